@@ -1,0 +1,38 @@
+/** The typed arrays that hold our numbers. */
+export type TypedArray = Float32Array | Float64Array | Int8Array | Uint8Array | Int32Array | BigInt64Array;
+
+/** A dense row-major array in host memory. */
+export interface NdArray<Data extends TypedArray = Float32Array> {
+  readonly data: Data;
+  readonly shape: readonly number[];
+}
+
+/** A row-major f64 matrix; its shape is `[rows, columns]`. */
+export type Matrix = NdArray<Float64Array>;
+
+/** The number of elements of a shape. */
+export function sizeOf(shape: readonly number[]): number {
+  return shape.reduce((size, length) => size * length, 1);
+}
+
+/** Rows `start` to `end` along the first axis, sharing the memory of `array`. */
+export function rowsOf<Data extends TypedArray>(array: NdArray<Data>, start: number, end: number): NdArray<Data> {
+  const rest = array.shape.slice(1);
+  const width = sizeOf(rest);
+  return { data: array.data.subarray(start * width, end * width) as Data, shape: [end - start, ...rest] };
+}
+
+/** The same numbers in f32. */
+export function toF32(array: NdArray<Float32Array | Float64Array>): NdArray {
+  return { data: new Float32Array(array.data), shape: array.shape };
+}
+
+/** The same numbers in f64. */
+export function toF64(array: NdArray<Float32Array | Float64Array>): Matrix {
+  return { data: new Float64Array(array.data), shape: array.shape };
+}
+
+/** Cuts `0 … length` into `[start, end)` pieces of at most `step`. */
+export function spans(length: number, step: number): [number, number][] {
+  return Array.from({ length: Math.ceil(length / step) }, (_, i) => [i * step, Math.min(length, (i + 1) * step)]);
+}

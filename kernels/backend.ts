@@ -1,0 +1,103 @@
+import type { NdArray } from "../base/array.ts";
+import type { Graph, Operand } from "./graph.ts";
+
+/** An array on a back end's device. Disposing it hands its memory back to the back end's pool. */
+export interface Tensor extends Disposable {
+  readonly shape: readonly number[];
+  readonly dtype: "f32" | "i8";
+}
+
+/** The tensors that a graph returned, by name. Disposing the set disposes each of them; twice does no harm. */
+export type Tensors<Name extends string = string> = Record<Name, Tensor> & Disposable;
+
+/** `out = alpha · op(a) · op(b) + beta · out`. The defaults are 1 and 0. */
+export interface GemmOptions {
+  readonly transposeA?: boolean;
+  readonly transposeB?: boolean;
+  readonly alpha?: number;
+  readonly beta?: number;
+}
+
+/** The integer grid of a weight: value = (code − zero) · scale, with codes from −2^(bits−1) to 2^(bits−1) − 1. */
+export interface WeightGrid {
+  readonly bits: number;
+  readonly symmetric: boolean;
+}
+
+/** How many shrink factors the scale search tries, and their spacing: 1, 0.96, … 0.24. */
+export const SHRINK = { count: 20, step: 0.04 } as const;
+
+/**
+ * A run of consecutive input columns of a weight, to be rounded in order. Every array but `feedback` is transposed,
+ * `[columns, outputs]`, since outputs are independent of each other.
+ */
+export interface ColumnRun {
+  /** What each column should become, before the feedback from this run's earlier columns. */
+  readonly targets: Tensor;
+  /** What each column's error is measured from. */
+  readonly weights: Tensor;
+  /** `[columns, columns]`. Row j holds the shares of the errors of columns i < j; other entries are ignored. */
+  readonly feedback: Tensor;
+  /** `[columns, outputs]`, or `[1, outputs]` when all columns share them. */
+  readonly scales: Tensor;
+  /** Shaped like `scales`. */
+  readonly zeros: Tensor;
+  readonly bits: number;
+}
+
+/**
+ * What a device must offer. Calls take effect in the order made, so a tensor may be disposed as soon as the last call
+ * that reads it has returned. Await each call before the next. The same calls give the same bytes on one back end.
+ */
+export interface Backend extends AsyncDisposable {
+  readonly name: "cpu" | "webgpu";
+
+  /** Puts an array on the device. The CPU back end keeps the very array: leave it unchanged while the tensor lives. */
+  upload(array: NdArray<Float32Array | Int8Array>): Tensor;
+
+  /** A new f32 tensor of zeros. */
+  zeros(shape: readonly number[]): Tensor;
+
+  /** A copy of an f32 tensor that the caller owns. */
+  download(tensor: Tensor): Promise<NdArray>;
+
+  /** Like `download`, but the array may be the tensor's own memory: read it only, and only while the tensor lives. */
+  view(tensor: Tensor): Promise<NdArray>;
+
+  /** Traces `build` and computes what it returns, as new tensors. Graphs of one structure compile once. */
+  run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>>;
+
+  /** A matrix product into `out`, which is neither `a` nor `b`. */
+  gemm(out: Tensor, a: Tensor, b: Tensor, options?: GemmOptions): Promise<void>;
+
+  /**
+   * For each of `directions` `[m, width]`, the largest |direction · row| over the first `count` of `rows`
+   * `[n, width]`. Returns `scores` `[m]` and `winners` `[m]`, the first row that attains each. Where a score does not
+   * exceed its entry of `records` `[m]`, the winner is −1.
+   */
+  probe(rows: Tensor, count: number, directions: Tensor, records: Tensor): Promise<Tensors<"scores" | "winners">>;
+
+  /**
+   * The scale and zero `[n, 1]` of each row of `weight` `[n, width]` with the least Σ|error|^2.4 among the `SHRINK`
+   * factors f; the largest f wins a tie. With h = 2^(bits−1), low = min(0, row) and high = max(0, row):
+   * - symmetric: scale = f · max(−low, high) / (h − 1), zero = 0;
+   * - otherwise: scale = f · (high − low) / (2h − 1), zero = round(−f · low / scale) − h.
+   *
+   * A row of zeros gets scale 1 and zero 0. The power may be approximated to within 1%.
+   */
+  fitScales(weight: Tensor, grid: WeightGrid): Promise<Tensors<"scales" | "zeros">>;
+
+  /**
+   * GPTQ's inner loop. For j in order: value = targets[j] + Σ_{i<j} feedback[j, i] · errors[i];
+   * codes[j] = clamp(round(value / scale) + zero); errors[j] = weights[j] − (codes[j] − zero) · scale.
+   * Rounding is to the nearest, ties to even. Both results are f32 `[columns, outputs]`.
+   */
+  roundColumns(run: ColumnRun): Promise<Tensors<"codes" | "errors">>;
+}
+
+/** Makes named tensors disposable as one. */
+export function bundle<Name extends string>(tensors: Record<Name, Tensor>): Tensors<Name> {
+  return Object.defineProperty(tensors, Symbol.dispose, {
+    value: (): void => Object.values<Tensor>(tensors).forEach((tensor) => tensor[Symbol.dispose]()),
+  }) as Tensors<Name>;
+}

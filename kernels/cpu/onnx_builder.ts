@@ -1,0 +1,110 @@
+import proto from "onnx-proto";
+import type { NdArray, TypedArray } from "../../base/array.ts";
+
+const { ModelProto, AttributeProto } = proto.onnx;
+
+/** ONNX's numbers for element types. */
+export const ELEMENT = { f32: 1, u8: 2, i8: 3, i32: 6, i64: 7, f64: 11 } as const;
+
+/** An element type of an ONNX tensor. */
+export type Element = keyof typeof ELEMENT;
+
+/** A node's attribute: a number is an integer, and a float is marked as one. */
+export type Attribute = number | string | readonly number[] | { readonly float: number };
+
+/** A length that is a string is symbolic; without a shape, any shape fits. */
+export type OnnxShape = readonly (number | string)[] | undefined;
+
+const OPSETS = [{ domain: "", version: 21 }, { domain: "com.microsoft", version: 1 }];
+
+/** Assembles an ONNX model. Values are known by their names. */
+export class OnnxBuilder {
+  readonly #nodes: proto.onnx.INodeProto[] = [];
+  readonly #constants: proto.onnx.ITensorProto[] = [];
+  readonly #inputs: proto.onnx.IValueInfoProto[] = [];
+  readonly #outputs: proto.onnx.IValueInfoProto[] = [];
+  #names = 0;
+
+  input(name: string, element: Element, shape?: OnnxShape): string {
+    this.#inputs.push(describe(name, element, shape));
+    return name;
+  }
+
+  /** Publishes `value` under `name`. */
+  output(name: string, value: string, element: Element, shape?: OnnxShape): void {
+    this.#nodes.push({ opType: "Identity", input: [value], output: [name] });
+    this.#outputs.push(describe(name, element, shape));
+  }
+
+  constant({ data, shape }: NdArray<TypedArray>): string {
+    const name = `c${this.#names++}`;
+    const rawData = new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+    this.#constants.push({ name, dims: [...shape], dataType: ELEMENT[elementOf(data)], rawData });
+    return name;
+  }
+
+  /** An f32 scalar. */
+  scalar(value: number): string {
+    return this.constant({ data: Float32Array.of(value), shape: [] });
+  }
+
+  /** A vector of i64, as shapes and axes are given. */
+  integers(values: readonly number[]): string {
+    return this.constant({ data: BigInt64Array.from(values, BigInt), shape: [values.length] });
+  }
+
+  /** Adds a node with one result. A contributed operator is written like `com.microsoft.FusedMatMul`. */
+  op(type: string, inputs: readonly string[], attributes: Record<string, Attribute> = {}): string {
+    return this.opWithResults(type, inputs, 1, attributes)[0];
+  }
+
+  opWithResults(
+    type: string,
+    inputs: readonly string[],
+    results: number,
+    attributes: Record<string, Attribute> = {},
+  ): string[] {
+    const output = Array.from({ length: results }, () => `v${this.#names++}`);
+    const dot = type.lastIndexOf(".");
+    this.#nodes.push({
+      domain: type.slice(0, Math.max(dot, 0)),
+      opType: type.slice(dot + 1),
+      input: [...inputs],
+      output,
+      attribute: Object.entries(attributes).map(([name, value]) => encodeAttribute(name, value)),
+    });
+    return output;
+  }
+
+  encode(): Uint8Array {
+    const graph = {
+      name: "thinquant",
+      node: this.#nodes,
+      initializer: this.#constants,
+      input: this.#inputs,
+      output: this.#outputs,
+    };
+    return ModelProto.encode({ irVersion: 10, opsetImport: OPSETS, graph }).finish();
+  }
+}
+
+/** The element type of a typed array. */
+export function elementOf(data: TypedArray): Element {
+  if (data instanceof Float32Array) return "f32";
+  if (data instanceof Float64Array) return "f64";
+  if (data instanceof Int8Array) return "i8";
+  if (data instanceof Int32Array) return "i32";
+  return data instanceof BigInt64Array ? "i64" : "u8";
+}
+
+function describe(name: string, element: Element, shape: OnnxShape): proto.onnx.IValueInfoProto {
+  const dim = shape?.map((length) => (typeof length === "string" ? { dimParam: length } : { dimValue: length }));
+  return { name, type: { tensorType: { elemType: ELEMENT[element], shape: dim && { dim } } } };
+}
+
+function encodeAttribute(name: string, value: Attribute): proto.onnx.IAttributeProto {
+  const { INT, STRING, FLOAT, INTS } = AttributeProto.AttributeType;
+  if (typeof value === "number") return { name, type: INT, i: value };
+  if (typeof value === "string") return { name, type: STRING, s: new TextEncoder().encode(value) };
+  return "float" in value ? { name, type: FLOAT, f: value.float } : { name, type: INTS, ints: [...value] };
+}

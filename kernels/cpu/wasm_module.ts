@@ -1,0 +1,35 @@
+/** An instance of one of our Wasm modules. Its whole memory is scratch space that the caller lays out. */
+export class WasmModule<Functions> {
+  readonly call: Functions;
+  readonly #memory: WebAssembly.Memory;
+
+  /** Loads kernels/cpu/wasm/`name`.wasm. */
+  constructor(name: string) {
+    const bytes = Deno.readFileSync(new URL(`./wasm/${name}.wasm`, import.meta.url));
+    const { exports } = new WebAssembly.Instance(new WebAssembly.Module(bytes));
+    this.call = exports as Functions;
+    this.#memory = exports.memory as WebAssembly.Memory;
+  }
+
+  /**
+   * Lays out arrays of the given lengths, each aligned to 64 bytes, over whatever the memory held. A kernel takes an
+   * array's `byteOffset`. The views last until the next call.
+   */
+  arrays<View>(
+    type: { new (buffer: ArrayBuffer, offset: number, length: number): View; BYTES_PER_ELEMENT: number },
+    ...lengths: number[]
+  ): View[] {
+    // The first page is left to the module's own constants.
+    let end = PAGE;
+    const offsets = lengths.map((length) => {
+      const offset = end;
+      end += Math.ceil(length * type.BYTES_PER_ELEMENT / 64) * 64;
+      return offset;
+    });
+    const missing = end - this.#memory.buffer.byteLength;
+    if (missing > 0) this.#memory.grow(Math.ceil(missing / PAGE));
+    return lengths.map((length, i) => new type(this.#memory.buffer, offsets[i], length));
+  }
+}
+
+const PAGE = 65536;

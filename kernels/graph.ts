@@ -1,0 +1,181 @@
+import { sizeOf } from "../base/array.ts";
+import type { Tensor } from "./backend.ts";
+import type { Binary, Operation, Quantizer, Reduction, Unary } from "./operations.ts";
+
+/** One value of a traced computation. Its operands were made before it, so `id` order is an order of execution. */
+export class Node {
+  constructor(
+    readonly id: number,
+    readonly operation: Operation,
+    readonly operands: readonly Node[],
+    readonly shape: readonly number[],
+    readonly dtype: Tensor["dtype"] = "f32",
+  ) {}
+}
+
+/** A traced value, or a tensor, which becomes an input of the graph when first used. */
+export type Operand = Node | Tensor;
+
+/** Records operations without running them. A back end compiles the record. Axes may count from the end. */
+export class Graph {
+  readonly nodes: Node[] = [];
+  /** The input node of each tensor, in order of first use. */
+  readonly inputs: Map<Tensor, Node> = new Map();
+
+  /** The node of an operand. A number becomes a scalar that is part of the graph's structure. */
+  node(operand: Operand | number): Node {
+    if (operand instanceof Node) return operand;
+    if (typeof operand === "number") return this.#add({ kind: "scalar", value: operand }, [], []);
+    const node = this.inputs.get(operand) ?? this.#add({ kind: "input" }, [], operand.shape, operand.dtype);
+    this.inputs.set(operand, node);
+    return node;
+  }
+
+  unary(fn: Unary, x: Operand): Node {
+    return this.#add({ kind: "unary", fn }, [x], x.shape);
+  }
+
+  binary(fn: Binary, a: Operand | number, b: Operand | number): Node {
+    const [left, right] = [this.node(a), this.node(b)];
+    const rank = Math.max(left.shape.length, right.shape.length);
+    const shape = Array.from({ length: rank }, (_, axis) => {
+      const [m, n] = [left.shape.at(axis - rank) ?? 1, right.shape.at(axis - rank) ?? 1];
+      expect(m === n || m === 1 || n === 1, fn, left, right);
+      return Math.max(m, n);
+    });
+    return this.#add({ kind: "binary", fn }, [left, right], shape);
+  }
+
+  add(a: Operand | number, b: Operand | number): Node {
+    return this.binary("add", a, b);
+  }
+
+  sub(a: Operand | number, b: Operand | number): Node {
+    return this.binary("sub", a, b);
+  }
+
+  mul(a: Operand | number, b: Operand | number): Node {
+    return this.binary("mul", a, b);
+  }
+
+  div(a: Operand | number, b: Operand | number): Node {
+    return this.binary("div", a, b);
+  }
+
+  reduce(fn: Reduction, x: Operand, axis = -1): Node {
+    axis = axisOf(x, axis);
+    return this.#add({ kind: "reduce", fn, axis }, [x], x.shape.with(axis, 1));
+  }
+
+  /** The same elements in another shape; one length may be −1. */
+  reshape(x: Operand, target: readonly number[]): Node {
+    const shape = target.map((length) => (length === -1 ? sizeOf(x.shape) / -sizeOf(target) : length));
+    expect(shape.every(Number.isInteger) && sizeOf(shape) === sizeOf(x.shape), `reshape to [${target}]`, x);
+    return this.#add({ kind: "reshape", target }, [x], shape);
+  }
+
+  /** Axis i of the result is axis `order[i]` of `x`. */
+  transpose(x: Operand, order: readonly number[] = [1, 0]): Node {
+    expect(order.length === x.shape.length, `transpose by [${order}]`, x);
+    return this.#add({ kind: "transpose", order }, [x], order.map((axis) => x.shape[axis]));
+  }
+
+  slice(x: Operand, axis: number, start: number, end: number): Node {
+    axis = axisOf(x, axis);
+    expect(0 <= start && start < end && end <= x.shape[axis], `slice ${start}:${end} on axis ${axis}`, x);
+    return this.#add({ kind: "slice", axis, start, end }, [x], x.shape.with(axis, end - start));
+  }
+
+  concat(parts: readonly Operand[], axis: number): Node {
+    axis = axisOf(parts[0], axis);
+    expect(
+      parts.every((part) => `${part.shape.with(axis, 0)}` === `${parts[0].shape.with(axis, 0)}`),
+      "join",
+      ...parts,
+    );
+    const length = parts.reduce((sum, part) => sum + part.shape[axis], 0);
+    return this.#add({ kind: "concat", axis }, parts, parts[0].shape.with(axis, length));
+  }
+
+  /** `[m, k] · [k, n]`, or `[batch, m, k] · [batch, k, n]`. The transposes swap the last two axes first. */
+  matmul(a: Operand, b: Operand, { transposeA = false, transposeB = false } = {}): Node {
+    const [m, k] = transposeA ? a.shape.slice(-2).reverse() : a.shape.slice(-2);
+    const [inner, n] = transposeB ? b.shape.slice(-2).reverse() : b.shape.slice(-2);
+    const batch = a.shape.slice(0, -2);
+    expect(k === inner && batch.length <= 1 && `${batch}` === `${b.shape.slice(0, -2)}`, "multiply", a, b);
+    return this.#add({ kind: "matmul", transposeA, transposeB }, [a, b], [...batch, m, n]);
+  }
+
+  /** x / √(mean x² + ε) over the last axis, with no gain. `centred` subtracts the mean first, as LayerNorm does. */
+  norm(x: Operand, epsilon: number, centred = false): Node {
+    return this.#add({ kind: "norm", centred, epsilon }, [x], x.shape);
+  }
+
+  /**
+   * Rotary positions on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. Channel i < pairs turns
+   * with channel i + pairs: (a, b) becomes (a cos − b sin, b cos + a sin). Channels from 2 · pairs on pass through.
+   */
+  rope(x: Operand, cos: Operand, sin: Operand): Node {
+    const fits = x.shape.length === 3 && cos.shape[0] === x.shape[0] && 2 * cos.shape[1] <= x.shape[2];
+    expect(fits && `${cos.shape}` === `${sin.shape}`, "apply RoPE to", x, cos, sin);
+    return this.#add({ kind: "rope" }, [x, cos, sin], x.shape);
+  }
+
+  /**
+   * Causal softmax(scale · q kᵀ + mask) v for `q` `[queries, heads, size]` and `k`, `v` `[keys, kvHeads, size]`.
+   * Head h reads KV head ⌊h · kvHeads / heads⌋. Query t stands at key p = t + keys − queries and sees the keys s with
+   * p − window < s ≤ p. `mask` `[queries, keys]` holds finite numbers, such as −1e30 to hide a key.
+   */
+  attention(
+    q: Operand,
+    k: Operand,
+    v: Operand,
+    { scale, window = null, mask }: { scale: number; window?: number | null; mask?: Operand },
+  ): Node {
+    const fits = q.shape[0] <= k.shape[0] && q.shape[1] % k.shape[1] === 0 && q.shape[2] === k.shape[2];
+    expect(fits && `${k.shape}` === `${v.shape}`, "attend with", q, k, v);
+    if (mask) expect(`${mask.shape}` === `${[q.shape[0], k.shape[0]]}`, "mask attention with", mask);
+    return this.#add({ kind: "attention", scale, window }, mask ? [q, k, v, mask] : [q, k, v], q.shape);
+  }
+
+  /**
+   * Multiplies each vector along the last axis by core ⊗ H / √p, where `core` is `[m, m]` (absent: m = 1) and H is
+   * Sylvester's matrix of order p = width / m, a power of two. The transposed core gives the inverse.
+   */
+  hadamard(x: Operand, core?: Operand): Node {
+    const order = x.shape.at(-1)! / (core?.shape[0] ?? 1);
+    expect(Number.isInteger(Math.log2(order)) && order >= 1, "apply a Hadamard transform to", x);
+    return this.#add({ kind: "hadamard" }, core ? [x, core] : [x], x.shape);
+  }
+
+  /** Rounds each vector along the last axis to its own grid, and returns the rounded values. */
+  quantize(x: Operand, { bits, clip }: Quantizer): Node {
+    return this.#add({ kind: "quantize", bits, clip }, [x], x.shape);
+  }
+
+  /**
+   * quantize(x) · codes, times `scales` `[n]`, for `x` `[m, k]` and i8 `codes` `[k, n]`. The codes lie within ±64:
+   * AVX2's 8-bit product saturates beyond that.
+   */
+  integerMatmul(x: Operand, codes: Operand, scales: Operand, { bits, clip }: Quantizer): Node {
+    const fits = x.shape.length === 2 && x.shape[1] === codes.shape[0] && `${scales.shape}` === `${codes.shape[1]}`;
+    expect(fits && codes.dtype === "i8", "multiply in integers", x, codes, scales);
+    return this.#add({ kind: "integerMatmul", bits, clip }, [x, codes, scales], [x.shape[0], codes.shape[1]]);
+  }
+
+  #add(operation: Operation, operands: readonly Operand[], shape: readonly number[], dtype?: Tensor["dtype"]): Node {
+    const nodes = operands.map((operand) => this.node(operand));
+    const node = new Node(this.nodes.length, operation, nodes, shape, dtype);
+    this.nodes.push(node);
+    return node;
+  }
+}
+
+function axisOf(x: Operand, axis: number): number {
+  expect(-x.shape.length <= axis && axis < x.shape.length, `take axis ${axis} of`, x);
+  return axis < 0 ? axis + x.shape.length : axis;
+}
+
+function expect(holds: boolean, action: string, ...operands: Operand[]): void {
+  if (!holds) throw new RangeError(`Cannot ${action} ${operands.map(({ shape }) => `[${shape}]`).join(" and ")}`);
+}

@@ -1,0 +1,53 @@
+/** Element-wise functions of one operand. `gelu` is the exact form; `round` sends ties to even; `sign(0)` is 0. */
+export type Unary =
+  | "neg"
+  | "abs"
+  | "sign"
+  | "round"
+  | "sqrt"
+  | "exp"
+  | "log"
+  | "erf"
+  | "tanh"
+  | "sigmoid"
+  | "silu"
+  | "gelu"
+  | "geluTanh";
+
+/** Element-wise functions of two operands, which broadcast as in NumPy. `less` gives 1 or 0. */
+export type Binary = "add" | "sub" | "mul" | "div" | "min" | "max" | "less";
+
+/** Reductions over one axis, which stays with length 1. `argmax` gives the first index, as a float. */
+export type Reduction = "sum" | "min" | "max" | "argmax" | "logSumExp";
+
+/**
+ * The dynamic, asymmetric quantizer of activations, K and V, with one range per vector. With top = 2^bits − 1:
+ * low = clip · min(0, x), high = clip · max(0, x), scale = max((high − low) / top, `SMALLEST_SCALE`),
+ * zero = round(−low / scale), and x becomes (clamp(round(x / scale) + zero, 0, top) − zero) · scale.
+ */
+export interface Quantizer {
+  readonly bits: number;
+  readonly clip: number;
+}
+
+/** Keeps the quantizer from dividing by zero on a vector of zeros. */
+export const SMALLEST_SCALE = 1e-30;
+
+/** What a node computes. `Graph` documents each operation's operands. */
+export type Operation =
+  | { readonly kind: "input" }
+  | { readonly kind: "scalar"; readonly value: number }
+  | { readonly kind: "unary"; readonly fn: Unary }
+  | { readonly kind: "binary"; readonly fn: Binary }
+  | { readonly kind: "reduce"; readonly fn: Reduction; readonly axis: number }
+  | { readonly kind: "reshape"; readonly target: readonly number[] }
+  | { readonly kind: "transpose"; readonly order: readonly number[] }
+  | { readonly kind: "slice"; readonly axis: number; readonly start: number; readonly end: number }
+  | { readonly kind: "concat"; readonly axis: number }
+  | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean }
+  | { readonly kind: "norm"; readonly centred: boolean; readonly epsilon: number }
+  | { readonly kind: "rope" }
+  | { readonly kind: "attention"; readonly scale: number; readonly window: number | null }
+  | { readonly kind: "hadamard" }
+  | ({ readonly kind: "quantize" } & Quantizer)
+  | ({ readonly kind: "integerMatmul" } & Quantizer);
