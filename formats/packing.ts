@@ -1,0 +1,100 @@
+/**
+ * Signed integer codes of 2 to 8 bits, packed row by row. A code is stored as code + 2^(bits−1), lowest bits first,
+ * and each row starts on a new byte.
+ */
+import type { NdArray } from "../base/array.ts";
+
+function bytesPerRow(columns: number, bits: number): number {
+  if (!Number.isInteger(bits) || bits < 2 || bits > 8) throw new RangeError(`Codes have 2 to 8 bits, not ${bits}.`);
+  return Math.ceil(columns * bits / 8);
+}
+
+/** `[rows, columns]` to `[rows, ⌈columns · bits / 8⌉]`. A code that does not fit in `bits` is an error. */
+export function packCodes(codes: NdArray<Int8Array>, bits: number): NdArray<Uint8Array> {
+  const [rows, columns] = codes.shape;
+  const width = bytesPerRow(columns, bits);
+  const packed = new Uint8Array(rows * width);
+  const seen = bits === 4 && columns % 2 === 0
+    ? packNibbles(codes.data, packed)
+    : packRows(codes.data, packed, columns, bits);
+  if (seen >> bits !== 0) {
+    const code = codes.data.find((code) => (code + (1 << (bits - 1))) >> bits !== 0);
+    throw new RangeError(`Cannot pack the code ${code} in ${bits} bits.`);
+  }
+  return { data: packed, shape: [rows, width] };
+}
+
+/** The inverse of {@link packCodes}. */
+export function unpackCodes(packed: NdArray<Uint8Array>, bits: number, columns: number): NdArray<Int8Array> {
+  const [rows, width] = packed.shape;
+  if (width !== bytesPerRow(columns, bits)) {
+    throw new RangeError(`Rows of ${width} bytes do not hold ${columns} codes of ${bits} bits.`);
+  }
+  const codes = new Int8Array(rows * columns);
+  if (bits === 4 && columns % 2 === 0) unpackNibbles(packed.data, codes);
+  else unpackRows(packed.data, codes, columns, bits);
+  return { data: codes, shape: [rows, columns] };
+}
+
+/** Returns the OR of all stored values, which shows whether any was out of range. */
+function packRows(codes: Int8Array, packed: Uint8Array, columns: number, bits: number): number {
+  const bias = 1 << (bits - 1);
+  let seen = 0;
+  for (let from = 0, to = 0; from < codes.length;) {
+    let pending = 0;
+    let pendingBits = 0;
+    for (const end = from + columns; from < end; from++) {
+      const value = codes[from] + bias;
+      seen |= value;
+      pending |= value << pendingBits;
+      pendingBits += bits;
+      if (pendingBits >= 8) {
+        packed[to++] = pending;
+        pending >>= 8;
+        pendingBits -= 8;
+      }
+    }
+    if (pendingBits > 0) packed[to++] = pending;
+  }
+  return seen;
+}
+
+function unpackRows(packed: Uint8Array, codes: Int8Array, columns: number, bits: number): void {
+  const bias = 1 << (bits - 1);
+  const mask = (1 << bits) - 1;
+  for (let from = 0, to = 0; to < codes.length;) {
+    let pending = 0;
+    let pendingBits = 0;
+    for (const end = to + columns; to < end; to++) {
+      if (pendingBits < bits) {
+        pending |= packed[from++] << pendingBits;
+        pendingBits += 8;
+      }
+      codes[to] = (pending & mask) - bias;
+      pending >>= bits;
+      pendingBits -= bits;
+    }
+  }
+}
+
+/** {@link packRows} for 4 bits and rows of whole bytes. */
+function packNibbles(codes: Int8Array, packed: Uint8Array): number {
+  let seen = 0;
+  for (let i = 0; i < packed.length; i++) {
+    const low = codes[2 * i] + 8;
+    const high = codes[2 * i + 1] + 8;
+    seen |= low | high;
+    packed[i] = low | high << 4;
+  }
+  return seen;
+}
+
+/** For each byte, its two codes as they lie in memory. */
+const NIBBLE_PAIRS = new Uint16Array(
+  Int8Array.from({ length: 512 }, (_, i) => (i % 2 === 0 ? (i >> 1) & 15 : i >> 5) - 8).buffer,
+);
+
+function unpackNibbles(packed: Uint8Array, codes: Int8Array): void {
+  const pairs = new Uint16Array(codes.buffer);
+  for (let i = 0; i < pairs.length; i++) pairs[i] = NIBBLE_PAIRS[packed[i]];
+}

@@ -1,0 +1,90 @@
+import { type NdArray, sizeOf, type TypedArray } from "../base/array.ts";
+import { InputError } from "../base/errors.ts";
+import { InputFile } from "./file_io.ts";
+import { widen } from "./floats.ts";
+import { ARRAY_CLASSES, byteLength, type Header, readHeader, type TensorInfo } from "./safetensors_header.ts";
+
+/** `[start, end)` along the first axis. */
+export type RowRange = readonly [start: number, end: number];
+
+/** An open safetensors file. Only its header is in memory; tensors are read by offset. */
+export class SafetensorsFile implements Disposable {
+  readonly path: string;
+  readonly tensors: ReadonlyMap<string, TensorInfo>;
+  readonly metadata: Readonly<Record<string, string>>;
+  readonly #offsets: Header["offsets"];
+  readonly #file: InputFile;
+
+  private constructor(file: InputFile, header: Header) {
+    this.path = file.path;
+    this.tensors = header.tensors;
+    this.metadata = header.metadata;
+    this.#offsets = header.offsets;
+    this.#file = file;
+  }
+
+  /** Opens `path` and checks its header against its size, so that a truncated file is refused before any work. */
+  static async open(path: string): Promise<SafetensorsFile> {
+    const file = await InputFile.open(path);
+    try {
+      return new SafetensorsFile(file, readHeader(file));
+    } catch (error) {
+      file[Symbol.dispose]();
+      throw error;
+    }
+  }
+
+  /** A tensor, or some of its rows, in fresh memory. F16 and BF16 are widened to f32; BOOL comes as bytes. */
+  read(name: string, rows?: RowRange): Promise<NdArray<TypedArray>> {
+    return Promise.try(() => this.#read(name, rows));
+  }
+
+  /** Like {@link read}, for a tensor that must hold floats. F64 is rounded. */
+  async readF32(name: string, rows?: RowRange): Promise<NdArray> {
+    const { data, shape } = await this.read(name, rows);
+    if (data instanceof Float32Array) return { data, shape };
+    if (data instanceof Float64Array) return { data: new Float32Array(data), shape };
+    throw this.#wrongType(name);
+  }
+
+  #read(name: string, rows?: RowRange): NdArray<TypedArray> {
+    const tensor = this.tensors.get(name);
+    if (tensor === undefined) throw new InputError(`${this.path} has no tensor "${name}".`);
+    const { dtype } = tensor;
+    let { shape } = tensor;
+    let offset = this.#offsets.get(name)!;
+    if (rows !== undefined) {
+      const [start, end] = rows;
+      if (!(rows.every(Number.isInteger) && 0 <= start && start <= end && end <= shape[0])) {
+        throw new RangeError(`Cannot read rows ${start} to ${end} of "${name}" [${shape}] in ${this.path}.`);
+      }
+      offset += byteLength(dtype, start * sizeOf(shape.slice(1)));
+      shape = [end - start, ...shape.slice(1)];
+    }
+    const count = sizeOf(shape);
+    if (dtype === "F16" || dtype === "BF16") {
+      const data = new Float32Array(count);
+      const halves = this.#file.readInto(offset, new Uint16Array(data.buffer, 2 * count, count));
+      return { data: widen(dtype, halves, data), shape };
+    }
+    const Data = ARRAY_CLASSES.get(dtype);
+    if (Data === undefined) throw this.#wrongType(name);
+    return { data: this.#file.readInto(offset, new Data(count)), shape };
+  }
+
+  #wrongType(name: string): InputError {
+    const { dtype } = this.tensors.get(name)!;
+    return new InputError(`Tensor "${name}" in ${this.path} has the type ${dtype}. Save it as F32, F16 or BF16.`);
+  }
+
+  [Symbol.dispose](): void {
+    this.#file[Symbol.dispose]();
+  }
+}
+
+/** Every tensor of a file that fits in memory. */
+export async function readSafetensors(path: string): Promise<Record<string, NdArray<TypedArray>>> {
+  using file = await SafetensorsFile.open(path);
+  const entries = await Array.fromAsync(file.tensors.keys(), async (name) => [name, await file.read(name)] as const);
+  return Object.fromEntries(entries);
+}

@@ -1,0 +1,129 @@
+import { type NdArray, sizeOf, spans, type TypedArray } from "../base/array.ts";
+import { InputError } from "../base/errors.ts";
+import { createFile, writeAt } from "./file_io.ts";
+import { firstOverflow, type FloatDtype, narrow } from "./floats.ts";
+import { ARRAY_CLASSES, byteLength, type Dtype, encodeHeader, type TensorInfo } from "./safetensors_header.ts";
+
+/** Floats are converted in pieces of this many, so that no tensor is ever copied whole. */
+const PIECE = 2 ** 18;
+
+/** An array to write. `dtype` stores floats in that format; without it the array's own type is kept. */
+export type StoredArray = NdArray<TypedArray> & { readonly dtype?: FloatDtype };
+
+interface Slot extends TensorInfo {
+  readonly offset: number;
+  /** Elements written so far. */
+  filled: number;
+}
+
+/** Writes a safetensors file piece by piece. Disposing it before {@link finish} removes the unfinished file. */
+export class SafetensorsWriter implements AsyncDisposable {
+  readonly #path: string;
+  readonly #file: Deno.FsFile;
+  readonly #header: Uint8Array;
+  readonly #slots: ReadonlyMap<string, Slot>;
+  #closed = false;
+
+  private constructor(path: string, file: Deno.FsFile, header: Uint8Array, slots: ReadonlyMap<string, Slot>) {
+    this.#path = path;
+    this.#file = file;
+    this.#header = header;
+    this.#slots = slots;
+  }
+
+  /** Starts a file that will hold exactly the tensors of `layout`. */
+  static async create(
+    path: string,
+    layout: Readonly<Record<string, TensorInfo>>,
+    metadata?: Readonly<Record<string, string>>,
+  ): Promise<SafetensorsWriter> {
+    const { bytes, offsets } = encodeHeader(layout, metadata);
+    const slots = new Map([...offsets].map(([name, offset]) => {
+      const { dtype, shape } = layout[name];
+      return [name, { dtype, shape, offset, filled: 0 }];
+    }));
+    return new SafetensorsWriter(path, await createFile(path), bytes, slots);
+  }
+
+  /** Writes the next rows of a tensor; tensors may take turns. Floats are rounded to F16, BF16 or F32 if need be. */
+  append(name: string, array: NdArray<TypedArray>): Promise<void> {
+    return Promise.try(() => this.#append(name, array));
+  }
+
+  #append(name: string, { data, shape }: NdArray<TypedArray>): void {
+    const slot = this.#slots.get(name);
+    if (slot === undefined) throw new RangeError(`${this.#path} has no place for a tensor "${name}".`);
+    const { dtype } = slot;
+    const isRows = `${shape.slice(1)}` === `${slot.shape.slice(1)}` && data.length === sizeOf(shape);
+    if (!isRows || slot.filled + data.length > sizeOf(slot.shape)) {
+      throw new RangeError(
+        `Cannot append ${data.length} numbers of shape [${shape}] to "${name}" [${slot.shape}], which has ${slot.filled}.`,
+      );
+    }
+    const put = (piece: TypedArray | Uint16Array): void => {
+      writeAt(this.#file, slot.offset + byteLength(dtype, slot.filled), piece);
+      slot.filled += piece.length;
+    };
+    const Data = ARRAY_CLASSES.get(dtype);
+    if (Data !== undefined && data instanceof Data) return put(data);
+    const isFloat = data instanceof Float32Array || data instanceof Float64Array;
+    if (!isFloat || (dtype !== "F16" && dtype !== "BF16" && dtype !== "F32")) {
+      throw new TypeError(`Cannot store a ${data.constructor.name} in "${name}", whose type is ${dtype}.`);
+    }
+    for (const [start, end] of spans(data.length, PIECE)) {
+      const piece = data.subarray(start, end);
+      put(encodeFloats(name, dtype, piece instanceof Float32Array ? piece : new Float32Array(piece)));
+    }
+  }
+
+  /** Checks that every tensor is complete and closes the file. The header goes last: a partial file never opens. */
+  finish(): Promise<void> {
+    return Promise.try(() => {
+      for (const [name, { filled, shape }] of this.#slots) {
+        if (filled < sizeOf(shape)) {
+          throw new RangeError(`Cannot finish ${this.#path}: "${name}" has ${filled} of ${sizeOf(shape)} numbers.`);
+        }
+      }
+      writeAt(this.#file, 0, this.#header);
+      this.#file.close();
+      this.#closed = true;
+    });
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#file.close();
+    // A failure here would only hide the error that left the file unfinished.
+    await Deno.remove(this.#path).catch(() => {});
+  }
+}
+
+function encodeFloats(name: string, dtype: FloatDtype, values: Float32Array): Float32Array | Uint16Array {
+  if (dtype === "F32") return values;
+  const halves = narrow(dtype, values);
+  const index = firstOverflow(dtype, values, halves);
+  if (index >= 0) {
+    throw new InputError(
+      `Tensor "${name}" holds ${values[index]}, which overflows ${dtype}. Use a type with a wider range, such as F32.`,
+    );
+  }
+  return halves;
+}
+
+function dtypeOf(array: StoredArray): Dtype {
+  return array.dtype ?? [...ARRAY_CLASSES].find(([, Data]) => array.data instanceof Data)![0];
+}
+
+/** Writes arrays that are all in memory. */
+export async function writeSafetensors(
+  path: string,
+  arrays: Readonly<Record<string, StoredArray>>,
+  metadata?: Readonly<Record<string, string>>,
+): Promise<void> {
+  const entries = Object.entries(arrays);
+  const layout = Object.fromEntries(entries.map(([name, array]) => [name, { ...array, dtype: dtypeOf(array) }]));
+  await using writer = await SafetensorsWriter.create(path, layout, metadata);
+  for (const [name, array] of entries) await writer.append(name, array);
+  await writer.finish();
+}
