@@ -1,0 +1,91 @@
+// A back end in f64 and plain loops, against which the real ones are checked.
+import { type Matrix, toF32 } from "../../base/array.ts";
+import { type Backend, bundle, SHRINK, type Tensor, type WeightGrid } from "../../kernels/backend.ts";
+import type { Node } from "../../kernels/graph.ts";
+import { trace } from "../../kernels/trace.ts";
+import { at, clamp, evaluate, matmul, round, sum, tabulate, vectorsOf } from "./reference_graph.ts";
+
+/** Every scale and zero that `fitScales` tries on a row, largest first, each with its Σ|error|^2.4. */
+export function candidatesOf(
+  row: number[],
+  { bits, symmetric }: WeightGrid,
+): { scale: number; zero: number; loss: number }[] {
+  const [low, high, h] = [Math.min(0, ...row), Math.max(0, ...row), 2 ** (bits - 1)];
+  if (low === high) return [{ scale: 1, zero: 0, loss: 0 }];
+  return Array.from({ length: SHRINK.count }, (_, i) => {
+    const f = 1 - i * SHRINK.step;
+    const scale = f * (symmetric ? Math.max(-low, high) / (h - 1) : (high - low) / (2 * h - 1));
+    const zero = symmetric ? 0 : round(-f * low / scale) - h;
+    const rounded = row.map((value) => (clamp(round(value / scale) + zero, -h, h - 1) - zero) * scale);
+    return { scale, zero, loss: sum(row.length, (j) => Math.abs(row[j] - rounded[j]) ** 2.4) };
+  });
+}
+
+export const referenceBackend: Backend = {
+  name: "cpu",
+  upload: ({ data, shape }) => tensorOf({ data: new Float64Array(data), shape }, data instanceof Int8Array),
+  zeros: (shape) => tensorOf(tabulate(shape, () => 0)),
+  download: (tensor) => Promise.resolve(toF32(valueOf(tensor))),
+  view: (tensor) => referenceBackend.download(tensor),
+
+  run(build) {
+    const { nodes, inputs, outputs } = trace(build);
+    const values = new Map<Node, Matrix>();
+    for (const node of nodes) {
+      const input = inputs.get(node);
+      values.set(node, input ? valueOf(input) : evaluate(node, node.operands.map((operand) => values.get(operand)!)));
+    }
+    const tensors = [...outputs].map(([name, node]) => [name, tensorOf(structuredClone(values.get(node)!))]);
+    return Promise.resolve(bundle(Object.fromEntries(tensors)));
+  },
+
+  gemm(out, a, b, { transposeA, transposeB, alpha = 1, beta = 0 } = {}) {
+    const { data } = valueOf(out);
+    const product = matmul(valueOf(a), valueOf(b), transposeA, transposeB);
+    data.set(product.data.map((value, i) => alpha * value + (beta === 0 ? 0 : beta * data[i])));
+    return Promise.resolve();
+  },
+
+  probe(rows, count, directions, records) {
+    const products = vectorsOf(matmul(valueOf(directions), valueOf(rows), false, true));
+    const sizes = products.map((row) => row.slice(0, count).map(Math.abs));
+    const scores = tabulate(records.shape, ([i]) => Math.max(...sizes[i]));
+    const winners = tabulate(
+      records.shape,
+      ([i]) => scores.data[i] > valueOf(records).data[i] ? sizes[i].indexOf(scores.data[i]) : -1,
+    );
+    return Promise.resolve(bundle({ scores: tensorOf(scores), winners: tensorOf(winners) }));
+  },
+
+  fitScales(weight, grid) {
+    const best = vectorsOf(valueOf(weight)).map((row) => candidatesOf(row, grid).sort((a, b) => a.loss - b.loss)[0]);
+    const column = (field: "scale" | "zero") => tensorOf(tabulate([best.length, 1], ([i]) => best[i][field]));
+    return Promise.resolve(bundle({ scales: column("scale"), zeros: column("zero") }));
+  },
+
+  roundColumns({ bits, ...run }) {
+    const [targets, weights, feedback, scales, zeros] = [run.targets, run.weights, run.feedback, run.scales, run.zeros]
+      .map(valueOf);
+    const [[columns, outputs], h] = [targets.shape, 2 ** (bits - 1)];
+    const errors = tabulate(targets.shape, () => 0);
+    const codes = tabulate(targets.shape, (index) => {
+      const [[j, o], scale, zero] = [index, at(scales, index), at(zeros, index)];
+      const value = at(targets, index) + sum(j, (i) => feedback.data[j * columns + i] * errors.data[i * outputs + o]);
+      const code = clamp(round(value / scale) + zero, -h, h - 1);
+      errors.data[j * outputs + o] = at(weights, index) - (code - zero) * scale;
+      return code;
+    });
+    return Promise.resolve(bundle({ codes: tensorOf(codes), errors: tensorOf(errors) }));
+  },
+
+  [Symbol.asyncDispose]: () => Promise.resolve(),
+};
+
+function tensorOf(value: Matrix, integer = false): Tensor & Matrix {
+  return { ...value, dtype: integer ? "i8" : "f32", [Symbol.dispose]() {} };
+}
+
+function valueOf(tensor: Tensor): Matrix {
+  const { data, shape } = tensor as Tensor & Matrix;
+  return { data, shape };
+}

@@ -1,0 +1,55 @@
+import type { Backend } from "../../kernels/backend.ts";
+import type { WebGpuBackend } from "../../kernels/webgpu/backend.ts";
+
+/** Limits that make a matrix of 110 × 110 span several bindings, two buffers and several dispatches. */
+export const LOW_LIMITS = {
+  maxStorageBufferBindingSize: 16 * 1024,
+  maxBufferSize: 40 * 1024,
+  maxComputeWorkgroupsPerDimension: 12,
+};
+
+interface Options {
+  /** Whether to run on WebGPU a second time, with `LOW_LIMITS`. */
+  readonly lowLimits?: boolean;
+}
+
+let adapterSearch: Promise<boolean> | undefined;
+
+/** Registers a test on the CPU back end and on WebGPU. Each test's name starts with its back end's. */
+export function testOnBackends(name: string, test: (backend: Backend) => Promise<void>, options: Options = {}): void {
+  Deno.test(titled("cpu", name), async () => {
+    const { createCpuBackend } = await import("../../kernels/cpu/backend.ts");
+    await using backend = createCpuBackend();
+    await test(backend);
+  });
+  testOnWebGpu(name, test, options);
+}
+
+/** Registers a test on a fresh WebGPU back end. Without an adapter it skips and says so, or fails under CI=true. */
+export function testOnWebGpu(
+  name: string,
+  test: (backend: WebGpuBackend) => Promise<void>,
+  { lowLimits = false }: Options = {},
+): void {
+  for (const limits of lowLimits ? [undefined, LOW_LIMITS] : [undefined]) {
+    Deno.test(titled(limits ? "webgpu with low limits" : "webgpu", name), async (context) => {
+      if (!await hasAdapter()) {
+        if (Deno.env.get("CI") === "true") throw new Error("CI needs a WebGPU adapter: install mesa-vulkan-drivers");
+        await context.step({ name: "skipped: this machine has no WebGPU adapter", ignore: true, fn: () => {} });
+        return;
+      }
+      const { createWebGpuBackend } = await import("../../kernels/webgpu/backend.ts");
+      await using backend = (await createWebGpuBackend({ limits }))!;
+      await test(backend);
+    });
+  }
+}
+
+/** Puts the back end's name first, or right after a leading "case: ". */
+function titled(backend: string, name: string): string {
+  return name.replace(/^(case: )?/, `$1${backend}: `);
+}
+
+function hasAdapter(): Promise<boolean> {
+  return adapterSearch ??= navigator.gpu.requestAdapter().then((adapter) => adapter !== null, () => false);
+}
