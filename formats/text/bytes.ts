@@ -1,0 +1,53 @@
+import { createReadStream } from "node:fs";
+import { createGunzip } from "node:zlib";
+import { InputError, messageOf } from "../../base/errors.ts";
+import { GZIP_ALLOWANCE, MAX_GZIP_RATIO } from "./limits.ts";
+
+const CHUNK_BYTES = 1 << 16;
+
+/** Up to `length` bytes of a file, from `start` on. */
+export async function readRange(path: string, start: number, length: number): Promise<Uint8Array<ArrayBuffer>> {
+  try {
+    using file = await Deno.open(path);
+    await file.seek(start, Deno.SeekMode.Start);
+    const bytes = new Uint8Array(length);
+    let filled = 0;
+    while (filled < length) {
+      const count = await file.read(bytes.subarray(filled));
+      if (count === null) return bytes.slice(0, filled);
+      filled += count;
+    }
+    return bytes;
+  } catch (error) {
+    throw new InputError(`Cannot read ${path}: ${messageOf(error)}`);
+  }
+}
+
+/** Whether a file is gzip. Its first bytes decide, because browsers unpack files and keep their names. */
+export async function isGzip(path: string): Promise<boolean> {
+  const [first, second] = await readRange(path, 0, 2);
+  return first === 0x1f && second === 0x8b;
+}
+
+/** The bytes of a file, expanded if it is gzip. */
+export async function* readBytes(path: string): AsyncIterable<Uint8Array> {
+  const gunzip = await isGzip(path) ? createGunzip({ chunkSize: CHUNK_BYTES }) : undefined;
+  const file = createReadStream(path, { highWaterMark: CHUNK_BYTES });
+  if (gunzip) file.on("error", (error) => gunzip.destroy(error)).pipe(gunzip);
+  let size = 0;
+  try {
+    for await (const chunk of gunzip ?? file) {
+      if ((size += chunk.length) > GZIP_ALLOWANCE + MAX_GZIP_RATIO * file.bytesRead) {
+        throw new InputError(
+          `${path} expands to over ${MAX_GZIP_RATIO} times its size, which text does not. If it is sound, unpack it.`,
+        );
+      }
+      yield chunk;
+    }
+  } catch (error) {
+    if (error instanceof InputError) throw error;
+    throw new InputError(`${path} is damaged or cut short (${messageOf(error)}). Get a new copy.`);
+  } finally {
+    if (!file.closed) await new Promise<void>((resolve) => file.once("close", () => resolve()).destroy());
+  }
+}

@@ -1,0 +1,111 @@
+import { createHash } from "node:crypto";
+import type { NdArray } from "../../base/array.ts";
+import { InputError } from "../../base/errors.ts";
+import type { Tokenizer } from "../tokenizer.ts";
+import type { Corpus } from "./corpus.ts";
+import { MAX_TOKENS, MAX_UNBROKEN_CHARACTERS } from "./limits.ts";
+
+/** The start of a text, cut into windows that do not overlap. */
+export interface Windows {
+  /** `[count, length]` */
+  readonly tokens: NdArray<Int32Array>;
+  /** The SHA-256 of the windows' decoded text, the same for every spelling of a file. */
+  readonly textSha256: string;
+  /** Whether the tokenizer put a special token before the text. Only the first window has it. */
+  readonly bos: boolean;
+}
+
+/** Characters tokenized at a time, and how many of them are tokenized again with the next batch. */
+const BATCH = 1 << 15;
+const OVERLAP = 1 << 11;
+
+/**
+ * The first `count` windows of a corpus, or all its whole windows. The ids are those of the whole text tokenized at
+ * once, but little more than the windows is read.
+ */
+export async function readWindows(
+  corpus: Corpus,
+  tokenizer: Tokenizer,
+  { length, count }: { length: number; count?: number },
+): Promise<Windows> {
+  const needed = (count ?? 1) * length;
+  const tooMany = (): InputError =>
+    new InputError(
+      `Cannot take more than ${MAX_TOKENS} tokens of "${corpus.name}". ` +
+        "Ask for fewer windows with --samples or --eval-windows.",
+    );
+  if (needed > MAX_TOKENS) throw tooMany();
+  const batches: Int32Array[] = [];
+  let found = 0;
+  for await (const ids of streamIds(corpus, tokenizer)) {
+    batches.push(Int32Array.from(ids));
+    found += ids.length;
+    if (count !== undefined && found >= needed) break;
+    if (found > MAX_TOKENS) throw tooMany();
+  }
+  if (found < needed) {
+    throw new InputError(
+      `"${corpus.name}" is too short: ${count ?? 1} × ${length} = ${needed} tokens are needed, and ${found} were ` +
+        `found. Give more text, or ask for ${found < length ? "" : "fewer or "}shorter windows.`,
+    );
+  }
+
+  const rows = count ?? Math.floor(found / length);
+  const data = new Int32Array(rows * length);
+  let filled = 0;
+  for (const batch of batches) {
+    const part = batch.subarray(0, data.length - filled);
+    data.set(part, filled);
+    filled += part.length;
+  }
+  const hash = createHash("sha256");
+  for (let row = 0; row < rows; row++) hash.update(tokenizer.decode(data.subarray(row * length, (row + 1) * length)));
+  const bos = tokenizer.encode("a")[0] !== tokenizer.encode("a", { special: false })[0];
+  return { tokens: { data, shape: [rows, length] }, textSha256: hash.digest("hex"), bos };
+}
+
+/**
+ * The ids of the whole text, batch by batch. A cut changes the tokens beside it, and no place is safe for every
+ * tokenizer. So batches overlap, and one hands over to the next in the middle of the overlap, where both agree.
+ */
+async function* streamIds(corpus: Corpus, tokenizer: Tokenizer): AsyncIterable<number[]> {
+  let text = "";
+  let given = 0; // Ids at the start of `text` that the batch before has covered.
+  let wanted = BATCH;
+  for await (const piece of corpus.pieces()) {
+    for (let start = 0; start < piece.length; start += BATCH) {
+      text += piece.slice(start, start + BATCH);
+      if (text.length < wanted) continue;
+      const ids = tokenizer.encode(text);
+      const next = handOver(text, ids, tokenizer);
+      if (next !== undefined) {
+        yield ids.slice(given, ids.length - next.held);
+        ({ text, given } = next);
+        wanted = BATCH;
+      } else if (text.length <= MAX_UNBROKEN_CHARACTERS) {
+        wanted = 2 * text.length;
+      } else {
+        throw new InputError(
+          `"${corpus.name}" has a run of over ${MAX_UNBROKEN_CHARACTERS} characters with no break between words. ` +
+            "Check that it is text.",
+        );
+      }
+    }
+  }
+  yield tokenizer.encode(text).slice(given);
+}
+
+/** The overlap that starts the next batch, and how its ids are shared out. Undefined if the two do not agree on it. */
+function handOver(
+  text: string,
+  ids: number[],
+  tokenizer: Tokenizer,
+): { text: string; given: number; held: number } | undefined {
+  // What follows a run of white space can regroup all of it.
+  if (text.slice(-OVERLAP / 8).trim() === "") return undefined;
+  const overlap = text.slice(-OVERLAP);
+  const again = tokenizer.encode(overlap);
+  const held = Math.floor(again.length / 2);
+  const agree = again.slice(held >> 1).every((id, i, rest) => id === ids[ids.length - rest.length + i]);
+  return agree && held >= 4 ? { text: overlap, given: again.length - held, held } : undefined;
+}
