@@ -1,0 +1,120 @@
+import { type Decoder, type Linear, LINEARS } from "../decoder.ts";
+
+/** A module of a checkpoint that holds one linear layer, or several fused into one. */
+export interface LinearModule {
+  /** Its name inside a block. */
+  readonly name: string;
+  /** The layers whose outputs it concatenates, in order. */
+  readonly holds: readonly Linear[];
+  readonly bias: boolean;
+  /** Whether its weight is stored `[in, out]`. */
+  readonly transposed?: boolean;
+}
+
+/** The names of a family's modules. A norm has a bias if it is a LayerNorm. */
+export interface Layout {
+  /** What every name but the head's starts with, unless the model was saved without its head. */
+  readonly prefix: string;
+  readonly embedding: string;
+  readonly positions?: string;
+  /** The list of blocks. `norms` and `linears` are named from inside one of its entries. */
+  readonly blocks: string;
+  readonly norms: {
+    readonly attentionNorm: string;
+    readonly mlpNorm: string;
+    readonly qNorm?: string;
+    readonly kNorm?: string;
+  };
+  readonly linears: readonly LinearModule[];
+  readonly norm: string;
+  readonly head: string;
+  /** Matches the tensors that are constants, not weights, and that some versions of transformers saved. */
+  readonly buffers: RegExp;
+}
+
+/** Where a tensor of a `Model` lies in a checkpoint: transpose the stored tensor if asked, then take its `rows`. */
+export interface TensorSource {
+  /** The stored tensor's name. */
+  readonly name: string;
+  /** The stored tensor's shape. */
+  readonly storedShape: readonly number[];
+  readonly transposed: boolean;
+  /** `[start, end)`. With `transposed`, these are columns of the stored tensor. */
+  readonly rows: readonly [number, number];
+  /** The shape of the result. */
+  readonly shape: readonly number[];
+}
+
+/** `[out, in]` of each linear layer. */
+function linearShapes(decoder: Decoder): Record<Linear, [number, number]> {
+  const { hidden, intermediate, heads, kvHeads, headSize } = decoder;
+  return {
+    q: [heads * headSize, hidden],
+    k: [kvHeads * headSize, hidden],
+    v: [kvHeads * headSize, hidden],
+    o: [hidden, heads * headSize],
+    gate: [intermediate, hidden],
+    up: [intermediate, hidden],
+    down: [hidden, intermediate],
+  };
+}
+
+/** The source of each of a `Model`'s tensors in a checkpoint that has the prefix and stores its head separately. */
+export function tensorSources(decoder: Decoder, layout: Layout): Map<string, TensorSource> {
+  const { hidden, vocabulary } = decoder;
+  const shapes = linearShapes(decoder);
+  const sources = new Map<string, TensorSource>();
+
+  const addWhole = (canonical: string, name: string, shape: number[]): void => {
+    sources.set(canonical, { name, storedShape: shape, transposed: false, rows: [0, shape[0]], shape });
+  };
+  const addNorm = (canonical: string, module: string, width: number): void => {
+    addWhole(`${canonical}.gain`, `${module}.weight`, [width]);
+    if (decoder.norm === "layer") addWhole(`${canonical}.bias`, `${module}.bias`, [width]);
+  };
+  const addLinear = (canonical: string, block: string, linear: Linear, module: LinearModule): void => {
+    const { name, holds, bias, transposed = false } = module;
+    const outputsOf = (linears: readonly Linear[]): number => linears.reduce((sum, part) => sum + shapes[part][0], 0);
+    const [outputs, inputs] = shapes[linear];
+    const start = outputsOf(holds.slice(0, holds.indexOf(linear)));
+    const rows = [start, start + outputs] as const;
+    const fused = outputsOf(holds);
+    const storedShape = transposed ? [inputs, fused] : [fused, inputs];
+    const stored = `${block}.${name}`;
+    sources.set(`${canonical}.weight`, {
+      name: `${stored}.weight`,
+      storedShape,
+      transposed,
+      rows,
+      shape: shapes[linear],
+    });
+    if (!bias) return;
+    sources.set(`${canonical}.bias`, {
+      name: `${stored}.bias`,
+      storedShape: [fused],
+      transposed: false,
+      rows,
+      shape: [outputs],
+    });
+  };
+
+  addWhole("embedding", `${layout.prefix}${layout.embedding}.weight`, [vocabulary, hidden]);
+  if (layout.positions) addWhole("positions", `${layout.prefix}${layout.positions}.weight`, [decoder.context, hidden]);
+  for (let layer = 0; layer < decoder.layers; layer++) {
+    const block = `${layout.prefix}${layout.blocks}.${layer}`;
+    for (const [norm, module] of Object.entries(layout.norms)) {
+      addNorm(
+        `blocks.${layer}.${norm}`,
+        `${block}.${module}`,
+        norm === "qNorm" || norm === "kNorm" ? decoder.headSize : hidden,
+      );
+    }
+    for (const linear of LINEARS) {
+      const module = layout.linears.find(({ holds }) => holds.includes(linear));
+      if (module) addLinear(`blocks.${layer}.${linear}`, block, linear, module);
+    }
+  }
+  addNorm("norm", layout.prefix + layout.norm, hidden);
+  addWhole("head.weight", `${layout.head}.weight`, [vocabulary, hidden]);
+  return sources;
+}

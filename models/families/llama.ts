@@ -1,0 +1,83 @@
+import { z } from "zod";
+import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../checkpoint_config.ts";
+import type { Decoder } from "../decoder.ts";
+import { readRope, type RopeDialect } from "../rope.ts";
+import { ACTIVATION, type Family } from "./family.ts";
+import type { Layout } from "./layout.ts";
+
+const CONFIG = z.object({
+  vocab_size: SIZE.default(32000),
+  hidden_size: SIZE.default(4096),
+  intermediate_size: SIZE.default(11008),
+  num_hidden_layers: COUNT.default(32),
+  num_attention_heads: COUNT.default(32),
+  num_key_value_heads: COUNT.nullish(),
+  head_dim: COUNT.nullish(),
+  hidden_act: ACTIVATION.prefault("silu"),
+  max_position_embeddings: SIZE.default(2048),
+  rms_norm_eps: z.number().nonnegative().default(1e-6),
+  tie_word_embeddings: z.boolean().default(false),
+});
+
+const BIASES = z.object({ attention_bias: z.boolean().default(false), mlp_bias: z.boolean().default(false) });
+
+/** The decoder of a config with Llama's keys, without sliding windows. Absent keys take Llama's defaults. */
+export function llamaDecoder(family: string, raw: Config, dialect?: RopeDialect): Decoder {
+  const config = parseConfig(CONFIG, raw);
+  const heads = config.num_attention_heads;
+  const kvHeads = config.num_key_value_heads ?? heads;
+  if (heads % kvHeads !== 0) {
+    throw new ConfigError(`num_attention_heads (${heads}) is not a multiple of num_key_value_heads (${kvHeads}).`);
+  }
+  const headSize = parseConfig(COUNT, config.head_dim ?? Math.floor(config.hidden_size / heads), "the head size");
+  return {
+    family,
+    layers: config.num_hidden_layers,
+    hidden: config.hidden_size,
+    intermediate: config.intermediate_size,
+    heads,
+    kvHeads,
+    headSize,
+    vocabulary: config.vocab_size,
+    context: config.max_position_embeddings,
+    norm: "rms",
+    epsilon: config.rms_norm_eps,
+    activation: config.hidden_act,
+    gated: true,
+    rope: readRope(raw, headSize, config.max_position_embeddings, dialect),
+    attentionScale: headSize ** -0.5,
+    windows: Array(config.num_hidden_layers).fill(null),
+    tied: config.tie_word_embeddings,
+  };
+}
+
+/** Llama's module names, with biases on the layers given. */
+export function llamaLayout({ qkv = false, o = false, mlp = false } = {}): Layout {
+  return {
+    prefix: "model.",
+    embedding: "embed_tokens",
+    blocks: "layers",
+    norms: { attentionNorm: "input_layernorm", mlpNorm: "post_attention_layernorm" },
+    linears: [
+      { name: "self_attn.q_proj", holds: ["q"], bias: qkv },
+      { name: "self_attn.k_proj", holds: ["k"], bias: qkv },
+      { name: "self_attn.v_proj", holds: ["v"], bias: qkv },
+      { name: "self_attn.o_proj", holds: ["o"], bias: o },
+      { name: "mlp.gate_proj", holds: ["gate"], bias: mlp },
+      { name: "mlp.up_proj", holds: ["up"], bias: mlp },
+      { name: "mlp.down_proj", holds: ["down"], bias: mlp },
+    ],
+    norm: "norm",
+    head: "lm_head",
+    buffers: /(^|\.)rotary_emb\.inv_freq$/,
+  };
+}
+
+/** Llama 2 to 3.2, and the many models that are published in its form. */
+export const llama: Family = {
+  type: "llama",
+  describe(config) {
+    const { attention_bias: attention, mlp_bias: mlp } = parseConfig(BIASES, config);
+    return { decoder: llamaDecoder(this.type, config), layout: llamaLayout({ qkv: attention, o: attention, mlp }) };
+  },
+};

@@ -1,0 +1,19 @@
+import type { Family } from "./family.ts";
+import { llamaDecoder, llamaLayout } from "./llama.ts";
+import { withWindows } from "./windows.ts";
+
+const DEFAULTS = {
+  intermediate_size: 14336,
+  num_key_value_heads: 8,
+  max_position_embeddings: 131072,
+  sliding_window: 4096,
+};
+
+/** Mistral: Llama with a sliding window. */
+export const mistral: Family = {
+  type: "mistral",
+  describe(raw) {
+    const config = { ...DEFAULTS, ...raw };
+    return { decoder: withWindows(llamaDecoder(this.type, config), config), layout: llamaLayout() };
+  },
+};

@@ -1,0 +1,34 @@
+import { z } from "zod";
+import { type Config, parseConfig } from "../checkpoint_config.ts";
+import type { Decoder } from "../decoder.ts";
+import type { Family } from "./family.ts";
+import { llamaDecoder, llamaLayout } from "./llama.ts";
+import { withWindows } from "./windows.ts";
+
+const DEFAULTS = {
+  vocab_size: 151936,
+  intermediate_size: 22016,
+  num_key_value_heads: 32,
+  max_position_embeddings: 32768,
+  sliding_window: 4096,
+};
+
+const SWITCHES = z.object({
+  use_sliding_window: z.boolean().default(false),
+  max_window_layers: z.int().default(28),
+});
+
+/** The decoder of a Qwen config. Its window is off unless switched on, and then spares the first layers. */
+export function qwenDecoder(family: string, raw: Config): Decoder {
+  const switches = parseConfig(SWITCHES, raw);
+  const config = { ...DEFAULTS, ...raw, ...(switches.use_sliding_window ? {} : { sliding_window: null }) };
+  return withWindows(llamaDecoder(family, config), config, switches.max_window_layers);
+}
+
+/** Qwen2 and Qwen2.5: Llama with biases on q, k and v. */
+export const qwen2: Family = {
+  type: "qwen2",
+  describe(config) {
+    return { decoder: qwenDecoder(this.type, config), layout: llamaLayout({ qkv: true }) };
+  },
+};
