@@ -36,3 +36,29 @@ export function toF64(array: NdArray<Float32Array | Float64Array>): Matrix {
 export function spans(length: number, step: number): [number, number][] {
   return Array.from({ length: Math.ceil(length / step) }, (_, i) => [i * step, Math.min(length, (i + 1) * step)]);
 }
+
+/** A new array of the given rows, in the given order. */
+export function gatherRows<Data extends Float32Array | Float64Array | Int8Array>(
+  array: NdArray<Data>,
+  rows: ArrayLike<number>,
+): NdArray<Data> {
+  const rest = array.shape.slice(1);
+  const width = sizeOf(rest);
+  const data = new (array.data.constructor as new (length: number) => Data)(rows.length * width);
+  for (let i = 0; i < rows.length; i++) {
+    data.set(array.data.subarray(rows[i] * width, (rows[i] + 1) * width), i * width);
+  }
+  return { data, shape: [rows.length, ...rest] };
+}
+
+/** Equally long vectors as the rows of a new matrix. */
+export function stackRows(rows: readonly ArrayLike<number>[], width: number): NdArray {
+  const data = new Float32Array(rows.length * width);
+  rows.forEach((row, i) => data.set(row, i * width));
+  return { data, shape: [rows.length, width] };
+}
+
+/** 0, 1, … up to, but not including, `length`. */
+export function range(length: number): number[] {
+  return Array.from({ length }, (_, i) => i);
+}

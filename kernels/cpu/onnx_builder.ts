@@ -15,6 +15,8 @@ export type Attribute = number | string | readonly number[] | { readonly float: 
 /** A length that is a string is symbolic; without a shape, any shape fits. */
 export type OnnxShape = readonly (number | string)[] | undefined;
 
+/** Starts the name of every node's result. */
+const RESULT = "result:";
 const OPSETS = [{ domain: "", version: 21 }, { domain: "com.microsoft", version: 1 }];
 
 /** Assembles an ONNX model. Values are known by their names. */
@@ -23,6 +25,7 @@ export class OnnxBuilder {
   readonly #constants: proto.onnx.ITensorProto[] = [];
   readonly #inputs: proto.onnx.IValueInfoProto[] = [];
   readonly #outputs: proto.onnx.IValueInfoProto[] = [];
+  readonly #published = new Map<string, string>();
   #names = 0;
 
   input(name: string, element: Element, shape?: OnnxShape): string {
@@ -32,7 +35,9 @@ export class OnnxBuilder {
 
   /** Publishes `value` under `name`. */
   output(name: string, value: string, element: Element, shape?: OnnxShape): void {
-    this.#nodes.push({ opType: "Identity", input: [value], output: [name] });
+    // Naming the node's own result saves the copy that Identity makes.
+    if (value.startsWith(RESULT) && !this.#published.has(value)) this.#published.set(value, name);
+    else this.#nodes.push({ opType: "Identity", input: [value], output: [name] });
     this.#outputs.push(describe(name, element, shape));
   }
 
@@ -55,31 +60,31 @@ export class OnnxBuilder {
 
   /** Adds a node with one result. A contributed operator is written like `com.microsoft.FusedMatMul`. */
   op(type: string, inputs: readonly string[], attributes: Record<string, Attribute> = {}): string {
-    return this.opWithResults(type, inputs, 1, attributes)[0];
-  }
-
-  opWithResults(
-    type: string,
-    inputs: readonly string[],
-    results: number,
-    attributes: Record<string, Attribute> = {},
-  ): string[] {
-    const output = Array.from({ length: results }, () => `v${this.#names++}`);
+    const result = `${RESULT}${this.#names++}`;
     const dot = type.lastIndexOf(".");
     this.#nodes.push({
       domain: type.slice(0, Math.max(dot, 0)),
       opType: type.slice(dot + 1),
       input: [...inputs],
-      output,
+      output: [result],
       attribute: Object.entries(attributes).map(([name, value]) => encodeAttribute(name, value)),
     });
-    return output;
+    return result;
+  }
+
+  reshape(value: string, shape: readonly number[]): string {
+    return this.op("Reshape", [value, this.integers(shape)]);
+  }
+
+  slice(value: string, axis: number, start: number, end: number): string {
+    return this.op("Slice", [value, this.integers([start]), this.integers([end]), this.integers([axis])]);
   }
 
   encode(): Uint8Array {
+    const rename = (names?: string[] | null): string[] => names!.map((name) => this.#published.get(name) ?? name);
     const graph = {
       name: "thinquant",
-      node: this.#nodes,
+      node: this.#nodes.map((node) => ({ ...node, input: rename(node.input), output: rename(node.output) })),
       initializer: this.#constants,
       input: this.#inputs,
       output: this.#outputs,

@@ -1,48 +1,76 @@
-import ort from "onnxruntime-node";
-import { availableParallelism } from "node:os";
 import type { NdArray, TypedArray } from "../../base/array.ts";
-import { elementOf, type OnnxBuilder } from "./onnx_builder.ts";
-
-const ORT_TYPE = { f32: "float32", f64: "float64", i8: "int8", u8: "uint8", i32: "int32", i64: "int64" } as const;
+import { ELEMENT, elementOf, type OnnxBuilder } from "./onnx_builder.ts";
+import { cString, OnnxRuntime } from "./onnx_runtime.ts";
 
 /** Arrays by the names that a model gives its inputs or outputs. */
 export type Arrays = Record<string, NdArray<TypedArray>>;
 
 /** A compiled ONNX model that reads and writes the caller's arrays in place. */
-export class Session implements AsyncDisposable {
-  readonly #session: ort.InferenceSession;
+export class Session implements Disposable {
+  readonly #runtime = OnnxRuntime.get();
+  readonly #session: Deno.PointerValue;
 
-  private constructor(session: ort.InferenceSession) {
-    this.#session = session;
+  constructor(builder: OnnxBuilder) {
+    const { environment, sessionOptions } = this.#runtime;
+    const model = builder.encode();
+    this.#session = this.#runtime.create("CreateSessionFromArray", environment, model, model.length, sessionOptions);
   }
 
-  static async compile(builder: OnnxBuilder): Promise<Session> {
-    return new Session(
-      await ort.InferenceSession.create(builder.encode(), {
-        intraOpNumThreads: availableParallelism(),
-        logSeverityLevel: 4,
-        // Every session has its own arena and threads. Arenas would add up, and idle threads would spin against
-        // those of the next session.
-        enableCpuMemArena: false,
-        enableMemPattern: false,
-        extra: { session: { force_spinning_stop: "1", set_denormal_as_zero: "1" } },
-      }),
-    );
+  static compile(builder: OnnxBuilder): Promise<Session> {
+    return Promise.resolve(new Session(builder));
   }
 
   /** Fills `outputs`, which must have the right shapes. */
-  async run(inputs: Arrays, outputs: Arrays): Promise<void> {
-    await this.#session.run(wrap(inputs), wrap(outputs));
+  run(inputs: Arrays, outputs: Arrays): void {
+    using values = new DisposableStack();
+    const [given, wanted] = [inputs, outputs].map((arrays) => ({
+      names: BigUint64Array.from(Object.keys(arrays), addressOfName),
+      values: BigUint64Array.from(Object.values(arrays), (array) => this.#wrap(array, values)),
+    }));
+    this.#runtime.call(
+      "Run",
+      this.#session,
+      null,
+      given.names,
+      given.values,
+      given.names.length,
+      wanted.names,
+      wanted.names.length,
+      wanted.values,
+    );
   }
 
-  async [Symbol.asyncDispose](): Promise<void> {
-    await this.#session.release();
+  [Symbol.dispose](): void {
+    this.#runtime.release("ReleaseSession", this.#session);
+  }
+
+  #wrap({ data, shape }: NdArray<TypedArray>, owner: DisposableStack): bigint {
+    const value = this.#runtime.create(
+      "CreateTensorWithDataAsOrtValue",
+      this.#runtime.memoryInfo,
+      pinned(data),
+      data.byteLength,
+      BigInt64Array.from(shape, BigInt),
+      shape.length,
+      ELEMENT[elementOf(data)],
+    );
+    owner.defer(() => this.#runtime.release("ReleaseValue", value));
+    return Deno.UnsafePointer.value(value);
   }
 }
 
-function wrap(arrays: Arrays): Record<string, ort.Tensor> {
-  const entries = Object.entries(arrays);
-  return Object.fromEntries(
-    entries.map(([name, { data, shape }]) => [name, new ort.Tensor(ORT_TYPE[elementOf(data)], data, shape)]),
-  );
+/** V8 keeps a very small array inside its moving heap until its buffer is asked for. */
+function pinned<Data extends TypedArray>(data: Data): Data {
+  void data.buffer;
+  return data;
+}
+
+const names = new Map<string, { text: Uint8Array; address: bigint }>();
+
+function addressOfName(name: string): bigint {
+  if (!names.has(name)) {
+    const text = pinned(cString(name));
+    names.set(name, { text, address: Deno.UnsafePointer.value(Deno.UnsafePointer.of(text)) });
+  }
+  return names.get(name)!.address;
 }

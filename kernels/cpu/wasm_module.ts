@@ -28,7 +28,7 @@ export class WasmModule<Functions> {
     });
     const missing = end - this.#memory.buffer.byteLength;
     if (missing > 0) this.#memory.grow(Math.ceil(missing / PAGE));
-    return lengths.map((length, i) => new type(this.#memory.buffer, offsets[i], length));
+    return lengths.map((length, i) => new type(this.#memory.buffer as ArrayBuffer, offsets[i], length));
   }
 }
 

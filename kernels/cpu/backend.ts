@@ -1,0 +1,171 @@
+import { type NdArray, rowsOf, spans } from "../../base/array.ts";
+import {
+  type Backend,
+  bundle,
+  type ColumnRun,
+  type GemmOptions,
+  type Tensor,
+  type Tensors,
+  type WeightGrid,
+} from "../backend.ts";
+import type { Graph, Operand } from "../graph.ts";
+import { trace } from "../trace.ts";
+import { lower } from "./lower.ts";
+import { OnnxBuilder } from "./onnx_builder.ts";
+import { Session } from "./session.ts";
+import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
+import { WasmPool } from "./wasm_pool.ts";
+
+/** Compiled graphs beyond this many are released, the least recently used first. */
+const MOST_SESSIONS = 256;
+/** Scores that the probe holds at a time: few enough to be reduced while they are still in the cache. */
+const PROBE_SCORES = 2 ** 19;
+
+/** The back end that runs graphs on ONNX Runtime and the weight kernels in Wasm SIMD, on all cores. */
+export function createCpuBackend(): Backend {
+  return new CpuBackend();
+}
+
+class CpuBackend implements Backend {
+  readonly name = "cpu";
+  readonly #sessions = new Map<string, Session>();
+  readonly #buffers = new BufferPool();
+  readonly #wasm = new WasmPool();
+
+  upload(array: NdArray<Float32Array | Int8Array>): Tensor {
+    return new CpuTensor(array);
+  }
+
+  zeros(shape: readonly number[]): Tensor {
+    const tensor = this.#buffers.take(shape);
+    tensor.data.fill(0);
+    return tensor;
+  }
+
+  download(tensor: Tensor): Promise<NdArray> {
+    return Promise.resolve({ data: floatsOf(tensor).data.slice(), shape: tensor.shape });
+  }
+
+  view(tensor: Tensor): Promise<NdArray> {
+    return Promise.resolve(floatsOf(tensor));
+  }
+
+  run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
+    return Promise.try(() => {
+      const traced = trace(build);
+      const inputs = [...traced.inputs.values()] as CpuTensor[];
+      const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
+      this.#session(traced.signature, () => lower(traced)).run(
+        Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
+        Object.fromEntries(results.map(([, tensor], i) => [`out${i}`, tensor])),
+      );
+      return bundle(Object.fromEntries<Tensor>(results) as Record<Name, Tensor>);
+    });
+  }
+
+  gemm(out: Tensor, a: Tensor, b: Tensor, options: GemmOptions = {}): Promise<void> {
+    const { transposeA = false, transposeB = false, alpha = 1, beta = 0 } = options;
+    return Promise.try(() => {
+      const inputs = { a: floatsOf(a), b: floatsOf(b), ...(beta !== 0 && { c: floatsOf(out) }) };
+      const session = this.#session(`gemm ${[transposeA, transposeB, alpha, beta]}`, () => {
+        const onnx = new OnnxBuilder();
+        const product = onnx.op("Gemm", Object.keys(inputs).map((name) => onnx.input(name, "f32")), {
+          transA: Number(transposeA),
+          transB: Number(transposeB),
+          alpha: { float: alpha },
+          beta: { float: beta },
+        });
+        onnx.output("out", product, "f32");
+        return onnx;
+      });
+      session.run(inputs, { out: floatsOf(out) });
+    });
+  }
+
+  probe(rows: Tensor, count: number, directions: Tensor, records: Tensor): Promise<Tensors<"scores" | "winners">> {
+    const total = directions.shape[0];
+    const result = bundle({ scores: this.zeros([total]), winners: this.zeros([total]) });
+    const [best, winners, bar] = [result.scores, result.winners, records].map((tensor) => floatsOf(tensor).data);
+    const step = Math.ceil(PROBE_SCORES / total);
+    using scratch = this.#buffers.take([total * step]);
+    using peaks = this.#buffers.take([total]);
+    const [all, peak] = [floatsOf(scratch).data, floatsOf(peaks).data];
+    const session = this.#session("probe", probeModel);
+    best.fill(-1);
+    winners.fill(-1);
+    for (const [start, end] of spans(count, step)) {
+      const length = end - start;
+      session.run(
+        { directions: floatsOf(directions), rows: rowsOf(floatsOf(rows), start, end) },
+        { scores: { data: all.subarray(0, total * length), shape: [total, length] }, peaks },
+      );
+      for (let j = 0; j < total; j++) {
+        if (!(peak[j] > best[j])) continue;
+        best[j] = peak[j];
+        // Records rarely fall, so a search for the winner costs less than an arg-max of every row.
+        if (peak[j] > bar[j]) winners[j] = start + indexOfMagnitude(all, j * length, peak[j]);
+      }
+    }
+    return Promise.resolve(result);
+  }
+
+  async fitScales(weight: Tensor, grid: WeightGrid): Promise<Tensors<"scales" | "zeros">> {
+    const [rows, width] = weight.shape;
+    const result = bundle({ scales: this.zeros([rows, 1]), zeros: this.zeros([rows, 1]) });
+    const job = { bits: grid.bits, symmetric: grid.symmetric, arrays: arraysOf({ weight, ...result }) };
+    await this.#wasm.run({ kernel: "fitScales", ...job }, rows, width);
+    return result;
+  }
+
+  async roundColumns({ bits, ...tensors }: ColumnRun): Promise<Tensors<"codes" | "errors">> {
+    const { shape } = tensors.targets;
+    const result = bundle<"codes" | "errors">({ codes: this.#buffers.take(shape), errors: this.#buffers.take(shape) });
+    await this.#wasm.run(
+      { kernel: "roundColumns", bits, arrays: arraysOf({ ...tensors, ...result }) },
+      shape[1],
+      shape[0],
+    );
+    return result;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    for (const session of this.#sessions.values()) session[Symbol.dispose]();
+    this.#sessions.clear();
+    this.#wasm[Symbol.dispose]();
+    this.#buffers[Symbol.dispose]();
+    return Promise.resolve();
+  }
+
+  #session(key: string, build: () => OnnxBuilder): Session {
+    const session = this.#sessions.get(key) ?? new Session(build());
+    this.#sessions.delete(key);
+    this.#sessions.set(key, session);
+    if (this.#sessions.size > MOST_SESSIONS) {
+      const [[oldest, unused]] = this.#sessions;
+      unused[Symbol.dispose]();
+      this.#sessions.delete(oldest);
+    }
+    return session;
+  }
+}
+
+function arraysOf(tensors: Record<string, Tensor>): Record<string, NdArray> {
+  return Object.fromEntries(Object.entries(tensors).map(([name, tensor]) => [name, floatsOf(tensor)]));
+}
+
+function indexOfMagnitude(values: Float32Array, start: number, magnitude: number): number {
+  let i = start;
+  while (i < values.length && Math.abs(values[i]) !== magnitude) i++;
+  return i - start;
+}
+
+function probeModel(): OnnxBuilder {
+  const onnx = new OnnxBuilder();
+  const scores = onnx.op("Gemm", [onnx.input("directions", "f32"), onnx.input("rows", "f32")], { transB: 1 });
+  const [high, low] = ["ReduceMax", "ReduceMin"].map((type) =>
+    onnx.op(type, [scores, onnx.integers([1])], { keepdims: 0 })
+  );
+  onnx.output("scores", scores, "f32");
+  onnx.output("peaks", onnx.op("Max", [high, onnx.op("Neg", [low])]), "f32");
+  return onnx;
+}

@@ -1,0 +1,66 @@
+import { type Quantizer, SMALLEST_SCALE } from "../operations.ts";
+import { ELEMENT, type OnnxBuilder } from "./onnx_builder.ts";
+
+/** The u8 codes `[rows, width]` of a matrix, with the scale (f32) and zero (u8) of each row. */
+interface Codes {
+  readonly codes: string;
+  readonly scale: string;
+  readonly zero: string;
+}
+
+/** Builds dynamic quantizers from ONNX's own, which take a third of the time of the same steps in floats. */
+export class QuantizerLowering {
+  readonly #onnx: OnnxBuilder;
+  /** q, k and v share one input, and so do gate and up. */
+  readonly #shifted = new Map<string, Omit<Codes, "zero">>();
+
+  constructor(onnx: OnnxBuilder) {
+    this.#onnx = onnx;
+  }
+
+  /** Each row of `x` rounded to its grid. */
+  round(x: string, quantizer: Quantizer): string {
+    const { codes, scale, zero } = this.#encode(x, quantizer);
+    return this.#onnx.op("DequantizeLinear", [codes, scale, zero], { axis: 0 });
+  }
+
+  /** round(x) · weights · scales, with the product in integers wherever the codes leave room for it. */
+  multiply(x: string, weights: string, scales: string, quantizer: Quantizer): string {
+    const onnx = this.#onnx;
+    if (quantizer.bits > 7) {
+      const product = onnx.op("MatMul", [this.round(x, quantizer), onnx.op("Cast", [weights], { to: ELEMENT.f32 })]);
+      return onnx.op("Mul", [product, scales]);
+    }
+    // The integer product takes one zero for all rows, so each row's codes are shifted to have theirs at the top code.
+    const top = this.#byte(2 ** quantizer.bits - 1);
+    const key = `${x}/${quantizer.bits}/${quantizer.clip}`;
+    if (!this.#shifted.has(key)) {
+      const { codes, scale, zero } = this.#encode(x, quantizer);
+      const shift = onnx.reshape(onnx.op("Sub", [top, zero]), [-1, 1]);
+      this.#shifted.set(key, { codes: onnx.op("Add", [codes, shift]), scale: onnx.reshape(scale, [-1, 1]) });
+    }
+    const { codes, scale } = this.#shifted.get(key)!;
+    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codes, weights, onnx.scalar(1), scales, top]);
+    return onnx.op("Mul", [product, scale]);
+  }
+
+  #encode(x: string, { bits, clip }: Quantizer): Codes {
+    const onnx = this.#onnx;
+    const top = 2 ** bits - 1;
+    const [low, high] = ["Min", "Max"].map((side) => {
+      const extreme = onnx.op(`Reduce${side}`, [x, onnx.integers([1])], { keepdims: 0 });
+      return onnx.op("Mul", [onnx.op(side, [extreme, onnx.scalar(0)]), onnx.scalar(clip)]);
+    });
+    const step = onnx.op("Div", [onnx.op("Sub", [high, low]), onnx.scalar(top)]);
+    const scale = onnx.op("Max", [step, onnx.scalar(SMALLEST_SCALE)]);
+    const zero = onnx.op("Cast", [onnx.op("Round", [onnx.op("Div", [onnx.op("Neg", [low]), scale])])], {
+      to: ELEMENT.u8,
+    });
+    const codes = onnx.op("Clip", [onnx.op("QuantizeLinear", [x, scale, zero], { axis: 0 }), "", this.#byte(top)]);
+    return { codes, scale, zero };
+  }
+
+  #byte(value: number): string {
+    return this.#onnx.constant({ data: Uint8Array.of(value), shape: [] });
+  }
+}

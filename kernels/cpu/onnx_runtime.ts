@@ -1,0 +1,135 @@
+/**
+ * ONNX Runtime's C interface, called on the library that the onnxruntime-node package ships. That package's own binding
+ * copies every output, and gives each session its own threads and arena; here all sessions share one of each, and
+ * results land in the caller's memory.
+ */
+import { availableParallelism } from "node:os";
+import { fileURLToPath } from "node:url";
+import { messageOf, RunError } from "../../base/errors.ts";
+
+const [POINTER, BUFFER, SIZE, INT] = ["pointer", "buffer", "usize", "i32"] as const;
+
+/** Each function's place in the `OrtApi` table, which only ever grows at its end, and its parameters. */
+const FUNCTIONS = {
+  GetErrorMessage: [2, POINTER],
+  DisableTelemetryEvents: [6, POINTER],
+  CreateSessionFromArray: [8, POINTER, BUFFER, SIZE, POINTER, BUFFER],
+  Run: [9, POINTER, POINTER, BUFFER, BUFFER, SIZE, BUFFER, SIZE, BUFFER],
+  CreateSessionOptions: [10, BUFFER],
+  DisableMemPattern: [17, POINTER],
+  SetSessionGraphOptimizationLevel: [23, POINTER, INT],
+  CreateTensorWithDataAsOrtValue: [49, POINTER, BUFFER, SIZE, BUFFER, SIZE, INT, BUFFER],
+  CreateCpuMemoryInfo: [69, INT, INT, BUFFER],
+  ReleaseStatus: [93, POINTER],
+  ReleaseSession: [95, POINTER],
+  ReleaseValue: [96, POINTER],
+  CreateEnvWithGlobalThreadPools: [119, INT, BUFFER, POINTER, BUFFER],
+  DisablePerSessionThreads: [120, POINTER],
+  CreateThreadingOptions: [121, BUFFER],
+  AddSessionConfigEntry: [130, POINTER, BUFFER, BUFFER],
+  CreateAndRegisterAllocator: [144, POINTER, POINTER, POINTER],
+  SetGlobalIntraOpNumThreads: [147, POINTER, INT],
+  SetGlobalInterOpNumThreads: [148, POINTER, INT],
+  SetGlobalSpinControl: [149, POINTER, INT],
+} as const;
+
+const API_VERSION = 17;
+const LOG_ONLY_FATAL = 4;
+const BASIC_OPTIMIZATIONS = 1;
+const ARENA_ALLOCATOR = 1;
+
+type Name = keyof typeof FUNCTIONS;
+type Native = (...args: unknown[]) => Deno.PointerValue;
+
+/** The process's one ONNX Runtime. */
+export class OnnxRuntime {
+  static #instance: OnnxRuntime | undefined;
+  readonly environment: Deno.PointerValue;
+  readonly sessionOptions: Deno.PointerValue;
+  readonly memoryInfo: Deno.PointerValue;
+  readonly #functions: Record<Name, Native>;
+
+  /** Loads the library on first use. */
+  static get(): OnnxRuntime {
+    return OnnxRuntime.#instance ??= new OnnxRuntime();
+  }
+
+  private constructor() {
+    // Without this the library reports its use to its maker over the network.
+    Deno.env.set("ORT_DISABLE_TELEMETRY", "1");
+    this.#functions = loadFunctions();
+    const threading = this.create("CreateThreadingOptions");
+    this.call("SetGlobalIntraOpNumThreads", threading, availableParallelism());
+    this.call("SetGlobalInterOpNumThreads", threading, 1);
+    // Spinning threads would take the cores from the Wasm workers, and from hashing.
+    this.call("SetGlobalSpinControl", threading, 0);
+    this.environment = this.create("CreateEnvWithGlobalThreadPools", LOG_ONLY_FATAL, cString("thinquant"), threading);
+    this.call("DisableTelemetryEvents", this.environment);
+    this.memoryInfo = this.create("CreateCpuMemoryInfo", ARENA_ALLOCATOR, 0);
+    this.call("CreateAndRegisterAllocator", this.environment, this.memoryInfo, null);
+    this.sessionOptions = this.create("CreateSessionOptions");
+    this.call("DisablePerSessionThreads", this.sessionOptions);
+    this.call("DisableMemPattern", this.sessionOptions);
+    this.call("SetSessionGraphOptimizationLevel", this.sessionOptions, BASIC_OPTIMIZATIONS);
+    this.call("AddSessionConfigEntry", this.sessionOptions, cString("session.use_env_allocators"), cString("1"));
+  }
+
+  /** Calls a function that returns a status, and throws its error. */
+  call(name: Name, ...args: unknown[]): void {
+    const status = this.#functions[name](...args);
+    if (status === null) return;
+    const message = Deno.UnsafePointerView.getCString(this.#functions.GetErrorMessage(status)!);
+    this.#functions.ReleaseStatus(status);
+    throw new RunError(`ONNX Runtime failed: ${message}`);
+  }
+
+  /** Calls a function whose last parameter receives a new object. */
+  create(name: Name, ...args: unknown[]): Deno.PointerValue {
+    const result = new BigUint64Array(1);
+    this.call(name, ...args, result);
+    return Deno.UnsafePointer.create(result[0]);
+  }
+
+  release(name: "ReleaseSession" | "ReleaseValue", object: Deno.PointerValue): void {
+    this.#functions[name](object);
+  }
+}
+
+/** Text as C takes it. */
+export function cString(text: string): Uint8Array<ArrayBuffer> {
+  return new TextEncoder().encode(`${text}\0`);
+}
+
+function loadFunctions(): Record<Name, Native> {
+  const base = openLibrary().symbols.OrtGetApiBase();
+  const table = bind(base, 0, [INT])(API_VERSION);
+  const entries = Object.entries(FUNCTIONS).map(([name, [index, ...types]]) => [name, bind(table, index, types)]);
+  return Object.fromEntries(entries);
+}
+
+function bind(table: Deno.PointerValue, index: number, parameters: Deno.NativeType[]): Native {
+  const address = new Deno.UnsafePointerView(table!).getPointer(8 * index) as Deno.PointerObject<never>;
+  const pointer = new Deno.UnsafeFnPointer<Deno.ForeignFunction>(address, { parameters, result: POINTER });
+  return (...args) => (pointer as unknown as { call: Native }).call(...args);
+}
+
+const ENTRY = { OrtGetApiBase: { parameters: [], result: POINTER } } as const;
+
+function openLibrary(): Deno.DynamicLibrary<typeof ENTRY> {
+  const { os, arch } = Deno.build;
+  const file = os === "windows"
+    ? "onnxruntime.dll"
+    : os === "darwin"
+    ? "libonnxruntime.1.dylib"
+    : "libonnxruntime.so.1";
+  const folder = `${os === "windows" ? "win32" : os}/${arch === "aarch64" ? "arm64" : "x64"}`;
+  const path = fileURLToPath(new URL(`../bin/napi-v6/${folder}/${file}`, import.meta.resolve("onnxruntime-node")));
+  try {
+    return Deno.dlopen(path, ENTRY);
+  } catch (error) {
+    throw new RunError(`Cannot load ONNX Runtime for ${folder}: ${messageOf(error)}`);
+  }
+}
+
+// Never called: the import makes Deno fetch the package, without loading its binding.
+void (() => import("onnxruntime-node"));

@@ -1,0 +1,31 @@
+import type { NdArray } from "../base/array.ts";
+import { type Backend, bundle, type Tensor, type Tensors } from "./backend.ts";
+import type { Graph, Operand } from "./graph.ts";
+
+/** Puts named arrays on the device. */
+export function uploadAll<Name extends string>(
+  backend: Backend,
+  arrays: Record<Name, NdArray<Float32Array | Int8Array>>,
+): Tensors<Name> {
+  const entries = Object.entries<NdArray<Float32Array | Int8Array>>(arrays);
+  return bundle(
+    Object.fromEntries(entries.map(([name, array]) => [name, backend.upload(array)])) as Record<Name, Tensor>,
+  );
+}
+
+/** Runs a graph and brings its results to the host. `put` makes an array an input for the length of the run. */
+export async function compute<Name extends string>(
+  backend: Backend,
+  build: (graph: Graph, put: (array: NdArray) => Tensor) => Record<Name, Operand>,
+): Promise<Record<Name, NdArray>> {
+  using uploads = new DisposableStack();
+  using results = await backend.run((graph) => build(graph, (array) => uploads.use(backend.upload(array))));
+  const arrays = {} as Record<Name, NdArray>;
+  for (const name of Object.keys(results) as Name[]) arrays[name] = await backend.download(results[name]);
+  return arrays;
+}
+
+/** Runs a graph with one result, which stays on the device. */
+export async function evaluate(backend: Backend, build: (graph: Graph) => Operand): Promise<Tensor> {
+  return (await backend.run((graph) => ({ result: build(graph) }))).result;
+}
