@@ -1,0 +1,166 @@
+import { underPrefix } from "../base/records.ts";
+import type { Graph, Operand } from "../kernels/graph.ts";
+import type { Quantizer } from "../kernels/operations.ts";
+import type { Decoder, Linear } from "./decoder.ts";
+import { applyTransform } from "./transform.ts";
+
+/** The four inputs of a block's linear layers, in order. Each has a quantizer. */
+export const SITES = ["qkv", "o", "mlp", "down"] as const;
+
+/** The input that one or more linear layers share. */
+export type Site = typeof SITES[number];
+
+/** Where a transform may run at inference: before a site's quantizer, and on queries and keys after RoPE. */
+export type Place = Site | "query" | "key";
+
+/** The linear layers that read a site. */
+export function readersOf(site: Site, decoder: Decoder): Linear[] {
+  if (site === "qkv") return ["q", "k", "v"];
+  if (site === "mlp") return decoder.gated ? ["gate", "up"] : ["up"];
+  return [site];
+}
+
+/** The quantizers that run at inference. An absent one leaves its values as they are. */
+export interface Scheme {
+  readonly activations?: Quantizer;
+  readonly kv?: Quantizer;
+}
+
+/**
+ * A block's tensors, named as in `Model` without `blocks.N.`. Beyond those, `online.PLACE.PART` are the parts of a
+ * run-time `Transform`, and `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in
+ * integers.
+ */
+export type BlockWeights = Readonly<Record<string, Operand>>;
+
+/** What a block needs to know of the tokens besides their hidden states. */
+export interface Positions {
+  /** `[tokens, pairs]`, for a model with RoPE. */
+  readonly cos?: Operand;
+  readonly sin?: Operand;
+  /** `[tokens, tokens]`, added to the causal mask where several sequences share a batch. */
+  readonly mask?: Operand;
+}
+
+/** A block with all that its forward pass depends on. */
+export interface Block {
+  readonly decoder: Decoder;
+  readonly layer: number;
+  readonly weights: BlockWeights;
+  readonly scheme: Scheme;
+  readonly positions: Positions;
+}
+
+/** The residual stream `[tokens, hidden]` and the input of the next site, transformed but not yet quantized. */
+export interface State {
+  readonly stream: Operand;
+  readonly input: Operand;
+}
+
+/** The one forward pass of a decoder block, as a whole or from one site to the next. */
+export class BlockPass {
+  /**
+   * Values met on the way, which cost nothing unless a graph returns them: `NORM.bare`, before the gain; `PLACE.plain`,
+   * before the run-time transform; `PLACE` and `value`, as the quantizers get them; and `LINEAR.output`.
+   */
+  readonly seen: Record<string, Operand> = {};
+  readonly #graph: Graph;
+  readonly #block: Block;
+  readonly #rounded = new Map<Operand, Operand>();
+
+  constructor(graph: Graph, block: Block) {
+    this.#graph = graph;
+    this.#block = block;
+  }
+
+  /** The stream after the whole block. */
+  run(stream: Operand): Operand {
+    return SITES.reduce((state, site) => this.advance(site, state), this.start(stream)).stream;
+  }
+
+  /** The state at the first site. */
+  start(stream: Operand): State {
+    return { stream, input: this.#enter("qkv", this.#norm("attentionNorm", stream)) };
+  }
+
+  /** From `site`, through the layers that read it, to the next site. After the last, `input` is the stream. */
+  advance(site: Site, { stream, input }: State): State {
+    const graph = this.#graph;
+    switch (site) {
+      case "qkv":
+        return { stream, input: this.#enter("o", this.#attend(input)) };
+      case "o":
+        stream = graph.add(stream, this.project("o", input));
+        return { stream, input: this.#enter("mlp", this.#norm("mlpNorm", stream)) };
+      case "mlp": {
+        const { gated, activation } = this.#block.decoder;
+        const up = this.project("up", input);
+        const active = graph.unary(activation, gated ? this.project("gate", input) : up);
+        return { stream, input: this.#enter("down", gated ? graph.mul(active, up) : active) };
+      }
+      case "down":
+        stream = graph.add(stream, this.project("down", input));
+        return { stream, input: stream };
+    }
+  }
+
+  /** A site's input after its quantizer: one range per token, and for o per token and head. */
+  round(input: Operand, byHead: boolean): Operand {
+    const [graph, { scheme, decoder }] = [this.#graph, this.#block];
+    if (!scheme.activations) return input;
+    if (!this.#rounded.has(input)) {
+      const vectors = byHead ? graph.reshape(input, [-1, decoder.headSize]) : input;
+      this.#rounded.set(input, graph.reshape(graph.quantize(vectors, scheme.activations), [-1, input.shape[1]]));
+    }
+    return this.#rounded.get(input)!;
+  }
+
+  /** A linear layer on its quantized input. */
+  project(linear: Linear, input: Operand): Operand {
+    const [graph, { weights, scheme }] = [this.#graph, this.#block];
+    const { weight, codes, scales, bias } = underPrefix(`${linear}.`, weights);
+    const product = codes
+      ? graph.integerMatmul(input, codes, scales, scheme.activations!)
+      : graph.matmul(this.round(input, linear === "o"), weight, { transposeB: true });
+    return this.seen[`${linear}.output`] = bias ? graph.add(product, bias) : product;
+  }
+
+  #attend(input: Operand): Operand {
+    const [graph, { decoder, layer, weights, scheme, positions: { cos, sin, mask } }] = [this.#graph, this.#block];
+    const split = (linear: Linear, heads: number): Operand =>
+      graph.reshape(this.project(linear, input), [-1, heads, decoder.headSize]);
+    const place = (x: Operand, norm: string): Operand => {
+      if (`${norm}.gain` in weights) x = this.#norm(norm, x);
+      return cos && sin ? graph.rope(x, cos, sin) : x;
+    };
+    const cache = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
+    const query = this.#enter("query", place(split("q", decoder.heads), "qNorm"));
+    const key = this.#enter("key", place(split("k", decoder.kvHeads), "kNorm"));
+    const value = this.seen.value = split("v", decoder.kvHeads);
+    const options = { scale: decoder.attentionScale, window: decoder.windows[layer], mask };
+    const attended = graph.attention(query, cache(key), cache(value), options);
+    return graph.reshape(attended, [-1, decoder.heads * decoder.headSize]);
+  }
+
+  #norm(name: string, x: Operand): Operand {
+    const { decoder, weights } = this.#block;
+    const bare = this.seen[`${name}.bare`] = bareNorm(this.#graph, decoder, x);
+    return withGain(this.#graph, bare, underPrefix(`${name}.`, weights));
+  }
+
+  #enter(place: Place, x: Operand): Operand {
+    this.seen[`${place}.plain`] = x;
+    return this.seen[place] = applyTransform(this.#graph, x, underPrefix(`online.${place}.`, this.#block.weights));
+  }
+}
+
+/** The model's kind of norm, without gain or bias. */
+export function bareNorm(graph: Graph, decoder: Decoder, x: Operand): Operand {
+  return graph.norm(x, decoder.epsilon, decoder.norm === "layer");
+}
+
+/** Applies a norm's gain and bias, which a folded model no longer has. */
+export function withGain(graph: Graph, x: Operand, { gain, bias }: { gain?: Operand; bias?: Operand }): Operand {
+  if (gain) x = graph.mul(x, gain);
+  return bias ? graph.add(x, bias) : x;
+}

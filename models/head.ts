@@ -1,0 +1,63 @@
+import { type NdArray, spans } from "../base/array.ts";
+import type { Backend, Tensor, Tensors } from "../kernels/backend.ts";
+import type { Graph, Operand } from "../kernels/graph.ts";
+import { compute, evaluate, uploadAll } from "../kernels/transfer.ts";
+import type { Model } from "./decoder.ts";
+import { bareNorm, BlockPass, withGain } from "./forward.ts";
+import { embed, loadBlock, loadPositions, type Network, readGroup } from "./network.ts";
+
+/** Words whose logits are held at a time. All at once would be 1.2 GB for a window of Qwen's. */
+const PIECE = 2048;
+
+/** The head's `weight`, and `bias` if it has one, for the words `start` to `end`. */
+export interface HeadPiece {
+  readonly start: number;
+  readonly end: number;
+  readonly weights: Tensors;
+}
+
+/** The head's input: the stream after the last norm. */
+export async function finalNorm(backend: Backend, model: Model, stream: Tensor): Promise<Tensor> {
+  using norm = uploadAll(backend, await readGroup(model, "norm."));
+  return await evaluate(backend, (graph) => withGain(graph, bareNorm(graph, model.decoder, stream), norm));
+}
+
+/** Streams the head. Each piece lives until the next is asked for. */
+export async function* headPieces(backend: Backend, model: Model): AsyncGenerator<HeadPiece> {
+  for (const [start, end] of spans(model.decoder.vocabulary, PIECE)) {
+    const arrays: Record<string, NdArray> = { weight: await model.read("head.weight", [start, end]) };
+    if (model.shapes.has("head.bias")) arrays.bias = await model.read("head.bias", [start, end]);
+    using weights = uploadAll(backend, arrays);
+    yield { start, end, weights };
+  }
+}
+
+/** The logits `[tokens, words]` of a piece of the vocabulary. */
+export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, bias } }: HeadPiece): Operand {
+  const product = graph.matmul(hidden, weight, { transposeB: true });
+  return bias ? graph.add(product, bias) : product;
+}
+
+/** All logits `[tokens, vocabulary]` of one short sequence. */
+export async function logitsOf(backend: Backend, network: Network, tokens: ArrayLike<number>): Promise<NdArray> {
+  const { model, model: { decoder }, scheme } = network;
+  using positions = loadPositions(backend, decoder, tokens.length);
+  let stream = await embed(backend, model, tokens);
+  for (let layer = 0; layer < decoder.layers; layer++) {
+    using weights = await loadBlock(backend, network, layer);
+    using before = stream;
+    const block = { decoder, layer, weights, scheme, positions };
+    stream = await evaluate(backend, (graph) => new BlockPass(graph, block).run(before));
+  }
+  using last = stream;
+  using hidden = await finalNorm(backend, model, last);
+  const data = new Float32Array(tokens.length * decoder.vocabulary);
+  for await (const piece of headPieces(backend, model)) {
+    const { logits } = await compute(backend, (graph) => ({ logits: pieceLogits(graph, hidden, piece) }));
+    const words = piece.end - piece.start;
+    for (let token = 0; token < tokens.length; token++) {
+      data.set(logits.data.subarray(token * words, (token + 1) * words), token * decoder.vocabulary + piece.start);
+    }
+  }
+  return { data, shape: [tokens.length, decoder.vocabulary] };
+}

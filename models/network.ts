@@ -1,0 +1,103 @@
+import { type NdArray, range, sizeOf } from "../base/array.ts";
+import { type Backend, bundle, type Tensor, type Tensors } from "../kernels/backend.ts";
+import { evaluate, uploadAll } from "../kernels/transfer.ts";
+import type { Decoder, Linear, Model } from "./decoder.ts";
+import type { Scheme } from "./forward.ts";
+import { dequantize, fitsIntegerProduct, type QuantizedWeight } from "./quantized_weight.ts";
+import { ropeTables } from "./rope.ts";
+
+/** The quantized weights of one block. */
+export type QuantizedBlock = Partial<Record<Linear, QuantizedWeight>>;
+
+/** A model as it runs: its tensors, the quantizers at inference, and any quantized weights that replace its own. */
+export interface Network {
+  readonly model: Model;
+  readonly scheme: Scheme;
+  readonly quantized?: (layer: number) => Promise<QuantizedBlock>;
+}
+
+/** Reads the tensors whose names start with `prefix`, and names them without it. */
+export async function readGroup(
+  model: Model,
+  prefix: string,
+  wanted: (name: string) => boolean = () => true,
+): Promise<Record<string, NdArray>> {
+  const arrays: Record<string, NdArray> = {};
+  for (const full of model.shapes.keys()) {
+    const name = full.slice(prefix.length);
+    if (full.startsWith(prefix) && wanted(name)) arrays[name] = await model.read(full);
+  }
+  return arrays;
+}
+
+/** Puts a block's weights on the device, in the form that `BlockPass` takes. */
+export async function loadBlock(backend: Backend, network: Network, layer: number): Promise<Tensors> {
+  const quantized = await network.quantized?.(layer) ?? {};
+  const replaced = Object.keys(quantized).map((linear) => `${linear}.weight`);
+  const weights = uploadAll(backend, await readGroup(network.model, `blocks.${layer}.`, (n) => !replaced.includes(n)));
+  for (const [linear, weight] of Object.entries(quantized)) {
+    Object.assign(weights, await loadQuantized(backend, linear as Linear, weight, network.scheme));
+  }
+  return weights;
+}
+
+/** The tensors that stand for a quantized weight: its codes where an integer product gives the same, else its values. */
+export async function loadQuantized(
+  backend: Backend,
+  linear: Linear,
+  weight: QuantizedWeight,
+  scheme: Scheme,
+): Promise<Record<string, Tensor>> {
+  // o's input has a range per head, which one integer product cannot carry.
+  if (!scheme.activations || linear === "o" || !fitsIntegerProduct(weight)) {
+    return { [`${linear}.weight`]: await dequantize(backend, weight) };
+  }
+  const scales = { data: weight.scales.data, shape: weight.scales.shape.slice(1) };
+  return uploadAll(backend, { [`${linear}.codes`]: weight.codes, [`${linear}.scales`]: scales });
+}
+
+/** The RoPE tables of the given positions in a sequence of `length` tokens; none for a model without RoPE. */
+export function loadPositions(
+  backend: Backend,
+  decoder: Decoder,
+  length: number,
+  positions: ArrayLike<number> = range(length),
+): Tensors {
+  return decoder.rope ? uploadAll<string>(backend, ropeTables(decoder.rope, positions, length)) : bundle({});
+}
+
+/** The residual stream `[tokens, hidden]` before the first block. */
+export async function embed(
+  backend: Backend,
+  model: Model,
+  tokens: ArrayLike<number>,
+  positions: ArrayLike<number> = range(tokens.length),
+): Promise<Tensor> {
+  const words = backend.upload(await readRows(model, "embedding", tokens));
+  if (!model.shapes.has("positions")) return words;
+  using parts = bundle({ words, places: backend.upload(await readRows(model, "positions", positions)) });
+  return await evaluate(backend, (graph) => graph.add(parts.words, parts.places));
+}
+
+/** Rows that lie within this many floats of each other are fetched in one read, of at most `LONGEST_READ`. */
+const [NEARBY, LONGEST_READ] = [8192, 2 ** 20];
+
+/** The given rows of a table, which is never read as a whole. */
+export async function readRows(model: Model, name: string, rows: ArrayLike<number>): Promise<NdArray> {
+  const rest = model.shapes.get(name)!.slice(1);
+  const width = sizeOf(rest);
+  const data = new Float32Array(rows.length * width);
+  const order = range(rows.length).sort((a, b) => rows[a] - rows[b]);
+  for (let from = 0, to = 1; from < order.length; from = to++) {
+    const first = rows[order[from]];
+    while (
+      to < order.length && (rows[order[to]] - rows[order[to - 1]]) * width <= NEARBY &&
+      (rows[order[to]] - first) * width <= LONGEST_READ
+    ) to++;
+    const piece = (await model.read(name, [first, rows[order[to - 1]] + 1])).data;
+    for (const i of order.slice(from, to)) {
+      data.set(piece.subarray((rows[i] - first) * width, (rows[i] - first + 1) * width), i * width);
+    }
+  }
+  return { data, shape: [rows.length, ...rest] };
+}
