@@ -1,0 +1,67 @@
+import { statfs } from "node:fs/promises";
+import { dirname, join, resolve } from "node:path";
+
+/** The result of a file operation, or undefined if its file is not there. */
+export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined> {
+  try {
+    return await operation;
+  } catch (error) {
+    if (error instanceof Deno.errors.NotFound || (error as { code?: string }).code === "ENOENT") return undefined;
+    throw error;
+  }
+}
+
+/** The bytes that can still be written at `path`, which need not exist yet. Needs `--allow-sys=statfs`. */
+export async function freeDiskBytes(path: string): Promise<number> {
+  const here = resolve(path);
+  const volume = await (here === dirname(here) ? statfs(here) : ifPresent(statfs(here)));
+  return volume === undefined ? freeDiskBytes(dirname(here)) : volume.bavail * volume.bsize;
+}
+
+/** Whether an error, or one of its causes, says that the disk or the user's quota is full. */
+export function isDiskFull(error: unknown): boolean {
+  if (!(error instanceof Error)) return false;
+  const text = `${(error as { code?: string }).code} ${error.message}`;
+  return /ENOSPC|EDQUOT|no space left|quota exceeded|not enough space/i.test(text) || isDiskFull(error.cause);
+}
+
+/** What a folder holds, sorted by name; nothing if it is not there. */
+export async function childrenOf(folder: string): Promise<Deno.DirEntry[]> {
+  const children = await ifPresent(Array.fromAsync(Deno.readDir(folder))) ?? [];
+  return children.sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+/** The bytes of a file, or of all files under a folder. Links are not followed. */
+export async function bytesUnder(path: string): Promise<number> {
+  const info = await ifPresent(Deno.lstat(path));
+  if (!info?.isDirectory) return info?.size ?? 0;
+  let bytes = 0;
+  for (const { name } of await childrenOf(path)) bytes += await bytesUnder(join(path, name));
+  return bytes;
+}
+
+/** Removes a file or a folder, if it is there. */
+export async function remove(path: string): Promise<void> {
+  await ifPresent(Deno.remove(path, { recursive: true }));
+}
+
+/** Removes everything in `folder` but the names in `kept`. */
+export async function removeAllBut(folder: string, kept: readonly string[]): Promise<void> {
+  for (const { name } of await childrenOf(folder)) if (!kept.includes(name)) await remove(join(folder, name));
+}
+
+/** Waits until a file's contents are on the disk. */
+export async function syncFile(path: string): Promise<void> {
+  using file = await Deno.open(path, { write: true });
+  await file.syncData();
+}
+
+/** Waits until a folder's names are on the disk, where the system can do that. */
+export async function syncFolder(path: string): Promise<void> {
+  try {
+    using folder = await Deno.open(path);
+    await folder.sync();
+  } catch {
+    // Windows and some network file systems cannot. The cost is a recomputation after a power cut, never a wrong hit.
+  }
+}

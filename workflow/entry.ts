@@ -1,0 +1,179 @@
+import { join } from "node:path";
+import type { Json } from "../formats/json.ts";
+import { childrenOf, ifPresent, remove } from "./disk.ts";
+import type { Digests } from "./hashing.ts";
+import { tryLock, waitForLock } from "./locks.ts";
+import { keyOf, type Recipe } from "./recipe.ts";
+import { readRecord } from "./records.ts";
+
+/** What a run has written for a recipe, and what that cost. */
+interface Outputs {
+  readonly recipe: Recipe;
+  /** The name of the folder that holds `files`. */
+  readonly generation: string;
+  readonly files: Digests;
+  readonly seconds: number;
+  readonly peakMemoryBytes: number;
+}
+
+/** The record of a finished stage. */
+export interface Manifest extends Outputs {
+  readonly summary: unknown;
+}
+
+/** A point from which a stage can go on. */
+export interface Checkpoint {
+  readonly state: Json;
+  /** The name of the folder, inside the work folder, that holds `files`. */
+  readonly folder: string;
+  readonly files: Digests;
+  /** The outputs that had been written by then. */
+  readonly outputs: Digests;
+}
+
+/** The record of an unfinished stage. */
+export interface Journal extends Outputs {
+  readonly checkpoint?: Checkpoint;
+}
+
+const ARTIFACTS = "artifacts";
+const STAGE_NAME = /^\w[\w.-]*$/;
+const KEY = /^[0-9a-f]{64}$/;
+const GENERATION = /^[0-9a-f]{8}(?=(\.lock)?$)/;
+
+/** A name for a new folder of outputs. */
+export function newGeneration(): string {
+  return crypto.randomUUID().slice(0, 8);
+}
+
+/**
+ * The folder of one key, `artifacts/<stage>/<key>/`:
+ *
+ * - `manifest.json`, written last, names the generation that is the result.
+ * - `<generation>/` holds the outputs of one computation. Its files never change once a manifest has named it: a
+ *   recomputation fills a new one. Whoever reads it shares `<generation>.lock`, and removing it takes that lock alone.
+ * - `work/` holds the journal, checkpoint and scratch files of an unfinished computation.
+ * - `build.lock` is held by the one process that may change any of these.
+ */
+export class Entry {
+  readonly path: string;
+  readonly manifestPath: string;
+  readonly workPath: string;
+  readonly journalPath: string;
+  readonly #buildLock: string;
+
+  private constructor(root: string, readonly stage: string, readonly key: string) {
+    this.path = join(root, ARTIFACTS, stage, key);
+    this.manifestPath = join(this.path, "manifest.json");
+    this.workPath = join(this.path, "work");
+    this.journalPath = join(this.workPath, "journal.json");
+    this.#buildLock = join(this.path, "build.lock");
+  }
+
+  /** Where `recipe` belongs in the store at `root`. */
+  static of(root: string, recipe: Recipe): Entry {
+    if (!STAGE_NAME.test(recipe.stage)) throw new RangeError(`"${recipe.stage}" cannot name a stage's folder.`);
+    return new Entry(root, recipe.stage, keyOf(recipe));
+  }
+
+  /** The entries of the store at `root`, finished or not. */
+  static async all(root: string): Promise<Entry[]> {
+    const entries = [];
+    for (const stage of await childrenOf(join(root, ARTIFACTS))) {
+      if (!stage.isDirectory) continue;
+      for (const { name, isDirectory } of await childrenOf(join(root, ARTIFACTS, stage.name))) {
+        if (isDirectory && KEY.test(name)) entries.push(new Entry(root, stage.name, name));
+      }
+    }
+    return entries;
+  }
+
+  /** The stage and the start of the key, for messages. */
+  get label(): string {
+    return `${this.stage} ${this.key.slice(0, 12)}`;
+  }
+
+  folderOf(generation: string): string {
+    return join(this.path, generation);
+  }
+
+  manifest(): Promise<Manifest | "damaged" | undefined> {
+    return this.#record(this.manifestPath);
+  }
+
+  journal(): Promise<Journal | "damaged" | undefined> {
+    return this.#record(this.journalPath);
+  }
+
+  async #record<Content extends Outputs>(path: string): Promise<Content | "damaged" | undefined> {
+    const record = await readRecord<Content>(path);
+    return typeof record === "object" && keyOf(record.recipe) !== this.key ? "damaged" : record;
+  }
+
+  /** When the result was last made or looked up: the manifest's modification time. */
+  async lastUsed(): Promise<Date | undefined> {
+    return (await ifPresent(Deno.stat(this.manifestPath)))?.mtime ?? undefined;
+  }
+
+  async markUsed(): Promise<void> {
+    // Only a file's owner may set its times, and a hit must not fail for that.
+    await Deno.utime(this.manifestPath, new Date(), new Date()).catch(() => {});
+  }
+
+  /** The right to change this entry, or undefined while another has it. */
+  async tryBuildLock(): Promise<Disposable | undefined> {
+    await Deno.mkdir(this.path, { recursive: true });
+    return ifPresent(tryLock(this.#buildLock, "exclusive"));
+  }
+
+  /** Whether a live process holds the build lock. */
+  async isBuilding(): Promise<boolean> {
+    if (await ifPresent(Deno.stat(this.#buildLock)) === undefined) return false;
+    using lock = await tryLock(this.#buildLock, "shared");
+    return lock === undefined;
+  }
+
+  /** Keeps a generation from being removed until the result is disposed. */
+  pin(generation: string): Promise<Disposable> {
+    return waitForLock(() => tryLock(this.#lockOf(generation), "shared"));
+  }
+
+  /** Keeps readers out of a generation, or returns undefined if it has one. */
+  tryExclude(generation: string): Promise<Disposable | undefined> {
+    return tryLock(this.#lockOf(generation), "exclusive");
+  }
+
+  #lockOf(generation: string): string {
+    return `${this.folderOf(generation)}.lock`;
+  }
+
+  /**
+   * Passes to `discard` each path that is not needed, and never a generation that is being read. `keep` names what is
+   * needed: the result with its generation, the unfinished work with its own. Needs the build lock.
+   */
+  async sweep(keep: { result?: string; work?: string }, discard = remove): Promise<void> {
+    const kept = [this.#buildLock, keep.result && this.manifestPath, keep.work && this.workPath];
+    const generations = new Set<string>();
+    for (const { name } of await childrenOf(this.path)) {
+      const generation = GENERATION.exec(name)?.[0];
+      if (generation !== undefined) generations.add(generation);
+      else if (!kept.includes(join(this.path, name))) await discard(join(this.path, name));
+    }
+    // After the manifest: a reader who pins a generation and still finds it named there can rely on it.
+    for (const generation of generations) {
+      if (generation === keep.result || generation === keep.work) continue;
+      using lock = await this.tryExclude(generation);
+      if (lock === undefined) continue;
+      await discard(this.folderOf(generation));
+      await discard(this.#lockOf(generation));
+    }
+  }
+
+  /** Removes the folder if only the build lock is left in it. The lock's holder must do nothing more after this. */
+  async removeIfEmpty(): Promise<void> {
+    if ((await childrenOf(this.path)).length > 1) return;
+    await remove(this.#buildLock);
+    // Fails, as it should, if another run has just made a new lock here.
+    await Deno.remove(this.path).catch(() => {});
+  }
+}

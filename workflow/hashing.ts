@@ -1,0 +1,77 @@
+import { createHash } from "node:crypto";
+import { join } from "node:path";
+import { RunError } from "../base/errors.ts";
+import { ifPresent } from "./disk.ts";
+
+/** What identifies a file's contents. */
+export interface FileDigest {
+  readonly sha256: string;
+  readonly bytes: number;
+}
+
+/** The digests of a folder's files, by name. */
+export type Digests = Readonly<Record<string, FileDigest>>;
+
+/** What the hashing thread sends back. */
+export type HashMessage = { advance: number } | { digest: FileDigest } | { failure: string };
+
+/** From this size on a file is hashed on a thread of its own. Below it, starting one costs more than it saves. */
+export const THREAD_BYTES = 128 * 2 ** 20;
+
+const CHUNK_BYTES = 2 ** 20;
+const PARALLEL_FILES = Math.min(4, navigator.hardwareConcurrency);
+
+/** The SHA-256 of a text, in hex. */
+export function sha256(text: string): string {
+  return createHash("sha256").update(text).digest("hex");
+}
+
+/** Hashes a file on this thread, in constant memory. The next chunk is read while the last is hashed. */
+export async function streamDigest(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
+  using file = await Deno.open(path);
+  const hash = createHash("sha256");
+  let [chunk, spare] = [new Uint8Array(CHUNK_BYTES), new Uint8Array(CHUNK_BYTES)];
+  let bytes = 0;
+  for (let count = await file.read(chunk); count !== null; [chunk, spare] = [spare, chunk]) {
+    const next = file.read(spare);
+    hash.update(chunk.subarray(0, count));
+    bytes += count;
+    advance?.(count);
+    count = await next;
+  }
+  return { sha256: hash.digest("hex"), bytes };
+}
+
+/** Hashes a file of any size. `advance` is told of the bytes done. */
+export async function digestOf(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
+  if ((await Deno.stat(path)).size < THREAD_BYTES) return streamDigest(path, advance);
+  const worker = new Worker(new URL("./hashing_worker.ts", import.meta.url), { type: "module" });
+  const { promise, resolve, reject } = Promise.withResolvers<FileDigest>();
+  worker.onmessage = ({ data }: MessageEvent<HashMessage>): void => {
+    if ("advance" in data) advance?.(data.advance);
+    else if ("digest" in data) resolve(data.digest);
+    else reject(new RunError(`Cannot hash ${path}: ${data.failure}`));
+  };
+  worker.postMessage(path);
+  return promise.finally(() => worker.terminate());
+}
+
+async function faultOf(path: string, expected: FileDigest): Promise<string | undefined> {
+  const info = await ifPresent(Deno.stat(path));
+  if (!info?.isFile) return "is missing";
+  if (info.size !== expected.bytes) return `has ${info.size} bytes instead of ${expected.bytes}`;
+  return (await digestOf(path)).sha256 === expected.sha256 ? undefined : "does not match its checksum";
+}
+
+/** Reads every file of `files` in `folder`, and gives for each damaged one a phrase such as "a.npy is missing". */
+export async function findDamage(folder: string, files: Digests): Promise<Map<string, string>> {
+  const damage = new Map<string, string>();
+  const queue = Object.entries(files).values();
+  await Promise.all(Array.from({ length: PARALLEL_FILES }, async () => {
+    for (const [name, expected] of queue) {
+      const fault = await faultOf(join(folder, name), expected);
+      if (fault !== undefined) damage.set(name, `${name} ${fault}`);
+    }
+  }));
+  return damage;
+}

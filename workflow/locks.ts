@@ -1,0 +1,43 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { messageOf, RunError } from "../base/errors.ts";
+import { ifPresent } from "./disk.ts";
+
+/** Many may hold a lock shared, or one exclusive. */
+export type LockMode = "shared" | "exclusive";
+
+/** Opens or creates a lock file. Sharing one that exists needs no write access. */
+async function openLockFile(path: string, mode: LockMode): Promise<Deno.FsFile> {
+  const existing = mode === "shared" ? await ifPresent(Deno.open(path)) : undefined;
+  return existing ?? await Deno.open(path, { read: true, write: true, create: true });
+}
+
+/**
+ * Takes the operating system's lock on the file `path`, or returns undefined if it is held. The lock ends when it is
+ * disposed or the process dies. An exclusive holder may delete the file.
+ */
+export async function tryLock(path: string, mode: LockMode): Promise<Disposable | undefined> {
+  while (true) {
+    using attempt = new DisposableStack();
+    const file = attempt.use(await openLockFile(path, mode));
+    try {
+      if (!await file.tryLock(mode === "exclusive")) return undefined;
+    } catch (error) {
+      throw new RunError(`Cannot lock ${path}: ${messageOf(error)}. Put the store on a file system with file locks.`);
+    }
+    // The last holder may have deleted the file after we opened it; a lock on that file would exclude nobody.
+    if ((await ifPresent(Deno.stat(path)))?.ino === (await file.stat()).ino) return attempt.move();
+  }
+}
+
+/** Repeats `attempt` until it gives a lock, and calls `onWait` once if the first try does not. */
+export async function waitForLock(
+  attempt: () => Promise<Disposable | undefined>,
+  onWait?: () => void,
+): Promise<Disposable> {
+  for (let round = 0;; round++) {
+    const lock = await attempt();
+    if (lock !== undefined) return lock;
+    if (round === 0) onWait?.();
+    await sleep(Math.min(10 * (round + 1), 250));
+  }
+}

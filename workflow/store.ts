@@ -1,0 +1,214 @@
+import { resolve } from "node:path";
+import { messageOf, RunError } from "../base/errors.ts";
+import type { Reporter } from "../base/reporter.ts";
+import { canonicalJson } from "../formats/json.ts";
+import { ifPresent, isDiskFull } from "./disk.ts";
+import { Entry, type Manifest } from "./entry.ts";
+import { collectGarbage, type GcOptions, type GcResult } from "./garbage.ts";
+import { type Digests, findDamage, sha256 } from "./hashing.ts";
+import { hashInput } from "./input_hashes.ts";
+import { waitForLock } from "./locks.ts";
+import { differences, type Recipe } from "./recipe.ts";
+import { claimFolder } from "./store_folder.ts";
+import { Build, type Workspace } from "./workspace.ts";
+
+export { freeDiskBytes } from "./disk.ts";
+export type { GcOptions, GcResult, Removal } from "./garbage.ts";
+export { keyOf, type Recipe } from "./recipe.ts";
+export type { Workspace } from "./workspace.ts";
+
+/** The verified result of a stage. Its files stay until the store that returned it is disposed. */
+export interface Artifact<Summary = unknown> {
+  readonly stage: string;
+  readonly key: string;
+  /** Of the files' names and contents only, so that equal outputs keep later stages cached. */
+  readonly hash: string;
+  /** The folder that holds the files, and nothing else. */
+  readonly path: string;
+  readonly files: Digests;
+  readonly summary: Summary;
+  /** Of all the runs that made it, resumed parts included. */
+  readonly seconds: number;
+  readonly bytes: number;
+  readonly peakMemoryBytes: number;
+  readonly cached: boolean;
+}
+
+/** A finished artifact as its manifest describes it; its files have not been read. */
+export interface StoredArtifact extends Omit<Artifact, "cached">, Recipe {
+  readonly lastUsed: Date;
+}
+
+function describe<Summary>(entry: Entry, manifest: Manifest): Omit<Artifact<Summary>, "cached"> {
+  const { files, seconds, peakMemoryBytes } = manifest;
+  return {
+    stage: entry.stage,
+    key: entry.key,
+    hash: sha256(canonicalJson(files)),
+    path: entry.folderOf(manifest.generation),
+    files,
+    summary: structuredClone(manifest.summary) as Summary,
+    seconds,
+    bytes: Object.values(files).reduce((sum, { bytes }) => sum + bytes, 0),
+    peakMemoryBytes,
+  };
+}
+
+/** A folder of stage results, addressed by recipe. Any number of processes may share it, and any may die at any time. */
+export class Store implements AsyncDisposable {
+  /** The store's folder, as an absolute path. */
+  readonly path: string;
+  readonly #reporter: Reporter;
+  readonly #pins = new DisposableStack();
+  /** By key, the results that are verified and pinned. */
+  readonly #verified = new Map<string, Manifest>();
+  /** By key, damage that has been reported. An unreadable manifest has no generation. */
+  readonly #damaged = new Map<string, { generation?: string; fault: string }>();
+
+  private constructor(path: string, reporter: Reporter) {
+    this.path = path;
+    this.#reporter = reporter;
+  }
+
+  /** Opens the store at `path`, creating it if the folder is missing or empty. */
+  static async open(path: string, reporter: Reporter): Promise<Store> {
+    await claimFolder(resolve(path));
+    return new Store(resolve(path), reporter);
+  }
+
+  /** The SHA-256 of a file, remembered across runs by its real path, size and times. */
+  hashFile(path: string): Promise<string> {
+    return hashInput(this.path, path, this.#reporter);
+  }
+
+  /** The stored result of `recipe`. The first hit reads all its files; damage is a miss, with a warning. */
+  async lookup<Summary>(recipe: Recipe): Promise<Artifact<Summary> | undefined> {
+    const entry = Entry.of(this.path, recipe);
+    const manifest = this.#verified.get(entry.key) ?? await this.#verify(entry);
+    if (manifest === undefined) return undefined;
+    await entry.markUsed();
+    return { ...describe<Summary>(entry, manifest), cached: true };
+  }
+
+  async #verify(entry: Entry): Promise<Manifest | undefined> {
+    const manifest = await entry.manifest();
+    if (manifest === undefined) return undefined;
+    const generation = manifest === "damaged" ? undefined : manifest.generation;
+    const known = this.#damaged.get(entry.key);
+    if (known !== undefined && known.generation === generation) return undefined;
+
+    let fault = "its manifest is unreadable";
+    if (manifest !== "damaged") {
+      using pin = new DisposableStack();
+      pin.use(await ifPresent(entry.pin(manifest.generation)));
+      // Before the pin held, another process may have collected or replaced the result.
+      const current = await entry.manifest();
+      if (typeof current !== "object" || current.generation !== generation) return this.#verify(entry);
+      const damage = await findDamage(entry.folderOf(generation), manifest.files);
+      if (damage.size === 0) return this.#accept(entry, manifest, pin.move());
+      [fault] = damage.values();
+    }
+    this.#damaged.set(entry.key, { generation, fault });
+    this.#reporter.warn(`The stored result of ${entry.label} is damaged (${fault}) and will be recomputed.`);
+    return undefined;
+  }
+
+  #accept(entry: Entry, manifest: Manifest, pin: Disposable): Manifest {
+    this.#pins.use(pin);
+    this.#verified.set(entry.key, manifest);
+    this.#damaged.delete(entry.key);
+    return manifest;
+  }
+
+  /**
+   * The stored result of `recipe`, or else the result of `build`, whose summary must be plain JSON. Waits for another
+   * run that is computing the same. `force` computes from the start; the old result stands until the new one is whole.
+   */
+  async produce<Summary>(
+    recipe: Recipe,
+    build: (work: Workspace) => Promise<Summary>,
+    { force = false }: { force?: boolean } = {},
+  ): Promise<Artifact<Summary>> {
+    const hit = force ? undefined : await this.lookup<Summary>(recipe);
+    if (hit !== undefined) return hit;
+    const entry = Entry.of(this.path, recipe);
+    try {
+      using _lock = await this.#lock(entry);
+      return (force ? undefined : await this.lookup<Summary>(recipe)) ??
+        { ...describe<Summary>(entry, await this.#build(entry, recipe, build, force)), cached: false };
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+      throw new RunError(
+        `The disk is full: ${entry.stage} cannot write to ${this.path}. ` +
+          "Free some space and run the same command again: finished work is kept.",
+        { cause: error },
+      );
+    }
+  }
+
+  async #lock(entry: Entry): Promise<Disposable> {
+    const onWait = (): void => this.#reporter.info(`Waiting for another run that is computing ${entry.label}.`);
+    try {
+      return await waitForLock(() => entry.tryBuildLock(), onWait);
+    } catch (error) {
+      if (error instanceof RunError) throw error;
+      throw new RunError(`Cannot write to the store ${this.path}: ${messageOf(error)}`, { cause: error });
+    }
+  }
+
+  async #build(
+    entry: Entry,
+    recipe: Recipe,
+    compute: (work: Workspace) => Promise<unknown>,
+    force: boolean,
+  ): Promise<Manifest> {
+    // Without `force` we are here because no manifest is there or it is damaged, and then it goes at once.
+    const old = force ? await entry.manifest() : undefined;
+    const result = typeof old === "object" ? old.generation : undefined;
+    const build = await Build.start(entry, recipe, this.#reporter, { fresh: force, result });
+    try {
+      const manifest = await build.finish(await compute(build));
+      return this.#accept(entry, manifest, await entry.pin(manifest.generation));
+    } catch (error) {
+      // A failure to tidy up must not hide the failure that matters.
+      await build.abandon().catch(() => {});
+      throw error;
+    }
+  }
+
+  /** "cached", or why `recipe` would run, measured against the nearest stored recipe of its stage. */
+  async explain(recipe: Recipe): Promise<string> {
+    const entry = Entry.of(this.path, recipe);
+    if (this.#verified.has(entry.key) || await this.#verify(entry)) return "cached";
+    if (await entry.isBuilding()) return "being computed by another run";
+    if (typeof await entry.journal() === "object") return "interrupted; will resume";
+    const damage = this.#damaged.get(entry.key);
+    if (damage !== undefined) return `damaged: ${damage.fault}`;
+    const [nearest] = (await this.list()).filter(({ stage, key }) => stage === recipe.stage && key !== entry.key)
+      .map((stored) => differences(stored, recipe)).sort((a, b) => a.length - b.length);
+    return nearest?.join("; ") ?? "never run";
+  }
+
+  /** Every finished artifact, the most recently used first. */
+  async list(): Promise<StoredArtifact[]> {
+    const artifacts: StoredArtifact[] = [];
+    for (const entry of await Entry.all(this.path)) {
+      const [manifest, lastUsed] = await Promise.all([entry.manifest(), entry.lastUsed()]);
+      if (typeof manifest !== "object" || lastUsed === undefined) continue;
+      artifacts.push({ ...manifest.recipe, ...describe(entry, manifest), lastUsed });
+    }
+    return artifacts.sort((a, b) => b.lastUsed.getTime() - a.lastUsed.getTime());
+  }
+
+  /** Frees space. Never takes what an open store, this one included, is building or has looked up. */
+  gc(options: GcOptions = {}): Promise<GcResult> {
+    return collectGarbage(this.path, options);
+  }
+
+  /** Lets go of every artifact that this store returned. */
+  [Symbol.asyncDispose](): Promise<void> {
+    this.#verified.clear();
+    this.#pins.dispose();
+    return Promise.resolve();
+  }
+}

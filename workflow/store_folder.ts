@@ -1,0 +1,47 @@
+import { join } from "node:path";
+import { InputError, messageOf, RunError } from "../base/errors.ts";
+import { childrenOf, isDiskFull } from "./disk.ts";
+
+/** The version of the store's layout and records. */
+export const STORE_FORMAT = 1;
+
+/** The version is in the name of an empty file, which appears in one step and has no bytes to damage. */
+const MARKER = "thinquant-store-v";
+
+/** What a system may put into a folder that its user thinks empty. */
+const SYSTEM_FILES = [".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep"];
+
+async function formatOf(root: string): Promise<number | undefined> {
+  const formats = (await childrenOf(root)).filter(({ name }) => name.startsWith(MARKER))
+    .map(({ name }) => Number(name.slice(MARKER.length))).filter(Number.isInteger);
+  return formats.length === 0 ? undefined : Math.max(...formats);
+}
+
+/** Makes `root` a store if it is missing or empty. Refuses any other folder that is not a store of our format. */
+export async function claimFolder(root: string): Promise<void> {
+  try {
+    await Deno.mkdir(root, { recursive: true });
+    // In this order: a run that starts beside us writes the marker before anything else.
+    const stranger = (await childrenOf(root)).find(({ name }) => !SYSTEM_FILES.includes(name));
+    const format = await formatOf(root);
+    if (format === STORE_FORMAT) return;
+    if (format !== undefined) {
+      throw new InputError(
+        `The store ${root} has format ${format}, and this thinquant reads format ${STORE_FORMAT}. ` +
+          `${format > STORE_FORMAT ? "Update thinquant" : "Delete it"}, or give --store another folder.`,
+      );
+    }
+    if (stranger !== undefined) {
+      throw new InputError(
+        `${root} is not a thinquant store and is not empty (it holds ${JSON.stringify(stranger.name)}). ` +
+          "Give --store a new or empty folder.",
+      );
+    }
+    await Deno.writeTextFile(join(root, `${MARKER}${STORE_FORMAT}`), "");
+  } catch (error) {
+    if (error instanceof InputError) throw error;
+    const cause = error instanceof Deno.errors.AlreadyExists ? "it is not a folder" : messageOf(error);
+    const message = `Cannot use ${root} as the store: ${cause}. Give --store another folder.`;
+    throw new (isDiskFull(error) ? RunError : InputError)(message, { cause: error });
+  }
+}
