@@ -13,10 +13,13 @@ export const FAMILIES: readonly Family[] = [gpt2, llama, mistral, qwen2, qwen3, 
 
 const SUPPORTED = `The supported types are ${FAMILIES.map(({ type }) => type).join(", ")}.`;
 
-const IDENTITY = z.object({
+/** The keys that transformers reads for every family. */
+const COMMON = z.object({
   model_type: z.string(),
   architectures: z.array(z.string()).nullish(),
   auto_map: z.record(z.string(), z.unknown()).nullish(),
+  is_causal: z.literal(true, "Bidirectional attention is not supported").nullish(),
+  per_layer_config: z.strictObject({}, "Settings that differ between layers are not supported").nullish(),
 });
 
 const EXPERT_KEYS = ["num_local_experts", "num_experts", "n_routed_experts"];
@@ -45,7 +48,7 @@ function refuseOtherKinds(config: Config, type: string): void {
 
 /** Translates a config with its family's adapter, or throws a `ConfigError` that says why none fits. */
 export function describeConfig(config: Config): Description {
-  const { model_type: type, architectures, auto_map: code } = parseConfig(IDENTITY, config);
+  const { model_type: type, architectures, auto_map: code } = parseConfig(COMMON, config);
   refuseOtherKinds(config, type);
   const family = FAMILIES.find((family) => family.type === type);
   if (!family) throw new ConfigError(`model_type ${quote(type)} is not supported. ${SUPPORTED}`);

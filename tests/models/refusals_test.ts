@@ -52,6 +52,8 @@ const BY_CONFIG: [string, string, object, RegExp][] = [
   ["a group of heads that is not whole", "llama3", { num_key_value_heads: 3 }, /not a multiple of num_key_value_heads/],
   ["a width that the heads do not divide", "gpt2", { n_head: 5 }, /not a multiple of n_head/],
   ["an attention scale for each layer", "gpt2", { scale_attn_by_inverse_layer_idx: true }, /inverse_layer_idx/],
+  ["bidirectional attention", "llama3", { is_causal: false }, /is_causal cannot be false/],
+  ["a setting for one layer", "llama3", { per_layer_config: { 1: { rms_norm_eps: 1 } } }, /differ between layers/],
   ["cross-attention", "gpt2", { add_cross_attention: true }, /add_cross_attention/],
 ];
 
