@@ -64,3 +64,9 @@ export function pickRows(a: Matrix, rows: readonly number[]): Matrix {
   rows.forEach((row, i) => result.data.set(a.data.subarray(row * columns, (row + 1) * columns), i * columns));
   return result;
 }
+
+/** The sum of the squared elements. */
+export function squaredNorm(a: Matrix): number {
+  const [x] = products.arrays(a);
+  return products.call.dot(x.byteOffset, x.byteOffset, x.length);
+}

@@ -34,8 +34,9 @@ class Workspace<Name extends string> {
 }
 
 /** Products and element-wise passes. */
-export const products: Workspace<"addProduct" | "addScaled" | "scale" | "scaleColumns" | "sylvester" | "transpose"> =
-  new Workspace("linalg_products");
+export const products: Workspace<
+  "addProduct" | "addScaled" | "dot" | "scale" | "scaleColumns" | "sylvester" | "transpose"
+> = new Workspace("linalg_products");
 
 /** Factorizations. */
 export const factorizations: Workspace<"qr" | "jacobi" | "cholesky" | "eigen"> = new Workspace("linalg");
