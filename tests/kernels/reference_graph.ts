@@ -190,7 +190,7 @@ function attend([q, k, v, mask]: Matrix[], scale: number, window: number): Matri
   });
 }
 
-/** The row vector x times core ⊗ H / √p, where H[i, j] is −1 if i and j share an odd number of bits. */
+/** (core ⊗ H / √p) x, where H[i, j] is −1 if i and j share an odd number of bits. */
 function hadamard(x: Matrix, core: Matrix): Matrix {
   const m = core.shape[0];
   const p = x.shape.at(-1)! / m;
@@ -200,6 +200,6 @@ function hadamard(x: Matrix, core: Matrix): Matrix {
     vector.map((_, j) => {
       const [block, column] = [Math.floor(j / p), j % p];
       const blockSum = (b: number) => sum(p, (i) => vector[b * p + i] * signs[i & column]);
-      return sum(m, (b) => core.data[b * m + block] * blockSum(b)) / Math.sqrt(p);
+      return sum(m, (b) => core.data[block * m + b] * blockSum(b)) / Math.sqrt(p);
     }));
 }
