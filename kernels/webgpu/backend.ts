@@ -1,0 +1,180 @@
+import { type NdArray, sizeOf } from "../../base/array.ts";
+import { messageOf, RunError } from "../../base/errors.ts";
+import {
+  type Backend,
+  bundle,
+  type ColumnRun,
+  type GemmOptions,
+  type Tensor,
+  type Tensors,
+  type WeightGrid,
+} from "../backend.ts";
+import type { Graph, Operand } from "../graph.ts";
+import { trace } from "../trace.ts";
+import { execute } from "./execute.ts";
+import { gemm, matricesOf, sizesOf } from "./gemm.ts";
+import { Launcher, type Limits } from "./launcher.ts";
+import type { Storage } from "./memory.ts";
+import { probe } from "./probe.ts";
+import type { Counters } from "./queue.ts";
+import { fitScales, roundColumns } from "./weights.ts";
+
+/** Which adapter to accept, and how much of it to use. */
+export interface WebGpuOptions {
+  /** Limits to observe where they are lower than the adapter's. */
+  readonly limits?: Partial<Limits>;
+  /** Refuses an adapter that runs on the CPU, such as llvmpipe. */
+  readonly hardwareOnly?: boolean;
+}
+
+/** The WebGPU back end, or undefined on a machine without a suitable adapter. */
+export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<WebGpuBackend | undefined> {
+  const adapter = await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" });
+  if (!adapter || (options.hardwareOnly && adapter.info.isFallbackAdapter)) return undefined;
+  const limit = (name: keyof Limits): number => Math.min(adapter.limits[name]!, options.limits?.[name] ?? Infinity);
+  const limits: Limits = {
+    maxStorageBufferBindingSize: limit("maxStorageBufferBindingSize"),
+    maxBufferSize: limit("maxBufferSize"),
+    maxComputeWorkgroupsPerDimension: limit("maxComputeWorkgroupsPerDimension"),
+  };
+  const { description } = adapter.info;
+  const device = await adapter.requestDevice({ requiredLimits: limits }).catch((error) => {
+    throw new RunError(`Cannot open the GPU ${description}: ${messageOf(error)}. Use --device cpu to do without it.`);
+  });
+  return new WebGpuBackend(device, limits, description);
+}
+
+/** Runs everything as WGSL kernels. Calls return once submitted; only `download` and `synchronize` wait for the GPU. */
+export class WebGpuBackend implements Backend {
+  readonly name = "webgpu";
+  readonly #gpu: Launcher;
+  readonly #storages = new WeakMap<Tensor, Storage>();
+
+  /** The back end owns `device`. `description` names the adapter. */
+  constructor(readonly device: GPUDevice, limits: Limits, readonly description: string) {
+    this.#gpu = new Launcher(device, limits);
+  }
+
+  /** A snapshot of the totals so far. */
+  get counters(): Counters {
+    return { ...this.#gpu.queue.counters };
+  }
+
+  upload({ data, shape }: NdArray<Float32Array | Int8Array>): Tensor {
+    if (data.length !== sizeOf(shape)) throw new RangeError(`Cannot upload ${data.length} numbers as [${shape}]`);
+    const bytes = new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+    const storage = this.#gpu.queue.submit(() => this.#gpu.memory.upload(bytes));
+    return this.#tensor(storage, shape, data instanceof Int8Array ? "i8" : "f32");
+  }
+
+  zeros(shape: readonly number[]): Tensor {
+    return this.#gpu.queue.submit(() => {
+      const storage = this.#gpu.floats(sizeOf(shape));
+      this.#gpu.memory.clear(storage);
+      return this.#tensor(storage, shape);
+    });
+  }
+
+  async download(tensor: Tensor): Promise<NdArray> {
+    return { data: new Float32Array(await this.#gpu.memory.download(this.#storageOf(tensor))), shape: tensor.shape };
+  }
+
+  view(tensor: Tensor): Promise<NdArray> {
+    return this.download(tensor);
+  }
+
+  run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
+    return this.#call(() => {
+      const traced = trace(build);
+      const storages = execute(this.#gpu, traced, (tensor) => this.#storageOf(tensor));
+      const tensors = [...traced.outputs].map(([name, { shape }]) => [name, this.#tensor(storages.get(name)!, shape)]);
+      return bundle<Name>(Object.fromEntries(tensors));
+    });
+  }
+
+  gemm(out: Tensor, a: Tensor, b: Tensor, { transposeA, transposeB, alpha, beta }: GemmOptions = {}): Promise<void> {
+    return this.#call(() => {
+      const { shape } = trace((graph) => ({ ab: graph.matmul(a, b, { transposeA, transposeB }) })).outputs.get("ab")!;
+      if (`${shape}` !== `${out.shape}`) throw new RangeError(`Cannot put a product [${shape}] into [${out.shape}]`);
+      gemm(this.#gpu, {
+        sizes: sizesOf(shape, a.shape, transposeA),
+        out: matricesOf(this.#storageOf(out), shape),
+        a: matricesOf(this.#storageOf(a), a.shape, transposeA),
+        b: matricesOf(this.#storageOf(b), b.shape, transposeB),
+        alpha,
+        beta,
+      });
+    });
+  }
+
+  probe(rows: Tensor, count: number, directions: Tensor, records: Tensor): Promise<Tensors<"scores" | "winners">> {
+    const [m, width] = directions.shape;
+    return this.#call(() => {
+      const results = { scores: this.#blank([m]), winners: this.#blank([m]) };
+      probe(this.#gpu, this.#storagesOf({ rows, directions, records, ...results }), m, count, width);
+      return bundle(results);
+    });
+  }
+
+  fitScales(weight: Tensor, grid: WeightGrid): Promise<Tensors<"scales" | "zeros">> {
+    return this.#call(() => {
+      const results = { scales: this.#blank([weight.shape[0], 1]), zeros: this.#blank([weight.shape[0], 1]) };
+      fitScales(this.#gpu, this.#storagesOf({ weight, ...results }), weight.shape, grid);
+      return bundle(results);
+    });
+  }
+
+  roundColumns({ targets, weights, feedback, scales, zeros, bits }: ColumnRun): Promise<Tensors<"codes" | "errors">> {
+    return this.#call(() => {
+      const codes = this.#tensor(this.#gpu.memory.clone(this.#storageOf(targets)), targets.shape);
+      const results = { codes, errors: this.#blank(targets.shape) };
+      const arrays = this.#storagesOf({ weights, feedback, scales, zeros, ...results });
+      roundColumns(this.#gpu, arrays, targets.shape, { bits, sharedGrid: scales.shape[0] === 1 });
+      return bundle(results);
+    });
+  }
+
+  /** Waits until the GPU has finished every call made so far. */
+  synchronize(): Promise<void> {
+    return this.#gpu.queue.drain();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    this.device.destroy();
+    return Promise.resolve();
+  }
+
+  async #call<Result>(record: () => Result): Promise<Result> {
+    const result = this.#gpu.queue.submit(record);
+    await this.#gpu.queue.check();
+    return result;
+  }
+
+  #blank(shape: readonly number[]): Tensor {
+    return this.#tensor(this.#gpu.floats(sizeOf(shape)), shape);
+  }
+
+  #tensor(storage: Storage, shape: readonly number[], dtype: Tensor["dtype"] = "f32"): Tensor {
+    const tensor: Tensor = {
+      shape,
+      dtype,
+      [Symbol.dispose]: () => {
+        this.#storages.delete(tensor);
+        storage[Symbol.dispose]();
+      },
+    };
+    this.#storages.set(tensor, storage);
+    return tensor;
+  }
+
+  #storageOf(tensor: Tensor): Storage {
+    const storage = this.#storages.get(tensor);
+    if (!storage) throw new RangeError(`The tensor [${tensor.shape}] is disposed, or belongs to another back end`);
+    return storage;
+  }
+
+  #storagesOf<Name extends string>(tensors: Record<Name, Tensor>): Record<Name, Storage> {
+    const entries = Object.entries<Tensor>(tensors).map(([name, tensor]) => [name, this.#storageOf(tensor)]);
+    return Object.fromEntries(entries);
+  }
+}

@@ -1,0 +1,81 @@
+import { sizeOf } from "../../base/array.ts";
+import { gemm, matricesOf } from "./gemm.ts";
+import { ELEMENT_COST, type Launcher } from "./launcher.ts";
+import type { Storage } from "./memory.ts";
+import { entryPoint } from "./wgsl.ts";
+
+const THREADS = 128;
+
+/** The elements that a workgroup transforms in its own memory, and so the largest order of one pass. */
+const SLOTS = 1024;
+
+/** `Graph.hadamard` on `x` of `shape`, with a core `[m, m]`: a fast Walsh-Hadamard transform, then the core's product. */
+export function hadamard(
+  gpu: Launcher,
+  out: Storage,
+  [x, core]: readonly Storage[],
+  shape: readonly number[],
+  m: number,
+): void {
+  const [count, order] = [sizeOf(shape), shape.at(-1)! / m];
+  if (!core) return sylvester(gpu, out, x, count, order, 1);
+  using mixed = gpu.floats(count);
+  sylvester(gpu, mixed, x, count, order, 1);
+  gemm(gpu, {
+    sizes: [count / (m * order), m, order, m],
+    out: matricesOf(out, [m, order]),
+    a: { storage: core, strides: [0, m, 1] },
+    b: matricesOf(mixed, [m, order]),
+  });
+}
+
+/** Applies H / √order along the middle axis of `x` `[count / (order · inner), order, inner]`. */
+function sylvester(gpu: Launcher, out: Storage, x: Storage, count: number, order: number, inner: number): void {
+  if (order > SLOTS) {
+    // Sylvester's matrix of order a · b is the Kronecker product of those of orders a and b.
+    using half = gpu.floats(count);
+    sylvester(gpu, half, x, count, SLOTS, inner);
+    return sylvester(gpu, out, half, count, order / SLOTS, inner * SLOTS);
+  }
+  const vectors = { strides: [order * inner, 1], reach: (order - 1) * inner + 1 };
+  gpu.launch({
+    axes: [{ length: count / (order * inner) }, { length: inner, step: SLOTS / order }],
+    groups: (size) => Math.ceil(sizeOf(size) * order / SLOTS),
+    cost: 2 * order * ELEMENT_COST,
+    reads: { x: { storage: x, ...vectors } },
+    writes: { out: { storage: out, ...vectors } },
+    // Neighbouring slots hold neighbours in memory: one vector's elements if `inner` is 1, else different vectors'.
+    integers: { order, inner, spacing: inner === 1 ? 1 : SLOTS / order },
+    floats: { scale: 1 / Math.sqrt(order) },
+    code: BUTTERFLIES,
+  });
+}
+
+const BUTTERFLIES = `
+  var<workgroup> slots: array<f32, ${SLOTS}>;
+  // The index of a slot's vector, with the element's distance from the vector's start as z.
+  fn locate(group: i32, slot: i32) -> vec4i {
+    let vector = group * (${SLOTS} / p.order) + select(slot & (p.spacing - 1), slot / p.order, p.inner == 1);
+    return vec4i(vector / p.size.y, vector % p.size.y, ((slot / p.spacing) & (p.order - 1)) * p.inner, 0);
+  }
+  ${entryPoint(THREADS)} {
+    for (var slot = thread; slot < ${SLOTS}; slot += ${THREADS}) {
+      let index = locate(group, slot);
+      if (index.x < p.size.x) { slots[slot] = x[x_at(index) + index.z]; }
+    }
+    for (var gap = p.spacing; gap < p.spacing * p.order; gap *= 2) {
+      workgroupBarrier();
+      for (var pair = thread; pair < ${SLOTS / 2}; pair += ${THREADS}) {
+        let slot = 2 * pair - (pair & (gap - 1));
+        let a = slots[slot];
+        let b = slots[slot + gap];
+        slots[slot] = a + b;
+        slots[slot + gap] = a - b;
+      }
+    }
+    workgroupBarrier();
+    for (var slot = thread; slot < ${SLOTS}; slot += ${THREADS}) {
+      let index = locate(group, slot);
+      if (index.x < p.size.x) { out[out_at(index) + index.z] = slots[slot] * p.scale; }
+    }
+  }`;

@@ -1,0 +1,110 @@
+import { sizeOf } from "../../base/array.ts";
+import { Memory, type Storage } from "./memory.ts";
+import { ALIGNMENT, Queue, SUBMISSION_WORK } from "./queue.ts";
+import { type Access, type Budget, extentOf, type Space, type Tile, tilesOf } from "./tiling.ts";
+import { declare, type Layout } from "./wgsl.ts";
+
+/** The limits that tiling observes. */
+export type Limits = Record<
+  "maxStorageBufferBindingSize" | "maxBufferSize" | "maxComputeWorkgroupsPerDimension",
+  number
+>;
+
+/** An array as one kernel sees it. */
+export interface View extends Access {
+  readonly storage: Storage;
+  readonly layout?: Layout;
+}
+
+/**
+ * A shader and the arrays that it runs on, whatever their size. The shader sees one tile at a time, through the
+ * declarations of `declare`, and only the last four axes: any before them need `most: 1`.
+ */
+export interface Kernel extends Space {
+  /** WGSL with an entry point `main`. Each distinct text is one pipeline, so shapes belong in `integers`. */
+  readonly code: string;
+  readonly reads: Readonly<Record<string, View>>;
+  /** The kernel may read these too. None shares its storage with another view. */
+  readonly writes: Readonly<Record<string, View>>;
+  readonly integers?: Readonly<Record<string, number>>;
+  readonly floats?: Readonly<Record<string, number>>;
+}
+
+/** The cost of moving one element through memory, in multiply-adds. */
+export const ELEMENT_COST = 32;
+
+/** Bindings hold whole `vec4f`s. */
+const QUAD = 16;
+
+/** Runs kernels on a device, cut into tiles that fit its limits. */
+export class Launcher {
+  readonly queue: Queue;
+  readonly memory: Memory;
+  readonly budget: Budget;
+
+  constructor(device: GPUDevice, limits: Limits) {
+    this.queue = new Queue(device);
+    this.memory = new Memory(this.queue, limits.maxBufferSize);
+    // Half a page at most, so that most tiles lie within one buffer.
+    const bytes = Math.min(limits.maxStorageBufferBindingSize, limits.maxBufferSize / 2, 2 ** 29);
+    this.budget = {
+      elements: Math.floor((bytes - ALIGNMENT - QUAD) / 4),
+      groups: limits.maxComputeWorkgroupsPerDimension,
+      work: SUBMISSION_WORK,
+    };
+  }
+
+  /** Storage for `count` f32 numbers. */
+  floats(count: number): Storage {
+    return this.memory.allocate(4 * count);
+  }
+
+  launch(kernel: Kernel): void {
+    const source = declare(kernel) + kernel.code;
+    const views = [...Object.values(kernel.reads), ...Object.values(kernel.writes)];
+    for (const tile of tilesOf(kernel, views, this.budget)) {
+      using afterwards = new DisposableStack();
+      const bound = views.map((view, i) => this.#bind(view, tile, i >= Object.keys(kernel.reads).length, afterwards));
+      const lastFour = (values: readonly number[], filler: number): number[] =>
+        [0, 1, 2, 3].map((i) => values[Math.max(0, kernel.axes.length - 4) + i] ?? filler);
+      const words = [
+        ...lastFour(tile.size, 1),
+        ...lastFour(tile.start, 0),
+        ...views.flatMap(({ strides }) => lastFour(strides, 0)),
+        ...bound.map(({ skipped }) => skipped),
+        ...Object.values(kernel.integers ?? {}),
+        ...new Int32Array(Float32Array.from(Object.values(kernel.floats ?? {})).buffer),
+      ];
+      this.queue.dispatch({
+        source,
+        uniforms: new Uint8Array(Int32Array.from(words).buffer),
+        buffers: bound.map(({ binding }) => binding),
+        groups: kernel.groups(tile.size),
+        work: sizeOf(tile.size) * kernel.cost,
+      });
+    }
+  }
+
+  /**
+   * Binds the part of a view that a tile touches, from an aligned start `skipped` elements early. A part that
+   * straddles buffers is copied to a single one, and back `afterwards` if written.
+   */
+  #bind(
+    view: View,
+    tile: Tile,
+    written: boolean,
+    afterwards: DisposableStack,
+  ): { binding: GPUBufferBinding; skipped: number } {
+    const width = view.layout === "i8 blocks" ? 1 : 4;
+    const [first, count] = extentOf(view, tile);
+    const start = first * width - first * width % ALIGNMENT;
+    const end = Math.ceil(Math.min(view.storage.bytes, (first + count) * width) / QUAD) * QUAD;
+    const skipped = first - start / width;
+    const parts = this.memory.locate(view.storage, start, end);
+    if (parts.length === 1) return { binding: parts[0], skipped };
+    const [buffer] = afterwards.use(this.memory.allocate(end - start)).buffers;
+    this.memory.gather(parts, buffer);
+    if (written) afterwards.defer(() => this.memory.scatter(buffer, parts));
+    return { binding: { buffer, size: end - start }, skipped };
+  }
+}

@@ -1,0 +1,134 @@
+import { spans } from "../../base/array.ts";
+import { ALIGNMENT, type Queue } from "./queue.ts";
+
+/** Bytes on the device, in as many buffers as they need. All but the last are full pages. */
+export interface Storage extends Disposable {
+  readonly bytes: number;
+  readonly buffers: readonly GPUBuffer[];
+}
+
+/** How much the pool keeps for reuse. Beyond that, the buffers that have been idle longest are freed. */
+export const POOL = { bytes: 2 ** 30, buffers: 512 };
+
+/** Drivers find room for a few large buffers more easily than for a huge one. */
+const LARGEST_PAGE = 2 ** 30;
+
+/** The most bytes in one write or read-back, each of which needs as many again in host-visible memory. */
+const LARGEST_TRANSFER = 2 ** 26;
+
+/** A device's memory: pooled buffers, and transfers that hide where one buffer ends and the next begins. */
+export class Memory {
+  readonly #queue: Queue;
+  readonly #page: number;
+  /** Oldest first. */
+  readonly #idle: GPUBuffer[] = [];
+  #idleBytes = 0;
+
+  constructor(queue: Queue, maxBufferSize: number) {
+    this.#queue = queue;
+    this.#page = Math.min(LARGEST_PAGE, maxBufferSize - maxBufferSize % ALIGNMENT);
+  }
+
+  /** Storage with arbitrary contents. */
+  allocate(bytes: number): Storage {
+    const usage = GPUBufferUsage.STORAGE | GPUBufferUsage.COPY_SRC | GPUBufferUsage.COPY_DST;
+    const buffers = spans(bytes, this.#page).map(([start, end]) => this.#take(end - start, usage));
+    return { bytes, buffers, [Symbol.dispose]: () => buffers.splice(0).forEach((buffer) => this.#give(buffer)) };
+  }
+
+  /** The parts of buffers that hold bytes `start` to `end`, in order. */
+  locate(storage: Storage, start: number, end: number): Required<GPUBufferBinding>[] {
+    const parts = [];
+    for (let at = start; at < end;) {
+      const offset = at % this.#page;
+      const size = Math.min(end - at, this.#page - offset);
+      parts.push({ buffer: storage.buffers[(at - offset) / this.#page], offset, size });
+      at += size;
+    }
+    return parts;
+  }
+
+  clear(storage: Storage): void {
+    for (const buffer of storage.buffers) this.#queue.transfer().clearBuffer(buffer);
+  }
+
+  /** Copies `parts` into `buffer`, one after the other. */
+  gather(parts: readonly Required<GPUBufferBinding>[], buffer: GPUBuffer): void {
+    let at = 0;
+    for (const part of parts) {
+      this.#queue.transfer().copyBufferToBuffer(part.buffer, part.offset, buffer, at, part.size);
+      at += part.size;
+    }
+  }
+
+  /** The reverse of `gather`. */
+  scatter(buffer: GPUBuffer, parts: readonly Required<GPUBufferBinding>[]): void {
+    let at = 0;
+    for (const part of parts) {
+      this.#queue.transfer().copyBufferToBuffer(buffer, at, part.buffer, part.offset, part.size);
+      at += part.size;
+    }
+  }
+
+  /** New storage with the bytes of an f32 `storage`. */
+  clone(storage: Storage): Storage {
+    const copy = this.allocate(storage.bytes);
+    this.locate(storage, 0, storage.bytes).forEach((part, page) => this.gather([part], copy.buffers[page]));
+    return copy;
+  }
+
+  /** New storage with these bytes. */
+  upload(bytes: Uint8Array): Storage {
+    const storage = this.allocate(bytes.length);
+    storage.buffers.forEach((buffer, page) => {
+      const content = bytes.subarray(page * this.#page, (page + 1) * this.#page);
+      const whole = content.length - content.length % 4;
+      for (const [start, end] of spans(whole, LARGEST_TRANSFER)) {
+        this.#queue.write(buffer, start, content.subarray(start, end));
+      }
+      if (whole < content.length) {
+        this.#queue.write(
+          buffer,
+          whole,
+          Uint8Array.from([0, 1, 2, 3], (i) => content[whole + i]),
+        );
+      }
+    });
+    return storage;
+  }
+
+  /** The bytes of an f32 `storage`. */
+  async download(storage: Storage): Promise<ArrayBuffer> {
+    const bytes = new Uint8Array(storage.bytes);
+    for (const [start, end] of spans(bytes.length, Math.min(LARGEST_TRANSFER, this.#page))) {
+      const mappable = this.#queue.submit(() => {
+        const buffer = this.#take(end - start, GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST);
+        this.gather(this.locate(storage, start, end), buffer);
+        return buffer;
+      });
+      await this.#queue.read(mappable, bytes.subarray(start, end));
+      this.#give(mappable);
+    }
+    return bytes.buffer;
+  }
+
+  /** Sizes come in eight classes per power of two, so that similar tensors share buffers and waste little. */
+  #take(bytes: number, usage: number): GPUBuffer {
+    const step = Math.max(ALIGNMENT, 2 ** (Math.floor(Math.log2(bytes)) - 3));
+    const size = Math.min(this.#page, Math.ceil(bytes / step) * step);
+    const index = this.#idle.findLastIndex((buffer) => buffer.size === size && buffer.usage === usage);
+    if (index < 0) return this.#queue.createBuffer(size, usage);
+    this.#idleBytes -= size;
+    return this.#idle.splice(index, 1)[0];
+  }
+
+  #give(buffer: GPUBuffer): void {
+    this.#idle.push(buffer);
+    this.#idleBytes += buffer.size;
+    while (this.#idleBytes > POOL.bytes || this.#idle.length > POOL.buffers) {
+      const oldest = this.#idle.shift()!;
+      this.#idleBytes -= oldest.size;
+      this.#queue.destroyBuffer(oldest);
+    }
+  }
+}
