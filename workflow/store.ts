@@ -1,5 +1,5 @@
 import { resolve } from "node:path";
-import { messageOf, RunError } from "../base/errors.ts";
+import { InputError, messageOf, RunError } from "../base/errors.ts";
 import type { Reporter } from "../base/reporter.ts";
 import { canonicalJson } from "../formats/json.ts";
 import { ifPresent, isDiskFull } from "./disk.ts";
@@ -151,9 +151,13 @@ export class Store implements AsyncDisposable {
     try {
       return await waitForLock(() => entry.tryBuildLock(), onWait);
     } catch (error) {
-      if (error instanceof RunError) throw error;
-      throw new RunError(`Cannot write to the store ${this.path}: ${messageOf(error)}`, { cause: error });
+      throw this.#unwritable(error);
     }
+  }
+
+  #unwritable(error: unknown): Error {
+    if (error instanceof InputError || error instanceof RunError) return error;
+    return new RunError(`Cannot write to the store ${this.path}: ${messageOf(error)}`, { cause: error });
   }
 
   async #build(
@@ -201,8 +205,12 @@ export class Store implements AsyncDisposable {
   }
 
   /** Frees space. Never takes what an open store, this one included, is building or has looked up. */
-  gc(options: GcOptions = {}): Promise<GcResult> {
-    return collectGarbage(this.path, options);
+  async gc(options: GcOptions = {}): Promise<GcResult> {
+    try {
+      return await collectGarbage(this.path, options);
+    } catch (error) {
+      throw this.#unwritable(error);
+    }
   }
 
   /** Lets go of every artifact that this store returned. */
