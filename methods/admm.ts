@@ -4,7 +4,7 @@ import { AdmmState } from "./admm_state.ts";
 
 /** How ADMM sets its penalty ρ and when it stops. */
 export interface Schedule {
-  /** The first ρ. Without it, ten times the mean squared entry of the centred activations at the start. */
+  /** The first ρ. Without it, the `initialPenalty` of the activations as they are rotated at the start. */
   readonly penalty?: number;
   /** Iterations between adjustments of ρ. Without it, ρ is fixed. */
   readonly balanceEvery?: number;
@@ -44,8 +44,7 @@ export async function solveAdmm(
 ): Promise<Solution> {
   const [width, rank] = start.shape;
   const state = await AdmmState.at(start, coordinates);
-  const firstPenalty = schedule.penalty ??
-    (10 * squaredNorm(state.centred) / state.centred.data.length || SMALLEST_PENALTY);
+  const firstPenalty = schedule.penalty ?? await initialPenalty(await multiply(start, coordinates));
   let penalty = firstPenalty;
   const trace = [[state.objective(), 0, 0, penalty]];
   const best = { iteration: 0, mix: zeros(rank, rank), rows: zeros(rank, width) };
@@ -77,6 +76,14 @@ export async function solveAdmm(
     trace: { data: new Float64Array(trace.flat()), shape: [trace.length, 4] },
     best: best.iteration,
   };
+}
+
+/** The paper's first ρ for R1, 10 ‖CU‖² / (d B), given U `[d, B]`. It is at least 1e-8. */
+export async function initialPenalty(activations: Matrix): Promise<number> {
+  const width = activations.shape[0];
+  const sums = await multiply({ data: new Float64Array(width).fill(1), shape: [1, width] }, activations);
+  const energy = squaredNorm(activations) - squaredNorm(sums) / width;
+  return Math.max(10 * energy / Math.max(activations.data.length, 1), SMALLEST_PENALTY);
 }
 
 /** Residual balancing: ρ moves by a quarter against a residual ten times the other, within the paper's bounds. */

@@ -4,6 +4,9 @@ import { type FactoredFrame, type Kernels, multiply, multiplyInto, Procrustes } 
 
 type Steps = Kernels<"updateCentred" | "updateRotated" | "updateDuals" | "centre" | "objective" | "scale">;
 
+/** Elements after each array. The kernels touch one past an odd row; the rest staggers the arrays in the cache. */
+const PADDING = 72;
+
 /**
  * The variables and steps of ADMM for min ‖Z‖₄⁴ subject to W = VS, Z = CW and VᵀV = I, where C subtracts each
  * column's mean. Every variable is held transposed, `[B, d]`, and is updated in place.
@@ -20,7 +23,7 @@ export class AdmmState {
   /** Γ, the scaled dual of CW = Z. */
   readonly centredDual: Matrix;
   readonly #target: Matrix; // W − Λ
-  readonly #row: Float64Array;
+  readonly #spare: number[]; // The addresses of two rows for the prox.
   readonly #coordinates: Matrix;
   readonly #procrustes: Procrustes;
   readonly #steps: Steps;
@@ -28,10 +31,11 @@ export class AdmmState {
   private constructor(width: number, coordinates: Matrix) {
     const module = new WasmModule<Steps>("linalg_admm");
     const shape = [coordinates.shape[1], width];
-    const [row, ...arrays] = module.arrays<Float64Array>(Float64Array, width + 1, ...Array(6).fill(shape[0] * width));
+    const [row, whole] = [width + PADDING, shape[0] * width + PADDING];
+    const [inputs, roots, ...arrays] = module.arrays<Float64Array>(Float64Array, row, row, ...Array(6).fill(whole));
     [this.image, this.rotated, this.centred, this.rotatedDual, this.centredDual, this.#target] = arrays
-      .map((data) => ({ data, shape }));
-    this.#row = row;
+      .map((data) => ({ data: data.subarray(0, shape[0] * width), shape }));
+    this.#spare = [inputs.byteOffset, roots.byteOffset];
     this.#coordinates = coordinates;
     this.#procrustes = new Procrustes(coordinates, width);
     this.#steps = module.call;
@@ -42,7 +46,8 @@ export class AdmmState {
     const state = new AdmmState(start.shape[0], coordinates);
     await multiplyInto(state.image, coordinates, start, { transposeA: true, transposeB: true });
     state.rotated.data.set(state.image.data);
-    state.#steps.centre(...addresses(state.centred, state.rotated), ...state.image.shape);
+    state.centred.data.set(state.image.data);
+    state.#steps.centre(...addresses(state.centred), ...state.image.shape);
     return state;
   }
 
@@ -54,7 +59,7 @@ export class AdmmState {
   /** Z = prox(CW + Γ): entry by entry, the root of 4z³ + ρ(z − a). Returns ‖Z⁺ − Z‖. */
   updateCentred(penalty: number): number {
     const arrays = addresses(this.centred, this.rotated, this.centredDual);
-    return Math.sqrt(this.#steps.updateCentred(...arrays, this.#row.byteOffset, ...this.image.shape, penalty));
+    return Math.sqrt(this.#steps.updateCentred(...arrays, ...this.#spare, ...this.image.shape, penalty));
   }
 
   /** W = (I − C/2)(VS + Λ + C(Z − Γ)). Returns ‖W⁺ − W‖. */

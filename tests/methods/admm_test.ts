@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import type { Matrix } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { polar, qr, zeros } from "../../kernels/linalg/mod.ts";
-import { balancePenalty, GLOBAL_SCHEDULE, LOCAL_SCHEDULE, solveAdmm } from "../../methods/admm.ts";
+import { balancePenalty, GLOBAL_SCHEDULE, initialPenalty, LOCAL_SCHEDULE, solveAdmm } from "../../methods/admm.ts";
 import { AdmmState } from "../../methods/admm_state.ts";
 import { complete } from "../../methods/completion.ts";
 import { reduce } from "../../methods/reduction.ts";
@@ -100,6 +100,12 @@ Deno.test("the solver follows the paper's iteration through changes of the penal
     variables = { ...next, lambda: times(next.lambda, ratio), gamma: times(next.gamma, ratio) };
     penalty /= ratio;
   }
+});
+
+Deno.test("the first penalty is ten times the mean squared centred entry, and never zero", async () => {
+  const selected = plus(gaussian(12, 5), tabulate(12, 5, (_, j) => j));
+  assertNear(await initialPenalty(selected), 10 * norm(centre(selected)) ** 2 / 60);
+  assert.equal(await initialPenalty(tabulate(12, 5, () => 1)), 1e-8);
 });
 
 Deno.test("the penalty balances the residuals within its bounds", () => {

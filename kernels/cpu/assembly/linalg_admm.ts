@@ -1,51 +1,80 @@
 // The element-wise steps of ADMM in f64. Each array is [count, d], one selected activation to a row, so that a row
-// stays in the cache between the pass that finds its mean and the pass that uses it.
+// stays in the cache between the pass that finds its mean and the pass that uses it. Rows go by in pairs of elements:
+// an odd row's last pair reaches into the next row, and leaves that element as it is.
 import { at } from "./linalg_products";
+export { scale } from "./linalg_products";
 
-function mean(x: usize, length: i32): f64 {
-  let sums = f64x2.splat(0);
-  const end = at(x, length);
-  for (; x + 8 < end; x += 16) sums = f64x2.add(sums, v128.load(x));
-  return (f64x2.extract_lane(sums, 0) + f64x2.extract_lane(sums, 1) + (x < end ? load<f64>(x) : 0)) / f64(length);
+// Selects the lanes of the pair at `offset` that lie before `end`.
+function inside(offset: usize, end: usize): v128 {
+  return i64x2.gt_s(i64x2.splat(i64(end - offset)), i64x2(0, 8));
 }
 
-// Replaces each a by the real root of 4z³ + ρ(z − a), in pairs: an odd length touches one element more.
-// With z = a t and c = 4a²/ρ the equation is c t³ + t = 1. The guess (1 + c)^−⅓, made by dividing the exponent by 3,
-// is within a quarter of t for every c, and three of Halley's steps take it to rounding error.
-function prox(x: usize, length: i32, penalty: f64): void {
-  const one = f64x2.splat(1), three = f64x2.splat(3), factor = f64x2.splat(4 / penalty);
-  for (const end = at(x, length); x < end; x += 16) {
-    const a = v128.load(x), c = f64x2.mul(f64x2.mul(factor, a), a), c3 = f64x2.mul(three, c);
-    const third = i64x2.mul(i64x2.shr_u(f64x2.add(one, c), 32), i64x2.splat(0x55555555));
-    let t = i64x2.sub(i64x2.shl(i64x2.splat(0x553d), 48), third);
-    for (let step = 0; step < 3; step++) {
-      const square = f64x2.mul(t, t);
-      const value = f64x2.relaxed_madd(f64x2.relaxed_madd(c, square, one), t, f64x2.neg(one));
-      const slope = f64x2.relaxed_madd(c3, square, one);
-      const divisor = f64x2.relaxed_nmadd(value, f64x2.mul(c3, t), f64x2.mul(slope, slope));
-      t = f64x2.sub(t, f64x2.div(f64x2.mul(value, slope), divisor));
-    }
-    v128.store(x, f64x2.mul(a, t));
+function total(x: v128): f64 {
+  return f64x2.extract_lane(x, 0) + f64x2.extract_lane(x, 1);
+}
+
+// The mean of a row, in both lanes.
+function mean(x: usize, d: i32): v128 {
+  let even = f64x2.splat(0), odd = even, rest: f64 = 0;
+  const end = at(x, d);
+  for (; x + 24 < end; x += 32) {
+    even = f64x2.add(even, v128.load(x));
+    odd = f64x2.add(odd, v128.load(x, 16));
+  }
+  for (; x < end; x += 8) rest += load<f64>(x);
+  return f64x2.splat((total(f64x2.add(even, odd)) + rest) / f64(d));
+}
+
+// One step of Halley's method on c t³ + t = 1, where c = factor · a². As a loop of its own it keeps the divider busy.
+function refine(roots: usize, inputs: usize, bytes: usize, factor: v128): void {
+  const one = f64x2.splat(1), three = f64x2.splat(3), minusOne = f64x2.splat(-1);
+  for (let i: usize = 0; i < bytes; i += 16) {
+    const a = v128.load(inputs + i), t = v128.load(roots + i);
+    const ct = f64x2.mul(f64x2.mul(factor, a), f64x2.mul(a, t)), bend = f64x2.mul(three, ct);
+    const value = f64x2.relaxed_madd(f64x2.relaxed_madd(ct, t, one), t, minusOne);
+    const slope = f64x2.relaxed_madd(bend, t, one);
+    const divisor = f64x2.relaxed_nmadd(value, bend, f64x2.mul(slope, slope));
+    v128.store(roots + i, f64x2.sub(t, f64x2.div(f64x2.mul(value, slope), divisor)));
   }
 }
 
-/** Z = prox(CW + Γ). `row` holds d + 1 elements. Returns ‖Z⁺ − Z‖². */
-export function updateCentred(z: usize, w: usize, gamma: usize, row: usize, count: i32, d: i32, penalty: f64): f64 {
-  const bytes = at(0, d);
-  let change: f64 = 0;
-  for (let start: usize = 0; start < at(0, count * d); start += bytes) {
-    const centre = mean(w + start, d);
-    for (let i: usize = 0; i < bytes; i += 8) {
-      store<f64>(row + i, load<f64>(w + start + i) - centre + load<f64>(gamma + start + i));
+/**
+ * Z = prox(CW + Γ). `inputs` and `roots` hold d + 1 elements. Returns ‖Z⁺ − Z‖².
+ *
+ * With z = a t and c = 4a²/ρ, the equation 4z³ + ρ(z − a) = 0 is c t³ + t = 1. The guess (1 + c)^−⅓, made by dividing
+ * the exponent by 3, is within a quarter of t for every c, and three of Halley's steps take it to rounding error.
+ */
+export function updateCentred(
+  z: usize,
+  w: usize,
+  gamma: usize,
+  inputs: usize,
+  roots: usize,
+  count: i32,
+  d: i32,
+  penalty: f64,
+): f64 {
+  const bytes = at(0, d), factor = f64x2.splat(4 / penalty), one = f64x2.splat(1);
+  const third = i32x4.splat(0x55555555), bias = i64x2.shl(i64x2.splat(0x553d), 48);
+  let change = f64x2.splat(0);
+  for (let row = 0; row < count; row++, z += bytes, w += bytes, gamma += bytes) {
+    const centre = mean(w, d);
+    for (let i: usize = 0; i < bytes; i += 16) {
+      const a = f64x2.add(f64x2.sub(v128.load(w + i), centre), v128.load(gamma + i));
+      const base = f64x2.relaxed_madd(f64x2.mul(factor, a), a, one);
+      v128.store(inputs + i, a);
+      v128.store(roots + i, i64x2.sub(bias, i64x2.extmul_low_i32x4_u(i32x4.shuffle(base, base, 1, 3, 1, 3), third)));
     }
-    prox(row, d, penalty);
-    for (let i: usize = 0; i < bytes; i += 8) {
-      const next = load<f64>(row + i), step = next - load<f64>(z + start + i);
-      store<f64>(z + start + i, next);
-      change += step * step;
+    for (let step = 0; step < 3; step++) refine(roots, inputs, bytes, factor);
+    for (let i: usize = 0; i < bytes; i += 16) {
+      const old = v128.load(z + i);
+      const next = v128.bitselect(f64x2.mul(v128.load(inputs + i), v128.load(roots + i)), old, inside(i, bytes));
+      const step = f64x2.sub(next, old);
+      v128.store(z + i, next);
+      change = f64x2.add(change, f64x2.mul(step, step));
     }
   }
-  return change;
+  return total(change);
 }
 
 /** W = (I − C/2)(VS + Λ + C(Z − Γ)), and target = W − Λ. Returns ‖W⁺ − W‖². */
@@ -59,61 +88,63 @@ export function updateRotated(
   count: i32,
   d: i32,
 ): f64 {
-  const bytes = at(0, d);
-  let change: f64 = 0;
-  for (let start: usize = 0; start < at(0, count * d); start += bytes) {
+  const half = f64x2.splat(0.5);
+  let change = f64x2.splat(0);
+  for (let row = 0; row < count; row++) {
+    const start = at(0, row * d), end = at(start, d);
     // (I − C/2) x = (x + mean x) / 2, and C(Z − Γ) adds nothing to the mean.
-    const shift = mean(image + start, d) + mean(lambda + start, d) - mean(z + start, d) + mean(gamma + start, d);
-    for (let i = start; i < start + bytes; i += 8) {
-      const dual = load<f64>(lambda + i);
-      const next = 0.5 * (load<f64>(image + i) + dual + load<f64>(z + i) - load<f64>(gamma + i) + shift);
-      const step = next - load<f64>(w + i);
-      store<f64>(w + i, next);
-      store<f64>(target + i, next - dual);
-      change += step * step;
+    const shift = f64x2.add(
+      f64x2.add(mean(image + start, d), mean(lambda + start, d)),
+      f64x2.sub(mean(gamma + start, d), mean(z + start, d)),
+    );
+    for (let i = start; i < end; i += 16) {
+      const old = v128.load(w + i), dual = v128.load(lambda + i);
+      const sum = f64x2.add(f64x2.add(v128.load(image + i), dual), f64x2.sub(v128.load(z + i), v128.load(gamma + i)));
+      const next = v128.bitselect(f64x2.mul(half, f64x2.add(sum, shift)), old, inside(i, end));
+      const step = f64x2.sub(next, old);
+      v128.store(w + i, next);
+      v128.store(target + i, f64x2.sub(next, dual));
+      change = f64x2.add(change, f64x2.mul(step, step));
     }
   }
-  return change;
+  return total(change);
 }
 
 /** Λ += VS − W and Γ += CW − Z. Returns the larger squared norm of the two increments. */
 export function updateDuals(lambda: usize, gamma: usize, image: usize, w: usize, z: usize, count: i32, d: i32): f64 {
-  const bytes = at(0, d);
-  let first: f64 = 0, second: f64 = 0;
-  for (let start: usize = 0; start < at(0, count * d); start += bytes) {
-    const centre = mean(w + start, d);
-    for (let i = start; i < start + bytes; i += 8) {
-      const rotated = load<f64>(w + i);
-      const imageGap = load<f64>(image + i) - rotated, centredGap = rotated - centre - load<f64>(z + i);
-      store<f64>(lambda + i, load<f64>(lambda + i) + imageGap);
-      store<f64>(gamma + i, load<f64>(gamma + i) + centredGap);
-      first += imageGap * imageGap;
-      second += centredGap * centredGap;
+  let first = f64x2.splat(0), second = first;
+  for (let row = 0; row < count; row++) {
+    const start = at(0, row * d), end = at(start, d), centre = mean(w + start, d);
+    for (let i = start; i < end; i += 16) {
+      const rotated = v128.load(w + i), lanes = inside(i, end);
+      const imageGap = v128.and(f64x2.sub(v128.load(image + i), rotated), lanes);
+      const centredGap = v128.and(f64x2.sub(f64x2.sub(rotated, centre), v128.load(z + i)), lanes);
+      v128.store(lambda + i, f64x2.add(v128.load(lambda + i), imageGap));
+      v128.store(gamma + i, f64x2.add(v128.load(gamma + i), centredGap));
+      first = f64x2.add(first, f64x2.mul(imageGap, imageGap));
+      second = f64x2.add(second, f64x2.mul(centredGap, centredGap));
     }
   }
-  return max(first, second);
+  return max(total(first), total(second));
 }
 
-/** target = C · source. */
-export function centre(target: usize, source: usize, count: i32, d: i32): void {
-  const bytes = at(0, d);
-  for (let start: usize = 0; start < at(0, count * d); start += bytes) {
-    const centre = mean(source + start, d);
-    for (let i = start; i < start + bytes; i += 8) store<f64>(target + i, load<f64>(source + i) - centre);
+/** x = C x. */
+export function centre(x: usize, count: i32, d: i32): void {
+  for (let row = 0; row < count; row++) {
+    const start = at(x, row * d), end = at(start, d), centre = mean(start, d);
+    for (let i = start; i < end; i += 16) v128.store(i, f64x2.sub(v128.load(i), v128.and(centre, inside(i, end))));
   }
 }
 
-/** ‖C · image‖₄⁴. */
-export function objective(image: usize, count: i32, d: i32): f64 {
-  let sum: f64 = 0;
-  for (const end = at(image, count * d); image < end;) {
-    const centre = mean(image, d);
-    for (const stop = at(image, d); image < stop; image += 8) {
-      const x = load<f64>(image) - centre, square = x * x;
-      sum += square * square;
+/** ‖C x‖₄⁴. */
+export function objective(x: usize, count: i32, d: i32): f64 {
+  let sum = f64x2.splat(0);
+  for (let row = 0; row < count; row++) {
+    const start = at(x, row * d), end = at(start, d), centre = mean(start, d);
+    for (let i = start; i < end; i += 16) {
+      const centred = v128.and(f64x2.sub(v128.load(i), centre), inside(i, end)), square = f64x2.mul(centred, centred);
+      sum = f64x2.add(sum, f64x2.mul(square, square));
     }
   }
-  return sum;
+  return total(sum);
 }
-
-export { scale } from "./linalg_products";
