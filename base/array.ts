@@ -62,3 +62,8 @@ export function stackRows(rows: readonly ArrayLike<number>[], width: number): Nd
 export function range(length: number): number[] {
   return Array.from({ length }, (_, i) => i);
 }
+
+/** The diagonal of a square matrix. */
+export function diagonalOf({ data, shape: [size] }: NdArray<Float32Array | Float64Array>): number[] {
+  return range(size).map((i) => data[i * size + i]);
+}

@@ -10,6 +10,11 @@ export interface Tensor extends Disposable {
 /** The tensors that a graph returned, by name. Disposing the set disposes each of them; twice does no harm. */
 export type Tensors<Name extends string = string> = Record<Name, Tensor> & Disposable;
 
+/** A tensor on loan. Disposing the loan ends its use; the lender decides whether that frees it. */
+export interface Loan extends Disposable {
+  readonly tensor: Tensor;
+}
+
 /** `out = alpha · op(a) · op(b) + beta · out`. The defaults are 1 and 0. */
 export interface GemmOptions {
   readonly transposeA?: boolean;

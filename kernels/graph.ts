@@ -139,7 +139,7 @@ export class Graph {
   }
 
   /**
-   * Multiplies each vector along the last axis by core ⊗ H / √p, where `core` is `[m, m]` (absent: m = 1) and H is
+   * Each column vector x along the last axis becomes (core ⊗ H) x / √p, where `core` is `[m, m]` (absent: 1) and H is
    * Sylvester's matrix of order p = width / m, a power of two. The transposed core gives the inverse.
    */
   hadamard(x: Operand, core?: Operand): Node {

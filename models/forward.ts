@@ -33,14 +33,11 @@ export interface Scheme {
  */
 export type BlockWeights = Readonly<Record<string, Operand>>;
 
-/** What a block needs to know of the tokens besides their hidden states. */
-export interface Positions {
-  /** `[tokens, pairs]`, for a model with RoPE. */
-  readonly cos?: Operand;
-  readonly sin?: Operand;
-  /** `[tokens, tokens]`, added to the causal mask where several sequences share a batch. */
-  readonly mask?: Operand;
-}
+/**
+ * What a block needs to know of the tokens besides their hidden states: `cos` and `sin` `[tokens, pairs]` for a model
+ * with RoPE, and a `mask` `[tokens, tokens]` to add to the causal one where several sequences share a batch.
+ */
+export type Positions = Readonly<Record<string, Operand>>;
 
 /** A block with all that its forward pass depends on. */
 export interface Block {
@@ -160,7 +157,7 @@ export function bareNorm(graph: Graph, decoder: Decoder, x: Operand): Operand {
 }
 
 /** Applies a norm's gain and bias, which a folded model no longer has. */
-export function withGain(graph: Graph, x: Operand, { gain, bias }: { gain?: Operand; bias?: Operand }): Operand {
+export function withGain(graph: Graph, x: Operand, { gain, bias }: BlockWeights): Operand {
   if (gain) x = graph.mul(x, gain);
   return bias ? graph.add(x, bias) : x;
 }

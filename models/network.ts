@@ -63,7 +63,7 @@ export function loadPositions(
   length: number,
   positions: ArrayLike<number> = range(length),
 ): Tensors {
-  return decoder.rope ? uploadAll<string>(backend, ropeTables(decoder.rope, positions, length)) : bundle({});
+  return decoder.rope ? uploadAll<string>(backend, ropeTables(decoder.rope, positions, length)) : bundle<string>({});
 }
 
 /** The residual stream `[tokens, hidden]` before the first block. */

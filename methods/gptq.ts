@@ -1,0 +1,110 @@
+/**
+ * GPTQ and GPTAQ, in the form that needs one factorization and no inverse. With H = Gᵀ G, G lower triangular, GPTQ
+ * rounds column j of W at
+ *
+ *     w_j + Σ_{i<j} (G_ji / G_jj) (w_i − q_i).
+ *
+ * GPTAQ adds each finished column times its row of P = α · strict_upper(D Uᵀ) U, where UᵀU = H⁻¹. As U = G⁻ᵀ, that
+ * comes to the further term Σ_{i<j} α (Y_ji / G_jj) q_i, with Y = G⁻ᵀ Dᵀ.
+ */
+import { diagonalOf, gatherRows, type NdArray, range } from "../base/array.ts";
+import { RunError } from "../base/errors.ts";
+import type { Backend, Tensor } from "../kernels/backend.ts";
+import { evaluate, uploadAll } from "../kernels/transfer.ts";
+import { type Grid, gridOf, type QuantizedWeight } from "../models/quantized_weight.ts";
+import { Factor, LowerTiles, runsOf } from "./triangular.ts";
+
+/** GPTAQ's α. */
+const ASYMMETRY = 0.25;
+
+/** What calibration tells of a layer's inputs X. */
+export interface InputStatistics {
+  /** H = Σ x xᵀ, `[in, in]`. */
+  readonly hessian: NdArray;
+  /** For GPTAQ, Dᵀ = Σ x (x̃ − x)ᵀ `[in, in]`, with x̃ the dense model's input. */
+  readonly drift?: NdArray;
+}
+
+/** The quantized weight, and the damping that its Hessian needed as a share of the mean diagonal. */
+export interface Rounded {
+  readonly weight: QuantizedWeight;
+  readonly damping: number;
+}
+
+/** Rounds `weight` `[out, in]` to `grid`, by falling diagonal of H. The damping is raised until H can be factored. */
+export async function gptq(
+  backend: Backend,
+  weight: Tensor,
+  grid: Grid,
+  { hessian, drift }: InputStatistics,
+  leastDamping: number,
+): Promise<Rounded> {
+  const [outputs, inputs] = weight.shape;
+  const diagonal = diagonalOf(hessian);
+  const runs = runsOf(range(inputs).sort((a, b) => diagonal[b] - diagonal[a]));
+  const mean = diagonal.reduce((sum, value) => sum + value) / inputs || 1;
+  const factored = await factorWithDamping(backend, hessian, runs, mean, leastDamping);
+  using factor = factored.factor;
+  using asymmetry = drift && LowerTiles.gather(backend, drift, runs);
+  if (asymmetry) await factor.solveLower(asymmetry);
+
+  using held = new DisposableStack();
+  using transposed = await evaluate(backend, (graph) => graph.transpose(weight));
+  const columns = await backend.view(transposed);
+  const codes = new Int8Array(inputs * outputs);
+  const [weights, errors]: Tensor[][] = [[], []]; // [run, out] each
+
+  for (const [j, run] of runs.entries()) {
+    weights[j] = backend.upload(gatherRows(columns, run));
+    // In terms of the errors e = w − q, the sum is G_jj⁻¹ Σ [(G_ji − α Y_ji) e_i + α Y_ji w_i].
+    using pull = backend.zeros([run.length, outputs]);
+    const row = factor.lower.tiles[j];
+    if (asymmetry) {
+      const drifts = asymmetry.tiles[j];
+      using mask = backend.upload(strictlyLower(run.length));
+      asymmetry.replace(j, j, await evaluate(backend, (graph) => graph.mul(drifts[j], mask)));
+      for (let i = 0; i <= j; i++) {
+        await backend.gemm(pull, drifts[i], weights[i], { alpha: ASYMMETRY, beta: 1 });
+        factor.lower.replace(
+          j,
+          i,
+          await evaluate(backend, (graph) => graph.sub(row[i], graph.mul(drifts[i], ASYMMETRY))),
+        );
+      }
+    }
+    for (let i = 0; i < j; i++) await backend.gemm(pull, row[i], errors[i], { beta: 1 });
+    using start = await backend.run((graph) => ({
+      targets: graph.add(weights[j], graph.div(pull, factor.diagonal[j])),
+      feedback: graph.div(row[j], factor.diagonal[j]),
+    }));
+    using steps = uploadAll(backend, gridOf(grid, run));
+    const rounded = await backend.roundColumns({ ...start, ...steps, weights: weights[j], bits: grid.bits });
+    using runCodes = rounded.codes;
+    errors[j] = held.use(rounded.errors);
+    const { data } = await backend.view(runCodes);
+    run.forEach((input, r) => codes.set(data.subarray(r * outputs, (r + 1) * outputs), input * outputs));
+    if (asymmetry) held.use(weights[j]);
+    else weights[j][Symbol.dispose]();
+  }
+  return { weight: { ...grid, codes: { data: codes, shape: [inputs, outputs] } }, damping: factored.damping };
+}
+
+async function factorWithDamping(
+  backend: Backend,
+  hessian: NdArray,
+  runs: number[][],
+  meanDiagonal: number,
+  least: number,
+): Promise<{ factor: Factor; damping: number }> {
+  for (let damping = least; damping <= 1000; damping = Math.max(10 * damping, 1e-4)) {
+    const factor = await Factor.of(backend, LowerTiles.gather(backend, hessian, runs, damping * meanDiagonal));
+    if (factor) return { factor, damping };
+  }
+  throw new RunError("A Hessian cannot be factored at any damping.");
+}
+
+function strictlyLower(size: number): NdArray {
+  const data = new Float32Array(size * size);
+  for (let row = 1; row < size; row++) data.fill(1, row * size, row * size + row);
+  return { data, shape: [size, size] };
+}

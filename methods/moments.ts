@@ -1,0 +1,44 @@
+import type { NdArray } from "../base/array.ts";
+import { mapValues } from "../base/records.ts";
+import type { Graph, Operand } from "../kernels/graph.ts";
+import type { Block, BlockPass, Site } from "../models/forward.ts";
+import { readersOf } from "../models/forward.ts";
+
+/** The norm before each site that has one. */
+export const NORMS = { qkv: "attentionNorm", mlp: "mlpNorm" } as const;
+
+/** A site's input as statistics see it: a norm's output is taken before its gain, which folding moves into weights. */
+export function bareInput(pass: BlockPass, site: Site): Operand {
+  return site === "qkv" || site === "mlp" ? pass.seen[`${NORMS[site]}.bare`] : pass.seen[`${site}.plain`];
+}
+
+/** One window's `SITE.mean` and `SITE.square` `[width]`: the mean of each input channel, and of its square. */
+export function channelMoments(graph: Graph, site: Site, x: Operand): Record<string, Operand> {
+  const mean = (values: Operand): Operand => graph.reshape(graph.div(graph.reduce("sum", values, 0), x.shape[0]), [-1]);
+  return { [`${site}.mean`]: mean(x), [`${site}.square`]: mean(graph.mul(x, x)) };
+}
+
+/** ‖W‖_F, as `[1]`, of all the weights that read a norm's bare output. */
+export function readerNorm(graph: Graph, { decoder, weights }: Block, site: keyof typeof NORMS): Operand {
+  const stacked = graph.concat(readersOf(site, decoder).map((linear) => weights[`${linear}.weight`]), 0);
+  const folded = graph.mul(stacked, weights[`${NORMS[site]}.gain`]);
+  return graph.unary("sqrt", graph.reduce("sum", graph.reshape(graph.reduce("sum", graph.mul(folded, folded)), [-1])));
+}
+
+/** The mean over windows of small named arrays, summed in f64. */
+export class Averages {
+  readonly #sums: Record<string, NdArray<Float64Array> & { count: number }> = {};
+
+  add(name: string, { data, shape }: NdArray): void {
+    const sum = this.#sums[name] ??= { data: new Float64Array(data.length), shape, count: 0 };
+    for (let i = 0; i < data.length; i++) sum.data[i] += data[i];
+    sum.count++;
+  }
+
+  means(): Record<string, NdArray> {
+    return mapValues(
+      this.#sums,
+      ({ data, shape, count }) => ({ data: new Float32Array(data.map((sum) => sum / count)), shape }),
+    );
+  }
+}

@@ -1,0 +1,44 @@
+import { gatherRows, type NdArray, range, rowsOf, stackRows } from "../base/array.ts";
+
+/** The best activations by one rule, best first. */
+export interface Candidates {
+  /** `[count]` */
+  readonly scores: NdArray;
+  /** `[count, width]` */
+  readonly vectors: NdArray;
+}
+
+/** Keeps the highest-scoring rows of a stream. Of equal scores the earlier wins. */
+export class Shortlist {
+  readonly #size: number;
+  readonly #width: number;
+  #kept: { score: number; vector: Float32Array }[] = [];
+
+  constructor(size: number, width: number, from?: Candidates) {
+    this.#size = size;
+    this.#width = width;
+    if (from) {
+      this.#kept = Array.from(from.scores.data, (score, i) => ({ score, vector: rowsOf(from.vectors, i, i + 1).data }));
+    }
+  }
+
+  /** The score that a row must exceed to get in. */
+  get bar(): number {
+    return this.#kept[this.#size - 1]?.score ?? -Infinity;
+  }
+
+  /** Shows the list `rows` `[n, width]` with their scores. */
+  offer(rows: NdArray, scores: ArrayLike<number>): void {
+    const bar = this.bar;
+    const better = range(scores.length).filter((i) => scores[i] > bar).sort((a, b) => scores[b] - scores[a]);
+    const entries = better.slice(0, this.#size).map((i) => ({ score: scores[i], vector: gatherRows(rows, [i]).data }));
+    this.#kept = [...this.#kept, ...entries].sort((a, b) => b.score - a.score).slice(0, this.#size);
+  }
+
+  candidates(): Candidates {
+    return {
+      scores: { data: Float32Array.from(this.#kept, ({ score }) => score), shape: [this.#kept.length] },
+      vectors: stackRows(this.#kept.map(({ vector }) => vector), this.#width),
+    };
+  }
+}
