@@ -24,7 +24,12 @@ export async function fitGrid(backend: Backend, weight: Tensor, format: WeightFo
     scales: graph.transpose(graph.reshape(found.scales, [outputs, groups])),
     zeros: graph.transpose(graph.reshape(found.zeros, [outputs, groups])),
   }));
-  return { bits: format.bits, groupSize, scales, zeros };
+  return { bits: format.bits, groupSize, scales: { ...scales, data: scales.data.map(asHalf) }, zeros };
+}
+
+/** A scale that f16 holds exactly, so that formats which store it so need no second rounding. */
+export function asHalf(scale: number): number {
+  return Math.min(Math.max(Math.f16round(scale), 2 ** -24), 65504);
 }
 
 /** Rounds each element of `weight` `[out, in]` to the nearest point of its grid. */

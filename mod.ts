@@ -1,0 +1,23 @@
+/**
+ * Takes a Hugging Face language model to 4-bit weights, activations and KV cache with learned rotations.
+ *
+ * ```ts no-eval
+ * import { runPipeline } from "./mod.ts";
+ *
+ * const result = await runPipeline({ model: "distilbert/distilgpt2", bits: "w4a4kv4" });
+ * console.log(result.perplexity.sotu.dense, result.perplexity.sotu.quantized);
+ * ```
+ *
+ * @module
+ */
+export { InputError, RunError } from "./base/errors.ts";
+export type { Progress, Reporter } from "./base/reporter.ts";
+export type { BlockNoise } from "./methods/noise.ts";
+export type { Options } from "./options/schema.ts";
+export type { Cost } from "./pipeline/cost.ts";
+export { type Control, runPipeline, runStage } from "./pipeline/pipeline.ts";
+export { type Stage, STAGES } from "./pipeline/plan.ts";
+export type { Result, StageResult, TaskResult, TextResult } from "./pipeline/result.ts";
+export { gc, type Status, status } from "./pipeline/upkeep.ts";
+export { terminalReporter } from "./workflow/progress.ts";
+export type { GcOptions, GcResult } from "./workflow/store.ts";

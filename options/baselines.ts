@@ -1,0 +1,2 @@
+export const baselineOptions = {};
+export const BASELINE_DEFAULTS = {};

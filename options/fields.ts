@@ -1,0 +1,15 @@
+/** The kinds of value that options take, each with the message that a wrong one gets. */
+import { z } from "zod";
+
+export const count = z.int("must be a whole number").min(1, "must be at least 1");
+export const positive = z.number("must be a number").gt(0, "must be above 0");
+export const ratio = positive.max(1, "must be at most 1");
+export const text = z.string("must be text").min(1, "must not be empty");
+export const toggle = z.boolean("must be true or false");
+
+/** One of a few words. */
+export function oneOf<const Values extends readonly [string, ...string[]]>(
+  ...values: Values
+): z.ZodEnum<{ [Value in Values[number]]: Value }> {
+  return z.enum(values, `must be one of ${values.join(" | ")}`);
+}

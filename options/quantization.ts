@@ -1,0 +1,18 @@
+import type { WeightFormat } from "../methods/weight_grid.ts";
+import type { Scheme } from "../models/forward.ts";
+import { type Options, parseBits } from "./schema.ts";
+
+/** The quantizers that run at inference. */
+export function schemeOf({ bits, clip, kvClip }: Options): Scheme {
+  const { activations, kv } = parseBits(bits);
+  return {
+    ...(activations && { activations: { bits: activations, clip } }),
+    ...(kv && { kv: { bits: kv, clip: kvClip } }),
+  };
+}
+
+/** How weights are stored, or undefined if they stay as they are. */
+export function weightFormatOf({ bits, groupSize, asymmetricWeights }: Options): WeightFormat | undefined {
+  const { weights } = parseBits(bits);
+  return weights ? { bits: weights, groupSize, symmetric: !asymmetricWeights } : undefined;
+}

@@ -1,0 +1,46 @@
+import { InputError } from "../base/errors.ts";
+import { isRecord, readJson } from "../formats/json.ts";
+import paper from "../data/presets/paper.json" with { type: "json" };
+import { DEFAULTS, flagOf, type Options, optionsSchema } from "./schema.ts";
+
+/** The presets that ship with thinquant. */
+export const PRESETS: Readonly<Record<string, unknown>> = { paper };
+
+/** Checks the given options, and fills the rest from their preset and then from the defaults. */
+export async function resolveOptions(given: Partial<Options> = {}): Promise<Options> {
+  const flags = check(given, flagOf);
+  const name = flags.preset ?? DEFAULTS.preset;
+  const preset = check(await readPreset(name), (key) => `"${key}" in the preset ${name}`);
+  const chosen = { ...preset, ...flags };
+  return { ...DEFAULTS, ...(chosen.rotation === "none" && { online: "none" }), ...chosen, preset: name };
+}
+
+async function readPreset(name: string): Promise<unknown> {
+  if (Object.hasOwn(PRESETS, name)) return PRESETS[name];
+  if (!/[./\\]/.test(name)) {
+    throw new InputError(`--preset must be one of ${Object.keys(PRESETS).join(" | ")}, or a JSON file, not "${name}".`);
+  }
+  const preset = await readJson(name);
+  if (!isRecord(preset)) throw new InputError(`The preset ${name} must be a JSON object of options.`);
+  return preset;
+}
+
+function check(given: unknown, nameOf: (key: string) => string): Partial<Options> {
+  const entries = Object.entries(given as object).filter(([, value]) => value !== undefined);
+  const values = Object.fromEntries(entries.map(([key, value]) => tidy(key, value)));
+  const { data, error } = optionsSchema.partial().safeParse(values);
+  if (data) return data;
+  const [issue] = error.issues;
+  if (issue.code === "unrecognized_keys") throw new InputError(`${nameOf(issue.keys[0])} is not an option.`);
+  const key = String(issue.path[0]);
+  throw new InputError(`${nameOf(key)} ${issue.message}, not ${JSON.stringify(values[key])}.`);
+}
+
+/** Accepts the spellings that mean the same: `kv-clip` for `kvClip`, `W4A4`, `r2,r1`, one text for a list of one. */
+function tidy(name: string, value: unknown): [string, unknown] {
+  const key = name.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase());
+  if (typeof value !== "string") return [key, value];
+  if (key === "eval") return [key, [value]];
+  if (!["bits", "learn", "online"].includes(key)) return [key, value];
+  return [key, value.toLowerCase().split(/\s*,\s*/).sort().join(",")];
+}

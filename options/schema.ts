@@ -1,0 +1,90 @@
+import { z } from "zod";
+import { BASELINE_DEFAULTS, baselineOptions } from "./baselines.ts";
+import { count, oneOf, ratio, text, toggle } from "./fields.ts";
+
+const BITS = /^(?=.)(?:w([2-8]|16))?(?:a([2-8]|16))?(?:kv([2-8]|16))?$/;
+
+/** Every option of a run, with the help that its flag shows. A preset file may hold any of them but `preset`. */
+export const optionsSchema = z.strictObject({
+  model: text.describe("a hub id, with an optional @revision, or a folder"),
+  calibration: text.describe("sotu, wikitext2, c4, ptb, or a file or folder of text"),
+  eval: z.array(text, "must be a list").min(1, "must name a text").describe("the text to score, as above; repeatable"),
+  tasks: text.nullable().describe("zero-shot tasks, by name or as NAME=FILE, separated by commas; or all"),
+  taskLimit: count.nullable().describe("score only the first items of each task"),
+  textColumn: text.nullable().describe("the column or key that holds the text (default: text)"),
+  textEncoding: text.nullable().describe("the encoding of text files (default: detected)"),
+  preset: text.describe("a preset's name, or a JSON file of options; flags win over it"),
+  rotation: oneOf("none", "quarot", "thinquant", "dartquant", "spinquant").describe("how R1 and R2 are chosen"),
+  rotations: text.nullable().describe("take R1 and R2 from this safetensors file instead"),
+  select: oneOf("probe", "linf", "hadamard-linf", "random", "anchors").describe(
+    "which activations ThinQuant learns from",
+  ),
+  learn: oneOf("r1,r2", "r1", "r2").describe("which rotations are learned; the others stay Hadamard matrices"),
+  online: oneOf("r3,r4", "r4", "none").describe("the Hadamard transforms at inference (none with --rotation none)"),
+  weights: oneOf("rtn", "gptq", "gptaq", "omniquant").describe("how weights are rounded"),
+  bits: z.string().regex(BITS, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
+    .describe("bits of weights, activations and KV cache; 16 or absent leaves one as it is"),
+  groupSize: count.nullable().describe("inputs that share a weight's scale (default: a whole row)"),
+  asymmetricWeights: toggle.describe("give weights a zero point"),
+  clip: ratio.describe("the share of its range that an activation keeps"),
+  kvClip: ratio.describe("the same for K and V"),
+  damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
+    .describe("added to the Hessian's diagonal, as a share of its mean"),
+  directions: count.max(2 ** 20, "must be at most 1048576").describe("the probe's random directions"),
+  budget: count.nullable().describe("activations selected for R1 (default: 2 × layers + 1)"),
+  seed: z.int("must be a whole number").min(0, "must be at least 0").describe("the seed of every random choice"),
+  samples: count.nullable().describe("calibration windows (default: 128, or 32 of sotu)"),
+  seqLen: count.min(2, "must be at least 2").nullable()
+    .describe("tokens in a window (default: 2048, or the model's context if that is shorter)"),
+  evalWindows: count.nullable().describe("score only the first windows (default: all, or 16 of sotu)"),
+  device: oneOf("auto", "cpu", "webgpu").describe("where to compute; auto takes a GPU if there is one"),
+  store: text.describe("the folder for the stages' results"),
+  ...baselineOptions,
+});
+
+/** The options of a run. Null stands for a default that depends on the model or the text. */
+export type Options = z.infer<typeof optionsSchema>;
+
+/** The value of each option that is not given. */
+export const DEFAULTS: Options = {
+  model: "distilbert/distilgpt2",
+  calibration: "sotu",
+  eval: ["sotu"],
+  tasks: null,
+  taskLimit: null,
+  textColumn: null,
+  textEncoding: null,
+  preset: "paper",
+  rotation: "thinquant",
+  rotations: null,
+  select: "probe",
+  learn: "r1,r2",
+  online: "r3,r4",
+  weights: "gptq",
+  bits: "w4a4kv4",
+  groupSize: null,
+  asymmetricWeights: false,
+  clip: 1,
+  kvClip: 1,
+  damping: 0.01,
+  directions: 8192,
+  budget: null,
+  seed: 0,
+  samples: null,
+  seqLen: null,
+  evalWindows: null,
+  device: "auto",
+  store: ".thinquant",
+  ...BASELINE_DEFAULTS,
+};
+
+/** The bits of each part that `--bits` quantizes. */
+export function parseBits(bits: string): { weights?: number; activations?: number; kv?: number } {
+  const [weights, activations, kv] = BITS.exec(bits)!.slice(1).map((n) => (n && n !== "16" ? Number(n) : undefined));
+  return { weights, activations, kv };
+}
+
+/** An option's flag: `kvClip` is `--kv-clip`. */
+export function flagOf(name: string): string {
+  return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+}

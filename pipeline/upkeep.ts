@@ -1,0 +1,61 @@
+import { type Reporter, silent } from "../base/reporter.ts";
+import { DEFAULTS, type Options } from "../options/schema.ts";
+import { inspectSteps } from "../workflow/graph.ts";
+import { type GcOptions, type GcResult, Store } from "../workflow/store.ts";
+import type { Stage } from "./plan.ts";
+import { prepare } from "./prepare.ts";
+
+/** What the pipeline would do with some options. */
+export interface Status {
+  readonly options: Options;
+  /** One entry for each artifact that the run needs; eval has two for each text. */
+  readonly stages: {
+    readonly name: Stage;
+    /** Which of eval's artifacts this is. */
+    readonly part?: string;
+    /** Null until the stages before it have run. */
+    readonly key: string | null;
+    readonly cached: boolean;
+    /** "cached", or why it would run. */
+    readonly reason: string;
+    readonly bytes?: number;
+    readonly path?: string;
+  }[];
+  /** The whole store, with the results of other runs. */
+  readonly store: { readonly path: string; readonly artifacts: number; readonly bytes: number };
+}
+
+/** Says what is cached and why each other stage would run. It computes nothing. */
+export async function status(
+  options: Partial<Options> = {},
+  { reporter = silent }: { reporter?: Reporter } = {},
+): Promise<Status> {
+  await using prepared = await prepare(options, "eval", reporter);
+  const { run, store, steps, scores, tasks } = prepared;
+  const parts = new Map<unknown, string>(
+    [...scores, ...tasks].flatMap((pair) => {
+      const { name } = "text" in pair ? pair.text : pair.task;
+      return [[pair.dense, `${name}, dense`], [pair.quantized, `${name}, quantized`]];
+    }),
+  );
+  const stages = [...await inspectSteps(store, steps)].map(([step, { key, artifact, reason }]) => ({
+    name: step.stage as Stage,
+    part: parts.get(step),
+    key: key ?? null,
+    cached: artifact !== undefined,
+    reason,
+    bytes: artifact?.bytes,
+    path: artifact?.path,
+  }));
+  const stored = await store.list();
+  const bytes = stored.reduce((sum, artifact) => sum + artifact.bytes, 0);
+  return { options: run.options, stages, store: { path: store.path, artifacts: stored.length, bytes } };
+}
+
+/** Frees space in a store. What a live run uses stays. */
+export async function gc(
+  { store: path = DEFAULTS.store, ...options }: GcOptions & { store?: string } = {},
+): Promise<GcResult> {
+  await using store = await Store.open(path, silent);
+  return await store.gc(options);
+}

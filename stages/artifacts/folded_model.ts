@@ -1,0 +1,42 @@
+import { join } from "node:path";
+import { InputError } from "../../base/errors.ts";
+import { firstNonFinite } from "../../formats/floats.ts";
+import { readJson } from "../../formats/json.ts";
+import { SafetensorsFile } from "../../formats/safetensors.ts";
+import type { Decoder, FloatType, Model } from "../../models/decoder.ts";
+import type { Artifact } from "../../workflow/store.ts";
+
+/** The file of a folded model that holds its `Description`. Its tensors are in the safetensors files beside it. */
+export const DESCRIPTION_FILE = "model.json";
+
+/** What a folded model is, apart from its tensors. */
+export interface Description {
+  readonly decoder: Decoder;
+  readonly dtype: FloatType;
+}
+
+/** Opens the model that fold wrote. */
+export async function openFolded(fold: Artifact): Promise<Model & Disposable> {
+  const { decoder, dtype } = await readJson(join(fold.path, DESCRIPTION_FILE)) as Description;
+  using opened = new DisposableStack();
+  const holders = new Map<string, SafetensorsFile>();
+  for (const name of Object.keys(fold.files).filter((name) => name.endsWith(".safetensors"))) {
+    const file = opened.use(await SafetensorsFile.open(join(fold.path, name)));
+    for (const tensor of file.tensors.keys()) holders.set(tensor, file);
+  }
+  const files = opened.move();
+  return {
+    decoder,
+    dtype,
+    shapes: new Map([...holders].map(([name, file]) => [name, file.tensors.get(name)!.shape])),
+    read: (name, rows) => holders.get(name)!.readF32(name, rows),
+    [Symbol.dispose]: () => files.dispose(),
+  };
+}
+
+/** Refuses to store a tensor that holds NaN or infinity. */
+export function checkFolded(name: string, data: Float32Array): void {
+  if (firstNonFinite(data) >= 0) {
+    throw new InputError(`Folding made NaN or infinity in "${name}": the weights overflow.`);
+  }
+}

@@ -1,0 +1,123 @@
+import { type NdArray, range } from "../base/array.ts";
+import { Random } from "../base/random.ts";
+import { underPrefix, withPrefix } from "../base/records.ts";
+import { firstNonFinite } from "../formats/floats.ts";
+import type { Json } from "../formats/json.ts";
+import { readSafetensors, writeSafetensors } from "../formats/safetensors.ts";
+import type { Tensors } from "../kernels/backend.ts";
+import type { Graph, Operand } from "../kernels/graph.ts";
+import { compute, uploadAll } from "../kernels/transfer.ts";
+import { Averages, bareInput, channelMoments, readerNorm } from "../methods/moments.ts";
+import { rotationTransform } from "../methods/rotation_transform.ts";
+import { measureRows, Search, type SearchSummary } from "../methods/search.ts";
+import { type Block, BlockPass, SITES } from "../models/forward.ts";
+import { loadBlock, loadPositions } from "../models/network.ts";
+import type { Step } from "../workflow/graph.ts";
+import type { Workspace } from "../workflow/store.ts";
+import { blockFile, writeArrays } from "./artifacts/arrays.ts";
+import { type CaptureSummary, R1_FILE, shortlistSize } from "./artifacts/captured.ts";
+import { initialRotation, r2 } from "./artifacts/rotations.ts";
+import { nonFinite, Streams } from "./parts/streams.ts";
+import type { Run, Text } from "./run.ts";
+
+/** Runs the dense model over the calibration text, and keeps a few activations and statistics of each block. */
+export function captureStep(run: Run, calibration: Text): Step<CaptureSummary> {
+  const { directions, seed } = run.options;
+  return {
+    stage: "capture",
+    version: 1,
+    options: { directions, seed },
+    needs: { model: run.modelHash, calibration: calibration.hash },
+    build: (work) => capture(run, calibration, work),
+  };
+}
+
+/** Where capture stands after a block. */
+type Progress = { layer: number; searches: Record<string, SearchSummary> };
+
+async function capture(run: Run, { tokens }: Text, work: Workspace): Promise<CaptureSummary> {
+  const { backend, model, model: { decoder }, options: { directions, seed } } = run;
+  const { layer: first, searches } = work.resumed?.state as Progress | undefined ?? { layer: 0, searches: {} };
+  const gaussians = (width: number, label: string): NdArray => ({
+    data: new Random(seed, label).normals(directions * width),
+    shape: [directions, width],
+  });
+  const earlier = work.resumed && { arrays: await readSafetensors(work.resumed.path(R1_FILE)), summary: searches.r1 };
+  const residual = new Search(backend, gaussians(decoder.hidden, "r1 directions"), shortlistSize(decoder), earlier);
+  const headDirections = gaussians(decoder.headSize, "r2 directions");
+  const uploadInitial = (name: string): Tensors =>
+    uploadAll<string>(backend, { ...rotationTransform(initialRotation(name, decoder, seed)) });
+
+  const windows = tokens.shape[0];
+  using progress = run.reporter.progress("capture", decoder.layers * windows, { done: first * windows });
+  using streams = await Streams.open(backend, model, tokens, work);
+  using positions = loadPositions(backend, decoder, tokens.shape[1]);
+  using initialR1 = uploadInitial("r1");
+  for (const layer of range(decoder.layers).slice(first)) {
+    using weights = await loadBlock(backend, { model, scheme: {} }, layer);
+    using initialR2 = uploadInitial(r2(layer));
+    const block = { decoder, layer, weights, scheme: {}, positions };
+    const heads = new Search(backend, headDirections, decoder.heads);
+    const moments = new Averages();
+    for (const window of streams.windows) {
+      using stream = await streams.get("stream", window);
+      const { next, ...outputs } = await backend.run((graph) =>
+        observe(graph, block, stream.tensor, initialR1, initialR2)
+      );
+      using held = new DisposableStack();
+      Object.values(outputs).forEach((tensor) => held.use(tensor));
+      await streams.put("stream", window, next);
+      const random = new Random(seed, `sample ${layer} ${window}`);
+      for (const [name, search] of [["o.input", heads], ["o.output", residual], ["down.output", residual]] as const) {
+        const measures = await backend.view(outputs[`${name}.measures`]);
+        if (firstNonFinite(measures.data) >= 0) throw nonFinite(`blocks.${layer}.${name}`);
+        await search.offer(await backend.view(outputs[name]), measures, random);
+      }
+      for (const [name, tensor] of Object.entries(underPrefix("moments.", outputs))) {
+        moments.add(name, await backend.view(tensor));
+      }
+      progress.advance();
+    }
+    const readers = await compute(backend, (graph) => ({
+      "qkv.readerNorm": readerNorm(graph, block, "qkv"),
+      "mlp.readerNorm": readerNorm(graph, block, "mlp"),
+    }));
+    const [local, global] = [await heads.state(), await residual.state()];
+    Object.assign(searches, { r1: global.summary, [r2(layer)]: local.summary });
+    await writeArrays(work, blockFile(layer), {
+      ...withPrefix("r2.", local.arrays),
+      ...withPrefix("moments.", { ...moments.means(), ...readers }),
+    });
+    await work.checkpoint({ layer: layer + 1, searches } as unknown as Json, {
+      ...streams.snapshot(),
+      [R1_FILE]: (path) => writeSafetensors(path, global.arrays),
+    });
+  }
+  await writeArrays(work, R1_FILE, withPrefix("r1.", (await residual.state()).arrays));
+  return { searches };
+}
+
+/** One window through a block: the next stream, the activations that rotations are learned from, and moments. */
+function observe(graph: Graph, block: Block, stream: Operand, r1: Tensors, r2: Tensors): Record<string, Operand> {
+  const { decoder } = block;
+  const pass = new BlockPass(graph, block);
+  const outputs: Record<string, Operand> = { next: pass.run(stream) };
+  const add = (name: string, rows: Operand, initial: Record<string, Operand>): void => {
+    outputs[name] = rows;
+    outputs[`${name}.measures`] = measureRows(graph, rows, initial);
+  };
+  add("o.input", graph.reshape(pass.seen.o, [-1, decoder.headSize]), r2);
+  for (const name of ["o.output", "down.output"]) {
+    // R1 acts on a LayerNorm model only after everything that writes to its stream has been centred.
+    const written = pass.seen[name];
+    add(
+      name,
+      decoder.norm === "layer" ? graph.sub(written, graph.div(graph.reduce("sum", written), decoder.hidden)) : written,
+      r1,
+    );
+  }
+  for (const site of SITES) {
+    Object.assign(outputs, withPrefix("moments.", channelMoments(graph, site, bareInput(pass, site))));
+  }
+  return outputs;
+}

@@ -1,0 +1,85 @@
+import { type NdArray, range, rowsOf } from "../../base/array.ts";
+import { InputError } from "../../base/errors.ts";
+import { SafetensorsFile, SafetensorsWriter } from "../../formats/safetensors.ts";
+import type { Backend, Tensor } from "../../kernels/backend.ts";
+import { compute } from "../../kernels/transfer.ts";
+import type { Model } from "../../models/decoder.ts";
+import { embed } from "../../models/network.ts";
+import { Spool } from "../../workflow/spool.ts";
+import type { Workspace } from "../../workflow/store.ts";
+
+const FILE = "streams.safetensors";
+
+/** The residual streams of some windows on their way through a model, one for each of `names`. */
+export class Streams extends Spool {
+  /** The windows' indices. */
+  readonly windows: readonly number[];
+  readonly #backend: Backend;
+  readonly #names: readonly string[];
+  readonly #shape: readonly number[];
+
+  private constructor(backend: Backend, folder: string, names: readonly string[], shape: readonly number[]) {
+    super(backend, folder);
+    this.#backend = backend;
+    this.#names = names;
+    this.#shape = shape;
+    this.windows = range(shape[0]);
+  }
+
+  /** The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. */
+  static async open(
+    backend: Backend,
+    model: Model,
+    tokens: NdArray<Int32Array>,
+    work: Pick<Workspace, "scratch" | "resumed">,
+    names: readonly string[] = ["stream"],
+  ): Promise<Streams> {
+    const streams = new Streams(backend, work.scratch, names, [...tokens.shape, model.decoder.hidden]);
+    using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(FILE));
+    for (const name of names) {
+      for (const window of streams.windows) {
+        const stream = saved
+          ? backend.upload({
+            data: (await saved.readF32(name, [window, window + 1])).data,
+            shape: streams.#shape.slice(1),
+          })
+          : await embed(backend, model, rowsOf(tokens, window, window + 1).data);
+        await streams.put(name, window, stream);
+      }
+    }
+    return streams;
+  }
+
+  /** The file that lets `open` go on from here, for `Workspace.checkpoint`. */
+  snapshot(): Record<string, (path: string) => Promise<void>> {
+    const layout = Object.fromEntries(this.#names.map((name) => [name, { dtype: "F32" as const, shape: this.#shape }]));
+    return {
+      [FILE]: async (path) => {
+        await using writer = await SafetensorsWriter.create(path, layout);
+        for (const name of this.#names) {
+          for (const window of this.windows) {
+            using loan = await this.get(name, window);
+            await writer.append(name, {
+              data: (await this.#backend.view(loan.tensor)).data,
+              shape: this.#shape.with(0, 1),
+            });
+          }
+        }
+        await writer.finish();
+      },
+    };
+  }
+}
+
+/** Stops at a NaN or an infinity in `tensor`, or at values so large that their squares are. */
+export async function checkActivations(backend: Backend, tensor: Tensor, label: string): Promise<void> {
+  const { energy } = await compute(backend, (graph) => ({
+    energy: graph.reduce("sum", graph.reduce("sum", graph.mul(tensor, tensor)), 0),
+  }));
+  if (!Number.isFinite(energy.data[0])) throw nonFinite(label);
+}
+
+/** The error for activations that hold NaN or infinity. */
+export function nonFinite(label: string): InputError {
+  return new InputError(`The activations at ${label} hold NaN or infinity: the model overflows f32 on this text.`);
+}

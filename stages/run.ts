@@ -1,0 +1,25 @@
+import type { Reporter } from "../base/reporter.ts";
+import type { Windows } from "../formats/text/windows.ts";
+import type { Backend } from "../kernels/backend.ts";
+import type { Model } from "../models/decoder.ts";
+import type { Options } from "../options/schema.ts";
+
+/** A text as the stages see it. */
+export interface Text extends Windows {
+  readonly name: string;
+  /** Of the token ids and the windows' shape: all that a result depends on. */
+  readonly hash: string;
+}
+
+/** Options with every default that the model decides filled in. */
+export type RunOptions = Options & { readonly budget: number; readonly samples: number; readonly seqLen: number };
+
+/** What the stages of one run share. */
+export interface Run {
+  readonly options: RunOptions;
+  /** The user's checkpoint, and the hash of its description and weights. */
+  readonly model: Model;
+  readonly modelHash: string;
+  readonly backend: Backend;
+  readonly reporter: Reporter;
+}

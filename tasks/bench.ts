@@ -1,0 +1,2 @@
+import type { Task } from "./cli/command.ts";
+export default {} as Task<never, unknown>;

@@ -1,0 +1,37 @@
+import { Command, CommanderError } from "commander";
+import { InputError, RunError } from "../../base/errors.ts";
+import { printable } from "../../workflow/progress.ts";
+
+/** One verb of the command line. */
+export interface Task<Flags = never, Result = never> {
+  readonly description: string;
+  /** Adds the task's flags. `--json` and `--help` are there already. */
+  flags(program: Command): Command;
+  work(flags: Flags): Promise<Result>;
+  /** The result for people to read. */
+  show(result: Result): string;
+}
+
+/**
+ * Parses the arguments, does the task and prints its result. Returns the exit code: 2 for a wrong flag or input, and
+ * 1 for any other failure. Only a fault of ours shows a stack trace.
+ */
+export async function perform<Flags, Result>(name: string, task: Task<Flags, Result>, args: string[]): Promise<number> {
+  const program = task.flags(new Command(`thinquant ${name}`).description(task.description))
+    .option("--json", "print the result as one JSON object").helpOption("-h, --help", "show this help").exitOverride();
+  try {
+    const { json, ...flags } = program.parse(args, { from: "user" }).opts();
+    const result = await task.work(flags as Flags);
+    console.log(json ? JSON.stringify(result, null, 2) : printable(task.show(result)));
+    return Deno.exitCode;
+  } catch (thrown) {
+    // When cleaning up after a failure fails too, the first failure is the cause.
+    let error = thrown;
+    while (error instanceof SuppressedError) error = error.suppressed;
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    console.error(
+      error instanceof InputError || error instanceof RunError ? `error: ${printable(error.message)}` : error,
+    );
+    return error instanceof InputError ? 2 : 1;
+  }
+}

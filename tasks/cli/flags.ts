@@ -1,0 +1,27 @@
+import { type Command, Option } from "commander";
+import { z } from "zod";
+import { PRESETS } from "../../options/resolve.ts";
+import { DEFAULTS, flagOf, type Options, optionsSchema } from "../../options/schema.ts";
+
+/** Adds a flag for each option of a run. A flag that is not given stays unset, so that the preset decides. */
+export function withRunFlags(program: Command): Command {
+  for (const [name, schema] of Object.entries<z.ZodType>(optionsSchema.shape)) {
+    const type = schema instanceof z.ZodNullable ? schema.unwrap() : schema;
+    const fallback = DEFAULTS[name as keyof Options];
+    const choices = type instanceof z.ZodEnum ? type.options : name === "preset" ? Object.keys(PRESETS) : [];
+    const help = `${schema.description}${choices.length > 0 ? `: ${choices.join(" | ")}` : ""}` +
+      (fallback === null || fallback === false ? "" : ` (default: ${fallback})`);
+    if (type instanceof z.ZodBoolean) {
+      program.option(flagOf(name), help).addOption(new Option(`--no-${flagOf(name).slice(2)}`).hideHelp());
+    } else if (type instanceof z.ZodNumber) program.option(`${flagOf(name)} <number>`, help, numberOrText);
+    else if (type instanceof z.ZodArray) {
+      program.option(`${flagOf(name)} <value>`, help, (value, earlier: string[] = []) => [...earlier, value]);
+    } else program.option(`${flagOf(name)} <value>`, help);
+  }
+  return program;
+}
+
+/** Text that is no number stays text, for the check that follows to quote. */
+export function numberOrText(value: string): number | string {
+  return value.trim() !== "" && Number.isFinite(Number(value)) ? Number(value) : value;
+}

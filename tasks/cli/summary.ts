@@ -1,0 +1,90 @@
+import { formatBytes, formatSeconds } from "../../base/units.ts";
+import type { BlockNoise, Cost, Result } from "../../mod.ts";
+
+/** Rows of cells as aligned text. The first `left` columns are aligned left, the rest right. */
+export function table(rows: readonly (readonly string[])[], left = 1): string {
+  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
+  const pad = (cell: string, column: number): string =>
+    column < left ? cell.padEnd(widths[column]) : cell.padStart(widths[column]);
+  return rows.map((row) => row.map(pad).join("  ").trimEnd()).join("\n");
+}
+
+/** A run's result for people to read. */
+export function summarize(result: Result): string {
+  const { options, device, perplexity, cost, stages, peakMemoryBytes } = result;
+  const texts = Object.entries(perplexity);
+  const method = [
+    `rotation ${options.rotation}`,
+    ...(stages.some(({ name }) => name === "gptq") ? [`weights ${options.weights}`] : []),
+  ];
+  return [
+    `${options.model} at ${options.bits.toUpperCase()}, ${method.join(", ")}, on ${device}`,
+    table([
+      ["stage", "", "time", "size"],
+      ...stages.map((
+        { name, cached, seconds, bytes },
+      ) => [name, cached ? "cached" : "ran", formatSeconds(seconds), formatBytes(bytes)]),
+    ], 2),
+    texts.length > 0 && noiseTable(texts[0][1].noise),
+    texts.length > 0 && table([
+      ["perplexity", "dense", "quantized", "KL", "top-1", "windows"],
+      ...texts.map(([name, { dense, quantized, kl, top1, windows, windowLength }]) => [
+        name,
+        dense.toFixed(2),
+        quantized.toFixed(2),
+        kl.toFixed(3),
+        `${(100 * top1).toFixed(1)}%`,
+        `${windows} × ${windowLength}`,
+      ]),
+    ]),
+    taskTable(result),
+    [
+      cost && describeCost(cost),
+      `Peak memory: ${formatBytes(peakMemoryBytes)}.`,
+      texts.length === 0 && `Result: ${stages.at(-1)!.path}`,
+    ].filter(Boolean).join("\n"),
+  ].filter(Boolean).join("\n\n");
+}
+
+function taskTable({ tasks, taskMean }: Result): string | undefined {
+  const percent = (share: number, error?: number): string =>
+    `${(100 * share).toFixed(1)}${error === undefined ? "" : ` ± ${(100 * error).toFixed(1)}`}`;
+  const rows = Object.entries(tasks).flatMap(([name, { dense, quantized, items }]) =>
+    (["acc", "acc_norm"] as const).filter((metric) => metric in dense).map((metric) => [
+      name,
+      metric,
+      ...[dense, quantized].map((score) => percent(score[metric]!, score[`${metric}_stderr`])),
+      `${items}`,
+    ])
+  );
+  return taskMean &&
+    table([["task", "%", "dense", "quantized", "items"], ...rows, [
+      "mean",
+      "",
+      percent(taskMean.dense),
+      percent(taskMean.quantized),
+      "",
+    ]], 2);
+}
+
+function describeCost({ bitsPerWeight, transforms, extraMultiplications }: Cost): string {
+  const places = Object.keys(transforms);
+  const added = places.length === 0
+    ? "Nothing is added at inference."
+    : `Transforms at inference (${places.join(", ")}) add ${
+      (100 * extraMultiplications).toFixed(1)
+    }% to the multiplications.`;
+  return `${bitsPerWeight.toFixed(2)} bits per weight. ${added}`;
+}
+
+/** Each site's mean over the blocks, and the block where it is worst. */
+function noiseTable(blocks: readonly BlockNoise[]): string | false {
+  const rows = (["weights", "activations", "kv"] as const).flatMap((kind) =>
+    Object.keys(blocks[0][kind]).map((site) => {
+      const values = blocks.map((block) => (block[kind] as Record<string, number>)[site]);
+      const [mean, worst] = [values.reduce((sum, value) => sum + value) / values.length, Math.min(...values)];
+      return [`${kind} ${site}`, mean.toFixed(1), worst.toFixed(1), `${values.indexOf(worst)}`];
+    })
+  );
+  return rows.length > 0 && table([["signal to noise, dB", "mean", "worst", "in block"], ...rows]);
+}

@@ -1,0 +1,37 @@
+/** The `thinquant` command, which every `deno task` calls with its own name as the verb. */
+import { resolve } from "node:path";
+import { perform, type Task } from "./cli/command.ts";
+
+const TASKS: Record<string, () => Promise<{ default: Task<never, unknown> }>> = {
+  pipeline: () => import("./pipeline.ts"),
+  capture: () => import("./capture.ts"),
+  select: () => import("./select.ts"),
+  reduce: () => import("./reduce.ts"),
+  solve: () => import("./solve.ts"),
+  complete: () => import("./complete.ts"),
+  fold: () => import("./fold.ts"),
+  gptq: () => import("./gptq.ts"),
+  eval: () => import("./eval.ts"),
+  status: () => import("./status.ts"),
+  gc: () => import("./gc.ts"),
+  export: () => import("./export.ts"),
+  generate: () => import("./generate.ts"),
+  report: () => import("./report.ts"),
+  tables: () => import("./tables.ts"),
+  bench: () => import("./bench.ts"),
+};
+
+const [verb = "--help", ...args] = Deno.args;
+if (!Object.hasOwn(TASKS, verb)) {
+  const usage = `Usage: thinquant VERB [flags]\n\nVerbs: ${Object.keys(TASKS).join(", ")}\nEach has --help.`;
+  if (["--help", "-h", "help"].includes(verb)) console.log(usage);
+  else {
+    console.error(`error: unknown verb ${JSON.stringify(verb)}\n${usage}`);
+    Deno.exitCode = 2;
+  }
+} else {
+  // `deno task` starts in the project's folder, but paths are relative to where the user typed the command.
+  const typedIn = Deno.env.get("INIT_CWD");
+  if (typedIn && Deno.realPathSync(".") === Deno.realPathSync(resolve(import.meta.dirname!, ".."))) Deno.chdir(typedIn);
+  Deno.exitCode = await perform(verb, (await TASKS[verb]()).default, args);
+}

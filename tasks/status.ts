@@ -1,0 +1,18 @@
+import { formatBytes } from "../base/units.ts";
+import { type Options, type Status, status, terminalReporter } from "../mod.ts";
+import type { Task } from "./cli/command.ts";
+import { withRunFlags } from "./cli/flags.ts";
+import { table } from "./cli/summary.ts";
+
+export default {
+  description: "Shows what the pipeline would reuse with these flags, and why the rest would run.",
+  flags: withRunFlags,
+  work: (options) => status(options, { reporter: terminalReporter() }),
+  show({ stages, store }): string {
+    const rows = stages.map(({ name, part, cached, reason, bytes = 0 }) => [
+      part ? `${name} ${part}` : name,
+      cached ? `cached, ${formatBytes(bytes)}` : `would run: ${reason}`,
+    ]);
+    return `${table(rows, 2)}\n\n${store.path} holds ${store.artifacts} results in ${formatBytes(store.bytes)}.`;
+  },
+} satisfies Task<Partial<Options>, Status>;
