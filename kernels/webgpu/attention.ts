@@ -53,7 +53,7 @@ export function attention(
   });
 }
 
-/** The 8 × 8 threads each own four queries (`y`), which are the lanes of their vectors, and four keys or channels (`x`). */
+/** Each of 8 × 8 threads owns four queries (`y`), the lanes of its vectors, and four keys or channels (`x`). */
 function shader(chunks: number, masked: boolean): string {
   return `${OUTER}
     var<workgroup> left: array<vec4f, ${8 * SPAN}>;

@@ -29,6 +29,7 @@ export interface WebGpuOptions {
 
 /** The WebGPU back end, or undefined on a machine without a suitable adapter. */
 export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<WebGpuBackend | undefined> {
+  quietMesa();
   const adapter = await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" });
   if (!adapter || (options.hardwareOnly && adapter.info.isFallbackAdapter)) return undefined;
   const limit = (name: keyof Limits): number => Math.min(adapter.limits[name]!, options.limits?.[name] ?? Infinity);
@@ -42,6 +43,12 @@ export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<
     throw new RunError(`Cannot open the GPU ${description}: ${messageOf(error)}. Use --device cpu to do without it.`);
   });
   return new WebGpuBackend(device, limits, description);
+}
+
+/** Without a desktop, Mesa's device chooser prints an error. It stays on for a user who has set it up. */
+function quietMesa(): void {
+  const needed = ["XDG_RUNTIME_DIR", "MESA_VK_DEVICE_SELECT", "DRI_PRIME"].some((name) => Deno.env.has(name));
+  if (Deno.build.os === "linux" && !needed) Deno.env.set("NODEVICE_SELECT", "1");
 }
 
 /** Runs everything as WGSL kernels. Calls return once submitted; only `download` and `synchronize` wait for the GPU. */

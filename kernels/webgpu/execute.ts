@@ -1,6 +1,6 @@
 import { sizeOf } from "../../base/array.ts";
 import type { Tensor } from "../backend.ts";
-import type { Node } from "../graph.ts";
+import { Node } from "../graph.ts";
 import type { Trace } from "../trace.ts";
 import { attention } from "./attention.ts";
 import { FORMULAS, map, rope, stridesOf } from "./elementwise.ts";
@@ -17,9 +17,10 @@ import { norm, quantize } from "./vectors.ts";
  */
 export function execute<Name extends string>(
   gpu: Launcher,
-  { nodes, inputs, outputs }: Trace<Name>,
+  traced: Trace<Name>,
   storageOf: (tensor: Tensor) => Storage,
 ): Map<Name, Storage> {
+  const { nodes, inputs, outputs } = withSharedRounding(traced);
   const lastUser = new Map<Node, Node | undefined>();
   for (const node of nodes) for (const operand of node.operands) lastUser.set(sourceOf(operand), node);
   for (const node of outputs.values()) lastUser.set(sourceOf(node), undefined);
@@ -52,6 +53,28 @@ export function execute<Name extends string>(
   } finally {
     for (const storage of owned) storage[Symbol.dispose]();
   }
+}
+
+/** Gives each integer product an operand that is already rounded, once for all the products that share it. */
+function withSharedRounding<Name extends string>(traced: Trace<Name>): Trace<Name> {
+  const nodes: Node[] = [];
+  const rebuilt = new Map<Node, Node>();
+  const rounded = new Map<string, Node>();
+  for (const node of traced.nodes) {
+    const { id, operation, shape } = node;
+    const operands = node.operands.map((operand) => rebuilt.get(operand)!);
+    if (operation.kind === "integerMatmul") {
+      const [x, key] = [operands[0], `${[operands[0].id, operation.bits, operation.clip]}`];
+      if (!rounded.has(key)) {
+        rounded.set(key, new Node(id, { ...operation, kind: "quantize" }, [x], x.shape));
+        nodes.push(rounded.get(key)!);
+      }
+      operands[0] = rounded.get(key)!;
+    }
+    rebuilt.set(node, operands.length > 0 ? new Node(id, operation, operands, shape) : node);
+    nodes.push(rebuilt.get(node)!);
+  }
+  return { ...traced, nodes, outputs: new Map([...traced.outputs].map(([name, node]) => [name, rebuilt.get(node)!])) };
 }
 
 /** The node whose memory holds a node's elements. */
@@ -123,16 +146,13 @@ function record(
       return hadamard(gpu, out, operands.map(valueOf), shape, y?.shape[0] ?? 1);
     case "quantize":
       return quantize(gpu, out, valueOf(x), shape, operation);
-    case "integerMatmul": {
-      using rounded = gpu.floats(sizeOf(x.shape));
-      quantize(gpu, rounded, valueOf(x), x.shape, operation);
+    case "integerMatmul":
       return gemm(gpu, {
         sizes: sizesOf(shape, x.shape),
         out: matricesOf(out, shape),
-        a: matricesOf(rounded, x.shape),
+        a: matricesOf(valueOf(x), x.shape),
         b: { ...matricesOf(valueOf(y), y.shape), layout: "i8 blocks" },
         scales: valueOf(operands[2]),
       });
-    }
   }
 }

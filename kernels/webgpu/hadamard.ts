@@ -9,7 +9,7 @@ const THREADS = 128;
 /** The elements that a workgroup transforms in its own memory, and so the largest order of one pass. */
 const SLOTS = 1024;
 
-/** `Graph.hadamard` on `x` of `shape`, with a core `[m, m]`: a fast Walsh-Hadamard transform, then the core's product. */
+/** `Graph.hadamard` with a core `[m, m]`: a fast Walsh-Hadamard transform, then a product with the core. */
 export function hadamard(
   gpu: Launcher,
   out: Storage,

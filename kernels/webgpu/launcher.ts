@@ -60,6 +60,7 @@ export class Launcher {
   }
 
   launch(kernel: Kernel): void {
+    if (kernel.axes.some(({ length }) => length === 0)) throw new RangeError("Cannot compute with an empty tensor");
     const source = declare(kernel) + kernel.code;
     const views = [...Object.values(kernel.reads), ...Object.values(kernel.writes)];
     for (const tile of tilesOf(kernel, views, this.budget)) {

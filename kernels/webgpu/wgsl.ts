@@ -32,10 +32,15 @@ export function declare({ reads, writes, integers = {}, floats = {} }: Kernel): 
     ${arrays.join("")}
     const LANES = vec4i(0, 1, 2, 3);
     const LOWEST = -3e38f;
+    // Integer division is slow on a GPU, and most lengths are 1.
+    fn quotient(flat: i32, length: i32) -> i32 {
+      if (length == 1) { return flat; }
+      return i32(u32(flat) / u32(length));
+    }
     fn unravel(flat: i32, size: vec4i) -> vec4i {
-      let z = flat / size.w;
-      let y = z / size.z;
-      let x = y / size.y;
+      let z = quotient(flat, size.w);
+      let y = quotient(z, size.z);
+      let x = quotient(y, size.y);
       return vec4i(x, y - x * size.y, z - y * size.z, flat - z * size.w);
     }`;
 }

@@ -7,7 +7,10 @@ import type { Quantizer } from "../../kernels/operations.ts";
 import { referenceBackend } from "./reference_backend.ts";
 import { gridOf, vectorsOf } from "./reference_graph.ts";
 
-type Input = NdArray<Float32Array | Int8Array>;
+export type Input = NdArray<Float32Array | Int8Array>;
+
+/** Something to do with tensors, which returns named tensors. */
+export type Call = (backend: Backend, tensors: Tensor[]) => Promise<object>;
 
 /** Standard normal numbers, each passed through `map`. They depend only on the shape and the seed. */
 export function normals(shape: number[], seed = 0, map = (x: number, _index: number) => x): NdArray {
@@ -41,7 +44,7 @@ export function assertClose(actual: NdArray, expected: NdArray, label: string, t
 export async function resultsOf(
   backend: Backend,
   inputs: Input[],
-  call: (backend: Backend, tensors: Tensor[]) => Promise<object>,
+  call: Call,
 ): Promise<Record<string, NdArray>> {
   using stack = new DisposableStack();
   const tensors = inputs.map(({ data, shape }) => stack.use(backend.upload({ data: data.slice(), shape })));
@@ -56,7 +59,7 @@ export async function resultsOf(
 export async function checkCall(
   backend: Backend,
   inputs: Input[],
-  call: Parameters<typeof resultsOf>[2],
+  call: Call,
   tolerance?: number,
 ): Promise<void> {
   const expected = await resultsOf(referenceBackend, inputs, call);

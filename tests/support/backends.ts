@@ -1,5 +1,6 @@
 import type { Backend } from "../../kernels/backend.ts";
-import type { WebGpuBackend } from "../../kernels/webgpu/backend.ts";
+import { createCpuBackend } from "../../kernels/cpu/backend.ts";
+import { createWebGpuBackend, type WebGpuBackend } from "../../kernels/webgpu/backend.ts";
 
 /** Limits that make a matrix of 110 × 110 span several bindings, two buffers and several dispatches. */
 export const LOW_LIMITS = {
@@ -13,12 +14,9 @@ interface Options {
   readonly lowLimits?: boolean;
 }
 
-let adapterSearch: Promise<boolean> | undefined;
-
 /** Registers a test on the CPU back end and on WebGPU. Each test's name starts with its back end's. */
 export function testOnBackends(name: string, test: (backend: Backend) => Promise<void>, options: Options = {}): void {
   Deno.test(titled("cpu", name), async () => {
-    const { createCpuBackend } = await import("../../kernels/cpu/backend.ts");
     await using backend = createCpuBackend();
     await test(backend);
   });
@@ -33,14 +31,10 @@ export function testOnWebGpu(
 ): void {
   for (const limits of lowLimits ? [undefined, LOW_LIMITS] : [undefined]) {
     Deno.test(titled(limits ? "webgpu with low limits" : "webgpu", name), async (context) => {
-      if (!await hasAdapter()) {
-        if (Deno.env.get("CI") === "true") throw new Error("CI needs a WebGPU adapter: install mesa-vulkan-drivers");
-        await context.step({ name: "skipped: this machine has no WebGPU adapter", ignore: true, fn: () => {} });
-        return;
-      }
-      const { createWebGpuBackend } = await import("../../kernels/webgpu/backend.ts");
-      await using backend = (await createWebGpuBackend({ limits }))!;
-      await test(backend);
+      await using backend = await createWebGpuBackend({ limits });
+      if (backend) return await test(backend);
+      if (Deno.env.get("CI") === "true") throw new Error("CI needs a WebGPU adapter: install mesa-vulkan-drivers");
+      await context.step({ name: "skipped: this machine has no WebGPU adapter", ignore: true, fn: () => {} });
     });
   }
 }
@@ -48,8 +42,4 @@ export function testOnWebGpu(
 /** Puts the back end's name first, or right after a leading "case: ". */
 function titled(backend: string, name: string): string {
   return name.replace(/^(case: )?/, `$1${backend}: `);
-}
-
-function hasAdapter(): Promise<boolean> {
-  return adapterSearch ??= navigator.gpu.requestAdapter().then((adapter) => adapter !== null, () => false);
 }

@@ -1,0 +1,198 @@
+// What the WebGPU back end promises beyond its numbers: limits, errors, short submissions and reuse of memory.
+import assert from "node:assert/strict";
+import { RunError } from "../../base/errors.ts";
+import type { Backend, Tensor } from "../../kernels/backend.ts";
+import type { Graph, Operand } from "../../kernels/graph.ts";
+import { createWebGpuBackend, type WebGpuBackend } from "../../kernels/webgpu/backend.ts";
+import { POOL } from "../../kernels/webgpu/memory.ts";
+import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
+import { assertClose, type Call, checkGraph, type Input, normals, resultsOf } from "./conformance_support.ts";
+
+/** Shows the arguments of each call of a method to `see`, until disposed. */
+// deno-lint-ignore no-explicit-any
+function spy(target: any, method: string, see: (...args: any[]) => void): Disposable {
+  const original = target[method];
+  target[method] = function (...args: unknown[]) {
+    see(...args);
+    return original.apply(this, args);
+  };
+  return { [Symbol.dispose]: () => void (target[method] = original) };
+}
+
+function double(backend: Backend, x: Tensor) {
+  return backend.run((g) => ({ y: g.add(x, x) }));
+}
+
+function failsWith(cause: RegExp) {
+  return (error: Error) => {
+    assert(error instanceof RunError, String(error));
+    assert.match(error.message, cause);
+    assert.match(error.message, /Finished work is kept.*--device cpu/);
+    return true;
+  };
+}
+
+async function dispatchesOf(backend: WebGpuBackend, inputs: Input[], call: Call) {
+  const before = backend.counters.dispatches;
+  const results = await resultsOf(backend, inputs, call);
+  return { results, dispatches: backend.counters.dispatches - before };
+}
+
+testOnWebGpu("case: under low limits every kernel is tiled, and no call exceeds them", async (roomy) => {
+  await using tight = (await createWebGpuBackend({ limits: LOW_LIMITS }))!;
+  const peaks: Record<string, number> = {};
+  const note = (limit: string, value: number) => peaks[limit] = Math.max(peaks[limit] ?? 0, value);
+  const graph = (build: (g: Graph, tensors: Tensor[]) => Operand) => (backend: Backend, tensors: Tensor[]) =>
+    backend.run((g) => ({ y: build(g, tensors) }));
+  const heads = (g: Graph, x: Operand) => g.reshape(x, [128, 4, 32]);
+  const quantizer = { bits: 4, clip: 1 };
+  const kernels: Record<string, Call> = {
+    map: graph((g, [x]) => g.transpose(x)),
+    reduce: graph((g, [x]) => g.reduce("argmax", x, 0)),
+    matmul: graph((g, [x]) => g.matmul(x, x, { transposeA: true })),
+    norm: graph((g, [x]) => g.norm(x, 1e-5)),
+    rope: graph((g, [x, , angles]) => g.rope(heads(g, x), angles, angles)),
+    attention: graph((g, [x]) => g.attention(heads(g, x), heads(g, x), heads(g, x), { scale: 0.1 })),
+    hadamard: graph((g, [x]) => g.hadamard(x)),
+    quantize: graph((g, [x]) => g.quantize(x, quantizer)),
+    integerMatmul: graph((g, [x, row, , codes]) => g.integerMatmul(x, codes, row, quantizer)),
+    probe: (backend, [x, row]) => backend.probe(x, 128, x, row),
+    fitScales: (backend, [x]) => backend.fitScales(x, { bits: 4, symmetric: true }),
+    roundColumns: (backend, [x, , , , small]) =>
+      backend.roundColumns({ targets: x, weights: x, feedback: small, scales: x, zeros: small, bits: 4 }),
+  };
+  const codes = { data: Int8Array.from(normals([128, 128]).data, (x) => 3 * x), shape: [128, 128] };
+  const inputs = [
+    normals([128, 128], 1),
+    normals([128]),
+    normals([128, 16]),
+    codes,
+    normals([128, 128], 2, (x) => x / 99),
+  ];
+  for (const [name, call] of Object.entries(kernels)) {
+    const whole = await dispatchesOf(roomy, inputs, call);
+    using _buffers = spy(tight.device, "createBuffer", ({ size }) => note("maxBufferSize", size));
+    using _bindings = spy(tight.device, "createBindGroup", ({ entries }) => {
+      for (const { resource } of entries) note("maxStorageBufferBindingSize", resource.size);
+    });
+    using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (count) => {
+      note("maxComputeWorkgroupsPerDimension", count);
+    });
+    const tiled = await dispatchesOf(tight, inputs, call);
+    assert(tiled.dispatches >= whole.dispatches + 3, `${name}: ${tiled.dispatches} against ${whole.dispatches}`);
+    for (const key in whole.results) assertClose(tiled.results[key], whole.results[key], name, 1e-4);
+  }
+  for (const [limit, most] of Object.entries(LOW_LIMITS)) assert(peaks[limit] <= most, `${limit}: ${peaks[limit]}`);
+});
+
+testOnWebGpu("case: a Hessian beyond 128 MiB, and more than 65,535 workgroups", async (backend) => {
+  const width = 5800;
+  const host = normals([2, width]);
+  using x = backend.upload(host);
+  using hessian = backend.zeros([width, width]);
+  await backend.gemm(hessian, x, x, { transposeA: true, beta: 1 });
+  using edge = await backend.run((g) => ({ column: g.slice(hessian, 1, width - 1, width) }));
+  const { data } = host;
+  const expected = normals([width, 1], 0, (_, i) => data[i] * data[width - 1] + data[width + i] * data.at(-1)!);
+  assertClose(await backend.download(edge.column), expected, "the last column");
+
+  // A batched product takes one workgroup for each matrix, however small.
+  await using capped = (await createWebGpuBackend({ limits: { maxComputeWorkgroupsPerDimension: 65535 } }))!;
+  const counts: number[] = [];
+  using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (count) => counts.push(count));
+  await checkGraph(capped, [normals([66000, 1, 1])], (g, [a]) => ({ y: g.matmul(a, a) }));
+  assert.deepEqual(counts, [33000, 33000]);
+});
+
+testOnWebGpu("long sums and long vectors are complete", async (backend) => {
+  await checkGraph(backend, [normals([2, 70001])], (g, [x]) => ({
+    product: g.matmul(x, x, { transposeB: true }),
+    norm: g.norm(x, 1e-5, true),
+  }), 1e-4);
+  await checkGraph(backend, [normals([1, 1, 8]), normals([40000, 1, 8])], (g, [q, k]) => ({
+    attended: g.attention(q, k, k, { scale: 1 }),
+  }), 1e-4);
+});
+
+testOnWebGpu("a vector that fits no binding is refused", async () => {
+  await using backend = (await createWebGpuBackend({ limits: LOW_LIMITS }))!;
+  using x = backend.zeros([2, 5000]);
+  await assert.rejects(backend.run((g) => ({ y: g.norm(x, 1e-5) })), /RunError: A vector of 5000 .* --device cpu/);
+});
+
+testOnWebGpu("case: a validation error is thrown, and a stale buffer never passes as a result", async (backend) => {
+  using x = backend.upload(normals([50]));
+  (await double(backend, x))[Symbol.dispose]();
+  {
+    using _fault = spy(backend.device, "createBindGroup", ({ entries }) => entries.pop());
+    await assert.rejects(double(backend, x), failsWith(/validation.*bindings/s));
+  }
+  await assert.rejects(backend.download(x), failsWith(/validation/));
+});
+
+testOnWebGpu("an error in an upload is thrown by the next call", async (backend) => {
+  using _fault = spy(backend.device, "createBuffer", (descriptor) => descriptor.size = 4);
+  using _x = backend.upload(normals([50]));
+  await assert.rejects(backend.synchronize(), failsWith(/validation/));
+});
+
+testOnWebGpu("running out of memory is named as the cause", async (backend) => {
+  const { device } = backend;
+  const filters: string[] = [];
+  using _scopes = spy(device, "pushErrorScope", (filter) => filters.push(filter));
+  const pop = device.popErrorScope.bind(device);
+  // A device that is out of memory reports in every scope.
+  device.popErrorScope = async () => {
+    const message = filters.pop()!;
+    return await pop() ?? { message };
+  };
+  using x = backend.zeros([50]);
+  await assert.rejects(double(backend, x), failsWith(/^The GPU ran out of memory: out-of-memory/));
+});
+
+testOnWebGpu("case: a lost device is an error that says how to go on", async (backend) => {
+  using x = backend.upload(normals([50]));
+  using doubled = await double(backend, x);
+  backend.device.destroy();
+  await assert.rejects(backend.download(doubled.y), failsWith(/^The GPU was lost/));
+  await assert.rejects(double(backend, x), failsWith(/^The GPU was lost/));
+  await assert.rejects(backend.synchronize(), failsWith(/^The GPU was lost/));
+});
+
+testOnWebGpu("case: long work is cut into short submissions", async (backend) => {
+  using x = backend.zeros([4096, 4096]);
+  using out = backend.zeros([4096, 4096]);
+  // The commands are recorded as usual, but not run: that would take llvmpipe half a minute.
+  using _skip = spy(backend.device.queue, "submit", (commands) => commands.pop());
+  const before = backend.counters.submissions;
+  await backend.gemm(out, x, x);
+  assert.equal(backend.counters.submissions - before, 4096 ** 3 / 2 ** 32);
+});
+
+testOnWebGpu("an intermediate is freed at its last use, and a reshape costs nothing", async (backend) => {
+  using x = backend.upload(normals([24, 10]));
+  (await double(backend, x))[Symbol.dispose]();
+  const before = backend.counters;
+  using _chain = await backend.run((g) => {
+    let y: Operand = x;
+    for (let i = 0; i < 40; i++) y = g.reshape(g.mul(y, 1.5), [i % 2 + 1, -1]);
+    return { y };
+  });
+  const after = backend.counters;
+  assert.deepEqual([after.dispatches - before.dispatches, after.buffersCreated - before.buffersCreated], [40, 1]);
+});
+
+testOnWebGpu("the pool is bounded, and a disposed tensor is refused", async (backend) => {
+  let freed = 0;
+  using _frees = spy(GPUBuffer.prototype, "destroy", () => freed++);
+  const tensors = Array.from({ length: POOL.buffers + 30 }, () => backend.zeros([4]));
+  for (const tensor of [...tensors, ...tensors]) tensor[Symbol.dispose]();
+  assert.equal(freed, 30);
+  await assert.rejects(double(backend, tensors[0]), /is disposed/);
+});
+
+testOnWebGpu("`hardwareOnly` refuses exactly the adapters that run on the CPU", async () => {
+  const adapter = await navigator.gpu.requestAdapter({ powerPreference: "high-performance" });
+  await using backend = await createWebGpuBackend({ hardwareOnly: true });
+  assert.equal(backend === undefined, adapter!.info.isFallbackAdapter);
+});

@@ -1,0 +1,34 @@
+import assert from "node:assert/strict";
+import * as fc from "fast-check";
+import { sizeOf } from "../../base/array.ts";
+import { extentOf, tilesOf } from "../../kernels/webgpu/tiling.ts";
+import { tabulate } from "./reference_graph.ts";
+
+const between = (min: number, max: number) => fc.integer({ min, max });
+const three = <Value>(value: fc.Arbitrary<Value>) => fc.array(value, { minLength: 3, maxLength: 3 });
+
+Deno.test("tiles cover each index once, within the budget, and in order along a carried axis", () => {
+  const axes = three(fc.record({ length: between(1, 14), step: between(1, 5), most: between(2, 20) }));
+  const accesses = fc.array(fc.record({ strides: three(between(0, 60)), reach: between(1, 20) }), { maxLength: 3 });
+  const budget = fc.record({ elements: between(20, 900), groups: between(1, 30), work: between(1, 3000) });
+  const property = fc.property(axes, accesses, budget, ([x, y, z], accesses, budget) => {
+    const space = {
+      axes: [x, y, { ...z, carried: true }],
+      groups: ([x, y]: readonly number[]) => Math.ceil(x / 3) * y,
+      cost: 1,
+    };
+    const reached = new Int32Array(x.length * y.length);
+    for (const tile of tilesOf(space, accesses, budget)) {
+      const { start, size } = tile;
+      assert(accesses.every((access) => extentOf(access, tile)[1] <= budget.elements));
+      assert(space.groups(size) <= budget.groups && sizeOf(size) <= budget.work);
+      assert(size.every((length, axis) => length > 0 && length <= space.axes[axis].most));
+      for (const line of tabulate(size.slice(0, 2), ([i, j]) => (start[0] + i) * y.length + start[1] + j).data) {
+        assert.equal(reached[line], start[2]);
+        reached[line] += size[2];
+      }
+    }
+    assert(reached.every((length) => length === z.length));
+  });
+  fc.assert(property, { seed: 1, numRuns: 200 });
+});
