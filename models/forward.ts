@@ -46,6 +46,8 @@ export interface Block {
   readonly weights: BlockWeights;
   readonly scheme: Scheme;
   readonly positions: Positions;
+  /** Given these tokens' keys and values after their quantizer, returns all that attention sees, earlier ones first. */
+  readonly cache?: (key: Operand, value: Operand) => { key: Operand; value: Operand; mask?: Operand };
 }
 
 /** The residual stream `[tokens, hidden]` and the input of the next site, transformed but not yet quantized. */
@@ -130,12 +132,14 @@ export class BlockPass {
       if (`${norm}.gain` in weights) x = this.#norm(norm, x);
       return cos && sin ? graph.rope(x, cos, sin) : x;
     };
-    const cache = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
+    const store = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
     const query = this.#enter("query", place(split("q", decoder.heads), "qNorm"));
     const key = this.#enter("key", place(split("k", decoder.kvHeads), "kNorm"));
     const value = this.seen.value = split("v", decoder.kvHeads);
-    const options = { scale: decoder.attentionScale, window: decoder.windows[layer], mask };
-    const attended = graph.attention(query, cache(key), cache(value), options);
+    const fresh = { key: store(key), value: store(value), mask };
+    const all = this.#block.cache?.(fresh.key, fresh.value) ?? fresh;
+    const options = { scale: decoder.attentionScale, window: decoder.windows[layer], mask: all.mask };
+    const attended = graph.attention(query, all.key, all.value, options);
     return graph.reshape(attended, [-1, decoder.heads * decoder.headSize]);
   }
 

@@ -1,10 +1,7 @@
 import { InputError } from "../base/errors.ts";
 import { isRecord, readJson } from "../formats/json.ts";
-import paper from "../data/presets/paper.json" with { type: "json" };
+import { PRESETS } from "./presets.ts";
 import { DEFAULTS, flagOf, type Options, optionsSchema } from "./schema.ts";
-
-/** The presets that ship with thinquant. */
-export const PRESETS: Readonly<Record<string, unknown>> = { paper };
 
 /** Checks the given options, and fills the rest from their preset and then from the defaults. */
 export async function resolveOptions(given: Partial<Options> = {}): Promise<Options> {

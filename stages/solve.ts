@@ -1,6 +1,7 @@
 import type { Matrix } from "../base/array.ts";
 import { withPrefix } from "../base/records.ts";
-import { GLOBAL_SCHEDULE, LOCAL_SCHEDULE, type Schedule, solveAdmm } from "../methods/admm.ts";
+import { multiply } from "../kernels/linalg/mod.ts";
+import { GLOBAL_SCHEDULE, initialPenalty, LOCAL_SCHEDULE, type Schedule, solveAdmm } from "../methods/admm.ts";
 import { rotateColumns } from "../methods/rotation.ts";
 import type { Step } from "../workflow/graph.ts";
 import { type Arrays, readArrays, writeArrays } from "./artifacts/arrays.ts";
@@ -32,15 +33,14 @@ export function solveStep(
       const rotations: SolveSummary["rotations"] = {};
       for (const name of names) {
         const start = await rotateColumns(initialRotation(name, model.decoder, seed), reduction[`${name}.basis`]);
+        const coordinates = reduction[`${name}.coordinates`];
+        const schedule = scheduleOf(name);
+        const penalty = schedule.penalty ??
+          await initialPenalty(await multiply(reduction[`${name}.basis`], coordinates));
         const advance = (): void => progress.advance(costOf(name));
-        const { frame, trace, best } = await solveAdmm(
-          start,
-          reduction[`${name}.coordinates`],
-          scheduleOf(name),
-          advance,
-        );
+        const { frame, trace, best } = await solveAdmm(start, coordinates, { ...schedule, penalty }, advance);
         const [rows, columns] = trace.shape;
-        progress.advance(costOf(name) * (scheduleOf(name).maxIterations + 1 - rows));
+        progress.advance(costOf(name) * (schedule.maxIterations + 1 - rows));
         Object.assign(arrays, withPrefix(`${name}.`, { frame, trace }));
         rotations[name] = { iterations: rows - 1, best, initial: trace.data[0], objective: trace.data[best * columns] };
       }

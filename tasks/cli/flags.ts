@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
 import { z } from "zod";
-import { PRESETS } from "../../options/resolve.ts";
+import { PRESETS } from "../../options/presets.ts";
 import { DEFAULTS, flagOf, type Options, optionsSchema } from "../../options/schema.ts";
 
 /** Adds a flag for each option of a run. A flag that is not given stays unset, so that the preset decides. */
