@@ -20,7 +20,7 @@ export interface Tokenizer {
 
 const step = z.looseObject({ type: z.string() }).nullable().default(null);
 const definitionSchema = z.object({
-  model: z.looseObject({ type: z.string().optional(), byte_fallback: z.boolean().nullish() }),
+  model: z.looseObject({}),
   added_tokens: z.array(z.looseObject({ id: z.int().nonnegative(), content: z.string() })).default([]),
   normalizer: step,
   pre_tokenizer: step,
@@ -44,8 +44,7 @@ export async function loadTokenizer(repository: Repository): Promise<Tokenizer> 
 
   let engine: Engine;
   try {
-    engine = new Engine(definition, {});
-    engine.pre_tokenizer = preTokenizerOf(definition.pre_tokenizer, engine);
+    engine = engineOf(definition);
   } catch (error) {
     throw new InputError(`Cannot use the tokenizer ${path}: ${messageOf(error)}.`);
   }
@@ -58,6 +57,20 @@ export async function loadTokenizer(repository: Repository): Promise<Tokenizer> 
     bos: idOf(config.bos_token),
     eos: idOf(config.eos_token),
   };
+}
+
+/** Throws for what the library would only approximate. */
+function engineOf(definition: z.infer<typeof definitionSchema>): Engine {
+  const { model, normalizer, pre_tokenizer } = definition;
+  if (model.type === "Unigram") throw new Error("Unigram models are not supported, only BPE");
+  if (model.continuing_subword_prefix) throw new Error("a continuing_subword_prefix is not supported");
+  if (JSON.stringify(normalizer).includes('"type":"Precompiled"')) {
+    throw new Error("the normalizer Precompiled is not supported");
+  }
+  const engine = new Engine({ ...definition, pre_tokenizer: null }, {});
+  const onlyMerges = model.merges !== undefined && !model.ignore_merges && !model.end_of_word_suffix;
+  engine.pre_tokenizer = preTokenizerOf(pre_tokenizer, onlyMerges ? engine.model?.vocab : undefined);
+  return engine;
 }
 
 async function readAs<T>(schema: z.ZodType<T>, path: string): Promise<T> {

@@ -1,31 +1,15 @@
 import { createReadStream } from "node:fs";
 import { createGunzip } from "node:zlib";
 import { InputError, messageOf } from "../../base/errors.ts";
+import { InputFile } from "../file_io.ts";
 import { GZIP_ALLOWANCE, MAX_GZIP_RATIO } from "./limits.ts";
 
 const CHUNK_BYTES = 1 << 16;
 
-/** Up to `length` bytes of a file, from `start` on. */
-export async function readRange(path: string, start: number, length: number): Promise<Uint8Array<ArrayBuffer>> {
-  try {
-    using file = await Deno.open(path);
-    await file.seek(start, Deno.SeekMode.Start);
-    const bytes = new Uint8Array(length);
-    let filled = 0;
-    while (filled < length) {
-      const count = await file.read(bytes.subarray(filled));
-      if (count === null) return bytes.slice(0, filled);
-      filled += count;
-    }
-    return bytes;
-  } catch (error) {
-    throw new InputError(`Cannot read ${path}: ${messageOf(error)}`);
-  }
-}
-
 /** Whether a file is gzip. Its first bytes decide, because browsers unpack files and keep their names. */
 export async function isGzip(path: string): Promise<boolean> {
-  const [first, second] = await readRange(path, 0, 2);
+  using file = await InputFile.open(path);
+  const [first, second] = file.read(0, Math.min(2, file.size));
   return first === 0x1f && second === 0x8b;
 }
 

@@ -16,8 +16,8 @@ export function encodingNamed(label: string): string {
 }
 
 /**
- * The text of a file, plain or gzip, without byte-order marks at its start and with `\n` for every line end. A mark
- * wins over `encoding`. Without either the file must be UTF-8 or evidently UTF-16: a code page is never guessed.
+ * The text of a file, plain or gzip, without byte-order marks at its start and with `\n` for every line end. `encoding`
+ * is for a file that is not evidently UTF-8 or UTF-16: a code page is never guessed.
  */
 export async function* readText(path: string, encoding?: string): AsyncIterable<string> {
   let decoder: TextDecoder | undefined;
@@ -73,19 +73,20 @@ export function lineEnds(text: string): number {
 
 function chooseEncoding(path: string, start: Uint8Array, given: string | undefined): string {
   const head = Buffer.from(start.subarray(0, 4096)).toString("latin1");
-  if (head.startsWith("version https://git-lfs.")) {
-    throw new InputError(`${path} is a Git LFS pointer, not the text itself. Run "git lfs pull".`);
-  }
   if (head.startsWith("\xFF\xFE\0\0") || head.startsWith("\0\0\xFE\xFF")) {
     throw new InputError(`${path} is UTF-32, which is not supported. Save it as UTF-8.`);
   }
   if (head.startsWith("\xEF\xBB\xBF")) return "utf-8";
   if (head.startsWith("\xFF\xFE")) return "utf-16le";
   if (head.startsWith("\xFE\xFF")) return "utf-16be";
-  if (given !== undefined) return encodingNamed(given);
   // In UTF-16 every other byte of Latin script is zero, and no other encoding of text has zeros.
   const zeros = [0, 0];
   for (let i = 0; i < head.length; i++) if (head[i] === "\0") zeros[i % 2]++;
   if (Math.abs(zeros[1] - zeros[0]) > head.length / 4) return zeros[1] > zeros[0] ? "utf-16le" : "utf-16be";
-  return "utf-8";
+  if (given === undefined) return "utf-8";
+  // One flag serves all texts of a run, and some of them may be UTF-8, which nothing else resembles by chance.
+  const named = encodingNamed(given);
+  const text = new TextDecoder().decode(start, { stream: true });
+  const evident = !/[\0\uFFFD]/.test(text) && (named.startsWith("utf-16") || /\P{ASCII}/u.test(text));
+  return evident ? "utf-8" : named;
 }

@@ -15,3 +15,6 @@ export const GZIP_ALLOWANCE = 16 << 20;
 
 /** Bytes of one Parquet row group once expanded, counting the columns that are read; also of a whole .parquet.gz. */
 export const MAX_PARQUET_BYTES = 1 << 30;
+
+/** Rows of one Parquet row group. */
+export const MAX_PARQUET_ROWS = 1 << 24;

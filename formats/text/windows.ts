@@ -76,10 +76,9 @@ async function* streamIds(corpus: Corpus, tokenizer: Tokenizer): AsyncIterable<n
     for (let start = 0; start < piece.length; start += BATCH) {
       text += piece.slice(start, start + BATCH);
       if (text.length < wanted) continue;
-      const ids = tokenizer.encode(text);
-      const next = handOver(text, ids, tokenizer);
+      const next = handOver(text, tokenizer);
       if (next !== undefined) {
-        yield ids.slice(given, ids.length - next.held);
+        yield next.settled.slice(given);
         ({ text, given } = next);
         wanted = BATCH;
       } else if (text.length <= MAX_UNBROKEN_CHARACTERS) {
@@ -95,17 +94,17 @@ async function* streamIds(corpus: Corpus, tokenizer: Tokenizer): AsyncIterable<n
   yield tokenizer.encode(text).slice(given);
 }
 
-/** The overlap that starts the next batch, and how its ids are shared out. Undefined if the two do not agree on it. */
-function handOver(
-  text: string,
-  ids: number[],
-  tokenizer: Tokenizer,
-): { text: string; given: number; held: number } | undefined {
+/**
+ * The ids of a batch up to the middle of its overlap, the overlap's text, and how many of its own ids lie before that
+ * middle. Undefined if the batch and the overlap do not agree around there.
+ */
+function handOver(text: string, tokenizer: Tokenizer): { settled: number[]; text: string; given: number } | undefined {
   // What follows a run of white space can regroup all of it.
   if (text.slice(-OVERLAP / 8).trim() === "") return undefined;
+  const ids = tokenizer.encode(text);
   const overlap = text.slice(-OVERLAP);
   const again = tokenizer.encode(overlap);
   const held = Math.floor(again.length / 2);
   const agree = again.slice(held >> 1).every((id, i, rest) => id === ids[ids.length - rest.length + i]);
-  return agree && held >= 4 ? { text: overlap, given: again.length - held, held } : undefined;
+  return agree && held >= 4 ? { settled: ids.slice(0, -held), text: overlap, given: again.length - held } : undefined;
 }

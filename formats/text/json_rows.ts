@@ -1,0 +1,107 @@
+import { InputError } from "../../base/errors.ts";
+import { isRecord, MAX_JSON_DEPTH, parseJson } from "../json.ts";
+import type { Row } from "./columns.ts";
+import { MAX_RECORD_CHARACTERS } from "./limits.ts";
+
+/**
+ * The rows of JSON Lines or of one JSON array, whichever the text is: the hub's .json files are often the former.
+ * A row that is a bare string becomes the column `stringColumn`.
+ */
+export async function* jsonRows(pieces: AsyncIterable<string>, path: string, stringColumn: string): AsyncIterable<Row> {
+  const splitter = new ValueSplitter(path);
+  function* parsed(sources: Iterable<Source>): Iterable<Row> {
+    for (const { text, line } of sources) {
+      const place = `line ${line}`;
+      const value = parseJson(text, `${path}, ${place},`);
+      if (typeof value === "string") yield { values: { [stringColumn]: value }, place };
+      else if (isRecord(value)) yield { values: value, place };
+      else if (value !== null) {
+        const kind = Array.isArray(value) ? "list" : typeof value;
+        throw new InputError(`${path}, ${place}, holds a ${kind}. A row must be an object or a string.`);
+      }
+    }
+  }
+  for await (const piece of pieces) yield* parsed(splitter.add(piece));
+  yield* parsed(splitter.end());
+}
+
+/** The JSON of one row, and the line where it starts. */
+interface Source {
+  readonly text: string;
+  readonly line: number;
+}
+
+/** Finds where rows end, so that a file of any size is parsed one row at a time. */
+class ValueSplitter {
+  #layout: "unknown" | "lines" | "array" | "ended" = "unknown";
+  #text = "";
+  #line = 1;
+  #firstLine: number | undefined;
+  #depth = 0;
+  #inString = false;
+  #escaped = false;
+
+  constructor(private path: string) {}
+
+  /** The rows that end in this piece. */
+  *add(piece: string): Iterable<Source> {
+    let start = 0;
+    for (let i = 0; i < piece.length; i++) {
+      if (!this.#isBoundary(piece[i])) continue;
+      this.#text += piece.slice(start, i);
+      start = i + 1;
+      yield* this.#flush();
+    }
+    this.#text += piece.slice(start);
+    if (this.#text.length > MAX_RECORD_CHARACTERS) {
+      throw new InputError(
+        `${this.path}, line ${this.#firstLine ?? this.#line}, starts a row longer than the limit of ` +
+          `${MAX_RECORD_CHARACTERS} characters. Write one document a line, and check for an unclosed bracket.`,
+      );
+    }
+  }
+
+  /** The last row. */
+  *end(): Iterable<Source> {
+    yield* this.#flush();
+    if (this.#layout === "array") throw new InputError(`${this.path} is cut short: its array is never closed.`);
+  }
+
+  /** Takes in one character. Also true where the row is past saving, so that the parser says what is wrong. */
+  #isBoundary(character: string): boolean {
+    if (character === "\n") {
+      this.#line++;
+      return this.#inString || (this.#depth === 0 && this.#layout !== "array");
+    }
+    if (this.#inString) {
+      this.#inString = this.#escaped || character !== '"';
+      this.#escaped = !this.#escaped && character === "\\";
+      return false;
+    }
+    if (character.trim() === "") return false;
+    if (this.#layout === "ended") {
+      throw new InputError(
+        `${this.path}, line ${this.#line}, goes on after its array. Keep one array, or one object a line.`,
+      );
+    }
+    if (this.#layout === "unknown") {
+      this.#layout = character === "[" ? "array" : "lines";
+      if (this.#layout === "array") return true;
+    }
+    if (this.#layout === "array" && this.#depth === 0 && (character === "," || character === "]")) {
+      if (character === "]") this.#layout = "ended";
+      return true;
+    }
+    this.#firstLine ??= this.#line;
+    if (character === '"') this.#inString = true;
+    else if (character === "{" || character === "[") this.#depth++;
+    else if (character === "}" || character === "]") this.#depth--;
+    return this.#depth < -1 || this.#depth > MAX_JSON_DEPTH + 1;
+  }
+
+  *#flush(): Iterable<Source> {
+    const [text, line] = [this.#text.trim(), this.#firstLine];
+    [this.#text, this.#firstLine] = ["", undefined];
+    if (line !== undefined) yield { text, line };
+  }
+}

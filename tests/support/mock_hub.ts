@@ -1,0 +1,91 @@
+/** A stand-in for the Hugging Face hub on loopback, with a second origin that plays its download network. */
+import { createHash } from "node:crypto";
+import { join } from "node:path";
+import { silent } from "../../base/reporter.ts";
+import { hubSettings } from "../../formats/hub/settings.ts";
+
+export const MAIN = "a".repeat(40);
+export const OTHER = "b".repeat(40);
+
+type Bytes = Uint8Array<ArrayBuffer>;
+
+export class MockHub implements AsyncDisposable {
+  readonly home = Deno.makeTempDirSync();
+  readonly requests: { origin: string; method: string; path: string; headers: Headers }[] = [];
+  readonly messages: string[] = [];
+  readonly reporter = {
+    ...silent,
+    info: (message: string) => void this.messages.push(message),
+    warn: (message: string) => void this.messages.push(message),
+  };
+  /** Revision to commit. */
+  readonly refs: Record<string, string> = { main: MAIN, "refs/convert/parquet": OTHER };
+  /** What the hub offers besides the files. A mirror may offer none of it. */
+  features = { headers: true, api: true, ranges: true, redirects: true };
+  /** Answers a request in the hub's place, if it returns something. */
+  intercept: (request: Request, normal: () => Response) => Response | undefined = () => undefined;
+
+  readonly #files = new Map<string, Bytes>();
+  readonly #hub = this.#serve("hub");
+  readonly #cdn = this.#serve("cdn");
+
+  /** Adds a file to a repository such as `owner/name` or `datasets/owner/name`. */
+  put(repository: string, file: string, content: string | Bytes, commit = MAIN) {
+    const bytes = typeof content === "string" ? new TextEncoder().encode(content) : content;
+    this.#files.set(`/${repository}/resolve/${commit}/${file}`, bytes);
+  }
+
+  /** Options for `openRepository` and `openCorpus`, with these environment variables and no pause between attempts. */
+  options(variables: Record<string, string> = {}) {
+    const endpoint = `http://127.0.0.1:${this.#hub.addr.port}`;
+    const all: Record<string, string> = { HF_HOME: this.home, HF_ENDPOINT: endpoint, ...variables };
+    return { reporter: this.reporter, settings: { ...hubSettings((name) => all[name]), retrySeconds: [0, 0] } };
+  }
+
+  /** A path in the cache of the model `owner/name`. */
+  cached(...parts: string[]) {
+    return join(this.home, "hub", "models--owner--name", ...parts);
+  }
+
+  #serve(origin: string) {
+    return Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, (request) => {
+      const path = decodeURIComponent(new URL(request.url).pathname);
+      this.requests.push({ origin, method: request.method, path, headers: new Headers(request.headers) });
+      const normal = () => this.#answer(origin, path, request);
+      return this.intercept(request, normal) ?? normal();
+    });
+  }
+
+  #answer(origin: string, path: string, request: Request): Response {
+    const reply = (status: number, facts: Record<string, string>, plain = {}, body: Bytes | null = null) =>
+      new Response(body, { status, headers: { ...(this.features.headers ? facts : {}), ...plain } });
+    const api = /^\/api\/(?:models\/)?(.+)\/revision\/(.+)$/.exec(path);
+    const [, repository, revision, file] = api ?? /^\/(.+)\/resolve\/(refs\/convert\/\w+|\w+)\/(.+)$/.exec(path)!;
+    const commit = this.refs[revision] ?? revision;
+    const has = (prefix: string) => this.#files.keys().some((key) => key.startsWith(prefix));
+    if (!has(`/${repository}/`)) return reply(404, { "x-error-code": "RepoNotFound" });
+    if (!has(`/${repository}/resolve/${commit}/`)) return reply(404, { "x-error-code": "RevisionNotFound" });
+    if (api) return this.features.api ? Response.json({ sha: commit }) : reply(404, {});
+
+    const bytes = this.#files.get(`/${repository}/resolve/${commit}/${file}`);
+    const facts = { "x-repo-commit": commit };
+    if (bytes === undefined) return reply(404, { ...facts, "x-error-code": "EntryNotFound" });
+    if (origin === "hub" && this.features.redirects && bytes.length > 1000) {
+      const linked = { "x-linked-etag": `"${sha256(bytes)}"`, "x-linked-size": `${bytes.length}` };
+      return reply(302, { ...facts, ...linked }, { location: `http://127.0.0.1:${this.#cdn.addr.port}${path}` });
+    }
+    const etag = `"${createHash("sha1").update(`blob ${bytes.length}\0`).update(bytes).digest("hex")}"`;
+    const start = this.features.ranges ? Number(request.headers.get("range")?.match(/\d+/)?.[0] ?? 0) : 0;
+    const range = start > 0 ? { "content-range": `bytes ${start}-${bytes.length - 1}/${bytes.length}` } : {};
+    return reply(start > 0 ? 206 : 200, { ...facts, etag }, range, bytes.subarray(start));
+  }
+
+  async [Symbol.asyncDispose]() {
+    await Promise.all([this.#hub.shutdown(), this.#cdn.shutdown()]);
+    await Deno.remove(this.home, { recursive: true });
+  }
+}
+
+export function sha256(content: Uint8Array | string): string {
+  return createHash("sha256").update(content).digest("hex");
+}
