@@ -21,7 +21,7 @@ export interface Download {
 /** Smaller files arrive before a progress display could be read. */
 const PROGRESS_BYTES = 1 << 20;
 
-/** Downloads a file into the cache, going on from a broken attempt. Of several processes, one does it and the rest wait. */
+/** Downloads a file into the cache, going on from a broken attempt. Of several processes, only one does it. */
 export async function download(job: Download): Promise<void> {
   const { cache, commit, file, facts } = job;
   const key = facts.hash ?? createHash("sha256").update(`${commit}/${file}`).digest("hex");

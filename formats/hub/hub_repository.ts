@@ -99,7 +99,7 @@ export class HubRepository {
     } catch (error) {
       if (!(error instanceof Error) || !error.message.includes("(os error ")) throw error;
       throw new RunError(
-        `Cannot write to the cache ${this.settings.cache}: ${error.message}. Make room, or set HF_HOME to another folder.`,
+        `Cannot write to the cache ${this.settings.cache}: ${error.message}. Make room, or move HF_HOME.`,
       );
     }
   }

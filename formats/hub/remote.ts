@@ -87,6 +87,9 @@ function refusal(settings: HubSettings, address: HubAddress, { status, headers }
   const page = settings.endpoint + pagePath(address);
   const code = headers.get("x-error-code");
   const hasToken = settings.token() !== undefined;
+  if (code === "RevisionNotFound" && COMMIT.test(revision)) {
+    return new InputError(`${id} has no commit ${revision}. If the cache chose it, delete its refs folder for ${id}.`);
+  }
   if (code === "RevisionNotFound") {
     return new InputError(`${id} has no revision "${revision}". Name a branch, tag or commit of ${page} after the @.`);
   }

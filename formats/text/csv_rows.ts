@@ -78,7 +78,7 @@ async function* tableRows(text: AsyncIterable<string>, header: Line, path: strin
       if (used === 0 || (cells.length === names.length && cells.every((cell, i) => cell === names![i]))) continue;
       if (used > names.length || cells.length < usedWidth(names)) {
         throw new InputError(
-          `${path}, ${place}, has ${Math.max(used, cells.length)} cells under a header of ${names.length}. Put text ` +
+          `${path}, ${place}, does not fit its header (cells: ${cells.length}, columns: ${names.length}). Put text ` +
             `that holds ${JSON.stringify(header.separator)} or a line break in double quotes, and remove any footer.`,
         );
       }

@@ -12,7 +12,7 @@ export async function* jsonRows(pieces: AsyncIterable<string>, path: string, str
   function* parsed(sources: Iterable<Source>): Iterable<Row> {
     for (const { text, line } of sources) {
       const place = `line ${line}`;
-      const value = parseJson(text, `${path}, ${place},`);
+      const value = parseJson(withoutNaN(text), `${path}, ${place},`);
       if (typeof value === "string") yield { values: { [stringColumn]: value }, place };
       else if (isRecord(value)) yield { values: value, place };
       else if (value !== null) {
@@ -23,6 +23,12 @@ export async function* jsonRows(pieces: AsyncIterable<string>, path: string, str
   }
   for await (const piece of pieces) yield* parsed(splitter.add(piece));
   yield* parsed(splitter.end());
+}
+
+/** Python writes a missing value as NaN, which JSON lacks. It becomes null, as do the infinities. */
+function withoutNaN(json: string): string {
+  if (!/[:,[]\s*(NaN|-?Infinity)/.test(json)) return json;
+  return json.replace(/("[^"\\]*(?:\\.[^"\\]*)*"?)|NaN|-?Infinity/g, (_, string?: string) => string ?? "null");
 }
 
 /** The JSON of one row, and the line where it starts. */

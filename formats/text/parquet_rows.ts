@@ -1,5 +1,12 @@
 import { Buffer } from "node:buffer";
-import { type AsyncBuffer, type Compressors, parquetMetadataAsync, parquetReadObjects, parquetSchema } from "hyparquet";
+import {
+  type AsyncBuffer,
+  type Compressors,
+  parquetMetadataAsync,
+  parquetReadObjects,
+  parquetSchema,
+  type SchemaTree,
+} from "hyparquet";
 import { compressors } from "hyparquet-compressors";
 import { InputError, messageOf } from "../../base/errors.ts";
 import { InputFile } from "../file_io.ts";
@@ -13,10 +20,15 @@ export async function* parquetRows(path: string, wanted: readonly string[]): Asy
   const file = await isGzip(path) ? await expanded(path) : byOffset(input);
   try {
     const metadata = await parquetMetadataAsync(file);
-    const names = parquetSchema(metadata).children.map((child) => child.element.name);
+    const schema = parquetSchema(metadata);
+    const leaves = JSON.stringify(leavesOf(schema));
+    const names = schema.children.map((child) => child.element.name);
     const columns = wanted.length > 0 ? wanted.map((column) => findColumn(column, names, path)) : names;
     let row = 0;
     for (const group of metadata.row_groups) {
+      // hyparquet would start on the other columns and leave their failures unhandled.
+      const paths = group.columns.map((chunk) => chunk.meta_data?.path_in_schema);
+      if (JSON.stringify(paths) !== leaves) throw new Error("a row group does not match the schema");
       const bytes = group.columns
         .filter((chunk) => columns.includes(chunk.meta_data!.path_in_schema[0]))
         .reduce((sum, chunk) => sum + Number(chunk.meta_data!.total_uncompressed_size), 0);
@@ -33,13 +45,19 @@ export async function* parquetRows(path: string, wanted: readonly string[]): Asy
   }
 }
 
+function leavesOf(tree: SchemaTree): string[][] {
+  return tree.children.flatMap((child) => child.children.length === 0 ? [child.path] : leavesOf(child));
+}
+
+/** A failed read rejects: a throw would leave the failures of other columns unhandled. */
 function byOffset(input: InputFile): AsyncBuffer {
   return {
     byteLength: input.size,
-    slice(start: number, end: number = input.size): ArrayBuffer {
-      if (end - start > MAX_PARQUET_BYTES) throw tooLarge(input.path);
-      return input.read(start, end - start).buffer as ArrayBuffer;
-    },
+    slice: (start, end = input.size) =>
+      new Promise((resolve) => {
+        if (end - start > MAX_PARQUET_BYTES) throw tooLarge(input.path);
+        resolve(input.read(start, end - start).buffer as ArrayBuffer);
+      }),
   };
 }
 

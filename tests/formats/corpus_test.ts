@@ -101,6 +101,7 @@ Deno.test("tables as people and spreadsheets write them give the clean text", as
     "repeated header.csv": `${csv(",")}id,text\n`,
     "one column.csv": `text\n${ROWS[0]}\n${quoted(ROWS[1])}\n\n${ROWS[2]}`,
     "blank rows.jsonl": `\n${jsonl("TEXT")}\n  \n{"text":null}\n{"text":" "}\n{}`,
+    "python.jsonl": `${jsonl().replace('"id":0', '"id":-Infinity')}{"text": NaN}`,
     "lines.json": jsonl(),
     "strings.json": JSON.stringify([...ROWS, null]),
     "returns.jsonl": jsonl().replace("left.\\n", "left.\\r\\n"),
@@ -111,6 +112,7 @@ Deno.test("tables as people and spreadsheets write them give the clean text", as
   }
   for (const codec of ["snappy", "zstd", "gzip"]) assert.equal(await textOf(join(FIXTURES, `${codec}.parquet`)), CLEAN);
   assert.equal(await textOf(scratch.write("a.csv", csv(";", "body")), { column: "body" }), CLEAN);
+  assert.equal(await textOf(scratch.write("a.jsonl", '{"id": NaN, "text": "\\": NaN"}')), '": NaN');
   assert.equal(await textOf(scratch.write("a.jsonl", jsonl("body")), { column: "body" }), CLEAN);
 });
 
@@ -144,8 +146,8 @@ Deno.test("a file that is damaged, ambiguous or past a limit is refused with the
     ["a.json", '[{"text":"a"},', /cut short/],
     ["a.json", '["a"]\n["b"]', /line 2, goes on after its array/],
     ["a.csv", "id,type,body\n1,text,hello\n2,image,x\n", /no column "text"; it has "id", "type", "body"/],
-    ["a.csv", `${csv(",")}3,one, two\n`, /line 6, has 3 cells under a header of 2/],
-    ["a.csv", `${csv(",")}3,one\ntwo\n`, /line 7, has 1 cell/],
+    ["a.csv", `${csv(",")}3,one, two\n`, /line 6, .*cells: 3, columns: 2/],
+    ["a.csv", `${csv(",")}3,one\ntwo\n`, /line 7, .*cells: 1,/],
     ["a.csv", `${csv(",")}3,"open\n4,b\n`, /line 6 on: a double quote/],
     ["a.csv", "text,text\na,b\n", /two columns "text"/],
     ["a.parquet", fixture("snappy.parquet").subarray(0, 900), /damaged or not Parquet/],
@@ -165,6 +167,19 @@ Deno.test("records keep nested values, and give 64-bit integers as numbers", asy
   const table = scratch.write("a.csv", "Results\ngoal;Label;note\nx;1;\n");
   assert.deepEqual(await Array.fromAsync(readRecords(table)), [{ goal: "x", Label: "1", note: "" }]);
   assert.deepEqual(await Array.fromAsync(readRecords(table, { columns: ["label"] })), [{ label: "1" }]);
+});
+
+Deno.test("Parquet with a changed byte is read or refused, and never crashes", async () => {
+  using scratch = new Scratch();
+  const intact = fixture("snappy.parquet");
+  let refused = 0;
+  for (let at = 0; at < intact.length; at += 7) {
+    await Array.fromAsync(readRecords(scratch.write("a.parquet", intact.with(at, 127)))).catch((error) => {
+      assert.equal(error.name, "InputError");
+      refused++;
+    });
+  }
+  assert.ok(refused > 50);
 });
 
 Deno.test("sotu has enough text for each role, and no speech in both", async () => {
