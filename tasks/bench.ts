@@ -1,2 +1,26 @@
+import { type Benchmark, runBenchmark, showBenchmark } from "../bench/benchmark.ts";
+import { type Settings, settingsSchema } from "../bench/settings.ts";
+import { flagOf } from "../options/schema.ts";
+import { terminalReporter } from "../workflow/progress.ts";
 import type { Task } from "./cli/command.ts";
-export default {} as Task<never, unknown>;
+import { numberOrText } from "./cli/flags.ts";
+
+export default {
+  description: "Measures speed and memory: against peers, against this machine's limits, and as models grow.",
+  flags(program) {
+    for (const [name, schema] of Object.entries(settingsSchema.shape)) {
+      const fallback = schema.parse(undefined);
+      const help = `${schema.description}${fallback ? ` (default: ${fallback})` : ""}`;
+      if (typeof fallback === "boolean") program.option(flagOf(name), help);
+      else if (typeof fallback === "number") program.option(`${flagOf(name)} <number>`, help, numberOrText);
+      else program.option(`${flagOf(name)} <value>`, help);
+    }
+    return program;
+  },
+  async work(flags): Promise<Benchmark> {
+    const benchmark = await runBenchmark(flags, terminalReporter());
+    if (Object.keys(benchmark.failures).length > 0) Deno.exitCode = 1;
+    return benchmark;
+  },
+  show: showBenchmark,
+} satisfies Task<Partial<Record<keyof Settings, unknown>>, Benchmark>;

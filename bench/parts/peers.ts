@@ -1,0 +1,125 @@
+import { InputError } from "../../base/errors.ts";
+import { formatBytes, formatSeconds } from "../../base/units.ts";
+import type { Options } from "../../options/schema.ts";
+import { table } from "../../tasks/cli/summary.ts";
+import { type Check, check, checkTable, timingTable } from "../checks.ts";
+import type { Pass, Scoring } from "../jobs/passes.ts";
+import type { Lab, Timing } from "../lab.ts";
+import type { Python } from "../python.ts";
+import type { Settings } from "../settings.ts";
+
+/** What we and the peers took on the same model and windows. */
+export interface PeerRuns {
+  readonly protocol: Pick<Settings, "model" | "calibration" | "eval" | "samples" | "seqLen" | "evalWindows">;
+  /** From checkpoint to quantized weights. */
+  readonly quantizing: Record<"quarot" | "thinquant" | "llm-compressor", Timing>;
+  /** `stage` is our whole eval stage for each model; for the quantized one it adds KL and noise. */
+  readonly scoring: {
+    readonly quantized: Scoring;
+    readonly transformers: Scoring;
+    readonly stage: Record<"dense" | "quantized", Scoring>;
+  };
+  /** The dense model over the calibration windows. */
+  readonly forward: Record<"whole" | "blocks", Pass>;
+}
+
+/** Those runs, with their ratios. */
+export interface Peers extends PeerRuns {
+  readonly checks: Check[];
+}
+
+/** Runs us and the peers, one after the other. */
+export async function measurePeers(lab: Lab, settings: Settings, python: Python): Promise<Peers> {
+  const { model, calibration, eval: text, samples, seqLen, evalWindows } = settings;
+  const protocol = { model, calibration, eval: text, samples, seqLen, evalWindows };
+  const optionsIn = (store: string): Partial<Options> => ({ ...protocol, eval: [text], device: "cpu", store });
+  await using inputs = lab.folder();
+  const windows = await lab.job("peers: cutting the windows", "writeWindows", {
+    options: optionsIn(inputs.path),
+    scratch: inputs.path,
+  });
+  if (windows.family === "gpt2") {
+    throw new InputError(`llm-compressor cannot rotate ${model}, a GPT-2. Give --model a Llama, such as SmolLM2.`);
+  }
+
+  await using quarotStore = lab.folder();
+  await using store = lab.folder();
+  await using scratch = lab.folder();
+  const options = { ...optionsIn(store.path), rotation: "thinquant" as const };
+  const request = { options, scratch: scratch.path };
+  const quarot = await lab.verb("peers: quarot", "gptq", { ...optionsIn(quarotStore.path), rotation: "quarot" });
+  const thinquant = await lab.verb("peers: thinquant", "gptq", options);
+  const forward = {
+    whole: await lab.job("peers: a forward pass", "timeForward", { ...request, head: true }),
+    blocks: await lab.job("peers: the blocks alone", "timeForward", { ...request, head: false }),
+  };
+  const compressor = await lab.python<Timing>("peers: llm-compressor", python.path, "quantize.py", [
+    windows.model,
+    windows.calibration,
+    scratch.path,
+  ]);
+  const quantized = await lab.job("peers: our scoring", "timeScoring", request);
+  const transformers = await lab.python<Scoring>("peers: transformers' scoring", python.path, "score.py", [
+    windows.model,
+    windows.eval,
+  ]);
+  const { result: { stages, perplexity, peakMemoryBytes } } = await lab.verb("peers: our eval stage", "eval", options);
+  const [[densePart, quantizedPart], [scores]] = [stages.at(-1)!.parts!, Object.values(perplexity)];
+  const stage = {
+    dense: { seconds: densePart.seconds, perplexity: scores.dense, peakMemoryBytes },
+    quantized: { seconds: quantizedPart.seconds, perplexity: scores.quantized, peakMemoryBytes },
+  };
+  const runs = {
+    protocol,
+    quantizing: { quarot: quarot.timing, thinquant: thinquant.timing, "llm-compressor": compressor },
+    scoring: { quantized, transformers, stage },
+    forward,
+  };
+  return { ...runs, checks: comparePeers(runs) };
+}
+
+/** The ratios that have targets, and whether both sides computed the same. */
+export function comparePeers({ quantizing, scoring, forward }: PeerRuns): Check[] {
+  const { quarot, thinquant, "llm-compressor": peer } = quantizing;
+  const { quantized, transformers, stage } = scoring;
+  const gap = (a: Scoring, b: Scoring): number => Math.abs(a.perplexity / b.perplexity - 1);
+  return [
+    check("quarot: times as fast as llm-compressor", peer.seconds / quarot.seconds, "≥", 3),
+    check("thinquant: times as fast as llm-compressor", peer.seconds / thinquant.seconds, "≥", 2),
+    check("quarot: share of its memory", quarot.peakMemoryBytes / peer.peakMemoryBytes, "≤", 0.5),
+    check("thinquant: share of its memory", thinquant.peakMemoryBytes / peer.peakMemoryBytes, "≤", 0.5),
+    check("scoring: times as fast as transformers", transformers.seconds / quantized.seconds, "≥", 1.5),
+    check("capture: in forward passes", thinquant.stages.capture / forward.whole.seconds, "≤", 1.5),
+    check("capture: in passes of the blocks alone", thinquant.stages.capture / forward.blocks.seconds, "≤", 1.5),
+    check("dense perplexity: relative gap to transformers'", gap(stage.dense, transformers), "<", 1e-4),
+    check("timed perplexity: relative gap to the eval stage's", gap(quantized, stage.quantized), "<", 1e-4),
+  ];
+}
+
+/** The comparison for people to read. */
+export function showPeers({ protocol, quantizing, scoring, forward, checks }: Peers): string[] {
+  const { model, samples, seqLen, evalWindows } = protocol;
+  const scores = {
+    "transformers, dense": scoring.transformers,
+    "ours, W4A4KV4": scoring.quantized,
+    "our eval stage, W4A4KV4 with KL and noise": scoring.stage.quantized,
+    "our eval stage, dense": scoring.stage.dense,
+  };
+  return [
+    `Against the peers: ${model}, ${samples} × ${seqLen} tokens, from checkpoint to quantized weights`,
+    timingTable(quantizing),
+    table([
+      [`scoring ${evalWindows} × ${seqLen} tokens`, "time", "speed", "perplexity", "peak memory"],
+      ...Object.entries(scores).map(([label, { seconds, perplexity, peakMemoryBytes }]) => [
+        label,
+        formatSeconds(seconds),
+        `${(scoring.transformers.seconds / seconds).toFixed(2)}×`,
+        perplexity.toFixed(4),
+        formatBytes(peakMemoryBytes),
+      ]),
+    ]),
+    `A dense forward pass over the calibration windows takes ${formatSeconds(forward.whole.seconds)}, ` +
+    `and the blocks alone ${formatSeconds(forward.blocks.seconds)}.`,
+    checkTable(checks),
+  ];
+}
