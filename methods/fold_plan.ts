@@ -1,7 +1,7 @@
 import { type NdArray, toF32 } from "../base/array.ts";
 import type { Random } from "../base/random.ts";
 import { type Decoder, type Linear, LINEARS } from "../models/decoder.ts";
-import { type Place, readersOf } from "../models/forward.ts";
+import { type Place, readersOf, type Site } from "../models/forward.ts";
 import type { Transform } from "../models/transform.ts";
 import { NORMS } from "./moments.ts";
 import { denseRotation, type Rotation } from "./rotation.ts";
@@ -58,18 +58,26 @@ export class FoldPlan {
     this.online.query = this.online.key = hadamardTransform(this.decoder.headSize);
   }
 
-  /** R4: random signs and a Hadamard transform on down's input. A gated MLP takes the signs into up's rows. */
-  mixDownInput(random: Random): void {
+  /**
+   * Multiplies down's input by `diagonal`, and with `random` goes on to R4: random signs and a Hadamard transform. A
+   * gated MLP takes the diagonal and the signs into up's rows. Any other has only R4's signs to carry the diagonal.
+   */
+  mixDownInput(diagonal?: NdArray, random?: Random): void {
     const { intermediate, gated } = this.decoder;
-    const scale = { data: random.signs(intermediate), shape: [intermediate] };
-    const hadamard = hadamardTransform(intermediate);
+    if (!random && !(diagonal && gated)) return;
+    const signs = random?.signs(intermediate) ?? new Float32Array(intermediate).fill(1);
+    const [scale, inverse] = [1, -1].map((power) => ({
+      data: signs.map((sign, i) => sign * (diagonal?.data[i] ?? 1) ** power),
+      shape: [intermediate],
+    }));
+    const hadamard = random && hadamardTransform(intermediate);
     if (gated) this.folds.up.outputs.push({ scale });
-    this.online.down = gated ? hadamard : { scale, ...hadamard };
-    this.changeInput("down", { scale, ...hadamard });
+    if (hadamard) this.online.down = gated ? hadamard : { scale, ...hadamard };
+    this.changeInput("down", { scale: inverse, ...hadamard });
   }
 
   /** Adds a change of a site's input, given by its way back as in `Folds.inputs`, to every layer that reads it. */
-  changeInput(site: Parameters<typeof readersOf>[0], back: Transform): void {
+  changeInput(site: Site, back: Transform): void {
     for (const linear of readersOf(site, this.decoder)) this.folds[linear].inputs.push(back);
   }
 }

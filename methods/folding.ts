@@ -19,7 +19,7 @@ export interface Folds {
    * W goes through M. For a rotation, M is the rotation itself. For a norm, it is the gain, and the shift is its bias.
    */
   readonly inputs?: readonly Transform[];
-  /** Transforms of the output, without shifts. */
+  /** Transforms of the output. */
   readonly outputs?: readonly Transform[];
 }
 
@@ -36,8 +36,14 @@ export async function foldLayer(backend: Backend, layer: Layer, { inputs = [], o
       }
       weight = transform(weight, back);
     }
-    if (outputs.length > 0) weight = graph.transpose(outputs.reduce(transform, graph.transpose(weight)));
-    return { weight, ...(bias && { bias: graph.reshape(outputs.reduce(transform, bias), [-1]) }) };
+    if (outputs.length === 0) return { weight, ...(bias && { bias: graph.reshape(bias, [-1]) }) };
+    weight = graph.transpose(weight);
+    for (const { shift, ...linear } of outputs) {
+      const lowered = shift && graph.reshape(put(shift), [1, -1]);
+      if (lowered) bias = graph.sub(bias ?? 0, lowered);
+      [weight, bias] = [transform(weight, linear), bias && transform(bias, linear)];
+    }
+    return { weight: graph.transpose(weight), ...(bias && { bias: graph.reshape(bias, [-1]) }) };
   });
   return { weight, bias };
 }

@@ -12,18 +12,11 @@ import { RunError } from "../base/errors.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import { evaluate, uploadAll } from "../kernels/transfer.ts";
 import { type Grid, gridOf, type QuantizedWeight } from "../models/quantized_weight.ts";
+import type { InputStatistics } from "./input_statistics.ts";
 import { Factor, LowerTiles, runsOf } from "./triangular.ts";
 
 /** GPTAQ's α. */
 const ASYMMETRY = 0.25;
-
-/** What calibration tells of a layer's inputs X. */
-export interface InputStatistics {
-  /** H = Σ x xᵀ, `[in, in]`. */
-  readonly hessian: NdArray;
-  /** For GPTAQ, Dᵀ = Σ x (x̃ − x)ᵀ `[in, in]`, with x̃ the dense model's input. */
-  readonly drift?: NdArray;
-}
 
 /** The quantized weight, and the damping that its Hessian needed as a share of the mean diagonal. */
 export interface Rounded {
@@ -39,12 +32,38 @@ export async function gptq(
   { hessian, drift }: InputStatistics,
   leastDamping: number,
 ): Promise<Rounded> {
-  const [outputs, inputs] = weight.shape;
+  using factored = await factorHessian(backend, hessian, leastDamping);
+  return { weight: await roundInOrder(backend, weight, grid, factored, drift), damping: factored.damping };
+}
+
+/** A damped Hessian's factor, with its columns in `runs` by falling diagonal. */
+export interface Factored extends Disposable {
+  readonly factor: Factor;
+  readonly runs: number[][];
+  readonly damping: number;
+}
+
+/** Factors H with the least damping, from `least` up in powers of ten, at which that works. */
+export async function factorHessian(backend: Backend, hessian: NdArray, least: number): Promise<Factored> {
   const diagonal = diagonalOf(hessian);
-  const runs = runsOf(range(inputs).sort((a, b) => diagonal[b] - diagonal[a]));
-  const mean = diagonal.reduce((sum, value) => sum + value) / inputs || 1;
-  const factored = await factorWithDamping(backend, hessian, runs, mean, leastDamping);
-  using factor = factored.factor;
+  const runs = runsOf(range(diagonal.length).sort((a, b) => diagonal[b] - diagonal[a]));
+  const mean = diagonal.reduce((sum, value) => sum + Math.abs(value), 0) / diagonal.length || 1;
+  for (let damping = least; damping <= 1000; damping = Math.max(10 * damping, 1e-4)) {
+    const factor = await Factor.of(backend, LowerTiles.gather(backend, hessian, runs, damping * mean));
+    if (factor) return { factor, runs, damping, [Symbol.dispose]: () => factor[Symbol.dispose]() };
+  }
+  throw new RunError("A Hessian cannot be factored at any damping.");
+}
+
+/** The rounding itself. With GPTAQ's `drift`, Dᵀ, it uses up the factor. */
+export async function roundInOrder(
+  backend: Backend,
+  weight: Tensor,
+  grid: Grid,
+  { factor, runs }: Factored,
+  drift?: NdArray,
+): Promise<QuantizedWeight> {
+  const [outputs, inputs] = weight.shape;
   using asymmetry = drift && LowerTiles.gather(backend, drift, runs);
   if (asymmetry) await factor.solveLower(asymmetry);
 
@@ -86,21 +105,7 @@ export async function gptq(
     if (asymmetry) held.use(weights[j]);
     else weights[j][Symbol.dispose]();
   }
-  return { weight: { ...grid, codes: { data: codes, shape: [inputs, outputs] } }, damping: factored.damping };
-}
-
-async function factorWithDamping(
-  backend: Backend,
-  hessian: NdArray,
-  runs: number[][],
-  meanDiagonal: number,
-  least: number,
-): Promise<{ factor: Factor; damping: number }> {
-  for (let damping = least; damping <= 1000; damping = Math.max(10 * damping, 1e-4)) {
-    const factor = await Factor.of(backend, LowerTiles.gather(backend, hessian, runs, damping * meanDiagonal));
-    if (factor) return { factor, damping };
-  }
-  throw new RunError("A Hessian cannot be factored at any damping.");
+  return { ...grid, codes: { data: codes, shape: [inputs, outputs] } };
 }
 
 function strictlyLower(size: number): NdArray {

@@ -20,12 +20,16 @@ export class GramSum implements Disposable {
   }
 
   async add(x: Tensor): Promise<void> {
-    using columns: Tensors = await this.#backend.run((graph) =>
-      Object.fromEntries(this.#spans.map(([start, end], i) => [i, graph.slice(x, 1, start, end)]))
+    // A product with a transposed factor is slower than one transpose of each factor beforehand.
+    using parts: Tensors = await this.#backend.run((graph) =>
+      Object.fromEntries(this.#spans.flatMap(([start, end], i) => {
+        const columns = graph.slice(x, 1, start, end);
+        return [[`columns ${i}`, columns], [`rows ${i}`, graph.transpose(columns)]];
+      }))
     );
     for (const [i, row] of this.#tiles.entries()) {
       for (const [j, tile] of row.entries()) {
-        await this.#backend.gemm(tile, columns[i], columns[j], { transposeA: true, beta: 1 });
+        await this.#backend.gemm(tile, parts[`rows ${i}`], parts[`columns ${j}`], { beta: 1 });
       }
     }
   }

@@ -1,8 +1,7 @@
-import type { NdArray } from "../base/array.ts";
+import type { Matrix, NdArray } from "../base/array.ts";
 import { mapValues } from "../base/records.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
-import type { Block, BlockPass, Site } from "../models/forward.ts";
-import { readersOf } from "../models/forward.ts";
+import { type Block, type BlockPass, readersOf, type Site } from "../models/forward.ts";
 
 /** The norm before each site that has one. */
 export const NORMS = { qkv: "attentionNorm", mlp: "mlpNorm" } as const;
@@ -41,4 +40,18 @@ export class Averages {
       ({ data, shape, count }) => ({ data: new Float32Array(data.map((sum) => sum / count)), shape }),
     );
   }
+}
+
+/** Turns `moment` into factor · moment − left rightᵀ, in place. */
+export function centre<Moment extends NdArray | Matrix>(
+  moment: Moment,
+  left: Float32Array,
+  right: Float32Array,
+  factor: number,
+): Moment {
+  const { data } = moment;
+  for (let i = 0, at = 0; i < left.length; i++) {
+    for (let j = 0; j < right.length; j++, at++) data[at] = factor * data[at] - left[i] * right[j];
+  }
+  return moment;
 }

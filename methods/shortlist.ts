@@ -1,4 +1,4 @@
-import { gatherRows, type NdArray, range, rowsOf, stackRows } from "../base/array.ts";
+import { gatherRows, type NdArray, rowsOf, stackRows } from "../base/array.ts";
 
 /** The best activations by one rule, best first. */
 export interface Candidates {
@@ -22,15 +22,13 @@ export class Shortlist {
     }
   }
 
-  /** The score that a row must exceed to get in. */
-  get bar(): number {
-    return this.#kept[this.#size - 1]?.score ?? -Infinity;
-  }
-
   /** Shows the list `rows` `[n, width]` with their scores. */
   offer(rows: NdArray, scores: ArrayLike<number>): void {
-    const bar = this.bar;
-    const better = range(scores.length).filter((i) => scores[i] > bar).sort((a, b) => scores[b] - scores[a]);
+    const bar = this.#kept[this.#size - 1]?.score ?? -Infinity;
+    const better: number[] = [];
+    for (let i = 0; i < scores.length; i++) if (scores[i] > bar) better.push(i);
+    if (better.length === 0) return;
+    better.sort((a, b) => scores[b] - scores[a]);
     const entries = better.slice(0, this.#size).map((i) => ({ score: scores[i], vector: gatherRows(rows, [i]).data }));
     this.#kept = [...this.#kept, ...entries].sort((a, b) => b.score - a.score).slice(0, this.#size);
   }

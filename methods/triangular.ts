@@ -79,6 +79,16 @@ export class Factor implements Disposable {
     }
   }
 
+  /** Replaces B, given as one panel of rows for each tile, by H⁻¹ B. */
+  async solve(panels: Tensor[]): Promise<void> {
+    await this.#solveTransposed(panels, 0);
+    for (const [k, row] of this.lower.tiles.entries()) {
+      using known = panels[k];
+      for (let i = 0; i < k; i++) await this.backend.gemm(known, row[i], panels[i], { alpha: -1, beta: 1 });
+      panels[k] = await this.#divide(k, known, false);
+    }
+  }
+
   [Symbol.dispose](): void {
     for (const held of [this.lower, ...this.diagonal, ...this.#inverses]) held?.[Symbol.dispose]();
   }

@@ -1,4 +1,4 @@
-import { type NdArray, range } from "../base/array.ts";
+import { type NdArray, range, rowsOf } from "../base/array.ts";
 import type { Backend, Tensor, WeightGrid } from "../kernels/backend.ts";
 import { compute, evaluate, uploadAll } from "../kernels/transfer.ts";
 import { type Grid, gridOf, type QuantizedWeight } from "../models/quantized_weight.ts";
@@ -58,5 +58,12 @@ export function sliceOutputs(weight: QuantizedWeight, start: number, end: number
     }
     return { data: part, shape: [rows, end - start] };
   };
-  return { ...weight, codes: slice(weight.codes), scales: slice(weight.scales), zeros: slice(weight.zeros) };
+  const bias = weight.bias && rowsOf(weight.bias, start, end);
+  return {
+    ...weight,
+    ...(bias && { bias }),
+    codes: slice(weight.codes),
+    scales: slice(weight.scales),
+    zeros: slice(weight.zeros),
+  };
 }

@@ -38,6 +38,11 @@ export interface Decoder {
   readonly tied: boolean;
 }
 
+/** The number of weights in the linear layers of one block. */
+export function blockWeights({ hidden, intermediate, heads, kvHeads, headSize, gated }: Decoder): number {
+  return hidden * (2 * (heads + kvHeads) * headSize + (gated ? 3 : 2) * intermediate);
+}
+
 /** The linear layers of a block, in the order of the forward pass. */
 export const LINEARS = ["q", "k", "v", "o", "gate", "up", "down"] as const;
 

@@ -23,6 +23,8 @@ export function readersOf(site: Site, decoder: Decoder): Linear[] {
 /** The quantizers that run at inference. An absent one leaves its values as they are. */
 export interface Scheme {
   readonly activations?: Quantizer;
+  /** The clip ratio of o's input, where it differs: a head's few values have less of a tail to cut. */
+  readonly headClip?: number;
   readonly kv?: Quantizer;
 }
 
@@ -109,7 +111,9 @@ export class BlockPass {
     if (!scheme.activations) return input;
     if (!this.#rounded.has(input)) {
       const vectors = byHead ? graph.reshape(input, [-1, decoder.headSize]) : input;
-      this.#rounded.set(input, graph.reshape(graph.quantize(vectors, scheme.activations), [-1, input.shape[1]]));
+      const { bits, clip } = scheme.activations;
+      const quantizer = { bits, clip: byHead ? scheme.headClip ?? clip : clip };
+      this.#rounded.set(input, graph.reshape(graph.quantize(vectors, quantizer), [-1, input.shape[1]]));
     }
     return this.#rounded.get(input)!;
   }

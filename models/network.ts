@@ -1,4 +1,5 @@
 import { type NdArray, range, sizeOf } from "../base/array.ts";
+import { withPrefix } from "../base/records.ts";
 import { type Backend, bundle, type Tensor, type Tensors } from "../kernels/backend.ts";
 import { evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Linear, Model } from "./decoder.ts";
@@ -33,7 +34,9 @@ export async function readGroup(
 /** Puts a block's weights on the device, in the form that `BlockPass` takes. */
 export async function loadBlock(backend: Backend, network: Network, layer: number): Promise<Tensors> {
   const quantized = await network.quantized?.(layer) ?? {};
-  const replaced = Object.keys(quantized).map((linear) => `${linear}.weight`);
+  const replaced = Object.entries(quantized).flatMap((
+    [linear, { bias }],
+  ) => [`${linear}.weight`, bias && `${linear}.bias`]);
   const weights = uploadAll(backend, await readGroup(network.model, `blocks.${layer}.`, (n) => !replaced.includes(n)));
   for (const [linear, weight] of Object.entries(quantized)) {
     Object.assign(weights, await loadQuantized(backend, linear as Linear, weight, network.scheme));
@@ -48,12 +51,13 @@ export async function loadQuantized(
   weight: QuantizedWeight,
   scheme: Scheme,
 ): Promise<Record<string, Tensor>> {
+  const tensors: Record<string, Tensor | undefined> = { bias: weight.bias && backend.upload(weight.bias) };
   // o's input has a range per head, which one integer product cannot carry.
-  if (!scheme.activations || linear === "o" || !fitsIntegerProduct(weight)) {
-    return { [`${linear}.weight`]: await dequantize(backend, weight) };
-  }
-  const scales = { data: weight.scales.data, shape: weight.scales.shape.slice(1) };
-  return uploadAll(backend, { [`${linear}.codes`]: weight.codes, [`${linear}.scales`]: scales });
+  if (scheme.activations && linear !== "o" && fitsIntegerProduct(weight)) {
+    tensors.codes = backend.upload(weight.codes);
+    tensors.scales = backend.upload({ data: weight.scales.data, shape: weight.scales.shape.slice(1) });
+  } else tensors.weight = await dequantize(backend, weight);
+  return withPrefix(`${linear}.`, tensors);
 }
 
 /** The RoPE tables of the given positions in a sequence of `length` tokens; none for a model without RoPE. */

@@ -13,6 +13,8 @@ export interface Grid {
 /** A weight as integers: value = (code − zero) · scale. The codes are transposed, `[in, out]`, as kernels take them. */
 export interface QuantizedWeight extends Grid {
   readonly codes: NdArray<Int8Array>;
+  /** `[out]`, where rounding has corrected the layer's bias. */
+  readonly bias?: NdArray;
 }
 
 /** The scales and zeros of the given inputs, one row each, or just one row if there is one group. */

@@ -3,10 +3,11 @@ import type { Scheme } from "../models/forward.ts";
 import { type Options, parseBits } from "./schema.ts";
 
 /** The quantizers that run at inference. */
-export function schemeOf({ bits, clip, kvClip }: Options): Scheme {
+export function schemeOf({ bits, clip, headClip, kvClip }: Options): Scheme {
   const { activations, kv } = parseBits(bits);
   return {
     ...(activations && { activations: { bits: activations, clip } }),
+    ...(activations && headClip !== null && headClip !== clip && { headClip }),
     ...(kv && { kv: { bits: kv, clip: kvClip } }),
   };
 }

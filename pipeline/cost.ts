@@ -1,11 +1,10 @@
 import { range, sizeOf } from "../base/array.ts";
-import { LINEARS, type Model } from "../models/decoder.ts";
+import { blockWeights, LINEARS, type Model } from "../models/decoder.ts";
 import type { Place } from "../models/forward.ts";
 import { weightFormatOf } from "../options/quantization.ts";
 import { openFolded } from "../stages/artifacts/folded_model.ts";
 import type { Run } from "../stages/run.ts";
 import type { Artifact } from "../workflow/store.ts";
-import { blockWeights } from "./estimate.ts";
 
 /** What a quantized model costs to store and to run. */
 export interface Cost {

@@ -1,7 +1,7 @@
 import { sizeOf } from "../base/array.ts";
 import { RunError } from "../base/errors.ts";
 import { formatBytes } from "../base/units.ts";
-import type { Decoder, FloatType } from "../models/decoder.ts";
+import { blockWeights, type Decoder, type FloatType } from "../models/decoder.ts";
 import { weightFormatOf } from "../options/quantization.ts";
 import type { RunOptions } from "../stages/run.ts";
 import type { Step } from "../workflow/graph.ts";
@@ -21,11 +21,6 @@ export interface Estimate {
 
 /** Deno, ONNX Runtime, the tokenizer, and buffers that wait for reuse or for the collector. */
 const BASE_MEMORY = 450 * 2 ** 20;
-
-/** The number of weights in the linear layers of one block. */
-export function blockWeights({ hidden, intermediate, heads, kvHeads, headSize, gated }: Decoder): number {
-  return hidden * (2 * (heads + kvHeads) * headSize + (gated ? 3 : 2) * intermediate);
-}
 
 /** Estimates memory and disk from the model's shapes alone. */
 export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions, stages: readonly Stage[]): Estimate {

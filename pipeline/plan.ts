@@ -5,6 +5,7 @@ import { dartquantSteps } from "../stages/baselines/dartquant.ts";
 import { omniquantSteps } from "../stages/baselines/omniquant.ts";
 import { spinquantSteps } from "../stages/baselines/spinquant.ts";
 import { captureStep } from "../stages/capture.ts";
+import { balanceStep } from "../stages/capture_balance.ts";
 import { completeStep } from "../stages/complete.ts";
 import { denseEvalStep, quantizedEvalStep, type QuantizedScore, type Score } from "../stages/eval.ts";
 import { type Task, type TaskScore, taskStep } from "../stages/eval_tasks.ts";
@@ -47,7 +48,8 @@ export interface Sources {
 /** Whether the way to `target` reads the calibration text. */
 export function needsCalibration(options: Options, target: Target): boolean {
   const reaches = (stage: Stage): boolean => target === "model" || STAGES.indexOf(target) >= STAGES.indexOf(stage);
-  const learns = !["none", "quarot"].includes(options.rotation) && options.rotations === null;
+  const learns = options.balance !== "off" ||
+    (!["none", "quarot"].includes(options.rotation) && options.rotations === null);
   const rounds = weightFormatOf(options) !== undefined && options.weights !== "rtn";
   return learns || !reaches("complete") || (reaches("fold") && options.weights === "omniquant") ||
     (reaches("gptq") && rounds);
@@ -56,7 +58,12 @@ export function needsCalibration(options: Options, target: Target): boolean {
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
 export function planSteps(run: Run, sources: Sources, target: Target): Plan {
   const rotating = rotationSteps(run, sources);
-  const stages: Plan["stages"] = { ...rotating, ...weightSteps(run, sources, rotating.complete, target) };
+  const balance = run.options.balance === "off" ? undefined : balanceStep(run, sources.calibration!);
+  const stages: Plan["stages"] = {
+    capture: balance,
+    ...rotating,
+    ...weightSteps(run, sources, { complete: rotating.complete, balance }, target),
+  };
   const { fold, gptq } = stages;
   const scores = sources.evaluation.map((text) => {
     const dense = denseEvalStep(run, text);
@@ -68,19 +75,30 @@ export function planSteps(run: Run, sources: Sources, target: Target): Plan {
     quantized: taskStep(run, task, { fold, gptq }),
   }));
   if (target !== "eval" && target !== "model" && !stages[target]) {
-    const cause = target === "gptq" ? `--bits ${run.options.bits}` : `--rotation ${run.options.rotation}`;
+    const option = target === "gptq" ? "bits" : run.options.balance === "online" ? "balance" : "rotation";
+    const cause = `--${option} ${run.options[option]}`;
     throw new InputError(`With ${cause}, the stage ${target} has nothing to do.`);
   }
   const targets = target === "eval"
     ? [...tasks, ...scores].flatMap(({ dense, quantized }) => [dense, quantized])
-    : (target === "model" ? [fold, gptq] : [stages[target]]).filter((step) => step !== undefined);
+    : (target === "model" ? [fold, gptq] : [stages[target], ...(target === "capture" ? [balance] : [])]).filter((
+      step,
+    ) => step !== undefined);
   // Dense scores need nothing, and would otherwise come first.
   const steps = inOrder(targets).sort((a, b) => Number(a.stage === "eval") - Number(b.stage === "eval"));
   return { steps, stages, scores, tasks };
 }
 
 function rotationSteps(run: Run, { calibration, imported }: Sources): Plan["stages"] {
-  const { rotation } = run.options;
+  const { rotation, balance } = run.options;
+  if (balance === "online") {
+    if (!imported && rotation !== "dartquant" && rotation !== "spinquant") return {};
+    throw new InputError(
+      `--balance online replaces R1 and R2, so it cannot go with ${
+        imported ? "--rotations" : `--rotation ${rotation}`
+      }.`,
+    );
+  }
   if (imported) return { complete: imported };
   if (rotation === "dartquant") return dartquantSteps(run, calibration!);
   if (rotation === "spinquant") return spinquantSteps(run, calibration!);
@@ -92,9 +110,16 @@ function rotationSteps(run: Run, { calibration, imported }: Sources): Plan["stag
   return { capture, select, reduce, solve, complete: rotation === "none" ? undefined : completeStep(run, learned) };
 }
 
-function weightSteps(run: Run, { calibration }: Sources, complete: Step | undefined, target: Target): Plan["stages"] {
+function weightSteps(
+  run: Run,
+  { calibration }: Sources,
+  { complete, balance }: { complete?: Step; balance?: Step },
+  target: Target,
+): Plan["stages"] {
   const { online, weights } = run.options;
-  const fold = complete || online !== "none" || target === "fold" ? foldStep(run, complete) : undefined;
+  const fold = complete || balance || online !== "none" || target === "fold"
+    ? foldStep(run, complete, balance)
+    : undefined;
   if (weights === "omniquant") return calibration ? omniquantSteps(run, calibration, fold) : {};
   const format = weightFormatOf(run.options);
   return { fold, gptq: format && gptqStep(run, format, fold, weights === "rtn" ? undefined : calibration) };

@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import { InputError } from "../base/errors.ts";
 import type { Reporter } from "../base/reporter.ts";
 import { openRepository, type Repository } from "../formats/hub/repository.ts";
@@ -12,7 +13,8 @@ import type { Options } from "../options/schema.ts";
 import { importedRotationsStep } from "../stages/imported_rotations.ts";
 import type { Run, RunOptions, Text } from "../stages/run.ts";
 import { sha256 } from "../workflow/hashing.ts";
-import { Store } from "../workflow/store.ts";
+import type { Step } from "../workflow/graph.ts";
+import { isStore, Store } from "../workflow/store.ts";
 import { needsCalibration, type Plan, planSteps, type Target } from "./plan.ts";
 import { loadText, overlaps } from "./texts.ts";
 import { loadTasks } from "./zero_shot.ts";
@@ -33,6 +35,7 @@ export interface Prepared extends Plan, AsyncDisposable {
 /** Finds every fault in the options, the texts and the model's config before any weight is downloaded. */
 export async function prepare(given: Partial<Options>, target: Target, reporter: Reporter): Promise<Prepared> {
   const resolved = await resolveOptions(given);
+  await isStore(resolve(resolved.store)); // Refuses a folder that holds other files.
   const [column, encoding] = [resolved.textColumn ?? undefined, resolved.textEncoding ?? undefined];
   const open = (reference: string, role: Role): Promise<Corpus> =>
     openCorpus(reference, { role, column, encoding, reporter });
@@ -66,16 +69,20 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
 
   await using opened = new AsyncDisposableStack();
   const backend = opened.use(await openBackend(options.device));
-  const store = opened.use(await Store.open(options.store, reporter));
   const model = opened.use(await openCheckpoint(repository));
-  const weights = await Array.fromAsync(model.files, (path) => store.hashFile(path));
-  const modelHash = sha256(canonicalJson({ decoder: model.decoder, weights }));
-  const run = { options, model, modelHash, backend, reporter };
+  const sources = { calibration, evaluation, tasks };
+  // Planning finds the options that do not go together, which should not wait for the weights to be hashed.
+  const unhashed = { options, model, modelHash: "", backend, reporter };
   const { rotations } = options;
-  const imported = rotations === null
-    ? undefined
-    : await importedRotationsStep(run, rotations, await store.hashFile(rotations));
-  const plan = planSteps(run, { calibration, evaluation, tasks, imported }, target);
+  const importing = (run: Run, hash: string): Promise<Step> | undefined =>
+    rotations === null ? undefined : importedRotationsStep(run, rotations, hash);
+  planSteps(unhashed, { ...sources, imported: await importing(unhashed, "") }, target);
+
+  const store = opened.use(await Store.open(options.store, reporter));
+  const weights = await Array.fromAsync(model.files, (path) => store.hashFile(path));
+  const run = { ...unhashed, modelHash: sha256(canonicalJson({ decoder: model.decoder, weights })) };
+  const imported = await importing(run, rotations === null ? "" : await store.hashFile(rotations));
+  const plan = planSteps(run, { ...sources, imported }, target);
   const resources = opened.move();
   return {
     ...plan,

@@ -3,6 +3,7 @@ import { Random } from "../base/random.ts";
 import { mapValues, withPrefix } from "../base/records.ts";
 import { canonicalJson } from "../formats/json.ts";
 import { SafetensorsWriter, writeSafetensors } from "../formats/safetensors.ts";
+import { applyFolded, applyOnline } from "../methods/balance/apply.ts";
 import { FoldPlan, streamWriting } from "../methods/fold_plan.ts";
 import { foldLayer, type Folds } from "../methods/folding.ts";
 import { hadamardCore } from "../methods/hadamard.ts";
@@ -22,34 +23,41 @@ const STORED = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
 const PIECE = 2 ** 21;
 
 /** Writes the model with its rotations folded into the weights. Without quantization it gives the same logits. */
-export function foldStep(run: Run, complete?: Step): Step<Description> {
+export function foldStep(run: Run, complete?: Step, balance?: Step): Step<Description> {
   const { online, seed } = run.options;
   return {
     stage: "fold",
     version: 1,
-    options: { online, ...(online !== "none" && { seed }) },
-    needs: { model: run.modelHash, complete },
-    build: (work, input) => fold(run, work, complete && input(complete)),
+    options: { online, ...((online !== "none" || run.options.balance === "online") && { seed }) },
+    needs: { model: run.modelHash, complete, balance },
+    build: (work, input) => fold(run, work, complete && input(complete), balance && input(balance)),
   };
 }
 
-async function fold(run: Run, work: Workspace, rotations?: Artifact): Promise<Description> {
+async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: Artifact): Promise<Description> {
   const { backend, model, model: { decoder, dtype }, options: { online, seed }, reporter } = run;
   const rotation = async (name: string): Promise<Rotation | undefined> =>
     rotations && await readArrays<Rotation>(rotations, FILES.complete, `${name}.`);
   const r1 = await rotation("r1");
-  noteInexactWidths(run, r1 !== undefined);
+  noteInexactWidths(run, r1 !== undefined || run.options.balance === "online");
   const layers = range(decoder.layers).filter((layer) => !work.has(blockFile(layer)));
   using progress = reporter.progress("fold", decoder.layers + 1, { done: decoder.layers - layers.length });
   for (const layer of layers) {
     const plan = new FoldPlan(decoder, await readGroup(model, `blocks.${layer}.`));
-    if (r1) {
-      plan.absorbNorms();
-      plan.rotateStream(r1);
-      await plan.rotateValues((await rotation(r2(layer)))!);
+    const balance = balances && await readArrays<Record<string, NdArray>>(balances, blockFile(layer));
+    const [keys, down] = [online.includes("r3"), online.includes("r4")];
+    if (balance && run.options.balance === "online") {
+      await applyOnline(plan, balance, { keys, down }, new Random(seed, `online.${layer}`));
+    } else {
+      if (balance) applyFolded(plan, balance);
+      if (r1) {
+        plan.absorbNorms();
+        plan.rotateStream(r1);
+        await plan.rotateValues((await rotation(r2(layer)))!);
+      }
+      if (keys) plan.mixKeys();
+      plan.mixDownInput(balance?.["down.scale"], down ? new Random(seed, `r4.${layer}`) : undefined);
     }
-    if (online.includes("r3")) plan.mixKeys();
-    if (online.includes("r4")) plan.mixDownInput(new Random(seed, `r4.${layer}`));
     const { tensors } = plan;
     for (const linear of LINEARS.filter((name) => `${name}.weight` in tensors)) {
       const given = { weight: tensors[`${linear}.weight`], bias: tensors[`${linear}.bias`] };

@@ -3,6 +3,9 @@ import type { Json } from "../formats/json.ts";
 import type { Tensor, Tensors } from "../kernels/backend.ts";
 import { compute, evaluate } from "../kernels/transfer.ts";
 import { gptq } from "../methods/gptq.ts";
+import type { Calibrated } from "../methods/input_statistics.ts";
+import { refit } from "../methods/refit.ts";
+import type { Operand } from "../kernels/graph.ts";
 import { type BlockNoise, decibels, errorRatio, measureNoise } from "../methods/noise.ts";
 import { fitGrid, roundToNearest, sliceOutputs, type WeightFormat } from "../methods/weight_grid.ts";
 import { LINEARS, type Model } from "../models/decoder.ts";
@@ -27,7 +30,7 @@ export interface GptqSummary {
 export function gptqStep(run: Run, format: WeightFormat, fold?: Step, calibration?: Text): Step<GptqSummary> {
   const { weights, damping } = run.options;
   // Plain GPTQ leaves activations unquantized while it calibrates.
-  const scheme = weights === "gptaq" ? schemeOf(run.options) : {};
+  const scheme = weights === "gptaq" || weights === "refit" ? schemeOf(run.options) : {};
   return {
     stage: "gptq",
     version: 1,
@@ -74,7 +77,7 @@ async function roundBlocks({ run: { backend, reporter }, work, model, format, no
 
 async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
   const { run: { backend, options, reporter }, work, model, model: { decoder }, scheme, noise } = job;
-  const asymmetric = options.weights === "gptaq";
+  const asymmetric = options.weights !== "gptq";
   const steps = (SITES.length + 1) * tokens.shape[0];
   using progress = reporter.progress("gptq", decoder.layers * steps, { done: noise.length * steps });
   using streams = await Streams.open(backend, model, tokens, work, asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED]);
@@ -114,15 +117,14 @@ async function roundSite(
 ): Promise<QuantizedBlock> {
   const linears = readersOf(site, model.decoder);
   const parts = linears.map((linear) => originals[`${linear}.weight`]);
-  const statistics = await calibration.statisticsAt(site, parts[0].shape[1]);
-  using stacked = await evaluate(backend, (graph) => graph.concat(parts, 0));
-  const { weight, damping } = await gptq(
-    backend,
-    stacked,
-    await fitGrid(backend, stacked, format),
-    statistics,
-    options.damping,
-  );
+  const statistics = await calibration.statisticsAt(site, parts[0].shape[1], options.weights as Calibrated);
+  using stacked = await backend.run((graph): Record<string, Operand> => ({
+    weight: graph.concat(parts, 0),
+    ...(statistics.means && { bias: graph.concat(linears.map((linear) => originals[`${linear}.bias`]), 0) }),
+  }));
+  const { weight, damping } = options.weights === "refit"
+    ? await refit(backend, { weight: stacked.weight, bias: stacked.bias }, format, statistics, options.damping)
+    : await gptq(backend, stacked.weight, await fitGrid(backend, stacked.weight, format), statistics, options.damping);
   const dead = diagonalOf(statistics.hessian).filter((value) => value === 0).length;
   if (damping > options.damping || dead > 0) {
     reporter.warn(

@@ -9,17 +9,19 @@ import { type Arrays, blockFile } from "./arrays.ts";
 
 /**
  * Stores a block's quantized weights: `LINEAR.codes`, u8 `[in, ⌈out · bits / 8⌉]`, and `LINEAR.scales`, f32
- * `[groups, out]`; `LINEAR.zeros`, i8 `[groups, out]`, unless all are 0. The metadata hold `bits` and `LINEAR.groupSize`.
+ * `[groups, out]`; `LINEAR.zeros`, i8 `[groups, out]`, unless all are 0; and `LINEAR.bias` if it was corrected.
+ * The metadata hold `bits` and `LINEAR.groupSize`.
  */
 export function writeQuantizedBlock(work: Workspace, layer: number, block: QuantizedBlock): Promise<void> {
   const arrays: Arrays = {};
   const metadata: Record<string, string> = {};
-  for (const [linear, { codes, scales, zeros, bits, groupSize }] of Object.entries(block)) {
+  for (const [linear, { codes, scales, zeros, bits, groupSize, bias }] of Object.entries(block)) {
     arrays[`${linear}.codes`] = packCodes(codes, bits);
     arrays[`${linear}.scales`] = scales;
     if (zeros.data.some((zero) => zero !== 0)) {
       arrays[`${linear}.zeros`] = { ...zeros, data: new Int8Array(zeros.data) };
     }
+    if (bias) arrays[`${linear}.bias`] = bias;
     Object.assign(metadata, { bits: `${bits}`, [`${linear}.groupSize`]: `${groupSize}` });
   }
   return work.write(blockFile(layer), (path) => writeSafetensors(path, arrays, metadata));
@@ -40,6 +42,7 @@ export async function readQuantizedBlock(gptq: Artifact, layer: number): Promise
       codes: unpackCodes(await file.read(`${linear}.codes`) as NdArray<Uint8Array>, bits, scales.shape[1]),
       scales,
       zeros: { data: zeros, shape: scales.shape },
+      ...(file.tensors.has(`${linear}.bias`) && { bias: await file.readF32(`${linear}.bias`) }),
     };
   }
   return block;

@@ -1,14 +1,15 @@
 import { diagonalOf } from "../../base/array.ts";
-import { mapValues } from "../../base/records.ts";
 import type { Backend, Tensor } from "../../kernels/backend.ts";
 import type { Operand } from "../../kernels/graph.ts";
-import type { InputStatistics } from "../../methods/gptq.ts";
-import { GramSum } from "../../methods/gram.ts";
+import { type Calibrated, type InputStatistics, InputSums } from "../../methods/input_statistics.ts";
 import { type Block, BlockPass, type Site, SITES } from "../../models/forward.ts";
 import { nonFinite, type Streams } from "./streams.ts";
 
-/** The names of the streams that calibration carries: the quantized model's, and for GPTAQ also the dense model's. */
+/** The names of the streams that calibration carries: the quantized model's and, except for GPTQ, the dense model's. */
 export const [QUANTIZED, DENSE] = ["stream", "dense"];
+
+/** What a step of a block changed. */
+type Changes = { stream?: Tensor; input?: Tensor };
 
 /**
  * Moves the calibration windows through one block a site at a time, so that each site's statistics see the weights
@@ -29,56 +30,63 @@ export class BlockCalibration {
   }
 
   /** Advances every window to `site`, the one after the last asked for, and sums what it reads there. */
-  async statisticsAt(site: Site, width: number): Promise<InputStatistics> {
-    const [backend, block] = [this.#backend, this.#blocks[QUANTIZED]];
-    using gram = new GramSum(backend, width);
-    using drift = DENSE in this.#blocks ? backend.zeros([width, width]) : undefined;
-    for (const window of this.#streams.windows) {
-      await this.#advance(window, SITES[SITES.indexOf(site) - 1]);
-      using input = await this.#streams.get(`${QUANTIZED}.input`, window);
-      if (drift) {
-        using exact = await this.#streams.get(`${DENSE}.input`, window);
-        using seen = await backend.run((graph) => {
-          const rounded = new BlockPass(graph, block).round(input.tensor, site === "o");
-          return { rounded, lost: graph.sub(exact.tensor, rounded) };
-        });
-        await gram.add(seen.rounded);
-        await backend.gemm(drift, seen.rounded, seen.lost, { transposeA: true, beta: 1 });
-      } else await gram.add(input.tensor);
+  async statisticsAt(site: Site, width: number, method: Calibrated): Promise<InputStatistics> {
+    const [streams, block] = [this.#streams, this.#blocks[QUANTIZED]];
+    const previous = SITES[SITES.indexOf(site) - 1];
+    using sums = new InputSums(this.#backend, method, block, site, width);
+    for (const window of streams.windows) {
+      await this.#keep(QUANTIZED, window, await this.#step(QUANTIZED, window, previous));
+      using stream = await streams.get(QUANTIZED, window);
+      using input = await streams.get(`${QUANTIZED}.input`, window);
+      const sample = { stream: stream.tensor, input: input.tensor };
+      if (DENSE in this.#blocks) {
+        // The dense model waits for no rounding, so it goes past the site at once.
+        if (!previous) await this.#keep(DENSE, window, await this.#step(DENSE, window, undefined));
+        const changes = await this.#step(DENSE, window, site);
+        {
+          using stream = await streams.get(DENSE, window);
+          using input = await streams.get(`${DENSE}.input`, window);
+          await sums.add({
+            ...sample,
+            dense: { stream: stream.tensor, input: input.tensor, after: changes.stream ?? stream.tensor },
+          });
+        }
+        await this.#keep(DENSE, window, changes);
+      } else await sums.add(sample);
+      this.#onWindow();
     }
-    const hessian = await gram.take();
-    if (!diagonalOf(hessian).every(Number.isFinite)) throw nonFinite(`blocks.${block.layer}.${site}.input`);
-    return { hessian, drift: drift && await backend.download(drift) };
+    const statistics = await sums.take();
+    if (!diagonalOf(statistics.hessian).every(Number.isFinite)) throw nonFinite(`blocks.${block.layer}.${site}.input`);
+    return statistics;
   }
 
   /** Advances every window from the last site to the end of the block. */
   async finish(): Promise<void> {
-    for (const window of this.#streams.windows) await this.#advance(window, SITES.at(-1));
+    for (const window of this.#streams.windows) {
+      await this.#keep(QUANTIZED, window, await this.#step(QUANTIZED, window, SITES.at(-1)));
+      this.#onWindow();
+    }
   }
 
   /** From `site` to the next, or from the start of the block. */
-  async #advance(window: number, site: Site | undefined): Promise<void> {
-    for (const [name, block] of Object.entries(this.#blocks)) {
-      const changed = await this.#step(name, block, window, site);
-      this.#streams.drop(`${name}.input`, window);
-      if (changed.stream) await this.#streams.put(name, window, changed.stream);
-      if (changed.input) await this.#streams.put(`${name}.input`, window, changed.input);
-    }
-    this.#onWindow();
-  }
-
-  async #step(name: string, block: Block, window: number, site: Site | undefined): Promise<Record<string, Tensor>> {
+  async #step(name: string, window: number, site: Site | undefined): Promise<Changes> {
     using stream = await this.#streams.get(name, window);
     using input = site && await this.#streams.get(`${name}.input`, window);
     return await this.#backend.run((graph): Record<string, Operand> => {
-      const pass = new BlockPass(graph, block);
+      const pass = new BlockPass(graph, this.#blocks[name]);
       const next = site
         ? pass.advance(site, { stream: stream.tensor, input: input!.tensor })
         : pass.start(stream.tensor);
-      return mapValues({
-        stream: next.stream === stream.tensor ? undefined : next.stream,
-        input: next.input === next.stream ? undefined : next.input,
-      }, (value) => value);
-    });
+      return {
+        ...(next.stream !== stream.tensor && { stream: next.stream }),
+        ...(next.input !== next.stream && { input: next.input }),
+      };
+    }) as Changes;
+  }
+
+  async #keep(name: string, window: number, { stream, input }: Changes): Promise<void> {
+    this.#streams.drop(`${name}.input`, window);
+    if (stream) await this.#streams.put(name, window, stream);
+    if (input) await this.#streams.put(`${name}.input`, window, input);
   }
 }
