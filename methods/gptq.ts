@@ -49,7 +49,7 @@ export async function factorHessian(backend: Backend, hessian: NdArray, least: n
   const runs = runsOf(range(diagonal.length).sort((a, b) => diagonal[b] - diagonal[a]));
   const mean = diagonal.reduce((sum, value) => sum + Math.abs(value), 0) / diagonal.length || 1;
   for (let damping = least; damping <= 1000; damping = Math.max(10 * damping, 1e-4)) {
-    const factor = await Factor.of(backend, LowerTiles.gather(backend, hessian, runs, damping * mean));
+    const factor = await Factor.of(backend, LowerTiles.gather(backend, hessian, runs, damping * mean), 1e-5 * mean);
     if (factor) return { factor, runs, damping, [Symbol.dispose]: () => factor[Symbol.dispose]() };
   }
   throw new RunError("A Hessian cannot be factored at any damping.");

@@ -1,4 +1,4 @@
-import { type Matrix, type NdArray, spans, toF32 } from "../base/array.ts";
+import { diagonalOf, type Matrix, type NdArray, spans, toF32 } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import { choleskyWithInverse, transpose } from "../kernels/linalg/mod.ts";
 
@@ -48,17 +48,22 @@ export class Factor implements Disposable {
 
   private constructor(readonly backend: Backend, readonly lower: LowerTiles) {}
 
-  /** Turns `hessian` into G in place, and owns it from then on. Undefined if H is not positive definite. */
-  static async of(backend: Backend, hessian: LowerTiles): Promise<Factor | undefined> {
+  /**
+   * Turns `hessian` into G in place, and owns it from then on. Undefined if a pivot is below `leastPivot`: f32 rounding
+   * can leave a singular H with tiny positive ones.
+   */
+  static async of(backend: Backend, hessian: LowerTiles, leastPivot: number): Promise<Factor | undefined> {
     const factor = new Factor(backend, hessian);
     const { tiles } = hessian;
     for (let k = tiles.length - 1; k >= 0; k--) {
       // Reversing all elements reverses rows and columns, which turns L Lᵀ into the upper times lower that is wanted.
       const { data, shape } = await backend.view(tiles[k][k]);
       const found = choleskyWithInverse({ data: new Float64Array(data).reverse(), shape });
-      if (!found) return void factor[Symbol.dispose]();
+      if (!found || diagonalOf(found.lower).some((root) => root ** 2 < leastPivot)) {
+        return void factor[Symbol.dispose]();
+      }
       const lower = reversedTranspose(found.lower);
-      const diagonal = Float32Array.from({ length: shape[0] }, (_, i) => lower.data[i * shape[0] + i]);
+      const diagonal = Float32Array.from(diagonalOf(lower));
       hessian.replace(k, k, backend.upload(lower));
       factor.diagonal[k] = backend.upload({ data: diagonal, shape: [shape[0], 1] });
       factor.#inverses[k] = backend.upload(reversedTranspose(found.inverse));
