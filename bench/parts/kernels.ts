@@ -55,7 +55,7 @@ export function showKernels(kernels: Kernels): string[] {
     const inUnits = (value: number): string => `${(value / 1e9).toFixed(value < 1e10 ? 2 : 1)} ${unit}`;
     return limit === undefined
       ? [label, "", inUnits(rate), "", ""]
-      : [label, source, inUnits(rate), inUnits(limit), `${(100 * rate / limit).toFixed(0)}%`];
+      : [label, source, inUnits(rate), inUnits(limit), `${(100 * rate / limit).toFixed(1)}%`];
   });
   return [
     `Kernels on ${placeOf(kernels)}, for ${tokens} tokens of width ${width}`,

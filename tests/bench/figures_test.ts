@@ -9,7 +9,7 @@ import { project, projectAll, showProjection } from "../../bench/parts/projectio
 import { compareGrowth, GROWTH } from "../../bench/parts/scale.ts";
 import { showSolver } from "../../bench/parts/solver.ts";
 import { decoderOf, SHAPES } from "../../bench/shapes.ts";
-import { blockWeights } from "../../pipeline/estimate.ts";
+import { blockWeights } from "../../models/decoder.ts";
 import { SPOOL_BYTES } from "../../workflow/spool.ts";
 
 const timing = (seconds: number, peakMemoryBytes: number, stages = {}) => ({ seconds, peakMemoryBytes, stages });
@@ -69,11 +69,11 @@ Deno.test("every kernel runs, and is shown beside the limit that there is", () =
   assert.equal(Object.values(kernels.rates).filter((rate) => rate > 0).length, 11);
   const alone = showKernels(evenly(2e10)).join("\n");
   assert.match(alone, /GEMM, f32 +20.0 Gop\/s\n/);
-  assert.match(alone, /norm +memory bandwidth +20.0 GB\/s +80.0 GB\/s +25%/);
+  assert.match(alone, /norm +memory bandwidth +20.0 GB\/s +80.0 GB\/s +25.0%/);
   const adapter = { description: "llvmpipe", software: true };
   const beside = showKernels({ ...evenly(2e10), adapter, numpy: { f32: 4e10, f64: 1e10, gram: 2e10 } }).join("\n");
   assert.match(beside, /llvmpipe, a software adapter/);
-  assert.match(beside, /GEMM, f32 .* 50%\nGEMM, f64 .* 200%/);
+  assert.match(beside, /GEMM, f32 .* 50.0%\nGEMM, f64 .* 200.0%/);
 });
 
 Deno.test("the shapes have the sizes that their names say", () => {
