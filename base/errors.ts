@@ -12,3 +12,8 @@ export class RunError extends Error {
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
+
+/** The error for activations that hold NaN or infinity. */
+export function nonFinite(label: string): InputError {
+  return new InputError(`The activations at ${label} hold NaN or infinity: the model overflows f32 on this text.`);
+}

@@ -59,10 +59,10 @@ export class FoldPlan {
   }
 
   /**
-   * Multiplies down's input by `diagonal`, and with `random` goes on to R4: random signs and a Hadamard transform. A
-   * gated MLP takes the diagonal and the signs into up's rows. Any other has only R4's signs to carry the diagonal.
+   * With `random`, R4: random signs and a Hadamard transform on down's input. `diagonal` multiplies that input first. A
+   * gated MLP takes the diagonal and the signs into up's rows; any other has only R4's signs to carry the diagonal.
    */
-  mixDownInput(diagonal?: NdArray, random?: Random): void {
+  mixDownInput(random?: Random, diagonal?: NdArray): void {
     const { intermediate, gated } = this.decoder;
     if (!random && !(diagonal && gated)) return;
     const signs = random?.signs(intermediate) ?? new Float32Array(intermediate).fill(1);

@@ -1,3 +1,4 @@
+import { nonFinite } from "../base/errors.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
@@ -56,7 +57,7 @@ export async function measureNoise(
   const noise: Record<keyof BlockNoise, Record<string, number>> = { weights: {}, activations: {}, kv: {} };
   for (const [label, { data }] of Object.entries(ratios)) {
     const [kind, name] = label.split(" ");
-    noise[kind as keyof BlockNoise][name] = decibels(data[0]);
+    noise[kind as keyof BlockNoise][name] = decibels(data[0], `blocks.${block.layer}.${name}`);
   }
   return noise;
 }
@@ -68,7 +69,8 @@ export function errorRatio(graph: Graph, actual: Operand, exact: Operand): Opera
   return graph.div(graph.reduce("sum", ratios), ratios.shape[1]);
 }
 
-/** An error ratio as a signal-to-noise ratio in decibels, to two decimals and at most 200. */
-export function decibels(ratio: number): number {
+/** The error ratio at `place` as a signal-to-noise ratio in decibels, to two decimals and at most 200. */
+export function decibels(ratio: number, place = "a quantizer"): number {
+  if (!Number.isFinite(ratio)) throw nonFinite(place);
   return Math.round(-1000 * Math.log10(Math.max(ratio, 1e-20))) / 100;
 }

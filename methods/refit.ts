@@ -36,7 +36,7 @@ export async function refit(
     const change = inOutputs ? graph.transpose(step) : graph.matmul(weight, step, { transposeB: true });
     return graph.add(weight, graph.mul(change, STEP));
   });
-  const rounded = await roundInOrder(backend, moved, await fitGrid(backend, moved, format), factored);
+  const rounded = await roundInOrder(backend, moved, await fitGrid(backend, moved, format, true), factored);
   if (!bias || !means) return { weight: rounded, damping };
 
   using values = await dequantize(backend, rounded);

@@ -8,20 +8,26 @@ export interface WeightFormat extends WeightGrid {
   readonly groupSize: number | null;
 }
 
-/** Chooses the scales and zeros of `weight` `[out, in]`. */
-export async function fitGrid(backend: Backend, weight: Tensor, format: WeightFormat): Promise<Grid> {
+/**
+ * Chooses the scales and zeros of `weight` `[out, in]`. A symmetric grid has one more code below zero than above; with
+ * `signed`, a scale is negative where that puts its largest value on the longer side.
+ */
+export async function fitGrid(backend: Backend, weight: Tensor, format: WeightFormat, signed = false): Promise<Grid> {
   const [outputs, inputs] = weight.shape;
   const groupSize = Math.min(format.groupSize ?? inputs, inputs);
   const groups = Math.ceil(inputs / groupSize);
   // Zeros change neither a group's range nor its error, so they pad the last group.
   using padding = groups * groupSize > inputs ? backend.zeros([outputs, groups * groupSize - inputs]) : undefined;
-  using grouped = groups === 1
-    ? undefined
-    : await evaluate(backend, (graph) =>
-      graph.reshape(padding ? graph.concat([weight, padding], 1) : weight, [-1, groupSize]));
-  using found = await backend.fitScales(grouped ?? weight, format);
+  using grouped = await backend.run((graph) => {
+    const rows = graph.reshape(padding ? graph.concat([weight, padding], 1) : weight, [-1, groupSize]);
+    if (!signed || !format.symmetric) return { rows, signs: graph.node(1) };
+    const flipped = graph.binary("less", graph.unary("neg", graph.reduce("min", rows)), graph.reduce("max", rows));
+    const signs = graph.sub(1, graph.mul(flipped, 2));
+    return { rows: graph.mul(rows, signs), signs };
+  });
+  using found = await backend.fitScales(grouped.rows, format);
   const { scales, zeros } = await compute(backend, (graph) => ({
-    scales: graph.transpose(graph.reshape(found.scales, [outputs, groups])),
+    scales: graph.transpose(graph.reshape(graph.mul(found.scales, grouped.signs), [outputs, groups])),
     zeros: graph.transpose(graph.reshape(found.zeros, [outputs, groups])),
   }));
   return { bits: format.bits, groupSize, scales: { ...scales, data: scales.data.map(asHalf) }, zeros };
@@ -29,7 +35,7 @@ export async function fitGrid(backend: Backend, weight: Tensor, format: WeightFo
 
 /** A scale that f16 holds exactly, so that formats which store it so need no second rounding. */
 export function asHalf(scale: number): number {
-  return Math.min(Math.max(Math.f16round(scale), 2 ** -24), 65504);
+  return (scale < 0 ? -1 : 1) * Math.min(Math.max(Math.f16round(Math.abs(scale)), 2 ** -24), 65504);
 }
 
 /** Rounds each element of `weight` `[out, in]` to the nearest point of its grid. */

@@ -1,4 +1,5 @@
 import { type NdArray, range } from "../base/array.ts";
+import { nonFinite } from "../base/errors.ts";
 import { Random } from "../base/random.ts";
 import { underPrefix, withPrefix } from "../base/records.ts";
 import { firstNonFinite } from "../formats/floats.ts";
@@ -17,7 +18,7 @@ import type { Workspace } from "../workflow/store.ts";
 import { blockFile, writeArrays } from "./artifacts/arrays.ts";
 import { type CaptureSummary, R1_FILE, shortlistSize } from "./artifacts/captured.ts";
 import { initialRotation, r2 } from "./artifacts/rotations.ts";
-import { nonFinite, Streams } from "./parts/streams.ts";
+import { Streams } from "./parts/streams.ts";
 import type { Run, Text } from "./run.ts";
 
 /** Runs the dense model over the calibration text, and keeps a few activations and statistics of each block. */

@@ -1,11 +1,12 @@
 import { range } from "../base/array.ts";
+import { nonFinite } from "../base/errors.ts";
 import { firstNonFinite } from "../formats/floats.ts";
 import { fitFolded, fitOnline, ranksOf } from "../methods/balance/fit.ts";
 import { BlockStatistics, WIDE } from "../methods/balance/statistics.ts";
 import { loadBlock, loadPositions } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
 import { blockFile, writeArrays } from "./artifacts/arrays.ts";
-import { checkActivations, nonFinite, Streams } from "./parts/streams.ts";
+import { checkActivations, Streams } from "./parts/streams.ts";
 import type { Run, Text } from "./run.ts";
 
 /**

@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { type NdArray, rowsOf, sizeOf, spans } from "../base/array.ts";
+import { nonFinite } from "../base/errors.ts";
 import type { Json } from "../formats/json.ts";
 import { readSafetensors } from "../formats/safetensors.ts";
 import type { BlockNoise } from "../methods/noise.ts";
@@ -10,7 +11,6 @@ import type { Step } from "../workflow/graph.ts";
 import type { Workspace } from "../workflow/store.ts";
 import { writeArrays } from "./artifacts/arrays.ts";
 import { openNetwork } from "./artifacts/network.ts";
-import { nonFinite } from "./parts/streams.ts";
 import { scoreWindows } from "./parts/window_scores.ts";
 import type { Run, Text } from "./run.ts";
 

@@ -56,7 +56,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
         await plan.rotateValues((await rotation(r2(layer)))!);
       }
       if (keys) plan.mixKeys();
-      plan.mixDownInput(balance?.["down.scale"], down ? new Random(seed, `r4.${layer}`) : undefined);
+      plan.mixDownInput(down ? new Random(seed, `r4.${layer}`) : undefined, balance?.["down.scale"]);
     }
     const { tensors } = plan;
     for (const linear of LINEARS.filter((name) => `${name}.weight` in tensors)) {

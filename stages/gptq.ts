@@ -66,7 +66,7 @@ async function roundBlocks({ run: { backend, reporter }, work, model, format, no
       quantized[linear] = await roundToNearest(backend, weight, await fitGrid(backend, weight, format));
       using rounded = await dequantize(backend, quantized[linear]);
       const { ratio } = await compute(backend, (graph) => ({ ratio: errorRatio(graph, rounded, weight) }));
-      weights[linear] = decibels(ratio.data[0]);
+      weights[linear] = decibels(ratio.data[0], `blocks.${layer}.${linear}`);
     }
     await writeQuantizedBlock(work, layer, quantized);
     noise.push({ weights, activations: {}, kv: {} });

@@ -16,10 +16,6 @@ export class Session implements Disposable {
     this.#session = this.#runtime.create("CreateSessionFromArray", environment, model, model.length, sessionOptions);
   }
 
-  static compile(builder: OnnxBuilder): Promise<Session> {
-    return Promise.resolve(new Session(builder));
-  }
-
   /** Fills `outputs`, which must have the right shapes. */
   run(inputs: Arrays, outputs: Arrays): void {
     using values = new DisposableStack();

@@ -13,7 +13,7 @@ export interface Transposes {
 /** Below this many multiplications, Wasm is done before a call to ONNX Runtime would be. */
 const SMALL_PRODUCT = 1_000_000;
 
-const sessions = new Map<string, Promise<Session>>();
+const sessions = new Map<string, Session>();
 
 /** The product a · b. */
 export async function multiply(a: Matrix, b: Matrix, transposes: Transposes = {}): Promise<Matrix> {
@@ -27,7 +27,7 @@ export async function multiply(a: Matrix, b: Matrix, transposes: Transposes = {}
 export async function multiplyInto(product: Matrix, a: Matrix, b: Matrix, transposes: Transposes = {}): Promise<void> {
   const [m, n, k] = sizes(a, b, transposes);
   if (m * n * k < SMALL_PRODUCT) product.data.set(productInScratch(a, b, transposes));
-  else await (await gemm(transposes)).run({ a, b }, { product });
+  else gemm(transposes).run({ a, b }, { product });
 }
 
 /** The product a · b on one core, for small factors and for callers that cannot wait. */
@@ -66,14 +66,14 @@ function productInScratch(a: Matrix, b: Matrix, transposes: Transposes): Float64
   return product;
 }
 
-function gemm({ transposeA, transposeB }: Transposes): Promise<Session> {
+function gemm({ transposeA, transposeB }: Transposes): Session {
   const attributes = { transA: transposeA ? 1 : 0, transB: transposeB ? 1 : 0 };
   const key = `${attributes.transA}${attributes.transB}`;
   if (!sessions.has(key)) {
     const builder = new OnnxBuilder();
     const product = builder.op("Gemm", [builder.input("a", "f64"), builder.input("b", "f64")], attributes);
     builder.output("product", product, "f64");
-    sessions.set(key, Session.compile(builder));
+    sessions.set(key, new Session(builder));
   }
   return sessions.get(key)!;
 }

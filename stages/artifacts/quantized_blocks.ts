@@ -1,20 +1,19 @@
 import { join } from "node:path";
 import type { NdArray } from "../../base/array.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
-import { SafetensorsFile, writeSafetensors } from "../../formats/safetensors.ts";
+import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { LINEARS } from "../../models/decoder.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
-import { type Arrays, blockFile } from "./arrays.ts";
+import { type Arrays, blockFile, writeArrays } from "./arrays.ts";
 
 /**
- * Stores a block's quantized weights: `LINEAR.codes`, u8 `[in, ⌈out · bits / 8⌉]`, and `LINEAR.scales`, f32
- * `[groups, out]`; `LINEAR.zeros`, i8 `[groups, out]`, unless all are 0; and `LINEAR.bias` if it was corrected.
- * The metadata hold `bits` and `LINEAR.groupSize`.
+ * Stores a block's quantized weights. For each layer: `LINEAR.codes`, u8 `[in, ⌈out · bits / 8⌉]`; `LINEAR.scales`, f32
+ * `[groups, out]`; `LINEAR.format`, its bits and group size; `LINEAR.zeros`, i8 `[groups, out]`, unless all are 0; and
+ * `LINEAR.bias` if it was corrected.
  */
 export function writeQuantizedBlock(work: Workspace, layer: number, block: QuantizedBlock): Promise<void> {
   const arrays: Arrays = {};
-  const metadata: Record<string, string> = {};
   for (const [linear, { codes, scales, zeros, bits, groupSize, bias }] of Object.entries(block)) {
     arrays[`${linear}.codes`] = packCodes(codes, bits);
     arrays[`${linear}.scales`] = scales;
@@ -22,23 +21,23 @@ export function writeQuantizedBlock(work: Workspace, layer: number, block: Quant
       arrays[`${linear}.zeros`] = { ...zeros, data: new Int8Array(zeros.data) };
     }
     if (bias) arrays[`${linear}.bias`] = bias;
-    Object.assign(metadata, { bits: `${bits}`, [`${linear}.groupSize`]: `${groupSize}` });
+    arrays[`${linear}.format`] = { data: Int32Array.of(bits, groupSize), shape: [2] };
   }
-  return work.write(blockFile(layer), (path) => writeSafetensors(path, arrays, metadata));
+  return writeArrays(work, blockFile(layer), arrays);
 }
 
 /** The inverse of `writeQuantizedBlock`. */
 export async function readQuantizedBlock(gptq: Artifact, layer: number): Promise<QuantizedBlock> {
   using file = await SafetensorsFile.open(join(gptq.path, blockFile(layer)));
-  const bits = Number(file.metadata.bits);
   const block: QuantizedBlock = {};
   for (const linear of LINEARS.filter((name) => file.tensors.has(`${name}.codes`))) {
+    const [bits, groupSize] = (await file.read(`${linear}.format`)).data as Int32Array;
     const scales = await file.readF32(`${linear}.scales`);
     const zeros = new Float32Array(scales.data.length);
     if (file.tensors.has(`${linear}.zeros`)) zeros.set((await file.read(`${linear}.zeros`)).data as Int8Array);
     block[linear] = {
       bits,
-      groupSize: Number(file.metadata[`${linear}.groupSize`]),
+      groupSize,
       codes: unpackCodes(await file.read(`${linear}.codes`) as NdArray<Uint8Array>, bits, scales.shape[1]),
       scales,
       zeros: { data: zeros, shape: scales.shape },

@@ -1,9 +1,11 @@
 import { diagonalOf } from "../../base/array.ts";
+import { nonFinite } from "../../base/errors.ts";
+import { firstNonFinite } from "../../formats/floats.ts";
 import type { Backend, Tensor } from "../../kernels/backend.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { type Calibrated, type InputStatistics, InputSums } from "../../methods/input_statistics.ts";
 import { type Block, BlockPass, type Site, SITES } from "../../models/forward.ts";
-import { nonFinite, type Streams } from "./streams.ts";
+import type { Streams } from "./streams.ts";
 
 /** The names of the streams that calibration carries: the quantized model's and, except for GPTQ, the dense model's. */
 export const [QUANTIZED, DENSE] = ["stream", "dense"];
@@ -56,7 +58,9 @@ export class BlockCalibration {
       this.#onWindow();
     }
     const statistics = await sums.take();
-    if (!diagonalOf(statistics.hessian).every(Number.isFinite)) throw nonFinite(`blocks.${block.layer}.${site}.input`);
+    const { hessian, drift } = statistics;
+    const overflows = !diagonalOf(hessian).every(Number.isFinite) || (drift && firstNonFinite(drift.data) >= 0);
+    if (overflows) throw nonFinite(`blocks.${block.layer}.${site}.input`);
     return statistics;
   }
 

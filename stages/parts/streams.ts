@@ -1,5 +1,5 @@
 import { type NdArray, range, rowsOf } from "../../base/array.ts";
-import { InputError } from "../../base/errors.ts";
+import { nonFinite } from "../../base/errors.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Backend, Tensor } from "../../kernels/backend.ts";
 import { compute } from "../../kernels/transfer.ts";
@@ -79,7 +79,4 @@ export async function checkActivations(backend: Backend, tensor: Tensor, label: 
   if (!Number.isFinite(energy.data[0])) throw nonFinite(label);
 }
 
-/** The error for activations that hold NaN or infinity. */
-export function nonFinite(label: string): InputError {
-  return new InputError(`The activations at ${label} hold NaN or infinity: the model overflows f32 on this text.`);
-}
+export { nonFinite };
