@@ -19,6 +19,7 @@ async function readPreset(name: string): Promise<unknown> {
   }
   const preset = await readJson(name);
   if (!isRecord(preset)) throw new InputError(`The preset ${name} must be a JSON object of options.`);
+  if ("preset" in preset) throw new InputError(`The preset ${name} cannot name another preset. List its options.`);
   return preset;
 }
 
@@ -30,7 +31,8 @@ function check(given: unknown, nameOf: (key: string) => string): Partial<Options
   const [issue] = error.issues;
   if (issue.code === "unrecognized_keys") throw new InputError(`${nameOf(issue.keys[0])} is not an option.`);
   const key = String(issue.path[0]);
-  throw new InputError(`${nameOf(key)} ${issue.message}, not ${JSON.stringify(values[key])}.`);
+  const shown = typeof values[key] === "number" ? values[key] : JSON.stringify(values[key]);
+  throw new InputError(`${nameOf(key)} ${issue.message}, not ${shown}.`);
 }
 
 /** Accepts the spellings that mean the same: `kv-clip` for `kvClip`, `W4A4`, `r2,r1`, one text for a list of one. */

@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import { createHash } from "node:crypto";
-import { range, rowsOf } from "../base/array.ts";
+import { range } from "../base/array.ts";
 import { InputError } from "../base/errors.ts";
 import { bytesOf } from "../formats/file_io.ts";
 import type { Corpus } from "../formats/text/corpus.ts";
@@ -32,10 +32,10 @@ export async function loadText(
 }
 
 /** Whether a window of `evaluation` starts with a passage that `calibration` has too. */
-export function overlaps(calibration: Text, evaluation: Text): boolean {
-  const { buffer, byteOffset, byteLength } = calibration.tokens.data;
-  const seen = Buffer.from(buffer, byteOffset, byteLength);
-  return range(evaluation.tokens.shape[0]).some((window) =>
-    seen.includes(bytesOf(rowsOf(evaluation.tokens, window, window + 1).data.subarray(0, TELLING_RUN)))
-  );
+export function overlaps({ tokens: { data: calibration } }: Text, { tokens: { data, shape } }: Text): boolean {
+  const seen = Buffer.from(calibration.buffer, calibration.byteOffset, calibration.byteLength);
+  // Windows follow each other in the text, so a passage may be longer than one of them.
+  const length = Math.min(TELLING_RUN, calibration.length, data.length);
+  return range(shape[0]).map((window) => Math.min(window * shape[1], data.length - length))
+    .some((start) => seen.includes(bytesOf(data.subarray(start, start + length))));
 }

@@ -1,7 +1,8 @@
 import { type Reporter, silent } from "../base/reporter.ts";
 import { DEFAULTS, type Options } from "../options/schema.ts";
+import { cutoffOf } from "../workflow/garbage.ts";
 import { inspectSteps } from "../workflow/graph.ts";
-import { type GcOptions, type GcResult, Store } from "../workflow/store.ts";
+import { type GcOptions, type GcResult, isStore, Store } from "../workflow/store.ts";
 import type { Stage } from "./plan.ts";
 import { prepare } from "./prepare.ts";
 
@@ -52,10 +53,12 @@ export async function status(
   return { options: run.options, stages, store: { path: store.path, artifacts: stored.length, bytes } };
 }
 
-/** Frees space in a store. What a live run uses stays. */
+/** Frees space in a store. What a live run uses stays, and a store that does not exist is not created. */
 export async function gc(
   { store: path = DEFAULTS.store, ...options }: GcOptions & { store?: string } = {},
 ): Promise<GcResult> {
+  cutoffOf(options); // A wrong age is refused even where there is nothing to collect.
+  if (!await isStore(path)) return { removed: [], freedBytes: 0, inUse: 0 };
   await using store = await Store.open(path, silent);
   return await store.gc(options);
 }

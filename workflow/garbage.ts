@@ -35,11 +35,18 @@ export interface GcResult {
   readonly inUse: number;
 }
 
+/** The time of last use up to which results go. Refuses an age that makes no sense. */
+export function cutoffOf({ all, olderThanDays = DEFAULT_UNUSED_DAYS }: GcOptions): number {
+  if (typeof olderThanDays !== "number" || !(olderThanDays >= 0)) {
+    throw new InputError(`The age for gc must be 0 days or more, not ${olderThanDays}.`);
+  }
+  return all ? Infinity : Date.now() - olderThanDays * DAY_MS;
+}
+
 /** Collects the store at `root`. Whatever a live run builds or has looked up stays. */
 export async function collectGarbage(root: string, options: GcOptions): Promise<GcResult> {
-  const { all = false, olderThanDays = DEFAULT_UNUSED_DAYS, dryRun = false } = options;
-  if (!(olderThanDays >= 0)) throw new InputError(`The age for gc must be 0 days or more, not ${olderThanDays}.`);
-  const cutoff = all ? Infinity : Date.now() - olderThanDays * DAY_MS;
+  const { all = false, dryRun = false } = options;
+  const cutoff = cutoffOf(options);
   const removed: Removal[] = [];
   let inUse = 0;
   for (const entry of await Entry.all(root)) {

@@ -15,6 +15,7 @@ import { Build, type Workspace } from "./workspace.ts";
 export { freeDiskBytes } from "./disk.ts";
 export type { GcOptions, GcResult, Removal } from "./garbage.ts";
 export { keyOf, type Recipe } from "./recipe.ts";
+export { isStore } from "./store_folder.ts";
 export type { Workspace } from "./workspace.ts";
 
 /** The verified result of a stage. Its files stay until the store that returned it is disposed. */

@@ -17,31 +17,42 @@ async function formatOf(root: string): Promise<number | undefined> {
   return formats.length === 0 ? undefined : Math.max(...formats);
 }
 
-/** Makes `root` a store if it is missing or empty. Refuses any other folder that is not a store of our format. */
-export async function claimFolder(root: string): Promise<void> {
+/** Whether `root` is a store. False if it is missing or empty; any other folder, or another format, is refused. */
+export async function isStore(root: string): Promise<boolean> {
   try {
-    await Deno.mkdir(root, { recursive: true });
     // In this order: a run that starts beside us writes the marker before anything else.
     const stranger = (await childrenOf(root)).find(({ name }) => !SYSTEM_FILES.includes(name));
     const format = await formatOf(root);
-    if (format === STORE_FORMAT) return;
+    if (format === STORE_FORMAT) return true;
     if (format !== undefined) {
       throw new InputError(
         `The store ${root} has format ${format}, and this thinquant reads format ${STORE_FORMAT}. ` +
           `${format > STORE_FORMAT ? "Update thinquant" : "Delete it"}, or give --store another folder.`,
       );
     }
-    if (stranger !== undefined) {
-      throw new InputError(
-        `${root} is not a thinquant store and is not empty (it holds ${JSON.stringify(stranger.name)}). ` +
-          "Give --store a new or empty folder.",
-      );
-    }
+    if (stranger === undefined) return false;
+    throw new InputError(
+      `${root} is not a thinquant store and is not empty (it holds ${JSON.stringify(stranger.name)}). ` +
+        "Give --store a new or empty folder.",
+    );
+  } catch (error) {
+    throw error instanceof InputError ? error : unusable(root, error);
+  }
+}
+
+/** Makes `root` a store if it is missing or empty. */
+export async function claimFolder(root: string): Promise<void> {
+  if (await isStore(root)) return;
+  try {
+    await Deno.mkdir(root, { recursive: true });
     await Deno.writeTextFile(join(root, `${MARKER}${STORE_FORMAT}`), "");
   } catch (error) {
-    if (error instanceof InputError) throw error;
-    const cause = error instanceof Deno.errors.AlreadyExists ? "it is not a folder" : messageOf(error);
-    const message = `Cannot use ${root} as the store: ${cause}. Give --store another folder.`;
-    throw new (isDiskFull(error) ? RunError : InputError)(message, { cause: error });
+    throw unusable(root, error);
   }
+}
+
+function unusable(root: string, error: unknown): Error {
+  const cause = error instanceof Deno.errors.NotADirectory ? "it is not a folder" : messageOf(error);
+  const message = `Cannot use ${root} as the store: ${cause}. Give --store another folder.`;
+  return new (isDiskFull(error) ? RunError : InputError)(message, { cause: error });
 }
