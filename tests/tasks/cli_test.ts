@@ -1,0 +1,100 @@
+import assert from "node:assert/strict";
+import { cpSync, existsSync } from "node:fs";
+import { join } from "node:path";
+import { STAGES } from "../../mod.ts";
+import { flagOf, optionsSchema } from "../../options/schema.ts";
+import { deno, projectFile, task } from "../support/cli.ts";
+import { tempFolder, textFile, words } from "../support/runs.ts";
+import { tinyModel } from "../support/tiny_models.ts";
+
+const { tasks } = JSON.parse(Deno.readTextFileSync(projectFile("deno.json")));
+const VERBS = Object.keys(tasks).filter((name) => tasks[name].includes("tasks/main.ts"));
+
+for (const verb of VERBS) {
+  Deno.test(`${verb} has --help`, async () => {
+    const { code, stdout, stderr } = await task(verb, ["--help"], tempFolder());
+    assert.deepEqual([code, stderr], [0, ""]);
+    assert.match(stdout, new RegExp(`^Usage: thinquant ${verb} [^]*--json`));
+    if (!["pipeline", "status", ...STAGES].includes(verb)) return;
+    for (const name of Object.keys(optionsSchema.shape)) assert.match(stdout, new RegExp(`^  ${flagOf(name)} `, "m"));
+  });
+}
+
+Deno.test("an unknown verb exits 2 and lists the verbs", async () => {
+  const { code, stdout, stderr } = await deno(["run", "-A", projectFile("tasks/main.ts"), "quantise"], tempFolder());
+  assert.deepEqual([code, stdout], [2, ""]);
+  for (const word of ['"quantise"', ...VERBS]) assert(stderr.includes(word), word);
+});
+
+Deno.test("a session in another folder, with relative paths and spaces", async ({ step }) => {
+  const folder = join(tempFolder(), "my work");
+  cpSync(await tinyModel("qwen2"), join(folder, "tiny model"), { recursive: true });
+  for (const name of ["seen text", "held out", "more"]) {
+    Deno.writeTextFileSync(join(folder, `${name}.txt`), words(name));
+  }
+  const preset = { samples: 4, "seq-len": 32, evalWindows: 2, directions: 64, seed: 5, asymmetricWeights: true };
+  Deno.writeTextFileSync(join(folder, "my preset.json"), JSON.stringify(preset));
+  const flags = [
+    ...["--model", "tiny model", "--calibration", "seen text.txt", "--eval", "held out.txt", "--eval=./more.txt"],
+    ...["--preset", "my preset.json", "--seed", "0", "--no-asymmetric-weights", "--device", "cpu"],
+  ];
+  const run = async (verb, ...args) => {
+    const outcome = await task(verb, args, folder);
+    assert.equal(outcome.code, 0, outcome.stderr);
+    return outcome;
+  };
+  let result;
+
+  await step("a stage runs after what it needs, and says where its result is", async () => {
+    const { stdout, stderr } = await run("select", ...flags);
+    assert.match(stdout, /^capture +ran .*\nselect +ran /m);
+    assert(existsSync(join(/^Result: (.*)/m.exec(stdout)[1], "selection.safetensors")));
+    assert.match(stderr, /^capture: done in/m);
+  });
+  await step("--json prints one object on standard output, and progress goes to standard error", async () => {
+    const { stdout, stderr } = await run("pipeline", ...flags, "--json");
+    result = JSON.parse(stdout);
+    assert.match(stderr, /^gptq: done in/m);
+    assert.partialDeepStrictEqual(result, {
+      options: { rotation: "thinquant", seed: 0, samples: 4, asymmetricWeights: false, budget: 5 },
+      device: "cpu",
+      perplexity: { "held out": { windows: 2 }, more: { windows: 2 } },
+      tasks: {},
+    });
+    assert(Object.values(result.perplexity).every(({ dense, quantized }) => dense > 1 && quantized > 1));
+    assert(result.peakMemoryBytes > 2 ** 24);
+    assert.deepEqual(result.stages.map(({ name, cached }) => [name, cached]), STAGES.map((name, i) => [name, i < 2]));
+    for (const { key, seconds, bytes, path } of result.stages) {
+      assert(/^[0-9a-f]{64}$/.test(key) && seconds > 0 && bytes > 0);
+      assert(path.startsWith(join(folder, ".thinquant")) && existsSync(path), path);
+    }
+  });
+  await step("the summary of a second run has the same figures, and no progress", async () => {
+    const { stdout, stderr } = await run("pipeline", ...flags);
+    const { dense, quantized } = result.perplexity["held out"];
+    assert.match(stdout, new RegExp(`^held out +${dense.toFixed(2)} +${quantized.toFixed(2)} `, "m"));
+    assert.deepEqual([stdout.match(/ cached /g).length, stderr], [8, ""]);
+  });
+  await step("--force recomputes the named stage", async () => {
+    const { stages } = JSON.parse((await run("reduce", ...flags, "--force", "--json")).stdout);
+    assert.deepEqual(stages.map(({ cached }) => cached), [true, true, false]);
+  });
+  await step("status and gc", async () => {
+    const { stdout } = await run("status", ...flags, "--group-size", "8");
+    assert.match(stdout, /^fold +cached.*\ngptq +would run: option groupSize: null → 8$/m);
+    assert.match((await run("gc", "--all", "--dry-run")).stdout, /^Would free [\d.]+ [KM]iB/m);
+    assert(result.stages.some(({ path }) => existsSync(path)));
+    assert(JSON.parse((await run("gc", "--older-than", "0", "--json")).stdout).freedBytes > 0);
+    assert(!result.stages.some(({ path }) => existsSync(path)));
+  });
+});
+
+Deno.test("the example runs", async () => {
+  const args = ["run", "-A", projectFile("examples/quantize.ts"), await tinyModel("gpt2"), textFile("held")];
+  const { code, stdout, stderr } = await deno(args, tempFolder());
+  assert.equal(code, 0, stderr);
+  assert.match(
+    stdout,
+    /^quarot on held: perplexity ([\d.]+) dense, [\d.]+ quantized\nthinquant on held: perplexity \1 /,
+  );
+});

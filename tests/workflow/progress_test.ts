@@ -1,0 +1,43 @@
+import assert from "node:assert/strict";
+import { terminalReporter } from "../../workflow/progress.ts";
+
+function terminal(interactive) {
+  const state = { interactive, written: [], time: 0, write: (text) => state.written.push(text), now: () => state.time };
+  return state;
+}
+
+Deno.test("a log gets a line every ten seconds, with the time left at this run's own pace", () => {
+  const log = terminal(false);
+  {
+    using progress = terminalReporter(log).progress("gptq", 100, { done: 50 });
+    for (let i = 0; i < 50; i++) {
+      log.time += 500;
+      progress.advance();
+    }
+  }
+  assert.deepEqual(log.written, [
+    "gptq: going on from 50%\n",
+    "gptq: 70%, 15.0 s left\n",
+    "gptq: 90%, 5.0 s left\n",
+    "gptq: done in 25.0 s\n",
+  ]);
+});
+
+Deno.test("a terminal gets one line that is drawn over, and unfinished work is not called done", () => {
+  const screen = terminal(true);
+  {
+    using progress = terminalReporter(screen).progress("model", 4096, { unit: "bytes" });
+    screen.time = 30_000;
+    progress.advance(1024);
+  }
+  assert.deepEqual(screen.written, [
+    `\r\x1b[2Kmodel ${"█".repeat(6)}${"░".repeat(18)} 25% of 4.0 KiB, 1 min 30 s left`,
+    "\r\x1b[2Kmodel: stopped after 30.0 s\n",
+  ]);
+});
+
+Deno.test("control characters in a file's name never reach the terminal", () => {
+  const log = terminal(false);
+  terminalReporter(log).warn("é\x1b[31m\r\x9b.txt\nnext");
+  assert.deepEqual(log.written, ["Warning: é\ufffd[31m\ufffd\ufffd.txt\nnext\n"]);
+});
