@@ -46,7 +46,8 @@ export function lower({ nodes, outputs }: Trace): OnnxBuilder {
   return onnx;
 }
 
-function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node: Node, operands: string[]): string {
+/** Adds the ONNX nodes of one operation on the values named `operands`, and gives the name of its result. */
+export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node: Node, operands: string[]): string {
   const { operation, shape } = node;
   const [x] = operands;
   switch (operation.kind) {

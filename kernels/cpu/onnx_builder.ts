@@ -1,10 +1,10 @@
 import proto from "onnx-proto";
 import type { NdArray, TypedArray } from "../../base/array.ts";
 
-const { ModelProto, AttributeProto } = proto.onnx;
+const { ModelProto, AttributeProto, TensorProto } = proto.onnx;
 
 /** ONNX's numbers for element types. */
-export const ELEMENT = { f32: 1, u8: 2, i8: 3, i32: 6, i64: 7, f64: 11 } as const;
+export const ELEMENT = { f32: 1, u8: 2, i8: 3, i32: 6, i64: 7, f16: 10, f64: 11, bf16: 16 } as const;
 
 /** An element type of an ONNX tensor. */
 export type Element = keyof typeof ELEMENT;
@@ -48,6 +48,23 @@ export class OnnxBuilder {
     return name;
   }
 
+  /** A constant whose bytes lie in the file `location`, beside the model's. It does not count toward ONNX's 2 GB. */
+  external(
+    name: string,
+    element: Element,
+    shape: readonly number[],
+    place: { location: string; offset: number; length: number },
+  ): string {
+    this.#constants.push({
+      name,
+      dims: [...shape],
+      dataType: ELEMENT[element],
+      dataLocation: TensorProto.DataLocation.EXTERNAL,
+      externalData: Object.entries(place).map(([key, value]) => ({ key, value: `${value}` })),
+    });
+    return name;
+  }
+
   /** An f32 scalar. */
   scalar(value: number): string {
     return this.constant({ data: Float32Array.of(value), shape: [] });
@@ -82,10 +99,11 @@ export class OnnxBuilder {
 
   encode(): Uint8Array {
     const rename = (names?: string[] | null): string[] => names!.map((name) => this.#published.get(name) ?? name);
+    const used = new Set(this.#nodes.flatMap((node) => node.input!));
     const graph = {
       name: "thinquant",
       node: this.#nodes.map((node) => ({ ...node, input: rename(node.input), output: rename(node.output) })),
-      initializer: this.#constants,
+      initializer: this.#constants.filter(({ name }) => used.has(name!)),
       input: this.#inputs,
       output: this.#outputs,
     };

@@ -1,0 +1,183 @@
+"""Loads exports with their real consumers, and compares what those compute with what thinquant scored.
+
+    python tests/oracle/export_consumers.py TEXT EXPORT...
+
+TEXT is the file that the exports were scored on. Needs tokenizers and safetensors and, by format, transformers with
+compressed-tensors, llama-cpp-python, or onnxruntime. Where export_cases.ts left logits beside an export, those are
+compared too. Exits with 1 if any check fails.
+"""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.update(ORT_DISABLE_TELEMETRY="1", HF_HUB_OFFLINE="1", TQDM_DISABLE="1")
+
+import numpy as np
+from safetensors.numpy import load_file
+from tokenizers import Tokenizer
+
+PROMPT = "The capital of France is"
+SAMPLE = "It's 1234 words,  and\n\nTHEY'LL fit: naïve 漢字 🙂 the end. "
+
+
+def distance(actual, expected):
+    return float(np.linalg.norm(actual - expected) / np.linalg.norm(expected))
+
+
+def perplexity(logits_of, windows):
+    losses = []
+    for window in windows:
+        logits = np.asarray(logits_of(window), np.float32)[:-1]
+        top = logits.max(-1, keepdims=True)
+        losses.append(np.log(np.exp(logits - top).sum(-1)) + top[:, 0] - logits[np.arange(len(logits)), window[1:]])
+    return float(np.exp(np.mean(losses, dtype=np.float64)))
+
+
+class Transformers:
+    """Stock transformers in f32. For R4, the transform code of compressed-tensors stands in for vLLM."""
+
+    tolerance = 0.01
+
+    def __init__(self, folder, manifest):
+        import torch
+        from transformers import AutoModelForCausalLM, logging
+
+        logging.disable_progress_bar()
+        torch.set_grad_enabled(False)
+        self.torch, self.notes = torch, {}
+        self.load = lambda path, **more: AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32, **more)
+        config = json.loads((folder / "config.json").read_text())
+        if "transform_config" in config.get("quantization_config", {}):
+            self.model = self.with_r4(folder, config)
+            return
+        self.model, report = self.load(folder, output_loading_info=True)
+        assert not any(report.values()), report
+        self.notes["as its config says"] = lambda windows: self.in_own_type(folder, config, windows)
+
+    def in_own_type(self, folder, config, windows):
+        if config["dtype"] == "float32":
+            return "the same"
+        self.model = type(self.model).from_pretrained(folder)
+        return f"{perplexity(self.logits, windows):.4f} in {self.model.dtype}"
+
+    def with_r4(self, folder, config):
+        from compressed_tensors.transform import TransformConfig, apply_transform_config
+        from safetensors.torch import load_file
+
+        try:
+            self.load(folder)
+        except ValueError as error:
+            assert "vLLM" in str(error), error
+        else:
+            raise AssertionError("transformers loaded a model whose R4 it skips")
+        for group in config["quantization_config"]["config_groups"].values():
+            del group["requires"]
+        transforms = TransformConfig.model_validate(config["quantization_config"].pop("transform_config"))
+        for scheme in transforms.config_groups.values():
+            scheme.apply = [args for args in scheme.apply if args.is_online()]
+        with tempfile.TemporaryDirectory() as copy:
+            shutil.copytree(folder, copy, dirs_exist_ok=True)
+            Path(copy, "config.json").write_text(json.dumps(config))
+            model = self.load(copy)
+            model(self.torch.tensor([[0]]))
+        apply_transform_config(model, transforms)
+        for name, matrix in load_file(folder / "model.safetensors").items():
+            if ".R4_input." in name:
+                model.get_parameter(name).copy_(matrix)
+        return model
+
+    def logits(self, tokens):
+        return self.model(self.torch.tensor([list(tokens)]), use_cache=False).logits[0].float().numpy()
+
+
+class LlamaCpp:
+    tolerance = 0.02
+
+    def __init__(self, folder, manifest, path=None):
+        from llama_cpp import Llama
+
+        length = max(64, manifest["options"]["seqLen"])
+        path = path or next(folder.glob("*.gguf"))
+        self.model = Llama(str(path), n_ctx=length, n_batch=length, n_threads=2, logits_all=True, verbose=False)
+        ours = self.model.tokenize(SAMPLE.encode())
+        theirs = Tokenizer.from_file(str(folder / "tokenizer.json")).encode(SAMPLE).ids
+        assert ours == theirs, f"llama.cpp gives the tokens {ours}, not {theirs}"
+        self.notes = {"generates": lambda _: repr(self.model(PROMPT, max_tokens=12, temperature=0)["choices"][0]["text"])}
+
+    def logits(self, tokens):
+        self.model.reset()
+        self.model.eval([int(token) for token in tokens])
+        return self.model.scores[: len(tokens)].copy()
+
+
+class OnnxRuntime:
+    tolerance = 0.01
+
+    def __init__(self, folder, manifest):
+        import onnxruntime
+
+        self.session = onnxruntime.InferenceSession(next(folder.glob("onnx/*.onnx")))
+        self.caches = [value for value in self.session.get_inputs() if value.name.startswith("past")]
+        self.notes = {"cache against a full pass": self.decoding}
+
+    def step(self, tokens, past=None):
+        past = past or [np.zeros((1, cache.shape[1], 0, cache.shape[3]), np.float32) for cache in self.caches]
+        start = past[0].shape[2]
+        logits, *present = self.session.run(
+            ["logits", *(cache.name.replace("past_key_values", "present") for cache in self.caches)],
+            dict(
+                input_ids=np.array([tokens], np.int64),
+                position_ids=np.arange(start, start + len(tokens))[None],
+                attention_mask=np.ones((1, start + len(tokens)), np.int64),
+                **{cache.name: value for cache, value in zip(self.caches, past)},
+            ),
+        )
+        return logits[0], present
+
+    def logits(self, tokens):
+        return self.step(tokens)[0]
+
+    def decoding(self, windows):
+        tokens = windows[0][:20]
+        logits, past = self.step(tokens[:8])
+        for token in tokens[8:]:
+            row, past = self.step([token], past)
+            logits = np.concatenate([logits, row])
+        return f"off by {distance(logits, self.logits(tokens)):.1e}"
+
+
+CONSUMERS = {"hf": Transformers, "compressed-tensors": Transformers, "gguf": LlamaCpp, "onnx": OnnxRuntime}
+
+
+def windows_of(folder, text, score):
+    count, length = score["windows"], score["windowLength"]
+    ids = Tokenizer.from_file(str(folder / "tokenizer.json")).encode(text[: 16 * count * length]).ids
+    return np.array(ids[: count * length]).reshape(count, length)
+
+
+def judge(folder, text):
+    manifest = json.loads((folder / "thinquant.json").read_text())
+    score = manifest["perplexity"][text.stem]
+    windows = windows_of(folder, text.read_text(), score)
+    consumer = CONSUMERS[manifest["format"]](folder, manifest)
+    found = perplexity(consumer.logits, windows)
+    gap = found / score["quantized"] - 1
+    report = [f"perplexity {found:.4f} against {score['quantized']:.4f} ({gap:+.3%})"]
+    passed = abs(gap) <= consumer.tolerance
+    if (recorded := Path(f"{folder}.safetensors")).exists():
+        expected = load_file(recorded)
+        error = distance(consumer.logits(expected["tokens"]), expected["logits"])
+        report.append(f"logits off by {error:.1e}")
+        passed &= error < 0.05
+    report += [f"{label}: {note(windows)}" for label, note in consumer.notes.items()]
+    print("ok  " if passed else "FAIL", folder.name, "; ".join(report), flush=True)
+    return passed
+
+
+if __name__ == "__main__":
+    text, *folders = map(Path, sys.argv[1:])
+    sys.exit(not all([judge(folder, text) for folder in folders if folder.is_dir()]))
