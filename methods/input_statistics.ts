@@ -100,7 +100,7 @@ export class InputSums implements Disposable {
       );
       errors = graph.sub(wanted, pass.project(site as "o" | "down", input));
     }
-    const shares = tokenWeights(graph, site, first, dense!.after);
+    const shares = tokenWeights(graph, site, first, dense!.after, "hessian");
     const roots = graph.unary("sqrt", shares);
     const mean = (x: Operand): Operand => graph.matmul(shares, x, { transposeA: true });
     const biased = readersOf(site, this.#block.decoder).every((linear) => `${linear}.bias` in this.#block.weights);
