@@ -1,0 +1,123 @@
+/** The cotangents of element-wise and vector-wise operations. In each, `y` is the node and `g` is its cotangent. */
+import { meanOf, repeated } from "./gradients_shapes.ts";
+import type { Graph, Node } from "./graph.ts";
+import { type Binary, type Quantizer, type Reduction, SMALLEST_SCALE, type Unary } from "./operations.ts";
+
+/** geluTanh(x) = x · sigmoid(x · (`LINEAR` + `CUBIC` · x²)). */
+const LINEAR = 2 * Math.sqrt(2 / Math.PI);
+const CUBIC = 0.044715 * LINEAR;
+
+/** Rounding moves a value by half a step at most. One that moved by more than this share of a step was clipped. */
+const CLIPPED = 0.5001;
+
+/** The cotangent of a unary function's operand. */
+export function unaryGradient(graph: Graph, fn: Unary, y: Node, g: Node): Node {
+  const [x] = y.operands;
+  const bell = (variance: number): Node => graph.unary("exp", graph.mul(graph.mul(x, x), -0.5 / variance));
+  switch (fn) {
+    case "round":
+      return g;
+    case "neg":
+      return graph.unary("neg", g);
+    case "sign":
+      return graph.mul(g, 0);
+    case "abs":
+      return graph.mul(g, graph.unary("sign", x));
+    case "sqrt":
+      return graph.div(g, graph.mul(y, 2));
+    case "exp":
+      return graph.mul(g, y);
+    case "log":
+      return graph.div(g, x);
+    case "erf":
+      return graph.mul(g, graph.mul(bell(0.5), 2 / Math.sqrt(Math.PI)));
+    case "tanh":
+      return graph.mul(g, graph.sub(1, graph.mul(y, y)));
+    case "sigmoid":
+      return graph.mul(g, graph.mul(y, graph.sub(1, y)));
+    case "silu": {
+      const gate = graph.unary("sigmoid", x);
+      return graph.mul(g, graph.add(gate, graph.mul(y, graph.sub(1, gate))));
+    }
+    case "gelu": {
+      const below = graph.mul(graph.add(graph.unary("erf", graph.mul(x, Math.SQRT1_2)), 1), 0.5);
+      return graph.mul(g, graph.add(below, graph.mul(graph.mul(x, bell(1)), 1 / Math.sqrt(2 * Math.PI))));
+    }
+    case "geluTanh": {
+      const square = graph.mul(x, x);
+      const gate = graph.unary("sigmoid", graph.mul(x, graph.add(graph.mul(square, CUBIC), LINEAR)));
+      const slope = graph.add(graph.mul(square, 3 * CUBIC), LINEAR);
+      return graph.mul(g, graph.add(gate, graph.mul(graph.mul(y, graph.sub(1, gate)), slope)));
+    }
+  }
+}
+
+/** The cotangent of a binary function's operand `index`, still in the broadcast shape. */
+export function binaryGradient(graph: Graph, fn: Binary, y: Node, g: Node, index: number): Node {
+  const [a, b] = y.operands;
+  switch (fn) {
+    case "add":
+      return g;
+    case "sub":
+      return index === 0 ? g : graph.unary("neg", g);
+    case "mul":
+      return graph.mul(g, index === 0 ? b : a);
+    case "div":
+      return index === 0 ? graph.div(g, b) : graph.div(graph.mul(g, y), graph.unary("neg", b));
+    case "less":
+      return graph.mul(g, 0);
+    case "min":
+    case "max": {
+      const second = graph.mul(g, fn === "min" ? graph.binary("less", b, a) : graph.binary("less", a, b));
+      return index === 0 ? graph.sub(g, second) : second;
+    }
+  }
+}
+
+/** The cotangent of a reduction's operand. */
+export function reductionGradient(graph: Graph, { fn, axis }: { fn: Reduction; axis: number }, y: Node, g: Node): Node {
+  const [x] = y.operands;
+  switch (fn) {
+    case "sum":
+      return repeated(graph, g, axis, x.shape[axis]);
+    case "logSumExp":
+      return graph.mul(graph.unary("exp", graph.sub(x, y)), g);
+    case "argmax":
+      return graph.mul(x, 0);
+    case "min":
+    case "max": {
+      const attains = graph.sub(1, fn === "min" ? graph.binary("less", y, x) : graph.binary("less", x, y));
+      return graph.mul(attains, graph.div(g, graph.reduce("sum", attains, axis)));
+    }
+  }
+}
+
+/** The cotangent of a norm's operand. */
+export function normGradient(
+  graph: Graph,
+  { centred, epsilon }: { centred: boolean; epsilon: number },
+  y: Node,
+  g: Node,
+): Node {
+  const centre = (values: Node): Node => (centred ? graph.sub(values, meanOf(graph, values)) : values);
+  const x = centre(y.operands[0]);
+  const size = graph.unary("sqrt", graph.add(meanOf(graph, graph.mul(x, x)), epsilon));
+  return graph.div(graph.sub(centre(g), graph.mul(y, meanOf(graph, graph.mul(g, y)))), size);
+}
+
+/** The cotangent of a quantizer's operand when only its rounding counts as the identity and its zero as a constant. */
+export function rangeGradient(graph: Graph, { bits, clip }: Quantizer, y: Node, g: Node): Node {
+  const [x] = y.operands;
+  const [axis, share] = [x.shape.length - 1, clip / (2 ** bits - 1)];
+  const [low, high] = [graph.reduce("min", x), graph.reduce("max", x)];
+  const span = graph.sub(graph.binary("max", high, 0), graph.binary("min", low, 0));
+  const scale = graph.binary("max", graph.mul(span, share), SMALLEST_SCALE);
+  const error = graph.sub(y, x);
+  // With the whole range, only a tie can be clipped.
+  const kept = clip < 1 && graph.binary("less", graph.unary("abs", error), graph.mul(scale, CLIPPED));
+  const moved = kept ? graph.sub(y, graph.mul(x, kept)) : error;
+  const ofSpan = graph.mul(graph.div(graph.reduce("sum", graph.mul(g, moved)), scale), share);
+  const ofHigh = reductionGradient(graph, { fn: "max", axis }, high, graph.mul(ofSpan, graph.binary("less", 0, high)));
+  const ofLow = reductionGradient(graph, { fn: "min", axis }, low, graph.mul(ofSpan, graph.binary("less", low, 0)));
+  return graph.add(kept ? graph.mul(g, kept) : g, graph.sub(ofHigh, ofLow));
+}
