@@ -1,0 +1,51 @@
+/** What DartQuant and SpinQuant share: they learn whole matrices, from the start that QuaRot keeps. */
+import { type NdArray, toF32, toF64 } from "../../base/array.ts";
+import { withPrefix } from "../../base/records.ts";
+import { qr, transpose } from "../../kernels/linalg/mod.ts";
+import { fromDense } from "../../methods/dense_rotation.ts";
+import { denseRotation } from "../../methods/rotation.ts";
+import type { Step } from "../../workflow/graph.ts";
+import { type Arrays, readArrays, writeArrays } from "../artifacts/arrays.ts";
+import { FILES, initialRotation, rotationNames } from "../artifacts/rotations.ts";
+import type { Run } from "../run.ts";
+
+/** The rotations that `--learn` names. */
+export function learnedNames({ model, options }: Run): string[] {
+  return rotationNames(model.decoder).filter((name) => options.learn.includes(name.split(".")[0]));
+}
+
+/** A rotation's R0 as a matrix. */
+export async function initialMatrix({ model, options }: Run, name: string): Promise<NdArray> {
+  return toF32(await denseRotation(initialRotation(name, model.decoder, options.seed)));
+}
+
+/**
+ * Writes every rotation in factored form. Where `solve` has a `ROTATION.matrix`, that is its rows made orthonormal, in
+ * order and in f64; elsewhere it is R0.
+ */
+export function denseCompleteStep(
+  { model: { decoder }, options: { seed } }: Run,
+  solve: Step,
+): Step<{ learned: number }> {
+  return {
+    stage: "complete",
+    version: 1,
+    options: { seed, hidden: decoder.hidden, headSize: decoder.headSize, layers: decoder.layers, dense: true },
+    needs: { solve },
+    async build(work, input): Promise<{ learned: number }> {
+      const arrays: Arrays = {};
+      let learned = 0;
+      for (const name of rotationNames(decoder)) {
+        const { matrix } = await readArrays<{ matrix?: NdArray }>(input(solve), FILES.solve, `${name}.`);
+        let rotation = initialRotation(name, decoder, seed);
+        if (matrix) {
+          rotation = await fromDense(transpose(qr(transpose(toF64(matrix))).q), rotation);
+          learned++;
+        }
+        Object.assign(arrays, withPrefix(`${name}.`, { ...rotation }));
+      }
+      await writeArrays(work, FILES.complete, arrays);
+      return { learned };
+    },
+  };
+}
