@@ -1,0 +1,57 @@
+#!/usr/bin/env node
+/** The installed `thinquant` command: starts tasks/main.ts in Deno as `deno task` would, but in the user's folder. */
+import { spawn } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { constants } from "node:os";
+import process from "node:process";
+import { fileURLToPath } from "node:url";
+
+const MAIN = "tasks/main.ts";
+const SIGNALS = process.platform === "win32" ? ["SIGINT", "SIGBREAK"] : ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
+
+const inPackage = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
+
+/** The flags, permissions among them, that the verb's task gives `deno run`. */
+function runFlags(verb) {
+  const { tasks } = JSON.parse(readFileSync(inPackage("deno.json"), "utf8"));
+  const words = String(tasks[verb]).split(" ");
+  // Without a known verb there is only the usage to print, and gc has the fewest permissions.
+  return words.includes(MAIN) ? words.slice(words.indexOf("run") + 1, words.indexOf(MAIN)) : runFlags("gc");
+}
+
+/**
+ * Deno's executable. The npm package finds it whether or not its install script ran. package.json calls that package
+ * optional because Deno takes over a plain dependency, into deno.lock and as the `deno` of every task.
+ */
+function runtime() {
+  if (process.versions.deno) return process.execPath;
+  try {
+    return createRequire(import.meta.url)("deno/install_api.cjs").runInstall();
+  } catch (error) {
+    fail(`${error.message.split("\n")[0]}. Install thinquant again with --include=optional.`);
+  }
+}
+
+function fail(message) {
+  console.error(`error: cannot start Deno: ${message}`);
+  process.exit(1);
+}
+
+const args = process.argv.slice(2);
+const flags = [...runFlags(args[0]), "--config", inPackage("deno.json"), "--frozen"];
+const child = spawn(runtime(), ["run", ...flags, inPackage(MAIN), ...args], {
+  stdio: "inherit",
+  env: { DENO_NO_UPDATE_CHECK: "1", ...process.env },
+});
+const forward = (signal) => child.kill(signal);
+for (const signal of SIGNALS) process.on(signal, forward);
+child.on("error", (error) => fail(error.message));
+child.on("exit", (code, signal) => {
+  process.exitCode = code ?? 128 + constants.signals[signal];
+  // A shell stops its script at Ctrl-C only if the command died of the signal.
+  if (SIGNALS.includes(signal)) {
+    process.off(signal, forward);
+    process.kill(process.pid, signal);
+  }
+});
