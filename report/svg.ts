@@ -1,0 +1,21 @@
+import { parse, View } from "vega";
+import { compile, type Config, type TopLevelSpec } from "vega-lite";
+
+const STYLE: Config = {
+  font: "Helvetica, Arial, sans-serif",
+  view: { stroke: null, continuousWidth: 400, continuousHeight: 220 },
+  axis: { labelFontSize: 11, titleFontSize: 12, titleFontWeight: "normal", gridColor: "#e8e8e8" },
+  legend: { labelFontSize: 11, titleFontWeight: "normal", labelLimit: 260 },
+  title: { anchor: "start", fontSize: 13 },
+};
+
+/** Draws a Vega-Lite chart. Users' text belongs in its data or titles, which Vega escapes, and never in a field name. */
+export async function drawSvg(spec: TopLevelSpec): Promise<string> {
+  const view = new View(parse(compile(spec, { config: STYLE }).spec), { renderer: "none" });
+  try {
+    // XML has no spelling for control characters.
+    return (await view.toSVG()).replace(/\p{Cc}/gu, " ");
+  } finally {
+    view.finalize();
+  }
+}

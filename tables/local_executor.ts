@@ -1,0 +1,56 @@
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { Readable } from "node:stream";
+import { RunError } from "../base/errors.ts";
+import type { Reporter } from "../base/reporter.ts";
+import { flagsOf } from "../report/command.ts";
+import type { Dispatch, Job } from "./job.ts";
+
+const ROOT = join(import.meta.dirname!, "..");
+
+/**
+ * Runs the jobs one after the other, each as its own command in a new process. Only that gives a job its own peak
+ * memory: Workers share the process's peak, and ONNX Runtime's arena. It also lets the others survive one that is killed.
+ */
+export async function runLocally(jobs: readonly Job[], { reporter, isCached }: Dispatch): Promise<Map<Job, string>> {
+  const failures = new Map<Job, string>();
+  for (const [index, job] of jobs.entries()) {
+    if (await isCached(job)) continue;
+    reporter.info(`Job ${index + 1} of ${jobs.length}: ${job.label}`);
+    const failure = await failureOf(start(job), reporter);
+    if (failure !== undefined) failures.set(job, failure);
+  }
+  return failures;
+}
+
+function start({ target, options }: Job): Deno.ChildProcess {
+  const program = ["run", "-q", "--config", join(ROOT, "deno.json"), "-P=run", join(ROOT, "tasks", "main.ts")];
+  try {
+    return new Deno.Command(Deno.execPath(), {
+      args: [...program, target, ...flagsOf(options)],
+      env: { INIT_CWD: Deno.cwd(), NO_COLOR: "1" },
+      stdin: "null",
+      stdout: "null",
+      stderr: "piped",
+    }).spawn();
+  } catch (error) {
+    if (!(error instanceof Deno.errors.NotCapable)) throw error;
+    throw new RunError(
+      "Each job runs in its own process, which Deno was not allowed to start. " +
+        'Pass it --allow-run, or set "run": true in the permissions that deno.json gives this task.',
+    );
+  }
+}
+
+/** Passes on what the process says, and returns its error without a stack trace. */
+async function failureOf(child: Deno.ChildProcess, reporter: Reporter): Promise<string | undefined> {
+  let message: string | undefined;
+  for await (const line of createInterface({ input: Readable.from(child.stderr) })) {
+    reporter.info(`  ${line}`);
+    message ??= /^(?:error: |(?=\w*Error\b))(.+)/.exec(line)?.[1];
+  }
+  const { success, code, signal } = await child.status;
+  if (success) return undefined;
+  if (signal === "SIGKILL") return "The job was killed, as happens when memory runs out.";
+  return message ?? `The job ended with ${signal ?? `exit code ${code}`}.`;
+}
