@@ -70,14 +70,20 @@ Deno.test("a flipped byte or a truncated file in any stage is noticed and recomp
     const reporter = recorder();
     result = await runPipeline(options, { reporter });
     assert.deepEqual(ran(result), stages);
-    assert.deepEqual(reporter.warnings.map((warning) => /result of (\w+) .* is damaged/.exec(warning)?.[1]), stages);
+    assert.deepEqual(
+      reporter.warnings.map((warning) => /result of (\w+) .* is damaged/.exec(warning)?.[1]).sort(),
+      stages.toSorted(),
+    );
     assertUnbroken(result);
   };
   for (const damage of damages) {
-    for (const stage of STAGES) {
-      const files = Object.entries(filesOf(result)).filter(([name]) => name.startsWith(stage)).sort();
-      damage(files[random.below(files.length)][1]);
-      await repair([stage]);
+    // The stages between the damaged ones must stay cached.
+    for (const stages of [0, 1].map((parity) => STAGES.filter((_, i) => i % 2 === parity))) {
+      for (const stage of stages) {
+        const files = Object.entries(filesOf(result)).filter(([name]) => name.startsWith(stage)).sort();
+        damage(files[random.below(files.length)][1]);
+      }
+      await repair(stages);
     }
     damage(join(dirname(stageOf(result, "reduce").path), "manifest.json"));
     await repair(["reduce"]);
@@ -87,8 +93,8 @@ Deno.test("a flipped byte or a truncated file in any stage is noticed and recomp
 Deno.test("two runs share a store and its work, and gc between them takes nothing that they use", async () => {
   const options = await newOptions();
   const { store } = options;
-  const collections = [];
-  const collector = recorder((label) => label === "gptq" && collections.push(gc({ store, all: true })));
+  let collection;
+  const collector = recorder((label) => label === "gptq" && (collection ??= gc({ store, all: true })));
   {
     // This run stays open, as one that goes on to export would.
     await using prepared = await prepare(options, "eval", recorder());
@@ -100,9 +106,11 @@ Deno.test("two runs share a store and its work, and gc between them takes nothin
     assert.deepEqual(await gc({ store, all: true }), { removed: [], freedBytes: 0, inUse: artifacts.size });
     assertUnbroken(theirs);
   }
-  const collected = await runPipeline({ ...options, weights: "rtn" }, { reporter: collector });
-  const removed = (await Promise.all(collections)).flatMap(({ removed }) => removed.map(({ stage }) => stage));
-  assert(removed.includes("gptq") && removed.every((stage) => ["gptq", "eval"].includes(stage)), `${removed}`);
-  assert.deepEqual(ran(collected), ["gptq", "eval"]);
+  {
+    await using prepared = await prepare({ ...options, weights: "rtn" }, "eval", collector);
+    await execute(prepared);
+    const removed = (await collection).removed.map(({ stage }) => stage);
+    assert.deepEqual(removed.sort(), ["eval", "gptq"]); // The results of gptaq, which no live run uses.
+  }
   assert.deepEqual(ran(await runPipeline({ ...options, weights: "rtn" })), []);
 });
