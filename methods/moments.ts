@@ -24,14 +24,34 @@ export function readerNorm(graph: Graph, { decoder, weights }: Block, site: keyo
   return graph.unary("sqrt", graph.reduce("sum", graph.reshape(graph.reduce("sum", graph.mul(folded, folded)), [-1])));
 }
 
+/** What `Averages` has gathered, as it is stored: `NAME.sum`, and `NAME.count` `[1]`. */
+export type Sums = Record<string, NdArray<Float64Array>>;
+
 /** The mean over windows of small named arrays, summed in f64. */
 export class Averages {
   readonly #sums: Record<string, NdArray<Float64Array> & { count: number }> = {};
 
-  add(name: string, { data, shape }: NdArray): void {
+  /** Adds one window's array, or the sum of `count`. */
+  add(name: string, { data, shape }: NdArray<Float32Array | Float64Array>, count = 1): void {
     const sum = this.#sums[name] ??= { data: new Float64Array(data.length), shape, count: 0 };
     for (let i = 0; i < data.length; i++) sum.data[i] += data[i];
-    sum.count++;
+    sum.count += count;
+  }
+
+  sums(): Sums {
+    return Object.fromEntries(
+      Object.entries(this.#sums).flatMap(([name, { data, shape, count }]) => [
+        [`${name}.sum`, { data, shape }],
+        [`${name}.count`, { data: Float64Array.of(count), shape: [1] }],
+      ]),
+    );
+  }
+
+  /** Adds the `sums` of other windows. */
+  absorb(sums: Sums): void {
+    for (const name of Object.keys(sums).flatMap((key) => /^(.*)\.sum$/.exec(key)?.[1] ?? [])) {
+      this.add(name, sums[`${name}.sum`], sums[`${name}.count`].data[0]);
+    }
   }
 
   means(): Record<string, NdArray> {

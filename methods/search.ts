@@ -27,6 +27,11 @@ export interface SearchState {
   readonly summary: SearchSummary;
 }
 
+/** A search's arrays without what only merging needs. */
+export function withoutCandidateIds(arrays: SearchState["arrays"]): SearchState["arrays"] {
+  return Object.fromEntries(Object.entries(arrays).filter(([name]) => !RULES.some((rule) => name === `${rule}.ids`)));
+}
+
 /** `[3, rows]`: the length of each of `rows`, its largest entry, and its largest entry after the rotation `initial`. */
 export function measureRows(graph: Graph, rows: Operand, initial: Transform<Operand>): Operand {
   const peak = (x: Operand): Operand =>
@@ -54,13 +59,16 @@ export class Search {
     this.#earlierPairs = from?.summary.scoredPairs ?? 0;
   }
 
-  /** Takes `rows` `[n, width]` with their `measureRows`. Keeping the rows with the highest draws is a uniform sample. */
-  async offer(rows: NdArray, measures: NdArray, random: Random): Promise<void> {
+  /**
+   * Takes `rows` `[n, width]` with their `measureRows`. Keeping the rows with the highest draws is a uniform sample.
+   * A search that sees only part of the stream must be told `firstId`, the first row's place in the whole.
+   */
+  async offer(rows: NdArray, measures: NdArray, random: Random, firstId: number = this.#activations): Promise<void> {
     const count = rows.shape[0];
     const [norms, ...peaks] = [0, 1, 2].map((i) => measures.data.subarray(i * count, (i + 1) * count));
     const scores = [...peaks, norms.map(() => random.uniform())];
-    this.#shortlists.forEach((shortlist, i) => shortlist.offer(rows, scores[i]));
-    await this.#probe.offer(rows, norms, this.#activations);
+    this.#shortlists.forEach((shortlist, i) => shortlist.offer(rows, scores[i], firstId));
+    await this.#probe.offer(rows, norms, firstId);
     this.#activations += count;
     this.#largestNorm = norms.reduce((a, b) => Math.max(a, b), this.#largestNorm);
   }

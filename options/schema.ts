@@ -43,6 +43,8 @@ export const optionsSchema = z.strictObject({
   seqLen: count.min(2, "must be at least 2").nullable()
     .describe("tokens in a window (default: 2048, or the model's context if that is shorter)"),
   evalWindows: count.nullable().describe("score only the first windows (default: all, or 16 of sotu)"),
+  shards: count.max(1000, "must be at most 1000")
+    .describe("split capture and eval by windows into this many steps, which Slurm runs side by side"),
   device: oneOf("auto", "cpu", "webgpu").describe("where to compute; auto takes a GPU if there is one"),
   store: text.describe("the folder for the stages' results"),
   ...baselineOptions,
@@ -82,6 +84,7 @@ export const DEFAULTS: Options = {
   samples: null,
   seqLen: null,
   evalWindows: null,
+  shards: 1,
   device: "auto",
   store: ".thinquant",
   ...BASELINE_DEFAULTS,

@@ -44,13 +44,18 @@ export async function execute(
   prepared: Prepared,
   forced: (step: Step) => boolean = () => false,
 ): Promise<Map<Step, Artifact>> {
-  const { run, store, steps } = prepared;
+  const { store, steps } = prepared;
   const standings = await inspectSteps(store, steps);
   const due = steps.filter((step) => forced(step) || !standings.get(step)!.artifact);
-  if (due.length > 0) await checkRoom(prepared, due);
-  // A NaN in the last block should not wait for hours to be found. A stored gptq or fold has met every weight.
-  if (due.length > 0 && !steps.some((step) => ["fold", "gptq"].includes(step.stage) && !due.includes(step))) {
-    await checkWeights(run.model);
-  }
+  if (due.length > 0) await checkBeforeWork(prepared, due);
   return runSteps(store, steps, forced);
+}
+
+/** Stops at a full disk or a faulty weight before the steps that are `due` begin. */
+export async function checkBeforeWork(prepared: Prepared, due: readonly Step[]): Promise<void> {
+  await checkRoom(prepared, due);
+  // A NaN in the last block should not wait for hours to be found. A stored gptq or fold has met every weight.
+  if (!prepared.steps.some((step) => ["fold", "gptq"].includes(step.stage) && !due.includes(step))) {
+    await checkWeights(prepared.run.model);
+  }
 }

@@ -2,7 +2,7 @@ import type { BlockNoise } from "../methods/noise.ts";
 import type { QuantizedScore, Score } from "../stages/eval.ts";
 import type { TaskScore } from "../stages/eval_tasks.ts";
 import type { RunOptions } from "../stages/run.ts";
-import type { Step } from "../workflow/graph.ts";
+import { neededSteps, type Step } from "../workflow/graph.ts";
 import { peakMemory } from "../workflow/memory.ts";
 import type { Artifact } from "../workflow/store.ts";
 import { type Cost, costOf } from "./cost.ts";
@@ -47,7 +47,7 @@ export interface TaskResult {
 
 /**
  * A stage's artifact. eval has one for each text and model: `key` and `path` are then the last one's, and `parts`
- * lists them all.
+ * lists them all. The time and bytes of shards count toward the artifact that merges them.
  */
 export interface StageResult {
   readonly name: Stage;
@@ -66,7 +66,10 @@ export async function describeResult(
   { run, scores, tasks, stages }: Prepared,
   artifacts: ReadonlyMap<Step, Artifact>,
 ): Promise<Result> {
-  const of = (stage: Stage): Artifact[] => [...artifacts.values()].filter((artifact) => artifact.stage === stage);
+  const of = (stage: Stage): Artifact[] =>
+    [...artifacts.keys()].filter((step) => step.stage === stage && !step.shard).map((step) =>
+      withShards(step, artifacts)
+    );
   const perplexity = scores.map(({ text, dense, quantized }) => {
     const { perplexity, ...rest } = artifacts.get(quantized)!.summary as QuantizedScore;
     return [text.name, { dense: (artifacts.get(dense)!.summary as Score).perplexity, quantized: perplexity, ...rest }];
@@ -89,6 +92,18 @@ export async function describeResult(
     stages: STAGES.filter((stage) => of(stage).length > 0).map((stage) => describeStage(stage, of(stage))),
     peakMemoryBytes: peakMemory(),
   };
+}
+
+function withShards(step: Step, artifacts: ReadonlyMap<Step, Artifact>): Artifact {
+  return neededSteps(step).filter(({ shard }) => shard).map((shard) => artifacts.get(shard)!).reduce(
+    (sum, { cached, seconds, bytes }) => ({
+      ...sum,
+      cached: sum.cached && cached,
+      seconds: sum.seconds + seconds,
+      bytes: sum.bytes + bytes,
+    }),
+    artifacts.get(step)!,
+  );
 }
 
 function describeStage(name: Stage, artifacts: Artifact[]): StageResult {

@@ -1,4 +1,4 @@
-import { type NdArray, range } from "../base/array.ts";
+import { type NdArray, range, rowsOf } from "../base/array.ts";
 import { nonFinite } from "../base/errors.ts";
 import { Random } from "../base/random.ts";
 import { underPrefix, withPrefix } from "../base/records.ts";
@@ -10,7 +10,7 @@ import type { Graph, Operand } from "../kernels/graph.ts";
 import { compute, uploadAll } from "../kernels/transfer.ts";
 import { Averages, bareInput, channelMoments, readerNorm } from "../methods/moments.ts";
 import { rotationTransform } from "../methods/rotation_transform.ts";
-import { measureRows, Search, type SearchSummary } from "../methods/search.ts";
+import { measureRows, Search, type SearchState, type SearchSummary, withoutCandidateIds } from "../methods/search.ts";
 import { type Block, BlockPass, SITES } from "../models/forward.ts";
 import { loadBlock, loadPositions } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
@@ -18,25 +18,32 @@ import type { Workspace } from "../workflow/store.ts";
 import { blockFile, writeArrays } from "./artifacts/arrays.ts";
 import { type CaptureSummary, R1_FILE, shortlistSize } from "./artifacts/captured.ts";
 import { initialRotation, r2 } from "./artifacts/rotations.ts";
+import { mergeCaptures, SUMS } from "./capture_merge.ts";
 import { Streams } from "./parts/streams.ts";
 import type { Run, Text } from "./run.ts";
+import { labelFor, sharded, type Span } from "./shards.ts";
 
 /** Runs the dense model over the calibration text, and keeps a few activations and statistics of each block. */
 export function captureStep(run: Run, calibration: Text): Step<CaptureSummary> {
   const { directions, seed } = run.options;
-  return {
+  const whole: Step<CaptureSummary> = {
     stage: "capture",
     version: 1,
     options: { directions, seed },
     needs: { model: run.modelHash, calibration: calibration.hash },
     build: (work) => capture(run, calibration, work),
   };
+  return sharded<CaptureSummary, CaptureSummary>(run, calibration, whole, {
+    part: (work, span) => capture(run, calibration, work, span),
+    merge: (work, shards) => mergeCaptures(run, work, shards),
+  });
 }
 
 /** Where capture stands after a block. */
 type Progress = { layer: number; searches: Record<string, SearchSummary> };
 
-async function capture(run: Run, { tokens }: Text, work: Workspace): Promise<CaptureSummary> {
+/** Of a `shard`, it also keeps what merging needs. Ids and random draws go by a window's number in the whole text. */
+async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Promise<CaptureSummary> {
   const { backend, model, model: { decoder }, options: { directions, seed } } = run;
   const { layer: first, searches } = work.resumed?.state as Progress | undefined ?? { layer: 0, searches: {} };
   const gaussians = (width: number, label: string): NdArray => ({
@@ -49,8 +56,13 @@ async function capture(run: Run, { tokens }: Text, work: Workspace): Promise<Cap
   const uploadInitial = (name: string): Tensors =>
     uploadAll<string>(backend, { ...rotationTransform(initialRotation(name, decoder, seed)) });
 
-  const windows = tokens.shape[0];
-  using progress = run.reporter.progress("capture", decoder.layers * windows, { done: first * windows });
+  const stored = ({ arrays }: SearchState): SearchState["arrays"] => (shard ? arrays : withoutCandidateIds(arrays));
+
+  const [start, end] = shard ?? [0, text.tokens.shape[0]];
+  const [tokens, windows] = [rowsOf(text.tokens, start, end), end - start];
+  using progress = run.reporter.progress(labelFor("capture", [start, end], text), decoder.layers * windows, {
+    done: first * windows,
+  });
   using streams = await Streams.open(backend, model, tokens, work);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   using initialR1 = uploadInitial("r1");
@@ -68,11 +80,20 @@ async function capture(run: Run, { tokens }: Text, work: Workspace): Promise<Cap
       using held = new DisposableStack();
       Object.values(outputs).forEach((tensor) => held.use(tensor));
       await streams.put("stream", window, next);
-      const random = new Random(seed, `sample ${layer} ${window}`);
-      for (const [name, search] of [["o.input", heads], ["o.output", residual], ["down.output", residual]] as const) {
+      const number = start + window;
+      const random = new Random(seed, `sample ${layer} ${number}`);
+      // How many batches of rows come before each of these in its search's stream.
+      const written = 2 * (layer * text.tokens.shape[0] + number);
+      const batches = [
+        ["o.input", heads, number],
+        ["o.output", residual, written],
+        ["down.output", residual, written + 1],
+      ] as const;
+      for (const [name, search, before] of batches) {
         const measures = await backend.view(outputs[`${name}.measures`]);
         if (firstNonFinite(measures.data) >= 0) throw nonFinite(`blocks.${layer}.${name}`);
-        await search.offer(await backend.view(outputs[name]), measures, random);
+        const rows = await backend.view(outputs[name]);
+        await search.offer(rows, measures, random, before * rows.shape[0]);
       }
       for (const [name, tensor] of Object.entries(underPrefix("moments.", outputs))) {
         moments.add(name, await backend.view(tensor));
@@ -86,15 +107,16 @@ async function capture(run: Run, { tokens }: Text, work: Workspace): Promise<Cap
     const [local, global] = [await heads.state(), await residual.state()];
     Object.assign(searches, { r1: global.summary, [r2(layer)]: local.summary });
     await writeArrays(work, blockFile(layer), {
-      ...withPrefix("r2.", local.arrays),
-      ...withPrefix("moments.", { ...moments.means(), ...readers }),
+      ...withPrefix("r2.", stored(local)),
+      ...(shard && withPrefix(SUMS, moments.sums())),
+      ...withPrefix("moments.", { ...(!shard && moments.means()), ...readers }),
     });
     await work.checkpoint({ layer: layer + 1, searches } as unknown as Json, {
       ...streams.snapshot(),
       [R1_FILE]: (path) => writeSafetensors(path, global.arrays),
     });
   }
-  await writeArrays(work, R1_FILE, withPrefix("r1.", (await residual.state()).arrays));
+  await writeArrays(work, R1_FILE, withPrefix("r1.", stored(await residual.state())));
   return { searches };
 }
 

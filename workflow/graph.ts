@@ -1,8 +1,16 @@
-import type { Json } from "../formats/json.ts";
+import { mapValues } from "../base/records.ts";
+import { canonicalJson, type Json } from "../formats/json.ts";
+import { sha256 } from "./hashing.ts";
 import { type Artifact, keyOf, type Recipe, type Store, type Workspace } from "./store.ts";
 
 /** The result of a step that the running one needs. */
 export type Inputs = <Summary>(step: Step<Summary>) => Artifact<Summary>;
+
+/** One of `count` steps that differ only in the part of the input that they take. */
+export interface Shard {
+  readonly index: number;
+  readonly count: number;
+}
 
 /** One stage with its options and inputs: a node of the stage graph. */
 export interface Step<Summary = unknown> {
@@ -13,6 +21,7 @@ export interface Step<Summary = unknown> {
   readonly options: object;
   /** By name, the steps whose results it reads, and the content hashes of its other inputs. */
   readonly needs: Readonly<Record<string, Step | string | undefined>>;
+  readonly shard?: Shard;
   build(work: Workspace, input: Inputs): Promise<Summary>;
 }
 
@@ -69,13 +78,34 @@ export async function inspectSteps(store: Store, steps: readonly Step[]): Promis
   return standings;
 }
 
-function neededSteps({ needs }: Step): Step[] {
+const identities = new WeakMap<Step, string>();
+
+/**
+ * Names a step by its options and by those of all that it needs, and so, unlike its key, before any of them has run.
+ * The shards of one step share their identity.
+ */
+export function identityOf(step: Step): string {
+  if (!identities.has(step)) {
+    const { stage, version, options, shard } = step;
+    const needs = mapValues(step.needs, (need) => (typeof need === "object" ? identityOf(need) : need));
+    identities.set(step, sha256(canonicalJson({ stage, version, options, needs, shards: shard?.count })));
+  }
+  return identities.get(step)!;
+}
+
+/** The steps whose results `step` reads. */
+export function neededSteps({ needs }: Step): Step[] {
   return Object.values(needs).filter((need) => typeof need === "object");
 }
 
-function recipeOf({ stage, version, options, needs }: Step, input: Inputs): Recipe {
+function recipeOf({ stage, version, options, needs, shard }: Step, input: Inputs): Recipe {
   const hashes = Object.entries(needs).flatMap(([name, need]) =>
     need === undefined ? [] : [[name, typeof need === "string" ? need : input(need).hash]]
   );
-  return { stage, version, options: options as Json, inputs: Object.fromEntries(hashes) };
+  return {
+    stage,
+    version,
+    options: (shard ? { ...options, shard } : options) as Json,
+    inputs: Object.fromEntries(hashes),
+  };
 }

@@ -4,7 +4,7 @@ import type { Backend, Tensor } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type Block, BlockPass } from "../../models/forward.ts";
 import { GramSum } from "../gram.ts";
-import { Averages, bareInput, centre } from "../moments.ts";
+import { Averages, bareInput, centre, type Sums } from "../moments.ts";
 import { firstToken, tokenWeights } from "../token_weights.ts";
 
 /** The places that are balanced as one wide vector, and those that are balanced head by head. */
@@ -44,6 +44,16 @@ export class BlockStatistics implements Disposable {
     }
     this.#windows++;
     return next;
+  }
+
+  /** All that has been gathered but the covariances. */
+  sums(): Sums {
+    return this.#averages.sums();
+  }
+
+  /** Adds the `sums` of other windows, to statistics without covariances. */
+  absorb(sums: Sums): void {
+    this.#averages.absorb(sums);
   }
 
   /** `[width]`, or `[heads, size]` for a place that is balanced by head. */

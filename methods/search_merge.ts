@@ -1,0 +1,87 @@
+import { Buffer } from "node:buffer";
+import { gatherRows, type NdArray, range, stackRows } from "../base/array.ts";
+import { underPrefix, withPrefix } from "../base/records.ts";
+import type { Records } from "./probe.ts";
+import { RULES, type SearchState } from "./search.ts";
+import type { Candidates } from "./shortlist.ts";
+
+/** An activation, and where it stood in the whole stream. */
+interface Activation {
+  readonly id: number;
+  readonly vector: Float32Array;
+}
+
+/**
+ * What one search would have found in a stream, from two that saw different parts of it under the whole stream's ids.
+ * Each shortlist keeps `size` candidates.
+ */
+export function mergeSearches(a: SearchState, b: SearchState, size: number): SearchState {
+  const both = <Part>(name: string): Part[] => [a, b].map(({ arrays }) => underPrefix(`${name}.`, arrays) as Part);
+  const arrays: SearchState["arrays"] = withPrefix("probe.", { ...mergeRecords(both("probe")) });
+  for (const rule of RULES) Object.assign(arrays, withPrefix(`${rule}.`, mergeCandidates(both(rule), size)));
+  return {
+    arrays,
+    summary: {
+      activations: a.summary.activations + b.summary.activations,
+      largestNorm: Math.max(a.summary.largestNorm, b.summary.largestNorm),
+      scoredPairs: a.summary.scoredPairs + b.summary.scoredPairs,
+    },
+  };
+}
+
+/**
+ * Each direction's best record. Equal activations count as one: windows that start with the same token have the same
+ * first activation, which often holds most records, and its copies must not divide the wins among them.
+ */
+export function mergeRecords(parts: readonly Records[]): Records {
+  const seen = new Map<string, Activation>();
+  const known = parts.map((part) =>
+    activationsOf(part).map((activation) => {
+      const { buffer, byteOffset, byteLength } = activation.vector;
+      const content = Buffer.from(buffer, byteOffset, byteLength).toString("latin1");
+      return seen.get(content) ?? seen.set(content, activation).get(content)!;
+    })
+  );
+  const { shape } = parts[0].scores;
+  const best = range(shape[0]).map((direction) =>
+    parts.map(({ scores, holders }, i) => ({
+      score: scores.data[direction],
+      holder: known[i][holders.data[direction]],
+    }))
+      .reduce((a, b) => (b.score > a.score ? b : a))
+  );
+  const distinct = [...new Set(best.map(({ holder }) => holder))].sort((a, b) => a.id - b.id);
+  const rows = new Map(distinct.map((holder, row) => [holder, row]));
+  return {
+    scores: { data: Float32Array.from(best, ({ score }) => score), shape },
+    holders: { data: Int32Array.from(best, ({ holder }) => rows.get(holder)!), shape },
+    ...stack(distinct, parts[0].vectors.shape[1]),
+  };
+}
+
+/** Of equal scores the earlier in the whole stream wins, as in one shortlist. */
+function mergeCandidates(parts: readonly Required<Candidates>[], size: number): Required<Candidates> {
+  const kept = parts.flatMap((part) => activationsOf(part).map((each, i) => ({ ...each, score: part.scores.data[i] })))
+    .sort((a, b) => b.score - a.score || a.id - b.id).slice(0, size);
+  return {
+    scores: { data: Float32Array.from(kept, ({ score }) => score), shape: [kept.length] },
+    ...stack(kept, parts[0].vectors.shape[1]),
+  };
+}
+
+/** Activations as they are stored. */
+interface Stacked {
+  readonly vectors: NdArray;
+  readonly ids: NdArray<Float64Array>;
+}
+
+function activationsOf({ vectors, ids }: Stacked): Activation[] {
+  return Array.from(ids.data, (id, row) => ({ id, vector: gatherRows(vectors, [row]).data }));
+}
+
+function stack(activations: readonly Activation[], width: number): Stacked {
+  return {
+    vectors: stackRows(activations.map(({ vector }) => vector), width),
+    ids: { data: Float64Array.from(activations, ({ id }) => id), shape: [activations.length] },
+  };
+}
