@@ -5,7 +5,7 @@ export const baselineOptions = {
   dartEpochs: count.describe("DartQuant's passes over its sample"),
   dartLearningRate: positive.describe("DartQuant's learning rate"),
   dartBatch: count.describe("windows in a step of DartQuant"),
-  dartSample: ratio.describe("the share of the stored activations that an epoch of DartQuant visits"),
+  dartSample: ratio.describe("the share of the activations that DartQuant stores and learns from"),
   spinSteps: count.describe("SpinQuant's steps"),
   spinBatch: count.describe("windows in a step of SpinQuant"),
   spinLearningRate: positive.describe("SpinQuant's first learning rate"),
