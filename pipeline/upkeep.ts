@@ -1,7 +1,8 @@
 import { type Reporter, silent } from "../base/reporter.ts";
 import { DEFAULTS, type Options } from "../options/schema.ts";
 import { cutoffOf } from "../workflow/garbage.ts";
-import { inspectSteps } from "../workflow/graph.ts";
+import { inspectSteps, neededSteps } from "../workflow/graph.ts";
+import { type Job, jobsOf, type Listing } from "../workflow/slurm/queue.ts";
 import { type GcOptions, type GcResult, isStore, Store } from "../workflow/store.ts";
 import type { Stage } from "./plan.ts";
 import { prepare } from "./prepare.ts";
@@ -12,7 +13,7 @@ export interface Status {
   /** One entry for each artifact that the run needs; eval has two for each text. */
   readonly stages: {
     readonly name: Stage;
-    /** Which of eval's artifacts this is. */
+    /** Which of eval's artifacts, or which shard, this is. */
     readonly part?: string;
     /** Null until the stages before it have run. */
     readonly key: string | null;
@@ -21,6 +22,8 @@ export interface Status {
     readonly reason: string;
     readonly bytes?: number;
     readonly path?: string;
+    /** Its latest Slurm job, while Slurm knows that and the store lacks the result. */
+    readonly job?: Job & Listing;
   }[];
   /** The whole store, with the results of other runs. */
   readonly store: { readonly path: string; readonly artifacts: number; readonly bytes: number };
@@ -39,7 +42,15 @@ export async function status(
       return [[pair.dense, `${name}, dense`], [pair.quantized, `${name}, quantized`]];
     }),
   );
-  const stages = [...await inspectSteps(store, steps)].map(([step, { key, artifact, reason }]) => ({
+  for (const step of steps) {
+    for (const need of neededSteps(step).filter(({ shard }) => shard)) {
+      const { index, count } = need.shard!;
+      parts.set(need, [parts.get(step) ?? [], `shard ${index + 1} of ${count}`].flat().join(", "));
+    }
+  }
+  const standings = await inspectSteps(store, steps);
+  const jobs = await jobsOf(store.path, steps.filter((step) => !standings.get(step)!.artifact), reporter);
+  const stages = [...standings].map(([step, { key, artifact, reason }]) => ({
     name: step.stage as Stage,
     part: parts.get(step),
     key: key ?? null,
@@ -47,6 +58,7 @@ export async function status(
     reason,
     bytes: artifact?.bytes,
     path: artifact?.path,
+    ...(jobs.has(step) && { job: jobs.get(step) }),
   }));
   const stored = await store.list();
   const bytes = stored.reduce((sum, artifact) => sum + artifact.bytes, 0);

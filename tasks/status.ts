@@ -1,18 +1,25 @@
 import { formatBytes } from "../base/units.ts";
 import { type Options, type Status, status, terminalReporter } from "../mod.ts";
+import { hasEnded, type Job, type Listing } from "../workflow/slurm/queue.ts";
 import type { Task } from "./cli/command.ts";
 import { withRunFlags } from "./cli/flags.ts";
 import { table } from "./cli/summary.ts";
 
 export default {
-  description: "Shows what the pipeline would reuse with these flags, and why the rest would run.",
+  description: "Shows what the pipeline would reuse with these flags, why the rest would run, and its Slurm jobs.",
   flags: withRunFlags,
   work: (options) => status(options, { reporter: terminalReporter() }),
   show({ stages, store }): string {
-    const rows = stages.map(({ name, part, cached, reason, bytes = 0 }) => [
+    const rows = stages.map(({ name, part, cached, reason, bytes = 0, job }) => [
       part ? `${name} ${part}` : name,
-      cached ? `cached, ${formatBytes(bytes)}` : `would run: ${reason}`,
+      cached ? `cached, ${formatBytes(bytes)}` : job ? describeJob(job) : `would run: ${reason}`,
     ]);
     return `${table(rows, 2)}\n\n${store.path} holds ${store.artifacts} results in ${formatBytes(store.bytes)}.`;
   },
 } satisfies Task<Partial<Options>, Status>;
+
+function describeJob(job: Job & Listing): string {
+  const { id, state, reason, log } = job;
+  const waits = state === "PENDING" && reason !== "None" ? ` (${reason})` : "";
+  return `job ${id} ${state.toLowerCase()}${waits}${hasEnded(job) || state === "RUNNING" ? `, log ${log}` : ""}`;
+}

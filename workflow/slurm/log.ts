@@ -1,0 +1,23 @@
+/** A job's log, which still says how the job ended when Slurm has forgotten it. */
+import { ifPresent } from "../disk.ts";
+import type { Job } from "./queue.ts";
+
+/** The last line of a job that succeeded. */
+export function successLine(device: string): string {
+  return `Finished on ${device}.`;
+}
+
+/** The device that a job finished on, or undefined if it did not finish. */
+export async function deviceOf(job: Job): Promise<string | undefined> {
+  return /^Finished on (\w+)\.$/m.exec(await read(job))?.[1];
+}
+
+/** The last error in a job's log, ours or Slurm's, or else its last line. */
+export async function causeOf(job: Job): Promise<string | undefined> {
+  const text = await read(job);
+  return [...text.matchAll(/^(?:\S+ )?error: (.+)/gm)].at(-1)?.[1] ?? (text.trim().split("\n").at(-1) || undefined);
+}
+
+async function read({ log }: Job): Promise<string> {
+  return await ifPresent(Deno.readTextFile(log)) ?? "";
+}

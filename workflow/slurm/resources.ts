@@ -1,0 +1,23 @@
+import { InputError } from "../../base/errors.ts";
+
+/** What each job asks Slurm for, by our flag: sbatch's flag, what a value looks like, and the help. */
+export const RESOURCES = {
+  partition: { flag: "--partition", form: /^\w[\w.,-]*$/, help: "the partition, like gpu or gpu,preempt" },
+  cpus: { flag: "--cpus-per-task", form: /^[1-9]\d*$/, help: "a job's cores, like 16" },
+  gpus: { flag: "--gpus", form: /^(\w[\w.-]*:)?\d+$/, help: "a job's GPUs, like 1 or a100:1" },
+  memory: { flag: "--mem", form: /^\d+([KMGT]B?)?$/i, help: "a job's memory, like 64G" },
+  time: { flag: "--time", form: /^(\d+-)?\d+(:\d+){0,2}$/, help: "a job's time limit, like 90, 4:00:00 or 2-12" },
+} as const;
+
+/** What each job asks for. The cluster's defaults decide what is left out. */
+export type Resources = { readonly [Name in keyof typeof RESOURCES]?: string | number };
+
+/** sbatch's flags for `resources`. Throws an `InputError` for a value that Slurm would not understand. */
+export function resourceFlags(resources: Resources): string[] {
+  return Object.entries(RESOURCES).flatMap(([name, { flag, form, help }]) => {
+    const value = resources[name as keyof Resources];
+    if (value === undefined) return [];
+    if (!form.test(`${value}`)) throw new InputError(`--${name} must be ${help}, not ${JSON.stringify(value)}.`);
+    return [`${flag}=${value}`];
+  });
+}
