@@ -74,7 +74,8 @@ const suite = z.strictObject({
       modelOptions: z.record(text, options).default({}),
       rows: z.record(id, cut).default({}),
     }),
-  ).refine(isFilled, "must not be empty"),
+  ).refine(isFilled, "must not be empty")
+    .refine((tables) => !("tables" in tables), 'must not have one named "tables", as the files of them all are'),
 });
 
 /** What a column measures. */

@@ -46,7 +46,7 @@ export function layOut({ cells, rows, columns, groups, notes }: Table): Grid {
     if (cell?.value === undefined) return "";
     const format = FORMATS[columns[cell.column].unit];
     const [found, wanted] = [cell.samples?.length ?? 0, cell.seeds ?? 0];
-    return format(cell.value) + (cell.spread === undefined ? "" : ` ± ${format(cell.spread).replace("%", "")}`) +
+    return format(cell.value) + (cell.spread ? ` ± ${format(cell.spread).replace("%", "")}` : "") +
       (found < wanted ? ` (${found} of ${wanted} seeds)` : "");
   };
   const blocks = [...Map.groupBy(ordered, blockOf).values()].map((block) =>

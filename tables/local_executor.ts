@@ -6,7 +6,9 @@ import type { Reporter } from "../base/reporter.ts";
 import { flagsOf } from "../report/command.ts";
 import type { Dispatch, Job } from "./job.ts";
 
-const ROOT = join(import.meta.dirname!, "..");
+const CONFIG = join(import.meta.dirname!, "..", "deno.json");
+/** How `deno task` exits when its command got SIGKILL. */
+const KILLED = 128 + 9;
 
 /**
  * Runs the jobs one after the other, each as its own command in a new process. Only that gives a job its own peak
@@ -24,7 +26,8 @@ export async function runLocally(jobs: readonly Job[], { reporter, isCached }: D
 }
 
 function start({ target, options }: Job): Deno.ChildProcess {
-  const program = ["run", "-q", "--config", join(ROOT, "deno.json"), "-P=run", join(ROOT, "tasks", "main.ts")];
+  // On Linux a process starts with its parent's peak memory as its own, so the small `deno task` stands between us.
+  const program = ["task", "-q", "--config", CONFIG];
   try {
     return new Deno.Command(Deno.execPath(), {
       args: [...program, target, ...flagsOf(options)],
@@ -51,6 +54,6 @@ async function failureOf(child: Deno.ChildProcess, reporter: Reporter): Promise<
   }
   const { success, code, signal } = await child.status;
   if (success) return undefined;
-  if (signal === "SIGKILL") return "The job was killed, as happens when memory runs out.";
+  if (code === KILLED) return "The job was killed, as happens when memory runs out.";
   return message ?? `The job ended with ${signal ?? `exit code ${code}`}.`;
 }

@@ -47,15 +47,20 @@ export function assembleTable(suite: Suite, name: string, ours: readonly Cell[])
     rows: mapValues(rows, ({ label }) => label),
     columns: mapValues(
       columns,
-      (column: Column) => ({ ...column, label: labelOf(column), unit: MEASURES[column.measure].unit }),
+      (column: Column) => ({ ...column, label: labelOf(suite, column, !!paper), unit: MEASURES[column.measure].unit }),
     ),
     cells: [...ours, ...theirs],
   };
 }
 
-function labelOf(column: Column): string {
+/** A heading keeps a text's name for a copy of it, such as c4-sample.txt, but not for another text in its place. */
+function labelOf(suite: Suite, column: Column, hasPublished: boolean): string {
   if ("budget" in column) return `B = ${column.budget}`;
-  return `${MEASURES[column.measure].label}${"text" in column ? `, ${column.text}` : ""}`;
+  const { label } = MEASURES[column.measure];
+  if (!("text" in column)) return label;
+  const scored = basename(textOf(suite, column.text) ?? column.text);
+  if (scored.startsWith(column.text)) return `${label}, ${column.text}`;
+  return `${label}, ${scored}${hasPublished ? ` (published: ${column.text})` : ""}`;
 }
 
 /** Every setting and cut that the suite applies to a table. Files appear by name only; the commands have their paths. */

@@ -1,10 +1,9 @@
 /** Runs a suite and writes its tables. */
-import { join } from "node:path";
-import { InputError, messageOf } from "../base/errors.ts";
 import { type Reporter, silent } from "../base/reporter.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import type { Options } from "../options/schema.ts";
 import { commandOf } from "../report/command.ts";
+import { writerIn } from "../report/output.ts";
 import type { Artifact } from "../workflow/store.ts";
 import { measureCells, type Outcomes } from "./cells.ts";
 import { applyChoices, type Choices } from "./choices.ts";
@@ -100,14 +99,4 @@ function describeJobs(jobs: readonly Job[], outcomes: Outcomes): Tables["jobs"] 
     };
     return [job.id, { label: job.label, command: commandOf(job.target, job.options), ...found }];
   }));
-}
-
-/** Finds out before the long work that the folder can be written to. */
-async function writerIn(folder: string): Promise<(file: string, text: string) => Promise<void>> {
-  const refuse = (error: unknown): never => {
-    throw new InputError(`Cannot write to ${folder}: ${messageOf(error)}. Choose another --out.`);
-  };
-  await Deno.mkdir(folder, { recursive: true }).then(() => Deno.makeTempFile({ dir: folder })).then(Deno.remove)
-    .catch(refuse);
-  return (file, text) => Deno.writeTextFile(join(folder, file), text).catch(refuse);
 }
