@@ -1,6 +1,9 @@
 import { parse, View } from "vega";
 import { compile, type Config, type TopLevelSpec } from "vega-lite";
 
+/** One of several charts side by side. */
+export type Panel = Extract<TopLevelSpec, { hconcat: unknown }>["hconcat"][number];
+
 const STYLE: Config = {
   font: "Helvetica, Arial, sans-serif",
   view: { stroke: null, continuousWidth: 400, continuousHeight: 220 },
