@@ -51,17 +51,23 @@ export async function activationsSection(evidence: Evidence): Promise<Content> {
       "and after everything that this run folds in or applies at inference. Each vector is divided by its root mean ",
       "square. Its largest entry then sets its quantizer's step, so lower is better.",
     ),
-    await panels(crests, "Block", "Largest entry, mean over tokens"),
+    await panels(crests, "Block", "Largest entry, mean"),
     paragraph("The same by channel, in the block where each input was worst."),
-    await panels(channels, "Channel", "Largest entry of any token"),
+    await panels(channels, "Channel", "Largest entry"),
     await selectedActivations(evidence),
   ];
 }
 
-function panels(values: readonly object[], across: string, up: string): Promise<Content> {
+function panels(values: readonly { site: string }[], across: string, up: string): Promise<Content> {
   return chart({
     data: { values },
-    facet: { field: "site", type: "nominal", sort: null, title: null, header: { labelFontSize: 12 } },
+    facet: {
+      field: "site",
+      type: "nominal",
+      sort: [...new Set(values.map(({ site }) => site))],
+      title: null,
+      header: { labelFontSize: 12 },
+    },
     spec: {
       width: 185,
       height: 170,

@@ -44,7 +44,7 @@ export async function selectionSection(evidence: Evidence): Promise<Content> {
   return [
     paragraph(
       `For ${title}, ${winners} activations are the largest along at least one of ${directions} random directions. `,
-      "The miss probability q is the share of directions whose largest activation is not among the B that win most. ",
+      "The miss probability q is estimated as the share of directions whose largest activation is not among the B that win most. ",
       "Theorem 1 bounds how far their largest rotated entry lies below that of all activations, on average over ",
       `random rotations, by √(3q) times the largest norm, here ${short(largestNorm)}.`,
     ),
@@ -70,7 +70,8 @@ export async function solverSection(evidence: Evidence): Promise<Content> {
   const arrays = await readArrays<Record<string, Matrix>>(solve, FILES.solve);
   const series = (name: string, column: number): { x: number; y: number }[] => {
     const { data, shape: [rows, columns] } = arrays[`${name}.trace`];
-    const step = Math.ceil(rows / POINTS);
+    // An even step would hide a solver that swings between two points.
+    const step = Math.floor(rows / POINTS) | 1;
     return range(rows).filter((x) => x % step === 0 || x === rows - 1).map((x) => ({
       x,
       y: data[x * columns + column],

@@ -11,8 +11,8 @@ export function drawPlot(table: Table): Promise<string> {
 /** A panel for each model, since perplexities of different models have no common scale. */
 function scatter({ title, cells, rows, columns }: Table): TopLevelSpec {
   const [[across, x], [up, y]] = Object.entries(columns);
-  const axisTitle = ({ label, unit }: typeof x): string =>
-    ["seconds", "GiB"].includes(unit) ? `${label}, ${unit}` : label;
+  const axisTitle = ({ label, unit }: typeof x): string[] =>
+    ["seconds", "GiB"].includes(unit) ? [`${label}, ${unit}`] : label.split(/ (?=\(published)/);
   const values = cells.filter(({ column }) => column === across).flatMap((cell) => {
     const other = cells.find((each) =>
       each.column === up && each.row === cell.row && sourceOf(each) === sourceOf(cell)
