@@ -23,7 +23,12 @@ async function runOrder(order: Order, shard: number | undefined, reporter: Repor
   if (!own) throw new RunError("The model, a text or thinquant itself has changed since this job was submitted.");
   const chain = inOrder([own]);
   const { key, reason } = (await inspectSteps(store, chain)).get(own)!;
-  if (key === undefined) throw new RunError(`This job ${reason}, which ${store.path} lacks. Do all nodes share it?`);
+  // afterok lets a job start if a shard that it waits for was cancelled before Slurm had split it from its array.
+  if (key === undefined) {
+    throw new RunError(
+      `This job ${reason}, which ${store.path} lacks: a job before it was cancelled, or the nodes do not share the store.`,
+    );
+  }
   await runSteps(store, chain, (step) => order.force && step === own);
   reporter.info(successLine(run.backend.name));
 }

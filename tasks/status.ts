@@ -1,6 +1,6 @@
 import { formatBytes } from "../base/units.ts";
 import { type Options, type Status, status, terminalReporter } from "../mod.ts";
-import { hasEnded, type Job, type Listing } from "../workflow/slurm/queue.ts";
+import type { Job, Listing } from "../workflow/slurm/queue.ts";
 import type { Task } from "./cli/command.ts";
 import { withRunFlags } from "./cli/flags.ts";
 import { table } from "./cli/summary.ts";
@@ -18,8 +18,7 @@ export default {
   },
 } satisfies Task<Partial<Options>, Status>;
 
-function describeJob(job: Job & Listing): string {
-  const { id, state, reason, log } = job;
-  const waits = state === "PENDING" && reason !== "None" ? ` (${reason})` : "";
-  return `job ${id} ${state.toLowerCase()}${waits}${hasEnded(job) || state === "RUNNING" ? `, log ${log}` : ""}`;
+function describeJob({ id, state, reason, log }: Job & Listing): string {
+  const hasStarted = state !== "PENDING" && reason !== "DependencyNeverSatisfied";
+  return `job ${id} ${state.toLowerCase()}${hasStarted ? `, log ${log}` : reason === "None" ? "" : ` (${reason})`}`;
 }

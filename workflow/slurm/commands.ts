@@ -8,6 +8,9 @@ const LOADER = /^(LD|DYLD)_\w+$/;
 /** Slurm saves a job's environment on its controller, and no job needs the hub. The rest would filter squeue's list. */
 const WITHHELD = /^(HF_TOKEN|HUGGING_FACE_HUB_TOKEN|SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX))$/;
 
+/** How sbatch says that a job asks for what the cluster does not have. */
+const BAD_REQUEST = /invalid|can not be satisfied|configuration is not available|more processors requested/i;
+
 /** Throws an `InputError` unless Slurm's commands are there and may be run. It starts none of them. */
 export async function requireSlurm(): Promise<void> {
   const folders = (Deno.env.get("PATH") ?? "").split(delimiter);
@@ -49,6 +52,7 @@ export async function slurm(command: typeof COMMANDS[number], args: string[], in
   const sent = input === undefined ? undefined : new Blob([input]).stream().pipeTo(child.stdin).catch(() => {});
   const [{ success, code, stdout, stderr }] = await Promise.all([child.output(), sent]);
   const [printed, complaint] = [stdout, stderr].map((bytes) => new TextDecoder().decode(bytes).trim());
-  if (!success) throw new RunError(complaint || `${command} ended with exit code ${code}.`);
-  return printed;
+  if (success) return printed;
+  if (command === "sbatch" && BAD_REQUEST.test(complaint)) throw new InputError(complaint);
+  throw new RunError(complaint || `${command} ended with exit code ${code}.`);
 }

@@ -54,10 +54,14 @@ export async function submitSteps(
     const after = needs.map(({ id }) => id);
     for (const step of family) {
       const found = latestJob(listings, store.path, step);
-      // A job that was cancelled is COMPLETING for a while, and one older than a need waits for that need's failed job.
+      // A job that was cancelled is COMPLETING for a while.
       if (!found || hasEnded(found) || found.state === "COMPLETING") continue;
-      if (needs.some((need) => numberOf(need) > numberOf(found))) continue;
-      jobs.set(step, { ...jobOf(store.path, found), stage, after, queued: true });
+      if (needs.every((need) => numberOf(need) < numberOf(found))) {
+        jobs.set(step, { ...jobOf(store.path, found), stage, after, queued: true });
+      } else if (found.state === "PENDING" && !submission.forced(step)) {
+        // It is older than the job of one of its needs, so it waits for an earlier one, which failed.
+        await slurm("scancel", ["--quiet", found.id]);
+      }
     }
     const rest = family.filter((step) => !jobs.has(step));
     if (rest.length === 0) continue;
@@ -80,8 +84,8 @@ export function checkLogFolder(store: string): void {
   }
 }
 
-/** The script has no #SBATCH lines: those are parsed as a shell would, and sbatch's own arguments are not. */
-export function batchScript(command: readonly string[], isArray: boolean): string {
+/** It has no #SBATCH lines, whose quoting is Slurm's own: those settings go to sbatch as arguments. */
+function batchScript(command: readonly string[], isArray: boolean): string {
   const variables = [...loaderVariables(), ["HF_HUB_OFFLINE", "1"], ["NO_COLOR", "1"], ["DENO_NO_UPDATE_CHECK", "1"]];
   return [
     "#!/bin/sh",
