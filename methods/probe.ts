@@ -7,9 +7,9 @@ export const REACH = 7;
 /** Directions that are skipped or scored together. */
 const TILE = 512;
 /** Rows wait until they fill this many floats: the more are sorted together, the sooner the records are high. */
-const WAITING_FLOATS = 8 * 2 ** 20;
+const WAITING_FLOATS = 10 * 2 ** 20;
 /** The first chunk of rows is small, to set records cheaply; chunks then double up to the second size. */
-const [FIRST_CHUNK, LARGEST_CHUNK] = [256, 8192];
+const [FIRST_CHUNK, LARGEST_CHUNK] = [256, 16384];
 
 /** What the probe knows: for each direction, the largest |gᵀx| so far and the activation x that holds it. */
 export interface Records {
@@ -37,7 +37,7 @@ export class Probe {
   readonly #reach: number;
   readonly #scores: Float32Array;
   readonly #holders: Activation[] = [];
-  readonly #waiting: Waiting;
+  #waiting: Waiting | undefined;
   /** The least record, as of the last rows scored. */
   #lowest = -1;
 
@@ -47,7 +47,6 @@ export class Probe {
     this.#directions = directions;
     this.#reach = reach;
     this.#scores = from?.scores.data.slice() ?? new Float32Array(directions.shape[0]).fill(-1);
-    this.#waiting = new Waiting(directions.shape[1]);
     if (from) {
       const known = Array.from(from.ids.data, (id, i) => ({ id, vector: rowsOf(from.vectors, i, i + 1).data }));
       this.#holders = Array.from(from.holders.data, (row) => known[row]);
@@ -57,17 +56,18 @@ export class Probe {
 
   /** Shows the probe `rows` `[n, width]` with their lengths. Row i has the id `firstId` + i. */
   async offer(rows: NdArray, norms: Float32Array, firstId: number): Promise<void> {
-    const width = rows.shape[1];
+    const waiting = this.#waiting ??= Waiting.take(this.#directions);
     for (let i = 0; i < norms.length; i++) {
       if (!this.#reaches(norms[i], this.#lowest)) continue;
-      this.#waiting.add(rows.data.subarray(i * width, (i + 1) * width), norms[i], firstId + i);
-      if (this.#waiting.full) await this.#flush();
+      waiting.add(rows, i, norms[i], firstId + i);
+      if (waiting.full) await this.#flush(waiting);
     }
   }
 
   /** The records after all rows offered so far. */
   async records(): Promise<Records> {
-    await this.#flush();
+    if (this.#waiting) await this.#flush(this.#waiting);
+    this.#waiting = this.#waiting?.giveBack(this.#directions);
     const distinct = [...new Set(this.#holders)].sort((a, b) => a.id - b.id);
     const rows = new Map(distinct.map((holder, row) => [holder, row]));
     const shape = [this.#scores.length];
@@ -84,32 +84,35 @@ export class Probe {
   }
 
   /** Scores the waiting rows by falling length, each against the tiles of directions whose records it can reach. */
-  async #flush(): Promise<void> {
-    const { rows, norms, ids } = this.#waiting;
-    const order = ascending(norms.subarray(0, this.#waiting.count)).reverse();
+  async #flush(waiting: Waiting): Promise<void> {
+    const { rows, norms, ids } = waiting;
+    const order = ascending(norms.subarray(0, waiting.count)).reverse();
     for (let start = 0, size = FIRST_CHUNK; start < order.length; size = Math.min(2 * size, LARGEST_CHUNK)) {
       const chunk = order.subarray(start, start += size);
-      const open = ascending(this.#scores).filter((j) => this.#reaches(norms[chunk[0]], this.#scores[j]));
+      // Both orders are by level, so a row stands for all that are as long as its level allows, and so does a record.
+      const longest = (position: number): number => LEVEL_RATIO ** 2 * norms[chunk[position]];
+      const open = ascending(this.#scores).filter((j) => this.#reaches(longest(0), this.#scores[j]));
       if (open.length === 0) break;
-      using uploaded = this.#backend.upload(gatherRows(rows, chunk));
+      using uploaded = this.#backend.upload(gather(rows, chunk, waiting.chunk));
       const winners = new Map<number, Activation>();
       const winner = (row: number): Activation =>
         winners.get(row) ?? winners.set(row, { id: ids[row], vector: gatherRows(rows, [row]).data }).get(row)!;
       let count = chunk.length;
       for (const [first, last] of spans(open.length, TILE)) {
-        while (!this.#reaches(norms[chunk[count - 1]], this.#scores[open[first]])) count--;
+        while (!this.#reaches(longest(count - 1), this.#scores[open[first]])) count--;
         await this.#score(uploaded, count, open.subarray(first, last), (position) => winner(chunk[position]));
       }
     }
-    this.#waiting.count = 0;
+    waiting.count = 0;
     this.#lowest = this.#scores.reduce((a, b) => Math.min(a, b));
   }
 
   /** Updates the records of `members` by the first `count` of `rows`. */
   async #score(rows: Tensor, count: number, members: Int32Array, winner: (row: number) => Activation): Promise<void> {
     const backend = this.#backend;
-    using directions = backend.upload(gatherRows(this.#directions, members));
-    using records = backend.upload(gatherRows({ data: this.#scores, shape: [this.#scores.length] }, members));
+    using directions = backend.upload(gather(this.#directions, members, this.#waiting!.tile));
+    const bars = new Float32Array(members.length).map((_, i) => this.#scores[members[i]]);
+    using records = backend.upload({ data: bars, shape: [bars.length] });
     using found = await backend.probe(rows, count, directions, records);
     const [scores, winners] = [await backend.view(found.scores), await backend.view(found.winners)];
     this.scoredPairs += count * members.length;
@@ -121,40 +124,70 @@ export class Probe {
   }
 }
 
-/** Rows that wait to be scored, with their lengths and ids. */
+/** Rows that wait to be scored, with their lengths and ids, and room to gather a chunk of them and a tile of directions. */
 class Waiting {
+  /** Fresh memory costs more than filling it, so each layer's probe takes over the last one's. */
+  static readonly #spare = new WeakMap<NdArray, Waiting>();
   readonly rows: NdArray;
   readonly norms: Float32Array;
   readonly ids: Float64Array;
+  readonly chunk: Float32Array;
+  readonly tile: Float32Array;
   count = 0;
 
-  constructor(width: number) {
-    const capacity = Math.min(Math.ceil(WAITING_FLOATS / width), MOST_SORTED);
+  private constructor(width: number) {
+    const capacity = Math.ceil(WAITING_FLOATS / width);
     this.rows = { data: new Float32Array(capacity * width), shape: [capacity, width] };
     this.norms = new Float32Array(capacity);
     this.ids = new Float64Array(capacity);
+    this.chunk = new Float32Array(Math.min(LARGEST_CHUNK, capacity) * width);
+    this.tile = new Float32Array(TILE * width);
+  }
+
+  static take(directions: NdArray): Waiting {
+    const waiting = Waiting.#spare.get(directions) ?? new Waiting(directions.shape[1]);
+    Waiting.#spare.delete(directions);
+    return waiting;
+  }
+
+  giveBack(directions: NdArray): undefined {
+    Waiting.#spare.set(directions, this);
   }
 
   get full(): boolean {
     return this.count === this.ids.length;
   }
 
-  add(row: Float32Array, norm: number, id: number): void {
-    this.rows.data.set(row, this.count * row.length);
+  add(rows: NdArray, row: number, norm: number, id: number): void {
+    copyRow(rows.data, row, this.rows.data, this.count, rows.shape[1]);
     this.norms[this.count] = norm;
     this.ids[this.count++] = id;
   }
 }
 
-const MOST_SORTED = 2 ** 20;
+/** A float's upper 16 bits, which order the numbers from 0 up to within 1%. Negative ones count as 0. */
+const LEVELS = 2 ** 15;
+/** How much larger a number can be than another of its level. */
+const LEVEL_RATIO = 1 + 2 ** -7;
 
-/** The indices of `values` in rising order, negative ones counting as 0. A sort with no comparator is much faster. */
+/** The indices of `values` by rising level. Pruning needs no finer order, and counting takes a tenth of a sort's time. */
 function ascending(values: Float32Array): Int32Array {
   const bits = new Int32Array(values.buffer, values.byteOffset, values.length);
-  const keys = new Float64Array(values.length);
-  for (let i = 0; i < keys.length; i++) keys[i] = Math.max(bits[i], 0) * MOST_SORTED + i;
-  keys.sort();
-  const order = new Int32Array(keys.length);
-  for (let i = 0; i < keys.length; i++) order[i] = keys[i] - Math.floor(keys[i] / MOST_SORTED) * MOST_SORTED;
+  const starts = new Int32Array(LEVELS + 1);
+  for (let i = 0; i < bits.length; i++) starts[Math.max(bits[i] >> 16, 0) + 1]++;
+  for (let level = 0; level < LEVELS; level++) starts[level + 1] += starts[level];
+  const order = new Int32Array(bits.length);
+  for (let i = 0; i < bits.length; i++) order[starts[Math.max(bits[i] >> 16, 0)]++] = i;
   return order;
+}
+
+/** Copies a row between arrays of one width. For a head's few values, a loop is quicker than making a view. */
+function copyRow(source: Float32Array, from: number, target: Float32Array, to: number, width: number): void {
+  if (width > 128) return target.set(source.subarray(from * width, (from + 1) * width), to * width);
+  for (let i = from * width, j = to * width, end = i + width; i < end;) target[j++] = source[i++];
+}
+
+function gather({ data, shape: [, width] }: NdArray, rows: Int32Array, into: Float32Array): NdArray {
+  for (let i = 0; i < rows.length; i++) copyRow(data, rows[i], into, i, width);
+  return { data: into.subarray(0, rows.length * width), shape: [rows.length, width] };
 }

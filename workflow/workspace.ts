@@ -35,10 +35,16 @@ function fileIn(folder: string, name: string): string {
   return join(folder, name);
 }
 
+/**
+ * A checkpoint is synced once the stage has run this long. An unsynced one outlives its process; only a power failure
+ * can damage it, which its hash reveals, and which then costs less than waiting for the disk at every block.
+ */
+const SYNC_AFTER_SECONDS = 60;
+
 /** Runs a writer, then hashes its file while the disk takes it. */
-async function writeDurably(path: string, writer: FileWriter): Promise<FileDigest> {
+async function writeAndHash(path: string, writer: FileWriter, sync = true): Promise<FileDigest> {
   await writer(path);
-  const [digest] = await Promise.all([digestOf(path), syncFile(path)]);
+  const [digest] = await Promise.all([digestOf(path), sync && syncFile(path)]);
   return digest;
 }
 
@@ -130,7 +136,7 @@ export class Build implements Workspace {
 
   async write(name: string, writer: FileWriter): Promise<void> {
     const temporary = fileIn(join(this.#entry.workPath, INCOMING), name);
-    const digest = await writeDurably(temporary, writer);
+    const digest = await writeAndHash(temporary, writer);
     await Deno.rename(temporary, this.path(name));
     await syncFolder(this.#folder);
     await this.#save(() => this.#files.set(name, digest));
@@ -146,7 +152,7 @@ export class Build implements Workspace {
     await Deno.mkdir(path);
     try {
       for (const [name, writer] of Object.entries(writers)) {
-        files[name] = await writeDurably(fileIn(path, name), writer);
+        files[name] = await writeAndHash(fileIn(path, name), writer, this.#outputs().seconds > SYNC_AFTER_SECONDS);
       }
     } catch (error) {
       await remove(path);
