@@ -15,6 +15,13 @@ export type { Progress, Reporter } from "./base/reporter.ts";
 export type { BlockNoise } from "./methods/noise.ts";
 export type { Options } from "./options/schema.ts";
 export type { Cost } from "./pipeline/cost.ts";
+export {
+  type Completion,
+  generate,
+  type GenerateControl,
+  type GenerateOptions,
+  type Generation,
+} from "./pipeline/generate.ts";
 export { type Control, runPipeline, runStage } from "./pipeline/pipeline.ts";
 export { type Stage, STAGES } from "./pipeline/plan.ts";
 export type { Result, StageResult, TaskResult, TextResult } from "./pipeline/result.ts";
