@@ -22,6 +22,10 @@ const WRITING = /^blocks\.\d+\.(o|down)\.weight$/;
 /** What keeps a rotated LayerNorm model out of a stock architecture. */
 export async function layerNormObstacle(subject: Subject, quantized: boolean): Promise<Obstacle> {
   if (!subject.rotated || subject.checkpoint.decoder.norm !== "layer") return false;
+  if (!quantized && subject.run.options.weights === "omniquant") {
+    const cause = "OmniQuant gives the rotated norms new gains, which only RMSNorm can take";
+    return { cause, fix: `another --weights, --rotation none, or ${USE_ONNX}` };
+  }
   const cause = quantized
     ? "A rotated stream needs RMSNorm, and its consumers give this family LayerNorm"
     : !(await biasBeforeGain(subject.checkpoint)).data.every(Number.isFinite) &&
@@ -32,7 +36,9 @@ export async function layerNormObstacle(subject: Subject, quantized: boolean): P
 /** The run's model, reflected, with the head's bias back in the last norm. */
 export async function restoreLayerNorm({ run, checkpoint }: Subject, { network, rotations }: Made): Promise<Model> {
   const { model, model: { decoder } } = network;
-  if (network.quantized || !rotations) {
+  // P would not pass through a gain.
+  const gained = model.shapes.keys().some((name) => /norm\./i.test(name));
+  if (network.quantized || !rotations || gained) {
     throw new InputError(`This run's model needs RMSNorm, and ${decoder.family} has LayerNorm: use ${USE_ONNX}.`);
   }
   const r1 = await readArrays<Rotation>(rotations, FILES.complete, "r1.");

@@ -10,9 +10,13 @@ import { diagonalPieces } from "./shards.ts";
 const FILE = "rotations.safetensors";
 
 /** R1 and each R2 as dense matrices, named and oriented as SpinQuant has them. */
-export function rotations({ checkpoint: { decoder, config }, rotated }: Subject): Writer {
+export function rotations({ checkpoint: { decoder, config }, run: { options }, rotated }: Subject): Writer {
   refuseIfAny("rotations", [
-    !rotated && { cause: "The run has no R1 or R2", fix: "another --rotation, such as thinquant" },
+    !rotated &&
+    {
+      cause: "The run has no R1 or R2",
+      fix: options.balance === "online" ? "--balance folded" : "another --rotation, such as thinquant",
+    },
   ]);
   return async (folder, made) => {
     const tensors = spinQuantTensors(decoder);

@@ -45,7 +45,8 @@ export async function asStock(subject: Subject, made: Made, besides?: RegExp): P
     if (shapes.has(name) || besides?.test(name)) return;
     throw new InputError(`This run's model has "${name}", for which ${decoder.family} has no place: use ${USE_ONNX}.`);
   };
-  model.shapes.keys().forEach(expectPlace);
+  // OmniQuant keeps a record of its training beside the tensors. No forward pass reads it.
+  model.shapes.keys().filter((name) => !name.startsWith("learned.")).forEach(expectPlace);
 
   let last: { layer: number; block: QuantizedBlock } | undefined;
   const integersOf = async (name: string, part: string): Promise<QuantizedWeight | undefined> => {

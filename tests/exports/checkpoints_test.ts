@@ -65,6 +65,11 @@ const PACKED = {
     { rotation: "quarot", online: "none", bits: "w3", groupSize: 16, asymmetricWeights: true },
     { "self_attn.qkv_proj": ["q", "k", "v"], "mlp.gate_up_proj": ["gate", "up"], "mlp.down_proj": ["down"] },
   ],
+  "OmniQuant's layers": [
+    "mistral",
+    { rotation: "none", bits: "w4", weights: "omniquant", omniEpochs: 1 },
+    { "self_attn.q_proj": ["q"] },
+  ],
   "corrected biases and a scale per row": [
     "llama-biased",
     { rotation: "none", bits: "w8", weights: "refit" },

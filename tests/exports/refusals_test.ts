@@ -11,6 +11,8 @@ const REFUSED = [
   ["hf", "llama3", {}, /--online r3,r4: use --online none/],
   ["hf", "llama3", { online: "none", balance: "online" }, /--balance online: use --balance folded/],
   ["rotations", "llama3", { rotation: "none" }, /no R1 or R2: use another --rotation/],
+  ["rotations", "llama3", { preset: "best" }, /no R1 or R2: use --balance folded/],
+  ["hf", "gpt2", { online: "none", weights: "omniquant" }, /new gains.*another --weights/],
   ["onnx", "llama3", { groupSize: 24 }, /--group-size that 16 divides/],
   ["compressed-tensors", "gpt2", W4, /Conv1D: use --format gguf/],
   ["compressed-tensors", "llama3", {}, /--online none, --online r4[^]*KV cache.*--bits w4 /],
