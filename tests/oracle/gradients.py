@@ -100,7 +100,7 @@ def load(name, quantize):
     AttentionInterface.register("quantized", attention)
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "models" / name, attn_implementation="quantized")
     for path, module in model.named_modules():
-        if path.endswith(("q_proj", "k_proj", "v_proj", "gate_proj", "up_proj", "down_proj", "c_attn", "c_fc", "mlp.c_proj")):
+        if path.endswith(("q_proj", "k_proj", "v_proj", "c_attn")) or (".mlp." in path and hasattr(module, "weight")):
             module.register_forward_pre_hook(lambda _, inputs: quantize(inputs[0]))
     return model.double().eval().requires_grad_(False)
 
@@ -120,12 +120,17 @@ def spinquant():
     w["lm_head.weight"] = w["lm_head.weight"] * take_gain("model.norm") @ r1.T
     for layer, local in enumerate(r2):
         at = f"model.layers.{layer}."
-        readers = {"input_layernorm": ["self_attn.q", "self_attn.k", "self_attn.v"], "post_attention_layernorm": ["mlp.gate", "mlp.up"]}
+        readers = {
+            "input_layernorm": ["self_attn.q", "self_attn.k", "self_attn.v"],
+            "post_attention_layernorm": ["mlp.gate", "mlp.up"],
+        }
         for norm, linears in readers.items():
             gain = take_gain(at + norm)
             w |= {f"{at}{linear}_proj.weight": w[f"{at}{linear}_proj.weight"] * gain @ r1.T for linear in linears}
-        w[f"{at}self_attn.o_proj.weight"] = w[f"{at}self_attn.o_proj.weight"] @ torch.block_diag(*[local.T] * config.num_attention_heads)
-        for linear, turn in [("self_attn.v", torch.block_diag(*[local] * config.num_key_value_heads)), ("self_attn.o", r1), ("mlp.down", r1)]:
+        of_heads = torch.block_diag(*[local] * config.num_attention_heads)
+        of_values = torch.block_diag(*[local] * config.num_key_value_heads)
+        w[f"{at}self_attn.o_proj.weight"] = w[f"{at}self_attn.o_proj.weight"] @ of_heads.T
+        for linear, turn in [("self_attn.v", of_values), ("self_attn.o", r1), ("mlp.down", r1)]:
             w |= {f"{at}{linear}_proj.{part}": turn @ w[f"{at}{linear}_proj.{part}"] for part in ("weight", "bias")}
     windows = torch.randint(config.vocab_size, (2, TOKENS))
     logits = functional_call(model, w, (windows,), tie_weights=False).logits
@@ -158,7 +163,8 @@ def omniquant(symmetric):
         shape = (hidden,) if site in ("qkv", "mlp") else (heads, hidden // heads)
         p |= {f"{site}.scale": (0.3 * normal(*shape)).exp(), f"{site}.shift": 0.2 * normal(*shape)}
     del p["key.shift"]
-    p |= {f"{name}.{side}": 2 + normal(len(weight), 1) for name, (weight, _) in layers.items() for side in ("upper", "lower")}
+    for name, (weight, _) in layers.items():
+        p |= {f"{name}.{side}": 2 + normal(len(weight), 1) for side in ("upper", "lower")}
     p = {name: value.float().double().requires_grad_() for name, value in p.items()}
 
     def divide(name, scale, shift=0):
@@ -168,7 +174,8 @@ def omniquant(symmetric):
         scale, shift = p[f"{site}.scale"].flatten(), p[f"{site}.shift"].flatten()
         layers |= {name: (layers[name][0] * scale, layers[name][1] + layers[name][0] @ shift) for name in readers}
         if source:
-            w |= {f"{source}.weight": w[f"{source}.weight"] / scale, f"{source}.bias": (w[f"{source}.bias"] - shift) / scale}
+            w[f"{source}.weight"] = w[f"{source}.weight"] / scale
+            w[f"{source}.bias"] = (w[f"{source}.bias"] - shift) / scale
         else:
             divide("v", scale, shift)
     divide("q", p["key.scale"].flatten())
