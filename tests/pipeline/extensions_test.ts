@@ -12,7 +12,7 @@ const VARIANTS = [
   { preset: "best" },
   { preset: "best", balanceRank: 6 },
   { preset: "best", balanceRank: 6, online: "none" },
-  { preset: "best", balance: "folded" },
+  { preset: "folded" },
   { balance: "folded", rotation: "none" },
 ];
 
@@ -44,7 +44,7 @@ Deno.test("the best preset stays closer to the dense model than QuaRot with GPTQ
 Deno.test("a folded balance adds nothing at inference, and an online one says what it adds", async () => {
   const options = await quickOptions("llama2");
   const cost = async (changes) => (await runStage("fold", { ...options, ...changes })).cost;
-  const [paper, folded] = [await cost({}), await cost({ preset: "best", balance: "folded" })];
+  const [paper, folded] = [await cost({}), await cost({ preset: "folded" })];
   assert.deepEqual(folded, paper);
   const [diagonal, ranked] = [
     await cost({ preset: "best", balanceRank: 0 }),
