@@ -84,6 +84,7 @@ export async function solverSection(evidence: Evidence): Promise<Content> {
   const residuals = ["primal residual", "dual residual", "penalty"]
     .flatMap((line, i) => series(first, i + 1).map((point) => ({ ...point, name: line, line })));
   const panel = (values: { y: number }[], title: string): Panel => ({
+    width: 350,
     data: { values: values.filter(({ y }) => y > 0 && Number.isFinite(y)) },
     mark: { type: "line", strokeWidth: 1.2 },
     encoding: {

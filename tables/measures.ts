@@ -39,7 +39,7 @@ export const FORMATS = {
   seconds(value: number): string {
     if (value < 3600) return formatSeconds(value);
     const whole = Math.round(value);
-    return value < 3 * 3600 ? `${Math.floor(whole / 60)} min ${whole % 60} s` : `${(value / 3600).toFixed(1)} h`;
+    return value < 10 * 3600 ? `${Math.floor(whole / 60)} min ${whole % 60} s` : `${(value / 3600).toFixed(1)} h`;
   },
   GiB: (value: number): string =>
     value < 0.1 ? formatBytes(value * GIB) : `${Number(value.toFixed(value < 10 ? 2 : 1))} GiB`,
