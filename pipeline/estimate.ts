@@ -32,11 +32,14 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
   const states = floats(samples, seqLen, hidden);
   const spilled = (bytes: number): number => Math.max(0, bytes - SPOOL_BYTES);
   const forward = floats(block) + floats(seqLen, 4 * intermediate + 6 * hidden) + SPOOL_BYTES;
+  const covariances = floats(1.5, intermediate ** 2 + 2 * hidden ** 2);
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
   const needs: Partial<Record<Stage, { memory: number; stored: number; passing?: number }>> = {
     capture: {
-      memory: forward + floats(3, directions, hidden),
-      stored: floats(directions, hidden / 4 + layers * headSize),
+      memory: forward + (options.balance === "online" ? covariances : floats(3, directions, hidden)),
+      stored: options.rotation === "dartquant"
+        ? 3 * layers * options.dartSample * states
+        : floats(directions, hidden / 4 + layers * headSize),
       passing: 2 * states + spilled(states),
     },
     fold: { memory: floats(3, block), stored: (dtype === "f32" ? 4 : 2) * (layers * block + 2 * vocabulary * hidden) },
