@@ -102,7 +102,9 @@ class LlamaCpp:
 
         length = max(64, manifest["options"]["seqLen"])
         path = path or next(folder.glob("*.gguf"))
-        self.model = Llama(str(path), n_ctx=length, n_batch=length, n_threads=2, logits_all=True, verbose=False)
+        # Its threads spin while they wait for each other, which takes minutes on a busy machine.
+        threads = dict(n_threads=1, n_threads_batch=1)
+        self.model = Llama(str(path), n_ctx=length, n_batch=length, logits_all=True, verbose=False, **threads)
         ours = self.model.tokenize(SAMPLE.encode())
         theirs = Tokenizer.from_file(str(folder / "tokenizer.json")).encode(SAMPLE).ids
         assert ours == theirs, f"llama.cpp gives the tokens {ours}, not {theirs}"
@@ -120,7 +122,9 @@ class OnnxRuntime:
     def __init__(self, folder, manifest):
         import onnxruntime
 
-        self.session = onnxruntime.InferenceSession(next(folder.glob("onnx/*.onnx")))
+        options = onnxruntime.SessionOptions()
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        self.session = onnxruntime.InferenceSession(next(folder.glob("onnx/*.onnx")), options)
         self.caches = [value for value in self.session.get_inputs() if value.name.startswith("past")]
         self.notes = {"cache against a full pass": self.decoding}
 
