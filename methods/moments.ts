@@ -11,10 +11,10 @@ export function bareInput(pass: BlockPass, site: Site): Operand {
   return site === "qkv" || site === "mlp" ? pass.seen[`${NORMS[site]}.bare`] : pass.seen[`${site}.plain`];
 }
 
-/** One window's `SITE.mean` and `SITE.square` `[width]`: the mean of each input channel, and of its square. */
-export function channelMoments(graph: Graph, site: Site, x: Operand): Record<string, Operand> {
-  const mean = (values: Operand): Operand => graph.reshape(graph.div(graph.reduce("sum", values, 0), x.shape[0]), [-1]);
-  return { [`${site}.mean`]: mean(x), [`${site}.square`]: mean(graph.mul(x, x)) };
+/** One window's `SITE.mean` `[hidden]` for both norms: the mean of their bare output. */
+export function normMeans(graph: Graph, pass: BlockPass): Record<string, Operand> {
+  const mean = (x: Operand): Operand => graph.reshape(graph.div(graph.reduce("sum", x, 0), x.shape[0]), [-1]);
+  return { "qkv.mean": mean(bareInput(pass, "qkv")), "mlp.mean": mean(bareInput(pass, "mlp")) };
 }
 
 /** ‖W‖_F, as `[1]`, of all the weights that read a norm's bare output. */

@@ -8,10 +8,10 @@ import { readSafetensors, writeSafetensors } from "../formats/safetensors.ts";
 import type { Tensors } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { compute, uploadAll } from "../kernels/transfer.ts";
-import { Averages, bareInput, channelMoments, readerNorm } from "../methods/moments.ts";
+import { Averages, normMeans, readerNorm } from "../methods/moments.ts";
 import { rotationTransform } from "../methods/rotation_transform.ts";
 import { measureRows, Search, type SearchState, type SearchSummary, withoutCandidateIds } from "../methods/search.ts";
-import { type Block, BlockPass, SITES } from "../models/forward.ts";
+import { type Block, BlockPass } from "../models/forward.ts";
 import { loadBlock, loadPositions } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
 import type { Workspace } from "../workflow/store.ts";
@@ -139,8 +139,5 @@ function observe(graph: Graph, block: Block, stream: Operand, r1: Tensors, r2: T
       r1,
     );
   }
-  for (const site of SITES) {
-    Object.assign(outputs, withPrefix("moments.", channelMoments(graph, site, bareInput(pass, site))));
-  }
-  return outputs;
+  return { ...outputs, ...withPrefix("moments.", normMeans(graph, pass)) };
 }
