@@ -3,7 +3,6 @@ import { InputError, messageOf } from "../base/errors.ts";
 import { mapValues } from "../base/records.ts";
 import { type Reporter, silent } from "../base/reporter.ts";
 import { openRepository } from "../formats/hub/repository.ts";
-import { canonicalJson } from "../formats/json.ts";
 import { parseTasks } from "../formats/tasks/sources.ts";
 import { describeCheckpoint } from "../models/checkpoint.ts";
 import type { Config } from "../models/checkpoint_config.ts";
@@ -13,8 +12,7 @@ import { estimate } from "../pipeline/estimate.ts";
 import { type Plan, planSteps, type Stage } from "../pipeline/plan.ts";
 import { commandOf } from "../report/command.ts";
 import type { Run, Text } from "../stages/run.ts";
-import type { Step } from "../workflow/graph.ts";
-import { sha256 } from "../workflow/hashing.ts";
+import { identityOf, type Step } from "../workflow/graph.ts";
 import type { Suite } from "./definitions.ts";
 import { estimateSeconds, OPERATIONS_PER_SECOND } from "./duration.ts";
 import type { Job } from "./job.ts";
@@ -63,7 +61,8 @@ export async function forecast(request: Omit<TablesRequest, "out">, reporter: Re
       const found = await inspector.inspect(job);
       const plan = found?.prepared ?? await sketch(job, suite.models[job.model]);
       const lacking = plan.steps.filter((step) => !found?.standings.get(step)?.artifact);
-      const due = lacking.filter((step) => !planned.has(identityOf(step)));
+      // The step that merges shards is charged with their work.
+      const due = lacking.filter((step) => !step.shard && !planned.has(identityOf(step)));
       due.forEach((step) => planned.add(identityOf(step)));
       return { ...known, cached: lacking.length === 0, ...(due.length > 0 ? costOf(plan, due) : nothing) };
     } catch (error) {
@@ -78,12 +77,6 @@ export async function forecast(request: Omit<TablesRequest, "out">, reporter: Re
     operationsPerSecond: OPERATIONS_PER_SECOND,
     unchecked: [...new Set(inspector.obstacles.values())],
   };
-}
-
-/** Equal for steps that will have the same key, which itself is unknown until their inputs exist. */
-function identityOf({ stage, options, needs }: Step): string {
-  const inputs = mapValues(needs, (need) => (typeof need === "string" ? need : identityOf(need)));
-  return sha256(canonicalJson({ stage, options, inputs }));
 }
 
 function costOf(

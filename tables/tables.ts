@@ -20,7 +20,7 @@ import { drawPlot } from "./plots.ts";
 import { assembleTable, type Table } from "./table.ts";
 
 /** Which tables to make, and where. */
-export interface TablesRequest extends Choices, Partial<Pick<Options, "store" | "device">> {
+export interface TablesRequest extends Choices, Partial<Pick<Options, "store" | "device" | "shards">> {
   /** `quick`, `small`, `paper` or a JSON file. */
   readonly suite: string;
   /** The folder for the files. */
@@ -43,11 +43,11 @@ export interface Tables {
 
 /** Reads a request's suite and plans it. The caller disposes of `inspector`. */
 export async function openSuite(
-  { suite: name, store, device, ...choices }: Omit<TablesRequest, "out">,
+  { suite: name, store, device, shards, ...choices }: Omit<TablesRequest, "out">,
   reporter: Reporter,
 ): Promise<SuitePlan & { suite: Suite; inspector: Inspector }> {
   const suite = await applyChoices(await readSuite(name), choices);
-  const flags = { ...(device && { device }), ...(store && { store }) };
+  const flags = { ...(device && { device }), ...(store && { store }), ...(shards !== undefined && { shards }) };
   const options = await resolveOptions({ ...suite.options, ...flags });
   return { ...await planSuite(suite, flags), suite, inspector: await Inspector.open(options.store, reporter) };
 }

@@ -1,10 +1,14 @@
 import { InputError } from "../base/errors.ts";
 import { formatBytes, formatSeconds } from "../base/units.ts";
+import { runAllOnSlurm } from "../pipeline/slurm.ts";
 import { type Forecast, forecast } from "../tables/dry_run.ts";
 import { layOut } from "../tables/grid.ts";
+import type { Executor } from "../tables/job.ts";
 import { makeTables, type Tables, type TablesRequest } from "../tables/tables.ts";
 import { terminalReporter } from "../workflow/progress.ts";
 import type { Task } from "./cli/command.ts";
+import { type ExecutorFlags, splitExecutorFlags, withExecutorFlags } from "./cli/executor_flags.ts";
+import { numberOrText } from "./cli/flags.ts";
 import { table } from "./cli/summary.ts";
 
 const append = (value: string, earlier: string[] = []): string[] => [...earlier, value];
@@ -12,7 +16,7 @@ const append = (value: string, earlier: string[] = []): string[] => [...earlier,
 export default {
   description: "Runs a suite, and writes its tables as Markdown, LaTeX, CSV and JSON, and its plots as SVG.",
   flags: (program) =>
-    program
+    withExecutorFlags(program)
       .option("--suite <name>", "quick | small | paper, or a JSON file", "quick")
       .option("--out <folder>", "where to write; needed unless --dry-run")
       .option("--only <tables>", "only these tables, separated by commas")
@@ -22,19 +26,22 @@ export default {
       .option("--calibration <name=path>", "the same for its calibration text")
       .option("--eval <name=path>", "the same for a text that it scores; repeatable", append)
       .option("--tasks <value>", "zero-shot tasks instead of the suite's, as for pipeline")
+      .option("--shards <number>", "split capture and eval by windows, as for pipeline", numberOrText)
       .option("--device <value>", "auto | cpu | webgpu (default: auto)")
       .option("--store <folder>", "the folder for the stages' results (default: .thinquant)"),
-  async work({ dryRun, out, ...request }): Promise<Tables | Forecast> {
+  async work(flags): Promise<Tables | Forecast> {
+    const { resources, rest: { dryRun, out, ...request } } = splitExecutorFlags(flags);
     const reporter = terminalReporter();
     if (!dryRun && !out) throw new InputError("Give --out, the folder for the tables.");
+    const executor: Executor | undefined = resources && ((jobs) => runAllOnSlurm(jobs, { reporter, resources }));
     const result = dryRun
       ? await forecast(request, reporter)
-      : await makeTables({ ...request, out: out! }, { reporter });
+      : await makeTables({ ...request, out: out! }, { reporter, executor });
     if (Object.values(result.jobs).some(({ error }) => error !== undefined)) Deno.exitCode = 1;
     return result;
   },
   show: (result) => ("tables" in result ? showTables(result) : showForecast(result)),
-} satisfies Task<Omit<TablesRequest, "out"> & { out?: string; dryRun?: boolean }, Tables | Forecast>;
+} satisfies Task<Omit<TablesRequest, "out"> & ExecutorFlags & { out?: string; dryRun?: boolean }, Tables | Forecast>;
 
 function showTables({ tables }: Tables): string {
   return tables.map((each) => {

@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { runPipeline, runStage, status } from "../../mod.ts";
 import { runAllOnSlurm, runOnSlurm, submitToSlurm } from "../../pipeline/slurm.ts";
 import { waitForRuns } from "../../workflow/slurm/wait.ts";
-import { deno, flagsOf, projectFile } from "../support/cli.ts";
+import { deno, flagsOf, projectFile, task } from "../support/cli.ts";
 import { deepModel, hashesOf, quickOptions, ran, recorder, tempFolder, textFile, words } from "../support/runs.ts";
 import { copyOfTinyModel } from "../support/tiny_models.ts";
 import { drained, run, setPartition, startCluster, until } from "./cluster.ts";
@@ -152,6 +152,29 @@ Deno.test("under a real Slurm", async ({ step }) => {
       await drained();
     },
   );
+
+  await step("tables gives the figures of a local run", async () => {
+    const { model, eval: [text], store, device, ...options } = await quickOptions("gpt2");
+    const table = {
+      title: "Rounding",
+      rows: { rtn: { label: "RTN", options: { rotation: "none", weights: "rtn" } } },
+      columns: { perplexity: { measure: "perplexity", text: "held" } },
+    };
+    const suite = {
+      models: { tiny: { model } },
+      options,
+      texts: { held: { text } },
+      tables: { mine: { definition: table } },
+    };
+    const folder = tempFolder();
+    Deno.writeTextFileSync(join(folder, "suite.json"), JSON.stringify(suite));
+    const flags = flagsOf({ suite: "suite.json", out: "out", store, device, executor: "slurm", shards: 2 });
+    const { code, stderr } = await task("tables", flags, folder);
+    assert.equal(code, 0, stderr);
+    assert.match(stderr, /Slurm jobs: 7 submitted/);
+    const { perplexity } = await runPipeline(await quickOptions("gpt2", table.rows.rtn.options));
+    assert(Deno.readTextFileSync(join(folder, "out", "tables.json")).includes(`${perplexity.held.quantized}`));
+  });
 
   await step("a job that Slurm has forgotten is judged by its log", async () => {
     const logs = [
