@@ -22,9 +22,11 @@ export {
   type GenerateOptions,
   type Generation,
 } from "./pipeline/generate.ts";
+export { type ExportFormat, exportModel, type ExportOptions, type ExportResult } from "./pipeline/export.ts";
 export { type Control, runPipeline, runStage } from "./pipeline/pipeline.ts";
 export { type Stage, STAGES } from "./pipeline/plan.ts";
 export type { Result, StageResult, TaskResult, TextResult } from "./pipeline/result.ts";
+export { runOnSlurm, submitToSlurm } from "./pipeline/slurm.ts";
 export { gc, type Status, status } from "./pipeline/upkeep.ts";
 export { terminalReporter } from "./workflow/progress.ts";
 export type { GcOptions, GcResult } from "./workflow/store.ts";

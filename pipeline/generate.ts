@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { InputError } from "../base/errors.ts";
+import { InputError, nonFinite } from "../base/errors.ts";
 import { Random } from "../base/random.ts";
 import { type Reporter, silent } from "../base/reporter.ts";
 import { isRecord, readJson } from "../formats/json.ts";
@@ -9,7 +9,6 @@ import type { Network } from "../models/network.ts";
 import { count, toggle } from "../options/fields.ts";
 import { flagOf, type Options, optionsSchema } from "../options/schema.ts";
 import { openNetwork } from "../stages/artifacts/network.ts";
-import { nonFinite } from "../stages/parts/streams.ts";
 import type { RunOptions } from "../stages/run.ts";
 import { execute } from "./pipeline.ts";
 import { prepare, type Prepared } from "./prepare.ts";

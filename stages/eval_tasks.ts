@@ -7,7 +7,6 @@ import type { Step } from "../workflow/graph.ts";
 import { Spool } from "../workflow/spool.ts";
 import type { Workspace } from "../workflow/store.ts";
 import { openNetwork } from "./artifacts/network.ts";
-import { nonFinite } from "./parts/streams.ts";
 import type { Run } from "./run.ts";
 
 /** A multiple-choice task as the stages see it. */

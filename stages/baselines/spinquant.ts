@@ -1,4 +1,5 @@
 import { type NdArray, range, rowsOf } from "../../base/array.ts";
+import { nonFinite } from "../../base/errors.ts";
 import { Random } from "../../base/random.ts";
 import { firstNonFinite } from "../../formats/floats.ts";
 import { cayleyStep } from "../../methods/baselines/cayley.ts";
@@ -9,7 +10,6 @@ import { Spool } from "../../workflow/spool.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import { writeArrays } from "../artifacts/arrays.ts";
 import { FILES, rotationNames } from "../artifacts/rotations.ts";
-import { nonFinite } from "../parts/streams.ts";
 import type { Run, Text } from "../run.ts";
 import { denseCompleteStep, initialMatrix, learnedNames } from "./dense_rotations.ts";
 import { resumedArrays, traceOf, trainingFile } from "./training_state.ts";

@@ -78,5 +78,3 @@ export async function checkActivations(backend: Backend, tensor: Tensor, label: 
   }));
   if (!Number.isFinite(energy.data[0])) throw nonFinite(label);
 }
-
-export { nonFinite };
