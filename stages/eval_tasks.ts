@@ -1,3 +1,4 @@
+import { nonFinite } from "../base/errors.ts";
 import { readJson } from "../formats/json.ts";
 import type { EncodedOption } from "../formats/tasks/encode.ts";
 import { logLikelihoods } from "../methods/likelihood.ts";
