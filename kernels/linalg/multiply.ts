@@ -24,10 +24,12 @@ export async function multiply(a: Matrix, b: Matrix, transposes: Transposes = {}
 }
 
 /** Writes a · b over `product`, which shares no memory with either. */
-export async function multiplyInto(product: Matrix, a: Matrix, b: Matrix, transposes: Transposes = {}): Promise<void> {
-  const [m, n, k] = sizes(a, b, transposes);
-  if (m * n * k < SMALL_PRODUCT) product.data.set(productInScratch(a, b, transposes));
-  else gemm(transposes).run({ a, b }, { product });
+export function multiplyInto(product: Matrix, a: Matrix, b: Matrix, transposes: Transposes = {}): Promise<void> {
+  return Promise.try(() => {
+    const [m, n, k] = sizes(a, b, transposes);
+    if (m * n * k < SMALL_PRODUCT) product.data.set(productInScratch(a, b, transposes));
+    else gemm(transposes).run({ a, b }, { product });
+  });
 }
 
 /** The product a · b on one core, for small factors and for callers that cannot wait. */
