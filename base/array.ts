@@ -67,3 +67,8 @@ export function range(length: number): number[] {
 export function diagonalOf({ data, shape: [size] }: NdArray<Float32Array | Float64Array>): number[] {
   return range(size).map((i) => data[i * size + i]);
 }
+
+/** Frees an array's whole buffer now. The collector lets hundreds of megabytes of such buffers pile up first. */
+export function discard({ data }: NdArray<TypedArray>): void {
+  (data.buffer as ArrayBuffer).transfer(0);
+}

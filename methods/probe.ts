@@ -1,4 +1,4 @@
-import { gatherRows, type NdArray, rowsOf, spans, stackRows } from "../base/array.ts";
+import { discard, gatherRows, type NdArray, rowsOf, spans, stackRows } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 
 /** gᵀx is N(0, ‖x‖²), so x beats a record above this many times ‖x‖ with probability 3e-12. */
@@ -8,8 +8,8 @@ export const REACH = 7;
 const TILE = 512;
 /** Rows wait until they fill this many floats: the more are sorted together, the sooner the records are high. */
 const WAITING_FLOATS = 10 * 2 ** 20;
-/** The first chunk of rows is small, to set records cheaply; chunks then double up to the second size. */
-const [FIRST_CHUNK, LARGEST_CHUNK] = [256, 16384];
+/** The first chunk has this many rows, to set records cheaply; chunks then double until they fill this many floats. */
+const [FIRST_CHUNK, CHUNK_FLOATS] = [256, 2 ** 20];
 
 /** What the probe knows: for each direction, the largest |gᵀx| so far and the activation x that holds it. */
 export interface Records {
@@ -87,7 +87,7 @@ export class Probe {
   async #flush(waiting: Waiting): Promise<void> {
     const { rows, norms, ids } = waiting;
     const order = ascending(norms.subarray(0, waiting.count)).reverse();
-    for (let start = 0, size = FIRST_CHUNK; start < order.length; size = Math.min(2 * size, LARGEST_CHUNK)) {
+    for (let start = 0, size = FIRST_CHUNK; start < order.length; size = Math.min(2 * size, waiting.largestChunk)) {
       const chunk = order.subarray(start, start += size);
       // Both orders are by level, so a row stands for all that are as long as its level allows, and so does a record.
       const longest = (position: number): number => LEVEL_RATIO ** 2 * norms[chunk[position]];
@@ -124,6 +124,12 @@ export class Probe {
   }
 }
 
+/** Frees `directions`, with the memory that their finished probes have kept for the next. */
+export function discardDirections(directions: NdArray): void {
+  discard(Waiting.take(directions).rows);
+  discard(directions);
+}
+
 /** Rows that wait to be scored, with their lengths and ids, and room to gather a chunk of them and a tile of directions. */
 class Waiting {
   /** Fresh memory costs more than filling it, so each layer's probe takes over the last one's. */
@@ -131,6 +137,7 @@ class Waiting {
   readonly rows: NdArray;
   readonly norms: Float32Array;
   readonly ids: Float64Array;
+  readonly largestChunk: number;
   readonly chunk: Float32Array;
   readonly tile: Float32Array;
   count = 0;
@@ -140,7 +147,8 @@ class Waiting {
     this.rows = { data: new Float32Array(capacity * width), shape: [capacity, width] };
     this.norms = new Float32Array(capacity);
     this.ids = new Float64Array(capacity);
-    this.chunk = new Float32Array(Math.min(LARGEST_CHUNK, capacity) * width);
+    this.largestChunk = Math.max(FIRST_CHUNK, Math.ceil(CHUNK_FLOATS / width));
+    this.chunk = new Float32Array(this.largestChunk * width);
     this.tile = new Float32Array(TILE * width);
   }
 

@@ -68,6 +68,6 @@ export interface Model {
   readonly dtype: FloatType;
   /** The shape of every tensor. */
   readonly shapes: ReadonlyMap<string, readonly number[]>;
-  /** Reads a tensor, or rows `[start, end)` of it, as f32. A NaN or an infinity is an error that names the tensor. */
+  /** Reads a tensor, or rows `[start, end)` of it, as f32 in fresh memory. A NaN or an infinity is an error that names the tensor. */
   read(name: string, rows?: readonly [number, number]): Promise<NdArray>;
 }

@@ -1,6 +1,7 @@
-import { type NdArray, range, sizeOf } from "../base/array.ts";
+import { discard, type NdArray, range, sizeOf } from "../base/array.ts";
 import { withPrefix } from "../base/records.ts";
 import { type Backend, bundle, type Tensor, type Tensors } from "../kernels/backend.ts";
+import type { Operand } from "../kernels/graph.ts";
 import { evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Linear, Model } from "./decoder.ts";
 import type { Scheme } from "./forward.ts";
@@ -77,10 +78,12 @@ export async function embed(
   tokens: ArrayLike<number>,
   positions: ArrayLike<number> = range(tokens.length),
 ): Promise<Tensor> {
-  const words = backend.upload(await readRows(model, "embedding", tokens));
-  if (!model.shapes.has("positions")) return words;
-  using parts = bundle({ words, places: backend.upload(await readRows(model, "positions", positions)) });
-  return await evaluate(backend, (graph) => graph.add(parts.words, parts.places));
+  const tables = [await readRows(model, "embedding", tokens)];
+  if (model.shapes.has("positions")) tables.push(await readRows(model, "positions", positions));
+  using held = new DisposableStack();
+  held.defer(() => tables.forEach(discard));
+  const parts = tables.map((table): Operand => held.use(backend.upload(table)));
+  return await evaluate(backend, (graph) => parts.reduce((a, b) => graph.add(a, b)));
 }
 
 /** Rows that lie within this many floats of each other are fetched in one read, of at most `LONGEST_READ`. */
@@ -98,10 +101,11 @@ export async function readRows(model: Model, name: string, rows: ArrayLike<numbe
       to < order.length && (rows[order[to]] - rows[order[to - 1]]) * width <= NEARBY &&
       (rows[order[to]] - first) * width <= LONGEST_READ
     ) to++;
-    const piece = (await model.read(name, [first, rows[order[to - 1]] + 1])).data;
+    const piece = await model.read(name, [first, rows[order[to - 1]] + 1]);
     for (const i of order.slice(from, to)) {
-      data.set(piece.subarray((rows[i] - first) * width, (rows[i] - first + 1) * width), i * width);
+      data.set(piece.data.subarray((rows[i] - first) * width, (rows[i] - first + 1) * width), i * width);
     }
+    discard(piece);
   }
   return { data, shape: [rows.length, ...rest] };
 }

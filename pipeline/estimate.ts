@@ -44,7 +44,7 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
     },
     fold: { memory: floats(3, block), stored: (dtype === "f32" ? 4 : 2) * (layers * block + 2 * vocabulary * hidden) },
     gptq: {
-      memory: forward + floats(2.5, block) + floats(1.5 * streams, intermediate, intermediate),
+      memory: forward + floats(3, block) + floats(streams && 1 + 1.5 * streams, intermediate, intermediate),
       stored: layers * block * (format ? format.bits / 8 + 5 / (format.groupSize ?? hidden) : 0),
       passing: 2 * streams * states + spilled(streams * (states + floats(samples, seqLen, intermediate))),
     },

@@ -9,6 +9,7 @@ import type { Tensors } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { compute, uploadAll } from "../kernels/transfer.ts";
 import { Averages, normMeans, readerNorm } from "../methods/moments.ts";
+import { discardDirections } from "../methods/probe.ts";
 import { rotationTransform } from "../methods/rotation_transform.ts";
 import { measureRows, Search, type SearchState, type SearchSummary, withoutCandidateIds } from "../methods/search.ts";
 import { type Block, BlockPass } from "../models/forward.ts";
@@ -51,7 +52,8 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
     shape: [directions, width],
   });
   const earlier = work.resumed && { arrays: await readSafetensors(work.resumed.path(R1_FILE)), summary: searches.r1 };
-  const residual = new Search(backend, gaussians(decoder.hidden, "r1 directions"), shortlistSize(decoder), earlier);
+  const streamDirections = gaussians(decoder.hidden, "r1 directions");
+  const residual = new Search(backend, streamDirections, shortlistSize(decoder), earlier);
   const headDirections = gaussians(decoder.headSize, "r2 directions");
   const uploadInitial = (name: string): Tensors =>
     uploadAll<string>(backend, { ...rotationTransform(initialRotation(name, decoder, seed)) });
@@ -117,6 +119,7 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
     });
   }
   await writeArrays(work, R1_FILE, withPrefix("r1.", stored(await residual.state())));
+  [streamDirections, headDirections].forEach(discardDirections);
   return { searches };
 }
 

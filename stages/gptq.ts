@@ -14,6 +14,7 @@ import { loadBlock, loadPositions, loadQuantized, type QuantizedBlock } from "..
 import { dequantize } from "../models/quantized_weight.ts";
 import { schemeOf } from "../options/quantization.ts";
 import type { Step } from "../workflow/graph.ts";
+import { SPOOL_BYTES } from "../workflow/spool.ts";
 import type { Workspace } from "../workflow/store.ts";
 import { openFolded } from "./artifacts/folded_model.ts";
 import { writeQuantizedBlock } from "./artifacts/quantized_blocks.ts";
@@ -80,7 +81,14 @@ async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
   const asymmetric = options.weights !== "gptq";
   const steps = (SITES.length + 1) * tokens.shape[0];
   using progress = reporter.progress("gptq", decoder.layers * steps, { done: noise.length * steps });
-  using streams = await Streams.open(backend, model, tokens, work, asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED]);
+  using streams = await Streams.open(
+    backend,
+    model,
+    tokens,
+    work,
+    asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED],
+    SPOOL_BYTES,
+  );
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer);

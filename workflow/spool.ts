@@ -41,8 +41,9 @@ export class Spool implements Disposable {
     const key = `${name}-${index}`;
     const { shape, resident } = this.#entries.get(key)!;
     if (resident) return { tensor: resident, [Symbol.dispose](): void {} };
-    const spare = this.#buffers.pop();
-    const buffer = spare && spare.byteLength >= 4 * sizeOf(shape) ? spare : new ArrayBuffer(4 * sizeOf(shape));
+    const spare = this.#buffers.pop() ?? new ArrayBuffer(0);
+    // Growing by `transfer` frees the smaller buffer at once.
+    const buffer = spare.byteLength >= 4 * sizeOf(shape) ? spare : spare.transfer(4 * sizeOf(shape));
     using file = await InputFile.open(join(this.#folder, key));
     const tensor = this.#backend.upload({ data: file.readInto(0, new Float32Array(buffer, 0, sizeOf(shape))), shape });
     return {

@@ -5,7 +5,7 @@ import type { Backend, Tensor } from "../../kernels/backend.ts";
 import { compute } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
 import { embed } from "../../models/network.ts";
-import { Spool } from "../../workflow/spool.ts";
+import { Spool, SPOOL_BYTES } from "../../workflow/spool.ts";
 import type { Workspace } from "../../workflow/store.ts";
 
 const FILE = "streams.safetensors";
@@ -18,23 +18,33 @@ export class Streams extends Spool {
   readonly #names: readonly string[];
   readonly #shape: readonly number[];
 
-  private constructor(backend: Backend, folder: string, names: readonly string[], shape: readonly number[]) {
-    super(backend, folder);
+  private constructor(
+    backend: Backend,
+    folder: string,
+    names: readonly string[],
+    shape: readonly number[],
+    bytes: number,
+  ) {
+    super(backend, folder, bytes);
     this.#backend = backend;
     this.#names = names;
     this.#shape = shape;
     this.windows = range(shape[0]);
   }
 
-  /** The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. */
+  /**
+   * The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. A
+   * stream is touched once per block, so the disk costs it little, and by default it gets a third of the spool's `bytes`.
+   */
   static async open(
     backend: Backend,
     model: Model,
     tokens: NdArray<Int32Array>,
     work: Pick<Workspace, "scratch" | "resumed">,
     names: readonly string[] = ["stream"],
+    bytes: number = SPOOL_BYTES / 3,
   ): Promise<Streams> {
-    const streams = new Streams(backend, work.scratch, names, [...tokens.shape, model.decoder.hidden]);
+    const streams = new Streams(backend, work.scratch, names, [...tokens.shape, model.decoder.hidden], bytes);
     using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(FILE));
     for (const name of names) {
       for (const window of streams.windows) {
