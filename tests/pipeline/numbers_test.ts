@@ -11,7 +11,7 @@ import { BlockPass } from "../../models/forward.ts";
 import { logitsOf } from "../../models/head.ts";
 import { embed, loadBlock, loadPositions, loadQuantized } from "../../models/network.ts";
 import { dequantize } from "../../models/quantized_weight.ts";
-import { Spool, SPOOL_BYTES } from "../../workflow/spool.ts";
+import { Streams } from "../../stages/parts/streams.ts";
 import { editJson, withTensors } from "../models/support.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { flip, product } from "../support/matrices.ts";
@@ -132,14 +132,13 @@ Deno.test("streams on disk give the bytes of streams in memory", async () => {
   const resident = await run();
   assert.equal(reads, 0);
 
-  // Ballast takes all of each spool's room but that of one window.
-  const filled = new WeakSet();
-  using _put = intercept(Spool.prototype, "put", (put) =>
-    async function (...args) {
-      const ballast = { shape: [SPOOL_BYTES / 4 - 32 * 56], [Symbol.dispose]() {} };
-      if (!filled.has(this)) await put.call(filled.add(this) && this, "ballast", 0, ballast);
-      return await put.apply(this, args);
-    });
+  const oneWindow = 4 * 32 * 56;
+  using _room = intercept(
+    Streams,
+    "open",
+    (open) => (backend, model, tokens, work, names) =>
+      open.call(Streams, backend, model, tokens, work, names, oneWindow),
+  );
   assert.deepEqual(await run(), resident);
   assert(reads > 100, `${reads} reads`);
 });

@@ -26,7 +26,7 @@ Deno.test("an unknown verb exits 2 and lists the verbs", async () => {
   for (const word of ['"quantise"', ...VERBS]) assert(stderr.includes(word), word);
 });
 
-Deno.test("a session in another folder, with relative paths and spaces", async ({ step }) => {
+Deno.test("a user in another folder, with relative paths and spaces", async ({ step }) => {
   const folder = join(tempFolder(), "my work");
   cpSync(await tinyModel("qwen2"), join(folder, "tiny model"), { recursive: true });
   for (const name of ["seen text", "held out", "more"]) {
