@@ -12,7 +12,10 @@ function modelOf(tensors) {
   return {
     decoder: { vocabulary: VOCABULARY },
     shapes: new Map(Object.entries(tensors).map(([name, { shape }]) => [name, shape])),
-    read: (name, rows) => Promise.resolve(rowsOf(tensors[name], ...rows)),
+    read(name, rows) {
+      const { data, shape } = rowsOf(tensors[name], ...rows);
+      return Promise.resolve({ data: data.slice(), shape });
+    },
   };
 }
 
