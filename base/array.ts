@@ -70,5 +70,6 @@ export function diagonalOf({ data, shape: [size] }: NdArray<Float32Array | Float
 
 /** Frees an array's whole buffer now. The collector lets hundreds of megabytes of such buffers pile up first. */
 export function discard({ data }: NdArray<TypedArray>): void {
-  (data.buffer as ArrayBuffer).transfer(0);
+  const buffer = data.buffer as ArrayBuffer;
+  if (!buffer.detached) buffer.transfer(0);
 }

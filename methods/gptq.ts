@@ -10,7 +10,7 @@
 import { diagonalOf, gatherRows, type NdArray, range } from "../base/array.ts";
 import { RunError } from "../base/errors.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
-import { evaluate, uploadAll } from "../kernels/transfer.ts";
+import { adopt, evaluate, uploadAll } from "../kernels/transfer.ts";
 import { type Grid, gridOf, type QuantizedWeight } from "../models/quantized_weight.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 import { Factor, LowerTiles, runsOf } from "./triangular.ts";
@@ -74,7 +74,7 @@ export async function roundInOrder(
   const [weights, errors]: Tensor[][] = [[], []]; // [run, out] each
 
   for (const [j, run] of runs.entries()) {
-    weights[j] = backend.upload(gatherRows(columns, run));
+    weights[j] = adopt(backend, gatherRows(columns, run));
     // In terms of the errors e = w − q, the sum is G_jj⁻¹ Σ [(G_ji − α Y_ji) e_i + α Y_ji w_i].
     using pull = backend.zeros([run.length, outputs]);
     const row = factor.lower.tiles[j];

@@ -1,6 +1,7 @@
 import { diagonalOf, type Matrix, type NdArray, spans, toF32 } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import { choleskyWithInverse, transpose } from "../kernels/linalg/mod.ts";
+import { adopt } from "../kernels/transfer.ts";
 
 /** The tiles on and below the diagonal of a square matrix, on the device: `tiles[j][i]` for i ≤ j. */
 export class LowerTiles implements Disposable {
@@ -16,7 +17,7 @@ export class LowerTiles implements Disposable {
         for (let c = 0; c < columns.length; c++) data[at++] = matrix.data[source + columns[c]];
         if (rows === columns) data[r * columns.length + r] += shift;
       }
-      return backend.upload({ data, shape: [rows.length, columns.length] });
+      return adopt(backend, { data, shape: [rows.length, columns.length] });
     };
     return new LowerTiles(runs.map((rows, j) => runs.slice(0, j + 1).map((columns) => gather(rows, columns))));
   }

@@ -2,7 +2,7 @@ import { discard, type NdArray, range, sizeOf } from "../base/array.ts";
 import { withPrefix } from "../base/records.ts";
 import { type Backend, bundle, type Tensor, type Tensors } from "../kernels/backend.ts";
 import type { Operand } from "../kernels/graph.ts";
-import { evaluate, uploadAll } from "../kernels/transfer.ts";
+import { adoptAll, evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Linear, Model } from "./decoder.ts";
 import type { Scheme } from "./forward.ts";
 import { dequantize, fitsIntegerProduct, type QuantizedWeight } from "./quantized_weight.ts";
@@ -38,7 +38,7 @@ export async function loadBlock(backend: Backend, network: Network, layer: numbe
   const replaced = Object.entries(quantized).flatMap((
     [linear, { bias }],
   ) => [`${linear}.weight`, bias && `${linear}.bias`]);
-  const weights = uploadAll(backend, await readGroup(network.model, `blocks.${layer}.`, (n) => !replaced.includes(n)));
+  const weights = adoptAll(backend, await readGroup(network.model, `blocks.${layer}.`, (n) => !replaced.includes(n)));
   for (const [linear, weight] of Object.entries(quantized)) {
     Object.assign(weights, await loadQuantized(backend, linear as Linear, weight, network.scheme));
   }

@@ -1,4 +1,4 @@
-import { type NdArray, range, spans } from "../base/array.ts";
+import { discard, type NdArray, range, spans } from "../base/array.ts";
 import { Random } from "../base/random.ts";
 import { mapValues, withPrefix } from "../base/records.ts";
 import { canonicalJson } from "../formats/json.ts";
@@ -62,6 +62,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
     for (const linear of LINEARS.filter((name) => `${name}.weight` in tensors)) {
       const given = { weight: tensors[`${linear}.weight`], bias: tensors[`${linear}.bias`] };
       Object.assign(tensors, withPrefix(`${linear}.`, { ...await foldLayer(backend, given, plan.folds[linear]) }));
+      discard(given.weight);
     }
     for (const [place, transform] of Object.entries(plan.online)) {
       Object.assign(tensors, withPrefix(`online.${place}.`, { ...transform }));
@@ -71,6 +72,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
       return { ...array, dtype: name.endsWith(".weight") ? STORED[dtype] : STORED.f32 };
     });
     await work.write(blockFile(layer), (path) => writeSafetensors(path, stored));
+    for (const [name, array] of Object.entries(tensors)) if (name.endsWith(".weight")) discard(array);
     progress.advance();
   }
   if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, r1));

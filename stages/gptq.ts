@@ -1,7 +1,7 @@
-import { diagonalOf, range } from "../base/array.ts";
+import { diagonalOf, discard, range } from "../base/array.ts";
 import type { Json } from "../formats/json.ts";
 import type { Tensor, Tensors } from "../kernels/backend.ts";
-import { compute, evaluate } from "../kernels/transfer.ts";
+import { adopt, compute, evaluate } from "../kernels/transfer.ts";
 import { gptq } from "../methods/gptq.ts";
 import type { Calibrated } from "../methods/input_statistics.ts";
 import { refit } from "../methods/refit.ts";
@@ -63,7 +63,7 @@ async function roundBlocks({ run: { backend, reporter }, work, model, format, no
     const quantized: QuantizedBlock = {};
     const weights: BlockNoise["weights"] = {};
     for (const linear of LINEARS.filter((name) => model.shapes.has(`blocks.${layer}.${name}.weight`))) {
-      using weight = backend.upload(await model.read(`blocks.${layer}.${linear}.weight`));
+      using weight = adopt(backend, await model.read(`blocks.${layer}.${linear}.weight`));
       quantized[linear] = await roundToNearest(backend, weight, await fitGrid(backend, weight, format));
       using rounded = await dequantize(backend, quantized[linear]);
       const { ratio } = await compute(backend, (graph) => ({ ratio: errorRatio(graph, rounded, weight) }));
@@ -134,6 +134,7 @@ async function roundSite(
     ? await refit(backend, { weight: stacked.weight, bias: stacked.bias }, format, statistics, options.damping)
     : await gptq(backend, stacked.weight, await fitGrid(backend, stacked.weight, format), statistics, options.damping);
   const dead = diagonalOf(statistics.hessian).filter((value) => value === 0).length;
+  [statistics.hessian, statistics.drift].forEach((array) => array && discard(array));
   if (damping > options.damping || dead > 0) {
     reporter.warn(
       `The Hessian of blocks.${layer}.${site} is singular${dead > 0 ? ` (${dead} dead channels)` : ""}: ` +

@@ -10,7 +10,7 @@ import {
 } from "../backend.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { trace } from "../trace.ts";
-import { lower } from "./lower.ts";
+import { lower, outputShapes } from "./lower.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 import { Session } from "./session.ts";
 import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
@@ -55,9 +55,10 @@ class CpuBackend implements Backend {
       const traced = trace(build);
       const inputs = [...traced.inputs.values()] as CpuTensor[];
       const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
+      const shapes = outputShapes(traced);
       this.#session(traced.signature, () => lower(traced)).run(
         Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
-        Object.fromEntries(results.map(([, tensor], i) => [`out${i}`, tensor])),
+        Object.fromEntries(results.map(([, { data }], i) => [`out${i}`, { data, shape: shapes[i] }])),
       );
       return bundle(Object.fromEntries<Tensor>(results) as Record<Name, Tensor>);
     });

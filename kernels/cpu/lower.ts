@@ -2,7 +2,7 @@ import type { Node } from "../graph.ts";
 import type { Binary, Reduction, Unary } from "../operations.ts";
 import type { Trace } from "../trace.ts";
 import { lowerAttention } from "./lower_attention.ts";
-import { lowerHadamard } from "./lower_hadamard.ts";
+import { hadamardLayout, lowerHadamard } from "./lower_hadamard.ts";
 import { QuantizerLowering } from "./lower_quantizer.ts";
 import { ELEMENT, OnnxBuilder } from "./onnx_builder.ts";
 
@@ -42,8 +42,23 @@ export function lower({ nodes, outputs }: Trace): OnnxBuilder {
       : lowerNode(onnx, quantizers, node, node.operands.map((operand) => names.get(operand)!));
     names.set(node, name);
   }
-  [...outputs.values()].forEach((node, i) => onnx.output(`out${i}`, names.get(node)!, node.dtype));
+  [...outputs.values()].forEach((node, i) => {
+    const name = names.get(node)!;
+    onnx.output(`out${i}`, keepsLayout(nodes, node) ? onnx.beforeReshape(name) : name, node.dtype);
+  });
   return onnx;
+}
+
+/** The shape of each output of `lower`'s model, which has the elements of the trace's output in their order. */
+export function outputShapes({ nodes, outputs }: Trace): (readonly number[])[] {
+  return [...outputs.values()].map((node) =>
+    keepsLayout(nodes, node) ? hadamardLayout(node.shape, node.operands[1]?.shape[0]) : node.shape
+  );
+}
+
+/** Reshaping into an output is a copy on one core, which takes longer than a Hadamard transform itself. */
+function keepsLayout(nodes: readonly Node[], output: Node): boolean {
+  return output.operation.kind === "hadamard" && !nodes.some(({ operands }) => operands.includes(output));
 }
 
 /** Adds the ONNX nodes of one operation on the values named `operands`, and gives the name of its result. */

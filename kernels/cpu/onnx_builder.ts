@@ -26,6 +26,7 @@ export class OnnxBuilder {
   readonly #inputs: proto.onnx.IValueInfoProto[] = [];
   readonly #outputs: proto.onnx.IValueInfoProto[] = [];
   readonly #published = new Map<string, string>();
+  readonly #unshaped = new Map<string, string>();
   #names = 0;
 
   input(name: string, element: Element, shape?: OnnxShape): string {
@@ -91,6 +92,15 @@ export class OnnxBuilder {
 
   reshape(value: string, shape: readonly number[]): string {
     return this.op("Reshape", [value, this.integers(shape)]);
+  }
+
+  /** Takes back the `reshape` that gave `value`, which no node may read, and returns what it reshaped. */
+  beforeReshape(value: string): string {
+    if (!this.#unshaped.has(value)) {
+      const [node] = this.#nodes.splice(this.#nodes.findIndex(({ output }) => output![0] === value), 1);
+      this.#unshaped.set(value, node.input![0]);
+    }
+    return this.#unshaped.get(value)!;
   }
 
   slice(value: string, axis: number, start: number, end: number): string {

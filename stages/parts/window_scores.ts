@@ -1,6 +1,6 @@
 import { gatherRows, type NdArray, range, rowsOf, stackRows } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { evaluate, uploadAll } from "../../kernels/transfer.ts";
+import { adoptAll, evaluate } from "../../kernels/transfer.ts";
 import { type BlockNoise, measureNoise } from "../../methods/noise.ts";
 import { logitsAt, logNormalizers } from "../../methods/scoring.ts";
 import { BlockPass } from "../../models/forward.ts";
@@ -50,7 +50,7 @@ export async function scoreWindows(
       using stream = await streams.get("stream", window);
       if (wantsNoise && window === 0) {
         const rounded = (name: string): boolean => network.quantized !== undefined && name.endsWith(".weight");
-        using originals = uploadAll(backend, await readGroup(model, `blocks.${layer}.`, rounded));
+        using originals = adoptAll(backend, await readGroup(model, `blocks.${layer}.`, rounded));
         noise.push(await measureNoise(backend, block, originals, stream.tensor));
       }
       const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
