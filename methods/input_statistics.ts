@@ -4,7 +4,7 @@ import type { Graph, Operand } from "../kernels/graph.ts";
 import { type Block, BlockPass, readersOf, type Site } from "../models/forward.ts";
 import { GramSum } from "./gram.ts";
 import { Averages, centre } from "./moments.ts";
-import { firstToken, tokenWeights } from "./token_weights.ts";
+import { tokenWeights } from "./token_weights.ts";
 
 /** The methods that round weights by their inputs' statistics. */
 export type Calibrated = "gptq" | "gptaq" | "refit";
@@ -30,6 +30,8 @@ export interface InputStatistics {
 export interface Sample {
   readonly stream: Tensor;
   readonly input: Tensor;
+  /** The window's `tokenMarks`. */
+  readonly marks: NdArray;
   readonly dense?: { readonly stream: Tensor; readonly input: Tensor; readonly after: Tensor };
 }
 
@@ -56,8 +58,8 @@ export class InputSums implements Disposable {
     const backend = this.#backend;
     this.#windows++;
     if (!sample.dense) return this.#gram.add(sample.input);
-    using first = backend.upload(firstToken(sample.input.shape[0]));
-    using seen = await backend.run((graph) => this.#observe(graph, sample, first));
+    using marks = backend.upload(sample.marks);
+    using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
     await this.#gram.add(seen.rows);
     this.#drift ??= backend.zeros([seen.rows.shape[1], seen.errors.shape[1]]);
     await backend.gemm(this.#drift, seen.rows, seen.errors, { transposeA: true, beta: 1 });
@@ -88,9 +90,11 @@ export class InputSums implements Disposable {
     return this.#method === "refit" && (this.#site === "o" || this.#site === "down");
   }
 
-  #observe(graph: Graph, { stream, input, dense }: Sample, first: Operand): Record<string, Operand> {
-    const [site, pass] = [this.#site, new BlockPass(graph, this.#block)];
-    const rows = pass.round(input, site === "o");
+  #observe(graph: Graph, { stream, input, dense }: Sample, marks: Operand): Record<string, Operand> {
+    // To a refit, the noise of this site's own quantizer is only noise in its regression.
+    const scheme = this.#method === "refit" ? {} : this.#block.scheme;
+    const [site, pass] = [this.#site, new BlockPass(graph, { ...this.#block, scheme })];
+    const rows = pass.round(input, site);
     let errors = graph.sub(dense!.input, rows);
     if (this.#method === "gptaq") return { rows, errors };
     if (this.#inOutputs) {
@@ -100,7 +104,7 @@ export class InputSums implements Disposable {
       );
       errors = graph.sub(wanted, pass.project(site as "o" | "down", input));
     }
-    const shares = tokenWeights(graph, site, first, dense!.after, "hessian");
+    const shares = tokenWeights(graph, site, marks, dense!.after, "hessian");
     const roots = graph.unary("sqrt", shares);
     const mean = (x: Operand): Operand => graph.matmul(shares, x, { transposeA: true });
     const biased = readersOf(site, this.#block.decoder).every((linear) => `${linear}.bias` in this.#block.weights);

@@ -41,7 +41,7 @@ export async function measureNoise(
     pass.run(first(stream));
     const results: Record<string, Operand> = {};
     for (const site of SITES) {
-      const rounded = pass.round(pass.seen[site], site === "o");
+      const rounded = pass.round(pass.seen[site], site);
       if (scheme.activations) results[`activations ${site}`] = errorRatio(graph, rounded, pass.seen[site]);
       for (const linear of readersOf(site, decoder).filter((name) => `${name}.weight` in originals)) {
         const [output, bias] = [pass.seen[`${linear}.output`], weights[`${linear}.bias`]];

@@ -8,7 +8,7 @@ import type { InputStatistics } from "./input_statistics.ts";
 import { fitGrid, type WeightFormat } from "./weight_grid.ts";
 
 /** The share of the least-squares step that is taken. The whole step fits the calibration text's noise as well. */
-const STEP = 0.25;
+const STEP = 0.5;
 
 /**
  * Moves `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized model's inputs,

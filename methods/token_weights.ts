@@ -1,3 +1,4 @@
+import type { NdArray } from "../base/array.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Place } from "../models/forward.ts";
 
@@ -8,8 +9,8 @@ import type { Place } from "../models/forward.ts";
 const SINK_SHARE = { balance: 0.4, hessian: 0.03 };
 
 /**
- * How much each token's error at a place matters, as shares `[tokens, 1]` that sum to 1. `first` is 1 at the first
- * token and 0 elsewhere, and `stream` is the residual stream there.
+ * How much each token's error at a place matters, as shares `[tokens, 1]` that sum to 1. `marks` are the window's
+ * `tokenMarks`, and `stream` is the residual stream there.
  *
  * Every later token attends to the first, so an error in its key or value is felt by all of them. What o and down write
  * is read through a norm, so their errors count less where the stream is long.
@@ -17,18 +18,29 @@ const SINK_SHARE = { balance: 0.4, hessian: 0.03 };
 export function tokenWeights(
   graph: Graph,
   place: Place | "value",
-  first: Operand,
+  marks: Operand,
   stream: Operand,
   use: keyof typeof SINK_SHARE = "balance",
 ): Operand {
-  const boost = place === "mlp" || place === "query" ? 0 : SINK_SHARE[use] * first.shape[0];
+  const [first, rarity] = [0, 1].map((column) => graph.slice(marks, 1, column, column + 1));
+  const boost = place === "mlp" || place === "query" ? 0 : SINK_SHARE[use] * marks.shape[0];
   const weights = place === "o" || place === "down"
-    ? graph.div(1, graph.add(graph.reduce("sum", graph.mul(stream, stream)), 1e-20))
-    : graph.add(graph.mul(first, boost), 1);
+    ? graph.div(rarity, graph.add(graph.reduce("sum", graph.mul(stream, stream)), 1e-20))
+    : graph.add(graph.mul(first, boost), rarity);
   return graph.div(weights, graph.reduce("sum", weights, 0));
 }
 
-/** The `first` of `tokenWeights`. */
-export function firstToken(tokens: number): { data: Float32Array; shape: number[] } {
-  return { data: new Float32Array(tokens).fill(1, 0, 1), shape: [tokens, 1] };
+/**
+ * The marks `[tokens, 2]` of each window of `tokens` `[windows, length]`: 1 at its first token, and each token's rarity.
+ * A word that the text has n times counts by 1 / √n, scaled to a mean of 1: its repeats say little about other texts.
+ */
+export function tokenMarks({ data: ids, shape: [, length] }: NdArray<Int32Array>): (window: number) => NdArray {
+  const counts = new Map<number, number>();
+  for (const id of ids) counts.set(id, (counts.get(id) ?? 0) + 1);
+  return (window) => {
+    const rarities = Array.from(ids.subarray(window * length, (window + 1) * length), (id) => counts.get(id)! ** -0.5);
+    const mean = rarities.reduce((sum, rarity) => sum + rarity) / length;
+    const data = Float32Array.from(rarities.flatMap((rarity, t) => (t === 0 ? [1, 1] : [0, rarity / mean])));
+    return { data, shape: [length, 2] };
+  };
 }

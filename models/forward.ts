@@ -25,13 +25,15 @@ export interface Scheme {
   readonly activations?: Quantizer;
   /** The clip ratio of o's input, where it differs: a head's few values have less of a tail to cut. */
   readonly headClip?: number;
+  /** The same for down's input, whose many values have more. */
+  readonly downClip?: number;
   readonly kv?: Quantizer;
 }
 
 /**
  * A block's tensors, named as in `Model` without `blocks.N.`. Beyond those, `online.PLACE.PART` are the parts of a
- * run-time `Transform`, and `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in
- * integers.
+ * run-time `Transform`, `online.key.centre` `[kvHeads, size]` is the keys' mean before RoPE, and `LINEAR.codes`
+ * `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers.
  */
 export type BlockWeights = Readonly<Record<string, Operand>>;
 
@@ -62,7 +64,8 @@ export interface State {
 export class BlockPass {
   /**
    * Values met on the way, which cost nothing unless a graph returns them: `NORM.bare`, before the gain; `PLACE.plain`,
-   * before the run-time transform; `PLACE` and `value`, as the quantizers get them; and `LINEAR.output`.
+   * before the run-time transform; `PLACE` and `value`, as the quantizers get them; `key.unturned`, before RoPE;
+   * and `LINEAR.output`.
    */
   readonly seen: Record<string, Operand> = {};
   readonly #graph: Graph;
@@ -106,25 +109,24 @@ export class BlockPass {
   }
 
   /** A site's input after its quantizer: one range per token, and for o per token and head. */
-  round(input: Operand, byHead: boolean): Operand {
+  round(input: Operand, site: Site): Operand {
     const [graph, { scheme, decoder }] = [this.#graph, this.#block];
     if (!scheme.activations) return input;
     if (!this.#rounded.has(input)) {
-      const vectors = byHead ? graph.reshape(input, [-1, decoder.headSize]) : input;
-      const { bits, clip } = scheme.activations;
-      const quantizer = { bits, clip: byHead ? scheme.headClip ?? clip : clip };
-      this.#rounded.set(input, graph.reshape(graph.quantize(vectors, quantizer), [-1, input.shape[1]]));
+      const vectors = site === "o" ? graph.reshape(input, [-1, decoder.headSize]) : input;
+      this.#rounded.set(input, graph.reshape(graph.quantize(vectors, quantizerAt(site, scheme)), [-1, input.shape[1]]));
     }
     return this.#rounded.get(input)!;
   }
 
   /** A linear layer on its quantized input. */
   project(linear: Linear, input: Operand): Operand {
-    const [graph, { weights, scheme }] = [this.#graph, this.#block];
+    const [graph, { decoder, weights, scheme }] = [this.#graph, this.#block];
     const { weight, codes, scales, bias } = underPrefix(`${linear}.`, weights);
+    const site = SITES.find((site) => readersOf(site, decoder).includes(linear))!;
     const product = codes
-      ? graph.integerMatmul(input, codes, scales, scheme.activations!)
-      : graph.matmul(this.round(input, linear === "o"), weight, { transposeB: true });
+      ? graph.integerMatmul(input, codes, scales, quantizerAt(site, scheme))
+      : graph.matmul(this.round(input, site), weight, { transposeB: true });
     return this.seen[`${linear}.output`] = bias ? graph.add(product, bias) : product;
   }
 
@@ -132,15 +134,18 @@ export class BlockPass {
     const [graph, { decoder, layer, weights, scheme, positions: { cos, sin, mask } }] = [this.#graph, this.#block];
     const split = (linear: Linear, heads: number): Operand =>
       graph.reshape(this.project(linear, input), [-1, heads, decoder.headSize]);
-    const place = (x: Operand, norm: string): Operand => {
-      if (`${norm}.gain` in weights) x = this.#norm(norm, x);
-      return cos && sin ? graph.rope(x, cos, sin) : x;
-    };
+    const normed = (x: Operand, norm: string): Operand => (`${norm}.gain` in weights ? this.#norm(norm, x) : x);
+    const turn = (x: Operand): Operand => (cos && sin ? graph.rope(x, cos, sin) : x);
     const store = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
-    const query = this.#enter("query", place(split("q", decoder.heads), "qNorm"));
-    const key = this.#enter("key", place(split("k", decoder.kvHeads), "kNorm"));
+    const query = this.#enter("query", turn(normed(split("q", decoder.heads), "qNorm")));
+    const unturned = this.seen["key.unturned"] = normed(split("k", decoder.kvHeads), "kNorm");
+    const key = this.#enter("key", turn(unturned));
+    // What the centre becomes depends on the position alone, so only the rest of a key needs the cache's bits.
+    const centre = weights["online.key.centre"];
+    const rest = centre && this.#enter("key", turn(graph.sub(unturned, centre)));
     const value = this.seen.value = split("v", decoder.kvHeads);
-    const fresh = { key: store(key), value: store(value), mask };
+    const stored = rest && scheme.kv ? graph.add(store(rest), graph.sub(key, rest)) : store(key);
+    const fresh = { key: stored, value: store(value), mask };
     const all = this.#block.cache?.(fresh.key, fresh.value) ?? fresh;
     const options = { scale: decoder.attentionScale, window: decoder.windows[layer], mask: all.mask };
     const attended = graph.attention(query, all.key, all.value, options);
@@ -157,6 +162,11 @@ export class BlockPass {
     this.seen[`${place}.plain`] = x;
     return this.seen[place] = applyTransform(this.#graph, x, underPrefix(`online.${place}.`, this.#block.weights));
   }
+}
+
+function quantizerAt(site: Site, { activations, headClip, downClip }: Scheme): Quantizer {
+  const own = site === "o" ? headClip : site === "down" ? downClip : undefined;
+  return { bits: activations!.bits, clip: own ?? activations!.clip };
 }
 
 /** The model's kind of norm, without gain or bias. */

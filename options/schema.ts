@@ -33,6 +33,7 @@ export const optionsSchema = z.strictObject({
   asymmetricWeights: toggle.describe("give weights a zero point"),
   clip: ratio.describe("the share of its range that an activation keeps"),
   headClip: ratio.nullable().describe("the same for o's input, which has a range per head (default: --clip)"),
+  downClip: ratio.nullable().describe("the same for down's input (default: --clip)"),
   kvClip: ratio.describe("the same for K and V"),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("added to the Hessian's diagonal, as a share of its mean"),
@@ -76,6 +77,7 @@ export const DEFAULTS: Options = {
   asymmetricWeights: false,
   clip: 1,
   headClip: null,
+  downClip: null,
   kvClip: 1,
   damping: 0.01,
   directions: 8192,

@@ -20,6 +20,7 @@ export interface Cost {
 }
 
 const PARTS: Record<string, string> = {
+  centre: "mean before RoPE",
   shift: "shift",
   scale: "diagonal",
   mix: "matrix per head",
@@ -54,7 +55,7 @@ export async function costOf({ model: original, options }: Run, fold?: Artifact)
 }
 
 function perChannel(part: string, shape: readonly number[]): number {
-  return { shift: 0, scale: 1, mix: shape[1], core: shape[0], read: 2 * shape[0] }[part]!;
+  return { centre: shape[1] + 2, shift: 0, scale: 1, mix: shape[1], core: shape[0], read: 2 * shape[0] }[part]!;
 }
 
 function bitsPerWeight({ shapes, decoder, dtype }: Model, options: Run["options"]): number {

@@ -1,9 +1,12 @@
 import { type NdArray, range, rowsOf } from "../base/array.ts";
 import { nonFinite } from "../base/errors.ts";
 import { firstNonFinite } from "../formats/floats.ts";
+import type { Backend } from "../kernels/backend.ts";
+import { compute } from "../kernels/transfer.ts";
 import { fitFolded, fitOnline, ranksOf } from "../methods/balance/fit.ts";
-import { BlockStatistics, WIDE, type WideSite } from "../methods/balance/statistics.ts";
-import type { Sums } from "../methods/moments.ts";
+import { BlockStatistics, keyMean, WIDE, type WideSite } from "../methods/balance/statistics.ts";
+import { Averages, type Sums } from "../methods/moments.ts";
+import { tokenMarks } from "../methods/token_weights.ts";
 import type { Block } from "../models/forward.ts";
 import { loadBlock, loadPositions } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
@@ -43,7 +46,7 @@ export function balanceStep(run: Run, text: Text): Step<null> {
 type Keep = (block: Block, statistics: BlockStatistics) => Arrays | Promise<Arrays>;
 
 async function gather(
-  { backend, model, model: { decoder }, reporter }: Run,
+  { backend, model, model: { decoder }, options, reporter }: Run,
   work: Workspace,
   text: Text,
   span: Span,
@@ -57,13 +60,17 @@ async function gather(
   });
   using streams = await Streams.open(backend, model, tokens, work);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
+  const marksOf = tokenMarks(text.tokens);
   for (const layer of range(decoder.layers).slice(first)) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
+    if (options.balance === "online" && decoder.rope) {
+      weights["online.key.centre"] = backend.upload(await keyCentre(backend, block, streams));
+    }
     using statistics = new BlockStatistics(backend, block, covariances);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);
-      const next = await statistics.add(stream.tensor);
+      const next = await statistics.add(stream.tensor, marksOf(span[0] + window));
       await checkActivations(backend, next, `blocks.${layer}.output`);
       await streams.put("stream", window, next);
       progress.advance();
@@ -72,6 +79,17 @@ async function gather(
     await work.checkpoint(layer + 1, streams.snapshot());
   }
   return null;
+}
+
+/** The keys' mean before RoPE, which must be known before their moments about it can be gathered. */
+async function keyCentre(backend: Backend, block: Block, streams: Streams): Promise<NdArray> {
+  const averages = new Averages();
+  for (const window of streams.windows) {
+    using stream = await streams.get("stream", window);
+    const { mean } = await compute(backend, (graph) => ({ mean: keyMean(graph, block, stream.tensor) }));
+    averages.add("key", mean);
+  }
+  return averages.means().key;
 }
 
 async function merge(

@@ -7,6 +7,7 @@ import type { Calibrated } from "../methods/input_statistics.ts";
 import { refit } from "../methods/refit.ts";
 import type { Operand } from "../kernels/graph.ts";
 import { type BlockNoise, decibels, errorRatio, measureNoise } from "../methods/noise.ts";
+import { tokenMarks } from "../methods/token_weights.ts";
 import { fitGrid, roundToNearest, sliceOutputs, type WeightFormat } from "../methods/weight_grid.ts";
 import { LINEARS, type Model } from "../models/decoder.ts";
 import { type Block, readersOf, type Scheme, SITES } from "../models/forward.ts";
@@ -89,6 +90,7 @@ async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
     asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED],
     SPOOL_BYTES,
   );
+  const marksOf = tokenMarks(tokens);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer);
@@ -98,7 +100,7 @@ async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
     const weights: Record<string, Tensor> = { ...originals };
     const block: Block = { decoder, layer, weights, scheme, positions };
     const blocks = { [QUANTIZED]: block, ...(asymmetric && { [DENSE]: { ...block, weights: originals, scheme: {} } }) };
-    const calibration = new BlockCalibration(backend, streams, blocks, () => progress.advance());
+    const calibration = new BlockCalibration(backend, streams, blocks, marksOf, () => progress.advance());
     const quantized: QuantizedBlock = {};
     for (const site of SITES) {
       Object.assign(quantized, await roundSite(job, calibration, originals, layer, site));

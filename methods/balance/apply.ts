@@ -54,6 +54,7 @@ export async function applyOnline(
   // The keys' mean adds the same to all of a query's scores, so the softmax does not see it.
   const keyTurn = mixed.keys ? hadamard : identity(headSize);
   plan.online.key = { shift: balance["key.mean"], mix: stacked(turned("key.forward", keyTurn)) };
+  if ("key.centre" in balance) plan.tensors["online.key.centre"] = balance["key.centre"];
   plan.online.query = { mix: stacked(turned("key.dual", keyTurn)) };
 
   // Attention averages its values, so what it returns is T_v (o − mean of v). That becomes T_o (o − mean of o).

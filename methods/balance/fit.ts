@@ -17,14 +17,16 @@ const BUDGET = 0.1;
 /** Each site's rank against that of the MLP's input, where a rank gains most; and a rank beyond which little is gained. */
 const RANK_SHARES = { qkv: 1 / 3, mlp: 1, down: 5 / 6 };
 const LARGEST_RANK = 192;
+/** Added to each variance, as a share of their median: what is quiet in the calibration text may not be in others. */
+const SHRINKAGE = 0.5;
 
 /** The rank of each site's low-rank term, given that of the MLP's input. By default, the most that the budget allows. */
 export function ranksOf(decoder: Decoder, rank: number | null): Record<WideSite, number> {
-  const { hidden, intermediate, heads, kvHeads, headSize } = decoder;
+  const { hidden, intermediate, heads, kvHeads, headSize, rope } = decoder;
   const widths = { qkv: hidden, mlp: hidden, down: intermediate };
   const total = (cost: (site: WideSite) => number): number =>
     WIDE.reduce((sum, site) => sum + widths[site] * cost(site), 0);
-  const fixed = (2 * heads + kvHeads) * headSize ** 2 +
+  const fixed = (2 * heads + kvHeads) * headSize ** 2 + (rope ? kvHeads * headSize * (headSize + 2) : 0) +
     total((site) => 1 + (hadamardCore(widths[site]).core?.shape[0] ?? 1));
   const affordable = Math.max(0, BUDGET * blockWeights(decoder) - fixed) / total((site) => 2 * RANK_SHARES[site]);
   const chosen = rank ?? Math.min(affordable, LARGEST_RANK);
@@ -59,7 +61,10 @@ export async function fitFolded(
   };
 }
 
-/** The arrays of `--balance online`: each place's `mean`, and a `SiteBalance` or a `forward` and `dual` for each head. */
+/**
+ * The arrays of `--balance online`: each place's `mean`, a `SiteBalance` or a `forward` and `dual` for each head, and
+ * `key.centre` if the block has one.
+ */
 export async function fitOnline(
   backend: Backend,
   block: Block,
@@ -74,16 +79,26 @@ export async function fitOnline(
     ...fitHeads("o", statistics.headMoments("o", true), grams),
   };
   for (const place of [...WIDE, "key", "value", "o"]) arrays[`${place}.mean`] = statistics.mean(place);
+  const centre = weights["online.key.centre"] as Tensor | undefined;
+  if (centre) arrays["key.centre"] = await backend.download(centre);
   for (const site of WIDE) {
     using weight = await evaluate(backend, (graph) => {
       const stacked = graph.concat(readersOf(site, decoder).map((linear) => weights[`${linear}.weight`]), 0);
       return site === "down" ? stacked : graph.mul(stacked, weights[`${NORMS[site]}.gain`]);
     });
-    const covariance = await statistics.takeCovariance(site);
+    const covariance = shrunk(await statistics.takeCovariance(site));
     const found = await lowRankBalance(backend, covariance, weight, ranks[site], new Random(0, `balance ${site}`));
     Object.assign(arrays, withPrefix(`${site}.`, { ...found }));
   }
   return arrays;
+}
+
+/** Adds `SHRINKAGE` to a covariance's diagonal, in place. */
+function shrunk(covariance: NdArray): NdArray {
+  const [width] = covariance.shape;
+  const median = diagonalOf(covariance).sort((a, b) => a - b)[width >> 1];
+  for (let i = 0; i < width; i++) covariance.data[i * width + i] += SHRINKAGE * median;
+  return covariance;
 }
 
 /** `PLACE.forward` and `PLACE.dual`, `[heads, size, size]`. */

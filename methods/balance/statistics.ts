@@ -5,7 +5,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type Block, BlockPass } from "../../models/forward.ts";
 import { GramSum } from "../gram.ts";
 import { Averages, bareInput, centre, type Sums } from "../moments.ts";
-import { firstToken, tokenWeights } from "../token_weights.ts";
+import { tokenWeights } from "../token_weights.ts";
 
 /** The places that are balanced as one wide vector, and those that are balanced head by head. */
 export const WIDE = ["qkv", "mlp", "down"] as const;
@@ -33,10 +33,10 @@ export class BlockStatistics implements Disposable {
     }
   }
 
-  /** Takes one window's stream through the block, and returns the stream after it. */
-  async add(stream: Tensor): Promise<Tensor> {
-    using first = this.#backend.upload(firstToken(stream.shape[0]));
-    const { next, ...outputs } = await this.#backend.run((graph) => this.#observe(graph, stream, first));
+  /** Takes one window's stream, with its `tokenMarks`, through the block, and returns the stream after it. */
+  async add(stream: Tensor, tokenMarks: NdArray): Promise<Tensor> {
+    using marks = this.#backend.upload(tokenMarks);
+    const { next, ...outputs } = await this.#backend.run((graph) => this.#observe(graph, stream, marks));
     for (const [name, held] of Object.entries(outputs)) {
       using tensor = held;
       if (this.#grams.has(name)) await this.#grams.get(name)!.add(tensor);
@@ -90,7 +90,7 @@ export class BlockStatistics implements Disposable {
     return underPrefix(`${place}.`, this.#means ??= this.#averages.means());
   }
 
-  #observe(graph: Graph, stream: Operand, first: Operand): Record<string, Operand> {
+  #observe(graph: Graph, stream: Operand, marks: Operand): Record<string, Operand> {
     const pass = new BlockPass(graph, this.#block);
     const outputs: Record<string, Operand> = { next: pass.run(stream) };
     const tokens = stream.shape[0];
@@ -98,7 +98,7 @@ export class BlockStatistics implements Disposable {
       const wide = WIDE.includes(place as WideSite);
       const x = graph.reshape(wide ? bareInput(pass, place as WideSite) : pass.seen[place], [tokens, -1]);
       const before = place === "down" ? graph.add(stream, pass.seen["o.output"]) : stream;
-      const shares = tokenWeights(graph, place, first, before);
+      const shares = tokenWeights(graph, place, marks, before);
       const mean = graph.matmul(shares, x, { transposeA: true });
       const weighted = graph.mul(x, graph.unary("sqrt", shares));
       const size = this.#block.decoder.headSize;
@@ -119,4 +119,13 @@ export class BlockStatistics implements Disposable {
     }
     return outputs;
   }
+}
+
+/** The mean `[kvHeads, size]` of one window's keys before RoPE. */
+export function keyMean(graph: Graph, block: Block, stream: Operand): Operand {
+  const pass = new BlockPass(graph, block);
+  pass.advance("qkv", pass.start(stream));
+  const [tokens, ...heads] = pass.seen["key.unturned"].shape;
+  const flat = graph.reshape(pass.seen["key.unturned"], [tokens, -1]);
+  return graph.reshape(graph.div(graph.reduce("sum", flat, 0), tokens), heads);
 }

@@ -1,4 +1,4 @@
-import { diagonalOf } from "../../base/array.ts";
+import { diagonalOf, type NdArray } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import { firstNonFinite } from "../../formats/floats.ts";
 import type { Backend, Tensor } from "../../kernels/backend.ts";
@@ -21,13 +21,21 @@ export class BlockCalibration {
   readonly #backend: Backend;
   readonly #streams: Streams;
   readonly #blocks: Record<string, Block>;
+  readonly #marksOf: (window: number) => NdArray;
   readonly #onWindow: () => void;
 
   /** `blocks` has the block that each stream goes through. The caller changes its weights between the sites. */
-  constructor(backend: Backend, streams: Streams, blocks: Record<string, Block>, onWindow: () => void) {
+  constructor(
+    backend: Backend,
+    streams: Streams,
+    blocks: Record<string, Block>,
+    marksOf: (window: number) => NdArray,
+    onWindow: () => void,
+  ) {
     this.#backend = backend;
     this.#streams = streams;
     this.#blocks = blocks;
+    this.#marksOf = marksOf;
     this.#onWindow = onWindow;
   }
 
@@ -40,7 +48,7 @@ export class BlockCalibration {
       await this.#keep(QUANTIZED, window, await this.#step(QUANTIZED, window, previous));
       using stream = await streams.get(QUANTIZED, window);
       using input = await streams.get(`${QUANTIZED}.input`, window);
-      const sample = { stream: stream.tensor, input: input.tensor };
+      const sample = { stream: stream.tensor, input: input.tensor, marks: this.#marksOf(window) };
       if (DENSE in this.#blocks) {
         // The dense model waits for no rounding, so it goes past the site at once.
         if (!previous) await this.#keep(DENSE, window, await this.#step(DENSE, window, undefined));

@@ -19,6 +19,7 @@ const REFUSED = [
   ["compressed-tensors", "llama3", { ...W4, bits: "w16" }, /--format hf/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", clip: 0.9 }, /--clip 1/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", headClip: 0.9 }, /--head-clip 1/],
+  ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", downClip: 0.9 }, /--down-clip 1/],
   ["compressed-tensors", "llama3", { bits: "w4a4", online: "r4" }, /Only vLLM runs R4/],
   ["compressed-tensors", "llama-biased", { bits: "w4", online: "r4" }, /without a bias/],
   ["gguf", "llama3", W4, /width 48/],

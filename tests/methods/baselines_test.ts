@@ -66,7 +66,7 @@ testOnBackends("the head's loss and gradient add up over pieces of the vocabular
   const model = {
     decoder: { vocabulary },
     shapes: new Map(Object.entries(mapValues(tensors, ({ shape }) => shape))),
-    read: (name, rows) => Promise.resolve(rowsOf(tensors[name], ...rows)),
+    read: (name, rows) => Promise.resolve(structuredClone(rowsOf(tensors[name], ...rows))),
   };
   const lossOf = (states) =>
     targets.reduce((sum, target, t) => {

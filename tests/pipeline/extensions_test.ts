@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
 import { createCpuBackend } from "../../kernels/cpu/backend.ts";
 import { ranksOf } from "../../methods/balance/fit.ts";
+import { tokenMarks } from "../../methods/token_weights.ts";
 import { InputError, runPipeline, runStage } from "../../mod.ts";
 import { logitsOf } from "../../models/head.ts";
+import { withTensors } from "../models/support.ts";
 import { testOnWebGpu } from "../support/backends.ts";
 import { assertNear } from "../support/numbers.ts";
 import { quickOptions, ran, singlePrecisionModel, stageOf, withNetwork } from "../support/runs.ts";
@@ -41,6 +43,21 @@ Deno.test("the best preset stays closer to the dense model than QuaRot with GPTQ
   }
 });
 
+Deno.test("the best preset keeps a large bias on the keys out of the cache, although RoPE turns it", async () => {
+  const kl = async (bias) => {
+    const model = await withTensors("llama-biased", (tensors) => {
+      for (const [name, array] of Object.entries(tensors)) {
+        if (name.endsWith("k_proj.bias")) array.data.fill(bias);
+      }
+    });
+    const { perplexity } = await runPipeline(await quickOptions(model, { preset: "best", bits: "w16a16kv4" }));
+    return perplexity.held.kl;
+  };
+  const [plain, biased] = [await kl(0), await kl(30)];
+  // The bias sharpens attention, which doubles the effect of any noise. Left in the cache, it makes that ninefold.
+  assert(biased < 4 * plain, `${biased} against ${plain}`);
+});
+
 Deno.test("a folded balance adds nothing at inference, and an online one says what it adds", async () => {
   const options = await quickOptions("llama2");
   const cost = async (changes) => (await runStage("fold", { ...options, ...changes })).cost;
@@ -57,10 +74,16 @@ Deno.test("a folded balance adds nothing at inference, and an online one says wh
 });
 
 Deno.test("the default ranks fill the tenth of SmolLM2's multiplications that is left", () => {
-  const decoder = { hidden: 576, intermediate: 1536, heads: 9, kvHeads: 3, headSize: 64, gated: true };
+  const decoder = { hidden: 576, intermediate: 1536, heads: 9, kvHeads: 3, headSize: 64, gated: true, rope: {} };
   const { qkv, mlp, down } = ranksOf(decoder, null);
-  const added = 21 * 64 * 64 + 576 * (2 * 37 + 2 * qkv + 2 * mlp) + 1536 * (13 + 2 * down);
+  const added = 21 * 64 * 64 + 3 * 64 * 66 + 576 * (2 * 37 + 2 * qkv + 2 * mlp) + 1536 * (13 + 2 * down);
   assert(added <= 353_894 && added > 345_000, `${added}`);
+});
+
+Deno.test("a token counts by one over the root of its count in the whole text, with a mean of 1", () => {
+  const marks = tokenMarks({ data: Int32Array.of(7, 7, 7, 2, 7, 3, 4, 5), shape: [2, 4] });
+  assertNear(marks(0).data, [1, 1, 0, 0.8, 0, 0.8, 0, 1.6], 1e-6);
+  assertNear(marks(1).data, [1, 1, 0, 8 / 7, 0, 8 / 7, 0, 8 / 7], 1e-6);
 });
 
 Deno.test("seeds share the balance's capture, and anchors are the means and one winner", async () => {

@@ -84,7 +84,7 @@ testOnBackends("the integer product equals the product with dequantized weights"
     using values = await dequantize(backend, weight);
     const { fast, plain } = await compute(backend, (graph, put) => {
       const x = put(gaussian("x", 9, 37));
-      const project = (weights) => new BlockPass(graph, { weights, scheme }).project("up", x);
+      const project = (weights) => new BlockPass(graph, { decoder: {}, weights, scheme }).project("up", x);
       return { fast: project(loaded), plain: project({ "up.weight": values }) };
     });
     assertNear(fast.data, plain.data, 1e-6, `w${bits}a${activations}`);
