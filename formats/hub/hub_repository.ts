@@ -88,7 +88,8 @@ export class HubRepository {
       this.#commit ??= commit ?? this.#unknownCommit;
       await this.#writing(() => this.#cache.setCommit(this.address.revision, this.#commit!));
     }
-    if (!facts.exists) this.#cache.setAbsent(this.#commit, file);
+    // A 404 that names no commit may be a mirror's passing state, and the record would outlive it, for Python too.
+    if (!facts.exists && facts.commit !== undefined) this.#cache.setAbsent(this.#commit, file);
     return facts;
   }
 

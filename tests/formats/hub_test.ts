@@ -100,6 +100,14 @@ for (const api of [true, false]) {
   });
 }
 
+Deno.test("a file that a mirror lacks for a while is found once it is there", async () => {
+  await using hub = modelHub();
+  hub.intercept = ({ method }) => (method === "HEAD" ? new Response(null, { status: 404 }) : undefined);
+  assert.equal(await fetched(hub, "config.json"), undefined);
+  hub.intercept = () => undefined;
+  assert.equal(text(await fetched(hub, "config.json")), "{}");
+});
+
 Deno.test("case: a broken download goes on where it stopped, however often it breaks", async () => {
   await using hub = modelHub();
   write(hub.cached("blobs", `${sha256(WEIGHTS)}.incomplete`), WEIGHTS.subarray(0, 5000));
