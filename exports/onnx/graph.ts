@@ -30,7 +30,8 @@ export class DecoderGraph {
   readonly #sequence: Sequence;
 
   constructor(private onnx: OnnxBuilder, private data: DataFile, private network: Network) {
-    this.#sequence = new Sequence(onnx, network.model.decoder);
+    const { activations, kv } = network.scheme;
+    this.#sequence = new Sequence(onnx, network.model.decoder, Boolean(activations || kv));
   }
 
   /** With `tied`, the embedding table serves as the head. `progress` advances once a block. */

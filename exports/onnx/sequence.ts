@@ -2,6 +2,8 @@ import { ELEMENT, type OnnxBuilder } from "../../kernels/cpu/onnx_builder.ts";
 import type { Decoder, Rope } from "../../models/decoder.ts";
 
 const HIDDEN = -1e30;
+/** The end of a slice that runs to the end of its axis. */
+const END = 2 ** 31 - 1;
 const [BATCH, NEW, PAST, TOTAL] = ["batch_size", "sequence_length", "past_sequence_length", "total_sequence_length"];
 
 /**
@@ -15,24 +17,35 @@ export class Sequence {
   readonly #onnx: OnnxBuilder;
   readonly #decoder: Decoder;
   readonly #attentionMask: string;
+  readonly #twins: boolean;
   /** i64 `[2]`: the batch size and the number of new tokens. */
   readonly #size: string;
+  /** The same with the twins. */
+  readonly #computedSize: string;
   readonly #masks = new Map<number | null, string>();
 
-  constructor(onnx: OnnxBuilder, decoder: Decoder) {
+  /**
+   * With `twins`, each sequence's last token is computed twice, and the twin is dropped from the cache and the logits.
+   * ONNX Runtime sums a product of one row in another order, and behind a quantizer that last bit can flip a code.
+   */
+  constructor(onnx: OnnxBuilder, decoder: Decoder, twins: boolean) {
+    this.#twins = twins;
     this.#onnx = onnx;
     this.#decoder = decoder;
     const ids = onnx.input("input_ids", "i64", [BATCH, NEW]);
     this.#attentionMask = onnx.input("attention_mask", "i64", [BATCH, TOTAL]);
-    this.ids = onnx.reshape(ids, [-1]);
-    this.positions = onnx.reshape(onnx.input("position_ids", "i64", [BATCH, NEW]), [-1]);
+    const computed = this.#withTwin(ids, 1);
+    this.ids = onnx.reshape(computed, [-1]);
+    this.positions = onnx.reshape(this.#withTwin(onnx.input("position_ids", "i64", [BATCH, NEW]), 1), [-1]);
     this.#size = onnx.op("Shape", [ids]);
+    this.#computedSize = onnx.op("Shape", [computed]);
   }
 
   /** Publishes `logits` `[tokens, vocabulary]`. */
   finish(logits: string): void {
     const { vocabulary } = this.#decoder;
-    this.#onnx.output("logits", this.#bySequence(logits, [vocabulary]), "f32", [BATCH, NEW, vocabulary]);
+    const published = this.#withoutTwin(this.#bySequence(logits, [vocabulary]), 1);
+    this.#onnx.output("logits", published, "f32", [BATCH, NEW, vocabulary]);
   }
 
   /** `cos` and `sin` `[tokens, pairs]`, as `ropeTables` gives them. */
@@ -58,7 +71,7 @@ export class Sequence {
     const byHead = (x: string, count: number): string => swap(this.#bySequence(x, [count, headSize]));
     const [keys, values] = Object.entries({ key: k, value: v }).map(([name, fresh]) => {
       const past = onnx.input(`past_key_values.${layer}.${name}`, "f32", [BATCH, kvHeads, PAST, headSize]);
-      const present = onnx.op("Concat", [past, byHead(fresh, kvHeads)], { axis: 2 });
+      const present = onnx.op("Concat", [past, this.#withoutTwin(byHead(fresh, kvHeads), 2)], { axis: 2 });
       onnx.output(`present.${layer}.${name}`, present, "f32", [BATCH, kvHeads, TOTAL, headSize]);
       return present;
     });
@@ -75,7 +88,16 @@ export class Sequence {
 
   /** `[tokens, …rest]` as `[batch, new, …rest]`. */
   #bySequence(x: string, rest: readonly number[]): string {
-    return this.#onnx.op("Reshape", [x, this.#onnx.op("Concat", [this.#size, this.#onnx.integers(rest)], { axis: 0 })]);
+    const onnx = this.#onnx;
+    return onnx.op("Reshape", [x, onnx.op("Concat", [this.#computedSize, onnx.integers(rest)], { axis: 0 })]);
+  }
+
+  #withTwin(x: string, axis: number): string {
+    return this.#twins ? this.#onnx.op("Concat", [x, this.#onnx.slice(x, axis, -1, END)], { axis }) : x;
+  }
+
+  #withoutTwin(x: string, axis: number): string {
+    return this.#twins ? this.#onnx.slice(x, axis, 0, -1) : x;
   }
 
   /** `[batch, 1, new, total]`, to be added to the scores: hides padding, later keys, and those beyond the window. */
@@ -86,7 +108,7 @@ export class Sequence {
     const total = onnx.op("Gather", [onnx.op("Shape", [this.#attentionMask]), integer(1)]);
     const past = onnx.op("Sub", [total, onnx.op("Gather", [this.#size, integer(1)])]);
     const from = (start: string): string => onnx.op("Range", [start, total, integer(1)]);
-    const distance = onnx.op("Sub", [onnx.reshape(from(past), [-1, 1]), from(integer(0))]);
+    const distance = onnx.op("Sub", [onnx.reshape(this.#withTwin(from(past), 0), [-1, 1]), from(integer(0))]);
     const real = onnx.op("Greater", [onnx.op("Unsqueeze", [this.#attentionMask, onnx.integers([1, 2])]), integer(0)]);
     let visible = onnx.op("And", [real, onnx.op("Greater", [distance, integer(-1)])]);
     if (window !== null) visible = onnx.op("And", [visible, onnx.op("Less", [distance, integer(window)])]);

@@ -69,6 +69,14 @@ for (const [name, flags] of RUNS) {
   });
 }
 
+Deno.test("onnx: with quantized activations, one token at a time gives the very bits of two at a time", async () => {
+  await using model = await throughOnnx({ model: await tinyModel("gpt2"), rotation: "quarot", weights: "rtn" });
+  const prompt = await model.step([TOKENS.slice(0, 6)]);
+  const one = await model.step([[TOKENS[6]]], prompt);
+  const two = await model.step([TOKENS.slice(6, 8)], prompt);
+  assert.deepEqual(one.logits, two.logits.slice(0, 272));
+});
+
 Deno.test("onnx: the sequences of a padded batch do not see each other, and transformers.js finds the file", async () => {
   const options = { model: await tinyModel("mistral"), preset: "portable" };
   await using model = await throughOnnx(options);
