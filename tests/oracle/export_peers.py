@@ -1,17 +1,19 @@
 """Scores other tools' 4-bit weights on the windows that an export was scored on.
 
     python tests/oracle/export_peers.py llm-compressor TEXT EXPORT OUT
+    python tests/oracle/export_peers.py llm-compressor-mse TEXT EXPORT OUT
     python tests/oracle/export_peers.py llama.cpp TEXT EXPORT OUT
 
-llm-compressor runs its W4A16 GPTQ with the export's model, group size and calibration windows. llama.cpp rounds EXPORT,
-a GGUF export, to Q4_0: give it one made with `--rotation none --bits w16` for llama.cpp's own result. Given a Q4_0
-export, it leaves the layers as they are and rounds only the embeddings and the head. The other tool's model is kept in
-the folder OUT, and one that is there already is only scored.
+llm-compressor runs its W4A16 GPTQ with the export's model, group size and calibration windows; `-mse` turns on its
+search for scales. llama.cpp rounds EXPORT, a GGUF export, to Q4_0: give it one made with `--rotation none --bits w16`
+for llama.cpp's own result. Given a Q4_0 export, it leaves the layers as they are and rounds only the embeddings and the
+head. The other tool's model is kept in the folder OUT, and one that is there already is only scored.
 """
 
 import ctypes
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 from export_consumers import LlamaCpp, perplexity, windows_of
@@ -26,7 +28,7 @@ def load_transformers(folder, manifest, out):
     return lambda tokens: model(torch.tensor(tokens)[None], use_cache=False).logits[0].numpy()
 
 
-def llm_compressor(folder, manifest, out):
+def llm_compressor(folder, manifest, out, observer=None):
     import torch
     from compressed_tensors.quantization import preset_name_to_scheme
     from datasets import Dataset
@@ -39,6 +41,7 @@ def llm_compressor(folder, manifest, out):
     windows = windows_of(folder, Path(options["calibration"]).read_text(), shape)
     scheme = preset_name_to_scheme("W4A16", ["Linear"])
     scheme.weights.group_size = options["groupSize"]
+    scheme.weights.observer = observer or scheme.weights.observer
     model = AutoModelForCausalLM.from_pretrained(options["model"], dtype=torch.float32)
     oneshot(
         model=model,
@@ -64,7 +67,11 @@ def llama_cpp(folder, manifest, out):
     assert llama_cpp.llama_model_quantize(bytes(source), bytes(target), ctypes.byref(settings)) == 0
 
 
-PEERS = {"llm-compressor": (llm_compressor, load_transformers), "llama.cpp": (llama_cpp, load_llama_cpp)}
+PEERS = {
+    "llm-compressor": (llm_compressor, load_transformers),
+    "llm-compressor-mse": (partial(llm_compressor, observer="memoryless_mse"), load_transformers),
+    "llama.cpp": (llama_cpp, load_llama_cpp),
+}
 
 if __name__ == "__main__":
     peer, (text, folder, out) = sys.argv[1], map(Path, sys.argv[2:])
