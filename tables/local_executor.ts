@@ -7,8 +7,8 @@ import { flagsOf } from "../report/command.ts";
 import type { Dispatch, Job } from "./job.ts";
 
 const CONFIG = join(import.meta.dirname!, "..", "deno.json");
-/** How `deno task` exits when its command got SIGKILL. */
-const KILLED = 128 + 9;
+/** How `deno task` exits when its command got SIGKILL, or SIGTERM. */
+const [KILLED, TERMINATED] = [128 + 9, 128 + 15];
 
 /**
  * Runs the jobs one after the other, each as its own command in a new process. Only that gives a job its own peak
@@ -19,7 +19,9 @@ export async function runLocally(jobs: readonly Job[], { reporter, isCached }: D
   for (const [index, job] of jobs.entries()) {
     if (await isCached(job)) continue;
     reporter.info(`Job ${index + 1} of ${jobs.length}: ${job.label}`);
-    const failure = await failureOf(start(job), reporter);
+    const child = start(job);
+    using _ = endTogether(child);
+    const failure = await failureOf(child, reporter);
     if (failure !== undefined) failures.set(job, failure);
   }
   return failures;
@@ -43,6 +45,25 @@ function start({ target, options }: Job): Deno.ChildProcess {
         'Pass it --allow-run, or set "run": true in the permissions that deno.json gives this task.',
     );
   }
+}
+
+/** Ctrl-C reaches every process of the terminal, but SIGTERM only this one. So it ends the job, and then this process. */
+function endTogether(child: Deno.ChildProcess): Disposable | undefined {
+  if (Deno.build.os === "windows") return undefined;
+  let terminated = false;
+  const passOn = (): void => {
+    terminated = true;
+    try {
+      child.kill("SIGTERM");
+    } catch { /* It has ended already. */ }
+  };
+  Deno.addSignalListener("SIGTERM", passOn);
+  return {
+    [Symbol.dispose](): void {
+      Deno.removeSignalListener("SIGTERM", passOn);
+      if (terminated) Deno.exit(TERMINATED);
+    },
+  };
 }
 
 /** Passes on what the process says, and returns its error without a stack trace. */

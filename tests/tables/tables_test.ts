@@ -153,6 +153,30 @@ const oddTables = () =>
     return request.out;
   })();
 
+Deno.test("SIGTERM to the task alone ends its running job too", { ignore: Deno.build.os !== "linux" }, async () => {
+  const rows = { slow: { label: "Slow", options: { rotation: "thinquant", directions: 2 ** 18 } } };
+  const { suite, out, store } = await requestFor({
+    tables: { own: { definition: { title: "Own", rows, columns: { ppl: PERPLEXITY } } } },
+  });
+  const flags = ["--suite", suite, "--out", out, "--store", store, "--device", "cpu"];
+  const child = new Deno.Command(Deno.execPath(), {
+    args: ["task", "-q", "--config", projectFile("deno.json"), "tables", ...flags],
+    stdout: "null",
+    stderr: "piped",
+  }).spawn();
+  const commandOf = ({ name }) => Deno.readTextFile(`/proc/${name}/cmdline`).catch(() => "");
+  const users = async () =>
+    (await Promise.all([...Deno.readDirSync("/proc")].map(commandOf))).filter((command) => command.includes(store));
+  let said = "";
+  for await (const text of child.stderr.pipeThrough(new TextDecoderStream())) {
+    if (said.includes("To run:") || !(said += text).includes("To run:")) continue;
+    assert.ok((await users()).some((command) => command.includes("eval")), "the job is running");
+    child.kill("SIGTERM");
+  }
+  assert.equal((await child.status).code, 143, said);
+  assert.deepEqual(await users(), []);
+});
+
 Deno.test("odd names stay text in CSV, Markdown and SVG, beside figures marked as published", async () => {
   const files = filesIn(await oddTables());
   const records = parse(files["tradeoff.csv"], { columns: true });
