@@ -37,10 +37,12 @@ export function tokenWeights(
 export function tokenMarks({ data: ids, shape: [, length] }: NdArray<Int32Array>): (window: number) => NdArray {
   const counts = new Map<number, number>();
   for (const id of ids) counts.set(id, (counts.get(id) ?? 0) + 1);
+  const rarities = new Map([...counts].map(([id, count]) => [id, count ** -0.5]));
   return (window) => {
-    const rarities = Array.from(ids.subarray(window * length, (window + 1) * length), (id) => counts.get(id)! ** -0.5);
-    const mean = rarities.reduce((sum, rarity) => sum + rarity) / length;
-    const data = Float32Array.from(rarities.flatMap((rarity, t) => (t === 0 ? [1, 1] : [0, rarity / mean])));
+    const own = Array.from(ids.subarray(window * length, (window + 1) * length), (id) => rarities.get(id)!);
+    const mean = own.reduce((sum, rarity) => sum + rarity) / length;
+    const data = new Float32Array(2 * length).fill(1, 0, 2);
+    for (let t = 1; t < length; t++) data[2 * t + 1] = own[t] / mean;
     return { data, shape: [length, 2] };
   };
 }
