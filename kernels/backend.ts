@@ -1,5 +1,6 @@
 import type { NdArray } from "../base/array.ts";
 import type { Graph, Operand } from "./graph.ts";
+import type { Lanes } from "./lanes.ts";
 
 /** An array on a back end's device. Disposing it hands its memory back to the back end's pool. */
 export interface Tensor extends Disposable {
@@ -52,10 +53,13 @@ export interface ColumnRun {
 
 /**
  * What a device must offer. Calls take effect in the order made, so a tensor may be disposed as soon as the last call
- * that reads it has returned. Await each call before the next. The same calls give the same bytes on one back end.
+ * that reads it has returned. Await each call before the next, except as `sideBySide` allows. The same calls give the
+ * same bytes on one back end.
  */
 export interface Backend extends AsyncDisposable {
   readonly name: "cpu" | "webgpu";
+  /** Present if the device gains from having several independent calls at once. */
+  readonly lanes?: Lanes;
 
   /** Puts an array on the device. The CPU back end keeps the very array: leave it unchanged while the tensor lives. */
   upload(array: NdArray<Float32Array | Int8Array>): Tensor;

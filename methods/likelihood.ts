@@ -1,7 +1,8 @@
 import { gatherRows, range, spans, stackRows } from "../base/array.ts";
 import type { Backend, Loan, Tensor } from "../kernels/backend.ts";
+import { sideBySide } from "../kernels/lanes.ts";
 import { evaluate, uploadAll } from "../kernels/transfer.ts";
-import type { Model } from "../models/decoder.ts";
+import { type Model, passBytes } from "../models/decoder.ts";
 import { BlockPass } from "../models/forward.ts";
 import { finalNorm } from "../models/head.ts";
 import { embed, loadBlock, loadPositions, type Network } from "../models/network.ts";
@@ -32,9 +33,10 @@ export async function logLikelihoods(
   }
   // Attention counts a sliding window in rows. Where those are not positions, the mask has to count it instead.
   const unwindowed = { ...decoder, windows: decoder.windows.map(() => null) };
+  const bytes = passBytes(decoder, batches.reduce((most, { tokens }) => Math.max(most, tokens.length), 0));
   for (const layer of range(decoder.layers)) {
     using weights = await loadBlock(backend, network, layer);
-    for (const [index, batch] of batches.entries()) {
+    await sideBySide(backend, [...batches.entries()], bytes, async ([index, batch]) => {
       using tables = loadPositions(backend, decoder, batch.longest, padded(batch.positions));
       using masks = uploadAll<string>(backend, batch.isChain ? {} : { mask: batch.mask(decoder.windows[layer]) });
       const positions = { ...tables, ...masks };
@@ -43,7 +45,7 @@ export async function logLikelihoods(
       const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
       await shelf.put("stream", index, next);
       onProgress(1 / decoder.layers / batches.length);
-    }
+    });
   }
   const sums = await sumTargets(backend, model, batches, shelf);
   return items.map((item) => item.map((sequence) => sums.get(sequence)!));
@@ -77,6 +79,7 @@ async function sumTargets(
   }
   const normalizers = await logNormalizers(backend, model, {
     count: pieces.length,
+    tokens: BATCH_LENGTH,
     get: (index) => shelf.get("stream", index),
   });
   const sums = new Map<Continuation, number>();

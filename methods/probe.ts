@@ -1,8 +1,23 @@
 import { discard, gatherRows, type NdArray, rowsOf, spans, stackRows } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
+import { sideBySide } from "../kernels/lanes.ts";
 
-/** gᵀx is N(0, ‖x‖²), so x beats a record above this many times ‖x‖ with probability 3e-12. */
-export const REACH = 7;
+/** The chance that a skipped pair of a direction and a row would have set a record: that of 7 standard deviations. */
+const RISK = 3e-12;
+
+/**
+ * The cosine c that a Gaussian direction g and a given x exceed with probability at most `RISK`, so that x can skip a
+ * record above c‖g‖‖x‖. In d dimensions that probability is below √(2 / π(d − 1)) · (1 − c²)^((d − 1) / 2) / c.
+ */
+export function reachOf(width: number): number {
+  let [low, high] = [0, 1];
+  while (high - low > 1e-9) {
+    const c = (low + high) / 2;
+    if (Math.sqrt(2 / Math.PI / (width - 1)) * (1 - c * c) ** ((width - 1) / 2) / c > RISK) low = c;
+    else high = c;
+  }
+  return high;
+}
 
 /** Directions that are skipped or scored together. */
 const TILE = 512;
@@ -34,32 +49,38 @@ export class Probe {
   scoredPairs = 0;
   readonly #backend: Backend;
   readonly #directions: NdArray;
-  readonly #reach: number;
+  /** For each direction, the most that a row of length 1 can be expected to score. */
+  readonly #reaches: Float32Array;
   readonly #scores: Float32Array;
   readonly #holders: Activation[] = [];
   #waiting: Waiting | undefined;
-  /** The least record, as of the last rows scored. */
-  #lowest = -1;
+  /** For each direction, the length that a row needs to beat its record, as of the last rows scored. */
+  #needed: Float32Array;
+  #leastNeeded = 0;
 
   /** `directions` is `[count, width]`. A `reach` of infinity turns pruning off. */
-  constructor(backend: Backend, directions: NdArray, { reach = REACH, from }: { reach?: number; from?: Records } = {}) {
+  constructor(
+    backend: Backend,
+    directions: NdArray,
+    { reach = reachOf(directions.shape[1]), from }: { reach?: number; from?: Records } = {},
+  ) {
     this.#backend = backend;
     this.#directions = directions;
-    this.#reach = reach;
+    this.#reaches = lengthsOf(directions).map((length) => reach * length);
     this.#scores = from?.scores.data.slice() ?? new Float32Array(directions.shape[0]).fill(-1);
     if (from) {
       const known = Array.from(from.ids.data, (id, i) => ({ id, vector: rowsOf(from.vectors, i, i + 1).data }));
       this.#holders = Array.from(from.holders.data, (row) => known[row]);
-      this.#lowest = this.#scores.reduce((a, b) => Math.min(a, b));
     }
+    this.#needed = new Float32Array(directions.shape[0]);
+    this.#review();
   }
 
   /** Shows the probe `rows` `[n, width]` with their lengths. Row i has the id `firstId` + i. */
   async offer(rows: NdArray, norms: Float32Array, firstId: number): Promise<void> {
     const waiting = this.#waiting ??= Waiting.take(this.#directions);
-    for (let i = 0; i < norms.length; i++) {
-      if (!this.#reaches(norms[i], this.#lowest)) continue;
-      waiting.add(rows, i, norms[i], firstId + i);
+    for (let next = 0; next < norms.length;) {
+      next = waiting.add(rows, norms, firstId, next, this.#leastNeeded);
       if (waiting.full) await this.#flush(waiting);
     }
   }
@@ -79,8 +100,12 @@ export class Probe {
     };
   }
 
-  #reaches(norm: number, record: number): boolean {
-    return !(this.#reach * norm < record);
+  #review(): void {
+    this.#leastNeeded = Infinity;
+    for (let j = 0; j < this.#needed.length; j++) {
+      this.#needed[j] = this.#scores[j] / this.#reaches[j];
+      this.#leastNeeded = Math.min(this.#leastNeeded, this.#needed[j]);
+    }
   }
 
   /** Scores the waiting rows by falling length, each against the tiles of directions whose records it can reach. */
@@ -91,30 +116,33 @@ export class Probe {
       const chunk = order.subarray(start, start += size);
       // Both orders are by level, so a row stands for all that are as long as its level allows, and so does a record.
       const longest = (position: number): number => LEVEL_RATIO ** 2 * norms[chunk[position]];
-      const open = ascending(this.#scores).filter((j) => this.#reaches(longest(0), this.#scores[j]));
+      const open = ascending(this.#needed).filter((j) => this.#needed[j] <= longest(0));
       if (open.length === 0) break;
       using uploaded = this.#backend.upload(gather(rows, chunk, waiting.chunk));
       const winners = new Map<number, Activation>();
       const winner = (row: number): Activation =>
         winners.get(row) ?? winners.set(row, { id: ids[row], vector: gatherRows(rows, [row]).data }).get(row)!;
       let count = chunk.length;
-      for (const [first, last] of spans(open.length, TILE)) {
-        while (!this.#reaches(longest(count - 1), this.#scores[open[first]])) count--;
-        await this.#score(uploaded, count, open.subarray(first, last), (position) => winner(chunk[position]));
-      }
+      await sideBySide(this.#backend, spans(open.length, TILE), 4 * TILE * rows.shape[1], ([first, last]) => {
+        while (longest(count - 1) < this.#needed[open[first]]) count--;
+        return this.#score(uploaded, count, open.subarray(first, last), (position) => winner(chunk[position]));
+      });
+      this.#review();
     }
     waiting.count = 0;
-    this.#lowest = this.#scores.reduce((a, b) => Math.min(a, b));
   }
 
   /** Updates the records of `members` by the first `count` of `rows`. */
   async #score(rows: Tensor, count: number, members: Int32Array, winner: (row: number) => Activation): Promise<void> {
     const backend = this.#backend;
-    using directions = backend.upload(gather(this.#directions, members, this.#waiting!.tile));
+    const { tiles } = this.#waiting!;
+    const tile = tiles.pop() ?? new Float32Array(TILE * rows.shape[1]);
+    using directions = backend.upload(gather(this.#directions, members, tile));
     const bars = new Float32Array(members.length).map((_, i) => this.#scores[members[i]]);
     using records = backend.upload({ data: bars, shape: [bars.length] });
     using found = await backend.probe(rows, count, directions, records);
     const [scores, winners] = [await backend.view(found.scores), await backend.view(found.winners)];
+    tiles.push(tile);
     this.scoredPairs += count * members.length;
     members.forEach((direction, i) => {
       if (winners.data[i] < 0) return;
@@ -130,7 +158,7 @@ export function discardDirections(directions: NdArray): void {
   discard(directions);
 }
 
-/** Rows that wait to be scored, with their lengths and ids, and room to gather a chunk of them and a tile of directions. */
+/** Rows that wait to be scored, with their lengths and ids, and room to gather a chunk of them and tiles of directions. */
 class Waiting {
   /** Fresh memory costs more than filling it, so each layer's probe takes over the last one's. */
   static readonly #spare = new WeakMap<NdArray, Waiting>();
@@ -139,7 +167,7 @@ class Waiting {
   readonly ids: Float64Array;
   readonly largestChunk: number;
   readonly chunk: Float32Array;
-  readonly tile: Float32Array;
+  readonly tiles: Float32Array[] = [];
   count = 0;
 
   private constructor(width: number) {
@@ -149,7 +177,6 @@ class Waiting {
     this.ids = new Float64Array(capacity);
     this.largestChunk = Math.max(FIRST_CHUNK, Math.ceil(CHUNK_FLOATS / width));
     this.chunk = new Float32Array(this.largestChunk * width);
-    this.tile = new Float32Array(TILE * width);
   }
 
   static take(directions: NdArray): Waiting {
@@ -166,10 +193,18 @@ class Waiting {
     return this.count === this.ids.length;
   }
 
-  add(rows: NdArray, row: number, norm: number, id: number): void {
-    copyRow(rows.data, row, this.rows.data, this.count, rows.shape[1]);
-    this.norms[this.count] = norm;
-    this.ids[this.count++] = id;
+  /** Takes the rows from `row` on that are at least `least` long, until it is full. Returns the row where it stopped. */
+  add({ data, shape: [, width] }: NdArray, norms: Float32Array, firstId: number, row: number, least: number): number {
+    while (row < norms.length && !this.full) {
+      const [first, place] = [row, this.count];
+      for (; row < norms.length && !this.full && !(norms[row] < least); row++) {
+        this.norms[this.count] = norms[row];
+        this.ids[this.count++] = firstId + row;
+      }
+      if (row === first) row++;
+      else copyFloats(data, first * width, this.rows.data, place * width, (row - first) * width);
+    }
+    return row;
   }
 }
 
@@ -189,13 +224,21 @@ function ascending(values: Float32Array): Int32Array {
   return order;
 }
 
-/** Copies a row between arrays of one width. For a head's few values, a loop is quicker than making a view. */
-function copyRow(source: Float32Array, from: number, target: Float32Array, to: number, width: number): void {
-  if (width > 128) return target.set(source.subarray(from * width, (from + 1) * width), to * width);
-  for (let i = from * width, j = to * width, end = i + width; i < end;) target[j++] = source[i++];
+function lengthsOf({ data, shape: [count, width] }: NdArray): Float32Array {
+  return Float32Array.from({ length: count }, (_, row) => {
+    let sum = 0;
+    for (let i = row * width; i < (row + 1) * width; i++) sum += data[i] * data[i];
+    return Math.sqrt(sum);
+  });
+}
+
+/** For a head's few values, a loop is quicker than making a view. */
+function copyFloats(source: Float32Array, from: number, target: Float32Array, to: number, count: number): void {
+  if (count > 128) return target.set(source.subarray(from, from + count), to);
+  for (let i = from, j = to, end = from + count; i < end;) target[j++] = source[i++];
 }
 
 function gather({ data, shape: [, width] }: NdArray, rows: Int32Array, into: Float32Array): NdArray {
-  for (let i = 0; i < rows.length; i++) copyRow(data, rows[i], into, i, width);
+  for (let i = 0; i < rows.length; i++) copyFloats(data, rows[i] * width, into, i * width, width);
   return { data: into.subarray(0, rows.length * width), shape: [rows.length, width] };
 }

@@ -71,3 +71,8 @@ export interface Model {
   /** Reads a tensor, or rows `[start, end)` of it, as f32 in fresh memory. A NaN or an infinity is an error that names the tensor. */
   read(name: string, rows?: readonly [number, number]): Promise<NdArray>;
 }
+
+/** About how many bytes one block's pass over a window holds at a time, besides the weights. */
+export function passBytes({ hidden, intermediate }: Decoder, tokens: number): number {
+  return 4 * tokens * (4 * intermediate + 6 * hidden);
+}

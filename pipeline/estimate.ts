@@ -1,7 +1,9 @@
+import { availableParallelism } from "node:os";
 import { sizeOf } from "../base/array.ts";
 import { RunError } from "../base/errors.ts";
 import { formatBytes } from "../base/units.ts";
-import { blockWeights, type Decoder, type FloatType } from "../models/decoder.ts";
+import { tasksAtOnce } from "../kernels/lanes.ts";
+import { blockWeights, type Decoder, type FloatType, passBytes } from "../models/decoder.ts";
 import { weightFormatOf } from "../options/quantization.ts";
 import type { RunOptions } from "../stages/run.ts";
 import type { Step } from "../workflow/graph.ts";
@@ -31,12 +33,14 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
   const streams = weights === "rtn" ? 0 : weights === "gptq" ? 1 : 2;
   const states = floats(samples, seqLen, hidden);
   const spilled = (bytes: number): number => Math.max(0, bytes - SPOOL_BYTES);
-  const forward = floats(block) + floats(seqLen, 4 * intermediate + 6 * hidden) + SPOOL_BYTES;
+  const pass = passBytes(decoder, seqLen);
+  const lanes = (tasksAtOnce(availableParallelism(), Infinity, pass) - 1) * pass;
+  const forward = floats(block) + pass + SPOOL_BYTES;
   const covariances = floats(1.5, intermediate ** 2 + 2 * hidden ** 2);
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
   const needs: Partial<Record<Stage, { memory: number; stored: number; passing?: number }>> = {
     capture: {
-      memory: forward + (options.balance === "online" ? covariances : floats(3, directions, hidden)),
+      memory: forward + (options.balance === "online" ? covariances : lanes + floats(3, directions, hidden)),
       stored: options.rotation === "dartquant"
         ? 3 * layers * options.dartSample * states
         : floats(directions, hidden / 4 + layers * headSize),
@@ -49,7 +53,7 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
       passing: 2 * streams * states + spilled(streams * (states + floats(samples, seqLen, intermediate))),
     },
     eval: {
-      memory: forward + floats(block),
+      memory: forward + lanes + floats(block),
       stored: floats(2, 2048, hidden),
       passing: spilled(floats(16, seqLen, hidden)),
     },

@@ -80,10 +80,10 @@ async function runBlocks(
   for (const layer of range(decoder.layers)) {
     using weights = await loadBlock(backend, network, layer);
     const block = { decoder, layer, weights, scheme, positions };
-    for (const window of streams.windows) {
+    await streams.forEach(async (window) => {
       using stream = await streams.get("stream", window);
       const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
       await streams.put("stream", window, next);
-    }
+    });
   }
 }

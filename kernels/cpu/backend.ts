@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { type NdArray, rowsOf, spans } from "../../base/array.ts";
 import {
   type Backend,
@@ -9,10 +10,12 @@ import {
   type WeightGrid,
 } from "../backend.ts";
 import type { Graph, Operand } from "../graph.ts";
+import { Lanes } from "../lanes.ts";
 import { trace } from "../trace.ts";
 import { lower, outputShapes } from "./lower.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
-import { Session } from "./session.ts";
+import type { Cores } from "./onnx_runtime.ts";
+import { type Arrays, Session } from "./session.ts";
 import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
 import { WasmPool } from "./wasm_pool.ts";
 
@@ -21,6 +24,12 @@ const MOST_SESSIONS = 256;
 /** Scores that the probe holds at a time: few enough to be reduced while they are still in the cache. */
 const PROBE_SCORES = 2 ** 19;
 
+/** An ONNX model that is built only if none was compiled under its key. */
+interface Model {
+  readonly key: string;
+  build(): OnnxBuilder;
+}
+
 /** The back end that runs graphs on ONNX Runtime and the weight kernels in Wasm SIMD, on all cores. */
 export function createCpuBackend(): Backend {
   return new CpuBackend();
@@ -28,6 +37,7 @@ export function createCpuBackend(): Backend {
 
 class CpuBackend implements Backend {
   readonly name = "cpu";
+  readonly lanes = new Lanes(availableParallelism());
   readonly #sessions = new Map<string, Session>();
   readonly #buffers = new BufferPool();
   readonly #wasm = new WasmPool();
@@ -50,40 +60,44 @@ class CpuBackend implements Backend {
     return Promise.resolve(floatsOf(tensor));
   }
 
-  run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
-    return Promise.try(() => {
-      const traced = trace(build);
-      const inputs = [...traced.inputs.values()] as CpuTensor[];
-      const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
-      const shapes = outputShapes(traced);
-      this.#session(traced.signature, () => lower(traced)).run(
-        Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
-        Object.fromEntries(results.map(([, { data }], i) => [`out${i}`, { data, shape: shapes[i] }])),
-      );
-      return bundle(Object.fromEntries<Tensor>(results) as Record<Name, Tensor>);
-    });
+  async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
+    const traced = trace(build);
+    const inputs = [...traced.inputs.values()] as CpuTensor[];
+    const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
+    const shapes = outputShapes(traced);
+    await this.#execute(
+      { key: traced.signature, build: () => lower(traced) },
+      Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
+      Object.fromEntries(results.map(([, { data }], i) => [`out${i}`, { data, shape: shapes[i] }])),
+    );
+    return bundle(Object.fromEntries<Tensor>(results) as Record<Name, Tensor>);
   }
 
-  gemm(out: Tensor, a: Tensor, b: Tensor, options: GemmOptions = {}): Promise<void> {
+  async gemm(out: Tensor, a: Tensor, b: Tensor, options: GemmOptions = {}): Promise<void> {
     const { transposeA = false, transposeB = false, alpha = 1, beta = 0 } = options;
-    return Promise.try(() => {
-      const inputs = { a: floatsOf(a), b: floatsOf(b), ...(beta !== 0 && { c: floatsOf(out) }) };
-      const session = this.#session(`gemm ${[transposeA, transposeB, alpha, beta]}`, () => {
-        const onnx = new OnnxBuilder();
-        const product = onnx.op("Gemm", Object.keys(inputs).map((name) => onnx.input(name, "f32")), {
-          transA: Number(transposeA),
-          transB: Number(transposeB),
-          alpha: { float: alpha },
-          beta: { float: beta },
-        });
-        onnx.output("out", product, "f32");
-        return onnx;
+    const inputs = { a: floatsOf(a), b: floatsOf(b), ...(beta !== 0 && { c: floatsOf(out) }) };
+    const build = (): OnnxBuilder => {
+      const onnx = new OnnxBuilder();
+      const product = onnx.op("Gemm", Object.keys(inputs).map((name) => onnx.input(name, "f32")), {
+        transA: Number(transposeA),
+        transB: Number(transposeB),
+        alpha: { float: alpha },
+        beta: { float: beta },
       });
-      session.run(inputs, { out: floatsOf(out) });
+      onnx.output("out", product, "f32");
+      return onnx;
+    };
+    await this.#execute({ key: `gemm ${[transposeA, transposeB, alpha, beta]}`, build }, inputs, {
+      out: floatsOf(out),
     });
   }
 
-  probe(rows: Tensor, count: number, directions: Tensor, records: Tensor): Promise<Tensors<"scores" | "winners">> {
+  async probe(
+    rows: Tensor,
+    count: number,
+    directions: Tensor,
+    records: Tensor,
+  ): Promise<Tensors<"scores" | "winners">> {
     const total = directions.shape[0];
     const result = bundle({ scores: this.zeros([total]), winners: this.zeros([total]) });
     const [best, winners, bar] = [result.scores, result.winners, records].map((tensor) => floatsOf(tensor).data);
@@ -91,12 +105,12 @@ class CpuBackend implements Backend {
     using scratch = this.#buffers.take([total * step]);
     using peaks = this.#buffers.take([total]);
     const [all, peak] = [floatsOf(scratch).data, floatsOf(peaks).data];
-    const session = this.#session("probe", probeModel);
     best.fill(-1);
     winners.fill(-1);
     for (const [start, end] of spans(count, step)) {
       const length = end - start;
-      session.run(
+      await this.#execute(
+        { key: "probe", build: probeModel },
         { directions: floatsOf(directions), rows: rowsOf(floatsOf(rows), start, end) },
         { scores: { data: all.subarray(0, total * length), shape: [total, length] }, peaks },
       );
@@ -107,7 +121,7 @@ class CpuBackend implements Backend {
         if (peak[j] > bar[j]) winners[j] = start + indexOfMagnitude(all, j * length, peak[j]);
       }
     }
-    return Promise.resolve(result);
+    return result;
   }
 
   async fitScales(weight: Tensor, grid: WeightGrid): Promise<Tensors<"scales" | "zeros">> {
@@ -137,11 +151,19 @@ class CpuBackend implements Backend {
     return Promise.resolve();
   }
 
-  #session(key: string, build: () => OnnxBuilder): Session {
-    const session = this.#sessions.get(key) ?? new Session(build());
+  #execute(model: Model, inputs: Arrays, outputs: Arrays): void | Promise<void> {
+    return this.lanes.open
+      ? this.#session(model, "one").runAside(inputs, outputs)
+      : this.#session(model, "all").run(inputs, outputs);
+  }
+
+  #session(model: Model, cores: Cores): Session {
+    const key = `${cores} ${model.key}`;
+    const session = this.#sessions.get(key) ?? new Session(model.build(), cores);
     this.#sessions.delete(key);
     this.#sessions.set(key, session);
-    if (this.#sessions.size > MOST_SESSIONS) {
+    // In open lanes, any session may be running.
+    while (this.#sessions.size > MOST_SESSIONS && !this.lanes.open) {
       const [[oldest, unused]] = this.#sessions;
       unused[Symbol.dispose]();
       this.#sessions.delete(oldest);

@@ -18,6 +18,7 @@ const FUNCTIONS = {
   CreateSessionOptions: [10, BUFFER],
   DisableMemPattern: [17, POINTER],
   SetSessionGraphOptimizationLevel: [23, POINTER, INT],
+  SetIntraOpNumThreads: [24, POINTER, INT],
   CreateTensorWithDataAsOrtValue: [49, POINTER, BUFFER, SIZE, BUFFER, SIZE, INT, BUFFER],
   CreateCpuMemoryInfo: [69, INT, INT, BUFFER],
   ReleaseStatus: [93, POINTER],
@@ -38,16 +39,20 @@ const LOG_ONLY_FATAL = 4;
 const BASIC_OPTIMIZATIONS = 1;
 const ARENA_ALLOCATOR = 1;
 
+/** Whether a session splits each operation among all cores, or stays on the thread that runs it. */
+export type Cores = "all" | "one";
+
 type Name = keyof typeof FUNCTIONS;
-type Native = (...args: unknown[]) => Deno.PointerValue;
+type Native<Result = Deno.PointerValue> = (...args: unknown[]) => Result;
 
 /** The process's one ONNX Runtime. */
 export class OnnxRuntime {
   static #instance: OnnxRuntime | undefined;
   readonly environment: Deno.PointerValue;
-  readonly sessionOptions: Deno.PointerValue;
+  readonly sessionOptions: Record<Cores, Deno.PointerValue>;
   readonly memoryInfo: Deno.PointerValue;
   readonly #functions: Record<Name, Native>;
+  readonly #runAside: Native<Promise<Deno.PointerValue>>;
 
   /** Loads the library on first use. */
   static get(): OnnxRuntime {
@@ -57,7 +62,10 @@ export class OnnxRuntime {
   private constructor() {
     // Without this the library reports its use to its maker over the network.
     Deno.env.set("ORT_DISABLE_TELEMETRY", "1");
-    this.#functions = loadFunctions();
+    const table = bind(openLibrary().symbols.OrtGetApiBase(), [0, INT])(API_VERSION);
+    const entries = Object.entries(FUNCTIONS).map(([name, place]) => [name, bind(table, place)]);
+    this.#functions = Object.fromEntries(entries);
+    this.#runAside = bind(table, FUNCTIONS.Run, true);
     const threading = this.create("CreateThreadingOptions");
     this.call("SetGlobalIntraOpNumThreads", threading, availableParallelism());
     this.call("SetGlobalInterOpNumThreads", threading, 1);
@@ -67,20 +75,24 @@ export class OnnxRuntime {
     this.call("DisableTelemetryEvents", this.environment);
     this.memoryInfo = this.create("CreateCpuMemoryInfo", ARENA_ALLOCATOR, 0);
     this.call("CreateAndRegisterAllocator", this.environment, this.memoryInfo, null);
-    this.sessionOptions = this.create("CreateSessionOptions");
-    this.call("DisablePerSessionThreads", this.sessionOptions);
-    this.call("DisableMemPattern", this.sessionOptions);
-    this.call("SetSessionGraphOptimizationLevel", this.sessionOptions, BASIC_OPTIMIZATIONS);
-    this.call("AddSessionConfigEntry", this.sessionOptions, cString("session.use_env_allocators"), cString("1"));
+    this.sessionOptions = { all: this.create("CreateSessionOptions"), one: this.create("CreateSessionOptions") };
+    this.call("DisablePerSessionThreads", this.sessionOptions.all);
+    this.call("SetIntraOpNumThreads", this.sessionOptions.one, 1);
+    for (const options of Object.values(this.sessionOptions)) {
+      this.call("DisableMemPattern", options);
+      this.call("SetSessionGraphOptimizationLevel", options, BASIC_OPTIMIZATIONS);
+      this.call("AddSessionConfigEntry", options, cString("session.use_env_allocators"), cString("1"));
+    }
   }
 
   /** Calls a function that returns a status, and throws its error. */
   call(name: Name, ...args: unknown[]): void {
-    const status = this.#functions[name](...args);
-    if (status === null) return;
-    const message = Deno.UnsafePointerView.getCString(this.#functions.GetErrorMessage(status)!);
-    this.#functions.ReleaseStatus(status);
-    throw new RunError(`ONNX Runtime failed: ${message}`);
+    this.#check(this.#functions[name](...args));
+  }
+
+  /** Calls `Run` on another thread. */
+  async runAside(...args: unknown[]): Promise<void> {
+    this.#check(await this.#runAside(...args));
   }
 
   /** Calls a function whose last parameter receives a new object. */
@@ -93,6 +105,13 @@ export class OnnxRuntime {
   release(name: "ReleaseSession" | "ReleaseValue", object: Deno.PointerValue): void {
     this.#functions[name](object);
   }
+
+  #check(status: Deno.PointerValue): void {
+    if (status === null) return;
+    const message = Deno.UnsafePointerView.getCString(this.#functions.GetErrorMessage(status)!);
+    this.#functions.ReleaseStatus(status);
+    throw new RunError(`ONNX Runtime failed: ${message}`);
+  }
 }
 
 /** Text as C takes it. */
@@ -100,17 +119,14 @@ export function cString(text: string): Uint8Array<ArrayBuffer> {
   return new TextEncoder().encode(`${text}\0`);
 }
 
-function loadFunctions(): Record<Name, Native> {
-  const base = openLibrary().symbols.OrtGetApiBase();
-  const table = bind(base, 0, [INT])(API_VERSION);
-  const entries = Object.entries(FUNCTIONS).map(([name, [index, ...types]]) => [name, bind(table, index, types)]);
-  return Object.fromEntries(entries);
-}
-
-function bind(table: Deno.PointerValue, index: number, parameters: Deno.NativeType[]): Native {
+function bind<Result = Deno.PointerValue>(
+  table: Deno.PointerValue,
+  [index, ...parameters]: readonly [number, ...Deno.NativeType[]],
+  nonblocking = false,
+): Native<Result> {
   const address = new Deno.UnsafePointerView(table!).getPointer(8 * index) as Deno.PointerObject<never>;
-  const pointer = new Deno.UnsafeFnPointer<Deno.ForeignFunction>(address, { parameters, result: POINTER });
-  return (...args) => (pointer as unknown as { call: Native }).call(...args);
+  const pointer = new Deno.UnsafeFnPointer<Deno.ForeignFunction>(address, { parameters, result: POINTER, nonblocking });
+  return (...args) => (pointer as unknown as { call: Native<Result> }).call(...args);
 }
 
 const ENTRY = { OrtGetApiBase: { parameters: [], result: POINTER } } as const;

@@ -2,8 +2,9 @@ import { type NdArray, range, rowsOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Backend, Tensor } from "../../kernels/backend.ts";
+import { sideBySide, type Task } from "../../kernels/lanes.ts";
 import { compute } from "../../kernels/transfer.ts";
-import type { Model } from "../../models/decoder.ts";
+import { type Decoder, type Model, passBytes } from "../../models/decoder.ts";
 import { embed } from "../../models/network.ts";
 import { Spool, SPOOL_BYTES } from "../../workflow/spool.ts";
 import type { Workspace } from "../../workflow/store.ts";
@@ -17,19 +18,22 @@ export class Streams extends Spool {
   readonly #backend: Backend;
   readonly #names: readonly string[];
   readonly #shape: readonly number[];
+  readonly #passBytes: number;
 
   private constructor(
     backend: Backend,
     folder: string,
     names: readonly string[],
-    shape: readonly number[],
+    [windows, length]: readonly number[],
+    decoder: Decoder,
     bytes: number,
   ) {
     super(backend, folder, bytes);
     this.#backend = backend;
     this.#names = names;
-    this.#shape = shape;
-    this.windows = range(shape[0]);
+    this.#shape = [windows, length, decoder.hidden];
+    this.#passBytes = passBytes(decoder, length);
+    this.windows = range(windows);
   }
 
   /**
@@ -44,7 +48,7 @@ export class Streams extends Spool {
     names: readonly string[] = ["stream"],
     bytes: number = SPOOL_BYTES / 3,
   ): Promise<Streams> {
-    const streams = new Streams(backend, work.scratch, names, [...tokens.shape, model.decoder.hidden], bytes);
+    const streams = new Streams(backend, work.scratch, names, tokens.shape, model.decoder, bytes);
     using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(FILE));
     for (const name of names) {
       for (const window of streams.windows) {
@@ -58,6 +62,12 @@ export class Streams extends Spool {
       }
     }
     return streams;
+  }
+
+  /** Takes each window through a block, `sideBySide`. `first` is other work, which counts as earlier than them all. */
+  forEach(task: Task<number>, first?: () => Promise<void>): Promise<void> {
+    const tasks = this.windows.map((window) => (earlier: Promise<void>) => task(window, earlier));
+    return sideBySide(this.#backend, first ? [first, ...tasks] : tasks, this.#passBytes, (own, after) => own(after));
   }
 
   /** The file that lets `open` go on from here, for `Workspace.checkpoint`. */

@@ -46,7 +46,7 @@ export async function scoreWindows(
   for (const layer of range(decoder.layers)) {
     using weights = await loadBlock(backend, network, layer);
     const block = { decoder, layer, weights, scheme, positions };
-    for (const window of streams.windows) {
+    await streams.forEach(async (window) => {
       using stream = await streams.get("stream", window);
       if (wantsNoise && window === 0) {
         const rounded = (name: string): boolean => network.quantized !== undefined && name.endsWith(".weight");
@@ -57,7 +57,7 @@ export async function scoreWindows(
       await checkActivations(backend, next, `blocks.${layer}.output`);
       await streams.put("stream", window, next);
       onProgress((1 - headShare) / decoder.layers / count);
-    }
+    });
   }
 
   const kept: Float32Array[] = [];
@@ -71,7 +71,7 @@ export async function scoreWindows(
     targets.push(await logitsAt(backend, model, hidden, [...rowsOf(tokens, window, window + 1).data.subarray(1), 0]));
     await streams.put("stream", window, hidden);
   }
-  const batches = { count, get: (window: number) => streams.get("stream", window) };
+  const batches = { count, tokens: length, get: (window: number) => streams.get("stream", window) };
   const normalizers = await logNormalizers(backend, model, batches, (share) => onProgress(headShare * share));
   const losses = normalizers.map((row, window) => row.subarray(0, -1).map((value, t) => value - targets[window][t]));
   return { losses: stackRows(losses, length - 1), hidden: stackRows(kept, decoder.hidden), noise };

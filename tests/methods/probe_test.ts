@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { range, rowsOf, spans } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
-import { Probe } from "../../methods/probe.ts";
+import { Probe, reachOf } from "../../methods/probe.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertNear, gaussian } from "../support/numbers.ts";
 
@@ -55,4 +55,14 @@ testOnBackends("equal rows, and rows of zeros, leave one holder", async (backend
     await probe.offer(same, new Float32Array(300).fill(value * Math.sqrt(WIDTH)), 0);
     assert.deepEqual((await probe.records()).vectors, rowsOf(same, 0, 1));
   }
+});
+
+Deno.test("the pruning cosine is just above the one whose exact tail is 3e-12", () => {
+  // From SciPy: sqrt(beta.isf(3e-12, 1 / 2, (width - 1) / 2)).
+  const exact = { 12: 0.9947642, 64: 0.7354916, 576: 0.2850564, 8192: 0.0769863 };
+  for (const [width, cosine] of Object.entries(exact)) {
+    const reach = reachOf(Number(width));
+    assert(reach >= cosine && reach < 1.002 * cosine, `${reach} at width ${width}`);
+  }
+  assert.equal(reachOf(1), 1);
 });

@@ -1,0 +1,73 @@
+import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
+import { range } from "../../base/array.ts";
+import { createCpuBackend } from "../../kernels/cpu/backend.ts";
+import { Lanes, sideBySide } from "../../kernels/lanes.ts";
+import { compute } from "../../kernels/transfer.ts";
+import { gaussian } from "../support/numbers.ts";
+
+/** Runs tasks of which the later are the quicker, and reports their order and how many were under way at once. */
+async function observe(lanes, count, bytes) {
+  const order = [];
+  let [underWay, most] = [0, 0];
+  await sideBySide({ lanes }, range(count), bytes, async (item, earlier) => {
+    most = Math.max(most, ++underWay);
+    await sleep(count - item);
+    await earlier;
+    order.push(item);
+    underWay--;
+  });
+  return { order, most };
+}
+
+Deno.test("tasks overlap, one more than there are cores, and take effect in order", async () => {
+  for (const cores of [2, 4]) {
+    const lanes = new Lanes(cores);
+    assert.deepEqual(await observe(lanes, 9, 1000), { order: range(9), most: cores + 1 });
+    assert(!lanes.open);
+  }
+});
+
+Deno.test("tasks run one at a time without lanes, on one core, or if they are few or large", async () => {
+  const cases = [[undefined, 5, 1], [new Lanes(1), 5, 1], [new Lanes(8), 5, 1], [new Lanes(2), 5, 2 ** 27]];
+  for (const [lanes, count, bytes] of cases) {
+    assert.deepEqual(await observe(lanes, count, bytes), { order: range(count), most: 1 });
+  }
+});
+
+Deno.test("the earliest item's failure is thrown, once no task is under way, and nothing after it takes effect", async () => {
+  const lanes = new Lanes(3);
+  const [started, ended, effects] = [[], [], []];
+  const work = sideBySide({ lanes }, range(20), 1, async (item, earlier) => {
+    started.push(item);
+    await sleep([1, 10, 0, 20][item] ?? 0);
+    ended.push(item);
+    if (item === 1 || item === 2) throw new Error(`item ${item}`);
+    await earlier;
+    effects.push(item);
+  });
+  await assert.rejects(work, /item 1/);
+  assert.deepEqual(ended.toSorted(), started);
+  assert(started.length <= 5);
+  assert.deepEqual(effects, [0]);
+  assert(!lanes.open);
+});
+
+Deno.test("the CPU back end gives the same bytes in lanes as in a loop", async () => {
+  await using backend = createCpuBackend();
+  backend.lanes = new Lanes(3);
+  const weight = gaussian("weight", 96, 64);
+  const pass = (window) =>
+    compute(backend, (graph, put) => {
+      const x = graph.norm(put(gaussian(`window ${window}`, 100 + window, 64)), 1e-5, false);
+      const heads = graph.reshape(graph.matmul(x, put(weight), { transposeB: true }), [-1, 3, 32]);
+      return { out: graph.attention(heads, heads, heads, { scale: 0.01, window: null }) };
+    });
+  const [looped, overlapped] = [[], []];
+  for (const window of range(8)) looped[window] = await pass(window);
+  await sideBySide(backend, range(8), 1, async (window) => {
+    assert(backend.lanes.open);
+    overlapped[window] = await pass(window);
+  });
+  assert.deepEqual(overlapped, looped);
+});
