@@ -79,7 +79,6 @@ async function sumTargets(
   }
   const normalizers = await logNormalizers(backend, model, {
     count: pieces.length,
-    tokens: BATCH_LENGTH,
     get: (index) => shelf.get("stream", index),
   });
   const sums = new Map<Continuation, number>();

@@ -1,6 +1,5 @@
 import { type NdArray, range } from "../base/array.ts";
 import type { Backend, Loan, Tensor } from "../kernels/backend.ts";
-import { sideBySide } from "../kernels/lanes.ts";
 import { compute } from "../kernels/transfer.ts";
 import type { Model } from "../models/decoder.ts";
 import { headPieces, pieceLogits } from "../models/head.ts";
@@ -9,8 +8,6 @@ import { readRows } from "../models/network.ts";
 /** Hidden states `[tokens, hidden]` after the last norm, lent one batch at a time. */
 export interface Batches {
   readonly count: number;
-  /** Of the longest batch. */
-  readonly tokens: number;
   get(index: number): Promise<Loan>;
 }
 
@@ -23,19 +20,14 @@ export async function logNormalizers(
 ): Promise<Float64Array[]> {
   const totals: Float64Array[] = [];
   for await (const piece of headPieces(backend, model)) {
-    await sideBySide(
-      backend,
-      range(batches.count),
-      2 * 4 * batches.tokens * (piece.end - piece.start),
-      async (index) => {
-        using hidden = await batches.get(index);
-        const { part } = await compute(backend, (graph) => ({
-          part: graph.reduce("logSumExp", pieceLogits(graph, hidden.tensor, piece)),
-        }));
-        const total = totals[index] ??= new Float64Array(part.data.length).fill(-Infinity);
-        part.data.forEach((value, t) => total[t] = logAddExp(total[t], value));
-      },
-    );
+    for (let index = 0; index < batches.count; index++) {
+      using hidden = await batches.get(index);
+      const { part } = await compute(backend, (graph) => ({
+        part: graph.reduce("logSumExp", pieceLogits(graph, hidden.tensor, piece)),
+      }));
+      const total = totals[index] ??= new Float64Array(part.data.length).fill(-Infinity);
+      part.data.forEach((value, t) => total[t] = logAddExp(total[t], value));
+    }
     onProgress((piece.end - piece.start) / model.decoder.vocabulary);
   }
   return totals;

@@ -71,7 +71,7 @@ export async function scoreWindows(
     targets.push(await logitsAt(backend, model, hidden, [...rowsOf(tokens, window, window + 1).data.subarray(1), 0]));
     await streams.put("stream", window, hidden);
   }
-  const batches = { count, tokens: length, get: (window: number) => streams.get("stream", window) };
+  const batches = { count, get: (window: number) => streams.get("stream", window) };
   const normalizers = await logNormalizers(backend, model, batches, (share) => onProgress(headShare * share));
   const losses = normalizers.map((row, window) => row.subarray(0, -1).map((value, t) => value - targets[window][t]));
   return { losses: stackRows(losses, length - 1), hidden: stackRows(kept, decoder.hidden), noise };

@@ -44,7 +44,7 @@ testOnBackends("normalizers and chosen logits equal those of the full logits", a
       const tensor = backend.upload(rowsOf(hidden, 12 * index, 12 * index + 12));
       return Promise.resolve({ tensor, [Symbol.dispose]: () => tensor[Symbol.dispose]() });
     };
-    const normalizers = await logNormalizers(backend, modelOf(tensors), { count: 2, tokens: 12, get });
+    const normalizers = await logNormalizers(backend, modelOf(tensors), { count: 2, get });
     assertNear(normalizers.flatMap((part) => [...part]), expected.map(({ normalizer }) => normalizer), 1e-6);
     const words = range(TOKENS).map((t) => [VOCABULARY - 1, 0, 2048, 2047, 0][t] ?? t * 187);
     using states = backend.upload(hidden);
