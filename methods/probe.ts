@@ -1,3 +1,4 @@
+import { Buffer } from "node:buffer";
 import { discard, gatherRows, type NdArray, rowsOf, spans, stackRows } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import { sideBySide } from "../kernels/lanes.ts";
@@ -38,9 +39,33 @@ export interface Records {
   readonly ids: NdArray<Float64Array>;
 }
 
-interface Activation {
+/** An activation, and where it stood in the whole stream. */
+export interface Activation {
   readonly id: number;
   readonly vector: Float32Array;
+}
+
+/**
+ * The records of directions with these `scores` and `holders`. Equal activations count as the earliest of them: windows
+ * that start with the same token have the same first activation, which often holds most records, and its copies must
+ * not divide the wins among them by the last bits of their scores.
+ */
+export function recordsOf(scores: Float32Array, holders: readonly Activation[], width: number): Records {
+  const distinct: Activation[] = [];
+  const [rowOfContent, rowOfHolder] = [new Map<string, number>(), new Map<Activation, number>()];
+  for (const holder of [...new Set(holders)].sort((a, b) => a.id - b.id)) {
+    const { buffer, byteOffset, byteLength } = holder.vector;
+    const content = Buffer.from(buffer, byteOffset, byteLength).toString("latin1");
+    if (!rowOfContent.has(content)) rowOfContent.set(content, distinct.push(holder) - 1);
+    rowOfHolder.set(holder, rowOfContent.get(content)!);
+  }
+  const shape = [scores.length];
+  return {
+    scores: { data: scores, shape },
+    holders: { data: Int32Array.from(holders, (holder) => rowOfHolder.get(holder)!), shape },
+    vectors: stackRows(distinct.map(({ vector }) => vector), width),
+    ids: { data: Float64Array.from(distinct, ({ id }) => id), shape: [distinct.length] },
+  };
 }
 
 /** The paper's Algorithm 1 on a stream of activations, which keeps only the current record holders. */
@@ -89,15 +114,7 @@ export class Probe {
   async records(): Promise<Records> {
     if (this.#waiting) await this.#flush(this.#waiting);
     this.#waiting = this.#waiting?.giveBack(this.#directions);
-    const distinct = [...new Set(this.#holders)].sort((a, b) => a.id - b.id);
-    const rows = new Map(distinct.map((holder, row) => [holder, row]));
-    const shape = [this.#scores.length];
-    return {
-      scores: { data: this.#scores.slice(), shape },
-      holders: { data: Int32Array.from(this.#holders, (holder) => rows.get(holder)!), shape },
-      vectors: stackRows(distinct.map(({ vector }) => vector), this.#directions.shape[1]),
-      ids: { data: Float64Array.from(distinct, ({ id }) => id), shape: [distinct.length] },
-    };
+    return recordsOf(this.#scores.slice(), this.#holders, this.#directions.shape[1]);
   }
 
   #review(): void {

@@ -1,15 +1,8 @@
-import { Buffer } from "node:buffer";
 import { gatherRows, type NdArray, range, stackRows } from "../base/array.ts";
 import { underPrefix, withPrefix } from "../base/records.ts";
-import type { Records } from "./probe.ts";
+import { type Activation, type Records, recordsOf } from "./probe.ts";
 import { RULES, type SearchState } from "./search.ts";
 import type { Candidates } from "./shortlist.ts";
-
-/** An activation, and where it stood in the whole stream. */
-interface Activation {
-  readonly id: number;
-  readonly vector: Float32Array;
-}
 
 /**
  * What one search would have found in a stream, from two that saw different parts of it under the whole stream's ids.
@@ -29,34 +22,18 @@ export function mergeSearches(a: SearchState, b: SearchState, size: number): Sea
   };
 }
 
-/**
- * Each direction's best record. Equal activations count as one: windows that start with the same token have the same
- * first activation, which often holds most records, and its copies must not divide the wins among them.
- */
+/** Each direction's best record. */
 export function mergeRecords(parts: readonly Records[]): Records {
-  const seen = new Map<string, Activation>();
-  const known = parts.map((part) =>
-    activationsOf(part).map((activation) => {
-      const { buffer, byteOffset, byteLength } = activation.vector;
-      const content = Buffer.from(buffer, byteOffset, byteLength).toString("latin1");
-      return seen.get(content) ?? seen.set(content, activation).get(content)!;
-    })
-  );
-  const { shape } = parts[0].scores;
-  const best = range(shape[0]).map((direction) =>
+  const known = parts.map(activationsOf);
+  const best = range(parts[0].scores.shape[0]).map((direction) =>
     parts.map(({ scores, holders }, i) => ({
       score: scores.data[direction],
       holder: known[i][holders.data[direction]],
     }))
       .reduce((a, b) => (b.score > a.score ? b : a))
   );
-  const distinct = [...new Set(best.map(({ holder }) => holder))].sort((a, b) => a.id - b.id);
-  const rows = new Map(distinct.map((holder, row) => [holder, row]));
-  return {
-    scores: { data: Float32Array.from(best, ({ score }) => score), shape },
-    holders: { data: Int32Array.from(best, ({ holder }) => rows.get(holder)!), shape },
-    ...stack(distinct, parts[0].vectors.shape[1]),
-  };
+  const scores = Float32Array.from(best, ({ score }) => score);
+  return recordsOf(scores, best.map(({ holder }) => holder), parts[0].vectors.shape[1]);
 }
 
 /** Of equal scores the earlier in the whole stream wins, as in one shortlist. */

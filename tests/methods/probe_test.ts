@@ -66,3 +66,17 @@ Deno.test("the pruning cosine is just above the one whose exact tail is 3e-12", 
   }
   assert.equal(reachOf(1), 1);
 });
+
+testOnBackends("a copy that beats its original's records by rounding takes no wins from it", async (backend) => {
+  const original = await offer(new Probe(backend, directions), [[0, COUNT]]);
+  const lowered = original.scores.data.map((score, j) => score * (j % 2 ? 1 - 1e-5 : 1 + 1e-5));
+  const probe = new Probe(backend, directions, {
+    from: { ...original, scores: { ...original.scores, data: lowered } },
+  });
+  await probe.offer(rows, norms, COUNT);
+  const records = await probe.records();
+  assert.notDeepEqual(records.scores.data, lowered);
+  assert.deepEqual(records.vectors.shape, original.vectors.shape);
+  const winning = ({ vectors, holders }) => Array.from(holders.data, (holder) => row(vectors, holder));
+  assert.deepEqual(winning(records), winning(original));
+});
