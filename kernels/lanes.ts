@@ -9,15 +9,16 @@ export type Task<Item> = (item: Item, earlier: Promise<void>) => Promise<void>;
 /**
  * Does a task for each item, with the effect of a plain loop. Where the back end has lanes, several are under way at
  * once, so a task must `await earlier` before it touches what others do. `bytes` is about what one task holds. Of the
- * back end's kernels, tasks may call `run`, `gemm` and `probe`.
+ * back end's kernels, tasks may call `run`, `gemm` and `probe`. Only `breadth` of them may be independent.
  */
 export async function sideBySide<Item>(
   { lanes }: Pick<Backend, "lanes">,
   items: readonly Item[],
   bytes: number,
   task: Task<Item>,
+  breadth: number = items.length,
 ): Promise<void> {
-  using open = lanes?.openFor(items.length, bytes);
+  using open = lanes?.openFor(breadth, bytes);
   const underWay: Promise<void>[] = [];
   let all = Promise.resolve();
   try {
@@ -46,10 +47,12 @@ export function tasksAtOnce(cores: number, tasks: number, bytes: number): number
  */
 export class Lanes {
   readonly #cores: number;
+  readonly #queue: (() => void)[] = [];
+  #idle: number;
   #users = 0;
 
   constructor(cores: number) {
-    this.#cores = cores;
+    this.#idle = this.#cores = cores;
   }
 
   /** Whether each call is to run on a thread of its own. */
@@ -64,5 +67,18 @@ export class Lanes {
     if (atOnce === 1) return undefined;
     this.#users++;
     return { tasks: atOnce, [Symbol.dispose]: () => void this.#users-- };
+  }
+
+  /** Makes a long call once fewer such are running than there are cores. More would only share the cache. */
+  async inTurn(call: () => void | Promise<void>): Promise<void> {
+    if (this.#idle > 0) this.#idle--;
+    else await new Promise<void>((resolve) => this.#queue.push(resolve));
+    try {
+      await call();
+    } finally {
+      const next = this.#queue.shift();
+      if (next) next();
+      else this.#idle++;
+    }
   }
 }

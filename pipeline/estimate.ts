@@ -5,6 +5,7 @@ import { formatBytes } from "../base/units.ts";
 import { tasksAtOnce } from "../kernels/lanes.ts";
 import { blockWeights, type Decoder, type FloatType, passBytes } from "../models/decoder.ts";
 import { weightFormatOf } from "../options/quantization.ts";
+import { visitBytes } from "../stages/parts/streams.ts";
 import type { RunOptions } from "../stages/run.ts";
 import type { Step } from "../workflow/graph.ts";
 import { SPOOL_BYTES } from "../workflow/spool.ts";
@@ -34,7 +35,8 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
   const states = floats(samples, seqLen, hidden);
   const spilled = (bytes: number): number => Math.max(0, bytes - SPOOL_BYTES);
   const pass = passBytes(decoder, seqLen);
-  const lanes = (tasksAtOnce(availableParallelism(), Infinity, pass) - 1) * pass;
+  const visit = visitBytes(decoder, seqLen);
+  const lanes = (tasksAtOnce(availableParallelism(), Infinity, visit) - 1) * visit;
   const forward = floats(block) + pass + SPOOL_BYTES;
   const covariances = floats(1.5, intermediate ** 2 + 2 * hidden ** 2);
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.

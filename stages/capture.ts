@@ -16,7 +16,7 @@ import { type Block, BlockPass } from "../models/forward.ts";
 import { loadBlock, loadPositions } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
 import type { Workspace } from "../workflow/store.ts";
-import { type Arrays, blockFile, writeArrays } from "./artifacts/arrays.ts";
+import { blockFile, writeArrays } from "./artifacts/arrays.ts";
 import { type CaptureSummary, R1_FILE, shortlistSize } from "./artifacts/captured.ts";
 import { initialRotation, r2 } from "./artifacts/rotations.ts";
 import { mergeCaptures, SUMS } from "./capture_merge.ts";
@@ -68,34 +68,21 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
   using streams = await Streams.open(backend, model, tokens, work);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   using initialR1 = uploadInitial("r1");
-  const saveBlock = async (layer: number, heads: Search, moments: Averages, readers: Arrays): Promise<void> => {
-    const [local, global] = [await heads.state(), await residual.state()];
-    Object.assign(searches, { r1: global.summary, [r2(layer)]: local.summary });
-    await writeArrays(work, blockFile(layer), {
-      ...withPrefix("r2.", stored(local)),
-      ...(shard && withPrefix(SUMS, moments.sums())),
-      ...withPrefix("moments.", { ...(!shard && moments.means()), ...readers }),
-    });
-    await work.checkpoint({ layer: layer + 1, searches } as unknown as Json, {
-      ...streams.snapshot(),
-      [R1_FILE]: (path) => writeSafetensors(path, global.arrays),
-    });
-  };
-  // Saving a block leaves cores idle, so the next block's first windows are computed meanwhile.
-  let saveLast: (() => Promise<void>) | undefined;
-  for (const layer of range(decoder.layers).slice(first)) {
-    using weights = await loadBlock(backend, { model, scheme: {} }, layer);
-    using initialR2 = uploadInitial(r2(layer));
+  await streams.through(range(decoder.layers).slice(first), async (layer) => {
+    const owned = new DisposableStack();
+    const weights = owned.use(await loadBlock(backend, { model, scheme: {} }, layer));
+    const initialR2 = owned.use(uploadInitial(r2(layer)));
     const block = { decoder, layer, weights, scheme: {}, positions };
     const heads = new Search(backend, headDirections, decoder.heads);
     const moments = new Averages();
-    await streams.forEach(async (window, earlier) => {
+    const pass = async (window: number, earlier: Promise<void>): Promise<void> => {
       using stream = await streams.get("stream", window);
       const { next, ...outputs } = await backend.run((graph) =>
         observe(graph, block, stream.tensor, initialR1, initialR2)
       );
       using held = new DisposableStack();
       Object.values(outputs).forEach((tensor) => held.use(tensor));
+      // The last block's checkpoint reads the streams.
       await earlier;
       await streams.put("stream", window, next);
       const number = start + window;
@@ -117,14 +104,26 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
         moments.add(name, await backend.view(tensor));
       }
       progress.advance();
-    }, saveLast);
-    const readers = await compute(backend, (graph) => ({
-      "qkv.readerNorm": readerNorm(graph, block, "qkv"),
-      "mlp.readerNorm": readerNorm(graph, block, "mlp"),
-    }));
-    saveLast = () => saveBlock(layer, heads, moments, readers);
-  }
-  await saveLast?.();
+    };
+    const close = async (): Promise<void> => {
+      const readers = await compute(backend, (graph) => ({
+        "qkv.readerNorm": readerNorm(graph, block, "qkv"),
+        "mlp.readerNorm": readerNorm(graph, block, "mlp"),
+      }));
+      const [local, global] = [await heads.state(), await residual.state()];
+      Object.assign(searches, { r1: global.summary, [r2(layer)]: local.summary });
+      await writeArrays(work, blockFile(layer), {
+        ...withPrefix("r2.", stored(local)),
+        ...(shard && withPrefix(SUMS, moments.sums())),
+        ...withPrefix("moments.", { ...(!shard && moments.means()), ...readers }),
+      });
+      await work.checkpoint({ layer: layer + 1, searches } as unknown as Json, {
+        ...streams.snapshot(),
+        [R1_FILE]: (path) => writeSafetensors(path, global.arrays),
+      });
+    };
+    return { pass, close, [Symbol.dispose]: () => owned.dispose() };
+  });
   await writeArrays(work, R1_FILE, withPrefix("r1.", stored(await residual.state())));
   [streamDirections, headDirections].forEach(discardDirections);
   return { searches };

@@ -77,13 +77,14 @@ async function runBlocks(
   const { model, model: { decoder }, scheme } = network;
   using streams = await Streams.open(backend, model, tokens, { scratch, resumed: undefined });
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
-  for (const layer of range(decoder.layers)) {
-    using weights = await loadBlock(backend, network, layer);
+  await streams.through(range(decoder.layers), async (layer) => {
+    const weights = await loadBlock(backend, network, layer);
     const block = { decoder, layer, weights, scheme, positions };
-    await streams.forEach(async (window) => {
+    const pass = async (window: number): Promise<void> => {
       using stream = await streams.get("stream", window);
       const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
       await streams.put("stream", window, next);
-    });
-  }
+    };
+    return { pass, [Symbol.dispose]: weights[Symbol.dispose] };
+  });
 }

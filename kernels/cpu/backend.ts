@@ -65,10 +65,12 @@ class CpuBackend implements Backend {
     const inputs = [...traced.inputs.values()] as CpuTensor[];
     const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
     const shapes = outputShapes(traced);
-    await this.#execute(
-      { key: traced.signature, build: () => lower(traced) },
-      Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
-      Object.fromEntries(results.map(([, { data }], i) => [`out${i}`, { data, shape: shapes[i] }])),
+    await this.lanes.inTurn(() =>
+      this.#execute(
+        { key: traced.signature, build: () => lower(traced) },
+        Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
+        Object.fromEntries(results.map(([, { data }], i) => [`out${i}`, { data, shape: shapes[i] }])),
+      )
     );
     return bundle(Object.fromEntries<Tensor>(results) as Record<Name, Tensor>);
   }

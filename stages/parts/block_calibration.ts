@@ -44,7 +44,7 @@ export class BlockCalibration {
     const [streams, block] = [this.#streams, this.#blocks[QUANTIZED]];
     const previous = SITES[SITES.indexOf(site) - 1];
     using sums = new InputSums(this.#backend, method, block, site, width);
-    for (const window of streams.windows) {
+    const add = async (window: number, earlier?: Promise<void>): Promise<void> => {
       await this.#keep(QUANTIZED, window, await this.#step(QUANTIZED, window, previous));
       using stream = await streams.get(QUANTIZED, window);
       using input = await streams.get(`${QUANTIZED}.input`, window);
@@ -56,15 +56,22 @@ export class BlockCalibration {
         {
           using stream = await streams.get(DENSE, window);
           using input = await streams.get(`${DENSE}.input`, window);
+          await earlier;
           await sums.add({
             ...sample,
             dense: { stream: stream.tensor, input: input.tensor, after: changes.stream ?? stream.tensor },
           });
         }
         await this.#keep(DENSE, window, changes);
-      } else await sums.add(sample);
+      } else {
+        await earlier;
+        await sums.add(sample);
+      }
       this.#onWindow();
-    }
+    };
+    // Of these steps only attention, with its many small operations, is faster in lanes.
+    if (site === "o") await streams.forEach(add);
+    else for (const window of streams.windows) await add(window);
     const statistics = await sums.take();
     const { hessian, drift } = statistics;
     const overflows = !diagonalOf(hessian).every(Number.isFinite) || (drift && firstNonFinite(drift.data) >= 0);

@@ -2,14 +2,28 @@ import { type NdArray, range, rowsOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Backend, Tensor } from "../../kernels/backend.ts";
+import type { Graph, Operand } from "../../kernels/graph.ts";
 import { sideBySide, type Task } from "../../kernels/lanes.ts";
 import { compute } from "../../kernels/transfer.ts";
-import { type Decoder, type Model, passBytes } from "../../models/decoder.ts";
+import { blockWeights, type Decoder, type Model, passBytes } from "../../models/decoder.ts";
 import { embed } from "../../models/network.ts";
 import { Spool, SPOOL_BYTES } from "../../workflow/spool.ts";
 import type { Workspace } from "../../workflow/store.ts";
 
 const FILE = "streams.safetensors";
+
+/** What is done at one block. Disposing it frees the block's weights. */
+export interface BlockVisit extends Disposable {
+  /** Takes a window through the block. */
+  readonly pass: Task<number>;
+  /** Follows the last window's pass, and counts as earlier than the next block's passes. */
+  close?(): Promise<void>;
+}
+
+/** What a task of `through` holds: its pass, and its share of a second block's weights. */
+export function visitBytes(decoder: Decoder, tokens: number): number {
+  return passBytes(decoder, tokens) + 2 * blockWeights(decoder);
+}
 
 /** The residual streams of some windows on their way through a model, one for each of `names`. */
 export class Streams extends Spool {
@@ -18,7 +32,7 @@ export class Streams extends Spool {
   readonly #backend: Backend;
   readonly #names: readonly string[];
   readonly #shape: readonly number[];
-  readonly #passBytes: number;
+  readonly #decoder: Decoder;
 
   private constructor(
     backend: Backend,
@@ -32,7 +46,7 @@ export class Streams extends Spool {
     this.#backend = backend;
     this.#names = names;
     this.#shape = [windows, length, decoder.hidden];
-    this.#passBytes = passBytes(decoder, length);
+    this.#decoder = decoder;
     this.windows = range(windows);
   }
 
@@ -64,10 +78,36 @@ export class Streams extends Spool {
     return streams;
   }
 
-  /** Takes each window through a block, `sideBySide`. `first` is other work, which counts as earlier than them all. */
-  forEach(task: Task<number>, first?: () => Promise<void>): Promise<void> {
-    const tasks = this.windows.map((window) => (earlier: Promise<void>) => task(window, earlier));
-    return sideBySide(this.#backend, first ? [first, ...tasks] : tasks, this.#passBytes, (own, after) => own(after));
+  /** Takes each window through some of a block, `sideBySide`. */
+  forEach(task: Task<number>): Promise<void> {
+    return sideBySide(this.#backend, this.windows, passBytes(this.#decoder, this.#shape[1]), task);
+  }
+
+  /** Takes each window through each of `layers`, `sideBySide`. A block may start before the last one has ended. */
+  async through(layers: readonly number[], open: (layer: number) => Promise<BlockVisit>): Promise<void> {
+    const visits = new Map<number, Promise<BlockVisit>>();
+    const passes: Promise<void>[] = [];
+    const pass = async (layer: number, window: number, earlier: Promise<void>): Promise<void> => {
+      if (window === 0) visits.set(layer, open(layer));
+      const [visit] = await Promise.all([visits.get(layer)!, passes[window]]);
+      await visit.pass(window, earlier);
+    };
+    const close = async (layer: number, earlier: Promise<void>): Promise<void> => {
+      await earlier;
+      using visit = await visits.get(layer)!;
+      visits.delete(layer);
+      await visit.close?.();
+    };
+    const tasks = layers.flatMap((layer) => [
+      ...this.windows.map((window) => (earlier: Promise<void>) => passes[window] = pass(layer, window, earlier)),
+      (earlier: Promise<void>) => close(layer, earlier),
+    ]);
+    const bytes = visitBytes(this.#decoder, this.#shape[1]);
+    try {
+      await sideBySide(this.#backend, tasks, bytes, (task, earlier) => task(earlier), this.windows.length);
+    } finally {
+      for (const visit of visits.values()) await visit.then((left) => left[Symbol.dispose](), () => {});
+    }
   }
 
   /** The file that lets `open` go on from here, for `Workspace.checkpoint`. */
@@ -91,10 +131,13 @@ export class Streams extends Spool {
   }
 }
 
-/** Stops at a NaN or an infinity in `tensor`, or at values so large that their squares are. */
+/** The sum of squares of `x`, which is not finite at a NaN, an infinity, or values so large that their squares are. */
+export function energyOf(graph: Graph, x: Operand): Operand {
+  return graph.reduce("sum", graph.reduce("sum", graph.mul(x, x)), 0);
+}
+
+/** Stops unless the `energyOf` `tensor` is finite. */
 export async function checkActivations(backend: Backend, tensor: Tensor, label: string): Promise<void> {
-  const { energy } = await compute(backend, (graph) => ({
-    energy: graph.reduce("sum", graph.reduce("sum", graph.mul(tensor, tensor)), 0),
-  }));
+  const { energy } = await compute(backend, (graph) => ({ energy: energyOf(graph, tensor) }));
   if (!Number.isFinite(energy.data[0])) throw nonFinite(label);
 }

@@ -1,12 +1,13 @@
 import { gatherRows, type NdArray, range, rowsOf, stackRows } from "../../base/array.ts";
+import { nonFinite } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { adoptAll, evaluate } from "../../kernels/transfer.ts";
+import { adoptAll } from "../../kernels/transfer.ts";
 import { type BlockNoise, measureNoise } from "../../methods/noise.ts";
 import { logitsAt, logNormalizers } from "../../methods/scoring.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm } from "../../models/head.ts";
 import { loadBlock, loadPositions, type Network, readGroup } from "../../models/network.ts";
-import { checkActivations, Streams } from "./streams.ts";
+import { energyOf, Streams } from "./streams.ts";
 
 /** What one pass over some windows is asked for, besides their losses. */
 export interface ScoreRequest {
@@ -43,22 +44,27 @@ export async function scoreWindows(
   using streams = await Streams.open(backend, model, tokens, { scratch, resumed: undefined });
   using positions = loadPositions(backend, decoder, length);
   const noise: BlockNoise[] = [];
-  for (const layer of range(decoder.layers)) {
-    using weights = await loadBlock(backend, network, layer);
+  await streams.through(range(decoder.layers), async (layer) => {
+    const weights = await loadBlock(backend, network, layer);
     const block = { decoder, layer, weights, scheme, positions };
-    await streams.forEach(async (window) => {
+    const pass = async (window: number): Promise<void> => {
       using stream = await streams.get("stream", window);
       if (wantsNoise && window === 0) {
         const rounded = (name: string): boolean => network.quantized !== undefined && name.endsWith(".weight");
         using originals = adoptAll(backend, await readGroup(model, `blocks.${layer}.`, rounded));
         noise.push(await measureNoise(backend, block, originals, stream.tensor));
       }
-      const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
-      await checkActivations(backend, next, `blocks.${layer}.output`);
-      await streams.put("stream", window, next);
+      const outputs = await backend.run((graph) => {
+        const next = new BlockPass(graph, block).run(stream.tensor);
+        return { next, energy: energyOf(graph, next) };
+      });
+      using energy = outputs.energy;
+      await streams.put("stream", window, outputs.next);
+      if (!Number.isFinite((await backend.view(energy)).data[0])) throw nonFinite(`blocks.${layer}.output`);
       onProgress((1 - headShare) / decoder.layers / count);
-    });
-  }
+    };
+    return { pass, [Symbol.dispose]: weights[Symbol.dispose] };
+  });
 
   const kept: Float32Array[] = [];
   const targets: Float32Array[] = [];

@@ -71,3 +71,20 @@ Deno.test("the CPU back end gives the same bytes in lanes as in a loop", async (
   });
   assert.deepEqual(overlapped, looped);
 });
+
+Deno.test("long calls take turns at the cores, and a failed one frees its core", async () => {
+  const lanes = new Lanes(2);
+  let [running, most] = [0, 0];
+  const outcomes = await Promise.allSettled(
+    range(6).map((call) =>
+      lanes.inTurn(async () => {
+        most = Math.max(most, ++running);
+        await sleep(1);
+        running--;
+        if (call < 2) throw new Error("failed");
+      })
+    ),
+  );
+  assert.deepEqual(outcomes.map(({ status }) => status === "fulfilled"), [false, false, true, true, true, true]);
+  assert.equal(most, 2);
+});
