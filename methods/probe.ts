@@ -1,4 +1,3 @@
-import { Buffer } from "node:buffer";
 import { discard, gatherRows, type NdArray, rowsOf, spans, stackRows } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import { sideBySide } from "../kernels/lanes.ts";
@@ -52,12 +51,16 @@ export interface Activation {
  */
 export function recordsOf(scores: Float32Array, holders: readonly Activation[], width: number): Records {
   const distinct: Activation[] = [];
-  const [rowOfContent, rowOfHolder] = [new Map<string, number>(), new Map<Activation, number>()];
+  const [rowsOfSum, rowOfHolder] = [new Map<number, number[]>(), new Map<Activation, number>()];
   for (const holder of [...new Set(holders)].sort((a, b) => a.id - b.id)) {
-    const { buffer, byteOffset, byteLength } = holder.vector;
-    const content = Buffer.from(buffer, byteOffset, byteLength).toString("latin1");
-    if (!rowOfContent.has(content)) rowOfContent.set(content, distinct.push(holder) - 1);
-    rowOfHolder.set(holder, rowOfContent.get(content)!);
+    // A sum finds the few candidates. Keys made of whole vectors would grow the heap for good.
+    const { vector } = holder;
+    let sum = 0;
+    for (let i = 0; i < vector.length; i++) sum += vector[i];
+    const alike = rowsOfSum.get(sum) ?? [];
+    const row = alike.find((row) => distinct[row].vector.every((value, i) => value === vector[i]));
+    if (row === undefined) rowsOfSum.set(sum, [...alike, distinct.length]);
+    rowOfHolder.set(holder, row ?? distinct.push(holder) - 1);
   }
   const shape = [scores.length];
   return {

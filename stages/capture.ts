@@ -1,4 +1,4 @@
-import { type NdArray, range, rowsOf } from "../base/array.ts";
+import { discard, type NdArray, range, rowsOf } from "../base/array.ts";
 import { nonFinite } from "../base/errors.ts";
 import { Random } from "../base/random.ts";
 import { underPrefix, withPrefix } from "../base/records.ts";
@@ -121,6 +121,7 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
         ...streams.snapshot(),
         [R1_FILE]: (path) => writeSafetensors(path, global.arrays),
       });
+      [local, global].forEach(({ arrays }) => discard(arrays["probe.vectors"]));
     };
     return { pass, close, [Symbol.dispose]: () => owned.dispose() };
   });
