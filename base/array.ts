@@ -68,6 +68,13 @@ export function diagonalOf({ data, shape: [size] }: NdArray<Float32Array | Float
   return range(size).map((i) => data[i * size + i]);
 }
 
+/** The Euclidean length of a vector. */
+export function lengthOf(vector: Float32Array): number {
+  let sum = 0;
+  for (let i = 0; i < vector.length; i++) sum += vector[i] * vector[i];
+  return Math.sqrt(sum);
+}
+
 /** Frees an array's whole buffer now. The collector lets hundreds of megabytes of such buffers pile up first. */
 export function discard({ data }: NdArray<TypedArray>): void {
   const buffer = data.buffer as ArrayBuffer;

@@ -1,4 +1,4 @@
-import { type NdArray, stackRows } from "../base/array.ts";
+import { lengthOf, type NdArray, stackRows } from "../base/array.ts";
 
 /** The length of the probe's top winner, where the means have length 1 on average. */
 const WINNER_LENGTH = 1.5;
@@ -19,10 +19,6 @@ export function anchorRows(norms: readonly NormMean[], winner: Float32Array, bud
   const meanLength = weighted.reduce((sum, row) => sum + lengthOf(row), 0) / weighted.length;
   const means = weighted.map((row) => divided(row, meanLength)).sort((a, b) => lengthOf(b) - lengthOf(a));
   return stackRows([divided(winner, lengthOf(winner) / WINNER_LENGTH), ...means].slice(0, budget), winner.length);
-}
-
-function lengthOf(row: Float32Array): number {
-  return Math.sqrt(row.reduce((sum, value) => sum + value * value, 0));
 }
 
 function divided(row: Float32Array, divisor: number): Float32Array {

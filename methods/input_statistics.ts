@@ -26,13 +26,12 @@ export interface InputStatistics {
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
 }
 
-/** One window at a site. `dense` is there for `gptaq` and `refit`; its `after` is the stream once the site is passed. */
+/** One window at a site. */
 export interface Sample {
   readonly stream: Tensor;
   readonly input: Tensor;
-  /** The window's `tokenMarks`. */
-  readonly marks: NdArray;
-  readonly dense?: { readonly stream: Tensor; readonly input: Tensor; readonly after: Tensor };
+  /** For `gptaq` and `refit`: the dense model there, its stream `after` the site, and the window's `tokenMarks`. */
+  readonly dense?: { readonly stream: Tensor; readonly input: Tensor; readonly after: Tensor; readonly marks: NdArray };
 }
 
 /** Sums a site's `InputStatistics` over windows. `block` is the quantized model's, with this site not yet rounded. */
@@ -58,7 +57,7 @@ export class InputSums implements Disposable {
     const backend = this.#backend;
     this.#windows++;
     if (!sample.dense) return this.#gram.add(sample.input);
-    using marks = backend.upload(sample.marks);
+    using marks = backend.upload(sample.dense.marks);
     using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
     await this.#gram.add(seen.rows);
     this.#drift ??= backend.zeros([seen.rows.shape[1], seen.errors.shape[1]]);

@@ -1,6 +1,7 @@
-import { discard, gatherRows, type NdArray, rowsOf, spans, stackRows } from "../base/array.ts";
+import { discard, gatherRows, lengthOf, type NdArray, rowsOf, spans } from "../base/array.ts";
 import type { Backend, Tensor } from "../kernels/backend.ts";
 import { sideBySide } from "../kernels/lanes.ts";
+import { type Activation, type Records, recordsOf, unstack } from "./activations.ts";
 
 /** The chance that a skipped pair of a direction and a row would have set a record: that of 7 standard deviations. */
 const RISK = 3e-12;
@@ -26,51 +27,6 @@ const WAITING_FLOATS = 10 * 2 ** 20;
 /** The first chunk has this many rows, to set records cheaply; chunks then double until they fill this many floats. */
 const [FIRST_CHUNK, CHUNK_FLOATS] = [256, 2 ** 20];
 
-/** What the probe knows: for each direction, the largest |gᵀx| so far and the activation x that holds it. */
-export interface Records {
-  /** `[directions]` */
-  readonly scores: NdArray;
-  /** `[directions]`: each direction's row of `vectors`. */
-  readonly holders: NdArray<Int32Array>;
-  /** `[holders, width]` */
-  readonly vectors: NdArray;
-  /** `[holders]`: where in the stream each vector stood. */
-  readonly ids: NdArray<Float64Array>;
-}
-
-/** An activation, and where it stood in the whole stream. */
-export interface Activation {
-  readonly id: number;
-  readonly vector: Float32Array;
-}
-
-/**
- * The records of directions with these `scores` and `holders`. Equal activations count as the earliest of them: windows
- * that start with the same token have the same first activation, which often holds most records, and its copies must
- * not divide the wins among them by the last bits of their scores.
- */
-export function recordsOf(scores: Float32Array, holders: readonly Activation[], width: number): Records {
-  const distinct: Activation[] = [];
-  const [rowsOfSum, rowOfHolder] = [new Map<number, number[]>(), new Map<Activation, number>()];
-  for (const holder of [...new Set(holders)].sort((a, b) => a.id - b.id)) {
-    // A sum finds the few candidates. Keys made of whole vectors would grow the heap for good.
-    const { vector } = holder;
-    let sum = 0;
-    for (let i = 0; i < vector.length; i++) sum += vector[i];
-    const alike = rowsOfSum.get(sum) ?? [];
-    const row = alike.find((row) => distinct[row].vector.every((value, i) => value === vector[i]));
-    if (row === undefined) rowsOfSum.set(sum, [...alike, distinct.length]);
-    rowOfHolder.set(holder, row ?? distinct.push(holder) - 1);
-  }
-  const shape = [scores.length];
-  return {
-    scores: { data: scores, shape },
-    holders: { data: Int32Array.from(holders, (holder) => rowOfHolder.get(holder)!), shape },
-    vectors: stackRows(distinct.map(({ vector }) => vector), width),
-    ids: { data: Float64Array.from(distinct, ({ id }) => id), shape: [distinct.length] },
-  };
-}
-
 /** The paper's Algorithm 1 on a stream of activations, which keeps only the current record holders. */
 export class Probe {
   /** The pairs of a direction and a row that pruning left to score. */
@@ -94,10 +50,12 @@ export class Probe {
   ) {
     this.#backend = backend;
     this.#directions = directions;
-    this.#reaches = lengthsOf(directions).map((length) => reach * length);
+    this.#reaches = new Float32Array(directions.shape[0]).map((_, j) =>
+      reach * Math.fround(lengthOf(rowsOf(directions, j, j + 1).data))
+    );
     this.#scores = from?.scores.data.slice() ?? new Float32Array(directions.shape[0]).fill(-1);
     if (from) {
-      const known = Array.from(from.ids.data, (id, i) => ({ id, vector: rowsOf(from.vectors, i, i + 1).data }));
+      const known = unstack(from);
       this.#holders = Array.from(from.holders.data, (row) => known[row]);
     }
     this.#needed = new Float32Array(directions.shape[0]);
@@ -242,14 +200,6 @@ function ascending(values: Float32Array): Int32Array {
   const order = new Int32Array(bits.length);
   for (let i = 0; i < bits.length; i++) order[starts[Math.max(bits[i] >> 16, 0)]++] = i;
   return order;
-}
-
-function lengthsOf({ data, shape: [count, width] }: NdArray): Float32Array {
-  return Float32Array.from({ length: count }, (_, row) => {
-    let sum = 0;
-    for (let i = row * width; i < (row + 1) * width; i++) sum += data[i] * data[i];
-    return Math.sqrt(sum);
-  });
 }
 
 /** For a head's few values, a loop is quicker than making a view. */

@@ -4,7 +4,8 @@ import { underPrefix, withPrefix } from "../base/records.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { applyTransform, type Transform } from "../models/transform.ts";
-import { Probe, type Records } from "./probe.ts";
+import type { Records } from "./activations.ts";
+import { Probe } from "./probe.ts";
 import { type Candidates, Shortlist } from "./shortlist.ts";
 
 /** The selection rules that keep a shortlist each. */

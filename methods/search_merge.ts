@@ -1,6 +1,6 @@
-import { gatherRows, type NdArray, range, stackRows } from "../base/array.ts";
+import { range } from "../base/array.ts";
 import { underPrefix, withPrefix } from "../base/records.ts";
-import { type Activation, type Records, recordsOf } from "./probe.ts";
+import { type Records, recordsOf, stack, unstack } from "./activations.ts";
 import { RULES, type SearchState } from "./search.ts";
 import type { Candidates } from "./shortlist.ts";
 
@@ -24,7 +24,7 @@ export function mergeSearches(a: SearchState, b: SearchState, size: number): Sea
 
 /** Each direction's best record. */
 export function mergeRecords(parts: readonly Records[]): Records {
-  const known = parts.map(activationsOf);
+  const known = parts.map(unstack);
   const best = range(parts[0].scores.shape[0]).map((direction) =>
     parts.map(({ scores, holders }, i) => ({
       score: scores.data[direction],
@@ -38,27 +38,10 @@ export function mergeRecords(parts: readonly Records[]): Records {
 
 /** Of equal scores the earlier in the whole stream wins, as in one shortlist. */
 function mergeCandidates(parts: readonly Required<Candidates>[], size: number): Required<Candidates> {
-  const kept = parts.flatMap((part) => activationsOf(part).map((each, i) => ({ ...each, score: part.scores.data[i] })))
+  const kept = parts.flatMap((part) => unstack(part).map((each, i) => ({ ...each, score: part.scores.data[i] })))
     .sort((a, b) => b.score - a.score || a.id - b.id).slice(0, size);
   return {
     scores: { data: Float32Array.from(kept, ({ score }) => score), shape: [kept.length] },
     ...stack(kept, parts[0].vectors.shape[1]),
-  };
-}
-
-/** Activations as they are stored. */
-interface Stacked {
-  readonly vectors: NdArray;
-  readonly ids: NdArray<Float64Array>;
-}
-
-function activationsOf({ vectors, ids }: Stacked): Activation[] {
-  return Array.from(ids.data, (id, row) => ({ id, vector: gatherRows(vectors, [row]).data }));
-}
-
-function stack(activations: readonly Activation[], width: number): Stacked {
-  return {
-    vectors: stackRows(activations.map(({ vector }) => vector), width),
-    ids: { data: Float64Array.from(activations, ({ id }) => id), shape: [activations.length] },
   };
 }

@@ -35,8 +35,8 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
   const states = floats(samples, seqLen, hidden);
   const spilled = (bytes: number): number => Math.max(0, bytes - SPOOL_BYTES);
   const pass = passBytes(decoder, seqLen);
-  const visit = visitBytes(decoder, seqLen);
-  const lanes = (tasksAtOnce(availableParallelism(), Infinity, visit) - 1) * visit;
+  const inLanes = (task: number): number => (tasksAtOnce(availableParallelism(), Infinity, task) - 1) * task;
+  const lanes = inLanes(visitBytes(decoder, seqLen));
   const forward = floats(block) + pass + SPOOL_BYTES;
   const covariances = floats(1.5, intermediate ** 2 + 2 * hidden ** 2);
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
@@ -50,7 +50,8 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
     },
     fold: { memory: floats(3, block), stored: (dtype === "f32" ? 4 : 2) * (layers * block + 2 * vocabulary * hidden) },
     gptq: {
-      memory: forward + floats(3, block) + floats(streams && 1 + 1.5 * streams, intermediate, intermediate),
+      memory: forward + floats(3, block) +
+        (streams && inLanes(pass) + floats(1 + 1.5 * streams, intermediate, intermediate)),
       stored: layers * block * (format ? format.bits / 8 + 5 / (format.groupSize ?? hidden) : 0),
       passing: 2 * streams * states + spilled(streams * (states + floats(samples, seqLen, intermediate))),
     },

@@ -1,5 +1,5 @@
 import type { NdArray } from "../../base/array.ts";
-import type { Records } from "../../methods/probe.ts";
+import type { Records } from "../../methods/activations.ts";
 import type { Rule, SearchSummary } from "../../methods/search.ts";
 import type { Candidates } from "../../methods/shortlist.ts";
 import type { Decoder } from "../../models/decoder.ts";

@@ -46,27 +46,10 @@ export class BlockCalibration {
     using sums = new InputSums(this.#backend, method, block, site, width);
     const add = async (window: number, earlier?: Promise<void>): Promise<void> => {
       await this.#keep(QUANTIZED, window, await this.#step(QUANTIZED, window, previous));
-      using stream = await streams.get(QUANTIZED, window);
-      using input = await streams.get(`${QUANTIZED}.input`, window);
-      const sample = { stream: stream.tensor, input: input.tensor, marks: this.#marksOf(window) };
-      if (DENSE in this.#blocks) {
-        // The dense model waits for no rounding, so it goes past the site at once.
-        if (!previous) await this.#keep(DENSE, window, await this.#step(DENSE, window, undefined));
-        const changes = await this.#step(DENSE, window, site);
-        {
-          using stream = await streams.get(DENSE, window);
-          using input = await streams.get(`${DENSE}.input`, window);
-          await earlier;
-          await sums.add({
-            ...sample,
-            dense: { stream: stream.tensor, input: input.tensor, after: changes.stream ?? stream.tensor },
-          });
-        }
-        await this.#keep(DENSE, window, changes);
-      } else {
-        await earlier;
-        await sums.add(sample);
-      }
+      const dense = DENSE in this.#blocks ? await this.#passDense(window, site) : undefined;
+      await earlier;
+      await this.#addTo(sums, window, dense);
+      if (dense) await this.#keep(DENSE, window, dense);
       this.#onWindow();
     };
     // Of these steps only attention, with its many small operations, is faster in lanes.
@@ -85,6 +68,26 @@ export class BlockCalibration {
       await this.#keep(QUANTIZED, window, await this.#step(QUANTIZED, window, SITES.at(-1)));
       this.#onWindow();
     }
+  }
+
+  /** The dense model waits for no rounding, so it goes past `site` at once. */
+  async #passDense(window: number, site: Site): Promise<Changes> {
+    if (site === SITES[0]) await this.#keep(DENSE, window, await this.#step(DENSE, window, undefined));
+    return await this.#step(DENSE, window, site);
+  }
+
+  /** `passed` is what `#passDense` gave, before it is kept. */
+  async #addTo(sums: InputSums, window: number, passed?: Changes): Promise<void> {
+    using loans = new DisposableStack();
+    const stateOf = async (name: string): Promise<Required<Changes>> => ({
+      stream: loans.use(await this.#streams.get(name, window)).tensor,
+      input: loans.use(await this.#streams.get(`${name}.input`, window)).tensor,
+    });
+    const [quantized, dense] = [await stateOf(QUANTIZED), passed && await stateOf(DENSE)];
+    await sums.add({
+      ...quantized,
+      dense: dense && { ...dense, after: passed?.stream ?? dense.stream, marks: this.#marksOf(window) },
+    });
   }
 
   /** From `site` to the next, or from the start of the block. */

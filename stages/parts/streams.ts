@@ -4,7 +4,7 @@ import { SafetensorsFile, SafetensorsWriter } from "../../formats/safetensors.ts
 import type { Backend, Tensor } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { sideBySide, type Task } from "../../kernels/lanes.ts";
-import { compute } from "../../kernels/transfer.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import { blockWeights, type Decoder, type Model, passBytes } from "../../models/decoder.ts";
 import { embed } from "../../models/network.ts";
 import { Spool, SPOOL_BYTES } from "../../workflow/spool.ts";
@@ -136,8 +136,13 @@ export function energyOf(graph: Graph, x: Operand): Operand {
   return graph.reduce("sum", graph.reduce("sum", graph.mul(x, x)), 0);
 }
 
-/** Stops unless the `energyOf` `tensor` is finite. */
+/** Stops unless `energy`, the `energyOf` the activations at `label`, is finite. */
+export async function checkEnergy(backend: Backend, energy: Tensor, label: string): Promise<void> {
+  if (!Number.isFinite((await backend.view(energy)).data[0])) throw nonFinite(label);
+}
+
+/** `checkEnergy` for activations whose graph did not compute it. */
 export async function checkActivations(backend: Backend, tensor: Tensor, label: string): Promise<void> {
-  const { energy } = await compute(backend, (graph) => ({ energy: energyOf(graph, tensor) }));
-  if (!Number.isFinite(energy.data[0])) throw nonFinite(label);
+  using energy = await evaluate(backend, (graph) => energyOf(graph, tensor));
+  await checkEnergy(backend, energy, label);
 }

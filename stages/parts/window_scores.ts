@@ -1,5 +1,4 @@
 import { gatherRows, type NdArray, range, rowsOf, stackRows } from "../../base/array.ts";
-import { nonFinite } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { adoptAll } from "../../kernels/transfer.ts";
 import { type BlockNoise, measureNoise } from "../../methods/noise.ts";
@@ -7,7 +6,7 @@ import { logitsAt, logNormalizers } from "../../methods/scoring.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm } from "../../models/head.ts";
 import { loadBlock, loadPositions, type Network, readGroup } from "../../models/network.ts";
-import { energyOf, Streams } from "./streams.ts";
+import { checkEnergy, energyOf, Streams } from "./streams.ts";
 
 /** What one pass over some windows is asked for, besides their losses. */
 export interface ScoreRequest {
@@ -60,7 +59,7 @@ export async function scoreWindows(
       });
       using energy = outputs.energy;
       await streams.put("stream", window, outputs.next);
-      if (!Number.isFinite((await backend.view(energy)).data[0])) throw nonFinite(`blocks.${layer}.output`);
+      await checkEnergy(backend, energy, `blocks.${layer}.output`);
       onProgress((1 - headShare) / decoder.layers / count);
     };
     return { pass, [Symbol.dispose]: weights[Symbol.dispose] };
