@@ -10,7 +10,7 @@ import {
   type WeightGrid,
 } from "../backend.ts";
 import type { Graph, Operand } from "../graph.ts";
-import { Lanes } from "../lanes.ts";
+import { Lanes, sideBySide } from "../lanes.ts";
 import { trace } from "../trace.ts";
 import { lower, outputShapes } from "./lower.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
@@ -104,25 +104,26 @@ class CpuBackend implements Backend {
     const result = bundle({ scores: this.zeros([total]), winners: this.zeros([total]) });
     const [best, winners, bar] = [result.scores, result.winners, records].map((tensor) => floatsOf(tensor).data);
     const step = Math.ceil(PROBE_SCORES / total);
-    using scratch = this.#buffers.take([total * step]);
-    using peaks = this.#buffers.take([total]);
-    const [all, peak] = [floatsOf(scratch).data, floatsOf(peaks).data];
     best.fill(-1);
     winners.fill(-1);
-    for (const [start, end] of spans(count, step)) {
+    await sideBySide(this, spans(count, step), 4 * PROBE_SCORES, async ([start, end], earlier) => {
       const length = end - start;
+      using scratch = this.#buffers.take([total * step]);
+      using peaks = this.#buffers.take([total]);
+      const [all, peak] = [floatsOf(scratch).data, floatsOf(peaks).data];
       await this.#execute(
         { key: "probe", build: probeModel },
         { directions: floatsOf(directions), rows: rowsOf(floatsOf(rows), start, end) },
         { scores: { data: all.subarray(0, total * length), shape: [total, length] }, peaks },
       );
+      await earlier;
       for (let j = 0; j < total; j++) {
         if (!(peak[j] > best[j])) continue;
         best[j] = peak[j];
         // Records rarely fall, so a search for the winner costs less than an arg-max of every row.
         if (peak[j] > bar[j]) winners[j] = start + indexOfMagnitude(all, j * length, peak[j]);
       }
-    }
+    });
     return result;
   }
 
