@@ -3,13 +3,14 @@ import { Random } from "../base/random.ts";
 import { mapValues, withPrefix } from "../base/records.ts";
 import { canonicalJson } from "../formats/json.ts";
 import { SafetensorsWriter, writeSafetensors } from "../formats/safetensors.ts";
+import { sideBySide } from "../kernels/lanes.ts";
 import { applyFolded, applyOnline } from "../methods/balance/apply.ts";
 import { FoldPlan, streamWriting } from "../methods/fold_plan.ts";
 import { foldLayer, type Folds } from "../methods/folding.ts";
 import { hadamardCore } from "../methods/hadamard.ts";
 import type { Rotation } from "../methods/rotation.ts";
 import { rotationTransform } from "../methods/rotation_transform.ts";
-import { LINEARS } from "../models/decoder.ts";
+import { blockWeights, type Decoder, LINEARS } from "../models/decoder.ts";
 import { readGroup } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
 import type { Artifact, Workspace } from "../workflow/store.ts";
@@ -21,6 +22,13 @@ import type { Run } from "./run.ts";
 const STORED = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
 /** Floats of a table that are folded at a time. */
 const PIECE = 2 ** 21;
+/** How many times its size a weight takes while it is folded. */
+const COPIES = 3;
+
+/** What the folding of one block holds. */
+export function foldBytes(decoder: Decoder): number {
+  return 4 * COPIES * blockWeights(decoder);
+}
 
 /** Writes the model with its rotations folded into the weights. Without quantization it gives the same logits. */
 export function foldStep(run: Run, complete?: Step, balance?: Step): Step<Description> {
@@ -42,7 +50,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
   noteInexactWidths(run, r1 !== undefined || run.options.balance === "online");
   const layers = range(decoder.layers).filter((layer) => !work.has(blockFile(layer)));
   using progress = reporter.progress("fold", decoder.layers + 1, { done: decoder.layers - layers.length });
-  for (const layer of layers) {
+  await sideBySide(backend, layers, foldBytes(decoder), async (layer, earlier) => {
     const plan = new FoldPlan(decoder, await readGroup(model, `blocks.${layer}.`));
     const balance = balances && await readArrays<Record<string, NdArray>>(balances, blockFile(layer));
     const [keys, down] = [online.includes("r3"), online.includes("r4")];
@@ -71,10 +79,11 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
       checkFolded(name, array.data);
       return { ...array, dtype: name.endsWith(".weight") ? STORED[dtype] : STORED.f32 };
     });
+    await earlier;
     await work.write(blockFile(layer), (path) => writeSafetensors(path, stored));
     for (const [name, array] of Object.entries(tensors)) if (name.endsWith(".weight")) discard(array);
     progress.advance();
-  }
+  });
   if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, r1));
   progress.advance();
   const description = { decoder: { ...decoder, tied: false, norm: r1 ? "rms" as const : decoder.norm }, dtype };
@@ -101,15 +110,18 @@ async function foldEnds({ backend, model }: Run, path: string, r1?: Rotation): P
   for (const [name, array] of Object.entries(kept)) await writer.append(name, array);
   for (const [name, inputs] of Object.entries(tables)) {
     const [height, width] = model.shapes.get(name)!;
-    for (const rows of spans(height, Math.ceil(PIECE / width))) {
+    await sideBySide(backend, spans(height, Math.ceil(PIECE / width)), 4 * COPIES * PIECE, async (rows, earlier) => {
       const bias = name === "head.weight" && model.shapes.has("head.bias")
         ? await model.read("head.bias", rows)
         : undefined;
-      const folded = await foldLayer(backend, { weight: await model.read(name, rows), bias }, { inputs });
+      const weight = await model.read(name, rows);
+      const folded = await foldLayer(backend, { weight, bias }, { inputs });
       checkFolded(name, folded.weight.data);
+      await earlier;
       await writer.append(name, folded.weight);
       if (folded.bias) await writer.append("head.bias", folded.bias);
-    }
+      [weight, folded.weight].forEach(discard);
+    });
   }
   await writer.finish();
 }
