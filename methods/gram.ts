@@ -3,7 +3,9 @@ import type { Backend, Tensor } from "../kernels/backend.ts";
 import { evaluate, lendRows } from "../kernels/transfer.ts";
 
 /** Narrower panels waste less on the diagonal, and wider ones multiply faster. */
-const [NARROWEST, WIDEST, PANELS] = [96, 1024, 8];
+const [NARROWEST, WIDEST, PANELS] = [96, 1024, 12];
+/** ONNX Runtime multiplies this many columns at a time, and a narrower rest is slower. */
+const STRIP = 128;
 
 /** Sums xᵀx over batches `[tokens, width]`. Each panel of columns is computed and held only down to the diagonal. */
 export class GramSum implements Disposable {
@@ -14,7 +16,7 @@ export class GramSum implements Disposable {
   constructor(backend: Backend, width: number) {
     this.#backend = backend;
     this.#width = width;
-    const size = Math.min(Math.max(16 * Math.ceil(width / PANELS / 16), NARROWEST), WIDEST);
+    const size = Math.min(Math.max(STRIP * Math.round(width / PANELS / STRIP), NARROWEST), WIDEST);
     this.#panels = spans(width, size).map(([start, end]) => ({ start, end, sum: backend.zeros([end, end - start]) }));
   }
 
