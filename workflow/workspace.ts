@@ -19,7 +19,10 @@ export interface Workspace {
   has(name: string): boolean;
   /** Where an output is, now and in the finished artifact. */
   path(name: string): string;
-  /** Replaces the last checkpoint in one step. Its files are not outputs: they go with the next one, or at the end. */
+  /**
+   * Replaces the last checkpoint in one step, unless that is large and only seconds old. Its files are not outputs: they
+   * go with the next one, or at the end.
+   */
   checkpoint(state: Json, files?: Readonly<Record<string, FileWriter>>): Promise<void>;
   /** The checkpoint of an interrupted run, if it and every output written before it are intact. */
   readonly resumed: { readonly state: Json; path(name: string): string } | undefined;
@@ -40,6 +43,9 @@ function fileIn(folder: string, name: string): string {
  * can damage it, which its hash reveals, and which then costs less than waiting for the disk at every block.
  */
 const SYNC_AFTER_SECONDS = 60;
+
+/** A checkpoint of this many bytes stands for this long. A small model's would take 3% of its time at every block. */
+export const LARGE_CHECKPOINT = { bytes: 16 * 2 ** 20, seconds: 10 };
 
 /** Runs a writer, then hashes its file while the disk takes it. */
 async function writeAndHash(path: string, writer: FileWriter, sync = true): Promise<FileDigest> {
@@ -86,6 +92,8 @@ export class Build implements Workspace {
   readonly #startTime = performance.now();
   readonly #files: Map<string, FileDigest>;
   #checkpoint: Checkpoint | undefined;
+  /** By `performance.now()`. */
+  #nextCheckpointTime = 0;
   #lastSave: Promise<unknown> = Promise.resolve();
 
   private constructor(entry: Entry, start: Journal) {
@@ -144,6 +152,7 @@ export class Build implements Workspace {
 
   async checkpoint(state: Json, writers: Readonly<Record<string, FileWriter>> = {}): Promise<void> {
     canonicalJson(state); // Refuses a state that would come back changed.
+    if (performance.now() < this.#nextCheckpointTime) return;
     const snapshot: Json = JSON.parse(JSON.stringify(state));
     const outputs = Object.fromEntries(this.#files);
     const folder = `checkpoint-${newGeneration()}`;
@@ -165,6 +174,9 @@ export class Build implements Workspace {
       return replaced;
     });
     if (previous !== undefined) await remove(join(this.#entry.workPath, previous.folder));
+    if (Object.values(files).reduce((sum, { bytes }) => sum + bytes, 0) >= LARGE_CHECKPOINT.bytes) {
+      this.#nextCheckpointTime = performance.now() + 1000 * LARGE_CHECKPOINT.seconds;
+    }
   }
 
   /** Applies a change and writes the journal, after any save that is under way. */

@@ -6,15 +6,18 @@ import { type Artifact, type Recipe, Store, type Workspace } from "../../workflo
 
 export const recipe: Recipe = { stage: "gptq", version: 1, options: { weights: "gptq" }, inputs: { fold: "f1" } };
 
-/** A stage like gptq: each block depends on hidden state that only the checkpoint holds. */
-export function chain(blocks: number, onBlock?: (block: number, work: Workspace) => unknown) {
+/** A stage like gptq: each block depends on hidden state that only the checkpoint holds, with `ballast` bytes. */
+export function chain(blocks: number, onBlock?: (block: number, work: Workspace) => unknown, ballast = 0) {
   return async (work: Workspace): Promise<{ last: string }> => {
     let hidden = work.resumed ? await Deno.readTextFile(work.resumed.path("hidden")) : "start";
     for (let block = Number(work.resumed?.state ?? 0); block < blocks; block++) {
       await onBlock?.(block, work);
       hidden = sha256(hidden);
       await work.write(`block-${block}`, (path) => Deno.writeTextFile(path, hidden.repeat(100)));
-      await work.checkpoint(block + 1, { hidden: (path) => Deno.writeTextFile(path, hidden) });
+      await work.checkpoint(block + 1, {
+        hidden: (path) => Deno.writeTextFile(path, hidden),
+        ...(ballast > 0 && { ballast: (path: string) => Deno.writeFile(path, new Uint8Array(ballast)) }),
+      });
     }
     return { last: hidden };
   };

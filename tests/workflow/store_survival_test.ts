@@ -3,6 +3,7 @@ import { basename, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Random } from "../../base/random.ts";
 import type { Workspace } from "../../workflow/store.ts";
+import { LARGE_CHECKPOINT } from "../../workflow/workspace.ts";
 import { chain, flipBit, recipe, Sandbox, textOf, writes } from "./store_fixture.ts";
 
 async function unbroken(blocks: number) {
@@ -181,5 +182,22 @@ Deno.test("survival: a full disk is a RunError, frees the partial file and keeps
     await assert.rejects(interrupt(box, 2, fail), /RunError: The disk is full: gptq cannot write to .*my store/);
     assert.deepEqual(box.files().map((path) => basename(path)), ["block-0", "block-1", "hidden", "journal.json"]);
     assert.deepEqual(await finish(box, 4), [2, 3]);
+  }
+});
+
+Deno.test("survival: a large checkpoint stands for some seconds, and a run goes on from it to the same bytes", async () => {
+  for (const [secondsPerBlock, repeated] of [[0, [1, 2, 3]], [LARGE_CHECKPOINT.seconds, [3]]] as const) {
+    using box = new Sandbox();
+    using clock = new DisposableStack();
+    let now = 0;
+    performance.now = () => now;
+    clock.defer(() => Reflect.deleteProperty(performance, "now"));
+    const stage = chain(4, (block) => {
+      now += 1000 * secondsPerBlock;
+      if (block === 3) assert.fail("interrupted");
+    }, LARGE_CHECKPOINT.bytes);
+    await assert.rejects(box.run((store) => store.produce(recipe, stage)), /interrupted/);
+    clock.dispose();
+    assert.deepEqual(await finish(box, 4), repeated);
   }
 });
