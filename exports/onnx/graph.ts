@@ -92,7 +92,7 @@ export class DecoderGraph {
   /** Lowers a trace as the CPU back end does, but for any number of tokens, and with the cache of `layer`. */
   #lower(build: (graph: Graph) => Operand, layer?: number): string {
     const { nodes, inputs, outputs } = trace((graph) => ({ result: build(graph) }));
-    const quantizers = new QuantizerLowering(this.onnx);
+    const quantizers = new QuantizerLowering(this.onnx, { portable: true });
     const values = new Map([...inputs].map(([node, stand]) => [node, (stand as Stand).value]));
     for (const node of nodes.filter((node) => !inputs.has(node))) {
       const { operation } = node;

@@ -11,11 +11,14 @@ interface Codes {
 /** Builds dynamic quantizers from ONNX's own, which take a third of the time of the same steps in floats. */
 export class QuantizerLowering {
   readonly #onnx: OnnxBuilder;
+  readonly #portable: boolean;
   /** q, k and v share one input, and so do gate and up. */
   readonly #shifted = new Map<string, Omit<Codes, "zero">>();
 
-  constructor(onnx: OnnxBuilder) {
+  /** A `portable` model is for any build of ONNX Runtime, not only ours. */
+  constructor(onnx: OnnxBuilder, { portable = false }: { portable?: boolean } = {}) {
     this.#onnx = onnx;
+    this.#portable = portable;
   }
 
   /** Each row of `x` rounded to its grid. */
@@ -40,8 +43,10 @@ export class QuantizerLowering {
       this.#shifted.set(key, { codes: onnx.op("Add", [codes, shift]), scale: onnx.reshape(scale, [-1, 1]) });
     }
     const { codes, scale } = this.#shifted.get(key)!;
-    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codes, weights, onnx.scalar(1), scales, top]);
-    return onnx.op("Mul", [product, scale]);
+    const product = (by: string): string =>
+      onnx.op("com.microsoft.MatMulIntegerToFloat", [codes, weights, by, scales, top]);
+    // The CPU's operator also takes a scale for each row, and saves a pass. Its specification does not promise that.
+    return this.#portable ? onnx.op("Mul", [product(onnx.scalar(1)), scale]) : product(scale);
   }
 
   #encode(x: string, { bits, clip }: Quantizer): Codes {
