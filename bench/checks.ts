@@ -22,9 +22,13 @@ export function check(name: string, value: number, relation: Check["relation"], 
   return { name, value, relation, target, met: RELATIONS[relation](value, target) };
 }
 
+/** A check's figure for people to read. */
+export function brief(x: number): string {
+  return x !== 0 && Math.abs(x) < 0.01 ? x.toExponential(1) : x.toFixed(2);
+}
+
 /** Checks for people to read. */
 export function checkTable(checks: readonly Check[]): string {
-  const brief = (x: number): string => (x !== 0 && Math.abs(x) < 0.01 ? x.toExponential(1) : x.toFixed(2));
   return table([
     ["check", "measured", "target", ""],
     ...checks.map((

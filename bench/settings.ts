@@ -20,6 +20,7 @@ export const settingsSchema = z.strictObject({
   samples: count.default(16).describe("peers: calibration windows"),
   seqLen: count.default(1024).describe("peers: tokens in a window"),
   evalWindows: count.default(8).describe("peers: windows to score"),
+  rounds: count.default(1).describe("peers: how often to run each side; the medians are compared"),
   device: oneOf("cpu", "webgpu").default("cpu").describe("kernels and projection: cpu | webgpu"),
   iterations: count.default(GLOBAL_SCHEDULE.maxIterations).describe("solver: the most iterations of ADMM"),
   python: text.optional().describe("a Python that has the peers (default: the one that --setup-peers made)"),

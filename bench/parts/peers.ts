@@ -1,8 +1,10 @@
+import { range } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
+import { mapValues } from "../../base/records.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import type { Options } from "../../options/schema.ts";
 import { table } from "../../tasks/cli/summary.ts";
-import { type Check, check, checkTable, timingTable } from "../checks.ts";
+import { brief, type Check, check, checkTable, timingTable } from "../checks.ts";
 import type { Pass, Scoring } from "../jobs/passes.ts";
 import type { Lab, Timing } from "../lab.ts";
 import type { Python } from "../python.ts";
@@ -23,13 +25,38 @@ export interface PeerRuns {
   readonly forward: Record<"whole" | "blocks", Pass>;
 }
 
-/** Those runs, with their ratios. */
+/** Each run's median over the rounds, with their ratios. */
 export interface Peers extends PeerRuns {
+  readonly rounds: PeerRuns[];
   readonly checks: Check[];
 }
 
-/** Runs us and the peers, one after the other. */
+/** Runs us and the peers in turns, so that a machine whose speed drifts favours neither. */
 export async function measurePeers(lab: Lab, settings: Settings, python: Python): Promise<Peers> {
+  return summarizePeers(await Array.fromAsync(range(settings.rounds), () => measureRound(lab, settings, python)));
+}
+
+/** Of each measurement, takes the run with the median time (the slower of two) and the highest peak of memory. */
+export function summarizePeers(rounds: PeerRuns[]): Peers {
+  const median = <Run extends Pass>(pick: (round: PeerRuns) => Run): Run => {
+    const runs = rounds.map(pick).sort((a, b) => a.seconds - b.seconds);
+    return { ...runs[runs.length >> 1], peakMemoryBytes: Math.max(...runs.map((run) => run.peakMemoryBytes)) };
+  };
+  const [{ protocol, quantizing, scoring, forward }] = rounds;
+  const runs = {
+    protocol,
+    quantizing: mapValues(quantizing, (_, name) => median((round) => round.quantizing[name])),
+    scoring: {
+      quantized: median((round) => round.scoring.quantized),
+      transformers: median((round) => round.scoring.transformers),
+      stage: mapValues(scoring.stage, (_, name) => median((round) => round.scoring.stage[name])),
+    },
+    forward: mapValues(forward, (_, name) => median((round) => round.forward[name])),
+  };
+  return { ...runs, rounds, checks: comparePeers(runs) };
+}
+
+async function measureRound(lab: Lab, settings: Settings, python: Python): Promise<PeerRuns> {
   const { model, calibration, eval: text, samples, seqLen, evalWindows } = settings;
   const protocol = { model, calibration, eval: text, samples, seqLen, evalWindows };
   const optionsIn = (store: string): Partial<Options> => ({ ...protocol, eval: [text], device: "cpu", store });
@@ -69,13 +96,12 @@ export async function measurePeers(lab: Lab, settings: Settings, python: Python)
     dense: { seconds: densePart.seconds, perplexity: scores.dense, peakMemoryBytes },
     quantized: { seconds: quantizedPart.seconds, perplexity: scores.quantized, peakMemoryBytes },
   };
-  const runs = {
+  return {
     protocol,
     quantizing: { quarot: quarot.timing, thinquant: thinquant.timing, "llm-compressor": compressor },
     scoring: { quantized, transformers, stage },
     forward,
   };
-  return { ...runs, checks: comparePeers(runs) };
 }
 
 /** The ratios that have targets, and whether both sides computed the same. */
@@ -97,7 +123,7 @@ export function comparePeers({ quantizing, scoring, forward }: PeerRuns): Check[
 }
 
 /** The comparison for people to read. */
-export function showPeers({ protocol, quantizing, scoring, forward, checks }: Peers): string[] {
+export function showPeers({ protocol, quantizing, scoring, forward, rounds, checks }: Peers): string[] {
   const { model, samples, seqLen, evalWindows } = protocol;
   const scores = {
     "transformers, dense": scoring.transformers,
@@ -120,6 +146,15 @@ export function showPeers({ protocol, quantizing, scoring, forward, checks }: Pe
     ]),
     `A dense forward pass over the calibration windows takes ${formatSeconds(forward.whole.seconds)}, ` +
     `and the blocks alone ${formatSeconds(forward.blocks.seconds)}.`,
+    ...(rounds.length > 1 ? ["Those times are medians. Each round alone gives:", roundsTable(rounds)] : []),
     checkTable(checks),
   ];
+}
+
+function roundsTable(rounds: readonly PeerRuns[]): string {
+  const checks = rounds.map(comparePeers);
+  return table([
+    ["check", ...rounds.map((_, i) => `round ${i + 1}`)],
+    ...checks[0].map(({ name }, row) => [name, ...checks.map((round) => brief(round[row].value))]),
+  ]);
 }

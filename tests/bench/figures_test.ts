@@ -4,7 +4,7 @@ import { check, checkTable, timingTable } from "../../bench/checks.ts";
 import { timeKernels } from "../../bench/jobs/kernels.ts";
 import { timeSolver } from "../../bench/jobs/solver.ts";
 import { showKernels } from "../../bench/parts/kernels.ts";
-import { comparePeers, showPeers } from "../../bench/parts/peers.ts";
+import { comparePeers, showPeers, summarizePeers } from "../../bench/parts/peers.ts";
 import { project, projectAll, showProjection } from "../../bench/parts/projection.ts";
 import { compareGrowth, GROWTH } from "../../bench/parts/scale.ts";
 import { showSolver } from "../../bench/parts/solver.ts";
@@ -52,7 +52,15 @@ Deno.test("ratios against the peers point the right way", () => {
   const checks = comparePeers(runs);
   assert.deepEqual(checks.map(({ value }) => value), [4, 1.25, 0.4, 0.6, 2, 1.2, 2, 0.25, 0]);
   assert.deepEqual(checks.map(({ met }) => met), [true, false, true, false, true, true, false, false, true]);
-  assert.match(showPeers({ ...runs, checks }).join("\n"), /ours, W4A4KV4 +5.0 s +2.00× +30.0000/);
+  assert.match(showPeers(summarizePeers([runs])).join("\n"), /ours, W4A4KV4 +5.0 s +2.00× +30.0000/);
+
+  const round = (ours: number, memory: number, peer: number) => ({
+    ...runs,
+    quantizing: { ...runs.quantizing, quarot: timing(ours, memory), "llm-compressor": timing(peer, 1000) },
+  });
+  const summary = summarizePeers([round(100, 100, 90), round(20, 450, 120), round(30, 200, 60)]);
+  assert.deepEqual([summary.checks[0].value, summary.checks[2].value], [90 / 30, 0.45]);
+  assert.match(showPeers(summary).join("\n"), /quarot: times as fast as llm-compressor +0.90 +6.00 +2.00\n/);
 });
 
 Deno.test("growth is compared with linear time and flat memory", () => {
