@@ -20,6 +20,9 @@ export function reachOf(width: number): number {
   return high;
 }
 
+/** What an expected row is multiplied by: far enough below 1 that no rounding lets it beat the real one. */
+const FORETASTE = 0.9;
+
 /** Directions that are skipped or scored together. */
 const TILE = 512;
 /** Rows wait until they fill this many floats: the more are sorted together, the sooner the records are high. */
@@ -50,9 +53,7 @@ export class Probe {
   ) {
     this.#backend = backend;
     this.#directions = directions;
-    this.#reaches = new Float32Array(directions.shape[0]).map((_, j) =>
-      reach * Math.fround(lengthOf(rowsOf(directions, j, j + 1).data))
-    );
+    this.#reaches = lengthsOf(directions).map((length) => reach * length);
     this.#scores = from?.scores.data.slice() ?? new Float32Array(directions.shape[0]).fill(-1);
     if (from) {
       const known = unstack(from);
@@ -69,6 +70,15 @@ export class Probe {
       next = waiting.add(rows, norms, firstId, next, this.#leastNeeded);
       if (waiting.full) await this.#flush(waiting);
     }
+  }
+
+  /**
+   * Takes a foretaste of `rows` that will be offered later, equal up to rounding and under the same ids. The records
+   * that it sets prune the rows before them, and fall to the real ones.
+   */
+  async expect({ data, shape }: NdArray, firstId: number): Promise<void> {
+    const rows = { data: data.map((value) => FORETASTE * value), shape };
+    await this.offer(rows, lengthsOf(rows), firstId);
   }
 
   /** The records after all rows offered so far. */
@@ -200,6 +210,10 @@ function ascending(values: Float32Array): Int32Array {
   const order = new Int32Array(bits.length);
   for (let i = 0; i < bits.length; i++) order[starts[Math.max(bits[i] >> 16, 0)]++] = i;
   return order;
+}
+
+function lengthsOf(rows: NdArray): Float32Array {
+  return new Float32Array(rows.shape[0]).map((_, i) => lengthOf(rowsOf(rows, i, i + 1).data));
 }
 
 /** For a head's few values, a loop is quicker than making a view. */

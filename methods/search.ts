@@ -74,6 +74,11 @@ export class Search {
     this.#largestNorm = norms.reduce((a, b) => Math.max(a, b), this.#largestNorm);
   }
 
+  /** `Probe.expect`. The other rules gain nothing from it. */
+  expect(rows: NdArray, firstId: number): Promise<void> {
+    return this.#probe.expect(rows, firstId);
+  }
+
   async state(): Promise<SearchState> {
     const arrays: SearchState["arrays"] = withPrefix("probe.", { ...await this.#probe.records() });
     RULES.forEach((rule, i) => Object.assign(arrays, withPrefix(`${rule}.`, { ...this.#shortlists[i].candidates() })));

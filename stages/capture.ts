@@ -20,6 +20,7 @@ import { blockFile, writeArrays } from "./artifacts/arrays.ts";
 import { type CaptureSummary, R1_FILE, shortlistSize } from "./artifacts/captured.ts";
 import { initialRotation, r2 } from "./artifacts/rotations.ts";
 import { mergeCaptures, SUMS } from "./capture_merge.ts";
+import { openingWrites, streamWrites, type Write, WRITES } from "./parts/stream_writes.ts";
 import { Streams } from "./parts/streams.ts";
 import type { Run, Text } from "./run.ts";
 import { labelFor, sharded, type Span } from "./shards.ts";
@@ -65,6 +66,14 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
   using progress = run.reporter.progress(labelFor("capture", [start, end], text), decoder.layers * windows, {
     done: first * windows,
   });
+  /** Where the rows that a window writes stand in R1's stream. */
+  const firstIdOf = (layer: number, window: number, name: Write): number =>
+    (WRITES.length * (layer * text.tokens.shape[0] + window) + WRITES.indexOf(name)) * tokens.shape[1];
+  if (first === 0) {
+    for await (const { layer, name, rows } of openingWrites(backend, model, rowsOf(tokens, 0, 1).data)) {
+      await residual.expect(rows, firstIdOf(layer, start, name));
+    }
+  }
   using streams = await Streams.open(backend, model, tokens, work);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   using initialR1 = uploadInitial("r1");
@@ -87,18 +96,14 @@ async function capture(run: Run, text: Text, work: Workspace, shard?: Span): Pro
       await streams.put("stream", window, next);
       const number = start + window;
       const random = new Random(seed, `sample ${layer} ${number}`);
-      // How many batches of rows come before each of these in its search's stream.
-      const written = 2 * (layer * text.tokens.shape[0] + number);
       const batches = [
-        ["o.input", heads, number],
-        ["o.output", residual, written],
-        ["down.output", residual, written + 1],
-      ] as const;
-      for (const [name, search, before] of batches) {
+        ["o.input", heads, number * tokens.shape[1] * decoder.heads] as const,
+        ...WRITES.map((name) => [name, residual, firstIdOf(layer, number, name)] as const),
+      ];
+      for (const [name, search, firstId] of batches) {
         const measures = await backend.view(outputs[`${name}.measures`]);
         if (firstNonFinite(measures.data) >= 0) throw nonFinite(`blocks.${layer}.${name}`);
-        const rows = await backend.view(outputs[name]);
-        await search.offer(rows, measures, random, before * rows.shape[0]);
+        await search.offer(await backend.view(outputs[name]), measures, random, firstId);
       }
       for (const [name, tensor] of Object.entries(underPrefix("moments.", outputs))) {
         moments.add(name, await backend.view(tensor));
@@ -140,14 +145,6 @@ function observe(graph: Graph, block: Block, stream: Operand, r1: Tensors, r2: T
     outputs[`${name}.measures`] = measureRows(graph, rows, initial);
   };
   add("o.input", graph.reshape(pass.seen.o, [-1, decoder.headSize]), r2);
-  for (const name of ["o.output", "down.output"]) {
-    // R1 acts on a LayerNorm model only after everything that writes to its stream has been centred.
-    const written = pass.seen[name];
-    add(
-      name,
-      decoder.norm === "layer" ? graph.sub(written, graph.div(graph.reduce("sum", written), decoder.hidden)) : written,
-      r1,
-    );
-  }
+  for (const [name, rows] of Object.entries(streamWrites(graph, decoder, pass))) add(name, rows, r1);
   return { ...outputs, ...withPrefix("moments.", normMeans(graph, pass)) };
 }

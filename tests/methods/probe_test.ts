@@ -48,6 +48,19 @@ testOnBackends("a probe goes on from stored records as if it had never stopped",
   assert.deepEqual(winnersOf(records), plain.map(({ winner }) => winner));
 });
 
+testOnBackends("rows that were expected save work, and none of their foretaste stays", async (backend) => {
+  const longest = norms.indexOf(Math.max(...norms));
+  const [warned, unwarned] = [new Probe(backend, directions), new Probe(backend, directions)];
+  // Rounding may have made the foretaste a little longer than the real row.
+  await warned.expect({ data: row(rows, longest).map((x) => 1.001 * x), shape: [1, WIDTH] }, longest);
+  for (const probe of [warned, unwarned]) {
+    for (const piece of spans(COUNT, 100)) await offer(probe, [piece]);
+  }
+  assert.deepEqual((await warned.records()).vectors, (await unwarned.records()).vectors);
+  assert.deepEqual(winnersOf(await warned.records()), plain.map(({ winner }) => winner));
+  assert(warned.scoredPairs < unwarned.scoredPairs, `${warned.scoredPairs} against ${unwarned.scoredPairs} pairs`);
+});
+
 testOnBackends("equal rows, and rows of zeros, leave one holder", async (backend) => {
   for (const value of [1, 0]) {
     const probe = new Probe(backend, directions);
