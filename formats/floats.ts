@@ -29,17 +29,21 @@ export function widen(
 }
 
 /** The bits of the nearest 16-bit floats, ties to even. What is too large becomes infinite; NaN stays NaN. */
-export function narrow(dtype: HalfDtype, data: Float32Array): Uint16Array {
-  return dtype === "F16" ? new Uint16Array(new Float16Array(data).buffer) : narrowToBf16(bitsOf(data));
+export function narrow(
+  dtype: HalfDtype,
+  data: Float32Array,
+  target: Uint16Array = new Uint16Array(data.length),
+): Uint16Array {
+  if (dtype === "F16") new Float16Array(target.buffer, target.byteOffset, target.length).set(data);
+  else narrowToBf16(bitsOf(data), target);
+  return target;
 }
 
-function narrowToBf16(bits: Int32Array): Uint16Array {
-  const halves = new Uint16Array(bits.length);
+function narrowToBf16(bits: Int32Array, halves: Uint16Array): void {
   for (let i = 0; i < halves.length; i++) {
     const x = bits[i];
     halves[i] = (x & 0x7fffffff) > EXPONENT ? (x >> 16) | 0x40 : (x + 0x7fff + ((x >> 16) & 1)) >> 16;
   }
-  return halves;
 }
 
 /** The values that `data` has once stored as `dtype`. `data` is not changed; for F32 it is the result itself. */

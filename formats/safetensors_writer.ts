@@ -6,6 +6,8 @@ import { ARRAY_CLASSES, byteLength, type Dtype, encodeHeader, type TensorInfo } 
 
 /** Floats are converted in pieces of this many, so that no tensor is ever copied whole. */
 const PIECE = 2 ** 18;
+/** The piece that is being written. Fresh ones would pile up until the collector runs. */
+const narrowed = new Uint16Array(PIECE);
 
 /** An array to write. `dtype` stores floats in that format; without it the array's own type is kept. */
 export type StoredArray = NdArray<TypedArray> & { readonly dtype?: FloatDtype };
@@ -101,7 +103,7 @@ export class SafetensorsWriter implements AsyncDisposable {
 
 function encodeFloats(name: string, dtype: FloatDtype, values: Float32Array): Float32Array | Uint16Array {
   if (dtype === "F32") return values;
-  const halves = narrow(dtype, values);
+  const halves = narrow(dtype, values, narrowed.subarray(0, values.length));
   const index = firstOverflow(dtype, values, halves);
   if (index >= 0) {
     throw new InputError(

@@ -21,7 +21,7 @@ import type { Run } from "./run.ts";
 
 const STORED = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
 /** Floats of a table that are folded at a time. */
-const PIECE = 2 ** 21;
+const PIECE = 2 ** 20;
 /** How many times its size a weight takes while it is folded. */
 const COPIES = 3;
 
