@@ -5,7 +5,6 @@ import { formatBytes } from "../base/units.ts";
 import { tasksAtOnce } from "../kernels/lanes.ts";
 import { blockWeights, type Decoder, type FloatType, passBytes } from "../models/decoder.ts";
 import { weightFormatOf } from "../options/quantization.ts";
-import { foldBytes } from "../stages/fold.ts";
 import { visitBytes } from "../stages/parts/streams.ts";
 import type { RunOptions } from "../stages/run.ts";
 import type { Step } from "../workflow/graph.ts";
@@ -49,10 +48,7 @@ export function estimate(decoder: Decoder, dtype: FloatType, options: RunOptions
         : floats(directions, hidden / 4 + layers * headSize),
       passing: 2 * states + spilled(states),
     },
-    fold: {
-      memory: foldBytes(decoder) + inLanes(foldBytes(decoder)),
-      stored: (dtype === "f32" ? 4 : 2) * (layers * block + 2 * vocabulary * hidden),
-    },
+    fold: { memory: floats(3, block), stored: (dtype === "f32" ? 4 : 2) * (layers * block + 2 * vocabulary * hidden) },
     gptq: {
       memory: forward + floats(3, block) +
         (streams && inLanes(pass) + floats(1 + 1.5 * streams, intermediate, intermediate)),

@@ -10,7 +10,7 @@ import { foldLayer, type Folds } from "../methods/folding.ts";
 import { hadamardCore } from "../methods/hadamard.ts";
 import type { Rotation } from "../methods/rotation.ts";
 import { rotationTransform } from "../methods/rotation_transform.ts";
-import { blockWeights, type Decoder, LINEARS } from "../models/decoder.ts";
+import { LINEARS } from "../models/decoder.ts";
 import { readGroup } from "../models/network.ts";
 import type { Step } from "../workflow/graph.ts";
 import type { Artifact, Workspace } from "../workflow/store.ts";
@@ -22,13 +22,8 @@ import type { Run } from "./run.ts";
 const STORED = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
 /** Floats of a table that are folded at a time. */
 const PIECE = 2 ** 20;
-/** How many times its size a weight takes while it is folded. */
-const COPIES = 3;
-
-/** What the folding of one block holds. */
-export function foldBytes(decoder: Decoder): number {
-  return 4 * COPIES * blockWeights(decoder);
-}
+/** What a piece holds meanwhile: itself, its result and one step between. */
+const PIECE_BYTES = 3 * 4 * PIECE;
 
 /** Writes the model with its rotations folded into the weights. Without quantization it gives the same logits. */
 export function foldStep(run: Run, complete?: Step, balance?: Step): Step<Description> {
@@ -50,7 +45,8 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
   noteInexactWidths(run, r1 !== undefined || run.options.balance === "online");
   const layers = range(decoder.layers).filter((layer) => !work.has(blockFile(layer)));
   using progress = reporter.progress("fold", decoder.layers + 1, { done: decoder.layers - layers.length });
-  await sideBySide(backend, layers, foldBytes(decoder), async (layer, earlier) => {
+  // In lanes, the blocks save little time, and leave memory behind that grows with the depth.
+  for (const layer of layers) {
     const plan = new FoldPlan(decoder, await readGroup(model, `blocks.${layer}.`));
     const balance = balances && await readArrays<Record<string, NdArray>>(balances, blockFile(layer));
     const [keys, down] = [online.includes("r3"), online.includes("r4")];
@@ -79,11 +75,10 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
       checkFolded(name, array.data);
       return { ...array, dtype: name.endsWith(".weight") ? STORED[dtype] : STORED.f32 };
     });
-    await earlier;
     await work.write(blockFile(layer), (path) => writeSafetensors(path, stored));
     for (const [name, array] of Object.entries(tensors)) if (name.endsWith(".weight")) discard(array);
     progress.advance();
-  });
+  }
   if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, r1));
   progress.advance();
   const description = { decoder: { ...decoder, tied: false, norm: r1 ? "rms" as const : decoder.norm }, dtype };
@@ -110,7 +105,7 @@ async function foldEnds({ backend, model }: Run, path: string, r1?: Rotation): P
   for (const [name, array] of Object.entries(kept)) await writer.append(name, array);
   for (const [name, inputs] of Object.entries(tables)) {
     const [height, width] = model.shapes.get(name)!;
-    await sideBySide(backend, spans(height, Math.ceil(PIECE / width)), 4 * COPIES * PIECE, async (rows, earlier) => {
+    await sideBySide(backend, spans(height, Math.ceil(PIECE / width)), PIECE_BYTES, async (rows, earlier) => {
       const bias = name === "head.weight" && model.shapes.has("head.bias")
         ? await model.read("head.bias", rows)
         : undefined;

@@ -60,11 +60,12 @@ Deno.test("a back end that fails in capture, fold, gptq and eval in turn costs o
   }
   const reporter = recorder();
   const result = await runPipeline(options, { reporter });
-  const resumed = [...resumedAt, ...reporter.started].filter(({ done }) => done > 0);
-  const { fold, ...others } = Object.fromEntries(resumed.map(({ label, done, total }) => [label, done / total]));
-  assert.deepEqual(others, { capture: 1 / 3, gptq: 1 / 3, "eval held, quantized": 16 / 17 });
-  // Blocks are folded side by side, so later ones may have been done before the failure.
-  assert(fold >= 1 / 4 && fold < 1, `fold went on from ${fold}`);
+  assert.deepEqual(
+    [...resumedAt, ...reporter.started].filter(({ done }) => done > 0).map((
+      { label, done, total },
+    ) => [label, done / total]),
+    [["capture", 1 / 3], ["fold", 1 / 4], ["gptq", 1 / 3], ["eval held, quantized", 16 / 17]],
+  );
   const unbroken = await runPipeline({ ...options, store: (await quickOptions(model)).store });
   assert.deepEqual([hashesOf(result), result.perplexity], [hashesOf(unbroken), unbroken.perplexity]);
 });
