@@ -1,4 +1,5 @@
-import { gatherRows, type NdArray, rowsOf, stackRows } from "../base/array.ts";
+import { gatherRows, type NdArray, rowsOf } from "../base/array.ts";
+import { type Activation, stack } from "./activations.ts";
 
 /** The best activations by one rule, best first. */
 export interface Candidates {
@@ -14,7 +15,7 @@ export interface Candidates {
 export class Shortlist {
   readonly #size: number;
   readonly #width: number;
-  #kept: { score: number; vector: Float32Array; id: number }[] = [];
+  #kept: (Activation & { score: number })[] = [];
 
   constructor(size: number, width: number, from?: Candidates) {
     this.#size = size;
@@ -45,8 +46,7 @@ export class Shortlist {
   candidates(): Candidates {
     return {
       scores: { data: Float32Array.from(this.#kept, ({ score }) => score), shape: [this.#kept.length] },
-      vectors: stackRows(this.#kept.map(({ vector }) => vector), this.#width),
-      ids: { data: Float64Array.from(this.#kept, ({ id }) => id), shape: [this.#kept.length] },
+      ...stack(this.#kept, this.#width),
     };
   }
 }
