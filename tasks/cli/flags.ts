@@ -16,7 +16,7 @@ export function withFlagsOf(program: Command, names: readonly (keyof Options)[])
     program.optionsGroup(HEADINGS[OPTION_GROUPS[name]]);
     const schema: z.ZodType = optionsSchema.shape[name];
     const type = schema instanceof z.ZodNullable ? schema.unwrap() : schema;
-    const fallback = DEFAULTS[name];
+    const fallback = { ...DEFAULTS, ...PRESETS[DEFAULTS.preset] }[name];
     const choices = type instanceof z.ZodEnum ? type.options : name === "preset" ? Object.keys(PRESETS) : [];
     const help = `${schema.description}${choices.length > 0 ? `: ${choices.join(" | ")}` : ""}` +
       (fallback === null || fallback === false ? "" : ` (default: ${fallback})`);

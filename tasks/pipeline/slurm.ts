@@ -4,7 +4,7 @@ import { type Reporter, silent } from "../../base/reporter.ts";
 import { statOf } from "../../formats/hub/repository.ts";
 import { identityOf, inspectSteps, type Step } from "../../workflow/graph.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
-import { DEFAULTS, type Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../../workflow/options/schema.ts";
 import { bytesOf } from "../../workflow/options/sizes.ts";
 import { requireSlurm } from "../../workflow/slurm/commands.ts";
 import { asksForGpus } from "../../workflow/slurm/gpus.ts";
@@ -167,7 +167,7 @@ async function forJobs(options: Options): Promise<Options> {
   const text = (reference: string): string => (/^\w+$/.test(reference) ? reference : resolve(reference));
   return {
     ...options,
-    preset: DEFAULTS.preset,
+    preset: "paper",
     model: await statOf(options.model) ? resolve(options.model) : options.model,
     calibration: text(options.calibration),
     eval: options.eval.map(text),

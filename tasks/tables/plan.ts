@@ -78,6 +78,8 @@ async function jobOf(
   const { definition, definition: { rows: { [row]: { label, dense, options: own } } } } = table;
   const { tasks, taskLimit, evalWindows, eval: _, ...method } = {
     model: suite.models[model].model,
+    // A row is the paper's method unless it names a preset.
+    preset: "paper",
     ...suite.options,
     ...definition.options,
     ...own,

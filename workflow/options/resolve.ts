@@ -1,15 +1,36 @@
 import { InputError } from "../../base/errors.ts";
 import { isRecord, readJson } from "../../formats/json.ts";
 import { PRESETS } from "./presets.ts";
-import { DEFAULTS, flagOf, type Options, optionsSchema } from "./schema.ts";
+import { DEFAULTS, flagOf, LATER, type Options, optionsSchema } from "./schema.ts";
+
+/** What that release always printed of the method, down to the baselines' settings, which nobody spells out by hand. */
+const FIRST_RELEASE = [
+  "rotation",
+  "select",
+  "learn",
+  "online",
+  "balance",
+  "weights",
+  "damping",
+  "dartEpochs",
+  "omniEpochs",
+];
 
 /** Checks the given options, and fills the rest from their preset and then from the defaults. */
 export async function resolveOptions(given: Partial<Options> = {}): Promise<Options> {
   const flags = check(given, flagOf);
   const name = flags.preset ?? DEFAULTS.preset;
   const preset = check(await readPreset(name), (key) => `"${key}" in the preset ${name}`);
-  const chosen = { ...preset, ...flags };
+  const chosen = { ...preset, ...(isFirstRelease(flags) && LATER), ...flags };
   return { ...DEFAULTS, ...(chosen.rotation === "none" && { online: "none" }), ...chosen, preset: name };
+}
+
+/**
+ * Whether these are options as the first release printed them. They name their preset, and must not take from it what it
+ * has gained since. As flags they lack those that are null.
+ */
+function isFirstRelease(given: Partial<Options>): boolean {
+  return FIRST_RELEASE.every((name) => name in given);
 }
 
 async function readPreset(name: string): Promise<unknown> {

@@ -20,6 +20,9 @@ export const optionsSchema = z.strictObject({
   select: oneOf("probe", "linf", "hadamard-linf", "random", "anchors").describe(
     "which activations ThinQuant learns from",
   ),
+  iterate: oneOf("checked", "objective").describe(
+    "which of ADMM's iterates is kept: the best on ordinary activations, or on the selected ones",
+  ),
   learn: oneOf("r1,r2", "r1", "r2").describe("which rotations are learned; the others stay Hadamard matrices"),
   online: oneOf("r3,r4", "r4", "none").describe("the Hadamard transforms at inference (none with --rotation none)"),
   balance: oneOf("off", "folded", "online").describe(
@@ -38,10 +41,16 @@ export const optionsSchema = z.strictObject({
   kvClip: ratio.describe("the same for K and V"),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("added to the Hessian's diagonal, as a share of its mean"),
+  arithmetic: oneOf("f32", "int8").describe(
+    "what a CPU multiplies in while it calibrates; int8 only where that is safe",
+  ),
   directions: count.max(2 ** 20, "must be at most 1048576").describe("the probe's random directions"),
   budget: count.nullable().describe("activations selected for R1 (default: 2 × layers + 1)"),
   seed: z.int("must be a whole number").min(0, "must be at least 0").describe("the seed of every random choice"),
   samples: count.nullable().describe("calibration windows (default: 128, or 32 of sotu)"),
+  windows: oneOf("first", "spread").describe(
+    "calibrate on a text's first windows, or on ones spread over it by --seed",
+  ),
   seqLen: count.min(2, "must be at least 2").nullable()
     .describe("tokens in a window (default: 2048, or the model's context if that is shorter)"),
   evalWindows: count.nullable().describe("score only the first windows (default: all, or 16 of sotu)"),
@@ -60,10 +69,14 @@ export const optionsSchema = z.strictObject({
 /** The options that say what a run may use. No result and no key depends on them. */
 export type Limit = "threads" | "memory" | "deviceMemory";
 
+/** The options that change results and that the first release lacked, each with the value that it behaved by. */
+export const LATER = { iterate: "objective", arithmetic: "f32", windows: "first" } as const;
+
+type Optional = Limit | keyof typeof LATER;
 type AllOptions = z.infer<typeof optionsSchema>;
 
 /** The options of a run. Null stands for a default that depends on the model, the text or the machine. */
-export type Options = Omit<AllOptions, Limit> & Partial<Pick<AllOptions, Limit>>;
+export type Options = Omit<AllOptions, Optional> & Partial<Pick<AllOptions, Optional>>;
 
 /** The options without any `Limit`, for a record that is to be the same on any machine. */
 export function withoutLimits<Given extends Partial<Options>>(
@@ -72,7 +85,7 @@ export function withoutLimits<Given extends Partial<Options>>(
   return rest;
 }
 
-/** The value of each option that is not given. */
+/** The value of each option that neither a flag nor the preset gives. Together they are the paper's method. */
 export const DEFAULTS: Options = {
   model: "distilbert/distilgpt2",
   calibration: "sotu",
@@ -81,7 +94,7 @@ export const DEFAULTS: Options = {
   taskLimit: null,
   textColumn: null,
   textEncoding: null,
-  preset: "paper",
+  preset: "default",
   rotation: "thinquant",
   rotations: null,
   select: "probe",
@@ -111,6 +124,7 @@ export const DEFAULTS: Options = {
   deviceMemory: null,
   store: ".thinquant",
   ...BASELINE_DEFAULTS,
+  ...LATER,
 };
 
 /** The bits of each part that `--bits` quantizes. */

@@ -15,7 +15,8 @@ function presetFile(content) {
 }
 
 Deno.test("flags win over the preset, and the preset over the defaults", async () => {
-  assert.deepEqual(await resolveOptions(), DEFAULTS);
+  assert.deepEqual(await resolveOptions(), { ...DEFAULTS, iterate: "checked", arithmetic: "int8" });
+  assert.deepEqual(await resolveOptions({ preset: "paper" }), { ...DEFAULTS, preset: "paper" });
   const preset = presetFile({ "kv-clip": 0.5, bits: "W4A8", groupSize: 32, eval: "a.txt", seed: 3 });
   assert.deepEqual(
     await resolveOptions({ preset, seed: 0, groupSize: null, bits: undefined, learn: "R2, r1" }),
@@ -24,6 +25,12 @@ Deno.test("flags win over the preset, and the preset over the defaults", async (
   for (const [preset, values] of Object.entries(PRESETS)) {
     assert.partialDeepStrictEqual(await resolveOptions({ preset }), values);
   }
+});
+
+Deno.test("options that the first release printed take nothing that their preset has gained", async () => {
+  const { iterate: _, arithmetic: __, windows: ___, ...printed } = await resolveOptions();
+  assert.partialDeepStrictEqual(await resolveOptions(printed), { iterate: "objective", arithmetic: "f32" });
+  assert.equal((await resolveOptions({ ...printed, iterate: "checked" })).iterate, "checked");
 });
 
 Deno.test("--rotation none turns the online transforms off, unless they are asked for", async () => {
