@@ -1,14 +1,17 @@
 import { existsSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
-import { COMMIT, type HubAddress } from "./remote.ts";
+import { isRecord } from "../json.ts";
+import { COMMIT, type HubAddress } from "./address.ts";
 
 /**
  * One repository's part of the Hugging Face cache: `refs/<revision>` names a commit, `snapshots/<commit>/<file>` links
- * to `blobs/<hash>`, and `.no_exist/<commit>/<file>` records that the commit has no such file.
+ * to `blobs/<hash>`, and `.no_exist/<commit>/<file>` records that the commit has no such file. Python
+ * may also leave a list of all the commit's files in `trees/<commit>.json`.
  */
 export class RepositoryCache {
   readonly #folder: string;
   readonly #locks: string;
+  readonly #trees = new Map<string, object | undefined>();
 
   constructor(cache: string, { kind, id }: HubAddress) {
     const name = `${kind}s--${id.replace("/", "--")}`;
@@ -39,7 +42,21 @@ export class RepositoryCache {
   /** True for a cached file, false for a recorded absence, undefined if the cache does not know. */
   has(commit: string, file: string): boolean | undefined {
     if (existsSync(this.pathOf(commit, file))) return true;
-    return existsSync(join(this.#folder, ".no_exist", commit, file)) ? false : undefined;
+    const absent = existsSync(join(this.#folder, ".no_exist", commit, file)) || this.lists(commit, file) === false;
+    return absent ? false : undefined;
+  }
+
+  /** Whether Python's list of the commit's files has this one; undefined without a list that we can read. */
+  lists(commit: string, file: string): boolean | undefined {
+    const files = this.#trees.getOrInsertComputed(commit, () => {
+      try {
+        const tree = JSON.parse(Deno.readTextFileSync(join(this.#folder, "trees", `${commit}.json`)));
+        return tree.format_version === 1 && isRecord(tree.files) ? tree.files : undefined;
+      } catch {
+        return undefined;
+      }
+    });
+    return files && Object.hasOwn(files, file);
   }
 
   /** Records an absence. It only saves a later request, so a read-only cache is no failure. */

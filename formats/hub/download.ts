@@ -1,30 +1,71 @@
 import { createHash } from "node:crypto";
-import { createReadStream, existsSync } from "node:fs";
+import { createReadStream, existsSync, statSync } from "node:fs";
+import { sumOf } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
+import type { HubAddress } from "./address.ts";
 import type { RepositoryCache } from "./cache.ts";
 import { NetworkError, withRetries } from "./http.ts";
-import { type FileFacts, type HubAddress, requestFile } from "./remote.ts";
+import { type FileFacts, requestFile } from "./remote.ts";
 import type { HubSettings } from "./settings.ts";
 
-/** One file to fetch into the snapshot of `commit`. */
-export interface Download {
+/** Where files come from, and the snapshot that they go into. */
+export interface Source {
   readonly settings: HubSettings;
   readonly reporter: Reporter;
   readonly cache: RepositoryCache;
   readonly address: HubAddress;
   readonly commit: string;
+}
+
+/** A file to fetch. */
+export interface Wanted {
   readonly file: string;
   readonly facts: FileFacts;
 }
 
-/** Smaller files arrive before a progress display could be read. */
-const PROGRESS_BYTES = 1 << 20;
+interface Download extends Source, Wanted {
+  /** Is told how many of the file's bytes are there. */
+  reached(bytes: number): void;
+}
 
-/** Downloads a file into the cache, going on from a broken attempt. Of several processes, only one does it. */
-export async function download(job: Download): Promise<void> {
-  const { cache, commit, file, facts } = job;
-  const key = facts.hash ?? createHash("sha256").update(`${commit}/${file}`).digest("hex");
+/** Downloads files into the cache, going on from broken attempts. If `shown`, they share one progress display. */
+export async function download(source: Source, files: readonly Wanted[], shown: boolean): Promise<void> {
+  const { reporter, cache, address, commit } = source;
+  const sizes = files.map(({ facts }) => facts.size ?? 0);
+  const counted = files.map((wanted, i) =>
+    Math.min(sizes[i], statSync(partialOf(cache, keyOf(commit, wanted)), { throwIfNoEntry: false })?.size ?? 0)
+  );
+  const [total, done] = [sizes, counted].map((bytes) => sumOf(bytes, (each) => each));
+  if (shown && total === 0) reporter.info(`Downloading ${address.id}.`);
+  using progress = shown && total > 0
+    ? reporter.progress(`download ${address.id}`, total, { done, unit: "bytes" })
+    : undefined;
+  for (const [i, wanted] of files.entries()) {
+    const reached = (bytes: number): void => {
+      const gain = Math.min(bytes, sizes[i]) - counted[i];
+      if (gain <= 0) return;
+      counted[i] += gain;
+      progress?.advance(gain);
+    };
+    await downloadOnce({ ...source, ...wanted, reached });
+    reached(sizes[i]);
+  }
+}
+
+/** The name of a file's lock and of its unfinished content. */
+function keyOf(commit: string, { file, facts }: Wanted): string {
+  return facts.hash ?? createHash("sha256").update(`${commit}/${file}`).digest("hex");
+}
+
+function partialOf(cache: RepositoryCache, key: string): string {
+  return `${cache.blobPath(key)}.incomplete`;
+}
+
+/** Of several processes that want a file, only one downloads it. */
+async function downloadOnce(job: Download): Promise<void> {
+  const { cache, commit, file } = job;
+  const key = keyOf(commit, job);
   using lock = cache.openLock(key);
   if (!await lock.tryLock(true)) {
     job.reporter.info(`Waiting for another process that is downloading ${file}.`);
@@ -33,7 +74,7 @@ export async function download(job: Download): Promise<void> {
   if (cache.has(commit, file)) return;
   let blob = cache.blobPath(key);
   if (!existsSync(blob)) {
-    const partial = `${blob}.incomplete`;
+    const partial = partialOf(cache, key);
     blob = cache.blobPath(await fetchChecked(job, partial));
     await Deno.rename(partial, blob);
   }
@@ -63,7 +104,7 @@ async function fetchChecked(job: Download, partial: string): Promise<string> {
 }
 
 /** Appends what `output` lacks. */
-async function fetchRest({ settings, reporter, address, file, facts }: Download, output: Deno.FsFile): Promise<void> {
+async function fetchRest({ settings, address, file, facts, reached }: Download, output: Deno.FsFile): Promise<void> {
   let done = (await output.stat()).size;
   if (facts.size !== undefined && done >= facts.size) return;
   using reply = await requestFile(settings, address, file, done);
@@ -73,13 +114,9 @@ async function fetchRest({ settings, reporter, address, file, facts }: Download,
   }
   await output.seek(done, Deno.SeekMode.Start);
   const total = facts.size ?? done + Number(reply.headers.get("content-length"));
-  using progress = total >= PROGRESS_BYTES
-    ? reporter.progress(`download ${file}`, total, { done, unit: "bytes" })
-    : undefined;
   for await (const chunk of reply.chunks()) {
     for (let written = 0; written < chunk.length;) written += output.writeSync(chunk.subarray(written));
-    progress?.advance(chunk.length);
-    done += chunk.length;
+    reached(done += chunk.length);
     if (facts.size !== undefined && done > facts.size) return;
   }
   if (done < total) throw new NetworkError(`${file} broke off after ${done} of ${total} bytes.`);

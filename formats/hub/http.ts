@@ -1,12 +1,28 @@
 import { messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
+import { formatSeconds } from "../../base/units.ts";
+import { type Trust, trustOf } from "./certificates.ts";
 import type { HubSettings } from "./settings.ts";
 
 /** A failure that another attempt may not meet: a broken connection, a silent or overloaded server. */
 export class NetworkError extends RunError {
-  /** `retryAfter` is the pause that the server asked for, in seconds. */
-  constructor(message: string, readonly retryAfter: number = 0) {
+  /** Whether a server answered, so that there is a network. */
+  readonly answered: boolean;
+  /** The seconds before which another attempt is of no use. */
+  readonly wait: number;
+  /** What to do when the attempts have run out. */
+  readonly advice: string;
+
+  constructor(
+    message: string,
+    {
+      answered = true,
+      wait = 0,
+      advice = "Check the network, HTTPS_PROXY and HF_ENDPOINT, then run the command again.",
+    } = {},
+  ) {
     super(message);
+    [this.answered, this.wait, this.advice] = [answered, wait, advice];
   }
 }
 
@@ -14,16 +30,20 @@ export class NetworkError extends RunError {
 export interface Reply extends Disposable {
   readonly status: number;
   readonly headers: Headers;
+  /** The host that answered, if a redirect led away from the endpoint. */
+  readonly elsewhere: string | undefined;
   /** The body. Throws NetworkError when it breaks off or stalls. */
   chunks(): AsyncIterable<Uint8Array>;
 }
 
 const MAX_REDIRECTS = 10;
-const MAX_PAUSE_SECONDS = 60;
+/** The hub counts requests in windows of five minutes. A server that asks for much longer gets no second attempt. */
+const MAX_PAUSE_SECONDS = 600;
 
 /**
  * Sends one request for `path` on the hub. The token goes to the endpoint's origin only, and no longer once a redirect
- * has left it. A HEAD request stops at such a redirect, because the hub's own answer holds the file's size and hash.
+ * has left it. A HEAD request stops at a redirect that states the file's hash, since its target has only the content.
+ * Any other redirect says nothing of the file: some mirrors send every request on.
  */
 export async function request(
   settings: HubSettings,
@@ -36,6 +56,8 @@ export async function request(
   const token = settings.token();
   if (token !== undefined) headers.set("authorization", `Bearer ${token}`);
   let url = new URL(settings.endpoint + path);
+  let left = false;
+  const trust = (): Trust | undefined => url.protocol === "https:" ? trustOf(settings.authorities) : undefined;
 
   async function watched<T>(step: Promise<T>): Promise<T> {
     const timer = setTimeout(() => connection.abort(), settings.stallSeconds * 1000);
@@ -44,32 +66,40 @@ export async function request(
     } catch (error) {
       if (error instanceof Deno.errors.NotCapable) throw error;
       const cause = connection.signal.aborted ? `silent for ${settings.stallSeconds} s` : causeOf(error);
-      throw new NetworkError(`The connection to ${url.host} failed (${cause}).`);
+      if (/certificate/i.test(cause)) {
+        const message = `The certificate of ${url.host} is not trusted (${cause}).`;
+        throw new NetworkError(message, { answered: false, wait: Infinity, advice: trust()?.advice });
+      }
+      const way = /tunnel|proxy/i.test(cause) ? " through the proxy" : "";
+      throw new NetworkError(`The connection to ${url.host}${way} failed (${cause}).`, { answered: false });
     } finally {
       clearTimeout(timer);
     }
   }
 
   for (let hop = 0; hop <= MAX_REDIRECTS; hop++) {
-    const response = await watched(fetch(url, { method, headers, redirect: "manual", signal: connection.signal }));
+    const [{ signal }, client] = [connection, trust()?.client];
+    const response = await watched(fetch(url, { method, headers, redirect: "manual", signal, client }));
     const { status } = response;
     const location = status >= 300 && status < 400 ? response.headers.get("location") : null;
     const next = location === null ? null : URL.parse(location, url);
-    if (next !== null && (method === "GET" || next.origin === url.origin)) {
+    if (next !== null && (method === "GET" || !response.headers.has("x-linked-etag"))) {
       await response.body?.cancel();
       if (!/^https?:$/.test(next.protocol)) throw new RunError(`${url.host} redirects to a ${next.protocol} address.`);
-      if (next.origin !== url.origin) headers.delete("authorization");
+      left ||= next.origin !== url.origin;
+      if (left) headers.delete("authorization");
       url = next;
       continue;
     }
     if (status >= 500 || status === 429 || status === 408) {
       await response.body?.cancel();
-      throw new NetworkError(`${url.host} answered ${status}.`, Number(response.headers.get("retry-after")) || 0);
+      throw busy(url.host, response, token !== undefined);
     }
     const reader = response.body?.getReader();
     return {
       status,
       headers: response.headers,
+      elsewhere: left ? url.host : undefined,
       async *chunks(): AsyncIterable<Uint8Array> {
         while (reader) {
           const { done, value } = await watched(reader.read());
@@ -83,10 +113,25 @@ export async function request(
   throw new RunError(`${settings.endpoint} redirects more than ${MAX_REDIRECTS} times. Check HF_ENDPOINT.`);
 }
 
+/** The error for a server that takes no request now, with the wait that it asks for. */
+function busy(host: string, { status, headers }: Response, hasToken: boolean): NetworkError {
+  // Every answer of the hub has this header, as in `"resolvers";r=0;t=55`. Its time counts only if no request remains.
+  const resets = (status === 429 ? headers.get("ratelimit") ?? "" : "").split(",")
+    .filter((limit) => /;\s*r\s*=\s*0\b/.test(limit)).map((limit) => Number(/;\s*t\s*=\s*(\d+)/.exec(limit)?.[1]) + 1);
+  const after = headers.get("retry-after") ?? "";
+  const asked = /^[\d.]+$/.test(after) ? Number(after) : Math.ceil((Date.parse(after) - Date.now()) / 1000);
+  const wait = Math.max(0, ...[...resets, asked].filter(Number.isFinite));
+  const later = `Run the command again ${wait > 0 ? `in ${formatSeconds(wait)}` : "later"}`;
+  if (status !== 429) return new NetworkError(`${host} answered ${status}.`, { wait, advice: `${later}.` });
+  const advice = hasToken ? `${later}.` : `${later}, or set HF_TOKEN: without one, all at your address share a limit.`;
+  return new NetworkError(`${host} answered 429: too many requests.`, { wait, advice });
+}
+
 /** The innermost cause, without addresses: those of a download carry a signature. */
 function causeOf(error: unknown): string {
   if (error instanceof Error && error.cause !== undefined) return causeOf(error.cause);
-  return messageOf(error).replace(/https?:\/\/\S+/g, "").split(": ").at(-1)!.trim();
+  const text = messageOf(error).replace(/https?:\/\/\S+/g, "");
+  return /invalid peer certificate.*/.exec(text)?.[0] ?? text.split(": ").at(-1)!.trim();
 }
 
 /**
@@ -106,12 +151,12 @@ export async function withRetries<T>(
     } catch (error) {
       if (!(error instanceof NetworkError)) throw error;
       if (position() > farthest) [farthest, failures] = [position(), 0];
-      if (failures === settings.retrySeconds.length) {
-        throw new NetworkError(`${error.message} Check the network and HF_ENDPOINT, then run the command again.`);
+      if (failures === settings.retrySeconds.length || error.wait > MAX_PAUSE_SECONDS) {
+        throw new NetworkError(`${error.message} ${error.advice}`, error);
       }
-      const seconds = Math.min(Math.max(settings.retrySeconds[failures], error.retryAfter), MAX_PAUSE_SECONDS);
+      const seconds = Math.max(settings.retrySeconds[failures], error.wait);
       reporter.info(`${error.message} Trying again in ${seconds} s.`);
-      await new Promise((resolve) => setTimeout(resolve, seconds * 1000));
+      await settings.pause(seconds);
     }
   }
 }

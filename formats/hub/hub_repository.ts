@@ -1,12 +1,17 @@
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
-import { InputError, RunError } from "../../base/errors.ts";
+import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
+import type { HubAddress } from "./address.ts";
 import { RepositoryCache } from "./cache.ts";
-import { download } from "./download.ts";
+import { download, type Wanted } from "./download.ts";
 import { NetworkError, withRetries } from "./http.ts";
-import { askCommit, describeFile, type FileFacts, type HubAddress, notFound } from "./remote.ts";
+import { notFound, TokenRefused } from "./refusals.ts";
+import { askCommit, describeFile, type FileFacts } from "./remote.ts";
 import type { HubSettings } from "./settings.ts";
+
+/** A file of this size is shown even when it comes alone. The largest tokenizers are smaller. */
+const SHOWN_BYTES = 40 << 20;
 
 /**
  * A repository on the hub, seen through the cache. The first answer ties the revision to a commit, and every later
@@ -17,13 +22,16 @@ export class HubRepository {
   /** Stands in for the commit on a mirror that never names one. */
   readonly #unknownCommit: string;
   #commit: string | undefined;
-  #offline: boolean;
+  /** What the hub has said of each file, since it limits the number of requests. */
+  readonly #answers = new Map<string, FileFacts>();
+  /** Why the hub is no longer asked. */
+  #unreachable: NetworkError | undefined;
+  #hasSaidOffline = false;
 
   constructor(private address: HubAddress, private settings: HubSettings, private reporter: Reporter) {
     this.#cache = new RepositoryCache(settings.cache, address);
     this.#unknownCommit = createHash("sha1").update(`unknown commit of ${address.revision}`).digest("hex");
     this.#commit = this.#cache.commitOf(address.revision);
-    this.#offline = settings.offline;
     if (settings.offline && !this.isCached()) {
       throw new InputError(
         `${address.id}@${address.revision} is not in the cache ${settings.cache}, and HF_HUB_OFFLINE is set. ` +
@@ -44,16 +52,22 @@ export class HubRepository {
 
   /** The file's path in the cache, downloaded if need be. */
   async find(file: string): Promise<string | undefined> {
-    const known = this.#known(file);
-    if (known === false) return undefined;
-    if (known === undefined) {
+    return (await this.findAll([file], SHOWN_BYTES))[0];
+  }
+
+  /** The same for several files, whose download is shown as one if a file has at least `shownBytes`. */
+  async findAll(files: readonly string[], shownBytes = 0): Promise<(string | undefined)[]> {
+    const wanted: Wanted[] = [];
+    for (const file of files.filter((file) => this.#known(file) === undefined)) {
       const facts = await this.#ask(file);
-      if (!facts.exists) return undefined;
-      const { settings, reporter } = this;
-      const job = { settings, reporter, cache: this.#cache, address: this.#pinned(), commit: this.#commit! };
-      await this.#writing(() => download({ ...job, file, facts }));
+      if (facts.exists) wanted.push({ file, facts });
     }
-    return this.#cache.pathOf(this.#commit!, file);
+    if (wanted.length > 0) {
+      const source = { reporter: this.reporter, cache: this.#cache, address: this.#pinned(), commit: this.#commit! };
+      const shown = wanted.some(({ facts }) => (facts.size ?? 0) >= shownBytes);
+      await this.#writing(() => this.#withAccess((settings) => download({ ...source, settings }, wanted, shown)));
+    }
+    return files.map((file) => this.#known(file) ? this.#cache.pathOf(this.#commit!, file) : undefined);
   }
 
   #known(file: string): boolean | undefined {
@@ -65,26 +79,67 @@ export class HubRepository {
     return { ...this.address, revision: commit ?? this.address.revision };
   }
 
-  /** Without the hub, a cached snapshot is all there is: Python's tools do not always record what a commit lacks. */
   async #ask(file: string): Promise<FileFacts> {
-    if (!this.#offline) {
-      try {
-        return await withRetries(this.settings, this.reporter, () => this.#describe(file));
-      } catch (error) {
-        if (!(error instanceof NetworkError) || !this.isCached()) throw error;
-        this.reporter.warn(`${this.settings.endpoint} cannot be reached. Using what is cached of ${this.address.id}.`);
-        this.#offline = true;
-      }
+    if (this.settings.offline || this.#unreachable) return this.#withoutHub(file);
+    try {
+      const facts = this.#answers.get(file) ??
+        await this.#withAccess((settings) =>
+          withRetries(settings, this.reporter, () => this.#describe(settings, file))
+        );
+      this.#answers.set(file, facts);
+      return facts;
+    } catch (error) {
+      if (!(error instanceof NetworkError) || !this.isCached()) throw error;
+      // A hub that is busy, or was there a moment ago, will be back, and the file may well change the result.
+      if (error.answered || this.#answers.size > 0) throw this.#unknown(file, error);
+      this.#unreachable = error;
+      return this.#withoutHub(file);
     }
-    this.reporter.info(`Offline: ${file} of ${this.address.id} is not in the cache, and counts as absent.`);
+  }
+
+  /** With no network, a cached snapshot is all there is: Python's tools do not always record what a commit lacks. */
+  #withoutHub(file: string): FileFacts {
+    const { reporter, address: { id } } = this;
+    if (this.#cache.lists(this.#commit!, file)) {
+      if (this.#unreachable) throw this.#unknown(file, this.#unreachable);
+      reporter.warn(`${id} has ${file}, but it is not in the cache. HF_HUB_OFFLINE is set, so it counts as absent.`);
+    } else if (!this.#hasSaidOffline) {
+      this.#hasSaidOffline = true;
+      const rule = `files of ${id} that are not in the cache count as absent, such as ${file}.`;
+      if (!this.#unreachable) reporter.info(`Offline: ${rule}`);
+      else reporter.warn(`The hub cannot be reached, so ${rule} ${this.#unreachable.message}`);
+    }
     return { exists: false };
   }
 
-  async #describe(file: string): Promise<FileFacts> {
-    const facts = await describeFile(this.settings, this.#pinned(), file);
+  #unknown(file: string, cause: NetworkError): RunError {
+    return new RunError(
+      `Cannot get ${file} of ${this.address.id}. ${cause.message} To go on with only what is cached, set HF_HUB_OFFLINE=1.`,
+      { cause },
+    );
+  }
+
+  /** The hub refuses an expired token even what is public, so the token is dropped if `work` succeeds without it. */
+  async #withAccess<T>(work: (settings: HubSettings) => Promise<T>): Promise<T> {
+    try {
+      return await work(this.settings);
+    } catch (refused) {
+      if (!(refused instanceof TokenRefused)) throw refused;
+      const anonymous = { ...this.settings, token: (): undefined => undefined };
+      const result = await work(anonymous).catch((error) => {
+        throw error instanceof InputError ? refused : error;
+      });
+      this.settings = anonymous;
+      this.reporter.warn(`The hub refuses your token, which may have expired. ${this.address.id} is read without it.`);
+      return result;
+    }
+  }
+
+  async #describe(settings: HubSettings, file: string): Promise<FileFacts> {
+    const facts = await describeFile(settings, this.#pinned(), file);
     if (this.#commit === undefined) {
-      const commit = facts.commit ?? await askCommit(this.settings, this.address);
-      if (commit === undefined && !facts.exists) throw notFound(this.settings, this.address);
+      const commit = facts.commit ?? await askCommit(settings, this.address);
+      if (commit === undefined && !facts.exists) throw notFound(settings, this.address);
       this.#commit ??= commit ?? this.#unknownCommit;
       await this.#writing(() => this.#cache.setCommit(this.address.revision, this.#commit!));
     }
@@ -98,9 +153,9 @@ export class HubRepository {
     try {
       await work();
     } catch (error) {
-      if (!(error instanceof Error) || !error.message.includes("(os error ")) throw error;
+      if (error instanceof RunError || !messageOf(error).includes("(os error ")) throw error;
       throw new RunError(
-        `Cannot write to the cache ${this.settings.cache}: ${error.message}. Make room, or move HF_HOME.`,
+        `Cannot write to the cache ${this.settings.cache}: ${messageOf(error)}. Make room, or move HF_HOME.`,
       );
     }
   }

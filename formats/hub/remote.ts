@@ -1,14 +1,9 @@
 import { Buffer } from "node:buffer";
-import { InputError, RunError } from "../../base/errors.ts";
+import { RunError } from "../../base/errors.ts";
+import { COMMIT, filePath, type HubAddress } from "./address.ts";
 import { type Reply, request } from "./http.ts";
+import { refusal } from "./refusals.ts";
 import type { HubSettings } from "./settings.ts";
-
-/** A repository on the hub at a branch, a tag or a commit. */
-export interface HubAddress {
-  readonly kind: "model" | "dataset";
-  readonly id: string;
-  readonly revision: string;
-}
 
 /** What the hub says of a file. Mirrors leave out any of the optional parts. */
 export interface FileFacts {
@@ -19,20 +14,27 @@ export interface FileFacts {
   readonly hash?: string;
 }
 
-/** A full commit hash. */
-export const COMMIT: RegExp = /^[0-9a-f]{40}$/;
-
 const MAX_ANSWER_BYTES = 64 << 20;
 
 /** Asks whether a file exists, without downloading it. */
 export async function describeFile(settings: HubSettings, address: HubAddress, file: string): Promise<FileFacts> {
-  using reply = await request(settings, "HEAD", filePath(address, file));
+  using head = await request(settings, "HEAD", filePath(address, file));
+  // A mirror may redirect to storage whose signed address holds for GET only.
+  const retried = head.elsewhere !== undefined && [403, 405].includes(head.status);
+  using get = retried ? await request(settings, "GET", filePath(address, file)) : undefined;
+  const reply = get ?? head;
   const { status, headers } = reply;
   const commit = headers.get("x-repo-commit")?.match(COMMIT)?.[0];
   if (status === 404 && (headers.get("x-error-code") ?? "EntryNotFound") === "EntryNotFound") {
     return { exists: false, commit };
   }
-  if (status >= 400) throw refusal(settings, address, reply);
+  if (status !== 200 && !(status < 400 && headers.has("x-linked-etag"))) throw refusal(settings, address, reply);
+  if (status === 200 && commit === undefined && headers.get("content-type")?.startsWith("text/html")) {
+    throw new RunError(
+      `${reply.elsewhere ?? settings.endpoint} answers with a web page in place of ${file}, as a network's login or ` +
+        "a proxy's notice does. Open it in a browser, and check HF_ENDPOINT.",
+    );
+  }
   const own = (name: string): string | null => status === 200 ? headers.get(name) : null;
   const size = (headers.get("x-linked-size") ?? own("content-length"))?.match(/^[1-9]\d*$/)?.[0];
   // A plain web server's ETag is no hash of the content, however it looks.
@@ -70,47 +72,4 @@ export async function requestFile(
   if ([200, 206, 416].includes(reply.status)) return reply;
   using refused = reply;
   throw refusal(settings, address, refused);
-}
-
-/** The error for a repository that the hub does not show. It answers alike for a missing and a private one. */
-export function notFound(settings: HubSettings, { kind, id, revision }: HubAddress): InputError {
-  const name = revision === "main" ? id : `${id}@${revision}`;
-  const access = settings.token() === undefined ? "set HF_TOKEN" : "use a token that may read it";
-  return new InputError(
-    `There is no folder "${name}", and ${settings.endpoint} has no such ${kind}. ` +
-      `Check the spelling; if it is private, ${access}.`,
-  );
-}
-
-function refusal(settings: HubSettings, address: HubAddress, { status, headers }: Reply): Error {
-  const { id, revision } = address;
-  const page = settings.endpoint + pagePath(address);
-  const code = headers.get("x-error-code");
-  const hasToken = settings.token() !== undefined;
-  if (code === "RevisionNotFound" && COMMIT.test(revision)) {
-    return new InputError(`${id} has no commit ${revision}. If the cache chose it, delete its refs folder for ${id}.`);
-  }
-  if (code === "RevisionNotFound") {
-    return new InputError(`${id} has no revision "${revision}". Name a branch, tag or commit of ${page} after the @.`);
-  }
-  if (status === 401 && hasToken) {
-    return new InputError(`The hub rejects your token for ${id}. Check the name, and set HF_TOKEN to a valid token.`);
-  }
-  if (code === "RepoNotFound" || status === 404) return notFound(settings, address);
-  if (status !== 401 && status !== 403) return new RunError(`${page} answered ${status}. Check HF_ENDPOINT.`);
-  const state = code === "GatedRepo" ? "is gated" : "is gated, private or misspelt";
-  return new InputError(
-    hasToken
-      ? `${id} ${state}, and your token has no access to it. Accept its licence at ${page} with the token's account.`
-      : `${id} ${state}, and no token is set. Set HF_TOKEN or run "hf auth login".`,
-  );
-}
-
-function pagePath({ kind, id }: HubAddress): string {
-  return kind === "dataset" ? `/datasets/${id}` : `/${id}`;
-}
-
-function filePath(address: HubAddress, file: string): string {
-  const name = file.split("/").map(encodeURIComponent).join("/");
-  return `${pagePath(address)}/resolve/${encodeURIComponent(address.revision)}/${name}`;
 }

@@ -10,6 +10,8 @@ export interface Repository {
   readonly name: string;
   /** The file's local path, downloaded if need be; undefined if the repository has no such file. */
   find(file: string): Promise<string | undefined>;
+  /** The same for files that belong together, such as shards. Their download is shown as one. */
+  findAll(files: readonly string[]): Promise<(string | undefined)[]>;
   /** Whether the repository has the file. Downloads nothing. */
   exists(file: string): Promise<boolean>;
 }
@@ -42,6 +44,8 @@ export async function openRepository(reference: string, options: RepositoryOptio
   return {
     name: reference,
     find: async (file: string): Promise<string | undefined> => await files.find(checked(file)),
+    findAll: async (names: readonly string[]): Promise<(string | undefined)[]> =>
+      await files.findAll(names.map(checked)),
     exists: async (file: string): Promise<boolean> => await files.exists(checked(file)),
   };
 }
@@ -58,7 +62,8 @@ export async function statOf(path: string): Promise<Deno.FileInfo | undefined> {
 
 function folderFiles(folder: string): Files {
   const exists = async (file: string): Promise<boolean> => (await statOf(join(folder, file)))?.isFile ?? false;
-  return { exists, find: async (file) => await exists(file) ? join(folder, file) : undefined };
+  const find = async (file: string): Promise<string | undefined> => await exists(file) ? join(folder, file) : undefined;
+  return { exists, find, findAll: (files) => Promise.all(files.map(find)) };
 }
 
 async function hubFiles(reference: string, options: RepositoryOptions): Promise<Files> {

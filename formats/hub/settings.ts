@@ -1,5 +1,7 @@
-import { join, resolve } from "node:path";
+import { delimiter, join, resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { InputError, messageOf } from "../../base/errors.ts";
+import { type Authority, CERTIFICATE_VARIABLES } from "./certificates.ts";
 
 /** Where the hub and its cache are, and how patient we are with it. */
 export interface HubSettings {
@@ -10,10 +12,13 @@ export interface HubSettings {
   readonly offline: boolean;
   /** The access token, looked up only when a request is about to be sent. */
   token(): string | undefined;
+  /** The certificates to trust besides the usual ones. */
+  readonly authorities: readonly Authority[];
   /** How long a connection may stay silent. */
   readonly stallSeconds: number;
   /** The pauses between attempts at one request. */
   readonly retrySeconds: readonly number[];
+  pause(seconds: number): Promise<void>;
 }
 
 /** Reads the settings from the environment variables of Python's `huggingface_hub`, with the same precedence. */
@@ -36,8 +41,12 @@ export function hubSettings(getVariable: (name: string) => string | undefined = 
       }
       return token;
     },
+    authorities: CERTIFICATE_VARIABLES.flatMap((name) =>
+      (path(name)?.split(delimiter) ?? []).filter(Boolean).map((each): Authority => [name, each])
+    ),
     stallSeconds: stallSeconds > 0 ? Math.min(stallSeconds, 86_400) : 30,
     retrySeconds: [0.5, 1, 2, 4],
+    pause: (seconds) => sleep(seconds * 1000),
   };
 }
 

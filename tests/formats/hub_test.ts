@@ -59,9 +59,9 @@ Deno.test("case: a model already in the cache is used, also offline or with the 
   assert.equal(await fetched(hub, "unknown.json", offline), undefined);
   assert.equal(hub.requests.length, 0);
 
-  hub.intercept = () => new Response(null, { status: 503 });
+  await hub.stop();
   assert.equal(await fetched(hub, "unknown.json"), undefined);
-  assert.match(hub.messages.join(), /cannot be reached/);
+  assert.match(hub.messages.join(), /cannot be reached.*unknown\.json/);
   assert.ok(!existsSync(hub.cached(".no_exist")));
 });
 

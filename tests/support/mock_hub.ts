@@ -13,6 +13,8 @@ export class MockHub implements AsyncDisposable {
   readonly home = Deno.makeTempDirSync();
   readonly requests: { origin: string; method: string; path: string; headers: Headers }[] = [];
   readonly messages: string[] = [];
+  /** The seconds of each pause between attempts, which takes no time. */
+  readonly pauses: number[] = [];
   readonly reporter = {
     ...silent,
     info: (message: string) => void this.messages.push(message),
@@ -28,6 +30,7 @@ export class MockHub implements AsyncDisposable {
   readonly #files = new Map<string, Bytes>();
   readonly #hub = this.#serve("hub");
   readonly #cdn = this.#serve("cdn");
+  readonly endpoint = `http://127.0.0.1:${this.#hub.addr.port}`;
 
   /** Adds a file to a repository such as `owner/name` or `datasets/owner/name`. */
   put(repository: string, file: string, content: string | Bytes, commit = MAIN) {
@@ -37,9 +40,9 @@ export class MockHub implements AsyncDisposable {
 
   /** Options for `openRepository` and `openCorpus`, with these environment variables and no pause between attempts. */
   options(variables: Record<string, string> = {}) {
-    const endpoint = `http://127.0.0.1:${this.#hub.addr.port}`;
-    const all: Record<string, string> = { HF_HOME: this.home, HF_ENDPOINT: endpoint, ...variables };
-    return { reporter: this.reporter, settings: { ...hubSettings((name) => all[name]), retrySeconds: [0, 0] } };
+    const all: Record<string, string> = { HF_HOME: this.home, HF_ENDPOINT: this.endpoint, ...variables };
+    const pause = (seconds: number) => Promise.resolve(void this.pauses.push(seconds));
+    return { reporter: this.reporter, settings: { ...hubSettings((name) => all[name]), retrySeconds: [0, 0], pause } };
   }
 
   /** A path in the cache of the model `owner/name`. */
@@ -80,8 +83,13 @@ export class MockHub implements AsyncDisposable {
     return reply(start > 0 ? 206 : 200, { ...facts, etag }, range, bytes.subarray(start));
   }
 
-  async [Symbol.asyncDispose]() {
+  /** Takes the hub off the network. */
+  async stop() {
     await Promise.all([this.#hub.shutdown(), this.#cdn.shutdown()]);
+  }
+
+  async [Symbol.asyncDispose]() {
+    await this.stop();
     await Deno.remove(this.home, { recursive: true });
   }
 }
