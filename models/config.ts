@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { InputError } from "../base/errors.ts";
+import { readJson } from "../formats/json.ts";
 
 /** The contents of a config.json, as they are. */
 export type Config = Readonly<Record<string, unknown>>;
@@ -21,6 +22,21 @@ export function parseConfig<Parsed>(schema: z.ZodType<Parsed>, value: unknown, w
   const key = (within === undefined ? path : [within, ...path]).join(".");
   if (input === undefined) throw new ConfigError(`${key} is missing.`);
   throw new ConfigError(`${key || "the file"} cannot be ${quote(input)}. ${message}.`);
+}
+
+/** What `describe` makes of the config at `path`. Its faults are blamed on `source`. */
+export async function readConfig<Result>(
+  path: string,
+  source: string,
+  describe: (config: Config) => Result,
+): Promise<Result> {
+  const config = await readJson(path) as Config;
+  try {
+    return describe(config);
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    throw new InputError(`${source}: ${error.message}`);
+  }
 }
 
 /** A value from a user's file, short and free of control characters, for a message. */

@@ -53,3 +53,18 @@ export async function readSource(
       "The file is damaged, or the model overflowed when it was trained or converted.",
   );
 }
+
+type RowReader = (rows: [number, number]) => Promise<NdArray>;
+
+/** Whether two tensors of this shape hold the same numbers. They are read in pieces, up to the first difference. */
+export async function areEqual(
+  shape: readonly number[],
+  a: RowReader,
+  b: RowReader,
+): Promise<boolean> {
+  for (const rows of pieces(shape)) {
+    const [{ data: left }, { data: right }] = [await a(rows), await b(rows)];
+    for (let i = 0; i < left.length; i++) if (left[i] !== right[i]) return false;
+  }
+  return true;
+}

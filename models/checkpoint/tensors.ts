@@ -1,13 +1,14 @@
 import { sizeOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
-import { quote } from "../config.ts";
 import type { FloatType } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
 import { type TensorSource, tensorSources } from "../families/layout.ts";
-import { pieces, readSource } from "./reader.ts";
+import { bare, checkpointNames, isAdapters, listed } from "./names.ts";
+import { areEqual, readSource } from "./reader.ts";
 import type { Shards } from "./weight_files.ts";
 
-const FLOAT_TYPES = new Map<string, FloatType>([["F32", "f32"], ["F16", "f16"], ["BF16", "bf16"]]);
+/** The types that weights may have, by their names in safetensors. */
+export const FLOAT_TYPES: ReadonlyMap<string, FloatType> = new Map([["F32", "f32"], ["F16", "f16"], ["BF16", "bf16"]]);
 
 /** A checkpoint's tensors, matched to those that its config implies. */
 export interface MatchedTensors {
@@ -15,11 +16,6 @@ export interface MatchedTensors {
   /** The type that most of the weights have. */
   readonly dtype: FloatType;
   readonly tied: boolean;
-}
-
-function listed(names: readonly string[]): string {
-  const shown = names.slice(0, 3).map(quote).join(", ");
-  return names.length > 3 ? `${shown} and ${names.length - 3} more` : shown;
 }
 
 /** Checks the type and shape of each tensor, and gives the type that holds the most numbers. */
@@ -46,32 +42,30 @@ function checkStored(sources: Iterable<TensorSource>, { holders }: Shards): Floa
   return [...counts].reduce((most, entry) => entry[1] > most[1] ? entry : most)[0];
 }
 
-async function areEqual(a: TensorSource, b: TensorSource, { holders }: Shards): Promise<boolean> {
-  if (a.name === b.name) return true;
-  for (const rows of pieces(a.shape)) {
-    const { data: left } = await readSource(holders.get(a.name)!, a, rows);
-    const { data: right } = await readSource(holders.get(b.name)!, b, rows);
-    for (let i = 0; i < left.length; i++) if (left[i] !== right[i]) return false;
-  }
-  return true;
-}
-
 /**
  * Finds each tensor that the description needs, and refuses any that is missing, unknown or misshapen.
  *
  * As in transformers, a tied model may store its table under either name, and one that stores two different tables
- * is not tied, whatever its config says.
+ * is not tied, whatever its config says. An unmerged adapter among the tensors is left out if `baseAlone`.
  */
 export async function matchTensors(
   model: string,
   { decoder, layout }: Description,
   shards: Shards,
+  baseAlone = false,
 ): Promise<MatchedTensors> {
   const { holders } = shards;
+  const { adapters = [], own = [] } = Object.groupBy(holders.keys(), (name) => isAdapters(name) ? "adapters" : "own");
+  if (adapters.length > 0 && !baseAlone) {
+    throw new InputError(
+      `The weights of ${model} hold an adapter that is not merged: ${listed(adapters)}. Save the result of peft's ` +
+        "merge_and_unload, or the adapter alone with save_pretrained. --no-adapter takes the base without it.",
+    );
+  }
+  const names = checkpointNames(own, layout, model);
   const sources = tensorSources(decoder, layout);
   for (const [canonical, source] of sources) {
-    const bare = source.name.startsWith(layout.prefix) ? source.name.slice(layout.prefix.length) : source.name;
-    if (!holders.has(source.name) && holders.has(bare)) sources.set(canonical, { ...source, name: bare });
+    sources.set(canonical, { ...source, name: names.get(bare(source.name, layout)) ?? source.name });
   }
   const embedding = sources.get("embedding")!;
   const head = sources.get("head.weight")!;
@@ -80,7 +74,7 @@ export async function matchTensors(
 
   const needed = new Set([...sources.values()].map(({ name }) => name));
   const missing = [...needed].filter((name) => !holders.has(name));
-  const unknown = [...holders.keys()].filter((name) => !needed.has(name) && !layout.buffers.test(name));
+  const unknown = own.filter((name) => !needed.has(name) && !layout.buffers.test(name));
   const faults = [
     ...missing.length > 0 ? [`missing ${listed(missing)}`] : [],
     ...unknown.length > 0 ? [`unknown ${listed(unknown)}`] : [],
@@ -93,6 +87,9 @@ export async function matchTensors(
   }
 
   const dtype = checkStored(sources.values(), shards);
-  const tied = decoder.tied && await areEqual(sources.get("embedding")!, sources.get("head.weight")!, shards);
+  const [a, b] = [sources.get("embedding")!, sources.get("head.weight")!];
+  const rowsOf = (source: TensorSource) => (rows: [number, number]) =>
+    readSource(holders.get(source.name)!, source, rows);
+  const tied = decoder.tied && (a.name === b.name || await areEqual(a.shape, rowsOf(a), rowsOf(b)));
   return { sources, dtype, tied };
 }

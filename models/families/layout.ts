@@ -42,13 +42,18 @@ export interface TensorSource {
   readonly shape: readonly number[];
 }
 
+/** The source of a tensor that is stored as it is. */
+export function wholeTensor(name: string, shape: readonly number[]): TensorSource {
+  return { name, storedShape: shape, transposed: false, rows: [0, shape[0]], shape };
+}
+
 /** The source of each of a `Model`'s tensors in a checkpoint that has the prefix and stores its head separately. */
 export function tensorSources(decoder: Decoder, layout: Layout): Map<string, TensorSource> {
   const { hidden, vocabulary } = decoder;
   const sources = new Map<string, TensorSource>();
 
   const addWhole = (canonical: string, name: string, shape: number[]): void => {
-    sources.set(canonical, { name, storedShape: shape, transposed: false, rows: [0, shape[0]], shape });
+    sources.set(canonical, wholeTensor(name, shape));
   };
   const addNorm = (canonical: string, module: string, width: number): void => {
     addWhole(`${canonical}.gain`, `${module}.weight`, [width]);

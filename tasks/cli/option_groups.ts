@@ -9,6 +9,7 @@ export const OPTION_GROUPS: Readonly<Record<keyof Options, Group>> = {
   calibration: "everyday",
   eval: "everyday",
   tasks: "everyday",
+  adapter: "general",
   device: "general",
   threads: "general",
   memory: "general",

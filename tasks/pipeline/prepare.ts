@@ -1,12 +1,13 @@
 import { resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import { openRepository, type Repository } from "../../formats/hub/repository.ts";
+import type { Repository } from "../../formats/hub/repository.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { type Corpus, openCorpus, type Role } from "../../formats/text/corpus.ts";
 import { loadTokenizer, type Tokenizer } from "../../formats/tokenizer.ts";
 import { openDevice, type Processor } from "../../kernels/device.ts";
 import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { normCount } from "../../models/sizes.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
@@ -57,8 +58,8 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
     throw new InputError(`Two texts of --eval are both named "${twice.name}". Rename one, since scores go by name.`);
   }
 
-  const repository = await openRepository(resolved.model, { reporter });
-  const { decoder } = await describeCheckpoint(repository);
+  const repository = await openModelFiles(resolved, { reporter });
+  const { decoder } = await describeCheckpoint(repository, reporter);
   const options = fitToModel(resolved, decoder);
   const tokenizer = await loadTokenizer(repository);
   const load = (corpus: Corpus, count?: number): Promise<Text> =>
@@ -93,7 +94,8 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
 
   const store = opened.use(await Store.open(options.store, reporter));
   const weights = await Array.fromAsync(model.files, (path) => store.hashFile(path));
-  const run = { ...unhashed, modelHash: sha256(canonicalJson({ decoder: model.decoder, weights })) };
+  const modelHash = sha256(canonicalJson({ decoder: model.decoder, weights, changes: model.changes }));
+  const run = { ...unhashed, modelHash };
   const imported = await importing(run, rotations === null ? "" : await store.hashFile(rotations));
   const plan = planSteps(run, { ...sources, imported }, target);
   const resources = opened.move();

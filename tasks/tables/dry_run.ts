@@ -2,9 +2,9 @@
 import { InputError, messageOf } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { openRepository } from "../../formats/hub/repository.ts";
 import { parseTasks } from "../../formats/zero_shot/sources.ts";
 import { describeCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Config } from "../../models/config.ts";
 import { describeConfig } from "../../models/families/registry.ts";
 import { normCount } from "../../models/sizes.ts";
@@ -100,7 +100,7 @@ function costOf(
 async function sketch({ options: given, target }: Job, entry: Suite["models"][string]): Promise<Plan & { run: Run }> {
   const resolved = await resolveOptions(given);
   const config = entry.config as Config | undefined ??
-    (await describeCheckpoint(await openRepository(resolved.model, { reporter: silent }))).config;
+    (await describeCheckpoint(await openModelFiles(resolved, { reporter: silent }))).config;
   const { decoder } = describeConfig(config);
   const seqLen = resolved.seqLen ?? Math.min(2048, decoder.context);
   if (seqLen > decoder.context) throw new InputError(`--seq-len ${seqLen} passes the model's context.`);

@@ -1,9 +1,9 @@
 import { messageOf } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { openRepository } from "../../formats/hub/repository.ts";
 import { hubSettings } from "../../formats/hub/settings.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { inspectSteps, type Standing, type Step } from "../../workflow/graph.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import type { Options } from "../../workflow/options/schema.ts";
@@ -17,6 +17,7 @@ import type { Finished } from "./measures.ts";
 /** The options that decide what `prepare` reads. Jobs that agree in them share its work. */
 const SOURCES = [
   "model",
+  "adapter",
   "calibration",
   "eval",
   "tasks",
@@ -95,7 +96,7 @@ export class Inspector implements AsyncDisposable {
     const sources = Object.fromEntries(SOURCES.map((name) => [name, options[name]]));
     const key = canonicalJson({ ...sources, target });
     if (!this.#prepared.has(key)) {
-      await checkPresent(options.model);
+      await checkPresent(options);
       this.#prepared.set(key, this.#opened.use(await prepare({ ...sources, device: "cpu" }, target, silent)));
     }
     return this.#prepared.get(key)!;
@@ -106,11 +107,11 @@ export class Inspector implements AsyncDisposable {
   }
 }
 
-async function checkPresent(model: string): Promise<void> {
+async function checkPresent(options: Options): Promise<void> {
   try {
     const settings = { ...hubSettings(), offline: true };
-    using _checkpoint = await openCheckpoint(await openRepository(model, { reporter: silent, settings }));
+    using _checkpoint = await openCheckpoint(await openModelFiles(options, { reporter: silent, settings }));
   } catch (cause) {
-    throw new Error(`The weights of ${model} are not on this machine, or cannot be read.`, { cause });
+    throw new Error(`The weights of ${options.model} are not on this machine, or cannot be read.`, { cause });
   }
 }

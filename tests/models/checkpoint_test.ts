@@ -6,7 +6,7 @@ import { checkWeights } from "../../models/checkpoint/checkpoint.ts";
 import { readSource } from "../../models/checkpoint/reader.ts";
 import type { Model } from "../../models/decoder.ts";
 import { copyOfTinyModel, recordedArrays, tinyModel } from "../support/tiny_models.ts";
-import { assertClose, openFolder, withTensors } from "./support.ts";
+import { assertClose, assertSameTensors, openFolder, withTensors } from "./support.ts";
 
 const DTYPES = {
   gpt2: "f32",
@@ -27,12 +27,6 @@ async function probe(model: Model, layer: string) {
     : new Float32Array(outputs);
   data.forEach((weight, i) => result[Math.floor(i / inputs)] += weight * Math.sin(i % inputs + 1));
   return result;
-}
-
-async function assertSameTensors(actual: Model, expected: Model) {
-  assert.deepEqual(actual.decoder, expected.decoder);
-  assert.deepEqual(actual.shapes, expected.shapes);
-  for (const name of expected.shapes.keys()) assert.deepEqual(await actual.read(name), await expected.read(name), name);
 }
 
 for (const [name, dtype] of Object.entries(DTYPES)) {

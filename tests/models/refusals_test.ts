@@ -69,8 +69,8 @@ Deno.test("a config that is absent or no object is refused", async () => {
     await Deno.writeTextFile(join(folder, "config.json"), text);
     await assertRefused(openFolder(folder), /config.json of .*expected object/);
   }
-  await Deno.rename(join(folder, "config.json"), join(folder, "adapter_config.json"));
-  await assertRefused(openFolder(folder), /has no config.json. It is an adapter/);
+  await Deno.remove(join(folder, "config.json"));
+  await assertRefused(openFolder(folder), /has no config.json/);
 });
 
 Deno.test("case: a model with only .bin files is refused with the way to convert it", async () => {

@@ -8,6 +8,7 @@ const BITS = /^(?=.)(?:w([2-8]|16))?(?:a([2-8]|16))?(?:kv([2-8]|16))?$/;
 /** Every option of a run, with the help that its flag shows. A preset file may hold any of them but `preset`. */
 export const optionsSchema = z.strictObject({
   model: text.describe("a hub id, with an optional @revision, or a folder"),
+  adapter: toggle.describe("merge the LoRA adapter that the model has or is; --no-adapter takes the base alone"),
   calibration: text.describe("sotu, wikitext2, c4, ptb, or a file or folder of text"),
   eval: z.array(text, "must be a list").min(1, "must name a text").describe("the text to score, as above; repeatable"),
   tasks: text.nullable().describe("zero-shot tasks, by name or as NAME=FILE, separated by commas; or all"),
@@ -72,7 +73,7 @@ export type Limit = "threads" | "memory" | "deviceMemory";
 /** The options that change results and that the first release lacked, each with the value that it behaved by. */
 export const LATER = { iterate: "objective", arithmetic: "f32", windows: "first" } as const;
 
-type Optional = Limit | keyof typeof LATER;
+type Optional = Limit | "adapter" | keyof typeof LATER;
 type AllOptions = z.infer<typeof optionsSchema>;
 
 /** The options of a run. Null stands for a default that depends on the model, the text or the machine. */
@@ -88,6 +89,7 @@ export function withoutLimits<Given extends Partial<Options>>(
 /** The value of each option that neither a flag nor the preset gives. Together they are the paper's method. */
 export const DEFAULTS: Options = {
   model: "distilbert/distilgpt2",
+  adapter: true,
   calibration: "sotu",
   eval: ["sotu"],
   tasks: null,
