@@ -49,7 +49,7 @@ const TABLES = ["embedding", "head.weight"];
 const TRAINING_STATE = /\.lora_(velora|monteclora)_/;
 
 /** An adapter's tensors, which are ticked off as they are used. */
-class Stock {
+class Ledger {
   readonly #names: Map<string, string>;
   readonly #unused: Set<string>;
 
@@ -124,14 +124,14 @@ function moduleOf({ name }: TensorSource): string {
  * The stored name of each tensor that the adapter holds whole. One of `modules_to_save` is a copy that only its own
  * module uses. Any other is loaded into the base, where a tied table's partner sees it too.
  */
-function savedTensors(stock: Stock, { decoder, layout }: Description): Map<string, string> {
-  const { lora } = stock.adapter;
+function savedTensors(ledger: Ledger, { decoder, layout }: Description): Map<string, string> {
+  const { lora } = ledger.adapter;
   const [copies, loaded] = [new Map<string, string | undefined>(), new Map<string, string | undefined>()];
   const sources = tensorSources(decoder, layout);
   for (const [canonical, source] of sources) {
-    const [plain, copy, original] = ["", " copy", " original"].map((mark) => stock.find(source.name + mark));
+    const [plain, copy, original] = ["", " copy", " original"].map((mark) => ledger.find(source.name + mark));
     const isCopied = lora.isCopied(moduleOf(source));
-    if (isCopied && (plain ?? copy) === undefined) throw stock.lacks(source.name);
+    if (isCopied && (plain ?? copy) === undefined) throw ledger.lacks(source.name);
     copies.set(canonical, isCopied ? plain ?? copy : copy);
     loaded.set(canonical, isCopied ? original : plain ?? original);
   }
@@ -146,17 +146,17 @@ function savedTensors(stock: Stock, { decoder, layout }: Description): Map<strin
 }
 
 /** The LoRA of a weight, if the adapter has one. A fused module's rows are shared out as in the base. */
-function loraOf(stock: Stock, source: TensorSource, isLookedUp: boolean): Pick<Change, "added" | "lengths"> {
-  const { lora } = stock.adapter;
+function loraOf(ledger: Ledger, source: TensorSource, isLookedUp: boolean): Pick<Change, "added" | "lengths"> {
+  const { lora } = ledger.adapter;
   const module = moduleOf(source);
   const [a, b] = isLookedUp
     ? [`${module}.lora_embedding_A`, `${module}.lora_embedding_B`]
     : [`${module}.lora_A.weight`, `${module}.lora_B.weight`];
-  if ((stock.find(a) ?? stock.find(b)) === undefined) return {};
+  if ((ledger.find(a) ?? ledger.find(b)) === undefined) return {};
   const { rows, shape: [height, width] } = source;
   const [rank, fused] = [lora.rankOf(module), source.storedShape[source.transposed ? 1 : 0]];
   const factor = (name: string, shape: number[], part: Partial<TensorSource> = {}): TensorSource =>
-    stock.need({
+    ledger.need({
       ...wholeTensor(name, shape),
       ...(isLookedUp && { storedShape: shape.toReversed(), transposed: true }),
       ...part,
@@ -168,46 +168,46 @@ function loraOf(stock: Stock, source: TensorSource, isLookedUp: boolean): Pick<C
   return {
     added,
     lengths: isLookedUp
-      ? { of: "columns", values: stock.need(wholeTensor(name, [width])) }
-      : { of: "rows", values: stock.need({ ...wholeTensor(name, [fused]), rows, shape: [height] }) },
+      ? { of: "columns", values: ledger.need(wholeTensor(name, [width])) }
+      : { of: "rows", values: ledger.need({ ...wholeTensor(name, [fused]), rows, shape: [height] }) },
   };
 }
 
 /** A table's trained rows. A tied head has the embedding's unless the config lists its own. */
 function tokensOf(
-  stock: Stock,
+  ledger: Ledger,
   source: TensorSource,
   isEmbedding: boolean,
   shared: Change["tokens"],
 ): Change["tokens"] {
   const module = moduleOf(source);
   const name = `${module}.trainable_tokens_delta`;
-  const rows = stock.adapter.lora.tokensOf(module, isEmbedding) ?? shared?.rows;
+  const rows = ledger.adapter.lora.tokensOf(module, isEmbedding) ?? shared?.rows;
   if (rows === undefined) return undefined;
   const [height, width] = source.shape;
   const stray = rows.find((row) => row >= height);
   if (stray !== undefined) {
-    throw stock.fault(
+    throw ledger.fault(
       `it trains token ${stray}, but ${quote(module)} has ${height} rows. Save it with save_embedding_layers=True.`,
     );
   }
-  if (stock.find(name) === undefined && `${rows}` === `${shared?.rows}`) return shared;
-  return { rows, values: stock.need(wholeTensor(name, [rows.length, width])) };
+  if (ledger.find(name) === undefined && `${rows}` === `${shared?.rows}`) return shared;
+  return { rows, values: ledger.need(wholeTensor(name, [rows.length, width])) };
 }
 
 /** Gives each of the adapter's tensors its place, and refuses one that has none, is misshapen or lacks its partner. */
 export function planMerge(adapter: Adapter, description: Description): MergePlan {
   const { lora } = adapter;
   const { decoder, layout } = description;
-  const stock = new Stock(adapter, layout);
-  if (adapter.tensors.size === 0) throw stock.fault("it holds no tensors. Gather the weights and save it again.");
-  const saved = savedTensors(stock, description);
+  const ledger = new Ledger(adapter, layout);
+  if (adapter.tensors.size === 0) throw ledger.fault("it holds no tensors. Gather the weights and save it again.");
+  const saved = savedTensors(ledger, description);
   const table = TABLES.map((name) => saved.get(name)).find(Boolean);
   const vocabulary = (table && adapter.tensors.get(table)!.shape[0]) || decoder.vocabulary;
   const sources = tensorSources({ ...decoder, vocabulary }, layout);
   const short = TABLES.find((name) => vocabulary > decoder.vocabulary && !saved.has(name));
   if (short) {
-    throw stock.fault(
+    throw ledger.fault(
       `it has ${vocabulary} tokens and its base ${decoder.vocabulary}, but it lacks ${
         quote(sources.get(short)!.name)
       }. ` +
@@ -219,31 +219,31 @@ export function planMerge(adapter: Adapter, description: Description): MergePlan
   const untouched = new Set<string>();
   for (const [canonical, source] of sources) {
     const module = moduleOf(source);
-    let change: Change = saved.has(canonical) ? { saved: stock.check(source, saved.get(canonical)!) } : {};
+    let change: Change = saved.has(canonical) ? { saved: ledger.check(source, saved.get(canonical)!) } : {};
     if (source.shape.length === 2) {
       const [isHead, isLookedUp] = [canonical === "head.weight", !canonical.endsWith(".weight")];
       const follows = isHead && decoder.tied ? changes.embedding : undefined;
       const isTarget = lora.targets(module, isHead || isLookedUp ? "table" : "linear") ||
         (lora.keepsTie && follows?.added !== undefined);
       const tokens = isHead || isLookedUp
-        ? tokensOf(stock, source, canonical === "embedding", follows?.tokens)
+        ? tokensOf(ledger, source, canonical === "embedding", follows?.tokens)
         : undefined;
-      change = { ...change, ...(isTarget && loraOf(stock, source, isLookedUp)), ...(tokens && { tokens }) };
+      change = { ...change, ...(isTarget && loraOf(ledger, source, isLookedUp)), ...(tokens && { tokens }) };
       if (isTarget && !change.added) untouched.add(module);
-      if (change.added && tokens) throw stock.fault(`${quote(module)} has both a LoRA and trainable tokens.`);
+      if (change.added && tokens) throw ledger.fault(`${quote(module)} has both a LoRA and trainable tokens.`);
       if (change.added && lora.biased && !sources.has(canonical.replace(/(\.weight)?$/, ".bias"))) {
-        throw stock.fault(`lora_bias gives ${quote(module)} a bias, for which the base has no place.`);
+        throw ledger.fault(`lora_bias gives ${quote(module)} a bias, for which the base has no place.`);
       }
     } else if (lora.biased && canonical.endsWith(".bias")) {
       const { scale } = changes[canonical.replace(/bias$/, "weight")]?.added ?? {};
       const name = `${module}.lora_B.bias`;
-      if (scale !== undefined) change = { ...change, added: { scale, left: stock.need({ ...source, name }) } };
+      if (scale !== undefined) change = { ...change, added: { scale, left: ledger.need({ ...source, name }) } };
     }
     if (Object.keys(change).length > 0) changes[canonical] = change;
   }
-  if (stock.unused.length > 0) {
-    throw stock.fault(
-      `its config and its ${decoder.family} base have no place for ${listed(stock.unused)}. ` +
+  if (ledger.unused.length > 0) {
+    throw ledger.fault(
+      `its config and its ${decoder.family} base have no place for ${listed(ledger.unused)}. ` +
         "Give it the base and the config that it was trained with.",
     );
   }

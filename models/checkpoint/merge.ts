@@ -1,6 +1,7 @@
 /** Adds an adapter to its base's weights as they are read. */
-import { discard, firstNonFinite, lengthOf, type NdArray, rowsOf } from "../../base/array.ts";
+import { discard, firstNonFinite, type NdArray, rowsOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
+import { mapValues } from "../../base/records.ts";
 import type { SafetensorsFile } from "../../formats/safetensors.ts";
 import { OnnxBuilder } from "../../kernels/cpu/onnx_builder.ts";
 import { Session } from "../../kernels/cpu/session.ts";
@@ -10,27 +11,32 @@ import type { Change, MergePlan, Term } from "./adapter_tensors.ts";
 import { areEqual, pieces, readSource } from "./reader.ts";
 
 type Rows = readonly [number, number];
+type Inputs = Record<string, NdArray>;
 
 /** A tensor is read piece by piece, and the two tables in turn, so the small tensors of two changes are kept. */
 const KEPT = 6;
 
-let gemm: Session | undefined;
+/** What a matrix becomes, from itself as `before` and from other inputs. */
+const UPDATES = {
+  addProduct: (onnx, { before, left, right }) => onnx.op("Gemm", [left, right, before]),
+  scaleRows: (onnx, { before, lengths }) =>
+    onnx.op("Mul", [before, onnx.op("Div", [lengths, onnx.op("ReduceL2", [before, onnx.integers([1])])])]),
+} satisfies Record<string, (onnx: OnnxBuilder, inputs: Record<string, string>) => string>;
 
-/** weight += left · right, in pieces, so that no second matrix of its size is needed. */
-function addProduct(weight: NdArray, left: NdArray, right: NdArray): void {
-  if (!gemm) {
-    const builder = new OnnxBuilder();
-    builder.output(
-      "sum",
-      builder.op("Gemm", ["left", "right", "before"].map((name) => builder.input(name, "f32"))),
-      "f32",
-    );
-    gemm = new Session(builder);
-  }
-  for (const piece of pieces(weight.shape)) {
-    const sum = rowsOf(weight, ...piece);
-    const before = { data: sum.data.slice(), shape: sum.shape };
-    gemm.run({ left: rowsOf(left, ...piece), right, before }, { sum });
+const sessions = new Map<keyof typeof UPDATES, Session>();
+
+/** Changes a matrix in pieces, so that no second one of its size is needed. Each of `byRow` has a row for each of its. */
+function update(kind: keyof typeof UPDATES, matrix: NdArray, byRow: Inputs, whole: Inputs = {}): void {
+  const session = sessions.getOrInsertComputed(kind, () => {
+    const onnx = new OnnxBuilder();
+    const inputs = mapValues({ ...byRow, ...whole, before: matrix }, (_, name) => onnx.input(name, "f32"));
+    onnx.output("after", UPDATES[kind](onnx, inputs), "f32");
+    return new Session(onnx);
+  });
+  for (const piece of pieces(matrix.shape)) {
+    const after = rowsOf(matrix, ...piece);
+    const before = { data: after.data.slice(), shape: after.shape };
+    session.run({ ...mapValues(byRow, (array) => rowsOf(array, ...piece)), ...whole, before }, { after });
     discard(before);
   }
 }
@@ -77,7 +83,7 @@ class Merger {
   async #add(array: NdArray, rows: Rows, { scale, left, right }: Term): Promise<void> {
     const { data, shape } = rowsOf(await this.#small(left), ...rows);
     const scaled = data.map((value) => scale * value);
-    if (right) addProduct(array, { data: scaled, shape }, await this.#small(right));
+    if (right) update("addProduct", array, { left: { data: scaled, shape } }, { right: await this.#small(right) });
     else scaled.forEach((value, i) => array.data[i] += value);
   }
 
@@ -88,12 +94,15 @@ class Merger {
     { of, values }: NonNullable<Change["lengths"]>,
   ): Promise<void> {
     const { data: wanted } = await this.#small(values);
-    const now = of === "columns" &&
-      await this.#columnLengths.getOrInsertComputed(name, () => this.#measureColumns(name));
-    for (let i = 0; i < array.shape[0]; i++) {
-      const { data: row } = rowsOf(array, i, i + 1);
-      if (now) { for (let j = 0; j < row.length; j++) row[j] *= wanted[j] / now[j]; }
-      else multiply(row, wanted[rows[0] + i] / lengthOf(row));
+    if (of === "rows") {
+      return update("scaleRows", array, { lengths: rowsOf({ data: wanted, shape: [wanted.length, 1] }, ...rows) });
+    }
+    const [{ data }, now] = [
+      array,
+      await this.#columnLengths.getOrInsertComputed(name, () => this.#measureColumns(name)),
+    ];
+    for (let start = 0; start < data.length; start += now.length) {
+      for (let j = 0; j < now.length; j++) data[start + j] *= wanted[j] / now[j];
     }
   }
 
@@ -115,10 +124,6 @@ class Merger {
     if (this.#kept.size > KEPT) this.#kept.delete(this.#kept.keys().next().value!);
     return array;
   }
-}
-
-function multiply(values: Float32Array, factor: number): void {
-  for (let i = 0; i < values.length; i++) values[i] *= factor;
 }
 
 /**

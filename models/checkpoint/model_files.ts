@@ -123,9 +123,11 @@ async function overlay(own: Repository, base: Repository): Promise<Repository> {
     (hasVocabulary && VOCABULARY.includes(file)) || (hasSettings && TOKENIZER_SETTINGS.test(file));
   const holderOf = async (file: string): Promise<Repository> =>
     file !== "config.json" && (isOwnOnly(file) || await own.exists(file)) ? own : base;
+  const find: Repository["find"] = async (file) => await (await holderOf(file)).find(file);
   return {
     name: own.name,
-    find: async (file) => await (await holderOf(file)).find(file),
+    find,
+    findAll: (files) => Array.fromAsync(files, find),
     exists: async (file) => await (await holderOf(file)).exists(file),
   };
 }

@@ -104,9 +104,9 @@ export async function openShards(repository: Repository): Promise<Shards> {
   using opened = new DisposableStack();
   const paths: string[] = [];
   const holders = new Map<string, SafetensorsFile>();
-  for (const name of await weightFiles(repository)) {
-    const path = await repository.find(name);
-    if (path === undefined) throw missingFile(repository, name);
+  const names = await weightFiles(repository);
+  for (const [i, path] of (await repository.findAll(names)).entries()) {
+    if (path === undefined) throw missingFile(repository, names[i]);
     const file = opened.use(await SafetensorsFile.open(path));
     paths.push(path);
     for (const tensor of file.tensors.keys()) {

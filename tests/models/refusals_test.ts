@@ -18,6 +18,7 @@ async function fetchedBeforeRefusal(folder: string, message: RegExp) {
     fetched.push(file);
     return find(file);
   };
+  repository.findAll = (files) => Array.fromAsync(files, repository.find);
   await assertRefused(openCheckpoint(repository), message);
   return fetched;
 }
