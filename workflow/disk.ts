@@ -1,12 +1,22 @@
 import { statfs } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
+import { messageOf } from "../base/errors.ts";
+
+/** The name that NFS gives a file that was deleted while open. It cannot be removed, and goes when it is closed. */
+const STILL_OPEN = /^\.nfs[.0-9a-fA-F]+$/;
+
+/** Whether an error says that its file is not there. NFS says "stale" of one that another machine has deleted. */
+export function isGone(error: unknown): boolean {
+  return error instanceof Deno.errors.NotFound || (error as { code?: string }).code === "ENOENT" ||
+    /^(ESTALE|stale (NFS )?file handle)/i.test(messageOf(error));
+}
 
 /** The result of a file operation, or undefined if its file is not there. */
 export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined> {
   try {
     return await operation;
   } catch (error) {
-    if (error instanceof Deno.errors.NotFound || (error as { code?: string }).code === "ENOENT") return undefined;
+    if (isGone(error)) return undefined;
     throw error;
   }
 }
@@ -28,7 +38,7 @@ export function isDiskFull(error: unknown): boolean {
 /** What a folder holds, sorted by name; nothing if it is not there. */
 export async function childrenOf(folder: string): Promise<Deno.DirEntry[]> {
   const children = await ifPresent(Array.fromAsync(Deno.readDir(folder))) ?? [];
-  return children.sort((a, b) => (a.name < b.name ? -1 : 1));
+  return children.filter(({ name }) => !STILL_OPEN.test(name)).sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
 /** The bytes of a file, or of all files under a folder. Links are not followed. */
@@ -40,14 +50,32 @@ export async function bytesUnder(path: string): Promise<number> {
   return bytes;
 }
 
-/** Removes a file or a folder, if it is there. */
+/** Removes a file or a folder, if it is there. On NFS, a folder stays for as long as one of its files is open. */
 export async function remove(path: string): Promise<void> {
-  await ifPresent(Deno.remove(path, { recursive: true }));
+  try {
+    await ifPresent(Deno.remove(path, { recursive: true }));
+  } catch (error) {
+    if (!/^(directory not empty|(device or )?resource busy)/i.test(messageOf(error))) throw error;
+    if (!(await ifPresent(Deno.lstat(path)))?.isDirectory) throw error;
+    await removeAllBut(path, []);
+    await removeEmptyFolder(path);
+  }
+}
+
+/** Removes a folder, unless something is in it or has just been put there. */
+export async function removeEmptyFolder(path: string): Promise<void> {
+  await Deno.remove(path).catch(() => {});
 }
 
 /** Removes everything in `folder` but the names in `kept`. */
 export async function removeAllBut(folder: string, kept: readonly string[]): Promise<void> {
   for (const { name } of await childrenOf(folder)) if (!kept.includes(name)) await remove(join(folder, name));
+}
+
+/** NFS remembers for up to a minute that a folder lacked a name, unless the folder is opened. */
+export async function refreshFolder(path: string): Promise<void> {
+  // Windows opens no folder, and one that is not there needs nothing.
+  using _folder = await Deno.open(path).catch(() => undefined);
 }
 
 /** Waits until a file's contents are on the disk. */

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import type { Json } from "../formats/json.ts";
-import { childrenOf, ifPresent, remove } from "./disk.ts";
+import { childrenOf, ifPresent, refreshFolder, remove, removeEmptyFolder } from "./disk.ts";
 import type { Digests } from "./hashing.ts";
 import { tryLock, waitForLock } from "./locks.ts";
 import { keyOf, type Recipe } from "./recipe.ts";
@@ -97,7 +97,11 @@ export class Entry {
     return join(this.path, generation);
   }
 
-  manifest(): Promise<Manifest | "damaged" | undefined> {
+  /** The result's record, even if another machine has written it only a moment ago. */
+  async manifest(): Promise<Manifest | "damaged" | undefined> {
+    const manifest = await this.#record<Manifest>(this.manifestPath);
+    if (manifest !== undefined) return manifest;
+    for (const up of ["../../..", "../..", "..", "."]) await refreshFolder(join(this.path, up));
     return this.#record(this.manifestPath);
   }
 
@@ -120,10 +124,17 @@ export class Entry {
     await Deno.utime(this.manifestPath, new Date(), new Date()).catch(() => {});
   }
 
-  /** The right to change this entry, or undefined while another has it. */
-  async tryBuildLock(): Promise<Disposable | undefined> {
+  /** The right to change this entry, or undefined while another has it. A folder that it leaves empty goes with it. */
+  async tryBuildLock(): Promise<AsyncDisposable | undefined> {
     await Deno.mkdir(this.path, { recursive: true });
-    return ifPresent(tryLock(this.#buildLock, "exclusive"));
+    const lock = await ifPresent(tryLock(this.#buildLock, "exclusive"));
+    return lock && {
+      [Symbol.asyncDispose]: (): Promise<void> => {
+        lock[Symbol.dispose]();
+        // Only now, since NFS keeps a deleted file for as long as it is open.
+        return removeEmptyFolder(this.path);
+      },
+    };
   }
 
   /** Whether a live process holds the build lock. */
@@ -169,11 +180,8 @@ export class Entry {
     }
   }
 
-  /** Removes the folder if only the build lock is left in it. The lock's holder must do nothing more after this. */
+  /** Gives the entry up if only the build lock is left in it. The lock's holder must do nothing more after this. */
   async removeIfEmpty(): Promise<void> {
-    if ((await childrenOf(this.path)).length > 1) return;
-    await remove(this.#buildLock);
-    // Fails, as it should, if another run has just made a new lock here.
-    await Deno.remove(this.path).catch(() => {});
+    if ((await childrenOf(this.path)).length <= 1) await remove(this.#buildLock);
   }
 }

@@ -50,7 +50,7 @@ export async function collectGarbage(root: string, options: GcOptions): Promise<
   const removed: Removal[] = [];
   let inUse = 0;
   for (const entry of await Entry.all(root)) {
-    using buildLock = await entry.tryBuildLock();
+    await using buildLock = await entry.tryBuildLock();
     if (buildLock === undefined) {
       inUse++;
       continue;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, RunError } from "../base/errors.ts";
-import { ifPresent } from "./disk.ts";
+import { ifPresent, isGone } from "./disk.ts";
 
 /** Many may hold a lock shared, or one exclusive. */
 export type LockMode = "shared" | "exclusive";
@@ -13,7 +13,8 @@ async function openLockFile(path: string, mode: LockMode): Promise<Deno.FsFile> 
 
 /**
  * Takes the operating system's lock on the file `path`, or returns undefined if it is held. The lock ends when it is
- * disposed or the process dies. An exclusive holder may delete the file.
+ * disposed or the process dies. An exclusive holder may delete the file, but on NFS its folder can go only
+ * after the lock has ended.
  */
 export async function tryLock(path: string, mode: LockMode): Promise<Disposable | undefined> {
   while (true) {
@@ -22,18 +23,17 @@ export async function tryLock(path: string, mode: LockMode): Promise<Disposable 
     try {
       if (!await file.tryLock(mode === "exclusive")) return undefined;
     } catch (error) {
+      if (isGone(error)) continue;
       throw new RunError(`Cannot lock ${path}: ${messageOf(error)}. Put the store on a file system with file locks.`);
     }
     // The last holder may have deleted the file after we opened it; a lock on that file would exclude nobody.
-    if ((await ifPresent(Deno.stat(path)))?.ino === (await file.stat()).ino) return attempt.move();
+    const [named, held] = [await ifPresent(Deno.stat(path)), await ifPresent(file.stat())];
+    if (named && named.ino === held?.ino) return attempt.move();
   }
 }
 
 /** Repeats `attempt` until it gives a lock, and calls `onWait` once if the first try does not. */
-export async function waitForLock(
-  attempt: () => Promise<Disposable | undefined>,
-  onWait?: () => void,
-): Promise<Disposable> {
+export async function waitForLock<Lock>(attempt: () => Promise<Lock | undefined>, onWait?: () => void): Promise<Lock> {
   for (let round = 0;; round++) {
     const lock = await attempt();
     if (lock !== undefined) return lock;

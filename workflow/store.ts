@@ -134,7 +134,7 @@ export class Store implements AsyncDisposable {
     if (hit !== undefined) return hit;
     const entry = Entry.of(this.path, recipe);
     try {
-      using _lock = await this.#lock(entry);
+      await using _lock = await this.#lock(entry);
       return (force ? undefined : await this.lookup<Summary>(recipe)) ??
         { ...describe<Summary>(entry, await this.#build(entry, recipe, build, force)), cached: false };
     } catch (error) {
@@ -147,7 +147,7 @@ export class Store implements AsyncDisposable {
     }
   }
 
-  async #lock(entry: Entry): Promise<Disposable> {
+  async #lock(entry: Entry): Promise<AsyncDisposable> {
     const onWait = (): void => this.#reporter.info(`Waiting for another run that is computing ${entry.label}.`);
     try {
       return await waitForLock(() => entry.tryBuildLock(), onWait);
