@@ -3,9 +3,9 @@
  * copies every output, and gives each session its own threads and arena; here all sessions share one of each, and
  * results land in the caller's memory.
  */
-import { fileURLToPath } from "node:url";
-import { messageOf, RunError } from "../../base/errors.ts";
+import { RunError } from "../../base/errors.ts";
 import type { NativeCalls } from "./native_calls.ts";
+import { openLibrary } from "./onnx_library.ts";
 import { poolThreads } from "./threads.ts";
 
 const [POINTER, BUFFER, SIZE, INT] = ["pointer", "buffer", "usize", "i32"] as const;
@@ -157,24 +157,3 @@ function bind(
   const pointer = new Deno.UnsafeFnPointer<Deno.ForeignFunction>(address, { parameters, result: POINTER });
   return (...args) => (pointer as unknown as { call: Native }).call(...args);
 }
-
-const ENTRY = { OrtGetApiBase: { parameters: [], result: POINTER } } as const;
-
-function openLibrary(): Deno.DynamicLibrary<typeof ENTRY> {
-  const { os, arch } = Deno.build;
-  const file = os === "windows"
-    ? "onnxruntime.dll"
-    : os === "darwin"
-    ? "libonnxruntime.1.dylib"
-    : "libonnxruntime.so.1";
-  const folder = `${os === "windows" ? "win32" : os}/${arch === "aarch64" ? "arm64" : "x64"}`;
-  const path = fileURLToPath(new URL(`../bin/napi-v6/${folder}/${file}`, import.meta.resolve("onnxruntime-node")));
-  try {
-    return Deno.dlopen(path, ENTRY);
-  } catch (error) {
-    throw new RunError(`Cannot load ONNX Runtime for ${folder}: ${messageOf(error)}`);
-  }
-}
-
-// Never called: the import makes Deno fetch the package, without loading its binding.
-void (() => import("onnxruntime-node"));
