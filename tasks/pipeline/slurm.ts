@@ -19,7 +19,7 @@ import { describeResult, type Result } from "./result.ts";
 import type { Order } from "./slurm_job.ts";
 
 const ROOT = join(import.meta.dirname!, "..", "..");
-const JOB_PROGRAM = ["run", "-q", "-P=run", "--frozen", "--config", join(ROOT, "deno.json")];
+const JOB_PROGRAM = ["run", "-q", "-A", "--frozen", "--config", join(ROOT, "deno.json")];
 
 /** A run for Slurm: the whole pipeline, or one stage and what it needs. */
 export interface SlurmRun {
@@ -137,7 +137,7 @@ async function submit(
     return [Deno.execPath(), ...JOB_PROGRAM, join(ROOT, "tasks", "pipeline", "slurm_job.ts"), JSON.stringify(order)];
   };
   const jobs = due.length > 0
-    ? await submitSteps(store, steps, { flags: resourceFlags(resources), forced, command })
+    ? await submitSteps(store, steps, { flags: resourceFlags(resources), reporter, forced, command })
     : new Map<Step, Submitted>();
   announce([...jobs.values()], reporter);
   const held = opened.move();

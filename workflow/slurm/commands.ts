@@ -5,8 +5,19 @@ const COMMANDS = ["sbatch", "squeue", "scancel"] as const;
 
 /** The variables that say which libraries a program loads. */
 const LOADER = /^(LD|DYLD)_\w+$/;
-/** Slurm saves a job's environment on its controller, and no job needs the hub. The rest would filter squeue's list. */
-const WITHHELD = /^(HF_TOKEN|HUGGING_FACE_HUB_TOKEN|SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX))$/;
+/** The variables that neither Slurm's commands nor the jobs get. Our flags override the others that matter. */
+const WITHHELD = [
+  // Slurm saves a job's environment on its controller, and no job needs the hub.
+  /^(HF_TOKEN|HUGGING_FACE_HUB_TOKEN)$/,
+  // These would filter the jobs, hide a failure or bury its message.
+  /^(SQUEUE_.*|SCANCEL_.*|SLURM_EXIT_ERROR|SBATCH_DEBUG)$/,
+  // These would block sbatch, multiply a job, divert its log, open a file for it or end it early.
+  /^SBATCH_(WAIT|ARRAY_INX|ERROR|INPUT|SIGNAL)$/,
+  // Submitted from within another job, a job would take that one's share for its own.
+  /^SLURM_(CPUS_|MEM_PER_|GPUS|TRES_PER_TASK|ARRAY_)/,
+];
+/** Other ways to ask for GPUs, which sbatch would combine with `--gpus` or refuse. */
+const GPUS_PER = /^SBATCH_GPUS_PER_/;
 
 /** How sbatch says that a job asks for what the cluster does not have. */
 const BAD_REQUEST = /invalid|can not be satisfied|configuration is not available|more processors requested/i;
@@ -25,6 +36,16 @@ export async function requireSlurm(): Promise<void> {
       throw new InputError(`Deno may not run ${command}. Give it --allow-run=${COMMANDS.join(",")}.`);
     }
   }
+  if (/,|^all$/i.test(cluster() ?? "")) {
+    throw new InputError(
+      `SLURM_CLUSTERS or SBATCH_CLUSTERS is "${cluster()}", but a run's jobs wait for each other. Name one cluster.`,
+    );
+  }
+}
+
+/** The cluster that sbatch would submit to, if the user has named one. */
+function cluster(): string | undefined {
+  return Deno.env.get("SLURM_CLUSTERS") || Deno.env.get("SBATCH_CLUSTERS") || undefined;
 }
 
 /**
@@ -38,8 +59,11 @@ export function loaderVariables(): [name: string, value: string][] {
 /** Runs one of Slurm's commands, without a shell, and returns what it prints. */
 export async function slurm(command: typeof COMMANDS[number], args: string[], input?: string): Promise<string> {
   const unrestricted = Deno.permissions.querySync({ name: "run" }).state === "granted";
-  const variables = Object.entries(Deno.env.toObject())
-    .filter(([name]) => !WITHHELD.test(name) && (unrestricted || !LOADER.test(name)));
+  const namesGpus = args.some((arg) => arg.startsWith("--gpus="));
+  const withheld = [...WITHHELD, ...(unrestricted ? [] : [LOADER]), ...(namesGpus ? [GPUS_PER] : [])];
+  // squeue and scancel read only this name for the cluster, and would otherwise take another's job for ours.
+  const variables = Object.entries({ ...Deno.env.toObject(), ...(cluster() && { SLURM_CLUSTERS: cluster()! }) })
+    .filter(([name]) => !withheld.some((pattern) => pattern.test(name)));
   const child = new Deno.Command(command, {
     args,
     clearEnv: true,

@@ -48,6 +48,11 @@ export function hasEnded({ state, reason }: Listing): boolean {
   return END_STATES.test(state) || reason === "DependencyNeverSatisfied";
 }
 
+/** Whether a job's processes are being ended. squeue does not show whether it is over then, or pending again. */
+export function isCompleting(listing?: Listing): boolean {
+  return listing?.state === "COMPLETING";
+}
+
 /** A job's number, which rises from one submission to the next. The jobs of an array share it. */
 export function numberOf({ id }: { id: string }): number {
   return parseInt(id);

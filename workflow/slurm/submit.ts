@@ -1,11 +1,27 @@
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { InputError, RunError } from "../../base/errors.ts";
+import type { Reporter } from "../../base/reporter.ts";
 import { quoteForShell, shellCommand } from "../../base/shell.ts";
 import { identityOf, inspectSteps, neededSteps, type Step } from "../graph.ts";
 import { tryLock, waitForLock } from "../locks.ts";
 import type { Store } from "../store.ts";
 import { loaderVariables, slurm } from "./commands.ts";
-import { hasEnded, type Job, jobName, jobOf, latestJob, listJobs, logFolder, numberOf } from "./queue.ts";
+import {
+  hasEnded,
+  isCompleting,
+  type Job,
+  jobName,
+  jobOf,
+  latestJob,
+  type Listing,
+  listJobs,
+  logFolder,
+  numberOf,
+} from "./queue.ts";
+
+/** The milliseconds between looks at a job that is completing. They pass Slurm's KillWait, of 30 s, several times. */
+const SETTLING = [250, 250, 500, 1000, 2000, 4000, ...Array(12).fill(10_000)];
 
 /** A job that a run waits for. */
 export interface Submitted extends Job {
@@ -20,6 +36,7 @@ export interface Submitted extends Job {
 export interface Submission {
   /** More flags for sbatch. */
   readonly flags: readonly string[];
+  readonly reporter: Reporter;
   /** Whether to run a step even if it is stored. */
   forced(step: Step): boolean;
   /** The words of the command that runs a step. A shard's index is added as one more. */
@@ -43,9 +60,7 @@ export async function submitSteps(
 ): Promise<Map<Step, Submitted>> {
   await Deno.mkdir(logFolder(store.path), { recursive: true });
   using _lock = await waitForLock(() => tryLock(join(logFolder(store.path), "submit.lock"), "exclusive"));
-  // In this order: a job that ends in between is then in the list or in the store.
-  const listings = await listJobs();
-  const due = await dueSteps(store, steps, submission.forced);
+  const { listings, due } = await settledQueue(store, steps, submission);
 
   const jobs = new Map<Step, Submitted>();
   for (const family of Map.groupBy(due, identityOf).values()) {
@@ -54,8 +69,8 @@ export async function submitSteps(
     const after = needs.map(({ id }) => id);
     for (const step of family) {
       const found = latestJob(listings, store.path, step);
-      // A job that was cancelled is COMPLETING for a while.
-      if (!found || hasEnded(found) || found.state === "COMPLETING") continue;
+      // One that is still completing is stuck on its node. Should it come back, the store's locks keep the two apart.
+      if (!found || hasEnded(found) || isCompleting(found)) continue;
       if (needs.every((need) => numberOf(need) < numberOf(found))) {
         jobs.set(step, { ...jobOf(store.path, found), stage, after, queued: true });
       } else if (found.state === "PENDING" && !submission.forced(step)) {
@@ -73,6 +88,23 @@ export async function submitSteps(
     }
   }
   return jobs;
+}
+
+/** The queue and the due steps, once no job of theirs is completing: a requeued one looks like a cancelled one then. */
+async function settledQueue(
+  store: Store,
+  steps: readonly Step[],
+  { forced, reporter }: Submission,
+): Promise<{ listings: Listing[]; due: Step[] }> {
+  for (let round = 0;; round++) {
+    // In this order: a job that ends in between is then in the list or in the store.
+    const listings = await listJobs();
+    const due = await dueSteps(store, steps, forced);
+    const completing = due.map((step) => latestJob(listings, store.path, step)).find(isCompleting);
+    if (!completing || round === SETTLING.length) return { listings, due };
+    if (round === 0) reporter.info(`Job ${completing.id} is completing. Waiting to see whether Slurm requeues it.`);
+    await sleep(SETTLING[round]);
+  }
 }
 
 /** Refuses a store in which Slurm could not write logs. */

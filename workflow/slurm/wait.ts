@@ -3,7 +3,7 @@ import { messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { slurm } from "./commands.ts";
 import { causeOf, deviceOf } from "./log.ts";
-import { hasEnded, type Listing, listJobs } from "./queue.ts";
+import { hasEnded, isCompleting, type Listing, listJobs } from "./queue.ts";
 import type { Submitted } from "./submit.ts";
 
 /** The pause between two looks at the queue is a twentieth of the wait so far, within these milliseconds. */
@@ -71,10 +71,6 @@ async function listPatiently(pause: number, reporter: Reporter): Promise<Listing
   }
 }
 
-function isCompleting(listing?: Listing): boolean {
-  return listing?.state === "COMPLETING";
-}
-
 async function succeeded(job: Submitted, listing?: Listing): Promise<boolean> {
   return listing ? listing.state === "COMPLETED" : await deviceOf(job) !== undefined;
 }
@@ -86,6 +82,7 @@ function labelOf({ id, stage }: Submitted): string {
 /** What is worth saying about a job that has not ended. */
 function describeState({ state, reason }: Listing): string | undefined {
   if (state === "COMPLETING" || (state === "PENDING" && ["None", "Dependency"].includes(reason))) return undefined;
+  if (["REQUEUE_HOLD", "SPECIAL_EXIT"].includes(state)) return "was requeued, and is held until `scontrol release`";
   return state === "PENDING" ? `is pending: ${reason}` : `is ${state.toLowerCase()}`;
 }
 

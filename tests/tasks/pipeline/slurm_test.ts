@@ -10,7 +10,21 @@ import { copyOfTinyModel } from "../../support/tiny_models.ts";
 import { drained, run, setPartition, startCluster, until } from "./slurm_cluster.ts";
 
 const AWKWARD = `=$(touch pwned) \`touch pwned\` %j 100% 'a' "b"\n#SBATCH --hold\n<script>`;
-const ENVIRONMENT = { HF_TOKEN: "hf_notARealToken", LD_LIBRARY_PATH: "/no such/$(touch pwned)" };
+const ENVIRONMENT = {
+  HF_TOKEN: "hf_notARealToken",
+  LD_LIBRARY_PATH: "/no such/$(touch pwned)",
+  // Settings for a user's other jobs, and those of a job that the command is typed in.
+  SBATCH_ERROR: "errors.txt",
+  SBATCH_OUTPUT: "output.txt",
+  SBATCH_INPUT: "no-such-input.txt",
+  SBATCH_JOB_NAME: "mine",
+  SBATCH_EXPORT: "NONE",
+  SBATCH_SIGNAL: "B:TERM@600",
+  SBATCH_WAIT: "1",
+  SQUEUE_PARTITION: "other",
+  SCANCEL_PARTITION: "other",
+  SLURM_GPUS: "1",
+};
 
 Deno.test("under a real Slurm", async ({ step }) => {
   await using cluster = await startCluster();
@@ -118,7 +132,6 @@ Deno.test("under a real Slurm", async ({ step }) => {
     );
     await run("scontrol", "requeue", job.id);
     const local = await runStage("capture", { ...options, store: join(tempFolder(), "store") });
-    await until("it is pending", async () => await run("squeue", "--noheader", "--format=%T") !== "COMPLETING");
     const result = await runOnSlurm({ target: "capture", options });
     assert.deepEqual(result.jobs.map(({ id }) => id), [job.id]);
     assert.match(Deno.readTextFileSync(job.log), /capture: going on from \d+%/);
