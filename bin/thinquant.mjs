@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 /** The installed `thinquant` command: starts tasks/main.ts in Deno as `deno task` would, but in the user's folder. */
 import { spawn } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { constants } from "node:os";
 import process from "node:process";
@@ -16,7 +16,7 @@ const inPackage = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url)
 function runFlags(verb) {
   const { tasks } = JSON.parse(readFileSync(inPackage("deno.json"), "utf8"));
   const words = String(tasks[verb]).split(" ");
-  // Without a known verb there is only the usage to print, and gc has the fewest permissions.
+  // Without a known verb there is only the usage to print, which any verb's flags will do.
   return words.includes(MAIN) ? words.slice(words.indexOf("run") + 1, words.indexOf(MAIN)) : runFlags("gc");
 }
 
@@ -33,6 +33,16 @@ function runtime() {
   }
 }
 
+/** Has Deno trust for its own downloads, the libraries of a first run, what Python and curl trust. */
+function certificateVariables() {
+  const { SSL_CERT_FILE, SSL_CERT_DIR, REQUESTS_CA_BUNDLE, CURL_CA_BUNDLE } = process.env;
+  const isFile = (path) => path && existsSync(path) && statSync(path).isFile();
+  const bundle = [REQUESTS_CA_BUNDLE, CURL_CA_BUNDLE, SSL_CERT_FILE].find(isFile);
+  // The system's store follows these two, and fails every connection if one of them names nothing.
+  const usable = (!SSL_CERT_FILE || isFile(SSL_CERT_FILE)) && (!SSL_CERT_DIR || existsSync(SSL_CERT_DIR));
+  return { ...(bundle && { DENO_CERT: bundle }), ...(usable && { DENO_TLS_CA_STORE: "mozilla,system" }) };
+}
+
 function fail(message) {
   console.error(`error: cannot start Deno: ${message}`);
   process.exit(1);
@@ -42,7 +52,7 @@ const args = process.argv.slice(2);
 const flags = [...runFlags(args[0]), "--config", inPackage("deno.json"), "--frozen"];
 const child = spawn(runtime(), ["run", ...flags, inPackage(MAIN), ...args], {
   stdio: "inherit",
-  env: { DENO_NO_UPDATE_CHECK: "1", ...process.env },
+  env: { DENO_NO_UPDATE_CHECK: "1", ...certificateVariables(), ...process.env },
 });
 const forward = (signal) => child.kill(signal);
 for (const signal of SIGNALS) process.on(signal, forward);

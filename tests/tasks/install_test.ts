@@ -4,6 +4,7 @@ import { delimiter, dirname, join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import config from "../../deno.json" with { type: "json" };
 import manifest from "../../package.json" with { type: "json" };
+import { newCertificates } from "../support/certificates.ts";
 import { tinyModel } from "../support/tiny_models.ts";
 
 const ROOT = resolve(import.meta.dirname, "../..");
@@ -90,12 +91,23 @@ test("a tarball gives a global command on a machine with only Node, without inst
   assert.equal(attempt(folder, command, ["constructor"], env).code, 2);
   for (const signal of ["SIGINT", "SIGTERM"]) await checkSignal(folder, command, env, signal);
 
-  // In the place of the program, a probe of what each verb may do.
+  // In the place of the program, a probe of what Deno trusts, as it does when it fetches libraries.
+  const { authority, ...tls } = newCertificates();
+  const bundle = join(folder, "company.pem");
+  Deno.writeTextFileSync(bundle, authority);
   Deno.writeTextFileSync(
     join(folder, "lib/node_modules/thinquant/tasks/main.ts"),
-    'console.log(["net", "ffi", "run"].filter((name) => Deno.permissions.querySync({ name }).state === "granted").join())',
+    `const tls = { hostname: "127.0.0.1", port: 0, onListen() {}, ...${JSON.stringify(tls)} };
+     const { addr } = Deno.serve(tls, () => new Response());
+     Deno.exit(await fetch("https://127.0.0.1:" + addr.port).then(() => 0, () => 3));`,
   );
-  assert.deepEqual(["pipeline", "gc"].map((verb) => run(folder, command, [verb], env)), ["net,ffi\n", "\n"]);
+  const none = { SSL_CERT_FILE: "", REQUESTS_CA_BUNDLE: "", CURL_CA_BUNDLE: "", NO_PROXY: "*" };
+  const trusting = [{}, { SSL_CERT_FILE: bundle }, { REQUESTS_CA_BUNDLE: bundle, SSL_CERT_FILE: "gone.pem" }];
+  assert.deepEqual(trusting.map((set) => attempt(folder, command, ["gc"], { ...env, ...none, ...set }).code), [
+    3,
+    0,
+    0,
+  ]);
 });
 
 test("a git URL gives the command in a project, whatever that project's own configuration", (folder) => {
