@@ -1,9 +1,13 @@
 import { gatherRows, type NdArray, range, rowsOf, type TypedArray } from "../../base/array.ts";
+import { roundTo } from "../../formats/floats.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
 import type { Backend, Columns } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { adoptAll, adoptRows, compute, evaluate } from "../../kernels/transfer.ts";
 import type { Grid, IntegerFormat, QuantizedWeight, Scales, Uniform } from "./grid.ts";
+
+/** The largest number that both f16 and bf16 hold. */
+const LARGEST_IN_BOTH = 65280;
 
 /**
  * Uniform integers. Its `Scales` are `scales` and `zeros`, both `[groups, out]`. A weight is stored as `codes`, u8
@@ -13,7 +17,8 @@ export class IntegerGrid implements Grid {
   readonly bits: number;
   readonly uniform: Uniform;
 
-  constructor(readonly options: IntegerFormat) {
+  /** With `scales`, bf16 holds the scales exactly, as f16 always does. */
+  constructor(readonly options: IntegerFormat & { readonly scales?: "bf16" }) {
     const { bits } = options;
     this.bits = bits;
     this.uniform = {
@@ -65,7 +70,15 @@ export class IntegerGrid implements Grid {
       scales: graph.transpose(graph.reshape(graph.mul(found.scales, grouped.signs), [outputs, count])),
       zeros: graph.transpose(graph.reshape(found.zeros, [outputs, count])),
     }));
-    return { scales: { ...scales, data: scales.data.map(asHalf) }, zeros };
+    return { scales: this.storable(scales), zeros };
+  }
+
+  /** The nearest scales that a format of 16-bit floats stores without a second rounding. */
+  storable({ data, shape }: NdArray): NdArray {
+    if (!this.options.scales) return { data: data.map(asHalf), shape };
+    // Where f16 runs out of exponents it only drops further bits, so bf16 still holds the result.
+    const coarse = roundTo("BF16", data.map((scale) => Math.min(Math.max(scale, -LARGEST_IN_BOTH), LARGEST_IN_BOTH)));
+    return { data: coarse.map(asHalf), shape };
   }
 
   async round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight> {

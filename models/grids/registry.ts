@@ -5,9 +5,16 @@ import type { Grid, QuantizedWeight } from "./grid.ts";
 import { IntegerGrid } from "./integer.ts";
 
 /** The grid that the options put weights on, or undefined if they stay as they are. */
-export function gridOf({ bits, groupSize, asymmetricWeights }: Options): Grid | undefined {
+export function gridOf({ bits, groupSize, asymmetricWeights, scales }: Options): Grid | undefined {
   const { weights } = parseBits(bits);
-  return weights ? new IntegerGrid({ bits: weights, groupSize, symmetric: !asymmetricWeights }) : undefined;
+  if (!weights) return undefined;
+  // f16 goes unsaid, so that the keys of runs stored without the choice stay as they are.
+  return new IntegerGrid({
+    bits: weights,
+    groupSize,
+    symmetric: !asymmetricWeights,
+    ...(scales === "bf16" && { scales }),
+  });
 }
 
 /** The weight that its grid's `pack` stored. */

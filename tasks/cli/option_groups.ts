@@ -26,6 +26,7 @@ export const OPTION_GROUPS: Readonly<Record<keyof Options, Group>> = {
   weights: "rounding",
   groupSize: "rounding",
   asymmetricWeights: "rounding",
+  scales: "rounding",
   damping: "rounding",
   arithmetic: "rounding",
   clip: "rounding",

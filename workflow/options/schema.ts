@@ -13,7 +13,9 @@ export const optionsSchema = z.strictObject({
   eval: z.array(text, "must be a list").min(1, "must name a text").describe("the text to score, as above; repeatable"),
   tasks: text.nullable().describe("zero-shot tasks, by name or as NAME=FILE, separated by commas; or all"),
   taskLimit: count.nullable().describe("score only the first items of each task"),
-  textColumn: text.nullable().describe("the column or key that holds the text (default: text)"),
+  textColumn: text.nullable().describe(
+    "the column or key that holds the text or the turns (default: text, or a conversation's)",
+  ),
   textEncoding: text.nullable().describe("the encoding of text files (default: detected)"),
   preset: text.describe("a preset's name, or a JSON file of options; flags win over it"),
   rotation: oneOf("none", "quarot", "thinquant", "dartquant", "spinquant").describe("how R1 and R2 are chosen"),
@@ -36,6 +38,7 @@ export const optionsSchema = z.strictObject({
     .describe("bits of weights, activations and KV cache; 16 or absent leaves one as it is"),
   groupSize: count.nullable().describe("inputs that share a weight's scale (default: a whole row)"),
   asymmetricWeights: toggle.describe("give weights a zero point"),
+  scales: oneOf("f16", "bf16").describe("the type that holds the weights' scales exactly; f16 holds those of bf16 too"),
   clip: ratio.describe("the share of its range that an activation keeps"),
   headClip: ratio.nullable().describe("the same for o's input, which has a range per head (default: --clip)"),
   downClip: ratio.nullable().describe("the same for down's input (default: --clip)"),
@@ -71,7 +74,7 @@ export const optionsSchema = z.strictObject({
 export type Limit = "threads" | "memory" | "deviceMemory";
 
 /** The options that change results and that the first release lacked, each with the value that it behaved by. */
-export const LATER = { iterate: "objective", arithmetic: "f32", windows: "first" } as const;
+export const LATER = { scales: "f16", iterate: "objective", arithmetic: "f32", windows: "first" } as const;
 
 type Optional = Limit | "adapter" | keyof typeof LATER;
 type AllOptions = z.infer<typeof optionsSchema>;

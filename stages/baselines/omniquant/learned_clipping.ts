@@ -6,7 +6,7 @@ import { padded } from "../../../kernels/gradients_shapes.ts";
 import type { Graph, Node, Operand } from "../../../kernels/graph.ts";
 import { compute } from "../../../kernels/transfer.ts";
 import type { QuantizedWeight } from "../../../models/grids/grid.ts";
-import { asHalf, type IntegerGrid } from "../../../models/grids/integer.ts";
+import type { IntegerGrid } from "../../../models/grids/integer.ts";
 
 /** Both `[out · groups, 1]`. */
 export type Clipping<Array = NdArray> = Record<"upper" | "lower", Array>;
@@ -37,7 +37,7 @@ export function clipAndRound(
   return { values: values.shape[1] > inputs ? graph.slice(values, 1, 0, inputs) : values, zeros };
 }
 
-/** The codes of `weight` on its clipped grid, with scales that f16 holds. */
+/** The codes of `weight` on its clipped grid, with scales that it stores exactly. */
 export async function clippedCodes(
   backend: Backend,
   weight: NdArray,
@@ -49,8 +49,7 @@ export async function clippedCodes(
     const { scales, zeros } = clippedGrid(graph, tensor, mapValues(clipping, put), grid);
     return mapValues({ scales, zeros }, (x) => graph.transpose(graph.reshape(x, [weight.shape[0], -1])));
   });
-  const halves = { ...scales, data: scales.data.map(asHalf) };
-  return await grid.round(backend, tensor, { scales: halves, zeros });
+  return await grid.round(backend, tensor, { scales: grid.storable(scales), zeros });
 }
 
 /** The weight with one group in each row, and each row's scale and zero. Every range includes 0. */

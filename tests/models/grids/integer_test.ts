@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { range, spans } from "../../../base/array.ts";
 import { sliceOutputs } from "../../../models/grids/grid.ts";
+import { roundTo } from "../../../formats/floats.ts";
 import { asHalf, IntegerGrid } from "../../../models/grids/integer.ts";
 import { unpackWeight } from "../../../models/grids/registry.ts";
 import { testOnBackends } from "../../support/backends.ts";
@@ -69,4 +70,15 @@ testOnBackends("layers that are quantized as one come apart as if each had been 
 
 Deno.test("a scale never becomes 0 or infinity in f16", () => {
   assert.deepEqual([1e-12, 0.1, 1e9].map(asHalf), [2 ** -24, 0.0999755859375, 65504]);
+});
+
+Deno.test("scales for bf16 are exact in both 16-bit types, however small or large", () => {
+  const grid = new IntegerGrid({ bits: 4, groupSize: null, symmetric: true, scales: "bf16" });
+  const given = Float32Array.from({ length: 400 }, (_, i) => (-1.17) ** (i - 200));
+  const { data } = grid.storable({ data: given, shape: [400] });
+  for (const type of ["F16", "BF16"]) assert.deepEqual(roundTo(type, data), data);
+  given.forEach((scale, i) => {
+    const inRange = Math.abs(scale) > 2 ** -14 && Math.abs(scale) < 65280;
+    assert(inRange ? Math.abs(data[i] / scale - 1) <= 2 ** -8 : data[i] / scale > 0);
+  });
 });

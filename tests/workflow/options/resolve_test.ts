@@ -15,7 +15,7 @@ function presetFile(content) {
 }
 
 Deno.test("flags win over the preset, and the preset over the defaults", async () => {
-  assert.deepEqual(await resolveOptions(), { ...DEFAULTS, iterate: "checked", arithmetic: "int8" });
+  assert.deepEqual(await resolveOptions(), { ...DEFAULTS, iterate: "checked", arithmetic: "int8", scales: "bf16" });
   assert.deepEqual(await resolveOptions({ preset: "paper" }), { ...DEFAULTS, preset: "paper" });
   const preset = presetFile({ "kv-clip": 0.5, bits: "W4A8", groupSize: 32, eval: "a.txt", seed: 3 });
   assert.deepEqual(
@@ -63,7 +63,7 @@ Deno.test("a wrong value is refused with its flag, the rule and the value", asyn
 
 Deno.test("a wrong preset is refused by name", async () => {
   const cases = [
-    ["fastest", /--preset must be one of paper .*"fastest"/],
+    ["fastest", /--preset must be one of .*paper .*"fastest"/],
     ["constructor", /--preset must be one of/],
     [join(tempFolder(), "absent.json"), /absent\.json/],
     [presetFile("{ bits: w4 }"), /my preset\.json/],
