@@ -13,6 +13,7 @@ export const MANIFEST = "thinquant.json";
 
 /** Ends the name of the folder in which an export is written. */
 const PARTIAL = ".thinquant-partial";
+const LOCK = "lock";
 const LISTING = z.object({ files: z.record(z.string(), z.object({ sha256: z.string(), bytes: z.number() })) });
 
 /** The paths, with `/`, of all that is under a folder and is not a folder with something in it. */
@@ -78,12 +79,16 @@ export class OutputFolder implements AsyncDisposable {
     const out = resolve(given);
     const exists = await ifPresent(Deno.stat(out));
     const partial = exists ? join(out, PARTIAL) : join(dirname(out), `.${basename(out)}${PARTIAL}`);
-    try {
-      await Deno.mkdir(partial, { recursive: true });
-    } catch (error) {
-      throw new InputError(`Cannot write --out ${given}: ${messageOf(error)}`);
+    let lock: Disposable | false | undefined;
+    // An export that is just ending may take the folder away again.
+    while (lock === undefined) {
+      try {
+        await Deno.mkdir(partial, { recursive: true });
+      } catch (error) {
+        throw new InputError(`Cannot write --out ${given}: ${messageOf(error)}`);
+      }
+      lock = await ifPresent(tryLock(join(partial, LOCK), "exclusive").then((taken) => taken ?? false));
     }
-    const lock = await tryLock(join(partial, "lock"), "exclusive");
     if (!lock) throw new InputError(`Another export is writing to ${given}. Wait for it, or give another --out.`);
     const folder = new OutputFolder(out, partial, lock);
     // An export that was killed may have left files.
@@ -103,16 +108,25 @@ export class OutputFolder implements AsyncDisposable {
     }
     // The old files go, then the manifest changes, then the new ones come: the two exports never mix, and whatever an
     // interruption leaves is listed.
+    // They are only moved aside here, since NFS cannot remove a folder in which a server still has a file open.
+    const old = await Deno.makeTempDir({ dir: this.partial });
     for (const { name } of await childrenOf(out)) {
-      if (name !== MANIFEST && name !== PARTIAL) await remove(join(out, name));
+      if (name !== MANIFEST && name !== PARTIAL) await Deno.rename(join(out, name), join(old, name));
     }
     await Deno.rename(join(path, MANIFEST), join(out, MANIFEST));
     for (const { name } of await childrenOf(path)) await Deno.rename(join(path, name), join(out, name));
     await syncFolder(out);
   }
 
+  /** What cannot be removed is no failure of the export, and the next one tries again. */
   async [Symbol.asyncDispose](): Promise<void> {
-    using _lock = this.lock;
-    await remove(this.partial);
+    const tidy = (removal: Promise<void>): Promise<void> => removal.catch(() => {});
+    {
+      using _lock = this.lock;
+      const names = (await childrenOf(this.partial)).map(({ name }) => name).filter((name) => name !== LOCK);
+      for (const name of [...names, LOCK]) await tidy(remove(join(this.partial, name)));
+    }
+    // NFS keeps a removed file under another name until it is closed, so the folder is empty only now.
+    await tidy(Deno.remove(this.partial));
   }
 }
