@@ -6,7 +6,7 @@ import type { Config } from "../../models/config.ts";
 import type { IntegerFormat } from "../../models/grids/grid.ts";
 import { gridOf } from "../../models/grids/registry.ts";
 import type { Network } from "../../models/network.ts";
-import type { Run } from "../../stages/run.ts";
+import type { Run, Text } from "../../stages/run.ts";
 import { parseBits } from "../../workflow/options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 
@@ -16,6 +16,8 @@ export interface Subject {
   readonly checkpoint: Checkpoint;
   readonly repository: Repository;
   readonly tokenizer: Tokenizer;
+  /** What the run is scored on. */
+  readonly scores: readonly { readonly text: Text }[];
   /** Whether the run has R1 and R2. */
   readonly rotated: boolean;
 }

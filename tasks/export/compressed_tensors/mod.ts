@@ -22,9 +22,8 @@ import { integerRows, joinTransposed, packPadded } from "../integer_rows.ts";
 import { asStock, isLinearWeight, type Stock, type StoredTensor, storedTensors, untyingNotes } from "../stock.ts";
 import { configFor, diagonalPieces, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
 import { groupSizeFor, quantizationConfig, R4_MATRIX } from "./config.ts";
-
-/** The group sizes of vLLM's kernels, besides a whole row. */
-const VLLM_GROUPS = [32, 64, 128];
+import { lacksOf, TRANSFORMERS, VLLM } from "./consumers.ts";
+import { floatTypeOf } from "./float_type.ts";
 
 /** Packed integer weights, with quantized activations for transformers or with R4 for vLLM. */
 export function compressedTensors(subject: Subject): Writer {
@@ -32,9 +31,20 @@ export function compressedTensors(subject: Subject): Writer {
   const { layout } = describeConfig(checkpoint.config);
   refuseIfAny("compressed-tensors", obstacles(subject, layout));
   const [format, r4] = [integerFormatOf(subject, "compressed-tensors")!, options.online === "r4"];
-  // A consumer casts the scales to the model's type, and bf16 would round them.
-  const dtype = checkpoint.dtype === "f32" ? "f32" : "f16";
+  const widths = sitesByBlock(checkpoint.decoder).flat().map(({ width }) => width);
+  const groups = [...new Set(widths.map((width) => groupSizeFor(format, width)))];
+  const activations = parseBits(options.bits).activations !== undefined;
+  const needs = { bits: format.bits, zeroPoints: !format.symmetric, groups, activations, r4 };
+  const consumers = [TRANSFORMERS, VLLM].filter((consumer) => lacksOf(consumer, needs).length === 0);
+  const [inVllm, vllmLacks] = [consumers.includes(VLLM), lacksOf(VLLM, needs).join(" or ")];
+  refuseIfAny("compressed-tensors", [
+    consumers.length === 0 && {
+      cause: `Only vLLM runs R4, and it has no standard kernel for ${vllmLacks}`,
+      fix: `--online none, --bits w4 with a --group-size of 32, 64 or 128 that divides each width, or ${USE_ONNX}`,
+    },
+  ]);
   return async (folder, made) => {
+    const { dtype, note } = await floatTypeOf(subject, made.network);
     const mixed = r4 ? r4Places(checkpoint.decoder) : [];
     const model = await asStock(subject, made, mixed.map(({ block, site }) => `${block}online.${site.name}.core`));
     const { tied } = model.decoder;
@@ -52,23 +62,21 @@ export function compressedTensors(subject: Subject): Writer {
     }
     await writeShards(folder, entries, reporter);
 
-    const sizes = [...new Set(linears.map(({ shape }) => groupSizeFor(format, shape[1])))];
-    const fitsVllm = !scheme.activations && sizes.every((size) => size === null || VLLM_GROUPS.includes(size));
     const notes = [
       ...untyingNotes(subject, tied, FLOATS[dtype].bytes),
-      scheme.activations &&
-      "Only transformers runs this model: vLLM has no kernel for asymmetric activations beside packed weights.",
+      !inVllm && `Only transformers runs this model: vLLM has no standard kernel for ${vllmLacks}.`,
       r4 &&
       "Only vLLM runs this model, on one GPU. transformers would skip R4, so the config makes it refuse the model.",
       dense &&
       `R4 is a dense product of width ${width} in vLLM, whose fast transform takes only powers of two.`,
-      sizes.some((size) => size !== format.groupSize) &&
+      groups.some((size) => size !== format.groupSize) &&
       "Where the group size does not divide a layer's width, scales are repeated over smaller groups.",
-      !scheme.activations && !fitsVllm &&
-      `vLLM's kernels take only groups of ${VLLM_GROUPS.join(", ")} or a whole row.`,
-      "The scales are exact in float16 and float32. Do not load the model in bfloat16, which would round them again" +
-      (fitsVllm ? ": give vLLM --dtype float16." : "."),
+      inVllm && options.weights === "refit" && format.symmetric && groups.some((size) => size !== null) &&
+      "Some scales are negative, which vLLM's Marlin misreads with 8-bit activations: leave VLLM_MARLIN_INPUT_DTYPE unset.",
+      note,
     ];
+    // vLLM takes a float32 model down to bfloat16.
+    const serve = `vllm serve FOLDER${dtype === "f32" && options.scales !== "bf16" ? " --dtype float16" : ""}`;
     return {
       config: {
         ...configFor(checkpoint.config, dtype, tied),
@@ -80,8 +88,10 @@ export function compressedTensors(subject: Subject): Writer {
           r4: r4 ? (dense ? "random-hadamard" : "hadamard") : undefined,
         }),
       },
-      consumers: [...(r4 ? [] : ["transformers with compressed-tensors"]), ...(fitsVllm || r4 ? ["vLLM"] : [])],
-      usage: r4 ? { language: "sh", lines: ["vllm serve FOLDER --dtype float16"] } : TRANSFORMERS_USAGE,
+      consumers: consumers.map(({ name }) => name),
+      usage: r4
+        ? { language: "sh", lines: [serve] }
+        : { ...TRANSFORMERS_USAGE, lines: [...TRANSFORMERS_USAGE.lines, ...(inVllm ? [`# or: ${serve}`] : [])] },
       notes: notes.filter((note) => typeof note === "string"),
     };
   };

@@ -10,9 +10,10 @@ import { describeConfig } from "../../../models/families/registry.ts";
 import { applyTransform } from "../../../models/transforms/transform.ts";
 import { storedTensors } from "../../../tasks/export/stock.ts";
 import { floatEntry, writeShards } from "../../../tasks/export/weight_files.ts";
+import { withTensors } from "../../models/support.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";
 import { copyOfTinyModel, FAMILY_MODELS, recordedLogits, tinyModel } from "../../support/tiny_models.ts";
-import { exported, readJsonIn, scoredLogits, weightValues, withNetwork } from "./support.ts";
+import { exported, readJsonIn, scoredLogits, weightValues, wideModel, withNetwork } from "./support.ts";
 
 const AS_IT_IS = { rotation: "none", bits: "w16" };
 
@@ -83,7 +84,7 @@ for (const [label, [name, flags, modules]] of Object.entries(PACKED)) {
     const { out } = await exported("compressed-tensors", options);
     const stored = await readSafetensors(join(out, "model.safetensors"));
     const { dtype, quantization_config: { config_groups } } = await readJsonIn(out, "config.json");
-    assert.equal(dtype, name === "llama-biased" ? "float32" : "float16", "bf16 would round the scales");
+    assert.equal(dtype, (await readJsonIn(options.model, "config.json")).dtype);
     for (const [module, linears] of Object.entries(modules)) {
       const path = `model.layers.1.${module}`;
       const { weights } = Object.values(config_groups).find(({ targets }) =>
@@ -138,4 +139,50 @@ Deno.test("compressed-tensors: R4 is stored as the matrix that eval applied, for
   assert.deepEqual(result.export.consumers, ["vLLM"]);
   assert.match(await Deno.readTextFile(join(out, "README.md")), /Only vLLM runs/);
   assert.match((await readJsonIn(out, "config.json")).quantization_config.config_groups.group_0.requires, /vLLM/);
+});
+
+Deno.test("compressed-tensors: a bf16 model with f16 scales becomes float16 with a warning, unless it overflows", async () => {
+  const loud = await withTensors("llama3", (tensors) => {
+    for (const tensor of Object.values(tensors)) tensor.dtype = "BF16";
+    for (const name of ["gate", "up"]) {
+      tensors[`model.layers.1.mlp.${name}_proj.weight`].data.fill(200, 0, 48);
+    }
+  });
+  const cases = [
+    [await tinyModel("llama3"), "f16", "float16", /past 65504 gives NaN.*--scales bf16/],
+    [loud, "f16", "bfloat16", /overflows float16.*--scales bf16/],
+    [loud, "bf16", "bfloat16", /^(?![^]*float16)/],
+  ];
+  for (const [model, scales, dtype, note] of cases) {
+    const { out } = await exported("compressed-tensors", {
+      model,
+      scales,
+      rotation: "none",
+      bits: "w4",
+      weights: "rtn",
+    });
+    assert.equal((await readJsonIn(out, "config.json")).dtype, dtype);
+    assert.match(await Deno.readTextFile(join(out, "README.md")), note);
+  }
+});
+
+Deno.test("compressed-tensors: vLLM is named only for the bits, zero points and groups of its kernels", async () => {
+  const model = await wideModel("llama3");
+  const cases = [
+    [{ bits: "w4", asymmetricWeights: true, groupSize: 32 }],
+    [{ bits: "w8" }],
+    [{ bits: "w3", groupSize: 32 }, /3-bit weights\./],
+    [{ bits: "w8", asymmetricWeights: true }, /8-bit weights with zero points\./],
+    [{ bits: "w4", groupSize: 48 }, /4-bit weights in groups of 16 or 48\./],
+  ];
+  for (const [flags, lack] of cases) {
+    const { export: { consumers, notes } } =
+      (await exported("compressed-tensors", { model, rotation: "none", weights: "rtn", ...flags })).result;
+    assert.equal(consumers.includes("vLLM"), !lack);
+    assert.match(notes.join(), lack ?? /^(?![^]*vLLM)/);
+  }
+  const { out, result } = await exported("compressed-tensors", { model, preset: "portable" });
+  const { data } = (await readSafetensors(join(out, "model.safetensors")))["model.layers.0.mlp.up_proj.weight_scale"];
+  assert(data.some((scale) => scale < 0));
+  assert.match(result.export.notes.join(), /negative.*VLLM_MARLIN_INPUT_DTYPE/);
 });
