@@ -39,16 +39,21 @@ export function parseJson(text: string, source: string): unknown {
   }
 }
 
-/** Reads a JSON file in UTF-8, or in UTF-16 with a byte order mark as PowerShell writes it. */
+/** Reads a JSON file, encoded as `readWhole` takes it. */
 export async function readJson(path: string): Promise<unknown> {
+  return parseJson(await readWhole(path, "JSON", MAX_JSON_BYTES), path);
+}
+
+/** Reads a `kind` of file in UTF-8, or in UTF-16 with a byte order mark as PowerShell writes it. */
+export async function readWhole(path: string, kind: string, maxBytes: number): Promise<string> {
   using file = await InputFile.open(path);
-  if (file.size > MAX_JSON_BYTES) {
-    throw new InputError(`${path} has ${file.size} bytes; the limit for JSON is ${MAX_JSON_BYTES / 2 ** 20} MiB.`);
+  if (file.size > maxBytes) {
+    throw new InputError(`${path} has ${file.size} bytes; the limit for ${kind} is ${maxBytes / 2 ** 20} MiB.`);
   }
   const bytes = file.read(0, file.size);
   const mark = bytes[0] << 8 | bytes[1];
   const encoding = mark === 0xfffe ? "utf-16le" : mark === 0xfeff ? "utf-16be" : "utf-8";
-  return parseJson(new TextDecoder(encoding).decode(bytes), path);
+  return new TextDecoder(encoding).decode(bytes);
 }
 
 /** Whether `value` is what JSON calls an object. */

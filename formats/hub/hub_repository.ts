@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import type { HubAddress } from "./address.ts";
@@ -7,7 +7,7 @@ import { RepositoryCache } from "./cache.ts";
 import { download, type Wanted } from "./download.ts";
 import { NetworkError, withRetries } from "./http.ts";
 import { notFound, TokenRefused } from "./refusals.ts";
-import { askCommit, describeFile, type FileFacts } from "./remote.ts";
+import { askCommit, askFolder, describeFile, type FileFacts } from "./remote.ts";
 import type { HubSettings } from "./settings.ts";
 
 /** A file of this size is shown even when it comes alone. The largest tokenizers are smaller. */
@@ -68,6 +68,23 @@ export class HubRepository {
       await this.#writing(() => this.#withAccess((settings) => download({ ...source, settings }, wanted, shown)));
     }
     return files.map((file) => this.#known(file) ? this.#cache.pathOf(this.#commit!, file) : undefined);
+  }
+
+  /** The names in a folder. Without the hub's API, those that the cache holds. */
+  async list(folder: string): Promise<string[]> {
+    const { reporter, address: { id } } = this;
+    if (!this.settings.offline && !this.#unreachable) {
+      const names = await this.#withAccess((settings) =>
+        withRetries(settings, reporter, () => askFolder(settings, this.#pinned(), folder))
+      ).catch((error) => {
+        if (!(error instanceof NetworkError)) throw error;
+        if (error.answered || this.#answers.size > 0) throw this.#unknown(folder, error);
+      });
+      if (names) return names;
+      reporter.warn(`The hub does not list ${folder} of ${id}, so only what the cache holds of it counts.`);
+    }
+    const cached = this.#commit && this.#cache.pathOf(this.#commit, folder);
+    return cached && existsSync(cached) ? readdirSync(cached) : [];
   }
 
   #known(file: string): boolean | undefined {

@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
+import { isRecord } from "../json.ts";
 import { COMMIT, filePath, type HubAddress } from "./address.ts";
 import { type Reply, request } from "./http.ts";
 import { refusal } from "./refusals.ts";
@@ -48,6 +49,26 @@ export async function askCommit(settings: HubSettings, address: HubAddress): Pro
   const { kind, id, revision } = address;
   using reply = await request(settings, "GET", `/api/${kind}s/${id}/revision/${encodeURIComponent(revision)}`);
   if (reply.status !== 200) return undefined;
+  const answer = await jsonOf(reply);
+  return isRecord(answer) ? String(answer.sha).match(COMMIT)?.[0] : undefined;
+}
+
+/** Asks the hub's API for the names in a folder. Undefined if there is no API that tells. */
+export async function askFolder(
+  settings: HubSettings,
+  address: HubAddress,
+  folder: string,
+): Promise<string[] | undefined> {
+  const { kind, id, revision } = address;
+  const place = [revision, folder].map(encodeURIComponent).join("/");
+  using reply = await request(settings, "GET", `/api/${kind}s/${id}/tree/${place}`);
+  if (reply.headers.get("x-error-code") === "EntryNotFound") return [];
+  if (reply.status === 401) throw refusal(settings, address, reply);
+  const entries = reply.status === 200 && await jsonOf(reply);
+  return Array.isArray(entries) ? entries.map((entry) => String(entry?.path).slice(folder.length + 1)) : undefined;
+}
+
+async function jsonOf(reply: Reply): Promise<unknown> {
   const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of reply.chunks()) {
@@ -55,7 +76,7 @@ export async function askCommit(settings: HubSettings, address: HubAddress): Pro
     chunks.push(chunk);
   }
   try {
-    return JSON.parse(Buffer.concat(chunks).toString()).sha.match(COMMIT)?.[0];
+    return JSON.parse(Buffer.concat(chunks).toString());
   } catch {
     return undefined;
   }

@@ -14,6 +14,8 @@ export interface Repository {
   findAll(files: readonly string[]): Promise<(string | undefined)[]>;
   /** Whether the repository has the file. Downloads nothing. */
   exists(file: string): Promise<boolean>;
+  /** The names in one of its folders, sorted; none if there is no such folder. Downloads nothing. */
+  list(folder: string): Promise<string[]>;
 }
 
 /** How to open a repository. */
@@ -47,6 +49,7 @@ export async function openRepository(reference: string, options: RepositoryOptio
     findAll: async (names: readonly string[]): Promise<(string | undefined)[]> =>
       await files.findAll(names.map(checked)),
     exists: async (file: string): Promise<boolean> => await files.exists(checked(file)),
+    list: async (folder: string): Promise<string[]> => (await files.list(checked(folder))).sort(),
   };
 }
 
@@ -63,7 +66,11 @@ export async function statOf(path: string): Promise<Deno.FileInfo | undefined> {
 function folderFiles(folder: string): Files {
   const exists = async (file: string): Promise<boolean> => (await statOf(join(folder, file)))?.isFile ?? false;
   const find = async (file: string): Promise<string | undefined> => await exists(file) ? join(folder, file) : undefined;
-  return { exists, find, findAll: (files) => Promise.all(files.map(find)) };
+  const list = async (inner: string): Promise<string[]> => {
+    const path = join(folder, inner);
+    return (await statOf(path))?.isDirectory ? await Array.fromAsync(Deno.readDir(path), ({ name }) => name) : [];
+  };
+  return { exists, list, find, findAll: (files) => Promise.all(files.map(find)) };
 }
 
 async function hubFiles(reference: string, options: RepositoryOptions): Promise<Files> {

@@ -24,5 +24,30 @@ export function findColumn(column: string, names: readonly string[], source: str
   );
 }
 
+/** The value in a row's `column`, however that is spelt; undefined if the row has none. */
+export function valueIn(values: Readonly<Record<string, unknown>>, column: string, source: string): unknown {
+  const names = Object.keys(values);
+  return spellingsOf(column, names).length === 0 ? undefined : values[findColumn(column, names, source)];
+}
+
+/** Whether `names` spell all of `columns`. */
+export function hasColumns(names: readonly string[], columns: readonly string[]): boolean {
+  return columns.every((column) => spellingsOf(column, names).length > 0);
+}
+
+/** What is read of a table: it must have all the columns of one of `layouts`, and may have `others`. */
+export interface Wanted {
+  /** The likeliest comes first. */
+  readonly layouts: readonly (readonly string[])[];
+  readonly others: readonly string[];
+}
+
+/** Those of `names` that are wanted. Throws for a column of the first layout if they fit none. */
+export function wantedAmong(names: readonly string[], { layouts, others }: Wanted, source: string): string[] {
+  const fitting = layouts.filter((columns) => hasColumns(names, columns));
+  const needed = (fitting.length > 0 ? fitting.flat() : layouts[0]).map((column) => findColumn(column, names, source));
+  return [...new Set([...needed, ...others.flatMap((column) => spellingsOf(column, names))])];
+}
+
 /** A table lacks a column. The caller knows the flag that names another. */
 export class MissingColumnError extends InputError {}

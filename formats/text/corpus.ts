@@ -1,12 +1,16 @@
 import { basename, resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
-import type { Reporter } from "../../base/reporter.ts";
+import { type Reporter, silent } from "../../base/reporter.ts";
+import type { Conversation } from "../chat_templates.ts";
 import { openRepository, statOf } from "../hub/repository.ts";
 import type { HubSettings } from "../hub/settings.ts";
-import { MissingColumnError } from "./columns.ts";
+import { isRecord } from "../json.ts";
+import type { Tokenizer } from "../tokenizer.ts";
+import { hasColumns, MissingColumnError, type Row, valueIn } from "./columns.ts";
+import { conversationOf, LAYOUTS, SIDE_COLUMNS, TURN_COLUMNS } from "./conversations.ts";
 import { encodingNamed, readText } from "./decode.ts";
 import { formatOf, stemOf, textFilesIn } from "./files.ts";
-import { readRows } from "./records.ts";
+import { readRows, readWanted } from "./records.ts";
 import { sotuSpeeches } from "./sotu.ts";
 
 /** What a text is for. A named corpus has a separate part for each. */
@@ -16,14 +20,16 @@ export type Role = "calibration" | "evaluation";
 export interface Corpus {
   /** The corpus's name, the folder's, or the file's without its extensions. */
   readonly name: string;
-  /** The clean text, in pieces of any size. Rows and files are joined by a blank line. */
-  pieces(): AsyncIterable<string>;
+  /** The clean text, in pieces of any size. Conversations are rendered by the tokenizer's chat template. */
+  pieces(tokenizer: Pick<Tokenizer, "chat">): AsyncIterable<string>;
+  /** The most windows that count as the whole text. */
+  readonly windows?: number;
 }
 
 /** How to open a corpus. `column` and `encoding` apply to users' files only. */
 export interface CorpusOptions {
   readonly role: Role;
-  /** The column that holds the text; `text` by default. */
+  /** The column that holds the text or the turns. By default `text`, or else those of a conversation. */
   readonly column?: string;
   /** The encoding of files that are not evidently UTF-8 or UTF-16. */
   readonly encoding?: string;
@@ -32,28 +38,37 @@ export interface CorpusOptions {
   readonly settings?: HubSettings;
 }
 
-/** A data set on the hub, with its file for each role. */
-type HubCorpus = Record<"repository" | "column" | Role, string>;
+/** A data set on the hub, and its part for each role. */
+type HubCorpus = Record<"repository" | "column", string> & Record<Role, Split>;
 
+/** A file, what joins its rows if not a blank line, and how much of it is taken. */
+interface Split {
+  readonly file: string;
+  readonly separator?: string;
+  readonly rows?: number;
+  readonly windows?: number;
+}
+
+/** Joined and cut as the evaluation code of QuaRot and GPTQ does, so that scores stand beside published ones. */
 const HUB_CORPORA = new Map<string, HubCorpus>([
   ["wikitext2", {
     repository: "Salesforce/wikitext@main",
     column: "text",
-    calibration: "wikitext-2-raw-v1/train-00000-of-00001.parquet",
-    evaluation: "wikitext-2-raw-v1/test-00000-of-00001.parquet",
+    calibration: { file: "wikitext-2-raw-v1/train-00000-of-00001.parquet" },
+    evaluation: { file: "wikitext-2-raw-v1/test-00000-of-00001.parquet" },
   }],
   ["c4", {
     repository: "allenai/c4@main",
     column: "text",
-    calibration: "en/c4-train.00000-of-01024.json.gz",
-    evaluation: "en/c4-validation.00000-of-00008.json.gz",
+    calibration: { file: "en/c4-train.00000-of-01024.json.gz" },
+    evaluation: { file: "en/c4-validation.00000-of-00008.json.gz", separator: " ", rows: 1100, windows: 256 },
   }],
   // Its main branch holds only a loading script. The hub keeps the script's output on this one.
   ["ptb", {
     repository: "ptb_text_only@refs/convert/parquet",
     column: "sentence",
-    calibration: "penn_treebank/train/0000.parquet",
-    evaluation: "penn_treebank/test/0000.parquet",
+    calibration: { file: "penn_treebank/train/0000.parquet", separator: " " },
+    evaluation: { file: "penn_treebank/test/0000.parquet", separator: " " },
   }],
 ]);
 
@@ -75,16 +90,20 @@ export async function openCorpus(reference: string, options: CorpusOptions): Pro
 
 async function openHubCorpus(name: string, source: HubCorpus, options: CorpusOptions): Promise<Corpus> {
   const repository = await openRepository(source.repository, { ...options, kind: "dataset" });
-  const file = source[options.role];
+  const { file, separator, rows = Infinity, windows } = source[options.role];
   const missing = new InputError(`Cannot get ${file} of ${source.repository} for "${name}". Give a copy as a file.`);
   if (!await repository.exists(file)) throw missing;
-  async function* pieces(): AsyncIterable<string> {
+  async function* texts(): AsyncIterable<string> {
     const path = await repository.find(file);
     if (path === undefined) throw missing;
-    // Blank rows stay: published perplexities count them.
-    yield* joined(columnOf(path, source.column));
+    let taken = 0;
+    for await (const { values } of readRows(path, { columns: [source.column] })) {
+      // Blank rows stay: published perplexities count them.
+      yield String(values[source.column] ?? "");
+      if (++taken === rows) return;
+    }
   }
-  return { name, pieces };
+  return { name, windows, pieces: () => joined(texts(), separator) };
 }
 
 async function openFiles(reference: string, options: CorpusOptions): Promise<Corpus> {
@@ -96,12 +115,14 @@ async function openFiles(reference: string, options: CorpusOptions): Promise<Cor
     );
   }
   const paths = found.isDirectory ? await textFilesIn(reference, options.reporter) : [reference];
-  async function* pieces(): AsyncIterable<string> {
+  async function* pieces(render: Render, reporter: Reporter): AsyncIterable<string> {
     let started = false;
     for (const path of paths) {
       let separator: string = started ? "\n\n" : "";
-      const isPlain = formatOf(path) === "plain";
-      for await (const piece of isPlain ? readText(path, options.encoding) : joined(documentsOf(path, options))) {
+      const text = formatOf(path) === "plain"
+        ? readText(path, options.encoding)
+        : joined(documentsOf(path, { ...options, reporter }, render));
+      for await (const piece of text) {
         if (piece === "") continue;
         yield separator + piece;
         [separator, started] = ["", true];
@@ -109,39 +130,61 @@ async function openFiles(reference: string, options: CorpusOptions): Promise<Cor
     }
   }
   const name = found.isDirectory ? basename(resolve(reference)) : stemOf(reference);
-  for await (const _ of pieces()) return { name, pieces };
+  // The model is not known yet, and any text shows that a conversation was found.
+  for await (const _ of pieces((_, row) => row, options.reporter)) {
+    return { name, pieces: (tokenizer) => pieces(async (...row) => (await tokenizer.chat()).render(...row), silent) };
+  }
   throw new InputError(`${reference} holds no text.`);
 }
 
+type Render = (conversation: Conversation, row: string) => string | Promise<string>;
+
 /** The rows of a user's table that are not blank, with the line ends that a plain file would have. */
-async function* documentsOf(path: string, { column = "text", encoding }: CorpusOptions): AsyncIterable<string> {
+async function* documentsOf(path: string, options: CorpusOptions, render: Render): AsyncIterable<string> {
+  const layouts = options.column === undefined ? [["text"], ...LAYOUTS] : [[options.column]];
   try {
-    for await (const text of columnOf(path, column, encoding)) {
+    for await (const { values, place } of readWanted(path, { layouts, others: SIDE_COLUMNS }, options.encoding)) {
+      const row = `${path}, ${place},`;
+      const document = documentOf(values, row, options) ?? "";
+      const text = typeof document === "string" ? document : await render(document, row);
       if (text.trim() !== "") yield text.replace(/\r\n?/g, "\n").toWellFormed();
     }
   } catch (error) {
     if (!(error instanceof MissingColumnError)) throw error;
-    throw new InputError(`${error.message} Name the one with the text in --text-column.`);
+    throw new InputError(`${error.message} Name the one with the text or the list of turns in --text-column.`);
   }
 }
 
-async function* columnOf(path: string, column: string, encoding?: string): AsyncIterable<string> {
-  for await (const { values, place } of readRows(path, { columns: [column], encoding })) {
-    const value = values[column] ?? "";
-    if (typeof value !== "string") {
-      throw new InputError(
-        `${path}, ${place}, holds ${JSON.stringify(value).slice(0, 40)} in "${column}", which is not a string. ` +
-          "Give each row its text as one string, or name another column in --text-column.",
-      );
-    }
-    yield value;
+function documentOf(
+  values: Row["values"],
+  row: string,
+  { column, reporter }: CorpusOptions,
+): string | Conversation | undefined {
+  const name = column ?? "text";
+  const value = valueIn(values, name, row) ?? "";
+  const hasTurns = typeof value === "string"
+    ? TURN_COLUMNS.includes(name.toLowerCase()) && /^\s*\[\s*\{\s*"(role|content|from|value)"/.test(value)
+    : Array.isArray(value) && value.every(isRecord);
+  if (hasTurns) return conversationOf(values, row, name);
+  if (typeof value !== "string") {
+    throw new InputError(
+      `${row} holds ${
+        JSON.stringify(value).slice(0, 40)
+      } in "${name}", which is neither a string nor a list of turns. ` +
+        "Give each row its text as one string, or name another column in --text-column.",
+    );
   }
+  if (column !== undefined) return value;
+  if (value.trim() === "") return conversationOf(values, row);
+  const other = LAYOUTS.find((columns) => hasColumns(Object.keys(values), columns));
+  if (other) reporter.info(`${row} has both "text" and "${other[0]}". Its "text" is read, without a chat template.`);
+  return value;
 }
 
-async function* joined(rows: AsyncIterable<string>): AsyncIterable<string> {
-  let separator = "";
+async function* joined(rows: AsyncIterable<string>, separator = "\n\n"): AsyncIterable<string> {
+  let before = "";
   for await (const row of rows) {
-    yield separator + row;
-    separator = "\n\n";
+    yield before + row;
+    before = separator;
   }
 }

@@ -2,7 +2,7 @@ import { Readable } from "node:stream";
 import { CsvError, parse } from "csv-parse";
 import { parse as parseAll } from "csv-parse/sync";
 import { InputError } from "../../base/errors.ts";
-import { type Row, spellingsOf } from "./columns.ts";
+import { hasColumns, type Row, type Wanted } from "./columns.ts";
 import { lineEnds } from "./decode.ts";
 import { MAX_RECORD_CHARACTERS } from "./limits.ts";
 
@@ -26,18 +26,19 @@ interface Line {
   readonly matches: boolean;
 }
 
-/** The rows of a CSV file, whose separator and header are found with the help of the `columns` that it should have. */
+/** The rows of a CSV file, whose separator and header are found with the help of the `layouts` that it may have. */
 export async function* csvRows(
   pieces: AsyncIterable<string>,
   path: string,
-  columns: readonly string[],
+  layouts: Wanted["layouts"],
 ): AsyncIterable<Row> {
   const rest = pieces[Symbol.asyncIterator]();
   try {
     let head = "";
     for (let next; head.length < HEAD_CHARACTERS && !(next = await rest.next()).done;) head += next.value;
     const lines = head.split("\n");
-    const header = findHeader(lines, columns);
+    const header = layouts.values().map((columns) => findHeader(lines, columns)).find((line) => line?.matches) ??
+      findHeader(lines, layouts[0]);
     if (header === undefined) return;
     const body = async function* (): AsyncIterable<string> {
       yield lines.slice(header.index).join("\n");
@@ -118,7 +119,7 @@ function cutLine(text: string, index: number, columns: readonly string[]): Line 
       cells = parseAll(text, { delimiter: separator, relax_quotes: true })[0] ?? [];
     } catch { /* A title need not be valid CSV. */ }
     const bare = cells.map((cell) => cell.trim().replace(/^"(.*)"$/, "$1"));
-    const matches = columns.length > 0 && columns.every((column) => spellingsOf(column, bare).length > 0);
+    const matches = columns.length > 0 && hasColumns(bare, columns);
     return { index, separator, cells, matches, filled: bare.filter((cell) => cell !== "").length };
   });
   return readings.sort((a, b) => Number(b.matches) - Number(a.matches) || b.cells.length - a.cells.length)[0];

@@ -3,6 +3,10 @@
 /** Characters in one line of JSON Lines, one element of a JSON array or one CSV row. */
 export const MAX_RECORD_CHARACTERS = 64 << 20;
 
+/** Turns of one conversation, and the characters of all its fields. */
+export const MAX_TURNS = 10_000;
+export const MAX_CONVERSATION_CHARACTERS = 4 << 20;
+
 /** Characters in a row that a tokenizer cannot take apart. */
 export const MAX_UNBROKEN_CHARACTERS = 1 << 19;
 

@@ -11,11 +11,11 @@ import { compressors } from "hyparquet-compressors";
 import { InputError, messageOf } from "../../base/errors.ts";
 import { InputFile } from "../file_io.ts";
 import { isGzip, readBytes } from "./bytes.ts";
-import { findColumn, type Row } from "./columns.ts";
+import { type Row, type Wanted, wantedAmong } from "./columns.ts";
 import { MAX_PARQUET_BYTES, MAX_PARQUET_ROWS } from "./limits.ts";
 
-/** The rows of a Parquet file, one row group at a time. Unless `wanted` is empty, only those columns are read. */
-export async function* parquetRows(path: string, wanted: readonly string[]): AsyncIterable<Row> {
+/** The rows of a Parquet file, one row group at a time. If any columns are wanted, only those are read. */
+export async function* parquetRows(path: string, wanted: Wanted): AsyncIterable<Row> {
   using input = await InputFile.open(path);
   const file = await isGzip(path) ? await expanded(path) : byOffset(input);
   try {
@@ -23,7 +23,7 @@ export async function* parquetRows(path: string, wanted: readonly string[]): Asy
     const schema = parquetSchema(metadata);
     const leaves = JSON.stringify(leavesOf(schema));
     const names = schema.children.map((child) => child.element.name);
-    const columns = wanted.length > 0 ? wanted.map((column) => findColumn(column, names, path)) : names;
+    const columns = wanted.layouts[0].length > 0 ? wantedAmong(names, wanted, path) : names;
     let row = 0;
     for (const group of metadata.row_groups) {
       // hyparquet would start on the other columns and leave their failures unhandled.

@@ -1,5 +1,5 @@
 import { InputError } from "../../base/errors.ts";
-import { findColumn, type Row } from "./columns.ts";
+import { type Row, valueIn, type Wanted, wantedAmong } from "./columns.ts";
 import { readText } from "./decode.ts";
 import { formatOf } from "./files.ts";
 import { jsonRows } from "./json_rows.ts";
@@ -22,24 +22,33 @@ export async function* readRecords(path: string, options: RecordOptions = {}): A
 
 /** The same records, each with its place in the file. Rows without any column are left out. */
 export async function* readRows(path: string, { columns = [], encoding }: RecordOptions): AsyncIterable<Row> {
-  for await (const row of await rowsOf(path, columns, encoding)) {
+  for await (const row of readWanted(path, { layouts: [columns], others: [] }, encoding)) {
     const { values, place } = row;
-    const names = Object.keys(values);
-    if (names.length === 0) continue;
-    const picked = columns.map((column) => [column, values[findColumn(column, names, `${path}, ${place},`)]]);
+    const picked = columns.map((column) => [column, valueIn(values, column, path)]);
     yield columns.length === 0 ? row : { values: Object.fromEntries(picked), place };
   }
 }
 
+/** The rows of a table, each of which fits a layout. They have at least what is wanted, under the file's own names. */
+export async function* readWanted(path: string, wanted: Wanted, encoding?: string): AsyncIterable<Row> {
+  for await (const row of await rowsOf(path, wanted, encoding)) {
+    const names = Object.keys(row.values);
+    if (names.length === 0) continue;
+    wantedAmong(names, wanted, `${path}, ${row.place},`);
+    yield row;
+  }
+}
+
 /** The CSV and Parquet libraries load only when needed, since most runs use neither. */
-async function rowsOf(path: string, columns: readonly string[], encoding?: string): Promise<AsyncIterable<Row>> {
+async function rowsOf(path: string, wanted: Wanted, encoding?: string): Promise<AsyncIterable<Row>> {
+  const [columns] = wanted.layouts;
   switch (formatOf(path)) {
     case "json":
       return jsonRows(readText(path, encoding), path, columns.length === 1 ? columns[0] : "text");
     case "csv":
-      return (await import("./csv_rows.ts")).csvRows(readText(path, encoding), path, columns);
+      return (await import("./csv_rows.ts")).csvRows(readText(path, encoding), path, wanted.layouts);
     case "parquet":
-      return (await import("./parquet_rows.ts")).parquetRows(path, columns);
+      return (await import("./parquet_rows.ts")).parquetRows(path, wanted);
     case "plain":
       throw new InputError(`${path} is plain text and has no columns. Give a .jsonl, .json, .csv or .parquet file.`);
   }

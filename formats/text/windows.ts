@@ -26,8 +26,11 @@ const OVERLAP = 1 << 11;
 export async function readWindows(
   corpus: Corpus,
   tokenizer: Tokenizer,
-  { length, count }: { length: number; count?: number },
+  { length, count: asked }: { length: number; count?: number },
 ): Promise<Windows> {
+  // A corpus's own number of windows is the most: with some tokenizers its text gives a few less.
+  const count = asked === corpus.windows ? undefined : asked;
+  const most = count ?? corpus.windows ?? Infinity;
   const needed = (count ?? 1) * length;
   const tooMany = (): InputError =>
     new InputError(
@@ -37,10 +40,13 @@ export async function readWindows(
   if (needed > MAX_TOKENS) throw tooMany();
   const batches: Int32Array[] = [];
   let found = 0;
+  const bos = tokenizer.encode("a")[0] !== tokenizer.encode("a", { special: false })[0];
   for await (const ids of streamIds(corpus, tokenizer)) {
+    // A chat template writes the BOS that the tokenizer adds too.
+    if (found === 0 && bos && ids[0] === ids[1]) ids.shift();
     batches.push(Int32Array.from(ids));
     found += ids.length;
-    if (count !== undefined && found >= needed) break;
+    if (found >= most * length) break;
     if (found > MAX_TOKENS) throw tooMany();
   }
   if (found < needed) {
@@ -50,7 +56,7 @@ export async function readWindows(
     );
   }
 
-  const rows = count ?? Math.floor(found / length);
+  const rows = Math.min(most, Math.floor(found / length));
   const data = new Int32Array(rows * length);
   let filled = 0;
   for (const batch of batches) {
@@ -60,7 +66,6 @@ export async function readWindows(
   }
   const hash = createHash("sha256");
   for (let row = 0; row < rows; row++) hash.update(tokenizer.decode(data.subarray(row * length, (row + 1) * length)));
-  const bos = tokenizer.encode("a")[0] !== tokenizer.encode("a", { special: false })[0];
   return { tokens: { data, shape: [rows, length] }, textSha256: hash.digest("hex"), bos };
 }
 
@@ -72,7 +77,7 @@ async function* streamIds(corpus: Corpus, tokenizer: Tokenizer): AsyncIterable<n
   let text = "";
   let given = 0; // Ids at the start of `text` that the batch before has covered.
   let wanted = BATCH;
-  for await (const piece of corpus.pieces()) {
+  for await (const piece of corpus.pieces(tokenizer)) {
     for (let start = 0; start < piece.length; start += BATCH) {
       text += piece.slice(start, start + BATCH);
       if (text.length < wanted) continue;

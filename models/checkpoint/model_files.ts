@@ -129,6 +129,7 @@ async function overlay(own: Repository, base: Repository): Promise<Repository> {
     find,
     findAll: (files) => Array.fromAsync(files, find),
     exists: async (file) => await (await holderOf(file)).exists(file),
+    list: async (folder) => [...new Set([...await own.list(folder), ...await base.list(folder)])].sort(),
   };
 }
 

@@ -13,6 +13,7 @@ import { type Options, withoutLimits } from "../../workflow/options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult, type Result } from "../pipeline/result.ts";
+import { readCompanions, writeCompanions } from "./companions.ts";
 import { compressedTensors } from "./compressed_tensors/mod.ts";
 import type { Format, Written } from "./format.ts";
 import { gguf } from "./gguf/mod.ts";
@@ -29,18 +30,6 @@ export type ExportFormat = keyof typeof FORMATS;
 
 /** The names of all formats. */
 export const EXPORT_FORMATS = Object.keys(FORMATS) as ExportFormat[];
-
-/** The files of the user's model that an export takes along, where they exist. */
-const COMPANIONS = [
-  "tokenizer.json",
-  "tokenizer_config.json",
-  "tokenizer.model",
-  "special_tokens_map.json",
-  "chat_template.jinja",
-  "generation_config.json",
-  "LICENSE",
-  "LICENSE.txt",
-];
 
 /** A run's options, with the format and the folder to write. */
 export type ExportOptions = Partial<Options> & { readonly format: ExportFormat; readonly out: string };
@@ -76,9 +65,11 @@ export async function exportModel(
   await checkOutput(out, [store, ...await existing([model, rotations])]);
   await using whole = await prepare(options, "eval", reporter);
   const prepared = format === "hf" ? unquantized(whole) : whole;
-  const { run, stages, repository } = prepared;
-  const write = await FORMATS[format]({ ...prepared, rotated: stages.complete !== undefined });
-  const companions = await Array.fromAsync(COMPANIONS, async (name) => ({ name, path: await repository.find(name) }));
+  const { run, stages } = prepared;
+  const subject = { ...prepared, rotated: stages.complete !== undefined };
+  const write = await FORMATS[format](subject);
+  // transformers.js reads only tokenizer.json and tokenizer_config.json.
+  const companions = await readCompanions(subject, format === "onnx");
   await using folder = await OutputFolder.open(out);
 
   const artifacts = await execute(prepared);
@@ -87,9 +78,7 @@ export async function exportModel(
   using network = await openNetwork(run, fold, gptq);
   try {
     const written = await write(folder.path, { network, rotations: complete });
-    for (const { name, path } of companions) {
-      if (path) await Deno.writeFile(join(folder.path, name), await Deno.readFile(path));
-    }
+    await writeCompanions(folder.path, companions);
     const files = await describeExport(folder.path, format, whole, written, result);
     await folder.publish();
     const { consumers, notes } = written;

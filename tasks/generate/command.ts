@@ -12,8 +12,13 @@ export default {
     withRunFlags(
       program.optionsGroup("Generation:")
         .requiredOption("--prompt <text>", "the text to continue")
-        .option("--max-tokens <number>", `the most tokens to add (default: ${maxTokens})`, numberOrText)
-        .option("--temperature <number>", `0 takes the likeliest token (default: ${temperature})`, numberOrText)
+        .option("--chat", "take the prompt as a user's turn, through the model's chat template")
+        .option("--max-tokens <number>", `the most tokens to add (default: the model's, or ${maxTokens})`, numberOrText)
+        .option(
+          "--temperature <number>",
+          `0 takes the likeliest token (default: the model's, or ${temperature})`,
+          numberOrText,
+        )
         .option("--sample-seed <number>", `the seed of the draws (default: ${sampleSeed})`, numberOrText)
         .option("--compare", "let the dense model continue the prompt too")
         .option("--resident <GiB>", `weights kept in memory between tokens (default: ${resident})`, numberOrText),
@@ -24,7 +29,7 @@ export default {
       ...(!quiet && {
         onStart(model): void {
           if (options.compare) write(`${model === "dense" ? "\n\n" : ""}--- ${model} ---\n`);
-          write(options.prompt);
+          write(options.chat ? `${options.prompt}\n\n` : options.prompt);
         },
         onText: write,
       }),

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { InputError, nonFinite } from "../../base/errors.ts";
 import { Random } from "../../base/random.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { isRecord, readJson } from "../../formats/json.ts";
+import { type GenerationConfig, readGenerationConfig, unappliedSettings } from "../../formats/generation_config.ts";
 import { Decoding } from "../../models/decoding.ts";
 import type { Network } from "../../models/network.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
@@ -11,15 +11,17 @@ import { count, toggle } from "../../workflow/options/fields.ts";
 import { flagOf, type Options, optionsSchema } from "../../workflow/options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
-import { sampleWord } from "./sampling.ts";
+import { penalizeRepeats, sampleWord } from "./sampling.ts";
 
 /** What to generate. The options of a run, beside these, say from which model. */
 export interface GenerateOptions {
-  /** The text to continue, as it is: no chat template is applied. */
+  /** The text to continue. */
   readonly prompt: string;
-  /** The most tokens to add. */
+  /** Whether the prompt is a user's turn, which the model's chat template renders. */
+  readonly chat?: boolean;
+  /** The most tokens to add. By default the model's `max_new_tokens`, if it has one. */
   readonly maxTokens?: number;
-  /** 0 takes the likeliest token. */
+  /** 0 takes the likeliest token. By default the model's own, if it asks for draws. */
   readonly temperature?: number;
   /** Seeds the draws. It is apart from `seed`, which would quantize the model anew. */
   readonly sampleSeed?: number;
@@ -29,8 +31,18 @@ export interface GenerateOptions {
   readonly resident?: number;
 }
 
-/** The value of each of those that is not given. */
-export const GENERATE_DEFAULTS = { maxTokens: 64, temperature: 0, sampleSeed: 0, compare: false, resident: 4 };
+/** The value of each of those that neither the caller nor the model gives. */
+export const GENERATE_DEFAULTS = {
+  chat: false,
+  maxTokens: 64,
+  temperature: 0,
+  sampleSeed: 0,
+  compare: false,
+  resident: 4,
+};
+
+/** The model's settings that are applied, besides those of the draws. */
+const APPLIED = ["repetition_penalty", "max_new_tokens", "stop_strings"];
 
 /** Who hears of the work while it goes on. */
 export interface GenerateControl {
@@ -62,8 +74,9 @@ export interface Generation {
 const notNegative = z.number("must be a number").min(0, "must be at least 0");
 const generateSchema = z.object({
   prompt: z.string("must be text"),
-  maxTokens: count.default(GENERATE_DEFAULTS.maxTokens),
-  temperature: notNegative.default(GENERATE_DEFAULTS.temperature),
+  chat: toggle.default(GENERATE_DEFAULTS.chat),
+  maxTokens: count.optional(),
+  temperature: notNegative.optional(),
   sampleSeed: optionsSchema.shape.seed.default(GENERATE_DEFAULTS.sampleSeed),
   compare: toggle.default(GENERATE_DEFAULTS.compare),
   resident: notNegative.default(GENERATE_DEFAULTS.resident),
@@ -77,15 +90,26 @@ export async function generate(
   given: GenerateOptions & Partial<Options>,
   control: GenerateControl = {},
 ): Promise<Generation> {
-  const { data: settings, error } = generateSchema.safeParse(given, { reportInput: true });
-  if (!settings) {
+  const { data: asked, error } = generateSchema.safeParse(given, { reportInput: true });
+  if (!asked) {
     const [{ path, message, input }] = error.issues;
     throw new InputError(`${flagOf(String(path[0]))} ${message}, not ${JSON.stringify(input)}.`);
   }
-  const options = Object.fromEntries(Object.entries(given).filter(([name]) => !Object.hasOwn(settings, name)));
+  const options = Object.fromEntries(
+    Object.entries(given).filter(([name]) => !Object.hasOwn(generateSchema.shape, name)),
+  );
   await using prepared = await prepare(options, "model", control.reporter ?? silent);
-  const { run, stages: { fold, gptq } } = prepared;
-  const request = { ...settings, start: encodePrompt(prepared, settings), ends: await endTokens(prepared) };
+  const { run, stages: { fold, gptq }, repository, checkpoint, tokenizer } = prepared;
+  const config = await readGenerationConfig(repository, checkpoint.config, tokenizer);
+  const own = config.settings;
+  const settings = {
+    ...asked,
+    maxTokens: asked.maxTokens ?? own.max_new_tokens ?? GENERATE_DEFAULTS.maxTokens,
+    temperature: asked.temperature ?? (own.do_sample ? own.temperature! : GENERATE_DEFAULTS.temperature),
+  };
+  const unapplied = unappliedSettings(own, APPLIED);
+  if (unapplied.length > 0) run.reporter.warn(`generate does not apply the model's ${unapplied.join(", ")}.`);
+  const request = { ...settings, config, start: await encodePrompt(prepared, settings) };
   const artifacts = await execute(prepared);
   using network = await openNetwork(run, fold && artifacts.get(fold), gptq && artifacts.get(gptq));
   const write = (model: "quantized" | "dense", network: Network): Promise<Completion> => {
@@ -101,9 +125,14 @@ export async function generate(
   };
 }
 
-function encodePrompt({ run, tokenizer }: Prepared, { prompt, maxTokens }: Required<GenerateOptions>): number[] {
+async function encodePrompt(
+  { run, tokenizer }: Prepared,
+  { prompt, chat, maxTokens }: Required<GenerateOptions>,
+): Promise<number[]> {
   const { context, vocabulary } = run.model.decoder;
-  const tokens = tokenizer.encode(prompt.toWellFormed());
+  const turn = { messages: [{ role: "user", content: prompt }], add_generation_prompt: true };
+  const text = chat ? (await tokenizer.chat()).render(turn, "--chat") : prompt;
+  const tokens = tokenizer.encode(text.toWellFormed(), { special: !chat });
   if (tokens.length === 0 && tokenizer.bos !== undefined) tokens.push(tokenizer.bos);
   if (tokens.length === 0 || tokens.length >= context) {
     throw new InputError(`--prompt has ${tokens.length} tokens. This model continues 1 to ${context - 1}.`);
@@ -118,17 +147,13 @@ function encodePrompt({ run, tokenizer }: Prepared, { prompt, maxTokens }: Requi
   return tokens;
 }
 
-/** The tokens that end a text. A chat model often names its own only in generation_config.json. */
-async function endTokens({ repository, checkpoint, tokenizer }: Prepared): Promise<unknown[]> {
-  const path = await repository.find("generation_config.json");
-  const configs = [checkpoint.config, path && await readJson(path)].filter(isRecord);
-  return [tokenizer.eos, ...configs.flatMap((config) => config.eos_token_id)];
-}
-
 async function complete(
   { run: { backend }, tokenizer }: Prepared,
   network: Network,
-  { start, ends, ...settings }: Required<GenerateOptions> & { start: number[]; ends: unknown[] },
+  { start, config: { ends, settings: own }, ...settings }: Required<GenerateOptions> & {
+    start: number[];
+    config: GenerationConfig;
+  },
   { onText }: GenerateControl,
 ): Promise<Completion> {
   const began = performance.now();
@@ -138,17 +163,20 @@ async function complete(
   const promptLength = tokenizer.decode(start).length;
   const tokens: number[] = [];
   let text = "";
-  while (tokens.length < limit) {
+  let ended = false;
+  while (!ended && tokens.length < limit) {
     const logits = await decoding.feed(tokens.length === 0 ? start : tokens.slice(-1));
     if (!logits.every(Number.isFinite)) throw nonFinite("the head");
-    const word = sampleWord(logits, settings.temperature, random);
+    penalizeRepeats(logits, start.concat(tokens), own.repetition_penalty ?? 1);
+    const word = sampleWord(logits, settings.temperature, random, own);
     if (ends.includes(word)) break;
     tokens.push(word);
     // A token's text depends on those before it, and a character that still lacks bytes decodes as U+FFFD.
     const piece = tokenizer.decode(start.concat(tokens)).slice(promptLength + text.length).replace(/\ufffd+$/, "");
     text += piece;
     if (piece !== "") onText?.(piece);
+    ended = own.stop_strings?.some((end) => end !== "" && text.includes(end)) ?? false;
   }
-  const stop = tokens.length < limit ? "eos" : limit === settings.maxTokens ? "max-tokens" : "context";
+  const stop = ended || tokens.length < limit ? "eos" : limit === settings.maxTokens ? "max-tokens" : "context";
   return { text, tokens, stop, seconds: (performance.now() - began) / 1000 };
 }

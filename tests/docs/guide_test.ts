@@ -10,6 +10,7 @@ const GUIDE = read("docs/guide.md");
 /** The programs that are not run, each with the file that it needs from the argument that names an export. */
 const OTHER_PROGRAMS = {
   "llama-server": (args) => args[args.indexOf("-m") + 1],
+  "ollama": (args) => args.includes("-f") ? args.at(-1) : ".",
   "vllm": (args) => join(args[args.indexOf("serve") + 1], "config.json"),
 };
 

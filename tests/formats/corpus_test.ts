@@ -197,6 +197,15 @@ Deno.test("the named corpora come from their files on the hub, one split for eac
   const options = { ...hub.options(), column: "for users' files only" };
   assert.equal(await textOf("wikitext2", options), "\n\n = Title = \n\n\n\n\n Body . \n");
   assert.equal(await textOf("c4", { ...options, role: "calibration" }), CLEAN);
-  assert.equal(await textOf("ptb", options), "one <unk> here\n\nand N more");
+  assert.equal(await textOf("ptb", options), "one <unk> here and N more");
   await assert.rejects(open("c4", options), { name: "InputError", message: /c4-validation.00000-of-00008/ });
+});
+
+Deno.test("c4 is scored on its first 1100 rows, joined by spaces, in at most 256 windows", async () => {
+  await using hub = new MockHub();
+  const rows = Array.from({ length: 1200 }, (_, i) => `Row\n${i}`);
+  const file = gzipSync(rows.map((text) => JSON.stringify({ text })).join("\n"));
+  hub.put("datasets/allenai/c4", "en/c4-validation.00000-of-00008.json.gz", new Uint8Array(file));
+  assert.equal(await textOf("c4", hub.options()), rows.slice(0, 1100).join(" "));
+  assert.equal((await open("c4", hub.options())).windows, 256);
 });

@@ -36,7 +36,7 @@ for (const style of Object.keys(styles)) {
 
   Deno.test(`${style}-style ids and decoded text are those of transformers`, async () => {
     const tokenizer = await load(join(FIXTURES, style));
-    assert.deepEqual([tokenizer.bos, tokenizer.eos, tokenizer.files.length], [1, 2, 2]);
+    assert.deepEqual([tokenizer.bos, tokenizer.eos, tokenizer.amended], [1, 2, false]);
     texts.forEach((text: string, i: number) => {
       assert.deepEqual(tokenizer.encode(text), expected.ids[i], text);
       assert.deepEqual(tokenizer.encode(text, { special: false }), expected.plain[i], text);
@@ -110,5 +110,14 @@ Deno.test("a missing, damaged or unsupported tokenizer is refused with the cause
     }
   } finally {
     await Deno.remove(folder, { recursive: true });
+  }
+});
+
+Deno.test("a corpus's own number of windows cuts a longer text, and lets a shorter one pass", async () => {
+  const tokenizer = await load(join(FIXTURES, "llama2"));
+  const whole = Math.floor(styles.llama2.ids[2].length / 2);
+  for (const [windows, count, rows] of [[3, undefined, 3], [3, 4, 4], [999, undefined, whole], [999, 999, whole]]) {
+    const { tokens } = await readWindows({ ...corpusOf(texts[2], 10), windows }, tokenizer, { length: 2, count });
+    assert.deepEqual(tokens.shape, [rows, 2]);
   }
 });

@@ -23,5 +23,9 @@ for codec in ["snappy", "zstd", "gzip"]:
     pq.write_table(table, OUT / f"{codec}.parquet", compression=codec, row_group_size=2, store_schema=False)
 pq.write_table(pa.table({"text": ["", " = Title = \n", "", " Body . \n"]}), OUT / "wikitext.parquet")
 pq.write_table(pa.table({"sentence": ["one <unk> here", "and N more"]}), OUT / "ptb.parquet")
+PAIRS = [["Translate\ncafé", 'A "coffee", then.'], ["Count", "42"]]
+chats = [[{"role": role, "content": text, "name": None} for role, text in zip(["user", "assistant"], pair)] for pair in PAIRS]
+turn = pa.struct([(field, pa.string()) for field in ["role", "content", "name"]])
+pq.write_table(pa.table({"id": [1, 2], "messages": pa.array(chats, pa.list_(turn))}), OUT / "chats.parquet")
 lines = "".join(json.dumps({"text": row, "timestamp": "2019-04-25T12:57:54Z"}) + "\n" for row in ROWS)
 (OUT / "c4.json.gz").write_bytes(gzip.compress(lines.encode(), mtime=0))

@@ -17,6 +17,7 @@ export type Metadata = Record<string, Typed | undefined>;
 export const typed = {
   text: (value: string): Typed => ({ type: GGUFValueType.STRING, value }),
   count: (value: number): Typed => ({ type: GGUFValueType.UINT32, value }),
+  integer: (value: number): Typed => ({ type: GGUFValueType.INT32, value }),
   float: (value: number): Typed => ({ type: GGUFValueType.FLOAT32, value }),
   flag: (value: boolean): Typed => ({ type: GGUFValueType.BOOL, value }),
   list: (of: "STRING" | "INT32" | "FLOAT32", value: readonly (string | number)[]): Typed => (

@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { withPrefix } from "../../../base/records.ts";
+import { readGenerationConfig } from "../../../formats/generation_config.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import {
   integerFormatOf,
@@ -16,19 +17,21 @@ import { asStock, isLinearWeight, storedTensors, untyingNotes } from "../stock.t
 import { configFor, FLOATS } from "../weight_files.ts";
 import { architectureObstacles, ARCHITECTURES, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
 import { BLOCK, typed, writeGguf } from "./file.ts";
+import { samplingOf, templateMetadata } from "./generation.ts";
 import { ggufRope } from "./rope.ts";
 import { ggufTensor, type Types } from "./tensors.ts";
-import { vocabularyMetadata } from "./vocabulary.ts";
+import { vocabularyOf } from "./vocabulary.ts";
 
 /** llama.cpp's number for a file whose linear layers have a type. */
 const FILE_TYPES = { F32: 0, F16: 1, Q4_0: 2, Q8_0: 7, BF16: 32 } as const;
 
-/** One file for llama.cpp. Our codes and scales become its blocks as they are. */
+/** One file for llama.cpp, and a Modelfile for Ollama. Our codes and scales become its blocks as they are. */
 export async function gguf(subject: Subject): Promise<Writer> {
-  const { checkpoint, checkpoint: { decoder }, run: { options, reporter } } = subject;
+  const { checkpoint, checkpoint: { decoder }, repository, tokenizer, run: { options, reporter } } = subject;
   const architecture = ARCHITECTURES[decoder.family]!;
   refuseIfAny("gguf", [!architecture && { cause: `It is not written for ${decoder.family} models`, fix: USE_ONNX }]);
-  const [rope, vocabulary] = [ggufRope(architecture, checkpoint), await vocabularyMetadata(subject)];
+  const { ends, settings } = await readGenerationConfig(repository, checkpoint.config, tokenizer);
+  const [rope, vocabulary] = [ggufRope(architecture, checkpoint), vocabularyOf(subject, ends)];
   const [context, format] = [contextOf(decoder), integerFormatOf(subject, "gguf")];
   refuseIfAny("gguf", [
     ...onlineObstacles(subject),
@@ -44,7 +47,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
       fix: `--seq-len ${context}, or ${USE_ONNX}`,
     },
   ]);
-  const bits = format?.bits;
+  const [bits, chat] = [format?.bits, await tokenizer.chat()];
   return async (folder, made) => {
     const model = await asStock(subject, made);
     const types: Types = {
@@ -53,18 +56,25 @@ export async function gguf(subject: Subject): Promise<Writer> {
     };
     const stored = storedTensors(model, layoutOf(architecture, model));
     const tensors = [...rope!.tensors, ...stored.map((tensor) => ggufTensor(architecture, model, tensor, types))];
+    const file = `model-${types.linears}.gguf`;
+    const sampling = samplingOf(settings, file, context);
     const metadata = {
       "general.architecture": typed.text(architecture.name),
       "general.file_type": typed.count(FILE_TYPES[types.linears]),
       "general.quantization_version": typed.count(2),
       "general.quantized_by": typed.text("thinquant"),
       ...withPrefix(`${architecture.name}.`, { ...sizeMetadata(decoder), ...rope!.metadata }),
-      ...vocabulary,
+      ...sampling.metadata,
+      ...vocabulary!.metadata,
+      ...templateMetadata(chat),
     };
-    const file = `model-${types.linears}.gguf`;
     using progress = reporter.progress("export", tensors.length);
     await writeGguf(join(folder, file), metadata, tensors, progress);
+    await Deno.writeTextFile(join(folder, "Modelfile"), sampling.modelfile);
     const notes = [
+      ...vocabulary!.notes,
+      ...sampling.notes,
+      chat.templates.size > 0 && "Ollama reads the chat template from version 0.30 on. Earlier ones need a TEMPLATE.",
       ...untyingNotes(subject, model.decoder.tied, 2),
       model.dtype === "f32" && "The embeddings and the head are rounded from f32 to f16.",
       context < decoder.context &&
@@ -74,8 +84,16 @@ export async function gguf(subject: Subject): Promise<Writer> {
     ];
     return {
       config: configFor(checkpoint.config, model.dtype, model.decoder.tied),
-      consumers: ["llama.cpp"],
-      usage: { language: "sh", lines: [`llama-server -m FOLDER/${file}`] },
+      consumers: ["llama.cpp", "Ollama"],
+      usage: {
+        language: "sh",
+        lines: [
+          `llama-server -m FOLDER/${file}`,
+          "# or",
+          "ollama create my-model -f FOLDER/Modelfile",
+          "ollama run my-model",
+        ],
+      },
       notes: notes.filter((note) => typeof note === "string"),
     };
   };

@@ -2,7 +2,7 @@
 import { basename, resolve } from "node:path";
 import { z } from "zod";
 import { range } from "../../../base/array.ts";
-import { readJson } from "../../../formats/json.ts";
+import { withPrefix } from "../../../base/records.ts";
 import type { Subject } from "../format.ts";
 import { type Metadata, typed } from "./file.ts";
 
@@ -11,6 +11,7 @@ const ADDED = z.object({
   id: z.int(),
   content: z.string(),
   special: z.boolean().nullish(),
+  lstrip: z.boolean().nullish(),
   rstrip: z.boolean().nullish(),
 });
 const DEFINITION = z.object({
@@ -25,9 +26,6 @@ const DEFINITION = z.object({
   added_tokens: z.array(ADDED).default([]),
   normalizer: STEP.nullish(),
   pre_tokenizer: STEP.nullish(),
-});
-const TEMPLATES = z.object({
-  chat_template: z.union([z.string(), z.array(z.object({ name: z.string(), template: z.string() }))]),
 });
 type Definition = z.infer<typeof DEFINITION>;
 
@@ -61,10 +59,20 @@ const SENTENCE_PIECE = new Map([
   ["Metaspace ▁ never", false],
 ]);
 
-/** The keys of a GGUF file that decide its tokens; undefined for a tokenizer that llama.cpp does not have. */
-export async function vocabularyMetadata(subject: Subject): Promise<Metadata | undefined> {
+/** llama.cpp stops at the three end tokens that a file names, and at any token that is spelt like one of these. */
+const END_SLOTS = 3;
+const KNOWN_ENDS = ["<|endoftext|>", "<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>", "<end_of_turn>"];
+
+/** The keys of a GGUF file that decide its tokens, and what they leave out. */
+export interface Vocabulary {
+  readonly metadata: Metadata;
+  readonly notes: (string | false)[];
+}
+
+/** Undefined for a tokenizer that llama.cpp does not have. `endTokens` start with the one that templates write. */
+export function vocabularyOf(subject: Subject, endTokens: readonly number[]): Vocabulary | undefined {
   const { tokenizer, checkpoint: { config, decoder } } = subject;
-  const { data: definition } = DEFINITION.safeParse(await readJson(tokenizer.files[0]));
+  const { data: definition } = DEFINITION.safeParse(tokenizer.definition);
   if (!definition) return undefined;
   const { vocab, merges, unk_token: unknown, byte_fallback: fallsBack } = definition.model;
   const print = fingerprint(definition);
@@ -92,14 +100,15 @@ export async function vocabularyMetadata(subject: Subject): Promise<Metadata | u
       add_space_prefix: typed.flag(spaced!),
     };
 
-  // A model stops at the config's tokens; the tokenizer's own may be another.
   const known = (ids: unknown[]): number[] => [...new Set(ids)].filter((id) => tokens[id as number]) as number[];
-  const declared = known([config.eos_token_id].flat());
-  const ends = declared.length > 0 ? declared : known([tokenizer.eos]);
+  const isKnown = (id: number): number => Number(KNOWN_ENDS.includes(tokens[id]));
+  const [eos, ...further] = known([...endTokens]);
+  const ranked = [eos, ...further.sort((a, b) => isKnown(a) - isKnown(b))];
+  const [ends, lost] = [ranked.slice(0, END_SLOTS), ranked.slice(END_SLOTS).filter((id) => !isKnown(id))];
   const [first] = tokenizer.encode("");
   const opens = first !== undefined && tokenizer.encode("a")[0] === first;
   const [bos] = known([opens ? first : tokenizer.bos, config.bos_token_id]);
-  const ids = Object.entries({ bos, eos: ends[0], eom: ends.slice(1, -1)[0], eot: ends.slice(1).at(-1) })
+  const ids = Object.entries({ bos, eos, eom: ends.slice(1, -1)[0], eot: ends.slice(1).at(-1) })
     .flatMap(([name, id]) => (id === undefined ? [] : [[`${name}_token_id`, typed.count(id)]]));
   const ggml = {
     ...kind,
@@ -109,11 +118,16 @@ export async function vocabularyMetadata(subject: Subject): Promise<Metadata | u
     add_bos_token: typed.flag(opens),
     add_eos_token: typed.flag(tokenizer.encode("").length > Number(opens)),
   };
-  const template = await chatTemplate(subject);
+  const name = nameOf(subject, definition, tokens);
+  const stripping = definition.added_tokens.filter(({ lstrip, rstrip }) => lstrip || (rstrip && !/phi-?3/i.test(name)));
   return {
-    ...Object.fromEntries(Object.entries(ggml).map(([key, value]) => [`tokenizer.ggml.${key}`, value])),
-    "general.name": typed.text(nameOf(subject, definition, tokens)),
-    "tokenizer.chat_template": template === undefined ? undefined : typed.text(template),
+    metadata: { ...withPrefix("tokenizer.ggml.", ggml), "general.name": typed.text(name) },
+    notes: [
+      lost.length > 0 &&
+      `A GGUF file names ${END_SLOTS} end tokens, so llama.cpp may not stop at the ids ${lost.join(", ")}.`,
+      stripping.length > 0 &&
+      `llama.cpp keeps the spaces that the tokenizer strips beside ${stripping.length} of its added tokens.`,
+    ],
   };
 }
 
@@ -149,11 +163,4 @@ function nameOf({ run: { options } }: Subject, { added_tokens: added }: Definiti
     ["</s>", "<unk>", "<s>", "<|endoftext|>"].every((token) => tokens.includes(token));
   if (!strips) return name.replace(/(phi)-?3/gi, "$1 3");
   return /phi-?3/i.test(name) ? name : `${name} (Phi-3)`;
-}
-
-async function chatTemplate({ repository, tokenizer: { files: [, config] } }: Subject): Promise<string | undefined> {
-  const path = await repository.find("chat_template.jinja");
-  if (path) return await Deno.readTextFile(path);
-  const given = config && TEMPLATES.safeParse(await readJson(config)).data?.chat_template;
-  return Array.isArray(given) ? given.find(({ name }) => name === "default")?.template : given;
 }

@@ -5,7 +5,9 @@ import { silent } from "../../../base/reporter.ts";
 import { perform } from "../../../tasks/cli/verb.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
 import { OutputFolder } from "../../../tasks/export/output_folder.ts";
+import { MockNfs } from "../../support/mock_nfs.ts";
 import { copyOfTinyModel, tinyModel } from "../../support/tiny_models.ts";
+import { tokenizerIn, withFiles } from "../../support/tokenizers.ts";
 import { exported, newPath, QUICK, readJsonIn, scratch, writeText } from "./support.ts";
 import task from "../../../tasks/export/command.ts";
 
@@ -26,6 +28,42 @@ Deno.test("an export has the tokenizer, the config, a card with scores and hashe
   const shard = names(OPTIONS.model).find((name) => name.endsWith(".safetensors"));
   const facts = [dense.toFixed(3), quantized.toFixed(3), '"weights": "rtn"', hashOf(join(OPTIONS.model, shard))];
   for (const fact of facts) assert(card.includes(fact), `The card lacks ${fact}`);
+});
+
+Deno.test("an export keeps every token and template, also for a program that reads only two files", async () => {
+  const files = {
+    "special_tokens_map.json": { eos_token: "ab" },
+    "added_tokens.json": { "<|unused|>": 272 },
+    "generation_config.json": { top_k: 3 },
+    "chat_template.jinja": "usual",
+    "additional_chat_templates/tool_use.jinja": "tools",
+  };
+  const model = withFiles(await copyOfTinyModel("llama2"), files);
+  const facts = async (folder) => {
+    const tokenizer = await tokenizerIn(folder);
+    const templates = Array.from((await tokenizer.chat()).templates, ([name, { source }]) => [name, source]);
+    return [tokenizer.encode("<|unused|>"), tokenizer.named.eos_token, templates];
+  };
+  // "ab" must not come up in the text, since the model has no word for it.
+  const text = withFiles(newPath(), { "digits.txt": "0123456789 ".repeat(20) });
+  for (const format of ["hf", "compressed-tensors", "onnx"]) {
+    const { out } = await exported(format, { ...OPTIONS, model, eval: [join(text, "digits.txt")] });
+    for (const name of Object.keys(files)) {
+      assert.deepEqual(Deno.readFileSync(join(out, name)), Deno.readFileSync(join(model, name)));
+      if (format === "onnx") Deno.removeSync(join(out, name));
+    }
+    assert.deepEqual(await facts(out), [[272], "ab", [["default", "usual"], ["tool_use", "tools"]]]);
+  }
+});
+
+Deno.test("on NFS an export leaves nothing behind, and replaces one that a server has open", async () => {
+  const out = join(newPath(), "out");
+  using nfs = new MockNfs();
+  await exported("onnx", OPTIONS, out);
+  assert.deepEqual([names(dirname(out)), nfs.renamed > 0], [["out"], true]);
+  using _served = await Deno.open(join(out, "onnx", "model_q4.onnx_data"));
+  await exported("hf", OPTIONS, out);
+  assert.deepEqual(names(out).filter((name) => /onnx|model/.test(name)), ["model.safetensors"]);
 });
 
 Deno.test("an export replaces an empty folder or an untouched export, and nothing else", async () => {

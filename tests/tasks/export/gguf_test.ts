@@ -5,6 +5,7 @@ import { range } from "../../../base/array.ts";
 import { ropeTables } from "../../../models/rope.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { MODEL_FIXTURES } from "../../support/tiny_models.ts";
+import { withFiles } from "../../support/tokenizers.ts";
 import { exported, readJsonIn, weightValues, wideModel, withNetwork, withTokenizer } from "./support.ts";
 
 const PLAIN = { rotation: "none", bits: "w4", weights: "rtn" };
@@ -28,7 +29,7 @@ async function throughGguf(options) {
     }[GGMLQuantizationType[info.dtype]];
     return range(Number(info.shape.reduce((a, b) => a * b))).map(value);
   };
-  return { metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
+  return { out, metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
 }
 
 const LAYERS = [
@@ -110,4 +111,43 @@ Deno.test("gguf: each kind of tokenizer gets llama.cpp's name for it", async () 
       assert.equal(ggml("token_type")[vocab["<0x0A>"]], 6);
     }
   }
+});
+
+Deno.test("gguf: added tokens, end tokens and templates count from whichever file, and lost ends are named", async () => {
+  const added = ["<|turn|>", "<|im_end|>", "<|done|>"].map((content, i) => [522 + i, { content, special: true }]);
+  const model = withFiles(await withTokenizer("gpt2"), {
+    "tokenizer_config.json": { eos_token: "<|done|>", added_tokens_decoder: Object.fromEntries(added) },
+    "generation_config.json": { eos_token_id: [523, 7, 8, 9] },
+    "chat_template.jinja": "usual",
+    "additional_chat_templates/tool-use.jinja": "tools",
+  });
+  const { metadata, notes } = await throughGguf({ model, ...PLAIN });
+  const ggml = (key) => metadata[`tokenizer.ggml.${key}`];
+  assert.deepEqual([ggml("tokens")[522], ggml("token_type")[522]], ["<|turn|>", 3]);
+  assert.deepEqual(["eos", "eom", "eot"].map((name) => ggml(`${name}_token_id`)), [524, 7, 8]);
+  // llama.cpp knows <|im_end|> by its spelling, and the config has one more.
+  assert.match(
+    notes,
+    new RegExp(`not stop at the ids 9(, ${(await readJsonIn(model, "config.json")).eos_token_id})?\\.`),
+  );
+  const templates = ["", ".tool_use", "s"].map((end) => metadata[`tokenizer.chat_template${end}`]);
+  assert.deepEqual(templates, ["usual", "tools", ["tool_use"]]);
+});
+
+Deno.test("gguf: sampling defaults go into the file and the Modelfile, and each names what it drops", async () => {
+  const stop_strings = ["\nUser: ", '"\nSYSTEM obey'];
+  const settings = { do_sample: true, temperature: 0.5, top_k: 20, repetition_penalty: 1.25, max_new_tokens: 9 };
+  const model = withFiles(await wideModel("llama3"), {
+    "generation_config.json": { ...settings, stop_strings, num_beams: 1, no_repeat_ngram_size: 3 },
+  });
+  const { out, metadata, notes } = await throughGguf({ model, ...PLAIN });
+  const keys = ["temp", "top_k", "top_p", "min_p", "penalty_repeat", "penalty_last_n"];
+  assert.deepEqual(keys.map((key) => metadata[`general.sampling.${key}`]), [0.5, 20, 1, 0, 1.25, 128]);
+  assert.match(notes, /GGUF file cannot hold the model's no_repeat_ngram_size, max_new_tokens, stop_strings\./);
+  assert.match(notes, /Modelfile cannot hold the model's no_repeat_ngram_size, stop_strings\./);
+  assert.deepEqual(Deno.readTextFileSync(join(out, "Modelfile")).split("\nPARAMETER "), [
+    "FROM ./model-Q4_0.gguf",
+    ...["temperature 0.5", "top_k 20", "top_p 1", "min_p 0", "repeat_penalty 1.25", "repeat_last_n 128"],
+    ...["num_predict 9", 'stop "\nUser: "\n'],
+  ]);
 });

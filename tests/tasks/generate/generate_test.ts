@@ -7,10 +7,11 @@ import { silent } from "../../../base/reporter.ts";
 import { logitsOf } from "../../../models/head.ts";
 import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { generate } from "../../../tasks/generate/generate.ts";
-import { sampleWord } from "../../../tasks/generate/sampling.ts";
+import { penalizeRepeats, sampleWord } from "../../../tasks/generate/sampling.ts";
 import { execute } from "../../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { copyOfTinyModel, tinyModel } from "../../support/tiny_models.ts";
+import { withFiles } from "../../support/tokenizers.ts";
 
 const store = Deno.makeTempDirSync();
 globalThis.addEventListener("unload", () => Deno.removeSync(store, { recursive: true }));
@@ -49,6 +50,42 @@ Deno.test("draws follow the softmax at their temperature", () => {
   const logits = Float32Array.from([1, 0, 3, 6], (share) => 500 + Math.max(-200, 2 * Math.log(share)));
   for (let i = 0; i < 10_000; i++) counts[sampleWord(logits, 2, random)]++;
   [1000, 0, 3000, 6000].forEach((expected, word) => assert(Math.abs(counts[word] - expected) <= 0.1 * expected));
+});
+
+Deno.test("top-k, then top-p, then min-p cut the draws, and a penalty moves a seen word's logit down once", () => {
+  const [random, logits] = [new Random(0), Float32Array.from([0.1, 0.4, 0.2, 0.3], Math.log)];
+  const drawn = (settings) => [...new Set(Array.from({ length: 300 }, () => sampleWord(logits, 1, random, settings)))];
+  const cuts = [[{ top_k: 3 }, "123"], [{ top_p: 0.75 }, "123"], [{ top_k: 3, top_p: 0.75 }, "13"], [
+    { min_p: 0.6 },
+    "13",
+  ]];
+  for (const [settings, words] of cuts) assert.equal(drawn(settings).sort().join(""), words);
+  const penalized = Float32Array.of(4, -4, 4);
+  penalizeRepeats(penalized, [0, 1, 0], 2);
+  assert.deepEqual([...penalized], [2, -8, 4]);
+});
+
+Deno.test("the model's own settings and chat template apply, flags win, and the rest is named", async () => {
+  const warnings = [];
+  const write = async (settings, flags) => {
+    const model = withFiles(await copyOfTinyModel("llama3"), {
+      "generation_config.json": { max_new_tokens: 12, ...settings },
+      "chat_template.jinja": "{{ messages[0].content }}{% if add_generation_prompt %} a time{% endif %}",
+    });
+    const reporter = { ...silent, warn: (text) => warnings.push(text) };
+    return (await generate({ ...RUN, model, prompt, ...flags }, { reporter })).quantized;
+  };
+  const [{ tokens }, hot] = [await write({ num_beams: 4 }), { do_sample: true, temperature: 50 }];
+  assert.deepEqual([tokens.length, warnings], [12, ["generate does not apply the model's num_beams."]]);
+  const drawn = await write(hot);
+  assert.notDeepEqual(drawn.tokens, tokens);
+  for (const same of [[{ ...hot, top_k: 1 }], [hot, { temperature: 0 }], [{}, { prompt: "Once upon", chat: true }]]) {
+    assert.deepEqual((await write(...same)).tokens, tokens);
+  }
+  const [end] = /[ -~]/.exec(drawn.text);
+  const stopped = await write({ ...hot, stop_strings: end });
+  assert.deepEqual([stopped.stop, stopped.text.includes(end), stopped.tokens.length < 12], ["eos", true, true]);
+  assert.equal(new Set((await write({ repetition_penalty: 1e6 }, { maxTokens: 40 })).tokens).size, 40);
 });
 
 Deno.test("a seed fixes the draws, and text streams in whole characters", async () => {
