@@ -71,17 +71,19 @@ export class HubRepository {
   }
 
   /** The names in a folder. Without the hub's API, those that the cache holds. */
-  async list(folder: string): Promise<string[]> {
+  async list(folder = ""): Promise<string[]> {
     const { reporter, address: { id } } = this;
     if (!this.settings.offline && !this.#unreachable) {
       const names = await this.#withAccess((settings) =>
         withRetries(settings, reporter, () => askFolder(settings, this.#pinned(), folder))
       ).catch((error) => {
         if (!(error instanceof NetworkError)) throw error;
-        if (error.answered || this.#answers.size > 0) throw this.#unknown(folder, error);
+        if (error.answered || this.#answers.size > 0) throw this.#unknown(folder || "the list of files", error);
       });
       if (names) return names;
-      reporter.warn(`The hub does not list ${folder} of ${id}, so only what the cache holds of it counts.`);
+      reporter.warn(
+        `The hub does not list ${folder || "the files"} of ${id}, so only what the cache holds of it counts.`,
+      );
     }
     const cached = this.#commit && this.#cache.pathOf(this.#commit, folder);
     return cached && existsSync(cached) ? readdirSync(cached) : [];

@@ -60,12 +60,12 @@ export async function askFolder(
   folder: string,
 ): Promise<string[] | undefined> {
   const { kind, id, revision } = address;
-  const place = [revision, folder].map(encodeURIComponent).join("/");
+  const place = [revision, folder].filter(Boolean).map(encodeURIComponent).join("/");
   using reply = await request(settings, "GET", `/api/${kind}s/${id}/tree/${place}`);
   if (reply.headers.get("x-error-code") === "EntryNotFound") return [];
   if (reply.status === 401) throw refusal(settings, address, reply);
   const entries = reply.status === 200 && await jsonOf(reply);
-  return Array.isArray(entries) ? entries.map((entry) => String(entry?.path).slice(folder.length + 1)) : undefined;
+  return Array.isArray(entries) ? entries.map((entry) => String(entry?.path).split("/").at(-1)!) : undefined;
 }
 
 async function jsonOf(reply: Reply): Promise<unknown> {

@@ -14,8 +14,8 @@ export interface Repository {
   findAll(files: readonly string[]): Promise<(string | undefined)[]>;
   /** Whether the repository has the file. Downloads nothing. */
   exists(file: string): Promise<boolean>;
-  /** The names in one of its folders, sorted; none if there is no such folder. Downloads nothing. */
-  list(folder: string): Promise<string[]>;
+  /** The names in one of its folders or at its top, sorted; none if there is no such folder. Downloads nothing. */
+  list(folder?: string): Promise<string[]>;
 }
 
 /** How to open a repository. */
@@ -49,7 +49,7 @@ export async function openRepository(reference: string, options: RepositoryOptio
     findAll: async (names: readonly string[]): Promise<(string | undefined)[]> =>
       await files.findAll(names.map(checked)),
     exists: async (file: string): Promise<boolean> => await files.exists(checked(file)),
-    list: async (folder: string): Promise<string[]> => (await files.list(checked(folder))).sort(),
+    list: async (folder = ""): Promise<string[]> => (await files.list(folder && checked(folder))).sort(),
   };
 }
 
@@ -66,7 +66,7 @@ export async function statOf(path: string): Promise<Deno.FileInfo | undefined> {
 function folderFiles(folder: string): Files {
   const exists = async (file: string): Promise<boolean> => (await statOf(join(folder, file)))?.isFile ?? false;
   const find = async (file: string): Promise<string | undefined> => await exists(file) ? join(folder, file) : undefined;
-  const list = async (inner: string): Promise<string[]> => {
+  const list = async (inner = ""): Promise<string[]> => {
     const path = join(folder, inner);
     return (await statOf(path))?.isDirectory ? await Array.fromAsync(Deno.readDir(path), ({ name }) => name) : [];
   };

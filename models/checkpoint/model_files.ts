@@ -10,7 +10,7 @@ import { describeConfig } from "../families/registry.ts";
 import { type BaseName, baseOf, describeLora } from "./adapter_config.ts";
 import type { Adapter } from "./adapter_tensors.ts";
 import { listed } from "./names.ts";
-import { entriesOf, hasWeights } from "./weight_files.ts";
+import { hasWeights } from "./weight_files.ts";
 
 const [CONFIG, TENSORS, PICKLE] = ["adapter_config.json", "adapter_model.safetensors", "adapter_model.bin"];
 
@@ -39,7 +39,7 @@ export async function openModelFiles(
   const own = await openRepository(model, options);
   const path = await own.find(CONFIG);
   if (path === undefined) {
-    if (merges) await noticeStrayAdapters(own, reporter);
+    if (merges && await statOf(model)) await noticeStrayAdapters(own, reporter);
     return { ...own, baseAlone: !merges };
   }
   const source = `${CONFIG} of ${model}`;
@@ -129,7 +129,8 @@ async function overlay(own: Repository, base: Repository): Promise<Repository> {
     find,
     findAll: (files) => Array.fromAsync(files, find),
     exists: async (file) => await (await holderOf(file)).exists(file),
-    list: async (folder) => [...new Set([...await own.list(folder), ...await base.list(folder)])].sort(),
+    list: async (folder = "") =>
+      [...new Set([...await own.list(folder), ...isOwnOnly(folder) ? [] : await base.list(folder)])].sort(),
   };
 }
 
@@ -151,7 +152,7 @@ async function warnOfOtherConfig(own: Repository, base: Repository, reporter: Re
 
 /** Refuses an adapter's tensors without their config, and names adapters one folder down, as peft and Trainer save them. */
 async function noticeStrayAdapters(own: Repository, reporter: Reporter): Promise<void> {
-  const entries = await entriesOf(own);
+  const entries = await own.list();
   const orphan = [TENSORS, PICKLE].find((file) => entries.includes(file));
   if (orphan) {
     throw new InputError(`${own.name} has ${orphan} but no ${CONFIG}. Copy that too, or give --no-adapter.`);

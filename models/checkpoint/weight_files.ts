@@ -29,13 +29,8 @@ async function listedShards(indexPath: string): Promise<string[]> {
   return names.sort();
 }
 
-/** The sorted names of what lies in a model's folder. A model on the hub has none. */
-export async function entriesOf({ name }: Repository): Promise<string[]> {
-  return await statOf(name) ? (await Array.fromAsync(Deno.readDir(name), (entry) => entry.name)).sort() : [];
-}
-
 async function numberedShards(repository: Repository): Promise<string[]> {
-  return (await entriesOf(repository)).filter((name) => NUMBERED.test(name));
+  return (await repository.list()).filter((name) => NUMBERED.test(name));
 }
 
 /** The shards of a model without an index, which must be one whole set. Some tools count them from 0. */
@@ -67,8 +62,9 @@ export async function hasWeights(repository: Repository): Promise<boolean> {
 
 /** A folder that was saved into twice may hold both a whole file and shards, of which either can be the newer. */
 export async function warnOfIgnoredShards(repository: Repository, reporter: Reporter): Promise<void> {
+  if (!await statOf(repository.name) || !await repository.exists(SINGLE)) return;
   const shards = await numberedShards(repository);
-  if (shards.length === 0 || !await repository.exists(SINGLE)) return;
+  if (shards.length === 0) return;
   reporter.warn(`As in transformers, ${SINGLE} of ${repository.name} is read, and not ${listed(shards)}.`);
 }
 

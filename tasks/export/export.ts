@@ -64,6 +64,8 @@ export async function exportModel(
   const { model, store, rotations } = await resolveOptions(options);
   await checkOutput(out, [store, ...await existing([model, rotations])]);
   await using whole = await prepare(options, "eval", reporter);
+  // Only now is it known where an adapter's base lies.
+  if (whole.repository.base) await checkOutput(out, whole.checkpoint.files);
   const prepared = format === "hf" ? unquantized(whole) : whole;
   const { run, stages } = prepared;
   const subject = { ...prepared, rotated: stages.complete !== undefined };

@@ -1,13 +1,12 @@
 import { resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import type { Repository } from "../../formats/hub/repository.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { type Corpus, openCorpus, type Role } from "../../formats/text/corpus.ts";
 import { loadTokenizer, type Tokenizer } from "../../formats/tokenizer.ts";
 import { openDevice, type Processor } from "../../kernels/device.ts";
 import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
-import { openModelFiles } from "../../models/checkpoint/model_files.ts";
+import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { normCount } from "../../models/sizes.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
@@ -37,7 +36,7 @@ export interface Machine extends Allowance {
 export interface Prepared extends Plan, AsyncDisposable {
   readonly run: Run & { readonly machine: Machine; readonly reporter: Pace };
   readonly store: Store;
-  readonly repository: Repository;
+  readonly repository: ModelFiles;
   readonly checkpoint: Checkpoint;
   readonly tokenizer: Tokenizer;
   readonly calibration?: Text;

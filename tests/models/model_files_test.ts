@@ -110,8 +110,12 @@ Deno.test("an adapter's tokenizer and generation files come before its base's, a
     const opened = await openModelFiles({ model: folder, adapter }, { reporter: recorder() });
     return await Array.fromAsync(files, (file) => opened.find(file).then((path) => path && dirname(path)));
   };
-  assert.deepEqual(await holdersAfter([]), [base, base, base, base]);
+  Deno.mkdirSync(join(base, "additional_chat_templates/tool_use.jinja"), { recursive: true });
+  const templates = async () =>
+    (await openModelFiles({ model: folder }, { reporter: recorder() })).list("additional_chat_templates");
+  assert.deepEqual([await holdersAfter([]), await templates()], [[base, base, base, base], ["tool_use.jinja"]]);
   assert.deepEqual(await holdersAfter([files[1], files[3]]), [base, folder, undefined, folder]);
+  assert.deepEqual(await templates(), []);
   assert.deepEqual(await holdersAfter(["tokenizer.model"]), [undefined, folder, undefined, folder]);
   assert.deepEqual(await holdersAfter([files[0], files[2]]), [folder, folder, folder, folder]);
   assert.deepEqual(await holdersAfter([], false), [base, base, base, base]);
@@ -157,5 +161,25 @@ Deno.test("case: an export holds the merged model and no adapter", async () => {
     assert.deepEqual(namesIn(out).filter((name) => name.includes("adapter")), []);
     const again = await runPipeline({ ...options, model: out, rotation: "none" });
     assertNear([again.perplexity.held.dense], [perplexity.held.dense], 1e-4);
+  }
+});
+
+Deno.test("an export never replaces the base of its adapter", async () => {
+  const out = join(tempFolder(), "out");
+  const options = await quickOptions("mistral", { rotation: "none", bits: "w16", format: "hf", out });
+  await exportModel(options);
+  const model = await adapterAlone("mica", { base_model_name_or_path: out });
+  await assertRefused(exportModel({ ...options, model }), /would hold .*model.safetensors, which the run uses/);
+});
+
+Deno.test("shards on the hub need no index either", async () => {
+  await using hub = new MockHub();
+  const folder = await copyOfTinyModel("llama2");
+  Deno.removeSync(join(folder, "model.safetensors.index.json"));
+  upload(hub, "owner/name", folder);
+  using expected = await openFolder(await tinyModel("llama2"));
+  for (const variables of [{}, { HF_HUB_OFFLINE: "1" }]) {
+    using model = await openCheckpoint(await openModelFiles({ model: "owner/name" }, hub.options(variables)));
+    await assertSameTensors(model, expected);
   }
 });

@@ -62,10 +62,10 @@ export class MockHub implements AsyncDisposable {
   #answer(origin: string, path: string, request: Request): Response {
     const reply = (status: number, facts: Record<string, string>, plain = {}, body: Bytes | null = null) =>
       new Response(body, { status, headers: { ...(this.features.headers ? facts : {}), ...plain } });
-    const [, listed, at, folder] = /^\/api\/(?:models\/)?(.+)\/tree\/(\w+)\/(.+)$/.exec(path) ?? [];
+    const [, listed, at, folder] = /^\/api\/(?:models\/)?(.+)\/tree\/(\w+)(?:\/(.+))?$/.exec(path) ?? [];
     if (listed) {
       const root = `/${listed}/resolve/${this.refs[at] ?? at}/`;
-      const inside = [...this.#files.keys()].filter((key) => key.startsWith(`${root}${folder}/`));
+      const inside = [...this.#files.keys()].filter((key) => key.startsWith(folder ? `${root}${folder}/` : root));
       if (!this.features.api) return reply(404, {});
       if (inside.length === 0) return reply(404, { "x-error-code": "EntryNotFound" });
       return Response.json(inside.map((key) => ({ type: "file", path: key.slice(root.length) })));

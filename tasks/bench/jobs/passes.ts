@@ -1,6 +1,7 @@
 /** Passes of a real model over the very windows that the pipeline takes. */
 import { dirname, resolve } from "node:path";
 import { type NdArray, range, rowsOf } from "../../../base/array.ts";
+import { InputError } from "../../../base/errors.ts";
 import { silent } from "../../../base/reporter.ts";
 import { writeNpy } from "../../../formats/npy.ts";
 import type { Backend } from "../../../kernels/backend.ts";
@@ -39,6 +40,7 @@ export async function writeWindows(
   { options, scratch }: Request,
 ): Promise<{ model: string; family: string; hidden: number; calibration: string; eval: string }> {
   await using prepared = await prepare(options, "eval", silent);
+  if (prepared.checkpoint.changes) throw new InputError("The peers take no adapter. Give --model a merged model.");
   const paths = { calibration: resolve(scratch, "calibration.npy"), eval: resolve(scratch, "eval.npy") };
   await writeNpy(paths.calibration, prepared.calibration!.tokens);
   await writeNpy(paths.eval, prepared.scores[0].text.tokens);
