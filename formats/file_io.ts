@@ -1,9 +1,13 @@
 import { InputError, messageOf } from "../base/errors.ts";
+import { libc } from "../base/libc.ts";
 
 const LFS_SIGNATURE = "version https://git-lfs.github.com/spec/";
 
 /** The most that one system call moves; Linux stops just short of 2 GiB and macOS refuses more. */
 const MAX_TRANSFER_BYTES = 2 ** 30;
+
+/** Linux's O_RDONLY and POSIX_FADV_WILLNEED. */
+const [READ_ONLY, WILL_NEED] = [0, 3];
 
 /** The memory of a typed array as bytes, not copied. */
 export function bytesOf(data: ArrayBufferView): Uint8Array {
@@ -60,6 +64,17 @@ export class InputFile implements Disposable {
       done += count;
     }
     return target;
+  }
+
+  /** Has the system fetch some spans of the file into its cache, while this thread goes on. It never fails. */
+  async readAhead(spans: readonly (readonly [offset: number, length: number])[]): Promise<void> {
+    const system = libc();
+    const descriptor = system?.open(new TextEncoder().encode(`${this.path}\0`), READ_ONLY) ?? -1;
+    if (descriptor < 0) return;
+    await Promise.all(
+      spans.map((span) => system!.posix_fadvise(descriptor, BigInt(span[0]), BigInt(span[1]), WILL_NEED)),
+    );
+    system!.close(descriptor);
   }
 
   #truncated(needed: number, found: number): InputError {

@@ -54,6 +54,14 @@ export function roundTo(dtype: FloatDtype, data: Float32Array): Float32Array {
 /** The index of the first finite value of `data` that {@link narrow} made infinite in `halves`, or −1. */
 export function firstOverflow(dtype: HalfDtype, data: Float32Array, halves: Uint16Array): number {
   const infinity = dtype === "F16" ? 0x7c00 : 0x7f80;
-  for (let i = 0; i < halves.length; i++) if ((halves[i] & 0x7fff) === infinity && Number.isFinite(data[i])) return i;
+  // Adding the exponent's lowest bit carries into the sign only if all its bits are set, which is tested two at a time.
+  const aligned = halves.byteOffset % 4 === 0 ? halves.length >> 1 : 0;
+  const pairs = new Int32Array(halves.buffer, aligned && halves.byteOffset, aligned);
+  const [mask, carry] = [infinity * 0x10001, (infinity & -infinity) * 0x10001];
+  let seen = 0;
+  for (let i = 0; i < aligned; i++) seen |= (pairs[i] & mask) + carry;
+  for (let i = seen & 0x80008000 ? 0 : 2 * aligned; i < halves.length; i++) {
+    if ((halves[i] & 0x7fff) === infinity && Number.isFinite(data[i])) return i;
+  }
   return -1;
 }

@@ -47,6 +47,12 @@ export class SafetensorsFile implements Disposable {
     throw this.#wrongType(name);
   }
 
+  /** `InputFile.readAhead` for whole tensors. */
+  readAhead(names: readonly string[]): Promise<void> {
+    const sizeAt = ({ dtype, shape }: TensorInfo): number => byteLength(dtype, sizeOf(shape));
+    return this.#file.readAhead(names.map((name) => [this.#offsets.get(name)!, sizeAt(this.tensors.get(name)!)]));
+  }
+
   #read(name: string, rows?: RowRange): NdArray<TypedArray> {
     const tensor = this.tensors.get(name);
     if (tensor === undefined) throw new InputError(`${this.path} has no tensor "${name}".`);

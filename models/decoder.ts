@@ -104,4 +104,6 @@ export interface Model {
   readonly shapes: ReadonlyMap<string, readonly number[]>;
   /** Reads a tensor, or rows `[start, end)` of it, as f32 in fresh memory. A NaN or an infinity is an error that names the tensor. */
   read(name: string, rows?: readonly [number, number]): Promise<NdArray>;
+  /** Starts to fetch tensors from the disk that will soon be read. */
+  readAhead?(names: readonly string[]): void;
 }

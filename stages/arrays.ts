@@ -13,9 +13,9 @@ export function blockFile(layer: number): string {
   return `block-${String(layer).padStart(3, "0")}.safetensors`;
 }
 
-/** Writes an output of the running stage. */
-export function writeArrays(work: Workspace, file: string, arrays: Arrays): Promise<void> {
-  return work.write(file, (path) => writeSafetensors(path, arrays));
+/** Writes an output of the running stage, by `Workspace.write`. */
+export function writeArrays(work: Workspace, file: string, arrays: Arrays, aside = false): Promise<void> {
+  return work.write(file, (path) => writeSafetensors(path, arrays), { aside });
 }
 
 /** Reads a file of an artifact. The caller knows what its stage wrote. */

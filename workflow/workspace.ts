@@ -17,8 +17,11 @@ export type FileWriter = ((path: string) => Promise<void>) & { readonly bytes?: 
  * checkpoints, as plain JSON. A step is given a `Workspace<never>`, which passes for one of the state that it declares.
  */
 export interface Workspace<State = unknown> {
-  /** Writes an output. Once this resolves, the file survives an interruption. */
-  write(name: string, writer: FileWriter): Promise<void>;
+  /**
+   * Writes an output. Once this resolves, the file survives an interruption. With `aside`, it resolves when the writer
+   * has, and the file is hashed and synced while the stage goes on: by the next output or checkpoint at the latest.
+   */
+  write(name: string, writer: FileWriter, options?: { aside?: boolean }): Promise<void>;
   /** Whether an output was written by this run, or was kept from an interrupted one and has been verified. */
   has(name: string): boolean;
   /** Where an output is, now and in the finished artifact. */
@@ -54,9 +57,8 @@ const SYNC_AFTER_SECONDS = 60;
  */
 export const LARGE_CHECKPOINT = { bytes: 16 * 2 ** 20, seconds: 10, worth: 20, bytesPerSecond: 5e8 };
 
-/** Runs a writer, then hashes its file while the disk takes it. */
-async function writeAndHash(path: string, writer: FileWriter, sync = true): Promise<FileDigest> {
-  await writer(path);
+/** Hashes a file while the disk takes it. */
+async function hashAndSync(path: string, sync = true): Promise<FileDigest> {
   const [digest] = await Promise.all([digestOf(path), sync && syncFile(path)]);
   return digest;
 }
@@ -101,6 +103,7 @@ export class Build implements Workspace<never> {
   #checkpoint: Checkpoint | undefined;
   /** By `performance.now()`, once a checkpoint has been written. */
   #nextCheckpointTime: number | undefined;
+  #aside: Promise<void> = Promise.resolve();
   #lastSave: Promise<unknown> = Promise.resolve();
 
   private constructor(entry: Entry, start: Journal) {
@@ -149,9 +152,18 @@ export class Build implements Workspace<never> {
     return fileIn(this.#folder, name);
   }
 
-  async write(name: string, writer: FileWriter): Promise<void> {
+  async write(name: string, writer: FileWriter, { aside = false } = {}): Promise<void> {
     const temporary = fileIn(join(this.#entry.workPath, INCOMING), name);
-    const digest = await writeAndHash(temporary, writer);
+    await writer(temporary);
+    await this.#aside;
+    const secured = this.#secure(name, temporary);
+    // A failure is thrown where the file is next waited for.
+    if (aside) (this.#aside = secured).catch(() => {});
+    else await secured;
+  }
+
+  async #secure(name: string, temporary: string): Promise<void> {
+    const digest = await hashAndSync(temporary);
     await Deno.rename(temporary, this.path(name));
     await syncFolder(this.#folder);
     await this.#save(() => this.#files.set(name, digest));
@@ -163,6 +175,7 @@ export class Build implements Workspace<never> {
     const expected = sumOf(Object.values(writers), ({ bytes = 0 }) => bytes);
     const first = this.#startTime + (expected < large ? 0 : 1000 * worth * expected / bytesPerSecond);
     if (began < (this.#nextCheckpointTime ?? first)) return;
+    await this.#aside;
     const snapshot: Json = JSON.parse(JSON.stringify(state));
     const outputs = Object.fromEntries(this.#files);
     const folder = `checkpoint-${newGeneration()}`;
@@ -171,7 +184,8 @@ export class Build implements Workspace<never> {
     await Deno.mkdir(path);
     try {
       for (const [name, writer] of Object.entries(writers)) {
-        files[name] = await writeAndHash(fileIn(path, name), writer, this.#outputs().seconds > SYNC_AFTER_SECONDS);
+        await writer(fileIn(path, name));
+        files[name] = await hashAndSync(fileIn(path, name), this.#outputs().seconds > SYNC_AFTER_SECONDS);
       }
     } catch (error) {
       await remove(path);
@@ -212,6 +226,7 @@ export class Build implements Workspace<never> {
   /** Makes the outputs the entry's result. Returns the manifest as a later run will read it. */
   async finish(summary: unknown): Promise<Manifest> {
     canonicalJson({ summary }); // Refuses a summary that would come back changed.
+    await this.#aside;
     await this.#lastSave;
     await remove(this.scratch);
     const manifest = { ...this.#outputs(), summary };
@@ -222,6 +237,7 @@ export class Build implements Workspace<never> {
 
   /** After a failure, frees the space of everything that the next run cannot use. */
   async abandon(): Promise<void> {
+    await this.#aside.catch(() => {});
     await this.#lastSave;
     const [manifest, journal] = [await this.#entry.manifest(), await this.#entry.journal()];
     await this.#entry.sweep({

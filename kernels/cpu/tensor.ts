@@ -1,4 +1,5 @@
 import { type NdArray, sizeOf } from "../../base/array.ts";
+import { libc } from "../../base/libc.ts";
 import type { Tensor } from "../tensor.ts";
 
 /** Free buffers beyond this many bytes go back to the system, the oldest first. */
@@ -46,7 +47,7 @@ export class BufferPool implements Disposable {
     const bytes = 4 * sizeOf(shape);
     const index = this.#free.findLastIndex((buffer) => buffer.byteLength === bytes);
     if (index >= 0) this.#bytes -= bytes;
-    const buffer = index >= 0 ? this.#free.splice(index, 1)[0] : new ArrayBuffer(bytes);
+    const buffer = index >= 0 ? this.#free.splice(index, 1)[0] : allocate(bytes);
     return new CpuTensor({ data: new Float32Array(buffer), shape }, this);
   }
 
@@ -65,4 +66,16 @@ export class BufferPool implements Disposable {
     this.#bytes -= buffer.byteLength;
     buffer.transfer(0); // Frees the memory now.
   }
+}
+
+const [HUGE_PAGE, MADV_HUGEPAGE] = [2n ** 21n, 14];
+
+/** A large buffer asks for huge pages, which Linux often gives only on request: one fault then does for 512. */
+function allocate(bytes: number): ArrayBuffer {
+  const buffer = new ArrayBuffer(bytes);
+  if (bytes < 4n * HUGE_PAGE) return buffer;
+  const start = Deno.UnsafePointer.value(Deno.UnsafePointer.of(buffer));
+  const [first, last] = [start + HUGE_PAGE - 1n, start + BigInt(bytes)].map((at) => at - at % HUGE_PAGE);
+  libc()?.madvise(first, last - first, MADV_HUGEPAGE);
+  return buffer;
 }

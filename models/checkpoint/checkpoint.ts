@@ -76,6 +76,10 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
       if (!source) throw new RangeError(`${repository.name} has no tensor "${name}".`);
       return await readSource(shards.holders.get(source.name)!, source, rows);
     },
+    readAhead(names): void {
+      const stored = new Set(names.flatMap((name) => sources.get(name)?.name ?? []));
+      Map.groupBy(stored, (name) => shards.holders.get(name)!).forEach((own, file) => file.readAhead(own));
+    },
   };
   const plan = adapter && planMerge(adapter, { ...description, decoder: base.decoder });
   const model = plan ? await merged(base, opened.use(await SafetensorsFile.open(adapter.path)), plan) : base;

@@ -139,5 +139,5 @@ export async function merged(base: Model, file: SafetensorsFile, { vocabulary, c
     !changes.embedding && !changes["head.weight"] ||
     await areEqual(table, (rows) => read("embedding", rows), (rows) => read("head.weight", rows))
   );
-  return { decoder: { ...base.decoder, vocabulary, tied }, dtype: base.dtype, shapes, read };
+  return { decoder: { ...base.decoder, vocabulary, tied }, dtype: base.dtype, shapes, read, readAhead: base.readAhead };
 }

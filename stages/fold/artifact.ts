@@ -30,6 +30,7 @@ export async function openFolded(fold: Artifact): Promise<Model & Disposable> {
     dtype,
     shapes: new Map([...holders].map(([name, file]) => [name, file.tensors.get(name)!.shape])),
     read: (name, rows) => holders.get(name)!.readF32(name, rows),
+    readAhead: (names) => Map.groupBy(names, (name) => holders.get(name)!).forEach((own, file) => file.readAhead(own)),
     [Symbol.dispose]: () => files.dispose(),
   };
 }

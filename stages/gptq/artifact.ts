@@ -18,7 +18,7 @@ export function writeQuantizedBlock(work: Workspace, layer: number, block: Quant
     const { format, ...arrays } = weight.grid.pack(weight);
     return withPrefix(`${linear}.`, { ...arrays, bias: weight.bias, format });
   });
-  return writeArrays(work, blockFile(layer), Object.assign({}, ...packed));
+  return writeArrays(work, blockFile(layer), Object.assign({}, ...packed), true);
 }
 
 /** The inverse of `writeQuantizedBlock`. */

@@ -1,9 +1,10 @@
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { checkWeights } from "../../models/checkpoint/checkpoint.ts";
 import { inspectSteps, runSteps, type Step } from "../../workflow/graph.ts";
+import { keepMemory } from "../../workflow/memory.ts";
 import type { Options } from "../../workflow/options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
-import { checkRoom } from "./estimate.ts";
+import { checkRoom, estimate } from "./estimate.ts";
 import { checkBudgets, mendFullDevice } from "./memory.ts";
 import { beginWork, describeMachine } from "./opening.ts";
 import type { Stage } from "./plan.ts";
@@ -53,7 +54,10 @@ export async function execute(
     beginWork(prepared, due);
     await checkBeforeWork(prepared, due);
   }
-  return runSteps(store, steps, forced, (step, error) => mendFullDevice(prepared.run, step, error));
+  const { model, options, budget } = prepared.run;
+  const stages = due.map(({ stage }) => stage as Stage);
+  using _kept = keepMemory(budget, estimate(model.decoder, model.dtype, options, stages, prepared.run).memory);
+  return await runSteps(store, steps, forced, (step, error) => mendFullDevice(prepared.run, step, error));
 }
 
 /** Stops at a small budget, a full disk or a faulty weight before the steps that are `due` begin. */

@@ -227,3 +227,17 @@ Deno.test("survival: a checkpoint of known size waits until the work at risk is 
   );
   assert.deepEqual(saved, [2, 7]);
 });
+
+Deno.test("survival: outputs written aside are in the result, and are kept if the stage then fails", async () => {
+  using box = new Sandbox();
+  const written = [];
+  const stage = (fails) => async (work) => {
+    for (const name of ["a", "b", "c"].slice(0, fails ? 2 : 3).filter((name) => !work.has(name))) {
+      await work.write(name, (path) => Deno.writeTextFile(path, `${written.push(name)}`), { aside: true });
+    }
+    if (fails) assert.fail("interrupted");
+  };
+  await assert.rejects(box.run((store) => store.produce(recipe, stage(true))), /interrupted/);
+  const artifact = await box.run((store) => store.produce(recipe, stage(false)));
+  assert.deepEqual([written, Object.keys(artifact.files)], [["a", "b", "c"], ["a", "b", "c"]]);
+});
