@@ -51,6 +51,13 @@ export interface ProbeBounds {
   readonly reaches: Tensor;
 }
 
+/** A block of a larger matrix, with its first element at row `top` and column `left`. */
+export interface Tile {
+  readonly sum: Tensor;
+  readonly top: number;
+  readonly left: number;
+}
+
 /** What went between the host and a device. A read-back is one wait for the device. */
 export interface Traffic {
   readonly readBacks: number;
@@ -104,6 +111,13 @@ export interface Backend extends AsyncDisposable {
 
   /** A matrix product into `out`, which is no part of the same tensor as `a` or `b`. */
   gemm(out: Tensor, a: Tensor, b: Tensor, options?: GemmOptions): Promise<void>;
+
+  /**
+   * Adds aᵀb to `tiles` of it, for `a` `[n, i]` and `b` `[n, j]`, each rounded to 8 bits under one scale. A few rows may be
+   * far larger than the others, so the `spared` largest are left out and returned. Present where that is faster than
+   * `gemm`, as `Graph.integerMatmul` then is too.
+   */
+  addRoughly?(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">>;
 
   /**
    * For each of `directions` `[m, width]`, the largest |direction · row| over the first `count` of `rows`

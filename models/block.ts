@@ -8,7 +8,8 @@ import { linearsOf, type Site } from "./sites.ts";
  * A block's tensors, named as in `Model` without `blocks.N.`. Beyond those:
  * - `online.PLACE.PART` are the parts of a run-time `Transform` before a site, or on `query` or `key` after RoPE;
  * - `KEY_CENTRE` `[kvHeads, size]` is the keys' mean before RoPE;
- * - `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers.
+ * - `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers;
+ * - `roughWeights` stand for a weight where its product need not be exact.
  */
 export type BlockWeights = Readonly<Record<string, Operand>>;
 

@@ -4,6 +4,7 @@ import type { Block } from "./block.ts";
 import { sitesOf } from "./decoder.ts";
 import { activate, attend, type Heads } from "./mixers.ts";
 import { bareNorm, withGain } from "./norm.ts";
+import { mixRoughly, ROUGH_INPUT } from "./rough.ts";
 import { quantizerAt } from "./scheme.ts";
 import { type Producer, rangeWidth, type Site } from "./sites.ts";
 import { applyTransform } from "./transforms/transform.ts";
@@ -30,6 +31,7 @@ export class BlockPass {
   readonly #graph: Graph;
   readonly #block: Block;
   readonly #rounded = new Map<Operand, Operand>();
+  readonly #mixed = new Map<Operand, Operand>();
 
   constructor(graph: Graph, block: Block) {
     this.#graph = graph;
@@ -73,8 +75,17 @@ export class BlockPass {
     const { weight, codes, scales, bias } = underPrefix(`${linear}.`, weights);
     const product = codes
       ? graph.integerMatmul(input, codes, scales, quantizerAt(site, scheme))
-      : graph.matmul(this.round(site, input), weight, { transposeB: true });
+      : this.#roughProduct(linear, this.round(site, input)) ??
+        graph.matmul(this.round(site, input), weight, { transposeB: true });
     return this.seen.outputs[linear] = bias ? graph.add(product, bias) : product;
+  }
+
+  /** The product with a layer's `roughWeights`, if it has them. */
+  #roughProduct(linear: string, x: Operand): Operand | undefined {
+    const [rough, mixed] = ["rough", "mixed"].map((kind) => underPrefix(`${linear}.${kind}.`, this.#block.weights));
+    const { codes, scales } = mixed.codes ? mixed : rough;
+    if (mixed.codes) x = this.#mixed.getOrInsertComputed(x, (x) => mixRoughly(this.#graph, x));
+    return codes && this.#graph.integerMatmul(x, codes, scales, ROUGH_INPUT);
   }
 
   /** Makes a site's input. `project` gives the outputs of the layers before it, which the first site does not have. */

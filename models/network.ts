@@ -35,6 +35,11 @@ export async function readGroup(
   return arrays;
 }
 
+/** Has the block after `layer` fetched while this one is worked on. */
+export function expectNextBlock(model: Model, layer: number): void {
+  model.readAhead?.([...model.shapes.keys()].filter((name) => name.startsWith(`blocks.${layer + 1}.`)));
+}
+
 /** Puts a block's weights on the device, in the form that `BlockPass` takes. */
 export async function loadBlock(backend: Backend, network: Network, layer: number): Promise<Tensors> {
   const quantized = await network.quantized?.(layer) ?? {};
@@ -49,29 +54,32 @@ export async function loadBlock(backend: Backend, network: Network, layer: numbe
   for (const site of network.quantized ? sitesOf(network.model.decoder, layer) : []) {
     Object.assign(weights, await loadQuantized(backend, site, quantized, network.scheme));
   }
+  if (!network.quantized) expectNextBlock(model, layer);
   return weights;
 }
 
-/** The tensors that stand for a site's quantized weights: codes where an integer product gives the same, else values. */
+/**
+ * The tensors that stand for a site's quantized weights: codes where an integer product gives the same, or nearly the same
+ * if the pass may be `rough`; else values.
+ */
 export async function loadQuantized(
   backend: Backend,
   site: Site,
   quantized: QuantizedBlock,
   scheme: Scheme,
+  rough = false,
 ): Promise<Record<string, Tensor>> {
   const tensors: Record<string, Tensor> = {};
   for (const linear of linearsOf(site)) {
     const weight = quantized[linear];
     if (weight.bias) tensors[`${linear}.bias`] = backend.upload(weight.bias);
     // One integer product cannot carry a range for each head.
-    const integers = scheme.activations && site.producer.kind !== "attention" &&
-      weight.grid.uniform?.integersOf(weight);
+    const exact = scheme.activations && site.producer.kind !== "attention";
+    const integers = (exact || rough) && weight.grid.uniform?.integersOf(weight);
     if (integers && fitsIntegerProduct(integers)) {
-      tensors[`${linear}.codes`] = backend.upload(integers.codes);
-      tensors[`${linear}.scales`] = backend.upload({
-        data: integers.scales.data,
-        shape: integers.scales.shape.slice(1),
-      });
+      const [name, { codes, scales }] = [exact ? linear : `${linear}.rough`, integers];
+      tensors[`${name}.codes`] = backend.upload(codes);
+      tensors[`${name}.scales`] = backend.upload({ data: scales.data, shape: scales.shape.slice(1) });
     } else tensors[`${linear}.weight`] = await weight.grid.values(backend, weight);
   }
   return tensors;

@@ -1,5 +1,5 @@
 import { type NdArray, rowsOf, spans } from "../../base/array.ts";
-import type { Backend, ColumnRun, GemmOptions, IntegerLevels } from "../backend.ts";
+import type { Backend, ColumnRun, GemmOptions, IntegerLevels, Tile } from "../backend.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { Lanes, sideBySide } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
@@ -8,6 +8,7 @@ import { lower, outputShapes } from "./lower.ts";
 import { NativeCalls } from "./native_calls.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 import type { Cores } from "./onnx_runtime.ts";
+import { roughProductModel } from "./rough_product.ts";
 import { type Arrays, Session } from "./session.ts";
 import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
 import { claimThreads } from "./threads.ts";
@@ -113,6 +114,18 @@ class CpuBackend implements Backend {
     await this.#execute({ key: `gemm ${[transposeA, transposeB, alpha, beta]}`, build }, inputs, {
       out: floatsOf(out),
     });
+  }
+
+  async addRoughly(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">> {
+    const rest = bundle({ a: this.#buffers.take([spared, a.shape[1]]), b: this.#buffers.take([spared, b.shape[1]]) });
+    const sums = (name: string): Arrays => Object.fromEntries(tiles.map(({ sum }, i) => [name + i, floatsOf(sum)]));
+    const layout = [a.shape[0], spared, a === b, ...tiles.map(({ sum, top, left }) => [top, left, sum.shape])];
+    await this.#execute(
+      { key: `rough ${layout}`, build: () => roughProductModel(tiles, a.shape[0], spared, a === b) },
+      { ...arraysOf(a === b ? { a } : { a, b }), ...sums("sum") },
+      { ...sums("out"), ...arraysOf({ sparedA: rest.a, sparedB: rest.b }) },
+    );
+    return rest;
   }
 
   async probe(

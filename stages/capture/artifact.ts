@@ -1,4 +1,4 @@
-import type { NdArray } from "../../base/array.ts";
+import { type Matrix, type NdArray, range, sumOf } from "../../base/array.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { layerOf } from "../../models/rotations/names.ts";
 import { normCount } from "../../models/sizes.ts";
@@ -31,6 +31,21 @@ export function readSearch(capture: Artifact, rotation: string, rule: string): P
   return layer === undefined
     ? readArrays(capture, R1_FILE, `r1.${rule}.`)
     : readArrays(capture, blockFile(layer), `r2.${rule}.`);
+}
+
+/** The prefix of `sampleOf`'s arrays in a block's file. */
+export const SAMPLE = "sample.";
+
+/** The ordinary activations `[n, width]` that a rotation turns. Capture keeps them only for `--iterate checked`. */
+export async function readSample(capture: Artifact, decoder: Decoder, rotation: string): Promise<Matrix> {
+  const layer = layerOf(rotation);
+  const parts = await Array.fromAsync(
+    layer === undefined ? range(decoder.layers) : [layer],
+    async (each) => (await readArrays<Record<string, NdArray>>(capture, blockFile(each), SAMPLE))[rotation.slice(0, 2)],
+  );
+  const data = new Float64Array(sumOf(parts, ({ data }) => data.length));
+  parts.reduce((start, part) => (data.set(part.data, start), start + part.data.length), 0);
+  return { data, shape: [data.length / parts[0].shape[1], parts[0].shape[1]] };
 }
 
 /** `SITE.mean` and `SITE.readerNorm` of each of a block's norms, as `norm_means.ts` has them. */

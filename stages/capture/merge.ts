@@ -5,7 +5,7 @@ import { r2, r2Site } from "../../models/rotations/names.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { blockFile, readArrays, writeArrays } from "../arrays.ts";
 import type { Run } from "../run.ts";
-import { type CaptureSummary, R1_FILE, readMoments, shortlistSize } from "./artifact.ts";
+import { type CaptureSummary, R1_FILE, readMoments, SAMPLE, shortlistSize } from "./artifact.ts";
 import { type SearchState, type SearchSummary, withoutCandidateIds } from "./search.ts";
 import { mergeSearches } from "./search_merge.ts";
 
@@ -36,6 +36,7 @@ export async function mergeCaptures(
     for (const shard of shards) moments.absorb(await readArrays<Sums>(shard, blockFile(layer), SUMS));
     await writeArrays(work, blockFile(layer), {
       ...(site && await merge(r2(layer), blockFile(layer), site.producer.heads)),
+      ...withPrefix(SAMPLE, await readArrays(shards[0], blockFile(layer), SAMPLE)),
       // A shard's own moments are those of the weights, which are the same in all.
       ...withPrefix("moments.", { ...moments.means(), ...await readMoments(shards[0], layer) }),
     });

@@ -5,26 +5,28 @@ import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts"
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensors } from "../../kernels/tensor.ts";
-import { compute, uploadAll } from "../../kernels/transfer.ts";
+import { compute, downloadAll, uploadAll } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { BlockPass } from "../../models/forward.ts";
-import { loadBlock, loadPositions } from "../../models/network.ts";
+import { loadPositions } from "../../models/network.ts";
 import { initialRotation, r2, r2Site } from "../../models/rotations/names.ts";
 import { type Attention, rangeWidth, type Site } from "../../models/sites.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Workspace } from "../../workflow/store.ts";
+import { captureArithmetic, loadDenseBlock } from "../arithmetic.ts";
 import { blockFile, writeArrays } from "../arrays.ts";
 import { roomFor } from "../footprint.ts";
 import { Overflows } from "../overflows.ts";
 import type { Run, Text } from "../run.ts";
 import { labelFor, sharded, type Span } from "../shards.ts";
 import { Streams } from "../streams.ts";
-import { type CaptureSummary, R1_FILE, shortlistSize } from "./artifact.ts";
+import { type CaptureSummary, R1_FILE, SAMPLE, shortlistSize } from "./artifact.ts";
 import { DeviceSearch } from "./device_search.ts";
 import { mergeCaptures, SUMS } from "./merge.ts";
 import { normMeans, readerNorms } from "./norm_means.ts";
 import { discardDirections } from "./probe.ts";
+import { sampleOf, samplePlaces } from "./sample.ts";
 import {
   measureRows,
   Search,
@@ -37,11 +39,11 @@ import { openingWrites, streamWrites, writesOf } from "./stream_writes.ts";
 
 /** Runs the dense model over the calibration text, and keeps a few activations and statistics of each block. */
 export function captureStep(run: Run, calibration: Text): Step<CaptureSummary> {
-  const { directions, seed } = run.options;
+  const { directions, seed, iterate } = run.options;
   const whole: Step<CaptureSummary> = {
     stage: "capture",
     version: 1,
-    options: { directions, seed },
+    options: { directions, seed, ...(iterate === "checked" && { sample: true }), ...captureArithmetic(run) },
     needs: { model: run.modelHash, calibration: calibration.hash },
     build: (work) => capture(run, calibration, work),
   };
@@ -96,18 +98,22 @@ async function capture(run: Run, text: Text, work: Workspace<Progress>, shard?: 
   }
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
+  using places = run.options.iterate === "checked" ? backend.upload(samplePlaces(tokens.shape[1])) : undefined;
   using initialR1 = uploadInitial("r1");
   await streams.through(range(decoder.layers).slice(first), async (layer) => {
     const owned = new DisposableStack();
-    const weights = owned.use(await loadBlock(backend, { model, scheme: {} }, layer));
+    const weights = owned.use(await loadDenseBlock(run, layer));
     const block = { decoder, layer, weights, scheme: {}, positions };
     const site = r2Site(decoder, layer);
     const heads = site &&
       { site, initial: owned.use(uploadInitial(r2(layer))), search: owned.use(headSearch(site.producer)) };
     const [running, overflows] = [owned.use(new TensorAverages(backend)), owned.use(new Overflows(backend))];
+    const sample: Record<string, NdArray> = {};
     const pass = async (window: number, earlier: Promise<void>): Promise<void> => {
       using stream = await streams.get("stream", window);
-      const { next, ...outputs } = await backend.run((graph) => observe(graph, block, stream.tensor, initialR1, heads));
+      const { next, ...outputs } = await backend.run((graph) =>
+        observe(graph, block, stream.tensor, initialR1, heads, start + window === 0 ? places : undefined)
+      );
       using held = new DisposableStack();
       Object.values(outputs).forEach((tensor) => held.use(tensor));
       // The last block's checkpoint reads the streams.
@@ -125,6 +131,7 @@ async function capture(run: Run, text: Text, work: Workspace<Progress>, shard?: 
       for (const [name, search, firstId] of batches) {
         await search.observe(outputs[name], outputs[`${name}.measures`], random, firstId);
       }
+      Object.assign(sample, await downloadAll(backend, underPrefix(SAMPLE, outputs)));
       await running.add(underPrefix("moments.", outputs));
       progress.advance();
     };
@@ -136,6 +143,7 @@ async function capture(run: Run, text: Text, work: Workspace<Progress>, shard?: 
       Object.assign(searches, { r1: global.summary }, local && { [r2(layer)]: local.summary });
       await writeArrays(work, blockFile(layer), {
         ...(local && withPrefix("r2.", stored(local))),
+        ...withPrefix(SAMPLE, sample),
         ...(shard && withPrefix(SUMS, moments.sums())),
         ...withPrefix("moments.", { ...(!shard && moments.means()), ...readers }),
       });
@@ -152,13 +160,14 @@ async function capture(run: Run, text: Text, work: Workspace<Progress>, shard?: 
   return { searches };
 }
 
-/** One window through a block: the next stream, the activations that rotations are learned from, and moments. */
+/** One window through a block: the next stream, the activations that rotations are learned from, moments, and the sample at `places`. */
 function observe(
   graph: Graph,
   block: Block,
   stream: Operand,
   r1: Tensors,
   heads?: { site: Site; initial: Tensors },
+  places?: Operand,
 ): Record<string, Operand> {
   const { decoder } = block;
   const pass = new BlockPass(graph, block);
@@ -172,5 +181,6 @@ function observe(
     add(`${site.name}.input`, graph.reshape(pass.seen.sites[site.name].input, [-1, rangeWidth(site)]), initial);
   }
   for (const [name, rows] of Object.entries(streamWrites(graph, decoder, pass))) add(name, rows, r1);
-  return { ...outputs, ...withPrefix("moments.", normMeans(graph, pass)) };
+  const sample = places ? sampleOf(graph, pass, places, heads?.site) : {};
+  return { ...outputs, ...withPrefix(SAMPLE, sample), ...withPrefix("moments.", normMeans(graph, pass)) };
 }

@@ -1,3 +1,4 @@
+import { complete } from "../../models/rotations/completion.ts";
 import { initialRotation, rotationNames, rotationSizes } from "../../models/rotations/names.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
 import type { Step } from "../../workflow/graph.ts";
@@ -5,7 +6,6 @@ import { REDUCTION } from "../reduce/artifact.ts";
 import type { Run } from "../run.ts";
 import { SOLUTION, type SolveSummary } from "../solve/artifact.ts";
 import { type CompleteSummary, ROTATIONS } from "./artifact.ts";
-import { complete } from "./completion.ts";
 
 /** Writes every rotation in factored form: R0 where nothing was learned, else the nearest to R0 that maps Q_U to V. */
 export function completeStep(

@@ -1,19 +1,20 @@
-import { discard, type NdArray, range, spans } from "../../base/array.ts";
+import { type NdArray, range, spans } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { mapValues, withPrefix } from "../../base/records.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { SafetensorsWriter, type TensorInfo } from "../../formats/safetensors.ts";
+import type { Backend } from "../../kernels/backend.ts";
 import { sideBySide } from "../../kernels/lanes.ts";
 import { isTensor, type Tensor } from "../../kernels/tensor.ts";
-import { JOINED_FLOATS, viewRows } from "../../kernels/transfer.ts";
+import { adoptRows, READ_FLOATS, viewRows } from "../../kernels/transfer.ts";
 import { sitesByBlock } from "../../models/decoder.ts";
-import { readGroup } from "../../models/network.ts";
+import { expectNextBlock, readGroup } from "../../models/network.ts";
 import { hadamardCore } from "../../models/rotations/hadamard.ts";
 import { r2, r2Site } from "../../models/rotations/names.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
 import { madeBy, rangeWidth } from "../../models/sites.ts";
 import { FoldPlan, streamWriting } from "../../models/transforms/fold_plan.ts";
-import { foldLayer, type Folds } from "../../models/transforms/folding.ts";
+import { foldOnDevice, type Folds } from "../../models/transforms/folding.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
@@ -53,6 +54,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
   // In lanes, the blocks save little time, and leave memory behind that grows with the depth.
   for (const layer of layers) {
     const plan = await FoldPlan.of(model, layer);
+    expectNextBlock(model, layer);
     const balance = balances && await readBalance(balances, layer);
     const [keys, down] = [online.includes("r3"), online.includes("r4")];
     if (balance && run.options.balance === "online") {
@@ -71,7 +73,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
     }
     using held = new DisposableStack();
     const tensors = withPrefix(`blocks.${layer}.`, await plan.apply(backend, held));
-    await work.write(blockFile(layer), (path) => writeBlock(run, path, tensors));
+    await work.write(blockFile(layer), (path) => writeBlock(run, path, tensors), { aside: true });
     progress.advance();
   }
   if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, r1));
@@ -94,13 +96,20 @@ async function writeBlock(
       ({ shape }, name) => ({ dtype: STORED[name.endsWith(".weight") ? model.dtype : "f32"], shape }),
     ),
   );
-  for (const [name, tensor] of Object.entries(tensors)) {
-    for await (const piece of isTensor(tensor) ? viewRows(backend, tensor) : [tensor]) {
-      checkFolded(name, piece.data);
-      await writer.append(name, piece);
-    }
-  }
+  for (const [name, tensor] of Object.entries(tensors)) await append(backend, writer, name, tensor);
   await writer.finish();
+}
+
+async function append(
+  backend: Backend,
+  writer: SafetensorsWriter,
+  name: string,
+  tensor: NdArray | Tensor,
+): Promise<void> {
+  for await (const piece of isTensor(tensor) ? viewRows(backend, tensor) : [tensor]) {
+    checkFolded(name, piece.data);
+    await writer.append(name, piece);
+  }
 }
 
 /** Streams the embeddings and the head, which is untied from them since only it takes the last norm's gain. */
@@ -124,19 +133,22 @@ async function foldEnds({ backend, model }: Run, path: string, r1?: Rotation): P
     const [height, width] = model.shapes.get(name)!;
     await sideBySide(
       backend,
-      spans(height, Math.ceil((backend.traffic ? JOINED_FLOATS : PIECE) / width)),
+      spans(height, Math.floor((backend.traffic ? READ_FLOATS : PIECE) / width)),
       PIECE_BYTES,
       async (rows, earlier) => {
         const bias = name === "head.weight" && model.shapes.has("head.bias")
           ? await model.read("head.bias", rows)
           : undefined;
-        const weight = await model.read(name, rows);
-        const folded = await foldLayer(backend, { weight, bias }, { inputs });
-        checkFolded(name, folded.weight.data);
+        using weight = await adoptRows(
+          backend,
+          [rows[1] - rows[0], width],
+          ([start, end]) => model.read(name, [rows[0] + start, rows[0] + end]),
+        );
+        const layer = await foldOnDevice(backend, weight, bias, { inputs });
+        using folded = layer.weight;
         await earlier;
-        await writer.append(name, folded.weight);
-        if (folded.bias) await writer.append("head.bias", folded.bias);
-        [weight, folded.weight].forEach(discard);
+        await append(backend, writer, name, folded);
+        if (layer.bias) await writer.append("head.bias", layer.bias);
       },
     );
   }

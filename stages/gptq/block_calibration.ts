@@ -29,6 +29,7 @@ export class BlockCalibration {
   readonly #blocks: Record<string, Block>;
   readonly #sites: readonly Site[];
   readonly #marksOf: (window: number) => NdArray;
+  readonly #rough: boolean;
   readonly #onWindow: () => void;
 
   /** `blocks` has the block that each stream goes through. The caller changes its weights between the sites. */
@@ -37,6 +38,7 @@ export class BlockCalibration {
     streams: Streams,
     blocks: Record<string, Block>,
     marksOf: (window: number) => NdArray,
+    rough: boolean,
     onWindow: () => void,
   ) {
     this.#backend = backend;
@@ -44,6 +46,7 @@ export class BlockCalibration {
     this.#blocks = blocks;
     this.#sites = sitesOf(blocks[QUANTIZED].decoder, blocks[QUANTIZED].layer);
     this.#marksOf = marksOf;
+    this.#rough = rough;
     this.#onWindow = onWindow;
   }
 
@@ -51,27 +54,28 @@ export class BlockCalibration {
   async statisticsAt(site: Site, method: Calibrated): Promise<InputStatistics & Disposable> {
     const [streams, block] = [this.#streams, this.#blocks[QUANTIZED]];
     const index = this.#sites.indexOf(site);
-    using sums = new InputSums(this.#backend, method, block, site);
-    const add = async (window: number, earlier?: Promise<void>): Promise<void> => {
+    using sums = new InputSums(this.#backend, method, block, site, this.#rough);
+    // In lanes the sums would have one core, so the windows go ahead of them. That needs their inputs kept.
+    const ahead = this.#keepsInput(site);
+    if (ahead) await this.#advance(index);
+    for (const window of streams.windows) {
       using loans = new DisposableStack();
-      const { stream, changes } = await this.#arrive(window, index, loans);
+      const arrived = ahead ? undefined : await this.#arrive(window, index, loans);
+      const state = arrived
+        ? { stream: arrived.changes.stream ?? arrived.stream, input: arrived.changes.input! }
+        : await this.#open(QUANTIZED, window, site, loans);
       // The dense model waits for no rounding, so it goes past the site at once.
       const dense = DENSE in this.#blocks ? await this.#open(DENSE, window, site, loans) : undefined;
       const passed = dense && await this.#step(DENSE, site, dense);
-      await earlier;
       await sums.add({
-        stream: changes.stream ?? stream,
-        input: changes.input!,
+        ...state,
         dense: dense && { ...dense, after: passed!.stream ?? dense.stream, marks: this.#marksOf(window) },
       });
       loans.dispose();
-      await this.#keep(QUANTIZED, window, changes, site);
+      if (arrived) await this.#keep(QUANTIZED, window, arrived.changes, site);
       if (passed) await this.#keep(DENSE, window, passed, this.#sites[index + 1]);
       this.#onWindow();
-    };
-    // Of these steps only attention, with its many small operations, is faster in lanes.
-    if (site.producer.kind === "attention") await streams.forEach(add);
-    else for (const window of streams.windows) await add(window);
+    }
     const statistics = await sums.take();
     for (const sum of [statistics.hessian, statistics.drift]) {
       if (!sum || await isFiniteOn(this.#backend, sum)) continue;
@@ -82,14 +86,25 @@ export class BlockCalibration {
   }
 
   /** Advances every window from the last site to the end of the block. */
-  async finish(): Promise<void> {
-    for (const window of this.#streams.windows) {
+  finish(): Promise<void> {
+    return this.#advance(this.#sites.length, this.#onWindow);
+  }
+
+  /** Takes the quantized model's windows to the site of that `index`, side by side. */
+  #advance(index: number, onWindow?: () => void): Promise<void> {
+    return this.#streams.forEach(async (window, earlier) => {
       using loans = new DisposableStack();
-      const { changes } = await this.#arrive(window, this.#sites.length, loans);
+      const { changes } = await this.#arrive(window, index, loans);
       loans.dispose();
-      await this.#keep(QUANTIZED, window, changes);
-      this.#onWindow();
-    }
+      await earlier;
+      await this.#keep(QUANTIZED, window, changes, this.#sites[index]);
+      onWindow?.();
+    });
+  }
+
+  /** Whether a site's input is kept even on disk. A GPU computes it faster than it moves it, and so does the CPU a norm's. */
+  #keepsInput({ producer }: Site): boolean {
+    return !this.#backend.traffic && producer.kind !== "norm";
   }
 
   /** Takes the quantized model's window to the site of that `index`, and gives the `stream` that it had before. */
@@ -132,9 +147,7 @@ export class BlockCalibration {
     streams.drop(`${name}.input`, window);
     if (stream) await streams.put(name, window, stream);
     if (!input) return;
-    // A GPU computes an input faster than it moves it, and so does the CPU a norm's.
-    const costly = !this.#backend.traffic && site!.producer.kind !== "norm";
-    if (costly || streams.fits(input)) await streams.put(`${name}.input`, window, input);
+    if (this.#keepsInput(site!) || streams.fits(input)) await streams.put(`${name}.input`, window, input);
     else input[Symbol.dispose]();
   }
 }

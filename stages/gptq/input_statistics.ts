@@ -1,7 +1,7 @@
 import type { NdArray } from "../../base/array.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { GramSum } from "../../kernels/gram.ts";
+import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { centreOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
@@ -46,16 +46,18 @@ export class InputSums implements Disposable {
   readonly #site: Site;
   readonly #gram: GramSum;
   readonly #means: TensorAverages;
-  #drift: Tensor | undefined;
+  readonly #drift: CrossSum | undefined;
   #windows = 0;
 
-  constructor(backend: Backend, method: Calibrated, block: Block, site: Site) {
+  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false) {
     this.#backend = backend;
     this.#method = method;
     this.#block = block;
     this.#site = site;
     this.#means = new TensorAverages(backend);
-    this.#gram = new GramSum(backend, site.width);
+    this.#gram = new GramSum(backend, site.width, rough);
+    const errors = this.#inOutputs ? site.linears[0].outputs : site.width;
+    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errors, rough);
   }
 
   async add(sample: Sample): Promise<void> {
@@ -65,15 +67,13 @@ export class InputSums implements Disposable {
     using marks = backend.upload(sample.dense.marks);
     using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
     await this.#gram.add(seen.rows);
-    this.#drift ??= backend.zeros([seen.rows.shape[1], seen.errors.shape[1]]);
-    await backend.gemm(this.#drift, seen.rows, seen.errors, { transposeA: true, beta: 1 });
+    await this.#drift!.add(seen.rows, seen.errors);
     if (seen.input) await this.#means.add({ input: seen.input, error: seen.error });
   }
 
   /** The sums, which the caller then owns. They can be taken once. */
   async take(): Promise<InputStatistics & Disposable> {
-    const [hessian, drift] = [await this.#gram.take(), this.#drift];
-    this.#drift = undefined;
+    const [hessian, drift] = [await this.#gram.take(), await this.#drift?.take()];
     const { input, error } = (await this.#means.settle()).means();
     if (input) {
       await centreOn(this.#backend, hessian, input.data, input.data, 1 / this.#windows);

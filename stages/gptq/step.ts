@@ -7,12 +7,14 @@ import { type Model, sitesByBlock, sitesOf } from "../../models/decoder.ts";
 import { type Grid, sliceOutputs } from "../../models/grids/grid.ts";
 import { loadBlock, loadPositions, loadQuantized, type QuantizedBlock, readGroup } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio, measureNoise } from "../../models/noise.ts";
+import { roughWeights } from "../../models/rough.ts";
 import { type Scheme, schemeOf } from "../../models/scheme.ts";
 import { linearsOf, type Site } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { isNearBudget, shedMemory } from "../../workflow/memory.ts";
 import type { Workspace } from "../../workflow/store.ts";
+import { isRough, roundingArithmetic } from "../arithmetic.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import type { Run, Text } from "../run.ts";
@@ -31,7 +33,7 @@ export function gptqStep(run: Run, grid: Grid, fold?: Step, calibration?: Text):
   return {
     stage: "gptq",
     version: 1,
-    options: { weights, ...grid.options, ...scheme, ...(calibration && { damping }) },
+    options: { weights, ...grid.options, ...scheme, ...(calibration && { damping, ...roundingArithmetic(run) }) },
     needs: { model: fold ?? run.modelHash, calibration: calibration?.hash },
     async build(work: Job["work"], input): Promise<GptqSummary> {
       using folded = fold && await openFolded(input(fold));
@@ -74,7 +76,7 @@ async function roundBlocks({ run: { backend, reporter }, work, model, grid, nois
 
 async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
   const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, noise } = job;
-  const asymmetric = options.weights !== "gptq";
+  const [asymmetric, rough] = [options.weights !== "gptq", isRough(job.run, roundingArithmetic(job.run))];
   const stepsIn = (layers: number): number =>
     sumOf(sitesByBlock(decoder).slice(0, layers), (sites) => (sites.length + 1) * tokens.shape[0]);
   using progress = reporter.progress("gptq", stepsIn(decoder.layers), { done: stepsIn(noise.length) });
@@ -86,13 +88,18 @@ async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer);
     using held = new DisposableStack();
     using sample = await firstWindow(backend, streams);
-    const weights: Record<string, Tensor> = { ...originals };
+    const sites = sitesOf(decoder, layer);
+    const dense = {
+      ...originals,
+      ...held.use(await roughWeights(backend, rough && asymmetric ? sites : [], originals, { mix: false })),
+    };
+    const weights: Record<string, Tensor> = { ...dense };
     const block: Block = { decoder, layer, weights, scheme, positions };
-    const blocks = { [QUANTIZED]: block, ...(asymmetric && { [DENSE]: { ...block, weights: originals, scheme: {} } }) };
-    const calibration = new BlockCalibration(backend, streams, blocks, marksOf, () => progress.advance());
+    const blocks = { [QUANTIZED]: block, ...(asymmetric && { [DENSE]: { ...block, weights: dense, scheme: {} } }) };
+    const calibration = new BlockCalibration(backend, streams, blocks, marksOf, rough, () => progress.advance());
     const quantized: QuantizedBlock = {};
     const released: string[] = [];
-    for (const site of sitesOf(decoder, layer)) {
+    for (const site of sites) {
       // Without a dense model, only the noise needs the originals of what is rounded, and it can read them again.
       if (!asymmetric && !backend.traffic && isNearBudget(budget)) {
         released.push(...Object.keys(quantized).map((linear) => `${linear}.weight`));
@@ -100,7 +107,8 @@ async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
       }
       shedMemory(budget);
       Object.assign(quantized, await roundSite(job, calibration, originals, layer, site));
-      Object.assign(weights, held.use(bundle(await loadQuantized(backend, site, quantized, scheme))));
+      for (const linear of linearsOf(site)) delete weights[`${linear}.rough.codes`];
+      Object.assign(weights, held.use(bundle(await loadQuantized(backend, site, quantized, scheme, rough))));
     }
     // Nothing reads what the last block gives.
     const last = layer === decoder.layers - 1;

@@ -1,5 +1,5 @@
 import type { Matrix } from "../../base/array.ts";
-import { multiply, squaredNorm, zeros } from "../../kernels/linalg/mod.ts";
+import { type FactoredFrame, multiply, squaredNorm, zeros } from "../../kernels/linalg/mod.ts";
 import { AdmmState } from "./admm_state.ts";
 
 /** How ADMM sets its penalty ρ and when it stops. */
@@ -22,13 +22,24 @@ export const LOCAL_SCHEDULE: Schedule = { penalty: 10, minIterations: 300, maxIt
 
 /** What ADMM found. */
 export interface Solution {
-  /** V `[d, r]`: the iterate with the least objective. */
+  /** V `[d, r]`: the iterate with the least objective or, if there is a `Check`, the least of that. */
   readonly frame: Matrix;
   /** `[iterations + 1, 4]`: objective, primal residual, dual residual and the penalty used. Row 0 is the start. */
   readonly trace: Matrix;
   /** The row of `trace` that belongs to `frame`. */
   readonly best: number;
+  /** With a `Check`, `[checks, 2]`: the iterations at which it was made, and what it gave. */
+  readonly checks?: Matrix;
 }
+
+/** How well an iterate V does by another measure than the objective. Less is better. */
+export type Check = (frame: Matrix) => Promise<number>;
+
+/**
+ * Checks come at iterations that grow by this factor, until so many times the best one's. The check often rises before it
+ * falls, so they go on for at least this share of `minIterations`.
+ */
+const CHECKING = { growth: 1.3, patience: 2, least: 0.4 };
 
 const SMALLEST_PENALTY = 1e-8;
 
@@ -41,13 +52,20 @@ export async function solveAdmm(
   coordinates: Matrix,
   schedule: Schedule,
   onIteration?: () => void,
+  check?: Check,
 ): Promise<Solution> {
   const [width, rank] = start.shape;
   const state = await AdmmState.at(start, coordinates);
   const firstPenalty = schedule.penalty ?? await initialPenalty(await multiply(start, coordinates));
   let penalty = firstPenalty;
   const trace = [[state.objective(), 0, 0, penalty]];
-  const best = { iteration: 0, mix: zeros(rank, rank), rows: zeros(rank, width) };
+  const best = {
+    iteration: 0,
+    value: await check?.(start) ?? trace[0][0],
+    mix: zeros(rank, rank),
+    rows: zeros(rank, width),
+  };
+  const checks = [[0, best.value]];
 
   for (let iteration = 1; rank > 0 && iteration <= schedule.maxIterations; iteration++) {
     const centredChange = state.updateCentred(penalty);
@@ -57,12 +75,18 @@ export async function solveAdmm(
     const dual = penalty * Math.max(rotatedChange, centredChange);
     const objective = state.objective();
     trace.push([objective, primal, dual, penalty]);
-    if (objective < trace[best.iteration][0]) {
-      best.iteration = iteration;
+    const due = check && iteration >= CHECKING.growth * checks.at(-1)![0];
+    const value = due ? await check(await frameOf({ mix, rows })) : check ? Infinity : objective;
+    if (due) checks.push([iteration, value]);
+    if (value < best.value) {
+      Object.assign(best, { iteration, value });
       best.mix.data.set(mix.data);
       best.rows.data.set(rows.data);
     }
     onIteration?.();
+    if (due && iteration >= Math.max(CHECKING.patience * best.iteration, CHECKING.least * schedule.minIterations)) {
+      break;
+    }
     if (iteration >= schedule.minIterations && Math.max(primal, dual) < schedule.tolerance) break;
     if (schedule.balanceEvery && iteration % schedule.balanceEvery === 0) {
       const next = balancePenalty(penalty, primal, dual, firstPenalty);
@@ -72,10 +96,15 @@ export async function solveAdmm(
   }
 
   return {
-    frame: best.iteration === 0 ? start : await multiply(best.rows, best.mix, { transposeA: true, transposeB: true }),
+    frame: best.iteration === 0 ? start : await frameOf(best),
     trace: { data: new Float64Array(trace.flat()), shape: [trace.length, 4] },
     best: best.iteration,
+    ...(check && { checks: { data: new Float64Array(checks.flat()), shape: [checks.length, 2] } }),
   };
+}
+
+function frameOf({ mix, rows }: FactoredFrame): Promise<Matrix> {
+  return multiply(rows, mix, { transposeA: true, transposeB: true });
 }
 
 /** The paper's first ρ for R1, 10 ‖CU‖² / (d B), given U `[d, B]`. It is at least 1e-8. */

@@ -7,6 +7,8 @@ export type Solved = {
   readonly frame: Matrix;
   /** `[iterations + 1, 4]`: the objective, the primal and the dual residual, and the penalty. */
   readonly trace: Matrix;
+  /** With `--iterate checked`, `[checks, 2]`: an iteration, and its `rangeCheck`. */
+  readonly checks?: Matrix;
 };
 
 /** solve's file. */

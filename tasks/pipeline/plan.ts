@@ -106,7 +106,7 @@ function rotationSteps(run: Run, { calibration, imported }: Sources): Plan["stag
   const capture = calibration && captureStep(run, calibration);
   const select = capture && selectStep(run, capture);
   const reduce = select && reduceStep(select);
-  const solve = reduce && solveStep(run, reduce);
+  const solve = reduce && solveStep(run, reduce, capture!);
   const learned = rotation === "thinquant" ? { reduce: reduce!, solve: solve! } : undefined;
   return { capture, select, reduce, solve, complete: rotation === "none" ? undefined : completeStep(run, learned) };
 }

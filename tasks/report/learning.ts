@@ -1,10 +1,10 @@
 /** The sections on how ThinQuant learned its rotations. */
-import { type Matrix, range } from "../../base/array.ts";
+import { range } from "../../base/array.ts";
 import type { Panel } from "../../formats/svg.ts";
 import type { CaptureSummary } from "../../stages/capture/artifact.ts";
 import { SELECTION, type SelectSummary } from "../../stages/select/artifact.ts";
 import { selectionBound } from "../../stages/select/selection.ts";
-import { SOLUTION, type SolveSummary } from "../../stages/solve/artifact.ts";
+import { SOLUTION, type Solved, type SolveSummary } from "../../stages/solve/artifact.ts";
 import { artifactOf, type Evidence, whyNotLearned } from "./evidence.ts";
 import { absent, chart, type Content, paragraph, table } from "./html.ts";
 
@@ -66,10 +66,10 @@ export async function solverSection(evidence: Evidence): Promise<Content> {
   if (!artifactOf(evidence, "reduce")) return absent(`With ${whyNotLearned(evidence)}, ADMM does not run.`);
   const solve = artifactOf<SolveSummary>(evidence, "solve")!;
   const { rotations } = solve.summary;
-  const traces: Record<string, Matrix> = {};
-  for (const name of Object.keys(rotations)) traces[name] = (await SOLUTION.read(solve, name)).trace;
+  const solutions: Record<string, Solved> = {};
+  for (const name of Object.keys(rotations)) solutions[name] = await SOLUTION.read(solve, name);
   const series = (name: string, column: number): { x: number; y: number }[] => {
-    const { data, shape: [rows, columns] } = traces[name];
+    const { data, shape: [rows, columns] } = solutions[name].trace;
     // An even step would hide a solver that swings between two points.
     const step = Math.floor(rows / POINTS) | 1;
     return range(rows).filter((x) => x % step === 0 || x === rows - 1).map((x) => ({
@@ -77,14 +77,22 @@ export async function solverSection(evidence: Evidence): Promise<Content> {
       y: data[x * columns + column],
     }));
   };
+  const lineOf = (name: string): object => ({ name, line: name === "r1" ? "R1" : "each R2" });
   const objectives = Object.entries(rotations).flatMap(([name, { initial }]) =>
-    series(name, 0).map(({ x, y }) => ({ x, y: y / initial, name, line: name === "r1" ? "R1" : "each R2" }))
+    series(name, 0).map(({ x, y }) => ({ x, y: y / initial, ...lineOf(name) }))
+  );
+  const checks = Object.entries(solutions).flatMap(([name, { checks }]) =>
+    range(checks?.shape[0] ?? 0).map((i) => ({
+      x: checks!.data[2 * i],
+      y: checks!.data[2 * i + 1] / checks!.data[1],
+      ...lineOf(name),
+    }))
   );
   const [first, title] = leading(rotations);
   const residuals = ["primal residual", "dual residual", "penalty"]
     .flatMap((line, i) => series(first, i + 1).map((point) => ({ ...point, name: line, line })));
   const panel = (values: { y: number }[], title: string): Panel => ({
-    width: 350,
+    width: checks.length > 0 ? 230 : 350,
     data: { values: values.filter(({ y }) => y > 0 && Number.isFinite(y)) },
     mark: { type: "line", strokeWidth: 1.2 },
     encoding: {
@@ -106,9 +114,18 @@ export async function solverSection(evidence: Evidence): Promise<Content> {
       ];
     });
   return [
-    paragraph("The objective is the sum of the fourth powers of the selected activations, rotated and centred."),
+    paragraph(
+      "The objective is the sum of the fourth powers of the selected activations, rotated and centred.",
+      checks.length > 0
+        ? " The check is the mean squared range of some ordinary activations, and chooses the iteration that is kept."
+        : "",
+    ),
     await chart({
-      hconcat: [panel(objectives, "Objective, as a share of its start"), panel(residuals, `Residuals of ${title}`)],
+      hconcat: [
+        panel(objectives, "Objective, as a share of its start"),
+        ...(checks.length > 0 ? [panel(checks, "Check, as a share of its start")] : []),
+        panel(residuals, `Residuals of ${title}`),
+      ],
       resolve: { scale: { color: "independent" } },
     }),
     table(["Rotation", "Iterations", "Iteration kept", "Objective there, as a share of its start"], rows),

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { rowsOf, toF64 } from "../../base/array.ts";
-import { GramSum } from "../../kernels/gram.ts";
+import { rowsOf, spans, toF64 } from "../../base/array.ts";
+import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { flip, product } from "../support/matrices.ts";
-import { assertNear, gaussian } from "../support/numbers.ts";
+import { assertNear, gaussian, relativeError } from "../support/numbers.ts";
 
 testOnBackends("batches sum to xᵀx, in one tile and in several with a ragged last one", async (backend) => {
   for (const width of [1, 26, 191, 590]) {
@@ -19,3 +19,27 @@ testOnBackends("batches sum to xᵀx, in one tile and in several with a ragged l
     assertNear(sum.data, product(flip(toF64(x)), toF64(x)).data, 1e-6, `width ${width}`);
   }
 });
+
+testOnBackends(
+  "rough sums are near the exact ones, even beside a row that is a thousand times as long",
+  async (backend) => {
+    const [x, e] = [gaussian("x", 18 * 70, 200), gaussian("e", 18 * 70, 30)];
+    // The long rows lie in one channel, so that they do not hide the error of the others.
+    for (let row = 0; row < 18 * 70; row += 70) x.data.fill(0, row * 200, row * 200 + 200)[row * 200] = 1000;
+    using gram = new GramSum(backend, 200, true);
+    using cross = new CrossSum(backend, 200, 30, true);
+    for (const rows of spans(18 * 70, 70)) {
+      using a = backend.upload(rowsOf(x, ...rows));
+      using b = backend.upload(rowsOf(e, ...rows));
+      await gram.add(a);
+      await cross.add(a, b);
+    }
+    for (const [sum, other] of [[gram, x], [cross, e]]) {
+      using whole = await sum.take();
+      const [found, exact] = [await backend.download(whole), product(flip(toF64(x)), toF64(other))];
+      assertNear(rowsOf(found, 0, 1).data, rowsOf(exact, 0, 1).data, 1e-3, "the long rows");
+      const error = relativeError(rowsOf(found, 1, 200).data, rowsOf(exact, 1, 200).data);
+      assert(error < 0.025 && error > 1e-4 === (backend.name === "cpu"), `off by ${error}`);
+    }
+  },
+);

@@ -24,12 +24,12 @@ export class BlockStatistics implements Disposable {
   #means: Record<string, NdArray> | undefined;
 
   /** Only with `covariances` does each wide site get a whole matrix. That costs a third of a forward pass. */
-  constructor(backend: Backend, block: Block, covariances: boolean) {
+  constructor(backend: Backend, block: Block, covariances: boolean, rough = false) {
     this.#backend = backend;
     this.#block = block;
     this.#running = new TensorAverages(backend);
     for (const { name, width } of covariances ? wideSites(sitesOf(block.decoder, block.layer)) : []) {
-      this.#grams.set(name, new GramSum(backend, width));
+      this.#grams.set(name, new GramSum(backend, width, rough));
     }
   }
 

@@ -10,6 +10,7 @@ import { attentionIn } from "../../../models/sites.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
 import type { Step } from "../../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
+import { captureArithmetic, isRough, loadDenseBlock } from "../../arithmetic.ts";
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
 import { Overflows } from "../../overflows.ts";
@@ -37,7 +38,7 @@ export function balanceStep(run: Run, text: Text): Step<null> {
   const whole: Step<null> = {
     stage: "capture",
     version: 1,
-    options: { balance, ranks: decoder.blocks ? ranks : ranks?.[0] },
+    options: { balance, ranks: decoder.blocks ? ranks : ranks?.[0], ...captureArithmetic(run) },
     needs: { model: run.modelHash, calibration: text.hash },
     build: (work) => gather(run, work, text, [0, text.tokens.shape[0]], ranks !== undefined, fit),
   };
@@ -68,12 +69,12 @@ async function gather(
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   const marksOf = tokenMarks(text.tokens);
   for (const layer of range(decoder.layers).slice(first)) {
-    using weights = await loadBlock(backend, { model, scheme: {} }, layer);
+    using weights = await loadDenseBlock(run, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
     if (options.balance === "online" && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
       weights[KEY_CENTRE] = backend.upload(await keyCentre(backend, block, streams));
     }
-    using statistics = new BlockStatistics(backend, block, covariances);
+    using statistics = new BlockStatistics(backend, block, covariances, isRough(run, captureArithmetic(run)));
     using overflows = new Overflows(backend);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);

@@ -2,7 +2,7 @@ import { type Matrix, toF64 } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { addScaled, identity, multiply, qr, scaleColumns, squaredNorm, svd } from "../../../kernels/linalg/mod.ts";
 import { randomHadamard, rotateColumns } from "../../../models/rotations/rotation.ts";
-import { complete } from "../../../stages/complete/completion.ts";
+import { complete } from "../../../models/rotations/completion.ts";
 import { reduce } from "../../../stages/reduce/reduction.ts";
 import { GLOBAL_SCHEDULE, initialPenalty, solveAdmm } from "../../../stages/solve/admm.ts";
 import { peakMemory } from "../../../workflow/memory.ts";

@@ -3,7 +3,7 @@ import type { Matrix } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { polar, qr, zeros } from "../../../kernels/linalg/mod.ts";
 import { denseRotation, randomHadamard, rotateColumns } from "../../../models/rotations/rotation.ts";
-import { complete } from "../../../stages/complete/completion.ts";
+import { complete } from "../../../models/rotations/completion.ts";
 import { reduce } from "../../../stages/reduce/reduction.ts";
 import {
   balancePenalty,
@@ -13,6 +13,7 @@ import {
   solveAdmm,
 } from "../../../stages/solve/admm.ts";
 import { AdmmState } from "../../../stages/solve/admm_state.ts";
+import { rangeCheck } from "../../../stages/solve/range_check.ts";
 import {
   assertNear,
   assertOrthonormal,
@@ -156,4 +157,22 @@ Deno.test("activations that are all zero leave R0", async () => {
   const { frame, trace } = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE);
   assert.deepEqual([rank, frame.shape, trace.shape], [0, [12, 0], [1, 4]]);
   assert.deepEqual(await complete(initial, basis, frame), initial);
+});
+
+Deno.test("a check chooses the iterate, the start included, and ends the search once it has stopped falling", async () => {
+  const { start, basis, coordinates, initial } = await problem(times(gaussian(16, 5), 1e4));
+  const sample = gaussian(40, 16);
+  const check = rangeCheck(initial, basis, sample);
+  const { frame, checks, best, trace } = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, check);
+  const turned = product(sample, flip(await denseRotation(await complete(initial, basis, frame))));
+  const ranges = Array.from({ length: 40 }, (_, row) => turned.data.subarray(16 * row, 16 * row + 16))
+    .map((row) => (Math.max(0, ...row) - Math.min(0, ...row)) ** 2);
+  const values = checks.data.filter((_, i) => i % 2 === 1);
+  assertNear(ranges.reduce((a, b) => a + b) / 40, Math.min(...values));
+  assert.equal(checks.data[2 * values.indexOf(Math.min(...values))], best);
+  assert(trace.shape[0] > Math.max(120, 2 * best) || trace.shape[0] === 1001);
+
+  let calls = 0;
+  const rising = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, () => Promise.resolve(calls++));
+  assert.deepEqual([rising.best, rising.frame, rising.trace.shape[0] - 1], [0, start, 132]);
 });

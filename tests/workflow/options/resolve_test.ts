@@ -15,7 +15,13 @@ function presetFile(content) {
 }
 
 Deno.test("flags win over the preset, and the preset over the defaults", async () => {
-  assert.deepEqual(await resolveOptions(), { ...DEFAULTS, iterate: "checked", arithmetic: "int8", scales: "bf16" });
+  assert.deepEqual(await resolveOptions(), {
+    ...DEFAULTS,
+    iterate: "checked",
+    arithmetic: "int8",
+    directions: 2048,
+    scales: "bf16",
+  });
   assert.deepEqual(await resolveOptions({ preset: "paper" }), { ...DEFAULTS, preset: "paper" });
   const preset = presetFile({ "kv-clip": 0.5, bits: "W4A8", groupSize: 32, eval: "a.txt", seed: 3 });
   assert.deepEqual(

@@ -3,7 +3,7 @@ import { type Matrix, rowsOf } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { columnsOf, identity, joinColumns, polar, qr } from "../../../kernels/linalg/mod.ts";
 import { applyRotation, denseRotation, randomHadamard } from "../../../models/rotations/rotation.ts";
-import { complete } from "../../../stages/complete/completion.ts";
+import { complete } from "../../../models/rotations/completion.ts";
 import {
   assertNear,
   assertOrthonormal,

@@ -10,7 +10,7 @@ import {
   scaleColumns,
   svd,
 } from "../../kernels/linalg/mod.ts";
-import { rotateColumns, type Rotation } from "../../models/rotations/rotation.ts";
+import { rotateColumns, type Rotation } from "./rotation.ts";
 
 /**
  * The rotation R nearest to R0 = `initial` with R Q_U = V, for Q_U = `basis` and V = `frame`, both `[d, r]` with

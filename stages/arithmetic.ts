@@ -1,0 +1,43 @@
+/** Where `--arithmetic int8` applies. */
+import type { Tensors } from "../kernels/tensor.ts";
+import { sitesOf } from "../models/decoder.ts";
+import { loadBlock } from "../models/network.ts";
+import { roughWeights } from "../models/rough.ts";
+import { parseBits } from "../workflow/options/schema.ts";
+import type { Run } from "./run.ts";
+
+/** Narrower products are no faster in integers, and have too few channels to spread an outlier over. */
+const LEAST_WIDTH = 256;
+/** Beside more bits than these, the noise of 8-bit products would count. */
+const MOST_BITS = 4;
+
+/** What a step adds to its options if its products may be rough. It is empty otherwise, as in the first release. */
+export interface Arithmetic {
+  readonly arithmetic?: "int8";
+}
+
+/** For capture, which mixes the inputs itself, and finds only what later steps average or rank. */
+export function captureArithmetic({ options: { arithmetic }, model: { decoder } }: Run): Arithmetic {
+  return arithmetic === "int8" && decoder.hidden >= LEAST_WIDTH ? { arithmetic } : {};
+}
+
+/** For gptq, which needs its inputs mixed. To follow the dense model, it also needs the activations' noise to hide in. */
+export function roundingArithmetic(run: Run): Arithmetic {
+  const { rotation, rotations, balance, online, bits, weights: method } = run.options;
+  const { weights = 16, activations = 16 } = parseBits(bits);
+  const mixed = online.includes("r4") && (balance === "online" || rotation !== "none" || rotations !== null);
+  return mixed && Math.max(weights, method === "gptq" ? 0 : activations) <= MOST_BITS ? captureArithmetic(run) : {};
+}
+
+/** Whether such a step multiplies in 8 bits on this device. */
+export function isRough({ backend }: Run, { arithmetic }: Arithmetic): boolean {
+  return arithmetic === "int8" && backend.addRoughly !== undefined;
+}
+
+/** A block of the user's model as capture multiplies by it. */
+export async function loadDenseBlock(run: Run, layer: number): Promise<Tensors> {
+  const { backend, model } = run;
+  const weights = await loadBlock(backend, { model, scheme: {} }, layer);
+  const sites = isRough(run, captureArithmetic(run)) ? sitesOf(model.decoder, layer) : [];
+  return Object.assign(weights, await roughWeights(backend, sites, weights, { mix: true }));
+}

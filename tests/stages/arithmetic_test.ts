@@ -1,0 +1,68 @@
+import assert from "node:assert/strict";
+import { range } from "../../base/array.ts";
+import { evaluate } from "../../kernels/transfer.ts";
+import { BlockPass } from "../../models/forward.ts";
+import { loadBlock, loadPositions } from "../../models/network.ts";
+import { runPipeline, status } from "../../mod.ts";
+import { loadDenseBlock } from "../../stages/arithmetic.ts";
+import { writeRandomModel } from "../../tasks/bench/random_model.ts";
+import { gaussian, relativeError } from "../support/numbers.ts";
+import { quickOptions, stageOf, tempFolder, withNetwork } from "../support/runs.ts";
+
+const shape = { layers: 2, hidden: 256, intermediate: 320, heads: 4, kvHeads: 2, headSize: 64, vocabulary: 200 };
+const inputs = await writeRandomModel({ folder: tempFolder(), shape, tokens: 1024 });
+const wide = (changes) =>
+  quickOptions(inputs.model, { ...inputs, samples: 8, seqLen: 128, evalWindows: 4, ...changes });
+
+Deno.test("capture's 8-bit block is within 3% of the dense one, with outliers in its input", async () => {
+  await withNetwork(
+    await wide({ rotation: "none", bits: "w16" }),
+    "model",
+    async ({ model }, { run, run: { backend } }) => {
+      const x = gaussian("x", 16, 256);
+      for (const row of range(16)) x.data[256 * row + 7] = 30;
+      using stream = backend.upload(x);
+      using positions = loadPositions(backend, model.decoder, 16);
+      const [exact, rough] = await Array.fromAsync([
+        loadBlock(backend, { model, scheme: {} }, 0),
+        loadDenseBlock(run, 0),
+      ], async (loaded) => {
+        using weights = loaded;
+        const block = { decoder: model.decoder, layer: 0, weights, scheme: {}, positions };
+        using added = await evaluate(backend, (graph) => graph.sub(new BlockPass(graph, block).run(stream), stream));
+        return (await backend.download(added)).data;
+      });
+      const error = relativeError(rough, exact);
+      assert(1e-3 < error && error < 0.03, `off by ${error}`);
+    },
+  );
+});
+
+for (const preset of ["default", "best"]) {
+  Deno.test(`--arithmetic int8 rounds other weights, which are as good, with --preset ${preset}`, async () => {
+    const options = await wide({ preset });
+    const [exact, rough] = await Array.fromAsync(
+      ["f32", "int8"],
+      (arithmetic) => runPipeline({ ...options, arithmetic }),
+    );
+    assert.notEqual(stageOf(exact, "gptq").key, stageOf(rough, "gptq").key);
+    assert.notEqual(rough.perplexity.eval.kl, exact.perplexity.eval.kl);
+    assert(Math.abs(rough.perplexity.eval.kl / exact.perplexity.eval.kl - 1) < 0.06);
+  });
+}
+
+Deno.test("gptq stays in f32 where its inputs are not mixed, or its own noise is low", async () => {
+  const differs = async (options) => {
+    const base = { ...options, rotation: options.rotation === "none" ? "none" : "quarot" };
+    await runPipeline({ ...base, arithmetic: "f32" });
+    return (await status(base)).stages.some(({ cached }) => !cached);
+  };
+  const small = await wide({ samples: 1, evalWindows: 1, seqLen: 16 });
+  for (
+    const changes of [{ rotation: "none" }, { online: "none" }, { bits: "w8a8" }, { bits: "w4", weights: "refit" }]
+  ) {
+    assert.equal(await differs({ ...small, ...changes }), false, JSON.stringify(changes));
+  }
+  assert.equal(await differs(await quickOptions("llama-biased")), false, "a narrow model");
+  assert.equal(await differs(small), true);
+});
