@@ -10,6 +10,7 @@ import { measurePeers, type Peers, showPeers } from "./parts/peers.ts";
 import { projectAll, type Projection, showProjection } from "./parts/projection.ts";
 import { measureLarge, measureScale, showTrials, type Trials } from "./parts/scale.ts";
 import { measureSolver, showSolver, type Solver } from "./parts/solver.ts";
+import { measureThreads, showThreads, type Threads } from "./parts/threads.ts";
 import { findPython } from "./python.ts";
 import { type Part, PARTS, resolveSettings } from "./settings.ts";
 import manifest from "../../deno.json" with { type: "json" };
@@ -19,6 +20,7 @@ interface Results {
   kernels: Kernels;
   scale: Trials;
   large: Trials;
+  threads: Threads;
   solver: Solver;
   projection: Projection;
   counts: Counts;
@@ -67,6 +69,7 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
     kernels,
     scale: () => measureScale(lab),
     large: () => measureLarge(lab),
+    threads: () => measureThreads(lab),
     solver: () => measureSolver(lab, settings.iterations),
     projection: async () => projectAll(await kernels()),
     counts: () => measureCounts(lab, settings.cases),
@@ -84,7 +87,7 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
 
 /** The benchmark for people to read. */
 export function showBenchmark(benchmark: Benchmark): string {
-  const { machine, versions, failures, peers, kernels, scale, large, solver, projection, counts } = benchmark;
+  const { machine, versions, failures, peers, kernels, scale, large, threads, solver, projection, counts } = benchmark;
   return [
     `${machine.cpu}, ${machine.cores} cores, ${formatBytes(machine.memoryBytes)}, ${machine.system}, ` +
     `load ${machine.load.toFixed(1)} at the start\n${
@@ -95,6 +98,7 @@ export function showBenchmark(benchmark: Benchmark): string {
     kernels && showKernels(kernels),
     scale && showTrials(scale),
     large && showTrials(large),
+    threads && showThreads(threads),
     solver && showSolver(solver),
     projection && showProjection(projection),
     counts && showCounts(counts),

@@ -5,10 +5,12 @@ import { timeKernels } from "./jobs/kernels.ts";
 import { timeOverheads } from "./jobs/overheads.ts";
 import { timeForward, timeScoring, writeWindows } from "./jobs/passes.ts";
 import { timeSolver } from "./jobs/solver.ts";
+import { splitTime } from "./jobs/threads.ts";
 import { writeRandomModel } from "./random_model.ts";
 
 const JOBS = {
   countRun,
+  splitTime,
   timeKernels,
   timeForward,
   timeOverheads,

@@ -6,7 +6,7 @@ import { flagOf } from "../../workflow/options/schema.ts";
 import { type CaseName, CASES } from "./count_cases.ts";
 
 /** The parts of the benchmark, in the order in which they run. */
-export const PARTS = ["peers", "kernels", "scale", "large", "solver", "projection", "counts"] as const;
+export const PARTS = ["peers", "kernels", "scale", "large", "threads", "solver", "projection", "counts"] as const;
 
 /** What `--device webgpu` measures unless `--parts` is given: all that runs on the GPU. */
 const GPU_PARTS: Part[] = ["kernels", "projection"];
