@@ -2,7 +2,7 @@
 import { InputError } from "../../base/errors.ts";
 import type { Conversation, Message } from "../chat_templates.ts";
 import { isRecord, parseJson } from "../json.ts";
-import { valueIn } from "./columns.ts";
+import { hasColumns, valueIn } from "./columns.ts";
 import { MAX_CONVERSATION_CHARACTERS, MAX_TURNS } from "./limits.ts";
 
 type Values = Readonly<Record<string, unknown>>;
@@ -10,8 +10,10 @@ type Values = Readonly<Record<string, unknown>>;
 /** The columns that hold a list of turns. */
 export const TURN_COLUMNS = ["messages", "conversations", "conversation"];
 
+const ALPACA = ["instruction", "output"];
+
 /** For each layout, the columns that show it. */
-export const LAYOUTS = [...TURN_COLUMNS.map((column) => [column]), ["instruction", "output"]];
+export const LAYOUTS = [...TURN_COLUMNS.map((column) => [column]), ALPACA];
 
 /** The columns that a conversation may have besides. */
 export const SIDE_COLUMNS = ["system", "input", "history", "tools", "documents", "chat_template_kwargs"];
@@ -23,6 +25,12 @@ const ROLES = new Map([
   ...["observation", "function_response"].map((name) => [name, "tool"] as const),
 ]);
 const USUAL_ROLES = ["system", "user", "assistant", "tool"];
+
+/** Whether a cell is a list of turns, or the JSON of one. */
+export function holdsTurns(cell: unknown): boolean {
+  if (typeof cell === "string") return /^\s*\[\s*\{\s*"(role|content|from|value)"/.test(cell);
+  return Array.isArray(cell) && cell.every(isRecord);
+}
 
 /**
  * The conversation of a row, from the turns in `column` or else by its layout. Undefined if it has none, or only blank
@@ -44,7 +52,7 @@ export function conversationOf(values: Values, row: string, column?: string): Co
     return value.length > 0 ? value : undefined;
   };
   const turns = (column === undefined ? TURN_COLUMNS : [column]).values().map(list).find(Boolean) ??
-    (column === undefined ? alpacaTurns(cell, list("history") ?? []) : []);
+    (column === undefined && hasColumns(Object.keys(values), ALPACA) ? alpacaTurns(cell, list("history") ?? []) : []);
   if (turns.length > MAX_TURNS) throw new InputError(`${row} has ${turns.length} turns. The limit is ${MAX_TURNS}.`);
   const messages = turns.map((turn, i) => messageOf(turn, `${row} turn ${i + 1},`));
   if (messages.every(({ content, tool_calls }) => content.trim() === "" && !tool_calls)) return undefined;

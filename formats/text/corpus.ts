@@ -4,10 +4,9 @@ import { type Reporter, silent } from "../../base/reporter.ts";
 import type { Conversation } from "../chat_templates.ts";
 import { openRepository, statOf } from "../hub/repository.ts";
 import type { HubSettings } from "../hub/settings.ts";
-import { isRecord } from "../json.ts";
 import type { Tokenizer } from "../tokenizer.ts";
 import { hasColumns, MissingColumnError, type Row, valueIn } from "./columns.ts";
-import { conversationOf, LAYOUTS, SIDE_COLUMNS, TURN_COLUMNS } from "./conversations.ts";
+import { conversationOf, holdsTurns, LAYOUTS, SIDE_COLUMNS, TURN_COLUMNS } from "./conversations.ts";
 import { encodingNamed, readText } from "./decode.ts";
 import { formatOf, stemOf, textFilesIn } from "./files.ts";
 import { readRows, readWanted } from "./records.ts";
@@ -162,10 +161,8 @@ function documentOf(
 ): string | Conversation | undefined {
   const name = column ?? "text";
   const value = valueIn(values, name, row) ?? "";
-  const hasTurns = typeof value === "string"
-    ? TURN_COLUMNS.includes(name.toLowerCase()) && /^\s*\[\s*\{\s*"(role|content|from|value)"/.test(value)
-    : Array.isArray(value) && value.every(isRecord);
-  if (hasTurns) return conversationOf(values, row, name);
+  const mayBeJson = TURN_COLUMNS.includes(name.toLowerCase());
+  if ((mayBeJson || typeof value !== "string") && holdsTurns(value)) return conversationOf(values, row, name);
   if (typeof value !== "string") {
     throw new InputError(
       `${row} holds ${
@@ -175,9 +172,15 @@ function documentOf(
     );
   }
   if (column !== undefined) return value;
-  if (value.trim() === "") return conversationOf(values, row);
-  const other = LAYOUTS.find((columns) => hasColumns(Object.keys(values), columns));
-  if (other) reporter.info(`${row} has both "text" and "${other[0]}". Its "text" is read, without a chat template.`);
+  const names = Object.keys(values);
+  if (!hasColumns(names, [name])) return conversationOf(values, row);
+  // Beside a column of text, one named "conversation" may hold anything, such as an id.
+  const other = LAYOUTS.find((columns) =>
+    hasColumns(names, columns) && (columns.length > 1 || holdsTurns(valueIn(values, columns[0], row)))
+  );
+  if (!other) return value;
+  if (value.trim() === "") return conversationOf(values, row, other.length > 1 ? undefined : other[0]);
+  reporter.info(`${row} has both "text" and "${other[0]}". Its "text" is read, without a chat template.`);
   return value;
 }
 

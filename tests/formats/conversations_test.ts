@@ -73,6 +73,7 @@ Deno.test("a row with text of its own keeps it, and says so", async () => {
   assert.equal(await textOf("a.jsonl", both, { reporter }), PAIRS.map((pair) => pair[1]).join("\n\n"));
   assert.deepEqual(reporter.notes.map((note) => /both "text" and "messages"/.test(note)), [true]);
   assert.equal(await textOf("a.jsonl", both, { column: "messages" }), CLEAN);
+  assert.equal(await textOf("a.csv", "conversation,text,output\nc1,,x\nc2,Hi,y"), "Hi");
 });
 
 Deno.test("each conversation starts with one BOS, and so does the same text rendered beforehand", async () => {
