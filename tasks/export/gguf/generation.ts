@@ -27,13 +27,13 @@ const QUOTABLE = /^(?!.*")[\p{L}\p{M}\p{N}\p{P}\p{S} \n]+$/su;
 /** What carries a model's settings, and what does not. */
 export interface Sampling {
   readonly metadata: Metadata;
-  /** For Ollama, which overrides the file's settings with its own. */
-  readonly modelfile: string;
+  /** Lines of a Modelfile, for Ollama, which overrides the file's settings with its own. */
+  readonly parameters: string[];
   readonly notes: string[];
 }
 
-/** The settings of the GGUF `file`, whose model has room for `context` tokens. */
-export function samplingOf(settings: GenerationSettings, file: string, context: number): Sampling {
+/** The settings of a model that has room for `context` tokens. */
+export function samplingOf(settings: GenerationSettings, context: number): Sampling {
   // transformers penalizes every earlier token, and these two only the last 64 unless told.
   const values: GenerationSettings = {
     ...settings,
@@ -48,8 +48,7 @@ export function samplingOf(settings: GenerationSettings, file: string, context: 
     { name, key, value },
   ) => [key, typed[WHOLE_NUMBERS.includes(name) ? "integer" : "float"](value)]);
   const stops = settings.stop_strings?.filter((text) => QUOTABLE.test(text)) ?? [];
-  const lines = [
-    `FROM ./${file}`,
+  const parameters = [
     ...given.map(({ parameter, value }) => `PARAMETER ${parameter} ${value}`),
     ...stops.map((text) => `PARAMETER stop "${text}"`),
   ];
@@ -63,7 +62,7 @@ export function samplingOf(settings: GenerationSettings, file: string, context: 
       ...Object.fromEntries(keys),
       sequence: settings.temperature ? typed.text(SEQUENCE) : undefined,
     }),
-    modelfile: `${lines.join("\n")}\n`,
+    parameters,
     notes: Object.entries(dropped).filter(([, names]) => names.length > 0)
       .map(([holder, names]) => `${holder} cannot hold the model's ${names.join(", ")}.`),
   };

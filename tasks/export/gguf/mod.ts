@@ -18,6 +18,7 @@ import { configFor, FLOATS } from "../weight_files.ts";
 import { architectureObstacles, ARCHITECTURES, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
 import { BLOCK, typed, writeGguf } from "./file.ts";
 import { samplingOf, templateMetadata } from "./generation.ts";
+import { goTemplateOf } from "./go_template.ts";
 import { ggufRope } from "./rope.ts";
 import { ggufTensor, type Types } from "./tensors.ts";
 import { vocabularyOf } from "./vocabulary.ts";
@@ -57,7 +58,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
     const stored = storedTensors(model, layoutOf(architecture, model));
     const tensors = [...rope!.tensors, ...stored.map((tensor) => ggufTensor(architecture, model, tensor, types))];
     const file = `model-${types.linears}.gguf`;
-    const sampling = samplingOf(settings, file, context);
+    const sampling = samplingOf(settings, context);
     const metadata = {
       "general.architecture": typed.text(architecture.name),
       "general.file_type": typed.count(FILE_TYPES[types.linears]),
@@ -70,11 +71,15 @@ export async function gguf(subject: Subject): Promise<Writer> {
     };
     using progress = reporter.progress("export", tensors.length);
     await writeGguf(join(folder, file), metadata, tensors, progress);
-    await Deno.writeTextFile(join(folder, "Modelfile"), sampling.modelfile);
+    const template = goTemplateOf(chat, tokenizer.decode(tokenizer.encode("").slice(0, 1)));
+    const lines = [`FROM ./${file}`, ...sampling.parameters, ...(template ? [`TEMPLATE """${template}"""`] : [])];
+    await Deno.writeTextFile(join(folder, "Modelfile"), `${lines.join("\n")}\n`);
     const notes = [
       ...vocabulary!.notes,
       ...sampling.notes,
-      chat.templates.size > 0 && "Ollama reads the chat template from version 0.30 on. Earlier ones need a TEMPLATE.",
+      chat.templates.size > 0 && !template &&
+      "The Modelfile cannot hold the chat template. Ollama runs the GGUF file's from version 0.30 on; " +
+        "if it picks one of its own, set OLLAMA_GO_TEMPLATE=0.",
       ...untyingNotes(subject, model.decoder.tied, 2),
       model.dtype === "f32" && "The embeddings and the head are rounded from f32 to f16.",
       context < decoder.context &&

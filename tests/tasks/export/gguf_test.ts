@@ -3,9 +3,10 @@ import { join } from "node:path";
 import { GGMLQuantizationType, gguf } from "@huggingface/gguf";
 import { range } from "../../../base/array.ts";
 import { ropeTables } from "../../../models/rope.ts";
+import { goTemplateOf } from "../../../tasks/export/gguf/go_template.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { MODEL_FIXTURES } from "../../support/tiny_models.ts";
-import { withFiles } from "../../support/tokenizers.ts";
+import { tokenizerWith, withFiles } from "../../support/tokenizers.ts";
 import { exported, readJsonIn, weightValues, wideModel, withNetwork, withTokenizer } from "./support.ts";
 
 const PLAIN = { rotation: "none", bits: "w4", weights: "rtn" };
@@ -131,6 +132,7 @@ Deno.test("gguf: added tokens, end tokens and templates count from whichever fil
     new RegExp(`not stop at the ids 9(, ${(await readJsonIn(model, "config.json")).eos_token_id})?\\.`),
   );
   const templates = ["", ".tool_use", "s"].map((end) => metadata[`tokenizer.chat_template${end}`]);
+  assert.match(notes, /Modelfile cannot hold the chat template/);
   assert.deepEqual(templates, ["usual", "tools", ["tool_use"]]);
 });
 
@@ -150,4 +152,28 @@ Deno.test("gguf: sampling defaults go into the file and the Modelfile, and each 
     ...["temperature 0.5", "top_k 20", "top_p 1", "min_p 0", "repeat_penalty 1.25", "repeat_last_n 128"],
     ...["num_predict 9", 'stop "\nUser: "\n'],
   ]);
+});
+
+Deno.test("gguf: Ollama gets a template that wraps each turn, as text and without BOS, and no other kind", async () => {
+  const turns = (body) => `{{ bos_token }}{% for m in messages %}${body}{% endfor %}<assistant>`;
+  const wrapping = turns('<{{ m.role }}>{{ m.content }}"""é\n');
+  const model = withFiles(await withTokenizer("llama3"), { "chat_template.jinja": wrapping });
+  const { out, notes } = await throughGguf({ model, ...PLAIN });
+  const [, template] = /^FROM .*\nTEMPLATE """(.*)"""\n$/.exec(Deno.readTextFileSync(join(out, "Modelfile")));
+  const close = String.raw`\U00000022\U00000022\U00000022\U000000e9\n`;
+  assert.deepEqual([...template.matchAll(/\{\{ "(.*?)" \}\}/g)].map(([, text]) => text), [
+    ...["<system>", `${close}<user>`, "<user>"],
+    ...[`${close}<assistant>`, `${close}<user>`, `${close}<assistant>`],
+  ]);
+  assert.doesNotMatch(notes, /template/);
+  for (
+    const body of [
+      "{{ loop.index }}{{ m.content }}",
+      "{{ messages[-loop.index].content }}",
+      "{{ raise_exception('') }}",
+    ]
+  ) {
+    const tokenizer = await tokenizerWith("llama3", { "chat_template.jinja": turns(body) });
+    assert.equal(goTemplateOf(await tokenizer.chat(), ""), undefined, body);
+  }
 });
