@@ -28,6 +28,8 @@ export interface Block {
   readonly positions: Positions;
   /** Given these tokens' keys and values after their quantizer, returns all that attention sees, earlier ones first. */
   readonly cache?: (key: Operand, value: Operand) => { key: Operand; value: Operand; mask?: Operand };
+  /** Takes the place of attention's products, where each token belongs to a sequence of its own. */
+  readonly attend?: (query: Operand, fresh: { key: Operand; value: Operand }) => Operand;
 }
 
 /** The name of the keys' centre among a block's weights. */

@@ -1,10 +1,10 @@
 import { range, sizeOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
-import type { Tensor, Tensors } from "../kernels/tensor.ts";
-import { compute, evaluate } from "../kernels/transfer.ts";
+import type { Tensors } from "../kernels/tensor.ts";
+import { evaluate } from "../kernels/transfer.ts";
 import { BlockCache } from "./cache.ts";
-import { finalNorm, type HeadPiece, headPieces, pieceLogits } from "./head.ts";
 import { embed, loadBlock, loadPositions, type Network } from "./network.ts";
+import { ResidentHead } from "./resident_head.ts";
 
 /** One sequence that grows token by token. Weights stay on the device up to a budget; the rest are read at each step. */
 export class Decoding implements Disposable {
@@ -13,19 +13,17 @@ export class Decoding implements Disposable {
   readonly #tokens: number[] = [];
   readonly #caches: BlockCache[];
   readonly #blocks = new Map<number, Tensors>();
-  readonly #head: HeadPiece[] = [];
-  readonly #keepsHead: boolean;
+  readonly #head: ResidentHead;
   readonly #owned = new DisposableStack();
   #room: number;
 
   constructor(backend: Backend, network: Network, residentBytes: number) {
-    const { layers, vocabulary, hidden } = network.model.decoder;
+    const { layers } = network.model.decoder;
     this.#backend = backend;
     this.#network = network;
     this.#caches = range(layers).map(() => this.#owned.use(new BlockCache(backend)));
-    const headBytes = 4 * vocabulary * hidden;
-    this.#keepsHead = headBytes <= residentBytes;
-    this.#room = residentBytes - (this.#keepsHead ? headBytes : 0);
+    this.#head = this.#owned.use(new ResidentHead(backend, network.model, residentBytes));
+    this.#room = residentBytes - this.#head.bytes;
   }
 
   /** Appends at least one token, and returns the logits of the one that follows. */
@@ -51,7 +49,7 @@ export class Decoding implements Disposable {
     }
     using all = stream;
     using last = await evaluate(backend, (graph) => graph.slice(all, 0, places.length - 1, places.length));
-    return await this.#logits(last);
+    return (await this.#head.logits(last)).data;
   }
 
   [Symbol.dispose](): void {
@@ -69,22 +67,5 @@ export class Decoding implements Disposable {
     this.#room -= bytes;
     this.#blocks.set(layer, this.#owned.use(weights));
     return true;
-  }
-
-  async #logits(stream: Tensor): Promise<Float32Array> {
-    const [backend, { model }] = [this.#backend, this.#network];
-    if (this.#keepsHead && this.#head.length === 0) {
-      for await (const piece of headPieces(backend, model)) {
-        const copy = await backend.run(() => ({ ...piece.weights }));
-        this.#head.push({ ...piece, weights: this.#owned.use(copy) });
-      }
-    }
-    using hidden = await finalNorm(backend, model, stream);
-    const all = new Float32Array(model.decoder.vocabulary);
-    for await (const piece of this.#keepsHead ? this.#head : headPieces(backend, model)) {
-      const { logits } = await compute(backend, (graph) => ({ logits: pieceLogits(graph, hidden, piece) }));
-      all.set(logits.data, piece.start);
-    }
-    return all;
   }
 }

@@ -31,7 +31,7 @@ export function attend(
   graph: Graph,
   attention: Attention,
   project: (linear: string) => Operand,
-  { decoder, weights, scheme, cache, positions: { cos, sin, mask } }: Block,
+  { decoder, weights, scheme, cache, attend, positions: { cos, sin, mask } }: Block,
 ): Heads & { readonly output: Operand } {
   const { heads, kvHeads, headSize, scale, window } = attention;
   const split = (linear: string, count: number): Operand => graph.reshape(project(linear), [-1, count, headSize]);
@@ -50,6 +50,7 @@ export function attend(
   const stored = rest && scheme.kv ? graph.add(store(rest), graph.sub(key, rest)) : store(key);
   const fresh = { key: stored, value: store(value), mask };
   const all = cache?.(fresh.key, fresh.value) ?? fresh;
-  const attended = graph.attention(query, all.key, all.value, { scale, window, mask: all.mask });
+  const attended = attend?.(query, fresh) ??
+    graph.attention(query, all.key, all.value, { scale, window, mask: all.mask });
   return { output: graph.reshape(attended, [-1, heads * headSize]), query, key: rest ?? key, value, unturnedKey };
 }

@@ -2,10 +2,11 @@
  * Linear layers in 8-bit integers, for passes that only gather statistics. Where a Hadamard transform has mixed both
  * sides, their noise lies about 18 dB below that of 4 bits.
  */
+import type { NdArray } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { type Quantizer, SMALLEST_SCALE } from "../kernels/operations.ts";
-import { bundle, type Tensors } from "../kernels/tensor.ts";
+import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import { adopt } from "../kernels/transfer.ts";
 import { linearsOf, type Site } from "./sites.ts";
 
@@ -27,22 +28,31 @@ export async function roughWeights(
 ): Promise<Tensors> {
   const [rough, kind] = [bundle<string>({}), mix ? "mixed" : "rough"];
   for (const linear of linearsOf(...sites)) {
-    const { codes, scales } = await backend.run((graph) => {
-      const given = weights[`${linear}.weight`];
-      const weight = mix ? mixRoughly(graph, given) : given;
-      const peaks = graph.binary("max", graph.reduce("max", weight), graph.unary("neg", graph.reduce("min", weight)));
-      const steps = graph.binary("max", graph.div(peaks, TOP), SMALLEST_SCALE);
-      return {
-        codes: graph.transpose(graph.unary("round", graph.div(weight, steps))),
-        scales: graph.reshape(steps, [-1]),
-      };
-    });
-    using floats = codes;
-    const { data, shape } = await backend.view(floats);
-    rough[`${linear}.${kind}.codes`] = adopt(backend, { data: new Int8Array(data), shape });
+    const { codes, scales } = await roughCodes(backend, weights[`${linear}.weight`], { mix });
+    rough[`${linear}.${kind}.codes`] = adopt(backend, codes);
     rough[`${linear}.${kind}.scales`] = scales;
   }
   return rough;
+}
+
+/** The same for one weight, with its codes still on the host. */
+export async function roughCodes(
+  backend: Backend,
+  given: Operand,
+  { mix }: { mix: boolean },
+): Promise<{ codes: NdArray<Int8Array>; scales: Tensor }> {
+  const { codes, scales } = await backend.run((graph) => {
+    const weight = mix ? mixRoughly(graph, given) : given;
+    const peaks = graph.binary("max", graph.reduce("max", weight), graph.unary("neg", graph.reduce("min", weight)));
+    const steps = graph.binary("max", graph.div(peaks, TOP), SMALLEST_SCALE);
+    return {
+      codes: graph.transpose(graph.unary("round", graph.div(weight, steps))),
+      scales: graph.reshape(steps, [-1]),
+    };
+  });
+  using floats = codes;
+  const { data, shape } = await backend.view(floats);
+  return { codes: { data: new Int8Array(data), shape }, scales };
 }
 
 /** A Hadamard transform of each run of channels. That is one thin product, and takes an outlier down to an eighth. */

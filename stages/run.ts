@@ -3,6 +3,7 @@ import type { Windows } from "../formats/text/windows.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Model } from "../models/decoder.ts";
 import type { Budget } from "../workflow/budget.ts";
+import type { Inputs, Step } from "../workflow/graph.ts";
 import type { Options } from "../workflow/options/schema.ts";
 
 /** A text as the stages see it. */
@@ -10,6 +11,17 @@ export interface Text extends Windows {
   readonly name: string;
   /** Of the token ids and the windows' shape: all that a result depends on. */
   readonly hash: string;
+}
+
+/** All that a pass over a text needs of it. */
+export type Tokens = Pick<Text, "tokens">;
+
+/** The calibration windows, some of which an earlier step may have to write. */
+export interface Calibration {
+  readonly windows: number;
+  /** What a step that reads them adds to its own needs. */
+  readonly needs: Step["needs"];
+  read(input: Inputs): Promise<Tokens>;
 }
 
 /** Options with every default that the model decides filled in. */

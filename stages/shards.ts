@@ -1,7 +1,7 @@
 import { range } from "../base/array.ts";
 import type { Inputs, Shard, Step } from "../workflow/graph.ts";
 import type { Artifact, Workspace } from "../workflow/store.ts";
-import type { Run, Text } from "./run.ts";
+import type { Run, Tokens } from "./run.ts";
 
 /** The windows from `start` up to, but not including, `end`, by their numbers in the whole text. */
 export type Span = readonly [start: number, end: number];
@@ -15,14 +15,13 @@ export interface Split<Part, Summary> {
   merge(work: Workspace<never>, parts: Artifact<Part>[], input: Inputs): Promise<Summary>;
 }
 
-/** `whole`, or with `--shards` a step that merges as many others, each of which sees its own windows of `text`. */
+/** `whole`, or with `--shards` a step that merges as many others, each of which sees its own part of the `windows`. */
 export function sharded<Part, Summary>(
   run: Run,
-  text: Text,
+  windows: number,
   whole: Step<Summary>,
   { needs = whole.needs, part, merge }: Split<Part, Summary>,
 ): Step<Summary> {
-  const windows = text.tokens.shape[0];
   const count = Math.min(run.options.shards, windows);
   if (!(count > 1)) return whole;
   const parts = range(count).map((index): Step<Part> => {
@@ -43,6 +42,6 @@ export function spanOf({ index, count }: Shard, windows: number): Span {
 }
 
 /** The label of a progress display, which names the windows unless they are all of the text. */
-export function labelFor(label: string, [start, end]: Span, { tokens }: Text): string {
+export function labelFor(label: string, [start, end]: Span, { tokens }: Tokens): string {
   return end - start === tokens.shape[0] ? label : `${label}, windows ${start + 1} to ${end}`;
 }

@@ -1,11 +1,11 @@
 import { createHash } from "node:crypto";
-import type { NdArray } from "../../base/array.ts";
+import { type NdArray, rowsOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import type { Tokenizer } from "../tokenizer.ts";
 import type { Corpus } from "./corpus.ts";
 import { MAX_TOKENS, MAX_UNBROKEN_CHARACTERS } from "./limits.ts";
 
-/** The start of a text, cut into windows that do not overlap. */
+/** Windows of a text that do not overlap. */
 export interface Windows {
   /** `[count, length]` */
   readonly tokens: NdArray<Int32Array>;
@@ -20,24 +20,19 @@ const BATCH = 1 << 15;
 const OVERLAP = 1 << 11;
 
 /**
- * The first `count` windows of a corpus, or all its whole windows. The ids are those of the whole text tokenized at
- * once, but little more than the windows is read.
+ * The first `count` windows of a corpus, or all its whole windows, which must be `least` or more. The ids are those of
+ * the whole text tokenized at once, but little more than the windows is read.
  */
 export async function readWindows(
   corpus: Corpus,
   tokenizer: Tokenizer,
-  { length, count: asked }: { length: number; count?: number },
+  { length, count: asked, least = 1 }: { length: number; count?: number; least?: number },
 ): Promise<Windows> {
   // A corpus's own number of windows is the most: with some tokenizers its text gives a few less.
   const count = asked === corpus.windows ? undefined : asked;
   const most = count ?? corpus.windows ?? Infinity;
-  const needed = (count ?? 1) * length;
-  const tooMany = (): InputError =>
-    new InputError(
-      `Cannot take more than ${MAX_TOKENS} tokens of "${corpus.name}". ` +
-        "Ask for fewer windows with --samples or --eval-windows.",
-    );
-  if (needed > MAX_TOKENS) throw tooMany();
+  const needed = (count ?? least) * length;
+  checkTokens(corpus, needed);
   const batches: Int32Array[] = [];
   let found = 0;
   const bos = tokenizer.encode("a")[0] !== tokenizer.encode("a", { special: false })[0];
@@ -47,11 +42,11 @@ export async function readWindows(
     batches.push(Int32Array.from(ids));
     found += ids.length;
     if (found >= most * length) break;
-    if (found > MAX_TOKENS) throw tooMany();
+    checkTokens(corpus, found);
   }
   if (found < needed) {
     throw new InputError(
-      `"${corpus.name}" is too short: ${count ?? 1} × ${length} = ${needed} tokens are needed, and ${found} were ` +
+      `"${corpus.name}" is too short: ${count ?? least} × ${length} = ${needed} tokens are needed, and ${found} were ` +
         `found. Give more text, or ask for ${found < length ? "" : "fewer or "}shorter windows.`,
     );
   }
@@ -64,9 +59,22 @@ export async function readWindows(
     data.set(part, filled);
     filled += part.length;
   }
+  return describeWindows({ data, shape: [rows, length] }, tokenizer, bos);
+}
+
+/** Refuses to take more tokens of a text than memory is sure to hold. */
+export function checkTokens({ name }: Corpus, tokens: number): void {
+  if (tokens <= MAX_TOKENS) return;
+  throw new InputError(
+    `Cannot take more than ${MAX_TOKENS} tokens of "${name}". Ask for fewer windows with --samples or --eval-windows.`,
+  );
+}
+
+/** Windows with the hash of their text. */
+export function describeWindows(tokens: NdArray<Int32Array>, tokenizer: Tokenizer, bos: boolean): Windows {
   const hash = createHash("sha256");
-  for (let row = 0; row < rows; row++) hash.update(tokenizer.decode(data.subarray(row * length, (row + 1) * length)));
-  return { tokens: { data, shape: [rows, length] }, textSha256: hash.digest("hex"), bos };
+  for (let row = 0; row < tokens.shape[0]; row++) hash.update(tokenizer.decode(rowsOf(tokens, row, row + 1).data));
+  return { tokens, textSha256: hash.digest("hex"), bos };
 }
 
 /**

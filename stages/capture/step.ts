@@ -18,7 +18,7 @@ import { captureArithmetic, loadDenseBlock } from "../arithmetic.ts";
 import { blockFile, writeArrays } from "../arrays.ts";
 import { roomFor } from "../footprint.ts";
 import { Overflows } from "../overflows.ts";
-import type { Run, Text } from "../run.ts";
+import type { Calibration, Run, Tokens } from "../run.ts";
 import { labelFor, sharded, type Span } from "../shards.ts";
 import { Streams } from "../streams.ts";
 import { type CaptureSummary, R1_FILE, SAMPLE, shortlistSize } from "./artifact.ts";
@@ -38,17 +38,17 @@ import {
 import { openingWrites, streamWrites, writesOf } from "./stream_writes.ts";
 
 /** Runs the dense model over the calibration text, and keeps a few activations and statistics of each block. */
-export function captureStep(run: Run, calibration: Text): Step<CaptureSummary> {
+export function captureStep(run: Run, calibration: Calibration): Step<CaptureSummary> {
   const { directions, seed, iterate } = run.options;
   const whole: Step<CaptureSummary> = {
     stage: "capture",
     version: 1,
     options: { directions, seed, ...(iterate === "checked" && { sample: true }), ...captureArithmetic(run) },
-    needs: { model: run.modelHash, calibration: calibration.hash },
-    build: (work) => capture(run, calibration, work),
+    needs: { model: run.modelHash, ...calibration.needs },
+    build: async (work, input) => await capture(run, await calibration.read(input), work),
   };
-  return sharded<CaptureSummary, CaptureSummary>(run, calibration, whole, {
-    part: (work, span) => capture(run, calibration, work, span),
+  return sharded<CaptureSummary, CaptureSummary>(run, calibration.windows, whole, {
+    part: async (work, span, input) => await capture(run, await calibration.read(input), work, span),
     merge: (work, shards) => mergeCaptures(run, work, shards),
   });
 }
@@ -57,7 +57,7 @@ export function captureStep(run: Run, calibration: Text): Step<CaptureSummary> {
 type Progress = { layer: number; searches: Record<string, SearchSummary> };
 
 /** Of a `shard`, it also keeps what merging needs. Ids and random draws go by a window's number in the whole text. */
-async function capture(run: Run, text: Text, work: Workspace<Progress>, shard?: Span): Promise<CaptureSummary> {
+async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?: Span): Promise<CaptureSummary> {
   const { backend, model, model: { decoder }, options: { directions, seed } } = run;
   const { layer: first, searches } = work.resumed?.state ?? { layer: 0, searches: {} };
   const gaussians = (width: number, label: string): NdArray => ({

@@ -40,7 +40,7 @@ export function denseEvalStep(run: Run, text: Text): Step<Score> {
       return await score(work, await readScored(work, text), text);
     },
   };
-  return sharded(run, text, whole, {
+  return sharded(run, text.tokens.shape[0], whole, {
     part,
     async merge(work, shards): Promise<Score> {
       await mergeGroups(work, text, shards);
@@ -76,7 +76,7 @@ export function quantizedEvalStep(
     needs: { model: run.modelHash, text: text.hash, dense, fold, gptq },
     build: async (work, input) => conclude(work, await part(work, [0, text.tokens.shape[0]], input), input),
   };
-  return sharded(run, text, whole, {
+  return sharded(run, text.tokens.shape[0], whole, {
     needs: { ...whole.needs, dense: undefined },
     part,
     async merge(work, shards, input): Promise<QuantizedScore> {

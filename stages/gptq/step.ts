@@ -17,7 +17,7 @@ import type { Workspace } from "../../workflow/store.ts";
 import { isRough, roundingArithmetic } from "../arithmetic.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
-import type { Run, Text } from "../run.ts";
+import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
 import { type GptqSummary, writeQuantizedBlock } from "./artifact.ts";
 import { BlockCalibration } from "./block_calibration.ts";
@@ -26,7 +26,7 @@ import type { Calibrated } from "./input_statistics.ts";
 import { refit } from "./refit.ts";
 
 /** Rounds the weights of `fold`, or of the user's model. Without `calibration`, each goes to the nearest code. */
-export function gptqStep(run: Run, grid: Grid, fold?: Step, calibration?: Text): Step<GptqSummary> {
+export function gptqStep(run: Run, grid: Grid, fold?: Step, calibration?: Calibration): Step<GptqSummary> {
   const { weights, damping } = run.options;
   // Plain GPTQ leaves activations unquantized while it calibrates.
   const scheme = weights === "gptaq" || weights === "refit" ? schemeOf(run.options) : {};
@@ -34,12 +34,12 @@ export function gptqStep(run: Run, grid: Grid, fold?: Step, calibration?: Text):
     stage: "gptq",
     version: 1,
     options: { weights, ...grid.options, ...scheme, ...(calibration && { damping, ...roundingArithmetic(run) }) },
-    needs: { model: fold ?? run.modelHash, calibration: calibration?.hash },
+    needs: { model: fold ?? run.modelHash, ...calibration?.needs },
     async build(work: Job["work"], input): Promise<GptqSummary> {
       using folded = fold && await openFolded(input(fold));
       const noise = work.resumed?.state ?? [];
       const job = { run, work, grid, scheme, model: folded ?? run.model, noise };
-      await (calibration ? calibrateBlocks(job, calibration) : roundBlocks(job));
+      await (calibration ? calibrateBlocks(job, await calibration.read(input)) : roundBlocks(job));
       return { noise };
     },
   };
@@ -74,7 +74,7 @@ async function roundBlocks({ run: { backend, reporter }, work, model, grid, nois
   }
 }
 
-async function calibrateBlocks(job: Job, { tokens }: Text): Promise<void> {
+async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
   const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, noise } = job;
   const [asymmetric, rough] = [options.weights !== "gptq", isRough(job.run, roundingArithmetic(job.run))];
   const stepsIn = (layers: number): number =>

@@ -25,9 +25,15 @@ export function withFlagsOf(program: Command, names: readonly (keyof Options)[])
     } else if (type instanceof z.ZodNumber) program.option(`${flagOf(name)} <number>`, help, numberOrText);
     else if (type instanceof z.ZodArray) {
       program.option(`${flagOf(name)} <value>`, help, (value, earlier: string[] = []) => [...earlier, value]);
-    } else program.option(`${flagOf(name)} <value>`, help);
+    } else if (name === "calibration") program.option(`${flagOf(name)} <value>`, help, joinWithCommas);
+    else program.option(`${flagOf(name)} <value>`, help);
   }
   return program;
+}
+
+/** Lets a flag be repeated whose option is one text. */
+export function joinWithCommas(value: string, earlier?: string): string {
+  return earlier === undefined ? value : `${earlier},${value}`;
 }
 
 /** Text that is no number stays text, for the check that follows to quote. */

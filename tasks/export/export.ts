@@ -2,6 +2,8 @@ import { basename, join, resolve } from "node:path";
 import { InputError, RunError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
+import { SELF } from "../../formats/text/references.ts";
+import type { OwnTextSummary } from "../../stages/capture/own_text/step.ts";
 import { quantizedEvalStep } from "../../stages/eval/step.ts";
 import { zeroShotStep } from "../../stages/eval/zero_shot.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
@@ -81,7 +83,8 @@ export async function exportModel(
   try {
     const written = await write(folder.path, { network, rotations: complete });
     await writeCompanions(folder.path, companions);
-    const files = await describeExport(folder.path, format, whole, written, result);
+    const ownText = whole.mixture?.writer && artifacts.get(whole.mixture.writer)?.summary as OwnTextSummary | undefined;
+    const files = await describeExport(folder.path, format, whole, ownText, written, result);
     await folder.publish();
     const { consumers, notes } = written;
     return { ...result, export: { format, path: resolve(out), consumers, notes, files } };
@@ -115,7 +118,8 @@ function unquantized(prepared: Prepared): Prepared {
 async function describeExport(
   folder: string,
   format: ExportFormat,
-  { run, checkpoint, store, calibration, scores: texts }: Prepared,
+  { run, checkpoint, store, calibration = [], scores: texts }: Prepared,
+  ownText: OwnTextSummary | undefined,
   { config, ...written }: Written,
   { options: { bits }, perplexity, tasks }: Result,
 ): Promise<Digests> {
@@ -126,7 +130,12 @@ async function describeExport(
   const hashes: Record<string, string> = {};
   for (const path of checkpoint.files) hashes[`original ${basename(path)}`] = await store.hashFile(path);
   if (options.rotations) hashes.rotations = await store.hashFile(options.rotations);
-  if (calibration) hashes[`calibration text ${calibration.name}`] = calibration.textSha256;
+  for (const [i, text] of calibration.entries()) {
+    const [name, hash] = "name" in text ? [text.name, text.textSha256] : [SELF, ownText?.textSha256];
+    // Files in different folders may share a name.
+    const key = `calibration text ${name}`;
+    if (hash) hashes[key in hashes ? `${key} ${i + 1}` : key] = hash;
+  }
   for (const { text } of texts) hashes[`scored text ${text.name}`] = text.textSha256;
   const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
   const scores = [

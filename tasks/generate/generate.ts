@@ -5,13 +5,13 @@ import { type Reporter, silent } from "../../base/reporter.ts";
 import { type GenerationConfig, readGenerationConfig, unappliedSettings } from "../../formats/generation_config.ts";
 import { Decoding } from "../../models/decoding.ts";
 import type { Network } from "../../models/network.ts";
+import { penalizeRepeats, sampleWord } from "../../models/sampling.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
 import type { RunOptions } from "../../stages/run.ts";
 import { count, toggle } from "../../workflow/options/fields.ts";
 import { flagOf, type Options, optionsSchema } from "../../workflow/options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
-import { penalizeRepeats, sampleWord } from "./sampling.ts";
 
 /** What to generate. The options of a run, beside these, say from which model. */
 export interface GenerateOptions {

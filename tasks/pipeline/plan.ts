@@ -17,6 +17,7 @@ import { selectStep } from "../../stages/select/step.ts";
 import { solveStep } from "../../stages/solve/step.ts";
 import { inOrder, type Step } from "../../workflow/graph.ts";
 import type { Options } from "../../workflow/options/schema.ts";
+import { type CalibrationText, type Mixture, mixtureOf } from "./calibration.ts";
 
 /** The eight stages, in order. */
 export const STAGES = ["capture", "select", "reduce", "solve", "complete", "fold", "gptq", "eval"] as const;
@@ -33,13 +34,15 @@ export interface Plan {
   readonly steps: Step[];
   /** The step that gives each stage's result. One that the target does not need is not in `steps`. */
   readonly stages: Partial<Record<Stage, Step>>;
+  /** The calibration windows, if the target needs them. */
+  readonly mixture?: Mixture;
   readonly scores: { text: Text; dense: Step<Score>; quantized: Step<QuantizedScore> }[];
   readonly tasks: { task: ZeroShot; dense: Step<TaskScore>; quantized: Step<TaskScore> }[];
 }
 
 /** What a run reads besides the model, each there only if the target needs it. */
 export interface Sources {
-  readonly calibration?: Text;
+  readonly calibration?: readonly CalibrationText[];
   readonly evaluation: Text[];
   readonly tasks: ZeroShot[];
   /** The step that takes rotations from the user's file. */
@@ -58,12 +61,13 @@ export function needsCalibration(options: Options, target: Target): boolean {
 
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
 export function planSteps(run: Run, sources: Sources, target: Target): Plan {
-  const rotating = rotationSteps(run, sources);
-  const balance = run.options.balance === "off" ? undefined : balanceStep(run, sources.calibration!);
+  const mixture = sources.calibration && mixtureOf(run, sources.calibration);
+  const rotating = rotationSteps(run, mixture, sources.imported);
+  const balance = run.options.balance === "off" ? undefined : balanceStep(run, mixture!);
   const stages: Plan["stages"] = {
     capture: balance,
     ...rotating,
-    ...weightSteps(run, sources, { complete: rotating.complete, balance }, target),
+    ...weightSteps(run, mixture, { complete: rotating.complete, balance }, target),
   };
   const { fold, gptq } = stages;
   const scores = sources.evaluation.map((text) => {
@@ -87,10 +91,10 @@ export function planSteps(run: Run, sources: Sources, target: Target): Plan {
     ) => step !== undefined);
   // Dense scores need nothing, and would otherwise come first.
   const steps = inOrder(targets).sort((a, b) => Number(a.stage === "eval") - Number(b.stage === "eval"));
-  return { steps, stages, scores, tasks };
+  return { steps, stages, mixture, scores, tasks };
 }
 
-function rotationSteps(run: Run, { calibration, imported }: Sources): Plan["stages"] {
+function rotationSteps(run: Run, calibration?: Mixture, imported?: Step): Plan["stages"] {
   const { rotation, balance } = run.options;
   if (balance === "online") {
     if (!imported && rotation !== "dartquant" && rotation !== "spinquant") return {};
@@ -113,7 +117,7 @@ function rotationSteps(run: Run, { calibration, imported }: Sources): Plan["stag
 
 function weightSteps(
   run: Run,
-  { calibration }: Sources,
+  calibration: Mixture | undefined,
   { complete, balance }: { complete?: Step; balance?: Step },
   target: Target,
 ): Plan["stages"] {

@@ -1,8 +1,9 @@
 import { resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
+import { readGenerationConfig } from "../../formats/generation_config.ts";
 import { canonicalJson } from "../../formats/json.ts";
-import { type Corpus, openCorpus, type Role } from "../../formats/text/corpus.ts";
+import { type Corpus, openCorpus } from "../../formats/text/corpus.ts";
 import { loadTokenizer, type Tokenizer } from "../../formats/tokenizer.ts";
 import { openDevice, type Processor } from "../../kernels/device.ts";
 import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
@@ -18,6 +19,7 @@ import { resolveOptions } from "../../workflow/options/resolve.ts";
 import type { Options } from "../../workflow/options/schema.ts";
 import { Pace } from "../../workflow/pace.ts";
 import { isStore, Store } from "../../workflow/store.ts";
+import { type CalibrationText, loadCalibration, openCalibration } from "./calibration.ts";
 import { needsCalibration, type Plan, planSteps, type Target } from "./plan.ts";
 import { loadText, overlaps } from "./texts.ts";
 import { loadTasks } from "./zero_shot.ts";
@@ -39,7 +41,7 @@ export interface Prepared extends Plan, AsyncDisposable {
   readonly repository: ModelFiles;
   readonly checkpoint: Checkpoint;
   readonly tokenizer: Tokenizer;
-  readonly calibration?: Text;
+  readonly calibration?: readonly CalibrationText[];
 }
 
 /** Finds every fault in the options, the texts and the model's config before any weight is downloaded. */
@@ -47,29 +49,36 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const resolved = await resolveOptions(given);
   await isStore(resolve(resolved.store)); // Refuses a folder that holds other files.
   const [column, encoding] = [resolved.textColumn ?? undefined, resolved.textEncoding ?? undefined];
-  const open = (reference: string, role: Role): Promise<Corpus> =>
-    openCorpus(reference, { role, column, encoding, reporter });
-  const calibrationCorpus = await open(resolved.calibration, "calibration");
+  const reading = { column, encoding, reporter };
+  const calibrationTexts = await openCalibration(resolved.calibration, reading);
   const references = [...new Set(resolved.eval)];
-  const corpora = await Array.fromAsync(references, (reference) => open(reference, "evaluation"));
+  const corpora = await Array.fromAsync(
+    references,
+    (reference) => openCorpus(reference, { ...reading, role: "evaluation" }),
+  );
   const twice = corpora.find(({ name }, i) => corpora.findIndex((other) => other.name === name) < i);
   if (twice) {
     throw new InputError(`Two texts of --eval are both named "${twice.name}". Rename one, since scores go by name.`);
   }
 
   const repository = await openModelFiles(resolved, { reporter });
-  const { decoder } = await describeCheckpoint(repository, reporter);
+  const { decoder, decoder: { vocabulary }, config } = await describeCheckpoint(repository, reporter);
   const options = fitToModel(resolved, decoder);
   const tokenizer = await loadTokenizer(repository);
   const load = (corpus: Corpus, count?: number): Promise<Text> =>
-    loadText(corpus, tokenizer, { length: options.seqLen, count, vocabulary: decoder.vocabulary });
-  const calibration = needsCalibration(options, target) ? await load(calibrationCorpus, options.samples) : undefined;
+    loadText(corpus, tokenizer, { length: options.seqLen, count, vocabulary });
+  const ends = async (): Promise<readonly number[]> => (await readGenerationConfig(repository, config, tokenizer)).ends;
+  const calibration = needsCalibration(options, target)
+    ? await loadCalibration(calibrationTexts, options, { tokenizer, vocabulary, ends }, reporter)
+    : undefined;
   const evaluation = await Array.fromAsync(
     target === "eval" ? corpora : [],
     (corpus, i) =>
       load(corpus, options.evalWindows ?? (references[i] === DEFAULT_TEXT.name ? DEFAULT_TEXT.evalWindows : undefined)),
   );
-  for (const text of evaluation.filter((text) => calibration && overlaps(calibration, text))) {
+  for (
+    const text of evaluation.filter((text) => calibration?.some((seen) => "tokens" in seen && overlaps(seen, text)))
+  ) {
     reporter.warn(
       `"${text.name}" is scored on text that calibration also sees, so the quantized model will look too good.`,
     );

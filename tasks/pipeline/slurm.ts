@@ -2,6 +2,7 @@ import { join, resolve } from "node:path";
 import { InputError, RunError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { statOf } from "../../formats/hub/repository.ts";
+import { splitReferences } from "../../formats/text/references.ts";
 import { identityOf, inspectSteps, type Step } from "../../workflow/graph.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import type { Options } from "../../workflow/options/schema.ts";
@@ -169,7 +170,7 @@ async function forJobs(options: Options): Promise<Options> {
     ...options,
     preset: "paper",
     model: await statOf(options.model) ? resolve(options.model) : options.model,
-    calibration: text(options.calibration),
+    calibration: (await splitReferences(options.calibration)).map(text).join(","),
     eval: options.eval.map(text),
     rotations: options.rotations && resolve(options.rotations),
     store: resolve(options.store),

@@ -4,6 +4,7 @@ import { range } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import { bytesOf } from "../../formats/file_io.ts";
 import type { Corpus } from "../../formats/text/corpus.ts";
+import { spreadWindows } from "../../formats/text/spread.ts";
 import { readWindows } from "../../formats/text/windows.ts";
 import type { Tokenizer } from "../../formats/tokenizer.ts";
 import type { Text } from "../../stages/run.ts";
@@ -11,13 +12,15 @@ import type { Text } from "../../stages/run.ts";
 /** So many tokens in a row do not recur by chance. */
 const TELLING_RUN = 96;
 
-/** The first `count` windows of a corpus, or all of them. */
+/** The first `count` windows of a corpus, or all of them. With a `seed`, they are spread over it. */
 export async function loadText(
   corpus: Corpus,
   tokenizer: Tokenizer,
-  { length, count, vocabulary }: { length: number; count?: number; vocabulary: number },
+  { length, count, seed, vocabulary }: { length: number; count?: number; seed?: number; vocabulary: number },
 ): Promise<Text> {
-  const windows = await readWindows(corpus, tokenizer, { length, count });
+  const windows = count === undefined || seed === undefined
+    ? await readWindows(corpus, tokenizer, { length, count })
+    : await spreadWindows(corpus, tokenizer, { length, count, seed });
   const stray = windows.tokens.data.find((id) => id >= vocabulary);
   if (stray !== undefined) {
     throw new InputError(

@@ -11,7 +11,7 @@ export interface Status {
   /** One entry for each artifact that the run needs; eval has two for each text. */
   readonly stages: {
     readonly name: Stage;
-    /** Which of eval's artifacts, or which shard, this is. */
+    /** Which of a stage's artifacts, or which shard, this is. */
     readonly part?: string;
     /** Null until the stages before it have run. */
     readonly key: string | null;
@@ -33,13 +33,14 @@ export async function status(
   { reporter = silent }: { reporter?: Reporter } = {},
 ): Promise<Status> {
   await using prepared = await prepare(options, "eval", reporter);
-  const { run, store, steps, scores, tasks } = prepared;
+  const { run, store, steps, scores, tasks, mixture } = prepared;
   const parts = new Map<unknown, string>(
     [...scores, ...tasks].flatMap((pair) => {
       const { name } = "text" in pair ? pair.text : pair.task;
       return [[pair.dense, `${name}, dense`], [pair.quantized, `${name}, quantized`]];
     }),
   );
+  if (mixture?.writer) parts.set(mixture.writer, "own text");
   for (const step of steps) {
     for (const need of neededSteps(step).filter(({ shard }) => shard)) {
       const { index, count } = need.shard!;

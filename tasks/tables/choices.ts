@@ -3,8 +3,9 @@ import { InputError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { silent } from "../../base/reporter.ts";
 import { openRepository } from "../../formats/hub/repository.ts";
-import { openCorpus, type Role } from "../../formats/text/corpus.ts";
+import { openCorpus } from "../../formats/text/corpus.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
+import { openCalibration } from "../pipeline/calibration.ts";
 import { checkNames, type Suite } from "./definitions.ts";
 
 /** A part of a suite, and local copies of what it names, each as `NAME=PATH`. */
@@ -33,10 +34,9 @@ export async function applyChoices(suite: Suite, choices: Choices): Promise<Suit
   );
 
   const [column, encoding] = [options.textColumn ?? undefined, options.textEncoding ?? undefined];
-  const check = (path: string, role: Role): Promise<unknown> =>
-    openCorpus(path, { role, column, encoding, reporter: silent });
-  if (calibration) await check(calibration, "calibration");
-  for (const path of Object.values(texts)) await check(path, "evaluation");
+  const reading = { column, encoding, reporter: silent };
+  if (calibration) await openCalibration(calibration, reading);
+  for (const path of Object.values(texts)) await openCorpus(path, { ...reading, role: "evaluation" });
   for (const path of Object.values(models)) await openRepository(path, { reporter: silent });
 
   return {

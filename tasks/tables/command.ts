@@ -2,7 +2,7 @@ import { InputError } from "../../base/errors.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { type ExecutorFlags, splitExecutorFlags, withExecutorFlags } from "../cli/executor_flags.ts";
-import { numberOrText, withFlagsOf } from "../cli/flags.ts";
+import { joinWithCommas, numberOrText, withFlagsOf } from "../cli/flags.ts";
 import { HEADINGS } from "../cli/help.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
@@ -27,7 +27,7 @@ export default {
       .option("--cached-only", "run nothing; what the store lacks stays empty")
       .optionsGroup("Models and texts:")
       .option("--model <name=path>", "read a model of the suite from elsewhere; repeatable", append)
-      .option("--calibration <name=path>", "the same for its calibration text")
+      .option("--calibration <name=path>", "the same for its calibration text; repeatable", joinWithCommas)
       .option("--eval <name=path>", "the same for a text that it scores; repeatable", append)
       .option("--tasks <value>", "zero-shot tasks instead of the suite's, as for pipeline")
       .optionsGroup(HEADINGS.general)

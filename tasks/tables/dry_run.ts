@@ -2,17 +2,20 @@
 import { InputError, messageOf } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
+import { SELF, splitReferences } from "../../formats/text/references.ts";
 import { parseTasks } from "../../formats/zero_shot/sources.ts";
 import { describeCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Config } from "../../models/config.ts";
 import { describeConfig } from "../../models/families/registry.ts";
 import { normCount } from "../../models/sizes.ts";
+import type { Openings } from "../../stages/capture/own_text/openings.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { identityOf, type Step } from "../../workflow/graph.ts";
 import { allowanceOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import { commandOf } from "../cli/command_line.ts";
+import { sharesOf } from "../pipeline/calibration.ts";
 import { estimateOperations, operationsPerSecond } from "../pipeline/duration.ts";
 import { estimate } from "../pipeline/estimate.ts";
 import { type Plan, planSteps, type Stage } from "../pipeline/plan.ts";
@@ -116,8 +119,13 @@ async function sketch({ options: given, target }: Job, entry: Suite["models"][st
     textSha256: "",
   });
   const windows = resolved.evalWindows ?? Math.ceil(TEXT_TOKENS / seqLen);
+  const references = await splitReferences(resolved.calibration);
   const sources = {
-    calibration: text("calibration", resolved.calibration, samples),
+    calibration: sharesOf(samples, references.length).map((windows, i) =>
+      references[i] === SELF
+        ? { windows, openings: { hash: SELF } as Openings }
+        : text("calibration", references[i], windows)
+    ),
     evaluation: resolved.eval.map((name) => text("evaluation", name, windows)),
     tasks: (resolved.tasks === null ? [] : parseTasks(resolved.tasks))
       .map(({ name }) => ({ name, items: [], normalized: false, hash: name })),

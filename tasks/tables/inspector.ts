@@ -27,6 +27,7 @@ const SOURCES = [
   "rotations",
   "budget",
   "samples",
+  "windows",
   "seqLen",
   "evalWindows",
   "store",
@@ -93,7 +94,8 @@ export class Inspector implements AsyncDisposable {
   }
 
   async #prepare(options: Options, target: "eval" | "model"): Promise<Prepared> {
-    const sources = Object.fromEntries(SOURCES.map((name) => [name, options[name]]));
+    const names = options.windows === "spread" ? [...SOURCES, "seed" as const] : SOURCES;
+    const sources = Object.fromEntries(names.map((name) => [name, options[name]]));
     const key = canonicalJson({ ...sources, target });
     if (!this.#prepared.has(key)) {
       await checkPresent(options);

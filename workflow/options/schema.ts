@@ -9,8 +9,12 @@ const BITS = /^(?=.)(?:w([2-8]|16))?(?:a([2-8]|16))?(?:kv([2-8]|16))?$/;
 export const optionsSchema = z.strictObject({
   model: text.describe("a hub id, with an optional @revision, or a folder"),
   adapter: toggle.describe("merge the LoRA adapter that the model has or is; --no-adapter takes the base alone"),
-  calibration: text.describe("sotu, wikitext2, c4, ptb, or a file or folder of text"),
-  eval: z.array(text, "must be a list").min(1, "must name a text").describe("the text to score, as above; repeatable"),
+  calibration: text.describe(
+    "sotu, wikitext2, c4, ptb, a file or folder of text, or self for text that the model writes; repeatable",
+  ),
+  eval: z.array(text, "must be a list").min(1, "must name a text").describe(
+    "the text to score, as above but not self; repeatable",
+  ),
   tasks: text.nullable().describe("zero-shot tasks, by name or as NAME=FILE, separated by commas; or all"),
   taskLimit: count.nullable().describe("score only the first items of each task"),
   textColumn: text.nullable().describe(

@@ -12,7 +12,7 @@ import type { Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
 import { Overflows } from "../../overflows.ts";
-import type { Run, Text } from "../../run.ts";
+import type { Calibration, Run, Tokens } from "../../run.ts";
 import { Streams } from "../../streams.ts";
 
 /** How many activations DartQuant stored, for R1 and for all R2. */
@@ -24,18 +24,18 @@ export interface DartCaptureSummary {
  * Stores DartQuant's sample in bf16. A block's file has `r1` `[n, length, hidden]`, the whole windows of its norms
  * that were drawn, and `r2` `[windows, m, heads · headSize]`, some tokens of attention's output from every window.
  */
-export function dartCaptureStep(run: Run, calibration: Text): Step<DartCaptureSummary> {
+export function dartCaptureStep(run: Run, calibration: Calibration): Step<DartCaptureSummary> {
   const { dartSample, learn, seed } = run.options;
   return {
     stage: "capture",
     version: 1,
     options: { rotation: "dartquant", dartSample, learn, seed },
-    needs: { model: run.modelHash, calibration: calibration.hash },
-    build: (work) => capture(run, calibration, work),
+    needs: { model: run.modelHash, ...calibration.needs },
+    build: async (work, input) => await capture(run, await calibration.read(input), work),
   };
 }
 
-async function capture(run: Run, { tokens }: Text, work: Workspace<number>): Promise<DartCaptureSummary> {
+async function capture(run: Run, { tokens }: Tokens, work: Workspace<number>): Promise<DartCaptureSummary> {
   const { backend, model, model: { decoder }, options: { dartSample, learn, seed } } = run;
   const [windows, length] = tokens.shape;
   const share = (name: string, total: number): number =>

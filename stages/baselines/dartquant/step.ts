@@ -8,7 +8,7 @@ import { attentionOf, rotationWidth } from "../../../models/rotations/names.ts";
 import type { Step } from "../../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
-import type { Run, Text } from "../../run.ts";
+import type { Calibration, Run } from "../../run.ts";
 import { DENSE_SOLUTION, denseCompleteStep, initialMatrix, learnedNames } from "../dense_rotations.ts";
 import { diverged } from "../training.ts";
 import { resumedArrays, traceOf, trainingFile } from "../training_state.ts";
@@ -23,7 +23,7 @@ export interface DartSummary {
 /** DartQuant: stores a sample of activations, and learns each rotation from it by descent on the Whip loss. */
 export function dartquantSteps(
   run: Run,
-  calibration: Text,
+  calibration: Calibration,
 ): { capture: Step; solve: Step<DartSummary>; complete: Step } {
   const { dartEpochs, dartLearningRate, dartBatch, learn, seed } = run.options;
   const capture = dartCaptureStep(run, calibration);

@@ -19,7 +19,7 @@ import { type Description, openFolded } from "../../fold/artifact.ts";
 import { roomFor } from "../../footprint.ts";
 import { writeQuantizedBlock } from "../../gptq/artifact.ts";
 import { Overflows } from "../../overflows.ts";
-import type { Run, Text } from "../../run.ts";
+import type { Calibration, Run, Tokens } from "../../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../../streams.ts";
 import { diverged, Sums } from "../training.ts";
 import { resumedArrays, traceOf, trainingFile } from "../training_state.ts";
@@ -41,7 +41,7 @@ export interface OmniSummary extends Description {
  */
 export function omniquantSteps(
   run: Run,
-  calibration: Text,
+  calibration: Calibration,
   folded?: Step,
 ): { fold: Step<OmniSummary>; gptq?: Step<{ noise: BlockNoise[] }> } {
   const { omniEpochs, omniLearningRate, omniClipLearningRate } = run.options;
@@ -57,10 +57,10 @@ export function omniquantSteps(
       ...(epochs > 0 && { omniEpochs, omniLearningRate }),
       ...(grid && { ...grid.options, omniClipLearningRate }),
     },
-    needs: { model: folded ?? run.modelHash, calibration: calibration.hash },
+    needs: { model: folded ?? run.modelHash, ...calibration.needs },
     async build(work, input): Promise<OmniSummary> {
       using model = folded && await openFolded(input(folded));
-      return await train(run, model ?? run.model, calibration, epochs, work);
+      return await train(run, model ?? run.model, await calibration.read(input), epochs, work);
     },
   };
   return { fold, gptq: grid && roundingStep(run, grid, fold) };
@@ -107,7 +107,7 @@ interface Job {
 async function train(
   run: Run,
   model: Model,
-  { tokens }: Text,
+  { tokens }: Tokens,
   epochs: number,
   work: Workspace<Pick<OmniSummary, "losses" | "noise">>,
 ): Promise<OmniSummary> {

@@ -3,12 +3,12 @@ import { InputError, nonFinite } from "../../../base/errors.ts";
 import { Random } from "../../../base/random.ts";
 import { r2Site, rotationNames } from "../../../models/rotations/names.ts";
 import { schemeOf } from "../../../models/scheme.ts";
-import type { Step } from "../../../workflow/graph.ts";
+import type { Inputs, Step } from "../../../workflow/graph.ts";
 import { Spool } from "../../../workflow/spool.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { writeArrays } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
-import type { Run, Text } from "../../run.ts";
+import type { Calibration, Run, Tokens } from "../../run.ts";
 import { DENSE_SOLUTION, denseCompleteStep, initialMatrix, learnedNames } from "../dense_rotations.ts";
 import { resumedArrays, traceOf, trainingFile } from "../training_state.ts";
 import { cayleyStep } from "./cayley.ts";
@@ -20,18 +20,19 @@ export interface SpinSummary {
 }
 
 /** SpinQuant: learns all rotations at once, by Cayley SGD on the next-token loss of the fake-quantized model. */
-export function spinquantSteps(run: Run, calibration: Text): { solve: Step<SpinSummary>; complete: Step } {
+export function spinquantSteps(run: Run, calibration: Calibration): { solve: Step<SpinSummary>; complete: Step } {
   const { spinSteps, spinLearningRate, learn, online, seed } = run.options;
   const { decoder } = run.model;
   if (!range(decoder.layers).every((layer) => r2Site(decoder, layer))) {
     throw new InputError(`--rotation spinquant needs an R2 in every block, which ${decoder.family} does not have.`);
   }
   const scheme = schemeOf(run.options);
-  const spinBatch = Math.min(run.options.spinBatch, calibration.tokens.shape[0]);
+  const spinBatch = Math.min(run.options.spinBatch, calibration.windows);
   const training = {
     options: { rotation: "spinquant", spinSteps, spinBatch, spinLearningRate, learn, online, seed, ...scheme },
-    needs: { model: run.modelHash, calibration: calibration.hash },
-    build: (work: Workspace<number[]>) => train(run, calibration, spinBatch, work),
+    needs: { model: run.modelHash, ...calibration.needs },
+    build: async (work: Workspace<number[]>, input: Inputs) =>
+      await train(run, await calibration.read(input), spinBatch, work),
   };
   const idle = { options: { rotation: "spinquant" }, needs: {}, build: (work: Workspace) => learnNothing(run, work) };
   const solve = { stage: "solve", version: 1, ...(scheme.activations || scheme.kv ? training : idle) };
@@ -46,7 +47,7 @@ async function learnNothing({ reporter }: Run, work: Workspace): Promise<SpinSum
   return { losses: [] };
 }
 
-async function train(run: Run, { tokens }: Text, batch: number, work: Workspace<number[]>): Promise<SpinSummary> {
+async function train(run: Run, { tokens }: Tokens, batch: number, work: Workspace<number[]>): Promise<SpinSummary> {
   const { backend, model, options, options: { spinSteps, spinLearningRate, seed }, reporter } = run;
   const [names, learned] = [rotationNames(model.decoder), learnedNames(run)];
   const losses = work.resumed?.state ?? [];

@@ -14,7 +14,7 @@ import { captureArithmetic, isRough, loadDenseBlock } from "../../arithmetic.ts"
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
 import { Overflows } from "../../overflows.ts";
-import type { Run, Text } from "../../run.ts";
+import type { Calibration, Run, Tokens } from "../../run.ts";
 import { labelFor, sharded, type Span } from "../../shards.ts";
 import { Streams } from "../../streams.ts";
 import { fitFolded, fitOnline, ranksOf } from "./fit.ts";
@@ -25,7 +25,7 @@ import { BlockStatistics, keyMean } from "./statistics.ts";
  * small factors that follow from them: one covariance of Llama-3-70B's would take 3 GB. For that reason the online
  * balance, which needs covariances, is never split into shards.
  */
-export function balanceStep(run: Run, text: Text): Step<null> {
+export function balanceStep(run: Run, calibration: Calibration): Step<null> {
   const { backend, model: { decoder }, options: { balance, balanceRank } } = run;
   const ranks = balance === "online"
     ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balanceRank))
@@ -39,12 +39,14 @@ export function balanceStep(run: Run, text: Text): Step<null> {
     stage: "capture",
     version: 1,
     options: { balance, ranks: decoder.blocks ? ranks : ranks?.[0], ...captureArithmetic(run) },
-    needs: { model: run.modelHash, calibration: text.hash },
-    build: (work) => gather(run, work, text, [0, text.tokens.shape[0]], ranks !== undefined, fit),
+    needs: { model: run.modelHash, ...calibration.needs },
+    build: async (work, input) =>
+      await gather(run, work, await calibration.read(input), [0, calibration.windows], ranks !== undefined, fit),
   };
-  return ranks ? whole : sharded(run, text, whole, {
-    part: (work, span) => gather(run, work, text, span, false, (_, statistics) => statistics.sums()),
-    merge: (work, shards) => merge(run, work, text, shards, fit),
+  return ranks ? whole : sharded(run, calibration.windows, whole, {
+    part: async (work, span, input) =>
+      await gather(run, work, await calibration.read(input), span, false, (_, statistics) => statistics.sums()),
+    merge: (work, shards) => merge(run, work, shards, fit),
   });
 }
 
@@ -54,7 +56,7 @@ type Keep = (block: Block, statistics: BlockStatistics) => Arrays | Promise<Arra
 async function gather(
   run: Run,
   work: Workspace<number>,
-  text: Text,
+  text: Tokens,
   span: Span,
   covariances: boolean,
   keep: Keep,
@@ -103,13 +105,12 @@ async function keyCentre(backend: Backend, block: Block, streams: Streams): Prom
 }
 
 async function merge(
-  { backend, model, model: { decoder } }: Run,
+  { backend, model, model: { decoder }, options }: Run,
   work: Workspace,
-  { tokens }: Text,
   shards: readonly Artifact[],
   keep: Keep,
 ): Promise<null> {
-  using positions = loadPositions(backend, decoder, tokens.shape[1]);
+  using positions = loadPositions(backend, decoder, options.seqLen);
   for (const layer of range(decoder.layers).filter((layer) => !work.has(blockFile(layer)))) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };

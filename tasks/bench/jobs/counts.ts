@@ -63,7 +63,7 @@ export async function quantizeOn(
 ): Promise<void> {
   const options = { ...await resolveOptions(given), ...given };
   using model = await openCheckpoint(await openRepository(options.model, { reporter: silent }));
-  const calibration = zipfText(model.decoder.vocabulary, options.samples, options.seqLen);
+  const calibration = [zipfText(model.decoder.vocabulary, options.samples, options.seqLen)];
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);
   const modelHash = (await Array.fromAsync(model.files, (path) => store.hashFile(path))).join();

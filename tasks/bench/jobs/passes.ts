@@ -12,10 +12,11 @@ import { type ScoreRequest, scoreWindows } from "../../../stages/eval/window_sco
 import { roomFor } from "../../../stages/footprint.ts";
 import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { Streams } from "../../../stages/streams.ts";
+import { inOrder, type Inputs } from "../../../workflow/graph.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
 import type { Options } from "../../../workflow/options/schema.ts";
 import { execute } from "../../pipeline/pipeline.ts";
-import { prepare } from "../../pipeline/prepare.ts";
+import { prepare, type Prepared } from "../../pipeline/prepare.ts";
 import { secondsSince } from "../timing.ts";
 
 /** A run's options, and an empty folder to work in. */
@@ -42,7 +43,7 @@ export async function writeWindows(
   await using prepared = await prepare(options, "eval", silent);
   if (prepared.checkpoint.changes) throw new InputError("The peers take no adapter. Give --model a merged model.");
   const paths = { calibration: resolve(scratch, "calibration.npy"), eval: resolve(scratch, "eval.npy") };
-  await writeNpy(paths.calibration, prepared.calibration!.tokens);
+  await writeNpy(paths.calibration, await calibrationTokens(prepared));
   await writeNpy(paths.eval, prepared.scores[0].text.tokens);
   const model = resolve(dirname((await prepared.repository.find("config.json"))!));
   const { family, hidden } = prepared.run.model.decoder;
@@ -67,13 +68,19 @@ export async function timeScoring({ options, scratch }: Request): Promise<Scorin
 /** The dense model over the calibration windows, with or without its head. Like capture, it gets no warm-up. */
 export async function timeForward({ options, scratch, head }: Request & { head: boolean }): Promise<Pass> {
   await using prepared = await prepare(options, "capture", silent);
-  const [{ backend, model }, { tokens }] = [prepared.run, prepared.calibration!];
+  const [{ backend, model }, tokens] = [prepared.run, await calibrationTokens(prepared)];
   const started = performance.now();
   await (head ? scoreWindows : runBlocks)(backend, { model, scheme: {} }, tokens, {
     scratch,
     room: roomFor("capture", prepared.run),
   });
   return { seconds: secondsSince(started), peakMemoryBytes: peakMemory() };
+}
+
+async function calibrationTokens(prepared: Prepared): Promise<NdArray<Int32Array>> {
+  const { writer, read } = prepared.mixture!;
+  const artifacts = writer && await execute({ ...prepared, steps: inOrder([writer]) });
+  return (await read(((step) => artifacts!.get(step)) as Inputs)).tokens;
 }
 
 async function runBlocks(

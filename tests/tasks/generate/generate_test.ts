@@ -7,7 +7,7 @@ import { silent } from "../../../base/reporter.ts";
 import { logitsOf } from "../../../models/head.ts";
 import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { generate } from "../../../tasks/generate/generate.ts";
-import { penalizeRepeats, sampleWord } from "../../../tasks/generate/sampling.ts";
+import { penalizeRepeats, sampleWord } from "../../../models/sampling.ts";
 import { execute } from "../../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { copyOfTinyModel, tinyModel } from "../../support/tiny_models.ts";

@@ -1,5 +1,5 @@
-import type { Random } from "../../base/random.ts";
-import type { GenerationSettings } from "../../formats/generation_config.ts";
+import type { Random } from "../base/random.ts";
+import type { GenerationSettings } from "../formats/generation_config.ts";
 
 /**
  * A word drawn from softmax(logits / temperature), among those that `top_k`, `top_p` and `min_p` leave, in that order.
@@ -11,6 +11,27 @@ export function sampleWord(
   random: Random,
   settings: GenerationSettings = {},
 ): number {
+  if (!settings.top_k) return drawFrom(logits, temperature, random, settings);
+  const words = likeliest(logits, settings.top_k);
+  return words[drawFrom(new Float32Array(words.map((word) => logits[word])), temperature, random, settings)];
+}
+
+/** The words, in order, that are as likely as the `count` likeliest. Only those that pass a rising bar are sorted. */
+function likeliest(logits: Float32Array, count: number): number[] {
+  const best = new Float32Array(2 * Math.min(count, logits.length)).fill(-Infinity);
+  const [half, words] = [best.length / 2, [] as number[]];
+  let [bar, filled] = [-Infinity, 0];
+  for (let word = 0; word < logits.length; word++) {
+    if (logits[word] < bar) continue;
+    words.push(word);
+    best[filled++] = logits[word];
+    if (filled === half) [bar, filled] = [best.sort()[half], 0];
+  }
+  bar = best.sort()[half];
+  return words.filter((word) => logits[word] >= bar);
+}
+
+function drawFrom(logits: Float32Array, temperature: number, random: Random, settings: GenerationSettings): number {
   const peak = logits.reduce((a, b) => Math.max(a, b));
   if (temperature === 0) return logits.indexOf(peak);
   const weights = new Float64Array(logits).map((logit) => Math.exp((logit - peak) / temperature));

@@ -1,0 +1,68 @@
+import { join } from "node:path";
+import { discard, type NdArray, range, sumOf } from "../../../base/array.ts";
+import { readSafetensors, writeSafetensors } from "../../../formats/safetensors.ts";
+import type { Backend } from "../../../kernels/backend.ts";
+import type { Tensors } from "../../../kernels/tensor.ts";
+import { adopt, adoptAll } from "../../../kernels/transfer.ts";
+import type { DecodingWeights } from "../../../models/batch_decoding.ts";
+import { type Model, sitesOf } from "../../../models/decoder.ts";
+import { expectNextBlock, readGroup } from "../../../models/network.ts";
+import { ResidentHead } from "../../../models/resident_head.ts";
+import { roughCodes } from "../../../models/rough.ts";
+import { linearsOf } from "../../../models/sites.ts";
+import { blockFile } from "../../arrays.ts";
+
+type BlockArrays = Record<string, NdArray<Float32Array | Int8Array>>;
+
+/**
+ * The model with one byte for each weight of its blocks, on any device: every token reads them all, and a draw is far
+ * noisier than they are. What does not fit in `room` bytes waits in the folder `scratch`.
+ */
+export async function writingWeights(
+  backend: Backend,
+  model: Model,
+  room: number,
+  scratch: string,
+): Promise<DecodingWeights & Disposable & { readonly bytes: number }> {
+  using opened = new DisposableStack();
+  const head = opened.use(new ResidentHead(backend, model, room));
+  const resident = new Map<number, Tensors>();
+  let bytes = head.bytes;
+  for (const layer of range(model.decoder.layers)) {
+    const arrays = await roughBlock(backend, model, layer);
+    const size = sumOf(Object.values(arrays), ({ data }) => data.byteLength);
+    if (bytes + size <= room) {
+      bytes += size;
+      resident.set(layer, opened.use(adoptAll(backend, arrays)));
+    } else {
+      await writeSafetensors(join(scratch, blockFile(layer)), arrays);
+      Object.values(arrays).forEach(discard);
+    }
+  }
+  const held = opened.move();
+  return {
+    head,
+    bytes,
+    async block(layer): ReturnType<DecodingWeights["block"]> {
+      if (resident.has(layer)) return { weights: resident.get(layer)!, [Symbol.dispose](): void {} };
+      const weights = adoptAll(backend, await readSafetensors(join(scratch, blockFile(layer))) as BlockArrays);
+      return { weights, [Symbol.dispose]: () => weights[Symbol.dispose]() };
+    },
+    [Symbol.dispose]: () => held.dispose(),
+  };
+}
+
+async function roughBlock(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
+  const [prefix, linears] = [`blocks.${layer}.`, linearsOf(...sitesOf(model.decoder, layer))];
+  const replaced = new Set(linears.map((linear) => `${linear}.weight`));
+  const arrays: BlockArrays = await readGroup(model, prefix, (name) => !replaced.has(name));
+  for (const linear of linears) {
+    using weight = adopt(backend, await model.read(`${prefix}${linear}.weight`));
+    const rough = await roughCodes(backend, weight, { mix: true });
+    using scales = rough.scales;
+    arrays[`${linear}.mixed.codes`] = rough.codes;
+    arrays[`${linear}.mixed.scales`] = await backend.download(scales);
+  }
+  expectNextBlock(model, layer);
+  return arrays;
+}

@@ -1,0 +1,35 @@
+import { range, rowsOf } from "../../base/array.ts";
+import { Random } from "../../base/random.ts";
+import { silent } from "../../base/reporter.ts";
+import { openRepository } from "../../formats/hub/repository.ts";
+import { BatchDecoding } from "../../models/batch_decoding.ts";
+import { openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import { logitsOf } from "../../models/head.ts";
+import { loadBlock } from "../../models/network.ts";
+import { ResidentHead } from "../../models/resident_head.ts";
+import { testOnBackends } from "../support/backends.ts";
+import { assertNear } from "../support/numbers.ts";
+import { FAMILY_MODELS, tinyModel } from "../support/tiny_models.ts";
+
+/** Past two joins of the cache, every sliding window, and LongRoPE's switch. */
+const LENGTH = 35;
+
+testOnBackends("each sequence of a batch gets the logits of its own full pass, in every family", async (backend) => {
+  for (const name of backend.name === "cpu" ? FAMILY_MODELS : ["mistral"]) {
+    using model = await openCheckpoint(await openRepository(await tinyModel(name), { reporter: silent }));
+    const [network, random] = [{ model, scheme: {} }, new Random(0)];
+    const sequences = range(3).map(() => range(LENGTH).map(() => random.below(model.decoder.vocabulary)));
+    const expected = await Array.fromAsync(sequences, (tokens) => logitsOf(backend, network, tokens));
+    using head = new ResidentHead(backend, model, Infinity);
+    const block = async (layer) => {
+      const weights = await loadBlock(backend, network, layer);
+      return { weights, [Symbol.dispose]: () => weights[Symbol.dispose]() };
+    };
+    using decoding = new BatchDecoding(backend, model, { head, block }, LENGTH);
+    for (const place of range(LENGTH)) {
+      const { data } = await decoding.feed(sequences.map((tokens) => tokens[place]));
+      const rows = expected.flatMap((logits) => [...rowsOf(logits, place, place + 1).data]);
+      assertNear(data, rows, 1e-4, `${name} at ${place}`);
+    }
+  }
+});
