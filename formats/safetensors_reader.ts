@@ -41,10 +41,12 @@ export class SafetensorsFile implements Disposable {
 
   /** Like {@link read}, for a tensor that must hold floats. F64 is rounded. */
   async readF32(name: string, rows?: RowRange): Promise<NdArray> {
-    const { data, shape } = await this.read(name, rows);
-    if (data instanceof Float32Array) return { data, shape };
-    if (data instanceof Float64Array) return { data: new Float32Array(data), shape };
-    throw this.#wrongType(name);
+    return this.#floats(name, await this.read(name, rows));
+  }
+
+  /** Like {@link readF32} for a stack of matrices, whose `rows` are counted through all of them. */
+  readStacked(name: string, rows: RowRange): Promise<NdArray> {
+    return Promise.try(() => this.#floats(name, this.#read(name, rows, true)));
   }
 
   /** `InputFile.readAhead` for whole tensors. */
@@ -53,11 +55,17 @@ export class SafetensorsFile implements Disposable {
     return this.#file.readAhead(names.map((name) => [this.#offsets.get(name)!, sizeAt(this.tensors.get(name)!)]));
   }
 
-  #read(name: string, rows?: RowRange): NdArray<TypedArray> {
+  #floats(name: string, { data, shape }: NdArray<TypedArray>): NdArray {
+    if (data instanceof Float32Array) return { data, shape };
+    if (data instanceof Float64Array) return { data: new Float32Array(data), shape };
+    throw this.#wrongType(name);
+  }
+
+  #read(name: string, rows?: RowRange, stacked = false): NdArray<TypedArray> {
     const tensor = this.tensors.get(name);
     if (tensor === undefined) throw new InputError(`${this.path} has no tensor "${name}".`);
     const { dtype } = tensor;
-    let { shape } = tensor;
+    let shape = stacked ? [sizeOf(tensor.shape.slice(0, -1)), tensor.shape.at(-1)!] : tensor.shape;
     let offset = this.#offsets.get(name)!;
     if (rows !== undefined) {
       const [start, end] = rows;

@@ -87,7 +87,8 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
     case "largest":
       return only();
     case "gather":
-      throw new TypeError("No gradient is written for gather");
+    case "call":
+      throw new TypeError(`No gradient is written for ${operation.kind}`);
     case "unary":
       return only(unaryGradient(graph, operation.fn, node, g));
     case "binary":

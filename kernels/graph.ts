@@ -1,5 +1,5 @@
 import { sizeOf } from "../base/array.ts";
-import type { Binary, Operation, Quantizer, Reduction, Unary } from "./operations.ts";
+import type { Binary, Operation, Quantizer, Reduction, Routine, Unary } from "./operations.ts";
 import type { Tensor } from "./tensor.ts";
 
 /** One value of a traced computation. Its operands were made before it, so `id` order is an order of execution. */
@@ -173,6 +173,16 @@ export class Graph {
     const fits = x.shape.length === 2 && x.shape[1] === codes.shape[0] && `${scales.shape}` === `${codes.shape[1]}`;
     expect(fits && codes.dtype === "i8", "multiply in integers", x, codes, scales);
     return this.#add({ kind: "integerMatmul", bits, clip }, [x, codes, scales], [x.shape[0], codes.shape[1]]);
+  }
+
+  /** What `routine` makes of `operands`, of that `shape`. A back end runs the graph in parts, before and after it. */
+  call(routine: Routine, operands: readonly Operand[], shape: readonly number[]): Node {
+    return this.#add({ kind: "call", routine }, operands, shape);
+  }
+
+  /** The operation of another graph's node, on these `operands`. */
+  repeat({ operation, shape }: Node, operands: readonly Operand[]): Node {
+    return this.#add(operation, operands, shape);
   }
 
   #add(operation: Operation, operands: readonly Operand[], shape: readonly number[], dtype?: Tensor["dtype"]): Node {

@@ -1,3 +1,5 @@
+import type { Tensor } from "./tensor.ts";
+
 /** Element-wise functions of one operand. `gelu` is the exact form; `round` sends ties to even; `sign(0)` is 0. */
 export type Unary =
   | "neg"
@@ -33,6 +35,9 @@ export interface Quantizer {
 /** Keeps the quantizer from dividing by zero on a vector of zeros. */
 export const SMALLEST_SCALE = 1e-30;
 
+/** Makes a new tensor from others, which it may look at to decide what to compute. */
+export type Routine = (operands: readonly Tensor[]) => Promise<Tensor>;
+
 /** What a node computes. `Graph` documents each operation's operands. */
 export type Operation =
   | { readonly kind: "input" }
@@ -46,6 +51,7 @@ export type Operation =
   | { readonly kind: "concat"; readonly axis: number }
   | { readonly kind: "gather" }
   | { readonly kind: "largest" }
+  | { readonly kind: "call"; readonly routine: Routine }
   | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean }
   | { readonly kind: "norm"; readonly centred: boolean; readonly epsilon: number }
   | { readonly kind: "rope" }

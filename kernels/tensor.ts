@@ -1,4 +1,4 @@
-import type { NdArray } from "../base/array.ts";
+import { type NdArray, sizeOf, sumOf } from "../base/array.ts";
 
 /** An array on a back end's device. Disposing it hands its memory back to the back end's pool. */
 export interface Tensor extends Disposable {
@@ -17,6 +17,11 @@ export interface Loan extends Disposable {
 /** Tells a tensor from an array on the host. */
 export function isTensor(value: Tensor | NdArray): value is Tensor {
   return Symbol.dispose in value;
+}
+
+/** The memory that named tensors take. */
+export function bytesIn(tensors: Readonly<Record<string, Tensor>>): number {
+  return sumOf(Object.values(tensors), ({ shape, dtype }) => sizeOf(shape) * (dtype === "i8" ? 1 : 4));
 }
 
 /** Makes named tensors disposable as one. */

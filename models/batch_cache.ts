@@ -2,10 +2,10 @@ import { sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
-import { evaluate } from "../kernels/transfer.ts";
 import type { Block } from "./block.ts";
 import { type Decoder, sitesByBlock, sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
+import { Recurrence } from "./recurrence.ts";
 import { type Attention, attentionIn, madeBy } from "./sites.ts";
 
 /** A step copies only this many of the newest rows. The older ones are joined to the rest once in as many steps. */
@@ -17,13 +17,16 @@ type Rows = Record<"key" | "value", Operand>;
 
 /** The bytes that the caches of all blocks hold for one sequence. */
 export function cacheBytes(decoder: Decoder, tokens: number): number {
-  const sites = madeBy("attention", sitesByBlock(decoder).flat());
-  return 8 * (tokens + RECENT) * sumOf(sites, ({ producer }) => producer.kvHeads * producer.headSize);
+  const sites = sitesByBlock(decoder).flat();
+  const cached = sumOf(madeBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
+  const states = sumOf(madeBy("delta", sites), ({ producer, width }) => (producer.keySize + 3 * producer.taps) * width);
+  return 8 * (tokens + RECENT) * cached + 4 * states;
 }
 
 /** One block's keys and values for many sequences that advance together, a token at a time. */
 export class BatchCache implements Disposable {
   readonly #backend: Backend;
+  readonly #recurrence: Recurrence;
   #old: Tensors<keyof Rows> | undefined;
   /** The newest token is in the last row. Rows that hold no token, or one of `#old`, come first. */
   #recent: Tensors<keyof Rows> | undefined;
@@ -31,12 +34,13 @@ export class BatchCache implements Disposable {
 
   constructor(backend: Backend) {
     this.#backend = backend;
+    this.#recurrence = new Recurrence(backend);
   }
 
   /** The stream `[sequences, hidden]` after `block` for each sequence's next token, which is then remembered. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
     const [backend, attention] = [this.#backend, attentionIn(sitesOf(block.decoder, block.layer))?.producer];
-    if (!attention) return await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream));
+    if (!attention) return await this.#recurrence.run({ ...block, apart: true }, stream);
     const shape = [stream.shape[0] * attention.kvHeads, RECENT, attention.headSize];
     using before = this.#recent ?? bundle({ key: backend.zeros(shape), value: backend.zeros(shape) });
     using mask = this.#mask(attention.window ?? Infinity);
@@ -63,6 +67,7 @@ export class BatchCache implements Disposable {
   }
 
   [Symbol.dispose](): void {
+    this.#recurrence[Symbol.dispose]();
     this.#old?.[Symbol.dispose]();
     this.#recent?.[Symbol.dispose]();
   }

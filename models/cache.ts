@@ -1,10 +1,10 @@
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
-import { evaluate } from "../kernels/transfer.ts";
 import type { Block } from "./block.ts";
 import { sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
+import { Recurrence } from "./recurrence.ts";
 import { attentionIn } from "./sites.ts";
 
 /** The cache doubles from this many rows, so that its shapes, and with them the graphs, are few. */
@@ -12,23 +12,26 @@ const LEAST_ROWS = 128;
 const HIDDEN = -1e30;
 
 /**
- * One block's keys and values `[rows, kvHeads, headSize]`, after their quantizer. The newest token is in the last row
- * and unused rows come first, so distances in rows are distances in positions, which a sliding window relies on.
+ * One block's keys and values `[rows, kvHeads, headSize]`, after their quantizer, or its `Recurrence`. The newest
+ * token is in the last row and unused rows come first, so distances in rows are distances in positions, which a sliding
+ * window relies on.
  */
 export class BlockCache implements Disposable {
   readonly #backend: Backend;
+  readonly #recurrence: Recurrence;
   #past: Tensors<"key" | "value"> | undefined;
   #tokens = 0;
 
   constructor(backend: Backend) {
     this.#backend = backend;
+    this.#recurrence = new Recurrence(backend);
   }
 
   /** The stream after `block` for the tokens that follow those seen so far, which are then remembered too. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
     const [{ decoder, layer }, past, fresh] = [block, this.#past, stream.shape[0]];
     const attention = attentionIn(sitesOf(decoder, layer))?.producer;
-    if (!attention) return await evaluate(this.#backend, (graph) => new BlockPass(graph, block).run(stream));
+    if (!attention) return await this.#recurrence.run(block, stream);
     const held = past?.key.shape[0] ?? 0;
     const bucket = Math.max(LEAST_ROWS, 2 ** Math.ceil(Math.log2(this.#tokens + fresh)));
     const rows = Math.min(bucket, decoder.context, attention.window ?? Infinity);
@@ -57,6 +60,7 @@ export class BlockCache implements Disposable {
   /** Forgets every token. */
   [Symbol.dispose](): void {
     this.#past?.[Symbol.dispose]();
+    this.#recurrence[Symbol.dispose]();
     [this.#past, this.#tokens] = [undefined, 0];
   }
 

@@ -1,6 +1,16 @@
 import type { NdArray } from "../base/array.ts";
 import { attentionBranch, mlpBranch } from "./branches.ts";
-import { type Branch, HEAD_PLACES, linearsOf, madeBy, type Product, type Site } from "./sites.ts";
+import {
+  type Attention,
+  type Branch,
+  HEAD_PLACES,
+  linearsOf,
+  madeBy,
+  type Product,
+  readersOf,
+  type Site,
+  withExpertSites,
+} from "./sites.ts";
 
 /** Rotary positions, with every spelling of a config resolved to numbers. */
 export interface Rope {
@@ -43,6 +53,30 @@ export interface Decoder {
    * shape must leave it absent, since a decoder's JSON is part of every stored result's key.
    */
   readonly blocks?: readonly (readonly Branch[])[];
+  /** The RoPE of attention that asks for the `local` one. */
+  readonly localRope?: Rope;
+  /** Multiplies each embedding. */
+  readonly embeddingScale?: number;
+  /** Multiplies the head's input. */
+  readonly logitScale?: number;
+  /** The logits become cap · tanh(logits / cap). */
+  readonly logitCap?: number;
+  /** A second table of so many `words`, which gives each block an input of `width` values. */
+  readonly layerInputs?: { readonly words: number; readonly width: number };
+}
+
+/** The RoPE that one attention goes by. */
+export function ropeOf(decoder: Decoder, { rope }: Attention): Rope | null {
+  return rope === "none" ? null : rope === "local" ? decoder.localRope! : decoder.rope;
+}
+
+/**
+ * Whether R1 can turn the stream itself, and so go into the weights. The gain of a norm after a branch does not commute
+ * with it. R1 then turns each branch's input at inference.
+ */
+export function streamTurns(decoder: Decoder): boolean {
+  const isFixed = ({ ending }: Site): boolean => Boolean(ending?.norm || ending?.joins?.norm || ending?.layerInput);
+  return !sitesByBlock(decoder).some((sites) => sites.some(isFixed));
 }
 
 const described = new WeakMap<Decoder, readonly (readonly Site[])[]>();
@@ -65,19 +99,21 @@ export function sitesOf(decoder: Decoder, layer: number): readonly Site[] {
   return sitesByBlock(decoder)[layer];
 }
 
-/** Where a `Model`'s tensor belongs, if it is the `weight` or `bias` of one of a block's linear layers. */
+/** Where a `Model`'s tensor belongs, if it is the `weight` or `bias` of one of a block's quantized layers. */
 export function linearTensor(
   decoder: Decoder,
   name: string,
-): { layer: number; site: Site; linear: string; part: string } | undefined {
-  const [, layer, linear, part] = /^blocks\.(\d+)\.(.+)\.(weight|bias)$/.exec(name) ?? [];
-  const site = linear && sitesOf(decoder, Number(layer)).find((site) => linearsOf(site).includes(linear));
-  return site ? { layer: Number(layer), site, linear, part } : undefined;
+): { layer: number; expert?: number; site: Site; linear: string; part: string } | undefined {
+  const [, layer, expert, linear, part] = /^blocks\.(\d+)\.(?:expert\.(\d+)\.)?(.+)\.(weight|bias)$/.exec(name) ?? [];
+  const site = linear &&
+    withExpertSites(sitesOf(decoder, Number(layer))).find((site) => linearsOf(site).includes(linear));
+  return site ? { layer: Number(layer), ...(expert && { expert: Number(expert) }), site, linear, part } : undefined;
 }
 
 function withDistinctNames(sites: readonly Site[]): readonly Site[] {
-  const places = [...sites.map(({ name }) => name), ...madeBy("attention", sites).flatMap(() => HEAD_PLACES)];
-  for (const names of [places, linearsOf(...sites)]) {
+  const all = withExpertSites(sites);
+  const places = [...all.map(({ name }) => name), ...madeBy("attention", sites).flatMap(() => HEAD_PLACES)];
+  for (const names of [places, all.flatMap(readersOf)]) {
     const twice = names.find((name, i) => names.indexOf(name) < i);
     if (twice !== undefined) throw new RangeError(`A block cannot have "${twice}" twice.`);
   }
@@ -93,7 +129,9 @@ export type FloatType = "f32" | "f16" | "bf16";
  *
  * - `embedding` `[vocabulary, hidden]`, `positions` `[context, hidden]`
  * - `blocks.N.LINEAR.weight` and `.bias`, for each layer that the block's sites name
- * - `blocks.N.NORM.gain` and `.bias`, for each norm that their producers name
+ * - `blocks.N.expert.E.LINEAR.weight`, for each layer of each expert
+ * - `blocks.N.NORM.gain` and `.bias`, for each norm that they name, and the other tensors of `block_tensors.ts`
+ * - `layerInputs.table` `[words, layers · width]`, `layerInputs.projection.weight` and `layerInputs.norm.gain`
  * - `norm.gain`, `norm.bias`, `head.weight` `[vocabulary, hidden]` (also when tied), `head.bias`
  */
 export interface Model {

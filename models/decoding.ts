@@ -1,10 +1,12 @@
-import { range, sizeOf } from "../base/array.ts";
+import { range, sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
-import type { Tensors } from "../kernels/tensor.ts";
+import { bytesIn, type Tensors } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
 import { BlockCache } from "./cache.ts";
+import { sitesByBlock } from "./decoder.ts";
 import { embed, loadBlock, loadPositions, type Network } from "./network.ts";
 import { ResidentHead } from "./resident_head.ts";
+import { weightsIn } from "./sites.ts";
 
 /** One sequence that grows token by token. Weights stay on the device up to a budget; the rest are read at each step. */
 export class Decoding implements Disposable {
@@ -15,6 +17,8 @@ export class Decoding implements Disposable {
   readonly #blocks = new Map<number, Tensors>();
   readonly #head: ResidentHead;
   readonly #owned = new DisposableStack();
+  /** What each block's experts may fill. */
+  readonly #expertRoom: number;
   #room: number;
 
   constructor(backend: Backend, network: Network, residentBytes: number) {
@@ -24,6 +28,9 @@ export class Decoding implements Disposable {
     this.#caches = range(layers).map(() => this.#owned.use(new BlockCache(backend)));
     this.#head = this.#owned.use(new ResidentHead(backend, network.model, residentBytes));
     this.#room = residentBytes - this.#head.bytes;
+    // Every token needs the other weights, so the experts get only what those leave.
+    const others = 4 * sumOf(sitesByBlock(network.model.decoder), (sites) => weightsIn(sites, 0));
+    this.#expertRoom = Math.max(0, this.#room - others) / layers;
   }
 
   /** Appends at least one token, and returns the logits of the one that follows. */
@@ -43,7 +50,7 @@ export class Decoding implements Disposable {
     let stream = await embed(backend, model, this.#tokens.slice(start), places);
     for (const [layer, cache] of this.#caches.entries()) {
       using before = stream;
-      const weights = this.#blocks.get(layer) ?? await loadBlock(backend, this.#network, layer);
+      const weights = this.#blocks.get(layer) ?? await loadBlock(backend, this.#network, layer, this.#expertRoom);
       using _passing = this.#keep(layer, weights) ? undefined : weights;
       stream = await cache.run({ decoder, layer, weights, scheme, positions }, before);
     }
@@ -59,10 +66,7 @@ export class Decoding implements Disposable {
   /** Whether a block's weights stay. They do if there is room for them. */
   #keep(layer: number, weights: Tensors): boolean {
     if (this.#blocks.has(layer)) return true;
-    const bytes = Object.values(weights).reduce(
-      (sum, { shape, dtype }) => sum + sizeOf(shape) * (dtype === "i8" ? 1 : 4),
-      0,
-    );
+    const bytes = bytesIn(weights);
     if (bytes > this.#room) return false;
     this.#room -= bytes;
     this.#blocks.set(layer, this.#owned.use(weights));

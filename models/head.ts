@@ -3,7 +3,7 @@ import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Tensor, Tensors } from "../kernels/tensor.ts";
 import { compute, evaluate, uploadAll } from "../kernels/transfer.ts";
-import type { Model } from "./decoder.ts";
+import type { Decoder, Model } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { embed, loadBlock, loadPositions, type Network, readGroup, readRows } from "./network.ts";
 import { bareNorm, withGain } from "./norm.ts";
@@ -16,12 +16,25 @@ export interface HeadPiece {
   readonly start: number;
   readonly end: number;
   readonly weights: Tensors;
+  /** `Decoder.logitCap` */
+  readonly cap?: number;
 }
 
 /** The head's input: the stream after the last norm. */
 export async function finalNorm(backend: Backend, model: Model, stream: Tensor): Promise<Tensor> {
   using norm = uploadAll(backend, await readGroup(model, "norm."));
-  return await evaluate(backend, (graph) => withGain(graph, bareNorm(graph, model.decoder, stream), norm));
+  return await evaluate(backend, (graph) => headInput(graph, model.decoder, stream, norm));
+}
+
+/** `finalNorm` in a graph, with the tensors of the last `norm`. */
+export function headInput(graph: Graph, decoder: Decoder, stream: Operand, norm: Record<string, Operand>): Operand {
+  const normed = withGain(graph, bareNorm(graph, decoder, stream), norm);
+  return decoder.logitScale ? graph.mul(normed, decoder.logitScale) : normed;
+}
+
+/** The head's outputs under `Decoder.logitCap`, if there is one. */
+export function capped(graph: Graph, logits: Operand, cap: number | undefined): Operand {
+  return cap ? graph.mul(graph.unary("tanh", graph.div(logits, cap)), cap) : logits;
 }
 
 /** Streams the head. Each piece lives until the next is asked for. */
@@ -30,14 +43,14 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
     const arrays: Record<string, NdArray> = { weight: await model.read("head.weight", [start, end]) };
     if (model.shapes.has("head.bias")) arrays.bias = await model.read("head.bias", [start, end]);
     using weights = uploadAll(backend, arrays);
-    yield { start, end, weights };
+    yield { start, end, weights, cap: model.decoder.logitCap };
   }
 }
 
 /** The logits `[tokens, words]` of a piece of the vocabulary. */
-export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, bias } }: HeadPiece): Operand {
+export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, bias }, cap }: HeadPiece): Operand {
   const product = graph.matmul(hidden, weight, { transposeB: true });
-  return bias ? graph.add(product, bias) : product;
+  return capped(graph, bias ? graph.add(product, bias) : product, cap);
 }
 
 /** All logits `[tokens, vocabulary]` of one short sequence. */
@@ -75,7 +88,7 @@ export async function logitsAt(
   const bias = model.shapes.has("head.bias") ? await readRows(model, "head.bias", words) : undefined;
   const { logits } = await compute(backend, (graph, put) => {
     const products = graph.reshape(graph.reduce("sum", graph.mul(hidden, put(rows))), [-1]);
-    return { logits: bias ? graph.add(products, put(bias)) : products };
+    return { logits: capped(graph, bias ? graph.add(products, put(bias)) : products, model.decoder.logitCap) };
   });
   return logits.data;
 }

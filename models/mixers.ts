@@ -1,8 +1,8 @@
-/** The forward pass of each kind of `Mixer`. `project` gives the output `[tokens, outputs]` of one of its layers. */
+/** The forward pass of attention and of an MLP's product. `project` gives the output `[tokens, outputs]` of one of its layers. */
 import { underPrefix } from "../base/records.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { type Block, KEY_CENTRE } from "./block.ts";
-import { bareNorm, withGain } from "./norm.ts";
+import { bareNorm, namedNorm } from "./norm.ts";
 import type { Attention, Product } from "./sites.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
@@ -13,44 +13,85 @@ export interface Heads {
   readonly value: Operand;
   /** The keys before RoPE. */
   readonly unturnedKey: Operand;
+  /** What the cache holds. */
+  readonly stored: { readonly key: Operand; readonly value: Operand };
 }
 
 /** An MLP's activation, `[tokens, width]`. */
 export function activate(
   graph: Graph,
-  { activation, activated, factor }: Product,
+  { activation, activated, factor, weighedBy }: Product,
   project: (linear: string) => Operand,
 ): Operand {
   const gated = factor === null ? undefined : project(factor);
   const active = graph.unary(activation, project(activated));
-  return gated ? graph.mul(active, gated) : active;
+  const product = gated ? graph.mul(active, gated) : active;
+  return weighedBy ? graph.mul(product, graph.unary("sigmoid", project(weighedBy))) : product;
 }
 
-/** Attention's `output` `[tokens, heads · size]`, and what it saw on the way. */
+/** Attention's `output` `[tokens, heads · size]`, and what it saw on the way. `borrowed` has keys and values side by side. */
 export function attend(
   graph: Graph,
   attention: Attention,
   project: (linear: string) => Operand,
-  { decoder, weights, scheme, cache, attend, positions: { cos, sin, mask } }: Block,
+  block: Block,
+  borrowed?: Operand,
 ): Heads & { readonly output: Operand } {
-  const { heads, kvHeads, headSize, scale, window } = attention;
-  const split = (linear: string, count: number): Operand => graph.reshape(project(linear), [-1, count, headSize]);
-  const normed = (x: Operand, norm: string): Operand =>
-    `${norm}.gain` in weights ? withGain(graph, bareNorm(graph, decoder, x), underPrefix(`${norm}.`, weights)) : x;
-  const turn = (place: "query" | "key", x: Operand): Operand =>
-    applyTransform(graph, cos && sin ? graph.rope(x, cos, sin) : x, underPrefix(`online.${place}.`, weights));
-  const store = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
+  const { weights, cache, positions: { mask } } = block;
+  const { heads, headSize, scale, window, gated } = attention;
+  const queries = graph.reshape(project(attention.query), [-1, heads, (gated ? 2 : 1) * headSize]);
+  const half = (i: number): Operand => graph.slice(queries, 2, i * headSize, (i + 1) * headSize);
+  const unturned = headNorm(graph, attention, block, attention.queryNorm, gated ? half(0) : queries);
+  const query = turn(graph, attention, block, "query", unturned);
+  const own = borrowed ? borrowedHeads(graph, attention, borrowed) : cachedHeads(graph, attention, project, block);
+  const all = cache?.(own.stored.key, own.stored.value) ?? { ...own.stored, mask };
+  const attended = applyTransform(
+    graph,
+    block.attend?.(query, own.stored) ??
+      graph.attention(query, all.key, all.value, { scale, window: mask ? null : window, mask: all.mask }),
+    underPrefix("online.attended.", weights),
+  );
+  const output = gated ? graph.mul(attended, graph.unary("sigmoid", half(1))) : attended;
+  return { output: graph.reshape(output, [-1, heads * headSize]), query, ...own };
+}
 
-  const query = turn("query", normed(split(attention.query, heads), attention.queryNorm));
-  const unturnedKey = normed(split(attention.key, kvHeads), attention.keyNorm);
-  const key = turn("key", unturnedKey);
+function cachedHeads(
+  graph: Graph,
+  attention: Attention,
+  project: (linear: string) => Operand,
+  block: Block,
+): Omit<Heads, "query"> {
+  const { decoder, weights, scheme } = block;
+  const split = (linear: string): Operand =>
+    graph.reshape(project(linear), [-1, attention.kvHeads, attention.headSize]);
+  const store = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
+  const keys = split(attention.key);
+  const unturnedKey = headNorm(graph, attention, block, attention.keyNorm, keys);
+  const key = turn(graph, attention, block, "key", unturnedKey);
   // What the centre becomes depends on the position alone, so only the rest of a key needs the cache's bits.
-  const rest = weights[KEY_CENTRE] && turn("key", graph.sub(unturnedKey, weights[KEY_CENTRE]));
-  const value = split(attention.value, kvHeads);
+  const rest = weights[KEY_CENTRE] && turn(graph, attention, block, "key", graph.sub(unturnedKey, weights[KEY_CENTRE]));
+  const values = attention.value === attention.key ? keys : split(attention.value);
+  const normed = attention.normedValues ? bareNorm(graph, decoder, values) : values;
+  const value = applyTransform(graph, normed, underPrefix("online.value.", weights));
   const stored = rest && scheme.kv ? graph.add(store(rest), graph.sub(key, rest)) : store(key);
-  const fresh = { key: stored, value: store(value), mask };
-  const all = cache?.(fresh.key, fresh.value) ?? fresh;
-  const attended = attend?.(query, fresh) ??
-    graph.attention(query, all.key, all.value, { scale, window, mask: all.mask });
-  return { output: graph.reshape(attended, [-1, heads * headSize]), query, key: rest ?? key, value, unturnedKey };
+  return { key: rest ?? key, value, unturnedKey, stored: { key: stored, value: store(value) } };
+}
+
+function borrowedHeads(graph: Graph, { kvHeads, headSize }: Attention, borrowed: Operand): Omit<Heads, "query"> {
+  const both = graph.reshape(borrowed, [-1, 2 * kvHeads, headSize]);
+  const [key, value] = [0, kvHeads].map((start) => graph.slice(both, 1, start, start + kvHeads));
+  return { key, value, unturnedKey: key, stored: { key, value } };
+}
+
+function headNorm(graph: Graph, { wholeNorms }: Attention, block: Block, norm: string, x: Operand): Operand {
+  if (!(`${norm}.gain` in block.weights)) return x;
+  if (!wholeNorms) return namedNorm(graph, block, norm, x);
+  return graph.reshape(namedNorm(graph, block, norm, graph.reshape(x, [x.shape[0], -1])), x.shape);
+}
+
+/** RoPE, and then the transform at that `place`. */
+function turn(graph: Graph, { rope }: Attention, block: Block, place: "query" | "key", x: Operand): Operand {
+  const { cos, sin } = underPrefix(rope ? `${rope}.` : "", block.positions);
+  const turned = cos && sin ? graph.rope(x, cos, sin) : x;
+  return applyTransform(graph, turned, underPrefix(`online.${place}.`, block.weights));
 }

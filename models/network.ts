@@ -1,15 +1,17 @@
 import { discard, type NdArray, range, rowsOf, sizeOf } from "../base/array.ts";
-import { underPrefix } from "../base/records.ts";
+import { withPrefix } from "../base/records.ts";
 import type { Backend } from "../kernels/backend.ts";
-import type { Operand } from "../kernels/graph.ts";
+import type { Graph, Operand } from "../kernels/graph.ts";
 import { uploadVector } from "../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
-import { adopt, adoptRows, evaluate, uploadAll } from "../kernels/transfer.ts";
+import { adopt, adoptAll, adoptRows, evaluate, uploadAll } from "../kernels/transfer.ts";
 import { type Decoder, type Model, sitesOf } from "./decoder.ts";
+import { EXPERT_POOL, ExpertPool } from "./expert_pool.ts";
 import type { Integers, QuantizedWeight } from "./grids/grid.ts";
+import { bareNorm } from "./norm.ts";
 import { ropeTables } from "./rope.ts";
 import type { Scheme } from "./scheme.ts";
-import { linearsOf, type Site } from "./sites.ts";
+import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "./sites.ts";
 
 /** The quantized weights of one block, by layer. */
 export type QuantizedBlock = Record<string, QuantizedWeight>;
@@ -18,7 +20,8 @@ export type QuantizedBlock = Record<string, QuantizedWeight>;
 export interface Network {
   readonly model: Model;
   readonly scheme: Scheme;
-  readonly quantized?: (layer: number) => Promise<QuantizedBlock>;
+  /** Those of a block without its experts, or those of one `expert`. */
+  readonly quantized?: (layer: number, expert?: number) => Promise<QuantizedBlock>;
 }
 
 /** Reads the tensors whose names start with `prefix`, and names them without it. */
@@ -40,22 +43,74 @@ export function expectNextBlock(model: Model, layer: number): void {
   model.readAhead?.([...model.shapes.keys()].filter((name) => name.startsWith(`blocks.${layer + 1}.`)));
 }
 
-/** Puts a block's weights on the device, in the form that `BlockPass` takes. */
-export async function loadBlock(backend: Backend, network: Network, layer: number): Promise<Tensors> {
-  const quantized = await network.quantized?.(layer) ?? {};
-  const replaced = Object.entries(quantized).flatMap((
-    [linear, { bias }],
-  ) => [`${linear}.weight`, bias && `${linear}.bias`]);
-  const [{ model }, prefix, weights] = [network, `blocks.${layer}.`, bundle<string>({})];
-  for (const [name, shape] of Object.entries(underPrefix(prefix, Object.fromEntries(model.shapes)))) {
-    if (replaced.includes(name)) continue;
-    weights[name] = await adoptRows(backend, shape, (rows) => model.read(prefix + name, rows));
-  }
-  for (const site of network.quantized ? sitesOf(network.model.decoder, layer) : []) {
-    Object.assign(weights, await loadQuantized(backend, site, quantized, network.scheme));
-  }
+/** Puts a block's weights on the device, in the form that `BlockPass` takes. Its experts may fill `expertRoom` bytes. */
+export async function loadBlock(backend: Backend, network: Network, layer: number, expertRoom = 0): Promise<Tensors> {
+  const { model } = network;
+  const [sites, quantized] = [sitesOf(model.decoder, layer), await network.quantized?.(layer)];
+  const prefix = `blocks.${layer}.`;
+  const names = [...model.shapes.keys()].filter((name) => name.startsWith(prefix))
+    .map((name) => name.slice(prefix.length)).filter((name) => !name.startsWith(expertPrefix()));
+  const weights = await loadLayers(backend, network, { prefix, names, sites }, quantized);
+  if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertRoom);
   if (!network.quantized) expectNextBlock(model, layer);
   return weights;
+}
+
+/** The experts of a block that has some, which may fill `room` bytes of the device. */
+export function expertPool(backend: Backend, network: Network, layer: number, room: number): ExpertPool {
+  const site = expertsIn(sitesOf(network.model.decoder, layer))!;
+  return new ExpertPool(backend, site, (expert) => loadExpert(backend, network, layer, expert), room);
+}
+
+/** `loadBlock` for the layers of one expert. */
+export async function loadExpert(backend: Backend, network: Network, layer: number, expert: number): Promise<Tensors> {
+  const { model: { decoder, shapes } } = network;
+  const [sites, prefix] = [expertSites(expertsIn(sitesOf(decoder, layer))!), `blocks.${layer}.${expertPrefix(expert)}`];
+  const names = linearsOf(...sites).flatMap((linear) => [`${linear}.weight`, `${linear}.bias`])
+    .filter((name) => shapes.has(prefix + name));
+  return await loadLayers(backend, network, { prefix, names, sites }, await network.quantized?.(layer, expert));
+}
+
+/** The tensors of these `names` under `prefix`, in which what is `quantized` replaces the layers of `sites`. */
+async function loadLayers(
+  backend: Backend,
+  { model, scheme }: Network,
+  { prefix, names, sites }: { prefix: string; names: readonly string[]; sites: readonly Site[] },
+  quantized?: QuantizedBlock,
+): Promise<Tensors> {
+  const replaced = Object.entries(quantized ?? {}).flatMap((
+    [linear, { bias }],
+  ) => [`${linear}.weight`, bias && `${linear}.bias`]);
+  const weights = bundle<string>({});
+  for (const name of names.filter((name) => !replaced.includes(name))) {
+    const shape = model.shapes.get(prefix + name)!;
+    weights[name] = await adoptRows(backend, shape, (rows) => model.read(prefix + name, rows));
+  }
+  for (const site of quantized ? sites : []) {
+    Object.assign(weights, await loadQuantized(backend, site, quantized!, scheme));
+  }
+  return weights;
+}
+
+/** The rows in `sampleExpertRows`, as a multiple of their width. */
+const SAMPLED_ROWS = 4;
+
+/**
+ * The first rows of each expert's layers that read `site`, scaled to the energy of the layers that one token meets. They
+ * stand for all rows where only WᵀW counts.
+ */
+export async function sampleExpertRows(model: Model, layer: number, site: Site): Promise<NdArray> {
+  const { count, active, readers } = site.experts!;
+  const [{ outputs }] = readers;
+  const rows = Math.min(outputs, Math.ceil(SAMPLED_ROWS * site.width / count / readers.length));
+  const scale = Math.sqrt(active * outputs / (count * rows));
+  const names = range(count).flatMap((expert) => readers.map(({ name }) => `${expertPrefix(expert)}${name}.weight`));
+  const data = new Float32Array(names.length * rows * site.width);
+  for (const [i, name] of names.entries()) {
+    const part = await model.read(`blocks.${layer}.${name}`, [0, rows]);
+    data.set(part.data.map((value) => scale * value), i * part.data.length);
+  }
+  return { data, shape: [names.length * rows, site.width] };
 }
 
 /**
@@ -97,10 +152,14 @@ export function loadPositions(
   length: number,
   positions: ArrayLike<number> = range(length),
 ): Tensors {
-  return decoder.rope ? uploadAll<string>(backend, ropeTables(decoder.rope, positions, length)) : bundle<string>({});
+  const { rope, localRope } = decoder;
+  return uploadAll<string>(backend, {
+    ...(rope && ropeTables(rope, positions, length)),
+    ...(localRope && withPrefix("local.", ropeTables(localRope, positions, length))),
+  });
 }
 
-/** The residual stream `[tokens, hidden]` before the first block. */
+/** The stream before the first block. */
 export async function embed(
   backend: Backend,
   model: Model,
@@ -112,7 +171,29 @@ export async function embed(
   using held = new DisposableStack();
   held.defer(() => tables.forEach(discard));
   const parts = tables.map((table): Operand => held.use(backend.upload(table)));
-  return await evaluate(backend, (graph) => parts.reduce((a, b) => graph.add(a, b)));
+  const { decoder } = model;
+  const second = decoder.layerInputs && held.use(adoptAll<string>(backend, {
+    rows: await readRows(model, "layerInputs.table", tokens),
+    ...await readGroup(model, "layerInputs.", (name) => name !== "table"),
+  }));
+  return await evaluate(backend, (graph) => {
+    const residual = scaledEmbedding(graph, decoder, parts.reduce((a, b) => graph.add(a, b)));
+    return second ? graph.concat([residual, layerInputs(graph, decoder, residual, second)], 1) : residual;
+  });
+}
+
+/** Embeddings times `Decoder.embeddingScale`. */
+export function scaledEmbedding(graph: Graph, { embeddingScale }: Decoder, words: Operand): Operand {
+  return embeddingScale ? graph.mul(words, embeddingScale) : words;
+}
+
+/** Each block's input `[tokens, layers · width]`: its part of the second table's `rows`, and of a projection of the first's. */
+function layerInputs(graph: Graph, decoder: Decoder, embedded: Operand, tensors: Tensors): Operand {
+  const [{ width }, { rows }] = [decoder.layerInputs!, tensors];
+  const projected = graph.matmul(embedded, tensors["projection.weight"], { transposeB: true });
+  const parts = graph.reshape(graph.mul(projected, decoder.hidden ** -0.5), [-1, width]);
+  const normed = graph.reshape(graph.mul(bareNorm(graph, decoder, parts), tensors["norm.gain"]), rows.shape);
+  return graph.mul(graph.add(normed, graph.mul(rows, Math.sqrt(width))), Math.SQRT1_2);
 }
 
 /** The most floats of the embedding table that are on a device at a time. */
@@ -126,7 +207,7 @@ export async function* embedWindows(
 ): AsyncGenerator<[window: number, stream: Tensor]> {
   const [windows, length] = tokens.shape;
   const wordsOf = (window: number): Int32Array => rowsOf(tokens, window, window + 1).data;
-  if (!backend.traffic) {
+  if (!backend.traffic || model.decoder.layerInputs) {
     for (const window of range(windows)) yield [window, await embed(backend, model, wordsOf(window))];
     return;
   }
@@ -143,7 +224,7 @@ export async function* embedWindows(
       using indices = uploadVector(backend, wordsOf(window).map((word) => places.get(word)!));
       const stream = await evaluate(backend, (graph) => {
         const words = graph.gather(table, indices);
-        return positions ? graph.add(words, positions) : words;
+        return scaledEmbedding(graph, model.decoder, positions ? graph.add(words, positions) : words);
       });
       yield [window, stream];
     }

@@ -35,7 +35,8 @@ export async function measureNoise(
   stream: Tensor,
 ): Promise<BlockNoise> {
   const { scheme, weights } = block;
-  const cached = scheme.kv && attentionIn(sitesOf(block.decoder, block.layer));
+  const attention = attentionIn(sitesOf(block.decoder, block.layer))?.producer;
+  const cached = scheme.kv && attention && attention.borrows === undefined;
   if (!scheme.activations && !cached && Object.keys(originals).length === 0) {
     return { weights: {}, activations: {}, kv: {} };
   }
@@ -55,7 +56,7 @@ export async function measureNoise(
         results[`weights ${linear}`] = errorRatio(graph, bias ? graph.sub(output, bias) : output, exact);
       }
     }
-    if (!scheme.kv || !heads) return results;
+    if (!scheme.kv || !cached || !heads) return results;
     for (const name of ["key", "value"] as const) {
       results[`kv ${name}`] = errorRatio(graph, graph.quantize(heads[name], scheme.kv), heads[name]);
     }

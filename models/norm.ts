@@ -1,5 +1,6 @@
+import { underPrefix } from "../base/records.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
-import type { BlockWeights } from "./block.ts";
+import type { Block, BlockWeights } from "./block.ts";
 import type { Decoder } from "./decoder.ts";
 
 /** The model's kind of norm, without gain or bias. */
@@ -11,4 +12,9 @@ export function bareNorm(graph: Graph, decoder: Decoder, x: Operand): Operand {
 export function withGain(graph: Graph, x: Operand, { gain, bias }: BlockWeights): Operand {
   if (gain) x = graph.mul(x, gain);
   return bias ? graph.add(x, bias) : x;
+}
+
+/** One of a block's norms, with its gain. */
+export function namedNorm(graph: Graph, { decoder, weights }: Block, name: string, x: Operand): Operand {
+  return withGain(graph, bareNorm(graph, decoder, x), underPrefix(`${name}.`, weights));
 }

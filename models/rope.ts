@@ -34,6 +34,8 @@ interface Unscaled {
   readonly theta: number;
   /** How many channels of a head turn. */
   readonly channels: number;
+  /** `partial_rotary_factor` */
+  readonly fraction: number;
   /** θ^(2i / channels): the positions per radian of pair i. */
   readonly periods: readonly number[];
   /** The context that the model was first trained with. */
@@ -51,6 +53,13 @@ function linear(unscaled: Unscaled): Rope {
   const { factor } = unscaled.own({ factor: POSITIVE });
   const rope = plain(unscaled);
   return { ...rope, frequencies: rope.frequencies.map((frequency) => f32(frequency / f32(factor))) };
+}
+
+/** The pairs and their frequencies are those of the whole head, but only the first `fraction` of them turn. */
+function proportional(unscaled: Unscaled): Rope {
+  const { factor } = unscaled.own({ factor: POSITIVE.default(1) });
+  const [rope, turning] = [plain(unscaled), Math.floor(unscaled.fraction * unscaled.channels / 2)];
+  return { ...rope, frequencies: rope.frequencies.map((each, pair) => (pair < turning ? f32(each / f32(factor)) : 0)) };
 }
 
 /** Slow pairs are slowed by `factor`, fast ones are kept, and those between are blended. */
@@ -129,6 +138,7 @@ const TYPES = new Map<string, (unscaled: Unscaled) => Rope>([
   ["yarn", yarn],
   ["longrope", longrope],
   ["su", longrope],
+  ["proportional", proportional],
 ]);
 
 /** What a family knows about its own RoPE. */
@@ -152,10 +162,11 @@ export function readRope(config: Config, headSize: number, context: number, dial
     throw new ConfigError(`RoPE type ${quote(type)} is not supported. The types are ${[...TYPES.keys()].join(", ")}.`);
   }
   const fraction = shared.partial_rotary_factor ?? top.partial_rotary_factor ?? 1;
-  if (fraction !== 1 && !dialect.partial) {
+  const whole = scale === proportional;
+  if (fraction !== 1 && !dialect.partial && !whole) {
     throw new ConfigError(`partial_rotary_factor is ${fraction}, but this family turns every channel of a head.`);
   }
-  const channels = Math.floor(headSize * fraction);
+  const channels = whole ? headSize : Math.floor(headSize * fraction);
   const pairs = Math.ceil(channels / 2);
   if (pairs === 0 || 2 * pairs > headSize) {
     throw new ConfigError(`RoPE turns pairs of channels, so it cannot turn ${channels} of a head's ${headSize}.`);
@@ -165,6 +176,7 @@ export function readRope(config: Config, headSize: number, context: number, dial
   const rope = scale({
     theta,
     channels,
+    fraction,
     periods: Array.from({ length: pairs }, (_, pair) => f32(f32(theta) ** f32(2 * pair / channels))),
     trained: top.original_max_position_embeddings ?? shared.original_max_position_embeddings ?? context,
     context,

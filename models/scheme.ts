@@ -7,7 +7,7 @@ export interface Scheme {
   readonly activations?: Quantizer;
   /** The clip ratio of what attention makes, where it differs: a head's few values have less of a tail to cut. */
   readonly headClip?: number;
-  /** The same for what an MLP's product makes, whose many values have more. */
+  /** The same for what an MLP's product or a delta net makes, whose many values have more. */
   readonly downClip?: number;
   readonly kv?: Quantizer;
 }
@@ -25,6 +25,6 @@ export function schemeOf({ bits, clip, headClip, downClip, kvClip }: Options): S
 
 /** The quantizer of a site, under a scheme that quantizes activations. */
 export function quantizerAt({ producer }: Site, { activations, headClip, downClip }: Scheme): Quantizer {
-  const own = { norm: undefined, attention: headClip, product: downClip }[producer.kind];
+  const own = { norm: undefined, attention: headClip, product: downClip, delta: downClip }[producer.kind];
   return { bits: activations!.bits, clip: own ?? activations!.clip };
 }

@@ -1,9 +1,14 @@
 /** Where `--arithmetic int8` applies. */
 import type { Tensors } from "../kernels/tensor.ts";
+import { adopt } from "../kernels/transfer.ts";
+import { EXPERT_ROWS } from "../models/block.ts";
 import { sitesOf } from "../models/decoder.ts";
-import { loadBlock } from "../models/network.ts";
+import { loadBlock, sampleExpertRows } from "../models/network.ts";
 import { roughWeights } from "../models/rough.ts";
+import { expertsIn } from "../models/sites.ts";
+import { r1Place } from "../models/transforms/places.ts";
 import { parseBits } from "../workflow/options/schema.ts";
+import { roomFor } from "./footprint.ts";
 import type { Run } from "./run.ts";
 
 /** Narrower products are no faster in integers, and have too few channels to spread an outlier over. */
@@ -25,7 +30,8 @@ export function captureArithmetic({ options: { arithmetic }, model: { decoder } 
 export function roundingArithmetic(run: Run): Arithmetic {
   const { rotation, rotations, balance, online, bits, weights: method } = run.options;
   const { weights = 16, activations = 16 } = parseBits(bits);
-  const mixed = online.includes("r4") && (balance === "online" || rotation !== "none" || rotations !== null);
+  const turned = (rotation !== "none" || rotations !== null) && r1Place(run.model.decoder, online) !== "nowhere";
+  const mixed = online.includes("r4") && (balance === "online" || turned);
   return mixed && Math.max(weights, method === "gptq" ? 0 : activations) <= MOST_BITS ? captureArithmetic(run) : {};
 }
 
@@ -37,7 +43,9 @@ export function isRough({ backend }: Run, { arithmetic }: Arithmetic): boolean {
 /** A block of the user's model as capture multiplies by it. */
 export async function loadDenseBlock(run: Run, layer: number): Promise<Tensors> {
   const { backend, model } = run;
-  const weights = await loadBlock(backend, { model, scheme: {} }, layer);
+  const weights = await loadBlock(backend, { model, scheme: {} }, layer, roomFor("capture", run).experts);
+  const routed = expertsIn(sitesOf(model.decoder, layer));
+  if (routed) weights[EXPERT_ROWS] = adopt(backend, await sampleExpertRows(model, layer, routed));
   const sites = isRough(run, captureArithmetic(run)) ? sitesOf(model.decoder, layer) : [];
   return Object.assign(weights, await roughWeights(backend, sites, weights, { mix: true }));
 }

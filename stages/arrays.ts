@@ -13,6 +13,11 @@ export function blockFile(layer: number): string {
   return `block-${String(layer).padStart(3, "0")}.safetensors`;
 }
 
+/** The file that holds those of its experts. */
+export function expertsFile(layer: number): string {
+  return blockFile(layer).replace("block", "experts");
+}
+
 /** Writes an output of the running stage, by `Workspace.write`. */
 export function writeArrays(work: Workspace, file: string, arrays: Arrays, aside = false): Promise<void> {
   return work.write(file, (path) => writeSafetensors(path, arrays), { aside });

@@ -2,8 +2,9 @@
 import { sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { type Decoder, sitesByBlock } from "../models/decoder.ts";
-import { weightsIn, wideSites } from "../models/sites.ts";
-import { blockWeights, passBytes, visitBytes } from "../models/sizes.ts";
+import { weightsIn, wideSites, withExpertSites } from "../models/sites.ts";
+import { blockWeights, expertWeights, passBytes, visitBytes } from "../models/sizes.ts";
+import { parseBits } from "../workflow/options/schema.ts";
 import type { Room } from "../workflow/spool.ts";
 import type { Run, RunOptions } from "./run.ts";
 
@@ -13,6 +14,8 @@ const BASE_MEMORY = 450 * 2 ** 20;
 const BASE_DEVICE_MEMORY = 1.25 * 2 ** 30;
 /** The share of the rest that hidden states may fill. Allocators round sizes up, and leave gaps. */
 const FILL = 0.85;
+/** The most of that which experts take. Every window needs them, and its own hidden states only once. */
+const EXPERT_SHARE = 0.75;
 
 /** Bytes of the host's memory and of a GPU's. */
 export interface Footprint {
@@ -39,19 +42,23 @@ export function footprintOf(
     eval: () => 2 * block + visits,
   };
   const bytes = tensors[stage]?.() ?? 0;
+  // gptq holds the packed codes of a block's experts, and their scales, until it writes them.
+  const packed = stage === "gptq" ? expertWeights(decoder) * ((parseBits(options.bits).weights ?? 0) + 1) / 8 : 0;
   return backend?.traffic
-    ? { memory: BASE_MEMORY + (bytes && 2 * block), deviceMemory: BASE_DEVICE_MEMORY + bytes }
-    : { memory: BASE_MEMORY + bytes, deviceMemory: 0 };
+    ? { memory: BASE_MEMORY + packed + (bytes && 2 * block), deviceMemory: BASE_DEVICE_MEMORY + bytes }
+    : { memory: BASE_MEMORY + packed + bytes, deviceMemory: 0 };
 }
 
-/** The room for a stage's hidden states under the run's budget, as that is now. */
-export function roomFor(stage: string, { backend, budget, model, options }: Run): Room {
+/** The room under the run's budget, as that is now, for a stage's hidden states and for one block's `experts`. */
+export function roomFor(stage: string, { backend, budget, model, options }: Run): Room & { readonly experts: number } {
   const needed = footprintOf(stage, model.decoder, options, backend);
   const [memory, device] = (["memory", "deviceMemory"] as const).map((place) =>
     FILL * Math.max(0, budget[place] - needed[place])
   );
   const onSpill = (bytes: number): void => void (budget.spooledBytes += bytes);
-  return backend.traffic ? { device, memory, onSpill } : { device: memory, memory: 0, onSpill };
+  const near = backend.traffic ? device : memory;
+  const experts = Math.min(EXPERT_SHARE * near, 4 * expertWeights(model.decoder));
+  return { device: near - experts, memory: backend.traffic ? memory : 0, experts, onSpill };
 }
 
 /** The covariances of the online balance, or else the probe's directions and two copies of its record holders. */
@@ -64,7 +71,7 @@ function captureBytes(decoder: Decoder, { balance, directions }: RunOptions): nu
 /** At the costliest site: the factor, beside its Hessian and then beside copies of the weights, and the drift of GPTAQ or refit. */
 function roundingBytes(decoder: Decoder, { weights: method }: RunOptions): number {
   if (method === "omniquant") return 4 * 4 * blockWeights(decoder);
-  return 4 * sitesByBlock(decoder).flat().reduce((most, site) => {
+  return 4 * withExpertSites(sitesByBlock(decoder).flat()).reduce((most, site) => {
     const [hessian, weights] = [site.width ** 2, weightsIn([site])];
     const drift = { gptq: 0, gptaq: 1.55 * hessian, refit: 2 * (site.feeds === "stream" ? weights : hessian) };
     return Math.max(

@@ -2,6 +2,7 @@ import { type NdArray, range, sizeOf } from "../base/array.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../formats/safetensors.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { type LaneWork, sideBySide } from "../kernels/lanes.ts";
+import type { Tensor } from "../kernels/tensor.ts";
 import { adopt, evaluate } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "../models/decoder.ts";
 import { embedWindows } from "../models/network.ts";
@@ -29,8 +30,9 @@ export class Streams extends Spool {
   readonly windows: readonly number[];
   readonly #backend: Backend;
   readonly #names: readonly string[];
-  readonly #shape: readonly number[];
   readonly #decoder: Decoder;
+  /** Its width changes with what travels beside the residual stream. */
+  #shape: readonly number[];
 
   private constructor(
     backend: Backend,
@@ -63,8 +65,8 @@ export class Streams extends Spool {
     if (saved) {
       for (const window of streams.windows) {
         for (const name of names) {
-          const { data } = await saved.readF32(name, [window, window + 1]);
-          await streams.put(name, window, adopt(backend, { data, shape: streams.#shape.slice(1) }));
+          const { data, shape } = await saved.readF32(name, [window, window + 1]);
+          await streams.put(name, window, adopt(backend, { data, shape: shape.slice(1) }));
         }
       }
     } else {
@@ -75,6 +77,11 @@ export class Streams extends Spool {
     }
     opened.move();
     return streams;
+  }
+
+  override put(name: string, window: number, tensor: Tensor): Promise<void> {
+    if (this.#names.includes(name)) this.#shape = this.#shape.with(2, tensor.shape[1]);
+    return super.put(name, window, tensor);
   }
 
   /** Takes each window through some of a block, `sideBySide`. */

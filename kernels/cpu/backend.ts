@@ -1,5 +1,6 @@
 import { type NdArray, rowsOf, spans } from "../../base/array.ts";
 import type { Backend, ColumnRun, GemmOptions, IntegerLevels, Tile } from "../backend.ts";
+import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { Lanes, sideBySide } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
@@ -84,6 +85,7 @@ class CpuBackend implements Backend {
 
   async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
     const traced = trace(build);
+    if (hasCalls(traced)) return await runAroundCalls(this, traced);
     const inputs = [...traced.inputs.values()] as CpuTensor[];
     const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
     const shapes = outputShapes(traced);

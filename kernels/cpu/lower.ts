@@ -67,7 +67,8 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
   const [x] = operands;
   switch (operation.kind) {
     case "input":
-      throw new TypeError("An input has no operation to lower");
+    case "call":
+      throw new TypeError(`A node of kind ${operation.kind} has no operation to lower`);
     case "scalar":
       return onnx.scalar(operation.value);
     case "unary":

@@ -8,6 +8,7 @@ import {
   type ProbeBounds,
   type Traffic,
 } from "../backend.ts";
+import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
 import { trace } from "../trace.ts";
@@ -158,9 +159,10 @@ export class WebGpuBackend implements Backend {
     return this.#call(() => this.#gpu.memory.copy(this.#storageOf(target), this.#storageOf(source)));
   }
 
-  run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
-    return this.#call(() => {
-      const traced = trace(build);
+  async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
+    const traced = trace(build);
+    if (hasCalls(traced)) return await runAroundCalls(this, traced);
+    return await this.#call(() => {
       const storages = execute(this.#gpu, traced, (tensor) => this.#storageOf(tensor));
       const tensors = [...traced.outputs].map(([name, { shape }]) => [name, this.#tensor(storages.get(name)!, shape)]);
       return bundle<Name>(Object.fromEntries(tensors));

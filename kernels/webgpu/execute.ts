@@ -98,6 +98,7 @@ function record(
   };
   switch (operation.kind) {
     case "input":
+    case "call":
     case "reshape":
       throw new RangeError(`A node of kind ${operation.kind} has no kernel`);
     case "scalar":

@@ -5,7 +5,7 @@ import { quote } from "../config.ts";
 import type { Description } from "../families/family.ts";
 import { type Layout, type TensorSource, tensorSources, wholeTensor } from "../families/layout.ts";
 import type { Lora } from "./adapter_config.ts";
-import { asInBase, bare, byName, listed, unwrapped } from "./names.ts";
+import { asInBase, asNested, bare, byName, liesIn, listed, unwrapped } from "./names.ts";
 import { FLOAT_TYPES } from "./tensors.ts";
 
 /** An adapter's settings, and its file of tensors. */
@@ -198,10 +198,19 @@ function tokensOf(
 /** Gives each of the adapter's tensors its place, and refuses one that has none, is misshapen or lacks its partner. */
 export function planMerge(adapter: Adapter, description: Description): MergePlan {
   const { lora } = adapter;
-  const { decoder, layout } = description;
+  const { decoder } = description;
+  // The config's patterns go by the names that the modules had in training.
+  const layout = asNested(description.layout, [...adapter.tensors.keys()]);
   const ledger = new Ledger(adapter, layout);
+  const inTowers = ledger.unused.filter((name) => liesIn(layout.towers?.modules ?? [], name));
+  if (inTowers.length > 0) {
+    throw ledger.fault(
+      `it changes a tower beside the language model, with ${listed(inTowers)}. ` +
+        "Merge it with peft's merge_and_unload, and give the saved model.",
+    );
+  }
   if (adapter.tensors.size === 0) throw ledger.fault("it holds no tensors. Gather the weights and save it again.");
-  const saved = savedTensors(ledger, description);
+  const saved = savedTensors(ledger, { decoder, layout });
   const table = TABLES.map((name) => saved.get(name)).find(Boolean);
   const vocabulary = (table && adapter.tensors.get(table)!.shape[0]) || decoder.vocabulary;
   const sources = tensorSources({ ...decoder, vocabulary }, layout);
@@ -215,12 +224,16 @@ export function planMerge(adapter: Adapter, description: Description): MergePlan
     );
   }
 
+  if (vocabulary > (decoder.layerInputs?.words ?? Infinity)) {
+    throw ledger.fault(`it has ${vocabulary} tokens, more than its base has per-layer embeddings for.`);
+  }
+
   const changes: Record<string, Change> = {};
   const untouched = new Set<string>();
   for (const [canonical, source] of sources) {
     const module = moduleOf(source);
     let change: Change = saved.has(canonical) ? { saved: ledger.check(source, saved.get(canonical)!) } : {};
-    if (source.shape.length === 2) {
+    if (source.storedShape.length === 2) {
       const [isHead, isLookedUp] = [canonical === "head.weight", !canonical.endsWith(".weight")];
       const follows = isHead && decoder.tied ? changes.embedding : undefined;
       const isTarget = lora.targets(module, isHead || isLookedUp ? "table" : "linear") ||

@@ -1,16 +1,18 @@
-import { discard } from "../../base/array.ts";
+import { discard, type NdArray, type TypedArray } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import type { Repository } from "../../formats/hub/repository.ts";
-import { SafetensorsFile } from "../../formats/safetensors.ts";
+import { SafetensorsFile, type TensorInfo } from "../../formats/safetensors.ts";
 import { type Config, readConfig } from "../config.ts";
 import type { Model } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
+import type { Layout } from "../families/layout.ts";
+import { withTextKeys } from "../families/nested.ts";
 import { describeConfig } from "../families/registry.ts";
 import { type MergePlan, planMerge } from "./adapter_tensors.ts";
 import { merged } from "./merge.ts";
 import type { ModelFiles } from "./model_files.ts";
-import { listed } from "./names.ts";
+import { listed, unwrapped } from "./names.ts";
 import { pieces, readSource } from "./reader.ts";
 import { matchTensors } from "./tensors.ts";
 import { openShards, warnOfIgnoredShards } from "./weight_files.ts";
@@ -20,6 +22,10 @@ export interface Checkpoint extends Model, Disposable {
   /** The paths of the weight files, in the order of their names, and then the adapter's. */
   readonly files: string[];
   readonly config: Config;
+  /** The names of its modules, as it has them. */
+  readonly layout: Layout;
+  /** The tensors of its towers and its drafter, by their names without wrappers. */
+  readonly others: ReadonlyMap<string, TensorInfo & { read(): Promise<NdArray<TypedArray>> }>;
   /** What the adapter does, if there is one. With the decoder and the files, it decides every weight. */
   readonly changes?: MergePlan["changes"];
 }
@@ -43,7 +49,11 @@ async function describeBase(repository: Repository): Promise<Described> {
 
 function resized(base: Described, vocabulary: number): Described {
   if (vocabulary === base.decoder.vocabulary) return base;
-  return { ...base, decoder: { ...base.decoder, vocabulary }, config: { ...base.config, vocab_size: vocabulary } };
+  return {
+    ...base,
+    decoder: { ...base.decoder, vocabulary },
+    config: withTextKeys(base.config, { vocab_size: vocabulary }),
+  };
 }
 
 /** Reads no file of the base but config.json, so that a model or an adapter is refused before weights are downloaded. */
@@ -66,7 +76,7 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
   const description = await describeBase(repository);
   using opened = new DisposableStack();
   const shards = opened.use(await openShards(repository));
-  const { sources, dtype, tied } = await matchTensors(repository.name, description, shards, baseAlone);
+  const { sources, dtype, tied, layout, others } = await matchTensors(repository.name, description, shards, baseAlone);
   const base: Model = {
     decoder: { ...description.decoder, tied },
     dtype,
@@ -88,6 +98,11 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
     ...model,
     files: [...shards.paths, ...adapter ? [adapter.path] : []],
     config: resized(description, model.decoder.vocabulary).config,
+    layout,
+    others: new Map(others.map((name) => {
+      const file = shards.holders.get(name)!;
+      return [unwrapped(name), { ...file.tensors.get(name)!, read: () => file.read(name) }];
+    })),
     changes: plan?.changes,
     [Symbol.dispose]: () => resources.dispose(),
   };

@@ -40,14 +40,18 @@ export async function readSource(
     throw new RangeError(`Cannot read rows ${rows[0]} to ${rows[1]} of [${source.shape}] from "${source.name}".`);
   }
   const [start, end] = rows.map((row) => source.rows[0] + row);
-  const array =
-    await (source.transposed ? readColumns(file, source, start, end) : file.readF32(source.name, [start, end]));
+  const { name, transposed, offset } = source;
+  const stacked = source.storedShape.length > source.shape.length;
+  const array = transposed
+    ? await readColumns(file, source, start, end)
+    : await (stacked ? file.readStacked(name, [start, end]) : file.readF32(name, [start, end]));
   const bad = firstNonFinite(array.data);
-  if (bad < 0) return array;
+  if (bad < 0) return offset ? { ...array, data: array.data.map((value) => value + offset) } : array;
 
   const width = sizeOf(source.shape.slice(1));
   const place = [start + Math.floor(bad / width), bad % width].slice(0, source.shape.length);
-  if (source.transposed) place.reverse();
+  if (transposed) place.reverse();
+  if (stacked) place.splice(0, 1, Math.floor(place[0] / source.storedShape[1]), place[0] % source.storedShape[1]);
   throw new InputError(
     `Tensor "${source.name}" in ${file.path} holds ${array.data[bad]} at [${place.join(", ")}]. ` +
       "The file is damaged, or the model overflowed when it was trained or converted.",

@@ -2,8 +2,8 @@ import { sizeOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import type { FloatType } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
-import { type TensorSource, tensorSources } from "../families/layout.ts";
-import { bare, checkpointNames, isAdapters, listed } from "./names.ts";
+import { type Layout, type TensorSource, tensorSources, withStackedExperts } from "../families/layout.ts";
+import { asNested, bare, checkpointNames, isAdapters, liesIn, listed } from "./names.ts";
 import { areEqual, readSource } from "./reader.ts";
 import type { Shards } from "./weight_files.ts";
 
@@ -16,6 +16,10 @@ export interface MatchedTensors {
   /** The type that most of the weights have. */
   readonly dtype: FloatType;
   readonly tied: boolean;
+  /** In the form that the checkpoint has. */
+  readonly layout: Layout;
+  /** The stored names of the tensors of its towers and its drafter. */
+  readonly others: readonly string[];
 }
 
 /** Checks the type and shape of each tensor, and gives the type that holds the most numbers. */
@@ -50,12 +54,19 @@ function checkStored(sources: Iterable<TensorSource>, { holders }: Shards): Floa
  */
 export async function matchTensors(
   model: string,
-  { decoder, layout }: Description,
+  { decoder, layout: usual }: Description,
   shards: Shards,
   baseAlone = false,
 ): Promise<MatchedTensors> {
   const { holders } = shards;
-  const { adapters = [], own = [] } = Object.groupBy(holders.keys(), (name) => isAdapters(name) ? "adapters" : "own");
+  const { adapters = [], own = [], others = [] } = Object.groupBy(
+    holders.keys(),
+    (name) =>
+      isAdapters(name) ? "adapters" : liesIn([...usual.towers?.modules ?? [], usual.drafter], name) ? "others" : "own",
+  );
+  const stacks = usual.stacked?.some(({ name, stacked }) => stacked && own.some((stored) => stored.endsWith(name)));
+  const named = usual.towers ? asNested(usual, own) : usual;
+  const layout = stacks ? withStackedExperts(named) : named;
   if (adapters.length > 0 && !baseAlone) {
     throw new InputError(
       `The weights of ${model} hold an adapter that is not merged: ${listed(adapters)}. Save the result of peft's ` +
@@ -91,5 +102,5 @@ export async function matchTensors(
   const rowsOf = (source: TensorSource) => (rows: [number, number]) =>
     readSource(holders.get(source.name)!, source, rows);
   const tied = decoder.tied && (a.name === b.name || await areEqual(a.shape, rowsOf(a), rowsOf(b)));
-  return { sources, dtype, tied };
+  return { sources, dtype, tied, layout, others };
 }

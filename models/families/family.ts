@@ -15,6 +15,9 @@ export interface Family {
   readonly type: string;
   /** Classes that official checkpoints name in `auto_map` and that transformers has since taken in unchanged. */
   readonly adoptedClasses?: readonly string[];
+  /** Whether it reads the number of experts, and `per_layer_config`. A config that has them is refused otherwise. */
+  readonly hasExperts?: true;
+  readonly hasLayerConfig?: true;
   /** Translates a config. Throws a `ConfigError` for whatever a `Decoder` cannot express. */
   describe(config: Config): Description;
 }

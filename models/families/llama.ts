@@ -1,7 +1,9 @@
 import { z } from "zod";
+import { attentionBranch, type AttentionShape } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import { readRope, type RopeDialect } from "../rope.ts";
+import type { Branch } from "../sites.ts";
 import { ACTIVATION, type Family } from "./family.ts";
 import type { Layout } from "./layout.ts";
 
@@ -73,11 +75,34 @@ export function llamaLayout({ qkv = false, o = false, mlp = false } = {}): Layou
   };
 }
 
+/** `llamaLayout` with the biases that `attention_bias` and `mlp_bias` ask for. */
+export function biasedLayout(config: Config): Layout {
+  const { attention_bias: attention, mlp_bias: mlp } = parseConfig(BIASES, config);
+  return llamaLayout({ qkv: attention, o: attention, mlp });
+}
+
+/** `llamaLayout` with `attention_bias`, norms on q and k, and any other `norms`. */
+export function normedLayout(config: Config, norms: Layout["norms"] = {}): Layout {
+  const layout = biasedLayout({ attention_bias: config.attention_bias });
+  return { ...layout, norms: { ...layout.norms, qNorm: "self_attn.q_norm", kNorm: "self_attn.k_norm", ...norms } };
+}
+
+/** The decoder with the `branches` of each block. Its `attention` has the decoder's sizes, but for any `changes`. */
+export function withBlocks(
+  decoder: Decoder,
+  branches: (layer: number, attention: (changes?: Partial<AttentionShape>) => Branch) => Branch[],
+): Decoder {
+  const { hidden, heads, kvHeads, headSize, attentionScale: scale } = decoder;
+  const blocks = decoder.windows.map((window, layer) =>
+    branches(layer, (changes) => attentionBranch(hidden, { heads, kvHeads, headSize, scale, window, ...changes }))
+  );
+  return { ...decoder, blocks };
+}
+
 /** Llama 2 to 3.2, and the many models that are published in its form. */
 export const llama: Family = {
   type: "llama",
   describe(config) {
-    const { attention_bias: attention, mlp_bias: mlp } = parseConfig(BIASES, config);
-    return { decoder: llamaDecoder(this.type, config), layout: llamaLayout({ qkv: attention, o: attention, mlp }) };
+    return { decoder: llamaDecoder(this.type, config), layout: biasedLayout(config) };
   },
 };

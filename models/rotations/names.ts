@@ -9,10 +9,10 @@ export function r2(layer: number): string {
   return `r2.${layer}`;
 }
 
-/** The site whose heads a block's R2 turns. There is none unless a matrix for each head folds into its producer. */
+/** The site whose heads a block's R2 turns. There is none unless that folds into its producer. */
 export function r2Site(decoder: Decoder, layer: number): Site<Attention> | undefined {
   const site = attentionIn(sitesOf(decoder, layer));
-  return site?.folds?.transform === "heads" ? site : undefined;
+  return site?.folds ? site : undefined;
 }
 
 /** The names of all of a model's rotations. */

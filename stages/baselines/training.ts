@@ -3,6 +3,16 @@ import { InputError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Loan, Tensor } from "../../kernels/tensor.ts";
+import { unusualParts } from "../../models/parts.ts";
+import type { Run } from "../run.ts";
+
+/** Refuses a baseline for a model with parts that its published recipe does not cover. */
+export function refuseUnknownBlocks({ model: { decoder }, options: { rotation, rotations, weights } }: Run): void {
+  const learns = rotations === null && (rotation === "dartquant" || rotation === "spinquant");
+  const flag = learns ? `--rotation ${rotation}` : weights === "omniquant" && "--weights omniquant";
+  const [part] = unusualParts(decoder);
+  if (flag && part) throw new InputError(`${flag} is not written for ${part}, which ${decoder.family} has.`);
+}
 
 /** Keeps tensors under a name and an index, in memory or not. `put` takes the tensor over. */
 export interface Shelf {

@@ -19,11 +19,11 @@ export function samplePlaces(length: number): NdArray {
 /** At those `places`, what the quantizers get of a finished pass: `r1` from each norm, and `r2` from the `heads`. */
 export function sampleOf(
   graph: Graph,
-  { sites, seen }: BlockPass,
+  pass: BlockPass,
   places: Operand,
   heads?: Site,
 ): Record<string, Operand> {
   const rowsAt = (site: Site): Operand =>
-    graph.reshape(graph.gather(seen.sites[site.name].bare, places), [-1, rangeWidth(site)]);
-  return { r1: graph.concat(madeBy("norm", sites).map(rowsAt), 0), ...(heads && { r2: rowsAt(heads) }) };
+    graph.reshape(graph.gather(pass.turned(site), places), [-1, rangeWidth(site)]);
+  return { r1: graph.concat(madeBy("norm", pass.sites).map(rowsAt), 0), ...(heads && { r2: rowsAt(heads) }) };
 }

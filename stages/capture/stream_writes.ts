@@ -2,14 +2,22 @@ import { firstNonFinite, type NdArray, range } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { compute } from "../../kernels/transfer.ts";
-import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
+import { type Decoder, type Model, sitesOf, streamTurns } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { embed, loadBlock, loadPositions } from "../../models/network.ts";
-import { writersOf } from "../../models/sites.ts";
+import { endsBranch, madeBy, type Site } from "../../models/sites.ts";
 
-/** The names of what a block adds to the residual stream: the activations that R1 is learned from. */
+/**
+ * The names of the activations that R1 is learned from: what a block adds to the residual stream or, if R1 is not to turn
+ * that, the inputs of its branches.
+ */
 export function writesOf(decoder: Decoder, layer: number): string[] {
-  return writersOf(sitesOf(decoder, layer)).map((linear) => `${linear}.output`);
+  return turnedSites(decoder, sitesOf(decoder, layer)).map(([name]) => name);
+}
+
+function turnedSites(decoder: Decoder, sites: readonly Site[]): [string, Site][] {
+  if (!streamTurns(decoder)) return madeBy("norm", sites).map((site) => [`${site.name}.input`, site]);
+  return sites.filter(endsBranch).map((site) => [`${site.linears.at(0)?.name ?? site.name}.output`, site]);
 }
 
 /** The tokens of a window's opening. A model's largest activations are nearly always among them. */
@@ -19,7 +27,9 @@ const OPENING = 8;
 export function streamWrites(graph: Graph, decoder: Decoder, { sites, seen }: BlockPass): Record<string, Operand> {
   const centred = (x: Operand): Operand =>
     decoder.norm === "layer" ? graph.sub(x, graph.div(graph.reduce("sum", x), decoder.hidden)) : x;
-  return Object.fromEntries(writersOf(sites).map((linear) => [`${linear}.output`, centred(seen.outputs[linear])]));
+  const rowsOf = ({ name }: Site): Operand =>
+    streamTurns(decoder) ? centred(seen.written[name]) : seen.sites[name].input;
+  return Object.fromEntries(turnedSites(decoder, sites).map(([name, site]) => [name, rowsOf(site)]));
 }
 
 /**

@@ -3,12 +3,13 @@ import type { Backend } from "../../kernels/backend.ts";
 import { sideBySide } from "../../kernels/lanes.ts";
 import type { Loan, Tensor } from "../../kernels/tensor.ts";
 import { evaluate, uploadAll } from "../../kernels/transfer.ts";
-import type { Model } from "../../models/decoder.ts";
+import { type Model, sitesByBlock } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm, logitsAt } from "../../models/head.ts";
 import { embed, loadBlock, loadPositions, type Network } from "../../models/network.ts";
+import { madeBy } from "../../models/sites.ts";
 import { passBytes } from "../../models/sizes.ts";
-import { type Batch, BATCH_LENGTH, type Continuation, packBatches, padded } from "./likelihood_batches.ts";
+import { Batch, BATCH_LENGTH, type Continuation, packBatches, padded } from "./likelihood_batches.ts";
 import { logNormalizers } from "./scoring.ts";
 
 /** Where hidden states wait between blocks. `put` takes over the tensor, in the place of the one before. */
@@ -27,22 +28,24 @@ export async function logLikelihoods(
   items: readonly (readonly Continuation[])[],
   shelf: Shelf,
   onProgress: (share: number) => void = () => {},
+  expertRoom = 0,
 ): Promise<number[][]> {
   const { model, model: { decoder }, scheme } = network;
-  const batches = packBatches(items, decoder.rope?.long?.after);
+  // A delta net has no mask to keep the sequences of a batch apart.
+  const batches = madeBy("delta", sitesByBlock(decoder).flat()).length > 0
+    ? items.flat().map((sequence) => new Batch([sequence]))
+    : packBatches(items, decoder.rope?.long?.after);
   for (const [index, { tokens, positions }] of batches.entries()) {
     await shelf.put("stream", index, await embed(backend, model, padded(tokens), padded(positions)));
   }
-  // Attention counts a sliding window in rows. Where those are not positions, the mask has to count it instead.
-  const unwindowed = { ...decoder, windows: decoder.windows.map(() => null) };
   const bytes = passBytes(decoder, batches.reduce((most, { tokens }) => Math.max(most, tokens.length), 0));
   for (const layer of range(decoder.layers)) {
-    using weights = await loadBlock(backend, network, layer);
+    using weights = await loadBlock(backend, network, layer, expertRoom);
     await sideBySide(backend, [...batches.entries()], bytes, async ([index, batch]) => {
       using tables = loadPositions(backend, decoder, batch.longest, padded(batch.positions));
       using masks = uploadAll<string>(backend, batch.isChain ? {} : { mask: batch.mask(decoder.windows[layer]) });
       const positions = { ...tables, ...masks };
-      const block = { decoder: batch.isChain ? decoder : unwindowed, layer, weights, scheme, positions };
+      const block = { decoder, layer, weights, scheme, positions };
       using stream = await shelf.get("stream", index);
       const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
       await shelf.put("stream", index, next);

@@ -1,11 +1,13 @@
 import { gatherRows, type NdArray, range, rowsOf, stackRows } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { adoptAll } from "../../kernels/transfer.ts";
+import { sitesOf } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm, logitsAt } from "../../models/head.ts";
 import { loadBlock, loadPositions, type Network, readGroup } from "../../models/network.ts";
 import { type BlockNoise, measureNoise } from "../../models/noise.ts";
-import { linearWeights } from "../../models/sizes.ts";
+import { linearsOf } from "../../models/sites.ts";
+import { activeWeights } from "../../models/sizes.ts";
 import type { Room } from "../../workflow/spool.ts";
 import { energyOf, Overflows } from "../overflows.ts";
 import { Streams } from "../streams.ts";
@@ -19,7 +21,7 @@ export interface ScoreRequest {
   readonly noise?: boolean;
   /** A folder for the hidden states that do not fit in `room`. */
   readonly scratch: string;
-  readonly room: Room;
+  readonly room: Room & { readonly experts?: number };
   /** Called with each share of the pass that is done. */
   onProgress?(share: number): void;
 }
@@ -42,21 +44,22 @@ export async function scoreWindows(
 ): Promise<WindowScores> {
   const { model, model: { decoder }, scheme } = network;
   const [count, length] = tokens.shape;
-  const headShare = decoder.vocabulary / (decoder.vocabulary + linearWeights(decoder) / decoder.hidden);
+  const headShare = decoder.vocabulary / (decoder.vocabulary + activeWeights(decoder) / decoder.hidden);
   using streams = await Streams.open(backend, model, tokens, { scratch, resumed: undefined }, room);
   using positions = loadPositions(backend, decoder, length);
   const noise: BlockNoise[] = [];
   await streams.through(range(decoder.layers), async (layer) => {
     const owned = new DisposableStack();
     const [weights, overflows] = [
-      owned.use(await loadBlock(backend, network, layer)),
+      owned.use(await loadBlock(backend, network, layer, room.experts)),
       owned.use(new Overflows(backend)),
     ];
     const block = { decoder, layer, weights, scheme, positions };
     const pass = async (window: number): Promise<void> => {
       using stream = await streams.get("stream", window);
       if (wantsNoise && window === 0) {
-        const rounded = (name: string): boolean => network.quantized !== undefined && name.endsWith(".weight");
+        const linears = network.quantized ? linearsOf(...sitesOf(decoder, layer)) : [];
+        const rounded = (name: string): boolean => linears.some((linear) => name === `${linear}.weight`);
         using originals = adoptAll(backend, await readGroup(model, `blocks.${layer}.`, rounded));
         noise.push(await measureNoise(backend, block, originals, stream.tensor));
       }

@@ -71,13 +71,15 @@ async function scoreItems(
   using progress = reporter.progress(label, items.length, { done: likelihoods.length });
   while (likelihoods.length < items.length) {
     const group = nextGroup(items.slice(likelihoods.length));
-    using spool = new Spool(backend, work.scratch, roomFor("eval", run));
+    const room = roomFor("eval", run);
+    using spool = new Spool(backend, work.scratch, room);
     const found = await logLikelihoods(
       backend,
       network,
       group,
       spool,
       (share) => progress.advance(share * group.length),
+      room.experts,
     );
     if (!found.flat().every(Number.isFinite)) throw nonFinite("the head");
     likelihoods.push(...found);

@@ -5,7 +5,7 @@ import { addScaled, identity, multiplySync, scaleColumns } from "../../kernels/l
 import { KEY_CENTRE } from "../../models/block.ts";
 import { applyHadamard, hadamardCore } from "../../models/rotations/hadamard.ts";
 import { denseRotation, randomHadamard } from "../../models/rotations/rotation.ts";
-import { type Attention, attentionIn, type Site, wideSites } from "../../models/sites.ts";
+import { type Attention, attentionIn, r4Sites, sharesCache, type Site, wideSites } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import { hadamardTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Transform } from "../../models/transforms/transform.ts";
@@ -16,13 +16,17 @@ export function applyFolded(plan: FoldPlan, balance: Record<string, NdArray>): v
   const { tensors, folds } = plan;
   const site = attentionIn(plan.sites);
   if (!site) return;
-  const { heads, kvHeads, keyNorm, queryNorm } = site.producer;
-  plan.changeProducer(site, { mix: balance["value.forward"] });
-  plan.changeInput(site, { mix: balance["value.dual"] });
+  const { heads, kvHeads, headSize, keyNorm, queryNorm } = site.producer;
+  if (site.folds?.transform === "heads") {
+    plan.changeProducer(site, { mix: balance["value.forward"] });
+    plan.changeInput(site, { mix: balance["value.dual"] });
+  }
+  if (sharesCache(site.producer)) return;
   const key = balance["key.scale"];
   if (`${keyNorm}.gain` in tensors) {
     for (const [name, power] of [[`${keyNorm}.gain`, 1], [`${queryNorm}.gain`, -1]] as const) {
-      tensors[name] = { ...tensors[name], data: tensors[name].data.map((gain, i) => gain * key.data[i] ** power) };
+      const data = tensors[name].data.map((gain, i) => gain * key.data[i % headSize] ** power);
+      tensors[name] = { ...tensors[name], data };
     }
     return;
   }
@@ -42,7 +46,10 @@ export async function applyOnline(
   random: Random,
 ): Promise<void> {
   plan.absorbNorms();
-  for (const site of wideSites(plan.sites)) {
+  const [balanced, others] = [true, false].map((has) =>
+    wideSites(plan.sites).filter(({ name }) => `${name}.scale` in balance === has)
+  );
+  for (const site of balanced) {
     const { mean: shift, scale, ...lowRank } = underPrefix(`${site.name}.`, balance);
     const { forward, dual } = siteTransforms(
       { scale, ...lowRank },
@@ -54,6 +61,7 @@ export async function applyOnline(
   }
   const site = attentionIn(plan.sites);
   if (site) await balanceHeads(plan, site, balance, mixed.keys, random);
+  if (mixed.down) plan.mixProducts(random, undefined, r4Sites(others));
 }
 
 /** The online balance of keys and queries, of values, and of attention's output. */
@@ -70,11 +78,21 @@ async function balanceHeads(
     range(balance[name].shape[0]).map((head) =>
       multiplySync(turn, { data: new Float64Array(rowOf(balance[name], head)), shape: turn.shape })
     );
-  // The keys' mean adds the same to all of a query's scores, so the softmax does not see it.
-  const keyTurn = mixKeys ? hadamard : identity(headSize);
-  plan.online.key = { shift: balance["key.mean"], mix: stacked(turned("key.forward", keyTurn)) };
-  if ("key.centre" in balance) plan.tensors[KEY_CENTRE] = balance["key.centre"];
-  plan.online.query = { mix: stacked(turned("key.dual", keyTurn)) };
+  if (!sharesCache(site.producer)) {
+    // The keys' mean adds the same to all of a query's scores, so the softmax does not see it.
+    const keyTurn = mixKeys ? hadamard : identity(headSize);
+    plan.online.key = { shift: balance["key.mean"], mix: stacked(turned("key.forward", keyTurn)) };
+    if ("key.centre" in balance) plan.tensors[KEY_CENTRE] = balance["key.centre"];
+    plan.online.query = { mix: stacked(turned("key.dual", keyTurn)) };
+  } else if (mixKeys) plan.mixKeys();
+
+  const shift = flat(balance[`${site.name}.mean`]);
+  plan.changeInput(site, { shift, mix: stacked(turned(`${site.name}.dual`)) });
+  if (site.folds?.transform !== "heads") {
+    if (mixKeys) plan.mixValues(site);
+    plan.online[site.name] = { shift, mix: stacked(turned(`${site.name}.forward`)) };
+    return;
+  }
 
   // Attention averages its values, so what it returns is T_v (o − mean of v). That becomes T_o (o − mean of o).
   const [values, valuesBack, outputs] = [turned("value.forward"), turned("value.dual"), turned(`${site.name}.forward`)];
@@ -89,7 +107,6 @@ async function balanceHeads(
     shift: flat(stackRows(shifts, headSize)),
     mix: stacked(outputs.map((output, head) => multiplySync(output, valuesBack[kvHead(head)], { transposeB: true }))),
   };
-  plan.changeInput(site, { shift: flat(balance[`${site.name}.mean`]), mix: stacked(turned(`${site.name}.dual`)) });
 }
 
 /** T and T⁻ᵀ of a wide site. The low-rank term is carried through the Hadamard transform, since it applies last. */

@@ -7,18 +7,19 @@ import type { Backend } from "../../kernels/backend.ts";
 import { sideBySide } from "../../kernels/lanes.ts";
 import { isTensor, type Tensor } from "../../kernels/tensor.ts";
 import { adoptRows, READ_FLOATS, viewRows } from "../../kernels/transfer.ts";
-import { sitesByBlock } from "../../models/decoder.ts";
+import { sitesByBlock, sitesOf } from "../../models/decoder.ts";
 import { expectNextBlock, readGroup } from "../../models/network.ts";
 import { hadamardCore } from "../../models/rotations/hadamard.ts";
 import { r2, r2Site } from "../../models/rotations/names.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
-import { madeBy, rangeWidth } from "../../models/sites.ts";
+import { attentionIn, expertsIn, madeBy, r4Sites, rangeWidth } from "../../models/sites.ts";
 import { FoldPlan, streamWriting } from "../../models/transforms/fold_plan.ts";
 import { foldOnDevice, type Folds } from "../../models/transforms/folding.ts";
+import { r1Place } from "../../models/transforms/places.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
-import { blockFile } from "../arrays.ts";
+import { blockFile, expertsFile } from "../arrays.ts";
 import { readBalance } from "../capture/artifact.ts";
 import { ROTATIONS } from "../complete/artifact.ts";
 import type { Run } from "../run.ts";
@@ -48,8 +49,11 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
   const rotation = async (name: string): Promise<Rotation | undefined> =>
     rotations && await ROTATIONS.read(rotations, name);
   const r1 = await rotation("r1");
+  const place = r1Place(decoder, online);
   noteInexactWidths(run, r1 !== undefined || run.options.balance === "online");
-  const layers = range(decoder.layers).filter((layer) => !work.has(blockFile(layer)));
+  const isDone = (layer: number): boolean =>
+    work.has(blockFile(layer)) && (!expertsIn(sitesOf(decoder, layer)) || work.has(expertsFile(layer)));
+  const layers = range(decoder.layers).filter((layer) => !isDone(layer));
   using progress = reporter.progress("fold", decoder.layers + 1, { done: decoder.layers - layers.length });
   // In lanes, the blocks save little time, and leave memory behind that grows with the depth.
   for (const layer of layers) {
@@ -62,41 +66,54 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
     } else {
       if (balance) applyFolded(plan, balance);
       if (r1) {
-        plan.absorbNorms();
-        plan.rotateStream(r1);
+        if (place === "weights") {
+          plan.absorbNorms();
+          plan.rotateStream(r1);
+        } else if (place === "inputs") plan.rotateInputs(r1);
         const site = r2Site(decoder, layer);
         if (site) await plan.rotateValues(site, (await rotation(r2(layer)))!);
       }
       if (keys) plan.mixKeys();
+      const attended = attentionIn(plan.sites);
+      if (keys && attended && !attended.folds) plan.mixValues(attended);
       const random = down ? new Random(seed, `r4.${layer}`) : undefined;
       plan.mixProducts(random, balance && (({ name }) => balance[`${name}.scale`]));
     }
+    const write = (file: string, shapes: Shapes, tensors: Named): Promise<void> =>
+      work.write(file, (path) => writeBlock(run, path, layer, shapes, tensors), { aside: true });
+    const experts = plan.expertShapes();
+    if (Object.keys(experts).length > 0) await write(expertsFile(layer), experts, plan.applyToExperts(backend));
     using held = new DisposableStack();
-    const tensors = withPrefix(`blocks.${layer}.`, await plan.apply(backend, held));
-    await work.write(blockFile(layer), (path) => writeBlock(run, path, tensors), { aside: true });
+    const tensors = await plan.apply(backend, held);
+    const shapes = mapValues(tensors, ({ shape }: NdArray | Tensor) => shape);
+    await write(blockFile(layer), shapes, Object.entries(tensors));
     progress.advance();
   }
-  if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, r1));
+  const ends = place === "weights" ? r1 : undefined;
+  if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, ends));
   progress.advance();
   const description = { decoder: { ...decoder, tied: false, norm: r1 ? "rms" as const : decoder.norm }, dtype };
   await work.write(DESCRIPTION_FILE, (path) => Deno.writeTextFile(path, canonicalJson(description)));
   return description;
 }
 
+type Shapes = Record<string, readonly number[]>;
+type Named = Iterable<[string, NdArray | Tensor]> | AsyncIterable<[string, NdArray | Tensor]>;
+
 /** Weights come from the device in pieces, and are stored in the model's type. */
 async function writeBlock(
   { backend, model }: Run,
   path: string,
-  tensors: Record<string, NdArray | Tensor>,
+  layer: number,
+  shapes: Shapes,
+  tensors: Named,
 ): Promise<void> {
-  await using writer = await SafetensorsWriter.create(
-    path,
-    mapValues<string, NdArray | Tensor, TensorInfo>(
-      tensors,
-      ({ shape }, name) => ({ dtype: STORED[name.endsWith(".weight") ? model.dtype : "f32"], shape }),
-    ),
+  const prefix = `blocks.${layer}.`;
+  const infoOf = (shape: readonly number[], name: string): TensorInfo => (
+    { dtype: STORED[name.endsWith(".weight") ? model.dtype : "f32"], shape }
   );
-  for (const [name, tensor] of Object.entries(tensors)) await append(backend, writer, name, tensor);
+  await using writer = await SafetensorsWriter.create(path, withPrefix(prefix, mapValues(shapes, infoOf)));
+  for await (const [name, tensor] of tensors) await append(backend, writer, prefix + name, tensor);
   await writer.finish();
 }
 
@@ -120,8 +137,12 @@ async function foldEnds({ backend, model }: Run, path: string, r1?: Rotation): P
     embedding: writing,
     ...(model.shapes.has("positions") && { positions: writing }),
     "head.weight": r1 ? [{ scale: norm.gain, shift: norm.bias }, rotationTransform(r1)] : [],
+    ...(model.decoder.layerInputs && { "layerInputs.table": [], "layerInputs.projection.weight": [] }),
   };
-  const kept: Record<string, NdArray> = r1 ? {} : withPrefix("norm.", norm);
+  const kept = {
+    ...(!r1 && withPrefix("norm.", norm)),
+    ...withPrefix("layerInputs.norm.", await readGroup(model, "layerInputs.norm.")),
+  };
   const biased = model.shapes.has("head.bias") || (r1 && norm.bias);
   await using writer = await SafetensorsWriter.create(path, {
     ...mapValues(tables, (_, name) => ({ dtype: STORED[model.dtype], shape: model.shapes.get(name)! })),
@@ -160,7 +181,7 @@ function noteInexactWidths({ model: { decoder }, options: { online }, reporter }
   const widths = [
     ...(rotated ? [decoder.hidden] : []),
     ...(rotated || online.includes("r3") ? madeBy("attention", sites).map(rangeWidth) : []),
-    ...(online.includes("r4") ? madeBy("product", sites).map(rangeWidth) : []),
+    ...(online.includes("r4") ? r4Sites(sites).map(({ width }) => width) : []),
   ];
   for (const width of new Set(widths.filter((width) => !hadamardCore(width).exact))) {
     reporter.info(

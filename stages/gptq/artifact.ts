@@ -5,36 +5,64 @@ import { unpackWeight } from "../../models/grids/registry.ts";
 import type { Network, QuantizedBlock } from "../../models/network.ts";
 import type { BlockNoise } from "../../models/noise.ts";
 import { schemeOf } from "../../models/scheme.ts";
-import { linearsOf } from "../../models/sites.ts";
+import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "../../models/sites.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
-import { blockFile, readArrays, writeArrays } from "../arrays.ts";
+import { type Arrays, blockFile, expertsFile, readArrays, writeArrays } from "../arrays.ts";
 import { openFolded } from "../fold/artifact.ts";
 import type { Run } from "../run.ts";
 
-/** Stores a block's quantized weights: under `LINEAR.`, what its grid packs, and its `bias` if that was corrected. */
-export function writeQuantizedBlock(work: Workspace, layer: number, block: QuantizedBlock): Promise<void> {
+/** Quantized weights as they are stored: under `LINEAR.`, what its grid packs, and its `bias` if that was corrected. */
+export function packBlock(block: QuantizedBlock): Arrays {
   const packed = Object.entries(block).map(([linear, weight]) => {
     // The order of the arrays is part of the file's hash, which stored scores are keyed by.
     const { format, ...arrays } = weight.grid.pack(weight);
     return withPrefix(`${linear}.`, { ...arrays, bias: weight.bias, format });
   });
-  return writeArrays(work, blockFile(layer), Object.assign({}, ...packed), true);
+  return Object.assign({}, ...packed);
 }
 
-/** The inverse of `writeQuantizedBlock`. */
-export async function readQuantizedBlock(gptq: Artifact, decoder: Decoder, layer: number): Promise<QuantizedBlock> {
-  const arrays = await readArrays(gptq, blockFile(layer));
+/** The inverse of `packBlock`, for the layers of some sites. */
+export function unpackBlock(arrays: Arrays, sites: readonly Site[]): QuantizedBlock {
   const block: QuantizedBlock = {};
-  for (const linear of linearsOf(...sitesOf(decoder, layer))) {
+  for (const linear of linearsOf(...sites)) {
     const { bias, ...stored } = underPrefix(`${linear}.`, arrays);
     block[linear] = { ...unpackWeight(stored), ...(bias && { bias: bias as NdArray }) };
   }
   return block;
 }
 
+/** Stores a block's quantized weights, and its `experts` if it has any, each packed under its `expertPrefix`. */
+export async function writeQuantizedBlock(
+  work: Workspace,
+  layer: number,
+  block: QuantizedBlock,
+  experts?: Arrays,
+): Promise<void> {
+  if (experts) await writeArrays(work, expertsFile(layer), experts, true);
+  await writeArrays(work, blockFile(layer), packBlock(block), true);
+}
+
+/** The inverse of `writeQuantizedBlock`, for the block without its experts or for one `expert`. */
+export async function readQuantizedBlock(
+  gptq: Artifact,
+  decoder: Decoder,
+  layer: number,
+  expert?: number,
+): Promise<QuantizedBlock> {
+  const sites = sitesOf(decoder, layer);
+  if (expert === undefined) return unpackBlock(await readArrays(gptq, blockFile(layer)), sites);
+  return unpackBlock(await readArrays(gptq, expertsFile(layer), expertPrefix(expert)), expertSites(expertsIn(sites)!));
+}
+
+/** What rounding found in one block. */
+export interface RoundedBlock extends BlockNoise {
+  /** Of calibrated experts, how many got so few tokens that their Hessians were `shrunk` toward that of all. */
+  readonly experts?: { readonly count: number; readonly shrunk: number };
+}
+
 /** The error that rounding left in each block. For `rtn`, which sees no text, it is that of the weights themselves. */
 export interface GptqSummary {
-  readonly noise: BlockNoise[];
+  readonly noise: RoundedBlock[];
 }
 
 /** The quantized model of a run: what fold and gptq made, where they ran, with the run's quantizers. */
@@ -43,7 +71,7 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
   return {
     model: folded ?? run.model,
     scheme: schemeOf(run.options),
-    quantized: gptq && ((layer) => readQuantizedBlock(gptq, run.model.decoder, layer)),
+    quantized: gptq && ((layer, expert) => readQuantizedBlock(gptq, run.model.decoder, layer, expert)),
     [Symbol.dispose]: () => folded?.[Symbol.dispose](),
   };
 }

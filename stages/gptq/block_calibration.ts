@@ -15,6 +15,9 @@ import { type Calibrated, type InputStatistics, InputSums } from "./input_statis
 /** A window's stream, and its input at a site. */
 type State = Record<"stream" | "input", Tensor>;
 
+/** A window at a site: the quantized model's `state` and, if that is followed too, the `dense` model's input. */
+export type Visit = (window: number, loans: DisposableStack) => Promise<{ state: State; dense?: Tensor }>;
+
 /** What a step of a block changed. */
 type Changes = Partial<State>;
 
@@ -83,6 +86,23 @@ export class BlockCalibration {
       throw nonFinite(`blocks.${block.layer}.${site.name}.input`);
     }
     return statistics;
+  }
+
+  /** Like `statisticsAt`, for `work` that visits the windows at `site` as often as it likes. */
+  async stayAt<Result>(site: Site, work: (visit: Visit) => Promise<Result>): Promise<Result> {
+    const [index, followed] = [this.#sites.indexOf(site), DENSE in this.#blocks];
+    await this.#advance(index);
+    const result = await work(async (window, loans) => ({
+      state: await this.#open(QUANTIZED, window, site, loans),
+      dense: followed ? (await this.#open(DENSE, window, site, loans)).input : undefined,
+    }));
+    for (const window of followed ? this.#streams.windows : []) {
+      using loans = new DisposableStack();
+      const passed = await this.#step(DENSE, site, await this.#open(DENSE, window, site, loans));
+      loans.dispose();
+      await this.#keep(DENSE, window, passed, this.#sites[index + 1]);
+    }
+    return result;
   }
 
   /** Advances every window from the last site to the end of the block. */

@@ -6,6 +6,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { centreOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import type { Block } from "../../models/block.ts";
+import { residualOf } from "../../models/carried.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { linearsOf, type Site } from "../../models/sites.ts";
 import { tokenWeights } from "../../models/token_weights.ts";
@@ -94,8 +95,9 @@ export class InputSums implements Disposable {
     this.#means[Symbol.dispose]();
   }
 
+  /** The streams tell what a layer's output lacks only where that is added as it is. */
   get #inOutputs(): boolean {
-    return this.#method === "refit" && this.#site.feeds === "stream";
+    return this.#method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
   }
 
   #observe(graph: Graph, { stream, input, dense }: Sample, marks: Operand): Record<string, Operand> {
@@ -105,14 +107,14 @@ export class InputSums implements Disposable {
     const rows = pass.round(site, input);
     let errors = graph.sub(dense!.input, rows);
     if (this.#method === "gptaq") return { rows, errors };
+    const [own, before, after] = [stream, dense!.stream, dense!.after].map((x) =>
+      residualOf(graph, this.#block.decoder, x)
+    );
     if (this.#inOutputs) {
-      const wanted = graph.add(
-        graph.sub(dense!.after, dense!.stream),
-        graph.mul(graph.sub(dense!.stream, stream), DRIFT_SHARE),
-      );
+      const wanted = graph.add(graph.sub(after, before), graph.mul(graph.sub(before, own), DRIFT_SHARE));
       errors = graph.sub(wanted, pass.project(site, site.linears[0].name, input));
     }
-    const shares = tokenWeights(graph, site.feeds, marks, dense!.after, "hessian");
+    const shares = tokenWeights(graph, site.feeds, marks, after, "hessian");
     const roots = graph.unary("sqrt", shares);
     const mean = (x: Operand): Operand => graph.matmul(shares, x, { transposeA: true });
     const biased = linearsOf(site).every((linear) => `${linear}.bias` in this.#block.weights);

@@ -4,6 +4,7 @@ import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { SELF } from "../../formats/text/references.ts";
 import type { OwnTextSummary } from "../../stages/capture/own_text/step.ts";
+import { unusualParts } from "../../models/parts.ts";
 import { quantizedEvalStep } from "../../stages/eval/step.ts";
 import { zeroShotStep } from "../../stages/eval/zero_shot.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
@@ -71,6 +72,8 @@ export async function exportModel(
   const prepared = format === "hf" ? unquantized(whole) : whole;
   const { run, stages } = prepared;
   const subject = { ...prepared, rotated: stages.complete !== undefined };
+  const [part] = [...unusualParts(run.model.decoder), ...whole.checkpoint.layout.towers ? ["towers"] : []];
+  if (part) throw new InputError(`--format ${format} is not written for ${part}.`);
   const write = await FORMATS[format](subject);
   // transformers.js reads only tokenizer.json and tokenizer_config.json.
   const companions = await readCompanions(subject, format === "onnx");

@@ -1,8 +1,9 @@
 import { sumOf } from "../../base/array.ts";
 import { type Model, sitesByBlock } from "../../models/decoder.ts";
 import { gridOf } from "../../models/grids/registry.ts";
-import { linearShapes, type Site } from "../../models/sites.ts";
-import { linearWeights } from "../../models/sizes.ts";
+import { linearShapes, type Site, withExpertSites } from "../../models/sites.ts";
+import { activeWeights, linearWeights } from "../../models/sizes.ts";
+import { unfoldedTransforms } from "../../models/transforms/places.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
 import type { Run } from "../../stages/run.ts";
 import type { Artifact } from "../../workflow/store.ts";
@@ -14,10 +15,12 @@ export interface Cost {
   /** The parts of each transform that runs at inference, by its place in a block. */
   readonly transforms: Record<string, string[]>;
   /**
-   * Their multiplications, as a share of those of the blocks' linear layers. The butterflies of a Hadamard transform
+   * Their multiplications, as a share of a token's in the blocks' linear layers. The butterflies of a Hadamard transform
    * only add; its core counts as a dense product.
    */
   readonly extraMultiplications: number;
+  /** A sentence for each transform that does not fold into this model, if there is any. */
+  readonly unfolded?: string[];
 }
 
 const PARTS: Record<string, string> = {
@@ -30,7 +33,7 @@ const PARTS: Record<string, string> = {
 };
 
 /** The cost of the model that `fold` made, or of the user's own, with the run's weight format. */
-export async function costOf({ model: original, options }: Run, fold?: Artifact): Promise<Cost> {
+export async function costOf({ model: original, options }: Run, fold?: Artifact, rotated = false): Promise<Cost> {
   using folded = fold && await openFolded(fold);
   const model = folded ?? original;
   const transforms: Record<string, string[]> = {};
@@ -45,15 +48,22 @@ export async function costOf({ model: original, options }: Run, fold?: Artifact)
       }
     }
   }
-  const extraMultiplications = multiplications / linearWeights(model.decoder);
-  return { bitsPerWeight: bitsPerWeight(model, options), transforms, extraMultiplications };
+  const extraMultiplications = multiplications / activeWeights(model.decoder);
+  const unfolded = unfoldedTransforms(model.decoder, options, rotated);
+  return {
+    bitsPerWeight: bitsPerWeight(model, options),
+    transforms,
+    extraMultiplications,
+    ...(unfolded.length > 0 && { unfolded }),
+  };
 }
 
 /** Where a transform may run on the way to a site, and on how many channels. */
-function placesAt({ name, width, producer }: Site): [string, number][] {
+function placesAt({ name, width, producer, experts }: Site): [string, number][] {
+  if (experts) return [[name, width], [experts.product.name, experts.active * experts.product.width]];
   if (producer.kind !== "attention") return [[name, width]];
-  const { heads, kvHeads, headSize } = producer;
-  return [["query", heads * headSize], ["key", kvHeads * headSize], [name, width]];
+  const keys = producer.kvHeads * producer.headSize;
+  return [["query", width], ["key", keys], ["value", keys], ["attended", width], [name, width]];
 }
 
 function perChannel(part: string, shape: readonly number[]): number {
@@ -63,6 +73,8 @@ function perChannel(part: string, shape: readonly number[]): number {
 function bitsPerWeight({ decoder, dtype }: Model, options: Run["options"]): number {
   const grid = gridOf(options);
   if (!grid) return dtype === "f32" ? 32 : 16;
-  const shapes = sitesByBlock(decoder).flatMap((sites) => Object.values(linearShapes(sites)));
-  return grid.bits + sumOf(shapes, (shape) => grid.scaleBits(shape)) / linearWeights(decoder);
+  const scaleBits = (site: Site): number =>
+    (site.experts?.count ?? 1) *
+    sumOf(Object.values(linearShapes(withExpertSites([site]))), (shape) => grid.scaleBits(shape));
+  return grid.bits + sumOf(sitesByBlock(decoder).flat(), scaleBits) / linearWeights(decoder);
 }

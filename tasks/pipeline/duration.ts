@@ -1,7 +1,7 @@
 import { sumOf } from "../../base/array.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { madeBy } from "../../models/sites.ts";
-import { linearWeights, normCount, widestSite } from "../../models/sizes.ts";
+import { activeWeights, linearWeights, normCount, widestSite } from "../../models/sizes.ts";
 import type { RunOptions } from "../../stages/run.ts";
 import { neededSteps, type Step } from "../../workflow/graph.ts";
 import type { Expected } from "../../workflow/pace.ts";
@@ -51,9 +51,12 @@ export function estimateOperations(stage: string, decoder: Decoder, options: Run
   const { samples, seqLen, rotation, weights } = options;
   const [linear, tokens] = [linearWeights(decoder), samples * seqLen];
   // Per token: a pass through the blocks, the head, and the Hessians of all sites.
-  const pass = 2 * linear + 2 * seqLen * sumOf(madeBy("attention", sites), ({ width }) => width);
+  const pass = 2 * activeWeights(decoder) + 2 * seqLen * sumOf(madeBy("attention", sites), ({ width }) => width);
   const head = 2 * vocabulary * hidden;
-  const hessians = sumOf(sites, ({ width }) => width ** 2);
+  const hessians = sumOf(
+    sites,
+    ({ width, experts }) => experts ? experts.active * (width ** 2 + experts.product.width ** 2) : width ** 2,
+  );
   const solvers: Partial<Record<RunOptions["rotation"], number>> = {
     thinquant: 1000 * 100 * hidden * options.budget ** 2,
     dartquant: options.dartEpochs * options.dartSample * normCount(decoder) * tokens * 4 * hidden ** 2,

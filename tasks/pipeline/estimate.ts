@@ -1,6 +1,7 @@
 import { sizeOf, sumOf } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
+import { streamWidth } from "../../models/carried.ts";
 import type { Decoder, FloatType } from "../../models/decoder.ts";
 import { gridOf } from "../../models/grids/registry.ts";
 import { linearWeights, normCount, widestSite } from "../../models/sizes.ts";
@@ -28,12 +29,12 @@ export function estimate(
   stages: readonly Stage[],
   run?: Run,
 ): Estimate {
-  const { layers, hidden, headSize, vocabulary } = decoder;
+  const { layers, hidden, headSize, vocabulary, layerInputs } = decoder;
   const { samples, seqLen, directions, weights } = options;
   const [linear, grid] = [linearWeights(decoder), gridOf(options)];
   const floats = (...shape: number[]): number => 4 * sizeOf(shape);
   const streams = weights === "rtn" ? 0 : weights === "gptq" ? 1 : 2;
-  const states = floats(samples, seqLen, hidden);
+  const states = floats(samples, seqLen, streamWidth(decoder));
   const inputs = run?.backend.traffic ? 0 : floats(samples, seqLen, widestSite(decoder));
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
   const needs: Partial<Record<Stage, { stored: number; held?: number; saved?: number }>> = {
@@ -44,20 +45,23 @@ export function estimate(
       held: states,
       saved: 2 * states,
     },
-    fold: { stored: (dtype === "f32" ? 4 : 2) * (linear + 2 * vocabulary * hidden) },
+    fold: {
+      stored: (dtype === "f32" ? 4 : 2) *
+        (linear + 2 * vocabulary * hidden + layers * (layerInputs ? layerInputs.words * layerInputs.width : 0)),
+    },
     // The store keeps scales in f32, which is twice what they count for.
     gptq: {
       stored: linear * (grid ? (grid.bits + 2 * grid.scaleBits([1, hidden]) / hidden) / 8 : 0),
       held: streams * (states + inputs),
       saved: 2 * streams * states,
     },
-    eval: { stored: floats(2, 2048, hidden), held: floats(16, seqLen, hidden) },
+    eval: { stored: floats(2, 2048, hidden), held: floats(16, seqLen, streamWidth(decoder)) },
   };
   const parts = stages.map((stage) => {
     const { stored = 0, held = 0, saved = 0 } = needs[stage] ?? {};
-    const { device = 0, memory = 0 } = run ? roomFor(stage, run) : {};
+    const { device = 0, memory = 0, experts = 0 } = run ? roomFor(stage, run) : {};
     const spilled = Math.max(0, held - device - memory);
-    const inMemory = run?.backend.traffic ? Math.max(0, held - spilled - device) : held - spilled;
+    const inMemory = run?.backend.traffic ? Math.max(0, held - spilled - device) : held - spilled + (held && experts);
     return {
       stored,
       passing: saved + spilled,

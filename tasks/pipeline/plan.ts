@@ -1,5 +1,6 @@
 import { InputError } from "../../base/errors.ts";
 import { gridOf } from "../../models/grids/registry.ts";
+import { refuseUnknownBlocks } from "../../stages/baselines/training.ts";
 import { dartquantSteps } from "../../stages/baselines/dartquant/step.ts";
 import { omniquantSteps } from "../../stages/baselines/omniquant/step.ts";
 import { spinquantSteps } from "../../stages/baselines/spinquant/step.ts";
@@ -62,6 +63,7 @@ export function needsCalibration(options: Options, target: Target): boolean {
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
 export function planSteps(run: Run, sources: Sources, target: Target): Plan {
   const mixture = sources.calibration && mixtureOf(run, sources.calibration);
+  refuseUnknownBlocks(run);
   const rotating = rotationSteps(run, mixture, sources.imported);
   const balance = run.options.balance === "off" ? undefined : balanceStep(run, mixture!);
   const stages: Plan["stages"] = {

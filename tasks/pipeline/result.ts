@@ -91,7 +91,7 @@ export async function describeResult(
     perplexity: Object.fromEntries(perplexity),
     tasks: Object.fromEntries(accuracies),
     ...(tasks.length > 0 && { taskMean: { dense: meanOf("dense"), quantized: meanOf("quantized") } }),
-    ...(built && { cost: await costOf(run, stages.fold && artifacts.get(stages.fold)) }),
+    ...(built && { cost: await costOf(run, stages.fold && artifacts.get(stages.fold), Boolean(stages.complete)) }),
     stages: STAGES.filter((stage) => of(stage).length > 0).map((stage) => describeStage(stage, of(stage))),
     peakMemoryBytes: peakMemory(),
     transfers: transfersOf(run),

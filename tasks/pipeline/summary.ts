@@ -1,5 +1,7 @@
+import { sumOf } from "../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import type { BlockNoise } from "../../models/noise.ts";
+import type { GptqSummary } from "../../stages/gptq/artifact.ts";
 import { table } from "../cli/table.ts";
 import type { Cost } from "./cost.ts";
 import type { Result } from "./result.ts";
@@ -35,6 +37,8 @@ export function summarize(result: Result): string {
     taskTable(result),
     [
       cost && describeCost(cost),
+      ...cost?.unfolded ?? [],
+      describeExperts(result),
       `Peak memory: ${formatBytes(peakMemoryBytes)}.`,
       texts.length === 0 && `Result: ${stages.at(-1)!.path}`,
     ].filter(Boolean).join("\n"),
@@ -60,6 +64,15 @@ function taskTable({ tasks, taskMean }: Result): string | undefined {
       percent(taskMean.quantized),
       "",
     ]], 2);
+}
+
+function describeExperts({ stages }: Result): string | false {
+  const { noise = [] } = stages.find(({ name }) => name === "gptq")?.summary as Partial<GptqSummary> ?? {};
+  const [count, shrunk] = (["count", "shrunk"] as const).map((key) =>
+    sumOf(noise, ({ experts }) => experts?.[key] ?? 0)
+  );
+  return count > 0 &&
+    `${shrunk} of ${count} experts got too few tokens, and had their Hessians shrunk toward that of all tokens.`;
 }
 
 function describeCost({ bitsPerWeight, transforms, extraMultiplications }: Cost): string {

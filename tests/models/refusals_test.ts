@@ -24,12 +24,11 @@ async function fetchedBeforeRefusal(folder: string, message: RegExp) {
 }
 
 const BY_CONFIG: [string, string, object, RegExp][] = [
-  ["a norm after the branch", "llama3", { model_type: "gemma2" }, /"gemma2" has a norm after each branch/],
   [
     "a mixture of experts",
     "mistral",
-    { model_type: "mixtral", num_local_experts: 8 },
-    /"mixtral" is a mixture of experts/,
+    { model_type: "phimoe", num_local_experts: 8 },
+    /"phimoe" is a mixture of experts/,
   ],
   ["a mixture of experts that claims to be Llama", "llama3", { n_routed_experts: 4 }, /experts \(n_routed_experts\)/],
   [
@@ -41,7 +40,7 @@ const BY_CONFIG: [string, string, object, RegExp][] = [
   ["a quantized checkpoint", "llama3", { quantization_config: { quant_method: "gptq" } }, /already quantized/],
   ["custom code", "llama3", { auto_map: { AutoModelForCausalLM: "mine.Net" } }, /own code \("mine.Net"\)/],
   ["custom code in Phi-3", "phi3", { auto_map: { AutoModel: "mine.Net" } }, /own code/],
-  ["an unknown family", "llama3", { model_type: "granite" }, /"granite" is not supported.*gpt2, llama/],
+  ["an unknown family", "llama3", { model_type: "gemma2" }, /"gemma2" is not supported.*gpt2, llama/],
   ["a config without a family", "llama3", { model_type: undefined }, /config.json of .*model_type is missing/],
   ["a classifier", "qwen2", { architectures: ["Qwen2ForSequenceClassification"] }, /not a causal language model/],
   ["an unknown activation", "llama3", { hidden_act: "relu2" }, /hidden_act cannot be "relu2"/],

@@ -7,7 +7,7 @@ import { addToDiagonal, diagonalOn } from "../../../kernels/matrices.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { compute, evaluate } from "../../../kernels/transfer.ts";
 import { type Block, KEY_CENTRE, readingWeight } from "../../../models/block.ts";
-import { type Decoder, sitesOf } from "../../../models/decoder.ts";
+import { type Decoder, type Rope, ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { type Attention, attentionIn, madeBy, type Site, weightsIn, wideSites } from "../../../models/sites.ts";
 import { diagonalBalance, headBalance } from "./closed_forms.ts";
@@ -17,7 +17,7 @@ import type { BlockStatistics } from "./statistics.ts";
 /** The share of a block's multiplications that all transforms at inference may add. */
 const BUDGET = 0.1;
 /** A wide site's rank, by what it feeds, against that of an MLP's input, where a rank gains most. */
-const RANK_SHARES = { attention: 1 / 3, product: 1, stream: 5 / 6 };
+const RANK_SHARES = { attention: 1 / 3, delta: 1 / 3, product: 1, experts: 1, stream: 5 / 6 };
 /** Beyond this rank little is gained. */
 const LARGEST_RANK = 192;
 /** Added to each variance, as a share of their median: what is quiet in the calibration text may not be in others. */
@@ -34,7 +34,7 @@ export function ranksOf(decoder: Decoder, layer: number, rank: number | null): R
   );
   const fixed = ofHeads + sumOf(wide, ({ width }) => width * (1 + (hadamardCore(width).core?.shape[0] ?? 1)));
   const perRank = sumOf(wide, ({ width, feeds }) => width * (2 * RANK_SHARES[feeds]));
-  const chosen = rank ?? Math.min(Math.max(0, BUDGET * weightsIn(sites) - fixed) / perRank, LARGEST_RANK);
+  const chosen = rank ?? Math.min(Math.max(0, BUDGET * weightsIn(sites, "active") - fixed) / perRank, LARGEST_RANK);
   return Object.fromEntries(
     wide.map(({ name, width, feeds }) => [name, Math.floor(Math.min(chosen * RANK_SHARES[feeds], width / 2))]),
   );
@@ -63,7 +63,7 @@ export async function fitFolded(
   const [keys, queries] = moments.map((heads) => {
     // The gains of norms on q and k are shared by all heads, and only they can take the diagonal.
     const shared = `${attention.keyNorm}.gain` in weights ? [heads.reduce((a, b) => addScaled(a, b, 1))] : heads;
-    return shared.map((moment) => withinPairs(diagonalOf(moment), decoder));
+    return shared.map((moment) => withinPairs(diagonalOf(moment), ropeOf(decoder, attention)));
   });
   const grams = byKvHead(await readingGrams(backend, block, site), attention);
   return {
@@ -148,7 +148,7 @@ function byKvHead(matrices: Matrix[], { heads, kvHeads }: Attention): Matrix[] {
 }
 
 /** Averages the two channels of each RoPE pair: only a diagonal that is equal on both commutes with their turning. */
-function withinPairs(values: number[], { rope }: Decoder): number[] {
+function withinPairs(values: number[], rope: Rope | null): number[] {
   const pairs = rope?.frequencies.length ?? 0;
   return values.map((value, i) => (i < 2 * pairs ? (values[i % pairs] + values[i % pairs + pairs]) / 2 : value));
 }

@@ -6,10 +6,12 @@ import type { Tensors } from "../../../kernels/tensor.ts";
 import { adopt, adoptAll } from "../../../kernels/transfer.ts";
 import type { DecodingWeights } from "../../../models/batch_decoding.ts";
 import { type Model, sitesOf } from "../../../models/decoder.ts";
-import { expectNextBlock, readGroup } from "../../../models/network.ts";
+import { EXPERT_POOL } from "../../../models/expert_pool.ts";
+import { expectNextBlock, expertPool, readGroup } from "../../../models/network.ts";
 import { ResidentHead } from "../../../models/resident_head.ts";
 import { roughCodes } from "../../../models/rough.ts";
-import { linearsOf } from "../../../models/sites.ts";
+import { expertPrefix, expertsIn, linearsOf } from "../../../models/sites.ts";
+import { expertWeights } from "../../../models/sizes.ts";
 import { blockFile } from "../../arrays.ts";
 
 type BlockArrays = Record<string, NdArray<Float32Array | Int8Array>>;
@@ -39,14 +41,24 @@ export async function writingWeights(
       Object.values(arrays).forEach(discard);
     }
   }
+  // A token meets few experts, so they stay in f32, and share what room is left.
+  const routed = range(model.decoder.layers).filter((layer) => expertsIn(sitesOf(model.decoder, layer)));
+  const share = Math.min((room - bytes) / Math.max(1, routed.length), 4 * expertWeights(model.decoder));
+  const pools = new Map(
+    routed.map((
+      layer,
+    ) => [layer, { [EXPERT_POOL]: opened.use(expertPool(backend, { model, scheme: {} }, layer, share)) }]),
+  );
   const held = opened.move();
   return {
     head,
-    bytes,
+    bytes: bytes + share * routed.length,
     async block(layer): ReturnType<DecodingWeights["block"]> {
-      if (resident.has(layer)) return { weights: resident.get(layer)!, [Symbol.dispose](): void {} };
-      const weights = adoptAll(backend, await readSafetensors(join(scratch, blockFile(layer))) as BlockArrays);
-      return { weights, [Symbol.dispose]: () => weights[Symbol.dispose]() };
+      const passing = resident.has(layer)
+        ? undefined
+        : adoptAll(backend, await readSafetensors(join(scratch, blockFile(layer))) as BlockArrays);
+      const weights = { ...resident.get(layer), ...passing, ...pools.get(layer) };
+      return { weights, [Symbol.dispose]: () => passing?.[Symbol.dispose]() };
     },
     [Symbol.dispose]: () => held.dispose(),
   };
@@ -55,7 +67,11 @@ export async function writingWeights(
 async function roughBlock(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
   const [prefix, linears] = [`blocks.${layer}.`, linearsOf(...sitesOf(model.decoder, layer))];
   const replaced = new Set(linears.map((linear) => `${linear}.weight`));
-  const arrays: BlockArrays = await readGroup(model, prefix, (name) => !replaced.has(name));
+  const arrays: BlockArrays = await readGroup(
+    model,
+    prefix,
+    (name) => !replaced.has(name) && !name.startsWith(expertPrefix()),
+  );
   for (const linear of linears) {
     using weight = adopt(backend, await model.read(`${prefix}${linear}.weight`));
     const rough = await roughCodes(backend, weight, { mix: true });

@@ -1,0 +1,37 @@
+import { z } from "zod";
+import { expertsBranch, mlpBranch } from "../branches.ts";
+import { COUNT, parseConfig, SIZE } from "../config.ts";
+import { expertCounts, withExperts } from "./experts.ts";
+import type { Family } from "./family.ts";
+import { normedLayout, withBlocks } from "./llama.ts";
+import { qwenDecoder } from "./qwen2.ts";
+
+const DEFAULTS = { hidden_size: 2048, intermediate_size: 6144, num_hidden_layers: 24, num_key_value_heads: 4 };
+
+const CONFIG = z.object({
+  moe_intermediate_size: SIZE.default(768),
+  norm_topk_prob: z.boolean().default(false),
+  decoder_sparse_step: COUNT.default(1),
+  mlp_only_layers: z.array(z.int()).nullish(),
+});
+
+/** Qwen3 with experts in all or some of its layers. A sliding window applies to every layer. */
+export const qwen3Moe: Family = {
+  type: "qwen3_moe",
+  hasExperts: true,
+  describe(raw) {
+    const config = parseConfig(CONFIG, raw);
+    const plain = qwenDecoder(this.type, { ...DEFAULTS, ...raw, max_window_layers: 0, layer_types: null });
+    const experts = expertsBranch(plain.hidden, { ...plain, intermediate: config.moe_intermediate_size }, {
+      ...expertCounts(raw, { count: 128, active: 8 }),
+      normalized: config.norm_topk_prob,
+    });
+    const isSparse = (layer: number): boolean =>
+      (layer + 1) % config.decoder_sparse_step === 0 && !config.mlp_only_layers?.includes(layer);
+    const decoder = withBlocks(
+      plain,
+      (layer, attention) => [attention(), isSparse(layer) ? experts : mlpBranch(plain.hidden, plain)],
+    );
+    return { decoder, layout: withExperts(normedLayout(raw)) };
+  },
+};

@@ -1,0 +1,31 @@
+import { type Decoder, sitesByBlock } from "./decoder.ts";
+import { madeBy, sharesCache } from "./sites.ts";
+
+/** What a model may have that Llama lacks, in words for a refusal. */
+export type UnusualPart =
+  | "experts"
+  | "linear attention"
+  | "gated attention"
+  | "shared keys and values"
+  | "per-layer inputs"
+  | "heads of several sizes"
+  | "norms after branches"
+  | "multipliers";
+
+/** Those that a model has. Whatever is not built on `BlockPass` alone must know each, or refuse the model. */
+export function unusualParts(decoder: Decoder): UnusualPart[] {
+  const sites = sitesByBlock(decoder).flat();
+  const attention = madeBy("attention", sites).map(({ producer }) => producer);
+  const has: Record<UnusualPart, unknown> = {
+    "experts": sites.some(({ experts }) => experts),
+    "linear attention": madeBy("delta", sites).length > 0,
+    "gated attention": attention.some(({ gated }) => gated),
+    "shared keys and values": attention.some(sharesCache),
+    "per-layer inputs": decoder.layerInputs,
+    "norms after branches": sites.some(({ ending }) => ending?.norm),
+    "multipliers": decoder.embeddingScale || decoder.logitScale || decoder.logitCap ||
+      sites.some(({ ending }) => ending),
+    "heads of several sizes": attention.some(({ headSize }) => headSize !== decoder.headSize),
+  };
+  return (Object.keys(has) as UnusualPart[]).filter((part) => has[part]);
+}

@@ -1,0 +1,50 @@
+/** Tiny models of the families whose blocks are not Llama's. Their weights follow from the tensors' names. */
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { crc32 } from "node:zlib";
+import { range, sizeOf } from "../../base/array.ts";
+import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
+import { copyOfTinyModel } from "./tiny_models.ts";
+
+/** The folder that tests/oracle/seeded_checkpoints.py writes. */
+const FIXTURES = fileURLToPath(new URL("../fixtures/seeded", import.meta.url));
+const { tokens, ...LOGITS } = await readSafetensors(join(FIXTURES, "logits.safetensors"));
+
+/** Every such model. One that is named like its `model_type` has widths that GGUF takes. */
+export const SEEDED_MODELS = Object.keys(LOGITS);
+
+/** What transformers was given. */
+export const SEEDED_TOKENS = [...tokens.data];
+
+/** The logits that transformers gave every 16th word at each of those. */
+export const seededLogits = (name) => LOGITS[name].data;
+
+/** The same words of all logits. */
+export const recordedWords = ({ data }) => data.filter((_, i) => i % 16 === 0);
+
+/** The `config` that transformers saved, and the `shapes` of its tensors. */
+export const seededFixture = (name) => JSON.parse(Deno.readTextFileSync(join(FIXTURES, `${name}.json`)));
+
+/** The function `seeded` of the script. */
+export function seededTensor(name, shape) {
+  const seed = crc32(name);
+  const values = range(sizeOf(shape)).map((i) => {
+    let x = seed + i;
+    for (const _ of range(2)) x = Math.imul(x ^ x >>> 16, 0x45d9f3b);
+    const noise = (x >>> 8) / 2 ** 23 - 1;
+    if (name.endsWith("A_log")) return 3 * noise - 2;
+    if (shape.length > 1) return 2 * noise / Math.sqrt(shape.at(-1));
+    return (0.5 * noise + Number(!name.endsWith("bias"))) / (name.includes("q_norm") ? 4 : 1);
+  });
+  return { data: Float32Array.from(values), shape };
+}
+
+/** A new folder with the model, after `edit` has changed its `config` and `tensors` in place. */
+export async function seededModel(name, edit = (_model) => {}) {
+  const [folder, { config, shapes }] = [await copyOfTinyModel("llama3"), seededFixture(name)];
+  const tensors = Object.fromEntries(Object.entries(shapes).map(([key, shape]) => [key, seededTensor(key, shape)]));
+  edit({ config, tensors });
+  await Deno.writeTextFile(join(folder, "config.json"), JSON.stringify(config));
+  await writeSafetensors(join(folder, "model.safetensors"), tensors);
+  return folder;
+}
