@@ -47,7 +47,7 @@ export class SafetensorsWriter implements AsyncDisposable {
     return new SafetensorsWriter(path, await createFile(path), bytes, slots);
   }
 
-  /** Writes the next rows of a tensor; tensors may take turns. Floats are rounded to F16, BF16 or F32 if need be. */
+  /** Writes the next rows of a tensor; tensors may take turns. Floats are rounded to F16, BF16 or F32 if need be, and FP8 comes as bytes. */
   append(name: string, array: NdArray<TypedArray>): Promise<void> {
     return Promise.try(() => this.#append(name, array));
   }
@@ -66,7 +66,7 @@ export class SafetensorsWriter implements AsyncDisposable {
       writeAt(this.#file, slot.offset + byteLength(dtype, slot.filled), piece);
       slot.filled += piece.length;
     };
-    const Data = ARRAY_CLASSES.get(dtype);
+    const Data = dtype === "F8_E4M3" ? Uint8Array : ARRAY_CLASSES.get(dtype);
     if (Data !== undefined && data instanceof Data) return put(data);
     const isFloat = data instanceof Float32Array || data instanceof Float64Array;
     if (!isFloat || (dtype !== "F16" && dtype !== "BF16" && dtype !== "F32")) {

@@ -2,6 +2,7 @@ import type { NdArray } from "../base/array.ts";
 import { RunError } from "../base/errors.ts";
 import type { Graph, Operand } from "./graph.ts";
 import type { Lanes } from "./lanes.ts";
+import type { Levels } from "./levels.ts";
 import type { Tensor, Tensors } from "./tensor.ts";
 
 /** `out = alpha · op(a) · op(b) + beta · out`. The defaults are 1 and 0. */
@@ -41,6 +42,28 @@ export interface ColumnRun extends Columns {
   /** Shaped like `scales`. */
   readonly zeros: Tensor;
   readonly bits: number;
+}
+
+/** Columns whose values are level · scale − offset. */
+export interface LevelRun extends Pick<ColumnRun, keyof Columns | "scales"> {
+  /** Shaped like `scales`. */
+  readonly offsets: Tensor;
+  readonly levels: Levels;
+}
+
+/** Scales to try on each group of a weight: on each run of as many neighbours in a row as their number implies. */
+export interface LevelTrials {
+  /** `[rows, width]` */
+  readonly weight: Tensor;
+  /** `[width]`: what each column's squared error counts for. */
+  readonly importance: Tensor;
+  /** `[groups, trials]`, with a multiple of four trials. */
+  readonly scales: Tensor;
+  /** Shaped like `scales`. Absent ones are 0, and stay so. */
+  readonly offsets?: Tensor;
+  readonly levels: Levels;
+  /** Whether each trial goes on to the best scale and offset for the levels that it chose. */
+  readonly refine: boolean;
 }
 
 /** Bounds on the probe's products: |direction · row| ≤ `lengths[row]` · `reaches[direction]`, rounding included. */
@@ -146,9 +169,17 @@ export interface Backend extends AsyncDisposable {
   fitScales(weight: Tensor, grid: IntegerLevels): Promise<Tensors<"scales" | "zeros">>;
 
   /**
+   * The scale and offset `[groups, 1]` of each group's trial with the least weighted squared error; the first wins a tie.
+   * Refining changes the scale alone where the offset would turn negative, or the levels are nearly all the same.
+   */
+  fitLevels(trials: LevelTrials): Promise<Tensors<"scales" | "offsets">>;
+
+  /**
    * GPTQ's inner loop. For j in order: value = targets[j] + Σ_{i<j} feedback[j, i] · errors[i];
    * codes[j] = clamp(round(value / scale) + zero); errors[j] = weights[j] − (codes[j] − zero) · scale.
    * Rounding is to the nearest, ties to even. Both results are f32 `[columns, outputs]`.
+   *
+   * A `LevelRun` takes the code of the level nearest to (value + offset) / scale, or to 0 under a scale of 0.
    */
-  roundColumns(run: ColumnRun): Promise<Tensors<"codes" | "errors">>;
+  roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">>;
 }

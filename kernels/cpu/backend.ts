@@ -1,5 +1,5 @@
 import { type NdArray, rowsOf, spans } from "../../base/array.ts";
-import type { Backend, ColumnRun, GemmOptions, IntegerLevels, Tile } from "../backend.ts";
+import type { Backend, ColumnRun, GemmOptions, IntegerLevels, LevelRun, LevelTrials, Tile } from "../backend.ts";
 import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { Lanes, sideBySide } from "../lanes.ts";
@@ -171,14 +171,31 @@ class CpuBackend implements Backend {
     return result;
   }
 
-  async roundColumns({ bits, ...tensors }: ColumnRun): Promise<Tensors<"codes" | "errors">> {
-    const { shape } = tensors.targets;
+  async fitLevels(
+    { weight, importance, scales, offsets, ...how }: LevelTrials,
+  ): Promise<Tensors<"scales" | "offsets">> {
+    const shape = [scales.shape[0], 1];
+    const result = bundle<"scales" | "offsets">({
+      scales: this.#buffers.take(shape),
+      offsets: this.#buffers.take(shape),
+    });
+    const arrays = arraysOf({
+      weight,
+      importance,
+      triedScales: scales,
+      ...(offsets && { triedOffsets: offsets }),
+      ...result,
+    });
+    await this.#wasm.run({ kernel: "fitLevels", ...how, arrays }, weight.shape[0], weight.shape[1]);
+    return result;
+  }
+
+  async roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">> {
+    const { targets, targets: { shape }, weights, feedback, scales } = run;
     const result = bundle<"codes" | "errors">({ codes: this.#buffers.take(shape), errors: this.#buffers.take(shape) });
-    await this.#wasm.run(
-      { kernel: "roundColumns", bits, arrays: arraysOf({ ...tensors, ...result }) },
-      shape[1],
-      shape[0],
-    );
+    const [zeros, grid] = "levels" in run ? [run.offsets, { levels: run.levels }] : [run.zeros, { bits: run.bits }];
+    const arrays = arraysOf({ targets, weights, feedback, scales, zeros, ...result });
+    await this.#wasm.run({ kernel: "roundColumns", ...grid, arrays }, shape[1], shape[0]);
     return result;
   }
 

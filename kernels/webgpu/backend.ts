@@ -5,6 +5,8 @@ import {
   DeviceFull,
   type GemmOptions,
   type IntegerLevels,
+  type LevelRun,
+  type LevelTrials,
   type ProbeBounds,
   type Traffic,
 } from "../backend.ts";
@@ -16,6 +18,7 @@ import { findAdapter, limitsOf, openDevice } from "./adapter.ts";
 import { execute } from "./execute.ts";
 import { gemm, matricesOf, sizesOf } from "./gemm.ts";
 import { Launcher, type Limits, type Setup } from "./launcher.ts";
+import { fitLevels } from "./levels.ts";
 import type { Storage } from "./memory.ts";
 import { type Clock, Pace, SUBMISSION_WORK, workAt } from "./pace.ts";
 import { probe } from "./probe.ts";
@@ -213,12 +216,29 @@ export class WebGpuBackend implements Backend {
     });
   }
 
-  roundColumns({ targets, weights, feedback, scales, zeros, bits }: ColumnRun): Promise<Tensors<"codes" | "errors">> {
+  fitLevels({ weight, importance, scales, offsets, ...how }: LevelTrials): Promise<Tensors<"scales" | "offsets">> {
+    return this.#call(() => {
+      const results = { scales: this.#blank([scales.shape[0], 1]), offsets: this.#blank([scales.shape[0], 1]) };
+      const arrays = this.#storagesOf({ weight, importance, triedScales: scales, ...results });
+      fitLevels(
+        this.#gpu,
+        { ...arrays, triedOffsets: offsets && this.#storageOf(offsets) },
+        weight.shape,
+        scales.shape,
+        how,
+      );
+      return bundle(results);
+    });
+  }
+
+  roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">> {
+    const { targets, weights, feedback, scales } = run;
+    const [zeros, levels] = "levels" in run ? [run.offsets, run.levels] : [run.zeros, run.bits];
     return this.#call(() => {
       const codes = this.#tensor(this.#gpu.memory.clone(this.#storageOf(targets)), targets.shape);
       const results = { codes, errors: this.#blank(targets.shape) };
       const arrays = this.#storagesOf({ weights, feedback, scales, zeros, ...results });
-      roundColumns(this.#gpu, arrays, targets.shape, { bits, sharedGrid: scales.shape[0] === 1 });
+      roundColumns(this.#gpu, arrays, targets.shape, { levels, sharedGrid: scales.shape[0] === 1 });
       return bundle(results);
     });
   }

@@ -1,6 +1,14 @@
 import { type NdArray, sizeOf } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
-import { type ColumnRun, type GemmOptions, type IntegerLevels, type ProbeBounds, SHRINK } from "../backend.ts";
+import {
+  type ColumnRun,
+  type GemmOptions,
+  type IntegerLevels,
+  type LevelRun,
+  type LevelTrials,
+  type ProbeBounds,
+  SHRINK,
+} from "../backend.ts";
 import type { Graph, Node, Operand } from "../graph.ts";
 import type { Tensor, Tensors } from "../tensor.ts";
 import { WebGpuBackend, type WebGpuSettings } from "./backend.ts";
@@ -121,12 +129,17 @@ export class CountingBackend extends WebGpuBackend {
     return results;
   }
 
-  override roundColumns(run: ColumnRun): Promise<Tensors<"codes" | "errors">> {
-    const { targets, weights, feedback, scales, zeros } = run;
+  override fitLevels(trials: LevelTrials): Promise<Tensors<"scales" | "offsets">> {
+    this.#add({ multiplyAdds: 0, bytes: trials.scales.shape[1] * bytesIn(trials.weight) });
+    return super.fitLevels(trials);
+  }
+
+  override roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">> {
+    const { targets, weights, feedback, scales } = run;
     const [columns, outputs] = targets.shape;
     this.#add({
       multiplyAdds: outputs * columns * (columns - 1) / 2,
-      bytes: 3 * bytesIn(targets) + bytesIn(weights, feedback, scales, zeros),
+      bytes: 3 * bytesIn(targets) + bytesIn(weights, feedback) + 2 * bytesIn(scales),
     });
     return super.roundColumns(run);
   }

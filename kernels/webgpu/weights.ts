@@ -1,12 +1,14 @@
 import { spans } from "../../base/array.ts";
 import { type IntegerLevels, SHRINK } from "../backend.ts";
+import type { Levels } from "../levels.ts";
 import { gemm } from "./gemm.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
+import { levelFunctions } from "./levels.ts";
 import type { Storage } from "./memory.ts";
 import { ELEMENT_COST } from "./queue.ts";
 import { EACH_ELEMENT, vectorKernel } from "./teams.ts";
-import { entryPoint } from "./wgsl.ts";
+import { entryPoint, remembered } from "./wgsl.ts";
 
 const THREADS = 64;
 
@@ -57,12 +59,15 @@ export function fitScales(
 /** The arrays of `Backend.roundColumns`. `codes` starts as a copy of the targets. */
 export type ColumnArrays = Record<"codes" | "errors" | "weights" | "feedback" | "scales" | "zeros", Storage>;
 
-/** `Backend.roundColumns` on `[columns, outputs]`. With `sharedGrid`, scales and zeros are `[1, outputs]`. */
+/**
+ * `Backend.roundColumns` on `[columns, outputs]`. `levels` are the bits of a `ColumnRun`, or those of a `LevelRun`, whose
+ * offsets are then the zeros. With `sharedGrid`, scales and zeros are `[1, outputs]`.
+ */
 export function roundColumns(
   gpu: Launcher,
   { codes, errors, weights, feedback, scales, zeros }: ColumnArrays,
   [columns, outputs]: readonly number[],
-  { bits, sharedGrid }: { bits: number; sharedGrid: boolean },
+  { levels, sharedGrid }: { levels: number | Levels; sharedGrid: boolean },
 ): void {
   const sequence = Math.max(1, Math.min(SEQUENCE, Math.floor(gpu.budget.elements / Math.max(columns, outputs))));
   for (const [start, end] of spans(columns, sequence)) {
@@ -97,13 +102,24 @@ export function roundColumns(
       },
       writes: { codes: run(codes), errors: run(errors) },
       integers: { count, columns, outputs, grid_stride: gridStride },
-      floats: { h: 2 ** (bits - 1) },
-      code: ROUND_IN_SEQUENCE,
+      ...(typeof levels === "number"
+        ? { floats: { h: 2 ** (levels - 1) }, code: roundInSequence() }
+        : { code: roundInSequence(levels) }),
     });
   }
 }
 
-const ROUND_IN_SEQUENCE = `${entryPoint(THREADS)} {
+const ON_INTEGERS = `
+    let code = clamp(round(value / scale) + zero, -p.h, p.h - 1);
+    let rounded = (code - zero) * scale;`;
+const ON_LEVELS = `
+    let found = nearest((value + zero) * per(scale));
+    let code = found.y;
+    let rounded = found.x * scale - zero;`;
+
+const roundInSequence = remembered((levels?: Levels): string =>
+  `${levels ? levelFunctions(levels) : ""}
+${entryPoint(THREADS)} {
   let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
   if (index.x >= p.size.x) { return; }
   var earlier: array<f32, ${SEQUENCE}>;
@@ -113,9 +129,10 @@ const ROUND_IN_SEQUENCE = `${entryPoint(THREADS)} {
     for (var i = 0; i < j; i++) { value += feedback[feedback_at(index) + j * p.columns + i] * earlier[i]; }
     let scale = scales[scales_at(index) + j * p.grid_stride];
     let zero = zeros[zeros_at(index) + j * p.grid_stride];
-    let code = clamp(round(value / scale) + zero, -p.h, p.h - 1);
-    earlier[j] = weights[weights_at(index) + row] - (code - zero) * scale;
+    ${levels ? ON_LEVELS : ON_INTEGERS}
+    earlier[j] = weights[weights_at(index) + row] - rounded;
     codes[codes_at(index) + row] = code;
     errors[errors_at(index) + row] = earlier[j];
   }
-}`;
+}`
+);

@@ -17,6 +17,22 @@ export interface QuantizedWeight {
   readonly scales: Scales;
   /** `[out]`, where rounding has corrected the layer's bias. */
   readonly bias?: NdArray;
+  /** `[1]`: the global scale of the layer's input, where that is rounded to NVFP4. */
+  readonly inputScale?: NdArray;
+}
+
+/** What a grid's search for scales may go by. */
+export interface FitOptions {
+  /** Whether a scale of evenly spaced levels may be negative. Other formats say so themselves. */
+  readonly signed?: boolean;
+  /** What each input's squared error counts for, about 1 on average. */
+  readonly importance?: ArrayLike<number>;
+}
+
+/** `Backend.roundColumns` under one weight's scales. */
+export interface Rounder extends Disposable {
+  /** `inputs` says which of the weight's columns these are. */
+  round(columns: Columns, inputs: readonly number[]): Promise<Tensors<"codes" | "errors">>;
 }
 
 /** The numbers that a weight may take: how their scales are chosen, how a weight is rounded, and how it is stored. */
@@ -31,22 +47,14 @@ export interface Grid {
   /** The bits that the scales of a weight `[out, in]` take in all. */
   scaleBits(shape: readonly number[]): number;
 
-  /**
-   * The scales of `weight` `[out, in]`, exactly as they will be stored, so that its columns may be rounded in any order.
-   * With `signed`, a scale may be negative.
-   */
-  fit(backend: Backend, weight: Tensor, options?: { signed?: boolean }): Promise<Scales>;
+  /** The scales of `weight` `[out, in]`, exactly as they will be stored, so that its columns may be rounded in any order. */
+  fit(backend: Backend, weight: Tensor, options?: FitOptions): Promise<Scales>;
 
   /** Takes each element of `weight` `[out, in]` to its nearest level. */
   round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight>;
 
-  /** `Backend.roundColumns` on this grid, for the columns `inputs` of the weight that has these `scales`. */
-  roundColumns(
-    backend: Backend,
-    columns: Columns,
-    inputs: readonly number[],
-    scales: Scales,
-  ): Promise<Tensors<"codes" | "errors">>;
+  /** Rounds the columns of the weight that has these `scales` and so many inputs. */
+  rounder(backend: Backend, scales: Scales, width: number): Rounder;
 
   /** The numbers `[out, in]` that a weight stands for. */
   values(backend: Backend, weight: QuantizedWeight): Promise<Tensor>;
@@ -88,9 +96,9 @@ export function sliceOutputs(weight: QuantizedWeight, start: number, end: number
     }
     return { data: part, shape: [rows, end - start] };
   };
-  const { grid, codes, scales, bias } = weight;
+  const { codes, scales, bias, ...shared } = weight;
   return {
-    grid,
+    ...shared,
     codes: slice(codes),
     scales: mapValues(scales, slice),
     ...(bias && { bias: rowsOf(bias, start, end) }),

@@ -1,10 +1,10 @@
 import { gatherRows, type NdArray, range, rowsOf, type TypedArray } from "../../base/array.ts";
 import { roundTo } from "../../formats/floats.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
-import type { Backend, Columns } from "../../kernels/backend.ts";
+import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { adoptAll, adoptRows, compute, evaluate } from "../../kernels/transfer.ts";
-import type { Grid, IntegerFormat, QuantizedWeight, Scales, Uniform } from "./grid.ts";
+import type { FitOptions, Grid, IntegerFormat, QuantizedWeight, Rounder, Scales, Uniform } from "./grid.ts";
 
 /** The largest number that both f16 and bf16 hold. */
 const LARGEST_IN_BOTH = 65280;
@@ -53,7 +53,7 @@ export class IntegerGrid implements Grid {
   }
 
   /** A symmetric grid has one more code below zero than above, and `signed` puts a group's largest value on that side. */
-  async fit(backend: Backend, weight: Tensor, { signed = false } = {}): Promise<Scales> {
+  async fit(backend: Backend, weight: Tensor, { signed }: FitOptions = {}): Promise<Scales> {
     const [outputs, inputs] = weight.shape;
     const { size, count } = this.groupsOf(inputs);
     // Zeros change neither a group's range nor its error, so they pad the last group.
@@ -92,14 +92,14 @@ export class IntegerGrid implements Grid {
     return { grid: this, codes: { data: new Int8Array(data), shape }, scales };
   }
 
-  async roundColumns(
-    backend: Backend,
-    columns: Columns,
-    inputs: readonly number[],
-    scales: Scales,
-  ): Promise<Tensors<"codes" | "errors">> {
-    using given = this.#upload(backend, scales, inputs);
-    return await backend.roundColumns({ ...columns, ...given, bits: this.bits });
+  rounder(backend: Backend, scales: Scales): Rounder {
+    return {
+      round: async (columns, inputs) => {
+        using given = this.#upload(backend, scales, inputs);
+        return await backend.roundColumns({ ...columns, ...given, bits: this.bits });
+      },
+      [Symbol.dispose](): void {},
+    };
   }
 
   async values(backend: Backend, weight: QuantizedWeight): Promise<Tensor> {

@@ -29,7 +29,8 @@ export async function gptq(
   factored: Factored,
   drift?: Tensor,
 ): Promise<QuantizedWeight> {
-  return await roundInOrder(backend, weight, { grid, scales: await grid.fit(backend, weight) }, factored, drift);
+  const scales = await grid.fit(backend, weight, { importance: factored.importance });
+  return await roundInOrder(backend, weight, { grid, scales }, factored, drift);
 }
 
 /** A damped Hessian's factor, with its columns in `order`: by falling diagonal. */
@@ -40,6 +41,8 @@ export interface Factored extends Disposable {
   readonly indices: Tensor;
   /** What the Hessian needed, as a share of its mean diagonal. */
   readonly damping: number;
+  /** Its damped diagonal, as shares of the undamped mean. */
+  readonly importance: readonly number[];
   /** The zeros on its diagonal. */
   readonly deadChannels: number;
 }
@@ -57,7 +60,8 @@ export async function factorHessian(backend: Backend, hessian: Tensor, least: nu
     const factor = held.use(await Factor.of(backend, damped, 1e-5 * mean));
     if (!factor) continue;
     const [owned, deadChannels] = [held.move(), diagonal.filter((value) => value === 0).length];
-    return { factor, order, indices, damping, deadChannels, [Symbol.dispose]: () => owned.dispose() };
+    const importance = diagonal.map((value) => Math.abs(value) / mean + damping);
+    return { factor, order, indices, damping, importance, deadChannels, [Symbol.dispose]: () => owned.dispose() };
   }
   throw new RunError("A Hessian cannot be factored at any damping.");
 }
@@ -78,6 +82,7 @@ export async function roundInOrder(
   using columns = await columnsInOrder(backend, weight, indices);
   using errors = backend.zeros([inputs, outputs]);
   using codes = new CodeRows(backend, [inputs, outputs]);
+  using rounder = grid.rounder(backend, scales, inputs);
   for (const [j, { start, end, tensor: panel }] of lower.panels.entries()) {
     const [run, weights] = [order.slice(start, end), backend.rows(columns, start, end)];
     // In terms of the errors e = w − q, the sum is G_jj⁻¹ Σ [(G_ji − α Y_ji) e_i + α Y_ji w_i].
@@ -96,7 +101,7 @@ export async function roundInOrder(
       targets: graph.add(weights, graph.div(pull, diagonal[j])),
       feedback: graph.div(graph.transpose(lower.corner(j)), diagonal[j]),
     }));
-    const rounded = await grid.roundColumns(backend, { ...given, weights }, run, scales);
+    const rounded = await rounder.round({ ...given, weights }, run);
     using own = rounded.errors;
     await backend.copy(backend.rows(errors, start, end), own);
     await codes.add(run, rounded.codes);

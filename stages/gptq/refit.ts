@@ -35,7 +35,7 @@ export async function refit(
     return graph.add(weight, graph.mul(change, STEP));
   });
   step[Symbol.dispose]();
-  const scales = await grid.fit(backend, moved, { signed: true });
+  const scales = await grid.fit(backend, moved, { signed: true, importance: factored.importance });
   const rounded = await roundInOrder(backend, moved, { grid, scales }, factored);
   if (!bias || !means) return rounded;
 

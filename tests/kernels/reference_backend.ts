@@ -1,7 +1,8 @@
 // A back end in f64 and plain loops, against which the real ones are checked.
-import { type Matrix, rowsOf, toF32 } from "../../base/array.ts";
+import { type Matrix, range, rowsOf, toF32 } from "../../base/array.ts";
 import { type Backend, type IntegerLevels, SHRINK } from "../../kernels/backend.ts";
 import type { Node } from "../../kernels/graph.ts";
+import { type Levels, listLevels } from "../../kernels/levels.ts";
 import { bundle, type Tensor } from "../../kernels/tensor.ts";
 import { trace } from "../../kernels/trace.ts";
 import { at, clamp, evaluate, matmul, round, sum, tabulate, vectorsOf } from "./reference_graph.ts";
@@ -66,14 +67,48 @@ export const referenceBackend: Backend = {
     return Promise.resolve(bundle({ scales: column("scale"), zeros: column("zero") }));
   },
 
-  roundColumns({ bits, ...run }) {
-    const [targets, weights, feedback, scales, zeros] = [run.targets, run.weights, run.feedback, run.scales, run.zeros]
+  fitLevels({ levels, refine, ...given }) {
+    const [weight, importance, scales] = [given.weight, given.importance, given.scales].map(valueOf);
+    const [groups, trials] = scales.shape;
+    const size = weight.data.length / groups;
+    const best = range(groups).map((group) => {
+      const xs = weight.data.subarray(group * size, (group + 1) * size);
+      const total = (f: (x: number, i: number) => number) =>
+        sum(size, (i) => importance.data[(group * size + i) % importance.data.length] * f(xs[i], i));
+      return range(trials).map((trial) => {
+        let [scale, offset] = [
+          at(scales, [group, trial]),
+          given.offsets ? at(valueOf(given.offsets), [group, trial]) : 0,
+        ];
+        const ls = xs.map((x) => nearestOf(levels, x + offset, scale).level);
+        if (refine) {
+          const [w, l, ll] = [0, 1, 2].map((power) => total((_, i) => ls[i] ** power));
+          const [x, xl] = [0, 1].map((power) => total((x, i) => x * ls[i] ** power));
+          const [det, free] = [w * ll - l * l, (l * xl - ll * x) / (w * ll - l * l)];
+          if (given.offsets && det > 1e-4 * w * ll && free >= 0) offset = free;
+          if (ll > 0) scale = (xl + offset * l) / ll;
+        }
+        return { scale, offset, loss: total((x, i) => (x + offset - ls[i] * scale) ** 2) };
+      }).sort((a, b) => a.loss - b.loss)[0];
+    });
+    const column = (field: "scale" | "offset") => tensorOf(tabulate([groups, 1], ([i]) => best[i][field]));
+    return Promise.resolve(bundle({ scales: column("scale"), offsets: column("offset") }));
+  },
+
+  roundColumns(run) {
+    const [shifts, bits] = "levels" in run ? [run.offsets, 0] : [run.zeros, run.bits];
+    const [targets, weights, feedback, scales, zeros] = [run.targets, run.weights, run.feedback, run.scales, shifts]
       .map(valueOf);
     const [[columns, outputs], h] = [targets.shape, 2 ** (bits - 1)];
     const errors = tabulate(targets.shape, () => 0);
     const codes = tabulate(targets.shape, (index) => {
       const [[j, o], scale, zero] = [index, at(scales, index), at(zeros, index)];
       const value = at(targets, index) + sum(j, (i) => feedback.data[j * columns + i] * errors.data[i * outputs + o]);
+      if ("levels" in run) {
+        const { level, code } = nearestOf(run.levels, value + zero, scale);
+        errors.data[j * outputs + o] = at(weights, index) - (level * scale - zero);
+        return code;
+      }
       const code = clamp(round(value / scale) + zero, -h, h - 1);
       errors.data[j * outputs + o] = at(weights, index) - (code - zero) * scale;
       return code;
@@ -83,6 +118,14 @@ export const referenceBackend: Backend = {
 
   [Symbol.asyncDispose]: () => Promise.resolve(),
 };
+
+const listed = new Map<Levels, readonly number[]>();
+
+function nearestOf(levels: Levels, x: number, scale: number): { level: number; code: number } {
+  const [list, wanted] = [listed.getOrInsertComputed(levels, listLevels), scale === 0 ? 0 : x / scale];
+  const rank = list.findIndex((level, i) => !(wanted >= (level + list[i + 1]) / 2));
+  return { level: list[rank], code: rank - (list.length >> 1) };
+}
 
 function tensorOf(value: Matrix, integer = false): Tensor & Matrix {
   return { ...value, dtype: integer ? "i8" : "f32", [Symbol.dispose]() {} };

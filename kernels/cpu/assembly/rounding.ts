@@ -1,4 +1,4 @@
-// AssemblyScript: the two weight kernels that no ONNX operator covers. kernels/backend.ts states what they compute.
+// AssemblyScript: the weight kernels that no ONNX operator covers. kernels/backend.ts states what they compute.
 
 function sum(v: v128): f32 {
   return f32x4.extract_lane(v, 0) + f32x4.extract_lane(v, 1) + f32x4.extract_lane(v, 2) + f32x4.extract_lane(v, 3);
@@ -79,10 +79,156 @@ export function fitScales(
   }
 }
 
+// `levels` points to the five numbers of `spacingOf`. A share of 0 marks a table: after eight numbers, the level and
+// then the code for each half of a unit from -128 on.
+function isTable(levels: usize): bool {
+  return load<f32>(levels, 8) == 0;
+}
+
+function lookUp(x: v128, table: usize): v128 {
+  const place = clamp(v128.relaxed_madd<f32>(x, f32x4.splat(2), f32x4.splat(256)), f32x4.splat(0), f32x4.splat(511));
+  const at = i32x4.shl(v128.relaxed_trunc<i32>(place), 2);
+  let found = v128.load32_zero(table + i32x4.extract_lane(at, 0));
+  found = v128.load32_lane(table + i32x4.extract_lane(at, 1), found, 1);
+  found = v128.load32_lane(table + i32x4.extract_lane(at, 2), found, 2);
+  return v128.load32_lane(table + i32x4.extract_lane(at, 3), found, 3);
+}
+
+function stepAt(x: v128, share: v128, least: v128): v128 {
+  return v128.relaxed_max<f32>(f32x4.mul(v128.and(x, i32x4.splat(0x7f800000)), share), least);
+}
+
+// A step is a power of two, whose reciprocal has the mirrored exponent.
+function inSteps(x: v128, step: v128): v128 {
+  return f32x4.nearest(f32x4.mul(x, i32x4.sub(i32x4.splat(0x7f000000), step)));
+}
+
+// 1 / x, or 0 for 0.
+function per(x: v128): v128 {
+  return v128.and(f32x4.div(f32x4.splat(1), x), f32x4.ge(f32x4.abs(x), f32x4.splat(1e-36)));
+}
+
+// Four trials at a time. `weight` has `groups` of `size`, and `importance` repeats every `width`. `offsets` may be 0.
+export function fitLevels(
+  weight: usize,
+  importance: usize,
+  scales: usize,
+  offsets: usize,
+  levels: usize,
+  foundScales: usize,
+  foundOffsets: usize,
+  groups: usize,
+  size: usize,
+  width: usize,
+  trials: usize,
+  refine: bool,
+): void {
+  const table = isTable(levels);
+  const low = v128.load32_splat(levels), high = v128.load32_splat(levels, 4);
+  const share = v128.load32_splat(levels, 8), least = v128.load32_splat(levels, 12);
+  const none = f32x4.splat(0);
+  for (let group: usize = 0; group < groups; group++) {
+    const values = weight + 4 * group * size;
+    const shares = importance + 4 * (group * size % width);
+    let best = f32x4.splat(f32.MAX_VALUE), bestScale = none, bestOffset = none, bestTrial = none;
+    for (let trial: usize = 0; trial < trials; trial += 4) {
+      let scale = v128.load(scales + 4 * (group * trials + trial));
+      let offset = offsets ? v128.load(offsets + 4 * (group * trials + trial)) : none;
+      const inverse = per(scale);
+      // The weighted sums of 1, level and level squared, and of the error times 1, level and itself.
+      let w1 = none, wl = none, wll = none, we = none, wel = none, loss = none;
+      for (let i: usize = 0; i < 4 * size; i += 4) {
+        const w = v128.load32_splat(shares + i);
+        const x = f32x4.add(v128.load32_splat(values + i), offset);
+        let level = f32x4.mul(x, inverse);
+        if (table) level = lookUp(level, levels + 32);
+        else {
+          level = clamp(level, low, high);
+          const step = stepAt(level, share, least);
+          level = f32x4.mul(inSteps(level, step), step);
+        }
+        const error = v128.relaxed_nmadd<f32>(level, scale, x);
+        const weighted = f32x4.mul(w, error);
+        loss = v128.relaxed_madd<f32>(weighted, error, loss);
+        if (!refine) continue;
+        const lifted = f32x4.mul(w, level);
+        wll = v128.relaxed_madd<f32>(lifted, level, wll);
+        wel = v128.relaxed_madd<f32>(weighted, level, wel);
+        if (!offsets) continue;
+        w1 = f32x4.add(w1, w);
+        wl = f32x4.add(wl, lifted);
+        we = f32x4.add(we, weighted);
+      }
+      if (refine) {
+        const product = f32x4.mul(w1, wll);
+        const det = f32x4.sub(product, f32x4.mul(wl, wl));
+        const inverted = per(det);
+        let shift = f32x4.mul(f32x4.sub(f32x4.mul(wl, wel), f32x4.mul(wll, we)), inverted);
+        const both = v128.and(
+          f32x4.gt(det, f32x4.mul(product, f32x4.splat(1e-4))),
+          f32x4.ge(f32x4.add(offset, shift), none),
+        );
+        const stretch = v128.bitselect(
+          f32x4.mul(f32x4.sub(f32x4.mul(w1, wel), f32x4.mul(wl, we)), inverted),
+          f32x4.mul(wel, per(wll)),
+          both,
+        );
+        shift = v128.and(shift, both);
+        scale = f32x4.add(scale, stretch);
+        offset = f32x4.add(offset, shift);
+        loss = f32x4.add(f32x4.sub(loss, f32x4.mul(stretch, wel)), f32x4.mul(shift, we));
+      }
+      const better = f32x4.lt(loss, best);
+      best = v128.bitselect(loss, best, better);
+      bestScale = v128.bitselect(scale, bestScale, better);
+      bestOffset = v128.bitselect(offset, bestOffset, better);
+      bestTrial = v128.bitselect(f32x4.add(f32x4.splat(f32(trial)), f32x4(0, 1, 2, 3)), bestTrial, better);
+    }
+    const tied = v128.bitselect(bestTrial, f32x4.splat(f32.MAX_VALUE), f32x4.eq(best, leastOf(best)));
+    const winner = f32x4.eq(tied, leastOf(tied));
+    store<f32>(foundScales + 4 * group, sum(v128.and(bestScale, winner)));
+    store<f32>(foundOffsets + 4 * group, sum(v128.and(bestOffset, winner)));
+  }
+}
+
+// The least lane, in every lane.
+function leastOf(v: v128): v128 {
+  const pairs = f32x4.pmin(v, f32x4.shuffle(v, v, 2, 3, 0, 1));
+  return f32x4.pmin(pairs, f32x4.shuffle(pairs, pairs, 1, 0, 3, 2));
+}
+
+function finishOnLevels(value: v128, values: usize, weights: usize, scale: v128, offset: v128, levels: usize): void {
+  const x = f32x4.mul(f32x4.add(value, offset), per(scale));
+  let level: v128;
+  if (isTable(levels)) {
+    level = lookUp(x, levels + 32);
+    v128.store(values, lookUp(x, levels + 32 + 2048));
+  } else {
+    const share = v128.load32_splat(levels, 8), least = v128.load32_splat(levels, 12);
+    const inside = clamp(x, v128.load32_splat(levels), v128.load32_splat(levels, 4));
+    const step = stepAt(inside, share, least);
+    const q = inSteps(inside, step);
+    const below = f32x4.div(f32x4.convert_i32x4_s(i32x4.shr_u(i32x4.sub(step, least), 23)), share);
+    const signed = v128.or(below, v128.and(q, i32x4.splat(0x80000000)));
+    level = f32x4.mul(q, step);
+    v128.store(values, f32x4.sub(f32x4.add(q, signed), v128.load32_splat(levels, 16)));
+  }
+  v128.store(weights, f32x4.sub(v128.load(weights), f32x4.sub(f32x4.mul(level, scale), offset)));
+}
+
 // Rounds 4 outputs of one column. `values` and `weights` are overwritten by the codes and the errors.
-function finish(value: v128, values: usize, weights: usize, scales: usize, zeros: usize, half: f32): void {
+function finish(
+  value: v128,
+  values: usize,
+  weights: usize,
+  scales: usize,
+  zeros: usize,
+  half: f32,
+  levels: usize,
+): void {
   const scale = v128.load(scales);
   const zero = v128.load(zeros);
+  if (levels) return finishOnLevels(value, values, weights, scale, zero, levels);
   const nearby = f32x4.add(f32x4.nearest(f32x4.div(value, scale)), zero);
   const code = clamp(nearby, f32x4.splat(-half), f32x4.splat(half - 1));
   v128.store(values, code);
@@ -90,7 +236,7 @@ function finish(value: v128, values: usize, weights: usize, scales: usize, zeros
 }
 
 // The arrays are [columns, stride]; `gridStride` is 0 where all columns share one row of scales and zeros. A strip of
-// 32 outputs stays in eight registers while the earlier columns' errors stream by.
+// 32 outputs stays in eight registers while the earlier columns' errors stream by. With `levels`, the zeros are offsets.
 export function roundColumns(
   values: usize,
   weights: usize,
@@ -102,6 +248,7 @@ export function roundColumns(
   stride: usize,
   gridStride: usize,
   bits: i32,
+  levels: usize,
 ): void {
   const half = f32(1 << (bits - 1));
   for (let strip: usize = 0; strip < 4 * outputs; strip += 128) {
@@ -125,14 +272,14 @@ export function roundColumns(
       }
       const s = scales + 4 * j * gridStride + strip;
       const z = zeros + 4 * j * gridStride + strip;
-      finish(a0, v, w, s, z, half);
-      finish(a1, v + 16, w + 16, s + 16, z + 16, half);
-      finish(a2, v + 32, w + 32, s + 32, z + 32, half);
-      finish(a3, v + 48, w + 48, s + 48, z + 48, half);
-      finish(a4, v + 64, w + 64, s + 64, z + 64, half);
-      finish(a5, v + 80, w + 80, s + 80, z + 80, half);
-      finish(a6, v + 96, w + 96, s + 96, z + 96, half);
-      finish(a7, v + 112, w + 112, s + 112, z + 112, half);
+      finish(a0, v, w, s, z, half, levels);
+      finish(a1, v + 16, w + 16, s + 16, z + 16, half, levels);
+      finish(a2, v + 32, w + 32, s + 32, z + 32, half, levels);
+      finish(a3, v + 48, w + 48, s + 48, z + 48, half, levels);
+      finish(a4, v + 64, w + 64, s + 64, z + 64, half, levels);
+      finish(a5, v + 80, w + 80, s + 80, z + 80, half, levels);
+      finish(a6, v + 96, w + 96, s + 96, z + 96, half, levels);
+      finish(a7, v + 112, w + 112, s + 112, z + 112, half, levels);
     }
   }
 }

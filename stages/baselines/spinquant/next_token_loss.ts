@@ -10,8 +10,8 @@ import { sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { embed, loadPositions, type Network, readGroup } from "../../../models/network.ts";
 import { withGain } from "../../../models/norm.ts";
+import { headGradient } from "../../head_gradient.ts";
 import { type Shelf, Sums } from "../training.ts";
-import { headGradient } from "./head_gradient.ts";
 import { type Online, rotatableBlock, rotateBlock, turned } from "./rotated_block.ts";
 
 /** What one evaluation works on. */

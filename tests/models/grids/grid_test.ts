@@ -29,6 +29,10 @@ const table = {
     const { data, shape } = tabulate(INPUTS, OUTPUTS, (i, o) => nearest(entry(weight, o, i) / scaleAt(scales, i, o)));
     return { grid: this, scales, codes: { data: Int8Array.from(data), shape } };
   },
+  rounder: (backend, scales) => ({
+    round: (columns, inputs) => table.roundColumns(backend, columns, inputs, scales),
+    [Symbol.dispose]() {},
+  }),
   async roundColumns(backend, columns, inputs, scales) {
     const [codes, errors, feedback] = await Array.fromAsync(
       [columns.targets, columns.weights, columns.feedback],

@@ -14,7 +14,7 @@ import { momentumStep, whipGradient } from "../../../stages/baselines/dartquant/
 import { adamStep, blockError, startAdam } from "../../../stages/baselines/omniquant/block_error.ts";
 import { clipAndRound, clippedCodes, initialClipping } from "../../../stages/baselines/omniquant/learned_clipping.ts";
 import { cayleyStep } from "../../../stages/baselines/spinquant/cayley.ts";
-import { headGradient } from "../../../stages/baselines/spinquant/head_gradient.ts";
+import { headGradient } from "../../../stages/head_gradient.ts";
 import { NextTokenLoss } from "../../../stages/baselines/spinquant/next_token_loss.ts";
 import { Spool } from "../../../workflow/spool.ts";
 import { testOnBackends } from "../../support/backends.ts";

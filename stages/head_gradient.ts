@@ -1,11 +1,13 @@
-import { range } from "../../../base/array.ts";
-import type { Backend } from "../../../kernels/backend.ts";
-import { gradients } from "../../../kernels/gradients.ts";
-import { evaluate } from "../../../kernels/transfer.ts";
-import type { Model } from "../../../models/decoder.ts";
-import { type HeadPiece, headPieces, logitsAt, pieceLogits } from "../../../models/head.ts";
-import { readRows } from "../../../models/network.ts";
-import type { Shelf } from "../training.ts";
+import { range } from "../base/array.ts";
+import type { Backend } from "../kernels/backend.ts";
+import { gradients } from "../kernels/gradients.ts";
+import { evaluate } from "../kernels/transfer.ts";
+import type { Model } from "../models/decoder.ts";
+import { type HeadPiece, headPieces, logitsAt, pieceLogits } from "../models/head.ts";
+import { readRows } from "../models/network.ts";
+import type { Spool } from "../workflow/spool.ts";
+
+type Shelf = Pick<Spool, "put" | "get">;
 
 /**
  * The mean of −ln p(`targets[i][t]`), given the head's inputs `[tokens, hidden]` on the shelf as "hidden" i. Leaves the
