@@ -52,7 +52,13 @@ const args = process.argv.slice(2);
 const flags = [...runFlags(args[0]), "--config", inPackage("deno.json"), "--frozen"];
 const child = spawn(runtime(), ["run", ...flags, inPackage(MAIN), ...args], {
   stdio: "inherit",
-  env: { DENO_NO_UPDATE_CHECK: "1", ...certificateVariables(), ...process.env },
+  env: {
+    DENO_NO_UPDATE_CHECK: "1",
+    // A run spells the commands that it suggests with this.
+    THINQUANT_COMMAND: process.env.npm_command === "exec" ? "npx thinquant" : "thinquant",
+    ...certificateVariables(),
+    ...process.env,
+  },
 });
 const forward = (signal) => child.kill(signal);
 for (const signal of SIGNALS) process.on(signal, forward);

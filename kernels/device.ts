@@ -50,6 +50,6 @@ async function describeChoice(backend: Backend): Promise<Omit<Processor, "thread
   if (!info) return { ...CPU, noGpu: "WebGPU finds no adapter" };
   if (!info.isFallbackAdapter) return { name: `the GPU ${info.description}`, isGpu: true };
   return backend.name === "cpu"
-    ? { ...CPU, noGpu: `WebGPU finds only the software adapter ${info.description}` }
+    ? { ...CPU, noGpu: "WebGPU finds only a software adapter" }
     : { name: info.description, isGpu: false, noGpu: "WebGPU finds only this software adapter" };
 }

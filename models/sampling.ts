@@ -16,19 +16,17 @@ export function sampleWord(
   return words[drawFrom(new Float32Array(words.map((word) => logits[word])), temperature, random, settings)];
 }
 
-/** The words, in order, that are as likely as the `count` likeliest. Only those that pass a rising bar are sorted. */
+/** Some words, in order, among which are the `count` likeliest. It spares sorting the whole vocabulary. */
 function likeliest(logits: Float32Array, count: number): number[] {
-  const best = new Float32Array(2 * Math.min(count, logits.length)).fill(-Infinity);
-  const [half, words] = [best.length / 2, [] as number[]];
-  let [bar, filled] = [-Infinity, 0];
-  for (let word = 0; word < logits.length; word++) {
-    if (logits[word] < bar) continue;
-    words.push(word);
-    best[filled++] = logits[word];
-    if (filled === half) [bar, filled] = [best.sort()[half], 0];
+  const peaks = logits.slice(0, 2 * count);
+  for (let start = peaks.length; start < logits.length; start += peaks.length) {
+    const end = Math.min(peaks.length, logits.length - start);
+    for (let i = 0; i < end; i++) if (logits[start + i] > peaks[i]) peaks[i] = logits[start + i];
   }
-  bar = best.sort()[half];
-  return words.filter((word) => logits[word] >= bar);
+  // Each peak is another word's, so at least `count` words reach this one.
+  const [bar, words] = [peaks.sort().at(-count) ?? -Infinity, [] as number[]];
+  for (let word = 0; word < logits.length; word++) if (logits[word] >= bar) words.push(word);
+  return words;
 }
 
 function drawFrom(logits: Float32Array, temperature: number, random: Random, settings: GenerationSettings): number {

@@ -2,7 +2,7 @@ import type { Options } from "../../workflow/options/schema.ts";
 import { printable, terminalReporter } from "../../workflow/progress.ts";
 import { numberOrText, withRunFlags } from "../cli/flags.ts";
 import type { Verb } from "../cli/verb.ts";
-import { generate, GENERATE_DEFAULTS, type GenerateOptions, type Generation } from "./generate.ts";
+import { generate, GENERATE_DEFAULTS, type GenerateOptions, type Generation, SAMPLE } from "./generate.ts";
 
 const { maxTokens, temperature, sampleSeed, resident } = GENERATE_DEFAULTS;
 
@@ -11,7 +11,7 @@ export default {
   flags: (program) =>
     withRunFlags(
       program.optionsGroup("Generation:")
-        .requiredOption("--prompt <text>", "the text to continue")
+        .option("--prompt <text>", `the text to continue (default: "${SAMPLE.prompt}", with draws)`)
         .option("--chat", "take the prompt as a user's turn, through the model's chat template")
         .option("--max-tokens <number>", `the most tokens to add (default: the model's, or ${maxTokens})`, numberOrText)
         .option(
@@ -23,24 +23,30 @@ export default {
         .option("--compare", "let the dense model continue the prompt too")
         .option("--resident <GiB>", `weights kept in memory between tokens (default: ${resident})`, numberOrText),
     ).on("option:json", () => program.setOptionValue("quiet", true)),
-  work: ({ quiet, ...options }) =>
-    generate(options, {
-      reporter: terminalReporter(),
+  async work({ quiet, ...options }): Promise<Generation> {
+    const reporter = terminalReporter();
+    const result = await generate(options, {
+      reporter,
       ...(!quiet && {
-        onStart(model): void {
+        onStart(model, prompt): void {
           if (options.compare) write(`${model === "dense" ? "\n\n" : ""}--- ${model} ---\n`);
-          write(options.chat ? `${options.prompt}\n\n` : options.prompt);
+          write(options.chat ? `${prompt}\n\n` : prompt);
         },
         onText: write,
       }),
-    }),
+    });
+    if (result.options.temperature === 0 && /^\s{8,}$/.test(result.quantized.text)) {
+      reporter.info("The likeliest tokens were all blank. --temperature 0.7 draws others too.");
+    }
+    return result;
+  },
   // The text is out already. What is left is the end of its line.
   show({ quantized: { tokens }, dense }): string {
     if (!dense) return "";
     const index = [...tokens, -1].findIndex((token, i) => token !== (dense.tokens[i] ?? -1));
     return `\n\n${index < 0 ? "The texts are the same." : `The texts part at token ${index + 1}.`}`;
   },
-} satisfies Verb<GenerateOptions & Partial<Options> & { quiet?: boolean }, Generation>;
+} satisfies Verb<Partial<GenerateOptions & Options> & { quiet?: boolean }, Generation>;
 
 /** Shows text at once. Tabs and line ends stay, and other control characters do not reach the terminal. */
 function write(text: string): void {

@@ -41,6 +41,16 @@ export const GENERATE_DEFAULTS = {
   resident: 4,
 };
 
+/**
+ * What is written without a prompt: one paragraph, by draws, since small models repeat themselves or write blank lines
+ * at temperature 0. The model's own settings come first.
+ */
+export const SAMPLE = {
+  prompt: "Once upon a time, there was a",
+  chatPrompt: "Tell me a short story.",
+  settings: { do_sample: true, temperature: 0.7, top_k: 40, stop_strings: ["\n\n"] },
+};
+
 /** The model's settings that are applied, besides those of the draws. */
 const APPLIED = ["repetition_penalty", "max_new_tokens", "stop_strings"];
 
@@ -48,7 +58,7 @@ const APPLIED = ["repetition_penalty", "max_new_tokens", "stop_strings"];
 export interface GenerateControl {
   readonly reporter?: Reporter;
   /** Called before a model starts to write. */
-  onStart?(model: "quantized" | "dense"): void;
+  onStart?(model: "quantized" | "dense", prompt: string): void;
   /** Called with each new piece of its text, in whole characters. */
   onText?(piece: string): void;
 }
@@ -73,7 +83,7 @@ export interface Generation {
 
 const notNegative = z.number("must be a number").min(0, "must be at least 0");
 const generateSchema = z.object({
-  prompt: z.string("must be text"),
+  prompt: z.string("must be text").optional(),
   chat: toggle.default(GENERATE_DEFAULTS.chat),
   maxTokens: count.optional(),
   temperature: notNegative.optional(),
@@ -87,7 +97,7 @@ const generateSchema = z.object({
  * for a wrong option or a prompt that fills the context, before any stage runs.
  */
 export async function generate(
-  given: GenerateOptions & Partial<Options>,
+  given: Partial<GenerateOptions & Options> = {},
   control: GenerateControl = {},
 ): Promise<Generation> {
   const { data: asked, error } = generateSchema.safeParse(given, { reportInput: true });
@@ -100,20 +110,21 @@ export async function generate(
   );
   await using prepared = await prepare(options, "model", control.reporter ?? silent);
   const { run, stages: { fold, gptq }, repository, checkpoint, tokenizer } = prepared;
-  const config = await readGenerationConfig(repository, checkpoint.config, tokenizer);
-  const own = config.settings;
+  const { ends, settings: stated } = await readGenerationConfig(repository, checkpoint.config, tokenizer);
+  const own = asked.prompt === undefined ? { ...SAMPLE.settings, ...stated } : stated;
   const settings = {
     ...asked,
+    prompt: asked.prompt ?? (asked.chat ? SAMPLE.chatPrompt : SAMPLE.prompt),
     maxTokens: asked.maxTokens ?? own.max_new_tokens ?? GENERATE_DEFAULTS.maxTokens,
     temperature: asked.temperature ?? (own.do_sample ? own.temperature! : GENERATE_DEFAULTS.temperature),
   };
   const unapplied = unappliedSettings(own, APPLIED);
   if (unapplied.length > 0) run.reporter.warn(`generate does not apply the model's ${unapplied.join(", ")}.`);
-  const request = { ...settings, config, start: await encodePrompt(prepared, settings) };
+  const request = { ...settings, config: { ends, settings: own }, start: await encodePrompt(prepared, settings) };
   const artifacts = await execute(prepared);
   using network = await openNetwork(run, fold && artifacts.get(fold), gptq && artifacts.get(gptq));
   const write = (model: "quantized" | "dense", network: Network): Promise<Completion> => {
-    control.onStart?.(model);
+    control.onStart?.(model, settings.prompt);
     return complete(prepared, network, request, control);
   };
   return {

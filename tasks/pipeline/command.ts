@@ -6,6 +6,7 @@ import { withRunFlags } from "../cli/flags.ts";
 import { HEADINGS } from "../cli/help.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
+import { nextCommands } from "./next.ts";
 import { runPipeline, runStage } from "./pipeline.ts";
 import type { Stage } from "./plan.ts";
 import type { Result } from "./result.ts";
@@ -32,7 +33,12 @@ export function pipelineVerb(
       if (!wait) throw new InputError("--no-wait needs --executor slurm.");
       return name === "pipeline" ? runPipeline(options, control) : runStage(name, options, control);
     },
-    show: (result) => ("stages" in result ? summarize(result) : showJobs(result)),
+    show(result, flags): string {
+      if (!("stages" in result)) return showJobs(result);
+      if (name !== "pipeline") return summarize(result);
+      const { resources, rest: { force: _force, wait: _wait, ...given } } = splitExecutorFlags(flags);
+      return `${summarize(result)}\n\n${nextCommands(result, given, resources && { executor: "slurm", ...resources })}`;
+    },
   };
 }
 

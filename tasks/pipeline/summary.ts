@@ -1,10 +1,12 @@
 import { sumOf } from "../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
-import type { BlockNoise } from "../../models/noise.ts";
 import type { GptqSummary } from "../../stages/gptq/artifact.ts";
 import { table } from "../cli/table.ts";
 import type { Cost } from "./cost.ts";
-import type { Result } from "./result.ts";
+import type { Result, TextResult } from "./result.ts";
+
+/** What a KL divergence below each bound is called. */
+const LOSSES = [[0.01, "Hardly any"], [0.1, "A small"], [0.3, "A clear"], [Infinity, "A severe"]] as const;
 
 /** A run's result for people to read. */
 export function summarize(result: Result): string {
@@ -14,16 +16,16 @@ export function summarize(result: Result): string {
     `rotation ${options.rotation}`,
     ...(stages.some(({ name }) => name === "gptq") ? [`weights ${options.weights}`] : []),
   ];
-  return [
-    `${options.model} at ${options.bits.toUpperCase()}, ${method.join(", ")}, on ${device}`,
-    table([
+  const title = `${options.model} at ${options.bits.toUpperCase()}, ${method.join(", ")}, on ${device}`;
+  const cached = stages.filter(({ cached }) => cached).map(({ name }) => name);
+  const figures = texts.length === 0
+    ? table([
       ["stage", "", "time", "size"],
       ...stages.map((
         { name, cached, seconds, bytes },
       ) => [name, cached ? "cached" : "ran", formatSeconds(seconds), formatBytes(bytes)]),
-    ], 2),
-    texts.length > 0 && noiseTable(texts[0][1].noise),
-    texts.length > 0 && table([
+    ], 2)
+    : table([
       ["perplexity", "dense", "quantized", "KL", "top-1", "windows"],
       ...texts.map(([name, { dense, quantized, kl, top1, windows, windowLength }]) => [
         name,
@@ -33,16 +35,27 @@ export function summarize(result: Result): string {
         `${(100 * top1).toFixed(1)}%`,
         `${windows} × ${windowLength}`,
       ]),
-    ]),
+    ]);
+  return [
+    `${title}\n${figures}`,
     taskTable(result),
     [
+      texts.length > 0 && describeLoss(...texts.reduce((worst, text) => text[1].kl > worst[1].kl ? text : worst)),
       cost && describeCost(cost),
       ...cost?.unfolded ?? [],
       describeExperts(result),
-      `Peak memory: ${formatBytes(peakMemoryBytes)}.`,
+      `Peak memory: ${formatBytes(peakMemoryBytes)}.` +
+      (texts.length > 0 && cached.length > 0 ? ` From the store: ${cached.join(", ")}.` : ""),
       texts.length === 0 && `Result: ${stages.at(-1)!.path}`,
     ].filter(Boolean).join("\n"),
   ].filter(Boolean).join("\n\n");
+}
+
+function describeLoss(name: string, { dense, quantized, kl, top1 }: TextResult): string {
+  const [, loss] = LOSSES.find(([bound]) => !(kl >= bound))!;
+  const percent = (share: number): string => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+  const change = `${percent(Math.abs(quantized / dense - 1))} ${quantized < dense ? "better" : "worse"}`;
+  return `${loss} loss: on ${name}, perplexity is ${change}, and ${percent(1 - top1)} of the likeliest tokens change.`;
 }
 
 function taskTable({ tasks, taskMean }: Result): string | undefined {
@@ -83,19 +96,4 @@ function describeCost({ bitsPerWeight, transforms, extraMultiplications }: Cost)
       (100 * extraMultiplications).toFixed(1)
     }% to the multiplications.`;
   return `${bitsPerWeight.toFixed(2)} bits per weight. ${added}`;
-}
-
-/** Each site's mean over the blocks that have it, and the block where it is worst. */
-function noiseTable(blocks: readonly BlockNoise[]): string | false {
-  const rows = (["weights", "activations", "kv"] as const).flatMap((kind) => {
-    const measured = blocks.flatMap((block, layer) =>
-      Object.entries(block[kind]).flatMap(([site, ratio]) => (ratio === undefined ? [] : [{ site, ratio, layer }]))
-    );
-    return [...Map.groupBy(measured, ({ site }) => site)].map(([site, found]) => {
-      const mean = found.reduce((sum, { ratio }) => sum + ratio, 0) / found.length;
-      const worst = found.reduce((least, each) => (each.ratio < least.ratio ? each : least));
-      return [`${kind} ${site}`, mean.toFixed(1), worst.ratio.toFixed(1), `${worst.layer}`];
-    });
-  });
-  return rows.length > 0 && table([["signal to noise, dB", "mean", "worst", "in block"], ...rows]);
 }

@@ -26,7 +26,7 @@ const CHECKS = {
   },
   status: (stdout) => assert.match(stdout, /gptq.*32 → 128/),
   eval(stdout, { flag }) {
-    assert.match(stdout, /^gptq +cached/m);
+    assert.match(stdout, /From the store: .*gptq/);
     for (const name of flag("--tasks").split(",")) assert.match(stdout, new RegExp(`^${name} +acc +\\d`, "m"));
   },
   generate(stdout, { flag, stderr }) {

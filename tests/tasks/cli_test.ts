@@ -129,7 +129,7 @@ Deno.test("a user in another folder, with relative paths and spaces", async ({ s
     const { stdout, stderr } = await run("pipeline", ...flags);
     const { dense, quantized } = result.perplexity["held out"];
     assert.match(stdout, new RegExp(`^held out +${dense.toFixed(2)} +${quantized.toFixed(2)} `, "m"));
-    assert.deepEqual([stdout.match(/ cached /g).length, stderr], [8, ""]);
+    assert.deepEqual([/From the store: (.*)\./.exec(stdout)[1].split(", "), stderr], [STAGES, ""]);
   });
   await step("--force recomputes the named stage", async () => {
     const { stages } = JSON.parse((await run("reduce", ...flags, "--force", "--json")).stdout);

@@ -88,6 +88,20 @@ Deno.test("the model's own settings and chat template apply, flags win, and the 
   assert.equal(new Set((await write({ repetition_penalty: 1e6 }, { maxTokens: 40 })).tokens).size, 40);
 });
 
+Deno.test("without a prompt it draws a story's start, and with one it stays greedy", async () => {
+  const { options, quantized } = await generate({ ...RUN, maxTokens: 12 });
+  assert.deepEqual([options.prompt, options.temperature], ["Once upon a time, there was a", 0.7]);
+  const greedy = await generate({ ...RUN, maxTokens: 12, prompt: options.prompt });
+  assert.equal(greedy.options.temperature, 0);
+  assert.notDeepEqual(greedy.quantized.tokens, quantized.tokens);
+});
+
+Deno.test("top-k draws every one of the k likeliest words of a large vocabulary, and no other", () => {
+  const [logits, random] = [new Random(0).normals(5003), new Random(1)];
+  const drawn = Array.from({ length: 400 }, () => sampleWord(logits, 100, random, { top_k: 20 }));
+  assert.deepEqual(new Set(drawn), new Set([...logits.keys()].sort((a, b) => logits[b] - logits[a]).slice(0, 20)));
+});
+
 Deno.test("a seed fixes the draws, and text streams in whole characters", async () => {
   const pieces = [];
   const draw = async (sampleSeed, control) =>
@@ -117,7 +131,7 @@ Deno.test("wrong input is refused before any stage runs", async () => {
   for (
     const [wrong, message] of [
       [{ prompt: "z".repeat(128) }, /--prompt has 128 tokens/],
-      [{ prompt: undefined }, /--prompt must be text/],
+      [{ prompt: 7 }, /--prompt must be text/],
       [{ maxTokens: 0 }, /--max-tokens must be at least 1, not 0/],
       [{ temperature: "hot" }, /--temperature must be a number, not "hot"/],
       [{ topK: 3 }, /--top-k is not an option/],

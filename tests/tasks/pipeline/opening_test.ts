@@ -29,7 +29,7 @@ Deno.test("a run names its device, threads and memory, and why auto took the CPU
   using _none = withAdapter(null);
   assert.match(await lineOf({ device: "auto" }), /^Computing on the CPU \(WebGPU finds no adapter\) with/);
   using _software = withAdapter({ info: { isFallbackAdapter: true, description: "llvmpipe" } });
-  assert.match(await lineOf({ device: "auto" }), /the CPU \(WebGPU finds only the software adapter llvmpipe\)/);
+  assert.match(await lineOf({ device: "auto" }), /the CPU \(WebGPU finds only a software adapter\)/);
 });
 
 testOnWebGpu("a run names the device's budget, and counts the transfers of the stages that ran", async () => {

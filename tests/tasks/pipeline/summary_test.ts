@@ -1,20 +1,52 @@
 import assert from "node:assert/strict";
+import { nextCommands } from "../../../tasks/pipeline/next.ts";
 import { summarize } from "../../../tasks/pipeline/summary.ts";
+import { resolveOptions } from "../../../workflow/options/resolve.ts";
+import { task } from "../../support/cli.ts";
+import { flagsOf } from "../../../tasks/cli/command_line.ts";
+import { quickOptions, tempFolder, textFile } from "../../support/runs.ts";
 
-Deno.test("the noise of a site is taken over the blocks that have it", () => {
-  const noise = [{ qkv: 20, down: 9 }, { qkv: 10, experts: 7 }, { qkv: 30, down: 5 }]
-    .map((activations) => ({ weights: {}, activations, kv: {} }));
-  const text = summarize({
-    options: { model: "toy", bits: "a4", rotation: "none" },
-    device: "cpu",
-    perplexity: { held: { dense: 2, quantized: 3, kl: 0.1, top1: 0.5, windows: 1, windowLength: 8, noise } },
-    tasks: {},
-    stages: [],
-    peakMemoryBytes: 1,
-  });
-  assert.deepEqual(text.match(/^activations .*/gm).map((line) => line.split(/ +/).slice(1)), [
-    ["qkv", "20.0", "10.0", "1"],
-    ["down", "7.0", "5.0", "2"],
-    ["experts", "7.0", "7.0", "1"],
+Deno.test("the sentence on the loss goes by the text that lost most", () => {
+  const score = (quantized, kl) => ({ dense: 2, quantized, kl, top1: 0.75, windows: 1, windowLength: 8 });
+  const options = { model: "toy", bits: "a4", rotation: "none" };
+  const of = (perplexity) => summarize({ options, perplexity, tasks: {}, stages: [], peakMemoryBytes: 1 });
+  assert.match(
+    of({ a: score(2.1, 0.05), b: score(3, 0.4) }),
+    /^A severe loss: on b, perplexity is 50% worse, and 25% of the likeliest tokens change\.$/m,
+  );
+  assert.match(of({ a: score(1.99, 0.001) }), /^Hardly any loss: on a, perplexity is 0\.5% better/m);
+});
+
+Deno.test("the next commands carry the run's flags, and suit its recipe", async () => {
+  const next = async (given) =>
+    nextCommands({ options: await resolveOptions(given), stages: [] }, given, {}, ["tq"]).split("\n")
+      .map((line) => line.split("  tq ")[1]);
+  assert.deepEqual(await next({ model: "my $model", rotation: "dartquant" }), [
+    "pipeline --model 'my $model' --preset best",
+    "report --model 'my $model' --rotation dartquant",
+    "export --model 'my $model' --rotation dartquant --format onnx --out quantized-onnx",
   ]);
+  assert.deepEqual(await next({ preset: "portable" }), [
+    "pipeline --preset portable --bits w8",
+    "report --preset portable",
+    "export --preset portable --format gguf --out quantized-gguf",
+  ]);
+  assert.equal((await next({ preset: "best" }))[0], "pipeline --preset best --bits w8a8kv8");
+  assert.match((await next({ bits: "w8" }))[0], /^report/);
+});
+
+Deno.test("a first run fits a screen, and a shell runs the export that it names", async () => {
+  const [folder, options] = [tempFolder(), await quickOptions("gpt2", { eval: [textFile("held out")] })];
+  const { code, stdout, stderr } = await task("pipeline", flagsOf(options), folder);
+  assert.equal(code, 0, stderr);
+  const lines = (stderr + stdout).trimEnd().split("\n");
+  // A real model adds its download, its hash and the run's pace.
+  assert(lines.length <= 24 - 3, lines.join("\n"));
+  assert.deepEqual(lines.filter((line) => line.length > 100 && !line.includes(options.model)), []);
+  const command = /^Export: +deno (.*)/m.exec(stdout)[1];
+  const shell = new Deno.Command("sh", {
+    args: ["-c", `unset INIT_CWD; "$0" ${command}`, Deno.execPath()],
+    cwd: folder,
+  }).outputSync();
+  assert.match(new TextDecoder().decode(shell.stdout), /From the store: capture, .* eval\.[^]*Wrote .*quantized-onnx/);
 });
