@@ -36,7 +36,7 @@ export default {
       }),
     });
     if (result.options.temperature === 0 && /^\s{8,}$/.test(result.quantized.text)) {
-      reporter.info("The likeliest tokens were all blank. --temperature 0.7 draws others too.");
+      reporter.info("The likeliest tokens were all blank. --temperature 1 draws others too.");
     }
     return result;
   },

@@ -48,7 +48,7 @@ export const GENERATE_DEFAULTS = {
 export const SAMPLE = {
   prompt: "Once upon a time, there was a",
   chatPrompt: "Tell me a short story.",
-  settings: { do_sample: true, temperature: 0.7, top_k: 40, stop_strings: ["\n\n"] },
+  settings: { do_sample: true, temperature: 1, top_k: 50 },
 };
 
 /** The model's settings that are applied, besides those of the draws. */
@@ -120,7 +120,12 @@ export async function generate(
   };
   const unapplied = unappliedSettings(own, APPLIED);
   if (unapplied.length > 0) run.reporter.warn(`generate does not apply the model's ${unapplied.join(", ")}.`);
-  const request = { ...settings, config: { ends, settings: own }, start: await encodePrompt(prepared, settings) };
+  const request = {
+    ...settings,
+    config: { ends, settings: own },
+    oneParagraph: asked.prompt === undefined,
+    start: await encodePrompt(prepared, settings),
+  };
   const artifacts = await execute(prepared);
   using network = await openNetwork(run, fold && artifacts.get(fold), gptq && artifacts.get(gptq));
   const write = (model: "quantized" | "dense", network: Network): Promise<Completion> => {
@@ -164,6 +169,7 @@ async function complete(
   { start, config: { ends, settings: own }, ...settings }: Required<GenerateOptions> & {
     start: number[];
     config: GenerationConfig;
+    oneParagraph: boolean;
   },
   { onText }: GenerateControl,
 ): Promise<Completion> {
@@ -179,7 +185,11 @@ async function complete(
     const logits = await decoding.feed(tokens.length === 0 ? start : tokens.slice(-1));
     if (!logits.every(Number.isFinite)) throw nonFinite("the head");
     penalizeRepeats(logits, start.concat(tokens), own.repetition_penalty ?? 1);
-    const word = sampleWord(logits, settings.temperature, random, own);
+    let word = sampleWord(logits, settings.temperature, random, own);
+    while (settings.oneParagraph && tokenizer.decode([word]).includes("\n")) {
+      logits[word] = -Infinity;
+      word = sampleWord(logits, settings.temperature, random, own);
+    }
     if (ends.includes(word)) break;
     tokens.push(word);
     // A token's text depends on those before it, and a character that still lacks bytes decodes as U+FFFD.

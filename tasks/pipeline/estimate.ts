@@ -9,7 +9,7 @@ import { footprintOf, roomFor } from "../../stages/footprint.ts";
 import type { Run, RunOptions } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { freeDiskBytes } from "../../workflow/store.ts";
-import type { Stage } from "./plan.ts";
+import { type Stage, STAGES } from "./plan.ts";
 import type { Prepared } from "./prepare.ts";
 
 /** What some stages will take, in bytes. */
@@ -83,8 +83,9 @@ export async function checkRoom(
 ): Promise<void> {
   const stages = [...new Set(due.map(({ stage }) => stage as Stage))];
   const { memory, disk } = estimate(model.decoder, model.dtype, options, stages, run);
+  const named = stages.length === STAGES.length ? "all eight stages" : stages.join(", ");
   reporter.info(
-    `To run: ${stages.join(", ")}. Estimated: ${formatBytes(memory)} of memory, ${formatBytes(disk)} of disk.`,
+    `To run: ${named}. Estimated: ${formatBytes(memory)} of memory, ${formatBytes(disk)} of disk.`,
   );
   const free = await freeDiskBytes(store.path);
   if (disk <= free) return;

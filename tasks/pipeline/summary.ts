@@ -89,11 +89,8 @@ function describeExperts({ stages }: Result): string | false {
 }
 
 function describeCost({ bitsPerWeight, transforms, extraMultiplications }: Cost): string {
-  const places = Object.keys(transforms);
-  const added = places.length === 0
+  const added = Object.keys(transforms).length === 0
     ? "Nothing is added at inference."
-    : `Transforms at inference (${places.join(", ")}) add ${
-      (100 * extraMultiplications).toFixed(1)
-    }% to the multiplications.`;
+    : `Transforms at inference add ${(100 * extraMultiplications).toFixed(1)}% to the multiplications.`;
   return `${bitsPerWeight.toFixed(2)} bits per weight. ${added}`;
 }

@@ -90,7 +90,7 @@ Deno.test("the model's own settings and chat template apply, flags win, and the 
 
 Deno.test("without a prompt it draws a story's start, and with one it stays greedy", async () => {
   const { options, quantized } = await generate({ ...RUN, maxTokens: 12 });
-  assert.deepEqual([options.prompt, options.temperature], ["Once upon a time, there was a", 0.7]);
+  assert.deepEqual([options.prompt, options.temperature], ["Once upon a time, there was a", 1]);
   const greedy = await generate({ ...RUN, maxTokens: 12, prompt: options.prompt });
   assert.equal(greedy.options.temperature, 0);
   assert.notDeepEqual(greedy.quantized.tokens, quantized.tokens);
