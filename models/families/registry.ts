@@ -78,8 +78,10 @@ export function describeConfig(config: Config): Description {
         `If that code is plain ${type}, remove auto_map in a copy of the folder.`,
     );
   }
+  // A language model that was taken out of its nest may still name the nest's class.
+  const nestable = nest || NESTS.values().some(({ text }) => text === type);
   const otherHead = architectures?.find((name) =>
-    /For(?!CausalLM)[A-Z]/.test(name) && !(nest && name.endsWith("ForConditionalGeneration"))
+    /For(?!CausalLM)[A-Z]/.test(name) && !(nestable && name.endsWith("ForConditionalGeneration"))
   );
   if (otherHead) throw new ConfigError(`the architecture ${quote(otherHead)} is not a causal language model.`);
   if (nest) return describeNested(config, nest);

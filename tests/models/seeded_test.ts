@@ -6,6 +6,8 @@ import { Decoding } from "../../models/decoding.ts";
 import { logitsOf } from "../../models/head.ts";
 import { loadBlock } from "../../models/network.ts";
 import { ResidentHead } from "../../models/resident_head.ts";
+import { logLikelihoods } from "../../stages/eval/likelihood.ts";
+import { Spool } from "../../workflow/spool.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { recordedWords, SEEDED_MODELS, SEEDED_TOKENS, seededLogits, seededModel } from "../support/seeded_models.ts";
 import { assertClose, openFolder } from "./support.ts";
@@ -46,5 +48,18 @@ Deno.test("sequences that are decoded together keep their states, lent keys and 
       const expected = seededLogits(name).subarray(17 * place, 17 * (place + 1));
       assertClose(recordedWords(rowsOf(logits, 1, 2)), expected, 1e-4, name);
     }
+  }
+});
+
+Deno.test("case: the choices of a task score as they do alone, with local layers and with delta nets", async () => {
+  await using backend = createCpuBackend();
+  const choices = [[20, 2], [30, 3]].map(([start, scored]) => (
+    { tokens: [...SEEDED_TOKENS.slice(0, 12), ...SEEDED_TOKENS.slice(start, start + scored)], scored }
+  ));
+  for (const name of ["gemma3_text", "qwen3_5_text"]) {
+    using model = await openFolder(await seededModel(name));
+    using spool = new Spool(backend, "", { device: Infinity, memory: 0 });
+    const score = async (item) => (await logLikelihoods(backend, { model, scheme: {} }, [item], spool))[0];
+    assertClose(await score(choices), [...await score([choices[0]]), ...await score([choices[1]])], 1e-3, name);
   }
 });

@@ -1,0 +1,75 @@
+import assert from "node:assert/strict";
+import { join } from "node:path";
+import { writeSafetensors } from "../../formats/safetensors.ts";
+import { withTextKeys } from "../../models/families/nested.ts";
+import { describeConfig } from "../../models/families/registry.ts";
+import { seededFixture, seededModel, seededTensor } from "../support/seeded_models.ts";
+import { assertClose, assertRefused, assertSameTensors, openFolder } from "./support.ts";
+
+Deno.test("settings that a description cannot express are refused by name", () => {
+  const cases = [
+    ["gemma3_text", { use_bidirectional_attention: true }, /use_bidirectional_attention/],
+    ["gemma3_text", { rope_parameters: { rope_theta: 5 } }, /rope_parameters/],
+    ["gemma4_text", { use_bidirectional_attention: "all" }, /use_bidirectional_attention/],
+    ["gemma4_text", { per_layer_config: { 1: { intermediate_size: 8 } } }, /per_layer_config\.1/],
+    ["gemma4_text", { per_layer_config: { 1: { head_dim: 8 } } }, /differs between layers of one type/],
+    ["gemma4_text", { num_kv_shared_layers: 3 }, /num_kv_shared_layers \(3\)/],
+    ["gemma4_text", { vocab_size_per_layer_input: 100 }, /vocab_size_per_layer_input/],
+    ["mixtral", { num_experts_per_tok: 5 }, /5 experts, but there are only 4/],
+    ["granite", { num_local_experts: 8 }, /"granite" is a mixture of experts/],
+    ["qwen3_5-nested", { linear_num_value_heads: 4 }, /in text_config, linear_num_value_heads/],
+    ["qwen3_5-nested", { layer_types: ["mamba", "mamba"] }, /in text_config, layer_types/],
+    ["mistral3-nested", { model_type: "ministral3" }, /text_config.model_type is "ministral3"/],
+  ];
+  for (const [name, keys, message] of cases) {
+    assert.throws(() => describeConfig(withTextKeys(seededFixture(name).config, keys)), message);
+  }
+});
+
+Deno.test("case: tensors that the hub has and transformers skips are no obstacle", async () => {
+  const skipped = { gemma4_text: "model.layers.3.self_attn.k_norm.weight", qwen3_5_text: "mtp.layers.0.fc.weight" };
+  for (const [name, tensor] of Object.entries(skipped)) {
+    using plain = await openFolder(await seededModel(name));
+    using other = await openFolder(await seededModel(name, ({ tensors }) => tensors[tensor] = seededTensor("x", [4])));
+    await assertSameTensors(other, plain);
+  }
+  const stray = ({ tensors }) => tensors["model.layers.1.self_attn.v_norm.weight"] = seededTensor("x", [4]);
+  await assertRefused(openFolder(await seededModel("gemma4_text", stray)), /unknown "model.layers.1.self_attn.v_norm/);
+});
+
+Deno.test("case: a NaN among stacked experts is named with its place", async () => {
+  const damage = ({ tensors }) => tensors["model.layers.1.mlp.experts.gate_up_proj"].data[(2 * 40 + 23) * 36 + 5] = NaN;
+  using model = await openFolder(await seededModel("mixtral-stacked", damage));
+  await assertRefused(model.read("blocks.1.expert.2.expertUp.weight"), /gate_up_proj".* NaN at \[2, 23, 5\]/);
+});
+
+/** The model with a LoRA of rank 1 on one module `[outputs, inputs]`, whose alpha a pattern sets to 3. */
+async function withLora(name, module, [outputs, inputs]) {
+  const folder = await seededModel(name);
+  const [a, b] = [seededTensor("a", [1, inputs]), seededTensor("b", [outputs, 1])];
+  const config = { peft_type: "LORA", r: 1, target_modules: module, alpha_pattern: { [module]: 3 } };
+  await Deno.writeTextFile(join(folder, "adapter_config.json"), JSON.stringify(config));
+  await writeSafetensors(join(folder, "adapter_model.safetensors"), {
+    [`base_model.model.${module}.lora_A.weight`]: a,
+    [`base_model.model.${module}.lora_B.weight`]: b,
+  });
+  return { folder, change: (i) => 3 * b.data[Math.floor(i / inputs)] * a.data[i % inputs] };
+}
+
+Deno.test("a LoRA is merged under any name that its module had in training", async () => {
+  const cases = [
+    ["gemma3-nested", "model.language_model.layers.1.mlp.up_proj", "blocks.1.up"],
+    ["gemma3-nested", "language_model.model.layers.0.self_attn.o_proj", "blocks.0.o"],
+    ["qwen3_5-nested", "model.layers.0.linear_attn.in_proj_a", "blocks.0.deltaStep"],
+    ["qwen3_moe-stacked", "model.layers.1.mlp.experts.3.up_proj", "blocks.1.expert.3.expertUp"],
+  ];
+  for (const [name, module, linear] of cases) {
+    using base = await openFolder(await seededModel(name));
+    const { data, shape } = await base.read(`${linear}.weight`);
+    const { folder, change } = await withLora(name, module, shape);
+    using merged = await openFolder(folder);
+    assertClose((await merged.read(`${linear}.weight`)).data, data.map((x, i) => x + change(i)), 1e-5, module);
+  }
+  const { folder } = await withLora("qwen3_5-nested", "model.visual.merger.linear_fc2", [36, 32]);
+  await assertRefused(openFolder(folder), /changes a tower .*visual\.merger/);
+});
