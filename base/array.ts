@@ -38,7 +38,7 @@ export function spans(length: number, step: number): [number, number][] {
 }
 
 /** A new array of the given rows, in the given order. */
-export function gatherRows<Data extends Float32Array | Float64Array | Int8Array>(
+export function gatherRows<Data extends Exclude<TypedArray, BigInt64Array>>(
   array: NdArray<Data>,
   rows: ArrayLike<number>,
 ): NdArray<Data> {

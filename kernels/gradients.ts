@@ -72,7 +72,7 @@ export function lossGradients<Name extends string>(
 
 /** Whether a node is constant almost everywhere. */
 function isFlat({ operation }: Node): boolean {
-  return "fn" in operation && ["sign", "less", "argmax"].includes(operation.fn);
+  return "fn" in operation && ["sign", "binade", "less", "argmax"].includes(operation.fn);
 }
 
 /** Given the cotangent `g` of a node, makes that of each operand on demand, or undefined if it has none. */

@@ -20,6 +20,7 @@ export function unaryGradient(graph: Graph, fn: Unary, y: Node, g: Node): Node {
     case "neg":
       return graph.unary("neg", g);
     case "sign":
+    case "binade":
       return graph.mul(g, 0);
     case "abs":
       return graph.mul(g, graph.unary("sign", x));

@@ -1,11 +1,15 @@
 import type { Tensor } from "./tensor.ts";
 
-/** Element-wise functions of one operand. `gelu` is the exact form; `round` sends ties to even; `sign(0)` is 0. */
+/**
+ * Element-wise functions of one operand. `gelu` is the exact form; `round` sends ties to even; `sign(0)` is 0. `binade`
+ * is the largest power of two up to |x|, for |x| from 2^−100 to 2^100, and 0 for 0.
+ */
 export type Unary =
   | "neg"
   | "abs"
   | "sign"
   | "round"
+  | "binade"
   | "sqrt"
   | "exp"
   | "log"

@@ -10,6 +10,7 @@ import { linearsOf, type Site } from "./sites.ts";
  *   `value`, or on what is `attended` before any gate;
  * - `KEY_CENTRE` `[kvHeads, size]` is the keys' mean before RoPE;
  * - `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers;
+ * - `LINEAR.inputScale` is the global scale of an input that is rounded to NVFP4;
  * - `EXPERT_POOL` stands for all experts' weights, and `EXPERT_ROWS` for some rows of those that read their input;
  * - `roughWeights` stand for a weight where its product need not be exact.
  */

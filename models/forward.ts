@@ -6,11 +6,12 @@ import { sitesOf, streamTurns } from "./decoder.ts";
 import { runDeltaNet } from "./delta_net.ts";
 import { endBranch } from "./endings.ts";
 import { EXPERT_POOL, type ExpertPass, type ExpertPool } from "./expert_pool.ts";
+import { roundActivations } from "./grids/floats.ts";
 import { activate, attend, type Heads } from "./mixers.ts";
 import { bareNorm, withGain } from "./norm.ts";
 import { mixRoughly, ROUGH_INPUT } from "./rough.ts";
 import { quantizerAt } from "./scheme.ts";
-import { endsBranch, expertSites, type Producer, rangeWidth, type Site } from "./sites.ts";
+import { endsBranch, expertSites, linearsOf, type Producer, rangeWidth, type Site } from "./sites.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
 /** The residual stream, with any columns of `carried.ts`, and the input of the next site, transformed but not yet quantized. */
@@ -90,13 +91,15 @@ export class BlockPass {
 
   /** A site's input after its quantizer. */
   round(site: Site, input: Operand): Operand {
-    const [graph, { scheme }] = [this.#graph, this.#block];
+    const [graph, { scheme, weights }] = [this.#graph, this.#block];
     if (!scheme.activations) return input;
-    if (!this.#rounded.has(input)) {
+    return this.#rounded.getOrInsertComputed(input, () => {
+      if (scheme.floats) {
+        return roundActivations(graph, input, scheme.floats, weights[`${linearsOf(site)[0]}.inputScale`]);
+      }
       const vectors = rangeWidth(site) < site.width ? graph.reshape(input, [-1, rangeWidth(site)]) : input;
-      this.#rounded.set(input, graph.reshape(graph.quantize(vectors, quantizerAt(site, scheme)), [-1, site.width]));
-    }
-    return this.#rounded.get(input)!;
+      return graph.reshape(graph.quantize(vectors, quantizerAt(site, scheme)), [-1, site.width]);
+    });
   }
 
   /** One of a site's layers on its input, which is quantized unless the layer is not. */

@@ -8,6 +8,7 @@ import { adopt, adoptAll, adoptRows, evaluate, uploadAll } from "../kernels/tran
 import { type Decoder, type Model, sitesOf } from "./decoder.ts";
 import { EXPERT_POOL, ExpertPool } from "./expert_pool.ts";
 import type { Integers, QuantizedWeight } from "./grids/grid.ts";
+import type { Types } from "./grids/mixes.ts";
 import { bareNorm } from "./norm.ts";
 import { ropeTables } from "./rope.ts";
 import type { Scheme } from "./scheme.ts";
@@ -22,6 +23,12 @@ export interface Network {
   readonly scheme: Scheme;
   /** Those of a block without its experts, or those of one `expert`. */
   readonly quantized?: (layer: number, expert?: number) => Promise<QuantizedBlock>;
+  /** Present if its weights are a mix of ggml's types. The model then reads its embeddings and head as they were rounded. */
+  readonly mix?: {
+    readonly types: Types;
+    /** Rows of one of those two as blocks. */
+    blocks(name: string, rows?: readonly [number, number]): Promise<NdArray<Uint8Array>>;
+  };
 }
 
 /** Reads the tensors whose names start with `prefix`, and names them without it. */
@@ -128,6 +135,7 @@ export async function loadQuantized(
   for (const linear of linearsOf(site)) {
     const weight = quantized[linear];
     if (weight.bias) tensors[`${linear}.bias`] = backend.upload(weight.bias);
+    if (weight.inputScale) tensors[`${linear}.inputScale`] = backend.upload(weight.inputScale);
     // One integer product cannot carry a range for each head.
     const exact = scheme.activations && site.producer.kind !== "attention";
     const integers = (exact || rough) && weight.grid.uniform?.integersOf(weight);

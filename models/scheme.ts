@@ -1,10 +1,13 @@
 import type { Quantizer } from "../kernels/operations.ts";
 import { type Options, parseBits } from "../workflow/options/schema.ts";
+import { type FloatGridName, isFloatGrid } from "./grids/floats.ts";
 import type { Site } from "./sites.ts";
 
 /** The quantizers that run at inference. An absent one leaves its values as they are. */
 export interface Scheme {
   readonly activations?: Quantizer;
+  /** The float type of the activations, if they are not integers. */
+  readonly floats?: FloatGridName;
   /** The clip ratio of what attention makes, where it differs: a head's few values have less of a tail to cut. */
   readonly headClip?: number;
   /** The same for what an MLP's product or a delta net makes, whose many values have more. */
@@ -13,10 +16,11 @@ export interface Scheme {
 }
 
 /** The scheme that the options ask for. */
-export function schemeOf({ bits, clip, headClip, downClip, kvClip }: Options): Scheme {
+export function schemeOf({ grid, bits, clip, headClip, downClip, kvClip }: Options): Scheme {
   const { activations, kv } = parseBits(bits);
   return {
     ...(activations && { activations: { bits: activations, clip } }),
+    ...(activations && isFloatGrid(grid) && { floats: grid }),
     ...(activations && headClip !== null && headClip !== clip && { headClip }),
     ...(activations && downClip !== null && downClip !== clip && { downClip }),
     ...(kv && { kv: { bits: kv, clip: kvClip } }),
@@ -27,4 +31,9 @@ export function schemeOf({ bits, clip, headClip, downClip, kvClip }: Options): S
 export function quantizerAt({ producer }: Site, { activations, headClip, downClip }: Scheme): Quantizer {
   const own = { norm: undefined, attention: headClip, product: downClip, delta: downClip }[producer.kind];
   return { bits: activations!.bits, clip: own ?? activations!.clip };
+}
+
+/** Whether its quantizers must be told each site's largest input, which only calibration finds. */
+export function needsPeaks({ floats }: Scheme): boolean {
+  return floats === "nvfp4";
 }

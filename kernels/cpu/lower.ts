@@ -72,6 +72,7 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
     case "scalar":
       return onnx.scalar(operation.value);
     case "unary":
+      if (operation.fn === "binade") return lowerBinade(onnx, x);
       return operation.fn === "silu"
         ? onnx.op("com.microsoft.QuickGelu", [x], { alpha: { float: 1 } })
         : onnx.op(UNARY[operation.fn]!, [x]);
@@ -121,6 +122,12 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
     case "integerMatmul":
       return quantizers.multiply(x, operands[1], operands[2], operation);
   }
+}
+
+/** By Rump's rule: |x| · (2^23 + 1) and the float before it lie exactly that far apart. */
+function lowerBinade(onnx: OnnxBuilder, x: string): string {
+  const far = onnx.op("Mul", [onnx.op("Abs", [x]), onnx.scalar(2 ** 23 + 1)]);
+  return onnx.op("Sub", [far, onnx.op("Mul", [far, onnx.scalar(1 - 2 ** -24)])]);
 }
 
 function lowerReduction(onnx: OnnxBuilder, fn: Reduction, x: string, axis: number): string {

@@ -16,6 +16,7 @@ export const FORMULAS: Record<Unary | Binary | "copy", string> = {
   abs: "abs(x)",
   sign: "sign(x)",
   round: "round(x)",
+  binade: "bitcast<f32>(bitcast<u32>(x) & 0x7f800000u)",
   sqrt: "sqrt(x)",
   exp: "exp(x)",
   log: "log(x)",

@@ -5,15 +5,24 @@ import { addScaled, identity, multiplySync, scaleColumns } from "../../kernels/l
 import { KEY_CENTRE } from "../../models/block.ts";
 import { applyHadamard, hadamardCore } from "../../models/rotations/hadamard.ts";
 import { denseRotation, randomHadamard } from "../../models/rotations/rotation.ts";
-import { type Attention, attentionIn, r4Sites, sharesCache, type Site, wideSites } from "../../models/sites.ts";
+import { type Attention, attentionIn, madeBy, r4Sites, sharesCache, type Site, wideSites } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import { hadamardTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Transform } from "../../models/transforms/transform.ts";
 import type { SiteBalance } from "../capture/artifact.ts";
 
-/** Adds what `fitFolded` found for attention to a plan, before its rotations. All of it goes into weights. */
+/** Adds what `fitFolded` found for norms and attention to a plan, before its rotations. All of it goes into weights. */
 export function applyFolded(plan: FoldPlan, balance: Record<string, NdArray>): void {
   const { tensors, folds } = plan;
+  for (const site of madeBy("norm", plan.sites).filter(({ name }) => `${name}.scale` in balance)) {
+    const scale = balance[`${site.name}.scale`];
+    for (
+      const name of ["gain", "bias"].map((part) => `${site.producer.name}.${part}`).filter((name) => name in tensors)
+    ) {
+      tensors[name] = { ...tensors[name], data: tensors[name].data.map((value, i) => value * scale.data[i]) };
+    }
+    plan.changeInput(site, { scale: reciprocal(scale) });
+  }
   const site = attentionIn(plan.sites);
   if (!site) return;
   const { heads, kvHeads, headSize, keyNorm, queryNorm } = site.producer;

@@ -1,6 +1,11 @@
+import { join } from "node:path";
 import type { NdArray } from "../../base/array.ts";
 import { underPrefix, withPrefix } from "../../base/records.ts";
-import { type Decoder, sitesOf } from "../../models/decoder.ts";
+import { roundTo } from "../../formats/floats.ts";
+import { decodeGgml } from "../../formats/ggml.ts";
+import { SafetensorsFile } from "../../formats/safetensors.ts";
+import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
+import type { Types } from "../../models/grids/mixes.ts";
 import { unpackWeight } from "../../models/grids/registry.ts";
 import type { Network, QuantizedBlock } from "../../models/network.ts";
 import type { BlockNoise } from "../../models/noise.ts";
@@ -11,12 +16,12 @@ import { type Arrays, blockFile, expertsFile, readArrays, writeArrays } from "..
 import { openFolded } from "../fold/artifact.ts";
 import type { Run } from "../run.ts";
 
-/** Quantized weights as they are stored: under `LINEAR.`, what its grid packs, and its `bias` if that was corrected. */
+/** Quantized weights as they are stored: under `LINEAR.`, what its grid packs, and any `bias` and `inputScale`. */
 export function packBlock(block: QuantizedBlock): Arrays {
   const packed = Object.entries(block).map(([linear, weight]) => {
     // The order of the arrays is part of the file's hash, which stored scores are keyed by.
     const { format, ...arrays } = weight.grid.pack(weight);
-    return withPrefix(`${linear}.`, { ...arrays, bias: weight.bias, format });
+    return withPrefix(`${linear}.`, { ...arrays, bias: weight.bias, inputScale: weight.inputScale, format });
   });
   return Object.assign({}, ...packed);
 }
@@ -25,8 +30,12 @@ export function packBlock(block: QuantizedBlock): Arrays {
 export function unpackBlock(arrays: Arrays, sites: readonly Site[]): QuantizedBlock {
   const block: QuantizedBlock = {};
   for (const linear of linearsOf(...sites)) {
-    const { bias, ...stored } = underPrefix(`${linear}.`, arrays);
-    block[linear] = { ...unpackWeight(stored), ...(bias && { bias: bias as NdArray }) };
+    const { bias, inputScale, ...stored } = underPrefix(`${linear}.`, arrays);
+    block[linear] = {
+      ...unpackWeight(stored),
+      ...(bias && { bias: bias as NdArray }),
+      ...(inputScale && { inputScale: inputScale as NdArray }),
+    };
   }
   return block;
 }
@@ -63,15 +72,40 @@ export interface RoundedBlock extends BlockNoise {
 /** The error that rounding left in each block. For `rtn`, which sees no text, it is that of the weights themselves. */
 export interface GptqSummary {
   readonly noise: RoundedBlock[];
+  /** Of a mix. */
+  readonly types?: Types;
 }
+
+/** The file of a mix that holds its `embedding` and `head.weight` as blocks, u8 `[vocabulary, bytes]`; if tied, the latter only. */
+export const TABLES_FILE = "tables.safetensors";
 
 /** The quantized model of a run: what fold and gptq made, where they ran, with the run's quantizers. */
 export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): Promise<Network & Disposable> {
-  const folded = fold && await openFolded(fold);
+  using opened = new DisposableStack();
+  const model = fold ? opened.use(await openFolded(fold)) : run.model;
+  const types = (gptq?.summary as GptqSummary | undefined)?.types;
+  const mixed = types &&
+    withTables(model, types, opened.use(await SafetensorsFile.open(join(gptq!.path, TABLES_FILE))));
+  const owned = opened.move();
   return {
-    model: folded ?? run.model,
+    model,
+    ...mixed,
     scheme: schemeOf(run.options),
     quantized: gptq && ((layer, expert) => readQuantizedBlock(gptq, run.model.decoder, layer, expert)),
-    [Symbol.dispose]: () => folded?.[Symbol.dispose](),
+    [Symbol.dispose]: () => owned.dispose(),
   };
+}
+
+/** The model with the tables of a GGUF file, in which learned positions have 16 bits. */
+function withTables(model: Model, types: Types, file: SafetensorsFile): Pick<Network, "model" | "mix"> {
+  const tied = !file.tensors.has("embedding");
+  const blocks: NonNullable<Network["mix"]>["blocks"] = async (name, rows) =>
+    await file.read(tied ? "head.weight" : name, rows) as NdArray<Uint8Array>;
+  const read: Model["read"] = async (name, rows) => {
+    if (name === "embedding" || name === "head.weight") return decodeGgml(types[name], await blocks(name, rows));
+    const array = await model.read(name, rows);
+    return name === "positions" && model.dtype === "f32" ? { ...array, data: roundTo("F16", array.data) } : array;
+  };
+  const { decoder, dtype, shapes } = model;
+  return { model: { decoder: { ...decoder, tied }, dtype, shapes, read }, mix: { types, blocks } };
 }

@@ -17,7 +17,7 @@ import { expertPrefix, expertSites, type Site } from "../../models/sites.ts";
 import type { Arrays } from "../arrays.ts";
 import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
-import type { Calibrated, InputStatistics } from "./input_statistics.ts";
+import { type Calibrated, type InputStatistics, Peak } from "./input_statistics.ts";
 import { type RoutedRows, routedRows, shrunkTokens } from "./routed_rows.ts";
 
 /** The experts at one site of the quantized model's `block`. */
@@ -29,8 +29,10 @@ export interface ExpertJob {
   readonly method: Calibrated;
   /** `[windows, length]` of the calibration text. */
   readonly shape: readonly number[];
-  /** Rounds the layers that read a site, which messages call `label`. */
-  round(site: Site, originals: Tensors, statistics: InputStatistics, label: string): Promise<QuantizedBlock>;
+  /** Whether the statistics need their `peak`. */
+  readonly peaks: boolean;
+  /** Rounds the layers that read a site, whose tensors start with `prefix`. */
+  round(site: Site, originals: Tensors, statistics: InputStatistics, prefix: string): Promise<QuantizedBlock>;
   onExpert(): void;
 }
 
@@ -44,11 +46,11 @@ export async function roundExperts(job: ExpertJob, visit: Visit): Promise<{ pack
     using rounded = bundle<string>({});
     const quantized: QuantizedBlock = {};
     for (const own of sites) {
-      const label = `blocks.${block.layer}.${expertPrefix(expert)}${own.name}`;
+      const prefix = `blocks.${block.layer}.${expertPrefix(expert)}`;
       const rows = routedRows(backend, visit, shrunkTokens(tokens, windows * length, own.width), length);
       using statistics = await sumRows(job, own, rows, originals, rounded);
-      if (!await isFiniteOn(backend, statistics.hessian)) throw nonFinite(`${label}.input`);
-      Object.assign(quantized, await job.round(own, originals, statistics, label));
+      if (!await isFiniteOn(backend, statistics.hessian)) throw nonFinite(`${prefix}${own.name}.input`);
+      Object.assign(quantized, await job.round(own, originals, statistics, prefix));
       if (own === sites[0]) Object.assign(rounded, await loadQuantized(backend, own, quantized, block.scheme));
     }
     Object.assign(packed, withPrefix(expertPrefix(expert), packBlock(quantized)));
@@ -80,7 +82,7 @@ async function tokensByExpert(
 
 /** The statistics at one of an expert's sites. The dense model's expert takes the same tokens, whatever its router says. */
 async function sumRows(
-  { backend, block, site, method }: ExpertJob,
+  { backend, block, site, method, peaks }: ExpertJob,
   own: Site,
   batches: AsyncIterable<RoutedRows>,
   originals: Tensors,
@@ -88,6 +90,7 @@ async function sumRows(
 ): Promise<InputStatistics & Disposable> {
   using gram = new GramSum(backend, own.width);
   using cross = method === "gptq" ? undefined : new CrossSum(backend, own.width, own.width);
+  using peak = peaks ? new Peak(backend) : undefined;
   for await (const { input, dense, roots } of batches) {
     using seen = await backend.run((graph): Record<string, Operand> => {
       const weights = { ...block.weights, ...originals };
@@ -97,11 +100,21 @@ async function sumRows(
       const given = inputOf(quantized, input);
       const rows = method === "refit" ? given : quantized.round(own, given);
       const wanted = dense && inputOf(new BlockPass(graph, { ...block, weights, scheme: {} }), dense);
-      return { rows: graph.mul(rows, roots), ...(wanted && { errors: graph.mul(graph.sub(wanted, rows), roots) }) };
+      return {
+        rows: graph.mul(rows, roots),
+        ...(peak && { given }),
+        ...(wanted && { errors: graph.mul(graph.sub(wanted, rows), roots) }),
+      };
     });
     await gram.add(seen.rows);
+    await peak?.add(seen.given);
     await cross?.add(seen.rows, seen.errors);
   }
   const [hessian, drift] = [await gram.take(), await cross?.take()];
-  return { hessian, drift, [Symbol.dispose]: () => [hessian, drift].forEach((sum) => sum?.[Symbol.dispose]()) };
+  return {
+    hessian,
+    drift,
+    peak: await peak?.read(),
+    [Symbol.dispose]: () => [hessian, drift].forEach((sum) => sum?.[Symbol.dispose]()),
+  };
 }

@@ -1,10 +1,12 @@
 import type { NdArray } from "../../base/array.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Backend } from "../../kernels/backend.ts";
+import { peakOf } from "../../kernels/floats.ts";
 import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { centreOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { residualOf } from "../../models/carried.ts";
 import { BlockPass } from "../../models/forward.ts";
@@ -29,6 +31,28 @@ export interface InputStatistics {
   readonly inOutputs?: boolean;
   /** The means of x and e, where a bias can take them. The sums above are then about these means. */
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
+  /** The largest |x|, if that was asked for. */
+  readonly peak?: number;
+}
+
+/** The largest magnitude in some matrices. It stays on the device until it is read. */
+export class Peak implements Disposable {
+  #largest: Tensor | undefined;
+
+  constructor(private readonly backend: Backend) {}
+
+  async add(x: Tensor): Promise<void> {
+    using before = this.#largest;
+    this.#largest = await evaluate(this.backend, (graph) => graph.binary("max", peakOf(graph, x), before ?? 0));
+  }
+
+  async read(): Promise<number> {
+    return (await this.backend.view(this.#largest!)).data[0];
+  }
+
+  [Symbol.dispose](): void {
+    this.#largest?.[Symbol.dispose]();
+  }
 }
 
 /** One window at a site. */
@@ -48,13 +72,15 @@ export class InputSums implements Disposable {
   readonly #gram: GramSum;
   readonly #means: TensorAverages;
   readonly #drift: CrossSum | undefined;
+  readonly #peak: Peak | undefined;
   #windows = 0;
 
-  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false) {
+  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false, peak = false) {
     this.#backend = backend;
     this.#method = method;
     this.#block = block;
     this.#site = site;
+    this.#peak = peak ? new Peak(backend) : undefined;
     this.#means = new TensorAverages(backend);
     this.#gram = new GramSum(backend, site.width, rough);
     const errors = this.#inOutputs ? site.linears[0].outputs : site.width;
@@ -64,6 +90,7 @@ export class InputSums implements Disposable {
   async add(sample: Sample): Promise<void> {
     const backend = this.#backend;
     this.#windows++;
+    await this.#peak?.add(sample.input);
     if (!sample.dense) return this.#gram.add(sample.input);
     using marks = backend.upload(sample.dense.marks);
     using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
@@ -84,6 +111,7 @@ export class InputSums implements Disposable {
       hessian,
       drift,
       inOutputs: this.#inOutputs,
+      peak: await this.#peak?.read(),
       means: input && { input, error },
       [Symbol.dispose]: () => [hessian, drift].forEach((tensor) => tensor?.[Symbol.dispose]()),
     };
@@ -93,6 +121,7 @@ export class InputSums implements Disposable {
     this.#gram[Symbol.dispose]();
     this.#drift?.[Symbol.dispose]();
     this.#means[Symbol.dispose]();
+    this.#peak?.[Symbol.dispose]();
   }
 
   /** The streams tell what a layer's output lacks only where that is added as it is. */

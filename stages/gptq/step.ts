@@ -1,12 +1,14 @@
 import { discard, range, sumOf } from "../../base/array.ts";
 import { underPrefix, withPrefix } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
-import { adopt, adoptAll, compute, evaluate } from "../../kernels/transfer.ts";
+import { bundle, type Tensor } from "../../kernels/tensor.ts";
+import { adoptAll, evaluate } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
-import { type Model, sitesByBlock, sitesOf } from "../../models/decoder.ts";
+import { sitesByBlock, sitesOf } from "../../models/decoder.ts";
 import { EXPERT_POOL } from "../../models/expert_pool.ts";
-import { type Grid, sliceOutputs } from "../../models/grids/grid.ts";
+import { ggmlGrid } from "../../models/grids/ggml.ts";
+import type { Grid } from "../../models/grids/grid.ts";
+import { chooseTypes, type Losses, type Mix } from "../../models/grids/mixes.ts";
 import {
   expertPool,
   loadBlock,
@@ -15,10 +17,10 @@ import {
   type QuantizedBlock,
   readGroup,
 } from "../../models/network.ts";
-import { type BlockNoise, decibels, errorRatio, measureNoise } from "../../models/noise.ts";
+import { measureNoise } from "../../models/noise.ts";
 import { roughWeights } from "../../models/rough.ts";
-import { type Scheme, schemeOf } from "../../models/scheme.ts";
-import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "../../models/sites.ts";
+import { needsPeaks, type Scheme, schemeOf } from "../../models/scheme.ts";
+import { expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { isNearBudget, shedMemory } from "../../workflow/memory.ts";
@@ -29,38 +31,75 @@ import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
-import { type GptqSummary, packBlock, type RoundedBlock, unpackBlock, writeQuantizedBlock } from "./artifact.ts";
+import {
+  type GptqSummary,
+  packBlock,
+  type RoundedBlock,
+  TABLES_FILE,
+  unpackBlock,
+  writeQuantizedBlock,
+} from "./artifact.ts";
 import { BlockCalibration } from "./block_calibration.ts";
 import { roundExperts } from "./experts.ts";
-import { factorHessian, gptq } from "./gptq.ts";
-import type { Calibrated, InputStatistics } from "./input_statistics.ts";
-import { refit } from "./refit.ts";
+import type { Calibrated } from "./input_statistics.ts";
+import { type Rounding, roundSite, roundToNearest } from "./layers.ts";
+import { writeTables } from "./tables.ts";
 
-/** Rounds the weights of `fold`, or of the user's model. Without `calibration`, each goes to the nearest code. */
-export function gptqStep(run: Run, grid: Grid, fold?: Step, calibration?: Calibration): Step<GptqSummary> {
+/** A mix to round to: whether its file has one table for embeddings and head, and the step that measures its `losses`. */
+export interface MixPlan {
+  readonly name: Mix;
+  readonly tied: boolean;
+  readonly losses?: Step<Losses>;
+}
+
+/**
+ * Rounds the weights of `fold`, or of the user's model, to `grid` or to a `mix` around it. Without `calibration`, each goes
+ * to the nearest code.
+ */
+export function gptqStep(
+  run: Run,
+  grid: Grid,
+  fold?: Step,
+  calibration?: Calibration,
+  mix?: MixPlan,
+): Step<GptqSummary> {
   const { weights, damping } = run.options;
   // Plain GPTQ leaves activations unquantized while it calibrates.
   const scheme = weights === "gptaq" || weights === "refit" ? schemeOf(run.options) : {};
+  const peaks = needsPeaks(schemeOf(run.options));
   return {
     stage: "gptq",
     version: 1,
-    options: { weights, ...grid.options, ...scheme, ...(calibration && { damping, ...roundingArithmetic(run) }) },
-    needs: { model: fold ?? run.modelHash, ...calibration?.needs },
+    options: {
+      weights,
+      ...grid.options,
+      ...(mix && { grid: mix.name, tied: mix.tied }),
+      ...scheme,
+      ...(peaks && { peaks }),
+      ...(calibration && { damping, ...roundingArithmetic(run) }),
+    },
+    needs: { model: fold ?? run.modelHash, ...calibration?.needs, ...(mix?.losses && { losses: mix.losses }) },
     async build(work: Job["work"], input): Promise<GptqSummary> {
       using folded = fold && await openFolded(input(fold));
-      const noise = work.resumed?.state ?? [];
-      const job = { run, work, grid, scheme, model: folded ?? run.model, noise };
+      const [model, noise] = [folded ?? run.model, work.resumed?.state ?? []];
+      const types = mix &&
+        chooseTypes({ ...model.decoder, tied: mix.tied }, mix.name, mix.losses && input(mix.losses).summary);
+      const gridFor = (tensor: string): Grid => types ? ggmlGrid(types[tensor]) : grid;
+      const finish = types &&
+        ((streams?: Streams): Promise<void> =>
+          work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tied: mix.tied }, streams)));
+      const job = { run, work, gridFor, finish, scheme, peaks, model, noise };
       await (calibration ? calibrateBlocks(job, await calibration.read(input)) : roundBlocks(job));
-      return { noise };
+      return { noise, ...(types && { types }) };
     },
   };
 }
 
-interface Job {
-  readonly run: Run;
+interface Job extends Rounding {
   readonly work: Workspace<RoundedBlock[]>;
-  readonly model: Model;
-  readonly grid: Grid;
+  /** What is left to do after the last block, with the streams there. */
+  readonly finish?: (streams?: Streams) => Promise<void>;
+  readonly peaks: boolean;
   readonly scheme: Scheme;
   /** Of the blocks that are finished. */
   readonly noise: RoundedBlock[];
@@ -83,34 +122,18 @@ async function roundBlocks(job: Job): Promise<void> {
     await work.checkpoint(noise);
     progress.advance();
   }
-}
-
-/** The layers of some sites, whose tensors start with `prefix`, and the noise of their `weights`. */
-async function roundToNearest(
-  { run: { backend }, model, grid }: Job,
-  prefix: string,
-  sites: readonly Site[],
-): Promise<{ quantized: QuantizedBlock; weights: BlockNoise["weights"] }> {
-  const quantized: QuantizedBlock = {};
-  const weights: BlockNoise["weights"] = {};
-  for (const linear of linearsOf(...sites)) {
-    using weight = adopt(backend, await model.read(`${prefix}${linear}.weight`));
-    quantized[linear] = await grid.round(backend, weight, await grid.fit(backend, weight));
-    using rounded = await grid.values(backend, quantized[linear]);
-    const { ratio } = await compute(backend, (graph) => ({ ratio: errorRatio(graph, rounded, weight) }));
-    weights[linear] = decibels(ratio.data[0], prefix + linear);
-  }
-  return { quantized, weights };
+  await job.finish?.();
 }
 
 async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
-  const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, noise } = job;
-  const [asymmetric, rough] = [options.weights !== "gptq", isRough(job.run, roundingArithmetic(job.run))];
+  const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, peaks, noise } = job;
+  const method = options.weights === "rtn" ? "gptq" : options.weights as Calibrated;
+  const [asymmetric, rough] = [method !== "gptq", isRough(job.run, roundingArithmetic(job.run))];
   const stepsIn = (layers: number): number =>
     sumOf(sitesByBlock(decoder).slice(0, layers), (sites) => (sites.length + 1) * tokens.shape[0]);
   using progress = reporter.progress("gptq", stepsIn(decoder.layers), { done: stepsIn(noise.length) });
   const names = asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED];
-  const [room, method] = [roomFor("gptq", job.run), options.weights as Calibrated];
+  const room = roomFor("gptq", job.run);
   using streams = await Streams.open(backend, model, tokens, work, room, names);
   const marksOf = tokenMarks(tokens);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
@@ -141,7 +164,7 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
         const { count } = site.experts;
         const round = roundSite.bind(null, job);
         const onExpert = (): void => (shedMemory(budget), progress.advance(tokens.shape[0] / count));
-        const own = { backend, model, block, site, method, shape: tokens.shape, round, onExpert };
+        const own = { backend, model, block, site, method, peaks, shape: tokens.shape, round, onExpert };
         const { packed } = experts = { ...await calibration.stayAt(site, (visit) => roundExperts(own, visit)), count };
         // The dense model has gone past them, so the rounded experts can have their room.
         originals[EXPERT_POOL][Symbol.dispose]();
@@ -150,14 +173,14 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
         weights[EXPERT_POOL] = held.use(expertPool(backend, { model, scheme, quantized: read }, layer, room.experts));
         continue;
       }
-      using statistics = await calibration.statisticsAt(site, method);
-      Object.assign(quantized, await roundSite(job, site, originals, statistics, `blocks.${layer}.${site.name}`));
+      using statistics = await calibration.statisticsAt(site, method, peaks);
+      Object.assign(quantized, await roundSite(job, site, originals, statistics, `blocks.${layer}.`));
       statistics[Symbol.dispose]();
       for (const linear of linearsOf(site)) delete weights[`${linear}.rough.codes`];
       Object.assign(weights, held.use(bundle(await loadQuantized(backend, site, quantized, scheme, rough))));
     }
-    // Nothing reads what the last block gives.
-    const last = layer === decoder.layers - 1;
+    // Only a head that is rounded reads what the last block gives.
+    const last = layer === decoder.layers - 1 && !job.finish;
     if (last) progress.advance(tokens.shape[0]);
     else await calibration.finish();
     await writeQuantizedBlock(work, layer, quantized, experts?.packed);
@@ -170,42 +193,7 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
     Object.values(experts?.packed ?? {}).forEach(discard);
     if (!last) await work.checkpoint(noise, streams.snapshot());
   }
-}
-
-/** Rounds all the layers that read a site as one, since they share their Hessian. */
-async function roundSite(
-  { run: { backend, options, reporter }, grid }: Job,
-  site: Site,
-  originals: Tensors,
-  statistics: InputStatistics,
-  label: string,
-): Promise<QuantizedBlock> {
-  const linears = linearsOf(site);
-  const parts = linears.map((linear) => originals[`${linear}.weight`]);
-  using factored = await factorHessian(backend, statistics.hessian, options.damping);
-  statistics.hessian[Symbol.dispose]();
-  using copies = new DisposableStack();
-  const stacked = async (tensors: Tensor[]): Promise<Tensor> =>
-    tensors.length === 1 ? tensors[0] : copies.use(await evaluate(backend, (graph) => graph.concat(tensors, 0)));
-  const given = {
-    weight: await stacked(parts),
-    bias: statistics.means && await stacked(linears.map((linear) => originals[`${linear}.bias`])),
-  };
-  const weight = options.weights === "refit"
-    ? await refit(backend, given, grid, factored, statistics)
-    : await gptq(backend, given.weight, grid, factored, statistics.drift);
-  const { damping, deadChannels: dead } = factored;
-  if (damping > options.damping || dead > 0) {
-    reporter.warn(
-      `The Hessian of ${label} is singular${dead > 0 ? ` (${dead} dead channels)` : ""}: ` +
-        `going on with damping ${damping > options.damping ? "raised to " : ""}${damping}.`,
-    );
-  }
-  if (linears.length === 1) return { [linears[0]]: weight };
-  let end = 0;
-  const apart = linears.map((linear, i) => [linear, sliceOutputs(weight, end, end += parts[i].shape[0])]);
-  discard(weight.codes);
-  return Object.fromEntries(apart);
+  await job.finish?.(streams);
 }
 
 /** The quantized model's first window, on which a block's noise is measured once its weights are rounded. */

@@ -11,7 +11,7 @@ export default {
   flags: (program) =>
     withRunFlags(
       program.optionsGroup("Export:")
-        .requiredOption("--format <value>", `what to write: ${EXPORT_FORMATS.join(" | ")}`)
+        .option("--format <value>", `what to write: ${EXPORT_FORMATS.join(" | ")} (default: that of --grid)`)
         .requiredOption("--out <folder>", "a new or empty folder, or an earlier export to replace"),
     ),
   work: (options) => exportModel(options, { reporter: terminalReporter() }),

@@ -1,9 +1,12 @@
 import { basename, join, resolve } from "node:path";
+import { sizeOf, sumOf } from "../../base/array.ts";
 import { InputError, RunError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { SELF } from "../../formats/text/references.ts";
 import type { OwnTextSummary } from "../../stages/capture/own_text/step.ts";
+import { isFloatGrid } from "../../models/grids/floats.ts";
+import { isMix } from "../../models/grids/mixes.ts";
 import { unusualParts } from "../../models/parts.ts";
 import { quantizedEvalStep } from "../../stages/eval/step.ts";
 import { zeroShotStep } from "../../stages/eval/zero_shot.ts";
@@ -12,7 +15,7 @@ import { isDiskFull } from "../../workflow/disk.ts";
 import { inOrder } from "../../workflow/graph.ts";
 import { digestOf, type Digests } from "../../workflow/hashing.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
-import { type Options, withoutLimits } from "../../workflow/options/schema.ts";
+import { type Options, parseBits, withoutLimits } from "../../workflow/options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult, type Result } from "../pipeline/result.ts";
@@ -34,8 +37,8 @@ export type ExportFormat = keyof typeof FORMATS;
 /** The names of all formats. */
 export const EXPORT_FORMATS = Object.keys(FORMATS) as ExportFormat[];
 
-/** A run's options, with the format and the folder to write. */
-export type ExportOptions = Partial<Options> & { readonly format: ExportFormat; readonly out: string };
+/** A run's options, with the folder to write and the format, which a `grid` other than integers implies. */
+export type ExportOptions = Partial<Options> & { readonly format?: ExportFormat; readonly out: string };
 
 /** The result of the run that was exported, and what was written. */
 export interface ExportResult extends Result {
@@ -57,14 +60,18 @@ export interface ExportResult extends Result {
  * `out` holds anything but an earlier export.
  */
 export async function exportModel(
-  { format, out, ...options }: ExportOptions,
+  { format: given, out, ...options }: ExportOptions,
   { reporter = silent }: { readonly reporter?: Reporter } = {},
 ): Promise<ExportResult> {
-  if (!EXPORT_FORMATS.includes(format)) {
-    throw new InputError(`--format must be one of ${EXPORT_FORMATS.join(" | ")}, not ${JSON.stringify(format)}.`);
+  const { model, store, rotations, grid } = await resolveOptions(options);
+  const format = given ?? (isMix(grid) ? "gguf" : isFloatGrid(grid) ? "compressed-tensors" : undefined);
+  if (format === undefined || !EXPORT_FORMATS.includes(format)) {
+    const instead = format === undefined
+      ? "unless a preset such as q4_k_m or nvfp4 implies it"
+      : `not ${JSON.stringify(format)}`;
+    throw new InputError(`--format must be one of ${EXPORT_FORMATS.join(" | ")}, ${instead}.`);
   }
   if (typeof out !== "string" || out === "") throw new InputError("--out must name a folder.");
-  const { model, store, rotations } = await resolveOptions(options);
   await checkOutput(out, [store, ...await existing([model, rotations])]);
   await using whole = await prepare(options, "eval", reporter);
   // Only now is it known where an adapter's base lies.
@@ -124,7 +131,7 @@ async function describeExport(
   { run, checkpoint, store, calibration = [], scores: texts }: Prepared,
   ownText: OwnTextSummary | undefined,
   { config, ...written }: Written,
-  { options: { bits }, perplexity, tasks }: Result,
+  { options: { bits, grid = "integer" }, perplexity, tasks }: Result,
 ): Promise<Digests> {
   const writeJson = (name: string, value: unknown): Promise<void> =>
     Deno.writeTextFile(join(folder, name), `${JSON.stringify(value, null, 2)}\n`);
@@ -146,7 +153,8 @@ async function describeExport(
       ["perplexity", "original", "this model", "KL", "top-1", "windows"],
       ...Object.entries(perplexity).map(([name, { dense, quantized, kl, top1, windows, windowLength }]) => [
         name,
-        ...[dense, quantized, kl].map((value) => value.toFixed(3)),
+        ...[dense, quantized].map((value) => value.toFixed(3)),
+        kl.toFixed(kl < 0.1 ? 4 : 3),
         percent(top1),
         `${windows} × ${windowLength}`,
       ]),
@@ -159,10 +167,25 @@ async function describeExport(
     ],
   ];
   const files = await digestsOf(folder);
+  const bytes = sumOf(Object.entries(files), ([name, { bytes }]) => /^(onnx.)?model|\.gguf$/.test(name) ? bytes : 0);
+  const { shapes, decoder: { tied } } = checkpoint;
+  const weights = sumOf([...shapes], ([name, shape]) => tied && name === "head.weight" ? 0 : sizeOf(shape));
+  const rounding = grid === "integer" || !parseBits(bits).weights ? bits : grid;
   const card = join(folder, "README.md");
   await Deno.writeTextFile(
     card,
-    modelCard({ ...written, format, model: options.model, bits, scores, options, hashes, files }),
+    modelCard({
+      ...written,
+      format,
+      model: options.model,
+      bits: rounding,
+      bytes,
+      weights,
+      scores,
+      options,
+      hashes,
+      files,
+    }),
   );
   const all = { ...files, "README.md": await digestOf(card) };
   await writeJson(MANIFEST, {

@@ -89,7 +89,8 @@ export function quantizerObstacle({ run: { options } }: Subject, { activations =
 export function integerFormatOf({ run: { options } }: Subject, format: string): IntegerFormat | undefined {
   const grid = gridOf(options);
   refuseIfAny(format, [
-    grid && !grid.uniform && { cause: "It holds only evenly spaced levels", fix: "another --format" },
+    grid && !grid.uniform &&
+    { cause: `It has no type for --grid ${options.grid}`, fix: "no --format, since that grid implies its own" },
   ]);
   return grid?.uniform;
 }

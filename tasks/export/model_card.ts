@@ -5,9 +5,12 @@ import type { Written } from "./format.ts";
 /** What a model card says. */
 export interface Card extends Omit<Written, "config"> {
   readonly format: string;
-  /** The model as the user named it, and the bits of what was scored. */
+  /** The model as the user named it, and the bits or the grid of what was scored. */
   readonly model: string;
   readonly bits: string;
+  /** The size of the files that hold the model, if any do, and the number of its weights. */
+  readonly bytes: number;
+  readonly weights: number;
   /** Rows of cells; the first row is the heading. A table without further rows is left out. */
   readonly scores: readonly (readonly string[])[][];
   readonly options: object;
@@ -24,7 +27,7 @@ export function plain(text: string): string {
 
 /** The README.md of an export. */
 export function modelCard(
-  { format, model, bits, consumers, usage, notes, scores, options, hashes, files }: Card,
+  { format, model, bits, bytes, weights, consumers, usage, notes, scores, options, hashes, files }: Card,
 ): string {
   const fenced = (language: string, text: string): string => `\`\`\`${language}\n${text}\n\`\`\``;
   const sizes = Object.entries(files).map(([name, { bytes, sha256 }]) => [name, formatBytes(bytes), sha256]);
@@ -35,6 +38,7 @@ export function modelCard(
     fenced(usage.language, usage.lines.join("\n")),
     notes.map((note) => `- ${plain(note)}`).join("\n"),
     "## Scores",
+    bytes > 0 && `The model takes ${formatBytes(bytes)}, which is ${(8 * bytes / weights).toFixed(2)} bits per weight.`,
     "Measured by thinquant in f32. Perplexity is over windows that do not overlap; KL and top-1 compare the two models.",
     ...scores.filter((rows) => rows.length > 1).map(table),
     "## Options",

@@ -1,5 +1,7 @@
-import { sumOf } from "../../base/array.ts";
-import { type Model, sitesByBlock } from "../../models/decoder.ts";
+import { sizeOf, sumOf } from "../../base/array.ts";
+import { ggmlBytes } from "../../formats/ggml.ts";
+import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
+import type { Types } from "../../models/grids/mixes.ts";
 import { gridOf } from "../../models/grids/registry.ts";
 import { linearShapes, type Site, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
@@ -32,8 +34,13 @@ const PARTS: Record<string, string> = {
   read: "low rank",
 };
 
-/** The cost of the model that `fold` made, or of the user's own, with the run's weight format. */
-export async function costOf({ model: original, options }: Run, fold?: Artifact, rotated = false): Promise<Cost> {
+/** The cost of the model that `fold` made, or of the user's own, with the run's weight format or a mix's `types`. */
+export async function costOf(
+  { model: original, options }: Run,
+  fold?: Artifact,
+  rotated = false,
+  types?: Types,
+): Promise<Cost> {
   using folded = fold && await openFolded(fold);
   const model = folded ?? original;
   const transforms: Record<string, string[]> = {};
@@ -51,7 +58,7 @@ export async function costOf({ model: original, options }: Run, fold?: Artifact,
   const extraMultiplications = multiplications / activeWeights(model.decoder);
   const unfolded = unfoldedTransforms(model.decoder, options, rotated);
   return {
-    bitsPerWeight: bitsPerWeight(model, options),
+    bitsPerWeight: types ? mixedBits(model, types) : bitsPerWeight(model, options),
     transforms,
     extraMultiplications,
     ...(unfolded.length > 0 && { unfolded }),
@@ -68,6 +75,11 @@ function placesAt({ name, width, producer, experts }: Site): [string, number][] 
 
 function perChannel(part: string, shape: readonly number[]): number {
   return { centre: shape[1] + 2, shift: 0, scale: 1, mix: shape[1], core: shape[0], read: 2 * shape[0] }[part]!;
+}
+
+function mixedBits({ decoder, shapes }: Model, types: Types): number {
+  const linears = Object.keys(types).filter((name) => linearTensor(decoder, name));
+  return 8 * sumOf(linears, (name) => ggmlBytes(types[name], sizeOf(shapes.get(name)!))) / linearWeights(decoder);
 }
 
 function bitsPerWeight({ decoder, dtype }: Model, options: Run["options"]): number {

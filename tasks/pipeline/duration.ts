@@ -34,7 +34,9 @@ export function expectedSteps({ run, scores, tasks }: Prepared, due: readonly St
   }
   return due.filter((step) => step.shard || shardsOf(step).length === 0).map((step) => ({
     stage: step.stage,
-    seconds: estimateOperations(step.stage, decoder, options, scored.get(step) ?? 0) / (step.shard?.count ?? 1) /
+    seconds:
+      estimateOperations("losses" in step.options ? "losses" : step.stage, decoder, options, scored.get(step) ?? 0) /
+      (step.shard?.count ?? 1) /
       operationsPerSecond(machine.processor.threads),
     fixed: backend.name !== "cpu" && ON_HOST.includes(step.stage),
   }));
@@ -67,6 +69,7 @@ export function estimateOperations(stage: string, decoder: Decoder, options: Run
   const passes = weights === "rtn" || weights === "omniquant" ? 0 : weights === "gptq" ? 1 : 2.5;
   const operations: Record<string, number | undefined> = {
     capture: 1.5 * tokens * pass,
+    losses: 3 * tokens * (pass + head) / 8,
     solve: solvers[rotation],
     fold: 5000 * (linear + 2 * vocabulary * hidden),
     gptq: passes * (tokens * (1.3 * pass + hessians) + 3 * hessians * widestSite(decoder)) + 3000 * linear + training,

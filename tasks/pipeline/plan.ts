@@ -1,5 +1,7 @@
 import { InputError } from "../../base/errors.ts";
-import { gridOf } from "../../models/grids/registry.ts";
+import { gridOf, mixOf } from "../../models/grids/registry.ts";
+import { needsPeaks, schemeOf } from "../../models/scheme.ts";
+import { r1Place } from "../../models/transforms/places.ts";
 import { refuseUnknownBlocks } from "../../stages/baselines/training.ts";
 import { dartquantSteps } from "../../stages/baselines/dartquant/step.ts";
 import { omniquantSteps } from "../../stages/baselines/omniquant/step.ts";
@@ -11,6 +13,7 @@ import type { QuantizedScore, Score } from "../../stages/eval/artifact.ts";
 import { denseEvalStep, quantizedEvalStep } from "../../stages/eval/step.ts";
 import { type TaskScore, type ZeroShot, zeroShotStep } from "../../stages/eval/zero_shot.ts";
 import { foldStep } from "../../stages/fold/step.ts";
+import { lossesStep } from "../../stages/gptq/losses.ts";
 import { gptqStep } from "../../stages/gptq/step.ts";
 import { reduceStep } from "../../stages/reduce/step.ts";
 import type { Run, Text } from "../../stages/run.ts";
@@ -55,9 +58,12 @@ export function needsCalibration(options: Options, target: Target): boolean {
   const reaches = (stage: Stage): boolean => target === "model" || STAGES.indexOf(target) >= STAGES.indexOf(stage);
   const learns = options.balance !== "off" ||
     (!["none", "quarot"].includes(options.rotation) && options.rotations === null);
-  const rounds = gridOf(options) !== undefined && options.weights !== "rtn";
   return learns || !reaches("complete") || (reaches("fold") && options.weights === "omniquant") ||
-    (reaches("gptq") && rounds);
+    (reaches("gptq") && roundsByText(options));
+}
+
+function roundsByText(options: Options): boolean {
+  return gridOf(options) !== undefined && (options.weights !== "rtn" || needsPeaks(schemeOf(options)));
 }
 
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
@@ -128,6 +134,9 @@ function weightSteps(
     ? foldStep(run, complete, balance)
     : undefined;
   if (weights === "omniquant") return calibration ? omniquantSteps(run, calibration, fold) : {};
-  const grid = gridOf(run.options);
-  return { fold, gptq: grid && gptqStep(run, grid, fold, weights === "rtn" ? undefined : calibration) };
+  const [{ decoder }, grid, name] = [run.model, gridOf(run.options), mixOf(run.options)];
+  const text = roundsByText(run.options) ? calibration : undefined;
+  const tied = decoder.tied && !(complete && r1Place(decoder, online) === "weights");
+  const mix = name && { name, tied, losses: text && lossesStep(run, text, fold) };
+  return { fold, gptq: grid && gptqStep(run, grid, fold, text, mix) };
 }

@@ -9,6 +9,7 @@ import { openDevice, type Processor } from "../../kernels/device.ts";
 import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Decoder } from "../../models/decoder.ts";
+import { checkGrid } from "../../models/grids/registry.ts";
 import { normCount } from "../../models/sizes.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
 import type { Run, RunOptions, Text } from "../../stages/run.ts";
@@ -64,6 +65,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const repository = await openModelFiles(resolved, { reporter });
   const { decoder, decoder: { vocabulary }, config } = await describeCheckpoint(repository, reporter);
   const options = fitToModel(resolved, decoder);
+  checkGrid(options, decoder);
   const tokenizer = await loadTokenizer(repository);
   const load = (corpus: Corpus, count?: number): Promise<Text> =>
     loadText(corpus, tokenizer, { length: options.seqLen, count, vocabulary });

@@ -1,6 +1,7 @@
 import type { BlockNoise } from "../../models/noise.ts";
 import type { QuantizedScore, Score } from "../../stages/eval/artifact.ts";
 import type { TaskScore } from "../../stages/eval/zero_shot.ts";
+import type { GptqSummary } from "../../stages/gptq/artifact.ts";
 import type { RunOptions } from "../../stages/run.ts";
 import { neededSteps, type Step } from "../../workflow/graph.ts";
 import { peakMemory } from "../../workflow/memory.ts";
@@ -84,6 +85,7 @@ export async function describeResult(
   });
   const meanOf = (model: "dense" | "quantized"): number =>
     accuracies.reduce((sum, [, result]) => sum + (result[model].acc_norm ?? result[model].acc), 0) / tasks.length;
+  const rounded = (stages.gptq && artifacts.get(stages.gptq))?.summary as GptqSummary | undefined;
   const built = ["fold", "gptq", "eval"].some((stage) => of(stage as Stage).length > 0);
   return {
     options: run.options,
@@ -91,7 +93,8 @@ export async function describeResult(
     perplexity: Object.fromEntries(perplexity),
     tasks: Object.fromEntries(accuracies),
     ...(tasks.length > 0 && { taskMean: { dense: meanOf("dense"), quantized: meanOf("quantized") } }),
-    ...(built && { cost: await costOf(run, stages.fold && artifacts.get(stages.fold), Boolean(stages.complete)) }),
+    ...(built &&
+      { cost: await costOf(run, stages.fold && artifacts.get(stages.fold), Boolean(stages.complete), rounded?.types) }),
     stages: STAGES.filter((stage) => of(stage).length > 0).map((stage) => describeStage(stage, of(stage))),
     peakMemoryBytes: peakMemory(),
     transfers: transfersOf(run),

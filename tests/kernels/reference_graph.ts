@@ -135,6 +135,7 @@ export const UNARY: Record<Unary, (x: number) => number> = {
   abs: Math.abs,
   sign: Math.sign,
   round,
+  binade: (x) => 2 ** Math.floor(Math.log2(Math.abs(x))),
   sqrt: Math.sqrt,
   exp: Math.exp,
   log: Math.log,

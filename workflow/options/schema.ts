@@ -5,6 +5,20 @@ import { size } from "./sizes.ts";
 
 const BITS = /^(?=.)(?:w([2-8]|16))?(?:a([2-8]|16))?(?:kv([2-8]|16))?$/;
 
+/** The bits that go with each grid other than integers: llama.cpp's files, and then the float types. */
+export const GRID_BITS = {
+  q2_k: "w2",
+  q3_k_m: "w3",
+  q4_k_m: "w4",
+  q5_k_m: "w5",
+  q6_k: "w6",
+  iq4_nl: "w4",
+  iq4_xs: "w4",
+  nvfp4: "w4a4",
+  mxfp4: "w4a4",
+  fp8: "w8a8",
+} as const;
+
 /** Every option of a run, with the help that its flag shows. A preset file may hold any of them but `preset`. */
 export const optionsSchema = z.strictObject({
   model: text.describe("a hub id, with an optional @revision, or a folder"),
@@ -37,6 +51,10 @@ export const optionsSchema = z.strictObject({
   ),
   balanceRank: z.int("must be a whole number").min(0, "must be at least 0").nullable()
     .describe("the rank of the online balance's dense part (default: the most that adds under 10% multiplications)"),
+  balanceNorms: toggle.describe("where there is no R1, let the folded balance scale each norm's gain too"),
+  grid: oneOf("integer", ...Object.keys(GRID_BITS) as (keyof typeof GRID_BITS)[]).describe(
+    "the numbers that weights take, and in FP4 and FP8 activations too; each but integer has a preset of its name",
+  ),
   weights: oneOf("rtn", "gptq", "gptaq", "refit", "omniquant").describe("how weights are rounded"),
   bits: z.string().regex(BITS, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
     .describe("bits of weights, activations and KV cache; 16 or absent leaves one as it is"),
@@ -78,7 +96,14 @@ export const optionsSchema = z.strictObject({
 export type Limit = "threads" | "memory" | "deviceMemory";
 
 /** The options that change results and that the first release lacked, each with the value that it behaved by. */
-export const LATER = { scales: "f16", iterate: "objective", arithmetic: "f32", windows: "first" } as const;
+export const LATER = {
+  grid: "integer",
+  balanceNorms: false,
+  scales: "f16",
+  iterate: "objective",
+  arithmetic: "f32",
+  windows: "first",
+} as const;
 
 type Optional = Limit | "adapter" | keyof typeof LATER;
 type AllOptions = z.infer<typeof optionsSchema>;
@@ -140,6 +165,11 @@ export const DEFAULTS: Options = {
 export function parseBits(bits: string): { weights?: number; activations?: number; kv?: number } {
   const [weights, activations, kv] = BITS.exec(bits)!.slice(1).map((n) => (n && n !== "16" ? Number(n) : undefined));
   return { weights, activations, kv };
+}
+
+/** Whether the folded balance has a diagonal at each norm. */
+export function balancesNorms({ balance, balanceNorms = false, rotation, rotations }: Options): boolean {
+  return balanceNorms && balance === "folded" && rotation === "none" && rotations === null;
 }
 
 /** An option's flag: `kvClip` is `--kv-clip`. */

@@ -1,12 +1,12 @@
 import { diagonalOf, type Matrix, type NdArray, range, rowsOf, stackRows, sumOf, toF64 } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
-import { withPrefix } from "../../../base/records.ts";
+import { underPrefix, withPrefix } from "../../../base/records.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { addScaled } from "../../../kernels/linalg/mod.ts";
 import { addToDiagonal, diagonalOn } from "../../../kernels/matrices.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { compute, evaluate } from "../../../kernels/transfer.ts";
-import { type Block, KEY_CENTRE, readingWeight } from "../../../models/block.ts";
+import { type Block, KEY_CENTRE, readingWeight, stackedWeight } from "../../../models/block.ts";
 import { type Decoder, type Rope, ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { type Attention, attentionIn, madeBy, type Site, weightsIn, wideSites } from "../../../models/sites.ts";
@@ -42,15 +42,16 @@ export function ranksOf(decoder: Decoder, layer: number, rank: number | null): R
 
 /**
  * The arrays of `--balance folded`: `SITE.scale` for each product and, for attention, `key.scale` `[kvHeads, size]`,
- * `value.forward` and `value.dual`.
+ * `value.forward` and `value.dual`. With `norms`, also `SITE.scale` for each norm that one site has to itself.
  */
 export async function fitFolded(
   backend: Backend,
   block: Block,
   statistics: BlockStatistics,
+  norms = false,
 ): Promise<Record<string, NdArray>> {
   const { decoder, layer, weights } = block;
-  const arrays: Record<string, NdArray> = {};
+  const arrays = norms ? await fitNorms(backend, block, statistics) : {};
   for (const site of madeBy("product", sitesOf(decoder, layer))) {
     using weight = await evaluate(backend, (graph) => readingWeight(graph, block, site));
     const scale = diagonalBalance(statistics.squares(site.name), await columnEnergies(backend, weight));
@@ -71,6 +72,34 @@ export async function fitFolded(
     "key.scale": stackRows(keys.map((key, head) => diagonalBalance(key, queries[head])), attention.headSize),
     ...fitHeads("value", statistics.headMoments("value", false), grams),
   };
+}
+
+/** Each diagonal follows its norm's gain and bias. */
+async function fitNorms(backend: Backend, block: Block, statistics: BlockStatistics): Promise<Record<string, NdArray>> {
+  const arrays: Record<string, NdArray> = {};
+  const sites = madeBy("norm", sitesOf(block.decoder, block.layer));
+  for (const [norm, [site, other]] of Map.groupBy(sites, ({ producer }) => producer.name)) {
+    const { gain, bias } = underPrefix(`${norm}.`, block.weights);
+    if (other || !gain || site.experts) continue;
+    const { squares, energies } = await compute(backend, (graph, put) => {
+      const weight = stackedWeight(graph, block, site);
+      const gained = graph.mul(
+        graph.mul(gain, gain),
+        put({ data: statistics.squares(site.name), shape: [site.width] }),
+      );
+      const shift = bias &&
+        graph.mul(bias, graph.add(bias, graph.mul(graph.mul(gain, put(statistics.mean(site.name))), 2)));
+      return {
+        squares: shift ? graph.add(gained, shift) : gained,
+        energies: graph.reduce("sum", graph.mul(weight, weight), 0),
+      };
+    });
+    arrays[`${site.name}.scale`] = {
+      data: new Float32Array(diagonalBalance(squares.data, energies.data)),
+      shape: [site.width],
+    };
+  }
+  return arrays;
 }
 
 /**

@@ -9,6 +9,7 @@ import { loadBlock, loadPositions } from "../../../models/network.ts";
 import { attentionIn } from "../../../models/sites.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
 import type { Step } from "../../../workflow/graph.ts";
+import { balancesNorms } from "../../../workflow/options/schema.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
 import { captureArithmetic, isRough, loadDenseBlock } from "../../arithmetic.ts";
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
@@ -27,18 +28,26 @@ import { BlockStatistics, keyMean } from "./statistics.ts";
  */
 export function balanceStep(run: Run, calibration: Calibration): Step<null> {
   const { backend, model: { decoder }, options: { balance, balanceRank } } = run;
+  const norms = balancesNorms(run.options);
   const ranks = balance === "online"
     ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balanceRank))
     : undefined;
   const fit: Keep = async (block, statistics) =>
     checked(
       block,
-      await (ranks ? fitOnline(backend, block, statistics, ranks[block.layer]) : fitFolded(backend, block, statistics)),
+      await (ranks
+        ? fitOnline(backend, block, statistics, ranks[block.layer])
+        : fitFolded(backend, block, statistics, norms)),
     );
   const whole: Step<null> = {
     stage: "capture",
     version: 1,
-    options: { balance, ranks: decoder.blocks ? ranks : ranks?.[0], ...captureArithmetic(run) },
+    options: {
+      balance,
+      ...(norms && { norms }),
+      ranks: decoder.blocks ? ranks : ranks?.[0],
+      ...captureArithmetic(run),
+    },
     needs: { model: run.modelHash, ...calibration.needs },
     build: async (work, input) =>
       await gather(run, work, await calibration.read(input), [0, calibration.windows], ranks !== undefined, fit),

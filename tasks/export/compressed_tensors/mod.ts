@@ -1,8 +1,9 @@
-/** The `pack-quantized` checkpoints of the compressed-tensors library, which transformers and vLLM load. */
+/** The checkpoints of the compressed-tensors library, which transformers and vLLM load. */
 import type { NdArray, TypedArray } from "../../../base/array.ts";
 import { type Decoder, type FloatType, sitesByBlock } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
+import { isFloatGrid } from "../../../models/grids/floats.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import { applyHadamard, hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { madeBy, type Site } from "../../../models/sites.ts";
@@ -24,12 +25,14 @@ import { configFor, diagonalPieces, type Entry, floatEntry, FLOATS, writeShards 
 import { groupSizeFor, quantizationConfig, R4_MATRIX } from "./config.ts";
 import { lacksOf, TRANSFORMERS, VLLM } from "./consumers.ts";
 import { floatTypeOf } from "./float_type.ts";
+import { floatWriter } from "./floats.ts";
 
-/** Packed integer weights, with quantized activations for transformers or with R4 for vLLM. */
+/** FP4 or FP8; or packed integer weights, with quantized activations for transformers or with R4 for vLLM. */
 export function compressedTensors(subject: Subject): Writer {
   const { checkpoint, run: { options, reporter } } = subject;
   const { layout } = describeConfig(checkpoint.config);
   refuseIfAny("compressed-tensors", obstacles(subject, layout));
+  if (isFloatGrid(options.grid)) return floatWriter(subject, layout, options.grid);
   const [format, r4] = [integerFormatOf(subject, "compressed-tensors")!, options.online === "r4"];
   const widths = sitesByBlock(checkpoint.decoder).flat().map(({ width }) => width);
   const groups = [...new Set(widths.map((width) => groupSizeFor(format, width)))];
@@ -106,7 +109,7 @@ function obstacles(subject: Subject, layout: Layout): Obstacle[] {
   const { weights, activations } = parseBits(options.bits);
   const [r4, mixed] = [options.online.includes("r4"), r4Places(decoder)];
   return [
-    ...onlineObstacles(subject, { r4: true }),
+    ...onlineObstacles(subject, { r4: !isFloatGrid(options.grid) }),
     quantizerObstacle(subject, { activations: true }),
     !weights && { cause: `--bits ${options.bits} leaves the weights as they are`, fix: "--bits w4, or --format hf" },
     activations !== undefined && [options.clip, options.headClip, options.downClip].some((clip) => (clip ?? 1) !== 1) &&

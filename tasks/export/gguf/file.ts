@@ -2,6 +2,7 @@ import { GGMLQuantizationType, type GGUFTypedMetadata, GGUFValueType, serializeG
 import { sizeOf } from "../../../base/array.ts";
 import type { Progress } from "../../../base/reporter.ts";
 import { createFile, writeAt } from "../../../formats/file_io.ts";
+import { GGML, ggmlBytes, type GgmlType } from "../../../formats/ggml.ts";
 
 /** A value of a GGUF file's metadata, with its type. */
 export interface Typed {
@@ -28,7 +29,7 @@ export const typed = {
 /** Weights that share a scale in the quantized types. */
 export const BLOCK = 32;
 
-/** The types that we write, with the bytes that `BLOCK` numbers take. */
+/** The types that we write besides those of a mix, with the bytes that `BLOCK` numbers take. */
 export const BLOCK_BYTES = { F32: 128, F16: 64, BF16: 64, Q8_0: 34, Q4_0: 18 } as const;
 
 /** A tensor, whose `pieces` are its bytes in order. */
@@ -36,13 +37,16 @@ export interface GgufTensor {
   readonly name: string;
   /** Slowest axis first, as everywhere else; the file has them reversed. */
   readonly shape: readonly number[];
-  readonly type: keyof typeof BLOCK_BYTES;
+  readonly type: keyof typeof BLOCK_BYTES | GgmlType;
   pieces(): AsyncIterable<ArrayBufferView> | Iterable<ArrayBufferView>;
 }
 
+const isGgml = (type: string): type is GgmlType => type in GGML;
+
 const ALIGNMENT = 32;
 const aligned = (offset: number): number => Math.ceil(offset / ALIGNMENT) * ALIGNMENT;
-const bytesIn = ({ shape, type }: GgufTensor): number => sizeOf(shape) * BLOCK_BYTES[type] / BLOCK;
+const bytesIn = ({ shape, type }: GgufTensor): number =>
+  isGgml(type) ? ggmlBytes(type, sizeOf(shape)) : sizeOf(shape) * BLOCK_BYTES[type] / BLOCK;
 
 /** Writes a GGUF file, one tensor at a time. */
 export async function writeGguf(

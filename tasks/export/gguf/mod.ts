@@ -1,7 +1,11 @@
-import { join } from "node:path";
+import { basename, join, resolve } from "node:path";
+import { sizeOf, sumOf } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";
 import { readGenerationConfig } from "../../../formats/generation_config.ts";
+import { ggmlBytes } from "../../../formats/ggml.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
+import { MIXES } from "../../../models/grids/mixes.ts";
+import { mixOf } from "../../../models/grids/registry.ts";
 import {
   integerFormatOf,
   type Obstacle,
@@ -16,7 +20,7 @@ import { layerNormObstacle } from "../layer_norm.ts";
 import { asStock, isLinearWeight, storedTensors, untyingNotes } from "../stock.ts";
 import { configFor, FLOATS } from "../weight_files.ts";
 import { architectureObstacles, ARCHITECTURES, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
-import { BLOCK, typed, writeGguf } from "./file.ts";
+import { BLOCK, type GgufTensor, typed, writeGguf } from "./file.ts";
 import { samplingOf, templateMetadata } from "./generation.ts";
 import { goTemplateOf } from "./go_template.ts";
 import { ggufRope } from "./rope.ts";
@@ -33,12 +37,13 @@ export async function gguf(subject: Subject): Promise<Writer> {
   refuseIfAny("gguf", [!architecture && { cause: `It is not written for ${decoder.family} models`, fix: USE_ONNX }]);
   const { ends, settings } = await readGenerationConfig(repository, checkpoint.config, tokenizer);
   const [rope, vocabulary] = [ggufRope(architecture, checkpoint), vocabularyOf(subject, ends)];
-  const [context, format] = [contextOf(decoder), integerFormatOf(subject, "gguf")];
+  const [context, mix] = [contextOf(decoder), mixOf(options)];
+  const format = mix ? undefined : integerFormatOf(subject, "gguf");
   refuseIfAny("gguf", [
     ...onlineObstacles(subject),
     quantizerObstacle(subject),
     ...(format ? gridObstacles(subject, format) : []),
-    await layerNormObstacle(subject, format !== undefined),
+    await layerNormObstacle(subject, (mix ?? format) !== undefined),
     ...architectureObstacles(architecture, checkpoint),
     !rope && { cause: `llama.cpp's ${architecture.name} does not have this model's RoPE scaling`, fix: USE_ONNX },
     !vocabulary && { cause: "No tokenizer of llama.cpp is known to match this model's", fix: USE_ONNX },
@@ -54,14 +59,15 @@ export async function gguf(subject: Subject): Promise<Writer> {
     const types: Types = {
       linears: bits === undefined ? FLOATS[model.dtype].stored : bits <= 4 ? "Q4_0" : "Q8_0",
       tables: model.dtype === "bf16" ? "BF16" : "F16",
+      mix: made.network.mix,
     };
     const stored = storedTensors(model, layoutOf(architecture, model));
     const tensors = [...rope!.tensors, ...stored.map((tensor) => ggufTensor(architecture, model, tensor, types))];
-    const file = `model-${types.linears}.gguf`;
+    const file = mix ? `${nameOf(options.model)}-${mix.toUpperCase()}.gguf` : `model-${types.linears}.gguf`;
     const sampling = samplingOf(settings, context);
     const metadata = {
       "general.architecture": typed.text(architecture.name),
-      "general.file_type": typed.count(FILE_TYPES[types.linears]),
+      "general.file_type": typed.count(mix ? MIXES[mix].number : FILE_TYPES[types.linears]),
       "general.quantization_version": typed.count(2),
       "general.quantized_by": typed.text("thinquant"),
       ...withPrefix(`${architecture.name}.`, { ...sizeMetadata(decoder), ...rope!.metadata }),
@@ -80,8 +86,13 @@ export async function gguf(subject: Subject): Promise<Writer> {
       chat.templates.size > 0 && !template &&
       "The Modelfile cannot hold the chat template. Ollama runs the GGUF file's from version 0.30 on; " +
         "if it picks one of its own, set OLLAMA_GO_TEMPLATE=0.",
-      ...untyingNotes(subject, model.decoder.tied, 2),
-      model.dtype === "f32" && "The embeddings and the head are rounded from f32 to f16.",
+      ...untyingNotes(
+        subject,
+        model.decoder.tied,
+        types.mix ? ggmlBytes(types.mix.types["head.weight"], 256) / 256 : 2,
+      ),
+      mix && `Its tensors' types are ${sharesOf(tensors)}.`,
+      !mix && model.dtype === "f32" && "The embeddings and the head are rounded from f32 to f16.",
       context < decoder.context &&
       `llama.cpp lacks the model's sliding window, so the file gives its context as ${context} tokens. Keep to that.`,
       decoder.rope?.long &&
@@ -102,6 +113,20 @@ export async function gguf(subject: Subject): Promise<Writer> {
       notes: notes.filter((note) => typeof note === "string"),
     };
   };
+}
+
+/** The last part of a hub id or a path, in letters that any shell and Modelfile take as they are. */
+function nameOf(model: string): string {
+  return /\w[\w.-]*/.exec(basename(resolve(model)).replace(/@.*/, "").replace(/[^\w.-]+/g, "-"))?.[0].slice(0, 100) ??
+    "model";
+}
+
+function sharesOf(tensors: readonly GgufTensor[]): string {
+  const count = (some: readonly GgufTensor[]): number => sumOf(some, ({ shape }) => sizeOf(shape));
+  return [...Map.groupBy(tensors.filter(({ shape }) => shape.length > 1), ({ type }) => type)]
+    .sort(([, a], [, b]) => count(b) - count(a))
+    .map(([type, own]) => `${type} for ${(100 * count(own) / count(tensors)).toFixed(1)}%`).join(", ") +
+    " of the weights";
 }
 
 function gridObstacles({ checkpoint: { decoder, shapes } }: Subject, format: IntegerFormat): Obstacle[] {

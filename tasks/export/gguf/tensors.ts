@@ -2,6 +2,9 @@ import { gatherRows, type NdArray, range } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { bytesOf } from "../../../formats/file_io.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
+import { encodeGgml } from "../../../formats/ggml.ts";
+import { pieces } from "../../../models/checkpoint/reader.ts";
+import type { Network } from "../../../models/network.ts";
 import { type IntegerRows, integerRows } from "../integer_rows.ts";
 import { isLinearWeight, rowPieces, type Stock, type StoredTensor } from "../stock.ts";
 import type { Architecture } from "./architecture.ts";
@@ -9,8 +12,10 @@ import { BLOCK, BLOCK_BYTES, type GgufTensor } from "./file.ts";
 
 /** The types of the blocks' linear layers, and of the tables. */
 export interface Types {
-  readonly linears: GgufTensor["type"];
+  readonly linears: keyof typeof BLOCK_BYTES;
   readonly tables: "F16" | "BF16";
+  /** Overrides both for the tensors that it has a type for. */
+  readonly mix?: Network["mix"];
 }
 
 /** A tensor of the model as llama.cpp takes it. Vectors are f32. */
@@ -18,13 +23,22 @@ export function ggufTensor(architecture: Architecture, model: Stock, tensor: Sto
   const { name, shape, parts } = tensor;
   const type = shape.length === 1 ? "F32" : isLinearWeight(model.decoder, parts[0]) ? types.linears : types.tables;
   const reordered = architecture.interleaved && /\.[qk]\.(weight|bias)$/.test(parts[0]);
-  const reorder = <Data extends Float32Array | Int8Array>(rows: NdArray<Data>): NdArray<Data> =>
+  const reorder = <Data extends Float32Array | Int8Array | Uint8Array>(rows: NdArray<Data>): NdArray<Data> =>
     reordered ? gatherRows(rows, interleaving(shape[0], model.decoder.headSize)) : rows;
+  const mixed = types.mix?.types[parts[0]];
   return {
     name,
     shape,
-    type,
+    type: mixed ?? type,
     async *pieces(): AsyncGenerator<ArrayBufferView> {
+      if (mixed) {
+        for (const part of parts) {
+          const weight = await model.quantized(part);
+          if (weight) yield reorder(encodeGgml(mixed, weight.codes, weight.scales)).data;
+          else for (const rows of pieces(shape)) yield (await types.mix!.blocks(part, rows)).data;
+        }
+        return;
+      }
       if (type === "Q4_0" || type === "Q8_0") {
         const rows = integerRows(await Array.fromAsync(parts, async (part) => (await model.quantized(part))!), BLOCK);
         yield blocksOf(type, { codes: reorder(rows.codes), scales: reorder(rows.scales) });

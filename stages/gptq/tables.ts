@@ -1,0 +1,71 @@
+/** Rounds the embeddings and the head, which only a mix of ggml's types does. */
+import { spans } from "../../base/array.ts";
+import { nonFinite } from "../../base/errors.ts";
+import { encodeGgml, ggmlBytes } from "../../formats/ggml.ts";
+import { SafetensorsWriter } from "../../formats/safetensors.ts";
+import { GramSum } from "../../kernels/gram.ts";
+import { isFiniteOn } from "../../kernels/matrices.ts";
+import { adoptRows } from "../../kernels/transfer.ts";
+import type { Model } from "../../models/decoder.ts";
+import { ggmlGrid } from "../../models/grids/ggml.ts";
+import type { Types } from "../../models/grids/mixes.ts";
+import { finalNorm } from "../../models/head.ts";
+import type { Run } from "../run.ts";
+import { QUANTIZED, type Streams } from "../streams.ts";
+import { type Factored, factorHessian, gptq } from "./gptq.ts";
+
+/** The weights of a table that are rounded at a time. */
+const PIECE = 2 ** 23;
+
+/**
+ * Writes `TABLES_FILE`. With the `streams` after the last block, the head is rounded by GPTQ. It is not refitted, which
+ * would move a tied one's embeddings.
+ */
+export async function writeTables(
+  run: Run,
+  path: string,
+  { model, types, tied }: { model: Model; types: Types; tied: boolean },
+  streams?: Streams,
+): Promise<void> {
+  const [{ backend, reporter }, { vocabulary, hidden }] = [run, model.decoder];
+  const [names, pieces] = [
+    [...(tied ? [] : ["embedding"]), "head.weight"],
+    spans(vocabulary, Math.ceil(PIECE / hidden)),
+  ];
+  using progress = reporter.progress("gptq, embeddings and head", names.length * pieces.length);
+  using factored = streams && await factorHead(run, model, streams);
+  await using writer = await SafetensorsWriter.create(
+    path,
+    Object.fromEntries(
+      names.map((name) => [name, { dtype: "U8", shape: [vocabulary, ggmlBytes(types[name], hidden)] }]),
+    ),
+  );
+  for (const name of names) {
+    const grid = ggmlGrid(types[name]);
+    for (const [start, end] of pieces) {
+      using rows = await adoptRows(
+        backend,
+        [end - start, hidden],
+        ([from, to]) => model.read(name, [start + from, start + to]),
+      );
+      const { codes, scales } = factored && name === "head.weight"
+        ? await gptq(backend, rows, grid, factored)
+        : await grid.round(backend, rows, await grid.fit(backend, rows));
+      await writer.append(name, encodeGgml(types[name], codes, scales));
+      progress.advance();
+    }
+  }
+  await writer.finish();
+}
+
+async function factorHead({ backend, options }: Run, model: Model, streams: Streams): Promise<Factored> {
+  using gram = new GramSum(backend, model.decoder.hidden);
+  for (const window of streams.windows) {
+    using stream = await streams.get(QUANTIZED, window);
+    using hidden = await finalNorm(backend, model, stream.tensor);
+    await gram.add(hidden);
+  }
+  using hessian = await gram.take();
+  if (!await isFiniteOn(backend, hessian)) throw nonFinite("the head's input");
+  return await factorHessian(backend, hessian, options.damping);
+}
