@@ -12,6 +12,8 @@ import { measureLarge, measureScale, showTrials, type Trials } from "./parts/sca
 import { measureSolver, showSolver, type Solver } from "./parts/solver.ts";
 import { measureThreads, showThreads, type Threads } from "./parts/threads.ts";
 import { findPython } from "./python.ts";
+import { measureServed } from "./served/measure.ts";
+import { type Served, showServed } from "./served/show.ts";
 import { type Part, PARTS, resolveSettings } from "./settings.ts";
 import manifest from "../../deno.json" with { type: "json" };
 
@@ -24,6 +26,7 @@ interface Results {
   solver: Solver;
   projection: Projection;
   counts: Counts;
+  served: Served;
 }
 
 /** The parts that were measured, and on what. `--json` prints exactly this. */
@@ -73,6 +76,7 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
     solver: () => measureSolver(lab, settings.iterations),
     projection: async () => projectAll(await kernels()),
     counts: () => measureCounts(lab, settings.cases),
+    served: () => measureServed(lab, settings, python),
   };
   for (const part of PARTS.filter((part) => settings.parts.includes(part))) {
     try {
@@ -102,6 +106,7 @@ export function showBenchmark(benchmark: Benchmark): string {
     solver && showSolver(solver),
     projection && showProjection(projection),
     counts && showCounts(counts),
+    benchmark.served && showServed(benchmark.served),
     Object.entries(failures).map(([part, message]) => `The part "${part}" failed. ${message}`),
   ].flat().filter(Boolean).join("\n\n");
 }

@@ -18,6 +18,12 @@ const TITLES: Record<keyof Settings, string> = {
   seqLen: PEERS,
   evalWindows: PEERS,
   rounds: PEERS,
+  presets: PEERS,
+  tools: PEERS,
+  calibrations: PEERS,
+  texts: PEERS,
+  keep: PEERS,
+  llamaCpp: PEERS,
   python: PEERS,
   setupPeers: PEERS,
 };

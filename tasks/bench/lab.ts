@@ -1,7 +1,8 @@
 import { join, resolve } from "node:path";
 import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import { flagOf, type Options } from "../../workflow/options/schema.ts";
+import { flagOf } from "../../workflow/options/schema.ts";
+import type { ExportOptions } from "../export/export.ts";
 import type { Result } from "../pipeline/result.ts";
 import type { Jobs } from "./job.ts";
 import { secondsSince, type Timing } from "./timing.ts";
@@ -37,7 +38,11 @@ export class Lab implements AsyncDisposable {
   }
 
   /** Runs a verb of the command line. */
-  async verb(label: string, verb: string, options: Partial<Options>): Promise<{ timing: Timing; result: Result }> {
+  async verb(
+    label: string,
+    verb: string,
+    options: Partial<ExportOptions>,
+  ): Promise<{ timing: Timing; result: Result }> {
     const flags = Object.entries(options).map(([name, value]) => `${flagOf(name)}=${value}`);
     const started = performance.now();
     const result = await this.#deno<Result>(label, "tasks/main.ts", [verb, "--json", ...flags]);

@@ -4,8 +4,10 @@ import { type NdArray, range, rowsOf } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { silent } from "../../../base/reporter.ts";
 import { writeNpy } from "../../../formats/npy.ts";
+import { SELF } from "../../../formats/text/references.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
+import type { Decoder } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { loadBlock, loadPositions, type Network } from "../../../models/network.ts";
 import { type ScoreRequest, scoreWindows } from "../../../stages/eval/window_scores.ts";
@@ -36,18 +38,39 @@ export interface Scoring extends Pass {
   readonly perplexity: number;
 }
 
-/** Writes the token windows as .npy files, and finds the model's folder. This also brings it into the page cache. */
-export async function writeWindows(
-  { options, scratch }: Request,
-): Promise<{ model: string; family: string; hidden: number; calibration: string; eval: string }> {
+/** A model's folder, and its windows as .npy files of tokens and as plain text. */
+export interface Written extends Pick<Decoder, "family" | "hidden" | "tied"> {
+  readonly model: string;
+  readonly calibrationName: string;
+  readonly calibration: string;
+  readonly plainCalibration: string;
+  readonly texts: readonly Record<"name" | "tokens" | "plain", string>[];
+}
+
+/** Writes a run's windows for the peers. This also brings the model into the page cache. */
+export async function writeWindows({ options, scratch }: Request): Promise<Written> {
   await using prepared = await prepare(options, "eval", silent);
   if (prepared.checkpoint.changes) throw new InputError("The peers take no adapter. Give --model a merged model.");
-  const paths = { calibration: resolve(scratch, "calibration.npy"), eval: resolve(scratch, "eval.npy") };
-  await writeNpy(paths.calibration, await calibrationTokens(prepared));
-  await writeNpy(paths.eval, prepared.scores[0].text.tokens);
+  const { tokenizer, scores, run: { model: { decoder: { family, hidden, tied } } } } = prepared;
+  const write = async (file: string, windows: NdArray<Int32Array>): Promise<Record<"tokens" | "plain", string>> => {
+    const [tokens, plain] = ["npy", "txt"].map((extension) => resolve(scratch, `${file}.${extension}`));
+    await writeNpy(tokens, windows);
+    // A peer adds its own first token, and may find fewer tokens in the text, so a second copy makes up its last window.
+    const text = tokenizer.decode(windows.data.subarray(tokenizer.encode("").length));
+    await Deno.writeTextFile(plain, text + text);
+    return { tokens, plain };
+  };
+  const { tokens: calibration, plain: plainCalibration } = await write(
+    "calibration",
+    await calibrationTokens(prepared),
+  );
+  const texts = await Array.fromAsync(
+    scores,
+    async ({ text: { name, tokens } }, i) => ({ name, ...await write(`eval-${i}`, tokens) }),
+  );
   const model = resolve(dirname((await prepared.repository.find("config.json"))!));
-  const { family, hidden } = prepared.run.model.decoder;
-  return { ...paths, model, family, hidden };
+  const calibrationName = prepared.calibration!.map((text) => "name" in text ? text.name : SELF).join();
+  return { model, family, hidden, tied, calibrationName, calibration, plainCalibration, texts };
 }
 
 /** Scores the quantized model in the store, after one window as a warm-up. Reading its weights counts. */

@@ -105,7 +105,7 @@ async function measureRound(lab: Lab, settings: Settings, python: Python): Promi
   const quantized = await lab.job("peers: our scoring", "timeScoring", request);
   const transformers = await lab.python<Scoring>("peers: transformers' scoring", python.path, "score.py", [
     windows.model,
-    windows.eval,
+    windows.texts[0].tokens,
   ]);
   const { result: { stages, perplexity, peakMemoryBytes } } = await lab.verb("peers: our eval stage", "eval", options);
   const [[densePart, quantizedPart], [scores]] = [stages.at(-1)!.parts!, Object.values(perplexity)];

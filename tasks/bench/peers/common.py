@@ -4,8 +4,9 @@ import json
 import resource
 import sys
 
+import numpy as np
 import torch
-from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedModel
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 
 def model_class(folder: str) -> type[PreTrainedModel]:
@@ -16,6 +17,21 @@ def model_class(folder: str) -> type[PreTrainedModel]:
 def load(architecture: type[PreTrainedModel], folder: str) -> PreTrainedModel:
     """The model in f32, with PyTorch's fused attention."""
     return architecture.from_pretrained(folder, dtype=torch.float32, attn_implementation="sdpa").eval()
+
+
+def compress(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, windows: np.ndarray, recipe: list) -> None:
+    """Runs a recipe of llm-compressor on these windows."""
+    from datasets import Dataset
+    from llmcompressor import oneshot
+
+    oneshot(
+        model=model,
+        processor=tokenizer,
+        dataset=Dataset.from_dict({"input_ids": windows.tolist(), "attention_mask": np.ones_like(windows).tolist()}),
+        recipe=recipe,
+        num_calibration_samples=windows.shape[0],
+        max_seq_length=windows.shape[1],
+    )
 
 
 def report(**result: object) -> None:

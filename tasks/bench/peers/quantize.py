@@ -6,11 +6,9 @@ from time import perf_counter
 
 import numpy as np
 import torch
-from common import load, model_class, report
+from common import compress, load, model_class, report
 from compressed_tensors.quantization import QuantizationArgs, QuantizationScheme
 from compressed_tensors.utils import get_head_dim
-from datasets import Dataset
-from llmcompressor import oneshot
 from llmcompressor.modifiers import Modifier
 from llmcompressor.modifiers.gptq import GPTQModifier
 from llmcompressor.modifiers.transform import SpinQuantModifier
@@ -31,20 +29,12 @@ def recipe(config: PretrainedConfig) -> list[Modifier]:
 
 def main(folder: str, windows_path: str, out: str) -> None:
     windows = np.load(windows_path)
-    dataset = Dataset.from_dict({"input_ids": windows.tolist(), "attention_mask": np.ones_like(windows).tolist()})
     architecture, tokenizer = model_class(folder), AutoTokenizer.from_pretrained(folder)
 
     started = perf_counter()
     model = load(architecture, folder)
     loaded = perf_counter()
-    oneshot(
-        model=model,
-        processor=tokenizer,
-        dataset=dataset,
-        recipe=recipe(model.config),
-        num_calibration_samples=windows.shape[0],
-        max_seq_length=windows.shape[1],
-    )
+    compress(model, tokenizer, windows, recipe(model.config))
     quantized = perf_counter()
     model.save_pretrained(out, save_compressed=True)
     saved = perf_counter()

@@ -1,0 +1,64 @@
+"""Times a peer from a checkpoint to a preset's format on disk. Usage: served.py TOOL PRESET MODEL WINDOWS.npy OUT"""
+
+import sys
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import torch
+from common import compress, load, model_class, report
+from compressed_tensors.quantization import preset_name_to_scheme
+from llmcompressor.modifiers.gptq import GPTQModifier
+from transformers import AutoConfig, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+
+SCHEMES = {"nvfp4": "NVFP4", "mxfp4": "MXFP4", "fp8": "FP8_DYNAMIC"}
+SEARCHES = {"nvfp4": "nvfp4_expanded_imatrix", "mxfp4": "nvfp4_expanded_imatrix", "fp8": "imatrix_mse"}
+
+
+def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, preset: str, windows: np.ndarray, out: str) -> None:
+    """Its 200 steps for each block, with the extension that its authors advise for these formats."""
+    from auto_round import AutoRound
+
+    gguf = "gguf:" + {"q2_k": "q2_k_s"}.get(preset, preset)
+    AutoRound(
+        model,
+        tokenizer=tokenizer,
+        scheme=SCHEMES.get(preset, gguf),
+        dataset=list(torch.from_numpy(windows).long()[:, None]),
+        nsamples=windows.shape[0],
+        seqlen=windows.shape[1],
+        batch_size=min(8, windows.shape[0]),
+        iters=200,
+        enable_alg_ext=True,
+        enable_torch_compile=False,
+        device_map="cpu",
+    ).quantize_and_save(out, format="llm_compressor" if preset in SCHEMES else gguf)
+    # It writes into a folder of its own naming.
+    for path in list(Path(out).glob("*/*")):
+        path.rename(Path(out) / path.name)
+
+
+def main(tool: str, preset: str, folder: str, windows_path: str, out: str) -> None:
+    windows, architecture, tokenizer = np.load(windows_path), model_class(folder), AutoTokenizer.from_pretrained(folder)
+    started = perf_counter()
+    model = load(architecture, folder)
+    if tool == "autoround":
+        auto_round(model, tokenizer, preset, windows, out)
+    else:
+        scheme = preset_name_to_scheme(SCHEMES[preset], ["Linear"])
+        if tool == "llm-compressor-search":
+            scheme.weights.observer = SEARCHES[preset]
+        compress(model, tokenizer, windows, [GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"])])
+        # It computes in f32, and should not be counted as larger for that.
+        model.get_input_embeddings().to(stored_type(folder))
+        model.get_output_embeddings().to(stored_type(folder))
+        model.save_pretrained(out, save_compressed=True)
+    report(seconds=perf_counter() - started)
+
+
+def stored_type(folder: str) -> torch.dtype:
+    return AutoConfig.from_pretrained(folder).dtype or torch.float32
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

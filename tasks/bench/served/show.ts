@@ -1,0 +1,87 @@
+import { sumOf } from "../../../base/array.ts";
+import { formatBytes, formatSeconds } from "../../../base/units.ts";
+import { drawSvg } from "../../../formats/svg.ts";
+import { table } from "../../cli/table.ts";
+import type { Tool } from "../served_cases.ts";
+
+/** One tool's file of a preset's format. */
+export interface ServedFile {
+  readonly preset: string;
+  readonly tool: Tool;
+  readonly calibration: string;
+  readonly bytes: number;
+  /** From checkpoint to quantized weights. Ours includes writing the model's own text. */
+  readonly seconds: number;
+  /** From the dense model, by text. */
+  readonly kl: Readonly<Record<string, number>>;
+}
+
+/** The files of one model. */
+export interface Served {
+  readonly protocol: { model: string; samples: number; seqLen: number; evalWindows: number; texts: string[] };
+  readonly files: readonly ServedFile[];
+}
+
+/** A file's KL as a geometric mean over the texts. */
+export function meanKl({ kl }: ServedFile): number {
+  return Math.exp(sumOf(Object.values(kl), Math.log) / Object.keys(kl).length);
+}
+
+/** Of each tool's files of a preset, the one from the calibration text that suits it best. */
+export function bestFiles(files: readonly ServedFile[]): ServedFile[] {
+  return [...Map.groupBy(files, ({ preset, tool }) => `${preset} ${tool}`).values()]
+    .map((own) => own.reduce((a, b) => meanKl(b) < meanKl(a) ? b : a));
+}
+
+/** The files for people to read. */
+export function showServed({ protocol: { model, samples, seqLen, evalWindows }, files }: Served): string[] {
+  const [texts, best] = [Object.keys(files[0]?.kl ?? {}), bestFiles(files)];
+  const lead = (file: ServedFile): string => {
+    const ours = best.find(({ preset, tool }) => preset === file.preset && tool === "thinquant");
+    return ours && ours !== file && best.includes(file) ? `${(meanKl(ours) / meanKl(file)).toFixed(2)}×` : "";
+  };
+  return [
+    `Served formats: ${model}, from ${samples} × ${seqLen} tokens, scored on ${evalWindows} windows of each text`,
+    table([
+      ["preset", "tool", "calibration", "size", "time", ...texts.map((text) => `KL ${text}`), "our KL against it"],
+      ...files.map((file) => [
+        file.preset,
+        file.tool,
+        file.calibration,
+        formatBytes(file.bytes),
+        formatSeconds(file.seconds),
+        ...texts.map((text) => file.kl[text].toFixed(4)),
+        lead(file),
+      ]),
+    ]),
+  ];
+}
+
+/** KL against size, with a panel for each model. */
+export function drawServed(models: readonly Served[]): Promise<string> {
+  const tool = { field: "tool", type: "nominal", sort: null, title: null } as const;
+  return drawSvg({
+    hconcat: models.map(({ protocol: { model }, files }) => ({
+      title: model.split("/").at(-1)!,
+      width: 260,
+      height: 170,
+      data: {
+        values: bestFiles(files).map((file) => ({ ...file, size: file.bytes / 2 ** 20, kl: meanKl(file) })),
+      },
+      encoding: {
+        x: { field: "size", type: "quantitative", title: "Size, MiB", scale: { zero: false, padding: 45 } },
+        y: {
+          field: "kl",
+          type: "quantitative",
+          title: "KL from the dense model",
+          scale: { padding: 10, domainMin: 0 },
+        },
+      },
+      layer: [
+        { mark: { type: "point", filled: true, size: 110, opacity: 1 }, encoding: { color: tool, shape: tool } },
+        { mark: { type: "text", align: "left", dx: 9, fontSize: 10 }, encoding: { text: { field: "preset" } } },
+      ],
+    })),
+    background: "white",
+  });
+}
