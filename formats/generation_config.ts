@@ -62,7 +62,8 @@ export async function readGenerationConfig(
     throw new InputError(`"${String(name)}" in ${path ?? `config.json of ${repository.name}`} is wrong: ${message}.`);
   }
   // A fine-tune often names the end of a turn in only one of these.
-  const ends = [tokenizer.named.eos_token && tokenizer.eos, file.eos_token_id, config.eos_token_id, tokenizer.eos];
+  const named = [file, config, config.text_config].filter(isRecord).map((each) => each.eos_token_id);
+  const ends = [tokenizer.named.eos_token && tokenizer.eos, ...named, tokenizer.eos];
   return {
     ends: [...new Set(ends.flat())].filter((id): id is number => Number.isInteger(id)),
     settings: { ...(data.do_sample && DRAWS), ...data, ...(data.do_sample === false && { temperature: 0 }) },

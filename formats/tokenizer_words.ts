@@ -30,7 +30,8 @@ const GPT2_WORDS = String.raw`'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^${SP
  */
 export function preTokenizerOf(step: Step | null, vocabulary?: readonly string[]): PreTokenizer {
   const cuts = step === null ? [] : [cutOf(step)];
-  if (vocabulary !== undefined && (step === null || step.type === "Metaspace")) cuts.push(beforeMarks(vocabulary));
+  const isWhole = step === null || step.type === "Metaspace" || step.behavior === "MergedWithPrevious";
+  if (vocabulary !== undefined && isWhole) cuts.push(beforeMarks(vocabulary));
   const cut = inTurn(cuts);
   return new class extends PreTokenizer {
     pre_tokenize_text(text: string, options?: { section_index?: number }): string[] {
@@ -58,6 +59,10 @@ function cutOf(step: Step): Cut {
     const pattern = step.pattern as { Regex: string };
     const split = new SplitPreTokenizer({ type, pattern, behavior, invert: behavior === "Removed" });
     return (text) => split.pre_tokenize_text(text);
+  }
+  const { String: end } = (step.pattern ?? {}) as { String?: string };
+  if (type === "Split" && behavior === "MergedWithPrevious" && end && !step.invert) {
+    return (text) => text.split(end).map((word, i, { length }) => i < length - 1 ? word + end : word).filter(Boolean);
   }
   throw new Error(`the pre-tokenizer ${type}${behavior ? ` with behaviour ${behavior}` : ""} is not supported`);
 }

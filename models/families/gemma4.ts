@@ -29,6 +29,7 @@ const CONFIG = z.object({
   ).nullish(),
   attention_k_eq_v: z.boolean().default(false),
   num_kv_shared_layers: z.int().min(0).default(0),
+  kv_sharing_modes: z.array(z.string().nullable()).nullish(),
   use_double_wide_mlp: z.boolean().default(false),
   vocab_size_per_layer_input: SIZE.default(262144),
   hidden_size_per_layer_input: z.int().min(0).max(2 ** 16).nullable().default(256),
@@ -141,6 +142,9 @@ export const gemma4: Family = {
       [{ rope_parameters: ropes.sliding_attention }, local.headSize],
     );
     const lenders = lendersOf(plain, config.num_kv_shared_layers);
+    if (config.kv_sharing_modes?.some((mode, layer) => (mode === "reuse") !== lenders.has(layer))) {
+      throw new ConfigError("kv_sharing_modes differs from num_kv_shared_layers, which is not supported.");
+    }
     const last: Ending = { ...(width ? { layerInput: true } : {}), streamScale: "streamScale" };
     const decoder = withBlocks(turning, (layer, attention) => {
       const shape: Partial<AttentionShape> = {

@@ -156,7 +156,7 @@ export class BlockCalibration {
   async #step(name: string, site: Site, state: State): Promise<Changes> {
     const { stream, input } = await this.#backend.run((graph): Record<string, Operand> => {
       const { stream, input } = new BlockPass(graph, this.#blocks[name]).advance(site, state);
-      return { ...(stream !== state.stream && { stream }), ...(input !== stream && { input }) };
+      return { ...(stream !== state.stream && { stream }), ...(site !== this.#sites.at(-1) && { input }) };
     });
     return { stream, input };
   }

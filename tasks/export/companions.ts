@@ -17,6 +17,9 @@ const COPIED = [
   "LICENSE.txt",
 ];
 
+/** Those that prepare the towers' input. */
+const PROCESSORS = ["processor_config.json", "preprocessor_config.json", "video_preprocessor_config.json"];
+
 /** Contents by file name. */
 export type Companions = ReadonlyMap<string, Uint8Array>;
 
@@ -24,10 +27,12 @@ export type Companions = ReadonlyMap<string, Uint8Array>;
  * The tokenizer, generation config and licence. tokenizer.json gains what the other files add to it, because most
  * programs read no other. With `oneConfig`, so does tokenizer_config.json.
  */
-export async function readCompanions({ repository, tokenizer }: Subject, oneConfig = false): Promise<Companions> {
+export async function readCompanions(subject: Subject, oneConfig = false): Promise<Companions> {
+  const { repository, tokenizer, checkpoint: { layout } } = subject;
+  const copied = [...COPIED, ...layout.towers ? PROCESSORS : []];
   const { templates } = await tokenizer.chat();
   const files = new Map<string, Uint8Array>();
-  for (const name of new Set([...COPIED, ...templates.values().map(({ file }) => file)])) {
+  for (const name of new Set([...copied, ...templates.values().map(({ file }) => file)])) {
     const path = await repository.find(name);
     if (path !== undefined) files.set(name, await Deno.readFile(path));
   }

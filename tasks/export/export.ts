@@ -3,11 +3,11 @@ import { sizeOf, sumOf } from "../../base/array.ts";
 import { InputError, RunError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
+import { MAX_JSON_BYTES, readWhole } from "../../formats/json.ts";
 import { SELF } from "../../formats/text/references.ts";
 import type { OwnTextSummary } from "../../stages/capture/own_text/step.ts";
 import { isFloatGrid } from "../../models/grids/floats.ts";
 import { isMix } from "../../models/grids/mixes.ts";
-import { unusualParts } from "../../models/parts.ts";
 import { quantizedEvalStep } from "../../stages/eval/step.ts";
 import { zeroShotStep } from "../../stages/eval/zero_shot.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
@@ -21,6 +21,7 @@ import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult, type Result } from "../pipeline/result.ts";
 import { readCompanions, writeCompanions } from "./companions.ts";
 import { compressedTensors } from "./compressed_tensors/mod.ts";
+import { configText } from "./config_file.ts";
 import type { Format, Written } from "./format.ts";
 import { gguf } from "./gguf/mod.ts";
 import { hf } from "./hf.ts";
@@ -79,8 +80,6 @@ export async function exportModel(
   const prepared = format === "hf" ? unquantized(whole) : whole;
   const { run, stages } = prepared;
   const subject = { ...prepared, rotated: stages.complete !== undefined };
-  const [part] = [...unusualParts(run.model.decoder), ...whole.checkpoint.layout.towers ? ["towers"] : []];
-  if (part) throw new InputError(`--format ${format} is not written for ${part}.`);
   const write = await FORMATS[format](subject);
   // transformers.js reads only tokenizer.json and tokenizer_config.json.
   const companions = await readCompanions(subject, format === "onnx");
@@ -128,14 +127,13 @@ function unquantized(prepared: Prepared): Prepared {
 async function describeExport(
   folder: string,
   format: ExportFormat,
-  { run, checkpoint, store, calibration = [], scores: texts }: Prepared,
+  { run, checkpoint, repository, store, calibration = [], scores: texts }: Prepared,
   ownText: OwnTextSummary | undefined,
   { config, ...written }: Written,
   { options: { bits, grid = "integer" }, perplexity, tasks }: Result,
 ): Promise<Digests> {
-  const writeJson = (name: string, value: unknown): Promise<void> =>
-    Deno.writeTextFile(join(folder, name), `${JSON.stringify(value, null, 2)}\n`);
-  await writeJson("config.json", config);
+  const original = await readWhole((await repository.find("config.json"))!, "JSON", MAX_JSON_BYTES);
+  await Deno.writeTextFile(join(folder, "config.json"), configText(config, original));
   const { store: _, ...options } = withoutLimits(run.options);
   const hashes: Record<string, string> = {};
   for (const path of checkpoint.files) hashes[`original ${basename(path)}`] = await store.hashFile(path);
@@ -188,13 +186,14 @@ async function describeExport(
     }),
   );
   const all = { ...files, "README.md": await digestOf(card) };
-  await writeJson(MANIFEST, {
+  const manifest = {
     format,
     options,
     hashes,
     perplexity: mapValues(perplexity, ({ noise: _, ...score }) => score),
     tasks,
     files: all,
-  });
+  };
+  await Deno.writeTextFile(join(folder, MANIFEST), `${JSON.stringify(manifest, null, 2)}\n`);
   return all;
 }

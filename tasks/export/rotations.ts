@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
+import { streamTurns } from "../../models/decoder.ts";
 import { applyRotation } from "../../models/rotations/rotation.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
 import { spinQuantTensors } from "../../stages/complete/imported.ts";
@@ -33,7 +34,10 @@ export function rotations({ checkpoint: { decoder, config }, run: { options }, r
       consumers: ["thinquant --rotations", "code that reads SpinQuant's R.bin"],
       usage: { language: "sh", lines: [`thinquant pipeline --model MODEL --rotations FOLDER/${FILE}`] },
       notes: [
-        "The matrices multiply row vectors: x becomes x @ R1 once the norms' gains are folded into the weights.",
+        "The matrices multiply row vectors: x becomes x @ R1 " +
+        (streamTurns(decoder)
+          ? "once the norms' gains are folded into the weights."
+          : "at each branch's input, after any norm's gain. The stream itself does not turn."),
         ...(decoder.norm === "layer" ? ["R1 is for a stream from which the mean has been taken out."] : []),
         "The scores are of the whole run. With the same options, --rotations gives it again.",
       ],

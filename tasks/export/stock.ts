@@ -24,6 +24,8 @@ export interface StoredTensor {
   readonly transposed: boolean;
   /** The `Model`'s tensors whose rows it joins, in order. */
   readonly parts: string[];
+  /** What the consumer adds to each stored number. */
+  readonly offset?: number;
 }
 
 /** Whether a `Model`'s tensor is the weight of one of a block's linear layers. */
@@ -46,14 +48,16 @@ export async function asStock(subject: Subject, made: Made, besides: readonly st
   // OmniQuant keeps a record of its training beside the tensors. No forward pass reads it.
   model.shapes.keys().filter((name) => !name.startsWith("learned.")).forEach(expectPlace);
 
-  let last: { layer: number; block: QuantizedBlock } | undefined;
+  let last: { layer: number; expert?: number; block: QuantizedBlock } | undefined;
   const integersOf = async (name: string, part: string): Promise<QuantizedWeight | undefined> => {
     const found = linearTensor(decoder, name);
     if (found?.part !== part || !network.quantized) return undefined;
-    const { layer, linear } = found;
-    if (last?.layer !== layer) last = { layer, block: await network.quantized(layer) };
+    const { layer, expert, linear } = found;
+    if (last?.layer !== layer || last.expert !== expert) {
+      last = { layer, expert, block: await network.quantized(layer, expert) };
+    }
     const weight = last.block[linear];
-    if (weight?.bias) expectPlace(`blocks.${layer}.${linear}.bias`);
+    if (weight?.bias) expectPlace(name.replace(/weight$/, "bias"));
     return weight;
   };
   return {
@@ -92,9 +96,9 @@ export function untyingNotes({ checkpoint }: Subject, tied: boolean, bytesPerNum
 /** The tensors of a file with this layout, block by block. A tied head is left out. */
 export function storedTensors({ decoder }: Model, layout: Layout): StoredTensor[] {
   const stored = new Map<string, StoredTensor>();
-  for (const [part, { name, storedShape: shape, transposed }] of tensorSources(decoder, layout)) {
+  for (const [part, { name, storedShape: shape, transposed, offset }] of tensorSources(decoder, layout)) {
     if (part === "head.weight" && decoder.tied) continue;
-    if (!stored.has(name)) stored.set(name, { name, shape, transposed, parts: [] });
+    if (!stored.has(name)) stored.set(name, { name, shape, transposed, parts: [], offset });
     stored.get(name)!.parts.push(part);
   }
   return [...stored.values()];

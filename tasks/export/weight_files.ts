@@ -1,12 +1,13 @@
 /** The weight files and the config of a checkpoint in the format of transformers. */
 import { join } from "node:path";
-import { type Matrix, type NdArray, sizeOf, type TypedArray } from "../../base/array.ts";
+import { type Matrix, type NdArray, sizeOf, spans, sumOf, type TypedArray } from "../../base/array.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import { byteLength, type TensorInfo } from "../../formats/safetensors_header.ts";
 import { pieces } from "../../models/checkpoint/reader.ts";
 import type { Config } from "../../models/config.ts";
 import type { FloatType, Model } from "../../models/decoder.ts";
+import { textConfig, withTextKeys } from "../../models/families/nested.ts";
 import { joinTransposed } from "./integer_rows.ts";
 import { rowPieces, type StoredTensor } from "./stock.ts";
 
@@ -26,24 +27,36 @@ export const FLOATS = {
 const SHARD_BYTES = 5e9;
 
 /** An unquantized tensor. Vectors stay in f32, in which fold made them and eval read them. */
-export function floatEntry(model: Model, { name, shape, transposed, parts }: StoredTensor, dtype: FloatType): Entry {
+export function floatEntry(model: Model, tensor: StoredTensor, dtype: FloatType): Entry {
+  const { name, shape, transposed, parts, offset } = tensor;
   return {
     layout: { [name]: { dtype: FLOATS[shape.length === 1 ? "f32" : dtype].stored, shape } },
     async *pieces(): AsyncGenerator<[string, NdArray]> {
-      if (!transposed) {
-        for await (const rows of rowPieces(model, parts)) yield [name, rows];
-        return;
+      if (shape.length > model.shapes.get(parts[0])!.length) {
+        const each = parts.length / shape[0];
+        for (const [start, end] of spans(parts.length, each)) {
+          yield [name, { data: await joined(model, parts.slice(start, end)), shape: shape.with(0, 1) }];
+        }
+      } else if (transposed) {
+        yield [name, joinTransposed([{ data: await joined(model, parts), shape: shape.toReversed() }])];
+      } else {
+        for await (const rows of rowPieces(model, parts)) {
+          yield [name, offset ? { ...rows, data: rows.data.map((value) => value - offset) } : rows];
+        }
       }
-      const data = new Float32Array(sizeOf(shape));
-      let filled = 0;
-      for (const part of parts) {
-        const rows = await model.read(part);
-        data.set(rows.data, filled);
-        filled += rows.data.length;
-      }
-      yield [name, joinTransposed([{ data, shape: shape.toReversed() }])];
     },
   };
+}
+
+async function joined(model: Model, parts: readonly string[]): Promise<Float32Array> {
+  const data = new Float32Array(sumOf(parts, (part) => sizeOf(model.shapes.get(part)!)));
+  let filled = 0;
+  for (const part of parts) {
+    const rows = await model.read(part);
+    data.set(rows.data, filled);
+    filled += rows.data.length;
+  }
+  return data;
 }
 
 /** `value` times the identity, in pieces of rows: a fast transform turns them into the rows of its dense matrix. */
@@ -96,5 +109,8 @@ export async function writeShards(
 /** The user's config for weights of another type or tying. It no longer points to code, which is not copied. */
 export function configFor({ auto_map: _, ...config }: Config, dtype: FloatType, tied: boolean): Config {
   const { torch } = FLOATS[dtype];
-  return { ...config, dtype: torch, ...("torch_dtype" in config && { torch_dtype: torch }), tie_word_embeddings: tied };
+  const keysFor = (own: Config): Config => (
+    { dtype: torch, ...("torch_dtype" in own && { torch_dtype: torch }), tie_word_embeddings: tied }
+  );
+  return withTextKeys({ ...config, ...keysFor(config) }, keysFor(textConfig(config)));
 }

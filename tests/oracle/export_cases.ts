@@ -7,6 +7,7 @@
  */
 import { join } from "node:path";
 import { writeSafetensors } from "../../formats/safetensors.ts";
+import { SEEDED_MODELS, seededModel } from "../support/seeded_models.ts";
 import { copyOfTinyModel, FAMILY_MODELS, TINY_MODELS } from "../support/tiny_models.ts";
 import { exported, scoredLogits, TOKENS, wideModel, withTokenizer, writeText } from "../tasks/export/support.ts";
 
@@ -21,8 +22,17 @@ const ROTATED = { ...PORTABLE, rotation: "quarot" };
 const VARIED = [["w3", { bits: "w3" }], ["w8", { bits: "w8" }], ["rows", { groupSize: null }]];
 const ASYMMETRIC = [3, 4, 8].map((bits) => [`w${bits}-asymmetric`, { bits: `w${bits}`, asymmetricWeights: true }]);
 const varied = (variants) => variants.map(([label, options]) => [label, ["llama3"], { ...ROTATED, ...options }]);
+const TYPES = SEEDED_MODELS.filter((name) => !name.includes("-"));
+const NESTED = ["gemma3-nested", "mistral3-nested"];
+const PACKED = [...TYPES, ...NESTED, "qwen3_5_moe-stacked"];
+const UNROUTED = TYPES.filter((name) => !/moe|mixtral/.test(name));
 const CASES = {
-  hf: [["rotated", FAMILIES, { online: "none" }], ["portable", FAMILIES, PORTABLE]],
+  hf: [["rotated", FAMILIES, { online: "none" }], ["portable", FAMILIES, PORTABLE], [
+    "rotated",
+    SEEDED_MODELS,
+    ROTATED,
+    seededModel,
+  ]],
   "compressed-tensors": [
     ["portable", LINEAR, PORTABLE],
     ["rotated", LINEAR, ROTATED],
@@ -36,6 +46,10 @@ const CASES = {
       (name) => wideModel(name, { intermediate_size: 128 }),
     ],
     ...varied([...VARIED, ...ASYMMETRIC]),
+    ["rotated", PACKED, ROTATED, seededModel],
+    ["w4a8", UNROUTED.filter((name) => name !== "gemma4_text"), { ...ROTATED, bits: "w4a8" }, seededModel],
+    ["fp8", UNROUTED, { preset: "fp8" }, seededModel],
+    ["fp8-weights", ["mixtral", "qwen3_5_moe_text"], { preset: "fp8", bits: "w8" }, seededModel],
   ],
   gguf: [
     ["portable", [...FAMILIES, "rope-linear", "rope-yarn", "rope-su"], PORTABLE, wideModel],
@@ -43,6 +57,9 @@ const CASES = {
     ["w16", [...FAMILIES, "rope-linear", "rope-yarn"], { rotation: "none", bits: "w16" }, wideModel],
     ["tokenizer", ["gpt2", "llama2", "llama3", "mistral", "qwen2", "smollm2"], PORTABLE, withTokenizer],
     ...varied(VARIED).map((entry) => [...entry, wideModel]),
+    ["rotated", [...TYPES, ...NESTED], ROTATED, seededModel],
+    ["w16", [...TYPES, ...NESTED, "gemma4-experts", "granite-biased"], { rotation: "none", bits: "w16" }, seededModel],
+    ["q4_k_m", ["smollm3", "granite", "olmo2", "gemma3_text"], { preset: "q4_k_m" }, seededModel],
   ],
   onnx: [
     ["w4a4kv4", FAMILIES, {}],

@@ -44,13 +44,14 @@ class Transformers:
 
     def __init__(self, folder, manifest):
         import torch
-        from transformers import AutoModelForCausalLM, logging
+        from transformers import AutoModelForCausalLM, AutoModelForImageTextToText, logging
 
         logging.disable_progress_bar()
         torch.set_grad_enabled(False)
         self.torch, self.notes = torch, {}
-        self.load = lambda path, **more: AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32, **more)
         config = json.loads((folder / "config.json").read_text())
+        auto = AutoModelForImageTextToText if "text_config" in config else AutoModelForCausalLM
+        self.load = lambda path, **more: auto.from_pretrained(path, dtype=torch.float32, **more)
         if "transform_config" in config.get("quantization_config", {}):
             self.model = self.with_r4(folder, config)
             return

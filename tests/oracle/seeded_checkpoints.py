@@ -1,6 +1,6 @@
 """Records what transformers computes from tiny checkpoints whose weights follow from their names.
 
-    python tests/oracle/seeded_checkpoints.py [FOLDER] && deno fmt tests/fixtures/seeded
+    python tests/oracle/seeded_checkpoints.py [FOLDER]
 
 transformers saves each model, so the config and the tensors' names and shapes are its own. Only those and some logits
 are kept: tests/support/seeded_models.ts makes the same weights again. FOLDER keeps the checkpoints too.
@@ -61,7 +61,7 @@ SHARING = dict(layer_types=[LOCAL, GLOBAL, LOCAL, GLOBAL], num_kv_shared_layers=
 # name: (model_type, config, changes that give the saved config the spelling of the hub). A name that is a model_type
 # has widths that GGUF takes.
 MODELS = {
-    "smollm3": ("smollm3", sizes(64, 96, 2, 1, no_rope_layer_interval=2), {}),
+    "smollm3": ("smollm3", sizes(64, 32, 2, 1, 4), {}),
     "smollm3-sliding": ("smollm3", sizes(
         36, 52, 3, 1, no_rope_layers=[0, 1], use_sliding_window=True, sliding_window=7, attention_bias=True,
         mlp_bias=True, tie_word_embeddings=False,
@@ -124,7 +124,7 @@ MODELS = {
         shared_expert_intermediate_size=32, **delta(2, 4, 8, 16),
     )), {}),
     "mistral3-nested": ("mistral3", dict(
-        text_config=sizes(32, 64, 2, 1, model_type="mistral", sliding_window=None), image_token_index=270,
+        text_config=sizes(32, 64, 2, 1, model_type="mistral", head_dim=16, sliding_window=None), image_token_index=270,
         vision_config=tower(model_type="pixtral", image_size=8, head_dim=8), multimodal_projector_bias=True,
         tie_word_embeddings=False,
     ), {}),

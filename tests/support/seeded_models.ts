@@ -4,6 +4,7 @@ import { fileURLToPath } from "node:url";
 import { crc32 } from "node:zlib";
 import { range, sizeOf } from "../../base/array.ts";
 import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
+import { configText } from "../../tasks/export/config_file.ts";
 import { copyOfTinyModel } from "./tiny_models.ts";
 
 /** The folder that tests/oracle/seeded_checkpoints.py writes. */
@@ -22,8 +23,10 @@ export const seededLogits = (name) => LOGITS[name].data;
 /** The same words of all logits. */
 export const recordedWords = ({ data }) => data.filter((_, i) => i % 16 === 0);
 
+const fixtureText = (name) => Deno.readTextFileSync(join(FIXTURES, `${name}.json`));
+
 /** The `config` that transformers saved, and the `shapes` of its tensors. */
-export const seededFixture = (name) => JSON.parse(Deno.readTextFileSync(join(FIXTURES, `${name}.json`)));
+export const seededFixture = (name) => JSON.parse(fixtureText(name));
 
 /** The function `seeded` of the script. */
 export function seededTensor(name, shape) {
@@ -44,7 +47,10 @@ export async function seededModel(name, edit = (_model) => {}) {
   const [folder, { config, shapes }] = [await copyOfTinyModel("llama3"), seededFixture(name)];
   const tensors = Object.fromEntries(Object.entries(shapes).map(([key, shape]) => [key, seededTensor(key, shape)]));
   edit({ config, tensors });
-  await Deno.writeTextFile(join(folder, "config.json"), JSON.stringify(config));
+  await Deno.writeTextFile(
+    join(folder, "config.json"),
+    configText(config, /"config": (.*), "shapes"/.exec(fixtureText(name))[1]),
+  );
   await writeSafetensors(join(folder, "model.safetensors"), tensors);
   return folder;
 }

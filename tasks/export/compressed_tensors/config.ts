@@ -1,10 +1,11 @@
 import type { Quantizer } from "../../../kernels/operations.ts";
-import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
+import type { Decoder } from "../../../models/decoder.ts";
 import type { Layout, LinearModule } from "../../../models/families/layout.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import type { Scheme } from "../../../models/scheme.ts";
-import { linearsOf, type Site } from "../../../models/sites.ts";
+import type { Site } from "../../../models/sites.ts";
 import { commonGroup } from "../integer_rows.ts";
+import { ignoredModules, quantizedModules, targetOf } from "./modules.ts";
 
 /** The name of R4's matrix inside the module that reads it. */
 export const R4_MATRIX = "R4_input.weight";
@@ -26,8 +27,8 @@ export function groupSizeFor({ groupSize }: IntegerFormat, inputs: number): numb
 
 /** The `quantization_config` of config.json. Modules with equal settings share a group. */
 export function quantizationConfig({ decoder, layout, format, scheme, r4 }: Quantization): object {
-  const sites = sitesByBlock(decoder).flat();
-  const siteOf = ({ holds }: LinearModule): Site => sites.find((site) => linearsOf(site).includes(holds[0]))!;
+  const read = quantizedModules(decoder, layout);
+  const [quantized, siteOf] = [[...read.keys()], (module: LinearModule): Site => read.get(module)![0]];
   const settingsOf = (module: LinearModule): object => {
     const size = groupSizeFor(format, siteOf(module).width);
     const strategy = size === null ? "channel" : "group";
@@ -40,12 +41,12 @@ export function quantizationConfig({ decoder, layout, format, scheme, r4 }: Quan
       ...(r4 && { requires: "vLLM: transformers does not run this model's transform_config" }),
     };
   };
-  const alike = [...Map.groupBy(layout.linears, (module) => JSON.stringify(settingsOf(module))).values()];
+  const alike = [...Map.groupBy(quantized, (module) => JSON.stringify(settingsOf(module))).values()];
   const groups = alike.map((modules) => ({
     targets: alike.length === 1 ? ["Linear"] : modules.map(targetOf),
     ...settingsOf(modules[0]),
   }));
-  const targets = layout.linears.filter((module) => siteOf(module).producer.kind === "product").map(targetOf);
+  const targets = quantized.filter((module) => siteOf(module).producer.kind === "product").map(targetOf);
   const R4 = {
     type: r4,
     apply: [{ targets, location: "input" }, { targets, location: "weight_input", inverse: true }],
@@ -54,15 +55,11 @@ export function quantizationConfig({ decoder, layout, format, scheme, r4 }: Quan
     quant_method: "compressed-tensors",
     format: "pack-quantized",
     quantization_status: "compressed",
-    ignore: [layout.head],
+    ignore: ignoredModules(decoder, layout),
     kv_cache_scheme: null,
     config_groups: Object.fromEntries(groups.map((group, i) => [`group_${i}`, group])),
     ...(r4 && { transform_config: { config_groups: { R4 } } }),
   };
-}
-
-function targetOf({ name }: LinearModule): string {
-  return `re:.*\\.${name.replaceAll(".", "\\.")}$`;
 }
 
 /** One unclipped range per token, and after attention per token and head. */

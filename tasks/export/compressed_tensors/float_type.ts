@@ -5,6 +5,7 @@ import type { FloatType } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { embed, loadBlock, loadPositions, type Network } from "../../../models/network.ts";
 import type { Subject } from "../format.ts";
+import { towerTensors } from "../towers.ts";
 
 const LARGEST_F16 = 65504;
 
@@ -18,13 +19,20 @@ export interface Typing {
 }
 
 /** The checkpoint's own type, unless that is bf16 and would round the scales while f16 is not seen to overflow. */
-export async function floatTypeOf({ checkpoint: { dtype }, run, scores }: Subject, network: Network): Promise<Typing> {
+export async function floatTypeOf(subject: Subject, network: Network): Promise<Typing> {
+  const { checkpoint: { dtype }, run, scores } = subject;
   if (run.options.scales === "bf16") return { dtype };
   if (dtype !== "bf16") {
     return { dtype, note: "The scales are exact in float16 and float32. Loading in bfloat16 would round them again." };
   }
   const { data, shape } = scores[0].text.tokens;
   const fix = "Export with --scales bf16 for scales that bfloat16 holds exactly.";
+  if (towerTensors(subject).length > 0) {
+    return {
+      dtype,
+      note: `Towers may overflow float16, so this model stays bfloat16, which rounds its scales again. ${fix}`,
+    };
+  }
   if (await overflowsF16(run.backend, network, data.subarray(0, Math.min(TOKENS, shape[1])))) {
     return { dtype, note: `This model overflows float16, so it stays bfloat16, which rounds its scales again. ${fix}` };
   }

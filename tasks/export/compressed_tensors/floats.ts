@@ -5,11 +5,13 @@ import type { FloatType } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import { FLOAT_GRIDS, type FloatGridName } from "../../../models/grids/floats.ts";
 import type { Subject, Writer } from "../format.ts";
-import { TRANSFORMERS_USAGE } from "../hf.ts";
+import { transformersUsage } from "../hf.ts";
 import { joinTransposed } from "../integer_rows.ts";
 import { asStock, isLinearWeight, type Stock, type StoredTensor, storedTensors, untyingNotes } from "../stock.ts";
+import { towerEntries, towerNotes } from "../towers.ts";
 import { configFor, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
 import { TRANSFORMERS, VLLM } from "./consumers.ts";
+import { ignoredModules } from "./modules.ts";
 
 const FP4 = { num_bits: 4, type: "float", symmetric: true };
 const FP8 = { num_bits: 8, type: "float", symmetric: true };
@@ -39,21 +41,22 @@ export function floatWriter(subject: Subject, layout: Layout, grid: FloatGridNam
         ? floatGridEntry(model, tensor, grid, activations, dtype)
         : floatEntry(model, tensor, dtype)
     );
-    await writeShards(folder, entries, reporter);
-    const { tied } = model.decoder;
+    await writeShards(folder, [...entries, ...await towerEntries(subject, made)], reporter);
+    const [{ tied }, ignore] = [model.decoder, ignoredModules(model.decoder, layout)];
     return {
-      config: { ...configFor(config, dtype, tied), quantization_config: floatConfig(grid, activations, layout) },
+      config: { ...configFor(config, dtype, tied), quantization_config: floatConfig(grid, activations, ignore) },
       consumers: [TRANSFORMERS.name, VLLM.name],
-      usage: { ...TRANSFORMERS_USAGE, lines: [...TRANSFORMERS_USAGE.lines, "# or: vllm serve FOLDER"] },
+      usage: transformersUsage(subject, "# or: vllm serve FOLDER"),
       notes: [
         ...untyingNotes(subject, tied, FLOATS[dtype].bytes),
+        ...towerNotes(subject, true),
         ...(activations ? ["On a GPU without this float type, vLLM leaves the activations unquantized."] : []),
       ],
     };
   };
 }
 
-function floatConfig(grid: FloatGridName, quantizesActivations: boolean, { head }: Layout): object {
+function floatConfig(grid: FloatGridName, quantizesActivations: boolean, ignore: string[]): object {
   const { format, weights, activations } = SCHEMES[grid];
   const group = {
     targets: ["Linear"],
@@ -65,7 +68,7 @@ function floatConfig(grid: FloatGridName, quantizesActivations: boolean, { head 
     quant_method: "compressed-tensors",
     format,
     quantization_status: "compressed",
-    ignore: [head],
+    ignore,
     kv_cache_scheme: null,
     config_groups: { group_0: group },
   };

@@ -2,11 +2,11 @@
 import type { NdArray, TypedArray } from "../../../base/array.ts";
 import { type Decoder, type FloatType, sitesByBlock } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
-import { describeConfig } from "../../../models/families/registry.ts";
 import { isFloatGrid } from "../../../models/grids/floats.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
+import { unusualParts } from "../../../models/parts.ts";
 import { applyHadamard, hadamardCore } from "../../../models/rotations/hadamard.ts";
-import { madeBy, type Site } from "../../../models/sites.ts";
+import { r4Sites, type Site, withExpertSites } from "../../../models/sites.ts";
 import { parseBits } from "../../../workflow/options/schema.ts";
 import {
   integerFormatOf,
@@ -18,29 +18,32 @@ import {
   USE_ONNX,
   type Writer,
 } from "../format.ts";
-import { TRANSFORMERS_USAGE } from "../hf.ts";
+import { transformersUsage } from "../hf.ts";
 import { integerRows, joinTransposed, packPadded } from "../integer_rows.ts";
 import { asStock, isLinearWeight, type Stock, type StoredTensor, storedTensors, untyingNotes } from "../stock.ts";
+import { towerEntries, towerNotes, towerObstacle } from "../towers.ts";
 import { configFor, diagonalPieces, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
 import { groupSizeFor, quantizationConfig, R4_MATRIX } from "./config.ts";
 import { lacksOf, TRANSFORMERS, VLLM } from "./consumers.ts";
 import { floatTypeOf } from "./float_type.ts";
 import { floatWriter } from "./floats.ts";
+import { packedLayout, quantizedModules } from "./modules.ts";
 
 /** FP4 or FP8; or packed integer weights, with quantized activations for transformers or with R4 for vLLM. */
 export function compressedTensors(subject: Subject): Writer {
   const { checkpoint, run: { options, reporter } } = subject;
-  const { layout } = describeConfig(checkpoint.config);
+  const layout = packedLayout(checkpoint);
   refuseIfAny("compressed-tensors", obstacles(subject, layout));
   if (isFloatGrid(options.grid)) return floatWriter(subject, layout, options.grid);
   const [format, r4] = [integerFormatOf(subject, "compressed-tensors")!, options.online === "r4"];
-  const widths = sitesByBlock(checkpoint.decoder).flat().map(({ width }) => width);
+  const widths = withExpertSites(sitesByBlock(checkpoint.decoder).flat()).map(({ width }) => width);
   const groups = [...new Set(widths.map((width) => groupSizeFor(format, width)))];
   const activations = parseBits(options.bits).activations !== undefined;
   const needs = { bits: format.bits, zeroPoints: !format.symmetric, groups, activations, r4 };
   const consumers = [TRANSFORMERS, VLLM].filter((consumer) => lacksOf(consumer, needs).length === 0);
   const [inVllm, vllmLacks] = [consumers.includes(VLLM), lacksOf(VLLM, needs).join(" or ")];
   refuseIfAny("compressed-tensors", [
+    groupObstacle(checkpoint.decoder, layout, format),
     consumers.length === 0 && {
       cause: `Only vLLM runs R4, and it has no standard kernel for ${vllmLacks}`,
       fix: `--online none, --bits w4 with a --group-size of 32, 64 or 128 that divides each width, or ${USE_ONNX}`,
@@ -53,20 +56,22 @@ export function compressedTensors(subject: Subject): Writer {
     const { tied } = model.decoder;
     const { scheme } = made.network;
     const tensors = storedTensors(model, layout);
-    const linears = tensors.filter(({ parts }) => isLinearWeight(model.decoder, parts[0]));
     const entries = tensors.map((tensor) =>
-      linears.includes(tensor) ? packedEntry(model, tensor, format, dtype) : floatEntry(model, tensor, dtype)
+      isLinearWeight(model.decoder, tensor.parts[0])
+        ? packedEntry(model, tensor, format, dtype)
+        : floatEntry(model, tensor, dtype)
     );
     const width = mixed.at(0)?.site.width;
     const dense = width !== undefined && hadamardCore(width).core !== undefined;
     if (dense) {
-      const { name } = linears.find(({ parts }) => parts[0] === `${mixed[0].reader}weight`)!;
+      const { name } = tensors.find(({ parts }) => parts[0] === `${mixed[0].reader}weight`)!;
       entries.push(r4Entry(name.replace(/weight$/, R4_MATRIX), width, dtype));
     }
-    await writeShards(folder, entries, reporter);
+    await writeShards(folder, [...entries, ...await towerEntries(subject, made)], reporter);
 
     const notes = [
       ...untyingNotes(subject, tied, FLOATS[dtype].bytes),
+      ...towerNotes(subject, true),
       !inVllm && `Only transformers runs this model: vLLM has no standard kernel for ${vllmLacks}.`,
       r4 &&
       "Only vLLM runs this model, on one GPU. transformers would skip R4, so the config makes it refuse the model.",
@@ -94,7 +99,7 @@ export function compressedTensors(subject: Subject): Writer {
       consumers: consumers.map(({ name }) => name),
       usage: r4
         ? { language: "sh", lines: [serve] }
-        : { ...TRANSFORMERS_USAGE, lines: [...TRANSFORMERS_USAGE.lines, ...(inVllm ? [`# or: ${serve}`] : [])] },
+        : transformersUsage(subject, ...(inVllm ? [`# or: ${serve}`] : [])),
       notes: notes.filter((note) => typeof note === "string"),
     };
   };
@@ -106,11 +111,21 @@ function obstacles(subject: Subject, layout: Layout): Obstacle[] {
     const cause = `The library packs only Linear modules, and ${decoder.family} has Conv1D`;
     return [{ cause, fix: `--format gguf, or ${USE_ONNX}` }];
   }
+  if (layout.linears.some(({ stacked }) => stacked)) {
+    const cause =
+      `The library packs only Linear modules, and transformers loads ${decoder.family}'s experts only as stacks`;
+    if (sitesByBlock(decoder).flat().some(({ experts }) => experts)) return [{ cause, fix: "--format gguf" }];
+  }
   const { weights, activations } = parseBits(options.bits);
   const [r4, mixed] = [options.online.includes("r4"), r4Places(decoder)];
   return [
     ...onlineObstacles(subject, { r4: !isFloatGrid(options.grid) }),
     quantizerObstacle(subject, { activations: true }),
+    towerObstacle(subject),
+    ...expertObstacles(subject),
+    activations !== undefined && !isFloatGrid(options.grid) &&
+    unusualParts(decoder).includes("heads of several sizes") &&
+    { cause: "It has one size of head for the activations before o", fix: `--bits w${weights ?? 4}` },
     !weights && { cause: `--bits ${options.bits} leaves the weights as they are`, fix: "--bits w4, or --format hf" },
     activations !== undefined && [options.clip, options.headClip, options.downClip].some((clip) => (clip ?? 1) !== 1) &&
     { cause: "Its activation quantizer does not clip", fix: `--clip 1 --head-clip 1 --down-clip 1, or ${USE_ONNX}` },
@@ -120,15 +135,43 @@ function obstacles(subject: Subject, layout: Layout): Obstacle[] {
     },
     r4 && mixed.some(({ reader }) => shapes.has(`${reader}bias`)) &&
     { cause: "vLLM runs R4 only before a layer without a bias", fix: `--online none, or ${USE_ONNX}` },
-    r4 && mixed.some(({ site }) => !site.folds || site.width !== mixed[0].site.width) &&
+    r4 &&
+    mixed.some(({ site }) => site.producer.kind !== "product" || !site.folds || site.width !== mixed[0].site.width) &&
     { cause: "It holds one R4, for gated MLPs of one width", fix: `--online none, or ${USE_ONNX}` },
   ];
+}
+
+/** transformers unpacks the experts as it loads them, and stacks them into a module that has no quantizer. */
+function expertObstacles({ checkpoint: { decoder }, run: { options } }: Subject): Obstacle[] {
+  const { weights, activations } = parseBits(options.bits);
+  if (!unusualParts(decoder).includes("experts")) return [];
+  return [
+    activations !== undefined &&
+    { cause: "transformers does not quantize the inputs of experts", fix: `--bits w${weights ?? 4}` },
+    options.asymmetricWeights &&
+    { cause: "transformers does not read the zero points of experts", fix: "--no-asymmetric-weights" },
+    options.grid === "nvfp4" &&
+    { cause: "transformers does not read the global scales of experts", fix: "--preset mxfp4 with --bits w4" },
+    options.online.includes("r4") && { cause: "No consumer runs R4 inside experts", fix: "--online none" },
+  ];
+}
+
+/** A module has one size of group in all blocks, and an expert in all its layers. */
+function groupObstacle(decoder: Decoder, layout: Layout, format: IntegerFormat): Obstacle {
+  const kinds = Map.groupBy(quantizedModules(decoder, layout), ([{ name }]) => name.replace(/\*.*/, "*"));
+  const uneven = [...kinds].find(([, modules]) =>
+    new Set(modules.flatMap(([, sites]) => sites.map(({ width }) => groupSizeFor(format, width)))).size > 1
+  );
+  return uneven && {
+    cause: `It has one size of group for ${uneven[0]}, whose widths differ`,
+    fix: "a --group-size that divides each width",
+  };
 }
 
 /** Each site that R4 mixes, with the prefixes of its block's tensors and of those of the layer that reads it. */
 function r4Places(decoder: Decoder): { site: Site; block: string; reader: string }[] {
   return sitesByBlock(decoder).flatMap((sites, layer) =>
-    madeBy("product", sites).map((site) => ({
+    r4Sites(sites).map((site) => ({
       site,
       block: `blocks.${layer}.`,
       reader: `blocks.${layer}.${site.linears[0].name}.`,

@@ -21,7 +21,7 @@ export const typed = {
   integer: (value: number): Typed => ({ type: GGUFValueType.INT32, value }),
   float: (value: number): Typed => ({ type: GGUFValueType.FLOAT32, value }),
   flag: (value: boolean): Typed => ({ type: GGUFValueType.BOOL, value }),
-  list: (of: "STRING" | "INT32" | "FLOAT32", value: readonly (string | number)[]): Typed => (
+  list: (of: "STRING" | "INT32" | "FLOAT32" | "BOOL", value: readonly (string | number | boolean)[]): Typed => (
     { type: GGUFValueType.ARRAY, subType: GGUFValueType[of], value }
   ),
 };

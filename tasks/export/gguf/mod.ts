@@ -18,8 +18,10 @@ import {
 } from "../format.ts";
 import { layerNormObstacle } from "../layer_norm.ts";
 import { asStock, isLinearWeight, storedTensors, untyingNotes } from "../stock.ts";
+import { towerNotes } from "../towers.ts";
 import { configFor, FLOATS } from "../weight_files.ts";
-import { architectureObstacles, ARCHITECTURES, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
+import { architectureObstacles, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
+import { ARCHITECTURES } from "./architectures.ts";
 import { BLOCK, type GgufTensor, typed, writeGguf } from "./file.ts";
 import { samplingOf, templateMetadata } from "./generation.ts";
 import { goTemplateOf } from "./go_template.ts";
@@ -37,7 +39,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
   refuseIfAny("gguf", [!architecture && { cause: `It is not written for ${decoder.family} models`, fix: USE_ONNX }]);
   const { ends, settings } = await readGenerationConfig(repository, checkpoint.config, tokenizer);
   const [rope, vocabulary] = [ggufRope(architecture, checkpoint), vocabularyOf(subject, ends)];
-  const [context, mix] = [contextOf(decoder), mixOf(options)];
+  const [context, mix] = [contextOf(architecture, decoder), mixOf(options)];
   const format = mix ? undefined : integerFormatOf(subject, "gguf");
   refuseIfAny("gguf", [
     ...onlineObstacles(subject),
@@ -70,7 +72,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
       "general.file_type": typed.count(mix ? MIXES[mix].number : FILE_TYPES[types.linears]),
       "general.quantization_version": typed.count(2),
       "general.quantized_by": typed.text("thinquant"),
-      ...withPrefix(`${architecture.name}.`, { ...sizeMetadata(decoder), ...rope!.metadata }),
+      ...withPrefix(`${architecture.name}.`, { ...sizeMetadata(architecture, decoder), ...rope!.metadata }),
       ...sampling.metadata,
       ...vocabulary!.metadata,
       ...templateMetadata(chat),
@@ -83,6 +85,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
     const notes = [
       ...vocabulary!.notes,
       ...sampling.notes,
+      ...towerNotes(subject, false),
       chat.templates.size > 0 && !template &&
       "The Modelfile cannot hold the chat template. Ollama runs the GGUF file's from version 0.30 on; " +
         "if it picks one of its own, set OLLAMA_GO_TEMPLATE=0.",

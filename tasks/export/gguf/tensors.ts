@@ -1,4 +1,3 @@
-import { gatherRows, type NdArray, range } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { bytesOf } from "../../../formats/file_io.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
@@ -8,6 +7,7 @@ import type { Network } from "../../../models/network.ts";
 import { type IntegerRows, integerRows } from "../integer_rows.ts";
 import { isLinearWeight, rowPieces, type Stock, type StoredTensor } from "../stock.ts";
 import type { Architecture } from "./architecture.ts";
+import { arrangementOf, type Reorder } from "./arrangement.ts";
 import { BLOCK, BLOCK_BYTES, type GgufTensor } from "./file.ts";
 
 /** The types of the blocks' linear layers, and of the tables. */
@@ -18,17 +18,18 @@ export interface Types {
   readonly mix?: Network["mix"];
 }
 
-/** A tensor of the model as llama.cpp takes it. Vectors are f32. */
+/** A tensor of the model as llama.cpp takes it. Vectors are f32, and so is whatever a block does not quantize. */
 export function ggufTensor(architecture: Architecture, model: Stock, tensor: StoredTensor, types: Types): GgufTensor {
   const { name, shape, parts } = tensor;
-  const type = shape.length === 1 ? "F32" : isLinearWeight(model.decoder, parts[0]) ? types.linears : types.tables;
-  const reordered = architecture.interleaved && /\.[qk]\.(weight|bias)$/.test(parts[0]);
-  const reorder = <Data extends Float32Array | Int8Array | Uint8Array>(rows: NdArray<Data>): NdArray<Data> =>
-    reordered ? gatherRows(rows, interleaving(shape[0], model.decoder.headSize)) : rows;
+  const isTable = shape.length > 1 && !parts[0].startsWith("blocks.");
+  const type = isLinearWeight(model.decoder, parts[0]) ? types.linears : isTable ? types.tables : "F32";
+  const { reorder: moves, value } = arrangementOf(architecture, model.decoder, parts[0]);
+  const reorder: Reorder = moves ?? ((rows) => rows);
   const mixed = types.mix?.types[parts[0]];
   return {
     name,
-    shape,
+    // A convolution has no axis for its one input channel.
+    shape: shape[1] === 1 && shape.length === 3 ? shape.toSpliced(1, 1) : shape,
     type: mixed ?? type,
     async *pieces(): AsyncGenerator<ArrayBufferView> {
       if (mixed) {
@@ -40,11 +41,14 @@ export function ggufTensor(architecture: Architecture, model: Stock, tensor: Sto
         return;
       }
       if (type === "Q4_0" || type === "Q8_0") {
-        const rows = integerRows(await Array.fromAsync(parts, async (part) => (await model.quantized(part))!), BLOCK);
-        yield blocksOf(type, { codes: reorder(rows.codes), scales: reorder(rows.scales) });
+        for (const part of parts) {
+          const { codes, scales } = integerRows([(await model.quantized(part))!], BLOCK);
+          yield blocksOf(type, { codes: reorder(codes), scales: reorder(scales) });
+        }
         return;
       }
-      for await (const { data } of reordered ? [reorder(await model.read(parts[0]))] : rowPieces(model, parts)) {
+      for await (const rows of moves ? [moves(await model.read(parts[0]))] : rowPieces(model, parts)) {
+        const data = value ? rows.data.map(value) : rows.data;
         const halves = type === "F32" ? undefined : narrow(type, data);
         if (type === "F16" && firstOverflow(type, data, halves!) >= 0) {
           throw new InputError(`"${name}" is too large for the F16 of a GGUF file: use --format onnx.`);
@@ -53,11 +57,6 @@ export function ggufTensor(architecture: Architecture, model: Stock, tensor: Sto
       }
     },
   };
-}
-
-/** For each row of q or k, ours that goes there: in a head, row 2i + p is row p · size / 2 + i. */
-function interleaving(rows: number, size: number): number[] {
-  return range(rows).map((row) => row - row % size + row % 2 * size / 2 + Math.floor(row % size / 2));
 }
 
 /** Each block is its f16 scale and its codes. A byte of Q4_0 holds code j + 8, and above it that of j + 16. */

@@ -36,14 +36,17 @@ const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
 const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
 const WORDS = String.raw`${CONTRACTIONS}|${LEAD}\p{L}+`;
 const casedWords = (end: string): string => `${LEAD}${UPPER}*${LOWER}+${end}|${LEAD}${UPPER}+${LOWER}*${end}`;
-const split = (words: string, digits: string, slash = ""): string =>
-  String.raw`Split ${words}|\p{N}${digits}| ?[^\s\p{L}\p{N}]+[\r\n${slash}]*|\s*[\r\n]+|\s+(?!\S)|\s+, ByteLevel`;
+const MARKS = String.raw`\p{M}`;
+const split = (words: string, digits: string, slash = "", marks = ""): string =>
+  String
+    .raw`Split ${words}|\p{N}${digits}| ?[^\s\p{L}${marks}\p{N}]+[\r\n${slash}]*|\s*[\r\n]+|\s+(?!\S)|\s+, ByteLevel`;
 
 /** llama.cpp's names for byte-level tokenizers, by `fingerprint`. */
 const BYTE_LEVEL = new Map([
   ["ByteLevel words", "gpt-2"],
   ["Digits, ByteLevel words", "smollm"],
   [split(WORDS, ""), "qwen2"],
+  [split(String.raw`${CONTRACTIONS}|${LEAD}[\p{L}${MARKS}]+`, "", "", MARKS), "qwen35"],
   [split(WORDS, "{1,3}"), "smaug-bpe"],
   [`${split(WORDS, "{1,3}")}, whole words`, "llama-bpe"],
   [`${split(casedWords(""), "", "/")}, whole words`, "tekken"],
@@ -54,10 +57,15 @@ const BYTE_LEVEL = new Map([
 const SENTENCE_PIECE = new Map([
   ["Prepend ▁, Replace   ▁", true],
   ["Replace   ▁", false],
+  // Gemma's splits at spaces when none are left.
+  ["Replace   ▁, Split after  ", false],
   ["Metaspace ▁ first", true],
   ["Metaspace ▁ always", true],
   ["Metaspace ▁ never", false],
 ]);
+
+/** Gemma 4's marks of thoughts and tool calls. llama.cpp's parser of replies would not see them as control tokens. */
+const PARSED = /^<(\|(channel|tool_call|tool_response)|(channel|tool_call|tool_response)\||\|"\|)>$/;
 
 /** llama.cpp stops at the three end tokens that a file names, and at any token that is spelt like one of these. */
 const END_SLOTS = 3;
@@ -88,7 +96,9 @@ export function vocabularyOf(subject: Subject, endTokens: readonly number[]): Vo
     define(id, text, !pre && /^<0x[\dA-F]{2}>$/.test(text) ? TOKEN.byte : TOKEN.normal);
   }
   for (const { id, content, special } of definition.added_tokens) {
-    define(id, content, special ? TOKEN.control : TOKEN.userDefined);
+    // Gemma lists its runs of spaces here too. llama.cpp would write an added token out with its ▁.
+    if (!pre && !special && content.includes("▁") && tokens[id] === content) continue;
+    define(id, content, special && !PARSED.test(content) ? TOKEN.control : TOKEN.userDefined);
   }
   // llama.cpp joins the pair whose result has the highest score, so a token's score is minus its first merge's rank.
   const ranks = new Map(merges.map((pair, rank) => [pair.join(""), rank] as const).reverse());
@@ -143,7 +153,9 @@ function fingerprint({ normalizer, pre_tokenizer, model }: Definition): string {
     const known: Record<string, string | false> = {
       ByteLevel: !step.add_prefix_space && `ByteLevel${step.use_regex === false ? "" : " words"}`,
       Digits: step.individual_digits === true && "Digits",
-      Split: isolates && `Split ${pattern}`,
+      Split: isolates
+        ? `Split ${pattern}`
+        : step.behavior === "MergedWithPrevious" && !step.invert && `Split after ${pattern}`,
       Prepend: `Prepend ${step.prepend}`,
       Replace: `Replace ${pattern} ${step.content}`,
       Metaspace: step.split === false && `Metaspace ${step.replacement} ${step.prepend_scheme}`,

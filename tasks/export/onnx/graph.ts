@@ -1,6 +1,6 @@
 /** A whole decoder as one ONNX graph, traced from the forward pass that eval runs. */
 import { range } from "../../../base/array.ts";
-import { mapValues, underPrefix } from "../../../base/records.ts";
+import { mapValues, underPrefix, withPrefix } from "../../../base/records.ts";
 import type { Progress } from "../../../base/reporter.ts";
 import { lowerNode } from "../../../kernels/cpu/lower.ts";
 import { QuantizerLowering } from "../../../kernels/cpu/lower_quantizer.ts";
@@ -8,9 +8,10 @@ import type { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
 import { type Graph, Node, type Operand } from "../../../kernels/graph.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { trace } from "../../../kernels/trace.ts";
+import type { Rope } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import type { Network } from "../../../models/network.ts";
-import { bareNorm, withGain } from "../../../models/norm.ts";
+import { capped, headInput } from "../../../models/head.ts";
+import { type Network, scaledEmbedding } from "../../../models/network.ts";
 import { rowPieces } from "../stock.ts";
 import type { DataFile } from "./data_file.ts";
 import { matMulNBits } from "./matmul_nbits.ts";
@@ -38,11 +39,13 @@ export class DecoderGraph {
   /** With `tied`, the embedding table serves as the head. `progress` advances once a block. */
   async build(tied: boolean, progress: Progress): Promise<void> {
     const { onnx, network: { model: { decoder, shapes }, scheme } } = this;
-    const { rope, hidden } = decoder;
-    const tables = rope ? this.#sequence.ropeTables(rope) : {};
-    const positions = mapValues(tables, (name) => new Stand([TOKENS, rope!.frequencies.length], name));
+    const { rope, localRope, hidden, vocabulary, logitCap } = decoder;
+    const tables = (own: Rope): Record<string, Stand> =>
+      mapValues(this.#sequence.ropeTables(own), (name) => new Stand([TOKENS, own.frequencies.length], name));
+    const positions = { ...(rope && tables(rope)), ...(localRope && withPrefix("local.", tables(localRope))) };
     const embedding = await this.#store("embedding");
-    let stream = onnx.op("Gather", [embedding, this.#sequence.ids]);
+    const words = new Stand([TOKENS, hidden], onnx.op("Gather", [embedding, this.#sequence.ids]));
+    let stream = this.#lower((graph) => scaledEmbedding(graph, decoder, words));
     if (shapes.has("positions")) {
       stream = onnx.op("Add", [stream, onnx.op("Gather", [await this.#store("positions"), this.#sequence.positions])]);
     }
@@ -52,12 +55,11 @@ export class DecoderGraph {
       progress.advance();
     }
     const norm = await this.#group("norm.");
-    stream = this.#lower((graph) =>
-      withGain(graph, bareNorm(graph, decoder, new Stand([TOKENS, hidden], stream)), norm)
-    );
+    stream = this.#lower((graph) => headInput(graph, decoder, new Stand([TOKENS, hidden], stream), norm));
     const head = [tied ? embedding : await this.#store("head.weight")];
     if (shapes.has("head.bias")) head.push(await this.#store("head.bias"));
-    this.#sequence.finish(onnx.op("Gemm", [stream, ...head], { transB: 1 }));
+    const logits = new Stand([TOKENS, vocabulary], onnx.op("Gemm", [stream, ...head], { transB: 1 }));
+    this.#sequence.finish(this.#lower((graph) => capped(graph, logits, logitCap)));
   }
 
   /** Weights and tables have the checkpoint's type; the rest is f32. */

@@ -1,37 +1,15 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { GGMLQuantizationType, gguf } from "@huggingface/gguf";
 import { range } from "../../../base/array.ts";
 import { ropeTables } from "../../../models/rope.ts";
 import { goTemplateOf } from "../../../tasks/export/gguf/go_template.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { MODEL_FIXTURES } from "../../support/tiny_models.ts";
 import { tokenizerWith, withFiles } from "../../support/tokenizers.ts";
-import { exported, readJsonIn, weightValues, wideModel, withNetwork, withTokenizer } from "./support.ts";
+import { throughGguf } from "./gguf_support.ts";
+import { readJsonIn, weightValues, wideModel, withNetwork, withTokenizer } from "./support.ts";
 
 const PLAIN = { rotation: "none", bits: "w4", weights: "rtn" };
-
-/** Exports a model, and reads the file with @huggingface/gguf and the definitions of its types. */
-async function throughGguf(options) {
-  const { out, result } = await exported("gguf", options);
-  const path = join(out, Object.keys(result.export.files).find((name) => name.endsWith(".gguf")));
-  const { metadata, tensorInfos, tensorDataOffset } = await gguf(path, { allowLocalFile: true });
-  const file = new DataView((await Deno.readFile(path)).buffer);
-  const values = (name) => {
-    const info = tensorInfos.find((info) => info.name === name);
-    if (!info) return [];
-    const start = Number(tensorDataOffset + info.offset);
-    const blockAt = (i, bytes) => start + (i >> 5) * bytes;
-    const value = {
-      F32: (i) => file.getFloat32(start + 4 * i, true),
-      Q4_0: (i) =>
-        file.getFloat16(blockAt(i, 18), true) * ((file.getUint8(blockAt(i, 18) + 2 + i % 16) >> (i & 16) / 4 & 15) - 8),
-      Q8_0: (i) => file.getFloat16(blockAt(i, 34), true) * file.getInt8(blockAt(i, 34) + 2 + i % 32),
-    }[GGMLQuantizationType[info.dtype]];
-    return range(Number(info.shape.reduce((a, b) => a * b))).map(value);
-  };
-  return { out, metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
-}
 
 const LAYERS = [
   ["gpt2", { preset: "portable" }, { attn_qkv: ["q", "k", "v"], ffn_down: ["down"] }],

@@ -79,6 +79,11 @@ Deno.test("a stage that stops between blocks goes on with all that travels besid
   assert.equal(reporter.started.find(({ label }) => label === "gptq").done, 20);
 });
 
+Deno.test("a site that reads the stream as it is, with no norm or transform, is calibrated", async () => {
+  const { perplexity } = await runPipeline(await optionsFor("olmo2", { preset: "portable" }));
+  assert(perplexity.held.kl < 0.2);
+});
+
 Deno.test("a trained baseline is refused for blocks that it is not written for", async () => {
   const cases = [
     ["mixtral", { rotation: "spinquant" }, /--rotation spinquant is not written for experts/],

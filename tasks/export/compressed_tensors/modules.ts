@@ -1,0 +1,39 @@
+/** Which of a checkpoint's modules the library is told to unpack, and which to leave alone. */
+import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
+import { blockTensors } from "../../../models/block_tensors.ts";
+import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
+import { type Layout, type LinearModule, moduleOf } from "../../../models/families/layout.ts";
+import { describeConfig } from "../../../models/families/registry.ts";
+import { linearsOf, type Site, withExpertSites } from "../../../models/sites.ts";
+
+/** The checkpoint's layout, with its experts one by one where the family has that form: the library packs no stack. */
+export function packedLayout({ config, layout }: Checkpoint): Layout {
+  return { ...layout, linears: describeConfig(config).layout.linears };
+}
+
+/** Each module whose weights are quantized, with the sites that it reads in all blocks. */
+export function quantizedModules(decoder: Decoder, layout: Layout): Map<LinearModule, Site[]> {
+  const sites = withExpertSites(sitesByBlock(decoder).flat());
+  const read = layout.linears.map((module) =>
+    [module, sites.filter((site) => linearsOf(site).includes(module.holds[0]))] as const
+  );
+  return new Map(read.filter(([, own]) => own.length > 0));
+}
+
+/** The pattern by which the library finds a module in every block. */
+export function targetOf({ name }: { readonly name: string }): string {
+  return `re:.*\\.${name.replaceAll(".", "\\.").replace("*", "\\d+")}$`;
+}
+
+/** The `ignore` of a `quantization_config`: the head, routers, small gates and towers. */
+export function ignoredModules(decoder: Decoder, layout: Layout): string[] {
+  const { head, towers, layerInputs } = layout;
+  const kept = new Set(sitesByBlock(decoder).flatMap((_, layer) => Object.keys(blockTensors(decoder, layer).linears)));
+  return [
+    // Programs differ in the prefix that they give a nested model's modules.
+    towers ? `re:(.*\\.)?${head.split(".").at(-1)}$` : head,
+    ...[...kept].map((linear) => targetOf(moduleOf(layout, linear))),
+    ...decoder.layerInputs ? [targetOf({ name: layerInputs!.projection })] : [],
+    ...towers?.modules.map((module) => `re:(.*\\.)?${module}\\..*`) ?? [],
+  ];
+}

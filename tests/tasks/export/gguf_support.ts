@@ -1,0 +1,26 @@
+import { join } from "node:path";
+import { GGMLQuantizationType, gguf } from "@huggingface/gguf";
+import { range } from "../../../base/array.ts";
+import { exported } from "./support.ts";
+
+/** Exports a model, and reads the file with @huggingface/gguf and the definitions of its types. */
+export async function throughGguf(options) {
+  const { out, result } = await exported("gguf", options);
+  const path = join(out, Object.keys(result.export.files).find((name) => name.endsWith(".gguf")));
+  const { metadata, tensorInfos, tensorDataOffset } = await gguf(path, { allowLocalFile: true });
+  const file = new DataView((await Deno.readFile(path)).buffer);
+  const values = (name) => {
+    const info = tensorInfos.find((info) => info.name === name);
+    if (!info) return [];
+    const start = Number(tensorDataOffset + info.offset);
+    const blockAt = (i, bytes) => start + (i >> 5) * bytes;
+    const value = {
+      F32: (i) => file.getFloat32(start + 4 * i, true),
+      Q4_0: (i) =>
+        file.getFloat16(blockAt(i, 18), true) * ((file.getUint8(blockAt(i, 18) + 2 + i % 16) >> (i & 16) / 4 & 15) - 8),
+      Q8_0: (i) => file.getFloat16(blockAt(i, 34), true) * file.getInt8(blockAt(i, 34) + 2 + i % 32),
+    }[GGMLQuantizationType[info.dtype]];
+    return range(Number(info.shape.reduce((a, b) => a * b))).map(value);
+  };
+  return { out, metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
+}
