@@ -1,4 +1,4 @@
-import { type NdArray, rowsOf, spans } from "../../base/array.ts";
+import { type NdArray, rowsOf, sizeOf, spans } from "../../base/array.ts";
 import type { Backend, ColumnRun, GemmOptions, IntegerLevels, LevelRun, LevelTrials, Tile } from "../backend.ts";
 import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { Graph, Operand } from "../graph.ts";
@@ -19,6 +19,9 @@ import { WasmPool } from "./wasm_pool.ts";
 const MOST_SESSIONS = 256;
 /** Scores that the probe holds at a time: few enough to be reduced while they are still in the cache. */
 const PROBE_SCORES = 2 ** 19;
+
+/** Sums of this many numbers, such as Hessians, set a run's peak. ONNX Runtime's arena is idle then, and makes room. */
+const LARGE_ZEROS = 2 ** 22;
 
 /** An ONNX model that is built only if none was compiled under its key. */
 interface Model {
@@ -62,6 +65,7 @@ class CpuBackend implements Backend {
   }
 
   zeros(shape: readonly number[]): Tensor {
+    if (sizeOf(shape) >= LARGE_ZEROS) this.#shrinkArena();
     const tensor = this.#buffers.take(shape);
     tensor.data.fill(0);
     return tensor;
@@ -204,6 +208,16 @@ class CpuBackend implements Backend {
     this.#sessions.clear();
     for (const part of [this.#wasm, this.#calls, this.#buffers, this.#claim]) part[Symbol.dispose]();
     return Promise.resolve();
+  }
+
+  #shrinkArena(): void {
+    const build = (): OnnxBuilder => {
+      const onnx = new OnnxBuilder();
+      onnx.output("out", onnx.scalar(0), "f32");
+      return onnx;
+    };
+    const out = { data: new Float32Array(1), shape: [] };
+    this.#session({ key: "nothing", build }, "one").run({}, { out }, { shrink: true });
   }
 
   #execute(model: Model, inputs: Arrays, outputs: Arrays): void | Promise<void> {

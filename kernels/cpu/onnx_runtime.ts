@@ -20,6 +20,7 @@ const FUNCTIONS = {
   DisableMemPattern: [17, POINTER],
   SetSessionGraphOptimizationLevel: [23, POINTER, INT],
   SetIntraOpNumThreads: [24, POINTER, INT],
+  CreateRunOptions: [39, BUFFER],
   CreateTensorWithDataAsOrtValue: [49, POINTER, BUFFER, SIZE, BUFFER, SIZE, INT, BUFFER],
   CreateCpuMemoryInfo: [69, INT, INT, BUFFER],
   ReleaseEnv: [92, POINTER],
@@ -35,6 +36,7 @@ const FUNCTIONS = {
   SetGlobalIntraOpNumThreads: [147, POINTER, INT],
   SetGlobalInterOpNumThreads: [148, POINTER, INT],
   SetGlobalSpinControl: [149, POINTER, INT],
+  AddRunConfigEntry: [165, POINTER, BUFFER, BUFFER],
 } as const;
 
 const API_VERSION = 17;
@@ -53,6 +55,8 @@ export class OnnxRuntime {
   static #instance: OnnxRuntime | undefined;
   readonly #sessionOptions: Record<Cores, Deno.PointerValue>;
   readonly memoryInfo: Deno.PointerValue;
+  /** The options of a run after which the arena gives back all that it does not use. */
+  readonly shrinking: Deno.PointerValue;
   readonly #functions: Record<Name, Native>;
   readonly #runAddress: bigint;
   /** The compiled models, by their owners. */
@@ -72,13 +76,18 @@ export class OnnxRuntime {
     this.#functions = Object.fromEntries(entries);
     this.#runAddress = new Deno.UnsafePointerView(table!).getBigUint64(8 * FUNCTIONS.Run[0]);
     this.memoryInfo = this.create("CreateCpuMemoryInfo", ARENA_ALLOCATOR, 0);
+    this.shrinking = this.create("CreateRunOptions");
+    this.call("AddRunConfigEntry", this.shrinking, cString("memory.enable_memory_arena_shrinkage"), cString("cpu:0"));
     this.#sessionOptions = { all: this.create("CreateSessionOptions"), one: this.create("CreateSessionOptions") };
     this.call("DisablePerSessionThreads", this.#sessionOptions.all);
     this.call("SetIntraOpNumThreads", this.#sessionOptions.one, 1);
     for (const options of Object.values(this.#sessionOptions)) {
       this.call("DisableMemPattern", options);
       this.call("SetSessionGraphOptimizationLevel", options, BASIC_OPTIMIZATIONS);
-      this.call("AddSessionConfigEntry", options, cString("session.use_env_allocators"), cString("1"));
+      // A constant in the arena would keep it from shrinking.
+      for (const entry of ["session.use_env_allocators", "session.use_device_allocator_for_initializers"]) {
+        this.call("AddSessionConfigEntry", options, cString(entry), cString("1"));
+      }
     }
   }
 

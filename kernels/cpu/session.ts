@@ -17,10 +17,11 @@ export class Session implements Disposable {
     this.#cores = cores;
   }
 
-  /** Fills `outputs`, which must have the right shapes. */
-  run(inputs: Arrays, outputs: Arrays): void {
+  /** Fills `outputs`, which must have the right shapes. With `shrink`, the runtime then frees its spare memory. */
+  run(inputs: Arrays, outputs: Arrays, { shrink = false } = {}): void {
     using held = new DisposableStack();
-    this.#runtime.call("Run", ...this.#argumentsOf(inputs, outputs, held));
+    const options = shrink ? Deno.UnsafePointer.value(this.#runtime.shrinking) : 0n;
+    this.#runtime.call("Run", ...this.#argumentsOf(inputs, outputs, held).with(1, options));
   }
 
   /** Like `run`, on another thread. Several such runs may be under way at once. */

@@ -23,7 +23,7 @@ import { needsPeaks, type Scheme, schemeOf } from "../../models/scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
 import type { Step } from "../../workflow/graph.ts";
-import { isNearBudget, shedMemory } from "../../workflow/memory.ts";
+import { shedMemory } from "../../workflow/memory.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import { isRough, roundingArithmetic } from "../arithmetic.ts";
 import type { Arrays } from "../arrays.ts";
@@ -155,7 +155,7 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
     let experts: { packed: Arrays; count: number; shrunk: number } | undefined;
     for (const site of sites) {
       // Without a dense model, only the noise needs the originals of what is rounded, and it can read them again.
-      if (!asymmetric && !backend.traffic && isNearBudget(budget)) {
+      if (!asymmetric && !backend.traffic) {
         released.push(...Object.keys(quantized).map((linear) => `${linear}.weight`));
         for (const name of released) originals[name][Symbol.dispose]();
       }
