@@ -15,7 +15,7 @@ import { isDiskFull } from "../../workflow/disk.ts";
 import { inOrder } from "../../workflow/graph.ts";
 import { digestOf, type Digests } from "../../workflow/hashing.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
-import { type Options, parseBits, withoutLimits } from "../../workflow/options/schema.ts";
+import { type Options, precisionOf, withoutLimits } from "../../workflow/options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult, type Result } from "../pipeline/result.ts";
@@ -130,7 +130,7 @@ async function describeExport(
   { run, checkpoint, repository, store, calibration = [], scores: texts }: Prepared,
   ownText: OwnTextSummary | undefined,
   { config, ...written }: Written,
-  { options: { bits, grid = "integer" }, perplexity, tasks }: Result,
+  { options: scored, perplexity, tasks }: Result,
 ): Promise<Digests> {
   const original = await readWhole((await repository.find("config.json"))!, "JSON", MAX_JSON_BYTES);
   await Deno.writeTextFile(join(folder, "config.json"), configText(config, original));
@@ -168,7 +168,6 @@ async function describeExport(
   const bytes = sumOf(Object.entries(files), ([name, { bytes }]) => /^(onnx.)?model|\.gguf$/.test(name) ? bytes : 0);
   const { shapes, decoder: { tied } } = checkpoint;
   const weights = sumOf([...shapes], ([name, shape]) => tied && name === "head.weight" ? 0 : sizeOf(shape));
-  const rounding = grid === "integer" || !parseBits(bits).weights ? bits : grid;
   const card = join(folder, "README.md");
   await Deno.writeTextFile(
     card,
@@ -176,7 +175,7 @@ async function describeExport(
       ...written,
       format,
       model: options.model,
-      bits: rounding,
+      bits: precisionOf(scored),
       bytes,
       weights,
       scores,

@@ -33,7 +33,7 @@ export function modelCard(
   const sizes = Object.entries(files).map(([name, { bytes, sha256 }]) => [name, formatBytes(bytes), sha256]);
   const sections = [
     `---\npipeline_tag: text-generation\ntags: [thinquant, ${format}]\n---`,
-    `# ${plain(model)}, ${bits.toUpperCase()}, as ${format}`,
+    `# ${plain(model)}, ${bits}, as ${format}`,
     `Made by thinquant. The licence of the original model applies. For: ${consumers.join("; ")}.`,
     fenced(usage.language, usage.lines.join("\n")),
     notes.map((note) => `- ${plain(note)}`).join("\n"),

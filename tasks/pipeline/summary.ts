@@ -1,6 +1,7 @@
 import { sumOf } from "../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import type { GptqSummary } from "../../stages/gptq/artifact.ts";
+import { precisionOf } from "../../workflow/options/schema.ts";
 import { table } from "../cli/table.ts";
 import type { Cost } from "./cost.ts";
 import type { Result, TextResult } from "./result.ts";
@@ -16,7 +17,7 @@ export function summarize(result: Result): string {
     `rotation ${options.rotation}`,
     ...(stages.some(({ name }) => name === "gptq") ? [`weights ${options.weights}`] : []),
   ];
-  const title = `${options.model} at ${options.bits.toUpperCase()}, ${method.join(", ")}, on ${device}`;
+  const title = `${options.model} at ${precisionOf(options)}, ${method.join(", ")}, on ${device}`;
   const cached = stages.filter(({ cached }) => cached).map(({ name }) => name);
   const figures = texts.length === 0
     ? table([

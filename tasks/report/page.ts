@@ -1,4 +1,4 @@
-import { type Options, withoutLimits } from "../../workflow/options/schema.ts";
+import { type Options, precisionOf, withoutLimits } from "../../workflow/options/schema.ts";
 import { commandOf, flagsOf } from "../cli/command_line.ts";
 import { activationsSection } from "./activations.ts";
 import type { Evidence } from "./evidence.ts";
@@ -33,7 +33,7 @@ const STYLE = html`
 /** The whole page. It has no script and refers to nothing outside itself. `given` is what the user asked for. */
 export async function renderPage(evidence: Evidence, given: Partial<Options>): Promise<string> {
   const { options } = evidence.result;
-  const title = `${options.model} at ${options.bits.toUpperCase()}`;
+  const title = `${options.model} at ${precisionOf(options)}`;
   const sections = await Array.fromAsync(
     SECTIONS,
     async ([id, heading, section]) => html`<section id="${id}"><h2>${heading}</h2>${await section(evidence)}</section>`,

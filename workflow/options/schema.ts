@@ -167,6 +167,12 @@ export function parseBits(bits: string): { weights?: number; activations?: numbe
   return { weights, activations, kv };
 }
 
+/** What titles call a run's precision: its bits, after its grid unless that is of integers. */
+export function precisionOf({ bits, grid = "integer" }: Options): string {
+  if (grid === "integer" || !parseBits(bits).weights) return bits.toUpperCase();
+  return (bits === GRID_BITS[grid] ? grid : `${grid} ${bits}`).toUpperCase();
+}
+
 /** Whether the folded balance has a diagonal at each norm. */
 export function balancesNorms({ balance, balanceNorms = false, rotation, rotations }: Options): boolean {
   return balanceNorms && balance === "folded" && rotation === "none" && rotations === null;

@@ -119,7 +119,7 @@ export async function measureServed(lab: Lab, settings: Settings, python?: Pytho
     protocol,
     files: files.sort((a, b) => a.preset.localeCompare(b.preset) || rank(a.tool) - rank(b.tool)),
   };
-  if (settings.keep) await Deno.writeTextFile(join(root, "served.svg"), await drawServed([served]));
+  if (settings.keep && files.length > 0) await Deno.writeTextFile(join(root, "served.svg"), await drawServed([served]));
   return served;
 }
 

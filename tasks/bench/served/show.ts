@@ -69,12 +69,12 @@ export function drawServed(models: readonly Served[]): Promise<string> {
         values: bestFiles(files).map((file) => ({ ...file, size: file.bytes / 2 ** 20, kl: meanKl(file) })),
       },
       encoding: {
-        x: { field: "size", type: "quantitative", title: "Size, MiB", scale: { zero: false, padding: 45 } },
+        x: { field: "size", type: "quantitative", title: "Size, MiB", scale: { domain: sizeRange(files) } },
         y: {
           field: "kl",
           type: "quantitative",
           title: "KL from the dense model",
-          scale: { padding: 10, domainMin: 0 },
+          axis: { tickCount: 5 },
         },
       },
       layer: [
@@ -84,4 +84,10 @@ export function drawServed(models: readonly Served[]): Promise<string> {
     })),
     background: "white",
   });
+}
+
+/** In MiB, with room around the files, since those of one name differ by a few bytes. */
+function sizeRange(files: readonly ServedFile[]): number[] {
+  const sizes = files.map(({ bytes }) => bytes / 2 ** 20);
+  return [0.95 * Math.min(...sizes), 1.07 * Math.max(...sizes)];
 }

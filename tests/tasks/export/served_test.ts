@@ -6,9 +6,10 @@ import { decodeGgml, ggmlBytes } from "../../../formats/ggml.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { chooseTypes, typesFor } from "../../../models/grids/mixes.ts";
 import { runPipeline } from "../../../tasks/pipeline/pipeline.ts";
+import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { seededModel } from "../../support/seeded_models.ts";
-import { exported, QUICK, readJsonIn, scoredLogits, weightValues, wideModel, withNetwork } from "./support.ts";
+import { exported, newPath, QUICK, readJsonIn, scoredLogits, weightValues, wideModel, withNetwork } from "./support.ts";
 
 const LLAMA_8B = describeConfig({
   model_type: "llama",
@@ -107,6 +108,17 @@ Deno.test("presets in one store share all but their rounding, and more bits lose
   assert(wide.perplexity["held-out"].kl < narrow.perplexity["held-out"].kl / 10);
 });
 
+testOnWebGpu("a mix and NVFP4 lose about as much as on the CPU", async () => {
+  const model = await wideModel("llama2", { num_hidden_layers: 1 });
+  for (const preset of ["q4_k_m", "nvfp4"]) {
+    const [cpu, gpu] = await Array.fromAsync(["cpu", "webgpu"], async (device) => {
+      const { perplexity } = await runPipeline({ ...QUICK, model, preset, balance: "off", device, store: newPath() });
+      return perplexity["held-out"].kl;
+    });
+    assertNear([gpu], [cpu], 0.15, preset);
+  }
+});
+
 const E2M1 = [0, 0.5, 1, 1.5, 2, 3, 4, 6];
 const e4m3 = (byte) =>
   (byte & 128 ? -1 : 1) * (byte & 120 ? (8 + (byte & 7)) * 2 ** ((byte >> 3 & 15) - 10) : (byte & 7) / 512);
@@ -147,6 +159,11 @@ Deno.test("experts take NVFP4 with a calibrated scale for each, and no mix", asy
   assert(Object.values(layers).every(({ grid, inputScale }) => grid.name === "nvfp4" && inputScale.data[0] > 0));
   assert((await scoredLogits(options, [1, 2, 3])).data.every(Number.isFinite));
   await assert.rejects(runPipeline({ ...QUICK, ...options, preset: "q4_k_m" }), /not written for experts/);
+});
+
+Deno.test("a mix serves blocks with norms after their branches, and scaled embeddings", async () => {
+  const { perplexity } = await runPipeline({ ...QUICK, model: await seededModel("gemma3_text"), preset: "q6_k" });
+  assert(perplexity["held-out"].kl < 0.005, `${perplexity["held-out"].kl}`);
 });
 
 Deno.test("the balance in the norms changes their gains and not the logits", async () => {
