@@ -34,7 +34,8 @@ const CHECKS = {
     assert.doesNotMatch(stderr, /To run:.*gptq/);
   },
   report: (_, { written }) => assert.match(written(""), /<svg/),
-  export: (_, { flag, written }) => assert(written("README.md").includes(`as ${flag("--format")}`)),
+  export: (_, { args, flag, written }) =>
+    assert(written("README.md").includes(`as ${args.includes("--format") ? flag("--format") : "gguf"}`)),
   gc: (stdout) => assert.match(stdout, /^Freed [\d.]+ [KM]iB/m),
   tables(stdout, { args, written }) {
     if (args.includes("--dry-run")) return assert.match(stdout, /405B/);
