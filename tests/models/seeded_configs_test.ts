@@ -14,6 +14,7 @@ Deno.test("settings that a description cannot express are refused by name", () =
     ["gemma4_text", { per_layer_config: { 1: { intermediate_size: 8 } } }, /per_layer_config\.1/],
     ["gemma4_text", { per_layer_config: { 1: { head_dim: 8 } } }, /differs between layers of one type/],
     ["gemma4_text", { num_kv_shared_layers: 3 }, /num_kv_shared_layers \(3\)/],
+    ["gemma4_text", { kv_sharing_modes: ["store", "store", "store", "reuse"] }, /kv_sharing_modes differs/],
     ["gemma4_text", { vocab_size_per_layer_input: 100 }, /vocab_size_per_layer_input/],
     ["mixtral", { num_experts_per_tok: 5 }, /5 experts, but there are only 4/],
     ["granite", { num_local_experts: 8 }, /"granite" is a mixture of experts/],

@@ -1,6 +1,7 @@
 /** How llama.cpp builds a family: its names for the tensors, its metadata, and what it takes for granted. */
 import { type Decoder, type Model, sitesByBlock } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
+import { unusualParts } from "../../../models/parts.ts";
 import { expertsIn, linearsOf } from "../../../models/sites.ts";
 import { type Obstacle, USE_ONNX } from "../format.ts";
 import { type Metadata, typed } from "./file.ts";
@@ -70,13 +71,14 @@ export function architectureObstacles(architecture: Architecture, model: Model):
   const biased = [...new Set(linearsOf(...sitesByBlock(decoder).flat()))].find((linear) =>
     inSomeBlock(model, `${linear}.bias`) && !architecture.biases.includes(linear)
   );
+  const fix = unusualParts(decoder).length > 0 ? "--format compressed-tensors" : USE_ONNX;
   return [
     biased && `no bias on ${biased}`,
     activation !== architecture.activation && `the activation ${architecture.activation}, not ${activation}`,
     queryFactor(architecture, decoder) !== 1 && !inSomeBlock(model, "qNorm.gain") && "a fixed scale of attention",
     heads * headSize !== hidden && !architecture.anyHeadSize && "heads that add up to the hidden size",
     ...architecture.differences?.(decoder) ?? [],
-  ].map((what) => typeof what === "string" && { cause: `llama.cpp's ${architecture.name} has ${what}`, fix: USE_ONNX });
+  ].map((what) => typeof what === "string" && { cause: `llama.cpp's ${architecture.name} has ${what}`, fix });
 }
 
 /** The longest sequence that llama.cpp computes rightly: most of its architectures have no sliding window. */
