@@ -2,7 +2,7 @@
 import { mapValues } from "../../base/records.ts";
 import { isRecord } from "../../formats/json.ts";
 
-const { rawJSON } = JSON as unknown as { rawJSON(text: string): unknown };
+const { rawJSON } = JSON as JSON & { rawJSON(text: string): unknown };
 
 /** `config` as JSON, in which each whole number is a float if it was one at that place in the `original` text. */
 export function configText(config: unknown, original: string): string {
