@@ -40,7 +40,8 @@ Deno.test("capture's 8-bit block is within 3% of the dense one, with outliers in
 
 for (const preset of ["default", "best"]) {
   Deno.test(`--arithmetic int8 rounds other weights, which are as good, with --preset ${preset}`, async () => {
-    const options = await wide({ preset });
+    // A learned rotation would differ too, and move the KL by more.
+    const options = await wide({ preset, rotation: "quarot" });
     const [exact, rough] = await Array.fromAsync(
       ["f32", "int8"],
       (arithmetic) => runPipeline({ ...options, arithmetic }),

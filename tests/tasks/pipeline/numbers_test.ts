@@ -94,7 +94,7 @@ testOnBackends("the integer product equals the product with dequantized weights"
 
 Deno.test("case: down's Hessian is gathered after R4, behind the layers already rounded", async () => {
   const options = await quickOptions("llama-biased", { rotation: "quarot", bits: "w4" });
-  await withNetwork(options, "gptq", async (network, { run: { backend }, calibration: { tokens } }) => {
+  await withNetwork(options, "gptq", async (network, { run: { backend }, calibration: [{ tokens }] }) => {
     const { model, model: { decoder } } = network;
     using positions = loadPositions(backend, decoder, options.seqLen);
     using weights = await loadBlock(backend, network, 0);

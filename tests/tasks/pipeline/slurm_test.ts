@@ -188,7 +188,9 @@ Deno.test("under a real Slurm", async ({ step }) => {
     const { code, stderr } = await task("tables", flags, folder);
     assert.equal(code, 0, stderr);
     assert.match(stderr, /Slurm jobs: 7 submitted/);
-    const { perplexity } = await runPipeline(await quickOptions("gpt2", table.rows.rtn.options));
+    const { perplexity } = await runPipeline(
+      await quickOptions("gpt2", { preset: "paper", ...table.rows.rtn.options }),
+    );
     assert(Deno.readTextFileSync(join(folder, "out", "tables.json")).includes(`${perplexity.held.quantized}`));
   });
 

@@ -43,7 +43,7 @@ Deno.test("a first run fits a screen, and a shell runs the export that it names"
   // A real model adds its download, its hash and the run's pace.
   assert(lines.length <= 24 - 3, lines.join("\n"));
   assert.deepEqual(lines.filter((line) => line.length > 100 && !line.includes(options.model)), []);
-  const command = /^Export: +deno (.*)/m.exec(stdout)[1];
+  const command = /^Export: +(?:deno|npx -y deno@[\d.]+) (.*)/m.exec(stdout)[1];
   const shell = new Deno.Command("sh", {
     args: ["-c", `unset INIT_CWD; "$0" ${command}`, Deno.execPath()],
     cwd: folder,
