@@ -23,10 +23,10 @@ export interface Network {
   readonly scheme: Scheme;
   /** Those of a block without its experts, or those of one `expert`. */
   readonly quantized?: (layer: number, expert?: number) => Promise<QuantizedBlock>;
-  /** Present if its weights are a mix of ggml's types. The model then reads its embeddings and head as they were rounded. */
+  /** Present if its weights are a mix of ggml's types. The model then reads what no site does, such as its head, as rounded. */
   readonly mix?: {
     readonly types: Types;
-    /** Rows of one of those two as blocks. */
+    /** Rows of such a tensor as blocks. */
     blocks(name: string, rows?: readonly [number, number]): Promise<NdArray<Uint8Array>>;
   };
 }

@@ -5,7 +5,9 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { F16, listLevels } from "../../kernels/levels.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import type { FitOptions, Scales } from "./grid.ts";
+import { movedScales, runsIn } from "./head_order.ts";
 import { evenly, LevelGrid } from "./level_grid.ts";
 
 /** What is cut from either end of a group's range where there are offsets, in steps between levels. */
@@ -103,11 +105,27 @@ class GgmlGrid extends LevelGrid {
   }
 }
 
+/** For a weight whose inputs a file holds as runs in another `order`. Its blocks are those of the file. */
+class ReorderedGrid extends GgmlGrid {
+  constructor(type: GgmlType, readonly order: readonly number[]) {
+    super(type);
+  }
+
+  override async fit(backend: Backend, weight: Tensor, { importance }: FitOptions = {}): Promise<Scales> {
+    const { order } = this;
+    const inputs = runsIn(order, weight.shape[1]);
+    using indices = uploadVector(backend, inputs);
+    using moved = await evaluate(backend, (graph) => graph.transpose(graph.gather(graph.transpose(weight), indices)));
+    const scales = await super.fit(backend, moved, { importance: importance && inputs.map((i) => importance[i]) });
+    return movedScales(scales, order.map((_, run) => order.indexOf(run)));
+  }
+}
+
 const grids = new Map<GgmlType, GgmlGrid>();
 
-/** The one grid of a type. */
-export function ggmlGrid(type: GgmlType): LevelGrid {
-  return grids.getOrInsertComputed(type, () => new GgmlGrid(type));
+/** The one grid of a type, or that for a weight with an `inputOrder`. */
+export function ggmlGrid(type: GgmlType, order?: readonly number[]): LevelGrid {
+  return order ? new ReorderedGrid(type, order) : grids.getOrInsertComputed(type, () => new GgmlGrid(type));
 }
 
 /** The element of each row that is farthest from zero. */

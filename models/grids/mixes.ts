@@ -1,8 +1,11 @@
 /** llama.cpp's named files, each of which mixes ggml's types: their sizes, and the best use of those sizes. */
-import { sizeOf, sumOf } from "../../base/array.ts";
+import { range, sizeOf, sumOf } from "../../base/array.ts";
+import { mapValues } from "../../base/records.ts";
 import { GGML, ggmlBytes, type GgmlType } from "../../formats/ggml.ts";
+import { LAYER_INPUT } from "../block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../decoder.ts";
-import type { Linear, Site } from "../sites.ts";
+import { unusualParts } from "../parts.ts";
+import { attentionIn, expertPrefix, expertsIn, expertSites, madeBy, type Site } from "../sites.ts";
 
 /** Each file's main type, the narrowest that we let a tensor have, and llama.cpp's number for the file. */
 export const MIXES = {
@@ -23,8 +26,20 @@ export function isMix(grid: string | undefined): grid is Mix {
   return grid !== undefined && grid in MIXES;
 }
 
-/** The type of each of a `Model`'s quantized tensors. */
+/** The type of each of a `Model`'s quantized tensors. One name without a number stands for a layer of all experts. */
 export type Types = Readonly<Record<string, GgmlType>>;
+
+/** The type of a tensor, if it is quantized. */
+export function typeOf(types: Types, tensor: string): GgmlType | undefined {
+  return types[tensor.replace(/expert\.\d+\./, expertPrefix())];
+}
+
+/** Why no `Losses` can be measured of a model, as a sentence for its result; undefined if they can. */
+export function whyUnmeasured(decoder: Decoder): string | undefined {
+  const parts = unusualParts(decoder).filter((part) => part === "experts" || part === "linear attention");
+  if (parts.length === 0) return undefined;
+  return `The tensors have llama.cpp's own types, since their losses cannot be measured through ${parts.join(" or ")}.`;
+}
 
 /** By tensor, what each type that fits it adds to the KL divergence. */
 export type Losses = Readonly<Record<string, Partial<Record<GgmlType, number>>>>;
@@ -66,7 +81,7 @@ export function typesFor(width: number): GgmlType[] {
  */
 export function chooseTypes(decoder: Decoder, mix: Mix, losses?: Losses): Types {
   const theirs = unitsOf(decoder, mix);
-  const units = losses ? reallocated(theirs, mix, losses) : theirs;
+  const units = [...losses ? reallocated(theirs, mix, losses) : theirs, ...layerInputUnits(decoder, mix)];
   return Object.fromEntries(units.flatMap(({ names, type }) => names.map((name) => [name, type])));
 }
 
@@ -100,51 +115,87 @@ function reallocated(theirs: Unit[], mix: Mix, losses: Losses): Unit[] {
   return left <= SLACK * size && sumOf(ours, lossOf) < sumOf(theirs, lossOf) ? ours : theirs;
 }
 
+function unitOf(names: string[], shape: Unit["shape"], type: GgmlType): Unit {
+  return { names, shape, type: shape[1] % GGML[type].block === 0 ? type : STAND_INS[type]! };
+}
+
 function unitsOf(decoder: Decoder, mix: Mix): Unit[] {
-  const { vocabulary, hidden, tied, family } = decoder;
-  const unit = (names: string[], shape: Unit["shape"], type: GgmlType): Unit => (
-    { names, shape, type: shape[1] % GGML[type].block === 0 ? type : STAND_INS[type]! }
-  );
-  const blocks = sitesByBlock(decoder).flatMap((sites, layer) =>
-    sites.flatMap((site, i) =>
-      (FUSED.includes(family) ? [site.linears] : site.linears.map((linear) => [linear])).map((linears) =>
-        unit(
-          linears.map(({ name }) => `blocks.${layer}.${name}.weight`),
-          [sumOf(linears, ({ outputs }) => outputs), site.width],
-          widerTypes(decoder, layer, site, sites.at(i + 1), linears)[mix] ?? MIXES[mix].type,
-        )
-      )
-    )
-  );
+  const [{ vocabulary, hidden, tied, family }, main] = [decoder, MIXES[mix].type];
+  const unitsAt = (layer: number, site: Site, prefix = "", copies = 1): Unit[] => {
+    if (site.experts) {
+      return expertSites(site).flatMap((own) => unitsAt(layer, own, expertPrefix(), site.experts!.count));
+    }
+    return (FUSED.includes(family) ? [site.linears] : site.linears.map((linear) => [linear])).map((linears) => {
+      const names = linears.map(({ name }) => name);
+      return unitOf(
+        names.map((name) => `blocks.${layer}.${prefix}${name}.weight`),
+        [copies * sumOf(linears, ({ outputs }) => outputs), site.width],
+        widerTypes(decoder, layer, site, names)[mix] ?? main,
+      );
+    });
+  };
   return [
-    ...(tied ? [] : [unit(["embedding"], [vocabulary, hidden], MIXES[mix].type)]),
-    ...blocks,
-    unit([...(tied ? ["embedding"] : []), "head.weight"], [vocabulary, hidden], "Q6_K"),
+    ...(tied ? [] : [unitOf(["embedding"], [vocabulary, hidden], main)]),
+    ...sitesByBlock(decoder).flatMap((sites, layer) => sites.flatMap((site) => unitsAt(layer, site))),
+    unitOf([...(tied ? ["embedding"] : []), "head.weight"], [vocabulary, hidden], "Q6_K"),
   ];
 }
 
-/** By file, the type that llama.cpp gives these layers of `site` in the place of the main one. */
+/** The second table has the type that llama.cpp gives the first. The layers that take it in have no Hessian, so 8 bits. */
+function layerInputUnits({ layerInputs, layers, hidden, tied }: Decoder, mix: Mix): Unit[] {
+  if (!layerInputs) return [];
+  const { words, width } = layerInputs;
+  const takers = range(layers).flatMap((layer) => [
+    unitOf([`blocks.${layer}.${LAYER_INPUT.gate}.weight`], [width, hidden], "Q8_0"),
+    unitOf([`blocks.${layer}.${LAYER_INPUT.projection}.weight`], [hidden, width], "Q8_0"),
+  ]);
+  return [unitOf(["layerInputs.table"], [words, layers * width], tied ? "Q6_K" : MIXES[mix].type), ...takers];
+}
+
+/** By file, the type that llama.cpp gives the tensor of these `linears` of `site` in the place of the main one. */
 function widerTypes(
-  { layers }: Decoder,
+  decoder: Decoder,
   layer: number,
-  { producer, feeds }: Site,
-  next: Site | undefined,
-  linears: readonly Linear[],
+  { producer }: Site,
+  linears: readonly string[],
 ): Partial<Record<Mix, GgmlType>> {
-  const eighth = Math.floor(layers / 8);
-  const favoured = layer < eighth || layer >= Math.floor(7 * layers / 8) || (layer - eighth) % 3 === 2;
-  const sixes = favoured && { q4_k_m: "Q6_K", q5_k_m: "Q6_K" } as const;
+  const [{ layers, heads, kvHeads }, blocks] = [decoder, sitesByBlock(decoder)];
+  // Its rules for Mixtral go by the number of experts alone.
+  const eight = expertsIn(blocks.flat())?.experts.count === 8;
   if (producer.kind === "product") {
-    return { q2_k: "Q3_K", q3_k_m: layer < Math.floor(layers / 16) ? "Q5_K" : "Q4_K", ...sixes };
+    return { q2_k: "Q3_K", q3_k_m: layer < Math.floor(layers / 16) ? "Q5_K" : "Q4_K", ...sixesAt(layer, layers) };
   }
-  if (feeds === "stream") return { q2_k: "Q3_K", q3_k_m: "Q4_K" };
-  const attention = next?.producer;
-  if (attention?.kind !== "attention" || !linears.some(({ name }) => name === attention.value)) return {};
-  const shared = attention.heads >= 4 * attention.kvHeads;
+  if (producer.kind === "attention") {
+    return eight ? { ...inAll("Q5_K"), q6_k: "Q6_K" } : { q2_k: "Q3_K", q3_k_m: "Q4_K" };
+  }
+  const values = blocks.map(valuesIn);
+  const holds = (linear?: string): boolean => linears.includes(linear!);
+  if (eight && (holds(values[layer]) || holds(attentionIn(blocks[layer])?.producer.key))) return inAll("Q8_0");
+  if (!holds(values[layer])) return {};
+  const [index, count] = [values.slice(0, layer), values].map((some) => some.filter(Boolean).length);
+  const shared = heads >= 4 * kvHeads;
   return {
     q2_k: shared ? "Q4_K" : "Q3_K",
-    q3_k_m: layer < 2 ? "Q5_K" : "Q4_K",
+    q3_k_m: index < 2 ? "Q5_K" : "Q4_K",
     ...(shared && { iq4_nl: "Q5_K", iq4_xs: "Q5_K" }),
-    ...sixes,
+    ...sixesAt(index, count),
   };
+}
+
+/** The layer of a block that llama.cpp takes for that of its values, if it has one. */
+function valuesIn(sites: readonly Site[]): string | undefined {
+  const attention = attentionIn(sites)?.producer;
+  if (!attention) return madeBy("delta", sites).at(0)?.producer.joined;
+  return attention.borrows === undefined && attention.value !== attention.key ? attention.value : undefined;
+}
+
+/** Of `count` tensors of one kind, llama.cpp favours the first and last eighth, and every third between. */
+function sixesAt(index: number, count: number): Partial<Record<Mix, GgmlType>> {
+  const eighth = Math.floor(count / 8);
+  const favoured = index < eighth || index >= Math.floor(7 * count / 8) || (index - eighth) % 3 === 2;
+  return favoured ? { q4_k_m: "Q6_K", q5_k_m: "Q6_K" } : {};
+}
+
+function inAll(type: GgmlType): Record<Mix, GgmlType> {
+  return mapValues<Mix, unknown, GgmlType>(MIXES, () => type);
 }

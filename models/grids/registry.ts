@@ -4,7 +4,7 @@ import { InputError } from "../../base/errors.ts";
 import type { GgmlType } from "../../formats/ggml.ts";
 import { DEFAULTS, flagOf, GRID_BITS, type Options, parseBits } from "../../workflow/options/schema.ts";
 import { type Decoder, sitesByBlock } from "../decoder.ts";
-import { withExpertSites } from "../sites.ts";
+import { madeBy, withExpertSites } from "../sites.ts";
 import { FloatGrid, isFloatGrid } from "./floats.ts";
 import { ggmlGrid } from "./ggml.ts";
 import type { Grid, QuantizedWeight } from "./grid.ts";
@@ -51,14 +51,12 @@ export function checkGrid(options: Options, decoder: Decoder): void {
   const changed = fixed.find((name) => options[name] !== DEFAULTS[name]);
   if (changed) refuse(`has its own rule for scales, so it takes no ${flagOf(changed)}`);
   const sites = sitesByBlock(decoder).flat();
-  if (!floats && (decoder.layerInputs || sites.some(({ experts, producer }) => experts || producer.kind === "delta"))) {
-    refuse("is not written for experts, delta nets or a second table of embeddings: use --preset portable");
-  }
   const block = floats ? named(grid).block : STAND_IN_BLOCK;
-  const odd = withExpertSites(sites).find(({ width }) => width % block !== 0);
-  if (odd) {
-    refuse(`stores blocks of ${block} weights, which do not make up the width ${odd.width}: use --preset portable`);
-  }
+  // A mix also moves a delta net's heads, and rounds the per-layer inputs.
+  const further = [...madeBy("delta", sites).map(({ producer }) => producer.headSize), decoder.layerInputs?.width ?? 0];
+  const odd = [...withExpertSites(sites).map(({ width }) => width), ...floats ? [] : further]
+    .find((width) => width % block !== 0);
+  if (odd) refuse(`stores blocks of ${block} weights, which do not make up the width ${odd}: use --preset portable`);
 }
 
 /** The weight that its grid's `pack` stored. */

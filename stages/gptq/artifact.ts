@@ -76,7 +76,7 @@ export interface GptqSummary {
   readonly types?: Types;
 }
 
-/** The file of a mix that holds its `embedding` and `head.weight` as blocks, u8 `[vocabulary, bytes]`; if tied, the latter only. */
+/** The file of a mix that holds what no site reads as blocks, u8 `[rows, bytes]`. A tied table is its `head.weight`. */
 export const TABLES_FILE = "tables.safetensors";
 
 /** The quantized model of a run: what fold and gptq made, where they ran, with the run's quantizers. */
@@ -96,15 +96,16 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
   };
 }
 
-/** The model with the tables of a GGUF file, in which learned positions have 16 bits. */
+/** The model with the tables of a GGUF file, in which those that are not quantized have 16 bits. */
 function withTables(model: Model, types: Types, file: SafetensorsFile): Pick<Network, "model" | "mix"> {
   const tied = !file.tensors.has("embedding");
   const blocks: NonNullable<Network["mix"]>["blocks"] = async (name, rows) =>
-    await file.read(tied ? "head.weight" : name, rows) as NdArray<Uint8Array>;
+    await file.read(tied && name === "embedding" ? "head.weight" : name, rows) as NdArray<Uint8Array>;
   const read: Model["read"] = async (name, rows) => {
-    if (name === "embedding" || name === "head.weight") return decodeGgml(types[name], await blocks(name, rows));
+    if (name === "embedding" || file.tensors.has(name)) return decodeGgml(types[name], await blocks(name, rows));
     const array = await model.read(name, rows);
-    return name === "positions" && model.dtype === "f32" ? { ...array, data: roundTo("F16", array.data) } : array;
+    const halved = name === "positions" || name === "layerInputs.projection.weight";
+    return halved && model.dtype === "f32" ? { ...array, data: roundTo("F16", array.data) } : array;
   };
   const { decoder, dtype, shapes } = model;
   return { model: { decoder: { ...decoder, tied }, dtype, shapes, read }, mix: { types, blocks } };

@@ -12,6 +12,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import { bundle, type Tensor } from "../../kernels/tensor.ts";
 import { adopt, compute, evaluate, uploadAll } from "../../kernels/transfer.ts";
+import { residualOf } from "../../models/carried.ts";
 import { type Model, sitesOf } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { ggmlGrid } from "../../models/grids/ggml.ts";
@@ -125,7 +126,7 @@ async function measure({ backend, reporter }: Run, model: Model, spool: Spool, w
       });
       const results: Record<string, Operand> = {
         before,
-        ...(layer === 0 && { columns: meanRow(graph, squares(graph, before)) }),
+        ...(layer === 0 && { columns: meanRow(graph, squares(graph, residualOf(graph, decoder, before))) }),
       };
       for (const site of pass.sites) {
         const x2 = varyingSquares(graph, pass.seen.sites[site.name].input);

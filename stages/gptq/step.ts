@@ -8,7 +8,8 @@ import { sitesByBlock, sitesOf } from "../../models/decoder.ts";
 import { EXPERT_POOL } from "../../models/expert_pool.ts";
 import { ggmlGrid } from "../../models/grids/ggml.ts";
 import type { Grid } from "../../models/grids/grid.ts";
-import { chooseTypes, type Losses, type Mix } from "../../models/grids/mixes.ts";
+import { inputOrder } from "../../models/grids/head_order.ts";
+import { chooseTypes, type Losses, type Mix, typeOf } from "../../models/grids/mixes.ts";
 import {
   expertPool,
   loadBlock,
@@ -84,7 +85,8 @@ export function gptqStep(
       const [model, noise] = [folded ?? run.model, work.resumed?.state ?? []];
       const types = mix &&
         chooseTypes({ ...model.decoder, tied: mix.tied }, mix.name, mix.losses && input(mix.losses).summary);
-      const gridFor = (tensor: string): Grid => types ? ggmlGrid(types[tensor]) : grid;
+      const gridFor = (tensor: string): Grid =>
+        types ? ggmlGrid(typeOf(types, tensor)!, inputOrder(model.decoder, tensor)) : grid;
       const finish = types &&
         ((streams?: Streams): Promise<void> =>
           work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tied: mix.tied }, streams)));

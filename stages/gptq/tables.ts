@@ -1,12 +1,12 @@
-/** Rounds the embeddings and the head, which only a mix of ggml's types does. */
-import { spans } from "../../base/array.ts";
+/** Rounds what no site reads: the embeddings, any per-layer inputs and the head. Only a mix of ggml's types does. */
+import { spans, sumOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import { encodeGgml, ggmlBytes } from "../../formats/ggml.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import { GramSum } from "../../kernels/gram.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import { adoptRows } from "../../kernels/transfer.ts";
-import type { Model } from "../../models/decoder.ts";
+import { linearTensor, type Model } from "../../models/decoder.ts";
 import { ggmlGrid } from "../../models/grids/ggml.ts";
 import type { Types } from "../../models/grids/mixes.ts";
 import { finalNorm } from "../../models/head.ts";
@@ -27,25 +27,27 @@ export async function writeTables(
   { model, types, tied }: { model: Model; types: Types; tied: boolean },
   streams?: Streams,
 ): Promise<void> {
-  const [{ backend, reporter }, { vocabulary, hidden }] = [run, model.decoder];
-  const [names, pieces] = [
-    [...(tied ? [] : ["embedding"]), "head.weight"],
-    spans(vocabulary, Math.ceil(PIECE / hidden)),
-  ];
-  using progress = reporter.progress("gptq, embeddings and head", names.length * pieces.length);
+  const { backend, reporter } = run;
+  const tables = Object.keys(types)
+    .filter((name) => model.shapes.has(name) && !linearTensor(model.decoder, name) && !(tied && name === "embedding"))
+    .map((name) => {
+      const [height, width] = model.shapes.get(name)!;
+      return { name, height, width, pieces: spans(height, Math.ceil(PIECE / width)) };
+    });
+  using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
   using factored = streams && await factorHead(run, model, streams);
   await using writer = await SafetensorsWriter.create(
     path,
     Object.fromEntries(
-      names.map((name) => [name, { dtype: "U8", shape: [vocabulary, ggmlBytes(types[name], hidden)] }]),
+      tables.map(({ name, height, width }) => [name, { dtype: "U8", shape: [height, ggmlBytes(types[name], width)] }]),
     ),
   );
-  for (const name of names) {
+  for (const { name, width, pieces } of tables) {
     const grid = ggmlGrid(types[name]);
     for (const [start, end] of pieces) {
       using rows = await adoptRows(
         backend,
-        [end - start, hidden],
+        [end - start, width],
         ([from, to]) => model.read(name, [start + from, start + to]),
       );
       const { codes, scales } = factored && name === "head.weight"

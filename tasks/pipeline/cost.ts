@@ -1,7 +1,7 @@
 import { sizeOf, sumOf } from "../../base/array.ts";
 import { ggmlBytes } from "../../formats/ggml.ts";
 import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
-import type { Types } from "../../models/grids/mixes.ts";
+import { typeOf, type Types, whyUnmeasured } from "../../models/grids/mixes.ts";
 import { gridOf } from "../../models/grids/registry.ts";
 import { linearShapes, type Site, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
@@ -23,6 +23,8 @@ export interface Cost {
   readonly extraMultiplications: number;
   /** A sentence for each transform that does not fold into this model, if there is any. */
   readonly unfolded?: string[];
+  /** Why a mix has llama.cpp's own types, if the model leaves no other choice. */
+  readonly unmeasured?: string;
 }
 
 const PARTS: Record<string, string> = {
@@ -57,11 +59,13 @@ export async function costOf(
   }
   const extraMultiplications = multiplications / activeWeights(model.decoder);
   const unfolded = unfoldedTransforms(model.decoder, options, rotated);
+  const unmeasured = types && whyUnmeasured(model.decoder);
   return {
     bitsPerWeight: types ? mixedBits(model, types) : bitsPerWeight(model, options),
     transforms,
     extraMultiplications,
     ...(unfolded.length > 0 && { unfolded }),
+    ...(unmeasured && { unmeasured }),
   };
 }
 
@@ -78,8 +82,9 @@ function perChannel(part: string, shape: readonly number[]): number {
 }
 
 function mixedBits({ decoder, shapes }: Model, types: Types): number {
-  const linears = Object.keys(types).filter((name) => linearTensor(decoder, name));
-  return 8 * sumOf(linears, (name) => ggmlBytes(types[name], sizeOf(shapes.get(name)!))) / linearWeights(decoder);
+  const linears = [...shapes.keys()].filter((name) => linearTensor(decoder, name)?.part === "weight");
+  return 8 * sumOf(linears, (name) => ggmlBytes(typeOf(types, name)!, sizeOf(shapes.get(name)!))) /
+    linearWeights(decoder);
 }
 
 function bitsPerWeight({ decoder, dtype }: Model, options: Run["options"]): number {

@@ -1,4 +1,5 @@
 import { InputError } from "../../base/errors.ts";
+import { whyUnmeasured } from "../../models/grids/mixes.ts";
 import { gridOf, mixOf } from "../../models/grids/registry.ts";
 import { needsPeaks, schemeOf } from "../../models/scheme.ts";
 import { r1Place } from "../../models/transforms/places.ts";
@@ -137,6 +138,6 @@ function weightSteps(
   const [{ decoder }, grid, name] = [run.model, gridOf(run.options), mixOf(run.options)];
   const text = roundsByText(run.options) ? calibration : undefined;
   const tied = decoder.tied && !(complete && r1Place(decoder, online) === "weights");
-  const mix = name && { name, tied, losses: text && lossesStep(run, text, fold) };
+  const mix = name && { name, tied, losses: text && !whyUnmeasured(decoder) ? lossesStep(run, text, fold) : undefined };
   return { fold, gptq: grid && gptqStep(run, grid, fold, text, mix) };
 }

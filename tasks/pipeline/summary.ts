@@ -44,6 +44,7 @@ export function summarize(result: Result): string {
       texts.length > 0 && describeLoss(...texts.reduce((worst, text) => text[1].kl > worst[1].kl ? text : worst)),
       cost && describeCost(cost),
       ...cost?.unfolded ?? [],
+      cost?.unmeasured,
       describeExperts(result),
       `Peak memory: ${formatBytes(peakMemoryBytes)}.` +
       (texts.length > 0 && cached.length > 0 ? ` From the store: ${cached.join(", ")}.` : ""),

@@ -7,7 +7,7 @@
  */
 import { join } from "node:path";
 import { writeSafetensors } from "../../formats/safetensors.ts";
-import { SEEDED_MODELS, seededModel } from "../support/seeded_models.ts";
+import { resizedModel, SEEDED_MODELS, seededModel, WIDE_DELTA } from "../support/seeded_models.ts";
 import { copyOfTinyModel, FAMILY_MODELS, TINY_MODELS } from "../support/tiny_models.ts";
 import { exported, scoredLogits, TOKENS, wideModel, withTokenizer, writeText } from "../tasks/export/support.ts";
 
@@ -59,7 +59,12 @@ const CASES = {
     ...varied(VARIED).map((entry) => [...entry, wideModel]),
     ["rotated", [...TYPES, ...NESTED], ROTATED, seededModel],
     ["w16", [...TYPES, ...NESTED, "gemma4-experts", "granite-biased"], { rotation: "none", bits: "w16" }, seededModel],
-    ["q4_k_m", ["smollm3", "granite", "olmo2", "gemma3_text"], { preset: "q4_k_m" }, seededModel],
+    ["q4_k_m", ["smollm3", "granite", "olmo2", "gemma3_text", "gemma4-experts"], { preset: "q4_k_m" }, seededModel],
+    ["q4_k_m", ["mixtral", "qwen3_moe"], { preset: "q4_k_m" }, seededModel],
+    ...["q2_k", "q4_k_m", "iq4_xs"].flatMap((preset) => [
+      [preset, ["qwen3_5_text", "qwen3_5_moe_text"], { preset }, (name) => resizedModel(name, WIDE_DELTA)],
+      [preset, ["gemma4_text"], { preset }, (name) => resizedModel(name, { hidden_size_per_layer_input: 64 })],
+    ]),
   ],
   onnx: [
     ["w4a4kv4", FAMILIES, {}],

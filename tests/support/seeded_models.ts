@@ -4,6 +4,8 @@ import { fileURLToPath } from "node:url";
 import { crc32 } from "node:zlib";
 import { range, sizeOf } from "../../base/array.ts";
 import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
+import { tensorSources } from "../../models/families/layout.ts";
+import { describeConfig } from "../../models/families/registry.ts";
 import { configText } from "../../tasks/export/config_file.ts";
 import { copyOfTinyModel } from "./tiny_models.ts";
 
@@ -54,3 +56,16 @@ export async function seededModel(name, edit = (_model) => {}) {
   await writeSafetensors(join(folder, "model.safetensors"), tensors);
   return folder;
 }
+
+/** `seededModel` with some other sizes in its config. */
+export function resizedModel(name, sizes) {
+  return seededModel(name, ({ config, tensors }) => {
+    const { decoder, layout } = describeConfig(Object.assign(config, sizes));
+    for (const { name, storedShape } of tensorSources(decoder, layout).values()) {
+      if (name in tensors) tensors[name] = seededTensor(name, storedShape);
+    }
+  });
+}
+
+/** Sizes at which a block of 256 spans several of a delta net's heads, and those have another order in llama.cpp. */
+export const WIDE_DELTA = { linear_num_key_heads: 2, linear_num_value_heads: 16 };

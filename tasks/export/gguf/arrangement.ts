@@ -1,6 +1,7 @@
 /** Where llama.cpp keeps a tensor's numbers in another order or form than transformers. */
 import { gatherRows, type NdArray, range } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
+import { headOrder, runsIn } from "../../../models/grids/head_order.ts";
 import { type DeltaNet, madeBy } from "../../../models/sites.ts";
 import { type Architecture, queryFactor } from "./architecture.ts";
 
@@ -37,18 +38,11 @@ function interleaving(rows: number, size: number): number[] {
   return range(rows).map((row) => row - row % size + row % 2 * size / 2 + Math.floor(row % size / 2));
 }
 
-/** Our value head that goes to a place. Ours that share a key head are neighbours, and llama.cpp's take turns. */
-function tiled({ heads, keyHeads }: DeltaNet, place: number): number {
-  return place % keyHeads * heads / keyHeads + Math.floor(place / keyHeads);
-}
-
 /** For a tensor whose last rows are `size` for each value head. */
 function tiledRows(delta: DeltaNet, size: number): Reorder {
   return (rows) => {
     const first = rows.shape[0] - delta.heads * size;
-    const moved = range(delta.heads * size).map((row) =>
-      first + tiled(delta, Math.floor(row / size)) * size + row % size
-    );
+    const moved = runsIn(headOrder(delta), delta.heads * size).map((row) => first + row);
     return gatherRows(rows, [...range(first), ...moved]);
   };
 }
@@ -56,7 +50,8 @@ function tiledRows(delta: DeltaNet, size: number): Reorder {
 function tiledColumns(delta: DeltaNet): Reorder {
   return ({ data, shape }) => {
     const [{ heads }, [rows, width]] = [delta, shape];
-    const order = range(rows * heads).map((i) => i - i % heads + tiled(delta, i % heads));
+    const own = headOrder(delta);
+    const order = range(rows * heads).map((i) => i - i % heads + own[i % heads]);
     return { data: gatherRows({ data, shape: [rows * heads, width / heads] }, order).data, shape };
   };
 }

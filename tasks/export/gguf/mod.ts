@@ -4,7 +4,7 @@ import { withPrefix } from "../../../base/records.ts";
 import { readGenerationConfig } from "../../../formats/generation_config.ts";
 import { ggmlBytes } from "../../../formats/ggml.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
-import { MIXES } from "../../../models/grids/mixes.ts";
+import { MIXES, whyUnmeasured } from "../../../models/grids/mixes.ts";
 import { mixOf } from "../../../models/grids/registry.ts";
 import {
   integerFormatOf,
@@ -95,6 +95,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
         types.mix ? ggmlBytes(types.mix.types["head.weight"], 256) / 256 : 2,
       ),
       mix && `Its tensors' types are ${sharesOf(tensors)}.`,
+      mix && whyUnmeasured(decoder),
       !mix && model.dtype === "f32" && "The embeddings and the head are rounded from f32 to f16.",
       context < decoder.context &&
       `llama.cpp lacks the model's sliding window, so the file gives its context as ${context} tokens. Keep to that.`,

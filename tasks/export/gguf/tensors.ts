@@ -3,6 +3,8 @@ import { bytesOf } from "../../../formats/file_io.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
 import { encodeGgml } from "../../../formats/ggml.ts";
 import { pieces } from "../../../models/checkpoint/reader.ts";
+import { inputOrder, movedRows, movedScales } from "../../../models/grids/head_order.ts";
+import { typeOf } from "../../../models/grids/mixes.ts";
 import type { Network } from "../../../models/network.ts";
 import { type IntegerRows, integerRows } from "../integer_rows.ts";
 import { isLinearWeight, rowPieces, type Stock, type StoredTensor } from "../stock.ts";
@@ -25,7 +27,7 @@ export function ggufTensor(architecture: Architecture, model: Stock, tensor: Sto
   const type = isLinearWeight(model.decoder, parts[0]) ? types.linears : isTable ? types.tables : "F32";
   const { reorder: moves, value } = arrangementOf(architecture, model.decoder, parts[0]);
   const reorder: Reorder = moves ?? ((rows) => rows);
-  const mixed = types.mix?.types[parts[0]];
+  const mixed = types.mix && typeOf(types.mix.types, parts[0]);
   return {
     name,
     // A convolution has no axis for its one input channel.
@@ -33,9 +35,13 @@ export function ggufTensor(architecture: Architecture, model: Stock, tensor: Sto
     type: mixed ?? type,
     async *pieces(): AsyncGenerator<ArrayBufferView> {
       if (mixed) {
+        // A block may span inputs that move apart, so those move before they are packed.
+        const order = inputOrder(model.decoder, parts[0]);
         for (const part of parts) {
           const weight = await model.quantized(part);
-          if (weight) yield reorder(encodeGgml(mixed, weight.codes, weight.scales)).data;
+          if (weight && order) {
+            yield encodeGgml(mixed, movedRows(weight.codes, order), movedScales(weight.scales, order)).data;
+          } else if (weight) yield reorder(encodeGgml(mixed, weight.codes, weight.scales)).data;
           else for (const rows of pieces(shape)) yield (await types.mix!.blocks(part, rows)).data;
         }
         return;

@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { GGMLQuantizationType, gguf } from "@huggingface/gguf";
-import { range } from "../../../base/array.ts";
+import { range, sizeOf } from "../../../base/array.ts";
+import { decodeGgml, ggmlBytes } from "../../../formats/ggml.ts";
 import { exported } from "./support.ts";
 
 /** Exports a model, and reads the file with @huggingface/gguf and the definitions of its types. */
@@ -23,4 +24,16 @@ export async function throughGguf(options) {
     return range(Number(info.shape.reduce((a, b) => a * b))).map(value);
   };
   return { out, metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
+}
+
+/** Opens a file, and gives the numbers of its tensors that have a mix's types. */
+export async function blockValues(path) {
+  const { tensorInfos, tensorDataOffset } = await gguf(path, { allowLocalFile: true });
+  const file = await Deno.readFile(path);
+  return (name) => {
+    const { dtype, shape, offset } = tensorInfos.find((info) => info.name === name);
+    const [type, start] = [GGMLQuantizationType[dtype], Number(tensorDataOffset + offset)];
+    const data = file.subarray(start, start + ggmlBytes(type, sizeOf(shape.map(Number))));
+    return decodeGgml(type, { data, shape: [1, data.length] }).data;
+  };
 }

@@ -1,14 +1,14 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { GGMLQuantizationType, gguf } from "@huggingface/gguf";
-import { range, sizeOf, sumOf } from "../../../base/array.ts";
-import { decodeGgml, ggmlBytes } from "../../../formats/ggml.ts";
+import { range, sumOf } from "../../../base/array.ts";
+import { ggmlBytes } from "../../../formats/ggml.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { chooseTypes, typesFor } from "../../../models/grids/mixes.ts";
 import { runPipeline } from "../../../tasks/pipeline/pipeline.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { seededModel } from "../../support/seeded_models.ts";
+import { blockValues } from "./gguf_support.ts";
 import { exported, newPath, QUICK, readJsonIn, scoredLogits, weightValues, wideModel, withNetwork } from "./support.ts";
 
 const LLAMA_8B = describeConfig({
@@ -66,16 +66,7 @@ for (const [name, sizes, flags, modules] of MIXED) {
     const options = { model: await wideModel(name, sizes), ...flags };
     const { out, result } = await exported(undefined, options);
     const path = join(out, `${name}-${flags.preset.toUpperCase()}.gguf`);
-    const [{ tensorInfos, tensorDataOffset }, file] = [
-      await gguf(path, { allowLocalFile: true }),
-      await Deno.readFile(path),
-    ];
-    const values = (name) => {
-      const { dtype, shape, offset } = tensorInfos.find((info) => info.name === name);
-      const [type, start] = [GGMLQuantizationType[dtype], Number(tensorDataOffset + offset)];
-      const data = file.subarray(start, start + ggmlBytes(type, sizeOf(shape.map(Number))));
-      return decodeGgml(type, { data, shape: [1, data.length] }).data;
-    };
+    const values = await blockValues(path);
     for (const [module, linears] of Object.entries(modules)) {
       assertNear(values(`blk.1.${module}.weight`), (await weightValues(options, 1, linears)).weight, 0, module);
     }
@@ -153,12 +144,11 @@ for (const [preset, weights] of [["nvfp4", "rtn"], ["mxfp4", "gptq"], ["fp8", "r
   });
 }
 
-Deno.test("experts take NVFP4 with a calibrated scale for each, and no mix", async () => {
+Deno.test("experts take NVFP4 with a calibrated scale for each", async () => {
   const options = { model: await seededModel("qwen3_moe"), preset: "nvfp4" };
   const layers = await withNetwork(options, ({ quantized }) => quantized(1, 0));
   assert(Object.values(layers).every(({ grid, inputScale }) => grid.name === "nvfp4" && inputScale.data[0] > 0));
   assert((await scoredLogits(options, [1, 2, 3])).data.every(Number.isFinite));
-  await assert.rejects(runPipeline({ ...QUICK, ...options, preset: "q4_k_m" }), /not written for experts/);
 });
 
 Deno.test("a mix serves blocks with norms after their branches, and scaled embeddings", async () => {
@@ -186,6 +176,7 @@ Deno.test("case: a grid refuses what it cannot serve before any work", async () 
   for (
     const [options, message] of [
       [{ model: odd, preset: "q4_k_m" }, /blocks of 32 weights.*width 72/],
+      [{ model: await seededModel("gemma4_text"), preset: "q4_k_m" }, /blocks of 32 weights.*width 8/],
       [{ model: odd, preset: "nvfp4" }, /blocks of 16 weights.*width 72/],
       [{ model: wide, preset: "fp8", bits: "w4" }, /goes with --bits w8a8, not w4/],
       [{ model: wide, preset: "q6_k", groupSize: 64 }, /takes no --group-size/],
