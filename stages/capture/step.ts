@@ -43,7 +43,13 @@ export function captureStep(run: Run, calibration: Calibration): Step<CaptureSum
   const whole: Step<CaptureSummary> = {
     stage: "capture",
     version: 1,
-    options: { directions, seed, ...(iterate === "checked" && { sample: true }), ...captureArithmetic(run) },
+    options: {
+      directions,
+      seed,
+      ...(iterate === "checked" && { sample: true }),
+      ...captureArithmetic(run),
+      ...(!ranksTurned(run) && { turned: false }),
+    },
     needs: { model: run.modelHash, ...calibration.needs },
     build: async (work, input) => await capture(run, await calibration.read(input), work),
   };
@@ -51,6 +57,14 @@ export function captureStep(run: Run, calibration: Calibration): Step<CaptureSum
     part: async (work, span, input) => await capture(run, await calibration.read(input), work, span),
     merge: (work, shards) => mergeCaptures(run, work, shards),
   });
+}
+
+/**
+ * Whether `hadamard-linf` gets its shortlist. Turning every activation for it is a seventh of a pass in 8 bits, so such a
+ * pass does that only when asked. Otherwise one capture serves all rules.
+ */
+function ranksTurned(run: Run): boolean {
+  return run.options.select === "hadamard-linf" || !captureArithmetic(run).arithmetic;
 }
 
 /** Where capture stands after a block. */
@@ -76,7 +90,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?
       heads,
     );
   const uploadInitial = (name: string): Tensors =>
-    uploadAll<string>(backend, { ...rotationTransform(initialRotation(name, decoder, seed)) });
+    uploadAll<string>(backend, ranksTurned(run) ? { ...rotationTransform(initialRotation(name, decoder, seed)) } : {});
 
   const stored = ({ arrays }: SearchState): SearchState["arrays"] => (shard ? arrays : withoutCandidateIds(arrays));
 

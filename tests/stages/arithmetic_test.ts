@@ -3,11 +3,11 @@ import { range } from "../../base/array.ts";
 import { evaluate } from "../../kernels/transfer.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { loadBlock, loadPositions } from "../../models/network.ts";
-import { runPipeline, status } from "../../mod.ts";
+import { runPipeline, runStage, status } from "../../mod.ts";
 import { loadDenseBlock } from "../../stages/arithmetic.ts";
 import { writeRandomModel } from "../../tasks/bench/random_model.ts";
 import { gaussian, relativeError } from "../support/numbers.ts";
-import { quickOptions, stageOf, tempFolder, withNetwork } from "../support/runs.ts";
+import { hashesOf, quickOptions, ran, stageOf, tempFolder, withNetwork } from "../support/runs.ts";
 
 const shape = { layers: 2, hidden: 256, intermediate: 320, heads: 4, kvHeads: 2, headSize: 64, vocabulary: 200 };
 const inputs = await writeRandomModel({ folder: tempFolder(), shape, tokens: 1024 });
@@ -66,4 +66,13 @@ Deno.test("gptq stays in f32 where its inputs are not mixed, or its own noise is
   }
   assert.equal(await differs(await quickOptions("llama-biased")), false, "a narrow model");
   assert.equal(await differs(small), true);
+});
+
+Deno.test("an 8-bit capture serves every rule but hadamard-linf, which gets its own", async () => {
+  const options = await wide({ samples: 1, seqLen: 64 });
+  const select = (rule) => runStage("select", { ...options, select: rule, learn: "r1" });
+  const [, plain, turned] = await Array.fromAsync(["probe", "linf", "hadamard-linf"], select);
+  assert.deepEqual([ran(plain), ran(turned)], [["select"], ["capture", "select"]]);
+  const selection = (result) => hashesOf(result)["select 0 selection.safetensors"];
+  assert.notEqual(selection(turned), selection(plain));
 });
