@@ -7,7 +7,7 @@ import type { Graph, Node, Operand } from "./graph.ts";
 export interface GradientOptions {
   /**
    * Whether `quantize` also passes a gradient to the extremes that set its range, and none to the values that it
-   * clips, as OmniQuant's does. Otherwise it counts as the identity, as SpinQuant's does.
+   * clips, as OmniQuant's does. Otherwise, and with a `reach`, it counts as the identity, as SpinQuant's does.
    */
   readonly throughRanges?: boolean;
   /** Values that count as constants. */
@@ -125,6 +125,6 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
     case "hadamard":
       return only(graph.hadamard(g, y && graph.transpose(y)));
     case "quantize":
-      return only(throughRanges ? rangeGradient(graph, operation, node, g) : g);
+      return only(throughRanges && !operation.reach ? rangeGradient(graph, operation, node, g) : g);
   }
 }

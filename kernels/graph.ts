@@ -161,18 +161,18 @@ export class Graph {
   }
 
   /** Rounds each vector along the last axis to its own grid, and returns the rounded values. */
-  quantize(x: Operand, { bits, clip }: Quantizer): Node {
-    return this.#add({ kind: "quantize", bits, clip }, [x], x.shape);
+  quantize(x: Operand, quantizer: Quantizer): Node {
+    return this.#add({ ...quantizer, kind: "quantize" }, [x], x.shape);
   }
 
   /**
    * quantize(x) · codes, times `scales` `[n]`, for `x` `[m, k]` and i8 `codes` `[k, n]`. The codes lie within ±64:
    * AVX2's 8-bit product saturates beyond that.
    */
-  integerMatmul(x: Operand, codes: Operand, scales: Operand, { bits, clip }: Quantizer): Node {
+  integerMatmul(x: Operand, codes: Operand, scales: Operand, quantizer: Quantizer): Node {
     const fits = x.shape.length === 2 && x.shape[1] === codes.shape[0] && `${scales.shape}` === `${codes.shape[1]}`;
     expect(fits && codes.dtype === "i8", "multiply in integers", x, codes, scales);
-    return this.#add({ kind: "integerMatmul", bits, clip }, [x, codes, scales], [x.shape[0], codes.shape[1]]);
+    return this.#add({ ...quantizer, kind: "integerMatmul" }, [x, codes, scales], [x.shape[0], codes.shape[1]]);
   }
 
   /** What `routine` makes of `operands`, of that `shape`. A back end runs the graph in parts, before and after it. */

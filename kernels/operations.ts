@@ -34,6 +34,8 @@ export type Reduction = "sum" | "min" | "max" | "argmax" | "logSumExp";
 export interface Quantizer {
   readonly bits: number;
   readonly clip: number;
+  /** If present, low and high go no further from x's mean than this many standard deviations, unless to include 0. */
+  readonly reach?: number;
 }
 
 /** Keeps the quantizer from dividing by zero on a vector of zeros. */

@@ -36,7 +36,7 @@ export class QuantizerLowering {
     }
     // The integer product takes one zero for all rows, so each row's codes are shifted to have theirs at the top code.
     const top = this.#byte(2 ** quantizer.bits - 1);
-    const key = `${x}/${quantizer.bits}/${quantizer.clip}`;
+    const key = `${x}/${quantizer.bits}/${quantizer.clip}/${quantizer.reach}`;
     if (!this.#shifted.has(key)) {
       const { codes, scale, zero } = this.#encode(x, quantizer);
       const shift = onnx.reshape(onnx.op("Sub", [top, zero]), [-1, 1]);
@@ -49,12 +49,14 @@ export class QuantizerLowering {
     return this.#portable ? onnx.op("Mul", [product(onnx.scalar(1)), scale]) : product(scale);
   }
 
-  #encode(x: string, { bits, clip }: Quantizer): Codes {
+  #encode(x: string, { bits, clip, reach }: Quantizer): Codes {
     const onnx = this.#onnx;
     const top = 2 ** bits - 1;
-    const [low, high] = ["Min", "Max"].map((side) => {
-      const extreme = onnx.op(`Reduce${side}`, [x, onnx.integers([1])], { keepdims: 0 });
-      return onnx.op("Mul", [onnx.op(side, [extreme, onnx.scalar(0)]), onnx.scalar(clip)]);
+    const tails = reach ? this.#tails(x, reach) : undefined;
+    const [low, high] = [["Min", "Max"], ["Max", "Min"]].map(([outer, inner], side) => {
+      const withZero = (end: string): string => onnx.op(outer, [end, onnx.scalar(0)]);
+      const clipped = onnx.op("Mul", [withZero(this.#reduce(outer, x)), onnx.scalar(clip)]);
+      return tails ? onnx.op(inner, [clipped, withZero(tails[side])]) : clipped;
     });
     const step = onnx.op("Div", [onnx.op("Sub", [high, low]), onnx.scalar(top)]);
     const scale = onnx.op("Max", [step, onnx.scalar(SMALLEST_SCALE)]);
@@ -63,6 +65,19 @@ export class QuantizerLowering {
     });
     const codes = onnx.op("Clip", [onnx.op("QuantizeLinear", [x, scale, zero], { axis: 0 }), "", this.#byte(top)]);
     return { codes, scale, zero };
+  }
+
+  /** Each row's mean, less and plus `reach` standard deviations. */
+  #tails(x: string, reach: number): string[] {
+    const onnx = this.#onnx;
+    const [mean, square] = [x, onnx.op("Mul", [x, x])].map((values) => this.#reduce("Mean", values));
+    const variance = onnx.op("Max", [onnx.op("Sub", [square, onnx.op("Mul", [mean, mean])]), onnx.scalar(0)]);
+    const distance = onnx.op("Mul", [onnx.op("Sqrt", [variance]), onnx.scalar(reach)]);
+    return ["Sub", "Add"].map((type) => onnx.op(type, [mean, distance]));
+  }
+
+  #reduce(type: string, x: string): string {
+    return this.#onnx.op(`Reduce${type}`, [x, this.#onnx.integers([1])], { keepdims: 0 });
   }
 
   #byte(value: number): string {

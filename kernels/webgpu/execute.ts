@@ -66,7 +66,7 @@ function withSharedRounding<Name extends string>(traced: Trace<Name>): Trace<Nam
     const { id, operation, shape } = node;
     const operands = node.operands.map((operand) => rebuilt.get(operand)!);
     if (operation.kind === "integerMatmul") {
-      const [x, key] = [operands[0], `${[operands[0].id, operation.bits, operation.clip]}`];
+      const [x, key] = [operands[0], `${[operands[0].id, operation.bits, operation.clip, operation.reach]}`];
       if (!rounded.has(key)) {
         rounded.set(key, new Node(id, { ...operation, kind: "quantize" }, [x], x.shape));
         nodes.push(rounded.get(key)!);

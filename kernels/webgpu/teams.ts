@@ -41,8 +41,8 @@ export interface VectorKernel extends Pick<Kernel, "writes" | "integers" | "floa
   readonly passes: number;
   /**
    * Runs with `index` for the views, `at` for the vector's position in `x`, `lane` for the thread's place in its team,
-   * and `width`, which is 0 for a team without a vector. It may call `team_sum`, and `team_range` for the least and
-   * the greatest of the vector and 0.
+   * and `width`, which is 0 for a team without a vector. It may call `team_sum`, `team_add` for two sums, and
+   * `team_range` for the least and the greatest of the vector and 0.
    */
   readonly body: string;
 }

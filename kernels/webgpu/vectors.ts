@@ -35,15 +35,21 @@ export function quantize(
   out: Storage,
   x: Storage,
   shape: readonly number[],
-  { bits, clip }: Quantizer,
+  { bits, clip, reach }: Quantizer,
 ): void {
+  const tails = `
+    var sums = vec2f();
+    ${EACH_ELEMENT} { sums += vec2f(x[at + i], x[at + i] * x[at + i]); }
+    let moments = team_add(thread, sums) / f32(p.width);
+    let ends = moments.x + vec2f(-p.reach, p.reach) * sqrt(max(moments.y - moments.x * moments.x, 0));
+    range = vec2f(max(range.x, min(ends.x, 0)), min(range.y, max(ends.y, 0)));`;
   const body = `
-    let range = p.clip * team_range(thread, at, width);
+    var range = p.clip * team_range(thread, at, width);${reach ? tails : ""}
     let scale = max((range.y - range.x) / p.top, ${SMALLEST_SCALE});
     let zero = round(-range.x / scale);
     ${EACH_ELEMENT} { out[out_at(index) + i] = (clamp(round(x[at + i] / scale) + zero, 0, p.top) - zero) * scale; }`;
-  const floats = { clip, top: 2 ** bits - 1 };
-  gpu.launch(vectorKernel({ x, shape, passes: 2, body, writes: { out: vectorsOf(out, shape) }, floats }));
+  const floats = { clip, top: 2 ** bits - 1, ...(reach && { reach }) };
+  gpu.launch(vectorKernel({ x, shape, passes: reach ? 3 : 2, body, writes: { out: vectorsOf(out, shape) }, floats }));
 }
 
 function vectorsOf(storage: Storage, shape: readonly number[]): View {

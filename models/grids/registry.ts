@@ -46,7 +46,7 @@ export function checkGrid(options: Options, decoder: Decoder): void {
   const fixed = [
     "groupSize",
     "asymmetricWeights",
-    ...(floats ? ["clip", "headClip", "downClip"] as const : []),
+    ...(floats ? ["clip", "headClip", "downClip", "clipTails"] as const : []),
   ] as const;
   const changed = fixed.find((name) => options[name] !== DEFAULTS[name]);
   if (changed) refuse(`has its own rule for scales, so it takes no ${flagOf(changed)}`);

@@ -143,7 +143,7 @@ export class InputSums implements Disposable {
       const wanted = graph.add(graph.sub(after, before), graph.mul(graph.sub(before, own), DRIFT_SHARE));
       errors = graph.sub(wanted, pass.project(site, site.linears[0].name, input));
     }
-    const shares = tokenWeights(graph, site.feeds, marks, after, "hessian");
+    const shares = tokenWeights(graph, site.feeds, marks, after);
     const roots = graph.unary("sqrt", shares);
     const mean = (x: Operand): Operand => graph.matmul(shares, x, { transposeA: true });
     const biased = linearsOf(site).every((linear) => `${linear}.bias` in this.#block.weights);

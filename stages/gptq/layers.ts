@@ -10,6 +10,7 @@ import type { QuantizedBlock } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
 import type { Linear, Site } from "../../models/sites.ts";
 import type { Run } from "../run.ts";
+import { tuningOf } from "../tuning.ts";
 import { factorHessian, gptq } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 import { refit } from "./refit.ts";
@@ -71,7 +72,7 @@ export async function roundSite(
     const weight = await stacked(backend, copies, originals, linears, "weight");
     const bias = statistics.means && await stacked(backend, copies, originals, linears, "bias");
     const rounded = options.weights === "refit"
-      ? await refit(backend, { weight, bias }, grid, factored, statistics)
+      ? await refit(backend, { weight, bias }, grid, factored, statistics, tuningOf(options, "refit"))
       : options.weights === "rtn"
       ? await grid.round(backend, weight, await grid.fit(backend, weight, { importance: factored.importance }))
       : await gptq(backend, weight, grid, factored, statistics.drift);

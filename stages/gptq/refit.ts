@@ -5,11 +5,9 @@ import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { compute, evaluate } from "../../kernels/transfer.ts";
 import type { Grid, QuantizedWeight } from "../../models/grids/grid.ts";
+import type { RefitTuning } from "../tuning.ts";
 import { type Factored, roundInOrder } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
-
-/** The share of the least-squares step that is taken. The whole step fits the calibration text's noise as well. */
-const STEP = 0.5;
 
 /**
  * Moves `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized model's inputs,
@@ -21,6 +19,7 @@ export async function refit(
   grid: Grid,
   factored: Factored,
   { drift, inOutputs, means }: Omit<InputStatistics, "hessian">,
+  tuning: Pick<RefitTuning, "step" | "restoresMeans">,
 ): Promise<QuantizedWeight> {
   const { factor, order, indices } = factored;
   using solved = await evaluate(backend, (graph) => graph.gather(drift!, indices));
@@ -32,7 +31,7 @@ export async function refit(
   solved[Symbol.dispose]();
   using moved = await evaluate(backend, (graph) => {
     const change = inOutputs ? graph.transpose(step) : graph.matmul(weight, step, { transposeB: true });
-    return graph.add(weight, graph.mul(change, STEP));
+    return graph.add(weight, graph.mul(change, tuning.step));
   });
   step[Symbol.dispose]();
   const scales = await grid.fit(backend, moved, { signed: true, importance: factored.importance });
@@ -42,10 +41,10 @@ export async function refit(
   using values = await grid.values(backend, rounded);
   const { corrected } = await compute(backend, (graph, put) => {
     const through = (x: NdArray, matrix: Operand): Operand => graph.matmul(put(x), matrix, { transposeB: true });
-    const lacking = graph.add(
-      inOutputs ? put(means.error) : through(means.error, weight),
-      through(means.input, graph.sub(weight, values)),
-    );
+    const own = through(means.input, graph.sub(weight, values));
+    const lacking = tuning.restoresMeans
+      ? graph.add(inOutputs ? put(means.error) : through(means.error, weight), own)
+      : own;
     return { corrected: graph.add(bias, graph.reshape(lacking, [-1])) };
   });
   return { ...rounded, bias: corrected };

@@ -32,6 +32,7 @@ import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
+import { tuningKey, tuningOf } from "../tuning.ts";
 import {
   type GptqSummary,
   packBlock,
@@ -78,6 +79,7 @@ export function gptqStep(
       ...scheme,
       ...(peaks && { peaks }),
       ...(calibration && { damping, ...roundingArithmetic(run) }),
+      ...(weights === "refit" && tuningKey(run.options, "refit")),
     },
     needs: { model: fold ?? run.modelHash, ...calibration?.needs, ...(mix?.losses && { losses: mix.losses }) },
     async build(work: Job["work"], input): Promise<GptqSummary> {
@@ -137,7 +139,7 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
   const names = asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED];
   const room = roomFor("gptq", job.run);
   using streams = await Streams.open(backend, model, tokens, work, room, names);
-  const marksOf = tokenMarks(tokens);
+  const marksOf = tokenMarks(tokens, tuningOf(options, "refit"));
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer, room.experts);

@@ -1,6 +1,6 @@
-import { lengthOf, type NdArray, stackRows } from "../../base/array.ts";
+import { lengthOf, type NdArray, range, rowsOf, stackRows } from "../../base/array.ts";
 
-/** The length of the probe's top winner, where the means have length 1 on average. */
+/** The length of the longest activation, where the means have length 1 on average. */
 const WINNER_LENGTH = 1.5;
 
 /** A norm's mean bare output, and ‖W‖_F of the weights that read it. */
@@ -10,15 +10,17 @@ export interface NormMean {
 }
 
 /**
- * The rows that `--select anchors` learns R1 from. The quantizers see normalized inputs, whose largest shared part is
- * their mean, so each norm's mean counts, weighted by √‖W‖_F. `winner`, the probe's top activation, stands for the
- * first token. If `budget` is smaller than all that, the shortest means are left out.
+ * Some `activations` `[n, width]` and then each norm's mean, as rows, the longest mean first. The quantizers see normalized
+ * inputs, whose largest shared part is their mean, so each counts, weighted by √‖W‖_F. The activations stand for the first
+ * token.
  */
-export function anchorRows(norms: readonly NormMean[], winner: Float32Array, budget: number): NdArray {
+export function anchorRows(norms: readonly NormMean[], activations: NdArray): NdArray {
   const weighted = norms.map(({ mean, readerNorm }) => mean.map((value) => value * Math.sqrt(readerNorm)));
   const meanLength = weighted.reduce((sum, row) => sum + lengthOf(row), 0) / weighted.length;
   const means = weighted.map((row) => divided(row, meanLength)).sort((a, b) => lengthOf(b) - lengthOf(a));
-  return stackRows([divided(winner, lengthOf(winner) / WINNER_LENGTH), ...means].slice(0, budget), winner.length);
+  const rows = range(activations.shape[0]).map((i) => rowsOf(activations, i, i + 1).data);
+  const longest = rows.reduce((most, row) => Math.max(most, lengthOf(row)), 0);
+  return stackRows([...rows.map((row) => divided(row, longest / WINNER_LENGTH)), ...means], activations.shape[1]);
 }
 
 function divided(row: Float32Array, divisor: number): Float32Array {

@@ -3,7 +3,7 @@ import { RotationFile } from "../arrays.ts";
 
 /** What select keeps for a rotation. */
 export type Selection = {
-  /** U, `[width, selected]`. */
+  /** U, `[width, selected]`, and after those any columns of `--norm-means`. */
   readonly selected: Matrix;
   /** `[winners]`. Entry B − 1 is q̂ at the budget B. */
   readonly missProbability: Matrix;

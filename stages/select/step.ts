@@ -17,13 +17,14 @@ import { rankWinners, selectionBound } from "./selection.ts";
 export function selectStep({ model: { decoder }, options }: Run, capture: Step<CaptureSummary>): Step<SelectSummary> {
   const { select, learn } = options;
   const budget = learn.includes("r1") ? options.budget : null;
+  const normMeans = learn.includes("r1") && select !== "anchors" && options.normMeans;
   if (select !== "probe" && select !== "anchors" && budget !== null && budget > shortlistSize(decoder)) {
     throw new InputError(`--budget must be at most ${shortlistSize(decoder)} with --select ${select}, not ${budget}.`);
   }
   return {
     stage: "select",
     version: 1,
-    options: { select, learn, budget },
+    options: { select, learn, budget, ...(normMeans && { normMeans }) },
     needs: { capture },
     async build(work, input): Promise<SelectSummary> {
       const captured = input(capture);
@@ -36,10 +37,12 @@ export function selectStep({ model: { decoder }, options }: Run, capture: Step<C
         const ranked = rule === "probe"
           ? winners
           : rule === "anchors"
-          ? await anchors(captured, decoder, winners, size)
+          ? await withMeans(captured, decoder, rowsOf(winners, 0, 1))
           : (await readSearch(captured, name, rule)).vectors;
         const selected = Math.min(size, ranked.shape[0]);
-        selections[name] = { selected: transpose(toF64(rowsOf(ranked, 0, selected))), missProbability };
+        const chosen = rowsOf(ranked, 0, selected);
+        const rows = normMeans && name === "r1" ? await withMeans(captured, decoder, chosen) : chosen;
+        selections[name] = { selected: transpose(toF64(rows)), missProbability };
         await writeForPlots(work, `${name}.miss_probability`, missProbability);
         const missed = missProbability.data[selected - 1];
         const bound = selectionBound(captured.summary.searches[name].largestNorm, missed);
@@ -55,7 +58,7 @@ export function selectStep({ model: { decoder }, options }: Run, capture: Step<C
   };
 }
 
-async function anchors(capture: Artifact, decoder: Decoder, winners: NdArray, budget: number): Promise<NdArray> {
+async function withMeans(capture: Artifact, decoder: Decoder, activations: NdArray): Promise<NdArray> {
   const norms: NormMean[] = [];
   for (const [layer, sites] of sitesByBlock(decoder).entries()) {
     const moments = await readMoments(capture, layer);
@@ -63,5 +66,5 @@ async function anchors(capture: Artifact, decoder: Decoder, winners: NdArray, bu
       norms.push({ mean: moments[`${site}.mean`].data, readerNorm: moments[`${site}.readerNorm`].data[0] });
     }
   }
-  return anchorRows(norms, rowsOf(winners, 0, 1).data, budget);
+  return anchorRows(norms, activations);
 }

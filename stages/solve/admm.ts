@@ -37,9 +37,9 @@ export type Check = (frame: Matrix) => Promise<number>;
 
 /**
  * Checks come at iterations that grow by this factor, until so many times the best one's. The check often rises before it
- * falls, so they go on for at least this share of `minIterations`.
+ * falls, so they go on for at least this share of `minIterations`. A later iterate must be better by the `margin`.
  */
-const CHECKING = { growth: 1.3, patience: 2, least: 0.4 };
+const CHECKING = { growth: 1.3, patience: 2, least: 0.4, margin: 0.005 };
 
 const SMALLEST_PENALTY = 1e-8;
 
@@ -78,7 +78,7 @@ export async function solveAdmm(
     const due = check && iteration >= CHECKING.growth * checks.at(-1)![0];
     const value = due ? await check(await frameOf({ mix, rows })) : check ? Infinity : objective;
     if (due) checks.push([iteration, value]);
-    if (value < best.value) {
+    if (value < best.value * (check ? 1 - CHECKING.margin : 1)) {
       Object.assign(best, { iteration, value });
       best.mix.data.set(mix.data);
       best.rows.data.set(rows.data);

@@ -19,7 +19,7 @@ export function solveStep(
   const checked = iterate === "checked";
   return {
     stage: "solve",
-    version: 1,
+    version: checked ? 2 : 1,
     options: { seed, ...(checked && { iterate }) },
     needs: { reduce, ...(checked && { capture }) },
     async build(work, input): Promise<SolveSummary> {

@@ -3,7 +3,8 @@ import { ggmlBytes } from "../../formats/ggml.ts";
 import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
 import { typeOf, type Types, whyUnmeasured } from "../../models/grids/mixes.ts";
 import { gridOf } from "../../models/grids/registry.ts";
-import { linearShapes, type Site, withExpertSites } from "../../models/sites.ts";
+import { schemeOf } from "../../models/scheme.ts";
+import { linearShapes, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
 import { unfoldedTransforms } from "../../models/transforms/places.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
@@ -18,7 +19,7 @@ export interface Cost {
   readonly transforms: Record<string, string[]>;
   /**
    * Their multiplications, as a share of a token's in the blocks' linear layers. The butterflies of a Hadamard transform
-   * only add; its core counts as a dense product.
+   * only add; its core counts as a dense product. The squares that `--clip-tails` sums count too.
    */
   readonly extraMultiplications: number;
   /** A sentence for each transform that does not fold into this model, if there is any. */
@@ -56,6 +57,10 @@ export async function costOf(
         multiplications += width * perChannel(part, shape);
       }
     }
+  }
+  if (schemeOf(options).reach) {
+    const rounded = wideSites(sitesByBlock(model.decoder).flat()).flatMap(placesAt);
+    multiplications += sumOf(rounded, ([, width]) => width);
   }
   const extraMultiplications = multiplications / activeWeights(model.decoder);
   const unfolded = unfoldedTransforms(model.decoder, options, rotated);

@@ -41,6 +41,7 @@ export const optionsSchema = z.strictObject({
   select: oneOf("probe", "linf", "hadamard-linf", "random", "anchors").describe(
     "which activations ThinQuant learns from",
   ),
+  normMeans: toggle.describe("let R1 also learn from each norm's mean output, beside the selected activations"),
   iterate: oneOf("checked", "objective").describe(
     "which of ADMM's iterates is kept: the best on ordinary activations, or on the selected ones",
   ),
@@ -65,8 +66,12 @@ export const optionsSchema = z.strictObject({
   headClip: ratio.nullable().describe("the same for o's input, which has a range per head (default: --clip)"),
   downClip: ratio.nullable().describe("the same for down's input (default: --clip)"),
   kvClip: ratio.describe("the same for K and V"),
+  clipTails: toggle.describe("also end a token's range where a normal distribution's best would, whatever its width"),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("added to the Hessian's diagonal, as a share of its mean"),
+  tuning: oneOf("first", "broad").describe(
+    "the constants of the balance and of refit: the first release's, or those that hold up better on other text",
+  ),
   arithmetic: oneOf("f32", "int8").describe(
     "what a CPU multiplies in while it calibrates; int8 only where that is safe",
   ),
@@ -103,6 +108,9 @@ export const LATER = {
   iterate: "objective",
   arithmetic: "f32",
   windows: "first",
+  normMeans: false,
+  clipTails: false,
+  tuning: "first",
 } as const;
 
 type Optional = Limit | "adapter" | keyof typeof LATER;

@@ -30,11 +30,11 @@ export function denseBalance(moment: Matrix, gram: Matrix): Balance {
   return { forward: multiplySync(down, root), dual: multiplySync(up, inverseRoot) };
 }
 
-/** `denseBalance`, scaled so that T x has a mean square of 1: all heads then weigh alike on the weight that reads them. */
-export function headBalance(moment: Matrix, gram: Matrix): Balance {
+/** `denseBalance`, divided by the mean square of T x to that `power`. That sets how heads share the scale of a weight's row. */
+export function headBalance(moment: Matrix, gram: Matrix, power: number): Balance {
   const { forward, dual } = denseBalance(moment, gram);
   const energy = sum(multiplySync(forward, moment).data.map((value, i) => value * forward.data[i]));
-  const scale = energy > 0 ? Math.sqrt(forward.shape[0] / energy) : 1;
+  const scale = energy > 0 ? (forward.shape[0] / energy) ** power : 1;
   return { forward: scaled(forward, scale), dual: scaled(dual, 1 / scale) };
 }
 

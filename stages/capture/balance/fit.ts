@@ -1,44 +1,24 @@
-import { diagonalOf, type Matrix, type NdArray, range, rowsOf, stackRows, sumOf, toF64 } from "../../../base/array.ts";
+import { diagonalOf, type Matrix, type NdArray, range, rowsOf, stackRows, toF64 } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { underPrefix, withPrefix } from "../../../base/records.ts";
 import type { Backend } from "../../../kernels/backend.ts";
+import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { addScaled } from "../../../kernels/linalg/mod.ts";
 import { addToDiagonal, diagonalOn } from "../../../kernels/matrices.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { compute, evaluate } from "../../../kernels/transfer.ts";
 import { type Block, KEY_CENTRE, readingWeight, stackedWeight } from "../../../models/block.ts";
-import { type Decoder, type Rope, ropeOf, sitesOf } from "../../../models/decoder.ts";
-import { hadamardCore } from "../../../models/rotations/hadamard.ts";
-import { type Attention, attentionIn, madeBy, type Site, weightsIn, wideSites } from "../../../models/sites.ts";
+import { type Rope, ropeOf, sitesOf } from "../../../models/decoder.ts";
+import { type Attention, attentionIn, madeBy, type Site, wideSites } from "../../../models/sites.ts";
+import type { BalanceTuning } from "../../tuning.ts";
 import { diagonalBalance, headBalance } from "./closed_forms.ts";
 import { columnEnergies, lowRankBalance } from "./low_rank.ts";
 import type { BlockStatistics } from "./statistics.ts";
 
-/** The share of a block's multiplications that all transforms at inference may add. */
-const BUDGET = 0.1;
-/** A wide site's rank, by what it feeds, against that of an MLP's input, where a rank gains most. */
-const RANK_SHARES = { attention: 1 / 3, delta: 1 / 3, product: 1, experts: 1, stream: 5 / 6 };
-/** Beyond this rank little is gained. */
-const LARGEST_RANK = 192;
 /** Added to each variance, as a share of their median: what is quiet in the calibration text may not be in others. */
 const SHRINKAGE = 0.5;
-
-/** The rank of each wide site's low-rank term, given that of an MLP's input. By default, the most that the budget allows. */
-export function ranksOf(decoder: Decoder, layer: number, rank: number | null): Record<string, number> {
-  const sites = sitesOf(decoder, layer);
-  const wide = wideSites(sites);
-  const ofHeads = sumOf(
-    madeBy("attention", sites),
-    ({ producer: { heads, kvHeads, headSize } }) =>
-      (2 * heads + kvHeads) * headSize ** 2 + (decoder.rope ? kvHeads * headSize * (headSize + 2) : 0),
-  );
-  const fixed = ofHeads + sumOf(wide, ({ width }) => width * (1 + (hadamardCore(width).core?.shape[0] ?? 1)));
-  const perRank = sumOf(wide, ({ width, feeds }) => width * (2 * RANK_SHARES[feeds]));
-  const chosen = rank ?? Math.min(Math.max(0, BUDGET * weightsIn(sites, "active") - fixed) / perRank, LARGEST_RANK);
-  return Object.fromEntries(
-    wide.map(({ name, width, feeds }) => [name, Math.floor(Math.min(chosen * RANK_SHARES[feeds], width / 2))]),
-  );
-}
+/** For the same reason, every row counts by at least this share of the mean. */
+const LEAST_EFFECT = 0.1;
 
 /**
  * The arrays of `--balance folded`: `SITE.scale` for each product and, for attention, `key.scale` `[kvHeads, size]`,
@@ -70,7 +50,7 @@ export async function fitFolded(
   return {
     ...arrays,
     "key.scale": stackRows(keys.map((key, head) => diagonalBalance(key, queries[head])), attention.headSize),
-    ...fitHeads("value", statistics.headMoments("value", false), grams),
+    ...fitHeads("value", statistics.headMoments("value", false), grams, statistics.tuning),
   };
 }
 
@@ -81,8 +61,9 @@ async function fitNorms(backend: Backend, block: Block, statistics: BlockStatist
   for (const [norm, [site, other]] of Map.groupBy(sites, ({ producer }) => producer.name)) {
     const { gain, bias } = underPrefix(`${norm}.`, block.weights);
     if (other || !gain || site.experts) continue;
+    using effects = rowEffects(backend, statistics, site);
     const { squares, energies } = await compute(backend, (graph, put) => {
-      const weight = stackedWeight(graph, block, site);
+      const weight = weighRows(graph, stackedWeight(graph, block, site), effects);
       const gained = graph.mul(
         graph.mul(gain, gain),
         put({ data: statistics.squares(site.name), shape: [site.width] }),
@@ -122,7 +103,8 @@ export async function fitOnline(
   if (centre) arrays["key.centre"] = await backend.download(centre);
   for (const site of wide) {
     const { name } = site;
-    using weight = await evaluate(backend, (graph) => readingWeight(graph, block, site));
+    using effects = rowEffects(backend, statistics, site);
+    using weight = await evaluate(backend, (graph) => weighRows(graph, readingWeight(graph, block, site), effects));
     using covariance = await statistics.takeCovariance(name);
     const median = (await diagonalOn(backend, covariance)).sort((a, b) => a - b)[site.width >> 1];
     await addToDiagonal(backend, covariance, SHRINKAGE * median);
@@ -130,6 +112,18 @@ export async function fitOnline(
     Object.assign(arrays, withPrefix(`${name}.`, { ...found }));
   }
   return arrays;
+}
+
+function rowEffects(backend: Backend, statistics: BlockStatistics, { name }: Site): Tensor | undefined {
+  const effects = statistics.effects(name);
+  return effects && backend.upload(effects);
+}
+
+/** A weight whose WᵀW counts each row by its effect, plus `LEAST_EFFECT` of their mean. */
+function weighRows(graph: Graph, weight: Operand, effects?: Operand): Operand {
+  if (!effects) return weight;
+  const mean = graph.add(graph.div(graph.reduce("sum", effects, 0), effects.shape[0]), 1e-30);
+  return graph.mul(weight, graph.unary("sqrt", graph.add(graph.div(effects, mean), LEAST_EFFECT)));
 }
 
 /** The online balance of each head of the keys, of the values and of attention's output. */
@@ -141,16 +135,23 @@ async function fitAttention(
 ): Promise<Record<string, NdArray>> {
   const grams = await readingGrams(backend, block, site);
   const queries = byKvHead(statistics.headMoments("query", false), site.producer);
-  return {
-    ...fitHeads("key", statistics.headMoments("key", true), queries),
-    ...fitHeads("value", statistics.headMoments("value", true), byKvHead(grams, site.producer)),
-    ...fitHeads(site.name, statistics.headMoments(site.name, true), grams),
-  };
+  const against = { key: queries, value: byKvHead(grams, site.producer), [site.name]: grams };
+  return Object.assign(
+    {},
+    ...Object.entries(against).map(([place, grams]) =>
+      fitHeads(place, statistics.headMoments(place, true), grams, statistics.tuning)
+    ),
+  );
 }
 
 /** `PLACE.forward` and `PLACE.dual`, `[heads, size, size]`. */
-function fitHeads(place: string, moments: Matrix[], grams: Matrix[]): Record<string, NdArray> {
-  const balances = moments.map((moment, head) => headBalance(moment, grams[head]));
+function fitHeads(
+  place: string,
+  moments: Matrix[],
+  grams: Matrix[],
+  { headPower }: BalanceTuning,
+): Record<string, NdArray> {
+  const balances = moments.map((moment, head) => headBalance(moment, grams[head], headPower));
   const stack = (side: "forward" | "dual"): NdArray => ({
     data: stackRows(balances.map((balance) => balance[side].data), moments[0].data.length).data,
     shape: [moments.length, ...moments[0].shape],

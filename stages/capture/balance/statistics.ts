@@ -10,8 +10,10 @@ import { bundle, type Tensor } from "../../../kernels/tensor.ts";
 import type { Block } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import { attentionIn, HEAD_PLACES, type Site, wideSites } from "../../../models/sites.ts";
+import { attentionIn, HEAD_PLACES, madeBy, type Site, wideSites } from "../../../models/sites.ts";
 import { tokenWeights } from "../../../models/token_weights.ts";
+import type { BalanceTuning } from "../../tuning.ts";
+import { rowEffects } from "./row_effects.ts";
 
 /** The weighted moments of what a block's quantizers see, gathered over windows. */
 export class BlockStatistics implements Disposable {
@@ -24,7 +26,7 @@ export class BlockStatistics implements Disposable {
   #means: Record<string, NdArray> | undefined;
 
   /** Only with `covariances` does each wide site get a whole matrix. That costs a third of a forward pass. */
-  constructor(backend: Backend, block: Block, covariances: boolean, rough = false) {
+  constructor(backend: Backend, block: Block, readonly tuning: BalanceTuning, covariances: boolean, rough = false) {
     this.#backend = backend;
     this.#block = block;
     this.#running = new TensorAverages(backend);
@@ -69,6 +71,11 @@ export class BlockStatistics implements Disposable {
     return this.#of(site).square.data;
   }
 
+  /** The `rowEffects` `[outputs, 1]` of a site's layers, where they are known. */
+  effects(site: string): NdArray | undefined {
+    return this.#of(site).effects;
+  }
+
   /** Each head's second moment at attention's site or one of `HEAD_PLACES`, or its covariance if `centred`. */
   headMoments(place: string, centred: boolean): Matrix[] {
     const { mean, moment } = this.#of(place);
@@ -111,6 +118,11 @@ export class BlockStatistics implements Disposable {
       const weighted = weigh(site.name, pass.seen.sites[site.name].bare, sharesAt(site), [-1]);
       if (this.#grams.has(site.name)) outputs[site.name] = weighted;
       else outputs[`${site.name}.square`] = graph.reduce("sum", graph.mul(weighted, weighted), 0);
+    }
+    for (const product of this.tuning.weighsRows ? madeBy("product", pass.sites) : []) {
+      const reader = pass.sites[pass.sites.indexOf(product) - 1];
+      const shares = tokenWeights(graph, "stream", marks, pass.seen.sites[product.name].stream);
+      outputs[`${reader.name}.effects`] = rowEffects(graph, this.#block, pass, [reader, product], shares);
     }
     const site = attentionIn(pass.sites);
     if (!site) return outputs;

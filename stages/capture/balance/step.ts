@@ -18,7 +18,9 @@ import { Overflows } from "../../overflows.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { labelFor, sharded, type Span } from "../../shards.ts";
 import { Streams } from "../../streams.ts";
-import { fitFolded, fitOnline, ranksOf } from "./fit.ts";
+import { tuningKey, tuningOf } from "../../tuning.ts";
+import { fitFolded, fitOnline } from "./fit.ts";
+import { ranksOf } from "./ranks.ts";
 import { BlockStatistics, keyMean } from "./statistics.ts";
 
 /**
@@ -27,10 +29,10 @@ import { BlockStatistics, keyMean } from "./statistics.ts";
  * balance, which needs covariances, is never split into shards.
  */
 export function balanceStep(run: Run, calibration: Calibration): Step<null> {
-  const { backend, model: { decoder }, options: { balance, balanceRank } } = run;
+  const { backend, model: { decoder }, options: { balance } } = run;
   const norms = balancesNorms(run.options);
   const ranks = balance === "online"
-    ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balanceRank))
+    ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, run.options))
     : undefined;
   const fit: Keep = async (block, statistics) =>
     checked(
@@ -45,8 +47,9 @@ export function balanceStep(run: Run, calibration: Calibration): Step<null> {
     options: {
       balance,
       ...(norms && { norms }),
-      ranks: decoder.blocks ? ranks : ranks?.[0],
+      ranks: decoder.blocks || tuningOf(run.options, "balance").normRankShare ? ranks : ranks?.[0],
       ...captureArithmetic(run),
+      ...tuningKey(run.options, "balance"),
     },
     needs: { model: run.modelHash, ...calibration.needs },
     build: async (work, input) =>
@@ -78,14 +81,15 @@ async function gather(
   });
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
-  const marksOf = tokenMarks(text.tokens);
+  const tuning = tuningOf(options, "balance");
+  const marksOf = tokenMarks(text.tokens, tuning);
   for (const layer of range(decoder.layers).slice(first)) {
     using weights = await loadDenseBlock(run, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
     if (options.balance === "online" && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
       weights[KEY_CENTRE] = backend.upload(await keyCentre(backend, block, streams));
     }
-    using statistics = new BlockStatistics(backend, block, covariances, isRough(run, captureArithmetic(run)));
+    using statistics = new BlockStatistics(backend, block, tuning, covariances, isRough(run, captureArithmetic(run)));
     using overflows = new Overflows(backend);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);
@@ -123,7 +127,7 @@ async function merge(
   for (const layer of range(decoder.layers).filter((layer) => !work.has(blockFile(layer)))) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
-    using statistics = new BlockStatistics(backend, block, false);
+    using statistics = new BlockStatistics(backend, block, tuningOf(options, "balance"), false);
     for (const shard of shards) statistics.absorb(await readArrays<Sums>(shard, blockFile(layer)));
     await writeArrays(work, blockFile(layer), await keep(block, statistics));
   }

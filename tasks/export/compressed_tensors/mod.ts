@@ -127,8 +127,11 @@ function obstacles(subject: Subject, layout: Layout): Obstacle[] {
     unusualParts(decoder).includes("heads of several sizes") &&
     { cause: "It has one size of head for the activations before o", fix: `--bits w${weights ?? 4}` },
     !weights && { cause: `--bits ${options.bits} leaves the weights as they are`, fix: "--bits w4, or --format hf" },
-    activations !== undefined && [options.clip, options.headClip, options.downClip].some((clip) => (clip ?? 1) !== 1) &&
-    { cause: "Its activation quantizer does not clip", fix: `--clip 1 --head-clip 1 --down-clip 1, or ${USE_ONNX}` },
+    activations !== undefined &&
+    (options.clipTails || [options.clip, options.headClip, options.downClip].some((clip) => (clip ?? 1) !== 1)) && {
+      cause: "Its activation quantizer does not clip",
+      fix: `--clip 1 --head-clip 1 --down-clip 1 --no-clip-tails, or ${USE_ONNX}`,
+    },
     activations !== undefined && r4 && {
       cause: "Only vLLM runs R4, and only transformers runs asymmetric activations",
       fix: `--online none, --bits w${weights ?? 4}, or ${USE_ONNX}`,

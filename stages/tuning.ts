@@ -1,0 +1,52 @@
+/** The constants that `--tuning` names. docs/method.md gives their reasons. */
+import type { TokenWeighting } from "../models/token_weights.ts";
+import type { Options } from "../workflow/options/schema.ts";
+
+/** Those of the balance. */
+export interface BalanceTuning extends TokenWeighting {
+  /** A head's activations are scaled by their energy to the minus this: at ½ all are equal, and at 0 each equals its weights. */
+  readonly headPower: number;
+  /** Whether each row of a layer that feeds an MLP's product counts by its effect on the stream. */
+  readonly weighsRows: boolean;
+  /** Beyond this rank little is gained. */
+  readonly largestRank: number;
+  /**
+   * If present, a norm's site has at most this share of its width as its rank, but for the first and the last block. What
+   * that saves goes to the other sites.
+   */
+  readonly normRankShare?: number;
+}
+
+/** Those of refit. */
+export interface RefitTuning extends TokenWeighting {
+  /** The share of the least-squares step that is taken. The whole step fits the calibration text's noise as well. */
+  readonly step: number;
+  /** Whether a bias also takes the mean error that comes from earlier layers. */
+  readonly restoresMeans: boolean;
+}
+
+interface Tuning {
+  readonly balance: BalanceTuning;
+  readonly refit: RefitTuning;
+}
+
+export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
+  first: {
+    balance: { sink: 0.4, rarity: 0.5, headPower: 0.5, weighsRows: false, largestRank: 192 },
+    refit: { sink: 0.03, rarity: 0.5, step: 0.5, restoresMeans: true },
+  },
+  broad: {
+    balance: { sink: 0.7, rarity: 0.3, headPower: -0.1, weighsRows: true, largestRank: 384, normRankShare: 1 / 40 },
+    refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false },
+  },
+};
+
+/** The constants of one `part`. */
+export function tuningOf<Part extends keyof Tuning>({ tuning = "first" }: Options, part: Part): Tuning[Part] {
+  return TUNINGS[tuning][part];
+}
+
+/** What a step that goes by them adds to its options. It is empty for the first release's, whose keys had none. */
+export function tuningKey(options: Options, part: keyof Tuning): { tuning?: object } {
+  return (options.tuning ?? "first") === "first" ? {} : { tuning: tuningOf(options, part) };
+}
