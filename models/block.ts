@@ -7,7 +7,7 @@ import { linearsOf, type Site } from "./sites.ts";
 /**
  * A block's tensors, named as in `Model` without `blocks.N.`. Beyond those:
  * - `online.PLACE.PART` are the parts of a run-time `Transform` before a site, on `query` or `key` after RoPE, on
- *   `value`, or on what is `attended` before any gate;
+ *   `value`, or on what is `attended` before any gate, and the diagonal at a layer's `outputPlace`;
  * - `KEY_CENTRE` `[kvHeads, size]` is the keys' mean before RoPE;
  * - `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers;
  * - `LINEAR.inputScale` is the global scale of an input that is rounded to NVFP4;

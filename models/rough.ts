@@ -57,6 +57,10 @@ export async function roughCodes(
 
 /** A Hadamard transform of each run of channels. That is one thin product, and takes an outlier down to an eighth. */
 export function mixRoughly(graph: Graph, x: Operand): Operand {
-  const width = x.shape[1];
-  return graph.reshape(graph.hadamard(graph.reshape(x, [-1, Math.min(width & -width, 64)])), x.shape);
+  return graph.reshape(graph.hadamard(graph.reshape(x, [-1, runLength(x.shape[1])])), x.shape);
+}
+
+/** The channels in each of those runs. */
+export function runLength(width: number): number {
+  return Math.min(width & -width, 64);
 }

@@ -1,4 +1,4 @@
-import { type NdArray, range, sizeOf } from "../base/array.ts";
+import { type NdArray, range, sizeOf, sumOf } from "../base/array.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../formats/safetensors.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { type LaneWork, sideBySide } from "../kernels/lanes.ts";
@@ -30,6 +30,7 @@ export class Streams extends Spool {
   readonly windows: readonly number[];
   readonly #backend: Backend;
   readonly #names: readonly string[];
+  readonly #stride: number;
   readonly #decoder: Decoder;
   /** Its width changes with what travels beside the residual stream. */
   #shape: readonly number[];
@@ -41,16 +42,21 @@ export class Streams extends Spool {
     [windows, length]: readonly number[],
     decoder: Decoder,
     room: Room,
+    stride: number,
   ) {
     super(backend, folder, room);
     this.#backend = backend;
     this.#names = names;
+    this.#stride = stride;
     this.#shape = [windows, length, decoder.hidden];
     this.#decoder = decoder;
     this.windows = range(windows);
   }
 
-  /** The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. */
+  /**
+   * The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. Those after
+   * the first of `names` have only one of every `stride` windows.
+   */
   static async open(
     backend: Backend,
     model: Model,
@@ -58,25 +64,42 @@ export class Streams extends Spool {
     work: Pick<Workspace, "scratch" | "resumed">,
     room: Room,
     names: readonly string[] = ["stream"],
+    stride = 1,
   ): Promise<Streams> {
     using opened = new DisposableStack();
-    const streams = opened.use(new Streams(backend, work.scratch, names, tokens.shape, model.decoder, room));
+    const streams = opened.use(new Streams(backend, work.scratch, names, tokens.shape, model.decoder, room, stride));
     using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(FILE));
     if (saved) {
-      for (const window of streams.windows) {
-        for (const name of names) {
-          const { data, shape } = await saved.readF32(name, [window, window + 1]);
+      for (const name of names) {
+        for (const [i, window] of streams.#windowsOf(name).entries()) {
+          const { data, shape } = await saved.readF32(name, [i, i + 1]);
           await streams.put(name, window, adopt(backend, { data, shape: shape.slice(1) }));
         }
       }
     } else {
       for await (const [window, stream] of embedWindows(backend, model, tokens)) {
-        for (const name of names.slice(1)) await streams.put(name, window, await evaluate(backend, () => stream));
+        for (const name of names.slice(1).filter((name) => streams.carries(name, window))) {
+          await streams.put(
+            name,
+            window,
+            await evaluate(backend, () => stream),
+          );
+        }
         await streams.put(names[0], window, stream);
       }
     }
     opened.move();
     return streams;
+  }
+
+  /** Whether there is a stream of that name for a window. */
+  carries(name: string, window: number): boolean {
+    const index = this.#names.indexOf(name);
+    return index === 0 || (index > 0 && window % this.#stride === 0);
+  }
+
+  #windowsOf(name: string): number[] {
+    return this.windows.filter((window) => this.carries(name, window));
   }
 
   override put(name: string, window: number, tensor: Tensor): Promise<void> {
@@ -118,11 +141,14 @@ export class Streams extends Spool {
 
   /** The file that lets `open` go on from here, for `Workspace.checkpoint`. */
   snapshot(): Record<string, FileWriter> {
-    const layout = Object.fromEntries(this.#names.map((name) => [name, { dtype: "F32" as const, shape: this.#shape }]));
+    const shapeOf = (name: string): number[] => this.#shape.with(0, this.#windowsOf(name).length);
+    const layout = Object.fromEntries(
+      this.#names.map((name) => [name, { dtype: "F32" as const, shape: shapeOf(name) }]),
+    );
     const write = async (path: string): Promise<void> => {
       await using writer = await SafetensorsWriter.create(path, layout);
       for (const name of this.#names) {
-        for (const window of this.windows) {
+        for (const window of this.#windowsOf(name)) {
           using loan = await this.get(name, window);
           const { data } = await this.#backend.view(loan.tensor);
           await writer.append(name, { data, shape: this.#shape.with(0, 1) });
@@ -130,6 +156,6 @@ export class Streams extends Spool {
       }
       await writer.finish();
     };
-    return { [FILE]: Object.assign(write, { bytes: 4 * this.#names.length * sizeOf(this.#shape) }) };
+    return { [FILE]: Object.assign(write, { bytes: 4 * sumOf(this.#names.map(shapeOf), sizeOf) }) };
   }
 }

@@ -6,8 +6,10 @@ import type { Options } from "../workflow/options/schema.ts";
 export interface BalanceTuning extends TokenWeighting {
   /** A head's activations are scaled by their energy to the minus this: at ½ all are equal, and at 0 each equals its weights. */
   readonly headPower: number;
-  /** Whether each row of a layer that feeds an MLP's product counts by its effect on the stream. */
+  /** Whether a layer's rows count by their effects, and the online balance extends to its outputs. */
   readonly weighsRows: boolean;
+  /** If present, the online balance reads only this many tokens of each window, or its first half if that is more. */
+  readonly tokens?: number;
   /** Beyond this rank little is gained. */
   readonly largestRank: number;
   /**
@@ -23,6 +25,8 @@ export interface RefitTuning extends TokenWeighting {
   readonly step: number;
   /** Whether a bias also takes the mean error that comes from earlier layers. */
   readonly restoresMeans: boolean;
+  /** If present, the dense model goes through only every second window, where that leaves it this many. */
+  readonly followed?: number;
 }
 
 interface Tuning {
@@ -36,8 +40,16 @@ export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
     refit: { sink: 0.03, rarity: 0.5, step: 0.5, restoresMeans: true },
   },
   broad: {
-    balance: { sink: 0.7, rarity: 0.3, headPower: -0.1, weighsRows: true, largestRank: 384, normRankShare: 1 / 40 },
-    refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false },
+    balance: {
+      sink: 0.7,
+      rarity: 0.3,
+      headPower: -0.1,
+      weighsRows: true,
+      largestRank: 384,
+      normRankShare: 1 / 40,
+      tokens: 512,
+    },
+    refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, followed: 8 },
   },
 };
 

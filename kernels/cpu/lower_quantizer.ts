@@ -70,7 +70,8 @@ export class QuantizerLowering {
   /** Each row's mean, less and plus `reach` standard deviations. */
   #tails(x: string, reach: number): string[] {
     const onnx = this.#onnx;
-    const [mean, square] = [x, onnx.op("Mul", [x, x])].map((values) => this.#reduce("Mean", values));
+    const width = onnx.op("Cast", [onnx.op("Shape", [x], { start: 1 })], { to: ELEMENT.f32 });
+    const [mean, square] = ["Sum", "SumSquare"].map((type) => onnx.op("Div", [this.#reduce(type, x), width]));
     const variance = onnx.op("Max", [onnx.op("Sub", [square, onnx.op("Mul", [mean, mean])]), onnx.scalar(0)]);
     const distance = onnx.op("Mul", [onnx.op("Sqrt", [variance]), onnx.scalar(reach)]);
     return ["Sub", "Add"].map((type) => onnx.op(type, [mean, distance]));

@@ -24,6 +24,7 @@ import {
   writersOf,
 } from "../sites.ts";
 import { foldOnDevice } from "./folding.ts";
+import { mixedOutputs, outputPlace } from "./output_mix.ts";
 import { centring, hadamardTransform, rotationTransform } from "./rotation_transform.ts";
 import type { Transform } from "./transform.ts";
 
@@ -36,7 +37,7 @@ export class FoldPlan {
   readonly sites: readonly Site[];
   /** For each linear layer, in the order in which they apply. */
   readonly folds: Record<string, { inputs: Transform[]; outputs: Transform[] }>;
-  /** What runs at inference: before a site, or at a place in attention. */
+  /** What runs at inference: before a site, at a place in attention, or after a layer. */
   readonly online: Record<string, Transform> = {};
 
   readonly decoder: Decoder;
@@ -129,6 +130,12 @@ export class FoldPlan {
       if (hadamard) this.online[site.name] = folds ? hadamard : { scale, ...hadamard };
       this.changeInput(site, { scale: inverse, ...hadamard });
     }
+  }
+
+  /** Balances and mixes a layer's outputs, after every other change to them. */
+  mixOutputs(linear: string, scale: NdArray): void {
+    this.folds[linear].outputs.push(mixedOutputs(scale));
+    this.online[outputPlace(linear)] = { scale: { ...scale, data: scale.data.map((value) => 1 / value) } };
   }
 
   /** Has the layer that a mixer's site `folds` into apply a transform of that site. */

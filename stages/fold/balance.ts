@@ -71,6 +71,7 @@ export async function applyOnline(
   const site = attentionIn(plan.sites);
   if (site) await balanceHeads(plan, site, balance, mixed.keys, random);
   if (mixed.down) plan.mixProducts(random, undefined, r4Sites(others));
+  for (const [linear, scale] of Object.entries(underPrefix("outputs.", balance))) plan.mixOutputs(linear, scale);
 }
 
 /** The online balance of keys and queries, of values, and of attention's output. */

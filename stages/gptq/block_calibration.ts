@@ -68,11 +68,12 @@ export class BlockCalibration {
         ? { stream: arrived.changes.stream ?? arrived.stream, input: arrived.changes.input! }
         : await this.#open(QUANTIZED, window, site, loans);
       // The dense model waits for no rounding, so it goes past the site at once.
-      const dense = DENSE in this.#blocks ? await this.#open(DENSE, window, site, loans) : undefined;
+      const dense = streams.carries(DENSE, window) ? await this.#open(DENSE, window, site, loans) : undefined;
       const passed = dense && await this.#step(DENSE, site, dense);
       await sums.add({
         ...state,
-        dense: dense && { ...dense, after: passed!.stream ?? dense.stream, marks: this.#marksOf(window) },
+        marks: this.#marksOf(window),
+        dense: dense && { ...dense, after: passed!.stream ?? dense.stream },
       });
       loans.dispose();
       if (arrived) await this.#keep(QUANTIZED, window, arrived.changes, site);

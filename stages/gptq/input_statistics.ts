@@ -29,6 +29,8 @@ export interface InputStatistics {
    */
   readonly drift?: Tensor;
   readonly inOutputs?: boolean;
+  /** The share of the Hessian's tokens that `drift` sums over, if it is not all. */
+  readonly coverage?: number;
   /** The means of x and e, where a bias can take them. The sums above are then about these means. */
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
   /** The largest |x|, if that was asked for. */
@@ -59,8 +61,10 @@ export class Peak implements Disposable {
 export interface Sample {
   readonly stream: Tensor;
   readonly input: Tensor;
-  /** For `gptaq` and `refit`: the dense model there, its stream `after` the site, and the window's `tokenMarks`. */
-  readonly dense?: { readonly stream: Tensor; readonly input: Tensor; readonly after: Tensor; readonly marks: NdArray };
+  /** Its `tokenMarks`. */
+  readonly marks: NdArray;
+  /** For `gptaq` and `refit`, in the windows that they follow: the dense model there, and its stream `after` the site. */
+  readonly dense?: { readonly stream: Tensor; readonly input: Tensor; readonly after: Tensor };
 }
 
 /** Sums a site's `InputStatistics` over windows. `block` is the quantized model's, with this site not yet rounded. */
@@ -70,10 +74,11 @@ export class InputSums implements Disposable {
   readonly #block: Block;
   readonly #site: Site;
   readonly #gram: GramSum;
-  readonly #means: TensorAverages;
+  /** Over all windows, and over those that the dense model went through. */
+  readonly #means: Record<"all" | "followed", TensorAverages>;
   readonly #drift: CrossSum | undefined;
   readonly #peak: Peak | undefined;
-  #windows = 0;
+  readonly #windows = { all: 0, followed: 0 };
 
   constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false, peak = false) {
     this.#backend = backend;
@@ -81,7 +86,7 @@ export class InputSums implements Disposable {
     this.#block = block;
     this.#site = site;
     this.#peak = peak ? new Peak(backend) : undefined;
-    this.#means = new TensorAverages(backend);
+    this.#means = { all: new TensorAverages(backend), followed: new TensorAverages(backend) };
     this.#gram = new GramSum(backend, site.width, rough);
     const errors = this.#inOutputs ? site.linears[0].outputs : site.width;
     this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errors, rough);
@@ -89,30 +94,35 @@ export class InputSums implements Disposable {
 
   async add(sample: Sample): Promise<void> {
     const backend = this.#backend;
-    this.#windows++;
+    this.#windows.all++;
     await this.#peak?.add(sample.input);
-    if (!sample.dense) return this.#gram.add(sample.input);
-    using marks = backend.upload(sample.dense.marks);
+    if (!this.#drift) return this.#gram.add(sample.input);
+    using marks = backend.upload(sample.marks);
     using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
     await this.#gram.add(seen.rows);
-    await this.#drift!.add(seen.rows, seen.errors);
-    if (seen.input) await this.#means.add({ input: seen.input, error: seen.error });
+    if (seen.input) await this.#means.all.add({ input: seen.input });
+    if (!seen.errors) return;
+    this.#windows.followed++;
+    await this.#drift.add(seen.rows, seen.errors);
+    if (seen.input) await this.#means.followed.add({ input: seen.input, error: seen.error });
   }
 
   /** The sums, which the caller then owns. They can be taken once. */
   async take(): Promise<InputStatistics & Disposable> {
-    const [hessian, drift] = [await this.#gram.take(), await this.#drift?.take()];
-    const { input, error } = (await this.#means.settle()).means();
+    const [hessian, drift, { all, followed }] = [await this.#gram.take(), await this.#drift?.take(), this.#windows];
+    const beside = (await this.#means.followed.settle()).means();
+    const { input } = followed < all ? (await this.#means.all.settle()).means() : beside;
     if (input) {
-      await centreOn(this.#backend, hessian, input.data, input.data, 1 / this.#windows);
-      await centreOn(this.#backend, drift!, input.data, error.data, 1 / this.#windows);
+      await centreOn(this.#backend, hessian, input.data, input.data, 1 / all);
+      await centreOn(this.#backend, drift!, beside.input.data, beside.error.data, 1 / followed);
     }
     return {
       hessian,
       drift,
+      ...(drift && input === undefined && { coverage: followed / all }),
       inOutputs: this.#inOutputs,
       peak: await this.#peak?.read(),
-      means: input && { input, error },
+      means: input && { input, error: beside.error },
       [Symbol.dispose]: () => [hessian, drift].forEach((tensor) => tensor?.[Symbol.dispose]()),
     };
   }
@@ -120,7 +130,7 @@ export class InputSums implements Disposable {
   [Symbol.dispose](): void {
     this.#gram[Symbol.dispose]();
     this.#drift?.[Symbol.dispose]();
-    this.#means[Symbol.dispose]();
+    for (const means of Object.values(this.#means)) means[Symbol.dispose]();
     this.#peak?.[Symbol.dispose]();
   }
 
@@ -134,14 +144,15 @@ export class InputSums implements Disposable {
     const scheme = this.#method === "refit" ? {} : this.#block.scheme;
     const [site, pass] = [this.#site, new BlockPass(graph, { ...this.#block, scheme })];
     const rows = pass.round(site, input);
-    let errors = graph.sub(dense!.input, rows);
-    if (this.#method === "gptaq") return { rows, errors };
-    const [own, before, after] = [stream, dense!.stream, dense!.after].map((x) =>
-      residualOf(graph, this.#block.decoder, x)
-    );
-    if (this.#inOutputs) {
+    let errors = dense && graph.sub(dense.input, rows);
+    if (this.#method === "gptaq") return { rows, errors: errors! };
+    const residual = (x: Operand): Operand => residualOf(graph, this.#block.decoder, x);
+    const [own, output] = [residual(stream), this.#inOutputs && pass.project(site, site.linears[0].name, input)];
+    const after = dense ? residual(dense.after) : output ? graph.add(own, output) : own;
+    if (dense && output) {
+      const before = residual(dense.stream);
       const wanted = graph.add(graph.sub(after, before), graph.mul(graph.sub(before, own), DRIFT_SHARE));
-      errors = graph.sub(wanted, pass.project(site, site.linears[0].name, input));
+      errors = graph.sub(wanted, output);
     }
     const shares = tokenWeights(graph, site.feeds, marks, after);
     const roots = graph.unary("sqrt", shares);
@@ -149,8 +160,8 @@ export class InputSums implements Disposable {
     const biased = linearsOf(site).every((linear) => `${linear}.bias` in this.#block.weights);
     return {
       rows: graph.mul(rows, roots),
-      errors: graph.mul(errors, roots),
-      ...(biased && { input: mean(rows), error: mean(errors) }),
+      ...(errors && { errors: graph.mul(errors, roots) }),
+      ...(biased && { input: mean(rows), ...(errors && { error: mean(errors) }) }),
     };
   }
 }

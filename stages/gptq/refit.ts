@@ -18,7 +18,7 @@ export async function refit(
   { weight, bias }: { weight: Tensor; bias?: Tensor },
   grid: Grid,
   factored: Factored,
-  { drift, inOutputs, means }: Omit<InputStatistics, "hessian">,
+  { drift, coverage = 1, inOutputs, means }: Omit<InputStatistics, "hessian">,
   tuning: Pick<RefitTuning, "step" | "restoresMeans">,
 ): Promise<QuantizedWeight> {
   const { factor, order, indices } = factored;
@@ -31,7 +31,7 @@ export async function refit(
   solved[Symbol.dispose]();
   using moved = await evaluate(backend, (graph) => {
     const change = inOutputs ? graph.transpose(step) : graph.matmul(weight, step, { transposeB: true });
-    return graph.add(weight, graph.mul(change, tuning.step));
+    return graph.add(weight, graph.mul(change, tuning.step / coverage));
   });
   step[Symbol.dispose]();
   const scales = await grid.fit(backend, moved, { signed: true, importance: factored.importance });

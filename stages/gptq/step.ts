@@ -138,8 +138,12 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
   using progress = reporter.progress("gptq", stepsIn(decoder.layers), { done: stepsIn(noise.length) });
   const names = asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED];
   const room = roomFor("gptq", job.run);
-  using streams = await Streams.open(backend, model, tokens, work, room, names);
-  const marksOf = tokenMarks(tokens, tuningOf(options, "refit"));
+  const tuning = tuningOf(options, "refit");
+  // An expert has few tokens as it is.
+  const sparse = method === "refit" && tokens.shape[0] >= 2 * (tuning.followed ?? Infinity) &&
+    !sitesByBlock(decoder).some(expertsIn);
+  using streams = await Streams.open(backend, model, tokens, work, room, names, sparse ? 2 : 1);
+  const marksOf = tokenMarks(tokens, tuning);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer, room.experts);

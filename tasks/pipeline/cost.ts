@@ -4,8 +4,9 @@ import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts"
 import { typeOf, type Types, whyUnmeasured } from "../../models/grids/mixes.ts";
 import { gridOf } from "../../models/grids/registry.ts";
 import { schemeOf } from "../../models/scheme.ts";
-import { linearShapes, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
+import { linearShapes, linearsOf, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
+import { outputPlace } from "../../models/transforms/output_mix.ts";
 import { unfoldedTransforms } from "../../models/transforms/places.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
 import type { Run } from "../../stages/run.ts";
@@ -56,6 +57,12 @@ export async function costOf(
         if (!(transforms[place] ??= []).includes(label)) transforms[place].push(label);
         multiplications += width * perChannel(part, shape);
       }
+    }
+    for (const place of linearsOf(...sites).map(outputPlace)) {
+      const shape = model.shapes.get(`blocks.${layer}.online.${place}.scale`);
+      if (!shape) continue;
+      transforms[place] = [PARTS.core, PARTS.scale];
+      multiplications += shape[0];
     }
   }
   if (schemeOf(options).reach) {

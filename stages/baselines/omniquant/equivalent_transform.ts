@@ -13,6 +13,7 @@ import type { Block, BlockWeights } from "../../../models/block.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
 import type { BlockPass } from "../../../models/forward.ts";
 import { attentionIn, linearsOf, madeBy, type Site } from "../../../models/sites.ts";
+import { outputPlace } from "../../../models/transforms/output_mix.ts";
 
 /** The sites that get a scale. */
 function smoothed(sites: readonly Site[]): Site[] {
@@ -38,6 +39,9 @@ export function obstacles(sites: readonly Site[], names: readonly string[]): Rec
   }
   if (madeBy("attention", sites).some(({ producer }) => names.includes(`${producer.keyNorm}.gain`))) {
     found.key = "the model normalizes queries and keys after their projections";
+  }
+  if (names.some((name) => name.startsWith(`online.${outputPlace("")}`))) {
+    found.key ??= "a run-time transform follows the projections";
   }
   return found;
 }

@@ -4,6 +4,7 @@
  */
 import type { Matrix } from "../../../base/array.ts";
 import { multiplySync, scaleColumns, symmetricEigen } from "../../../kernels/linalg/mod.ts";
+import type { Rope } from "../../../models/decoder.ts";
 
 /** Diagonals and eigenvalues count as at least this share of their mean, which bounds T's condition number. */
 const FLOOR = 1e-4;
@@ -60,4 +61,10 @@ function floored(values: ArrayLike<number>, floor = FLOOR): Float64Array {
 
 function sum(values: Float64Array): number {
   return values.reduce((total, value) => total + value, 0);
+}
+
+/** Averages the two channels of each RoPE pair: only a diagonal that is equal on both commutes with their turning. */
+export function withinPairs(values: number[], rope: Rope | null): number[] {
+  const pairs = rope?.frequencies.length ?? 0;
+  return values.map((value, i) => (i < 2 * pairs ? (values[i % pairs] + values[i % pairs + pairs]) / 2 : value));
 }

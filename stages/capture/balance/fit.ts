@@ -8,11 +8,12 @@ import { addToDiagonal, diagonalOn } from "../../../kernels/matrices.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { compute, evaluate } from "../../../kernels/transfer.ts";
 import { type Block, KEY_CENTRE, readingWeight, stackedWeight } from "../../../models/block.ts";
-import { type Rope, ropeOf, sitesOf } from "../../../models/decoder.ts";
+import { ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { type Attention, attentionIn, madeBy, type Site, wideSites } from "../../../models/sites.ts";
 import type { BalanceTuning } from "../../tuning.ts";
-import { diagonalBalance, headBalance } from "./closed_forms.ts";
+import { diagonalBalance, headBalance, withinPairs } from "./closed_forms.ts";
 import { columnEnergies, lowRankBalance } from "./low_rank.ts";
+import { fitOutputs } from "./outputs.ts";
 import type { BlockStatistics } from "./statistics.ts";
 
 /** Added to each variance, as a share of their median: what is quiet in the calibration text may not be in others. */
@@ -84,8 +85,8 @@ async function fitNorms(backend: Backend, block: Block, statistics: BlockStatist
 }
 
 /**
- * The arrays of `--balance online`: each place's `mean`, a `SiteBalance` or a `forward` and `dual` for each head, and
- * `key.centre` if the block has one.
+ * The arrays of `--balance online`: each place's `mean`, a `SiteBalance` or a `forward` and `dual` for each head,
+ * `key.centre` if the block has one, and what `fitOutputs` finds.
  */
 export async function fitOnline(
   backend: Backend,
@@ -110,6 +111,9 @@ export async function fitOnline(
     await addToDiagonal(backend, covariance, SHRINKAGE * median);
     const found = await lowRankBalance(backend, covariance, weight, ranks[name], new Random(0, `balance ${name}`));
     Object.assign(arrays, withPrefix(`${name}.`, { ...found }));
+    if (statistics.tuning.weighsRows) {
+      Object.assign(arrays, await fitOutputs(backend, block, statistics, site, found.scale));
+    }
   }
   return arrays;
 }
@@ -175,10 +179,4 @@ function byKvHead(matrices: Matrix[], { heads, kvHeads }: Attention): Matrix[] {
   return range(kvHeads).map((head) =>
     matrices.slice(head * group, (head + 1) * group).reduce((a, b) => addScaled(a, b, 1))
   );
-}
-
-/** Averages the two channels of each RoPE pair: only a diagonal that is equal on both commutes with their turning. */
-function withinPairs(values: number[], rope: Rope | null): number[] {
-  const pairs = rope?.frequencies.length ?? 0;
-  return values.map((value, i) => (i < 2 * pairs ? (values[i % pairs] + values[i % pairs + pairs]) / 2 : value));
 }

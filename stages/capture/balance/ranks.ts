@@ -13,7 +13,10 @@ const RANK_SHARES = { attention: 1 / 3, delta: 1 / 3, product: 1, experts: 1, st
 
 /** The rank of each wide site's low-rank term, given that of an MLP's input. By default, the most that the budget allows. */
 export function ranksOf(decoder: Decoder, layer: number, options: Options): Record<string, number> {
-  const [{ balanceRank: rank, clipTails }, { largestRank, normRankShare }] = [options, tuningOf(options, "balance")];
+  const [{ balanceRank: rank, clipTails }, { largestRank, normRankShare, weighsRows }] = [
+    options,
+    tuningOf(options, "balance"),
+  ];
   const sites = sitesOf(decoder, layer);
   const wide = wideSites(sites);
   const ofHeads = sumOf(
@@ -23,7 +26,9 @@ export function ranksOf(decoder: Decoder, layer: number, options: Options): Reco
   );
   // The diagonal, the squares of `--clip-tails`, and the Hadamard transform's core.
   const perChannel = (width: number): number => 1 + (clipTails ? 1 : 0) + (hadamardCore(width).core?.shape[0] ?? 1);
-  const fixed = ofHeads + sumOf(wide, ({ width }) => width * perChannel(width));
+  const readers = weighsRows ? madeBy("norm", wide).flatMap(({ linears }) => linears) : [];
+  const fixed = ofHeads + sumOf(readers, ({ outputs }) => outputs) +
+    sumOf(wide, ({ width }) => width * perChannel(width));
   const room = Math.max(0, BUDGET * weightsIn(sites, "active") - fixed);
   const perRank = (some: readonly Site[]): number =>
     sumOf(some, ({ width, feeds }) => width * (2 * RANK_SHARES[feeds]));

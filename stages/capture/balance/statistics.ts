@@ -66,7 +66,7 @@ export class BlockStatistics implements Disposable {
     return this.#of(place).mean;
   }
 
-  /** The mean square of each channel of a wide site. */
+  /** The mean square of each channel of a wide site, or of the keys as they are `cached`. */
   squares(site: string): Float32Array {
     return this.#of(site).square.data;
   }
@@ -141,6 +141,10 @@ export class BlockStatistics implements Disposable {
         pass.seen.heads![place],
         tokenWeights(graph, place === "query" ? place : "attention", marks, stream),
       );
+    }
+    if (this.tuning.weighsRows && this.#grams.size > 0) {
+      const keys = weigh("cached", pass.seen.heads!.stored.key, tokenWeights(graph, "attention", marks, stream), [-1]);
+      outputs["cached.square"] = graph.reduce("sum", graph.mul(keys, keys), 0);
     }
     byHead(site.name, pass.seen.sites[site.name].bare, sharesAt(site));
     return outputs;
