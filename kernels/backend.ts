@@ -17,6 +17,8 @@ export interface GemmOptions {
 export interface IntegerLevels {
   readonly bits: number;
   readonly symmetric: boolean;
+  /** Whether the search for scales goes by squared errors. */
+  readonly squared?: boolean;
 }
 
 /** How many shrink factors the scale search tries, and their spacing: 1, 0.96, … 0.24. */
@@ -159,8 +161,8 @@ export interface Backend extends AsyncDisposable {
   ): Promise<Tensors<"scores" | "winners">>;
 
   /**
-   * The scale and zero `[n, 1]` of each row of `weight` `[n, width]` with the least Σ|error|^2.4 among the `SHRINK`
-   * factors f; the largest f wins a tie. With h = 2^(bits−1), low = min(0, row) and high = max(0, row):
+   * The scale and zero `[n, 1]` of each row of `weight` `[n, width]` with the least Σ|error|^2.4, or Σ error², among the
+   * `SHRINK` factors f; the largest f wins a tie. With h = 2^(bits−1), low = min(0, row) and high = max(0, row):
    * - symmetric: scale = f · max(−low, high) / (h − 1), zero = 0;
    * - otherwise: scale = f · (high − low) / (2h − 1), zero = round(−f · low / scale) − h.
    *

@@ -18,11 +18,11 @@ export interface Scheme {
 }
 
 /**
- * By bits, the outermost of the even levels that round a standard normal variable with the least squared error. Clipping
- * also shrinks a layer's output, which costs more than noise, so the grids reach further by the `MARGIN`.
+ * By bits, the outermost of the even levels that round a standard normal variable with the least squared error. The
+ * clip ratio narrows a range too, so this bound lies further out by the `MARGIN`.
  */
 const NORMAL_REACH: Record<number, number> = { 2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92, 6: 3.28, 7: 3.61, 8: 3.92 };
-const MARGIN = 1.08;
+const MARGIN = 1.03;
 
 /** The scheme that the options ask for. */
 export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvClip }: Options): Scheme {

@@ -25,6 +25,8 @@ export interface RefitTuning extends TokenWeighting {
   readonly step: number;
   /** Whether a bias also takes the mean error that comes from earlier layers. */
   readonly restoresMeans: boolean;
+  /** Whether integer scales are chosen by squared errors. */
+  readonly squared?: boolean;
   /** If present, the dense model goes through only every second window, where that leaves it this many. */
   readonly followed?: number;
 }
@@ -49,7 +51,7 @@ export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
       normRankShare: 1 / 40,
       tokens: 512,
     },
-    refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, followed: 8 },
+    refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, squared: true, followed: 8 },
   },
 };
 

@@ -167,10 +167,10 @@ class CpuBackend implements Backend {
     return result;
   }
 
-  async fitScales(weight: Tensor, grid: IntegerLevels): Promise<Tensors<"scales" | "zeros">> {
+  async fitScales(weight: Tensor, { bits, symmetric, squared }: IntegerLevels): Promise<Tensors<"scales" | "zeros">> {
     const [rows, width] = weight.shape;
     const result = bundle({ scales: this.zeros([rows, 1]), zeros: this.zeros([rows, 1]) });
-    const job = { bits: grid.bits, symmetric: grid.symmetric, arrays: arraysOf({ weight, ...result }) };
+    const job = { bits, symmetric, squared, arrays: arraysOf({ weight, ...result }) };
     await this.#wasm.run({ kernel: "fitScales", ...job }, rows, width);
     return result;
   }

@@ -9,6 +9,7 @@ export interface Job {
   readonly arrays: Record<string, NdArray>;
   readonly bits?: number;
   readonly symmetric?: boolean;
+  readonly squared?: boolean;
   readonly levels?: Levels;
   readonly refine?: boolean;
   readonly start: number;
@@ -23,7 +24,7 @@ const [OUTPUTS, STRIDE] = [256, 256 + 16];
 
 const KERNELS = {
   /** Items are rows of `weight`. */
-  fitScales({ arrays: { weight, scales, zeros }, bits, symmetric, start, end }: Job): void {
+  fitScales({ arrays: { weight, scales, zeros }, bits, symmetric, squared, start, end }: Job): void {
     const width = weight.shape[1];
     const padded = 4 * Math.ceil(width / 4);
     const batch = Math.ceil(2 ** 16 / padded);
@@ -32,7 +33,7 @@ const KERNELS = {
     for (const [from, to] of spans(end - start, batch)) {
       const [first, count] = [start + from, to - from];
       copyRows(weight.data.subarray(first * width), width, rows, padded, count, width);
-      const grid = [bits!, Number(symmetric), SHRINK.count, SHRINK.step];
+      const grid = [bits!, Number(symmetric), squared ? 1 : 0, SHRINK.count, SHRINK.step];
       module!.call.fitScales(rows.byteOffset, count, padded, ...grid, foundScales.byteOffset, foundZeros.byteOffset);
       scales.data.set(foundScales.subarray(0, count), first);
       zeros.data.set(foundZeros.subarray(0, count), first);

@@ -20,7 +20,7 @@ export function fitScales(
   gpu: Launcher,
   { weight, scales, zeros }: Record<"weight" | "scales" | "zeros", Storage>,
   shape: readonly number[],
-  { bits, symmetric }: IntegerLevels,
+  { bits, symmetric, squared }: IntegerLevels,
 ): void {
   // Errors are measured in units of the widest scale, so that their powers neither vanish nor overflow.
   const body = `
@@ -36,7 +36,7 @@ export function fitScales(
       ${EACH_ELEMENT} {
         let value = x[at + i] / widest;
         let error = abs(value - (clamp(round(value / f) + zero, -p.h, p.h - 1) - zero) * f);
-        loss += pow(max(error, 1e-12), 2.4);
+        loss += ${squared ? "error * error" : "pow(max(error, 1e-12), 2.4)"};
       }
       loss = team_sum(thread, loss);
       if (loss < best.x) { best = vec2f(loss, f * widest); }

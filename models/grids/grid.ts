@@ -25,6 +25,8 @@ export interface QuantizedWeight {
 export interface FitOptions {
   /** Whether a scale of evenly spaced levels may be negative. Other formats say so themselves. */
   readonly signed?: boolean;
+  /** Whether evenly spaced levels go by squared errors, as other formats do. */
+  readonly squared?: boolean;
   /** What each input's squared error counts for, about 1 on average. */
   readonly importance?: ArrayLike<number>;
 }

@@ -53,7 +53,7 @@ export class IntegerGrid implements Grid {
   }
 
   /** A symmetric grid has one more code below zero than above, and `signed` puts a group's largest value on that side. */
-  async fit(backend: Backend, weight: Tensor, { signed }: FitOptions = {}): Promise<Scales> {
+  async fit(backend: Backend, weight: Tensor, { signed, squared }: FitOptions = {}): Promise<Scales> {
     const [outputs, inputs] = weight.shape;
     const { size, count } = this.groupsOf(inputs);
     // Zeros change neither a group's range nor its error, so they pad the last group.
@@ -65,7 +65,7 @@ export class IntegerGrid implements Grid {
       const signs = graph.sub(1, graph.mul(flipped, 2));
       return { rows: graph.mul(rows, signs), signs };
     });
-    using found = await backend.fitScales(grouped.rows, this.options);
+    using found = await backend.fitScales(grouped.rows, { ...this.options, squared });
     const { scales, zeros } = await compute(backend, (graph) => ({
       scales: graph.transpose(graph.reshape(graph.mul(found.scales, grouped.signs), [outputs, count])),
       zeros: graph.transpose(graph.reshape(found.zeros, [outputs, count])),

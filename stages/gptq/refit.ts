@@ -19,7 +19,7 @@ export async function refit(
   grid: Grid,
   factored: Factored,
   { drift, coverage = 1, inOutputs, means }: Omit<InputStatistics, "hessian">,
-  tuning: Pick<RefitTuning, "step" | "restoresMeans">,
+  tuning: RefitTuning,
 ): Promise<QuantizedWeight> {
   const { factor, order, indices } = factored;
   using solved = await evaluate(backend, (graph) => graph.gather(drift!, indices));
@@ -34,7 +34,11 @@ export async function refit(
     return graph.add(weight, graph.mul(change, tuning.step / coverage));
   });
   step[Symbol.dispose]();
-  const scales = await grid.fit(backend, moved, { signed: true, importance: factored.importance });
+  const scales = await grid.fit(backend, moved, {
+    signed: true,
+    squared: tuning.squared,
+    importance: factored.importance,
+  });
   const rounded = await roundInOrder(backend, moved, { grid, scales }, factored);
   if (!bias || !means) return rounded;
 

@@ -278,7 +278,8 @@ conforms("with bounds the probe finds every score that exceeds its record, and o
 });
 
 conforms("fitScales picks a candidate of least error", async (backend) => {
-  for (const grid of [2, 4, 8].flatMap((bits) => [true, false].map((symmetric) => ({ bits, symmetric })))) {
+  const grids = [2, 4, 8].flatMap((bits) => [true, false].map((symmetric) => ({ bits, symmetric })));
+  for (const grid of [...grids, { bits: 4, symmetric: true, squared: true }]) {
     for (const [n, width] of [[3, 1], [41, 32], [37, 301]]) {
       const weight = normals([n, width], 0, (x, i) => 0.02 * ([0, Math.abs(x)][Math.floor(i / width)] ?? x));
       const { scales, zeros } = await resultsOf(backend, [weight], (device, [w]) => device.fitScales(w, grid));
@@ -288,7 +289,10 @@ conforms("fitScales picks a candidate of least error", async (backend) => {
         const candidates = candidatesOf(row, grid);
         const chosen = candidates.find(({ scale }) => Math.abs(scales.data[i] / scale - 1) < 1e-5);
         assert(chosen?.zero === zeros.data[i], `${label}: scale ${scales.data[i]}, zero ${zeros.data[i]}`);
-        assert(chosen.loss <= 1.021 * Math.min(...candidates.map(({ loss }) => loss)) + 1e-18, label);
+        assert(
+          chosen.loss <= (grid.squared ? 1.001 : 1.021) * Math.min(...candidates.map(({ loss }) => loss)) + 1e-18,
+          label,
+        );
       }
     }
   }

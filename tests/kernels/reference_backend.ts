@@ -7,10 +7,10 @@ import { bundle, type Tensor } from "../../kernels/tensor.ts";
 import { trace } from "../../kernels/trace.ts";
 import { at, clamp, evaluate, matmul, round, sum, tabulate, vectorsOf } from "./reference_graph.ts";
 
-/** Every scale and zero that `fitScales` tries on a row, largest first, each with its Σ|error|^2.4. */
+/** Every scale and zero that `fitScales` tries on a row, largest first, each with its loss. */
 export function candidatesOf(
   row: number[],
-  { bits, symmetric }: IntegerLevels,
+  { bits, symmetric, squared }: IntegerLevels,
 ): { scale: number; zero: number; loss: number }[] {
   const [low, high, h] = [Math.min(0, ...row), Math.max(0, ...row), 2 ** (bits - 1)];
   if (low === high) return [{ scale: 1, zero: 0, loss: 0 }];
@@ -19,7 +19,7 @@ export function candidatesOf(
     const scale = f * (symmetric ? Math.max(-low, high) / (h - 1) : (high - low) / (2 * h - 1));
     const zero = symmetric ? 0 : round(-f * low / scale) - h;
     const rounded = row.map((value) => (clamp(round(value / scale) + zero, -h, h - 1) - zero) * scale);
-    return { scale, zero, loss: sum(row.length, (j) => Math.abs(row[j] - rounded[j]) ** 2.4) };
+    return { scale, zero, loss: sum(row.length, (j) => Math.abs(row[j] - rounded[j]) ** (squared ? 2 : 2.4)) };
   });
 }
 

@@ -27,6 +27,7 @@ export function fitScales(
   width: usize,
   bits: i32,
   symmetric: bool,
+  squared: bool,
   factors: i32,
   step: f32,
   scales: usize,
@@ -63,7 +64,8 @@ export function fitScales(
         const steps = f32x4.mul(v128.load(p), inverse);
         const inside = clamp(steps, bottom, top);
         const error = f32x4.mul(f32x4.abs(f32x4.sub(steps, f32x4.nearest(inside))), back);
-        const cost = f32x4.mul(f32x4.mul(error, error), power04(error));
+        const square = f32x4.mul(error, error);
+        const cost = squared ? square : f32x4.mul(square, power04(error));
         total = f32x4.add(total, cost);
         clipped = f32x4.add(clipped, v128.and(cost, f32x4.ne(steps, inside)));
       }
