@@ -8,8 +8,6 @@ export interface BalanceTuning extends TokenWeighting {
   readonly headPower: number;
   /** Whether a layer's rows count by their effects, and the online balance extends to its outputs. */
   readonly weighsRows: boolean;
-  /** If present, the online balance reads only this many tokens of each window, or its first half if that is more. */
-  readonly tokens?: number;
   /** Beyond this rank little is gained. */
   readonly largestRank: number;
   /**
@@ -49,7 +47,6 @@ export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
       weighsRows: true,
       largestRank: 384,
       normRankShare: 1 / 40,
-      tokens: 512,
     },
     refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, squared: true, followed: 8 },
   },

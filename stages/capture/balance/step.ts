@@ -75,15 +75,14 @@ async function gather(
 ): Promise<null> {
   const { backend, model, model: { decoder }, options, reporter } = run;
   const tuning = tuningOf(options, "balance");
-  const all = covariances && tuning.tokens ? openings(text.tokens, tuning.tokens) : text.tokens;
-  const tokens = rowsOf(all, ...span);
+  const tokens = rowsOf(text.tokens, ...span);
   const [first, windows] = [work.resumed?.state ?? 0, tokens.shape[0]];
   using progress = reporter.progress(labelFor("capture for the balance", span, text), decoder.layers * windows, {
     done: first * windows,
   });
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
-  const marksOf = tokenMarks(all, tuning);
+  const marksOf = tokenMarks(text.tokens, tuning);
   for (const layer of range(decoder.layers).slice(first)) {
     using weights = await loadDenseBlock(run, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
@@ -105,13 +104,6 @@ async function gather(
     await work.checkpoint(layer + 1, streams.snapshot());
   }
   return null;
-}
-
-/** The first half of each window, but at least `least` tokens. */
-function openings(tokens: NdArray<Int32Array>, least: number): NdArray<Int32Array> {
-  const [windows, length] = tokens.shape;
-  const kept = Math.min(length, Math.max(least, length >> 1));
-  return { data: tokens.data.filter((_, i) => i % length < kept), shape: [windows, kept] };
 }
 
 /** The keys' mean before RoPE, which must be known before their moments about it can be gathered. */
