@@ -18,6 +18,8 @@ export type Tokens = Pick<Text, "tokens">;
 
 /** The calibration windows, some of which an earlier step may have to write. */
 export interface Calibration {
+  /** How many texts take turns in the windows. */
+  readonly texts: number;
   readonly windows: number;
   /** What a step that reads them adds to its own needs. */
   readonly needs: Step["needs"];

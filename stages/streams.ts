@@ -30,7 +30,7 @@ export class Streams extends Spool {
   readonly windows: readonly number[];
   readonly #backend: Backend;
   readonly #names: readonly string[];
-  readonly #stride: number;
+  readonly #followed: (window: number) => boolean;
   readonly #decoder: Decoder;
   /** Its width changes with what travels beside the residual stream. */
   #shape: readonly number[];
@@ -42,12 +42,12 @@ export class Streams extends Spool {
     [windows, length]: readonly number[],
     decoder: Decoder,
     room: Room,
-    stride: number,
+    followed: (window: number) => boolean,
   ) {
     super(backend, folder, room);
     this.#backend = backend;
     this.#names = names;
-    this.#stride = stride;
+    this.#followed = followed;
     this.#shape = [windows, length, decoder.hidden];
     this.#decoder = decoder;
     this.windows = range(windows);
@@ -55,7 +55,7 @@ export class Streams extends Spool {
 
   /**
    * The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. Those after
-   * the first of `names` have only one of every `stride` windows.
+   * the first of `names` have only the windows that are `followed`.
    */
   static async open(
     backend: Backend,
@@ -64,10 +64,10 @@ export class Streams extends Spool {
     work: Pick<Workspace, "scratch" | "resumed">,
     room: Room,
     names: readonly string[] = ["stream"],
-    stride = 1,
+    followed: (window: number) => boolean = () => true,
   ): Promise<Streams> {
     using opened = new DisposableStack();
-    const streams = opened.use(new Streams(backend, work.scratch, names, tokens.shape, model.decoder, room, stride));
+    const streams = opened.use(new Streams(backend, work.scratch, names, tokens.shape, model.decoder, room, followed));
     using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(FILE));
     if (saved) {
       for (const name of names) {
@@ -95,7 +95,7 @@ export class Streams extends Spool {
   /** Whether there is a stream of that name for a window. */
   carries(name: string, window: number): boolean {
     const index = this.#names.indexOf(name);
-    return index === 0 || (index > 0 && window % this.#stride === 0);
+    return index === 0 || (index > 0 && this.#followed(window));
   }
 
   #windowsOf(name: string): number[] {

@@ -93,7 +93,7 @@ export function gptqStep(
         ((streams?: Streams): Promise<void> =>
           work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tied: mix.tied }, streams)));
       const job = { run, work, gridFor, finish, scheme, peaks, model, noise };
-      await (calibration ? calibrateBlocks(job, await calibration.read(input)) : roundBlocks(job));
+      await (calibration ? calibrateBlocks(job, calibration, await calibration.read(input)) : roundBlocks(job));
       return { noise, ...(types && { types }) };
     },
   };
@@ -129,7 +129,7 @@ async function roundBlocks(job: Job): Promise<void> {
   await job.finish?.();
 }
 
-async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
+async function calibrateBlocks(job: Job, calibrated: Calibration, { tokens }: Tokens): Promise<void> {
   const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, peaks, noise } = job;
   const method = options.weights === "rtn" ? "gptq" : options.weights as Calibrated;
   const [asymmetric, rough] = [method !== "gptq", isRough(job.run, roundingArithmetic(job.run))];
@@ -138,12 +138,8 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
   using progress = reporter.progress("gptq", stepsIn(decoder.layers), { done: stepsIn(noise.length) });
   const names = asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED];
   const room = roomFor("gptq", job.run);
-  const tuning = tuningOf(options, "refit");
-  // An expert has few tokens as it is.
-  const sparse = method === "refit" && tokens.shape[0] >= 2 * (tuning.followed ?? Infinity) &&
-    !sitesByBlock(decoder).some(expertsIn);
-  using streams = await Streams.open(backend, model, tokens, work, room, names, sparse ? 2 : 1);
-  const marksOf = tokenMarks(tokens, tuning);
+  using streams = await Streams.open(backend, model, tokens, work, room, names, followedBy(job.run, calibrated));
+  const marksOf = tokenMarks(tokens, tuningOf(options, "refit"));
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer, room.experts);
@@ -202,6 +198,14 @@ async function calibrateBlocks(job: Job, { tokens }: Tokens): Promise<void> {
     if (!last) await work.checkpoint(noise, streams.snapshot());
   }
   await job.finish?.(streams);
+}
+
+/** The windows that the dense model goes through: all, or every second one of each text. */
+function followedBy({ options, model }: Run, { windows, texts }: Calibration): (window: number) => boolean {
+  const { followed = Infinity } = tuningOf(options, "refit");
+  // An expert has few tokens as it is.
+  const all = options.weights !== "refit" || windows < 2 * followed || sitesByBlock(model.decoder).some(expertsIn);
+  return (window) => all || Math.floor(window / texts) % 2 === 0;
 }
 
 /** The quantized model's first window, on which a block's noise is measured once its weights are rounded. */

@@ -66,6 +66,7 @@ export function mixtureOf(run: Run, texts: readonly CalibrationText[]): Mixture 
   const windows = sumOf(texts, (text) => "tokens" in text ? text.tokens.shape[0] : text.windows);
   return {
     windows,
+    texts: texts.length,
     writer,
     needs: { calibration: texts.length > 1 ? sha256(hashes.join()) : hashes[0], ...(writer && { "own text": writer }) },
     async read(input): Promise<Tokens> {

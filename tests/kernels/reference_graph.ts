@@ -53,8 +53,11 @@ export function matmul(a: Matrix, b: Matrix, transposeA = false, transposeB = fa
 }
 
 /** The grid that the dynamic quantizer gives a vector. */
-export function gridOf(x: number[], { bits, clip }: Quantizer): { scale: number; zero: number; top: number } {
-  const [low, high, top] = [clip * Math.min(0, ...x), clip * Math.max(0, ...x), 2 ** bits - 1];
+export function gridOf(x: number[], { bits, clip, reach }: Quantizer): { scale: number; zero: number; top: number } {
+  const mean = sum(x.length, (i) => x[i]) / x.length;
+  const distance = reach ? reach * Math.sqrt(sum(x.length, (i) => (x[i] - mean) ** 2) / x.length) : Infinity;
+  const low = Math.min(0, Math.max(clip * Math.min(...x), mean - distance));
+  const [high, top] = [Math.max(0, Math.min(clip * Math.max(...x), mean + distance)), 2 ** bits - 1];
   const scale = Math.max((high - low) / top, SMALLEST_SCALE);
   return { scale, zero: round(-low / scale), top };
 }

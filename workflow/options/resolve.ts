@@ -21,7 +21,12 @@ export async function resolveOptions(given: Partial<Options> = {}): Promise<Opti
   const flags = check(given, flagOf);
   const name = flags.preset ?? DEFAULTS.preset;
   const preset = check(await readPreset(name), (key) => `"${key}" in the preset ${name}`);
-  const chosen = { ...preset, ...(isFirstRelease(flags) && LATER), ...flags };
+  const chosen = {
+    ...preset,
+    ...(isFirstRelease(flags) && LATER),
+    ...(flags.clip === 1 && { clipTails: false }),
+    ...flags,
+  };
   return { ...DEFAULTS, ...(chosen.rotation === "none" && { online: "none" }), ...chosen, preset: name };
 }
 

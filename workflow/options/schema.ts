@@ -66,7 +66,9 @@ export const optionsSchema = z.strictObject({
   headClip: ratio.nullable().describe("the same for o's input, which has a range per head (default: --clip)"),
   downClip: ratio.nullable().describe("the same for down's input (default: --clip)"),
   kvClip: ratio.describe("the same for K and V"),
-  clipTails: toggle.describe("also end a token's range where a normal distribution's best would, whatever its width"),
+  clipTails: toggle.describe(
+    "also end a token's range a few standard deviations from its mean; --clip 1 turns a preset's off",
+  ),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("added to the Hessian's diagonal, as a share of its mean"),
   tuning: oneOf("first", "broad").describe(

@@ -1,9 +1,8 @@
 import { gradients } from "../../../kernels/gradients.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
-import { linearsOf, type Product, type Site } from "../../../models/sites.ts";
+import { type Block, stackedWeight } from "../../../models/block.ts";
 import type { BlockPass } from "../../../models/forward.ts";
-import type { Block } from "../../../models/block.ts";
-import { stackedWeight } from "../../../models/block.ts";
+import { linearsOf, type Product, type Site } from "../../../models/sites.ts";
 
 /**
  * For each output of an MLP's first layers, the energy that an error of 1 in it adds to the stream, as `[outputs, 1]`: the

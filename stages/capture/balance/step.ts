@@ -9,7 +9,7 @@ import { loadBlock, loadPositions } from "../../../models/network.ts";
 import { attentionIn } from "../../../models/sites.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
 import type { Step } from "../../../workflow/graph.ts";
-import { balancesNorms } from "../../../workflow/options/schema.ts";
+import { balancesNorms, type Options } from "../../../workflow/options/schema.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
 import { captureArithmetic, isRough, loadDenseBlock } from "../../arithmetic.ts";
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
@@ -18,7 +18,7 @@ import { Overflows } from "../../overflows.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { labelFor, sharded, type Span } from "../../shards.ts";
 import { Streams } from "../../streams.ts";
-import { tuningKey, tuningOf } from "../../tuning.ts";
+import { type BalanceTuning, tuningKey, tuningOf } from "../../tuning.ts";
 import { fitFolded, fitOnline } from "./fit.ts";
 import { ranksOf } from "./ranks.ts";
 import { BlockStatistics, keyMean } from "./statistics.ts";
@@ -62,6 +62,12 @@ export function balanceStep(run: Run, calibration: Calibration): Step<null> {
   });
 }
 
+/** Rows are weighed only where a norm has a balance that they bear on. */
+function tuningFor(options: Options): BalanceTuning {
+  const tuning = tuningOf(options, "balance");
+  return options.balance === "online" || balancesNorms(options) ? tuning : { ...tuning, weighsRows: false };
+}
+
 /** What is stored of a block's statistics. */
 type Keep = (block: Block, statistics: BlockStatistics) => Arrays | Promise<Arrays>;
 
@@ -74,7 +80,7 @@ async function gather(
   keep: Keep,
 ): Promise<null> {
   const { backend, model, model: { decoder }, options, reporter } = run;
-  const tuning = tuningOf(options, "balance");
+  const tuning = tuningFor(options);
   const tokens = rowsOf(text.tokens, ...span);
   const [first, windows] = [work.resumed?.state ?? 0, tokens.shape[0]];
   using progress = reporter.progress(labelFor("capture for the balance", span, text), decoder.layers * windows, {
@@ -127,7 +133,7 @@ async function merge(
   for (const layer of range(decoder.layers).filter((layer) => !work.has(blockFile(layer)))) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
-    using statistics = new BlockStatistics(backend, block, tuningOf(options, "balance"), false);
+    using statistics = new BlockStatistics(backend, block, tuningFor(options), false);
     for (const shard of shards) statistics.absorb(await readArrays<Sums>(shard, blockFile(layer)));
     await writeArrays(work, blockFile(layer), await keep(block, statistics));
   }

@@ -130,7 +130,7 @@ function obstacles(subject: Subject, layout: Layout): Obstacle[] {
     activations !== undefined &&
     (options.clipTails || [options.clip, options.headClip, options.downClip].some((clip) => (clip ?? 1) !== 1)) && {
       cause: "Its activation quantizer does not clip",
-      fix: `--clip 1 --head-clip 1 --down-clip 1 --no-clip-tails, or ${USE_ONNX}`,
+      fix: `--clip 1 --head-clip 1 --down-clip 1${options.clipTails ? " --no-clip-tails" : ""}, or ${USE_ONNX}`,
     },
     activations !== undefined && r4 && {
       cause: "Only vLLM runs R4, and only transformers runs asymmetric activations",

@@ -6,6 +6,7 @@ import { sliceOutputs } from "../../../models/grids/grid.ts";
 import { loadQuantized } from "../../../models/network.ts";
 import { factorHessian, gptq } from "../../../stages/gptq/gptq.ts";
 import { refit } from "../../../stages/gptq/refit.ts";
+import { TUNINGS } from "../../../stages/tuning.ts";
 import { testOnBackends } from "../../support/backends.ts";
 import { entry, flip, gaussian, norm, plus, product, tabulate } from "../../support/matrices.ts";
 
@@ -76,7 +77,7 @@ testOnBackends("rounding, GPTQ, refit and the forward pass's weights work on a t
   const plain = await table.round(backend, tensor, await table.fit(backend, tensor));
   using factored = await factorHessian(backend, hessian, 0.01);
   const compensated = await gptq(backend, tensor, table, factored);
-  const moved = await refit(backend, { weight: tensor }, table, factored, { drift });
+  const moved = await refit(backend, { weight: tensor }, table, factored, { drift }, TUNINGS.first.refit);
   assert(await errorOf(compensated, x) < 0.5 * await errorOf(plain, x));
   assert(await errorOf(moved, dense) < 0.7 * await errorOf(compensated, dense));
   assert.deepEqual(await loaded(sliceOutputs(moved, 2, 5)), rowsOf(await loaded(moved), 2, 5));

@@ -1,14 +1,27 @@
 import assert from "node:assert/strict";
+import { readSafetensors } from "../../../formats/safetensors.ts";
 import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { InputError, runPipeline, runStage } from "../../../mod.ts";
 import { logitsOf } from "../../../models/head.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
-import { ranksOf } from "../../../stages/capture/balance/fit.ts";
+import { ranksOf } from "../../../stages/capture/balance/ranks.ts";
+import { DENSE, Streams } from "../../../stages/streams.ts";
+import { resolveOptions } from "../../../workflow/options/resolve.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
 import { withTensors } from "../../models/support.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
-import { quickOptions, ran, singlePrecisionModel, stageOf, withNetwork } from "../../support/runs.ts";
+import {
+  hashesOf,
+  intercept,
+  quickOptions,
+  ran,
+  recorder,
+  singlePrecisionModel,
+  stageOf,
+  textFile,
+  withNetwork,
+} from "../../support/runs.ts";
 import { FAMILY_MODELS, recordedLogits } from "../../support/tiny_models.ts";
 
 const VARIANTS = [
@@ -62,7 +75,7 @@ Deno.test("the best preset keeps a large bias on the keys out of the cache, alth
 Deno.test("a folded balance adds nothing at inference, and an online one says what it adds", async () => {
   const options = await quickOptions("llama2");
   const cost = async (changes) => (await runStage("fold", { ...options, ...changes })).cost;
-  const [paper, folded] = [await cost({}), await cost({ preset: "folded" })];
+  const [paper, folded] = [await cost({}), await cost({ preset: "folded", clipTails: false })];
   assert.deepEqual(folded, paper);
   const [diagonal, ranked] = [
     await cost({ preset: "best", balanceRank: 0 }),
@@ -74,26 +87,62 @@ Deno.test("a folded balance adds nothing at inference, and an online one says wh
   assert(diagonal.extraMultiplications < ranked.extraMultiplications);
 });
 
-Deno.test("the default ranks fill the tenth of SmolLM2's multiplications that is left", () => {
+Deno.test("the default ranks fill the tenth of SmolLM2's multiplications that is left", async () => {
   const decoder = { ...decoderOf(SHAPES["SmolLM2-135M"]), rope: {} };
-  const { qkv, mlp, down } = ranksOf(decoder, 0, null);
-  const added = 21 * 64 * 64 + 3 * 64 * 66 + 576 * (2 * 37 + 2 * qkv + 2 * mlp) + 1536 * (13 + 2 * down);
-  assert(added <= 353_894 && added > 345_000, `${added}`);
+  const best = await resolveOptions({ preset: "best" });
+  assert.deepEqual(ranksOf(decoder, 9, { ...best, tuning: "first", clipTails: false }), { qkv: 15, mlp: 47, down: 39 });
+  const [first, middle] = [0, 9].map((layer) => ranksOf(decoder, layer, best));
+  assert(middle.mlp < first.mlp && middle.down > first.down);
+  for (const { qkv, mlp, down } of [first, middle]) {
+    const added = 21 * 64 * 64 + 3 * 64 * 66 + 576 * (2 * 38 + 2 * qkv + 2 * mlp) + 1536 * (14 + 2 * down) + 960 + 3072;
+    assert(added <= 353_894 && added > 348_000, `${added}`);
+  }
 });
 
 Deno.test("a token counts by one over the root of its count in the whole text, with a mean of 1", () => {
-  const marks = tokenMarks({ data: Int32Array.of(7, 7, 7, 2, 7, 3, 4, 5), shape: [2, 4] });
+  const marks = tokenMarks({ data: Int32Array.of(7, 7, 7, 2, 7, 3, 4, 5), shape: [2, 4] }, { sink: 0.25, rarity: 0.5 });
   assertNear(marks(0).data, [1, 1, 0, 0.8, 0, 0.8, 0, 1.6], 1e-6);
   assertNear(marks(1).data, [1, 1, 0, 8 / 7, 0, 8 / 7, 0, 8 / 7], 1e-6);
 });
 
 Deno.test("seeds share the balance's capture, and anchors are the means and one winner", async () => {
-  const options = await quickOptions("llama2", { preset: "best" });
+  const options = await quickOptions("llama2", { preset: "best", windows: "first" });
   await runPipeline(options);
   assert.deepEqual(ran(await runPipeline({ ...options, seed: 1 })), ["fold", "gptq", "eval"]);
   const { rotations } = stageOf(await runStage("select", { ...options, balance: "folded" }), "select").summary;
   assert.deepEqual(Object.keys(rotations), ["r1"]);
   assert.equal(rotations.r1.selected, 5);
+});
+
+Deno.test("--norm-means adds a column for each norm to R1's activations, and none to an R2's", async () => {
+  const options = await quickOptions("llama2", { budget: 3 });
+  const [plain, added] = await Array.fromAsync([false, true], async (normMeans) => {
+    const { path } = stageOf(await runStage("select", { ...options, normMeans }), "select");
+    return await readSafetensors(`${path}/selection.safetensors`);
+  });
+  assert.deepEqual([plain, added].map((arrays) => arrays["r1.selected"].shape[1]), [3, 7]);
+  assert.deepEqual(added["r2.0.selected"], plain["r2.0.selected"]);
+});
+
+Deno.test("refit follows every second window of each text, and resumes there to the same bytes", async () => {
+  const calibration = [textFile("one"), textFile("two")].join();
+  const options = await quickOptions("llama-biased", { preset: "best", calibration, samples: 16, seqLen: 16 });
+  const followed = new Set();
+  using _ = intercept(Streams.prototype, "put", (put) =>
+    function (name, window, tensor) {
+      if (name === DENSE) followed.add(window);
+      return put.call(this, name, window, tensor);
+    });
+  const whole = await runStage("gptq", options);
+  assert.deepEqual([...followed], [0, 1, 4, 5, 8, 9, 12, 13]);
+
+  const again = { ...options, store: `${options.store}2` };
+  let steps = 0;
+  const failing = recorder((label) => assert(label !== "gptq" || ++steps < 100, "stop"));
+  await assert.rejects(runStage("gptq", again, { reporter: failing }), /stop/);
+  const reporter = recorder();
+  assert.deepEqual(hashesOf(await runStage("gptq", again, { reporter })), hashesOf(whole));
+  assert(reporter.started.find(({ label }) => label === "gptq").done > 0);
 });
 
 Deno.test("an online balance refuses a learned rotation that it would throw away", async () => {

@@ -17,6 +17,7 @@ function presetFile(content) {
 Deno.test("flags win over the preset, and the preset over the defaults", async () => {
   assert.deepEqual(await resolveOptions(), {
     ...DEFAULTS,
+    normMeans: true,
     iterate: "checked",
     arithmetic: "int8",
     directions: 2048,
@@ -43,6 +44,13 @@ Deno.test("--rotation none turns the online transforms off, unless they are aske
   assert.equal((await resolveOptions({ rotation: "none" })).online, "none");
   assert.equal((await resolveOptions({ preset: presetFile({ rotation: "none" }) })).online, "none");
   assert.equal((await resolveOptions({ rotation: "none", online: "r4" })).online, "r4");
+});
+
+Deno.test("--clip 1 leaves a preset's tails unclipped too, unless that is asked for", async () => {
+  const reach = async (flags) => schemeOf(await resolveOptions({ preset: "folded", ...flags })).reach;
+  assert.equal(await reach({ clip: 1 }), undefined);
+  assert.equal(await reach({ clip: 1, clipTails: true }), await reach({ clip: 0.9 }));
+  assert(await reach({ bits: "w4a8" }) > 1.5 * await reach({}));
 });
 
 Deno.test("--bits leaves a part alone when it is 16 or absent", async () => {
