@@ -168,11 +168,14 @@ Deno.test("a check chooses the iterate, the start included, and ends the search 
   const ranges = Array.from({ length: 40 }, (_, row) => turned.data.subarray(16 * row, 16 * row + 16))
     .map((row) => (Math.max(0, ...row) - Math.min(0, ...row)) ** 2);
   const values = checks.data.filter((_, i) => i % 2 === 1);
-  assertNear(ranges.reduce((a, b) => a + b) / 40, Math.min(...values));
-  assert.equal(checks.data[2 * values.indexOf(Math.min(...values))], best);
+  const kept = values[checks.data.filter((_, i) => i % 2 === 0).indexOf(best)];
+  assertNear(ranges.reduce((a, b) => a + b) / 40, kept);
+  assert(0.995 * kept <= Math.min(...values));
   assert(trace.shape[0] > Math.max(120, 2 * best) || trace.shape[0] === 1001);
 
   let calls = 0;
   const rising = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, () => Promise.resolve(calls++));
   assert.deepEqual([rising.best, rising.frame, rising.trace.shape[0] - 1], [0, start, 132]);
+  const creeping = () => Promise.resolve(1 - 1e-5 * calls++);
+  assert.equal((await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, creeping)).best, 0);
 });
