@@ -12,7 +12,7 @@ import { bareNorm, withGain } from "./norm.ts";
 import { mixRoughly, ROUGH_INPUT } from "./rough.ts";
 import { quantizerAt } from "./scheme.ts";
 import { endsBranch, expertSites, linearsOf, type Producer, rangeWidth, type Site } from "./sites.ts";
-import { outputPlace, unmixOutputs } from "./transforms/output_mix.ts";
+import { unmixOutputs } from "./transforms/output_mix.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
 /** The residual stream, with any columns of `carried.ts`, and the input of the next site, transformed but not yet quantized. */
@@ -113,8 +113,7 @@ export class BlockPass {
       ? graph.integerMatmul(input, codes, scales, quantizerAt(site, scheme))
       : this.#roughProduct(linear, this.round(site, input)) ??
         graph.matmul(this.round(site, input), weight, { transposeB: true });
-    const inverse = weights[`online.${outputPlace(linear)}.scale`];
-    return this.seen.outputs[linear] = unmixOutputs(graph, bias ? graph.add(product, bias) : product, inverse);
+    return this.seen.outputs[linear] = unmixOutputs(graph, weights, linear, bias ? graph.add(product, bias) : product);
   }
 
   /** The product with a layer's `roughWeights`, if it has them. */

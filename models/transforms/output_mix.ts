@@ -5,6 +5,7 @@
 import { type NdArray, toF32 } from "../../base/array.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { identity } from "../../kernels/linalg/mod.ts";
+import type { BlockWeights } from "../block.ts";
 import { applyHadamard } from "../rotations/hadamard.ts";
 import { mixRoughly, runLength } from "../rough.ts";
 import type { Transform } from "./transform.ts";
@@ -20,7 +21,8 @@ export function mixedOutputs(scale: NdArray): Transform {
   return { scale, mix: { data: toF32(applyHadamard(identity(size), undefined)).data, shape: [1, size, size] } };
 }
 
-/** The layer's own outputs, given the `inverse` of the diagonal. A Sylvester transform is its own inverse. */
-export function unmixOutputs(graph: Graph, outputs: Operand, inverse?: Operand): Operand {
-  return inverse ? graph.mul(mixRoughly(graph, outputs), inverse) : outputs;
+/** A layer's own outputs, from what its stored weight and bias give. A Sylvester transform is its own inverse. */
+export function unmixOutputs(graph: Graph, weights: BlockWeights, linear: string, mixed: Operand): Operand {
+  const inverse = weights[`online.${outputPlace(linear)}.scale`];
+  return inverse ? graph.mul(mixRoughly(graph, mixed), inverse) : mixed;
 }

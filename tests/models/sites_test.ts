@@ -29,7 +29,7 @@ Deno.test("a toy block goes through all eight stages, and best stays closer to i
   assert.deepEqual(Object.values(stageOf(paper, "select").summary.rotations).map((r) => r.selected), [9, 4, 6]);
   assert.equal(stageOf(paper, "capture").summary.searches.r1.activations, 8 * 16 * 32);
   assert.equal(Object.keys(paper.cost.transforms).join(), "query,key,down,down2");
-  assert.equal(Object.keys(best.cost.transforms).join(), "qkv,query,key,o,mlp,down,mlp2,down2");
+  assert.match(Object.keys(best.cost.transforms).join(), /^qkv,query,key,o,mlp,down,mlp2,down2(,outputs\.\w+)+$/);
   for (const { perplexity: { held: { noise } } } of [paper, best]) {
     assert.deepEqual(
       noise.map(({ weights, activations, kv }) => `${Object.keys({ ...activations, ...kv, ...weights })}`),

@@ -29,7 +29,12 @@ Deno.test("balanced outputs halve the cost of rounding where a few rows matter, 
     using values = await grid.values(backend, await grid.round(backend, given, await grid.fit(backend, given)));
     const { errors } = await compute(backend, (graph, put) => ({
       errors: graph.sub(
-        unmixOutputs(graph, graph.transpose(values), scale && graph.div(1, put(scale))),
+        unmixOutputs(
+          graph,
+          { "online.outputs.up.scale": scale && graph.div(1, put(scale)) },
+          "up",
+          graph.transpose(values),
+        ),
         graph.transpose(put(weight)),
       ),
     }));
