@@ -15,6 +15,8 @@ export interface BalanceTuning extends TokenWeighting {
    * that saves goes to the other sites.
    */
   readonly normRankShare?: number;
+  /** Whether the folded balance is that for a grid with small groups. */
+  readonly grouped?: true;
 }
 
 /** Those of refit. */
@@ -34,22 +36,18 @@ interface Tuning {
   readonly refit: RefitTuning;
 }
 
+const BROAD: Tuning = {
+  balance: { sink: 0.7, rarity: 0.3, headPower: -0.1, weighsRows: true, largestRank: 384, normRankShare: 1 / 40 },
+  refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, squared: true, followed: 8 },
+};
+
 export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
   first: {
     balance: { sink: 0.4, rarity: 0.5, headPower: 0.5, weighsRows: false, largestRank: 192 },
     refit: { sink: 0.03, rarity: 0.5, step: 0.5, restoresMeans: true },
   },
-  broad: {
-    balance: {
-      sink: 0.7,
-      rarity: 0.3,
-      headPower: -0.1,
-      weighsRows: true,
-      largestRank: 384,
-      normRankShare: 1 / 40,
-    },
-    refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, squared: true, followed: 8 },
-  },
+  broad: BROAD,
+  grouped: { ...BROAD, balance: { ...BROAD.balance, sink: 0.05, grouped: true } },
 };
 
 /** The constants of one `part`. */

@@ -17,6 +17,7 @@ import {
   linearsOf,
   madeBy,
   type Mixer,
+  type Product,
   r4Sites,
   readersOf,
   type Site,
@@ -36,7 +37,7 @@ export class FoldPlan {
   /** With `expertSites` in the place of one that feeds experts, which all get the same changes. */
   readonly sites: readonly Site[];
   /** For each linear layer, in the order in which they apply. */
-  readonly folds: Record<string, { inputs: Transform[]; outputs: Transform[] }>;
+  readonly folds: Record<string, { inputs: Transform[]; outputs: Transform[]; columns?: NdArray; rows?: NdArray }>;
   /** What runs at inference: before a site, at a place in attention, or after a layer. */
   readonly online: Record<string, Transform> = {};
 
@@ -130,6 +131,13 @@ export class FoldPlan {
       if (hadamard) this.online[site.name] = folds ? hadamard : { scale, ...hadamard };
       this.changeInput(site, { scale: inverse, ...hadamard });
     }
+  }
+
+  /** Puts an MLP's units in another `order`, after every other change to them. Nothing may transform them at inference. */
+  reorderUnits(site: Site<Product>, order: NdArray): void {
+    const { activated, factor } = site.producer;
+    for (const linear of factor ? [activated, factor] : [activated]) this.folds[linear].rows = order;
+    for (const linear of readersOf(site)) this.folds[linear].columns = order;
   }
 
   /** Balances and mixes a layer's outputs, after every other change to them. */

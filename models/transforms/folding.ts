@@ -22,6 +22,9 @@ export interface Folds {
   readonly inputs?: readonly Transform[];
   /** Transforms of the output. */
   readonly outputs?: readonly Transform[];
+  /** After all those, the old place of each of the weight's columns, and of each of its rows. */
+  readonly columns?: NdArray;
+  readonly rows?: NdArray;
 }
 
 /** The layer that takes the changed input and gives the transformed output. */
@@ -52,7 +55,7 @@ function folded(
   put: (array: NdArray) => Tensor,
   weight: Operand,
   givenBias: NdArray | undefined,
-  { inputs = [], outputs = [] }: Folds,
+  { inputs = [], outputs = [], columns, rows }: Folds,
 ): Record<string, Operand> {
   const transform = (x: Operand, parts: Transform): Operand => applyTransform(graph, x, mapValues({ ...parts }, put));
   let bias: Operand | undefined = givenBias && graph.reshape(put(givenBias), [1, -1]);
@@ -63,12 +66,18 @@ function folded(
     }
     weight = transform(weight, back);
   }
-  if (outputs.length === 0) return { weight, ...(bias && { bias: graph.reshape(bias, [-1]) }) };
-  weight = graph.transpose(weight);
-  for (const { shift, ...linear } of outputs) {
-    const lowered = shift && graph.reshape(put(shift), [1, -1]);
-    if (lowered) bias = graph.sub(bias ?? 0, lowered);
-    [weight, bias] = [transform(weight, linear), bias && transform(bias, linear)];
+  if (outputs.length > 0 || columns) {
+    weight = graph.transpose(weight);
+    for (const { shift, ...linear } of outputs) {
+      const lowered = shift && graph.reshape(put(shift), [1, -1]);
+      if (lowered) bias = graph.sub(bias ?? 0, lowered);
+      [weight, bias] = [transform(weight, linear), bias && transform(bias, linear)];
+    }
+    weight = graph.transpose(columns ? graph.gather(weight, put(columns)) : weight);
   }
-  return { weight: graph.transpose(weight), ...(bias && { bias: graph.reshape(bias, [-1]) }) };
+  if (rows) {
+    const order = put(rows);
+    [weight, bias] = [graph.gather(weight, order), bias && graph.gather(graph.reshape(bias, [-1, 1]), order)];
+  }
+  return { weight, ...(bias && { bias: graph.reshape(bias, [-1]) }) };
 }

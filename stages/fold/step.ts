@@ -78,6 +78,11 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
       if (keys && attended && !attended.folds) plan.mixValues(attended);
       const random = down ? new Random(seed, `r4.${layer}`) : undefined;
       plan.mixProducts(random, balance && (({ name }) => balance[`${name}.scale`]));
+      // R4 leaves no channel larger than another.
+      for (const site of down ? [] : madeBy("product", plan.sites)) {
+        const order = balance?.[`${site.name}.order`];
+        if (order) plan.reorderUnits(site, order);
+      }
     }
     const write = (file: string, shapes: Shapes, tensors: Named): Promise<void> =>
       work.write(file, (path) => writeBlock(run, path, layer, shapes, tensors), { aside: true });

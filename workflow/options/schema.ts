@@ -71,8 +71,8 @@ export const optionsSchema = z.strictObject({
   ),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("added to the Hessian's diagonal, as a share of its mean"),
-  tuning: oneOf("first", "broad").describe(
-    "the constants of the balance and of refit: the first release's, or those that hold up better on other text",
+  tuning: oneOf("first", "broad", "grouped").describe(
+    "the balance and refit: the first release's, those that hold up better on other text, or those for the served grids",
   ),
   arithmetic: oneOf("f32", "int8").describe(
     "what a CPU multiplies in while it calibrates; int8 only where that is safe",

@@ -12,6 +12,7 @@ import { ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { type Attention, attentionIn, madeBy, type Site, wideSites } from "../../../models/sites.ts";
 import type { BalanceTuning } from "../../tuning.ts";
 import { diagonalBalance, headBalance, withinPairs } from "./closed_forms.ts";
+import { evenOrder, groupedBalance } from "./groups.ts";
 import { columnEnergies, lowRankBalance } from "./low_rank.ts";
 import { fitOutputs } from "./outputs.ts";
 import type { BlockStatistics } from "./statistics.ts";
@@ -23,7 +24,8 @@ const LEAST_EFFECT = 0.1;
 
 /**
  * The arrays of `--balance folded`: `SITE.scale` for each product and, for attention, `key.scale` `[kvHeads, size]`,
- * `value.forward` and `value.dual`. With `norms`, also `SITE.scale` for each norm that one site has to itself.
+ * `value.forward` and `value.dual`. With `norms`, also `SITE.scale` for each norm that one site has to itself. A
+ * `grouped` tuning adds `SITE.order` for each product whose diagonal folds.
  */
 export async function fitFolded(
   backend: Backend,
@@ -35,8 +37,11 @@ export async function fitFolded(
   const arrays = norms ? await fitNorms(backend, block, statistics) : {};
   for (const site of madeBy("product", sitesOf(decoder, layer))) {
     using weight = await evaluate(backend, (graph) => readingWeight(graph, block, site));
-    const scale = diagonalBalance(statistics.squares(site.name), await columnEnergies(backend, weight));
-    arrays[`${site.name}.scale`] = { data: new Float32Array(scale), shape: [site.width] };
+    const [squares, energies] = [statistics.squares(site.name), await columnEnergies(backend, weight)];
+    arrays[`${site.name}.scale`] = diagonalAt(site, statistics, squares, energies);
+    if (!statistics.tuning.grouped || !site.folds) continue;
+    const order = evenOrder(squares.map((square, i) => square * energies[i]));
+    arrays[`${site.name}.order`] = { data: Float32Array.from(order), shape: [site.width] };
   }
   const site = attentionIn(sitesOf(decoder, layer));
   if (!site) return arrays;
@@ -62,7 +67,7 @@ async function fitNorms(backend: Backend, block: Block, statistics: BlockStatist
   for (const [norm, [site, other]] of Map.groupBy(sites, ({ producer }) => producer.name)) {
     const { gain, bias } = underPrefix(`${norm}.`, block.weights);
     if (other || !gain || site.experts) continue;
-    using effects = rowEffects(backend, statistics, site);
+    using effects = uploadEffects(backend, statistics, site);
     const { squares, energies } = await compute(backend, (graph, put) => {
       const weight = weighRows(graph, stackedWeight(graph, block, site), effects);
       const gained = graph.mul(
@@ -76,12 +81,21 @@ async function fitNorms(backend: Backend, block: Block, statistics: BlockStatist
         energies: graph.reduce("sum", graph.mul(weight, weight), 0),
       };
     });
-    arrays[`${site.name}.scale`] = {
-      data: new Float32Array(diagonalBalance(squares.data, energies.data)),
-      shape: [site.width],
-    };
+    arrays[`${site.name}.scale`] = diagonalAt(site, statistics, squares.data, energies.data);
   }
   return arrays;
+}
+
+function diagonalAt(
+  { name, width }: Site,
+  statistics: BlockStatistics,
+  squares: ArrayLike<number>,
+  energies: ArrayLike<number>,
+): NdArray {
+  const scale = statistics.tuning.grouped
+    ? groupedBalance(statistics.fourths(name), energies)
+    : diagonalBalance(squares, energies);
+  return { data: new Float32Array(scale), shape: [width] };
 }
 
 /**
@@ -104,7 +118,7 @@ export async function fitOnline(
   if (centre) arrays["key.centre"] = await backend.download(centre);
   for (const site of wide) {
     const { name } = site;
-    using effects = rowEffects(backend, statistics, site);
+    using effects = uploadEffects(backend, statistics, site);
     using weight = await evaluate(backend, (graph) => weighRows(graph, readingWeight(graph, block, site), effects));
     using covariance = await statistics.takeCovariance(name);
     const median = (await diagonalOn(backend, covariance)).sort((a, b) => a - b)[site.width >> 1];
@@ -118,7 +132,7 @@ export async function fitOnline(
   return arrays;
 }
 
-function rowEffects(backend: Backend, statistics: BlockStatistics, { name }: Site): Tensor | undefined {
+function uploadEffects(backend: Backend, statistics: BlockStatistics, { name }: Site): Tensor | undefined {
   const effects = statistics.effects(name);
   return effects && backend.upload(effects);
 }

@@ -71,6 +71,11 @@ export class BlockStatistics implements Disposable {
     return this.#of(site).square.data;
   }
 
+  /** The mean fourth power of each channel of a wide site, after any gain. Only a `grouped` tuning has it. */
+  fourths(site: string): Float32Array {
+    return this.#of(site).fourth.data;
+  }
+
   /** The `rowEffects` `[outputs, 1]` of a site's layers, where they are known. */
   effects(site: string): NdArray | undefined {
     return this.#of(site).effects;
@@ -115,9 +120,13 @@ export class BlockStatistics implements Disposable {
       tokenWeights(graph, feeds, marks, pass.seen.sites[name].stream);
     // A norm's output is taken before its gain, which folding moves into the weights.
     for (const site of wideSites(pass.sites)) {
-      const weighted = weigh(site.name, pass.seen.sites[site.name].bare, sharesAt(site), [-1]);
+      const [{ bare, input }, shares] = [pass.seen.sites[site.name], sharesAt(site)];
+      const weighted = weigh(site.name, bare, shares, [-1]);
       if (this.#grams.has(site.name)) outputs[site.name] = weighted;
       else outputs[`${site.name}.square`] = graph.reduce("sum", graph.mul(weighted, weighted), 0);
+      if (!this.tuning.grouped) continue;
+      const squares = graph.mul(input, input);
+      outputs[`${site.name}.fourth`] = graph.matmul(shares, graph.mul(squares, squares), { transposeA: true });
     }
     for (const product of this.tuning.weighsRows ? madeBy("product", pass.sites) : []) {
       const reader = pass.sites[pass.sites.indexOf(product) - 1];
