@@ -54,10 +54,10 @@ export class BlockCalibration {
   }
 
   /** Advances every window to `site`, the one after the last asked for, and sums what it reads there. */
-  async statisticsAt(site: Site, method: Calibrated, peak = false): Promise<InputStatistics & Disposable> {
+  async statisticsAt(site: Site, method: Calibrated, bound = false): Promise<InputStatistics & Disposable> {
     const [streams, block] = [this.#streams, this.#blocks[QUANTIZED]];
     const index = this.#sites.indexOf(site);
-    using sums = new InputSums(this.#backend, method, block, site, this.#rough, peak);
+    using sums = new InputSums(this.#backend, method, block, site, this.#rough, bound);
     // In lanes the sums would have one core, so the windows go ahead of them. That needs their inputs kept.
     const ahead = this.#keepsInput(site);
     if (ahead) await this.#advance(index);

@@ -17,7 +17,8 @@ import { expertPrefix, expertSites, type Site } from "../../models/sites.ts";
 import type { Arrays } from "../arrays.ts";
 import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
-import { type Calibrated, type InputStatistics, Peak } from "./input_statistics.ts";
+import { InputBound } from "./input_bound.ts";
+import type { Calibrated, InputStatistics } from "./input_statistics.ts";
 import { type RoutedRows, routedRows, shrunkTokens } from "./routed_rows.ts";
 
 /** The experts at one site of the quantized model's `block`. */
@@ -29,7 +30,7 @@ export interface ExpertJob {
   readonly method: Calibrated;
   /** `[windows, length]` of the calibration text. */
   readonly shape: readonly number[];
-  /** Whether the statistics need their `peak`. */
+  /** Whether the statistics need their `bound`. */
   readonly peaks: boolean;
   /** Rounds the layers that read a site, whose tensors start with `prefix`. */
   round(site: Site, originals: Tensors, statistics: InputStatistics, prefix: string): Promise<QuantizedBlock>;
@@ -90,7 +91,7 @@ async function sumRows(
 ): Promise<InputStatistics & Disposable> {
   using gram = new GramSum(backend, own.width);
   using cross = method === "gptq" ? undefined : new CrossSum(backend, own.width, own.width);
-  using peak = peaks ? new Peak(backend) : undefined;
+  using bound = peaks ? new InputBound(backend) : undefined;
   for await (const { input, dense, roots } of batches) {
     using seen = await backend.run((graph): Record<string, Operand> => {
       const weights = { ...block.weights, ...originals };
@@ -102,19 +103,19 @@ async function sumRows(
       const wanted = dense && inputOf(new BlockPass(graph, { ...block, weights, scheme: {} }), dense);
       return {
         rows: graph.mul(rows, roots),
-        ...(peak && { given }),
+        ...(bound && { given }),
         ...(wanted && { errors: graph.mul(graph.sub(wanted, rows), roots) }),
       };
     });
     await gram.add(seen.rows);
-    await peak?.add(seen.given);
+    await bound?.add(seen.given);
     await cross?.add(seen.rows, seen.errors);
   }
   const [hessian, drift] = [await gram.take(), await cross?.take()];
   return {
     hessian,
     drift,
-    peak: await peak?.read(),
+    bound: await bound?.read(),
     [Symbol.dispose]: () => [hessian, drift].forEach((sum) => sum?.[Symbol.dispose]()),
   };
 }

@@ -1,17 +1,16 @@
 import type { NdArray } from "../../base/array.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { peakOf } from "../../kernels/floats.ts";
 import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { centreOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
-import { evaluate } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { residualOf } from "../../models/carried.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { linearsOf, type Site } from "../../models/sites.ts";
 import { tokenWeights } from "../../models/token_weights.ts";
+import { InputBound } from "./input_bound.ts";
 
 /** The methods that round weights by their inputs' statistics. */
 export type Calibrated = "gptq" | "gptaq" | "refit";
@@ -33,28 +32,8 @@ export interface InputStatistics {
   readonly coverage?: number;
   /** The means of x and e, where a bias can take them. The sums above are then about these means. */
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
-  /** The largest |x|, if that was asked for. */
-  readonly peak?: number;
-}
-
-/** The largest magnitude in some matrices. It stays on the device until it is read. */
-export class Peak implements Disposable {
-  #largest: Tensor | undefined;
-
-  constructor(private readonly backend: Backend) {}
-
-  async add(x: Tensor): Promise<void> {
-    using before = this.#largest;
-    this.#largest = await evaluate(this.backend, (graph) => graph.binary("max", peakOf(graph, x), before ?? 0));
-  }
-
-  async read(): Promise<number> {
-    return (await this.backend.view(this.#largest!)).data[0];
-  }
-
-  [Symbol.dispose](): void {
-    this.#largest?.[Symbol.dispose]();
-  }
+  /** Its `InputBound`, if that was asked for. */
+  readonly bound?: number;
 }
 
 /** One window at a site. */
@@ -77,15 +56,15 @@ export class InputSums implements Disposable {
   /** Over all windows, and over those that the dense model went through. */
   readonly #means: Record<"all" | "followed", TensorAverages>;
   readonly #drift: CrossSum | undefined;
-  readonly #peak: Peak | undefined;
+  readonly #bound: InputBound | undefined;
   readonly #windows = { all: 0, followed: 0 };
 
-  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false, peak = false) {
+  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false, bound = false) {
     this.#backend = backend;
     this.#method = method;
     this.#block = block;
     this.#site = site;
-    this.#peak = peak ? new Peak(backend) : undefined;
+    this.#bound = bound ? new InputBound(backend) : undefined;
     this.#means = { all: new TensorAverages(backend), followed: new TensorAverages(backend) };
     this.#gram = new GramSum(backend, site.width, rough);
     const errors = this.#inOutputs ? site.linears[0].outputs : site.width;
@@ -95,7 +74,7 @@ export class InputSums implements Disposable {
   async add(sample: Sample): Promise<void> {
     const backend = this.#backend;
     this.#windows.all++;
-    await this.#peak?.add(sample.input);
+    await this.#bound?.add(sample.input);
     if (!this.#drift) return this.#gram.add(sample.input);
     using marks = backend.upload(sample.marks);
     using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
@@ -121,7 +100,7 @@ export class InputSums implements Disposable {
       drift,
       ...(drift && input === undefined && { coverage: followed / all }),
       inOutputs: this.#inOutputs,
-      peak: await this.#peak?.read(),
+      bound: await this.#bound?.read(),
       means: input && { input, error: beside.error },
       [Symbol.dispose]: () => [hessian, drift].forEach((tensor) => tensor?.[Symbol.dispose]()),
     };
@@ -131,7 +110,7 @@ export class InputSums implements Disposable {
     this.#gram[Symbol.dispose]();
     this.#drift?.[Symbol.dispose]();
     for (const means of Object.values(this.#means)) means[Symbol.dispose]();
-    this.#peak?.[Symbol.dispose]();
+    this.#bound?.[Symbol.dispose]();
   }
 
   /** The streams tell what a layer's output lacks only where that is added as it is. */

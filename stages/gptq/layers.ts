@@ -62,8 +62,8 @@ export async function roundSite(
 ): Promise<QuantizedBlock> {
   const { backend, options, reporter } = rounding.run;
   const [groups, quantized] = [byGrid(rounding, site, prefix), {}];
-  const input = statistics.peak !== undefined &&
-    { inputScale: { data: Float32Array.of(globalScale(statistics.peak)), shape: [1] } };
+  const input = statistics.bound !== undefined &&
+    { inputScale: { data: Float32Array.of(globalScale(statistics.bound)), shape: [1] } };
   for (const [i, [grid, linears]] of groups.entries()) {
     // GPTAQ uses up a factor, and only the narrow sites have more than one layer.
     using factored = await factorHessian(backend, statistics.hessian, options.damping);

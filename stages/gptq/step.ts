@@ -43,6 +43,7 @@ import {
 } from "./artifact.ts";
 import { BlockCalibration } from "./block_calibration.ts";
 import { roundExperts } from "./experts.ts";
+import { HEADROOM } from "./input_bound.ts";
 import type { Calibrated } from "./input_statistics.ts";
 import { type Rounding, roundSite, roundToNearest } from "./layers.ts";
 import { writeTables } from "./tables.ts";
@@ -77,7 +78,7 @@ export function gptqStep(
       ...grid.options,
       ...(mix && { grid: mix.name, tied: mix.tied }),
       ...scheme,
-      ...(peaks && { peaks }),
+      ...(peaks && { headroom: HEADROOM }),
       ...(calibration && { damping, ...roundingArithmetic(run) }),
       ...(weights === "refit" && tuningKey(run.options, "refit")),
     },
