@@ -97,6 +97,8 @@ Deno.test("presets in one store share all but their rounding, and more bits lose
     [true, false],
   ]);
   assert(wide.perplexity["held-out"].kl < narrow.perplexity["held-out"].kl / 10);
+  const floats = await runPipeline({ ...options, preset: "nvfp4" });
+  assert.deepEqual(floats.stages.slice(0, 3).map(({ cached }) => cached), [true, true, false]);
 });
 
 testOnWebGpu("a mix and NVFP4 lose about as much as on the CPU", async () => {
@@ -165,6 +167,15 @@ Deno.test("the balance in the norms changes their gains and not the logits", asy
     assert.notDeepEqual(await gainOf(balanced), await gainOf(plain));
     assertNear((await scoredLogits(balanced)).data, (await scoredLogits(plain)).data, 1e-4, name);
   }
+});
+
+Deno.test("the served presets put an MLP's units in another order, unless R4 mixes them", async () => {
+  const plain = { model: await wideModel("llama-biased", { dtype: "float32" }), rotation: "none", bits: "w16" };
+  const biasOf = (options) => withNetwork(options, async ({ model }) => (await model.read("blocks.0.gate.bias")).data);
+  const [given, served] = [await biasOf(plain), await biasOf({ ...plain, preset: "nvfp4" })];
+  assert.notDeepEqual(served, given);
+  assert.deepEqual(served.toSorted(), given.toSorted());
+  assert.deepEqual(await biasOf({ ...plain, preset: "nvfp4", online: "r4" }), given);
 });
 
 Deno.test("case: a grid refuses what it cannot serve before any work", async () => {

@@ -30,6 +30,8 @@ const VARIANTS = [
   { preset: "best", balanceRank: 6, online: "none" },
   { preset: "folded" },
   { balance: "folded", rotation: "none" },
+  { preset: "q4_k_m" },
+  { preset: "folded", tuning: "grouped" },
 ];
 
 for (const name of new Set([...FAMILY_MODELS, "llama-biased"])) {

@@ -31,6 +31,7 @@ Deno.test("each seeded model keeps its logits through every fold, and each famil
   for (const name of SEEDED_MODELS) {
     await step(name, async () => {
       const options = await optionsFor(name);
+      await run(backend, name, { ...options, preset: "q4_k_m", bits: "w16" }, "fold");
       if (name.includes("-") && name !== "gemma4-experts") {
         for (const preset of ["folded", "best"]) {
           await run(backend, name, { ...options, preset, rotation: "quarot" }, "fold");
