@@ -24,6 +24,7 @@ const TITLES: Record<keyof Settings, string> = {
   texts: PEERS,
   keep: PEERS,
   llamaCpp: PEERS,
+  autoroundSteps: PEERS,
   python: PEERS,
   setupPeers: PEERS,
 };

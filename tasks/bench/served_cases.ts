@@ -7,12 +7,12 @@ const FLOAT_FILES = ["nvfp4", "mxfp4", "fp8"] as const;
 /** The presets for servers. */
 export const SERVED = [...GGUF_FILES, ...FLOAT_FILES] as const;
 
-/** `llm-compressor-search` is its GPTQ under its slower search for scales by importance. */
+/** `llm-compressor-tuned` is its GPTQ with more damping, under its slower search for scales by importance. */
 const MAKES = {
   "thinquant": SERVED,
   "llama.cpp": GGUF_FILES,
   "llm-compressor": FLOAT_FILES,
-  "llm-compressor-search": FLOAT_FILES,
+  "llm-compressor-tuned": FLOAT_FILES,
   "autoround": [...K_FILES, "nvfp4", "mxfp4"],
 } satisfies Record<string, readonly string[]>;
 

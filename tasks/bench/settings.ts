@@ -51,6 +51,9 @@ export const settingsSchema = z.strictObject({
   calibrations: text.default("self,wikitext2").describe(
     "served: texts of which we take the first, and a peer its best",
   ),
+  autoroundSteps: count.default(200).describe(
+    "served: AutoRound's steps for each block; its default takes hours on a CPU, and its light recipe has 50",
+  ),
   texts: text.default("wikitext2,c4,source").describe("served: the texts to score; source is thinquant's own"),
   keep: text.optional().describe(
     "served: a folder for the files and the plot; what it already holds is not made again",

@@ -1,4 +1,4 @@
-"""Times a peer from a checkpoint to a preset's format on disk. Usage: served.py TOOL PRESET MODEL WINDOWS.npy OUT"""
+"""Times a peer from a checkpoint to a preset's format on disk. Usage: served.py TOOL PRESET MODEL WINDOWS.npy OUT STEPS"""
 
 import sys
 from pathlib import Path
@@ -13,12 +13,18 @@ from transformers import AutoConfig, AutoTokenizer, PreTrainedModel, PreTrainedT
 
 SCHEMES = {"nvfp4": "NVFP4", "mxfp4": "MXFP4", "fp8": "FP8_DYNAMIC"}
 SEARCHES = {"nvfp4": "nvfp4_expanded_imatrix", "mxfp4": "nvfp4_expanded_imatrix", "fp8": "imatrix_mse"}
+# Far more than its default, which fits the weights to the calibration text.
+TUNED_DAMPING = 0.3
 
 
-def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, preset: str, windows: np.ndarray, out: str) -> None:
-    """Its 200 steps for each block, with the extension that its authors advise for these formats."""
+def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, preset: str, windows: np.ndarray, out: str, steps: int) -> None:
+    """Its default recipe at 200 steps and its light one at 50, with the extension that its authors advise for these formats."""
     from auto_round import AutoRound
+    from auto_round.data_type import nvfp
 
+    # AutoRound compiles nothing for NVFP4. With its rounding compiled, a CPU takes the same steps in 60% of the time.
+    torch._dynamo.config.recompile_limit = 64
+    nvfp.ref_nvfp4_quant = torch.compile(nvfp.ref_nvfp4_quant, dynamic=False)
     gguf = "gguf:" + {"q2_k": "q2_k_s"}.get(preset, preset)
     AutoRound(
         model,
@@ -28,7 +34,8 @@ def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prese
         nsamples=windows.shape[0],
         seqlen=windows.shape[1],
         batch_size=min(8, windows.shape[0]),
-        iters=200,
+        iters=steps,
+        lr=min(1 / steps, 5e-3),
         enable_alg_ext=True,
         enable_torch_compile=False,
         device_map="cpu",
@@ -38,17 +45,19 @@ def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prese
         path.rename(Path(out) / path.name)
 
 
-def main(tool: str, preset: str, folder: str, windows_path: str, out: str) -> None:
+def main(tool: str, preset: str, folder: str, windows_path: str, out: str, steps: str) -> None:
     windows, architecture, tokenizer = np.load(windows_path), model_class(folder), AutoTokenizer.from_pretrained(folder)
     started = perf_counter()
     model = load(architecture, folder)
     if tool == "autoround":
-        auto_round(model, tokenizer, preset, windows, out)
+        auto_round(model, tokenizer, preset, windows, out, int(steps))
     else:
         scheme = preset_name_to_scheme(SCHEMES[preset], ["Linear"])
-        if tool == "llm-compressor-search":
+        settings = {}
+        if tool == "llm-compressor-tuned":
             scheme.weights.observer = SEARCHES[preset]
-        compress(model, tokenizer, windows, [GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"])])
+            settings = {"dampening_frac": TUNED_DAMPING}
+        compress(model, tokenizer, windows, [GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"], **settings)])
         # It computes in f32, and should not be counted as larger for that.
         model.get_input_embeddings().to(stored_type(folder))
         model.get_output_embeddings().to(stored_type(folder))

@@ -12,19 +12,20 @@ import type { Lab } from "../lab.ts";
 import type { Python } from "../python.ts";
 import type { Settings } from "../settings.ts";
 import { secondsSince } from "../timing.ts";
-import { isGguf, type Tool, toolsFor } from "../served_cases.ts";
+import { isGguf, toolsFor } from "../served_cases.ts";
 import { LlamaCpp } from "./llama_cpp.ts";
-import { drawServed, type Served, type ServedFile } from "./show.ts";
+import { byTool, drawServed, makerOf, type Served, type ServedFile } from "./show.ts";
 
 /** The project's own source, which is the program text unless another is named. */
 const SOURCE = { name: "source", folders: ["models", "stages"] };
+const PROTOCOL_FILE = "protocol.json";
 
 /**
  * Makes and scores each file that `--keep` does not hold yet, so that cases can be run one at a time. The result has all
- * files that the folder holds for this model and these texts.
+ * files that the folder holds for this model and these texts, and the plot those of all models.
  */
 export async function measureServed(lab: Lab, settings: Settings, python?: Python): Promise<Served> {
-  const { model, samples, seqLen, evalWindows, presets, tools } = settings;
+  const { model, samples, seqLen, evalWindows, presets, tools, autoroundSteps } = settings;
   const [root, calibrations] = [
     resolve(settings.keep ?? lab.folder().path),
     await splitReferences(settings.calibrations),
@@ -45,6 +46,7 @@ export async function measureServed(lab: Lab, settings: Settings, python?: Pytho
   const llama = new LlamaCpp(lab, settings);
   if (presets.some(isGguf)) await llama.check();
   await Deno.mkdir(folder, { recursive: true });
+  await Deno.writeTextFile(join(folder, PROTOCOL_FILE), canonicalJson(protocol));
 
   const texts = await Array.fromAsync(protocol.texts, (text) => text === SOURCE.name ? writeSource(folder) : text);
   const shared = { model, samples, seqLen, evalWindows, store: join(root, "store") };
@@ -69,7 +71,8 @@ export async function measureServed(lab: Lab, settings: Settings, python?: Pytho
     });
 
   for (const { preset, tool, calibration } of cases) {
-    const label = `served: ${preset} by ${tool} on ${calibration}`;
+    const steps = tool === "autoround" ? autoroundSteps : undefined;
+    const label = `served: ${preset} by ${makerOf({ tool, steps })} on ${calibration}`;
     await kept(join(folder, `file-${sha256(label).slice(0, 12)}`), async (out): Promise<ServedFile> => {
       const windows = await written({ calibration, eval: texts });
       const make = async (): Promise<number> => {
@@ -78,7 +81,7 @@ export async function measureServed(lab: Lab, settings: Settings, python?: Pytho
           return sumOf(result.stages.filter(({ name }) => name !== "eval"), ({ seconds }) => seconds);
         }
         if (tool !== "llama.cpp") {
-          const args = [tool, preset, windows.model, windows.calibration, out];
+          const args = [tool, preset, windows.model, windows.calibration, out, autoroundSteps];
           return (await lab.python<{ seconds: number }>(label, python!.path, "served.py", args)).seconds;
         }
         const original = await dense();
@@ -106,6 +109,7 @@ export async function measureServed(lab: Lab, settings: Settings, python?: Pytho
       return {
         preset,
         tool,
+        steps,
         calibration: windows.calibrationName,
         bytes: sumOf(files, (path) => Deno.statSync(path).size),
         seconds,
@@ -113,18 +117,26 @@ export async function measureServed(lab: Lab, settings: Settings, python?: Pytho
       };
     });
   }
-  const records = [...Deno.readDirSync(folder)].filter(({ name }) => /^file-.*\.json$/.test(name));
-  const files = await Array.fromAsync(records, async ({ name }) => await readJson(join(folder, name)) as ServedFile);
-  const served = {
-    protocol,
-    files: files.sort((a, b) => a.preset.localeCompare(b.preset) || rank(a.tool) - rank(b.tool)),
-  };
-  if (settings.keep && files.length > 0) await Deno.writeTextFile(join(root, "served.svg"), await drawServed([served]));
-  return served;
+  const all = await readKept(root);
+  if (settings.keep && all.length > 0) await Deno.writeTextFile(join(root, "served.svg"), await drawServed(all));
+  return { protocol, files: await filesIn(folder) };
 }
 
-function rank(tool: Tool): number {
-  return Number(tool !== "thinquant");
+/** The results of every model and protocol that a `--keep` folder holds. */
+export async function readKept(root: string): Promise<Served[]> {
+  const folders = [...Deno.readDirSync(root)].map(({ name }) => join(root, name))
+    .filter((folder) => existsSync(join(folder, PROTOCOL_FILE)));
+  const all = await Array.fromAsync(folders, async (folder) => ({
+    protocol: await readJson(join(folder, PROTOCOL_FILE)) as Served["protocol"],
+    files: await filesIn(folder),
+  }));
+  return all.filter(({ files }) => files.length > 0).sort((a, b) => a.files[0].bytes - b.files[0].bytes);
+}
+
+async function filesIn(folder: string): Promise<ServedFile[]> {
+  const records = [...Deno.readDirSync(folder)].filter(({ name }) => /^file-.*\.json$/.test(name));
+  const files = await Array.fromAsync(records, async ({ name }) => await readJson(join(folder, name)) as ServedFile);
+  return files.sort((a, b) => a.preset.localeCompare(b.preset) || byTool(a, b));
 }
 
 /** What `make` returned when it last filled the folder `path` to its end. */

@@ -2,12 +2,14 @@ import { sumOf } from "../../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
 import { drawSvg } from "../../../formats/svg.ts";
 import { table } from "../../cli/table.ts";
-import type { Tool } from "../served_cases.ts";
+import { isGguf, type Tool, TOOLS } from "../served_cases.ts";
 
 /** One tool's file of a preset's format. */
 export interface ServedFile {
   readonly preset: string;
   readonly tool: Tool;
+  /** For each block, if the tool trains. */
+  readonly steps?: number;
   readonly calibration: string;
   readonly bytes: number;
   /** From checkpoint to quantized weights. Ours includes writing the model's own text. */
@@ -20,6 +22,11 @@ export interface ServedFile {
 export interface Served {
   readonly protocol: { model: string; samples: number; seqLen: number; evalWindows: number; texts: string[] };
   readonly files: readonly ServedFile[];
+}
+
+/** A tool's name, with the steps that it was given. */
+export function makerOf({ tool, steps }: Pick<ServedFile, "tool" | "steps">): string {
+  return steps ? `${tool}, ${steps} steps` : tool;
 }
 
 /** A file's KL as a geometric mean over the texts. */
@@ -46,7 +53,7 @@ export function showServed({ protocol: { model, samples, seqLen, evalWindows }, 
       ["preset", "tool", "calibration", "size", "time", ...texts.map((text) => `KL ${text}`), "our KL against it"],
       ...files.map((file) => [
         file.preset,
-        file.tool,
+        makerOf(file),
         file.calibration,
         formatBytes(file.bytes),
         formatSeconds(file.seconds),
@@ -57,33 +64,41 @@ export function showServed({ protocol: { model, samples, seqLen, evalWindows }, 
   ];
 }
 
-/** KL against size, with a panel for each model. */
+/** KL against size, with a panel for each model and each program that scored it. */
 export function drawServed(models: readonly Served[]): Promise<string> {
-  const tool = { field: "tool", type: "nominal", sort: null, title: null } as const;
+  const panels = [true, false].flatMap((gguf) =>
+    models.map(({ protocol: { model }, files }) => ({
+      title: `${model.split("/").at(-1)} in ${gguf ? "llama.cpp" : "transformers"}`,
+      files: bestFiles(files).filter(({ preset }) => isGguf(preset) === gguf),
+    }))
+  ).filter(({ files }) => files.length > 0);
+  const domain = [...new Set(panels.flatMap(({ files }) => files).sort(byTool).map(makerOf))];
+  const maker = { field: "maker", type: "nominal", scale: { domain }, title: null } as const;
   return drawSvg({
-    hconcat: models.map(({ protocol: { model }, files }) => ({
-      title: model.split("/").at(-1)!,
-      width: 260,
-      height: 170,
+    columns: 2,
+    concat: panels.map(({ title, files }) => ({
+      title,
+      width: 280,
+      height: 140,
       data: {
-        values: bestFiles(files).map((file) => ({ ...file, size: file.bytes / 2 ** 20, kl: meanKl(file) })),
+        values: files.map((file) => ({ ...file, maker: makerOf(file), size: file.bytes / 2 ** 20, kl: meanKl(file) })),
       },
       encoding: {
         x: { field: "size", type: "quantitative", title: "Size, MiB", scale: { domain: sizeRange(files) } },
-        y: {
-          field: "kl",
-          type: "quantitative",
-          title: "KL from the dense model",
-          axis: { tickCount: 5 },
-        },
+        y: { field: "kl", type: "quantitative", title: "KL from the dense model", axis: { tickCount: 5 } },
       },
       layer: [
-        { mark: { type: "point", filled: true, size: 110, opacity: 1 }, encoding: { color: tool, shape: tool } },
+        { mark: { type: "point", filled: true, size: 110, opacity: 1 }, encoding: { color: maker, shape: maker } },
         { mark: { type: "text", align: "left", dx: 9, fontSize: 10 }, encoding: { text: { field: "preset" } } },
       ],
     })),
     background: "white",
   });
+}
+
+/** Orders files with ours first. */
+export function byTool(a: ServedFile, b: ServedFile): number {
+  return TOOLS.indexOf(a.tool) - TOOLS.indexOf(b.tool);
 }
 
 /** In MiB, with room around the files, since those of one name differ by a few bytes. */

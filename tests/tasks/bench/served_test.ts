@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { silent } from "../../../base/reporter.ts";
 import { Lab } from "../../../tasks/bench/lab.ts";
 import { measureServed } from "../../../tasks/bench/served/measure.ts";
-import { showServed } from "../../../tasks/bench/served/show.ts";
+import { drawServed, showServed } from "../../../tasks/bench/served/show.ts";
 import { resolveSettings } from "../../../tasks/bench/settings.ts";
 
 Deno.test("a peer is judged by the calibration text that suits it best", () => {
@@ -21,6 +21,29 @@ Deno.test("a peer is judged by the calibration text that suits it best", () => {
   ];
   const rows = showServed({ protocol: {}, files })[1].split("\n").slice(1);
   assert.deepEqual(rows.map((row) => /\S+×/.exec(row)?.[0]), [undefined, undefined, "0.50×"]);
+});
+
+Deno.test("the plot keeps apart what different programs scored, and a peer's cut budget is named", async () => {
+  const file = (preset, tool, more) => ({
+    preset,
+    tool,
+    calibration: "self",
+    bytes: 2 ** 20,
+    seconds: 1,
+    kl: { a: 0.1 },
+    ...more,
+  });
+  const small = {
+    protocol: { model: "us/small" },
+    files: [file("q6_k", "thinquant"), file("nvfp4", "autoround", { steps: 50 })],
+  };
+  const svg = await drawServed([small, { protocol: { model: "large" }, files: [file("q6_k", "llama.cpp")] }]);
+  assert.deepEqual(svg.match(/(?<=>)\w+ in (llama\.cpp|transformers)(?=<)/g), [
+    "small in llama.cpp",
+    "large in llama.cpp",
+    "small in transformers",
+  ]);
+  for (const shown of [svg, showServed(small)[1]]) assert.match(shown, /autoround, 50 steps/);
 });
 
 Deno.test("served runs only when asked for, and names a missing program before any work", async () => {
