@@ -51,6 +51,9 @@ export function floatWriter(subject: Subject, layout: Layout, grid: FloatGridNam
         ...untyingNotes(subject, tied, FLOATS[dtype].bytes),
         ...towerNotes(subject, true),
         ...(activations ? ["On a GPU without this float type, vLLM leaves the activations unquantized."] : []),
+        ...(!activations && grid === "mxfp4"
+          ? ["On a GPU with this float type, vLLM rounds the activations too, which the scores leave out."]
+          : []),
       ],
     };
   };
