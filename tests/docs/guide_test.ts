@@ -14,6 +14,8 @@ const OTHER_PROGRAMS = {
   "vllm": (args) => join(args[args.indexOf("serve") + 1], "config.json"),
 };
 
+const IMPLIED_FORMATS = { q4_k_m: "gguf", nvfp4: "compressed-tensors" };
+
 const SCORES = /^(held-out|sotu) +\d+\.\d\d +\d+\.\d\d +\d\.\d{3} +[\d.]+%/m;
 
 /** What the guide promises of each verb. `flag` gives a flag's value, and `written` a file in `--out`. */
@@ -34,8 +36,10 @@ const CHECKS = {
     assert.doesNotMatch(stderr, /To run:.*gptq/);
   },
   report: (_, { written }) => assert.match(written(""), /<svg/),
-  export: (_, { args, flag, written }) =>
-    assert(written("README.md").includes(`as ${args.includes("--format") ? flag("--format") : "gguf"}`)),
+  export(_, { args, flag, written }) {
+    const format = args.includes("--format") ? flag("--format") : IMPLIED_FORMATS[flag("--preset")];
+    assert(written("README.md").includes(`as ${format}`));
+  },
   gc: (stdout) => assert.match(stdout, /^Freed [\d.]+ [KM]iB/m),
   tables(stdout, { args, written }) {
     if (args.includes("--dry-run")) return assert.match(stdout, /405B/);
