@@ -9,6 +9,8 @@ import torch
 from common import compress, load, model_class, report
 from compressed_tensors.quantization import preset_name_to_scheme
 from llmcompressor.modifiers.gptq import GPTQModifier
+from safetensors.torch import load as load_tensors
+from safetensors.torch import save_file
 from transformers import AutoConfig, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 SCHEMES = {"nvfp4": "NVFP4", "mxfp4": "MXFP4", "fp8": "FP8_DYNAMIC"}
@@ -49,6 +51,7 @@ def main(tool: str, preset: str, folder: str, windows_path: str, out: str, steps
     windows, architecture, tokenizer = np.load(windows_path), model_class(folder), AutoTokenizer.from_pretrained(folder)
     started = perf_counter()
     model = load(architecture, folder)
+    shape = model.get_input_embeddings().weight.shape
     if tool == "autoround":
         auto_round(model, tokenizer, preset, windows, out, int(steps))
     else:
@@ -58,15 +61,17 @@ def main(tool: str, preset: str, folder: str, windows_path: str, out: str, steps
             scheme.weights.observer = SEARCHES[preset]
             settings = {"dampening_frac": TUNED_DAMPING}
         compress(model, tokenizer, windows, [GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"], **settings)])
-        # It computes in f32, and should not be counted as larger for that.
-        model.get_input_embeddings().to(stored_type(folder))
-        model.get_output_embeddings().to(stored_type(folder))
         model.save_pretrained(out, save_compressed=True)
-    report(seconds=perf_counter() - started)
+    seconds = perf_counter() - started
+    narrow_embeddings(out, shape, AutoConfig.from_pretrained(folder).dtype or torch.float32)
+    report(seconds=seconds)
 
 
-def stored_type(folder: str) -> torch.dtype:
-    return AutoConfig.from_pretrained(folder).dtype or torch.float32
+def narrow_embeddings(out: str, shape: torch.Size, dtype: torch.dtype) -> None:
+    """Gives embeddings and head their stored type again. The peers compute in f32, and should not count as larger for that."""
+    for path in Path(out).glob("*.safetensors"):
+        tensors = load_tensors(path.read_bytes())
+        save_file({name: t.to(dtype) if t.shape == shape else t for name, t in tensors.items()}, path, {"format": "pt"})
 
 
 if __name__ == "__main__":
