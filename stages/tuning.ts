@@ -29,6 +29,8 @@ export interface RefitTuning extends TokenWeighting {
   readonly squared?: boolean;
   /** If present, the dense model goes through only every second window, where that leaves it this many. */
   readonly followed?: number;
+  /** If present, the damping is at least this many times a site's width over the calibration's tokens. */
+  readonly scarcity?: number;
 }
 
 interface Tuning {
@@ -47,12 +49,18 @@ export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
     refit: { sink: 0.03, rarity: 0.5, step: 0.5, restoresMeans: true },
   },
   broad: BROAD,
-  grouped: { ...BROAD, balance: { ...BROAD.balance, sink: 0.05, grouped: true } },
+  grouped: { balance: { ...BROAD.balance, sink: 0.05, grouped: true }, refit: { ...BROAD.refit, scarcity: 4 } },
 };
 
 /** The constants of one `part`. */
 export function tuningOf<Part extends keyof Tuning>({ tuning = "first" }: Options, part: Part): Tuning[Part] {
   return TUNINGS[tuning][part];
+}
+
+/** The damping of a Hessian of that `width`. With few tokens for each input, rounding would fit their accidents. */
+export function dampingOf(options: Options, width: number): number {
+  const { scarcity = 0 } = options.weights === "refit" ? tuningOf(options, "refit") : {};
+  return Math.max(options.damping, scarcity * width / (options.samples * options.seqLen));
 }
 
 /** What a step that goes by them adds to its options. It is empty for the first release's, whose keys had none. */

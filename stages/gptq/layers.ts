@@ -10,7 +10,7 @@ import type { QuantizedBlock } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
 import type { Linear, Site } from "../../models/sites.ts";
 import type { Run } from "../run.ts";
-import { tuningOf } from "../tuning.ts";
+import { dampingOf, tuningOf } from "../tuning.ts";
 import { factorHessian, gptq } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 import { refit } from "./refit.ts";
@@ -61,12 +61,12 @@ export async function roundSite(
   prefix: string,
 ): Promise<QuantizedBlock> {
   const { backend, options, reporter } = rounding.run;
-  const [groups, quantized] = [byGrid(rounding, site, prefix), {}];
+  const [groups, quantized, least] = [byGrid(rounding, site, prefix), {}, dampingOf(options, site.width)];
   const input = statistics.bound !== undefined &&
     { inputScale: { data: Float32Array.of(globalScale(statistics.bound)), shape: [1] } };
   for (const [i, [grid, linears]] of groups.entries()) {
     // GPTAQ uses up a factor, and only the narrow sites have more than one layer.
-    using factored = await factorHessian(backend, statistics.hessian, options.damping);
+    using factored = await factorHessian(backend, statistics.hessian, least);
     if (i === groups.length - 1) statistics.hessian[Symbol.dispose]();
     using copies = new DisposableStack();
     const weight = await stacked(backend, copies, originals, linears, "weight");
@@ -78,10 +78,10 @@ export async function roundSite(
       : await gptq(backend, weight, grid, factored, statistics.drift);
     Object.assign(quantized, apart({ ...rounded, ...input }, linears));
     const { damping, deadChannels: dead } = factored;
-    if (i === 0 && (damping > options.damping || dead > 0)) {
+    if (i === 0 && (damping > least || dead > 0)) {
       reporter.warn(
         `The Hessian of ${prefix}${site.name} is singular${dead > 0 ? ` (${dead} dead channels)` : ""}: ` +
-          `going on with damping ${damping > options.damping ? "raised to " : ""}${damping}.`,
+          `going on with damping ${damping > least ? "raised to " : ""}${damping}.`,
       );
     }
   }

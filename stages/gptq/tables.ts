@@ -12,6 +12,7 @@ import type { Types } from "../../models/grids/mixes.ts";
 import { finalNorm } from "../../models/head.ts";
 import type { Run } from "../run.ts";
 import { QUANTIZED, type Streams } from "../streams.ts";
+import { dampingOf } from "../tuning.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
 
 /** The weights of a table that are rounded at a time. */
@@ -69,5 +70,5 @@ async function factorHead({ backend, options }: Run, model: Model, streams: Stre
   }
   using hessian = await gram.take();
   if (!await isFiniteOn(backend, hessian)) throw nonFinite("the head's input");
-  return await factorHessian(backend, hessian, options.damping);
+  return await factorHessian(backend, hessian, dampingOf(options, model.decoder.hidden));
 }
