@@ -70,7 +70,7 @@ export const optionsSchema = z.strictObject({
     "also end a token's range a few standard deviations from its mean; --clip 1 turns a preset's off",
   ),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
-    .describe("added to the Hessian's diagonal, as a share of its mean"),
+    .describe("the least that is added to the Hessian's diagonal, as a share of its mean"),
   tuning: oneOf("first", "broad", "grouped").describe(
     "the balance and refit: the first release's, those that hold up better on other text, or those for the served grids",
   ),

@@ -117,3 +117,14 @@ Deno.test("a run that the disk cannot hold stops before its first stage", async 
   );
   assert.deepEqual([reporter.started, await prepared.store.list()], [[], []]);
 });
+
+Deno.test("case: with few tokens for a site's width, --tuning grouped damps more than it is asked to", async () => {
+  const klAt = async (tuning, damping) => {
+    const changes = { rotation: "none", bits: "w4", weights: "refit", samples: 2, tuning, damping };
+    return (await runPipeline(await quickOptions("llama-biased", changes))).perplexity.held.kl;
+  };
+  const least = await klAt("grouped", 0.01);
+  assert.equal(await klAt("grouped", 0.5), least);
+  assert.notEqual(await klAt("grouped", 100), least);
+  assert.notEqual(await klAt("broad", 0.5), await klAt("broad", 0.01));
+});
