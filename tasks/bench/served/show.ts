@@ -89,7 +89,15 @@ export function drawServed(models: readonly Served[]): Promise<string> {
       },
       layer: [
         { mark: { type: "point", filled: true, size: 110, opacity: 1 }, encoding: { color: maker, shape: maker } },
-        { mark: { type: "text", align: "left", dx: 9, fontSize: 10 }, encoding: { text: { field: "preset" } } },
+        {
+          // A preset's files stand above each other, so only the lowest is named.
+          transform: [
+            { joinaggregate: [{ op: "min", field: "kl", as: "least" }], groupby: ["preset"] },
+            { filter: "datum.kl === datum.least" },
+          ],
+          mark: { type: "text", align: "left", dx: 9, fontSize: 10 },
+          encoding: { text: { field: "preset" } },
+        },
       ],
     })),
     background: "white",
