@@ -1,6 +1,7 @@
 /** The constants that `--tuning` names. docs/method.md gives their reasons. */
 import type { TokenWeighting } from "../models/token_weights.ts";
 import type { Options } from "../workflow/options/schema.ts";
+import type { RunOptions } from "./run.ts";
 
 /** Those of the balance. */
 export interface BalanceTuning extends TokenWeighting {
@@ -58,7 +59,7 @@ export function tuningOf<Part extends keyof Tuning>({ tuning = "first" }: Option
 }
 
 /** The damping of a Hessian of that `width`. With few tokens for each input, rounding would fit their accidents. */
-export function dampingOf(options: Options, width: number): number {
+export function dampingOf(options: RunOptions, width: number): number {
   const { scarcity = 0 } = options.weights === "refit" ? tuningOf(options, "refit") : {};
   return Math.max(options.damping, scarcity * width / (options.samples * options.seqLen));
 }
