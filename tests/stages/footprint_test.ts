@@ -34,16 +34,16 @@ async function runWith(options, room) {
 
 for (const preset of ["paper", "best"]) {
   testOnBackends(`${preset} gives the same bytes on the device, in memory and on disk`, async ({ name: device }) => {
-    const options = { device, preset, samples: 3 };
-    const [ample, mixed] = [await runWith(options), await runWith(options, { device: 1, memory: 1 })];
+    const options = { device, preset };
+    const [ample, mixed] = [await runWith(options), await runWith(options, { device: 2, memory: 2 })];
     assert.deepEqual([ample.spooledBytes, mixed.hashes], [0, ample.hashes]);
-    assert(mixed.spooledBytes > 5 * WINDOW);
+    assert(mixed.spooledBytes > 10 * WINDOW);
     if (device === "cpu") return;
     // With room for the streams alone, inputs are computed again and nothing more is moved.
-    const tight = await runWith(options, { device: 6, memory: 0 });
+    const tight = await runWith(options, { device: 12, memory: 0 });
     assert.deepEqual({ ...tight, memory: 0, deviceMemory: 0 }, { ...ample, memory: 0, deviceMemory: 0 });
-    const hosted = await runWith(options, { device: 0, memory: 6 });
+    const hosted = await runWith(options, { device: 0, memory: 12 });
     assert.deepEqual([hosted.spooledBytes, hosted.hashes], [0, ample.hashes]);
-    assert(hosted.downloadedBytes > ample.downloadedBytes + 5 * WINDOW);
+    assert(hosted.downloadedBytes > ample.downloadedBytes + 10 * WINDOW);
   });
 }

@@ -21,8 +21,7 @@ async function check(backend, name) {
   const options = await quickOptions(await singlePrecisionModel(name), { samples: 4, evalWindows: 1 });
   const sequences = await recordedLogits(name);
   for (const rotation of ["quarot", "thinquant"]) {
-    // The online transforms are the same whoever made the rotations.
-    for (const online of rotation === "quarot" ? ["r3,r4", "r4", "none"] : ["r3,r4"]) {
+    for (const online of ["r3,r4", "r4", "none"]) {
       await using prepared = await prepareOn(backend, { ...options, rotation, online }, "fold");
       using model = await openFolded((await execute(prepared)).get(prepared.stages.fold));
       assert.equal(model.shapes.has("blocks.1.online.key.core"), online.includes("r3"));
