@@ -22,7 +22,7 @@ export class TensorAverages implements Disposable {
   /** Adds one window's tensors. Every window has the same names. */
   async add(tensors: Readonly<Record<string, Tensor>>): Promise<void> {
     const backend = this.#backend;
-    if (!backend.traffic) {
+    if (!backend.capabilities.slowReadBacks) {
       for (const [name, tensor] of Object.entries(tensors)) this.#averages.add(name, await backend.view(tensor));
       return;
     }

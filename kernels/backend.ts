@@ -83,6 +83,19 @@ export interface Tile {
   readonly left: number;
 }
 
+/** What sets one kind of device apart from another. Code that adapts to the device asks these, and never its name. */
+export interface Capabilities {
+  /**
+   * Whether tensors live in memory of the device's own. If so, `upload` and `view` copy their data. If not, a tensor is
+   * an array of the host, which can be read and changed in place.
+   */
+  readonly separateMemory: boolean;
+  /** Whether each read-back waits for the device, so that it pays to keep sums there and to join small read-backs. */
+  readonly slowReadBacks: boolean;
+  /** Whether int8 products are faster than f32 products. If so, the back end has `addInt8Product`. */
+  readonly fastInt8: boolean;
+}
+
 /** What went between the host and a device. A read-back is one wait for the device. */
 export interface Traffic {
   readonly readBacks: number;
@@ -105,9 +118,10 @@ export class DeviceFull extends RunError {
  */
 export interface Backend extends AsyncDisposable {
   readonly name: "cpu" | "webgpu";
+  readonly capabilities: Capabilities;
   /** Present if the device gains from having several independent calls at once. */
   readonly lanes?: Lanes;
-  /** The totals so far. Absent where the device's memory is the host's own. */
+  /** The transfers so far, for reports. A back end without separate memory has none. */
   readonly traffic?: Traffic;
 
   /** Starts afresh with an empty device, as after `DeviceFull`. Earlier tensors are invalid, but may be disposed. */
@@ -142,7 +156,7 @@ export interface Backend extends AsyncDisposable {
    * far larger than the others, so the `spared` largest are left out and returned. Present where that is faster than
    * `gemm`, as `Graph.integerMatmul` then is too.
    */
-  addRoughly?(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">>;
+  addInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">>;
 
   /**
    * For each of `directions` `[m, width]`, the largest |direction · row| over the first `count` of `rows`

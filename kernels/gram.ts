@@ -1,4 +1,4 @@
-/** Sums of products over batches of rows, in f32 or, if they may be `rough`, mostly in 8 bits. */
+/** Sums of products over batches of rows, in f32 or, if they may be `int8`, mostly in 8 bits. */
 import { spans } from "../base/array.ts";
 import type { Backend, Tile } from "./backend.ts";
 import type { Tensor, Tensors } from "./tensor.ts";
@@ -13,16 +13,16 @@ const [SPARED_ONE_IN, SPARED_BATCHES] = [64, 16];
 
 /** Sums aᵀb in some tiles. */
 abstract class TiledSum implements Disposable {
-  readonly #rough: boolean;
+  readonly #int8: boolean;
   readonly #spared: Tensors<"a" | "b">[] = [];
 
-  constructor(protected readonly backend: Backend, protected readonly tiles: readonly Tile[], rough: boolean) {
-    this.#rough = rough;
+  constructor(protected readonly backend: Backend, protected readonly tiles: readonly Tile[], int8: boolean) {
+    this.#int8 = int8;
   }
 
   async add(a: Tensor, b: Tensor = a): Promise<void> {
-    if (!this.#rough || !this.backend.addRoughly) return await this.addExactly(a, b);
-    this.#spared.push(await this.backend.addRoughly(this.tiles, a, b, Math.ceil(a.shape[0] / SPARED_ONE_IN)));
+    if (!this.#int8 || !this.backend.addInt8Product) return await this.addExactly(a, b);
+    this.#spared.push(await this.backend.addInt8Product(this.tiles, a, b, Math.ceil(a.shape[0] / SPARED_ONE_IN)));
     if (this.#spared.length === SPARED_BATCHES) await this.addSpared();
   }
 
@@ -47,10 +47,10 @@ abstract class TiledSum implements Disposable {
 export class GramSum extends TiledSum {
   readonly #width: number;
 
-  constructor(backend: Backend, width: number, rough = false) {
+  constructor(backend: Backend, width: number, int8 = false) {
     const size = Math.min(Math.max(STRIP * Math.round(width / PANELS / STRIP), NARROWEST), WIDEST);
     const panels = spans(width, size).map(([left, end]) => ({ top: 0, left, sum: backend.zeros([end, end - left]) }));
-    super(backend, panels, rough);
+    super(backend, panels, int8);
     this.#width = width;
   }
 
@@ -90,10 +90,10 @@ export class GramSum extends TiledSum {
 export class CrossSum extends TiledSum {
   #whole: Tensor | undefined;
 
-  constructor(backend: Backend, height: number, width: number, rough = false) {
+  constructor(backend: Backend, height: number, width: number, int8 = false) {
     const whole = backend.zeros([height, width]);
     const bands = spans(height, 2 * WIDEST).map(([top, end]) => ({ top, left: 0, sum: backend.rows(whole, top, end) }));
-    super(backend, bands, rough);
+    super(backend, bands, int8);
     this.#whole = whole;
   }
 

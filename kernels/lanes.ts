@@ -45,7 +45,7 @@ export async function sideBySide<Item>(
 export class Lanes {
   readonly #cores: number;
   readonly #room: number;
-  readonly #turns: Turns;
+  readonly #turns: Semaphore;
   #users = 0;
   /** The bytes of the tasks that the users may have under way. */
   #held = 0;
@@ -54,7 +54,7 @@ export class Lanes {
   constructor(cores: number, memory: number = Infinity) {
     this.#cores = cores;
     this.#room = MEMORY_SHARE * memory;
-    this.#turns = new Turns(cores);
+    this.#turns = new Semaphore(cores);
   }
 
   /** Whether each call is to run on a thread of its own. */
@@ -85,7 +85,7 @@ export class Lanes {
   }
 
   /** Makes a long call once fewer such are running than there are cores. More would only share the cache. */
-  inTurn(call: () => void | Promise<void>): Promise<void> {
+  whenCoreIsFree(call: () => void | Promise<void>): Promise<void> {
     return this.#turns.take(call);
   }
 
@@ -96,7 +96,7 @@ export class Lanes {
 }
 
 /** Lets a number of calls run at once, and the others wait in order. */
-export class Turns {
+export class Semaphore {
   readonly #queue: (() => void)[] = [];
   #idle: number;
 

@@ -19,7 +19,7 @@ export function uploadVector(backend: Backend, values: ArrayLike<number>): Tenso
 
 /** The diagonal of a square matrix. */
 export async function diagonalOn(backend: Backend, matrix: Tensor): Promise<number[]> {
-  if (!backend.traffic) return diagonalOf(await backend.view(matrix));
+  if (!backend.capabilities.separateMemory) return diagonalOf(await backend.view(matrix));
   const { diagonal } = await compute(backend, (graph, put) => {
     const parts = bandsOf(matrix).map(([start, end]) => {
       const square = graph.slice(backend.rows(matrix, start, end), 1, start, end);
@@ -33,7 +33,7 @@ export async function diagonalOn(backend: Backend, matrix: Tensor): Promise<numb
 /** Adds `shift` to the diagonal of a square matrix. */
 export async function addToDiagonal(backend: Backend, matrix: Tensor, shift: number): Promise<void> {
   const [size] = matrix.shape;
-  if (backend.traffic) {
+  if (backend.capabilities.separateMemory) {
     return await change(
       backend,
       matrix,
@@ -52,7 +52,7 @@ export async function centreOn(
   right: Float32Array,
   factor: number,
 ): Promise<void> {
-  if (!backend.traffic) return void centre(await backend.view(moment), left, right, factor);
+  if (!backend.capabilities.separateMemory) return void centre(await backend.view(moment), left, right, factor);
   await change(backend, moment, (graph, put, band, [start, end]) => {
     const column = put({ data: left.subarray(start, end), shape: [end - start, 1] });
     return graph.sub(graph.mul(band, factor), graph.mul(column, put({ data: right, shape: [right.length] })));
@@ -61,7 +61,7 @@ export async function centreOn(
 
 /** Whether a matrix is free of NaN and infinity. */
 export async function isFiniteOn(backend: Backend, matrix: Tensor): Promise<boolean> {
-  const { data } = backend.traffic
+  const { data } = backend.capabilities.separateMemory
     ? (await compute(backend, (graph) => ({ sums: graph.reduce("sum", matrix) }))).sums
     : await backend.view(matrix);
   return firstNonFinite(data) < 0;

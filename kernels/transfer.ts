@@ -26,7 +26,7 @@ export function adoptAll<Name extends string>(
 /** Puts an array on the device, and discards it as soon as the tensor no longer needs it. */
 export function adopt(backend: Backend, array: NdArray<Float32Array | Int8Array>): Tensor {
   const tensor = backend.upload(array);
-  if (backend.traffic) {
+  if (backend.capabilities.separateMemory) {
     discard(array);
     return tensor;
   }
@@ -50,7 +50,7 @@ export async function adoptRows(
   shape: readonly number[],
   read: (rows: [number, number]) => NdArray | Promise<NdArray>,
 ): Promise<Tensor> {
-  if (!backend.traffic || sizeOf(shape) <= PIECE) return adopt(backend, await read([0, shape[0]]));
+  if (!backend.capabilities.separateMemory || sizeOf(shape) <= PIECE) return adopt(backend, await read([0, shape[0]]));
   const whole = backend.zeros(shape);
   for (const rows of spans(shape[0], Math.ceil(PIECE / sizeOf(shape.slice(1))))) {
     using piece = adopt(backend, await read(rows));
@@ -68,7 +68,7 @@ export async function* viewRows(backend: Backend, matrix: Tensor): AsyncGenerato
   for (const rows of spans(height, Math.ceil(READ_FLOATS / width))) {
     const piece = await backend.view(backend.rows(matrix, ...rows));
     yield piece;
-    if (backend.traffic) discard(piece);
+    if (backend.capabilities.separateMemory) discard(piece);
   }
 }
 
@@ -92,7 +92,9 @@ export async function downloadAll<Name extends string>(
 ): Promise<Record<Name, NdArray>> {
   const [names, all] = [Object.keys(tensors) as Name[], Object.values<Tensor>(tensors)];
   const arrays = {} as Record<Name, NdArray>;
-  if (!backend.traffic || all.length < 2 || sumOf(all, ({ shape }) => sizeOf(shape)) > JOINED_FLOATS) {
+  if (
+    !backend.capabilities.slowReadBacks || all.length < 2 || sumOf(all, ({ shape }) => sizeOf(shape)) > JOINED_FLOATS
+  ) {
     for (const name of names) arrays[name] = await backend.download(tensors[name]);
     return arrays;
   }

@@ -40,7 +40,7 @@ export class BatchCache implements Disposable {
   /** The stream `[sequences, hidden]` after `block` for each sequence's next token, which is then remembered. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
     const [backend, attention] = [this.#backend, attentionIn(sitesOf(block.decoder, block.layer))?.producer];
-    if (!attention) return await this.#recurrence.run({ ...block, apart: true }, stream);
+    if (!attention) return await this.#recurrence.run({ ...block, separateSequences: true }, stream);
     const shape = [stream.shape[0] * attention.kvHeads, RECENT, attention.headSize];
     using before = this.#recent ?? bundle({ key: backend.zeros(shape), value: backend.zeros(shape) });
     using mask = this.#mask(attention.window ?? Infinity);

@@ -12,7 +12,7 @@ import { linearsOf, type Site } from "./sites.ts";
  * - `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers;
  * - `LINEAR.inputScale` is the global scale of an input that is rounded to NVFP4;
  * - `EXPERT_POOL` stands for all experts' weights, and `EXPERT_ROWS` for some rows of those that read their input;
- * - `roughWeights` stand for a weight where its product need not be exact.
+ * - `int8Weights` stand for a weight where its product need not be exact.
  */
 export type BlockWeights = Readonly<Record<string, Operand>>;
 
@@ -35,13 +35,13 @@ export interface Block {
   /** Takes the place of attention's products, where each token belongs to a sequence of its own. */
   readonly attend?: (query: Operand, fresh: { key: Operand; value: Operand }) => Operand;
   /** What the block's delta net remembers of earlier tokens. */
-  readonly memory?: Memory;
+  readonly memory?: RecurrentState;
   /** Whether, for that, each token belongs to a sequence of its own. */
-  readonly apart?: boolean;
+  readonly separateSequences?: boolean;
 }
 
 /** All that a delta net remembers of earlier tokens. */
-export interface Memory {
+export interface RecurrentState {
   /** `[taps − 1, sequences, channels]`: the last inputs of the convolution. */
   readonly inputs: Operand;
   /** `[sequences · heads, keySize, headSize]` */

@@ -8,10 +8,10 @@ import { type Decoder, sitesByBlock } from "./decoder.ts";
 import { attentionIn, endsBranch } from "./sites.ts";
 
 /** The columns of a stream: the `residual` stream itself, and any of `layerInputs`, `waiting` and `lent`. */
-export type Parts = Record<string, Operand>;
+export type StreamParts = Record<string, Operand>;
 
 /** The name of the keys and values, side by side, that a block lends. */
-export function lent(layer: number): string {
+export function sharedKvPart(layer: number): string {
   return `lent.${layer}`;
 }
 
@@ -25,7 +25,7 @@ export function partWidths(decoder: Decoder, layer: number, index = 0): Record<s
   if (layerInputs) widths.layerInputs = (layers - layer) * layerInputs.width;
   for (const earlier of range(layer + 1)) {
     const attention = attentionIn(earlier < layer ? blocks[earlier] : blocks[layer].slice(0, index))?.producer;
-    if (attention?.lends) widths[lent(earlier)] = 2 * attention.kvHeads * attention.headSize;
+    if (attention?.lends) widths[sharedKvPart(earlier)] = 2 * attention.kvHeads * attention.headSize;
   }
   if (blocks[layer].slice(index).find(endsBranch)!.ending?.joins) widths.waiting = hidden;
   return widths;
@@ -39,7 +39,7 @@ export function streamWidth(decoder: Decoder): number {
 }
 
 /** Takes a stream apart. */
-export function splitStream(graph: Graph, stream: Operand, widths: Record<string, number>): Parts {
+export function splitStream(graph: Graph, stream: Operand, widths: Record<string, number>): StreamParts {
   const entries = Object.entries(widths);
   if (entries.length === 1) return { residual: stream };
   let end = 0;
@@ -47,7 +47,7 @@ export function splitStream(graph: Graph, stream: Operand, widths: Record<string
 }
 
 /** The stream with those `parts` that have a width. */
-export function joinStream(graph: Graph, parts: Parts, widths: Record<string, number>): Operand {
+export function joinStream(graph: Graph, parts: StreamParts, widths: Record<string, number>): Operand {
   const names = Object.keys(widths);
   return names.length === 1 ? parts.residual : graph.concat(names.map((name) => parts[name]), 1);
 }

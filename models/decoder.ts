@@ -74,7 +74,7 @@ export function ropeOf(decoder: Decoder, { rope }: Attention): Rope | null {
  * Whether R1 can turn the stream itself, and so go into the weights. The gain of a norm after a branch does not commute
  * with it. R1 then turns each branch's input at inference.
  */
-export function streamTurns(decoder: Decoder): boolean {
+export function canRotateStream(decoder: Decoder): boolean {
   const isFixed = ({ ending }: Site): boolean => Boolean(ending?.norm || ending?.joins?.norm || ending?.layerInput);
   return !sitesByBlock(decoder).some((sites) => sites.some(isFixed));
 }

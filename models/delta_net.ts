@@ -3,7 +3,7 @@ import { range } from "../base/array.ts";
 import { underPrefix } from "../base/records.ts";
 import { counting, padded } from "../kernels/gradients_shapes.ts";
 import type { Graph, Node, Operand } from "../kernels/graph.ts";
-import type { Block, Memory } from "./block.ts";
+import type { Block, RecurrentState } from "./block.ts";
 import { bareNorm } from "./norm.ts";
 import type { DeltaNet } from "./sites.ts";
 
@@ -17,8 +17,8 @@ export function runDeltaNet(
   graph: Graph,
   net: DeltaNet,
   project: (linear: string) => Operand,
-  { decoder, weights, memory, apart }: Block,
-): { output: Operand; memory: Memory } {
+  { decoder, weights, memory, separateSequences: apart }: Block,
+): { output: Operand; memory: RecurrentState } {
   const { keyHeads, keySize, heads, headSize } = net;
   const { taps, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
   const joined = project(net.joined);

@@ -2,7 +2,7 @@
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Block } from "./block.ts";
 import { LAYER_INPUT } from "./block_tensors.ts";
-import type { Parts } from "./carried.ts";
+import type { StreamParts } from "./carried.ts";
 import { namedNorm } from "./norm.ts";
 import type { Ending } from "./sites.ts";
 
@@ -11,21 +11,21 @@ export function endBranch(
   graph: Graph,
   block: Block,
   { norm, scale, waits, joins, layerInput, streamScale }: Ending,
-  before: Parts,
+  before: StreamParts,
   output: Operand,
-): { parts: Parts; written: Operand } {
+): { parts: StreamParts; written: Operand } {
   const normed = (name: string | undefined, x: Operand): Operand => (name ? namedNorm(graph, block, name, x) : x);
   const written = scale === undefined ? normed(norm, output) : graph.mul(normed(norm, output), scale);
   if (waits) return { parts: { ...before, waiting: written }, written };
   const added = joins ? normed(joins.norm, graph.add(before.waiting, written)) : written;
-  let parts: Parts = { ...before, residual: graph.add(before.residual, added) };
+  let parts: StreamParts = { ...before, residual: graph.add(before.residual, added) };
   if (layerInput) parts = takeLayerInput(graph, block, parts);
   if (streamScale) parts.residual = graph.mul(parts.residual, block.weights[streamScale]);
   return { parts, written };
 }
 
 /** The block's input is the first of those that are left. */
-function takeLayerInput(graph: Graph, block: Block, { residual, layerInputs, ...rest }: Parts): Parts {
+function takeLayerInput(graph: Graph, block: Block, { residual, layerInputs, ...rest }: StreamParts): StreamParts {
   const { decoder, weights } = block;
   const [{ width }, left] = [decoder.layerInputs!, layerInputs.shape[1]];
   const through = (linear: string, x: Operand): Operand =>

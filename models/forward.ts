@@ -1,18 +1,18 @@
 import { underPrefix } from "../base/records.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
-import type { Block, Memory } from "./block.ts";
-import { joinStream, lent, type Parts, partWidths, splitStream } from "./carried.ts";
-import { sitesOf, streamTurns } from "./decoder.ts";
+import type { Block, RecurrentState } from "./block.ts";
+import { joinStream, partWidths, sharedKvPart, splitStream, type StreamParts } from "./carried.ts";
+import { canRotateStream, sitesOf } from "./decoder.ts";
 import { runDeltaNet } from "./delta_net.ts";
 import { endBranch } from "./endings.ts";
 import { EXPERT_POOL, type ExpertPass, type ExpertPool } from "./expert_pool.ts";
 import { roundActivations } from "./grids/floats.ts";
 import { activate, attend, type Heads } from "./mixers.ts";
 import { bareNorm, withGain } from "./norm.ts";
-import { mixRoughly, ROUGH_INPUT } from "./rough.ts";
+import { blockHadamard, INT8_INPUT } from "./int8.ts";
 import { quantizerAt } from "./scheme.ts";
 import { endsBranch, expertSites, linearsOf, type Producer, rangeWidth, type Site } from "./sites.ts";
-import { unmixOutputs } from "./transforms/output_mix.ts";
+import { undoOutputTransform } from "./transforms/output_balance.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
 /** The residual stream, with any columns of `carried.ts`, and the input of the next site, transformed but not yet quantized. */
@@ -31,7 +31,7 @@ export interface Seen {
   readonly written: Record<string, Operand>;
   heads?: Heads;
   /** What a delta net remembers afterwards. */
-  memory?: Memory;
+  memory?: RecurrentState;
 }
 
 /** The one forward pass of a decoder block, as a whole or from one site to the next. */
@@ -42,7 +42,7 @@ export class BlockPass {
   readonly #block: Block;
   readonly #rounded = new Map<Operand, Operand>();
   readonly #mixed = new Map<Operand, Operand>();
-  readonly #parts = new Map<Operand, Parts>();
+  readonly #parts = new Map<Operand, StreamParts>();
 
   constructor(graph: Graph, block: Block) {
     this.#graph = graph;
@@ -52,13 +52,15 @@ export class BlockPass {
 
   /** The stream after the whole block. */
   run(stream: Operand): Operand {
-    return this.sites.reduce((state, site) => this.advance(site, state), this.reach(this.sites[0], stream)).stream;
+    return this.sites.reduce((state, site) => this.advance(site, state), this.stateAt(this.sites[0], stream)).stream;
   }
 
   /** The state at `site`, from the stream as its branch finds it. */
-  reach(site: Site, stream: Operand): State {
+  stateAt(site: Site, stream: Operand): State {
     const before = this.sites[this.#indexOf(site) - 1];
-    return site.producer.kind === "norm" ? this.#enter(site, stream) : this.advance(before, this.reach(before, stream));
+    return site.producer.kind === "norm"
+      ? this.#enter(site, stream)
+      : this.advance(before, this.stateAt(before, stream));
   }
 
   /** From `site`, through the layers that read it, to the next site. After the last, `input` is the stream. */
@@ -86,8 +88,8 @@ export class BlockPass {
   }
 
   /** What a rotation turns at a site that the pass has met. A norm's gain comes first only where it stays out of the weights. */
-  turned({ name }: Site): Operand {
-    return this.seen.sites[name][streamTurns(this.#block.decoder) ? "bare" : "input"];
+  rotatedInput({ name }: Site): Operand {
+    return this.seen.sites[name][canRotateStream(this.#block.decoder) ? "bare" : "input"];
   }
 
   /** A site's input after its quantizer. */
@@ -111,17 +113,24 @@ export class BlockPass {
       ? graph.matmul(input, weight, { transposeB: true })
       : codes
       ? graph.integerMatmul(input, codes, scales, quantizerAt(site, scheme))
-      : this.#roughProduct(linear, this.round(site, input)) ??
+      : this.#int8Product(linear, this.round(site, input)) ??
         graph.matmul(this.round(site, input), weight, { transposeB: true });
-    return this.seen.outputs[linear] = unmixOutputs(graph, weights, linear, bias ? graph.add(product, bias) : product);
+    return this.seen.outputs[linear] = undoOutputTransform(
+      graph,
+      weights,
+      linear,
+      bias ? graph.add(product, bias) : product,
+    );
   }
 
-  /** The product with a layer's `roughWeights`, if it has them. */
-  #roughProduct(linear: string, x: Operand): Operand | undefined {
-    const [rough, mixed] = ["rough", "mixed"].map((kind) => underPrefix(`${linear}.${kind}.`, this.#block.weights));
-    const { codes, scales } = mixed.codes ? mixed : rough;
-    if (mixed.codes) x = this.#mixed.getOrInsertComputed(x, (x) => mixRoughly(this.#graph, x));
-    return codes && this.#graph.integerMatmul(x, codes, scales, ROUGH_INPUT);
+  /** The product with a layer's `int8Weights`, if it has them. */
+  #int8Product(linear: string, x: Operand): Operand | undefined {
+    const [int8, mixed] = ["int8", "int8Hadamard"].map((kind) =>
+      underPrefix(`${linear}.${kind}.`, this.#block.weights)
+    );
+    const { codes, scales } = mixed.codes ? mixed : int8;
+    if (mixed.codes) x = this.#mixed.getOrInsertComputed(x, (x) => blockHadamard(this.#graph, x));
+    return codes && this.#graph.integerMatmul(x, codes, scales, INT8_INPUT);
   }
 
   /** The stream after the branch that `site` ends. */
@@ -132,9 +141,9 @@ export class BlockPass {
     this.seen.written[site.name] = written;
     if (site.producer.kind === "attention" && site.producer.lends) {
       // A pass that starts at this site has not made the keys and values.
-      if (!this.seen.heads) this.reach(site, state.stream);
+      if (!this.seen.heads) this.stateAt(site, state.stream);
       const { key, value } = this.seen.heads!.stored;
-      parts[lent(layer)] = graph.reshape(graph.concat([key, value], 1), [key.shape[0], -1]);
+      parts[sharedKvPart(layer)] = graph.reshape(graph.concat([key, value], 1), [key.shape[0], -1]);
     }
     const stream = joinStream(graph, parts, partWidths(decoder, layer, this.#indexOf(site) + 1));
     this.#parts.set(stream, parts);
@@ -167,13 +176,13 @@ export class BlockPass {
     return { stream, input };
   }
 
-  #produce(producer: Producer, parts: Parts, project: (linear: string) => Operand): Operand {
+  #produce(producer: Producer, parts: StreamParts, project: (linear: string) => Operand): Operand {
     const [graph, block] = [this.#graph, this.#block];
     switch (producer.kind) {
       case "norm":
         return producer.skipped ? parts.residual : bareNorm(graph, block.decoder, parts.residual);
       case "attention": {
-        const borrowed = producer.borrows === undefined ? undefined : parts[lent(producer.borrows)];
+        const borrowed = producer.borrows === undefined ? undefined : parts[sharedKvPart(producer.borrows)];
         return (this.seen.heads = attend(graph, producer, project, block, borrowed)).output;
       }
       case "product":
@@ -190,7 +199,7 @@ export class BlockPass {
     return applyTransform(this.#graph, x, underPrefix(`online.${name}.`, this.#block.weights));
   }
 
-  #partsAt(site: Site, stream: Operand): Parts {
+  #partsAt(site: Site, stream: Operand): StreamParts {
     const { decoder, layer } = this.#block;
     return this.#parts.getOrInsertComputed(
       stream,

@@ -12,7 +12,7 @@ export interface Heads {
   readonly key: Operand;
   readonly value: Operand;
   /** The keys before RoPE. */
-  readonly unturnedKey: Operand;
+  readonly keyBeforeRope: Operand;
   /** What the cache holds. */
   readonly stored: { readonly key: Operand; readonly value: Operand };
 }
@@ -66,21 +66,22 @@ function cachedHeads(
     graph.reshape(project(linear), [-1, attention.kvHeads, attention.headSize]);
   const store = (x: Operand): Operand => (scheme.kv ? graph.quantize(x, scheme.kv) : x);
   const keys = split(attention.key);
-  const unturnedKey = headNorm(graph, attention, block, attention.keyNorm, keys);
-  const key = turn(graph, attention, block, "key", unturnedKey);
+  const keyBeforeRope = headNorm(graph, attention, block, attention.keyNorm, keys);
+  const key = turn(graph, attention, block, "key", keyBeforeRope);
   // What the centre becomes depends on the position alone, so only the rest of a key needs the cache's bits.
-  const rest = weights[KEY_CENTRE] && turn(graph, attention, block, "key", graph.sub(unturnedKey, weights[KEY_CENTRE]));
+  const rest = weights[KEY_CENTRE] &&
+    turn(graph, attention, block, "key", graph.sub(keyBeforeRope, weights[KEY_CENTRE]));
   const values = attention.value === attention.key ? keys : split(attention.value);
   const normed = attention.normedValues ? bareNorm(graph, decoder, values) : values;
   const value = applyTransform(graph, normed, underPrefix("online.value.", weights));
   const stored = rest && scheme.kv ? graph.add(store(rest), graph.sub(key, rest)) : store(key);
-  return { key: rest ?? key, value, unturnedKey, stored: { key: stored, value: store(value) } };
+  return { key: rest ?? key, value, keyBeforeRope, stored: { key: stored, value: store(value) } };
 }
 
 function borrowedHeads(graph: Graph, { kvHeads, headSize }: Attention, borrowed: Operand): Omit<Heads, "query"> {
   const both = graph.reshape(borrowed, [-1, 2 * kvHeads, headSize]);
   const [key, value] = [0, kvHeads].map((start) => graph.slice(both, 1, start, start + kvHeads));
-  return { key, value, unturnedKey: key, stored: { key, value } };
+  return { key, value, keyBeforeRope: key, stored: { key, value } };
 }
 
 function headNorm(graph: Graph, { wholeNorms }: Attention, block: Block, norm: string, x: Operand): Operand {

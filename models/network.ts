@@ -122,14 +122,14 @@ export async function sampleExpertRows(model: Model, layer: number, site: Site):
 
 /**
  * The tensors that stand for a site's quantized weights: codes where an integer product gives the same, or nearly the same
- * if the pass may be `rough`; else values.
+ * if the pass may be `int8`; else values.
  */
 export async function loadQuantized(
   backend: Backend,
   site: Site,
   quantized: QuantizedBlock,
   scheme: Scheme,
-  rough = false,
+  int8 = false,
 ): Promise<Record<string, Tensor>> {
   const tensors: Record<string, Tensor> = {};
   for (const linear of linearsOf(site)) {
@@ -138,9 +138,9 @@ export async function loadQuantized(
     if (weight.inputScale) tensors[`${linear}.inputScale`] = backend.upload(weight.inputScale);
     // One integer product cannot carry a range for each head.
     const exact = scheme.activations && site.producer.kind !== "attention";
-    const integers = (exact || rough) && weight.grid.uniform?.integersOf(weight);
+    const integers = (exact || int8) && weight.grid.uniform?.integersOf(weight);
     if (integers && fitsIntegerProduct(integers)) {
-      const [name, { codes, scales }] = [exact ? linear : `${linear}.rough`, integers];
+      const [name, { codes, scales }] = [exact ? linear : `${linear}.int8`, integers];
       tensors[`${name}.codes`] = backend.upload(codes);
       tensors[`${name}.scales`] = backend.upload({ data: scales.data, shape: scales.shape.slice(1) });
     } else tensors[`${linear}.weight`] = await weight.grid.values(backend, weight);
@@ -215,7 +215,7 @@ export async function* embedWindows(
 ): AsyncGenerator<[window: number, stream: Tensor]> {
   const [windows, length] = tokens.shape;
   const wordsOf = (window: number): Int32Array => rowsOf(tokens, window, window + 1).data;
-  if (!backend.traffic || model.decoder.layerInputs) {
+  if (!backend.capabilities.separateMemory || model.decoder.layerInputs) {
     for (const window of range(windows)) yield [window, await embed(backend, model, wordsOf(window))];
     return;
   }

@@ -8,7 +8,7 @@ import type { Block, BlockWeights } from "./block.ts";
 import { sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { attentionIn, linearsOf } from "./sites.ts";
-import { unmixOutputs } from "./transforms/output_mix.ts";
+import { undoOutputTransform } from "./transforms/output_balance.ts";
 
 /** Tokens that noise is measured on, from the start of the first window. */
 export const NOISE_TOKENS = 256;
@@ -53,7 +53,7 @@ export async function measureNoise(
       if (scheme.activations) results[`activations ${site.name}`] = errorRatio(graph, rounded, input);
       for (const linear of linearsOf(site).filter((name) => `${name}.weight` in originals)) {
         const [output, bias] = [outputs[linear], weights[`${linear}.bias`]];
-        const unmixed = (x: Operand): Operand => unmixOutputs(graph, weights, linear, x);
+        const unmixed = (x: Operand): Operand => undoOutputTransform(graph, weights, linear, x);
         const exact = unmixed(graph.matmul(rounded, originals[`${linear}.weight`], { transposeB: true }));
         const actual = bias ? graph.sub(output, unmixed(graph.reshape(bias, [1, -1]))) : output;
         results[`weights ${linear}`] = errorRatio(graph, actual, exact);

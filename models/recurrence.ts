@@ -1,12 +1,12 @@
 import type { Backend } from "../kernels/backend.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
-import type { Block, Memory } from "./block.ts";
+import type { Block, RecurrentState } from "./block.ts";
 import { BlockPass } from "./forward.ts";
 
 /** Decodes with a block that has no attention, and keeps the `Memory` of its delta net if it has one. */
 export class Recurrence implements Disposable {
   readonly #backend: Backend;
-  #memory: Tensors<keyof Memory> | undefined;
+  #memory: Tensors<keyof RecurrentState> | undefined;
 
   constructor(backend: Backend) {
     this.#backend = backend;

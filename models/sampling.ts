@@ -5,7 +5,7 @@ import type { GenerationSettings } from "../formats/generation_config.ts";
  * A word drawn from softmax(logits / temperature), among those that `top_k`, `top_p` and `min_p` leave, in that order.
  * At temperature 0 it is the first of the likeliest.
  */
-export function sampleWord(
+export function sampleToken(
   logits: Float32Array,
   temperature: number,
   random: Random,

@@ -20,7 +20,7 @@ export interface Site<Source extends Producer = Producer> {
   /** Routers and small gates. They read the input before its quantizer, and keep their weights. */
   readonly unquantized?: readonly Linear[];
   /** Where the outputs go: into the next site's producer or, which ends the branch, through `experts` or onto the stream. */
-  readonly feeds: Mixer["kind"] | "experts" | "stream";
+  readonly feeds: SequenceMixer["kind"] | "experts" | "stream";
   readonly experts?: Experts;
   /** Present if the branch's output is not just added to the stream. */
   readonly ending?: Ending;
@@ -74,10 +74,10 @@ export interface Ending {
 }
 
 /** What makes a site. */
-export type Producer = Norm | Mixer;
+export type Producer = Norm | SequenceMixer;
 
 /** What makes a site from the outputs of the layers before it, which it names. */
-export type Mixer = Attention | Product | DeltaNet;
+export type SequenceMixer = Attention | Product | DeltaNet;
 
 /** The model's kind of norm on the stream, with the tensors `NAME.gain` and, for LayerNorm, `NAME.bias`. */
 export interface Norm {
@@ -196,8 +196,8 @@ export function endsBranch({ feeds }: Site): boolean {
 }
 
 /** The sites that R4 mixes: those that neither R1 nor an R2 reaches. */
-export function r4Sites(sites: readonly Site[]): Site<Mixer>[] {
-  return withExpertSites(sites).filter((site): site is Site<Mixer> =>
+export function r4Sites(sites: readonly Site[]): Site<SequenceMixer>[] {
+  return withExpertSites(sites).filter((site): site is Site<SequenceMixer> =>
     site.producer.kind !== "norm" && !(site.producer.kind === "attention" && site.folds)
   );
 }

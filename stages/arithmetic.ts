@@ -4,7 +4,7 @@ import { adopt } from "../kernels/transfer.ts";
 import { EXPERT_ROWS } from "../models/block.ts";
 import { sitesOf } from "../models/decoder.ts";
 import { loadBlock, sampleExpertRows } from "../models/network.ts";
-import { roughWeights } from "../models/rough.ts";
+import { int8Weights } from "../models/int8.ts";
 import { expertsIn } from "../models/sites.ts";
 import { r1Place } from "../models/transforms/places.ts";
 import { parseBits } from "../workflow/options/schema.ts";
@@ -16,7 +16,7 @@ const LEAST_WIDTH = 256;
 /** Beside more bits than these, the noise of 8-bit products would count. */
 const MOST_BITS = 4;
 
-/** What a step adds to its options if its products may be rough. It is empty otherwise, as in the first release. */
+/** What a step adds to its options if its products may be int8. It is empty otherwise, as in the first release. */
 export interface Arithmetic {
   readonly arithmetic?: "int8";
 }
@@ -36,8 +36,8 @@ export function roundingArithmetic(run: Run): Arithmetic {
 }
 
 /** Whether such a step multiplies in 8 bits on this device. */
-export function isRough({ backend }: Run, { arithmetic }: Arithmetic): boolean {
-  return arithmetic === "int8" && backend.addRoughly !== undefined;
+export function usesInt8({ backend }: Run, { arithmetic }: Arithmetic): boolean {
+  return arithmetic === "int8" && backend.capabilities.fastInt8;
 }
 
 /** A block of the user's model as capture multiplies by it. */
@@ -46,6 +46,6 @@ export async function loadDenseBlock(run: Run, layer: number): Promise<Tensors> 
   const weights = await loadBlock(backend, { model, scheme: {} }, layer, roomFor("capture", run).experts);
   const routed = expertsIn(sitesOf(model.decoder, layer));
   if (routed) weights[EXPERT_ROWS] = adopt(backend, await sampleExpertRows(model, layer, routed));
-  const sites = isRough(run, captureArithmetic(run)) ? sitesOf(model.decoder, layer) : [];
-  return Object.assign(weights, await roughWeights(backend, sites, weights, { mix: true }));
+  const sites = usesInt8(run, captureArithmetic(run)) ? sitesOf(model.decoder, layer) : [];
+  return Object.assign(weights, await int8Weights(backend, sites, weights, { hadamard: true }));
 }

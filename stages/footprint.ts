@@ -28,7 +28,7 @@ export function footprintOf(
   stage: string,
   decoder: Decoder,
   options: RunOptions,
-  backend?: Pick<Backend, "lanes" | "traffic">,
+  backend?: Pick<Backend, "lanes" | "capabilities">,
 ): Footprint {
   const [block, pass] = [4 * blockWeights(decoder), passBytes(decoder, options.seqLen)];
   const inLanes = (task: number): number => ((backend?.lanes?.atOnce(Infinity, task) ?? 1) - 1) * task;
@@ -44,7 +44,7 @@ export function footprintOf(
   const bytes = tensors[stage]?.() ?? 0;
   // gptq holds the packed codes of a block's experts, and their scales, until it writes them.
   const packed = stage === "gptq" ? expertWeights(decoder) * ((parseBits(options.bits).weights ?? 0) + 1) / 8 : 0;
-  return backend?.traffic
+  return backend?.capabilities.separateMemory
     ? { memory: BASE_MEMORY + packed + (bytes && 2 * block), deviceMemory: BASE_DEVICE_MEMORY + bytes }
     : { memory: BASE_MEMORY + packed + bytes, deviceMemory: 0 };
 }
@@ -56,9 +56,9 @@ export function roomFor(stage: string, { backend, budget, model, options }: Run)
     FILL * Math.max(0, budget[place] - needed[place])
   );
   const onSpill = (bytes: number): void => void (budget.spooledBytes += bytes);
-  const near = backend.traffic ? device : memory;
+  const near = backend.capabilities.separateMemory ? device : memory;
   const experts = Math.min(EXPERT_SHARE * near, 4 * expertWeights(model.decoder));
-  return { device: near - experts, memory: backend.traffic ? memory : 0, experts, onSpill };
+  return { device: near - experts, memory: backend.capabilities.separateMemory ? memory : 0, experts, onSpill };
 }
 
 /** The covariances of the online balance, or else the probe's directions and two copies of its record holders. */

@@ -7,7 +7,7 @@ import { type HeadPiece, headPieces, logitsAt, pieceLogits } from "../models/hea
 import { readRows } from "../models/network.ts";
 import type { Spool } from "../workflow/spool.ts";
 
-type Shelf = Pick<Spool, "put" | "get">;
+type TensorStore = Pick<Spool, "put" | "get">;
 
 /**
  * The mean of −ln p(`targets[i][t]`), given the head's inputs `[tokens, hidden]` on the shelf as "hidden" i. Leaves the
@@ -16,7 +16,7 @@ type Shelf = Pick<Spool, "put" | "get">;
 export async function headGradient(
   backend: Backend,
   model: Model,
-  shelf: Shelf,
+  shelf: TensorStore,
   targets: readonly ArrayLike<number>[],
 ): Promise<number> {
   for await (const piece of headPieces(backend, model)) {
@@ -38,7 +38,7 @@ export async function headGradient(
 }
 
 /** Extends "normalizers", ln Σ exp(logits) over the words so far, and "expected", their gradient, by one piece. */
-async function addPiece(backend: Backend, shelf: Shelf, index: number, piece: HeadPiece): Promise<void> {
+async function addPiece(backend: Backend, shelf: TensorStore, index: number, piece: HeadPiece): Promise<void> {
   using loans = new DisposableStack();
   const names = piece.start > 0 ? ["hidden", "normalizers", "expected"] : ["hidden"];
   const [hidden, earlier, ofEarlier] = await Array.fromAsync(

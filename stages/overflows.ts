@@ -26,7 +26,7 @@ export class Overflows implements Disposable {
 
   /** Takes small tensors, such as the `energyOf` activations, by the labels of those. Every call has the same labels. */
   async watch(witnesses: Readonly<Record<string, Tensor>>): Promise<void> {
-    if (this.#backend.traffic) return await this.#sums.add(witnesses);
+    if (this.#backend.capabilities.slowReadBacks) return await this.#sums.add(witnesses);
     for (const [label, tensor] of Object.entries(witnesses)) checkFinite(label, await this.#backend.view(tensor));
   }
 

@@ -1,5 +1,14 @@
 import { type NdArray, rowsOf, sizeOf, spans } from "../../base/array.ts";
-import type { Backend, ColumnRun, GemmOptions, IntegerLevels, LevelRun, LevelTrials, Tile } from "../backend.ts";
+import type {
+  Backend,
+  Capabilities,
+  ColumnRun,
+  GemmOptions,
+  IntegerLevels,
+  LevelRun,
+  LevelTrials,
+  Tile,
+} from "../backend.ts";
 import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { Lanes, sideBySide } from "../lanes.ts";
@@ -9,7 +18,7 @@ import { lower, outputShapes } from "./lower.ts";
 import { NativeCalls } from "./native_calls.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 import type { Cores } from "./onnx_runtime.ts";
-import { roughProductModel } from "./rough_product.ts";
+import { int8ProductModel } from "./int8_product.ts";
 import { type Arrays, Session } from "./session.ts";
 import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
 import { claimThreads } from "./threads.ts";
@@ -45,6 +54,7 @@ export function createCpuBackend(
 
 class CpuBackend implements Backend {
   readonly name = "cpu";
+  readonly capabilities: Capabilities = { separateMemory: false, slowReadBacks: false, fastInt8: true };
   readonly lanes: Lanes;
   readonly #sessions = new Map<string, Session>();
   readonly #buffers = new BufferPool();
@@ -93,7 +103,7 @@ class CpuBackend implements Backend {
     const inputs = [...traced.inputs.values()] as CpuTensor[];
     const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
     const shapes = outputShapes(traced);
-    await this.lanes.inTurn(() =>
+    await this.lanes.whenCoreIsFree(() =>
       this.#execute(
         { key: traced.signature, build: () => lower(traced) },
         Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
@@ -122,12 +132,12 @@ class CpuBackend implements Backend {
     });
   }
 
-  async addRoughly(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">> {
+  async addInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">> {
     const rest = bundle({ a: this.#buffers.take([spared, a.shape[1]]), b: this.#buffers.take([spared, b.shape[1]]) });
     const sums = (name: string): Arrays => Object.fromEntries(tiles.map(({ sum }, i) => [name + i, floatsOf(sum)]));
     const layout = [a.shape[0], spared, a === b, ...tiles.map(({ sum, top, left }) => [top, left, sum.shape])];
     await this.#execute(
-      { key: `rough ${layout}`, build: () => roughProductModel(tiles, a.shape[0], spared, a === b) },
+      { key: `int8 ${layout}`, build: () => int8ProductModel(tiles, a.shape[0], spared, a === b) },
       { ...arraysOf(a === b ? { a } : { a, b }), ...sums("sum") },
       { ...sums("out"), ...arraysOf({ sparedA: rest.a, sparedB: rest.b }) },
     );

@@ -1,4 +1,4 @@
-import { Turns } from "../lanes.ts";
+import { Semaphore } from "../lanes.ts";
 
 /** A native function and its arguments, each an address or a size. It returns an address. */
 export interface NativeCall {
@@ -23,13 +23,13 @@ export function callAside({ address, args }: NativeCall): Promise<bigint> {
 
 /** Runs up to `most` native calls at once. Those that Deno has no thread for go through workers, started on first need. */
 export class NativeCalls implements Disposable {
-  readonly #turns: Turns;
+  readonly #turns: Semaphore;
   /** The calls under way from this thread, and then from each relay. */
   readonly #loads: number[];
   readonly #relays: Relay[] = [];
 
   constructor(most: number) {
-    this.#turns = new Turns(most);
+    this.#turns = new Semaphore(most);
     this.#loads = Array(Math.ceil(most / CALLS_PER_RELAY)).fill(0);
   }
 

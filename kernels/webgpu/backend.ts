@@ -1,6 +1,7 @@
 import { type NdArray, sizeOf } from "../../base/array.ts";
 import {
   type Backend,
+  type Capabilities,
   type ColumnRun,
   DeviceFull,
   type GemmOptions,
@@ -78,6 +79,7 @@ const SAFE_SHARE = 0.9;
 /** Runs everything as WGSL kernels. Calls return once recorded; only `download` and `synchronize` wait for the GPU. */
 export class WebGpuBackend implements Backend {
   readonly name = "webgpu";
+  readonly capabilities: Capabilities = { separateMemory: true, slowReadBacks: true, fastInt8: false };
   readonly #tuning?: Tuning;
   readonly #limits: Limits;
   readonly #openDevice?: () => Promise<GPUDevice>;

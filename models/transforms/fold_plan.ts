@@ -16,16 +16,16 @@ import {
   expertSites,
   linearsOf,
   madeBy,
-  type Mixer,
   type Product,
   r4Sites,
   readersOf,
+  type SequenceMixer,
   type Site,
   withExpertSites,
   writersOf,
 } from "../sites.ts";
 import { foldOnDevice } from "./folding.ts";
-import { mixedOutputs, outputPlace } from "./output_mix.ts";
+import { outputPlace, outputTransform } from "./output_balance.ts";
 import { centring, hadamardTransform, rotationTransform } from "./rotation_transform.ts";
 import type { Transform } from "./transform.ts";
 
@@ -98,7 +98,7 @@ export class FoldPlan {
   }
 
   /** R3: one Hadamard transform on queries and keys after RoPE, which leaves their products as they are. */
-  mixKeys(): void {
+  hadamardOnKeys(): void {
     const attention = attentionIn(this.sites)?.producer;
     if (!attention) return;
     const hadamard = hadamardTransform(attention.headSize);
@@ -107,7 +107,7 @@ export class FoldPlan {
   }
 
   /** For values into which nothing folds: one Hadamard transform before the cache, and its inverse after attention. */
-  mixValues({ producer: { headSize, borrows } }: Site<Attention>): void {
+  hadamardOnValues({ producer: { headSize, borrows } }: Site<Attention>): void {
     const hadamard = hadamardTransform(headSize);
     if (borrows === undefined) this.online.value = hadamard;
     this.online.attended = { core: toF32(transpose(toF64(hadamard.core!))) };
@@ -117,7 +117,11 @@ export class FoldPlan {
    * With `random`, R4: random signs and a Hadamard transform on each of `r4Sites`. Any `diagonalOf` multiplies it first.
    * Both diagonals go into the producer where they fold; elsewhere there are only R4's signs to carry the other.
    */
-  mixProducts(random?: Random, diagonalOf?: (site: Site) => NdArray | undefined, sites = r4Sites(this.sites)): void {
+  hadamardOnProducts(
+    random?: Random,
+    diagonalOf?: (site: Site) => NdArray | undefined,
+    sites = r4Sites(this.sites),
+  ): void {
     for (const site of sites) {
       const [{ width, folds }, diagonal] = [site, diagonalOf?.(site)];
       if (!random && !(diagonal && folds)) continue;
@@ -141,13 +145,13 @@ export class FoldPlan {
   }
 
   /** Balances and mixes a layer's outputs, after every other change to them. */
-  mixOutputs(linear: string, scale: NdArray): void {
-    this.folds[linear].outputs.push(mixedOutputs(scale));
+  balanceOutputs(linear: string, scale: NdArray): void {
+    this.folds[linear].outputs.push(outputTransform(scale));
     this.online[outputPlace(linear)] = { scale: { ...scale, data: scale.data.map((value) => 1 / value) } };
   }
 
   /** Has the layer that a mixer's site `folds` into apply a transform of that site. */
-  changeProducer(site: Site<Mixer>, transform: Transform): void {
+  changeProducer(site: Site<SequenceMixer>, transform: Transform): void {
     this.folds[site.folds!.into].outputs.push(transform);
   }
 

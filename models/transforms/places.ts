@@ -1,11 +1,11 @@
 /** Where the rotations go in a model that cannot take them all into its weights. */
 import type { Options } from "../../workflow/options/schema.ts";
-import { type Decoder, sitesByBlock, streamTurns } from "../decoder.ts";
+import { canRotateStream, type Decoder, sitesByBlock } from "../decoder.ts";
 import { madeBy } from "../sites.ts";
 
 /** Where R1 acts under `--online`: in the `weights`, on each branch's `inputs` at inference, or `nowhere`. */
 export function r1Place(decoder: Decoder, online: Options["online"]): "weights" | "inputs" | "nowhere" {
-  return streamTurns(decoder) ? "weights" : online === "r3,r4" ? "inputs" : "nowhere";
+  return canRotateStream(decoder) ? "weights" : online === "r3,r4" ? "inputs" : "nowhere";
 }
 
 /** A sentence for each transform of a run that does not fold, with what stands in for it. */

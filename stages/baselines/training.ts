@@ -15,7 +15,7 @@ export function refuseUnknownBlocks({ model: { decoder }, options: { rotation, r
 }
 
 /** Keeps tensors under a name and an index, in memory or not. `put` takes the tensor over. */
-export interface Shelf {
+export interface TensorStore {
   put(name: string, index: number, tensor: Tensor): Promise<void>;
   get(name: string, index: number): Promise<Loan>;
 }

@@ -61,7 +61,10 @@ export class DeviceSearch implements Searching {
     const { scores } = this.#kept;
     const records = backend.rows(scores, 0, directions);
     const [lengths, ...peaks] = range(3).map((i) => backend.rows(measures, i, i + 1));
-    using found = await backend.probe(rows, count, this.#directions, records, { lengths, reaches: this.#reaches });
+    using found = await backend.probe(rows, count, this.#directions, records, {
+      lengths,
+      reaches: this.#reaches,
+    });
     const next = await backend.run((graph) => {
       // Each slot picks what it will hold from the slots, followed by the new rows.
       const won = graph.binary("less", -1, found.winners);

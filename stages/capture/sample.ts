@@ -24,6 +24,6 @@ export function sampleOf(
   heads?: Site,
 ): Record<string, Operand> {
   const rowsAt = (site: Site): Operand =>
-    graph.reshape(graph.gather(pass.turned(site), places), [-1, rangeWidth(site)]);
+    graph.reshape(graph.gather(pass.rotatedInput(site), places), [-1, rangeWidth(site)]);
   return { r1: graph.concat(madeBy("norm", pass.sites).map(rowsAt), 0), ...(heads && { r2: rowsAt(heads) }) };
 }

@@ -48,7 +48,7 @@ export function captureStep(run: Run, calibration: Calibration): Step<CaptureSum
       seed,
       ...(iterate === "checked" && { sample: true }),
       ...captureArithmetic(run),
-      ...(!ranksTurned(run) && { turned: false }),
+      ...(!ranksRotated(run) && { turned: false }),
     },
     needs: { model: run.modelHash, ...calibration.needs },
     build: async (work, input) => await capture(run, await calibration.read(input), work),
@@ -63,7 +63,7 @@ export function captureStep(run: Run, calibration: Calibration): Step<CaptureSum
  * Whether `hadamard-linf` gets its shortlist. Turning every activation for it is a seventh of a pass in 8 bits, so such a
  * pass does that only when asked. Otherwise one capture serves all rules.
  */
-function ranksTurned(run: Run): boolean {
+function ranksRotated(run: Run): boolean {
   return run.options.select === "hadamard-linf" || !captureArithmetic(run).arithmetic;
 }
 
@@ -81,7 +81,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?
   const earlier = work.resumed && { arrays: await readSafetensors(work.resumed.path(R1_FILE)), summary: searches.r1 };
   const streamDirections = gaussians(decoder.hidden, "r1 directions");
   const search = (directions: NdArray, size: number, from?: SearchState): Searching =>
-    new (backend.traffic ? DeviceSearch : Search)(backend, directions, size, from);
+    new (backend.capabilities.slowReadBacks ? DeviceSearch : Search)(backend, directions, size, from);
   using residual = search(streamDirections, shortlistSize(decoder), earlier);
   const headDirections = new Map<number, NdArray>();
   const headSearch = ({ headSize, heads }: Attention): Searching =>
@@ -90,7 +90,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?
       heads,
     );
   const uploadInitial = (name: string): Tensors =>
-    uploadAll<string>(backend, ranksTurned(run) ? { ...rotationTransform(initialRotation(name, decoder, seed)) } : {});
+    uploadAll<string>(backend, ranksRotated(run) ? { ...rotationTransform(initialRotation(name, decoder, seed)) } : {});
 
   const stored = ({ arrays }: SearchState): SearchState["arrays"] => (shard ? arrays : withoutCandidateIds(arrays));
 

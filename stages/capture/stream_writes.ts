@@ -2,7 +2,7 @@ import { firstNonFinite, type NdArray, range } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { compute } from "../../kernels/transfer.ts";
-import { type Decoder, type Model, sitesOf, streamTurns } from "../../models/decoder.ts";
+import { canRotateStream, type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { embed, loadBlock, loadPositions } from "../../models/network.ts";
 import { endsBranch, madeBy, type Site } from "../../models/sites.ts";
@@ -16,7 +16,7 @@ export function writesOf(decoder: Decoder, layer: number): string[] {
 }
 
 function turnedSites(decoder: Decoder, sites: readonly Site[]): [string, Site][] {
-  if (!streamTurns(decoder)) return madeBy("norm", sites).map((site) => [`${site.name}.input`, site]);
+  if (!canRotateStream(decoder)) return madeBy("norm", sites).map((site) => [`${site.name}.input`, site]);
   return sites.filter(endsBranch).map((site) => [`${site.linears.at(0)?.name ?? site.name}.output`, site]);
 }
 
@@ -28,7 +28,7 @@ export function streamWrites(graph: Graph, decoder: Decoder, { sites, seen }: Bl
   const centred = (x: Operand): Operand =>
     decoder.norm === "layer" ? graph.sub(x, graph.div(graph.reduce("sum", x), decoder.hidden)) : x;
   const rowsOf = ({ name }: Site): Operand =>
-    streamTurns(decoder) ? centred(seen.written[name]) : seen.sites[name].input;
+    canRotateStream(decoder) ? centred(seen.written[name]) : seen.sites[name].input;
   return Object.fromEntries(turnedSites(decoder, sites).map(([name, site]) => [name, rowsOf(site)]));
 }
 

@@ -13,7 +13,7 @@ import { Batch, BATCH_LENGTH, type Continuation, packBatches, padded } from "./l
 import { logNormalizers } from "./scoring.ts";
 
 /** Where hidden states wait between blocks. `put` takes over the tensor, in the place of the one before. */
-export interface Shelf {
+export interface TensorStore {
   put(name: string, index: number, tensor: Tensor): Promise<void>;
   get(name: string, index: number): Promise<Loan>;
 }
@@ -26,7 +26,7 @@ export async function logLikelihoods(
   backend: Backend,
   network: Network,
   items: readonly (readonly Continuation[])[],
-  shelf: Shelf,
+  shelf: TensorStore,
   onProgress: (share: number) => void = () => {},
   expertRoom = 0,
 ): Promise<number[][]> {
@@ -61,7 +61,7 @@ async function sumTargets(
   backend: Backend,
   model: Model,
   batches: readonly Batch[],
-  shelf: Shelf,
+  shelf: TensorStore,
 ): Promise<Map<Continuation, number>> {
   const states: Float32Array[] = [];
   const predictions: { sequence: Continuation; state: number; logit: number }[] = [];

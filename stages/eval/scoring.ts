@@ -93,10 +93,10 @@ class Tally {
   }
 
   /** Takes a piece's normalizer, peak and arg-max per token, and returns its share of the probability so far. */
-  add(piece: Float32Array, firstWord: number): Float64Array {
+  add(piece: Float32Array, firstToken: number): Float64Array {
     return this.normalizers.map((total, t) => {
       const [normalizer, peak, word] = piece.subarray(3 * t, 3 * t + 3);
-      if (peak > this.#peaks[t]) [this.#peaks[t], this.words[t]] = [peak, firstWord + word];
+      if (peak > this.#peaks[t]) [this.#peaks[t], this.words[t]] = [peak, firstToken + word];
       this.normalizers[t] = logAddExp(total, normalizer);
       return Math.exp(normalizer - this.normalizers[t]);
     });

@@ -70,8 +70,8 @@ export async function applyOnline(
   }
   const site = attentionIn(plan.sites);
   if (site) await balanceHeads(plan, site, balance, mixed.keys, random);
-  if (mixed.down) plan.mixProducts(random, undefined, r4Sites(others));
-  for (const [linear, scale] of Object.entries(underPrefix("outputs.", balance))) plan.mixOutputs(linear, scale);
+  if (mixed.down) plan.hadamardOnProducts(random, undefined, r4Sites(others));
+  for (const [linear, scale] of Object.entries(underPrefix("outputs.", balance))) plan.balanceOutputs(linear, scale);
 }
 
 /** The online balance of keys and queries, of values, and of attention's output. */
@@ -79,7 +79,7 @@ async function balanceHeads(
   plan: FoldPlan,
   site: Site<Attention>,
   balance: Record<string, NdArray>,
-  mixKeys: boolean,
+  hadamardOnKeys: boolean,
   random: Random,
 ): Promise<void> {
   const { heads, kvHeads, headSize } = site.producer;
@@ -90,16 +90,16 @@ async function balanceHeads(
     );
   if (!sharesCache(site.producer)) {
     // The keys' mean adds the same to all of a query's scores, so the softmax does not see it.
-    const keyTurn = mixKeys ? hadamard : identity(headSize);
+    const keyTurn = hadamardOnKeys ? hadamard : identity(headSize);
     plan.online.key = { shift: balance["key.mean"], mix: stacked(turned("key.forward", keyTurn)) };
     if ("key.centre" in balance) plan.tensors[KEY_CENTRE] = balance["key.centre"];
     plan.online.query = { mix: stacked(turned("key.dual", keyTurn)) };
-  } else if (mixKeys) plan.mixKeys();
+  } else if (hadamardOnKeys) plan.hadamardOnKeys();
 
   const shift = flat(balance[`${site.name}.mean`]);
   plan.changeInput(site, { shift, mix: stacked(turned(`${site.name}.dual`)) });
   if (site.folds?.transform !== "heads") {
-    if (mixKeys) plan.mixValues(site);
+    if (hadamardOnKeys) plan.hadamardOnValues(site);
     plan.online[site.name] = { shift, mix: stacked(turned(`${site.name}.forward`)) };
     return;
   }

@@ -73,11 +73,11 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
         const site = r2Site(decoder, layer);
         if (site) await plan.rotateValues(site, (await rotation(r2(layer)))!);
       }
-      if (keys) plan.mixKeys();
+      if (keys) plan.hadamardOnKeys();
       const attended = attentionIn(plan.sites);
-      if (keys && attended && !attended.folds) plan.mixValues(attended);
+      if (keys && attended && !attended.folds) plan.hadamardOnValues(attended);
       const random = down ? new Random(seed, `r4.${layer}`) : undefined;
-      plan.mixProducts(random, balance && (({ name }) => balance[`${name}.scale`]));
+      plan.hadamardOnProducts(random, balance && (({ name }) => balance[`${name}.scale`]));
       // R4 leaves no channel larger than another.
       for (const site of down ? [] : madeBy("product", plan.sites)) {
         const order = balance?.[`${site.name}.order`];
@@ -159,7 +159,7 @@ async function foldEnds({ backend, model }: Run, path: string, r1?: Rotation): P
     const [height, width] = model.shapes.get(name)!;
     await sideBySide(
       backend,
-      spans(height, Math.floor((backend.traffic ? READ_FLOATS : PIECE) / width)),
+      spans(height, Math.floor((backend.capabilities.slowReadBacks ? READ_FLOATS : PIECE) / width)),
       PIECE_BYTES,
       async (rows, earlier) => {
         const bias = name === "head.weight" && model.shapes.has("head.bias")

@@ -32,7 +32,7 @@ export class BlockCalibration {
   readonly #blocks: Record<string, Block>;
   readonly #sites: readonly Site[];
   readonly #marksOf: (window: number) => NdArray;
-  readonly #rough: boolean;
+  readonly #int8: boolean;
   readonly #onWindow: () => void;
 
   /** `blocks` has the block that each stream goes through. The caller changes its weights between the sites. */
@@ -41,7 +41,7 @@ export class BlockCalibration {
     streams: Streams,
     blocks: Record<string, Block>,
     marksOf: (window: number) => NdArray,
-    rough: boolean,
+    int8: boolean,
     onWindow: () => void,
   ) {
     this.#backend = backend;
@@ -49,7 +49,7 @@ export class BlockCalibration {
     this.#blocks = blocks;
     this.#sites = sitesOf(blocks[QUANTIZED].decoder, blocks[QUANTIZED].layer);
     this.#marksOf = marksOf;
-    this.#rough = rough;
+    this.#int8 = int8;
     this.#onWindow = onWindow;
   }
 
@@ -57,7 +57,7 @@ export class BlockCalibration {
   async statisticsAt(site: Site, method: Calibrated, bound = false): Promise<InputStatistics & Disposable> {
     const [streams, block] = [this.#streams, this.#blocks[QUANTIZED]];
     const index = this.#sites.indexOf(site);
-    using sums = new InputSums(this.#backend, method, block, site, this.#rough, bound);
+    using sums = new InputSums(this.#backend, method, block, site, this.#int8, bound);
     // In lanes the sums would have one core, so the windows go ahead of them. That needs their inputs kept.
     const ahead = this.#keepsInput(site);
     if (ahead) await this.#advance(index);
@@ -125,7 +125,7 @@ export class BlockCalibration {
 
   /** Whether a site's input is kept even on disk. A GPU computes it faster than it moves it, and so does the CPU a norm's. */
   #keepsInput({ producer }: Site): boolean {
-    return !this.#backend.traffic && producer.kind !== "norm";
+    return !this.#backend.capabilities.separateMemory && producer.kind !== "norm";
   }
 
   /** Takes the quantized model's window to the site of that `index`, and gives the `stream` that it had before. */
@@ -150,7 +150,7 @@ export class BlockCalibration {
   }
 
   #inputAt(name: string, site: Site, stream: Tensor): Promise<Tensor> {
-    return evaluate(this.#backend, (graph) => new BlockPass(graph, this.#blocks[name]).reach(site, stream).input);
+    return evaluate(this.#backend, (graph) => new BlockPass(graph, this.#blocks[name]).stateAt(site, stream).input);
   }
 
   /** From `site` to the next. */

@@ -18,7 +18,7 @@ export class CodeRows implements Disposable {
 
   /** Takes over the `codes` of the columns `inputs`. */
   async add(inputs: readonly number[], codes: Tensor): Promise<void> {
-    const most = this.#backend.traffic ? READ_FLOATS : 0;
+    const most = this.#backend.capabilities.slowReadBacks ? READ_FLOATS : 0;
     if ((this.#inputs.length + inputs.length) * codes.shape[1] > most) await this.#flush();
     this.#waiting.push(codes);
     this.#inputs.push(...inputs);
@@ -41,7 +41,7 @@ export class CodeRows implements Disposable {
     this.#inputs.splice(0).forEach((input, row) =>
       this.#codes.data.set(rows.data.subarray(row * outputs, (row + 1) * outputs), input * outputs)
     );
-    if (backend.traffic) discard(rows);
+    if (backend.capabilities.separateMemory) discard(rows);
     this[Symbol.dispose]();
   }
 }

@@ -59,16 +59,16 @@ export class InputSums implements Disposable {
   readonly #bound: InputBound | undefined;
   readonly #windows = { all: 0, followed: 0 };
 
-  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, rough = false, bound = false) {
+  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, int8 = false, bound = false) {
     this.#backend = backend;
     this.#method = method;
     this.#block = block;
     this.#site = site;
     this.#bound = bound ? new InputBound(backend) : undefined;
     this.#means = { all: new TensorAverages(backend), followed: new TensorAverages(backend) };
-    this.#gram = new GramSum(backend, site.width, rough);
+    this.#gram = new GramSum(backend, site.width, int8);
     const errors = this.#inOutputs ? site.linears[0].outputs : site.width;
-    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errors, rough);
+    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errors, int8);
   }
 
   async add(sample: Sample): Promise<void> {

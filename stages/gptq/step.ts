@@ -19,14 +19,14 @@ import {
   readGroup,
 } from "../../models/network.ts";
 import { measureNoise } from "../../models/noise.ts";
-import { roughWeights } from "../../models/rough.ts";
+import { int8Weights } from "../../models/int8.ts";
 import { needsPeaks, type Scheme, schemeOf } from "../../models/scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { shedMemory } from "../../workflow/memory.ts";
 import type { Workspace } from "../../workflow/store.ts";
-import { isRough, roundingArithmetic } from "../arithmetic.ts";
+import { roundingArithmetic, usesInt8 } from "../arithmetic.ts";
 import type { Arrays } from "../arrays.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
@@ -133,7 +133,7 @@ async function roundBlocks(job: Job): Promise<void> {
 async function calibrateBlocks(job: Job, calibrated: Calibration, { tokens }: Tokens): Promise<void> {
   const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, peaks, noise } = job;
   const method = options.weights === "rtn" ? "gptq" : options.weights as Calibrated;
-  const [asymmetric, rough] = [method !== "gptq", isRough(job.run, roundingArithmetic(job.run))];
+  const [asymmetric, int8] = [method !== "gptq", usesInt8(job.run, roundingArithmetic(job.run))];
   const stepsIn = (layers: number): number =>
     sumOf(sitesByBlock(decoder).slice(0, layers), (sites) => (sites.length + 1) * tokens.shape[0]);
   using progress = reporter.progress("gptq", stepsIn(decoder.layers), { done: stepsIn(noise.length) });
@@ -149,18 +149,18 @@ async function calibrateBlocks(job: Job, calibrated: Calibration, { tokens }: To
     const sites = sitesOf(decoder, layer);
     const dense = {
       ...originals,
-      ...held.use(await roughWeights(backend, rough && asymmetric ? sites : [], originals, { mix: false })),
+      ...held.use(await int8Weights(backend, int8 && asymmetric ? sites : [], originals, { hadamard: false })),
     };
     const weights: Record<string, Tensor> = { ...dense };
     const block: Block = { decoder, layer, weights, scheme, positions };
     const blocks = { [QUANTIZED]: block, ...(asymmetric && { [DENSE]: { ...block, weights: dense, scheme: {} } }) };
-    const calibration = new BlockCalibration(backend, streams, blocks, marksOf, rough, () => progress.advance());
+    const calibration = new BlockCalibration(backend, streams, blocks, marksOf, int8, () => progress.advance());
     const quantized: QuantizedBlock = {};
     const released: string[] = [];
     let experts: { packed: Arrays; count: number; shrunk: number } | undefined;
     for (const site of sites) {
       // Without a dense model, only the noise needs the originals of what is rounded, and it can read them again.
-      if (!asymmetric && !backend.traffic) {
+      if (!asymmetric && !backend.capabilities.separateMemory) {
         released.push(...Object.keys(quantized).map((linear) => `${linear}.weight`));
         for (const name of released) originals[name][Symbol.dispose]();
       }
@@ -181,8 +181,8 @@ async function calibrateBlocks(job: Job, calibrated: Calibration, { tokens }: To
       using statistics = await calibration.statisticsAt(site, method, peaks);
       Object.assign(quantized, await roundSite(job, site, originals, statistics, `blocks.${layer}.`));
       statistics[Symbol.dispose]();
-      for (const linear of linearsOf(site)) delete weights[`${linear}.rough.codes`];
-      Object.assign(weights, held.use(bundle(await loadQuantized(backend, site, quantized, scheme, rough))));
+      for (const linear of linearsOf(site)) delete weights[`${linear}.int8.codes`];
+      Object.assign(weights, held.use(bundle(await loadQuantized(backend, site, quantized, scheme, int8))));
     }
     // Only a head that is rounded reads what the last block gives.
     const last = layer === decoder.layers - 1 && !job.finish;

@@ -1,7 +1,7 @@
 /** The files of the user's model that an export takes along. */
 import { dirname, join } from "node:path";
 import { isRecord, readJson } from "../../formats/json.ts";
-import type { Subject } from "./format.ts";
+import type { PlannedRun } from "./format.ts";
 
 const [DEFINITION, CONFIG] = ["tokenizer.json", "tokenizer_config.json"];
 
@@ -27,7 +27,7 @@ export type Companions = ReadonlyMap<string, Uint8Array>;
  * The tokenizer, generation config and licence. tokenizer.json gains what the other files add to it, because most
  * programs read no other. With `oneConfig`, so does tokenizer_config.json.
  */
-export async function readCompanions(subject: Subject, oneConfig = false): Promise<Companions> {
+export async function readCompanions(subject: PlannedRun, oneConfig = false): Promise<Companions> {
   const { repository, tokenizer, checkpoint: { layout } } = subject;
   const copied = [...COPIED, ...layout.towers ? PROCESSORS : []];
   const { templates } = await tokenizer.chat();

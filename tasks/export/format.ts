@@ -11,7 +11,7 @@ import { parseBits } from "../../workflow/options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 
 /** What is known of a run before any of its work. */
-export interface Subject {
+export interface PlannedRun {
   readonly run: Run;
   readonly checkpoint: Checkpoint;
   readonly repository: Repository;
@@ -23,7 +23,7 @@ export interface Subject {
 }
 
 /** What the run made. */
-export interface Made {
+export interface FinishedRun {
   /** The very model that eval scored. */
   readonly network: Network;
   /** The result of the stage complete, if the run is rotated. */
@@ -43,10 +43,10 @@ export interface Written {
 }
 
 /** Writes a format's own files into an empty folder. */
-export type Writer = (folder: string, made: Made) => Promise<Written>;
+export type Writer = (folder: string, made: FinishedRun) => Promise<Written>;
 
 /** Throws an `InputError` if the format cannot express the run, and otherwise gives its writer. */
-export type Format = (subject: Subject) => Writer | Promise<Writer>;
+export type Format = (subject: PlannedRun) => Writer | Promise<Writer>;
 
 /** Something that a format cannot hold, and what would do instead. False stands for none. */
 export type Obstacle = { readonly cause: string; readonly fix: string } | false | undefined;
@@ -61,7 +61,7 @@ export function refuseIfAny(format: string, obstacles: readonly Obstacle[]): voi
 }
 
 /** The transforms at inference, for a consumer that runs none, or only R4. */
-export function onlineObstacles({ run: { options } }: Subject, { r4 = false } = {}): Obstacle[] {
+export function onlineObstacles({ run: { options } }: PlannedRun, { r4 = false } = {}): Obstacle[] {
   const { online, balance } = options;
   return [
     online !== "none" && !(r4 && online === "r4") && {
@@ -76,7 +76,7 @@ export function onlineObstacles({ run: { options } }: Subject, { r4 = false } = 
 }
 
 /** The quantizers at inference, for a consumer that lacks the KV cache's, and unless told the activations' too. */
-export function quantizerObstacle({ run: { options } }: Subject, { activations = false } = {}): Obstacle {
+export function quantizerObstacle({ run: { options } }: PlannedRun, { activations = false } = {}): Obstacle {
   const bits = parseBits(options.bits);
   const lacking = [!activations && bits.activations && "activations", bits.kv && "the KV cache"].filter(Boolean);
   return lacking.length > 0 && {
@@ -86,7 +86,7 @@ export function quantizerObstacle({ run: { options } }: Subject, { activations =
 }
 
 /** How the run's weights are rounded, for a format that holds integers only. Undefined if they stay as they are. */
-export function integerFormatOf({ run: { options } }: Subject, format: string): IntegerFormat | undefined {
+export function integerFormatOf({ run: { options } }: PlannedRun, format: string): IntegerFormat | undefined {
   const grid = gridOf(options);
   refuseIfAny(format, [
     grid && !grid.uniform &&

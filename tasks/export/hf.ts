@@ -1,11 +1,11 @@
-import { onlineObstacles, refuseIfAny, type Subject, type Writer, type Written } from "./format.ts";
+import { onlineObstacles, type PlannedRun, refuseIfAny, type Writer, type Written } from "./format.ts";
 import { layerNormObstacle } from "./layer_norm.ts";
-import { asStock, storedTensors, untyingNotes } from "./stock.ts";
+import { asCheckpointModel, storedTensors, untyingNotes } from "./stock.ts";
 import { towerEntries, towerNotes, towerObstacle } from "./towers.ts";
 import { configFor, floatEntry, FLOATS, writeShards } from "./weight_files.ts";
 
 /** How transformers loads a folder, and any `more` lines. */
-export function transformersUsage({ checkpoint }: Subject, ...more: string[]): Written["usage"] {
+export function transformersUsage({ checkpoint }: PlannedRun, ...more: string[]): Written["usage"] {
   const auto = checkpoint.layout.towers ? "AutoModelForImageTextToText" : "AutoModelForCausalLM";
   return {
     language: "python",
@@ -14,11 +14,11 @@ export function transformersUsage({ checkpoint }: Subject, ...more: string[]): W
 }
 
 /** The rotated, unquantized checkpoint, in the architecture and under the names of the user's. */
-export async function hf(subject: Subject): Promise<Writer> {
+export async function hf(subject: PlannedRun): Promise<Writer> {
   const { checkpoint, run: { reporter } } = subject;
   refuseIfAny("hf", [...onlineObstacles(subject), await layerNormObstacle(subject, false), towerObstacle(subject)]);
   return async (folder, made) => {
-    const model = await asStock(subject, made);
+    const model = await asCheckpointModel(subject, made);
     const { dtype, decoder: { tied, norm } } = model;
     const entries = storedTensors(model, checkpoint.layout).map((tensor) => floatEntry(model, tensor, dtype));
     await writeShards(folder, [...entries, ...await towerEntries(subject, made)], reporter);

@@ -12,7 +12,7 @@ import { applyRotation, type Rotation } from "../../models/rotations/rotation.ts
 import { foldLayer } from "../../models/transforms/folding.ts";
 import type { Transform } from "../../models/transforms/transform.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
-import { type Made, type Obstacle, type Subject, USE_ONNX } from "./format.ts";
+import { type FinishedRun, type Obstacle, type PlannedRun, USE_ONNX } from "./format.ts";
 
 /** Which axis of a tensor is the stream. A vector's only axis counts as its last. */
 function streamAxis(decoder: Decoder, name: string): "first" | "last" | undefined {
@@ -23,7 +23,7 @@ function streamAxis(decoder: Decoder, name: string): "first" | "last" | undefine
 }
 
 /** What keeps a rotated LayerNorm model out of a stock architecture. */
-export async function layerNormObstacle(subject: Subject, quantized: boolean): Promise<Obstacle> {
+export async function layerNormObstacle(subject: PlannedRun, quantized: boolean): Promise<Obstacle> {
   if (!subject.rotated || subject.checkpoint.decoder.norm !== "layer") return false;
   if (!quantized && subject.run.options.weights === "omniquant") {
     const cause = "OmniQuant gives the rotated norms new gains, which only RMSNorm can take";
@@ -37,7 +37,10 @@ export async function layerNormObstacle(subject: Subject, quantized: boolean): P
 }
 
 /** The run's model, reflected, with the head's bias back in the last norm. */
-export async function restoreLayerNorm({ run, checkpoint }: Subject, { network, rotations }: Made): Promise<Model> {
+export async function restoreLayerNorm(
+  { run, checkpoint }: PlannedRun,
+  { network, rotations }: FinishedRun,
+): Promise<Model> {
   const { model, model: { decoder } } = network;
   // P would not pass through a gain.
   const gained = model.shapes.keys().some((name) => name.endsWith(".gain"));

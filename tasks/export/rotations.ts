@@ -1,16 +1,16 @@
 import { join } from "node:path";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
-import { streamTurns } from "../../models/decoder.ts";
+import { canRotateStream } from "../../models/decoder.ts";
 import { applyRotation } from "../../models/rotations/rotation.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
 import { spinQuantTensors } from "../../stages/complete/imported.ts";
-import { refuseIfAny, type Subject, type Writer } from "./format.ts";
+import { type PlannedRun, refuseIfAny, type Writer } from "./format.ts";
 import { diagonalPieces } from "./weight_files.ts";
 
 const FILE = "rotations.safetensors";
 
 /** R1 and each R2 as dense matrices, named and oriented as SpinQuant has them. */
-export function rotations({ checkpoint: { decoder, config }, run: { options }, rotated }: Subject): Writer {
+export function rotations({ checkpoint: { decoder, config }, run: { options }, rotated }: PlannedRun): Writer {
   refuseIfAny("rotations", [
     !rotated &&
     {
@@ -35,7 +35,7 @@ export function rotations({ checkpoint: { decoder, config }, run: { options }, r
       usage: { language: "sh", lines: [`thinquant pipeline --model MODEL --rotations FOLDER/${FILE}`] },
       notes: [
         "The matrices multiply row vectors: x becomes x @ R1 " +
-        (streamTurns(decoder)
+        (canRotateStream(decoder)
           ? "once the norms' gains are folded into the weights."
           : "at each branch's input, after any norm's gain. The stream itself does not turn."),
         ...(decoder.norm === "layer" ? ["R1 is for a stream from which the mean has been taken out."] : []),

@@ -7,11 +7,11 @@ import { type Decoder, linearTensor, type Model } from "../../models/decoder.ts"
 import { type Layout, tensorSources } from "../../models/families/layout.ts";
 import type { QuantizedWeight } from "../../models/grids/grid.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
-import { type Made, type Subject, USE_ONNX } from "./format.ts";
+import { type FinishedRun, type PlannedRun, USE_ONNX } from "./format.ts";
 import { restoreLayerNorm } from "./layer_norm.ts";
 
 /** A model in which no norm lacks its gain, and no tensor is foreign to the family. */
-export interface Stock extends Model {
+export interface CheckpointModel extends Model {
   /** The integers that stand for a tensor, if it is a quantized weight. */
   quantized(name: string): Promise<QuantizedWeight | undefined>;
 }
@@ -37,7 +37,11 @@ export function isLinearWeight(decoder: Decoder, name: string): boolean {
  * Presents what a run made under the checkpoint's own tensors. A tensor of the network that has no place among them is
  * refused, unless it is one of `besides`: the caller then writes it.
  */
-export async function asStock(subject: Subject, made: Made, besides: readonly string[] = []): Promise<Stock> {
+export async function asCheckpointModel(
+  subject: PlannedRun,
+  made: FinishedRun,
+  besides: readonly string[] = [],
+): Promise<CheckpointModel> {
   const { checkpoint: { decoder, shapes } } = subject;
   const { network } = made;
   const model = network.model.decoder.norm === decoder.norm ? network.model : await restoreLayerNorm(subject, made);
@@ -87,7 +91,7 @@ export async function isTied(model: Model): Promise<boolean> {
 }
 
 /** Says what it costs, if the checkpoint's head was its embedding table and the export's is not. */
-export function untyingNotes({ checkpoint }: Subject, tied: boolean, bytesPerNumber: number): string[] {
+export function untyingNotes({ checkpoint }: PlannedRun, tied: boolean, bytesPerNumber: number): string[] {
   if (tied || !checkpoint.decoder.tied) return [];
   const added = formatBytes(bytesPerNumber * sizeOf(checkpoint.shapes.get("head.weight")!));
   return [`The head took in the last norm's gain, so it is no longer tied to the embeddings. That adds ${added}.`];

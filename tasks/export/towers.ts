@@ -1,22 +1,22 @@
 /** What a checkpoint holds beside its language model: towers for images or sound, and a module that drafts tokens. */
 import type { NdArray, TypedArray } from "../../base/array.ts";
 import { liesIn } from "../../models/checkpoint/names.ts";
-import { streamTurns } from "../../models/decoder.ts";
+import { canRotateStream } from "../../models/decoder.ts";
 import { foldLayer } from "../../models/transforms/folding.ts";
 import { streamWriting } from "../../models/transforms/fold_plan.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
-import type { Made, Obstacle, Subject } from "./format.ts";
+import type { FinishedRun, Obstacle, PlannedRun } from "./format.ts";
 import type { Entry } from "./weight_files.ts";
 
 /** The names of the towers' tensors. */
-export function towerTensors({ checkpoint: { others, layout } }: Subject): string[] {
+export function towerTensors({ checkpoint: { others, layout } }: PlannedRun): string[] {
   return [...others.keys()].filter((name) => liesIn(layout.towers?.modules ?? [], name));
 }
 
 /** The towers' layers that R1 must turn, each with the name of its weight if the checkpoint has a fitting one. */
-function turnedWriters(subject: Subject): { module: string; weight?: string }[] {
+function turnedWriters(subject: PlannedRun): { module: string; weight?: string }[] {
   const [{ checkpoint: { decoder, layout, others }, rotated }, names] = [subject, towerTensors(subject)];
-  if (!rotated || !streamTurns(decoder) || names.length === 0) return [];
+  if (!rotated || !canRotateStream(decoder) || names.length === 0) return [];
   return layout.towers!.writers.map((module) => ({
     module,
     weight: names.find((name) =>
@@ -26,7 +26,7 @@ function turnedWriters(subject: Subject): { module: string; weight?: string }[] 
 }
 
 /** A tower whose output could not follow the stream. */
-export function towerObstacle(subject: Subject): Obstacle {
+export function towerObstacle(subject: PlannedRun): Obstacle {
   const lost = turnedWriters(subject).find(({ weight }) => !weight);
   return lost && {
     cause: `The checkpoint has no ${lost.module} of the stream's width, by which R1 would turn its towers' output`,
@@ -35,7 +35,7 @@ export function towerObstacle(subject: Subject): Obstacle {
 }
 
 /** The towers as they were, but that what writes into the stream turns with it. */
-export async function towerEntries(subject: Subject, { rotations }: Made): Promise<Entry[]> {
+export async function towerEntries(subject: PlannedRun, { rotations }: FinishedRun): Promise<Entry[]> {
   const { checkpoint: { decoder, others }, run: { backend } } = subject;
   const turned = new Map<string, NdArray>();
   for (const { weight: name } of turnedWriters(subject)) {
@@ -58,7 +58,7 @@ export async function towerEntries(subject: Subject, { rotations }: Made): Promi
 }
 
 /** What became of the towers in a format that has them `carried` or not, and of the drafter. */
-export function towerNotes(subject: Subject, carried: boolean): string[] {
+export function towerNotes(subject: PlannedRun, carried: boolean): string[] {
   const [{ others, layout }, towers] = [subject.checkpoint, towerTensors(subject).length];
   const turns = turnedWriters(subject).length > 0;
   return [

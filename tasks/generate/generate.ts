@@ -5,7 +5,7 @@ import { type Reporter, silent } from "../../base/reporter.ts";
 import { type GenerationConfig, readGenerationConfig, unappliedSettings } from "../../formats/generation_config.ts";
 import { Decoding } from "../../models/decoding.ts";
 import type { Network } from "../../models/network.ts";
-import { penalizeRepeats, sampleWord } from "../../models/sampling.ts";
+import { penalizeRepeats, sampleToken } from "../../models/sampling.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
 import type { RunOptions } from "../../stages/run.ts";
 import { count, toggle } from "../../workflow/options/fields.ts";
@@ -185,10 +185,10 @@ async function complete(
     const logits = await decoding.feed(tokens.length === 0 ? start : tokens.slice(-1));
     if (!logits.every(Number.isFinite)) throw nonFinite("the head");
     penalizeRepeats(logits, start.concat(tokens), own.repetition_penalty ?? 1);
-    let word = sampleWord(logits, settings.temperature, random, own);
+    let word = sampleToken(logits, settings.temperature, random, own);
     while (settings.oneParagraph && tokenizer.decode([word]).includes("\n")) {
       logits[word] = -Infinity;
-      word = sampleWord(logits, settings.temperature, random, own);
+      word = sampleToken(logits, settings.temperature, random, own);
     }
     if (ends.includes(word)) break;
     tokens.push(word);

@@ -16,7 +16,7 @@ import { loadText } from "./texts.ts";
 export type CalibrationText = Text | OwnText;
 
 /** All of them, with the step that writes the model's own. */
-export interface Mixture extends Calibration {
+export interface DataMixture extends Calibration {
   readonly writer?: Step<OwnTextSummary>;
 }
 
@@ -59,7 +59,7 @@ export function loadCalibration(
 }
 
 /** The texts' windows in turns, so that any run of them, such as a shard's, has its share of each. */
-export function mixtureOf(run: Run, texts: readonly CalibrationText[]): Mixture {
+export function dataMixtureOf(run: Run, texts: readonly CalibrationText[]): DataMixture {
   const own = texts.find((text) => "openings" in text);
   const writer = own && ownTextStep(run, own);
   const hashes = texts.map((text) => "hash" in text ? text.hash : SELF);

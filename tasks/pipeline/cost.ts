@@ -6,7 +6,7 @@ import { gridOf } from "../../models/grids/registry.ts";
 import { schemeOf } from "../../models/scheme.ts";
 import { linearShapes, linearsOf, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
-import { outputPlace } from "../../models/transforms/output_mix.ts";
+import { outputPlace } from "../../models/transforms/output_balance.ts";
 import { unfoldedTransforms } from "../../models/transforms/places.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
 import type { Run } from "../../stages/run.ts";

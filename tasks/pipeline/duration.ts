@@ -15,7 +15,7 @@ export function operationsPerSecond(threads: number): number {
   return 145e9 * threads;
 }
 
-/** The rough time of each step that is `due`, as if it ran on the CPU. */
+/** The int8 time of each step that is `due`, as if it ran on the CPU. */
 export function expectedSteps({ run, scores, tasks }: Prepared, due: readonly Step[]): Expected[] {
   const { model: { decoder }, options, backend, machine } = run;
   const scored = new Map<Step, number>();
@@ -46,7 +46,7 @@ function shardsOf(step: Step): Step[] {
   return neededSteps(step).filter(({ shard }) => shard);
 }
 
-/** A stage's rough cost on the CPU, in operations. `scored` is the number of tokens that an eval reads. */
+/** A stage's int8 cost on the CPU, in operations. `scored` is the number of tokens that an eval reads. */
 export function estimateOperations(stage: string, decoder: Decoder, options: RunOptions, scored: number): number {
   const { hidden, vocabulary } = decoder;
   const sites = sitesByBlock(decoder).flat();

@@ -35,7 +35,7 @@ export function estimate(
   const floats = (...shape: number[]): number => 4 * sizeOf(shape);
   const streams = weights === "rtn" ? 0 : weights === "gptq" ? 1 : 2;
   const states = floats(samples, seqLen, streamWidth(decoder));
-  const inputs = run?.backend.traffic ? 0 : floats(samples, seqLen, widestSite(decoder));
+  const inputs = run?.backend.capabilities.separateMemory ? 0 : floats(samples, seqLen, widestSite(decoder));
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
   const needs: Partial<Record<Stage, { stored: number; held?: number; saved?: number }>> = {
     capture: {
@@ -61,7 +61,9 @@ export function estimate(
     const { stored = 0, held = 0, saved = 0 } = needs[stage] ?? {};
     const { device = 0, memory = 0, experts = 0 } = run ? roomFor(stage, run) : {};
     const spilled = Math.max(0, held - device - memory);
-    const inMemory = run?.backend.traffic ? Math.max(0, held - spilled - device) : held - spilled + (held && experts);
+    const inMemory = run?.backend.capabilities.separateMemory
+      ? Math.max(0, held - spilled - device)
+      : held - spilled + (held && experts);
     return {
       stored,
       passing: saved + spilled,

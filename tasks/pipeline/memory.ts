@@ -18,7 +18,7 @@ const MEBIBYTE = 2 ** 20;
 export function checkBudgets({ run }: Prepared, stages: readonly string[]): void {
   const { backend, budget, machine, model: { decoder }, options, reporter } = run;
   const needed = (place: keyof Footprint, memory: number): number => {
-    const device = { traffic: backend.traffic, lanes: backend.lanes && new Lanes(machine.threads, memory) };
+    const device = { capabilities: backend.capabilities, lanes: backend.lanes && new Lanes(machine.threads, memory) };
     return Math.max(...stages.map((stage) => footprintOf(stage, decoder, options, device)[place]));
   };
   for (const place of ["memory", "deviceMemory"] as const) {

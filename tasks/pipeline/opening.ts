@@ -14,7 +14,9 @@ export function describeMachine({ machine, budget, options, backend }: Prepared[
   const guess = memoryFrom === "guess" ? " (a guess: give --memory, or Deno --allow-sys=systemMemoryInfo)" : "";
   const onDevice = bytesOf(options.deviceMemory) ? formatBytes(budget.deviceMemory) : "what fits";
   return `Computing on ${name}${noGpu ? ` (${noGpu})` : ""} with ${threads} thread${threads === 1 ? "" : "s"}, ` +
-    `${formatBytes(budget.memory)} of memory${guess}${backend.traffic ? `, and ${onDevice} on the device` : ""}.`;
+    `${formatBytes(budget.memory)} of memory${guess}${
+      backend.capabilities.separateMemory ? `, and ${onDevice} on the device` : ""
+    }.`;
 }
 
 /**

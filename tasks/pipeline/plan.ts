@@ -22,7 +22,7 @@ import { selectStep } from "../../stages/select/step.ts";
 import { solveStep } from "../../stages/solve/step.ts";
 import { inOrder, type Step } from "../../workflow/graph.ts";
 import type { Options } from "../../workflow/options/schema.ts";
-import { type CalibrationText, type Mixture, mixtureOf } from "./calibration.ts";
+import { type CalibrationText, type DataMixture, dataMixtureOf } from "./calibration.ts";
 
 /** The eight stages, in order. */
 export const STAGES = ["capture", "select", "reduce", "solve", "complete", "fold", "gptq", "eval"] as const;
@@ -40,7 +40,7 @@ export interface Plan {
   /** The step that gives each stage's result. One that the target does not need is not in `steps`. */
   readonly stages: Partial<Record<Stage, Step>>;
   /** The calibration windows, if the target needs them. */
-  readonly mixture?: Mixture;
+  readonly mixture?: DataMixture;
   readonly scores: { text: Text; dense: Step<Score>; quantized: Step<QuantizedScore> }[];
   readonly tasks: { task: ZeroShot; dense: Step<TaskScore>; quantized: Step<TaskScore> }[];
 }
@@ -69,7 +69,7 @@ function roundsByText(options: Options): boolean {
 
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
 export function planSteps(run: Run, sources: Sources, target: Target): Plan {
-  const mixture = sources.calibration && mixtureOf(run, sources.calibration);
+  const mixture = sources.calibration && dataMixtureOf(run, sources.calibration);
   refuseUnknownBlocks(run);
   const rotating = rotationSteps(run, mixture, sources.imported);
   const balance = run.options.balance === "off" ? undefined : balanceStep(run, mixture!);
@@ -103,7 +103,7 @@ export function planSteps(run: Run, sources: Sources, target: Target): Plan {
   return { steps, stages, mixture, scores, tasks };
 }
 
-function rotationSteps(run: Run, calibration?: Mixture, imported?: Step): Plan["stages"] {
+function rotationSteps(run: Run, calibration?: DataMixture, imported?: Step): Plan["stages"] {
   const { rotation, balance } = run.options;
   if (balance === "online") {
     if (!imported && rotation !== "dartquant" && rotation !== "spinquant") return {};
@@ -126,7 +126,7 @@ function rotationSteps(run: Run, calibration?: Mixture, imported?: Step): Plan["
 
 function weightSteps(
   run: Run,
-  calibration: Mixture | undefined,
+  calibration: DataMixture | undefined,
   { complete, balance }: { complete?: Step; balance?: Step },
   target: Target,
 ): Plan["stages"] {

@@ -93,7 +93,11 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const { backend, processor } = opened.use(await openDevice(options.device, allowance));
   const machine = { ...allowance, processor };
   const model = opened.use(await openCheckpoint(repository));
-  const budget = { memory: machine.memory, deviceMemory: backend.traffic ? machine.deviceMemory : 0, spooledBytes: 0 };
+  const budget = {
+    memory: machine.memory,
+    deviceMemory: backend.capabilities.separateMemory ? machine.deviceMemory : 0,
+    spooledBytes: 0,
+  };
   const sources = { calibration, evaluation, tasks };
   // Planning finds the options that do not go together, which should not wait for the weights to be hashed.
   const unhashed = { options, model, modelHash: "", backend, budget, machine, reporter: new Pace(reporter) };

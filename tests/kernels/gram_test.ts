@@ -21,7 +21,7 @@ testOnBackends("batches sum to xᵀx, in one tile and in several with a ragged l
 });
 
 testOnBackends(
-  "rough sums are near the exact ones, even beside a row that is a thousand times as long",
+  "int8 sums are near the exact ones, even beside a row that is a thousand times as long",
   async (backend) => {
     const [x, e] = [gaussian("x", 18 * 70, 200), gaussian("e", 18 * 70, 30)];
     // The long rows lie in one channel, so that they do not hide the error of the others.

@@ -109,7 +109,7 @@ Deno.test("long calls take turns at the cores, and a failed one frees its core",
   let [running, most] = [0, 0];
   const outcomes = await Promise.allSettled(
     range(6).map((call) =>
-      lanes.inTurn(async () => {
+      lanes.whenCoreIsFree(async () => {
         most = Math.max(most, ++running);
         await sleep(1);
         running--;

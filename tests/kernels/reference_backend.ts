@@ -25,6 +25,7 @@ export function candidatesOf(
 
 export const referenceBackend: Backend = {
   name: "cpu",
+  capabilities: { separateMemory: false, slowReadBacks: false, fastInt8: false },
   upload: ({ data, shape }) => tensorOf({ data: new Float64Array(data), shape }, data instanceof Int8Array),
   zeros: (shape) => tensorOf(tabulate(shape, () => 0)),
   download: (tensor) => Promise.resolve(toF32(valueOf(tensor))),

@@ -135,7 +135,11 @@ testOnWebGpu("the probe skips a workgroup only if the bounds rule out all of its
   );
   assert.deepEqual([...winners.data], [...Array(64).fill(-1), ...Array(36).fill(127)]);
   await assert.rejects(
-    resultsOf(backend, inputs, (gpu, [r, d, best]) => gpu.probe(r, 200, d, best, { lengths: best, reaches: best })),
+    resultsOf(
+      backend,
+      inputs,
+      (gpu, [r, d, best]) => gpu.probe(r, 200, d, best, { lengths: best, reaches: best }),
+    ),
     /Cannot bound 200 rows/,
   );
 });

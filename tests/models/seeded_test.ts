@@ -9,7 +9,7 @@ import { ResidentHead } from "../../models/resident_head.ts";
 import { logLikelihoods } from "../../stages/eval/likelihood.ts";
 import { Spool } from "../../workflow/spool.ts";
 import { testOnBackends } from "../support/backends.ts";
-import { recordedWords, SEEDED_MODELS, SEEDED_TOKENS, seededLogits, seededModel } from "../support/seeded_models.ts";
+import { recordedLogits, SEEDED_MODELS, SEEDED_TOKENS, seededLogits, seededModel } from "../support/seeded_models.ts";
 import { assertClose, openFolder } from "./support.ts";
 
 testOnBackends("each seeded model gives transformers' logits", async (backend) => {
@@ -17,7 +17,7 @@ testOnBackends("each seeded model gives transformers' logits", async (backend) =
     using model = await openFolder(await seededModel(name));
     assert.deepEqual(JSON.parse(JSON.stringify(model.decoder)), model.decoder);
     const logits = await logitsOf(backend, { model, scheme: {} }, SEEDED_TOKENS);
-    assertClose(recordedWords(logits), seededLogits(name), 1e-4, name);
+    assertClose(recordedLogits(logits), seededLogits(name), 1e-4, name);
   }
 });
 
@@ -28,7 +28,7 @@ Deno.test("each seeded model decodes with its caches to transformers' logits", a
     using decoding = new Decoding(backend, { model, scheme: {} }, Infinity);
     for (const [start, end] of [[0, 2], [2, 3], [3, 69], [69, 70]]) {
       const data = await decoding.feed(SEEDED_TOKENS.slice(start, end));
-      assertClose(recordedWords({ data }), seededLogits(name).subarray(17 * (end - 1), 17 * end), 1e-4, name);
+      assertClose(recordedLogits({ data }), seededLogits(name).subarray(17 * (end - 1), 17 * end), 1e-4, name);
     }
   }
 });
@@ -46,7 +46,7 @@ Deno.test("sequences that are decoded together keep their states, lent keys and 
     for (const place of range(10)) {
       const logits = await decoding.feed([place, SEEDED_TOKENS[place], 2 * place]);
       const expected = seededLogits(name).subarray(17 * place, 17 * (place + 1));
-      assertClose(recordedWords(rowsOf(logits, 1, 2)), expected, 1e-4, name);
+      assertClose(recordedLogits(rowsOf(logits, 1, 2)), expected, 1e-4, name);
     }
   }
 });

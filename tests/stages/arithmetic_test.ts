@@ -23,7 +23,7 @@ Deno.test("capture's 8-bit block is within 3% of the dense one, with outliers in
       for (const row of range(16)) x.data[256 * row + 7] = 30;
       using stream = backend.upload(x);
       using positions = loadPositions(backend, model.decoder, 16);
-      const [exact, rough] = await Array.fromAsync([
+      const [exact, int8] = await Array.fromAsync([
         loadBlock(backend, { model, scheme: {} }, 0),
         loadDenseBlock(run, 0),
       ], async (loaded) => {
@@ -32,7 +32,7 @@ Deno.test("capture's 8-bit block is within 3% of the dense one, with outliers in
         using added = await evaluate(backend, (graph) => graph.sub(new BlockPass(graph, block).run(stream), stream));
         return (await backend.download(added)).data;
       });
-      const error = relativeError(rough, exact);
+      const error = relativeError(int8, exact);
       assert(1e-3 < error && error < 0.03, `off by ${error}`);
     },
   );
@@ -42,14 +42,14 @@ for (const preset of ["default", "best"]) {
   Deno.test(`--arithmetic int8 rounds other weights, which are as good, with --preset ${preset}`, async () => {
     // A learned rotation would differ too, and move the KL by more.
     const options = await wide({ preset, rotation: "quarot" });
-    const [exact, rough] = await Array.fromAsync(
+    const [exact, int8] = await Array.fromAsync(
       ["f32", "int8"],
       (arithmetic) => runPipeline({ ...options, arithmetic }),
     );
-    assert.notEqual(stageOf(exact, "gptq").key, stageOf(rough, "gptq").key);
-    assert.notEqual(rough.perplexity.eval.kl, exact.perplexity.eval.kl);
+    assert.notEqual(stageOf(exact, "gptq").key, stageOf(int8, "gptq").key);
+    assert.notEqual(int8.perplexity.eval.kl, exact.perplexity.eval.kl);
     // Another seed alone moves this small model's KL by up to 12%.
-    assert(Math.abs(rough.perplexity.eval.kl / exact.perplexity.eval.kl - 1) < 0.15);
+    assert(Math.abs(int8.perplexity.eval.kl / exact.perplexity.eval.kl - 1) < 0.15);
   });
 }
 

@@ -18,7 +18,9 @@ async function runWith(options, room) {
   for (const step of room ? steps : []) {
     const { build } = step;
     step.build = (...args) => {
-      const places = backend.traffic ? { deviceMemory: "device", memory: "memory" } : { memory: "device" };
+      const places = backend.capabilities.separateMemory
+        ? { deviceMemory: "device", memory: "memory" }
+        : { memory: "device" };
       for (const [name, place] of Object.entries(places)) {
         // Room grows in proportion to what the stage leaves of a budget.
         const at = (bytes) => roomFor(step.stage, { ...run, budget: { ...budget, [name]: bytes } })[place];

@@ -23,7 +23,7 @@ export const SEEDED_TOKENS = [...tokens.data];
 export const seededLogits = (name) => LOGITS[name].data;
 
 /** The same words of all logits. */
-export const recordedWords = ({ data }) => data.filter((_, i) => i % 16 === 0);
+export const recordedLogits = ({ data }) => data.filter((_, i) => i % 16 === 0);
 
 const fixtureText = (name) => Deno.readTextFileSync(join(FIXTURES, `${name}.json`));
 

@@ -13,7 +13,7 @@ import type { Block, BlockWeights } from "../../../models/block.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
 import type { BlockPass } from "../../../models/forward.ts";
 import { attentionIn, linearsOf, madeBy, type Site } from "../../../models/sites.ts";
-import { outputPlace } from "../../../models/transforms/output_mix.ts";
+import { outputPlace } from "../../../models/transforms/output_balance.ts";
 
 /** The sites that get a scale. */
 function smoothed(sites: readonly Site[]): Site[] {

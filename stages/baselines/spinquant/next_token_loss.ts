@@ -11,7 +11,7 @@ import { BlockPass } from "../../../models/forward.ts";
 import { embed, loadPositions, type Network, readGroup } from "../../../models/network.ts";
 import { withGain } from "../../../models/norm.ts";
 import { headGradient } from "../../head_gradient.ts";
-import { type Shelf, Sums } from "../training.ts";
+import { Sums, type TensorStore } from "../training.ts";
 import { type Online, rotatableBlock, rotateBlock, turned } from "./rotated_block.ts";
 
 /** What one evaluation works on. */
@@ -40,18 +40,18 @@ interface OpenBlock extends Disposable {
 export class NextTokenLoss {
   readonly #backend: Backend;
   readonly #network: Network;
-  readonly #shelf: Shelf;
+  readonly #shelf: TensorStore;
   /** The names of each block's tensors, which are on the shelf. */
   readonly #names: string[][] = [];
 
-  private constructor(backend: Backend, network: Network, shelf: Shelf) {
+  private constructor(backend: Backend, network: Network, shelf: TensorStore) {
     this.#backend = backend;
     this.#network = network;
     this.#shelf = shelf;
   }
 
   /** Folds into each block all that does not depend on the rotations. */
-  static async prepare(backend: Backend, network: Network, online: Online, shelf: Shelf): Promise<NextTokenLoss> {
+  static async prepare(backend: Backend, network: Network, online: Online, shelf: TensorStore): Promise<NextTokenLoss> {
     const loss = new NextTokenLoss(backend, network, shelf);
     for (const layer of range(network.model.decoder.layers)) {
       const tensors = await rotatableBlock(backend, network.model, layer, online);

@@ -29,8 +29,8 @@ export async function rotatableBlock(
   if (decoder.norm === "layer") {
     for (const linear of writersOf(plan.sites)) plan.folds[linear].outputs.push(centring(decoder.hidden));
   }
-  if (online.includes("r3")) plan.mixKeys();
-  if (online.includes("r4")) plan.mixProducts(new Random(seed, `r4.${layer}`));
+  if (online.includes("r3")) plan.hadamardOnKeys();
+  if (online.includes("r4")) plan.hadamardOnProducts(new Random(seed, `r4.${layer}`));
   using held = new DisposableStack();
   const arrays: Record<string, NdArray> = {};
   for (const [name, tensor] of Object.entries(await plan.apply(backend, held))) {

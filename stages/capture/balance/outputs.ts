@@ -4,7 +4,7 @@ import type { Backend } from "../../../kernels/backend.ts";
 import { compute } from "../../../kernels/transfer.ts";
 import { type Block, readingWeight } from "../../../models/block.ts";
 import { ropeOf, sitesOf } from "../../../models/decoder.ts";
-import { runLength } from "../../../models/rough.ts";
+import { hadamardBlockSize } from "../../../models/int8.ts";
 import { attentionIn, type Site } from "../../../models/sites.ts";
 import { diagonalBalance, withinPairs } from "./closed_forms.ts";
 import type { BlockStatistics } from "./statistics.ts";
@@ -47,7 +47,7 @@ export async function fitOutputs(
 export function outputBalance(energies: readonly number[], given: readonly number[]): Float32Array | undefined {
   const least = LEAST_EFFECT * sumOf(given, (effect) => effect) / given.length;
   const effects = given.map((effect) => effect + least);
-  const [costs, size] = [energies.map((energy, i) => energy * effects[i]), runLength(energies.length)];
+  const [costs, size] = [energies.map((energy, i) => energy * effects[i]), hadamardBlockSize(energies.length)];
   const runs = spans(energies.length, size);
   const mixed = sumOf(runs, (run) => sumOf(costs.slice(...run), Math.sqrt) ** 2 / size);
   if (!(mixed < (1 - LEAST_GAIN) * sumOf(costs, (cost) => cost))) return undefined;

@@ -26,12 +26,12 @@ export class BlockStatistics implements Disposable {
   #means: Record<string, NdArray> | undefined;
 
   /** Only with `covariances` does each wide site get a whole matrix. That costs a third of a forward pass. */
-  constructor(backend: Backend, block: Block, readonly tuning: BalanceTuning, covariances: boolean, rough = false) {
+  constructor(backend: Backend, block: Block, readonly tuning: BalanceTuning, covariances: boolean, int8 = false) {
     this.#backend = backend;
     this.#block = block;
     this.#running = new TensorAverages(backend);
     for (const { name, width } of covariances ? wideSites(sitesOf(block.decoder, block.layer)) : []) {
-      this.#grams.set(name, new GramSum(backend, width, rough));
+      this.#grams.set(name, new GramSum(backend, width, int8));
     }
   }
 
@@ -164,7 +164,7 @@ export class BlockStatistics implements Disposable {
 export function keyMean(graph: Graph, block: Block, stream: Operand): Operand {
   const pass = new BlockPass(graph, block);
   pass.run(stream);
-  const keys = pass.seen.heads!.unturnedKey;
+  const keys = pass.seen.heads!.keyBeforeRope;
   const [tokens, ...heads] = keys.shape;
   const flat = graph.reshape(keys, [tokens, -1]);
   return graph.reshape(graph.div(graph.reduce("sum", flat, 0), tokens), heads);

@@ -11,7 +11,7 @@ import { tokenMarks } from "../../../models/token_weights.ts";
 import type { Step } from "../../../workflow/graph.ts";
 import { balancesNorms, type Options } from "../../../workflow/options/schema.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
-import { captureArithmetic, isRough, loadDenseBlock } from "../../arithmetic.ts";
+import { captureArithmetic, loadDenseBlock, usesInt8 } from "../../arithmetic.ts";
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
 import { Overflows } from "../../overflows.ts";
@@ -95,7 +95,7 @@ async function gather(
     if (options.balance === "online" && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
       weights[KEY_CENTRE] = backend.upload(await keyCentre(backend, block, streams));
     }
-    using statistics = new BlockStatistics(backend, block, tuning, covariances, isRough(run, captureArithmetic(run)));
+    using statistics = new BlockStatistics(backend, block, tuning, covariances, usesInt8(run, captureArithmetic(run)));
     using overflows = new Overflows(backend);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);

@@ -27,7 +27,7 @@ export interface Openings {
   readonly ends: readonly number[];
   /** The rows of the head that the tokenizer has no word for. */
   readonly unknown: readonly number[];
-  firstWord(random: Random): number;
+  firstToken(random: Random): number;
   decode(ids: ArrayLike<number>): string;
 }
 
@@ -63,7 +63,7 @@ export async function openingsOf(
     chat,
     ends,
     unknown: range(vocabulary).filter((id) => !words.has(id) && !added.has(id)),
-    firstWord(random): number {
+    firstToken(random): number {
       const drawn = random.sample(ordinary.length, 64).map((i) => ordinary[i]);
       // A part of a character, or a control character, leads to no text.
       return drawn.find((id) => !/[\p{Cc}\ufffd]/u.test(decode([id]))) ?? drawn[0];

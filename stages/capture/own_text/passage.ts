@@ -1,5 +1,5 @@
 import type { Random } from "../../../base/random.ts";
-import { sampleWord } from "../../../models/sampling.ts";
+import { sampleToken } from "../../../models/sampling.ts";
 import { CHAT_SHARE, type Openings } from "./openings.ts";
 
 /** Draws are at temperature 1, among this many of the likeliest words. */
@@ -21,7 +21,7 @@ export class Passage {
     const chat = window % CHAT_SHARE === CHAT_SHARE - 1 ? openings.chat : undefined;
     this.#openings = openings;
     this.#random = random;
-    this.tokens = [...chat?.before ?? openings.plain, openings.firstWord(random)];
+    this.tokens = [...chat?.before ?? openings.plain, openings.firstToken(random)];
     const start = this.tokens.length;
     this.#question = chat && { earliest: start + QUESTION.least, latest: start + QUESTION.share * length };
   }
@@ -31,7 +31,7 @@ export class Passage {
     const [{ ends, unknown, chat }, question, { length }] = [this.#openings, this.#question, this.tokens];
     for (const word of unknown) logits[word] = -Infinity;
     if (!question || length < question.earliest) { for (const word of ends) logits[word] = -Infinity; }
-    const word = sampleWord(logits, 1, this.#random, { top_k: TOP_K });
+    const word = sampleToken(logits, 1, this.#random, { top_k: TOP_K });
     if (question && (ends.includes(word) || length >= question.latest)) {
       this.tokens.push(...chat!.after);
       this.#question = undefined;

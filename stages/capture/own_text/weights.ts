@@ -9,7 +9,7 @@ import { type Model, sitesOf } from "../../../models/decoder.ts";
 import { EXPERT_POOL } from "../../../models/expert_pool.ts";
 import { expectNextBlock, expertPool, readGroup } from "../../../models/network.ts";
 import { ResidentHead } from "../../../models/resident_head.ts";
-import { roughCodes } from "../../../models/rough.ts";
+import { int8Codes } from "../../../models/int8.ts";
 import { expertPrefix, expertsIn, linearsOf } from "../../../models/sites.ts";
 import { expertWeights } from "../../../models/sizes.ts";
 import { blockFile } from "../../arrays.ts";
@@ -31,7 +31,7 @@ export async function writingWeights(
   const resident = new Map<number, Tensors>();
   let bytes = head.bytes;
   for (const layer of range(model.decoder.layers)) {
-    const arrays = await roughBlock(backend, model, layer);
+    const arrays = await int8Block(backend, model, layer);
     const size = sumOf(Object.values(arrays), ({ data }) => data.byteLength);
     if (bytes + size <= room) {
       bytes += size;
@@ -64,7 +64,7 @@ export async function writingWeights(
   };
 }
 
-async function roughBlock(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
+async function int8Block(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
   const [prefix, linears] = [`blocks.${layer}.`, linearsOf(...sitesOf(model.decoder, layer))];
   const replaced = new Set(linears.map((linear) => `${linear}.weight`));
   const arrays: BlockArrays = await readGroup(
@@ -74,10 +74,10 @@ async function roughBlock(backend: Backend, model: Model, layer: number): Promis
   );
   for (const linear of linears) {
     using weight = adopt(backend, await model.read(`${prefix}${linear}.weight`));
-    const rough = await roughCodes(backend, weight, { mix: true });
-    using scales = rough.scales;
-    arrays[`${linear}.mixed.codes`] = rough.codes;
-    arrays[`${linear}.mixed.scales`] = await backend.download(scales);
+    const int8 = await int8Codes(backend, weight, { hadamard: true });
+    using scales = int8.scales;
+    arrays[`${linear}.int8Hadamard.codes`] = int8.codes;
+    arrays[`${linear}.int8Hadamard.scales`] = await backend.download(scales);
   }
   expectNextBlock(model, layer);
   return arrays;

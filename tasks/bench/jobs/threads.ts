@@ -8,7 +8,7 @@ import { secondsSince } from "../timing.ts";
 /** Seconds in the kernels that split their work among threads, and in all else. */
 export type Split = Record<"parallel" | "serial", number>;
 
-const PARALLEL = ["run", "gemm", "addRoughly", "probe", "fitScales", "fitLevels", "roundColumns"] as const;
+const PARALLEL = ["run", "gemm", "addInt8Product", "probe", "fitScales", "fitLevels", "roundColumns"] as const;
 
 /** Times a run from capture to gptq on one thread, where no two calls overlap. */
 export async function splitTime(options: Partial<Options>): Promise<Split> {

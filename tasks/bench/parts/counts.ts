@@ -21,7 +21,7 @@ const SLIGHT = { vocabulary: 1024, budget: 3 };
 
 /**
  * The host's seconds for a block of the case `8b-24` at commit 2725250, when the probe and hidden states were on the host.
- * It is processor time on an AMD EPYC (Zen 5), without checkpoints, so it is a rough guide on other machines.
+ * It is processor time on an AMD EPYC (Zen 5), without checkpoints, so it is a int8 guide on other machines.
  */
 const EARLIER_HOST_SECONDS = 187;
 

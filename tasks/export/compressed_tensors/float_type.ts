@@ -4,7 +4,7 @@ import { evaluate } from "../../../kernels/transfer.ts";
 import type { FloatType } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { embed, loadBlock, loadPositions, type Network } from "../../../models/network.ts";
-import type { Subject } from "../format.ts";
+import type { PlannedRun } from "../format.ts";
 import { towerTensors } from "../towers.ts";
 
 const LARGEST_F16 = 65504;
@@ -19,7 +19,7 @@ export interface Typing {
 }
 
 /** The checkpoint's own type, unless that is bf16 and would round the scales while f16 is not seen to overflow. */
-export async function floatTypeOf(subject: Subject, network: Network): Promise<Typing> {
+export async function floatTypeOf(subject: PlannedRun, network: Network): Promise<Typing> {
   const { checkpoint: { dtype }, run, scores } = subject;
   if (run.options.scales === "bf16") return { dtype };
   if (dtype !== "bf16") {

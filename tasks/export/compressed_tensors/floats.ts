@@ -4,10 +4,17 @@ import { E4M3, listLevels } from "../../../kernels/levels.ts";
 import type { FloatType } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import { FLOAT_GRIDS, type FloatGridName } from "../../../models/grids/floats.ts";
-import type { Subject, Writer } from "../format.ts";
+import type { PlannedRun, Writer } from "../format.ts";
 import { transformersUsage } from "../hf.ts";
 import { joinTransposed } from "../integer_rows.ts";
-import { asStock, isLinearWeight, type Stock, type StoredTensor, storedTensors, untyingNotes } from "../stock.ts";
+import {
+  asCheckpointModel,
+  type CheckpointModel,
+  isLinearWeight,
+  type StoredTensor,
+  storedTensors,
+  untyingNotes,
+} from "../stock.ts";
 import { towerEntries, towerNotes } from "../towers.ts";
 import { configFor, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
 import { TRANSFORMERS, VLLM } from "./consumers.ts";
@@ -32,10 +39,10 @@ const SCHEMES = {
 const E4M3_BYTES = new Map(listLevels(E4M3).filter((level) => level >= 0).map((level, byte) => [level, byte]));
 
 /** Writes a model whose weights are on a float `grid`, and perhaps its activations too. */
-export function floatWriter(subject: Subject, layout: Layout, grid: FloatGridName): Writer {
+export function floatWriter(subject: PlannedRun, layout: Layout, grid: FloatGridName): Writer {
   const { checkpoint: { config, dtype }, run: { reporter } } = subject;
   return async (folder, made) => {
-    const [model, activations] = [await asStock(subject, made), made.network.scheme.floats !== undefined];
+    const [model, activations] = [await asCheckpointModel(subject, made), made.network.scheme.floats !== undefined];
     const entries = storedTensors(model, layout).map((tensor) =>
       isLinearWeight(model.decoder, tensor.parts[0])
         ? floatGridEntry(model, tensor, grid, activations, dtype)
@@ -79,7 +86,7 @@ function floatConfig(grid: FloatGridName, quantizesActivations: boolean, ignore:
 
 /** A layer's tensors. Layers that read one site were rounded as one, so they share the global scales, as vLLM needs. */
 function floatGridEntry(
-  model: Stock,
+  model: CheckpointModel,
   { name, shape, parts }: StoredTensor,
   grid: FloatGridName,
   quantizesActivations: boolean,

@@ -12,15 +12,22 @@ import {
   integerFormatOf,
   type Obstacle,
   onlineObstacles,
+  type PlannedRun,
   quantizerObstacle,
   refuseIfAny,
-  type Subject,
   USE_ONNX,
   type Writer,
 } from "../format.ts";
 import { transformersUsage } from "../hf.ts";
 import { integerRows, joinTransposed, packPadded } from "../integer_rows.ts";
-import { asStock, isLinearWeight, type Stock, type StoredTensor, storedTensors, untyingNotes } from "../stock.ts";
+import {
+  asCheckpointModel,
+  type CheckpointModel,
+  isLinearWeight,
+  type StoredTensor,
+  storedTensors,
+  untyingNotes,
+} from "../stock.ts";
 import { towerEntries, towerNotes, towerObstacle } from "../towers.ts";
 import { configFor, diagonalPieces, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
 import { groupSizeFor, quantizationConfig, R4_MATRIX } from "./config.ts";
@@ -30,7 +37,7 @@ import { floatWriter } from "./floats.ts";
 import { packedLayout, quantizedModules } from "./modules.ts";
 
 /** FP4 or FP8; or packed integer weights, with quantized activations for transformers or with R4 for vLLM. */
-export function compressedTensors(subject: Subject): Writer {
+export function compressedTensors(subject: PlannedRun): Writer {
   const { checkpoint, run: { options, reporter } } = subject;
   const layout = packedLayout(checkpoint);
   refuseIfAny("compressed-tensors", obstacles(subject, layout));
@@ -52,7 +59,11 @@ export function compressedTensors(subject: Subject): Writer {
   return async (folder, made) => {
     const { dtype, note } = await floatTypeOf(subject, made.network);
     const mixed = r4 ? r4Places(checkpoint.decoder) : [];
-    const model = await asStock(subject, made, mixed.map(({ block, site }) => `${block}online.${site.name}.core`));
+    const model = await asCheckpointModel(
+      subject,
+      made,
+      mixed.map(({ block, site }) => `${block}online.${site.name}.core`),
+    );
     const { tied } = model.decoder;
     const { scheme } = made.network;
     const tensors = storedTensors(model, layout);
@@ -105,7 +116,7 @@ export function compressedTensors(subject: Subject): Writer {
   };
 }
 
-function obstacles(subject: Subject, layout: Layout): Obstacle[] {
+function obstacles(subject: PlannedRun, layout: Layout): Obstacle[] {
   const { checkpoint: { decoder, shapes }, run: { options } } = subject;
   if (layout.linears.some(({ transposed }) => transposed)) {
     const cause = `The library packs only Linear modules, and ${decoder.family} has Conv1D`;
@@ -145,7 +156,7 @@ function obstacles(subject: Subject, layout: Layout): Obstacle[] {
 }
 
 /** transformers unpacks the experts as it loads them, and stacks them into a module that has no quantizer. */
-function expertObstacles({ checkpoint: { decoder }, run: { options } }: Subject): Obstacle[] {
+function expertObstacles({ checkpoint: { decoder }, run: { options } }: PlannedRun): Obstacle[] {
   const { weights, activations } = parseBits(options.bits);
   if (!unusualParts(decoder).includes("experts")) return [];
   return [
@@ -183,7 +194,7 @@ function r4Places(decoder: Decoder): { site: Site; block: string; reader: string
 }
 
 function packedEntry(
-  model: Stock,
+  model: CheckpointModel,
   { name, shape, parts }: StoredTensor,
   format: IntegerFormat,
   dtype: FloatType,

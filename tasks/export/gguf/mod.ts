@@ -10,14 +10,14 @@ import {
   integerFormatOf,
   type Obstacle,
   onlineObstacles,
+  type PlannedRun,
   quantizerObstacle,
   refuseIfAny,
-  type Subject,
   USE_ONNX,
   type Writer,
 } from "../format.ts";
 import { layerNormObstacle } from "../layer_norm.ts";
-import { asStock, isLinearWeight, storedTensors, untyingNotes } from "../stock.ts";
+import { asCheckpointModel, isLinearWeight, storedTensors, untyingNotes } from "../stock.ts";
 import { towerNotes } from "../towers.ts";
 import { configFor, FLOATS } from "../weight_files.ts";
 import { architectureObstacles, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
@@ -33,7 +33,7 @@ import { vocabularyOf } from "./vocabulary.ts";
 const FILE_TYPES = { F32: 0, F16: 1, Q4_0: 2, Q8_0: 7, BF16: 32 } as const;
 
 /** One file for llama.cpp, and a Modelfile for Ollama. Our codes and scales become its blocks as they are. */
-export async function gguf(subject: Subject): Promise<Writer> {
+export async function gguf(subject: PlannedRun): Promise<Writer> {
   const { checkpoint, checkpoint: { decoder }, repository, tokenizer, run: { options, reporter } } = subject;
   const architecture = ARCHITECTURES[decoder.family]!;
   refuseIfAny("gguf", [!architecture && { cause: `It is not written for ${decoder.family} models`, fix: USE_ONNX }]);
@@ -57,7 +57,7 @@ export async function gguf(subject: Subject): Promise<Writer> {
   ]);
   const [bits, chat] = [format?.bits, await tokenizer.chat()];
   return async (folder, made) => {
-    const model = await asStock(subject, made);
+    const model = await asCheckpointModel(subject, made);
     const types: Types = {
       linears: bits === undefined ? FLOATS[model.dtype].stored : bits <= 4 ? "Q4_0" : "Q8_0",
       tables: model.dtype === "bf16" ? "BF16" : "F16",
@@ -133,7 +133,7 @@ function sharesOf(tensors: readonly GgufTensor[]): string {
     " of the weights";
 }
 
-function gridObstacles({ checkpoint: { decoder, shapes } }: Subject, format: IntegerFormat): Obstacle[] {
+function gridObstacles({ checkpoint: { decoder, shapes } }: PlannedRun, format: IntegerFormat): Obstacle[] {
   const odd = [...shapes].find(([name, [, inputs]]) => isLinearWeight(decoder, name) && inputs % BLOCK !== 0)?.[1][1];
   return [
     !format.symmetric && { cause: "Q4_0 and Q8_0 have no zero points", fix: "--no-asymmetric-weights" },

@@ -7,7 +7,7 @@ import { inputOrder, movedRows, movedScales } from "../../../models/grids/head_o
 import { typeOf } from "../../../models/grids/mixes.ts";
 import type { Network } from "../../../models/network.ts";
 import { type IntegerRows, integerRows } from "../integer_rows.ts";
-import { isLinearWeight, rowPieces, type Stock, type StoredTensor } from "../stock.ts";
+import { type CheckpointModel, isLinearWeight, rowPieces, type StoredTensor } from "../stock.ts";
 import type { Architecture } from "./architecture.ts";
 import { arrangementOf, type Reorder } from "./arrangement.ts";
 import { BLOCK, BLOCK_BYTES, type GgufTensor } from "./file.ts";
@@ -21,7 +21,12 @@ export interface Types {
 }
 
 /** A tensor of the model as llama.cpp takes it. Vectors are f32, and so is whatever a block does not quantize. */
-export function ggufTensor(architecture: Architecture, model: Stock, tensor: StoredTensor, types: Types): GgufTensor {
+export function ggufTensor(
+  architecture: Architecture,
+  model: CheckpointModel,
+  tensor: StoredTensor,
+  types: Types,
+): GgufTensor {
   const { name, shape, parts } = tensor;
   const isTable = shape.length > 1 && !parts[0].startsWith("blocks.");
   const type = isLinearWeight(model.decoder, parts[0]) ? types.linears : isTable ? types.tables : "F32";

@@ -3,7 +3,7 @@ import { basename, resolve } from "node:path";
 import { z } from "zod";
 import { range } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";
-import type { Subject } from "../format.ts";
+import type { PlannedRun } from "../format.ts";
 import { type Metadata, typed } from "./file.ts";
 
 const STEP = z.looseObject({ type: z.string() });
@@ -78,7 +78,7 @@ export interface Vocabulary {
 }
 
 /** Undefined for a tokenizer that llama.cpp does not have. `endTokens` start with the one that templates write. */
-export function vocabularyOf(subject: Subject, endTokens: readonly number[]): Vocabulary | undefined {
+export function vocabularyOf(subject: PlannedRun, endTokens: readonly number[]): Vocabulary | undefined {
   const { tokenizer, checkpoint: { config, decoder } } = subject;
   const { data: definition } = DEFINITION.safeParse(tokenizer.definition);
   if (!definition) return undefined;
@@ -169,7 +169,7 @@ function fingerprint({ normalizer, pre_tokenizer, model }: Definition): string {
  * The model's name. If it holds "phi-3", llama.cpp drops the spaces after special tokens, and fails to load a model that
  * lacks Phi-3's. So it does only where the tokenizer says the same.
  */
-function nameOf({ run: { options } }: Subject, { added_tokens: added }: Definition, tokens: string[]): string {
+function nameOf({ run: { options } }: PlannedRun, { added_tokens: added }: Definition, tokens: string[]): string {
   const name = basename(resolve(options.model));
   const strips = added.some(({ rstrip }) => rstrip) &&
     ["</s>", "<unk>", "<s>", "<|endoftext|>"].every((token) => tokens.includes(token));

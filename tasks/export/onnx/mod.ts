@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
 import { textConfig } from "../../../models/families/nested.ts";
 import { type UnusualPart, unusualParts } from "../../../models/parts.ts";
-import { integerFormatOf, refuseIfAny, type Subject, type Writer } from "../format.ts";
+import { integerFormatOf, type PlannedRun, refuseIfAny, type Writer } from "../format.ts";
 import { isTied, untyingNotes } from "../stock.ts";
 import { towerNotes } from "../towers.ts";
 import { configFor, FLOATS } from "../weight_files.ts";
@@ -20,7 +20,7 @@ const NAMES = {
 const TRACED: readonly UnusualPart[] = ["norms after branches", "multipliers"];
 
 /** The whole graph, with every transform and quantizer that runs at inference. */
-export function onnx(subject: Subject): Writer {
+export function onnx(subject: PlannedRun): Writer {
   const { checkpoint, run: { reporter } } = subject;
   const format = integerFormatOf(subject, "onnx");
   const lacking = unusualParts(checkpoint.decoder).filter((part) => !TRACED.includes(part));

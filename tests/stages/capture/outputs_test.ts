@@ -8,7 +8,7 @@ import { BlockPass } from "../../../models/forward.ts";
 import { IntegerGrid } from "../../../models/grids/integer.ts";
 import { loadBlock, loadPositions } from "../../../models/network.ts";
 import { foldLayer } from "../../../models/transforms/folding.ts";
-import { mixedOutputs, unmixOutputs } from "../../../models/transforms/output_mix.ts";
+import { outputTransform, undoOutputTransform } from "../../../models/transforms/output_balance.ts";
 import { outputBalance } from "../../../stages/capture/balance/outputs.ts";
 import { rowEffects } from "../../../stages/capture/balance/row_effects.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";
@@ -24,12 +24,12 @@ Deno.test("balanced outputs halve the cost of rounding where a few rows matter, 
   const [ones, effects] = [range(96).map(() => 1), range(96).map((i) => (i % 16 ? 1 : 200))];
   const cost = async (scale) => {
     using given = backend.upload(
-      scale ? (await foldLayer(backend, { weight }, { outputs: [mixedOutputs(scale)] })).weight : weight,
+      scale ? (await foldLayer(backend, { weight }, { outputs: [outputTransform(scale)] })).weight : weight,
     );
     using values = await grid.values(backend, await grid.round(backend, given, await grid.fit(backend, given)));
     const { errors } = await compute(backend, (graph, put) => ({
       errors: graph.sub(
-        unmixOutputs(
+        undoOutputTransform(
           graph,
           { "online.outputs.up.scale": scale && graph.div(1, put(scale)) },
           "up",

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { silent } from "../../../base/reporter.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
-import { asStock } from "../../../tasks/export/stock.ts";
+import { asCheckpointModel } from "../../../tasks/export/stock.ts";
 import { tinyModel } from "../../support/tiny_models.ts";
 import { newPath, QUICK, wideModel, withNetwork, withTokenizer } from "./support.ts";
 
@@ -55,7 +55,7 @@ for (const [format, source, flags, message] of REFUSED) {
 
 Deno.test("a tensor that the family has no place for is refused, whatever the options say", async () => {
   const model = await tinyModel("mistral");
-  const stock = (network, checkpoint) => asStock({ checkpoint }, { network });
+  const stock = (network, checkpoint) => asCheckpointModel({ checkpoint }, { network });
   await withNetwork({ model, ...W4, weights: "rtn" }, async (plain) => {
     await withNetwork({ model, ...W4, weights: "rtn", online: "r4" }, async (network) => {
       await assert.rejects(stock(network, plain.model), /"blocks.0.online.down.core".*no place/);

@@ -6,7 +6,7 @@ import { readSafetensors } from "../../../formats/safetensors.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
 import { assertClose, assertRefused } from "../../models/support.ts";
 import { assertNear } from "../../support/numbers.ts";
-import { recordedWords, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
+import { recordedLogits, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
 import { MODEL_FIXTURES } from "../../support/tiny_models.ts";
 import { throughGguf } from "./gguf_support.ts";
 import { exported, newPath, QUICK, readJsonIn, scoredLogits, weightValues } from "./support.ts";
@@ -20,7 +20,7 @@ Deno.test("hf: stacked experts and gains less 1 keep their form, and the model i
     const model = await seededModel(name);
     const { out } = await exported("hf", { model, ...ROTATED });
     const logits = await scoredLogits({ model: out, rotation: "none", bits: "w16" }, SEEDED_TOKENS);
-    assertClose(recordedWords(logits), seededLogits(name), 1e-4, name);
+    assertClose(recordedLogits(logits), seededLogits(name), 1e-4, name);
     const [before, after] = [await tensorsIn(model), await tensorsIn(out)];
     for (const [key, { shape }] of Object.entries(before)) assert.deepEqual(after[key].shape, shape, key);
   }

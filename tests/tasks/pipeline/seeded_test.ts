@@ -10,7 +10,13 @@ import { summarize } from "../../../tasks/pipeline/summary.ts";
 import { assertClose, assertRefused } from "../../models/support.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { hashesOf, quickOptions, recorder } from "../../support/runs.ts";
-import { recordedWords, SEEDED_MODELS, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
+import {
+  recordedLogits,
+  SEEDED_MODELS,
+  SEEDED_TOKENS,
+  seededLogits,
+  seededModel,
+} from "../../support/seeded_models.ts";
 
 /** Runs the pipeline, and checks that the folded model gives transformers' logits. The runs share their compiled graphs. */
 async function run(backend, name, options, target = "eval") {
@@ -19,7 +25,7 @@ async function run(backend, name, options, target = "eval") {
   const artifacts = await execute(prepared);
   using model = await openFolded(artifacts.get(prepared.stages.fold));
   const logits = await logitsOf(backend, { model, scheme: {} }, SEEDED_TOKENS);
-  assertClose(recordedWords(logits), seededLogits(name), 1e-4, `${name} with ${options.preset}`);
+  assertClose(recordedLogits(logits), seededLogits(name), 1e-4, `${name} with ${options.preset}`);
   return await describeResult(prepared, artifacts);
 }
 

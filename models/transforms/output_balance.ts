@@ -7,7 +7,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { identity } from "../../kernels/linalg/mod.ts";
 import type { BlockWeights } from "../block.ts";
 import { applyHadamard } from "../rotations/hadamard.ts";
-import { mixRoughly, runLength } from "../rough.ts";
+import { blockHadamard, hadamardBlockSize } from "../int8.ts";
 import type { Transform } from "./transform.ts";
 
 /** The place of a layer's outputs among the transforms at inference. Its `scale` is the diagonal's inverse. */
@@ -16,13 +16,13 @@ export function outputPlace(linear: string): string {
 }
 
 /** What is folded into the layer. */
-export function mixedOutputs(scale: NdArray): Transform {
-  const size = runLength(scale.shape[0]);
+export function outputTransform(scale: NdArray): Transform {
+  const size = hadamardBlockSize(scale.shape[0]);
   return { scale, mix: { data: toF32(applyHadamard(identity(size), undefined)).data, shape: [1, size, size] } };
 }
 
 /** A layer's own outputs, from what its stored weight and bias give. A Sylvester transform is its own inverse. */
-export function unmixOutputs(graph: Graph, weights: BlockWeights, linear: string, mixed: Operand): Operand {
+export function undoOutputTransform(graph: Graph, weights: BlockWeights, linear: string, mixed: Operand): Operand {
   const inverse = weights[`online.${outputPlace(linear)}.scale`];
-  return inverse ? graph.mul(mixRoughly(graph, mixed), inverse) : mixed;
+  return inverse ? graph.mul(blockHadamard(graph, mixed), inverse) : mixed;
 }

@@ -6,10 +6,10 @@ import { OnnxBuilder } from "./onnx_builder.ts";
 const TOP = 90;
 
 /**
- * The model of `Backend.addRoughly`. It takes `a`, `b` unless that is the `same` matrix, and `sum0`, `sum1`, …. It gives
+ * The model of `Backend.addInt8Product`. It takes `a`, `b` unless that is the `same` matrix, and `sum0`, `sum1`, …. It gives
  * `out0`, `out1`, …, `sparedA` and `sparedB`.
  */
-export function roughProductModel(tiles: readonly Tile[], rows: number, spared: number, same: boolean): OnnxBuilder {
+export function int8ProductModel(tiles: readonly Tile[], rows: number, spared: number, same: boolean): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const reduce = (type: string, x: string, axis: number): string =>
     onnx.op(`Reduce${type}`, [x, onnx.integers([axis])], { keepdims: 0 });

@@ -10,39 +10,39 @@ import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import { adopt } from "../kernels/transfer.ts";
 import { linearsOf, type Site } from "./sites.ts";
 
-/** What rounds the input of a rough product. */
-export const ROUGH_INPUT: Quantizer = { bits: 7, clip: 1 };
+/** What rounds the input of a int8 product. */
+export const INT8_INPUT: Quantizer = { bits: 7, clip: 1 };
 
 /** The largest code that `Graph.integerMatmul` takes. */
 const TOP = 64;
 
 /**
- * `LINEAR.rough.codes` and `LINEAR.rough.scales` for the `LINEAR.weight` of each layer of `sites`. With `mix`, they are
- * `LINEAR.mixed.…`, and take inputs that have gone through `mixRoughly`.
+ * `LINEAR.int8.codes` and `LINEAR.int8.scales` for the `LINEAR.weight` of each layer of `sites`. With `hadamard`, they are
+ * `LINEAR.int8Hadamard.…`, and take inputs that have gone through `blockHadamard`.
  */
-export async function roughWeights(
+export async function int8Weights(
   backend: Backend,
   sites: readonly Site[],
   weights: Readonly<Record<string, Operand>>,
-  { mix }: { mix: boolean },
+  { hadamard }: { hadamard: boolean },
 ): Promise<Tensors> {
-  const [rough, kind] = [bundle<string>({}), mix ? "mixed" : "rough"];
+  const [int8, kind] = [bundle<string>({}), hadamard ? "int8Hadamard" : "int8"];
   for (const linear of linearsOf(...sites)) {
-    const { codes, scales } = await roughCodes(backend, weights[`${linear}.weight`], { mix });
-    rough[`${linear}.${kind}.codes`] = adopt(backend, codes);
-    rough[`${linear}.${kind}.scales`] = scales;
+    const { codes, scales } = await int8Codes(backend, weights[`${linear}.weight`], { hadamard });
+    int8[`${linear}.${kind}.codes`] = adopt(backend, codes);
+    int8[`${linear}.${kind}.scales`] = scales;
   }
-  return rough;
+  return int8;
 }
 
 /** The same for one weight, with its codes still on the host. */
-export async function roughCodes(
+export async function int8Codes(
   backend: Backend,
   given: Operand,
-  { mix }: { mix: boolean },
+  { hadamard }: { hadamard: boolean },
 ): Promise<{ codes: NdArray<Int8Array>; scales: Tensor }> {
   const { codes, scales } = await backend.run((graph) => {
-    const weight = mix ? mixRoughly(graph, given) : given;
+    const weight = hadamard ? blockHadamard(graph, given) : given;
     const peaks = graph.binary("max", graph.reduce("max", weight), graph.unary("neg", graph.reduce("min", weight)));
     const steps = graph.binary("max", graph.div(peaks, TOP), SMALLEST_SCALE);
     return {
@@ -56,11 +56,11 @@ export async function roughCodes(
 }
 
 /** A Hadamard transform of each run of channels. That is one thin product, and takes an outlier down to an eighth. */
-export function mixRoughly(graph: Graph, x: Operand): Operand {
-  return graph.reshape(graph.hadamard(graph.reshape(x, [-1, runLength(x.shape[1])])), x.shape);
+export function blockHadamard(graph: Graph, x: Operand): Operand {
+  return graph.reshape(graph.hadamard(graph.reshape(x, [-1, hadamardBlockSize(x.shape[1])])), x.shape);
 }
 
 /** The channels in each of those runs. */
-export function runLength(width: number): number {
+export function hadamardBlockSize(width: number): number {
   return Math.min(width & -width, 64);
 }
