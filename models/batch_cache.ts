@@ -98,5 +98,6 @@ function attendTo(
   const weights = graph.unary("exp", graph.sub(scores, graph.reduce("max", scores)));
   let end = 0;
   const sums = parts.map(({ value }) => graph.matmul(graph.slice(weights, 2, end, end += value.shape[1]), value));
-  return graph.div(sums.reduce((a, b) => graph.add(a, b)), graph.reduce("sum", weights));
+  const attended = graph.div(sums.reduce((a, b) => graph.add(a, b)), graph.reduce("sum", weights));
+  return graph.reshape(attended, query.shape);
 }

@@ -1,23 +1,23 @@
 import { range, rowsOf } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
-import { silent } from "../../base/reporter.ts";
-import { openRepository } from "../../formats/hub/repository.ts";
 import { BatchDecoding } from "../../models/batch_decoding.ts";
-import { openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { logitsOf } from "../../models/head.ts";
 import { loadBlock } from "../../models/network.ts";
 import { ResidentHead } from "../../models/resident_head.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertNear } from "../support/numbers.ts";
+import { SEEDED_MODELS, seededModel } from "../support/seeded_models.ts";
 import { FAMILY_MODELS, tinyModel } from "../support/tiny_models.ts";
+import { openFolder } from "./support.ts";
 
-/** Past two joins of the cache, every sliding window, and LongRoPE's switch. */
+/** Long enough to pass two merges of the cache's recent rows, every sliding window, and LongRoPE's switch. */
 const LENGTH = 35;
 
 testOnBackends("each sequence of a batch gets the logits of its own full pass, in every family", async (backend) => {
-  for (const name of backend.name === "cpu" ? FAMILY_MODELS : ["mistral"]) {
-    using model = await openCheckpoint(await openRepository(await tinyModel(name), { reporter: silent }));
-    const [network, random] = [{ model, scheme: {} }, new Random(0)];
+  for (const name of backend.name === "cpu" ? [...FAMILY_MODELS, ...SEEDED_MODELS] : ["mistral"]) {
+    using model = await openFolder(await (SEEDED_MODELS.includes(name) ? seededModel(name) : tinyModel(name)));
+    const network = { model, scheme: {} };
+    const random = new Random(0);
     const sequences = range(3).map(() => range(LENGTH).map(() => random.below(model.decoder.vocabulary)));
     const expected = await Array.fromAsync(sequences, (tokens) => logitsOf(backend, network, tokens));
     using head = new ResidentHead(backend, model, Infinity);
