@@ -4,19 +4,15 @@
  *
  *     deno run -A --no-check tests/oracle/release.ts CHECKOUT
  */
-import assert from "node:assert/strict";
-import { cpSync, rmSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
-import { pathToFileURL } from "node:url";
-import { digestsIn, FIXTURE, flagsOf, FOLDER } from "../release/fixture.ts";
-import { exportsOf, flagsIn, outputOf } from "../release/surface.ts";
-import { deno, projectFile } from "../support/cli.ts";
-import { tempFolder, words } from "../support/runs.ts";
+import { cpSync } from "node:fs";
+import { join } from "node:path";
+import { copyOfFolder, flagsOf } from "../release/fixture.ts";
+import { flagsIn, outputOf } from "../release/surface.ts";
+import { words } from "../support/runs.ts";
+import { GENERATION, ReleaseRecorder } from "./release_recorder.ts";
 
-const checkout = resolve(Deno.args[0]);
-const urlOf = (path) => pathToFileURL(join(checkout, path)).href;
-const config = join(checkout, "deno.json");
-const folder = tempFolder();
+const recorder = new ReleaseRecorder("1d3e2cb", Deno.args[0]);
+const { checkout, folder } = recorder;
 
 const QUICK = { calibration: "./seen.txt", samples: 4, seqLen: 32, evalWindows: 2, directions: 64 };
 const COMMON = { model: "./model", eval: ["./held.txt"], ...QUICK, device: "cpu", store: "./store" };
@@ -30,7 +26,6 @@ const RUNS = {
   // No preset alone takes a folded model into hf, compressed-tensors or gguf.
   offline: { preset: "folded", online: "none", bits: "w4", groupSize: 32 },
 };
-const GENERATION = { prompt: "Once upon", maxTokens: 4, compare: true };
 const SUITE = {
   models: { tiny: { model: COMMON.model } },
   options: { ...QUICK, preset: "paper" },
@@ -50,23 +45,9 @@ const SUITE = {
   },
 };
 
-const typed = (args, cwd = folder) => deno(["task", "-q", "--config", config, ...args], cwd);
-
-async function printed(args, cwd) {
-  const { code, stdout, stderr } = await typed([...args, "--json"], cwd);
-  assert.equal(code, 0, stderr);
-  return JSON.parse(stdout);
-}
-
-function record(name, value) {
-  const path = join(FIXTURE, `${name}.json`);
-  Deno.mkdirSync(dirname(path), { recursive: true });
-  Deno.writeTextFileSync(path, `${JSON.stringify(value, null, 1).replaceAll(folder, FOLDER)}\n`);
-}
-
 async function writeInputs() {
   // GGUF needs widths that 32 divides, which no tiny model has.
-  const { wideModel } = await import(urlOf("tests/exports/support.ts"));
+  const { wideModel } = await recorder.import("tests/exports/support.ts");
   const model = await wideModel("llama3", { hidden_size: 32, intermediate_size: 96, head_dim: 16 });
   cpSync(model, join(folder, "model"), { recursive: true });
   for (const name of ["seen", "held"]) Deno.writeTextFileSync(join(folder, `${name}.txt`), words(name, 400));
@@ -76,43 +57,9 @@ async function writeInputs() {
   Deno.writeTextFileSync(join(folder, "suite.json"), JSON.stringify(SUITE, null, 1));
 }
 
-async function recordRun(name, options) {
-  const flags = flagsOf({ ...COMMON, ...options });
-  const result = await printed(["pipeline", ...flags]);
-  const exports = {};
-  for (const format of ["hf", "compressed-tensors", "gguf", "onnx", "rotations"]) {
-    const out = join(tempFolder(), "out");
-    const { code, stderr } = await typed(["export", ...flags, "--format", format, "--out", out]);
-    if (code === 2) continue;
-    assert.equal(code, 0, stderr);
-    const read = (file) => JSON.parse(Deno.readTextFileSync(join(out, file)));
-    const { files: _, ...manifest } = read("thinquant.json");
-    exports[format] = { digests: digestsIn(out), config: read("config.json"), manifest };
-    if (format === "rotations") cpSync(join(out, "rotations.safetensors"), join(FIXTURE, `runs/${name}.safetensors`));
-  }
-  const { quantized, dense } = await printed(["generate", ...flags, ...flagsOf(GENERATION)]);
-  const generation = { options: GENERATION, quantized: quantized.tokens, dense: dense.tokens };
-  record(`runs/${name}`, { result, exports, generation });
-  console.log(`${name} exports to ${Object.keys(exports).join(", ")}`);
-}
-
-/** The store remembers its inputs by their real paths, under checksums. */
-async function keepFolder() {
-  const { readRecord, writeRecord } = await import(urlOf("workflow/records.ts"));
-  const { sha256 } = await import(urlOf("workflow/hashing.ts"));
-  cpSync(folder, join(FIXTURE, "folder"), { recursive: true });
-  const hashes = join(FIXTURE, "folder/store/hashes");
-  for (const { name } of [...Deno.readDirSync(hashes)]) {
-    const memo = await readRecord(join(hashes, name));
-    const path = memo.path.replace(folder, FOLDER);
-    Deno.removeSync(join(hashes, name));
-    await writeRecord(join(hashes, `${sha256(path)}.json`), { ...memo, path });
-  }
-}
-
 async function flagsOfVerb(verb) {
-  const { perform } = await import(urlOf("tasks/cli/command.ts"));
-  const { default: task } = await import(urlOf(`tasks/${verb}.ts`));
+  const { perform } = await recorder.import("tasks/cli/command.ts");
+  const { default: task } = await recorder.import(`tasks/${verb}.ts`);
   let program;
   const flags = (given) => program = task.flags(given).configureOutput({ writeOut() {} });
   await perform(verb, { ...task, flags }, ["--help"]);
@@ -121,18 +68,16 @@ async function flagsOfVerb(verb) {
 
 /** Choices that no help lists, and that the refusal of a wrong one does. */
 async function unlistedChoices() {
-  const { PARTS } = await import(urlOf("bench/settings.ts"));
-  const shipped = (kind) =>
-    Object.keys(digestsIn(join(checkout, "data", kind))).map((name) => name.replace(".json", ""));
+  const { PARTS } = await recorder.import("bench/settings.ts");
   return [
     { args: ["bench", "--parts", "unknown"], choices: PARTS },
-    { args: ["tables", "--dry-run", "--suite", "unknown"], choices: shipped("suites") },
-    { args: ["status", ...flagsOf({ ...COMMON, tasks: "unknown" })], choices: shipped("tasks") },
+    { args: ["tables", "--dry-run", "--suite", "unknown"], choices: recorder.dataFiles("suites") },
+    { args: ["status", ...flagsOf({ ...COMMON, tasks: "unknown" })], choices: recorder.dataFiles("tasks") },
   ];
 }
 
 async function outputs() {
-  const { options: best } = await printed(["status", ...flagsOf({ ...COMMON, ...RUNS.best })]);
+  const { options: best } = await recorder.printed(["status", ...flagsOf({ ...COMMON, ...RUNS.best })]);
   const paper = flagsOf({ ...COMMON, ...RUNS.paper });
   const suite = ["tables", "--suite", "./suite.json", "--store", "./store", "--device", "cpu"];
   const commands = {
@@ -152,38 +97,16 @@ async function outputs() {
     "a dry run of tables": { args: [...suite, "--dry-run"] },
   };
   for (const command of Object.values(commands)) {
-    const copy = tempFolder();
-    cpSync(join(FIXTURE, "folder"), copy, { recursive: true });
-    command.output = outputOf(command, await printed(command.args, copy), copy);
+    const copy = copyOfFolder("1d3e2cb");
+    command.output = outputOf(command, await recorder.printed(command.args, copy), copy);
   }
   return commands;
 }
 
-/** The program that stands for users' programs must be one that the release accepted. */
-async function checkProgram() {
-  const path = join(tempFolder(), "program.ts");
-  const source = Deno.readTextFileSync(projectFile("tests/release/program.ts"));
-  Deno.writeTextFileSync(path, source.replaceAll('"../../', `"${urlOf(".")}/`));
-  const { code, stderr } = await deno(["check", "--config", config, path], checkout);
-  assert.equal(code, 0, stderr);
-  const types = Deno.readTextFileSync(join(checkout, "mod.ts")).match(/^export [^;]*;/gm).join("");
-  for (const name of types.match(/\b[A-Z]\w+/g)) assert.match(source, new RegExp(`thinquant\\.${name}\\b`));
-}
-
-await checkProgram();
-rmSync(FIXTURE, { recursive: true, force: true });
-Deno.mkdirSync(join(FIXTURE, "runs"), { recursive: true });
-Deno.writeTextFileSync(join(FIXTURE, ".gitattributes"), "# A changed line end would fail the checksums.\n* -text\n");
+await recorder.checkPrograms("tests/release/program.ts");
+recorder.emptyFixture();
 await writeInputs();
-for (const [name, options] of Object.entries(RUNS)) await recordRun(name, options);
-await keepFolder();
-
-const { tasks } = JSON.parse(Deno.readTextFileSync(config));
-const surface = { exports: {}, tasks: Object.keys(tasks), flags: {} };
-for (const path of ["mod.ts", "kernels/webgpu/backend.ts"]) {
-  surface.exports[path] = exportsOf(await import(urlOf(path)));
-}
-for (const verb of surface.tasks.filter((name) => tasks[name].includes("tasks/main.ts"))) {
-  surface.flags[verb] = await flagsOfVerb(verb);
-}
-record("surface", { ...surface, unlisted: await unlistedChoices(), commands: await outputs() });
+for (const [name, options] of Object.entries(RUNS)) await recorder.recordRun(name, { ...COMMON, ...options });
+await recorder.keepFolder();
+const surface = await recorder.surface(flagsOfVerb);
+recorder.record("surface", { ...surface, unlisted: await unlistedChoices(), commands: await outputs() });

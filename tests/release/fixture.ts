@@ -1,4 +1,4 @@
-/** What tests/oracle/release.ts recorded from release 1d3e2cb. It stands for users' files, so it must not change. */
+/** What tests/oracle/release*.ts recorded from the releases. It stands for users' files, so it must not change. */
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { cpSync } from "node:fs";
@@ -6,21 +6,25 @@ import { join, relative } from "node:path";
 import { projectFile, task } from "../support/cli.ts";
 import { tempFolder } from "../support/runs.ts";
 
-export const FIXTURE = projectFile("tests/fixtures/release");
+/** The folder of each release's records, by the release's commit. The oldest comes first. */
+export const FIXTURES = {
+  "1d3e2cb": projectFile("tests/fixtures/release"),
+  "3e9b04d": projectFile("tests/fixtures/release_3e9b04d"),
+};
 
 /** What stands in the records for the folder that the commands were typed in. */
 export const FOLDER = "/release";
 
-/** A record, as if it had been made in `folder`. */
-export function recorded(name, folder = FOLDER) {
-  const text = Deno.readTextFileSync(join(FIXTURE, `${name}.json`));
+/** A release's record, as if it had been made in `folder`. */
+export function recorded(release, name, folder = FOLDER) {
+  const text = Deno.readTextFileSync(join(FIXTURES[release], `${name}.json`));
   return JSON.parse(text, (_, value) => (typeof value === "string" ? value.replace(FOLDER, () => folder) : value));
 }
 
-/** A new copy of the user's folder: the model, the texts and the store. */
-export function copyOfFolder() {
+/** A new copy of the folder that a user of the release had, with its texts and its store. */
+export function copyOfFolder(release) {
   const folder = tempFolder();
-  cpSync(join(FIXTURE, "folder"), folder, { recursive: true });
+  cpSync(join(FIXTURES[release], "folder"), folder, { recursive: true });
   return folder;
 }
 
@@ -39,7 +43,7 @@ export async function printed([verb, ...args], folder) {
   return JSON.parse(stdout);
 }
 
-/** Options as they were spelt as flags in that release. Null has no flag. */
+/** Options as they were spelt as flags in those releases. Null has no flag. */
 export function flagsOf(options) {
   return Object.entries(options).flatMap(([name, value]) => {
     const flag = name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);

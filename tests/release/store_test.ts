@@ -1,13 +1,22 @@
-/** A run that release 1d3e2cb stored stays cached and exportable under the options that it printed. */
+/** A run that a release stored stays cached and exportable under the options that it printed. */
 import assert from "node:assert/strict";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { readSafetensors } from "../../formats/safetensors.ts";
 import { exportModel, gc, generate, runPipeline, runStage, status } from "../../mod.ts";
+import { programOf } from "../../tasks/cli/verb.ts";
+import report from "../../tasks/report/command.ts";
 import { assertNear } from "../support/numbers.ts";
 import { recorder, tempFolder } from "../support/runs.ts";
-import { copyOfFolder, digestsIn, FIXTURE, flagsOf, printed, recorded } from "./fixture.ts";
+import { copyOfFolder, digestsIn, FIXTURES, flagsOf, recorded } from "./fixture.ts";
+import { writeModel } from "./models.ts";
 
-const RUNS = ["quarot", "paper", "best", "folded", "portable", "offline"];
+const RUNS = {
+  "1d3e2cb": ["quarot", "paper", "best", "folded", "portable", "offline"],
+  "3e9b04d": [
+    ...["default", "best", "folded", "q4_k_m", "nvfp4", "experts", "experts_q4_k_m"],
+    ...["gemma4", "gemma4_fp8", "qwen3_5", "qwen3_5_q4_k_m", "wide", "wide_q4_k_m"],
+  ],
+};
 
 /** Files that may gain text, fields or nodes, and the rotations, which are products of floats. */
 const MAY_DIFFER = /^(README\.md|config\.json|thinquant\.json|rotations\.safetensors|.*\.onnx)$/;
@@ -21,10 +30,11 @@ function assertHolds(now, before, path = "") {
 }
 
 /** Fails unless `result` is the recorded one, wholly from the store. */
-function assertStored(result, { options: _, peakMemoryBytes: __, cost, ...before }) {
+function assertStored(result, { options: _, peakMemoryBytes: __, transfers: ___, cost, ...before }) {
   const asCached = (key, value) => (key === "cached" ? true : value);
   assertHolds(result, JSON.parse(JSON.stringify(before), asCached));
   assertHolds(result.cost.transforms, cost.transforms, "transforms");
+  for (const name of Object.keys(cost)) assert(result.cost[name] !== undefined, `cost.${name} is gone`);
   for (const name of ["bitsPerWeight", "extraMultiplications"]) {
     assert(Math.abs(result.cost[name] - cost[name]) < 1e-9, name);
   }
@@ -41,7 +51,7 @@ const located = (options, folder) =>
 const resultsIn = (folder) =>
   Object.entries(digestsIn(join(folder, "store/artifacts"))).filter(([path]) => !path.endsWith(".lock"));
 
-async function assertExported(out, name, { digests, config, manifest }, folder) {
+async function assertExported(out, recordedRotations, { digests, config, manifest }, folder) {
   const now = digestsIn(out);
   for (const [file, digest] of Object.entries(digests)) {
     assert(file in now, `${file} is missing`);
@@ -52,17 +62,22 @@ async function assertExported(out, name, { digests, config, manifest }, folder) 
   assertHolds(read("thinquant.json"), located(manifest, folder), "manifest");
   if (manifest.format !== "rotations") return;
   const rotations = await readSafetensors(join(out, "rotations.safetensors"));
-  for (const [key, { data }] of Object.entries(await readSafetensors(join(FIXTURE, `runs/${name}.safetensors`)))) {
+  for (const [key, { data }] of Object.entries(await readSafetensors(recordedRotations))) {
     assertNear(rotations[key].data, data, 1e-5, key);
   }
 }
 
-for (const name of RUNS) {
-  Deno.test(`the released run "${name}"`, async ({ step }) => {
-    const folder = copyOfFolder();
-    const { result, exports, generation } = recorded(`runs/${name}`, folder);
+/** The options that the verb `report` reads from these options' flags. */
+const throughFlags = (options) => programOf("report", report).parse(flagsOf(options), { from: "user" }).opts();
+
+function testRun(release, name) {
+  Deno.test(`the run "${name}" of release ${release}`, async ({ step }) => {
+    const folder = copyOfFolder(release);
+    const { result, exports, generation } = recorded(release, `runs/${name}`, folder);
+    // The first release's folder holds its one model.
+    if (release !== "1d3e2cb") await writeModel(basename(result.options.model), folder);
     const options = located(result.options, folder);
-    const { preset: _, ...spelt } = result.options;
+    const { preset: _, ...spelt } = options;
     const stored = resultsIn(folder);
 
     await step("status finds every result", async () => {
@@ -80,12 +95,13 @@ for (const name of RUNS) {
     });
     await step("is cached under a file of its options", async () => {
       const preset = join(folder, "options.json");
-      Deno.writeTextFileSync(preset, JSON.stringify(located(spelt, folder)));
+      Deno.writeTextFileSync(preset, JSON.stringify(spelt));
       assertStored(await runPipeline({ preset }), result);
     });
     await step("is cached under its flags, and has a report", async () => {
-      // Null has no flag, so it would give way to a preset that has improved.
-      const now = await printed(["report", ...flagsOf({ ...spelt, preset: "paper" })], folder);
+      // Null has no flag, so it gives way to the preset, and the first release's presets have changed since.
+      const preset = release === "1d3e2cb" ? "paper" : options.preset;
+      const now = await report.work(throughFlags({ ...spelt, preset, out: join(folder, "report.html") }));
       assertStored(now, result);
       const page = Deno.readTextFileSync(now.report);
       assert(page.includes(result.perplexity.held.quantized.toFixed(2)) && page.includes("<svg"));
@@ -94,7 +110,7 @@ for (const name of RUNS) {
       await step(`exports to ${format}`, async () => {
         const out = join(tempFolder(), "out");
         await exportModel({ ...options, format, out });
-        await assertExported(out, name, expected, folder);
+        await assertExported(out, join(FIXTURES[release], `runs/${name}.safetensors`), expected, folder);
       });
     }
     await step("generates", async () => {
@@ -116,9 +132,13 @@ for (const name of RUNS) {
   });
 }
 
-Deno.test("gc finds nothing damaged, unfinished or left over in the released store", async () => {
-  const folder = copyOfFolder();
-  const stored = resultsIn(folder);
-  const { removed } = await gc({ store: join(folder, "store") });
-  assert.deepEqual([removed, resultsIn(folder)], [[], stored]);
-});
+for (const [release, names] of Object.entries(RUNS)) {
+  for (const name of names) testRun(release, name);
+
+  Deno.test(`gc finds nothing damaged, unfinished or left over in the store of release ${release}`, async () => {
+    const folder = copyOfFolder(release);
+    const stored = resultsIn(folder);
+    const { removed } = await gc({ store: join(folder, "store") });
+    assert.deepEqual([removed, resultsIn(folder)], [[], stored]);
+  });
+}
