@@ -1,9 +1,10 @@
 /**
- * Compares QuaRot with ThinQuant on one model at W4A4KV4.
+ * Quantizes one model to 4-bit weights, activations and KV cache twice, and prints the perplexities. The first run uses
+ * QuaRot's random rotations, and the second uses ThinQuant's learned ones.
  *
  *     deno run -A examples/quantize.ts [MODEL] [TEXT]
  *
- * MODEL is a hub id or a folder. TEXT, a file or a corpus name, is what the models are scored on.
+ * MODEL is a hub id or a folder. TEXT is the file or the named corpus on which the models are scored.
  */
 import { InputError, runPipeline, terminalReporter } from "../mod.ts";
 
@@ -11,7 +12,7 @@ const [model = "distilbert/distilgpt2", text = "sotu"] = Deno.args;
 
 try {
   for (const rotation of ["quarot", "thinquant"] as const) {
-    // Few windows keep the example short. Both runs share the dense model's score through the store.
+    // The example stays short by using little text. The second run finds the original model's score in the cache.
     const { perplexity } = await runPipeline(
       { model, eval: [text], rotation, bits: "w4a4kv4", samples: 8, evalWindows: 4 },
       { reporter: terminalReporter() },

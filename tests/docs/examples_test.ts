@@ -8,8 +8,8 @@ import { testOnWebGpu } from "../support/backends.ts";
 import { projectFile } from "../support/cli.ts";
 import { blocksOf, PAGES, read, userFolder } from "./support.ts";
 
-/** Their blocks are pieces of the source, not programs. */
-const FOR_CONTRIBUTORS = ["docs/architecture.md", "docs/adding-a-family.md"];
+/** The code blocks of these pages are excerpts of the source, so they cannot be run. */
+const FOR_CONTRIBUTORS = ["docs/architecture.md", "docs/adding-a-family.md", "docs/adding-a-format.md"];
 
 /** For each block of a page, a check of what it prints and writes. */
 const CHECKS = {

@@ -7,7 +7,7 @@ import { blocksOf, read, userFolder } from "./support.ts";
 
 const GUIDE = read("docs/guide.md");
 
-/** The programs that are not run, each with the file that it needs from the argument that names an export. */
+/** The guide's other programs are not run. For each, this gives the exported file that its arguments refer to. */
 const OTHER_PROGRAMS = {
   "llama-server": (args) => args[args.indexOf("-m") + 1],
   "ollama": (args) => args.includes("-f") ? args.at(-1) : ".",
@@ -16,12 +16,20 @@ const OTHER_PROGRAMS = {
 
 const IMPLIED_FORMATS = { q4_k_m: "gguf", nvfp4: "compressed-tensors" };
 
+/** The column headings of each table of scores in a text. */
+const columnsOfScores = (text) => text.match(/^perplexity .*/gm).map((line) => line.split(/ +/));
+
 const SCORES = /^(held-out|sotu) +\d+\.\d\d +\d+\.\d\d +\d\.\d{3} +[\d.]+%/m;
 
-/** What the guide promises of each verb. `flag` gives a flag's value, and `written` a file in `--out`. */
+/** Checks of what the guide promises for each command. `flag` gives a flag's value, and `written` reads an output file. */
 const CHECKS = {
   pipeline(stdout, { args }) {
-    if (!args.includes("--json")) return assert.match(stdout, SCORES);
+    if (!args.includes("--json")) {
+      assert.match(stdout, SCORES);
+      const [realColumns] = columnsOfScores(stdout);
+      for (const sampleColumns of columnsOfScores(GUIDE)) assert.deepEqual(sampleColumns, realColumns);
+      return;
+    }
     const { stages } = JSON.parse(stdout);
     assert.equal(stages.length, 8);
     assert(stages.every(({ path }) => existsSync(path)));

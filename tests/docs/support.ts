@@ -24,8 +24,8 @@ export const blocksOf = (markdown, language) =>
 export const withoutBlocks = (markdown) => markdown.replace(FENCED, "");
 
 /**
- * A new folder with the guide's model and texts, and a hub cache whose distilgpt2 is tiny and has this `context`.
- * `run` starts Deno there, offline.
+ * Makes a folder with the guide's model and texts, and a hub cache in which distilgpt2 is a tiny model with `context`
+ * positions. Returns the `folder`, and a function `run` that starts Deno there without a network.
  */
 export async function userFolder(context) {
   const folder = tempFolder();
@@ -40,7 +40,8 @@ export async function userFolder(context) {
   };
   for (const [name, text] of Object.entries(texts)) Deno.writeTextFileSync(join(folder, name), text);
 
-  const [hub, commit] = [join(folder, "hub"), "a".repeat(40)];
+  const hub = join(folder, "hub");
+  const commit = "a".repeat(40);
   const cache = new RepositoryCache(hub, { kind: "model", id: "distilbert/distilgpt2" });
   cpSync(await wideModel("gpt2", { n_positions: context }), cache.pathOf(commit, ""), { recursive: true });
   cache.setCommit("main", commit);
