@@ -7,7 +7,7 @@ import { programOf } from "../../tasks/cli/verb.ts";
 import report from "../../tasks/report/command.ts";
 import { assertNear } from "../support/numbers.ts";
 import { recorder, tempFolder } from "../support/runs.ts";
-import { copyOfFolder, digestsIn, FIXTURES, flagsOf, recorded } from "./fixture.ts";
+import { copyOfFolder, digestsIn, FIXTURES, flagsOf, located, recorded } from "./fixture.ts";
 import { writeModel } from "./models.ts";
 
 const RUNS = {
@@ -39,13 +39,6 @@ function assertStored(result, { options: _, peakMemoryBytes: __, transfers: ___,
     assert(Math.abs(result.cost[name] - cost[name]) < 1e-9, name);
   }
 }
-
-/** The library takes paths from the working directory, which tests share. */
-const located = (options, folder) =>
-  JSON.parse(
-    JSON.stringify(options),
-    (_, value) => (typeof value === "string" ? value.replaceAll("./", () => `${folder}/`) : value),
-  );
 
 /** The digests of the results in a store, without the locks that readers take. */
 const resultsIn = (folder) =>
