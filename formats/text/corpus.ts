@@ -7,7 +7,8 @@ import type { HubSettings } from "../hub/settings.ts";
 import type { Tokenizer } from "../tokenizer.ts";
 import { hasColumns, MissingColumnError, type Row, valueIn } from "./columns.ts";
 import { conversationOf, holdsTurns, LAYOUTS, SIDE_COLUMNS, TURN_COLUMNS } from "./conversations.ts";
-import { encodingNamed, readText } from "./decode.ts";
+import { readText } from "./decode.ts";
+import { standardEncodingName } from "./encoding.ts";
 import { formatOf, stemOf, textFilesIn } from "./files.ts";
 import { readRows, readWanted } from "./records.ts";
 import { sotuSpeeches } from "./sotu.ts";
@@ -76,7 +77,7 @@ const HUB_CORPORA = new Map<string, HubCorpus>([
  * that a user's text starts well: in a known format and encoding, and with the column.
  */
 export async function openCorpus(reference: string, options: CorpusOptions): Promise<Corpus> {
-  if (options.encoding !== undefined) encodingNamed(options.encoding);
+  if (options.encoding !== undefined) standardEncodingName(options.encoding);
   if (reference === "sotu") {
     return {
       name: reference,

@@ -3,7 +3,7 @@ import { CsvError, parse } from "csv-parse";
 import { parse as parseAll } from "csv-parse/sync";
 import { InputError } from "../../base/errors.ts";
 import { hasColumns, type Row, type Wanted } from "./columns.ts";
-import { lineEnds } from "./decode.ts";
+import { countLineEnds } from "./decode.ts";
 import { MAX_RECORD_CHARACTERS } from "./limits.ts";
 
 const SEPARATORS = [",", ";", "\t", "|"];
@@ -58,7 +58,7 @@ async function* tableRows(text: AsyncIterable<string>, header: Line, path: strin
   const parser = parse({
     on_record(cells: string[]): string[] {
       starts.push(line);
-      line += 1 + lineEnds(cells.join());
+      line += 1 + countLineEnds(cells.join());
       return cells;
     },
     delimiter: header.separator,

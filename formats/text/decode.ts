@@ -1,92 +1,101 @@
-import { Buffer } from "node:buffer";
+/** Turns the bytes of a text file into strings, and refuses bytes that are not text. */
 import { InputError } from "../../base/errors.ts";
 import { readBytes } from "./bytes.ts";
-
-/** Python's names for encodings that the web's standard spells otherwise. */
-const ALIASES: Record<string, string> = { "latin-1": "latin1", "utf-8-sig": "utf-8", "mac-roman": "macintosh" };
-
-/** The standard name of an encoding that the user gave. */
-export function encodingNamed(label: string): string {
-  const name = label.toLowerCase().replaceAll("_", "-").replace(/^utf-?16-?(?=[lb]e)|^utf16$/, "utf-16");
-  try {
-    return new TextDecoder(Object.hasOwn(ALIASES, name) ? ALIASES[name] : name).encoding;
-  } catch {
-    throw new InputError(`--text-encoding "${label}" is unknown. Use a name such as utf-8, utf-16le or windows-1252.`);
-  }
-}
+import { encodingOf } from "./encoding.ts";
 
 /**
- * The text of a file, plain or gzip, without byte-order marks at its start and with `\n` for every line end. `encoding`
- * is for a file that is not evidently UTF-8 or UTF-16: a code page is never guessed.
+ * Streams the text of a plain or gzipped file, without byte order marks at its start and with `\n` for every line end.
+ * `encoding` applies to a file that is not recognized as UTF-8 or UTF-16.
  */
 export async function* readText(path: string, encoding?: string): AsyncIterable<string> {
-  let decoder: TextDecoder | undefined;
-  let line = 1;
-  let atStart = true;
-  let afterReturn = false;
-  let before: Uint8Array = new Uint8Array();
-
-  function decode(bytes?: Uint8Array): string {
-    let text: string;
-    try {
-      text = decoder!.decode(bytes, { stream: bytes !== undefined });
-    } catch {
-      const lenient = new TextDecoder(decoder!.encoding);
-      lenient.decode(before, { stream: true });
-      const valid = lenient.decode(bytes).split("\uFFFD")[0];
-      throw new InputError(
-        `${path} is not valid ${decoder!.encoding} in line ${line + lineEnds(valid)}, after ` +
-          `${JSON.stringify(valid.slice(-30))}. Name its encoding, as in --text-encoding windows-1252, ` +
-          "or save it as UTF-8.",
-      );
-    }
-    before = bytes ?? before;
-    if (text.includes("\0")) {
-      throw new InputError(
-        `${path} holds a zero byte in line ${line + lineEnds(text.split("\0", 1)[0])}, so it is not text. ` +
-          "If it is UTF-16, pass --text-encoding utf-16le or utf-16be.",
-      );
-    }
-    if (atStart) text = text.replace(/^\uFEFF+/, "");
-    if (text === "") return text;
-    const rest = afterReturn && text[0] === "\n" ? text.slice(1) : text;
-    atStart = false;
-    afterReturn = text.endsWith("\r");
-    const clean = rest.replace(/\r\n?/g, "\n");
-    line += lineEnds(clean);
-    return clean;
+  let decoder: ChunkDecoder | undefined;
+  for await (const chunk of readBytes(path)) {
+    decoder ??= new ChunkDecoder(path, await encodingOf(chunk, encoding));
+    yield decoder.decode(chunk);
   }
-
-  for await (const bytes of readBytes(path)) {
-    decoder ??= new TextDecoder(chooseEncoding(path, bytes, encoding), { fatal: true });
-    yield decode(bytes);
-  }
-  if (decoder) yield decode();
+  if (decoder) yield decoder.decode();
 }
 
-/** The number of `\n` in a text. */
-export function lineEnds(text: string): number {
+/** Counts the `\n` in a text. */
+export function countLineEnds(text: string): number {
   let count = 0;
   for (let at = text.indexOf("\n"); at >= 0; at = text.indexOf("\n", at + 1)) count++;
   return count;
 }
 
-function chooseEncoding(path: string, start: Uint8Array, given: string | undefined): string {
-  const head = Buffer.from(start.subarray(0, 4096)).toString("latin1");
-  if (head.startsWith("\xFF\xFE\0\0") || head.startsWith("\0\0\xFE\xFF")) {
-    throw new InputError(`${path} is UTF-32, which is not supported. Save it as UTF-8.`);
+/** Decodes one file chunk by chunk, and counts its lines so that an error can name one. */
+class ChunkDecoder {
+  readonly #path: string;
+  readonly #decoder: TextDecoder;
+  #line = 1;
+  #atStart = true;
+  /** Whether the last chunk ended in `\r`, whose `\n` may start the next. */
+  #afterCarriageReturn = false;
+  #previousChunk: Uint8Array = new Uint8Array();
+
+  constructor(path: string, encoding: string) {
+    this.#path = path;
+    this.#decoder = new TextDecoder(encoding, { fatal: true });
   }
-  if (head.startsWith("\xEF\xBB\xBF")) return "utf-8";
-  if (head.startsWith("\xFF\xFE")) return "utf-16le";
-  if (head.startsWith("\xFE\xFF")) return "utf-16be";
-  // In UTF-16 every other byte of Latin script is zero, and no other encoding of text has zeros.
-  const zeros = [0, 0];
-  for (let i = 0; i < head.length; i++) if (head[i] === "\0") zeros[i % 2]++;
-  if (Math.abs(zeros[1] - zeros[0]) > head.length / 4) return zeros[1] > zeros[0] ? "utf-16le" : "utf-16be";
-  if (given === undefined) return "utf-8";
-  // One flag serves all texts of a run, and some of them may be UTF-8, which nothing else resembles by chance.
-  const named = encodingNamed(given);
-  const text = new TextDecoder().decode(start, { stream: true });
-  const evident = !/[\0\uFFFD]/.test(text) && (named.startsWith("utf-16") || /\P{ASCII}/u.test(text));
-  return evident ? "utf-8" : named;
+
+  /** Gives the text of the next chunk. A call without a chunk ends the file. */
+  decode(chunk?: Uint8Array): string {
+    let text: string;
+    try {
+      text = this.#decoder.decode(chunk, { stream: chunk !== undefined });
+    } catch {
+      throw this.#invalidBytesError(chunk);
+    }
+    this.#previousChunk = chunk ?? this.#previousChunk;
+    this.#refuseZeroBytes(text);
+    if (this.#atStart) {
+      this.#refuseSwappedBytes(text);
+      text = text.replace(/^\uFEFF+/, "");
+    }
+    if (text === "") return text;
+    this.#atStart = false;
+    return this.#normalizeLineEnds(text);
+  }
+
+  #normalizeLineEnds(text: string): string {
+    const rest = this.#afterCarriageReturn && text[0] === "\n" ? text.slice(1) : text;
+    this.#afterCarriageReturn = text.endsWith("\r");
+    const normalized = rest.replace(/\r\n?/g, "\n");
+    this.#line += countLineEnds(normalized);
+    return normalized;
+  }
+
+  #invalidBytesError(chunk: Uint8Array | undefined): InputError {
+    const { encoding } = this.#decoder;
+    // A lenient decoder marks the place with U+FFFD. It needs the previous chunk, where a character may have begun.
+    const lenient = new TextDecoder(encoding);
+    lenient.decode(this.#previousChunk, { stream: true });
+    const validText = lenient.decode(chunk).split("\uFFFD")[0];
+    const line = this.#line + countLineEnds(validText);
+    return new InputError(
+      `${this.#path} is not valid ${encoding} in line ${line}, after ${JSON.stringify(validText.slice(-30))}. ` +
+        "Name its encoding, as in --text-encoding windows-1252, or save it as UTF-8.",
+    );
+  }
+
+  #refuseZeroBytes(text: string): void {
+    const at = text.indexOf("\0");
+    if (at < 0) return;
+    const line = this.#line + countLineEnds(text.slice(0, at));
+    throw new InputError(
+      `${this.#path} holds a zero byte in line ${line}, so it is not text. ` +
+        "If it is UTF-16, pass --text-encoding utf-16le or utf-16be. If it is UTF-32, save it as UTF-8.",
+    );
+  }
+
+  /** UTF-16 in the wrong byte order decodes without an error, but line ends become U+0A00 and spaces U+2000. */
+  #refuseSwappedBytes(text: string): void {
+    const { encoding } = this.#decoder;
+    if (!encoding.startsWith("utf-16") || /[\n ]/.test(text) || !/[\u0A00\u2000]/.test(text)) return;
+    const otherOrder = encoding === "utf-16le" ? "utf-16be" : "utf-16le";
+    throw new InputError(
+      `${this.#path} is UTF-16 of an unclear byte order, and is not text when read as ${encoding}. ` +
+        `Pass --text-encoding ${otherOrder}, or save it as UTF-8.`,
+    );
+  }
 }
