@@ -6,7 +6,7 @@
  */
 import { join } from "node:path";
 import { located, recorded } from "../release/fixture.ts";
-import { describeRecipe, folderOfInputs, planKeys } from "../release/keys.ts";
+import { describeRecipe, folderOfInputs, planKeys, variantModel } from "../release/keys.ts";
 import { writeModel } from "../release/models.ts";
 import { ReleaseRecorder } from "./release_recorder.ts";
 
@@ -127,6 +127,8 @@ const recipes = [];
 const cases = {};
 let base;
 
+const stepsAsText = (steps) => steps.map(({ key, recipe }) => `${key}:${indexOfRecipe(recipe)}`).join(" ");
+
 function indexOfRecipe(recipe) {
   const line = describeRecipe(recipe);
   if (!recipes.includes(line)) recipes.push(line);
@@ -141,10 +143,7 @@ async function recordCase(model, options) {
   const { model: _, ...printed } = JSON.parse(JSON.stringify(absolute).replaceAll(`${folder}/`, "./"));
   base ??= printed;
   const changes = Object.entries(printed).filter(([name, value]) => `${value}` !== `${base[name]}`);
-  return {
-    changes: Object.fromEntries(changes),
-    steps: steps.map(({ key, recipe }) => `${key}:${indexOfRecipe(recipe)}`).join(" "),
-  };
+  return { changes: Object.fromEntries(changes), steps: stepsAsText(steps) };
 }
 
 for (
@@ -163,4 +162,18 @@ for (
   }
   cases[model] = [...distinct.values()];
 }
-recorder.record("keys", { base, recipes, cases });
+
+// A model's description and an adapter's changes are hashed into every key, so each variant is planned once.
+const { TINY_MODELS } = await recorder.import("tests/support/tiny_models.ts");
+const { SEEDED_MODELS } = await recorder.import("tests/support/seeded_models.ts");
+const adapters = [...Deno.readDirSync(join(recorder.checkout, "tests/fixtures/adapters"))].map(({ name }) => name);
+// An adapter that shrinks the vocabulary leaves too few token ids for the texts.
+const usableAdapters = adapters.filter((name) => !name.includes("shrunk")).sort();
+const variants = {};
+for (const [kind, names] of Object.entries({ tiny: TINY_MODELS, seeded: SEEDED_MODELS, adapters: usableAdapters })) {
+  for (const name of names.map((name) => `${kind}/${name}`)) {
+    const { steps } = await planKeys({ status, Store }, { ...located(base, folder), model: await variantModel(name) });
+    variants[name] = stepsAsText(steps);
+  }
+}
+recorder.record("keys", { base, recipes, cases, variants });

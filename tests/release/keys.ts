@@ -2,7 +2,10 @@
 import { createHash } from "node:crypto";
 import { cpSync } from "node:fs";
 import { join } from "node:path";
+import { projectFile } from "../support/cli.ts";
 import { tempFolder } from "../support/runs.ts";
+import { seededModel } from "../support/seeded_models.ts";
+import { copyOfTinyModel } from "../support/tiny_models.ts";
 import { FIXTURES } from "./fixture.ts";
 
 /** A new folder with the texts, the zero-shot tasks and the rotations that the recorded options name. */
@@ -13,6 +16,20 @@ export function folderOfInputs() {
   }
   cpSync(join(FIXTURES["3e9b04d"], "runs/default.safetensors"), join(folder, "rotations.safetensors"));
   return folder;
+}
+
+/** A new folder with one of the other tests' models, whose `name` is `tiny/NAME`, `seeded/NAME` or `adapters/NAME`. */
+export async function variantModel(name) {
+  const [kind, fixture] = name.split("/");
+  if (kind === "tiny") return await copyOfTinyModel(fixture);
+  if (kind === "seeded") return await seededModel(fixture);
+  const adapter = projectFile(`tests/fixtures/${name}`);
+  const config = JSON.parse(Deno.readTextFileSync(join(adapter, "adapter_config.json")));
+  const model = await copyOfTinyModel(config.base_model_name_or_path);
+  for (const file of ["adapter_config.json", "adapter_model.safetensors"]) {
+    cpSync(join(adapter, file), join(model, file));
+  }
+  return model;
 }
 
 /**

@@ -3,11 +3,11 @@ import assert from "node:assert/strict";
 import { status } from "../../mod.ts";
 import { Store } from "../../workflow/store.ts";
 import { located, recorded } from "./fixture.ts";
-import { describeRecipe, folderOfInputs, planKeys } from "./keys.ts";
+import { describeRecipe, folderOfInputs, planKeys, variantModel } from "./keys.ts";
 import { writeModel } from "./models.ts";
 
 /** A case's printed options are its `changes` to `base`. Each of its steps is a key and an index into `recipes`. */
-const { base, recipes, cases } = recorded("3e9b04d", "keys");
+const { base, recipes, cases, variants } = recorded("3e9b04d", "keys");
 
 /** What differs between today's steps and the recorded ones, or undefined if they have the same keys. */
 function difference(steps, recordedSteps) {
@@ -34,3 +34,12 @@ for (const [model, modelCases] of Object.entries(cases)) {
     assert(faults.length === 0, `${faults.length} sets have other keys. The first:\n${faults.slice(0, 3).join("\n")}`);
   });
 }
+
+Deno.test("every variant of a config and every kind of adapter gives the released keys", async () => {
+  const options = located(base, folderOfInputs());
+  for (const [name, recordedSteps] of Object.entries(variants)) {
+    const { steps } = await planKeys({ status, Store }, { ...options, model: await variantModel(name) });
+    const fault = difference(steps, recordedSteps);
+    assert(!fault, `${name} has other keys, or its fixture has changed:\n${fault}`);
+  }
+});

@@ -1,5 +1,6 @@
 /** A run that a release stored stays cached and exportable under the options that it printed. */
 import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
 import { readSafetensors } from "../../formats/safetensors.ts";
 import { exportModel, gc, generate, runPipeline, runStage, status } from "../../mod.ts";
@@ -63,12 +64,24 @@ async function assertExported(out, recordedRotations, { digests, config, manifes
 /** The options that the verb `report` reads from these options' flags. */
 const throughFlags = (options) => programOf("report", report).parse(flagsOf(options), { from: "user" }).opts();
 
+/** A new copy of a release's folder, with the models of all its runs. */
+async function folderWithModels(release) {
+  const folder = copyOfFolder(release);
+  for (const name of RUNS[release]) {
+    const model = basename(recorded(release, `runs/${name}`).result.options.model);
+    if (!existsSync(join(folder, model))) await writeModel(model, folder);
+  }
+  return folder;
+}
+
+/** The copy that the tests share, none of which may change a result. */
+const sharedFolders = {};
+const sharedFolder = (release) => sharedFolders[release] ??= folderWithModels(release);
+
 function testRun(release, name) {
   Deno.test(`the run "${name}" of release ${release}`, async ({ step }) => {
-    const folder = copyOfFolder(release);
+    const folder = await sharedFolder(release);
     const { result, exports, generation } = recorded(release, `runs/${name}`, folder);
-    // The first release's folder holds its one model.
-    if (release !== "1d3e2cb") await writeModel(basename(result.options.model), folder);
     const options = located(result.options, folder);
     const { preset: _, ...spelt } = options;
     const stored = resultsIn(folder);
@@ -114,19 +127,27 @@ function testRun(release, name) {
       else assert(quantized.tokens.length > 0);
     });
     await step("none of that computed or changed a result", () => assert.deepEqual(resultsIn(folder), stored));
-    await step("its stored weights still give its scores", async () => {
-      const { perplexity: { held }, stages } = await runStage("eval", options, { force: true });
-      assert.deepEqual(stages.filter(({ cached }) => !cached).map(({ name }) => name), ["eval"]);
-      const before = result.perplexity.held;
-      const tolerance = options.bits === "w4" ? 1e-3 : 0.1;
-      assertNear([held.dense], [before.dense], 1e-4, "dense");
-      for (const score of ["quantized", "kl"]) assertNear([held[score]], [before[score]], tolerance, score);
-    });
   });
 }
 
 for (const [release, names] of Object.entries(RUNS)) {
   for (const name of names) testRun(release, name);
+
+  Deno.test(`the weights that release ${release} stored still give its scores`, async () => {
+    const folder = await folderWithModels(release);
+    for (const name of names) {
+      const { result } = recorded(release, `runs/${name}`, folder);
+      const options = located(result.options, folder);
+      const { perplexity: { held }, stages } = await runStage("eval", options, { force: true });
+      assert.deepEqual(stages.filter(({ cached }) => !cached).map(({ name }) => name), ["eval"], name);
+      const before = result.perplexity.held;
+      const tolerance = options.bits === "w4" ? 1e-3 : 0.1;
+      assertNear([held.dense], [before.dense], 1e-4, `dense of ${name}`);
+      for (const score of ["quantized", "kl"]) {
+        assertNear([held[score]], [before[score]], tolerance, `${score} of ${name}`);
+      }
+    }
+  });
 
   Deno.test(`gc finds nothing damaged, unfinished or left over in the store of release ${release}`, async () => {
     const folder = copyOfFolder(release);
