@@ -135,6 +135,12 @@ function indexOfRecipe(recipe) {
   return recipes.indexOf(line);
 }
 
+/** What the release refuses has no keys, and is left out. */
+function logRefusal(label, error) {
+  if (!(error instanceof InputError)) throw error;
+  console.log(`Left out ${label}: ${error.message}`);
+}
+
 async function recordCase(model, options) {
   const text = SERVED_PRESETS.includes(options.preset) ? {} : { calibration: "./seen.txt" };
   const given = located({ ...COMMON, model: `./${model}`, ...text, ...options }, folder);
@@ -152,13 +158,9 @@ for (
   await writeModel(model, folder);
   const distinct = new Map();
   for (const options of optionSetsOf(model)) {
-    try {
-      const entry = await recordCase(model, options);
-      distinct.set(JSON.stringify(entry.changes), entry);
-    } catch (error) {
-      if (!(error instanceof InputError)) throw error;
-      console.log(`${model} refuses ${JSON.stringify(options)}: ${error.message}`);
-    }
+    const label = `${model} with ${JSON.stringify(options)}`;
+    const entry = await recordCase(model, options).catch((error) => logRefusal(label, error));
+    if (entry) distinct.set(JSON.stringify(entry.changes), entry);
   }
   cases[model] = [...distinct.values()];
 }
@@ -167,13 +169,12 @@ for (
 const { TINY_MODELS } = await recorder.import("tests/support/tiny_models.ts");
 const { SEEDED_MODELS } = await recorder.import("tests/support/seeded_models.ts");
 const adapters = [...Deno.readDirSync(join(recorder.checkout, "tests/fixtures/adapters"))].map(({ name }) => name);
-// An adapter that shrinks the vocabulary leaves too few token ids for the texts.
-const usableAdapters = adapters.filter((name) => !name.includes("shrunk")).sort();
 const variants = {};
-for (const [kind, names] of Object.entries({ tiny: TINY_MODELS, seeded: SEEDED_MODELS, adapters: usableAdapters })) {
+for (const [kind, names] of Object.entries({ tiny: TINY_MODELS, seeded: SEEDED_MODELS, adapters: adapters.sort() })) {
   for (const name of names.map((name) => `${kind}/${name}`)) {
-    const { steps } = await planKeys({ status, Store }, { ...located(base, folder), model: await variantModel(name) });
-    variants[name] = stepsAsText(steps);
+    const options = { ...located(base, folder), model: await variantModel(name) };
+    const planned = await planKeys({ status, Store }, options).catch((error) => logRefusal(name, error));
+    if (planned) variants[name] = stepsAsText(planned.steps);
   }
 }
 recorder.record("keys", { base, recipes, cases, variants });
