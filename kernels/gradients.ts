@@ -1,16 +1,19 @@
+/** Automatic differentiation of a graph. The gradient of the loss for a value is also called its cotangent. */
+import { sumOf } from "../base/array.ts";
 import { attentionGradients } from "./gradients_attention.ts";
 import { binaryGradient, normGradient, rangeGradient, reductionGradient, unaryGradient } from "./gradients_rules.ts";
 import { padded, summedTo } from "./gradients_shapes.ts";
 import type { Graph, Node, Operand } from "./graph.ts";
+import type { RoutineGradient } from "./operations.ts";
 
-/** How gradients pass what has no derivative of use. */
+/** How gradients pass through operations that have no useful derivative. */
 export interface GradientOptions {
   /**
    * Whether `quantize` also passes a gradient to the extremes that set its range, and none to the values that it
    * clips, as OmniQuant's does. Otherwise, and with a `reach`, it counts as the identity, as SpinQuant's does.
    */
   readonly throughRanges?: boolean;
-  /** Values that count as constants. */
+  /** Values that count as constants, as after PyTorch's `detach`. */
   readonly fixed?: readonly Operand[];
 }
 
@@ -19,8 +22,8 @@ export interface GradientOptions {
  * adds only ordinary operations, so every back end runs the result. A cotangent has its output's shape.
  *
  * `round` counts as the identity. At a tie, `min` and `max` of two operands choose the first, so a clamp passes the
- * gradient of a value on its bound; the extremes of a reduction share theirs. Integer products, RoPE tables, masks and
- * Hadamard cores have no gradient, and asking for one throws.
+ * gradient of a value on its bound; the extremes of a reduction share theirs. Integer products, gathered rows, RoPE
+ * tables, masks and Hadamard cores have no gradient, and asking for one throws.
  */
 export function gradients<Name extends string>(
   graph: Graph,
@@ -33,7 +36,7 @@ export function gradients<Name extends string>(
   const forward = [...graph.nodes];
   const varying = new Set(wanted.map(([, node]) => node));
   for (const node of forward) {
-    if (!constants.has(node) && !isFlat(node) && node.operands.some((x) => varying.has(x))) varying.add(node);
+    if (!constants.has(node) && !isStepFunction(node) && node.operands.some((x) => varying.has(x))) varying.add(node);
   }
 
   const sums = new Map<Node, Node>();
@@ -48,19 +51,20 @@ export function gradients<Name extends string>(
   }
   for (const node of forward.toReversed()) {
     if (!sums.has(node) || !varying.has(node) || !node.operands.some((x) => varying.has(x))) continue;
-    const partOf = pullBack(graph, node, sums.get(node)!, throughRanges);
+    const gradientOf = pullBack(graph, node, sums.get(node)!, throughRanges);
     node.operands.forEach((operand, index) => {
       if (!varying.has(operand)) return;
-      const part = partOf(index);
+      const part = gradientOf(index);
       if (!part) throw new RangeError(`Cannot differentiate ${node.operation.kind} by its operand ${index}`);
       accumulate(operand, part);
     });
   }
+  // The outputs do not depend on an operand that got no gradient, so its gradient is zero.
   const results = wanted.map(([name, node]) => [name, sums.get(node) ?? graph.mul(node, 0)]);
   return Object.fromEntries(results);
 }
 
-/** `gradients` of a `loss` with one element. */
+/** The gradient of a scalar `loss` for each of `operands`. */
 export function lossGradients<Name extends string>(
   graph: Graph,
   loss: Operand,
@@ -70,44 +74,45 @@ export function lossGradients<Name extends string>(
   return gradients(graph, [[loss, graph.reshape(graph.node(1), loss.shape)]], operands, options);
 }
 
-/** Whether a node is constant almost everywhere. */
-function isFlat({ operation }: Node): boolean {
+/** Whether a node is a step function, whose derivative is zero almost everywhere. */
+function isStepFunction({ operation }: Node): boolean {
   return "fn" in operation && ["sign", "binade", "less", "argmax"].includes(operation.fn);
 }
 
-/** Given the cotangent `g` of a node, makes that of each operand on demand, or undefined if it has none. */
+/**
+ * The backward rule of one node, whose gradient is `g`. The result gives the gradient of the operand with a given index, or
+ * undefined if that operand has none.
+ */
 function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (index: number) => Node | undefined {
   const { operation, operands } = node;
   const [x, y, z] = operands;
-  const only = (...parts: Node[]) => (index: number): Node | undefined => parts[index];
+  const inOrder = (...parts: Node[]) => (index: number): Node | undefined => parts[index];
   switch (operation.kind) {
     case "input":
     case "scalar":
     case "integerMatmul":
     case "largest":
-      return only();
     case "gather":
+      return inOrder();
     case "call":
-      throw new TypeError(`No gradient is written for ${operation.kind}`);
+      return operation.gradient ? inOrder(...callGradients(graph, operation.gradient, node, g)) : inOrder();
     case "unary":
-      return only(unaryGradient(graph, operation.fn, node, g));
+      return inOrder(unaryGradient(graph, operation.fn, node, g));
     case "binary":
       return (index) => summedTo(graph, binaryGradient(graph, operation.fn, node, g, index), operands[index].shape);
     case "reduce":
-      return only(reductionGradient(graph, operation, node, g));
+      return inOrder(reductionGradient(graph, operation, node, g));
     case "reshape":
-      return only(graph.reshape(g, x.shape));
+      return inOrder(graph.reshape(g, x.shape));
     case "transpose":
-      return only(graph.transpose(g, operation.order.map((_, axis) => operation.order.indexOf(axis))));
+      return inOrder(graph.transpose(g, operation.order.map((_, axis) => operation.order.indexOf(axis))));
     case "slice":
-      return only(padded(graph, g, operation.axis, operation.start, x.shape[operation.axis]));
-    case "concat": {
-      let end = 0;
-      return only(...operands.map(({ shape }) => graph.slice(g, operation.axis, end, end += shape[operation.axis])));
-    }
+      return inOrder(padded(graph, g, operation.axis, operation.start, x.shape[operation.axis]));
+    case "concat":
+      return inOrder(...splitLike(graph, g, operands, operation.axis));
     case "matmul": {
       const { transposeA, transposeB } = operation;
-      return only(
+      return inOrder(
         transposeA
           ? graph.matmul(y, g, { transposeA: transposeB, transposeB: true })
           : graph.matmul(g, y, { transposeB: !transposeB }),
@@ -117,14 +122,30 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
       );
     }
     case "norm":
-      return only(normGradient(graph, operation, node, g));
+      return inOrder(normGradient(graph, operation, node, g));
     case "rope":
-      return only(graph.rope(g, y, graph.unary("neg", z)));
+      return inOrder(graph.rope(g, y, graph.unary("neg", z)));
     case "attention":
-      return only(...attentionGradients(graph, operation, node, g));
+      return inOrder(...attentionGradients(graph, operation, node, g));
     case "hadamard":
-      return only(graph.hadamard(g, y && graph.transpose(y)));
+      return inOrder(graph.hadamard(g, y && graph.transpose(y)));
     case "quantize":
-      return only(throughRanges && !operation.reach ? rangeGradient(graph, operation, node, g) : g);
+      return inOrder(throughRanges && !operation.reach ? rangeGradient(graph, operation, node, g) : g);
   }
+}
+
+function callGradients(graph: Graph, { routine, operandCount }: RoutineGradient, call: Node, g: Node): Node[] {
+  const differentiable = call.operands.slice(0, operandCount);
+  const shape = [differentiable[0].shape[0], sumOf(differentiable, ({ shape }) => shape[1])];
+  return splitLike(graph, graph.call(routine, [g, ...call.operands], shape), differentiable, 1);
+}
+
+/** Cuts `joined` along an axis into pieces that are as long as `parts`. */
+function splitLike(graph: Graph, joined: Node, parts: readonly Node[], axis: number): Node[] {
+  let end = 0;
+  return parts.map(({ shape }) => {
+    const start = end;
+    end += shape[axis];
+    return graph.slice(joined, axis, start, end);
+  });
 }

@@ -1,4 +1,4 @@
-/** The cotangents of element-wise and vector-wise operations. In each, `y` is the node and `g` is its cotangent. */
+/** The backward rules of element-wise and vector-wise operations. In each, `y` is the result and `g` is its gradient. */
 import { meanOf, repeated } from "./gradients_shapes.ts";
 import type { Graph, Node } from "./graph.ts";
 import { type Binary, type Quantizer, type Reduction, SMALLEST_SCALE, type Unary } from "./operations.ts";
@@ -10,10 +10,10 @@ const CUBIC = 0.044715 * LINEAR;
 /** Rounding moves a value by half a step at most. One that moved by more than this share of a step was clipped. */
 const CLIPPED = 0.5001;
 
-/** The cotangent of a unary function's operand. */
+/** The gradient of a unary function's operand. */
 export function unaryGradient(graph: Graph, fn: Unary, y: Node, g: Node): Node {
   const [x] = y.operands;
-  const bell = (variance: number): Node => graph.unary("exp", graph.mul(graph.mul(x, x), -0.5 / variance));
+  const gaussian = (variance: number): Node => graph.unary("exp", graph.mul(graph.mul(x, x), -0.5 / variance));
   switch (fn) {
     case "round":
       return g;
@@ -31,7 +31,7 @@ export function unaryGradient(graph: Graph, fn: Unary, y: Node, g: Node): Node {
     case "log":
       return graph.div(g, x);
     case "erf":
-      return graph.mul(g, graph.mul(bell(0.5), 2 / Math.sqrt(Math.PI)));
+      return graph.mul(g, graph.mul(gaussian(0.5), 2 / Math.sqrt(Math.PI)));
     case "tanh":
       return graph.mul(g, graph.sub(1, graph.mul(y, y)));
     case "sigmoid":
@@ -41,8 +41,8 @@ export function unaryGradient(graph: Graph, fn: Unary, y: Node, g: Node): Node {
       return graph.mul(g, graph.add(gate, graph.mul(y, graph.sub(1, gate))));
     }
     case "gelu": {
-      const below = graph.mul(graph.add(graph.unary("erf", graph.mul(x, Math.SQRT1_2)), 1), 0.5);
-      return graph.mul(g, graph.add(below, graph.mul(graph.mul(x, bell(1)), 1 / Math.sqrt(2 * Math.PI))));
+      const normalCdf = graph.mul(graph.add(graph.unary("erf", graph.mul(x, Math.SQRT1_2)), 1), 0.5);
+      return graph.mul(g, graph.add(normalCdf, graph.mul(graph.mul(x, gaussian(1)), 1 / Math.sqrt(2 * Math.PI))));
     }
     case "geluTanh": {
       const square = graph.mul(x, x);
@@ -53,7 +53,7 @@ export function unaryGradient(graph: Graph, fn: Unary, y: Node, g: Node): Node {
   }
 }
 
-/** The cotangent of a binary function's operand `index`, still in the broadcast shape. */
+/** The gradient of a binary function's operand `index`, still in the broadcast shape. */
 export function binaryGradient(graph: Graph, fn: Binary, y: Node, g: Node, index: number): Node {
   const [a, b] = y.operands;
   switch (fn) {
@@ -75,7 +75,7 @@ export function binaryGradient(graph: Graph, fn: Binary, y: Node, g: Node, index
   }
 }
 
-/** The cotangent of a reduction's operand. */
+/** The gradient of a reduction's operand. */
 export function reductionGradient(graph: Graph, { fn, axis }: { fn: Reduction; axis: number }, y: Node, g: Node): Node {
   const [x] = y.operands;
   switch (fn) {
@@ -93,7 +93,7 @@ export function reductionGradient(graph: Graph, { fn, axis }: { fn: Reduction; a
   }
 }
 
-/** The cotangent of a norm's operand. */
+/** The gradient of a norm's operand. */
 export function normGradient(
   graph: Graph,
   { centred, epsilon }: { centred: boolean; epsilon: number },
@@ -102,23 +102,38 @@ export function normGradient(
 ): Node {
   const centre = (values: Node): Node => (centred ? graph.sub(values, meanOf(graph, values)) : values);
   const x = centre(y.operands[0]);
-  const size = graph.unary("sqrt", graph.add(meanOf(graph, graph.mul(x, x)), epsilon));
-  return graph.div(graph.sub(centre(g), graph.mul(y, meanOf(graph, graph.mul(g, y)))), size);
+  const rms = graph.unary("sqrt", graph.add(meanOf(graph, graph.mul(x, x)), epsilon));
+  return graph.div(graph.sub(centre(g), graph.mul(y, meanOf(graph, graph.mul(g, y)))), rms);
 }
 
-/** The cotangent of a quantizer's operand when only its rounding counts as the identity and its zero as a constant. */
+/**
+ * The gradient of a quantizer's operand, as OmniQuant computes it. Only the rounding counts as the identity, so a clipped
+ * value gets no gradient, and the extremes that set the scale get one through it. The zero point counts as a constant.
+ */
 export function rangeGradient(graph: Graph, { bits, clip }: Quantizer, y: Node, g: Node): Node {
   const [x] = y.operands;
-  const [axis, share] = [x.shape.length - 1, clip / (2 ** bits - 1)];
-  const [low, high] = [graph.reduce("min", x), graph.reduce("max", x)];
+  const axis = x.shape.length - 1;
+  const scalePerSpan = clip / (2 ** bits - 1);
+  const low = graph.reduce("min", x);
+  const high = graph.reduce("max", x);
   const span = graph.sub(graph.binary("max", high, 0), graph.binary("min", low, 0));
-  const scale = graph.binary("max", graph.mul(span, share), SMALLEST_SCALE);
+  const scale = graph.binary("max", graph.mul(span, scalePerSpan), SMALLEST_SCALE);
   const error = graph.sub(y, x);
-  // With the whole range, only a tie can be clipped.
-  const kept = clip < 1 && graph.binary("less", graph.unary("abs", error), graph.mul(scale, CLIPPED));
+  // This is 1 for each value that was not clipped. With a clip ratio of 1 only a tie can be, which is ignored.
+  const kept = clip < 1 ? graph.binary("less", graph.unary("abs", error), graph.mul(scale, CLIPPED)) : undefined;
   const moved = kept ? graph.sub(y, graph.mul(x, kept)) : error;
-  const ofSpan = graph.mul(graph.div(graph.reduce("sum", graph.mul(g, moved)), scale), share);
-  const ofHigh = reductionGradient(graph, { fn: "max", axis }, high, graph.mul(ofSpan, graph.binary("less", 0, high)));
-  const ofLow = reductionGradient(graph, { fn: "min", axis }, low, graph.mul(ofSpan, graph.binary("less", low, 0)));
-  return graph.add(kept ? graph.mul(g, kept) : g, graph.sub(ofHigh, ofLow));
+  const spanGradient = graph.mul(graph.div(graph.reduce("sum", graph.mul(g, moved)), scale), scalePerSpan);
+  const highGradient = reductionGradient(
+    graph,
+    { fn: "max", axis },
+    high,
+    graph.mul(spanGradient, graph.binary("less", 0, high)),
+  );
+  const lowGradient = reductionGradient(
+    graph,
+    { fn: "min", axis },
+    low,
+    graph.mul(spanGradient, graph.binary("less", low, 0)),
+  );
+  return graph.add(kept ? graph.mul(g, kept) : g, graph.sub(highGradient, lowGradient));
 }

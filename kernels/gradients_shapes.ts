@@ -1,7 +1,7 @@
 /** Broadcasting, its inverse and padding, made of a graph's ordinary operations. */
 import type { Graph, Node, Operand } from "./graph.ts";
 
-/** `[length]`: 0, 1, 2 and so on. A graph's only constants are scalars, so this grows from one by doubling. */
+/** The vector 0, 1, …, length − 1, like `arange`. A graph's only constants are scalars, so it is built by doubling. */
 export function counting(graph: Graph, length: number): Node {
   let numbers = graph.reshape(graph.node(0), [1]);
   while (numbers.shape[0] < length) numbers = graph.concat([numbers, graph.add(numbers, numbers.shape[0])], 0);

@@ -1,5 +1,5 @@
 import { sizeOf } from "../base/array.ts";
-import type { Binary, Operation, Quantizer, Reduction, Routine, Unary } from "./operations.ts";
+import type { Binary, Operation, Quantizer, Reduction, Routine, RoutineGradient, Unary } from "./operations.ts";
 import type { Tensor } from "./tensor.ts";
 
 /** One value of a traced computation. Its operands were made before it, so `id` order is an order of execution. */
@@ -16,7 +16,7 @@ export class Node {
 /** A traced value, or a tensor, which becomes an input of the graph when first used. */
 export type Operand = Node | Tensor;
 
-/** Records operations without running them. A back end compiles the record. Axes may count from the end. */
+/** Records tensor operations without running them, for a back end to compile. A negative axis counts from the end. */
 export class Graph {
   readonly nodes: Node[] = [];
   /** The input node of each tensor, in order of first use. */
@@ -36,10 +36,12 @@ export class Graph {
   }
 
   binary(fn: Binary, a: Operand | number, b: Operand | number): Node {
-    const [left, right] = [this.node(a), this.node(b)];
+    const left = this.node(a);
+    const right = this.node(b);
     const rank = Math.max(left.shape.length, right.shape.length);
     const shape = Array.from({ length: rank }, (_, axis) => {
-      const [m, n] = [left.shape.at(axis - rank) ?? 1, right.shape.at(axis - rank) ?? 1];
+      const m = left.shape.at(axis - rank) ?? 1;
+      const n = right.shape.at(axis - rank) ?? 1;
       expect(m === n || m === 1 || n === 1, fn, left, right);
       return Math.max(m, n);
     });
@@ -124,8 +126,8 @@ export class Graph {
   }
 
   /**
-   * Rotary positions on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. Channel i < pairs turns
-   * with channel i + pairs: (a, b) becomes (a cos − b sin, b cos + a sin). Channels from 2 · pairs on pass through.
+   * Rotary positions on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. Channel i < pairs is
+   * rotated with channel i + pairs: (a, b) becomes (a cos − b sin, b cos + a sin). Channels from 2 · pairs on pass through.
    */
   rope(x: Operand, cos: Operand, sin: Operand): Node {
     const fits = x.shape.length === 3 && cos.shape[0] === x.shape[0] && 2 * cos.shape[1] <= x.shape[2];
@@ -175,12 +177,15 @@ export class Graph {
     return this.#add({ ...quantizer, kind: "integerMatmul" }, [x, codes, scales], [x.shape[0], codes.shape[1]]);
   }
 
-  /** What `routine` makes of `operands`, of that `shape`. A back end runs the graph in parts, before and after it. */
-  call(routine: Routine, operands: readonly Operand[], shape: readonly number[]): Node {
-    return this.#add({ kind: "call", routine }, operands, shape);
+  /**
+   * Calls host code on `operands`, for a result of the given `shape`. A back end cuts the graph here, and runs the parts
+   * before and after the call separately. Without `gradient`, nothing can be differentiated through the call.
+   */
+  call(routine: Routine, operands: readonly Operand[], shape: readonly number[], gradient?: RoutineGradient): Node {
+    return this.#add({ kind: "call", routine, gradient }, operands, shape);
   }
 
-  /** The operation of another graph's node, on these `operands`. */
+  /** Copies a node of another graph into this one, with new `operands`. */
   repeat({ operation, shape }: Node, operands: readonly Operand[]): Node {
     return this.#add(operation, operands, shape);
   }

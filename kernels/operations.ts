@@ -2,7 +2,7 @@ import type { Tensor } from "./tensor.ts";
 
 /**
  * Element-wise functions of one operand. `gelu` is the exact form; `round` sends ties to even; `sign(0)` is 0. `binade`
- * is the largest power of two up to |x|, for |x| from 2^−100 to 2^100, and 0 for 0.
+ * gives the largest power of two up to |x|, for |x| from 2^−100 to 2^100, and 0 for 0.
  */
 export type Unary =
   | "neg"
@@ -41,8 +41,16 @@ export interface Quantizer {
 /** Keeps the quantizer from dividing by zero on a vector of zeros. */
 export const SMALLEST_SCALE = 1e-30;
 
-/** Makes a new tensor from others, which it may look at to decide what to compute. */
+/** Host code that makes a new tensor from others. Unlike a graph, it may read their values to decide what to compute. */
 export type Routine = (operands: readonly Tensor[]) => Promise<Tensor>;
+
+/** The backward function of a `Routine`, like that of a custom function in PyTorch's autograd. */
+export interface RoutineGradient {
+  /** How many of the operands have a gradient. They come first, and are matrices with equally many rows. */
+  readonly operandCount: number;
+  /** Takes the gradient of the result and then all operands. Returns the operands' gradients side by side. */
+  readonly routine: Routine;
+}
 
 /** What a node computes. `Graph` documents each operation's operands. */
 export type Operation =
@@ -57,7 +65,7 @@ export type Operation =
   | { readonly kind: "concat"; readonly axis: number }
   | { readonly kind: "gather" }
   | { readonly kind: "largest" }
-  | { readonly kind: "call"; readonly routine: Routine }
+  | { readonly kind: "call"; readonly routine: Routine; readonly gradient?: RoutineGradient }
   | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean }
   | { readonly kind: "norm"; readonly centred: boolean; readonly epsilon: number }
   | { readonly kind: "rope" }

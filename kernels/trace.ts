@@ -23,7 +23,10 @@ export function trace<Name extends string>(build: (graph: Graph) => Record<Name,
     if (needed.has(node)) node.operands.forEach((operand) => needed.add(operand));
   }
   const nodes = graph.nodes.filter((node) => needed.has(node));
-  const inputs = new Map([...graph.inputs].filter(([, node]) => needed.has(node)).map(([t, node]) => [node, t]));
+  const inputs = new Map<Node, Tensor>();
+  for (const [tensor, node] of graph.inputs) {
+    if (needed.has(node)) inputs.set(node, tensor);
+  }
   const signature = JSON.stringify([
     nodes.map((node) => [node.id, node.operation, node.operands.map(({ id }) => id), node.shape, node.dtype]),
     [...outputs.values()].map(({ id }) => id),

@@ -1,11 +1,19 @@
 import { underPrefix } from "../base/records.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
+import type { Tensor } from "../kernels/tensor.ts";
 import type { Block, RecurrentState } from "./block.ts";
 import { joinStream, partWidths, sharedKvPart, splitStream, type StreamParts } from "./carried.ts";
 import { canRotateStream, sitesOf } from "./decoder.ts";
 import { runDeltaNet } from "./delta_net.ts";
 import { endBranch } from "./endings.ts";
-import { EXPERT_POOL, type ExpertPass, type ExpertPool } from "./expert_pool.ts";
+import {
+  expertGradients,
+  type ExpertObserver,
+  type ExpertPass,
+  type RouterOutput,
+  runExperts,
+} from "./expert_layer.ts";
+import { EXPERT_POOL, type ExpertPool } from "./expert_pool.ts";
 import { roundActivations } from "./grids/floats.ts";
 import { activate, attend, type Heads } from "./mixers.ts";
 import { bareNorm, withGain } from "./norm.ts";
@@ -15,88 +23,116 @@ import { endsBranch, expertSites, linearsOf, type Producer, rangeWidth, type Sit
 import { undoOutputTransform } from "./transforms/output_balance.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
-/** The residual stream, with any columns of `carried.ts`, and the input of the next site, transformed but not yet quantized. */
+/** Where a pass stands at a site. */
 export interface State {
+  /** The residual stream, with any further columns that `carried.ts` describes. */
   readonly stream: Operand;
+  /** The site's input, after its run-time transform and before its quantizer. */
   readonly input: Operand;
 }
 
-/** The values that a pass met. They cost nothing unless a graph returns them. */
-export interface Seen {
-  /** By site, the residual `stream` alone, its `input`, and its `bare` input: before a norm's gain, and before the run-time transform. */
-  readonly sites: Record<string, State & { readonly bare: Operand }>;
-  /** By linear layer. */
+/** The activations at one site. */
+export interface SiteActivations {
+  /** The residual stream, without any further columns. */
+  readonly stream: Operand;
+  /** The site's input, after its run-time transform and before its quantizer. */
+  readonly input: Operand;
+  /** The same input before a norm's gain and before the run-time transform. */
+  readonly bare: Operand;
+}
+
+/** The intermediate values of a pass, as forward hooks would see them. They cost nothing unless a graph returns them. */
+export interface Activations {
+  /** By the name of each site. */
+  readonly sites: Record<string, SiteActivations>;
+  /** The output of each linear layer, by its name. */
   readonly outputs: Record<string, Operand>;
-  /** By the last site of each branch, what that adds to the stream. */
+  /** What each branch adds to the residual stream, by the name of its last site. */
   readonly written: Record<string, Operand>;
+  /** The queries, keys and values of attention. */
   heads?: Heads;
-  /** What a delta net remembers afterwards. */
+  /** The state of a delta net after these tokens. */
   memory?: RecurrentState;
 }
 
-/** The one forward pass of a decoder block, as a whole or from one site to the next. */
+/**
+ * The forward pass of a decoder block, which adds its operations to a graph. It runs the whole block, or goes from one site
+ * to the next. Inference, calibration, the backward pass and the ONNX export all use it.
+ */
 export class BlockPass {
   readonly sites: readonly Site[];
-  readonly seen: Seen = { sites: {}, outputs: {}, written: {} };
+  readonly seen: Activations = { sites: {}, outputs: {}, written: {} };
   readonly #graph: Graph;
   readonly #block: Block;
-  readonly #rounded = new Map<Operand, Operand>();
-  readonly #mixed = new Map<Operand, Operand>();
-  readonly #parts = new Map<Operand, StreamParts>();
+  readonly #expertObserver: ExpertObserver | undefined;
+  // Several layers read one input. These caches keep what they share from being added to the graph twice.
+  readonly #quantizedInputs = new Map<Operand, Operand>();
+  readonly #hadamardInputs = new Map<Operand, Operand>();
+  readonly #streamParts = new Map<Operand, StreamParts>();
 
-  constructor(graph: Graph, block: Block) {
+  /** If the graph is later differentiated, `expertObserver` is shown the gradients inside the block's experts. */
+  constructor(graph: Graph, block: Block, expertObserver?: ExpertObserver) {
     this.#graph = graph;
     this.#block = block;
+    this.#expertObserver = expertObserver;
     this.sites = sitesOf(block.decoder, block.layer);
   }
 
-  /** The stream after the whole block. */
+  /** Takes the stream through the whole block. */
   run(stream: Operand): Operand {
-    return this.sites.reduce((state, site) => this.advance(site, state), this.stateAt(this.sites[0], stream)).stream;
+    let state = this.stateAt(this.sites[0], stream);
+    for (const site of this.sites) state = this.advance(site, state);
+    return state.stream;
   }
 
-  /** The state at `site`, from the stream as its branch finds it. */
+  /** The state at `site`, given the stream at the start of that site's branch. */
   stateAt(site: Site, stream: Operand): State {
-    const before = this.sites[this.#indexOf(site) - 1];
-    return site.producer.kind === "norm"
-      ? this.#enter(site, stream)
-      : this.advance(before, this.stateAt(before, stream));
+    if (site.producer.kind === "norm") return this.#enter(site, stream);
+    const previous = this.sites[this.#indexOf(site) - 1];
+    return this.advance(previous, this.stateAt(previous, stream));
   }
 
-  /** From `site`, through the layers that read it, to the next site. After the last, `input` is the stream. */
-  advance(site: Site, { stream, input }: State): State {
-    if (endsBranch(site)) stream = this.#end(site, { stream, input });
+  /** Goes from `site` through the layers that read it to the next site. After the last site, `input` is the stream. */
+  advance(site: Site, state: State): State {
+    const stream = endsBranch(site) ? this.#endBranch(site, state) : state.stream;
     const next = this.sites.at(this.#indexOf(site) + 1);
-    return next ? this.#enter(next, stream, (linear) => this.project(site, linear, input)) : { stream, input: stream };
+    if (!next) return { stream, input: stream };
+    return this.#enter(next, stream, (linear) => this.project(site, linear, state.input));
   }
 
   /** The logits `[tokens, experts]` of the router at a site that feeds experts. */
   routerLogits(site: Site, { stream, input }: State): Operand {
-    const [graph, { decoder, weights }] = [this.#graph, this.#block];
-    const { router: { name }, routerApart } = site.experts!;
-    if (!routerApart) return this.project(site, name, input);
-    const bare = bareNorm(graph, decoder, this.#partsAt(site, stream).residual);
-    const gain = graph.mul(weights[`${name}.gain`], site.width ** -0.5);
-    return graph.matmul(graph.mul(bare, gain), weights[`${name}.weight`], { transposeB: true });
+    const graph = this.#graph;
+    const { decoder, weights } = this.#block;
+    const { router, routerApart } = site.experts!;
+    if (!routerApart) return this.project(site, router.name, input);
+    const normed = bareNorm(graph, decoder, this.#partsAt(site, stream).residual);
+    const gain = graph.mul(weights[`${router.name}.gain`], site.width ** -0.5);
+    return graph.matmul(graph.mul(normed, gain), weights[`${router.name}.weight`], { transposeB: true });
   }
 
-  /** The input of the second of `expertSites`, for some `rows` of the first's. The block has that expert's weights. */
+  /** The input of an expert's down projection, for some `rows` of the expert's input. The block must hold its weights. */
   expertProduct(site: Site, rows: Operand): Operand {
-    const [first, second] = expertSites(site);
-    const product = activate(this.#graph, second.producer, (linear) => this.project(first, linear, rows));
-    return this.#transform(second, product);
+    const [inputSite, productSite] = expertSites(site);
+    const product = activate(this.#graph, productSite.producer, (linear) => this.project(inputSite, linear, rows));
+    return this.#transform(productSite, product);
   }
 
-  /** What a rotation turns at a site that the pass has met. A norm's gain comes first only where it stays out of the weights. */
+  /**
+   * The activations that a rotation acts on, at a site that the pass has been through. They come before the norm's gain if
+   * the gain is folded into the weights, and otherwise after it.
+   */
   rotatedInput({ name }: Site): Operand {
-    return this.seen.sites[name][canRotateStream(this.#block.decoder) ? "bare" : "input"];
+    const { bare, input } = this.seen.sites[name];
+    return canRotateStream(this.#block.decoder) ? bare : input;
   }
 
-  /** A site's input after its quantizer. */
+  /** Applies the activation quantizer to a site's input, if the scheme has one. */
   round(site: Site, input: Operand): Operand {
-    const [graph, { scheme, weights }] = [this.#graph, this.#block];
+    const graph = this.#graph;
+    const { scheme, weights } = this.#block;
     if (!scheme.activations) return input;
-    return this.#rounded.getOrInsertComputed(input, () => {
+    return this.#quantizedInputs.getOrInsertComputed(input, () => {
       if (scheme.floats) {
         return roundActivations(graph, input, scheme.floats, weights[`${linearsOf(site)[0]}.inputScale`]);
       }
@@ -105,85 +141,102 @@ export class BlockPass {
     });
   }
 
-  /** One of a site's layers on its input, which is quantized unless the layer is not. */
+  /** Applies one of the linear layers that read a site, with the site's quantizer and the layer's bias. */
   project(site: Site, linear: string, input: Operand): Operand {
-    const [graph, { weights, scheme }] = [this.#graph, this.#block];
-    const { weight, codes, scales, bias } = underPrefix(`${linear}.`, weights);
-    const product = site.unquantized?.some(({ name }) => name === linear)
-      ? graph.matmul(input, weight, { transposeB: true })
-      : codes
-      ? graph.integerMatmul(input, codes, scales, quantizerAt(site, scheme))
-      : this.#int8Product(linear, this.round(site, input)) ??
-        graph.matmul(this.round(site, input), weight, { transposeB: true });
-    return this.seen.outputs[linear] = undoOutputTransform(
-      graph,
-      weights,
-      linear,
-      bias ? graph.add(product, bias) : product,
-    );
+    const graph = this.#graph;
+    const { weights } = this.#block;
+    const product = this.#multiply(site, linear, input);
+    const bias = weights[`${linear}.bias`];
+    const output = undoOutputTransform(graph, weights, linear, bias ? graph.add(product, bias) : product);
+    this.seen.outputs[linear] = output;
+    return output;
   }
 
-  /** The product with a layer's `int8Weights`, if it has them. */
-  #int8Product(linear: string, x: Operand): Operand | undefined {
-    const [int8, mixed] = ["int8", "int8Hadamard"].map((kind) =>
-      underPrefix(`${linear}.${kind}.`, this.#block.weights)
-    );
-    const { codes, scales } = mixed.codes ? mixed : int8;
-    if (mixed.codes) x = this.#mixed.getOrInsertComputed(x, (x) => blockHadamard(this.#graph, x));
-    return codes && this.#graph.integerMatmul(x, codes, scales, INT8_INPUT);
+  /** The product of an input with a layer's weight, in whichever form the block holds that weight. */
+  #multiply(site: Site, linear: string, input: Operand): Operand {
+    const graph = this.#graph;
+    const { weights, scheme } = this.#block;
+    const { weight, codes, scales } = underPrefix(`${linear}.`, weights);
+    const isUnquantized = site.unquantized?.some(({ name }) => name === linear);
+    if (isUnquantized) return graph.matmul(input, weight, { transposeB: true });
+    if (codes) return graph.integerMatmul(input, codes, scales, quantizerAt(site, scheme));
+
+    const x = this.round(site, input);
+    const int8Hadamard = underPrefix(`${linear}.int8Hadamard.`, weights);
+    if (int8Hadamard.codes) {
+      const transformed = this.#hadamardInputs.getOrInsertComputed(x, () => blockHadamard(graph, x));
+      return graph.integerMatmul(transformed, int8Hadamard.codes, int8Hadamard.scales, INT8_INPUT);
+    }
+    const int8 = underPrefix(`${linear}.int8.`, weights);
+    if (int8.codes) return graph.integerMatmul(x, int8.codes, int8.scales, INT8_INPUT);
+    return graph.matmul(x, weight, { transposeB: true });
   }
 
-  /** The stream after the branch that `site` ends. */
-  #end(site: Site, state: State): Operand {
-    const [graph, block, { decoder, layer }] = [this.#graph, this.#block, this.#block];
-    const output = site.experts ? this.#mixExperts(site, state) : this.project(site, site.linears[0].name, state.input);
-    const { parts, written } = endBranch(graph, block, site.ending ?? {}, this.#partsAt(site, state.stream), output);
+  /** The stream after the branch whose last site is `site`. */
+  #endBranch(site: Site, state: State): Operand {
+    const graph = this.#graph;
+    const { decoder, layer } = this.#block;
+    const output = site.experts ? this.#experts(site, state) : this.project(site, site.linears[0].name, state.input);
+    const before = this.#partsAt(site, state.stream);
+    const { parts, written } = endBranch(graph, this.#block, site.ending ?? {}, before, output);
     this.seen.written[site.name] = written;
     if (site.producer.kind === "attention" && site.producer.lends) {
-      // A pass that starts at this site has not made the keys and values.
+      // A pass that started at this site has not computed the keys and values that later blocks share.
       if (!this.seen.heads) this.stateAt(site, state.stream);
       const { key, value } = this.seen.heads!.stored;
       parts[sharedKvPart(layer)] = graph.reshape(graph.concat([key, value], 1), [key.shape[0], -1]);
     }
     const stream = joinStream(graph, parts, partWidths(decoder, layer, this.#indexOf(site) + 1));
-    this.#parts.set(stream, parts);
+    this.#streamParts.set(stream, parts);
     return stream;
   }
 
-  #mixExperts(site: Site, state: State): Operand {
+  /** The output of a mixture of experts. Routing needs the host, so it is a call with a backward function of its own. */
+  #experts(site: Site, state: State): Operand {
     const block = this.#block;
-    const { router, routerApart, product } = site.experts!;
+    const { router, routerApart } = site.experts!;
     const pool = block.weights[EXPERT_POOL] as ExpertPool;
-    const throughExpert: ExpertPass = (graph, weights, rows) => {
-      const pass = new BlockPass(graph, { ...block, weights: { ...block.weights, ...weights } });
-      return pass.project(product, product.linears[0].name, pass.expertProduct(site, rows));
-    };
+    const pass = expertPassOf(block, site);
+    const routerOutput = ([logits, scales]: readonly Tensor[]): RouterOutput =>
+      scales ? { logits, scales } : { logits };
+    const operands = [state.input, this.routerLogits(site, state)];
+    if (routerApart) operands.push(block.weights[`${router.name}.scales`]);
     return this.#graph.call(
-      ([input, logits, scales]) => pool.mix(input, { logits, ...(scales && { scales }) }, throughExpert),
-      [state.input, this.routerLogits(site, state), ...routerApart ? [block.weights[`${router.name}.scales`]] : []],
+      ([input, ...rest]) => runExperts(pool, pass, input, routerOutput(rest)),
+      operands,
       state.input.shape,
+      {
+        operandCount: 2,
+        routine: ([gradient, input, ...rest]) =>
+          expertGradients(pool, pass, input, routerOutput(rest), gradient, this.#expertObserver),
+      },
     );
   }
 
-  /** Makes a site's input. `project` gives the outputs of the layers before it, which the first site does not have. */
+  /** Computes a site's input. `project` gives the outputs of the layers before it, which a norm does not need. */
   #enter(site: Site, stream: Operand, project?: (linear: string) => Operand): State {
-    const [graph, { weights }, { producer }] = [this.#graph, this.#block, site];
+    const { producer } = site;
     const parts = this.#partsAt(site, stream);
     const bare = this.#produce(producer, parts, project!);
-    const plain = producer.kind === "norm" ? withGain(graph, bare, underPrefix(`${producer.name}.`, weights)) : bare;
-    const input = this.#transform(site, plain);
+    const gained = producer.kind === "norm"
+      ? withGain(this.#graph, bare, underPrefix(`${producer.name}.`, this.#block.weights))
+      : bare;
+    const input = this.#transform(site, gained);
     this.seen.sites[site.name] = { stream: parts.residual, input, bare };
     return { stream, input };
   }
 
   #produce(producer: Producer, parts: StreamParts, project: (linear: string) => Operand): Operand {
-    const [graph, block] = [this.#graph, this.#block];
+    const graph = this.#graph;
+    const block = this.#block;
     switch (producer.kind) {
       case "norm":
         return producer.skipped ? parts.residual : bareNorm(graph, block.decoder, parts.residual);
       case "attention": {
-        const borrowed = producer.borrows === undefined ? undefined : parts[sharedKvPart(producer.borrows)];
-        return (this.seen.heads = attend(graph, producer, project, block, borrowed)).output;
+        const sharedKv = producer.borrows === undefined ? undefined : parts[sharedKvPart(producer.borrows)];
+        const attended = attend(graph, producer, project, block, sharedKv);
+        this.seen.heads = attended;
+        return attended.output;
       }
       case "product":
         return activate(graph, producer, project);
@@ -195,13 +248,14 @@ export class BlockPass {
     }
   }
 
+  /** Applies the run-time transform of a site, such as R4, if the block has one. */
   #transform({ name }: Site, x: Operand): Operand {
     return applyTransform(this.#graph, x, underPrefix(`online.${name}.`, this.#block.weights));
   }
 
   #partsAt(site: Site, stream: Operand): StreamParts {
     const { decoder, layer } = this.#block;
-    return this.#parts.getOrInsertComputed(
+    return this.#streamParts.getOrInsertComputed(
       stream,
       () => splitStream(this.#graph, stream, partWidths(decoder, layer, this.#indexOf(site))),
     );
@@ -210,4 +264,17 @@ export class BlockPass {
   #indexOf(site: Site): number {
     return this.sites.findIndex(({ name }) => name === site.name);
   }
+}
+
+/** The forward pass of one of the experts that `site` feeds. It is an ordinary MLP in a block that holds its weights. */
+function expertPassOf(block: Block, site: Site): ExpertPass {
+  const [inputSite, productSite] = expertSites(site);
+  const [down] = linearsOf(productSite);
+  return (graph, weights, rows) => {
+    const pass = new BlockPass(graph, { ...block, weights: { ...block.weights, ...weights } });
+    const product = pass.expertProduct(site, rows);
+    const output = pass.project(productSite, down, product);
+    const readers = linearsOf(inputSite).map((name) => [name, { input: rows, output: pass.seen.outputs[name] }]);
+    return { output, linears: { ...Object.fromEntries(readers), [down]: { input: product, output } } };
+  };
 }

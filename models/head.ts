@@ -1,4 +1,5 @@
-import { type NdArray, spans } from "../base/array.ts";
+/** The last norm and the output head, which turn the residual stream into logits. */
+import { type NdArray, rowsOf, spans } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Tensor, Tensors } from "../kernels/tensor.ts";
@@ -8,38 +9,38 @@ import { BlockPass } from "./forward.ts";
 import { embed, loadBlock, loadPositions, type Network, readGroup, readRows } from "./network.ts";
 import { bareNorm, withGain } from "./norm.ts";
 
-/** Words whose logits are held at a time. All at once would be 1.2 GB for a window of Qwen's. */
-const PIECE = 2048;
+/** The head is computed for this many vocabulary entries at a time. All logits of one Qwen window would take 1.2 GB. */
+const PIECE_ROWS = 2048;
 
-/** The head's `weight`, and `bias` if it has one, for the words `start` to `end`. */
+/** The head's `weight`, and `bias` if it has one, for the token ids from `start` up to `end`. */
 export interface HeadPiece {
   readonly start: number;
   readonly end: number;
   readonly weights: Tensors;
-  /** `Decoder.logitCap` */
+  /** The model's soft cap on the logits, if it has one. */
   readonly cap?: number;
 }
 
-/** The head's input: the stream after the last norm. */
+/** Computes the head's input from the stream after the last block. */
 export async function finalNorm(backend: Backend, model: Model, stream: Tensor): Promise<Tensor> {
   using norm = uploadAll(backend, await readGroup(model, "norm."));
   return await evaluate(backend, (graph) => headInput(graph, model.decoder, stream, norm));
 }
 
-/** `finalNorm` in a graph, with the tensors of the last `norm`. */
+/** Adds the last norm, whose tensors are `norm`, and any factor on the head's input to a graph. */
 export function headInput(graph: Graph, decoder: Decoder, stream: Operand, norm: Record<string, Operand>): Operand {
   const normed = withGain(graph, bareNorm(graph, decoder, stream), norm);
   return decoder.logitScale ? graph.mul(normed, decoder.logitScale) : normed;
 }
 
-/** The head's outputs under `Decoder.logitCap`, if there is one. */
+/** Applies the soft cap, cap · tanh(logits / cap), if there is one. */
 export function capped(graph: Graph, logits: Operand, cap: number | undefined): Operand {
   return cap ? graph.mul(graph.unary("tanh", graph.div(logits, cap)), cap) : logits;
 }
 
-/** Streams the head. Each piece lives until the next is asked for. */
+/** Loads the head a piece at a time. Each piece is disposed when the next is asked for. */
 export async function* headPieces(backend: Backend, model: Model): AsyncGenerator<HeadPiece> {
-  for (const [start, end] of spans(model.decoder.vocabulary, PIECE)) {
+  for (const [start, end] of spans(model.decoder.vocabulary, PIECE_ROWS)) {
     const arrays: Record<string, NdArray> = { weight: await model.read("head.weight", [start, end]) };
     if (model.shapes.has("head.bias")) arrays.bias = await model.read("head.bias", [start, end]);
     using weights = uploadAll(backend, arrays);
@@ -47,7 +48,7 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
   }
 }
 
-/** The logits `[tokens, words]` of a piece of the vocabulary. */
+/** The logits `[tokens, end − start]` of a piece of the vocabulary. */
 export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, bias }, cap }: HeadPiece): Operand {
   const product = graph.matmul(hidden, weight, { transposeB: true });
   return capped(graph, bias ? graph.add(product, bias) : product, cap);
@@ -55,7 +56,8 @@ export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, 
 
 /** All logits `[tokens, vocabulary]` of one short sequence. */
 export async function logitsOf(backend: Backend, network: Network, tokens: ArrayLike<number>): Promise<NdArray> {
-  const { model, model: { decoder }, scheme } = network;
+  const { model, scheme } = network;
+  const { decoder } = model;
   using positions = loadPositions(backend, decoder, tokens.length);
   let stream = await embed(backend, model, tokens);
   for (let layer = 0; layer < decoder.layers; layer++) {
@@ -69,23 +71,22 @@ export async function logitsOf(backend: Backend, network: Network, tokens: Array
   const data = new Float32Array(tokens.length * decoder.vocabulary);
   for await (const piece of headPieces(backend, model)) {
     const { logits } = await compute(backend, (graph) => ({ logits: pieceLogits(graph, hidden, piece) }));
-    const words = piece.end - piece.start;
     for (let token = 0; token < tokens.length; token++) {
-      data.set(logits.data.subarray(token * words, (token + 1) * words), token * decoder.vocabulary + piece.start);
+      data.set(rowsOf(logits, token, token + 1).data, token * decoder.vocabulary + piece.start);
     }
   }
   return { data, shape: [tokens.length, decoder.vocabulary] };
 }
 
-/** The logit of `words[t]` at each row t of `hidden`. */
+/** For each row t of the head's input `hidden`, the logit of the one token `tokenIds[t]`. */
 export async function logitsAt(
   backend: Backend,
   model: Model,
   hidden: Tensor,
-  words: ArrayLike<number>,
+  tokenIds: ArrayLike<number>,
 ): Promise<Float32Array> {
-  const rows = await readRows(model, "head.weight", words);
-  const bias = model.shapes.has("head.bias") ? await readRows(model, "head.bias", words) : undefined;
+  const rows = await readRows(model, "head.weight", tokenIds);
+  const bias = model.shapes.has("head.bias") ? await readRows(model, "head.bias", tokenIds) : undefined;
   const { logits } = await compute(backend, (graph, put) => {
     const products = graph.reshape(graph.reduce("sum", graph.mul(hidden, put(rows))), [-1]);
     return { logits: capped(graph, bias ? graph.add(products, put(bias)) : products, model.decoder.logitCap) };

@@ -39,8 +39,8 @@ export async function rotatableBlock(
   return arrays;
 }
 
-/** Each run of `rotation`'s size along the last axis of `x`, turned. */
-export function turned(graph: Graph, x: Operand, rotation: Operand): Operand {
+/** Rotates `x`, whose last axis is cut into vectors of the size of `rotation`. */
+export function rotateVectors(graph: Graph, x: Operand, rotation: Operand): Operand {
   const rows = graph.reshape(x, [-1, rotation.shape[0]]);
   return graph.reshape(graph.matmul(rows, rotation, { transposeB: true }), x.shape);
 }
@@ -57,14 +57,16 @@ export function rotateBlock(
   const change = (name: string, how: (x: Operand) => Operand): void => {
     if (name in weights) changed[name] = how(changed[name] ?? weights[name]);
   };
-  for (const linear of linearsOf(...madeBy("norm", sites))) change(`${linear}.weight`, (w) => turned(graph, w, r1));
+  for (const linear of linearsOf(...madeBy("norm", sites))) {
+    change(`${linear}.weight`, (w) => rotateVectors(graph, w, r1));
+  }
   const heads = attentionIn(sites)!;
-  change(`${heads.producer.value}.weight`, (w) => graph.transpose(turned(graph, graph.transpose(w), r2)));
-  change(`${heads.producer.value}.bias`, (bias) => turned(graph, bias, r2));
-  for (const linear of linearsOf(heads)) change(`${linear}.weight`, (w) => turned(graph, w, r2));
+  change(`${heads.producer.value}.weight`, (w) => graph.transpose(rotateVectors(graph, graph.transpose(w), r2)));
+  change(`${heads.producer.value}.bias`, (bias) => rotateVectors(graph, bias, r2));
+  for (const linear of linearsOf(heads)) change(`${linear}.weight`, (w) => rotateVectors(graph, w, r2));
   for (const linear of writersOf(sites)) {
     change(`${linear}.weight`, (w) => graph.matmul(r1, w));
-    change(`${linear}.bias`, (bias) => turned(graph, bias, r1));
+    change(`${linear}.bias`, (bias) => rotateVectors(graph, bias, r1));
   }
   return changed;
 }

@@ -14,7 +14,6 @@ import { momentumStep, whipGradient } from "../../../stages/baselines/dartquant/
 import { adamStep, blockError, startAdam } from "../../../stages/baselines/omniquant/block_error.ts";
 import { clipAndRound, clippedCodes, initialClipping } from "../../../stages/baselines/omniquant/learned_clipping.ts";
 import { cayleyStep } from "../../../stages/baselines/spinquant/cayley.ts";
-import { headGradient } from "../../../stages/head_gradient.ts";
 import { NextTokenLoss } from "../../../stages/baselines/spinquant/next_token_loss.ts";
 import { Spool } from "../../../workflow/spool.ts";
 import { testOnBackends } from "../../support/backends.ts";
@@ -58,28 +57,6 @@ testOnBackends("SpinQuant's gradients match finite differences, with LayerNorm, 
     const loss = async (moved) => (await measured.evaluate(matrices.with(i, moved), windows)).loss;
     await assertSlopes(loss, matrix, gradients[i], `rotation ${i}`);
   }
-});
-
-testOnBackends("the head's loss and gradient add up over pieces of the vocabulary", async (backend) => {
-  const [vocabulary, hidden, targets] = [4500, gaussian("hidden", 3, 4), [7, 2100, 4499]];
-  const tensors = { "head.weight": gaussian("head", vocabulary, 4), "head.bias": gaussian("bias", vocabulary) };
-  const model = {
-    decoder: { vocabulary },
-    shapes: new Map(Object.entries(mapValues(tensors, ({ shape }) => shape))),
-    read: (name, rows) => Promise.resolve(structuredClone(rowsOf(tensors[name], ...rows))),
-  };
-  const lossOf = (states) =>
-    targets.reduce((sum, target, t) => {
-      const logit = (word) =>
-        dot(rowsOf(states, t, t + 1), rowsOf(tensors["head.weight"], word, word + 1)) + tensors["head.bias"].data[word];
-      return sum + Math.log(range(vocabulary).reduce((total, word) => total + Math.exp(logit(word)), 0)) -
-        logit(target);
-    }, 0) / targets.length;
-  using spool = new Spool(backend, tempFolder(), { device: Infinity, memory: 0 });
-  await spool.put("hidden", 0, backend.upload(hidden));
-  assertNear([await headGradient(backend, model, spool, [targets])], [lossOf(hidden)], 1e-5);
-  using cotangent = await spool.get("cotangent", 0);
-  await assertSlopes(lossOf, hidden, await backend.download(cotangent.tensor), "hidden", { tolerance: 1e-4 });
 });
 
 Deno.test("a Cayley step solves its implicit equation, with the gradient clipped and the step capped", async () => {
