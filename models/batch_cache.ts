@@ -8,96 +8,124 @@ import { BlockPass } from "./forward.ts";
 import { Recurrence } from "./recurrence.ts";
 import { type Attention, attentionIn, madeBy } from "./sites.ts";
 
-/** A step copies only this many of the newest rows. The older ones are joined to the rest once in as many steps. */
-const RECENT = 16;
-const HIDDEN = -1e30;
+/**
+ * Appending a token to a tensor copies the tensor. The cache therefore keeps this many of the newest tokens in a small
+ * tensor, and appends them to the large one only when the small one is full.
+ */
+const RECENT_TOKENS = 16;
 
-/** Keys and values `[sequences · kvHeads, rows, headSize]`, which products read as they lie. */
-type Rows = Record<"key" | "value", Operand>;
+/** Added to an attention score, this makes its softmax weight zero. */
+const MASKED = -1e30;
 
-/** The bytes that the caches of all blocks hold for one sequence. */
+/** Keys and values `[sequences · kvHeads, tokens, headSize]`. A batched product reads them without a transpose. */
+type KeysAndValues = Record<"key" | "value", Operand>;
+
+/** The bytes that the KV caches and delta net states of all blocks take for one sequence of so many `tokens`. */
 export function cacheBytes(decoder: Decoder, tokens: number): number {
   const sites = sitesByBlock(decoder).flat();
-  const cached = sumOf(madeBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
-  const states = sumOf(madeBy("delta", sites), ({ producer, width }) => (producer.keySize + 3 * producer.taps) * width);
-  return 8 * (tokens + RECENT) * cached + 4 * states;
+  const keyFloats = sumOf(madeBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
+  const stateFloats = sumOf(
+    madeBy("delta", sites),
+    ({ producer, width }) => (producer.keySize + 3 * producer.taps) * width,
+  );
+  const kvFloats = 2 * keyFloats * (tokens + RECENT_TOKENS);
+  return 4 * (kvFloats + stateFloats);
 }
 
-/** One block's keys and values for many sequences that advance together, a token at a time. */
+/** One block's KV cache, or its delta net's state, for a batch of sequences that all advance by one token per step. */
 export class BatchCache implements Disposable {
   readonly #backend: Backend;
   readonly #recurrence: Recurrence;
-  #old: Tensors<keyof Rows> | undefined;
-  /** The newest token is in the last row. Rows that hold no token, or one of `#old`, come first. */
-  #recent: Tensors<keyof Rows> | undefined;
-  #tokens = 0;
+  /** The earlier tokens. Their number is a multiple of `RECENT_TOKENS`. */
+  #older: Tensors<keyof KeysAndValues> | undefined;
+  /** The last `RECENT_TOKENS` tokens, with the newest last. Rows that are empty, or also in `#older`, are masked. */
+  #recent: Tensors<keyof KeysAndValues> | undefined;
+  #tokenCount = 0;
 
   constructor(backend: Backend) {
     this.#backend = backend;
     this.#recurrence = new Recurrence(backend);
   }
 
-  /** The stream `[sequences, hidden]` after `block` for each sequence's next token, which is then remembered. */
+  /** Runs `block` on the hidden states `[sequences, hidden]` of each sequence's next token, and caches that token. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
-    const [backend, attention] = [this.#backend, attentionIn(sitesOf(block.decoder, block.layer))?.producer];
+    const backend = this.#backend;
+    const attention = attentionIn(sitesOf(block.decoder, block.layer))?.producer;
     if (!attention) return await this.#recurrence.run({ ...block, separateSequences: true }, stream);
-    const shape = [stream.shape[0] * attention.kvHeads, RECENT, attention.headSize];
-    using before = this.#recent ?? bundle({ key: backend.zeros(shape), value: backend.zeros(shape) });
+
+    const shape = [stream.shape[0] * attention.kvHeads, RECENT_TOKENS, attention.headSize];
+    using previous = this.#recent ?? bundle({ key: backend.zeros(shape), value: backend.zeros(shape) });
     using mask = this.#mask(attention.window ?? Infinity);
     const { next, key, value } = await backend.run((graph) => {
-      const recent = {} as Rows;
-      const attend: Block["attend"] = (query, fresh) => {
+      const recent = {} as KeysAndValues;
+      const attend: Block["attend"] = (query, current) => {
         for (const name of ["key", "value"] as const) {
-          const rows = [graph.slice(before[name], 1, 1, RECENT), graph.reshape(fresh[name], shape.with(1, 1))];
-          recent[name] = graph.concat(rows, 1);
+          const withoutOldest = graph.slice(previous[name], 1, 1, RECENT_TOKENS);
+          const newest = graph.reshape(current[name], shape.with(1, 1));
+          recent[name] = graph.concat([withoutOldest, newest], 1);
         }
-        return attendTo(graph, attention, query, this.#old ? [this.#old, recent] : [recent], mask);
+        const segments = this.#older ? [this.#older, recent] : [recent];
+        return attendToCache(graph, attention, query, segments, mask);
       };
-      return { next: new BlockPass(graph, { ...block, attend }).run(stream), ...recent };
+      const next = new BlockPass(graph, { ...block, attend }).run(stream);
+      return { next, ...recent };
     });
-    const recent = this.#recent = bundle({ key, value });
-    if (++this.#tokens % RECENT === 0) {
-      using old = this.#old;
-      this.#old = await backend.run((graph) => ({
-        key: old ? graph.concat([old.key, recent.key], 1) : recent.key,
-        value: old ? graph.concat([old.value, recent.value], 1) : recent.value,
-      }));
-    }
+    this.#recent = bundle({ key, value });
+    this.#tokenCount++;
+    if (this.#tokenCount % RECENT_TOKENS === 0) await this.#appendToOlder(this.#recent);
     return next;
   }
 
   [Symbol.dispose](): void {
     this.#recurrence[Symbol.dispose]();
-    this.#old?.[Symbol.dispose]();
+    this.#older?.[Symbol.dispose]();
     this.#recent?.[Symbol.dispose]();
   }
 
-  /** Shows the next token each one within its window, once. */
+  async #appendToOlder(recent: KeysAndValues): Promise<void> {
+    using older = this.#older;
+    this.#older = await this.#backend.run((graph) => ({
+      key: older ? graph.concat([older.key, recent.key], 1) : recent.key,
+      value: older ? graph.concat([older.value, recent.value], 1) : recent.value,
+    }));
+  }
+
+  /** The next token's mask over the older and then the recent rows. It shows each token in the sliding `window` once. */
   #mask(window: number): Tensor {
-    const recent = this.#tokens % RECENT + 1;
-    const old = this.#tokens + 1 - recent;
-    const data = new Float32Array(old + RECENT).fill(HIDDEN);
-    data.fill(0, Math.max(0, this.#tokens + 1 - window), old).fill(0, -Math.min(recent, window));
+    const tokens = this.#tokenCount + 1;
+    const recentTokens = this.#tokenCount % RECENT_TOKENS + 1;
+    const olderTokens = tokens - recentTokens;
+    const data = new Float32Array(olderTokens + RECENT_TOKENS).fill(MASKED);
+    data.fill(0, Math.max(0, tokens - window), olderTokens);
+    data.fill(0, data.length - Math.min(recentTokens, window));
     return this.#backend.upload({ data, shape: [data.length] });
   }
 }
 
-/** Attention of one query per sequence. The heads that share a KV head are the rows of one product. */
-function attendTo(
+/**
+ * Computes attention for one query `[sequences, heads, headSize]` per sequence, over a cache that lies in several
+ * `segments`. The result has the query's shape.
+ */
+function attendToCache(
   graph: Graph,
   { heads, kvHeads, headSize, scale }: Attention,
   query: Operand,
-  parts: readonly Rows[],
+  segments: readonly KeysAndValues[],
   mask: Operand,
 ): Operand {
-  const rows = graph.reshape(graph.mul(query, scale), [-1, heads / kvHeads, headSize]);
-  const scores = graph.add(
-    graph.concat(parts.map(({ key }) => graph.matmul(rows, key, { transposeB: true })), 2),
-    mask,
-  );
+  // The query heads that share a KV head become the rows of one product.
+  const grouped = graph.reshape(graph.mul(query, scale), [-1, heads / kvHeads, headSize]);
+  const segmentScores = segments.map(({ key }) => graph.matmul(grouped, key, { transposeB: true }));
+  const scores = graph.add(graph.concat(segmentScores, 2), mask);
   const weights = graph.unary("exp", graph.sub(scores, graph.reduce("max", scores)));
-  let end = 0;
-  const sums = parts.map(({ value }) => graph.matmul(graph.slice(weights, 2, end, end += value.shape[1]), value));
-  const attended = graph.div(sums.reduce((a, b) => graph.add(a, b)), graph.reduce("sum", weights));
+  const segmentSums: Operand[] = [];
+  let start = 0;
+  for (const { value } of segments) {
+    const end = start + value.shape[1];
+    segmentSums.push(graph.matmul(graph.slice(weights, 2, start, end), value));
+    start = end;
+  }
+  const weightedSum = segmentSums.reduce((a, b) => graph.add(a, b));
+  const attended = graph.div(weightedSum, graph.reduce("sum", weights));
   return graph.reshape(attended, query.shape);
 }

@@ -3,24 +3,27 @@ import type { Backend } from "../kernels/backend.ts";
 import { BatchCache } from "./batch_cache.ts";
 import type { BlockWeights } from "./block.ts";
 import type { Model } from "./decoder.ts";
-import { embed, loadPositions } from "./network.ts";
+import { embed } from "./embedding.ts";
+import { loadPositions } from "./positions.ts";
 import type { ResidentHead } from "./resident_head.ts";
 
-/** What many batches decode with. */
+/** The source of the weights for decoding, which many batches can share. */
 export interface DecodingWeights {
   readonly head: ResidentHead;
-  /** Lends a block's weights until the loan is disposed. */
+  /** Returns a block's weights. They stay valid until the result is disposed. */
   block(layer: number): Promise<{ readonly weights: BlockWeights } & Disposable>;
 }
 
-/** Many sequences that grow together to `length` tokens, so that each weight is read once for a token of all of them. */
+/**
+ * Decodes a batch of sequences in step, up to `length` tokens each. A weight is read once per step for the whole batch.
+ */
 export class BatchDecoding implements Disposable {
   readonly #backend: Backend;
   readonly #model: Model;
   readonly #weights: DecodingWeights;
   readonly #length: number;
   readonly #caches: BatchCache[];
-  #place = 0;
+  #position = 0;
 
   constructor(backend: Backend, model: Model, weights: DecodingWeights, length: number) {
     this.#backend = backend;
@@ -30,20 +33,21 @@ export class BatchDecoding implements Disposable {
     this.#caches = range(model.decoder.layers).map(() => new BatchCache(backend));
   }
 
-  /** Appends a token to each sequence, and returns the logits `[sequences, vocabulary]` of those that follow. */
+  /** Appends one token to each sequence, and returns the logits `[sequences, vocabulary]` of the next tokens. */
   async feed(tokens: readonly number[]): Promise<NdArray> {
-    const [backend, model, { decoder }] = [this.#backend, this.#model, this.#model];
-    const places = tokens.map(() => this.#place);
-    using positions = loadPositions(backend, decoder, this.#length, places);
-    let stream = await embed(backend, model, tokens, places);
+    const backend = this.#backend;
+    const { decoder } = this.#model;
+    const positionIds = tokens.map(() => this.#position);
+    using positions = loadPositions(backend, decoder, this.#length, positionIds);
+    let stream = await embed(backend, this.#model, tokens, positionIds);
     for (const [layer, cache] of this.#caches.entries()) {
-      using before = stream;
-      using loan = await this.#weights.block(layer);
-      stream = await cache.run({ decoder, layer, weights: loan.weights, scheme: {}, positions }, before);
+      using input = stream;
+      using block = await this.#weights.block(layer);
+      stream = await cache.run({ decoder, layer, weights: block.weights, scheme: {}, positions }, input);
     }
-    using last = stream;
-    this.#place++;
-    return await this.#weights.head.logits(last);
+    using output = stream;
+    this.#position++;
+    return await this.#weights.head.logits(output);
   }
 
   [Symbol.dispose](): void {

@@ -1,69 +1,79 @@
-/** A block on a device, ready for its forward pass. */
+/** The types of a decoder block whose weights are on the device, ready for its forward pass. */
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Decoder } from "./decoder.ts";
 import type { Scheme } from "./scheme.ts";
 import { linearsOf, type Site } from "./sites.ts";
 
 /**
- * A block's tensors, named as in `Model` without `blocks.N.`. Beyond those:
- * - `online.PLACE.PART` are the parts of a run-time `Transform` before a site, on `query` or `key` after RoPE, on
- *   `value`, or on what is `attended` before any gate, and the diagonal at a layer's `outputPlace`;
- * - `KEY_CENTRE` `[kvHeads, size]` is the keys' mean before RoPE;
- * - `LINEAR.codes` `[in, out]` with `LINEAR.scales` stand for a weight that is multiplied in integers;
- * - `LINEAR.inputScale` is the global scale of an input that is rounded to NVFP4;
- * - `EXPERT_POOL` stands for all experts' weights, and `EXPERT_ROWS` for some rows of those that read their input;
- * - `int8Weights` stand for a weight where its product need not be exact.
+ * A block's tensors, named as in `Model` but without `blocks.N.`. A transformed or quantized block may have these too:
+ * - `online.PLACE.PART` is a part of a `Transform` that runs at inference. The place is a site's name (for its input),
+ *   `query` or `key` (after RoPE), `value`, `attended` (attention's result before any gate), or a layer's
+ *   `outputPlace`.
+ * - `KEY_CENTRE` `[kvHeads, headSize]` is the mean of the keys before RoPE.
+ * - `LINEAR.codes` `[in, out]` and `LINEAR.scales` replace a weight that is multiplied exactly in integers.
+ * - The tensors of `int8Weights` replace a weight whose product may be approximate.
+ * - `LINEAR.inputScale` is the global scale with which the layer's input is quantized to NVFP4.
+ * - `EXPERT_POOL` replaces the weights of all experts, and `EXPERT_ROWS` is a sample of their rows.
  */
 export type BlockWeights = Readonly<Record<string, Operand>>;
 
 /**
- * What a block needs to know of the tokens besides their hidden states: `cos` and `sin` `[tokens, pairs]` for a model
- * with RoPE, the same under `local.` for its local one, and a `mask` `[tokens, tokens]` to add to the causal one where
- * several sequences share a batch. Rows are then no positions, so the mask must count any sliding window.
+ * What a block needs to know about the tokens' positions:
+ * - `cos` and `sin` `[tokens, pairs]`, if the model has RoPE;
+ * - `local.cos` and `local.sin`, if its sliding-window layers have another RoPE;
+ * - a `mask` `[tokens, tokens]` that is added to the causal mask, if several sequences are packed into one. The
+ *   distance between two rows is then not a distance in positions, so this mask must also apply any sliding window.
  */
 export type Positions = Readonly<Record<string, Operand>>;
 
-/** A block with all that its forward pass depends on. */
+/** A block with everything that its forward pass depends on, besides the hidden states. */
 export interface Block {
   readonly decoder: Decoder;
   readonly layer: number;
   readonly weights: BlockWeights;
   readonly scheme: Scheme;
   readonly positions: Positions;
-  /** Given these tokens' keys and values after their quantizer, returns all that attention sees, earlier ones first. */
+  /**
+   * The KV cache of one sequence. It takes the new tokens' keys and values, after any KV quantizer, and returns those
+   * of all tokens so far, oldest first.
+   */
   readonly cache?: (key: Operand, value: Operand) => { key: Operand; value: Operand; mask?: Operand };
-  /** Takes the place of attention's products, where each token belongs to a sequence of its own. */
-  readonly attend?: (query: Operand, fresh: { key: Operand; value: Operand }) => Operand;
-  /** What the block's delta net remembers of earlier tokens. */
+  /**
+   * Replaces softmax(q kᵀ) v in batched decoding, where each row is the newest token of another sequence. It takes
+   * those tokens' queries, keys and values, and returns a result in the shape of `query`.
+   */
+  readonly attend?: (query: Operand, current: { key: Operand; value: Operand }) => Operand;
+  /** The state that earlier tokens left in the block's delta net. */
   readonly memory?: RecurrentState;
-  /** Whether, for that, each token belongs to a sequence of its own. */
+  /** Whether the delta net treats each row as the newest token of another sequence, as in batched decoding. */
   readonly separateSequences?: boolean;
 }
 
-/** All that a delta net remembers of earlier tokens. */
+/** The state that a delta net carries from one step of decoding to the next, as attention carries its KV cache. */
 export interface RecurrentState {
-  /** `[taps − 1, sequences, channels]`: the last inputs of the convolution. */
+  /** The last inputs of the convolution, `[kernel size − 1, sequences, channels]`. */
   readonly inputs: Operand;
-  /** `[sequences · heads, keySize, headSize]` */
+  /** Each head's state matrix, `[sequences · heads, keySize, headSize]`. */
   readonly state: Operand;
 }
 
-/** The name of the keys' centre among a block's weights. */
+/** The name, among a block's weights, of the mean that is subtracted from the keys before they are quantized. */
 export const KEY_CENTRE = "online.key.centre";
 
-/** The name of `sampleExpertRows` among a block's weights. */
+/** The name, among a block's weights, of the matrix that `sampleExpertRows` returns. */
 export const EXPERT_ROWS = "expertRows";
 
-/** The weights of all quantized layers that read a site, one above the other. */
+/** Concatenates the weights of all quantized layers that read a site along their rows. For experts it is a sample. */
 export function stackedWeight(graph: Graph, { weights }: Block, site: Site): Operand {
   return site.experts
     ? weights[EXPERT_ROWS]
     : graph.concat(linearsOf(site).map((name) => weights[`${name}.weight`]), 0);
 }
 
-/** The same, as they act on its input before any norm's gain. */
+/** Returns `stackedWeight` with the gain of the norm before it multiplied in, if a norm with a gain produces the site. */
 export function readingWeight(graph: Graph, block: Block, site: Site): Operand {
   const stacked = stackedWeight(graph, block, site);
-  const gain = site.producer.kind === "norm" && block.weights[`${site.producer.name}.gain`];
+  if (site.producer.kind !== "norm") return stacked;
+  const gain = block.weights[`${site.producer.name}.gain`];
   return gain ? graph.mul(stacked, gain) : stacked;
 }

@@ -1,32 +1,32 @@
-/** The tensors that a block's description calls for, besides those of its quantized layers. */
+/** Lists the tensors of a block that are never quantized, with their shapes. */
 import { type Decoder, sitesOf } from "./decoder.ts";
 import type { Site } from "./sites.ts";
 
-/** The names of the tensors by which a block takes in its part of `Decoder.layerInputs`. */
+/** The names of the two linear layers and the norm with which a block adds its per-layer input to the stream. */
 export const LAYER_INPUT = { gate: "inputGate", projection: "inputProjection", norm: "inputNorm" } as const;
 
-/** Shapes by name. */
+/** The shapes of a block's unquantized tensors, by name. */
 export interface BlockTensors {
-  /** The width of each norm. Those of q and k are there even if the family lacks them. */
+  /** The width of each norm. The norms of q and k are always listed, and a family without them ignores them. */
   readonly norms: Record<string, number>;
-  /** `[out, in]` of each layer that is not quantized. */
+  /** The shape `[out, in]` of each unquantized linear layer, such as a router. */
   readonly linears: Record<string, [number, number]>;
-  /** Tensors under their whole names. */
+  /** The shapes of all other tensors. These names are complete, and get no `.weight` or `.gain` appended. */
   readonly others: Record<string, number[]>;
 }
 
-/** Those of one block. */
+/** Derives a block's unquantized tensors from the description of its sites. */
 export function blockTensors(decoder: Decoder, layer: number): BlockTensors {
   const tensors: BlockTensors = { norms: {}, linears: {}, others: {} };
   for (const site of sitesOf(decoder, layer)) {
-    addProducer(tensors, site);
-    addReaders(tensors, site);
-    addEnding(tensors, site, decoder);
+    addProducerTensors(tensors, site);
+    addUnquantizedLinears(tensors, site);
+    addEndingTensors(tensors, site, decoder);
   }
   return tensors;
 }
 
-function addProducer({ norms, others }: BlockTensors, { producer, width }: Site): void {
+function addProducerTensors({ norms, others }: BlockTensors, { producer, width }: Site): void {
   if (producer.kind === "norm" && !producer.skipped) norms[producer.name] = width;
   if (producer.kind === "attention") {
     const { heads, kvHeads, headSize, wholeNorms } = producer;
@@ -34,14 +34,16 @@ function addProducer({ norms, others }: BlockTensors, { producer, width }: Site)
     if (producer.borrows === undefined) norms[producer.keyNorm] = wholeNorms ? kvHeads * headSize : headSize;
   }
   if (producer.kind === "delta") {
-    const { name, keyHeads, keySize, heads, headSize, taps } = producer;
-    others[`${name}.taps`] = [2 * keyHeads * keySize + width, 1, taps];
-    others[`${name}.logRate`] = others[`${name}.stepBias`] = [heads];
+    const { name, keyHeads, keySize, heads, headSize, taps: kernelSize } = producer;
+    const channels = 2 * keyHeads * keySize + width;
+    others[`${name}.taps`] = [channels, 1, kernelSize];
+    others[`${name}.stepBias`] = [heads];
+    others[`${name}.logRate`] = [heads];
     others[`${name}.gain`] = [headSize];
   }
 }
 
-function addReaders({ linears, others }: BlockTensors, { width, unquantized = [], experts }: Site): void {
+function addUnquantizedLinears({ linears, others }: BlockTensors, { width, unquantized = [], experts }: Site): void {
   for (const { name, outputs } of unquantized) linears[name] = [outputs, width];
   if (!experts?.routerApart) return;
   const { name, outputs } = experts.router;
@@ -50,12 +52,12 @@ function addReaders({ linears, others }: BlockTensors, { width, unquantized = []
   others[`${name}.scales`] = [outputs];
 }
 
-function addEnding({ norms, linears, others }: BlockTensors, { ending = {} }: Site, decoder: Decoder): void {
+function addEndingTensors({ norms, linears, others }: BlockTensors, { ending = {} }: Site, decoder: Decoder): void {
   const { hidden, layerInputs } = decoder;
-  for (const norm of [ending.norm, ending.joins?.norm, ending.layerInput && LAYER_INPUT.norm]) {
-    if (norm) norms[norm] = hidden;
-  }
+  if (ending.norm) norms[ending.norm] = hidden;
+  if (ending.joins?.norm) norms[ending.joins.norm] = hidden;
   if (ending.layerInput) {
+    norms[LAYER_INPUT.norm] = hidden;
     linears[LAYER_INPUT.gate] = [layerInputs!.width, hidden];
     linears[LAYER_INPUT.projection] = [hidden, layerInputs!.width];
   }

@@ -1,4 +1,7 @@
-/** The kinds of branch that families build their blocks from. */
+/**
+ * Builds the branches (attention, delta net, MLP, experts) from which a family describes its blocks. The results are part
+ * of the keys of stored results, so their fields and names must not change.
+ */
 import {
   type Attention,
   type Branch,
@@ -10,14 +13,15 @@ import {
   type Site,
 } from "./sites.ts";
 
-/** All that tells one `Attention` from another. Its `value` is "k" where the keys' layer gives the values too. */
+/** The sizes and options of attention. Set `value` to "k" if the key projection also provides the values. */
 export type AttentionShape =
   & Omit<Attention, "kind" | "query" | "key" | "value" | "queryNorm" | "keyNorm">
   & { readonly value?: "k" };
 
-/** Attention on a stream of width `hidden`, with the sites `qkv` and `o`. */
+/** Describes attention on a stream of width `hidden`. Its sites are `qkv` and `o`. */
 export function attentionBranch(hidden: number, shape: AttentionShape): Branch {
-  const [queries, keys] = [shape.heads * shape.headSize, shape.kvHeads * shape.headSize];
+  const queryWidth = shape.heads * shape.headSize;
+  const keyWidth = shape.kvHeads * shape.headSize;
   const producer: Attention = {
     kind: "attention",
     query: "q",
@@ -27,44 +31,47 @@ export function attentionBranch(hidden: number, shape: AttentionShape): Branch {
     keyNorm: "kNorm",
     ...shape,
   };
-  const cached = shape.borrows === undefined ? [...new Set([producer.key, producer.value])] : [];
+  // A block that reuses another block's keys and values has no k or v.
+  const kvLinears = shape.borrows === undefined ? [...new Set([producer.key, producer.value])] : [];
   const linears = [
-    { name: "q", outputs: shape.gated ? 2 * queries : queries },
-    ...cached.map((name) => ({ name, outputs: keys })),
+    { name: "q", outputs: shape.gated ? 2 * queryWidth : queryWidth },
+    ...kvLinears.map((name) => ({ name, outputs: keyWidth })),
   ];
-  // No matrix passes through a gate, and v must serve only this block's values to take one.
-  const passes = !shape.gated && !shape.value && !sharesCache(producer);
+  // A matrix on o's input cannot be folded into v if an elementwise gate lies between them, or if v's output also
+  // serves as keys or as another block's values. Through a norm on the values, only a rotation passes.
+  const foldsIntoV = !shape.gated && !shape.value && !sharesCache(producer);
   return {
     sites: [
-      { name: "qkv", ...normed("attentionNorm", hidden), linears, feeds: "attention" },
+      { name: "qkv", ...normOutput("attentionNorm", hidden), linears, feeds: "attention" },
       {
         name: "o",
-        width: queries,
+        width: queryWidth,
         producer,
         linears: [{ name: "o", outputs: hidden }],
         feeds: "stream",
-        folds: passes ? { transform: shape.normedValues ? "rotation" : "heads", into: "v" } : null,
+        folds: foldsIntoV ? { transform: shape.normedValues ? "rotation" : "heads", into: "v" } : null,
       },
     ],
   };
 }
 
-/** A gated delta net, with the sites `deltaIn` and `deltaOut`. */
+/** Describes a gated delta net. Its sites are `deltaIn` and `deltaOut`. */
 export function deltaBranch(
   hidden: number,
   shape: Pick<DeltaNet, "keyHeads" | "keySize" | "heads" | "headSize" | "taps" | "activation">,
 ): Branch {
-  const [joined, gate, strength, step] = ["deltaQkv", "deltaGate", "deltaStrength", "deltaStep"];
+  const joined = "deltaQkv";
+  const gate = "deltaGate";
+  const strength = "deltaStrength";
+  const step = "deltaStep";
   const width = shape.heads * shape.headSize;
+  const qkvWidth = 2 * shape.keyHeads * shape.keySize + width;
   return {
     sites: [
       {
         name: "deltaIn",
-        ...normed("attentionNorm", hidden),
-        linears: [{ name: joined, outputs: 2 * shape.keyHeads * shape.keySize + width }, {
-          name: gate,
-          outputs: width,
-        }],
+        ...normOutput("attentionNorm", hidden),
+        linears: [{ name: joined, outputs: qkvWidth }, { name: gate, outputs: width }],
         unquantized: [strength, step].map((name) => ({ name, outputs: shape.heads })),
         feeds: "delta",
       },
@@ -81,33 +88,38 @@ export function deltaBranch(
 }
 
 /**
- * down(activation(gate x) · up x), or down(activation(up x)), with the sites `mlp` and `down` and the norm `mlpNorm`.
- * `suffix` ends every name, and tells several MLPs of a block apart.
+ * Describes the MLP down(activation(gate x) · up x), or down(activation(up x)) if it is not `gated`. Its sites are
+ * `mlp` and `down`, and its norm is `mlpNorm`. `suffix` is appended to every name, to tell several MLPs of one block
+ * apart.
  */
 export function mlpBranch(
   hidden: number,
   { intermediate, activation, gated }: { intermediate: number; activation: Product["activation"]; gated: boolean },
   suffix = "",
 ): Branch {
-  const [mlp, norm, gate, up, down] = ["mlp", "mlpNorm", "gate", "up", "down"].map((name) => name + suffix);
+  const gate = `gate${suffix}`;
+  const up = `up${suffix}`;
+  const down = `down${suffix}`;
   const linears = (gated ? [gate, up] : [up]).map((name) => ({ name, outputs: intermediate }));
   return {
     sites: [
-      { name: mlp, ...normed(norm, hidden), linears, feeds: "product" },
+      { name: `mlp${suffix}`, ...normOutput(`mlpNorm${suffix}`, hidden), linears, feeds: "product" },
       {
         name: down,
         width: intermediate,
         producer: { kind: "product", activation, activated: gated ? gate : up, factor: gated ? up : null },
         linears: [{ name: down, outputs: hidden }],
         feeds: "stream",
-        // A diagonal does not pass through the activation.
+        // Without a gate, up's output goes through the activation, which a diagonal scale does not commute with.
         folds: gated ? { transform: "diagonal", into: up } : null,
       },
     ],
   };
 }
 
-/** Gated MLPs behind a router, as the one site `experts` after `norm`. */
+/**
+ * Describes a mixture of experts, each a gated MLP. It has the single site `experts`, which is the output of `norm`.
+ */
 export function expertsBranch(
   hidden: number,
   { intermediate, activation }: { intermediate: number; activation: Product["activation"] },
@@ -115,7 +127,9 @@ export function expertsBranch(
   norm = "mlpNorm",
 ): Branch {
   const router = { name: "router", outputs: routing.count };
-  const [gate, up, down] = ["expertGate", "expertUp", "expertDown"];
+  const gate = "expertGate";
+  const up = "expertUp";
+  const down = "expertDown";
   const product: Site<Product> = {
     name: down,
     width: intermediate,
@@ -128,35 +142,38 @@ export function expertsBranch(
   return {
     sites: [{
       name: "experts",
-      ...normed(norm, hidden),
+      ...normOutput(norm, hidden),
       linears: [],
-      ...(!routing.routerApart && { unquantized: [router] }),
+      ...(routing.routerApart ? {} : { unquantized: [router] }),
       feeds: "experts",
       experts: { ...routing, router, readers, product },
     }],
   };
 }
 
-/** An MLP's branch whose output is multiplied by the sigmoid of the unquantized layer `name`. */
-export function weighedBy(name: string, { sites: [first, second] }: Branch): Branch {
+/** Multiplies an MLP's output by the sigmoid of the unquantized layer `name`, as for Qwen's shared expert. */
+export function weighedBy(name: string, mlp: Branch): Branch {
+  const [inputSite, downSite] = mlp.sites;
   return {
     sites: [
-      { ...first, unquantized: [{ name, outputs: 1 }] },
-      { ...second, producer: { ...second.producer as Product, weighedBy: name } },
+      { ...inputSite, unquantized: [{ name, outputs: 1 }] },
+      { ...downSite, producer: { ...downSite.producer as Product, weighedBy: name } },
     ],
   };
 }
 
-/** The branch with an `Ending`. */
+/** Gives a branch an `Ending`, such as a norm or a multiplier on its output. */
 export function endedBy(ending: Ending, { sites }: Branch): Branch {
   return { sites: sites.with(-1, { ...sites.at(-1)!, ending }) };
 }
 
-/** The branch without the norm before it. */
-export function unnormed({ sites: [first, ...rest] }: Branch): Branch {
+/** Removes the norm before a branch, which then reads the residual stream as it is. */
+export function unnormed({ sites }: Branch): Branch {
+  const [first, ...rest] = sites;
   return { sites: [{ ...first, producer: { kind: "norm", name: "none", skipped: true }, folds: null }, ...rest] };
 }
 
-function normed(name: string, width: number): Pick<Site, "width" | "producer" | "folds"> {
+/** Describes a site that is the output of the norm `name`. A diagonal scale on it folds into that norm's gain. */
+function normOutput(name: string, width: number): Pick<Site, "width" | "producer" | "folds"> {
   return { width, producer: { kind: "norm", name }, folds: { transform: "diagonal", into: name } };
 }

@@ -7,39 +7,45 @@ import { BlockPass } from "./forward.ts";
 import { Recurrence } from "./recurrence.ts";
 import { attentionIn } from "./sites.ts";
 
-/** The cache doubles from this many rows, so that its shapes, and with them the graphs, are few. */
-const LEAST_ROWS = 128;
-const HIDDEN = -1e30;
+/** The cache starts with this many rows and then doubles. With so few shapes, few graphs need to be compiled. */
+const MIN_ROWS = 128;
+
+/** Added to an attention score, this makes its softmax weight zero. */
+const MASKED = -1e30;
 
 /**
- * One block's keys and values `[rows, kvHeads, headSize]`, after their quantizer, or its `Recurrence`. The newest
- * token is in the last row and unused rows come first, so distances in rows are distances in positions, which a sliding
- * window relies on.
+ * One block's KV cache for a single sequence, or the state of its delta net. It holds keys and values `[rows, kvHeads,
+ * headSize]` after any KV quantizer. The newest token is in the last row and unused rows come first, so that a distance
+ * in rows is a distance in positions, which a sliding window relies on.
  */
 export class BlockCache implements Disposable {
   readonly #backend: Backend;
   readonly #recurrence: Recurrence;
   #past: Tensors<"key" | "value"> | undefined;
-  #tokens = 0;
+  #tokenCount = 0;
 
   constructor(backend: Backend) {
     this.#backend = backend;
     this.#recurrence = new Recurrence(backend);
   }
 
-  /** The stream after `block` for the tokens that follow those seen so far, which are then remembered too. */
+  /** Runs `block` on the hidden states of the tokens that follow those cached so far, and caches them too. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
-    const [{ decoder, layer }, past, fresh] = [block, this.#past, stream.shape[0]];
-    const attention = attentionIn(sitesOf(decoder, layer))?.producer;
+    const attention = attentionIn(sitesOf(block.decoder, block.layer))?.producer;
     if (!attention) return await this.#recurrence.run(block, stream);
-    const held = past?.key.shape[0] ?? 0;
-    const bucket = Math.max(LEAST_ROWS, 2 ** Math.ceil(Math.log2(this.#tokens + fresh)));
-    const rows = Math.min(bucket, decoder.context, attention.window ?? Infinity);
-    const missing = rows - held - fresh;
-    using padding = missing > 0 ? this.#backend.zeros([missing, attention.kvHeads, attention.headSize]) : undefined;
-    using mask = past && this.#mask(fresh, held);
-    const kept = (graph: Graph, all: Operand): Operand =>
-      padding ? graph.concat([padding, all], 0) : graph.slice(all, 0, -missing, held + fresh);
+
+    const past = this.#past;
+    const pastRows = past?.key.shape[0] ?? 0;
+    const newRows = stream.shape[0];
+    const totalRows = pastRows + newRows;
+    const powerOfTwo = Math.max(MIN_ROWS, 2 ** Math.ceil(Math.log2(this.#tokenCount + newRows)));
+    const capacity = Math.min(powerOfTwo, block.decoder.context, attention.window ?? Infinity);
+    using padding = capacity > totalRows
+      ? this.#backend.zeros([capacity - totalRows, attention.kvHeads, attention.headSize])
+      : undefined;
+    using mask = past ? this.#mask(newRows, pastRows) : undefined;
+    const fitToCapacity = (graph: Graph, rows: Operand): Operand =>
+      padding ? graph.concat([padding, rows], 0) : graph.slice(rows, 0, totalRows - capacity, totalRows);
 
     const { next, key, value } = await this.#backend.run((graph) => {
       const all = {} as Record<"key" | "value", Operand>;
@@ -49,26 +55,28 @@ export class BlockCache implements Disposable {
         return { ...all, mask };
       };
       const next = new BlockPass(graph, { ...block, cache }).run(stream);
-      return { next, key: kept(graph, all.key), value: kept(graph, all.value) };
+      return { next, key: fitToCapacity(graph, all.key), value: fitToCapacity(graph, all.value) };
     });
     past?.[Symbol.dispose]();
     this.#past = bundle({ key, value });
-    this.#tokens += fresh;
+    this.#tokenCount += newRows;
     return next;
   }
 
-  /** Forgets every token. */
+  /** Empties the cache. It can then be used for a new sequence. */
   [Symbol.dispose](): void {
     this.#past?.[Symbol.dispose]();
     this.#recurrence[Symbol.dispose]();
-    [this.#past, this.#tokens] = [undefined, 0];
+    this.#past = undefined;
+    this.#tokenCount = 0;
   }
 
-  /** Hides the rows that hold no token yet. */
-  #mask(fresh: number, held: number): Tensor {
-    const [width, unused] = [held + fresh, Math.max(0, held - this.#tokens)];
-    const data = new Float32Array(fresh * width);
-    for (let row = 0; row < fresh; row++) data.fill(HIDDEN, row * width, row * width + unused);
-    return this.#backend.upload({ data, shape: [fresh, width] });
+  /** Returns the mask that hides the cache's unused rows from each new token. */
+  #mask(newRows: number, pastRows: number): Tensor {
+    const width = pastRows + newRows;
+    const unusedRows = Math.max(0, pastRows - this.#tokenCount);
+    const data = new Float32Array(newRows * width);
+    for (let row = 0; row < newRows; row++) data.fill(MASKED, row * width, row * width + unusedRows);
+    return this.#backend.upload({ data, shape: [newRows, width] });
   }
 }

@@ -1,21 +1,30 @@
 /**
- * Some blocks need more of the earlier ones than the residual stream. Those values travel as further columns of the
- * stream, so that whatever stores, moves or resumes a stream keeps them without knowing of them.
+ * Some blocks need more from earlier blocks than the residual stream, such as shared keys and values. Those values are
+ * carried as extra columns of the stream, so that code which stores or moves hidden states need not know about them.
  */
 import { range, sumOf } from "../base/array.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { type Decoder, sitesByBlock } from "./decoder.ts";
 import { attentionIn, endsBranch } from "./sites.ts";
 
-/** The columns of a stream: the `residual` stream itself, and any of `layerInputs`, `waiting` and `lent`. */
+/**
+ * The groups of a stream's columns, by name:
+ * - `residual` is the residual stream itself, and is always present;
+ * - `layerInputs` holds the per-layer inputs of this block and the later ones;
+ * - each `sharedKvPart` holds the keys and values that one block shares with later blocks;
+ * - `waiting` is the output of a branch that runs in parallel with the next one, until the two are added.
+ */
 export type StreamParts = Record<string, Operand>;
 
-/** The name of the keys and values, side by side, that a block lends. */
+/** Names the part of the stream that holds the keys and values, side by side, that block `layer` shares. */
 export function sharedKvPart(layer: number): string {
   return `lent.${layer}`;
 }
 
-/** The width of each part of the stream at a block's site of that `index`, or past its last. It changes between branches. */
+/**
+ * Returns the width of each part of the stream, in the order of their columns, at the site with this `index` in a
+ * block. The index may be one past the last site, which means the start of the next block.
+ */
 export function partWidths(decoder: Decoder, layer: number, index = 0): Record<string, number> {
   const { hidden, layers, layerInputs } = decoder;
   const blocks = sitesByBlock(decoder);
@@ -23,36 +32,43 @@ export function partWidths(decoder: Decoder, layer: number, index = 0): Record<s
   if (index === blocks[layer].length) return partWidths(decoder, layer + 1);
   const widths: Record<string, number> = { residual: hidden };
   if (layerInputs) widths.layerInputs = (layers - layer) * layerInputs.width;
-  for (const earlier of range(layer + 1)) {
-    const attention = attentionIn(earlier < layer ? blocks[earlier] : blocks[layer].slice(0, index))?.producer;
-    if (attention?.lends) widths[sharedKvPart(earlier)] = 2 * attention.kvHeads * attention.headSize;
+  for (const source of range(layer + 1)) {
+    const passedSites = source < layer ? blocks[source] : blocks[layer].slice(0, index);
+    const attention = attentionIn(passedSites)?.producer;
+    if (attention?.lends) widths[sharedKvPart(source)] = 2 * attention.kvHeads * attention.headSize;
   }
-  if (blocks[layer].slice(index).find(endsBranch)!.ending?.joins) widths.waiting = hidden;
+  const lastSiteOfBranch = blocks[layer].slice(index).find(endsBranch)!;
+  if (lastSiteOfBranch.ending?.joins) widths.waiting = hidden;
   return widths;
 }
 
-/** The most columns that the stream has anywhere. */
+/** The largest number of columns that the stream has at any site of the model. */
 export function streamWidth(decoder: Decoder): number {
   const widthAt = (layer: number, index: number): number =>
     sumOf(Object.values(partWidths(decoder, layer, index)), (width) => width);
   return Math.max(...sitesByBlock(decoder).flatMap((sites, layer) => sites.map((_, index) => widthAt(layer, index))));
 }
 
-/** Takes a stream apart. */
+/** Cuts a stream's columns into the parts that `widths` lists. */
 export function splitStream(graph: Graph, stream: Operand, widths: Record<string, number>): StreamParts {
   const entries = Object.entries(widths);
   if (entries.length === 1) return { residual: stream };
-  let end = 0;
-  return Object.fromEntries(entries.map(([name, width]) => [name, graph.slice(stream, 1, end, end += width)]));
+  const parts: StreamParts = {};
+  let start = 0;
+  for (const [name, width] of entries) {
+    parts[name] = graph.slice(stream, 1, start, start + width);
+    start += width;
+  }
+  return parts;
 }
 
-/** The stream with those `parts` that have a width. */
+/** Concatenates the parts that `widths` lists into one stream, and drops any others. */
 export function joinStream(graph: Graph, parts: StreamParts, widths: Record<string, number>): Operand {
   const names = Object.keys(widths);
   return names.length === 1 ? parts.residual : graph.concat(names.map((name) => parts[name]), 1);
 }
 
-/** The residual stream without what travels with it. */
+/** Returns the residual stream without the extra columns. */
 export function residualOf(graph: Graph, { hidden }: Decoder, stream: Operand): Operand {
   return stream.shape[1] === hidden ? stream : graph.slice(stream, 1, 0, hidden);
 }

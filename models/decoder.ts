@@ -12,17 +12,23 @@ import {
   withExpertSites,
 } from "./sites.ts";
 
-/** Rotary positions, with every spelling of a config resolved to numbers. */
+/** RoPE's settings as plain numbers, whichever way the config spelled them. */
 export interface Rope {
-  /** Radians per position of each pair of channels. Fewer than headSize / 2 pairs leave the rest unturned. */
+  /**
+   * The angle per position, in radians, of each pair of channels. RoPE leaves any further channels of a head as they
+   * are.
+   */
   readonly frequencies: readonly number[];
-  /** Multiplies cos and sin (YaRN and LongRoPE); otherwise 1. */
+  /** Multiplies the cosines and sines. It is 1 except under YaRN and LongRoPE. */
   readonly amplitude: number;
-  /** LongRoPE: other frequencies for a sequence of more than `after` tokens. */
+  /** Under LongRoPE, the frequencies for the whole of a sequence that has more than `after` tokens. */
   readonly long: { readonly after: number; readonly frequencies: readonly number[] } | null;
 }
 
-/** The one description of a decoder that every family is translated into. It is plain JSON. */
+/**
+ * The description of a decoder-only transformer into which every family's config is translated. It is plain JSON, and
+ * is part of the key of every stored result.
+ */
 export interface Decoder {
   /** The config's `model_type`. */
   readonly family: string;
@@ -33,27 +39,27 @@ export interface Decoder {
   readonly kvHeads: number;
   readonly headSize: number;
   readonly vocabulary: number;
-  /** The longest sequence that the model takes. */
+  /** The maximum length of a sequence, `max_position_embeddings`. */
   readonly context: number;
   readonly norm: "rms" | "layer";
   readonly epsilon: number;
   readonly activation: Product["activation"];
   /** Whether the MLP is down(act(gate x) · up x) rather than down(act(up x)). */
   readonly gated: boolean;
-  /** Null for a model with a table of learned positions. */
+  /** It is null for a model with learned position embeddings. */
   readonly rope: Rope | null;
   /** Multiplies q · k. */
   readonly attentionScale: number;
-  /** For each layer, how many keys a query sees, its own included; null for all. */
+  /** For each layer, its sliding window in tokens, counting the query's own token, or null for full attention. */
   readonly windows: readonly (number | null)[];
-  /** Whether the checkpoint's head is its embedding table. */
+  /** Whether the head shares its weight with the embeddings. */
   readonly tied: boolean;
   /**
-   * For each layer, its branches. If absent, each is attention and then an MLP, of the sizes above. A family of that
-   * shape must leave it absent, since a decoder's JSON is part of every stored result's key.
+   * For each layer, its branches. If this is absent, every block is attention and then an MLP, with the sizes above. A
+   * family of that shape must leave it absent, or the keys of its stored results would change.
    */
   readonly blocks?: readonly (readonly Branch[])[];
-  /** The RoPE of attention that asks for the `local` one. */
+  /** The RoPE of the attention layers whose `rope` is "local", which are Gemma's sliding-window layers. */
   readonly localRope?: Rope;
   /** Multiplies each embedding. */
   readonly embeddingScale?: number;
@@ -61,37 +67,49 @@ export interface Decoder {
   readonly logitScale?: number;
   /** The logits become cap · tanh(logits / cap). */
   readonly logitCap?: number;
-  /** A second table of so many `words`, which gives each block an input of `width` values. */
+  /**
+   * Gemma 4's per-layer embeddings: a second table, with a row for each of `words` token ids, which gives each block an
+   * extra input of `width` values.
+   */
   readonly layerInputs?: { readonly words: number; readonly width: number };
 }
 
-/** The RoPE that one attention goes by. */
+/** Returns the RoPE that an attention layer applies, or null if it applies none. */
 export function ropeOf(decoder: Decoder, { rope }: Attention): Rope | null {
-  return rope === "none" ? null : rope === "local" ? decoder.localRope! : decoder.rope;
+  if (rope === "none") return null;
+  return rope === "local" ? decoder.localRope! : decoder.rope;
 }
 
 /**
- * Whether R1 can turn the stream itself, and so go into the weights. The gain of a norm after a branch does not commute
- * with it. R1 then turns each branch's input at inference.
+ * Whether R1 can rotate the residual stream itself, and so be folded into the weights. It cannot if a norm follows a
+ * branch, because that norm's gain does not commute with a rotation. R1 then rotates each branch's input at inference.
  */
 export function canRotateStream(decoder: Decoder): boolean {
-  const isFixed = ({ ending }: Site): boolean => Boolean(ending?.norm || ending?.joins?.norm || ending?.layerInput);
-  return !sitesByBlock(decoder).some((sites) => sites.some(isFixed));
+  const writesThroughNorm = ({ ending }: Site): boolean =>
+    Boolean(ending?.norm || ending?.joins?.norm || ending?.layerInput);
+  return !sitesByBlock(decoder).some((sites) => sites.some(writesThroughNorm));
 }
 
-const described = new WeakMap<Decoder, readonly (readonly Site[])[]>();
+const sitesCache = new WeakMap<Decoder, readonly (readonly Site[])[]>();
 
-/** The sites of each block, in the order of the forward pass. Stages loop over these and know no other shape. */
+/** Returns the sites of each block, in the order of the forward pass. The stages know a block only by these. */
 export function sitesByBlock(decoder: Decoder): readonly (readonly Site[])[] {
-  if (!described.has(decoder)) {
-    const { hidden, heads, kvHeads, headSize, attentionScale: scale, windows } = decoder;
-    const blocks = decoder.blocks ?? windows.map((window) => [
-      attentionBranch(hidden, { heads, kvHeads, headSize, scale, window }),
-      mlpBranch(hidden, decoder),
-    ]);
-    described.set(decoder, blocks.map((branches) => withDistinctNames(branches.flatMap(({ sites }) => sites))));
+  if (!sitesCache.has(decoder)) {
+    const blocks = decoder.blocks ?? standardBlocks(decoder);
+    const sites = blocks.map((branches) => branches.flatMap((branch) => branch.sites));
+    sites.forEach(checkDistinctNames);
+    sitesCache.set(decoder, sites);
   }
-  return described.get(decoder)!;
+  return sitesCache.get(decoder)!;
+}
+
+/** The branches of a decoder that lists none: attention and then an MLP in every block. */
+function standardBlocks(decoder: Decoder): Branch[][] {
+  const { hidden, heads, kvHeads, headSize, attentionScale: scale, windows } = decoder;
+  return windows.map((window) => [
+    attentionBranch(hidden, { heads, kvHeads, headSize, scale, window }),
+    mlpBranch(hidden, decoder),
+  ]);
 }
 
 /** The sites of one block. */
@@ -99,40 +117,49 @@ export function sitesOf(decoder: Decoder, layer: number): readonly Site[] {
   return sitesByBlock(decoder)[layer];
 }
 
-/** Where a `Model`'s tensor belongs, if it is the `weight` or `bias` of one of a block's quantized layers. */
+/**
+ * Parses a tensor's name, such as `blocks.3.q.weight`. It returns undefined unless the tensor is the `weight` or `bias`
+ * (the `part`) of one of a block's quantized layers.
+ */
 export function linearTensor(
   decoder: Decoder,
   name: string,
 ): { layer: number; expert?: number; site: Site; linear: string; part: string } | undefined {
-  const [, layer, expert, linear, part] = /^blocks\.(\d+)\.(?:expert\.(\d+)\.)?(.+)\.(weight|bias)$/.exec(name) ?? [];
-  const site = linear &&
-    withExpertSites(sitesOf(decoder, Number(layer))).find((site) => linearsOf(site).includes(linear));
-  return site ? { layer: Number(layer), ...(expert && { expert: Number(expert) }), site, linear, part } : undefined;
+  const match = /^blocks\.(\d+)\.(?:expert\.(\d+)\.)?(.+)\.(weight|bias)$/.exec(name);
+  if (!match) return undefined;
+  const [, layerDigits, expertDigits, linear, part] = match;
+  const layer = Number(layerDigits);
+  const site = withExpertSites(sitesOf(decoder, layer)).find((site) => linearsOf(site).includes(linear));
+  if (!site) return undefined;
+  if (expertDigits === undefined) return { layer, site, linear, part };
+  return { layer, expert: Number(expertDigits), site, linear, part };
 }
 
-function withDistinctNames(sites: readonly Site[]): readonly Site[] {
-  const all = withExpertSites(sites);
-  const places = [...all.map(({ name }) => name), ...madeBy("attention", sites).flatMap(() => HEAD_PLACES)];
-  for (const names of [places, all.flatMap(readersOf)]) {
-    const twice = names.find((name, i) => names.indexOf(name) < i);
-    if (twice !== undefined) throw new RangeError(`A block cannot have "${twice}" twice.`);
+/** Throws if two sites or two linear layers of a block have the same name, or if it has attention twice. */
+function checkDistinctNames(sites: readonly Site[]): void {
+  const allSites = withExpertSites(sites);
+  const headPlaces = madeBy("attention", sites).flatMap(() => HEAD_PLACES);
+  const placeNames = [...allSites.map(({ name }) => name), ...headPlaces];
+  const linearNames = allSites.flatMap(readersOf);
+  for (const names of [placeNames, linearNames]) {
+    const duplicate = names.find((name, i) => names.indexOf(name) < i);
+    if (duplicate !== undefined) throw new RangeError(`A block cannot have "${duplicate}" twice.`);
   }
-  return sites;
 }
 
 /** The float types that a checkpoint may be stored in. */
 export type FloatType = "f32" | "f16" | "bf16";
 
 /**
- * A decoder and its tensors under family-independent names, read on demand. Weights are `[out, in]`, never fused.
- * A tensor that a model lacks is absent.
+ * A decoder and its tensors, which are read on demand. The tensors have the same names in every family. Weights are
+ * `[out, in]` and never fused. A model has whichever of these its description calls for:
  *
- * - `embedding` `[vocabulary, hidden]`, `positions` `[context, hidden]`
- * - `blocks.N.LINEAR.weight` and `.bias`, for each layer that the block's sites name
- * - `blocks.N.expert.E.LINEAR.weight`, for each layer of each expert
- * - `blocks.N.NORM.gain` and `.bias`, for each norm that they name, and the other tensors of `block_tensors.ts`
- * - `layerInputs.table` `[words, layers · width]`, `layerInputs.projection.weight` and `layerInputs.norm.gain`
- * - `norm.gain`, `norm.bias`, `head.weight` `[vocabulary, hidden]` (also when tied), `head.bias`
+ * - `embedding` `[vocabulary, hidden]` and the learned `positions` `[context, hidden]`
+ * - `blocks.N.LINEAR.weight` and `.bias`, for each linear layer that the block's sites name
+ * - `blocks.N.expert.E.LINEAR.weight`, for each linear layer of each expert
+ * - `blocks.N.NORM.gain` and `.bias`, for each norm that the sites name, and the other tensors of block_tensors.ts
+ * - `layerInputs.table` `[token ids, layers · width]`, `layerInputs.projection.weight` and `layerInputs.norm.gain`
+ * - `norm.gain`, `norm.bias`, `head.weight` `[vocabulary, hidden]` (also when it is tied) and `head.bias`
  */
 export interface Model {
   readonly decoder: Decoder;
@@ -140,8 +167,11 @@ export interface Model {
   readonly dtype: FloatType;
   /** The shape of every tensor. */
   readonly shapes: ReadonlyMap<string, readonly number[]>;
-  /** Reads a tensor, or rows `[start, end)` of it, as f32 in fresh memory. A NaN or an infinity is an error that names the tensor. */
+  /**
+   * Reads a tensor, or rows `[start, end)` of it, as f32 in memory that the caller owns. It throws an error that names
+   * the tensor if it meets a NaN or an infinity.
+   */
   read(name: string, rows?: readonly [number, number]): Promise<NdArray>;
-  /** Starts to fetch tensors from the disk that will soon be read. */
+  /** Starts to fetch these tensors from the disk, because they will soon be read. */
   readAhead?(names: readonly string[]): void;
 }

@@ -4,72 +4,83 @@ import { bytesIn, type Tensors } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
 import { BlockCache } from "./cache.ts";
 import { sitesByBlock } from "./decoder.ts";
-import { embed, loadBlock, loadPositions, type Network } from "./network.ts";
+import { embed } from "./embedding.ts";
+import { loadBlock } from "./load_block.ts";
+import type { Network } from "./network.ts";
+import { loadPositions } from "./positions.ts";
 import { ResidentHead } from "./resident_head.ts";
 import { weightsIn } from "./sites.ts";
 
-/** One sequence that grows token by token. Weights stay on the device up to a budget; the rest are read at each step. */
+/**
+ * Decodes one sequence with a KV cache. Up to `residentBytes` of weights stay on the device, and the others are read
+ * again at each step.
+ */
 export class Decoding implements Disposable {
   readonly #backend: Backend;
   readonly #network: Network;
   readonly #tokens: number[] = [];
   readonly #caches: BlockCache[];
-  readonly #blocks = new Map<number, Tensors>();
+  readonly #residentBlocks = new Map<number, Tensors>();
   readonly #head: ResidentHead;
-  readonly #owned = new DisposableStack();
-  /** What each block's experts may fill. */
-  readonly #expertRoom: number;
-  #room: number;
+  readonly #resources = new DisposableStack();
+  /** The bytes of experts that each block may keep on the device. */
+  readonly #expertBytes: number;
+  /** The part of the budget that no resident weight has taken yet. */
+  #freeBytes: number;
 
   constructor(backend: Backend, network: Network, residentBytes: number) {
-    const { layers } = network.model.decoder;
+    const { decoder } = network.model;
     this.#backend = backend;
     this.#network = network;
-    this.#caches = range(layers).map(() => this.#owned.use(new BlockCache(backend)));
-    this.#head = this.#owned.use(new ResidentHead(backend, network.model, residentBytes));
-    this.#room = residentBytes - this.#head.bytes;
-    // Every token needs the other weights, so the experts get only what those leave.
-    const others = 4 * sumOf(sitesByBlock(network.model.decoder), (sites) => weightsIn(sites, 0));
-    this.#expertRoom = Math.max(0, this.#room - others) / layers;
+    this.#caches = range(decoder.layers).map(() => this.#resources.use(new BlockCache(backend)));
+    this.#head = this.#resources.use(new ResidentHead(backend, network.model, residentBytes));
+    this.#freeBytes = residentBytes - this.#head.bytes;
+    // Every token needs the weights outside the experts, so the experts get only the bytes that those leave.
+    const nonExpertBytes = 4 * sumOf(sitesByBlock(decoder), (sites) => weightsIn(sites, 0));
+    this.#expertBytes = Math.max(0, this.#freeBytes - nonExpertBytes) / decoder.layers;
   }
 
-  /** Appends at least one token, and returns the logits of the one that follows. */
+  /** Appends one or more tokens to the sequence, and returns the logits of the next token. */
   async feed(tokens: readonly number[]): Promise<Float32Array> {
-    const [backend, { model, model: { decoder }, scheme }] = [this.#backend, this.#network];
+    const backend = this.#backend;
+    const { model, scheme } = this.#network;
+    const { decoder } = model;
     let start = this.#tokens.length;
     for (const token of tokens) this.#tokens.push(token);
-    const { length } = this.#tokens;
-    // LongRoPE changes its frequencies here for the whole sequence, so all that is cached is out of date.
-    const switchesAfter = decoder.rope?.long?.after ?? Infinity;
-    if (start <= switchesAfter && switchesAfter < length) {
-      this.#caches.forEach((cache) => cache[Symbol.dispose]());
+    const length = this.#tokens.length;
+    // Past this length LongRoPE changes its frequencies for the whole sequence, so every cached key is computed again.
+    const shortRopeLength = decoder.rope?.long?.after ?? Infinity;
+    if (start <= shortRopeLength && shortRopeLength < length) {
+      for (const cache of this.#caches) cache[Symbol.dispose]();
       start = 0;
     }
-    const places = range(length - start).map((i) => start + i);
-    using positions = loadPositions(backend, decoder, length, places);
-    let stream = await embed(backend, model, this.#tokens.slice(start), places);
+    const count = length - start;
+    const positionIds = range(count).map((i) => start + i);
+    using positions = loadPositions(backend, decoder, length, positionIds);
+    let stream = await embed(backend, model, this.#tokens.slice(start), positionIds);
     for (const [layer, cache] of this.#caches.entries()) {
-      using before = stream;
-      const weights = this.#blocks.get(layer) ?? await loadBlock(backend, this.#network, layer, this.#expertRoom);
-      using _passing = this.#keep(layer, weights) ? undefined : weights;
-      stream = await cache.run({ decoder, layer, weights, scheme, positions }, before);
+      using input = stream;
+      using temporaries = new DisposableStack();
+      const weights = this.#residentBlocks.get(layer) ?? await this.#loadBlock(layer, temporaries);
+      stream = await cache.run({ decoder, layer, weights, scheme, positions }, input);
     }
-    using all = stream;
-    using last = await evaluate(backend, (graph) => graph.slice(all, 0, places.length - 1, places.length));
-    return (await this.#head.logits(last)).data;
+    using output = stream;
+    using lastRow = await evaluate(backend, (graph) => graph.slice(output, 0, count - 1, count));
+    const logits = await this.#head.logits(lastRow);
+    return logits.data;
   }
 
   [Symbol.dispose](): void {
-    this.#owned.dispose();
+    this.#resources.dispose();
   }
 
-  /** Whether a block's weights stay. They do if there is room for them. */
-  #keep(layer: number, weights: Tensors): boolean {
-    if (this.#blocks.has(layer)) return true;
+  /** Loads a block's weights. They stay on the device if they fit the budget, and else are freed with `temporaries`. */
+  async #loadBlock(layer: number, temporaries: DisposableStack): Promise<Tensors> {
+    const weights = await loadBlock(this.#backend, this.#network, layer, this.#expertBytes);
     const bytes = bytesIn(weights);
-    if (bytes > this.#room) return false;
-    this.#room -= bytes;
-    this.#blocks.set(layer, this.#owned.use(weights));
-    return true;
+    if (bytes > this.#freeBytes) return temporaries.use(weights);
+    this.#freeBytes -= bytes;
+    this.#residentBlocks.set(layer, weights);
+    return this.#resources.use(weights);
   }
 }

@@ -1,4 +1,7 @@
-/** The forward pass of a `DeltaNet`. Each head has a state S, and each token makes it α S + k β (v − α Sᵀk)ᵀ and reads Sᵀq. */
+/**
+ * The forward pass of a gated delta net, the linear attention of Qwen3.5. Each head has a state matrix S. A token with
+ * query q, key k, value v, write strength β and decay α updates it to α S + k β (v − α Sᵀk)ᵀ, and then outputs Sᵀq.
+ */
 import { range } from "../base/array.ts";
 import { underPrefix } from "../base/records.ts";
 import { counting, padded } from "../kernels/gradients_shapes.ts";
@@ -7,128 +10,174 @@ import type { Block, RecurrentState } from "./block.ts";
 import { bareNorm } from "./norm.ts";
 import type { DeltaNet } from "./sites.ts";
 
-/** Tokens whose updates are solved for together. It is a power of two. */
-const CHUNK = 64;
-/** Added to the squared length of each query and key. */
-const LENGTH_EPSILON = 1e-6;
+/** The number of tokens whose updates are solved for together. `unitLowerSolver` needs a power of two. */
+const CHUNK_SIZE = 64;
 
-/** The `output` `[tokens, heads · headSize]`, and the `memory` after these tokens. */
+/** The epsilon of the L2 normalization of queries and keys, as in transformers. It is added to the squared length. */
+const L2_EPSILON = 1e-6;
+
+/**
+ * Runs a delta net up to its output projection. `project` returns the output of one of its input projections. The
+ * result has the `output` `[tokens, heads · headSize]`, and the state after these tokens as `memory`.
+ */
 export function runDeltaNet(
   graph: Graph,
   net: DeltaNet,
   project: (linear: string) => Operand,
-  { decoder, weights, memory, separateSequences: apart }: Block,
+  { decoder, weights, memory, separateSequences }: Block,
 ): { output: Operand; memory: RecurrentState } {
   const { keyHeads, keySize, heads, headSize } = net;
-  const { taps, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
-  const joined = project(net.joined);
-  const [rows, channels] = joined.shape;
-  const [tokens, sequences] = apart ? [1, rows] : [rows, 1];
-  const fresh = graph.reshape(joined, [tokens, sequences, channels]);
-  const earlier = net.taps - 1;
-  const inputs = memory ? graph.concat([memory.inputs, fresh], 0) : padded(graph, fresh, 0, earlier, earlier + tokens);
-  const byTap = graph.transpose(graph.reshape(taps, [channels, net.taps]));
-  const taken = (tap: number): Node =>
-    graph.mul(graph.slice(inputs, 0, tap, tap + tokens), graph.slice(byTap, 0, tap, tap + 1));
-  const convolved = range(net.taps).map(taken).reduce((a, b) => graph.add(a, b));
-  const mixed = graph.unary(net.activation, graph.reshape(convolved, joined.shape));
+  const { taps: kernel, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
+  const projected = project(net.joined);
+  const [rows, channels] = projected.shape;
+  const tokens = separateSequences ? 1 : rows;
+  const sequences = separateSequences ? rows : 1;
 
+  // The causal convolution also reads the inputs of a few earlier tokens, which are zeros at the start of a sequence.
+  const history = net.taps - 1;
+  const newInputs = graph.reshape(projected, [tokens, sequences, channels]);
+  const inputs = memory
+    ? graph.concat([memory.inputs, newInputs], 0)
+    : padded(graph, newInputs, 0, history, history + tokens);
+  const convolved = depthwiseConvolution(graph, inputs, kernel, net.taps);
+  const qkv = graph.unary(net.activation, graph.reshape(convolved, projected.shape));
+
+  // An RMS norm gives a head the length √keySize. Keys are then scaled to length 1, and queries to 1 / √keySize.
   const keyWidth = keyHeads * keySize;
-  const [query, key] = [[0, 1 / keySize], [keyWidth, keySize ** -0.5]].map(([start, scale]) => {
-    const own = graph.reshape(graph.slice(mixed, 1, start, start + keyWidth), [-1, keySize]);
-    const unit = graph.mul(graph.norm(own, LENGTH_EPSILON / keySize), scale);
-    return graph.concat(Array(heads / keyHeads).fill(unit), 1);
-  });
-  const logDecay = graph.mul(
-    softplus(graph, graph.add(project(net.step), stepBias)),
-    graph.unary("neg", graph.unary("exp", logRate)),
-  );
+  const normalizedHeads = (start: number, scale: number): Node => {
+    const vectors = graph.reshape(graph.slice(qkv, 1, start, start + keyWidth), [-1, keySize]);
+    const normalized = graph.mul(graph.norm(vectors, L2_EPSILON / keySize), scale);
+    // Several value heads share one head of queries and keys, so that is repeated for each of them.
+    return graph.concat(Array(heads / keyHeads).fill(normalized), 1);
+  };
+  const query = normalizedHeads(0, 1 / keySize);
+  const key = normalizedHeads(keyWidth, keySize ** -0.5);
+  const timeStep = softplus(graph, graph.add(project(net.step), stepBias));
+  const logDecay = graph.mul(timeStep, graph.unary("neg", graph.unary("exp", logRate)));
+
   const byHead = (x: Operand): Node => graph.reshape(x, [tokens, sequences * heads, -1]);
-  const { output, state } = deltaRule(graph, {
+  const ruleInputs = {
     query: byHead(query),
     key: byHead(key),
-    value: byHead(graph.slice(mixed, 1, 2 * keyWidth, channels)),
+    value: byHead(graph.slice(qkv, 1, 2 * keyWidth, channels)),
     strength: byHead(graph.unary("sigmoid", project(net.strength))),
     logDecay: byHead(logDecay),
-  }, memory?.state);
-  const normed = graph.reshape(graph.mul(bareNorm(graph, decoder, output), gain), [-1, heads * headSize]);
-  return {
-    output: graph.mul(normed, graph.unary("silu", project(net.gate))),
-    memory: { inputs: graph.slice(inputs, 0, tokens, tokens + earlier), state },
   };
-}
-
-function softplus(graph: Graph, x: Operand): Node {
-  const rest = graph.unary("exp", graph.unary("neg", graph.unary("abs", x)));
-  return graph.add(graph.binary("max", x, 0), graph.unary("log", graph.add(rest, 1)));
+  const { output, state } = deltaRule(graph, ruleInputs, memory?.state);
+  const normed = graph.reshape(graph.mul(bareNorm(graph, decoder, output), gain), [-1, heads * headSize]);
+  const gated = graph.mul(normed, graph.unary("silu", project(net.gate)));
+  const lastInputs = graph.slice(inputs, 0, tokens, tokens + history);
+  return { output: gated, memory: { inputs: lastInputs, state } };
 }
 
 /**
- * The rule for inputs `[tokens, heads, size]`, in which β and ln α have the size 1. Within a chunk, what each token writes
- * follows from one triangular system, so only the state passes from chunk to chunk.
+ * Convolves each channel of `inputs` `[tokens + kernelSize − 1, sequences, channels]` along the tokens with its row of
+ * `kernel` `[channels, 1, kernelSize]`.
+ */
+function depthwiseConvolution(graph: Graph, inputs: Operand, kernel: Operand, kernelSize: number): Node {
+  const [length, , channels] = inputs.shape;
+  const tokens = length - kernelSize + 1;
+  const kernelByOffset = graph.transpose(graph.reshape(kernel, [channels, kernelSize]));
+  const terms = range(kernelSize).map((offset) => {
+    const shifted = graph.slice(inputs, 0, offset, offset + tokens);
+    return graph.mul(shifted, graph.slice(kernelByOffset, 0, offset, offset + 1));
+  });
+  return terms.reduce((a, b) => graph.add(a, b));
+}
+
+/** Computes ln(1 + eˣ) as max(x, 0) + ln(1 + e^−|x|), which cannot overflow. */
+function softplus(graph: Graph, x: Operand): Node {
+  const exponential = graph.unary("exp", graph.unary("neg", graph.unary("abs", x)));
+  return graph.add(graph.binary("max", x, 0), graph.unary("log", graph.add(exponential, 1)));
+}
+
+/**
+ * Applies the gated delta rule to inputs `[tokens, heads, size]`, of which `strength` (β) and `logDecay` (ln α) have the
+ * size 1. It returns every token's output and the final state. The state starts as `initialState`, or else as zero.
+ *
+ * This is the chunked form of the rule. What the tokens of one chunk write into the state follows from one triangular
+ * system, so that only the state has to pass from chunk to chunk.
  */
 export function deltaRule(
   graph: Graph,
   inputs: Record<"query" | "key" | "value" | "strength" | "logDecay", Node>,
-  start?: Operand,
+  initialState?: Operand,
 ): { output: Node; state: Operand } {
   const [tokens, heads] = inputs.query.shape;
-  const size = Math.min(CHUNK, 2 ** Math.ceil(Math.log2(tokens)));
+  const size = Math.min(CHUNK_SIZE, 2 ** Math.ceil(Math.log2(tokens)));
   const chunks = Math.ceil(tokens / size);
-  // All `[chunks · heads, size, any]`. The tokens that fill the last chunk neither write nor decay.
-  const [q, k, v, beta, g] = [inputs.query, inputs.key, inputs.value, inputs.strength, inputs.logDecay].map((x) => {
-    const whole = graph.reshape(padded(graph, x, 0, 0, chunks * size), [chunks, size, heads, -1]);
-    return graph.reshape(graph.transpose(whole, [0, 2, 1, 3]), [chunks * heads, size, -1]);
-  });
-  const columns = counting(graph, size);
-  const rows = graph.reshape(columns, [-1, 1]);
-  const [below, above] = [graph.binary("less", columns, rows), graph.binary("less", rows, columns)];
-  const summed = (x: Operand): Node => graph.matmul(graph.reshape(x, [-1, size]), graph.sub(1, below));
-
-  // Each decay is summed from its own tokens. A difference of running sums would lose digits.
-  const after = graph.mul(graph.reshape(g, [-1, 1, size]), above);
-  const between = graph.transpose(graph.reshape(summed(after), after.shape), [0, 2, 1]);
-  const decays = graph.mul(graph.unary("exp", between), graph.sub(1, above));
-  const sinceStart = graph.unary("exp", graph.reshape(summed(g), g.shape));
-  const untilEnd = graph.unary("exp", graph.reduce("sum", after));
-
-  const strong = graph.mul(k, beta);
-  const overlaps = graph.mul(graph.matmul(strong, k, { transposeB: true }), graph.mul(decays, below));
-  const solve = unitLowerSolver(graph, overlaps, columns);
-  const all = {
-    values: solve(graph.mul(v, beta)),
-    erasers: solve(graph.mul(strong, sinceStart)),
-    scores: graph.mul(graph.matmul(q, k, { transposeB: true }), decays),
-    queries: graph.mul(q, sinceStart),
-    keys: graph.mul(k, untilEnd),
-    kept: graph.slice(sinceStart, 1, size - 1, size),
+  // Each input becomes `[chunks · heads, size, any]`. The zeros that pad the last chunk neither write nor decay.
+  const intoChunks = (x: Node): Node => {
+    const byChunk = graph.reshape(padded(graph, x, 0, 0, chunks * size), [chunks, size, heads, -1]);
+    return graph.reshape(graph.transpose(byChunk, [0, 2, 1, 3]), [chunks * heads, size, -1]);
   };
-  let state = start;
-  const outputs = range(chunks).map((chunk) => {
-    const of = (name: keyof typeof all): Node => graph.slice(all[name], 0, chunk * heads, (chunk + 1) * heads);
-    const written = state ? graph.sub(of("values"), graph.matmul(of("erasers"), state)) : of("values");
-    const [own, added] = [graph.matmul(of("scores"), written), graph.matmul(of("keys"), written, { transposeA: true })];
-    const output = state ? graph.add(own, graph.matmul(of("queries"), state)) : own;
-    state = state ? graph.add(graph.mul(state, of("kept")), added) : added;
-    return output;
-  });
-  return { output: graph.slice(graph.transpose(graph.concat(outputs, 1), [1, 0, 2]), 0, 0, tokens), state: state! };
+  const query = intoChunks(inputs.query);
+  const key = intoChunks(inputs.key);
+  const value = intoChunks(inputs.value);
+  const beta = intoChunks(inputs.strength);
+  const logDecay = intoChunks(inputs.logDecay);
+
+  const columnIndices = counting(graph, size);
+  const rowIndices = graph.reshape(columnIndices, [-1, 1]);
+  const belowDiagonal = graph.binary("less", columnIndices, rowIndices);
+  const aboveDiagonal = graph.binary("less", rowIndices, columnIndices);
+  const cumulativeSum = (x: Operand): Node => graph.matmul(graph.reshape(x, [-1, size]), graph.sub(1, belowDiagonal));
+
+  // The decay between two tokens is summed over just the tokens between them, since a difference of two running sums
+  // would lose digits. Row i of `laterLogDecays` holds ln α of the tokens after token i.
+  const laterLogDecays = graph.mul(graph.reshape(logDecay, [-1, 1, size]), aboveDiagonal);
+  const summedLogDecays = graph.reshape(cumulativeSum(laterLogDecays), laterLogDecays.shape);
+  const logDecayBetween = graph.transpose(summedLogDecays, [0, 2, 1]);
+  const decayBetween = graph.mul(graph.unary("exp", logDecayBetween), graph.sub(1, aboveDiagonal));
+  const decaySinceStart = graph.unary("exp", graph.reshape(cumulativeSum(logDecay), logDecay.shape));
+  const decayUntilEnd = graph.unary("exp", graph.reduce("sum", laterLogDecays));
+
+  // Each token's write depends on the earlier writes of its chunk, in proportion to the overlap of their keys.
+  const betaKey = graph.mul(key, beta);
+  const keyProducts = graph.matmul(betaKey, key, { transposeB: true });
+  const overlaps = graph.mul(keyProducts, graph.mul(decayBetween, belowDiagonal));
+  const solve = unitLowerSolver(graph, overlaps, columnIndices);
+  const writesFromValues = solve(graph.mul(value, beta));
+  const erasingKeys = solve(graph.mul(betaKey, decaySinceStart));
+  const scores = graph.mul(graph.matmul(query, key, { transposeB: true }), decayBetween);
+  const decayedQueries = graph.mul(query, decaySinceStart);
+  const decayedKeys = graph.mul(key, decayUntilEnd);
+  const chunkDecay = graph.slice(decaySinceStart, 1, size - 1, size);
+
+  let state = initialState;
+  const outputs: Node[] = [];
+  for (const chunk of range(chunks)) {
+    const inChunk = (x: Node): Node => graph.slice(x, 0, chunk * heads, (chunk + 1) * heads);
+    let writes = inChunk(writesFromValues);
+    if (state) writes = graph.sub(writes, graph.matmul(inChunk(erasingKeys), state));
+    let output = graph.matmul(inChunk(scores), writes);
+    const stateUpdate = graph.matmul(inChunk(decayedKeys), writes, { transposeA: true });
+    if (state) output = graph.add(output, graph.matmul(inChunk(decayedQueries), state));
+    state = state ? graph.add(graph.mul(state, inChunk(chunkDecay)), stateUpdate) : stateUpdate;
+    outputs.push(output);
+  }
+  const byToken = graph.transpose(graph.concat(outputs, 1), [1, 0, 2]);
+  return { output: graph.slice(byToken, 0, 0, tokens), state: state! };
 }
 
 /**
- * Multiplies by (I + A)⁻¹ for a batch of strictly lower A, whose columns `places` counts. The inverse grows from that of
- * ever larger blocks on the diagonal. The series in powers of A would cancel badly where keys are alike.
+ * Returns a function that multiplies by (I + A)⁻¹, for a batch `lower` of strictly lower triangular matrices A.
+ * `indices` is the vector 0, 1, … of A's columns.
+ *
+ * It inverts the 2 × 2 blocks on the diagonal, and then doubles the blocks until they cover the matrix. The series
+ * I − A + A² − … would be simpler, but its terms cancel badly where keys are alike.
  */
-function unitLowerSolver(graph: Graph, lower: Node, places: Node): (x: Node) => Node {
-  const [size] = places.shape;
+function unitLowerSolver(graph: Graph, lower: Node, indices: Node): (x: Node) => Node {
+  const [size] = indices.shape;
   if (size === 1) return (x) => x;
-  const sameBlock = (length: number): Node => {
-    const block = graph.unary("round", graph.div(graph.sub(places, (length - 1) / 2), length));
-    return graph.binary("less", graph.unary("abs", graph.sub(graph.reshape(block, [-1, 1]), block)), 0.5);
+  const blockDiagonalMask = (blockSize: number): Node => {
+    const blockOfColumn = graph.unary("round", graph.div(graph.sub(indices, (blockSize - 1) / 2), blockSize));
+    const blockOfRow = graph.reshape(blockOfColumn, [-1, 1]);
+    return graph.binary("less", graph.unary("abs", graph.sub(blockOfRow, blockOfColumn)), 0.5);
   };
-  let inverse = graph.sub(sameBlock(1), graph.mul(lower, sameBlock(2)));
-  for (let length = 2; length < size; length *= 2) {
-    const corners = graph.mul(lower, graph.sub(sameBlock(2 * length), sameBlock(length)));
+  let inverse = graph.sub(blockDiagonalMask(1), graph.mul(lower, blockDiagonalMask(2)));
+  for (let blockSize = 2; blockSize < size; blockSize *= 2) {
+    const corners = graph.mul(lower, graph.sub(blockDiagonalMask(2 * blockSize), blockDiagonalMask(blockSize)));
     inverse = graph.sub(inverse, graph.matmul(inverse, graph.matmul(corners, inverse)));
   }
   return (x) => graph.matmul(inverse, x);

@@ -1,4 +1,4 @@
-/** The forward pass of an `Ending`. */
+/** The part of the forward pass that adds a branch's output to the residual stream, as its `Ending` describes. */
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Block } from "./block.ts";
 import { LAYER_INPUT } from "./block_tensors.ts";
@@ -6,7 +6,10 @@ import type { StreamParts } from "./carried.ts";
 import { namedNorm } from "./norm.ts";
 import type { Ending } from "./sites.ts";
 
-/** The `parts` of the stream after a branch that gave `output`, and what that branch has `written`. */
+/**
+ * Adds a branch's `output` to the stream. It returns the new `parts` of the stream, and as `written` the output after
+ * the ending's norm and multiplier.
+ */
 export function endBranch(
   graph: Graph,
   block: Block,
@@ -14,27 +17,35 @@ export function endBranch(
   before: StreamParts,
   output: Operand,
 ): { parts: StreamParts; written: Operand } {
-  const normed = (name: string | undefined, x: Operand): Operand => (name ? namedNorm(graph, block, name, x) : x);
-  const written = scale === undefined ? normed(norm, output) : graph.mul(normed(norm, output), scale);
+  let written = output;
+  if (norm) written = namedNorm(graph, block, norm, written);
+  if (scale !== undefined) written = graph.mul(written, scale);
   if (waits) return { parts: { ...before, waiting: written }, written };
-  const added = joins ? normed(joins.norm, graph.add(before.waiting, written)) : written;
-  let parts: StreamParts = { ...before, residual: graph.add(before.residual, added) };
-  if (layerInput) parts = takeLayerInput(graph, block, parts);
+
+  let update = written;
+  if (joins) update = graph.add(before.waiting, update);
+  if (joins?.norm) update = namedNorm(graph, block, joins.norm, update);
+  let parts: StreamParts = { ...before, residual: graph.add(before.residual, update) };
+  if (layerInput) parts = addLayerInput(graph, block, parts);
   if (streamScale) parts.residual = graph.mul(parts.residual, block.weights[streamScale]);
   return { parts, written };
 }
 
-/** The block's input is the first of those that are left. */
-function takeLayerInput(graph: Graph, block: Block, { residual, layerInputs, ...rest }: StreamParts): StreamParts {
+/**
+ * Adds Gemma 4's per-layer input to the residual stream, through a gate that is computed from the stream. This block's
+ * input is the first columns of `layerInputs`, which are then dropped.
+ */
+function addLayerInput(graph: Graph, block: Block, parts: StreamParts): StreamParts {
+  const { residual, layerInputs, ...otherParts } = parts;
   const { decoder, weights } = block;
-  const [{ width }, left] = [decoder.layerInputs!, layerInputs.shape[1]];
-  const through = (linear: string, x: Operand): Operand =>
+  const { width } = decoder.layerInputs!;
+  const project = (linear: string, x: Operand): Operand =>
     graph.matmul(x, weights[`${linear}.weight`], { transposeB: true });
-  const gate = graph.unary(decoder.activation, through(LAYER_INPUT.gate, residual));
-  const taken = through(LAYER_INPUT.projection, graph.mul(gate, graph.slice(layerInputs, 1, 0, width)));
-  return {
-    ...rest,
-    residual: graph.add(residual, namedNorm(graph, block, LAYER_INPUT.norm, taken)),
-    ...(left > width && { layerInputs: graph.slice(layerInputs, 1, width, left) }),
-  };
+  const gate = graph.unary(decoder.activation, project(LAYER_INPUT.gate, residual));
+  const gatedInput = graph.mul(gate, graph.slice(layerInputs, 1, 0, width));
+  const update = namedNorm(graph, block, LAYER_INPUT.norm, project(LAYER_INPUT.projection, gatedInput));
+  const after: StreamParts = { ...otherParts, residual: graph.add(residual, update) };
+  const columns = layerInputs.shape[1];
+  if (columns > width) after.layerInputs = graph.slice(layerInputs, 1, width, columns);
+  return after;
 }

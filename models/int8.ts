@@ -1,6 +1,6 @@
 /**
- * Linear layers in 8-bit integers, for passes that only gather statistics. Where a Hadamard transform has mixed both
- * sides, their noise lies about 18 dB below that of 4 bits.
+ * Fast, approximate linear layers in int8, for passes that only gather statistics. If both the inputs and the weights
+ * have gone through a Hadamard transform, their noise is about 18 dB below that of 4-bit quantization.
  */
 import type { NdArray } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
@@ -10,15 +10,19 @@ import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import { adopt } from "../kernels/transfer.ts";
 import { linearsOf, type Site } from "./sites.ts";
 
-/** What rounds the input of a int8 product. */
+/** The quantizer of an int8 product's input. Inputs get 7 bits and are not clipped. */
 export const INT8_INPUT: Quantizer = { bits: 7, clip: 1 };
 
-/** The largest code that `Graph.integerMatmul` takes. */
-const TOP = 64;
+/** The largest magnitude of a weight's code that `Graph.integerMatmul` takes. */
+const MAX_CODE = 64;
+
+/** A Hadamard transform of this many channels is one thin product, and shrinks an outlier to an eighth. */
+const MAX_HADAMARD_BLOCK = 64;
 
 /**
- * `LINEAR.int8.codes` and `LINEAR.int8.scales` for the `LINEAR.weight` of each layer of `sites`. With `hadamard`, they are
- * `LINEAR.int8Hadamard.…`, and take inputs that have gone through `blockHadamard`.
+ * Quantizes the weight of each layer of `sites` to `LINEAR.int8.codes` and `LINEAR.int8.scales`. With `hadamard`, the
+ * weights go through `blockHadamard` first, and are named `LINEAR.int8Hadamard.…`. Their inputs must then go through it
+ * too.
  */
 export async function int8Weights(
   backend: Backend,
@@ -26,7 +30,8 @@ export async function int8Weights(
   weights: Readonly<Record<string, Operand>>,
   { hadamard }: { hadamard: boolean },
 ): Promise<Tensors> {
-  const [int8, kind] = [bundle<string>({}), hadamard ? "int8Hadamard" : "int8"];
+  const int8 = bundle<string>({});
+  const kind = hadamard ? "int8Hadamard" : "int8";
   for (const linear of linearsOf(...sites)) {
     const { codes, scales } = await int8Codes(backend, weights[`${linear}.weight`], { hadamard });
     int8[`${linear}.${kind}.codes`] = adopt(backend, codes);
@@ -35,32 +40,33 @@ export async function int8Weights(
   return int8;
 }
 
-/** The same for one weight, with its codes still on the host. */
+/** Quantizes one weight `[out, in]` with a scale per row. The codes `[in, out]` are returned in host memory. */
 export async function int8Codes(
   backend: Backend,
-  given: Operand,
+  original: Operand,
   { hadamard }: { hadamard: boolean },
 ): Promise<{ codes: NdArray<Int8Array>; scales: Tensor }> {
   const { codes, scales } = await backend.run((graph) => {
-    const weight = hadamard ? blockHadamard(graph, given) : given;
+    const weight = hadamard ? blockHadamard(graph, original) : original;
     const peaks = graph.binary("max", graph.reduce("max", weight), graph.unary("neg", graph.reduce("min", weight)));
-    const steps = graph.binary("max", graph.div(peaks, TOP), SMALLEST_SCALE);
+    const rowScales = graph.binary("max", graph.div(peaks, MAX_CODE), SMALLEST_SCALE);
     return {
-      codes: graph.transpose(graph.unary("round", graph.div(weight, steps))),
-      scales: graph.reshape(steps, [-1]),
+      codes: graph.transpose(graph.unary("round", graph.div(weight, rowScales))),
+      scales: graph.reshape(rowScales, [-1]),
     };
   });
-  using floats = codes;
-  const { data, shape } = await backend.view(floats);
+  using codesAsFloats = codes;
+  const { data, shape } = await backend.view(codesAsFloats);
   return { codes: { data: new Int8Array(data), shape }, scales };
 }
 
-/** A Hadamard transform of each run of channels. That is one thin product, and takes an outlier down to an eighth. */
+/** Applies a Hadamard transform to each block of `hadamardBlockSize` consecutive channels of `x` `[rows, width]`. */
 export function blockHadamard(graph: Graph, x: Operand): Operand {
   return graph.reshape(graph.hadamard(graph.reshape(x, [-1, hadamardBlockSize(x.shape[1])])), x.shape);
 }
 
-/** The channels in each of those runs. */
+/** The number of channels in each block of `blockHadamard`. It is a power of two that divides `width`. */
 export function hadamardBlockSize(width: number): number {
-  return Math.min(width & -width, 64);
+  const largestPowerOfTwo = width & -width;
+  return Math.min(largestPowerOfTwo, MAX_HADAMARD_BLOCK);
 }

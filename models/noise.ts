@@ -10,24 +10,25 @@ import { BlockPass } from "./forward.ts";
 import { attentionIn, linearsOf } from "./sites.ts";
 import { undoOutputTransform } from "./transforms/output_balance.ts";
 
-/** Tokens that noise is measured on, from the start of the first window. */
+/** Quantization noise is measured on this many tokens, from the start of the first calibration window. */
 export const NOISE_TOKENS = 256;
 
 /**
- * Signal-to-noise ratios of one block in decibels; 6 dB is one bit. Each comes from the mean over tokens of error
- * energy to signal energy, so that a few huge tokens do not hide the rest. What is not quantized is absent.
+ * The signal-to-noise ratios of one block's quantizers in decibels, where 6 dB is worth one bit. Each is computed from
+ * the mean over tokens of error energy / signal energy, so that a few huge tokens do not hide the rest. Whatever is not
+ * quantized is absent.
  */
 export interface BlockNoise {
-  /** Of a layer's output, from the rounding of its weight alone. */
+  /** By linear layer, the ratio at its output, counting only the error from its quantized weight. */
   readonly weights: Record<string, number>;
-  /** Of a site's input. */
+  /** By site, the ratio of its quantized input. */
   readonly activations: Record<string, number>;
   readonly kv: { readonly key?: number; readonly value?: number };
 }
 
 /**
- * Measures a quantized block on the first tokens of `stream`. `originals` holds the unrounded `LINEAR.weight` of each
- * layer that was rounded.
+ * Measures the noise of a quantized block on the first tokens of its input `stream`. `originals` holds the unquantized
+ * `LINEAR.weight` of each layer that was quantized.
  */
 export async function measureNoise(
   backend: Backend,
@@ -37,31 +38,33 @@ export async function measureNoise(
 ): Promise<BlockNoise> {
   const { scheme, weights } = block;
   const attention = attentionIn(sitesOf(block.decoder, block.layer))?.producer;
-  const cached = scheme.kv && attention && attention.borrows === undefined;
-  if (!scheme.activations && !cached && Object.keys(originals).length === 0) {
+  // Shared keys and values are measured in the block that computes them.
+  const kvQuantizer = attention && attention.borrows === undefined ? scheme.kv : undefined;
+  if (!scheme.activations && !kvQuantizer && Object.keys(originals).length === 0) {
     return { weights: {}, activations: {}, kv: {} };
   }
   const ratios = await compute(backend, (graph) => {
-    const first = (x: Operand): Operand => graph.slice(x, 0, 0, Math.min(NOISE_TOKENS, x.shape[0]));
-    const pass = new BlockPass(graph, { ...block, positions: mapValues({ ...block.positions }, first) });
-    pass.run(first(stream));
+    const firstTokens = (x: Operand): Operand => graph.slice(x, 0, 0, Math.min(NOISE_TOKENS, x.shape[0]));
+    const pass = new BlockPass(graph, { ...block, positions: mapValues({ ...block.positions }, firstTokens) });
+    pass.run(firstTokens(stream));
     const results: Record<string, Operand> = {};
     const { sites, outputs, heads } = pass.seen;
     for (const site of pass.sites) {
       const { input } = sites[site.name];
-      const rounded = pass.round(site, input);
-      if (scheme.activations) results[`activations ${site.name}`] = errorRatio(graph, rounded, input);
+      const quantizedInput = pass.round(site, input);
+      if (scheme.activations) results[`activations ${site.name}`] = errorRatio(graph, quantizedInput, input);
       for (const linear of linearsOf(site).filter((name) => `${name}.weight` in originals)) {
-        const [output, bias] = [outputs[linear], weights[`${linear}.bias`]];
-        const unmixed = (x: Operand): Operand => undoOutputTransform(graph, weights, linear, x);
-        const exact = unmixed(graph.matmul(rounded, originals[`${linear}.weight`], { transposeB: true }));
-        const actual = bias ? graph.sub(output, unmixed(graph.reshape(bias, [1, -1]))) : output;
+        const output = outputs[linear];
+        const bias = weights[`${linear}.bias`];
+        const untransformed = (x: Operand): Operand => undoOutputTransform(graph, weights, linear, x);
+        const exact = untransformed(graph.matmul(quantizedInput, originals[`${linear}.weight`], { transposeB: true }));
+        const actual = bias ? graph.sub(output, untransformed(graph.reshape(bias, [1, -1]))) : output;
         results[`weights ${linear}`] = errorRatio(graph, actual, exact);
       }
     }
-    if (!scheme.kv || !cached || !heads) return results;
+    if (!kvQuantizer || !heads) return results;
     for (const name of ["key", "value"] as const) {
-      results[`kv ${name}`] = errorRatio(graph, graph.quantize(heads[name], scheme.kv), heads[name]);
+      results[`kv ${name}`] = errorRatio(graph, graph.quantize(heads[name], kvQuantizer), heads[name]);
     }
     return results;
   });
@@ -73,14 +76,17 @@ export async function measureNoise(
   return noise;
 }
 
-/** The mean over vectors of ‖actual − exact‖² / ‖exact‖², as `[1, 1]`. */
+/** Returns the mean, over the vectors along the last axis, of ‖actual − exact‖² / ‖exact‖². Its shape is `[1, 1]`. */
 export function errorRatio(graph: Graph, actual: Operand, exact: Operand): Operand {
   const energy = (x: Operand): Operand => graph.reshape(graph.reduce("sum", graph.mul(x, x)), [1, -1]);
   const ratios = graph.div(energy(graph.sub(actual, exact)), graph.add(energy(exact), 1e-30));
   return graph.div(graph.reduce("sum", ratios), ratios.shape[1]);
 }
 
-/** The error ratio at `place` as a signal-to-noise ratio in decibels, to two decimals and at most 200. */
+/**
+ * Converts an `errorRatio` to a signal-to-noise ratio in decibels, with two decimals and at most 200. If the ratio is
+ * not finite, it throws an error that names `place`.
+ */
 export function decibels(ratio: number, place = "a quantizer"): number {
   if (!Number.isFinite(ratio)) throw nonFinite(place);
   return Math.round(-1000 * Math.log10(Math.max(ratio, 1e-20))) / 100;

@@ -1,7 +1,7 @@
 import { type Decoder, sitesByBlock } from "./decoder.ts";
 import { madeBy, sharesCache } from "./sites.ts";
 
-/** What a model may have that Llama lacks, in words for a refusal. */
+/** The features that a model may have and Llama lacks, worded for the message that refuses them. */
 export type UnusualPart =
   | "experts"
   | "linear attention"
@@ -12,7 +12,10 @@ export type UnusualPart =
   | "norms after branches"
   | "multipliers";
 
-/** Those that a model has. Whatever is not built on `BlockPass` alone must know each, or refuse the model. */
+/**
+ * Lists the features of a model that Llama lacks. Code that does more than run `BlockPass`, such as an exporter, must
+ * either support each of them or refuse the model.
+ */
 export function unusualParts(decoder: Decoder): UnusualPart[] {
   const sites = sitesByBlock(decoder).flat();
   const attention = madeBy("attention", sites).map(({ producer }) => producer);

@@ -3,7 +3,7 @@ import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import type { Block, RecurrentState } from "./block.ts";
 import { BlockPass } from "./forward.ts";
 
-/** Decodes with a block that has no attention, and keeps the `Memory` of its delta net if it has one. */
+/** Decodes with a block that has no attention. If the block has a delta net, this keeps its state between steps. */
 export class Recurrence implements Disposable {
   readonly #backend: Backend;
   #memory: Tensors<keyof RecurrentState> | undefined;
@@ -12,18 +12,19 @@ export class Recurrence implements Disposable {
     this.#backend = backend;
   }
 
-  /** The stream after `block` for the tokens that follow those seen so far. */
+  /** Runs `block` on the hidden states of the tokens that follow those seen so far. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
     const { next, inputs, state } = await this.#backend.run<string>((graph) => {
       const pass = new BlockPass(graph, { ...block, memory: this.#memory });
-      return { next: pass.run(stream), ...pass.seen.memory };
+      const next = pass.run(stream);
+      return { next, ...pass.seen.memory };
     });
     this[Symbol.dispose]();
-    this.#memory = state && bundle({ inputs, state });
+    if (state) this.#memory = bundle({ inputs, state });
     return next;
   }
 
-  /** Forgets every token. */
+  /** Frees the state. The next call of `run` then starts a new sequence. */
   [Symbol.dispose](): void {
     this.#memory?.[Symbol.dispose]();
     this.#memory = undefined;

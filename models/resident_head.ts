@@ -5,36 +5,42 @@ import { evaluate } from "../kernels/transfer.ts";
 import type { Model } from "./decoder.ts";
 import { finalNorm, type HeadPiece, headPieces, pieceLogits } from "./head.ts";
 
-/** A head that is asked at every step of decoding. It stays on the device if it fits, and is otherwise read each time. */
+/**
+ * The LM head for decoding. Its weight stays on the device if it fits into `maxBytes`, and else is read at every step.
+ */
 export class ResidentHead implements Disposable {
-  /** How much of its room it takes. */
+  /** The bytes that it keeps on the device, which are 0 if the weight does not fit. */
   readonly bytes: number;
   readonly #backend: Backend;
   readonly #model: Model;
   readonly #pieces: HeadPiece[] = [];
 
-  constructor(backend: Backend, model: Model, room: number) {
+  constructor(backend: Backend, model: Model, maxBytes: number) {
     const bytes = 4 * model.decoder.vocabulary * model.decoder.hidden;
-    this.bytes = bytes <= room ? bytes : 0;
+    this.bytes = bytes <= maxBytes ? bytes : 0;
     this.#backend = backend;
     this.#model = model;
   }
 
-  /** The logits `[rows, vocabulary]` of the rows of the last block's stream, in one read-back. */
+  /** Takes the last block's output `[rows, hidden]`, and returns the logits `[rows, vocabulary]` in one download. */
   async logits(stream: Tensor): Promise<NdArray> {
-    const [backend, model] = [this.#backend, this.#model];
+    const backend = this.#backend;
+    const model = this.#model;
     if (this.bytes > 0 && this.#pieces.length === 0) {
       for await (const piece of headPieces(backend, model)) {
-        this.#pieces.push({ ...piece, weights: await backend.run(() => ({ ...piece.weights })) });
+        // `headPieces` frees each piece when it yields the next, so the head needs separate handles to these tensors.
+        const weights = await backend.run(() => ({ ...piece.weights }));
+        this.#pieces.push({ ...piece, weights });
       }
     }
     using hidden = await finalNorm(backend, model, stream);
-    using held = new DisposableStack();
+    using temporaries = new DisposableStack();
     const parts: Tensor[] = [];
     for await (const piece of this.bytes > 0 ? this.#pieces : headPieces(backend, model)) {
-      parts.push(held.use(await evaluate(backend, (graph) => pieceLogits(graph, hidden, piece))));
+      parts.push(temporaries.use(await evaluate(backend, (graph) => pieceLogits(graph, hidden, piece))));
     }
-    return await backend.download(held.use(await evaluate(backend, (graph) => graph.concat(parts, 1))));
+    using logits = await evaluate(backend, (graph) => graph.concat(parts, 1));
+    return await backend.download(logits);
   }
 
   [Symbol.dispose](): void {

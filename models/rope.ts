@@ -3,14 +3,15 @@ import type { NdArray } from "../base/array.ts";
 import { type Config, ConfigError, parseConfig, quote, SIZE } from "./config.ts";
 import type { Rope } from "./decoder.ts";
 
-// transformers computes frequencies and angles in f32, and a model is trained with that rounding. A last bit of a
-// frequency is a visible angle at position 100,000, so each step here is rounded where it is rounded there.
+// transformers computes frequencies and angles in f32, and models are trained with that rounding. The last bit of a
+// frequency makes a visible angle at position 100,000, so each step here is rounded exactly where transformers rounds it.
 const f32 = Math.fround;
 
 const POSITIVE = z.number().positive();
 const FRACTION = POSITIVE.max(1);
 const SETTINGS = z.record(z.string(), z.unknown()).nullish();
 
+/** The keys about RoPE at the top level of a config. */
 const TOP_LEVEL = z.object({
   rope_theta: POSITIVE.default(10_000),
   rope_scaling: SETTINGS,
@@ -19,7 +20,8 @@ const TOP_LEVEL = z.object({
   original_max_position_embeddings: SIZE.nullish(),
 });
 
-const SHARED = z.object({
+/** The keys of `rope_scaling` or `rope_parameters` that every type of RoPE may have. */
+const COMMON_SETTINGS = z.object({
   rope_type: z.string().optional(),
   type: z.string().optional(),
   rope_theta: POSITIVE.optional(),
@@ -29,62 +31,68 @@ const SHARED = z.object({
   sliding_attention: z.never("RoPE that differs between layers is not supported").optional(),
 });
 
-/** What every type of RoPE starts from. */
-interface Unscaled {
+/** The values from which each type of RoPE computes its frequencies. */
+interface RopeInputs {
   readonly theta: number;
-  /** How many channels of a head turn. */
+  /** The number of a head's channels that RoPE rotates. */
   readonly channels: number;
-  /** `partial_rotary_factor` */
+  /** The config's `partial_rotary_factor`. */
   readonly fraction: number;
-  /** θ^(2i / channels): the positions per radian of pair i. */
+  /** For pair i, θ^(2i / channels), which is the inverse of its unscaled frequency. */
   readonly periods: readonly number[];
-  /** The context that the model was first trained with. */
-  readonly trained: number;
+  /** The context length that the model was trained with, before any extension. */
+  readonly originalContext: number;
   readonly context: number;
-  /** Parses the keys that are a type's own. */
-  own<Shape extends z.ZodRawShape>(shape: Shape): z.infer<z.ZodObject<Shape>>;
+  /** Parses the keys that only this type of RoPE has. */
+  parseSettings<Shape extends z.ZodRawShape>(shape: Shape): z.infer<z.ZodObject<Shape>>;
 }
 
-function plain({ periods }: Unscaled): Rope {
+function unscaledRope({ periods }: RopeInputs): Rope {
   return { frequencies: periods.map((period) => f32(1 / period)), amplitude: 1, long: null };
 }
 
-function linear(unscaled: Unscaled): Rope {
-  const { factor } = unscaled.own({ factor: POSITIVE });
-  const rope = plain(unscaled);
+function linear(inputs: RopeInputs): Rope {
+  const { factor } = inputs.parseSettings({ factor: POSITIVE });
+  const rope = unscaledRope(inputs);
   return { ...rope, frequencies: rope.frequencies.map((frequency) => f32(frequency / f32(factor))) };
 }
 
-/** The pairs and their frequencies are those of the whole head, but only the first `fraction` of them turn. */
-function proportional(unscaled: Unscaled): Rope {
-  const { factor } = unscaled.own({ factor: POSITIVE.default(1) });
-  const [rope, turning] = [plain(unscaled), Math.floor(unscaled.fraction * unscaled.channels / 2)];
-  return { ...rope, frequencies: rope.frequencies.map((each, pair) => (pair < turning ? f32(each / f32(factor)) : 0)) };
+/**
+ * Gemma 4's RoPE. It has the pairs and frequencies of the whole head, but rotates only the first `fraction` of them.
+ */
+function proportional(inputs: RopeInputs): Rope {
+  const { factor } = inputs.parseSettings({ factor: POSITIVE.default(1) });
+  const rope = unscaledRope(inputs);
+  const rotatedPairs = Math.floor(inputs.fraction * inputs.channels / 2);
+  const frequencies = rope.frequencies.map((frequency, pair) => pair < rotatedPairs ? f32(frequency / f32(factor)) : 0);
+  return { ...rope, frequencies };
 }
 
-/** Slow pairs are slowed by `factor`, fast ones are kept, and those between are blended. */
-function llama3(unscaled: Unscaled): Rope {
-  const { factor, low_freq_factor: low, high_freq_factor: high } = unscaled.own({
+/** Llama 3's scaling. It divides low frequencies by `factor`, keeps high ones, and blends the two for those between. */
+function llama3(inputs: RopeInputs): Rope {
+  const { factor, low_freq_factor: low, high_freq_factor: high } = inputs.parseSettings({
     factor: POSITIVE,
     low_freq_factor: POSITIVE,
     high_freq_factor: POSITIVE,
   });
-  const rope = plain(unscaled);
+  const rope = unscaledRope(inputs);
   const frequencies = rope.frequencies.map((frequency) => {
     const wavelength = f32(f32(1 / frequency) * f32(2 * Math.PI));
-    const turns = f32(f32(1 / wavelength) * unscaled.trained);
-    if (turns <= low) return f32(frequency / f32(factor));
-    if (turns >= high) return frequency;
-    const kept = f32(f32(turns - low) / f32(high - low));
-    return f32(f32(f32(f32(1 - kept) * frequency) / f32(factor)) + f32(kept * frequency));
+    const cycles = f32(f32(1 / wavelength) * inputs.originalContext);
+    if (cycles <= low) return f32(frequency / f32(factor));
+    if (cycles >= high) return frequency;
+    const unscaledShare = f32(f32(cycles - low) / f32(high - low));
+    return f32(f32(f32(f32(1 - unscaledShare) * frequency) / f32(factor)) + f32(unscaledShare * frequency));
   });
   return { ...rope, frequencies };
 }
 
-/** Like llama3, but blended along the index of the pair, and with sharper attention. */
-function yarn({ theta, channels, periods, trained, context, own }: Unscaled): Rope {
+/**
+ * YaRN. It blends scaled and unscaled frequencies along the index of the pair, and also scales the attention scores.
+ */
+function yarn({ theta, channels, periods, originalContext, context, parseSettings }: RopeInputs): Rope {
   const optional = z.number().nonnegative().nullish();
-  const settings = own({
+  const settings = parseSettings({
     factor: POSITIVE.nullable(),
     attention_factor: POSITIVE.nullish(),
     beta_fast: optional,
@@ -93,47 +101,53 @@ function yarn({ theta, channels, periods, trained, context, own }: Unscaled): Ro
     mscale_all_dim: optional,
     truncate: z.boolean().default(true),
   });
-  const factor = settings.factor ?? context / trained;
-  const pairThatTurns = (turns: number): number =>
-    channels * Math.log(trained / (turns * 2 * Math.PI)) / (2 * Math.log(theta));
-  const fast = pairThatTurns(settings.beta_fast || 32);
-  const slow = pairThatTurns(settings.beta_slow || 1);
+  const factor = settings.factor ?? context / originalContext;
+  const pairWithCycles = (cycles: number): number =>
+    channels * Math.log(originalContext / (cycles * 2 * Math.PI)) / (2 * Math.log(theta));
+  const fast = pairWithCycles(settings.beta_fast || 32);
+  const slow = pairWithCycles(settings.beta_slow || 1);
   const first = Math.max(settings.truncate ? Math.floor(fast) : fast, 0);
   const last = Math.min(settings.truncate ? Math.ceil(slow) : slow, channels - 1);
   const frequencies = periods.map((period, pair) => {
     const ramp = f32(f32(pair - f32(first)) / f32(last - first || 0.001));
-    const kept = f32(1 - Math.min(1, Math.max(0, ramp)));
-    return f32(f32(f32(1 / f32(f32(factor) * period)) * f32(1 - kept)) + f32(f32(1 / period) * kept));
+    const unscaledShare = f32(1 - Math.min(1, Math.max(0, ramp)));
+    const scaled = f32(1 / f32(f32(factor) * period));
+    const unscaled = f32(1 / period);
+    return f32(f32(scaled * f32(1 - unscaledShare)) + f32(unscaled * unscaledShare));
   });
-  const gain = (weight: number): number => 1 + 0.1 * weight * Math.log(Math.max(factor, 1));
-  const { mscale, mscale_all_dim: all } = settings;
-  const amplitude = settings.attention_factor ?? (mscale && all ? gain(mscale) / gain(all) : gain(1));
-  return { frequencies, amplitude, long: null };
+  const attentionFactor = (weight: number): number => 1 + 0.1 * weight * Math.log(Math.max(factor, 1));
+  const { mscale, mscale_all_dim: mscaleAllDim } = settings;
+  const defaultAmplitude = mscale && mscaleAllDim
+    ? attentionFactor(mscale) / attentionFactor(mscaleAllDim)
+    : attentionFactor(1);
+  return { frequencies, amplitude: settings.attention_factor ?? defaultAmplitude, long: null };
 }
 
-/** Each pair has a factor of its own, from one list within the trained context and from another beyond it. */
-function longrope({ periods, trained, context, own }: Unscaled): Rope {
+/**
+ * LongRoPE. Each pair has a factor from `short_factor` within the original context, and from `long_factor` beyond it.
+ */
+function longrope({ periods, originalContext, context, parseSettings }: RopeInputs): Rope {
   const factors = z.array(POSITIVE).length(periods.length);
-  const settings = own({
+  const settings = parseSettings({
     short_factor: factors,
     long_factor: factors,
     factor: POSITIVE.nullish(),
     attention_factor: POSITIVE.nullish(),
   });
-  const slowedBy = (list: number[]): number[] => periods.map((period, pair) => f32(1 / f32(f32(list[pair]) * period)));
-  const factor = Math.max(settings.factor ?? context / trained, 1);
+  const dividedBy = (list: number[]): number[] => periods.map((period, pair) => f32(1 / f32(f32(list[pair]) * period)));
+  const factor = Math.max(settings.factor ?? context / originalContext, 1);
   return {
-    frequencies: slowedBy(settings.short_factor),
-    amplitude: settings.attention_factor ?? Math.sqrt(1 + Math.log(factor) / Math.log(trained)),
-    long: { after: trained, frequencies: slowedBy(settings.long_factor) },
+    frequencies: dividedBy(settings.short_factor),
+    amplitude: settings.attention_factor ?? Math.sqrt(1 + Math.log(factor) / Math.log(originalContext)),
+    long: { after: originalContext, frequencies: dividedBy(settings.long_factor) },
   };
 }
 
-const TYPES = new Map<string, (unscaled: Unscaled) => Rope>([
-  ["default", plain],
+const TYPES = new Map<string, (inputs: RopeInputs) => Rope>([
+  ["default", unscaledRope],
   ["linear", linear],
   // Dynamic NTK scaling begins beyond max_position_embeddings, and no sequence here is longer than that.
-  ["dynamic", plain],
+  ["dynamic", unscaledRope],
   ["llama3", llama3],
   ["yarn", yarn],
   ["longrope", longrope],
@@ -141,11 +155,11 @@ const TYPES = new Map<string, (unscaled: Unscaled) => Rope>([
   ["proportional", proportional],
 ]);
 
-/** What a family knows about its own RoPE. */
+/** The ways in which a family reads its RoPE settings differently from Llama. */
 export interface RopeDialect {
   /** Whether the family honours `partial_rotary_factor`. */
   readonly partial?: boolean;
-  /** Types that the family reads as other types. */
+  /** Maps a type that the family's configs name to the type that they mean. */
   readonly aliases?: ReadonlyMap<string, string>;
 }
 
@@ -154,33 +168,35 @@ export function readRope(config: Config, headSize: number, context: number, dial
   const top = parseConfig(TOP_LEVEL, config);
   const key = Object.keys(top.rope_scaling ?? {}).length > 0 ? "rope_scaling" : "rope_parameters";
   const settings = top[key] ?? {};
-  const shared = parseConfig(SHARED, settings, key);
+  const common = parseConfig(COMMON_SETTINGS, settings, key);
 
-  const type = shared.rope_type ?? shared.type ?? "default";
-  const scale = TYPES.get(dialect.aliases?.get(type) ?? type);
-  if (!scale) {
+  const type = common.rope_type ?? common.type ?? "default";
+  const buildRope = TYPES.get(dialect.aliases?.get(type) ?? type);
+  if (!buildRope) {
     throw new ConfigError(`RoPE type ${quote(type)} is not supported. The types are ${[...TYPES.keys()].join(", ")}.`);
   }
-  const fraction = shared.partial_rotary_factor ?? top.partial_rotary_factor ?? 1;
-  const whole = scale === proportional;
-  if (fraction !== 1 && !dialect.partial && !whole) {
-    throw new ConfigError(`partial_rotary_factor is ${fraction}, but this family turns every channel of a head.`);
+  const fraction = common.partial_rotary_factor ?? top.partial_rotary_factor ?? 1;
+  const spansWholeHead = buildRope === proportional;
+  if (fraction !== 1 && !dialect.partial && !spansWholeHead) {
+    throw new ConfigError(
+      `partial_rotary_factor is ${fraction}, but this family applies RoPE to every channel of a head.`,
+    );
   }
-  const channels = whole ? headSize : Math.floor(headSize * fraction);
+  const channels = spansWholeHead ? headSize : Math.floor(headSize * fraction);
   const pairs = Math.ceil(channels / 2);
   if (pairs === 0 || 2 * pairs > headSize) {
-    throw new ConfigError(`RoPE turns pairs of channels, so it cannot turn ${channels} of a head's ${headSize}.`);
+    throw new ConfigError(`RoPE rotates pairs of channels, so it cannot rotate ${channels} of a head's ${headSize}.`);
   }
 
-  const theta = shared.rope_theta ?? top.rope_theta;
-  const rope = scale({
+  const theta = common.rope_theta ?? top.rope_theta;
+  const rope = buildRope({
     theta,
     channels,
     fraction,
     periods: Array.from({ length: pairs }, (_, pair) => f32(f32(theta) ** f32(2 * pair / channels))),
-    trained: top.original_max_position_embeddings ?? shared.original_max_position_embeddings ?? context,
+    originalContext: top.original_max_position_embeddings ?? common.original_max_position_embeddings ?? context,
     context,
-    own: (shape) => parseConfig(z.object(shape), settings, key),
+    parseSettings: (shape) => parseConfig(z.object(shape), settings, key),
   });
   if (![rope.amplitude, ...rope.frequencies, ...rope.long?.frequencies ?? []].every(Number.isFinite)) {
     throw new ConfigError(`rope_theta and ${key} give RoPE frequencies that are not finite.`);
@@ -189,8 +205,8 @@ export function readRope(config: Config, headSize: number, context: number, dial
 }
 
 /**
- * The cosine and sine, times the amplitude, of each pair's angle at each position: `[positions, pairs]`.
- * `sequenceLength` is that of the whole sequence; it chooses between LongRoPE's two sets of frequencies.
+ * Returns the cosine and sine `[positions, pairs]` of each pair's angle at each position, times the amplitude.
+ * `sequenceLength` is the length of the whole sequence, which chooses between LongRoPE's two sets of frequencies.
  */
 export function ropeTables(
   rope: Rope,

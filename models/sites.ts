@@ -1,85 +1,96 @@
 /**
- * A block as data. It is a list of branches, each of which reads the residual stream and adds to it. A branch is a list
- * of sites, and a site is one quantized input with the linear layers that read it. All of it is plain JSON.
+ * The description of a decoder block, as plain JSON. A block is a list of branches, such as attention and an MLP, each of
+ * which reads the residual stream and adds its output to it. A branch is a list of sites. A site is one activation that
+ * can be quantized, together with the linear layers that read it. Llama's block has four sites: `qkv` and `o` in its
+ * attention, and `mlp` (read by gate and up) and `down` in its MLP.
  */
 import { sumOf } from "../base/array.ts";
 
-/** Whatever lies between reading the stream and adding to it. A norm makes its first site. */
+/** A residual branch, such as attention or an MLP. Its first site is always the output of a norm on the stream. */
 export interface Branch {
   readonly sites: readonly Site[];
 }
 
-/** An input `[tokens, width]` that has a quantizer. Its layers share a Hessian, and any transform before it. */
+/** An activation `[tokens, width]` that linear layers read. They share its quantizer, its Hessian and any transform. */
 export interface Site<Source extends Producer = Producer> {
-  /** Unique in its block, and none of `HEAD_PLACES`. */
+  /** The name must be unique in its block, and must not be one of `HEAD_PLACES`. */
   readonly name: string;
   readonly width: number;
+  /** The operation that computes this activation. */
   readonly producer: Source;
-  /** The layers that read it. A site that feeds the stream has one. */
+  /** The quantized layers that read the activation. A site that feeds the stream has exactly one. */
   readonly linears: readonly Linear[];
-  /** Routers and small gates. They read the input before its quantizer, and keep their weights. */
+  /** Routers and small gates. They read the activation before its quantizer, and their weights are not quantized. */
   readonly unquantized?: readonly Linear[];
-  /** Where the outputs go: into the next site's producer or, which ends the branch, through `experts` or onto the stream. */
+  /**
+   * Where the outputs of the layers go. This is the kind of the next site's producer or, at the last site of a branch,
+   * either "stream" or "experts" (whose output is then added to the stream).
+   */
   readonly feeds: SequenceMixer["kind"] | "experts" | "stream";
+  /** Present if the site feeds experts. */
   readonly experts?: Experts;
-  /** Present if the branch's output is not just added to the stream. */
+  /** Present on a branch's last site if its output is not simply added to the stream. */
   readonly ending?: Ending;
   /**
-   * The most general transform of this input that its producer passes through, and the norm or layer whose outputs can
-   * therefore take it: a `diagonal`, one `rotation` of every head, or any matrix for each of the `heads`. Null if there
-   * is none.
+   * Which transforms of this activation can be folded into the weights before it, or null if none can. `into` names the
+   * norm or linear layer that absorbs the transform, and `transform` is the most general kind that it can absorb: a
+   * `diagonal` scale, one `rotation` for all heads, or any matrix for each of the `heads`.
    */
   readonly folds: { readonly transform: "diagonal" | "rotation" | "heads"; readonly into: string } | null;
 }
 
 /** A linear layer `[outputs, width]`. Its tensors are `NAME.weight` and, if the checkpoint has one, `NAME.bias`. */
 export interface Linear {
-  /** Unique in its block. */
+  /** The name must be unique in its block. */
   readonly name: string;
   readonly outputs: number;
 }
 
-/** MLPs of one shape, a few of which take each token. Expert E's tensors are those of their layers under `expert.E.`. */
+/**
+ * A mixture of experts: `count` MLPs of one shape, of which a router picks `active` for each token. The names of expert
+ * E's tensors start with `expert.E.`.
+ */
 export interface Experts {
   readonly count: number;
   readonly active: number;
-  /** Whether the chosen experts' shares of the router's softmax are scaled to sum to 1. */
+  /** Whether the router's probabilities of the chosen experts are scaled to sum to 1. */
   readonly normalized: boolean;
   readonly router: Linear;
   /**
-   * Whether the router reads the stream through a norm of its own, with the gain `ROUTER.gain` / √width, and multiplies
-   * each expert's share by `ROUTER.scales`. Otherwise it is one of the site's `unquantized` layers.
+   * Whether the router has a separate norm on the stream, as in Gemma 4. That norm's gain is `ROUTER.gain` / √width,
+   * and each expert's probability is multiplied by its entry of `ROUTER.scales`. If this is absent, the router is one
+   * of the site's `unquantized` layers.
    */
   readonly routerApart?: true;
-  /** The layers of an expert that read the site. */
+  /** The layers of each expert that read the site, which are its gate and up projections. */
   readonly readers: readonly Linear[];
-  /** The site that those make. All experts share its transform. */
+  /** The site at the input of each expert's down projection. All experts share any transform of it. */
   readonly product: Site<Product>;
 }
 
-/** What happens between a branch's last layer and the next branch, in this order. */
+/** What happens between a branch's last linear layer and the next branch. The steps apply in the order listed. */
 export interface Ending {
-  /** A norm on the output. */
+  /** The name of a norm on the branch's output. */
   readonly norm?: string;
-  /** Multiplies it. */
+  /** A constant that multiplies the output. */
   readonly scale?: number;
-  /** Whether it waits for the next branch, which therefore reads the same stream. */
+  /** Whether the branch runs in parallel with the next one. Its output is set aside, so both read the same stream. */
   readonly waits?: true;
-  /** Whether the output that has waited is added to it, and a `norm` on their sum. */
+  /** Present if the output that was set aside is added to this one. `norm` names any norm on their sum. */
   readonly joins?: { readonly norm?: string };
-  /** Whether the stream, with the output added, then gates in the block's part of `Decoder.layerInputs`. */
+  /** Whether the block's part of `Decoder.layerInputs` is added to the stream, after the branch's output. */
   readonly layerInput?: true;
-  /** A tensor `[1]` that at last multiplies the stream. */
+  /** The name of a tensor `[1]` that multiplies the whole stream at the end. */
   readonly streamScale?: string;
 }
 
-/** What makes a site. */
+/** The operation that computes a site's activation. */
 export type Producer = Norm | SequenceMixer;
 
-/** What makes a site from the outputs of the layers before it, which it names. */
+/** An operation that computes a site's activation from the outputs of the previous site's layers, which it names. */
 export type SequenceMixer = Attention | Product | DeltaNet;
 
-/** The model's kind of norm on the stream, with the tensors `NAME.gain` and, for LayerNorm, `NAME.bias`. */
+/** RMSNorm or LayerNorm on the stream. Its tensors are `NAME.gain` and, for LayerNorm, `NAME.bias`. */
 export interface Norm {
   readonly kind: "norm";
   readonly name: string;
@@ -87,13 +98,14 @@ export interface Norm {
   readonly skipped?: true;
 }
 
-/** Causal attention. A block has at most one, which owns the block's R2, R3 and KV cache. */
+/** Causal attention. A block has at most one, and the block's KV cache and its rotations R2 and R3 belong to it. */
 export interface Attention {
   readonly kind: "attention";
+  /** `query`, `key` and `value` are the names of the three input projections. */
   readonly query: string;
   readonly key: string;
   readonly value: string;
-  /** The norms on each head before RoPE. They apply where the checkpoint has their gains. */
+  /** The names of the norms on queries and keys before RoPE. Each applies only if the checkpoint has its gain. */
   readonly queryNorm: string;
   readonly keyNorm: string;
   readonly heads: number;
@@ -101,58 +113,73 @@ export interface Attention {
   readonly headSize: number;
   /** Multiplies q · k. */
   readonly scale: number;
-  /** How many keys a query sees, its own included; null for all. */
+  /** The sliding window in tokens, counting the query's own token, or null for full attention. */
   readonly window: number | null;
-  /** Present if it does not go by `Decoder.rope`. */
+  /** Present if the layer uses `Decoder.localRope` or no RoPE, instead of `Decoder.rope`. */
   readonly rope?: "local" | "none";
-  /** Whether the norms of q and k span all heads. */
+  /** Whether the norms of queries and keys normalize all heads as one vector, as in OLMo 2. */
   readonly wholeNorms?: true;
-  /** Whether each head of the values goes through a norm without a gain. `value` may then be the keys' layer. */
+  /**
+   * Whether each head of the values goes through a norm without a gain. `value` may then name the same layer as `key`.
+   */
   readonly normedValues?: true;
-  /** Whether each head of `query` is followed by as many outputs whose sigmoid multiplies the result. */
+  /**
+   * Whether the query projection also outputs a gate after each head. The gate's sigmoid multiplies attention's result.
+   */
   readonly gated?: true;
-  /** Whether later blocks use its keys and values. */
+  /** Shared KV: whether later blocks reuse this block's keys and values. */
   readonly lends?: true;
-  /** The block whose keys and values it uses, having no layers for its own. */
+  /**
+   * Shared KV: the index of the block whose keys and values this one reuses. It then has no key or value projection.
+   */
   readonly borrows?: number;
 }
 
 /**
- * Linear attention by the gated delta rule. A block has it in the place of `Attention`. Its tensors are `NAME.taps`
- * `[channels, 1, taps]` of the convolution, `NAME.logRate` and `NAME.stepBias` `[heads]`, and `NAME.gain` `[headSize]`.
+ * Linear attention by the gated delta rule, which a block may have in the place of `Attention`. It has these tensors:
+ * - `NAME.taps` `[channels, 1, kernel size]` is the convolution kernel;
+ * - `NAME.logRate` and `NAME.stepBias` `[heads]` are transformers' `A_log` and `dt_bias`;
+ * - `NAME.gain` `[headSize]` is the gain of the norm on each head's output.
  */
 export interface DeltaNet {
   readonly kind: "delta";
   readonly name: string;
-  /** The layer that gives queries, keys and values side by side. */
+  /** The name of the fused layer that outputs the queries, keys and values side by side. */
   readonly joined: string;
-  /** The layers that give the output's gate, and each head's strength of writing and step of decay. */
+  /** The name of the layer that outputs the gate on the result. */
   readonly gate: string;
+  /** The name of the layer that outputs each head's write strength β, before its sigmoid. */
   readonly strength: string;
+  /** The name of the layer that outputs each head's time step, which sets how fast its state decays. */
   readonly step: string;
+  /** `keyHeads` and `keySize` describe the queries and keys, and `heads` and `headSize` the values. */
   readonly keyHeads: number;
   readonly keySize: number;
   readonly heads: number;
   readonly headSize: number;
+  /** The size of the convolution kernel. */
   readonly taps: number;
-  /** Follows the convolution. */
+  /** The activation function after the convolution. */
   readonly activation: Product["activation"];
 }
 
-/** activation(`activated`), times `factor` in a gated MLP. */
+/**
+ * The middle of an MLP: `activation` of the output of the layer `activated`. In a gated MLP that is multiplied by the
+ * output of the layer `factor`, so `activated` is the gate projection and `factor` the up projection.
+ */
 export interface Product {
   readonly kind: "product";
   readonly activation: "silu" | "gelu" | "geluTanh";
   readonly activated: string;
   readonly factor: string | null;
-  /** A layer with one output, whose sigmoid multiplies it all. */
+  /** The name of a layer with a single output, whose sigmoid multiplies the whole result. */
   readonly weighedBy?: string;
 }
 
-/** The places inside attention that statistics and transforms go by, beside the sites. */
+/** The activations inside attention that are not sites, but have statistics and transforms under these names. */
 export const HEAD_PLACES = ["query", "key", "value"] as const;
 
-/** The sites that one kind of producer makes. */
+/** Returns the sites whose producer is of this `kind`. */
 export function madeBy<Kind extends Producer["kind"]>(
   kind: Kind,
   sites: readonly Site[],
@@ -160,32 +187,32 @@ export function madeBy<Kind extends Producer["kind"]>(
   return sites.filter((site): site is Site<Extract<Producer, { kind: Kind }>> => site.producer.kind === kind);
 }
 
-/** The site that a block's attention makes, if it has one. */
+/** Returns the site at the output of a block's attention, if the block has attention. */
 export function attentionIn(sites: readonly Site[]): Site<Attention> | undefined {
   return madeBy("attention", sites).at(0);
 }
 
-/** Whether attention's keys and values are also another block's, so that both must transform them alike. */
+/** Whether this attention shares its keys and values with another block. Both must then transform them alike. */
 export function sharesCache({ lends, borrows }: Attention): boolean {
   return lends === true || borrows !== undefined;
 }
 
-/** The two sites of each expert that a site feeds, as those of a plain MLP. */
+/** Takes a site that feeds experts, and returns the two sites that each expert has when seen as an ordinary MLP. */
 export function expertSites({ experts, ending: _, ...site }: Site): [Site, Site<Product>] {
   return [{ ...site, linears: experts!.readers, feeds: "product" }, experts!.product];
 }
 
-/** The sites with their `expertSites` in the place of any that feeds experts. */
+/** Replaces a site that feeds experts by its two `expertSites`, and keeps the others. */
 export function withExpertSites(sites: readonly Site[]): Site[] {
   return sites.flatMap((site) => (site.experts ? expertSites(site) : [site]));
 }
 
-/** The site of a block that feeds experts. It has at most one. */
+/** Returns the site of a block that feeds experts, if there is one. A block has at most one. */
 export function expertsIn(sites: readonly Site[]): (Site & { readonly experts: Experts }) | undefined {
   return sites.find((site): site is Site & { experts: Experts } => site.experts !== undefined);
 }
 
-/** What the names of an expert's tensors start with, within their block. Without a number, those of all experts. */
+/** The prefix of an expert's tensors within its block. Without an argument, it is the prefix common to all experts. */
 export function expertPrefix(expert?: number): string {
   return expert === undefined ? "expert." : `expert.${expert}.`;
 }
@@ -195,49 +222,53 @@ export function endsBranch({ feeds }: Site): boolean {
   return feeds === "stream" || feeds === "experts";
 }
 
-/** The sites that R4 mixes: those that neither R1 nor an R2 reaches. */
+/** Returns the sites that get the Hadamard transform R4, which are those that neither R1 nor R2 rotates. */
 export function r4Sites(sites: readonly Site[]): Site<SequenceMixer>[] {
   return withExpertSites(sites).filter((site): site is Site<SequenceMixer> =>
     site.producer.kind !== "norm" && !(site.producer.kind === "attention" && site.folds)
   );
 }
 
-/** The sites that are quantized and balanced as one wide vector, and not head by head. */
+/** Returns the sites that are quantized and balanced as one vector per token, which are all but attention's output. */
 export function wideSites(sites: readonly Site[]): Site[] {
   return sites.filter(({ producer }) => producer.kind !== "attention");
 }
 
-/** How many of a site's values share one range of its quantizer. */
+/** The number of a site's values that share one scale of its quantizer: a head's, or else the whole token's. */
 export function rangeWidth({ producer, width }: Site): number {
   return producer.kind === "attention" ? producer.headSize : width;
 }
 
-/** The names of the quantized layers that read some sites, in order, without those of experts. */
+/** Lists the names of the quantized layers that read these sites, in order. The layers of experts are left out. */
 export function linearsOf(...sites: readonly Site[]): string[] {
   return sites.flatMap(({ linears }) => linears.map(({ name }) => name));
 }
 
-/** The names of all layers that read a site's input. */
+/** Lists the names of all layers that read a site, quantized or not. */
 export function readersOf({ linears, unquantized = [] }: Site): string[] {
   return [...linears, ...unquantized].map(({ name }) => name);
 }
 
-/** The names of the layers that write to the stream. */
+/** Lists the names of the layers whose output is added to the residual stream. */
 export function writersOf(sites: readonly Site[]): string[] {
   return linearsOf(...sites.filter(({ feeds }) => feeds === "stream"));
 }
 
-/** `[out, in]` of each layer, by name. */
+/** Returns the shape `[out, in]` of each quantized layer of these sites, by name. */
 export function linearShapes(sites: readonly Site[]): Record<string, [number, number]> {
   return Object.fromEntries(
     sites.flatMap(({ linears, width }) => linears.map(({ name, outputs }) => [name, [outputs, width]])),
   );
 }
 
-/** The number of quantized weights in the layers of some sites, with those of so many `experts`. */
+/**
+ * Counts the quantized weights in the layers of these sites. `experts` says how many experts to include: all of them
+ * ("count"), those that one token is routed to ("active"), or a number.
+ */
 export function weightsIn(sites: readonly Site[], experts: "count" | "active" | number = "count"): number {
   return sumOf(sites, (site) => {
     if (!site.experts) return site.width * sumOf(site.linears, ({ outputs }) => outputs);
-    return (typeof experts === "number" ? experts : site.experts[experts]) * weightsIn(expertSites(site));
+    const expertCount = typeof experts === "number" ? experts : site.experts[experts];
+    return expertCount * weightsIn(expertSites(site));
   });
 }

@@ -1,4 +1,4 @@
-/** Counts that follow from a decoder's description, for budgets and estimates. */
+/** Sizes that follow from a decoder's description, for memory budgets and for estimates of time. */
 import { sumOf } from "../base/array.ts";
 import { streamWidth } from "./carried.ts";
 import { type Decoder, sitesByBlock } from "./decoder.ts";
@@ -10,48 +10,56 @@ export function linearWeights(decoder: Decoder): number {
   return sumOf(sitesByBlock(decoder), (sites) => weightsIn(sites));
 }
 
-/** Those of them that one token is multiplied by. */
+/** The number of those weights that one token is multiplied by, which leaves out the experts it is not routed to. */
 export function activeWeights(decoder: Decoder): number {
   return sumOf(sitesByBlock(decoder), (sites) => weightsIn(sites, "active"));
 }
 
-/** The most weights that a block needs at a time, which includes one batch of its experts. */
+/** The largest number of weights that any block needs in memory at a time, counting one batch of its experts. */
 export function blockWeights(decoder: Decoder): number {
-  return most(decoder, (sites) => sumOf(sites, (site) => weightsIn([site], site.experts ? expertBatch(site) : 0)));
+  return maxOverBlocks(
+    decoder,
+    (sites) => sumOf(sites, (site) => weightsIn([site], site.experts ? expertBatch(site) : 0)),
+  );
 }
 
-/** The most weights that a block's experts have in all. */
+/** The number of weights in all experts of one block, for the block that has the most. */
 export function expertWeights(decoder: Decoder): number {
-  return most(decoder, (sites) => weightsIn(sites) - weightsIn(sites, 0));
+  return maxOverBlocks(decoder, (sites) => weightsIn(sites) - weightsIn(sites, 0));
 }
 
 /** The width of the widest site, which has the largest Hessian. */
 export function widestSite(decoder: Decoder): number {
-  return most(decoder, (sites) => Math.max(...withExpertSites(sites).map(({ width }) => width)));
+  return maxOverBlocks(decoder, (sites) => Math.max(...withExpertSites(sites).map(({ width }) => width)));
 }
 
-/** The number of norms that read the stream, without the last. */
+/** The number of norms that read the residual stream, not counting the final norm before the head. */
 export function normCount(decoder: Decoder): number {
   return madeBy("norm", sitesByBlock(decoder).flat()).length;
 }
 
-/** About how many bytes one block's pass over a window holds at a time, besides the weights. */
+/** Estimates the peak bytes of activations in one block's forward pass over so many `tokens`. */
 export function passBytes(decoder: Decoder, tokens: number): number {
   const { hidden } = decoder;
-  // The outputs of each token's experts, or the many forms of a delta net's heads.
-  const mixing = most(decoder, (sites) =>
-    Math.max(
-      2 * hidden * (expertsIn(sites)?.experts.active ?? 0),
-      16 * sumOf(madeBy("delta", sites), ({ width }) => width),
-    ));
-  return 4 * tokens * (4 * widestSite(decoder) + 6 * hidden + 3 * (streamWidth(decoder) - hidden) + mixing);
+  // Experts hold an output for each one that a token is routed to, and a delta net holds many copies of its heads.
+  const temporaryFloats = maxOverBlocks(decoder, (sites) => {
+    const expertFloats = 2 * hidden * (expertsIn(sites)?.experts.active ?? 0);
+    const deltaNetFloats = 16 * sumOf(madeBy("delta", sites), ({ width }) => width);
+    return Math.max(expertFloats, deltaNetFloats);
+  });
+  const carriedColumns = streamWidth(decoder) - hidden;
+  const floatsPerToken = 4 * widestSite(decoder) + 6 * hidden + 3 * carriedColumns + temporaryFloats;
+  return 4 * tokens * floatsPerToken;
 }
 
-/** What a task of `Streams.through` holds: its pass, and its share of a second block's weights. */
+/**
+ * Estimates the bytes that one of several concurrent forward passes needs. Besides its activations, it is charged half
+ * of a block's f32 weights, because the passes may be in two blocks at once.
+ */
 export function visitBytes(decoder: Decoder, tokens: number): number {
   return passBytes(decoder, tokens) + 2 * blockWeights(decoder);
 }
 
-function most(decoder: Decoder, count: (sites: readonly Site[]) => number): number {
+function maxOverBlocks(decoder: Decoder, count: (sites: readonly Site[]) => number): number {
   return Math.max(...sitesByBlock(decoder).map(count));
 }

@@ -6,7 +6,7 @@ import { transpose } from "../../kernels/linalg/mod.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { adoptRows } from "../../kernels/transfer.ts";
 import { type Decoder, type Model, sitesOf } from "../decoder.ts";
-import { readGroup } from "../network.ts";
+import { readGroup } from "../read_tensors.ts";
 import { denseRotation, type Rotation } from "../rotations/rotation.ts";
 import {
   type Attention,

@@ -47,10 +47,10 @@ Deno.test("RoPE settings that cannot be honoured are refused", () => {
     [{ rope_theta: 0 }, /rope_theta cannot be 0/],
     [{ rope_scaling: { type: "su", short_factor: [1], long_factor: [1] } }, /short_factor cannot be \[1\]/],
     [{ rope_parameters: { full_attention: { rope_theta: 5 } } }, /differs between layers/],
-    [{ partial_rotary_factor: 0.5 }, /turns every channel/],
+    [{ partial_rotary_factor: 0.5 }, /applies RoPE to every channel/],
   ] as const;
   for (const [config, message] of refusals) assert.throws(() => readRope(config, 16, 64), message);
-  assert.throws(() => readRope({}, 13, 64), /cannot turn 13/);
+  assert.throws(() => readRope({}, 13, 64), /cannot rotate 13/);
 });
 
 Deno.test("a stated attention_factor replaces the derived amplitude", () => {

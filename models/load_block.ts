@@ -1,0 +1,111 @@
+/** Puts a block's weights on the device, with quantized weights in the place of the originals where there are any. */
+import type { Backend } from "../kernels/backend.ts";
+import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
+import { adoptRows } from "../kernels/transfer.ts";
+import { type Model, sitesOf } from "./decoder.ts";
+import { EXPERT_POOL, ExpertPool } from "./expert_pool.ts";
+import type { Integers } from "./grids/grid.ts";
+import type { Network, QuantizedBlock } from "./network.ts";
+import type { Scheme } from "./scheme.ts";
+import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "./sites.ts";
+
+/** Starts to fetch the block after `layer` from the disk, so that it arrives while this block is computed. */
+export function expectNextBlock(model: Model, layer: number): void {
+  model.readAhead?.([...model.shapes.keys()].filter((name) => name.startsWith(`blocks.${layer + 1}.`)));
+}
+
+/**
+ * Loads a block's weights in the form that `BlockPass` takes. Experts are loaded later, when tokens are routed to them,
+ * and up to `expertBytes` of them then stay on the device.
+ */
+export async function loadBlock(backend: Backend, network: Network, layer: number, expertBytes = 0): Promise<Tensors> {
+  const { model } = network;
+  const sites = sitesOf(model.decoder, layer);
+  const quantized = await network.quantized?.(layer);
+  const prefix = `blocks.${layer}.`;
+  const names = [...model.shapes.keys()]
+    .filter((name) => name.startsWith(prefix))
+    .map((name) => name.slice(prefix.length))
+    .filter((name) => !name.startsWith(expertPrefix()));
+  const weights = await loadTensors(backend, network, { prefix, names, sites }, quantized);
+  if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertBytes);
+  if (!network.quantized) expectNextBlock(model, layer);
+  return weights;
+}
+
+/** Makes the pool that loads a block's experts on demand, and keeps up to `maxBytes` of them on the device. */
+export function expertPool(backend: Backend, network: Network, layer: number, maxBytes: number): ExpertPool {
+  const site = expertsIn(sitesOf(network.model.decoder, layer))!;
+  return new ExpertPool(backend, site, (expert) => loadExpert(backend, network, layer, expert), maxBytes);
+}
+
+/** Loads the linear layers of one expert. Their names lack the expert's prefix. */
+export async function loadExpert(backend: Backend, network: Network, layer: number, expert: number): Promise<Tensors> {
+  const { decoder, shapes } = network.model;
+  const sites = expertSites(expertsIn(sitesOf(decoder, layer))!);
+  const prefix = `blocks.${layer}.${expertPrefix(expert)}`;
+  const names = linearsOf(...sites)
+    .flatMap((linear) => [`${linear}.weight`, `${linear}.bias`])
+    .filter((name) => shapes.has(prefix + name));
+  const quantized = await network.quantized?.(layer, expert);
+  return await loadTensors(backend, network, { prefix, names, sites }, quantized);
+}
+
+/** Loads the tensors with these `names` under `prefix`. If `quantized` is given, it replaces the layers of `sites`. */
+async function loadTensors(
+  backend: Backend,
+  { model, scheme }: Network,
+  { prefix, names, sites }: { prefix: string; names: readonly string[]; sites: readonly Site[] },
+  quantized?: QuantizedBlock,
+): Promise<Tensors> {
+  const replaced = new Set<string>();
+  for (const [linear, weight] of Object.entries(quantized ?? {})) {
+    replaced.add(`${linear}.weight`);
+    if (weight.bias) replaced.add(`${linear}.bias`);
+  }
+  const weights = bundle<string>({});
+  for (const name of names) {
+    if (replaced.has(name)) continue;
+    const shape = model.shapes.get(prefix + name)!;
+    weights[name] = await adoptRows(backend, shape, (rows) => model.read(prefix + name, rows));
+  }
+  if (!quantized) return weights;
+  for (const site of sites) Object.assign(weights, await loadQuantized(backend, site, quantized, scheme));
+  return weights;
+}
+
+/**
+ * Uploads the quantized layers of one site. A weight goes up as integer codes and scales if an integer product gives
+ * the exact result, or if `allowInt8` accepts the small error of rounding its input. Otherwise it is dequantized to f32.
+ */
+export async function loadQuantized(
+  backend: Backend,
+  site: Site,
+  quantized: QuantizedBlock,
+  scheme: Scheme,
+  allowInt8 = false,
+): Promise<Record<string, Tensor>> {
+  // Attention's output is quantized with a scale for each head, but an integer product takes one for each token.
+  const isExact = scheme.activations && site.producer.kind !== "attention";
+  const tensors: Record<string, Tensor> = {};
+  for (const linear of linearsOf(site)) {
+    const weight = quantized[linear];
+    if (weight.bias) tensors[`${linear}.bias`] = backend.upload(weight.bias);
+    if (weight.inputScale) tensors[`${linear}.inputScale`] = backend.upload(weight.inputScale);
+    const integers = isExact || allowInt8 ? weight.grid.uniform?.integersOf(weight) : undefined;
+    if (integers && fitsIntegerProduct(integers)) {
+      const name = isExact ? linear : `${linear}.int8`;
+      const { codes, scales } = integers;
+      tensors[`${name}.codes`] = backend.upload(codes);
+      tensors[`${name}.scales`] = backend.upload({ data: scales.data, shape: scales.shape.slice(1) });
+    } else {
+      tensors[`${linear}.weight`] = await weight.grid.values(backend, weight);
+    }
+  }
+  return tensors;
+}
+
+/** Whether `Graph.integerMatmul` can take a weight. It needs codes within ±64, one scale per row and no zero points. */
+function fitsIntegerProduct({ bits, scales, zeros }: Integers): boolean {
+  return bits <= 7 && scales.shape[0] === 1 && zeros.data.every((zero) => zero === 0);
+}
