@@ -1,21 +1,22 @@
+/** How much the error at each calibration token counts, in the statistics of the balance and of refit. */
 import type { NdArray } from "../base/array.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Site } from "./sites.ts";
 
-/** What sets some tokens above others. */
+/** The constants that make some tokens count more than others. */
 export interface TokenWeighting {
-  /** What a window's first token counts for where keys and values are made, against all its tokens together. */
-  readonly sink: number;
-  /** A word that the text has n times counts by n to the minus this: its repeats say little about other texts. */
-  readonly rarity: number;
+  /**
+   * Where keys and values are made, a window's first token counts for this many times all of its tokens together. It is
+   * the attention sink: every later token attends to it, and so feels an error in its key or value.
+   */
+  readonly firstTokenWeight: number;
+  /** A token that occurs n times counts by n to the power of minus this, since repeats say little about other texts. */
+  readonly frequencyExponent: number;
 }
 
 /**
- * How much each token's error matters where it `feeds`, as shares `[tokens, 1]` that sum to 1. `marks` are the window's
- * `tokenMarks`, and `stream` is the residual stream there.
- *
- * Every later token attends to the first, so an error in its key or value is felt by all of them. What is added to the
- * stream is read through a norm, so its errors count less where the stream is long.
+ * The weight of each token's error at a site, as shares `[tokens, 1]` that sum to 1. `feeds` says where the site's
+ * outputs go, `marks` are the window's `tokenMarks`, and `stream` is the residual stream at the site.
  */
 export function tokenWeights(
   graph: Graph,
@@ -23,29 +24,37 @@ export function tokenWeights(
   marks: Operand,
   stream: Operand,
 ): Operand {
-  const [boost, rarity] = [0, 1].map((column) => graph.slice(marks, 1, column, column + 1));
-  const weights = feeds === "stream"
-    ? graph.div(rarity, graph.add(graph.reduce("sum", graph.mul(stream, stream)), 1e-20))
-    : feeds === "attention"
-    ? graph.add(boost, rarity)
-    : rarity;
+  const firstTokenBoost = graph.slice(marks, 1, 0, 1);
+  const rarity = graph.slice(marks, 1, 1, 2);
+  let weights = rarity;
+  if (feeds === "stream") {
+    // What is added to the stream is next read through a norm, so its error counts less where the stream is long.
+    const squaredLength = graph.reduce("sum", graph.mul(stream, stream));
+    weights = graph.div(rarity, graph.add(squaredLength, 1e-20));
+  } else if (feeds === "attention") {
+    weights = graph.add(firstTokenBoost, rarity);
+  }
   return graph.div(weights, graph.reduce("sum", weights, 0));
 }
 
-/** The marks `[tokens, 2]` of each window of `tokens`: its first token's boost, and each token's rarity at a mean of 1. */
+/**
+ * Counts the token ids `[windows, length]` of a text, and returns a function that gives a window's marks `[length, 2]`.
+ * The first column is the first token's extra weight, and the second each token's rarity, scaled to a mean of about 1.
+ */
 export function tokenMarks(
   { data: ids, shape: [, length] }: NdArray<Int32Array>,
-  { sink, rarity }: TokenWeighting,
+  { firstTokenWeight, frequencyExponent }: TokenWeighting,
 ): (window: number) => NdArray {
   const counts = new Map<number, number>();
   for (const id of ids) counts.set(id, (counts.get(id) ?? 0) + 1);
-  const rarities = new Map([...counts].map(([id, count]) => [id, count ** -rarity]));
+  const rarityById = new Map([...counts].map(([id, count]) => [id, count ** -frequencyExponent]));
   return (window) => {
-    const own = Array.from(ids.subarray(window * length, (window + 1) * length), (id) => rarities.get(id)!);
-    const mean = own.reduce((sum, value) => sum + value) / length;
+    const rarities = Array.from(ids.subarray(window * length, (window + 1) * length), (id) => rarityById.get(id)!);
+    const mean = rarities.reduce((sum, value) => sum + value) / length;
     const data = new Float32Array(2 * length);
-    data.set([sink * length, 1]);
-    for (let t = 1; t < length; t++) data[2 * t + 1] = own[t] / mean;
+    data[0] = firstTokenWeight * length;
+    data[1] = 1;
+    for (let t = 1; t < length; t++) data[2 * t + 1] = rarities[t] / mean;
     return { data, shape: [length, 2] };
   };
 }

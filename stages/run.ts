@@ -4,36 +4,36 @@ import type { Backend } from "../kernels/backend.ts";
 import type { Model } from "../models/decoder.ts";
 import type { Budget } from "../workflow/budget.ts";
 import type { Inputs, Step } from "../workflow/graph.ts";
-import type { Options } from "../workflow/options/schema.ts";
+import type { Recipe } from "./recipe.ts";
 
-/** A text as the stages see it. */
+/** A text that has been tokenized and cut into windows. */
 export interface Text extends Windows {
   readonly name: string;
-  /** Of the token ids and the windows' shape: all that a result depends on. */
+  /** The hash of the token ids and of the windows' shape, which is all that a result depends on. */
   readonly hash: string;
 }
 
-/** All that a pass over a text needs of it. */
+/** The token ids `[windows, length]` of a text. */
 export type Tokens = Pick<Text, "tokens">;
 
-/** The calibration windows, some of which an earlier step may have to write. */
+/** The calibration windows. They are read when a step runs, since the model may first have to write some of them. */
 export interface Calibration {
-  /** How many texts take turns in the windows. */
+  /** The number of texts, which take turns in the windows. */
   readonly texts: number;
   readonly windows: number;
-  /** What a step that reads them adds to its own needs. */
-  readonly needs: Step["needs"];
+  /** The hash of the texts that are read from files. */
+  readonly hash: string;
+  /** The step in which the model writes its own text, if that is one of the texts. */
+  readonly writer?: Step;
   read(input: Inputs): Promise<Tokens>;
 }
 
-/** Options with every default that the model decides filled in. */
-export type RunOptions = Options & { readonly budget: number; readonly samples: number; readonly seqLen: number };
-
 /** What the stages of one run share. */
 export interface Run {
-  readonly options: RunOptions;
-  /** The user's checkpoint, and the hash of its description and weights. */
+  readonly recipe: Recipe;
+  /** The user's checkpoint. */
   readonly model: Model;
+  /** The hash of the checkpoint's description and weights. */
   readonly modelHash: string;
   readonly backend: Backend;
   readonly budget: Budget;

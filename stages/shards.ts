@@ -1,6 +1,8 @@
+/** Splits a step by the windows of its text into shards, which can run side by side, and a step that merges them. */
 import { range } from "../base/array.ts";
-import type { Inputs, Shard, Step } from "../workflow/graph.ts";
+import type { Inputs, Shard, Step, StepKey } from "../workflow/graph.ts";
 import type { Artifact, Workspace } from "../workflow/store.ts";
+import { mergedShardsKey, shardKey } from "./keys.ts";
 import type { Run, Tokens } from "./run.ts";
 
 /** The windows from `start` up to, but not including, `end`, by their numbers in the whole text. */
@@ -8,30 +10,29 @@ export type Span = readonly [start: number, end: number];
 
 /** How a step is done in parts. */
 export interface Split<Part, Summary> {
-  /** What a part needs, if that is less than the whole step does. */
-  readonly needs?: Step["needs"];
+  /** The key that the parts' keys are made from, if a part needs fewer inputs than the whole step. */
+  readonly partKey?: StepKey;
+  /** Does the work for some of the windows. */
   part(work: Workspace<never>, span: Span, input: Inputs): Promise<Part>;
   /** Writes what the whole step would. `parts` are in the order of their windows. */
   merge(work: Workspace<never>, parts: Artifact<Part>[], input: Inputs): Promise<Summary>;
 }
 
-/** `whole`, or with `--shards` a step that merges as many others, each of which sees its own part of the `windows`. */
+/** Returns `whole` if the recipe has one shard. Otherwise it returns a step that needs the shards and merges them. */
 export function sharded<Part, Summary>(
   run: Run,
   windows: number,
   whole: Step<Summary>,
-  { needs = whole.needs, part, merge }: Split<Part, Summary>,
+  { partKey = whole, part, merge }: Split<Part, Summary>,
 ): Step<Summary> {
-  const count = Math.min(run.options.shards, windows);
-  if (!(count > 1)) return whole;
+  const count = Math.min(run.recipe.shards, windows);
+  if (count <= 1) return whole;
   const parts = range(count).map((index): Step<Part> => {
     const shard = { index, count };
-    return { ...whole, needs, shard, build: (work, input) => part(work, spanOf(shard, windows), input) };
+    return { ...shardKey(partKey, shard), shard, build: (work, input) => part(work, spanOf(shard, windows), input) };
   });
   return {
-    ...whole,
-    options: { ...whole.options, shards: count },
-    needs: { ...whole.needs, ...Object.fromEntries(parts.map((step, index) => [`shard ${index}`, step])) },
+    ...mergedShardsKey(whole, parts),
     build: (work, input) => merge(work, parts.map((step) => input(step)), input),
   };
 }

@@ -1,70 +1,101 @@
-/** The constants that `--tuning` names. docs/method.md gives their reasons. */
+/**
+ * The constants of the balance and of refit, in the three sets that `--tuning` names. They were found by trials on
+ * small models. Each is part of the key of the results that depend on it, so a new value never meets a stale result.
+ */
 import type { TokenWeighting } from "../models/token_weights.ts";
-import type { Options } from "../workflow/options/schema.ts";
-import type { RunOptions } from "./run.ts";
 
-/** Those of the balance. */
+/** The constants of the balance. */
 export interface BalanceTuning extends TokenWeighting {
-  /** A head's activations are scaled by their energy to the minus this: at ½ all are equal, and at 0 each equals its weights. */
-  readonly headPower: number;
-  /** Whether a layer's rows count by their effects, and the online balance extends to its outputs. */
-  readonly weighsRows: boolean;
-  /** Beyond this rank little is gained. */
-  readonly largestRank: number;
   /**
-   * If present, a norm's site has at most this share of its width as its rank, but for the first and the last block. What
-   * that saves goes to the other sites.
+   * Each direction of a head's activations is scaled by its energy to the power of minus this. At ½ all directions get
+   * the same energy, and at 0 each gets the energy of its weights.
    */
-  readonly normRankShare?: number;
-  /** Whether the folded balance is that for a grid with small groups. */
-  readonly grouped?: true;
+  readonly headPower: number;
+  /** Whether a layer's rows count by their effect on the block's output, and the online balance scales outputs too. */
+  readonly weighsRows: boolean;
+  /** The largest rank of the online balance's dense part, beyond which little is gained. */
+  readonly maxRank: number;
+  /**
+   * The largest rank at a norm's output, as a share of its width, or null for no such limit. It does not hold in the
+   * first and the last block. The multiplications that it saves go to the other sites.
+   */
+  readonly normRankShare: number | null;
+  /** Whether the folded balance is made for a grid with small groups, whose noise follows their largest member. */
+  readonly grouped: boolean;
 }
 
-/** Those of refit. */
+/** The constants of refit. */
 export interface RefitTuning extends TokenWeighting {
-  /** The share of the least-squares step that is taken. The whole step fits the calibration text's noise as well. */
-  readonly step: number;
-  /** Whether a bias also takes the mean error that comes from earlier layers. */
+  /** The share of the least-squares step that is taken. The whole step would fit the calibration text's noise too. */
+  readonly stepSize: number;
+  /** Whether a bias also cancels the mean error that comes from earlier layers. */
   readonly restoresMeans: boolean;
-  /** Whether integer scales are chosen by squared errors. */
-  readonly squared?: boolean;
-  /** If present, the dense model goes through only every second window, where that leaves it this many. */
-  readonly followed?: number;
-  /** If present, the damping is at least this many times a site's width over the calibration's tokens. */
-  readonly scarcity?: number;
+  /** Whether the scales of integers are chosen by their squared error. */
+  readonly scalesBySquaredError: boolean;
+  /**
+   * To save time, the dense model goes through only every second calibration window, provided that this many remain.
+   * With null it goes through all of them.
+   */
+  readonly minTeacherWindows: number | null;
+  /** The damping is at least this number times a site's width, divided by the number of calibration tokens. */
+  readonly minDampingPerWidth: number;
 }
 
-interface Tuning {
+/** One set of constants. */
+export interface Tuning {
   readonly balance: BalanceTuning;
   readonly refit: RefitTuning;
 }
 
-const BROAD: Tuning = {
-  balance: { sink: 0.7, rarity: 0.3, headPower: -0.1, weighsRows: true, largestRank: 384, normRankShare: 1 / 40 },
-  refit: { sink: 0.15, rarity: 0.2, step: 0.3, restoresMeans: false, squared: true, followed: 8 },
-};
-
-export const TUNINGS: Record<NonNullable<Options["tuning"]>, Tuning> = {
-  first: {
-    balance: { sink: 0.4, rarity: 0.5, headPower: 0.5, weighsRows: false, largestRank: 192 },
-    refit: { sink: 0.03, rarity: 0.5, step: 0.5, restoresMeans: true },
+/** The first release's constants. */
+const FIRST: Tuning = {
+  balance: {
+    firstTokenWeight: 0.4,
+    frequencyExponent: 0.5,
+    headPower: 0.5,
+    weighsRows: false,
+    maxRank: 192,
+    normRankShare: null,
+    grouped: false,
   },
-  broad: BROAD,
-  grouped: { balance: { ...BROAD.balance, sink: 0.05, grouped: true }, refit: { ...BROAD.refit, scarcity: 4 } },
+  refit: {
+    firstTokenWeight: 0.03,
+    frequencyExponent: 0.5,
+    stepSize: 0.5,
+    restoresMeans: true,
+    scalesBySquaredError: false,
+    minTeacherWindows: null,
+    minDampingPerWidth: 0,
+  },
 };
 
-/** The constants of one `part`. */
-export function tuningOf<Part extends keyof Tuning>({ tuning = "first" }: Options, part: Part): Tuning[Part] {
-  return TUNINGS[tuning][part];
-}
+/** Constants that were chosen on other kinds of text than the calibration's, and so hold up better on those. */
+const BROAD: Tuning = {
+  balance: {
+    firstTokenWeight: 0.7,
+    frequencyExponent: 0.3,
+    headPower: -0.1,
+    weighsRows: true,
+    maxRank: 384,
+    normRankShare: 1 / 40,
+    grouped: false,
+  },
+  refit: {
+    firstTokenWeight: 0.15,
+    frequencyExponent: 0.2,
+    stepSize: 0.3,
+    restoresMeans: false,
+    scalesBySquaredError: true,
+    minTeacherWindows: 8,
+    minDampingPerWidth: 0,
+  },
+};
 
-/** The damping of a Hessian of that `width`. With few tokens for each input, rounding would fit their accidents. */
-export function dampingOf(options: RunOptions, width: number): number {
-  const { scarcity = 0 } = options.weights === "refit" ? tuningOf(options, "refit") : {};
-  return Math.max(options.damping, scarcity * width / (options.samples * options.seqLen));
-}
+/** The broad constants, adapted to the served formats, which have small groups and no rotation. */
+const GROUPED: Tuning = {
+  balance: { ...BROAD.balance, firstTokenWeight: 0.05, grouped: true },
+  refit: { ...BROAD.refit, minDampingPerWidth: 4 },
+};
 
-/** What a step that goes by them adds to its options. It is empty for the first release's, whose keys had none. */
-export function tuningKey(options: Options, part: keyof Tuning): { tuning?: object } {
-  return (options.tuning ?? "first") === "first" ? {} : { tuning: tuningOf(options, part) };
-}
+/** Each set by its name. */
+export const TUNINGS = { first: FIRST, broad: BROAD, grouped: GROUPED } as const;

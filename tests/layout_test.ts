@@ -72,6 +72,18 @@ Deno.test("imports point down, and a stage takes only an earlier stage's artifac
   assert.deepEqual(pointingUp(wrong).map((fault) => fault.split(" ")[0]), Object.keys(wrong));
 });
 
+Deno.test("stages and models know the recipe, and nothing of options", () => {
+  const isBelowBoundary = ([folder]) => folder === "stages" || folder === "models";
+  const importers = importsOf(SOURCES).filter(([, to]) => to[1] === "options").map(([from]) => from);
+  assert(importers.length > 0);
+  assert.deepEqual(importers.filter(isBelowBoundary), []);
+});
+
+Deno.test("every step takes its key from stages/keys.ts", () => {
+  const statesKey = ([, text]) => /\bstage: "\w+",\s+(\/\/.*\s+)?version:/.test(text);
+  assert.deepEqual(Object.entries(SOURCES).filter(statesKey).map(([path]) => path), ["stages/keys.ts"]);
+});
+
 Deno.test("no import closes a circle, among files or among folders", () => {
   assert.deepEqual(circles(SOURCES), []);
   const files = { "a/x.ts": 'import "./y.ts"', "a/y.ts": 'import "./z.ts"', "a/z.ts": 'import "./x.ts"' };

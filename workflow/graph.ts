@@ -12,8 +12,8 @@ export interface Shard {
   readonly count: number;
 }
 
-/** One stage with its options and inputs: a node of the stage graph. */
-export interface Step<Summary = unknown> {
+/** All that decides what a step writes. Its result is stored under the hash of this. */
+export interface StepKey {
   readonly stage: string;
   /** Raised whenever the stage's code changes what it writes. */
   readonly version: number;
@@ -21,6 +21,10 @@ export interface Step<Summary = unknown> {
   readonly options: object;
   /** By name, the steps whose results it reads, and the content hashes of its other inputs. */
   readonly needs: Readonly<Record<string, Step | string | undefined>>;
+}
+
+/** One stage with its options and inputs: a node of the stage graph. */
+export interface Step<Summary = unknown> extends StepKey {
   readonly shard?: Shard;
   build(work: Workspace<never>, input: Inputs): Promise<Summary>;
 }
@@ -93,7 +97,8 @@ const identities = new WeakMap<Step, string>();
  */
 export function identityOf(step: Step): string {
   if (!identities.has(step)) {
-    const { stage, version, options, shard } = step;
+    const { stage, version, shard } = step;
+    const options = { ...step.options, shard: undefined };
     const needs = mapValues(step.needs, (need) => (typeof need === "object" ? identityOf(need) : need));
     identities.set(step, sha256(canonicalJson({ stage, version, options, needs, shards: shard?.count })));
   }
@@ -105,14 +110,14 @@ export function neededSteps({ needs }: Step): Step[] {
   return Object.values(needs).filter((need) => typeof need === "object");
 }
 
-function recipeOf({ stage, version, options, needs, shard }: Step, input: Inputs): Recipe {
+function recipeOf({ stage, version, options, needs }: Step, input: Inputs): Recipe {
   const hashes = Object.entries(needs).flatMap(([name, need]) =>
     need === undefined ? [] : [[name, typeof need === "string" ? need : input(need).hash]]
   );
   return {
     stage,
     version,
-    options: (shard ? { ...options, shard } : options) as Json,
+    options: options as Json,
     inputs: Object.fromEntries(hashes),
   };
 }

@@ -1,29 +1,62 @@
 /** Where the rotations go in a model that cannot take them all into its weights. */
-import type { Options } from "../../workflow/options/schema.ts";
 import { canRotateStream, type Decoder, sitesByBlock } from "../decoder.ts";
 import { madeBy } from "../sites.ts";
 
-/** Where R1 acts under `--online`: in the `weights`, on each branch's `inputs` at inference, or `nowhere`. */
-export function r1Place(decoder: Decoder, online: Options["online"]): "weights" | "inputs" | "nowhere" {
-  return canRotateStream(decoder) ? "weights" : online === "r3,r4" ? "inputs" : "nowhere";
+/** Which Hadamard transforms run at inference: R3 on queries and keys, and R4 on the input of the down layers. */
+export interface OnlineHadamards {
+  readonly r3: boolean;
+  readonly r4: boolean;
 }
 
-/** A sentence for each transform of a run that does not fold, with what stands in for it. */
-export function unfoldedTransforms(decoder: Decoder, { online, balance }: Options, rotated: boolean): string[] {
+/**
+ * Where R1 acts: folded into the `weights`, on each branch's `inputs` at inference, or `nowhere`. The second is allowed
+ * only beside R3, since a consumer that cannot run R3 cannot run that either.
+ */
+export function r1Place(decoder: Decoder, online: OnlineHadamards): "weights" | "inputs" | "nowhere" {
+  if (canRotateStream(decoder)) return "weights";
+  return online.r3 ? "inputs" : "nowhere";
+}
+
+/** A sentence for each transform of a run that does not fold into this model, which says what stands in for it. */
+export function unfoldedTransforms(
+  decoder: Decoder,
+  online: OnlineHadamards,
+  { rotated, balanced }: { rotated: boolean; balanced: boolean },
+): string[] {
+  const notes = rotated ? unfoldedRotations(decoder, online) : [];
+  if (balanced && sitesByBlock(decoder).flat().some(({ experts }) => experts)) {
+    notes.push("The inputs of the experts' down layers are not balanced.");
+  }
+  return notes;
+}
+
+function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] {
   const sites = sitesByBlock(decoder).flat();
-  const stuck = madeBy("attention", sites).filter(({ folds }) => !folds);
-  const cause = stuck.some(({ producer }) => producer.gated) ? "a gate before o" : "values that serve twice";
-  const mixed = [online.includes("r3") && "their values", online.includes("r4") && "o's input"].filter(Boolean);
+  const notes: string[] = [];
+
   const place = r1Place(decoder, online);
-  return [
-    rotated && place !== "weights" && "R1 does not fold past a norm after each branch, so " +
-      (place === "inputs" ? "it turns each branch's input at inference." : `--online ${online} leaves it out.`),
-    rotated && stuck.length > 0 &&
-    `R2 does not fold past ${cause}, in ${stuck.length} of ${decoder.layers} blocks, so ` +
-      (mixed.length > 0 ? `Hadamard transforms mix ${mixed.join(" and ")} at inference.` : "they have none."),
-    rotated && madeBy("delta", sites).length > 0 && "No R2 folds into a delta net, so " +
-      (online.includes("r4") ? "R4 mixes its output at inference." : "its output is not mixed."),
-    balance !== "off" && sites.some(({ experts }) => experts) &&
-    "The inputs of the experts' down layers are not balanced.",
-  ].filter((note) => typeof note === "string");
+  if (place !== "weights") {
+    const outcome = place === "inputs"
+      ? "it turns each branch's input at inference"
+      : `--online ${online.r4 ? "r4" : "none"} leaves it out`;
+    notes.push(`R1 does not fold past a norm after each branch, so ${outcome}.`);
+  }
+
+  const withoutR2 = madeBy("attention", sites).filter(({ folds }) => !folds);
+  if (withoutR2.length > 0) {
+    const cause = withoutR2.some(({ producer }) => producer.gated) ? "a gate before o" : "values that serve twice";
+    const transformed: string[] = [];
+    if (online.r3) transformed.push("their values");
+    if (online.r4) transformed.push("o's input");
+    const outcome = transformed.length > 0
+      ? `Hadamard transforms mix ${transformed.join(" and ")} at inference`
+      : "they have none";
+    notes.push(`R2 does not fold past ${cause}, in ${withoutR2.length} of ${decoder.layers} blocks, so ${outcome}.`);
+  }
+
+  if (madeBy("delta", sites).length > 0) {
+    const outcome = online.r4 ? "R4 mixes its output at inference" : "its output is not mixed";
+    notes.push(`No R2 folds into a delta net, so ${outcome}.`);
+  }
+  return notes;
 }

@@ -2,11 +2,13 @@
 import { type NdArray, toF32, toF64 } from "../../base/array.ts";
 import { qr, transpose } from "../../kernels/linalg/mod.ts";
 import { fromDense } from "../../models/rotations/dense_rotation.ts";
-import { initialRotation, rotationNames, rotationSizes } from "../../models/rotations/names.ts";
+import { initialRotation, rotationNames } from "../../models/rotations/names.ts";
 import { denseRotation, type Rotation } from "../../models/rotations/rotation.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { RotationFile } from "../arrays.ts";
 import { type CompleteSummary, ROTATIONS } from "../complete/artifact.ts";
+import { denseCompleteKey } from "../keys.ts";
+import { isLearned } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { SOLUTION } from "../solve/artifact.ts";
 
@@ -14,28 +16,23 @@ import { SOLUTION } from "../solve/artifact.ts";
 export const DENSE_SOLUTION = new RotationFile<{ matrix?: NdArray; losses?: NdArray }>(SOLUTION.name);
 
 /** The rotations that `--learn` names. */
-export function learnedNames({ model, options }: Run): string[] {
-  return rotationNames(model.decoder).filter((name) => options.learn.includes(name.split(".")[0]));
+export function learnedNames({ model, recipe }: Run): string[] {
+  return rotationNames(model.decoder).filter((name) => isLearned(recipe, name));
 }
 
 /** A rotation's R0 as a matrix. */
-export async function initialMatrix({ model, options }: Run, name: string): Promise<NdArray> {
-  return toF32(await denseRotation(initialRotation(name, model.decoder, options.seed)));
+export async function initialMatrix({ model, recipe }: Run, name: string): Promise<NdArray> {
+  return toF32(await denseRotation(initialRotation(name, model.decoder, recipe.seed)));
 }
 
 /**
  * Writes every rotation in factored form. Where `solve` has a `ROTATION.matrix`, that is its rows made orthonormal, in
  * order and in f64; elsewhere it is R0.
  */
-export function denseCompleteStep(
-  { model: { decoder }, options: { seed } }: Run,
-  solve: Step,
-): Step<CompleteSummary> {
+export function denseCompleteStep(run: Run, solve: Step): Step<CompleteSummary> {
+  const { model: { decoder }, recipe: { seed } } = run;
   return {
-    stage: "complete",
-    version: 1,
-    options: { seed, ...rotationSizes(decoder), dense: true },
-    needs: { solve },
+    ...denseCompleteKey(run, solve),
     async build(work, input): Promise<CompleteSummary> {
       const rotations: Record<string, Rotation> = {};
       let learned = 0;

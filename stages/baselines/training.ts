@@ -7,11 +7,12 @@ import { unusualParts } from "../../models/parts.ts";
 import type { Run } from "../run.ts";
 
 /** Refuses a baseline for a model with parts that its published recipe does not cover. */
-export function refuseUnknownBlocks({ model: { decoder }, options: { rotation, rotations, weights } }: Run): void {
-  const learns = rotations === null && (rotation === "dartquant" || rotation === "spinquant");
-  const flag = learns ? `--rotation ${rotation}` : weights === "omniquant" && "--weights omniquant";
+export function refuseUnknownBlocks({ model: { decoder }, recipe: { rotation, rounding } }: Run): void {
+  const trainsRotations = rotation === "dartquant" || rotation === "spinquant";
+  if (!trainsRotations && rounding.method !== "omniquant") return;
+  const flag = trainsRotations ? `--rotation ${rotation}` : "--weights omniquant";
   const [part] = unusualParts(decoder);
-  if (flag && part) throw new InputError(`${flag} is not written for ${part}, which ${decoder.family} has.`);
+  if (part) throw new InputError(`${flag} is not written for ${part}, which ${decoder.family} has.`);
 }
 
 /** Keeps tensors under a name and an index, in memory or not. `put` takes the tensor over. */

@@ -14,9 +14,10 @@ import { type Attention, rangeWidth, type Site } from "../../models/sites.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Workspace } from "../../workflow/store.ts";
-import { captureArithmetic, loadDenseBlock } from "../arithmetic.ts";
+import { loadDenseBlock } from "../arithmetic.ts";
 import { blockFile, writeArrays } from "../arrays.ts";
 import { roomFor } from "../footprint.ts";
+import { captureKey } from "../keys.ts";
 import { Overflows } from "../overflows.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { labelFor, sharded, type Span } from "../shards.ts";
@@ -39,18 +40,8 @@ import { openingWrites, streamWrites, writesOf } from "./stream_writes.ts";
 
 /** Runs the dense model over the calibration text, and keeps a few activations and statistics of each block. */
 export function captureStep(run: Run, calibration: Calibration): Step<CaptureSummary> {
-  const { directions, seed, iterate } = run.options;
   const whole: Step<CaptureSummary> = {
-    stage: "capture",
-    version: 1,
-    options: {
-      directions,
-      seed,
-      ...(iterate === "checked" && { sample: true }),
-      ...captureArithmetic(run),
-      ...(!ranksRotated(run) && { turned: false }),
-    },
-    needs: { model: run.modelHash, ...calibration.needs },
+    ...captureKey(run, calibration),
     build: async (work, input) => await capture(run, await calibration.read(input), work),
   };
   return sharded<CaptureSummary, CaptureSummary>(run, calibration.windows, whole, {
@@ -59,24 +50,16 @@ export function captureStep(run: Run, calibration: Calibration): Step<CaptureSum
   });
 }
 
-/**
- * Whether `hadamard-linf` gets its shortlist. Turning every activation for it is a seventh of a pass in 8 bits, so such a
- * pass does that only when asked. Otherwise one capture serves all rules.
- */
-function ranksRotated(run: Run): boolean {
-  return run.options.select === "hadamard-linf" || !captureArithmetic(run).arithmetic;
-}
-
 /** Where capture stands after a block. */
 type Progress = { layer: number; searches: Record<string, SearchSummary> };
 
 /** Of a `shard`, it also keeps what merging needs. Ids and random draws go by a window's number in the whole text. */
 async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?: Span): Promise<CaptureSummary> {
-  const { backend, model, model: { decoder }, options: { directions, seed } } = run;
+  const { backend, model, model: { decoder }, recipe: { seed, thinquant } } = run;
   const { layer: first, searches } = work.resumed?.state ?? { layer: 0, searches: {} };
   const gaussians = (width: number, label: string): NdArray => ({
-    data: new Random(seed, label).normals(directions * width),
-    shape: [directions, width],
+    data: new Random(seed, label).normals(thinquant.directions * width),
+    shape: [thinquant.directions, width],
   });
   const earlier = work.resumed && { arrays: await readSafetensors(work.resumed.path(R1_FILE)), summary: searches.r1 };
   const streamDirections = gaussians(decoder.hidden, "r1 directions");
@@ -90,7 +73,10 @@ async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?
       heads,
     );
   const uploadInitial = (name: string): Tensors =>
-    uploadAll<string>(backend, ranksRotated(run) ? { ...rotationTransform(initialRotation(name, decoder, seed)) } : {});
+    uploadAll<string>(
+      backend,
+      thinquant.ranksAfterHadamard ? { ...rotationTransform(initialRotation(name, decoder, seed)) } : {},
+    );
 
   const stored = ({ arrays }: SearchState): SearchState["arrays"] => (shard ? arrays : withoutCandidateIds(arrays));
 
@@ -112,7 +98,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Progress>, shard?
   }
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
-  using places = run.options.iterate === "checked" ? backend.upload(samplePlaces(tokens.shape[1])) : undefined;
+  using places = thinquant.checksIterates ? backend.upload(samplePlaces(tokens.shape[1])) : undefined;
   using initialR1 = uploadInitial("r1");
   await streams.through(range(decoder.layers).slice(first), async (layer) => {
     const owned = new DisposableStack();

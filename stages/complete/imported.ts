@@ -10,6 +10,7 @@ import { fromDense } from "../../models/rotations/dense_rotation.ts";
 import { initialRotation, layerOf, rotationNames, rotationWidth } from "../../models/rotations/names.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
 import type { Step } from "../../workflow/graph.ts";
+import { importedRotationsKey } from "../keys.ts";
 import type { Run } from "../run.ts";
 import { type CompleteSummary, ROTATIONS } from "./artifact.ts";
 
@@ -33,10 +34,7 @@ export async function importedRotationsStep({ model: { decoder } }: Run, path: s
   const tensors = spinQuantTensors(decoder);
   await checkFile(path, tensors);
   return {
-    stage: "complete",
-    version: 1,
-    options: { imported: true },
-    needs: { rotations: hash },
+    ...importedRotationsKey(hash),
     async build(work): Promise<CompleteSummary> {
       using file = await SafetensorsFile.open(path);
       const rotations: Record<string, Rotation> = {};

@@ -2,12 +2,12 @@ import { rowsOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import type { Network } from "../../models/network.ts";
 import type { BlockNoise } from "../../models/noise.ts";
-import { schemeOf } from "../../models/scheme.ts";
 import type { Inputs, Step } from "../../workflow/graph.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import { writeForPlots } from "../arrays.ts";
 import { roomFor } from "../footprint.ts";
 import { openNetwork } from "../gptq/artifact.ts";
+import { denseEvalKey, quantizedEvalKey } from "../keys.ts";
 import type { Run, Text } from "../run.ts";
 import { labelFor, sharded, type Span } from "../shards.ts";
 import {
@@ -31,10 +31,7 @@ export function denseEvalStep(run: Run, text: Text): Step<Score> {
   const part = (work: Workspace<Progress>, span: Span): Promise<BlockNoise[]> =>
     scoreSpan(run, work, { model: run.model, scheme: {} }, text, span, "dense");
   const whole: Step<Score> = {
-    stage: "eval",
-    version: 1,
-    options: { dense: true },
-    needs: { model: run.modelHash, text: text.hash },
+    ...denseEvalKey(run, text.hash),
     async build(work): Promise<Score> {
       await part(work, [0, text.tokens.shape[0]]);
       return await score(work, await readScored(work, text), text);
@@ -70,14 +67,11 @@ export function quantizedEvalStep(
     return { ...own, ...agreement, noise };
   };
   const whole: Step<QuantizedScore> = {
-    stage: "eval",
-    version: 1,
-    options: { dense: false, ...schemeOf(run.options) },
-    needs: { model: run.modelHash, text: text.hash, dense, fold, gptq },
+    ...quantizedEvalKey(run, text.hash, { fold, gptq }, dense),
     build: async (work, input) => conclude(work, await part(work, [0, text.tokens.shape[0]], input), input),
   };
   return sharded(run, text.tokens.shape[0], whole, {
-    needs: { ...whole.needs, dense: undefined },
+    partKey: quantizedEvalKey(run, text.hash, { fold, gptq }),
     part,
     async merge(work, shards, input): Promise<QuantizedScore> {
       await mergeGroups(work, text, shards);

@@ -2,12 +2,12 @@ import { nonFinite } from "../../base/errors.ts";
 import { readJson } from "../../formats/json.ts";
 import type { EncodedOption } from "../../formats/zero_shot/encode.ts";
 import type { Network } from "../../models/network.ts";
-import { schemeOf } from "../../models/scheme.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import { roomFor } from "../footprint.ts";
 import { openNetwork } from "../gptq/artifact.ts";
+import { zeroShotKey } from "../keys.ts";
 import type { Run } from "../run.ts";
 import { logLikelihoods } from "./likelihood.ts";
 
@@ -40,10 +40,7 @@ const GROUP_TOKENS = 2 ** 15;
 export function zeroShotStep(run: Run, task: ZeroShot, quantized?: { fold?: Step; gptq?: Step }): Step<TaskScore> {
   const { fold, gptq } = quantized ?? {};
   return {
-    stage: "eval",
-    version: 1,
-    options: { dense: !quantized, ...(quantized && schemeOf(run.options)) },
-    needs: { model: run.modelHash, task: task.hash, fold, gptq },
+    ...zeroShotKey(run, task.hash, quantized),
     async build(work, input): Promise<TaskScore> {
       using opened = quantized && await openNetwork(run, fold && input(fold), gptq && input(gptq));
       const label = `eval ${task.name}, ${quantized ? "quantized" : "dense"}`;

@@ -1,18 +1,27 @@
 import { join } from "node:path";
 import { firstNonFinite } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
-import { readJson } from "../../formats/json.ts";
+import { canonicalJson, type Json, readJson } from "../../formats/json.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
 import type { Decoder, FloatType, Model } from "../../models/decoder.ts";
-import type { Artifact } from "../../workflow/store.ts";
+import type { Artifact, Workspace } from "../../workflow/store.ts";
+import { STORED_DECODER } from "../stored_decoder.ts";
 
 /** The file of a folded model that holds its `Description`. Its tensors are in the safetensors files beside it. */
-export const DESCRIPTION_FILE = "model.json";
+const DESCRIPTION_FILE = "model.json";
 
-/** What a folded model is, apart from its tensors. */
+/** What a folded model is, apart from its tensors, as it is stored and printed. */
 export interface Description {
-  readonly decoder: Decoder;
+  /** The decoder in its stored form. */
+  readonly decoder: Json;
   readonly dtype: FloatType;
+}
+
+/** Writes the description of a folded model, and returns it. */
+export async function writeDescription(work: Workspace, decoder: Decoder, dtype: FloatType): Promise<Description> {
+  const description = { decoder: STORED_DECODER.store(decoder), dtype };
+  await work.write(DESCRIPTION_FILE, (path) => Deno.writeTextFile(path, canonicalJson(description)));
+  return description;
 }
 
 /** Opens the model that fold wrote. */
@@ -26,7 +35,7 @@ export async function openFolded(fold: Artifact): Promise<Model & Disposable> {
   }
   const files = opened.move();
   return {
-    decoder,
+    decoder: STORED_DECODER.load(decoder),
     dtype,
     shapes: new Map([...holders].map(([name, file]) => [name, file.tensors.get(name)!.shape])),
     read: (name, rows) => holders.get(name)!.readF32(name, rows),

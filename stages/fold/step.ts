@@ -1,7 +1,6 @@
 import { type NdArray, range, spans } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { mapValues, withPrefix } from "../../base/records.ts";
-import { canonicalJson } from "../../formats/json.ts";
 import { SafetensorsWriter, type TensorInfo } from "../../formats/safetensors.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { sideBySide } from "../../kernels/lanes.ts";
@@ -22,8 +21,9 @@ import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { blockFile, expertsFile } from "../arrays.ts";
 import { readBalance } from "../capture/artifact.ts";
 import { ROTATIONS } from "../complete/artifact.ts";
+import { foldKey } from "../keys.ts";
 import type { Run } from "../run.ts";
-import { checkFolded, type Description, DESCRIPTION_FILE } from "./artifact.ts";
+import { checkFolded, type Description, writeDescription } from "./artifact.ts";
 import { applyFolded, applyOnline } from "./balance.ts";
 
 const STORED = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
@@ -34,23 +34,21 @@ const PIECE_BYTES = 3 * 4 * PIECE;
 
 /** Writes the model with its rotations folded into the weights. Without quantization it gives the same logits. */
 export function foldStep(run: Run, complete?: Step, balance?: Step): Step<Description> {
-  const { online, seed } = run.options;
   return {
-    stage: "fold",
-    version: 1,
-    options: { online, ...((online !== "none" || run.options.balance === "online") && { seed }) },
-    needs: { model: run.modelHash, complete, balance },
+    ...foldKey(run, complete, balance),
     build: (work, input) => fold(run, work, complete && input(complete), balance && input(balance)),
   };
 }
 
 async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: Artifact): Promise<Description> {
-  const { backend, model, model: { decoder, dtype }, options: { online, seed }, reporter } = run;
+  const { backend, model, model: { decoder, dtype }, reporter } = run;
+  const { onlineHadamards: online, seed } = run.recipe;
+  const balancesOnline = run.recipe.balance.mode === "online";
   const rotation = async (name: string): Promise<Rotation | undefined> =>
     rotations && await ROTATIONS.read(rotations, name);
   const r1 = await rotation("r1");
   const place = r1Place(decoder, online);
-  noteInexactWidths(run, r1 !== undefined || run.options.balance === "online");
+  noteInexactWidths(run, r1 !== undefined || balancesOnline);
   const isDone = (layer: number): boolean =>
     work.has(blockFile(layer)) && (!expertsIn(sitesOf(decoder, layer)) || work.has(expertsFile(layer)));
   const layers = range(decoder.layers).filter((layer) => !isDone(layer));
@@ -60,9 +58,8 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
     const plan = await FoldPlan.of(model, layer);
     expectNextBlock(model, layer);
     const balance = balances && await readBalance(balances, layer);
-    const [keys, down] = [online.includes("r3"), online.includes("r4")];
-    if (balance && run.options.balance === "online") {
-      await applyOnline(plan, balance, { keys, down }, new Random(seed, `online.${layer}`));
+    if (balance && balancesOnline) {
+      await applyOnline(plan, balance, { keys: online.r3, down: online.r4 }, new Random(seed, `online.${layer}`));
     } else {
       if (balance) applyFolded(plan, balance);
       if (r1) {
@@ -73,13 +70,13 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
         const site = r2Site(decoder, layer);
         if (site) await plan.rotateValues(site, (await rotation(r2(layer)))!);
       }
-      if (keys) plan.hadamardOnKeys();
+      if (online.r3) plan.hadamardOnKeys();
       const attended = attentionIn(plan.sites);
-      if (keys && attended && !attended.folds) plan.hadamardOnValues(attended);
-      const random = down ? new Random(seed, `r4.${layer}`) : undefined;
+      if (online.r3 && attended && !attended.folds) plan.hadamardOnValues(attended);
+      const random = online.r4 ? new Random(seed, `r4.${layer}`) : undefined;
       plan.hadamardOnProducts(random, balance && (({ name }) => balance[`${name}.scale`]));
       // R4 leaves no channel larger than another.
-      for (const site of down ? [] : madeBy("product", plan.sites)) {
+      for (const site of online.r4 ? [] : madeBy("product", plan.sites)) {
         const order = balance?.[`${site.name}.order`];
         if (order) plan.reorderUnits(site, order);
       }
@@ -97,9 +94,7 @@ async function fold(run: Run, work: Workspace, rotations?: Artifact, balances?: 
   const ends = place === "weights" ? r1 : undefined;
   if (!work.has("ends.safetensors")) await work.write("ends.safetensors", (path) => foldEnds(run, path, ends));
   progress.advance();
-  const description = { decoder: { ...decoder, tied: false, norm: r1 ? "rms" as const : decoder.norm }, dtype };
-  await work.write(DESCRIPTION_FILE, (path) => Deno.writeTextFile(path, canonicalJson(description)));
-  return description;
+  return await writeDescription(work, { ...decoder, tied: false, norm: r1 ? "rms" : decoder.norm }, dtype);
 }
 
 type Shapes = Record<string, readonly number[]>;
@@ -181,12 +176,13 @@ async function foldEnds({ backend, model }: Run, path: string, r1?: Rotation): P
   await writer.finish();
 }
 
-function noteInexactWidths({ model: { decoder }, options: { online }, reporter }: Run, rotated: boolean): void {
+function noteInexactWidths({ model: { decoder }, recipe, reporter }: Run, rotated: boolean): void {
+  const online = recipe.onlineHadamards;
   const sites = sitesByBlock(decoder).flat();
   const widths = [
     ...(rotated ? [decoder.hidden] : []),
-    ...(rotated || online.includes("r3") ? madeBy("attention", sites).map(rangeWidth) : []),
-    ...(online.includes("r4") ? r4Sites(sites).map(({ width }) => width) : []),
+    ...(rotated || online.r3 ? madeBy("attention", sites).map(rangeWidth) : []),
+    ...(online.r4 ? r4Sites(sites).map(({ width }) => width) : []),
   ];
   for (const width of new Set(widths.filter((width) => !hadamardCore(width).exact))) {
     reporter.info(

@@ -9,7 +9,6 @@ import type { Types } from "../../models/grids/mixes.ts";
 import { unpackWeight } from "../../models/grids/registry.ts";
 import type { Network, QuantizedBlock } from "../../models/network.ts";
 import type { BlockNoise } from "../../models/noise.ts";
-import { schemeOf } from "../../models/scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "../../models/sites.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { type Arrays, blockFile, expertsFile, readArrays, writeArrays } from "../arrays.ts";
@@ -90,7 +89,7 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
   return {
     model,
     ...mixed,
-    scheme: schemeOf(run.options),
+    scheme: run.recipe.scheme,
     quantized: gptq && ((layer, expert) => readQuantizedBlock(gptq, run.model.decoder, layer, expert)),
     [Symbol.dispose]: () => owned.dispose(),
   };

@@ -9,8 +9,8 @@ import { type Grid, type QuantizedWeight, sliceOutputs } from "../../models/grid
 import type { QuantizedBlock } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
 import type { Linear, Site } from "../../models/sites.ts";
+import { dampingOf } from "../recipe.ts";
 import type { Run } from "../run.ts";
-import { dampingOf, tuningOf } from "../tuning.ts";
 import { factorHessian, gptq } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 import { refit } from "./refit.ts";
@@ -60,8 +60,8 @@ export async function roundSite(
   statistics: InputStatistics,
   prefix: string,
 ): Promise<QuantizedBlock> {
-  const { backend, options, reporter } = rounding.run;
-  const [groups, quantized, least] = [byGrid(rounding, site, prefix), {}, dampingOf(options, site.width)];
+  const { backend, recipe, reporter } = rounding.run;
+  const [groups, quantized, least] = [byGrid(rounding, site, prefix), {}, dampingOf(recipe, site.width)];
   const input = statistics.bound !== undefined &&
     { inputScale: { data: Float32Array.of(globalScale(statistics.bound)), shape: [1] } };
   for (const [i, [grid, linears]] of groups.entries()) {
@@ -71,9 +71,9 @@ export async function roundSite(
     using copies = new DisposableStack();
     const weight = await stacked(backend, copies, originals, linears, "weight");
     const bias = statistics.means && await stacked(backend, copies, originals, linears, "bias");
-    const rounded = options.weights === "refit"
-      ? await refit(backend, { weight, bias }, grid, factored, statistics, tuningOf(options, "refit"))
-      : options.weights === "rtn"
+    const rounded = recipe.rounding.method === "refit"
+      ? await refit(backend, { weight, bias }, grid, factored, statistics, recipe.rounding.refit)
+      : recipe.rounding.method === "rtn"
       ? await grid.round(backend, weight, await grid.fit(backend, weight, { importance: factored.importance }))
       : await gptq(backend, weight, grid, factored, statistics.drift);
     Object.assign(quantized, apart({ ...rounded, ...input }, linears));

@@ -9,6 +9,7 @@ import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
+import { lossesKey } from "../keys.ts";
 import type { Calibration, Run } from "../run.ts";
 import { evenlySpaced, measureSensitivities, type Sensitivity, type SensitivityJob } from "./sensitivity.ts";
 
@@ -20,10 +21,7 @@ const MAX_WINDOW_TOKENS = 512;
 /** Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them. */
 export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Step<Losses> {
   return {
-    stage: "gptq",
-    version: 1,
-    options: { losses: true },
-    needs: { model: fold ?? run.modelHash, ...calibration.needs },
+    ...lossesKey(run, calibration, fold, [...typesFor(256), ...typesFor(32)]),
     async build(work, input): Promise<Losses> {
       using folded = fold && await openFolded(input(fold));
       const model = folded ?? run.model;

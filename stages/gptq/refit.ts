@@ -31,12 +31,12 @@ export async function refit(
   solved[Symbol.dispose]();
   using moved = await evaluate(backend, (graph) => {
     const change = inOutputs ? graph.transpose(step) : graph.matmul(weight, step, { transposeB: true });
-    return graph.add(weight, graph.mul(change, tuning.step / coverage));
+    return graph.add(weight, graph.mul(change, tuning.stepSize / coverage));
   });
   step[Symbol.dispose]();
   const scales = await grid.fit(backend, moved, {
     signed: true,
-    squared: tuning.squared,
+    squared: tuning.scalesBySquaredError,
     importance: factored.importance,
   });
   const rounded = await roundInOrder(backend, moved, { grid, scales }, factored);

@@ -20,19 +20,20 @@ import {
 } from "../../models/network.ts";
 import { measureNoise } from "../../models/noise.ts";
 import { int8Weights } from "../../models/int8.ts";
-import { needsPeaks, type Scheme, schemeOf } from "../../models/scheme.ts";
+import { needsPeaks, type Scheme } from "../../models/scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { shedMemory } from "../../workflow/memory.ts";
 import type { Workspace } from "../../workflow/store.ts";
-import { roundingArithmetic, usesInt8 } from "../arithmetic.ts";
+import { usesInt8 } from "../arithmetic.ts";
 import type { Arrays } from "../arrays.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
+import { gptqKey } from "../keys.ts";
+import { schemeWhileRounding } from "../recipe.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
-import { tuningKey, tuningOf } from "../tuning.ts";
 import {
   type GptqSummary,
   packBlock,
@@ -66,23 +67,11 @@ export function gptqStep(
   calibration?: Calibration,
   mix?: MixPlan,
 ): Step<GptqSummary> {
-  const { weights, damping } = run.options;
-  // Plain GPTQ leaves activations unquantized while it calibrates.
-  const scheme = weights === "gptaq" || weights === "refit" ? schemeOf(run.options) : {};
-  const peaks = needsPeaks(schemeOf(run.options));
+  const scheme = schemeWhileRounding(run.recipe);
+  const peaks = needsPeaks(run.recipe.scheme);
+  const headroom = peaks ? HEADROOM : undefined;
   return {
-    stage: "gptq",
-    version: 1,
-    options: {
-      weights,
-      ...grid.options,
-      ...(mix && { grid: mix.name, tied: mix.tied }),
-      ...scheme,
-      ...(peaks && { headroom: HEADROOM }),
-      ...(calibration && { damping, ...roundingArithmetic(run) }),
-      ...(weights === "refit" && tuningKey(run.options, "refit")),
-    },
-    needs: { model: fold ?? run.modelHash, ...calibration?.needs, ...(mix?.losses && { losses: mix.losses }) },
+    ...gptqKey(run, { fold, calibration, losses: mix?.losses, tiedHead: mix?.tied, headroom }),
     async build(work: Job["work"], input): Promise<GptqSummary> {
       using folded = fold && await openFolded(input(fold));
       const [model, noise] = [folded ?? run.model, work.resumed?.state ?? []];
@@ -131,16 +120,16 @@ async function roundBlocks(job: Job): Promise<void> {
 }
 
 async function calibrateBlocks(job: Job, calibrated: Calibration, { tokens }: Tokens): Promise<void> {
-  const { run: { backend, budget, options, reporter }, work, model, model: { decoder }, scheme, peaks, noise } = job;
-  const method = options.weights === "rtn" ? "gptq" : options.weights as Calibrated;
-  const [asymmetric, int8] = [method !== "gptq", usesInt8(job.run, roundingArithmetic(job.run))];
+  const { run: { backend, budget, recipe, reporter }, work, model, model: { decoder }, scheme, peaks, noise } = job;
+  const method = recipe.rounding.method === "rtn" ? "gptq" : recipe.rounding.method as Calibrated;
+  const [asymmetric, int8] = [method !== "gptq", usesInt8(job.run, "rounding")];
   const stepsIn = (layers: number): number =>
     sumOf(sitesByBlock(decoder).slice(0, layers), (sites) => (sites.length + 1) * tokens.shape[0]);
   using progress = reporter.progress("gptq", stepsIn(decoder.layers), { done: stepsIn(noise.length) });
   const names = asymmetric ? [QUANTIZED, DENSE] : [QUANTIZED];
   const room = roomFor("gptq", job.run);
   using streams = await Streams.open(backend, model, tokens, work, room, names, followedBy(job.run, calibrated));
-  const marksOf = tokenMarks(tokens, tuningOf(options, "refit"));
+  const marksOf = tokenMarks(tokens, recipe.rounding.refit);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using originals = await loadBlock(backend, { model, scheme: {} }, layer, room.experts);
@@ -202,10 +191,11 @@ async function calibrateBlocks(job: Job, calibrated: Calibration, { tokens }: To
 }
 
 /** The windows that the dense model goes through: all, or every second one of each text. */
-function followedBy({ options, model }: Run, { windows, texts }: Calibration): (window: number) => boolean {
-  const { followed = Infinity } = tuningOf(options, "refit");
+function followedBy({ recipe, model }: Run, { windows, texts }: Calibration): (window: number) => boolean {
+  const { method, refit } = recipe.rounding;
+  const hasFewWindows = windows < 2 * (refit.minTeacherWindows ?? Infinity);
   // An expert has few tokens as it is.
-  const all = options.weights !== "refit" || windows < 2 * followed || sitesByBlock(model.decoder).some(expertsIn);
+  const all = method !== "refit" || hasFewWindows || sitesByBlock(model.decoder).some(expertsIn);
   return (window) => all || Math.floor(window / texts) % 2 === 0;
 }
 

@@ -10,9 +10,9 @@ import { linearTensor, type Model } from "../../models/decoder.ts";
 import { ggmlGrid } from "../../models/grids/ggml.ts";
 import type { Types } from "../../models/grids/mixes.ts";
 import { finalNorm } from "../../models/head.ts";
+import { dampingOf } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { QUANTIZED, type Streams } from "../streams.ts";
-import { dampingOf } from "../tuning.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
 
 /** The weights of a table that are rounded at a time. */
@@ -61,7 +61,7 @@ export async function writeTables(
   await writer.finish();
 }
 
-async function factorHead({ backend, options }: Run, model: Model, streams: Streams): Promise<Factored> {
+async function factorHead({ backend, recipe }: Run, model: Model, streams: Streams): Promise<Factored> {
   using gram = new GramSum(backend, model.decoder.hidden);
   for (const window of streams.windows) {
     using stream = await streams.get(QUANTIZED, window);
@@ -70,5 +70,5 @@ async function factorHead({ backend, options }: Run, model: Model, streams: Stre
   }
   using hessian = await gram.take();
   if (!await isFiniteOn(backend, hessian)) throw nonFinite("the head's input");
-  return await factorHessian(backend, hessian, dampingOf(options, model.decoder.hidden));
+  return await factorHessian(backend, hessian, dampingOf(recipe, model.decoder.hidden));
 }

@@ -1,4 +1,5 @@
 import type { Step } from "../../workflow/graph.ts";
+import { reduceKey } from "../keys.ts";
 import { SELECTION, type SelectSummary } from "../select/artifact.ts";
 import { type Factors, type ReduceSummary, REDUCTION } from "./artifact.ts";
 import { reduce } from "./reduction.ts";
@@ -6,10 +7,7 @@ import { reduce } from "./reduction.ts";
 /** Factors each U as Q_U S, which turns the search for a rotation into one for a thin matrix. */
 export function reduceStep(select: Step<SelectSummary>): Step<ReduceSummary> {
   return {
-    stage: "reduce",
-    version: 1,
-    options: {},
-    needs: { select },
+    ...reduceKey(select),
     async build(work, input): Promise<ReduceSummary> {
       const reductions: Record<string, Factors> = {};
       const ranks: Record<string, number> = {};

@@ -8,32 +8,33 @@ import type { Step } from "../../workflow/graph.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { writeForPlots } from "../arrays.ts";
 import { type CaptureSummary, readMoments, readSearch, shortlistSize } from "../capture/artifact.ts";
+import { selectKey } from "../keys.ts";
+import { isLearned } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { anchorRows, type NormMean } from "./anchors.ts";
 import { SELECTION, type Selection, type SelectSummary } from "./artifact.ts";
 import { rankWinners, selectionBound } from "./selection.ts";
 
 /** Picks the activations U of each rotation that is learned, and says how much of the convex hull they miss. */
-export function selectStep({ model: { decoder }, options }: Run, capture: Step<CaptureSummary>): Step<SelectSummary> {
-  const { select, learn } = options;
-  const budget = learn.includes("r1") ? options.budget : null;
-  const normMeans = learn.includes("r1") && select !== "anchors" && options.normMeans;
-  if (select !== "probe" && select !== "anchors" && budget !== null && budget > shortlistSize(decoder)) {
-    throw new InputError(`--budget must be at most ${shortlistSize(decoder)} with --select ${select}, not ${budget}.`);
+export function selectStep(run: Run, capture: Step<CaptureSummary>): Step<SelectSummary> {
+  const { model: { decoder }, recipe } = run;
+  const { selection, budget, addsNormMeans } = recipe.thinquant;
+  const usesShortlist = selection !== "probe" && selection !== "anchors";
+  if (usesShortlist && recipe.learned.r1 && budget > shortlistSize(decoder)) {
+    throw new InputError(
+      `--budget must be at most ${shortlistSize(decoder)} with --select ${selection}, not ${budget}.`,
+    );
   }
   return {
-    stage: "select",
-    version: 1,
-    options: { select, learn, budget, ...(normMeans && { normMeans }) },
-    needs: { capture },
+    ...selectKey(run, capture),
     async build(work, input): Promise<SelectSummary> {
       const captured = input(capture);
       const selections: Record<string, Selection> = {};
       const rotations: SelectSummary["rotations"] = {};
-      for (const name of rotationNames(decoder).filter((name) => learn.includes(name.slice(0, 2)))) {
-        const size = attentionOf(name, decoder)?.heads ?? options.budget;
+      for (const name of rotationNames(decoder).filter((name) => isLearned(recipe, name))) {
+        const size = attentionOf(name, decoder)?.heads ?? budget;
         const { vectors: winners, missProbability } = rankWinners(await readSearch(captured, name, "probe"));
-        const rule = select === "anchors" && name !== "r1" ? "probe" : select;
+        const rule = selection === "anchors" && name !== "r1" ? "probe" : selection;
         const ranked = rule === "probe"
           ? winners
           : rule === "anchors"
@@ -41,7 +42,7 @@ export function selectStep({ model: { decoder }, options }: Run, capture: Step<C
           : (await readSearch(captured, name, rule)).vectors;
         const selected = Math.min(size, ranked.shape[0]);
         const chosen = rowsOf(ranked, 0, selected);
-        const rows = normMeans && name === "r1" ? await withMeans(captured, decoder, chosen) : chosen;
+        const rows = addsNormMeans && name === "r1" ? await withMeans(captured, decoder, chosen) : chosen;
         selections[name] = { selected: transpose(toF64(rows)), missProbability };
         await writeForPlots(work, `${name}.miss_probability`, missProbability);
         const missed = missProbability.data[selected - 1];

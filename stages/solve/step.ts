@@ -4,6 +4,7 @@ import { rotateColumns } from "../../models/rotations/rotation.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { writeForPlots } from "../arrays.ts";
 import { readSample } from "../capture/artifact.ts";
+import { solveKey } from "../keys.ts";
 import { type ReduceSummary, REDUCTION } from "../reduce/artifact.ts";
 import type { Run } from "../run.ts";
 import { GLOBAL_SCHEDULE, initialPenalty, LOCAL_SCHEDULE, solveAdmm } from "./admm.ts";
@@ -11,17 +12,10 @@ import { SOLUTION, type Solved, type SolveSummary } from "./artifact.ts";
 import { rangeCheck } from "./range_check.ts";
 
 /** Finds each V by ADMM, from R0 Q_U. `capture` has the sample that iterates are checked on. */
-export function solveStep(
-  { model, options: { seed, iterate }, reporter }: Run,
-  reduce: Step<ReduceSummary>,
-  capture: Step,
-): Step<SolveSummary> {
-  const checked = iterate === "checked";
+export function solveStep(run: Run, reduce: Step<ReduceSummary>, capture: Step): Step<SolveSummary> {
+  const { model, recipe: { seed, thinquant }, reporter } = run;
   return {
-    stage: "solve",
-    version: checked ? 2 : 1,
-    options: { seed, ...(checked && { iterate }) },
-    needs: { reduce, ...(checked && { capture }) },
+    ...solveKey(run, reduce, capture),
     async build(work, input): Promise<SolveSummary> {
       const problems = await Array.fromAsync(Object.keys(input(reduce).summary.ranks), async (name) => (
         {
@@ -37,7 +31,7 @@ export function solveStep(
       for (const { name, schedule, basis, coordinates } of problems) {
         const initial = initialRotation(name, model.decoder, seed);
         const start = await rotateColumns(initial, basis);
-        const check = checked
+        const check = thinquant.checksIterates
           ? rangeCheck(initial, basis, await readSample(input(capture), model.decoder, name))
           : undefined;
         const penalty = schedule.penalty ?? await initialPenalty(await multiply(basis, coordinates));

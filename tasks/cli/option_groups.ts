@@ -16,6 +16,7 @@ export const OPTION_GROUPS: Readonly<Record<keyof Options, Group>> = {
   deviceMemory: "general",
   store: "general",
   seed: "general",
+  optionsVersion: "general",
   samples: "text",
   windows: "text",
   seqLen: "text",

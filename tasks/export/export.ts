@@ -16,6 +16,7 @@ import { inOrder } from "../../workflow/graph.ts";
 import { digestOf, type Digests } from "../../workflow/hashing.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import { type Options, precisionOf, withoutLimits } from "../../workflow/options/schema.ts";
+import { withOptions } from "../options/recipe.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult, type Result } from "../pipeline/result.ts";
@@ -110,7 +111,7 @@ async function existing(paths: readonly (string | null)[]): Promise<string[]> {
 
 /** The same rotations and fold, scored without any quantizer. `--bits` still decides how SpinQuant trains. */
 function unquantized(prepared: Prepared): Prepared {
-  const run = { ...prepared.run, options: { ...prepared.run.options, bits: "w16" } };
+  const run = withOptions(prepared.run, { ...prepared.run.options, bits: "w16" });
   const { fold } = prepared.stages;
   const scores = prepared.scores.map((score) => (
     { ...score, quantized: quantizedEvalStep(run, score.text, { dense: score.dense, fold }) }

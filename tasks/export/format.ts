@@ -6,13 +6,14 @@ import type { Config } from "../../models/config.ts";
 import type { IntegerFormat } from "../../models/grids/grid.ts";
 import { gridOf } from "../../models/grids/registry.ts";
 import type { Network } from "../../models/network.ts";
-import type { Run, Text } from "../../stages/run.ts";
+import type { Text } from "../../stages/run.ts";
 import { parseBits } from "../../workflow/options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
+import type { RunWithOptions } from "../options/recipe.ts";
 
 /** What is known of a run before any of its work. */
 export interface PlannedRun {
-  readonly run: Run;
+  readonly run: RunWithOptions;
   readonly checkpoint: Checkpoint;
   readonly repository: Repository;
   readonly tokenizer: Tokenizer;

@@ -7,9 +7,10 @@ import { SELF, splitReferences } from "../../formats/text/references.ts";
 import type { Tokenizer } from "../../formats/tokenizer.ts";
 import { openingsOf } from "../../stages/capture/own_text/openings.ts";
 import { type OwnText, ownTextStep, type OwnTextSummary, readOwnText } from "../../stages/capture/own_text/step.ts";
-import type { Calibration, Run, RunOptions, Text, Tokens } from "../../stages/run.ts";
+import { hashOfCalibration } from "../../stages/input_hashes.ts";
+import type { Calibration, Run, Text, Tokens } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
-import { sha256 } from "../../workflow/hashing.ts";
+import type { RunOptions } from "../../workflow/options/schema.ts";
 import { loadText } from "./texts.ts";
 
 /** One of a run's calibration texts: its share of the windows, or what the model needs to write that. */
@@ -62,13 +63,12 @@ export function loadCalibration(
 export function dataMixtureOf(run: Run, texts: readonly CalibrationText[]): DataMixture {
   const own = texts.find((text) => "openings" in text);
   const writer = own && ownTextStep(run, own);
-  const hashes = texts.map((text) => "hash" in text ? text.hash : SELF);
   const windows = sumOf(texts, (text) => "tokens" in text ? text.tokens.shape[0] : text.windows);
   return {
     windows,
     texts: texts.length,
     writer,
-    needs: { calibration: texts.length > 1 ? sha256(hashes.join()) : hashes[0], ...(writer && { "own text": writer }) },
+    hash: hashOfCalibration(texts.map((text) => "hash" in text ? text.hash : null)),
     async read(input): Promise<Tokens> {
       const parts = await Array.fromAsync(
         texts,

@@ -1,9 +1,8 @@
 import { sizeOf, sumOf } from "../../base/array.ts";
 import { ggmlBytes } from "../../formats/ggml.ts";
 import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
-import { typeOf, type Types, whyUnmeasured } from "../../models/grids/mixes.ts";
-import { gridOf } from "../../models/grids/registry.ts";
-import { schemeOf } from "../../models/scheme.ts";
+import type { Grid } from "../../models/grids/grid.ts";
+import { typeOf, type Types } from "../../models/grids/mixes.ts";
 import { linearShapes, linearsOf, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
 import { outputPlace } from "../../models/transforms/output_balance.ts";
@@ -40,7 +39,7 @@ const PARTS: Record<string, string> = {
 
 /** The cost of the model that `fold` made, or of the user's own, with the run's weight format or a mix's `types`. */
 export async function costOf(
-  { model: original, options }: Run,
+  { model: original, recipe }: Run,
   fold?: Artifact,
   rotated = false,
   types?: Types,
@@ -65,15 +64,18 @@ export async function costOf(
       multiplications += shape[0];
     }
   }
-  if (schemeOf(options).reach) {
+  if (recipe.scheme.reach) {
     const rounded = wideSites(sitesByBlock(model.decoder).flat()).flatMap(placesAt);
     multiplications += sumOf(rounded, ([, width]) => width);
   }
   const extraMultiplications = multiplications / activeWeights(model.decoder);
-  const unfolded = unfoldedTransforms(model.decoder, options, rotated);
-  const unmeasured = types && whyUnmeasured(model.decoder);
+  const unfolded = unfoldedTransforms(model.decoder, recipe.onlineHadamards, {
+    rotated,
+    balanced: recipe.balance.mode !== "off",
+  });
+  const unmeasured = types && recipe.weightFormat?.kind === "ggml" ? recipe.weightFormat.whyUnmeasured : null;
   return {
-    bitsPerWeight: types ? mixedBits(model, types) : bitsPerWeight(model, options),
+    bitsPerWeight: types ? mixedBits(model, types) : bitsPerWeight(model, recipe.weightFormat?.grid),
     transforms,
     extraMultiplications,
     ...(unfolded.length > 0 && { unfolded }),
@@ -99,8 +101,7 @@ function mixedBits({ decoder, shapes }: Model, types: Types): number {
     linearWeights(decoder);
 }
 
-function bitsPerWeight({ decoder, dtype }: Model, options: Run["options"]): number {
-  const grid = gridOf(options);
+function bitsPerWeight({ decoder, dtype }: Model, grid: Grid | undefined): number {
   if (!grid) return dtype === "f32" ? 32 : 16;
   const scaleBits = (site: Site): number =>
     (site.experts?.count ?? 1) *

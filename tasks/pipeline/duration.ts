@@ -2,7 +2,8 @@ import { sumOf } from "../../base/array.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { madeBy } from "../../models/sites.ts";
 import { activeWeights, linearWeights, normCount, widestSite } from "../../models/sizes.ts";
-import type { RunOptions } from "../../stages/run.ts";
+import { isLossesStep } from "../../stages/keys.ts";
+import type { Recipe } from "../../stages/recipe.ts";
 import { neededSteps, type Step } from "../../workflow/graph.ts";
 import type { Expected } from "../../workflow/pace.ts";
 import type { Prepared } from "./prepare.ts";
@@ -17,7 +18,7 @@ export function operationsPerSecond(threads: number): number {
 
 /** The int8 time of each step that is `due`, as if it ran on the CPU. */
 export function expectedSteps({ run, scores, tasks }: Prepared, due: readonly Step[]): Expected[] {
-  const { model: { decoder }, options, backend, machine } = run;
+  const { model: { decoder }, recipe, backend, machine } = run;
   const scored = new Map<Step, number>();
   for (const { dense, quantized, text } of scores) {
     for (const step of [dense, quantized]) {
@@ -34,8 +35,7 @@ export function expectedSteps({ run, scores, tasks }: Prepared, due: readonly St
   }
   return due.filter((step) => step.shard || shardsOf(step).length === 0).map((step) => ({
     stage: step.stage,
-    seconds:
-      estimateOperations("losses" in step.options ? "losses" : step.stage, decoder, options, scored.get(step) ?? 0) /
+    seconds: estimateOperations(isLossesStep(step) ? "losses" : step.stage, decoder, recipe, scored.get(step) ?? 0) /
       (step.shard?.count ?? 1) /
       operationsPerSecond(machine.processor.threads),
     fixed: backend.name !== "cpu" && ON_HOST.includes(step.stage),
@@ -47,10 +47,10 @@ function shardsOf(step: Step): Step[] {
 }
 
 /** A stage's int8 cost on the CPU, in operations. `scored` is the number of tokens that an eval reads. */
-export function estimateOperations(stage: string, decoder: Decoder, options: RunOptions, scored: number): number {
+export function estimateOperations(stage: string, decoder: Decoder, recipe: Recipe, scored: number): number {
   const { hidden, vocabulary } = decoder;
   const sites = sitesByBlock(decoder).flat();
-  const { samples, seqLen, rotation, weights } = options;
+  const { calibrationWindows: samples, windowLength: seqLen, rotation, rounding: { method: weights } } = recipe;
   const [linear, tokens] = [linearWeights(decoder), samples * seqLen];
   // Per token: a pass through the blocks, the head, and the Hessians of all sites.
   const pass = 2 * activeWeights(decoder) + 2 * seqLen * sumOf(madeBy("attention", sites), ({ width }) => width);
@@ -59,13 +59,13 @@ export function estimateOperations(stage: string, decoder: Decoder, options: Run
     sites,
     ({ width, experts }) => experts ? experts.active * (width ** 2 + experts.product.width ** 2) : width ** 2,
   );
-  const solvers: Partial<Record<RunOptions["rotation"], number>> = {
-    thinquant: 1000 * 100 * hidden * options.budget ** 2,
-    dartquant: options.dartEpochs * options.dartSample * normCount(decoder) * tokens * 4 * hidden ** 2,
-    spinquant: options.spinSteps * options.spinBatch * seqLen * 5 * (pass + head),
+  const solvers: Partial<Record<Recipe["rotation"], number>> = {
+    thinquant: 1000 * 100 * hidden * recipe.thinquant.budget ** 2,
+    dartquant: recipe.dartquant.epochs * recipe.dartquant.sampleShare * normCount(decoder) * tokens * 4 * hidden ** 2,
+    spinquant: recipe.spinquant.steps * recipe.spinquant.batchSize * seqLen * 5 * (pass + head),
   };
   // OmniQuant is two steps of the stage gptq, and each is given half.
-  const training = weights === "omniquant" ? options.omniEpochs * tokens * 5 * pass / 2 : 0;
+  const training = weights === "omniquant" ? recipe.omniquant.epochs * tokens * 5 * pass / 2 : 0;
   const passes = weights === "rtn" || weights === "omniquant" ? 0 : weights === "gptq" ? 1 : 2.5;
   const operations: Record<string, number | undefined> = {
     capture: 1.5 * tokens * pass,

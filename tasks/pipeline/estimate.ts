@@ -3,10 +3,10 @@ import { RunError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
 import { streamWidth } from "../../models/carried.ts";
 import type { Decoder, FloatType } from "../../models/decoder.ts";
-import { gridOf } from "../../models/grids/registry.ts";
 import { linearWeights, normCount, widestSite } from "../../models/sizes.ts";
 import { footprintOf, roomFor } from "../../stages/footprint.ts";
-import type { Run, RunOptions } from "../../stages/run.ts";
+import type { Recipe } from "../../stages/recipe.ts";
+import type { Run } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { freeDiskBytes } from "../../workflow/store.ts";
 import { type Stage, STAGES } from "./plan.ts";
@@ -25,13 +25,18 @@ export interface Estimate {
 export function estimate(
   decoder: Decoder,
   dtype: FloatType,
-  options: RunOptions,
+  recipe: Recipe,
   stages: readonly Stage[],
   run?: Run,
 ): Estimate {
   const { layers, hidden, headSize, vocabulary, layerInputs } = decoder;
-  const { samples, seqLen, directions, weights } = options;
-  const [linear, grid] = [linearWeights(decoder), gridOf(options)];
+  const {
+    calibrationWindows: samples,
+    windowLength: seqLen,
+    thinquant: { directions },
+    rounding: { method: weights },
+  } = recipe;
+  const [linear, grid] = [linearWeights(decoder), recipe.weightFormat?.grid];
   const floats = (...shape: number[]): number => 4 * sizeOf(shape);
   const streams = weights === "rtn" ? 0 : weights === "gptq" ? 1 : 2;
   const states = floats(samples, seqLen, streamWidth(decoder));
@@ -39,8 +44,8 @@ export function estimate(
   // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
   const needs: Partial<Record<Stage, { stored: number; held?: number; saved?: number }>> = {
     capture: {
-      stored: options.rotation === "dartquant"
-        ? 1.5 * normCount(decoder) * options.dartSample * states
+      stored: recipe.rotation === "dartquant"
+        ? 1.5 * normCount(decoder) * recipe.dartquant.sampleShare * states
         : floats(directions, hidden / 4 + layers * headSize),
       held: states,
       saved: 2 * states,
@@ -67,7 +72,7 @@ export function estimate(
     return {
       stored,
       passing: saved + spilled,
-      memory: footprintOf(stage, decoder, options, run?.backend).memory + inMemory,
+      memory: footprintOf(stage, decoder, recipe, run?.backend).memory + inMemory,
     };
   });
   const stored = sumOf(parts, (part) => part.stored);
@@ -80,11 +85,11 @@ export function estimate(
 
 /** Says what the steps that are `due` will take, and stops at once if the store's disk cannot hold it. */
 export async function checkRoom(
-  { run, run: { model, options, reporter }, store }: Prepared,
+  { run, run: { model, recipe, reporter }, store }: Prepared,
   due: readonly Step[],
 ): Promise<void> {
   const stages = [...new Set(due.map(({ stage }) => stage as Stage))];
-  const { memory, disk } = estimate(model.decoder, model.dtype, options, stages, run);
+  const { memory, disk } = estimate(model.decoder, model.dtype, recipe, stages, run);
   const named = stages.length === STAGES.length ? "all eight stages" : stages.join(", ");
   reporter.info(
     `To run: ${named}. Estimated: ${formatBytes(memory)} of memory, ${formatBytes(disk)} of disk.`,

@@ -16,10 +16,10 @@ const MEBIBYTE = 2 ** 20;
 
 /** Refuses a budget that the user gave and that cannot hold a block. Of one that the system set, it only warns. */
 export function checkBudgets({ run }: Prepared, stages: readonly string[]): void {
-  const { backend, budget, machine, model: { decoder }, options, reporter } = run;
+  const { backend, budget, machine, model: { decoder }, options, recipe, reporter } = run;
   const needed = (place: keyof Footprint, memory: number): number => {
     const device = { capabilities: backend.capabilities, lanes: backend.lanes && new Lanes(machine.threads, memory) };
-    return Math.max(...stages.map((stage) => footprintOf(stage, decoder, options, device)[place]));
+    return Math.max(...stages.map((stage) => footprintOf(stage, decoder, recipe, device)[place]));
   };
   for (const place of ["memory", "deviceMemory"] as const) {
     let least = budget[place];

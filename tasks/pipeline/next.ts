@@ -47,7 +47,8 @@ function moreAccurate({ preset, bits }: Options, given: Partial<Options>): Parti
     return { ...given, bits: parts.map(([part]) => `${part}8`).join("") };
   }
   const kept = Object.entries(given).filter(([name]) =>
-    name !== "weights" && !["transforms", "learning", "baselines"].includes(OPTION_GROUPS[name as keyof Options])
+    name !== "weights" && name !== "optionsVersion" &&
+    !["transforms", "learning", "baselines"].includes(OPTION_GROUPS[name as keyof Options])
   );
   return { ...Object.fromEntries(kept), preset: best };
 }

@@ -54,9 +54,9 @@ export async function execute(
     beginWork(prepared, due);
     await checkBeforeWork(prepared, due);
   }
-  const { model, options, budget } = prepared.run;
+  const { model, recipe, budget } = prepared.run;
   const stages = due.map(({ stage }) => stage as Stage);
-  using _kept = keepMemory(budget, estimate(model.decoder, model.dtype, options, stages, prepared.run).memory);
+  using _kept = keepMemory(budget, estimate(model.decoder, model.dtype, recipe, stages, prepared.run).memory);
   return await runSteps(store, steps, forced, (step, error) => mendFullDevice(prepared.run, step, error));
 }
 

@@ -1,7 +1,5 @@
 import { InputError } from "../../base/errors.ts";
-import { whyUnmeasured } from "../../models/grids/mixes.ts";
-import { gridOf, mixOf } from "../../models/grids/registry.ts";
-import { needsPeaks, schemeOf } from "../../models/scheme.ts";
+import { needsPeaks } from "../../models/scheme.ts";
 import { r1Place } from "../../models/transforms/places.ts";
 import { refuseUnknownBlocks } from "../../stages/baselines/training.ts";
 import { dartquantSteps } from "../../stages/baselines/dartquant/step.ts";
@@ -16,12 +14,13 @@ import { type TaskScore, type ZeroShot, zeroShotStep } from "../../stages/eval/z
 import { foldStep } from "../../stages/fold/step.ts";
 import { lossesStep } from "../../stages/gptq/losses.ts";
 import { gptqStep } from "../../stages/gptq/step.ts";
+import type { Recipe } from "../../stages/recipe.ts";
 import { reduceStep } from "../../stages/reduce/step.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { selectStep } from "../../stages/select/step.ts";
 import { solveStep } from "../../stages/solve/step.ts";
 import { inOrder, type Step } from "../../workflow/graph.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { RunWithOptions } from "../options/recipe.ts";
 import { type CalibrationText, type DataMixture, dataMixtureOf } from "./calibration.ts";
 
 /** The eight stages, in order. */
@@ -55,24 +54,24 @@ export interface Sources {
 }
 
 /** Whether the way to `target` reads the calibration text. */
-export function needsCalibration(options: Options, target: Target): boolean {
+export function needsCalibration(recipe: Recipe, target: Target): boolean {
   const reaches = (stage: Stage): boolean => target === "model" || STAGES.indexOf(target) >= STAGES.indexOf(stage);
-  const learns = options.balance !== "off" ||
-    (!["none", "quarot"].includes(options.rotation) && options.rotations === null);
-  return learns || !reaches("complete") || (reaches("fold") && options.weights === "omniquant") ||
-    (reaches("gptq") && roundsByText(options));
+  const learnsRotations = !["none", "quarot", "imported"].includes(recipe.rotation);
+  if (learnsRotations || recipe.balance.mode !== "off" || !reaches("complete")) return true;
+  if (reaches("fold") && recipe.rounding.method === "omniquant") return true;
+  return reaches("gptq") && roundsByText(recipe);
 }
 
-function roundsByText(options: Options): boolean {
-  return gridOf(options) !== undefined && (options.weights !== "rtn" || needsPeaks(schemeOf(options)));
+function roundsByText({ weightFormat, rounding, scheme }: Recipe): boolean {
+  return weightFormat !== null && (rounding.method !== "rtn" || needsPeaks(scheme));
 }
 
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
-export function planSteps(run: Run, sources: Sources, target: Target): Plan {
+export function planSteps(run: RunWithOptions, sources: Sources, target: Target): Plan {
   const mixture = sources.calibration && dataMixtureOf(run, sources.calibration);
   refuseUnknownBlocks(run);
   const rotating = rotationSteps(run, mixture, sources.imported);
-  const balance = run.options.balance === "off" ? undefined : balanceStep(run, mixture!);
+  const balance = run.recipe.balance.mode === "off" ? undefined : balanceStep(run, mixture!);
   const stages: Plan["stages"] = {
     capture: balance,
     ...rotating,
@@ -104,8 +103,8 @@ export function planSteps(run: Run, sources: Sources, target: Target): Plan {
 }
 
 function rotationSteps(run: Run, calibration?: DataMixture, imported?: Step): Plan["stages"] {
-  const { rotation, balance } = run.options;
-  if (balance === "online") {
+  const { rotation, balance } = run.recipe;
+  if (balance.mode === "online") {
     if (!imported && rotation !== "dartquant" && rotation !== "spinquant") return {};
     throw new InputError(
       `--balance online replaces R1 and R2, so it cannot go with ${
@@ -130,14 +129,17 @@ function weightSteps(
   { complete, balance }: { complete?: Step; balance?: Step },
   target: Target,
 ): Plan["stages"] {
-  const { online, weights } = run.options;
-  const fold = complete || balance || online !== "none" || target === "fold"
-    ? foldStep(run, complete, balance)
-    : undefined;
-  if (weights === "omniquant") return calibration ? omniquantSteps(run, calibration, fold) : {};
-  const [{ decoder }, grid, name] = [run.model, gridOf(run.options), mixOf(run.options)];
-  const text = roundsByText(run.options) ? calibration : undefined;
-  const tied = decoder.tied && !(complete && r1Place(decoder, online) === "weights");
-  const mix = name && { name, tied, losses: text && !whyUnmeasured(decoder) ? lossesStep(run, text, fold) : undefined };
-  return { fold, gptq: grid && gptqStep(run, grid, fold, text, mix) };
+  const { recipe, model: { decoder } } = run;
+  const { onlineHadamards, weightFormat } = recipe;
+  const hasTransforms = complete || balance || onlineHadamards.r3 || onlineHadamards.r4;
+  const fold = hasTransforms || target === "fold" ? foldStep(run, complete, balance) : undefined;
+  if (recipe.rounding.method === "omniquant") return calibration ? omniquantSteps(run, calibration, fold) : {};
+  if (weightFormat === null) return { fold };
+
+  const text = roundsByText(recipe) ? calibration : undefined;
+  if (weightFormat.kind !== "ggml") return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text) };
+  // R1 in the weights unties the head from the embeddings, since only the head takes the last norm's gain.
+  const tied = decoder.tied && !(complete && r1Place(decoder, onlineHadamards) === "weights");
+  const losses = text && weightFormat.typeAllocation === "measured" ? lossesStep(run, text, fold) : undefined;
+  return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text, { name: weightFormat.name, tied, losses }) };
 }

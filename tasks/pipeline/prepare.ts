@@ -2,31 +2,25 @@ import { resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { readGenerationConfig } from "../../formats/generation_config.ts";
-import { canonicalJson } from "../../formats/json.ts";
 import { type Corpus, openCorpus } from "../../formats/text/corpus.ts";
 import { loadTokenizer, type Tokenizer } from "../../formats/tokenizer.ts";
 import { openDevice, type Processor } from "../../kernels/device.ts";
 import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
-import type { Decoder } from "../../models/decoder.ts";
-import { checkGrid } from "../../models/grids/registry.ts";
-import { normCount } from "../../models/sizes.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
-import type { Run, RunOptions, Text } from "../../stages/run.ts";
+import { hashOfModel } from "../../stages/input_hashes.ts";
+import type { Run, Text } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
-import { sha256 } from "../../workflow/hashing.ts";
 import { type Allowance, allowanceOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import type { Options } from "../../workflow/options/schema.ts";
 import { Pace } from "../../workflow/pace.ts";
 import { isStore, Store } from "../../workflow/store.ts";
+import { DEFAULT_TEXT, fitToModel, recipeOf, type RunWithOptions } from "../options/recipe.ts";
 import { type CalibrationText, loadCalibration, openCalibration } from "./calibration.ts";
 import { needsCalibration, type Plan, planSteps, type Target } from "./plan.ts";
 import { loadText, overlaps } from "./texts.ts";
 import { loadTasks } from "./zero_shot.ts";
-
-/** The default text gets fewer windows, so that a first run is short. */
-const DEFAULT_TEXT = { name: "sotu", samples: 32, evalWindows: 16 };
 
 /** What a run was allowed, and what it computes on. */
 export interface Machine extends Allowance {
@@ -37,7 +31,7 @@ export interface Machine extends Allowance {
 
 /** A run that has been checked and planned, with its model, device and store open. */
 export interface Prepared extends Plan, AsyncDisposable {
-  readonly run: Run & { readonly machine: Machine; readonly reporter: Pace };
+  readonly run: RunWithOptions & { readonly machine: Machine; readonly reporter: Pace };
   readonly store: Store;
   readonly repository: ModelFiles;
   readonly checkpoint: Checkpoint;
@@ -65,12 +59,12 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const repository = await openModelFiles(resolved, { reporter });
   const { decoder, decoder: { vocabulary }, config } = await describeCheckpoint(repository, reporter);
   const options = fitToModel(resolved, decoder);
-  checkGrid(options, decoder);
+  const recipe = recipeOf(options, decoder);
   const tokenizer = await loadTokenizer(repository);
   const load = (corpus: Corpus, count?: number): Promise<Text> =>
     loadText(corpus, tokenizer, { length: options.seqLen, count, vocabulary });
   const ends = async (): Promise<readonly number[]> => (await readGenerationConfig(repository, config, tokenizer)).ends;
-  const calibration = needsCalibration(options, target)
+  const calibration = needsCalibration(recipe, target)
     ? await loadCalibration(calibrationTexts, options, { tokenizer, vocabulary, ends }, reporter)
     : undefined;
   const evaluation = await Array.fromAsync(
@@ -100,7 +94,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   };
   const sources = { calibration, evaluation, tasks };
   // Planning finds the options that do not go together, which should not wait for the weights to be hashed.
-  const unhashed = { options, model, modelHash: "", backend, budget, machine, reporter: new Pace(reporter) };
+  const unhashed = { options, recipe, model, modelHash: "", backend, budget, machine, reporter: new Pace(reporter) };
   const { rotations } = options;
   const importing = (run: Run, hash: string): Promise<Step> | undefined =>
     rotations === null ? undefined : importedRotationsStep(run, rotations, hash);
@@ -108,7 +102,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
 
   const store = opened.use(await Store.open(options.store, reporter));
   const weights = await Array.fromAsync(model.files, (path) => store.hashFile(path));
-  const modelHash = sha256(canonicalJson({ decoder: model.decoder, weights, changes: model.changes }));
+  const modelHash = hashOfModel(model, weights);
   const run = { ...unhashed, modelHash };
   const imported = await importing(run, rotations === null ? "" : await store.hashFile(rotations));
   const plan = planSteps(run, { ...sources, imported }, target);
@@ -123,14 +117,4 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
     calibration,
     [Symbol.asyncDispose]: () => resources.disposeAsync(),
   };
-}
-
-function fitToModel(options: Options, decoder: Decoder): RunOptions {
-  const { context } = decoder;
-  const seqLen = options.seqLen ?? Math.min(2048, context);
-  if (seqLen > context) {
-    throw new InputError(`--seq-len must be at most the model's context, ${context}, not ${seqLen}.`);
-  }
-  const samples = options.samples ?? (options.calibration === DEFAULT_TEXT.name ? DEFAULT_TEXT.samples : 128);
-  return { ...options, seqLen, samples, budget: options.budget ?? normCount(decoder) + 1 };
 }

@@ -1,5 +1,4 @@
 import { Buffer } from "node:buffer";
-import { createHash } from "node:crypto";
 import { range } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import { bytesOf } from "../../formats/file_io.ts";
@@ -7,6 +6,7 @@ import type { Corpus } from "../../formats/text/corpus.ts";
 import { spreadWindows } from "../../formats/text/spread.ts";
 import { readWindows } from "../../formats/text/windows.ts";
 import type { Tokenizer } from "../../formats/tokenizer.ts";
+import { hashOfWindows } from "../../stages/input_hashes.ts";
 import type { Text } from "../../stages/run.ts";
 
 /** So many tokens in a row do not recur by chance. */
@@ -28,10 +28,7 @@ export async function loadText(
         "They do not belong together.",
     );
   }
-  const hash = createHash("sha256").update(`${windows.tokens.shape}`).update(bytesOf(windows.tokens.data)).digest(
-    "hex",
-  );
-  return { ...windows, name: corpus.name, hash };
+  return { ...windows, name: corpus.name, hash: hashOfWindows(windows.tokens) };
 }
 
 /** Whether a window of `evaluation` starts with a passage that `calibration` has too. */

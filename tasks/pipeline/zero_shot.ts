@@ -5,8 +5,8 @@ import { encodeOptions } from "../../formats/zero_shot/encode.ts";
 import { parseTasks, readQuestions } from "../../formats/zero_shot/sources.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import type { ZeroShot } from "../../stages/eval/zero_shot.ts";
-import type { RunOptions } from "../../stages/run.ts";
-import { sha256 } from "../../workflow/hashing.ts";
+import { hashOfTask } from "../../stages/input_hashes.ts";
+import type { RunOptions } from "../../workflow/options/schema.ts";
 
 /** Reads, checks and tokenizes the tasks of `--tasks`. */
 export async function loadTasks(
@@ -30,6 +30,6 @@ export async function loadTasks(
       );
     }
     const { normalized } = DEFINITIONS[name];
-    return { name, items, normalized, hash: sha256(JSON.stringify({ items, normalized })) };
+    return { name, items, normalized, hash: hashOfTask(items, normalized) };
   });
 }

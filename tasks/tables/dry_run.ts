@@ -1,5 +1,5 @@
 /** What a suite would run and what that would take, found without a model's weights. */
-import { InputError, messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { SELF, splitReferences } from "../../formats/text/references.ts";
@@ -8,13 +8,13 @@ import { describeCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Config } from "../../models/config.ts";
 import { describeConfig } from "../../models/families/registry.ts";
-import { normCount } from "../../models/sizes.ts";
 import type { Openings } from "../../stages/capture/own_text/openings.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { identityOf, type Step } from "../../workflow/graph.ts";
 import { allowanceOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import { commandOf } from "../cli/command_line.ts";
+import { fitToModel, recipeOf, type RunWithOptions } from "../options/recipe.ts";
 import { sharesOf } from "../pipeline/calibration.ts";
 import { estimateOperations, operationsPerSecond } from "../pipeline/duration.ts";
 import { estimate } from "../pipeline/estimate.ts";
@@ -86,17 +86,22 @@ export async function forecast(request: Omit<TablesRequest, "out">, reporter: Re
 }
 
 function costOf(
-  { run: { model: { decoder, dtype }, options }, scores }: Plan & { run: Run },
+  { run: { model: { decoder, dtype }, recipe }, scores }: Plan & { run: Run },
   due: readonly Step[],
   speed: number,
 ): Pick<JobForecast, "stages" | "seconds" | "memory" | "stored" | "disk"> {
   const costs = due.map((step) => {
     const text = scores.find(({ dense, quantized }) => step === dense || step === quantized)?.text;
-    return estimateOperations(step.stage, decoder, options, text ? text.tokens.shape[0] * options.seqLen : TASK_TOKENS);
+    return estimateOperations(
+      step.stage,
+      decoder,
+      recipe,
+      text ? text.tokens.shape[0] * recipe.windowLength : TASK_TOKENS,
+    );
   });
   const stages = due.map(({ stage }) => stage as Stage);
   const seconds = costs.reduce((sum, cost) => sum + cost) / speed;
-  return { stages: [...new Set(stages)], seconds, ...estimate(decoder, dtype, options, stages) };
+  return { stages: [...new Set(stages)], seconds, ...estimate(decoder, dtype, recipe, stages) };
 }
 
 /** The job's steps for a model that is known by its config alone. They can be counted, but not run. */
@@ -105,12 +110,16 @@ async function sketch({ options: given, target }: Job, entry: Suite["models"][st
   const config = entry.config as Config | undefined ??
     (await describeCheckpoint(await openModelFiles(resolved, { reporter: silent }))).config;
   const { decoder } = describeConfig(config);
-  const seqLen = resolved.seqLen ?? Math.min(2048, decoder.context);
-  if (seqLen > decoder.context) throw new InputError(`--seq-len ${seqLen} passes the model's context.`);
-  const [samples, budget] = [resolved.samples ?? 128, resolved.budget ?? normCount(decoder) + 1];
+  const options = fitToModel(resolved, decoder);
+  const { seqLen, samples } = options;
   const dtype = /16/.test(`${config.dtype ?? config.torch_dtype}`) ? "f16" : "f32";
-  const options = { ...resolved, seqLen, samples, budget };
-  const run = { options, model: { decoder, dtype, shapes: new Map() }, modelHash: resolved.model } as unknown as Run;
+  const model = { decoder, dtype, shapes: new Map() };
+  const run = {
+    options,
+    recipe: recipeOf(options, decoder),
+    model,
+    modelHash: resolved.model,
+  } as unknown as RunWithOptions;
   const text = (role: string, name: string, windows: number): Text => ({
     name,
     hash: `${role} ${name} ${windows} ${seqLen}`,

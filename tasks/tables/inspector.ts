@@ -8,6 +8,7 @@ import { inspectSteps, type Standing, type Step } from "../../workflow/graph.ts"
 import { resolveOptions } from "../../workflow/options/resolve.ts";
 import type { Options } from "../../workflow/options/schema.ts";
 import { Store } from "../../workflow/store.ts";
+import { withOptions } from "../options/recipe.ts";
 import { planSteps } from "../pipeline/plan.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult } from "../pipeline/result.ts";
@@ -83,7 +84,7 @@ export class Inspector implements AsyncDisposable {
     const options = await resolveOptions(given);
     const shared = await this.#prepare(options, target === "eval" ? "eval" : "model");
     const { budget, samples, seqLen } = shared.run.options;
-    const run = { ...shared.run, options: { ...options, budget, samples, seqLen } };
+    const run = withOptions(shared.run, { ...options, budget, samples, seqLen });
     const sources = {
       calibration: shared.calibration,
       evaluation: shared.scores.map(({ text }) => text),

@@ -105,9 +105,7 @@ function testRun(release, name) {
       assertStored(await runPipeline({ preset }), result);
     });
     await step("is cached under its flags, and has a report", async () => {
-      // Null has no flag, so it gives way to the preset, and the first release's presets have changed since.
-      const preset = release === "1d3e2cb" ? "paper" : options.preset;
-      const now = await report.work(throughFlags({ ...spelt, preset, out: join(folder, "report.html") }));
+      const now = await report.work(throughFlags({ ...options, out: join(folder, "report.html") }));
       assertStored(now, result);
       const page = Deno.readTextFileSync(now.report);
       assert(page.includes(result.perplexity.held.quantized.toFixed(2)) && page.includes("<svg"));

@@ -1,41 +1,41 @@
 import { InputError } from "../../base/errors.ts";
 import { isRecord, readJson } from "../../formats/json.ts";
 import { PRESETS } from "./presets.ts";
-import { DEFAULTS, flagOf, LATER, type Options, optionsSchema } from "./schema.ts";
+import { arePrinted, optionsImpliedBy, versionOf } from "./releases.ts";
+import { type CompleteOptions, DEFAULTS, flagOf, type Options, optionsSchema, withoutLimits } from "./schema.ts";
 
-/** What that release always printed of the method, down to the baselines' settings, which nobody spells out by hand. */
-const FIRST_RELEASE = [
-  "rotation",
-  "select",
-  "learn",
-  "online",
-  "balance",
-  "weights",
-  "damping",
-  "dartEpochs",
-  "omniEpochs",
-];
-
-/** Checks the given options, and fills the rest from their preset and then from the defaults. */
-export async function resolveOptions(given: Partial<Options> = {}): Promise<Options> {
-  const flags = check(given, flagOf);
-  const name = flags.preset ?? DEFAULTS.preset;
-  const preset = check(await readPreset(name), (key) => `"${key}" in the preset ${name}`);
-  const chosen = {
-    ...preset,
-    ...(isFirstRelease(flags) && LATER),
-    ...(flags.clip === 1 && { clipTails: false }),
-    ...flags,
-  };
-  return { ...DEFAULTS, ...(chosen.rotation === "none" && { online: "none" }), ...chosen, preset: name };
-}
+/** The options of a run that may be null, each as null. The limits are not among them, since no result needs those. */
+const NULL_OPTIONS: Partial<Options> = Object.fromEntries(
+  Object.entries(withoutLimits(DEFAULTS)).filter(([, value]) => value === null),
+);
 
 /**
- * Whether these are options as the first release printed them. They name their preset, and must not take from it what it
- * has gained since. As flags they lack those that are null.
+ * Checks the given options, and fills in the rest from their preset and then from the defaults. Options that a release
+ * printed, given directly or as a preset file, keep the meaning that they had in that release.
  */
-function isFirstRelease(given: Partial<Options>): boolean {
-  return FIRST_RELEASE.every((name) => name in given);
+export async function resolveOptions(given: Partial<Options> = {}): Promise<CompleteOptions> {
+  const flags = check(given, flagOf);
+  const presetName = flags.preset ?? DEFAULTS.preset;
+  const preset = check(await readPreset(presetName), (key) => `"${key}" in the preset ${presetName}`);
+  if ("preset" in preset && !arePrinted(preset)) {
+    throw new InputError(`The preset ${presetName} cannot name another preset. List its options.`);
+  }
+  const chosen = withVersion(preset);
+  // --clip 1 asks for no clipping at all.
+  if (flags.clip === 1) chosen.clipTails = false;
+  Object.assign(chosen, withVersion(flags));
+  // Without rotations there are no Hadamard transforms at inference either, unless they are asked for.
+  if (chosen.rotation === "none") chosen.online ??= "none";
+  return { ...DEFAULTS, ...chosen, preset: presetName };
+}
+
+/** Adds what the version of `options` implies, so that nothing is taken from a preset that has changed since. */
+function withVersion(options: Partial<Options>): Partial<Options> {
+  const optionsVersion = versionOf(options);
+  if (optionsVersion === undefined) return { ...options };
+  // Null has no flag, so an option that is missing from printed options was null.
+  const nulls = arePrinted(options) ? NULL_OPTIONS : {};
+  return { ...nulls, ...optionsImpliedBy(optionsVersion), ...options, optionsVersion };
 }
 
 async function readPreset(name: string): Promise<unknown> {
@@ -45,7 +45,6 @@ async function readPreset(name: string): Promise<unknown> {
   }
   const preset = await readJson(name);
   if (!isRecord(preset)) throw new InputError(`The preset ${name} must be a JSON object of options.`);
-  if ("preset" in preset) throw new InputError(`The preset ${name} cannot name another preset. List its options.`);
   return preset;
 }
 

@@ -1,9 +1,13 @@
 import { z } from "zod";
+import { BITS_PATTERN, parseBits } from "../../formats/bits.ts";
 import { BASELINE_DEFAULTS, baselineOptions } from "./baselines.ts";
 import { count, oneOf, ratio, text, toggle } from "./fields.ts";
 import { size } from "./sizes.ts";
 
-const BITS = /^(?=.)(?:w([2-8]|16))?(?:a([2-8]|16))?(?:kv([2-8]|16))?$/;
+export { parseBits };
+
+/** The version of the options that this release prints. releases.ts says what each version means. */
+export const OPTIONS_VERSION = 3;
 
 /** The bits that go with each grid other than integers: llama.cpp's files, and then the float types. */
 export const GRID_BITS = {
@@ -57,7 +61,7 @@ export const optionsSchema = z.strictObject({
     "the numbers that weights take, and in FP4 and FP8 activations too; each but integer has a preset of its name",
   ),
   weights: oneOf("rtn", "gptq", "gptaq", "refit", "omniquant").describe("how weights are rounded"),
-  bits: z.string().regex(BITS, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
+  bits: z.string().regex(BITS_PATTERN, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
     .describe("bits of weights, activations and KV cache; 16 or absent leaves one as it is"),
   groupSize: count.nullable().describe("inputs that share a weight's scale (default: a whole row)"),
   asymmetricWeights: toggle.describe("give weights a zero point"),
@@ -97,29 +101,40 @@ export const optionsSchema = z.strictObject({
   deviceMemory: size.nullable().describe("the same on a GPU (default: as much as it turns out to have)"),
   store: text.describe("the folder for the stages' results"),
   ...baselineOptions,
+  optionsVersion: count.max(OPTIONS_VERSION, `must be at most ${OPTIONS_VERSION} in this release of thinquant`)
+    .describe("the version that printed options carry, so that later releases read them as they were meant"),
 });
 
 /** The options that say what a run may use. No result and no key depends on them. */
 export type Limit = "threads" | "memory" | "deviceMemory";
 
-/** The options that change results and that the first release lacked, each with the value that it behaved by. */
-export const LATER = {
-  grid: "integer",
-  balanceNorms: false,
-  scales: "f16",
-  iterate: "objective",
-  arithmetic: "f32",
-  windows: "first",
-  normMeans: false,
-  clipTails: false,
-  tuning: "first",
-} as const;
+/** A value for every option. Null stands for a default that depends on the model, the text or the machine. */
+export type CompleteOptions = z.infer<typeof optionsSchema>;
 
-type Optional = Limit | "adapter" | keyof typeof LATER;
-type AllOptions = z.infer<typeof optionsSchema>;
+/** Complete options in which the defaults that depend on the model are filled in too. A run prints these. */
+export type RunOptions = CompleteOptions & {
+  readonly budget: number;
+  readonly samples: number;
+  readonly seqLen: number;
+};
+
+/** The options that the first release lacked. They are optional in `Options`, so that its programs still compile. */
+type Optional =
+  | Limit
+  | "adapter"
+  | "arithmetic"
+  | "balanceNorms"
+  | "clipTails"
+  | "grid"
+  | "iterate"
+  | "normMeans"
+  | "optionsVersion"
+  | "scales"
+  | "tuning"
+  | "windows";
 
 /** The options of a run. Null stands for a default that depends on the model, the text or the machine. */
-export type Options = Omit<AllOptions, Optional> & Partial<Pick<AllOptions, Optional>>;
+export type Options = Omit<CompleteOptions, Optional> & Partial<Pick<CompleteOptions, Optional>>;
 
 /** The options without any `Limit`, for a record that is to be the same on any machine. */
 export function withoutLimits<Given extends Partial<Options>>(
@@ -129,7 +144,7 @@ export function withoutLimits<Given extends Partial<Options>>(
 }
 
 /** The value of each option that neither a flag nor the preset gives. Together they are the paper's method. */
-export const DEFAULTS: Options = {
+export const DEFAULTS: CompleteOptions = {
   model: "distilbert/distilgpt2",
   adapter: true,
   calibration: "sotu",
@@ -168,24 +183,22 @@ export const DEFAULTS: Options = {
   deviceMemory: null,
   store: ".thinquant",
   ...BASELINE_DEFAULTS,
-  ...LATER,
+  grid: "integer",
+  balanceNorms: false,
+  scales: "f16",
+  iterate: "objective",
+  arithmetic: "f32",
+  windows: "first",
+  normMeans: false,
+  clipTails: false,
+  tuning: "first",
+  optionsVersion: OPTIONS_VERSION,
 };
-
-/** The bits of each part that `--bits` quantizes. */
-export function parseBits(bits: string): { weights?: number; activations?: number; kv?: number } {
-  const [weights, activations, kv] = BITS.exec(bits)!.slice(1).map((n) => (n && n !== "16" ? Number(n) : undefined));
-  return { weights, activations, kv };
-}
 
 /** What titles call a run's precision: its bits, after its grid unless that is of integers. */
 export function precisionOf({ bits, grid = "integer" }: Options): string {
   if (grid === "integer" || !parseBits(bits).weights) return bits.toUpperCase();
   return (bits === GRID_BITS[grid] ? grid : `${grid} ${bits}`).toUpperCase();
-}
-
-/** Whether the folded balance has a diagonal at each norm. */
-export function balancesNorms({ balance, balanceNorms = false, rotation, rotations }: Options): boolean {
-  return balanceNorms && balance === "folded" && rotation === "none" && rotations === null;
 }
 
 /** An option's flag: `kvClip` is `--kv-clip`. */

@@ -11,6 +11,7 @@ import type { Step } from "../../../workflow/graph.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
+import { dartCaptureKey } from "../../keys.ts";
 import { Overflows } from "../../overflows.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { Streams } from "../../streams.ts";
@@ -25,21 +26,17 @@ export interface DartCaptureSummary {
  * that were drawn, and `r2` `[windows, m, heads · headSize]`, some tokens of attention's output from every window.
  */
 export function dartCaptureStep(run: Run, calibration: Calibration): Step<DartCaptureSummary> {
-  const { dartSample, learn, seed } = run.options;
   return {
-    stage: "capture",
-    version: 1,
-    options: { rotation: "dartquant", dartSample, learn, seed },
-    needs: { model: run.modelHash, ...calibration.needs },
+    ...dartCaptureKey(run, calibration),
     build: async (work, input) => await capture(run, await calibration.read(input), work),
   };
 }
 
 async function capture(run: Run, { tokens }: Tokens, work: Workspace<number>): Promise<DartCaptureSummary> {
-  const { backend, model, model: { decoder }, options: { dartSample, learn, seed } } = run;
+  const { backend, model, model: { decoder }, recipe: { dartquant, learned, seed } } = run;
   const [windows, length] = tokens.shape;
-  const share = (name: string, total: number): number =>
-    learn.includes(name) ? Math.max(1, Math.floor(dartSample * total)) : 0;
+  const share = (name: "r1" | "r2", total: number): number =>
+    learned[name] ? Math.max(1, Math.floor(dartquant.sampleShare * total)) : 0;
   const total = windows * normCount(decoder);
   const drawn = new Set(new Random(seed, "dartquant r1").sample(total, share("r1", total)));
   const kept = share("r2", length);

@@ -8,6 +8,7 @@ import { attentionOf, rotationWidth } from "../../../models/rotations/names.ts";
 import type { Step } from "../../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
+import { dartSolveKey } from "../../keys.ts";
 import type { Calibration, Run } from "../../run.ts";
 import { DENSE_SOLUTION, denseCompleteStep, initialMatrix, learnedNames } from "../dense_rotations.ts";
 import { diverged } from "../training.ts";
@@ -25,13 +26,9 @@ export function dartquantSteps(
   run: Run,
   calibration: Calibration,
 ): { capture: Step; solve: Step<DartSummary>; complete: Step } {
-  const { dartEpochs, dartLearningRate, dartBatch, learn, seed } = run.options;
   const capture = dartCaptureStep(run, calibration);
   const solve: Step<DartSummary> = {
-    stage: "solve",
-    version: 1,
-    options: { rotation: "dartquant", dartEpochs, dartLearningRate, dartBatch, learn, seed },
-    needs: { capture },
+    ...dartSolveKey(run, capture),
     build: (work, input) => train(run, input(capture), work),
   };
   return { capture, solve, complete: denseCompleteStep(run, solve) };
@@ -45,7 +42,7 @@ interface Item {
 }
 
 async function train(run: Run, capture: Artifact, work: Workspace<DartSummary["losses"]>): Promise<DartSummary> {
-  const { model: { decoder }, options: { dartEpochs }, reporter } = run;
+  const { model: { decoder }, recipe: { dartquant }, reporter } = run;
   using opened = new DisposableStack();
   const files = await Array.fromAsync(
     range(decoder.layers),
@@ -59,7 +56,7 @@ async function train(run: Run, capture: Artifact, work: Workspace<DartSummary["l
   const losses = work.resumed?.state ?? {};
   const workOf = (epochs: (name: string) => number): number =>
     problems.reduce((sum, { name, items, cost }) => sum + epochs(name) * items.length * cost, 0);
-  using progress = reporter.progress("solve", workOf(() => dartEpochs), {
+  using progress = reporter.progress("solve", workOf(() => dartquant.epochs), {
     done: workOf((name) => losses[name]?.length ?? 0),
   });
 
@@ -68,13 +65,13 @@ async function train(run: Run, capture: Artifact, work: Workspace<DartSummary["l
     const trace = losses[name] ??= [];
     const free = arrays[`${name}.free`] ?? transposed(await initialMatrix(run, name));
     let state = { free, velocity: arrays[`${name}.velocity`] ?? { ...free, data: new Float32Array(free.data.length) } };
-    while (trace.length < dartEpochs) {
+    while (trace.length < dartquant.epochs) {
       const epoch = await trainEpoch(run, name, trace.length, state, items, () => progress.advance(cost));
       state = epoch.state;
       trace.push(epoch.loss);
       Object.assign(arrays, withPrefix(`${name}.`, state));
       // An R2 takes less time to learn than a checkpoint of R1 takes to write.
-      if (name === "r1" || trace.length === dartEpochs) await work.checkpoint(losses, trainingFile(arrays));
+      if (name === "r1" || trace.length === dartquant.epochs) await work.checkpoint(losses, trainingFile(arrays));
     }
   }
   const solutions = problems.map((
@@ -85,7 +82,7 @@ async function train(run: Run, capture: Artifact, work: Workspace<DartSummary["l
 }
 
 async function trainEpoch(
-  { backend, model, options: { dartBatch, dartLearningRate, seed } }: Run,
+  { backend, model, recipe: { dartquant, seed } }: Run,
   name: string,
   epoch: number,
   state: WhipState,
@@ -96,7 +93,7 @@ async function trainEpoch(
   // The loss is a sum over a token's channels. One R2 serves all KV heads, and gets the mean of their gradients.
   const perItem = items[0].shape[0] * (attentionOf(name, model.decoder)?.kvHeads ?? 1);
   let loss = 0;
-  for (const [start, end] of spans(items.length, dartBatch)) {
+  for (const [start, end] of spans(items.length, dartquant.batchSize)) {
     const windows = (async function* (): AsyncGenerator<NdArray> {
       for (const index of order.slice(start, end)) {
         yield await items[index].read();
@@ -104,7 +101,7 @@ async function trainEpoch(
       }
     })();
     const found = await whipGradient(backend, state.free, { windows, divisor: perItem * (end - start) });
-    if (found) state = await momentumStep(backend, state, found.gradient, dartLearningRate);
+    if (found) state = await momentumStep(backend, state, found.gradient, dartquant.learningRate);
     if (!found || firstNonFinite(state.free.data) >= 0) throw diverged(`DartQuant's ${name}`, "--dart-learning-rate");
     loss += found.loss * (end - start) / items.length;
   }

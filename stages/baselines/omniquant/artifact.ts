@@ -2,7 +2,6 @@
 import { type NdArray, spans } from "../../../base/array.ts";
 import { mapValues, underPrefix, withPrefix } from "../../../base/records.ts";
 import { type FloatDtype, roundTo } from "../../../formats/floats.ts";
-import { canonicalJson } from "../../../formats/json.ts";
 import { SafetensorsWriter, writeSafetensors } from "../../../formats/safetensors.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import type { Model } from "../../../models/decoder.ts";
@@ -11,7 +10,7 @@ import type { QuantizedBlock } from "../../../models/network.ts";
 import { linearsOf, type Site } from "../../../models/sites.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
-import { checkFolded, type Description, DESCRIPTION_FILE } from "../../fold/artifact.ts";
+import { checkFolded, type Description, writeDescription } from "../../fold/artifact.ts";
 import type { Parameters } from "./block_error.ts";
 import { clippedCodes, type Clipping } from "./learned_clipping.ts";
 
@@ -53,9 +52,7 @@ export async function writeEnds(work: Workspace, model: Model): Promise<Descript
     }
     await writer.finish();
   });
-  const description = { decoder: { ...model.decoder, tied: false }, dtype: model.dtype };
-  await work.write(DESCRIPTION_FILE, (path) => Deno.writeTextFile(path, canonicalJson(description)));
-  return description;
+  return await writeDescription(work, { ...model.decoder, tied: false }, model.dtype);
 }
 
 /** The codes of a stored block's weights, under their `learned` clipping. */

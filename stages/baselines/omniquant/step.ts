@@ -6,19 +6,18 @@ import { compute, evaluate, uploadAll } from "../../../kernels/transfer.ts";
 import type { Block } from "../../../models/block.ts";
 import { type Model, sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import { IntegerGrid } from "../../../models/grids/integer.ts";
-import { gridOf } from "../../../models/grids/registry.ts";
+import type { IntegerGrid } from "../../../models/grids/integer.ts";
 import { loadBlock, loadPositions, loadQuantized, readGroup } from "../../../models/network.ts";
 import { type BlockNoise, measureNoise } from "../../../models/noise.ts";
-import { schemeOf } from "../../../models/scheme.ts";
 import { linearsOf } from "../../../models/sites.ts";
 import type { Step } from "../../../workflow/graph.ts";
-import type { Options } from "../../../workflow/options/schema.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { type Description, openFolded } from "../../fold/artifact.ts";
 import { roomFor } from "../../footprint.ts";
 import { writeQuantizedBlock } from "../../gptq/artifact.ts";
+import { omniRoundingKey, omniTrainingKey } from "../../keys.ts";
 import { Overflows } from "../../overflows.ts";
+import type { Recipe } from "../../recipe.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../../streams.ts";
 import { diverged, Sums } from "../training.ts";
@@ -44,38 +43,21 @@ export function omniquantSteps(
   calibration: Calibration,
   folded?: Step,
 ): { fold: Step<OmniSummary>; gptq?: Step<{ noise: BlockNoise[] }> } {
-  const { omniEpochs, omniLearningRate, omniClipLearningRate } = run.options;
-  const [scheme, grid] = [schemeOf(run.options), integerGridOf(run.options)];
-  // Without a quantizer the error is zero from the start.
-  const epochs = grid || scheme.activations || scheme.kv ? omniEpochs : 0;
+  const grid = integerGridOf(run.recipe);
   const fold: Step<OmniSummary> = {
-    stage: "gptq",
-    version: 1,
-    options: {
-      weights: "omniquant",
-      ...scheme,
-      ...(epochs > 0 && { omniEpochs, omniLearningRate }),
-      ...(grid && { ...grid.options, omniClipLearningRate }),
-    },
-    needs: { model: folded ?? run.modelHash, ...calibration.needs },
+    ...omniTrainingKey(run, calibration, folded),
     async build(work, input): Promise<OmniSummary> {
       using model = folded && await openFolded(input(folded));
-      return await train(run, model ?? run.model, await calibration.read(input), epochs, work);
+      return await train(run, model ?? run.model, await calibration.read(input), work);
     },
   };
   return { fold, gptq: grid && roundingStep(run, grid, fold) };
 }
 
-function roundingStep(
-  { backend, reporter }: Run,
-  grid: IntegerGrid,
-  trained: Step<OmniSummary>,
-): Step<{ noise: BlockNoise[] }> {
+function roundingStep(run: Run, grid: IntegerGrid, trained: Step<OmniSummary>): Step<{ noise: BlockNoise[] }> {
+  const { backend, reporter } = run;
   return {
-    stage: "gptq",
-    version: 1,
-    options: { weights: "omniquant", ...grid.options },
-    needs: { model: trained },
+    ...omniRoundingKey(run, trained),
     async build(work, input): Promise<{ noise: BlockNoise[] }> {
       using model = await openFolded(input(trained));
       using progress = reporter.progress("gptq", model.decoder.layers);
@@ -108,10 +90,10 @@ async function train(
   run: Run,
   model: Model,
   { tokens }: Tokens,
-  epochs: number,
   work: Workspace<Pick<OmniSummary, "losses" | "noise">>,
 ): Promise<OmniSummary> {
-  const { backend, options, reporter } = run;
+  const { backend, recipe, reporter } = run;
+  const { epochs } = recipe.omniquant;
   const [{ decoder }, [windows, length]] = [model, tokens.shape];
   const names = Object.keys(underPrefix("blocks.0.", Object.fromEntries(model.shapes)));
   for (const [place, cause] of Object.entries(obstacles(sitesOf(decoder, 0), names))) {
@@ -126,8 +108,8 @@ async function train(
   let resumed = await resumedArrays(work);
   for (const layer of range(decoder.layers).slice(noise.length)) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
-    const block = { decoder, layer, weights, scheme: schemeOf(options), positions };
-    const job = { run, block, grid: integerGridOf(options), streams };
+    const block = { decoder, layer, weights, scheme: recipe.scheme, positions };
+    const job = { run, block, grid: integerGridOf(recipe), streams };
     let state = resumed ?? startAdam(await begin(job));
     resumed = undefined;
     const trace = losses[layer] ??= [];
@@ -170,12 +152,12 @@ async function begin({ run: { backend, model }, block, grid, streams }: Job): Pr
 }
 
 async function trainEpoch(
-  { run: { backend, options }, block, grid, streams }: Job,
+  { run: { backend, recipe }, block, grid, streams }: Job,
   epoch: number,
   state: Parameters,
   onWindow: () => void,
 ): Promise<{ state: Parameters; loss: number }> {
-  const rates = { transform: options.omniLearningRate, clipping: options.omniClipLearningRate };
+  const rates = { transform: recipe.omniquant.learningRate, clipping: recipe.omniquant.clipLearningRate };
   const count = streams.windows.length;
   let total = 0;
   for (const window of streams.windows) {
@@ -224,8 +206,8 @@ async function finish(
 }
 
 /** The run's grid. What OmniQuant learns is the range of evenly spaced levels. */
-function integerGridOf(options: Options): IntegerGrid | undefined {
-  const grid = gridOf(options);
-  if (grid === undefined || grid instanceof IntegerGrid) return grid;
+function integerGridOf({ weightFormat }: Recipe): IntegerGrid | undefined {
+  if (weightFormat === null) return undefined;
+  if (weightFormat.kind === "integer") return weightFormat.grid;
   throw new InputError("--weights omniquant rounds to integers only.");
 }

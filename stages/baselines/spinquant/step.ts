@@ -2,12 +2,12 @@ import { firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array
 import { InputError, nonFinite } from "../../../base/errors.ts";
 import { Random } from "../../../base/random.ts";
 import { r2Site, rotationNames } from "../../../models/rotations/names.ts";
-import { schemeOf } from "../../../models/scheme.ts";
-import type { Inputs, Step } from "../../../workflow/graph.ts";
+import type { Step } from "../../../workflow/graph.ts";
 import { Spool } from "../../../workflow/spool.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { writeArrays } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
+import { idleSpinSolveKey, spinSolveKey } from "../../keys.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { DENSE_SOLUTION, denseCompleteStep, initialMatrix, learnedNames } from "../dense_rotations.ts";
 import { resumedArrays, traceOf, trainingFile } from "../training_state.ts";
@@ -21,21 +21,18 @@ export interface SpinSummary {
 
 /** SpinQuant: learns all rotations at once, by Cayley SGD on the next-token loss of the fake-quantized model. */
 export function spinquantSteps(run: Run, calibration: Calibration): { solve: Step<SpinSummary>; complete: Step } {
-  const { spinSteps, spinLearningRate, learn, online, seed } = run.options;
   const { decoder } = run.model;
   if (!range(decoder.layers).every((layer) => r2Site(decoder, layer))) {
     throw new InputError(`--rotation spinquant needs an R2 in every block, which ${decoder.family} does not have.`);
   }
-  const scheme = schemeOf(run.options);
-  const spinBatch = Math.min(run.options.spinBatch, calibration.windows);
-  const training = {
-    options: { rotation: "spinquant", spinSteps, spinBatch, spinLearningRate, learn, online, seed, ...scheme },
-    needs: { model: run.modelHash, ...calibration.needs },
-    build: async (work: Workspace<number[]>, input: Inputs) =>
-      await train(run, await calibration.read(input), spinBatch, work),
+  const { scheme, spinquant } = run.recipe;
+  const batchSize = Math.min(spinquant.batchSize, calibration.windows);
+  const training: Step<SpinSummary> = {
+    ...spinSolveKey(run, calibration, batchSize),
+    build: async (work, input) => await train(run, await calibration.read(input), batchSize, work),
   };
-  const idle = { options: { rotation: "spinquant" }, needs: {}, build: (work: Workspace) => learnNothing(run, work) };
-  const solve = { stage: "solve", version: 1, ...(scheme.activations || scheme.kv ? training : idle) };
+  const idle: Step<SpinSummary> = { ...idleSpinSolveKey(), build: (work) => learnNothing(run, work) };
+  const solve = scheme.activations || scheme.kv ? training : idle;
   return { solve, complete: denseCompleteStep(run, solve) };
 }
 
@@ -48,16 +45,17 @@ async function learnNothing({ reporter }: Run, work: Workspace): Promise<SpinSum
 }
 
 async function train(run: Run, { tokens }: Tokens, batch: number, work: Workspace<number[]>): Promise<SpinSummary> {
-  const { backend, model, options, options: { spinSteps, spinLearningRate, seed }, reporter } = run;
+  const { backend, model, recipe: { spinquant, scheme, onlineHadamards, seed }, reporter } = run;
   const [names, learned] = [rotationNames(model.decoder), learnedNames(run)];
   const losses = work.resumed?.state ?? [];
-  using progress = reporter.progress("solve", spinSteps, { done: losses.length });
+  using progress = reporter.progress("solve", spinquant.steps, { done: losses.length });
   const matrices: Record<string, NdArray> = await resumedArrays(work) ?? {};
   for (const name of names) matrices[name] ??= await initialMatrix(run, name);
   using spool = new Spool(backend, work.scratch, roomFor("solve", run));
-  const objective = await NextTokenLoss.prepare(backend, { model, scheme: schemeOf(options) }, options, spool);
+  const online = (["r3", "r4"] as const).filter((name) => onlineHadamards[name]).join(",");
+  const objective = await NextTokenLoss.prepare(backend, { model, scheme }, { online, seed }, spool);
 
-  for (const step of range(spinSteps).slice(losses.length)) {
+  for (const step of range(spinquant.steps).slice(losses.length)) {
     const windows = range(batch).map((i) => windowAt(tokens, step * batch + i, seed));
     const { loss, gradients } = await objective.evaluate(names.map((name) => matrices[name]), windows);
     // Rotations cannot blow up, whatever the learning rate.
@@ -66,7 +64,7 @@ async function train(run: Run, { tokens }: Tokens, batch: number, work: Workspac
       backend,
       learned.map((name) => matrices[name]),
       learned.map((name) => gradients[names.indexOf(name)]),
-      spinLearningRate * (1 + Math.cos(Math.PI * step / spinSteps)) / 2,
+      spinquant.learningRate * (1 + Math.cos(Math.PI * step / spinquant.steps)) / 2,
     );
     learned.forEach((name, i) => matrices[name] = moved[i]);
     losses.push(loss);

@@ -9,16 +9,17 @@ import { loadBlock, loadPositions } from "../../../models/network.ts";
 import { attentionIn } from "../../../models/sites.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
 import type { Step } from "../../../workflow/graph.ts";
-import { balancesNorms, type Options } from "../../../workflow/options/schema.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
-import { captureArithmetic, loadDenseBlock, usesInt8 } from "../../arithmetic.ts";
+import { loadDenseBlock, usesInt8 } from "../../arithmetic.ts";
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
 import { roomFor } from "../../footprint.ts";
+import { balanceKey } from "../../keys.ts";
 import { Overflows } from "../../overflows.ts";
+import type { BalanceRecipe } from "../../recipe.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { labelFor, sharded, type Span } from "../../shards.ts";
 import { Streams } from "../../streams.ts";
-import { type BalanceTuning, tuningKey, tuningOf } from "../../tuning.ts";
+import type { BalanceTuning } from "../../tuning.ts";
 import { fitFolded, fitOnline } from "./fit.ts";
 import { ranksOf } from "./ranks.ts";
 import { BlockStatistics, keyMean } from "./statistics.ts";
@@ -29,29 +30,19 @@ import { BlockStatistics, keyMean } from "./statistics.ts";
  * balance, which needs covariances, is never split into shards.
  */
 export function balanceStep(run: Run, calibration: Calibration): Step<null> {
-  const { backend, model: { decoder }, options: { balance } } = run;
-  const norms = balancesNorms(run.options);
-  const ranks = balance === "online"
-    ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, run.options))
+  const { backend, model: { decoder }, recipe: { balance } } = run;
+  const ranks = balance.mode === "online"
+    ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balance))
     : undefined;
   const fit: Keep = async (block, statistics) =>
     checked(
       block,
       await (ranks
         ? fitOnline(backend, block, statistics, ranks[block.layer])
-        : fitFolded(backend, block, statistics, norms)),
+        : fitFolded(backend, block, statistics, balance.scalesNorms)),
     );
   const whole: Step<null> = {
-    stage: "capture",
-    version: 1,
-    options: {
-      balance,
-      ...(norms && { norms }),
-      ranks: decoder.blocks || tuningOf(run.options, "balance").normRankShare ? ranks : ranks?.[0],
-      ...captureArithmetic(run),
-      ...tuningKey(run.options, "balance"),
-    },
-    needs: { model: run.modelHash, ...calibration.needs },
+    ...balanceKey(run, calibration, ranks),
     build: async (work, input) =>
       await gather(run, work, await calibration.read(input), [0, calibration.windows], ranks !== undefined, fit),
   };
@@ -63,9 +54,8 @@ export function balanceStep(run: Run, calibration: Calibration): Step<null> {
 }
 
 /** Rows are weighed only where a norm has a balance that they bear on. */
-function tuningFor(options: Options): BalanceTuning {
-  const tuning = tuningOf(options, "balance");
-  return options.balance === "online" || balancesNorms(options) ? tuning : { ...tuning, weighsRows: false };
+function tuningFor({ mode, scalesNorms, tuning }: BalanceRecipe): BalanceTuning {
+  return mode === "online" || scalesNorms ? tuning : { ...tuning, weighsRows: false };
 }
 
 /** What is stored of a block's statistics. */
@@ -79,8 +69,8 @@ async function gather(
   covariances: boolean,
   keep: Keep,
 ): Promise<null> {
-  const { backend, model, model: { decoder }, options, reporter } = run;
-  const tuning = tuningFor(options);
+  const { backend, model, model: { decoder }, recipe, reporter } = run;
+  const tuning = tuningFor(recipe.balance);
   const tokens = rowsOf(text.tokens, ...span);
   const [first, windows] = [work.resumed?.state ?? 0, tokens.shape[0]];
   using progress = reporter.progress(labelFor("capture for the balance", span, text), decoder.layers * windows, {
@@ -92,10 +82,10 @@ async function gather(
   for (const layer of range(decoder.layers).slice(first)) {
     using weights = await loadDenseBlock(run, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
-    if (options.balance === "online" && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
+    if (recipe.balance.mode === "online" && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
       weights[KEY_CENTRE] = backend.upload(await keyCentre(backend, block, streams));
     }
-    using statistics = new BlockStatistics(backend, block, tuning, covariances, usesInt8(run, captureArithmetic(run)));
+    using statistics = new BlockStatistics(backend, block, tuning, covariances, usesInt8(run, "capture"));
     using overflows = new Overflows(backend);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);
@@ -124,16 +114,16 @@ async function keyCentre(backend: Backend, block: Block, streams: Streams): Prom
 }
 
 async function merge(
-  { backend, model, model: { decoder }, options }: Run,
+  { backend, model, model: { decoder }, recipe }: Run,
   work: Workspace,
   shards: readonly Artifact[],
   keep: Keep,
 ): Promise<null> {
-  using positions = loadPositions(backend, decoder, options.seqLen);
+  using positions = loadPositions(backend, decoder, recipe.windowLength);
   for (const layer of range(decoder.layers).filter((layer) => !work.has(blockFile(layer)))) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
-    using statistics = new BlockStatistics(backend, block, tuningFor(options), false);
+    using statistics = new BlockStatistics(backend, block, tuningFor(recipe.balance), false);
     for (const shard of shards) statistics.absorb(await readArrays<Sums>(shard, blockFile(layer)));
     await writeArrays(work, blockFile(layer), await keep(block, statistics));
   }

@@ -4,7 +4,7 @@ import type { Random } from "../../../base/random.ts";
 import type { Reporter } from "../../../base/reporter.ts";
 import type { Message } from "../../../formats/chat_templates.ts";
 import type { Tokenizer } from "../../../formats/tokenizer.ts";
-import { sha256 } from "../../../workflow/hashing.ts";
+import { hashOfOpenings } from "../../input_hashes.ts";
 
 /** One window in this many goes through the chat template. */
 export const CHAT_SHARE = 2;
@@ -58,7 +58,7 @@ export async function openingsOf(
     throw new InputError(`The tokenizer gives the id ${stray}, but the model has only ${vocabulary} words.`);
   }
   return {
-    hash: sha256(JSON.stringify({ definition, plain, chat, ends })),
+    hash: hashOfOpenings(definition, plain, chat, ends),
     plain,
     chat,
     ends,

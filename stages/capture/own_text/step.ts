@@ -9,6 +9,7 @@ import type { Step } from "../../../workflow/graph.ts";
 import { sha256 } from "../../../workflow/hashing.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
 import { roomFor } from "../../footprint.ts";
+import { ownTextKey } from "../../keys.ts";
 import type { Run } from "../../run.ts";
 import { sharded, type Span } from "../../shards.ts";
 import { type Openings, passagesIn } from "./openings.ts";
@@ -37,7 +38,6 @@ type Tokens = NdArray<Int32Array>;
 
 /** The part of capture in which the model writes its own calibration text. */
 export function ownTextStep(run: Run, { windows, openings }: OwnText): Step<OwnTextSummary> {
-  const { seed, seqLen } = run.options;
   const finish = async (work: Workspace, tokens: Tokens): Promise<OwnTextSummary> => {
     const text = range(windows).map((i) => openings.decode(rowsOf(tokens, i, i + 1).data)).join("\n\n");
     await work.write(TOKENS_FILE, (path) => writeNpy(path, tokens));
@@ -46,10 +46,7 @@ export function ownTextStep(run: Run, { windows, openings }: OwnText): Step<OwnT
     return { textSha256: sha256(text) };
   };
   const whole: Step<OwnTextSummary> = {
-    stage: "capture",
-    version: 1,
-    options: { calibration: "self", windows, seqLen, seed },
-    needs: { model: run.modelHash, tokenizer: openings.hash },
+    ...ownTextKey(run, windows, openings.hash),
     build: async (work) => await finish(work, await write(run, openings, [0, windows], work)),
   };
   return sharded(run, windows, whole, {
@@ -60,7 +57,7 @@ export function ownTextStep(run: Run, { windows, openings }: OwnText): Step<OwnT
     },
     async merge(work, shards): Promise<OwnTextSummary> {
       const parts = await Array.fromAsync(shards, async (shard) => [...(await readOwnText(shard)).data]);
-      return await finish(work, { data: Int32Array.from(parts.flat()), shape: [windows, seqLen] });
+      return await finish(work, { data: Int32Array.from(parts.flat()), shape: [windows, run.recipe.windowLength] });
     },
   });
 }
@@ -72,12 +69,13 @@ export async function readOwnText({ path }: Artifact): Promise<Tokens> {
 
 /** Each passage has draws of its own, so it is the same in any batch and shard. A checkpoint counts the finished ones. */
 async function write(run: Run, openings: Openings, [start, end]: Span, work: Workspace<number>): Promise<Tokens> {
-  const { backend, model, model: { decoder, decoder: { vocabulary } }, options: { seed, seqLen }, reporter } = run;
-  const { count, length } = passagesIn(seqLen);
+  const { backend, model, model: { decoder, decoder: { vocabulary } }, reporter } = run;
+  const { seed, windowLength } = run.recipe;
+  const { count, length } = passagesIn(windowLength);
   const total = (end - start) * count;
   const tokens = work.resumed
     ? await readNpy(work.resumed.path(TOKENS_FILE)) as Tokens
-    : { data: new Int32Array((end - start) * seqLen), shape: [end - start, seqLen] };
+    : { data: new Int32Array((end - start) * windowLength), shape: [end - start, windowLength] };
   let done = work.resumed?.state ?? 0;
   using progress = reporter.progress("capture of the model's own text", total * (length - 1), {
     done: done * (length - 1),
@@ -104,7 +102,7 @@ async function write(run: Run, openings: Openings, [start, end]: Span, work: Wor
     }
     for (const passage of passages) {
       const [window, offset] = [Math.floor(done / count), done++ % count * length];
-      tokens.data.set(passage.tokens.slice(0, Math.min(length, seqLen - offset)), window * seqLen + offset);
+      tokens.data.set(passage.tokens.slice(0, Math.min(length, windowLength - offset)), window * windowLength + offset);
     }
     if (done < total) await work.checkpoint(done, { [TOKENS_FILE]: (path) => writeNpy(path, tokens) });
   }

@@ -5,13 +5,13 @@ import { openRepository } from "../../../formats/hub/repository.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { CountingBackend } from "../../../kernels/webgpu/counting.ts";
 import { checkWeights, openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
-import type { Run, RunOptions } from "../../../stages/run.ts";
 import type { Budget } from "../../../workflow/budget.ts";
 import { runSteps } from "../../../workflow/graph.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
 import { resolveOptions } from "../../../workflow/options/resolve.ts";
-import type { Options } from "../../../workflow/options/schema.ts";
+import type { Options, RunOptions } from "../../../workflow/options/schema.ts";
 import { Store } from "../../../workflow/store.ts";
+import { recipeOf } from "../../options/recipe.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";
 import { planSteps } from "../../pipeline/plan.ts";
 import { type Counted, NOTHING, plus } from "../tallies.ts";
@@ -61,14 +61,23 @@ export async function quantizeOn(
   given: CountedOptions,
   onStage: (stage: string) => void = () => {},
 ): Promise<void> {
-  const options = { ...await resolveOptions(given), ...given };
+  const { samples, seqLen } = given;
+  const options = { ...await resolveOptions(given), samples, seqLen, budget: given.budget };
   using model = await openCheckpoint(await openRepository(options.model, { reporter: silent }));
   const calibration = [zipfText(model.decoder.vocabulary, options.samples, options.seqLen)];
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);
   const modelHash = (await Array.fromAsync(model.files, (path) => store.hashFile(path))).join();
   await checkWeights(model);
-  const run: Run = { options, model, modelHash, backend, budget, reporter: silent };
+  const run = {
+    options,
+    recipe: recipeOf(options, model.decoder),
+    model,
+    modelHash,
+    backend,
+    budget,
+    reporter: silent,
+  };
   const { steps } = planSteps(run, { calibration, evaluation: [], tasks: [] }, "gptq");
   for (const step of steps) {
     const build = step.build.bind(step);

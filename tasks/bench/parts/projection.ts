@@ -6,6 +6,7 @@ import { runsOf } from "../../../stages/gptq/triangular.ts";
 import { GLOBAL_SCHEDULE, LOCAL_SCHEDULE } from "../../../stages/solve/admm.ts";
 import { DEFAULTS } from "../../../workflow/options/schema.ts";
 import { table } from "../../cli/table.ts";
+import { recipeOf } from "../../options/recipe.ts";
 import { estimate } from "../../pipeline/estimate.ts";
 import { STAGES } from "../../pipeline/plan.ts";
 import { decoderOf, type Shape, SHAPES } from "../shapes.ts";
@@ -69,7 +70,12 @@ export function project(shape: Shape, rates: Kernels["rates"]): Projected {
     fold: (layers * weights + 2 * vocabulary * hidden) * foldWeight,
     gptq: layers * (forward + online + rounding),
   };
-  const { memory, stored, disk } = estimate(decoder, "bf16", options, STAGES.filter((stage) => stage !== "eval"));
+  const { memory, stored, disk } = estimate(
+    decoder,
+    "bf16",
+    recipeOf(options, decoder),
+    STAGES.filter((stage) => stage !== "eval"),
+  );
   const seconds = Object.values(stages).reduce((sum, part) => sum + part);
   return { seconds, stages, memoryBytes: memory, storedBytes: stored, diskBytes: disk };
 }

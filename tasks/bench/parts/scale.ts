@@ -1,5 +1,6 @@
 /** The whole pipeline on random weights: as a model and its text grow, and at a large model's widths. */
 import { formatBytes } from "../../../base/units.ts";
+import { recipeOf } from "../../options/recipe.ts";
 import { estimate } from "../../pipeline/estimate.ts";
 import { STAGES } from "../../pipeline/plan.ts";
 import { type Check, check, checkTable, timingTable } from "../checks.ts";
@@ -66,7 +67,9 @@ export async function runTrial(
     ...limits,
   };
   const { timing, result } = await lab.verb(`${label}: all eight stages`, "pipeline", options);
-  return { ...timing, trial, estimatedMemoryBytes: estimate(decoderOf(shape), "bf16", result.options, STAGES).memory };
+  const decoder = decoderOf(shape);
+  const { memory } = estimate(decoder, "bf16", recipeOf(result.options, decoder), STAGES);
+  return { ...timing, trial, estimatedMemoryBytes: memory };
 }
 
 /** Ten times the layers, and ten times the calibration windows. */

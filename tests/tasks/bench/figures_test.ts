@@ -12,6 +12,7 @@ import { project, projectAll, showProjection } from "../../../tasks/bench/parts/
 import { compareGrowth, GROWTH, GROWTH_LIMITS } from "../../../tasks/bench/parts/scale.ts";
 import { showSolver } from "../../../tasks/bench/parts/solver.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
+import { recipeOf } from "../../../tasks/options/recipe.ts";
 import { STAGES } from "../../../tasks/pipeline/plan.ts";
 import { DEFAULTS } from "../../../workflow/options/schema.ts";
 import { bytesOf } from "../../../workflow/options/sizes.ts";
@@ -83,16 +84,17 @@ Deno.test("growth is compared with linear time and flat memory", () => {
 Deno.test("the longer text of the scale part spills to disk", () => {
   const { base, sizes } = GROWTH.samples;
   const options = { ...DEFAULTS, seqLen: base.seqLen, samples: sizes[1], budget: 5 };
-  const room = bytesOf(GROWTH_LIMITS.memory) - footprintOf("capture", decoderOf(base), options).memory;
+  const room = bytesOf(GROWTH_LIMITS.memory) -
+    footprintOf("capture", decoderOf(base), recipeOf(options, decoderOf(base))).memory;
   assert.ok(room > 0 && 4 * sizes[1] * base.seqLen * base.hidden > room);
 });
 
 Deno.test("the scale part's budget holds a block in every stage", () => {
   const memory = bytesOf(GROWTH_LIMITS.memory);
-  const lanes = new Lanes(GROWTH_LIMITS.threads, memory);
+  const backend = { lanes: new Lanes(GROWTH_LIMITS.threads, memory), capabilities: { separateMemory: false } };
   for (const { base } of Object.values(GROWTH)) {
-    const options = { ...DEFAULTS, seqLen: base.seqLen };
-    for (const stage of STAGES) assert(footprintOf(stage, decoderOf(base), options, { lanes }).memory <= memory, stage);
+    const recipe = recipeOf({ ...DEFAULTS, seqLen: base.seqLen }, decoderOf(base));
+    for (const stage of STAGES) assert(footprintOf(stage, decoderOf(base), recipe, backend).memory <= memory, stage);
   }
 });
 

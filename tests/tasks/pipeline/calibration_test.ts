@@ -20,7 +20,7 @@ import { withFiles } from "../../support/tokenizers.ts";
 async function windowsOf(options, { reporter = silent, room, inspect } = {}) {
   await using prepared = await prepare(options, "capture", reporter);
   const { run: given, calibration, store } = prepared;
-  const memory = room && footprintOf("capture", given.model.decoder, given.options, given.backend).memory + room;
+  const memory = room && footprintOf("capture", given.model.decoder, given.recipe, given.backend).memory + room;
   const run = room ? { ...given, budget: { ...given.budget, memory } } : given;
   const { writer, read } = planSteps(run, { calibration, evaluation: [], tasks: [] }, "capture").mixture;
   const artifacts = await runSteps(store, inOrder(writer ? [writer] : []), () => false);

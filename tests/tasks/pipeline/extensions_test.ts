@@ -8,6 +8,7 @@ import { ranksOf } from "../../../stages/capture/balance/ranks.ts";
 import { DENSE, Streams } from "../../../stages/streams.ts";
 import { resolveOptions } from "../../../workflow/options/resolve.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
+import { recipeOf } from "../../../tasks/options/recipe.ts";
 import { withTensors } from "../../models/support.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
@@ -92,8 +93,9 @@ Deno.test("a folded balance adds nothing at inference, and an online one says wh
 Deno.test("the default ranks fill the tenth of SmolLM2's multiplications that is left", async () => {
   const decoder = { ...decoderOf(SHAPES["SmolLM2-135M"]), rope: {} };
   const best = await resolveOptions({ preset: "best" });
-  assert.deepEqual(ranksOf(decoder, 9, { ...best, tuning: "first", clipTails: false }), { qkv: 15, mlp: 47, down: 39 });
-  const [first, middle] = [0, 9].map((layer) => ranksOf(decoder, layer, best));
+  const ranksUnder = (options, layer) => ranksOf(decoder, layer, recipeOf(options, decoder).balance);
+  assert.deepEqual(ranksUnder({ ...best, tuning: "first", clipTails: false }, 9), { qkv: 15, mlp: 47, down: 39 });
+  const [first, middle] = [0, 9].map((layer) => ranksUnder(best, layer));
   assert(middle.mlp < first.mlp && middle.down > first.down);
   for (const { qkv, mlp, down } of [first, middle]) {
     const added = 21 * 64 * 64 + 3 * 64 * 66 + 576 * (2 * 38 + 2 * qkv + 2 * mlp) + 1536 * (14 + 2 * down) + 960 + 3072;
@@ -102,7 +104,10 @@ Deno.test("the default ranks fill the tenth of SmolLM2's multiplications that is
 });
 
 Deno.test("a token counts by one over the root of its count in the whole text, with a mean of 1", () => {
-  const marks = tokenMarks({ data: Int32Array.of(7, 7, 7, 2, 7, 3, 4, 5), shape: [2, 4] }, { sink: 0.25, rarity: 0.5 });
+  const marks = tokenMarks({ data: Int32Array.of(7, 7, 7, 2, 7, 3, 4, 5), shape: [2, 4] }, {
+    firstTokenWeight: 0.25,
+    frequencyExponent: 0.5,
+  });
   assertNear(marks(0).data, [1, 1, 0, 0.8, 0, 0.8, 0, 1.6], 1e-6);
   assertNear(marks(1).data, [1, 1, 0, 8 / 7, 0, 8 / 7, 0, 8 / 7], 1e-6);
 });

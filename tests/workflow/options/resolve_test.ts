@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { gridOf } from "../../../models/grids/registry.ts";
-import { schemeOf } from "../../../models/scheme.ts";
+import { schemeOf } from "../../../tasks/options/recipe.ts";
 import { PRESETS } from "../../../workflow/options/presets.ts";
 import { resolveOptions } from "../../../workflow/options/resolve.ts";
 import { DEFAULTS, parseBits } from "../../../workflow/options/schema.ts";
@@ -35,7 +35,7 @@ Deno.test("flags win over the preset, and the preset over the defaults", async (
 });
 
 Deno.test("options that the first release printed take nothing that their preset has gained", async () => {
-  const { iterate: _, arithmetic: __, windows: ___, ...printed } = await resolveOptions();
+  const { iterate: _, arithmetic: __, windows: ___, optionsVersion: ____, ...printed } = await resolveOptions();
   assert.partialDeepStrictEqual(await resolveOptions(printed), { iterate: "objective", arithmetic: "f32" });
   assert.equal((await resolveOptions({ ...printed, iterate: "checked" })).iterate, "checked");
 });
@@ -70,6 +70,7 @@ Deno.test("a wrong value is refused with its flag, the rule and the value", asyn
     [{ seed: -1 }, /^--seed must be at least 0/],
     [{ eval: [] }, /^--eval must name a text/],
     [{ model: "" }, /^--model must not be empty/],
+    [{ optionsVersion: 99 }, /^--options-version must be at most \d+ in this release of thinquant, not 99/],
     [{ groupsize: 3 }, /^--groupsize is not an option/],
   ];
   for (const [given, message] of cases) await assertRefused(resolveOptions(given), message);

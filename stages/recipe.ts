@@ -1,0 +1,164 @@
+/**
+ * A recipe says all that a run does to a model. It is complete: every default is filled in, and every choice that
+ * depends on the model is made. Stages read it, and know nothing of flags, presets or earlier releases.
+ */
+import type { FloatGridName } from "../models/grids/floats.ts";
+import type { Grid } from "../models/grids/grid.ts";
+import type { IntegerGrid } from "../models/grids/integer.ts";
+import type { Mix } from "../models/grids/mixes.ts";
+import type { Scheme } from "../models/scheme.ts";
+import type { OnlineHadamards } from "../models/transforms/places.ts";
+import type { BalanceTuning, RefitTuning } from "./tuning.ts";
+
+/** What the stages do to one model. `recipeOf` in tasks/options/recipe.ts makes it from a run's options. */
+export interface Recipe {
+  /** Seeds every random choice. */
+  readonly seed: number;
+  /** The number of steps that capture and eval are split into, by windows. */
+  readonly shards: number;
+  /** The number of calibration windows that are asked for. A short text may give fewer. */
+  readonly calibrationWindows: number;
+  /** The number of tokens in a window. */
+  readonly windowLength: number;
+
+  /** Where R1 and R2 come from. `imported` rotations are read from the user's file. */
+  readonly rotation: "none" | "quarot" | "thinquant" | "dartquant" | "spinquant" | "imported";
+  /** Which rotations are learned. The others stay random Hadamard matrices. */
+  readonly learned: { readonly r1: boolean; readonly r2: boolean };
+  readonly onlineHadamards: OnlineHadamards;
+  readonly balance: BalanceRecipe;
+
+  /** What the weights are rounded to, or null if they stay as they are. */
+  readonly weightFormat: WeightFormat | null;
+  readonly rounding: RoundingRecipe;
+  /** The quantizers of activations and of the KV cache, which run at inference. */
+  readonly scheme: Scheme;
+  /** Which passes over the calibration text multiply in int8, on a back end where that is faster. */
+  readonly int8: { readonly capture: boolean; readonly rounding: boolean };
+
+  readonly thinquant: ThinQuantRecipe;
+  readonly dartquant: DartQuantRecipe;
+  readonly spinquant: SpinQuantRecipe;
+  readonly omniquant: OmniQuantRecipe;
+}
+
+/** How the inputs of linear layers are scaled against their weights, as in SmoothQuant. */
+export interface BalanceRecipe {
+  /** `folded` changes only the weights, and `online` also adds transforms at inference. */
+  readonly mode: "off" | "folded" | "online";
+  /** Whether the folded balance scales the gain of each norm too, which is possible only without R1. */
+  readonly scalesNorms: boolean;
+  /** The rank of the online balance's dense part, or `largest` for the largest that its budget allows at each site. */
+  readonly rank: number | "largest";
+  /** Whether that budget also pays for the squares that are summed to clip the tails of activations. */
+  readonly paysForTailClipping: boolean;
+  readonly tuning: BalanceTuning;
+}
+
+/** The numbers that quantized weights take. */
+export type WeightFormat = IntegerWeights | FloatWeights | GgmlWeights;
+
+/** Evenly spaced levels. */
+export interface IntegerWeights {
+  readonly kind: "integer";
+  readonly grid: IntegerGrid;
+  readonly bits: number;
+  /** The number of inputs that share a scale, or null for a whole row. */
+  readonly groupSize: number | null;
+  readonly symmetric: boolean;
+  /** The float type that holds the scales exactly. */
+  readonly scaleType: "f16" | "bf16";
+}
+
+/** FP4 or FP8. */
+export interface FloatWeights {
+  readonly kind: "float";
+  readonly grid: Grid;
+  readonly bits: number;
+  readonly name: FloatGridName;
+}
+
+/** One of llama.cpp's file types, such as q4_k_m, in which each tensor has a ggml type of its own. */
+export interface GgmlWeights {
+  readonly kind: "ggml";
+  /** The grid and the bits of the file's main type. */
+  readonly grid: Grid;
+  readonly bits: number;
+  readonly name: Mix;
+  /** Whether each tensor's type follows from its measured losses, or is the one that llama.cpp would give it. */
+  readonly typeAllocation: "measured" | "llama.cpp";
+  /** A sentence for the user if the types are llama.cpp's because of the model's family, and otherwise null. */
+  readonly whyUnmeasured: string | null;
+}
+
+/** How weights are taken to their grid. */
+export interface RoundingRecipe {
+  readonly method: "rtn" | "gptq" | "gptaq" | "refit" | "omniquant";
+  /** The least that is added to a Hessian's diagonal, as a share of the diagonal's mean. */
+  readonly damping: number;
+  readonly refit: RefitTuning;
+}
+
+/** How ThinQuant learns its rotations. */
+export interface ThinQuantRecipe {
+  /** The rule that selects the activations to learn from. */
+  readonly selection: "probe" | "linf" | "hadamard-linf" | "random" | "anchors";
+  /** The number of the probe's random directions. */
+  readonly directions: number;
+  /** The number of activations that are selected for R1. */
+  readonly budget: number;
+  /** Whether R1 also learns from the mean output of each norm, beside the selected activations. */
+  readonly addsNormMeans: boolean;
+  /** Whether ADMM keeps the iterate that is best on a sample of ordinary activations, and not on the selected ones. */
+  readonly checksIterates: boolean;
+  /** Whether capture also ranks the activations after a Hadamard transform, which `hadamard-linf` selects by. */
+  readonly ranksAfterHadamard: boolean;
+}
+
+/** DartQuant's training. */
+export interface DartQuantRecipe {
+  readonly epochs: number;
+  readonly learningRate: number;
+  /** The number of windows in a step. */
+  readonly batchSize: number;
+  /** The share of all activations that is stored and learned from. */
+  readonly sampleShare: number;
+}
+
+/** SpinQuant's training. */
+export interface SpinQuantRecipe {
+  readonly steps: number;
+  /** The first learning rate, which then falls along a cosine. */
+  readonly learningRate: number;
+  /** The number of windows in a step. If the calibration text has fewer, a step takes all of those. */
+  readonly batchSize: number;
+}
+
+/** OmniQuant's training. */
+export interface OmniQuantRecipe {
+  /** Passes over the calibration windows for each block. It is 0 if nothing is quantized, since there is no error. */
+  readonly epochs: number;
+  /** The learning rate of the scales and shifts. */
+  readonly learningRate: number;
+  readonly clipLearningRate: number;
+}
+
+/** Whether the rotation of this name, such as `r1` or `r2.7`, is learned. */
+export function isLearned({ learned }: Recipe, rotationName: string): boolean {
+  return rotationName === "r1" ? learned.r1 : learned.r2;
+}
+
+/** The quantizers that are on while weights are rounded. Only GPTAQ and refit correct for the activations' error. */
+export function schemeWhileRounding({ rounding: { method }, scheme }: Recipe): Scheme {
+  return method === "gptaq" || method === "refit" ? scheme : {};
+}
+
+/**
+ * The damping of a Hessian with `width` inputs. With few calibration tokens the Hessian is noisy and GPTQ overfits, so
+ * refit's damping rises as the tokens for each input fall.
+ */
+export function dampingOf({ rounding, calibrationWindows, windowLength }: Recipe, width: number): number {
+  if (rounding.method !== "refit") return rounding.damping;
+  const tokens = calibrationWindows * windowLength;
+  return Math.max(rounding.damping, rounding.refit.minDampingPerWidth * width / tokens);
+}

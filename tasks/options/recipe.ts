@@ -1,0 +1,143 @@
+/** Turns a run's complete options, with the description of its model, into the recipe that the stages follow. */
+import { InputError } from "../../base/errors.ts";
+import { parseBits } from "../../formats/bits.ts";
+import type { Decoder } from "../../models/decoder.ts";
+import { isFloatGrid } from "../../models/grids/floats.ts";
+import type { Scheme } from "../../models/scheme.ts";
+import { normCount } from "../../models/sizes.ts";
+import { r1Place } from "../../models/transforms/places.ts";
+import type { Recipe } from "../../stages/recipe.ts";
+import type { Run } from "../../stages/run.ts";
+import { TUNINGS } from "../../stages/tuning.ts";
+import type { CompleteOptions, RunOptions } from "../../workflow/options/schema.ts";
+import { weightFormatOf } from "./weight_format.ts";
+
+/** The default text gets fewer windows than any other, so that a first run is short. */
+export const DEFAULT_TEXT = { name: "sotu", samples: 32, evalWindows: 16 };
+
+/** The calibration of GPTQ and of the papers after it: 128 windows of 2048 tokens. */
+const USUAL_CALIBRATION = { samples: 128, seqLen: 2048 };
+
+/** Narrower products are no faster in int8, and have too few channels to spread an outlier over. */
+const MIN_INT8_WIDTH = 256;
+/** With more bits than this, the error of int8 products would be noticeable beside that of quantization. */
+const MAX_BITS_BESIDE_INT8 = 4;
+
+/** By bits, the outermost of the evenly spaced levels that round a standard normal variable with the least error. */
+const OPTIMAL_NORMAL_RANGE: Record<number, number> = { 2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92, 6: 3.28, 7: 3.61, 8: 3.92 };
+/** The clip ratio narrows a range too, so tails are clipped this much further out than that level. */
+const TAIL_MARGIN = 1.03;
+
+/** A run as a task sees it: with the options that its recipe was made from, for printing and for messages. */
+export interface RunWithOptions extends Run {
+  readonly options: RunOptions;
+}
+
+/** Fills in the options whose defaults depend on the model or the text. */
+export function fitToModel(options: CompleteOptions, decoder: Decoder): RunOptions {
+  const { context } = decoder;
+  const seqLen = options.seqLen ?? Math.min(USUAL_CALIBRATION.seqLen, context);
+  if (seqLen > context) {
+    throw new InputError(`--seq-len must be at most the model's context, ${context}, not ${seqLen}.`);
+  }
+  const defaultSamples = options.calibration === DEFAULT_TEXT.name ? DEFAULT_TEXT.samples : USUAL_CALIBRATION.samples;
+  const samples = options.samples ?? defaultSamples;
+  const budget = options.budget ?? normCount(decoder) + 1;
+  return { ...options, seqLen, samples, budget };
+}
+
+/** The same run with other options, and with the recipe that follows from them. */
+export function withOptions<Given extends RunWithOptions>(run: Given, options: RunOptions): Given {
+  return { ...run, options, recipe: recipeOf(options, run.model.decoder) };
+}
+
+/** Throws an `InputError` if the grid does not go with the other options or does not fit the model. */
+export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
+  const rotation = options.rotations === null ? options.rotation : "imported";
+  const learned = { r1: options.learn.includes("r1"), r2: options.learn.includes("r2") };
+  const onlineHadamards = { r3: options.online.includes("r3"), r4: options.online.includes("r4") };
+  const tuning = TUNINGS[options.tuning];
+  const weightFormat = weightFormatOf(options, decoder);
+  const scheme = schemeOf(options);
+  const quantizesAnything = weightFormat !== null || scheme.activations !== undefined || scheme.kv !== undefined;
+
+  // Capture may always use int8, since it spreads outliers by a Hadamard transform of its own, and finds only what
+  // later steps average or rank. Rounding needs the model's own transforms to have spread them at every site.
+  const int8Capture = options.arithmetic === "int8" && decoder.hidden >= MIN_INT8_WIDTH;
+  const hasR1 = rotation !== "none" && r1Place(decoder, onlineHadamards) !== "nowhere";
+  const spreadsOutliers = onlineHadamards.r4 && (options.balance === "online" || hasR1);
+  const int8Rounding = int8Capture && spreadsOutliers && hidesInt8Error(options);
+
+  return {
+    seed: options.seed,
+    shards: options.shards,
+    calibrationWindows: options.samples,
+    windowLength: options.seqLen,
+    rotation,
+    learned,
+    onlineHadamards,
+    balance: {
+      mode: options.balance,
+      scalesNorms: options.balanceNorms && options.balance === "folded" && rotation === "none",
+      rank: options.balanceRank ?? "largest",
+      paysForTailClipping: options.clipTails,
+      tuning: tuning.balance,
+    },
+    weightFormat,
+    rounding: { method: options.weights, damping: options.damping, refit: tuning.refit },
+    scheme,
+    int8: { capture: int8Capture, rounding: int8Rounding },
+    thinquant: {
+      selection: options.select,
+      directions: options.directions,
+      budget: options.budget,
+      // The anchors hold the norms' means already.
+      addsNormMeans: options.normMeans && learned.r1 && options.select !== "anchors",
+      checksIterates: options.iterate === "checked",
+      // This ranking would be a seventh of an int8 pass, which therefore does it only if the rule needs it. An f32 pass
+      // always does it, so that one capture serves every rule.
+      ranksAfterHadamard: options.select === "hadamard-linf" || !int8Capture,
+    },
+    dartquant: {
+      epochs: options.dartEpochs,
+      learningRate: options.dartLearningRate,
+      batchSize: options.dartBatch,
+      sampleShare: options.dartSample,
+    },
+    spinquant: {
+      steps: options.spinSteps,
+      learningRate: options.spinLearningRate,
+      batchSize: options.spinBatch,
+    },
+    omniquant: {
+      epochs: quantizesAnything ? options.omniEpochs : 0,
+      learningRate: options.omniLearningRate,
+      clipLearningRate: options.omniClipLearningRate,
+    },
+  };
+}
+
+/** The quantizers at inference that the options ask for. */
+export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvClip }: CompleteOptions): Scheme {
+  const { activations, kv } = parseBits(bits);
+  const scheme: { -readonly [Field in keyof Scheme]: Scheme[Field] } = {};
+  if (activations) {
+    scheme.activations = { bits: activations, clip };
+    if (isFloatGrid(grid)) scheme.floats = grid;
+    if (headClip !== null && headClip !== clip) scheme.headClip = headClip;
+    if (downClip !== null && downClip !== clip) scheme.downClip = downClip;
+    if (clipTails) scheme.reach = TAIL_MARGIN * OPTIMAL_NORMAL_RANGE[activations];
+  }
+  if (kv) scheme.kv = { bits: kv, clip: kvClip };
+  return scheme;
+}
+
+/**
+ * Whether the error of quantization is much larger than that of int8 products. For plain GPTQ the weights decide that.
+ * The other methods compare activations with the dense model's, so the activations must have few bits too.
+ */
+function hidesInt8Error(options: RunOptions): boolean {
+  const { weights = 16, activations = 16 } = parseBits(options.bits);
+  if (weights > MAX_BITS_BESIDE_INT8) return false;
+  return options.weights === "gptq" || activations <= MAX_BITS_BESIDE_INT8;
+}

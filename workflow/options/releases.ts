@@ -1,0 +1,88 @@
+/**
+ * How the options that earlier releases printed are read. Presets and defaults may improve, but printed options must
+ * always give the result that they first gave, and so find it in the store.
+ *
+ * To add an option that changes results, raise `OPTIONS_VERSION` and add a row to `RELEASES`, which says what value all
+ * earlier releases behaved by.
+ */
+import { DEFAULTS, type Options, OPTIONS_VERSION } from "./schema.ts";
+
+/** A release whose options mean something else than those of the release before it. */
+interface Release {
+  /** Its `optionsVersion`. */
+  readonly version: number;
+  /** The options that it added, each with the value that all releases before it behaved by. */
+  readonly addedOptions: Partial<Options>;
+  /** Whether it measures the losses that choose GGUF types also in models with experts or delta nets. */
+  readonly measuresEveryFamily: boolean;
+}
+
+/** Oldest first. The first two printed no version, so their options are recognised by being complete. */
+const RELEASES: readonly Release[] = [
+  // Commit 1d3e2cb.
+  { version: 1, addedOptions: {}, measuresEveryFamily: false },
+  // Commit 3e9b04d.
+  {
+    version: 2,
+    addedOptions: {
+      grid: "integer",
+      balanceNorms: false,
+      scales: "f16",
+      iterate: "objective",
+      arithmetic: "f32",
+      windows: "first",
+      normMeans: false,
+      clipTails: false,
+      tuning: "first",
+    },
+    measuresEveryFamily: false,
+  },
+  { version: OPTIONS_VERSION, addedOptions: {}, measuresEveryFamily: true },
+];
+
+/** The versions of the releases that printed none, newest first. */
+const UNPRINTED_VERSIONS = [2, 1];
+
+/** The options that say what is read and where it is run. A complete set of options may leave them out. */
+const OUTSIDE_THE_METHOD: readonly string[] = [
+  "optionsVersion",
+  "preset",
+  "model",
+  "adapter",
+  "calibration",
+  "eval",
+  "seed",
+  "shards",
+  "device",
+  "store",
+] satisfies (keyof Options)[];
+
+/** The version that `options` state, or else that of the early release that printed them, or else undefined. */
+export function versionOf(options: Partial<Options>): number | undefined {
+  return options.optionsVersion ?? UNPRINTED_VERSIONS.find((version) => isCompleteFor(version, options));
+}
+
+/** Whether `options` are complete, as some release printed them, and so need nothing of the method from a preset. */
+export function arePrinted(options: Partial<Options>): boolean {
+  const version = versionOf(options);
+  return version !== undefined && isCompleteFor(version, options);
+}
+
+/** The options that were added after `version`, with the values that its release behaved by. */
+export function optionsImpliedBy(version: number): Partial<Options> {
+  const laterReleases = RELEASES.filter((release) => release.version > version);
+  return Object.assign({}, ...laterReleases.map((release) => release.addedOptions));
+}
+
+/** Whether options of this version get measured GGUF types also in models with experts or delta nets. */
+export function measuresEveryFamily(version: number): boolean {
+  return RELEASES.find((release) => release.version === version)!.measuresEveryFamily;
+}
+
+/** An option that may be null need not be there, since null has no flag. */
+function isCompleteFor(version: number, options: Partial<Options>): boolean {
+  const addedLater = optionsImpliedBy(version);
+  return Object.entries(DEFAULTS).every(([name, defaultValue]) =>
+    name in options || defaultValue === null || name in addedLater || OUTSIDE_THE_METHOD.includes(name)
+  );
+}
