@@ -1,4 +1,4 @@
-/** The typed arrays that hold our numbers. */
+/** The typed arrays that can hold a tensor's elements. */
 export type TypedArray = Float32Array | Float64Array | Int8Array | Uint8Array | Int32Array | BigInt64Array;
 
 /** A dense row-major array in host memory. */
@@ -15,19 +15,19 @@ export function sizeOf(shape: readonly number[]): number {
   return shape.reduce((size, length) => size * length, 1);
 }
 
-/** Rows `start` to `end` along the first axis, sharing the memory of `array`. */
+/** Gives a view of rows `start` to `end` along the first axis, like `array[start:end]` in NumPy. */
 export function rowsOf<Data extends TypedArray>(array: NdArray<Data>, start: number, end: number): NdArray<Data> {
-  const rest = array.shape.slice(1);
-  const width = sizeOf(rest);
-  return { data: array.data.subarray(start * width, end * width) as Data, shape: [end - start, ...rest] };
+  const rowShape = array.shape.slice(1);
+  const width = sizeOf(rowShape);
+  return { data: array.data.subarray(start * width, end * width) as Data, shape: [end - start, ...rowShape] };
 }
 
-/** The same numbers in f32. */
+/** Copies an array into f32. */
 export function toF32(array: NdArray<Float32Array | Float64Array>): NdArray {
   return { data: new Float32Array(array.data), shape: array.shape };
 }
 
-/** The same numbers in f64. */
+/** Copies an array into f64. */
 export function toF64(array: NdArray<Float32Array | Float64Array>): Matrix {
   return { data: new Float64Array(array.data), shape: array.shape };
 }
@@ -37,21 +37,22 @@ export function spans(length: number, step: number): [number, number][] {
   return Array.from({ length: Math.ceil(length / step) }, (_, i) => [i * step, Math.min(length, (i + 1) * step)]);
 }
 
-/** A new array of the given rows, in the given order. */
+/** Copies the rows with these indices into a new array, like `array[rows]` in NumPy. */
 export function gatherRows<Data extends Exclude<TypedArray, BigInt64Array>>(
   array: NdArray<Data>,
   rows: ArrayLike<number>,
 ): NdArray<Data> {
-  const rest = array.shape.slice(1);
-  const width = sizeOf(rest);
-  const data = new (array.data.constructor as new (length: number) => Data)(rows.length * width);
+  const rowShape = array.shape.slice(1);
+  const width = sizeOf(rowShape);
+  const ArrayClass = array.data.constructor as new (length: number) => Data;
+  const data = new ArrayClass(rows.length * width);
   for (let i = 0; i < rows.length; i++) {
     data.set(array.data.subarray(rows[i] * width, (rows[i] + 1) * width), i * width);
   }
-  return { data, shape: [rows.length, ...rest] };
+  return { data, shape: [rows.length, ...rowShape] };
 }
 
-/** Equally long vectors as the rows of a new matrix. */
+/** Copies vectors of `width` elements into the rows of a new f32 matrix. */
 export function stackRows(rows: readonly ArrayLike<number>[], width: number): NdArray {
   const data = new Float32Array(rows.length * width);
   rows.forEach((row, i) => data.set(row, i * width));
@@ -64,18 +65,22 @@ export function range(length: number): number[] {
 }
 
 /** The diagonal of a square matrix. */
-export function diagonalOf({ data, shape: [size] }: NdArray<Float32Array | Float64Array>): number[] {
+export function diagonalOf({ data, shape }: NdArray<Float32Array | Float64Array>): number[] {
+  const size = shape[0];
   return range(size).map((i) => data[i * size + i]);
 }
 
-/** The Euclidean length of a vector. */
+/** The L2 norm of a vector. */
 export function lengthOf(vector: Float32Array): number {
   let sum = 0;
   for (let i = 0; i < vector.length; i++) sum += vector[i] * vector[i];
   return Math.sqrt(sum);
 }
 
-/** Frees an array's whole buffer now. The collector lets hundreds of megabytes of such buffers pile up first. */
+/**
+ * Frees an array's whole buffer at once, which empties every view of it. The garbage collector would let hundreds of
+ * megabytes of such buffers pile up first.
+ */
 export function discard({ data }: NdArray<TypedArray>): void {
   const buffer = data.buffer as ArrayBuffer;
   if (!buffer.detached) buffer.transfer(0);
@@ -90,7 +95,7 @@ export function sumOf<Item>(items: readonly Item[], value: (item: Item) => numbe
 export function firstNonFinite(data: Float32Array): number {
   const count = data.length;
   let i = 0;
-  // Eight at a time with one branch: 0 · x is 0 for finite x and NaN otherwise, and eight f32 cannot overflow an f64.
+  // One branch tests eight values: 0 · x is 0 for finite x and NaN otherwise, and eight f32 cannot overflow an f64.
   for (; i + 8 <= count; i += 8) {
     const sum = (data[i] + data[i + 1]) + (data[i + 2] + data[i + 3]) +
       ((data[i + 4] + data[i + 5]) + (data[i + 6] + data[i + 7]));

@@ -3,7 +3,7 @@ export class InputError extends Error {
   override readonly name: string = "InputError";
 }
 
-/** A failure with a known cause that is not the input's: a full disk, a lost GPU. The command line exits 1. */
+/** A failure with a known cause other than the input, such as a full disk or a lost GPU. The command line exits 1. */
 export class RunError extends Error {
   override readonly name: string = "RunError";
 }
@@ -18,7 +18,7 @@ export function nonFinite(label: string): InputError {
   return new InputError(`The activations at ${label} hold NaN or infinity: the model overflows f32 on this text.`);
 }
 
-/** The cause of whatever was thrown. When cleaning up after a failure fails too, that is the first failure. */
+/** Gives the original error. If a `using` block's cleanup throws too, JavaScript wraps both in a SuppressedError. */
 export function firstFailure(thrown: unknown): unknown {
   return thrown instanceof SuppressedError ? firstFailure(thrown.suppressed) : thrown;
 }

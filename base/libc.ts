@@ -1,4 +1,4 @@
-/** The calls of glibc that only make a run faster or smaller. They are absent on other systems. */
+/** Functions of glibc that save time or memory. No result depends on them, and other systems run without them. */
 
 const SYMBOLS = {
   malloc_trim: { parameters: ["usize"], result: "i32" },
@@ -13,13 +13,17 @@ type Libc = Deno.DynamicLibrary<typeof SYMBOLS>["symbols"];
 
 let loaded: Libc | null | undefined;
 
-/** Loads the library on first use, if Deno may do so without asking. */
+/** Gives glibc's functions, or null if the system has no glibc or Deno would have to ask for permission. */
 export function libc(): Libc | null {
-  if (loaded !== undefined) return loaded;
-  const allowed = Deno.build.os === "linux" && Deno.permissions.querySync({ name: "ffi" }).state === "granted";
+  if (loaded === undefined) loaded = load();
+  return loaded;
+}
+
+function load(): Libc | null {
+  if (Deno.build.os !== "linux" || Deno.permissions.querySync({ name: "ffi" }).state !== "granted") return null;
   try {
-    return loaded = allowed ? Deno.dlopen("libc.so.6", SYMBOLS).symbols : null;
+    return Deno.dlopen("libc.so.6", SYMBOLS).symbols;
   } catch {
-    return loaded = null;
+    return null;
   }
 }

@@ -1,6 +1,9 @@
 import { createHash } from "node:crypto";
 
-/** A seeded generator (xoshiro128**). Each label gives its own stream, so one use never shifts another's draws. */
+/**
+ * A seeded random generator (xoshiro128**). Each label gives an independent stream, so drawing more numbers in one
+ * place never changes those of another. Changing a label changes the results that were drawn from it.
+ */
 export class Random {
   readonly #state: Uint32Array;
 
@@ -9,7 +12,7 @@ export class Random {
     this.#state = Uint32Array.from([0, 4, 8, 12], (offset) => digest.readUInt32LE(offset));
   }
 
-  /** Uniform in (0, 1). */
+  /** Draws a uniform number between 0 and 1, which is never either of them. */
   uniform(): number {
     const s = this.#state;
     const product = Math.imul(s[1], 5);
@@ -24,33 +27,34 @@ export class Random {
     return (bits + 0.5) / 2 ** 32;
   }
 
-  /** A whole number from 0 up to, but not including, `limit`. */
+  /** Draws an integer from 0 up to, but not including, `limit`. */
   below(limit: number): number {
     return Math.floor(this.uniform() * limit);
   }
 
-  /** `count` standard normal numbers, by Marsaglia's polar method. */
+  /** Draws `count` standard normal numbers, by Marsaglia's polar method. */
   normals(count: number): Float32Array {
     const values = new Float32Array(count);
     for (let i = 0; i < count;) {
       const u = 2 * this.uniform() - 1;
       const v = 2 * this.uniform() - 1;
-      const radius = u * u + v * v;
-      if (radius >= 1) continue;
-      const factor = Math.sqrt(-2 * Math.log(radius) / radius);
+      const squaredRadius = u * u + v * v;
+      if (squaredRadius >= 1) continue;
+      const factor = Math.sqrt(-2 * Math.log(squaredRadius) / squaredRadius);
       values[i++] = u * factor;
       if (i < count) values[i++] = v * factor;
     }
     return values;
   }
 
-  /** `count` numbers, each −1 or +1. */
+  /** Draws `count` numbers, each −1 or +1. */
   signs(count: number): Float32Array {
     return Float32Array.from({ length: count }, () => (this.uniform() < 0.5 ? -1 : 1));
   }
 
-  /** `count` different whole numbers below `limit`, in random order, in O(count) memory. */
+  /** Draws `count` different integers below `limit`, in random order. */
   sample(limit: number, count: number): number[] {
+    // This is a Fisher–Yates shuffle that stores only the moved entries, so its memory does not grow with `limit`.
     const moved = new Map<number, number>();
     return Array.from({ length: Math.min(count, limit) }, (_, i) => {
       const pick = i + this.below(limit - i);

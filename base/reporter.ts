@@ -4,9 +4,9 @@ export interface Progress extends Disposable {
   advance(amount?: number): void;
 }
 
-/** Where the library says what it is doing. It never prints by itself. */
+/** Receives the library's progress, notes and warnings. The library never prints by itself. */
 export interface Reporter {
-  /** Starts a progress display. `done` units were finished by an earlier run and do not count toward the pace. */
+  /** Starts a progress display. `done` units were finished by an earlier run and do not count toward the speed. */
   progress(label: string, total: number, options?: { done?: number; unit?: "bytes" }): Progress;
   info(message: string): void;
   warn(message: string): void;

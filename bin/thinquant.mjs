@@ -12,19 +12,21 @@ const SIGNALS = process.platform === "win32" ? ["SIGINT", "SIGBREAK"] : ["SIGINT
 
 const inPackage = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 
-/** The flags, permissions among them, that the verb's task gives `deno run`. */
+/** Gives the flags, such as permissions, that the verb's task in deno.json passes to `deno run`. */
 function runFlags(verb) {
   const { tasks } = JSON.parse(readFileSync(inPackage("deno.json"), "utf8"));
-  const words = String(tasks[verb]).split(" ");
-  // Without a known verb there is only the usage to print, which any verb's flags will do.
-  return words.includes(MAIN) ? words.slice(words.indexOf("run") + 1, words.indexOf(MAIN)) : runFlags("gc");
+  const taskArgs = String(tasks[verb]).split(" ");
+  // Without a known verb there is only the usage to print, for which any verb's flags will do.
+  if (!taskArgs.includes(MAIN)) return runFlags("gc");
+  return taskArgs.slice(taskArgs.indexOf("run") + 1, taskArgs.indexOf(MAIN));
 }
 
 /**
- * Deno's executable. The npm package finds it whether or not its install script ran. package.json calls that package
- * optional because Deno takes over a plain dependency, into deno.lock and as the `deno` of every task.
+ * Gives the path of Deno's executable. The npm package "deno" finds it whether or not its install script ran.
+ * package.json lists that package as optional, because Deno would write a plain dependency into deno.lock and use it
+ * as the `deno` of every task.
  */
-function runtime() {
+function denoExecutable() {
   if (process.versions.deno) return process.execPath;
   try {
     return createRequire(import.meta.url)("deno/install_api.cjs").runInstall();
@@ -33,14 +35,17 @@ function runtime() {
   }
 }
 
-/** Has Deno trust for its own downloads, the libraries of a first run, what Python and curl trust. */
+/** Gives the variables that make Deno trust the same certificates as Python and curl when it downloads libraries. */
 function certificateVariables() {
   const { SSL_CERT_FILE, SSL_CERT_DIR, REQUESTS_CA_BUNDLE, CURL_CA_BUNDLE } = process.env;
   const isFile = (path) => path && existsSync(path) && statSync(path).isFile();
   const bundle = [REQUESTS_CA_BUNDLE, CURL_CA_BUNDLE, SSL_CERT_FILE].find(isFile);
-  // The system's store follows these two, and fails every connection if one of them names nothing.
-  const usable = (!SSL_CERT_FILE || isFile(SSL_CERT_FILE)) && (!SSL_CERT_DIR || existsSync(SSL_CERT_DIR));
-  return { ...(bundle && { DENO_CERT: bundle }), ...(usable && { DENO_TLS_CA_STORE: "mozilla,system" }) };
+  const variables = {};
+  if (bundle) variables.DENO_CERT = bundle;
+  // The system's certificate store reads these two variables, and fails every connection if either path is missing.
+  const systemStoreWorks = (!SSL_CERT_FILE || isFile(SSL_CERT_FILE)) && (!SSL_CERT_DIR || existsSync(SSL_CERT_DIR));
+  if (systemStoreWorks) variables.DENO_TLS_CA_STORE = "mozilla,system";
+  return variables;
 }
 
 function fail(message) {
@@ -50,11 +55,11 @@ function fail(message) {
 
 const args = process.argv.slice(2);
 const flags = [...runFlags(args[0]), "--config", inPackage("deno.json"), "--frozen"];
-const child = spawn(runtime(), ["run", ...flags, inPackage(MAIN), ...args], {
+const child = spawn(denoExecutable(), ["run", ...flags, inPackage(MAIN), ...args], {
   stdio: "inherit",
   env: {
     DENO_NO_UPDATE_CHECK: "1",
-    // A run spells the commands that it suggests with this.
+    // Messages that suggest a command start it with this.
     THINQUANT_COMMAND: process.env.npm_command === "exec" ? "npx thinquant" : "thinquant",
     ...certificateVariables(),
     ...process.env,

@@ -3,13 +3,14 @@ import { libc } from "../base/libc.ts";
 
 const LFS_SIGNATURE = "version https://git-lfs.github.com/spec/";
 
-/** The most that one system call moves; Linux stops just short of 2 GiB and macOS refuses more. */
+/** The most bytes in one read or write call. Linux stops just short of 2 GiB and macOS refuses more. */
 const MAX_TRANSFER_BYTES = 2 ** 30;
 
-/** Linux's O_RDONLY and POSIX_FADV_WILLNEED. */
-const [READ_ONLY, WILL_NEED] = [0, 3];
+/** Linux's flags for `open` and `posix_fadvise`. */
+const O_RDONLY = 0;
+const POSIX_FADV_WILLNEED = 3;
 
-/** The memory of a typed array as bytes, not copied. */
+/** Gives a view of a typed array's memory as bytes. */
 export function bytesOf(data: ArrayBufferView): Uint8Array {
   return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
 }
@@ -29,7 +30,8 @@ export class InputFile implements Disposable {
       const info = await Deno.stat(path);
       if (!info.isFile) throw new InputError(`${path} is ${info.isDirectory ? "a folder, " : ""}not a regular file.`);
       const file = cleanup.use(new InputFile(path, info.size, await Deno.open(path)));
-      if (new TextDecoder().decode(file.read(0, Math.min(file.size, LFS_SIGNATURE.length))) === LFS_SIGNATURE) {
+      const start = file.read(0, Math.min(file.size, LFS_SIGNATURE.length));
+      if (new TextDecoder().decode(start) === LFS_SIGNATURE) {
         throw new InputError(
           `${path} is a Git LFS pointer, not the file itself. Run "git lfs pull" in its repository, or download it.`,
         );
@@ -48,13 +50,13 @@ export class InputFile implements Disposable {
     if (size > this.size) throw this.#truncated(size, this.size);
   }
 
-  /** `length` bytes from `offset`. */
+  /** Reads `length` bytes from `offset` into a new array. */
   read(offset: number, length: number): Uint8Array {
     this.requireSize(offset + length);
     return this.readInto(offset, new Uint8Array(length));
   }
 
-  /** Fills `target` from `offset`. Synchronous, so that readers who share the file cannot move each other's cursor. */
+  /** Fills `target` from `offset`. It is synchronous so that two readers cannot move each other's cursor. */
   readInto<View extends ArrayBufferView>(offset: number, target: View): View {
     const bytes = bytesOf(target);
     this.#file.seekSync(offset, Deno.SeekMode.Start);
@@ -66,20 +68,23 @@ export class InputFile implements Disposable {
     return target;
   }
 
-  /** Has the system fetch some spans of the file into its cache, while this thread goes on. It never fails. */
+  /** Asks the operating system to load spans of the file into its page cache in the background. It never fails. */
   async readAhead(spans: readonly (readonly [offset: number, length: number])[]): Promise<void> {
     const system = libc();
-    const descriptor = system?.open(new TextEncoder().encode(`${this.path}\0`), READ_ONLY) ?? -1;
+    if (!system) return;
+    const descriptor = system.open(new TextEncoder().encode(`${this.path}\0`), O_RDONLY);
     if (descriptor < 0) return;
-    await Promise.all(
-      spans.map((span) => system!.posix_fadvise(descriptor, BigInt(span[0]), BigInt(span[1]), WILL_NEED)),
+    const requests = spans.map(([offset, length]) =>
+      system.posix_fadvise(descriptor, BigInt(offset), BigInt(length), POSIX_FADV_WILLNEED)
     );
-    system!.close(descriptor);
+    await Promise.all(requests);
+    system.close(descriptor);
   }
 
-  #truncated(needed: number, found: number): InputError {
+  #truncated(neededSize: number, actualSize: number): InputError {
     return new InputError(
-      `${this.path} is truncated: it has ${found} bytes and needs at least ${needed}. Download or copy it again.`,
+      `${this.path} is truncated: it has ${actualSize} bytes and needs at least ${neededSize}. ` +
+        "Download or copy it again.",
     );
   }
 
@@ -93,9 +98,10 @@ export function createFile(path: string): Promise<Deno.FsFile> {
   return Deno.open(path, { write: true, create: true, truncate: true });
 }
 
-/** Writes all of `data` at `offset`. Synchronous, so the caller may reuse `data` at once. */
+/** Writes all of `data` at `offset`. It is synchronous, so the caller may reuse `data` at once. */
 export function writeAt(file: Deno.FsFile, offset: number, data: ArrayBufferView): void {
   const bytes = bytesOf(data);
   file.seekSync(offset, Deno.SeekMode.Start);
-  for (let done = 0; done < bytes.length;) done += file.writeSync(bytes.subarray(done, done + MAX_TRANSFER_BYTES));
+  let written = 0;
+  while (written < bytes.length) written += file.writeSync(bytes.subarray(written, written + MAX_TRANSFER_BYTES));
 }

@@ -4,18 +4,19 @@ export type HalfDtype = "F16" | "BF16";
 /** The float formats that checkpoints come in. */
 export type FloatDtype = HalfDtype | "F32";
 
-const EXPONENT = 0x7f800000;
+/** The bits of f32 infinity. A larger magnitude is NaN. */
+const F32_INFINITY = 0x7f800000;
 
 function bitsOf(data: Float32Array): Int32Array {
   return new Int32Array(data.buffer, data.byteOffset, data.length);
 }
 
-/** The f32 bits of every f16: a look-up is several times faster than reading a Float16Array. */
-const F16_TO_F32 = bitsOf(
-  new Float32Array(new Float16Array(new Uint16Array(2 ** 16).map((_, bits) => bits).buffer)),
-);
+const ALL_F16_VALUES = new Float16Array(new Uint16Array(2 ** 16).map((_, bits) => bits).buffer);
 
-/** 16-bit floats as f32, exactly. `halves` may be the upper half of `target`'s own memory. */
+/** The f32 bits of every f16. Looking them up is several times faster than reading a Float16Array. */
+const F16_TO_F32 = bitsOf(new Float32Array(ALL_F16_VALUES));
+
+/** Converts the bits of 16-bit floats to f32, which is exact. `halves` may lie in the second half of `target`. */
 export function widen(
   dtype: HalfDtype,
   halves: Uint16Array,
@@ -23,12 +24,15 @@ export function widen(
 ): Float32Array {
   const bits = bitsOf(target);
   const count = halves.length;
-  if (dtype === "BF16") { for (let i = 0; i < count; i++) bits[i] = halves[i] << 16; }
-  else for (let i = 0; i < count; i++) bits[i] = F16_TO_F32[halves[i]];
+  if (dtype === "BF16") {
+    for (let i = 0; i < count; i++) bits[i] = halves[i] << 16;
+  } else {
+    for (let i = 0; i < count; i++) bits[i] = F16_TO_F32[halves[i]];
+  }
   return target;
 }
 
-/** The bits of the nearest 16-bit floats, ties to even. What is too large becomes infinite; NaN stays NaN. */
+/** Rounds f32 to 16-bit floats, ties to even, and gives their bits. Overflows become infinite, and NaN stays NaN. */
 export function narrow(
   dtype: HalfDtype,
   data: Float32Array,
@@ -42,11 +46,14 @@ export function narrow(
 function narrowToBf16(bits: Int32Array, halves: Uint16Array): void {
   for (let i = 0; i < halves.length; i++) {
     const x = bits[i];
-    halves[i] = (x & 0x7fffffff) > EXPONENT ? (x >> 16) | 0x40 : (x + 0x7fff + ((x >> 16) & 1)) >> 16;
+    const upperHalf = x >> 16;
+    const isNan = (x & 0x7fffffff) > F32_INFINITY;
+    // A NaN gets its quiet bit, to stay NaN without its lower half. Adding the last kept bit sends ties to even.
+    halves[i] = isNan ? upperHalf | 0x40 : (x + 0x7fff + (upperHalf & 1)) >> 16;
   }
 }
 
-/** The values that `data` has once stored as `dtype`. `data` is not changed; for F32 it is the result itself. */
+/** Rounds values to the precision of `dtype`, and gives them as f32. For F32 it gives `data` itself, not a copy. */
 export function roundTo(dtype: FloatDtype, data: Float32Array): Float32Array {
   return dtype === "F32" ? data : widen(dtype, narrow(dtype, data));
 }
@@ -54,13 +61,16 @@ export function roundTo(dtype: FloatDtype, data: Float32Array): Float32Array {
 /** The index of the first finite value of `data` that {@link narrow} made infinite in `halves`, or −1. */
 export function firstOverflow(dtype: HalfDtype, data: Float32Array, halves: Uint16Array): number {
   const infinity = dtype === "F16" ? 0x7c00 : 0x7f80;
-  // Adding the exponent's lowest bit carries into the sign only if all its bits are set, which is tested two at a time.
-  const aligned = halves.byteOffset % 4 === 0 ? halves.length >> 1 : 0;
-  const pairs = new Int32Array(halves.buffer, aligned && halves.byteOffset, aligned);
-  const [mask, carry] = [infinity * 0x10001, (infinity & -infinity) * 0x10001];
-  let seen = 0;
-  for (let i = 0; i < aligned; i++) seen |= (pairs[i] & mask) + carry;
-  for (let i = seen & 0x80008000 ? 0 : 2 * aligned; i < halves.length; i++) {
+  // A fast pass tests two values at a time. Adding 1 to an exponent carries into the sign bit only if all of the
+  // exponent's bits are set, as they are in infinity and NaN.
+  const pairCount = halves.byteOffset % 4 === 0 ? halves.length >> 1 : 0;
+  const pairs = new Int32Array(halves.buffer, pairCount > 0 ? halves.byteOffset : 0, pairCount);
+  const exponentMask = infinity * 0x10001;
+  const lowestExponentBits = (infinity & -infinity) * 0x10001;
+  let carries = 0;
+  for (let i = 0; i < pairCount; i++) carries |= (pairs[i] & exponentMask) + lowestExponentBits;
+  const firstSuspect = carries & 0x80008000 ? 0 : 2 * pairCount;
+  for (let i = firstSuspect; i < halves.length; i++) {
     if ((halves[i] & 0x7fff) === infinity && Number.isFinite(data[i])) return i;
   }
   return -1;

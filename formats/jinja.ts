@@ -1,33 +1,56 @@
-/** Jinja as transformers sets it up for chat templates, within bounds: a template is a program from a stranger. */
+/** Runs Jinja as transformers sets it up for chat templates. A template is untrusted code, so its work is limited. */
 import { Environment, Interpreter, Template } from "@huggingface/jinja";
 import { messageOf } from "../base/errors.ts";
 
-/** The work of one rendering. A turn takes real templates under 300 steps. */
+/** The limit on evaluation steps in one rendering. Real templates take under 300 steps for each turn. */
 const MAX_STEPS = 3_000_000;
 
-/** What takes about as long as a step. The library leaves a loop's body by throwing. */
-const [CHARACTERS_PER_STEP, STEPS_PER_ITEM, STEPS_PER_THROW] = [256, 4, 30];
+/** Other work is converted to steps by the time that it takes. The library throws to `break` or `continue` a loop. */
+const CHARACTERS_PER_STEP = 256;
+const STEPS_PER_ITEM = 4;
+const STEPS_PER_THROW = 30;
 
-/** Characters and items in any one value, with all that it holds. */
+/** The limit on the characters and items of any one value, including nested ones. */
 const MAX_SIZE = 16 << 20;
 
-/** As in Jinja's sandbox. */
+/** The longest `range`, as in Jinja's sandbox. */
 const MAX_RANGE = 100_000;
 
-/** `strftime_now` always gives this day: a text that changed overnight would make every stored result useless. */
-const TODAY: Record<string, string> = {
-  ...{ Y: "2026", y: "26", m: "01", b: "Jan", B: "January", d: "15", a: "Thu", A: "Thursday" },
-  ...{ H: "12", I: "12", M: "00", S: "00", p: "PM", "-d": "15", "-m": "1", "%": "%" },
+/** `strftime_now` always gives this day, because a text that changed overnight would miss every stored result. */
+const FIXED_DATE: Record<string, string> = {
+  "Y": "2026",
+  "y": "26",
+  "m": "01",
+  "-m": "1",
+  "b": "Jan",
+  "B": "January",
+  "d": "15",
+  "-d": "15",
+  "a": "Thu",
+  "A": "Thursday",
+  "H": "12",
+  "I": "12",
+  "M": "00",
+  "S": "00",
+  "p": "PM",
+  "%": "%",
 };
 
 const GLOBALS = {
-  ...{ true: true, True: true, false: false, False: false, none: null, None: null },
+  true: true,
+  True: true,
+  false: false,
+  False: false,
+  none: null,
+  None: null,
   raise_exception(message: string): never {
     throw new Error(message);
   },
-  strftime_now: (format: string): string => format.replace(/%(-?.)/g, (whole, code) => TODAY[code] ?? whole),
+  strftime_now: (format: string): string =>
+    format.replace(/%(-?.)/g, (directive, code) => FIXED_DATE[code] ?? directive),
   range(first: number, second?: number, step = 1): number[] {
-    const [start, stop] = second === undefined ? [0, first] : [first, second];
+    const start = second === undefined ? 0 : first;
+    const stop = second === undefined ? first : second;
     const length = Math.ceil((stop - start) / step);
     if (!(length <= MAX_RANGE)) throw new Error(`it asks for a range of over ${MAX_RANGE} numbers`);
     return Array.from({ length }, (_, i) => start + i * step);
@@ -40,26 +63,27 @@ class BoundedInterpreter extends Interpreter {
   #steps = 0;
   readonly #sizes = new WeakMap<object, number>();
 
-  override evaluate(...given: Parameters<Interpreter["evaluate"]>): Value {
-    const kind = given[0]?.type ?? "";
+  override evaluate(...args: Parameters<Interpreter["evaluate"]>): Value {
+    const kind = args[0]?.type ?? "";
     this.#steps += kind === "Continue" || kind === "Break" ? STEPS_PER_THROW : 1;
     if (this.#steps > MAX_STEPS) throw new Error(`it does not end within the limit of ${MAX_STEPS} steps`);
-    const result = super.evaluate(...given);
+    const result = super.evaluate(...args);
     const size = this.#sizeOf(result);
     if (size > MAX_SIZE) throw new Error(`it makes a value larger than the limit of ${MAX_SIZE} characters`);
-    // Naming a list costs nothing, however much it holds.
-    const named = typeof result.value !== "string" && (kind === "Identifier" || kind === "MemberExpression");
-    if (!named) this.#steps += size / CHARACTERS_PER_STEP;
+    // Looking up a list or a map copies nothing, so its size costs no steps.
+    const isLookup = typeof result.value !== "string" && (kind === "Identifier" || kind === "MemberExpression");
+    if (!isLookup) this.#steps += size / CHARACTERS_PER_STEP;
     return result;
   }
 
   #sizeOf({ value }: Value): number {
     if (typeof value === "string") return value.length;
     if (!Array.isArray(value) && !(value instanceof Map)) return 1;
-    let size = this.#sizes.get(value);
-    if (size !== undefined) return size;
-    // A namespace may hold itself.
-    this.#sizes.set(value, size = 1);
+    const knownSize = this.#sizes.get(value);
+    if (knownSize !== undefined) return knownSize;
+    // A namespace may hold itself, and this provisional size ends the recursion.
+    let size = 1;
+    this.#sizes.set(value, size);
     for (const item of value.values()) {
       size += 1 + this.#sizeOf(item);
       this.#steps += STEPS_PER_ITEM;
@@ -69,18 +93,18 @@ class BoundedInterpreter extends Interpreter {
   }
 }
 
-/** Parses a template, and gives what renders it. Both throw an `Error` whose message is the cause, on one line. */
+/** Parses a template, and gives a function that renders it. Both throw an `Error` with a one-line message. */
 export function compileJinja(source: string): (variables: Readonly<Record<string, unknown>>) => string {
-  const { parsed } = withCause(() => new Template(source));
+  const { parsed } = withShortErrors(() => new Template(source));
   return (variables) =>
-    withCause(() => {
+    withShortErrors(() => {
       const environment = new Environment();
       for (const [name, value] of Object.entries({ ...variables, ...GLOBALS })) environment.set(name, value);
       return String(new BoundedInterpreter(environment).run(parsed).value);
     });
 }
 
-function withCause<Result>(work: () => Result): Result {
+function withShortErrors<Result>(work: () => Result): Result {
   try {
     return work();
   } catch (error) {

@@ -1,5 +1,9 @@
+import { legacyHookDecode } from "@exodus/bytes/encoding-lite.js";
 import { InputError, messageOf } from "../base/errors.ts";
+import { isRecord } from "../base/records.ts";
 import { InputFile } from "./file_io.ts";
+
+export { isRecord };
 
 /** A value that JSON can hold. A property that is `undefined` counts as absent. */
 export type Json = null | boolean | number | string | readonly Json[] | { readonly [key: string]: Json | undefined };
@@ -19,9 +23,14 @@ function nestsDeeperThan(text: string, limit: number): boolean {
     if (inString) {
       if (character === "\\") i++;
       else if (character === '"') inString = false;
-    } else if (character === '"') inString = true;
-    else if (character === "]" || character === "}") depth--;
-    else if ((character === "[" || character === "{") && ++depth > limit) return true;
+    } else if (character === '"') {
+      inString = true;
+    } else if (character === "]" || character === "}") {
+      depth--;
+    } else if (character === "[" || character === "{") {
+      depth++;
+      if (depth > limit) return true;
+    }
   }
   return false;
 }
@@ -39,46 +48,45 @@ export function parseJson(text: string, source: string): unknown {
   }
 }
 
-/** Reads a JSON file, encoded as `readWhole` takes it. */
+/** Reads a JSON file in UTF-8, or in UTF-16 with a byte order mark. */
 export async function readJson(path: string): Promise<unknown> {
   return parseJson(await readWhole(path, "JSON", MAX_JSON_BYTES), path);
 }
 
-/** Reads a `kind` of file in UTF-8, or in UTF-16 with a byte order mark as PowerShell writes it. */
+/**
+ * Reads a text file in UTF-8, or in UTF-16 with a byte order mark as PowerShell writes it. `kind` names the sort of
+ * file in the error for one that is larger than `maxBytes`.
+ */
 export async function readWhole(path: string, kind: string, maxBytes: number): Promise<string> {
   using file = await InputFile.open(path);
   if (file.size > maxBytes) {
     throw new InputError(`${path} has ${file.size} bytes; the limit for ${kind} is ${maxBytes / 2 ** 20} MiB.`);
   }
-  const bytes = file.read(0, file.size);
-  const mark = bytes[0] << 8 | bytes[1];
-  const encoding = mark === 0xfffe ? "utf-16le" : mark === 0xfeff ? "utf-16be" : "utf-8";
-  return new TextDecoder(encoding).decode(bytes);
-}
-
-/** Whether `value` is what JSON calls an object. */
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null &&
-    [Object.prototype, null].includes(Object.getPrototypeOf(value));
+  return legacyHookDecode(file.read(0, file.size));
 }
 
 /**
- * One spelling for each value: keys sorted, no spaces, `undefined` properties left out.
+ * Writes JSON that is the same for equal values, so that it can be hashed: keys are sorted, there are no spaces, and
+ * `undefined` properties are left out.
  * Throws a TypeError for what JSON would silently change, such as NaN, a Map or a typed array.
  */
 export function canonicalJson(value: unknown): string {
-  return spell(value, "value");
+  return serialize(value, "value");
 }
 
-function spell(value: unknown, where: string): string {
+function serialize(value: unknown, location: string): string {
   if (value === null || typeof value === "string" || typeof value === "boolean" || Number.isFinite(value)) {
     return JSON.stringify(value);
   }
-  if (Array.isArray(value)) return `[${Array.from(value, (item, i) => spell(item, `${where}[${i}]`)).join(",")}]`;
+  if (Array.isArray(value)) {
+    const items = Array.from(value, (item, i) => serialize(item, `${location}[${i}]`));
+    return `[${items.join(",")}]`;
+  }
   if (isRecord(value)) {
     const keys = Object.keys(value).filter((key) => value[key] !== undefined).sort();
-    return `{${keys.map((key) => `${JSON.stringify(key)}:${spell(value[key], `${where}.${key}`)}`).join(",")}}`;
+    const members = keys.map((key) => `${JSON.stringify(key)}:${serialize(value[key], `${location}.${key}`)}`);
+    return `{${members.join(",")}}`;
   }
-  const found = typeof value === "object" ? `a ${value.constructor?.name}` : String(value);
-  throw new TypeError(`Cannot write JSON: ${where} is ${found}.`);
+  const description = typeof value === "object" ? `a ${value.constructor?.name}` : String(value);
+  throw new TypeError(`Cannot write JSON: ${location} is ${description}.`);
 }

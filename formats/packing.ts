@@ -9,15 +9,15 @@ function bytesPerRow(columns: number, bits: number): number {
   return Math.ceil(columns * bits / 8);
 }
 
-/** `[rows, columns]` to `[rows, ⌈columns · bits / 8⌉]`. A code that does not fit in `bits` is an error. */
+/** Packs codes `[rows, columns]` into bytes `[rows, ⌈columns · bits / 8⌉]`. Throws if a code does not fit in `bits`. */
 export function packCodes(codes: NdArray<Int8Array>, bits: number): NdArray<Uint8Array> {
   const [rows, columns] = codes.shape;
   const width = bytesPerRow(columns, bits);
   const packed = new Uint8Array(rows * width);
-  const seen = bits === 4 && columns % 2 === 0
+  const usedBits = bits === 4 && columns % 2 === 0
     ? packNibbles(codes.data, packed)
     : packRows(codes.data, packed, columns, bits);
-  if (seen >> bits !== 0) {
+  if (usedBits >> bits !== 0) {
     const code = codes.data.find((code) => (code + (1 << (bits - 1))) >> bits !== 0);
     throw new RangeError(`Cannot pack the code ${code} in ${bits} bits.`);
   }
@@ -36,16 +36,18 @@ export function unpackCodes(packed: NdArray<Uint8Array>, bits: number, columns: 
   return { data: codes, shape: [rows, columns] };
 }
 
-/** Returns the OR of all stored values, which shows whether any was out of range. */
+/** Fills `packed`, and returns the bitwise OR of all stored values, which shows whether any was out of range. */
 function packRows(codes: Int8Array, packed: Uint8Array, columns: number, bits: number): number {
   const bias = 1 << (bits - 1);
-  let seen = 0;
-  for (let from = 0, to = 0; from < codes.length;) {
+  let usedBits = 0;
+  let from = 0;
+  let to = 0;
+  while (from < codes.length) {
     let pending = 0;
     let pendingBits = 0;
     for (const end = from + columns; from < end; from++) {
       const value = codes[from] + bias;
-      seen |= value;
+      usedBits |= value;
       pending |= value << pendingBits;
       pendingBits += bits;
       if (pendingBits >= 8) {
@@ -56,13 +58,15 @@ function packRows(codes: Int8Array, packed: Uint8Array, columns: number, bits: n
     }
     if (pendingBits > 0) packed[to++] = pending;
   }
-  return seen;
+  return usedBits;
 }
 
 function unpackRows(packed: Uint8Array, codes: Int8Array, columns: number, bits: number): void {
   const bias = 1 << (bits - 1);
   const mask = (1 << bits) - 1;
-  for (let from = 0, to = 0; to < codes.length;) {
+  let from = 0;
+  let to = 0;
+  while (to < codes.length) {
     let pending = 0;
     let pendingBits = 0;
     for (const end = to + columns; to < end; to++) {
@@ -77,22 +81,29 @@ function unpackRows(packed: Uint8Array, codes: Int8Array, columns: number, bits:
   }
 }
 
-/** {@link packRows} for 4 bits and rows of whole bytes. */
+/** A faster {@link packRows} for 4-bit codes in rows that fill whole bytes. */
 function packNibbles(codes: Int8Array, packed: Uint8Array): number {
-  let seen = 0;
+  let usedBits = 0;
   for (let i = 0; i < packed.length; i++) {
     const low = codes[2 * i] + 8;
     const high = codes[2 * i + 1] + 8;
-    seen |= low | high;
+    usedBits |= low | high;
     packed[i] = low | high << 4;
   }
-  return seen;
+  return usedBits;
 }
 
-/** For each byte, its two codes as they lie in memory. */
-const NIBBLE_PAIRS = new Uint16Array(
-  Int8Array.from({ length: 512 }, (_, i) => (i % 2 === 0 ? (i >> 1) & 15 : i >> 5) - 8).buffer,
-);
+/** For each packed byte, its two int8 codes as one 16-bit value, so that one write unpacks both. */
+const NIBBLE_PAIRS = nibblePairs();
+
+function nibblePairs(): Uint16Array {
+  const codes = new Int8Array(2 * 256);
+  for (let byte = 0; byte < 256; byte++) {
+    codes[2 * byte] = (byte & 15) - 8;
+    codes[2 * byte + 1] = (byte >> 4) - 8;
+  }
+  return new Uint16Array(codes.buffer);
+}
 
 function unpackNibbles(packed: Uint8Array, codes: Int8Array): void {
   const pairs = new Uint16Array(codes.buffer);

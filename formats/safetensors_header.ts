@@ -7,9 +7,10 @@ import { isRecord, parseJson } from "./json.ts";
 export const MAX_HEADER_BYTES = 16 * 2 ** 20;
 
 const METADATA = "__metadata__";
+/** A file starts with the header's length as a 64-bit integer. */
 const LENGTH_BYTES = 8;
 
-/** Bits an element for each type of the format, those that we cannot read included. */
+/** The bits per element of every safetensors type, including the types that we cannot read. */
 // deno-fmt-ignore
 const BITS = {
   F64: 64, F32: 32, F16: 16, BF16: 16, F8_E4M3: 8, F8_E5M2: 8, F8_E8M0: 8, F6_E2M3: 6, F6_E3M2: 6, F4: 4, C64: 64,
@@ -38,7 +39,7 @@ export interface TensorInfo {
   readonly shape: readonly number[];
 }
 
-/** What a header says. */
+/** The contents of a file's header. */
 export interface Header {
   readonly tensors: ReadonlyMap<string, TensorInfo>;
   /** Where each tensor starts, from the start of the file. */
@@ -78,12 +79,15 @@ function parseEntry(file: InputFile, name: string, entry: unknown): TensorInfo &
 
 /** Reads a header and checks that its tensors cover the rest of the file exactly, as the format demands. */
 export function readHeader(file: InputFile): Header {
-  const claimed = new DataView(file.read(0, LENGTH_BYTES).buffer).getBigUint64(0, true);
-  if (claimed > MAX_HEADER_BYTES) {
-    throw malformed(file, `its header claims ${claimed} bytes, and the limit is ${MAX_HEADER_BYTES / 2 ** 20} MiB`);
+  const headerLength = new DataView(file.read(0, LENGTH_BYTES).buffer).getBigUint64(0, true);
+  if (headerLength > MAX_HEADER_BYTES) {
+    throw malformed(
+      file,
+      `its header claims ${headerLength} bytes, and the limit is ${MAX_HEADER_BYTES / 2 ** 20} MiB`,
+    );
   }
-  const dataOffset = LENGTH_BYTES + Number(claimed);
-  const text = new TextDecoder().decode(file.read(LENGTH_BYTES, Number(claimed)));
+  const dataOffset = LENGTH_BYTES + Number(headerLength);
+  const text = new TextDecoder().decode(file.read(LENGTH_BYTES, Number(headerLength)));
   const json = parseJson(text, `The header of ${file.path}`);
   if (!isRecord(json)) throw malformed(file, "its header is not a JSON object");
   const metadata = json[METADATA] ?? {};
@@ -93,15 +97,18 @@ export function readHeader(file: InputFile): Header {
 
   const entries = Object.entries(json).filter(([name]) => name !== METADATA)
     .map(([name, entry]) => ({ name, ...parseEntry(file, name, entry) }));
-  let covered = 0;
+  let dataBytes = 0;
   for (const { name, begin, end } of entries.toSorted((a, b) => a.begin - b.begin || a.end - b.end)) {
-    if (begin !== covered) {
-      throw malformed(file, `tensor ${JSON.stringify(name)} ${begin < covered ? "overlaps another" : "follows a gap"}`);
+    if (begin !== dataBytes) {
+      throw malformed(
+        file,
+        `tensor ${JSON.stringify(name)} ${begin < dataBytes ? "overlaps another" : "follows a gap"}`,
+      );
     }
-    covered = end;
+    dataBytes = end;
   }
-  file.requireSize(dataOffset + covered);
-  const extra = file.size - dataOffset - covered;
+  file.requireSize(dataOffset + dataBytes);
+  const extra = file.size - dataOffset - dataBytes;
   if (extra > 0) throw malformed(file, `${extra} bytes follow its last tensor`);
   return {
     tensors: new Map(entries.map(({ name, dtype, shape }) => [name, { dtype, shape }])),
@@ -110,23 +117,29 @@ export function readHeader(file: InputFile): Header {
   };
 }
 
-/** The bytes that start a file with these tensors. The widest types come first, so that every tensor is aligned. */
+/**
+ * Gives the bytes that start a file with these tensors, and each tensor's offset in that file. The widest types come
+ * first, so that every tensor is aligned.
+ */
 export function encodeHeader(
   layout: Readonly<Record<string, TensorInfo>>,
   metadata?: Readonly<Record<string, string>>,
 ): { bytes: Uint8Array; offsets: Header["offsets"] } {
-  let covered = 0;
-  const entries = Object.entries(layout).sort(([, a], [, b]) => BITS[b.dtype] - BITS[a.dtype])
-    .map(([name, { dtype, shape }]) => {
-      if (name === METADATA || !isSizeList(shape)) throw new RangeError(`Cannot store "${name}" of shape [${shape}].`);
-      const begin = covered;
-      covered += byteLength(dtype, sizeOf(shape));
-      return [name, { dtype, shape, data_offsets: [begin, covered] }] as const;
-    });
+  let dataBytes = 0;
+  const widestFirst = Object.entries(layout).sort(([, a], [, b]) => BITS[b.dtype] - BITS[a.dtype]);
+  const entries: [string, TensorInfo & { data_offsets: number[] }][] = [];
+  for (const [name, { dtype, shape }] of widestFirst) {
+    if (name === METADATA || !isSizeList(shape)) throw new RangeError(`Cannot store "${name}" of shape [${shape}].`);
+    const begin = dataBytes;
+    dataBytes += byteLength(dtype, sizeOf(shape));
+    entries.push([name, { dtype, shape, data_offsets: [begin, dataBytes] }]);
+  }
   const json = new TextEncoder().encode(JSON.stringify({ [METADATA]: metadata, ...Object.fromEntries(entries) }));
+  // The header is padded with spaces to a multiple of 8 bytes.
   const length = Math.ceil(json.length / 8) * 8;
   const bytes = new Uint8Array(LENGTH_BYTES + length).fill(0x20);
   new DataView(bytes.buffer).setBigUint64(0, BigInt(length), true);
   bytes.set(json, LENGTH_BYTES);
-  return { bytes, offsets: new Map(entries.map(([name, entry]) => [name, bytes.length + entry.data_offsets[0]])) };
+  const offsets = new Map(entries.map(([name, entry]) => [name, bytes.length + entry.data_offsets[0]]));
+  return { bytes, offsets };
 }

@@ -34,28 +34,31 @@ export class SafetensorsFile implements Disposable {
     }
   }
 
-  /** A tensor, or some of its rows, in fresh memory. F16 and BF16 are widened to f32; BOOL comes as bytes. */
+  /** Reads a tensor, or some of its rows, into a new array. F16 and BF16 are widened to f32; BOOL comes as bytes. */
   read(name: string, rows?: RowRange): Promise<NdArray<TypedArray>> {
     return Promise.try(() => this.#read(name, rows));
   }
 
   /** Like {@link read}, for a tensor that must hold floats. F64 is rounded. */
   async readF32(name: string, rows?: RowRange): Promise<NdArray> {
-    return this.#floats(name, await this.read(name, rows));
+    return this.#asF32(name, await this.read(name, rows));
   }
 
-  /** Like {@link readF32} for a stack of matrices, whose `rows` are counted through all of them. */
+  /** Like {@link readF32}, but first flattens all axes except the last, as for the stacked matrices of experts. */
   readStacked(name: string, rows: RowRange): Promise<NdArray> {
-    return Promise.try(() => this.#floats(name, this.#read(name, rows, true)));
+    return Promise.try(() => this.#asF32(name, this.#read(name, rows, true)));
   }
 
-  /** `InputFile.readAhead` for whole tensors. */
+  /** Asks the operating system to load these tensors into its page cache in the background. */
   readAhead(names: readonly string[]): Promise<void> {
-    const sizeAt = ({ dtype, shape }: TensorInfo): number => byteLength(dtype, sizeOf(shape));
-    return this.#file.readAhead(names.map((name) => [this.#offsets.get(name)!, sizeAt(this.tensors.get(name)!)]));
+    const spans = names.map((name): [number, number] => {
+      const { dtype, shape } = this.tensors.get(name)!;
+      return [this.#offsets.get(name)!, byteLength(dtype, sizeOf(shape))];
+    });
+    return this.#file.readAhead(spans);
   }
 
-  #floats(name: string, { data, shape }: NdArray<TypedArray>): NdArray {
+  #asF32(name: string, { data, shape }: NdArray<TypedArray>): NdArray {
     if (data instanceof Float32Array) return { data, shape };
     if (data instanceof Float64Array) return { data: new Float32Array(data), shape };
     throw this.#wrongType(name);
@@ -78,6 +81,7 @@ export class SafetensorsFile implements Disposable {
     const count = sizeOf(shape);
     if (dtype === "F16" || dtype === "BF16") {
       const data = new Float32Array(count);
+      // The 16-bit values are read into the second half of the result and widened in place, which saves a buffer.
       const halves = this.#file.readInto(offset, new Uint16Array(data.buffer, 2 * count, count));
       return { data: widen(dtype, halves, data), shape };
     }
@@ -96,7 +100,7 @@ export class SafetensorsFile implements Disposable {
   }
 }
 
-/** Every tensor of a file that fits in memory. */
+/** Reads all tensors of a file into memory. */
 export async function readSafetensors(path: string): Promise<Record<string, NdArray<TypedArray>>> {
   using file = await SafetensorsFile.open(path);
   const entries = await Array.fromAsync(file.tensors.keys(), async (name) => [name, await file.read(name)] as const);

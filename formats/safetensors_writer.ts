@@ -5,16 +5,17 @@ import { firstOverflow, type FloatDtype, narrow } from "./floats.ts";
 import { ARRAY_CLASSES, byteLength, type Dtype, encodeHeader, type TensorInfo } from "./safetensors_header.ts";
 
 /** Floats are converted in pieces of this many, so that no tensor is ever copied whole. */
-const PIECE = 2 ** 18;
-/** The piece that is being written. Fresh ones would pile up until the collector runs. */
-const narrowed = new Uint16Array(PIECE);
+const PIECE_LENGTH = 2 ** 18;
+/** All pieces are converted in this one buffer. New ones would pile up until the garbage collector runs. */
+const halfBuffer = new Uint16Array(PIECE_LENGTH);
 
 /** An array to write. `dtype` stores floats in that format; without it the array's own type is kept. */
 export type StoredArray = NdArray<TypedArray> & { readonly dtype?: FloatDtype };
 
+/** The place of one tensor in the file. */
 interface Slot extends TensorInfo {
   readonly offset: number;
-  /** Elements written so far. */
+  /** The number of elements written so far. */
   filled: number;
 }
 
@@ -47,7 +48,10 @@ export class SafetensorsWriter implements AsyncDisposable {
     return new SafetensorsWriter(path, await createFile(path), bytes, slots);
   }
 
-  /** Writes the next rows of a tensor; tensors may take turns. Floats are rounded to F16, BF16 or F32 if need be, and FP8 comes as bytes. */
+  /**
+   * Writes the next rows of a tensor. Calls for different tensors may be interleaved. Floats are rounded to the
+   * tensor's type if that is F16, BF16 or F32, and FP8 must be passed as bytes.
+   */
   append(name: string, array: NdArray<TypedArray>): Promise<void> {
     return Promise.try(() => this.#append(name, array));
   }
@@ -56,25 +60,27 @@ export class SafetensorsWriter implements AsyncDisposable {
     const slot = this.#slots.get(name);
     if (slot === undefined) throw new RangeError(`${this.#path} has no place for a tensor "${name}".`);
     const { dtype } = slot;
-    const isRows = `${shape.slice(1)}` === `${slot.shape.slice(1)}` && data.length === sizeOf(shape);
-    if (!isRows || slot.filled + data.length > sizeOf(slot.shape)) {
+    const hasRowShape = `${shape.slice(1)}` === `${slot.shape.slice(1)}` && data.length === sizeOf(shape);
+    if (!hasRowShape || slot.filled + data.length > sizeOf(slot.shape)) {
       throw new RangeError(
-        `Cannot append ${data.length} numbers of shape [${shape}] to "${name}" [${slot.shape}], which has ${slot.filled}.`,
+        `Cannot append ${data.length} numbers of shape [${shape}] to "${name}" [${slot.shape}], ` +
+          `which has ${slot.filled}.`,
       );
     }
-    const put = (piece: TypedArray | Uint16Array): void => {
+    const writePiece = (piece: TypedArray | Uint16Array): void => {
       writeAt(this.#file, slot.offset + byteLength(dtype, slot.filled), piece);
       slot.filled += piece.length;
     };
     const Data = dtype === "F8_E4M3" ? Uint8Array : ARRAY_CLASSES.get(dtype);
-    if (Data !== undefined && data instanceof Data) return put(data);
+    if (Data !== undefined && data instanceof Data) return writePiece(data);
     const isFloat = data instanceof Float32Array || data instanceof Float64Array;
     if (!isFloat || (dtype !== "F16" && dtype !== "BF16" && dtype !== "F32")) {
       throw new TypeError(`Cannot store a ${data.constructor.name} in "${name}", whose type is ${dtype}.`);
     }
-    for (const [start, end] of spans(data.length, PIECE)) {
+    for (const [start, end] of spans(data.length, PIECE_LENGTH)) {
       const piece = data.subarray(start, end);
-      put(encodeFloats(name, dtype, piece instanceof Float32Array ? piece : new Float32Array(piece)));
+      const values = piece instanceof Float32Array ? piece : new Float32Array(piece);
+      writePiece(encodeFloats(name, dtype, values));
     }
   }
 
@@ -103,7 +109,7 @@ export class SafetensorsWriter implements AsyncDisposable {
 
 function encodeFloats(name: string, dtype: FloatDtype, values: Float32Array): Float32Array | Uint16Array {
   if (dtype === "F32") return values;
-  const halves = narrow(dtype, values, narrowed.subarray(0, values.length));
+  const halves = narrow(dtype, values, halfBuffer.subarray(0, values.length));
   const index = firstOverflow(dtype, values, halves);
   if (index >= 0) {
     throw new InputError(
@@ -114,7 +120,9 @@ function encodeFloats(name: string, dtype: FloatDtype, values: Float32Array): Fl
 }
 
 function dtypeOf(array: StoredArray): Dtype {
-  return array.dtype ?? [...ARRAY_CLASSES].find(([, Data]) => array.data instanceof Data)![0];
+  if (array.dtype) return array.dtype;
+  const [dtype] = [...ARRAY_CLASSES].find(([, Data]) => array.data instanceof Data)!;
+  return dtype;
 }
 
 /** Writes arrays that are all in memory. */

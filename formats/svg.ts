@@ -12,11 +12,12 @@ const STYLE: Config = {
   title: { anchor: "start", fontSize: 13 },
 };
 
-/** Draws a Vega-Lite chart. Users' text belongs in its data or titles, which Vega escapes, and never in a field name. */
+/** Draws a Vega-Lite chart. Users' text belongs in its data or titles, which Vega escapes, never in a field name. */
 export async function drawSvg(spec: TopLevelSpec): Promise<string> {
-  const view = new View(parse(compile(spec, { config: STYLE }).spec), { renderer: "none" });
+  const vegaSpec = compile(spec, { config: STYLE }).spec;
+  const view = new View(parse(vegaSpec), { renderer: "none" });
   try {
-    // XML has no spelling for control characters.
+    // XML does not allow control characters, even escaped.
     return (await view.toSVG()).replace(/\p{Cc}/gu, " ");
   } finally {
     view.finalize();

@@ -1,20 +1,20 @@
-import { Tokenizer as Engine } from "@huggingface/tokenizers";
+import { Tokenizer as LibraryTokenizer } from "@huggingface/tokenizers";
 import { InputError, messageOf } from "../base/errors.ts";
 import { type ChatTemplates, readChatTemplates } from "./chat_templates.ts";
 import type { Repository } from "./hub/repository.ts";
 import { type Definition, readTokenizerFiles, type TokenizerFiles } from "./tokenizer_files.ts";
-import { preTokenizerOf } from "./tokenizer_words.ts";
+import { preTokenizerOf } from "./pre_tokenizer.ts";
 
-/** A model's own tokenizer. Its ids are those of transformers. */
+/** A model's tokenizer. It gives the same token ids as transformers. */
 export interface Tokenizer extends TokenizerFiles {
-  /** The ids of a text. Unless `special` is false, with the special tokens that the tokenizer adds, such as BOS. */
+  /** Gives the token ids of a text. Unless `special` is false, it adds the tokenizer's special tokens, such as BOS. */
   encode(text: string, options?: { special?: boolean }): number[];
-  /** The text of some ids, special tokens included. */
+  /** Gives the text of token ids, special tokens included. */
   decode(ids: ArrayLike<number>): string;
-  /** The id that the model knows as the start of a text, whether or not `encode` adds it. */
+  /** The id of the BOS token, whether or not `encode` adds it. */
   readonly bos: number | undefined;
   readonly eos: number | undefined;
-  /** Its chat templates, which are fetched when they are first asked for. */
+  /** Gives the model's chat templates, which are fetched when they are first asked for. */
   chat(): Promise<ChatTemplates>;
 }
 
@@ -28,42 +28,46 @@ export async function loadTokenizer(repository: Repository): Promise<Tokenizer> 
   const files = await readTokenizerFiles(repository, path);
   const { definition, config, named } = files;
 
-  let engine: Engine;
+  let tokenizer: LibraryTokenizer;
   try {
-    engine = engineOf(definition, config.split_special_tokens === true);
+    tokenizer = buildTokenizer(definition, config.split_special_tokens === true);
   } catch (error) {
     throw new InputError(`Cannot use the tokenizer ${path}: ${messageOf(error)}.`);
   }
-  const idOf = (name: string): number | undefined =>
-    config[name] === null ? undefined : engine.token_to_id(named[name] ?? END_OF_TEXT);
+  const specialId = (name: string): number | undefined =>
+    config[name] === null ? undefined : tokenizer.token_to_id(named[name] ?? END_OF_TEXT);
   let chat: Promise<ChatTemplates> | undefined;
   return {
     ...files,
     chat: () => chat ??= readChatTemplates(repository, files),
-    encode: (text, options) => engine.encode(text, { add_special_tokens: options?.special ?? true }).ids,
-    decode: (ids) => ids.length === 0 ? "" : engine.decode(Array.from(ids), { clean_up_tokenization_spaces: false }),
-    bos: idOf("bos_token"),
-    eos: idOf("eos_token"),
+    encode: (text, options) => tokenizer.encode(text, { add_special_tokens: options?.special ?? true }).ids,
+    decode: (ids) => ids.length === 0 ? "" : tokenizer.decode(Array.from(ids), { clean_up_tokenization_spaces: false }),
+    bos: specialId("bos_token"),
+    eos: specialId("eos_token"),
   };
 }
 
-/** Throws for what the library would only approximate. With `spelt`, special tokens in a text are ordinary text. */
-function engineOf(definition: Definition, spelt: boolean): Engine {
+/**
+ * Builds the library's tokenizer, and throws for a definition whose ids it would only approximate. With
+ * `splitSpecialTokens`, a special token that occurs in a text is tokenized as ordinary text.
+ */
+function buildTokenizer(definition: Definition, splitSpecialTokens: boolean): LibraryTokenizer {
   const { model, normalizer, pre_tokenizer } = definition;
   if (model.type === "Unigram") throw new Error("Unigram models are not supported, only BPE");
   if (model.continuing_subword_prefix) throw new Error("a continuing_subword_prefix is not supported");
   if (JSON.stringify(normalizer).includes('"type":"Precompiled"')) {
     throw new Error("the normalizer Precompiled is not supported");
   }
-  const matched = definition.added_tokens.filter(({ special }) => !(spelt && special));
-  const engine = new Engine({ ...definition, added_tokens: matched, pre_tokenizer: null }, {});
+  const matchedTokens = definition.added_tokens.filter(({ special }) => !(splitSpecialTokens && special));
+  const tokenizer = new LibraryTokenizer({ ...definition, added_tokens: matchedTokens, pre_tokenizer: null }, {});
   for (const { id, content } of definition.added_tokens) {
-    engine.model!.tokens_to_ids.set(content, id);
-    engine.model!.vocab[id] = content;
+    tokenizer.model!.tokens_to_ids.set(content, id);
+    tokenizer.model!.vocab[id] = content;
   }
-  const onlyMerges = model.merges !== undefined && !model.ignore_merges && !model.end_of_word_suffix;
-  engine.pre_tokenizer = preTokenizerOf(pre_tokenizer, onlyMerges ? engine.model?.vocab : undefined);
-  return engine;
+  // The pre-tokenizer may use the vocabulary to split long texts only if all tokens come from plain BPE merges.
+  const isPlainBpe = model.merges !== undefined && !model.ignore_merges && !model.end_of_word_suffix;
+  tokenizer.pre_tokenizer = preTokenizerOf(pre_tokenizer, isPlainBpe ? tokenizer.model?.vocab : undefined);
+  return tokenizer;
 }
 
 async function missingTokenizer(repository: Repository): Promise<InputError> {

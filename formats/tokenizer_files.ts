@@ -1,4 +1,4 @@
-/** What AutoTokenizer makes of a model's files: tokenizer.json, as amended by the files beside it. */
+/** Reads tokenizer.json, and amends it by the files beside it as transformers' AutoTokenizer does. */
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { InputError } from "../base/errors.ts";
@@ -26,14 +26,14 @@ const configSchema = specialTokens.extend({
   added_tokens_decoder: z.record(z.string().regex(/^\d+$/), token).nullish(),
 });
 
-const step = z.looseObject({ type: z.string() }).nullable().default(null);
+const component = z.looseObject({ type: z.string() }).nullable().default(null);
 const definitionSchema = z.looseObject({
   model: z.looseObject({}),
   added_tokens: z.array(token.extend({ id: z.int().nonnegative() })).default([]),
-  normalizer: step,
-  pre_tokenizer: step,
-  post_processor: step,
-  decoder: step,
+  normalizer: component,
+  pre_tokenizer: component,
+  post_processor: component,
+  decoder: component,
 });
 
 /** The contents of a tokenizer.json. */
@@ -53,104 +53,151 @@ export interface TokenizerFiles {
   readonly named: Readonly<Record<string, string>>;
 }
 
-/** In the order in which transformers adds those that the vocabulary lacks. */
-const NAMES = ["bos", "eos", "unk", "sep", "pad", "cls", "mask"].map((name) => `${name}_token`);
+/** The standard special tokens, in the order in which transformers adds them to a vocabulary that lacks them. */
+const SPECIAL_TOKEN_NAMES = ["bos", "eos", "unk", "sep", "pad", "cls", "mask"].map((name) => `${name}_token`);
 
-/** The families for which AutoTokenizer goes by tokenizer.json, whatever class the config names. */
-const AS_SAVED = ["mistral", "phi3"];
+/** For these model types AutoTokenizer uses tokenizer.json as it is saved, whatever class the config names. */
+const TYPES_THAT_IGNORE_CLASS = ["mistral", "phi3"];
 
 /** Reads the tokenizer.json at `path`, and the other files of its repository. */
 export async function readTokenizerFiles(repository: Repository, path: string): Promise<TokenizerFiles> {
-  const optional = async <T>(schema: z.ZodType<T>, file: string): Promise<T | undefined> => {
-    const found = await repository.find(file);
-    return found === undefined ? undefined : await readAs(schema, found);
+  const readOptional = async <T>(schema: z.ZodType<T>, file: string): Promise<T | undefined> => {
+    const filePath = await repository.find(file);
+    return filePath === undefined ? undefined : await readAs(schema, filePath);
   };
   const saved = await readAs(definitionSchema, path);
-  const given = await optional(configSchema, "tokenizer_config.json") ?? {};
-  // The two older files count only where the config does not list the added tokens.
-  const listed = given.added_tokens_decoder;
-  const config = { ...given, ...(!listed && await optional(specialTokens, "special_tokens_map.json")) };
-  const ids = !listed && await optional(z.record(z.string(), z.int()), "added_tokens.json") || {};
-  const model = await optional(z.looseObject({}), "config.json");
-  const kind = AS_SAVED.includes(String(model?.model_type))
-    ? undefined
-    : /^(Llama|Qwen2|GPT2)Tokenizer(Fast)?$/.exec(String(config.tokenizer_class))?.[1];
+  let config: Config = await readOptional(configSchema, "tokenizer_config.json") ?? {};
+  const configTokens = config.added_tokens_decoder;
+  let legacyIds: Record<string, number> = {};
+  // These two older files count only if the config does not list the added tokens.
+  if (!configTokens) {
+    config = { ...config, ...await readOptional(specialTokens, "special_tokens_map.json") };
+    legacyIds = await readOptional(z.record(z.string(), z.int()), "added_tokens.json") ?? {};
+  }
+  const modelConfig = await readOptional(z.looseObject({}), "config.json");
+  const tokenizerClass = tokenizerClassOf(config, modelConfig?.model_type);
 
-  const { named, all } = specialsOf(config);
-  const declared = [
-    ...Object.entries(listed ?? {}).map(([id, token]) => ({ ...token, id: Number(id) })),
-    ...Object.entries(ids).filter(([, id]) => !saved.added_tokens.some((own) => own.id === id))
-      .map(([content, id]) => ({ id, content, special: all.some((token) => token.content === content) })),
-  ].sort((a, b) => a.id - b.id);
-  // A class builds its tokenizer anew, so there the config can also rename a token.
-  const renamed = ({ id, content }: AddedToken): boolean => (listed?.[id]?.content ?? content) !== content;
-  const own = saved.added_tokens.map((token) =>
-    complete(
-      kind && renamed(token) && !Object.hasOwn(saved.model.vocab ?? {}, token.content)
-        ? { ...listed![token.id], id: token.id }
-        : token,
-    )
-  );
+  const { named, specials } = specialTokensOf(config);
+  const declared: AddedToken[] = Object.entries(configTokens ?? {}).map(([id, token]) => ({
+    ...token,
+    id: Number(id),
+  }));
+  for (const [content, id] of Object.entries(legacyIds)) {
+    if (saved.added_tokens.some((token) => token.id === id)) continue;
+    declared.push({ id, content, special: specials.some((token) => token.content === content) });
+  }
+  declared.sort((a, b) => a.id - b.id);
+
+  const savedTokens = saved.added_tokens.map((token) => {
+    // A tokenizer class builds the tokenizer anew, so its config can also rename an added token.
+    const configToken = tokenizerClass ? configTokens?.[token.id] : undefined;
+    const isRenamed = configToken !== undefined && configToken.content !== token.content &&
+      !Object.hasOwn(saved.model.vocab ?? {}, token.content);
+    return withAllFlags(isRenamed ? { ...configToken, id: token.id } : token);
+  });
   const changes = {
-    added_tokens: withTokens(own, saved.model.vocab, declared, all),
-    ...spacingOf(kind, config, saved),
+    added_tokens: mergeAddedTokens(savedTokens, saved.model.vocab, declared, specials),
+    ...prefixSpaceChanges(tokenizerClass, config, saved),
   };
-  const before: Definition = { ...saved, added_tokens: saved.added_tokens.map(complete) };
-  const amended = Object.entries(changes).some(([key, value]) => !isDeepStrictEqual(value, before[key]));
+  const unchanged: Definition = { ...saved, added_tokens: saved.added_tokens.map(withAllFlags) };
+  const amended = Object.entries(changes).some(([key, value]) => !isDeepStrictEqual(value, unchanged[key]));
   return { definition: { ...saved, ...changes }, amended, config, named };
 }
 
-function specialsOf(config: Config): { named: Record<string, string>; all: Token[] } {
-  const extras = [config.extra_special_tokens, config.additional_special_tokens];
-  const given: Record<string, unknown> = Object.assign({}, config, ...extras.filter(isRecord));
-  const keys = new Set([...NAMES, ...Object.keys(given).filter((key) => key.endsWith("_token"))]);
-  const named = [...keys].flatMap((key): [string, Token][] => {
-    const { data } = nameOrToken.safeParse(given[key]);
-    return data?.content ? [[key, data]] : [];
-  });
-  return {
-    named: Object.fromEntries(named.map(([key, { content }]) => [key, content])),
-    all: [...named.map(([, token]) => token), ...extras.find((list) => Array.isArray(list) && list.length) as [] ?? []],
-  };
+/** Gives "Llama", "Qwen2" or "GPT2" if transformers would rebuild the tokenizer with that class. */
+function tokenizerClassOf(config: Config, modelType: unknown): string | undefined {
+  if (TYPES_THAT_IGNORE_CLASS.includes(String(modelType))) return undefined;
+  return /^(Llama|Qwen2|GPT2)Tokenizer(Fast)?$/.exec(String(config.tokenizer_class))?.[1];
 }
 
-/** As in transformers, a new token takes the next free id, whichever its file gives it. */
-function withTokens(own: AddedToken[], vocab: unknown, declared: Token[], specials: Token[]): AddedToken[] {
-  const words = isRecord(vocab) ? vocab as Record<string, number> : {};
-  const tokens = new Map(own.map((token) => [token.content, token]));
-  let next = own.reduce((end, { id }) => Math.max(end, id + 1), Object.keys(words).length);
+/** Gives the text of each named special token, and a list of all special tokens, named or not. */
+function specialTokensOf(config: Config): { named: Record<string, string>; specials: Token[] } {
+  // Each of these two fields is either a list of tokens or a record of further named ones.
+  const extras = [config.extra_special_tokens, config.additional_special_tokens];
+  const fields: Record<string, unknown> = Object.assign({}, config, ...extras.filter(isRecord));
+  const names = new Set([...SPECIAL_TOKEN_NAMES, ...Object.keys(fields).filter((key) => key.endsWith("_token"))]);
+  const named: Record<string, string> = {};
+  const namedTokens: Token[] = [];
+  for (const name of names) {
+    const token = nameOrToken.safeParse(fields[name]).data;
+    if (!token?.content) continue;
+    named[name] = token.content;
+    namedTokens.push(token);
+  }
+  const unnamedTokens = extras.find((extra) => Array.isArray(extra) && extra.length > 0) as Token[] | undefined;
+  return { named, specials: [...namedTokens, ...unnamedTokens ?? []] };
+}
+
+/**
+ * Adds the `declared` tokens of the other files, and any missing special tokens, to the added tokens of
+ * tokenizer.json. As in transformers, a new token takes the next free id, whatever id its file gives it.
+ */
+function mergeAddedTokens(saved: AddedToken[], vocab: unknown, declared: Token[], specials: Token[]): AddedToken[] {
+  const vocabulary = isRecord(vocab) ? vocab as Record<string, number> : {};
+  const tokens = new Map(saved.map((token) => [token.content, token]));
+  let nextId = saved.reduce((end, { id }) => Math.max(end, id + 1), Object.keys(vocabulary).length);
   const add = (token: Token): void => {
     const { content } = token;
-    const id = tokens.get(content)?.id ?? (Object.hasOwn(words, content) ? words[content] : next++);
-    tokens.set(content, complete({ ...token, id }));
+    let id = tokens.get(content)?.id;
+    if (id === undefined && Object.hasOwn(vocabulary, content)) id = vocabulary[content];
+    if (id === undefined) {
+      id = nextId;
+      nextId++;
+    }
+    tokens.set(content, withAllFlags({ ...token, id }));
   };
-  declared.filter(({ content }) => content !== "").forEach(add);
-  for (const token of specials) if (token.content && !tokens.has(token.content)) add({ ...token, special: true });
+  for (const token of declared) {
+    if (token.content !== "") add(token);
+  }
+  for (const token of specials) {
+    if (token.content && !tokens.has(token.content)) add({ ...token, special: true });
+  }
   return [...tokens.values()];
 }
 
-function complete({ id, content, single_word, lstrip, rstrip, normalized, special }: AddedToken): AddedToken {
-  const flags = { single_word: !!single_word, lstrip: !!lstrip, rstrip: !!rstrip };
-  return { id, content, ...flags, normalized: normalized ?? !special, special: !!special };
+/** Fills in the flags that a token leaves out, with the defaults of the `tokenizers` library. */
+function withAllFlags(token: AddedToken): AddedToken {
+  return {
+    id: token.id,
+    content: token.content,
+    single_word: token.single_word ?? false,
+    lstrip: token.lstrip ?? false,
+    rstrip: token.rstrip ?? false,
+    normalized: token.normalized ?? !token.special,
+    special: token.special ?? false,
+  };
 }
 
-/** Where a class of transformers puts a space before the text, by the config's `add_prefix_space` and `legacy`. */
-function spacingOf(kind: string | undefined, config: Config, saved: Definition): Partial<Definition> {
-  const { add_prefix_space: spaced, legacy } = config;
-  if (kind === "Llama" && saved.model.byte_fallback) {
-    const scheme = spaced === false ? "never" : legacy ? "always" : "first";
-    const pre_tokenizer = { type: "Metaspace", replacement: "▁", prepend_scheme: scheme, split: false };
-    const stripping = (saved.decoder?.decoders ?? []) as { type: string }[];
-    const decoder = { type: "Sequence", decoders: stripping.filter(({ type }) => type !== "Strip") };
-    return { normalizer: null, pre_tokenizer, ...(spaced === false && stripping.length > 0 && { decoder }) };
+/** Gives the components that a tokenizer class replaces to follow the config's `add_prefix_space` and `legacy`. */
+function prefixSpaceChanges(
+  tokenizerClass: string | undefined,
+  config: Config,
+  saved: Definition,
+): Partial<Definition> {
+  if (tokenizerClass === "Llama" && saved.model.byte_fallback) return llamaPrefixSpaceChanges(config, saved);
+  if (tokenizerClass !== "GPT2" || saved.pre_tokenizer?.type !== "ByteLevel") return {};
+  return { pre_tokenizer: { ...saved.pre_tokenizer, add_prefix_space: config.add_prefix_space === true } };
+}
+
+function llamaPrefixSpaceChanges(config: Config, saved: Definition): Partial<Definition> {
+  const addsSpace = config.add_prefix_space !== false;
+  let scheme = "never";
+  if (addsSpace) scheme = config.legacy ? "always" : "first";
+  const changes: Partial<Definition> = {
+    normalizer: null,
+    pre_tokenizer: { type: "Metaspace", replacement: "▁", prepend_scheme: scheme, split: false },
+  };
+  // If no space is added before the text, the decoder must not strip one.
+  const decoders = (saved.decoder?.decoders ?? []) as { type: string }[];
+  if (!addsSpace && decoders.length > 0) {
+    changes.decoder = { type: "Sequence", decoders: decoders.filter(({ type }) => type !== "Strip") };
   }
-  if (kind !== "GPT2" || saved.pre_tokenizer?.type !== "ByteLevel") return {};
-  return { pre_tokenizer: { ...saved.pre_tokenizer, add_prefix_space: spaced === true } };
+  return changes;
 }
 
 async function readAs<T>(schema: z.ZodType<T>, path: string): Promise<T> {
   const result = schema.safeParse(await readJson(path));
   if (result.success) return result.data;
-  const [{ path: field, message }] = result.error.issues;
-  throw new InputError(`${path} is damaged at "${field.join(".")}": ${message}. Save the tokenizer again.`);
+  const issue = result.error.issues[0];
+  throw new InputError(`${path} is damaged at "${issue.path.join(".")}": ${issue.message}. Save the tokenizer again.`);
 }

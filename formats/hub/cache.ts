@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
-import { isRecord } from "../json.ts";
+import { isRecord } from "../../base/records.ts";
 import { COMMIT, type HubAddress } from "./address.ts";
 
 /**
@@ -19,7 +19,7 @@ export class RepositoryCache {
     this.#locks = join(cache, ".locks", name);
   }
 
-  /** The commit that a revision stood for when it was last looked up. */
+  /** Gives the commit that a revision stood for when it was last looked up. */
   commitOf(revision: string): string | undefined {
     if (COMMIT.test(revision)) return revision;
     const path = join(this.#folder, "refs", revision);
@@ -28,25 +28,25 @@ export class RepositoryCache {
 
   setCommit(revision: string, commit: string): void {
     const path = withParent(join(this.#folder, "refs", revision));
-    // Outside refs/, where Python would take a leftover for a branch.
+    // The temporary file lies outside refs/, because Python would take a leftover one there for a branch.
     const temporary = withParent(join(this.#locks, `${crypto.randomUUID()}.ref`));
     Deno.writeTextFileSync(temporary, commit);
     Deno.renameSync(temporary, path);
   }
 
-  /** Where a file of a commit is, or will be. With `file` empty, the commit's folder. */
+  /** Gives the path at which a file of a commit is or will be. An empty `file` gives the commit's folder. */
   pathOf(commit: string, file: string): string {
     return join(this.#folder, "snapshots", commit, file);
   }
 
-  /** True for a cached file, false for a recorded absence, undefined if the cache does not know. */
+  /** Gives true for a cached file, false for one that is recorded as absent, and undefined if the cache does not know. */
   has(commit: string, file: string): boolean | undefined {
     if (existsSync(this.pathOf(commit, file))) return true;
     const absent = existsSync(join(this.#folder, ".no_exist", commit, file)) || this.lists(commit, file) === false;
     return absent ? false : undefined;
   }
 
-  /** Whether Python's list of the commit's files has this one; undefined without a list that we can read. */
+  /** Tells whether Python's list of the commit's files has this one. Gives undefined without a readable list. */
   lists(commit: string, file: string): boolean | undefined {
     const files = this.#trees.getOrInsertComputed(commit, () => {
       try {
@@ -66,7 +66,7 @@ export class RepositoryCache {
     } catch { /* The next run asks the hub again. */ }
   }
 
-  /** Where the content with this hash belongs. Its folder exists afterwards. */
+  /** Gives the path for the content with this hash, and creates its folder. */
   blobPath(hash: string): string {
     return withParent(join(this.#folder, "blobs", hash));
   }
@@ -89,6 +89,7 @@ export class RepositoryCache {
   }
 }
 
+/** Creates the folder that will hold `path`, and gives `path` back. */
 function withParent(path: string): string {
   Deno.mkdirSync(dirname(path), { recursive: true });
   return path;

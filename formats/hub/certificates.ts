@@ -1,4 +1,4 @@
-/** The authorities that Python's and curl's users have told their tools to trust, such as that of a company's proxy. */
+/** Trusts the certificate authorities that the user has set up for Python or curl, such as a company's proxy. */
 import { join } from "node:path";
 import { getCACertificates } from "node:tls";
 import { messageOf } from "../../base/errors.ts";
@@ -11,30 +11,34 @@ const PEM = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
 /** A file or folder of certificates, with the variable that names it. */
 export type Authority = readonly [variable: string, path: string];
 
-/** A client that trusts Deno's authorities, the system's and the user's. */
-export interface Trust {
+/** An HTTP client that trusts Deno's authorities, the system's and the user's. */
+export interface TlsClient {
   readonly client: Deno.HttpClient;
   /** What to do about a certificate that it does not trust. */
   readonly advice: string;
 }
 
-const trusts = new Map<string, Trust>();
+const clients = new Map<string, TlsClient>();
 
-/** A variable that gives nothing is named in the advice, and is no error: the connection may not need it. */
-export function trustOf(authorities: readonly Authority[]): Trust {
-  return trusts.getOrInsertComputed(JSON.stringify(authorities), () => {
+/**
+ * Gives the client for these authorities, which is created only once. A variable that yields no certificate is not an
+ * error, since the connection may not need it, but the advice names it.
+ */
+export function tlsClientFor(authorities: readonly Authority[]): TlsClient {
+  return clients.getOrInsertComputed(JSON.stringify(authorities), () => {
     const certificates = new Set(systemCertificates());
     const findings = authorities.map(([variable, path]) => {
       try {
-        const found = certificatesIn(path);
-        for (const certificate of found) certificates.add(certificate);
-        return `${variable} (${path}) holds ${found.length > 0 ? "other certificates" : "no certificate in PEM form"}.`;
+        const pems = certificatesIn(path);
+        for (const certificate of pems) certificates.add(certificate);
+        const contents = pems.length > 0 ? "other certificates" : "no certificate in PEM form";
+        return `${variable} (${path}) holds ${contents}.`;
       } catch (error) {
         return `${variable} cannot be read: ${messageOf(error)}.`;
       }
     });
     const advice = ["If a proxy inspects HTTPS, set SSL_CERT_FILE to the PEM file of its authority.", ...findings];
-    return { client: clientOf([...certificates]), advice: advice.join(" ") };
+    return { client: createClient([...certificates]), advice: advice.join(" ") };
   });
 }
 
@@ -43,7 +47,7 @@ function systemCertificates(): string[] {
   try {
     return getCACertificates("system");
   } catch {
-    // It fails where SSL_CERT_FILE names no file, which the advice says.
+    // This fails if SSL_CERT_FILE names a missing file. The advice reports that.
     return [];
   }
 }
@@ -62,18 +66,17 @@ function certificatesIn(path: string): string[] {
 }
 
 /** Deno refuses a whole list for one certificate that it cannot parse, and companies' bundles often have one. */
-function clientOf(caCerts: string[]): Deno.HttpClient {
-  const attempt = (caCerts: string[]): Deno.HttpClient | undefined => {
+function createClient(caCerts: string[]): Deno.HttpClient {
+  const tryCreate = (caCerts: string[]): Deno.HttpClient | undefined => {
     try {
       return Deno.createHttpClient({ caCerts });
     } catch {
       return undefined;
     }
   };
-  return attempt(caCerts) ?? Deno.createHttpClient({
-    caCerts: caCerts.filter((certificate) => {
-      using client = attempt([certificate]);
-      return client !== undefined;
-    }),
-  });
+  const isParsable = (certificate: string): boolean => {
+    using client = tryCreate([certificate]);
+    return client !== undefined;
+  };
+  return tryCreate(caCerts) ?? Deno.createHttpClient({ caCerts: caCerts.filter(isParsable) });
 }

@@ -6,7 +6,7 @@ import type { Reporter } from "../../base/reporter.ts";
 import type { HubAddress } from "./address.ts";
 import type { RepositoryCache } from "./cache.ts";
 import { NetworkError, withRetries } from "./http.ts";
-import { type FileFacts, requestFile } from "./remote.ts";
+import { type FileMetadata, requestFile } from "./remote.ts";
 import type { HubSettings } from "./settings.ts";
 
 /** Where files come from, and the snapshot that they go into. */
@@ -19,53 +19,55 @@ export interface Source {
 }
 
 /** A file to fetch. */
-export interface Wanted {
+export interface RemoteFile {
   readonly file: string;
-  readonly facts: FileFacts;
+  readonly metadata: FileMetadata;
 }
 
-interface Download extends Source, Wanted {
-  /** Is told how many of the file's bytes are there. */
-  reached(bytes: number): void;
+interface Download extends Source, RemoteFile {
+  /** Is called with the number of the file's bytes that have arrived so far. */
+  onProgress(bytes: number): void;
 }
 
-/** Downloads files into the cache, going on from broken attempts. If `shown`, they share one progress display. */
-export async function download(source: Source, files: readonly Wanted[], shown: boolean): Promise<void> {
+/** Downloads files into the cache, and resumes broken downloads. With `showProgress` they share one display. */
+export async function download(source: Source, files: readonly RemoteFile[], showProgress: boolean): Promise<void> {
   const { reporter, cache, address, commit } = source;
-  const sizes = files.map(({ facts }) => facts.size ?? 0);
-  const counted = files.map((wanted, i) =>
-    Math.min(sizes[i], statSync(partialOf(cache, keyOf(commit, wanted)), { throwIfNoEntry: false })?.size ?? 0)
-  );
-  const [total, done] = [sizes, counted].map((bytes) => sumOf(bytes, (each) => each));
-  if (shown && total === 0) reporter.info(`Downloading ${address.id}.`);
-  using progress = shown && total > 0
+  const sizes = files.map(({ metadata }) => metadata.size ?? 0);
+  const reportedBytes = files.map((file, i) => {
+    const partial = statSync(partialPathOf(cache, blobKeyOf(commit, file)), { throwIfNoEntry: false });
+    return Math.min(sizes[i], partial?.size ?? 0);
+  });
+  const total = sumOf(sizes, (bytes) => bytes);
+  const done = sumOf(reportedBytes, (bytes) => bytes);
+  if (showProgress && total === 0) reporter.info(`Downloading ${address.id}.`);
+  using progress = showProgress && total > 0
     ? reporter.progress(`download ${address.id}`, total, { done, unit: "bytes" })
     : undefined;
-  for (const [i, wanted] of files.entries()) {
-    const reached = (bytes: number): void => {
-      const gain = Math.min(bytes, sizes[i]) - counted[i];
-      if (gain <= 0) return;
-      counted[i] += gain;
-      progress?.advance(gain);
+  for (const [i, file] of files.entries()) {
+    const onProgress = (bytes: number): void => {
+      const newBytes = Math.min(bytes, sizes[i]) - reportedBytes[i];
+      if (newBytes <= 0) return;
+      reportedBytes[i] += newBytes;
+      progress?.advance(newBytes);
     };
-    await downloadOnce({ ...source, ...wanted, reached });
-    reached(sizes[i]);
+    await downloadOnce({ ...source, ...file, onProgress });
+    onProgress(sizes[i]);
   }
 }
 
-/** The name of a file's lock and of its unfinished content. */
-function keyOf(commit: string, { file, facts }: Wanted): string {
-  return facts.hash ?? createHash("sha256").update(`${commit}/${file}`).digest("hex");
+/** Gives the name of a file's lock and partial download: its hash or, if the hub states none, a hash of its name. */
+function blobKeyOf(commit: string, { file, metadata }: RemoteFile): string {
+  return metadata.hash ?? createHash("sha256").update(`${commit}/${file}`).digest("hex");
 }
 
-function partialOf(cache: RepositoryCache, key: string): string {
+function partialPathOf(cache: RepositoryCache, key: string): string {
   return `${cache.blobPath(key)}.incomplete`;
 }
 
-/** Of several processes that want a file, only one downloads it. */
+/** Downloads a file under a lock, so that only one of several processes that want it does the work. */
 async function downloadOnce(job: Download): Promise<void> {
   const { cache, commit, file } = job;
-  const key = keyOf(commit, job);
+  const key = blobKeyOf(commit, job);
   using lock = cache.openLock(key);
   if (!await lock.tryLock(true)) {
     job.reporter.info(`Waiting for another process that is downloading ${file}.`);
@@ -74,8 +76,9 @@ async function downloadOnce(job: Download): Promise<void> {
   if (cache.has(commit, file)) return;
   let blob = cache.blobPath(key);
   if (!existsSync(blob)) {
-    const partial = partialOf(cache, key);
-    blob = cache.blobPath(await fetchChecked(job, partial));
+    const partial = partialPathOf(cache, key);
+    const hash = await fetchChecked(job, partial);
+    blob = cache.blobPath(hash);
     await Deno.rename(partial, blob);
   }
   cache.link(commit, file, blob);
@@ -83,7 +86,7 @@ async function downloadOnce(job: Download): Promise<void> {
 
 /** Completes the file `partial` and returns its hash. Damaged content is fetched once more from the start. */
 async function fetchChecked(job: Download, partial: string): Promise<string> {
-  const { settings, reporter, address, file, facts } = job;
+  const { settings, reporter, address, file, metadata } = job;
   for (let round = 0; round < 2; round++) {
     {
       using output = await Deno.open(partial, { create: true, write: true });
@@ -91,9 +94,10 @@ async function fetchChecked(job: Download, partial: string): Promise<string> {
       await output.sync();
     }
     const { size } = await Deno.stat(partial);
-    const hashes = await hashesOf(partial, facts.hash?.length === 40 ? size : undefined);
-    const hash = facts.hash ?? hashes[0];
-    if (size === (facts.size ?? size) && hashes.includes(hash)) return hash;
+    const isSha1 = metadata.hash?.length === 40;
+    const hashes = await hashesOf(partial, isSha1 ? size : undefined);
+    const hash = metadata.hash ?? hashes[0];
+    if (size === (metadata.size ?? size) && hashes.includes(hash)) return hash;
     await Deno.remove(partial);
     if (round === 0) reporter.warn(`${file} arrived damaged. Downloading it again.`);
   }
@@ -103,26 +107,30 @@ async function fetchChecked(job: Download, partial: string): Promise<string> {
   );
 }
 
-/** Appends what `output` lacks. */
-async function fetchRest({ settings, address, file, facts, reached }: Download, output: Deno.FsFile): Promise<void> {
+/** Requests the bytes that `output` still lacks, and appends them. It starts over if the server cannot resume. */
+async function fetchRest(job: Download, output: Deno.FsFile): Promise<void> {
+  const { settings, address, file, metadata, onProgress } = job;
   let done = (await output.stat()).size;
-  if (facts.size !== undefined && done >= facts.size) return;
+  if (metadata.size !== undefined && done >= metadata.size) return;
   using reply = await requestFile(settings, address, file, done);
   if (reply.status !== 206 || !reply.headers.get("content-range")?.startsWith(`bytes ${done}-`)) {
-    await output.truncate(done = 0);
+    done = 0;
+    await output.truncate(0);
     if (reply.status !== 200) throw new NetworkError(`The hub cannot resume ${file}.`);
   }
   await output.seek(done, Deno.SeekMode.Start);
-  const total = facts.size ?? done + Number(reply.headers.get("content-length"));
+  const total = metadata.size ?? done + Number(reply.headers.get("content-length"));
   for await (const chunk of reply.chunks()) {
-    for (let written = 0; written < chunk.length;) written += output.writeSync(chunk.subarray(written));
-    reached(done += chunk.length);
-    if (facts.size !== undefined && done > facts.size) return;
+    let written = 0;
+    while (written < chunk.length) written += output.writeSync(chunk.subarray(written));
+    done += chunk.length;
+    onProgress(done);
+    if (metadata.size !== undefined && done > metadata.size) return;
   }
   if (done < total) throw new NetworkError(`${file} broke off after ${done} of ${total} bytes.`);
 }
 
-/** The file's SHA-256 or, given `gitSize`, its SHA-1 both as Git takes it and plain, as some mirrors do. */
+/** Gives a file's SHA-256. With `gitSize` it gives Git's SHA-1 instead, and the plain SHA-1 that some mirrors use. */
 async function hashesOf(path: string, gitSize: number | undefined): Promise<string[]> {
   const hashes = gitSize === undefined
     ? [createHash("sha256")]

@@ -1,14 +1,14 @@
 import { messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { formatSeconds } from "../../base/units.ts";
-import { type Trust, trustOf } from "./certificates.ts";
+import { type TlsClient, tlsClientFor } from "./certificates.ts";
 import type { HubSettings } from "./settings.ts";
 
-/** A failure that another attempt may not meet: a broken connection, a silent or overloaded server. */
+/** A failure that is worth a retry, such as a broken connection or a silent or overloaded server. */
 export class NetworkError extends RunError {
   /** Whether a server answered, so that there is a network. */
   readonly answered: boolean;
-  /** The seconds before which another attempt is of no use. */
+  /** The seconds to wait before another attempt. */
   readonly wait: number;
   /** What to do when the attempts have run out. */
   readonly advice: string;
@@ -22,7 +22,9 @@ export class NetworkError extends RunError {
     } = {},
   ) {
     super(message);
-    [this.answered, this.wait, this.advice] = [answered, wait, advice];
+    this.answered = answered;
+    this.wait = wait;
+    this.advice = advice;
   }
 }
 
@@ -31,8 +33,8 @@ export interface Reply extends Disposable {
   readonly status: number;
   readonly headers: Headers;
   /** The host that answered, if a redirect led away from the endpoint. */
-  readonly elsewhere: string | undefined;
-  /** The body. Throws NetworkError when it breaks off or stalls. */
+  readonly redirectHost: string | undefined;
+  /** Streams the body. Throws NetworkError when it breaks off or stalls. */
   chunks(): AsyncIterable<Uint8Array>;
 }
 
@@ -41,9 +43,9 @@ const MAX_REDIRECTS = 10;
 const MAX_PAUSE_SECONDS = 600;
 
 /**
- * Sends one request for `path` on the hub. The token goes to the endpoint's origin only, and no longer once a redirect
- * has left it. A HEAD request stops at a redirect that states the file's hash, since its target has only the content.
- * Any other redirect says nothing of the file: some mirrors send every request on.
+ * Sends one request for `path` on the hub, and follows redirects. The token goes only to the endpoint's origin, and is
+ * dropped for good once a redirect leaves it. A HEAD request stops at a redirect that states the file's hash, because
+ * the storage behind it has no metadata. Other redirects are followed, since some mirrors redirect every request.
  */
 export async function request(
   settings: HubSettings,
@@ -56,10 +58,12 @@ export async function request(
   const token = settings.token();
   if (token !== undefined) headers.set("authorization", `Bearer ${token}`);
   let url = new URL(settings.endpoint + path);
-  let left = false;
-  const trust = (): Trust | undefined => url.protocol === "https:" ? trustOf(settings.authorities) : undefined;
+  let hasLeftOrigin = false;
+  const tls = (): TlsClient | undefined => url.protocol === "https:" ? tlsClientFor(settings.authorities) : undefined;
 
-  async function watched<T>(step: Promise<T>): Promise<T> {
+  /** Awaits one step of the transfer, and turns a failure or a stall into a NetworkError. */
+
+  async function guarded<T>(step: Promise<T>): Promise<T> {
     const timer = setTimeout(() => connection.abort(), settings.stallSeconds * 1000);
     try {
       return await step;
@@ -68,66 +72,80 @@ export async function request(
       const cause = connection.signal.aborted ? `silent for ${settings.stallSeconds} s` : causeOf(error);
       if (/certificate/i.test(cause)) {
         const message = `The certificate of ${url.host} is not trusted (${cause}).`;
-        throw new NetworkError(message, { answered: false, wait: Infinity, advice: trust()?.advice });
+        throw new NetworkError(message, { answered: false, wait: Infinity, advice: tls()?.advice });
       }
-      const way = /tunnel|proxy/i.test(cause) ? " through the proxy" : "";
-      throw new NetworkError(`The connection to ${url.host}${way} failed (${cause}).`, { answered: false });
+      const route = /tunnel|proxy/i.test(cause) ? " through the proxy" : "";
+      throw new NetworkError(`The connection to ${url.host}${route} failed (${cause}).`, { answered: false });
     } finally {
       clearTimeout(timer);
     }
   }
 
   for (let hop = 0; hop <= MAX_REDIRECTS; hop++) {
-    const [{ signal }, client] = [connection, trust()?.client];
-    const response = await watched(fetch(url, { method, headers, redirect: "manual", signal, client }));
+    const { signal } = connection;
+    const client = tls()?.client;
+    const response = await guarded(fetch(url, { method, headers, redirect: "manual", signal, client }));
     const { status } = response;
     const location = status >= 300 && status < 400 ? response.headers.get("location") : null;
     const next = location === null ? null : URL.parse(location, url);
     if (next !== null && (method === "GET" || !response.headers.has("x-linked-etag"))) {
       await response.body?.cancel();
       if (!/^https?:$/.test(next.protocol)) throw new RunError(`${url.host} redirects to a ${next.protocol} address.`);
-      left ||= next.origin !== url.origin;
-      if (left) headers.delete("authorization");
+      if (next.origin !== url.origin) hasLeftOrigin = true;
+      if (hasLeftOrigin) headers.delete("authorization");
       url = next;
       continue;
     }
     if (status >= 500 || status === 429 || status === 408) {
       await response.body?.cancel();
-      throw busy(url.host, response, token !== undefined);
+      throw busyError(url.host, response, token !== undefined);
     }
     const reader = response.body?.getReader();
     return {
       status,
       headers: response.headers,
-      elsewhere: left ? url.host : undefined,
+      redirectHost: hasLeftOrigin ? url.host : undefined,
       async *chunks(): AsyncIterable<Uint8Array> {
         while (reader) {
-          const { done, value } = await watched(reader.read());
+          const { done, value } = await guarded(reader.read());
           if (done) return;
           yield value;
         }
       },
-      [Symbol.dispose]: (): void => void reader?.cancel().catch(() => {}),
+      [Symbol.dispose](): void {
+        reader?.cancel().catch(() => {});
+      },
     };
   }
   throw new RunError(`${settings.endpoint} redirects more than ${MAX_REDIRECTS} times. Check HF_ENDPOINT.`);
 }
 
-/** The error for a server that takes no request now, with the wait that it asks for. */
-function busy(host: string, { status, headers }: Response, hasToken: boolean): NetworkError {
-  // Every answer of the hub has this header, as in `"resolvers";r=0;t=55`. Its time counts only if no request remains.
-  const resets = (status === 429 ? headers.get("ratelimit") ?? "" : "").split(",")
-    .filter((limit) => /;\s*r\s*=\s*0\b/.test(limit)).map((limit) => Number(/;\s*t\s*=\s*(\d+)/.exec(limit)?.[1]) + 1);
-  const after = headers.get("retry-after") ?? "";
-  const asked = /^[\d.]+$/.test(after) ? Number(after) : Math.ceil((Date.parse(after) - Date.now()) / 1000);
-  const wait = Math.max(0, ...[...resets, asked].filter(Number.isFinite));
+/** Gives the seconds that a server asks us to wait, or 0. */
+function requestedWait({ status, headers }: Response): number {
+  const retryAfter = headers.get("retry-after") ?? "";
+  const isSeconds = /^[\d.]+$/.test(retryAfter);
+  const waits = [isSeconds ? Number(retryAfter) : Math.ceil((Date.parse(retryAfter) - Date.now()) / 1000)];
+  // Every answer of the hub lists its rate limits, as in `"resolvers";r=0;t=55`. There r requests remain, and the limit
+  // resets in t seconds.
+  const limits = status === 429 ? headers.get("ratelimit")?.split(",") ?? [] : [];
+  for (const limit of limits) {
+    const isExhausted = /;\s*r\s*=\s*0\b/.test(limit);
+    if (isExhausted) waits.push(Number(/;\s*t\s*=\s*(\d+)/.exec(limit)?.[1]) + 1);
+  }
+  return Math.max(0, ...waits.filter(Number.isFinite));
+}
+
+/** Makes the error for a server that is overloaded or limits our requests. */
+function busyError(host: string, response: Response, hasToken: boolean): NetworkError {
+  const { status } = response;
+  const wait = requestedWait(response);
   const later = `Run the command again ${wait > 0 ? `in ${formatSeconds(wait)}` : "later"}`;
   if (status !== 429) return new NetworkError(`${host} answered ${status}.`, { wait, advice: `${later}.` });
   const advice = hasToken ? `${later}.` : `${later}, or set HF_TOKEN: without one, all at your address share a limit.`;
   return new NetworkError(`${host} answered 429: too many requests.`, { wait, advice });
 }
 
-/** The innermost cause, without addresses: those of a download carry a signature. */
+/** Gives the message of an error's innermost cause. URLs are removed, because a download's URL holds a signature. */
 function causeOf(error: unknown): string {
   if (error instanceof Error && error.cause !== undefined) return causeOf(error.cause);
   const text = messageOf(error).replace(/https?:\/\/\S+/g, "");
@@ -135,8 +153,8 @@ function causeOf(error: unknown): string {
 }
 
 /**
- * Repeats `attempt` while it throws NetworkError, with the pauses of the settings. A failed attempt after which
- * `position` stands higher than ever is free, so a long download survives any number of breaks.
+ * Repeats `attempt` while it throws NetworkError, with the pauses of the settings. The count of failures starts over
+ * whenever `position` has reached a new maximum, so a long download survives any number of breaks.
  */
 export async function withRetries<T>(
   settings: HubSettings,
@@ -150,7 +168,10 @@ export async function withRetries<T>(
       return await attempt();
     } catch (error) {
       if (!(error instanceof NetworkError)) throw error;
-      if (position() > farthest) [farthest, failures] = [position(), 0];
+      if (position() > farthest) {
+        farthest = position();
+        failures = 0;
+      }
       if (failures === settings.retrySeconds.length || error.wait > MAX_PAUSE_SECONDS) {
         throw new NetworkError(`${error.message} ${error.advice}`, error);
       }

@@ -4,29 +4,29 @@ import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import type { HubAddress } from "./address.ts";
 import { RepositoryCache } from "./cache.ts";
-import { download, type Wanted } from "./download.ts";
+import { download, type RemoteFile } from "./download.ts";
 import { NetworkError, withRetries } from "./http.ts";
 import { notFound, TokenRefused } from "./refusals.ts";
-import { askCommit, askFolder, describeFile, type FileFacts } from "./remote.ts";
+import { askCommit, askFolder, describeFile, type FileMetadata } from "./remote.ts";
 import type { HubSettings } from "./settings.ts";
 
-/** A file of this size is shown even when it comes alone. The largest tokenizers are smaller. */
-const SHOWN_BYTES = 40 << 20;
+/** The download of a single file shows its progress from this size on. The largest tokenizers are smaller. */
+const PROGRESS_MIN_BYTES = 40 << 20;
 
 /**
- * A repository on the hub, seen through the cache. The first answer ties the revision to a commit, and every later
- * file, also in later runs, comes from that commit.
+ * A repository on the hub, seen through the cache. The hub's first answer pins the revision to a commit, and every
+ * later file, also in later runs, comes from that commit.
  */
 export class HubRepository {
   readonly #cache: RepositoryCache;
   /** Stands in for the commit on a mirror that never names one. */
   readonly #unknownCommit: string;
   #commit: string | undefined;
-  /** What the hub has said of each file, since it limits the number of requests. */
-  readonly #answers = new Map<string, FileFacts>();
-  /** Why the hub is no longer asked. */
+  /** The hub's answers so far. They are kept because the hub limits the number of requests. */
+  readonly #metadataByFile = new Map<string, FileMetadata>();
+  /** The error that showed the hub to be unreachable. Once it is set, no more requests are sent. */
   #unreachable: NetworkError | undefined;
-  #hasSaidOffline = false;
+  #hasReportedOffline = false;
 
   constructor(private address: HubAddress, private settings: HubSettings, private reporter: Reporter) {
     this.#cache = new RepositoryCache(settings.cache, address);
@@ -47,83 +47,103 @@ export class HubRepository {
 
   /** Whether the repository has the file. Downloads nothing. */
   async exists(file: string): Promise<boolean> {
-    return this.#known(file) ?? (await this.#ask(file)).exists;
+    return this.#cachedExistence(file) ?? (await this.#metadataOf(file)).exists;
   }
 
-  /** The file's path in the cache, downloaded if need be. */
+  /** Gives the file's path in the cache, after downloading it if need be, or undefined if there is no such file. */
   async find(file: string): Promise<string | undefined> {
-    return (await this.findAll([file], SHOWN_BYTES))[0];
+    return (await this.findAll([file], PROGRESS_MIN_BYTES))[0];
   }
 
-  /** The same for several files, whose download is shown as one if a file has at least `shownBytes`. */
-  async findAll(files: readonly string[], shownBytes = 0): Promise<(string | undefined)[]> {
-    const wanted: Wanted[] = [];
-    for (const file of files.filter((file) => this.#known(file) === undefined)) {
-      const facts = await this.#ask(file);
-      if (facts.exists) wanted.push({ file, facts });
+  /** Like {@link find} for several files. They share a progress display if any has at least `progressMinBytes`. */
+  async findAll(files: readonly string[], progressMinBytes = 0): Promise<(string | undefined)[]> {
+    const toDownload: RemoteFile[] = [];
+    for (const file of files.filter((file) => this.#cachedExistence(file) === undefined)) {
+      const metadata = await this.#metadataOf(file);
+      if (metadata.exists) toDownload.push({ file, metadata });
     }
-    if (wanted.length > 0) {
-      const source = { reporter: this.reporter, cache: this.#cache, address: this.#pinned(), commit: this.#commit! };
-      const shown = wanted.some(({ facts }) => (facts.size ?? 0) >= shownBytes);
-      await this.#writing(() => this.#withAccess((settings) => download({ ...source, settings }, wanted, shown)));
+    if (toDownload.length > 0) {
+      const source = {
+        reporter: this.reporter,
+        cache: this.#cache,
+        address: this.#pinnedAddress(),
+        commit: this.#commit!,
+      };
+      const showProgress = toDownload.some(({ metadata }) => (metadata.size ?? 0) >= progressMinBytes);
+      const downloadAll = (settings: HubSettings): Promise<void> =>
+        download({ ...source, settings }, toDownload, showProgress);
+      await this.#writeToCache(() => this.#withTokenFallback(downloadAll));
     }
-    return files.map((file) => this.#known(file) ? this.#cache.pathOf(this.#commit!, file) : undefined);
+    return files.map((file) => this.#cachedExistence(file) ? this.#cache.pathOf(this.#commit!, file) : undefined);
   }
 
-  /** The names in a folder. Without the hub's API, those that the cache holds. */
+  /** Lists the names in a folder. If the hub's API is not available, it lists only the names in the cache. */
   async list(folder = ""): Promise<string[]> {
-    const { reporter, address: { id } } = this;
+    const { reporter } = this;
+    const { id } = this.address;
     if (!this.settings.offline && !this.#unreachable) {
-      const names = await this.#withAccess((settings) =>
-        withRetries(settings, reporter, () => askFolder(settings, this.#pinned(), folder))
-      ).catch((error) => {
+      try {
+        const names = await this.#withTokenFallback((settings) =>
+          withRetries(settings, reporter, () => askFolder(settings, this.#pinnedAddress(), folder))
+        );
+        if (names) return names;
+      } catch (error) {
         if (!(error instanceof NetworkError)) throw error;
-        if (error.answered || this.#answers.size > 0) throw this.#unknown(folder || "the list of files", error);
-      });
-      if (names) return names;
+        if (this.#isTemporary(error)) throw this.#cannotGet(folder || "the list of files", error);
+      }
       reporter.warn(
         `The hub does not list ${folder || "the files"} of ${id}, so only what the cache holds of it counts.`,
       );
     }
-    const cached = this.#commit && this.#cache.pathOf(this.#commit, folder);
-    return cached && existsSync(cached) ? readdirSync(cached) : [];
+    if (this.#commit === undefined) return [];
+    const cachedFolder = this.#cache.pathOf(this.#commit, folder);
+    return existsSync(cachedFolder) ? readdirSync(cachedFolder) : [];
   }
 
-  #known(file: string): boolean | undefined {
+  /**
+   * Whether the hub is busy or answered a moment ago. It will then be back, so the run fails and does not go on without
+   * a file that could change its result.
+   */
+  #isTemporary(error: NetworkError): boolean {
+    return error.answered || this.#metadataByFile.size > 0;
+  }
+
+  /** Tells whether the file exists according to the cache, or gives undefined if the cache does not know. */
+  #cachedExistence(file: string): boolean | undefined {
     return this.#commit === undefined ? undefined : this.#cache.has(this.#commit, file);
   }
 
-  #pinned(): HubAddress {
+  #pinnedAddress(): HubAddress {
     const commit = this.#commit === this.#unknownCommit ? undefined : this.#commit;
     return { ...this.address, revision: commit ?? this.address.revision };
   }
 
-  async #ask(file: string): Promise<FileFacts> {
-    if (this.settings.offline || this.#unreachable) return this.#withoutHub(file);
+  async #metadataOf(file: string): Promise<FileMetadata> {
+    if (this.settings.offline || this.#unreachable) return this.#metadataWithoutHub(file);
     try {
-      const facts = this.#answers.get(file) ??
-        await this.#withAccess((settings) =>
-          withRetries(settings, this.reporter, () => this.#describe(settings, file))
+      const metadata = this.#metadataByFile.get(file) ??
+        await this.#withTokenFallback((settings) =>
+          withRetries(settings, this.reporter, () => this.#requestMetadata(settings, file))
         );
-      this.#answers.set(file, facts);
-      return facts;
+      this.#metadataByFile.set(file, metadata);
+      return metadata;
     } catch (error) {
       if (!(error instanceof NetworkError) || !this.isCached()) throw error;
-      // A hub that is busy, or was there a moment ago, will be back, and the file may well change the result.
-      if (error.answered || this.#answers.size > 0) throw this.#unknown(file, error);
+      if (this.#isTemporary(error)) throw this.#cannotGet(file, error);
       this.#unreachable = error;
-      return this.#withoutHub(file);
+      return this.#metadataWithoutHub(file);
     }
   }
 
-  /** With no network, a cached snapshot is all there is: Python's tools do not always record what a commit lacks. */
-  #withoutHub(file: string): FileFacts {
-    const { reporter, address: { id } } = this;
+  /** Without the hub, a file that is not cached counts as absent, as Python's tools do not always record absences. */
+  #metadataWithoutHub(file: string): FileMetadata {
+    const { reporter } = this;
+    const { id } = this.address;
     if (this.#cache.lists(this.#commit!, file)) {
-      if (this.#unreachable) throw this.#unknown(file, this.#unreachable);
+      if (this.#unreachable) throw this.#cannotGet(file, this.#unreachable);
       reporter.warn(`${id} has ${file}, but it is not in the cache. HF_HUB_OFFLINE is set, so it counts as absent.`);
-    } else if (!this.#hasSaidOffline) {
-      this.#hasSaidOffline = true;
+    } else if (!this.#hasReportedOffline) {
+      this.#hasReportedOffline = true;
       const rule = `files of ${id} that are not in the cache count as absent, such as ${file}.`;
       if (!this.#unreachable) reporter.info(`Offline: ${rule}`);
       else reporter.warn(`The hub cannot be reached, so ${rule} ${this.#unreachable.message}`);
@@ -131,15 +151,16 @@ export class HubRepository {
     return { exists: false };
   }
 
-  #unknown(file: string, cause: NetworkError): RunError {
+  #cannotGet(file: string, cause: NetworkError): RunError {
     return new RunError(
-      `Cannot get ${file} of ${this.address.id}. ${cause.message} To go on with only what is cached, set HF_HUB_OFFLINE=1.`,
+      `Cannot get ${file} of ${this.address.id}. ${cause.message} ` +
+        `To go on with only what is cached, set HF_HUB_OFFLINE=1.`,
       { cause },
     );
   }
 
-  /** The hub refuses an expired token even what is public, so the token is dropped if `work` succeeds without it. */
-  async #withAccess<T>(work: (settings: HubSettings) => Promise<T>): Promise<T> {
+  /** Runs `work`, and again without the token if that is refused: with an expired one even public files are refused. */
+  async #withTokenFallback<T>(work: (settings: HubSettings) => Promise<T>): Promise<T> {
     try {
       return await work(this.settings);
     } catch (refused) {
@@ -154,21 +175,22 @@ export class HubRepository {
     }
   }
 
-  async #describe(settings: HubSettings, file: string): Promise<FileFacts> {
-    const facts = await describeFile(settings, this.#pinned(), file);
+  /** Asks the hub about a file. The first answer also pins the commit. */
+  async #requestMetadata(settings: HubSettings, file: string): Promise<FileMetadata> {
+    const metadata = await describeFile(settings, this.#pinnedAddress(), file);
     if (this.#commit === undefined) {
-      const commit = facts.commit ?? await askCommit(settings, this.address);
-      if (commit === undefined && !facts.exists) throw notFound(settings, this.address);
+      const commit = metadata.commit ?? await askCommit(settings, this.address);
+      if (commit === undefined && !metadata.exists) throw notFound(settings, this.address);
       this.#commit ??= commit ?? this.#unknownCommit;
-      await this.#writing(() => this.#cache.setCommit(this.address.revision, this.#commit!));
+      await this.#writeToCache(() => this.#cache.setCommit(this.address.revision, this.#commit!));
     }
-    // A 404 that names no commit may be a mirror's passing state, and the record would outlive it, for Python too.
-    if (!facts.exists && facts.commit !== undefined) this.#cache.setAbsent(this.#commit, file);
-    return facts;
+    // A 404 that names no commit may be a mirror's temporary fault. Recording it would hide the file from Python too.
+    if (!metadata.exists && metadata.commit !== undefined) this.#cache.setAbsent(this.#commit, file);
+    return metadata;
   }
 
-  /** Names the cache in errors of the file system, such as a full disk. */
-  async #writing(work: () => void | Promise<void>): Promise<void> {
+  /** Runs `work`, and names the cache in errors of the file system, such as a full disk. */
+  async #writeToCache(work: () => void | Promise<void>): Promise<void> {
     try {
       await work();
     } catch (error) {

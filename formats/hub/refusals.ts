@@ -1,4 +1,4 @@
-/** What a refusal means. The hub gives its reasons in `X-Error-Code` and `X-Error-Message`, and a proxy has neither. */
+/** Explains refused requests. The hub gives reasons in `X-Error-Code` and `X-Error-Message`; a proxy sends neither. */
 import { InputError, RunError } from "../../base/errors.ts";
 import { COMMIT, type HubAddress, pagePath } from "./address.ts";
 import type { Reply } from "./http.ts";
@@ -20,13 +20,14 @@ export function notFound(settings: HubSettings, { kind, id, revision }: HubAddre
 /** The error for a reply that neither gives a file nor says that it is absent. */
 export function refusal(settings: HubSettings, address: HubAddress, reply: Reply): Error {
   const { id, revision } = address;
-  const { status, headers, elsewhere } = reply;
+  const { status, headers, redirectHost } = reply;
   const page = settings.endpoint + pagePath(address);
   const token = settings.token();
   const code = headers.get("x-error-code");
-  const stated = headers.get("x-error-message");
-  const reason = stated ? ` It says: ${JSON.stringify(token ? stated.replaceAll(token, "…") : stated)}` : "";
-  const host = elsewhere ?? new URL(page).host;
+  const hubMessage = headers.get("x-error-message");
+  const redactedMessage = token ? hubMessage?.replaceAll(token, "…") : hubMessage;
+  const reason = redactedMessage ? ` It says: ${JSON.stringify(redactedMessage)}` : "";
+  const host = redirectHost ?? new URL(page).host;
 
   if (code === "RevisionNotFound" && COMMIT.test(revision)) {
     return new InputError(`${id} has no commit ${revision}. If the cache chose it, delete its refs folder for ${id}.`);
@@ -37,10 +38,10 @@ export function refusal(settings: HubSettings, address: HubAddress, reply: Reply
   if (status === 407) {
     return new RunError("The proxy wants a login. Put user:password@ into HTTPS_PROXY and HTTP_PROXY.");
   }
-  if (status === 401 && elsewhere && token) {
+  if (status === 401 && redirectHost && token) {
     return new InputError(
-      `${id} is gated, private or misspelt. ${settings.endpoint} redirects to ${elsewhere}, which does not get your ` +
-        "token: if you trust that host, name it in HF_ENDPOINT.",
+      `${id} is gated, private or misspelt. ${settings.endpoint} redirects to ${redirectHost}, which does not get ` +
+        "your token: if you trust that host, name it in HF_ENDPOINT.",
     );
   }
   if (status === 401 && token) {
@@ -63,8 +64,9 @@ export function refusal(settings: HubSettings, address: HubAddress, reply: Reply
         reason,
     );
   }
-  if (code ?? stated) {
-    return new (token ? TokenRefused : InputError)(`The hub refuses ${id} (${code ?? 403}).${reason}`);
+  if (code ?? hubMessage) {
+    const message = `The hub refuses ${id} (${code ?? 403}).${reason}`;
+    return token ? new TokenRefused(message) : new InputError(message);
   }
   return new RunError(
     `${host} answered 403 for ${id} with none of the hub's reasons, as a proxy, firewall or mirror does. ` +

@@ -1,13 +1,13 @@
 import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
-import { isRecord } from "../json.ts";
+import { isRecord } from "../../base/records.ts";
 import { COMMIT, filePath, type HubAddress } from "./address.ts";
 import { type Reply, request } from "./http.ts";
 import { refusal } from "./refusals.ts";
 import type { HubSettings } from "./settings.ts";
 
 /** What the hub says of a file. Mirrors leave out any of the optional parts. */
-export interface FileFacts {
+export interface FileMetadata {
   readonly exists: boolean;
   readonly commit?: string;
   readonly size?: number;
@@ -15,14 +15,15 @@ export interface FileFacts {
   readonly hash?: string;
 }
 
+/** A longer answer of the hub's API is ignored, which bounds the memory that a faulty server can take. */
 const MAX_ANSWER_BYTES = 64 << 20;
 
 /** Asks whether a file exists, without downloading it. */
-export async function describeFile(settings: HubSettings, address: HubAddress, file: string): Promise<FileFacts> {
+export async function describeFile(settings: HubSettings, address: HubAddress, file: string): Promise<FileMetadata> {
   using head = await request(settings, "HEAD", filePath(address, file));
-  // A mirror may redirect to storage whose signed address holds for GET only.
-  const retried = head.elsewhere !== undefined && [403, 405].includes(head.status);
-  using get = retried ? await request(settings, "GET", filePath(address, file)) : undefined;
+  // A mirror may redirect to storage whose signed URL is valid only for GET.
+  const needsGet = head.redirectHost !== undefined && [403, 405].includes(head.status);
+  using get = needsGet ? await request(settings, "GET", filePath(address, file)) : undefined;
   const reply = get ?? head;
   const { status, headers } = reply;
   const commit = headers.get("x-repo-commit")?.match(COMMIT)?.[0];
@@ -32,14 +33,17 @@ export async function describeFile(settings: HubSettings, address: HubAddress, f
   if (status !== 200 && !(status < 400 && headers.has("x-linked-etag"))) throw refusal(settings, address, reply);
   if (status === 200 && commit === undefined && headers.get("content-type")?.startsWith("text/html")) {
     throw new RunError(
-      `${reply.elsewhere ?? settings.endpoint} answers with a web page in place of ${file}, as a network's login or ` +
+      `${
+        reply.redirectHost ?? settings.endpoint
+      } answers with a web page in place of ${file}, as a network's login or ` +
         "a proxy's notice does. Open it in a browser, and check HF_ENDPOINT.",
     );
   }
-  const own = (name: string): string | null => status === 200 ? headers.get(name) : null;
-  const size = (headers.get("x-linked-size") ?? own("content-length"))?.match(/^[1-9]\d*$/)?.[0];
+  // The length and ETag of a redirect describe the redirect, and not the file.
+  const contentHeader = (name: string): string | null => status === 200 ? headers.get(name) : null;
+  const size = (headers.get("x-linked-size") ?? contentHeader("content-length"))?.match(/^[1-9]\d*$/)?.[0];
   // A plain web server's ETag is no hash of the content, however it looks.
-  const tag = headers.get("x-linked-etag") ?? (commit === undefined ? null : own("etag"));
+  const tag = headers.get("x-linked-etag") ?? (commit === undefined ? null : contentHeader("etag"));
   const hash = tag?.match(/^(?:W\/)?"?([0-9a-f]{40}|[0-9a-f]{64})"?$/)?.[1];
   return { exists: true, commit, size: size === undefined ? undefined : Number(size), hash };
 }
@@ -60,19 +64,22 @@ export async function askFolder(
   folder: string,
 ): Promise<string[] | undefined> {
   const { kind, id, revision } = address;
-  const place = [revision, folder].filter(Boolean).map(encodeURIComponent).join("/");
-  using reply = await request(settings, "GET", `/api/${kind}s/${id}/tree/${place}`);
+  const treePath = [revision, folder].filter(Boolean).map(encodeURIComponent).join("/");
+  using reply = await request(settings, "GET", `/api/${kind}s/${id}/tree/${treePath}`);
   if (reply.headers.get("x-error-code") === "EntryNotFound") return [];
   if (reply.status === 401) throw refusal(settings, address, reply);
-  const entries = reply.status === 200 && await jsonOf(reply);
+  if (reply.status !== 200) return undefined;
+  const entries = await jsonOf(reply);
   return Array.isArray(entries) ? entries.map((entry) => String(entry?.path).split("/").at(-1)!) : undefined;
 }
 
+/** Parses a reply's body, or gives undefined if it is too long or not JSON. */
 async function jsonOf(reply: Reply): Promise<unknown> {
   const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of reply.chunks()) {
-    if ((size += chunk.length) > MAX_ANSWER_BYTES) return undefined;
+    size += chunk.length;
+    if (size > MAX_ANSWER_BYTES) return undefined;
     chunks.push(chunk);
   }
   try {

@@ -8,22 +8,22 @@ import { type HubSettings, hubSettings } from "./settings.ts";
 export interface Repository {
   /** The reference as the user typed it. */
   readonly name: string;
-  /** The file's local path, downloaded if need be; undefined if the repository has no such file. */
+  /** Gives the file's local path, after downloading it if need be, or undefined if there is no such file. */
   find(file: string): Promise<string | undefined>;
-  /** The same for files that belong together, such as shards. Their download is shown as one. */
+  /** Like {@link find} for files that belong together, such as shards. Their downloads share one progress display. */
   findAll(files: readonly string[]): Promise<(string | undefined)[]>;
   /** Whether the repository has the file. Downloads nothing. */
   exists(file: string): Promise<boolean>;
-  /** The names in one of its folders or at its top, sorted; none if there is no such folder. Downloads nothing. */
+  /** Lists the sorted names in a folder, by default the top one. A missing folder has none. Downloads nothing. */
   list(folder?: string): Promise<string[]>;
 }
 
 /** How to open a repository. */
 export interface RepositoryOptions {
   readonly reporter: Reporter;
-  /** What a hub id names; a model by default. */
+  /** What a hub id names. The default is a model. */
   readonly kind?: "model" | "dataset";
-  /** By default, those of the environment. */
+  /** The hub's settings, which by default come from the environment. */
   readonly settings?: HubSettings;
 }
 
@@ -36,9 +36,9 @@ const HUB_REFERENCE = /^(?<id>(?:(?<owner>\w[\w.-]*)\/)?\w[\w.-]*)(?:@(?<revisio
  * about files that the cache does not know.
  */
 export async function openRepository(reference: string, options: RepositoryOptions): Promise<Repository> {
-  const found = await statOf(reference);
-  if (found?.isFile) throw new InputError(`"${reference}" is a file. Give the folder that holds config.json.`);
-  const files = found ? folderFiles(resolve(reference)) : await hubFiles(reference, options);
+  const info = await statOf(reference);
+  if (info?.isFile) throw new InputError(`"${reference}" is a file. Give the folder that holds config.json.`);
+  const files = info ? folderFiles(resolve(reference)) : await hubFiles(reference, options);
   const checked = (file: string): string => {
     if (staysInside(file)) return file;
     throw new InputError(`The file name ${JSON.stringify(file)} leads outside ${reference}. Use a plain name.`);
@@ -49,11 +49,14 @@ export async function openRepository(reference: string, options: RepositoryOptio
     findAll: async (names: readonly string[]): Promise<(string | undefined)[]> =>
       await files.findAll(names.map(checked)),
     exists: async (file: string): Promise<boolean> => await files.exists(checked(file)),
-    list: async (folder = ""): Promise<string[]> => (await files.list(folder && checked(folder))).sort(),
+    list: async (folder = ""): Promise<string[]> => {
+      const names = await files.list(folder === "" ? folder : checked(folder));
+      return names.sort();
+    },
   };
 }
 
-/** What is at a path, links followed; undefined if nothing is. */
+/** Like `Deno.stat`, but gives undefined for a missing path, and throws an `InputError` for any other failure. */
 export async function statOf(path: string): Promise<Deno.FileInfo | undefined> {
   try {
     return await Deno.stat(path);
@@ -81,12 +84,14 @@ async function hubFiles(reference: string, options: RepositoryOptions): Promise<
   }
   const address = { kind: options.kind ?? "model", id, revision: revision ?? "main" };
   const files = new HubRepository(address, options.settings ?? hubSettings(), options.reporter);
+  // If the folder `owner` exists, `owner/name` is more likely a mistyped path than a hub id.
   if (owner !== undefined && revision === undefined && !files.isCached() && (await statOf(owner))?.isDirectory) {
     throw new InputError(`${missing} If you mean the hub's ${address.kind}, write ${id}@main.`);
   }
   return files;
 }
 
+/** Whether a relative path stays inside its folder on every system. Windows ignores a name's final dots and spaces. */
 function staysInside(name: string): boolean {
   return !/[\\:\p{Cc}]/u.test(name) && name.split("/").every((part) => !/^[. ]*$/.test(part));
 }

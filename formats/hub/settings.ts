@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { InputError, messageOf } from "../../base/errors.ts";
 import { type Authority, CERTIFICATE_VARIABLES } from "./certificates.ts";
 
-/** Where the hub and its cache are, and how patient we are with it. */
+/** Where the hub and its cache are, and how requests are timed out and retried. */
 export interface HubSettings {
   /** The hub's address, without a final slash. */
   readonly endpoint: string;
@@ -24,26 +24,28 @@ export interface HubSettings {
 /** Reads the settings from the environment variables of Python's `huggingface_hub`, with the same precedence. */
 export function hubSettings(getVariable: (name: string) => string | undefined = Deno.env.get): HubSettings {
   const variable = (name: string): string | undefined => getVariable(name)?.trim() || undefined;
-  const user = variable("HOME") ?? variable("USERPROFILE") ?? ".";
-  const path = (name: string): string | undefined => variable(name)?.replace(/^~(?=$|[\\/])/, () => user);
-  const home = path("HF_HOME") ?? join(path("XDG_CACHE_HOME") ?? join(user, ".cache"), "huggingface");
+  const userHome = variable("HOME") ?? variable("USERPROFILE") ?? ".";
+  const path = (name: string): string | undefined => variable(name)?.replace(/^~(?=$|[\\/])/, () => userHome);
+  const hfHome = path("HF_HOME") ?? join(path("XDG_CACHE_HOME") ?? join(userHome, ".cache"), "huggingface");
   const stallSeconds = Number(variable("HF_HUB_DOWNLOAD_TIMEOUT"));
   return {
     endpoint: checkedEndpoint(variable("HF_ENDPOINT") ?? "https://huggingface.co"),
-    cache: resolve(path("HF_HUB_CACHE") ?? path("HUGGINGFACE_HUB_CACHE") ?? join(home, "hub")),
+    cache: resolve(path("HF_HUB_CACHE") ?? path("HUGGINGFACE_HUB_CACHE") ?? join(hfHome, "hub")),
     offline: /^(1|on|yes|true)$/i.test(variable("HF_HUB_OFFLINE") ?? variable("TRANSFORMERS_OFFLINE") ?? ""),
     token(): string | undefined {
       const token = variable("HF_TOKEN") ?? variable("HUGGING_FACE_HUB_TOKEN") ??
-        readTokenFile(path("HF_TOKEN_PATH") ?? join(home, "token"));
+        readTokenFile(path("HF_TOKEN_PATH") ?? join(hfHome, "token"));
       // fetch would refuse such a header with a message that quotes it.
       if (token !== undefined && !/^[!-~]+$/.test(token)) {
         throw new InputError("The hub token holds a space or a character outside ASCII. Set HF_TOKEN to a valid one.");
       }
       return token;
     },
-    authorities: CERTIFICATE_VARIABLES.flatMap((name) =>
-      (path(name)?.split(delimiter) ?? []).filter(Boolean).map((each): Authority => [name, each])
-    ),
+    authorities: CERTIFICATE_VARIABLES.flatMap((name) => {
+      const paths = path(name)?.split(delimiter) ?? [];
+      return paths.filter(Boolean).map((each): Authority => [name, each]);
+    }),
+    // A timer of more than about 24 days would overflow and fire at once, so the timeout is capped at one day.
     stallSeconds: stallSeconds > 0 ? Math.min(stallSeconds, 86_400) : 30,
     retrySeconds: [0.5, 1, 2, 4],
     pause: (seconds) => sleep(seconds * 1000),

@@ -13,7 +13,7 @@ export async function isGzip(path: string): Promise<boolean> {
   return first === 0x1f && second === 0x8b;
 }
 
-/** The bytes of a file, expanded if it is gzip. */
+/** Streams the bytes of a file, decompressed if it is gzip. */
 export async function* readBytes(path: string): AsyncIterable<Uint8Array> {
   const gunzip = await isGzip(path) ? createGunzip({ chunkSize: CHUNK_BYTES }) : undefined;
   const file = createReadStream(path, { highWaterMark: CHUNK_BYTES });
@@ -21,7 +21,8 @@ export async function* readBytes(path: string): AsyncIterable<Uint8Array> {
   let size = 0;
   try {
     for await (const chunk of gunzip ?? file) {
-      if ((size += chunk.length) > GZIP_ALLOWANCE + MAX_GZIP_RATIO * file.bytesRead) {
+      size += chunk.length;
+      if (size > GZIP_ALLOWANCE + MAX_GZIP_RATIO * file.bytesRead) {
         throw new InputError(
           `${path} expands to over ${MAX_GZIP_RATIO} times its size, which text does not. If it is sound, unpack it.`,
         );

@@ -1,53 +1,61 @@
 import { InputError } from "../../base/errors.ts";
 
-/** One row of a table, and where to find it: "line 3" or "row 3". */
+/** One row of a table. */
 export interface Row {
   readonly values: Record<string, unknown>;
+  /** Where the row is in its file, for messages: "line 3" or "row 3". */
   readonly place: string;
 }
 
-/** The names that spell `column`: exactly or, failing that, apart from case and the space around them. */
-export function spellingsOf(column: string, names: readonly string[]): string[] {
-  const fold = (name: string): string => name.trim().toLowerCase().normalize();
+/** An error lists at most this many of a table's columns. */
+const MAX_LISTED_COLUMNS = 12;
+
+/** Gives the `names` that equal `column` or, if none does, those that differ only in case or surrounding space. */
+function matchingNames(column: string, names: readonly string[]): string[] {
+  const normalize = (name: string): string => name.trim().toLowerCase().normalize();
   const exact = names.filter((name) => name === column);
-  return exact.length > 0 ? exact : names.filter((name) => fold(name) === fold(column));
+  return exact.length > 0 ? exact : names.filter((name) => normalize(name) === normalize(column));
 }
 
-/** The one name that spells `column`. An error names `source` and lists what it has. */
-export function findColumn(column: string, names: readonly string[], source: string): string {
-  const found = spellingsOf(column, names);
-  if (found.length === 1) return found[0];
-  if (found.length > 1) throw new InputError(`${source} has ${found.length} columns "${column}". Rename all but one.`);
-  const listed = names.slice(0, 12).map((name) => JSON.stringify(name.slice(0, 40))).join(", ");
-  throw new MissingColumnError(
-    `${source} has no column "${column}"; it has ${listed || "none"}${names.length > 12 ? " and more" : ""}.`,
-  );
+/** Gives the one name that matches `column`. An error names `source`, and lists its columns if none matches. */
+function findColumn(column: string, names: readonly string[], source: string): string {
+  const matches = matchingNames(column, names);
+  if (matches.length === 1) return matches[0];
+  if (matches.length > 1) {
+    throw new InputError(`${source} has ${matches.length} columns "${column}". Rename all but one.`);
+  }
+  const listed = names.slice(0, MAX_LISTED_COLUMNS).map((name) => JSON.stringify(name.slice(0, 40))).join(", ");
+  const more = names.length > MAX_LISTED_COLUMNS ? " and more" : "";
+  throw new MissingColumnError(`${source} has no column "${column}"; it has ${listed || "none"}${more}.`);
 }
 
-/** The value in a row's `column`, however that is spelt; undefined if the row has none. */
+/** Gives the value in a row's `column`, however the file capitalizes that name, or undefined if there is none. */
 export function valueIn(values: Readonly<Record<string, unknown>>, column: string, source: string): unknown {
   const names = Object.keys(values);
-  return spellingsOf(column, names).length === 0 ? undefined : values[findColumn(column, names, source)];
+  return matchingNames(column, names).length === 0 ? undefined : values[findColumn(column, names, source)];
 }
 
-/** Whether `names` spell all of `columns`. */
+/** Whether each of `columns` matches one of `names`. */
 export function hasColumns(names: readonly string[], columns: readonly string[]): boolean {
-  return columns.every((column) => spellingsOf(column, names).length > 0);
+  return columns.every((column) => matchingNames(column, names).length > 0);
 }
 
-/** What is read of a table: it must have all the columns of one of `layouts`, and may have `others`. */
-export interface Wanted {
-  /** The likeliest comes first. */
+/** The columns to read from a table. */
+export interface ColumnRequest {
+  /** Alternative sets of columns, the most likely first. The table must have all columns of at least one set. */
   readonly layouts: readonly (readonly string[])[];
-  readonly others: readonly string[];
+  /** Further columns that are read if the table has them. */
+  readonly optional: readonly string[];
 }
 
-/** Those of `names` that are wanted. Throws for a column of the first layout if they fit none. */
-export function wantedAmong(names: readonly string[], { layouts, others }: Wanted, source: string): string[] {
-  const fitting = layouts.filter((columns) => hasColumns(names, columns));
-  const needed = (fitting.length > 0 ? fitting.flat() : layouts[0]).map((column) => findColumn(column, names, source));
-  return [...new Set([...needed, ...others.flatMap((column) => spellingsOf(column, names))])];
+/** Gives the `names` that the request asks for. If they fit no layout, it throws for a column of the first layout. */
+export function selectColumns(names: readonly string[], request: ColumnRequest, source: string): string[] {
+  const fittingLayouts = request.layouts.filter((columns) => hasColumns(names, columns));
+  const required = fittingLayouts.length > 0 ? fittingLayouts.flat() : request.layouts[0];
+  const requiredNames = required.map((column) => findColumn(column, names, source));
+  const optionalNames = request.optional.flatMap((column) => matchingNames(column, names));
+  return [...new Set([...requiredNames, ...optionalNames])];
 }
 
-/** A table lacks a column. The caller knows the flag that names another. */
+/** A table lacks a column. The caller catches this to add which flag chooses another column. */
 export class MissingColumnError extends InputError {}

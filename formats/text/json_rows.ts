@@ -4,13 +4,13 @@ import type { Row } from "./columns.ts";
 import { MAX_RECORD_CHARACTERS } from "./limits.ts";
 
 /**
- * The rows of JSON Lines or of one JSON array, whichever the text is: the hub's .json files are often the former.
+ * Streams the rows of JSON Lines or of one JSON array. The text decides which, as .json files often hold JSON Lines.
  * A row that is a bare string becomes the column `stringColumn`.
  */
 export async function* jsonRows(pieces: AsyncIterable<string>, path: string, stringColumn: string): AsyncIterable<Row> {
-  const splitter = new ValueSplitter(path);
-  function* parsed(sources: Iterable<Source>): Iterable<Row> {
-    for (const { text, line } of sources) {
+  const splitter = new RowSplitter(path);
+  function* parseRows(rowTexts: Iterable<RowText>): Iterable<Row> {
+    for (const { text, line } of rowTexts) {
       const place = `line ${line}`;
       const value = parseJson(withoutNaN(text), `${path}, ${place},`);
       if (typeof value === "string") yield { values: { [stringColumn]: value }, place };
@@ -21,24 +21,25 @@ export async function* jsonRows(pieces: AsyncIterable<string>, path: string, str
       }
     }
   }
-  for await (const piece of pieces) yield* parsed(splitter.add(piece));
-  yield* parsed(splitter.end());
+  for await (const piece of pieces) yield* parseRows(splitter.add(piece));
+  yield* parseRows(splitter.end());
 }
 
 /** Python writes a missing value as NaN, which JSON lacks. It becomes null, as do the infinities. */
 function withoutNaN(json: string): string {
   if (!/[:,[]\s*(NaN|-?Infinity)/.test(json)) return json;
+  // The pattern matches whole strings too, so that a NaN inside one is kept.
   return json.replace(/("[^"\\]*(?:\\.[^"\\]*)*"?)|NaN|-?Infinity/g, (_, string?: string) => string ?? "null");
 }
 
 /** The JSON of one row, and the line where it starts. */
-interface Source {
+interface RowText {
   readonly text: string;
   readonly line: number;
 }
 
 /** Finds where rows end, so that a file of any size is parsed one row at a time. */
-class ValueSplitter {
+class RowSplitter {
   #layout: "unknown" | "lines" | "array" | "ended" = "unknown";
   #text = "";
   #line = 1;
@@ -49,11 +50,11 @@ class ValueSplitter {
 
   constructor(private path: string) {}
 
-  /** The rows that end in this piece. */
-  *add(piece: string): Iterable<Source> {
+  /** Takes the next piece of the text, and yields the rows that end in it. */
+  *add(piece: string): Iterable<RowText> {
     let start = 0;
     for (let i = 0; i < piece.length; i++) {
-      if (!this.#isBoundary(piece[i])) continue;
+      if (!this.#endsRow(piece[i])) continue;
       this.#text += piece.slice(start, i);
       start = i + 1;
       yield* this.#flush();
@@ -67,14 +68,17 @@ class ValueSplitter {
     }
   }
 
-  /** The last row. */
-  *end(): Iterable<Source> {
+  /** Ends the text, and yields its last row. */
+  *end(): Iterable<RowText> {
     yield* this.#flush();
     if (this.#layout === "array") throw new InputError(`${this.path} is cut short: its array is never closed.`);
   }
 
-  /** Takes in one character. Also true where the row is past saving, so that the parser says what is wrong. */
-  #isBoundary(character: string): boolean {
+  /**
+   * Consumes one character, and tells whether it ends a row. A row also ends as soon as it cannot be valid any more, so
+   * that the JSON parser reports what is wrong with it.
+   */
+  #endsRow(character: string): boolean {
     if (character === "\n") {
       this.#line++;
       return this.#inString || (this.#depth === 0 && this.#layout !== "array");
@@ -105,9 +109,11 @@ class ValueSplitter {
     return this.#depth < -1 || this.#depth > MAX_JSON_DEPTH + 1;
   }
 
-  *#flush(): Iterable<Source> {
-    const [text, line] = [this.#text.trim(), this.#firstLine];
-    [this.#text, this.#firstLine] = ["", undefined];
+  *#flush(): Iterable<RowText> {
+    const text = this.#text.trim();
+    const line = this.#firstLine;
+    this.#text = "";
+    this.#firstLine = undefined;
     if (line !== undefined) yield { text, line };
   }
 }

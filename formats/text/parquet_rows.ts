@@ -9,26 +9,27 @@ import {
 } from "hyparquet";
 import { compressors } from "hyparquet-compressors";
 import { InputError, messageOf } from "../../base/errors.ts";
+import { mapValues } from "../../base/records.ts";
 import { InputFile } from "../file_io.ts";
 import { isGzip, readBytes } from "./bytes.ts";
-import { type Row, type Wanted, wantedAmong } from "./columns.ts";
+import { type ColumnRequest, type Row, selectColumns } from "./columns.ts";
 import { MAX_PARQUET_BYTES, MAX_PARQUET_ROWS } from "./limits.ts";
 
-/** The rows of a Parquet file, one row group at a time. If any columns are wanted, only those are read. */
-export async function* parquetRows(path: string, wanted: Wanted): AsyncIterable<Row> {
+/** Streams the rows of a Parquet file, one row group at a time. If the request names columns, only those are read. */
+export async function* parquetRows(path: string, request: ColumnRequest): AsyncIterable<Row> {
   using input = await InputFile.open(path);
-  const file = await isGzip(path) ? await expanded(path) : byOffset(input);
+  const file = await isGzip(path) ? await gunzipped(path) : randomAccess(input);
   try {
     const metadata = await parquetMetadataAsync(file);
     const schema = parquetSchema(metadata);
-    const leaves = JSON.stringify(leavesOf(schema));
+    const schemaPaths = JSON.stringify(leafPathsOf(schema));
     const names = schema.children.map((child) => child.element.name);
-    const columns = wanted.layouts[0].length > 0 ? wantedAmong(names, wanted, path) : names;
+    const columns = request.layouts[0].length > 0 ? selectColumns(names, request, path) : names;
     let row = 0;
     for (const group of metadata.row_groups) {
-      // hyparquet would start on the other columns and leave their failures unhandled.
+      // On a mismatch hyparquet would throw after starting to read other columns, whose rejections nobody handles.
       const paths = group.columns.map((chunk) => chunk.meta_data?.path_in_schema);
-      if (JSON.stringify(paths) !== leaves) throw new Error("a row group does not match the schema");
+      if (JSON.stringify(paths) !== schemaPaths) throw new Error("a row group does not match the schema");
       const bytes = group.columns
         .filter((chunk) => columns.includes(chunk.meta_data!.path_in_schema[0]))
         .reduce((sum, chunk) => sum + Number(chunk.meta_data!.total_uncompressed_size), 0);
@@ -36,7 +37,8 @@ export async function* parquetRows(path: string, wanted: Wanted): AsyncIterable<
       const rowEnd = row + Number(group.num_rows);
       const options = { file, metadata, columns, rowStart: row, rowEnd, compressors: boundedCompressors(path) };
       for (const values of await parquetReadObjects(options)) {
-        yield { values: withNumbers(values) as Row["values"], place: `row ${++row}` };
+        row++;
+        yield { values: withNumbers(values) as Row["values"], place: `row ${row}` };
       }
     }
   } catch (error) {
@@ -45,12 +47,12 @@ export async function* parquetRows(path: string, wanted: Wanted): AsyncIterable<
   }
 }
 
-function leavesOf(tree: SchemaTree): string[][] {
-  return tree.children.flatMap((child) => child.children.length === 0 ? [child.path] : leavesOf(child));
+function leafPathsOf(tree: SchemaTree): string[][] {
+  return tree.children.flatMap((child) => child.children.length === 0 ? [child.path] : leafPathsOf(child));
 }
 
-/** A failed read rejects: a throw would leave the failures of other columns unhandled. */
-function byOffset(input: InputFile): AsyncBuffer {
+/** Lets hyparquet read a file by offset. A failed read rejects, as a throw would leave other reads unhandled. */
+function randomAccess(input: InputFile): AsyncBuffer {
   return {
     byteLength: input.size,
     slice: (start, end = input.size) =>
@@ -61,12 +63,13 @@ function byOffset(input: InputFile): AsyncBuffer {
   };
 }
 
-/** Parquet is read from its end, which gzip reaches only by expanding everything. */
-async function expanded(path: string): Promise<AsyncBuffer> {
+/** Decompresses a whole gzip file into memory, because Parquet is read from its end. */
+async function gunzipped(path: string): Promise<AsyncBuffer> {
   const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of readBytes(path)) {
-    if ((size += chunk.length) > MAX_PARQUET_BYTES) {
+    size += chunk.length;
+    if (size > MAX_PARQUET_BYTES) {
       throw new InputError(`${path} expands past the limit of ${MAX_PARQUET_BYTES} bytes. Unpack it first.`);
     }
     chunks.push(chunk);
@@ -75,15 +78,14 @@ async function expanded(path: string): Promise<AsyncBuffer> {
   return { byteLength: size, slice: (start, end) => new Uint8Array(bytes.subarray(start, end)).buffer };
 }
 
-/** Holds a row group's pages to the limit too: the size in the footer is only a claim. */
+/** Gives decompressors that hold one row group to the size limit, since the size in the file's footer may be false. */
 function boundedCompressors(path: string): Compressors {
   let total = 0;
-  return Object.fromEntries(
-    Object.entries(compressors).map(([codec, expand]) => [codec, (input: Uint8Array, length: number): Uint8Array => {
-      if ((total += length) > MAX_PARQUET_BYTES) throw tooLarge(path);
-      return expand(input, length);
-    }]),
-  );
+  return mapValues(compressors, (decompress) => (input: Uint8Array, length: number): Uint8Array => {
+    total += length;
+    if (total > MAX_PARQUET_BYTES) throw tooLarge(path);
+    return decompress(input, length);
+  });
 }
 
 function tooLarge(path: string): InputError {
@@ -93,7 +95,7 @@ function tooLarge(path: string): InputError {
   );
 }
 
-/** 64-bit integers as numbers, as JSON would give them. */
+/** Converts the 64-bit integers anywhere in a value to numbers, as reading JSON would give them. */
 function withNumbers(value: unknown): unknown {
   if (typeof value === "bigint") return Number(value);
   if (Array.isArray(value)) return value.map(withNumbers);

@@ -5,53 +5,55 @@ import type { Tokenizer } from "../tokenizer.ts";
 import type { Corpus } from "./corpus.ts";
 import { MAX_TOKENS, MAX_UNBROKEN_CHARACTERS } from "./limits.ts";
 
-/** Windows of a text that do not overlap. */
+/** Equally long sequences of a text's token ids, which do not overlap. */
 export interface Windows {
-  /** `[count, length]` */
+  /** The token ids, of shape `[count, length]`. */
   readonly tokens: NdArray<Int32Array>;
-  /** The SHA-256 of the windows' decoded text, the same for every spelling of a file. */
+  /** The SHA-256 of the windows' decoded text, which does not depend on the file's format or encoding. */
   readonly textSha256: string;
   /** Whether the tokenizer put a special token before the text. Only the first window has it. */
   readonly bos: boolean;
 }
 
-/** Characters tokenized at a time, and how many of them are tokenized again with the next batch. */
-const BATCH = 1 << 15;
-const OVERLAP = 1 << 11;
+/** The text is tokenized in batches of this many characters, and the end of each is tokenized again with the next. */
+const BATCH_CHARACTERS = 1 << 15;
+const OVERLAP_CHARACTERS = 1 << 11;
 
 /**
- * The first `count` windows of a corpus, or all its whole windows, which must be `least` or more. The ids are those of
- * the whole text tokenized at once, but little more than the windows is read.
+ * Gives the first `count` windows of `length` tokens. Without `count` it gives all whole windows, of which there must
+ * be at least `minCount`. The ids equal those of the whole text tokenized at once, but little more than needed is read.
  */
 export async function readWindows(
   corpus: Corpus,
   tokenizer: Tokenizer,
-  { length, count: asked, least = 1 }: { length: number; count?: number; least?: number },
+  { length, count, minCount = 1 }: { length: number; count?: number; minCount?: number },
 ): Promise<Windows> {
-  // A corpus's own number of windows is the most: with some tokenizers its text gives a few less.
-  const count = asked === corpus.windows ? undefined : asked;
-  const most = count ?? corpus.windows ?? Infinity;
-  const needed = (count ?? least) * length;
-  checkTokens(corpus, needed);
+  // The corpus's own number of windows is only an upper limit, because some tokenizers give a few less.
+  const exactCount = count === corpus.windows ? undefined : count;
+  const maxWindows = exactCount ?? corpus.windows ?? Infinity;
+  const minWindows = exactCount ?? minCount;
+  const neededTokens = minWindows * length;
+  checkTokens(corpus, neededTokens);
   const batches: Int32Array[] = [];
-  let found = 0;
+  let tokenCount = 0;
   const bos = tokenizer.encode("a")[0] !== tokenizer.encode("a", { special: false })[0];
   for await (const ids of streamIds(corpus, tokenizer)) {
-    // A chat template writes the BOS that the tokenizer adds too.
-    if (found === 0 && bos && ids[0] === ids[1]) ids.shift();
+    // A chat template writes a BOS token, and the tokenizer adds a second one, which is dropped.
+    if (tokenCount === 0 && bos && ids[0] === ids[1]) ids.shift();
     batches.push(Int32Array.from(ids));
-    found += ids.length;
-    if (found >= most * length) break;
-    checkTokens(corpus, found);
+    tokenCount += ids.length;
+    if (tokenCount >= maxWindows * length) break;
+    checkTokens(corpus, tokenCount);
   }
-  if (found < needed) {
+  if (tokenCount < neededTokens) {
+    const remedy = tokenCount < length ? "shorter" : "fewer or shorter";
     throw new InputError(
-      `"${corpus.name}" is too short: ${count ?? least} × ${length} = ${needed} tokens are needed, and ${found} were ` +
-        `found. Give more text, or ask for ${found < length ? "" : "fewer or "}shorter windows.`,
+      `"${corpus.name}" is too short: ${minWindows} × ${length} = ${neededTokens} tokens are needed, and ` +
+        `${tokenCount} were found. Give more text, or ask for ${remedy} windows.`,
     );
   }
 
-  const rows = Math.min(most, Math.floor(found / length));
+  const rows = Math.min(maxWindows, Math.floor(tokenCount / length));
   const data = new Int32Array(rows * length);
   let filled = 0;
   for (const batch of batches) {
@@ -70,7 +72,7 @@ export function checkTokens({ name }: Corpus, tokens: number): void {
   );
 }
 
-/** Windows with the hash of their text. */
+/** Wraps token ids `[count, length]` as `Windows`, by hashing their decoded text. */
 export function describeWindows(tokens: NdArray<Int32Array>, tokenizer: Tokenizer, bos: boolean): Windows {
   const hash = createHash("sha256");
   for (let row = 0; row < tokens.shape[0]; row++) hash.update(tokenizer.decode(rowsOf(tokens, row, row + 1).data));
@@ -78,24 +80,26 @@ export function describeWindows(tokens: NdArray<Int32Array>, tokenizer: Tokenize
 }
 
 /**
- * The ids of the whole text, batch by batch. A cut changes the tokens beside it, and no place is safe for every
- * tokenizer. So batches overlap, and one hands over to the next in the middle of the overlap, where both agree.
+ * Streams the token ids of the whole text, batch by batch. Cutting a text changes the tokens next to the cut, and no
+ * place is safe for every tokenizer. So batches overlap, and are joined in the middle of the overlap, where both agree.
  */
 async function* streamIds(corpus: Corpus, tokenizer: Tokenizer): AsyncIterable<number[]> {
   let text = "";
-  let given = 0; // Ids at the start of `text` that the batch before has covered.
-  let wanted = BATCH;
+  // This many ids at the start of `text` were yielded with the previous batch.
+  let repeatedIds = 0;
+  let batchLength = BATCH_CHARACTERS;
   for await (const piece of corpus.pieces(tokenizer)) {
-    for (let start = 0; start < piece.length; start += BATCH) {
-      text += piece.slice(start, start + BATCH);
-      if (text.length < wanted) continue;
-      const next = handOver(text, tokenizer);
-      if (next !== undefined) {
-        yield next.settled.slice(given);
-        ({ text, given } = next);
-        wanted = BATCH;
+    for (let start = 0; start < piece.length; start += BATCH_CHARACTERS) {
+      text += piece.slice(start, start + BATCH_CHARACTERS);
+      if (text.length < batchLength) continue;
+      const split = splitBatch(text, tokenizer);
+      if (split !== undefined) {
+        yield split.finalIds.slice(repeatedIds);
+        text = split.overlap;
+        repeatedIds = split.repeatedIds;
+        batchLength = BATCH_CHARACTERS;
       } else if (text.length <= MAX_UNBROKEN_CHARACTERS) {
-        wanted = 2 * text.length;
+        batchLength = 2 * text.length;
       } else {
         throw new InputError(
           `"${corpus.name}" has a run of over ${MAX_UNBROKEN_CHARACTERS} characters with no break between words. ` +
@@ -104,20 +108,30 @@ async function* streamIds(corpus: Corpus, tokenizer: Tokenizer): AsyncIterable<n
       }
     }
   }
-  yield tokenizer.encode(text).slice(given);
+  yield tokenizer.encode(text).slice(repeatedIds);
 }
 
-/**
- * The ids of a batch up to the middle of its overlap, the overlap's text, and how many of its own ids lie before that
- * middle. Undefined if the batch and the overlap do not agree around there.
- */
-function handOver(text: string, tokenizer: Tokenizer): { settled: number[]; text: string; given: number } | undefined {
-  // What follows a run of white space can regroup all of it.
-  if (text.slice(-OVERLAP / 8).trim() === "") return undefined;
+/** A batch that is split in the middle of its overlap with the next batch. */
+interface BatchSplit {
+  /** The batch's ids up to the split, which no later text can change. */
+  readonly finalIds: number[];
+  /** The end of the batch's text, with which the next batch starts. */
+  readonly overlap: string;
+  /** How many of the overlap's ids lie before the split. */
+  readonly repeatedIds: number;
+}
+
+/** Splits a batch, or gives undefined if the batch and its overlap alone are tokenized differently near the split. */
+function splitBatch(text: string, tokenizer: Tokenizer): BatchSplit | undefined {
+  // The text that follows a long run of white space can change how the whole run is tokenized.
+  if (text.slice(-OVERLAP_CHARACTERS / 8).trim() === "") return undefined;
   const ids = tokenizer.encode(text);
-  const overlap = text.slice(-OVERLAP);
-  const again = tokenizer.encode(overlap);
-  const held = Math.floor(again.length / 2);
-  const agree = again.slice(held >> 1).every((id, i, rest) => id === ids[ids.length - rest.length + i]);
-  return agree && held >= 4 ? { settled: ids.slice(0, -held), text: overlap, given: again.length - held } : undefined;
+  const overlap = text.slice(-OVERLAP_CHARACTERS);
+  const overlapIds = tokenizer.encode(overlap);
+  const deferredIds = Math.floor(overlapIds.length / 2);
+  // The overlap's first quarter is not compared, since the cut at its start may have changed it.
+  const compared = overlapIds.slice(deferredIds >> 1);
+  const offset = ids.length - compared.length;
+  if (deferredIds < 4 || compared.some((id, i) => id !== ids[offset + i])) return undefined;
+  return { finalIds: ids.slice(0, -deferredIds), overlap, repeatedIds: overlapIds.length - deferredIds };
 }

@@ -16,7 +16,7 @@ export interface Definition {
   /** The data set on the hub, and the file of the split that is scored. */
   readonly repository: string;
   readonly file: string;
-  /** Templates. One context goes with every choice, or one choice with every context. */
+  /** The templates of the prompts. A task has one context and several choices, or several contexts and one choice. */
   readonly contexts: readonly string[];
   readonly choices: Texts;
   /** If present, contexts and choices are stripped, and then each `[pattern, replacement]` is applied in turn. */

@@ -11,7 +11,7 @@ export interface TaskSource {
   readonly file?: string;
 }
 
-/** How to read a task. `encoding` applies to text files that are not evidently UTF-8 or UTF-16. */
+/** How to read a task. `encoding` applies to text files that are not recognized as UTF-8 or UTF-16. */
 export interface ReadOptions extends Omit<RepositoryOptions, "kind"> {
   readonly limit?: number;
   readonly encoding?: string;
@@ -21,8 +21,10 @@ export interface ReadOptions extends Omit<RepositoryOptions, "kind"> {
 export function parseTasks(list: string): TaskSource[] {
   const names = Object.keys(DEFINITIONS);
   const entries = list.split(",").map((entry) => entry.trim()).filter((entry) => entry !== "");
+  // A list without entries is taken as one entry, so that it is refused below.
+  const taskEntries = entries.length > 0 ? entries.filter((entry) => entry !== "all") : [list];
   const named = new Map<string, TaskSource>();
-  for (const entry of entries.length > 0 ? entries.filter((entry) => entry !== "all") : [list]) {
+  for (const entry of taskEntries) {
     const [name, file] = entry.split(/=(.*)/s, 2).map((part) => part.trim());
     if (!names.includes(name) || file === "") {
       throw new InputError(
@@ -35,7 +37,7 @@ export function parseTasks(list: string): TaskSource[] {
   return entries.includes("all") ? names.map((name) => named.get(name) ?? { name }) : [...named.values()];
 }
 
-/** The first `limit` items of a task, or all. There is at least one. */
+/** Reads the first `limit` items of a task, or all of them. Throws an `InputError` if there are none. */
 export async function readQuestions({ name, file }: TaskSource, options: ReadOptions): Promise<Question[]> {
   const definition = DEFINITIONS[name];
   if (file !== undefined && !(await statOf(file))?.isFile) {
@@ -43,10 +45,10 @@ export async function readQuestions({ name, file }: TaskSource, options: ReadOpt
   }
   const path = file ?? await fetchTask(name, options);
   const questions: Question[] = [];
-  for await (
-    const { values, place } of readRows(path, { columns: columnsOf(definition), encoding: options.encoding })
-  ) {
-    if (questions.push(questionOf(definition, values, `${path}, ${place}`)) === options.limit) break;
+  const rows = readRows(path, { columns: columnsOf(definition), encoding: options.encoding });
+  for await (const { values, place } of rows) {
+    questions.push(questionOf(definition, values, `${path}, ${place}`));
+    if (questions.length === options.limit) break;
   }
   if (questions.length === 0) throw new InputError(`${path} holds no items for the task ${name}.`);
   return questions;
@@ -57,7 +59,8 @@ async function fetchTask(name: string, options: ReadOptions): Promise<string> {
   const advice = `Give a copy as --tasks ${name}=FILE.`;
   let path: string | undefined;
   try {
-    path = await (await openRepository(repository, { ...options, kind: "dataset" })).find(file);
+    const dataset = await openRepository(repository, { ...options, kind: "dataset" });
+    path = await dataset.find(file);
   } catch (error) {
     throw error instanceof InputError ? new InputError(`${error.message} ${advice}`) : error;
   }
