@@ -1,9 +1,9 @@
 /** The memory that a run may use, in bytes. No result depends on it. */
 export interface Budget {
-  /** Of the whole process. */
+  /** The limit for the whole process. */
   readonly memory: number;
-  /** On a GPU; 0 on the CPU. It falls when the device runs out. */
+  /** The limit on a GPU, or 0 on the CPU. It is lowered when the device runs out of memory. */
   deviceMemory: number;
-  /** The total of hidden states that fitted in neither, and were written to disk. */
+  /** The total bytes of hidden states that fitted in neither memory, and were written to disk. */
   spooledBytes: number;
 }

@@ -1,9 +1,11 @@
-/** The memory that Linux's control groups leave to a process, by the kernel's cgroup-v2.rst and cgroup-v1/memory.rst. */
+/** Finds the memory that cgroups leave to a process. See the kernel's cgroup-v2.rst and cgroup-v1/memory.rst. */
 import { posix } from "node:path";
+import { sumOf } from "../base/array.ts";
 
-/** A file's text, or undefined if it is absent or may not be read. */
+/** Gives a file's text, or undefined if it is absent or may not be read. */
 export type ReadFile = (path: string) => string | undefined;
 
+/** For each version of cgroups, the files of its limits and its usage, and the page cache's counters in memory.stat. */
 const VERSIONS = {
   // Above memory.high a group is not killed, but slowed until it is of no use.
   cgroup2: { limits: ["memory.max", "memory.high"], usage: "memory.current", cache: ["active_file", "inactive_file"] },
@@ -16,7 +18,10 @@ const VERSIONS = {
 
 type Version = keyof typeof VERSIONS;
 
-/** The bytes that this process can still take before its group or one above it is full. Infinity without a limit. */
+/** Version 1 writes "no limit" as a number near 2^63. */
+const UNLIMITED = 2 ** 62;
+
+/** Gives the bytes that this process can still take before its cgroup or a parent is full, or else Infinity. */
 export function roomInCgroups(read: ReadFile): number {
   return Math.min(...groupsOf(read).map(({ version, folder }) => roomIn(folder, version, read)));
 }
@@ -26,14 +31,16 @@ function roomIn(folder: string, version: Version, read: ReadFile): number {
   const numberIn = (file: string): number => parseInt(read(posix.join(folder, file)) ?? "");
   const stat = read(posix.join(folder, "memory.stat")) ?? "";
   const counter = (name: string): number => parseInt(new RegExp(`^${name} (\\d+)$`, "m").exec(stat)?.[1] ?? "");
-  // Version 1 also tells the limits of the groups above, which a container does not show.
-  const limit = Math.min(...[...limits.map(numberIn), counter("hierarchical_memory_limit")].filter((n) => n < 2 ** 62));
-  // The kernel drops cached files to make room. These lists leave out tmpfs, which it cannot drop.
-  const held = cache.reduce((rest, name) => rest - (counter(name) || 0), numberIn(usage) || 0);
-  return Math.max(0, limit - Math.max(0, held));
+  // Version 1 also states the limit of the parent groups, whose folders a container does not show.
+  const allLimits = [...limits.map(numberIn), counter("hierarchical_memory_limit")];
+  const limit = Math.min(...allLimits.filter((bytes) => bytes < UNLIMITED));
+  // The kernel drops cached files to make room. These counters leave out tmpfs, which it cannot drop.
+  const cachedBytes = sumOf(cache, (name) => counter(name) || 0);
+  const usedBytes = Math.max(0, (numberIn(usage) || 0) - cachedBytes);
+  return Math.max(0, limit - usedBytes);
 }
 
-/** The folders of the process's memory group and of all above it that are mounted. */
+/** Gives the folders of the process's memory cgroup and of all its parents that are mounted. */
 function groupsOf(read: ReadFile): { version: Version; folder: string }[] {
   const memberships = read("/proc/self/cgroup") ?? "";
   const paths: Record<Version, string | undefined> = {
@@ -55,6 +62,7 @@ function groupsOf(read: ReadFile): { version: Version; folder: string }[] {
   });
 }
 
+/** Decodes the octal escapes of /proc/self/mountinfo, such as \040 for a space. */
 function unescaped(path: string): string {
   return path.replace(/\\([0-7]{3})/g, (_, code: string) => String.fromCharCode(parseInt(code, 8)));
 }

@@ -11,7 +11,7 @@ export function isGone(error: unknown): boolean {
     /^(ESTALE|stale (NFS )?file handle)/i.test(messageOf(error));
 }
 
-/** The result of a file operation, or undefined if its file is not there. */
+/** Gives the result of a file operation, or undefined if its file is not there. */
 export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined> {
   try {
     return await operation;
@@ -23,9 +23,11 @@ export async function ifPresent<T>(operation: Promise<T>): Promise<T | undefined
 
 /** The bytes that can still be written at `path`, which need not exist yet. Needs `--allow-sys=statfs`. */
 export async function freeDiskBytes(path: string): Promise<number> {
-  const here = resolve(path);
-  const volume = await (here === dirname(here) ? statfs(here) : ifPresent(statfs(here)));
-  return volume === undefined ? freeDiskBytes(dirname(here)) : volume.bavail * volume.bsize;
+  const absolute = resolve(path);
+  const parent = dirname(absolute);
+  const isRoot = absolute === parent;
+  const volume = isRoot ? await statfs(absolute) : await ifPresent(statfs(absolute));
+  return volume === undefined ? freeDiskBytes(parent) : volume.bavail * volume.bsize;
 }
 
 /** Whether an error, or one of its causes, says that the disk or the user's quota is full. */
@@ -35,7 +37,7 @@ export function isDiskFull(error: unknown): boolean {
   return /ENOSPC|EDQUOT|no space left|quota exceeded|not enough space/i.test(text) || isDiskFull(error.cause);
 }
 
-/** What a folder holds, sorted by name; nothing if it is not there. */
+/** Lists a folder's entries, sorted by name. A missing folder has none. */
 export async function childrenOf(folder: string): Promise<Deno.DirEntry[]> {
   const children = await ifPresent(Array.fromAsync(Deno.readDir(folder))) ?? [];
   return children.filter(({ name }) => !STILL_OPEN.test(name)).sort((a, b) => (a.name < b.name ? -1 : 1));
@@ -72,9 +74,9 @@ export async function removeAllBut(folder: string, kept: readonly string[]): Pro
   for (const { name } of await childrenOf(folder)) if (!kept.includes(name)) await remove(join(folder, name));
 }
 
-/** NFS remembers for up to a minute that a folder lacked a name, unless the folder is opened. */
+/** Makes NFS look at a folder again by opening it. NFS otherwise remembers a missing name for up to a minute. */
 export async function refreshFolder(path: string): Promise<void> {
-  // Windows opens no folder, and one that is not there needs nothing.
+  // Failures are ignored: Windows cannot open a folder, and a missing folder needs no refresh.
   using _folder = await Deno.open(path).catch(() => undefined);
 }
 

@@ -41,7 +41,7 @@ const STAGE_NAME = /^\w[\w.-]*$/;
 const KEY = /^[0-9a-f]{64}$/;
 const GENERATION = /^[0-9a-f]{8}(?=(\.lock)?$)/;
 
-/** A name for a new folder of outputs. */
+/** Gives a random name for a new generation, which is the folder that holds the outputs of one computation. */
 export function newGeneration(): string {
   return crypto.randomUUID().slice(0, 8);
 }
@@ -51,7 +51,7 @@ export function newGeneration(): string {
  *
  * - `manifest.json`, written last, names the generation that is the result.
  * - `<generation>/` holds the outputs of one computation. Its files never change once a manifest has named it: a
- *   recomputation fills a new one. Whoever reads it shares `<generation>.lock`, and removing it takes that lock alone.
+ *   recomputation fills a new one. Readers hold `<generation>.lock` shared, and removal holds it exclusively.
  * - `work/` holds the journal, checkpoint and scratch files of an unfinished computation.
  * - `build.lock` is held by the one process that may change any of these.
  */
@@ -70,13 +70,13 @@ export class Entry {
     this.#buildLock = join(this.path, "build.lock");
   }
 
-  /** Where `recipe` belongs in the store at `root`. */
+  /** Gives the entry for `recipe` in the store at `root`. */
   static of(root: string, recipe: Recipe): Entry {
     if (!STAGE_NAME.test(recipe.stage)) throw new RangeError(`"${recipe.stage}" cannot name a stage's folder.`);
     return new Entry(root, recipe.stage, keyOf(recipe));
   }
 
-  /** The entries of the store at `root`, finished or not. */
+  /** Lists the entries of the store at `root`, finished or not. */
   static async all(root: string): Promise<Entry[]> {
     const entries = [];
     for (const stage of await childrenOf(join(root, ARTIFACTS))) {
@@ -97,19 +97,19 @@ export class Entry {
     return join(this.path, generation);
   }
 
-  /** The result's record, even if another machine has written it only a moment ago. */
+  /** Reads the result's manifest, even if another machine has written it only a moment ago. */
   async manifest(): Promise<Manifest | "damaged" | undefined> {
-    const manifest = await this.#record<Manifest>(this.manifestPath);
+    const manifest = await this.#readRecord<Manifest>(this.manifestPath);
     if (manifest !== undefined) return manifest;
     for (const up of ["../../..", "../..", "..", "."]) await refreshFolder(join(this.path, up));
-    return this.#record(this.manifestPath);
+    return this.#readRecord(this.manifestPath);
   }
 
   journal(): Promise<Journal | "damaged" | undefined> {
-    return this.#record(this.journalPath);
+    return this.#readRecord(this.journalPath);
   }
 
-  async #record<Content extends Outputs>(path: string): Promise<Content | "damaged" | undefined> {
+  async #readRecord<Content extends Outputs>(path: string): Promise<Content | "damaged" | undefined> {
     const record = await readRecord<Content>(path);
     return typeof record === "object" && keyOf(record.recipe) !== this.key ? "damaged" : record;
   }
@@ -119,19 +119,24 @@ export class Entry {
     return (await ifPresent(Deno.stat(this.manifestPath)))?.mtime ?? undefined;
   }
 
+  /** Notes that the result was used just now, which keeps it from garbage collection. */
   async markUsed(): Promise<void> {
-    // Only a file's owner may set its times, and a hit must not fail for that.
+    // Only a file's owner may set its times, and a cache hit must not fail for that.
     await Deno.utime(this.manifestPath, new Date(), new Date()).catch(() => {});
   }
 
-  /** The right to change this entry, or undefined while another has it. A folder that it leaves empty goes with it. */
+  /**
+   * Takes the lock that allows changing this entry, or gives undefined if another run holds it. Releasing the lock also
+   * removes the entry's folder if that is empty.
+   */
   async tryBuildLock(): Promise<AsyncDisposable | undefined> {
     await Deno.mkdir(this.path, { recursive: true });
     const lock = await ifPresent(tryLock(this.#buildLock, "exclusive"));
-    return lock && {
+    if (lock === undefined) return undefined;
+    return {
       [Symbol.asyncDispose]: (): Promise<void> => {
         lock[Symbol.dispose]();
-        // Only now, since NFS keeps a deleted file for as long as it is open.
+        // The lock is released first, because NFS keeps a deleted file in its folder for as long as it is open.
         return removeEmptyFolder(this.path);
       },
     };
@@ -159,18 +164,21 @@ export class Entry {
   }
 
   /**
-   * Passes to `discard` each path that is not needed, and never a generation that is being read. `keep` names what is
-   * needed: the result with its generation, the unfinished work with its own. Needs the build lock.
+   * Calls `discard` on every path of the entry that is not needed, except on a generation that is being read. If
+   * `keep.result` names a generation, it stays with the manifest, and so does `keep.work` with the work folder. The
+   * caller must hold the build lock.
    */
   async sweep(keep: { result?: string; work?: string }, discard = remove): Promise<void> {
-    const kept = [this.#buildLock, keep.result && this.manifestPath, keep.work && this.workPath];
+    const kept = [this.#buildLock];
+    if (keep.result) kept.push(this.manifestPath);
+    if (keep.work) kept.push(this.workPath);
     const generations = new Set<string>();
     for (const { name } of await childrenOf(this.path)) {
       const generation = GENERATION.exec(name)?.[0];
       if (generation !== undefined) generations.add(generation);
       else if (!kept.includes(join(this.path, name))) await discard(join(this.path, name));
     }
-    // After the manifest: a reader who pins a generation and still finds it named there can rely on it.
+    // Generations go after the manifest, so a reader who pins one and still finds it in the manifest can rely on it.
     for (const generation of generations) {
       if (generation === keep.result || generation === keep.work) continue;
       using lock = await this.tryExclude(generation);
@@ -180,7 +188,7 @@ export class Entry {
     }
   }
 
-  /** Gives the entry up if only the build lock is left in it. The lock's holder must do nothing more after this. */
+  /** Deletes the build lock if nothing else is left in the entry. Its holder must not change the entry afterwards. */
   async removeIfEmpty(): Promise<void> {
     if ((await childrenOf(this.path)).length <= 1) await remove(this.#buildLock);
   }

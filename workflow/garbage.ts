@@ -4,18 +4,18 @@ import { Entry, type Manifest } from "./entry.ts";
 import { findDamage } from "./hashing.ts";
 import { forgetHashes } from "./input_hashes.ts";
 
-/** By default an artifact goes after this many days without use. */
+/** By default an artifact is removed after this many days without use. */
 export const DEFAULT_UNUSED_DAYS = 30;
 
 const DAY_MS = 24 * 60 * 60 * 1000;
 
 /** What to collect beside leftovers, damaged artifacts and unfinished work. */
 export interface GcOptions {
-  /** Every artifact, however recently used. */
+  /** Removes every artifact, however recently used. */
   readonly all?: boolean;
-  /** Artifacts unused for this many days; 30 by default. */
+  /** Removes artifacts that were not used for this many days. The default is 30. */
   readonly olderThanDays?: number;
-  /** Reports the same and removes nothing. */
+  /** Reports what would be removed, and removes nothing. */
   readonly dryRun?: boolean;
 }
 
@@ -35,7 +35,7 @@ export interface GcResult {
   readonly inUse: number;
 }
 
-/** The time of last use up to which results go. Refuses an age that makes no sense. */
+/** Gives a time in milliseconds. Results that were last used by then are removed. Throws for an invalid age. */
 export function cutoffOf({ all, olderThanDays = DEFAULT_UNUSED_DAYS }: GcOptions): number {
   if (typeof olderThanDays !== "number" || !(olderThanDays >= 0)) {
     throw new InputError(`The age for gc must be 0 days or more, not ${olderThanDays}.`);
@@ -57,14 +57,16 @@ export async function collectGarbage(root: string, options: GcOptions): Promise<
     }
     const manifest = await entry.manifest();
     const generation = typeof manifest === "object" ? manifest.generation : undefined;
-    let reason = await verdict(entry, manifest, cutoff);
+    let reason = await removalReason(entry, manifest, cutoff);
     if (generation !== undefined && reason !== "leftover") {
-      // The manifest goes while readers are kept out, so none can be given this result any more.
-      using unread = await entry.tryExclude(generation);
-      if (unread === undefined) {
+      // The manifest is renamed while readers are locked out, so that none can get this result afterwards.
+      using exclusiveLock = await entry.tryExclude(generation);
+      if (exclusiveLock === undefined) {
         inUse++;
         reason = "leftover";
-      } else if (!dryRun) await Deno.rename(entry.manifestPath, `${entry.manifestPath}.old`);
+      } else if (!dryRun) {
+        await Deno.rename(entry.manifestPath, `${entry.manifestPath}.old`);
+      }
     }
     let bytes = 0;
     await entry.sweep({ result: reason === "leftover" ? generation : undefined }, async (path) => {
@@ -78,7 +80,8 @@ export async function collectGarbage(root: string, options: GcOptions): Promise<
   return { removed, freedBytes: removed.reduce((sum, { bytes }) => sum + bytes, 0), inUse };
 }
 
-async function verdict(
+/** Tells why an entry is to be removed. "leftover" means that its result stays, and only other files in it go. */
+async function removalReason(
   entry: Entry,
   manifest: Manifest | "damaged" | undefined,
   cutoff: number,
@@ -86,5 +89,6 @@ async function verdict(
   if (manifest === undefined) return "unfinished";
   if (manifest === "damaged") return "damaged";
   if (Number(await entry.lastUsed()) <= cutoff) return "unused";
-  return (await findDamage(entry.folderOf(manifest.generation), manifest.files)).size > 0 ? "damaged" : "leftover";
+  const damage = await findDamage(entry.folderOf(manifest.generation), manifest.files);
+  return damage.size > 0 ? "damaged" : "leftover";
 }

@@ -30,19 +30,22 @@ export function sha256(text: string): string {
 export async function streamDigest(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
   using file = await Deno.open(path);
   const hash = createHash("sha256");
-  let [chunk, spare] = [new Uint8Array(CHUNK_BYTES), new Uint8Array(CHUNK_BYTES)];
+  let chunk = new Uint8Array(CHUNK_BYTES);
+  let nextChunk = new Uint8Array(CHUNK_BYTES);
   let bytes = 0;
-  for (let count = await file.read(chunk); count !== null; [chunk, spare] = [spare, chunk]) {
-    const next = file.read(spare);
+  let count = await file.read(chunk);
+  while (count !== null) {
+    const nextRead = file.read(nextChunk);
     hash.update(chunk.subarray(0, count));
     bytes += count;
     advance?.(count);
-    count = await next;
+    count = await nextRead;
+    [chunk, nextChunk] = [nextChunk, chunk];
   }
   return { sha256: hash.digest("hex"), bytes };
 }
 
-/** Hashes a file of any size. `advance` is told of the bytes done. */
+/** Hashes a file of any size. `advance` is called with the size of each chunk that has been hashed. */
 export async function digestOf(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
   if ((await Deno.stat(path)).size < THREAD_BYTES) return streamDigest(path, advance);
   const worker = new Worker(new URL("./hashing_worker.ts", import.meta.url), { type: "module" });
@@ -56,6 +59,7 @@ export async function digestOf(path: string, advance?: (bytes: number) => void):
   return promise.finally(() => worker.terminate());
 }
 
+/** Says how a file differs from its digest, or gives undefined if it is intact. */
 async function faultOf(path: string, expected: FileDigest): Promise<string | undefined> {
   const info = await ifPresent(Deno.stat(path));
   if (!info?.isFile) return "is missing";
@@ -66,12 +70,14 @@ async function faultOf(path: string, expected: FileDigest): Promise<string | und
 /** Reads every file of `files` in `folder`, and gives for each damaged one a phrase such as "a.npy is missing". */
 export async function findDamage(folder: string, files: Digests): Promise<Map<string, string>> {
   const damage = new Map<string, string>();
+  // All workers take their files from this one iterator.
   const queue = Object.entries(files).values();
-  await Promise.all(Array.from({ length: PARALLEL_FILES }, async () => {
+  const checkQueuedFiles = async (): Promise<void> => {
     for (const [name, expected] of queue) {
       const fault = await faultOf(join(folder, name), expected);
       if (fault !== undefined) damage.set(name, `${name} ${fault}`);
     }
-  }));
+  };
+  await Promise.all(Array.from({ length: PARALLEL_FILES }, checkQueuedFiles));
   return damage;
 }

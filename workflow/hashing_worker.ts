@@ -9,7 +9,8 @@ declare const self: {
 
 self.onmessage = async ({ data: path }): Promise<void> => {
   try {
-    self.postMessage({ digest: await streamDigest(path, (advance) => self.postMessage({ advance })) });
+    const digest = await streamDigest(path, (bytes) => self.postMessage({ advance: bytes }));
+    self.postMessage({ digest });
   } catch (error) {
     self.postMessage({ failure: messageOf(error) });
   }

@@ -8,33 +8,36 @@ import { readRecord, writeRecord } from "./records.ts";
 
 const FOLDER = "hashes";
 
-interface Memo {
+/** The stored hash of one file, which is valid for as long as the file has the same stamp. */
+interface StoredHash {
   readonly path: string;
   readonly stamp: string;
   readonly sha256: string;
 }
 
-/** Changes whenever the file does. The change time catches an edit that put the modification time back. */
+/** Gives a string that changes whenever the file does. The ctime reveals an edit that restored the mtime. */
 function stampOf({ size, mtime, ctime }: Deno.FileInfo): string {
   return `${size} ${mtime?.getTime()} ${ctime?.getTime()}`;
 }
 
-/** Whether the file system's clock has moved on since the last change, so that another would alter the stamp. */
+/** Whether the file system's clock has ticked since the file's last change, so that a new change alters the stamp. */
 function hasSettled(info: Deno.FileInfo): boolean {
   const changed = (info.ctime ?? info.mtime)?.getTime() ?? Infinity;
-  return Date.now() - changed > (changed % 1000 === 0 ? 2000 : 20);
+  // A time in whole seconds suggests a file system with a coarse clock. FAT's ticks every two seconds.
+  const tickMs = changed % 1000 === 0 ? 2000 : 20;
+  return Date.now() - changed > tickMs;
 }
 
-/** The SHA-256 of the file `path`, read again only if the store at `root` has not seen the file as it is now. */
+/** Gives the SHA-256 of a file. It is read only if the store at `root` has no hash of the file in its present state. */
 export async function hashInput(root: string, path: string, reporter: Reporter): Promise<string> {
   try {
     const realPath = await Deno.realPath(path);
     const info = await Deno.stat(realPath);
     if (!info.isFile) throw new Error("it is not a regular file");
     const stamp = stampOf(info);
-    const memoPath = join(root, FOLDER, `${sha256(realPath)}.json`);
-    const memo = await readRecord<Memo>(memoPath);
-    if (typeof memo === "object" && memo.stamp === stamp) return memo.sha256;
+    const recordPath = join(root, FOLDER, `${sha256(realPath)}.json`);
+    const stored = await readRecord<StoredHash>(recordPath);
+    if (typeof stored === "object" && stored.stamp === stamp) return stored.sha256;
 
     const settled = hasSettled(info);
     using progress = info.size < THREAD_BYTES
@@ -43,10 +46,12 @@ export async function hashInput(root: string, path: string, reporter: Reporter):
     const digest = await digestOf(realPath, (bytes) => progress?.advance(bytes));
     if (stampOf(await Deno.stat(realPath)) !== stamp) throw new Error("it is still being written");
     if (settled) {
-      // A full or read-only store only means hashing again next time.
-      await Deno.mkdir(join(root, FOLDER), { recursive: true })
-        .then(() => writeRecord(memoPath, { path: realPath, stamp, sha256: digest.sha256 } satisfies Memo))
-        .catch(() => {});
+      try {
+        await Deno.mkdir(join(root, FOLDER), { recursive: true });
+        await writeRecord(recordPath, { path: realPath, stamp, sha256: digest.sha256 } satisfies StoredHash);
+      } catch {
+        // A full or read-only store only means hashing again next time.
+      }
     }
     return digest.sha256;
   } catch (error) {
@@ -59,8 +64,15 @@ export async function hashInput(root: string, path: string, reporter: Reporter):
 export async function forgetHashes(root: string, all: boolean): Promise<void> {
   for (const { name } of await childrenOf(join(root, FOLDER))) {
     const path = join(root, FOLDER, name);
-    const memo = all || !name.endsWith(".json") ? undefined : await readRecord<Memo>(path);
-    const isCurrent = typeof memo === "object" && memo.stamp === await Deno.stat(memo.path).then(stampOf, () => "");
-    if (!isCurrent) await remove(path);
+    const keep = !all && name.endsWith(".json") && await isCurrent(path);
+    if (!keep) await remove(path);
   }
+}
+
+/** Whether a stored hash is intact, and its file is unchanged. */
+async function isCurrent(recordPath: string): Promise<boolean> {
+  const stored = await readRecord<StoredHash>(recordPath);
+  if (typeof stored !== "object") return false;
+  const info = await Deno.stat(stored.path).catch(() => undefined);
+  return info !== undefined && stampOf(info) === stored.stamp;
 }

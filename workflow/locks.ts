@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, RunError } from "../base/errors.ts";
 import { ifPresent, isGone } from "./disk.ts";
 
-/** Many may hold a lock shared, or one exclusive. */
+/** A lock has either any number of shared holders or one exclusive holder. */
 export type LockMode = "shared" | "exclusive";
 
 /** Opens or creates a lock file. Sharing one that exists needs no write access. */
@@ -27,8 +27,9 @@ export async function tryLock(path: string, mode: LockMode): Promise<Disposable 
       throw new RunError(`Cannot lock ${path}: ${messageOf(error)}. Put the store on a file system with file locks.`);
     }
     // The last holder may have deleted the file after we opened it; a lock on that file would exclude nobody.
-    const [named, held] = [await ifPresent(Deno.stat(path)), await ifPresent(file.stat())];
-    if (named && named.ino === held?.ino) return attempt.move();
+    const fileAtPath = await ifPresent(Deno.stat(path));
+    const lockedFile = await ifPresent(file.stat());
+    if (fileAtPath && fileAtPath.ino === lockedFile?.ino) return attempt.move();
   }
 }
 

@@ -10,27 +10,32 @@ export function peakMemory(): number {
 /** Above this share of its budget, a process spends time to save memory. */
 const NEAR_BUDGET = 0.5;
 
-/** Near the budget, returns to the system the freed memory that glibc keeps between blocks still in use. */
+/** If the process is near its budget, returns to the system the freed memory that glibc still holds. */
 export function shedMemory(budget: Pick<Budget, "memory">): void {
   if (Deno.memoryUsage().rss >= NEAR_BUDGET * budget.memory) libc()?.malloc_trim(0n);
 }
 
-/** Settings of glibc's `mallopt`, and the most that it raises them to by itself. */
-const [M_TRIM_THRESHOLD, M_MMAP_THRESHOLD] = [-1, -3];
-const [USUAL_TRIM, LARGEST_KEPT] = [2 ** 26, 2 ** 25];
+/** The numbers of two parameters of glibc's `mallopt`. */
+const M_TRIM_THRESHOLD = -1;
+const M_MMAP_THRESHOLD = -3;
+
+/** The highest values to which glibc raises these two thresholds by itself. */
+const MAX_TRIM_THRESHOLD = 2 ** 26;
+const MAX_MMAP_THRESHOLD = 2 ** 25;
 
 /**
- * If `needed` bytes leave the budget far away, has glibc keep freed memory until the result is disposed, so that the next
- * array need not wait for fresh pages. Larger arrays than `LARGEST_KEPT` would leave gaps that nothing fits.
+ * Has glibc keep freed memory until the result is disposed, so that new arrays need not wait for fresh pages. It does
+ * nothing if `needed` bytes come near the budget. Arrays above `MAX_MMAP_THRESHOLD` are still returned to the system,
+ * because keeping them would fragment the heap.
  */
 export function keepMemory({ memory }: Pick<Budget, "memory">, needed: number): Disposable | undefined {
   const allocator = needed < NEAR_BUDGET * memory ? libc() : null;
   if (!allocator) return undefined;
-  allocator.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT);
+  allocator.mallopt(M_MMAP_THRESHOLD, MAX_MMAP_THRESHOLD);
   allocator.mallopt(M_TRIM_THRESHOLD, -1);
   return {
     [Symbol.dispose](): void {
-      allocator.mallopt(M_TRIM_THRESHOLD, USUAL_TRIM);
+      allocator.mallopt(M_TRIM_THRESHOLD, MAX_TRIM_THRESHOLD);
       allocator.malloc_trim(0n);
     },
   };

@@ -2,9 +2,11 @@ import process from "node:process";
 import type { Progress, Reporter } from "../base/reporter.ts";
 import { formatBytes, formatSeconds } from "../base/units.ts";
 
-const BAR = 24;
+const BAR_WIDTH = 24;
 /** A log gets its first line of progress after a minute, and then ever fewer, down to one in ten minutes. */
-const [FIRST_LOG_MS, LAST_LOG_MS] = [60_000, 600_000];
+const MIN_LOG_INTERVAL_MS = 60_000;
+const MAX_LOG_INTERVAL_MS = 600_000;
+const REDRAW_INTERVAL_MS = 100;
 const CLEAR_LINE = "\r\x1b[2K";
 
 /** Where a reporter writes. */
@@ -20,7 +22,9 @@ export interface Terminal {
 
 const standardError: Terminal = {
   interactive: Deno.stderr.isTerminal(),
-  write: (text) => void Deno.stderr.writeSync(new TextEncoder().encode(text)),
+  write(text): void {
+    Deno.stderr.writeSync(new TextEncoder().encode(text));
+  },
   columns: () => process.stderr.columns,
   now: () => performance.now(),
 };
@@ -33,24 +37,29 @@ export function terminalReporter(terminal: Terminal = standardError): Reporter {
     info: (message) => print(message),
     warn: (message) => print(`Warning: ${message}`),
     // Kernels keep the thread busy, so the display is drawn when work is reported and not by a timer.
-    progress(label, total, { done: before = 0, unit } = {}): Progress {
+    progress(label, total, { done: doneEarlier = 0, unit } = {}): Progress {
       const start = terminal.now();
-      let [done, shown] = [before, start];
-      if (before > 0) print(`${label}: going on from ${Math.floor(100 * before / total)}%`);
+      let done = doneEarlier;
+      let lastDrawn = start;
+      if (doneEarlier > 0) print(`${label}: going on from ${Math.floor(100 * doneEarlier / total)}%`);
       return {
         advance(amount = 1): void {
           done += amount;
-          const pause = terminal.interactive ? 100 : Math.min(Math.max(FIRST_LOG_MS, shown - start), LAST_LOG_MS);
-          if (terminal.now() - shown < pause) return;
-          shown = terminal.now();
+          const logInterval = Math.min(Math.max(MIN_LOG_INTERVAL_MS, lastDrawn - start), MAX_LOG_INTERVAL_MS);
+          const interval = terminal.interactive ? REDRAW_INTERVAL_MS : logInterval;
+          if (terminal.now() - lastDrawn < interval) return;
+          lastDrawn = terminal.now();
           const share = Math.min(1, done / total);
-          const left = formatSeconds(Math.max(0, (shown - start) / 1000 * (total - done) / (done - before || 1)));
-          const extent = `${Math.floor(100 * share)}%${unit ? ` of ${formatBytes(total)}` : ""}, ${left} left`;
-          if (!terminal.interactive) return print(`${label}: ${extent}`);
-          print(barLine(label, share, extent, terminal.columns?.() || Infinity), "");
+          const elapsedSeconds = (lastDrawn - start) / 1000;
+          const secondsLeft = Math.max(0, elapsedSeconds * (total - done) / (done - doneEarlier || 1));
+          const size = unit ? ` of ${formatBytes(total)}` : "";
+          const status = `${Math.floor(100 * share)}%${size}, ${formatSeconds(secondsLeft)} left`;
+          if (terminal.interactive) print(barLine(label, share, status, terminal.columns?.() || Infinity), "");
+          else print(`${label}: ${status}`);
         },
         [Symbol.dispose](): void {
           const time = formatSeconds((terminal.now() - start) / 1000);
+          // Fractional amounts may add up to slightly less than the total.
           if (done < total * (1 - 1e-6)) print(`${label}: stopped after ${time}`);
           else print(`${label}: done in ${time}${unit ? ` (${formatBytes(total)})` : ""}`);
         },
@@ -59,15 +68,15 @@ export function terminalReporter(terminal: Terminal = standardError): Reporter {
   };
 }
 
-/** A line that is narrower than `columns`. The bar shrinks first, and then the label. */
-function barLine(label: string, share: number, extent: string, columns: number): string {
-  const room = Math.max(0, columns - extent.length - 2);
-  const width = Math.min(BAR, room - label.length - 1);
+/** Draws a progress bar in a line that is narrower than `columns`. The bar shrinks first, and then the label. */
+function barLine(label: string, share: number, status: string, columns: number): string {
+  const room = Math.max(0, columns - status.length - 2);
+  const width = Math.min(BAR_WIDTH, room - label.length - 1);
   const bar = width > 0 ? ` ${"█".repeat(Math.round(width * share)).padEnd(width, "░")}` : "";
-  return `${label.slice(0, room)}${bar} ${extent}`.slice(0, columns - 1);
+  return `${label.slice(0, room)}${bar} ${status}`.slice(0, columns - 1);
 }
 
-/** Text without the control characters by which a file's name or content could steer a terminal. */
+/** Replaces the control characters by which a file's name or content could steer a terminal. */
 export function printable(text: string): string {
   return text.replace(/[^\P{Cc}\n]/gu, "\ufffd");
 }

@@ -20,7 +20,7 @@ export async function writeRecord(path: string, content: object): Promise<void> 
   await syncFolder(dirname(path));
 }
 
-/** The content that {@link writeRecord} wrote, "damaged", or undefined if there is no such file. */
+/** Gives the content that {@link writeRecord} wrote, "damaged", or undefined if there is no such file. */
 export async function readRecord<Content extends object>(path: string): Promise<Content | "damaged" | undefined> {
   const text = await ifPresent(Deno.readTextFile(path));
   if (text === undefined) return undefined;

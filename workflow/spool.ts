@@ -4,11 +4,11 @@ import { InputFile, writeAt } from "../formats/file_io.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Loan, Tensor } from "../kernels/tensor.ts";
 
-/** The bytes of hidden states that may stay in each place. On the CPU the device is the host's memory. */
+/** The bytes of hidden states that may be kept on the device and in host memory. On the CPU both are host memory. */
 export interface Room {
   readonly device: number;
   readonly memory: number;
-  /** Hears of all that goes to disk. */
+  /** Is called with the size of each tensor that is written to disk. */
   onSpill?(bytes: number): void;
 }
 
@@ -19,14 +19,26 @@ interface Entry {
   readonly memory?: NdArray;
 }
 
-/** The one owner of many windows' hidden states, each under a name and an index: device, then memory, then disk. */
+function byteSizeOf(shape: readonly number[]): number {
+  return Float32Array.BYTES_PER_ELEMENT * sizeOf(shape);
+}
+
+function keyOf(name: string, index: number): string {
+  return `${name}-${index}`;
+}
+
+/**
+ * Holds the hidden states of many windows, each under a name and an index. It keeps them on the device while there is
+ * room, then in host memory, and writes the rest to files in `folder`.
+ */
 export class Spool implements Disposable {
   readonly #backend: Backend;
   readonly #folder: string;
   readonly #room: Room;
   readonly #used = { device: 0, memory: 0 };
   readonly #entries = new Map<string, Entry>();
-  readonly #buffers: ArrayBuffer[] = [];
+  /** Buffers that were used to read from disk, and are free for the next read. */
+  readonly #spareBuffers: ArrayBuffer[] = [];
 
   constructor(backend: Backend, folder: string, room: Room) {
     this.#backend = backend;
@@ -34,69 +46,86 @@ export class Spool implements Disposable {
     this.#room = room;
   }
 
-  /** Whether `put` would now keep a tensor in that place. */
+  /** Whether there is room for a tensor in that place. */
   fits({ shape }: Tensor, place: "device" | "memory" = "device"): boolean {
-    return this.#used[place] + 4 * sizeOf(shape) <= this.#room[place];
+    return this.#used[place] + byteSizeOf(shape) <= this.#room[place];
   }
 
   has(name: string, index: number): boolean {
-    return this.#entries.has(`${name}-${index}`);
+    return this.#entries.has(keyOf(name, index));
   }
 
-  /** Takes over `tensor`, in the place of whatever had this name and index. No loan of that may be open. */
+  /** Takes ownership of `tensor`. It replaces any tensor with this name and index, which must not be in use. */
   async put(name: string, index: number, tensor: Tensor): Promise<void> {
-    const [key, { shape }] = [`${name}-${index}`, tensor];
-    this.drop(name, index);
-    const place = (["device", "memory"] as const).find((place) => this.fits(tensor, place));
-    if (place) this.#used[place] += 4 * sizeOf(shape);
-    if (place === "device") return void this.#entries.set(key, { shape, device: tensor });
-    using moved = tensor;
-    if (place === "memory") return void this.#entries.set(key, { shape, memory: await this.#backend.download(moved) });
+    const key = keyOf(name, index);
+    const { shape } = tensor;
+    this.#release(key);
+    if (this.fits(tensor, "device")) {
+      this.#used.device += byteSizeOf(shape);
+      this.#entries.set(key, { shape, device: tensor });
+      return;
+    }
+    using source = tensor;
+    if (this.fits(source, "memory")) {
+      this.#used.memory += byteSizeOf(shape);
+      const memory = await this.#backend.download(source);
+      this.#entries.set(key, { shape, memory });
+      return;
+    }
     // Without truncation, the file's pages are reused from one block to the next.
     using file = await Deno.open(join(this.#folder, key), { write: true, create: true });
-    const array = await this.#backend.view(moved);
+    const array = await this.#backend.view(source);
     writeAt(file, 0, array.data);
+    // On a GPU the view is a copy in host memory, which can be freed at once.
     if (this.#backend.traffic) discard(array);
-    this.#room.onSpill?.(4 * sizeOf(shape));
+    this.#room.onSpill?.(byteSizeOf(shape));
     this.#entries.set(key, { shape });
   }
 
+  /** Gives a tensor on the device, which is valid until the result is disposed. The spool keeps its hidden states. */
   async get(name: string, index: number): Promise<Loan> {
-    const key = `${name}-${index}`;
+    const key = keyOf(name, index);
     const { shape, device, memory } = this.#entries.get(key)!;
     if (device) return { tensor: device, [Symbol.dispose](): void {} };
     if (memory) {
       const tensor = this.#backend.upload(memory);
       return { tensor, [Symbol.dispose]: () => tensor[Symbol.dispose]() };
     }
-    const spare = this.#buffers.pop() ?? new ArrayBuffer(0);
+    const spare = this.#spareBuffers.pop() ?? new ArrayBuffer(0);
     // Growing by `transfer` frees the smaller buffer at once.
-    const buffer = spare.byteLength >= 4 * sizeOf(shape) ? spare : spare.transfer(4 * sizeOf(shape));
+    const buffer = spare.byteLength >= byteSizeOf(shape) ? spare : spare.transfer(byteSizeOf(shape));
     using file = await InputFile.open(join(this.#folder, key));
-    const tensor = this.#backend.upload({ data: file.readInto(0, new Float32Array(buffer, 0, sizeOf(shape))), shape });
+    const data = file.readInto(0, new Float32Array(buffer, 0, sizeOf(shape)));
+    const tensor = this.#backend.upload({ data, shape });
     return {
       tensor,
       [Symbol.dispose]: (): void => {
         tensor[Symbol.dispose]();
-        this.#buffers.push(buffer);
+        this.#spareBuffers.push(buffer);
       },
     };
   }
 
+  /** Frees the hidden states with this name and index, if there are any. */
   drop(name: string, index: number): void {
-    this.#release(`${name}-${index}`);
+    this.#release(keyOf(name, index));
   }
 
   [Symbol.dispose](): void {
     for (const key of this.#entries.keys()) this.#release(key);
-    for (const buffer of this.#buffers.splice(0)) buffer.transfer(0);
+    for (const buffer of this.#spareBuffers.splice(0)) buffer.transfer(0);
   }
 
   #release(key: string): void {
-    const { shape = [], device, memory } = this.#entries.get(key) ?? {};
-    if (device || memory) this.#used[device ? "device" : "memory"] -= 4 * sizeOf(shape);
-    device?.[Symbol.dispose]();
-    if (memory) discard(memory);
+    const entry = this.#entries.get(key);
+    if (entry?.device) {
+      this.#used.device -= byteSizeOf(entry.shape);
+      entry.device[Symbol.dispose]();
+    }
+    if (entry?.memory) {
+      this.#used.memory -= byteSizeOf(entry.shape);
+      discard(entry.memory);
+    }
     this.#entries.delete(key);
   }
 }

@@ -22,13 +22,13 @@ export type { Workspace } from "./workspace.ts";
 export interface Artifact<Summary = unknown> {
   readonly stage: string;
   readonly key: string;
-  /** Of the files' names and contents only, so that equal outputs keep later stages cached. */
+  /** The hash of only the files' names and contents, so that equal outputs keep later stages cached. */
   readonly hash: string;
   /** The folder that holds the files, and nothing else. */
   readonly path: string;
   readonly files: Digests;
   readonly summary: Summary;
-  /** Of all the runs that made it, resumed parts included. */
+  /** The time that it took to compute, summed over interrupted runs. */
   readonly seconds: number;
   readonly bytes: number;
   readonly peakMemoryBytes: number;
@@ -55,15 +55,15 @@ function describe<Summary>(entry: Entry, manifest: Manifest): Omit<Artifact<Summ
   };
 }
 
-/** A folder of stage results, addressed by recipe. Any number of processes may share it, and any may die at any time. */
+/** A folder of stage results, addressed by recipe. Any number of processes may share it, and may die at any time. */
 export class Store implements AsyncDisposable {
   /** The store's folder, as an absolute path. */
   readonly path: string;
   readonly #reporter: Reporter;
   readonly #pins = new DisposableStack();
-  /** By key, the results that are verified and pinned. */
+  /** The results that have been verified, by key. Each is pinned by a shared lock, so no other run can remove it. */
   readonly #verified = new Map<string, Manifest>();
-  /** By key, damage that has been reported. An unreadable manifest has no generation. */
+  /** The damage that has been reported, by key. An unreadable manifest has no generation. */
   readonly #damaged = new Map<string, { generation?: string; fault: string }>();
 
   private constructor(path: string, reporter: Reporter) {
@@ -77,12 +77,12 @@ export class Store implements AsyncDisposable {
     return new Store(resolve(path), reporter);
   }
 
-  /** The SHA-256 of a file, remembered across runs by its real path, size and times. */
+  /** Gives the SHA-256 of a file, which is remembered across runs by its real path, size and times. */
   hashFile(path: string): Promise<string> {
     return hashInput(this.path, path, this.#reporter);
   }
 
-  /** The stored result of `recipe`. The first hit reads all its files; damage is a miss, with a warning. */
+  /** Gives the stored result of `recipe`. The first hit verifies all its files, and damage is a miss with a warning. */
   async lookup<Summary>(recipe: Recipe): Promise<Artifact<Summary> | undefined> {
     const entry = Entry.of(this.path, recipe);
     const manifest = this.#verified.get(entry.key) ?? await this.#verify(entry);
@@ -91,12 +91,13 @@ export class Store implements AsyncDisposable {
     return { ...describe<Summary>(entry, manifest), cached: true };
   }
 
+  /** Pins an entry's result and checks its files. Gives undefined if there is no intact result. */
   async #verify(entry: Entry): Promise<Manifest | undefined> {
     const manifest = await entry.manifest();
     if (manifest === undefined) return undefined;
     const generation = manifest === "damaged" ? undefined : manifest.generation;
-    const known = this.#damaged.get(entry.key);
-    if (known !== undefined && known.generation === generation) return undefined;
+    const reported = this.#damaged.get(entry.key);
+    if (reported !== undefined && reported.generation === generation) return undefined;
 
     let fault = "its manifest is unreadable";
     if (manifest !== "damaged") {
@@ -107,7 +108,7 @@ export class Store implements AsyncDisposable {
       if (typeof current !== "object" || current.generation !== generation) return this.#verify(entry);
       const damage = await findDamage(entry.folderOf(generation), manifest.files);
       if (damage.size === 0) return this.#accept(entry, manifest, pin.move());
-      [fault] = damage.values();
+      fault = [...damage.values()][0];
     }
     this.#damaged.set(entry.key, { generation, fault });
     this.#reporter.warn(`The stored result of ${entry.label} is damaged (${fault}) and will be recomputed.`);
@@ -122,8 +123,9 @@ export class Store implements AsyncDisposable {
   }
 
   /**
-   * The stored result of `recipe`, or else the result of `build`, whose summary must be plain JSON. Waits for another
-   * run that is computing the same. `force` computes from the start; the old result stands until the new one is whole.
+   * Gives the stored result of `recipe`, or else computes it with `build`, whose summary must be plain JSON. If another
+   * run is computing the same result, it waits for that. `force` computes from the start, and the old result stays
+   * valid until the new one is complete.
    */
   async produce<Summary>(
     recipe: Recipe,
@@ -135,8 +137,11 @@ export class Store implements AsyncDisposable {
     const entry = Entry.of(this.path, recipe);
     try {
       await using _lock = await this.#lock(entry);
-      return (force ? undefined : await this.lookup<Summary>(recipe)) ??
-        { ...describe<Summary>(entry, await this.#build(entry, recipe, build, force)), cached: false };
+      // Another run may have finished the result while we waited for the lock.
+      const lateHit = force ? undefined : await this.lookup<Summary>(recipe);
+      if (lateHit !== undefined) return lateHit;
+      const manifest = await this.#build(entry, recipe, build, force);
+      return { ...describe<Summary>(entry, manifest), cached: false };
     } catch (error) {
       if (!isDiskFull(error)) throw error;
       throw new RunError(
@@ -167,12 +172,13 @@ export class Store implements AsyncDisposable {
     compute: (work: Workspace<never>) => Promise<unknown>,
     force: boolean,
   ): Promise<Manifest> {
-    // Without `force` we are here because no manifest is there or it is damaged, and then it goes at once.
+    // With `force` the old result is kept during the build. Otherwise it is missing or damaged, and is removed at once.
     const old = force ? await entry.manifest() : undefined;
     const result = typeof old === "object" ? old.generation : undefined;
     const build = await Build.start(entry, recipe, this.#reporter, { fresh: force, result });
     try {
-      const manifest = await build.finish(await compute(build));
+      const summary = await compute(build);
+      const manifest = await build.finish(summary);
       return this.#accept(entry, manifest, await entry.pin(manifest.generation));
     } catch (error) {
       // A failure to tidy up must not hide the failure that matters.
@@ -181,7 +187,7 @@ export class Store implements AsyncDisposable {
     }
   }
 
-  /** "cached", or why `recipe` would run, measured against the nearest stored recipe of its stage. */
+  /** Gives "cached", or says why `recipe` would run, by comparing it with its stage's most similar stored recipe. */
   async explain(recipe: Recipe): Promise<string> {
     const entry = Entry.of(this.path, recipe);
     if (this.#verified.has(entry.key) || await this.#verify(entry)) return "cached";
@@ -189,12 +195,13 @@ export class Store implements AsyncDisposable {
     if (typeof await entry.journal() === "object") return "interrupted; will resume";
     const damage = this.#damaged.get(entry.key);
     if (damage !== undefined) return `damaged: ${damage.fault}`;
-    const [nearest] = (await this.list()).filter(({ stage, key }) => stage === recipe.stage && key !== entry.key)
-      .map((stored) => differences(stored, recipe)).sort((a, b) => a.length - b.length);
-    return nearest?.join("; ") ?? "never run";
+    const sameStage = (await this.list()).filter(({ stage, key }) => stage === recipe.stage && key !== entry.key);
+    const differenceLists = sameStage.map((stored) => differences(stored, recipe));
+    const [fewestDifferences] = differenceLists.sort((a, b) => a.length - b.length);
+    return fewestDifferences?.join("; ") ?? "never run";
   }
 
-  /** Every finished artifact, the most recently used first. */
+  /** Lists every finished artifact, the most recently used first. */
   async list(): Promise<StoredArtifact[]> {
     const artifacts: StoredArtifact[] = [];
     for (const entry of await Entry.all(this.path)) {
@@ -205,7 +212,7 @@ export class Store implements AsyncDisposable {
     return artifacts.sort((a, b) => b.lastUsed.getTime() - a.lastUsed.getTime());
   }
 
-  /** Frees space. Never takes what an open store, this one included, is building or has looked up. */
+  /** Frees space. It never removes what an open store, this one included, is building or has looked up. */
   async gc(options: GcOptions = {}): Promise<GcResult> {
     try {
       return await collectGarbage(this.path, options);
@@ -214,7 +221,7 @@ export class Store implements AsyncDisposable {
     }
   }
 
-  /** Lets go of every artifact that this store returned. */
+  /** Releases every artifact that this store returned, so that `gc` may remove it. */
   [Symbol.asyncDispose](): Promise<void> {
     this.#verified.clear();
     this.#pins.dispose();

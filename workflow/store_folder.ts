@@ -12,16 +12,16 @@ const MARKER = "thinquant-store-v";
 const SYSTEM_FILES = [".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep"];
 
 async function formatOf(root: string): Promise<number | undefined> {
-  const formats = (await childrenOf(root)).filter(({ name }) => name.startsWith(MARKER))
-    .map(({ name }) => Number(name.slice(MARKER.length))).filter(Number.isInteger);
+  const markers = (await childrenOf(root)).filter(({ name }) => name.startsWith(MARKER));
+  const formats = markers.map(({ name }) => Number(name.slice(MARKER.length))).filter(Number.isInteger);
   return formats.length === 0 ? undefined : Math.max(...formats);
 }
 
 /** Whether `root` is a store. False if it is missing or empty; any other folder, or another format, is refused. */
 export async function isStore(root: string): Promise<boolean> {
   try {
-    // In this order: a run that starts beside us writes the marker before anything else.
-    const stranger = (await childrenOf(root)).find(({ name }) => !SYSTEM_FILES.includes(name));
+    // The marker is read last. A run that creates the store at this moment writes it before any other file.
+    const otherFile = (await childrenOf(root)).find(({ name }) => !SYSTEM_FILES.includes(name));
     const format = await formatOf(root);
     if (format === STORE_FORMAT) return true;
     if (format !== undefined) {
@@ -30,9 +30,9 @@ export async function isStore(root: string): Promise<boolean> {
           `${format > STORE_FORMAT ? "Update thinquant" : "Delete it"}, or give --store another folder.`,
       );
     }
-    if (stranger === undefined) return false;
+    if (otherFile === undefined) return false;
     throw new InputError(
-      `${root} is not a thinquant store and is not empty (it holds ${JSON.stringify(stranger.name)}). ` +
+      `${root} is not a thinquant store and is not empty (it holds ${JSON.stringify(otherFile.name)}). ` +
         "Give --store a new or empty folder.",
     );
   } catch (error) {
@@ -54,5 +54,6 @@ export async function claimFolder(root: string): Promise<void> {
 function unusable(root: string, error: unknown): Error {
   const cause = error instanceof Deno.errors.NotADirectory ? "it is not a folder" : messageOf(error);
   const message = `Cannot use ${root} as the store: ${cause}. Give --store another folder.`;
-  return new (isDiskFull(error) ? RunError : InputError)(message, { cause: error });
+  const ErrorClass = isDiskFull(error) ? RunError : InputError;
+  return new ErrorClass(message, { cause: error });
 }

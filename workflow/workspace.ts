@@ -9,17 +9,17 @@ import { peakMemory } from "./memory.ts";
 import type { Recipe } from "./recipe.ts";
 import { writeRecord } from "./records.ts";
 
-/** Writes one file at the path that it is given. A large one says how many `bytes` it will have. */
+/** Writes one file at the path that it is given. The writer of a large file states its size in `bytes`. */
 export type FileWriter = ((path: string) => Promise<void>) & { readonly bytes?: number };
 
 /**
  * Where a running stage writes. File names are plain names, without folders. `State` is what the stage keeps in its
- * checkpoints, as plain JSON. A step is given a `Workspace<never>`, which passes for one of the state that it declares.
+ * checkpoints, as plain JSON. A step is given a `Workspace<never>`, which TypeScript accepts for any `State`.
  */
 export interface Workspace<State = unknown> {
   /**
-   * Writes an output. Once this resolves, the file survives an interruption. With `aside`, it resolves when the writer
-   * has, and the file is hashed and synced while the stage goes on: by the next output or checkpoint at the latest.
+   * Writes an output. Once this resolves, the file survives an interruption. With `aside`, it resolves as soon as the
+   * writer has, and the file is hashed and synced in the background. The next output or checkpoint waits for that.
    */
   write(name: string, writer: FileWriter, options?: { aside?: boolean }): Promise<void>;
   /** Whether an output was written by this run, or was kept from an interrupted one and has been verified. */
@@ -27,8 +27,8 @@ export interface Workspace<State = unknown> {
   /** Where an output is, now and in the finished artifact. */
   path(name: string): string;
   /**
-   * Replaces the last checkpoint in one step, unless it is large and the work since then is not worth its cost. Its
-   * files are not outputs: they go with the next one, or at the end.
+   * Replaces the last checkpoint atomically. A large checkpoint is skipped if too little work was done since the last
+   * one. A checkpoint's files are not outputs: they are removed by the next checkpoint, or when the stage ends.
    */
   checkpoint(state: State, files?: Readonly<Record<string, FileWriter>>): Promise<void>;
   /** The checkpoint of an interrupted run, if it and every output written before it are intact. */
@@ -38,6 +38,7 @@ export interface Workspace<State = unknown> {
 }
 
 const SCRATCH = "scratch";
+/** Outputs are written in this folder, and moved into the generation once they are complete. */
 const INCOMING = "incoming";
 
 function fileIn(folder: string, name: string): string {
@@ -46,24 +47,27 @@ function fileIn(folder: string, name: string): string {
 }
 
 /**
- * A checkpoint is synced once the stage has run this long. An unsynced one outlives its process; only a power failure
- * can damage it, which its hash reveals, and which then costs less than waiting for the disk at every block.
+ * Checkpoints are synced to disk only once the stage has run this long. An unsynced checkpoint survives a crash of the
+ * process. Only a power failure can damage it, and redoing a minute costs less than waiting for the disk at each block.
  */
 const SYNC_AFTER_SECONDS = 60;
 
 /**
- * A checkpoint of this many bytes stands for at least so many seconds, and is written only once the work at risk has
- * taken `worth` times as long as writing it. Until one has been timed, that goes by `bytesPerSecond`.
+ * A checkpoint of at least `bytes` is large. The next one waits for at least `seconds`, and until the stage has worked
+ * `workPerWrite` times as long as the write took, so checkpoints cost at most about 5% of the time. Before the first
+ * one, the time of a write is estimated from `bytesPerSecond`.
  */
-export const LARGE_CHECKPOINT = { bytes: 16 * 2 ** 20, seconds: 10, worth: 20, bytesPerSecond: 5e8 };
+export const LARGE_CHECKPOINT = { bytes: 16 * 2 ** 20, seconds: 10, workPerWrite: 20, bytesPerSecond: 5e8 };
 
-/** Hashes a file while the disk takes it. */
+/** Hashes a file and, with `sync`, flushes it to disk at the same time. */
 async function hashAndSync(path: string, sync = true): Promise<FileDigest> {
-  const [digest] = await Promise.all([digestOf(path), sync && syncFile(path)]);
-  return digest;
+  const hashing = digestOf(path);
+  const syncing = sync ? syncFile(path) : undefined;
+  await Promise.all([hashing, syncing]);
+  return hashing;
 }
 
-/** The part of an interrupted run's journal that is still true of the files. */
+/** Reads the journal of an interrupted run, and drops from it the outputs and the checkpoint that are damaged. */
 async function verifiedJournal(entry: Entry, reporter: Reporter): Promise<Journal | undefined> {
   const journal = await entry.journal();
   const warn = (fault: string): void =>
@@ -71,20 +75,20 @@ async function verifiedJournal(entry: Entry, reporter: Reporter): Promise<Journa
   if (journal === "damaged") warn("its journal is unreadable");
   if (typeof journal !== "object") return undefined;
   // A run that died just after its manifest leaves the journal of a generation that others may be reading.
-  using unread = await entry.tryExclude(journal.generation);
-  if (unread === undefined) return undefined;
+  using exclusiveLock = await entry.tryExclude(journal.generation);
+  if (exclusiveLock === undefined) return undefined;
 
   const damage = await findDamage(entry.folderOf(journal.generation), journal.files);
   const files = Object.fromEntries(Object.entries(journal.files).filter(([name]) => !damage.has(name)));
   const faults = [...damage.values()];
   let { checkpoint } = journal;
   if (checkpoint !== undefined) {
-    const lost = await findDamage(join(entry.workPath, checkpoint.folder), checkpoint.files);
-    faults.push(...lost.values());
-    const standsOnOutputs = Object.entries(checkpoint.outputs).every(([name, old]) =>
+    const checkpointDamage = await findDamage(join(entry.workPath, checkpoint.folder), checkpoint.files);
+    faults.push(...checkpointDamage.values());
+    const outputsAreIntact = Object.entries(checkpoint.outputs).every(([name, old]) =>
       files[name]?.sha256 === old.sha256
     );
-    if (lost.size > 0 || !standsOnOutputs) checkpoint = undefined;
+    if (checkpointDamage.size > 0 || !outputsAreIntact) checkpoint = undefined;
   }
   if (faults.length > 0) warn(faults[0]);
   return { ...journal, files, checkpoint };
@@ -97,43 +101,44 @@ export class Build implements Workspace<never> {
   readonly #entry: Entry;
   readonly #folder: string;
   /** What earlier runs left, or an empty journal. */
-  readonly #start: Journal;
+  readonly #initialJournal: Journal;
   readonly #startTime = performance.now();
   readonly #files: Map<string, FileDigest>;
   #checkpoint: Checkpoint | undefined;
-  /** By `performance.now()`, once a checkpoint has been written. */
+  /** The earliest `performance.now()` for the next checkpoint. It is undefined until one has been written. */
   #nextCheckpointTime: number | undefined;
-  #aside: Promise<void> = Promise.resolve();
-  #lastSave: Promise<unknown> = Promise.resolve();
+  #backgroundWrite: Promise<void> = Promise.resolve();
+  #lastJournalUpdate: Promise<unknown> = Promise.resolve();
 
   private constructor(entry: Entry, start: Journal) {
     this.#entry = entry;
-    this.#start = start;
+    this.#initialJournal = start;
     this.#folder = entry.folderOf(start.generation);
     this.#files = new Map(Object.entries(start.files));
-    const checkpoint = this.#checkpoint = start.checkpoint;
     this.scratch = join(entry.workPath, SCRATCH);
-    this.resumed = checkpoint && {
-      state: checkpoint.state as never,
-      path: (name) => fileIn(join(entry.workPath, checkpoint.folder), name),
-    };
+    const { checkpoint } = start;
+    this.#checkpoint = checkpoint;
+    if (checkpoint !== undefined) {
+      const folder = join(entry.workPath, checkpoint.folder);
+      this.resumed = { state: checkpoint.state as never, path: (name) => fileIn(folder, name) };
+    }
   }
 
-  /** Prepares the folders, with what an interrupted run left unless `fresh`. The generation `result` is left alone. */
+  /** Prepares the folders, and resumes an interrupted run unless `fresh` is set. The generation `result` is kept. */
   static async start(
     entry: Entry,
     recipe: Recipe,
     reporter: Reporter,
     { fresh, result }: { fresh: boolean; result?: string },
   ): Promise<Build> {
-    const kept = fresh ? undefined : await verifiedJournal(entry, reporter);
-    await entry.sweep({ result, work: kept?.generation });
+    const journal = fresh ? undefined : await verifiedJournal(entry, reporter);
+    await entry.sweep({ result, work: journal?.generation });
     const build = new Build(
       entry,
-      kept ?? { recipe, generation: newGeneration(), files: {}, seconds: 0, peakMemoryBytes: 0 },
+      journal ?? { recipe, generation: newGeneration(), files: {}, seconds: 0, peakMemoryBytes: 0 },
     );
     await removeAllBut(build.#folder, [...build.#files.keys()]);
-    await removeAllBut(entry.workPath, ["journal.json", kept?.checkpoint?.folder ?? ""]);
+    await removeAllBut(entry.workPath, ["journal.json", journal?.checkpoint?.folder ?? ""]);
     for (const folder of [build.#folder, build.scratch, join(entry.workPath, INCOMING)]) {
       await Deno.mkdir(folder, { recursive: true });
     }
@@ -141,7 +146,7 @@ export class Build implements Workspace<never> {
   }
 
   get generation(): string {
-    return this.#start.generation;
+    return this.#initialJournal.generation;
   }
 
   has(name: string): boolean {
@@ -155,27 +160,28 @@ export class Build implements Workspace<never> {
   async write(name: string, writer: FileWriter, { aside = false } = {}): Promise<void> {
     const temporary = fileIn(join(this.#entry.workPath, INCOMING), name);
     await writer(temporary);
-    await this.#aside;
-    const secured = this.#secure(name, temporary);
-    // A failure is thrown where the file is next waited for.
-    if (aside) (this.#aside = secured).catch(() => {});
-    else await secured;
+    await this.#backgroundWrite;
+    const committed = this.#commitOutput(name, temporary);
+    if (!aside) return await committed;
+    this.#backgroundWrite = committed;
+    // A failure is thrown where `#backgroundWrite` is next awaited, and must not count as unhandled until then.
+    committed.catch(() => {});
   }
 
-  async #secure(name: string, temporary: string): Promise<void> {
+  /** Moves a written file into the generation, and records it in the journal. */
+
+  async #commitOutput(name: string, temporary: string): Promise<void> {
     const digest = await hashAndSync(temporary);
     await Deno.rename(temporary, this.path(name));
     await syncFolder(this.#folder);
-    await this.#save(() => this.#files.set(name, digest));
+    await this.#updateJournal(() => this.#files.set(name, digest));
   }
 
   async checkpoint(state: unknown, writers: Readonly<Record<string, FileWriter>> = {}): Promise<void> {
     canonicalJson(state); // Refuses a state that would come back changed.
-    const [began, { bytes: large, seconds, worth, bytesPerSecond }] = [performance.now(), LARGE_CHECKPOINT];
-    const expected = sumOf(Object.values(writers), ({ bytes = 0 }) => bytes);
-    const first = this.#startTime + (expected < large ? 0 : 1000 * worth * expected / bytesPerSecond);
-    if (began < (this.#nextCheckpointTime ?? first)) return;
-    await this.#aside;
+    const began = performance.now();
+    if (began < (this.#nextCheckpointTime ?? this.#firstCheckpointTime(writers))) return;
+    await this.#backgroundWrite;
     const snapshot: Json = JSON.parse(JSON.stringify(state));
     const outputs = Object.fromEntries(this.#files);
     const folder = `checkpoint-${newGeneration()}`;
@@ -185,49 +191,60 @@ export class Build implements Workspace<never> {
     try {
       for (const [name, writer] of Object.entries(writers)) {
         await writer(fileIn(path, name));
-        files[name] = await hashAndSync(fileIn(path, name), this.#outputs().seconds > SYNC_AFTER_SECONDS);
+        const sync = this.#outputs().seconds > SYNC_AFTER_SECONDS;
+        files[name] = await hashAndSync(fileIn(path, name), sync);
       }
     } catch (error) {
       await remove(path);
       throw error;
     }
     await syncFolder(path);
-    const previous = await this.#save(() => {
+    const previous = await this.#updateJournal(() => {
       const replaced = this.#checkpoint;
       this.#checkpoint = { state: snapshot, folder, files, outputs };
       return replaced;
     });
     if (previous !== undefined) await remove(join(this.#entry.workPath, previous.folder));
-    const [ended, written] = [performance.now(), sumOf(Object.values(files), ({ bytes }) => bytes)];
-    this.#nextCheckpointTime = written < large ? 0 : ended + Math.max(1000 * seconds, worth * (ended - began));
+    const ended = performance.now();
+    const isLarge = sumOf(Object.values(files), ({ bytes }) => bytes) >= LARGE_CHECKPOINT.bytes;
+    const pause = Math.max(1000 * LARGE_CHECKPOINT.seconds, LARGE_CHECKPOINT.workPerWrite * (ended - began));
+    this.#nextCheckpointTime = isLarge ? ended + pause : 0;
   }
 
-  /** Applies a change and writes the journal, after any save that is under way. */
-  #save<T>(change: () => T): Promise<T> {
-    const save = this.#lastSave.then(async () => {
+  /** Gives the earliest `performance.now()` for the first checkpoint, from the sizes that its writers state. */
+  #firstCheckpointTime(writers: Readonly<Record<string, FileWriter>>): number {
+    const expectedBytes = sumOf(Object.values(writers), ({ bytes = 0 }) => bytes);
+    if (expectedBytes < LARGE_CHECKPOINT.bytes) return this.#startTime;
+    const { workPerWrite, bytesPerSecond } = LARGE_CHECKPOINT;
+    return this.#startTime + 1000 * workPerWrite * expectedBytes / bytesPerSecond;
+  }
+
+  /** Applies a change and writes the journal, after any update that is under way. */
+  #updateJournal<T>(change: () => T): Promise<T> {
+    const update = this.#lastJournalUpdate.then(async () => {
       const result = change();
       await writeRecord(this.#entry.journalPath, { ...this.#outputs(), checkpoint: this.#checkpoint });
       return result;
     });
-    this.#lastSave = save.catch(() => {});
-    return save;
+    this.#lastJournalUpdate = update.catch(() => {});
+    return update;
   }
 
   #outputs(): Omit<Manifest, "summary"> {
     return {
-      recipe: this.#start.recipe,
+      recipe: this.#initialJournal.recipe,
       generation: this.generation,
       files: Object.fromEntries([...this.#files].sort(([a], [b]) => (a < b ? -1 : 1))),
-      seconds: this.#start.seconds + (performance.now() - this.#startTime) / 1000,
-      peakMemoryBytes: Math.max(this.#start.peakMemoryBytes, peakMemory()),
+      seconds: this.#initialJournal.seconds + (performance.now() - this.#startTime) / 1000,
+      peakMemoryBytes: Math.max(this.#initialJournal.peakMemoryBytes, peakMemory()),
     };
   }
 
   /** Makes the outputs the entry's result. Returns the manifest as a later run will read it. */
   async finish(summary: unknown): Promise<Manifest> {
     canonicalJson({ summary }); // Refuses a summary that would come back changed.
-    await this.#aside;
-    await this.#lastSave;
+    await this.#backgroundWrite;
+    await this.#lastJournalUpdate;
     await remove(this.scratch);
     const manifest = { ...this.#outputs(), summary };
     await writeRecord(this.#entry.manifestPath, manifest);
@@ -237,9 +254,10 @@ export class Build implements Workspace<never> {
 
   /** After a failure, frees the space of everything that the next run cannot use. */
   async abandon(): Promise<void> {
-    await this.#aside.catch(() => {});
-    await this.#lastSave;
-    const [manifest, journal] = [await this.#entry.manifest(), await this.#entry.journal()];
+    await this.#backgroundWrite.catch(() => {});
+    await this.#lastJournalUpdate;
+    const manifest = await this.#entry.manifest();
+    const journal = await this.#entry.journal();
     await this.#entry.sweep({
       result: typeof manifest === "object" ? manifest.generation : undefined,
       work: typeof journal === "object" ? journal.generation : undefined,

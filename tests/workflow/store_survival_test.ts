@@ -203,7 +203,7 @@ Deno.test("survival: a large checkpoint stands for some seconds, and a run goes 
 });
 
 Deno.test("survival: a checkpoint of known size waits until the work at risk is worth its cost", async () => {
-  const { worth, bytesPerSecond } = LARGE_CHECKPOINT;
+  const { workPerWrite, bytesPerSecond } = LARGE_CHECKPOINT;
   using box = new Sandbox();
   using clock = new DisposableStack();
   let now = 0;
@@ -213,7 +213,7 @@ Deno.test("survival: a checkpoint of known size waits until the work at risk is 
   await box.run((store) =>
     store.produce(recipe, async (work) => {
       for (const block of [0, 1, 2, 3, 4, 5, 6, 7]) {
-        now += 1000 * 0.4 * worth;
+        now += 1000 * 0.4 * workPerWrite;
         const write = (path) => {
           // Writing takes twice as long as expected.
           now += 2000;

@@ -1,3 +1,4 @@
+/** Runs sbatch, squeue and scancel. */
 import { delimiter, join } from "node:path";
 import { InputError, RunError } from "../../base/errors.ts";
 
@@ -13,7 +14,7 @@ const WITHHELD = [
   /^(SQUEUE_.*|SCANCEL_.*|SLURM_EXIT_ERROR|SBATCH_DEBUG)$/,
   // These would block sbatch, multiply a job, divert its log, open a file for it or end it early.
   /^SBATCH_(WAIT|ARRAY_INX|ERROR|INPUT|SIGNAL)$/,
-  // Submitted from within another job, a job would take that one's share for its own.
+  // A job that is submitted from within another job would take that job's cores and memory for its own.
   /^SLURM_(CPUS_|MEM_PER_|GPUS|TRES_PER_TASK|ARRAY_)/,
 ];
 /** Other ways to ask for GPUs, which sbatch would combine with `--gpus` or refuse. */
@@ -26,10 +27,12 @@ const BAD_REQUEST = /invalid|can not be satisfied|configuration is not available
 export async function requireSlurm(): Promise<void> {
   const folders = (Deno.env.get("PATH") ?? "").split(delimiter);
   for (const command of COMMANDS) {
-    const found = await Promise.all(folders.map((folder) => Deno.stat(join(folder, command)).catch(() => undefined)));
-    if (!found.some((file) => file?.isFile)) {
+    const lookups = folders.map((folder) => Deno.stat(join(folder, command)).catch(() => undefined));
+    const candidates = await Promise.all(lookups);
+    if (!candidates.some((file) => file?.isFile)) {
       throw new InputError(
-        `--executor slurm needs ${command}, which is not on PATH. Run this on a cluster's login node, or leave the flag out.`,
+        `--executor slurm needs ${command}, which is not on PATH. ` +
+          "Run this on a cluster's login node, or leave the flag out.",
       );
     }
     if (Deno.permissions.querySync({ name: "run", command }).state !== "granted") {
@@ -49,34 +52,42 @@ function cluster(): string | undefined {
 }
 
 /**
- * The `LD_…` variables that are set. Where Deno may run only listed programs, it starts none with these, so Slurm's
- * commands then run without them and a batch script sets them again.
+ * Gives the `LD_…` and `DYLD_…` variables that are set. If Deno may run only listed programs, it refuses to start one
+ * with these variables. Slurm's commands then run without them, and the batch script sets them again.
  */
 export function loaderVariables(): [name: string, value: string][] {
   return Object.entries(Deno.env.toObject()).filter(([name]) => LOADER.test(name));
 }
 
+/** Gives the environment for one of Slurm's commands, which sbatch also passes on to the job. */
+function environmentFor(args: string[]): Record<string, string> {
+  const withheld = [...WITHHELD];
+  const mayRunAnything = Deno.permissions.querySync({ name: "run" }).state === "granted";
+  if (!mayRunAnything) withheld.push(LOADER);
+  if (args.some((arg) => arg.startsWith("--gpus="))) withheld.push(GPUS_PER);
+  const variables = Deno.env.toObject();
+  // squeue and scancel read only this name for the cluster, and would otherwise look at another cluster's jobs.
+  const clusterName = cluster();
+  if (clusterName) variables.SLURM_CLUSTERS = clusterName;
+  const passed = Object.entries(variables).filter(([name]) => !withheld.some((pattern) => pattern.test(name)));
+  return Object.fromEntries(passed);
+}
+
 /** Runs one of Slurm's commands, without a shell, and returns what it prints. */
 export async function slurm(command: typeof COMMANDS[number], args: string[], input?: string): Promise<string> {
-  const unrestricted = Deno.permissions.querySync({ name: "run" }).state === "granted";
-  const namesGpus = args.some((arg) => arg.startsWith("--gpus="));
-  const withheld = [...WITHHELD, ...(unrestricted ? [] : [LOADER]), ...(namesGpus ? [GPUS_PER] : [])];
-  // squeue and scancel read only this name for the cluster, and would otherwise take another's job for ours.
-  const variables = Object.entries({ ...Deno.env.toObject(), ...(cluster() && { SLURM_CLUSTERS: cluster()! }) })
-    .filter(([name]) => !withheld.some((pattern) => pattern.test(name)));
   const child = new Deno.Command(command, {
     args,
     clearEnv: true,
-    env: Object.fromEntries(variables),
+    env: environmentFor(args),
     stdin: input === undefined ? "null" : "piped",
     stdout: "piped",
     stderr: "piped",
   }).spawn();
   // A command that refuses its flags reads no input, and its own message says more than the broken pipe.
   const sent = input === undefined ? undefined : new Blob([input]).stream().pipeTo(child.stdin).catch(() => {});
-  const [{ success, code, stdout, stderr }] = await Promise.all([child.output(), sent]);
-  const [printed, complaint] = [stdout, stderr].map((bytes) => new TextDecoder().decode(bytes).trim());
-  if (success) return printed;
-  if (command === "sbatch" && BAD_REQUEST.test(complaint)) throw new InputError(complaint);
-  throw new RunError(complaint || `${command} ended with exit code ${code}.`);
+  const [output] = await Promise.all([child.output(), sent]);
+  if (output.success) return new TextDecoder().decode(output.stdout).trim();
+  const errorText = new TextDecoder().decode(output.stderr).trim();
+  if (command === "sbatch" && BAD_REQUEST.test(errorText)) throw new InputError(errorText);
+  throw new RunError(errorText || `${command} ended with exit code ${output.code}.`);
 }

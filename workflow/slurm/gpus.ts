@@ -1,13 +1,13 @@
-/** Holds a job to the GPU that Slurm gave it. */
+/** Checks that a job computes on the GPU that Slurm gave it. */
 import { RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import type { Processor } from "../../kernels/device.ts";
 import type { System } from "../machine.ts";
 
-/** Where Slurm lists a job's GPUs for each maker's own library. Vulkan reads none of them. */
-const LISTS = ["CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "ZE_AFFINITY_MASK"];
+/** The variables in which Slurm lists a job's GPUs for CUDA, ROCm and oneAPI. Vulkan reads none of them. */
+const VISIBLE_DEVICE_VARIABLES = ["CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "ZE_AFFINITY_MASK"];
 /** The variables by which Mesa's layer puts another GPU first. */
-const CHOOSERS = ["DRI_PRIME", "MESA_VK_DEVICE_SELECT"];
+const MESA_DEVICE_VARIABLES = ["DRI_PRIME", "MESA_VK_DEVICE_SELECT"];
 
 /** Whether a value of `--gpus`, such as 1 or a100:1, asks for any. */
 export function asksForGpus(gpus: string | number | undefined): boolean {
@@ -24,23 +24,24 @@ export function checkGpu(
   variable: System["variable"],
   gpus: string | number | undefined = variable("SLURM_GPUS"),
 ): void {
-  const asked = asksForGpus(gpus);
-  const given = asked || asksForGpus(variable("SLURM_GPUS_ON_NODE"));
+  const isRequested = asksForGpus(gpus);
+  const isAllocated = isRequested || asksForGpus(variable("SLURM_GPUS_ON_NODE"));
   if (!isGpu) {
-    if (asked && noGpu) {
+    if (isRequested && noGpu) {
       throw new RunError(
         `This job asked for a GPU, but would compute on ${name}: ${noGpu}. ` +
           "The node needs its GPU's Vulkan driver; CUDA alone is not enough. Or leave out --gpus.",
       );
     }
-    if (given) reporter.warn(`Slurm gave this job a GPU, which stays idle: ${noGpu ?? "--device is cpu"}.`);
+    if (isAllocated) reporter.warn(`Slurm gave this job a GPU, which stays idle: ${noGpu ?? "--device is cpu"}.`);
     return;
   }
   // A job that is confined to its GPUs numbers them from 0, so a list without 0 means that it sees others too.
-  const list = LISTS.find((each) => /^[1-9]\d*(,[1-9]\d*)*$/.test(variable(each) ?? ""));
-  if (list === undefined || CHOOSERS.some(variable)) return;
-  const fault = `${list} is ${variable(list)}, but WebGPU ignores it and takes the first GPU that it finds`;
-  if (!given) return reporter.warn(`${fault}.`);
+  const lacksGpuZero = (name: string): boolean => /^[1-9]\d*(,[1-9]\d*)*$/.test(variable(name) ?? "");
+  const listName = VISIBLE_DEVICE_VARIABLES.find(lacksGpuZero);
+  if (listName === undefined || MESA_DEVICE_VARIABLES.some(variable)) return;
+  const fault = `${listName} is ${variable(listName)}, but WebGPU ignores it and takes the first GPU that it finds`;
+  if (!isAllocated) return reporter.warn(`${fault}.`);
   throw new RunError(
     `${fault}, which may be another job's. Ask for all the node's GPUs, or for ConstrainDevices=yes in cgroup.conf.`,
   );

@@ -12,17 +12,17 @@ export async function deviceOf(job: Job): Promise<string | undefined> {
   return /^Finished on (\w+)\.$/m.exec(await read(job))?.[1];
 }
 
-/** The line in which a job leaves its counts. */
+/** Gives the line in which a job logs its counters, so that {@link addCounts} can read them back. */
 export function countsLine(counts: object): string {
   return `Counts: ${JSON.stringify(counts)}`;
 }
 
-/** `own` plus the counts of those names that the jobs left, or undefined if one of them left none. */
+/** Adds the counters that the jobs logged to this process's counters. Gives undefined if a job logged none. */
 export async function addCounts<Name extends string>(
-  own: Record<Name, number>,
+  localCounts: Record<Name, number>,
   jobs: readonly Job[],
 ): Promise<Record<Name, number> | undefined> {
-  const sums = { ...own };
+  const sums = { ...localCounts };
   for (const job of jobs) {
     const line = (await read(job)).match(/(?<=^Counts: )\{("\w+":\d+,?)*\}$/gm)?.at(-1);
     if (line === undefined) return undefined;
@@ -34,7 +34,9 @@ export async function addCounts<Name extends string>(
 /** The last error in a job's log, ours or Slurm's, or else its last line. */
 export async function causeOf(job: Job): Promise<string | undefined> {
   const text = await read(job);
-  return [...text.matchAll(/^(?:\S+ )?error: (.+)/gm)].at(-1)?.[1] ?? (text.trim().split("\n").at(-1) || undefined);
+  const lastError = [...text.matchAll(/^(?:\S+ )?error: (.+)/gm)].at(-1);
+  if (lastError) return lastError[1];
+  return text.trim().split("\n").at(-1) || undefined;
 }
 
 async function read({ log }: Job): Promise<string> {

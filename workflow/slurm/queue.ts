@@ -9,7 +9,7 @@ import { slurm } from "./commands.ts";
 
 /** One step as a job. */
 export interface Job {
-  /** As Slurm's commands take it: `12`, or `12_0` for a shard in an array. */
+  /** The id as Slurm's commands take it: `12`, or `12_0` for a shard in an array. */
   readonly id: string;
   readonly name: string;
   readonly log: string;
@@ -27,7 +27,7 @@ export interface Listing {
 
 const END_STATES = /^(COMPLETED|FAILED|CANCELLED|TIMEOUT|OUT_OF_MEMORY|PREEMPTED|NODE_FAIL|BOOT_FAIL|DEADLINE)$/;
 
-/** The user's jobs, with those that have ended in the last minutes. */
+/** Lists the user's thinquant jobs, including those that have ended in the last minutes. */
 export async function listJobs(): Promise<Listing[]> {
   const text = await slurm("squeue", [
     "--me",
@@ -43,12 +43,12 @@ export async function listJobs(): Promise<Listing[]> {
   });
 }
 
-/** Whether a job will do nothing more. One that is requeued passes through other states only. */
+/** Whether a job will do nothing more. A job that is requeued never shows one of the end states. */
 export function hasEnded({ state, reason }: Listing): boolean {
   return END_STATES.test(state) || reason === "DependencyNeverSatisfied";
 }
 
-/** Whether a job's processes are being ended. squeue does not show whether it is over then, or pending again. */
+/** Whether a job's processes are being ended. squeue does not show yet whether it will end or be requeued. */
 export function isCompleting(listing?: Listing): boolean {
   return listing?.state === "COMPLETING";
 }
@@ -74,8 +74,8 @@ export function jobOf(store: string, { name, id }: { name: string; id: string })
 }
 
 /**
- * The latest job of each of `steps` that has one. Slurm is asked only about a store that jobs were submitted for, and
- * one that does not answer costs a warning.
+ * Gives the latest job of each step that has one. Slurm is asked only if jobs were ever submitted for this store. If it
+ * does not answer, there is a warning and no job is shown.
  */
 export async function jobsOf(
   store: string,
@@ -87,15 +87,18 @@ export async function jobsOf(
     reporter.warn(`Slurm's jobs are not shown: ${messageOf(error)}`);
     return [];
   });
-  return new Map(steps.flatMap((step) => {
-    const found = latestJob(listings, store, step);
-    return found ? [[step, { ...found, ...jobOf(store, found) }]] : [];
-  }));
+  const jobs = new Map<Step, Job & Listing>();
+  for (const step of steps) {
+    const listing = latestJob(listings, store, step);
+    if (listing) jobs.set(step, { ...listing, ...jobOf(store, listing) });
+  }
+  return jobs;
 }
 
 /** The job for `step` that was submitted last, if Slurm still knows it. */
 export function latestJob(listings: readonly Listing[], store: string, step: Step): Listing | undefined {
-  const wanted = jobName(store, step);
-  return listings.filter(({ name, id }) => name === wanted && id.split("_")[1] === step.shard?.index.toString())
-    .sort((a, b) => numberOf(a) - numberOf(b)).at(-1);
+  const name = jobName(store, step);
+  const arrayIndex = step.shard?.index.toString();
+  const matches = listings.filter((listing) => listing.name === name && listing.id.split("_")[1] === arrayIndex);
+  return matches.sort((a, b) => numberOf(a) - numberOf(b)).at(-1);
 }

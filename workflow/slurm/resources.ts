@@ -1,7 +1,7 @@
 import { InputError } from "../../base/errors.ts";
 import { bytesOf, isSize } from "../options/sizes.ts";
 
-/** What each job asks Slurm for, by our flag: sbatch's flag, what a value looks like, and the help. */
+/** For each of our resource flags: sbatch's flag, the pattern of a valid value, and the text for `--help`. */
 export const RESOURCES = {
   partition: { flag: "--partition", form: /^\w[\w.,-]*$/, help: "the partition, like gpu or gpu,preempt" },
   cpus: { flag: "--cpus-per-task", form: /^[1-9]\d*$/, help: "a job's cores, like 16" },
@@ -13,14 +13,17 @@ export const RESOURCES = {
 /** What each job asks for. The cluster's defaults decide what is left out. */
 export type Resources = { readonly [Name in keyof typeof RESOURCES]?: string | number };
 
-/** sbatch's flags for `resources`. Throws an `InputError` for a value that Slurm would not understand. */
+/** Gives sbatch's flags for `resources`. Throws an `InputError` for a value that Slurm would not understand. */
 export function resourceFlags(resources: Resources): string[] {
   return Object.entries(RESOURCES).flatMap(([name, { flag, form, help }]) => {
     const value = resources[name as keyof Resources];
     if (value === undefined) return [];
     if (form.test(`${value}`)) return [`${flag}=${value}`];
     // Slurm takes neither a decimal point nor GiB.
-    if (name === "memory" && isSize(value)) return [`${flag}=${Math.ceil((bytesOf(value) ?? 0) / 2 ** 20)}M`];
+    if (name === "memory" && isSize(value)) {
+      const mebibytes = Math.ceil((bytesOf(value) ?? 0) / 2 ** 20);
+      return [`${flag}=${mebibytes}M`];
+    }
     throw new InputError(`--${name} must be ${help}, not ${JSON.stringify(value)}.`);
   });
 }

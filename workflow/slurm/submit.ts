@@ -20,8 +20,8 @@ import {
   numberOf,
 } from "./queue.ts";
 
-/** The milliseconds between looks at a job that is completing. They pass Slurm's KillWait, of 30 s, several times. */
-const SETTLING = [250, 250, 500, 1000, 2000, 4000, ...Array(12).fill(10_000)];
+/** The pauses between polls of a completing job. They add up to two minutes, four times Slurm's default KillWait. */
+const COMPLETING_PAUSES_MS = [250, 250, 500, 1000, 2000, 4000, ...Array(12).fill(10_000)];
 
 /** A job that a run waits for. */
 export interface Submitted extends Job {
@@ -39,20 +39,20 @@ export interface Submission {
   readonly reporter: Reporter;
   /** Whether to run a step even if it is stored. */
   forced(step: Step): boolean;
-  /** The words of the command that runs a step. A shard's index is added as one more. */
+  /** Gives the command that runs a step, as a list of arguments. A shard's index is appended as one more. */
   command(step: Step): string[];
 }
 
-/** The steps that the store lacks or that are `forced`, and those that follow from them. */
+/** Gives the steps that must run: those that the store lacks or that are `forced`, and all that depend on them. */
 export async function dueSteps(store: Store, steps: readonly Step[], forced: (step: Step) => boolean): Promise<Step[]> {
-  const due = new Set<Step>();
+  const toRun = new Set<Step>();
   for (const [step, { artifact }] of await inspectSteps(store, steps)) {
-    if (!artifact || forced(step) || neededSteps(step).some((need) => due.has(need))) due.add(step);
+    if (!artifact || forced(step) || neededSteps(step).some((need) => toRun.has(need))) toRun.add(step);
   }
-  return [...due];
+  return [...toRun];
 }
 
-/** Gives each step that is due a job: the one that is in the queue, or else a new one. Shards go as one array. */
+/** Gives a job to each step that must run: the one in the queue, or else a new one. Shards form one job array. */
 export async function submitSteps(
   store: Store,
   steps: readonly Step[],
@@ -60,29 +60,31 @@ export async function submitSteps(
 ): Promise<Map<Step, Submitted>> {
   await Deno.mkdir(logFolder(store.path), { recursive: true });
   using _lock = await waitForLock(() => tryLock(join(logFolder(store.path), "submit.lock"), "exclusive"));
-  const { listings, due } = await settledQueue(store, steps, submission);
+  const { listings, toRun } = await settledQueue(store, steps, submission);
 
   const jobs = new Map<Step, Submitted>();
-  for (const family of Map.groupBy(due, identityOf).values()) {
-    const [{ stage }] = family;
-    const needs = neededSteps(family[0]).flatMap((need) => jobs.get(need) ?? []);
-    const after = needs.map(({ id }) => id);
-    for (const step of family) {
-      const found = latestJob(listings, store.path, step);
-      // One that is still completing is stuck on its node. Should it come back, the store's locks keep the two apart.
-      if (!found || hasEnded(found) || isCompleting(found)) continue;
-      if (needs.every((need) => numberOf(need) < numberOf(found))) {
-        jobs.set(step, { ...jobOf(store.path, found), stage, after, queued: true });
-      } else if (found.state === "PENDING" && !submission.forced(step)) {
-        // It is older than the job of one of its needs, so it waits for an earlier one, which failed.
-        await slurm("scancel", ["--quiet", found.id]);
+  // A group is one step, or all shards of one step.
+  for (const group of Map.groupBy(toRun, identityOf).values()) {
+    const { stage } = group[0];
+    const dependencies = neededSteps(group[0]).flatMap((need) => jobs.get(need) ?? []);
+    const after = dependencies.map(({ id }) => id);
+    for (const step of group) {
+      const listing = latestJob(listings, store.path, step);
+      // A job that is still completing is stuck on its node, and is replaced. If it comes back, the store's locks keep
+      // it apart from its replacement.
+      if (!listing || hasEnded(listing) || isCompleting(listing)) continue;
+      if (dependencies.every((dependency) => numberOf(dependency) < numberOf(listing))) {
+        jobs.set(step, { ...jobOf(store.path, listing), stage, after, queued: true });
+      } else if (listing.state === "PENDING" && !submission.forced(step)) {
+        // It is older than the current job of a dependency, so it waits for an earlier job that has failed.
+        await slurm("scancel", ["--quiet", listing.id]);
       }
     }
-    const rest = family.filter((step) => !jobs.has(step));
-    if (rest.length === 0) continue;
-    const name = jobName(store.path, rest[0]);
-    const number = await sbatch(store.path, name, rest, after, submission);
-    for (const step of rest) {
+    const unsubmitted = group.filter((step) => !jobs.has(step));
+    if (unsubmitted.length === 0) continue;
+    const name = jobName(store.path, unsubmitted[0]);
+    const number = await sbatch(store.path, name, unsubmitted, after, submission);
+    for (const step of unsubmitted) {
       const id = step.shard ? `${number}_${step.shard.index}` : number;
       jobs.set(step, { ...jobOf(store.path, { name, id }), stage, after, queued: false });
     }
@@ -90,20 +92,23 @@ export async function submitSteps(
   return jobs;
 }
 
-/** The queue and the due steps, once no job of theirs is completing: a requeued one looks like a cancelled one then. */
+/**
+ * Gives the queue and the steps that must run, after waiting until none of their jobs is completing. In that state a
+ * job that will be requeued looks like one that was cancelled.
+ */
 async function settledQueue(
   store: Store,
   steps: readonly Step[],
   { forced, reporter }: Submission,
-): Promise<{ listings: Listing[]; due: Step[] }> {
+): Promise<{ listings: Listing[]; toRun: Step[] }> {
   for (let round = 0;; round++) {
-    // In this order: a job that ends in between is then in the list or in the store.
+    // The queue is read before the store, so a job that ends in between shows in at least one of them.
     const listings = await listJobs();
-    const due = await dueSteps(store, steps, forced);
-    const completing = due.map((step) => latestJob(listings, store.path, step)).find(isCompleting);
-    if (!completing || round === SETTLING.length) return { listings, due };
+    const toRun = await dueSteps(store, steps, forced);
+    const completing = toRun.map((step) => latestJob(listings, store.path, step)).find(isCompleting);
+    if (!completing || round === COMPLETING_PAUSES_MS.length) return { listings, toRun };
     if (round === 0) reporter.info(`Job ${completing.id} is completing. Waiting to see whether Slurm requeues it.`);
-    await sleep(SETTLING[round]);
+    await sleep(COMPLETING_PAUSES_MS[round]);
   }
 }
 
@@ -116,7 +121,7 @@ export function checkLogFolder(store: string): void {
   }
 }
 
-/** It has no #SBATCH lines, whose quoting is Slurm's own: those settings go to sbatch as arguments. */
+/** Writes a job's script. It has no #SBATCH lines, which Slurm quotes in its own way: sbatch gets arguments instead. */
 function batchScript(command: readonly string[], isArray: boolean): string {
   const variables = [...loaderVariables(), ["HF_HUB_OFFLINE", "1"], ["NO_COLOR", "1"], ["DENO_NO_UPDATE_CHECK", "1"]];
   return [
@@ -127,6 +132,7 @@ function batchScript(command: readonly string[], isArray: boolean): string {
   ].join("\n");
 }
 
+/** Submits one job, or one array for shards, and gives its number. */
 async function sbatch(
   store: string,
   name: string,
@@ -136,19 +142,21 @@ async function sbatch(
 ): Promise<string> {
   const indices = [...new Set(steps.flatMap(({ shard }) => shard?.index ?? []))];
   const isArray = indices.length > 0;
-  const printed = await slurm("sbatch", [
+  // sbatch expands %j, %A and %a in the log's path, so a percent sign in the store's path is doubled.
+  const logPattern = jobOf(store.replaceAll("%", "%%"), { name, id: isArray ? "%A_%a" : "%j" }).log;
+  const args = [
     "--parsable",
     `--job-name=${name}`,
-    `--output=${jobOf(store.replaceAll("%", "%%"), { name, id: isArray ? "%A_%a" : "%j" }).log}`,
+    `--output=${logPattern}`,
     "--open-mode=append",
     "--export=ALL",
     "--nodes=1",
     "--ntasks=1",
     "--requeue",
-    ...(isArray ? [`--array=${indices.join(",")}`] : []),
-    ...(after.length > 0 ? [`--dependency=afterok:${after.join(":")}`, "--kill-on-invalid-dep=yes"] : []),
-    ...flags,
-  ], batchScript(command(steps[0]), isArray));
+  ];
+  if (isArray) args.push(`--array=${indices.join(",")}`);
+  if (after.length > 0) args.push(`--dependency=afterok:${after.join(":")}`, "--kill-on-invalid-dep=yes");
+  const printed = await slurm("sbatch", [...args, ...flags], batchScript(command(steps[0]), isArray));
   const number = /^\d+(?=;|$)/m.exec(printed)?.[0];
   if (number === undefined) throw new RunError(`sbatch printed ${JSON.stringify(printed)} instead of a job's number.`);
   return number;

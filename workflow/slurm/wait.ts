@@ -6,63 +6,72 @@ import { causeOf, deviceOf } from "./log.ts";
 import { hasEnded, isCompleting, type Listing, listJobs } from "./queue.ts";
 import type { Submitted } from "./submit.ts";
 
-/** The pause between two looks at the queue is a twentieth of the wait so far, within these milliseconds. */
-const [SHORTEST_PAUSE, LONGEST_PAUSE] = [500, 30_000];
-/** A busy or restarting controller may fail to answer so many times in a row. */
-const PATIENCE = 10;
+/** The pause between two polls of the queue is a twentieth of the wait so far, within these bounds. */
+const MIN_PAUSE_MS = 500;
+const MAX_PAUSE_MS = 30_000;
+/** A busy or restarting controller may fail to answer, so squeue is tried this many times in a row. */
+const MAX_SQUEUE_ATTEMPTS = 10;
 
 /**
- * Waits until each run, a list of jobs with each after its needs, has succeeded or has a job that failed. Returns each
- * run's failure, if any. Jobs that wait for a failed one are cancelled; all others go on.
+ * Waits until each run has succeeded or has a job that failed, and returns each run's failure, if any. A run is a list
+ * of jobs in which each comes after its dependencies. Jobs that depend on a failed one are cancelled, and others go on.
  */
 export async function waitForRuns(
   runs: readonly (readonly Submitted[])[],
   reporter: Reporter,
 ): Promise<(string | undefined)[]> {
-  const open = new Map(runs.flat().map((job) => [job.id, job]));
-  const [failures, states] = [new Map<string, string>(), new Map<string, string>()];
+  const unfinished = new Map(runs.flat().map((job) => [job.id, job]));
+  const failures = new Map<string, string>();
+  const reportedStates = new Map<string, string>();
   const failureOf = (run: readonly Submitted[]): string | undefined =>
     run.map(({ id }) => failures.get(id)).find(Boolean);
-  const isOver = (run: readonly Submitted[]): boolean => !!failureOf(run) || run.every(({ id }) => !open.has(id));
-  if (open.size === 0) return runs.map(() => undefined);
+  const isOver = (run: readonly Submitted[]): boolean =>
+    failureOf(run) !== undefined || run.every(({ id }) => !unfinished.has(id));
+  if (unfinished.size === 0) return runs.map(() => undefined);
 
-  using progress = reporter.progress(`${open.size} Slurm jobs`, open.size);
-  for (const start = performance.now(); !runs.every(isOver);) {
-    const pause = Math.min(Math.max((performance.now() - start) / 20, SHORTEST_PAUSE), LONGEST_PAUSE);
+  using progress = reporter.progress(`${unfinished.size} Slurm jobs`, unfinished.size);
+  const start = performance.now();
+  while (!runs.every(isOver)) {
+    const pause = Math.min(Math.max((performance.now() - start) / 20, MIN_PAUSE_MS), MAX_PAUSE_MS);
     await sleep(pause);
-    const listings = new Map((await listPatiently(pause, reporter)).map((listing) => [listing.id, listing]));
-    const stranded: string[] = [];
-    for (const job of open.values()) {
+    const listings = new Map((await listJobsWithRetries(pause, reporter)).map((listing) => [listing.id, listing]));
+    const toCancel: string[] = [];
+    for (const job of unfinished.values()) {
       const listing = listings.get(job.id);
-      const inherited = job.after.map((id) => failures.get(id)).find(Boolean);
-      if (listing && !hasEnded(listing) && !inherited) {
+      const dependencyFailure = job.after.map((id) => failures.get(id)).find(Boolean);
+      if (dependencyFailure) {
+        unfinished.delete(job.id);
+        failures.set(job.id, dependencyFailure);
+        if (listing?.state === "PENDING") toCancel.push(job.id);
+      } else if (listing && !hasEnded(listing)) {
         const state = describeState(listing);
-        if (state && state !== states.get(job.id)) reporter.info(`${labelOf(job)} ${state}.`);
-        if (state) states.set(job.id, state);
-        continue;
+        if (!state || state === reportedStates.get(job.id)) continue;
+        reporter.info(`${labelOf(job)} ${state}.`);
+        reportedStates.set(job.id, state);
+      } else if (await succeeded(job, listing)) {
+        unfinished.delete(job.id);
+        progress.advance();
+      } else {
+        // Slurm may cancel a job while its failed dependency is still completing, and only that one has the cause.
+        if (job.after.some((id) => isCompleting(listings.get(id)))) continue;
+        unfinished.delete(job.id);
+        failures.set(job.id, await describeFailure(job, listing));
       }
-      // Slurm may cancel a job while the need that failed is still completing, and only the need has the cause.
-      if (!inherited && !await succeeded(job, listing) && job.after.some((id) => isCompleting(listings.get(id)))) {
-        continue;
-      }
-      open.delete(job.id);
-      if (inherited && listing?.state === "PENDING") stranded.push(job.id);
-      if (inherited) failures.set(job.id, inherited);
-      else if (await succeeded(job, listing)) progress.advance();
-      else failures.set(job.id, await describeFailure(job, listing));
     }
-    // Slurm cancels them too, but only one link of a chain in each round of its scheduler.
-    if (stranded.length > 0) await slurm("scancel", ["--quiet", ...stranded]).catch((e) => reporter.warn(messageOf(e)));
+    // Slurm cancels these jobs too, but only one link of a chain in each round of its scheduler.
+    if (toCancel.length > 0) {
+      await slurm("scancel", ["--quiet", ...toCancel]).catch((error) => reporter.warn(messageOf(error)));
+    }
   }
   return runs.map(failureOf);
 }
 
-async function listPatiently(pause: number, reporter: Reporter): Promise<Listing[]> {
+async function listJobsWithRetries(pause: number, reporter: Reporter): Promise<Listing[]> {
   for (let attempt = 1;; attempt++) {
     try {
       return await listJobs();
     } catch (error) {
-      if (attempt === PATIENCE) {
+      if (attempt === MAX_SQUEUE_ATTEMPTS) {
         throw new RunError(`${messageOf(error)}\nThe jobs may go on. The same command waits for them again.`);
       }
       reporter.warn(`${messageOf(error)}; trying again.`);
@@ -71,6 +80,7 @@ async function listPatiently(pause: number, reporter: Reporter): Promise<Listing
   }
 }
 
+/** Whether a job that has ended succeeded. Its log tells if Slurm does not list it any more. */
 async function succeeded(job: Submitted, listing?: Listing): Promise<boolean> {
   return listing ? listing.state === "COMPLETED" : await deviceOf(job) !== undefined;
 }
@@ -79,7 +89,7 @@ function labelOf({ id, stage }: Submitted): string {
   return `Job ${id} (${stage})`;
 }
 
-/** What is worth saying about a job that has not ended. */
+/** Describes the state of a job that has not ended, or gives undefined if it is not worth reporting. */
 function describeState({ state, reason }: Listing): string | undefined {
   if (state === "COMPLETING" || (state === "PENDING" && ["None", "Dependency"].includes(reason))) return undefined;
   if (["REQUEUE_HOLD", "SPECIAL_EXIT"].includes(state)) return "was requeued, and is held until `scontrol release`";
@@ -96,5 +106,6 @@ async function describeFailure(job: Submitted, listing?: Listing): Promise<strin
   };
   const ending = listing ? endings[listing.state] ?? `ended as ${listing.state}` : "left the queue unfinished";
   const cause = await causeOf(job);
-  return `${labelOf(job)} ${ending}${cause ? `: ${cause}\nIts log is ${job.log}` : ` and wrote nothing to ${job.log}`}`;
+  if (!cause) return `${labelOf(job)} ${ending} and wrote nothing to ${job.log}`;
+  return `${labelOf(job)} ${ending}: ${cause}\nIts log is ${job.log}`;
 }
