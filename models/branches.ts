@@ -152,7 +152,7 @@ export function expertsBranch(
 }
 
 /** Multiplies an MLP's output by the sigmoid of the unquantized layer `name`, as for Qwen's shared expert. */
-export function weighedBy(name: string, mlp: Branch): Branch {
+export function withOutputGate(name: string, mlp: Branch): Branch {
   const [inputSite, downSite] = mlp.sites;
   return {
     sites: [
@@ -163,12 +163,12 @@ export function weighedBy(name: string, mlp: Branch): Branch {
 }
 
 /** Gives a branch an `Ending`, such as a norm or a multiplier on its output. */
-export function endedBy(ending: Ending, { sites }: Branch): Branch {
+export function withEnding(ending: Ending, { sites }: Branch): Branch {
   return { sites: sites.with(-1, { ...sites.at(-1)!, ending }) };
 }
 
 /** Removes the norm before a branch, which then reads the residual stream as it is. */
-export function unnormed({ sites }: Branch): Branch {
+export function withoutInputNorm({ sites }: Branch): Branch {
   const [first, ...rest] = sites;
   return { sites: [{ ...first, producer: { kind: "norm", name: "none", skipped: true }, folds: null }, ...rest] };
 }

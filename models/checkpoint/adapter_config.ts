@@ -1,27 +1,29 @@
-/** peft's adapter_config.json, read as peft 0.22 reads it. */
+/** Reads peft's adapter_config.json, with the meaning that peft 0.22 gives each key. */
 import { z } from "zod";
 import { isRecord } from "../../formats/json.ts";
 import { ConfigError, parseConfig, quote, SIZE } from "../config.ts";
 
-/** What decides how a LoRA is merged. A module is named by its whole path in the model. */
+/**
+ * The settings that decide how a LoRA is merged. Each `module` is a whole path, such as `model.layers.0.mlp.up_proj`.
+ */
 export interface Lora {
   readonly dora: boolean;
   /** Whether each `lora_B` has a bias. */
   readonly biased: boolean;
-  /** Whether a tied head takes part in all that happens to the embeddings. */
+  /** peft's `ensure_weight_tying`: whether a tied head gets every change that the adapter makes to the embeddings. */
   readonly keepsTie: boolean;
-  /** Whether the module gets a LoRA. `kind` is what "all-linear" goes by. */
+  /** Whether the module gets a LoRA. The target "all-linear" matches every module of the `kind` "linear". */
   targets(module: string, kind: "linear" | "table"): boolean;
   rankOf(module: string): number;
-  /** What multiplies the product of the module's two factors. */
+  /** The factor on the product B A of the module's two matrices: alpha / rank, or alpha / √rank under rsLoRA. */
   scaleOf(module: string): number;
-  /** Whether the module is, or lies in, one of `modules_to_save`. */
+  /** Whether the module is, or lies in, one of `modules_to_save`, of which peft trains and saves a whole copy. */
   isCopied(module: string): boolean;
-  /** The rows of a table that were trained, if the config lists any for it. */
+  /** The token ids whose rows of an embedding table or head were trained, if the config lists any for the module. */
   tokensOf(module: string, isEmbedding: boolean): readonly number[] | undefined;
 }
 
-/** A folder, or a hub id and its revision. */
+/** The base model that an adapter names: a folder, or a hub id with an optional revision. */
 export interface BaseName {
   readonly name: string;
   readonly revision?: string | null;
@@ -55,17 +57,20 @@ const SETTINGS = z.object({
 
 type Settings = z.infer<typeof SETTINGS>;
 
-/** Keys that only training reads, or that the tensors make needless: the factors are the same for any `fan_in_fan_out`. */
-const INCIDENTAL = [
+/**
+ * Keys that do not affect merging. Only training reads most of them, and the matrices are the same for any
+ * `fan_in_fan_out`.
+ */
+const IGNORED_KEYS = [
   ...["auto_mapping", "peft_version", "inference_mode", "runtime_config", "lora_dropout", "bias", "fan_in_fan_out"],
   ...["megatron_core", "qalora_group_size", "velora_config", "monteclora_config"],
   ...["loftq_config", "eva_config", "corda_config", "astra_config", "lora_ga_config"],
 ];
 
-const KNOWN = new Set([...INCIDENTAL, ...[KIND, BASE, SETTINGS].flatMap(({ shape }) => Object.keys(shape))]);
+const KNOWN_KEYS = new Set([...IGNORED_KEYS, ...[KIND, BASE, SETTINGS].flatMap(({ shape }) => Object.keys(shape))]);
 
-/** What to say of the variants that we know and do not merge. */
-const VARIANTS = new Map([
+/** The keys that switch on a variant of LoRA which is not merged, with the explanation for the user. */
+const UNSUPPORTED_VARIANTS = new Map([
   ["alora_invocation_tokens", "An activated LoRA applies only after those tokens, so no weights can hold it."],
   ["arrow_config", "Arrow chooses adapters for each token, so no weights can hold it."],
   ["use_qalora", "QA-LoRA belongs to a base that is already quantized."],
@@ -73,16 +78,16 @@ const VARIANTS = new Map([
     .map((key) => [key, MERGE_FIRST] as const),
 ]);
 
-/** The values of `init_lora_weights` that leave the base's weights alone. */
-const PLAIN_STARTS = ["gaussian", "eva", "orthogonal", "mica", "nora"];
+/** The values of `init_lora_weights` that leave the base's weights unchanged. Others, such as PiSSA, alter them. */
+const BASE_PRESERVING_INITS = ["gaussian", "eva", "orthogonal", "mica", "nora"];
 
-/** The base that an adapter of any kind names. */
+/** Returns the base model that an adapter's config names, whatever the kind of adapter. */
 export function baseOf(config: unknown): BaseName | undefined {
   const { base_model_name_or_path: name, revision } = parseConfig(BASE, config);
   return name ? { name, revision } : undefined;
 }
 
-/** Throws a `ConfigError` for any adapter that would not be merged exactly. */
+/** Parses an adapter's config. It throws a `ConfigError` for any adapter that could not be merged exactly. */
 export function describeLora(config: unknown): Lora {
   const { peft_type: type, task_type: task } = parseConfig(KIND, config);
   if (type !== "LORA") {
@@ -94,15 +99,15 @@ export function describeLora(config: unknown): Lora {
     throw new ConfigError(`task_type is ${quote(task)}, not a causal language model's.`);
   }
   for (const [key, value] of Object.entries(config as object)) {
-    if (KNOWN.has(key) || !isSet(value)) continue;
-    const advice = VARIANTS.get(key) ?? `If it leaves the weights as they are, remove it. ${MERGE_FIRST}`;
+    if (KNOWN_KEYS.has(key) || !isSet(value)) continue;
+    const advice = UNSUPPORTED_VARIANTS.get(key) ?? `If it leaves the weights as they are, remove it. ${MERGE_FIRST}`;
     throw new ConfigError(`${quote(key)} is not supported. ${advice}`);
   }
   const settings = parseConfig(SETTINGS, config);
-  const start = settings.init_lora_weights;
-  if (typeof start === "string" && !PLAIN_STARTS.includes(start.toLowerCase())) {
+  const init = settings.init_lora_weights;
+  if (typeof init === "string" && !BASE_PRESERVING_INITS.includes(init.toLowerCase())) {
     throw new ConfigError(
-      `init_lora_weights is ${quote(start)}, so the adapter belongs to weights that peft derived from the base's. ` +
+      `init_lora_weights is ${quote(init)}, so the adapter belongs to weights that peft derived from the base's. ` +
         MERGE_FIRST,
     );
   }
@@ -122,42 +127,47 @@ export function describeLora(config: unknown): Lora {
     isCopied,
     tokensOf(module, isEmbedding): readonly number[] | undefined {
       if (Array.isArray(tokens)) return isEmbedding ? tokens : undefined;
-      return Object.entries(tokens).find(([name]) => endsIn(module, name))?.[1];
+      return Object.entries(tokens).find(([name]) => hasSuffix(module, name))?.[1];
     },
   };
 }
 
-/** peft writes every key that it has, so one that is off says nothing. */
+/** Whether a key's value switches something on. peft writes all of its keys, with an empty or false value if unused. */
 function isSet(value: unknown): boolean {
   return isRecord(value) || Array.isArray(value) ? Object.keys(value).length > 0 : Boolean(value);
 }
 
-function endsIn(module: string, name: string): boolean {
+function hasSuffix(module: string, name: string): boolean {
   return `.${module}`.endsWith(`.${name}`);
 }
 
-/** Compiles a pattern of Python's `re`, set between `before` and `after`. */
-function compile(before: string, pattern: string, after: string): RegExp {
-  const spellings: Record<string, string> = { "\\A": "^", "\\Z": "$", "(?P<": "(?<", "{,": "{0," };
+/** Compiles a pattern in the syntax of Python's `re`, with `before` and `after` around it. */
+function compilePattern(before: string, pattern: string, after: string): RegExp {
+  const inJavaScript: Record<string, string> = { "\\A": "^", "\\Z": "$", "(?P<": "(?<", "{,": "{0," };
+  const translated = pattern.replace(/\\.|\(\?P<|\{,/g, (syntax) => inJavaScript[syntax] ?? syntax);
   try {
-    return new RegExp(before + pattern.replace(/\\.|\(\?P<|\{,/g, (found) => spellings[found] ?? found) + after);
+    return new RegExp(before + translated + after);
   } catch {
     throw new ConfigError(`the pattern ${quote(pattern)} cannot be read. ${MERGE_FIRST}`);
   }
 }
 
-/** The value of the first pattern that matches the end of a module's name, from a dot on. */
+/**
+ * Reads `rank_pattern` or `alpha_pattern`. A module gets the value of the first pattern that matches the end of its
+ * name, starting after a dot, or else the `fallback`.
+ */
 function byPattern(values: Record<string, number> | null | undefined, fallback: number): (module: string) => number {
-  const patterns = Object.entries(values ?? {}).map(([key, value]) =>
-    [compile("^(.*\\.)?(", key, ")$"), value] as const
-  );
-  return (module) => patterns.find(([pattern]) => pattern.test(module))?.[1] ?? fallback;
+  const rules = Object.entries(values ?? {}).map(([key, value]) => ({
+    pattern: compilePattern("^(.*\\.)?(", key, ")$"),
+    value,
+  }));
+  return (module) => rules.find(({ pattern }) => pattern.test(module))?.value ?? fallback;
 }
 
-/** A string is a pattern for a module's whole name, and a list holds the ends of names. */
+/** Reads `target_modules` or `exclude_modules`. A string is a pattern for the whole name, and a list holds suffixes. */
 function matcherOf(names: string | readonly string[]): (module: string) => boolean {
-  if (typeof names !== "string") return (module) => names.some((name) => endsIn(module, name));
-  const pattern = compile("^(?:", names, ")$");
+  if (typeof names !== "string") return (module) => names.some((name) => hasSuffix(module, name));
+  const pattern = compilePattern("^(?:", names, ")$");
   return (module) => pattern.test(module);
 }
 
@@ -166,17 +176,29 @@ function targetsOf(settings: Settings): Lora["targets"] {
   if (!targets) throw new ConfigError("target_modules is missing. Save the adapter with peft's save_pretrained.");
   const isExcluded = matcherOf(settings.exclude_modules || []);
   if (typeof targets === "string") {
-    const [matches, all] = [matcherOf(targets), targets.toLowerCase() === "all-linear"];
-    return (module, kind) => !isExcluded(module) && (all ? kind === "linear" : matches(module));
+    const matchesPattern = matcherOf(targets);
+    const isAllLinear = targets.toLowerCase() === "all-linear";
+    return (module, kind) => !isExcluded(module) && (isAllLinear ? kind === "linear" : matchesPattern(module));
   }
-  const matches = matcherOf(targets);
+  const matchesSuffix = matcherOf(targets);
+  const isInLayers = layerFilterOf(settings);
+  return (module) => {
+    if (isExcluded(module)) return false;
+    // As in peft, a module that is listed by its whole name is a target in any layer.
+    return targets.includes(module) || (matchesSuffix(module) && isInLayers(module));
+  };
+}
+
+/** Reads `layers_to_transform`, and `layers_pattern`, which names the list of blocks that those numbers index. */
+function layerFilterOf(settings: Settings): (module: string) => boolean {
   const layers = [settings.layers_to_transform ?? []].flat();
-  const lists = [settings.layers_pattern || []].flat();
-  const numbered = lists.length === 0
+  const blockLists = [settings.layers_pattern || []].flat();
+  const patterns = blockLists.length === 0
     ? [/^.*?\.[^.]*\.(?<layer>\d+)\./]
-    : lists.map((list) => compile("^(?:|.*?\\.)", list, "\\.(?<layer>\\d+)\\."));
-  const isInLayers = (module: string): boolean =>
-    layers.length === 0 ||
-    layers.includes(Number(numbered.map((pattern) => pattern.exec(module)).find(Boolean)?.groups?.layer));
-  return (module) => !isExcluded(module) && (targets.includes(module) || (matches(module) && isInLayers(module)));
+    : blockLists.map((name) => compilePattern("^(?:|.*?\\.)", name, "\\.(?<layer>\\d+)\\."));
+  return (module) => {
+    if (layers.length === 0) return true;
+    const match = patterns.map((pattern) => pattern.exec(module)).find(Boolean);
+    return layers.includes(Number(match?.groups?.layer));
+  };
 }

@@ -1,264 +1,244 @@
-/** What each tensor of an adapter does to its base. All of it follows from the two configs and the adapter's header. */
-import { InputError } from "../../base/errors.ts";
-import type { TensorInfo } from "../../formats/safetensors_header.ts";
+/**
+ * Works out what each tensor of an adapter does to its base model. That needs only the two configs and the header of
+ * the adapter's file, so a faulty adapter is refused before the base's weights are downloaded.
+ */
 import { quote } from "../config.ts";
+import type { Decoder } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
-import { type Layout, type TensorSource, tensorSources, wholeTensor } from "../families/layout.ts";
-import type { Lora } from "./adapter_config.ts";
-import { asInBase, asNested, bare, byName, liesIn, listed, unwrapped } from "./names.ts";
-import { FLOAT_TYPES } from "./tensors.ts";
+import { type TensorSource, tensorSources, wholeTensor } from "../families/layout.ts";
+import { type Adapter, AdapterIndex, SUFFIX } from "./adapter_index.ts";
+import { liesIn, listNames, withNestedPrefix } from "./names.ts";
 
-/** An adapter's settings, and its file of tensors. */
-export interface Adapter {
-  readonly lora: Lora;
-  readonly path: string;
-  readonly tensors: ReadonlyMap<string, TensorInfo>;
-}
-
-/** `scale · left · right`, where `left` has a row for each of the tensor's. A bias has no `right`. */
+/** The term `scale · left · right` that is added to a tensor. For a bias it is `scale · left`. */
 export interface Term {
   readonly scale: number;
   readonly left: TensorSource;
   readonly right?: TensorSource;
 }
 
-/** What happens to one tensor of a `Model`, in this order. The sources are in the adapter's file. It is plain JSON. */
+/**
+ * What an adapter does to one tensor of a `Model`, in the order listed. The sources are in the adapter's file. It is
+ * plain JSON, and is part of the keys of stored results.
+ */
 export interface Change {
-  /** Takes the place of the base's tensor. */
+  /** A whole tensor that replaces the base's. */
   readonly saved?: TensorSource;
+  /** The LoRA. */
   readonly added?: Term;
-  /** DoRA: the length that each row is scaled to, or for a table that is looked up each column. */
+  /** DoRA's magnitudes: the length that each row of a linear layer, or each column of an embedding, is scaled to. */
   readonly lengths?: { readonly of: "rows" | "columns"; readonly values: TensorSource };
-  /** Rows that are replaced. */
+  /** The trained tokens' rows, which replace those of the table. */
   readonly tokens?: { readonly rows: readonly number[]; readonly values: TensorSource };
 }
 
-/** How an adapter is merged. */
+/** Everything that merging an adapter changes. */
 export interface MergePlan {
-  /** The rows of the tables, which the adapter may have resized. */
+  /** The number of rows of the embeddings and the head, which the adapter may have resized. */
   readonly vocabulary: number;
-  /** By the tensor's name in a `Model`. */
+  /** The changes, by the tensor's name in a `Model`. */
   readonly changes: Readonly<Record<string, Change>>;
-  /** Modules that the config targets and the file lacks. peft leaves them as they are. */
+  /** The modules that the config targets but the file has no LoRA for. peft leaves them unchanged. */
   readonly untouched: readonly string[];
 }
 
+/** The two tensors that have a row for each token. */
 const TABLES = ["embedding", "head.weight"];
 
-/** VeLoRA and MonteCLoRA save state that only training reads. */
-const TRAINING_STATE = /\.lora_(velora|monteclora)_/;
-
-/** An adapter's tensors, which are ticked off as they are used. */
-class Ledger {
-  readonly #names: Map<string, string>;
-  readonly #unused: Set<string>;
-
-  constructor(readonly adapter: Adapter, private layout: Layout) {
-    const stored = [...adapter.tensors.keys()].filter((name) =>
-      !TRAINING_STATE.test(name) && !layout.buffers.test(name)
-    );
-    // A raw state dict keeps the adapter's own name, and old versions of peft left out DoRA's ".weight".
-    const plain = (name: string): string =>
-      bare(unwrapped(name), layout)
-        .replace(/(\.lora_[AB])\.[^.]+(?=\.(weight|bias)$)/, "$1")
-        .replace(/(\.(lora_embedding_[AB]|lora_magnitude_vector|trainable_tokens_delta))\..*/, "$1")
-        .replace(".modules_to_save.default.", ".modules_to_save.");
-    // The tensors of a saved module may be stored twice, so each is marked at its end instead of renamed.
-    const marked = (name: string): string =>
-      name.includes(".modules_to_save.")
-        ? `${name.replace(".modules_to_save.", ".")} copy`
-        : name.includes(".original_module.")
-        ? `${asInBase(name)} original`
-        : asInBase(name);
-    this.#names = byName(stored, (name) => marked(plain(name)), adapter.path);
-    this.#unused = new Set(stored);
-  }
-
-  get unused(): string[] {
-    return [...this.#unused];
-  }
-
-  /** The stored name of a tensor that the layout calls `name`. */
-  find(name: string): string | undefined {
-    const stored = this.#names.get(bare(name, this.layout));
-    this.#unused.delete(stored!);
-    return stored;
-  }
-
-  /** `source` under its stored name, after a check of its type and shape. */
-  check(source: TensorSource, name: string): TensorSource {
-    const { dtype, shape } = this.adapter.tensors.get(name)!;
-    if (!FLOAT_TYPES.has(dtype)) throw this.fault(`${quote(name)} has the type ${dtype}, not f32, f16 or bf16.`);
-    if (`${shape}` === `${source.storedShape}`) return { ...source, name };
-    const cause = shape.includes(0)
-      ? "It was saved while its weights were sharded, as by ZeRO-3 or FSDP: gather them and save it again."
-      : "Give it the base and the config that it was trained with.";
-    throw this.fault(
-      `${quote(name)} has the shape [${shape.join(", ")}], but its config and its base imply ` +
-        `[${source.storedShape.join(", ")}]. ${cause}`,
+/** Plans the merge. It refuses an adapter with a tensor that is unknown, missing or of the wrong shape. */
+export function planMerge(adapter: Adapter, description: Description): MergePlan {
+  const { lora } = adapter;
+  const { decoder } = description;
+  // The config's patterns match the names that the modules had in training.
+  const layout = withNestedPrefix(description.layout, [...adapter.tensors.keys()]);
+  const index = new AdapterIndex(adapter, layout);
+  const inTowers = index.unused.filter((name) => liesIn(layout.towers?.modules ?? [], name));
+  if (inTowers.length > 0) {
+    throw index.error(
+      `it changes a tower beside the language model, with ${listNames(inTowers)}. ` +
+        "Merge it with peft's merge_and_unload, and give the saved model.",
     );
   }
+  if (adapter.tensors.size === 0) throw index.error("it holds no tensors. Gather the weights and save it again.");
 
-  /** Like `find` and `check`, for a tensor that must be there. */
-  need(source: TensorSource): TensorSource {
-    const name = this.find(source.name);
-    if (name === undefined) throw this.lacks(source.name);
-    return this.check(source, name);
+  const saved = findSavedTensors(index, { decoder, layout });
+  const vocabulary = mergedVocabulary(index, { decoder, layout }, saved);
+  const sources = tensorSources({ ...decoder, vocabulary }, layout);
+  const changes: Record<string, Change> = {};
+  const untouched = new Set<string>();
+  for (const [name, source] of sources) {
+    const module = moduleOf(source);
+    const savedName = saved.get(name);
+    let change: Change = savedName === undefined ? {} : { saved: index.check(source, savedName) };
+    if (source.storedShape.length === 2) {
+      const { isTarget, ...matrixChange } = planMatrix(index, decoder, name, source, changes);
+      change = { ...change, ...matrixChange };
+      if (isTarget && !change.added) untouched.add(module);
+      const biasName = name.replace(/(\.weight)?$/, ".bias");
+      if (change.added && lora.biased && !sources.has(biasName)) {
+        throw index.error(`lora_bias gives ${quote(module)} a bias, for which the base has no place.`);
+      }
+    } else if (lora.biased && name.endsWith(".bias")) {
+      const weightLora = changes[name.replace(/bias$/, "weight")]?.added;
+      if (weightLora) {
+        const left = index.require({ ...source, name: `${module}.lora_B.bias` });
+        change = { ...change, added: { scale: weightLora.scale, left } };
+      }
+    }
+    if (Object.keys(change).length > 0) changes[name] = change;
   }
-
-  lacks(name: string): InputError {
-    return this.fault(`it lacks ${quote(name)}, which its config calls for. Save the adapter again.`);
+  if (index.unused.length > 0) {
+    throw index.error(
+      `its config and its ${decoder.family} base have no place for ${listNames(index.unused)}. ` +
+        "Give it the base and the config that it was trained with.",
+    );
   }
-
-  fault(cause: string): InputError {
-    return new InputError(`Cannot merge ${this.adapter.path}: ${cause}`);
-  }
+  return { vocabulary, changes, untouched: [...untouched] };
 }
 
-/** The module that holds a stored tensor. */
+/** The path of the module that holds a stored tensor. */
 function moduleOf({ name }: TensorSource): string {
   return name.slice(0, name.lastIndexOf("."));
 }
 
 /**
- * The stored name of each tensor that the adapter holds whole. One of `modules_to_save` is a copy that only its own
- * module uses. Any other is loaded into the base, where a tied table's partner sees it too.
+ * Finds the tensors that the adapter stores whole, and returns their stored names by their names in a `Model`.
+ *
+ * There are two kinds. A module in `modules_to_save` gets a private copy, which a table tied to it does not see, unless
+ * `ensure_weight_tying` is set. Any other tensor overwrites the base's, and so also a table that is tied to it.
  */
-function savedTensors(ledger: Ledger, { decoder, layout }: Description): Map<string, string> {
-  const { lora } = ledger.adapter;
-  const [copies, loaded] = [new Map<string, string | undefined>(), new Map<string, string | undefined>()];
+function findSavedTensors(index: AdapterIndex, { decoder, layout }: Description): Map<string, string> {
+  const { lora } = index.adapter;
+  const copies = new Map<string, string | undefined>();
+  const overwrites = new Map<string, string | undefined>();
   const sources = tensorSources(decoder, layout);
-  for (const [canonical, source] of sources) {
-    const [plain, copy, original] = ["", " copy", " original"].map((mark) => ledger.find(source.name + mark));
-    const isCopied = lora.isCopied(moduleOf(source));
-    if (isCopied && (plain ?? copy) === undefined) throw ledger.lacks(source.name);
-    copies.set(canonical, isCopied ? plain ?? copy : copy);
-    loaded.set(canonical, isCopied ? original : plain ?? original);
+  for (const [name, source] of sources) {
+    const plain = index.find(source.name);
+    const copy = index.find(source.name + SUFFIX.copy);
+    const original = index.find(source.name + SUFFIX.original);
+    if (lora.isCopied(moduleOf(source))) {
+      if ((plain ?? copy) === undefined) throw index.missingError(source.name);
+      copies.set(name, plain ?? copy);
+      overwrites.set(name, original);
+    } else {
+      copies.set(name, copy);
+      overwrites.set(name, plain ?? original);
+    }
   }
-  const shared = [...lora.keepsTie ? [copies] : [], loaded].flatMap((found) => TABLES.map((name) => found.get(name)));
-  return new Map(
-    sources.keys().flatMap((canonical) => {
-      const partner = decoder.tied && TABLES.includes(canonical) ? shared.find(Boolean) : undefined;
-      const name = copies.get(canonical) ?? loaded.get(canonical) ?? partner;
-      return name === undefined ? [] : [[canonical, name] as const];
-    }),
-  );
+  const seenThroughTie = lora.keepsTie ? [copies, overwrites] : [overwrites];
+  const tiedTable = seenThroughTie.flatMap((tensors) => TABLES.map((name) => tensors.get(name))).find(Boolean);
+
+  const saved = new Map<string, string>();
+  for (const name of sources.keys()) {
+    const fromTie = decoder.tied && TABLES.includes(name) ? tiedTable : undefined;
+    const storedName = copies.get(name) ?? overwrites.get(name) ?? fromTie;
+    if (storedName !== undefined) saved.set(name, storedName);
+  }
+  return saved;
 }
 
-/** The LoRA of a weight, if the adapter has one. A fused module's rows are shared out as in the base. */
-function loraOf(ledger: Ledger, source: TensorSource, isLookedUp: boolean): Pick<Change, "added" | "lengths"> {
-  const { lora } = ledger.adapter;
-  const module = moduleOf(source);
-  const [a, b] = isLookedUp
-    ? [`${module}.lora_embedding_A`, `${module}.lora_embedding_B`]
-    : [`${module}.lora_A.weight`, `${module}.lora_B.weight`];
-  if ((ledger.find(a) ?? ledger.find(b)) === undefined) return {};
-  const { rows, shape: [height, width] } = source;
-  const [rank, fused] = [lora.rankOf(module), source.storedShape[source.transposed ? 1 : 0]];
-  const factor = (name: string, shape: number[], part: Partial<TensorSource> = {}): TensorSource =>
-    ledger.need({
-      ...wholeTensor(name, shape),
-      ...(isLookedUp && { storedShape: shape.toReversed(), transposed: true }),
-      ...part,
-    });
-  const left = factor(isLookedUp ? a : b, [fused, rank], { rows, shape: [height, rank] });
-  const added = { scale: lora.scaleOf(module), left, right: factor(isLookedUp ? b : a, [rank, width]) };
-  if (!lora.dora) return { added };
-  const name = `${module}.lora_magnitude_vector`;
-  return {
-    added,
-    lengths: isLookedUp
-      ? { of: "columns", values: ledger.need(wholeTensor(name, [width])) }
-      : { of: "rows", values: ledger.need({ ...wholeTensor(name, [fused]), rows, shape: [height] }) },
-  };
-}
-
-/** A table's trained rows. A tied head has the embedding's unless the config lists its own. */
-function tokensOf(
-  ledger: Ledger,
-  source: TensorSource,
-  isEmbedding: boolean,
-  shared: Change["tokens"],
-): Change["tokens"] {
-  const module = moduleOf(source);
-  const name = `${module}.trainable_tokens_delta`;
-  const rows = ledger.adapter.lora.tokensOf(module, isEmbedding) ?? shared?.rows;
-  if (rows === undefined) return undefined;
-  const [height, width] = source.shape;
-  const stray = rows.find((row) => row >= height);
-  if (stray !== undefined) {
-    throw ledger.fault(
-      `it trains token ${stray}, but ${quote(module)} has ${height} rows. Save it with save_embedding_layers=True.`,
-    );
-  }
-  if (ledger.find(name) === undefined && `${rows}` === `${shared?.rows}`) return shared;
-  return { rows, values: ledger.need(wholeTensor(name, [rows.length, width])) };
-}
-
-/** Gives each of the adapter's tensors its place, and refuses one that has none, is misshapen or lacks its partner. */
-export function planMerge(adapter: Adapter, description: Description): MergePlan {
-  const { lora } = adapter;
-  const { decoder } = description;
-  // The config's patterns go by the names that the modules had in training.
-  const layout = asNested(description.layout, [...adapter.tensors.keys()]);
-  const ledger = new Ledger(adapter, layout);
-  const inTowers = ledger.unused.filter((name) => liesIn(layout.towers?.modules ?? [], name));
-  if (inTowers.length > 0) {
-    throw ledger.fault(
-      `it changes a tower beside the language model, with ${listed(inTowers)}. ` +
-        "Merge it with peft's merge_and_unload, and give the saved model.",
-    );
-  }
-  if (adapter.tensors.size === 0) throw ledger.fault("it holds no tensors. Gather the weights and save it again.");
-  const saved = savedTensors(ledger, { decoder, layout });
-  const table = TABLES.map((name) => saved.get(name)).find(Boolean);
-  const vocabulary = (table && adapter.tensors.get(table)!.shape[0]) || decoder.vocabulary;
-  const sources = tensorSources({ ...decoder, vocabulary }, layout);
-  const short = TABLES.find((name) => vocabulary > decoder.vocabulary && !saved.has(name));
-  if (short) {
-    throw ledger.fault(
-      `it has ${vocabulary} tokens and its base ${decoder.vocabulary}, but it lacks ${
-        quote(sources.get(short)!.name)
-      }. ` +
+/** The size of the merged model's vocabulary. If the adapter has added tokens, it must have saved both tables. */
+function mergedVocabulary(index: AdapterIndex, { decoder, layout }: Description, saved: Map<string, string>): number {
+  const savedTable = TABLES.map((name) => saved.get(name)).find(Boolean);
+  const savedRows = savedTable ? index.adapter.tensors.get(savedTable)!.shape[0] : 0;
+  const vocabulary = savedRows || decoder.vocabulary;
+  const unsavedTable = TABLES.find((name) => !saved.has(name));
+  if (vocabulary > decoder.vocabulary && unsavedTable) {
+    const { name } = tensorSources(decoder, layout).get(unsavedTable)!;
+    throw index.error(
+      `it has ${vocabulary} tokens and its base ${decoder.vocabulary}, but it lacks ${quote(name)}. ` +
         "Merge it in the process that trained it: the new rows of that table were never saved.",
     );
   }
-
   if (vocabulary > (decoder.layerInputs?.words ?? Infinity)) {
-    throw ledger.fault(`it has ${vocabulary} tokens, more than its base has per-layer embeddings for.`);
+    throw index.error(`it has ${vocabulary} tokens, more than its base has per-layer embeddings for.`);
   }
+  return vocabulary;
+}
 
-  const changes: Record<string, Change> = {};
-  const untouched = new Set<string>();
-  for (const [canonical, source] of sources) {
-    const module = moduleOf(source);
-    let change: Change = saved.has(canonical) ? { saved: ledger.check(source, saved.get(canonical)!) } : {};
-    if (source.storedShape.length === 2) {
-      const [isHead, isLookedUp] = [canonical === "head.weight", !canonical.endsWith(".weight")];
-      const follows = isHead && decoder.tied ? changes.embedding : undefined;
-      const isTarget = lora.targets(module, isHead || isLookedUp ? "table" : "linear") ||
-        (lora.keepsTie && follows?.added !== undefined);
-      const tokens = isHead || isLookedUp
-        ? tokensOf(ledger, source, canonical === "embedding", follows?.tokens)
-        : undefined;
-      change = { ...change, ...(isTarget && loraOf(ledger, source, isLookedUp)), ...(tokens && { tokens }) };
-      if (isTarget && !change.added) untouched.add(module);
-      if (change.added && tokens) throw ledger.fault(`${quote(module)} has both a LoRA and trainable tokens.`);
-      if (change.added && lora.biased && !sources.has(canonical.replace(/(\.weight)?$/, ".bias"))) {
-        throw ledger.fault(`lora_bias gives ${quote(module)} a bias, for which the base has no place.`);
-      }
-    } else if (lora.biased && canonical.endsWith(".bias")) {
-      const { scale } = changes[canonical.replace(/bias$/, "weight")]?.added ?? {};
-      const name = `${module}.lora_B.bias`;
-      if (scale !== undefined) change = { ...change, added: { scale, left: ledger.need({ ...source, name }) } };
-    }
-    if (Object.keys(change).length > 0) changes[canonical] = change;
+/**
+ * Finds the LoRA or the trained tokens of the matrix that a `Model` calls `name`, and says whether the config targets
+ * it. `earlierChanges` must have the embeddings' change, which a tied head may inherit.
+ */
+function planMatrix(
+  index: AdapterIndex,
+  decoder: Decoder,
+  name: string,
+  source: TensorSource,
+  earlierChanges: MergePlan["changes"],
+): Change & { isTarget: boolean } {
+  const { lora } = index.adapter;
+  const module = moduleOf(source);
+  const isHead = name === "head.weight";
+  const isEmbeddingModule = !name.endsWith(".weight");
+  const isTable = isHead || isEmbeddingModule;
+  const tiedChange = isHead && decoder.tied ? earlierChanges.embedding : undefined;
+  const inheritsLora = lora.keepsTie && tiedChange?.added !== undefined;
+  const isTarget = lora.targets(module, isTable ? "table" : "linear") || inheritsLora;
+  const tokens = isTable ? findTrainedTokens(index, source, name === "embedding", tiedChange?.tokens) : undefined;
+  const change = isTarget ? findLora(index, source, isEmbeddingModule) : {};
+  if (!tokens) return { isTarget, ...change };
+  if (change.added) throw index.error(`${quote(module)} has both a LoRA and trainable tokens.`);
+  return { isTarget, tokens };
+}
+
+/**
+ * Finds the LoRA of a weight, and DoRA's magnitudes. The result is empty if the adapter has no LoRA for it. If the module
+ * is fused, such as `qkv_proj`, the weight takes the same rows of B as it takes of the module.
+ */
+function findLora(
+  index: AdapterIndex,
+  source: TensorSource,
+  isEmbeddingModule: boolean,
+): Pick<Change, "added" | "lengths"> {
+  const { lora } = index.adapter;
+  const module = moduleOf(source);
+  const nameOfA = isEmbeddingModule ? `${module}.lora_embedding_A` : `${module}.lora_A.weight`;
+  const nameOfB = isEmbeddingModule ? `${module}.lora_embedding_B` : `${module}.lora_B.weight`;
+  if ((index.find(nameOfA) ?? index.find(nameOfB)) === undefined) return {};
+
+  const { rows } = source;
+  const [height, width] = source.shape;
+  const rank = lora.rankOf(module);
+  const moduleHeight = source.storedShape[source.transposed ? 1 : 0];
+  // peft adds B A to a linear layer, but (B A)ᵀ = Aᵀ Bᵀ to an embedding.
+  const leftName = isEmbeddingModule ? nameOfA : nameOfB;
+  const rightName = isEmbeddingModule ? nameOfB : nameOfA;
+  const factor = (name: string, shape: number[]): TensorSource => {
+    const whole = wholeTensor(name, shape);
+    return isEmbeddingModule ? { ...whole, storedShape: shape.toReversed(), transposed: true } : whole;
+  };
+  const left = index.require({ ...factor(leftName, [moduleHeight, rank]), rows, shape: [height, rank] });
+  const right = index.require(factor(rightName, [rank, width]));
+  const added = { scale: lora.scaleOf(module), left, right };
+  if (!lora.dora) return { added };
+
+  const magnitudes = `${module}.lora_magnitude_vector`;
+  if (isEmbeddingModule) {
+    return { added, lengths: { of: "columns", values: index.require(wholeTensor(magnitudes, [width])) } };
   }
-  if (ledger.unused.length > 0) {
-    throw ledger.fault(
-      `its config and its ${decoder.family} base have no place for ${listed(ledger.unused)}. ` +
-        "Give it the base and the config that it was trained with.",
+  const values = index.require({ ...wholeTensor(magnitudes, [moduleHeight]), rows, shape: [height] });
+  return { added, lengths: { of: "rows", values } };
+}
+
+/** Finds a table's trained rows. A tied head inherits the embeddings' `tiedTokens`, unless it has its own. */
+function findTrainedTokens(
+  index: AdapterIndex,
+  source: TensorSource,
+  isEmbedding: boolean,
+  tiedTokens: Change["tokens"],
+): Change["tokens"] {
+  const module = moduleOf(source);
+  const name = `${module}.trainable_tokens_delta`;
+  const rows = index.adapter.lora.tokensOf(module, isEmbedding) ?? tiedTokens?.rows;
+  if (rows === undefined) return undefined;
+  const [height, width] = source.shape;
+  const outOfRange = rows.find((row) => row >= height);
+  if (outOfRange !== undefined) {
+    throw index.error(
+      `it trains token ${outOfRange}, but ${quote(module)} has ${height} rows. ` +
+        "Save it with save_embedding_layers=True.",
     );
   }
-  return { vocabulary, changes, untouched: [...untouched] };
+  if (index.find(name) === undefined && `${rows}` === `${tiedTokens?.rows}`) return tiedTokens;
+  return { rows, values: index.require(wholeTensor(name, [rows.length, width])) };
 }

@@ -10,29 +10,33 @@ import type { Layout } from "../families/layout.ts";
 import { withTextKeys } from "../families/nested.ts";
 import { describeConfig } from "../families/registry.ts";
 import { type MergePlan, planMerge } from "./adapter_tensors.ts";
-import { merged } from "./merge.ts";
+import { mergeAdapter } from "./merge.ts";
 import type { ModelFiles } from "./model_files.ts";
-import { listed, unwrapped } from "./names.ts";
+import { listNames, withoutWrappers } from "./names.ts";
 import { pieces, readSource } from "./reader.ts";
 import { matchTensors } from "./tensors.ts";
 import { openShards, warnOfIgnoredShards } from "./weight_files.ts";
 
-/** A Hugging Face checkpoint whose weight files are open, with its adapter merged. */
+/** An open Hugging Face checkpoint. Any LoRA adapter is merged into the weights as they are read. */
 export interface Checkpoint extends Model, Disposable {
-  /** The paths of the weight files, in the order of their names, and then the adapter's. */
+  /** The paths of the weight files, sorted by name, followed by the adapter's file. */
   readonly files: string[];
   readonly config: Config;
-  /** The names of its modules, as it has them. */
+  /** The names of the modules in this checkpoint. */
   readonly layout: Layout;
-  /** The tensors of its towers and its drafter, by their names without wrappers. */
+  /**
+   * The tensors outside the language model, such as a vision tower's, by their names without wrappers like `module.`.
+   */
   readonly others: ReadonlyMap<string, TensorInfo & { read(): Promise<NdArray<TypedArray>> }>;
-  /** What the adapter does, if there is one. With the decoder and the files, it decides every weight. */
+  /**
+   * The changes that the adapter makes, if there is one. Together with the decoder and the files they fix every weight.
+   */
   readonly changes?: MergePlan["changes"];
 }
 
-type Described = Description & { readonly config: Config };
+type DescribedConfig = Description & { readonly config: Config };
 
-async function describeBase(repository: Repository): Promise<Described> {
+async function describeBase(repository: Repository): Promise<DescribedConfig> {
   const path = await repository.find("config.json");
   if (path === undefined) {
     throw new InputError(
@@ -47,7 +51,7 @@ async function describeBase(repository: Repository): Promise<Described> {
   );
 }
 
-function resized(base: Described, vocabulary: number): Described {
+function withVocabulary(base: DescribedConfig, vocabulary: number): DescribedConfig {
   if (vocabulary === base.decoder.vocabulary) return base;
   return {
     ...base,
@@ -56,18 +60,21 @@ function resized(base: Described, vocabulary: number): Described {
   };
 }
 
-/** Reads no file of the base but config.json, so that a model or an adapter is refused before weights are downloaded. */
-export async function describeCheckpoint(files: ModelFiles, reporter: Reporter = silent): Promise<Described> {
+/**
+ * Describes a model from its config.json and any adapter's header. It reads none of the base's weights, so that an
+ * unsupported model or adapter is refused before they are downloaded.
+ */
+export async function describeCheckpoint(files: ModelFiles, reporter: Reporter = silent): Promise<DescribedConfig> {
   const base = await describeBase(files.base ?? files);
   await warnOfIgnoredShards(files.base ?? files, reporter);
   if (!files.adapter) return base;
   const { vocabulary, untouched } = planMerge(files.adapter, base);
   if (untouched.length > 0) {
     reporter.warn(
-      `${files.adapter.path} lacks ${listed(untouched)}, which its config targets. These stay as they are.`,
+      `${files.adapter.path} lacks ${listNames(untouched)}, which its config targets. These stay as they are.`,
     );
   }
-  return resized(base, vocabulary);
+  return withVocabulary(base, vocabulary);
 }
 
 /** Fetches and opens the weights, and checks the name, type and shape of every tensor against the config. */
@@ -84,24 +91,30 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
     async read(name, rows) {
       const source = sources.get(name);
       if (!source) throw new RangeError(`${repository.name} has no tensor "${name}".`);
-      return await readSource(shards.holders.get(source.name)!, source, rows);
+      return await readSource(shards.fileOf.get(source.name)!, source, rows);
     },
     readAhead(names): void {
-      const stored = new Set(names.flatMap((name) => sources.get(name)?.name ?? []));
-      Map.groupBy(stored, (name) => shards.holders.get(name)!).forEach((own, file) => file.readAhead(own));
+      const storedNames = new Set(names.flatMap((name) => sources.get(name)?.name ?? []));
+      const namesByFile = Map.groupBy(storedNames, (name) => shards.fileOf.get(name)!);
+      for (const [file, namesInFile] of namesByFile) file.readAhead(namesInFile);
     },
   };
-  const plan = adapter && planMerge(adapter, { ...description, decoder: base.decoder });
-  const model = plan ? await merged(base, opened.use(await SafetensorsFile.open(adapter.path)), plan) : base;
+  let model = base;
+  let plan: MergePlan | undefined;
+  if (adapter) {
+    plan = planMerge(adapter, { ...description, decoder: base.decoder });
+    const adapterFile = opened.use(await SafetensorsFile.open(adapter.path));
+    model = await mergeAdapter(base, adapterFile, plan);
+  }
   const resources = opened.move();
   return {
     ...model,
-    files: [...shards.paths, ...adapter ? [adapter.path] : []],
-    config: resized(description, model.decoder.vocabulary).config,
+    files: adapter ? [...shards.paths, adapter.path] : shards.paths,
+    config: withVocabulary(description, model.decoder.vocabulary).config,
     layout,
     others: new Map(others.map((name) => {
-      const file = shards.holders.get(name)!;
-      return [unwrapped(name), { ...file.tensors.get(name)!, read: () => file.read(name) }];
+      const file = shards.fileOf.get(name)!;
+      return [withoutWrappers(name), { ...file.tensors.get(name)!, read: () => file.read(name) }];
     })),
     changes: plan?.changes,
     [Symbol.dispose]: () => resources.dispose(),

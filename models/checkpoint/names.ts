@@ -1,9 +1,9 @@
-/** What training code leaves in the names of tensors. */
+/** Normalizes the names of stored tensors, to which training code and peft add prefixes and wrapper modules. */
 import { InputError } from "../../base/errors.ts";
 import { quote } from "../config.ts";
 import type { Layout } from "../families/layout.ts";
 
-/** The attributes under which torch.compile, DDP, DeepSpeed, FSDP, checkpointing, Lightning and peft keep a module. */
+/** The attributes in which torch.compile, DDP, DeepSpeed, FSDP, checkpointing, Lightning and peft wrap a module. */
 const WRAPPERS = new Set([
   "_orig_mod",
   "module",
@@ -15,37 +15,38 @@ const WRAPPERS = new Set([
   "base_layer",
 ]);
 
-/** A tensor's name as it would be if nothing had wrapped the model or any part of it. */
-export function unwrapped(name: string): string {
+/** Returns the name that a tensor would have if nothing had wrapped the model or any part of it. */
+export function withoutWrappers(name: string): string {
   return name.split(".").filter((part) => !WRAPPERS.has(part)).join(".").replace(/^(base_model\.model\.)+/, "");
 }
 
-/** A name without what peft puts before the base's own tensor where it has wrapped a table or a saved module. */
-export function asInBase(name: string): string {
+/** Removes the attribute in which peft keeps the base's tensor of a saved module, or of a table with trained tokens. */
+export function withoutPeftWrappers(name: string): string {
   return name.replace(/\.(original_module|token_adapter)(?=\.)/, "");
 }
 
-/** Whether the tensor is one that peft adds to a model. */
-export function isAdapters(name: string): boolean {
+/** Whether a tensor is one that peft adds to a model. */
+export function isAdapterTensor(name: string): boolean {
   return /\.(lora_\w+|modules_to_save|trainable_tokens_\w+)(\.|$)/.test(name);
 }
 
-/** A name as the language model has it when it is not nested in another. */
-function unnested(name: string): string {
+/** Removes the `language_model.` under which a multimodal checkpoint nests its language model. */
+function withoutNesting(name: string): string {
   return name.replace(/(?<=^|\.)language_model\./, "");
 }
 
-/** A name of the layout as a model that was saved without its head has it. */
-export function bare(name: string, layout: Layout): string {
-  const [own, prefix] = [unnested(name), unnested(layout.prefix)];
-  return own.startsWith(prefix) ? own.slice(prefix.length) : own;
+/** Removes any nesting and the layout's prefix, such as `model.`, which a model saved without its head lacks. */
+export function withoutPrefix(name: string, layout: Layout): string {
+  const unnested = withoutNesting(name);
+  const prefix = withoutNesting(layout.prefix);
+  return unnested.startsWith(prefix) ? unnested.slice(prefix.length) : unnested;
 }
 
-/** The layout with the names that a nested language model has among the `stored`. Versions of transformers differ in them. */
-export function asNested(layout: Layout, stored: readonly string[]): Layout {
-  const has = (prefix: string): boolean => stored.some((name) => unwrapped(name).startsWith(prefix));
-  if (has("model.language_model.")) return { ...layout, prefix: "model.language_model." };
-  if (!has("language_model.model.")) return layout;
+/** Gives a layout the prefix that a nested language model has in `storedNames`. It varies with transformers' version. */
+export function withNestedPrefix(layout: Layout, storedNames: readonly string[]): Layout {
+  const hasPrefix = (prefix: string): boolean => storedNames.some((name) => withoutWrappers(name).startsWith(prefix));
+  if (hasPrefix("model.language_model.")) return { ...layout, prefix: "model.language_model." };
+  if (!hasPrefix("language_model.model.")) return layout;
   return { ...layout, prefix: "language_model.model.", head: `language_model.${layout.head}` };
 }
 
@@ -54,34 +55,50 @@ export function liesIn(modules: readonly (string | undefined)[], name: string): 
   return modules.some((module) => module && `.${name}`.includes(`.${module}.`));
 }
 
-/** The stored names by what `rename` makes of them. Two that become one are refused. */
-export function byName(stored: Iterable<string>, rename: (name: string) => string, owner: string): Map<string, string> {
-  const names = new Map<string, string>();
-  for (const name of stored) {
-    const other = names.get(rename(name));
+/** Maps each normalized name to its stored name. If two collide, it throws an error that blames the file `owner`. */
+export function indexByName(
+  storedNames: Iterable<string>,
+  normalize: (name: string) => string,
+  owner: string,
+): Map<string, string> {
+  const index = new Map<string, string>();
+  for (const name of storedNames) {
+    const normalized = normalize(name);
+    const other = index.get(normalized);
     if (other !== undefined) {
       throw new InputError(`${owner} has one tensor twice, as ${quote(other)} and ${quote(name)}. Save it again.`);
     }
-    names.set(rename(name), name);
+    index.set(normalized, name);
   }
-  return names;
+  return index;
 }
 
-/** A checkpoint's stored names by their `bare` ones, without wrappers and without a prefix that all of them share. */
-export function checkpointNames(stored: readonly string[], layout: Layout, model: string): Map<string, string> {
-  const plain = (name: string): string => unnested(asInBase(unwrapped(name)));
-  const names = stored.map(plain);
+/**
+ * Indexes a checkpoint's stored names by the names that `withoutPrefix` gives for the layout. It ignores wrappers, and
+ * any unknown prefix that all tensors share, such as the attribute in which a training script kept the model.
+ */
+export function checkpointNames(storedNames: readonly string[], layout: Layout, model: string): Map<string, string> {
+  const unwrap = (name: string): string => withoutNesting(withoutPeftWrappers(withoutWrappers(name)));
+  const names = storedNames.map(unwrap);
+  const outerPrefix = prefixBeforeModel(names, layout);
+  const isShared = names.every((name) => name.startsWith(outerPrefix));
+  const skipped = isShared ? outerPrefix.length : 0;
+  return indexByName(storedNames, (name) => withoutPrefix(unwrap(name).slice(skipped), layout), model);
+}
+
+/** Returns what precedes the layout's names in the first block's tensors, such as `net.` in `net.model.layers.0.…`. */
+function prefixBeforeModel(names: readonly string[], layout: Layout): string {
+  // A dot is put before each name, so that only whole parts of a path match.
   const firstBlock = `.${layout.blocks}.0.`;
-  const example = `.${names.find((name) => `.${name}`.includes(firstBlock)) ?? firstBlock.slice(1)}`;
-  const lead = example.slice(0, example.indexOf(firstBlock) + 1);
-  const prefix = unnested(layout.prefix);
-  const outer = lead.slice(1, lead.endsWith(`.${prefix}`) ? -prefix.length : undefined);
-  const shared = names.every((name) => name.startsWith(outer)) ? outer.length : 0;
-  return byName(stored, (name) => bare(plain(name).slice(shared), layout), model);
+  const example = names.find((name) => `.${name}`.includes(firstBlock));
+  if (example === undefined) return "";
+  const beforeBlocks = example.slice(0, `.${example}`.indexOf(firstBlock));
+  const modelPrefix = withoutNesting(layout.prefix);
+  return `.${beforeBlocks}`.endsWith(`.${modelPrefix}`) ? beforeBlocks.slice(0, -modelPrefix.length) : beforeBlocks;
 }
 
-/** The first few names, for a message. */
-export function listed(names: readonly string[]): string {
+/** Quotes the first three names for a message, and counts the rest. */
+export function listNames(names: readonly string[]): string {
   const shown = names.slice(0, 3).map(quote).join(", ");
   return names.length > 3 ? `${shown} and ${names.length - 3} more` : shown;
 }

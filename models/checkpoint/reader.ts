@@ -3,24 +3,24 @@ import { InputError } from "../../base/errors.ts";
 import type { SafetensorsFile } from "../../formats/safetensors.ts";
 import type { TensorSource } from "../families/layout.ts";
 
-/** How many numbers are in memory at a time when a tensor is walked through. */
-const PIECE = 2 ** 20;
+/** A tensor that is processed in pieces has about this many numbers in memory at a time. */
+const PIECE_FLOATS = 2 ** 20;
 
-/** Rows are transposed in bands of this many, whose cache lines stay loaded from one column to the next. */
-const BAND = 32;
+/** A transpose works on this many rows at a time, so that their cache lines stay loaded from one column to the next. */
+const BAND_ROWS = 32;
 
-/** Cuts the rows of a tensor into ranges of bounded size. */
+/** Cuts the rows of a tensor into ranges `[start, end)` of about `PIECE_FLOATS` numbers each. */
 export function pieces(shape: readonly number[]): [number, number][] {
-  return spans(shape[0], Math.ceil(PIECE / sizeOf(shape.slice(1))));
+  return spans(shape[0], Math.ceil(PIECE_FLOATS / sizeOf(shape.slice(1))));
 }
 
-/** Columns `[start, end)` of a stored matrix, as rows. */
+/** Reads columns `[start, end)` of a stored matrix, and returns them as rows. */
 async function readColumns(file: SafetensorsFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
   const [height, width] = source.storedShape;
   const result = new Float32Array((end - start) * height);
   for (const [top, bottom] of pieces(source.storedShape)) {
     const { data } = await file.readF32(source.name, [top, bottom]);
-    for (const [first, last] of spans(bottom - top, BAND)) {
+    for (const [first, last] of spans(bottom - top, BAND_ROWS)) {
       for (let column = start; column < end; column++) {
         const target = (column - start) * height + top;
         for (let row = first; row < last; row++) result[target + row] = data[row * width + column];
@@ -30,7 +30,7 @@ async function readColumns(file: SafetensorsFile, source: TensorSource, start: n
   return { data: result, shape: [end - start, height] };
 }
 
-/** Reads rows of the tensor that `source` describes. A NaN or an infinity is refused with its place in the file. */
+/** Reads rows of the tensor that `source` describes, as f32. It refuses a NaN or an infinity, and gives its index. */
 export async function readSource(
   file: SafetensorsFile,
   source: TensorSource,
@@ -40,34 +40,49 @@ export async function readSource(
     throw new RangeError(`Cannot read rows ${rows[0]} to ${rows[1]} of [${source.shape}] from "${source.name}".`);
   }
   const [start, end] = rows.map((row) => source.rows[0] + row);
-  const { name, transposed, offset } = source;
-  const stacked = source.storedShape.length > source.shape.length;
-  const array = transposed
-    ? await readColumns(file, source, start, end)
-    : await (stacked ? file.readStacked(name, [start, end]) : file.readF32(name, [start, end]));
-  const bad = firstNonFinite(array.data);
-  if (bad < 0) return offset ? { ...array, data: array.data.map((value) => value + offset) } : array;
+  const array = await readStoredRows(file, source, start, end);
+  const nonFinite = firstNonFinite(array.data);
+  if (nonFinite >= 0) {
+    const index = storedIndex(source, start, nonFinite);
+    throw new InputError(
+      `Tensor "${source.name}" in ${file.path} holds ${array.data[nonFinite]} at [${index.join(", ")}]. ` +
+        "The file is damaged, or the model overflowed when it was trained or converted.",
+    );
+  }
+  const { offset } = source;
+  return offset ? { ...array, data: array.data.map((value) => value + offset) } : array;
+}
 
+/** Whether the source is one expert's matrix in a tensor that stacks all experts. */
+function isStacked(source: TensorSource): boolean {
+  return source.storedShape.length > source.shape.length;
+}
+
+function readStoredRows(file: SafetensorsFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
+  if (source.transposed) return readColumns(file, source, start, end);
+  if (isStacked(source)) return file.readStacked(source.name, [start, end]);
+  return file.readF32(source.name, [start, end]);
+}
+
+/** Converts a flat `element` of the rows that were read from `firstRow` on into an index of the stored tensor. */
+function storedIndex(source: TensorSource, firstRow: number, element: number): number[] {
   const width = sizeOf(source.shape.slice(1));
-  const place = [start + Math.floor(bad / width), bad % width].slice(0, source.shape.length);
-  if (transposed) place.reverse();
-  if (stacked) place.splice(0, 1, Math.floor(place[0] / source.storedShape[1]), place[0] % source.storedShape[1]);
-  throw new InputError(
-    `Tensor "${source.name}" in ${file.path} holds ${array.data[bad]} at [${place.join(", ")}]. ` +
-      "The file is damaged, or the model overflowed when it was trained or converted.",
-  );
+  const row = firstRow + Math.floor(element / width);
+  const column = element % width;
+  if (source.shape.length === 1) return [row];
+  if (source.transposed) return [column, row];
+  if (!isStacked(source)) return [row, column];
+  const rowsPerExpert = source.storedShape[1];
+  return [Math.floor(row / rowsPerExpert), row % rowsPerExpert, column];
 }
 
 type RowReader = (rows: [number, number]) => Promise<NdArray>;
 
 /** Whether two tensors of this shape hold the same numbers. They are read in pieces, up to the first difference. */
-export async function areEqual(
-  shape: readonly number[],
-  a: RowReader,
-  b: RowReader,
-): Promise<boolean> {
+export async function areEqual(shape: readonly number[], readLeft: RowReader, readRight: RowReader): Promise<boolean> {
   for (const rows of pieces(shape)) {
-    const [{ data: left }, { data: right }] = [await a(rows), await b(rows)];
+    const { data: left } = await readLeft(rows);
+    const { data: right } = await readRight(rows);
     for (let i = 0; i < left.length; i++) if (left[i] !== right[i]) return false;
   }
   return true;

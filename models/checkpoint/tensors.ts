@@ -3,7 +3,7 @@ import { InputError } from "../../base/errors.ts";
 import type { FloatType } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
 import { type Layout, type TensorSource, tensorSources, withStackedExperts } from "../families/layout.ts";
-import { asNested, bare, checkpointNames, isAdapters, liesIn, listed } from "./names.ts";
+import { checkpointNames, isAdapterTensor, liesIn, listNames, withNestedPrefix, withoutPrefix } from "./names.ts";
 import { areEqual, readSource } from "./reader.ts";
 import type { Shards } from "./weight_files.ts";
 
@@ -12,21 +12,23 @@ export const FLOAT_TYPES: ReadonlyMap<string, FloatType> = new Map([["F32", "f32
 
 /** A checkpoint's tensors, matched to those that its config implies. */
 export interface MatchedTensors {
+  /** Where each tensor of the `Model` is stored. */
   readonly sources: ReadonlyMap<string, TensorSource>;
   /** The type that most of the weights have. */
   readonly dtype: FloatType;
+  /** Whether the embeddings and the head are in fact one table. */
   readonly tied: boolean;
-  /** In the form that the checkpoint has. */
+  /** The family's layout, adjusted to how this checkpoint nests its language model and stores its experts. */
   readonly layout: Layout;
-  /** The stored names of the tensors of its towers and its drafter. */
+  /** The stored names of the tensors outside the language model, such as a vision tower's. */
   readonly others: readonly string[];
 }
 
-/** Checks the type and shape of each tensor, and gives the type that holds the most numbers. */
-function checkStored(sources: Iterable<TensorSource>, { holders }: Shards): FloatType {
+/** Checks the type and shape of each tensor, and returns the float type in which most of the weights are stored. */
+function checkTypesAndShapes(sources: Iterable<TensorSource>, { fileOf }: Shards): FloatType {
   const counts = new Map<FloatType, number>();
   for (const { name, storedShape, shape } of sources) {
-    const file = holders.get(name)!;
+    const file = fileOf.get(name)!;
     const stored = file.tensors.get(name)!;
     const dtype = FLOAT_TYPES.get(stored.dtype);
     if (!dtype) {
@@ -43,64 +45,83 @@ function checkStored(sources: Iterable<TensorSource>, { holders }: Shards): Floa
     }
     counts.set(dtype, (counts.get(dtype) ?? 0) + sizeOf(shape));
   }
-  return [...counts].reduce((most, entry) => entry[1] > most[1] ? entry : most)[0];
+  const [commonest] = [...counts].reduce((best, entry) => entry[1] > best[1] ? entry : best);
+  return commonest;
 }
 
 /**
- * Finds each tensor that the description needs, and refuses any that is missing, unknown or misshapen.
+ * Finds each tensor that the description needs, and refuses a checkpoint with one that is missing, unknown or of the
+ * wrong shape. It also refuses an unmerged adapter among the tensors, unless `baseAlone` says to ignore it.
  *
- * As in transformers, a tied model may store its table under either name, and one that stores two different tables
- * is not tied, whatever its config says. An unmerged adapter among the tensors is left out if `baseAlone`.
+ * As in transformers, a tied model may store its table under either name, and a model that stores two different tables
+ * is not tied, whatever its config says.
  */
 export async function matchTensors(
   model: string,
-  { decoder, layout: usual }: Description,
+  { decoder, layout: familyLayout }: Description,
   shards: Shards,
   baseAlone = false,
 ): Promise<MatchedTensors> {
-  const { holders } = shards;
-  const { adapters = [], own = [], others = [] } = Object.groupBy(
-    holders.keys(),
-    (name) =>
-      isAdapters(name) ? "adapters" : liesIn([...usual.towers?.modules ?? [], usual.drafter], name) ? "others" : "own",
-  );
-  const stacks = usual.stacked?.some(({ name, stacked }) => stacked && own.some((stored) => stored.endsWith(name)));
-  const named = usual.towers ? asNested(usual, own) : usual;
-  const layout = stacks ? withStackedExperts(named) : named;
-  if (adapters.length > 0 && !baseAlone) {
+  const { fileOf } = shards;
+  const groups = Object.groupBy(fileOf.keys(), (name) => ownerOf(name, familyLayout));
+  const { adapter: adapterNames = [], languageModel: storedNames = [], other: others = [] } = groups;
+  if (adapterNames.length > 0 && !baseAlone) {
     throw new InputError(
-      `The weights of ${model} hold an adapter that is not merged: ${listed(adapters)}. Save the result of peft's ` +
-        "merge_and_unload, or the adapter alone with save_pretrained. --no-adapter takes the base without it.",
+      `The weights of ${model} hold an adapter that is not merged: ${listNames(adapterNames)}. Save the result of ` +
+        "peft's merge_and_unload, or the adapter alone with save_pretrained. --no-adapter takes the base without it.",
     );
   }
-  const names = checkpointNames(own, layout, model);
+  const layout = adjustLayout(familyLayout, storedNames);
+  const index = checkpointNames(storedNames, layout, model);
   const sources = tensorSources(decoder, layout);
-  for (const [canonical, source] of sources) {
-    sources.set(canonical, { ...source, name: names.get(bare(source.name, layout)) ?? source.name });
+  for (const [name, source] of sources) {
+    const storedName = index.get(withoutPrefix(source.name, layout)) ?? source.name;
+    sources.set(name, { ...source, name: storedName });
   }
-  const embedding = sources.get("embedding")!;
-  const head = sources.get("head.weight")!;
-  if (decoder.tied && !holders.has(head.name)) sources.set("head.weight", embedding);
-  else if (decoder.tied && !holders.has(embedding.name)) sources.set("embedding", head);
+  if (decoder.tied) {
+    const embedding = sources.get("embedding")!;
+    const head = sources.get("head.weight")!;
+    if (!fileOf.has(head.name)) sources.set("head.weight", embedding);
+    else if (!fileOf.has(embedding.name)) sources.set("embedding", head);
+  }
 
   const needed = new Set([...sources.values()].map(({ name }) => name));
-  const missing = [...needed].filter((name) => !holders.has(name));
-  const unknown = own.filter((name) => !needed.has(name) && !layout.buffers.test(name));
-  const faults = [
-    ...missing.length > 0 ? [`missing ${listed(missing)}`] : [],
-    ...unknown.length > 0 ? [`unknown ${listed(unknown)}`] : [],
-  ];
-  if (faults.length > 0) {
+  const missing = [...needed].filter((name) => !fileOf.has(name));
+  const unknown = storedNames.filter((name) => !needed.has(name) && !layout.buffers.test(name));
+  const problems: string[] = [];
+  if (missing.length > 0) problems.push(`missing ${listNames(missing)}`);
+  if (unknown.length > 0) problems.push(`unknown ${listNames(unknown)}`);
+  if (problems.length > 0) {
     throw new InputError(
       `The tensors of ${model} are not those of the ${decoder.family} model in its config.json: ` +
-        `${faults.join("; ")}. Use a complete, unmodified checkpoint with its own config.`,
+        `${problems.join("; ")}. Use a complete, unmodified checkpoint with its own config.`,
     );
   }
 
-  const dtype = checkStored(sources.values(), shards);
-  const [a, b] = [sources.get("embedding")!, sources.get("head.weight")!];
-  const rowsOf = (source: TensorSource) => (rows: [number, number]) =>
-    readSource(holders.get(source.name)!, source, rows);
-  const tied = decoder.tied && (a.name === b.name || await areEqual(a.shape, rowsOf(a), rowsOf(b)));
+  const dtype = checkTypesAndShapes(sources.values(), shards);
+  const tied = decoder.tied && await holdSameValues(sources.get("embedding")!, sources.get("head.weight")!, shards);
   return { sources, dtype, tied, layout, others };
+}
+
+/** Says which part of a checkpoint a stored tensor belongs to. */
+function ownerOf(name: string, { towers, drafter }: Layout): "adapter" | "other" | "languageModel" {
+  if (isAdapterTensor(name)) return "adapter";
+  return liesIn([...towers?.modules ?? [], drafter], name) ? "other" : "languageModel";
+}
+
+/** Adjusts a family's layout to a checkpoint that nests its language model or stacks its experts. */
+function adjustLayout(familyLayout: Layout, storedNames: readonly string[]): Layout {
+  const layout = familyLayout.towers ? withNestedPrefix(familyLayout, storedNames) : familyLayout;
+  const stacks = layout.stacked?.filter((module) => module.stacked) ?? [];
+  const hasStacks = stacks.some((module) => storedNames.some((name) => name.endsWith(module.name)));
+  return hasStacks ? withStackedExperts(layout) : layout;
+}
+
+async function holdSameValues(a: TensorSource, b: TensorSource, { fileOf }: Shards): Promise<boolean> {
+  if (a.name === b.name) return true;
+  return await areEqual(
+    a.shape,
+    (rows) => readSource(fileOf.get(a.name)!, a, rows),
+    (rows) => readSource(fileOf.get(b.name)!, b, rows),
+  );
 }

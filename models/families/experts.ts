@@ -1,4 +1,4 @@
-/** What the families with experts share. */
+/** The config keys and module names that the mixture-of-experts families have in common. */
 import { z } from "zod";
 import { type Config, ConfigError, COUNT, parseConfig } from "../config.ts";
 import type { Layout, LinearModule } from "./layout.ts";
@@ -9,16 +9,16 @@ const COUNTS = z.object({
   num_experts_per_tok: COUNT.optional(),
 });
 
-/** How many experts there are, under either name for that, and how many take a token. */
+/** Reads the number of experts, which has two spellings, and the number that each token is routed to. */
 export function expertCounts(raw: Config, defaults: { count: number; active: number }): typeof defaults {
   const config = parseConfig(COUNTS, raw);
   const count = config.num_experts ?? config.num_local_experts ?? defaults.count;
   const active = config.num_experts_per_tok ?? defaults.active;
-  if (active > count) throw new ConfigError(`each token is to have ${active} experts, but there are only ${count}.`);
+  if (active > count) throw new ConfigError(`each token is routed to ${active} experts, but there are only ${count}.`);
   return { count, active };
 }
 
-/** The two tensors in which transformers 5 stacks the experts of a `module`. */
+/** The two tensors `[experts, out, in]` in which transformers 5 stores all experts of a `module`. */
 export function stackedExperts(module: string): LinearModule[] {
   return [
     { name: `${module}.gate_up_proj`, holds: ["expertGate", "expertUp"], bias: false, stacked: true },
@@ -26,18 +26,21 @@ export function stackedExperts(module: string): LinearModule[] {
   ];
 }
 
-/** The layout with a router and experts in `module`, each with a `gate`, `up` and `down`, or else stacked in `mlp`. */
+/**
+ * Adds a router and experts, which lie in the block's `module`, to a layout. The last argument has the names of each
+ * expert's gate, up and down projections. A checkpoint that stacks its experts has them in `mlp` whatever the family.
+ */
 export function withExperts(
   layout: Layout,
   module = "mlp",
-  [gate, up, down] = ["gate_proj", "up_proj", "down_proj"],
+  { gate, up, down } = { gate: "gate_proj", up: "up_proj", down: "down_proj" },
 ): Layout {
-  const own = Object.entries({ expertGate: gate, expertUp: up, expertDown: down })
+  const expertModules = Object.entries({ expertGate: gate, expertUp: up, expertDown: down })
     .map(([linear, name]) => ({ name: `${module}.experts.*.${name}`, holds: [linear], bias: false }));
   const routerIn = (module: string): LinearModule => ({ name: `${module}.gate`, holds: ["router"], bias: false });
   return {
     ...layout,
-    linears: [...layout.linears, routerIn(module), ...own],
+    linears: [...layout.linears, routerIn(module), ...expertModules],
     stacked: [routerIn("mlp"), ...stackedExperts("mlp.experts")],
   };
 }

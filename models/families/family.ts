@@ -3,20 +3,24 @@ import type { Config } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import type { Layout } from "./layout.ts";
 
-/** What a family makes of a config. */
+/** What a family derives from a config: the model's architecture, and the names of its modules in a checkpoint. */
 export interface Description {
   readonly decoder: Decoder;
   readonly layout: Layout;
 }
 
-/** The adapter from one `model_type` to the common description of a decoder. */
+/** Translates the configs of one `model_type` into the description that all other code works with. */
 export interface Family {
   /** The value of `model_type`. */
   readonly type: string;
-  /** Classes that official checkpoints name in `auto_map` and that transformers has since taken in unchanged. */
+  /**
+   * The classes that official checkpoints name in `auto_map`, and that transformers has since adopted unchanged. A
+   * config that names any other class needs custom code, and is refused.
+   */
   readonly adoptedClasses?: readonly string[];
-  /** Whether it reads the number of experts, and `per_layer_config`. A config that has them is refused otherwise. */
+  /** Whether the family supports experts. Otherwise a config with more than one expert is refused. */
   readonly hasExperts?: true;
+  /** Whether the family reads `per_layer_config`. Otherwise a config that sets it is refused. */
   readonly hasLayerConfig?: true;
   /** Translates a config. Throws a `ConfigError` for whatever a `Decoder` cannot express. */
   describe(config: Config): Description;
@@ -32,7 +36,7 @@ const ACTIVATIONS = {
   gelu_pytorch_tanh: "geluTanh",
 } as const;
 
-/** An activation under any name that transformers has for it. */
+/** The schema of an activation function. It accepts each of transformers' names for the supported ones. */
 export const ACTIVATION: z.ZodType<Decoder["activation"]> = z
   .enum(Object.keys(ACTIVATIONS) as (keyof typeof ACTIVATIONS)[])
   .transform((name) => ACTIVATIONS[name]);

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { range } from "../../base/array.ts";
-import { endedBy, mlpBranch } from "../branches.ts";
+import { mlpBranch, withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import { readRope } from "../rope.ts";
@@ -21,7 +21,8 @@ const DEFAULTS = {
   tie_word_embeddings: true,
 };
 
-const SHARED = z.object({
+/** The keys that Gemma 3 and Gemma 4 read alike. */
+const GEMMA_KEYS = z.object({
   hidden_activation: ACTIVATION.prefault("gelu_pytorch_tanh"),
   final_logit_softcapping: z.number().positive().nullish(),
   sliding_window_pattern: COUNT.default(6),
@@ -29,11 +30,11 @@ const SHARED = z.object({
 
 const SETTINGS = z.record(z.string(), z.unknown());
 
-/** The RoPE settings of each type of layer. */
+/** The schema of Gemma's `rope_parameters`, which has separate settings for full and for sliding-window attention. */
 export const ROPE_BY_TYPE: z.ZodType<Partial<Record<"full_attention" | "sliding_attention", Config | null>>> = z
   .strictObject({ full_attention: SETTINGS.nullish(), sliding_attention: SETTINGS.nullish() });
 
-// transformers keeps attn_logit_softcapping, but does not apply it.
+// transformers reads attn_logit_softcapping but never applies it, so it is ignored here too.
 const CONFIG = z.object({
   query_pre_attn_scalar: z.number().positive().default(256),
   use_bidirectional_attention: z.literal(false, "Bidirectional attention is not supported").nullish(),
@@ -43,52 +44,66 @@ const CONFIG = z.object({
   rope_local_base_freq: z.number().positive().default(10_000),
 });
 
-/** The modules of the norms that Gemma has beside Llama's, or elsewhere. */
+/** The modules of the norms that Llama lacks, or has under another name. */
 export const GEMMA_NORMS = {
   afterAttention: "post_attention_layernorm",
   mlpNorm: "pre_feedforward_layernorm",
   afterMlp: "post_feedforward_layernorm",
 };
 
-/** What Gemma 3 and 4 share: scaled embeddings, capped logits, and local layers between global ones. It has no RoPE yet. */
+/**
+ * Builds what Gemma 3 and 4 have in common: scaled embeddings, capped logits, and sliding-window layers between the
+ * layers of full attention. The result has a placeholder for RoPE, which the caller must replace with `withRopes`.
+ */
 export function gemmaDecoder(family: string, raw: Config): Decoder {
-  const { rope_parameters: _, rope_scaling: _scaling, hidden_act: _activation, ...rest } = raw;
-  const config = { ...DEFAULTS, ...rest };
-  const { hidden_activation: activation, final_logit_softcapping: logitCap, sliding_window_pattern: period } =
-    parseConfig(SHARED, raw);
-  const plain = llamaDecoder(family, config);
-  const types = range(plain.layers).map((layer) => (layer + 1) % period === 0 ? "full_attention" : "sliding_attention");
-  return {
-    ...withWindows(plain, { ...config, layer_types: raw.layer_types ?? types }),
-    activation,
-    embeddingScale: Math.sqrt(plain.hidden),
-    ...(logitCap && { logitCap }),
+  // Gemma gives these three keys another meaning than Llama does, so `llamaDecoder` must not see them.
+  const { rope_parameters: _rope, rope_scaling: _scaling, hidden_act: _activation, ...llamaKeys } = raw;
+  const config = { ...DEFAULTS, ...llamaKeys };
+  const gemmaKeys = parseConfig(GEMMA_KEYS, raw);
+  const base = llamaDecoder(family, config);
+  const defaultTypes = range(base.layers)
+    .map((layer) => (layer + 1) % gemmaKeys.sliding_window_pattern === 0 ? "full_attention" : "sliding_attention");
+  const decoder = {
+    ...withWindows(base, { ...config, layer_types: raw.layer_types ?? defaultTypes }),
+    activation: gemmaKeys.hidden_activation,
+    embeddingScale: Math.sqrt(base.hidden),
   };
+  const logitCap = gemmaKeys.final_logit_softcapping;
+  return logitCap ? { ...decoder, logitCap } : decoder;
 }
 
-/** The decoder with the RoPE of its global and its local layers, each given as a config and a head size. */
-export function withRopes(decoder: Decoder, ...types: [config: Config, headSize: number][]): Decoder {
-  const [rope, localRope] = types.map(([config, headSize]) => readRope(config, headSize, decoder.context));
+/** The RoPE keys and the head size of one type of layer. */
+interface RopeSource {
+  readonly config: Config;
+  readonly headSize: number;
+}
+
+/** Gives a decoder one RoPE for its layers of `full` attention, and another for its `sliding`-window layers. */
+export function withRopes(decoder: Decoder, full: RopeSource, sliding: RopeSource): Decoder {
+  const rope = readRope(full.config, full.headSize, decoder.context);
+  const localRope = readRope(sliding.config, sliding.headSize, decoder.context);
   if (localRope.long) throw new ConfigError("LongRoPE in sliding layers is not supported.");
   return { ...decoder, rope, localRope };
 }
 
-/** Gemma 3: a norm before and after each branch, whose gains are stored less 1. */
+/** Gemma 3 has a norm before and after each branch. Its norms multiply by 1 + the stored weight. */
 export const gemma3: Family = {
   type: "gemma3_text",
   describe(raw) {
     const config = parseConfig(CONFIG, raw);
-    const { full_attention: global, sliding_attention: local } = config.rope_parameters ?? {};
-    const scaled = { ...global ?? { rope_type: "default" }, ...config.rope_scaling };
-    const plain = { ...gemmaDecoder(this.type, raw), attentionScale: config.query_pre_attn_scalar ** -0.5 };
-    const turning = withRopes(
-      plain,
-      [{ rope_theta: config.rope_theta, rope_parameters: scaled }, plain.headSize],
-      [{ rope_theta: config.rope_local_base_freq, rope_parameters: local }, plain.headSize],
+    const { full_attention: fullRope, sliding_attention: slidingRope } = config.rope_parameters ?? {};
+    // The older key rope_scaling applies only to the layers of full attention.
+    const scaledFullRope = { ...fullRope ?? { rope_type: "default" }, ...config.rope_scaling };
+    const base = { ...gemmaDecoder(this.type, raw), attentionScale: config.query_pre_attn_scalar ** -0.5 };
+    const { headSize } = base;
+    const baseWithRopes = withRopes(
+      base,
+      { config: { rope_theta: config.rope_theta, rope_parameters: scaledFullRope }, headSize },
+      { config: { rope_theta: config.rope_local_base_freq, rope_parameters: slidingRope }, headSize },
     );
-    const decoder = withBlocks(turning, (layer, attention) => [
-      endedBy({ norm: "afterAttention" }, attention(plain.windows[layer] ? { rope: "local" } : {})),
-      endedBy({ norm: "afterMlp" }, mlpBranch(plain.hidden, plain)),
+    const decoder = withBlocks(baseWithRopes, (layer, attention) => [
+      withEnding({ norm: "afterAttention" }, attention(base.windows[layer] ? { rope: "local" } : {})),
+      withEnding({ norm: "afterMlp" }, mlpBranch(base.hidden, base)),
     ]);
     return { decoder, layout: { ...normedLayout(raw, GEMMA_NORMS), gainOffset: 1 } };
   },

@@ -1,7 +1,6 @@
 import { z } from "zod";
-import { range } from "../../base/array.ts";
 import { LAYER_INPUT } from "../block_tensors.ts";
-import { type AttentionShape, endedBy, expertsBranch, mlpBranch } from "../branches.ts";
+import { type AttentionShape, expertsBranch, mlpBranch, withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import type { Branch, Ending } from "../sites.ts";
@@ -13,7 +12,7 @@ import { normedLayout, withBlocks } from "./llama.ts";
 
 const DEFAULTS = { vocab_size: 262144, num_hidden_layers: 30, sliding_window: 512 };
 
-const ROPES = {
+const DEFAULT_ROPES = {
   sliding_attention: { rope_type: "default", rope_theta: 10_000 },
   full_attention: { rope_type: "proportional", partial_rotary_factor: 0.25, rope_theta: 1_000_000 },
 };
@@ -41,55 +40,75 @@ const EXPERTS = z.object({ num_experts: COUNT, top_k_experts: COUNT, moe_interme
 type Settings = z.infer<typeof CONFIG>;
 type Heads = Pick<AttentionShape, "kvHeads" | "headSize">;
 
-/** The heads of the global layers and of the local ones. */
-function headsByType(decoder: Decoder, config: Settings): [global: Heads, local: Heads] {
+/** Reads the KV heads and the head size of the layers of `full` attention, and of the `sliding`-window layers. */
+function headsByType(decoder: Decoder, config: Settings): { full: Heads; sliding: Heads } {
   const { windows, heads, kvHeads, headSize } = decoder;
-  const listed = new Map(Object.entries(config.per_layer_config ?? {}).map(([layer, own]) => [Number(layer), own]));
-  const global = {
+  const perLayer = new Map(Object.entries(config.per_layer_config ?? {}).map(([layer, keys]) => [Number(layer), keys]));
+  // A config without per_layer_config has separate keys for the layers of full attention.
+  const fullAttentionKeys = {
     head_dim: config.global_head_dim,
     num_key_value_heads: config.attention_k_eq_v ? config.num_global_key_value_heads : null,
   };
-  const all = windows.map((window, layer) => {
-    const own = config.per_layer_config === undefined && !window ? global : listed.get(layer);
-    return { kvHeads: own?.num_key_value_heads ?? kvHeads, headSize: own?.head_dim ?? headSize };
+  const byLayer = windows.map((window, layer) => {
+    const keys = config.per_layer_config === undefined && !window ? fullAttentionKeys : perLayer.get(layer);
+    return { kvHeads: keys?.num_key_value_heads ?? kvHeads, headSize: keys?.head_dim ?? headSize };
   });
-  const types: [Heads, Heads] = [all.at(-1)!, all[windows.findIndex(Boolean)] ?? { kvHeads, headSize }];
-  if (all.some((own, layer) => JSON.stringify(own) !== JSON.stringify(types[windows[layer] ? 1 : 0]))) {
-    throw new ConfigError("per_layer_config differs between layers of one type, which is not supported.");
+  const full = byLayer.at(-1)!;
+  const sliding = byLayer.find((_, layer) => windows[layer]) ?? { kvHeads, headSize };
+  for (const [layer, actual] of byLayer.entries()) {
+    const expected = windows[layer] ? sliding : full;
+    if (actual.kvHeads !== expected.kvHeads || actual.headSize !== expected.headSize) {
+      throw new ConfigError("per_layer_config differs between layers of one type, which is not supported.");
+    }
   }
-  const odd = types.find((type) => heads % type.kvHeads !== 0);
-  if (odd) {
-    throw new ConfigError(`num_attention_heads (${heads}) is not a multiple of a layer's ${odd.kvHeads} KV heads.`);
+  for (const type of [full, sliding]) {
+    if (heads % type.kvHeads !== 0) {
+      throw new ConfigError(`num_attention_heads (${heads}) is not a multiple of a layer's ${type.kvHeads} KV heads.`);
+    }
   }
-  return types;
+  return { full, sliding };
 }
 
-/** For each of the last `shared` layers, the last earlier one of its type, whose keys and values it uses. */
-function lendersOf({ windows, layers }: Decoder, shared: number): Map<number, number> {
-  const own = windows.slice(0, Math.max(0, layers - shared));
-  const lenders = new Map(range(layers).slice(own.length).map((layer) => [layer, own.lastIndexOf(windows[layer])]));
-  if ([...lenders.values()].includes(-1)) {
-    throw new ConfigError(`num_kv_shared_layers (${shared}) leaves a layer with none of its type to share with.`);
+/**
+ * The last `num_kv_shared_layers` layers compute no keys and values. This maps each of them to the layer whose keys and
+ * values it reuses, which is the last layer of its type that does compute them.
+ */
+function kvSourcesOf({ windows, layers }: Decoder, config: Settings): Map<number, number> {
+  const sharedLayers = config.num_kv_shared_layers;
+  const firstShared = Math.max(0, layers - sharedLayers);
+  const unsharedWindows = windows.slice(0, firstShared);
+  const kvSources = new Map<number, number>();
+  for (let layer = firstShared; layer < layers; layer++) {
+    const source = unsharedWindows.lastIndexOf(windows[layer]);
+    if (source < 0) {
+      throw new ConfigError(
+        `num_kv_shared_layers (${sharedLayers}) leaves a layer with none of its type to share with.`,
+      );
+    }
+    kvSources.set(layer, source);
   }
-  return lenders;
+  if (config.kv_sharing_modes?.some((mode, layer) => (mode === "reuse") !== kvSources.has(layer))) {
+    throw new ConfigError("kv_sharing_modes differs from num_kv_shared_layers, which is not supported.");
+  }
+  return kvSources;
 }
 
-/** An MLP, and with `enable_moe_block` experts beside it. `last` is what ends the block. */
-function feedForward(decoder: Decoder, raw: Config, intermediate: number, last: Ending): Branch[] {
+/** Builds a block's MLP and, under `enable_moe_block`, the experts in parallel with it. `blockEnding` follows them. */
+function feedForward(decoder: Decoder, raw: Config, intermediate: number, blockEnding: Ending): Branch[] {
   const { hidden, activation } = decoder;
   const mlp = mlpBranch(hidden, { ...decoder, intermediate });
-  if (!raw.enable_moe_block) return [endedBy({ norm: "afterMlp", ...last }, mlp)];
+  if (!raw.enable_moe_block) return [withEnding({ norm: "afterMlp", ...blockEnding }, mlp)];
   const config = parseConfig(EXPERTS, raw);
   const counts = expertCounts({}, { count: config.num_experts, active: config.top_k_experts });
   const shape = { intermediate: config.moe_intermediate_size, activation };
   const experts = expertsBranch(hidden, shape, { ...counts, normalized: true, routerApart: true }, "expertNorm");
   return [
-    endedBy({ norm: "afterShared", waits: true }, mlp),
-    endedBy({ norm: "afterExperts", joins: { norm: "afterMlp" }, ...last }, experts),
+    withEnding({ norm: "afterShared", waits: true }, mlp),
+    withEnding({ norm: "afterExperts", joins: { norm: "afterMlp" }, ...blockEnding }, experts),
   ];
 }
 
-function layoutOf(config: Config, borrowers: readonly number[]): Layout {
+function layoutOf(config: Config, sharedKvLayers: readonly number[]): Layout {
   const layout = normedLayout(config, {
     ...GEMMA_NORMS,
     afterShared: "post_feedforward_layernorm_1",
@@ -102,6 +121,8 @@ function layoutOf(config: Config, borrowers: readonly number[]): Layout {
     [LAYER_INPUT.gate]: "per_layer_input_gate",
     [LAYER_INPUT.projection]: "per_layer_projection",
   };
+  // The published checkpoints store k and v even in the layers that reuse another layer's keys and values.
+  const unusedKv = `layers\\.(${sharedKvLayers.join("|")})\\.self_attn\\.[kv]_(proj|norm)\\.`;
   return {
     ...layout,
     linears: [
@@ -115,49 +136,53 @@ function layoutOf(config: Config, borrowers: readonly number[]): Layout {
       projection: "per_layer_model_projection",
       norm: "per_layer_projection_norm",
     },
-    // The published checkpoints keep k and v in layers that never use them.
-    buffers: new RegExp(`${layout.buffers.source}|layers\\.(${borrowers.join("|")})\\.self_attn\\.[kv]_(proj|norm)\\.`),
+    buffers: new RegExp(`${layout.buffers.source}|${unusedKv}`),
   };
 }
 
-/** Gemma 4: Gemma 3 with larger global heads, normed values, and optionally shared KV, per-layer inputs and experts. */
+/**
+ * Gemma 4 is Gemma 3 with larger heads in the layers of full attention, and a norm on the values. Depending on its
+ * size, it also has shared KV, per-layer inputs or experts.
+ */
 export const gemma4: Family = {
   type: "gemma4_text",
   hasExperts: true,
   hasLayerConfig: true,
   describe(raw) {
     const config = parseConfig(CONFIG, raw);
-    const given = gemmaDecoder(this.type, { ...DEFAULTS, ...raw, sliding_window_pattern: 6 });
-    const [words, width] = [config.vocab_size_per_layer_input, config.hidden_size_per_layer_input];
-    if (width && words < given.vocabulary) {
-      throw new ConfigError(`vocab_size_per_layer_input (${words}) is below vocab_size (${given.vocabulary}).`);
+    const gemma = gemmaDecoder(this.type, { ...DEFAULTS, ...raw, sliding_window_pattern: 6 });
+    const inputVocabulary = config.vocab_size_per_layer_input;
+    const inputWidth = config.hidden_size_per_layer_input;
+    if (inputWidth && inputVocabulary < gemma.vocabulary) {
+      throw new ConfigError(
+        `vocab_size_per_layer_input (${inputVocabulary}) is below vocab_size (${gemma.vocabulary}).`,
+      );
     }
-    // transformers makes the last layer global, whatever the config says.
-    const plain = { ...given, windows: given.windows.with(-1, null), attentionScale: 1 };
-    const [global, local] = headsByType(plain, config);
-    const ropes = config.rope_parameters ?? ROPES;
-    const turning = withRopes(
-      { ...plain, ...(width ? { layerInputs: { words, width } } : {}) },
-      [{ rope_parameters: ropes.full_attention }, global.headSize],
-      [{ rope_parameters: ropes.sliding_attention }, local.headSize],
+    // transformers gives the last layer full attention, whatever the config says.
+    let base: Decoder = { ...gemma, windows: gemma.windows.with(-1, null), attentionScale: 1 };
+    if (inputWidth) base = { ...base, layerInputs: { words: inputVocabulary, width: inputWidth } };
+    const heads = headsByType(base, config);
+    const ropes = config.rope_parameters ?? DEFAULT_ROPES;
+    base = withRopes(
+      base,
+      { config: { rope_parameters: ropes.full_attention }, headSize: heads.full.headSize },
+      { config: { rope_parameters: ropes.sliding_attention }, headSize: heads.sliding.headSize },
     );
-    const lenders = lendersOf(plain, config.num_kv_shared_layers);
-    if (config.kv_sharing_modes?.some((mode, layer) => (mode === "reuse") !== lenders.has(layer))) {
-      throw new ConfigError("kv_sharing_modes differs from num_kv_shared_layers, which is not supported.");
-    }
-    const last: Ending = { ...(width ? { layerInput: true } : {}), streamScale: "streamScale" };
-    const decoder = withBlocks(turning, (layer, attention) => {
-      const shape: Partial<AttentionShape> = {
-        ...(plain.windows[layer]
-          ? { ...local, rope: "local" }
-          : { ...global, ...(config.attention_k_eq_v && { value: "k" }) }),
-        normedValues: true,
-        ...(lenders.has(layer) && { borrows: lenders.get(layer) }),
-        ...([...lenders.values()].includes(layer) && { lends: true }),
-      };
-      const intermediate = plain.intermediate * (config.use_double_wide_mlp && lenders.has(layer) ? 2 : 1);
-      return [endedBy({ norm: "afterAttention" }, attention(shape)), ...feedForward(plain, raw, intermediate, last)];
+    const kvSources = kvSourcesOf(base, config);
+    const slidingShape: Partial<AttentionShape> = { ...heads.sliding, rope: "local" };
+    const fullShape: Partial<AttentionShape> = config.attention_k_eq_v ? { ...heads.full, value: "k" } : heads.full;
+    const blockEnding: Ending = { ...(inputWidth ? { layerInput: true } : {}), streamScale: "streamScale" };
+    const decoder = withBlocks(base, (layer, attention) => {
+      let shape: Partial<AttentionShape> = { ...(base.windows[layer] ? slidingShape : fullShape), normedValues: true };
+      if (kvSources.has(layer)) shape = { ...shape, borrows: kvSources.get(layer) };
+      if ([...kvSources.values()].includes(layer)) shape = { ...shape, lends: true };
+      const isDoubleWide = config.use_double_wide_mlp && kvSources.has(layer);
+      const intermediate = isDoubleWide ? 2 * base.intermediate : base.intermediate;
+      return [
+        withEnding({ norm: "afterAttention" }, attention(shape)),
+        ...feedForward(base, raw, intermediate, blockEnding),
+      ];
     });
-    return { decoder, layout: layoutOf(raw, [...lenders.keys()]) };
+    return { decoder, layout: layoutOf(raw, [...kvSources.keys()]) };
   },
 };

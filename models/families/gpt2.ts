@@ -40,7 +40,7 @@ const LAYOUT: Layout = {
   buffers: /\.attn\.(bias|masked_bias)$/,
 };
 
-/** GPT-2: LayerNorm, learned positions, an MLP without a gate, and weights stored `[in, out]`. */
+/** GPT-2 has LayerNorm, learned position embeddings and an MLP without a gate. Its weights are stored `[in, out]`. */
 export const gpt2: Family = {
   type: "gpt2",
   describe(raw) {

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { endedBy, mlpBranch } from "../branches.ts";
+import { mlpBranch, withEnding } from "../branches.ts";
 import { parseConfig } from "../config.ts";
 import type { Family } from "./family.ts";
 import { biasedLayout, llamaDecoder, withBlocks } from "./llama.ts";
@@ -12,21 +12,21 @@ const FACTORS = z.object({
   logits_scaling: FACTOR,
 });
 
-/** Granite: Llama with a factor on the embeddings, the attention scores, each branch and the logits. */
+/** Granite is Llama with constant multipliers on the embeddings, the attention scores, each branch and the logits. */
 export const granite: Family = {
   type: "granite",
   describe(config) {
     const factors = parseConfig(FACTORS, config);
-    const plain = {
+    const base = {
       ...llamaDecoder(this.type, config),
       embeddingScale: factors.embedding_multiplier,
       attentionScale: factors.attention_multiplier,
       logitScale: 1 / factors.logits_scaling,
     };
     const ending = { scale: factors.residual_multiplier };
-    const decoder = withBlocks(plain, (_, attention) => [
-      endedBy(ending, attention()),
-      endedBy(ending, mlpBranch(plain.hidden, plain)),
+    const decoder = withBlocks(base, (_, attention) => [
+      withEnding(ending, attention()),
+      withEnding(ending, mlpBranch(base.hidden, base)),
     ]);
     return { decoder, layout: biasedLayout(config) };
   },

@@ -1,3 +1,4 @@
+/** Maps the tensors of a `Model`, whose names are the same in every family, to those of a family's checkpoints. */
 import { range, sumOf } from "../../base/array.ts";
 import { blockTensors } from "../block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../decoder.ts";
@@ -5,65 +6,75 @@ import { expertPrefix, expertsIn, expertSites, linearShapes } from "../sites.ts"
 
 /** A module of a checkpoint that holds one linear layer, or several fused into one. */
 export interface LinearModule {
-  /** Its name inside a block, where `*` stands for an expert's number. */
+  /** The module's path within a block. A `*` in it stands for an expert's number. */
   readonly name: string;
-  /** The layers whose outputs it concatenates, in order. */
+  /** The names of the linear layers in this module, in the order of their rows. There are several if it is fused. */
   readonly holds: readonly string[];
   readonly bias: boolean;
   /** Whether its weight is stored `[in, out]`. */
   readonly transposed?: boolean;
-  /** Whether it is one tensor `[experts, out, in]`, whose whole name is `name`. */
+  /** Whether the module is one tensor `[experts, out, in]` for all experts. `name` is then that tensor's whole name. */
   readonly stacked?: true;
 }
 
-/** The other networks of a checkpoint whose language model is nested, which are carried along but never run. */
+/**
+ * The vision and audio networks of a multimodal checkpoint. They are copied into exports, but never run or quantized.
+ */
 export interface Towers {
   /** The modules that hold them. */
   readonly modules: readonly string[];
-  /** Their linear layers that write into the stream. */
+  /** Their linear layers whose output enters the language model's residual stream, and so must be rotated with it. */
   readonly writers: readonly string[];
 }
 
-/** The names of a family's modules. A norm has a bias if it is a LayerNorm. */
+/** The names of the modules in a family's checkpoints. Every norm has a bias if the decoder uses LayerNorm. */
 export interface Layout {
-  /** What every name but the head's starts with, unless the model was saved without its head. */
+  /** The prefix of every name but the head's, such as `model.`. A model that was saved without its head lacks it. */
   readonly prefix: string;
   readonly embedding: string;
   readonly positions?: string;
-  /** The list of blocks. `norms` and `linears` are named from inside one of its entries. */
+  /** The list of blocks, such as `layers`. The paths in `norms`, `linears` and `others` start inside one block. */
   readonly blocks: string;
-  /** By the name that a site's producer has for a norm. A block has those norms and layers that its sites name. */
+  /** The module of each norm, by the name that the sites use for it. A block has only the norms that its sites name. */
   readonly norms: Readonly<Record<string, string>>;
-  /** Of the modules that hold a layer, the first counts. */
+  /** The modules of the linear layers. If several of them hold the same layer, the first is used. */
   readonly linears: readonly LinearModule[];
-  /** The modules that take the place of some of those in a checkpoint that stacks its experts. */
+  /** The modules that take precedence over `linears` in a checkpoint that stores its experts stacked. */
   readonly stacked?: readonly LinearModule[];
-  /** The whole names of `BlockTensors.others`. */
+  /** The stored name of each tensor in `BlockTensors.others`. */
   readonly others?: Readonly<Record<string, string>>;
-  /** What is added to a norm's stored weight to give its gain. */
+  /** A constant that is added to a norm's stored weight to give its gain. It is 1 in Gemma 3 and Qwen3.5. */
   readonly gainOffset?: number;
+  /** The modules that compute `Decoder.layerInputs`. */
   readonly layerInputs?: { readonly table: string; readonly projection: string; readonly norm: string };
   readonly towers?: Towers;
-  /** The module that drafts tokens from the stream for speculative decoding. It is never run either. */
+  /** The module that drafts tokens for speculative decoding, if checkpoints have one. It is never run. */
   readonly drafter?: string;
+  /** The final norm, before the head. */
   readonly norm: string;
   readonly head: string;
-  /** Matches the tensors that transformers skips: constants that some versions saved, and unused layers. */
+  /**
+   * Matches the stored tensors that are ignored, as in transformers: buffers that some versions saved, and unused
+   * layers.
+   */
   readonly buffers: RegExp;
 }
 
-/** Where a tensor of a `Model` lies in a checkpoint: transpose the stored tensor if asked, then take its `rows`. */
+/**
+ * Where a tensor of a `Model` lies in a checkpoint. To read it, transpose the stored tensor if `transposed` says so,
+ * take its `rows`, and add any `offset`.
+ */
 export interface TensorSource {
   /** The stored tensor's name. */
   readonly name: string;
   /** The stored tensor's shape. */
   readonly storedShape: readonly number[];
   readonly transposed: boolean;
-  /** `[start, end)`. With `transposed`, these are columns of the stored tensor. In a stack they run through all. */
+  /** The rows `[start, end)` to take. In a stack of experts, rows are numbered on through all the experts. */
   readonly rows: readonly [number, number];
   /** The shape of the result. */
   readonly shape: readonly number[];
-  /** Added to each stored number. */
+  /** A constant that is added to each stored number. */
   readonly offset?: number;
 }
 
@@ -72,7 +83,7 @@ export function wholeTensor(name: string, shape: readonly number[]): TensorSourc
   return { name, storedShape: shape, transposed: false, rows: [0, shape[0]], shape };
 }
 
-/** The layout of a checkpoint whose experts are `stacked`, if the family has that form. */
+/** Returns the layout for a checkpoint that stores its experts stacked. */
 export function withStackedExperts(layout: Layout): Layout {
   return { ...layout, linears: [...layout.stacked ?? [], ...layout.linears] };
 }
@@ -82,75 +93,93 @@ export function moduleOf({ linears }: Layout, linear: string): LinearModule {
   return linears.find(({ holds }) => holds.includes(linear))!;
 }
 
-/** The source of each of a `Model`'s tensors in a checkpoint that has the prefix and stores its head separately. */
+/**
+ * Returns where each tensor of a `Model` lies in a checkpoint with the usual names, which has the layout's prefix and a
+ * separate head. The order of the entries is the order of the tensors in stored files, and must not change.
+ */
 export function tensorSources(decoder: Decoder, layout: Layout): Map<string, TensorSource> {
   const { hidden, vocabulary, layers, layerInputs } = decoder;
-  const { prefix, gainOffset: offset } = layout;
+  const { prefix, gainOffset } = layout;
   const sources = new Map<string, TensorSource>();
 
-  const addWhole = (canonical: string, name: string, shape: number[]): void => {
-    sources.set(canonical, wholeTensor(name, shape));
+  const addWhole = (name: string, storedName: string, shape: number[]): void => {
+    sources.set(name, wholeTensor(storedName, shape));
   };
-  const addNorm = (canonical: string, module: string, width: number): void => {
-    sources.set(`${canonical}.gain`, { ...wholeTensor(`${module}.weight`, [width]), ...(offset && { offset }) });
-    if (decoder.norm === "layer") addWhole(`${canonical}.bias`, `${module}.bias`, [width]);
+  const addNorm = (name: string, module: string, width: number): void => {
+    const gain = wholeTensor(`${module}.weight`, [width]);
+    sources.set(`${name}.gain`, gainOffset ? { ...gain, offset: gainOffset } : gain);
+    if (decoder.norm === "layer") addWhole(`${name}.bias`, `${module}.bias`, [width]);
+  };
+  const addLinears = (namePrefix: string, storedPrefix: string, shapes: Shapes, expert?: Expert): void => {
+    for (const linear of Object.keys(shapes)) {
+      const parts = linearSources(moduleOf(layout, linear), linear, shapes, expert);
+      for (const [part, source] of Object.entries(parts)) {
+        sources.set(`${namePrefix}${linear}.${part}`, { ...source, name: storedPrefix + source.name });
+      }
+    }
   };
 
   addWhole("embedding", `${prefix}${layout.embedding}.weight`, [vocabulary, hidden]);
   if (layout.positions) addWhole("positions", `${prefix}${layout.positions}.weight`, [decoder.context, hidden]);
   if (layerInputs) {
-    const [{ table, projection, norm }, { words, width }] = [layout.layerInputs!, layerInputs];
-    addWhole("layerInputs.table", `${prefix}${table}.weight`, [words, layers * width]);
+    const { table, projection, norm } = layout.layerInputs!;
+    const { width } = layerInputs;
+    addWhole("layerInputs.table", `${prefix}${table}.weight`, [layerInputs.words, layers * width]);
     addWhole("layerInputs.projection.weight", `${prefix}${projection}.weight`, [layers * width, hidden]);
     addNorm("layerInputs.norm", prefix + norm, width);
   }
   for (const [layer, sites] of sitesByBlock(decoder).entries()) {
-    const [own, block] = [`blocks.${layer}.`, `${prefix}${layout.blocks}.${layer}.`];
+    const block = `blocks.${layer}.`;
+    const storedBlock = `${prefix}${layout.blocks}.${layer}.`;
     const { norms, linears, others } = blockTensors(decoder, layer);
-    const addLinears = (shapes: Shapes, expert?: Expert): void => {
-      for (const linear of Object.keys(shapes)) {
-        const canonical = `${own}${expert ? expertPrefix(expert.number) : ""}${linear}`;
-        for (const [part, source] of linearSources(moduleOf(layout, linear), linear, shapes, expert)) {
-          sources.set(`${canonical}.${part}`, { ...source, name: block + source.name });
-        }
-      }
-    };
-    for (const [norm, module] of Object.entries(layout.norms).filter(([norm]) => norm in norms)) {
-      addNorm(own + norm, block + module, norms[norm]);
+    for (const [norm, module] of Object.entries(layout.norms)) {
+      if (norm in norms) addNorm(block + norm, storedBlock + module, norms[norm]);
     }
-    addLinears({ ...linearShapes(sites), ...linears });
-    for (const [name, shape] of Object.entries(others)) addWhole(own + name, block + layout.others![name], shape);
-    const routed = expertsIn(sites);
-    const count = routed?.experts.count ?? 0;
-    for (const number of range(count)) addLinears(linearShapes(expertSites(routed!)), { number, count });
+    addLinears(block, storedBlock, { ...linearShapes(sites), ...linears });
+    for (const [name, shape] of Object.entries(others)) {
+      addWhole(block + name, storedBlock + layout.others![name], shape);
+    }
+    const expertsSite = expertsIn(sites);
+    if (!expertsSite) continue;
+    const { count } = expertsSite.experts;
+    for (const index of range(count)) {
+      addLinears(block + expertPrefix(index), storedBlock, linearShapes(expertSites(expertsSite)), { index, count });
+    }
   }
   addNorm("norm", prefix + layout.norm, hidden);
   addWhole("head.weight", `${layout.head}.weight`, [vocabulary, hidden]);
   return sources;
 }
 
+/** The shape `[out, in]` of each linear layer, by name. */
 type Shapes = Record<string, [number, number]>;
-type Expert = { readonly number: number; readonly count: number };
 
-/** The sources of a layer's `weight` and any `bias`, named from inside their block. */
+/** One of a block's `count` experts. */
+type Expert = { readonly index: number; readonly count: number };
+
+/** Returns the sources of a layer's `weight` and of any `bias`. Their stored names start inside the block. */
 function linearSources(
-  { name, holds, bias, transposed = false, stacked }: LinearModule,
+  module: LinearModule,
   linear: string,
   shapes: Shapes,
   expert?: Expert,
-): [part: string, source: TensorSource][] {
-  const outputsOf = (linears: readonly string[]): number => sumOf(linears, (part) => shapes[part][0]);
-  const [shape, fused] = [shapes[linear], outputsOf(holds)];
+): Record<string, TensorSource> {
+  const { holds, transposed = false } = module;
+  const outputsOf = (linears: readonly string[]): number => sumOf(linears, (name) => shapes[name][0]);
+  const shape = shapes[linear];
   const [outputs, inputs] = shape;
-  const start = outputsOf(holds.slice(0, holds.indexOf(linear))) + (stacked ? expert!.number * fused : 0);
+  const moduleOutputs = outputsOf(holds);
+  const startInModule = outputsOf(holds.slice(0, holds.indexOf(linear)));
+  const start = module.stacked ? expert!.index * moduleOutputs + startInModule : startInModule;
   const rows = [start, start + outputs] as const;
-  if (stacked) return [["weight", { name, storedShape: [expert!.count, fused, inputs], transposed, rows, shape }]];
-  const module = name.replace("*", `${expert?.number}`);
-  const storedShape = transposed ? [inputs, fused] : [fused, inputs];
-  const weight = { name: `${module}.weight`, storedShape, transposed, rows, shape };
-  if (!bias) return [["weight", weight]];
-  return [["weight", weight], [
-    "bias",
-    { name: `${module}.bias`, storedShape: [fused], transposed: false, rows, shape: [outputs] },
-  ]];
+  if (module.stacked) {
+    const storedShape = [expert!.count, moduleOutputs, inputs];
+    return { weight: { name: module.name, storedShape, transposed, rows, shape } };
+  }
+  const path = module.name.replace("*", `${expert?.index}`);
+  const storedShape = transposed ? [inputs, moduleOutputs] : [moduleOutputs, inputs];
+  const weight = { name: `${path}.weight`, storedShape, transposed, rows, shape };
+  if (!module.bias) return { weight };
+  const bias = { name: `${path}.bias`, storedShape: [moduleOutputs], transposed: false, rows, shape: [outputs] };
+  return { weight, bias };
 }

@@ -23,7 +23,9 @@ const CONFIG = z.object({
 
 const BIASES = z.object({ attention_bias: z.boolean().default(false), mlp_bias: z.boolean().default(false) });
 
-/** The decoder of a config with Llama's keys, without sliding windows. Absent keys take Llama's defaults. */
+/**
+ * Builds the decoder of a config that has Llama's keys. Absent keys take Llama's defaults, and no layer has a window.
+ */
 export function llamaDecoder(family: string, raw: Config, dialect?: RopeDialect): Decoder {
   const config = parseConfig(CONFIG, raw);
   const heads = config.num_attention_heads;
@@ -53,7 +55,7 @@ export function llamaDecoder(family: string, raw: Config, dialect?: RopeDialect)
   };
 }
 
-/** Llama's module names, with biases on the layers given. */
+/** Returns Llama's module names. The argument says which layers have a bias. */
 export function llamaLayout({ qkv = false, o = false, mlp = false } = {}): Layout {
   return {
     prefix: "model.",
@@ -75,19 +77,22 @@ export function llamaLayout({ qkv = false, o = false, mlp = false } = {}): Layou
   };
 }
 
-/** `llamaLayout` with the biases that `attention_bias` and `mlp_bias` ask for. */
+/** Returns `llamaLayout` with the biases that the config's `attention_bias` and `mlp_bias` ask for. */
 export function biasedLayout(config: Config): Layout {
   const { attention_bias: attention, mlp_bias: mlp } = parseConfig(BIASES, config);
   return llamaLayout({ qkv: attention, o: attention, mlp });
 }
 
-/** `llamaLayout` with `attention_bias`, norms on q and k, and any other `norms`. */
+/** Returns `llamaLayout` with the config's `attention_bias`, with norms on q and k, and with any further `norms`. */
 export function normedLayout(config: Config, norms: Layout["norms"] = {}): Layout {
   const layout = biasedLayout({ attention_bias: config.attention_bias });
   return { ...layout, norms: { ...layout.norms, qNorm: "self_attn.q_norm", kNorm: "self_attn.k_norm", ...norms } };
 }
 
-/** The decoder with the `branches` of each block. Its `attention` has the decoder's sizes, but for any `changes`. */
+/**
+ * Gives a decoder blocks of another shape than Llama's. `branches` returns the branches of one layer. It is passed a
+ * function that builds attention with the decoder's sizes and that layer's window, except for any `changes`.
+ */
 export function withBlocks(
   decoder: Decoder,
   branches: (layer: number, attention: (changes?: Partial<AttentionShape>) => Branch) => Branch[],

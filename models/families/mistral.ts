@@ -9,7 +9,7 @@ const DEFAULTS = {
   sliding_window: 4096,
 };
 
-/** Mistral: Llama with a sliding window. */
+/** Mistral is Llama with a sliding window. */
 export const mistral: Family = {
   type: "mistral",
   describe(raw) {

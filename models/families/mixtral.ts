@@ -12,19 +12,18 @@ const DEFAULTS = {
   rope_theta: 1_000_000,
 };
 
-/** Mixtral: Mistral with experts in the place of each MLP. */
+/** Mixtral is Mistral with experts in the place of each MLP. */
 export const mixtral: Family = {
   type: "mixtral",
   hasExperts: true,
   describe(raw) {
-    const plain = withWindows(llamaDecoder(this.type, { ...DEFAULTS, ...raw }), { sliding_window: raw.sliding_window });
-    const experts = expertsBranch(plain.hidden, plain, {
-      ...expertCounts(raw, { count: 8, active: 2 }),
-      normalized: true,
-    });
+    const config = { ...DEFAULTS, ...raw };
+    const base = withWindows(llamaDecoder(this.type, config), { sliding_window: raw.sliding_window });
+    const routing = { ...expertCounts(raw, { count: 8, active: 2 }), normalized: true };
+    const experts = expertsBranch(base.hidden, base, routing);
     return {
-      decoder: withBlocks(plain, (_, attention) => [attention(), experts]),
-      layout: withExperts(llamaLayout(), "block_sparse_moe", ["w1", "w3", "w2"]),
+      decoder: withBlocks(base, (_, attention) => [attention(), experts]),
+      layout: withExperts(llamaLayout(), "block_sparse_moe", { gate: "w1", up: "w3", down: "w2" }),
     };
   },
 };

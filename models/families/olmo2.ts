@@ -1,18 +1,18 @@
-import { endedBy, mlpBranch, unnormed } from "../branches.ts";
+import { mlpBranch, withEnding, withoutInputNorm } from "../branches.ts";
 import type { Family } from "./family.ts";
 import { llamaDecoder, normedLayout, withBlocks } from "./llama.ts";
 
 const DEFAULTS = { vocab_size: 50304, rms_norm_eps: 1e-5 };
 const NORMS = { afterAttention: "post_attention_layernorm", afterMlp: "post_feedforward_layernorm" };
 
-/** OLMo 2: each norm follows its branch, and those of q and k span all heads. */
+/** OLMo 2 has each norm after its branch instead of before it. Its norms of q and k span all heads. */
 export const olmo2: Family = {
   type: "olmo2",
   describe(config) {
-    const plain = llamaDecoder(this.type, { ...DEFAULTS, ...config });
-    const decoder = withBlocks(plain, (_, attention) => [
-      endedBy({ norm: "afterAttention" }, unnormed(attention({ wholeNorms: true }))),
-      endedBy({ norm: "afterMlp" }, unnormed(mlpBranch(plain.hidden, plain))),
+    const base = llamaDecoder(this.type, { ...DEFAULTS, ...config });
+    const decoder = withBlocks(base, (_, attention) => [
+      withEnding({ norm: "afterAttention" }, withoutInputNorm(attention({ wholeNorms: true }))),
+      withEnding({ norm: "afterMlp" }, withoutInputNorm(mlpBranch(base.hidden, base))),
     ]);
     return { decoder, layout: normedLayout(config, NORMS) };
   },

@@ -26,7 +26,7 @@ const LAYOUT: Layout = {
   ],
 };
 
-/** Phi-3: Llama with fused projections, one window for all layers, and RoPE on all or part of a head. */
+/** Phi-3 is Llama with fused projections, one sliding window for all layers, and RoPE on all or part of each head. */
 export const phi3: Family = {
   type: "phi3",
   adoptedClasses: ["configuration_phi3.Phi3Config", "modeling_phi3.Phi3ForCausalLM"],

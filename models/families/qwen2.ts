@@ -18,14 +18,17 @@ const SWITCHES = z.object({
   max_window_layers: z.int().default(28),
 });
 
-/** The decoder of a Qwen config. Its window is off unless switched on, and then spares the first layers. */
+/**
+ * Builds the decoder of a Qwen config. It has a sliding window only under `use_sliding_window`, and then only after the
+ * first `max_window_layers` layers.
+ */
 export function qwenDecoder(family: string, raw: Config): Decoder {
   const switches = parseConfig(SWITCHES, raw);
   const config = { ...DEFAULTS, ...raw, ...(switches.use_sliding_window ? {} : { sliding_window: null }) };
   return withWindows(llamaDecoder(family, config), config, switches.max_window_layers);
 }
 
-/** Qwen2 and Qwen2.5: Llama with biases on q, k and v. */
+/** Qwen2 and Qwen2.5 are Llama with biases on q, k and v. */
 export const qwen2: Family = {
   type: "qwen2",
   describe(config) {

@@ -2,7 +2,7 @@ import type { Family } from "./family.ts";
 import { normedLayout } from "./llama.ts";
 import { qwenDecoder } from "./qwen2.ts";
 
-/** Qwen3: an RMSNorm on each head of q and k, before RoPE. */
+/** Qwen3 is Llama with an RMSNorm on each head of q and k, before RoPE. */
 export const qwen3: Family = {
   type: "qwen3",
   describe(config) {

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { deltaBranch, endedBy, expertsBranch, mlpBranch, weighedBy } from "../branches.ts";
+import { deltaBranch, expertsBranch, mlpBranch, withEnding, withOutputGate } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import type { Branch } from "../sites.ts";
@@ -29,6 +29,7 @@ const DELTA = z.object({
 });
 const MOE = z.object({ moe_intermediate_size: SIZE.default(512), shared_expert_intermediate_size: SIZE.default(512) });
 
+/** The module of each of a delta net's linear layers. */
 const DELTA_LINEARS = {
   deltaQkv: "in_proj_qkv",
   deltaGate: "in_proj_z",
@@ -37,29 +38,36 @@ const DELTA_LINEARS = {
   deltaOut: "out_proj",
 };
 
-/** Each block has a delta net or gated attention, and then its `feedForward`. On text, the three axes of its RoPE agree. */
+/**
+ * Builds a decoder in which each block has a delta net or gated attention, followed by the `feedForward` branches. The
+ * model's multimodal RoPE has three axes, but on text they all hold the same position, which makes it ordinary RoPE.
+ */
 function hybridDecoder(family: string, raw: Config, feedForward: (decoder: Decoder) => Branch[]): Decoder {
-  const plain = llamaDecoder(family, { ...DEFAULTS, ...raw }, { partial: true });
-  const types = z.array(z.enum(["linear_attention", "full_attention"])).length(plain.layers).nullish();
+  const base = llamaDecoder(family, { ...DEFAULTS, ...raw }, { partial: true });
+  const types = z.array(z.enum(["linear_attention", "full_attention"])).length(base.layers).nullish();
   const config = parseConfig(DELTA.extend({ layer_types: types }), raw);
-  const [keyHeads, heads] = [config.linear_num_key_heads, config.linear_num_value_heads];
+  const keyHeads = config.linear_num_key_heads;
+  const heads = config.linear_num_value_heads;
   if (heads % keyHeads !== 0) {
     throw new ConfigError(`linear_num_value_heads (${heads}) is not a multiple of linear_num_key_heads (${keyHeads}).`);
   }
-  const delta = deltaBranch(plain.hidden, {
+  const delta = deltaBranch(base.hidden, {
     keyHeads,
     keySize: config.linear_key_head_dim,
     heads,
     headSize: config.linear_value_head_dim,
     taps: config.linear_conv_kernel_dim,
-    activation: plain.activation,
+    activation: base.activation,
   });
-  const isFull = (layer: number): boolean =>
+  const hasAttention = (layer: number): boolean =>
     config.layer_types
       ? config.layer_types[layer] === "full_attention"
       : (layer + 1) % config.full_attention_interval === 0;
-  const rest = feedForward(plain);
-  return withBlocks(plain, (layer, attention) => [isFull(layer) ? attention({ gated: true }) : delta, ...rest]);
+  const feedForwardBranches = feedForward(base);
+  return withBlocks(base, (layer, attention) => {
+    const mixer = hasAttention(layer) ? attention({ gated: true }) : delta;
+    return [mixer, ...feedForwardBranches];
+  });
 }
 
 function hybridLayout(config: Config): Layout {
@@ -81,16 +89,16 @@ function hybridLayout(config: Config): Layout {
   };
 }
 
-/** Qwen3.5: gated delta nets between layers of gated attention. */
+/** Qwen3.5 has gated delta nets in most layers, and gated attention in the others. */
 export const qwen35: Family = {
   type: "qwen3_5_text",
   describe(config) {
-    const decoder = hybridDecoder(this.type, config, (plain) => [mlpBranch(plain.hidden, plain)]);
+    const decoder = hybridDecoder(this.type, config, (base) => [mlpBranch(base.hidden, base)]);
     return { decoder, layout: hybridLayout(config) };
   },
 };
 
-/** Qwen3.5 with experts, and beside them a shared one that has a gate. */
+/** Qwen3.5 MoE has routed experts in the place of the MLP, in parallel with a shared expert whose output is gated. */
 export const qwen35Moe: Family = {
   type: "qwen3_5_moe_text",
   hasExperts: true,
@@ -98,13 +106,11 @@ export const qwen35Moe: Family = {
     const config = parseConfig(MOE, raw);
     const routing = { ...expertCounts(raw, { count: 256, active: 8 }), normalized: true };
     const sizes = { ...MOE_DEFAULTS, ...raw, intermediate_size: config.shared_expert_intermediate_size };
-    const decoder = hybridDecoder(this.type, sizes, (plain) => [
-      endedBy({ waits: true }, weighedBy("sharedGate", mlpBranch(plain.hidden, plain))),
-      endedBy(
-        { joins: {} },
-        expertsBranch(plain.hidden, { ...plain, intermediate: config.moe_intermediate_size }, routing),
-      ),
-    ]);
+    const decoder = hybridDecoder(this.type, sizes, (base) => {
+      const sharedExpert = withOutputGate("sharedGate", mlpBranch(base.hidden, base));
+      const experts = expertsBranch(base.hidden, { ...base, intermediate: config.moe_intermediate_size }, routing);
+      return [withEnding({ waits: true }, sharedExpert), withEnding({ joins: {} }, experts)];
+    });
     const layout = hybridLayout(raw);
     const linears = [
       ...layout.linears.map((module) => ({ ...module, name: module.name.replace(/^mlp\./, "mlp.shared_expert.") })),

@@ -15,22 +15,20 @@ const CONFIG = z.object({
   mlp_only_layers: z.array(z.int()).nullish(),
 });
 
-/** Qwen3 with experts in all or some of its layers. A sliding window applies to every layer. */
+/** Qwen3 MoE is Qwen3 with experts in all or some of its layers. Any sliding window applies to every layer. */
 export const qwen3Moe: Family = {
   type: "qwen3_moe",
   hasExperts: true,
   describe(raw) {
     const config = parseConfig(CONFIG, raw);
-    const plain = qwenDecoder(this.type, { ...DEFAULTS, ...raw, max_window_layers: 0, layer_types: null });
-    const experts = expertsBranch(plain.hidden, { ...plain, intermediate: config.moe_intermediate_size }, {
-      ...expertCounts(raw, { count: 128, active: 8 }),
-      normalized: config.norm_topk_prob,
-    });
-    const isSparse = (layer: number): boolean =>
+    const base = qwenDecoder(this.type, { ...DEFAULTS, ...raw, max_window_layers: 0, layer_types: null });
+    const routing = { ...expertCounts(raw, { count: 128, active: 8 }), normalized: config.norm_topk_prob };
+    const experts = expertsBranch(base.hidden, { ...base, intermediate: config.moe_intermediate_size }, routing);
+    const hasExperts = (layer: number): boolean =>
       (layer + 1) % config.decoder_sparse_step === 0 && !config.mlp_only_layers?.includes(layer);
     const decoder = withBlocks(
-      plain,
-      (layer, attention) => [attention(), isSparse(layer) ? experts : mlpBranch(plain.hidden, plain)],
+      base,
+      (layer, attention) => [attention(), hasExperts(layer) ? experts : mlpBranch(base.hidden, base)],
     );
     return { decoder, layout: withExperts(normedLayout(raw)) };
   },

@@ -8,7 +8,7 @@ import { granite } from "./granite.ts";
 import { llama } from "./llama.ts";
 import { mistral } from "./mistral.ts";
 import { mixtral } from "./mixtral.ts";
-import { type Nest, NESTS } from "./nested.ts";
+import { MULTIMODAL_TYPES, type MultimodalType } from "./nested.ts";
 import { olmo2 } from "./olmo2.ts";
 import { phi3 } from "./phi3.ts";
 import { qwen2 } from "./qwen2.ts";
@@ -19,11 +19,25 @@ import { smollm3 } from "./smollm3.ts";
 
 /** Every supported family. */
 export const FAMILIES: readonly Family[] = [
-  ...[gpt2, llama, mistral, qwen2, qwen3, phi3, smollm3, granite, olmo2, gemma3, gemma4],
-  ...[mixtral, qwen3Moe, qwen35, qwen35Moe],
+  gpt2,
+  llama,
+  mistral,
+  qwen2,
+  qwen3,
+  phi3,
+  smollm3,
+  granite,
+  olmo2,
+  gemma3,
+  gemma4,
+  mixtral,
+  qwen3Moe,
+  qwen35,
+  qwen35Moe,
 ];
 
-const SUPPORTED = `The supported types are ${[...FAMILIES.map(({ type }) => type), ...NESTS.keys()].join(", ")}.`;
+const SUPPORTED_TYPES = [...FAMILIES.map(({ type }) => type), ...MULTIMODAL_TYPES.keys()];
+const SUPPORTED = `The supported types are ${SUPPORTED_TYPES.join(", ")}.`;
 
 /** The keys that transformers reads for every family. */
 const COMMON = z.object({
@@ -33,76 +47,90 @@ const COMMON = z.object({
   is_causal: z.literal(true, "Bidirectional attention is not supported").nullish(),
 });
 
-const ALIKE = z.object({
+const UNIFORM_LAYERS = z.object({
   per_layer_config: z.strictObject({}, "Settings that differ between layers are not supported").nullish(),
 });
 
-const NESTING = z.object({
+const MULTIMODAL = z.object({
   text_config: z.record(z.string(), z.unknown()),
   tie_word_embeddings: z.boolean().nullish(),
 });
 
 const EXPERT_KEYS = ["num_local_experts", "num_experts", "n_routed_experts"];
 const QUANTIZATION_KEYS = ["quantization_config", "compression_config", "quantization"];
-const CODE_KEYS = ["AutoConfig", "AutoModel", "AutoModelForCausalLM"];
+const AUTO_CLASSES = ["AutoConfig", "AutoModel", "AutoModelForCausalLM"];
 
-/** Translates a config with its family's adapter, or throws a `ConfigError` that says why none fits. */
+/** Translates a config with its family, or throws a `ConfigError` that says why the model is not supported. */
 export function describeConfig(config: Config): Description {
-  const { model_type: type, architectures, auto_map: code } = parseConfig(COMMON, config);
-  const quantized = QUANTIZATION_KEYS.find((key) => config[key]);
-  if (quantized) {
+  const { model_type: type, architectures, auto_map: autoMap } = parseConfig(COMMON, config);
+  const quantizationKey = QUANTIZATION_KEYS.find((key) => config[key]);
+  if (quantizationKey) {
     throw new ConfigError(
-      `the model is already quantized (${quantized}). Use the original f32, f16 or bf16 checkpoint.`,
+      `the model is already quantized (${quantizationKey}). Use the original f32, f16 or bf16 checkpoint.`,
     );
   }
-  const [family, nest] = [FAMILIES.find((family) => family.type === type), NESTS.get(type)];
-  if (config.text_config && !nest) {
+  const family = FAMILIES.find((family) => family.type === type);
+  const multimodal = MULTIMODAL_TYPES.get(type);
+  if (config.text_config && !multimodal) {
     throw new ConfigError(
-      `${quote(type)} nests its decoder in text_config, which only ${[...NESTS.keys()].join(", ")} may.`,
+      `${quote(type)} nests its decoder in text_config, which only ${[...MULTIMODAL_TYPES.keys()].join(", ")} may.`,
     );
   }
-  const experts = EXPERT_KEYS.find((key) => Number(config[key]) > 1);
-  if (experts && !family?.hasExperts) {
+  const expertsKey = EXPERT_KEYS.find((key) => Number(config[key]) > 1);
+  if (expertsKey && !family?.hasExperts) {
     throw new ConfigError(
-      `${quote(type)} is a mixture of experts (${experts}) of a kind that is not supported. ${SUPPORTED}`,
+      `${quote(type)} is a mixture of experts (${expertsKey}) of a kind that is not supported. ${SUPPORTED}`,
     );
   }
-  if (!family && !nest) throw new ConfigError(`model_type ${quote(type)} is not supported. ${SUPPORTED}`);
+  if (!family && !multimodal) throw new ConfigError(`model_type ${quote(type)} is not supported. ${SUPPORTED}`);
+  refuseCustomCode(type, autoMap ?? {}, family?.adoptedClasses ?? []);
+  refuseOtherHeads(type, architectures ?? []);
 
-  // A class may be written as "repository--module.Class".
-  const isAdopted = (name: unknown): boolean => !!family?.adoptedClasses?.includes(String(name).replace(/^.*--/, ""));
-  const custom = CODE_KEYS.map((key) => code?.[key]).find((name) => name && !isAdopted(name));
-  if (custom) {
-    throw new ConfigError(
-      `auto_map asks for the model's own code (${quote(custom)}), which is never run. ` +
-        `If that code is plain ${type}, remove auto_map in a copy of the folder.`,
-    );
-  }
-  // A language model that was taken out of its nest may still name the nest's class.
-  const nestable = nest || NESTS.values().some(({ text }) => text === type);
-  const otherHead = architectures?.find((name) =>
-    /For(?!CausalLM)[A-Z]/.test(name) && !(nestable && name.endsWith("ForConditionalGeneration"))
-  );
-  if (otherHead) throw new ConfigError(`the architecture ${quote(otherHead)} is not a causal language model.`);
-  if (nest) return describeNested(config, nest);
-  if (!family!.hasLayerConfig) parseConfig(ALIKE, config);
+  if (multimodal) return describeMultimodal(config, multimodal);
+  if (!family!.hasLayerConfig) parseConfig(UNIFORM_LAYERS, config);
   return family!.describe(config);
 }
 
-function describeNested(config: Config, { text: type, tied, overrides, ...towers }: Nest): Description {
-  const { text_config: text, tie_word_embeddings: tiedOutside = tied } = parseConfig(NESTING, config);
+/** Refuses a model whose `auto_map` names code from its repository, unless transformers has adopted that code. */
+function refuseCustomCode(type: string, autoMap: Record<string, unknown>, adoptedClasses: readonly string[]): void {
+  // A class may be written as "repository--module.Class".
+  const isAdopted = (name: unknown): boolean => adoptedClasses.includes(String(name).replace(/^.*--/, ""));
+  const customClass = AUTO_CLASSES.map((key) => autoMap[key]).find((name) => name && !isAdopted(name));
+  if (customClass) {
+    throw new ConfigError(
+      `auto_map asks for the model's own code (${quote(customClass)}), which is never run. ` +
+        `If that code is plain ${type}, remove auto_map in a copy of the folder.`,
+    );
+  }
+}
+
+/** Refuses a model with another head than a language model's, such as `LlamaForSequenceClassification`. */
+function refuseOtherHeads(type: string, architectures: readonly string[]): void {
+  // A language model that was extracted from a multimodal one may still name the multimodal class.
+  const mayBeMultimodal = MULTIMODAL_TYPES.has(type) || MULTIMODAL_TYPES.values().some(({ text }) => text === type);
+  for (const name of architectures) {
+    if (mayBeMultimodal && name.endsWith("ForConditionalGeneration")) continue;
+    if (/For(?!CausalLM)[A-Z]/.test(name)) {
+      throw new ConfigError(`the architecture ${quote(name)} is not a causal language model.`);
+    }
+  }
+}
+
+/** Describes the language model in a multimodal config's `text_config`, and adds the towers to its layout. */
+function describeMultimodal(config: Config, multimodal: MultimodalType): Description {
+  const { text: type, tied: tiedByDefault, overrides, ...towers } = multimodal;
+  const { text_config: text, tie_word_embeddings: tiedAtTopLevel = tiedByDefault } = parseConfig(MULTIMODAL, config);
   if ((text.model_type ?? type) !== type) {
     throw new ConfigError(
       `text_config.model_type is ${quote(text.model_type)}, and only ${quote(type)} is supported there.`,
     );
   }
   try {
-    // Either level may say that the tables are tied. If two that differ are stored, they are not.
-    const tying = { tie_word_embeddings: tiedOutside || text.tie_word_embeddings === true };
     const { decoder, layout } = describeConfig({
       ...text,
       ...overrides,
-      ...tying,
+      // Either level may say that the embeddings are tied. `matchTensors` unties them if two different tables are stored.
+      tie_word_embeddings: tiedAtTopLevel || text.tie_word_embeddings === true,
       model_type: type,
       architectures: null,
     });

@@ -17,27 +17,27 @@ const DEFAULTS = {
   tie_word_embeddings: true,
 };
 
-/** SmolLM3: Llama without RoPE in some layers, which are also those that may have a sliding window. */
+/** SmolLM3 is Llama without RoPE in some layers. By default, only those layers get any sliding window. */
 export const smollm3: Family = {
   type: "smollm3",
   describe(raw) {
-    const plain = llamaDecoder(this.type, { ...DEFAULTS, ...raw });
+    const base = llamaDecoder(this.type, { ...DEFAULTS, ...raw });
     const config = parseConfig(
       z.object({
         // Despite its name, this has a 1 for each layer with RoPE.
-        no_rope_layers: z.array(z.int()).min(plain.layers).nullish(),
+        no_rope_layers: z.array(z.int()).min(base.layers).nullish(),
         no_rope_layer_interval: COUNT.default(4),
         use_sliding_window: z.boolean().default(false),
       }),
       raw,
     );
-    const turns = (layer: number): boolean =>
-      (config.no_rope_layers?.[layer] ?? (layer + 1) % config.no_rope_layer_interval) !== 0;
+    const hasRope = (layer: number): boolean =>
+      config.no_rope_layers ? config.no_rope_layers[layer] !== 0 : (layer + 1) % config.no_rope_layer_interval !== 0;
     const window = config.use_sliding_window ? raw.sliding_window : null;
-    const types = range(plain.layers).map((layer) => window && !turns(layer) ? "sliding_attention" : "full_attention");
+    const types = range(base.layers).map((layer) => window && !hasRope(layer) ? "sliding_attention" : "full_attention");
     const decoder = withBlocks(
-      withWindows(plain, { sliding_window: window, layer_types: raw.layer_types ?? types }),
-      (layer, attention) => [attention(turns(layer) ? {} : { rope: "none" }), mlpBranch(plain.hidden, plain)],
+      withWindows(base, { sliding_window: window, layer_types: raw.layer_types ?? types }),
+      (layer, attention) => [attention(hasRope(layer) ? {} : { rope: "none" }), mlpBranch(base.hidden, base)],
     );
     return { decoder, layout: biasedLayout(raw) };
   },

@@ -3,8 +3,8 @@ import { type Config, ConfigError, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 
 /**
- * Gives `decoder` the config's `sliding_window`: in the layers that `layer_types` marks, or without that key in every
- * layer from `firstSliding` on.
+ * Gives a decoder the config's `sliding_window`, in the layers that `layer_types` marks as sliding. If the config has
+ * no `layer_types`, every layer from `firstSliding` on gets the window.
  */
 export function withWindows(decoder: Decoder, config: Config, firstSliding = 0): Decoder {
   const { sliding_window: window = null, layer_types: types } = parseConfig(

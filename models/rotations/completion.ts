@@ -13,43 +13,49 @@ import {
 import { rotateColumns, type Rotation } from "./rotation.ts";
 
 /**
- * The rotation R nearest to R0 = `initial` with R Q_U = V, for Q_U = `basis` and V = `frame`, both `[d, r]` with
- * orthonormal columns. It differs from R0 only on the span of R0 Q_U and V, and costs O(d r²).
+ * Completes a rotation that is prescribed only on a subspace. It returns the rotation R nearest to R0 = `initial` for
+ * which R Q_U = V, where Q_U = `basis` and V = `frame` are both `[d, r]` with orthonormal columns. R differs from R0
+ * only on the span of R0 Q_U and V, so it costs O(d r²) to find.
  *
- * With r = d, V leaves no freedom, and V Q_Uᵀ may be a reflection. Then R Q_U is V with two rows exchanged: that is a
+ * If r = d, V leaves no freedom, and V Q_Uᵀ may be a reflection. Two rows of V are then exchanged. That makes it a
  * rotation, and the order of the coordinates matters neither to the objective nor to a quantizer.
  */
 export async function complete(initial: Rotation, basis: Matrix, frame: Matrix): Promise<Rotation> {
   if (initial.turn) throw new RangeError("Cannot complete from a rotation that is already completed");
   const [width, rank] = basis.shape;
   if (rank === 0 || width === 1) return initial;
-  const start = await rotateColumns(initial, basis);
+  const rotatedBasis = await rotateColumns(initial, basis);
   if (rank === width) {
-    const turn = await multiply(frame, start, { transposeB: true });
-    return { ...initial, basis: identity(width), turn: determinantSign(turn) > 0 ? turn : exchangeRows(turn) };
+    const orthogonal = await multiply(frame, rotatedBasis, { transposeB: true });
+    const rotation = determinantSign(orthogonal) > 0 ? orthogonal : exchangeRows(orthogonal);
+    return { ...initial, basis: identity(width), turn: rotation };
   }
-  // Householder's columns are orthonormal even where V and R0 Q_U coincide. In them, R0 Q_U is [I; 0].
-  const { q: span, r: coordinates } = qr(joinColumns(start, frame));
-  return { ...initial, basis: span, turn: await nearestTurn(columnsOf(coordinates, rank, 2 * rank)) };
+  // Householder QR gives orthonormal columns even where V and R0 Q_U overlap. In that basis, R0 Q_U is [I; 0].
+  const { q: span, r: coordinates } = qr(joinColumns(rotatedBasis, frame));
+  const frameInSpan = columnsOf(coordinates, rank, 2 * rank);
+  return { ...initial, basis: span, turn: await nearestRotation(frameInSpan) };
 }
 
-/** The rotation `[k, k]` nearest to the identity whose first r < k columns are `first`. */
-async function nearestTurn(first: Matrix): Promise<Matrix> {
-  const [k, r] = first.shape;
-  const complement = columnsOf(qr(joinColumns(first, identity(k))).q, r, k);
-  // The other columns are complement · P for an orthogonal P; the trace is largest for P = polar(block)ᵀ.
-  const block = { data: complement.data.subarray(r * (k - r)), shape: [k - r, k - r] };
-  const { left, right } = await svd(block);
+/** Returns the rotation `[k, k]` that is nearest to the identity and has these `firstColumns` `[k, r]`, for r < k. */
+async function nearestRotation(firstColumns: Matrix): Promise<Matrix> {
+  const [k, r] = firstColumns.shape;
+  const complement = columnsOf(qr(joinColumns(firstColumns, identity(k))).q, r, k);
+  // The other columns are complement · P for an orthogonal P. The nearest rotation has the largest trace, and so P is
+  // the transposed polar factor of the complement's last k − r rows.
+  const lastRows = { data: complement.data.subarray(r * (k - r)), shape: [k - r, k - r] };
+  const { left, right } = await svd(lastRows);
   const directions = await multiply(complement, right);
   const assemble = async (columns: Matrix): Promise<Matrix> =>
-    joinColumns(first, await multiply(columns, left, { transposeB: true }));
-  const turn = await assemble(directions);
-  if (determinantSign(turn) > 0) return turn;
-  // Reversing the direction with the least singular value loses the least of the trace.
-  return assemble(scaleColumns(directions, new Float64Array(k - r).fill(1).fill(-1, -1)));
+    joinColumns(firstColumns, await multiply(columns, left, { transposeB: true }));
+  const orthogonal = await assemble(directions);
+  if (determinantSign(orthogonal) > 0) return orthogonal;
+  // That was a reflection. Reversing the direction with the smallest singular value costs the trace least.
+  const signs = new Float64Array(k - r).fill(1);
+  signs[k - r - 1] = -1;
+  return assemble(scaleColumns(directions, signs));
 }
 
-/** Exchanges the two rows of a square matrix that leave it the largest trace. */
+/** Exchanges two rows of a square matrix, choosing the pair that leaves it the largest trace. */
 function exchangeRows(a: Matrix): Matrix {
   const n = a.shape[0];
   let best = { i: 0, j: 1, gain: -Infinity };

@@ -1,15 +1,21 @@
+/**
+ * The rotations of a model, by name. R1 ("r1") rotates the residual stream. Each block's R2 ("r2.N") rotates every head
+ * of its attention's values.
+ */
 import { range } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { type Decoder, sitesOf } from "../decoder.ts";
 import { type Attention, attentionIn, type Site } from "../sites.ts";
 import { randomHadamard, type Rotation } from "./rotation.ts";
 
-/** The name of a layer's R2. The residual stream's rotation is `r1`. */
+/** The name of a block's R2. */
 export function r2(layer: number): string {
   return `r2.${layer}`;
 }
 
-/** The site whose heads a block's R2 turns. There is none unless that folds into its producer. */
+/**
+ * Returns the site that a block's R2 rotates, which is attention's output. A block has no R2 if none folds into its v.
+ */
 export function r2Site(decoder: Decoder, layer: number): Site<Attention> | undefined {
   const site = attentionIn(sitesOf(decoder, layer));
   return site?.folds ? site : undefined;
@@ -20,31 +26,37 @@ export function rotationNames(decoder: Decoder): string[] {
   return ["r1", ...range(decoder.layers).filter((layer) => r2Site(decoder, layer)).map(r2)];
 }
 
-/** The block of an R2; undefined for R1. */
+/** Returns the block that an R2 belongs to, or undefined for R1. */
 export function layerOf(name: string): number | undefined {
   return name === "r1" ? undefined : Number(name.slice("r2.".length));
 }
 
-/** The attention that an R2 belongs to; undefined for R1. */
+/** Returns the attention that an R2 belongs to, or undefined for R1. */
 export function attentionOf(name: string, decoder: Decoder): Attention | undefined {
   const layer = layerOf(name);
   return layer === undefined ? undefined : r2Site(decoder, layer)!.producer;
 }
 
-/** How many channels a rotation turns. */
+/** The dimension of a rotation: the hidden size for R1, and the head size for an R2. */
 export function rotationWidth(name: string, decoder: Decoder): number {
   return attentionOf(name, decoder)?.headSize ?? decoder.hidden;
 }
 
-/** All that decides which rotations a model has, for the key of a step that does not depend on its weights. */
+/**
+ * The sizes that decide which rotations a model has. They go into the key of a step that does not depend on the
+ * weights, so these fields must not change.
+ */
 export function rotationSizes(decoder: Decoder): object {
   const { hidden, headSize, layers, blocks } = decoder;
-  const widths = blocks &&
-    Object.fromEntries(rotationNames(decoder).map((name) => [name, rotationWidth(name, decoder)]));
+  const widths = blocks
+    ? Object.fromEntries(rotationNames(decoder).map((name) => [name, rotationWidth(name, decoder)]))
+    : undefined;
   return { hidden, headSize, layers, widths };
 }
 
-/** R0 of a rotation: the whole of it for QuaRot, and the start for ThinQuant. */
+/**
+ * Returns R0, the seeded random Hadamard rotation of this name. QuaRot uses it as it is, and ThinQuant starts from it.
+ */
 export function initialRotation(name: string, decoder: Decoder, seed: number): Rotation {
   return randomHadamard(rotationWidth(name, decoder), new Random(seed, name));
 }

@@ -30,15 +30,19 @@ import { centring, hadamardTransform, rotationTransform } from "./rotation_trans
 import type { Transform } from "./transform.ts";
 
 /**
- * Changes to a block that leave its function as it is, collected before any weight is touched. Each method adds one
- * change with all that undoes it.
+ * Collects rotations and scalings of one block that leave its function unchanged, and then folds them all into its
+ * weights in one pass. Each method adds a transform together with its inverse, except `changeProducer` and
+ * `changeInput`, which are the two halves.
  */
 export class FoldPlan {
-  /** With `expertSites` in the place of one that feeds experts, which all get the same changes. */
+  /**
+   * The block's sites. A site that feeds experts is replaced by its `expertSites`, and all experts get the same
+   * changes.
+   */
   readonly sites: readonly Site[];
-  /** For each linear layer, in the order in which they apply. */
+  /** For each linear layer, the transforms to fold into it, in the order in which they apply. */
   readonly folds: Record<string, { inputs: Transform[]; outputs: Transform[]; columns?: NdArray; rows?: NdArray }>;
-  /** What runs at inference: before a site, at a place in attention, or after a layer. */
+  /** The transforms that cannot be folded and so run at inference, by the places that `BlockWeights` lists. */
   readonly online: Record<string, Transform> = {};
 
   readonly decoder: Decoder;
@@ -46,76 +50,98 @@ export class FoldPlan {
   readonly #prefix: string;
   readonly #experts: { readonly count: number; readonly linears: readonly string[] };
 
-  /** `tensors` are the block's, without the weights of its linear layers. */
+  /** `tensors` are the block's small tensors: all but the weights of its linear layers, which are read when folded. */
   private constructor(model: Model, layer: number, readonly tensors: Record<string, NdArray>) {
-    [this.decoder, this.#model, this.#prefix] = [model.decoder, model, `blocks.${layer}.`];
-    this.sites = withExpertSites(sitesOf(model.decoder, layer));
-    const routed = expertsIn(sitesOf(model.decoder, layer));
-    this.#experts = { count: routed?.experts.count ?? 0, linears: routed ? linearsOf(...expertSites(routed)) : [] };
+    this.decoder = model.decoder;
+    this.#model = model;
+    this.#prefix = `blocks.${layer}.`;
+    const sites = sitesOf(model.decoder, layer);
+    this.sites = withExpertSites(sites);
+    const expertsSite = expertsIn(sites);
+    this.#experts = expertsSite
+      ? { count: expertsSite.experts.count, linears: linearsOf(...expertSites(expertsSite)) }
+      : { count: 0, linears: [] };
     this.folds = Object.fromEntries(
       this.sites.flatMap(readersOf).map((linear) => [linear, { inputs: [], outputs: [] }]),
     );
   }
 
-  /** An empty plan for a block. */
+  /** Starts an empty plan for a block. */
   static async of(model: Model, layer: number): Promise<FoldPlan> {
     const weights = sitesOf(model.decoder, layer).flatMap(readersOf).map((linear) => `${linear}.weight`);
-    const wanted = (name: string): boolean => !weights.includes(name) && !name.startsWith(expertPrefix());
-    return new FoldPlan(model, layer, await readGroup(model, `blocks.${layer}.`, wanted));
+    const isSmallTensor = (name: string): boolean => !weights.includes(name) && !name.startsWith(expertPrefix());
+    return new FoldPlan(model, layer, await readGroup(model, `blocks.${layer}.`, isSmallTensor));
   }
 
-  /** Moves the gain and bias of each norm of the stream into the layers that read it. */
+  /** Moves the gain and bias of each norm on the residual stream into the layers that read that norm. */
   absorbNorms(): void {
-    // Two branches may share a norm.
-    const given = { ...this.tensors };
+    // Two branches may share a norm, so its tensors are looked up in a copy from which nothing is deleted.
+    const original = { ...this.tensors };
     for (const site of madeBy("norm", this.sites)) {
-      const [gain, bias] = [`${site.producer.name}.gain`, `${site.producer.name}.bias`];
-      this.changeInput(site, { scale: given[gain], shift: given[bias] });
-      delete this.tensors[gain];
-      delete this.tensors[bias];
+      const gainName = `${site.producer.name}.gain`;
+      const biasName = `${site.producer.name}.bias`;
+      this.changeInput(site, { scale: original[gainName], shift: original[biasName] });
+      delete this.tensors[gainName];
+      delete this.tensors[biasName];
     }
   }
 
-  /** R1: turns the residual stream. The norms must have been absorbed. */
+  /** Adds R1, which rotates the residual stream. Call `absorbNorms` first, since a gain does not commute with R1. */
   rotateStream(rotation: Rotation): void {
-    const [reading, writing] = [rotationTransform(rotation), streamWriting(this.decoder, rotation)];
-    for (const site of madeBy("norm", this.sites)) this.changeInput(site, reading);
-    for (const linear of writersOf(this.sites)) this.folds[linear].outputs.push(...writing);
+    const forReaders = rotationTransform(rotation);
+    const forWriters = streamWriting(this.decoder, rotation);
+    for (const site of madeBy("norm", this.sites)) this.changeInput(site, forReaders);
+    for (const linear of writersOf(this.sites)) this.folds[linear].outputs.push(...forWriters);
   }
 
-  /** R1 where the stream cannot turn: at inference, on each branch's input. It follows the gains, which damp outliers. */
+  /**
+   * Adds R1 to a model whose stream cannot be rotated. Each branch's input is then rotated at inference. That happens
+   * after the norm's gain, because the gain damps the outliers.
+   */
   rotateInputs(rotation: Rotation): void {
-    const turn = rotationTransform(rotation);
-    for (const site of madeBy("norm", this.sites)) this.changeInput(site, this.online[site.name] = turn);
+    const transform = rotationTransform(rotation);
+    for (const site of madeBy("norm", this.sites)) {
+      this.online[site.name] = transform;
+      this.changeInput(site, transform);
+    }
   }
 
-  /** R2: turns each head of V, and turns it back after attention. */
+  /** Adds R2, which rotates each head of the values. It is folded into v, and its inverse into o. */
   async rotateValues(site: Site<Attention>, rotation: Rotation): Promise<void> {
     const { data, shape } = toF32(await denseRotation(rotation));
-    const mix = { data, shape: [1, ...shape] };
-    this.changeProducer(site, { mix });
-    this.changeInput(site, { mix });
+    const forEveryHead = { data, shape: [1, ...shape] };
+    this.changeProducer(site, { mix: forEveryHead });
+    this.changeInput(site, { mix: forEveryHead });
   }
 
-  /** R3: one Hadamard transform on queries and keys after RoPE, which leaves their products as they are. */
+  /** Adds R3, the same Hadamard transform on queries and keys after RoPE, which leaves their dot products unchanged. */
   hadamardOnKeys(): void {
     const attention = attentionIn(this.sites)?.producer;
     if (!attention) return;
     const hadamard = hadamardTransform(attention.headSize);
+    // Shared keys were already transformed by the block that computed them.
     if (attention.borrows === undefined) this.online.key = hadamard;
     this.online.query = hadamard;
   }
 
-  /** For values into which nothing folds: one Hadamard transform before the cache, and its inverse after attention. */
-  hadamardOnValues({ producer: { headSize, borrows } }: Site<Attention>): void {
+  /**
+   * Stands in for an R2 that cannot be folded. It adds a Hadamard transform of the values before the KV cache, and its
+   * inverse after attention, both at inference.
+   */
+  hadamardOnValues(site: Site<Attention>): void {
+    const { headSize, borrows } = site.producer;
     const hadamard = hadamardTransform(headSize);
     if (borrows === undefined) this.online.value = hadamard;
     this.online.attended = { core: toF32(transpose(toF64(hadamard.core!))) };
   }
 
   /**
-   * With `random`, R4: random signs and a Hadamard transform on each of `r4Sites`. Any `diagonalOf` multiplies it first.
-   * Both diagonals go into the producer where they fold; elsewhere there are only R4's signs to carry the other.
+   * Adds R4, a diagonal scale, or both, to each of `sites`, which by default are the inputs of the down projections and
+   * the other `r4Sites`. R4 is added if `random` is given, and is random signs followed by a Hadamard transform at
+   * inference. `diagonalOf` gives a site's scale, which comes before R4.
+   *
+   * The scale and the signs are folded into the layer before the site if the site allows that. Otherwise they run at
+   * inference as a part of R4, so without R4 such a site is left unscaled.
    */
   hadamardOnProducts(
     random?: Random,
@@ -123,77 +149,90 @@ export class FoldPlan {
     sites = r4Sites(this.sites),
   ): void {
     for (const site of sites) {
-      const [{ width, folds }, diagonal] = [site, diagonalOf?.(site)];
+      const { width, folds } = site;
+      const diagonal = diagonalOf?.(site);
       if (!random && !(diagonal && folds)) continue;
       const signs = random?.signs(width) ?? new Float32Array(width).fill(1);
-      const [scale, inverse] = [1, -1].map((power) => ({
+      const signedDiagonal = (power: number): NdArray => ({
         data: signs.map((sign, i) => sign * (diagonal?.data[i] ?? 1) ** power),
         shape: [width],
-      }));
-      const hadamard = random && hadamardTransform(width);
+      });
+      const scale = signedDiagonal(1);
+      const hadamard = random ? hadamardTransform(width) : undefined;
       if (folds) this.changeProducer(site, { scale });
       if (hadamard) this.online[site.name] = folds ? hadamard : { scale, ...hadamard };
-      this.changeInput(site, { scale: inverse, ...hadamard });
+      this.changeInput(site, { scale: signedDiagonal(-1), ...hadamard });
     }
   }
 
-  /** Puts an MLP's units in another `order`, after every other change to them. Nothing may transform them at inference. */
+  /**
+   * Permutes an MLP's intermediate channels, so that new channel i is old channel `order[i]`. The permutation applies
+   * after all other changes to them, and so the site must have no transform at inference.
+   */
   reorderUnits(site: Site<Product>, order: NdArray): void {
     const { activated, factor } = site.producer;
-    for (const linear of factor ? [activated, factor] : [activated]) this.folds[linear].rows = order;
+    this.folds[activated].rows = order;
+    if (factor) this.folds[factor].rows = order;
     for (const linear of readersOf(site)) this.folds[linear].columns = order;
   }
 
-  /** Balances and mixes a layer's outputs, after every other change to them. */
+  /** Adds the `outputTransform` of a layer, and its inverse at inference. Call it after all other changes to its outputs. */
   balanceOutputs(linear: string, scale: NdArray): void {
     this.folds[linear].outputs.push(outputTransform(scale));
-    this.online[outputPlace(linear)] = { scale: { ...scale, data: scale.data.map((value) => 1 / value) } };
+    const inverse = { ...scale, data: scale.data.map((value) => 1 / value) };
+    this.online[outputPlace(linear)] = { scale: inverse };
   }
 
-  /** Has the layer that a mixer's site `folds` into apply a transform of that site. */
+  /** Transforms a site's activation, by folding `transform` into the outputs of the layer that `site.folds` names. */
   changeProducer(site: Site<SequenceMixer>, transform: Transform): void {
     this.folds[site.folds!.into].outputs.push(transform);
   }
 
-  /** Adds a change of a site's input, given by its way back as in `Folds.inputs`, to every layer that reads it. */
-  changeInput(site: Site, back: Transform): void {
-    for (const linear of readersOf(site)) this.folds[linear].inputs.push(back);
+  /** Makes every layer that reads a site undo a change of its input. `Folds.inputs` describes the form of `undo`. */
+  changeInput(site: Site, undo: Transform): void {
+    for (const linear of readersOf(site)) this.folds[linear].inputs.push(undo);
   }
 
-  /** Makes the changes, and returns the new tensors but the experts'. The weights stay on the device until `held` ends. */
-  async apply(backend: Backend, held: DisposableStack): Promise<Record<string, NdArray | Tensor>> {
-    const shapes = underPrefix(this.#prefix, Object.fromEntries(this.#model.shapes));
+  /**
+   * Folds the changes into the weights, and returns the block's new tensors, without those of its experts. The weights
+   * stay on the device until `resources` is disposed.
+   */
+  async apply(backend: Backend, resources: DisposableStack): Promise<Record<string, NdArray | Tensor>> {
     const changed: Record<string, NdArray | Tensor> = { ...this.tensors };
-    for (const linear of Object.keys(this.folds).filter((linear) => !this.#experts.linears.includes(linear))) {
+    for (const linear of Object.keys(this.folds)) {
+      if (this.#experts.linears.includes(linear)) continue;
       const layer = await this.#fold(backend, "", linear);
-      held.use(layer.weight);
+      resources.use(layer.weight);
       Object.assign(changed, withPrefix(`${linear}.`, layer));
     }
-    // The model's order comes first, since a stored block's hash depends on it.
-    const kept = Object.keys(shapes).filter((name) => name in changed);
-    const tensors = { ...Object.fromEntries(kept.map((name) => [name, changed[name]])), ...changed };
+    // The hash of a stored block depends on the order of its tensors: first the model's, in its order, then new ones.
+    const originalNames = Object.keys(underPrefix(this.#prefix, Object.fromEntries(this.#model.shapes)));
+    const tensors: Record<string, NdArray | Tensor> = {};
+    for (const name of originalNames) if (name in changed) tensors[name] = changed[name];
+    Object.assign(tensors, changed);
     for (const [place, transform] of Object.entries(this.online)) {
       Object.assign(tensors, withPrefix(`online.${place}.`, { ...transform }));
     }
     return tensors;
   }
 
-  /** The shapes of what `applyToExperts` gives. A shift of its input gives a layer a bias. */
+  /** The shapes of the tensors that `applyToExperts` yields. A layer whose input is shifted gains a bias. */
   expertShapes(): Record<string, readonly number[]> {
-    const { count, linears } = this.#experts;
-    return Object.fromEntries(
-      range(count).flatMap((expert) =>
-        linears.flatMap((linear) => {
-          const name = expertPrefix(expert) + linear;
-          const shape = this.#model.shapes.get(`${this.#prefix}${name}.weight`)!;
-          const biased = this.folds[linear].inputs.some(({ shift }) => shift);
-          return [[`${name}.weight`, shape], ...biased ? [[`${name}.bias`, [shape[0]]]] : []];
-        })
-      ),
-    );
+    const shapes: Record<string, readonly number[]> = {};
+    for (const expert of range(this.#experts.count)) {
+      for (const linear of this.#experts.linears) {
+        const name = expertPrefix(expert) + linear;
+        const shape = this.#model.shapes.get(`${this.#prefix}${name}.weight`)!;
+        shapes[`${name}.weight`] = shape;
+        if (this.folds[linear].inputs.some(({ shift }) => shift)) shapes[`${name}.bias`] = [shape[0]];
+      }
+    }
+    return shapes;
   }
 
-  /** The experts' new tensors. Each lives until the next is asked for. */
+  /**
+   * Folds the changes into each expert, and yields its new tensors. Each is freed when the next layer's are asked for.
+   */
   async *applyToExperts(backend: Backend): AsyncGenerator<[name: string, tensor: NdArray | Tensor]> {
     for (const prefix of range(this.#experts.count).map(expertPrefix)) {
       for (const linear of this.#experts.linears) {
@@ -205,13 +244,18 @@ export class FoldPlan {
   }
 
   async #fold(backend: Backend, prefix: string, linear: string): ReturnType<typeof foldOnDevice> {
-    const [model, name] = [this.#model, `${this.#prefix}${prefix}${linear}.weight`];
-    using given = await adoptRows(backend, model.shapes.get(name)!, (rows) => model.read(name, rows));
-    return await foldOnDevice(backend, given, this.tensors[`${linear}.bias`], this.folds[linear]);
+    const model = this.#model;
+    const name = `${this.#prefix}${prefix}${linear}.weight`;
+    using weight = await adoptRows(backend, model.shapes.get(name)!, (rows) => model.read(name, rows));
+    return await foldOnDevice(backend, weight, this.tensors[`${linear}.bias`], this.folds[linear]);
   }
 }
 
-/** What R1 does to whatever writes to the stream. On a centred stream, LayerNorm is RMSNorm, which commutes with R1. */
+/**
+ * Returns the transforms that R1 puts on everything that writes to the residual stream. In a model with LayerNorm, the
+ * mean is subtracted first: on a stream with zero mean, LayerNorm equals RMSNorm, which commutes with a rotation.
+ */
 export function streamWriting(decoder: Decoder, rotation: Rotation): Transform[] {
-  return [...(decoder.norm === "layer" ? [centring(decoder.hidden)] : []), rotationTransform(rotation)];
+  const rotate = rotationTransform(rotation);
+  return decoder.norm === "layer" ? [centring(decoder.hidden), rotate] : [rotate];
 }

@@ -6,78 +6,91 @@ import type { Tensor } from "../../kernels/tensor.ts";
 import { compute } from "../../kernels/transfer.ts";
 import { applyTransform, type Transform } from "./transform.ts";
 
-/** A linear layer, or some of its rows. */
+/** A linear layer, or some of its rows, in host memory. */
 export interface Layer {
-  /** `[out, in]` */
+  /** The weight `[out, in]`. */
   readonly weight: NdArray;
   readonly bias?: NdArray;
 }
 
-/** What to fold into a linear layer. */
+/** The transforms to fold into one linear layer. */
 export interface Folds {
   /**
-   * Changes of the input, each given by its way back, x = Mᵀ x′ + shift: W · shift joins the bias, and then each row of
-   * W goes through M. For a rotation, M is the rotation itself. For a norm, it is the gain, and the shift is its bias.
+   * Changes of the layer's input that it must undo. Each is given by the map from the new input x′ back to the old one,
+   * x = Mᵀ x′ + shift. Folding it adds W · shift to the bias, and then applies M to each row of W. For a rotated input,
+   * M is the rotation itself. For a norm that is absorbed, M is its gain and the shift is its bias.
    */
   readonly inputs?: readonly Transform[];
-  /** Transforms of the output. */
+  /** Transforms that the layer must apply to its output. */
   readonly outputs?: readonly Transform[];
-  /** After all those, the old place of each of the weight's columns, and of each of its rows. */
+  /** A permutation of the weight's columns, applied after the transforms: new column i is old column `columns[i]`. */
   readonly columns?: NdArray;
+  /** A permutation of the weight's rows and of the bias, in the same form. */
   readonly rows?: NdArray;
 }
 
-/** The layer that takes the changed input and gives the transformed output. */
+/** Returns the layer that takes the changed input and gives the transformed output. */
 export async function foldLayer(backend: Backend, layer: Layer, folds: Folds): Promise<Layer> {
   const { weight, bias } = await compute(
     backend,
-    (graph, put) => folded(graph, put, put(layer.weight), layer.bias, folds),
+    (graph, upload) => foldInGraph(graph, upload, upload(layer.weight), layer.bias, folds),
   );
   return { weight, bias };
 }
 
-/** `foldLayer` for a weight that is on the device, where the result stays. */
+/**
+ * Does what `foldLayer` does for a weight that is on the device. The new weight stays there, and the bias is
+ * downloaded.
+ */
 export async function foldOnDevice(
   backend: Backend,
   weight: Tensor,
   bias: NdArray | undefined,
   folds: Folds,
 ): Promise<{ weight: Tensor; bias?: NdArray }> {
-  using uploads = new DisposableStack();
-  const results = await backend.run((graph) =>
-    folded(graph, (array) => uploads.use(backend.upload(array)), weight, bias, folds)
-  );
-  return { weight: results.weight, ...(results.bias && { bias: await backend.download(uploads.use(results.bias)) }) };
+  using temporaries = new DisposableStack();
+  const upload = (array: NdArray): Tensor => temporaries.use(backend.upload(array));
+  const results = await backend.run((graph) => foldInGraph(graph, upload, weight, bias, folds));
+  if (!results.bias) return { weight: results.weight };
+  temporaries.use(results.bias);
+  return { weight: results.weight, bias: await backend.download(results.bias) };
 }
 
-function folded(
+/** Adds the folding to a graph, and returns the new `weight` and, if the layer has or gains one, its `bias`. */
+function foldInGraph(
   graph: Graph,
-  put: (array: NdArray) => Tensor,
+  upload: (array: NdArray) => Tensor,
   weight: Operand,
-  givenBias: NdArray | undefined,
+  originalBias: NdArray | undefined,
   { inputs = [], outputs = [], columns, rows }: Folds,
 ): Record<string, Operand> {
-  const transform = (x: Operand, parts: Transform): Operand => applyTransform(graph, x, mapValues({ ...parts }, put));
-  let bias: Operand | undefined = givenBias && graph.reshape(put(givenBias), [1, -1]);
-  for (const { shift, ...back } of inputs) {
+  const transformRows = (x: Operand, parts: Transform): Operand =>
+    applyTransform(graph, x, mapValues({ ...parts }, upload));
+  const uploadAsRow = (vector: NdArray): Operand => graph.reshape(upload(vector), [1, -1]);
+
+  let bias = originalBias ? uploadAsRow(originalBias) : undefined;
+  for (const { shift, ...linearPart } of inputs) {
     if (shift) {
-      const moved = graph.matmul(graph.reshape(put(shift), [1, -1]), weight, { transposeB: true });
-      bias = bias ? graph.add(bias, moved) : moved;
+      const outputShift = graph.matmul(uploadAsRow(shift), weight, { transposeB: true });
+      bias = bias ? graph.add(bias, outputShift) : outputShift;
     }
-    weight = transform(weight, back);
+    weight = transformRows(weight, linearPart);
   }
   if (outputs.length > 0 || columns) {
+    // A transform of the outputs acts on each column of the weight, which the transpose makes a row.
     weight = graph.transpose(weight);
-    for (const { shift, ...linear } of outputs) {
-      const lowered = shift && graph.reshape(put(shift), [1, -1]);
-      if (lowered) bias = graph.sub(bias ?? 0, lowered);
-      [weight, bias] = [transform(weight, linear), bias && transform(bias, linear)];
+    for (const { shift, ...linearPart } of outputs) {
+      if (shift) bias = graph.sub(bias ?? 0, uploadAsRow(shift));
+      weight = transformRows(weight, linearPart);
+      if (bias) bias = transformRows(bias, linearPart);
     }
-    weight = graph.transpose(columns ? graph.gather(weight, put(columns)) : weight);
+    if (columns) weight = graph.gather(weight, upload(columns));
+    weight = graph.transpose(weight);
   }
   if (rows) {
-    const order = put(rows);
-    [weight, bias] = [graph.gather(weight, order), bias && graph.gather(graph.reshape(bias, [-1, 1]), order)];
+    const order = upload(rows);
+    weight = graph.gather(weight, order);
+    if (bias) bias = graph.gather(graph.reshape(bias, [-1, 1]), order);
   }
-  return { weight, ...(bias && { bias: graph.reshape(bias, [-1]) }) };
+  return bias ? { weight, bias: graph.reshape(bias, [-1]) } : { weight };
 }

@@ -1,6 +1,7 @@
 /**
- * A layer's outputs can be balanced as its inputs are. Its rows are multiplied by a diagonal and mixed in runs, so that each
- * is rounded as finely as it matters, and both are undone after the product.
+ * A transform of a layer's outputs that lowers the cost of quantizing its weight. The weight's rows are scaled, so that
+ * each is quantized as finely as its output matters, and then go through a Hadamard transform in blocks. Both steps are
+ * undone on the layer's output at inference.
  */
 import { type NdArray, toF32 } from "../../base/array.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
@@ -10,19 +11,25 @@ import { applyHadamard } from "../rotations/hadamard.ts";
 import { blockHadamard, hadamardBlockSize } from "../int8.ts";
 import type { Transform } from "./transform.ts";
 
-/** The place of a layer's outputs among the transforms at inference. Its `scale` is the diagonal's inverse. */
+/** The name under which the inverse of a layer's row scales is kept among the transforms that run at inference. */
 export function outputPlace(linear: string): string {
   return `outputs.${linear}`;
 }
 
-/** What is folded into the layer. */
+/**
+ * Returns the transform that is folded into the layer: `scale`, and then a Hadamard transform of each block of outputs.
+ */
 export function outputTransform(scale: NdArray): Transform {
   const size = hadamardBlockSize(scale.shape[0]);
-  return { scale, mix: { data: toF32(applyHadamard(identity(size), undefined)).data, shape: [1, size, size] } };
+  const hadamard = toF32(applyHadamard(identity(size), undefined));
+  return { scale, mix: { data: hadamard.data, shape: [1, size, size] } };
 }
 
-/** A layer's own outputs, from what its stored weight and bias give. A Sylvester transform is its own inverse. */
-export function undoOutputTransform(graph: Graph, weights: BlockWeights, linear: string, mixed: Operand): Operand {
+/**
+ * Recovers a layer's original output from what its stored weight and bias give. A layer without an `outputTransform`
+ * needs nothing. The Hadamard transform of a power of two is its own inverse.
+ */
+export function undoOutputTransform(graph: Graph, weights: BlockWeights, linear: string, output: Operand): Operand {
   const inverse = weights[`online.${outputPlace(linear)}.scale`];
-  return inverse ? graph.mul(blockHadamard(graph, mixed), inverse) : mixed;
+  return inverse ? graph.mul(blockHadamard(graph, output), inverse) : output;
 }

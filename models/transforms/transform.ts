@@ -2,38 +2,47 @@ import type { NdArray } from "../../base/array.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 
 /**
- * An affine map of vectors that is cheap to apply. Its parts act in the order listed. Norm gains, rotations, run-time
- * Hadamards and balances all take this form, whether they are folded into weights or run at inference.
+ * An affine map of vectors that is cheap to apply. Its parts act in the order listed. Norm gains, rotations, Hadamard
+ * transforms and activation scalings all take this form, whether they are folded into weights or run at inference. The
+ * fields' names are those of the stored arrays.
  */
 export interface Transform<Array = NdArray> {
-  /** Subtracted from the vector. */
+  /** A vector that is subtracted. */
   readonly shift?: Array;
-  /** Multiplies each channel. */
+  /** A factor for each channel. */
   readonly scale?: Array;
-  /** `[groups, size, size]`. The vector is cut into heads of `size`, and each group of heads has its matrix. */
+  /**
+   * A block-diagonal matrix `[groups, size, size]`. The vector is cut into heads of `size` channels, and those into
+   * `groups` runs of equal length. Every head of a group is multiplied by that group's matrix.
+   */
   readonly mix?: Array;
-  /** Marks a Hadamard transform of the last axis, and is its core; `[1, 1]` for a power of two. */
+  /** If present, the last axis gets the Hadamard transform with this core, which is `[1, 1]` for a power of two. */
   readonly core?: Array;
-  /** With `write`, both `[rank, width]`: x becomes x + writeᵀ (read x). */
+  /** `read` and `write`, both `[rank, width]`, are a low-rank update: x becomes x + writeᵀ (read x). */
   readonly read?: Array;
   readonly write?: Array;
 }
 
-/** Applies a transform to each `x[token]`, which is `[width]` or `[heads, size]`. */
+/** Applies a transform to each token of `x`, which is `[tokens, width]` or `[tokens, heads, size]`. */
 export function applyTransform(graph: Graph, x: Operand, transform: Transform<Operand>): Operand {
   const { shift, scale, mix, core, read, write } = transform;
   if (shift) x = graph.sub(x, shift);
   if (scale) x = graph.mul(x, scale);
-  if (mix) x = mixHeads(graph, x, mix);
+  if (mix) x = multiplyHeads(graph, x, mix);
   if (core) x = graph.hadamard(x, core.shape[0] > 1 ? core : undefined);
-  if (read && write) x = graph.add(x, graph.matmul(graph.matmul(x, read, { transposeB: true }), write));
+  if (read && write) {
+    const coordinates = graph.matmul(x, read, { transposeB: true });
+    x = graph.add(x, graph.matmul(coordinates, write));
+  }
   return x;
 }
 
-function mixHeads(graph: Graph, x: Operand, mix: Operand): Operand {
-  const [groups, size] = mix.shape;
+/** Multiplies each head of `x` by its group's matrix in `matrices` `[groups, size, size]`. */
+function multiplyHeads(graph: Graph, x: Operand, matrices: Operand): Operand {
+  const [groups, size] = matrices.shape;
   const tokens = x.shape[0];
   const byGroup = graph.transpose(graph.reshape(x, [tokens, groups, -1]), [1, 0, 2]);
-  const mixed = graph.matmul(graph.reshape(byGroup, [groups, -1, size]), mix, { transposeB: true });
-  return graph.reshape(graph.transpose(graph.reshape(mixed, [groups, tokens, -1]), [1, 0, 2]), x.shape);
+  const products = graph.matmul(graph.reshape(byGroup, [groups, -1, size]), matrices, { transposeB: true });
+  const byToken = graph.transpose(graph.reshape(products, [groups, tokens, -1]), [1, 0, 2]);
+  return graph.reshape(byToken, x.shape);
 }
