@@ -90,7 +90,9 @@ export class BatchCache implements Disposable {
     }));
   }
 
-  /** The next token's mask over the older and then the recent rows. It shows each token in the sliding `window` once. */
+  /**
+   * The next token's mask over the older and then the recent rows. It shows each token in the sliding `window` once.
+   */
   #mask(window: number): Tensor {
     const tokens = this.#tokenCount + 1;
     const recentTokens = this.#tokenCount % RECENT_TOKENS + 1;

@@ -70,7 +70,9 @@ export function stackedWeight(graph: Graph, { weights }: Block, site: Site): Ope
     : graph.concat(linearsOf(site).map((name) => weights[`${name}.weight`]), 0);
 }
 
-/** Returns `stackedWeight` with the gain of the norm before it multiplied in, if a norm with a gain produces the site. */
+/**
+ * Returns `stackedWeight` with the gain of the norm before it multiplied in, if a norm with a gain produces the site.
+ */
 export function readingWeight(graph: Graph, block: Block, site: Site): Operand {
   const stacked = stackedWeight(graph, block, site);
   if (site.producer.kind !== "norm") return stacked;

@@ -1,6 +1,6 @@
 /**
- * Builds the branches (attention, delta net, MLP, experts) from which a family describes its blocks. The results are part
- * of the keys of stored results, so their fields and names must not change.
+ * Builds the branches (attention, delta net, MLP, experts) from which a family describes its blocks. The names that
+ * they give to sites, layers and norms go into stored files and their keys, and so must not change.
  */
 import {
   type Attention,

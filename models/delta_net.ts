@@ -92,8 +92,8 @@ function softplus(graph: Graph, x: Operand): Node {
 }
 
 /**
- * Applies the gated delta rule to inputs `[tokens, heads, size]`, of which `strength` (β) and `logDecay` (ln α) have the
- * size 1. It returns every token's output and the final state. The state starts as `initialState`, or else as zero.
+ * Applies the gated delta rule to inputs `[tokens, heads, size]`, of which `strength` (β) and `logDecay` (ln α) have
+ * the size 1. It returns every token's output and the final state. The state starts as `initialState`, or else as zero.
  *
  * This is the chunked form of the rule. What the tokens of one chunk write into the state follows from one triangular
  * system, so that only the state has to pass from chunk to chunk.

@@ -7,7 +7,8 @@ const ROWS_PER_COLUMN = 4;
 
 /**
  * Returns a matrix W that stands in for the gate and up weights of all of a block's experts, for code that needs only
- * WᵀW. It stacks the first rows of every expert, scaled so that WᵀW estimates that of the experts one token is routed to.
+ * WᵀW. It stacks the first rows of every expert, scaled so that WᵀW estimates that of the experts one token is routed
+ * to.
  */
 export async function sampleExpertRows(model: Model, layer: number, site: Site): Promise<NdArray> {
   const { count, active, readers } = site.experts!;

@@ -76,7 +76,8 @@ async function loadTensors(
 
 /**
  * Uploads the quantized layers of one site. A weight goes up as integer codes and scales if an integer product gives
- * the exact result, or if `allowInt8` accepts the small error of rounding its input. Otherwise it is dequantized to f32.
+ * the exact result, or if `allowInt8` accepts the small error of rounding its input. Otherwise it is dequantized to
+ * f32.
  */
 export async function loadQuantized(
   backend: Backend,

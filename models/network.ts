@@ -13,13 +13,13 @@ export interface Network {
   /** The quantizers that are applied to activations and to the KV cache at inference. */
   readonly scheme: Scheme;
   /**
-   * Reads the quantized weights that replace the model's, and is absent if no weight is quantized. It returns the layers
-   * of one `expert` if that is given, and otherwise the block's layers without those of its experts.
+   * Reads the quantized weights that replace the model's, and is absent if no weight is quantized. It returns the
+   * layers of one `expert` if that is given, and otherwise the block's layers without those of its experts.
    */
   readonly quantized?: (layer: number, expert?: number) => Promise<QuantizedBlock>;
   /**
-   * Present if each tensor was allocated one of ggml's types. The tensors outside the blocks' linear layers, such as the
-   * embeddings and the head, are then quantized too, and `model.read` returns their dequantized values.
+   * Present if each tensor was allocated one of ggml's types. The tensors outside the blocks' linear layers, such as
+   * the embeddings and the head, are then quantized too, and `model.read` returns their dequantized values.
    */
   readonly mix?: {
     readonly types: Types;

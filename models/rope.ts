@@ -4,7 +4,8 @@ import { type Config, ConfigError, parseConfig, quote, SIZE } from "./config.ts"
 import type { Rope } from "./decoder.ts";
 
 // transformers computes frequencies and angles in f32, and models are trained with that rounding. The last bit of a
-// frequency makes a visible angle at position 100,000, so each step here is rounded exactly where transformers rounds it.
+// frequency makes a visible angle at position 100,000, so each step here is rounded exactly where transformers rounds
+// it.
 const f32 = Math.fround;
 
 const POSITIVE = z.number().positive();

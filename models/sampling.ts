@@ -2,8 +2,8 @@ import type { Random } from "../base/random.ts";
 import type { GenerationSettings } from "../formats/generation_config.ts";
 
 /**
- * Draws a token id from softmax(logits / temperature), among the tokens that `top_k`, `top_p` and `min_p` leave, applied
- * in that order. At temperature 0 it returns the likeliest token, or the first of them in a tie.
+ * Draws a token id from softmax(logits / temperature), among the tokens that `top_k`, `top_p` and `min_p` leave,
+ * applied in that order. At temperature 0 it returns the likeliest token, or the first of them in a tie.
  */
 export function sampleToken(
   logits: Float32Array,

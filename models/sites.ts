@@ -1,8 +1,8 @@
 /**
- * The description of a decoder block, as plain JSON. A block is a list of branches, such as attention and an MLP, each of
- * which reads the residual stream and adds its output to it. A branch is a list of sites. A site is one activation that
- * can be quantized, together with the linear layers that read it. Llama's block has four sites: `qkv` and `o` in its
- * attention, and `mlp` (read by gate and up) and `down` in its MLP.
+ * The description of a decoder block, as plain JSON. A block is a list of branches, such as attention and an MLP, each
+ * of which reads the residual stream and adds its output to it. A branch is a list of sites. A site is one activation
+ * that can be quantized, together with the linear layers that read it. Llama's block has four sites: `qkv` and `o` in
+ * its attention, and `mlp` (read by gate and up) and `down` in its MLP.
  */
 import { sumOf } from "../base/array.ts";
 

@@ -79,7 +79,8 @@ export class AdapterIndex {
 
 /** The name under which a stored tensor is looked up. */
 function lookupName(storedName: string, layout: Layout): string {
-  // A raw state dict has the adapter's name ("default") in each path, and old versions of peft left out DoRA's ".weight".
+  // A raw state dict has the adapter's name ("default") in each path, and old versions of peft left out DoRA's
+  // ".weight".
   const name = withoutPrefix(withoutWrappers(storedName), layout)
     .replace(/(\.lora_[AB])\.[^.]+(?=\.(weight|bias)$)/, "$1")
     .replace(/(\.(lora_embedding_[AB]|lora_magnitude_vector|trainable_tokens_delta))\..*/, "$1")

@@ -182,8 +182,8 @@ function planMatrix(
 }
 
 /**
- * Finds the LoRA of a weight, and DoRA's magnitudes. The result is empty if the adapter has no LoRA for it. If the module
- * is fused, such as `qkv_proj`, the weight takes the same rows of B as it takes of the module.
+ * Finds the LoRA of a weight, and DoRA's magnitudes. The result is empty if the adapter has no LoRA for it. If the
+ * module is fused, such as `qkv_proj`, the weight takes the same rows of B as it takes of the module.
  */
 function findLora(
   index: AdapterIndex,

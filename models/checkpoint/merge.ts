@@ -14,8 +14,9 @@ type Rows = readonly [number, number];
 type Inputs = Record<string, NdArray>;
 
 /**
- * The number of an adapter's tensors that stay in memory. A weight is read in many pieces, each of which needs up to three
- * of them (A, B and DoRA's magnitudes), and the embeddings and the head are read alternately when they are compared.
+ * The number of an adapter's tensors that stay in memory. A weight is read in many pieces, each of which needs up to
+ * three of them (A, B and DoRA's magnitudes), and the embeddings and the head are read alternately when they are
+ * compared.
  */
 const CACHED_TENSORS = 6;
 

@@ -1,4 +1,6 @@
-/** Finds the files of the model that a user names. For a LoRA adapter, they are partly its own and partly its base's. */
+/**
+ * Finds the files of the model that a user names. For a LoRA adapter, they are partly its own and partly its base's.
+ */
 import { join } from "node:path";
 import { InputError, messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
@@ -33,8 +35,8 @@ export interface ModelFiles extends Repository {
 }
 
 /**
- * Opens a folder or a hub id. It fetches an adapter's weights, and refuses an adapter that cannot be merged, but it does
- * not fetch the base model's weights.
+ * Opens a folder or a hub id. It fetches an adapter's weights, and refuses an adapter that cannot be merged, but it
+ * does not fetch the base model's weights.
  */
 export async function openModelFiles(
   { model, adapter: wantsAdapter = true }: { readonly model: string; readonly adapter?: boolean },
@@ -180,8 +182,8 @@ async function warnIfConfigsDiffer(adapter: Repository, base: Repository, report
 }
 
 /**
- * Returns what a repository's config.json says about the model's behaviour, as text to compare. It leaves out the size of
- * the vocabulary and any quantization, which training often changes. For an invalid config it returns the error.
+ * Returns what a repository's config.json says about the model's behaviour, as text to compare. It leaves out the size
+ * of the vocabulary and any quantization, which training often changes. For an invalid config it returns the error.
  */
 async function summarizeConfig(repository: Repository): Promise<string> {
   const summarize = (config: Config): string => {

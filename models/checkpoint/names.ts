@@ -42,7 +42,9 @@ export function withoutPrefix(name: string, layout: Layout): string {
   return unnested.startsWith(prefix) ? unnested.slice(prefix.length) : unnested;
 }
 
-/** Gives a layout the prefix that a nested language model has in `storedNames`. It varies with transformers' version. */
+/**
+ * Gives a layout the prefix that a nested language model has in `storedNames`. It varies with transformers' version.
+ */
 export function withNestedPrefix(layout: Layout, storedNames: readonly string[]): Layout {
   const hasPrefix = (prefix: string): boolean => storedNames.some((name) => withoutWrappers(name).startsWith(prefix));
   if (hasPrefix("model.language_model.")) return { ...layout, prefix: "model.language_model." };

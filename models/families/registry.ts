@@ -129,7 +129,8 @@ function describeMultimodal(config: Config, multimodal: MultimodalType): Descrip
     const { decoder, layout } = describeConfig({
       ...text,
       ...overrides,
-      // Either level may say that the embeddings are tied. `matchTensors` unties them if two different tables are stored.
+      // Either level may say that the embeddings are tied. `matchTensors` unties them if two different tables are
+      // stored.
       tie_word_embeddings: tiedAtTopLevel || text.tie_word_embeddings === true,
       model_type: type,
       architectures: null,

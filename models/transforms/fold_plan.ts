@@ -176,7 +176,10 @@ export class FoldPlan {
     for (const linear of readersOf(site)) this.folds[linear].columns = order;
   }
 
-  /** Adds the `outputTransform` of a layer, and its inverse at inference. Call it after all other changes to its outputs. */
+  /**
+   * Adds the `outputTransform` of a layer, and its inverse at inference. Call it after all other changes to its
+   * outputs.
+   */
   balanceOutputs(linear: string, scale: NdArray): void {
     this.folds[linear].outputs.push(outputTransform(scale));
     const inverse = { ...scale, data: scale.data.map((value) => 1 / value) };

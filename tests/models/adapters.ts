@@ -7,7 +7,8 @@ import { editJson } from "./support.ts";
 
 const FIXTURES = join(MODEL_FIXTURES, "../adapters");
 
-export const [CONFIG, TENSORS] = ["adapter_config.json", "adapter_model.safetensors"];
+export const CONFIG = "adapter_config.json";
+export const TENSORS = "adapter_model.safetensors";
 export const ADAPTERS = [...Deno.readDirSync(FIXTURES)].map(({ name }) => name).sort();
 
 /** The name of the tiny model that an adapter was made for. */

@@ -54,7 +54,8 @@ Deno.test("rows of a fused or transposed tensor are those of the whole, and neve
 });
 
 Deno.test("a matrix too large to be read in one piece is transposed whole", async () => {
-  const [height, width] = [1100, 1000];
+  const height = 1100;
+  const width = 1000;
   const path = join(await copyOfTinyModel("gpt2"), "large.safetensors");
   const data = new Float32Array(height * width).map((_, i) => i);
   await writeSafetensors(path, { w: { data, shape: [height, width] } });

@@ -46,7 +46,8 @@ Deno.test("the cache holds quantized keys and values, takes several tokens at on
 Deno.test("steps reuse their graphs, and read only the weights that do not fit", async () => {
   await using backend = createCpuBackend();
   using model = await open("llama3");
-  const [graphs, reads] = [new Set(), []];
+  const graphs = new Set();
+  const reads = [];
   const run = backend.run.bind(backend);
   backend.run = (build) => (graphs.add(trace(build).signature), run(build));
   const watched = { ...model, read: (name, rows) => (reads.push(name), model.read(name, rows)) };

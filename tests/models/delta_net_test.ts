@@ -6,7 +6,8 @@ import { deltaRule } from "../../models/delta_net.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertClose } from "./support.ts";
 
-const [TOKENS, SIZE] = [150, 4];
+const TOKENS = 150;
+const SIZE = 4;
 
 testOnBackends(
   "case: chunks give the recurrence for keys that are all alike, and for sudden decay",

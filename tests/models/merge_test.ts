@@ -40,7 +40,8 @@ Deno.test("case: each kind of LoRA gives peft's logits", async ({ step }) => {
   await using device = await openDevice("cpu", allowanceOf({}));
   for (const name of ADAPTERS) {
     await step(name, async () => {
-      const [folder, reporter] = [await adapterAlone(name), recorder()];
+      const folder = await adapterAlone(name);
+      const reporter = recorder();
       const { tokens, logits } = await recordedFor(name);
       using model = await openFolder(folder);
       assertNear(
@@ -64,12 +65,15 @@ Deno.test("case: each kind of LoRA gives peft's logits", async ({ step }) => {
 });
 
 Deno.test("a table of several pieces is merged in each, and DoRA measures its columns over all", async () => {
-  const [rows, width] = [30000, 36];
+  const rows = 30000;
+  const width = 36;
   const wave = (shape, step) => ({
     data: new Float32Array(shape[0] * shape[1]).map((_, i) => Math.sin(step * i)),
     shape,
   });
-  const [table, a, b] = [wave([rows, width], 1), wave([2, rows], 0.3), wave([width, 2], 0.7)];
+  const table = wave([rows, width], 1);
+  const a = wave([2, rows], 0.3);
+  const b = wave([width, 2], 0.7);
   const folder = await withTensors("qwen3", (tensors) => {
     tensors["model.embed_tokens.weight"] = tensors["lm_head.weight"] = table;
   });
@@ -81,7 +85,8 @@ Deno.test("a table of several pieces is merged in each, and DoRA measures its co
     "model.embed_tokens.lora_magnitude_vector": { data: new Float32Array(width).fill(100), shape: [width] },
   });
   const sums = table.data.map((value, i) => {
-    const [row, column] = [Math.floor(i / width), i % width];
+    const row = Math.floor(i / width);
+    const column = i % width;
     return value + 2.5 * (a.data[row] * b.data[2 * column] + a.data[rows + row] * b.data[2 * column + 1]);
   });
   const squares = new Float64Array(width);

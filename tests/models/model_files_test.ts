@@ -94,7 +94,8 @@ Deno.test("case: half an adapter, or a pickled one, is never passed over in sile
 });
 
 Deno.test("adapters in subfolders are named", async () => {
-  const [run, base] = [tempFolder(), await copyOfTinyModel("mistral")];
+  const run = tempFolder();
+  const base = await copyOfTinyModel("mistral");
   for (const folder of [run, base]) await adapterAlone("mica", {}, join(folder, "checkpoint-500"));
   await assertRefused(openFolder(run), /is no model, but has adapters in "checkpoint-500"/);
   assert.match(await warningsOf(base), /taken as it is.*"checkpoint-500"/);

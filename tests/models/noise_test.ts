@@ -29,7 +29,8 @@ testOnBackends("a weight 10% off reads 20 dB despite biases, and two more bits g
     measureNoise(backend, { decoder: model.decoder, layer: 0, weights, scheme, positions }, given, stream);
   const at = (bits) => ({ activations: { bits, clip: 1 }, kv: { bits, clip: 1 } });
 
-  const [coarse, fine] = [await measure(at(4), originals), await measure(at(6), {})];
+  const coarse = await measure(at(4), originals);
+  const fine = await measure(at(6), {});
   assert.deepEqual(coarse.weights, Object.fromEntries(linears.map((linear) => [linear, 20])));
   assert.deepEqual(
     Object.keys({ ...fine.weights, ...fine.activations, ...fine.kv }).join(),

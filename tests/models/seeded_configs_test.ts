@@ -47,7 +47,8 @@ Deno.test("case: a NaN among stacked experts is named with its place", async () 
 /** The model with a LoRA of rank 1 on one module `[outputs, inputs]`, whose alpha a pattern sets to 3. */
 async function withLora(name, module, [outputs, inputs]) {
   const folder = await seededModel(name);
-  const [a, b] = [seededTensor("a", [1, inputs]), seededTensor("b", [outputs, 1])];
+  const a = seededTensor("a", [1, inputs]);
+  const b = seededTensor("b", [outputs, 1]);
   const config = { peft_type: "LORA", r: 1, target_modules: module, alpha_pattern: { [module]: 3 } };
   await Deno.writeTextFile(join(folder, "adapter_config.json"), JSON.stringify(config));
   await writeSafetensors(join(folder, "adapter_model.safetensors"), {

@@ -33,7 +33,7 @@ Deno.test("each seeded model decodes with its caches to transformers' logits", a
   }
 });
 
-Deno.test("sequences that are decoded together keep their states, lent keys and experts apart", async () => {
+Deno.test("sequences that are decoded together keep their states, shared KV and experts apart", async () => {
   await using backend = createCpuBackend();
   for (const name of ["qwen3_5_moe_text", "gemma4_text"]) {
     using model = await openFolder(await seededModel(name));

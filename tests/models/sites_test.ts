@@ -22,7 +22,8 @@ const assertUnchanged = (options) =>
   });
 
 Deno.test("a toy block goes through all eight stages, and best stays closer to it than the default", async () => {
-  const [paper, best] = [await runPipeline(OPTIONS), await runPipeline({ ...OPTIONS, preset: "best" })];
+  const paper = await runPipeline(OPTIONS);
+  const best = await runPipeline({ ...OPTIONS, preset: "best" });
   assert.deepEqual(ran(paper), [...STAGES]);
   assert.deepEqual(ran(best), ["capture", "fold", "gptq", "eval"]);
   assert.deepEqual(Object.keys(stageOf(paper, "solve").summary.rotations), ["r1", "r2.0", "r2.1"]);
@@ -88,10 +89,8 @@ Deno.test("its exports hold every layer, and the rotated checkpoint gives its lo
 });
 
 Deno.test("a block that has a name twice is refused", () => {
-  const [mlp, attention] = [
-    mlpBranch(4, { intermediate: 4 }),
-    attentionBranch(4, { heads: 1, kvHeads: 1, headSize: 4 }),
-  ];
+  const mlp = mlpBranch(4, { intermediate: 4 });
+  const attention = attentionBranch(4, { heads: 1, kvHeads: 1, headSize: 4 });
   assert.throws(() => sitesOf({ blocks: [[mlp, mlp]] }, 0), /"mlp" twice/);
   const clashing = { sites: [{ ...mlp.sites[0], name: "key" }, mlp.sites[1]] };
   assert.throws(() => sitesOf({ blocks: [[attention, clashing]] }, 0), /"key" twice/);

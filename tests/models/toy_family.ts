@@ -9,7 +9,9 @@ import { llamaDecoder, llamaLayout } from "../../models/families/llama.ts";
 import { FAMILIES } from "../../models/families/registry.ts";
 import { copyOfTinyModel } from "../support/tiny_models.ts";
 
-const [HIDDEN, HEAD_SIZE, EPSILON] = [32, 8, 1e-6];
+const HIDDEN = 32;
+const HEAD_SIZE = 8;
+const EPSILON = 1e-6;
 const CONFIG = {
   model_type: "toy",
   vocab_size: 272,

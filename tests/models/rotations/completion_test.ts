@@ -19,7 +19,8 @@ import {
 /** Completes V = `move`(R0 Q_U) and checks that the result is a rotation. */
 async function completed(d: number, r: number, move: (start: Matrix) => Matrix, seed = 0) {
   const initial = randomHadamard(d, new Random(seed));
-  const [basis, r0] = [qr(gaussian(d, r, seed)).q, await denseRotation(initial)];
+  const basis = qr(gaussian(d, r, seed)).q;
+  const r0 = await denseRotation(initial);
   const frame = move(product(r0, basis));
   const factored = await complete(initial, basis, frame);
   const rotation = await denseRotation(factored);
@@ -41,8 +42,8 @@ Deno.test("R maps Q_U to V, and no other rotation that does so is nearer to R0",
       const rest = columnsOf(qr(joinColumns(basis, identity(d))).q, r, d);
       for (let trial = 0; trial < 12; trial++) {
         const step = (-1) ** trial * 10 ** ((trial >> 1) - 4);
-        const turn = await polar(plus(identity(d - r), gaussian(d - r, d - r, trial >> 1), step));
-        const proper = determinant(turn) > 0 ? turn : negateFirst(turn);
+        const orthogonal = await polar(plus(identity(d - r), gaussian(d - r, d - r, trial >> 1), step));
+        const proper = determinant(orthogonal) > 0 ? orthogonal : negateFirst(orthogonal);
         const rival = product(rotation, plus(product(basis, flip(basis)), product(rest, proper, flip(rest))));
         assert(norm(plus(rotation, r0, -1)) <= norm(plus(rival, r0, -1)) + 1e-12);
       }
@@ -61,8 +62,8 @@ Deno.test("R stays at R0 as V approaches R0 Q_U", async () => {
 
 Deno.test("at full rank R Q_U is V, with two rows exchanged if V asks for a reflection", async () => {
   for (const d of [2, 7, 12]) {
-    const turn = qr(gaussian(d, d, 5)).q;
-    for (const change of [turn, negateFirst(turn)]) {
+    const orthogonal = qr(gaussian(d, d, 5)).q;
+    for (const change of [orthogonal, negateFirst(orthogonal)]) {
       const { basis, frame, rotation } = await completed(d, d, (start) => product(change, start));
       const permutation = product(rotation, basis, flip(frame));
       assertNear(permutation, { ...permutation, data: permutation.data.map((x) => +(x > 0.5)) });
@@ -71,7 +72,7 @@ Deno.test("at full rank R Q_U is V, with two rows exchanged if V asks for a refl
   }
 });
 
-Deno.test("the factored form turns many rows as the dense matrix does", async () => {
+Deno.test("the factored form rotates many rows as the dense matrix does", async () => {
   const { factored, rotation } = await completed(24, 5, () => qr(gaussian(24, 5, 3)).q);
   const rows = gaussian(45_000, 24);
   const turned = await applyRotation(factored, rows);

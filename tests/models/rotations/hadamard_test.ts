@@ -26,10 +26,10 @@ async function checkWidth(width: number) {
   fc.assert(
     fc.property(fc.nat(), fc.integer({ min: 1, max: 3 }), (seed, count) => {
       const rows = gaussian(count, width, seed);
-      const mixed = applyHadamard(rows, core);
-      assertNear(norm(mixed), norm(rows));
-      assertNear(applyHadamard(mixed, core, { inverse: true }), rows);
-      assertNear(applyHadamard(mixed, core && transpose(core)), rows);
+      const transformed = applyHadamard(rows, core);
+      assertNear(norm(transformed), norm(rows));
+      assertNear(applyHadamard(transformed, core, { inverse: true }), rows);
+      assertNear(applyHadamard(transformed, core && transpose(core)), rows);
     }),
     { seed: width, numRuns: 2 },
   );
