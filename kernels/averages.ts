@@ -6,8 +6,8 @@ import type { Tensor, Tensors } from "./tensor.ts";
 import { downloadAll } from "./transfer.ts";
 
 /**
- * The mean over windows of small named tensors. The host sums each at once, in f64. A device keeps running sums, so that
- * the read-backs do not grow with the windows.
+ * Averages small named tensors over calibration windows. Where read-backs are cheap, each window is added on the host
+ * at once, in f64. Elsewhere the running sums stay on the device, and are read back only by `settle`.
  */
 export class TensorAverages implements Disposable {
   readonly #backend: Backend;
@@ -26,20 +26,22 @@ export class TensorAverages implements Disposable {
       for (const [name, tensor] of Object.entries(tensors)) this.#averages.add(name, await backend.view(tensor));
       return;
     }
-    using old = this.#sums;
+    using previousSums = this.#sums;
     this.#sums = await backend.run((graph) =>
-      mapValues(tensors, (x, name): Operand => (old ? graph.add(old[name], x) : x))
+      mapValues(tensors, (x, name): Operand => (previousSums ? graph.add(previousSums[name], x) : x))
     );
     this.#count++;
   }
 
-  /** All that has been added, on the host. */
+  /** Brings any sums from the device to the host, and returns the averages of all windows added so far. */
   async settle(): Promise<Averages> {
     using sums = this.#sums;
     const count = this.#count;
-    [this.#sums, this.#count] = [undefined, 0];
-    for (const [name, sum] of Object.entries(sums ? await downloadAll(this.#backend, sums) : {})) {
-      this.#averages.add(name, sum, count);
+    this.#sums = undefined;
+    this.#count = 0;
+    if (sums) {
+      const hostSums = await downloadAll(this.#backend, sums);
+      for (const [name, sum] of Object.entries(hostSums)) this.#averages.add(name, sum, count);
     }
     return this.#averages;
   }

@@ -17,27 +17,33 @@ export interface GemmOptions {
 export interface IntegerLevels {
   readonly bits: number;
   readonly symmetric: boolean;
-  /** Whether the search for scales goes by squared errors. */
+  /** Whether the scale search minimizes Σ error² instead of Σ|error|^2.4. */
   readonly squared?: boolean;
 }
 
-/** How many shrink factors the scale search tries, and their spacing: 1, 0.96, … 0.24. */
+/**
+ * The scale search clips a row's range by `count` factors that are `step` apart: 1, 0.96, … 0.24. It keeps the factor
+ * that gives the smallest rounding error.
+ */
 export const SHRINK = { count: 20, step: 0.04 } as const;
 
 /**
- * A run of consecutive input columns of a weight, to be rounded in order. Every array but `feedback` is transposed,
- * `[columns, outputs]`, since outputs are independent of each other.
+ * A block of consecutive input columns of a weight, which GPTQ rounds in order. Every array but `feedback` is
+ * transposed to `[columns, outputs]`, because outputs are independent and can be rounded in parallel.
  */
 export interface Columns {
-  /** What each column should become, before the feedback from this run's earlier columns. */
+  /** The values to round. They include the error feedback from earlier blocks, but not from this one. */
   readonly targets: Tensor;
-  /** What each column's error is measured from. */
+  /** The weights from which the rounding errors are measured. */
   readonly weights: Tensor;
-  /** `[columns, columns]`. Row j holds the shares of the errors of columns i < j; other entries are ignored. */
+  /**
+   * `[columns, columns]`. For i < j, entry (j, i) is the factor by which the error of column i is added to column j.
+   * The other entries are ignored.
+   */
   readonly feedback: Tensor;
 }
 
-/** Columns with their `IntegerLevels`. */
+/** Columns to round to `IntegerLevels`, with a scale and a zero point. */
 export interface ColumnRun extends Columns {
   /** `[columns, outputs]`, or `[1, outputs]` when all columns share them. */
   readonly scales: Tensor;
@@ -46,37 +52,43 @@ export interface ColumnRun extends Columns {
   readonly bits: number;
 }
 
-/** Columns whose values are level · scale − offset. */
+/** Columns to round to any `Levels`, where a dequantized value is level · scale − offset. */
 export interface LevelRun extends Pick<ColumnRun, keyof Columns | "scales"> {
   /** Shaped like `scales`. */
   readonly offsets: Tensor;
   readonly levels: Levels;
 }
 
-/** Scales to try on each group of a weight: on each run of as many neighbours in a row as their number implies. */
+/**
+ * Candidate scales ("trials") for each quantization group of a weight. A group is rows · width / groups consecutive
+ * elements of one row.
+ */
 export interface LevelTrials {
   /** `[rows, width]` */
   readonly weight: Tensor;
-  /** `[width]`: what each column's squared error counts for. */
+  /** `[width]`: the factor on each column's squared error. */
   readonly importance: Tensor;
   /** `[groups, trials]`, with a multiple of four trials. */
   readonly scales: Tensor;
-  /** Shaped like `scales`. Absent ones are 0, and stay so. */
+  /** Shaped like `scales`. Without it every offset is 0, also after refining. */
   readonly offsets?: Tensor;
   readonly levels: Levels;
-  /** Whether each trial goes on to the best scale and offset for the levels that it chose. */
+  /** Whether to refit each trial's scale and offset by least squares to the levels that it rounded to. */
   readonly refine: boolean;
 }
 
-/** Bounds on the probe's products: |direction · row| ≤ `lengths[row]` · `reaches[direction]`, rounding included. */
+/**
+ * Upper bounds that let the probe skip dot products. It assumes that |direction · row| ≤ `lengths[row]` ·
+ * `reaches[direction]`, floating-point error included.
+ */
 export interface ProbeBounds {
-  /** `[n]` */
+  /** `[n]`: the norm of each row. */
   readonly lengths: Tensor;
-  /** `[m]` */
+  /** `[m]`: for each direction, the largest score that a row of norm 1 is assumed to have. */
   readonly reaches: Tensor;
 }
 
-/** A block of a larger matrix, with its first element at row `top` and column `left`. */
+/** A block `sum` of a larger matrix, with its first element at row `top` and column `left`. */
 export interface Tile {
   readonly sum: Tensor;
   readonly top: number;
@@ -96,16 +108,19 @@ export interface Capabilities {
   readonly fastInt8: boolean;
 }
 
-/** What went between the host and a device. A read-back is one wait for the device. */
+/** Counts the transfers between the host and a device. A read-back is one wait for the device. */
 export interface Traffic {
   readonly readBacks: number;
   readonly uploadedBytes: number;
   readonly downloadedBytes: number;
 }
 
-/** An allocation failed. The call that throws it may be a later one, and so does every call until `Backend.reopen`. */
+/**
+ * An allocation failed. The error may be thrown by a later call than the one that allocated, and every call after that
+ * throws it too, until `Backend.reopen`.
+ */
 export class DeviceFull extends RunError {
-  /** `heldBytes` are those of the buffers that were alive when the allocation failed. */
+  /** `heldBytes` is the total size of the buffers that existed when the allocation failed. */
   constructor(message: string, readonly heldBytes: number) {
     super(message);
   }
@@ -119,7 +134,7 @@ export class DeviceFull extends RunError {
 export interface Backend extends AsyncDisposable {
   readonly name: "cpu" | "webgpu";
   readonly capabilities: Capabilities;
-  /** Present if the device gains from having several independent calls at once. */
+  /** Schedules concurrent calls. It is present if the device is faster with several independent calls at once. */
   readonly lanes?: Lanes;
   /** The transfers so far, for reports. A back end without separate memory has none. */
   readonly traffic?: Traffic;
@@ -139,29 +154,29 @@ export interface Backend extends AsyncDisposable {
   /** Like `download`, but the array may be the tensor's own memory: read it only, and only while the tensor lives. */
   view(tensor: Tensor): Promise<NdArray>;
 
-  /** Rows `start` to `end` of an f32 tensor, in its own memory. They need no disposing, and end with the tensor. */
+  /** A view of rows `start` to `end` of an f32 tensor. It needs no disposing, and is valid while the tensor lives. */
   rows(tensor: Tensor, start: number, end: number): Tensor;
 
-  /** Overwrites `target` with the elements of `source`, which is no part of the same tensor. */
+  /** Overwrites `target` with the elements of `source`, which must not be a view of the same tensor. */
   copy(target: Tensor, source: Tensor): Promise<void>;
 
   /** Traces `build` and computes what it returns, as new tensors. Graphs of one structure compile once. */
   run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>>;
 
-  /** A matrix product into `out`, which is no part of the same tensor as `a` or `b`. */
+  /** Computes a matrix product into `out`, which must not be a view of the same tensor as `a` or `b`. */
   gemm(out: Tensor, a: Tensor, b: Tensor, options?: GemmOptions): Promise<void>;
 
   /**
-   * Adds aᵀb to `tiles` of it, for `a` `[n, i]` and `b` `[n, j]`, each rounded to 8 bits under one scale. A few rows may be
-   * far larger than the others, so the `spared` largest are left out and returned. Present where that is faster than
-   * `gemm`, as `Graph.integerMatmul` then is too.
+   * Computes aᵀb in int8, for `a` `[n, i]` and `b` `[n, j]` with one scale each, and adds its blocks to `tiles`.
+   * The `outliers` largest rows would set those scales, so they are left out, and returned for the caller to add in
+   * f32. Only a back end with `fastInt8` has this method.
    */
-  addInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">>;
+  addInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, outliers: number): Promise<Tensors<"a" | "b">>;
 
   /**
-   * For each of `directions` `[m, width]`, the largest |direction · row| over the first `count` of `rows`
-   * `[n, width]`. Returns `scores` `[m]` and `winners` `[m]`, the first row that attains each. Where a score does not
-   * exceed its entry of `records` `[m]`, the winner is −1.
+   * For each of `directions` `[m, width]`, finds the largest |direction · row| over the first `count` of `rows`
+   * `[n, width]`. Returns these `scores` `[m]`, and as `winners` `[m]` the index of the first row that attains each.
+   * `records` `[m]` are the best scores of earlier calls. Where a score does not exceed its record, the winner is −1.
    *
    * With `bounds`, a pair with lengths[row] · reaches[direction] < records[direction] may be skipped, and a score that
    * does not exceed its record may be too low.
@@ -175,8 +190,9 @@ export interface Backend extends AsyncDisposable {
   ): Promise<Tensors<"scores" | "winners">>;
 
   /**
-   * The scale and zero `[n, 1]` of each row of `weight` `[n, width]` with the least Σ|error|^2.4, or Σ error², among the
-   * `SHRINK` factors f; the largest f wins a tie. With h = 2^(bits−1), low = min(0, row) and high = max(0, row):
+   * Finds a scale and a zero point `[n, 1]` for each row of `weight` `[n, width]`. Of the `SHRINK` factors f, it takes
+   * the one with the smallest Σ|error|^2.4 (Σ error² if `squared`), and the largest f wins a tie. With h = 2^(bits−1),
+   * low = min(0, row) and high = max(0, row):
    * - symmetric: scale = f · max(−low, high) / (h − 1), zero = 0;
    * - otherwise: scale = f · (high − low) / (2h − 1), zero = round(−f · low / scale) − h.
    *
@@ -185,8 +201,9 @@ export interface Backend extends AsyncDisposable {
   fitScales(weight: Tensor, grid: IntegerLevels): Promise<Tensors<"scales" | "zeros">>;
 
   /**
-   * The scale and offset `[groups, 1]` of each group's trial with the least weighted squared error; the first wins a tie.
-   * Refining changes the scale alone where the offset would turn negative, or the levels are nearly all the same.
+   * Returns the scale and offset `[groups, 1]` of each group's trial with the smallest weighted squared error. The
+   * first trial wins a tie. Refining changes only the scale if the offset would become negative, or if nearly all of
+   * the group rounds to one level.
    */
   fitLevels(trials: LevelTrials): Promise<Tensors<"scales" | "offsets">>;
 

@@ -6,21 +6,23 @@ import { claimThreads } from "./cpu/threads.ts";
 /** Where to compute. `auto` takes a hardware WebGPU adapter if there is one, and the CPU otherwise. */
 export type Device = "auto" | "cpu" | "webgpu";
 
-/** What was taken for a `Device`. */
+/** Describes the hardware that a `Device` resolved to. */
 export interface Processor {
-  /** For people: "the CPU", or the adapter. */
+  /** A name for messages: "the CPU", or the adapter's description. */
   readonly name: string;
-  /** False also for an adapter that runs on the CPU. */
+  /** Whether it is a real GPU. A software adapter, which runs on the CPU, is not. */
   readonly isGpu: boolean;
-  /** Why it is not, unless the CPU was asked for. */
+  /** Why no GPU is used. It is absent if one is, or if the user asked for the CPU. */
   readonly noGpu?: string;
-  /** The size of the process's pool, which is another than was asked for while an earlier run holds it. */
+  /** The size of the process's thread pool. It may differ from the request while an earlier run still uses the pool. */
   readonly threads: number;
 }
 
 const CPU = { name: "the CPU", isGpu: false };
 
-/** Opens a back end, and sizes the threads that it shares with the f64 products until it is disposed. */
+/**
+ * Opens a back end. Until it is disposed, it fixes the size of the thread pool that it shares with the f64 products.
+ */
 export async function openDevice(
   device: Device,
   limits: CpuLimits,
@@ -28,9 +30,9 @@ export async function openDevice(
   await using opened = new AsyncDisposableStack();
   const { threads } = opened.use(claimThreads(limits.threads));
   const backend = opened.use(await openBackend(device, { ...limits, threads }));
-  const processor = { threads, ...device === "cpu" ? CPU : await describeChoice(backend) };
-  const held = opened.move();
-  return { backend, processor, [Symbol.asyncDispose]: () => held.disposeAsync() };
+  const hardware = device === "cpu" ? CPU : await describeHardware(backend);
+  const resources = opened.move();
+  return { backend, processor: { threads, ...hardware }, [Symbol.asyncDispose]: () => resources.disposeAsync() };
 }
 
 /** Opens a back end. `cpu` never touches WebGPU, whose start-up has crashed on some drivers. */
@@ -45,8 +47,9 @@ export async function openBackend(device: Device, limits?: CpuLimits): Promise<B
   );
 }
 
-async function describeChoice(backend: Backend): Promise<Omit<Processor, "threads">> {
-  const info = (await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" }))?.info;
+async function describeHardware(backend: Backend): Promise<Omit<Processor, "threads">> {
+  const adapter = await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" });
+  const info = adapter?.info;
   if (!info) return { ...CPU, noGpu: "WebGPU finds no adapter" };
   if (!info.isFallbackAdapter) return { name: `the GPU ${info.description}`, isGpu: true };
   return backend.name === "cpu"

@@ -2,19 +2,21 @@
 import type { Graph, Operand } from "./graph.ts";
 import type { FloatFormat } from "./levels.ts";
 
-/** The nearest numbers of a float type. What is too large becomes its largest. */
-export function toFloat(graph: Graph, x: Operand, { mantissa, least, largest }: FloatFormat): Operand {
-  const inside = clamped(graph, x, -largest, largest);
-  const step = graph.binary("max", graph.mul(graph.unary("binade", inside), 2 ** -mantissa), least);
-  return graph.mul(graph.unary("round", graph.div(inside, step)), step);
+/** Rounds `x` to the nearest values of a float format. Values beyond its range saturate. */
+export function toFloat(graph: Graph, x: Operand, format: FloatFormat): Operand {
+  const inRange = clamped(graph, x, -format.largest, format.largest);
+  const normalStep = graph.mul(graph.unary("binade", inRange), 2 ** -format.mantissa);
+  // Subnormal numbers are evenly spaced, by the smallest of them.
+  const step = graph.binary("max", normalStep, format.least);
+  return graph.mul(graph.unary("round", graph.div(inRange, step)), step);
 }
 
-/** `x`, kept from `low` to `high`. */
+/** Clamps `x` to the range from `low` to `high`. */
 export function clamped(graph: Graph, x: Operand, low: number, high: number): Operand {
   return graph.binary("min", graph.binary("max", x, low), high);
 }
 
-/** The largest magnitude in each vector of `size` neighbours, `[vectors, 1]`. */
+/** The largest magnitude in each group of `size` consecutive elements, `[groups, 1]`. */
 export function peaksOf(graph: Graph, x: Operand, size: number): Operand {
   return graph.reduce("max", graph.unary("abs", graph.reshape(x, [-1, size])));
 }

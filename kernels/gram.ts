@@ -1,71 +1,98 @@
-/** Sums of products over batches of rows, in f32 or, if they may be `int8`, mostly in 8 bits. */
+/** Accumulates Hessians xᵀx and cross products aᵀb over batches of tokens, in f32 or mostly in int8. */
 import { spans } from "../base/array.ts";
 import type { Backend, Tile } from "./backend.ts";
 import type { Tensor, Tensors } from "./tensor.ts";
 import { evaluate } from "./transfer.ts";
 
-/** Narrower panels waste less on the diagonal, and wider ones multiply faster. */
-const [NARROWEST, WIDEST, PANELS] = [96, 1024, 12];
-/** ONNX Runtime multiplies this many columns at a time, and a narrower rest is slower. */
-const STRIP = 128;
-/** One row in so many is spared the rounding, and the rows of so many batches are added in f32 at a time. */
-const [SPARED_ONE_IN, SPARED_BATCHES] = [64, 16];
+/**
+ * A Gram matrix is cut into about this many panels of columns. Narrow panels compute less below the diagonal, where
+ * the result is redundant, but wide ones multiply faster.
+ */
+const PANELS = 12;
+const MIN_PANEL_WIDTH = 96;
+const MAX_PANEL_WIDTH = 1024;
+/** ONNX Runtime multiplies this many columns at a time, and is slower on a narrower remainder. */
+const PANEL_WIDTH_MULTIPLE = 128;
+/** A cross product is cut into bands of this many rows, which bounds the temporary result of an int8 product. */
+const BAND_HEIGHT = 2 * MAX_PANEL_WIDTH;
+/** A whole batch shares one int8 scale. Its largest 64th of tokens stays in f32, or those would set the scale. */
+const ROWS_PER_OUTLIER = 64;
+/** The outlier rows of this many batches are joined and added in one f32 product. */
+const OUTLIER_BATCHES = 16;
 
-/** Sums aᵀb in some tiles. */
+/** Accumulates some blocks (`tiles`) of aᵀb. */
 abstract class TiledSum implements Disposable {
   readonly #int8: boolean;
-  readonly #spared: Tensors<"a" | "b">[] = [];
+  /** The rows that the int8 products left out and that are not added yet. */
+  readonly #outliers: Tensors<"a" | "b">[] = [];
 
   constructor(protected readonly backend: Backend, protected readonly tiles: readonly Tile[], int8: boolean) {
     this.#int8 = int8;
   }
 
+  /** Adds the product of one batch. */
   async add(a: Tensor, b: Tensor = a): Promise<void> {
-    if (!this.#int8 || !this.backend.addInt8Product) return await this.addExactly(a, b);
-    this.#spared.push(await this.backend.addInt8Product(this.tiles, a, b, Math.ceil(a.shape[0] / SPARED_ONE_IN)));
-    if (this.#spared.length === SPARED_BATCHES) await this.addSpared();
+    if (!this.#int8 || !this.backend.addInt8Product) return await this.addInF32(a, b);
+    const outlierRows = Math.ceil(a.shape[0] / ROWS_PER_OUTLIER);
+    this.#outliers.push(await this.backend.addInt8Product(this.tiles, a, b, outlierRows));
+    if (this.#outliers.length === OUTLIER_BATCHES) await this.addOutliers();
   }
 
   [Symbol.dispose](): void {
-    for (const held of this.#spared.splice(0)) held[Symbol.dispose]();
+    this.#dropOutliers();
   }
 
-  protected abstract addExactly(a: Tensor, b: Tensor): Promise<void>;
+  protected abstract addInF32(a: Tensor, b: Tensor): Promise<void>;
 
-  protected async addSpared(): Promise<void> {
-    if (this.#spared.length === 0) return;
-    using all = await this.backend.run((graph) => ({
-      a: graph.concat(this.#spared.map(({ a }) => a), 0),
-      b: graph.concat(this.#spared.map(({ b }) => b), 0),
+  protected async addOutliers(): Promise<void> {
+    if (this.#outliers.length === 0) return;
+    using joined = await this.backend.run((graph) => ({
+      a: graph.concat(this.#outliers.map(({ a }) => a), 0),
+      b: graph.concat(this.#outliers.map(({ b }) => b), 0),
     }));
-    for (const held of this.#spared.splice(0)) held[Symbol.dispose]();
-    await this.addExactly(all.a, all.b);
+    this.#dropOutliers();
+    await this.addInF32(joined.a, joined.b);
+  }
+
+  #dropOutliers(): void {
+    for (const rows of this.#outliers.splice(0)) rows[Symbol.dispose]();
   }
 }
 
-/** Sums xᵀx over batches `[tokens, width]`. Each panel of columns is computed and held only down to the diagonal. */
+/**
+ * Sums xᵀx over batches `[tokens, width]`. The sum is symmetric, so each panel of columns is computed and stored only
+ * from the top down to the diagonal.
+ */
 export class GramSum extends TiledSum {
   readonly #width: number;
 
   constructor(backend: Backend, width: number, int8 = false) {
-    const size = Math.min(Math.max(STRIP * Math.round(width / PANELS / STRIP), NARROWEST), WIDEST);
-    const panels = spans(width, size).map(([left, end]) => ({ top: 0, left, sum: backend.zeros([end, end - left]) }));
+    const preferredWidth = PANEL_WIDTH_MULTIPLE * Math.round(width / PANELS / PANEL_WIDTH_MULTIPLE);
+    const panelWidth = Math.min(Math.max(preferredWidth, MIN_PANEL_WIDTH), MAX_PANEL_WIDTH);
+    const panels = spans(width, panelWidth).map(([left, end]) => ({
+      top: 0,
+      left,
+      sum: backend.zeros([end, end - left]),
+    }));
     super(backend, panels, int8);
     this.#width = width;
   }
 
-  /** The whole sum `[width, width]`. It frees the panels, so nothing can be added afterwards. */
+  /** Returns the whole sum `[width, width]`. It frees the panels, so nothing can be added afterwards. */
   async take(): Promise<Tensor> {
-    await this.addSpared();
+    await this.addOutliers();
     const { backend, tiles } = this;
     const whole = backend.zeros([this.#width, this.#width]);
-    for (const [index, { left: start, sum, sum: { shape: [end] } }] of tiles.entries()) {
-      using panel = sum;
-      const rest = tiles.slice(index).map((later) => backend.rows(later.sum, start, end));
-      using band = await evaluate(
-        backend,
-        (graph) => graph.concat([...start > 0 ? [graph.transpose(backend.rows(panel, 0, start))] : [], ...rest], 1),
-      );
+    for (const [index, tile] of tiles.entries()) {
+      using panel = tile.sum;
+      const start = tile.left;
+      const end = panel.shape[0];
+      // Rows `start` to `end` are stored from the diagonal rightward. Their left part is this panel's top, transposed.
+      const rightParts = tiles.slice(index).map((later) => backend.rows(later.sum, start, end));
+      using band = await evaluate(backend, (graph) => {
+        const leftParts = start > 0 ? [graph.transpose(backend.rows(panel, 0, start))] : [];
+        return graph.concat([...leftParts, ...rightParts], 1);
+      });
       await backend.copy(backend.rows(whole, start, end), band);
     }
     return whole;
@@ -76,12 +103,14 @@ export class GramSum extends TiledSum {
     for (const { sum } of this.tiles) sum[Symbol.dispose]();
   }
 
-  protected async addExactly(x: Tensor): Promise<void> {
+  protected async addInF32(x: Tensor): Promise<void> {
     const { backend } = this;
     using channels = await evaluate(backend, (graph) => graph.transpose(x));
-    for (const { left: start, sum, sum: { shape: [end] } } of this.tiles) {
-      const [above, own] = [backend.rows(channels, 0, end), backend.rows(channels, start, end)];
-      await backend.gemm(sum, above, own, { transposeB: true, beta: 1 });
+    for (const { left, sum } of this.tiles) {
+      const end = sum.shape[0];
+      const rowChannels = backend.rows(channels, 0, end);
+      const columnChannels = backend.rows(channels, left, end);
+      await backend.gemm(sum, rowChannels, columnChannels, { transposeB: true, beta: 1 });
     }
   }
 }
@@ -92,14 +121,18 @@ export class CrossSum extends TiledSum {
 
   constructor(backend: Backend, height: number, width: number, int8 = false) {
     const whole = backend.zeros([height, width]);
-    const bands = spans(height, 2 * WIDEST).map(([top, end]) => ({ top, left: 0, sum: backend.rows(whole, top, end) }));
+    const bands = spans(height, BAND_HEIGHT).map(([top, end]) => ({
+      top,
+      left: 0,
+      sum: backend.rows(whole, top, end),
+    }));
     super(backend, bands, int8);
     this.#whole = whole;
   }
 
-  /** The sum, which the caller then owns. */
+  /** Returns the sum, which the caller then owns. */
   async take(): Promise<Tensor> {
-    await this.addSpared();
+    await this.addOutliers();
     const whole = this.#whole!;
     this.#whole = undefined;
     return whole;
@@ -110,7 +143,7 @@ export class CrossSum extends TiledSum {
     this.#whole?.[Symbol.dispose]();
   }
 
-  protected addExactly(a: Tensor, b: Tensor): Promise<void> {
+  protected addInF32(a: Tensor, b: Tensor): Promise<void> {
     return this.backend.gemm(this.#whole!, a, b, { transposeA: true, beta: 1 });
   }
 }

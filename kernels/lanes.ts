@@ -1,118 +1,133 @@
-/** A task larger than this for each core has products that keep them all busy: 85 MiB on two cores. */
-const TASK_BYTES_PER_CORE = 2 ** 27 / 3;
-/** The share of the memory budget that the tasks under way may hold together. */
-const MEMORY_SHARE = 1 / 3;
-/** Lanes that would keep less than this share of the cores busy stay closed. */
-const BUSY_SHARE = 3 / 4;
+/**
+ * Task parallelism on the CPU. Normally all cores share each operation. While "lanes" are open, several independent
+ * tasks run at once instead, and each of their calls gets one core. That is faster on small tensors, because no core
+ * waits for another, or for the thread that prepares the calls.
+ */
 
-/** Work on one item. Once `earlier` has resolved, the tasks of all items before it have ended. */
+/** A task with more bytes than this per core (85 MiB on two cores) keeps all cores busy without lanes. */
+const MAX_TASK_BYTES_PER_CORE = 2 ** 27 / 3;
+/** The fraction of the memory budget that all running tasks may use together. */
+const MEMORY_FRACTION = 1 / 3;
+/** Lanes stay closed if they would keep less than this fraction of the cores busy. */
+const MIN_BUSY_FRACTION = 3 / 4;
+
+/** The task for one item. `earlier` resolves when the tasks of all items before it have ended. */
 export type LaneWork<Item> = (item: Item, earlier: Promise<void>) => Promise<void>;
 
 /**
- * Does a task for each item, with the effect of a plain loop. Where the back end has lanes, several are under way at
- * once, so a task must `await earlier` before it touches what others do. `bytes` is about what one task holds. Of the
- * back end's kernels, tasks may call `run`, `gemm` and `probe`. Only `breadth` of them may be independent.
+ * Runs `task` for each item, with the same effect as a plain loop. If the back end has lanes, several tasks run at
+ * once, so a task must `await earlier` before it touches shared state. Of the back end's kernels, tasks may call only
+ * `run`, `gemm` and `probe`.
+ *
+ * `bytes` estimates the memory of one task. `independentTasks` says how many tasks can make progress at the same time.
  */
 export async function sideBySide<Item>(
   { lanes }: { readonly lanes?: Lanes },
   items: readonly Item[],
   bytes: number,
   task: LaneWork<Item>,
-  breadth: number = items.length,
+  independentTasks: number = items.length,
 ): Promise<void> {
-  using open = lanes?.openFor(breadth, bytes);
-  const underWay: Promise<void>[] = [];
-  let all = Promise.resolve();
+  using reservation = lanes?.openFor(independentTasks, bytes);
+  const maxRunning = reservation?.tasks ?? 1;
+  const running: Promise<void>[] = [];
+  let allSoFar = Promise.resolve();
   try {
     for (const item of items) {
-      const [earlier, own] = [all, Promise.try(task, item, all)];
-      // The first item's failure is the one that counts, as in a loop.
-      all = Promise.allSettled([earlier, own]).then(() => earlier).then(() => own);
-      all.catch(() => {});
-      underWay.push(all);
-      if (underWay.length >= (open?.tasks ?? 1)) await underWay.shift();
+      const earlier = allSoFar;
+      const current = Promise.try(task, item, earlier);
+      // As in a loop, the error of the earliest item is the one that is thrown.
+      allSoFar = Promise.allSettled([earlier, current]).then(() => earlier).then(() => current);
+      // The error is awaited below. Until then it must not count as an unhandled rejection.
+      allSoFar.catch(() => {});
+      running.push(allSoFar);
+      if (running.length >= maxRunning) await running.shift();
     }
   } finally {
-    // Even after a failure, the caller may not free what a task still reads.
-    await all;
+    // Even after a failure, the caller must not free tensors that a task still reads.
+    await allSoFar;
   }
 }
 
-/**
- * Cores that each take a whole call. On small tensors that beats splitting every operation among them: no core waits
- * for another, or for the thread that prepares the calls.
- */
+/** Decides how many tasks run at once, from the number of cores and the memory budget. */
 export class Lanes {
   readonly #cores: number;
-  readonly #room: number;
-  readonly #turns: Semaphore;
-  #users = 0;
-  /** The bytes of the tasks that the users may have under way. */
-  #held = 0;
+  readonly #maxBytes: number;
+  readonly #freeCores: Semaphore;
+  /** The number of `openFor` results that are not disposed yet. */
+  #reservations = 0;
+  #reservedBytes = 0;
 
   /** `memory` is the budget of the whole process, in bytes. */
   constructor(cores: number, memory: number = Infinity) {
     this.#cores = cores;
-    this.#room = MEMORY_SHARE * memory;
-    this.#turns = new Semaphore(cores);
+    this.#maxBytes = MEMORY_FRACTION * memory;
+    this.#freeCores = new Semaphore(cores);
   }
 
-  /** Whether each call is to run on a thread of its own. */
+  /** Whether each call should run on a single thread of its own. */
   get open(): boolean {
-    return this.#users > 0;
+    return this.#reservations > 0;
   }
 
   /**
-   * How many of so many tasks of that size to have under way, which is 1 if lanes do not pay. It is at most one more
-   * than cores, so that one is ready when a core falls idle.
+   * How many of `tasks` tasks of `bytes` each should run at once. It is 1 if lanes would not be faster, and at most one
+   * more than there are cores, so that a task is ready when a core becomes idle.
    */
   atOnce(tasks: number, bytes: number): number {
-    const count = this.#fitting(tasks, bytes, this.#room);
-    return Math.min(tasks, count) >= BUSY_SHARE * this.#cores ? count : 1;
+    const count = this.#tasksThatFit(tasks, bytes, this.#maxBytes);
+    return Math.min(tasks, count) >= MIN_BUSY_FRACTION * this.#cores ? count : 1;
   }
 
-  /** Opens the lanes if that pays for so many tasks of that size, and says how many to have under way. */
+  /**
+   * Opens the lanes until the result is disposed. Its `tasks` is the number to run at once. Returns undefined if they
+   * should run one at a time.
+   */
   openFor(tasks: number, bytes: number): (Disposable & { readonly tasks: number }) | undefined {
-    // Within another's task, a call has only one core however few the tasks are.
-    const count = this.open ? this.#fitting(tasks, bytes, this.#room - this.#held) : this.atOnce(tasks, bytes);
+    // Inside another task each call has only one core anyway, so even a few tasks at once are a gain.
+    const count = this.open
+      ? this.#tasksThatFit(tasks, bytes, this.#maxBytes - this.#reservedBytes)
+      : this.atOnce(tasks, bytes);
     if (count === 1) return undefined;
-    const change = (users: number): void => {
-      this.#users += users;
-      this.#held += users * count * bytes;
+    this.#reservations++;
+    this.#reservedBytes += count * bytes;
+    const release = (): void => {
+      this.#reservations--;
+      this.#reservedBytes -= count * bytes;
     };
-    change(1);
-    return { tasks: count, [Symbol.dispose]: () => change(-1) };
+    return { tasks: count, [Symbol.dispose]: release };
   }
 
-  /** Makes a long call once fewer such are running than there are cores. More would only share the cache. */
+  /** Runs a long call as soon as a core is free. More long calls than cores would only compete for the cache. */
   whenCoreIsFree(call: () => void | Promise<void>): Promise<void> {
-    return this.#turns.take(call);
+    return this.#freeCores.run(call);
   }
 
-  #fitting(tasks: number, bytes: number, room: number): number {
-    if (this.#cores === 1 || bytes > TASK_BYTES_PER_CORE * this.#cores) return 1;
-    return Math.max(1, Math.min(this.#cores + 1, tasks + 1, Math.floor(room / Math.max(bytes, 1))));
+  #tasksThatFit(tasks: number, bytes: number, availableBytes: number): number {
+    if (this.#cores === 1 || bytes > MAX_TASK_BYTES_PER_CORE * this.#cores) return 1;
+    const fitInMemory = Math.floor(availableBytes / Math.max(bytes, 1));
+    return Math.max(1, Math.min(this.#cores + 1, tasks + 1, fitInMemory));
   }
 }
 
-/** Lets a number of calls run at once, and the others wait in order. */
+/** Lets `count` calls run at once. The others wait in order of arrival. */
 export class Semaphore {
-  readonly #queue: (() => void)[] = [];
-  #idle: number;
+  readonly #waiting: (() => void)[] = [];
+  #permits: number;
 
   constructor(count: number) {
-    this.#idle = count;
+    this.#permits = count;
   }
 
-  async take<Result>(call: () => Result | Promise<Result>): Promise<Result> {
-    if (this.#idle > 0) this.#idle--;
-    else await new Promise<void>((resolve) => this.#queue.push(resolve));
+  async run<Result>(call: () => Result | Promise<Result>): Promise<Result> {
+    if (this.#permits > 0) this.#permits--;
+    else await new Promise<void>((resolve) => this.#waiting.push(resolve));
     try {
       return await call();
     } finally {
-      const next = this.#queue.shift();
-      if (next) next();
-      else this.#idle++;
+      const wakeNext = this.#waiting.shift();
+      if (wakeNext) wakeNext();
+      else this.#permits++;
     }
   }
 }

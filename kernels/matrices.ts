@@ -1,6 +1,6 @@
 /**
- * Work on a matrix too large to copy or to move, done where it lies. The host reads its own memory in place, and
- * computes in f64; a device goes through bands of rows.
+ * Operations on a matrix that is too large to copy or to download, such as a Hessian. In host memory it is changed in
+ * place, with f64 arithmetic. In a device's memory it is processed in bands of rows, to keep temporaries small.
  */
 import { diagonalOf, firstNonFinite, type NdArray, range, spans } from "../base/array.ts";
 import { centre } from "../base/averages.ts";
@@ -9,10 +9,15 @@ import type { Graph, Operand } from "./graph.ts";
 import type { Tensor } from "./tensor.ts";
 import { compute, evaluate } from "./transfer.ts";
 
-/** The most numbers in a band. */
-const BAND = 2 ** 25;
+/** The number of elements in a band, which makes each temporary about 128 MiB. */
+const BAND_ELEMENTS = 2 ** 25;
 
-/** The numbers of a vector as a tensor, such as `Graph.gather` takes for its indices. */
+/** Uploads an array as an input of the graph that is being built. */
+type Upload = (array: NdArray) => Tensor;
+
+type RowRange = [start: number, end: number];
+
+/** Uploads numbers as an f32 vector, for example the indices for `Graph.gather`. */
 export function uploadVector(backend: Backend, values: ArrayLike<number>): Tensor {
   return backend.upload({ data: Float32Array.from(values), shape: [values.length] });
 }
@@ -20,10 +25,11 @@ export function uploadVector(backend: Backend, values: ArrayLike<number>): Tenso
 /** The diagonal of a square matrix. */
 export async function diagonalOn(backend: Backend, matrix: Tensor): Promise<number[]> {
   if (!backend.capabilities.separateMemory) return diagonalOf(await backend.view(matrix));
-  const { diagonal } = await compute(backend, (graph, put) => {
+  const { diagonal } = await compute(backend, (graph, upload) => {
     const parts = bandsOf(matrix).map(([start, end]) => {
       const square = graph.slice(backend.rows(matrix, start, end), 1, start, end);
-      return graph.reduce("sum", graph.mul(square, onDiagonal(graph, put, [0, end - start], end - start)));
+      const identity = identityRows(graph, upload, [0, end - start], end - start);
+      return graph.reduce("sum", graph.mul(square, identity));
     });
     return { diagonal: graph.concat(parts, 0) };
   });
@@ -33,18 +39,18 @@ export async function diagonalOn(backend: Backend, matrix: Tensor): Promise<numb
 /** Adds `shift` to the diagonal of a square matrix. */
 export async function addToDiagonal(backend: Backend, matrix: Tensor, shift: number): Promise<void> {
   const [size] = matrix.shape;
-  if (backend.capabilities.separateMemory) {
-    return await change(
-      backend,
-      matrix,
-      (graph, put, band, rows) => graph.add(band, graph.mul(onDiagonal(graph, put, rows, size), shift)),
-    );
+  if (!backend.capabilities.separateMemory) {
+    const { data } = await backend.view(matrix);
+    for (let i = 0; i < size; i++) data[i * size + i] += shift;
+    return;
   }
-  const { data } = await backend.view(matrix);
-  for (let i = 0; i < size; i++) data[i * size + i] += shift;
+  await updateBands(backend, matrix, (graph, upload, band, rows) => {
+    const identity = identityRows(graph, upload, rows, size);
+    return graph.add(band, graph.mul(identity, shift));
+  });
 }
 
-/** Turns `moment` into factor · moment − left rightᵀ. */
+/** Overwrites `moment` with factor · moment − left rightᵀ. Given the means, that makes a second moment a covariance. */
 export async function centreOn(
   backend: Backend,
   moment: Tensor,
@@ -52,47 +58,53 @@ export async function centreOn(
   right: Float32Array,
   factor: number,
 ): Promise<void> {
-  if (!backend.capabilities.separateMemory) return void centre(await backend.view(moment), left, right, factor);
-  await change(backend, moment, (graph, put, band, [start, end]) => {
-    const column = put({ data: left.subarray(start, end), shape: [end - start, 1] });
-    return graph.sub(graph.mul(band, factor), graph.mul(column, put({ data: right, shape: [right.length] })));
+  if (!backend.capabilities.separateMemory) {
+    centre(await backend.view(moment), left, right, factor);
+    return;
+  }
+  await updateBands(backend, moment, (graph, upload, band, [start, end]) => {
+    const column = upload({ data: left.subarray(start, end), shape: [end - start, 1] });
+    const row = upload({ data: right, shape: [right.length] });
+    return graph.sub(graph.mul(band, factor), graph.mul(column, row));
   });
 }
 
 /** Whether a matrix is free of NaN and infinity. */
 export async function isFiniteOn(backend: Backend, matrix: Tensor): Promise<boolean> {
-  const { data } = backend.capabilities.separateMemory
-    ? (await compute(backend, (graph) => ({ sums: graph.reduce("sum", matrix) }))).sums
-    : await backend.view(matrix);
-  return firstNonFinite(data) < 0;
+  if (!backend.capabilities.separateMemory) {
+    const { data } = await backend.view(matrix);
+    return firstNonFinite(data) < 0;
+  }
+  // A NaN or an infinity shows in the sum of its row, so only the sums are downloaded.
+  const { sums } = await compute(backend, (graph) => ({ sums: graph.reduce("sum", matrix) }));
+  return firstNonFinite(sums.data) < 0;
 }
 
-type Put = (array: NdArray) => Tensor;
-
-function bandsOf({ shape: [rows, columns] }: Tensor): [number, number][] {
-  return spans(rows, Math.ceil(BAND / columns));
+function bandsOf(matrix: Tensor): RowRange[] {
+  const [rows, columns] = matrix.shape;
+  return spans(rows, Math.ceil(BAND_ELEMENTS / columns));
 }
 
-/** Replaces each band by what `build` makes of it. */
-async function change(
+/** Overwrites each band of the matrix with the result of the graph that `build` makes for it. */
+async function updateBands(
   backend: Backend,
   matrix: Tensor,
-  build: (graph: Graph, put: Put, band: Tensor, rows: [number, number]) => Operand,
+  build: (graph: Graph, upload: Upload, band: Tensor, rows: RowRange) => Operand,
 ): Promise<void> {
   for (const rows of bandsOf(matrix)) {
     using uploads = new DisposableStack();
+    const upload: Upload = (array) => uploads.use(backend.upload(array));
     const band = backend.rows(matrix, ...rows);
-    using changed = await evaluate(
-      backend,
-      (graph) => build(graph, (array) => uploads.use(backend.upload(array)), band, rows),
-    );
-    await backend.copy(band, changed);
+    using updated = await evaluate(backend, (graph) => build(graph, upload, band, rows));
+    await backend.copy(band, updated);
   }
 }
 
-/** Rows `start` to `end` of the identity of order `size`. */
-function onDiagonal(graph: Graph, put: Put, [start, end]: [number, number], size: number): Operand {
-  const numbers = Float32Array.from(range(size));
-  const rows = put({ data: numbers.subarray(start, end), shape: [end - start, 1] });
-  return graph.binary("less", graph.unary("abs", graph.sub(rows, put({ data: numbers, shape: [size] }))), 0.5);
+/** Builds rows `start` to `end` of the identity of order `size`, by comparing row and column indices. */
+function identityRows(graph: Graph, upload: Upload, [start, end]: RowRange, size: number): Operand {
+  const indices = Float32Array.from(range(size));
+  const rowIndices = upload({ data: indices.subarray(start, end), shape: [end - start, 1] });
+  const columnIndices = upload({ data: indices, shape: [size] });
+  const distance = graph.unary("abs", graph.sub(rowIndices, columnIndices));
+  return graph.binary("less", distance, 0.5);
 }

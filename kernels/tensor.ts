@@ -9,7 +9,7 @@ export interface Tensor extends Disposable {
 /** The tensors that a graph returned, by name. Disposing the set disposes each of them; twice does no harm. */
 export type Tensors<Name extends string = string> = Record<Name, Tensor> & Disposable;
 
-/** A tensor on loan. Disposing the loan ends its use; the lender decides whether that frees it. */
+/** A borrowed tensor. Disposing it tells the owner that the borrower is done, and the owner may free or cache it. */
 export interface Loan extends Disposable {
   readonly tensor: Tensor;
 }
@@ -19,14 +19,15 @@ export function isTensor(value: Tensor | NdArray): value is Tensor {
   return Symbol.dispose in value;
 }
 
-/** The memory that named tensors take. */
+/** The total size of named tensors, in bytes. */
 export function bytesIn(tensors: Readonly<Record<string, Tensor>>): number {
   return sumOf(Object.values(tensors), ({ shape, dtype }) => sizeOf(shape) * (dtype === "i8" ? 1 : 4));
 }
 
 /** Makes named tensors disposable as one. */
 export function bundle<Name extends string>(tensors: Record<Name, Tensor>): Tensors<Name> {
-  return Object.defineProperty(tensors, Symbol.dispose, {
-    value: (): void => Object.values<Tensor>(tensors).forEach((tensor) => tensor[Symbol.dispose]()),
-  }) as Tensors<Name>;
+  const disposeAll = (): void => {
+    for (const tensor of Object.values<Tensor>(tensors)) tensor[Symbol.dispose]();
+  };
+  return Object.defineProperty(tensors, Symbol.dispose, { value: disposeAll }) as Tensors<Name>;
 }

@@ -1,111 +1,122 @@
+/** Moves arrays between the host and a back end's device. */
 import { discard, type NdArray, sizeOf, spans, sumOf } from "../base/array.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "./backend.ts";
 import type { Graph, Operand } from "./graph.ts";
 import { bundle, type Tensor, type Tensors } from "./tensor.ts";
 
+type HostArray = NdArray<Float32Array | Int8Array>;
+
+/** The number of elements that `adoptRows` reads and uploads at a time. */
+const UPLOAD_CHUNK_FLOATS = 2 ** 21;
+
+/**
+ * The number of elements that `viewRows` reads back at a time. A larger array would get fresh pages from the operating
+ * system, which cost more than another wait for the device.
+ */
+export const READ_FLOATS = 7 * 2 ** 20;
+
+/** `downloadAll` joins tensors into one read-back if they have at most this many elements together. */
+export const JOINED_FLOATS = 2 ** 24;
+
 /** Puts named arrays on the device. */
-export function uploadAll<Name extends string>(
-  backend: Backend,
-  arrays: Record<Name, NdArray<Float32Array | Int8Array>>,
-): Tensors<Name> {
-  const entries = Object.entries<NdArray<Float32Array | Int8Array>>(arrays);
-  return bundle(
-    Object.fromEntries(entries.map(([name, array]) => [name, backend.upload(array)])) as Record<Name, Tensor>,
-  );
+export function uploadAll<Name extends string>(backend: Backend, arrays: Record<Name, HostArray>): Tensors<Name> {
+  return bundle(mapValues<Name, HostArray, Tensor>(arrays, (array) => backend.upload(array)));
 }
 
-/** Like `uploadAll`, for arrays that nothing else will read: each is discarded with its tensor. */
-export function adoptAll<Name extends string>(
-  backend: Backend,
-  arrays: Record<Name, NdArray<Float32Array | Int8Array>>,
-): Tensors<Name> {
-  return bundle(mapValues<Name, NdArray<Float32Array | Int8Array>, Tensor>(arrays, (array) => adopt(backend, array)));
+/** Like `uploadAll`, but takes ownership of each array as `adopt` does. */
+export function adoptAll<Name extends string>(backend: Backend, arrays: Record<Name, HostArray>): Tensors<Name> {
+  return bundle(mapValues<Name, HostArray, Tensor>(arrays, (array) => adopt(backend, array)));
 }
 
-/** Puts an array on the device, and discards it as soon as the tensor no longer needs it. */
-export function adopt(backend: Backend, array: NdArray<Float32Array | Int8Array>): Tensor {
+/**
+ * Puts an array on the device and takes ownership of it. Its memory is freed as soon as the tensor does not need it.
+ */
+export function adopt(backend: Backend, array: HostArray): Tensor {
   const tensor = backend.upload(array);
   if (backend.capabilities.separateMemory) {
     discard(array);
     return tensor;
   }
-  const release = tensor[Symbol.dispose].bind(tensor);
+  const disposeTensor = tensor[Symbol.dispose].bind(tensor);
   tensor[Symbol.dispose] = (): void => {
-    release();
+    disposeTensor();
     discard(array);
   };
   return tensor;
 }
 
-/** The numbers that `adoptRows` reads at a time. */
-const PIECE = 2 ** 21;
-
 /**
- * `adopt` for an array that `read` gives by its rows. A device gets it in pieces, which reuse the host's memory: fresh
- * pages for a whole weight cost more than reading it.
+ * Like `adopt`, for an array of which `read` returns any range of rows. A device with separate memory gets it in
+ * chunks, which reuse the same host memory: fresh pages for a whole weight cost more than reading it.
  */
 export async function adoptRows(
   backend: Backend,
   shape: readonly number[],
   read: (rows: [number, number]) => NdArray | Promise<NdArray>,
 ): Promise<Tensor> {
-  if (!backend.capabilities.separateMemory || sizeOf(shape) <= PIECE) return adopt(backend, await read([0, shape[0]]));
+  if (!backend.capabilities.separateMemory || sizeOf(shape) <= UPLOAD_CHUNK_FLOATS) {
+    return adopt(backend, await read([0, shape[0]]));
+  }
   const whole = backend.zeros(shape);
-  for (const rows of spans(shape[0], Math.ceil(PIECE / sizeOf(shape.slice(1))))) {
-    using piece = adopt(backend, await read(rows));
-    await backend.copy(backend.rows(whole, ...rows), piece);
+  const rowsPerChunk = Math.ceil(UPLOAD_CHUNK_FLOATS / sizeOf(shape.slice(1)));
+  for (const rows of spans(shape[0], rowsPerChunk)) {
+    using chunk = adopt(backend, await read(rows));
+    await backend.copy(backend.rows(whole, ...rows), chunk);
   }
   return whole;
 }
 
-/** The most numbers in a read-back of rows. A larger array would get fresh pages, which cost more than a wait. */
-export const READ_FLOATS = 7 * 2 ** 20;
-
-/** A matrix's rows in pieces, each to be read only, and only until the next is asked for. */
+/** Yields a matrix in chunks of rows. A chunk is read-only, and valid only until the next one is requested. */
 export async function* viewRows(backend: Backend, matrix: Tensor): AsyncGenerator<NdArray> {
   const [height, width] = matrix.shape;
   for (const rows of spans(height, Math.ceil(READ_FLOATS / width))) {
-    const piece = await backend.view(backend.rows(matrix, ...rows));
-    yield piece;
-    if (backend.capabilities.separateMemory) discard(piece);
+    const chunk = await backend.view(backend.rows(matrix, ...rows));
+    yield chunk;
+    if (backend.capabilities.separateMemory) discard(chunk);
   }
 }
 
-/** Runs a graph and brings its results to the host. `put` makes an array an input for the length of the run. */
+/** Runs a graph and downloads its results. `put` uploads an array as an input, which is freed after the run. */
 export async function compute<Name extends string>(
   backend: Backend,
   build: (graph: Graph, put: (array: NdArray) => Tensor) => Record<Name, Operand>,
 ): Promise<Record<Name, NdArray>> {
   using uploads = new DisposableStack();
-  using results = await backend.run((graph) => build(graph, (array) => uploads.use(backend.upload(array))));
+  const put = (array: NdArray): Tensor => uploads.use(backend.upload(array));
+  using results = await backend.run((graph) => build(graph, put));
   return await downloadAll(backend, results);
 }
 
-/** Tensors that have this many numbers together come back in one read-back. */
-export const JOINED_FLOATS = 2 ** 24;
-
-/** Copies of named f32 tensors. Each read-back waits for the device, so small ones come back as one. */
+/** Downloads named f32 tensors. Where each read-back waits for the device, small tensors are joined into one. */
 export async function downloadAll<Name extends string>(
   backend: Backend,
   tensors: Record<Name, Tensor>,
 ): Promise<Record<Name, NdArray>> {
-  const [names, all] = [Object.keys(tensors) as Name[], Object.values<Tensor>(tensors)];
+  const entries = Object.entries(tensors) as [Name, Tensor][];
+  const totalFloats = sumOf(entries, ([, tensor]) => sizeOf(tensor.shape));
+  const shouldJoin = backend.capabilities.slowReadBacks && entries.length > 1 && totalFloats <= JOINED_FLOATS;
   const arrays = {} as Record<Name, NdArray>;
-  if (
-    !backend.capabilities.slowReadBacks || all.length < 2 || sumOf(all, ({ shape }) => sizeOf(shape)) > JOINED_FLOATS
-  ) {
-    for (const name of names) arrays[name] = await backend.download(tensors[name]);
+  if (!shouldJoin) {
+    for (const [name, tensor] of entries) arrays[name] = await backend.download(tensor);
     return arrays;
   }
-  using joined = await evaluate(backend, (graph) => graph.concat(all.map((x) => graph.reshape(x, [-1])), 0));
+  using joined = await evaluate(backend, (graph) => {
+    const flattened = entries.map(([, tensor]) => graph.reshape(tensor, [-1]));
+    return graph.concat(flattened, 0);
+  });
   const { data } = await backend.view(joined);
-  let end = 0;
-  all.forEach(({ shape }, i) => arrays[names[i]] = { data: data.slice(end, end += sizeOf(shape)), shape });
+  let start = 0;
+  for (const [name, { shape }] of entries) {
+    const end = start + sizeOf(shape);
+    arrays[name] = { data: data.slice(start, end), shape };
+    start = end;
+  }
   return arrays;
 }
 
 /** Runs a graph with one result, which stays on the device. */
 export async function evaluate(backend: Backend, build: (graph: Graph) => Operand): Promise<Tensor> {
-  return (await backend.run((graph) => ({ result: build(graph) }))).result;
+  const { result } = await backend.run((graph) => ({ result: build(graph) }));
+  return result;
 }

@@ -14,34 +14,38 @@ import type { Graph, Operand } from "../graph.ts";
 import { Lanes, sideBySide } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
 import { trace } from "../trace.ts";
+import { int8ProductModel } from "./int8_product.ts";
 import { lower, outputShapes } from "./lower.ts";
 import { NativeCalls } from "./native_calls.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 import type { Cores } from "./onnx_runtime.ts";
-import { int8ProductModel } from "./int8_product.ts";
 import { type Arrays, Session } from "./session.ts";
 import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
 import { claimThreads } from "./threads.ts";
 import { WasmPool } from "./wasm_pool.ts";
 
 /** Compiled graphs beyond this many are released, the least recently used first. */
-const MOST_SESSIONS = 256;
-/** Scores that the probe holds at a time: few enough to be reduced while they are still in the cache. */
+const MAX_SESSIONS = 256;
+
+/** The probe computes this many scores at a time, which is few enough to reduce them while they are in the cache. */
 const PROBE_SCORES = 2 ** 19;
 
-/** Sums of this many numbers, such as Hessians, set a run's peak. ONNX Runtime's arena is idle then, and makes room. */
-const LARGE_ZEROS = 2 ** 22;
+/**
+ * Accumulators with this many elements, such as Hessians, set a run's peak memory. ONNX Runtime's arena is idle when
+ * one is allocated, so the arena is shrunk first.
+ */
+const LARGE_ACCUMULATOR = 2 ** 22;
 
-/** An ONNX model that is built only if none was compiled under its key. */
+/** An ONNX model. `build` is called only if no session is cached under `key`. */
 interface Model {
   readonly key: string;
   build(): OnnxBuilder;
 }
 
-/** What the back end may use. No result depends on it. */
+/** The resources that the back end may use. No result depends on them. */
 export interface CpuLimits {
   readonly threads: number;
-  /** The budget of the whole process in bytes, of which lanes and workers take a share. */
+  /** The budget of the whole process in bytes, of which lanes and workers take a fraction. */
   readonly memory: number;
 }
 
@@ -59,15 +63,15 @@ class CpuBackend implements Backend {
   readonly #sessions = new Map<string, Session>();
   readonly #buffers = new BufferPool();
   readonly #wasm: WasmPool;
-  readonly #calls: NativeCalls;
-  readonly #claim: Disposable;
+  readonly #nativeCalls: NativeCalls;
+  readonly #threadClaim: Disposable;
 
   constructor({ threads, memory }: CpuLimits) {
-    this.#claim = claimThreads(threads);
+    this.#threadClaim = claimThreads(threads);
     this.lanes = new Lanes(threads, memory);
     this.#wasm = new WasmPool(threads, memory);
-    // The extra one lets a short call pass the long ones.
-    this.#calls = new NativeCalls(threads + 1);
+    // One more than the cores, so that a short call need not wait for the long ones.
+    this.#nativeCalls = new NativeCalls(threads + 1);
   }
 
   upload(array: NdArray<Float32Array | Int8Array>): Tensor {
@@ -75,7 +79,7 @@ class CpuBackend implements Backend {
   }
 
   zeros(shape: readonly number[]): Tensor {
-    if (sizeOf(shape) >= LARGE_ZEROS) this.#shrinkArena();
+    if (sizeOf(shape) >= LARGE_ACCUMULATOR) this.#shrinkArena();
     const tensor = this.#buffers.take(shape);
     tensor.data.fill(0);
     return tensor;
@@ -94,54 +98,55 @@ class CpuBackend implements Backend {
   }
 
   copy(target: Tensor, source: Tensor): Promise<void> {
-    return Promise.resolve(floatsOf(target).data.set(floatsOf(source).data));
+    floatsOf(target).data.set(floatsOf(source).data);
+    return Promise.resolve();
   }
 
   async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
     const traced = trace(build);
     if (hasCalls(traced)) return await runAroundCalls(this, traced);
-    const inputs = [...traced.inputs.values()] as CpuTensor[];
-    const results = [...traced.outputs].map(([name, { shape }]) => [name, this.#buffers.take(shape)] as const);
+    const inputs: Arrays = {};
+    for (const [i, tensor] of [...traced.inputs.values()].entries()) inputs[`in${i}`] = tensor as CpuTensor;
     const shapes = outputShapes(traced);
-    await this.lanes.whenCoreIsFree(() =>
-      this.#execute(
-        { key: traced.signature, build: () => lower(traced) },
-        Object.fromEntries(inputs.map((tensor, i) => [`in${i}`, tensor])),
-        Object.fromEntries(results.map(([, { data }], i) => [`out${i}`, { data, shape: shapes[i] }])),
-      )
-    );
-    return bundle(Object.fromEntries<Tensor>(results) as Record<Name, Tensor>);
+    const results = {} as Record<Name, Tensor>;
+    const outputs: Arrays = {};
+    for (const [i, [name, node]] of [...traced.outputs].entries()) {
+      const tensor = this.#buffers.take(node.shape);
+      results[name] = tensor;
+      outputs[`out${i}`] = { data: tensor.data, shape: shapes[i] };
+    }
+    const model = { key: traced.signature, build: () => lower(traced) };
+    await this.lanes.whenCoreIsFree(() => this.#execute(model, inputs, outputs));
+    return bundle(results);
   }
 
   async gemm(out: Tensor, a: Tensor, b: Tensor, options: GemmOptions = {}): Promise<void> {
     const { transposeA = false, transposeB = false, alpha = 1, beta = 0 } = options;
-    const inputs = { a: floatsOf(a), b: floatsOf(b), ...(beta !== 0 && { c: floatsOf(out) }) };
-    const build = (): OnnxBuilder => {
-      const onnx = new OnnxBuilder();
-      const product = onnx.op("Gemm", Object.keys(inputs).map((name) => onnx.input(name, "f32")), {
-        transA: Number(transposeA),
-        transB: Number(transposeB),
-        alpha: { float: alpha },
-        beta: { float: beta },
-      });
-      onnx.output("out", product, "f32");
-      return onnx;
+    const inputs = arraysOf(beta === 0 ? { a, b } : { a, b, c: out });
+    const model = {
+      key: `gemm ${[transposeA, transposeB, alpha, beta]}`,
+      build: () => gemmModel(Object.keys(inputs), { transposeA, transposeB, alpha, beta }),
     };
-    await this.#execute({ key: `gemm ${[transposeA, transposeB, alpha, beta]}`, build }, inputs, {
-      out: floatsOf(out),
-    });
+    await this.#execute(model, inputs, arraysOf({ out }));
   }
 
-  async addInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, spared: number): Promise<Tensors<"a" | "b">> {
-    const rest = bundle({ a: this.#buffers.take([spared, a.shape[1]]), b: this.#buffers.take([spared, b.shape[1]]) });
-    const sums = (name: string): Arrays => Object.fromEntries(tiles.map(({ sum }, i) => [name + i, floatsOf(sum)]));
-    const layout = [a.shape[0], spared, a === b, ...tiles.map(({ sum, top, left }) => [top, left, sum.shape])];
-    await this.#execute(
-      { key: `int8 ${layout}`, build: () => int8ProductModel(tiles, a.shape[0], spared, a === b) },
-      { ...arraysOf(a === b ? { a } : { a, b }), ...sums("sum") },
-      { ...sums("out"), ...arraysOf({ sparedA: rest.a, sparedB: rest.b }) },
-    );
-    return rest;
+  async addInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, outliers: number): Promise<Tensors<"a" | "b">> {
+    const outliersA = this.#buffers.take([outliers, a.shape[1]]);
+    const outliersB = this.#buffers.take([outliers, b.shape[1]]);
+    const inputs = arraysOf(a === b ? { a } : { a, b });
+    const outputs = arraysOf({ outliersA, outliersB });
+    for (const [i, { sum }] of tiles.entries()) {
+      inputs[`sum${i}`] = floatsOf(sum);
+      outputs[`out${i}`] = floatsOf(sum);
+    }
+    const rows = a.shape[0];
+    const layout = tiles.map(({ sum, top, left }) => [top, left, sum.shape]);
+    const model = {
+      key: `int8 ${[rows, outliers, a === b, ...layout]}`,
+      build: () => int8ProductModel(tiles, rows, outliers, a === b),
+    };
+    await this.#execute(model, inputs, outputs);
+    return bundle({ a: outliersA, b: outliersB });
   }
 
   async probe(
@@ -150,28 +155,29 @@ class CpuBackend implements Backend {
     directions: Tensor,
     records: Tensor,
   ): Promise<Tensors<"scores" | "winners">> {
-    const total = directions.shape[0];
-    const result = bundle({ scores: this.zeros([total]), winners: this.zeros([total]) });
-    const [best, winners, bar] = [result.scores, result.winners, records].map((tensor) => floatsOf(tensor).data);
-    const step = Math.ceil(PROBE_SCORES / total);
-    best.fill(-1);
-    winners.fill(-1);
-    await sideBySide(this, spans(count, step), 4 * PROBE_SCORES, async ([start, end], earlier) => {
-      const length = end - start;
-      using scratch = this.#buffers.take([total * step]);
-      using peaks = this.#buffers.take([total]);
-      const [all, peak] = [floatsOf(scratch).data, floatsOf(peaks).data];
+    const directionCount = directions.shape[0];
+    const result = bundle({ scores: this.zeros([directionCount]), winners: this.zeros([directionCount]) });
+    const bestScores = floatsOf(result.scores).data.fill(-1);
+    const winners = floatsOf(result.winners).data.fill(-1);
+    const recordScores = floatsOf(records).data;
+    const rowsPerChunk = Math.ceil(PROBE_SCORES / directionCount);
+    await sideBySide(this, spans(count, rowsPerChunk), 4 * PROBE_SCORES, async ([start, end], earlier) => {
+      const chunkRows = end - start;
+      using scoreBuffer = this.#buffers.take([directionCount * rowsPerChunk]);
+      using peakBuffer = this.#buffers.take([directionCount]);
+      const scores = floatsOf(scoreBuffer).data.subarray(0, directionCount * chunkRows);
+      const peaks = floatsOf(peakBuffer).data;
       await this.#execute(
         { key: "probe", build: probeModel },
         { directions: floatsOf(directions), rows: rowsOf(floatsOf(rows), start, end) },
-        { scores: { data: all.subarray(0, total * length), shape: [total, length] }, peaks },
+        { scores: { data: scores, shape: [directionCount, chunkRows] }, peaks: peakBuffer },
       );
       await earlier;
-      for (let j = 0; j < total; j++) {
-        if (!(peak[j] > best[j])) continue;
-        best[j] = peak[j];
-        // Records rarely fall, so a search for the winner costs less than an arg-max of every row.
-        if (peak[j] > bar[j]) winners[j] = start + indexOfMagnitude(all, j * length, peak[j]);
+      for (let j = 0; j < directionCount; j++) {
+        if (!(peaks[j] > bestScores[j])) continue;
+        bestScores[j] = peaks[j];
+        // Records are rarely beaten, so searching for the winner then costs less than an arg-max for every direction.
+        if (peaks[j] > recordScores[j]) winners[j] = start + indexOfMagnitude(scores, j * chunkRows, peaks[j]);
       }
     });
     return result;
@@ -180,46 +186,43 @@ class CpuBackend implements Backend {
   async fitScales(weight: Tensor, { bits, symmetric, squared }: IntegerLevels): Promise<Tensors<"scales" | "zeros">> {
     const [rows, width] = weight.shape;
     const result = bundle({ scales: this.zeros([rows, 1]), zeros: this.zeros([rows, 1]) });
-    const job = { bits, symmetric, squared, arrays: arraysOf({ weight, ...result }) };
-    await this.#wasm.run({ kernel: "fitScales", ...job }, rows, width);
+    const arrays = arraysOf({ weight, ...result });
+    await this.#wasm.run({ kernel: "fitScales", bits, symmetric, squared, arrays }, rows, width);
     return result;
   }
 
-  async fitLevels(
-    { weight, importance, scales, offsets, ...how }: LevelTrials,
-  ): Promise<Tensors<"scales" | "offsets">> {
-    const shape = [scales.shape[0], 1];
-    const result = bundle<"scales" | "offsets">({
-      scales: this.#buffers.take(shape),
-      offsets: this.#buffers.take(shape),
-    });
-    const arrays = arraysOf({
-      weight,
-      importance,
-      triedScales: scales,
-      ...(offsets && { triedOffsets: offsets }),
-      ...result,
-    });
-    await this.#wasm.run({ kernel: "fitLevels", ...how, arrays }, weight.shape[0], weight.shape[1]);
-    return result;
+  async fitLevels(trials: LevelTrials): Promise<Tensors<"scales" | "offsets">> {
+    const { weight, importance, levels, refine } = trials;
+    const [rows, width] = weight.shape;
+    const groups = trials.scales.shape[0];
+    const scales = this.#buffers.take([groups, 1]);
+    const offsets = this.#buffers.take([groups, 1]);
+    const arrays = arraysOf({ weight, importance, trialScales: trials.scales, scales, offsets });
+    if (trials.offsets) arrays.trialOffsets = floatsOf(trials.offsets);
+    await this.#wasm.run({ kernel: "fitLevels", levels, refine, arrays }, rows, width);
+    return bundle({ scales, offsets });
   }
 
   async roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">> {
-    const { targets, targets: { shape }, weights, feedback, scales } = run;
-    const result = bundle<"codes" | "errors">({ codes: this.#buffers.take(shape), errors: this.#buffers.take(shape) });
-    const [zeros, grid] = "levels" in run ? [run.offsets, { levels: run.levels }] : [run.zeros, { bits: run.bits }];
-    const arrays = arraysOf({ targets, weights, feedback, scales, zeros, ...result });
-    await this.#wasm.run({ kernel: "roundColumns", ...grid, arrays }, shape[1], shape[0]);
-    return result;
+    const { targets, weights, feedback, scales } = run;
+    const [columns, outputs] = targets.shape;
+    const codes = this.#buffers.take(targets.shape);
+    const errors = this.#buffers.take(targets.shape);
+    const zeros = "levels" in run ? run.offsets : run.zeros;
+    const grid = "levels" in run ? { levels: run.levels } : { bits: run.bits };
+    const arrays = arraysOf({ targets, weights, feedback, scales, zeros, codes, errors });
+    await this.#wasm.run({ kernel: "roundColumns", ...grid, arrays }, outputs, columns);
+    return bundle({ codes, errors });
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     for (const session of this.#sessions.values()) session[Symbol.dispose]();
     this.#sessions.clear();
-    for (const part of [this.#wasm, this.#calls, this.#buffers, this.#claim]) part[Symbol.dispose]();
+    for (const part of [this.#wasm, this.#nativeCalls, this.#buffers, this.#threadClaim]) part[Symbol.dispose]();
     return Promise.resolve();
   }
 
+  /** ONNX Runtime shrinks its arena only at the end of a run, so this runs a trivial model. */
   #shrinkArena(): void {
     const build = (): OnnxBuilder => {
       const onnx = new OnnxBuilder();
@@ -232,22 +235,27 @@ class CpuBackend implements Backend {
 
   #execute(model: Model, inputs: Arrays, outputs: Arrays): void | Promise<void> {
     return this.lanes.open
-      ? this.#session(model, "one").runAside(inputs, outputs, this.#calls)
+      ? this.#session(model, "one").runAsync(inputs, outputs, this.#nativeCalls)
       : this.#session(model, "all").run(inputs, outputs);
   }
 
   #session(model: Model, cores: Cores): Session {
     const key = `${cores} ${model.key}`;
     const session = this.#sessions.get(key) ?? new Session(model.build(), cores);
+    // Inserting the key again keeps the map in order of last use.
     this.#sessions.delete(key);
     this.#sessions.set(key, session);
-    // In open lanes, any session may be running.
-    while (this.#sessions.size > MOST_SESSIONS && !this.lanes.open) {
-      const [[oldest, unused]] = this.#sessions;
-      unused[Symbol.dispose]();
-      this.#sessions.delete(oldest);
-    }
+    // While lanes are open any session may be running, so none is released.
+    if (!this.lanes.open) this.#releaseOldSessions();
     return session;
+  }
+
+  #releaseOldSessions(): void {
+    for (const [key, session] of this.#sessions) {
+      if (this.#sessions.size <= MAX_SESSIONS) return;
+      session[Symbol.dispose]();
+      this.#sessions.delete(key);
+    }
   }
 }
 
@@ -255,18 +263,33 @@ function arraysOf(tensors: Record<string, Tensor>): Record<string, NdArray> {
   return Object.fromEntries(Object.entries(tensors).map(([name, tensor]) => [name, floatsOf(tensor)]));
 }
 
+/** The position of the first value with this magnitude, counted from `start`. */
 function indexOfMagnitude(values: Float32Array, start: number, magnitude: number): number {
   let i = start;
   while (i < values.length && Math.abs(values[i]) !== magnitude) i++;
   return i - start;
 }
 
+/** A model of one Gemm node, with the output `out`. */
+function gemmModel(inputNames: readonly string[], options: Required<GemmOptions>): OnnxBuilder {
+  const onnx = new OnnxBuilder();
+  const inputs = inputNames.map((name) => onnx.input(name, "f32"));
+  const product = onnx.op("Gemm", inputs, {
+    transA: Number(options.transposeA),
+    transB: Number(options.transposeB),
+    alpha: { float: options.alpha },
+    beta: { float: options.beta },
+  });
+  onnx.output("out", product, "f32");
+  return onnx;
+}
+
+/** A model that gives `scores` = directions · rowsᵀ, and as `peaks` the largest magnitude for each direction. */
 function probeModel(): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const scores = onnx.op("Gemm", [onnx.input("directions", "f32"), onnx.input("rows", "f32")], { transB: 1 });
-  const [high, low] = ["ReduceMax", "ReduceMin"].map((type) =>
-    onnx.op(type, [scores, onnx.integers([1])], { keepdims: 0 })
-  );
+  const high = onnx.op("ReduceMax", [scores, onnx.integers([1])], { keepdims: 0 });
+  const low = onnx.op("ReduceMin", [scores, onnx.integers([1])], { keepdims: 0 });
   onnx.output("scores", scores, "f32");
   onnx.output("peaks", onnx.op("Max", [high, onnx.op("Neg", [low])]), "f32");
   return onnx;

@@ -12,17 +12,21 @@ const FLAGS = ["-O3", "--noAssert", "--runtime", "stub", "--enable", "simd,relax
 async function compile(name: string): Promise<Uint8Array> {
   let binary: Uint8Array | undefined;
   const { error, stderr } = await asc.main([`assembly/${name}.ts`, "--baseDir", root, "-o", "out.wasm", ...FLAGS], {
-    writeFile: (_: string, contents: Uint8Array | string): void => void (binary = contents as Uint8Array),
+    writeFile(_path: string, contents: Uint8Array | string): void {
+      binary = contents as Uint8Array;
+    },
   });
   if (error || !binary) throw new Error(`Cannot compile ${name}.ts:\n${stderr}`);
   return binary;
 }
 
-const named = Deno.args.filter((argument) => argument !== "--check");
-const all = [...Deno.readDirSync(`${root}assembly`)].map(({ name }) => name.replace(/\.ts$/, ""));
-for (const name of named.length > 0 ? named : all) {
-  const [binary, path] = [await compile(name), `${root}wasm/${name}.wasm`];
-  if (!Deno.args.includes("--check")) await Deno.writeFile(path, binary);
+const checkOnly = Deno.args.includes("--check");
+const requestedNames = Deno.args.filter((argument) => argument !== "--check");
+const allNames = [...Deno.readDirSync(`${root}assembly`)].map(({ name }) => name.replace(/\.ts$/, ""));
+for (const name of requestedNames.length > 0 ? requestedNames : allNames) {
+  const binary = await compile(name);
+  const path = `${root}wasm/${name}.wasm`;
+  if (!checkOnly) await Deno.writeFile(path, binary);
   else if (Buffer.compare(binary, await Deno.readFile(path)) !== 0) {
     console.error(`${name}.wasm is out of date: run \`deno task build:wasm\``);
     Deno.exitCode = 1;

@@ -2,45 +2,63 @@ import type { Tile } from "../backend.ts";
 import { SMALLEST_SCALE } from "../operations.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 
-/** The largest code. AVX2 adds two products of a shifted and a signed code in 16 bits, and 2 · 180 · 90 just fits. */
-const TOP = 90;
+/**
+ * Codes lie within ±90. AVX2 multiplies an unsigned code (0 to 180) by a signed one and adds two such products in
+ * 16 bits, and 2 · 180 · 90 just fits.
+ */
+const MAX_CODE = 90;
+
+/** The ONNX values that describe one factor of the product. */
+interface Factor {
+  readonly matrix: string;
+  /** The scalar scale of the rows that are quantized. */
+  readonly scale: string;
+  /** That scale for each row, but infinity for the outliers, which makes them round to zeros. */
+  readonly rowScales: string;
+}
 
 /**
- * The model of `Backend.addInt8Product`. It takes `a`, `b` unless that is the `same` matrix, and `sum0`, `sum1`, …. It gives
- * `out0`, `out1`, …, `sparedA` and `sparedB`.
+ * Builds the model of `Backend.addInt8Product`. Its inputs are `a`, `b` (unless `bIsA`) and the tiles `sum0`, `sum1`,
+ * …. Its outputs are the new tiles `out0`, `out1`, …, and the rows that were left out, `outliersA` and `outliersB`.
  */
-export function int8ProductModel(tiles: readonly Tile[], rows: number, spared: number, same: boolean): OnnxBuilder {
+export function int8ProductModel(tiles: readonly Tile[], rows: number, outliers: number, bIsA: boolean): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const reduce = (type: string, x: string, axis: number): string =>
     onnx.op(`Reduce${type}`, [x, onnx.integers([axis])], { keepdims: 0 });
   const filled = (length: number, value: number): string =>
     onnx.constant({ data: new Float32Array(length).fill(value), shape: [length] });
-  const matrices = (same ? ["a"] : ["a", "b"]).map((name) => onnx.input(name, "f32"));
-  const peaks = matrices.map((x) => onnx.op("Max", [reduce("Max", x, 1), onnx.op("Neg", [reduce("Min", x, 1)])]));
-  const relative = peaks.map((peak) =>
-    onnx.op("Div", [peak, onnx.op("Max", [reduce("Mean", peak, 0), onnx.scalar(SMALLEST_SCALE)])])
-  );
-  const [, largest] = onnx.outputsOf("TopK", [onnx.op("Max", relative), onnx.integers([spared])], 2);
-  const withSpared = (vector: string, value: number): string =>
-    onnx.op("ScatterElements", [vector, largest, filled(spared, value)]);
-  const sides = matrices.map((x, i) => {
-    const step = onnx.op("Div", [reduce("Max", withSpared(peaks[i], 0), 0), onnx.scalar(TOP)]);
-    const scale = onnx.op("Max", [step, onnx.scalar(SMALLEST_SCALE)]);
-    // Under an infinite scale a row rounds to zeros.
-    return { x, scale, scales: withSpared(onnx.op("Mul", [filled(rows, 1), scale]), Infinity) };
+  const nonzero = (x: string): string => onnx.op("Max", [x, onnx.scalar(SMALLEST_SCALE)]);
+
+  // The outliers are the rows whose largest magnitude, in either matrix, is highest relative to that matrix's mean.
+  const matrices = (bIsA ? ["a"] : ["a", "b"]).map((name) => onnx.input(name, "f32"));
+  const rowPeaks = matrices.map((x) => onnx.op("Max", [reduce("Max", x, 1), onnx.op("Neg", [reduce("Min", x, 1)])]));
+  const relativePeaks = rowPeaks.map((peaks) => onnx.op("Div", [peaks, nonzero(reduce("Mean", peaks, 0))]));
+  const [, outlierRows] = onnx.outputsOf("TopK", [onnx.op("Max", relativePeaks), onnx.integers([outliers])], 2);
+  const setOutliers = (vector: string, value: number): string =>
+    onnx.op("ScatterElements", [vector, outlierRows, filled(outliers, value)]);
+
+  const factors = matrices.map((matrix, i): Factor => {
+    const peak = reduce("Max", setOutliers(rowPeaks[i], 0), 0);
+    const scale = nonzero(onnx.op("Div", [peak, onnx.scalar(MAX_CODE)]));
+    const rowScales = setOutliers(onnx.op("Mul", [filled(rows, 1), scale]), Infinity);
+    return { matrix, scale, rowScales };
   });
-  const [a, b] = [sides[0], sides.at(-1)!];
-  const encode = ({ x, scales }: typeof a, zeros: Uint8Array | Int8Array): string =>
-    onnx.op("QuantizeLinear", [x, scales, onnx.constant({ data: zeros, shape: [rows] })], { axis: 0 });
-  const shifted = onnx.op("Transpose", [encode(a, new Uint8Array(rows).fill(TOP))], { perm: [1, 0] });
-  const signed = encode(b, new Int8Array(rows));
-  const zero = onnx.constant({ data: Uint8Array.of(TOP), shape: [] });
-  tiles.forEach(({ sum: { shape: [height, width] }, top, left }, i) => {
-    const factors = [onnx.slice(shifted, 0, top, top + height), onnx.slice(signed, 1, left, left + width)];
-    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [...factors, a.scale, b.scale, zero]);
+  const a = factors[0];
+  const b = factors.at(-1)!;
+  const quantize = ({ matrix, rowScales }: Factor, zeroPoints: Uint8Array | Int8Array): string =>
+    onnx.op("QuantizeLinear", [matrix, rowScales, onnx.constant({ data: zeroPoints, shape: [rows] })], { axis: 0 });
+  const unsignedA = onnx.op("Transpose", [quantize(a, new Uint8Array(rows).fill(MAX_CODE))], { perm: [1, 0] });
+  const signedB = quantize(b, new Int8Array(rows));
+  const zeroPointA = onnx.constant({ data: Uint8Array.of(MAX_CODE), shape: [] });
+
+  for (const [i, { sum, top, left }] of tiles.entries()) {
+    const [height, width] = sum.shape;
+    const codesA = onnx.slice(unsignedA, 0, top, top + height);
+    const codesB = onnx.slice(signedB, 1, left, left + width);
+    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codesA, codesB, a.scale, b.scale, zeroPointA]);
     onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");
-  });
-  onnx.output("sparedA", onnx.op("Gather", [a.x, largest]), "f32");
-  onnx.output("sparedB", onnx.op("Gather", [b.x, largest]), "f32");
+  }
+  onnx.output("outliersA", onnx.op("Gather", [a.matrix, outlierRows]), "f32");
+  onnx.output("outliersB", onnx.op("Gather", [b.matrix, outlierRows]), "f32");
   return onnx;
 }

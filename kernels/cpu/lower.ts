@@ -1,3 +1,4 @@
+/** Lowers (translates) the operations of a `Graph` to ONNX operators. */
 import type { Node } from "../graph.ts";
 import type { Binary, Reduction, Unary } from "../operations.ts";
 import type { Trace } from "../trace.ts";
@@ -30,34 +31,44 @@ const BINARY: Record<Binary, string> = {
   less: "Less",
 };
 
-/** The ONNX model of a trace. Its inputs are `in0`, `in1`, … and its outputs `out0`, `out1`, …, in the trace's order. */
+/**
+ * The ONNX model of a trace. Its inputs are `in0`, `in1`, … and its outputs `out0`, `out1`, …, in the trace's order.
+ */
 export function lower({ nodes, outputs }: Trace): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const quantizers = new QuantizerLowering(onnx);
   const names = new Map<Node, string>();
-  let inputs = 0;
+  let inputCount = 0;
   for (const node of nodes) {
-    const name = node.operation.kind === "input"
-      ? onnx.input(`in${inputs++}`, node.dtype, node.shape)
-      : lowerNode(onnx, quantizers, node, node.operands.map((operand) => names.get(operand)!));
-    names.set(node, name);
+    if (node.operation.kind === "input") {
+      names.set(node, onnx.input(`in${inputCount}`, node.dtype, node.shape));
+      inputCount++;
+    } else {
+      const operands = node.operands.map((operand) => names.get(operand)!);
+      names.set(node, lowerNode(onnx, quantizers, node, operands));
+    }
   }
-  [...outputs.values()].forEach((node, i) => {
+  for (const [i, node] of [...outputs.values()].entries()) {
     const name = names.get(node)!;
-    onnx.output(`out${i}`, keepsLayout(nodes, node) ? onnx.beforeReshape(name) : name, node.dtype);
-  });
+    onnx.output(`out${i}`, skipsFinalReshape(nodes, node) ? onnx.removeReshape(name) : name, node.dtype);
+  }
   return onnx;
 }
 
-/** The shape of each output of `lower`'s model, which has the elements of the trace's output in their order. */
+/**
+ * The shape of each output of `lower`'s model. It may differ from the trace's, but the elements are in the same order.
+ */
 export function outputShapes({ nodes, outputs }: Trace): (readonly number[])[] {
   return [...outputs.values()].map((node) =>
-    keepsLayout(nodes, node) ? hadamardLayout(node.shape, node.operands[1]?.shape[0]) : node.shape
+    skipsFinalReshape(nodes, node) ? hadamardLayout(node.shape, node.operands[1]?.shape[0]) : node.shape
   );
 }
 
-/** Reshaping into an output is a copy on one core, which takes longer than a Hadamard transform itself. */
-function keepsLayout(nodes: readonly Node[], output: Node): boolean {
+/**
+ * Whether an output is a Hadamard transform that no other node reads. Its final Reshape is then left out: a Reshape
+ * into an output is a copy on one core, which takes longer than the transform itself.
+ */
+function skipsFinalReshape(nodes: readonly Node[], output: Node): boolean {
   return output.operation.kind === "hadamard" && !nodes.some(({ operands }) => operands.includes(output));
 }
 
@@ -92,8 +103,10 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
       return onnx.op("Concat", operands, { axis: operation.axis });
     case "gather":
       return onnx.op("Gather", [x, onnx.op("Cast", [operands[1]], { to: ELEMENT.i64 })]);
-    case "largest":
-      return onnx.op("Cast", [onnx.outputsOf("TopK", [x, onnx.integers(shape)], 2)[1]], { to: ELEMENT.f32 });
+    case "largest": {
+      const [, indices] = onnx.outputsOf("TopK", [x, onnx.integers(shape)], 2);
+      return onnx.op("Cast", [indices], { to: ELEMENT.f32 });
+    }
     case "matmul":
       return onnx.op(shape.length === 2 ? "Gemm" : "com.microsoft.FusedMatMul", operands, {
         transA: Number(operation.transposeA),
@@ -107,27 +120,35 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
     case "rope": {
       const [, heads, size] = shape;
       const flat = onnx.reshape(x, [1, -1, heads * size]);
-      const turned = onnx.op("com.microsoft.RotaryEmbedding", [flat, onnx.integers([0]), ...operands.slice(1)], {
+      const rotated = onnx.op("com.microsoft.RotaryEmbedding", [flat, onnx.integers([0]), ...operands.slice(1)], {
         num_heads: heads,
         rotary_embedding_dim: 2 * node.operands[1].shape[1],
       });
-      return onnx.reshape(turned, [-1, heads, size]);
+      return onnx.reshape(rotated, [-1, heads, size]);
     }
     case "attention":
       return lowerAttention(onnx, operands, shape, node.operands[1].shape, operation);
-    case "hadamard":
-      return onnx.reshape(lowerHadamard(onnx, x, shape.at(-1)!, operands[1], node.operands[1]?.shape[0]), shape);
-    case "quantize":
-      return onnx.reshape(quantizers.round(onnx.reshape(x, [-1, shape.at(-1)!]), operation), shape);
+    case "hadamard": {
+      const coreSize = node.operands[1]?.shape[0];
+      return onnx.reshape(lowerHadamard(onnx, x, shape.at(-1)!, operands[1], coreSize), shape);
+    }
+    case "quantize": {
+      const rows = onnx.reshape(x, [-1, shape.at(-1)!]);
+      return onnx.reshape(quantizers.round(rows, operation), shape);
+    }
     case "integerMatmul":
       return quantizers.multiply(x, operands[1], operands[2], operation);
   }
 }
 
-/** By Rump's rule: |x| · (2^23 + 1) and the float before it lie exactly that far apart. */
+/**
+ * The largest power of two up to |x|, without bit operations. By Rump's rule, it is the distance between
+ * |x| · (2^23 + 1) and the float just below that.
+ */
 function lowerBinade(onnx: OnnxBuilder, x: string): string {
-  const far = onnx.op("Mul", [onnx.op("Abs", [x]), onnx.scalar(2 ** 23 + 1)]);
-  return onnx.op("Sub", [far, onnx.op("Mul", [far, onnx.scalar(1 - 2 ** -24)])]);
+  const scaled = onnx.op("Mul", [onnx.op("Abs", [x]), onnx.scalar(2 ** 23 + 1)]);
+  const previousFloat = onnx.op("Mul", [scaled, onnx.scalar(1 - 2 ** -24)]);
+  return onnx.op("Sub", [scaled, previousFloat]);
 }
 
 function lowerReduction(onnx: OnnxBuilder, fn: Reduction, x: string, axis: number): string {
@@ -142,7 +163,7 @@ function lowerReduction(onnx: OnnxBuilder, fn: Reduction, x: string, axis: numbe
     case "argmax":
       return onnx.op("Cast", [onnx.op("ArgMax", [x], { axis })], { to: ELEMENT.f32 });
     case "logSumExp":
-      // ReduceLogSumExp is not vectorized, and takes seven times as long.
+      // ReduceLogSumExp is not vectorized, and takes seven times as long as max(x) − max(logSoftmax(x)).
       return onnx.op("Sub", [reduce("ReduceMax", x), reduce("ReduceMax", onnx.op("LogSoftmax", [x], { axis }))]);
   }
 }

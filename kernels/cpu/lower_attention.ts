@@ -1,13 +1,15 @@
 import { spans } from "../../base/array.ts";
 import type { OnnxBuilder } from "./onnx_builder.ts";
 
-/** Scores of one chunk of queries, in floats: about what the cores' caches hold. */
+/** The number of attention scores in one chunk of queries. It is about what the cores' caches hold. */
 const CHUNK_SCORES = 600_000;
-const HIDDEN = -1e30;
+/** Added to the score of a key that a query must not see. */
+const MASKED = -1e30;
 
 /**
- * Attention in chunks of queries, each against only the keys that it can see: about half the products of the full
- * square. The query heads that share a KV head are stacked as rows, so K and V are never repeated.
+ * Lowers `Graph.attention`. Queries go in chunks, each against only the keys that it can see, which saves about half of
+ * the products. The query heads that share a KV head are stacked as rows, so K and V are never repeated. ONNX
+ * Runtime's fused attention is not used, because it would gain 7% at most.
  */
 export function lowerAttention(
   onnx: OnnxBuilder,
@@ -16,35 +18,54 @@ export function lowerAttention(
   [keys, kvHeads]: readonly number[],
   { scale, window }: { scale: number; window: number | null },
 ): string {
-  const group = heads / kvHeads;
-  const chunk = Math.min(queries, Math.max(128 / 2 ** Math.floor(Math.log2(group)), 32, CHUNK_SCORES / heads / keys));
-  const step = chunk >= queries ? queries : 2 ** Math.floor(Math.log2(chunk));
-  const byHead = (x: string): string => onnx.op("Transpose", [x], { perm: [1, 0, 2] });
-  const [keysByHead, valuesByHead] = [byHead(k), byHead(v)]; // [kvHeads, keys, size]
-  const queriesByHead = byHead(q); // [heads, queries, size]
-  const causal = onnx.constant({ data: causalMask(step, keys, window), shape: [step, keys + step] });
+  const chunkSize = queriesPerChunk(queries, keys, heads, kvHeads);
+  const swapTokensAndHeads = (x: string): string => onnx.op("Transpose", [x], { perm: [1, 0, 2] });
+  const keysByHead = swapTokensAndHeads(k); // [kvHeads, keys, size]
+  const valuesByHead = swapTokensAndHeads(v); // [kvHeads, keys, size]
+  const queriesByHead = swapTokensAndHeads(q); // [heads, queries, size]
+  const causal = onnx.constant({ data: causalMask(chunkSize, keys, window), shape: [chunkSize, keys + chunkSize] });
 
-  const pieces = spans(queries, step).map(([start, end]) => {
+  const chunks = spans(queries, chunkSize).map(([start, end]) => {
+    // The position of the chunk's first query among the keys, and the range of keys that the chunk can see.
     const position = start + keys - queries;
-    const [first, last] = [Math.max(0, position + 1 - (window ?? Infinity)), position + end - start];
-    const stacked = onnx.reshape(onnx.slice(queriesByHead, 1, start, end), [kvHeads, -1, size]);
-    const scores = onnx.op("com.microsoft.FusedMatMul", [stacked, onnx.slice(keysByHead, 1, first, last)], {
+    const firstKey = Math.max(0, position + 1 - (window ?? Infinity));
+    const endKey = position + end - start;
+
+    const stackedQueries = onnx.reshape(onnx.slice(queriesByHead, 1, start, end), [kvHeads, -1, size]);
+    const visibleKeys = onnx.slice(keysByHead, 1, firstKey, endKey);
+    const scores = onnx.op("com.microsoft.FusedMatMul", [stackedQueries, visibleKeys], {
       transB: 1,
       alpha: { float: scale },
     });
-    let bias = onnx.slice(onnx.slice(causal, 0, 0, end - start), 1, keys - position + first, keys - position + last);
-    if (mask) bias = onnx.op("Add", [bias, onnx.slice(onnx.slice(mask, 0, start, end), 1, first, last)]);
-    const masked = onnx.op("Add", [onnx.reshape(scores, [heads, -1]), onnx.reshape(bias, [-1])]);
-    const weights = onnx.op("Softmax", [onnx.reshape(masked, [kvHeads, -1, last - first])]);
-    return onnx.reshape(onnx.op("MatMul", [weights, onnx.slice(valuesByHead, 1, first, last)]), [heads, -1, size]);
+
+    const causalShift = keys - position;
+    let bias = onnx.slice(onnx.slice(causal, 0, 0, end - start), 1, causalShift + firstKey, causalShift + endKey);
+    if (mask) bias = onnx.op("Add", [bias, onnx.slice(onnx.slice(mask, 0, start, end), 1, firstKey, endKey)]);
+    const maskedScores = onnx.op("Add", [onnx.reshape(scores, [heads, -1]), onnx.reshape(bias, [-1])]);
+
+    const weights = onnx.op("Softmax", [onnx.reshape(maskedScores, [kvHeads, -1, endKey - firstKey])]);
+    const visibleValues = onnx.slice(valuesByHead, 1, firstKey, endKey);
+    return onnx.reshape(onnx.op("MatMul", [weights, visibleValues]), [heads, -1, size]);
   });
-  return byHead(onnx.op("Concat", pieces, { axis: 1 }));
+  return swapTokensAndHeads(onnx.op("Concat", chunks, { axis: 1 }));
 }
 
-/** The mask of `rows` queries, the first of which stands at column `keys`. Every chunk's mask is a slice of it. */
+/** All queries if they fit in one chunk, and otherwise a power of two. */
+function queriesPerChunk(queries: number, keys: number, heads: number, kvHeads: number): number {
+  const floorToPowerOfTwo = (x: number): number => 2 ** Math.floor(Math.log2(x));
+  // Even if the scores then exceed the cache, a product gets at least 32 queries and about 128 stacked rows.
+  const minQueries = Math.max(32, 128 / floorToPowerOfTwo(heads / kvHeads));
+  const preferred = Math.max(minQueries, CHUNK_SCORES / heads / keys);
+  return preferred >= queries ? queries : floorToPowerOfTwo(preferred);
+}
+
+/**
+ * The causal mask `[rows, keys + rows]` for `rows` queries, of which the first has position `keys`. The mask of every
+ * chunk is a slice of it.
+ */
 function causalMask(rows: number, keys: number, window: number | null): Float32Array {
   const width = keys + rows;
-  const mask = new Float32Array(rows * width).fill(HIDDEN);
+  const mask = new Float32Array(rows * width).fill(MASKED);
   for (let row = 0; row < rows; row++) {
     const end = keys + row + 1;
     mask.fill(0, row * width + Math.max(0, end - (window ?? Infinity)), row * width + end);

@@ -6,13 +6,17 @@ export interface NativeCall {
   readonly args: readonly bigint[];
 }
 
-/** Deno gives each worker 32 threads for such calls, and the main thread's also serve the files. */
-const CALLS_PER_RELAY = 24;
+/**
+ * Deno gives each JavaScript thread a pool of 32 threads for non-blocking native calls. The main thread's pool also
+ * does file I/O, so a few are left free.
+ */
+const CALLS_PER_POOL = 24;
 
+/** The native functions that this thread has called, by address. */
 const functions = new Map<bigint, (args: readonly bigint[]) => Promise<bigint>>();
 
-/** Makes a call on one of the threads that Deno keeps for this worker. */
-export function callAside({ address, args }: NativeCall): Promise<bigint> {
+/** Makes a native call in the current JavaScript thread's pool. */
+export function callNonBlocking({ address, args }: NativeCall): Promise<bigint> {
   if (!functions.has(address)) {
     const definition = { parameters: args.map(() => "u64" as const), result: "u64", nonblocking: true } as const;
     const pointer = new Deno.UnsafeFnPointer(Deno.UnsafePointer.create<typeof definition>(address)!, definition);
@@ -21,43 +25,46 @@ export function callAside({ address, args }: NativeCall): Promise<bigint> {
   return functions.get(address)!(args);
 }
 
-/** Runs up to `most` native calls at once. Those that Deno has no thread for go through workers, started on first need. */
+/** Runs up to `maxCalls` native calls at once. If one pool has too few threads, workers are started to lend theirs. */
 export class NativeCalls implements Disposable {
-  readonly #turns: Semaphore;
-  /** The calls under way from this thread, and then from each relay. */
-  readonly #loads: number[];
-  readonly #relays: Relay[] = [];
+  readonly #semaphore: Semaphore;
+  /** The number of running calls in each pool. Pool 0 is this thread's, and the others belong to the workers. */
+  readonly #runningByPool: number[];
+  readonly #workers: CallWorker[] = [];
 
-  constructor(most: number) {
-    this.#turns = new Semaphore(most);
-    this.#loads = Array(Math.ceil(most / CALLS_PER_RELAY)).fill(0);
+  constructor(maxCalls: number) {
+    this.#semaphore = new Semaphore(maxCalls);
+    this.#runningByPool = Array(Math.ceil(maxCalls / CALLS_PER_POOL)).fill(0);
   }
 
   call(call: NativeCall): Promise<bigint> {
-    return this.#turns.take(async () => {
-      const index = this.#loads.findIndex((load) => load < CALLS_PER_RELAY);
-      this.#loads[index]++;
+    return this.#semaphore.run(async () => {
+      const pool = this.#runningByPool.findIndex((running) => running < CALLS_PER_POOL);
+      this.#runningByPool[pool]++;
       try {
-        return await (index === 0 ? callAside(call) : (this.#relays[index - 1] ??= new Relay()).call(call));
+        if (pool === 0) return await callNonBlocking(call);
+        this.#workers[pool - 1] ??= new CallWorker();
+        return await this.#workers[pool - 1].call(call);
       } finally {
-        this.#loads[index]--;
+        this.#runningByPool[pool]--;
       }
     });
   }
 
   [Symbol.dispose](): void {
-    this.#relays.splice(0).forEach(({ worker }) => worker.terminate());
+    this.#workers.splice(0).forEach(({ worker }) => worker.terminate());
   }
 }
 
-class Relay {
+/** A worker that makes native calls in its own pool of threads. */
+class CallWorker {
   readonly worker = new Worker(new URL("./native_worker.ts", import.meta.url), { type: "module" });
   readonly #pending = new Map<number, PromiseWithResolvers<bigint>>();
-  #calls = 0;
+  #nextId = 0;
   #failure: Error | undefined;
 
   constructor() {
-    this.worker.onmessage = ({ data: { id, result } }) => this.#pending.get(id)!.resolve(result);
+    this.worker.onmessage = ({ data }) => this.#pending.get(data.id)!.resolve(data.result);
     this.worker.onerror = (event) => {
       event.preventDefault();
       this.#failure = new Error(`A worker for native calls failed: ${event.message}`);
@@ -67,7 +74,8 @@ class Relay {
 
   call(call: NativeCall): Promise<bigint> {
     if (this.#failure) return Promise.reject(this.#failure);
-    const [id, outcome] = [this.#calls++, Promise.withResolvers<bigint>()];
+    const id = this.#nextId++;
+    const outcome = Promise.withResolvers<bigint>();
     this.#pending.set(id, outcome);
     this.worker.postMessage({ id, ...call });
     return outcome.promise.finally(() => this.#pending.delete(id));

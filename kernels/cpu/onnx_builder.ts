@@ -15,7 +15,7 @@ export type Attribute = number | string | readonly number[] | { readonly float: 
 /** A length that is a string is symbolic; without a shape, any shape fits. */
 export type OnnxShape = readonly (number | string)[] | undefined;
 
-/** Starts the name of every node's result. */
+/** The prefix of the name of every node's result. */
 const RESULT = "result:";
 const OPSETS = [{ domain: "", version: 21 }, { domain: "com.microsoft", version: 1 }];
 
@@ -25,25 +25,27 @@ export class OnnxBuilder {
   readonly #constants: proto.onnx.ITensorProto[] = [];
   readonly #inputs: proto.onnx.IValueInfoProto[] = [];
   readonly #outputs: proto.onnx.IValueInfoProto[] = [];
-  readonly #published = new Map<string, string>();
-  readonly #unshaped = new Map<string, string>();
-  #names = 0;
+  /** The output name of each node result that is also an output of the model. */
+  readonly #outputNames = new Map<string, string>();
+  /** The input of each Reshape node that was removed, by the name of its result. */
+  readonly #removedReshapes = new Map<string, string>();
+  #nextId = 0;
 
   input(name: string, element: Element, shape?: OnnxShape): string {
-    this.#inputs.push(describe(name, element, shape));
+    this.#inputs.push(valueInfo(name, element, shape));
     return name;
   }
 
-  /** Publishes `value` under `name`. */
+  /** Makes `value` an output of the model, under `name`. */
   output(name: string, value: string, element: Element, shape?: OnnxShape): void {
-    // Naming the node's own result saves the copy that Identity makes.
-    if (value.startsWith(RESULT) && !this.#published.has(value)) this.#published.set(value, name);
+    // Renaming the node's result saves the copy that an Identity node would make.
+    if (value.startsWith(RESULT) && !this.#outputNames.has(value)) this.#outputNames.set(value, name);
     else this.#nodes.push({ opType: "Identity", input: [value], output: [name] });
-    this.#outputs.push(describe(name, element, shape));
+    this.#outputs.push(valueInfo(name, element, shape));
   }
 
   constant({ data, shape }: NdArray<TypedArray>): string {
-    const name = `c${this.#names++}`;
+    const name = this.#newName("c");
     const rawData = new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
     this.#constants.push({ name, dims: [...shape], dataType: ELEMENT[elementOf(data)], rawData });
     return name;
@@ -81,14 +83,14 @@ export class OnnxBuilder {
     return this.outputsOf(type, inputs, 1, attributes)[0];
   }
 
-  /** `op` for an operator with `count` results. */
+  /** Like `op`, for an operator with `count` results. */
   outputsOf(
     type: string,
     inputs: readonly string[],
     count: number,
     attributes: Record<string, Attribute> = {},
   ): string[] {
-    const results = Array.from({ length: count }, () => `${RESULT}${this.#names++}`);
+    const results = Array.from({ length: count }, () => this.#newName(RESULT));
     const dot = type.lastIndexOf(".");
     this.#nodes.push({
       domain: type.slice(0, Math.max(dot, 0)),
@@ -104,30 +106,37 @@ export class OnnxBuilder {
     return this.op("Reshape", [value, this.integers(shape)]);
   }
 
-  /** Takes back the `reshape` that gave `value`, which no node may read, and returns what it reshaped. */
-  beforeReshape(value: string): string {
-    if (!this.#unshaped.has(value)) {
-      const [node] = this.#nodes.splice(this.#nodes.findIndex(({ output }) => output![0] === value), 1);
-      this.#unshaped.set(value, node.input![0]);
+  /** Removes the Reshape node whose result is `value`, and returns its input. No other node may read `value`. */
+  removeReshape(value: string): string {
+    if (!this.#removedReshapes.has(value)) {
+      const index = this.#nodes.findIndex(({ output }) => output![0] === value);
+      const [node] = this.#nodes.splice(index, 1);
+      this.#removedReshapes.set(value, node.input![0]);
     }
-    return this.#unshaped.get(value)!;
+    return this.#removedReshapes.get(value)!;
   }
 
   slice(value: string, axis: number, start: number, end: number): string {
     return this.op("Slice", [value, this.integers([start]), this.integers([end]), this.integers([axis])]);
   }
 
+  /** Serializes the model, without the constants that no node reads. */
   encode(): Uint8Array {
-    const rename = (names?: string[] | null): string[] => names!.map((name) => this.#published.get(name) ?? name);
-    const used = new Set(this.#nodes.flatMap((node) => node.input!));
+    const rename = (names?: string[] | null): string[] => names!.map((name) => this.#outputNames.get(name) ?? name);
+    const usedNames = new Set(this.#nodes.flatMap((node) => node.input!));
     const graph = {
       name: "thinquant",
       node: this.#nodes.map((node) => ({ ...node, input: rename(node.input), output: rename(node.output) })),
-      initializer: this.#constants.filter(({ name }) => used.has(name!)),
+      initializer: this.#constants.filter(({ name }) => usedNames.has(name!)),
       input: this.#inputs,
       output: this.#outputs,
     };
     return ModelProto.encode({ irVersion: 10, opsetImport: OPSETS, graph }).finish();
+  }
+
+  #newName(prefix: string): string {
+    const id = this.#nextId++;
+    return `${prefix}${id}`;
   }
 }
 
@@ -140,7 +149,7 @@ export function elementOf(data: TypedArray): Element {
   return data instanceof BigInt64Array ? "i64" : "u8";
 }
 
-function describe(name: string, element: Element, shape: OnnxShape): proto.onnx.IValueInfoProto {
+function valueInfo(name: string, element: Element, shape: OnnxShape): proto.onnx.IValueInfoProto {
   const dim = shape?.map((length) => (typeof length === "string" ? { dimParam: length } : { dimValue: length }));
   return { name, type: { tensorType: { elemType: ELEMENT[element], shape: dim && { dim } } } };
 }

@@ -3,9 +3,9 @@ import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { messageOf, RunError } from "../../base/errors.ts";
 
-const ENTRY = { OrtGetApiBase: { parameters: [], result: "pointer" } } as const;
+const SYMBOLS = { OrtGetApiBase: { parameters: [], result: "pointer" } } as const;
 
-/** By the package's name for each system: its library, and what that was linked against. */
+/** The library's file name and its requirements on each operating system. The keys are the package's folder names. */
 const SYSTEMS: Record<string, { file: string; needs: string }> = {
   linux: {
     file: "libonnxruntime.so.1",
@@ -18,7 +18,7 @@ const SYSTEMS: Record<string, { file: string; needs: string }> = {
 /** Opens the library for a machine. Throws a `RunError` with the cause if it is missing or does not load. */
 export function openLibrary(
   { os, arch }: Pick<typeof Deno.build, "os" | "arch"> = Deno.build,
-): Deno.DynamicLibrary<typeof ENTRY> {
+): Deno.DynamicLibrary<typeof SYMBOLS> {
   const system = os === "windows" ? "win32" : os;
   const folder = `${system}/${arch === "aarch64" ? "arm64" : "x64"}`;
   const failure = (cause: string): RunError => new RunError(`Cannot load ONNX Runtime for ${folder}. ${cause}`);
@@ -29,19 +29,21 @@ export function openLibrary(
   const { file, needs } = SYSTEMS[system];
   const path = fileURLToPath(new URL(`../bin/napi-v6/${folder}/${file}`, import.meta.resolve("onnxruntime-node")));
   try {
-    return Deno.dlopen(path, ENTRY);
+    return Deno.dlopen(path, SYMBOLS);
   } catch (error) {
-    const said = messageOf(error);
-    if (error instanceof Deno.errors.NotCapable) throw failure(said);
-    if (!existsSync(path) || /too short|invalid ELF/.test(said)) {
+    const systemMessage = messageOf(error);
+    if (error instanceof Deno.errors.NotCapable) throw failure(systemMessage);
+    if (!existsSync(path) || /too short|invalid ELF/.test(systemMessage)) {
       throw failure(`${path} is missing or damaged. Delete its package's folder, and Deno fetches it again.`);
     }
-    const advice = /failed to map segment/.test(said)
+    const advice = /failed to map segment/.test(systemMessage)
       ? "Its file system may be mounted noexec: set DENO_DIR to another, or raise `ulimit -v`"
       : `It needs ${needs}`;
-    throw failure(`${advice}. The system says: ${said}`);
+    throw failure(`${advice}. The system says: ${systemMessage}`);
   }
 }
 
-// Never called: the import makes Deno fetch the package, without loading its binding.
-void (() => import("onnxruntime-node"));
+/** This is never called. The import in it makes Deno fetch the package without loading its Node binding. */
+function _fetchPackage(): Promise<unknown> {
+  return import("onnxruntime-node");
+}

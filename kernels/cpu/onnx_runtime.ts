@@ -1,16 +1,20 @@
 /**
  * ONNX Runtime's C interface, called on the library that the onnxruntime-node package ships. That package's own binding
  * copies every output, and gives each session its own threads and arena; here all sessions share one of each, and
- * results land in the caller's memory.
+ * results are written to the caller's memory. Weights are inputs of a run and are not prepacked, which would gain 7% at
+ * most.
  */
 import { RunError } from "../../base/errors.ts";
 import type { NativeCalls } from "./native_calls.ts";
 import { openLibrary } from "./onnx_library.ts";
 import { poolThreads } from "./threads.ts";
 
-const [POINTER, BUFFER, SIZE, INT] = ["pointer", "buffer", "usize", "i32"] as const;
+const POINTER = "pointer";
+const BUFFER = "buffer";
+const SIZE = "usize";
+const INT = "i32";
 
-/** Each function's place in the `OrtApi` table, which only ever grows at its end, and its parameters. */
+/** Each function's index in the `OrtApi` table, then its parameter types. New versions only append to that table. */
 const FUNCTIONS = {
   GetErrorMessage: [2, POINTER],
   DisableTelemetryEvents: [6, POINTER],
@@ -48,16 +52,16 @@ const ARENA_ALLOCATOR = 1;
 export type Cores = "all" | "one";
 
 type Name = keyof typeof FUNCTIONS;
-type Native = (...args: unknown[]) => Deno.PointerValue;
+type NativeFunction = (...args: unknown[]) => Deno.PointerValue;
 
 /** The process's one ONNX Runtime. */
 export class OnnxRuntime {
   static #instance: OnnxRuntime | undefined;
   readonly #sessionOptions: Record<Cores, Deno.PointerValue>;
   readonly memoryInfo: Deno.PointerValue;
-  /** The options of a run after which the arena gives back all that it does not use. */
-  readonly shrinking: Deno.PointerValue;
-  readonly #functions: Record<Name, Native>;
+  /** Run options that make the arena free all its unused memory at the end of the run. */
+  readonly shrinkArenaOptions: Deno.PointerValue;
+  readonly #functions: Record<Name, NativeFunction>;
   readonly #runAddress: bigint;
   /** The compiled models, by their owners. */
   readonly #sessions = new Map<object, Deno.PointerValue>();
@@ -71,13 +75,16 @@ export class OnnxRuntime {
   private constructor() {
     // Without this the library reports its use to its maker over the network.
     Deno.env.set("ORT_DISABLE_TELEMETRY", "1");
-    const table = bind(openLibrary().symbols.OrtGetApiBase(), [0, INT])(API_VERSION);
-    const entries = Object.entries(FUNCTIONS).map(([name, place]) => [name, bind(table, place)]);
+    const apiBase = openLibrary().symbols.OrtGetApiBase();
+    const getApi = bindFunction(apiBase, [0, INT]);
+    const table = getApi(API_VERSION);
+    const entries = Object.entries(FUNCTIONS).map(([name, signature]) => [name, bindFunction(table, signature)]);
     this.#functions = Object.fromEntries(entries);
     this.#runAddress = new Deno.UnsafePointerView(table!).getBigUint64(8 * FUNCTIONS.Run[0]);
     this.memoryInfo = this.create("CreateCpuMemoryInfo", ARENA_ALLOCATOR, 0);
-    this.shrinking = this.create("CreateRunOptions");
-    this.call("AddRunConfigEntry", this.shrinking, cString("memory.enable_memory_arena_shrinkage"), cString("cpu:0"));
+    this.shrinkArenaOptions = this.create("CreateRunOptions");
+    const shrinkageKey = cString("memory.enable_memory_arena_shrinkage");
+    this.call("AddRunConfigEntry", this.shrinkArenaOptions, shrinkageKey, cString("cpu:0"));
     this.#sessionOptions = { all: this.create("CreateSessionOptions"), one: this.create("CreateSessionOptions") };
     this.call("DisablePerSessionThreads", this.#sessionOptions.all);
     this.call("SetIntraOpNumThreads", this.#sessionOptions.one, 1);
@@ -91,18 +98,19 @@ export class OnnxRuntime {
     }
   }
 
-  /** The session of `owner`, compiled on first use and again after the pool has changed its size. */
+  /** Returns the session of `owner`. It is compiled on first use, and again after the thread pool was resized. */
   sessionOf(owner: object, model: Uint8Array, cores: Cores): Deno.PointerValue {
     if (this.#environment?.threads !== poolThreads()) this.#startPool(poolThreads());
     if (!this.#sessions.has(owner)) {
-      const [{ pointer }, options] = [this.#environment!, this.#sessionOptions[cores]];
-      this.#sessions.set(owner, this.create("CreateSessionFromArray", pointer, model, model.length, options));
+      const environment = this.#environment!.pointer;
+      const options = this.#sessionOptions[cores];
+      this.#sessions.set(owner, this.create("CreateSessionFromArray", environment, model, model.length, options));
     }
     return this.#sessions.get(owner)!;
   }
 
   /** Releases the session of `owner`, if it has one. */
-  forget(owner: object): void {
+  releaseSession(owner: object): void {
     if (this.#sessions.has(owner)) this.release("ReleaseSession", this.#sessions.get(owner)!);
     this.#sessions.delete(owner);
   }
@@ -113,8 +121,9 @@ export class OnnxRuntime {
   }
 
   /** Calls `Run` on another thread, with addresses for its pointers. */
-  async runAside(calls: NativeCalls, args: readonly bigint[]): Promise<void> {
-    this.#check(Deno.UnsafePointer.create(await calls.call({ address: this.#runAddress, args })));
+  async runAsync(calls: NativeCalls, args: readonly bigint[]): Promise<void> {
+    const status = await calls.call({ address: this.#runAddress, args });
+    this.#check(Deno.UnsafePointer.create(status));
   }
 
   /** Calls a function whose last parameter receives a new object. */
@@ -128,9 +137,11 @@ export class OnnxRuntime {
     this.#functions[name](object);
   }
 
-  /** The pool belongs to the environment, which can be made anew only once all its sessions have gone. */
+  /**
+   * Resizes the thread pool. It belongs to the environment, which can be replaced only after all sessions are released.
+   */
   #startPool(threads: number): void {
-    for (const owner of this.#sessions.keys()) this.forget(owner);
+    for (const owner of this.#sessions.keys()) this.releaseSession(owner);
     if (this.#environment) this.release("ReleaseEnv", this.#environment.pointer);
     this.#environment = undefined;
     const threading = this.create("CreateThreadingOptions");
@@ -153,16 +164,17 @@ export class OnnxRuntime {
   }
 }
 
-/** Text as C takes it. */
+/** Encodes text as a null-terminated C string. */
 export function cString(text: string): Uint8Array<ArrayBuffer> {
   return new TextEncoder().encode(`${text}\0`);
 }
 
-function bind(
+/** Makes a callable from an entry of a table of C function pointers. */
+function bindFunction(
   table: Deno.PointerValue,
   [index, ...parameters]: readonly [number, ...Deno.NativeType[]],
-): Native {
+): NativeFunction {
   const address = new Deno.UnsafePointerView(table!).getPointer(8 * index) as Deno.PointerObject<never>;
   const pointer = new Deno.UnsafeFnPointer<Deno.ForeignFunction>(address, { parameters, result: POINTER });
-  return (...args) => (pointer as unknown as { call: Native }).call(...args);
+  return (...args) => (pointer as unknown as { call: NativeFunction }).call(...args);
 }

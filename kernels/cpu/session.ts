@@ -19,35 +19,40 @@ export class Session implements Disposable {
 
   /** Fills `outputs`, which must have the right shapes. With `shrink`, the runtime then frees its spare memory. */
   run(inputs: Arrays, outputs: Arrays, { shrink = false } = {}): void {
-    using held = new DisposableStack();
-    const options = shrink ? Deno.UnsafePointer.value(this.#runtime.shrinking) : 0n;
-    this.#runtime.call("Run", ...this.#argumentsOf(inputs, outputs, held).with(1, options));
+    using resources = new DisposableStack();
+    const options = shrink ? Deno.UnsafePointer.value(this.#runtime.shrinkArenaOptions) : 0n;
+    this.#runtime.call("Run", ...this.#runArguments(options, inputs, outputs, resources));
   }
 
-  /** Like `run`, on another thread. Several such runs may be under way at once. */
-  async runAside(inputs: Arrays, outputs: Arrays, calls: NativeCalls): Promise<void> {
-    using held = new DisposableStack();
-    await this.#runtime.runAside(calls, this.#argumentsOf(inputs, outputs, held));
+  /** Like `run`, but on another thread. Several such runs may be in progress at once. */
+  async runAsync(inputs: Arrays, outputs: Arrays, calls: NativeCalls): Promise<void> {
+    using resources = new DisposableStack();
+    await this.#runtime.runAsync(calls, this.#runArguments(0n, inputs, outputs, resources));
   }
 
   [Symbol.dispose](): void {
-    this.#runtime.forget(this);
+    this.#runtime.releaseSession(this);
   }
 
-  /** What `Run` takes. `owner` keeps all that it points to from the collector. */
-  #argumentsOf(inputs: Arrays, outputs: Arrays, owner: DisposableStack): bigint[] {
+  /** The arguments of the C function `Run`. The memory that they point to stays valid until `resources` is disposed. */
+  #runArguments(options: bigint, inputs: Arrays, outputs: Arrays, resources: DisposableStack): bigint[] {
     const session = Deno.UnsafePointer.value(this.#runtime.sessionOf(this, this.#model, this.#cores));
-    const [given, wanted] = [inputs, outputs].map((arrays) => ({
-      names: pinned(BigUint64Array.from(Object.keys(arrays), addressOfName)),
-      values: pinned(BigUint64Array.from(Object.values(arrays), (array) => this.#wrap(array, owner))),
-      count: BigInt(Object.keys(arrays).length),
-    }));
-    owner.adopt([given, wanted], () => {});
-    return [session, 0n, given.names, given.values, given.count, wanted.names, wanted.count, wanted.values]
-      .map((argument) => (typeof argument === "bigint" ? argument : addressOf(argument)));
+    const input = this.#listsOf(inputs, resources);
+    const output = this.#listsOf(outputs, resources);
+    return [session, options, input.names, input.values, input.count, output.names, output.count, output.values];
   }
 
-  #wrap({ data, shape }: NdArray<TypedArray>, owner: DisposableStack): bigint {
+  /** Lists the arrays' names and their OrtValues in two C arrays, and returns the addresses and the length of those. */
+  #listsOf(arrays: Arrays, resources: DisposableStack): Record<"names" | "values" | "count", bigint> {
+    const names = pinned(BigUint64Array.from(Object.keys(arrays), addressOfName));
+    const values = pinned(BigUint64Array.from(Object.values(arrays), (array) => this.#wrap(array, resources)));
+    // The reference keeps the garbage collector from freeing the lists during the run.
+    resources.adopt({ names, values }, () => {});
+    return { names: addressOf(names), values: addressOf(values), count: BigInt(names.length) };
+  }
+
+  /** Makes an OrtValue that uses the array's memory, and returns its address. */
+  #wrap({ data, shape }: NdArray<TypedArray>, resources: DisposableStack): bigint {
     const value = this.#runtime.create(
       "CreateTensorWithDataAsOrtValue",
       this.#runtime.memoryInfo,
@@ -57,14 +62,14 @@ export class Session implements Disposable {
       shape.length,
       ELEMENT[elementOf(data)],
     );
-    owner.adopt(data, () => this.#runtime.release("ReleaseValue", value));
+    resources.adopt(data, () => this.#runtime.release("ReleaseValue", value));
     return Deno.UnsafePointer.value(value);
   }
 }
 
-/** V8 keeps a very small array inside its moving heap until its buffer is asked for. */
+/** Gives an array a fixed address. V8 keeps a very small array inside its moving heap until its `buffer` is read. */
 function pinned<Data extends ArrayBufferView>(data: Data): Data {
-  void data.buffer;
+  const _offHeap = data.buffer;
   return data;
 }
 
@@ -72,12 +77,13 @@ function addressOf(data: BufferSource): bigint {
   return Deno.UnsafePointer.value(Deno.UnsafePointer.of(data));
 }
 
-const names = new Map<string, { text: Uint8Array; address: bigint }>();
+/** The C string of each input or output name. They are kept for good, so that their addresses stay valid. */
+const cNames = new Map<string, { text: Uint8Array; address: bigint }>();
 
 function addressOfName(name: string): bigint {
-  if (!names.has(name)) {
+  if (!cNames.has(name)) {
     const text = pinned(cString(name));
-    names.set(name, { text, address: addressOf(text) });
+    cNames.set(name, { text, address: addressOf(text) });
   }
-  return names.get(name)!.address;
+  return cNames.get(name)!.address;
 }

@@ -2,8 +2,9 @@ import { type NdArray, sizeOf } from "../../base/array.ts";
 import { libc } from "../../base/libc.ts";
 import type { Tensor } from "../tensor.ts";
 
-/** Free buffers beyond this many bytes go back to the system, the oldest first. */
-const POOL_BYTES = 64 * 2 ** 20;
+/** Free buffers beyond either limit go back to the system, the oldest first. */
+const MAX_POOL_BYTES = 64 * 2 ** 20;
+const MAX_POOL_BUFFERS = 512;
 
 /** A tensor of the CPU back end: a typed array that ONNX Runtime and the Wasm workers use in place. */
 export class CpuTensor implements Tensor {
@@ -25,7 +26,7 @@ export class CpuTensor implements Tensor {
   }
 
   [Symbol.dispose](): void {
-    if (this.#data) this.#pool?.give(this.#data.buffer as ArrayBuffer);
+    if (this.#data) this.#pool?.recycle(this.#data.buffer as ArrayBuffer);
     this.#data = undefined;
   }
 }
@@ -37,28 +38,36 @@ export function floatsOf(tensor: Tensor): NdArray {
   return { data, shape };
 }
 
-/** Reuses buffers, since fresh pages cost more than most kernels that fill them, and the collector frees them late. */
+/**
+ * Reuses buffers. Faulting in fresh pages costs more than most kernels that fill them, and the garbage collector frees
+ * large buffers late.
+ */
 export class BufferPool implements Disposable {
   readonly #free: ArrayBuffer[] = [];
   #bytes = 0;
 
-  /** An f32 tensor with any content. */
+  /** Returns an uninitialized f32 tensor, whose buffer comes back to the pool when it is disposed. */
   take(shape: readonly number[]): CpuTensor {
     const bytes = 4 * sizeOf(shape);
-    const index = this.#free.findLastIndex((buffer) => buffer.byteLength === bytes);
-    if (index >= 0) this.#bytes -= bytes;
-    const buffer = index >= 0 ? this.#free.splice(index, 1)[0] : allocate(bytes);
+    const buffer = this.#takeFree(bytes) ?? allocate(bytes);
     return new CpuTensor({ data: new Float32Array(buffer), shape }, this);
   }
 
-  give(buffer: ArrayBuffer): void {
+  recycle(buffer: ArrayBuffer): void {
     this.#free.push(buffer);
     this.#bytes += buffer.byteLength;
-    while (this.#bytes > POOL_BYTES || this.#free.length > 512) this.#dropOldest();
+    while (this.#bytes > MAX_POOL_BYTES || this.#free.length > MAX_POOL_BUFFERS) this.#dropOldest();
   }
 
   [Symbol.dispose](): void {
     while (this.#free.length > 0) this.#dropOldest();
+  }
+
+  #takeFree(bytes: number): ArrayBuffer | undefined {
+    const index = this.#free.findLastIndex((buffer) => buffer.byteLength === bytes);
+    if (index < 0) return undefined;
+    this.#bytes -= bytes;
+    return this.#free.splice(index, 1)[0];
   }
 
   #dropOldest(): void {
@@ -68,14 +77,17 @@ export class BufferPool implements Disposable {
   }
 }
 
-const [HUGE_PAGE, MADV_HUGEPAGE] = [2n ** 21n, 14];
+const HUGE_PAGE = 2n ** 21n;
+const MADV_HUGEPAGE = 14;
 
-/** A large buffer asks for huge pages, which Linux often gives only on request: one fault then does for 512. */
+/** Allocates a buffer. A large one asks Linux for huge pages, with which one page fault does the work of 512. */
 function allocate(bytes: number): ArrayBuffer {
   const buffer = new ArrayBuffer(bytes);
   if (bytes < 4n * HUGE_PAGE) return buffer;
-  const start = Deno.UnsafePointer.value(Deno.UnsafePointer.of(buffer));
-  const [first, last] = [start + HUGE_PAGE - 1n, start + BigInt(bytes)].map((at) => at - at % HUGE_PAGE);
-  libc()?.madvise(first, last - first, MADV_HUGEPAGE);
+  const alignDown = (address: bigint): bigint => address - address % HUGE_PAGE;
+  const address = Deno.UnsafePointer.value(Deno.UnsafePointer.of(buffer));
+  const start = alignDown(address + HUGE_PAGE - 1n);
+  const end = alignDown(address + BigInt(bytes));
+  libc()?.madvise(start, end - start, MADV_HUGEPAGE);
   return buffer;
 }

@@ -3,15 +3,21 @@
 let threads = navigator.hardwareConcurrency;
 let claims = 0;
 
-/** The size that the pool is to have. */
+/** The number of threads that the pool should have. */
 export function poolThreads(): number {
   return threads;
 }
 
-/** Sizes the pool and holds it at that size. While an earlier claim stands, its size stays, which `threads` tells. */
-export function claimThreads(wanted: number): Disposable & { readonly threads: number } {
-  if (claims++ === 0) threads = wanted;
+/**
+ * Sets the size of the pool, and keeps it fixed until the result is disposed. While an earlier claim is alive, its size
+ * stays in force. The result's `threads` is the actual size.
+ */
+export function claimThreads(requested: number): Disposable & { readonly threads: number } {
+  if (claims === 0) threads = requested;
+  claims++;
   const claim = new DisposableStack();
-  claim.defer(() => void claims--);
+  claim.defer(() => {
+    claims--;
+  });
   return { threads, [Symbol.dispose]: () => claim.dispose() };
 }

@@ -1,3 +1,4 @@
+/** Runs the kernels of assembly/rounding.ts, by copying their arrays through the Wasm memory in batches. */
 import { type NdArray, rowsOf, spans } from "../../base/array.ts";
 import { SHRINK } from "../backend.ts";
 import { type Levels, spacingOf } from "../levels.ts";
@@ -16,95 +17,146 @@ export interface Job {
   readonly end: number;
 }
 
-type Native = (...args: number[]) => void;
-let module: WasmModule<Record<"fitScales" | "fitLevels" | "roundColumns", Native>> | undefined;
+type RoundingModule = WasmModule<Record<"fitScales" | "fitLevels" | "roundColumns", (...args: number[]) => void>>;
 
-/** Outputs that `roundColumns` takes at a time, and its row stride, which avoids cache-set conflicts. */
-const [OUTPUTS, STRIDE] = [256, 256 + 16];
+/** The number of outputs that `roundColumns` takes at a time. */
+const OUTPUTS_PER_BATCH = 256;
+/** The row stride of its scratch arrays. A power of two would map all rows to the same cache sets. */
+const STRIDE = OUTPUTS_PER_BATCH + 16;
 
-const KERNELS = {
-  /** Items are rows of `weight`. */
-  fitScales({ arrays: { weight, scales, zeros }, bits, symmetric, squared, start, end }: Job): void {
-    const width = weight.shape[1];
-    const padded = 4 * Math.ceil(width / 4);
-    const batch = Math.ceil(2 ** 16 / padded);
-    const [rows, foundScales, foundZeros] = module!.arrays(Float32Array, batch * padded, batch, batch);
-    rows.fill(0);
-    for (const [from, to] of spans(end - start, batch)) {
-      const [first, count] = [start + from, to - from];
-      copyRows(weight.data.subarray(first * width), width, rows, padded, count, width);
-      const grid = [bits!, Number(symmetric), squared ? 1 : 0, SHRINK.count, SHRINK.step];
-      module!.call.fitScales(rows.byteOffset, count, padded, ...grid, foundScales.byteOffset, foundZeros.byteOffset);
-      scales.data.set(foundScales.subarray(0, count), first);
-      zeros.data.set(foundZeros.subarray(0, count), first);
-    }
-  },
+/** The layout of a table of levels in Wasm memory, which `encodeLevels` explains. */
+const TABLE_HEADER = 8;
+const TABLE_ENTRIES = 512;
 
-  /** Items are rows of `weight`. */
-  fitLevels({ arrays, levels, refine, start, end }: Job): void {
-    const { weight, importance, triedScales, triedOffsets, scales, offsets } = arrays;
-    const [[height, width], [groups, trials]] = [weight.shape, triedScales.shape];
-    const [inRow, batch, described] = [groups / height, Math.ceil(2 ** 15 / width), describe(levels!)];
-    const lengths = [batch * width, width, batch * inRow * trials, batch * inRow * trials, described.length];
-    const scratch = module!.arrays(Float32Array, ...lengths, batch * inRow, batch * inRow);
-    const places = scratch.map((array, i) => i === 3 && !triedOffsets ? 0 : array.byteOffset);
-    scratch[1].set(importance.data);
-    scratch[4].set(described);
-    for (const [from, to] of spans(end - start, batch)) {
-      const [first, last, count] = [start + from, start + to, (to - from) * inRow];
-      scratch[0].set(rowsOf(weight, first, last).data);
-      scratch[2].set(rowsOf(triedScales, first * inRow, last * inRow).data);
-      if (triedOffsets) scratch[3].set(rowsOf(triedOffsets, first * inRow, last * inRow).data);
-      module!.call.fitLevels(...places, count, width / inRow, width, trials, Number(refine));
-      scales.data.set(scratch[5].subarray(0, count), first * inRow);
-      offsets.data.set(scratch[6].subarray(0, count), first * inRow);
-    }
-  },
+const KERNELS = { fitScales, fitLevels, roundColumns };
 
-  /** Items are outputs. With `levels`, the zeros are offsets. */
-  roundColumns({ arrays, bits = 1, levels, start, end }: Job): void {
-    const [columns, outputs] = arrays.targets.shape;
-    const size = columns * STRIDE;
-    const described = levels ? describe(levels) : [];
-    const [spacing, ...scratch] = module!.arrays(Float32Array, described.length, size, size, columns ** 2, size, size);
-    spacing.set(described);
-    const [values, weights, feedback, scales, zeros] = scratch;
-    feedback.set(arrays.feedback.data);
-    const gridStride = arrays.scales.shape[0] === 1 ? 0 : STRIDE;
-    for (const [from, to] of spans(end - start, OUTPUTS)) {
-      const [first, count] = [start + from, to - from];
-      for (const [name, target] of Object.entries({ targets: values, weights, scales, zeros })) {
-        copyRows(arrays[name].data.subarray(first), outputs, target, STRIDE, arrays[name].shape[0], count);
-      }
-      const grid = [gridStride, bits, levels ? spacing.byteOffset : 0];
-      module!.call.roundColumns(...scratch.map((array) => array.byteOffset), columns, count, STRIDE, ...grid);
-      copyRows(values, STRIDE, arrays.codes.data.subarray(first), outputs, columns, count);
-      copyRows(weights, STRIDE, arrays.errors.data.subarray(first), outputs, columns, count);
-    }
-  },
-};
+let loadedModule: RoundingModule | undefined;
 
 /** Does a job on this thread. */
 export function runJob(job: Job): void {
-  module ??= new WasmModule("rounding");
-  KERNELS[job.kernel](job);
+  loadedModule ??= new WasmModule("rounding");
+  KERNELS[job.kernel](loadedModule, job);
 }
 
-/** The numbers by which the kernels know the levels. */
-function describe(levels: Levels): Float32Array {
+/** Does `Backend.fitScales` on the job's rows of `weight`. */
+function fitScales(module: RoundingModule, { arrays, bits, symmetric, squared, start, end }: Job): void {
+  const width = arrays.weight.shape[1];
+  const paddedWidth = 4 * Math.ceil(width / 4);
+  const batchRows = Math.ceil(2 ** 16 / paddedWidth);
+  const [weight, scales, zeros] = module.arrays(Float32Array, batchRows * paddedWidth, batchRows, batchRows);
+  weight.fill(0);
+  const search = [bits!, Number(symmetric), squared ? 1 : 0, SHRINK.count, SHRINK.step];
+  for (const [firstRow, endRow] of batchesOf(start, end, batchRows)) {
+    const rows = endRow - firstRow;
+    copyRows(arrays.weight.data.subarray(firstRow * width), width, weight, paddedWidth, rows, width);
+    module.call.fitScales(weight.byteOffset, rows, paddedWidth, ...search, scales.byteOffset, zeros.byteOffset);
+    arrays.scales.data.set(scales.subarray(0, rows), firstRow);
+    arrays.zeros.data.set(zeros.subarray(0, rows), firstRow);
+  }
+}
+
+/** Does `Backend.fitLevels` on the job's rows of `weight`. */
+function fitLevels(module: RoundingModule, job: Job): void {
+  const { arrays } = job;
+  const [height, width] = arrays.weight.shape;
+  const [totalGroups, trials] = arrays.trialScales.shape;
+  const groupsPerRow = totalGroups / height;
+  const batchRows = Math.ceil(2 ** 15 / width);
+  const batchGroups = batchRows * groupsPerRow;
+  const encodedLevels = encodeLevels(job.levels!);
+  const [weight, importance, trialScales, trialOffsets, levels, scales, offsets] = module.arrays(
+    Float32Array,
+    batchRows * width,
+    width,
+    batchGroups * trials,
+    batchGroups * trials,
+    encodedLevels.length,
+    batchGroups,
+    batchGroups,
+  );
+  importance.set(arrays.importance.data);
+  levels.set(encodedLevels);
+  for (const [firstRow, endRow] of batchesOf(job.start, job.end, batchRows)) {
+    const firstGroup = firstRow * groupsPerRow;
+    const endGroup = endRow * groupsPerRow;
+    const groups = endGroup - firstGroup;
+    weight.set(rowsOf(arrays.weight, firstRow, endRow).data);
+    trialScales.set(rowsOf(arrays.trialScales, firstGroup, endGroup).data);
+    if (arrays.trialOffsets) trialOffsets.set(rowsOf(arrays.trialOffsets, firstGroup, endGroup).data);
+    module.call.fitLevels(
+      weight.byteOffset,
+      importance.byteOffset,
+      trialScales.byteOffset,
+      arrays.trialOffsets ? trialOffsets.byteOffset : 0,
+      levels.byteOffset,
+      scales.byteOffset,
+      offsets.byteOffset,
+      groups,
+      width / groupsPerRow,
+      width,
+      trials,
+      Number(job.refine),
+    );
+    arrays.scales.data.set(scales.subarray(0, groups), firstGroup);
+    arrays.offsets.data.set(offsets.subarray(0, groups), firstGroup);
+  }
+}
+
+/** Does `Backend.roundColumns` on the job's outputs. If the job has `levels`, its array `zeros` holds the offsets. */
+function roundColumns(module: RoundingModule, job: Job): void {
+  const { arrays, bits = 1 } = job;
+  const [columns, outputs] = arrays.targets.shape;
+  const size = columns * STRIDE;
+  const encodedLevels = job.levels ? encodeLevels(job.levels) : [];
+  const [levels, ...operands] = module.arrays(Float32Array, encodedLevels.length, size, size, columns ** 2, size, size);
+  const [targets, weights, feedback, scales, zeros] = operands;
+  const addresses = operands.map((array) => array.byteOffset);
+  const levelsAddress = job.levels ? levels.byteOffset : 0;
+  const gridStride = arrays.scales.shape[0] === 1 ? 0 : STRIDE;
+  levels.set(encodedLevels);
+  feedback.set(arrays.feedback.data);
+  for (const [firstOutput, endOutput] of batchesOf(job.start, job.end, OUTPUTS_PER_BATCH)) {
+    const count = endOutput - firstOutput;
+    for (const [name, scratch] of Object.entries({ targets, weights, scales, zeros })) {
+      const { data, shape } = arrays[name];
+      copyRows(data.subarray(firstOutput), outputs, scratch, STRIDE, shape[0], count);
+    }
+    module.call.roundColumns(...addresses, columns, count, STRIDE, gridStride, bits, levelsAddress);
+    // The kernel has overwritten the targets with the codes, and the weights with the errors.
+    copyRows(targets, STRIDE, arrays.codes.data.subarray(firstOutput), outputs, columns, count);
+    copyRows(weights, STRIDE, arrays.errors.data.subarray(firstOutput), outputs, columns, count);
+  }
+}
+
+/** Cuts the range from `start` to `end` into ranges of at most `size`. */
+function batchesOf(start: number, end: number, size: number): [number, number][] {
+  return spans(end - start, size).map(([from, to]) => [start + from, start + to]);
+}
+
+/**
+ * Encodes levels for the Wasm kernels. An integer range or a float format is the five numbers of its `Spacing`. A table
+ * is a header of zeros and then two lookup arrays, of the nearest level and of its code. Entry i of each serves the
+ * half unit from (i − 256) / 2 on.
+ */
+function encodeLevels(levels: Levels): Float32Array {
   if (!("table" in levels)) {
-    const { low, high, share, least, centre } = spacingOf(levels);
-    return Float32Array.of(low, high, share, least, centre);
+    const { low, high, relativeStep, minStep, codeOffset } = spacingOf(levels);
+    return Float32Array.of(low, high, relativeStep, minStep, codeOffset);
   }
-  const [{ table }, numbers] = [levels, new Float32Array(8 + 2 * 512)];
-  for (let half = 0, rank = 0; half < 512; half++) {
-    if (half - 256 >= table[rank] + table[rank + 1]) rank++;
-    numbers[8 + half] = table[rank];
-    numbers[8 + 512 + half] = rank - (table.length >> 1);
+  const { table } = levels;
+  const encoded = new Float32Array(TABLE_HEADER + 2 * TABLE_ENTRIES);
+  let nearest = 0;
+  for (let entry = 0; entry < TABLE_ENTRIES; entry++) {
+    const value = (entry - TABLE_ENTRIES / 2) / 2;
+    const midpoint = (table[nearest] + table[nearest + 1]) / 2;
+    if (value >= midpoint) nearest++;
+    encoded[TABLE_HEADER + entry] = table[nearest];
+    encoded[TABLE_HEADER + TABLE_ENTRIES + entry] = nearest - (table.length >> 1);
   }
-  return numbers;
+  return encoded;
 }
 
+/** Copies `rows` rows of `width` elements between arrays with different row strides. */
 function copyRows(
   source: Float32Array,
   sourceStride: number,

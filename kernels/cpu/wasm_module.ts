@@ -1,3 +1,6 @@
+const PAGE = 65536;
+const ALIGNMENT = 64;
+
 /** An instance of one of our Wasm modules. Its whole memory is scratch space that the caller lays out. */
 export class WasmModule<Functions> {
   readonly call: Functions;
@@ -13,7 +16,7 @@ export class WasmModule<Functions> {
 
   /**
    * Lays out arrays of the given lengths, each aligned to 64 bytes, over whatever the memory held. A kernel takes an
-   * array's `byteOffset`. The views last until the next call.
+   * array's `byteOffset`. The views are valid until the next call.
    */
   arrays<View>(
     type: { new (buffer: ArrayBuffer, offset: number, length: number): View; BYTES_PER_ELEMENT: number },
@@ -23,13 +26,11 @@ export class WasmModule<Functions> {
     let end = PAGE;
     const offsets = lengths.map((length) => {
       const offset = end;
-      end += Math.ceil(length * type.BYTES_PER_ELEMENT / 64) * 64;
+      end += Math.ceil(length * type.BYTES_PER_ELEMENT / ALIGNMENT) * ALIGNMENT;
       return offset;
     });
-    const missing = end - this.#memory.buffer.byteLength;
-    if (missing > 0) this.#memory.grow(Math.ceil(missing / PAGE));
+    const missingBytes = end - this.#memory.buffer.byteLength;
+    if (missingBytes > 0) this.#memory.grow(Math.ceil(missingBytes / PAGE));
     return lengths.map((length, i) => new type(this.#memory.buffer as ArrayBuffer, offsets[i], length));
   }
 }
-
-const PAGE = 65536;

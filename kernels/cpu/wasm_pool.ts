@@ -1,15 +1,19 @@
 import { spans } from "../../base/array.ts";
 import { type Job, runJob } from "./wasm_kernels.ts";
 
-/** A job as it travels to a worker: its arrays stay where they are and go by address. */
+/** A job as it is sent to a worker. Its arrays are passed by address, so that they are not copied. */
 export interface SharedJob extends Omit<Job, "arrays"> {
   readonly arrays: Record<string, { address: bigint; bytes: number; shape: readonly number[] }>;
 }
 
-/** What a worker costs, and the share of the memory budget that all may take. */
-const [WORKER_BYTES, MEMORY_SHARE] = [15 * 2 ** 20, 1 / 16];
-/** A share smaller than this many array elements is done sooner than a worker wakes. */
-const SMALLEST_SHARE = 24_000;
+/** The memory that one worker takes. */
+const WORKER_BYTES = 15 * 2 ** 20;
+/** The fraction of the memory budget that all workers may take together. */
+const MEMORY_FRACTION = 1 / 16;
+/** Fewer array elements than this are processed in less time than a worker needs to wake up. */
+const MIN_ELEMENTS_PER_THREAD = 24_000;
+/** Each thread gets a multiple of this many items, because `roundColumns` works on strips of 32 outputs. */
+const ITEM_MULTIPLE = 32;
 
 /** Splits Wasm kernels between this thread and workers, which start on first need. */
 export class WasmPool implements Disposable {
@@ -18,16 +22,21 @@ export class WasmPool implements Disposable {
 
   /** `memory` is the budget of the whole process, in bytes. */
   constructor(threads: number, memory: number) {
-    this.#threads = Math.min(threads, 1 + Math.floor(MEMORY_SHARE * memory / WORKER_BYTES));
+    this.#threads = Math.min(threads, 1 + Math.floor(MEMORY_FRACTION * memory / WORKER_BYTES));
   }
 
   /** Does `job` on items 0 to `items`, each of which has `itemSize` elements. */
   async run(job: Omit<Job, "start" | "end">, items: number, itemSize: number): Promise<void> {
-    const threads = Math.min(this.#threads, Math.floor(items * itemSize / SMALLEST_SHARE) || 1);
-    const [own, ...others] = spans(items, 32 * Math.ceil(items / threads / 32));
-    const pending = others.map(([start, end], i) => this.#send(i, { ...job, arrays: addresses(job), start, end }));
+    const usefulThreads = Math.floor(items * itemSize / MIN_ELEMENTS_PER_THREAD) || 1;
+    const threads = Math.min(this.#threads, usefulThreads);
+    const itemsPerThread = ITEM_MULTIPLE * Math.ceil(items / threads / ITEM_MULTIPLE);
+    const [localRange, ...workerRanges] = spans(items, itemsPerThread);
+    const pending = workerRanges.map(([start, end], i) =>
+      this.#send(i, { ...job, arrays: addresses(job), start, end })
+    );
     try {
-      runJob({ ...job, start: own[0], end: own[1] });
+      const [start, end] = localRange;
+      runJob({ ...job, start, end });
     } finally {
       // The arrays must outlive every worker's use of them.
       await Promise.allSettled(pending);
@@ -40,9 +49,8 @@ export class WasmPool implements Disposable {
   }
 
   #send(index: number, job: SharedJob): Promise<void> {
-    const worker = this.#workers[index] ??= new Worker(new URL("./wasm_worker.ts", import.meta.url), {
-      type: "module",
-    });
+    this.#workers[index] ??= new Worker(new URL("./wasm_worker.ts", import.meta.url), { type: "module" });
+    const worker = this.#workers[index];
     return new Promise((resolve, reject) => {
       worker.onmessage = () => resolve();
       worker.onerror = (event) => {

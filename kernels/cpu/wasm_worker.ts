@@ -1,3 +1,4 @@
+/** The worker of `WasmPool`. It does each job in place on the sender's arrays, and posts a message when it is done. */
 import { runJob } from "./wasm_kernels.ts";
 import type { SharedJob } from "./wasm_pool.ts";
 

@@ -1,5 +1,5 @@
 import type { Matrix } from "../../base/array.ts";
-import { keep, products } from "./workspace.ts";
+import { copyOut, products } from "./workspace.ts";
 
 /** A matrix of zeros. */
 export function zeros(rows: number, columns: number): Matrix {
@@ -18,7 +18,7 @@ export function transpose(a: Matrix): Matrix {
   const [rows, columns] = a.shape;
   const [source, target] = products.arrays(a, a.data.length);
   products.call.transpose(target.byteOffset, source.byteOffset, rows, columns);
-  return keep(target, columns, rows);
+  return copyOut(target, columns, rows);
 }
 
 /** a + factor · b. */
@@ -48,11 +48,13 @@ export function columnsOf(a: Matrix, start: number, end: number): Matrix {
 
 /** The columns of `left` followed by those of `right`. */
 export function joinColumns(left: Matrix, right: Matrix): Matrix {
-  const [[rows, first], [, second]] = [left.shape, right.shape];
-  const result = zeros(rows, first + second);
+  const [rows, leftWidth] = left.shape;
+  const rightWidth = right.shape[1];
+  const width = leftWidth + rightWidth;
+  const result = zeros(rows, width);
   for (let i = 0; i < rows; i++) {
-    result.data.set(left.data.subarray(i * first, (i + 1) * first), i * (first + second));
-    result.data.set(right.data.subarray(i * second, (i + 1) * second), i * (first + second) + first);
+    result.data.set(left.data.subarray(i * leftWidth, (i + 1) * leftWidth), i * width);
+    result.data.set(right.data.subarray(i * rightWidth, (i + 1) * rightWidth), i * width + leftWidth);
   }
   return result;
 }

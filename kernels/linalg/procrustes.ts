@@ -3,25 +3,29 @@ import { choleskyWithInverse, orthogonalizeRows, qr, svd } from "./factorization
 import { identity, scaleColumns, squaredNorm, transpose, zeros } from "./matrix.ts";
 import { multiply, multiplyInto } from "./multiply.ts";
 
-/** A matrix Vᵀ `[r, d]` with orthonormal rows, held as the product mix `[r, r]` · rows `[r, d]`. */
+/** A matrix Vᵀ `[r, d]` with orthonormal rows, stored as two factors: Vᵀ = `mix` `[r, r]` · `rows` `[r, d]`. */
 export interface FactoredFrame {
   readonly mix: Matrix;
   readonly rows: Matrix;
 }
 
-/** Rounding errors in VᵀV are about 1e-16 times `amplification`; this keeps them near 1e-11 at worst. */
-const LARGEST_AMPLIFICATION = 1e5;
-const ATTEMPTS = 3;
-/** Q is a running product, whose rounding errors would add up: it is made orthogonal again this often. */
-const REFRESH_EVERY = 16;
+/** Rounding errors in VᵀV are about 1e-16 times `amplification`. This limit keeps them near 1e-11 at worst. */
+const MAX_AMPLIFICATION = 1e5;
+/** After this many tries of the fast method, the solver falls back to a full SVD. */
+const MAX_ATTEMPTS = 3;
+/** A singular value below this fraction of the largest counts as zero, which the fast method cannot divide by. */
+const MIN_SINGULAR_RATIO = 1e-25;
+/** Q is a running product whose rounding errors would add up, so it is orthogonalized again after this many calls. */
+const REORTHOGONALIZE_EVERY = 16;
 
 /**
- * Solves min ‖V S − T‖ over V `[d, r]` with orthonormal columns, V = polar(T Sᵀ), for a series of targets T that
- * change little from one to the next.
+ * Solves min ‖V S − T‖ over V `[d, r]` with orthonormal columns, for a series of targets T that change little from one
+ * to the next. The solution is V = polar(T Sᵀ).
  *
- * T Sᵀ is too ill-conditioned to square. But with Q the last target's right singular vectors, the columns of
- * Y = T Sᵀ Q are roughly orthogonal, however different their lengths, and Cholesky's accuracy does not depend on the
- * lengths. So YᵀY = L Lᵀ is safe, all work of size d is matrix products, and Jacobi only sees the small L.
+ * On real models S has a condition number of up to 3e5, so the polar factor must not come from the Gram matrix of
+ * T Sᵀ, which would square it. Instead, let Q be the right singular vectors from the previous call. The columns of
+ * Y = T Sᵀ Q are then nearly orthogonal. Their norms differ widely, but Cholesky's accuracy does not depend on those.
+ * So YᵀY = L Lᵀ is safe, all work of size d is matrix products, and Jacobi only sees the small L.
  */
 export class Procrustes {
   readonly #coordinates: Matrix; // S, [r, B]
@@ -38,32 +42,44 @@ export class Procrustes {
   /** The solution for Tᵀ `[B, d]`. The next call overwrites its `rows`. */
   async solve(target: Matrix): Promise<FactoredFrame> {
     const rows = this.#rows;
-    if (++this.#calls % REFRESH_EVERY === 0) this.#right = qr(this.#right).q;
-    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-      await multiplyInto(rows, await multiply(this.#right, this.#coordinates, { transposeA: true }), target);
+    this.#calls++;
+    if (this.#calls % REORTHOGONALIZE_EVERY === 0) this.#right = qr(this.#right).q;
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+      const rotatedCoordinates = await multiply(this.#right, this.#coordinates, { transposeA: true }); // Qᵀ S
+      await multiplyInto(rows, rotatedCoordinates, target);
       const gram = await multiply(rows, rows, { transposeB: true });
-      const factors = choleskyWithInverse(gram);
-      if (!factors) break;
+      const cholesky = choleskyWithInverse(gram);
+      if (!cholesky) break;
       // L J = X Σ for a rotation J, so that Y = (Y L⁻ᵀ J) Σ Xᵀ and Vᵀ = Q X Jᵀ L⁻¹ Yᵀ.
-      const { values, rows: scaled } = orthogonalizeRows(transpose(factors.lower));
-      if (!(values.at(-1)! > 1e-25 * values[0])) break;
-      this.#right = await multiply(this.#right, scaleColumns(transpose(scaled), values.map((value) => 1 / value)));
-      // A poor Q still yields a better one for the next attempt.
-      if (!(amplification(gram, factors.inverse) < LARGEST_AMPLIFICATION)) continue;
-      const turn = await multiply(scaled, factors.inverse, { transposeB: true }); // Jᵀ
-      return { mix: await multiply(await multiply(this.#right, turn), factors.inverse), rows };
+      const { values, rows: scaledVectors } = orthogonalizeRows(transpose(cholesky.lower)); // Σ and Σ Xᵀ
+      const hasFullRank = values.at(-1)! > MIN_SINGULAR_RATIO * values[0];
+      if (!hasFullRank) break;
+      const vectors = scaleColumns(transpose(scaledVectors), values.map((value) => 1 / value)); // X
+      this.#right = await multiply(this.#right, vectors);
+      // Even a Q that was too poor for an accurate result has given a better Q for the next attempt.
+      const isAccurate = amplification(gram, cholesky.inverse) < MAX_AMPLIFICATION;
+      if (!isAccurate) continue;
+      const rotation = await multiply(scaledVectors, cholesky.inverse, { transposeB: true }); // Jᵀ
+      const rotatedRight = await multiply(this.#right, rotation);
+      return { mix: await multiply(rotatedRight, cholesky.inverse), rows };
     }
-    const { left, right } = await svd(
-      await multiply(target, this.#coordinates, { transposeA: true, transposeB: true }),
-    );
+    return await this.#solveBySvd(target);
+  }
+
+  async #solveBySvd(target: Matrix): Promise<FactoredFrame> {
+    const product = await multiply(target, this.#coordinates, { transposeA: true, transposeB: true }); // T Sᵀ
+    const { left, right } = await svd(product);
     this.#right = right;
     return { mix: right, rows: transpose(left) };
   }
 }
 
-/** ‖L⁻¹ D‖², D holding the lengths of Y's columns: r if they are orthogonal, and more the nearer to dependent. */
+/**
+ * How much L⁻¹ amplifies rounding errors: ‖L⁻¹ D‖², where the diagonal D has the norms of Y's columns. It is r if the
+ * columns are orthogonal, and grows as they approach linear dependence.
+ */
 function amplification(gram: Matrix, inverse: Matrix): number {
   const r = gram.shape[0];
-  const lengths = new Float64Array(r).map((_, i) => Math.sqrt(gram.data[i * (r + 1)]));
-  return squaredNorm(scaleColumns(inverse, lengths));
+  const norms = new Float64Array(r).map((_, i) => Math.sqrt(gram.data[i * (r + 1)]));
+  return squaredNorm(scaleColumns(inverse, norms));
 }

@@ -22,13 +22,15 @@ class Workspace<Name extends string> {
   }
 
   /**
-   * Arrays in the module's memory: a copy of each matrix, or an uncleared array of each length. They last until the
-   * next call, so no `await` may come between this call and their last use.
+   * Lays out arrays in the module's memory: a copy for each matrix, and an uninitialized array for each length. They
+   * are valid until the next call, so no `await` may come between this call and their last use.
    */
   arrays(...contents: (Matrix | number)[]): Float64Array[] {
     const lengths = contents.map((content) => (typeof content === "number" ? content : content.data.length));
     const arrays = this.#module.arrays<Float64Array>(Float64Array, ...lengths);
-    contents.forEach((content, i) => typeof content === "number" || arrays[i].set(content.data));
+    for (const [i, content] of contents.entries()) {
+      if (typeof content !== "number") arrays[i].set(content.data);
+    }
     return arrays;
   }
 }
@@ -42,6 +44,6 @@ export const products: Workspace<
 export const factorizations: Workspace<"qr" | "jacobi" | "cholesky" | "eigen"> = new Workspace("linalg");
 
 /** Copies a matrix out of the start of a workspace's array. */
-export function keep(array: Float64Array, rows: number, columns: number): Matrix {
+export function copyOut(array: Float64Array, rows: number, columns: number): Matrix {
   return { data: array.slice(0, rows * columns), shape: [rows, columns] };
 }

@@ -7,9 +7,9 @@ export async function findAdapter(): Promise<GPUAdapter | undefined> {
   return await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" }) ?? undefined;
 }
 
-/** The adapter's limits, or those of `lower` where they are lower. */
-export function limitsOf(adapter: GPUAdapter, lower: Partial<Limits> = {}): Limits {
-  const limit = (name: keyof Limits): number => Math.min(adapter.limits[name]!, lower[name] ?? Infinity);
+/** The adapter's limits, each capped by its entry in `caps`. */
+export function limitsOf(adapter: GPUAdapter, caps: Partial<Limits> = {}): Limits {
+  const limit = (name: keyof Limits): number => Math.min(adapter.limits[name]!, caps[name] ?? Infinity);
   return {
     maxStorageBufferBindingSize: limit("maxStorageBufferBindingSize"),
     maxBufferSize: limit("maxBufferSize"),
@@ -17,7 +17,10 @@ export function limitsOf(adapter: GPUAdapter, lower: Partial<Limits> = {}): Limi
   };
 }
 
-/** A new device with these limits and all the workgroup memory there is. WebGPU lets an adapter open only one. */
+/**
+ * Opens a device with these limits and as much workgroup memory as the adapter has. WebGPU lets an adapter object open
+ * only one device, so the adapter is requested anew. `description` names it in an error.
+ */
 export async function openDevice(limits: Limits, description: string): Promise<GPUDevice> {
   try {
     const adapter = await findAdapter();
@@ -29,7 +32,10 @@ export async function openDevice(limits: Limits, description: string): Promise<G
   }
 }
 
-/** Without a desktop, Mesa's device chooser prints an error. It stays on for a user who has set it up. */
+/**
+ * Turns off Mesa's device selection layer, which prints an error on a machine without a desktop session. It stays on if
+ * there is a session, or if the user has configured the layer.
+ */
 function quietMesa(): void {
   const needed = ["XDG_RUNTIME_DIR", "MESA_VK_DEVICE_SELECT", "DRI_PRIME"].some((name) => Deno.env.has(name));
   if (Deno.build.os === "linux" && !needed) Deno.env.set("NODEVICE_SELECT", "1");

@@ -1,10 +1,19 @@
-import { attentionCode, chunksOf, SPAN } from "./attention_code.ts";
-import { type AttentionTiling, attentionTilingFor, COMMON_SIDE, PLAIN } from "./candidates.ts";
+import { attentionCode, channelChunksOf, CHUNK } from "./attention_code.ts";
+import { type AttentionTiling, attentionTilingFor, DEFAULT_TILINGS, TILE_MULTIPLE } from "./candidates.ts";
+import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 
-/** Tilings are timed on heads of this size, and the sums of larger ones would not fit their registers. */
-export const TUNED_HEAD = 128;
+/**
+ * Tilings are timed on heads of this size. Larger heads use the default tiling, or their sums would not fit registers.
+ */
+export const TUNED_HEAD_SIZE = 128;
+
+/**
+ * One dispatch takes at most this many keys, divided by the chunks of channels in a head. llvmpipe silently ends a
+ * thread's loops after 65,535 iterations in all.
+ */
+const MAX_KEYS = 8192;
 
 /** What `Graph.attention` needs besides its arrays. */
 export interface AttentionShape {
@@ -17,39 +26,50 @@ export interface AttentionShape {
 }
 
 /**
- * `Graph.attention` with an online softmax: a score lives only while its span of keys is in hand. Where the keys are
- * tiled, `out` holds the result so far and `state` each query's peak score and total weight.
+ * Records `Graph.attention` with an online softmax, as in FlashAttention, so the scores are never stored. If the keys
+ * take several dispatches, `out` holds the result so far, and `state` each query's largest score and total weight.
+ * Only the tuner and tests pass a `forcedTiling`.
  */
 export function attention(
   gpu: Launcher,
   out: Storage,
   [q, k, v, mask]: readonly Storage[],
-  { q: [queries, heads, size], k: [keys, kvHeads], scale, window }: AttentionShape,
-  tiling: AttentionTiling = size > TUNED_HEAD ? PLAIN.attention : attentionTilingFor(gpu.tilings, queries, heads),
+  shape: AttentionShape,
+  forcedTiling?: AttentionTiling,
 ): void {
-  const sharing = heads / kvHeads;
-  const byQuery = (reach: number) => ({ strides: [heads * reach, sharing * reach, reach], reach });
-  const byKey = { layout: "blocks", strides: [0, size, 0, kvHeads * size], reach: size } as const;
+  const [queries, heads, size] = shape.q;
+  const [keys, kvHeads] = shape.k;
+  const tiling = forcedTiling ??
+    (size > TUNED_HEAD_SIZE ? DEFAULT_TILINGS.attention : attentionTilingFor(gpu.tilings, queries, heads));
+  const headsPerKvHead = heads / kvHeads;
+  const perQuery = (storage: Storage, vectorLength: number): View => ({
+    storage,
+    strides: [heads * vectorLength, headsPerKvHead * vectorLength, vectorLength],
+    vectorLength,
+  });
+  const perKey = (storage: Storage): View => ({
+    storage,
+    layout: "blocks",
+    strides: [0, size, 0, kvHeads * size],
+    vectorLength: size,
+  });
+  const reads: Record<string, View> = { q: { ...perQuery(q, size), layout: "blocks" }, k: perKey(k), v: perKey(v) };
+  if (mask) reads.mask = { storage: mask, layout: "blocks", strides: [keys, 0, 0, 1] };
   using state = gpu.floats(2 * queries * heads);
   gpu.launch({
     axes: [
-      { length: queries, step: COMMON_SIDE },
+      { length: queries, step: TILE_MULTIPLE },
       { length: kvHeads },
-      { length: sharing },
-      // llvmpipe ends a thread's loops at 65,535 turns.
-      { length: keys, step: SPAN, most: 8192 / chunksOf(size), carried: true },
+      { length: headsPerKvHead },
+      { length: keys, step: CHUNK, maxLength: MAX_KEYS / channelChunksOf(size), sequential: true },
     ],
-    groups: ([queries, kvHeads, sharing]) => Math.ceil(queries / tiling.queries) * kvHeads * sharing,
+    workgroups: ([queries, kvHeads, headsPerKvHead]) => Math.ceil(queries / tiling.queries) * kvHeads * headsPerKvHead,
+    // A few queries take as long as a whole workgroup of them.
     cost: 2 * size * Math.max(1, tiling.queries / queries),
-    reads: {
-      q: { storage: q, layout: "blocks", ...byQuery(size) },
-      k: { storage: k, ...byKey },
-      v: { storage: v, ...byKey },
-      ...(mask && { mask: { storage: mask, layout: "blocks", strides: [keys, 0, 0, 1] } }),
-    },
-    writes: { out: { storage: out, ...byQuery(size) }, state: { storage: state, ...byQuery(2) } },
-    integers: { channels: size, earlier: keys - queries, window: Math.min(window ?? keys, keys) },
-    floats: { scale },
+    reads,
+    writes: { out: perQuery(out, size), state: perQuery(state, 2) },
+    integers: { channels: size, past_keys: keys - queries, window: Math.min(shape.window ?? keys, keys) },
+    floats: { scale: shape.scale },
     code: attentionCode(tiling, size, mask !== undefined),
   });
 }

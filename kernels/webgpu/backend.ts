@@ -18,10 +18,10 @@ import { trace } from "../trace.ts";
 import { findAdapter, limitsOf, openDevice } from "./adapter.ts";
 import { execute } from "./execute.ts";
 import { gemm, matricesOf, sizesOf } from "./gemm.ts";
-import { Launcher, type Limits, type Setup } from "./launcher.ts";
+import { Launcher, type LauncherSetup, type Limits } from "./launcher.ts";
 import { fitLevels } from "./levels.ts";
 import type { Storage } from "./memory.ts";
-import { type Clock, Pace, SUBMISSION_WORK, workAt } from "./pace.ts";
+import { type Clock, DEFAULT_SUBMISSION_WORK, Pacer, submissionWorkFor } from "./pace.ts";
 import { probe } from "./probe.ts";
 import { type Counters, newCounters } from "./queue.ts";
 import { tilingsOf, tune, type Tuning } from "./tuning.ts";
@@ -32,17 +32,21 @@ export type { Tuning };
 
 /** How a back end uses its device. */
 export interface WebGpuSettings {
-  /** The most multiply-adds in a submission. Giving it turns all measuring off, so that the counters repeat exactly. */
+  /** Fixes the limit on multiply-adds in a submission. That turns all timing off, so the counters are reproducible. */
   readonly submissionWork?: number;
-  /** The most bytes of buffers. An allocation beyond it frees the idle ones, and then fails with `DeviceFull`. */
+  /**
+   * The limit on the bytes of all buffers. An allocation beyond it frees idle ones, and then fails with `DeviceFull`.
+   */
   readonly memoryBytes?: number;
-  /** What measurements read. Without it `createWebGpuBackend` takes the real time, and the constructor none. */
+  /** The clock for timings. By default `createWebGpuBackend` uses the real time, and the constructor times nothing. */
   readonly clock?: Clock;
 }
 
 /** The settings, and what `createWebGpuBackend` provides besides a device. */
 export interface WebGpuSetup extends WebGpuSettings {
-  /** Opens another device like the first. Without it, `reopen` empties the first and keeps it. */
+  /**
+   * Opens another device like the first. Without it, `reopen` frees the first device's buffers and keeps the device.
+   */
   readonly openDevice?: () => Promise<GPUDevice>;
   /** The tilings to use, and the rate that sizes the first submissions. */
   readonly tuning?: Tuning;
@@ -50,13 +54,13 @@ export interface WebGpuSetup extends WebGpuSettings {
 
 /** Which adapter to accept, and how much of it to use. */
 export interface WebGpuOptions extends WebGpuSettings {
-  /** Limits to observe where they are lower than the adapter's. */
+  /** Lowers the adapter's limits. */
   readonly limits?: Partial<Limits>;
   /** Refuses an adapter that runs on the CPU, such as llvmpipe. */
   readonly hardwareOnly?: boolean;
   /** Whether to use the adapter's fastest tilings, timing them if they are not known. By default only on hardware. */
   readonly tune?: boolean;
-  /** Where tunings are remembered, in place of `thinquant/` in the user's cache folder. */
+  /** The folder in which tunings are cached. The default is `thinquant/` in the user's cache folder. */
   readonly cacheFolder?: string;
 }
 
@@ -64,17 +68,21 @@ export interface WebGpuOptions extends WebGpuSettings {
 export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<WebGpuBackend | undefined> {
   const adapter = await findAdapter();
   if (!adapter || (options.hardwareOnly && adapter.info.isFallbackAdapter)) return undefined;
-  const [limits, { description }] = [limitsOf(adapter, options.limits), adapter.info];
+  const limits = limitsOf(adapter, options.limits);
+  const { description, isFallbackAdapter } = adapter.info;
   const open = (): Promise<GPUDevice> => openDevice(limits, description);
-  const { clock = (): number => performance.now(), memoryBytes = Infinity, submissionWork } = options;
-  const tuning = submissionWork === undefined && (options.tune ?? !adapter.info.isFallbackAdapter)
+  const { clock = (): number => performance.now(), memoryBytes = Infinity } = options;
+  const shouldTune = options.submissionWork === undefined && (options.tune ?? !isFallbackAdapter);
+  const tuning = shouldTune
     ? await tune(adapter, { limits, clock, memoryBytes }, open, options.cacheFolder ?? cacheFolder())
     : undefined;
   return new WebGpuBackend(await open(), limits, description, { ...options, clock, tuning, openDevice: open });
 }
 
-/** The share of the memory at which an allocation failed that idle buffers may fill from then on. */
-const SAFE_SHARE = 0.9;
+/**
+ * After an allocation has failed, idle buffers are freed as soon as all buffers take this fraction of what they took.
+ */
+const SAFE_MEMORY_FRACTION = 0.9;
 
 /** Runs everything as WGSL kernels. Calls return once recorded; only `download` and `synchronize` wait for the GPU. */
 export class WebGpuBackend implements Backend {
@@ -83,7 +91,7 @@ export class WebGpuBackend implements Backend {
   readonly #tuning?: Tuning;
   readonly #limits: Limits;
   readonly #openDevice?: () => Promise<GPUDevice>;
-  #setup: Setup;
+  #setup: LauncherSetup;
   #device: GPUDevice;
   #gpu: Launcher;
   #storages = new WeakMap<Tensor, Storage>();
@@ -91,16 +99,21 @@ export class WebGpuBackend implements Backend {
   /** The back end owns `device`. `description` names the adapter. */
   constructor(device: GPUDevice, limits: Limits, readonly description: string, setup: WebGpuSetup = {}) {
     const { tuning, memoryBytes = Infinity } = setup;
-    const { submissionWork = tuning ? workAt(tuning.product.rate) : SUBMISSION_WORK } = setup;
+    const initialWork = tuning ? submissionWorkFor(tuning.product.rate) : DEFAULT_SUBMISSION_WORK;
+    const { submissionWork = initialWork } = setup;
     for (const [name, value] of Object.entries({ submissionWork, memoryBytes })) {
       if (!(value > 0)) throw new RangeError(`${name} must be positive, not ${value}`);
     }
     this.#tuning = tuning;
     this.#limits = limits;
     this.#openDevice = setup.openDevice;
-    const pace = new Pace(submissionWork, setup.submissionWork === undefined ? setup.clock : undefined);
-    const room = { cap: memoryBytes, crowded: memoryBytes };
-    this.#setup = { pace, room, counters: newCounters(), tilings: tilingsOf(tuning) };
+    const clock = setup.submissionWork === undefined ? setup.clock : undefined;
+    this.#setup = {
+      pacer: new Pacer(submissionWork, clock),
+      memoryLimits: { hard: memoryBytes, soft: memoryBytes },
+      counters: newCounters(),
+      tilings: tilingsOf(tuning),
+    };
     this.#device = device;
     this.#gpu = new Launcher(device, limits, this.#setup);
   }
@@ -120,9 +133,9 @@ export class WebGpuBackend implements Backend {
     return { ...this.#gpu.queue.counters };
   }
 
-  /** The most multiply-adds in a submission at present. */
+  /** The current limit on multiply-adds in a submission. */
   get submissionWork(): number {
-    return this.#setup.pace.work;
+    return this.#setup.pacer.maxWork;
   }
 
   get traffic(): Traffic {
@@ -146,7 +159,8 @@ export class WebGpuBackend implements Backend {
   }
 
   async download(tensor: Tensor): Promise<NdArray> {
-    return { data: new Float32Array(await this.#gpu.memory.download(this.#storageOf(tensor))), shape: tensor.shape };
+    const bytes = await this.#gpu.memory.download(this.#storageOf(tensor));
+    return { data: new Float32Array(bytes), shape: tensor.shape };
   }
 
   view(tensor: Tensor): Promise<NdArray> {
@@ -154,20 +168,26 @@ export class WebGpuBackend implements Backend {
   }
 
   rows(tensor: Tensor, start: number, end: number): Tensor {
-    const [{ buffers, start: first }, rest] = [this.#storageOf(tensor), tensor.shape.slice(1)];
-    const row = 4 * sizeOf(rest);
-    const part = { buffers, start: first + start * row, bytes: (end - start) * row, [Symbol.dispose](): void {} };
-    return this.#tensor(part, [end - start, ...rest]);
+    const whole = this.#storageOf(tensor);
+    const rowShape = tensor.shape.slice(1);
+    const rowBytes = 4 * sizeOf(rowShape);
+    const part: Storage = {
+      buffers: whole.buffers,
+      start: whole.start + start * rowBytes,
+      bytes: (end - start) * rowBytes,
+      [Symbol.dispose](): void {},
+    };
+    return this.#tensor(part, [end - start, ...rowShape]);
   }
 
   copy(target: Tensor, source: Tensor): Promise<void> {
-    return this.#call(() => this.#gpu.memory.copy(this.#storageOf(target), this.#storageOf(source)));
+    return this.#record(() => this.#gpu.memory.copy(this.#storageOf(target), this.#storageOf(source)));
   }
 
   async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
     const traced = trace(build);
     if (hasCalls(traced)) return await runAroundCalls(this, traced);
-    return await this.#call(() => {
+    return await this.#record(() => {
       const storages = execute(this.#gpu, traced, (tensor) => this.#storageOf(tensor));
       const tensors = [...traced.outputs].map(([name, { shape }]) => [name, this.#tensor(storages.get(name)!, shape)]);
       return bundle<Name>(Object.fromEntries(tensors));
@@ -175,8 +195,10 @@ export class WebGpuBackend implements Backend {
   }
 
   gemm(out: Tensor, a: Tensor, b: Tensor, { transposeA, transposeB, alpha, beta }: GemmOptions = {}): Promise<void> {
-    return this.#call(() => {
-      const { shape } = trace((graph) => ({ ab: graph.matmul(a, b, { transposeA, transposeB }) })).outputs.get("ab")!;
+    return this.#record(() => {
+      // Tracing the product checks the factors' shapes, and gives the shape of the result.
+      const traced = trace((graph) => ({ product: graph.matmul(a, b, { transposeA, transposeB }) }));
+      const { shape } = traced.outputs.get("product")!;
       if (`${shape}` !== `${out.shape}`) throw new RangeError(`Cannot put a product [${shape}] into [${out.shape}]`);
       gemm(this.#gpu, {
         sizes: sizesOf(shape, a.shape, transposeA),
@@ -197,50 +219,49 @@ export class WebGpuBackend implements Backend {
     bounds?: ProbeBounds,
   ): Promise<Tensors<"scores" | "winners">> {
     const [m, width] = directions.shape;
-    return this.#call(() => {
+    return this.#record(() => {
       if (bounds && (sizeOf(bounds.lengths.shape) < count || sizeOf(bounds.reaches.shape) !== m)) {
         const shapes = `[${bounds.lengths.shape}] and [${bounds.reaches.shape}]`;
         throw new RangeError(`Cannot bound ${count} rows and ${m} directions by ${shapes}`);
       }
-      const results = { scores: this.#blank([m]), winners: this.#blank([m]) };
+      const results = { scores: this.#uninitialized([m]), winners: this.#uninitialized([m]) };
       const arrays = this.#storagesOf({ rows, directions, records, ...results });
-      const bounding = bounds && this.#storagesOf({ lengths: bounds.lengths, reaches: bounds.reaches });
-      probe(this.#gpu, { ...arrays, bounds: bounding }, [m, count, width]);
+      const boundArrays = bounds ? this.#storagesOf({ lengths: bounds.lengths, reaches: bounds.reaches }) : undefined;
+      probe(this.#gpu, { ...arrays, bounds: boundArrays }, [m, count, width]);
       return bundle(results);
     });
   }
 
   fitScales(weight: Tensor, grid: IntegerLevels): Promise<Tensors<"scales" | "zeros">> {
-    return this.#call(() => {
-      const results = { scales: this.#blank([weight.shape[0], 1]), zeros: this.#blank([weight.shape[0], 1]) };
+    return this.#record(() => {
+      const shape = [weight.shape[0], 1];
+      const results = { scales: this.#uninitialized(shape), zeros: this.#uninitialized(shape) };
       fitScales(this.#gpu, this.#storagesOf({ weight, ...results }), weight.shape, grid);
       return bundle(results);
     });
   }
 
-  fitLevels({ weight, importance, scales, offsets, ...how }: LevelTrials): Promise<Tensors<"scales" | "offsets">> {
-    return this.#call(() => {
-      const results = { scales: this.#blank([scales.shape[0], 1]), offsets: this.#blank([scales.shape[0], 1]) };
-      const arrays = this.#storagesOf({ weight, importance, triedScales: scales, ...results });
-      fitLevels(
-        this.#gpu,
-        { ...arrays, triedOffsets: offsets && this.#storageOf(offsets) },
-        weight.shape,
-        scales.shape,
-        how,
-      );
+  fitLevels(trials: LevelTrials): Promise<Tensors<"scales" | "offsets">> {
+    const { weight, importance, scales, offsets, levels, refine } = trials;
+    return this.#record(() => {
+      const shape = [scales.shape[0], 1];
+      const results = { scales: this.#uninitialized(shape), offsets: this.#uninitialized(shape) };
+      const arrays = this.#storagesOf({ weight, importance, trialScales: scales, ...results });
+      const trialOffsets = offsets ? this.#storageOf(offsets) : undefined;
+      fitLevels(this.#gpu, { ...arrays, trialOffsets }, weight.shape, scales.shape, { levels, refine });
       return bundle(results);
     });
   }
 
   roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">> {
     const { targets, weights, feedback, scales } = run;
-    const [zeros, levels] = "levels" in run ? [run.offsets, run.levels] : [run.zeros, run.bits];
-    return this.#call(() => {
+    const zeros = "levels" in run ? run.offsets : run.zeros;
+    const grid = "levels" in run ? { levels: run.levels } : { bits: run.bits };
+    return this.#record(() => {
       const codes = this.#tensor(this.#gpu.memory.clone(this.#storageOf(targets)), targets.shape);
-      const results = { codes, errors: this.#blank(targets.shape) };
+      const results = { codes, errors: this.#uninitialized(targets.shape) };
       const arrays = this.#storagesOf({ weights, feedback, scales, zeros, ...results });
-      roundColumns(this.#gpu, arrays, targets.shape, { levels, sharedGrid: scales.shape[0] === 1 });
+      roundColumns(this.#gpu, arrays, targets.shape, grid, { sharedScales: scales.shape[0] === 1 });
       return bundle(results);
     });
   }
@@ -251,13 +272,16 @@ export class WebGpuBackend implements Backend {
   }
 
   async reopen(): Promise<void> {
-    const [{ queue, memory }, { room }] = [this.#gpu, this.#setup];
+    const { queue, memory } = this.#gpu;
     this.#storages = new WeakMap();
     await queue.close();
-    // A failure shows too late to try that allocation again, so the next attempt frees idle buffers in time.
-    if (queue.faults.failure instanceof DeviceFull && !memory.capped) {
-      const crowded = Math.min(room.crowded, SAFE_SHARE * queue.faults.failure.heldBytes);
-      this.#setup = { ...this.#setup, room: { ...room, crowded } };
+    // A failure is reported too late to retry that allocation, so from here on idle buffers are freed before that
+    // point.
+    const { failure } = queue.faults;
+    if (failure instanceof DeviceFull && !memory.hitHardLimit) {
+      const { hard, soft } = this.#setup.memoryLimits;
+      const memoryLimits = { hard, soft: Math.min(soft, SAFE_MEMORY_FRACTION * failure.heldBytes) };
+      this.#setup = { ...this.#setup, memoryLimits };
     }
     if (this.#openDevice) {
       this.#device.destroy();
@@ -271,14 +295,15 @@ export class WebGpuBackend implements Backend {
     this.#device.destroy();
   }
 
-  async #call<Result>(record: () => Result): Promise<Result> {
+  /** Records the commands of one call. Throws any error that the device has reported before or meanwhile. */
+  async #record<Result>(addCommands: () => Result): Promise<Result> {
     this.#gpu.queue.faults.throwIfFailed();
-    const result = record();
+    const result = addCommands();
     await this.#gpu.queue.check();
     return result;
   }
 
-  #blank(shape: readonly number[]): Tensor {
+  #uninitialized(shape: readonly number[]): Tensor {
     return this.#tensor(this.#gpu.floats(sizeOf(shape)), shape);
   }
 

@@ -1,78 +1,90 @@
-// The ways to share a product or attention among threads. All take each sum in one order, and so give the same bytes.
+/**
+ * The candidate tilings, which say how a product or attention is shared among workgroups and threads. All of them add
+ * up each sum in the same order, so they give the same bytes and the tuner is free to choose.
+ */
 
-/** A workgroup computes `rows` × `columns` of a product, and each thread `share` × `share` of that. */
+/** A workgroup computes `rows` × `columns` elements of a product, and each thread `perThread` × `perThread` of them. */
 export interface ProductTiling {
   readonly rows: number;
   readonly columns: number;
   /** How much of the inner axis is in workgroup memory at a time. */
   readonly depth: number;
-  readonly share: 4 | 8;
-  /** Whether the next step is fetched into registers while this one is multiplied. */
+  readonly perThread: 4 | 8;
+  /** Whether the next part of the inner axis is fetched into registers while the current one is multiplied. */
   readonly prefetch: boolean;
 }
 
-/** A workgroup takes `queries` of one head, and each row of eight threads `share` of those. */
+/** A workgroup takes `queries` queries of one head. Each row of eight threads takes `perThread` of them. */
 export interface AttentionTiling {
   readonly queries: number;
-  readonly share: 4 | 8;
+  readonly perThread: 4 | 8;
 }
 
-/** The tilings for large work. */
+/** One tiling for each kernel that is tuned. */
 export interface Tilings {
   readonly product: ProductTiling;
   readonly attention: AttentionTiling;
 }
 
-/** The likeliest winners come early, since tuning may run out of time. */
+/** The likeliest winners come first, because tuning may run out of time. */
 export const PRODUCT_TILINGS: readonly ProductTiling[] = [
-  { rows: 64, columns: 64, depth: 16, share: 8, prefetch: false },
-  { rows: 128, columns: 128, depth: 16, share: 8, prefetch: true },
-  { rows: 64, columns: 64, depth: 32, share: 4, prefetch: true },
-  { rows: 128, columns: 64, depth: 16, share: 8, prefetch: true },
-  { rows: 128, columns: 128, depth: 32, share: 8, prefetch: false },
-  { rows: 128, columns: 64, depth: 32, share: 8, prefetch: false },
-  { rows: 64, columns: 64, depth: 16, share: 8, prefetch: true },
+  { rows: 64, columns: 64, depth: 16, perThread: 8, prefetch: false },
+  { rows: 128, columns: 128, depth: 16, perThread: 8, prefetch: true },
+  { rows: 64, columns: 64, depth: 32, perThread: 4, prefetch: true },
+  { rows: 128, columns: 64, depth: 16, perThread: 8, prefetch: true },
+  { rows: 128, columns: 128, depth: 32, perThread: 8, prefetch: false },
+  { rows: 128, columns: 64, depth: 32, perThread: 8, prefetch: false },
+  { rows: 64, columns: 64, depth: 16, perThread: 8, prefetch: true },
 ];
 
 export const ATTENTION_TILINGS: readonly AttentionTiling[] = [
-  { queries: 32, share: 4 },
-  { queries: 64, share: 4 },
-  { queries: 128, share: 4 },
-  { queries: 128, share: 8 },
-  { queries: 64, share: 8 },
+  { queries: 32, perThread: 4 },
+  { queries: 64, perThread: 4 },
+  { queries: 128, perThread: 4 },
+  { queries: 128, perThread: 8 },
+  { queries: 64, perThread: 8 },
 ];
 
-/** The tilings for small work and for an adapter that was not tuned. They fit every adapter. */
-export const PLAIN: Tilings = { product: PRODUCT_TILINGS[0], attention: ATTENTION_TILINGS[0] };
+/** The tilings for small tensors, and for an adapter that was not tuned. They fit the limits of every adapter. */
+export const DEFAULT_TILINGS: Tilings = { product: PRODUCT_TILINGS[0], attention: ATTENTION_TILINGS[0] };
 
-/** A multiple of every tiling's sides. Work is cut at its multiples, so that no cut depends on the tiling. */
-export const COMMON_SIDE = 128;
+/** A multiple of every tiling's sides. Dispatches are cut at its multiples, so that no cut depends on the tiling. */
+export const TILE_MULTIPLE = 128;
 
-/** With fewer workgroups than this, much of a GPU would stand idle. */
-const FEWEST_GROUPS = 64;
+/** With fewer workgroups than this, much of a GPU would be idle. */
+const MIN_WORKGROUPS = 64;
 
-/** How much more than the plain tiling another may compute beyond the edges. */
-const MOST_PADDING = 1.15;
+/** With its padding at the edges, a tuned tiling may compute this many times as much as the default one. */
+const MAX_PADDING_RATIO = 1.15;
 
-/** The tuned tiling if it suits `batch` products `[m, n]`, and the plain one otherwise. */
-export function productTilingFor({ product }: Tilings, batch: number, m: number, n: number): ProductTiling {
-  const cover = ({ rows, columns }: ProductTiling): Cover => ({
-    groups: batch * Math.ceil(m / rows) * Math.ceil(n / columns),
-    each: rows * columns,
-  });
-  return suits(cover(product), cover(PLAIN.product)) ? product : PLAIN.product;
+/** How a tiling covers a result: with how many workgroups, and how many elements they compute, padding included. */
+interface Coverage {
+  readonly workgroups: number;
+  readonly paddedSize: number;
 }
 
-/** The same for attention. */
-export function attentionTilingFor({ attention }: Tilings, queries: number, heads: number): AttentionTiling {
-  const cover = ({ queries: each }: AttentionTiling): Cover => ({ groups: heads * Math.ceil(queries / each), each });
-  return suits(cover(attention), cover(PLAIN.attention)) ? attention : PLAIN.attention;
+/** The tuned tiling if it suits `batch` products of shape `[m, n]`, and the default one otherwise. */
+export function productTilingFor(tuned: Tilings, batch: number, m: number, n: number): ProductTiling {
+  const coverageOf = ({ rows, columns }: ProductTiling): Coverage => {
+    const workgroups = batch * Math.ceil(m / rows) * Math.ceil(n / columns);
+    return { workgroups, paddedSize: workgroups * rows * columns };
+  };
+  return choose(tuned.product, DEFAULT_TILINGS.product, coverageOf);
 }
 
-/** The workgroups that cover some work, and the results of each. */
-type Cover = Record<"groups" | "each", number>;
+/** The tuned tiling if it suits attention with this many queries and heads, and the default one otherwise. */
+export function attentionTilingFor(tuned: Tilings, queries: number, heads: number): AttentionTiling {
+  const coverageOf = (tiling: AttentionTiling): Coverage => {
+    const workgroups = heads * Math.ceil(queries / tiling.queries);
+    return { workgroups, paddedSize: workgroups * tiling.queries };
+  };
+  return choose(tuned.attention, DEFAULT_TILINGS.attention, coverageOf);
+}
 
-function suits(tuned: Cover, plain: Cover): boolean {
-  const busy = tuned.groups >= Math.min(FEWEST_GROUPS, plain.groups);
-  return busy && tuned.groups * tuned.each <= MOST_PADDING * plain.groups * plain.each;
+function choose<Tiling>(tuned: Tiling, fallback: Tiling, coverageOf: (tiling: Tiling) => Coverage): Tiling {
+  const withTuned = coverageOf(tuned);
+  const withFallback = coverageOf(fallback);
+  const keepsGpuBusy = withTuned.workgroups >= Math.min(MIN_WORKGROUPS, withFallback.workgroups);
+  const padsLittle = withTuned.paddedSize <= MAX_PADDING_RATIO * withFallback.paddedSize;
+  return keepsGpuBusy && padsLittle ? tuned : fallback;
 }

@@ -12,22 +12,22 @@ import {
 import type { Graph, Node, Operand } from "../graph.ts";
 import type { Tensor, Tensors } from "../tensor.ts";
 import { WebGpuBackend, type WebGpuSettings } from "./backend.ts";
-import { type DeviceUse, standInDevice } from "./counting_device.ts";
-import { type Piece, StandInNumbers } from "./counting_numbers.ts";
+import { type DeviceUsage, mockDevice } from "./counting_device.ts";
+import { MockNumbers, type Segment } from "./counting_numbers.ts";
 import { bytesIn, type Work, workOf } from "./counting_work.ts";
 import type { Limits } from "./launcher.ts";
 
-/** Limits like those of a large GPU. Beyond them the launcher's own bounds decide. */
+/** The limits of a typical large GPU. Higher ones would change nothing, because the launcher has bounds of its own. */
 const LARGE_GPU: Limits = {
   maxStorageBufferBindingSize: 2 ** 30,
   maxBufferSize: 2 ** 31,
   maxComputeWorkgroupsPerDimension: 65_535,
 };
 
-/** What a counting back end has been asked to do. All of it adds up from call to call. */
+/** The totals of all calls to a `CountingBackend`. */
 export interface Tally {
   readonly multiplyAdds: number;
-  /** Read and written in the device's memory, by kernels and by copies. */
+  /** The bytes that kernels and copies read and write in the device's memory. */
   readonly deviceBytes: number;
   readonly dispatches: number;
   readonly submissions: number;
@@ -39,20 +39,20 @@ export interface Tally {
 }
 
 /**
- * The WebGPU back end on a device that computes nothing and allocates nothing, so that it takes models of any size and
- * its counts are those of the real code. Read-backs bring made-up numbers.
+ * The WebGPU back end on a mock device, which computes and allocates nothing. It can therefore run a model of any size,
+ * and it counts the dispatches and transfers of the real code. Read-backs return made-up numbers.
  */
 export class CountingBackend extends WebGpuBackend {
-  readonly #use: DeviceUse;
+  readonly #usage: DeviceUsage;
   readonly #work = { multiplyAdds: 0, bytes: 0 };
-  readonly #numbers = new StandInNumbers();
-  /** For the tensors whose shape does not tell what kind of numbers the host expects. */
-  readonly #pieces = new WeakMap<Tensor, readonly Piece[]>();
+  readonly #numbers = new MockNumbers();
+  /** What each tensor consists of, where its shape alone does not tell what kind of numbers the host expects. */
+  readonly #segments = new WeakMap<Tensor, readonly Segment[]>();
 
   constructor(settings: WebGpuSettings = {}, limits: Limits = LARGE_GPU) {
-    const use = { liveBytes: 0, peakBytes: 0, copiedBytes: 0, writes: 0 };
-    super(standInDevice(use), limits, "a stand-in that only counts", settings);
-    this.#use = use;
+    const usage = { liveBytes: 0, peakBytes: 0, copiedBytes: 0, writes: 0 };
+    super(mockDevice(usage), limits, "a stand-in that only counts", settings);
+    this.#usage = usage;
   }
 
   /** The totals so far. */
@@ -60,41 +60,41 @@ export class CountingBackend extends WebGpuBackend {
     const { dispatches, submissions, buffersCreated } = this.counters;
     return {
       multiplyAdds: this.#work.multiplyAdds,
-      deviceBytes: this.#work.bytes + this.#use.copiedBytes,
+      deviceBytes: this.#work.bytes + this.#usage.copiedBytes,
       dispatches,
       submissions,
       buffersCreated,
-      uploads: this.#use.writes,
+      uploads: this.#usage.writes,
       ...this.traffic,
     };
   }
 
-  /** The most that the device's buffers have held at once, idle ones in the pool included. */
+  /** The peak total size of the device's buffers, including idle ones in the pool. */
   get peakBytes(): number {
-    return this.#use.peakBytes;
+    return this.#usage.peakBytes;
   }
 
   override async download(tensor: Tensor): Promise<NdArray> {
     const array = await super.download(tensor);
-    this.#numbers.fill(array.data, this.#pieces.get(tensor) ?? [tensor]);
+    this.#numbers.fill(array.data, this.#segments.get(tensor) ?? [tensor]);
     return array;
   }
 
   override async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
-    let pieces = {} as Record<Name, readonly Piece[]>;
+    let segments = {} as Record<Name, readonly Segment[]>;
     const results = await super.run((graph) => {
       const outputs = mapValues<Name, Operand, Node>(build(graph), (operand) => graph.node(operand));
-      // A set's loop also visits what is added meanwhile, which makes this all that the outputs depend on.
+      // A loop over a Set also visits the items added meanwhile, so this visits every node that the outputs depend on.
       const needed = new Set(Object.values<Node>(outputs));
       for (const node of needed) {
         node.operands.forEach((operand) => needed.add(operand));
         this.#add(workOf(node));
       }
       const tensors = new Map([...graph.inputs].map(([tensor, node]) => [node, tensor]));
-      pieces = mapValues<Name, Node, readonly Piece[]>(outputs, (node) => this.#piecesOf(node, tensors));
+      segments = mapValues<Name, Node, readonly Segment[]>(outputs, (node) => this.#segmentsOf(node, tensors));
       return outputs;
     });
-    for (const name of Object.keys(pieces) as Name[]) this.#pieces.set(results[name], pieces[name]);
+    for (const name of Object.keys(segments) as Name[]) this.#segments.set(results[name], segments[name]);
     return results;
   }
 
@@ -106,7 +106,7 @@ export class CountingBackend extends WebGpuBackend {
     return super.gemm(out, a, b, options);
   }
 
-  /** What pruning saves depends on the data, so every pair counts. */
+  /** Counts every pair of a row and a direction, because what the bounds would skip depends on the data. */
   override async probe(
     rows: Tensor,
     count: number,
@@ -117,7 +117,7 @@ export class CountingBackend extends WebGpuBackend {
     const [m, width] = directions.shape;
     this.#add({ multiplyAdds: count * m * width, bytes: 4 * (count + m) * width + 3 * bytesIn(records) });
     const results = await super.probe(rows, count, directions, records, bounds);
-    this.#pieces.set(results.winners, [{ shape: [m], below: count }]);
+    this.#segments.set(results.winners, [{ shape: [m], indexLimit: count }]);
     return results;
   }
 
@@ -125,7 +125,7 @@ export class CountingBackend extends WebGpuBackend {
     this.#add({ multiplyAdds: 0, bytes: (1 + SHRINK.count) * bytesIn(weight) });
     const results = await super.fitScales(weight, grid);
     // The host multiplies in integers only if it finds all zero points to be 0.
-    if (grid.symmetric) this.#pieces.set(results.zeros, [{ shape: results.zeros.shape, below: 1 }]);
+    if (grid.symmetric) this.#segments.set(results.zeros, [{ shape: results.zeros.shape, indexLimit: 1 }]);
     return results;
   }
 
@@ -149,16 +149,20 @@ export class CountingBackend extends WebGpuBackend {
     this.#work.bytes += bytes;
   }
 
-  /** Small tensors are flattened and joined to share a read-back, and each must still get numbers of its kind. */
-  #piecesOf(node: Node, tensors: ReadonlyMap<Node, Tensor>): readonly Piece[] {
+  /**
+   * Finds the arrays that a node consists of. `downloadAll` flattens and joins small tensors into one read-back, and
+   * each of them must still get numbers of its kind.
+   */
+  #segmentsOf(node: Node, tensors: ReadonlyMap<Node, Tensor>): readonly Segment[] {
     const { operation, operands, shape } = node;
-    if (operation.kind === "largest") return [{ shape, below: operands[0].shape[0] }];
+    if (operation.kind === "largest") return [{ shape, indexLimit: operands[0].shape[0] }];
     if (operation.kind === "reduce" && operation.fn === "argmax") {
-      return [{ shape, below: operands[0].shape[operation.axis] }];
+      return [{ shape, indexLimit: operands[0].shape[operation.axis] }];
     }
-    if (operation.kind === "input") return this.#pieces.get(tensors.get(node)!) ?? [{ shape }];
+    if (operation.kind === "input") return this.#segments.get(tensors.get(node)!) ?? [{ shape }];
     if (!["reshape", "concat", "transpose"].includes(operation.kind)) return [{ shape }];
-    const pieces = operands.flatMap((operand) => this.#piecesOf(operand, tensors));
-    return shape.length === 1 ? pieces : [{ shape, below: pieces.length === 1 ? pieces[0].below : undefined }];
+    const segments = operands.flatMap((operand) => this.#segmentsOf(operand, tensors));
+    if (shape.length === 1) return segments;
+    return [{ shape, indexLimit: segments.length === 1 ? segments[0].indexLimit : undefined }];
   }
 }

@@ -1,61 +1,74 @@
-/** What a stand-in device has been asked for that the back end's own counters leave out. */
-export interface DeviceUse {
-  /** Of the buffers that exist, idle ones in the pool included. */
+/** What a mock device counts beyond the back end's own `Counters`. */
+export interface DeviceUsage {
+  /** The total size of the buffers that exist, including idle ones in the pool. */
   liveBytes: number;
   peakBytes: number;
-  /** Read and written by copies and clears, and by the zeroing that WebGPU does for each new buffer. */
+  /** The bytes read and written by copies and clears, and by the zeroing that WebGPU does for each new buffer. */
   copiedBytes: number;
-  /** Calls that upload an array or a piece of one. */
+  /** The number of calls that upload an array or a part of one. */
   writes: number;
 }
 
-/** A device that accepts every command and carries out none. Its buffers have no memory, and map to no bytes. */
-export function standInDevice(use: DeviceUse): GPUDevice {
-  const nothing = (): undefined => undefined;
-  const done = (): Promise<undefined> => Promise.resolve(undefined);
-  const blank = <Thing>(): Thing => ({} as Thing);
-  const pass = part<GPUComputePassEncoder>({
-    setPipeline: nothing,
-    setBindGroup: nothing,
-    dispatchWorkgroups: nothing,
-    end: nothing,
+/** A device that accepts every command, executes none, and updates `usage`. Its buffers have no memory. */
+export function mockDevice(usage: DeviceUsage): GPUDevice {
+  const doNothing = (): undefined => undefined;
+  const resolved = (): Promise<undefined> => Promise.resolve(undefined);
+  const emptyObject = <Type>(): Type => ({} as Type);
+  const pass = mock<GPUComputePassEncoder>({
+    setPipeline: doNothing,
+    setBindGroup: doNothing,
+    dispatchWorkgroups: doNothing,
+    end: doNothing,
   });
-  const encoder = part<GPUCommandEncoder>({
+  const encoder = mock<GPUCommandEncoder>({
     beginComputePass: () => pass,
-    copyBufferToBuffer: (...operands: unknown[]) => void (use.copiedBytes += 2 * Number(operands.at(-1))),
-    clearBuffer: (buffer, offset = 0, size = buffer.size - offset) => void (use.copiedBytes += size),
-    finish: blank,
+    copyBufferToBuffer(...args: unknown[]): undefined {
+      const size = Number(args.at(-1));
+      usage.copiedBytes += 2 * size;
+    },
+    clearBuffer(buffer, offset = 0, size = buffer.size - offset): undefined {
+      usage.copiedBytes += size;
+    },
+    finish: emptyObject,
   });
-  return part<GPUDevice>({
-    lost: new Promise(nothing),
-    queue: part<GPUQueue>({
-      writeBuffer: ({ usage }) => void (use.writes += Number(!(usage & GPUBufferUsage.UNIFORM))),
-      submit: nothing,
-      onSubmittedWorkDone: done,
-    }),
-    createBuffer({ size, usage }): GPUBuffer {
-      use.copiedBytes += size;
-      use.peakBytes = Math.max(use.peakBytes, use.liveBytes += size);
-      return part<GPUBuffer>({
+  const queue = mock<GPUQueue>({
+    writeBuffer(buffer): undefined {
+      const holdsUniforms = (buffer.usage & GPUBufferUsage.UNIFORM) !== 0;
+      if (!holdsUniforms) usage.writes++;
+    },
+    submit: doNothing,
+    onSubmittedWorkDone: resolved,
+  });
+  return mock<GPUDevice>({
+    lost: new Promise(doNothing),
+    queue,
+    createBuffer(descriptor): GPUBuffer {
+      const { size } = descriptor;
+      usage.copiedBytes += size;
+      usage.liveBytes += size;
+      usage.peakBytes = Math.max(usage.peakBytes, usage.liveBytes);
+      return mock<GPUBuffer>({
         size,
-        usage,
-        mapAsync: done,
+        usage: descriptor.usage,
+        mapAsync: resolved,
         getMappedRange: () => new ArrayBuffer(0),
-        unmap: nothing,
-        destroy: () => void (use.liveBytes -= size),
+        unmap: doNothing,
+        destroy(): undefined {
+          usage.liveBytes -= size;
+        },
       });
     },
     createCommandEncoder: () => encoder,
-    createShaderModule: blank,
-    createComputePipeline: () => part<GPUComputePipeline>({ getBindGroupLayout: blank }),
-    createBindGroup: blank,
-    pushErrorScope: nothing,
+    createShaderModule: emptyObject,
+    createComputePipeline: () => mock<GPUComputePipeline>({ getBindGroupLayout: emptyObject }),
+    createBindGroup: emptyObject,
+    pushErrorScope: doNothing,
     popErrorScope: () => Promise.resolve(null),
-    destroy: nothing,
+    destroy: doNothing,
   });
 }
 
 /** An object with only those members of its type that the back end uses. */
-function part<Whole>(members: Partial<Whole>): Whole {
-  return members as Whole;
+function mock<Type>(members: Partial<Type>): Type {
+  return members as Type;
 }

@@ -1,53 +1,64 @@
 import { sizeOf } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 
-/** Numbers are copied from a pool in runs this long. The length is odd, so that the runs do not line up with rows. */
-const RUN = 2 ** 16 + 1;
-const POOL = 4 * RUN;
+/** Random numbers are copied from a pool in runs of this length. It is odd, so that runs do not line up with rows. */
+const RUN_LENGTH = 2 ** 16 + 1;
+const POOL_LENGTH = 4 * RUN_LENGTH;
 
-/** One array of those that a tensor holds back to back. With `below`, its numbers are indices less than that. */
-export interface Piece {
+/** One of the arrays that a tensor holds back to back. */
+export interface Segment {
   readonly shape: readonly number[];
-  readonly below?: number;
+  /** If present, the array holds indices that are less than this. */
+  readonly indexLimit?: number;
 }
 
 /**
- * Makes up what a read-back brings, at about the cost of a copy, such that the host's code goes its usual way. Numbers
- * lie between 0 and 2, which every grid has codes for. Matrices have full rank, and square ones are positive definite.
+ * Makes up the result of a read-back, at about the cost of a copy, such that the host's code takes its usual path.
+ * Numbers lie between 0 and 2, for which every grid has codes. Matrices have full rank, and square ones are positive
+ * definite.
  */
-export class StandInNumbers {
+export class MockNumbers {
   readonly #random = new Random(0, "stand-in numbers");
-  readonly #pool = new Float32Array(POOL).map(() => this.#random.uniform());
+  readonly #pool = new Float32Array(POOL_LENGTH).map(() => this.#random.uniform());
 
-  fill(data: Float32Array, pieces: readonly Piece[]): void {
-    let end = 0;
-    for (const { shape, below } of pieces) {
-      const [own, size] = [data.subarray(end, end += sizeOf(shape)), shape.at(-1) ?? 1];
-      if (below !== undefined) this.#indices(own, below);
-      else if (size > 1 && size === shape.at(-2)) this.#squares(own, size);
-      else this.#plain(own);
+  /** Fills `data`, which consists of `segments`. */
+  fill(data: Float32Array, segments: readonly Segment[]): void {
+    let start = 0;
+    for (const { shape, indexLimit } of segments) {
+      const end = start + sizeOf(shape);
+      const values = data.subarray(start, end);
+      const width = shape.at(-1) ?? 1;
+      const isSquare = width > 1 && width === shape.at(-2);
+      if (indexLimit !== undefined) this.#fillIndices(values, indexLimit);
+      else if (isSquare) this.#fillPositiveDefinite(values, width);
+      else this.#fillUniform(values);
+      start = end;
     }
   }
 
-  #plain(data: Float32Array): Float32Array {
-    for (let start = 0; start < data.length; start += RUN) {
-      const from = this.#random.below(POOL - RUN);
-      data.set(this.#pool.subarray(from, from + Math.min(RUN, data.length - start)), start);
+  #fillUniform(data: Float32Array): Float32Array {
+    for (let start = 0; start < data.length; start += RUN_LENGTH) {
+      const from = this.#random.below(POOL_LENGTH - RUN_LENGTH);
+      const length = Math.min(RUN_LENGTH, data.length - start);
+      data.set(this.#pool.subarray(from, from + length), start);
     }
     return data;
   }
 
-  #indices(data: Float32Array, below: number): void {
-    const first = this.#random.below(below);
-    for (let i = 0; i < data.length; i++) data[i] = (first + i) % below;
+  #fillIndices(data: Float32Array, limit: number): void {
+    const first = this.#random.below(limit);
+    for (let i = 0; i < data.length; i++) data[i] = (first + i) % limit;
   }
 
-  /** Shifting one vector from row to row gives a symmetric matrix, and its diagonal outweighs the rest of each row. */
-  #squares(data: Float32Array, size: number): void {
+  /**
+   * Fills a batch of square matrices. Shifting one vector from row to row makes each symmetric, and a diagonal that
+   * outweighs the rest of its row makes it positive definite.
+   */
+  #fillPositiveDefinite(data: Float32Array, size: number): void {
     for (let start = 0; start < data.length; start += size * size) {
-      const band = this.#plain(new Float32Array(2 * size)).map((value) => value / size);
+      const offDiagonal = this.#fillUniform(new Float32Array(2 * size)).map((value) => value / size);
       for (let row = 0; row < size; row++) {
-        data.set(band.subarray(row, row + size), start + row * size);
+        data.set(offDiagonal.subarray(row, row + size), start + row * size);
         data[start + row * (size + 1)] = 1 + 0.5 * this.#random.uniform();
       }
     }

@@ -7,9 +7,9 @@ import { ELEMENT_COST } from "./queue.ts";
 import { entryPoint } from "./wgsl.ts";
 
 const THREADS = 256;
-const PER_GROUP = 4 * THREADS;
+const ELEMENTS_PER_WORKGROUP = 4 * THREADS;
 
-/** Each function in WGSL, of the operands `x` and `y`. */
+/** The WGSL expression of each function, in terms of the operands `x` and `y`. */
 export const FORMULAS: Record<Unary | Binary | "copy", string> = {
   copy: "x",
   neg: "-x",
@@ -64,29 +64,37 @@ export function map(
   out: View,
   operands: readonly (View | number)[],
 ): void {
-  const named = operands.map((operand, i) => ({ name: "xy"[i], operand }));
-  const { lengths, restride } = mergeAxes(shape, [out, ...operands.filter((operand) => typeof operand !== "number")]);
-  const [reads, floats]: [Record<string, View>, Record<string, number>] = [{}, {}];
-  const loads = named.map(({ name, operand }) => {
-    if (typeof operand === "number") floats[name] = operand;
-    else reads[`${name}s`] = restride(operand);
-    return `let ${name} = ${name in floats ? `p.${name}` : `${name}s[${name}s_at(index)]`};`;
-  });
+  const operandViews = operands.filter((operand) => typeof operand !== "number");
+  const { lengths, restride } = mergeAxes(shape, [out, ...operandViews]);
+  const reads: Record<string, View> = {};
+  const floats: Record<string, number> = {};
+  const loads: string[] = [];
+  for (const [i, operand] of operands.entries()) {
+    const name = i === 0 ? "x" : "y";
+    if (typeof operand === "number") {
+      floats[name] = operand;
+      loads.push(`let ${name} = p.${name};`);
+    } else {
+      reads[`${name}s`] = restride(operand);
+      loads.push(`let ${name} = ${name}s[${name}s_at(index)];`);
+    }
+  }
   gpu.launch({
     axes: lengths.map((length, axis) => ({
       length,
-      most: axis < lengths.length - 4 ? 1 : undefined,
+      // A shader sees only the last four axes.
+      maxLength: axis < lengths.length - 4 ? 1 : undefined,
       step: axis === lengths.length - 1 ? THREADS : 1,
     })),
-    groups: (size) => Math.ceil(sizeOf(size) / PER_GROUP),
+    workgroups: (size) => Math.ceil(sizeOf(size) / ELEMENTS_PER_WORKGROUP),
     cost: ELEMENT_COST,
     reads,
     writes: { out: restride(out) },
     floats,
     code: `${FUNCTIONS}
       ${entryPoint(THREADS)} {
-        let end = min((group + 1) * ${PER_GROUP}, p.size.x * p.size.y * p.size.z * p.size.w);
-        for (var flat = group * ${PER_GROUP} + thread; flat < end; flat += ${THREADS}) {
+        let end = min((group + 1) * ${ELEMENTS_PER_WORKGROUP}, p.size.x * p.size.y * p.size.z * p.size.w);
+        for (var flat = group * ${ELEMENTS_PER_WORKGROUP} + thread; flat < end; flat += ${THREADS}) {
           let index = unravel(flat, p.size);
           ${loads.join(" ")}
           out[out_at(index)] = ${formula};
@@ -95,7 +103,7 @@ export function map(
   });
 }
 
-/** `Graph.rope` on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. */
+/** Records `Graph.rope` on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. */
 export function rope(
   gpu: Launcher,
   out: Storage,
@@ -103,11 +111,11 @@ export function rope(
   [tokens, heads, size]: readonly number[],
   pairs: number,
 ): void {
-  const vectors = { strides: [heads * size, size], reach: size };
-  const angles = { strides: [pairs], reach: pairs };
+  const vectors = { strides: [heads * size, size], vectorLength: size };
+  const angles = { strides: [pairs], vectorLength: pairs };
   gpu.launch({
     axes: [{ length: tokens }, { length: heads }],
-    groups: (tile) => Math.ceil(sizeOf(tile) * size / THREADS),
+    workgroups: (tile) => Math.ceil(sizeOf(tile) * size / THREADS),
     cost: size * ELEMENT_COST,
     reads: { x: { storage: x, ...vectors }, cosines: { storage: cos, ...angles }, sines: { storage: sin, ...angles } },
     writes: { out: { storage: out, ...vectors } },
@@ -118,29 +126,36 @@ export function rope(
       let channel = index.z;
       var value = x[x_at(index) + channel];
       if (channel < 2 * p.pairs) {
-        let second = channel >= p.pairs;
-        let pair = channel - select(0, p.pairs, second);
-        let partner = x[x_at(index) + pair + select(p.pairs, 0, second)];
+        let in_second_half = channel >= p.pairs;
+        let pair = channel - select(0, p.pairs, in_second_half);
+        let partner = x[x_at(index) + pair + select(p.pairs, 0, in_second_half)];
         value = value * cosines[cosines_at(index) + pair] +
-          select(-partner, partner, second) * sines[sines_at(index) + pair];
+          select(-partner, partner, in_second_half) * sines[sines_at(index) + pair];
       }
       out[out_at(index) + channel] = value;
     }`,
   });
 }
 
-/** Drops axes of length 1, and joins neighbours that every view walks as one. */
+/**
+ * Drops axes of length 1, and merges adjacent axes that are contiguous in every view. Returns the new lengths, and a
+ * function that gives a view the strides for them.
+ */
 function mergeAxes(
   shape: readonly number[],
   views: readonly View[],
 ): { lengths: number[]; restride: (view: View) => View } {
   const merged: { length: number; innermost: number }[] = [];
-  shape.forEach((length, axis) => {
-    if (length === 1) return;
-    const last = merged.at(-1);
-    const joins = last && views.every(({ strides }) => strides[last.innermost] === strides[axis] * length);
-    merged.push({ length: joins ? merged.pop()!.length * length : length, innermost: axis });
-  });
+  for (const [axis, length] of shape.entries()) {
+    if (length === 1) continue;
+    const previous = merged.at(-1);
+    if (previous && views.every(({ strides }) => strides[previous.innermost] === strides[axis] * length)) {
+      previous.length *= length;
+      previous.innermost = axis;
+    } else {
+      merged.push({ length, innermost: axis });
+    }
+  }
   return {
     lengths: merged.map(({ length }) => length),
     restride: (view) => ({ ...view, strides: merged.map(({ innermost }) => view.strides[innermost]) }),

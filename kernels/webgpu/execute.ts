@@ -22,20 +22,25 @@ export function execute<Name extends string>(
   traced: Trace<Name>,
   storageOf: (tensor: Tensor) => Storage,
 ): Map<Name, Storage> {
-  const { nodes, inputs, outputs } = withSharedRounding(traced);
-  const lastUser = new Map<Node, Node | undefined>();
-  for (const node of nodes) for (const operand of node.operands) lastUser.set(sourceOf(operand), node);
-  for (const node of outputs.values()) lastUser.set(sourceOf(node), undefined);
+  const { nodes, inputs, outputs } = withSharedQuantization(traced);
+  const lastReader = new Map<Node, Node>();
+  for (const node of nodes) {
+    for (const operand of node.operands) lastReader.set(withoutReshapes(operand), node);
+  }
+  // An output is read by the caller, after all nodes.
+  for (const node of outputs.values()) lastReader.delete(withoutReshapes(node));
 
   const values = new Map([...inputs].map(([node, tensor]) => [node, storageOf(tensor)]));
-  const owned = new Set<Storage>();
+  /** The storages that this call allocated, and has neither freed nor returned. */
+  const temporaries = new Set<Storage>();
+  /** Returns a node's storage, and records its kernels the first time. */
   const valueOf = (operand: Node): Storage => {
-    const node = sourceOf(operand);
+    const node = withoutReshapes(operand);
     if (!values.has(node)) {
       const out = gpu.floats(sizeOf(node.shape));
-      owned.add(out);
+      temporaries.add(out);
       values.set(node, out);
-      record(gpu, node, out, valueOf);
+      recordKernels(gpu, node, out, valueOf);
     }
     return values.get(node)!;
   };
@@ -43,58 +48,72 @@ export function execute<Name extends string>(
     for (const node of nodes) {
       // A scalar gets storage only if something other than an element-wise function asks for it.
       if (node.operation.kind !== "scalar") valueOf(node);
-      for (const operand of node.operands.map(sourceOf)) {
+      for (const operand of node.operands.map(withoutReshapes)) {
         const value = values.get(operand);
-        if (value && lastUser.get(operand) === node && owned.delete(value)) value[Symbol.dispose]();
+        if (!value || lastReader.get(operand) !== node || !temporaries.has(value)) continue;
+        temporaries.delete(value);
+        value[Symbol.dispose]();
       }
     }
-    return new Map([...outputs].map(([name, node]) => {
+    const results = new Map<Name, Storage>();
+    for (const [name, node] of outputs) {
       const value = valueOf(node);
-      return [name, owned.delete(value) ? value : gpu.memory.clone(value)];
-    }));
+      // An output that is an input, or that is returned under another name too, needs a copy.
+      results.set(name, temporaries.has(value) ? value : gpu.memory.clone(value));
+      temporaries.delete(value);
+    }
+    return results;
   } finally {
-    for (const storage of owned) storage[Symbol.dispose]();
+    for (const storage of temporaries) storage[Symbol.dispose]();
   }
 }
 
-/** Gives each integer product an operand that is already rounded, once for all the products that share it. */
-function withSharedRounding<Name extends string>(traced: Trace<Name>): Trace<Name> {
+/**
+ * Rewrites a trace so that each `integerMatmul` reads the result of a `quantize` node. Products with the same input and
+ * quantizer, such as q, k and v, share that node.
+ */
+function withSharedQuantization<Name extends string>(traced: Trace<Name>): Trace<Name> {
   const nodes: Node[] = [];
-  const rebuilt = new Map<Node, Node>();
-  const rounded = new Map<string, Node>();
+  const replacements = new Map<Node, Node>();
+  const quantizeNodes = new Map<string, Node>();
   for (const node of traced.nodes) {
     const { id, operation, shape } = node;
-    const operands = node.operands.map((operand) => rebuilt.get(operand)!);
+    const operands = node.operands.map((operand) => replacements.get(operand)!);
     if (operation.kind === "integerMatmul") {
-      const [x, key] = [operands[0], `${[operands[0].id, operation.bits, operation.clip, operation.reach]}`];
-      if (!rounded.has(key)) {
-        rounded.set(key, new Node(id, { ...operation, kind: "quantize" }, [x], x.shape));
-        nodes.push(rounded.get(key)!);
+      const [x] = operands;
+      const key = `${x.id}/${operation.bits}/${operation.clip}/${operation.reach}`;
+      if (!quantizeNodes.has(key)) {
+        const quantized = new Node(id, { ...operation, kind: "quantize" }, [x], x.shape);
+        quantizeNodes.set(key, quantized);
+        nodes.push(quantized);
       }
-      operands[0] = rounded.get(key)!;
+      operands[0] = quantizeNodes.get(key)!;
     }
-    rebuilt.set(node, operands.length > 0 ? new Node(id, operation, operands, shape) : node);
-    nodes.push(rebuilt.get(node)!);
+    const replacement = operands.length > 0 ? new Node(id, operation, operands, shape) : node;
+    replacements.set(node, replacement);
+    nodes.push(replacement);
   }
-  return { ...traced, nodes, outputs: new Map([...traced.outputs].map(([name, node]) => [name, rebuilt.get(node)!])) };
+  const outputs = new Map([...traced.outputs].map(([name, node]) => [name, replacements.get(node)!]));
+  return { ...traced, nodes, outputs };
 }
 
-/** The node whose memory holds a node's elements. */
-function sourceOf(node: Node): Node {
-  return node.operation.kind === "reshape" ? sourceOf(node.operands[0]) : node;
+/** A reshape shares its operand's memory. This follows reshapes back to the node that owns the memory. */
+function withoutReshapes(node: Node): Node {
+  return node.operation.kind === "reshape" ? withoutReshapes(node.operands[0]) : node;
 }
 
-function record(
+/** Records the kernels that compute one node into `out`. */
+function recordKernels(
   gpu: Launcher,
   { operation, operands, shape }: Node,
   out: Storage,
   valueOf: (node: Node) => Storage,
 ): void {
   const [x, y] = operands;
-  const whole: View = { storage: out, strides: stridesOf(shape) };
+  const outView: View = { storage: out, strides: stridesOf(shape) };
   const viewOf = (node: Node): View => {
-    const missing = Array<number>(shape.length - node.shape.length).fill(1);
-    return { storage: valueOf(node), strides: stridesOf([...missing, ...node.shape]) };
+    const leadingOnes = Array<number>(shape.length - node.shape.length).fill(1);
+    return { storage: valueOf(node), strides: stridesOf([...leadingOnes, ...node.shape]) };
   };
   switch (operation.kind) {
     case "input":
@@ -102,31 +121,27 @@ function record(
     case "reshape":
       throw new RangeError(`A node of kind ${operation.kind} has no kernel`);
     case "scalar":
-      return map(gpu, FORMULAS.copy, shape, whole, [operation.value]);
+      return map(gpu, FORMULAS.copy, shape, outView, [operation.value]);
     case "unary":
     case "binary": {
       const sources = operands.map((node) => (node.operation.kind === "scalar" ? node.operation.value : viewOf(node)));
-      return map(gpu, FORMULAS[operation.fn], shape, whole, sources);
+      return map(gpu, FORMULAS[operation.fn], shape, outView, sources);
     }
     case "transpose": {
-      const { storage, strides } = viewOf(x);
-      return map(gpu, FORMULAS.copy, shape, whole, [{
-        storage,
-        strides: operation.order.map((axis) => strides[axis]),
-      }]);
+      const view = viewOf(x);
+      const strides = operation.order.map((axis) => view.strides[axis]);
+      return map(gpu, FORMULAS.copy, shape, outView, [{ ...view, strides }]);
     }
     case "slice": {
       const view = viewOf(x);
-      return map(gpu, FORMULAS.copy, shape, whole, [{
-        ...view,
-        offset: operation.start * view.strides[operation.axis],
-      }]);
+      const offset = operation.start * view.strides[operation.axis];
+      return map(gpu, FORMULAS.copy, shape, outView, [{ ...view, offset }]);
     }
     case "concat": {
       let offset = 0;
       for (const part of operands) {
-        map(gpu, FORMULAS.copy, part.shape, { ...whole, offset }, [viewOf(part)]);
-        offset += part.shape[operation.axis] * whole.strides[operation.axis];
+        map(gpu, FORMULAS.copy, part.shape, { ...outView, offset }, [viewOf(part)]);
+        offset += part.shape[operation.axis] * outView.strides[operation.axis];
       }
       return;
     }
@@ -154,6 +169,7 @@ function record(
     case "quantize":
       return quantize(gpu, out, valueOf(x), shape, operation);
     case "integerMatmul":
+      // `withSharedQuantization` has rounded x already, so this is a float product that reads b as int8 codes.
       return gemm(gpu, {
         sizes: sizesOf(shape, x.shape),
         out: matricesOf(out, shape),

@@ -4,34 +4,39 @@ import { DeviceFull } from "../backend.ts";
 const FILTERS = ["validation", "internal", "out-of-memory"] as const;
 
 /** What the owner of a device knows about its memory. */
-export interface Usage {
-  /** The bytes of the buffers that are alive. */
-  readonly heldBytes: number;
-  /** Whether it has asked for more memory than the device was ever seen to survive. */
-  readonly unproven: boolean;
+export interface MemoryUsage {
+  /** The total size of the buffers that exist. */
+  readonly allocatedBytes: number;
+  /** Whether more memory was requested than at the last wait that succeeded. */
+  readonly peakIsUnconfirmed: boolean;
 }
 
-/** Turns a device's errors into one exception. After the first no buffer can be trusted, so it is thrown for good. */
+/**
+ * Turns the errors that WebGPU reports asynchronously into one exception. After the first error no buffer can be
+ * trusted, so every later check throws that same exception.
+ */
 export class Faults {
   readonly #device: GPUDevice;
-  readonly #usage: Usage;
-  /** Settles when all the errors that have been asked for are known. */
-  #verdict?: Promise<unknown>;
-  #listening = false;
+  readonly #usage: MemoryUsage;
+  /** Resolves when the results of all popped error scopes have arrived. */
+  #pendingResults?: Promise<unknown>;
+  #scopesAreOpen = false;
   #lost = false;
   #failure?: RunError;
 
-  constructor(device: GPUDevice, usage: Usage) {
+  constructor(device: GPUDevice, usage: MemoryUsage) {
     this.#device = device;
     this.#usage = usage;
     device.lost.then(({ reason, message }) => {
       this.#lost = true;
       // wgpu loses a device whose memory is 99% full, and Deno does not pass the cause on.
-      if (reason !== "destroyed" && usage.unproven) this.full(`it was lost as its use of memory grew (${message})`);
+      const probablyFull = reason !== "destroyed" && usage.peakIsUnconfirmed;
+      if (probablyFull) this.failOutOfMemory(`it was lost as its use of memory grew (${message})`);
       else this.#fail("The GPU was lost", message);
     });
   }
 
+  /** The first error, if there has been one. */
   get failure(): RunError | undefined {
     return this.#failure;
   }
@@ -40,38 +45,38 @@ export class Faults {
     return this.#lost;
   }
 
-  /** Catches the errors of all calls to the device from now until `collect`. */
-  listen(): void {
-    if (this.#listening) return;
-    this.#listening = true;
+  /** Catches the errors of all calls to the device from here until `closeScopes`. */
+  openScopes(): void {
+    if (this.#scopesAreOpen) return;
+    this.#scopesAreOpen = true;
     for (const filter of FILTERS) this.#device.pushErrorScope(filter);
   }
 
-  /** Asks for the errors since `listen`. */
-  collect(): void {
-    if (!this.#listening) return;
-    this.#listening = false;
-    // Out of memory comes first, since it causes validation errors in turn.
-    for (const filter of FILTERS.toReversed()) this.#pop(filter);
+  /** Requests the errors since `openScopes`. They arrive later, and `check` waits for them. */
+  closeScopes(): void {
+    if (!this.#scopesAreOpen) return;
+    this.#scopesAreOpen = false;
+    // Out of memory is read first, because it causes validation errors in turn.
+    for (const filter of FILTERS.toReversed()) this.#popScope(filter);
   }
 
-  /** Calls `allocate` in a scope of its own, so that a failure is blamed on the memory that was held just then. */
-  allocating<Result>(allocate: () => Result): Result {
-    this.listen();
+  /** Calls `allocate` in an error scope of its own, so that a failure reports the bytes allocated at that moment. */
+  trackAllocation<Result>(allocate: () => Result): Result {
+    this.openScopes();
     this.#device.pushErrorScope("out-of-memory");
     try {
       return allocate();
     } finally {
-      this.#pop("out-of-memory");
+      this.#popScope("out-of-memory");
     }
   }
 
-  /** Waits for the errors that have been asked for. */
+  /** Waits for the results of the closed scopes, without throwing. */
   async settle(): Promise<void> {
-    await this.#verdict;
+    await this.#pendingResults;
   }
 
-  /** Throws if one of the errors that have been asked for occurred. */
+  /** Waits for the results of the closed scopes, and throws if there has been an error. */
   async check(): Promise<void> {
     await this.settle();
     this.throwIfFailed();
@@ -82,23 +87,25 @@ export class Faults {
     if (this.#failure) throw this.#failure;
   }
 
-  /** A promise of the device's is rejected only when the device is gone. */
-  watch<Value>(promise: Promise<Value>, then?: (value: Value) => void): Promise<void> {
-    return promise.then((value) => then?.(value), (error) => this.#fail("The GPU was lost", messageOf(error)));
+  /** Awaits a promise from the device. Such a promise is rejected only if the device is lost, which this records. */
+  watch<Value>(promise: Promise<Value>, onValue?: (value: Value) => void): Promise<void> {
+    return promise.then((value) => onValue?.(value), (error) => this.#fail("The GPU was lost", messageOf(error)));
   }
 
-  /** Records that the memory ran out, and returns what to throw. */
-  full(detail: string, heldBytes: number = this.#usage.heldBytes): RunError {
-    return this.#failure ??= new DeviceFull(explain("The GPU ran out of memory", detail), heldBytes);
+  /** Records that the memory ran out, and returns the error to throw. */
+  failOutOfMemory(detail: string, allocatedBytes: number = this.#usage.allocatedBytes): RunError {
+    this.#failure ??= new DeviceFull(explain("The GPU ran out of memory", detail), allocatedBytes);
+    return this.#failure;
   }
 
-  #pop(filter: GPUErrorFilter): void {
-    const { heldBytes } = this.#usage;
-    const verdict = this.watch(this.#device.popErrorScope(), (error) => {
-      if (error && filter === "out-of-memory") this.full(error.message, heldBytes);
-      else if (error) this.#fail(`WebGPU reported an error (${filter})`, error.message);
+  #popScope(filter: GPUErrorFilter): void {
+    const { allocatedBytes } = this.#usage;
+    const result = this.watch(this.#device.popErrorScope(), (error) => {
+      if (!error) return;
+      if (filter === "out-of-memory") this.failOutOfMemory(error.message, allocatedBytes);
+      else this.#fail(`WebGPU reported an error (${filter})`, error.message);
     });
-    this.#verdict = this.#verdict?.then(() => verdict) ?? verdict;
+    this.#pendingResults = this.#pendingResults?.then(() => result) ?? result;
   }
 
   #fail(cause: string, detail: string): void {

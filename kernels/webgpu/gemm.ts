@@ -1,15 +1,18 @@
-import { COMMON_SIDE, PLAIN, type ProductTiling, productTilingFor } from "./candidates.ts";
+import { DEFAULT_TILINGS, type ProductTiling, productTilingFor, TILE_MULTIPLE } from "./candidates.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
-import { productCode, threadsOf } from "./product.ts";
-import { entryPoint, remembered } from "./wgsl.ts";
+import { productCode, productThreads } from "./product.ts";
+import { entryPoint, memoized } from "./wgsl.ts";
 
-/** Longer sums are cut, which limits their rounding error; llvmpipe also ends a thread's loops at 65,535 turns. */
-const LONGEST_SUM = 8192;
+/**
+ * A longer inner axis takes several dispatches. That limits the rounding error of a sum, and llvmpipe silently ends a
+ * thread's loops after 65,535 iterations.
+ */
+const MAX_SUM_LENGTH = 8192;
 
 /** A batch of matrices. `strides` are for the batch, the row and the column; one of the last two is 1. */
-export type Matrices = Omit<View, "reach">;
+export type Matrices = Omit<View, "vectorLength">;
 
 /** `out = alpha · a · b · diag(scales) + beta · out`, where `sizes` is `[batch, m, n, k]`. */
 export interface Product {
@@ -30,46 +33,52 @@ export function matricesOf(storage: Storage, shape: readonly number[], transpose
 
 /** The `sizes` of a product with these shapes of the result and of the left factor. */
 export function sizesOf(out: readonly number[], a: readonly number[], transposeA = false): number[] {
-  return [...[1, ...out].slice(-3), a.at(transposeA ? -2 : -1)!];
+  const batch = out.at(-3) ?? 1;
+  const [m, n] = out.slice(-2);
+  const k = a.at(transposeA ? -2 : -1)!;
+  return [batch, m, n, k];
 }
 
-export function gemm(
-  gpu: Launcher,
-  { sizes: [batch, m, n, k], out, a, b, scales, alpha = 1, beta = 0 }: Product,
-  tiling: ProductTiling = productTilingFor(gpu.tilings, batch, m, n),
-): void {
+/** Records a matrix product. Only the tuner and tests pass a `forcedTiling`. */
+export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTiling): void {
+  const { out, a, b, scales, alpha = 1, beta = 0 } = product;
+  const [batch, m, n, k] = product.sizes;
+  const tiling = forcedTiling ?? productTilingFor(gpu.tilings, batch, m, n);
+  // The index space is (batch, m, n, k). A factor has the stride 0 on the axis that it lacks.
+  const reads: Record<string, View> = {
+    a: { layout: "blocks", ...a, strides: [a.strides[0], a.strides[1], 0, a.strides[2]] },
+    b: { layout: "blocks", ...b, strides: [b.strides[0], 0, b.strides[2], b.strides[1]] },
+  };
+  if (scales) reads.scales = { storage: scales, strides: [0, 0, 1] };
   gpu.launch({
     axes: [
       { length: batch },
-      { length: m, step: COMMON_SIDE },
-      { length: n, step: COMMON_SIDE },
-      { length: k, step: PLAIN.product.depth, most: LONGEST_SUM, carried: true },
+      { length: m, step: TILE_MULTIPLE },
+      { length: n, step: TILE_MULTIPLE },
+      { length: k, step: DEFAULT_TILINGS.product.depth, maxLength: MAX_SUM_LENGTH, sequential: true },
     ],
-    groups: ([batch, m, n]) => batch * Math.ceil(m / tiling.rows) * Math.ceil(n / tiling.columns),
-    // Thin matrices take as long as whole tiles.
+    workgroups: ([batch, m, n]) => batch * Math.ceil(m / tiling.rows) * Math.ceil(n / tiling.columns),
+    // A thin matrix takes as long as a whole tile.
     cost: Math.max(1, tiling.rows / m) * Math.max(1, tiling.columns / n),
-    exact: true,
-    reads: {
-      a: { layout: "blocks", ...a, strides: [a.strides[0], a.strides[1], 0, a.strides[2]] },
-      b: { layout: "blocks", ...b, strides: [b.strides[0], 0, b.strides[2], b.strides[1]] },
-      ...(scales && { scales: { storage: scales, strides: [0, 0, 1] } }),
-    },
+    costIsExact: true,
+    reads,
     writes: { out },
     floats: { alpha, beta },
     code: gemmCode(tiling, scales !== undefined),
   });
 }
 
-/** The kernel of a product, with or without scales. */
-export const gemmCode: (tiling: ProductTiling, scaled: boolean) => string = remembered((tiling, scaled) =>
+/** The shader of a product. If it is `scaled`, it multiplies each column of the result by its entry of `scales`. */
+export const gemmCode: (tiling: ProductTiling, scaled: boolean) => string = memoized((tiling, scaled) =>
   `${productCode(tiling)}
-  ${entryPoint(threadsOf(tiling))} {
+  ${entryPoint(productThreads(tiling))} {
     let sides = vec2i(${tiling.rows}, ${tiling.columns});
     let tiles = vec4i(p.size.x, (p.size.yz + sides - 1) / sides, 1);
     let origin = unravel(group, tiles) * vec4i(1, sides, 0);
     let left = Factor(a_at(origin), p.a_strides.y, p.a_strides.w, p.size.y - origin.y);
     let right = Factor(b_at(origin), p.b_strides.z, p.b_strides.w, p.size.z - origin.z);
     var c = multiply(thread, left, right, p.size.w);
+    // Later dispatches along the inner axis add to the result of the earlier ones.
     let beta = select(1, p.beta, p.start.w == 0);
     for (var q = 0; q < BLOCKS; q++) {
       let first = origin + vec4i(0, corner(thread, q), 0);

@@ -5,7 +5,12 @@ import { entryPoint } from "./wgsl.ts";
 
 const THREADS = 256;
 
-/** `Graph.gather`. Where `x` is larger than a binding, each tile writes the rows that it holds. */
+/** The comparisons that a thread makes in one dispatch. llvmpipe silently ends its loops after 65,535 iterations. */
+const MAX_COMPARISONS = 2 ** 15;
+
+/**
+ * Records `Graph.gather`. If `x` is larger than a binding, each dispatch copies the rows that lie in its part of `x`.
+ */
 export function gather(
   gpu: Launcher,
   out: Storage,
@@ -14,8 +19,8 @@ export function gather(
   count: number,
 ): void {
   gpu.launch({
-    axes: [{ length: count }, { length: width, step: THREADS }, { length: rows, carried: true }],
-    groups: ([count, width]) => Math.ceil(count * width / THREADS),
+    axes: [{ length: count }, { length: width, step: THREADS }, { length: rows, sequential: true }],
+    workgroups: ([count, width]) => Math.ceil(count * width / THREADS),
     cost: ELEMENT_COST / rows,
     reads: { x: { storage: x, strides: [0, 1, width] }, indices: { storage: indices, strides: [1] } },
     writes: { out: { storage: out, strides: [width, 1] } },
@@ -29,23 +34,23 @@ export function gather(
 }
 
 /**
- * `Graph.largest`. Each number counts those that come before it, and gives up at `count`, as most soon do. The others
- * are looked at in tiles, since llvmpipe ends a thread's loops at 65,535 turns.
+ * Records `Graph.largest`, a top-k. The first kernel ranks each element by counting those that outrank it, and stops
+ * counting at `count`, which most elements soon reach. The second writes the index of each top element at its rank.
  */
 export function largest(gpu: Launcher, out: Storage, x: Storage, length: number, count: number): void {
-  using storage = gpu.floats(length);
-  const space = { groups: ([numbers]: readonly number[]): number => Math.ceil(numbers / THREADS), integers: { count } };
-  const ranks = { storage, strides: [1] };
-  const begin = `${entryPoint(THREADS)} {
-    let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
-    if (index.x >= p.size.x) { return; }`;
+  using rankStorage = gpu.floats(length);
+  const ranks = { storage: rankStorage, strides: [1] };
+  const workgroups = ([elements]: readonly number[]): number => Math.ceil(elements / THREADS);
   gpu.launch({
-    ...space,
-    axes: [{ length, step: THREADS }, { length, most: 2 ** 15, carried: true }],
+    axes: [{ length, step: THREADS }, { length, maxLength: MAX_COMPARISONS, sequential: true }],
+    workgroups,
     cost: ELEMENT_COST * count / length,
     reads: { x: { storage: x, strides: [1] }, others: { storage: x, strides: [0, 1] } },
     writes: { ranks },
-    code: `${begin}
+    integers: { count },
+    code: `${entryPoint(THREADS)} {
+      let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
+      if (index.x >= p.size.x) { return; }
       let value = x[x_at(index)];
       var rank = select(0, i32(ranks[ranks_at(index)]), p.start.y > 0);
       for (var i = 0; i < p.size.y && rank < p.count; i++) {
@@ -56,12 +61,15 @@ export function largest(gpu: Launcher, out: Storage, x: Storage, length: number,
     }`,
   });
   gpu.launch({
-    ...space,
     axes: [{ length, step: THREADS }],
+    workgroups,
     cost: ELEMENT_COST,
     reads: { ranks },
-    writes: { out: { storage: out, strides: [], reach: count } },
-    code: `${begin}
+    writes: { out: { storage: out, strides: [], vectorLength: count } },
+    integers: { count },
+    code: `${entryPoint(THREADS)} {
+      let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
+      if (index.x >= p.size.x) { return; }
       let rank = i32(ranks[ranks_at(index)]);
       if (rank < p.count) { out[out_at(index) + rank] = f32(p.start.x + index.x); }
     }`,

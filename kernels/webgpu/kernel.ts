@@ -1,7 +1,7 @@
 import type { Storage } from "./memory.ts";
 import type { Access, Space } from "./tiling.ts";
 
-/** How a shader reads an array: number by number (the default), or in 4 × 4 blocks of f32 or i8. */
+/** Makes a shader read an array in 4 × 4 blocks of f32 or of i8. Without a layout it reads single f32 elements. */
 export type Layout = "blocks" | "i8 blocks";
 
 /** An array as one kernel sees it. */
@@ -11,17 +11,19 @@ export interface View extends Access {
 }
 
 /**
- * A shader and the arrays that it runs on, whatever their size. The shader sees one tile at a time, through the
- * declarations of `declare`, and only the last four axes: any before them need `most: 1`.
+ * A shader and the arrays that it runs on, which may have any size. The launcher runs it once for each tile, and
+ * `declare` in wgsl.ts lists what its code can use. A shader sees only the last four axes, so any axis before those
+ * needs `maxLength: 1`.
  */
 export interface Kernel extends Space {
-  /** WGSL with an entry point `main`. Each distinct text is one pipeline, so shapes belong in `integers`. */
+  /** WGSL with an entry point `main`. Each distinct text is compiled separately, so shapes belong in `integers`. */
   readonly code: string;
   readonly reads: Readonly<Record<string, View>>;
-  /** The kernel may read these too. None shares its storage with another view. */
+  /** The kernel may also read these. None of them may share its storage with another view. */
   readonly writes: Readonly<Record<string, View>>;
-  /** Whether the kernel always does all the work that its `cost` says. */
-  readonly exact?: boolean;
+  /** Whether the kernel always does all the work that `cost` says, so that its time measures the device's speed. */
+  readonly costIsExact?: boolean;
+  /** Scalar parameters, which the code reads as `p.NAME`. */
   readonly integers?: Readonly<Record<string, number>>;
   readonly floats?: Readonly<Record<string, number>>;
 }

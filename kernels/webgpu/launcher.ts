@@ -1,27 +1,37 @@
 import { sizeOf } from "../../base/array.ts";
 import type { Tilings } from "./candidates.ts";
 import type { Kernel, View } from "./kernel.ts";
-import { Memory, type Room, type Storage } from "./memory.ts";
-import type { Pace } from "./pace.ts";
+import { Memory, type MemoryLimits, type Storage } from "./memory.ts";
+import type { Pacer } from "./pace.ts";
 import { ALIGNMENT, type Counters, Queue } from "./queue.ts";
 import { type Budget, extentOf, type Tile, tilesOf } from "./tiling.ts";
 import { declare } from "./wgsl.ts";
 
-/** The limits that tiling observes. */
+/** The limits of a device that decide how a kernel is cut into dispatches. */
 export type Limits = Record<
   "maxStorageBufferBindingSize" | "maxBufferSize" | "maxComputeWorkgroupsPerDimension",
   number
 >;
 
-/** Bindings hold whole `vec4f`s. */
-const QUAD = 16;
+/** A binding's size is a multiple of this, so that shaders can read it as `vec4f`s. */
+const VEC4_BYTES = 16;
 
-/** What a launcher takes over from its back end, which outlives it. */
-export interface Setup {
-  readonly pace: Pace;
+/** No binding is larger than this, which is half of the largest buffer that `Memory` makes. */
+const MAX_BINDING_BYTES = 2 ** 29;
+
+/** The state that a back end keeps when it replaces its device and launcher. */
+export interface LauncherSetup {
+  readonly pacer: Pacer;
   readonly counters: Counters;
-  readonly room: Room;
+  readonly memoryLimits: MemoryLimits;
   readonly tilings: Tilings;
+}
+
+/** The binding of the part of an array that one tile touches. */
+interface BoundView {
+  readonly binding: GPUBufferBinding;
+  /** The position of the tile's first element in the binding, which starts earlier because it must be aligned. */
+  readonly offset: number;
 }
 
 /** Runs kernels on a device, cut into tiles that fit its limits. */
@@ -30,106 +40,112 @@ export class Launcher {
   readonly memory: Memory;
   readonly budget: Budget;
   readonly tilings: Tilings;
-  /** Whole shaders, by their code and then by what they declare. */
+  /** Caches complete shaders, by the kernel's code and then by the names that it declares. */
   readonly #sources = new Map<string, Map<string, string>>();
 
-  constructor(device: GPUDevice, limits: Limits, { pace, counters, room, tilings }: Setup) {
+  constructor(device: GPUDevice, limits: Limits, { pacer, counters, memoryLimits, tilings }: LauncherSetup) {
     this.tilings = tilings;
-    this.queue = new Queue(device, pace, counters);
-    this.memory = new Memory(this.queue, limits.maxBufferSize, room);
-    // Half a page at most, so that most tiles lie within one buffer.
-    const bytes = Math.min(limits.maxStorageBufferBindingSize, limits.maxBufferSize / 2, 2 ** 29);
+    this.queue = new Queue(device, pacer, counters);
+    this.memory = new Memory(this.queue, limits.maxBufferSize, memoryLimits);
+    // A binding is at most half a buffer, so that most tiles lie within one buffer.
+    const bindingBytes = Math.min(limits.maxStorageBufferBindingSize, limits.maxBufferSize / 2, MAX_BINDING_BYTES);
     this.budget = {
-      elements: Math.floor((bytes - ALIGNMENT - QUAD) / 4),
-      groups: limits.maxComputeWorkgroupsPerDimension,
+      // Aligning a binding's start and end adds to its size.
+      elements: Math.floor((bindingBytes - ALIGNMENT - VEC4_BYTES) / 4),
+      workgroups: limits.maxComputeWorkgroupsPerDimension,
       get work(): number {
-        return pace.work;
+        return pacer.maxWork;
       },
     };
   }
 
-  /** Storage for `count` f32 numbers. */
+  /** Allocates uninitialized storage for `count` f32 numbers. */
   floats(count: number): Storage {
     return this.memory.allocate(4 * count);
   }
 
+  /** Records one dispatch for each tile of the kernel. */
   launch(kernel: Kernel): void {
     if (kernel.axes.some(({ length }) => length === 0)) throw new RangeError("Cannot compute with an empty tensor");
     const source = this.#sourceOf(kernel);
     const reads = Object.values(kernel.reads);
     const views = [...reads, ...Object.values(kernel.writes)];
     for (const tile of tilesOf(kernel, views, this.budget)) {
-      using afterwards = new DisposableStack();
-      const bound = views.map((view, i) => this.#bind(view, tile, i >= reads.length, afterwards));
+      using afterDispatch = new DisposableStack();
+      const boundViews = views.map((view, i) => {
+        const isWritten = i >= reads.length;
+        return this.#bind(view, tile, isWritten, afterDispatch);
+      });
       this.queue.dispatch({
         source,
-        uniforms: uniformsOf(kernel, views, tile, bound),
-        buffers: bound.map(({ binding }) => binding),
-        groups: kernel.groups(tile.size),
+        uniforms: uniformsOf(kernel, views, tile, boundViews),
+        buffers: boundViews.map(({ binding }) => binding),
+        workgroups: kernel.workgroups(tile.size),
         work: sizeOf(tile.size) * kernel.cost,
-        exact: kernel.exact ?? false,
+        workIsExact: kernel.costIsExact ?? false,
       });
     }
   }
 
-  /** The very same string for the same shader, which spares the queue from reading it again. */
+  /** Returns the complete shader. It is the same string object each time, so the queue need not hash it again. */
   #sourceOf(kernel: Kernel): string {
     const { code, reads, writes, integers = {}, floats = {} } = kernel;
-    const views = [reads, writes].map((views) =>
-      Object.entries(views).map(([name, { layout }]) => `${name} ${layout}`)
-    );
-    const key = `${views.join(";")};${Object.keys(integers)};${Object.keys(floats)}`;
-    const sources = this.#sources.get(code) ?? new Map<string, string>();
-    if (!sources.has(key)) this.#sources.set(code, sources.set(key, declare(kernel) + code));
-    return sources.get(key)!;
+    const describe = (views: Kernel["reads"]): string[] =>
+      Object.entries(views).map(([name, { layout }]) => `${name} ${layout}`);
+    const key = `${describe(reads)};${describe(writes)};${Object.keys(integers)};${Object.keys(floats)}`;
+    if (!this.#sources.has(code)) this.#sources.set(code, new Map());
+    const variants = this.#sources.get(code)!;
+    if (!variants.has(key)) variants.set(key, declare(kernel) + code);
+    return variants.get(key)!;
   }
 
   /**
-   * Binds the part of a view that a tile touches, from an aligned start `skipped` elements early. A part that
-   * straddles buffers is copied to a single one, and back `afterwards` if written.
+   * Binds the part of a view that a tile touches. A part that straddles two buffers is first copied to a temporary one.
+   * If the kernel writes it, disposing `afterDispatch` copies it back.
    */
-  #bind(
-    view: View,
-    tile: Tile,
-    written: boolean,
-    afterwards: DisposableStack,
-  ): { binding: GPUBufferBinding; skipped: number } {
-    const width = view.layout === "i8 blocks" ? 1 : 4;
-    const [own, count] = extentOf(view, tile);
-    const first = own + view.storage.start / width;
-    const start = first * width - first * width % ALIGNMENT;
-    const end = Math.ceil(Math.min(view.storage.start + view.storage.bytes, (first + count) * width) / QUAD) * QUAD;
-    const skipped = first - start / width;
-    const parts = this.memory.locate(view.storage, start, end);
-    if (parts.length === 1) return { binding: parts[0], skipped };
-    const [buffer] = afterwards.use(this.memory.allocate(end - start)).buffers;
+  #bind(view: View, tile: Tile, isWritten: boolean, afterDispatch: DisposableStack): BoundView {
+    const { storage } = view;
+    const elementBytes = view.layout === "i8 blocks" ? 1 : 4;
+    const { first, count } = extentOf(view, tile);
+    const firstByte = storage.start + first * elementBytes;
+    const endByte = Math.min(storage.start + storage.bytes, firstByte + count * elementBytes);
+    const alignedStart = firstByte - firstByte % ALIGNMENT;
+    const alignedEnd = Math.ceil(endByte / VEC4_BYTES) * VEC4_BYTES;
+    const offset = (firstByte - alignedStart) / elementBytes;
+    const parts = this.memory.locate(storage, alignedStart, alignedEnd);
+    if (parts.length === 1) return { binding: parts[0], offset };
+
+    const size = alignedEnd - alignedStart;
+    const temporary = afterDispatch.use(this.memory.allocate(size));
+    const [buffer] = temporary.buffers;
     this.memory.gather(parts, buffer);
-    if (written) afterwards.defer(() => this.memory.scatter(buffer, parts));
-    return { binding: { buffer, size: end - start }, skipped };
+    if (isWritten) afterDispatch.defer(() => this.memory.scatter(buffer, parts));
+    return { binding: { buffer, size }, offset };
   }
 }
 
-/** Every dispatch's uniforms are written here, since the queue copies them at once. */
+/** Every dispatch's uniforms are assembled in this one array, which is safe because the queue copies them at once. */
 const UNIFORMS = new Uint8Array(ALIGNMENT);
-const [INTEGERS, FLOATS] = [new Int32Array(UNIFORMS.buffer), new Float32Array(UNIFORMS.buffer)];
+const UNIFORM_INTEGERS = new Int32Array(UNIFORMS.buffer);
+const UNIFORM_FLOATS = new Float32Array(UNIFORMS.buffer);
 
-/** The `Parameters` that `declare` describes, valid until the next call. */
-function uniformsOf(
-  kernel: Kernel,
-  views: readonly View[],
-  tile: Tile,
-  bound: readonly { skipped: number }[],
-): Uint8Array {
-  let at = 0;
-  const lastFour = (values: readonly number[], filler: number): void => {
-    for (let i = 0; i < 4; i++) INTEGERS[at++] = values[Math.max(0, kernel.axes.length - 4) + i] ?? filler;
+/** Encodes the struct `Parameters` that `declare` writes. The result is valid until the next call. */
+function uniformsOf(kernel: Kernel, views: readonly View[], tile: Tile, boundViews: readonly BoundView[]): Uint8Array {
+  let words = 0;
+  const append = (array: Int32Array | Float32Array, value: number): void => {
+    array[words] = value;
+    words++;
   };
-  lastFour(tile.size, 1);
-  lastFour(tile.start, 0);
-  for (const { strides } of views) lastFour(strides, 0);
-  for (const { skipped } of bound) INTEGERS[at++] = skipped;
-  for (const name in kernel.integers) INTEGERS[at++] = kernel.integers[name];
-  for (const name in kernel.floats) FLOATS[at++] = kernel.floats[name];
-  if (at > INTEGERS.length) throw new RangeError(`A kernel's ${at} parameters do not fit its uniforms`);
+  const firstAxis = Math.max(0, kernel.axes.length - 4);
+  const appendLastFourAxes = (values: readonly number[], padding: number): void => {
+    for (let axis = firstAxis; axis < firstAxis + 4; axis++) append(UNIFORM_INTEGERS, values[axis] ?? padding);
+  };
+  appendLastFourAxes(tile.size, 1);
+  appendLastFourAxes(tile.start, 0);
+  for (const { strides } of views) appendLastFourAxes(strides, 0);
+  for (const { offset } of boundViews) append(UNIFORM_INTEGERS, offset);
+  for (const name in kernel.integers) append(UNIFORM_INTEGERS, kernel.integers[name]);
+  for (const name in kernel.floats) append(UNIFORM_FLOATS, kernel.floats[name]);
+  if (words > UNIFORM_INTEGERS.length) throw new RangeError(`A kernel's ${words} parameters do not fit its uniforms`);
   return UNIFORMS;
 }

@@ -1,5 +1,5 @@
 import { sizeOf } from "../../base/array.ts";
-import { type Levels, spacingOf } from "../levels.ts";
+import { type Levels, type Spacing, spacingOf } from "../levels.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
@@ -8,84 +8,103 @@ import { entryPoint } from "./wgsl.ts";
 
 const THREADS = 64;
 
-/** Declares `nearest(x)`, the nearest level and its code, and `per(scale)`, which is 1 / scale or else 0. */
+/**
+ * Declares two WGSL functions. `nearest(x)` returns the nearest level and its code. `reciprocal(x)` is 1 / x, or 0 if x
+ * is zero or tiny.
+ */
 export function levelFunctions(levels: Levels): string {
+  const nearest = "table" in levels ? nearestInTable(levels.table) : nearestBySpacing(spacingOf(levels));
   return `
-    fn per(scale: f32) -> f32 { return select(1 / scale, 0, abs(scale) < 1e-36); }
-    fn nearest(x: f32) -> vec2f { ${"table" in levels ? inTable(levels.table) : inSteps(spacingOf(levels))} }`;
+    fn reciprocal(x: f32) -> f32 { return select(1 / x, 0, abs(x) < 1e-36); }
+    fn nearest(x: f32) -> vec2f { ${nearest} }`;
 }
 
-function inTable(table: readonly number[]): string {
-  const climbs = table.slice(1).map((level, i) =>
-    ` + f32(x >= ${(table[i] + level) / 2}) * vec2f(${level - table[i]}, 1)`
-  );
-  return `return vec2f(${table[0]}, ${-(table.length >> 1)})${climbs.join("")};`;
+/** Starts at the lowest level, and goes up by one level for each midpoint that x has reached. It needs no branch. */
+function nearestInTable(table: readonly number[]): string {
+  const increments = table.slice(1).map((level, i) => {
+    const previous = table[i];
+    return ` + f32(x >= ${(previous + level) / 2}) * vec2f(${level - previous}, 1)`;
+  });
+  const lowestCode = -(table.length >> 1);
+  return `return vec2f(${table[0]}, ${lowestCode})${increments.join("")};`;
 }
 
-function inSteps({ low, high, share, least, centre }: ReturnType<typeof spacingOf>): string {
+/** Rounds by the rule that `Spacing` states. The mask keeps only a float's exponent. */
+function nearestBySpacing({ low, high, relativeStep, minStep, codeOffset }: Spacing): string {
   return `
-    let inside = clamp(x, ${low}, ${high});
-    let step = max(bitcast<f32>(bitcast<u32>(inside) & 0x7f800000u) * ${share}, ${least});
-    let q = round(inside / step);
-    let binades = f32(bitcast<u32>(step) >> 23u) - ${127 + Math.log2(least)};
-    return vec2f(q * step, q + sign(q) * binades * ${1 / share} - ${centre});`;
+    let clamped = clamp(x, ${low}, ${high});
+    let step = max(bitcast<f32>(bitcast<u32>(clamped) & 0x7f800000u) * ${relativeStep}, ${minStep});
+    let q = round(clamped / step);
+    let doublings = f32(bitcast<u32>(step) >> 23u) - ${127 + Math.log2(minStep)};
+    return vec2f(q * step, q + sign(q) * doublings * ${1 / relativeStep} - ${codeOffset});`;
 }
 
-/** The arrays of `Backend.fitLevels`: what it is given, and the `scales` and `offsets` that it finds. */
+/** The arrays of `Backend.fitLevels`. `scales` and `offsets` receive the results. */
 export type TrialArrays =
-  & Record<"weight" | "importance" | "triedScales" | "scales" | "offsets", Storage>
-  & { readonly triedOffsets?: Storage };
+  & Record<"weight" | "importance" | "trialScales" | "scales" | "offsets", Storage>
+  & { readonly trialOffsets?: Storage };
 
-/** `Backend.fitLevels` on a weight `[rows, width]`, with one thread for each group. */
+/** Records `Backend.fitLevels` on a weight `[rows, width]`, with one thread for each quantization group. */
 export function fitLevels(
   gpu: Launcher,
-  { weight, importance, triedScales, triedOffsets, scales, offsets }: TrialArrays,
+  { weight, importance, trialScales, trialOffsets, scales, offsets }: TrialArrays,
   [rows, width]: readonly number[],
   [groups, trials]: readonly number[],
   { levels, refine }: { levels: Levels; refine: boolean },
 ): void {
-  const [inRow, size] = [groups / rows, rows * width / groups];
-  const byGroup = (storage: Storage, reach: number): View => ({ storage, strides: [inRow * reach, reach], reach });
+  const groupsPerRow = groups / rows;
+  const groupSize = rows * width / groups;
+  const perGroup = (storage: Storage, vectorLength: number): View => ({
+    storage,
+    strides: [groupsPerRow * vectorLength, vectorLength],
+    vectorLength,
+  });
+  const reads: Record<string, View> = {
+    weight: perGroup(weight, groupSize),
+    importance: { storage: importance, strides: [0, groupSize], vectorLength: groupSize },
+    trial_scales: perGroup(trialScales, trials),
+  };
+  if (trialOffsets) reads.trial_offsets = perGroup(trialOffsets, trials);
+  const hasOffsets = trialOffsets !== undefined;
   gpu.launch({
-    axes: [{ length: rows, step: Math.ceil(THREADS / inRow) }, { length: inRow, step: inRow }],
-    groups: (tile) => Math.ceil(sizeOf(tile) / THREADS),
-    cost: trials * size * ELEMENT_COST,
-    reads: {
-      weight: byGroup(weight, size),
-      importance: { storage: importance, strides: [0, size], reach: size },
-      tried_scales: byGroup(triedScales, trials),
-      ...(triedOffsets && { tried_offsets: byGroup(triedOffsets, trials) }),
-    },
-    writes: { scales: byGroup(scales, 1), offsets: byGroup(offsets, 1) },
-    integers: { members: size, trials, refine: Number(refine) },
+    axes: [{ length: rows, step: Math.ceil(THREADS / groupsPerRow) }, { length: groupsPerRow, step: groupsPerRow }],
+    workgroups: (tile) => Math.ceil(sizeOf(tile) / THREADS),
+    cost: trials * groupSize * ELEMENT_COST,
+    reads,
+    writes: { scales: perGroup(scales, 1), offsets: perGroup(offsets, 1) },
+    integers: { group_size: groupSize, trials, refine: Number(refine) },
     code: `${levelFunctions(levels)}
       ${entryPoint(THREADS)} {
         let index = unravel(group * ${THREADS} + thread, vec4i(p.size.xy, 1, 1));
         if (index.x >= p.size.x) { return; }
+        // The scale, offset and loss of the best trial so far.
         var best = vec3f();
         for (var trial = 0; trial < p.trials; trial++) {
-          let scale = tried_scales[tried_scales_at(index) + trial];
-          let offset = ${triedOffsets ? "tried_offsets[tried_offsets_at(index) + trial]" : "0f"};
-          let inverse = per(scale);
-          // The weighted sums of 1, level and level², and of the error times 1, level and itself.
-          var plain = vec3f();
+          let scale = trial_scales[trial_scales_at(index) + trial];
+          let offset = ${hasOffsets ? "trial_offsets[trial_offsets_at(index) + trial]" : "0f"};
+          let inverse = reciprocal(scale);
+          // The weighted sums of 1, level and level².
+          var moments = vec3f();
+          // The weighted sums of error, error · level and error².
           var errors = vec3f();
-          for (var i = 0; i < p.members; i++) {
+          for (var i = 0; i < p.group_size; i++) {
             let w = importance[importance_at(index) + i];
             let x = weight[weight_at(index) + i] + offset;
             let level = nearest(x * inverse).x;
             let error = x - level * scale;
-            plain += w * vec3f(1, level, level * level);
+            moments += w * vec3f(1, level, level * level);
             errors += w * error * vec3f(1, level, error);
           }
+          // The least-squares change of the scale and the offset, or of the scale alone if the joint one is unsafe.
           var change = vec2f();
           if (p.refine == 1) {
-            change.x = errors.y * per(plain.z);
-            let det = plain.x * plain.z - plain.y * plain.y;
-            let both = vec2f(plain.x * errors.y - plain.y * errors.x, plain.y * errors.y - plain.z * errors.x) * per(det);
-            if (${
-      triedOffsets !== undefined
-    } && det > 1e-4 * plain.x * plain.z && offset + both.y >= 0) { change = both; }
+            change.x = errors.y * reciprocal(moments.z);
+            let det = moments.x * moments.z - moments.y * moments.y;
+            let joint = vec2f(
+              moments.x * errors.y - moments.y * errors.x,
+              moments.y * errors.y - moments.z * errors.x,
+            ) * reciprocal(det);
+            if (${hasOffsets} && det > 1e-4 * moments.x * moments.z && offset + joint.y >= 0) { change = joint; }
           }
           let loss = errors.z - change.x * errors.y + change.y * errors.x;
           if (trial == 0 || loss < best.z) { best = vec3f(vec2f(scale, offset) + change, loss); }

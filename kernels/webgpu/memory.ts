@@ -1,9 +1,12 @@
 import { spans } from "../../base/array.ts";
 import { ALIGNMENT, type Queue } from "./queue.ts";
 
-/** Bytes on the device, in as many buffers as they need. All but the last are full pages. */
+/**
+ * An allocation on the device. It may be larger than a buffer can be, so it is a list of buffers ("pages"). All but
+ * the last have the full page size.
+ */
 export interface Storage extends Disposable {
-  /** Where in its buffers it begins. Only a part of another storage does not begin at 0. */
+  /** The offset of its first byte, counted from the first buffer. It is 0 except in a view of another storage. */
   readonly start: number;
   readonly bytes: number;
   readonly buffers: readonly GPUBuffer[];
@@ -13,58 +16,61 @@ export interface Storage extends Disposable {
 export const POOL = { bytes: 2 ** 30, buffers: 512 };
 
 /** Drivers find room for a few large buffers more easily than for a huge one. */
-const LARGEST_PAGE = 2 ** 30;
+const MAX_PAGE_BYTES = 2 ** 30;
 
-/** The most bytes in one write or read-back, each of which needs as many again in host-visible memory. */
-const LARGEST_TRANSFER = 2 ** 26;
+/** Writes and read-backs are cut to this size, because each needs as many bytes again in host-visible memory. */
+const MAX_TRANSFER_BYTES = 2 ** 26;
 
-/** An upload of up to this many bytes gets a new buffer sooner than end the open batch. */
-const SMALL_UPLOAD = 2 ** 22;
+/** Writing to a buffer that the open batch uses forces a submission. Up to this size, a new buffer is cheaper. */
+const SMALL_UPLOAD_BYTES = 2 ** 22;
 
-/** A buffer in the pool. Its size and usage are kept beside it, since asking a buffer is a call into Deno. */
-interface Pooled {
+/** A buffer in the pool. Its size and usage are kept beside it, because reading them from it is a call into Deno. */
+interface PooledBuffer {
   readonly buffer: GPUBuffer;
   readonly size: number;
   readonly usage: number;
 }
 
-/** How many bytes of buffers may be alive. */
-export interface Room {
-  /** Beyond this an allocation fails. */
-  readonly cap: number;
-  /** Beyond this the pool's idle buffers are freed first. It is no more than `cap`. */
-  readonly crowded: number;
+/** A range of bytes in one buffer. */
+type BufferRange = Required<GPUBufferBinding>;
+
+/** Limits on the total bytes of all buffers. */
+export interface MemoryLimits {
+  /** An allocation beyond this fails. */
+  readonly hard: number;
+  /** An allocation beyond this first frees idle buffers. It is at most `hard`. */
+  readonly soft: number;
 }
 
 /** A device's memory: pooled buffers, and transfers that hide where one buffer ends and the next begins. */
 export class Memory {
   readonly #queue: Queue;
-  readonly #page: number;
-  readonly #room: Room;
-  /** Oldest first. */
-  readonly #idle: Pooled[] = [];
+  readonly #pageBytes: number;
+  readonly #limits: MemoryLimits;
+  /** The buffers that no storage uses, the oldest first. */
+  readonly #idle: PooledBuffer[] = [];
   #idleBytes = 0;
-  #capped = false;
+  #hitHardLimit = false;
 
-  constructor(queue: Queue, maxBufferSize: number, room: Room) {
-    this.#room = room;
+  constructor(queue: Queue, maxBufferSize: number, limits: MemoryLimits) {
+    this.#limits = limits;
     this.#queue = queue;
-    this.#page = Math.min(LARGEST_PAGE, maxBufferSize - maxBufferSize % ALIGNMENT);
+    this.#pageBytes = Math.min(MAX_PAGE_BYTES, maxBufferSize - maxBufferSize % ALIGNMENT);
   }
 
-  /** Whether it was the cap that refused an allocation, which says nothing about the device. */
-  get capped(): boolean {
-    return this.#capped;
+  /** Whether the hard limit refused an allocation. Such a failure says nothing about the device's real capacity. */
+  get hitHardLimit(): boolean {
+    return this.#hitHardLimit;
   }
 
-  /** Storage with arbitrary contents. */
+  /** Allocates uninitialized storage. Disposing it returns its buffers to the pool. */
   allocate(bytes: number, forUpload = false): Storage {
     const usage = GPUBufferUsage.STORAGE | GPUBufferUsage.COPY_SRC | GPUBufferUsage.COPY_DST;
-    const pages = spans(bytes, this.#page).map(([start, end]) => this.#take(end - start, usage, forUpload));
+    const pages = spans(bytes, this.#pageBytes).map(([start, end]) => this.#acquire(end - start, usage, forUpload));
     const buffers = pages.map(({ buffer }) => buffer);
     const dispose = (): void => {
       buffers.length = 0;
-      for (const page of pages.splice(0)) this.#give(page);
+      for (const page of pages.splice(0)) this.#release(page);
     };
     return { start: 0, bytes, buffers, [Symbol.dispose]: dispose };
   }
@@ -74,111 +80,132 @@ export class Memory {
     while (this.#idle.length > 0) this.#freeOldest();
   }
 
-  /** The parts of buffers that hold bytes `start` to `end`, counted from the first buffer, in order. */
-  locate(storage: Storage, start: number, end: number): Required<GPUBufferBinding>[] {
-    const parts = [];
-    for (let at = start; at < end;) {
-      const offset = at % this.#page;
-      const size = Math.min(end - at, this.#page - offset);
-      parts.push({ buffer: storage.buffers[(at - offset) / this.#page], offset, size });
-      at += size;
+  /** Lists the ranges of buffers that hold bytes `start` to `end`, which are counted from the first buffer. */
+  locate(storage: Storage, start: number, end: number): BufferRange[] {
+    const ranges: BufferRange[] = [];
+    let position = start;
+    while (position < end) {
+      const page = Math.floor(position / this.#pageBytes);
+      const offset = position % this.#pageBytes;
+      const size = Math.min(end - position, this.#pageBytes - offset);
+      ranges.push({ buffer: storage.buffers[page], offset, size });
+      position += size;
     }
-    return parts;
+    return ranges;
   }
 
+  /** Fills all buffers of a storage with zeros. */
   clear(storage: Storage): void {
     for (const buffer of storage.buffers) this.#queue.clear(buffer);
   }
 
-  /** Copies `parts` into `buffer`, one after the other from `at` on. */
-  gather(parts: readonly Required<GPUBufferBinding>[], buffer: GPUBuffer, at = 0): void {
-    for (const part of parts) {
-      this.#queue.copy(part, buffer, at);
-      at += part.size;
+  /** Copies `ranges` into `buffer`, one after the other from `offset` on. */
+  gather(ranges: readonly BufferRange[], buffer: GPUBuffer, offset = 0): void {
+    for (const range of ranges) {
+      this.#queue.copy(range, buffer, offset);
+      offset += range.size;
     }
   }
 
-  /** The reverse of `gather`. */
-  scatter(buffer: GPUBuffer, parts: readonly Required<GPUBufferBinding>[]): void {
-    let at = 0;
-    for (const part of parts) {
-      this.#queue.copy({ buffer, offset: at, size: part.size }, part.buffer, part.offset);
-      at += part.size;
+  /** Copies consecutive parts of `buffer` into `ranges`, which reverses `gather`. */
+  scatter(buffer: GPUBuffer, ranges: readonly BufferRange[]): void {
+    let offset = 0;
+    for (const range of ranges) {
+      this.#queue.copy({ buffer, offset, size: range.size }, range.buffer, range.offset);
+      offset += range.size;
     }
   }
 
-  /** New storage with the bytes of an f32 `storage`. */
+  /** Copies an f32 `storage` to new storage. */
   clone(storage: Storage): Storage {
     const copy = this.allocate(storage.bytes);
     this.copy(copy, storage);
     return copy;
   }
 
-  /** Overwrites `target` with the bytes of an f32 `source` in other buffers. */
+  /** Overwrites `target` with the bytes of an f32 `source`. The two must not share a buffer. */
   copy(target: Storage, source: Storage): void {
-    let at = source.start;
+    let position = source.start;
     for (const { buffer, offset, size } of this.locate(target, target.start, target.start + source.bytes)) {
-      this.gather(this.locate(source, at, at += size), buffer, offset);
+      this.gather(this.locate(source, position, position + size), buffer, offset);
+      position += size;
     }
   }
 
-  /** New storage with these bytes. */
+  /** Copies bytes from the host to new storage. */
   upload(bytes: Uint8Array): Storage {
     const storage = this.allocate(bytes.length, true);
-    storage.buffers.forEach((buffer, page) => {
-      const content = bytes.subarray(page * this.#page, (page + 1) * this.#page);
-      const whole = content.length - content.length % 4;
-      for (const [start, end] of spans(whole, LARGEST_TRANSFER)) {
+    for (const [page, buffer] of storage.buffers.entries()) {
+      const content = bytes.subarray(page * this.#pageBytes, (page + 1) * this.#pageBytes);
+      // WebGPU writes only whole words of four bytes, so the end of an int8 array may need padding.
+      const alignedLength = content.length - content.length % 4;
+      for (const [start, end] of spans(alignedLength, MAX_TRANSFER_BYTES)) {
         this.#queue.write(buffer, start, content.subarray(start, end));
       }
-      if (whole < content.length) {
-        this.#queue.write(
-          buffer,
-          whole,
-          Uint8Array.from([0, 1, 2, 3], (i) => content[whole + i]),
-        );
+      if (alignedLength < content.length) {
+        const lastWord = new Uint8Array(4);
+        lastWord.set(content.subarray(alignedLength));
+        this.#queue.write(buffer, alignedLength, lastWord);
       }
-    });
+    }
     return storage;
   }
 
-  /** The bytes of an f32 `storage`. */
+  /** Copies the bytes of an f32 `storage` to the host. */
   async download(storage: Storage): Promise<ArrayBuffer> {
     const bytes = new Uint8Array(storage.bytes);
-    for (const [start, end] of spans(bytes.length, Math.min(LARGEST_TRANSFER, this.#page))) {
+    for (const [start, end] of spans(bytes.length, Math.min(MAX_TRANSFER_BYTES, this.#pageBytes))) {
       this.#queue.faults.throwIfFailed();
-      const mappable = this.#take(end - start, GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST);
-      this.gather(this.locate(storage, storage.start + start, storage.start + end), mappable.buffer);
-      await this.#queue.read(mappable.buffer, bytes.subarray(start, end));
-      this.#give(mappable);
+      const staging = this.#acquire(end - start, GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST);
+      this.gather(this.locate(storage, storage.start + start, storage.start + end), staging.buffer);
+      await this.#queue.read(staging.buffer, bytes.subarray(start, end));
+      this.#release(staging);
     }
     return bytes.buffer;
   }
 
-  /** Sizes come in eight classes per power of two, so that similar tensors share buffers and waste little. */
-  #take(bytes: number, usage: number, forUpload = false): Pooled {
-    const step = Math.max(ALIGNMENT, 2 ** (Math.floor(Math.log2(bytes)) - 3));
-    const size = Math.min(this.#page, Math.ceil(bytes / step) * step);
-    const fits = (idle: Pooled): boolean => idle.size === size && idle.usage === usage;
-    let index = this.#idle.findLastIndex((idle) => fits(idle) && !(forUpload && this.#queue.uses(idle.buffer)));
-    const spare = size <= SMALL_UPLOAD && this.#queue.heldBytes + size <= this.#room.crowded;
-    if (index < 0 && forUpload && !spare) index = this.#idle.findLastIndex(fits);
+  /** Takes a buffer of at least `bytes` from the pool, or creates one. */
+  #acquire(bytes: number, usage: number, forUpload = false): PooledBuffer {
+    const size = this.#sizeClassOf(bytes);
+    const index = this.#findIdle(size, usage, forUpload);
     if (index < 0) return { buffer: this.#create(size, usage), size, usage };
     this.#idleBytes -= size;
     return this.#idle.splice(index, 1)[0];
   }
 
-  #create(size: number, usage: number): GPUBuffer {
-    const [queue, { cap, crowded }] = [this.#queue, this.#room];
-    // A buffer that the open batch uses cannot be freed before that is submitted.
-    if (queue.heldBytes + size > crowded) queue.flush();
-    while (queue.heldBytes + size > crowded && this.#idle.length > 0) this.#freeOldest();
-    this.#capped ||= queue.heldBytes + size > cap;
-    if (this.#capped) throw queue.faults.full(`${size} more bytes would exceed the cap of ${cap}`);
-    return queue.createBuffer(size, usage);
+  /** Rounds up to one of eight sizes per power of two, so that similar tensors share buffers and waste little. */
+  #sizeClassOf(bytes: number): number {
+    const step = Math.max(ALIGNMENT, 2 ** (Math.floor(Math.log2(bytes)) - 3));
+    return Math.min(this.#pageBytes, Math.ceil(bytes / step) * step);
   }
 
-  #give(pooled: Pooled): void {
+  /** The index of the idle buffer to reuse, or −1 if a new one should be created. */
+  #findIdle(size: number, usage: number, forUpload: boolean): number {
+    const fits = (idle: PooledBuffer): boolean => idle.size === size && idle.usage === usage;
+    if (!forUpload) return this.#idle.findLastIndex(fits);
+    const outsideBatch = this.#idle.findLastIndex((idle) => fits(idle) && !this.#queue.openBatchUses(idle.buffer));
+    if (outsideBatch >= 0) return outsideBatch;
+    const newIsCheaper = size <= SMALL_UPLOAD_BYTES && !this.#wouldExceed(this.#limits.soft, size);
+    return newIsCheaper ? -1 : this.#idle.findLastIndex(fits);
+  }
+
+  #create(size: number, usage: number): GPUBuffer {
+    const { hard, soft } = this.#limits;
+    // A buffer that the open batch uses cannot be freed before that batch is submitted.
+    if (this.#wouldExceed(soft, size)) this.#queue.flush();
+    while (this.#wouldExceed(soft, size) && this.#idle.length > 0) this.#freeOldest();
+    if (this.#wouldExceed(hard, size)) this.#hitHardLimit = true;
+    if (this.#hitHardLimit) {
+      throw this.#queue.faults.failOutOfMemory(`${size} more bytes would exceed the cap of ${hard}`);
+    }
+    return this.#queue.createBuffer(size, usage);
+  }
+
+  #wouldExceed(limit: number, extraBytes: number): boolean {
+    return this.#queue.allocatedBytes + extraBytes > limit;
+  }
+
+  #release(pooled: PooledBuffer): void {
     this.#idle.push(pooled);
     this.#idleBytes += pooled.size;
     while (this.#idleBytes > POOL.bytes || this.#idle.length > POOL.buffers) this.#freeOldest();

@@ -1,104 +1,144 @@
-// The WGSL that multiplies one tile, which the matrix product and the probe share.
+/**
+ * Writes the WGSL that multiplies one workgroup's tile, for the matrix product and for the probe. It is the usual
+ * scheme: the workgroup stages a slice of both factors in its shared memory, and each thread accumulates 4 × 4 blocks
+ * of the result in registers.
+ */
 import type { ProductTiling } from "./candidates.ts";
 import { OUTER, repeat } from "./wgsl.ts";
 
-export function threadsOf({ rows, columns, share }: ProductTiling): number {
-  return rows * columns / share ** 2;
+/** The number of threads in a workgroup. */
+export function productThreads({ rows, columns, perThread }: ProductTiling): number {
+  return rows * columns / perThread ** 2;
 }
 
-/** The bytes of workgroup memory. */
-export function stagedBytes({ rows, columns, depth }: ProductTiling): number {
+/** The bytes of workgroup memory that the shader needs. */
+export function productBytes({ rows, columns, depth }: ProductTiling): number {
   return 4 * depth * (rows + columns);
 }
 
 /**
- * `multiply` gives a thread its `BLOCKS` blocks of a tile of a · b, for views `a` and `b` in blocks. Element `[j][i]` of
- * block q lies at `corner(thread, q)` + (i, j). A `Factor` has a stride of 1 either across or along the inner axis.
- * The workgroup's array `staged` is free for other uses before and after.
+ * Declares these names, for a kernel that has the views `a` and `b` with a layout in blocks:
+ *
+ * - `Factor` locates a workgroup's part of a factor: `count` rows of a or columns of b, from `position` on. One of its
+ *   two strides must be 1.
+ * - `multiply(thread, a_factor, b_factor, depth)` returns the thread's `BLOCKS` blocks of the tile.
+ * - `corner(thread, q)` is the first row and column of block q in the tile. Its element `[j][i]` lies at that + (i, j).
+ * - `thread_position(thread)` is the thread's row and column in the workgroup.
+ * - `staged` is the workgroup memory. It is free for other uses before and after `multiply`.
  */
 export function productCode(tiling: ProductTiling): string {
-  const { rows, columns, depth, share, prefetch } = tiling;
-  const [side, down, across] = [share / 4, rows / share, columns / share];
-  const blocks = side ** 2;
-  const bStart = depth * rows / 4;
-  const loaders = [loaderOf(tiling, "a", rows, 0), loaderOf(tiling, "b", columns, bStart)];
-  const fetch = (k: string): string => loaders.map(({ fetch }) => fetch(k)).join("");
-  const unrolled = prefetch ? 4 : 1;
-  const step = (line: string): string =>
-    `{
-    ${repeat(side, (i) => `let a${i} = staged[${line} * ${rows / 4} + y + ${i * down}];`)}
-    ${repeat(side, (j) => `let b${j} = staged[${line} * ${columns / 4} + x + ${bStart + j * across}];`)}
-    ${repeat(blocks, (q) => `c${q} += outer(a${Math.floor(q / side)}, b${q % side});`)}
-  }`;
+  const { rows, columns, depth, perThread, prefetch } = tiling;
+  const blocksPerSide = perThread / 4;
+  const blocks = blocksPerSide ** 2;
+  const threadRows = rows / perThread;
+  const threadColumns = columns / perThread;
+  const startOfB = depth * rows / 4;
+  const a = loaderOf(tiling, "a", rows, 0);
+  const b = loaderOf(tiling, "b", columns, startOfB);
+  const fetchBoth = (k: string): string => a.fetch(k) + b.fetch(k);
+  const readA = (line: string, i: number): string =>
+    `let a${i} = staged[${line} * ${rows / 4} + y + ${i * threadRows}];`;
+  const readB = (line: string, j: number): string =>
+    `let b${j} = staged[${line} * ${columns / 4} + x + ${startOfB + j * threadColumns}];`;
+  const multiplyLine = (line: string): string => `
+    {
+      ${repeat(blocksPerSide, (i) => readA(line, i))}
+      ${repeat(blocksPerSide, (j) => readB(line, j))}
+      ${repeat(blocks, (q) => `c${q} += outer(a${Math.floor(q / blocksPerSide)}, b${q % blocksPerSide});`)}
+    }`;
+  const unroll = prefetch ? 4 : 1;
   return `${OUTER}
     const BLOCKS = ${blocks};
-    struct Factor { position: i32, across: i32, along: i32, count: i32 }
-    var<workgroup> staged: array<vec4f, ${stagedBytes(tiling) / 16}>;
-    ${loaders.map(({ functions }) => functions).join("")}
-    fn place(thread: i32) -> vec2i { return vec2i(thread >> ${Math.log2(across)}, thread & ${across - 1}); }
+    struct Factor { position: i32, outer_stride: i32, inner_stride: i32, count: i32 }
+    var<workgroup> staged: array<vec4f, ${productBytes(tiling) / 16}>;
+    ${a.functions}
+    ${b.functions}
+    fn thread_position(thread: i32) -> vec2i {
+      return vec2i(thread >> ${Math.log2(threadColumns)}, thread & ${threadColumns - 1});
+    }
     fn corner(thread: i32, q: i32) -> vec2i {
-      return 4 * (place(thread) + vec2i(${down}, ${across}) * vec2i(q >> ${side - 1}, q & ${side - 1}));
+      let block = vec2i(q >> ${blocksPerSide - 1}, q & ${blocksPerSide - 1});
+      return 4 * (thread_position(thread) + vec2i(${threadRows}, ${threadColumns}) * block);
     }
     fn multiply(thread: i32, a_factor: Factor, b_factor: Factor, depth: i32) -> array<mat4x4f, BLOCKS> {
-      let y = place(thread).x;
-      let x = place(thread).y;
+      let y = thread_position(thread).x;
+      let x = thread_position(thread).y;
       ${repeat(blocks, (q) => `var c${q} = mat4x4f();`)}
-      ${loaders.map(({ variables }) => variables).join("")}
-      ${prefetch ? fetch("0") : ""}
+      ${a.variables}
+      ${b.variables}
+      ${prefetch ? fetchBoth("0") : ""}
       for (var k = 0; k < depth; k += ${depth}) {
-        ${prefetch ? "" : fetch("k")}
-        ${loaders.map(({ stage }) => stage).join("")}
+        ${prefetch ? "" : fetchBoth("k")}
+        ${a.stage}
+        ${b.stage}
         workgroupBarrier();
-        ${prefetch ? fetch(`k + ${depth}`) : ""}
-        for (var line = 0; line < ${depth}; line += ${unrolled}) { ${repeat(unrolled, (i) => step(`(line + ${i})`))} }
+        ${prefetch ? fetchBoth(`k + ${depth}`) : ""}
+        for (var line = 0; line < ${depth}; line += ${unroll}) {
+          ${repeat(unroll, (i) => multiplyLine(`(line + ${i})`))}
+        }
         workgroupBarrier();
       }
       return array<mat4x4f, BLOCKS>(${repeat(blocks, (q) => `c${q},`)});
     }`;
 }
 
-/** The code that moves 4 × 4 blocks of a factor into registers, and from there into `staged`. */
-interface Loader extends Record<"functions" | "variables" | "stage", string> {
+/** The pieces of WGSL that move a factor in 4 × 4 blocks from storage into registers, and from there into `staged`. */
+interface Loader {
+  /** Declarations for the top level of the shader. */
+  readonly functions: string;
+  /** Declarations of the thread's registers. */
+  readonly variables: string;
+  /** Statements that load the slice that starts at `k` on the inner axis into the registers. */
   fetch(k: string): string;
+  /** Statements that write the registers to `staged`. */
+  readonly stage: string;
 }
 
-/** In `staged`, from `start` on, a line holds the factor's `extent` numbers for one step of the inner axis. */
+/**
+ * The loader of one factor, which has `extent` rows (a) or columns (b) in the tile. It fills `staged` from `start` on,
+ * with one "line" of `extent` numbers for each position on the inner axis.
+ */
 function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start: number): Loader {
-  const [threads, quads] = [threadsOf(tiling), extent / 4];
-  const slots = quads * tiling.depth / 4;
-  const turns = Math.ceil(slots / threads);
-  // Where there are more threads than blocks, the first fetch a and the last b.
-  const first = name === "b" ? Math.min(0, slots - threads) : 0;
-  const slotOf = (turn: number): string => `thread + ${first + turn * threads}`;
-  const each = (statement: (held: string, at: string) => string): string =>
-    repeat(turns, (turn) => {
-      const code = statement(`${name}_held${turn}`, `${name}_place${turn}`);
-      return slots < threads ? `if (u32(${slotOf(turn)}) < ${slots}) { ${code} }` : code;
+  const threads = productThreads(tiling);
+  const vectorsPerLine = extent / 4;
+  const blocks = vectorsPerLine * tiling.depth / 4;
+  const loadsPerThread = Math.ceil(blocks / threads);
+  // If there are more threads than blocks, the first threads load a and the last ones load b.
+  const firstBlock = name === "b" ? Math.min(0, blocks - threads) : 0;
+  const blockNumber = (load: number): string => `thread + ${firstBlock + load * threads}`;
+  const eachLoad = (statement: (register: string, corner: string) => string): string =>
+    repeat(loadsPerThread, (load) => {
+      const code = statement(`${name}_register${load}`, `${name}_corner${load}`);
+      return blocks < threads ? `if (u32(${blockNumber(load)}) < ${blocks}) { ${code} }` : code;
     });
-  const shift = Math.log2(quads);
+  const mask = vectorsPerLine - 1;
+  const shift = Math.log2(vectorsPerLine);
   return {
-    variables: repeat(turns, (turn) => `
-      let ${name}_place${turn} = ${name}_place(${slotOf(turn)}, ${name}_factor);
-      var ${name}_held${turn} = mat4x4f();`),
-    fetch: (k) => each((held, at) => `${held} = ${name}_fetch(${at}, ${name}_factor, ${k}, depth);`),
-    stage: each((held, at) => `${name}_stage(${at}, ${name}_factor, ${held});`),
+    variables: repeat(loadsPerThread, (load) => `
+      let ${name}_corner${load} = ${name}_corner(${blockNumber(load)}, ${name}_factor);
+      var ${name}_register${load} = mat4x4f();`),
+    fetch: (k) =>
+      eachLoad((register, corner) => `${register} = ${name}_fetch(${corner}, ${name}_factor, ${k}, depth);`),
+    stage: eachLoad((register, corner) => `${name}_stage(${corner}, ${name}_factor, ${register});`),
     functions: `
-      // Along the inner axis two neighbours read 32 bytes together, and more would write to one bank of the memory.
-      fn ${name}_place(slot: i32, factor: Factor) -> vec2i {
-        let along = vec2i((slot >> 1) & ${quads - 1}, (slot & 1) + 2 * (slot >> ${shift + 1}));
-        return 4 * select(vec2i(slot & ${quads - 1}, slot >> ${shift}), along, factor.along == 1);
+      // Returns where block n starts on the outer and the inner axis. If the inner axis is contiguous, two adjacent
+      // threads read 32 adjacent bytes. With more than two, their writes would conflict in one bank of shared memory.
+      fn ${name}_corner(n: i32, factor: Factor) -> vec2i {
+        let in_pairs = vec2i((n >> 1) & ${mask}, (n & 1) + 2 * (n >> ${shift + 1}));
+        return 4 * select(vec2i(n & ${mask}, n >> ${shift}), in_pairs, factor.inner_stride == 1);
       }
       fn ${name}_fetch(at: vec2i, factor: Factor, k: i32, depth: i32) -> mat4x4f {
-        let turned = factor.along == 1;
-        let position = factor.position + at.x * factor.across + (k + at.y) * factor.along;
-        let rest = vec2i(factor.count, depth - k) - at;
-        let counts = select(rest.yx, rest, turned);
-        return ${name}_block(position, select(factor.along, factor.across, turned), counts.x, counts.y);
+        let inner_is_contiguous = factor.inner_stride == 1;
+        let position = factor.position + at.x * factor.outer_stride + (k + at.y) * factor.inner_stride;
+        let remaining = vec2i(factor.count, depth - k) - at;
+        let counts = select(remaining.yx, remaining, inner_is_contiguous);
+        let stride = select(factor.inner_stride, factor.outer_stride, inner_is_contiguous);
+        return ${name}_block(position, stride, counts.x, counts.y);
       }
-      fn ${name}_stage(at: vec2i, factor: Factor, held: mat4x4f) {
-        var block = held;
-        if (factor.along == 1) { block = transpose(held); }
-        ${repeat(4, (i) => `staged[${start} + (at.y + ${i}) * ${quads} + (at.x >> 2)] = block[${i}];`)}
+      fn ${name}_stage(at: vec2i, factor: Factor, fetched: mat4x4f) {
+        var block = fetched;
+        if (factor.inner_stride == 1) { block = transpose(fetched); }
+        ${repeat(4, (i) => `staged[${start} + (at.y + ${i}) * ${vectorsPerLine} + (at.x >> 2)] = block[${i}];`)}
       }`,
   };
 }

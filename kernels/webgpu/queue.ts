@@ -1,12 +1,12 @@
 import { Faults } from "./faults.ts";
-import type { Pace } from "./pace.ts";
+import type { Pacer } from "./pace.ts";
 
 /** What a back end has done since it was created. */
 export interface Counters {
   dispatches: number;
   bytesUploaded: number;
   bytesDownloaded: number;
-  /** Waits for a buffer to reach the host. */
+  /** The number of waits for a buffer to reach the host. */
   readbacks: number;
   submissions: number;
   pipelines: number;
@@ -31,34 +31,43 @@ export interface Dispatch {
   readonly source: string;
   readonly uniforms: Uint8Array;
   readonly buffers: readonly GPUBufferBinding[];
-  readonly groups: number;
-  /** In multiply-adds. */
+  readonly workgroups: number;
+  /** Its estimated cost, in multiply-adds. */
   readonly work: number;
   /** Whether all of `work` is really done, so that its time tells the device's speed. */
-  readonly exact: boolean;
+  readonly workIsExact: boolean;
 }
 
 /** The cost of moving one element through memory, in multiply-adds. */
 export const ELEMENT_COST = 32;
 
-/** A multiple of every adapter's offset alignments, in bytes, and the room for one dispatch's uniforms. */
+/** A multiple of every adapter's offset alignments, in bytes. It is also the size of one dispatch's uniforms. */
 export const ALIGNMENT = 256;
 
-const SUBMISSION_COMMANDS = 128;
+/** Up to this many commands share a submission, because a submission costs more than most small calls. */
+const MAX_SUBMISSION_COMMANDS = 128;
+
+/** What the host has handed to the device since it last waited for it. */
+interface Backlog {
+  submissions: number;
+  uploadedBytes: number;
+  freedBytes: number;
+}
 
 /** How far the host may run ahead. Uploads and freed buffers take up memory until the device has caught up. */
-const BACKLOG = { submissions: 1024, bytes: 2 ** 28, freed: 2 ** 30 };
+const MAX_BACKLOG: Backlog = { submissions: 1024, uploadedBytes: 2 ** 28, freedBytes: 2 ** 30 };
 
 /** The commands of the next submission. */
 interface Batch {
   readonly encoder: GPUCommandEncoder;
-  /** All that its commands read or write. */
+  /** Every buffer that its commands read or write. */
   readonly buffers: Set<GPUBuffer>;
   pass?: GPUComputePassEncoder;
   commands: number;
   dispatches: number;
   work: number;
-  certain: number;
+  /** The part of `work` that comes from dispatches whose work is exact. */
+  certainWork: number;
 }
 
 /** Records commands for one device, and submits them once they fill a batch or the host waits for them. */
@@ -66,39 +75,43 @@ export class Queue {
   readonly faults: Faults;
   readonly #device: GPUDevice;
   readonly #pipelines = new Map<string, { pipeline: GPUComputePipeline; layout: GPUBindGroupLayout }>();
-  readonly #uniforms = new Uint8Array(SUBMISSION_COMMANDS * ALIGNMENT);
+  readonly #uniforms = new Uint8Array(MAX_SUBMISSION_COMMANDS * ALIGNMENT);
   readonly #uniformBuffer: GPUBuffer;
-  /** The size of each buffer that is alive. */
-  readonly #buffers = new Map<GPUBuffer, number>();
-  #heldBytes = 0;
-  /** The most memory that was asked for, uploads on their way included, and the most that a wait came back from. */
-  readonly #peak = { asked: 0, proven: 0 };
+  /** The size of each buffer that exists. */
+  readonly #bufferSizes = new Map<GPUBuffer, number>();
+  #allocatedBytes = 0;
+  /** The peak of the memory that was requested, including uploads that had not reached the device yet. */
+  #requestedPeak = 0;
+  /** What `#requestedPeak` was at the last wait that succeeded. The device is known to have that much memory. */
+  #confirmedPeak = 0;
   #batch?: Batch;
   /** Whether there are writes, which reach the device only with a submission. */
-  #written = false;
-  #retired: GPUBuffer[] = [];
-  #backlog = { submissions: 0, bytes: 0, freed: 0 };
+  #hasPendingWrites = false;
+  /** Freed buffers that the open batch still uses. They are destroyed after its submission. */
+  #toDestroy: GPUBuffer[] = [];
+  #backlog: Backlog = { submissions: 0, uploadedBytes: 0, freedBytes: 0 };
 
-  constructor(device: GPUDevice, readonly pace: Pace, readonly counters: Counters) {
+  constructor(device: GPUDevice, readonly pacer: Pacer, readonly counters: Counters) {
     this.#device = device;
     this.faults = new Faults(device, this);
     this.#uniformBuffer = this.createBuffer(this.#uniforms.length, GPUBufferUsage.UNIFORM | GPUBufferUsage.COPY_DST);
   }
 
-  get heldBytes(): number {
-    return this.#heldBytes;
+  get allocatedBytes(): number {
+    return this.#allocatedBytes;
   }
 
-  get unproven(): boolean {
-    return this.#peak.asked > this.#peak.proven;
+  get peakIsUnconfirmed(): boolean {
+    return this.#requestedPeak > this.#confirmedPeak;
   }
 
   /** Throws if a command that was submitted has failed, and waits if the host is too far ahead. */
   async check(): Promise<void> {
     await this.faults.check();
-    const { submissions, bytes, freed } = this.#backlog;
-    const crowded = submissions > BACKLOG.submissions || bytes > BACKLOG.bytes || freed > BACKLOG.freed;
-    if (crowded || this.pace.farAhead) await this.drain();
+    const backlog = this.#backlog;
+    const backlogIsFull = backlog.submissions > MAX_BACKLOG.submissions ||
+      backlog.uploadedBytes > MAX_BACKLOG.uploadedBytes || backlog.freedBytes > MAX_BACKLOG.freedBytes;
+    if (backlogIsFull || this.pacer.hostIsFarAhead) await this.drain();
   }
 
   /** Waits until the device has done everything recorded. */
@@ -106,47 +119,48 @@ export class Queue {
     return this.#wait(() => this.#device.queue.onSubmittedWorkDone());
   }
 
-  /** Frees every buffer, which destroying the device leaves to the garbage collector. */
+  /** Drops the open batch and frees every buffer. Destroying the device would leave that to the garbage collector. */
   async close(): Promise<void> {
-    [this.#batch, this.#written] = [undefined, false];
-    this.faults.collect();
+    this.#batch = undefined;
+    this.#hasPendingWrites = false;
+    this.faults.closeScopes();
     await this.faults.settle();
-    // A buffer outlives its destruction while the device works on it.
+    // A destroyed buffer keeps its memory for as long as the device works on it, so wait for the device first.
     const busy = this.#backlog.submissions > 0 && !this.faults.lost;
     if (busy) await this.faults.watch(this.#device.queue.onSubmittedWorkDone());
-    for (const buffer of this.#buffers.keys()) this.#destroy(buffer);
+    for (const buffer of this.#bufferSizes.keys()) this.#destroy(buffer);
   }
 
   createBuffer(size: number, usage: number): GPUBuffer {
-    const buffer = this.faults.allocating(() => this.#device.createBuffer({ size, usage }));
+    const buffer = this.faults.trackAllocation(() => this.#device.createBuffer({ size, usage }));
     this.counters.buffersCreated++;
-    this.#buffers.set(buffer, size);
-    this.#heldBytes += size;
+    this.#bufferSizes.set(buffer, size);
+    this.#allocatedBytes += size;
     this.#notePeak();
     return buffer;
   }
 
   /** Frees a buffer once the commands recorded so far no longer need it. */
   destroyBuffer(buffer: GPUBuffer): void {
-    if (this.uses(buffer)) this.#retired.push(buffer);
+    if (this.openBatchUses(buffer)) this.#toDestroy.push(buffer);
     else this.#destroy(buffer);
-    if (this.#batch || this.#backlog.submissions > 0) this.#backlog.freed += buffer.size;
+    if (this.#batch || this.#backlog.submissions > 0) this.#backlog.freedBytes += buffer.size;
   }
 
   /** Whether a command that is not yet submitted uses the buffer. */
-  uses(buffer: GPUBuffer): boolean {
+  openBatchUses(buffer: GPUBuffer): boolean {
     return this.#batch?.buffers.has(buffer) ?? false;
   }
 
   /** Writes whole 4-byte words, after the commands recorded so far. */
   write(buffer: GPUBuffer, offset: number, bytes: Uint8Array): void {
-    // A write overtakes the open batch.
-    if (this.uses(buffer)) this.flush();
-    this.faults.listen();
+    // WebGPU does a write before any command that is submitted later, so those that use the buffer must go first.
+    if (this.openBatchUses(buffer)) this.flush();
+    this.faults.openScopes();
     this.#device.queue.writeBuffer(buffer, offset, bytes as Uint8Array<ArrayBuffer>);
-    this.#written = true;
+    this.#hasPendingWrites = true;
     this.counters.bytesUploaded += bytes.length;
-    this.#backlog.bytes += bytes.length;
+    this.#backlog.uploadedBytes += bytes.length;
     this.#notePeak();
   }
 
@@ -159,18 +173,20 @@ export class Queue {
     this.counters.bytesDownloaded += bytes.length;
   }
 
-  copy({ buffer, offset, size }: Required<GPUBufferBinding>, target: GPUBuffer, at: number): void {
-    this.#transfer(size, buffer, target).copyBufferToBuffer(buffer, offset, target, at, size);
+  /** Records a copy of a range of one buffer to `targetOffset` in another. */
+  copy({ buffer, offset, size }: Required<GPUBufferBinding>, target: GPUBuffer, targetOffset: number): void {
+    this.#encoderForTransfer(size, buffer, target).copyBufferToBuffer(buffer, offset, target, targetOffset, size);
   }
 
   clear(buffer: GPUBuffer): void {
-    this.#transfer(buffer.size, buffer).clearBuffer(buffer);
+    this.#encoderForTransfer(buffer.size, buffer).clearBuffer(buffer);
   }
 
-  dispatch({ source, uniforms, buffers, groups, work, exact }: Dispatch): void {
+  dispatch({ source, uniforms, buffers, workgroups, work, workIsExact }: Dispatch): void {
     const batch = this.#batchFor(work);
     const { pipeline, layout } = this.#compile(source);
-    const offset = ALIGNMENT * batch.dispatches++;
+    const offset = ALIGNMENT * batch.dispatches;
+    batch.dispatches++;
     this.#uniforms.set(uniforms, offset);
     const entries: GPUBindGroupEntry[] = [{
       binding: 0,
@@ -180,32 +196,35 @@ export class Queue {
       entries.push({ binding: entries.length, resource });
       batch.buffers.add(resource.buffer);
     }
-    const pass = batch.pass ??= batch.encoder.beginComputePass();
+    batch.pass ??= batch.encoder.beginComputePass();
+    const { pass } = batch;
     pass.setPipeline(pipeline);
     pass.setBindGroup(0, this.#device.createBindGroup({ layout, entries }));
-    pass.dispatchWorkgroups(groups);
-    if (exact) batch.certain += work;
+    pass.dispatchWorkgroups(workgroups);
+    if (workIsExact) batch.certainWork += work;
     this.counters.dispatches++;
   }
 
-  /** Submits what has been recorded. What the device objects to is thrown by the next `check`. */
+  /** Submits what has been recorded. If the device rejects it, the next `check` throws. */
   flush(): void {
-    if (this.#batch || this.#written) {
-      const { encoder, pass, dispatches, work, certain } = this.#batch ?? this.#open();
-      [this.#batch, this.#written] = [undefined, false];
+    if (this.#batch || this.#hasPendingWrites) {
+      const { encoder, pass, dispatches, work, certainWork } = this.#batch ?? this.#openBatch();
+      this.#batch = undefined;
+      this.#hasPendingWrites = false;
       pass?.end();
-      const used = this.#uniforms.subarray(0, ALIGNMENT * dispatches);
-      if (used.length > 0) this.#device.queue.writeBuffer(this.#uniformBuffer, 0, used);
-      this.pace.submitting(work, certain);
+      const uniforms = this.#uniforms.subarray(0, ALIGNMENT * dispatches);
+      if (uniforms.length > 0) this.#device.queue.writeBuffer(this.#uniformBuffer, 0, uniforms);
+      this.pacer.noteSubmission(work, certainWork);
       this.#device.queue.submit([encoder.finish()]);
-      for (const buffer of this.#retired.splice(0)) this.#destroy(buffer);
+      for (const buffer of this.#toDestroy.splice(0)) this.#destroy(buffer);
       this.counters.submissions++;
       this.#backlog.submissions++;
     }
-    this.faults.collect();
+    this.faults.closeScopes();
   }
 
-  #transfer(bytes: number, ...buffers: GPUBuffer[]): GPUCommandEncoder {
+  /** Adds a copy or a clear to the batch's accounts, and ends the compute pass, inside which it is not allowed. */
+  #encoderForTransfer(bytes: number, ...buffers: GPUBuffer[]): GPUCommandEncoder {
     const batch = this.#batchFor(ELEMENT_COST * bytes / 4);
     for (const buffer of buffers) batch.buffers.add(buffer);
     batch.pass?.end();
@@ -213,11 +232,14 @@ export class Queue {
     return batch.encoder;
   }
 
-  /** The batch that takes one more command of this much work. */
+  /** Returns a batch with room for one more command of this much work. A full batch is submitted first. */
   #batchFor(work: number): Batch {
-    const open = this.#batch;
-    if (open && (open.commands === SUBMISSION_COMMANDS || open.work + work > this.pace.work)) this.flush();
-    const batch = this.#batch ??= this.#open();
+    if (this.#batch) {
+      const isFull = this.#batch.commands === MAX_SUBMISSION_COMMANDS || this.#batch.work + work > this.pacer.maxWork;
+      if (isFull) this.flush();
+    }
+    this.#batch ??= this.#openBatch();
+    const batch = this.#batch;
     batch.commands++;
     batch.work += work;
     return batch;
@@ -233,31 +255,32 @@ export class Queue {
     return this.#pipelines.get(source)!;
   }
 
-  #open(): Batch {
-    this.faults.listen();
+  #openBatch(): Batch {
+    this.faults.openScopes();
     const encoder = this.#device.createCommandEncoder();
-    return { encoder, buffers: new Set(), commands: 0, dispatches: 0, work: 0, certain: 0 };
+    return { encoder, buffers: new Set(), commands: 0, dispatches: 0, work: 0, certainWork: 0 };
   }
 
+  /** Submits the open batch, and awaits the promise from `start`, which resolves when the device has caught up. */
   async #wait(start: () => Promise<unknown>): Promise<void> {
     this.flush();
     await this.faults.check();
-    const { asked } = this.#peak;
-    this.#backlog = { submissions: 0, bytes: 0, freed: 0 };
-    await this.pace.timing(() => this.faults.watch(start()));
+    const peak = this.#requestedPeak;
+    this.#backlog = { submissions: 0, uploadedBytes: 0, freedBytes: 0 };
+    await this.pacer.timeWait(() => this.faults.watch(start()));
     await this.faults.check();
-    this.#peak.proven = asked;
+    this.#confirmedPeak = peak;
   }
 
   #notePeak(): void {
-    this.#peak.asked = Math.max(this.#peak.asked, this.#heldBytes + this.#backlog.bytes);
+    this.#requestedPeak = Math.max(this.#requestedPeak, this.#allocatedBytes + this.#backlog.uploadedBytes);
   }
 
   #destroy(buffer: GPUBuffer): void {
-    const size = this.#buffers.get(buffer);
+    const size = this.#bufferSizes.get(buffer);
     if (size === undefined) return;
-    this.#buffers.delete(buffer);
-    this.#heldBytes -= size;
+    this.#bufferSizes.delete(buffer);
+    this.#allocatedBytes -= size;
     buffer.destroy();
   }
 }

@@ -1,4 +1,8 @@
-// A team is the threads that share one vector. Short vectors get small teams, so that one workgroup takes many.
+/**
+ * Helpers for kernels that reduce vectors. A "team" is the threads of a workgroup that share one vector. A short vector
+ * gets a small team, so that one workgroup takes many vectors. Teams work through shared memory, because Deno does not
+ * compile WGSL's subgroup operations.
+ */
 import { sizeOf } from "../../base/array.ts";
 import type { Kernel } from "./kernel.ts";
 import type { Storage } from "./memory.ts";
@@ -7,8 +11,8 @@ import { entryPoint } from "./wgsl.ts";
 
 export const THREADS = 128;
 
-/** A power of two that leaves each thread about 16 elements of a vector. */
-export function teamFor(length: number): number {
+/** The team size for vectors of this length. It is a power of two that gives each thread about 16 elements. */
+export function teamSizeFor(length: number): number {
   return Math.min(THREADS, 2 ** Math.max(0, Math.ceil(Math.log2(length / 16))));
 }
 
@@ -40,24 +44,29 @@ export interface VectorKernel extends Pick<Kernel, "writes" | "integers" | "floa
   /** How often the kernel reads each element. */
   readonly passes: number;
   /**
-   * Runs with `index` for the views, `at` for the vector's position in `x`, `lane` for the thread's place in its team,
-   * and `width`, which is 0 for a team without a vector. It may call `team_sum`, `team_add` for two sums, and
-   * `team_range` for the least and the greatest of the vector and 0.
+   * WGSL statements, which can use these names:
+   *
+   * - `index` is the vector's index for the views, and `at` is its position in `x`.
+   * - `lane` is the thread's number in its team.
+   * - `width` is the vector's length, or 0 for a team past the last vector.
+   * - `team_sum(thread, value)` sums an f32 over the team, and `team_add(thread, pair)` a `vec2f`.
+   * - `team_range(thread, at, width)` is the vector's minimum and maximum, widened to include 0.
    */
   readonly body: string;
 }
 
-/** Loops over the elements `i` that fall to a thread in the `body` of a `VectorKernel`. */
+/** The head of a loop over a thread's elements `i` of its vector, for the `body` of a `VectorKernel`. */
 export const EACH_ELEMENT = "for (var i = lane; i < width; i += p.team)";
 
+/** Completes a `VectorKernel` to a kernel that can be launched. */
 export function vectorKernel({ x, shape, passes, body, writes, integers, floats }: VectorKernel): Kernel {
   const width = shape.at(-1)!;
-  const team = teamFor(width);
+  const team = teamSizeFor(width);
   return {
     axes: [{ length: sizeOf(shape) / width, step: THREADS / team }],
-    groups: ([vectors]) => Math.ceil(vectors * team / THREADS),
+    workgroups: ([vectors]) => Math.ceil(vectors * team / THREADS),
     cost: passes * width * ELEMENT_COST,
-    reads: { x: { storage: x, strides: [width], reach: width } },
+    reads: { x: { storage: x, strides: [width], vectorLength: width } },
     writes,
     integers: { width, team, ...integers },
     floats,

@@ -1,65 +1,78 @@
-// The work on which tilings are compared.
+/** The workloads on which the tuner checks and times each candidate tiling. */
 import { Random } from "../../base/random.ts";
-import { attention, TUNED_HEAD } from "./attention.ts";
+import { attention, TUNED_HEAD_SIZE } from "./attention.ts";
 import { attentionBytes, attentionCode, attentionThreads } from "./attention_code.ts";
 import { ATTENTION_TILINGS, type AttentionTiling, PRODUCT_TILINGS, type ProductTiling } from "./candidates.ts";
 import { FORMULAS, map } from "./elementwise.ts";
-import { gemm, gemmCode, matricesOf } from "./gemm.ts";
+import { gemm, gemmCode, type Matrices, matricesOf } from "./gemm.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { probe } from "./probe.ts";
-import { stagedBytes, threadsOf } from "./product.ts";
+import { productBytes, productThreads } from "./product.ts";
 
-/** A kernel's tilings, and how to try one. */
+/** One tunable kernel: its candidate tilings, and how to try one. */
 export interface Trial<Tiling> {
-  /** The first is the plain one. */
+  /** The first candidate is the default tiling. */
   readonly candidates: readonly Tiling[];
+  /** The name under which a tiling is reported and cached. */
   name(tiling: Tiling): string;
+  /** The code of the main shader, which is the one that is timed. */
   code(tiling: Tiling): string;
   workgroupBytes(tiling: Tiling): number;
-  /** Records work with ragged edges, and returns its results. */
-  sample(gpu: Launcher, tiling: Tiling): Storage[];
-  /** The same for the other shaders with this tiling, which a driver compiles apart and may get wrong apart. */
-  variants(gpu: Launcher, tiling: Tiling): Storage[];
-  /** Records 2 · size³ operations on `x`, where `x` and `out` are `[size, size]`. */
-  load(gpu: Launcher, tiling: Tiling, out: Storage, x: Storage, size: number): void;
+  /** Records the main shader on shapes that do not fill whole tiles, and returns the results to compare. */
+  checkMain(gpu: Launcher, tiling: Tiling): Storage[];
+  /** Does the same for the other shaders that use the tiling. A driver may miscompile any one of them. */
+  checkVariants(gpu: Launcher, tiling: Tiling): Storage[];
+  /** Records 2 · size³ floating-point operations on `x`, where `x` and `out` are `[size, size]`. */
+  benchmark(gpu: Launcher, tiling: Tiling, out: Storage, x: Storage, size: number): void;
 }
+
+/** The m, n and k of the products that are compared. None is a multiple of a tile's side, or even of 4. */
+const RAGGED_SIZES = [141, 135, 75];
 
 export const PRODUCT_TRIAL: Trial<ProductTiling> = {
   candidates: PRODUCT_TILINGS,
-  name: (tiling) =>
-    `${tiling.rows}×${tiling.columns}×${tiling.depth}, ${threadsOf(tiling)} threads${
-      tiling.prefetch ? ", prefetch" : ""
-    }`,
+  name(tiling) {
+    const suffix = tiling.prefetch ? ", prefetch" : "";
+    return `${tiling.rows}×${tiling.columns}×${tiling.depth}, ${productThreads(tiling)} threads${suffix}`;
+  },
   code: (tiling) => gemmCode(tiling, false),
-  workgroupBytes: stagedBytes,
-  sample(gpu, tiling) {
-    const [m, n, k] = [141, 135, 75];
-    const [a, b] = [noise(gpu, m * k), noise(gpu, k * n)];
-    return [false, true].map((turned) => {
+  workgroupBytes: productBytes,
+  checkMain(gpu, tiling) {
+    const [m, n, k] = RAGGED_SIZES;
+    const left = noise(gpu, m * k);
+    const right = noise(gpu, k * n);
+    return [false, true].map((transposed) => {
       const out = gpu.floats(m * n);
-      const factors = {
-        a: matricesOf(a, turned ? [k, m] : [m, k], turned),
-        b: matricesOf(b, turned ? [n, k] : [k, n], turned),
-      };
-      gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), ...factors }, tiling);
+      const a = matricesOf(left, transposed ? [k, m] : [m, k], transposed);
+      const b = matricesOf(right, transposed ? [n, k] : [k, n], transposed);
+      gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b }, tiling);
       return out;
     });
   },
-  variants(gpu, tiling) {
-    const [m, n, k] = [141, 135, 75];
-    const [a, b, out] = [noise(gpu, m * k), noise(gpu, k * n), gpu.floats(m * n)];
-    const factors = { a: matricesOf(a, [m, k]), b: { ...matricesOf(b, [k, n]), layout: "i8 blocks" } } as const;
-    gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), ...factors, scales: noise(gpu, n) }, tiling);
-    const arrays = { rows: b, directions: a, records: noise(gpu, m) };
-    const generous = gpu.memory.upload(new Uint8Array(new Float32Array(m).fill(k).buffer));
-    return [undefined, { lengths: generous, reaches: generous }].flatMap((bounds) => {
-      const [scores, winners] = [gpu.floats(m), gpu.floats(m)];
-      probe(gpu, { ...arrays, scores, winners, bounds }, [m, n, k], tiling);
+  checkVariants(gpu, tiling) {
+    const [m, n, k] = RAGGED_SIZES;
+    const left = noise(gpu, m * k);
+    const right = noise(gpu, k * n);
+
+    // The product with int8 codes and scales.
+    const out = gpu.floats(m * n);
+    const a = matricesOf(left, [m, k]);
+    const b: Matrices = { ...matricesOf(right, [k, n]), layout: "i8 blocks" };
+    gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b, scales: noise(gpu, n) }, tiling);
+
+    // The probe without bounds, and with bounds so loose that nothing is skipped.
+    const inputs = { rows: right, directions: left, records: noise(gpu, m) };
+    const looseBound = gpu.memory.upload(new Uint8Array(new Float32Array(m).fill(k).buffer));
+    const probeResults = [undefined, { lengths: looseBound, reaches: looseBound }].flatMap((bounds) => {
+      const scores = gpu.floats(m);
+      const winners = gpu.floats(m);
+      probe(gpu, { ...inputs, scores, winners, bounds }, [m, n, k], tiling);
       return [scores, winners];
-    }).concat(out);
+    });
+    return [...probeResults, out];
   },
-  load(gpu, tiling, out, x, size) {
+  benchmark(gpu, tiling, out, x, size) {
     const shape = [size, size];
     const factors = { a: matricesOf(x, shape), b: matricesOf(x, shape, true) };
     gemm(gpu, { sizes: [1, size, size, size], out: matricesOf(out, shape), ...factors }, tiling);
@@ -69,32 +82,51 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
 export const ATTENTION_TRIAL: Trial<AttentionTiling> = {
   candidates: ATTENTION_TILINGS,
   name: (tiling) => `${tiling.queries} queries, ${attentionThreads(tiling)} threads`,
-  code: (tiling) => attentionCode(tiling, TUNED_HEAD, false),
+  code: (tiling) => attentionCode(tiling, TUNED_HEAD_SIZE, false),
   workgroupBytes: attentionBytes,
-  sample: (gpu, tiling) => [attended(gpu, tiling, TUNED_HEAD - 6, false)],
-  variants: (gpu, tiling) => [attended(gpu, tiling, 58, false), attended(gpu, tiling, 26, true)],
-  load(gpu, tiling, out, x, size) {
-    const shape = [size, size / TUNED_HEAD, TUNED_HEAD];
+  checkMain: (gpu, tiling) => [raggedAttention(gpu, tiling, { size: TUNED_HEAD_SIZE - 6, masked: false })],
+  checkVariants: (gpu, tiling) => [
+    raggedAttention(gpu, tiling, { size: 58, masked: false }),
+    raggedAttention(gpu, tiling, { size: 26, masked: true }),
+  ],
+  benchmark(gpu, tiling, out, x, size) {
+    const shape = [size, size / TUNED_HEAD_SIZE, TUNED_HEAD_SIZE];
     attention(gpu, out, [x, x, x], { q: shape, k: shape, scale: 0.01, window: null }, tiling);
   },
 };
 
-/** A matrix `[size, size]` made on the device. Zeros would draw less power, and so run faster than real work. */
-export function squareOf(gpu: Launcher, size: number): Storage {
-  const [storage, out] = [noise(gpu, size), gpu.floats(size * size)];
-  const operands = [{ storage, strides: [1, 0] }, { storage, strides: [0, 1] }];
-  map(gpu, FORMULAS.mul, [size, size], { storage: out, strides: [size, 1] }, operands);
+/**
+ * Makes a random matrix `[size, size]` on the device, as the outer product of a vector. Zeros would not do: they draw
+ * less power, and so run faster than real data.
+ */
+export function randomSquare(gpu: Launcher, size: number): Storage {
+  const vector = noise(gpu, size);
+  const out = gpu.floats(size * size);
+  const column = { storage: vector, strides: [1, 0] };
+  const row = { storage: vector, strides: [0, 1] };
+  map(gpu, FORMULAS.mul, [size, size], { storage: out, strides: [size, 1] }, [column, row]);
   return out;
 }
 
-function attended(gpu: Launcher, tiling: AttentionTiling, size: number, masked: boolean): Storage {
-  const [queries, keys] = [141, 150];
-  const [q, k, out] = [noise(gpu, queries * size), noise(gpu, keys * size), gpu.floats(queries * size)];
-  const shape = { q: [queries, 1, size], k: [keys, 1, size], scale: 0.1, window: 100 };
-  attention(gpu, out, [q, k, k, ...masked ? [noise(gpu, queries * keys)] : []], shape, tiling);
+/** Records attention with one head of this size, on numbers of queries and keys that do not fill whole tiles. */
+function raggedAttention(
+  gpu: Launcher,
+  tiling: AttentionTiling,
+  { size, masked }: { size: number; masked: boolean },
+): Storage {
+  const queries = 141;
+  const keys = 150;
+  const q = noise(gpu, queries * size);
+  const kv = noise(gpu, keys * size);
+  const out = gpu.floats(queries * size);
+  const operands = [q, kv, kv];
+  if (masked) operands.push(noise(gpu, queries * keys));
+  attention(gpu, out, operands, { q: [queries, 1, size], k: [keys, 1, size], scale: 0.1, window: 100 }, tiling);
   return out;
 }
 
+/** Uploads `count` standard normal numbers, which are the same for the same count. */
 function noise(gpu: Launcher, count: number): Storage {
-  return gpu.memory.upload(new Uint8Array(new Random(0, `tuning ${count}`).normals(count).buffer));
+  const numbers = new Random(0, `tuning ${count}`).normals(count);
+  return gpu.memory.upload(new Uint8Array(numbers.buffer));
 }

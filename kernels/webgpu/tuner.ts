@@ -1,47 +1,57 @@
-// Times the tilings of the product and of attention on a device.
+/** Finds the fastest tilings of the product and of attention, by timing the candidates on a device. */
 import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
 import { DeviceFull } from "../backend.ts";
-import { PLAIN } from "./candidates.ts";
+import { DEFAULT_TILINGS } from "./candidates.ts";
 import { Launcher, type Limits } from "./launcher.ts";
-import { type Clock, Pace } from "./pace.ts";
+import { type Clock, Pacer } from "./pace.ts";
 import { newCounters } from "./queue.ts";
-import { ATTENTION_TRIAL, PRODUCT_TRIAL, squareOf, type Trial } from "./trials.ts";
+import { ATTENTION_TRIAL, PRODUCT_TRIAL, randomSquare, type Trial } from "./trials.ts";
 
 /** A kernel's fastest tiling. */
 export interface Choice {
-  /** Such as "128×64×16, 128 threads". */
+  /** Its name, such as "128×64×16, 128 threads". */
   readonly tiling: string;
-  /** Operations a second, two for each multiply-add. */
+  /** Floating-point operations a second, of which a multiply-add is two. */
   readonly rate: number;
 }
 
 /** The choice for each kernel that is tuned. */
 export type Choices = Readonly<Record<"product" | "attention", Choice>>;
 
-/** What to time on. */
-export interface Bench {
+/** The device to time on, with its limits and a clock. */
+export interface TunerSetup {
   readonly device: GPUDevice;
   readonly limits: Limits;
   readonly clock: Clock;
   readonly memoryBytes: number;
 }
 
-/** The work grows through these sizes until it can be timed, so that a slow device never gets a long submission. */
+/** The workload grows through these sizes until it can be timed, so that a slow device never gets a long submission. */
 const SIZES = [256, 512, 1024, 2048, 4096];
 
-/** In milliseconds: the least that one call should take, one measurement, and the time for a kernel's candidates. */
-const [SHORTEST, MEASUREMENT, PATIENCE] = [4, 40, 2000];
+/** A call that takes this long can be timed. */
+const MIN_CALL_MS = 4;
 
-const MOST_REPEATS = 64;
+/** One measurement repeats the call until it takes about this long, but at most `MAX_REPEATS` times. */
+const MEASUREMENT_MS = 40;
+const MAX_REPEATS = 64;
 
-/** A candidate that is this much slower than the best is not measured twice. */
-const HOPELESS = 1.5;
+/** After this time on one kernel, no further candidate is started. */
+const TIME_LIMIT_MS = 2000;
 
-/** The fastest tilings, or undefined if the device is short of memory or cannot run even the plain ones. */
-export async function measure(bench: Bench): Promise<Choices | undefined> {
+/** A candidate that takes this many times as long as the best so far is not measured a second time. */
+const GIVE_UP_RATIO = 1.5;
+
+/** One of a trial's two checks of correctness. */
+type Check = "checkMain" | "checkVariants";
+
+/** Returns the fastest tilings, or undefined if the device is short of memory or cannot run even the default ones. */
+export async function measure(setup: TunerSetup): Promise<Choices | undefined> {
   try {
-    return { product: await fastest(bench, PRODUCT_TRIAL), attention: await fastest(bench, ATTENTION_TRIAL) };
+    const product = await findFastest(setup, PRODUCT_TRIAL);
+    const attention = await findFastest(setup, ATTENTION_TRIAL);
+    return { product, attention };
   } catch (error) {
     if (error instanceof RunError) return undefined;
     throw error;
@@ -49,93 +59,111 @@ export async function measure(bench: Bench): Promise<Choices | undefined> {
 }
 
 /** The candidates that a device with these limits can run. */
-export function fitting<Tiling>(trial: Trial<Tiling>, limits: GPUSupportedLimits): Tiling[] {
+export function supportedTilings<Tiling>(trial: Trial<Tiling>, limits: GPUSupportedLimits): Tiling[] {
   return trial.candidates.filter((tiling) => trial.workgroupBytes(tiling) <= limits.maxComputeWorkgroupStorageSize!);
 }
 
-async function fastest<Tiling>(bench: Bench, trial: Trial<Tiling>): Promise<Choice> {
-  const deadline = bench.clock() + PATIENCE;
-  const [plain, ...others] = fitting(trial, bench.device.limits);
-  await using first = new Contest(bench, trial, plain);
-  const expected = await first.bytesOf("sample");
-  let [size, once] = [0, 0];
-  for (size of SIZES) {
-    once = await first.time(size, 1);
-    if (once >= SHORTEST) break;
-  }
-  const repeats = Math.min(MOST_REPEATS, Math.ceil(MEASUREMENT / once));
-  const baseline = await first.time(size, repeats);
-  const choice = (tiling: Tiling, time: number): Choice => ({
+/** Finds the fastest tiling that gives the same bytes as the default one. */
+async function findFastest<Tiling>(setup: TunerSetup, trial: Trial<Tiling>): Promise<Choice> {
+  const deadline = setup.clock() + TIME_LIMIT_MS;
+  const [defaultTiling, ...otherTilings] = supportedTilings(trial, setup.device.limits);
+  await using baseline = new Candidate(setup, trial, defaultTiling);
+  const expectedMain = await baseline.resultsOf("checkMain");
+  const { size, repeats } = await sizeMeasurement(baseline);
+  const baselineMs = await baseline.time(size, repeats);
+  const choiceOf = (tiling: Tiling, milliseconds: number): Choice => ({
     tiling: trial.name(tiling),
-    rate: 2 * size ** 3 * repeats / (time / 1000),
+    rate: 2 * size ** 3 * repeats / (milliseconds / 1000),
   });
 
-  await using contests = new AsyncDisposableStack();
-  const faster: { contest: Contest<Tiling>; time: number }[] = [];
-  for (const tiling of others) {
-    if (bench.clock() > deadline) break;
-    const contest = contests.use(new Contest(bench, trial, tiling));
-    if (!await contest.gives("sample", expected)) continue;
-    const time = await contest.time(size, repeats, HOPELESS * (faster[0]?.time ?? baseline));
-    if (time < baseline) faster.push({ contest, time });
-    faster.sort((a, b) => a.time - b.time);
+  await using candidates = new AsyncDisposableStack();
+  // The candidates that beat the baseline, the fastest first.
+  const ranking: { candidate: Candidate<Tiling>; milliseconds: number }[] = [];
+  for (const tiling of otherTilings) {
+    if (setup.clock() > deadline) break;
+    const candidate = candidates.use(new Candidate(setup, trial, tiling));
+    if (!await candidate.passes("checkMain", expectedMain)) continue;
+    const bestMs = ranking[0]?.milliseconds ?? baselineMs;
+    const milliseconds = await candidate.time(size, repeats, GIVE_UP_RATIO * bestMs);
+    if (milliseconds < baselineMs) ranking.push({ candidate, milliseconds });
+    ranking.sort((a, b) => a.milliseconds - b.milliseconds);
   }
-  let variants: Buffer | undefined;
-  for (const { contest, time } of faster) {
-    variants ??= await first.bytesOf("variants");
-    if (await contest.gives("variants", variants)) return choice(contest.tiling, time);
+
+  // The variants take time to compile, so they are checked only for a candidate that would win.
+  let expectedVariants: Buffer | undefined;
+  for (const { candidate, milliseconds } of ranking) {
+    expectedVariants ??= await baseline.resultsOf("checkVariants");
+    if (await candidate.passes("checkVariants", expectedVariants)) return choiceOf(candidate.tiling, milliseconds);
   }
-  return choice(plain, baseline);
+  return choiceOf(defaultTiling, baselineMs);
 }
 
-/** One candidate on a launcher of its own, since a launcher is of no use after its first error. */
-class Contest<Tiling> implements AsyncDisposable {
+/** Chooses the size of the workload and the number of calls in one measurement. */
+async function sizeMeasurement<Tiling>(baseline: Candidate<Tiling>): Promise<{ size: number; repeats: number }> {
+  let size = 0;
+  let callMs = 0;
+  for (size of SIZES) {
+    callMs = await baseline.time(size, 1);
+    if (callMs >= MIN_CALL_MS) break;
+  }
+  return { size, repeats: Math.min(MAX_REPEATS, Math.ceil(MEASUREMENT_MS / callMs)) };
+}
+
+/** Runs one tiling. It has a launcher of its own, because a launcher is unusable after its first error. */
+class Candidate<Tiling> implements AsyncDisposable {
   readonly #gpu: Launcher;
 
-  constructor(readonly bench: Bench, readonly trial: Trial<Tiling>, readonly tiling: Tiling) {
-    const room = { cap: bench.memoryBytes, crowded: 0 };
-    const setup = { pace: new Pace(Infinity), counters: newCounters(), room, tilings: PLAIN };
-    this.#gpu = new Launcher(bench.device, bench.limits, setup);
+  constructor(readonly setup: TunerSetup, readonly trial: Trial<Tiling>, readonly tiling: Tiling) {
+    this.#gpu = new Launcher(setup.device, setup.limits, {
+      pacer: new Pacer(Infinity),
+      counters: newCounters(),
+      memoryLimits: { hard: setup.memoryBytes, soft: 0 },
+      tilings: DEFAULT_TILINGS,
+    });
   }
 
-  /** Whether the candidate compiles and gives these bytes. */
-  async gives(work: "sample" | "variants", expected: Buffer): Promise<boolean> {
+  /** Whether the check's shaders compile and give the `expected` bytes. */
+  async passes(check: Check, expected: Buffer): Promise<boolean> {
     try {
-      return expected.equals(await this.bytesOf(work));
+      return expected.equals(await this.resultsOf(check));
     } catch (error) {
       if (error instanceof DeviceFull || !(error instanceof RunError)) throw error;
       return false;
     }
   }
 
-  /** The results of some of the trial's work. The sample also compiles the kernel, so that no measurement does. */
-  async bytesOf(work: "sample" | "variants"): Promise<Buffer> {
-    const results = this.trial[work](this.#gpu, this.tiling);
+  /**
+   * Runs a check and returns its results. `checkMain` also compiles the shader, so that no measurement includes that.
+   */
+  async resultsOf(check: Check): Promise<Buffer> {
+    const results = this.trial[check](this.#gpu, this.tiling);
     const parts = await Promise.all(results.map((storage) => this.#gpu.memory.download(storage)));
     return Buffer.concat(parts.map((part) => new Uint8Array(part)));
   }
 
-  /** The milliseconds for `repeats` calls: the better of two tries, unless the first takes more than `hopeless`. */
-  async time(size: number, repeats: number, hopeless = Infinity): Promise<number> {
+  /** The milliseconds for `repeats` calls. It is the better of two tries, unless the first exceeds `giveUpMs`. */
+  async time(size: number, repeats: number, giveUpMs = Infinity): Promise<number> {
     const gpu = this.#gpu;
     using arrays = new DisposableStack();
     arrays.defer(() => gpu.memory.trim());
-    const [x, out] = [arrays.use(squareOf(gpu, size)), arrays.use(gpu.floats(size * size))];
+    const x = arrays.use(randomSquare(gpu, size));
+    const out = arrays.use(gpu.floats(size * size));
     gpu.memory.clear(out);
     await gpu.queue.drain();
-    const elapsed = async (calls: number): Promise<number> => {
-      const start = this.bench.clock();
+    const timeCalls = async (calls: number): Promise<number> => {
+      const start = this.setup.clock();
       for (let i = 0; i < calls; i++) {
-        this.trial.load(gpu, this.tiling, out, x, size);
+        this.trial.benchmark(gpu, this.tiling, out, x, size);
         gpu.queue.flush();
       }
       await gpu.queue.drain();
-      return this.bench.clock() - start;
+      return this.setup.clock() - start;
     };
-    const [idle, first] = [Math.min(await elapsed(0), await elapsed(0)), await elapsed(repeats)];
-    const least = first - idle > hopeless ? first : Math.min(first, await elapsed(repeats));
-    // A wait that was held up must not make the work look instantaneous.
-    return Math.max(least - idle, least / 8, Number.EPSILON);
+    const overheadMs = Math.min(await timeCalls(0), await timeCalls(0));
+    const firstMs = await timeCalls(repeats);
+    const bestMs = firstMs - overheadMs > giveUpMs ? firstMs : Math.min(firstMs, await timeCalls(repeats));
+    // If the empty waits were delayed, subtracting them must not make the work look instantaneous.
+    return Math.max(bestMs - overheadMs, bestMs / 8, Number.EPSILON);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -1,59 +1,62 @@
-// Finds an adapter's tilings: remembered ones if they still hold, and otherwise by measuring.
-import { PLAIN, type Tilings } from "./candidates.ts";
+/** Finds an adapter's fastest tilings, in the cache if that is still valid and otherwise by measuring. */
+import { DEFAULT_TILINGS, type Tilings } from "./candidates.ts";
 import { ATTENTION_TRIAL, PRODUCT_TRIAL, type Trial } from "./trials.ts";
-import { type Bench, type Choice, type Choices, fitting, measure } from "./tuner.ts";
-import { driverStamps, recall, remember } from "./tuning_cache.ts";
+import { type Choice, type Choices, measure, supportedTilings, type TunerSetup } from "./tuner.ts";
+import { driverStamps, readCache, writeCache } from "./tuning_cache.ts";
 import { declare } from "./wgsl.ts";
 
 /** The fastest tilings on an adapter, and their rates. */
 export interface Tuning extends Choices {
-  /** Whether an earlier run measured them. */
+  /** Whether they come from the cache of an earlier run. */
   readonly cached: boolean;
 }
 
 /** The adapter's tuning, or undefined if it cannot be measured. A device is opened only to measure. */
 export async function tune(
   adapter: GPUAdapter,
-  bench: Omit<Bench, "device">,
+  setup: Omit<TunerSetup, "device">,
   openDevice: () => Promise<GPUDevice>,
   folder: string | undefined,
 ): Promise<Tuning | undefined> {
   const { vendor, architecture, device: model, description } = adapter.info;
+  // The key has all that the timings depend on: the hardware, Deno and the driver, and the code of the shaders.
   const key = JSON.stringify([
-    [vendor, architecture, model, description, bench.limits],
+    [vendor, architecture, model, description, setup.limits],
     [Deno.version.deno, Deno.build.target, driverStamps()],
     declare({ reads: { x: { layout: "blocks" } }, writes: {} }),
     PRODUCT_TRIAL.candidates.map(PRODUCT_TRIAL.code),
     ATTENTION_TRIAL.candidates.map(ATTENTION_TRIAL.code),
   ]);
-  const kept = recall(folder, key) as Partial<Record<keyof Choices, Partial<Choice>>> | null | undefined;
-  const product = validated(PRODUCT_TRIAL, adapter.limits, kept?.product);
-  const attention = validated(ATTENTION_TRIAL, adapter.limits, kept?.attention);
+  const cached = readCache(folder, key) as Partial<Record<keyof Choices, Partial<Choice>>> | null | undefined;
+  const product = validChoice(PRODUCT_TRIAL, adapter.limits, cached?.product);
+  const attention = validChoice(ATTENTION_TRIAL, adapter.limits, cached?.attention);
   if (product && attention) return { product, attention, cached: true };
 
-  // A candidate may lose the device, so this is not the one that the run uses.
+  // A faulty candidate may cause the loss of the device, so tuning has a device of its own.
   const device = await openDevice();
-  const choices = await measure({ ...bench, device }).finally(() => device.destroy());
-  if (choices) remember(folder, key, { adapter: description, ...choices });
-  return choices && { ...choices, cached: false };
+  const choices = await measure({ ...setup, device }).finally(() => device.destroy());
+  if (!choices) return undefined;
+  writeCache(folder, key, { adapter: description, ...choices });
+  return { ...choices, cached: false };
 }
 
-/** The tilings that a tuning names. */
+/** Looks up the tilings that `choices` name. Without choices it returns the defaults. */
 export function tilingsOf(choices: Choices | undefined): Tilings {
-  const named = <Tiling>(trial: Trial<Tiling>, choice?: Choice): Tiling | undefined =>
+  const findTiling = <Tiling>(trial: Trial<Tiling>, choice?: Choice): Tiling | undefined =>
     trial.candidates.find((tiling) => trial.name(tiling) === choice?.tiling);
   return {
-    product: named(PRODUCT_TRIAL, choices?.product) ?? PLAIN.product,
-    attention: named(ATTENTION_TRIAL, choices?.attention) ?? PLAIN.attention,
+    product: findTiling(PRODUCT_TRIAL, choices?.product) ?? DEFAULT_TILINGS.product,
+    attention: findTiling(ATTENTION_TRIAL, choices?.attention) ?? DEFAULT_TILINGS.attention,
   };
 }
 
-function validated<Tiling>(
+/** Returns a cached choice if it names a tiling that the adapter supports and has a sensible rate. */
+function validChoice<Tiling>(
   trial: Trial<Tiling>,
   limits: GPUSupportedLimits,
-  kept?: Partial<Choice>,
+  cached?: Partial<Choice>,
 ): Choice | undefined {
-  const tiling = fitting(trial, limits).map(trial.name).find((name) => name === kept?.tiling);
-  const rate = kept?.rate ?? NaN;
+  const tiling = supportedTilings(trial, limits).map(trial.name).find((name) => name === cached?.tiling);
+  const rate = cached?.rate ?? NaN;
   return tiling && Number.isFinite(rate) && rate > 0 ? { tiling, rate } : undefined;
 }

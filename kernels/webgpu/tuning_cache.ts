@@ -1,8 +1,11 @@
-// Keeps measurements in the user's cache folder. They can be taken again, so no failure here is an error.
+/** Caches tunings in the user's cache folder. They can be measured again, so no failure here is an error. */
 import { createHash } from "node:crypto";
 import { isAbsolute, join } from "node:path";
 
-/** The files that installing a graphics driver replaces, or folders of them. WebGPU tells no driver's version. */
+/**
+ * The files that installing a graphics driver replaces. A path that ends in a slash stands for the files in that
+ * folder. WebGPU does not report the driver's version, so their dates are used instead.
+ */
 const DRIVER_FILES: Partial<Record<typeof Deno.build.os, readonly string[]>> = {
   linux: ["/usr/share/vulkan/icd.d/", "/etc/vulkan/icd.d/"],
   darwin: ["/System/Library/CoreServices/SystemVersion.plist"],
@@ -14,44 +17,45 @@ export function cacheFolder(
   env: (name: string) => string | undefined = Deno.env.get,
   os: typeof Deno.build.os = Deno.build.os,
 ): string | undefined {
-  const under = (name: string, ...rest: string[]): string | undefined => {
-    const root = attempt(() => env(name));
-    return root && isAbsolute(root) ? join(root, ...rest, "thinquant") : undefined;
+  const folderUnder = (variable: string, ...subfolders: string[]): string | undefined => {
+    const root = ignoringErrors(() => env(variable));
+    return root && isAbsolute(root) ? join(root, ...subfolders, "thinquant") : undefined;
   };
-  const platform = os === "windows"
-    ? under("LOCALAPPDATA")
-    : under("HOME", os === "darwin" ? "Library/Caches" : ".cache");
-  return under("XDG_CACHE_HOME") ?? platform;
+  const platformFolder = os === "windows"
+    ? folderUnder("LOCALAPPDATA")
+    : folderUnder("HOME", os === "darwin" ? "Library/Caches" : ".cache");
+  return folderUnder("XDG_CACHE_HOME") ?? platformFolder;
 }
 
-/** Something that changes when a driver does. */
+/** The names and modification times of the driver's files, which change when the driver does. */
 export function driverStamps(): string[] {
-  return (DRIVER_FILES[Deno.build.os] ?? []).filter((path) => allowed("read", path)).flatMap((path) =>
-    attempt(() => {
-      const files = path.endsWith("/") ? Array.from(Deno.readDirSync(path), ({ name }) => path + name) : [path];
-      return files.sort().map((file) => `${file} ${Deno.statSync(file).mtime?.getTime()}`);
-    }) ?? []
-  );
+  const readablePaths = (DRIVER_FILES[Deno.build.os] ?? []).filter((path) => isPermitted("read", path));
+  return readablePaths.flatMap((path) => ignoringErrors(() => stampsOf(path)) ?? []);
 }
 
-/** Whatever is stored under `key`, which may be damaged. */
-export function recall(folder: string | undefined, key: string): unknown {
-  if (!folder || !allowed("read", folder)) return undefined;
-  return attempt(() => JSON.parse(Deno.readTextFileSync(pathOf(folder, key))));
+function stampsOf(path: string): string[] {
+  const files = path.endsWith("/") ? Array.from(Deno.readDirSync(path), ({ name }) => path + name) : [path];
+  return files.sort().map((file) => `${file} ${Deno.statSync(file).mtime?.getTime()}`);
+}
+
+/** Returns the JSON value that is cached under `key`, if any. The caller must validate it. */
+export function readCache(folder: string | undefined, key: string): unknown {
+  if (!folder || !isPermitted("read", folder)) return undefined;
+  return ignoringErrors(() => JSON.parse(Deno.readTextFileSync(pathOf(folder, key))));
 }
 
 /** Stores `value` under `key`, if that can be done. */
-export function remember(folder: string | undefined, key: string, value: object): void {
-  if (!folder || !allowed("read", folder) || !allowed("write", folder)) return;
+export function writeCache(folder: string | undefined, key: string, value: object): void {
+  if (!folder || !isPermitted("read", folder) || !isPermitted("write", folder)) return;
   const path = pathOf(folder, key);
-  // Jobs that share a home folder may finish measuring together.
-  const draft = `${path}.${crypto.randomUUID()}`;
-  attempt(() => {
+  // Jobs that share a home folder may write at the same time, so the file is put in place by a rename.
+  const temporaryPath = `${path}.${crypto.randomUUID()}`;
+  ignoringErrors(() => {
     Deno.mkdirSync(folder, { recursive: true });
-    Deno.writeTextFileSync(draft, `${JSON.stringify(value, null, 2)}\n`);
-    Deno.renameSync(draft, path);
+    Deno.writeTextFileSync(temporaryPath, `${JSON.stringify(value, null, 2)}\n`);
+    Deno.renameSync(temporaryPath, path);
   });
-  attempt(() => Deno.removeSync(draft));
+  ignoringErrors(() => Deno.removeSync(temporaryPath));
 }
 
 function pathOf(folder: string, key: string): string {
@@ -59,11 +63,11 @@ function pathOf(folder: string, key: string): string {
 }
 
 /** Asking first spares the user a prompt for a permission that the run can do without. */
-function allowed(name: "read" | "write", path: string): boolean {
+function isPermitted(name: "read" | "write", path: string): boolean {
   return Deno.permissions.querySync({ name, path }).state === "granted";
 }
 
-function attempt<Result>(action: () => Result): Result | undefined {
+function ignoringErrors<Result>(action: () => Result): Result | undefined {
   try {
     return action();
   } catch {

@@ -4,7 +4,7 @@ import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { EACH_ELEMENT, vectorKernel } from "./teams.ts";
 
-/** `Graph.norm`. */
+/** Records `Graph.norm`. */
 export function norm(
   gpu: Launcher,
   out: Storage,
@@ -29,29 +29,38 @@ export function norm(
   gpu.launch(vectorKernel({ x, shape, passes: 3, body, writes: { out: vectorsOf(out, shape) }, ...parameters }));
 }
 
-/** `Graph.quantize`. */
+/** Records `Graph.quantize`, by the formulas that `Quantizer` states. */
 export function quantize(
   gpu: Launcher,
   out: Storage,
   x: Storage,
   shape: readonly number[],
-  { bits, clip, reach }: Quantizer,
+  quantizer: Quantizer,
 ): void {
-  const tails = `
+  const floats: Record<string, number> = { clip: quantizer.clip, max_code: 2 ** quantizer.bits - 1 };
+  const stdDevs = quantizer.reach;
+  if (stdDevs) floats.std_devs = stdDevs;
+  const limitToStdDevs = `
     var sums = vec2f();
     ${EACH_ELEMENT} { sums += vec2f(x[at + i], x[at + i] * x[at + i]); }
     let moments = team_add(thread, sums) / f32(p.width);
-    let ends = moments.x + vec2f(-p.reach, p.reach) * sqrt(max(moments.y - moments.x * moments.x, 0));
-    range = vec2f(max(range.x, min(ends.x, 0)), min(range.y, max(ends.y, 0)));`;
+    let limits = moments.x + vec2f(-p.std_devs, p.std_devs) * sqrt(max(moments.y - moments.x * moments.x, 0));
+    range = vec2f(max(range.x, min(limits.x, 0)), min(range.y, max(limits.y, 0)));`;
   const body = `
-    var range = p.clip * team_range(thread, at, width);${reach ? tails : ""}
-    let scale = max((range.y - range.x) / p.top, ${SMALLEST_SCALE});
+    var range = p.clip * team_range(thread, at, width);
+    ${stdDevs ? limitToStdDevs : ""}
+    let scale = max((range.y - range.x) / p.max_code, ${SMALLEST_SCALE});
     let zero = round(-range.x / scale);
-    ${EACH_ELEMENT} { out[out_at(index) + i] = (clamp(round(x[at + i] / scale) + zero, 0, p.top) - zero) * scale; }`;
-  const floats = { clip, top: 2 ** bits - 1, ...(reach && { reach }) };
-  gpu.launch(vectorKernel({ x, shape, passes: reach ? 3 : 2, body, writes: { out: vectorsOf(out, shape) }, floats }));
+    ${EACH_ELEMENT} {
+      let code = clamp(round(x[at + i] / scale) + zero, 0, p.max_code);
+      out[out_at(index) + i] = (code - zero) * scale;
+    }`;
+  const passes = stdDevs ? 3 : 2;
+  gpu.launch(vectorKernel({ x, shape, passes, body, writes: { out: vectorsOf(out, shape) }, floats }));
 }
 
+/** Views an array as a list of the vectors along its last axis. */
 function vectorsOf(storage: Storage, shape: readonly number[]): View {
-  return { storage, strides: shape.slice(-1), reach: shape.at(-1) };
+  const width = shape.at(-1)!;
+  return { storage, strides: [width], vectorLength: width };
 }

@@ -8,38 +8,40 @@ import { levelFunctions } from "./levels.ts";
 import type { Storage } from "./memory.ts";
 import { ELEMENT_COST } from "./queue.ts";
 import { EACH_ELEMENT, vectorKernel } from "./teams.ts";
-import { entryPoint, remembered } from "./wgsl.ts";
+import { entryPoint, memoized } from "./wgsl.ts";
 
 const THREADS = 64;
 
-/** How many columns a thread rounds in sequence before a matrix product feeds their errors on. */
-const SEQUENCE = 32;
+/** A thread rounds this many columns one after the other. A matrix product then passes their errors to later ones. */
+const COLUMNS_PER_STEP = 32;
 
-/** `Backend.fitScales`. */
+/** Records `Backend.fitScales`. In its code, `p.h` is 2^(bits − 1) and `f` is the shrink factor. */
 export function fitScales(
   gpu: Launcher,
   { weight, scales, zeros }: Record<"weight" | "scales" | "zeros", Storage>,
   shape: readonly number[],
   { bits, symmetric, squared }: IntegerLevels,
 ): void {
-  // Errors are measured in units of the widest scale, so that their powers neither vanish nor overflow.
+  // Errors are measured in units of the unclipped scale, so that their powers neither underflow nor overflow.
   const body = `
     let range = team_range(thread, at, width);
-    let blank = range.x == range.y;
-    let spread = select((range.y - range.x) / (2 * p.h - 1), max(-range.x, range.y) / (p.h - 1), p.symmetric == 1);
-    let widest = select(spread, 1, blank);
-    let zero = select(round(-range.x / widest) - p.h, 0, p.symmetric == 1 || blank);
-    var best = vec2f(-LOWEST, widest);
+    let is_all_zero = range.x == range.y;
+    let symmetric_scale = max(-range.x, range.y) / (p.h - 1);
+    let asymmetric_scale = (range.y - range.x) / (2 * p.h - 1);
+    let unclipped_scale = select(select(asymmetric_scale, symmetric_scale, p.symmetric == 1), 1, is_all_zero);
+    let zero = select(round(-range.x / unclipped_scale) - p.h, 0, p.symmetric == 1 || is_all_zero);
+    // The loss and the scale of the best trial so far.
+    var best = vec2f(-LOWEST, unclipped_scale);
     for (var trial = 0; trial < ${SHRINK.count}; trial++) {
       let f = 1 - f32(trial) * ${SHRINK.step};
       var loss = 0f;
       ${EACH_ELEMENT} {
-        let value = x[at + i] / widest;
+        let value = x[at + i] / unclipped_scale;
         let error = abs(value - (clamp(round(value / f) + zero, -p.h, p.h - 1) - zero) * f);
         loss += ${squared ? "error * error" : "pow(max(error, 1e-12), 2.4)"};
       }
       loss = team_sum(thread, loss);
-      if (loss < best.x) { best = vec2f(loss, f * widest); }
+      if (loss < best.x) { best = vec2f(loss, f * unclipped_scale); }
     }
     if (lane == 0 && width > 0) {
       scales[scales_at(index)] = best.y;
@@ -60,18 +62,24 @@ export function fitScales(
 export type ColumnArrays = Record<"codes" | "errors" | "weights" | "feedback" | "scales" | "zeros", Storage>;
 
 /**
- * `Backend.roundColumns` on `[columns, outputs]`. `levels` are the bits of a `ColumnRun`, or those of a `LevelRun`, whose
- * offsets are then the zeros. With `sharedGrid`, scales and zeros are `[1, outputs]`.
+ * Records `Backend.roundColumns` on `[columns, outputs]`. The `grid` has the bits of a `ColumnRun` or the levels of a
+ * `LevelRun`, whose offsets are passed as `zeros`. With `sharedScales`, scales and zeros are `[1, outputs]`.
  */
 export function roundColumns(
   gpu: Launcher,
   { codes, errors, weights, feedback, scales, zeros }: ColumnArrays,
   [columns, outputs]: readonly number[],
-  { levels, sharedGrid }: { levels: number | Levels; sharedGrid: boolean },
+  grid: { bits: number } | { levels: Levels },
+  { sharedScales }: { sharedScales: boolean },
 ): void {
-  const sequence = Math.max(1, Math.min(SEQUENCE, Math.floor(gpu.budget.elements / Math.max(columns, outputs))));
-  for (const [start, end] of spans(columns, sequence)) {
+  const columnsPerBinding = Math.floor(gpu.budget.elements / Math.max(columns, outputs));
+  const columnsPerStep = Math.max(1, Math.min(COLUMNS_PER_STEP, columnsPerBinding));
+  const scaleStride = sharedScales ? 0 : outputs;
+  const floats = "bits" in grid ? { h: 2 ** (grid.bits - 1) } : undefined;
+  const code = roundColumnsCode("levels" in grid ? grid.levels : undefined);
+  for (const [start, end] of spans(columns, columnsPerStep)) {
     const count = end - start;
+    // Add the errors of all earlier steps to this step's targets.
     if (start > 0) {
       gemm(gpu, {
         sizes: [1, count, outputs, start],
@@ -81,58 +89,61 @@ export function roundColumns(
         beta: 1,
       });
     }
-    const run = (storage: Storage, stride = outputs): View => {
-      return { storage, offset: start * stride, strides: [1], reach: (count - 1) * stride + 1 };
+    const stepColumnsOf = (storage: Storage, stride = outputs): View => ({
+      storage,
+      offset: start * stride,
+      strides: [1],
+      vectorLength: (count - 1) * stride + 1,
+    });
+    const feedbackWithinStep: View = {
+      storage: feedback,
+      offset: start * (columns + 1),
+      strides: [],
+      vectorLength: (count - 1) * columns + count,
     };
-    const gridStride = sharedGrid ? 0 : outputs;
     gpu.launch({
       axes: [{ length: outputs, step: THREADS }],
-      groups: ([outputs]) => Math.ceil(outputs / THREADS),
+      workgroups: ([outputs]) => Math.ceil(outputs / THREADS),
       cost: count * (count + ELEMENT_COST),
       reads: {
-        weights: run(weights),
-        scales: run(scales, gridStride),
-        zeros: run(zeros, gridStride),
-        feedback: {
-          storage: feedback,
-          offset: start * (columns + 1),
-          strides: [],
-          reach: (count - 1) * columns + count,
-        },
+        weights: stepColumnsOf(weights),
+        scales: stepColumnsOf(scales, scaleStride),
+        zeros: stepColumnsOf(zeros, scaleStride),
+        feedback: feedbackWithinStep,
       },
-      writes: { codes: run(codes), errors: run(errors) },
-      integers: { count, columns, outputs, grid_stride: gridStride },
-      ...(typeof levels === "number"
-        ? { floats: { h: 2 ** (levels - 1) }, code: roundInSequence() }
-        : { code: roundInSequence(levels) }),
+      writes: { codes: stepColumnsOf(codes), errors: stepColumnsOf(errors) },
+      integers: { count, columns, outputs, scale_stride: scaleStride },
+      floats,
+      code,
     });
   }
 }
 
-const ON_INTEGERS = `
+const ROUND_TO_INTEGER = `
     let code = clamp(round(value / scale) + zero, -p.h, p.h - 1);
     let rounded = (code - zero) * scale;`;
-const ON_LEVELS = `
-    let found = nearest((value + zero) * per(scale));
-    let code = found.y;
-    let rounded = found.x * scale - zero;`;
+const ROUND_TO_LEVEL = `
+    let level_and_code = nearest((value + zero) * reciprocal(scale));
+    let code = level_and_code.y;
+    let rounded = level_and_code.x * scale - zero;`;
 
-const roundInSequence = remembered((levels?: Levels): string =>
+/** The shader in which each thread rounds one step's columns of one output, to `levels` or else to integers. */
+const roundColumnsCode = memoized((levels?: Levels): string =>
   `${levels ? levelFunctions(levels) : ""}
 ${entryPoint(THREADS)} {
   let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
   if (index.x >= p.size.x) { return; }
-  var earlier: array<f32, ${SEQUENCE}>;
+  var step_errors: array<f32, ${COLUMNS_PER_STEP}>;
   for (var j = 0; j < p.count; j++) {
     let row = j * p.outputs;
     var value = codes[codes_at(index) + row];
-    for (var i = 0; i < j; i++) { value += feedback[feedback_at(index) + j * p.columns + i] * earlier[i]; }
-    let scale = scales[scales_at(index) + j * p.grid_stride];
-    let zero = zeros[zeros_at(index) + j * p.grid_stride];
-    ${levels ? ON_LEVELS : ON_INTEGERS}
-    earlier[j] = weights[weights_at(index) + row] - rounded;
+    for (var i = 0; i < j; i++) { value += feedback[feedback_at(index) + j * p.columns + i] * step_errors[i]; }
+    let scale = scales[scales_at(index) + j * p.scale_stride];
+    let zero = zeros[zeros_at(index) + j * p.scale_stride];
+    ${levels ? ROUND_TO_LEVEL : ROUND_TO_INTEGER}
+    step_errors[j] = weights[weights_at(index) + row] - rounded;
     codes[codes_at(index) + row] = code;
-    errors[errors_at(index) + row] = earlier[j];
+    errors[errors_at(index) + row] = step_errors[j];
   }
 }`
 );

@@ -6,14 +6,15 @@ type Declared =
   & Record<"reads" | "writes", Readonly<Record<string, Pick<View, "layout">>>>;
 
 /**
- * The declarations that a kernel's code relies on. Indices count from the tile's corner.
+ * Writes the WGSL declarations that a kernel's code can use. An index is a `vec4i` that counts from the corner of the
+ * tile, which is the part of the index space that one dispatch covers.
  *
- * - `p.size` and `p.start`: the tile within the whole index space.
- * - `p.NAME`: each of the kernel's integers and floats.
- * - For each view `x`: the array `x`, `p.x_strides`, and `x_at(index)`, the position in `x` of an index.
- * - For a view in blocks, `x_block(position, stride, rows, columns)`: four rows of four consecutive elements, with
- *   zeros beyond the counts given.
- * - `unravel(flat, size)`: the index of the `flat`th point of a box, in row-major order.
+ * - `p.size` and `p.start` are the tile's size, and its corner in the whole index space.
+ * - `p.NAME` is each of the kernel's integers and floats.
+ * - Each view `x` has the array `x`, its strides `p.x_strides`, and `x_at(index)`, the position of an index in `x`.
+ * - A view with a layout also has `x_block(position, stride, rows, columns)`, which reads four rows of four consecutive
+ *   elements. Elements beyond `rows` and `columns` are zeros.
+ * - `unravel(flat, size)` is the index of the `flat`th point of a box, in row-major order.
  */
 export function declare({ reads, writes, integers = {}, floats = {} }: Declared): string {
   const views = [...Object.entries(reads), ...Object.entries(writes)];
@@ -25,7 +26,7 @@ export function declare({ reads, writes, integers = {}, floats = {} }: Declared)
   ];
   const arrays = views.map(([name, { layout }], i) => `
     @group(0) @binding(${i + 1})
-    var<storage, ${name in writes ? "read_write" : "read"}> ${name}: array<${layout ? WORD[layout] : "f32"}>;
+    var<storage, ${name in writes ? "read_write" : "read"}> ${name}: array<${layout ? ELEMENT_TYPE[layout] : "f32"}>;
     fn ${name}_at(index: vec4i) -> i32 { return p.${name}_offset + dot(index, p.${name}_strides); }
     ${layout ? blockReader(name, layout) : ""}`);
   return `
@@ -47,7 +48,10 @@ export function declare({ reads, writes, integers = {}, floats = {} }: Declared)
     }`;
 }
 
-/** The head of `main`, which names the workgroup's number `group` and the thread's number within it `thread`. */
+/**
+ * Writes `main`, and the head of the function that it calls. The caller appends the body, in which `group` is the
+ * workgroup's number and `thread` is the thread's number within it.
+ */
 export function entryPoint(threads: number): string {
   return `
     @compute @workgroup_size(${threads})
@@ -57,34 +61,34 @@ export function entryPoint(threads: number): string {
     fn run(group: i32, thread: i32)`;
 }
 
-/** The code for each index below `count`, one after the other. */
+/** Unrolls a loop, by joining the code for each index below `count`. */
 export function repeat(count: number, code: (index: number) => string): string {
   return Array.from({ length: count }, (_, index) => code(index)).join("\n");
 }
 
-/** Writes each variant of a shader once, since that takes longer than the rest of a small call. */
-export function remembered<Variant extends unknown[]>(write: (...variant: Variant) => string): typeof write {
-  const written = new Map<string, string>();
+/** Caches a function that writes a shader, because writing one takes longer than the rest of a small call. */
+export function memoized<Variant extends unknown[]>(write: (...variant: Variant) => string): typeof write {
+  const cache = new Map<string, string>();
   return (...variant) => {
     const key = JSON.stringify(variant);
-    if (!written.has(key)) written.set(key, write(...variant));
-    return written.get(key)!;
+    if (!cache.has(key)) cache.set(key, write(...variant));
+    return cache.get(key)!;
   };
 }
 
-/** `outer(a, b)[j]` is a · b[j]. */
+/** Declares the outer product. Column j of `outer(a, b)` is a · b[j]. */
 export const OUTER = `
   fn outer(a: vec4f, b: vec4f) -> mat4x4f { return mat4x4f(a * b.x, a * b.y, a * b.z, a * b.w); }`;
 
-const WORD: Record<Layout, string> = { "blocks": "vec4f", "i8 blocks": "u32" };
+const ELEMENT_TYPE: Record<Layout, string> = { "blocks": "vec4f", "i8 blocks": "u32" };
 
-/** Each row is one load of four elements where it is aligned, and is spliced from two loads where it is not. */
+/** Declares `NAME_block`. A row that is aligned takes one load of four elements, and any other is spliced from two. */
 function blockReader(name: string, layout: Layout): string {
-  const unpack = layout === "blocks"
-    ? "word"
-    : "vec4f((vec4i(bitcast<i32>(word)) << vec4u(24, 16, 8, 0)) >> vec4u(24))";
+  // Shifting a byte to the top of a word and back extends its sign.
+  const unpackInt8 = "vec4f((vec4i(bitcast<i32>(word)) << vec4u(24, 16, 8, 0)) >> vec4u(24))";
+  const unpack = layout === "i8 blocks" ? unpackInt8 : "word";
   return `
-    fn ${name}_quad(index: i32) -> vec4f {
+    fn ${name}_load4(index: i32) -> vec4f {
       let word = ${name}[index];
       return ${unpack};
     }
@@ -93,12 +97,12 @@ function blockReader(name: string, layout: Layout): string {
       for (var row = 0; row < min(rows, 4) && columns > 0; row++) {
         let at = position + row * stride;
         let shift = at & 3;
-        var quad = ${name}_quad(at >> 2);
+        var values = ${name}_load4(at >> 2);
         if (shift > 0) {
-          if (shift + columns > 4) { quad = select(quad, ${name}_quad((at >> 2) + 1), LANES < vec4i(shift)); }
-          quad = select(select(quad.yzwx, quad.zwxy, shift == 2), quad.wxyz, shift == 3);
+          if (shift + columns > 4) { values = select(values, ${name}_load4((at >> 2) + 1), LANES < vec4i(shift)); }
+          values = select(select(values.yzwx, values.zwxy, shift == 2), values.wxyz, shift == 3);
         }
-        block[row] = select(vec4f(), quad, LANES < vec4i(columns));
+        block[row] = select(vec4f(), values, LANES < vec4i(columns));
       }
       return block;
     }`;

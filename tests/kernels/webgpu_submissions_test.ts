@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { limitsOf, openDevice } from "../../kernels/webgpu/adapter.ts";
 import { createWebGpuBackend, WebGpuBackend } from "../../kernels/webgpu/backend.ts";
-import { Pace, SUBMISSION_WORK } from "../../kernels/webgpu/pace.ts";
+import { DEFAULT_SUBMISSION_WORK, Pacer } from "../../kernels/webgpu/pace.ts";
 import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
 import { normals, resultsOf } from "./conformance_support.ts";
 import { double, spy } from "./webgpu_support.ts";
@@ -10,17 +10,17 @@ import { double, spy } from "./webgpu_support.ts";
 /** The length in milliseconds of a submission after `rounds` of them, on a device with `rate` multiply-adds in one. */
 async function settled(rate, { rounds = 6, submissions = 8, hostTime = 0, done = 1, certain = 1 } = {}) {
   let now = 0;
-  const pace = new Pace(SUBMISSION_WORK, () => now);
+  const pacer = new Pacer(DEFAULT_SUBMISSION_WORK, () => now);
   for (let round = 0; round < rounds; round++) {
     let free = now;
     for (let i = 0; i < submissions; i++) {
-      pace.submitting(pace.work, certain * pace.work);
-      free = Math.max(free, now) + done * pace.work / rate;
+      pacer.noteSubmission(pacer.maxWork, certain * pacer.maxWork);
+      free = Math.max(free, now) + done * pacer.maxWork / rate;
       now += hostTime;
     }
-    await pace.timing(() => Promise.resolve(void (now = Math.max(now, free) + 11)));
+    await pacer.timeWait(() => Promise.resolve(void (now = Math.max(now, free) + 11)));
   }
-  return pace.work / rate;
+  return pacer.maxWork / rate;
 }
 
 Deno.test("submissions settle near 50 ms on slow and fast devices", async () => {
@@ -31,16 +31,16 @@ Deno.test("submissions settle near 50 ms on slow and fast devices", async () => 
 });
 
 Deno.test("a slow host does not shrink submissions, and skipped work does not grow them", async () => {
-  assert.equal(await settled(2e10, { hostTime: 500 }), SUBMISSION_WORK / 2e10);
-  assert.equal(await settled(1e8, { done: 0.001, certain: 0 }), SUBMISSION_WORK / 1e8);
+  assert.equal(await settled(2e10, { hostTime: 500 }), DEFAULT_SUBMISSION_WORK / 2e10);
+  assert.equal(await settled(1e8, { done: 0.001, certain: 0 }), DEFAULT_SUBMISSION_WORK / 1e8);
 });
 
 Deno.test("one long wait shrinks submissions only so far", async () => {
   let now = 0;
-  const pace = new Pace(2 ** 36, () => now);
-  pace.submitting(1, 1);
-  await pace.timing(() => Promise.resolve(void (now += 5000)));
-  assert.equal(pace.work, 2 ** 33);
+  const pacer = new Pacer(2 ** 36, () => now);
+  pacer.noteSubmission(1, 1);
+  await pacer.timeWait(() => Promise.resolve(void (now += 5000)));
+  assert.equal(pacer.maxWork, 2 ** 33);
 });
 
 /** The dispatches and submissions of a product that is recorded but not run, which would take llvmpipe long. */

@@ -1,4 +1,4 @@
-// Every tiling gives the bytes of the plain one, which conformance_test.ts checks against the reference.
+// Every tiling gives the bytes of the default one, which conformance_test.ts checks against the reference.
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { limitsOf, openDevice } from "../../kernels/webgpu/adapter.ts";
@@ -6,17 +6,17 @@ import { attention } from "../../kernels/webgpu/attention.ts";
 import {
   ATTENTION_TILINGS,
   attentionTilingFor,
-  PLAIN,
+  DEFAULT_TILINGS,
   PRODUCT_TILINGS,
   productTilingFor,
 } from "../../kernels/webgpu/candidates.ts";
 import { gemm, matricesOf } from "../../kernels/webgpu/gemm.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
-import { Pace } from "../../kernels/webgpu/pace.ts";
+import { Pacer } from "../../kernels/webgpu/pace.ts";
 import { probe } from "../../kernels/webgpu/probe.ts";
 import { newCounters } from "../../kernels/webgpu/queue.ts";
 import { ATTENTION_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
-import { fitting } from "../../kernels/webgpu/tuner.ts";
+import { supportedTilings } from "../../kernels/webgpu/tuner.ts";
 import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
 import { normals } from "./conformance_support.ts";
 
@@ -25,16 +25,15 @@ function testTilings(name, trial, record) {
   testOnWebGpu(`every tiling of ${name} gives the same bytes, also under low limits`, async (backend) => {
     for (const limits of [limitsOf(backend.device), LOW_LIMITS]) {
       const device = await openDevice(limits, "");
-      const room = { cap: Infinity, crowded: Infinity };
       const gpu = new Launcher(device, limits, {
-        pace: new Pace(2 ** 32),
+        pacer: new Pacer(2 ** 32),
         counters: newCounters(),
-        room,
-        tilings: PLAIN,
+        memoryLimits: { hard: Infinity, soft: Infinity },
+        tilings: DEFAULT_TILINGS,
       });
       const put = ({ data }) => gpu.memory.upload(new Uint8Array(data.buffer));
       let expected;
-      for (const tiling of fitting(trial, device.limits)) {
+      for (const tiling of supportedTilings(trial, device.limits)) {
         const results = await Promise.all(record(gpu, tiling, put).map((storage) => gpu.memory.download(storage)));
         expected ??= results;
         const differing = results.findIndex((bytes, i) => !Buffer.from(bytes).equals(Buffer.from(expected[i])));
@@ -49,10 +48,10 @@ function testTilings(name, trial, record) {
 testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
   const shapes = [[1, 1, 1, 1], [2, 129, 67, 33], [1, 70, 261, 95], [1, 3, 2, 8200]];
   const results = shapes.flatMap(([batch, m, n, k]) =>
-    [[false, false], [false, true], [true, false]].map(([turnA, turnB]) => {
+    [[false, false], [false, true], [true, false]].map(([transposeA, transposeB]) => {
       const out = put(normals([batch, m, n]));
-      const a = matricesOf(put(normals([batch, m, k], 1)), turnA ? [k, m] : [m, k], turnA);
-      const b = matricesOf(put(normals([batch, k, n], 2)), turnB ? [n, k] : [k, n], turnB);
+      const a = matricesOf(put(normals([batch, m, k], 1)), transposeA ? [k, m] : [m, k], transposeA);
+      const b = matricesOf(put(normals([batch, k, n], 2)), transposeB ? [n, k] : [k, n], transposeB);
       gemm(gpu, { sizes: [batch, m, n, k], out: matricesOf(out, [m, n]), a, b, alpha: 0.3, beta: 0.7 }, tiling);
       return out;
     })
@@ -91,14 +90,14 @@ testTilings("attention", ATTENTION_TRIAL, (gpu, tiling, put) => {
   });
 });
 
-Deno.test("small and thin work keeps the plain tilings", () => {
+Deno.test("small and thin work keeps the default tilings", () => {
   const tuned = { product: PRODUCT_TILINGS[1], attention: ATTENTION_TILINGS[2] };
   for (const sizes of [[1, 2048, 4096], [1, 2047, 1023], [64, 128, 128]]) {
     assert.equal(productTilingFor(tuned, ...sizes), tuned.product, `${sizes}`);
   }
   for (const sizes of [[1, 1, 14336], [1, 32, 14336], [1, 256, 256], [1000, 28, 512], [1, 130, 14336]]) {
-    assert.equal(productTilingFor(tuned, ...sizes), PLAIN.product, `${sizes}`);
+    assert.equal(productTilingFor(tuned, ...sizes), DEFAULT_TILINGS.product, `${sizes}`);
   }
   assert.equal(attentionTilingFor(tuned, 2048, 32), tuned.attention);
-  for (const sizes of [[1, 32], [256, 2]]) assert.equal(attentionTilingFor(tuned, ...sizes), PLAIN.attention);
+  for (const sizes of [[1, 32], [256, 2]]) assert.equal(attentionTilingFor(tuned, ...sizes), DEFAULT_TILINGS.attention);
 });

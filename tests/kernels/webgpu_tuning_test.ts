@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { findAdapter } from "../../kernels/webgpu/adapter.ts";
 import { createWebGpuBackend } from "../../kernels/webgpu/backend.ts";
-import { workAt } from "../../kernels/webgpu/pace.ts";
+import { submissionWorkFor } from "../../kernels/webgpu/pace.ts";
 import { ATTENTION_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
 import { cacheFolder } from "../../kernels/webgpu/tuning_cache.ts";
 import { testOnWebGpu } from "../support/backends.ts";
@@ -66,7 +66,7 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
   world.ran.length = 0;
   await using second = await createWebGpuBackend({ ...options, clock: assert.fail });
   assert.deepEqual([second.tuning, world.ran], [{ ...choices, cached: true }, []]);
-  assert.equal(second.submissionWork, workAt(choices.product.rate));
+  assert.equal(second.submissionWork, submissionWorkFor(choices.product.rate));
 
   await first.reopen();
   assert.deepEqual(first.tuning, { ...choices, cached: false });

@@ -1,14 +1,17 @@
-// Factorizations in f64. All work along rows, so that every inner loop reads contiguous memory.
+// Factorizations in f64, in AssemblyScript. A `usize` parameter is the address of a row-major array. All functions work
+// along rows, so that every inner loop reads contiguous memory.
 import { addProduct, addScaled, at, dot, rotate, scale, transpose } from "./linalg_products";
 
 const EPSILON: f64 = 2.220446049250313e-16;
-// Reflections applied to a row while it is in the cache.
+// QR works on this many rows at a time, which stay in the cache while the reflectors are applied to them.
 const PANEL = 4;
+// Cholesky works on this many rows at a time, so that most of its work is matrix products.
 const BLOCK = 16;
 
 // Overwrites x by v such that (I − v vᵀ) x = β e₁, and returns β. A vector too small to square counts as zero.
 function makeReflector(x: usize, length: i32): f64 {
-  const square = dot(x, x, length), head = load<f64>(x);
+  const square = dot(x, x, length);
+  const head = load<f64>(x);
   if (square < 1e-280) {
     memory.fill(x, 0, at(0, length));
     return 0;
@@ -26,7 +29,7 @@ function reflect(row: usize, reflectors: usize, j: i32, stride: i32, length: i32
 }
 
 // Writes the first `count` columns of the reflectors' product as the rows of q, which holds zeros.
-function expand(q: usize, reflectors: usize, count: i32, stride: i32, length: i32): void {
+function expandReflectors(q: usize, reflectors: usize, count: i32, stride: i32, length: i32): void {
   for (let top = 0; top < count; top += PANEL) {
     const bottom = min(top + PANEL, count);
     for (let i = top; i < bottom; i++) store<f64>(at(q, i * stride + i), 1);
@@ -55,7 +58,7 @@ export function qr(a: usize, r: usize, work: usize, rows: usize, m: i32, n: i32)
       }
     }
   }
-  expand(rows, work, k, m, m);
+  expandReflectors(rows, work, k, m, m);
   let sign: f64 = 1;
   for (let j = 0; j < k; j++) {
     const diagonal = at(r, j * n + j);
@@ -75,20 +78,23 @@ export function qr(a: usize, r: usize, work: usize, rows: usize, m: i32, n: i32)
 export function jacobi(a: usize, squares: usize, n: i32, stride: i32): void {
   const tolerance = f64(n + 4) * EPSILON * EPSILON;
   for (let sweep = 0, done = false;; sweep++) {
-    let floor: f64 = 0;
+    let negligible: f64 = 0;
     for (let i = 0; i < n; i++) {
       const square = dot(at(a, i * stride), at(a, i * stride), n);
       store<f64>(at(squares, i), square);
-      floor += 1e-60 * square;
+      negligible += 1e-60 * square;
     }
     if (done || sweep == 60) return;
     done = true;
     // Pairs with the same sum of indices share no row, so the processor overlaps their roots and divisions.
     for (let sum = 1; sum <= 2 * n - 3; sum++) {
       for (let i = max(0, sum - n + 1), j = sum - i; i < j; i++, j--) {
-        const x = at(a, i * stride), y = at(a, j * stride);
-        const xx = load<f64>(at(squares, i)), yy = load<f64>(at(squares, j)), xy = dot(x, y, n);
-        if (!(xy * xy > tolerance * xx * yy) || min(xx, yy) <= floor) continue;
+        const x = at(a, i * stride);
+        const y = at(a, j * stride);
+        const xx = load<f64>(at(squares, i));
+        const yy = load<f64>(at(squares, j));
+        const xy = dot(x, y, n);
+        if (!(xy * xy > tolerance * xx * yy) || min(xx, yy) <= negligible) continue;
         const gap = yy - xx;
         const tangent = 2 * xy / (gap + copysign(sqrt(gap * gap + 4 * xy * xy), gap));
         const cosine = 1 / sqrt(1 + tangent * tangent);
@@ -101,7 +107,7 @@ export function jacobi(a: usize, squares: usize, n: i32, stride: i32): void {
   }
 }
 
-// The squared length after a change; measured anew where the sum would cancel.
+// Returns the squared length of x after a change. It is computed anew if adding the change would cancel most digits.
 function updateSquare(x: usize, length: i32, square: f64, change: f64): f64 {
   return change > -0.9 * square ? square + change : dot(x, x, length);
 }
@@ -113,7 +119,8 @@ function updateSquare(x: usize, length: i32, square: f64, change: f64): f64 {
 export function cholesky(a: usize, upper: usize, inverse: usize, n: i32): bool {
   transpose(upper, a, n, n);
   for (let top = 0; top < n; top += BLOCK) {
-    const rows = min(BLOCK, n - top), above = at(upper, top);
+    const rows = min(BLOCK, n - top);
+    const above = at(upper, top);
     addProduct(at(above, top * n), n, above, 1, n, above, n, 1, rows, n - top, top, -1);
     for (let i = top; i < top + rows; i++) {
       const row = at(upper, i * n + i);
@@ -129,12 +136,14 @@ export function cholesky(a: usize, upper: usize, inverse: usize, n: i32): bool {
   return true;
 }
 
+// Inverts a lower triangular matrix by blocked forward substitution.
 function invertLower(inverse: usize, lower: usize, n: i32): void {
   memory.fill(inverse, 0, at(0, n * n));
   for (let top = 0; top < n; top += BLOCK) {
     const rows = min(BLOCK, n - top);
     for (let j = 0; j < top; j += BLOCK) {
-      const left = at(lower, top * n + j), right = at(inverse, j * n + j);
+      const left = at(lower, top * n + j);
+      const right = at(inverse, j * n + j);
       addProduct(at(inverse, top * n + j), n, left, n, 1, right, n, 1, rows, BLOCK, top - j, -1);
     }
     for (let i = top; i < top + rows; i++) {
@@ -147,14 +156,16 @@ function invertLower(inverse: usize, lower: usize, n: i32): void {
 }
 
 /**
- * Eigenvalues, unsorted, and eigenvectors, as rows, of the symmetric a [n, n], which is destroyed. `beside` holds n
- * elements. Returns false if the iteration does not converge, as when a holds NaN.
+ * Computes the eigenvalues, unsorted, and the eigenvectors, as rows, of the symmetric a [n, n], which is destroyed.
+ * `offDiagonal` is scratch space for n elements. Returns false if the iteration does not converge, as when a has a NaN.
  */
-export function eigen(a: usize, values: usize, vectors: usize, beside: usize, n: i32): bool {
-  // Householder reduction of the upper triangle to a tridiagonal matrix. `vectors` is free to hold w until it is done.
+export function eigen(a: usize, values: usize, vectors: usize, offDiagonal: usize, n: i32): bool {
+  // Householder reduction of the upper triangle to a tridiagonal matrix. Meanwhile `vectors` is scratch space for w.
   for (let j = 0; j < n - 1; j++) {
-    const v = at(a, j * n + j + 1), w = vectors, length = n - j - 1;
-    store<f64>(at(beside, j), makeReflector(v, length));
+    const v = at(a, j * n + j + 1);
+    const w = vectors;
+    const length = n - j - 1;
+    store<f64>(at(offDiagonal, j), makeReflector(v, length));
     memory.fill(w, 0, at(0, length));
     for (let i = 0, row = at(v, n); i < length; i++, row = at(row, n + 1)) {
       store<f64>(at(w, i), load<f64>(at(w, i)) + dot(row, at(v, i), length - i));
@@ -167,47 +178,52 @@ export function eigen(a: usize, values: usize, vectors: usize, beside: usize, n:
     }
   }
   for (let j = 0; j < n; j++) store<f64>(at(values, j), load<f64>(at(a, j * n + j)));
-  store<f64>(at(beside, n - 1), 0);
+  store<f64>(at(offDiagonal, n - 1), 0);
   memory.fill(vectors, 0, at(0, n * n));
   store<f64>(vectors, 1);
-  expand(at(vectors, n + 1), at(a, 1), n - 1, n, n - 1);
-  return diagonalize(values, beside, vectors, n);
+  expandReflectors(at(vectors, n + 1), at(a, 1), n - 1, n, n - 1);
+  return diagonalize(values, offDiagonal, vectors, n);
 }
 
 // Implicit QL steps with Wilkinson's shift on the tridiagonal matrix with diagonal d and off-diagonal e.
 function diagonalize(d: usize, e: usize, vectors: usize, n: i32): bool {
-  let size: f64 = 0;
-  for (let i = 0; i < n; i++) size = max(size, abs(load<f64>(at(d, i))) + abs(load<f64>(at(e, i))));
-  if (!(size < Infinity)) return false;
+  let norm: f64 = 0;
+  for (let i = 0; i < n; i++) norm = max(norm, abs(load<f64>(at(d, i))) + abs(load<f64>(at(e, i))));
+  if (!(norm < Infinity)) return false;
   for (let first = 0, steps = 0; first < n; steps++) {
     if (steps > 60 * n) return false;
     let last = first;
-    while (abs(load<f64>(at(e, last))) > 0.25 * EPSILON * size) last++;
+    while (abs(load<f64>(at(e, last))) > 0.25 * EPSILON * norm) last++;
     if (last == first) first++;
     else chaseBulge(d, e, vectors, n, first, last);
   }
   return true;
 }
 
+// One QL step on the block from `first` to `last`, by Givens rotations that are also applied to `vectors`.
 function chaseBulge(d: usize, e: usize, vectors: usize, n: i32, first: i32, last: i32): void {
-  const head = load<f64>(at(d, first)), edge = load<f64>(at(e, first));
-  const ratio = (load<f64>(at(d, first + 1)) - head) / (2 * edge);
-  let g = load<f64>(at(d, last)) - head + edge / (ratio + copysign(sqrt(ratio * ratio + 1), ratio));
-  let sine: f64 = 1, cosine: f64 = 1, moved: f64 = 0;
+  const head = load<f64>(at(d, first));
+  const firstOffDiagonal = load<f64>(at(e, first));
+  const ratio = (load<f64>(at(d, first + 1)) - head) / (2 * firstOffDiagonal);
+  let g = load<f64>(at(d, last)) - head + firstOffDiagonal / (ratio + copysign(sqrt(ratio * ratio + 1), ratio));
+  let sine: f64 = 1;
+  let cosine: f64 = 1;
+  let shift: f64 = 0;
   for (let i = last - 1; i >= first; i--) {
-    const bulge = sine * load<f64>(at(e, i)), kept = cosine * load<f64>(at(e, i));
+    const bulge = sine * load<f64>(at(e, i));
+    const offDiagonalPart = cosine * load<f64>(at(e, i));
     const radius = sqrt(bulge * bulge + g * g);
     store<f64>(at(e, i + 1), radius);
     sine = radius > 0 ? bulge / radius : 0;
     cosine = radius > 0 ? g / radius : 1;
-    const below = load<f64>(at(d, i + 1)) - moved;
-    const mixed = (load<f64>(at(d, i)) - below) * sine + 2 * cosine * kept;
-    moved = sine * mixed;
-    store<f64>(at(d, i + 1), below + moved);
-    g = cosine * mixed - kept;
+    const below = load<f64>(at(d, i + 1)) - shift;
+    const combined = (load<f64>(at(d, i)) - below) * sine + 2 * cosine * offDiagonalPart;
+    shift = sine * combined;
+    store<f64>(at(d, i + 1), below + shift);
+    g = cosine * combined - offDiagonalPart;
     rotate(at(vectors, i * n), at(vectors, (i + 1) * n), cosine, sine, n);
   }
-  store<f64>(at(d, first), head - moved);
+  store<f64>(at(d, first), head - shift);
   store<f64>(at(e, first), g);
   store<f64>(at(e, last), 0);
 }

@@ -1,6 +1,9 @@
-// Products and other passes over f64 arrays. Pointers count bytes; lengths and strides count elements.
+// Products and other passes over f64 arrays, in AssemblyScript. A `usize` is an address in bytes, while lengths and
+// strides count elements.
 
+// A product takes this much of the inner axis at a time, so that the packed strip fits the L1 cache.
 const DEPTH = 256;
+// Static scratch space for a packed strip [DEPTH, 4] of the right factor, and for a tile [4, 4] of the result.
 const STRIP: usize = memory.data(DEPTH * 32, 64);
 const TILE: usize = memory.data(128, 64);
 
@@ -27,7 +30,8 @@ export function dot(x: usize, y: usize, length: i32): f64 {
 
 /** y += factor · x. */
 export function addScaled(y: usize, x: usize, factor: f64, length: i32): void {
-  const f = f64x2.splat(factor), end = at(x, length);
+  const f = f64x2.splat(factor);
+  const end = at(x, length);
   for (const stop = at(x, length & ~7); x < stop; x += 64, y += 64) {
     v128.store(y, f64x2.relaxed_madd(f, v128.load(x), v128.load(y)));
     v128.store(y, f64x2.relaxed_madd(f, v128.load(x, 16), v128.load(y, 16)), 16);
@@ -40,7 +44,8 @@ export function addScaled(y: usize, x: usize, factor: f64, length: i32): void {
 
 /** x *= factor. */
 export function scale(x: usize, factor: f64, length: i32): void {
-  const f = f64x2.splat(factor), end = at(x, length);
+  const f = f64x2.splat(factor);
+  const end = at(x, length);
   for (; x + 8 < end; x += 16) v128.store(x, f64x2.mul(f, v128.load(x)));
   if (x < end) store<f64>(x, factor * load<f64>(x));
 }
@@ -52,18 +57,24 @@ export function scaleColumns(x: usize, factors: usize, rows: i32, columns: i32):
   }
 }
 
-/** (x, y) becomes (c x − s y, s x + c y). */
+/** A Givens rotation: (x, y) becomes (c x − s y, s x + c y). */
 export function rotate(x: usize, y: usize, cosine: f64, sine: f64, length: i32): void {
-  const c = f64x2.splat(cosine), s = f64x2.splat(sine), end = at(x, length);
+  const c = f64x2.splat(cosine);
+  const s = f64x2.splat(sine);
+  const end = at(x, length);
   for (const stop = at(x, length & ~3); x < stop; x += 32, y += 32) {
-    const x0 = v128.load(x), y0 = v128.load(y), x1 = v128.load(x, 16), y1 = v128.load(y, 16);
+    const x0 = v128.load(x);
+    const y0 = v128.load(y);
+    const x1 = v128.load(x, 16);
+    const y1 = v128.load(y, 16);
     v128.store(x, f64x2.relaxed_nmadd(s, y0, f64x2.mul(c, x0)));
     v128.store(x, f64x2.relaxed_nmadd(s, y1, f64x2.mul(c, x1)), 16);
     v128.store(y, f64x2.relaxed_madd(s, x0, f64x2.mul(c, y0)));
     v128.store(y, f64x2.relaxed_madd(s, x1, f64x2.mul(c, y1)), 16);
   }
   for (; x < end; x += 8, y += 8) {
-    const first = load<f64>(x), second = load<f64>(y);
+    const first = load<f64>(x);
+    const second = load<f64>(y);
     store<f64>(x, cosine * first - sine * second);
     store<f64>(y, sine * first + cosine * second);
   }
@@ -90,7 +101,8 @@ export function sylvester(x: usize, order: i32, length: i32): void {
     for (let half: usize = 16; x + half < stop; half <<= 1) {
       for (let block = x; block < stop; block += 2 * half) {
         for (let p = block; p < block + half; p += 16) {
-          const first = v128.load(p), second = v128.load(p + half);
+          const first = v128.load(p);
+          const second = v128.load(p + half);
           v128.store(p, f64x2.add(first, second));
           v128.store(p + half, f64x2.sub(first, second));
         }
@@ -99,16 +111,16 @@ export function sylvester(x: usize, order: i32, length: i32): void {
   }
 }
 
-/** c [m, n] += factor · a [m, k] · b [k, n]. `aDown` and `aRight` are a's strides, and likewise for b and c. */
+/** c [m, n] += factor · a [m, k] · b [k, n]. The factors may have any strides, and so be transposed. */
 export function addProduct(
   c: usize,
-  cDown: i32,
+  cRowStride: i32,
   a: usize,
-  aDown: i32,
-  aRight: i32,
+  aRowStride: i32,
+  aColumnStride: i32,
   b: usize,
-  bDown: i32,
-  bRight: i32,
+  bRowStride: i32,
+  bColumnStride: i32,
   m: i32,
   n: i32,
   k: i32,
@@ -118,45 +130,52 @@ export function addProduct(
     const depth = min(DEPTH, k - first);
     for (let j = 0; j < n; j += 4) {
       const columns = min(4, n - j);
-      packStrip(at(b, first * bDown + j * bRight), bDown, bRight, depth, columns, factor);
+      packStrip(at(b, first * bRowStride + j * bColumnStride), bRowStride, bColumnStride, depth, columns, factor);
       for (let i = 0; i < m; i += 4) {
         const rows = min(4, m - i);
-        multiplyTile(at(a, i * aDown + first * aRight), aDown, aRight, depth, rows);
-        addTile(at(c, i * cDown + j), cDown, rows, columns);
+        multiplyTile(at(a, i * aRowStride + first * aColumnStride), aRowStride, aColumnStride, depth, rows);
+        addTile(at(c, i * cRowStride + j), cRowStride, rows, columns);
       }
     }
   }
 }
 
 // STRIP [depth, 4] = factor · b. A narrow strip repeats its last column.
-function packStrip(b: usize, down: i32, right: i32, depth: i32, columns: i32, factor: f64): void {
-  const last = columns - 1, f = f64x2.splat(factor);
-  const b1 = at(0, min(1, last) * right), b2 = at(0, min(2, last) * right), b3 = at(0, last * right);
-  for (let p = STRIP, end = at(STRIP, 4 * depth); p < end; p += 32, b = at(b, down)) {
+function packStrip(b: usize, rowStride: i32, columnStride: i32, depth: i32, columns: i32, factor: f64): void {
+  const last = columns - 1;
+  const f = f64x2.splat(factor);
+  const b1 = at(0, min(1, last) * columnStride);
+  const b2 = at(0, min(2, last) * columnStride);
+  const b3 = at(0, last * columnStride);
+  for (let p = STRIP, end = at(STRIP, 4 * depth); p < end; p += 32, b = at(b, rowStride)) {
     v128.store(p, f64x2.mul(f, v128.load64_lane(b + b1, v128.load64_zero(b), 1)));
     v128.store(p, f64x2.mul(f, v128.load64_lane(b + b3, v128.load64_zero(b + b2), 1)), 16);
   }
 }
 
 // TILE [4, 4] = a [4, depth] · STRIP. A short tile repeats its last row.
-function multiplyTile(a: usize, down: i32, right: i32, depth: i32, rows: i32): void {
-  const last = rows - 1, step = at(0, right);
-  const a1 = at(0, min(1, last) * down), a2 = at(0, min(2, last) * down), a3 = at(0, last * down);
+function multiplyTile(a: usize, rowStride: i32, columnStride: i32, depth: i32, rows: i32): void {
+  const last = rows - 1;
+  const step = at(0, columnStride);
+  const a1 = at(0, min(1, last) * rowStride);
+  const a2 = at(0, min(2, last) * rowStride);
+  const a3 = at(0, last * rowStride);
   let t0 = f64x2.splat(0), t1 = t0, t2 = t0, t3 = t0, t4 = t0, t5 = t0, t6 = t0, t7 = t0;
   for (let p = STRIP, end = at(STRIP, 4 * depth); p < end; p += 32, a += step) {
-    const left = v128.load(p), rest = v128.load(p, 16);
+    const lowColumns = v128.load(p);
+    const highColumns = v128.load(p, 16);
     let x = v128.load64_splat(a);
-    t0 = f64x2.relaxed_madd(x, left, t0);
-    t1 = f64x2.relaxed_madd(x, rest, t1);
+    t0 = f64x2.relaxed_madd(x, lowColumns, t0);
+    t1 = f64x2.relaxed_madd(x, highColumns, t1);
     x = v128.load64_splat(a + a1);
-    t2 = f64x2.relaxed_madd(x, left, t2);
-    t3 = f64x2.relaxed_madd(x, rest, t3);
+    t2 = f64x2.relaxed_madd(x, lowColumns, t2);
+    t3 = f64x2.relaxed_madd(x, highColumns, t3);
     x = v128.load64_splat(a + a2);
-    t4 = f64x2.relaxed_madd(x, left, t4);
-    t5 = f64x2.relaxed_madd(x, rest, t5);
+    t4 = f64x2.relaxed_madd(x, lowColumns, t4);
+    t5 = f64x2.relaxed_madd(x, highColumns, t5);
     x = v128.load64_splat(a + a3);
-    t6 = f64x2.relaxed_madd(x, left, t6);
-    t7 = f64x2.relaxed_madd(x, rest, t7);
+    t6 = f64x2.relaxed_madd(x, lowColumns, t6);
+    t7 = f64x2.relaxed_madd(x, highColumns, t7);
   }
   v128.store(TILE, t0);
   v128.store(TILE, t1, 16);
@@ -168,8 +187,8 @@ function multiplyTile(a: usize, down: i32, right: i32, depth: i32, rows: i32): v
   v128.store(TILE, t7, 112);
 }
 
-function addTile(c: usize, down: i32, rows: i32, columns: i32): void {
-  for (let p = TILE, end = at(TILE, 4 * rows); p < end; p += 32, c = at(c, down)) {
+function addTile(c: usize, rowStride: i32, rows: i32, columns: i32): void {
+  for (let p = TILE, end = at(TILE, 4 * rows); p < end; p += 32, c = at(c, rowStride)) {
     if (columns == 4) {
       v128.store(c, f64x2.add(v128.load(c), v128.load(p)));
       v128.store(c, f64x2.add(v128.load(c, 16), v128.load(p, 16)), 16);

@@ -1,6 +1,7 @@
-// AssemblyScript: the weight kernels that no ONNX operator covers. kernels/backend.ts states what they compute.
+// The kernels that quantize weights, in AssemblyScript, because no ONNX operator covers them. `Backend` in
+// kernels/backend.ts states what they compute. A `usize` named like an array is its address in bytes.
 
-function sum(v: v128): f32 {
+function sumLanes(v: v128): f32 {
   return f32x4.extract_lane(v, 0) + f32x4.extract_lane(v, 1) + f32x4.extract_lane(v, 2) + f32x4.extract_lane(v, 3);
 }
 
@@ -8,7 +9,8 @@ function clamp(v: v128, low: v128, high: v128): v128 {
   return v128.relaxed_min<f32>(v128.relaxed_max<f32>(v, low), high);
 }
 
-// x^0.4 within 0.5%. A float's bits are a piecewise linear log2 of it; a parabola corrects each piece, both ways.
+// Approximates x^0.4 within 0.5%. A float's bits, read as an integer, are a piecewise linear log2 of it. A parabola
+// corrects each piece, on the way to the logarithm and on the way back.
 function power04(x: v128): v128 {
   const one = f32x4.splat(1);
   const linear = f32x4.mul(f32x4.convert_i32x4_s(x), f32x4.splat(1.0 / 8388608.0));
@@ -20,6 +22,7 @@ function power04(x: v128): v128 {
   return v128.relaxed_trunc<i32>(f32x4.mul(bits, f32x4.splat(8388608)));
 }
 
+// `Backend.fitScales`, with `factors` shrink factors that are `step` apart.
 // `weight` is [rows, width], with the width padded by zeros to a multiple of 4.
 export function fitScales(
   weight: usize,
@@ -47,78 +50,82 @@ export function fitScales(
     highs = f32x4.pmax(highs, f32x4.shuffle(highs, highs, 2, 3, 0, 1));
     const low = min(f32x4.extract_lane(lows, 0), f32x4.extract_lane(lows, 1));
     const high = max(f32x4.extract_lane(highs, 0), f32x4.extract_lane(highs, 1));
-    const widest: f32 = symmetric ? max(-low, high) / (half - 1) : (high - low) / (2 * half - 1);
-    const usable = widest > 1e-36;
-    const zero: f32 = symmetric || !usable ? 0 : nearest(-low / widest) - half;
+    const unclippedScale: f32 = symmetric ? max(-low, high) / (half - 1) : (high - low) / (2 * half - 1);
+    const usable = unclippedScale > 1e-36;
+    const zero: f32 = symmetric || !usable ? 0 : nearest(-low / unclippedScale) - half;
     const bottom = f32x4.splat(-half - zero);
     const top = f32x4.splat(half - 1 - zero);
     let best: f32 = f32.MAX_VALUE;
-    let chosen: f32 = 1;
+    let bestScale: f32 = 1;
     for (let k = 0; usable && k < factors; k++) {
       const factor: f32 = 1 - step * f32(k);
-      const inverse = f32x4.splat(1 / (factor * widest));
-      const back = f32x4.splat(factor);
+      const inverse = f32x4.splat(1 / (factor * unclippedScale));
+      const factorVector = f32x4.splat(factor);
       let total = f32x4.splat(0);
       let clipped = total;
       for (let p = start; p < end; p += 16) {
         const steps = f32x4.mul(v128.load(p), inverse);
-        const inside = clamp(steps, bottom, top);
-        const error = f32x4.mul(f32x4.abs(f32x4.sub(steps, f32x4.nearest(inside))), back);
+        const clamped = clamp(steps, bottom, top);
+        const error = f32x4.mul(f32x4.abs(f32x4.sub(steps, f32x4.nearest(clamped))), factorVector);
         const square = f32x4.mul(error, error);
         const cost = squared ? square : f32x4.mul(square, power04(error));
         total = f32x4.add(total, cost);
-        clipped = f32x4.add(clipped, v128.and(cost, f32x4.ne(steps, inside)));
+        clipped = f32x4.add(clipped, v128.and(cost, f32x4.ne(steps, clamped)));
       }
-      if (sum(total) < best) {
-        best = sum(total);
-        chosen = factor * widest;
+      if (sumLanes(total) < best) {
+        best = sumLanes(total);
+        bestScale = factor * unclippedScale;
       }
-      // The cost of the clipped values only grows as the scale shrinks.
-      if (sum(clipped) > best) break;
+      // The cost of the clipped values only grows as the scale shrinks, so no later factor can win.
+      if (sumLanes(clipped) > best) break;
     }
-    store<f32>(scales + 4 * row, chosen);
+    store<f32>(scales + 4 * row, bestScale);
     store<f32>(zeros + 4 * row, zero);
   }
 }
 
-// `levels` points to the five numbers of `spacingOf`. A share of 0 marks a table: after eight numbers, the level and
-// then the code for each half of a unit from -128 on.
+// `levels` points to what `encodeLevels` in wasm_kernels.ts writes: the five numbers of a `Spacing`, or a table. A
+// table starts with zeros, and so has a relative step of 0. Its levels start at byte 32, and its codes 2048 bytes
+// later.
 function isTable(levels: usize): bool {
   return load<f32>(levels, 8) == 0;
 }
 
+// Reads the entries for x from a table of 512, which has one for each half unit from -128 on.
 function lookUp(x: v128, table: usize): v128 {
-  const place = clamp(v128.relaxed_madd<f32>(x, f32x4.splat(2), f32x4.splat(256)), f32x4.splat(0), f32x4.splat(511));
-  const at = i32x4.shl(v128.relaxed_trunc<i32>(place), 2);
-  let found = v128.load32_zero(table + i32x4.extract_lane(at, 0));
-  found = v128.load32_lane(table + i32x4.extract_lane(at, 1), found, 1);
-  found = v128.load32_lane(table + i32x4.extract_lane(at, 2), found, 2);
-  return v128.load32_lane(table + i32x4.extract_lane(at, 3), found, 3);
+  const entry = clamp(v128.relaxed_madd<f32>(x, f32x4.splat(2), f32x4.splat(256)), f32x4.splat(0), f32x4.splat(511));
+  const at = i32x4.shl(v128.relaxed_trunc<i32>(entry), 2);
+  let entries = v128.load32_zero(table + i32x4.extract_lane(at, 0));
+  entries = v128.load32_lane(table + i32x4.extract_lane(at, 1), entries, 1);
+  entries = v128.load32_lane(table + i32x4.extract_lane(at, 2), entries, 2);
+  return v128.load32_lane(table + i32x4.extract_lane(at, 3), entries, 3);
 }
 
-function stepAt(x: v128, share: v128, least: v128): v128 {
-  return v128.relaxed_max<f32>(f32x4.mul(v128.and(x, i32x4.splat(0x7f800000)), share), least);
+// The distance between the levels around x. The mask keeps only a float's exponent.
+function stepSizeAt(x: v128, relativeStep: v128, minStep: v128): v128 {
+  return v128.relaxed_max<f32>(f32x4.mul(v128.and(x, i32x4.splat(0x7f800000)), relativeStep), minStep);
 }
 
-// A step is a power of two, whose reciprocal has the mirrored exponent.
-function inSteps(x: v128, step: v128): v128 {
+// Computes round(x / step). The step is a power of two, so its reciprocal comes from negating the exponent.
+function roundToSteps(x: v128, step: v128): v128 {
   return f32x4.nearest(f32x4.mul(x, i32x4.sub(i32x4.splat(0x7f000000), step)));
 }
 
 // 1 / x, or 0 for 0.
-function per(x: v128): v128 {
+function reciprocal(x: v128): v128 {
   return v128.and(f32x4.div(f32x4.splat(1), x), f32x4.ge(f32x4.abs(x), f32x4.splat(1e-36)));
 }
 
-// Four trials at a time. `weight` has `groups` of `size`, and `importance` repeats every `width`. `offsets` may be 0.
+// `Backend.fitLevels`, with four trials in the lanes of a vector. `weight` has `groups` groups of `size` elements, and
+// `importance` repeats every `width` elements. The address `offsets` is 0 if there are none.
 export function fitLevels(
   weight: usize,
   importance: usize,
   scales: usize,
   offsets: usize,
   levels: usize,
-  foundScales: usize,
-  foundOffsets: usize,
+  bestScales: usize,
+  bestOffsets: usize,
   groups: usize,
   size: usize,
   width: usize,
@@ -126,59 +133,70 @@ export function fitLevels(
   refine: bool,
 ): void {
   const table = isTable(levels);
-  const low = v128.load32_splat(levels), high = v128.load32_splat(levels, 4);
-  const share = v128.load32_splat(levels, 8), least = v128.load32_splat(levels, 12);
-  const none = f32x4.splat(0);
+  const low = v128.load32_splat(levels);
+  const high = v128.load32_splat(levels, 4);
+  const relativeStep = v128.load32_splat(levels, 8);
+  const minStep = v128.load32_splat(levels, 12);
+  const allZeros = f32x4.splat(0);
   for (let group: usize = 0; group < groups; group++) {
     const values = weight + 4 * group * size;
-    const shares = importance + 4 * (group * size % width);
-    let best = f32x4.splat(f32.MAX_VALUE), bestScale = none, bestOffset = none, bestTrial = none;
+    const importances = importance + 4 * (group * size % width);
+    let best = f32x4.splat(f32.MAX_VALUE);
+    let bestScale = allZeros;
+    let bestOffset = allZeros;
+    let bestTrial = allZeros;
     for (let trial: usize = 0; trial < trials; trial += 4) {
       let scale = v128.load(scales + 4 * (group * trials + trial));
-      let offset = offsets ? v128.load(offsets + 4 * (group * trials + trial)) : none;
-      const inverse = per(scale);
-      // The weighted sums of 1, level and level squared, and of the error times 1, level and itself.
-      let w1 = none, wl = none, wll = none, we = none, wel = none, loss = none;
+      let offset = offsets ? v128.load(offsets + 4 * (group * trials + trial)) : allZeros;
+      const inverse = reciprocal(scale);
+      // Sums over the group, where W is the importance, L the level and E the error. `loss` is the sum of W E².
+      let sumW = allZeros;
+      let sumWL = allZeros;
+      let sumWLL = allZeros;
+      let sumWE = allZeros;
+      let sumWEL = allZeros;
+      let loss = allZeros;
       for (let i: usize = 0; i < 4 * size; i += 4) {
-        const w = v128.load32_splat(shares + i);
+        const w = v128.load32_splat(importances + i);
         const x = f32x4.add(v128.load32_splat(values + i), offset);
         let level = f32x4.mul(x, inverse);
         if (table) level = lookUp(level, levels + 32);
         else {
           level = clamp(level, low, high);
-          const step = stepAt(level, share, least);
-          level = f32x4.mul(inSteps(level, step), step);
+          const step = stepSizeAt(level, relativeStep, minStep);
+          level = f32x4.mul(roundToSteps(level, step), step);
         }
         const error = v128.relaxed_nmadd<f32>(level, scale, x);
         const weighted = f32x4.mul(w, error);
         loss = v128.relaxed_madd<f32>(weighted, error, loss);
         if (!refine) continue;
-        const lifted = f32x4.mul(w, level);
-        wll = v128.relaxed_madd<f32>(lifted, level, wll);
-        wel = v128.relaxed_madd<f32>(weighted, level, wel);
+        const weightedLevel = f32x4.mul(w, level);
+        sumWLL = v128.relaxed_madd<f32>(weightedLevel, level, sumWLL);
+        sumWEL = v128.relaxed_madd<f32>(weighted, level, sumWEL);
         if (!offsets) continue;
-        w1 = f32x4.add(w1, w);
-        wl = f32x4.add(wl, lifted);
-        we = f32x4.add(we, weighted);
+        sumW = f32x4.add(sumW, w);
+        sumWL = f32x4.add(sumWL, weightedLevel);
+        sumWE = f32x4.add(sumWE, weighted);
       }
       if (refine) {
-        const product = f32x4.mul(w1, wll);
-        const det = f32x4.sub(product, f32x4.mul(wl, wl));
-        const inverted = per(det);
-        let shift = f32x4.mul(f32x4.sub(f32x4.mul(wl, wel), f32x4.mul(wll, we)), inverted);
-        const both = v128.and(
+        // The least-squares change of the scale and the offset, or of the scale alone if the joint one is unsafe.
+        const product = f32x4.mul(sumW, sumWLL);
+        const det = f32x4.sub(product, f32x4.mul(sumWL, sumWL));
+        const inverseDet = reciprocal(det);
+        let offsetChange = f32x4.mul(f32x4.sub(f32x4.mul(sumWL, sumWEL), f32x4.mul(sumWLL, sumWE)), inverseDet);
+        const changesBoth = v128.and(
           f32x4.gt(det, f32x4.mul(product, f32x4.splat(1e-4))),
-          f32x4.ge(f32x4.add(offset, shift), none),
+          f32x4.ge(f32x4.add(offset, offsetChange), allZeros),
         );
-        const stretch = v128.bitselect(
-          f32x4.mul(f32x4.sub(f32x4.mul(w1, wel), f32x4.mul(wl, we)), inverted),
-          f32x4.mul(wel, per(wll)),
-          both,
+        const scaleChange = v128.bitselect(
+          f32x4.mul(f32x4.sub(f32x4.mul(sumW, sumWEL), f32x4.mul(sumWL, sumWE)), inverseDet),
+          f32x4.mul(sumWEL, reciprocal(sumWLL)),
+          changesBoth,
         );
-        shift = v128.and(shift, both);
-        scale = f32x4.add(scale, stretch);
-        offset = f32x4.add(offset, shift);
-        loss = f32x4.add(f32x4.sub(loss, f32x4.mul(stretch, wel)), f32x4.mul(shift, we));
+        offsetChange = v128.and(offsetChange, changesBoth);
+        scale = f32x4.add(scale, scaleChange);
+        offset = f32x4.add(offset, offsetChange);
+        loss = f32x4.add(f32x4.sub(loss, f32x4.mul(scaleChange, sumWEL)), f32x4.mul(offsetChange, sumWE));
       }
       const better = f32x4.lt(loss, best);
       best = v128.bitselect(loss, best, better);
@@ -186,40 +204,43 @@ export function fitLevels(
       bestOffset = v128.bitselect(offset, bestOffset, better);
       bestTrial = v128.bitselect(f32x4.add(f32x4.splat(f32(trial)), f32x4(0, 1, 2, 3)), bestTrial, better);
     }
-    const tied = v128.bitselect(bestTrial, f32x4.splat(f32.MAX_VALUE), f32x4.eq(best, leastOf(best)));
-    const winner = f32x4.eq(tied, leastOf(tied));
-    store<f32>(foundScales + 4 * group, sum(v128.and(bestScale, winner)));
-    store<f32>(foundOffsets + 4 * group, sum(v128.and(bestOffset, winner)));
+    // Of the lanes with the smallest loss, the one with the earliest trial wins.
+    const tied = v128.bitselect(bestTrial, f32x4.splat(f32.MAX_VALUE), f32x4.eq(best, minLane(best)));
+    const winner = f32x4.eq(tied, minLane(tied));
+    store<f32>(bestScales + 4 * group, sumLanes(v128.and(bestScale, winner)));
+    store<f32>(bestOffsets + 4 * group, sumLanes(v128.and(bestOffset, winner)));
   }
 }
 
-// The least lane, in every lane.
-function leastOf(v: v128): v128 {
+// The minimum of the four lanes, in every lane.
+function minLane(v: v128): v128 {
   const pairs = f32x4.pmin(v, f32x4.shuffle(v, v, 2, 3, 0, 1));
   return f32x4.pmin(pairs, f32x4.shuffle(pairs, pairs, 1, 0, 3, 2));
 }
 
-function finishOnLevels(value: v128, values: usize, weights: usize, scale: v128, offset: v128, levels: usize): void {
-  const x = f32x4.mul(f32x4.add(value, offset), per(scale));
+// Does what `roundFour` does, for `levels` other than the integers of some bits.
+function roundFourToLevels(value: v128, values: usize, weights: usize, scale: v128, offset: v128, levels: usize): void {
+  const x = f32x4.mul(f32x4.add(value, offset), reciprocal(scale));
   let level: v128;
   if (isTable(levels)) {
     level = lookUp(x, levels + 32);
     v128.store(values, lookUp(x, levels + 32 + 2048));
   } else {
-    const share = v128.load32_splat(levels, 8), least = v128.load32_splat(levels, 12);
-    const inside = clamp(x, v128.load32_splat(levels), v128.load32_splat(levels, 4));
-    const step = stepAt(inside, share, least);
-    const q = inSteps(inside, step);
-    const below = f32x4.div(f32x4.convert_i32x4_s(i32x4.shr_u(i32x4.sub(step, least), 23)), share);
-    const signed = v128.or(below, v128.and(q, i32x4.splat(0x80000000)));
+    const relativeStep = v128.load32_splat(levels, 8);
+    const minStep = v128.load32_splat(levels, 12);
+    const clamped = clamp(x, v128.load32_splat(levels), v128.load32_splat(levels, 4));
+    const step = stepSizeAt(clamped, relativeStep, minStep);
+    const q = roundToSteps(clamped, step);
+    const codesBelow = f32x4.div(f32x4.convert_i32x4_s(i32x4.shr_u(i32x4.sub(step, minStep), 23)), relativeStep);
+    const signedCodesBelow = v128.or(codesBelow, v128.and(q, i32x4.splat(0x80000000)));
     level = f32x4.mul(q, step);
-    v128.store(values, f32x4.sub(f32x4.add(q, signed), v128.load32_splat(levels, 16)));
+    v128.store(values, f32x4.sub(f32x4.add(q, signedCodesBelow), v128.load32_splat(levels, 16)));
   }
   v128.store(weights, f32x4.sub(v128.load(weights), f32x4.sub(f32x4.mul(level, scale), offset)));
 }
 
 // Rounds 4 outputs of one column. `values` and `weights` are overwritten by the codes and the errors.
-function finish(
+function roundFour(
   value: v128,
   values: usize,
   weights: usize,
@@ -230,15 +251,16 @@ function finish(
 ): void {
   const scale = v128.load(scales);
   const zero = v128.load(zeros);
-  if (levels) return finishOnLevels(value, values, weights, scale, zero, levels);
-  const nearby = f32x4.add(f32x4.nearest(f32x4.div(value, scale)), zero);
-  const code = clamp(nearby, f32x4.splat(-half), f32x4.splat(half - 1));
+  if (levels) return roundFourToLevels(value, values, weights, scale, zero, levels);
+  const unclamped = f32x4.add(f32x4.nearest(f32x4.div(value, scale)), zero);
+  const code = clamp(unclamped, f32x4.splat(-half), f32x4.splat(half - 1));
   v128.store(values, code);
   v128.store(weights, f32x4.sub(v128.load(weights), f32x4.mul(f32x4.sub(code, zero), scale)));
 }
 
-// The arrays are [columns, stride]; `gridStride` is 0 where all columns share one row of scales and zeros. A strip of
-// 32 outputs stays in eight registers while the earlier columns' errors stream by. With `levels`, the zeros are offsets.
+// `Backend.roundColumns` on arrays [columns, stride]. `scaleStride` is 0 if all columns share one row of scales and
+// zeros. If the address `levels` is not 0, the zeros are offsets. A strip of 32 outputs stays in eight registers while
+// the errors of the earlier columns are added to it.
 export function roundColumns(
   values: usize,
   weights: usize,
@@ -248,7 +270,7 @@ export function roundColumns(
   columns: usize,
   outputs: usize,
   stride: usize,
-  gridStride: usize,
+  scaleStride: usize,
   bits: i32,
   levels: usize,
 ): void {
@@ -261,27 +283,27 @@ export function roundColumns(
       let w = weights + strip;
       const end = feedback + 4 * (j * columns + j);
       for (let f = feedback + 4 * j * columns; f < end; f += 4) {
-        const share = v128.load32_splat(f);
-        a0 = v128.relaxed_madd<f32>(share, v128.load(w), a0);
-        a1 = v128.relaxed_madd<f32>(share, v128.load(w, 16), a1);
-        a2 = v128.relaxed_madd<f32>(share, v128.load(w, 32), a2);
-        a3 = v128.relaxed_madd<f32>(share, v128.load(w, 48), a3);
-        a4 = v128.relaxed_madd<f32>(share, v128.load(w, 64), a4);
-        a5 = v128.relaxed_madd<f32>(share, v128.load(w, 80), a5);
-        a6 = v128.relaxed_madd<f32>(share, v128.load(w, 96), a6);
-        a7 = v128.relaxed_madd<f32>(share, v128.load(w, 112), a7);
+        const factor = v128.load32_splat(f);
+        a0 = v128.relaxed_madd<f32>(factor, v128.load(w), a0);
+        a1 = v128.relaxed_madd<f32>(factor, v128.load(w, 16), a1);
+        a2 = v128.relaxed_madd<f32>(factor, v128.load(w, 32), a2);
+        a3 = v128.relaxed_madd<f32>(factor, v128.load(w, 48), a3);
+        a4 = v128.relaxed_madd<f32>(factor, v128.load(w, 64), a4);
+        a5 = v128.relaxed_madd<f32>(factor, v128.load(w, 80), a5);
+        a6 = v128.relaxed_madd<f32>(factor, v128.load(w, 96), a6);
+        a7 = v128.relaxed_madd<f32>(factor, v128.load(w, 112), a7);
         w += 4 * stride;
       }
-      const s = scales + 4 * j * gridStride + strip;
-      const z = zeros + 4 * j * gridStride + strip;
-      finish(a0, v, w, s, z, half, levels);
-      finish(a1, v + 16, w + 16, s + 16, z + 16, half, levels);
-      finish(a2, v + 32, w + 32, s + 32, z + 32, half, levels);
-      finish(a3, v + 48, w + 48, s + 48, z + 48, half, levels);
-      finish(a4, v + 64, w + 64, s + 64, z + 64, half, levels);
-      finish(a5, v + 80, w + 80, s + 80, z + 80, half, levels);
-      finish(a6, v + 96, w + 96, s + 96, z + 96, half, levels);
-      finish(a7, v + 112, w + 112, s + 112, z + 112, half, levels);
+      const s = scales + 4 * j * scaleStride + strip;
+      const z = zeros + 4 * j * scaleStride + strip;
+      roundFour(a0, v, w, s, z, half, levels);
+      roundFour(a1, v + 16, w + 16, s + 16, z + 16, half, levels);
+      roundFour(a2, v + 32, w + 32, s + 32, z + 32, half, levels);
+      roundFour(a3, v + 48, w + 48, s + 48, z + 48, half, levels);
+      roundFour(a4, v + 64, w + 64, s + 64, z + 64, half, levels);
+      roundFour(a5, v + 80, w + 80, s + 80, z + 80, half, levels);
+      roundFour(a6, v + 96, w + 96, s + 96, z + 96, half, levels);
+      roundFour(a7, v + 112, w + 112, s + 112, z + 112, half, levels);
     }
   }
 }
