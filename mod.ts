@@ -13,7 +13,7 @@
 export { InputError, RunError } from "./base/errors.ts";
 export type { Progress, Reporter } from "./base/reporter.ts";
 export type { BlockNoise } from "./models/noise.ts";
-export type { Options } from "./workflow/options/schema.ts";
+export type { Options } from "./tasks/options/schema.ts";
 export type { Cost } from "./tasks/pipeline/cost.ts";
 export {
   type Completion,

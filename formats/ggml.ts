@@ -1,203 +1,239 @@
-/** The quantized types of ggml, which GGUF files hold: what their numbers mean, and where each bit of a block lies. */
+/** Packs and unpacks the blocks of ggml's quantized types, given a description of where each bit of a block lies. */
 import { type NdArray, range } from "../base/array.ts";
 import { type Levels, listLevels } from "../kernels/levels.ts";
 import { narrow, widen } from "./floats.ts";
 
-/** A weight is level · scale − offset. A block is the weights that are stored together, and a group those under one scale. */
-export interface GgmlFormat {
+/** Converts between a quantized weight and the bytes that a file holds of it. */
+export interface BlockCodec {
+  /**
+   * Gives a weight's rows as blocks, u8 `[out, bytes]`. The weight comes transposed, as its grid made it: `codes` are
+   * `[in, out]`, and each array of `scales` has a column for each output.
+   */
+  encode(codes: NdArray<Int8Array>, scales: Readonly<Record<string, NdArray>>): NdArray<Uint8Array>;
+  /** Gives the numbers `[rows, width]` that rows of blocks stand for. */
+  decode(blocks: NdArray<Uint8Array>): NdArray;
+}
+
+/** All integers from `low` to `high`, both included. */
+export interface IntegerRange {
+  readonly low: number;
+  readonly high: number;
+}
+
+/** The integers that so many bits hold with a sign. */
+export function signed(bits: number): IntegerRange {
+  return { low: -(2 ** (bits - 1)), high: 2 ** (bits - 1) - 1 };
+}
+
+/** The integers that so many bits hold without a sign. */
+export function unsigned(bits: number): IntegerRange {
+  return { low: 0, high: 2 ** bits - 1 };
+}
+
+/** The block of a type in which each weight has a code of its own, and stands for level · scale − offset. */
+export interface BlockLayout {
+  /** The number of weights in a block. */
+  readonly blockSize: number;
+  /** The number of weights that share a scale and an offset. */
+  readonly groupSize: number;
   readonly levels: Levels;
-  readonly group: number;
-  readonly block: number;
-  /** Absent where a scale is an f16. Otherwise it is one of these integers times its block's f16, and so is an offset. */
-  readonly multiples?: { readonly low: number; readonly high: number };
-  readonly offsets?: true;
-  readonly layout: readonly Field[];
+  /**
+   * In a block of several groups, a group's scale is one of these integers times the block's f16 scale, and its offset
+   * likewise. A block of one group has no sub-scales.
+   */
+  readonly subScales?: IntegerRange;
+  readonly hasOffsets?: boolean;
+  /** The members of the block's struct in ggml-common.h, in order. */
+  readonly fields: readonly Field[];
 }
 
 /**
- * A block's f16 factor for scales or offsets; its twelve bytes of 6-bit multiples; or `bits` bits of each code or
- * multiple, from bit `from` on. Neighbours go to `run` neighbouring bytes, and the next `run` to the bits above them.
+ * A member of a block's struct. `scale` and `offset` are its two f16, ggml's `d` and `dmin` or `m`. `sixBitSubScales` is
+ * the array of twelve bytes in which Q4_K and Q5_K pack eight scales and eight offsets.
  */
-type Field =
-  | "scale"
-  | "offset"
-  | "sixes"
-  | readonly [of: "codes" | "multiples", bits: number, from: number, run: number];
+export type Field = "scale" | "offset" | "sixBitSubScales" | BitField;
 
-type Span = NonNullable<GgmlFormat["multiples"]>;
-
-const IQ4 = { table: [-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113] };
-const signed = (bits: number): Span => ({ low: -(2 ** (bits - 1)), high: 2 ** (bits - 1) - 1 });
-const unsigned = (bits: number): Span => ({ low: 0, high: 2 ** bits - 1 });
-const SMALL = { group: 32, block: 32 };
-
-// deno-fmt-ignore
-const FORMATS = {
-  Q2_K: {
-    levels: unsigned(2), group: 16, block: 256, multiples: unsigned(4), offsets: true,
-    layout: [["multiples", 4, 0, 16], ["codes", 2, 0, 32], "scale", "offset"],
-  },
-  Q3_K: {
-    levels: signed(3), group: 16, block: 256, multiples: signed(6),
-    layout: [["codes", 1, 2, 32], ["codes", 2, 0, 32], ["multiples", 4, 0, 8], ["multiples", 2, 4, 4], "scale"],
-  },
-  IQ4_XS: {
-    levels: IQ4, group: 32, block: 256, multiples: signed(6),
-    layout: ["scale", ["multiples", 2, 4, 1], ["multiples", 4, 0, 1], ["codes", 4, 0, 16]],
-  },
-  IQ4_NL: { levels: IQ4, ...SMALL, layout: ["scale", ["codes", 4, 0, 16]] },
-  Q4_K: {
-    levels: unsigned(4), group: 32, block: 256, multiples: unsigned(6), offsets: true,
-    layout: ["scale", "offset", "sixes", ["codes", 4, 0, 32]],
-  },
-  Q5_0: { levels: signed(5), ...SMALL, layout: ["scale", ["codes", 1, 4, 1], ["codes", 4, 0, 16]] },
-  Q5_K: {
-    levels: unsigned(5), group: 32, block: 256, multiples: unsigned(6), offsets: true,
-    layout: ["scale", "offset", "sixes", ["codes", 1, 4, 32], ["codes", 4, 0, 32]],
-  },
-  Q5_1: {
-    levels: unsigned(5), ...SMALL, offsets: true,
-    layout: ["scale", "offset", ["codes", 1, 4, 1], ["codes", 4, 0, 16]],
-  },
-  Q6_K: {
-    levels: signed(6), group: 16, block: 256, multiples: signed(8),
-    layout: [["codes", 4, 0, 64], ["codes", 2, 4, 32], ["multiples", 8, 0, 1], "scale"],
-  },
-  // ggml never writes −128, and some of its products negate codes.
-  Q8_0: { levels: { low: -127, high: 127 }, ...SMALL, layout: ["scale", ["codes", 8, 0, 1]] },
-} as const satisfies Record<string, GgmlFormat>;
-
-/** The name of a type. */
-export type GgmlType = keyof typeof FORMATS;
-
-/** The types, by rising size. */
-export const GGML: Readonly<Record<GgmlType, GgmlFormat>> = FORMATS;
-
-/** Some bits of one of a block's integers, and their place. */
-type Move = readonly [integer: number, from: number, bits: number, byte: number, shift: number];
-
-/** A block as integers: its codes, the multiples for scales and then for offsets, and the bits of the two f16. */
-interface Plan {
-  readonly bytes: number;
-  /** `Move`s, end to end, each with a mask in the place of its count of bits. */
-  readonly moves: Int32Array;
-  /** Where the two f16 are among the integers. */
-  readonly halves: number;
-  /** What is added to a code and to a multiple to store it. Whole bytes are in two's complement instead. */
-  readonly codeBias: number;
-  readonly multipleBias: number;
+/** An array that holds some bits of every code, or of every sub-scale. */
+export interface BitField {
+  readonly of: "codes" | "subScales";
+  /** How many bits of each value it holds. */
+  readonly bits: number;
+  /** The lowest of those bits, if it is not bit 0. */
+  readonly fromBit?: number;
+  /**
+   * The first `run` values go into the lowest bits of `run` neighbouring bytes, and the next `run` values into the bits
+   * above them. When those bytes are full, the next `run` bytes follow. With a run of 1, neighbours share a byte.
+   */
+  readonly run: number;
 }
 
-const plans = new Map<GgmlType, Plan>();
+/** Some neighbouring bits of one of a block's integers, and where they lie in the block's bytes. */
+interface BitCopy {
+  readonly integer: number;
+  readonly fromBit: number;
+  readonly bits: number;
+  readonly byte: number;
+  readonly shift: number;
+}
 
-function planOf(type: GgmlType): Plan {
-  return plans.getOrInsertComputed(type, () => {
-    const { levels, group, block, multiples, offsets, layout } = GGML[type];
-    const count = multiples ? (offsets ? 2 : 1) * block / group : 0;
-    const moves: Move[] = [];
-    let bytes = 0;
-    for (const field of layout) {
-      const own = movesOf(field, block, count);
-      moves.push(...own.map(([integer, from, bits, byte, shift]): Move => [integer, from, bits, bytes + byte, shift]));
-      bytes += 1 + Math.max(...own.map((move) => move[3]));
+/** The codec's inner loops read each `BitCopy` as this many numbers: integer, fromBit, mask, byte and shift. */
+const COPY_LENGTH = 5;
+
+/**
+ * The codec of a `BlockLayout`. It sees a block as a list of integers: its codes, the sub-scales of its scales and then
+ * of its offsets, and the bit patterns of its two f16. It encodes the arrays `scales` and `offsets`, `[groups, out]`,
+ * and where there are sub-scales also their f16 factors `blockScales` and `blockOffsets`, `[blocks, out]`.
+ */
+export class BitFieldCodec implements BlockCodec {
+  readonly blockBytes: number;
+  readonly #copies: Int32Array;
+  /** The index of the first f16 among a block's integers. */
+  readonly #firstHalf: number;
+  /** What is added to a code to store it. A code that fills a whole byte is stored in two's complement instead. */
+  readonly #codeBias: number;
+  /** What is added to a sub-scale to store it, with the same exception. */
+  readonly #subScaleBias: number;
+
+  constructor(private readonly layout: BlockLayout) {
+    const { levels, groupSize, blockSize, subScales, hasOffsets, fields } = layout;
+    const subScaleCount = subScales ? (hasOffsets ? 2 : 1) * blockSize / groupSize : 0;
+    const copies: number[] = [];
+    let fieldStart = 0;
+    for (const field of fields) {
+      const fieldCopies = bitCopiesOf(field, blockSize, subScaleCount);
+      for (const { integer, fromBit, bits, byte, shift } of fieldCopies) {
+        copies.push(integer, fromBit, 2 ** bits - 1, fieldStart + byte, shift);
+      }
+      fieldStart += 1 + Math.max(...fieldCopies.map(({ byte }) => byte));
     }
-    const half = listLevels(levels).length >> 1;
-    return {
-      bytes,
-      moves: Int32Array.from(moves.flatMap((move) => move.with(2, 2 ** move[2] - 1))),
-      halves: block + count,
-      codeBias: half < 127 ? half : 0,
-      multipleBias: multiples && multiples.high < 127 ? -multiples.low : 0,
-    };
-  });
-}
-
-function movesOf(field: Field, block: number, multiples: number): Move[] {
-  if (field === "sixes") {
-    return range(8).flatMap((byte): Move[] => {
-      const [side, i] = [byte >> 2, byte & 3];
-      const early = block + 8 * side + i;
-      return [[early, 0, 6, byte, 0], [early + 4, 4, 2, byte, 6], [early + 4, 0, 4, 8 + i, 4 * side]];
-    });
+    const negativeCodes = listLevels(levels).length >> 1;
+    this.blockBytes = fieldStart;
+    this.#copies = Int32Array.from(copies);
+    this.#firstHalf = blockSize + subScaleCount;
+    this.#codeBias = negativeCodes < 127 ? negativeCodes : 0;
+    this.#subScaleBias = subScales && subScales.high < 127 ? -subScales.low : 0;
   }
-  if (typeof field === "string") {
-    return [0, 1].map((byte) => [block + multiples + Number(field === "offset"), 8 * byte, 8, byte, 0]);
-  }
-  const [of, bits, from, run] = field;
-  const [first, count] = of === "codes" ? [0, block] : [block, multiples];
-  return range(count).map((i) => {
-    const turn = Math.floor(i / run);
-    return [first + i, from, bits, Math.floor(turn * bits / 8) * run + i % run, turn * bits % 8];
-  });
-}
 
-/** The bytes that so many weights take. */
-export function ggmlBytes(type: GgmlType, weights: number): number {
-  return weights / GGML[type].block * planOf(type).bytes;
-}
+  encode(codes: NdArray<Int8Array>, scales: Readonly<Record<string, NdArray>>): NdArray<Uint8Array> {
+    const { blockSize, groupSize, hasOffsets } = this.layout;
+    const { blockBytes } = this;
+    const copies = this.#copies;
+    const codeBias = this.#codeBias;
+    const codeData = codes.data;
+    const [inputs, outputs] = codes.shape;
+    const blocks = inputs / blockSize;
+    const groups = blockSize / groupSize;
+    const parameters = [storedParameter(scales.scales, scales.blockScales, 1)];
+    // A type without sub-scales adds its f16 offset, where the K types subtract theirs.
+    if (hasOffsets) parameters.push(storedParameter(scales.offsets, scales.blockOffsets, -1));
 
-/**
- * A weight's rows as blocks, `[out, bytes]`. It comes transposed: `codes` `[in, out]`, `scales` and `offsets`
- * `[groups, out]`, and where those are multiples, `blockScales` and `blockOffsets` `[blocks, out]`.
- */
-export function encodeGgml(
-  type: GgmlType,
-  { data: codes, shape: [inputs, outputs] }: NdArray<Int8Array>,
-  { scales, offsets, blockScales, blockOffsets }: Readonly<Record<string, NdArray | undefined>>,
-): NdArray<Uint8Array> {
-  const [{ block, group }, { bytes, moves, halves, codeBias, multipleBias }] = [GGML[type], planOf(type)];
-  const [blocks, groups] = [inputs / block, block / group];
-  // Q5_1 adds its f16, where the others subtract.
-  const sides = [[scales!, blockScales, 1] as const, ...(offsets ? [[offsets, blockOffsets, -1] as const] : [])].map((
-    [own, factors, sign],
-  ) => ({
-    own: own.data,
-    factors: factors?.data,
-    bits: narrow("F16", factors?.data ?? own.data.map((x) => sign * x)),
-  }));
-  const data = new Uint8Array(outputs * blocks * bytes);
-  const integers = new Int32Array(halves + 2);
-  for (let b = 0; b < blocks; b++) {
-    for (let row = 0; row < outputs; row++) {
-      for (let i = 0; i < block; i++) integers[i] = codes[(b * block + i) * outputs + row] + codeBias;
-      for (let side = 0; side < sides.length; side++) {
-        const { own, factors, bits } = sides[side];
-        integers[halves + side] = bits[b * outputs + row];
-        for (let g = 0; factors && g < groups; g++) {
-          const multiple = Math.round(own[(b * groups + g) * outputs + row] / factors[b * outputs + row]);
-          integers[block + side * groups + g] = multiple + multipleBias;
+    const data = new Uint8Array(outputs * blocks * blockBytes);
+    const integers = new Int32Array(this.#firstHalf + 2);
+    for (let block = 0; block < blocks; block++) {
+      for (let row = 0; row < outputs; row++) {
+        for (let i = 0; i < blockSize; i++) integers[i] = codeData[(block * blockSize + i) * outputs + row] + codeBias;
+        for (let p = 0; p < parameters.length; p++) {
+          const { values, factors, halves } = parameters[p];
+          integers[this.#firstHalf + p] = halves[block * outputs + row];
+          if (!factors) continue;
+          for (let group = 0; group < groups; group++) {
+            const value = values[(block * groups + group) * outputs + row];
+            const subScale = Math.round(value / factors[block * outputs + row]);
+            integers[blockSize + p * groups + group] = subScale + this.#subScaleBias;
+          }
+        }
+        const start = (row * blocks + block) * blockBytes;
+        for (let c = 0; c < copies.length; c += COPY_LENGTH) {
+          const bits = (integers[copies[c]] >> copies[c + 1]) & copies[c + 2];
+          data[start + copies[c + 3]] |= bits << copies[c + 4];
         }
       }
-      for (let m = 0, at = (row * blocks + b) * bytes; m < moves.length; m += 5) {
-        data[at + moves[m + 3]] |= (integers[moves[m]] >> moves[m + 1] & moves[m + 2]) << moves[m + 4];
+    }
+    return { data, shape: [outputs, blocks * blockBytes] };
+  }
+
+  decode({ data, shape: [rows] }: NdArray<Uint8Array>): NdArray {
+    const { levels, blockSize, groupSize, subScales } = this.layout;
+    const { blockBytes } = this;
+    const copies = this.#copies;
+    const blocks = data.length / blockBytes;
+    const groups = blockSize / groupSize;
+    const levelList = listLevels(levels);
+    const levelOfCode = new Float32Array(256);
+    for (const [rank, level] of levelList.entries()) {
+      levelOfCode[(rank - (levelList.length >> 1) + this.#codeBias) & 255] = level;
+    }
+
+    const values = new Float32Array(blocks * blockSize);
+    const integers = new Int32Array(this.#firstHalf + 2);
+    const halves = new Uint16Array(2);
+    const factors = new Float32Array(2);
+    // The shifts extend the sign of a sub-scale that fills a whole byte.
+    const subScale = (index: number): number => (integers[blockSize + index] << 24 >> 24) - this.#subScaleBias;
+    for (let block = 0; block < blocks; block++) {
+      const start = block * blockBytes;
+      integers.fill(0);
+      for (let c = 0; c < copies.length; c += COPY_LENGTH) {
+        const bits = (data[start + copies[c + 3]] >> copies[c + 4]) & copies[c + 2];
+        integers[copies[c]] |= bits << copies[c + 1];
+      }
+      halves[0] = integers[this.#firstHalf];
+      halves[1] = integers[this.#firstHalf + 1];
+      widen("F16", halves, factors);
+      for (let group = 0; group < groups; group++) {
+        const scale = factors[0] * (subScales ? subScale(group) : 1);
+        // A type without offsets leaves their factor at zero.
+        let offset = factors[1];
+        if (offset !== 0) offset *= subScales ? subScale(groups + group) : -1;
+        for (let i = group * groupSize; i < (group + 1) * groupSize; i++) {
+          values[block * blockSize + i] = levelOfCode[integers[i]] * scale - offset;
+        }
       }
     }
+    return { data: values, shape: [rows, values.length / rows] };
   }
-  return { data, shape: [outputs, blocks * bytes] };
 }
 
-/** The numbers `[rows, width]` that rows of blocks stand for. */
-export function decodeGgml(type: GgmlType, { data, shape: [rows] }: NdArray<Uint8Array>): NdArray {
-  const { levels, block, group, multiples } = GGML[type];
-  const { bytes, moves, halves, codeBias, multipleBias } = planOf(type);
-  const [list, groups] = [listLevels(levels), block / group];
-  const byCode = new Float32Array(256);
-  list.forEach((level, rank) => byCode[(rank - (list.length >> 1) + codeBias) & 255] = level);
-  const values = new Float32Array(data.length / bytes * block);
-  const [integers, bits, factors] = [new Int32Array(halves + 2), new Uint16Array(2), new Float32Array(2)];
-  const multiple = (i: number): number => (integers[block + i] << 24 >> 24) - multipleBias;
-  for (let at = 0, to = 0; at < data.length; at += bytes) {
-    integers.fill(0);
-    for (let m = 0; m < moves.length; m += 5) {
-      integers[moves[m]] |= (data[at + moves[m + 3]] >> moves[m + 4] & moves[m + 2]) << moves[m + 1];
-    }
-    [bits[0], bits[1]] = [integers[halves], integers[halves + 1]];
-    widen("F16", bits, factors);
-    for (let g = 0, i = 0; g < groups; g++) {
-      const scale = factors[0] * (multiples ? multiple(g) : 1);
-      const offset = factors[1] && factors[1] * (multiples ? multiple(groups + g) : -1);
-      for (const end = i + group; i < end; i++) values[to++] = byCode[integers[i]] * scale - offset;
-    }
+/** The groups' scales or offsets, with each block's f16: its factor if it has one, or else `sign` times its one value. */
+function storedParameter(
+  values: NdArray,
+  factors: NdArray | undefined,
+  sign: 1 | -1,
+): { values: Float32Array; factors?: Float32Array; halves: ArrayLike<number> } {
+  const halves = narrow("F16", factors?.data ?? values.data.map((value) => sign * value));
+  return { values: values.data, factors: factors?.data, halves };
+}
+
+/** Lists the bits that a field holds. Bytes count from the field's start. */
+function bitCopiesOf(field: Field, blockSize: number, subScaleCount: number): BitCopy[] {
+  if (field === "sixBitSubScales") return sixBitCopies(blockSize);
+  if (field === "scale" || field === "offset") {
+    const integer = blockSize + subScaleCount + (field === "offset" ? 1 : 0);
+    return [0, 1].map((byte) => ({ integer, fromBit: 8 * byte, bits: 8, byte, shift: 0 }));
   }
-  return { data: values, shape: [rows, values.length / rows] };
+  const { of, bits, fromBit = 0, run } = field;
+  const firstInteger = of === "codes" ? 0 : blockSize;
+  const count = of === "codes" ? blockSize : subScaleCount;
+  return range(count).map((i) => {
+    const bitsBefore = Math.floor(i / run) * bits;
+    const byte = Math.floor(bitsBefore / 8) * run + i % run;
+    return { integer: firstInteger + i, fromBit, bits, byte, shift: bitsBefore % 8 };
+  });
+}
+
+/**
+ * The packing that ggml's `get_scale_min_k4` reads. Bytes 0 to 3 hold the first four scales and bytes 4 to 7 the first
+ * four offsets. The last four of each have their two high bits above those, and their four low bits in bytes 8 to 11.
+ */
+function sixBitCopies(firstSubScale: number): BitCopy[] {
+  return range(8).flatMap((byte) => {
+    const parameter = byte < 4 ? 0 : 1;
+    const early = firstSubScale + 8 * parameter + byte % 4;
+    const late = early + 4;
+    return [
+      { integer: early, fromBit: 0, bits: 6, byte, shift: 0 },
+      { integer: late, fromBit: 4, bits: 2, byte, shift: 6 },
+      { integer: late, fromBit: 0, bits: 4, byte: 8 + byte % 4, shift: 4 * parameter },
+    ];
+  });
 }

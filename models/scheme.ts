@@ -1,12 +1,12 @@
 import type { Quantizer } from "../kernels/operations.ts";
-import type { FloatGridName } from "./grids/floats.ts";
+import { activationQuantizerOf } from "./grids/floats.ts";
 import type { Site } from "./sites.ts";
 
 /** The quantizers that run at inference. An absent one leaves its values as they are. */
 export interface Scheme {
   readonly activations?: Quantizer;
-  /** The float type of the activations, if they are not integers. */
-  readonly floats?: FloatGridName;
+  /** The name of the served format whose own quantizer rounds the activations. Without one they become integers. */
+  readonly floats?: string;
   /** The clip ratio of attention's output, if it differs. A head has few values, and so less of a tail to cut. */
   readonly headClip?: number;
   /** The clip ratio of the input of an MLP's down layer, and of a delta net's output, if it differs. */
@@ -25,5 +25,5 @@ export function quantizerAt({ producer }: Site, { activations, headClip, downCli
 
 /** Whether the scheme's quantizers must be told each site's largest input, which only calibration finds. */
 export function needsPeaks({ floats }: Scheme): boolean {
-  return floats === "nvfp4";
+  return floats !== undefined && activationQuantizerOf(floats).inputScaleFor !== undefined;
 }

@@ -338,7 +338,7 @@ function calibrationInputs(calibration: Calibration | undefined): StepKey["needs
 
 function weightFormatOptions(format: WeightFormat | null): object {
   if (format === null) return {};
-  if (format.kind !== "integer") return { grid: format.name };
+  if (format.kind === "served") return { grid: format.format.name };
   return {
     bits: format.bits,
     groupSize: format.groupSize,

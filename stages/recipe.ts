@@ -2,10 +2,9 @@
  * A recipe says all that a run does to a model. It is complete: every default is filled in, and every choice that
  * depends on the model is made. Stages read it, and know nothing of flags, presets or earlier releases.
  */
-import type { FloatGridName } from "../models/grids/floats.ts";
 import type { Grid } from "../models/grids/grid.ts";
 import type { IntegerGrid } from "../models/grids/integer.ts";
-import type { Mix } from "../models/grids/mixes.ts";
+import type { ServedFormat, TensorTypes } from "../models/grids/served/format.ts";
 import type { Scheme } from "../models/scheme.ts";
 import type { OnlineHadamards } from "../models/transforms/places.ts";
 import type { BalanceTuning, RefitTuning } from "./tuning.ts";
@@ -56,7 +55,7 @@ export interface BalanceRecipe {
 }
 
 /** The numbers that quantized weights take. */
-export type WeightFormat = IntegerWeights | FloatWeights | GgmlWeights;
+export type WeightFormat = IntegerWeights | ServedWeights;
 
 /** Evenly spaced levels. */
 export interface IntegerWeights {
@@ -70,23 +69,15 @@ export interface IntegerWeights {
   readonly scaleType: "f16" | "bf16";
 }
 
-/** FP4 or FP8. */
-export interface FloatWeights {
-  readonly kind: "float";
+/** A served format, such as q4_k_m or nvfp4. */
+export interface ServedWeights {
+  readonly kind: "served";
+  readonly format: ServedFormat;
+  /** The format's main grid, and the bits that `--bits` gives for it. */
   readonly grid: Grid;
   readonly bits: number;
-  readonly name: FloatGridName;
-}
-
-/** One of llama.cpp's file types, such as q4_k_m, in which each tensor has a ggml type of its own. */
-export interface GgmlWeights {
-  readonly kind: "ggml";
-  /** The grid and the bits of the file's main type. */
-  readonly grid: Grid;
-  readonly bits: number;
-  readonly name: Mix;
-  /** Whether each tensor's type follows from its measured losses, or is the one that llama.cpp would give it. */
-  readonly typeAllocation: "measured" | "llama.cpp";
+  /** Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types. */
+  readonly typeAllocation: "measured" | "standard" | null;
   /** A sentence for the user if the types are llama.cpp's because of the model's family, and otherwise null. */
   readonly whyUnmeasured: string | null;
 }
@@ -146,6 +137,11 @@ export interface OmniQuantRecipe {
 /** Whether the rotation of this name, such as `r1` or `r2.7`, is learned. */
 export function isLearned({ learned }: Recipe, rotationName: string): boolean {
   return rotationName === "r1" ? learned.r1 : learned.r2;
+}
+
+/** How the weights' format gives each tensor a type of its own, if it does. */
+export function tensorTypesOf({ weightFormat }: Recipe): TensorTypes | undefined {
+  return weightFormat?.kind === "served" ? weightFormat.format.tensorTypes : undefined;
 }
 
 /** The quantizers that are on while weights are rounded. Only GPTAQ and refit correct for the activations' error. */

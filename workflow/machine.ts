@@ -1,8 +1,7 @@
 /** The cores and the memory that this process may use. */
 import process from "node:process";
 import { type ReadFile, roomInCgroups } from "./cgroups.ts";
-import type { Options } from "./options/schema.ts";
-import { bytesOf } from "./options/sizes.ts";
+import { bytesOf } from "./sizes.ts";
 
 /** A run takes this share of the free memory. The rest is for errors of estimates, file buffers and other programs. */
 const MEMORY_SHARE = 0.85;
@@ -35,7 +34,7 @@ export interface Allowance {
 
 /** Gives the threads and memory that the options set, and takes those that they leave open from the system. */
 export function allowanceOf(
-  options: Pick<Options, "threads" | "memory" | "deviceMemory">,
+  options: { threads?: number | null; memory?: string | number | null; deviceMemory?: string | number | null },
   system: System = thisSystem(),
 ): Allowance {
   const requestedMemory = bytesOf(options.memory);

@@ -1,37 +1,38 @@
+/** What every grid offers. A grid is the set of numbers that a quantized weight may take. */
 import { type NdArray, rowsOf, type TypedArray } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend, Columns, IntegerLevels } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 
 /**
- * What a grid has chosen for one weight, under names of its own: scales, zero points, the scales of those. Each array is
- * `[rows, out]`, so that layers which were rounded as one can be taken apart.
+ * The arrays that a grid has chosen for one weight, such as its scales and zero points, under names of the grid's own.
+ * Each is `[rows, out]`, so that layers which were rounded as one can be taken apart.
  */
 export type Scales = Readonly<Record<string, NdArray>>;
 
 /** A weight on a grid. Only the grid knows what its codes and scales mean. */
 export interface QuantizedWeight {
   readonly grid: Grid;
-  /** Transposed, `[in, out]`, as kernels take them. */
+  /** The codes are transposed, `[in, out]`, as kernels take them. */
   readonly codes: NdArray<Int8Array>;
   readonly scales: Scales;
-  /** `[out]`, where rounding has corrected the layer's bias. */
+  /** The layer's new bias, `[out]`, if rounding has corrected it. */
   readonly bias?: NdArray;
-  /** `[1]`: the global scale of the layer's input, where that is rounded to NVFP4. */
+  /** The calibrated scale of the layer's input, `[1]`, in a format such as NVFP4 that stores one. */
   readonly inputScale?: NdArray;
 }
 
-/** What a grid's search for scales may go by. */
+/** Settings of the search for scales. A grid ignores those that do not apply to it. */
 export interface FitOptions {
-  /** Whether a scale of evenly spaced levels may be negative. Other formats say so themselves. */
+  /** Whether an integer grid may choose negative scales. */
   readonly signed?: boolean;
-  /** Whether evenly spaced levels go by squared errors, as other formats do. */
+  /** Whether an integer grid minimizes squared errors, as the other grids do, rather than GPTQ's power of 2.4. */
   readonly squared?: boolean;
-  /** What each input's squared error counts for, about 1 on average. */
+  /** The weight of each input's squared error. These are about 1 on average. */
   readonly importance?: ArrayLike<number>;
 }
 
-/** `Backend.roundColumns` under one weight's scales. */
+/** Rounds columns of one weight under its scales, with GPTQ's error feedback among them. */
 export interface Rounder extends Disposable {
   /** `inputs` says which of the weight's columns these are. */
   round(columns: Columns, inputs: readonly number[]): Promise<Tensors<"codes" | "errors">>;
@@ -39,9 +40,9 @@ export interface Rounder extends Disposable {
 
 /** The numbers that a weight may take: how their scales are chosen, how a weight is rounded, and how it is stored. */
 export interface Grid {
-  /** What tells it from other grids, as plain JSON. It is part of the key of every result that it rounds. */
+  /** Plain JSON that tells it from other grids. It is part of the key of every result that it rounds. */
   readonly options: object;
-  /** Of a code. */
+  /** The bits of one code. */
   readonly bits: number;
   /** Present if its levels are evenly spaced, which integer products and integer formats rely on. */
   readonly uniform?: Uniform;
@@ -49,20 +50,28 @@ export interface Grid {
   /** The bits that the scales of a weight `[out, in]` take in all. */
   scaleBits(shape: readonly number[]): number;
 
-  /** The scales of `weight` `[out, in]`, exactly as they will be stored, so that its columns may be rounded in any order. */
+  /** Chooses all scales of `weight` `[out, in]` as they will be stored, so its columns may be rounded in any order. */
   fit(backend: Backend, weight: Tensor, options?: FitOptions): Promise<Scales>;
 
   /** Takes each element of `weight` `[out, in]` to its nearest level. */
   round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight>;
 
-  /** Rounds the columns of the weight that has these `scales` and so many inputs. */
+  /** Gives a `Rounder` for the weight that has these `scales` and `width` inputs. */
   rounder(backend: Backend, scales: Scales, width: number): Rounder;
 
-  /** The numbers `[out, in]` that a weight stands for. */
+  /** Dequantizes a weight to `[out, in]`. */
   values(backend: Backend, weight: QuantizedWeight): Promise<Tensor>;
 
   /** The arrays that store a weight's codes and scales, and a `format` by which `unpackWeight` knows the grid. */
   pack(weight: QuantizedWeight): Record<string, NdArray<TypedArray>>;
+}
+
+/** A grid whose stored weights carry its name as their `format`. All grids but the integer grids are of this kind. */
+export interface NamedGrid extends Grid {
+  readonly name: string;
+
+  /** The inverse of `pack`. */
+  unpack(stored: Record<string, NdArray<TypedArray>>): QuantizedWeight;
 }
 
 /** Evenly spaced levels with a scale for every `groupSize` inputs, or for each row if that is null. */
@@ -82,27 +91,31 @@ export interface Integers {
   readonly zeros: NdArray;
 }
 
-/** What a grid of evenly spaced levels offers besides. */
+/** A grid's view of its weights as plain integers, if its levels are evenly spaced. */
 export interface Uniform extends IntegerFormat {
   integersOf(weight: QuantizedWeight): Integers;
 }
 
-/** Outputs `start` to `end` of a quantized weight: one of several layers that were quantized as one. */
+/** Gives the outputs `start` to `end` of a quantized weight, which takes apart layers that were quantized as one. */
 export function sliceOutputs(weight: QuantizedWeight, start: number, end: number): QuantizedWeight {
-  const slice = <Data extends Float32Array | Int8Array>(
-    { data, shape: [rows, width] }: NdArray<Data>,
-  ): NdArray<Data> => {
-    const part = data.slice(0, rows * (end - start)) as Data;
-    for (let row = 0; row < rows; row++) {
-      part.set(data.subarray(row * width + start, row * width + end), row * (end - start));
-    }
-    return { data: part, shape: [rows, end - start] };
-  };
   const { codes, scales, bias, ...shared } = weight;
-  return {
+  const part = {
     ...shared,
-    codes: slice(codes),
-    scales: mapValues(scales, slice),
-    ...(bias && { bias: rowsOf(bias, start, end) }),
+    codes: sliceColumns(codes, start, end),
+    scales: mapValues(scales, (array) => sliceColumns(array, start, end)),
   };
+  return bias ? { ...part, bias: rowsOf(bias, start, end) } : part;
+}
+
+function sliceColumns<Data extends Float32Array | Int8Array>(
+  { data, shape }: NdArray<Data>,
+  start: number,
+  end: number,
+): NdArray<Data> {
+  const [rows, width] = shape;
+  const columns = end - start;
+  // The slice only allocates an array of the same type, and is overwritten.
+  const part = data.slice(0, rows * columns) as Data;
+  for (let row = 0; row < rows; row++) part.set(data.subarray(row * width + start, row * width + end), row * columns);
+  return { data: part, shape: [rows, columns] };
 }

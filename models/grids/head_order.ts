@@ -1,27 +1,36 @@
-/** llama.cpp keeps a delta net's value heads in another order, and one of ggml's blocks may span several of them. */
+/**
+ * llama.cpp keeps a delta net's value heads in another order than transformers. One of ggml's blocks may span several
+ * heads, so the layer that reads them must be quantized with llama.cpp's order in mind.
+ */
 import { gatherRows, type NdArray, range } from "../../base/array.ts";
 import { type Decoder, linearTensor } from "../decoder.ts";
 import type { DeltaNet } from "../sites.ts";
 import type { Scales } from "./grid.ts";
 
-/** Our value head for each of llama.cpp's places. Ours that share a key head are neighbours, and its take turns. */
+/**
+ * For each of llama.cpp's value heads, its index in transformers. There the value heads of one key head are neighbours,
+ * whereas llama.cpp cycles through the key heads.
+ */
 export function headOrder({ heads, keyHeads }: DeltaNet): number[] {
-  return range(heads).map((place) => place % keyHeads * heads / keyHeads + Math.floor(place / keyHeads));
+  return range(heads).map((position) => {
+    const keyHead = position % keyHeads;
+    return keyHead * heads / keyHeads + Math.floor(position / keyHeads);
+  });
 }
 
-/** The `headOrder` of a weight's inputs, if it reads a delta net. */
+/** The `headOrder` of a weight's inputs if they are a delta net's output, and otherwise undefined. */
 export function inputOrder(decoder: Decoder, tensor: string): number[] | undefined {
   const producer = linearTensor(decoder, tensor)?.site.producer;
   return producer?.kind === "delta" ? headOrder(producer) : undefined;
 }
 
-/** The indices below `length`, cut into equal runs that are then put in `order`. */
+/** Cuts the indices below `length` into equal runs, one for each entry of `order`, and lists the runs in that order. */
 export function runsIn(order: readonly number[], length: number): number[] {
   const size = length / order.length;
   return order.flatMap((run) => range(size).map((i) => run * size + i));
 }
 
-/** An array's rows, moved by `runsIn`. */
+/** Gives an array with equal runs of its rows in another `order`. */
 export function movedRows<Data extends Float32Array | Int8Array>(
   rows: NdArray<Data>,
   order: readonly number[],
@@ -29,8 +38,9 @@ export function movedRows<Data extends Float32Array | Int8Array>(
   return gatherRows(rows, runsIn(order, rows.shape[0]));
 }
 
-/** Moves the groups' scales and offsets. The blocks' factors are always in llama.cpp's order. */
-export function movedScales(all: Scales, order: readonly number[]): Scales {
-  const { scales, offsets } = all;
-  return { ...all, scales: movedRows(scales, order), ...(offsets && { offsets: movedRows(offsets, order) }) };
+/** Reorders the groups' `scales` and `offsets`. Any other array belongs to whole blocks, and keeps llama.cpp's order. */
+export function movedScales(scales: Scales, order: readonly number[]): Scales {
+  const moved: Record<string, NdArray> = { ...scales, scales: movedRows(scales.scales, order) };
+  if (scales.offsets) moved.offsets = movedRows(scales.offsets, order);
+  return moved;
 }

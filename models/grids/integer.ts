@@ -7,7 +7,7 @@ import { adoptAll, adoptRows, compute, evaluate } from "../../kernels/transfer.t
 import type { FitOptions, Grid, IntegerFormat, QuantizedWeight, Rounder, Scales, Uniform } from "./grid.ts";
 
 /** The largest number that both f16 and bf16 hold. */
-const LARGEST_IN_BOTH = 65280;
+const LARGEST_IN_F16_AND_BF16 = 65280;
 
 /**
  * Uniform integers. Its `Scales` are `scales` and `zeros`, both `[groups, out]`. A weight is stored as `codes`, u8
@@ -17,7 +17,7 @@ export class IntegerGrid implements Grid {
   readonly bits: number;
   readonly uniform: Uniform;
 
-  /** With `scales`, bf16 holds the scales exactly, as f16 always does. */
+  /** f16 always holds the scales exactly. With `scales: "bf16"`, bf16 does too. */
   constructor(readonly options: IntegerFormat & { readonly scales?: "bf16" }) {
     const { bits } = options;
     this.bits = bits;
@@ -31,7 +31,8 @@ export class IntegerGrid implements Grid {
 
   /** The inverse of `pack`. */
   static unpack(stored: Record<string, NdArray<TypedArray>>): QuantizedWeight {
-    const [[bits, groupSize], scales] = [stored.format.data as Int32Array, stored.scales as NdArray];
+    const [bits, groupSize] = stored.format.data as Int32Array;
+    const scales = stored.scales as NdArray;
     const zeros = { data: new Float32Array(scales.data.length), shape: scales.shape };
     if (stored.zeros) zeros.data.set(stored.zeros.data as Int8Array);
     return {
@@ -41,7 +42,7 @@ export class IntegerGrid implements Grid {
     };
   }
 
-  /** How a row of so many inputs is cut. The last group may be shorter. */
+  /** The size and the number of the groups in a row of so many inputs. The last group may be shorter. */
   groupsOf(inputs: number): { size: number; count: number } {
     const size = Math.min(this.options.groupSize ?? inputs, inputs);
     return { size, count: Math.ceil(inputs / size) };
@@ -52,7 +53,10 @@ export class IntegerGrid implements Grid {
     return outputs * this.groupsOf(inputs).count * (16 + (this.options.symmetric ? 0 : this.bits));
   }
 
-  /** A symmetric grid has one more code below zero than above, and `signed` puts a group's largest value on that side. */
+  /**
+   * A symmetric grid has one more code below zero than above. With `signed`, a group whose extreme value is positive
+   * gets a negative scale, which puts that value on the longer side.
+   */
   async fit(backend: Backend, weight: Tensor, { signed, squared }: FitOptions = {}): Promise<Scales> {
     const [outputs, inputs] = weight.shape;
     const { size, count } = this.groupsOf(inputs);
@@ -65,27 +69,31 @@ export class IntegerGrid implements Grid {
       const signs = graph.sub(1, graph.mul(flipped, 2));
       return { rows: graph.mul(rows, signs), signs };
     });
-    using found = await backend.fitScales(grouped.rows, { ...this.options, squared });
+    using fitted = await backend.fitScales(grouped.rows, { ...this.options, squared });
     const { scales, zeros } = await compute(backend, (graph) => ({
-      scales: graph.transpose(graph.reshape(graph.mul(found.scales, grouped.signs), [outputs, count])),
-      zeros: graph.transpose(graph.reshape(found.zeros, [outputs, count])),
+      scales: graph.transpose(graph.reshape(graph.mul(fitted.scales, grouped.signs), [outputs, count])),
+      zeros: graph.transpose(graph.reshape(fitted.zeros, [outputs, count])),
     }));
     return { scales: this.storable(scales), zeros };
   }
 
-  /** The nearest scales that a format of 16-bit floats stores without a second rounding. */
+  /** Gives the nearest scales that the grid's 16-bit types hold exactly, so that no export rounds them again. */
   storable({ data, shape }: NdArray): NdArray {
     if (!this.options.scales) return { data: data.map(asHalf), shape };
+    const limit = LARGEST_IN_F16_AND_BF16;
+    const inBf16 = roundTo("BF16", data.map((scale) => Math.min(Math.max(scale, -limit), limit)));
     // Where f16 runs out of exponents it only drops further bits, so bf16 still holds the result.
-    const coarse = roundTo("BF16", data.map((scale) => Math.min(Math.max(scale, -LARGEST_IN_BOTH), LARGEST_IN_BOTH)));
-    return { data: coarse.map(asHalf), shape };
+    return { data: inBf16.map(asHalf), shape };
   }
 
   async round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight> {
     const half = 2 ** (this.bits - 1);
-    using given = this.#upload(backend, scales, range(weight.shape[1]));
+    using parameters = this.#upload(backend, scales, range(weight.shape[1]));
     using codes = await evaluate(backend, (graph) => {
-      const nearest = graph.add(graph.unary("round", graph.div(graph.transpose(weight), given.scales)), given.zeros);
+      const nearest = graph.add(
+        graph.unary("round", graph.div(graph.transpose(weight), parameters.scales)),
+        parameters.zeros,
+      );
       return graph.binary("min", graph.binary("max", nearest, -half), half - 1);
     });
     const { data, shape } = await backend.view(codes);
@@ -95,8 +103,8 @@ export class IntegerGrid implements Grid {
   rounder(backend: Backend, scales: Scales): Rounder {
     return {
       round: async (columns, inputs) => {
-        using given = this.#upload(backend, scales, inputs);
-        return await backend.roundColumns({ ...columns, ...given, bits: this.bits });
+        using parameters = this.#upload(backend, scales, inputs);
+        return await backend.roundColumns({ ...columns, ...parameters, bits: this.bits });
       },
       [Symbol.dispose](): void {},
     };
@@ -107,28 +115,29 @@ export class IntegerGrid implements Grid {
       const { data, shape } = rowsOf(weight.codes, ...rows);
       return { data: new Float32Array(data), shape };
     });
-    using given = this.#upload(backend, weight.scales, range(codes.shape[0]));
-    return await evaluate(backend, (graph) => graph.transpose(graph.mul(graph.sub(codes, given.zeros), given.scales)));
+    using parameters = this.#upload(backend, weight.scales, range(codes.shape[0]));
+    return await evaluate(
+      backend,
+      (graph) => graph.transpose(graph.mul(graph.sub(codes, parameters.zeros), parameters.scales)),
+    );
   }
 
   pack(weight: QuantizedWeight): Record<string, NdArray<TypedArray>> {
     const { bits, groupSize, codes, scales, zeros } = this.uniform.integersOf(weight);
-    return {
-      codes: packCodes(codes, bits),
-      scales,
-      ...(zeros.data.some((zero) => zero !== 0) && { zeros: { ...zeros, data: new Int8Array(zeros.data) } }),
-      format: { data: Int32Array.of(bits, groupSize), shape: [2] },
-    };
+    const stored: Record<string, NdArray<TypedArray>> = { codes: packCodes(codes, bits), scales };
+    if (zeros.data.some((zero) => zero !== 0)) stored.zeros = { ...zeros, data: new Int8Array(zeros.data) };
+    stored.format = { data: Int32Array.of(bits, groupSize), shape: [2] };
+    return stored;
   }
 
-  /** The scales and zeros of the given inputs, one row each, or just one row if there is one group. */
+  /** Uploads a row of scales and zeros for each of these inputs, or a single row if the weight has one group. */
   #upload(backend: Backend, { scales, zeros }: Scales, inputs: readonly number[]): Tensors<"scales" | "zeros"> {
     const groups = scales.shape[0] === 1 ? [0] : inputs.map((input) => Math.floor(input / this.options.groupSize!));
     return adoptAll(backend, { scales: gatherRows(scales, groups), zeros: gatherRows(zeros, groups) });
   }
 }
 
-/** A scale that f16 holds exactly, so that formats which store it so need no second rounding. */
+/** Rounds a scale to the nearest f16 that is neither zero nor infinite. */
 export function asHalf(scale: number): number {
   return (scale < 0 ? -1 : 1) * Math.min(Math.max(Math.f16round(Math.abs(scale)), 2 ** -24), 65504);
 }

@@ -2,17 +2,18 @@ import { join } from "node:path";
 import type { NdArray } from "../../base/array.ts";
 import { underPrefix, withPrefix } from "../../base/records.ts";
 import { roundTo } from "../../formats/floats.ts";
-import { decodeGgml } from "../../formats/ggml.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
 import type { Types } from "../../models/grids/mixes.ts";
 import { unpackWeight } from "../../models/grids/registry.ts";
+import type { TensorTypes } from "../../models/grids/served/format.ts";
 import type { Network, QuantizedBlock } from "../../models/network.ts";
 import type { BlockNoise } from "../../models/noise.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "../../models/sites.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { type Arrays, blockFile, expertsFile, readArrays, writeArrays } from "../arrays.ts";
 import { openFolded } from "../fold/artifact.ts";
+import { tensorTypesOf } from "../recipe.ts";
 import type { Run } from "../run.ts";
 
 /** Quantized weights as they are stored: under `LINEAR.`, what its grid packs, and any `bias` and `inputScale`. */
@@ -71,11 +72,14 @@ export interface RoundedBlock extends BlockNoise {
 /** The error that rounding left in each block. For `rtn`, which sees no text, it is that of the weights themselves. */
 export interface GptqSummary {
   readonly noise: RoundedBlock[];
-  /** Of a mix. */
+  /** Each tensor's type, in a format whose tensors have types of their own. */
   readonly types?: Types;
 }
 
-/** The file of a mix that holds what no site reads as blocks, u8 `[rows, bytes]`. A tied table is its `head.weight`. */
+/**
+ * In a format with tensor types, this file holds the embeddings, the head and any per-layer inputs as blocks, u8
+ * `[rows, bytes]`. A tied table is stored as `head.weight`.
+ */
 export const TABLES_FILE = "tables.safetensors";
 
 /** The quantized model of a run: what fold and gptq made, where they ran, with the run's quantizers. */
@@ -83,12 +87,17 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
   using opened = new DisposableStack();
   const model = fold ? opened.use(await openFolded(fold)) : run.model;
   const types = (gptq?.summary as GptqSummary | undefined)?.types;
-  const mixed = types &&
-    withTables(model, types, opened.use(await SafetensorsFile.open(join(gptq!.path, TABLES_FILE))));
+  const withRoundedTables = types &&
+    withTables(
+      model,
+      types,
+      tensorTypesOf(run.recipe)!,
+      opened.use(await SafetensorsFile.open(join(gptq!.path, TABLES_FILE))),
+    );
   const owned = opened.move();
   return {
     model,
-    ...mixed,
+    ...withRoundedTables,
     scheme: run.recipe.scheme,
     quantized: gptq && ((layer, expert) => readQuantizedBlock(gptq, run.model.decoder, layer, expert)),
     [Symbol.dispose]: () => owned.dispose(),
@@ -96,12 +105,19 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
 }
 
 /** The model with the tables of a GGUF file, in which those that are not quantized have 16 bits. */
-function withTables(model: Model, types: Types, file: SafetensorsFile): Pick<Network, "model" | "mix"> {
+function withTables(
+  model: Model,
+  types: Types,
+  tensorTypes: TensorTypes,
+  file: SafetensorsFile,
+): Pick<Network, "model" | "mix"> {
   const tied = !file.tensors.has("embedding");
   const blocks: NonNullable<Network["mix"]>["blocks"] = async (name, rows) =>
     await file.read(tied && name === "embedding" ? "head.weight" : name, rows) as NdArray<Uint8Array>;
   const read: Model["read"] = async (name, rows) => {
-    if (name === "embedding" || file.tensors.has(name)) return decodeGgml(types[name], await blocks(name, rows));
+    if (name === "embedding" || file.tensors.has(name)) {
+      return tensorTypes.named(types[name]).codec.decode(await blocks(name, rows));
+    }
     const array = await model.read(name, rows);
     const halved = name === "positions" || name === "layerInputs.projection.weight";
     return halved && model.dtype === "f32" ? { ...array, data: roundTo("F16", array.data) } : array;

@@ -1,10 +1,10 @@
 /** Rounds the layers that read a site. Those on one grid are rounded as one, and so share any scale of a whole weight. */
-import { discard } from "../../base/array.ts";
+import { discard, type NdArray } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
 import { adopt, compute, evaluate } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
-import { globalScale } from "../../models/grids/floats.ts";
+import { activationQuantizerOf } from "../../models/grids/floats.ts";
 import { type Grid, type QuantizedWeight, sliceOutputs } from "../../models/grids/grid.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
@@ -62,8 +62,7 @@ export async function roundSite(
 ): Promise<QuantizedBlock> {
   const { backend, recipe, reporter } = rounding.run;
   const [groups, quantized, least] = [byGrid(rounding, site, prefix), {}, dampingOf(recipe, site.width)];
-  const input = statistics.bound !== undefined &&
-    { inputScale: { data: Float32Array.of(globalScale(statistics.bound)), shape: [1] } };
+  const input = statistics.bound === undefined ? {} : { inputScale: inputScaleOf(rounding.run, statistics.bound) };
   for (const [i, [grid, linears]] of groups.entries()) {
     // GPTAQ uses up a factor, and only the narrow sites have more than one layer.
     using factored = await factorHessian(backend, statistics.hessian, least);
@@ -86,6 +85,12 @@ export async function roundSite(
     }
   }
   return quantized;
+}
+
+/** The scale that the run's format stores for an input of up to `bound`. */
+function inputScaleOf({ recipe }: Run, bound: number): NdArray {
+  const scale = activationQuantizerOf(recipe.scheme.floats!).inputScaleFor!(bound);
+  return { data: Float32Array.of(scale), shape: [1] };
 }
 
 function byGrid({ gridFor }: Rounding, { linears }: Site, prefix: string): [Grid, Linear[]][] {

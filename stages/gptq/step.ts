@@ -4,12 +4,12 @@ import type { Backend } from "../../kernels/backend.ts";
 import { bundle, type Tensor } from "../../kernels/tensor.ts";
 import { adoptAll, evaluate } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
-import { sitesByBlock, sitesOf } from "../../models/decoder.ts";
+import { type Decoder, sitesByBlock, sitesOf } from "../../models/decoder.ts";
 import { EXPERT_POOL } from "../../models/expert_pool.ts";
-import { ggmlGrid } from "../../models/grids/ggml.ts";
 import type { Grid } from "../../models/grids/grid.ts";
 import { inputOrder } from "../../models/grids/head_order.ts";
-import { chooseTypes, type Losses, type Mix, typeOf } from "../../models/grids/mixes.ts";
+import { type Losses, typeOf, type Types } from "../../models/grids/mixes.ts";
+import type { TensorTypes } from "../../models/grids/served/format.ts";
 import {
   expertPool,
   loadBlock,
@@ -49,44 +49,51 @@ import type { Calibrated } from "./input_statistics.ts";
 import { type Rounding, roundSite, roundToNearest } from "./layers.ts";
 import { writeTables } from "./tables.ts";
 
-/** A mix to round to: whether its file has one table for embeddings and head, and the step that measures its `losses`. */
-export interface MixPlan {
-  readonly name: Mix;
+/** How each tensor gets its type, in a format whose tensors have types of their own. */
+export interface AllocationPlan {
+  readonly tensorTypes: TensorTypes;
+  /** Whether the file has one table for the embeddings and the head. */
   readonly tied: boolean;
+  /** The step that measures the losses. Without it, the tensors get the format's standard types. */
   readonly losses?: Step<Losses>;
 }
 
 /**
- * Rounds the weights of `fold`, or of the user's model, to `grid` or to a `mix` around it. Without `calibration`, each goes
- * to the nearest code.
+ * Rounds the weights of `fold`, or of the user's model, to `grid` or to the types of an `allocation`. Without
+ * `calibration`, each weight goes to the nearest code.
  */
 export function gptqStep(
   run: Run,
   grid: Grid,
   fold?: Step,
   calibration?: Calibration,
-  mix?: MixPlan,
+  allocation?: AllocationPlan,
 ): Step<GptqSummary> {
   const scheme = schemeWhileRounding(run.recipe);
   const peaks = needsPeaks(run.recipe.scheme);
   const headroom = peaks ? HEADROOM : undefined;
   return {
-    ...gptqKey(run, { fold, calibration, losses: mix?.losses, tiedHead: mix?.tied, headroom }),
+    ...gptqKey(run, { fold, calibration, losses: allocation?.losses, tiedHead: allocation?.tied, headroom }),
     async build(work: Job["work"], input): Promise<GptqSummary> {
       using folded = fold && await openFolded(input(fold));
       const [model, noise] = [folded ?? run.model, work.resumed?.state ?? []];
-      const types = mix &&
-        chooseTypes({ ...model.decoder, tied: mix.tied }, mix.name, mix.losses && input(mix.losses).summary);
+      const losses = allocation?.losses && input(allocation.losses).summary;
+      const types = allocation && chooseTypes(allocation, model.decoder, losses);
       const gridFor = (tensor: string): Grid =>
-        types ? ggmlGrid(typeOf(types, tensor)!, inputOrder(model.decoder, tensor)) : grid;
+        types ? allocation.tensorTypes.named(typeOf(types, tensor)!).grid(inputOrder(model.decoder, tensor)) : grid;
       const finish = types &&
         ((streams?: Streams): Promise<void> =>
-          work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tied: mix.tied }, streams)));
+          work.write(TABLES_FILE, (path) => writeTables(run, path, { ...allocation, model, types }, streams)));
       const job = { run, work, gridFor, finish, scheme, peaks, model, noise };
       await (calibration ? calibrateBlocks(job, calibration, await calibration.read(input)) : roundBlocks(job));
       return { noise, ...(types && { types }) };
     },
   };
+}
+
+function chooseTypes({ tensorTypes, tied }: AllocationPlan, decoder: Decoder, losses?: Losses): Types {
+  const asInFile = { ...decoder, tied };
+  return losses ? tensorTypes.measured!(asInFile, losses) : tensorTypes.standard(asInFile);
 }
 
 interface Job extends Rounding {

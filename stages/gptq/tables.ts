@@ -1,14 +1,14 @@
-/** Rounds what no site reads: the embeddings, any per-layer inputs and the head. Only a mix of ggml's types does. */
+/** Rounds what no site reads: the embeddings, any per-layer inputs and the head. Only a format with tensor types does. */
 import { spans, sumOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
-import { encodeGgml, ggmlBytes } from "../../formats/ggml.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import { GramSum } from "../../kernels/gram.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import { adoptRows } from "../../kernels/transfer.ts";
 import { linearTensor, type Model } from "../../models/decoder.ts";
-import { ggmlGrid } from "../../models/grids/ggml.ts";
+import { bytesIn } from "../../models/grids/block_type.ts";
 import type { Types } from "../../models/grids/mixes.ts";
+import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { finalNorm } from "../../models/head.ts";
 import { dampingOf } from "../recipe.ts";
 import type { Run } from "../run.ts";
@@ -25,7 +25,7 @@ const PIECE = 2 ** 23;
 export async function writeTables(
   run: Run,
   path: string,
-  { model, types, tied }: { model: Model; types: Types; tied: boolean },
+  { model, types, tensorTypes, tied }: { model: Model; types: Types; tensorTypes: TensorTypes; tied: boolean },
   streams?: Streams,
 ): Promise<void> {
   const { backend, reporter } = run;
@@ -33,18 +33,19 @@ export async function writeTables(
     .filter((name) => model.shapes.has(name) && !linearTensor(model.decoder, name) && !(tied && name === "embedding"))
     .map((name) => {
       const [height, width] = model.shapes.get(name)!;
-      return { name, height, width, pieces: spans(height, Math.ceil(PIECE / width)) };
+      const type = tensorTypes.named(types[name]);
+      return { name, type, height, width, pieces: spans(height, Math.ceil(PIECE / width)) };
     });
   using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
   using factored = streams && await factorHead(run, model, streams);
   await using writer = await SafetensorsWriter.create(
     path,
     Object.fromEntries(
-      tables.map(({ name, height, width }) => [name, { dtype: "U8", shape: [height, ggmlBytes(types[name], width)] }]),
+      tables.map(({ name, type, height, width }) => [name, { dtype: "U8", shape: [height, bytesIn(type, width)] }]),
     ),
   );
-  for (const { name, width, pieces } of tables) {
-    const grid = ggmlGrid(types[name]);
+  for (const { name, type, width, pieces } of tables) {
+    const grid = type.grid();
     for (const [start, end] of pieces) {
       using rows = await adoptRows(
         backend,
@@ -54,7 +55,7 @@ export async function writeTables(
       const { codes, scales } = factored && name === "head.weight"
         ? await gptq(backend, rows, grid, factored)
         : await grid.round(backend, rows, await grid.fit(backend, rows));
-      await writer.append(name, encodeGgml(types[name], codes, scales));
+      await writer.append(name, type.codec.encode(codes, scales));
       progress.advance();
     }
   }

@@ -1,4 +1,4 @@
-import { flagOf } from "../../workflow/options/schema.ts";
+import { flagOf } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { numberOrText } from "../cli/flags.ts";
 import type { Verb } from "../cli/verb.ts";

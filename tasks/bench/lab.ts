@@ -1,7 +1,7 @@
 import { join, resolve } from "node:path";
 import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import { flagOf } from "../../workflow/options/schema.ts";
+import { flagOf } from "../options/schema.ts";
 import type { ExportOptions } from "../export/export.ts";
 import type { Result } from "../pipeline/result.ts";
 import type { Jobs } from "./job.ts";

@@ -3,7 +3,7 @@ import { range, sizeOf, spans } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { mapValues, withPrefix } from "../../base/records.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import type { Shape } from "./shapes.ts";
 
 /** Weights are written in pieces of about this many, each a slice of one pool that is four times as long. */

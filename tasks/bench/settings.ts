@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { InputError } from "../../base/errors.ts";
 import { GLOBAL_SCHEDULE } from "../../stages/solve/admm.ts";
-import { count, oneOf, text, toggle } from "../../workflow/options/fields.ts";
-import { flagOf } from "../../workflow/options/schema.ts";
+import { count, oneOf, text, toggle } from "../options/fields.ts";
+import { flagOf } from "../options/schema.ts";
 import { type CaseName, CASES } from "./count_cases.ts";
 import { SERVED, TOOLS } from "./served_cases.ts";
 

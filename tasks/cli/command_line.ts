@@ -1,5 +1,5 @@
 import { shellCommand } from "../../base/shell.ts";
-import { flagOf, type Options } from "../../workflow/options/schema.ts";
+import { flagOf, type Options } from "../options/schema.ts";
 
 /** The flags that give these options. Null has no flag: it is what an option is when none is given. */
 export function flagsOf(options: Partial<Options>): string[] {

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import { z } from "zod";
-import { PRESETS } from "../../workflow/options/presets.ts";
-import { DEFAULTS, flagOf, type Options, optionsSchema } from "../../workflow/options/schema.ts";
+import { PRESETS } from "../options/presets.ts";
+import { DEFAULTS, flagOf, type Options, optionsSchema } from "../options/schema.ts";
 import { HEADINGS } from "./help.ts";
 import { OPTION_GROUPS } from "./option_groups.ts";
 

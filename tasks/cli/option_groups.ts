@@ -1,4 +1,4 @@
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import type { Group } from "./help.ts";
 
 /** The group of each option of a run, in the order of `--help`. Its type refuses an option that has none. */

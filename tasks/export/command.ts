@@ -4,7 +4,8 @@ import { withRunFlags } from "../cli/flags.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
 import { summarize } from "../pipeline/summary.ts";
-import { EXPORT_FORMATS, exportModel, type ExportOptions, type ExportResult } from "./export.ts";
+import { exportModel, type ExportOptions, type ExportResult } from "./export.ts";
+import { EXPORT_FORMATS } from "./writers.ts";
 
 export default {
   description: "Runs the pipeline and writes the model that it scored, in a format that other programs load.",

@@ -1,54 +1,69 @@
-/** The files of the user's model that an export takes along. */
+/** The files of the original model that an export copies: the tokenizer, the generation config and the licence. */
 import { dirname, join } from "node:path";
 import { isRecord, readJson } from "../../formats/json.ts";
 import type { PlannedRun } from "./format.ts";
 
-const [DEFINITION, CONFIG] = ["tokenizer.json", "tokenizer_config.json"];
+const TOKENIZER = "tokenizer.json";
+const TOKENIZER_CONFIG = "tokenizer_config.json";
+const SPECIAL_TOKENS = "special_tokens_map.json";
 
 /** These are copied where they exist, and so are the chat templates. */
 const COPIED = [
-  DEFINITION,
-  CONFIG,
+  TOKENIZER,
+  TOKENIZER_CONFIG,
   "tokenizer.model",
-  "special_tokens_map.json",
+  SPECIAL_TOKENS,
   "added_tokens.json",
   "generation_config.json",
   "LICENSE",
   "LICENSE.txt",
 ];
 
-/** Those that prepare the towers' input. */
+/** These describe how images or audio are preprocessed, and are copied only for a model with towers. */
 const PROCESSORS = ["processor_config.json", "preprocessor_config.json", "video_preprocessor_config.json"];
 
-/** Contents by file name. */
+/** The contents of each companion file, by its name. */
 export type Companions = ReadonlyMap<string, Uint8Array>;
 
 /**
- * The tokenizer, generation config and licence. tokenizer.json gains what the other files add to it, because most
- * programs read no other. With `oneConfig`, so does tokenizer_config.json.
+ * Reads the companion files. Tokens that only the other files list are added to tokenizer.json, because most programs
+ * read no other file. With `mergeTokenizerConfig`, the special tokens and chat templates are also merged into
+ * tokenizer_config.json.
  */
-export async function readCompanions(subject: PlannedRun, oneConfig = false): Promise<Companions> {
-  const { repository, tokenizer, checkpoint: { layout } } = subject;
-  const copied = [...COPIED, ...layout.towers ? PROCESSORS : []];
+export async function readCompanions(planned: PlannedRun, mergeTokenizerConfig = false): Promise<Companions> {
+  const { repository, tokenizer, checkpoint } = planned;
   const { templates } = await tokenizer.chat();
+  const templateFiles = Array.from(templates.values(), ({ file }) => file);
+  const processorFiles = checkpoint.layout.towers ? PROCESSORS : [];
   const files = new Map<string, Uint8Array>();
-  for (const name of new Set([...copied, ...templates.values().map(({ file }) => file)])) {
+  for (const name of new Set([...COPIED, ...processorFiles, ...templateFiles])) {
     const path = await repository.find(name);
     if (path !== undefined) files.set(name, await Deno.readFile(path));
   }
-  const replace = (name: string, value: unknown): unknown =>
-    files.set(name, new TextEncoder().encode(`${JSON.stringify(value, null, 2)}\n`));
-  if (tokenizer.amended) replace(DEFINITION, tokenizer.definition);
-  if (oneConfig && (files.has("special_tokens_map.json") || templates.values().some(({ file }) => file !== CONFIG))) {
-    const saved = files.has(CONFIG) && await readJson((await repository.find(CONFIG))!);
-    const listed = Array.from(templates, ([name, { source }]) => ({ name, template: source }));
-    const chat_template = listed.some(({ name }) => name !== "default") ? listed : listed.at(0)?.template;
-    replace(CONFIG, { ...(isRecord(saved) && saved), ...tokenizer.named, chat_template });
-  }
+  if (tokenizer.amended) files.set(TOKENIZER, jsonBytes(tokenizer.definition));
+  const isScattered = files.has(SPECIAL_TOKENS) || templateFiles.some((file) => file !== TOKENIZER_CONFIG);
+  if (mergeTokenizerConfig && isScattered) files.set(TOKENIZER_CONFIG, jsonBytes(await mergedTokenizerConfig(planned)));
   return files;
 }
 
-/** Writes them into an export's folder. */
+async function mergedTokenizerConfig({ repository, tokenizer }: PlannedRun): Promise<object> {
+  const path = await repository.find(TOKENIZER_CONFIG);
+  const original = path === undefined ? {} : await readJson(path);
+  const { templates } = await tokenizer.chat();
+  const list = Array.from(templates, ([name, { source }]) => ({ name, template: source }));
+  const hasNamedTemplates = list.some(({ name }) => name !== "default");
+  return {
+    ...(isRecord(original) ? original : {}),
+    ...tokenizer.named,
+    chat_template: hasNamedTemplates ? list : list.at(0)?.template,
+  };
+}
+
+function jsonBytes(value: unknown): Uint8Array {
+  return new TextEncoder().encode(`${JSON.stringify(value, null, 2)}\n`);
+}
+
+/** Writes the companion files into an export's folder. */
 export async function writeCompanions(folder: string, files: Companions): Promise<void> {
   for (const [name, bytes] of files) {
     await Deno.mkdir(dirname(join(folder, name)), { recursive: true });

@@ -1,18 +1,31 @@
 /** The text of config.json. transformers refuses 30 where it expects 30.0, and JavaScript forgets the difference. */
+import { join } from "node:path";
 import { mapValues } from "../../base/records.ts";
-import { isRecord } from "../../formats/json.ts";
+import type { Repository } from "../../formats/hub/repository.ts";
+import { isRecord, MAX_JSON_BYTES, readWhole } from "../../formats/json.ts";
 
 const { rawJSON } = JSON as JSON & { rawJSON(text: string): unknown };
 
-/** `config` as JSON, in which each whole number is a float if it was one at that place in the `original` text. */
-export function configText(config: unknown, original: string): string {
-  const isFloat = (_: string, value: unknown, { source = "" } = {}): unknown =>
-    typeof value === "object" ? value : typeof value === "number" && /[.e]/i.test(source);
-  return `${JSON.stringify(spelt(config, JSON.parse(original.trimStart(), isFloat)), null, 2)}\n`;
+/** Writes an export's config.json, with its numbers spelt as in the config of the `original` model. */
+export async function writeConfig(folder: string, config: unknown, original: Repository): Promise<void> {
+  const originalText = await readWhole((await original.find("config.json"))!, "JSON", MAX_JSON_BYTES);
+  await Deno.writeTextFile(join(folder, "config.json"), configText(config, originalText));
 }
 
-function spelt(value: unknown, floats: unknown): unknown {
-  if (Array.isArray(value) && Array.isArray(floats)) return value.map((each, i) => spelt(each, floats[i]));
-  if (isRecord(value) && isRecord(floats)) return mapValues(value, (each, key) => spelt(each, floats[key]));
-  return floats === true && Number.isSafeInteger(value) ? rawJSON(`${value}.0`) : value;
+/** Gives `config` as JSON. A whole number is written as a float if the `original` text has a float in its place. */
+export function configText(config: unknown, original: string): string {
+  const floatMarks = JSON.parse(original.trimStart(), markFloat);
+  return `${JSON.stringify(withFloatSpelling(config, floatMarks), null, 2)}\n`;
+}
+
+/** A reviver that keeps objects and arrays, and replaces every other value by whether it is spelt as a float. */
+function markFloat(_key: string, value: unknown, { source = "" } = {}): unknown {
+  if (typeof value === "object") return value;
+  return typeof value === "number" && /[.e]/i.test(source);
+}
+
+function withFloatSpelling(value: unknown, marks: unknown): unknown {
+  if (Array.isArray(value) && Array.isArray(marks)) return value.map((item, i) => withFloatSpelling(item, marks[i]));
+  if (isRecord(value) && isRecord(marks)) return mapValues(value, (item, key) => withFloatSpelling(item, marks[key]));
+  return marks === true && Number.isSafeInteger(value) ? rawJSON(`${value}.0`) : value;
 }

@@ -1,13 +1,14 @@
+/** What a writer is given and what it gives back, and the refusals that several writers share. */
 import { InputError } from "../../base/errors.ts";
+import { parseBits } from "../../formats/bits.ts";
 import type { Repository } from "../../formats/hub/repository.ts";
 import type { Tokenizer } from "../../formats/tokenizer.ts";
 import type { Checkpoint } from "../../models/checkpoint/checkpoint.ts";
 import type { Config } from "../../models/config.ts";
 import type { IntegerFormat } from "../../models/grids/grid.ts";
-import { gridOf } from "../../models/grids/registry.ts";
 import type { Network } from "../../models/network.ts";
+import type { ServedWeights } from "../../stages/recipe.ts";
 import type { Text } from "../../stages/run.ts";
-import { parseBits } from "../../workflow/options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import type { RunWithOptions } from "../options/recipe.ts";
 
@@ -17,7 +18,7 @@ export interface PlannedRun {
   readonly checkpoint: Checkpoint;
   readonly repository: Repository;
   readonly tokenizer: Tokenizer;
-  /** What the run is scored on. */
+  /** The texts that the run is scored on. */
   readonly scores: readonly { readonly text: Text }[];
   /** Whether the run has R1 and R2. */
   readonly rotated: boolean;
@@ -25,9 +26,9 @@ export interface PlannedRun {
 
 /** What the run made. */
 export interface FinishedRun {
-  /** The very model that eval scored. */
+  /** The model that eval scored. */
   readonly network: Network;
-  /** The result of the stage complete, if the run is rotated. */
+  /** The result of the complete stage, which holds R1 and R2, if the run is rotated. */
   readonly rotations?: Artifact;
 }
 
@@ -44,54 +45,83 @@ export interface Written {
 }
 
 /** Writes a format's own files into an empty folder. */
-export type Writer = (folder: string, made: FinishedRun) => Promise<Written>;
+export type Writer = (folder: string, finished: FinishedRun) => Promise<Written>;
 
-/** Throws an `InputError` if the format cannot express the run, and otherwise gives its writer. */
-export type Format = (subject: PlannedRun) => Writer | Promise<Writer>;
+/** One value of `--format`. */
+export interface OutputFormat {
+  /** Gives the writer for a run. It is called before any work, and throws an `InputError` if it cannot express the run. */
+  writerFor(planned: PlannedRun): Writer | Promise<Writer>;
+  /** Whether it holds the model before quantization, whatever `--bits` says. That model is then the one to be scored. */
+  readonly isUnquantized?: boolean;
+  /** Whether its consumers need the special tokens and chat templates inside tokenizer_config.json. */
+  readonly mergesTokenizerConfig?: boolean;
+}
 
-/** Something that a format cannot hold, and what would do instead. False stands for none. */
-export type Obstacle = { readonly cause: string; readonly fix: string } | false | undefined;
+/** Something that a format cannot hold, and the flags to use instead. */
+export interface Obstacle {
+  readonly cause: string;
+  readonly fix: string;
+}
 
-/** The fix for what only a graph of our own can express. */
+/** The fix for whatever no other program's model code has, since an ONNX graph brings its own forward pass. */
 export const USE_ONNX = "--format onnx";
 
-/** Refuses a run if there is any obstacle, and names them all. */
-export function refuseIfAny(format: string, obstacles: readonly Obstacle[]): void {
-  const lines = obstacles.flatMap((found) => (found ? [`\n- ${found.cause}: use ${found.fix}.`] : []));
-  if (lines.length > 0) throw new InputError(`--format ${format} cannot express this run.${lines.join("")}`);
+/** The error for a run that a format cannot express, which names every obstacle. */
+export function refusal(format: string, obstacles: readonly Obstacle[]): InputError {
+  const lines = obstacles.map(({ cause, fix }) => `\n- ${cause}: use ${fix}.`);
+  return new InputError(`--format ${format} cannot express this run.${lines.join("")}`);
 }
 
-/** The transforms at inference, for a consumer that runs none, or only R4. */
-export function onlineObstacles({ run: { options } }: PlannedRun, { r4 = false } = {}): Obstacle[] {
-  const { online, balance } = options;
-  return [
-    online !== "none" && !(r4 && online === "r4") && {
+/** Throws the `refusal` if there is any obstacle. */
+export function refuseIfAny(format: string, obstacles: readonly Obstacle[]): void {
+  if (obstacles.length > 0) throw refusal(format, obstacles);
+}
+
+/** An obstacle for each of the run's transforms at inference. With `runsR4`, the consumer can run R4 alone. */
+export function onlineObstacles({ run }: PlannedRun, { runsR4 = false } = {}): Obstacle[] {
+  const { online, balance } = run.options;
+  const obstacles: Obstacle[] = [];
+  const isSupported = online === "none" || (runsR4 && online === "r4");
+  if (!isSupported) {
+    obstacles.push({
       cause: `It has no place for the Hadamard transforms of --online ${online}`,
-      fix: `--online none, ${r4 ? "--online r4, " : ""}or ${USE_ONNX}`,
-    },
-    balance === "online" && {
+      fix: `--online none, ${runsR4 ? "--online r4, " : ""}or ${USE_ONNX}`,
+    });
+  }
+  if (balance === "online") {
+    obstacles.push({
       cause: "It has no place for the transforms of --balance online",
       fix: `--balance folded, or ${USE_ONNX}`,
-    },
-  ];
+    });
+  }
+  return obstacles;
 }
 
-/** The quantizers at inference, for a consumer that lacks the KV cache's, and unless told the activations' too. */
-export function quantizerObstacle({ run: { options } }: PlannedRun, { activations = false } = {}): Obstacle {
-  const bits = parseBits(options.bits);
-  const lacking = [!activations && bits.activations && "activations", bits.kv && "the KV cache"].filter(Boolean);
-  return lacking.length > 0 && {
-    cause: `Its consumers do not quantize ${lacking.join(" or ")} as --bits ${options.bits} does`,
-    fix: `--bits w${bits.weights ?? 4} (--preset portable sets all that is needed), or ${USE_ONNX}`,
-  };
+/** An obstacle if the run quantizes the KV cache, or activations where the consumer does not. */
+export function quantizerObstacles({ run }: PlannedRun, { quantizesActivations = false } = {}): Obstacle[] {
+  const { weights, activations, kv } = parseBits(run.options.bits);
+  const unsupported: string[] = [];
+  if (activations && !quantizesActivations) unsupported.push("activations");
+  if (kv) unsupported.push("the KV cache");
+  if (unsupported.length === 0) return [];
+  return [{
+    cause: `Its consumers do not quantize ${unsupported.join(" or ")} as --bits ${run.options.bits} does`,
+    fix: `--bits w${weights ?? 4} (--preset portable sets all that is needed), or ${USE_ONNX}`,
+  }];
 }
 
-/** How the run's weights are rounded, for a format that holds integers only. Undefined if they stay as they are. */
-export function integerFormatOf({ run: { options } }: PlannedRun, format: string): IntegerFormat | undefined {
-  const grid = gridOf(options);
-  refuseIfAny(format, [
-    grid && !grid.uniform &&
-    { cause: `It has no type for --grid ${options.grid}`, fix: "no --format, since that grid implies its own" },
-  ]);
+/** The served format that the run's weights are rounded to, if there is one. */
+export function servedWeightsOf({ run }: PlannedRun): ServedWeights | undefined {
+  const { weightFormat } = run.recipe;
+  return weightFormat?.kind === "served" ? weightFormat : undefined;
+}
+
+/** The run's integer grid, or undefined if its weights are not quantized. Refuses any other kind of grid. */
+export function integerFormatOf({ run }: PlannedRun, format: string): IntegerFormat | undefined {
+  const grid = run.recipe.weightFormat?.grid;
+  if (grid && !grid.uniform) {
+    const cause = `It has no type for --grid ${run.options.grid}`;
+    throw refusal(format, [{ cause, fix: "no --format, since that grid implies its own" }]);
+  }
   return grid?.uniform;
 }

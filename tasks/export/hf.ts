@@ -1,39 +1,56 @@
-import { onlineObstacles, type PlannedRun, refuseIfAny, type Writer, type Written } from "./format.ts";
-import { layerNormObstacle } from "./layer_norm.ts";
-import { asCheckpointModel, storedTensors, untyingNotes } from "./stock.ts";
-import { towerEntries, towerNotes, towerObstacle } from "./towers.ts";
+/** `--format hf`: the rotated and balanced model, unquantized, as a checkpoint for transformers. */
+import {
+  onlineObstacles,
+  type OutputFormat,
+  type PlannedRun,
+  refuseIfAny,
+  type Writer,
+  type Written,
+} from "./format.ts";
+import { layerNormObstacles } from "./layer_norm.ts";
+import { asCheckpointModel, storedTensors, untyingNotes } from "./checkpoint_model.ts";
+import { towerEntries, towerNotes, towerObstacles } from "./towers.ts";
 import { configFor, floatEntry, FLOATS, writeShards } from "./weight_files.ts";
 
-/** How transformers loads a folder, and any `more` lines. */
-export function transformersUsage({ checkpoint }: PlannedRun, ...more: string[]): Written["usage"] {
-  const auto = checkpoint.layout.towers ? "AutoModelForImageTextToText" : "AutoModelForCausalLM";
+export const hf: OutputFormat = { writerFor, isUnquantized: true };
+
+/** The model card's example of loading a folder in transformers, followed by any `extraLines`. */
+export function transformersUsage({ checkpoint }: PlannedRun, ...extraLines: string[]): Written["usage"] {
+  const autoClass = checkpoint.layout.towers ? "AutoModelForImageTextToText" : "AutoModelForCausalLM";
   return {
     language: "python",
-    lines: [`from transformers import ${auto}`, `model = ${auto}.from_pretrained("FOLDER")`, ...more],
+    lines: [`from transformers import ${autoClass}`, `model = ${autoClass}.from_pretrained("FOLDER")`, ...extraLines],
   };
 }
 
-/** The rotated, unquantized checkpoint, in the architecture and under the names of the user's. */
-export async function hf(subject: PlannedRun): Promise<Writer> {
-  const { checkpoint, run: { reporter } } = subject;
-  refuseIfAny("hf", [...onlineObstacles(subject), await layerNormObstacle(subject, false), towerObstacle(subject)]);
-  return async (folder, made) => {
-    const model = await asCheckpointModel(subject, made);
-    const { dtype, decoder: { tied, norm } } = model;
+/** Gives the writer of a checkpoint that has the original's architecture and tensor names. */
+async function writerFor(planned: PlannedRun): Promise<Writer> {
+  const { checkpoint, run } = planned;
+  refuseIfAny("hf", [
+    ...onlineObstacles(planned),
+    ...await layerNormObstacles(planned, { quantized: false }),
+    ...towerObstacles(planned),
+  ]);
+  return async (folder, finished) => {
+    const model = await asCheckpointModel(planned, finished);
+    const { dtype, decoder } = model;
     const entries = storedTensors(model, checkpoint.layout).map((tensor) => floatEntry(model, tensor, dtype));
-    await writeShards(folder, [...entries, ...await towerEntries(subject, made)], reporter);
+    await writeShards(folder, [...entries, ...await towerEntries(planned, finished)], run.reporter);
+    const notes = [
+      "Nothing is quantized in this format, whatever --bits says, and the scores are of this unquantized model.",
+      ...untyingNotes(planned, decoder.tied, FLOATS[dtype].bytes),
+      ...towerNotes(planned, { exported: true }),
+    ];
+    if (decoder.norm !== finished.network.model.decoder.norm) {
+      notes.push(
+        "R1 is followed by one reflection that keeps the stream's mean at zero, so that LayerNorm leaves it alone.",
+      );
+    }
     return {
-      config: configFor(checkpoint.config, dtype, tied),
+      config: configFor(checkpoint.config, dtype, decoder.tied),
       consumers: ["transformers", "any tool that reads the original checkpoint"],
-      usage: transformersUsage(subject),
-      notes: [
-        "Nothing is quantized in this format, whatever --bits says, and the scores are of this unquantized model.",
-        ...untyingNotes(subject, tied, FLOATS[dtype].bytes),
-        ...towerNotes(subject, true),
-        ...(norm === made.network.model.decoder.norm ? [] : [
-          "R1 is followed by one reflection that keeps the stream's mean at zero, so that LayerNorm leaves it alone.",
-        ]),
-      ],
+      usage: transformersUsage(planned),
+      notes,
     };
   };
 }

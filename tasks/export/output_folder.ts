@@ -11,12 +11,12 @@ import { tryLock } from "../../workflow/locks.ts";
 /** The file that lists an export's other files under `files`, with their digests. */
 export const MANIFEST = "thinquant.json";
 
-/** Ends the name of the folder in which an export is written. */
+/** The suffix of the temporary folder in which an export is written until it is complete. */
 const PARTIAL = ".thinquant-partial";
 const LOCK = "lock";
 const LISTING = z.object({ files: z.record(z.string(), z.object({ sha256: z.string(), bytes: z.number() })) });
 
-/** The paths, with `/`, of all that is under a folder and is not a folder with something in it. */
+/** The relative paths of all files, links and empty folders under a folder, with `/` as the separator. */
 async function leavesOf(folder: string, prefix = ""): Promise<string[]> {
   const leaves: string[] = [];
   for (const { name, isDirectory } of await childrenOf(folder)) {
@@ -39,30 +39,46 @@ export async function digestsOf(folder: string): Promise<Digests> {
  */
 export async function checkOutput(out: string, inputs: readonly string[] = []): Promise<void> {
   const refusal = (cause: string): InputError => new InputError(`--out ${out} ${cause}. Give a new or empty folder.`);
-  const real = (path: string): Promise<string> => Deno.realPath(path).catch(() => resolve(path));
+  const realPath = (path: string): Promise<string> => Deno.realPath(path).catch(() => resolve(path));
   for (const input of inputs) {
-    const way = relative(await real(out), await real(input));
-    if (!isAbsolute(way) && way.split(sep)[0] !== "..") throw refusal(`would hold ${input}, which the run uses`);
+    const fromOut = relative(await realPath(out), await realPath(input));
+    const isInside = !isAbsolute(fromOut) && fromOut.split(sep)[0] !== "..";
+    if (isInside) throw refusal(`would hold ${input}, which the run uses`);
   }
+  let cause: string | undefined;
   try {
-    if (!await ifPresent(Deno.lstat(out))) return;
-    if (!(await ifPresent(Deno.stat(out)))?.isDirectory) throw refusal("is not a folder");
-    const { files } = LISTING.safeParse(await readJson(join(out, MANIFEST)).catch(() => null)).data ?? {};
-    const ours = (name: string): boolean =>
-      name === PARTIAL ||
-      (files !== undefined && [MANIFEST, ...Object.keys(files)].some((file) => `${file}/`.startsWith(`${name}/`)));
-    const foreign = (await childrenOf(out)).find(({ name }) => !ours(name));
-    if (foreign) throw refusal(`holds ${quote(foreign.name)}, which no export wrote`);
-    for (const name of (await leavesOf(out)).filter((name) => name !== MANIFEST && !name.startsWith(PARTIAL))) {
-      if (!Object.hasOwn(files!, name)) throw refusal(`holds ${quote(name)}, which no export wrote`);
-      const path = join(out, name);
-      if (!(await Deno.lstat(path)).isFile || (await digestOf(path)).sha256 !== files![name].sha256) {
-        throw refusal(`holds ${quote(name)}, which has changed since it was exported`);
-      }
-    }
+    cause = await whyNotReplaceable(out);
   } catch (error) {
-    throw error instanceof InputError ? error : refusal(`cannot be read: ${messageOf(error)}`);
+    if (error instanceof InputError) throw error;
+    cause = `cannot be read: ${messageOf(error)}`;
   }
+  if (cause) throw refusal(cause);
+}
+
+/** Says what of the user's an export to `out` would destroy, or gives undefined if there is nothing. */
+async function whyNotReplaceable(out: string): Promise<string | undefined> {
+  if (!await ifPresent(Deno.lstat(out))) return undefined;
+  const info = await ifPresent(Deno.stat(out));
+  if (!info?.isDirectory) return "is not a folder";
+
+  const manifest = await readJson(join(out, MANIFEST)).catch(() => null);
+  const digests = LISTING.safeParse(manifest).data?.files;
+  const exportedPaths = digests ? [MANIFEST, ...Object.keys(digests)] : [];
+  // The top level is checked first, so that a large folder of the user's is refused without walking it.
+  for (const { name } of await childrenOf(out)) {
+    const isExported = exportedPaths.some((path) => `${path}/`.startsWith(`${name}/`));
+    if (!isExported && name !== PARTIAL) return `holds ${quote(name)}, which no export wrote`;
+  }
+  for (const name of await leavesOf(out)) {
+    if (name === MANIFEST || name.startsWith(PARTIAL)) continue;
+    if (!Object.hasOwn(digests!, name)) return `holds ${quote(name)}, which no export wrote`;
+    const path = join(out, name);
+    const { isFile } = await Deno.lstat(path);
+    if (!isFile || (await digestOf(path)).sha256 !== digests![name].sha256) {
+      return `holds ${quote(name)}, which has changed since it was exported`;
+    }
+  }
+  return undefined;
 }
 
 /** An export that is being written. Disposing it removes whatever `publish` has not moved into place. */
@@ -74,22 +90,25 @@ export class OutputFolder implements AsyncDisposable {
     this.path = join(partial, "files");
   }
 
-  /** Makes room beside `out`, or inside it if it exists: it may be a mount, or the user's working folder. */
-  static async open(given: string): Promise<OutputFolder> {
-    const out = resolve(given);
+  /**
+   * Creates and locks the temporary folder. It lies beside the destination, or inside it if that exists, because an
+   * existing folder may be a mount point or the user's working directory and so cannot be replaced.
+   */
+  static async open(destination: string): Promise<OutputFolder> {
+    const out = resolve(destination);
     const exists = await ifPresent(Deno.stat(out));
     const partial = exists ? join(out, PARTIAL) : join(dirname(out), `.${basename(out)}${PARTIAL}`);
     let lock: Disposable | false | undefined;
-    // An export that is just ending may take the folder away again.
+    // An export that is just ending may remove the folder before the lock is taken. In that case, try again.
     while (lock === undefined) {
       try {
         await Deno.mkdir(partial, { recursive: true });
       } catch (error) {
-        throw new InputError(`Cannot write --out ${given}: ${messageOf(error)}`);
+        throw new InputError(`Cannot write --out ${destination}: ${messageOf(error)}`);
       }
       lock = await ifPresent(tryLock(join(partial, LOCK), "exclusive").then((taken) => taken ?? false));
     }
-    if (!lock) throw new InputError(`Another export is writing to ${given}. Wait for it, or give another --out.`);
+    if (!lock) throw new InputError(`Another export is writing to ${destination}. Wait for it, or give another --out.`);
     const folder = new OutputFolder(out, partial, lock);
     // An export that was killed may have left files.
     await remove(folder.path);
@@ -106,9 +125,9 @@ export class OutputFolder implements AsyncDisposable {
       await Deno.rename(path, out);
       return await syncFolder(dirname(out));
     }
-    // The old files go, then the manifest changes, then the new ones come: the two exports never mix, and whatever an
-    // interruption leaves is listed.
-    // They are only moved aside here, since NFS cannot remove a folder in which a server still has a file open.
+    // The old files leave first, then the manifest is replaced, and then the new files arrive. So the folder never holds
+    // files of both exports, and the manifest lists whatever an interruption leaves. The old files are only moved aside
+    // here, because NFS cannot remove a folder in which a server still has a file open.
     const old = await Deno.makeTempDir({ dir: this.partial });
     for (const { name } of await childrenOf(out)) {
       if (name !== MANIFEST && name !== PARTIAL) await Deno.rename(join(out, name), join(old, name));
@@ -118,15 +137,15 @@ export class OutputFolder implements AsyncDisposable {
     await syncFolder(out);
   }
 
-  /** What cannot be removed is no failure of the export, and the next one tries again. */
+  /** A temporary file that cannot be removed does not fail the export. The next export tries again. */
   async [Symbol.asyncDispose](): Promise<void> {
-    const tidy = (removal: Promise<void>): Promise<void> => removal.catch(() => {});
+    const ignoreFailure = (removal: Promise<void>): Promise<void> => removal.catch(() => {});
     {
       using _lock = this.lock;
       const names = (await childrenOf(this.partial)).map(({ name }) => name).filter((name) => name !== LOCK);
-      for (const name of [...names, LOCK]) await tidy(remove(join(this.partial, name)));
+      for (const name of [...names, LOCK]) await ignoreFailure(remove(join(this.partial, name)));
     }
-    // NFS keeps a removed file under another name until it is closed, so the folder is empty only now.
-    await tidy(Deno.remove(this.partial));
+    // NFS keeps a removed file under another name until it is closed, so the folder is only empty once the lock is released.
+    await ignoreFailure(Deno.remove(this.partial));
   }
 }

@@ -1,4 +1,4 @@
-/** What a checkpoint holds beside its language model: towers for images or sound, and a module that drafts tokens. */
+/** Exports what a checkpoint holds beside its language model: the vision and audio encoders, called towers. */
 import type { NdArray, TypedArray } from "../../base/array.ts";
 import { liesIn } from "../../models/checkpoint/names.ts";
 import { canRotateStream } from "../../models/decoder.ts";
@@ -9,67 +9,76 @@ import type { FinishedRun, Obstacle, PlannedRun } from "./format.ts";
 import type { Entry } from "./weight_files.ts";
 
 /** The names of the towers' tensors. */
-export function towerTensors({ checkpoint: { others, layout } }: PlannedRun): string[] {
-  return [...others.keys()].filter((name) => liesIn(layout.towers?.modules ?? [], name));
+export function towerTensors({ checkpoint }: PlannedRun): string[] {
+  const modules = checkpoint.layout.towers?.modules ?? [];
+  return [...checkpoint.others.keys()].filter((name) => liesIn(modules, name));
 }
 
-/** The towers' layers that R1 must turn, each with the name of its weight if the checkpoint has a fitting one. */
-function turnedWriters(subject: PlannedRun): { module: string; weight?: string }[] {
-  const [{ checkpoint: { decoder, layout, others }, rotated }, names] = [subject, towerTensors(subject)];
-  if (!rotated || !canRotateStream(decoder) || names.length === 0) return [];
+/**
+ * The towers' layers that write into the residual stream, and so must be rotated by R1 along with it. Each comes with
+ * the name of its weight, if the checkpoint has one of the stream's width.
+ */
+function projectionsToRotate(planned: PlannedRun): { module: string; weightName?: string }[] {
+  const { decoder, layout, others } = planned.checkpoint;
+  const names = towerTensors(planned);
+  if (!planned.rotated || !canRotateStream(decoder) || names.length === 0) return [];
   return layout.towers!.writers.map((module) => ({
     module,
-    weight: names.find((name) =>
+    weightName: names.find((name) =>
       `.${name}`.endsWith(`.${module}.weight`) && others.get(name)!.shape[0] === decoder.hidden
     ),
   }));
 }
 
-/** A tower whose output could not follow the stream. */
-export function towerObstacle(subject: PlannedRun): Obstacle {
-  const lost = turnedWriters(subject).find(({ weight }) => !weight);
-  return lost && {
-    cause: `The checkpoint has no ${lost.module} of the stream's width, by which R1 would turn its towers' output`,
+/** An obstacle if the stream is rotated and a tower's output cannot be rotated with it. */
+export function towerObstacles(planned: PlannedRun): Obstacle[] {
+  const missing = projectionsToRotate(planned).find(({ weightName }) => !weightName);
+  if (!missing) return [];
+  return [{
+    cause: `The checkpoint has no ${missing.module} of the stream's width, by which R1 would turn its towers' output`,
     fix: "--rotation none",
-  };
+  }];
 }
 
-/** The towers as they were, but that what writes into the stream turns with it. */
-export async function towerEntries(subject: PlannedRun, { rotations }: FinishedRun): Promise<Entry[]> {
-  const { checkpoint: { decoder, others }, run: { backend } } = subject;
-  const turned = new Map<string, NdArray>();
-  for (const { weight: name } of turnedWriters(subject)) {
-    const biasName = name!.replace(/weight$/, "bias");
-    const layer = { weight: await others.get(name!)!.read(), bias: await others.get(biasName)?.read() };
+/** The towers' tensors. They are the original's, except that the layers which write into the stream are rotated. */
+export async function towerEntries(planned: PlannedRun, { rotations }: FinishedRun): Promise<Entry[]> {
+  const { decoder, others } = planned.checkpoint;
+  const rotated = new Map<string, NdArray>();
+  for (const projection of projectionsToRotate(planned)) {
+    const weightName = projection.weightName!;
+    const biasName = weightName.replace(/weight$/, "bias");
+    const layer = { weight: await others.get(weightName)!.read(), bias: await others.get(biasName)?.read() };
     const outputs = streamWriting(decoder, await ROTATIONS.read(rotations!, "r1"));
-    const { weight, bias } = await foldLayer(backend, layer as { weight: NdArray }, { outputs });
-    turned.set(name!, weight);
-    if (bias) turned.set(biasName, bias);
+    const { weight, bias } = await foldLayer(planned.run.backend, layer as { weight: NdArray }, { outputs });
+    rotated.set(weightName, weight);
+    if (bias) rotated.set(biasName, bias);
   }
-  return towerTensors(subject).map((name) => {
+  return towerTensors(planned).map((name) => {
     const { dtype, shape, read } = others.get(name)!;
     return {
       layout: { [name]: { dtype, shape } },
       async *pieces(): AsyncGenerator<[string, NdArray<TypedArray>]> {
-        yield [name, turned.get(name) ?? await read()];
+        yield [name, rotated.get(name) ?? await read()];
       },
     };
   });
 }
 
-/** What became of the towers in a format that has them `carried` or not, and of the drafter. */
-export function towerNotes(subject: PlannedRun, carried: boolean): string[] {
-  const [{ others, layout }, towers] = [subject.checkpoint, towerTensors(subject).length];
-  const turns = turnedWriters(subject).length > 0;
-  return [
-    towers > 0 && carried &&
-    `The towers for images or sound are not quantized${
-      turns ? ", and their output turns with R1" : ""
-    }. The scores are of text.`,
-    towers > 0 && !carried &&
-    `This is the language model alone${
-      turns ? ". R1 has turned its stream, so the original's towers no longer fit" : ""
-    }.`,
-    others.size > towers && `The module ${layout.drafter}, which drafts tokens for speculative decoding, is left out.`,
-  ].filter((note) => typeof note === "string");
+/** Notes on the towers, which the format has `exported` or not, and on any module for speculative decoding. */
+export function towerNotes(planned: PlannedRun, { exported }: { readonly exported: boolean }): string[] {
+  const { others, layout } = planned.checkpoint;
+  const towerCount = towerTensors(planned).length;
+  const isRotated = projectionsToRotate(planned).length > 0;
+  const notes: string[] = [];
+  if (towerCount > 0 && exported) {
+    const rotation = isRotated ? ", and their output turns with R1" : "";
+    notes.push(`The towers for images or sound are not quantized${rotation}. The scores are of text.`);
+  } else if (towerCount > 0) {
+    const rotation = isRotated ? ". R1 has turned its stream, so the original's towers no longer fit" : "";
+    notes.push(`This is the language model alone${rotation}.`);
+  }
+  if (others.size > towerCount) {
+    notes.push(`The module ${layout.drafter}, which drafts tokens for speculative decoding, is left out.`);
+  }
+  return notes;
 }

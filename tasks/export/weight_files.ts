@@ -9,9 +9,9 @@ import type { Config } from "../../models/config.ts";
 import type { FloatType, Model } from "../../models/decoder.ts";
 import { textConfig, withTextKeys } from "../../models/families/nested.ts";
 import { joinTransposed } from "./integer_rows.ts";
-import { rowPieces, type StoredTensor } from "./stock.ts";
+import { rowPieces, type StoredTensor } from "./checkpoint_model.ts";
 
-/** Tensors that are made together. `pieces` yields the rows of each in order. */
+/** Tensors that are computed together and go into one shard. `pieces` yields the rows of each, in order. */
 export interface Entry {
   readonly layout: Readonly<Record<string, TensorInfo>>;
   pieces(): AsyncIterable<readonly [name: string, rows: NdArray<TypedArray>]>;
@@ -24,21 +24,25 @@ export const FLOATS = {
   bf16: { stored: "BF16", torch: "bfloat16", bytes: 2 },
 } as const;
 
+/** A checkpoint is cut into files of at most this size, so that each is easy to upload and to download again. */
 const SHARD_BYTES = 5e9;
 
-/** An unquantized tensor. Vectors stay in f32, in which fold made them and eval read them. */
+/** The entry of an unquantized tensor. Vectors stay in f32, so that they are exactly those that eval used. */
 export function floatEntry(model: Model, tensor: StoredTensor, dtype: FloatType): Entry {
   const { name, shape, transposed, parts, offset } = tensor;
+  const isVector = shape.length === 1;
   return {
-    layout: { [name]: { dtype: FLOATS[shape.length === 1 ? "f32" : dtype].stored, shape } },
+    layout: { [name]: { dtype: FLOATS[isVector ? "f32" : dtype].stored, shape } },
     async *pieces(): AsyncGenerator<[string, NdArray]> {
-      if (shape.length > model.shapes.get(parts[0])!.length) {
-        const each = parts.length / shape[0];
-        for (const [start, end] of spans(parts.length, each)) {
-          yield [name, { data: await joined(model, parts.slice(start, end)), shape: shape.with(0, 1) }];
+      const isStackOfExperts = shape.length > model.shapes.get(parts[0])!.length;
+      if (isStackOfExperts) {
+        const partsPerExpert = parts.length / shape[0];
+        for (const [start, end] of spans(parts.length, partsPerExpert)) {
+          yield [name, { data: await readConcatenated(model, parts.slice(start, end)), shape: shape.with(0, 1) }];
         }
       } else if (transposed) {
-        yield [name, joinTransposed([{ data: await joined(model, parts), shape: shape.toReversed() }])];
+        const data = await readConcatenated(model, parts);
+        yield [name, joinTransposed([{ data, shape: shape.toReversed() }])];
       } else {
         for await (const rows of rowPieces(model, parts)) {
           yield [name, offset ? { ...rows, data: rows.data.map((value) => value - offset) } : rows];
@@ -48,7 +52,7 @@ export function floatEntry(model: Model, tensor: StoredTensor, dtype: FloatType)
   };
 }
 
-async function joined(model: Model, parts: readonly string[]): Promise<Float32Array> {
+async function readConcatenated(model: Model, parts: readonly string[]): Promise<Float32Array> {
   const data = new Float32Array(sumOf(parts, (part) => sizeOf(model.shapes.get(part)!)));
   let filled = 0;
   for (const part of parts) {
@@ -59,7 +63,7 @@ async function joined(model: Model, parts: readonly string[]): Promise<Float32Ar
   return data;
 }
 
-/** `value` times the identity, in pieces of rows: a fast transform turns them into the rows of its dense matrix. */
+/** Yields `value` times the identity matrix, some rows at a time. Applying a transform to them gives its matrix. */
 export function* diagonalPieces(size: number, value: number): Generator<Matrix> {
   for (const [start, end] of pieces([size, size])) {
     const data = new Float64Array((end - start) * size);
@@ -75,23 +79,11 @@ export async function writeShards(
   reporter: Reporter,
   limit: number = SHARD_BYTES,
 ): Promise<void> {
-  const shards: Entry[][] = [];
-  let [total, room] = [0, 0];
-  for (const entry of entries) {
-    const bytes = Object.values(entry.layout).reduce(
-      (sum, info) => sum + byteLength(info.dtype, sizeOf(info.shape)),
-      0,
-    );
-    if (bytes > room) room = limit;
-    if (room === limit) shards.push([]);
-    shards.at(-1)!.push(entry);
-    [total, room] = [total + bytes, room - bytes];
-  }
+  const shards = splitIntoShards(entries, limit);
   using progress = reporter.progress("export", entries.length);
-  const holders: Record<string, string> = {};
+  const fileOfTensor: Record<string, string> = {};
   for (const [index, shard] of shards.entries()) {
-    const [number, count] = [index + 1, shards.length].map((n) => String(n).padStart(5, "0"));
-    const file = shards.length === 1 ? "model.safetensors" : `model-${number}-of-${count}.safetensors`;
+    const file = shardName(index, shards.length);
     const layout = Object.fromEntries(shard.flatMap((entry) => Object.entries(entry.layout)));
     await using writer = await SafetensorsWriter.create(join(folder, file), layout, { format: "pt" });
     for (const entry of shard) {
@@ -99,18 +91,45 @@ export async function writeShards(
       progress.advance();
     }
     await writer.finish();
-    for (const name of Object.keys(layout)) holders[name] = file;
+    for (const name of Object.keys(layout)) fileOfTensor[name] = file;
   }
   if (shards.length === 1) return;
-  const index = { metadata: { total_size: total }, weight_map: holders };
+  const index = { metadata: { total_size: sumOf(entries, bytesOf) }, weight_map: fileOfTensor };
   await Deno.writeTextFile(join(folder, "model.safetensors.index.json"), JSON.stringify(index, null, 2));
 }
 
-/** The user's config for weights of another type or tying. It no longer points to code, which is not copied. */
+function bytesOf({ layout }: Entry): number {
+  return sumOf(Object.values(layout), ({ dtype, shape }) => byteLength(dtype, sizeOf(shape)));
+}
+
+/** Fills each shard in turn. An entry that is larger than `limit` gets a shard to itself. */
+function splitIntoShards(entries: readonly Entry[], limit: number): Entry[][] {
+  const shards: Entry[][] = [];
+  let freeBytes = 0;
+  for (const entry of entries) {
+    const bytes = bytesOf(entry);
+    if (bytes > freeBytes) {
+      shards.push([]);
+      freeBytes = limit;
+    }
+    shards.at(-1)!.push(entry);
+    freeBytes -= bytes;
+  }
+  return shards;
+}
+
+function shardName(index: number, count: number): string {
+  const padded = (n: number): string => String(n).padStart(5, "0");
+  return count === 1 ? "model.safetensors" : `model-${padded(index + 1)}-of-${padded(count)}.safetensors`;
+}
+
+/** Gives the original config with the export's float type and tying. `auto_map` is dropped, since no code is copied. */
 export function configFor({ auto_map: _, ...config }: Config, dtype: FloatType, tied: boolean): Config {
   const { torch } = FLOATS[dtype];
-  const keysFor = (own: Config): Config => (
-    { dtype: torch, ...("torch_dtype" in own && { torch_dtype: torch }), tie_word_embeddings: tied }
-  );
-  return withTextKeys({ ...config, ...keysFor(config) }, keysFor(textConfig(config)));
+  const changesTo = (section: Config): Config => ({
+    dtype: torch,
+    ...("torch_dtype" in section ? { torch_dtype: torch } : {}),
+    tie_word_embeddings: tied,
+  });
+  return withTextKeys({ ...config, ...changesTo(config) }, changesTo(textConfig(config)));
 }

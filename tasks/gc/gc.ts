@@ -1,6 +1,6 @@
 import { silent } from "../../base/reporter.ts";
 import { cutoffOf } from "../../workflow/garbage.ts";
-import { DEFAULTS } from "../../workflow/options/schema.ts";
+import { DEFAULTS } from "../options/schema.ts";
 import { type GcOptions, type GcResult, isStore, Store } from "../../workflow/store.ts";
 
 /** Frees space in a store. What a live run uses stays, and a store that does not exist is not created. */

@@ -7,8 +7,8 @@ import { Decoding } from "../../models/decoding.ts";
 import type { Network } from "../../models/network.ts";
 import { penalizeRepeats, sampleToken } from "../../models/sampling.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
-import { count, toggle } from "../../workflow/options/fields.ts";
-import { flagOf, type Options, optionsSchema, type RunOptions } from "../../workflow/options/schema.ts";
+import { count, toggle } from "../options/fields.ts";
+import { flagOf, type Options, optionsSchema, type RunOptions } from "../options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 

@@ -2,14 +2,14 @@
 import { InputError } from "../../base/errors.ts";
 import { parseBits } from "../../formats/bits.ts";
 import type { Decoder } from "../../models/decoder.ts";
-import { isFloatGrid } from "../../models/grids/floats.ts";
+import { servedFormat } from "../../models/grids/served.ts";
 import type { Scheme } from "../../models/scheme.ts";
 import { normCount } from "../../models/sizes.ts";
 import { r1Place } from "../../models/transforms/places.ts";
 import type { Recipe } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { TUNINGS } from "../../stages/tuning.ts";
-import type { CompleteOptions, RunOptions } from "../../workflow/options/schema.ts";
+import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { weightFormatOf } from "./weight_format.ts";
 
 /** The default text gets fewer windows than any other, so that a first run is short. */
@@ -123,7 +123,7 @@ export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvCl
   const scheme: { -readonly [Field in keyof Scheme]: Scheme[Field] } = {};
   if (activations) {
     scheme.activations = { bits: activations, clip };
-    if (isFloatGrid(grid)) scheme.floats = grid;
+    if (servedFormat(grid)?.activations) scheme.floats = grid;
     if (headClip !== null && headClip !== clip) scheme.headClip = headClip;
     if (downClip !== null && downClip !== clip) scheme.downClip = downClip;
     if (clipTails) scheme.reach = TAIL_MARGIN * OPTIMAL_NORMAL_RANGE[activations];

@@ -10,7 +10,7 @@ import { type OwnText, ownTextStep, type OwnTextSummary, readOwnText } from "../
 import { hashOfCalibration } from "../../stages/input_hashes.ts";
 import type { Calibration, Run, Text, Tokens } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
-import type { RunOptions } from "../../workflow/options/schema.ts";
+import type { RunOptions } from "../options/schema.ts";
 import { loadText } from "./texts.ts";
 
 /** One of a run's calibration texts: its share of the windows, or what the model needs to write that. */

@@ -1,5 +1,5 @@
 import { InputError } from "../../base/errors.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { type ExecutorFlags, splitExecutorFlags, withExecutorFlags } from "../cli/executor_flags.ts";
 import { withRunFlags } from "../cli/flags.ts";

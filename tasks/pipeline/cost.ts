@@ -1,13 +1,15 @@
 import { sizeOf, sumOf } from "../../base/array.ts";
-import { ggmlBytes } from "../../formats/ggml.ts";
 import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
+import { bytesIn } from "../../models/grids/block_type.ts";
 import type { Grid } from "../../models/grids/grid.ts";
 import { typeOf, type Types } from "../../models/grids/mixes.ts";
+import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { linearShapes, linearsOf, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
 import { outputPlace } from "../../models/transforms/output_balance.ts";
 import { unfoldedTransforms } from "../../models/transforms/places.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
+import { tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import type { Artifact } from "../../workflow/store.ts";
 
@@ -24,7 +26,7 @@ export interface Cost {
   readonly extraMultiplications: number;
   /** A sentence for each transform that does not fold into this model, if there is any. */
   readonly unfolded?: string[];
-  /** Why a mix has llama.cpp's own types, if the model leaves no other choice. */
+  /** Why a GGUF file has llama.cpp's own types, if the model leaves no other choice. */
   readonly unmeasured?: string;
 }
 
@@ -37,7 +39,7 @@ const PARTS: Record<string, string> = {
   read: "low rank",
 };
 
-/** The cost of the model that `fold` made, or of the user's own, with the run's weight format or a mix's `types`. */
+/** The cost of the model that `fold` made, or of the user's own, with the run's weight format or each tensor's `types`. */
 export async function costOf(
   { model: original, recipe }: Run,
   fold?: Artifact,
@@ -73,9 +75,11 @@ export async function costOf(
     rotated,
     balanced: recipe.balance.mode !== "off",
   });
-  const unmeasured = types && recipe.weightFormat?.kind === "ggml" ? recipe.weightFormat.whyUnmeasured : null;
+  const unmeasured = types && recipe.weightFormat?.kind === "served" ? recipe.weightFormat.whyUnmeasured : null;
   return {
-    bitsPerWeight: types ? mixedBits(model, types) : bitsPerWeight(model, recipe.weightFormat?.grid),
+    bitsPerWeight: types
+      ? allocatedBits(model, types, tensorTypesOf(recipe)!)
+      : bitsPerWeight(model, recipe.weightFormat?.grid),
     transforms,
     extraMultiplications,
     ...(unfolded.length > 0 && { unfolded }),
@@ -95,10 +99,10 @@ function perChannel(part: string, shape: readonly number[]): number {
   return { centre: shape[1] + 2, shift: 0, scale: 1, mix: shape[1], core: shape[0], read: 2 * shape[0] }[part]!;
 }
 
-function mixedBits({ decoder, shapes }: Model, types: Types): number {
-  const linears = [...shapes.keys()].filter((name) => linearTensor(decoder, name)?.part === "weight");
-  return 8 * sumOf(linears, (name) => ggmlBytes(typeOf(types, name)!, sizeOf(shapes.get(name)!))) /
-    linearWeights(decoder);
+function allocatedBits({ decoder, shapes }: Model, types: Types, tensorTypes: TensorTypes): number {
+  const linears = [...shapes].filter(([name]) => linearTensor(decoder, name)?.part === "weight");
+  const bytes = sumOf(linears, ([name, shape]) => bytesIn(tensorTypes.named(typeOf(types, name)!), sizeOf(shape)));
+  return 8 * bytes / linearWeights(decoder);
 }
 
 function bitsPerWeight({ decoder, dtype }: Model, grid: Grid | undefined): number {

@@ -7,8 +7,8 @@ import { Lanes } from "../../kernels/lanes.ts";
 import { type Footprint, footprintOf, roomFor } from "../../stages/footprint.ts";
 import type { Run } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
-import { flagOf } from "../../workflow/options/schema.ts";
-import { bytesOf } from "../../workflow/options/sizes.ts";
+import { flagOf } from "../options/schema.ts";
+import { bytesOf } from "../../workflow/sizes.ts";
 import type { Prepared } from "./prepare.ts";
 /** After a failed allocation, the budget is this share of what the device held. */
 const AFTER_FAILURE = 0.9;

@@ -1,8 +1,8 @@
 /** What to type after a run. */
 import { join, sep } from "node:path";
 import { shellCommand } from "../../base/shell.ts";
-import { PRESETS } from "../../workflow/options/presets.ts";
-import { type Options, parseBits } from "../../workflow/options/schema.ts";
+import { PRESETS } from "../options/presets.ts";
+import { type Options, parseBits } from "../options/schema.ts";
 import { flagsOf } from "../cli/command_line.ts";
 import type { ExecutorFlags } from "../cli/executor_flags.ts";
 import { OPTION_GROUPS } from "../cli/option_groups.ts";

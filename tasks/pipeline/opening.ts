@@ -2,7 +2,7 @@
 import { formatBytes } from "../../base/units.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { thisSystem } from "../../workflow/machine.ts";
-import { bytesOf } from "../../workflow/options/sizes.ts";
+import { bytesOf } from "../../workflow/sizes.ts";
 import { checkGpu } from "../../workflow/slurm/gpus.ts";
 import { expectedSteps } from "./duration.ts";
 import type { Prepared } from "./prepare.ts";

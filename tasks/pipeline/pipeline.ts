@@ -2,7 +2,7 @@ import { type Reporter, silent } from "../../base/reporter.ts";
 import { checkWeights } from "../../models/checkpoint/checkpoint.ts";
 import { inspectSteps, runSteps, type Step } from "../../workflow/graph.ts";
 import { keepMemory } from "../../workflow/memory.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { checkRoom, estimate } from "./estimate.ts";
 import { checkBudgets, mendFullDevice } from "./memory.ts";

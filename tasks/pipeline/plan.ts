@@ -14,7 +14,7 @@ import { type TaskScore, type ZeroShot, zeroShotStep } from "../../stages/eval/z
 import { foldStep } from "../../stages/fold/step.ts";
 import { lossesStep } from "../../stages/gptq/losses.ts";
 import { gptqStep } from "../../stages/gptq/step.ts";
-import type { Recipe } from "../../stages/recipe.ts";
+import { type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import { reduceStep } from "../../stages/reduce/step.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { selectStep } from "../../stages/select/step.ts";
@@ -137,9 +137,11 @@ function weightSteps(
   if (weightFormat === null) return { fold };
 
   const text = roundsByText(recipe) ? calibration : undefined;
-  if (weightFormat.kind !== "ggml") return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text) };
+  const tensorTypes = tensorTypesOf(recipe);
+  if (!tensorTypes) return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text) };
   // R1 in the weights unties the head from the embeddings, since only the head takes the last norm's gain.
   const tied = decoder.tied && !(complete && r1Place(decoder, onlineHadamards) === "weights");
-  const losses = text && weightFormat.typeAllocation === "measured" ? lossesStep(run, text, fold) : undefined;
-  return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text, { name: weightFormat.name, tied, losses }) };
+  const measuresLosses = weightFormat.kind === "served" && weightFormat.typeAllocation === "measured";
+  const losses = text && measuresLosses ? lossesStep(run, text, fold) : undefined;
+  return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text, { tensorTypes, tied, losses }) };
 }

@@ -4,7 +4,7 @@ import type { TaskScore } from "../../stages/eval/zero_shot.ts";
 import type { GptqSummary } from "../../stages/gptq/artifact.ts";
 import { neededSteps, type Step } from "../../workflow/graph.ts";
 import { peakMemory } from "../../workflow/memory.ts";
-import type { RunOptions } from "../../workflow/options/schema.ts";
+import type { RunOptions } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { type Cost, costOf } from "./cost.ts";
 import { type Stage, STAGES } from "./plan.ts";

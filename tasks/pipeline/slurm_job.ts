@@ -2,7 +2,7 @@
 import { firstFailure, InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { identityOf, inOrder, inspectSteps, runSteps } from "../../workflow/graph.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { countsLine, successLine } from "../../workflow/slurm/log.ts";
 import { mendFullDevice } from "./memory.ts";

@@ -1,7 +1,7 @@
 import { sumOf } from "../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import type { GptqSummary } from "../../stages/gptq/artifact.ts";
-import { precisionOf } from "../../workflow/options/schema.ts";
+import { precisionOf } from "../options/schema.ts";
 import { table } from "../cli/table.ts";
 import type { Cost } from "./cost.ts";
 import type { Result, TextResult } from "./result.ts";

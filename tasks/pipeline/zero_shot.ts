@@ -6,7 +6,7 @@ import { parseTasks, readQuestions } from "../../formats/zero_shot/sources.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import type { ZeroShot } from "../../stages/eval/zero_shot.ts";
 import { hashOfTask } from "../../stages/input_hashes.ts";
-import type { RunOptions } from "../../workflow/options/schema.ts";
+import type { RunOptions } from "../options/schema.ts";
 
 /** Reads, checks and tokenizes the tasks of `--tasks`. */
 export async function loadTasks(

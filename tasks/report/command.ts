@@ -1,4 +1,4 @@
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { withRunFlags } from "../cli/flags.ts";
 import type { Verb } from "../cli/verb.ts";

@@ -1,4 +1,4 @@
-import { type Options, precisionOf, withoutLimits } from "../../workflow/options/schema.ts";
+import { type Options, precisionOf, withoutLimits } from "../options/schema.ts";
 import { commandOf, flagsOf } from "../cli/command_line.ts";
 import { activationsSection } from "./activations.ts";
 import type { Evidence } from "./evidence.ts";

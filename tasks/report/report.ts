@@ -2,7 +2,7 @@ import { basename, dirname, resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { statOf } from "../../formats/hub/repository.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { writerIn } from "../cli/output.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare } from "../pipeline/prepare.ts";

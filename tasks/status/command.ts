@@ -1,5 +1,5 @@
 import { formatBytes } from "../../base/units.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import type { Job, Listing } from "../../workflow/slurm/queue.ts";
 import { withRunFlags } from "../cli/flags.ts";

@@ -1,6 +1,6 @@
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { inspectSteps, neededSteps } from "../../workflow/graph.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { type Job, jobsOf, type Listing } from "../../workflow/slurm/queue.ts";
 import type { Stage } from "../pipeline/plan.ts";
 import { prepare } from "../pipeline/prepare.ts";

@@ -4,7 +4,7 @@ import { mapValues } from "../../base/records.ts";
 import { silent } from "../../base/reporter.ts";
 import { openRepository } from "../../formats/hub/repository.ts";
 import { openCorpus } from "../../formats/text/corpus.ts";
-import { resolveOptions } from "../../workflow/options/resolve.ts";
+import { resolveOptions } from "../options/resolve.ts";
 import { openCalibration } from "../pipeline/calibration.ts";
 import { checkNames, type Suite } from "./definitions.ts";
 

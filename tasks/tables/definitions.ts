@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { z } from "zod";
 import { InputError } from "../../base/errors.ts";
 import { readJson } from "../../formats/json.ts";
-import { count, text } from "../../workflow/options/fields.ts";
+import { count, text } from "../options/fields.ts";
 
 /** A name that is also a file's. */
 const id = z.string().regex(/^[a-z][a-zA-Z0-9-]*$/, "must be letters, digits and hyphens, from a small letter");

@@ -12,7 +12,7 @@ import type { Openings } from "../../stages/capture/own_text/openings.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { identityOf, type Step } from "../../workflow/graph.ts";
 import { allowanceOf } from "../../workflow/machine.ts";
-import { resolveOptions } from "../../workflow/options/resolve.ts";
+import { resolveOptions } from "../options/resolve.ts";
 import { commandOf } from "../cli/command_line.ts";
 import { fitToModel, recipeOf, type RunWithOptions } from "../options/recipe.ts";
 import { sharesOf } from "../pipeline/calibration.ts";

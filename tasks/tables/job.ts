@@ -1,5 +1,5 @@
 import type { Reporter } from "../../base/reporter.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import type { Stage } from "../pipeline/plan.ts";
 
 /** One run that cells are read from: the task `target` with these options as its flags. */

@@ -1,7 +1,7 @@
 /** What a column can measure: how far its job must run, how it is read from the artifacts, and how it is written. */
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import { SELECTION } from "../../stages/select/artifact.ts";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import type { Stage } from "../pipeline/plan.ts";
 import type { Result } from "../pipeline/result.ts";

@@ -2,8 +2,8 @@
 import { InputError } from "../../base/errors.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { sha256 } from "../../workflow/hashing.ts";
-import { resolveOptions } from "../../workflow/options/resolve.ts";
-import { type Options, withoutLimits } from "../../workflow/options/schema.ts";
+import { resolveOptions } from "../options/resolve.ts";
+import { type Options, withoutLimits } from "../options/schema.ts";
 import type { Column, Cut, Suite, SuiteTable } from "./definitions.ts";
 import type { Job } from "./job.ts";
 import { MEASURES } from "./measures.ts";

@@ -1,7 +1,7 @@
 /** A finished table: our cells, the published ones, and the notes that state how it was made. */
 import { basename } from "node:path";
 import { mapValues } from "../../base/records.ts";
-import { DEFAULTS, flagOf, type Options } from "../../workflow/options/schema.ts";
+import { DEFAULTS, flagOf, type Options } from "../options/schema.ts";
 import type { Cell } from "./cells.ts";
 import type { Column, Cut, Definition, Suite, SuiteTable } from "./definitions.ts";
 import { type Measure, MEASURES } from "./measures.ts";

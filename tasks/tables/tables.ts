@@ -1,7 +1,7 @@
 /** Runs a suite and writes its tables. */
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { resolveOptions } from "../../workflow/options/resolve.ts";
-import type { Limit, Options } from "../../workflow/options/schema.ts";
+import { resolveOptions } from "../options/resolve.ts";
+import type { Limit, Options } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { commandOf } from "../cli/command_line.ts";
 import { writerIn } from "../cli/output.ts";

@@ -1,6 +1,6 @@
 /** Runs the command line as a user does, in a process of its own. */
 import { fileURLToPath } from "node:url";
-import { flagOf } from "../../workflow/options/schema.ts";
+import { flagOf } from "../../tasks/options/schema.ts";
 
 /** The absolute path of a file of the project. */
 export const projectFile = (name) => fileURLToPath(new URL(`../../${name}`, import.meta.url));

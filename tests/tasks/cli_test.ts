@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { cpSync, existsSync } from "node:fs";
 import { join } from "node:path";
 import { STAGES } from "../../mod.ts";
-import { flagOf, optionsSchema } from "../../workflow/options/schema.ts";
+import { flagOf, optionsSchema } from "../../tasks/options/schema.ts";
 import { deno, projectFile, task } from "../support/cli.ts";
 import { tempFolder, textFile, words } from "../support/runs.ts";
 import { tinyModel } from "../support/tiny_models.ts";

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { roomInCgroups } from "../../workflow/cgroups.ts";
 import { allowanceOf } from "../../workflow/machine.ts";
-import { resolveOptions } from "../../workflow/options/resolve.ts";
-import { bytesOf } from "../../workflow/options/sizes.ts";
+import { resolveOptions } from "../../tasks/options/resolve.ts";
+import { bytesOf } from "../../workflow/sizes.ts";
 import { resourceFlags } from "../../workflow/slurm/resources.ts";
 import { projectFile } from "../support/cli.ts";
 

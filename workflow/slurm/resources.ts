@@ -1,5 +1,5 @@
 import { InputError } from "../../base/errors.ts";
-import { bytesOf, isSize } from "../options/sizes.ts";
+import { bytesOf, isSize } from "../sizes.ts";
 
 /** For each of our resource flags: sbatch's flag, the pattern of a valid value, and the text for `--help`. */
 export const RESOURCES = {

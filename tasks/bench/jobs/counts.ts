@@ -8,8 +8,8 @@ import { checkWeights, openCheckpoint } from "../../../models/checkpoint/checkpo
 import type { Budget } from "../../../workflow/budget.ts";
 import { runSteps } from "../../../workflow/graph.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
-import { resolveOptions } from "../../../workflow/options/resolve.ts";
-import type { Options, RunOptions } from "../../../workflow/options/schema.ts";
+import { resolveOptions } from "../../options/resolve.ts";
+import type { Options, RunOptions } from "../../options/schema.ts";
 import { Store } from "../../../workflow/store.ts";
 import { recipeOf } from "../../options/recipe.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";

@@ -16,7 +16,7 @@ import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { Streams } from "../../../stages/streams.ts";
 import { inOrder, type Inputs } from "../../../workflow/graph.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
-import type { Options } from "../../../workflow/options/schema.ts";
+import type { Options } from "../../options/schema.ts";
 import { execute } from "../../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../../pipeline/prepare.ts";
 import { secondsSince } from "../timing.ts";

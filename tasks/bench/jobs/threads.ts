@@ -1,6 +1,6 @@
 /** How a run's time divides between the back end, which can use every core, and the one thread that drives it. */
 import { silent } from "../../../base/reporter.ts";
-import type { Options } from "../../../workflow/options/schema.ts";
+import type { Options } from "../../options/schema.ts";
 import { execute } from "../../pipeline/pipeline.ts";
 import { prepare } from "../../pipeline/prepare.ts";
 import { secondsSince } from "../timing.ts";

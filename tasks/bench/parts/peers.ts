@@ -2,7 +2,7 @@ import { range } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { mapValues } from "../../../base/records.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
-import type { Options } from "../../../workflow/options/schema.ts";
+import type { Options } from "../../options/schema.ts";
 import { table } from "../../cli/table.ts";
 import { brief, type Check, check, checkTable, timingTable } from "../checks.ts";
 import type { Pass, Scoring } from "../jobs/passes.ts";

@@ -4,7 +4,7 @@ import { sitesOf } from "../../../models/decoder.ts";
 import { blockWeights } from "../../../models/sizes.ts";
 import { runsOf } from "../../../stages/gptq/triangular.ts";
 import { GLOBAL_SCHEDULE, LOCAL_SCHEDULE } from "../../../stages/solve/admm.ts";
-import { DEFAULTS } from "../../../workflow/options/schema.ts";
+import { DEFAULTS } from "../../options/schema.ts";
 import { table } from "../../cli/table.ts";
 import { recipeOf } from "../../options/recipe.ts";
 import { estimate } from "../../pipeline/estimate.ts";

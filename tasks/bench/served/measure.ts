@@ -6,7 +6,7 @@ import { InputError } from "../../../base/errors.ts";
 import { canonicalJson, readJson } from "../../../formats/json.ts";
 import { splitReferences } from "../../../formats/text/references.ts";
 import { sha256 } from "../../../workflow/hashing.ts";
-import type { Options } from "../../../workflow/options/schema.ts";
+import type { Options } from "../../options/schema.ts";
 import type { Written } from "../jobs/passes.ts";
 import type { Lab } from "../lab.ts";
 import type { Python } from "../python.ts";

@@ -1,3 +1,4 @@
+/** The `quantization_config` of a checkpoint with packed integer weights. */
 import type { Quantizer } from "../../../kernels/operations.ts";
 import type { Decoder } from "../../../models/decoder.ts";
 import type { Layout, LinearModule } from "../../../models/families/layout.ts";
@@ -7,28 +8,26 @@ import type { Site } from "../../../models/sites.ts";
 import { commonGroup } from "../integer_rows.ts";
 import { ignoredModules, quantizedModules, targetOf } from "./modules.ts";
 
-/** The name of R4's matrix inside the module that reads it. */
-export const R4_MATRIX = "R4_input.weight";
-
 /** What a `quantization_config` describes. */
 interface Quantization {
   readonly decoder: Decoder;
   readonly layout: Layout;
   readonly format: IntegerFormat;
   readonly scheme: Scheme;
-  /** The type of R4, if it runs: a stored matrix, or the fast transform. */
+  /** If R4 runs at inference, whether it is a stored matrix (`random-hadamard`) or the fast transform. */
   readonly r4?: "random-hadamard" | "hadamard";
 }
 
-/** The size of the stored groups, which must divide the inputs; null for a whole row. */
+/** The group size to store for a layer, or null for whole rows. The library needs it to divide the layer's inputs. */
 export function groupSizeFor({ groupSize }: IntegerFormat, inputs: number): number | null {
   return groupSize === null || groupSize > inputs ? null : commonGroup(groupSize, inputs);
 }
 
 /** The `quantization_config` of config.json. Modules with equal settings share a group. */
 export function quantizationConfig({ decoder, layout, format, scheme, r4 }: Quantization): object {
-  const read = quantizedModules(decoder, layout);
-  const [quantized, siteOf] = [[...read.keys()], (module: LinearModule): Site => read.get(module)![0]];
+  const sitesByModule = quantizedModules(decoder, layout);
+  const modules = [...sitesByModule.keys()];
+  const siteOf = (module: LinearModule): Site => sitesByModule.get(module)![0];
   const settingsOf = (module: LinearModule): object => {
     const size = groupSizeFor(format, siteOf(module).width);
     const strategy = size === null ? "channel" : "group";
@@ -38,19 +37,15 @@ export function quantizationConfig({ decoder, layout, format, scheme, r4 }: Quan
       input_activations: scheme.activations ? activationArguments(scheme.activations, siteOf(module)) : null,
       // transformers ignores `transform_config` and would compute nonsense, but it stops at a key that it does not
       // know. vLLM reads only the keys that it needs.
-      ...(r4 && { requires: "vLLM: transformers does not run this model's transform_config" }),
+      requires: r4 ? "vLLM: transformers does not run this model's transform_config" : undefined,
     };
   };
-  const alike = [...Map.groupBy(quantized, (module) => JSON.stringify(settingsOf(module))).values()];
-  const groups = alike.map((modules) => ({
-    targets: alike.length === 1 ? ["Linear"] : modules.map(targetOf),
-    ...settingsOf(modules[0]),
+  const modulesBySettings = Map.groupBy(modules, (module) => JSON.stringify(settingsOf(module)));
+  const groups = Array.from(modulesBySettings.values(), (members) => ({
+    targets: modulesBySettings.size === 1 ? ["Linear"] : members.map(targetOf),
+    ...settingsOf(members[0]),
   }));
-  const targets = quantized.filter((module) => siteOf(module).producer.kind === "product").map(targetOf);
-  const R4 = {
-    type: r4,
-    apply: [{ targets, location: "input" }, { targets, location: "weight_input", inverse: true }],
-  };
+  const downProjections = modules.filter((module) => siteOf(module).producer.kind === "product");
   return {
     quant_method: "compressed-tensors",
     format: "pack-quantized",
@@ -58,11 +53,17 @@ export function quantizationConfig({ decoder, layout, format, scheme, r4 }: Quan
     ignore: ignoredModules(decoder, layout),
     kv_cache_scheme: null,
     config_groups: Object.fromEntries(groups.map((group, i) => [`group_${i}`, group])),
-    ...(r4 && { transform_config: { config_groups: { R4 } } }),
+    transform_config: r4 ? r4Config(r4, downProjections.map(targetOf)) : undefined,
   };
 }
 
-/** One unclipped range per token, and after attention per token and head. */
+/** Tells the library to transform the inputs of the `targets`, whose weights already hold the inverse. */
+function r4Config(type: string, targets: readonly string[]): object {
+  const apply = [{ targets, location: "input" }, { targets, location: "weight_input", inverse: true }];
+  return { config_groups: { R4: { type, apply } } };
+}
+
+/** Describes our activation quantizer. It has one range for each token, and after attention one for each head. */
 function activationArguments({ bits }: Quantizer, { producer }: Site): object {
   const ranges = producer.kind === "attention"
     ? { strategy: "group", group_size: producer.headSize }

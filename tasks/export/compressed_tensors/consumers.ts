@@ -1,6 +1,6 @@
-/** What each program loads of the `pack-quantized` format. */
+/** Which checkpoints with packed integer weights (`pack-quantized`) each program can run. */
 
-/** What a checkpoint asks of a program. */
+/** The features that a checkpoint uses. */
 export interface Needs {
   readonly bits: number;
   readonly zeroPoints: boolean;
@@ -10,11 +10,11 @@ export interface Needs {
   readonly r4: boolean;
 }
 
-/** Weights that a program can multiply by. */
+/** The weights that one of a program's matrix kernels takes. */
 interface Kernel {
   readonly bits: readonly number[];
   readonly bitsWithZeroPoints: readonly number[];
-  /** Any, if absent. */
+  /** The group sizes that it takes. If this is absent, it takes all. */
   readonly groups?: readonly (number | null)[];
 }
 
@@ -36,7 +36,10 @@ export const TRANSFORMERS: Consumer = {
   r4: false,
 };
 
-/** vLLM 0.33 with the kernels that need no further package, and run in both 16-bit types on any NVIDIA GPU from Turing on. */
+/**
+ * vLLM 0.33. Only those kernels count that need no further package, and that run in both 16-bit types on any NVIDIA GPU
+ * from Turing on.
+ */
 export const VLLM: Consumer = {
   name: "vLLM",
   kernels: [
@@ -49,16 +52,17 @@ export const VLLM: Consumer = {
   r4: true,
 };
 
-/** What keeps a program from loading a checkpoint; nothing if it does. */
-export function lacksOf(consumer: Consumer, { bits, zeroPoints, groups, activations, r4 }: Needs): string[] {
-  const fitting = consumer.kernels.filter((kernel) =>
-    kernel[zeroPoints ? "bitsWithZeroPoints" : "bits"].includes(bits)
+/** Names each feature of a checkpoint that the program lacks. The list is empty if it can run the checkpoint. */
+export function missingFeatures(consumer: Consumer, { bits, zeroPoints, groups, activations, r4 }: Needs): string[] {
+  const kernels = consumer.kernels.filter((kernel) =>
+    (zeroPoints ? kernel.bitsWithZeroPoints : kernel.bits).includes(bits)
   );
-  const odd = groups.filter((size) => !fitting.some((kernel) => kernel.groups?.includes(size) ?? true));
+  const missingGroups = groups.filter((size) => !kernels.some((kernel) => kernel.groups?.includes(size) ?? true));
   const weights = `${bits}-bit weights${zeroPoints ? " with zero points" : ""}`;
-  return [
-    fitting.length === 0 ? weights : odd.length > 0 && `${weights} in groups of ${odd.join(" or ")}`,
-    activations && !consumer.activations && "asymmetric activations",
-    r4 && !consumer.r4 && "R4",
-  ].filter((lack) => lack !== false);
+  const missing: string[] = [];
+  if (kernels.length === 0) missing.push(weights);
+  else if (missingGroups.length > 0) missing.push(`${weights} in groups of ${missingGroups.join(" or ")}`);
+  if (activations && !consumer.activations) missing.push("asymmetric activations");
+  if (r4 && !consumer.r4) missing.push("R4");
+  return missing;
 }

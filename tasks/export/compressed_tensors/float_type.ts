@@ -1,4 +1,4 @@
-/** The type that a consumer computes in. It casts the scales to that type too. */
+/** Chooses the float type in an export's config. A consumer computes in that type, and casts the scales to it too. */
 import type { Backend } from "../../../kernels/backend.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
 import type { FloatType } from "../../../models/decoder.ts";
@@ -9,31 +9,36 @@ import { towerTensors } from "../towers.ts";
 
 const LARGEST_F16 = 65504;
 
-/** Of the first scored window. The largest activations come with a text's first tokens and its first delimiters. */
-const TOKENS = 256;
+/** The tokens that are checked for overflow. The largest activations come at a text's first tokens and delimiters. */
+const CHECKED_TOKENS = 256;
 
 /** The type for an export's config, and what whoever loads it should know. */
-export interface Typing {
+export interface FloatTypeChoice {
   readonly dtype: FloatType;
   readonly note?: string;
 }
 
-/** The checkpoint's own type, unless that is bf16 and would round the scales while f16 is not seen to overflow. */
-export async function floatTypeOf(subject: PlannedRun, network: Network): Promise<Typing> {
-  const { checkpoint: { dtype }, run, scores } = subject;
+/**
+ * Keeps the checkpoint's type, with one exception. bf16 would round f16 scales again, so a bf16 model with such scales
+ * becomes f16, unless it is seen to overflow that type.
+ */
+export async function floatTypeOf(planned: PlannedRun, network: Network): Promise<FloatTypeChoice> {
+  const { checkpoint, run, scores } = planned;
+  const { dtype } = checkpoint;
   if (run.options.scales === "bf16") return { dtype };
   if (dtype !== "bf16") {
     return { dtype, note: "The scales are exact in float16 and float32. Loading in bfloat16 would round them again." };
   }
   const { data, shape } = scores[0].text.tokens;
   const fix = "Export with --scales bf16 for scales that bfloat16 holds exactly.";
-  if (towerTensors(subject).length > 0) {
+  if (towerTensors(planned).length > 0) {
     return {
       dtype,
       note: `Towers may overflow float16, so this model stays bfloat16, which rounds its scales again. ${fix}`,
     };
   }
-  if (await overflowsF16(run.backend, network, data.subarray(0, Math.min(TOKENS, shape[1])))) {
+  const tokens = data.subarray(0, Math.min(CHECKED_TOKENS, shape[1]));
+  if (await overflowsF16(run.backend, network, tokens)) {
     return { dtype, note: `This model overflows float16, so it stays bfloat16, which rounds its scales again. ${fix}` };
   }
   return {
@@ -44,7 +49,8 @@ export async function floatTypeOf(subject: PlannedRun, network: Network): Promis
 }
 
 async function overflowsF16(backend: Backend, network: Network, tokens: Int32Array): Promise<boolean> {
-  const { model, model: { decoder }, scheme } = network;
+  const { model, scheme } = network;
+  const { decoder } = model;
   using positions = loadPositions(backend, decoder, tokens.length);
   using streams = new DisposableStack();
   let stream = streams.use(await embed(backend, model, tokens));
@@ -53,11 +59,12 @@ async function overflowsF16(backend: Backend, network: Network, tokens: Int32Arr
     using after = await backend.run((graph) => {
       const pass = new BlockPass(graph, { decoder, layer, weights, scheme, positions });
       const output = pass.run(stream);
-      const sites = Object.values(pass.seen.sites).flatMap(({ stream, bare, input }) => [stream, bare, input]);
-      const all = graph.concat([output, ...sites, ...Object.values(pass.seen.outputs)], 1);
-      return { output, squares: graph.reduce("max", graph.mul(all, all)) };
+      const inputs = Object.values(pass.seen.sites).flatMap(({ stream, bare, input }) => [stream, bare, input]);
+      const activations = graph.concat([output, ...inputs, ...Object.values(pass.seen.outputs)], 1);
+      return { output, squares: graph.reduce("max", graph.mul(activations, activations)) };
     });
-    if ((await backend.view(after.squares)).data.some((square) => square > LARGEST_F16 ** 2)) return true;
+    const squares = await backend.view(after.squares);
+    if (squares.data.some((square) => square > LARGEST_F16 ** 2)) return true;
     stream = streams.use(await evaluate(backend, () => after.output));
   }
   return false;

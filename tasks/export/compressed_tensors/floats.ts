@@ -1,12 +1,9 @@
-/** NVFP4, MXFP4 and FP8 as compressed-tensors stores and describes them. */
+/** Writes weights in a float format such as NVFP4, as its record's `FloatStorage` describes them. */
 import { type NdArray, range, type TypedArray } from "../../../base/array.ts";
 import { E4M3, listLevels } from "../../../kernels/levels.ts";
 import type { FloatType } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
-import { FLOAT_GRIDS, type FloatGridName } from "../../../models/grids/floats.ts";
-import type { PlannedRun, Writer } from "../format.ts";
-import { transformersUsage } from "../hf.ts";
-import { joinTransposed } from "../integer_rows.ts";
+import type { FloatStorage } from "../../../models/grids/served/compressed_tensors.ts";
 import {
   asCheckpointModel,
   type CheckpointModel,
@@ -14,69 +11,75 @@ import {
   type StoredTensor,
   storedTensors,
   untyingNotes,
-} from "../stock.ts";
+} from "../checkpoint_model.ts";
+import { type PlannedRun, servedWeightsOf, type Writer } from "../format.ts";
+import { transformersUsage } from "../hf.ts";
+import { joinTransposed } from "../integer_rows.ts";
 import { towerEntries, towerNotes } from "../towers.ts";
 import { configFor, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
 import { TRANSFORMERS, VLLM } from "./consumers.ts";
 import { ignoredModules } from "./modules.ts";
 
-const FP4 = { num_bits: 4, type: "float", symmetric: true };
-const FP8 = { num_bits: 8, type: "float", symmetric: true };
-const NVFP4 = { ...FP4, strategy: "tensor_group", group_size: 16, scale_dtype: "torch.float8_e4m3fn" };
-const MXFP4 = { ...FP4, strategy: "group", group_size: 32, scale_dtype: "torch.uint8" };
-
-/** The library's schemes of these names, by which vLLM picks its kernels. */
-const SCHEMES = {
-  nvfp4: { format: "nvfp4-pack-quantized", weights: NVFP4, activations: { ...NVFP4, dynamic: "local" } },
-  mxfp4: { format: "mxfp4-pack-quantized", weights: MXFP4, activations: { ...MXFP4, dynamic: true } },
-  fp8: {
-    format: "float-quantized",
-    weights: { ...FP8, strategy: "channel" },
-    activations: { ...FP8, strategy: "token", dynamic: true },
-  },
-};
-
+/** The bits of each E4M3 number that is not negative. They count those numbers in rising order. */
 const E4M3_BYTES = new Map(listLevels(E4M3).filter((level) => level >= 0).map((level, byte) => [level, byte]));
 
-/** Writes a model whose weights are on a float `grid`, and perhaps its activations too. */
-export function floatWriter(subject: PlannedRun, layout: Layout, grid: FloatGridName): Writer {
-  const { checkpoint: { config, dtype }, run: { reporter } } = subject;
-  return async (folder, made) => {
-    const [model, activations] = [await asCheckpointModel(subject, made), made.network.scheme.floats !== undefined];
+/** The exponent of 1 in E8M0, the type that holds only a power of two. */
+const E8M0_BIAS = 127;
+
+/** What decides the tensors of a quantized layer. */
+interface LayerFormat {
+  readonly storage: FloatStorage;
+  readonly codeBits: number;
+  readonly hasInputScale: boolean;
+  /** The model's float type. */
+  readonly dtype: FloatType;
+}
+
+/** Gives the writer of a model whose weights are in a float format, and perhaps its activations too. */
+export function floatWriter(planned: PlannedRun, layout: Layout, storage: FloatStorage): Writer {
+  const { checkpoint, run } = planned;
+  const { dtype } = checkpoint;
+  const { format } = servedWeightsOf(planned)!;
+  const quantizesActivations = run.recipe.scheme.floats !== undefined;
+  const hasInputScale = quantizesActivations && format.activations?.inputScaleFor !== undefined;
+  const layerFormat = { storage, codeBits: format.grid.bits, hasInputScale, dtype };
+  return async (folder, finished) => {
+    const model = await asCheckpointModel(planned, finished);
+    const { decoder } = model;
     const entries = storedTensors(model, layout).map((tensor) =>
-      isLinearWeight(model.decoder, tensor.parts[0])
-        ? floatGridEntry(model, tensor, grid, activations, dtype)
+      isLinearWeight(decoder, tensor.parts[0])
+        ? layerEntry(model, tensor, layerFormat)
         : floatEntry(model, tensor, dtype)
     );
-    await writeShards(folder, [...entries, ...await towerEntries(subject, made)], reporter);
-    const [{ tied }, ignore] = [model.decoder, ignoredModules(model.decoder, layout)];
+    await writeShards(folder, [...entries, ...await towerEntries(planned, finished)], run.reporter);
+
+    const notes = [
+      ...untyingNotes(planned, decoder.tied, FLOATS[dtype].bytes),
+      ...towerNotes(planned, { exported: true }),
+    ];
+    if (quantizesActivations) notes.push("On a GPU without this float type, vLLM leaves the activations unquantized.");
+    else if (storage.weightOnlyNote) notes.push(storage.weightOnlyNote);
+    const quantization = floatConfig(storage, quantizesActivations, ignoredModules(decoder, layout));
     return {
-      config: { ...configFor(config, dtype, tied), quantization_config: floatConfig(grid, activations, ignore) },
+      config: { ...configFor(checkpoint.config, dtype, decoder.tied), quantization_config: quantization },
       consumers: [TRANSFORMERS.name, VLLM.name],
-      usage: transformersUsage(subject, "# or: vllm serve FOLDER"),
-      notes: [
-        ...untyingNotes(subject, tied, FLOATS[dtype].bytes),
-        ...towerNotes(subject, true),
-        ...(activations ? ["On a GPU without this float type, vLLM leaves the activations unquantized."] : []),
-        ...(!activations && grid === "mxfp4"
-          ? ["On a GPU with this float type, vLLM rounds the activations too, which the scores leave out."]
-          : []),
-      ],
+      usage: transformersUsage(planned, "# or: vllm serve FOLDER"),
+      notes,
     };
   };
 }
 
-function floatConfig(grid: FloatGridName, quantizesActivations: boolean, ignore: string[]): object {
-  const { format, weights, activations } = SCHEMES[grid];
+/** The `quantization_config` of config.json. */
+function floatConfig(storage: FloatStorage, quantizesActivations: boolean, ignore: string[]): object {
   const group = {
     targets: ["Linear"],
-    format,
-    weights: { ...weights, dynamic: false },
-    input_activations: quantizesActivations ? activations : null,
+    format: storage.packing,
+    weights: storage.weightArguments,
+    input_activations: quantizesActivations ? storage.activationArguments : null,
   };
   return {
     quant_method: "compressed-tensors",
-    format,
+    format: storage.packing,
     quantization_status: "compressed",
     ignore,
     kv_cache_scheme: null,
@@ -84,44 +87,61 @@ function floatConfig(grid: FloatGridName, quantizesActivations: boolean, ignore:
   };
 }
 
-/** A layer's tensors. Layers that read one site were rounded as one, so they share the global scales, as vLLM needs. */
-function floatGridEntry(
-  model: CheckpointModel,
-  { name, shape, parts }: StoredTensor,
-  grid: FloatGridName,
-  quantizesActivations: boolean,
-  dtype: FloatType,
-): Entry {
-  const [[outputs, inputs], { group }] = [shape, FLOAT_GRIDS[grid]];
-  const [ofWeight, ofInput] = [`${name}_global_scale`, name.replace(/weight$/, "input_global_scale")];
-  const globals = grid === "nvfp4" ? [ofWeight, ...(quantizesActivations ? [ofInput] : [])] : [];
-  const codesName = group ? `${name}_packed` : name;
-  const scaleType = ({ nvfp4: "F8_E4M3", mxfp4: "U8", fp8: FLOATS[dtype].stored } as const)[grid];
+/** A layer's tensors. Layers that read one input were rounded as one, so they share the global scales, as vLLM needs. */
+function layerEntry(model: CheckpointModel, { name, shape, parts }: StoredTensor, format: LayerFormat): Entry {
+  const { storage, codeBits, hasInputScale, dtype } = format;
+  const [outputs, inputs] = shape;
+  const groups = inputs / (storage.weightArguments.group_size ?? inputs);
+  const hasGlobalScale = storage.scaleType === "e4m3";
+  const isPacked = codeBits === 4;
+  const names = {
+    codes: isPacked ? `${name}_packed` : name,
+    scales: `${name}_scale`,
+    globalScale: `${name}_global_scale`,
+    inputScale: name.replace(/weight$/, "input_global_scale"),
+  };
+  const scaleTypes = { e4m3: "F8_E4M3", e8m0: "U8", model: FLOATS[dtype].stored } as const;
+  const layout: Record<string, Entry["layout"][string]> = {
+    [names.codes]: isPacked ? { dtype: "U8", shape: [outputs, inputs / 2] } : { dtype: "F8_E4M3", shape },
+    [names.scales]: { dtype: scaleTypes[storage.scaleType], shape: [outputs, groups] },
+  };
+  if (hasGlobalScale) layout[names.globalScale] = { dtype: "F32", shape: [1] };
+  if (hasInputScale) layout[names.inputScale] = { dtype: "F32", shape: [1] };
   return {
-    layout: {
-      [codesName]: group ? { dtype: "U8", shape: [outputs, inputs / 2] } : { dtype: "F8_E4M3", shape },
-      [`${name}_scale`]: { dtype: scaleType, shape: [outputs, inputs / (group ?? inputs)] },
-      ...Object.fromEntries(globals.map((name) => [name, { dtype: "F32", shape: [1] }])),
-    },
+    layout,
     async *pieces(): AsyncGenerator<[string, NdArray<TypedArray>]> {
       const weights = await Array.fromAsync(parts, async (part) => (await model.quantized(part))!);
-      const [{ scales: { global }, inputScale }] = weights;
-      yield [codesName, signAndMagnitude(joinTransposed(weights.map(({ codes }) => codes)), group ? 4 : 8)];
+      const globalScale = hasGlobalScale ? weights[0].scales.global.data[0] : 1;
+      yield [names.codes, floatBits(joinTransposed(weights.map(({ codes }) => codes)), codeBits)];
       const scales = joinTransposed(weights.map(({ scales }) => scales.scales));
-      const byteOf = (scale: number): number =>
-        global ? E4M3_BYTES.get(scale * global.data[0])! : 127 + Math.round(Math.log2(scale));
-      yield [`${name}_scale`, group ? { ...scales, data: new Uint8Array(scales.data.map(byteOf)) } : scales];
-      if (globals.includes(ofWeight)) yield [ofWeight, { data: global.data.slice(0, 1), shape: [1] }];
-      if (globals.includes(ofInput)) yield [ofInput, inputScale!];
+      yield [names.scales, storedScales(scales, storage, globalScale)];
+      if (hasGlobalScale) yield [names.globalScale, { data: Float32Array.of(globalScale), shape: [1] }];
+      if (hasInputScale) yield [names.inputScale, weights[0].inputScale!];
     },
   };
 }
 
-/** A float's bits are its sign and then its code's magnitude. Of two in a byte, the first is the lower. */
-function signAndMagnitude({ data: codes, shape: [rows] }: NdArray<Int8Array>, bits: 4 | 8): NdArray<Uint8Array> {
-  const byCode = Uint8Array.from(range(256), (byte) => byte < 128 ? byte : (256 - byte) | 1 << (bits - 1));
+function storedScales(scales: NdArray, { scaleType }: FloatStorage, globalScale: number): NdArray<TypedArray> {
+  if (scaleType === "model") return scales;
+  const byteOf = (scale: number): number =>
+    scaleType === "e4m3" ? E4M3_BYTES.get(scale * globalScale)! : E8M0_BIAS + Math.round(Math.log2(scale));
+  return { ...scales, data: new Uint8Array(scales.data.map(byteOf)) };
+}
+
+/**
+ * Converts codes to the bits of their floats, which are a sign bit above the code's magnitude. Two floats of 4 bits share
+ * a byte, with the first in its low half.
+ */
+function floatBits({ data: codes, shape: [rows] }: NdArray<Int8Array>, bits: number): NdArray<Uint8Array> {
+  const signBit = 1 << (bits - 1);
+  const bitsOfCode = Uint8Array.from(range(256), (byte) => byte < 128 ? byte : (256 - byte) | signBit);
   const data = new Uint8Array(codes.length * bits / 8);
-  if (bits === 8) { for (let i = 0; i < data.length; i++) data[i] = byCode[codes[i] & 255]; }
-  else for (let i = 0; i < data.length; i++) data[i] = byCode[codes[2 * i] & 255] | byCode[codes[2 * i + 1] & 255] << 4;
+  if (bits === 8) {
+    for (let i = 0; i < data.length; i++) data[i] = bitsOfCode[codes[i] & 255];
+  } else {
+    for (let i = 0; i < data.length; i++) {
+      data[i] = bitsOfCode[codes[2 * i] & 255] | bitsOfCode[codes[2 * i + 1] & 255] << 4;
+    }
+  }
   return { data, shape: [rows, data.length / rows] };
 }

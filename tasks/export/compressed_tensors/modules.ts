@@ -6,7 +6,7 @@ import { type Layout, type LinearModule, moduleOf } from "../../../models/famili
 import { describeConfig } from "../../../models/families/registry.ts";
 import { linearsOf, type Site, withExpertSites } from "../../../models/sites.ts";
 
-/** The checkpoint's layout, with its experts one by one where the family has that form: the library packs no stack. */
+/** The checkpoint's layout with a module for each expert, if the family has that form. The library packs no stacks. */
 export function packedLayout({ config, layout }: Checkpoint): Layout {
   return { ...layout, linears: describeConfig(config).layout.linears };
 }
@@ -14,10 +14,12 @@ export function packedLayout({ config, layout }: Checkpoint): Layout {
 /** Each module whose weights are quantized, with the sites that it reads in all blocks. */
 export function quantizedModules(decoder: Decoder, layout: Layout): Map<LinearModule, Site[]> {
   const sites = withExpertSites(sitesByBlock(decoder).flat());
-  const read = layout.linears.map((module) =>
-    [module, sites.filter((site) => linearsOf(site).includes(module.holds[0]))] as const
-  );
-  return new Map(read.filter(([, own]) => own.length > 0));
+  const modules = new Map<LinearModule, Site[]>();
+  for (const module of layout.linears) {
+    const inputSites = sites.filter((site) => linearsOf(site).includes(module.holds[0]));
+    if (inputSites.length > 0) modules.set(module, inputSites);
+  }
+  return modules;
 }
 
 /** The pattern by which the library finds a module in every block. */
@@ -28,11 +30,13 @@ export function targetOf({ name }: { readonly name: string }): string {
 /** The `ignore` of a `quantization_config`: the head, routers, small gates and towers. */
 export function ignoredModules(decoder: Decoder, layout: Layout): string[] {
   const { head, towers, layerInputs } = layout;
-  const kept = new Set(sitesByBlock(decoder).flatMap((_, layer) => Object.keys(blockTensors(decoder, layer).linears)));
+  const unquantized = new Set(
+    sitesByBlock(decoder).flatMap((_, layer) => Object.keys(blockTensors(decoder, layer).linears)),
+  );
   return [
     // Programs differ in the prefix that they give a nested model's modules.
     towers ? `re:(.*\\.)?${head.split(".").at(-1)}$` : head,
-    ...[...kept].map((linear) => targetOf(moduleOf(layout, linear))),
+    ...[...unquantized].map((linear) => targetOf(moduleOf(layout, linear))),
     ...decoder.layerInputs ? [targetOf({ name: layerInputs!.projection })] : [],
     ...towers?.modules.map((module) => `re:(.*\\.)?${module}\\..*`) ?? [],
   ];

@@ -9,16 +9,16 @@ import { type Metadata, typed } from "./file.ts";
 /** One of llama.cpp's architectures. */
 export interface Architecture extends Pick<Layout, "others" | "layerInputs"> {
   readonly name: string;
-  /** The layers of each of a block's modules. One whose name ends in `_exps` is a stack of experts. */
+  /** For each of llama.cpp's modules in a block, our layers that it holds. A name in `_exps` is a stack of experts. */
   readonly modules: Readonly<Record<string, readonly string[]>>;
-  /** The modules of the norms that Llama lacks or names otherwise. */
+  /** llama.cpp's names for the norms that Llama lacks or names otherwise. */
   readonly norms?: Layout["norms"];
-  /** The layers whose bias it adds. */
+  /** The layers whose bias llama.cpp adds. It would ignore the bias of any other. */
   readonly biases: readonly string[];
   readonly activation: Decoder["activation"];
-  /** Whether the heads may be wider or narrower than the stream. */
+  /** Whether heads × head size may differ from the hidden size. */
   readonly anyHeadSize?: boolean;
-  /** What multiplies q · k, if not 1 / √headSize. Where q has a norm, its gain makes up for a model's other scale. */
+  /** The factor on q · k, if it is not 1 / √headSize. Where q has a norm, its gain can make up for another factor. */
   readonly attentionScale?: (decoder: Decoder) => number;
   /** Whether it has sliding windows. */
   readonly windows?: boolean;
@@ -28,15 +28,17 @@ export interface Architecture extends Pick<Layout, "others" | "layerInputs"> {
   readonly ropeFactors?: boolean | "always";
   /** The `rope_theta` of a config that gives none, if not 10,000. */
   readonly theta?: number;
-  /** Its own keys, which lack its name and override `sizeMetadata`. */
+  /** Further metadata, which overrides `sizeMetadata`. The keys lack the architecture's name as a prefix. */
   readonly metadata?: (decoder: Decoder) => Metadata;
-  /** What else it has that this model does not, each to follow "llama.cpp's NAME has". */
-  readonly differences?: (decoder: Decoder) => (string | false)[];
+  /** Yields each further assumption of llama.cpp's that this model breaks, as the end of "llama.cpp's NAME has …". */
+  readonly differences?: (decoder: Decoder) => Iterable<string>;
 }
 
 /** The names that a GGUF file has for the model's tensors. */
 export function layoutOf({ modules, norms, others, layerInputs }: Architecture, model: Model): Layout {
-  const headNorms = inSomeBlock(model, "qNorm.gain") && { qNorm: "attn_q_norm", kNorm: "attn_k_norm" };
+  const headNorms: Layout["norms"] = inSomeBlock(model, "qNorm.gain")
+    ? { qNorm: "attn_q_norm", kNorm: "attn_k_norm" }
+    : {};
   return {
     prefix: "",
     embedding: "token_embd",
@@ -60,35 +62,44 @@ function inSomeBlock({ decoder, shapes }: Model, name: string): boolean {
   return decoder.windows.some((_, layer) => shapes.has(`blocks.${layer}.${name}`));
 }
 
-/** The factor that q must take in for llama.cpp's scale of attention to give the model's. */
+/** The factor by which q must be multiplied so that llama.cpp's attention scale gives the model's scores. */
 export function queryFactor({ attentionScale }: Architecture, decoder: Decoder): number {
   return decoder.attentionScale / (attentionScale?.(decoder) ?? decoder.headSize ** -0.5);
 }
 
-/** Where llama.cpp would compute something else than the model's config says. */
+/** An obstacle for each way in which llama.cpp would compute something other than the model's config says. */
 export function architectureObstacles(architecture: Architecture, model: Model): Obstacle[] {
-  const { decoder, decoder: { activation, heads, headSize, hidden } } = model;
-  const biased = [...new Set(linearsOf(...sitesByBlock(decoder).flat()))].find((linear) =>
-    inSomeBlock(model, `${linear}.bias`) && !architecture.biases.includes(linear)
+  const fix = unusualParts(model.decoder).length > 0 ? "--format compressed-tensors" : USE_ONNX;
+  return Array.from(
+    differencesOf(architecture, model),
+    (difference) => ({ cause: `llama.cpp's ${architecture.name} has ${difference}`, fix }),
   );
-  const fix = unusualParts(decoder).length > 0 ? "--format compressed-tensors" : USE_ONNX;
-  return [
-    biased && `no bias on ${biased}`,
-    activation !== architecture.activation && `the activation ${architecture.activation}, not ${activation}`,
-    queryFactor(architecture, decoder) !== 1 && !inSomeBlock(model, "qNorm.gain") && "a fixed scale of attention",
-    heads * headSize !== hidden && !architecture.anyHeadSize && "heads that add up to the hidden size",
-    ...architecture.differences?.(decoder) ?? [],
-  ].map((what) => typeof what === "string" && { cause: `llama.cpp's ${architecture.name} has ${what}`, fix });
 }
 
-/** The longest sequence that llama.cpp computes rightly: most of its architectures have no sliding window. */
+function* differencesOf(architecture: Architecture, model: Model): Generator<string> {
+  const { decoder } = model;
+  const linears = linearsOf(...sitesByBlock(decoder).flat());
+  const biased = linears.find((linear) =>
+    !architecture.biases.includes(linear) && inSomeBlock(model, `${linear}.bias`)
+  );
+  if (biased) yield `no bias on ${biased}`;
+  if (decoder.activation !== architecture.activation) {
+    yield `the activation ${architecture.activation}, not ${decoder.activation}`;
+  }
+  if (queryFactor(architecture, decoder) !== 1 && !inSomeBlock(model, "qNorm.gain")) yield "a fixed scale of attention";
+  if (decoder.heads * decoder.headSize !== decoder.hidden && !architecture.anyHeadSize) {
+    yield "heads that add up to the hidden size";
+  }
+  yield* architecture.differences?.(decoder) ?? [];
+}
+
+/** The longest sequence that llama.cpp computes correctly. Most of its architectures have no sliding window. */
 export function contextOf(architecture: Architecture, { context, windows }: Decoder): number {
   return architecture.windows ? context : Math.min(context, ...windows.filter((window) => window !== null));
 }
 
 /** The sizes of a decoder, under keys that lack the architecture's name. */
 export function sizeMetadata(architecture: Architecture, decoder: Decoder): Metadata {
-  const experts = expertsIn(sitesByBlock(decoder).flat())?.experts;
   return {
     vocab_size: typed.count(decoder.vocabulary),
     context_length: typed.count(contextOf(architecture, decoder)),
@@ -100,11 +111,17 @@ export function sizeMetadata(architecture: Architecture, decoder: Decoder): Meta
     "attention.key_length": typed.count(decoder.headSize),
     "attention.value_length": typed.count(decoder.headSize),
     [`attention.layer_norm_${decoder.norm === "rms" ? "rms_" : ""}epsilon`]: typed.float(decoder.epsilon),
-    ...(experts && {
-      expert_count: typed.count(experts.count),
-      expert_used_count: typed.count(experts.active),
-      expert_feed_forward_length: typed.count(experts.product.width),
-    }),
+    ...expertMetadata(decoder),
     ...architecture.metadata?.(decoder),
+  };
+}
+
+function expertMetadata(decoder: Decoder): Metadata {
+  const experts = expertsIn(sitesByBlock(decoder).flat())?.experts;
+  if (!experts) return {};
+  return {
+    expert_count: typed.count(experts.count),
+    expert_used_count: typed.count(experts.active),
+    expert_feed_forward_length: typed.count(experts.product.width),
   };
 }

@@ -2,14 +2,15 @@
 import { range } from "../../../base/array.ts";
 import { LAYER_INPUT } from "../../../models/block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
+import { SMALL_BLOCK } from "../../../models/grids/ggml/type.ts";
 import { type Attention, attentionIn, expertsIn, madeBy } from "../../../models/sites.ts";
 import type { Architecture } from "./architecture.ts";
-import { BLOCK, type Metadata, typed } from "./file.ts";
+import { type Metadata, typed } from "./file.ts";
 
 const OUTPUTS = { attn_output: ["o"], ffn_down: ["down"] } as const;
 const ATTENTION = { attn_q: ["q"], attn_k: ["k"], attn_v: ["v"], attn_output: ["o"] } as const;
-const APART = { ...ATTENTION, ffn_gate: ["gate"], ffn_up: ["up"], ...OUTPUTS } as const;
-const ALL = Object.values(APART).flat();
+const UNFUSED_MODULES = { ...ATTENTION, ffn_gate: ["gate"], ffn_up: ["up"], ...OUTPUTS } as const;
+const ALL_LINEARS = Object.values(UNFUSED_MODULES).flat();
 const QKV = ["q", "k", "v"] as const;
 const EXPERTS = {
   ffn_gate_inp: ["router"],
@@ -17,43 +18,45 @@ const EXPERTS = {
   ffn_up_exps: ["expertUp"],
   ffn_down_exps: ["expertDown"],
 };
-const AFTER = { afterAttention: "post_attention_norm", afterMlp: "post_ffw_norm" };
-const PLAIN = { modules: APART, biases: [], activation: "silu" } as const;
+const POST_NORMS = { afterAttention: "post_attention_norm", afterMlp: "post_ffw_norm" };
+const LLAMA_LIKE = { modules: UNFUSED_MODULES, biases: [], activation: "silu" } as const;
 
 /** Each block's attention, if it has one. */
 const attentionsOf = (decoder: Decoder): (Attention | undefined)[] =>
   sitesByBlock(decoder).map((sites) => attentionIn(sites)?.producer);
 
-/** The n for which every nth layer is marked and no other, if there is one. */
+/** Gives n if exactly the layers n, 2n, 3n… are marked, counting from 1, and undefined for any other pattern. */
 function periodOf(marked: readonly boolean[]): number | undefined {
-  const period = marked.indexOf(true) + 1 || marked.length + 1;
-  return marked.every((mark, layer) => mark === ((layer + 1) % period === 0)) ? period : undefined;
+  const first = marked.indexOf(true);
+  const period = first >= 0 ? first + 1 : marked.length + 1;
+  const isPeriodic = marked.every((mark, layer) => mark === ((layer + 1) % period === 0));
+  return isPeriodic ? period : undefined;
 }
 
 const LLAMA: Architecture = {
-  ...PLAIN,
+  ...LLAMA_LIKE,
   name: "llama",
-  biases: ALL,
+  biases: ALL_LINEARS,
   anyHeadSize: true,
   interleaved: true,
   ropeFactors: true,
 };
 
 const SMOLLM3: Architecture = {
-  ...PLAIN,
+  ...LLAMA_LIKE,
   name: "smollm3",
   interleaved: true,
   theta: 2e6,
-  differences: (decoder) => [
-    attentionsOf(decoder).some((own, layer) => (own!.rope === "none") !== (layer % 4 === 3)) &&
-    "RoPE in all layers but every fourth",
-  ],
+  *differences(decoder) {
+    const lacksRope = attentionsOf(decoder).map((attention) => attention!.rope === "none");
+    if (lacksRope.some((lacks, layer) => lacks !== (layer % 4 === 3))) yield "RoPE in all layers but every fourth";
+  },
 };
 
 const GRANITE: Architecture = {
-  ...PLAIN,
+  ...LLAMA_LIKE,
   name: "granite",
-  biases: ALL,
+  biases: ALL_LINEARS,
   interleaved: true,
   attentionScale: (decoder) => decoder.attentionScale,
   metadata: (decoder) => ({
@@ -64,14 +67,22 @@ const GRANITE: Architecture = {
   }),
 };
 
-const globalPeriod = ({ windows }: Decoder): number | undefined => periodOf(windows.map((window) => window === null));
+const globalAttentionPeriod = ({ windows }: Decoder): number | undefined =>
+  periodOf(windows.map((window) => window === null));
 
 const gemmaMetadata = ({ windows, logitCap }: Decoder): Metadata => ({
   "attention.sliding_window": typed.count(windows.find(Boolean) ?? 0),
   final_logit_softcapping: typed.float(logitCap ?? 0),
 });
 
-const GEMMA = { ...PLAIN, norms: AFTER, activation: "geluTanh", anyHeadSize: true, windows: true, theta: 1e6 } as const;
+const GEMMA = {
+  ...LLAMA_LIKE,
+  norms: POST_NORMS,
+  activation: "geluTanh",
+  anyHeadSize: true,
+  windows: true,
+  theta: 1e6,
+} as const;
 
 const GEMMA3: Architecture = {
   ...GEMMA,
@@ -81,17 +92,22 @@ const GEMMA3: Architecture = {
     (layers === 62 ? Math.floor(hidden / heads) : headSize) ** -0.5,
   metadata: (decoder) => ({
     ...gemmaMetadata(decoder),
-    "attention.sliding_window_pattern": typed.count(globalPeriod(decoder)!),
+    "attention.sliding_window_pattern": typed.count(globalAttentionPeriod(decoder)!),
   }),
-  differences: (decoder) => [!globalPeriod(decoder) && "its global layers at even steps"],
+  *differences(decoder) {
+    if (!globalAttentionPeriod(decoder)) yield "its global layers at even steps";
+  },
 };
+
+/** Whether a layer takes its keys and values from an earlier layer. */
+const usesSharedKv = (attention: Attention): boolean => attention.borrows !== undefined;
 
 const GEMMA4: Architecture = {
   ...GEMMA,
   name: "gemma4",
-  modules: { ...APART, ...EXPERTS, inp_gate: [LAYER_INPUT.gate], proj: [LAYER_INPUT.projection] },
+  modules: { ...UNFUSED_MODULES, ...EXPERTS, inp_gate: [LAYER_INPUT.gate], proj: [LAYER_INPUT.projection] },
   norms: {
-    ...AFTER,
+    ...POST_NORMS,
     afterShared: "post_ffw_norm_1",
     expertNorm: "pre_ffw_norm_2",
     afterExperts: "post_ffw_norm_2",
@@ -106,48 +122,50 @@ const GEMMA4: Architecture = {
   attentionScale: () => 1,
   ropeFactors: "always",
   metadata(decoder) {
-    const all = attentionsOf(decoder) as Attention[];
-    const [global, local] = [all.at(-1)!, all.find(({ window }) => window) ?? decoder];
-    const sizes = ["key", "value"].flatMap((part) => [
-      [`attention.${part}_length`, typed.count(global.headSize)],
-      [`attention.${part}_length_swa`, typed.count(local.headSize)],
-    ]);
+    const attentions = attentionsOf(decoder) as Attention[];
+    const global = attentions.at(-1)!;
+    const local = attentions.find(({ window }) => window) ?? decoder;
+    const mlpWidths = sitesByBlock(decoder).map((sites) => madeBy("product", sites)[0].width);
     return {
       ...gemmaMetadata(decoder),
-      ...Object.fromEntries(sizes),
-      "attention.sliding_window_pattern": typed.list("BOOL", all.map(({ window }) => window !== null)),
-      "attention.head_count_kv": typed.list("INT32", all.map(({ kvHeads }) => kvHeads)),
-      "attention.shared_kv_layers": typed.count(all.filter(({ borrows }) => borrows !== undefined).length),
+      "attention.key_length": typed.count(global.headSize),
+      "attention.key_length_swa": typed.count(local.headSize),
+      "attention.value_length": typed.count(global.headSize),
+      "attention.value_length_swa": typed.count(local.headSize),
+      "attention.sliding_window_pattern": typed.list("BOOL", attentions.map(({ window }) => window !== null)),
+      "attention.head_count_kv": typed.list("INT32", attentions.map(({ kvHeads }) => kvHeads)),
+      "attention.shared_kv_layers": typed.count(attentions.filter(usesSharedKv).length),
       "rope.dimension_count_swa": typed.count(local.headSize),
-      feed_forward_length: typed.list("INT32", sitesByBlock(decoder).map((sites) => madeBy("product", sites)[0].width)),
+      feed_forward_length: typed.list("INT32", mlpWidths),
       embedding_length_per_layer_input: typed.count(decoder.layerInputs?.width ?? 0),
     };
   },
-  differences(decoder) {
-    const all = attentionsOf(decoder) as Attention[];
-    const own = all.filter(({ borrows }) => borrows === undefined).length;
-    return [
-      all.some(({ borrows, window }) => borrows !== undefined && borrows !== own - (window ? 2 : 1)) &&
-      "a local and then a global layer right before those that share their keys and values",
-      (decoder.layerInputs?.words ?? decoder.vocabulary) !== decoder.vocabulary && "two tables with the same words",
-    ];
+  *differences(decoder) {
+    const attentions = attentionsOf(decoder) as Attention[];
+    const sharing = attentions.filter(usesSharedKv);
+    const firstSharing = attentions.length - sharing.length;
+    if (sharing.some((attention) => attention.borrows !== firstSharing - (attention.window ? 2 : 1))) {
+      yield "a local and then a global layer right before those that share their keys and values";
+    }
+    if (decoder.layerInputs && decoder.layerInputs.words !== decoder.vocabulary) yield "two tables with the same words";
   },
 };
 
 const QWEN3_MOE: Architecture = {
-  ...PLAIN,
+  ...LLAMA_LIKE,
   name: "qwen3moe",
   modules: { ...ATTENTION, ...EXPERTS },
   anyHeadSize: true,
-  differences: (decoder) => [
-    sitesByBlock(decoder).some((sites) => !expertsIn(sites)) && "experts in every layer",
-    expertsIn(sitesByBlock(decoder).flat())?.experts.normalized === false && "shares of the experts that sum to 1",
-  ],
+  *differences(decoder) {
+    const blocks = sitesByBlock(decoder);
+    if (blocks.some((sites) => !expertsIn(sites))) yield "experts in every layer";
+    if (expertsIn(blocks.flat())?.experts.normalized === false) yield "shares of the experts that sum to 1";
+  },
 };
 
-const fullPeriod = (decoder: Decoder): number | undefined => periodOf(attentionsOf(decoder).map(Boolean));
+const fullAttentionPeriod = (decoder: Decoder): number | undefined => periodOf(attentionsOf(decoder).map(Boolean));
 
-const DELTA = {
+const DELTA_NET = {
   attn_qkv: ["deltaQkv"],
   attn_gate: ["deltaGate"],
   ssm_beta: ["deltaStrength"],
@@ -156,9 +174,9 @@ const DELTA = {
 };
 
 const QWEN35: Architecture = {
-  ...PLAIN,
+  ...LLAMA_LIKE,
   name: "qwen35",
-  modules: { ...APART, ...DELTA },
+  modules: { ...UNFUSED_MODULES, ...DELTA_NET },
   norms: { mlpNorm: "post_attention_norm" },
   others: {
     "delta.taps": "ssm_conv1d.weight",
@@ -168,26 +186,30 @@ const QWEN35: Architecture = {
   },
   anyHeadSize: true,
   metadata(decoder) {
-    const [{ width, producer: delta }] = madeBy("delta", sitesByBlock(decoder).flat());
-    // On text the three axes agree, so any sharing of the pairs among them gives the same.
+    const [site] = madeBy("delta", sitesByBlock(decoder).flat());
+    const delta = site.producer;
+    // M-RoPE's three axes have equal positions on text, so it does not matter how the pairs are split among them.
     const sections = range(3).map((axis) => Math.ceil((decoder.rope!.frequencies.length - axis) / 3));
     return {
-      full_attention_interval: typed.count(fullPeriod(decoder)!),
+      full_attention_interval: typed.count(fullAttentionPeriod(decoder)!),
       "rope.dimension_sections": typed.list("INT32", [...sections, 0]),
       "ssm.conv_kernel": typed.count(delta.taps),
       "ssm.state_size": typed.count(delta.keySize),
       "ssm.group_count": typed.count(delta.keyHeads),
       "ssm.time_step_rank": typed.count(delta.heads),
-      "ssm.inner_size": typed.count(width),
+      "ssm.inner_size": typed.count(site.width),
     };
   },
-  differences(decoder) {
+  *differences(decoder) {
     const delta = madeBy("delta", sitesByBlock(decoder).flat()).at(0)?.producer;
-    if (!delta || !fullPeriod(decoder)) return ["delta nets between full layers at even steps"];
-    return [
-      delta.keySize !== delta.headSize && "keys and values of one size in its delta nets",
-      delta.headSize % BLOCK !== 0 && `its delta nets' heads in another order, which takes whole blocks of ${BLOCK}`,
-    ];
+    if (!delta || !fullAttentionPeriod(decoder)) {
+      yield "delta nets between full layers at even steps";
+      return;
+    }
+    if (delta.keySize !== delta.headSize) yield "keys and values of one size in its delta nets";
+    if (delta.headSize % SMALL_BLOCK !== 0) {
+      yield `its delta nets' heads in another order, which takes whole blocks of ${SMALL_BLOCK}`;
+    }
   },
 };
 
@@ -195,26 +217,41 @@ const QWEN35_MOE: Architecture = {
   ...QWEN35,
   name: "qwen35moe",
   modules: {
-    ...{ ...ATTENTION, ...DELTA, ...EXPERTS },
-    ...{ ffn_gate_shexp: ["gate"], ffn_up_shexp: ["up"], ffn_down_shexp: ["down"], ffn_gate_inp_shexp: ["sharedGate"] },
+    ...ATTENTION,
+    ...DELTA_NET,
+    ...EXPERTS,
+    ffn_gate_shexp: ["gate"],
+    ffn_up_shexp: ["up"],
+    ffn_down_shexp: ["down"],
+    ffn_gate_inp_shexp: ["sharedGate"],
   },
   metadata: (decoder) => (
     { ...QWEN35.metadata!(decoder), expert_shared_feed_forward_length: typed.count(decoder.intermediate) }
   ),
 };
 
-/** By `model_type`. */
+/** The architecture for each `model_type` that GGUF files are written for. */
 export const ARCHITECTURES: Readonly<Record<string, Architecture | undefined>> = {
   llama: LLAMA,
   mistral: LLAMA,
   mixtral: { ...LLAMA, modules: { ...ATTENTION, ...EXPERTS }, theta: 1e6 },
-  qwen2: { ...PLAIN, name: "qwen2", biases: QKV },
-  qwen3: { ...PLAIN, name: "qwen3", biases: QKV, anyHeadSize: true },
-  phi3: { ...PLAIN, name: "phi3", modules: { attn_qkv: QKV, ffn_up: ["gate", "up"], ...OUTPUTS }, ropeFactors: true },
-  gpt2: { name: "gpt2", modules: { attn_qkv: QKV, ffn_up: ["up"], ...OUTPUTS }, biases: ALL, activation: "geluTanh" },
+  qwen2: { ...LLAMA_LIKE, name: "qwen2", biases: QKV },
+  qwen3: { ...LLAMA_LIKE, name: "qwen3", biases: QKV, anyHeadSize: true },
+  phi3: {
+    ...LLAMA_LIKE,
+    name: "phi3",
+    modules: { attn_qkv: QKV, ffn_up: ["gate", "up"], ...OUTPUTS },
+    ropeFactors: true,
+  },
+  gpt2: {
+    name: "gpt2",
+    modules: { attn_qkv: QKV, ffn_up: ["up"], ...OUTPUTS },
+    biases: ALL_LINEARS,
+    activation: "geluTanh",
+  },
   smollm3: SMOLLM3,
   granite: GRANITE,
-  olmo2: { ...PLAIN, name: "olmo2", norms: AFTER },
+  olmo2: { ...LLAMA_LIKE, name: "olmo2", norms: POST_NORMS },
   gemma3_text: GEMMA3,
   gemma4_text: GEMMA4,
   qwen3_moe: QWEN3_MOE,

@@ -11,11 +11,11 @@ export type Reorder = <Data extends Float32Array | Int8Array | Uint8Array>(rows:
 /** How a `Model`'s tensor changes on its way into the file. */
 export interface Arrangement {
   readonly reorder?: Reorder;
-  /** Of a tensor that is not quantized. */
-  readonly value?: (ours: number) => number;
+  /** Changes each number. Only tensors that are never quantized have this. */
+  readonly value?: (original: number) => number;
 }
 
-/** That of one tensor. */
+/** Gives the arrangement of the `Model`'s tensor of this name. */
 export function arrangementOf(architecture: Architecture, decoder: Decoder, tensor: string): Arrangement {
   const [, layer, name] = /^blocks\.(\d+)\.(.+?)(?:\.weight|\.bias)?$/.exec(tensor) ?? [];
   if (!layer) return {};
@@ -25,33 +25,49 @@ export function arrangementOf(architecture: Architecture, decoder: Decoder, tens
   if (name === "qNorm.gain") return { value: (gain) => gain * queryFactor(architecture, decoder) };
   const site = madeBy("delta", sitesOf(decoder, Number(layer))).at(0);
   if (!site) return {};
-  const { producer: delta, linears: [output] } = site;
-  const [taps, logRate, stepBias] = ["taps", "logRate", "stepBias"].map((own) => `${delta.name}.${own}`);
-  if (name === output.name) return { reorder: tiledColumns(delta) };
-  if ([delta.joined, taps, delta.gate].includes(name)) return { reorder: tiledRows(delta, delta.headSize) };
-  if (name === logRate) return { reorder: tiledRows(delta, 1), value: (log) => -Math.exp(log) };
-  return [delta.strength, delta.step, stepBias].includes(name) ? { reorder: tiledRows(delta, 1) } : {};
+  if (name === site.linears[0].name) return { reorder: reorderHeadColumns(site.producer) };
+  return deltaNetArrangement(site.producer, name);
 }
 
-/** For each row of q or k, ours that goes there: in a head, row 2i + p is row p · size / 2 + i. */
-function interleaving(rows: number, size: number): number[] {
-  return range(rows).map((row) => row - row % size + row % 2 * size / 2 + Math.floor(row % size / 2));
+/** Every tensor of a delta net that has rows for the value heads gets them in llama.cpp's order. */
+function deltaNetArrangement(delta: DeltaNet, name: string): Arrangement {
+  const withRowPerChannel = [delta.joined, `${delta.name}.taps`, delta.gate];
+  const withRowPerHead = [delta.strength, delta.step, `${delta.name}.stepBias`];
+  if (withRowPerChannel.includes(name)) return { reorder: reorderHeadRows(delta, delta.headSize) };
+  if (withRowPerHead.includes(name)) return { reorder: reorderHeadRows(delta, 1) };
+  // transformers stores `A_log`, and llama.cpp the decay rate itself, −exp(A_log).
+  if (name === `${delta.name}.logRate`) return { reorder: reorderHeadRows(delta, 1), value: (log) => -Math.exp(log) };
+  return {};
 }
 
-/** For a tensor whose last rows are `size` for each value head. */
-function tiledRows(delta: DeltaNet, size: number): Reorder {
+/** For each of llama.cpp's rows of q or k, the original row. It interleaves the two halves of each head. */
+function interleaving(rows: number, headSize: number): number[] {
+  return range(rows).map((row) => {
+    const channel = row % headSize;
+    const headStart = row - channel;
+    const half = channel % 2;
+    return headStart + half * headSize / 2 + Math.floor(channel / 2);
+  });
+}
+
+/** Reorders a tensor that ends in `rowsPerHead` rows for each value head. The rows before those stay in place. */
+function reorderHeadRows(delta: DeltaNet, rowsPerHead: number): Reorder {
   return (rows) => {
-    const first = rows.shape[0] - delta.heads * size;
-    const moved = runsIn(headOrder(delta), delta.heads * size).map((row) => first + row);
+    const headRows = delta.heads * rowsPerHead;
+    const first = rows.shape[0] - headRows;
+    const moved = runsIn(headOrder(delta), headRows).map((row) => first + row);
     return gatherRows(rows, [...range(first), ...moved]);
   };
 }
 
-function tiledColumns(delta: DeltaNet): Reorder {
+/** Reorders a tensor whose columns are the value heads, one after the other. */
+function reorderHeadColumns(delta: DeltaNet): Reorder {
   return ({ data, shape }) => {
-    const [{ heads }, [rows, width]] = [delta, shape];
-    const own = headOrder(delta);
-    const order = range(rows * heads).map((i) => i - i % heads + own[i % heads]);
-    return { data: gatherRows({ data, shape: [rows * heads, width / heads] }, order).data, shape };
+    const { heads } = delta;
+    const [rows, width] = shape;
+    const sourceHeads = headOrder(delta);
+    const order = range(rows * heads).map((i) => i - i % heads + sourceHeads[i % heads]);
+    const byHead = { data, shape: [rows * heads, width / heads] };
+    return { data: gatherRows(byHead, order).data, shape };
   };
 }

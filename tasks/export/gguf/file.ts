@@ -1,8 +1,10 @@
-import { GGMLQuantizationType, type GGUFTypedMetadata, GGUFValueType, serializeGgufMetadata } from "@huggingface/gguf";
+/** The GGUF container: a header of typed metadata, the tensors' descriptions, and then their bytes. */
+import { type GGUFTypedMetadata, GGUFValueType, serializeGgufMetadata } from "@huggingface/gguf";
 import { sizeOf } from "../../../base/array.ts";
 import type { Progress } from "../../../base/reporter.ts";
 import { createFile, writeAt } from "../../../formats/file_io.ts";
-import { GGML, ggmlBytes, type GgmlType } from "../../../formats/ggml.ts";
+import { bytesIn } from "../../../models/grids/block_type.ts";
+import type { GgmlType } from "../../../models/grids/ggml/type.ts";
 
 /** A value of a GGUF file's metadata, with its type. */
 export interface Typed {
@@ -14,7 +16,7 @@ export interface Typed {
 /** Metadata by key. An undefined one is left out. */
 export type Metadata = Record<string, Typed | undefined>;
 
-/** Makers of typed values. */
+/** A function for each type of metadata, which wraps a value of that type. */
 export const typed = {
   text: (value: string): Typed => ({ type: GGUFValueType.STRING, value }),
   count: (value: number): Typed => ({ type: GGUFValueType.UINT32, value }),
@@ -26,27 +28,43 @@ export const typed = {
   ),
 };
 
-/** Weights that share a scale in the quantized types. */
-export const BLOCK = 32;
+/** What the container must know of a tensor's type. */
+export type TensorType = Pick<GgmlType, "name" | "number" | "blockSize" | "blockBytes">;
 
-/** The types that we write besides those of a mix, with the bytes that `BLOCK` numbers take. */
-export const BLOCK_BYTES = { F32: 128, F16: 64, BF16: 64, Q8_0: 34, Q4_0: 18 } as const;
+/** ggml's type for each of a model's float types, with llama.cpp's number for a file of that type. */
+export const FLOAT_TYPES = {
+  f32: { name: "F32", number: 0, blockSize: 1, blockBytes: 4, fileType: 0 },
+  f16: { name: "F16", number: 1, blockSize: 1, blockBytes: 2, fileType: 1 },
+  bf16: { name: "BF16", number: 30, blockSize: 1, blockBytes: 2, fileType: 32 },
+} as const;
+
+/** One of the `FLOAT_TYPES`. */
+export type FloatTensorType = typeof FLOAT_TYPES[keyof typeof FLOAT_TYPES];
 
 /** A tensor, whose `pieces` are its bytes in order. */
 export interface GgufTensor {
   readonly name: string;
-  /** Slowest axis first, as everywhere else; the file has them reversed. */
+  /** The slowest axis comes first, as in PyTorch. The file lists the axes in reverse. */
   readonly shape: readonly number[];
-  readonly type: keyof typeof BLOCK_BYTES | GgmlType;
+  readonly type: TensorType;
   pieces(): AsyncIterable<ArrayBufferView> | Iterable<ArrayBufferView>;
 }
 
-const isGgml = (type: string): type is GgmlType => type in GGML;
-
+const VERSION = 3;
+/** Each tensor starts at a multiple of this, which is what llama.cpp assumes without `general.alignment`. */
 const ALIGNMENT = 32;
-const aligned = (offset: number): number => Math.ceil(offset / ALIGNMENT) * ALIGNMENT;
-const bytesIn = ({ shape, type }: GgufTensor): number =>
-  isGgml(type) ? ggmlBytes(type, sizeOf(shape)) : sizeOf(shape) * BLOCK_BYTES[type] / BLOCK;
+
+function aligned(offset: number): number {
+  return Math.ceil(offset / ALIGNMENT) * ALIGNMENT;
+}
+
+function bytesOf({ shape, type }: GgufTensor): number {
+  return bytesIn(type, sizeOf(shape));
+}
+
+function uint64s(...values: number[]): BigUint64Array {
+  return BigUint64Array.from(values, BigInt);
+}
 
 /** Writes a GGUF file, one tensor at a time. */
 export async function writeGguf(
@@ -57,32 +75,34 @@ export async function writeGguf(
 ): Promise<void> {
   using file = await createFile(path);
   let end = 0;
-  const put = (...pieces: ArrayBufferView[]): void =>
-    pieces.forEach((piece) => {
-      writeAt(file, end, piece);
-      end += piece.byteLength;
-    });
-  const pad = (): void => put(new Uint8Array(aligned(end) - end));
-  const long = (...values: number[]): BigUint64Array => BigUint64Array.from(values, BigInt);
+  const append = (piece: ArrayBufferView): void => {
+    writeAt(file, end, piece);
+    end += piece.byteLength;
+  };
+  const pad = (): void => append(new Uint8Array(aligned(end) - end));
 
   const header = {
-    version: typed.count(3),
+    version: typed.count(VERSION),
     tensor_count: { type: GGUFValueType.UINT64, value: BigInt(tensors.length) },
     ...Object.fromEntries(Object.entries(metadata).filter(([, value]) => value !== undefined)),
   };
   // The library writes no tensor descriptions. They follow the metadata at once, so it must not pad that.
-  put(serializeGgufMetadata(header as GGUFTypedMetadata, { alignment: 1 }));
+  append(serializeGgufMetadata(header as GGUFTypedMetadata, { alignment: 1 }));
   let offset = 0;
   for (const tensor of tensors) {
     const name = new TextEncoder().encode(tensor.name);
-    put(long(name.length), name, Uint32Array.of(tensor.shape.length), long(...tensor.shape.toReversed()));
-    put(Uint32Array.of(GGMLQuantizationType[tensor.type]), long(offset));
-    offset = aligned(offset + bytesIn(tensor));
+    append(uint64s(name.length));
+    append(name);
+    append(Uint32Array.of(tensor.shape.length));
+    append(uint64s(...tensor.shape.toReversed()));
+    append(Uint32Array.of(tensor.type.number));
+    append(uint64s(offset));
+    offset = aligned(offset + bytesOf(tensor));
   }
   pad();
   for (const tensor of tensors) {
-    const expected = end + bytesIn(tensor);
-    for await (const piece of tensor.pieces()) put(piece);
+    const expected = end + bytesOf(tensor);
+    for await (const piece of tensor.pieces()) append(piece);
     if (end !== expected) throw new RangeError(`Cannot write "${tensor.name}": its size is off by ${end - expected}`);
     pad();
     progress.advance();

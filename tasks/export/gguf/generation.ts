@@ -1,4 +1,4 @@
-/** How a model chats and draws its words, in the terms of llama.cpp and Ollama. */
+/** A model's sampling settings and chat templates, in the terms of llama.cpp and Ollama. */
 import { withPrefix } from "../../../base/records.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 import { type GenerationSettings, unappliedSettings } from "../../../formats/generation_config.ts";
@@ -11,20 +11,20 @@ const SETTINGS = [
   { name: "top_p", key: "top_p", parameter: "top_p" },
   { name: "min_p", key: "min_p", parameter: "min_p" },
   { name: "repetition_penalty", key: "penalty_repeat", parameter: "repeat_penalty" },
-  { name: "reach", key: "penalty_last_n", parameter: "repeat_last_n" },
+  { name: "penalty_window", key: "penalty_last_n", parameter: "repeat_last_n" },
   { name: "presence_penalty", parameter: "presence_penalty" },
   { name: "frequency_penalty", parameter: "frequency_penalty" },
   { name: "max_new_tokens", parameter: "num_predict" },
 ];
-const WHOLE_NUMBERS = ["top_k", "reach"];
+const WHOLE_NUMBERS = ["top_k", "penalty_window"];
 
-/** llama.cpp's samplers with the temperature before the cuts, as transformers has it. Its own order has it last. */
-const SEQUENCE = "penalties;dry;top_n_sigma;temperature;top_k;typ_p;top_p;min_p;xtc";
+/** llama.cpp applies the temperature last by default. This order applies it before top-k, as transformers does. */
+const SAMPLER_ORDER = "penalties;dry;top_n_sigma;temperature;top_k;typ_p;top_p;min_p;xtc";
 
-/** A Modelfile has no escapes, and its parser drops what cannot be printed. */
+/** The texts that a Modelfile can quote. It has no escapes, and its parser drops what cannot be printed. */
 const QUOTABLE = /^(?!.*")[\p{L}\p{M}\p{N}\p{P}\p{S} \n]+$/su;
 
-/** What carries a model's settings, and what does not. */
+/** A model's sampling settings for a GGUF file and a Modelfile, with notes on those that either cannot hold. */
 export interface Sampling {
   readonly metadata: Metadata;
   /** Lines of a Modelfile, for Ollama, which overrides the file's settings with its own. */
@@ -32,50 +32,49 @@ export interface Sampling {
   readonly notes: string[];
 }
 
-/** The settings of a model that has room for `context` tokens. */
+/** Translates the generation config of a model whose context holds `context` tokens. */
 export function samplingOf(settings: GenerationSettings, context: number): Sampling {
-  // transformers penalizes every earlier token, and these two only the last 64 unless told.
-  const values: GenerationSettings = {
-    ...settings,
-    ...((settings.repetition_penalty ?? 1) !== 1 && { reach: context }),
-  };
-  const given = SETTINGS.filter(({ name }) => name in values).map((row) => ({
-    ...row,
-    value: Number(values[row.name]),
-  }));
-  const keyed = given.filter(({ key }) => key);
-  const keys = keyed.map((
-    { name, key, value },
-  ) => [key, typed[WHOLE_NUMBERS.includes(name) ? "integer" : "float"](value)]);
+  // transformers penalizes every earlier token, but llama.cpp and Ollama only the last 64 by default.
+  const hasPenalty = (settings.repetition_penalty ?? 1) !== 1;
+  const values: GenerationSettings = hasPenalty ? { ...settings, penalty_window: context } : settings;
+  const metadata: Metadata = {};
+  const parameters: string[] = [];
+  const namesInGguf: string[] = [];
+  const namesInModelfile: string[] = [];
+  for (const { name, key, parameter } of SETTINGS.filter(({ name }) => name in values)) {
+    const value = Number(values[name]);
+    parameters.push(`PARAMETER ${parameter} ${value}`);
+    namesInModelfile.push(name);
+    if (!key) continue;
+    metadata[key] = WHOLE_NUMBERS.includes(name) ? typed.integer(value) : typed.float(value);
+    namesInGguf.push(name);
+  }
+  if (settings.temperature) metadata.sequence = typed.text(SAMPLER_ORDER);
+
   const stops = settings.stop_strings?.filter((text) => QUOTABLE.test(text)) ?? [];
-  const parameters = [
-    ...given.map(({ parameter, value }) => `PARAMETER ${parameter} ${value}`),
-    ...stops.map((text) => `PARAMETER stop "${text}"`),
-  ];
-  const allStops = stops.length === settings.stop_strings?.length ? ["stop_strings"] : [];
-  const dropped = {
-    "The GGUF file": unappliedSettings(settings, keyed.map(({ name }) => name)),
-    "The Modelfile": unappliedSettings(settings, [...given.map(({ name }) => name), ...allStops]),
+  parameters.push(...stops.map((text) => `PARAMETER stop "${text}"`));
+  if (stops.length === settings.stop_strings?.length) namesInModelfile.push("stop_strings");
+
+  const notesOn = (file: string, names: readonly string[]): string[] => {
+    const dropped = unappliedSettings(settings, names);
+    return dropped.length > 0 ? [`${file} cannot hold the model's ${dropped.join(", ")}.`] : [];
   };
   return {
-    metadata: withPrefix("general.sampling.", {
-      ...Object.fromEntries(keys),
-      sequence: settings.temperature ? typed.text(SEQUENCE) : undefined,
-    }),
+    metadata: withPrefix("general.sampling.", metadata),
     parameters,
-    notes: Object.entries(dropped).filter(([, names]) => names.length > 0)
-      .map(([holder, names]) => `${holder} cannot hold the model's ${names.join(", ")}.`),
+    notes: [...notesOn("The GGUF file", namesInGguf), ...notesOn("The Modelfile", namesInModelfile)],
   };
 }
 
-/** Every chat template, under the keys that llama.cpp's own conversion gives them. */
+/** Gives every chat template, under the key that llama.cpp's converter uses for it. */
 export function templateMetadata({ templates }: ChatTemplates): Metadata {
-  const { default: usual, ...others } = Object.fromEntries(
+  const byName: Metadata = Object.fromEntries(
     Array.from(templates, ([name, { source }]) => [name.replace(/[^a-z\d]/gi, "_"), typed.text(source)]),
   );
+  const { default: defaultTemplate, ...others } = byName;
   const names = Object.keys(others);
   return {
-    "tokenizer.chat_template": usual,
+    "tokenizer.chat_template": defaultTemplate,
     ...withPrefix("tokenizer.chat_template.", others),
     "tokenizer.chat_templates": names.length > 0 ? typed.list("STRING", names) : undefined,
   };

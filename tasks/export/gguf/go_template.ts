@@ -1,39 +1,27 @@
 /**
- * A chat template in Go's syntax, for Ollama. Without one it takes its own template that is spelt most like the file's
- * Jinja, even one for other tokens, and before version 0.30 it runs no Jinja at all.
+ * Translates a chat template into Go's syntax, for Ollama. Without a Go template, Ollama picks the built-in one whose
+ * text is closest to the file's Jinja, even if that uses other tokens. Before version 0.30 it runs no Jinja at all.
  */
 import { InputError } from "../../../base/errors.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 
-/** Stands for a turn's content while the text around it is found. */
+/** The placeholder for a turn's content. The text around the turns is found by rendering it. */
 const MARK = "TurnContentMark";
 
 /**
- * The text around the turns of plain conversations, without the `bos` that Ollama adds itself. Undefined if the default
- * template does more than wrap each turn.
+ * Gives a Go template for plain conversations, without the `bos` that Ollama adds itself. Gives undefined if the model's
+ * default template does more than put fixed text around each turn.
  */
-export function goTemplateOf({ templates, render }: ChatTemplates, bos: string): string | undefined {
-  if (templates.get("default")?.source.includes("strftime_now") ?? true) return undefined;
-  const around = (...roles: string[]): string[] => {
-    const messages = roles.map((role, i) => ({ role, content: `${MARK}${i}` }));
-    try {
-      const parts = render({ messages, add_generation_prompt: true }, "A conversation").split(
-        new RegExp(`${MARK}(\\d)`),
-      );
-      const inOrder = parts.filter((_, i) => i % 2 === 1).join() === [...roles.keys()].join();
-      return inOrder ? parts.filter((_, i) => i % 2 === 0) : [];
-    } catch (error) {
-      if (error instanceof InputError) return [];
-      throw error;
-    }
-  };
-  const [start, end] = around("user");
-  const [beforeSystem, afterSystem] = around("system", "user");
-  const [, toAssistant, toUser] = around("user", "assistant", "user");
-  const exchange = [toAssistant, toUser];
-  const expected = [beforeSystem, afterSystem, ...exchange, ...exchange, end];
-  const found = around("system", "user", "assistant", "user", "assistant", "user");
-  if (found.length === 0 || expected.some((text, i) => text !== found[i])) return undefined;
+export function goTemplateOf(chat: ChatTemplates, bos: string): string | undefined {
+  const source = chat.templates.get("default")?.source;
+  if (source === undefined || source.includes("strftime_now")) return undefined;
+  const [start, end] = textAroundTurns(chat, ["user"]);
+  const [beforeSystem, afterSystem] = textAroundTurns(chat, ["system", "user"]);
+  const [, toAssistant, toUser] = textAroundTurns(chat, ["user", "assistant", "user"]);
+  // These pieces must also make up a longer conversation.
+  const expected = [beforeSystem, afterSystem, toAssistant, toUser, toAssistant, toUser, end];
+  const actual = textAroundTurns(chat, ["system", "user", "assistant", "user", "assistant", "user"]);
+  if (actual.length === 0 || expected.some((text, i) => text !== actual[i])) return undefined;
 
   const opening = (text: string): string => literal(text.startsWith(bos) ? text.slice(bos.length) : text);
   return [
@@ -45,9 +33,29 @@ export function goTemplateOf({ templates, render }: ChatTemplates, bos: string):
   ].join("");
 }
 
-/** An action that prints the text. It is printable ASCII without inner quotes, so the Modelfile's parser keeps it. */
+/**
+ * Renders a conversation with these roles, and gives the text before, between and after its turns. Gives an empty list
+ * if the template rejects the conversation, or does not print each turn once and in order.
+ */
+function textAroundTurns({ render }: ChatTemplates, roles: readonly string[]): string[] {
+  const messages = roles.map((role, i) => ({ role, content: `${MARK}${i}` }));
+  let text: string;
+  try {
+    text = render({ messages, add_generation_prompt: true }, "A conversation");
+  } catch (error) {
+    if (error instanceof InputError) return [];
+    throw error;
+  }
+  const parts = text.split(new RegExp(`${MARK}(\\d)`));
+  const printedTurns = parts.filter((_, i) => i % 2 === 1);
+  if (printedTurns.join() !== [...roles.keys()].join()) return [];
+  return parts.filter((_, i) => i % 2 === 0);
+}
+
+/** A Go action that prints the text. It is printable ASCII without inner quotes, so the Modelfile's parser keeps it. */
 function literal(text: string): string {
   const escape = (character: string): string =>
     character === "\n" ? "\\n" : `\\U${character.codePointAt(0)!.toString(16).padStart(8, "0")}`;
-  return text && `{{ "${text.replace(/[^ -~]|["\\]/gu, escape)}" }}`;
+  if (!text) return "";
+  return `{{ "${text.replace(/[^ -~]|["\\]/gu, escape)}" }}`;
 }

@@ -1,10 +1,11 @@
+/** Finds the GGUF metadata and tensors from which llama.cpp computes the same RoPE frequencies as eval did. */
 import { isRecord } from "../../../formats/json.ts";
 import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
 import type { Rope } from "../../../models/decoder.ts";
 import { textConfig } from "../../../models/families/nested.ts";
 import { readRope } from "../../../models/rope.ts";
 import type { Architecture } from "./architecture.ts";
-import { type GgufTensor, type Metadata, typed } from "./file.ts";
+import { FLOAT_TYPES, type GgufTensor, type Metadata, typed } from "./file.ts";
 
 /** RoPE as llama.cpp takes it. The keys lack the architecture's name. */
 export interface GgufRope {
@@ -12,65 +13,106 @@ export interface GgufRope {
   readonly tensors: GgufTensor[];
 }
 
-/** The factor of a pair that does not turn. */
-const STILL = 1e30;
+/** llama.cpp divides each frequency by its factor, so this one stands for a pair of channels that is not rotated. */
+const UNROTATED_FACTOR = 1e30;
+/** transformers' `rope_theta` where a config gives none. */
+const DEFAULT_THETA = 10_000;
+
+/** What a config says of RoPE. It only suggests a description, which is then checked against eval's frequencies. */
+interface RopeSettings {
+  readonly theta: number;
+  /** The base of the layers with a sliding window, if they have a RoPE of their own. */
+  readonly localTheta?: number;
+  readonly factor: number;
+  readonly originalContext: number;
+}
+
+/** One of llama.cpp's kinds of scaling, and the factor on cos and sin that it applies by itself. */
+interface Scaling {
+  readonly type: string;
+  readonly amplitude?: number;
+  readonly factor?: number;
+  readonly originalContext?: number;
+}
+
+/** Describes the model's RoPE for llama.cpp. Gives undefined if the architecture cannot have those frequencies. */
+export function ggufRope(architecture: Architecture, checkpoint: Checkpoint): GgufRope | undefined {
+  const { rope, localRope, context } = checkpoint.decoder;
+  if (!rope) return { metadata: {}, tensors: [] };
+  const settings = readSettings(architecture, checkpoint);
+  if (localRope) {
+    // llama.cpp does not scale the local layers' frequencies, and has one amplitude for all layers.
+    const unscaled = readRope({ rope_theta: settings.localTheta }, 2 * localRope.frequencies.length, context);
+    if (differ(unscaled, localRope) || rope.amplitude !== 1 || localRope.amplitude !== 1) return undefined;
+  }
+  const ropeWith = (scaling: object): Rope =>
+    readRope({ rope_theta: settings.theta, rope_scaling: scaling }, 2 * rope.frequencies.length, context);
+  const describe = (scaling: Scaling, ...tensors: GgufTensor[]): GgufRope => (
+    { metadata: ropeMetadata(rope, settings, scaling), tensors }
+  );
+
+  // A scaling that llama.cpp knows by name needs no tensor.
+  const alwaysHasFactors = architecture.ropeFactors === "always";
+  if (!rope.long && !alwaysHasFactors) {
+    const { factor, originalContext } = settings;
+    for (const type of localRope ? ["default", "linear"] : ["default", "linear", "yarn"]) {
+      const candidate = ropeWith({ type, factor, original_max_position_embeddings: originalContext });
+      if (differ(candidate, rope)) continue;
+      if (type === "default") return describe({ type: "none" });
+      return describe({ type, amplitude: candidate.amplitude, factor, originalContext });
+    }
+  }
+
+  // Any other scaling is written as a factor for each frequency.
+  if (!architecture.ropeFactors || (alwaysHasFactors && rope.long)) return undefined;
+  const unscaled = ropeWith({}).frequencies;
+  if (!rope.long && (alwaysHasFactors || architecture.name === "llama")) {
+    return describe({ type: "none" }, factorTensor("rope_freqs", unscaled, rope.frequencies));
+  }
+  return describe(
+    { type: "longrope", originalContext: rope.long?.after },
+    factorTensor("rope_factors_short", unscaled, rope.frequencies),
+    factorTensor("rope_factors_long", unscaled, (rope.long ?? rope).frequencies),
+  );
+}
 
 function differ(a: Rope, b: Rope): boolean {
   return a.frequencies.some((frequency, pair) => Math.abs(frequency / b.frequencies[pair] - 1) > 1e-6);
 }
 
-/** The terms in which the architecture has the model's very frequencies; undefined if there are none. */
-export function ggufRope(architecture: Architecture, { config: whole, decoder }: Checkpoint): GgufRope | undefined {
-  const [{ rope, localRope, context }, config] = [decoder, textConfig(whole)];
-  if (!rope) return { metadata: {}, tensors: [] };
-  // These only suggest a spelling. Each is checked against the frequencies that eval used.
-  const byType = isRecord(config.rope_parameters) ? config.rope_parameters : {};
-  const given = Object.assign({}, ...[config, byType, byType.full_attention, config.rope_scaling].filter(isRecord));
-  const [theta, channels] = [Number(given.rope_theta ?? architecture.theta ?? 10_000), 2 * rope.frequencies.length];
-  const local = isRecord(byType.sliding_attention) ? byType.sliding_attention : {};
-  const localTheta = Number(local.rope_theta ?? config.rope_local_base_freq ?? 10_000);
-  // llama.cpp does not scale the local layers' frequencies, and has one amplitude for all layers.
-  const unscaled = localRope && readRope({ rope_theta: localTheta }, 2 * localRope.frequencies.length, context);
-  if (localRope && (differ(unscaled!, localRope) || rope.amplitude !== 1 || localRope.amplitude !== 1)) {
-    return undefined;
-  }
-  const spelled = (scaling: object): Rope => readRope({ rope_theta: theta, rope_scaling: scaling }, channels, context);
-  const metadata = (amplitude: number, type: string, factor?: number, trained?: number): Metadata => ({
-    "rope.dimension_count": typed.count(channels),
+function readSettings(architecture: Architecture, checkpoint: Checkpoint): RopeSettings {
+  const config = textConfig(checkpoint.config);
+  const parameters = isRecord(config.rope_parameters) ? config.rope_parameters : {};
+  const sections = [config, parameters, parameters.full_attention, config.rope_scaling].filter(isRecord);
+  const global = Object.assign({}, ...sections);
+  const local = isRecord(parameters.sliding_attention) ? parameters.sliding_attention : {};
+  const localTheta = Number(local.rope_theta ?? config.rope_local_base_freq ?? DEFAULT_THETA);
+  return {
+    theta: Number(global.rope_theta ?? architecture.theta ?? DEFAULT_THETA),
+    localTheta: checkpoint.decoder.localRope ? localTheta : undefined,
+    factor: Number(global.factor ?? 1),
+    originalContext: Number(global.original_max_position_embeddings ?? checkpoint.decoder.context),
+  };
+}
+
+function ropeMetadata(rope: Rope, { theta, localTheta }: RopeSettings, scaling: Scaling): Metadata {
+  const { type, amplitude = 1, factor, originalContext } = scaling;
+  return {
+    "rope.dimension_count": typed.count(2 * rope.frequencies.length),
     "rope.freq_base": typed.float(theta),
-    "rope.freq_base_swa": localRope && typed.float(localTheta),
+    "rope.freq_base_swa": localTheta === undefined ? undefined : typed.float(localTheta),
     "rope.scaling.type": typed.text(type),
     "rope.scaling.factor": factor === undefined ? undefined : typed.float(factor),
-    "rope.scaling.original_context_length": trained === undefined ? undefined : typed.count(trained),
+    "rope.scaling.original_context_length": originalContext === undefined ? undefined : typed.count(originalContext),
     "rope.scaling.attn_factor": typed.float(rope.amplitude / amplitude),
-  });
-
-  const factor = Number(given.factor ?? 1);
-  const trained = Number(given.original_max_position_embeddings ?? context);
-  const always = architecture.ropeFactors === "always";
-  for (const type of rope.long || always ? [] : ["default", "linear", ...localRope ? [] : ["yarn"]]) {
-    const candidate = spelled({ type, factor, original_max_position_embeddings: trained });
-    if (differ(candidate, rope)) continue;
-    const found = type === "default" ? metadata(1, "none") : metadata(candidate.amplitude, type, factor, trained);
-    return { metadata: found, tensors: [] };
-  }
-  if (!architecture.ropeFactors) return undefined;
-  const plain = spelled({}).frequencies;
-  const factors = (name: string, frequencies: readonly number[]): GgufTensor => ({
-    name: `${name}.weight`,
-    shape: [plain.length],
-    type: "F32",
-    pieces: () => [Float32Array.from(plain, (frequency, pair) => Math.min(frequency / frequencies[pair], STILL))],
-  });
-  if (always && rope.long) return undefined;
-  if (always || (!rope.long && architecture.name === "llama")) {
-    return { metadata: metadata(1, "none"), tensors: [factors("rope_freqs", rope.frequencies)] };
-  }
-  return {
-    metadata: metadata(1, "longrope", undefined, rope.long?.after),
-    tensors: [
-      factors("rope_factors_short", rope.frequencies),
-      factors("rope_factors_long", (rope.long ?? rope).frequencies),
-    ],
   };
+}
+
+/** The tensor of factors by which llama.cpp divides the `unscaled` frequencies to get the `scaled` ones. */
+function factorTensor(name: string, unscaled: readonly number[], scaled: readonly number[]): GgufTensor {
+  const factors = Float32Array.from(
+    unscaled,
+    (frequency, pair) => Math.min(frequency / scaled[pair], UNROTATED_FACTOR),
+  );
+  return { name: `${name}.weight`, shape: [factors.length], type: FLOAT_TYPES.f32, pieces: () => [factors] };
 }

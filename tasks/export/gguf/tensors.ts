@@ -1,85 +1,113 @@
+/** Converts each of a model's tensors to the type and the order in which a GGUF file holds it. */
 import { InputError } from "../../../base/errors.ts";
-import { bytesOf } from "../../../formats/file_io.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
-import { encodeGgml } from "../../../formats/ggml.ts";
 import { pieces } from "../../../models/checkpoint/reader.ts";
+import { ggmlType } from "../../../models/grids/ggml.ts";
+import type { GgmlType } from "../../../models/grids/ggml/type.ts";
 import { inputOrder, movedRows, movedScales } from "../../../models/grids/head_order.ts";
 import { typeOf } from "../../../models/grids/mixes.ts";
 import type { Network } from "../../../models/network.ts";
-import { type IntegerRows, integerRows } from "../integer_rows.ts";
-import { type CheckpointModel, isLinearWeight, rowPieces, type StoredTensor } from "../stock.ts";
+import { type CheckpointModel, isLinearWeight, rowPieces, type StoredTensor } from "../checkpoint_model.ts";
+import { integerRows } from "../integer_rows.ts";
 import type { Architecture } from "./architecture.ts";
-import { arrangementOf, type Reorder } from "./arrangement.ts";
-import { BLOCK, BLOCK_BYTES, type GgufTensor } from "./file.ts";
+import { type Arrangement, arrangementOf } from "./arrangement.ts";
+import { FLOAT_TYPES, type FloatTensorType, type GgufTensor } from "./file.ts";
+import { type IntegerBlockType, packIntegerBlocks } from "./integer_blocks.ts";
 
-/** The types of the blocks' linear layers, and of the tables. */
-export interface Types {
-  readonly linears: keyof typeof BLOCK_BYTES;
-  readonly tables: "F16" | "BF16";
-  /** Overrides both for the tensors that it has a type for. */
-  readonly mix?: Network["mix"];
+/** How the run quantized the model. With neither field, it is not quantized. */
+export interface Quantization {
+  /** A served format's type for each tensor, and the blocks of the tensors that are no linear layer of a block. */
+  readonly allocation?: Network["mix"];
+  /** The type of the blocks' linear layers, if they are on an integer grid. */
+  readonly integerType?: IntegerBlockType;
 }
 
-/** A tensor of the model as llama.cpp takes it. Vectors are f32, and so is whatever a block does not quantize. */
+/** Gives a tensor of the model as llama.cpp takes it. */
 export function ggufTensor(
   architecture: Architecture,
   model: CheckpointModel,
   tensor: StoredTensor,
-  types: Types,
+  { allocation, integerType }: Quantization,
 ): GgufTensor {
-  const { name, shape, parts } = tensor;
-  const isTable = shape.length > 1 && !parts[0].startsWith("blocks.");
-  const type = isLinearWeight(model.decoder, parts[0]) ? types.linears : isTable ? types.tables : "F32";
-  const { reorder: moves, value } = arrangementOf(architecture, model.decoder, parts[0]);
-  const reorder: Reorder = moves ?? ((rows) => rows);
-  const mixed = types.mix && typeOf(types.mix.types, parts[0]);
-  return {
-    name,
-    // A convolution has no axis for its one input channel.
-    shape: shape[1] === 1 && shape.length === 3 ? shape.toSpliced(1, 1) : shape,
-    type: mixed ?? type,
-    async *pieces(): AsyncGenerator<ArrayBufferView> {
-      if (mixed) {
-        // A block may span inputs that move apart, so those move before they are packed.
-        const order = inputOrder(model.decoder, parts[0]);
-        for (const part of parts) {
-          const weight = await model.quantized(part);
-          if (weight && order) {
-            yield encodeGgml(mixed, movedRows(weight.codes, order), movedScales(weight.scales, order)).data;
-          } else if (weight) yield reorder(encodeGgml(mixed, weight.codes, weight.scales)).data;
-          else for (const rows of pieces(shape)) yield (await types.mix!.blocks(part, rows)).data;
-        }
-        return;
-      }
-      if (type === "Q4_0" || type === "Q8_0") {
-        for (const part of parts) {
-          const { codes, scales } = integerRows([(await model.quantized(part))!], BLOCK);
-          yield blocksOf(type, { codes: reorder(codes), scales: reorder(scales) });
-        }
-        return;
-      }
-      for await (const rows of moves ? [moves(await model.read(parts[0]))] : rowPieces(model, parts)) {
-        const data = value ? rows.data.map(value) : rows.data;
-        const halves = type === "F32" ? undefined : narrow(type, data);
-        if (type === "F16" && firstOverflow(type, data, halves!) >= 0) {
-          throw new InputError(`"${name}" is too large for the F16 of a GGUF file: use --format onnx.`);
-        }
-        yield halves ?? data;
-      }
-    },
-  };
+  const { name, parts } = tensor;
+  // llama.cpp stores a convolution kernel without the axis of its one input channel.
+  const isConvolution = tensor.shape.length === 3 && tensor.shape[1] === 1;
+  const shape = isConvolution ? tensor.shape.toSpliced(1, 1) : tensor.shape;
+  const arrangement = arrangementOf(architecture, model.decoder, parts[0]);
+
+  const allocatedType = allocation ? typeOf(allocation.types, parts[0]) : undefined;
+  if (allocatedType) {
+    const type = ggmlType(allocatedType);
+    return { name, shape, type, pieces: () => ggmlPieces(model, tensor, type, arrangement, allocation!) };
+  }
+  if (integerType && isLinearWeight(model.decoder, parts[0])) {
+    return { name, shape, type: integerType, pieces: () => integerPieces(model, tensor, integerType, arrangement) };
+  }
+  const type = floatTypeOf(model, tensor);
+  return { name, shape, type, pieces: () => floatPieces(model, tensor, type, arrangement) };
 }
 
-/** Each block is its f16 scale and its codes. A byte of Q4_0 holds code j + 8, and above it that of j + 16. */
-function blocksOf(type: "Q4_0" | "Q8_0", { codes: { data: codes }, scales }: Omit<IntegerRows, "zeros">): Uint8Array {
-  const halves = bytesOf(narrow("F16", scales.data));
-  const bytes = new Uint8Array(scales.data.length * BLOCK_BYTES[type]);
-  for (let block = 0, to = 0; to < bytes.length; block++) {
-    bytes[to++] = halves[2 * block];
-    bytes[to++] = halves[2 * block + 1];
-    const from = block * BLOCK;
-    if (type === "Q8_0") { for (let j = from; j < from + BLOCK; j++) bytes[to++] = codes[j]; }
-    else for (let j = from; j < from + BLOCK / 2; j++) bytes[to++] = (codes[j] + 8) | (codes[j + BLOCK / 2] + 8) << 4;
+/** Linear layers keep the model's type, tables outside the blocks have 16 bits, and everything else is f32. */
+function floatTypeOf(model: CheckpointModel, { shape, parts }: StoredTensor): FloatTensorType {
+  if (isLinearWeight(model.decoder, parts[0])) return FLOAT_TYPES[model.dtype];
+  const isTable = shape.length > 1 && !parts[0].startsWith("blocks.");
+  if (!isTable) return FLOAT_TYPES.f32;
+  return model.dtype === "bf16" ? FLOAT_TYPES.bf16 : FLOAT_TYPES.f16;
+}
+
+async function* ggmlPieces(
+  model: CheckpointModel,
+  { shape, parts }: StoredTensor,
+  { codec }: GgmlType,
+  { reorder = (rows) => rows }: Arrangement,
+  allocation: NonNullable<Quantization["allocation"]>,
+): AsyncGenerator<ArrayBufferView> {
+  const order = inputOrder(model.decoder, parts[0]);
+  for (const part of parts) {
+    const weight = await model.quantized(part);
+    if (!weight) {
+      // The embeddings, the head and the per-layer inputs are in the store as finished blocks.
+      for (const rows of pieces(shape)) yield (await allocation.blocks(part, rows)).data;
+    } else if (order) {
+      // A block may span inputs that move apart, so those are moved before they are packed.
+      yield codec.encode(movedRows(weight.codes, order), movedScales(weight.scales, order)).data;
+    } else {
+      yield reorder(codec.encode(weight.codes, weight.scales)).data;
+    }
   }
-  return bytes;
+}
+
+async function* integerPieces(
+  model: CheckpointModel,
+  { parts }: StoredTensor,
+  type: IntegerBlockType,
+  { reorder = (rows) => rows }: Arrangement,
+): AsyncGenerator<ArrayBufferView> {
+  for (const part of parts) {
+    const weight = await model.quantized(part);
+    const { codes, scales } = integerRows([weight!], type.blockSize);
+    yield packIntegerBlocks(type, { codes: reorder(codes), scales: reorder(scales) });
+  }
+}
+
+async function* floatPieces(
+  model: CheckpointModel,
+  { name, parts }: StoredTensor,
+  type: FloatTensorType,
+  { reorder, value }: Arrangement,
+): AsyncGenerator<ArrayBufferView> {
+  // A tensor can only be reordered as a whole.
+  const source = reorder ? [reorder(await model.read(parts[0]))] : rowPieces(model, parts);
+  for await (const rows of source) {
+    const data = value ? rows.data.map(value) : rows.data;
+    if (type.name === "F32") {
+      yield data;
+      continue;
+    }
+    const halves = narrow(type.name, data);
+    if (type.name === "F16" && firstOverflow(type.name, data, halves) >= 0) {
+      throw new InputError(`"${name}" is too large for the F16 of a GGUF file: use --format onnx.`);
+    }
+    yield halves;
+  }
 }

@@ -1,178 +1,141 @@
-/** A tokenizer.json in llama.cpp's terms. It has its own code for each kind of tokenizer, and knows them by name. */
+/** Writes a tokenizer's vocabulary, merges and special tokens as GGUF metadata. */
 import { basename, resolve } from "node:path";
-import { z } from "zod";
 import { range } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";
 import type { PlannedRun } from "../format.ts";
 import { type Metadata, typed } from "./file.ts";
+import { DEFINITION, type Definition, type TokenizerKind, tokenizerKindOf } from "./tokenizer_kinds.ts";
 
-const STEP = z.looseObject({ type: z.string() });
-const ADDED = z.object({
-  id: z.int(),
-  content: z.string(),
-  special: z.boolean().nullish(),
-  lstrip: z.boolean().nullish(),
-  rstrip: z.boolean().nullish(),
-});
-const DEFINITION = z.object({
-  model: z.object({
-    vocab: z.custom<Record<string, number>>((value) => typeof value === "object" && value !== null),
-    merges: z.array(z.union([z.string().transform((merge) => merge.split(" ")), z.array(z.string())])),
-    unk_token: z.string().nullish(),
-    byte_fallback: z.boolean().nullish(),
-    ignore_merges: z.boolean().nullish(),
-    end_of_word_suffix: z.literal("").nullish(),
-  }),
-  added_tokens: z.array(ADDED).default([]),
-  normalizer: STEP.nullish(),
-  pre_tokenizer: STEP.nullish(),
-});
-type Definition = z.infer<typeof DEFINITION>;
-
+/** llama.cpp's numbers for the types of tokens. */
 const TOKEN = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 } as const;
 
-const CONTRACTIONS = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
-const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
-const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
-const WORDS = String.raw`${CONTRACTIONS}|${LEAD}\p{L}+`;
-const casedWords = (end: string): string => `${LEAD}${UPPER}*${LOWER}+${end}|${LEAD}${UPPER}+${LOWER}*${end}`;
-const MARKS = String.raw`\p{M}`;
-const split = (words: string, digits: string, slash = "", marks = ""): string =>
-  String
-    .raw`Split ${words}|\p{N}${digits}| ?[^\s\p{L}${marks}\p{N}]+[\r\n${slash}]*|\s*[\r\n]+|\s+(?!\S)|\s+, ByteLevel`;
-
-/** llama.cpp's names for byte-level tokenizers, by `fingerprint`. */
-const BYTE_LEVEL = new Map([
-  ["ByteLevel words", "gpt-2"],
-  ["Digits, ByteLevel words", "smollm"],
-  [split(WORDS, ""), "qwen2"],
-  [split(String.raw`${CONTRACTIONS}|${LEAD}[\p{L}${MARKS}]+`, "", "", MARKS), "qwen35"],
-  [split(WORDS, "{1,3}"), "smaug-bpe"],
-  [`${split(WORDS, "{1,3}")}, whole words`, "llama-bpe"],
-  [`${split(casedWords(""), "", "/")}, whole words`, "tekken"],
-  [split(casedWords(`${CONTRACTIONS}?`), "{1,3}", "/"), "gpt-4o"],
-]);
-
-/** Whether a tokenizer in the manner of SentencePiece puts a space before the text, by `fingerprint`. */
-const SENTENCE_PIECE = new Map([
-  ["Prepend ▁, Replace   ▁", true],
-  ["Replace   ▁", false],
-  // Gemma's splits at spaces when none are left.
-  ["Replace   ▁, Split after  ", false],
-  ["Metaspace ▁ first", true],
-  ["Metaspace ▁ always", true],
-  ["Metaspace ▁ never", false],
-]);
-
 /** Gemma 4's marks of thoughts and tool calls. llama.cpp's parser of replies would not see them as control tokens. */
-const PARSED = /^<(\|(channel|tool_call|tool_response)|(channel|tool_call|tool_response)\||\|"\|)>$/;
+const REPLY_MARKUP = /^<(\|(channel|tool_call|tool_response)|(channel|tool_call|tool_response)\||\|"\|)>$/;
 
 /** llama.cpp stops at the three end tokens that a file names, and at any token that is spelt like one of these. */
 const END_SLOTS = 3;
 const KNOWN_ENDS = ["<|endoftext|>", "<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>", "<end_of_turn>"];
 
-/** The keys of a GGUF file that decide its tokens, and what they leave out. */
+/** The metadata that describes a tokenizer, and notes on where llama.cpp will differ from it. */
 export interface Vocabulary {
   readonly metadata: Metadata;
-  readonly notes: (string | false)[];
-}
-
-/** Undefined for a tokenizer that llama.cpp does not have. `endTokens` start with the one that templates write. */
-export function vocabularyOf(subject: PlannedRun, endTokens: readonly number[]): Vocabulary | undefined {
-  const { tokenizer, checkpoint: { config, decoder } } = subject;
-  const { data: definition } = DEFINITION.safeParse(tokenizer.definition);
-  if (!definition) return undefined;
-  const { vocab, merges, unk_token: unknown, byte_fallback: fallsBack } = definition.model;
-  const print = fingerprint(definition);
-  const [pre, spaced] = [BYTE_LEVEL.get(print), fallsBack ? SENTENCE_PIECE.get(print) : undefined];
-  if (pre === undefined && spaced === undefined) return undefined;
-
-  const tokens = range(decoder.vocabulary).map((id) => `[PAD${id}]`);
-  const types: number[] = tokens.map(() => TOKEN.unused);
-  const define = (id: number, text: string, type: number): void => {
-    if (id < tokens.length) [tokens[id], types[id]] = [text, !pre && text === unknown ? TOKEN.unknown : type];
-  };
-  for (const [text, id] of Object.entries(vocab)) {
-    define(id, text, !pre && /^<0x[\dA-F]{2}>$/.test(text) ? TOKEN.byte : TOKEN.normal);
-  }
-  for (const { id, content, special } of definition.added_tokens) {
-    // Gemma lists its runs of spaces here too. llama.cpp would write an added token out with its ▁.
-    if (!pre && !special && content.includes("▁") && tokens[id] === content) continue;
-    define(id, content, special && !PARSED.test(content) ? TOKEN.control : TOKEN.userDefined);
-  }
-  // llama.cpp joins the pair whose result has the highest score, so a token's score is minus its first merge's rank.
-  const ranks = new Map(merges.map((pair, rank) => [pair.join(""), rank] as const).reverse());
-  const kind = pre
-    ? { model: typed.text("gpt2"), pre: typed.text(pre), merges: typed.list("STRING", merges.map((m) => m.join(" "))) }
-    : {
-      model: typed.text("llama"),
-      scores: typed.list("FLOAT32", tokens.map((token) => -(ranks.get(token) ?? merges.length))),
-      add_space_prefix: typed.flag(spaced!),
-    };
-
-  const known = (ids: unknown[]): number[] => [...new Set(ids)].filter((id) => tokens[id as number]) as number[];
-  const isKnown = (id: number): number => Number(KNOWN_ENDS.includes(tokens[id]));
-  const [eos, ...further] = known([...endTokens]);
-  const ranked = [eos, ...further.sort((a, b) => isKnown(a) - isKnown(b))];
-  const [ends, lost] = [ranked.slice(0, END_SLOTS), ranked.slice(END_SLOTS).filter((id) => !isKnown(id))];
-  const [first] = tokenizer.encode("");
-  const opens = first !== undefined && tokenizer.encode("a")[0] === first;
-  const [bos] = known([opens ? first : tokenizer.bos, config.bos_token_id]);
-  const ids = Object.entries({ bos, eos, eom: ends.slice(1, -1)[0], eot: ends.slice(1).at(-1) })
-    .flatMap(([name, id]) => (id === undefined ? [] : [[`${name}_token_id`, typed.count(id)]]));
-  const ggml = {
-    ...kind,
-    tokens: typed.list("STRING", tokens),
-    token_type: typed.list("INT32", types),
-    ...Object.fromEntries(ids),
-    add_bos_token: typed.flag(opens),
-    add_eos_token: typed.flag(tokenizer.encode("").length > Number(opens)),
-  };
-  const name = nameOf(subject, definition, tokens);
-  const stripping = definition.added_tokens.filter(({ lstrip, rstrip }) => lstrip || (rstrip && !/phi-?3/i.test(name)));
-  return {
-    metadata: { ...withPrefix("tokenizer.ggml.", ggml), "general.name": typed.text(name) },
-    notes: [
-      lost.length > 0 &&
-      `A GGUF file names ${END_SLOTS} end tokens, so llama.cpp may not stop at the ids ${lost.join(", ")}.`,
-      stripping.length > 0 &&
-      `llama.cpp keeps the spaces that the tokenizer strips beside ${stripping.length} of its added tokens.`,
-    ],
-  };
-}
-
-/** A short text that is equal for two tokenizers only if they cut a text into the same words. */
-function fingerprint({ normalizer, pre_tokenizer, model }: Definition): string {
-  const steps = [normalizer, pre_tokenizer].flatMap((step) =>
-    step?.type === "Sequence" ? step.normalizers ?? step.pretokenizers : step ?? []
-  ) as z.infer<typeof STEP>[];
-  // llama.cpp's own conversions of Qwen drop NFC too. It changes only text with loose combining marks.
-  const described = steps.filter(({ type }) => type !== "NFC").map((step) => {
-    const pattern = Object.values(step.pattern ?? {})[0];
-    const isolates = step.behavior === (step.invert ? "Removed" : "Isolated");
-    const known: Record<string, string | false> = {
-      ByteLevel: !step.add_prefix_space && `ByteLevel${step.use_regex === false ? "" : " words"}`,
-      Digits: step.individual_digits === true && "Digits",
-      Split: isolates
-        ? `Split ${pattern}`
-        : step.behavior === "MergedWithPrevious" && !step.invert && `Split after ${pattern}`,
-      Prepend: `Prepend ${step.prepend}`,
-      Replace: `Replace ${pattern} ${step.content}`,
-      Metaspace: step.split === false && `Metaspace ${step.replacement} ${step.prepend_scheme}`,
-    };
-    return known[step.type] || "other";
-  });
-  return [...described, ...(model.ignore_merges ? ["whole words"] : [])].join(", ");
+  readonly notes: string[];
 }
 
 /**
- * The model's name. If it holds "phi-3", llama.cpp drops the spaces after special tokens, and fails to load a model that
- * lacks Phi-3's. So it does only where the tokenizer says the same.
+ * Describes the run's tokenizer, or gives undefined if llama.cpp has none like it. `endTokens` are the ids that end a
+ * reply, starting with the one that the chat templates write.
  */
-function nameOf({ run: { options } }: PlannedRun, { added_tokens: added }: Definition, tokens: string[]): string {
-  const name = basename(resolve(options.model));
-  const strips = added.some(({ rstrip }) => rstrip) &&
-    ["</s>", "<unk>", "<s>", "<|endoftext|>"].every((token) => tokens.includes(token));
-  if (!strips) return name.replace(/(phi)-?3/gi, "$1 3");
+export function vocabularyOf(planned: PlannedRun, endTokens: readonly number[]): Vocabulary | undefined {
+  const { tokenizer, checkpoint, run } = planned;
+  const definition = DEFINITION.safeParse(tokenizer.definition).data;
+  if (!definition) return undefined;
+  const kind = tokenizerKindOf(definition);
+  if (!kind) return undefined;
+
+  const { tokens, types } = listTokens(definition, kind, checkpoint.decoder.vocabulary);
+  const ends = chooseEndTokens(tokens, endTokens);
+  const emptyText = tokenizer.encode("");
+  const addsBos = emptyText.length > 0 && tokenizer.encode("a")[0] === emptyText[0];
+  const addsEos = emptyText.length > (addsBos ? 1 : 0);
+  const [bos] = existingIds(tokens, [addsBos ? emptyText[0] : tokenizer.bos, checkpoint.config.bos_token_id]);
+  const metadata: Metadata = {
+    ...modelMetadata(definition, kind, tokens),
+    tokens: typed.list("STRING", tokens),
+    token_type: typed.list("INT32", types),
+  };
+  for (const [role, id] of Object.entries({ bos, eos: ends.eos, eom: ends.eom, eot: ends.eot })) {
+    if (id !== undefined) metadata[`${role}_token_id`] = typed.count(id);
+  }
+  metadata.add_bos_token = typed.flag(addsBos);
+  metadata.add_eos_token = typed.flag(addsEos);
+
+  const name = generalName(run.options.model, definition, tokens);
+  const notes: string[] = [];
+  if (ends.missed.length > 0) {
+    const ids = ends.missed.join(", ");
+    notes.push(`A GGUF file names ${END_SLOTS} end tokens, so llama.cpp may not stop at the ids ${ids}.`);
+  }
+  const stripping = definition.added_tokens.filter(({ lstrip, rstrip }) => lstrip || (rstrip && !/phi-?3/i.test(name)));
+  if (stripping.length > 0) {
+    notes.push(`llama.cpp keeps the spaces that the tokenizer strips beside ${stripping.length} of its added tokens.`);
+  }
+  return { metadata: { ...withPrefix("tokenizer.ggml.", metadata), "general.name": typed.text(name) }, notes };
+}
+
+/** Gives the text and the type of each of the model's `count` ids. An id that the tokenizer lacks is padding. */
+function listTokens(definition: Definition, kind: TokenizerKind, count: number): { tokens: string[]; types: number[] } {
+  const isSentencePiece = kind.type === "sentencePiece";
+  const tokens = range(count).map((id) => `[PAD${id}]`);
+  const types: number[] = tokens.map(() => TOKEN.unused);
+  const define = (id: number, text: string, type: number): void => {
+    if (id >= count) return;
+    tokens[id] = text;
+    types[id] = isSentencePiece && text === definition.model.unk_token ? TOKEN.unknown : type;
+  };
+  for (const [text, id] of Object.entries(definition.model.vocab)) {
+    const isByte = isSentencePiece && /^<0x[\dA-F]{2}>$/.test(text);
+    define(id, text, isByte ? TOKEN.byte : TOKEN.normal);
+  }
+  for (const { id, content, special } of definition.added_tokens) {
+    // Gemma also lists its runs of spaces as added tokens, which llama.cpp would print with their ▁.
+    if (isSentencePiece && !special && content.includes("▁") && tokens[id] === content) continue;
+    const isControl = special && !REPLY_MARKUP.test(content);
+    define(id, content, isControl ? TOKEN.control : TOKEN.userDefined);
+  }
+  return { tokens, types };
+}
+
+/** The keys that name llama.cpp's tokenizer and tell it how to merge. */
+function modelMetadata(definition: Definition, kind: TokenizerKind, tokens: readonly string[]): Metadata {
+  const { merges } = definition.model;
+  if (kind.type === "byteLevel") {
+    return {
+      model: typed.text("gpt2"),
+      pre: typed.text(kind.preTokenizer),
+      merges: typed.list("STRING", merges.map((pair) => pair.join(" "))),
+    };
+  }
+  // llama.cpp joins the pair whose result has the highest score, so a token's score is minus its first merge's rank.
+  const firstRanks = new Map(merges.map((pair, rank) => [pair.join(""), rank] as const).reverse());
+  return {
+    model: typed.text("llama"),
+    scores: typed.list("FLOAT32", tokens.map((token) => -(firstRanks.get(token) ?? merges.length))),
+    add_space_prefix: typed.flag(kind.addsSpacePrefix),
+  };
+}
+
+/** Gives the distinct values among `ids` that are the id of a token, in order. */
+function existingIds(tokens: readonly string[], ids: readonly unknown[]): number[] {
+  return [...new Set(ids)].filter((id) => tokens[id as number]) as number[];
+}
+
+/** Fills a file's three keys for end tokens. `missed` are the ids at which llama.cpp will not stop. */
+function chooseEndTokens(
+  tokens: readonly string[],
+  endTokens: readonly number[],
+): { eos?: number; eom?: number; eot?: number; missed: number[] } {
+  const [eos, ...others] = existingIds(tokens, endTokens);
+  // A token that llama.cpp knows by its text needs no key, so it only gets one that is left over.
+  const known = others.filter((id) => KNOWN_ENDS.includes(tokens[id]));
+  const unknown = others.filter((id) => !known.includes(id));
+  const named = [...unknown, ...known].slice(0, END_SLOTS - 1);
+  return {
+    eos,
+    eom: named.length > 1 ? named[0] : undefined,
+    eot: named.at(-1),
+    missed: unknown.filter((id) => !named.includes(id)),
+  };
+}
+
+/**
+ * Gives `general.name`. If that holds "phi-3", llama.cpp strips the spaces after special tokens, and fails to load a
+ * model that lacks Phi-3's special tokens. So the name holds it exactly if the tokenizer behaves like Phi-3's.
+ */
+function generalName(model: string, definition: Definition, tokens: readonly string[]): string {
+  const name = basename(resolve(model));
+  const stripsSpaces = definition.added_tokens.some(({ rstrip }) => rstrip);
+  const hasPhi3Tokens = ["</s>", "<unk>", "<s>", "<|endoftext|>"].every((token) => tokens.includes(token));
+  if (!stripsSpaces || !hasPhi3Tokens) return name.replace(/(phi)-?3/gi, "$1 3");
   return /phi-?3/i.test(name) ? name : `${name} (Phi-3)`;
 }

@@ -5,6 +5,7 @@ import { narrow } from "../../../formats/floats.ts";
 import { ELEMENT, type Element, type OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
 import type { FloatType } from "../../../models/decoder.ts";
 
+/** Each tensor starts on a cache line, so that it is aligned when a runtime maps the file into memory. */
 const ALIGNMENT = 64;
 
 /** The external data of an ONNX model. Tensors go to disk as they come, and the graph keeps only their offsets. */
@@ -33,7 +34,8 @@ export class DataFile implements Disposable {
     shape: readonly number[],
     pieces: AsyncIterable<ArrayBufferView> | Iterable<ArrayBufferView>,
   ): Promise<string> {
-    const offset = this.#end = Math.ceil(this.#end / ALIGNMENT) * ALIGNMENT;
+    const offset = Math.ceil(this.#end / ALIGNMENT) * ALIGNMENT;
+    this.#end = offset;
     for await (const piece of pieces) {
       writeAt(this.#file, this.#end, piece);
       this.#end += piece.byteLength;
@@ -41,7 +43,7 @@ export class DataFile implements Disposable {
     return this.#onnx.external(name, element, shape, { location: this.#location, offset, length: this.#end - offset });
   }
 
-  /** Stores floats that `dtype` holds exactly, and gives them as f32. ONNX Runtime widens them once, on loading. */
+  /** Stores floats as `dtype`, and gives the name of their cast to f32, which ONNX Runtime computes once on loading. */
   async addFloats(
     name: string,
     dtype: FloatType,

@@ -3,15 +3,15 @@ import type { QuantizedWeight } from "../../../models/grids/grid.ts";
 import { commonGroup, integerRows, packPadded } from "../integer_rows.ts";
 import type { DataFile } from "./data_file.ts";
 
-/** The sizes of a block, which are powers of two, that every execution provider takes. */
+/** Every execution provider of ONNX Runtime takes the block sizes that are powers of two within these bounds. */
 export const BLOCKS = { smallest: 16, largest: 128 } as const;
 
-/** The bits in which codes of `bits` are stored. */
+/** Codes of up to 4 bits are stored in 4, and all others in 8. */
 export function storedBits(bits: number): 4 | 8 {
   return bits <= 4 ? 4 : 8;
 }
 
-/** Stores a weight's codes, and gives what multiplies rows `[tokens, in]` by it, in f32. */
+/** Stores a quantized weight, and gives a function that adds its product with f32 rows `[tokens, in]` to the graph. */
 export async function matMulNBits(
   onnx: OnnxBuilder,
   data: DataFile,
@@ -23,9 +23,11 @@ export async function matMulNBits(
   const bits = storedBits(codeBits);
   const blockSize = groupSize >= K ? BLOCKS.largest : commonGroup(groupSize, BLOCKS.largest);
   const { codes, scales, zeros } = integerRows([weight], blockSize);
-  const [blocks, bytes] = [scales.shape[1], blockSize * bits / 8];
+  const blocks = scales.shape[1];
+  const blockBytes = blockSize * bits / 8;
+  const packedCodes = packPadded(codes, bits, blocks * blockBytes);
   const operands = [
-    await data.add(`${name}.codes`, "u8", [N, blocks, bytes], [packPadded(codes, bits, blocks * bytes).data]),
+    await data.add(`${name}.codes`, "u8", [N, blocks, blockBytes], [packedCodes.data]),
     await data.addFloats(`${name}.scales`, "f16", scales.shape, [scales]),
   ];
   if (zeros.data.some((zero) => zero !== 0)) {

@@ -1,9 +1,18 @@
+/** `--format onnx`: the whole forward pass as a graph, with every transform and quantizer that runs at inference. */
 import { join } from "node:path";
 import { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
 import { textConfig } from "../../../models/families/nested.ts";
+import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import { type UnusualPart, unusualParts } from "../../../models/parts.ts";
-import { integerFormatOf, type PlannedRun, refuseIfAny, type Writer } from "../format.ts";
-import { isTied, untyingNotes } from "../stock.ts";
+import {
+  integerFormatOf,
+  type Obstacle,
+  type OutputFormat,
+  type PlannedRun,
+  refuseIfAny,
+  type Writer,
+} from "../format.ts";
+import { isTied, untyingNotes } from "../checkpoint_model.ts";
 import { towerNotes } from "../towers.ts";
 import { configFor, FLOATS } from "../weight_files.ts";
 import { DataFile } from "./data_file.ts";
@@ -17,44 +26,46 @@ const NAMES = {
   32: { dtype: "fp32", file: "model.onnx" },
 } as const;
 
-const TRACED: readonly UnusualPart[] = ["norms after branches", "multipliers"];
+/** The departures from Llama's block that the graph can express. */
+const SUPPORTED_PARTS: readonly UnusualPart[] = ["norms after branches", "multipliers"];
 
-/** The whole graph, with every transform and quantizer that runs at inference. */
-export function onnx(subject: PlannedRun): Writer {
-  const { checkpoint, run: { reporter } } = subject;
-  const format = integerFormatOf(subject, "onnx");
-  const lacking = unusualParts(checkpoint.decoder).filter((part) => !TRACED.includes(part));
-  refuseIfAny("onnx", [
-    lacking.length > 0 &&
-    { cause: `Its graph is not written for ${lacking.join(" or ")}`, fix: "--preset portable with --format gguf" },
-    (format?.groupSize ?? 0) % BLOCKS.smallest !== 0 && {
-      cause: `MatMulNBits has a scale for every ${BLOCKS.smallest} inputs at the least, not ${format!.groupSize}`,
-      fix: `a --group-size that ${BLOCKS.smallest} divides`,
-    },
-  ]);
+// Of the tokenizer's files, transformers.js reads only tokenizer.json and tokenizer_config.json.
+export const onnx: OutputFormat = { writerFor, mergesTokenizerConfig: true };
+
+/** Gives the writer of an ONNX model, and refuses a run that the graph cannot express. */
+function writerFor(planned: PlannedRun): Writer {
+  const { checkpoint, run } = planned;
+  const format = integerFormatOf(planned, "onnx");
+  refuseIfAny("onnx", obstacles(planned, format));
   const { dtype, file } = NAMES[format ? storedBits(format.bits) : 32];
   return async (folder, { network }) => {
-    const { model, model: { decoder }, scheme } = network;
+    const { model, scheme } = network;
+    const { decoder } = model;
     const path = join(folder, "onnx", file);
     await Deno.mkdir(join(folder, "onnx"));
     const builder = new OnnxBuilder();
     const tied = await isTied(model);
-    using progress = reporter.progress("export", decoder.layers);
+    using progress = run.reporter.progress("export", decoder.layers);
     using data = await DataFile.create(builder, `${path}_data`);
     await new DecoderGraph(builder, data, network).build(tied, progress);
     await Deno.writeFile(path, builder.encode());
     const notes = [
-      ...untyingNotes(subject, tied, FLOATS[model.dtype].bytes),
-      ...towerNotes(subject, false),
-      (scheme.activations || scheme.kv) &&
-      "The graph rounds activations or the KV cache as eval did, but holds them as f32: that saves no time or memory.",
-      decoder.rope?.long &&
-      `RoPE changes once a sequence passes ${decoder.rope.long.after} tokens. Rebuild the cache at that point.`,
+      ...untyingNotes(planned, tied, FLOATS[model.dtype].bytes),
+      ...towerNotes(planned, { exported: false }),
     ];
-    const alone = { ...textConfig(checkpoint.config), model_type: decoder.family };
+    if (scheme.activations || scheme.kv) {
+      notes.push(
+        "The graph rounds activations or the KV cache as eval did, but holds them as f32: that saves no time or memory.",
+      );
+    }
+    const longRope = decoder.rope?.long;
+    if (longRope) {
+      notes.push(`RoPE changes once a sequence passes ${longRope.after} tokens. Rebuild the cache at that point.`);
+    }
+    const languageConfig = { ...textConfig(checkpoint.config), model_type: decoder.family };
     return {
       config: {
-        ...configFor(alone, "f32", tied),
+        ...configFor(languageConfig, "f32", tied),
         "transformers.js_config": { dtype, use_external_data_format: true },
       },
       consumers: ["ONNX Runtime", "transformers.js"],
@@ -65,7 +76,25 @@ export function onnx(subject: PlannedRun): Writer {
           `const generate = await pipeline("text-generation", "FOLDER", { dtype: "${dtype}" });`,
         ],
       },
-      notes: notes.filter((note) => typeof note === "string"),
+      notes,
     };
   };
+}
+
+function obstacles({ checkpoint }: PlannedRun, format: IntegerFormat | undefined): Obstacle[] {
+  const obstacles: Obstacle[] = [];
+  const unsupported = unusualParts(checkpoint.decoder).filter((part) => !SUPPORTED_PARTS.includes(part));
+  if (unsupported.length > 0) {
+    obstacles.push({
+      cause: `Its graph is not written for ${unsupported.join(" or ")}`,
+      fix: "--preset portable with --format gguf",
+    });
+  }
+  if (format?.groupSize && format.groupSize % BLOCKS.smallest !== 0) {
+    obstacles.push({
+      cause: `MatMulNBits has a scale for every ${BLOCKS.smallest} inputs at the least, not ${format.groupSize}`,
+      fix: `a --group-size that ${BLOCKS.smallest} divides`,
+    });
+  }
+  return obstacles;
 }

@@ -1,14 +1,20 @@
 import assert from "node:assert/strict";
 import { range, rowsOf, sumOf } from "../../../base/array.ts";
-import { decodeGgml, encodeGgml, GGML } from "../../../formats/ggml.ts";
 import { roundTo } from "../../../formats/floats.ts";
 import { compute } from "../../../kernels/transfer.ts";
-import { FLOAT_GRIDS, FloatGrid, roundActivations } from "../../../models/grids/floats.ts";
-import { ggmlGrid } from "../../../models/grids/ggml.ts";
+import { roundActivations } from "../../../models/grids/floats.ts";
+import { GGML_TYPES, ggmlGrid, ggmlType } from "../../../models/grids/ggml.ts";
 import { unpackWeight } from "../../../models/grids/registry.ts";
+import { SERVED_FORMATS, servedFormat } from "../../../models/grids/served.ts";
 import { testOnBackends } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { hardWeight, ORDINARY, recordedGrids } from "./support.ts";
+
+const FLOAT_FORMATS = SERVED_FORMATS.filter(({ activations }) => activations);
+
+/** The names that the fixture has a `part` for. Types and formats are in it once tests/oracle/export_grids.py has run. */
+const recordedNames = (recorded, part) =>
+  Object.keys(recorded).filter((key) => key.endsWith(`.${part}`)).map((key) => key.split(".")[0]);
 
 async function rounded(backend, grid, weight, options) {
   using tensor = backend.upload(weight);
@@ -21,10 +27,12 @@ function errorOf(actual, { data }, counts = () => 1) {
   return sumOf(range(data.length), (i) => counts(i % 512) * (actual.data[i] - data[i]) ** 2);
 }
 
-Deno.test("blocks of every type decode as in gguf", async () => {
+Deno.test("blocks of every recorded type decode as in gguf", async () => {
   const recorded = await recordedGrids();
-  for (const type of Object.keys(GGML)) {
-    assertNear(decodeGgml(type, recorded[`${type}.blocks`]).data, recorded[`${type}.values`].data, 0, type);
+  const names = recordedNames(recorded, "blocks");
+  assert(names.length >= 10);
+  for (const name of names) {
+    assertNear(ggmlType(name).codec.decode(recorded[`${name}.blocks`]).data, recorded[`${name}.values`].data, 0, name);
   }
 });
 
@@ -33,20 +41,22 @@ testOnBackends(
   async (backend) => {
     const [hard, ordinary] = [hardWeight(), rowsOf(hardWeight(), 0, ORDINARY)];
     const recorded = await recordedGrids();
-    for (const name of Object.keys({ ...GGML, ...FLOAT_GRIDS })) {
-      const grid = name in GGML ? ggmlGrid(name) : new FloatGrid(name);
+    const zeros = { data: new Float32Array(ordinary.data.length) };
+    for (const { name, codec, activations } of [...GGML_TYPES, ...FLOAT_FORMATS]) {
+      const grid = codec ? ggmlGrid(name) : servedFormat(name).grid;
       const { codes, scales, values } = await rounded(backend, grid, hard);
       assert(values.data.every(Number.isFinite), name);
       assert(rowsOf(values, ORDINARY, ORDINARY + 3).data.every((x) => Math.abs(x) < 1e-6), name);
-      if (name in GGML) assertNear(decodeGgml(name, encodeGgml(name, codes, scales)).data, values.data, 0, name);
-      else if (name !== "fp8") assertNear(roundTo("BF16", values.data), values.data, 0, name);
+      if (codec) assertNear(codec.decode(codec.encode(codes, scales)).data, values.data, 0, name);
+      else if (grid.bits === 4) assertNear(roundTo("BF16", values.data), values.data, 0, name);
       // NVFP4's one global scale cannot serve rows of all sizes.
-      const usual = name === "nvfp4" ? (await rounded(backend, grid, ordinary)).values : values;
-      const theirs = recorded[`${name}.error`]?.data[0] ??
-        errorOf(
-          (await compute(backend, (graph, put) => ({ x: roundActivations(graph, put(ordinary), name) }))).x,
-          ordinary,
-        );
+      const usual = scales.global ? (await rounded(backend, grid, ordinary)).values : values;
+      // Without a recorded error, a type must at least match even levels over ±3 standard deviations.
+      let theirs = recorded[`${name}.error`]?.data[0] ?? 3 * 4 ** -grid.bits * errorOf(zeros, ordinary);
+      if (activations) {
+        const { x } = await compute(backend, (graph, put) => ({ x: activations.round(graph, put(ordinary)) }));
+        theirs = errorOf(x, ordinary);
+      }
       assert(errorOf(usual, ordinary) < theirs, `${name}: ${errorOf(usual, ordinary)} against ${theirs}`);
     }
   },
@@ -54,7 +64,7 @@ testOnBackends(
 
 testOnBackends("the search for scales spares the columns that count", async (backend) => {
   const [weight, counts] = [rowsOf(hardWeight(), 0, ORDINARY), (column) => column % 16 === 0 ? 15 : 0.07];
-  for (const grid of [ggmlGrid("Q4_K"), ggmlGrid("IQ4_NL"), new FloatGrid("nvfp4")]) {
+  for (const grid of [ggmlGrid("Q4_K"), ggmlGrid("IQ4_NL"), servedFormat("nvfp4").grid]) {
     const [plain, weighted] = [
       await rounded(backend, grid, weight),
       await rounded(backend, grid, weight, { importance: range(512).map(counts) }),
@@ -67,7 +77,9 @@ testOnBackends(
   "activations round as in compressed-tensors, also where scales underflow or saturate",
   async (backend) => {
     const recorded = await recordedGrids();
-    for (const name of Object.keys(FLOAT_GRIDS)) {
+    const names = recordedNames(recorded, "activations");
+    assert(names.length >= 3);
+    for (const name of names) {
       const { found } = await compute(backend, (graph, put) => (
         { found: roundActivations(graph, put(recorded.activations), name, graph.node(2)) }
       ));

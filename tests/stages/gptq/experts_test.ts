@@ -5,7 +5,7 @@ import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import { gridOf } from "../../../models/grids/registry.ts";
+import { IntegerGrid } from "../../../models/grids/integer.ts";
 import { loadBlock } from "../../../models/network.ts";
 import { expertsIn } from "../../../models/sites.ts";
 import { roundExperts } from "../../../stages/gptq/experts.ts";
@@ -40,7 +40,7 @@ Deno.test("an expert's Hessian is that of its own tokens, and of all for one tha
   await using backend = createCpuBackend();
   using routed = await routedBlock(backend, 0);
   const { rows, stateOf } = routed;
-  const [grid, hessians] = [gridOf({ bits: "w4", groupSize: null }), []];
+  const [grid, hessians] = [new IntegerGrid({ bits: 4, groupSize: null, symmetric: true }), []];
   const round = async (site, originals, { hessian }) => {
     if (site.name === "experts") hessians.push((await backend.download(hessian)).data);
     const rounded = await Array.fromAsync(site.linears, async ({ name }) => {

@@ -14,8 +14,8 @@ import { showSolver } from "../../../tasks/bench/parts/solver.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
 import { recipeOf } from "../../../tasks/options/recipe.ts";
 import { STAGES } from "../../../tasks/pipeline/plan.ts";
-import { DEFAULTS } from "../../../workflow/options/schema.ts";
-import { bytesOf } from "../../../workflow/options/sizes.ts";
+import { DEFAULTS } from "../../../tasks/options/schema.ts";
+import { bytesOf } from "../../../workflow/sizes.ts";
 
 const timing = (seconds: number, peakMemoryBytes: number, stages = {}) => ({ seconds, peakMemoryBytes, stages });
 const kernels = await timeKernels({ device: "cpu", tokens: 16, width: 192, seconds: 0 });

@@ -8,7 +8,7 @@ import { compute } from "../../../kernels/transfer.ts";
 import { openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { applyTransform } from "../../../models/transforms/transform.ts";
-import { storedTensors } from "../../../tasks/export/stock.ts";
+import { storedTensors } from "../../../tasks/export/checkpoint_model.ts";
 import { floatEntry, writeShards } from "../../../tasks/export/weight_files.ts";
 import { withTensors } from "../../models/support.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";

@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import { GGMLQuantizationType, gguf } from "@huggingface/gguf";
 import { range, sizeOf } from "../../../base/array.ts";
-import { decodeGgml, ggmlBytes } from "../../../formats/ggml.ts";
+import { bytesIn } from "../../../models/grids/block_type.ts";
+import { ggmlType } from "../../../models/grids/ggml.ts";
 import { exported } from "./support.ts";
 
 /** Exports a model, and reads the file with @huggingface/gguf and the definitions of its types. */
@@ -26,14 +27,14 @@ export async function throughGguf(options) {
   return { out, metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
 }
 
-/** Opens a file, and gives the numbers of its tensors that have a mix's types. */
+/** Opens a file, and gives the numbers of its tensors that have one of ggml's quantized types. */
 export async function blockValues(path) {
   const { tensorInfos, tensorDataOffset } = await gguf(path, { allowLocalFile: true });
   const file = await Deno.readFile(path);
   return (name) => {
     const { dtype, shape, offset } = tensorInfos.find((info) => info.name === name);
-    const [type, start] = [GGMLQuantizationType[dtype], Number(tensorDataOffset + offset)];
-    const data = file.subarray(start, start + ggmlBytes(type, sizeOf(shape.map(Number))));
-    return decodeGgml(type, { data, shape: [1, data.length] }).data;
+    const [type, start] = [ggmlType(GGMLQuantizationType[dtype]), Number(tensorDataOffset + offset)];
+    const data = file.subarray(start, start + bytesIn(type, sizeOf(shape.map(Number))));
+    return type.codec.decode({ data, shape: [1, data.length] }).data;
   };
 }

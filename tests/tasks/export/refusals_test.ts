@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { silent } from "../../../base/reporter.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
-import { asCheckpointModel } from "../../../tasks/export/stock.ts";
+import { asCheckpointModel } from "../../../tasks/export/checkpoint_model.ts";
 import { tinyModel } from "../../support/tiny_models.ts";
 import { newPath, QUICK, wideModel, withNetwork, withTokenizer } from "./support.ts";
 

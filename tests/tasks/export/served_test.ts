@@ -1,9 +1,11 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { range, sumOf } from "../../../base/array.ts";
-import { ggmlBytes } from "../../../formats/ggml.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
-import { chooseTypes, typesFor } from "../../../models/grids/mixes.ts";
+import { bytesIn } from "../../../models/grids/block_type.ts";
+import { ggmlType } from "../../../models/grids/ggml.ts";
+import { typesFor } from "../../../models/grids/mixes.ts";
+import { servedFormat } from "../../../models/grids/served.ts";
 import { runPipeline } from "../../../tasks/pipeline/pipeline.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
@@ -34,34 +36,39 @@ function bytesOf(types) {
     up: 14336,
     down: 14336,
   };
-  return sumOf(Object.entries(types), ([name, type]) => ggmlBytes(type, 4096 * rows[name.split(".").at(-2) ?? name]));
+  return sumOf(
+    Object.entries(types),
+    ([name, type]) => bytesIn(ggmlType(type), 4096 * rows[name.split(".").at(-2) ?? name]),
+  );
 }
 
-Deno.test("a mix has the size that llama-quantize lists for Llama-3-8B, and spends it where the loss is", () => {
-  for (const [mix, gibibytes] of Object.entries({ q2_k: 2.96, q3_k_m: 3.74, q4_k_m: 4.58, q5_k_m: 5.33, q6_k: 6.14 })) {
-    const theirs = chooseTypes(LLAMA_8B, mix);
-    assertNear([bytesOf(theirs) / 2 ** 30], [gibibytes], 0.012, mix);
+Deno.test("a GGUF format has the size that llama-quantize lists for Llama-3-8B, and spends it where the loss is", () => {
+  for (
+    const [preset, gibibytes] of Object.entries({ q2_k: 2.96, q3_k_m: 3.74, q4_k_m: 4.58, q5_k_m: 5.33, q6_k: 6.14 })
+  ) {
+    const { standard, measured } = servedFormat(preset).tensorTypes;
+    const theirs = standard(LLAMA_8B);
+    assertNear([bytesOf(theirs) / 2 ** 30], [gibibytes], 0.012, preset);
     const lossesOf = (name) =>
       typesFor(4096).map((
         type,
-      ) => [type, (name === "blocks.9.q.weight" ? 1e3 : 1) * 4 ** (-ggmlBytes(type, 256) / 32)]);
-    const ours = chooseTypes(
+      ) => [type, (name === "blocks.9.q.weight" ? 1e3 : 1) * 4 ** (-bytesIn(ggmlType(type), 256) / 32)]);
+    const ours = measured(
       LLAMA_8B,
-      mix,
       Object.fromEntries(Object.keys(theirs).map((name) => [name, Object.fromEntries(lossesOf(name))])),
     );
-    assert(bytesOf(ours) <= bytesOf(theirs) && bytesOf(ours) > 0.99 * bytesOf(theirs), mix);
+    assert(bytesOf(ours) <= bytesOf(theirs) && bytesOf(ours) > 0.99 * bytesOf(theirs), preset);
     assert.equal(ours["blocks.9.q.weight"], "Q8_0");
   }
 });
 
-const MIXED = [
+const GGUF_CASES = [
   ["llama3", { hidden_size: 256, intermediate_size: 256 }, { preset: "q3_k_m" }, { ffn_down: ["down"], attn_v: ["v"] }],
   ["gpt2", {}, { preset: "q4_k_m", weights: "gptaq" }, { attn_qkv: ["q", "k", "v"] }],
   ["phi3", {}, { preset: "iq4_xs", weights: "rtn" }, { ffn_up: ["gate", "up"] }],
 ];
 
-for (const [name, sizes, flags, modules] of MIXED) {
+for (const [name, sizes, flags, modules] of GGUF_CASES) {
   Deno.test(`${flags.preset}: the file of ${name} holds the very layers and tables that eval used`, async () => {
     const options = { model: await wideModel(name, sizes), ...flags };
     const { out, result } = await exported(undefined, options);
@@ -101,7 +108,7 @@ Deno.test("presets in one store share all but their rounding, and more bits lose
   assert.deepEqual(floats.stages.slice(0, 3).map(({ cached }) => cached), [true, true, false]);
 });
 
-testOnWebGpu("a mix and NVFP4 lose about as much as on the CPU", async () => {
+testOnWebGpu("q4_k_m and NVFP4 lose about as much as on the CPU", async () => {
   const model = await wideModel("llama2", { num_hidden_layers: 1 });
   for (const preset of ["q4_k_m", "nvfp4"]) {
     const [cpu, gpu] = await Array.fromAsync(["cpu", "webgpu"], async (device) => {
@@ -153,7 +160,7 @@ Deno.test("experts take NVFP4 with a calibrated scale for each", async () => {
   assert((await scoredLogits(options, [1, 2, 3])).data.every(Number.isFinite));
 });
 
-Deno.test("a mix serves blocks with norms after their branches, and scaled embeddings", async () => {
+Deno.test("q6_k serves blocks with norms after their branches, and scaled embeddings", async () => {
   const { perplexity } = await runPipeline({ ...QUICK, model: await seededModel("gemma3_text"), preset: "q6_k" });
   assert(perplexity["held-out"].kl < 0.005, `${perplexity["held-out"].kl}`);
 });

@@ -26,12 +26,12 @@ Deno.test("experts and delta nets get measured types, except under options that 
 
     assert.deepEqual(await allocationOf(plain), MEASURED);
     const { whyUnmeasured, ...released } = await allocationOf(printed);
-    assert.deepEqual(released, { typeAllocation: "llama.cpp", measures: false });
+    assert.deepEqual(released, { typeAllocation: "standard", measures: false });
     const [, version] = /--options-version (\d+)/.exec(whyUnmeasured);
     assert.deepEqual(await allocationOf({ ...printed, optionsVersion: Number(version) }), MEASURED);
     assert.deepEqual(
       await allocationOf({ ...plain, weights: "rtn" }),
-      { typeAllocation: "llama.cpp", whyUnmeasured: null, measures: false },
+      { typeAllocation: "standard", whyUnmeasured: null, measures: false },
     );
   }
 });

@@ -6,7 +6,7 @@ import { logitsOf } from "../../../models/head.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
 import { ranksOf } from "../../../stages/capture/balance/ranks.ts";
 import { DENSE, Streams } from "../../../stages/streams.ts";
-import { resolveOptions } from "../../../workflow/options/resolve.ts";
+import { resolveOptions } from "../../../tasks/options/resolve.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
 import { recipeOf } from "../../../tasks/options/recipe.ts";
 import { withTensors } from "../../models/support.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { nextCommands } from "../../../tasks/pipeline/next.ts";
 import { summarize } from "../../../tasks/pipeline/summary.ts";
-import { resolveOptions } from "../../../workflow/options/resolve.ts";
+import { resolveOptions } from "../../../tasks/options/resolve.ts";
 import { task } from "../../support/cli.ts";
 import { flagsOf } from "../../../tasks/cli/command_line.ts";
 import { quickOptions, tempFolder, textFile } from "../../support/runs.ts";

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { gridOf } from "../../../models/grids/registry.ts";
 import { schemeOf } from "../../../tasks/options/recipe.ts";
-import { PRESETS } from "../../../workflow/options/presets.ts";
-import { resolveOptions } from "../../../workflow/options/resolve.ts";
-import { DEFAULTS, parseBits } from "../../../workflow/options/schema.ts";
+import { PRESETS } from "../../../tasks/options/presets.ts";
+import { resolveOptions } from "../../../tasks/options/resolve.ts";
+import { DEFAULTS, parseBits } from "../../../tasks/options/schema.ts";
+import { weightFormatOf } from "../../../tasks/options/weight_format.ts";
 import { assertRefused } from "../../models/support.ts";
 import { tempFolder } from "../../support/runs.ts";
 
@@ -56,7 +56,7 @@ Deno.test("--clip 1 leaves a preset's tails unclipped too, unless that is asked 
 Deno.test("--bits leaves a part alone when it is 16 or absent", async () => {
   assert.deepEqual(parseBits("w2a8kv3"), { weights: 2, activations: 8, kv: 3 });
   const options = await resolveOptions({ bits: "w16kv4", clip: 0.8, kvClip: 0.9 });
-  assert.deepEqual([gridOf(options), schemeOf(options)], [undefined, { kv: { bits: 4, clip: 0.9 } }]);
+  assert.deepEqual([weightFormatOf(options), schemeOf(options)], [null, { kv: { bits: 4, clip: 0.9 } }]);
 });
 
 Deno.test("a wrong value is refused with its flag, the rule and the value", async () => {

@@ -2,22 +2,22 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { range } from "../../../base/array.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
-import { chooseTypes } from "../../../models/grids/mixes.ts";
+import { servedFormat } from "../../../models/grids/served.ts";
 import { loadExpert } from "../../../models/network.ts";
 import { assertNear } from "../../support/numbers.ts";
-import { resizedModel, WIDE_DELTA } from "../../support/seeded_models.ts";
+import { resizedModel, seededModel, WIDE_DELTA } from "../../support/seeded_models.ts";
 import { blockValues } from "./gguf_support.ts";
 import { exported, weightValues, withNetwork } from "./support.ts";
 
-async function mixed(options) {
+async function exportGguf(options) {
   const { out, result } = await exported(undefined, options);
   const file = Object.keys(result.export.files).find((name) => name.endsWith(".gguf"));
   return { result, values: await blockValues(join(out, file)), card: await Deno.readTextFile(join(out, "README.md")) };
 }
 
-Deno.test("a mix packs a delta net's output in llama.cpp's order of heads, and stacks the experts that eval used", async () => {
+Deno.test("q4_k_m packs a delta net's output in llama.cpp's order of heads, and stacks the experts that eval used", async () => {
   const options = { model: await resizedModel("qwen3_5_moe_text", WIDE_DELTA), preset: "q4_k_m" };
-  const { result, values, card } = await mixed(options);
+  const { result, values, card } = await exportGguf(options);
   const { weight } = await weightValues(options, 0, ["deltaOut"]);
   // Its heads are our 0, 8, 1, 9 and so on.
   const ours = (i) => (i & ~511) + 32 * (8 * (i >> 5 & 1) + (i >> 6 & 7)) + (i & 31);
@@ -29,12 +29,19 @@ Deno.test("a mix packs a delta net's output in llama.cpp's order of heads, and s
     }));
   assertNear(values("blk.1.ffn_down_exps.weight"), experts.flat(), 0);
   assert(result.perplexity["held-out"].kl < 0.25, `${result.perplexity["held-out"].kl}`);
+  assert.equal(result.cost.unmeasured, undefined);
+  assert.doesNotMatch(card, /own types/);
+});
+
+Deno.test("options of a release that measured no experts get llama.cpp's types, and the result and card say so", async () => {
+  const model = await seededModel("qwen3_5_moe_text");
+  const { result, card } = await exportGguf({ model, preset: "q4_k_m", optionsVersion: 2 });
   for (const text of [result.cost.unmeasured, card]) assert.match(text, /own types.*experts or linear attention/);
 });
 
-Deno.test("a mix rounds Gemma 4's per-layer inputs, in eval too, and measures its losses", async () => {
+Deno.test("q4_k_m rounds Gemma 4's per-layer inputs, in eval too, and measures its losses", async () => {
   const options = { model: await resizedModel("gemma4_text", { hidden_size_per_layer_input: 64 }), preset: "q4_k_m" };
-  const { result, values, card } = await mixed(options);
+  const { result, values, card } = await exportGguf(options);
   const names = {
     "per_layer_token_embd.weight": "layerInputs.table",
     "blk.2.inp_gate.weight": "blocks.2.inputGate.weight",
@@ -49,7 +56,7 @@ Deno.test("a mix rounds Gemma 4's per-layer inputs, in eval too, and measures it
 
 Deno.test("experts and delta nets get the types that llama-quantize gives them", () => {
   const typesOf = (config, layer, linears) => {
-    const types = chooseTypes(describeConfig(config).decoder, "q4_k_m");
+    const types = servedFormat("q4_k_m").tensorTypes.standard(describeConfig(config).decoder);
     return linears.map((linear) => types[`blocks.${layer}.${linear}.weight`]).join(" ");
   };
   const [mixtral, qwen] = [{ model_type: "mixtral" }, { model_type: "qwen3_5_text" }];

@@ -3,9 +3,9 @@ import { join } from "node:path";
 import { Command } from "commander";
 import { flagsOf } from "../../../tasks/cli/command_line.ts";
 import { withRunFlags } from "../../../tasks/cli/flags.ts";
-import { PRESETS } from "../../../workflow/options/presets.ts";
-import { resolveOptions } from "../../../workflow/options/resolve.ts";
-import { OPTIONS_VERSION, withoutLimits } from "../../../workflow/options/schema.ts";
+import { PRESETS } from "../../../tasks/options/presets.ts";
+import { resolveOptions } from "../../../tasks/options/resolve.ts";
+import { OPTIONS_VERSION, withoutLimits } from "../../../tasks/options/schema.ts";
 import { recorded } from "../../release/fixture.ts";
 import { tempFolder } from "../../support/runs.ts";
 

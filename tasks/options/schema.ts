@@ -1,27 +1,14 @@
 import { z } from "zod";
 import { BITS_PATTERN, parseBits } from "../../formats/bits.ts";
+import { SERVED_FORMATS, servedFormat } from "../../models/grids/served.ts";
 import { BASELINE_DEFAULTS, baselineOptions } from "./baselines.ts";
 import { count, oneOf, ratio, text, toggle } from "./fields.ts";
-import { size } from "./sizes.ts";
+import { size } from "../../workflow/sizes.ts";
 
 export { parseBits };
 
 /** The version of the options that this release prints. releases.ts says what each version means. */
 export const OPTIONS_VERSION = 3;
-
-/** The bits that go with each grid other than integers: llama.cpp's files, and then the float types. */
-export const GRID_BITS = {
-  q2_k: "w2",
-  q3_k_m: "w3",
-  q4_k_m: "w4",
-  q5_k_m: "w5",
-  q6_k: "w6",
-  iq4_nl: "w4",
-  iq4_xs: "w4",
-  nvfp4: "w4a4",
-  mxfp4: "w4a4",
-  fp8: "w8a8",
-} as const;
 
 /** Every option of a run, with the help that its flag shows. A preset file may hold any of them but `preset`. */
 export const optionsSchema = z.strictObject({
@@ -57,7 +44,7 @@ export const optionsSchema = z.strictObject({
   balanceRank: z.int("must be a whole number").min(0, "must be at least 0").nullable()
     .describe("the rank of the online balance's dense part (default: the most that adds under 10% multiplications)"),
   balanceNorms: toggle.describe("where there is no R1, let the folded balance scale each norm's gain too"),
-  grid: oneOf("integer", ...Object.keys(GRID_BITS) as (keyof typeof GRID_BITS)[]).describe(
+  grid: oneOf("integer", ...SERVED_FORMATS.map(({ name }) => name)).describe(
     "the numbers that weights take, and in FP4 and FP8 activations too; each but integer has a preset of its name",
   ),
   weights: oneOf("rtn", "gptq", "gptaq", "refit", "omniquant").describe("how weights are rounded"),
@@ -198,7 +185,7 @@ export const DEFAULTS: CompleteOptions = {
 /** What titles call a run's precision: its bits, after its grid unless that is of integers. */
 export function precisionOf({ bits, grid = "integer" }: Options): string {
   if (grid === "integer" || !parseBits(bits).weights) return bits.toUpperCase();
-  return (bits === GRID_BITS[grid] ? grid : `${grid} ${bits}`).toUpperCase();
+  return (bits === servedFormat(grid)!.bits ? grid : `${grid} ${bits}`).toUpperCase();
 }
 
 /** An option's flag: `kvClip` is `--kv-clip`. */

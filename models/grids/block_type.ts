@@ -1,0 +1,25 @@
+import type { BlockCodec } from "../../formats/ggml.ts";
+import type { NamedGrid } from "./grid.ts";
+
+/** A type that a file can give to a tensor. It stores each row as blocks of a fixed size, and has a grid to round to. */
+export interface BlockType {
+  /** Stored weights and losses are filed under this name, so it can never change. */
+  readonly name: string;
+  /** The number of weights in a block. It must divide a row. */
+  readonly blockSize: number;
+  readonly blockBytes: number;
+  readonly codec: BlockCodec;
+  /**
+   * The type's grid, which has the type's name. Without an argument this is always the same object. `inputOrder` is for
+   * a weight whose inputs a file holds in another order, as head_order.ts describes.
+   */
+  grid(inputOrder?: readonly number[]): NamedGrid;
+}
+
+/** The bytes that so many weights take in a type. */
+export function bytesIn(
+  { blockSize, blockBytes }: Pick<BlockType, "blockSize" | "blockBytes">,
+  weights: number,
+): number {
+  return weights / blockSize * blockBytes;
+}

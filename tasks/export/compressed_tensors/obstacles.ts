@@ -1,0 +1,101 @@
+/** The runs that a compressed-tensors checkpoint cannot hold, or that none of its consumers would compute as eval did. */
+import { parseBits } from "../../../formats/bits.ts";
+import type { Decoder } from "../../../models/decoder.ts";
+import type { Layout } from "../../../models/families/layout.ts";
+import type { FloatStorage } from "../../../models/grids/served/compressed_tensors.ts";
+import { unusualParts } from "../../../models/parts.ts";
+import { type Obstacle, onlineObstacles, type PlannedRun, quantizerObstacles, USE_ONNX } from "../format.ts";
+import { towerObstacles } from "../towers.ts";
+import { r4Places } from "./r4.ts";
+
+/** `floats` is present if the run has a float format. */
+export function obstaclesOf(planned: PlannedRun, layout: Layout, floats?: FloatStorage): Obstacle[] {
+  const { decoder } = planned.checkpoint;
+  const { options } = planned.run;
+  // No other option would help with these, so they are named alone.
+  const moduleObstacle = moduleObstacleOf(decoder, layout);
+  if (moduleObstacle) return [moduleObstacle];
+
+  const { weights, activations } = parseBits(options.bits);
+  const obstacles = [
+    ...onlineObstacles(planned, { runsR4: !floats }),
+    ...quantizerObstacles(planned, { quantizesActivations: true }),
+    ...towerObstacles(planned),
+    ...expertObstacles(planned, floats),
+  ];
+  if (activations && !floats && unusualParts(decoder).includes("heads of several sizes")) {
+    obstacles.push({ cause: "It has one size of head for the activations before o", fix: weightsOnly(planned) });
+  }
+  if (!weights) {
+    obstacles.push({
+      cause: `--bits ${options.bits} leaves the weights as they are`,
+      fix: "--bits w4, or --format hf",
+    });
+  }
+  const clips = options.clipTails ||
+    [options.clip, options.headClip, options.downClip].some((clip) => (clip ?? 1) !== 1);
+  if (activations && clips) {
+    obstacles.push({
+      cause: "Its activation quantizer does not clip",
+      fix: `--clip 1 --head-clip 1 --down-clip 1${options.clipTails ? " --no-clip-tails" : ""}, or ${USE_ONNX}`,
+    });
+  }
+  return [...obstacles, ...r4Obstacles(planned)];
+}
+
+/** The flag that keeps the run's weights and leaves its activations unquantized. */
+function weightsOnly({ run }: PlannedRun): string {
+  return `--bits w${parseBits(run.options.bits).weights ?? 4}`;
+}
+
+function moduleObstacleOf(decoder: Decoder, layout: Layout): Obstacle | undefined {
+  const limit = "The library packs only Linear modules";
+  if (layout.linears.some(({ transposed }) => transposed)) {
+    return { cause: `${limit}, and ${decoder.family} has Conv1D`, fix: `--format gguf, or ${USE_ONNX}` };
+  }
+  if (layout.linears.some(({ stacked }) => stacked) && unusualParts(decoder).includes("experts")) {
+    return {
+      cause: `${limit}, and transformers loads ${decoder.family}'s experts only as stacks`,
+      fix: "--format gguf",
+    };
+  }
+  return undefined;
+}
+
+/** transformers unpacks the experts as it loads them, and stacks them into a module that has no quantizer. */
+function expertObstacles(planned: PlannedRun, floats?: FloatStorage): Obstacle[] {
+  if (!unusualParts(planned.checkpoint.decoder).includes("experts")) return [];
+  const { options, recipe } = planned.run;
+  const obstacles: Obstacle[] = [];
+  if (recipe.scheme.activations) {
+    obstacles.push({ cause: "transformers does not quantize the inputs of experts", fix: weightsOnly(planned) });
+  }
+  if (options.asymmetricWeights) {
+    obstacles.push({ cause: "transformers does not read the zero points of experts", fix: "--no-asymmetric-weights" });
+  }
+  if (floats?.expertRefusal) obstacles.push(floats.expertRefusal);
+  if (recipe.onlineHadamards.r4) obstacles.push({ cause: "No consumer runs R4 inside experts", fix: "--online none" });
+  return obstacles;
+}
+
+function r4Obstacles(planned: PlannedRun): Obstacle[] {
+  const { recipe } = planned.run;
+  if (!recipe.onlineHadamards.r4) return [];
+  const { decoder, shapes } = planned.checkpoint;
+  const places = r4Places(decoder);
+  const fix = `--online none, or ${USE_ONNX}`;
+  const obstacles: Obstacle[] = [];
+  if (recipe.scheme.activations) {
+    obstacles.push({
+      cause: "Only vLLM runs R4, and only transformers runs asymmetric activations",
+      fix: `--online none, ${weightsOnly(planned)}, or ${USE_ONNX}`,
+    });
+  }
+  if (places.some(({ linear }) => shapes.has(`${linear}.bias`))) {
+    obstacles.push({ cause: "vLLM runs R4 only before a layer without a bias", fix });
+  }
+  const allAreGatedMlps = places.every(({ site }) => site.producer.kind === "product" && site.folds);
+  const haveOneWidth = places.every(({ site }) => site.width === places[0].site.width);
+  if (!allAreGatedMlps || !haveOneWidth) obstacles.push({ cause: "It holds one R4, for gated MLPs of one width", fix });
+  return obstacles;
+}

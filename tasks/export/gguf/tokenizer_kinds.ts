@@ -1,0 +1,121 @@
+/** Recognizes a tokenizer.json. llama.cpp does not read one: it has code for each kind of tokenizer, chosen by name. */
+import { z } from "zod";
+
+const STEP = z.looseObject({ type: z.string() });
+const ADDED = z.object({
+  id: z.int(),
+  content: z.string(),
+  special: z.boolean().nullish(),
+  lstrip: z.boolean().nullish(),
+  rstrip: z.boolean().nullish(),
+});
+
+/** The parts of a BPE tokenizer's tokenizer.json that a GGUF file needs. */
+export const DEFINITION = z.object({
+  model: z.object({
+    vocab: z.custom<Record<string, number>>((value) => typeof value === "object" && value !== null),
+    merges: z.array(z.union([z.string().transform((merge) => merge.split(" ")), z.array(z.string())])),
+    unk_token: z.string().nullish(),
+    byte_fallback: z.boolean().nullish(),
+    ignore_merges: z.boolean().nullish(),
+    end_of_word_suffix: z.literal("").nullish(),
+  }),
+  added_tokens: z.array(ADDED).default([]),
+  normalizer: STEP.nullish(),
+  pre_tokenizer: STEP.nullish(),
+});
+export type Definition = z.infer<typeof DEFINITION>;
+
+type Step = z.infer<typeof STEP>;
+
+/** One of llama.cpp's tokenizers. `preTokenizer` is the value of `tokenizer.ggml.pre`. */
+export type TokenizerKind =
+  | { readonly type: "byteLevel"; readonly preTokenizer: string }
+  | { readonly type: "sentencePiece"; readonly addsSpacePrefix: boolean };
+
+// The pieces of the regular expressions by which byte-level tokenizers split a text.
+const CONTRACTIONS = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
+const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
+const UPPER = String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`;
+const LOWER = String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`;
+const MARKS = String.raw`\p{M}`;
+const WORDS = String.raw`${CONTRACTIONS}|${LEAD}\p{L}+`;
+const WORDS_WITH_MARKS = String.raw`${CONTRACTIONS}|${LEAD}[\p{L}${MARKS}]+`;
+
+function casedWords(ending = ""): string {
+  return `${LEAD}${UPPER}*${LOWER}+${ending}|${LEAD}${UPPER}+${LOWER}*${ending}`;
+}
+
+/** The fingerprint of a tokenizer that splits a text into `words`, digits, punctuation and whitespace. */
+function splitInto(words: string, { digitCount = "", slash = "", marks = "" } = {}): string {
+  const digits = String.raw`\p{N}${digitCount}`;
+  const punctuation = String.raw` ?[^\s\p{L}${marks}\p{N}]+[\r\n${slash}]*`;
+  const whitespace = String.raw`\s*[\r\n]+|\s+(?!\S)|\s+`;
+  return `Split ${words}|${digits}|${punctuation}|${whitespace}, ByteLevel`;
+}
+
+/** llama.cpp's name for each byte-level tokenizer, by its `fingerprint`. */
+const BYTE_LEVEL = new Map([
+  ["ByteLevel words", "gpt-2"],
+  ["Digits, ByteLevel words", "smollm"],
+  [splitInto(WORDS), "qwen2"],
+  [splitInto(WORDS_WITH_MARKS, { marks: MARKS }), "qwen35"],
+  [splitInto(WORDS, { digitCount: "{1,3}" }), "smaug-bpe"],
+  [`${splitInto(WORDS, { digitCount: "{1,3}" })}, whole words`, "llama-bpe"],
+  [`${splitInto(casedWords(), { slash: "/" })}, whole words`, "tekken"],
+  [splitInto(casedWords(`${CONTRACTIONS}?`), { digitCount: "{1,3}", slash: "/" }), "gpt-4o"],
+]);
+
+/** Whether a tokenizer in the manner of SentencePiece puts a space before the text, by `fingerprint`. */
+const SENTENCE_PIECE = new Map([
+  ["Prepend ▁, Replace   ▁", true],
+  ["Replace   ▁", false],
+  // Gemma's tokenizer also splits at spaces, which does nothing, since it has replaced them all.
+  ["Replace   ▁, Split after  ", false],
+  ["Metaspace ▁ first", true],
+  ["Metaspace ▁ always", true],
+  ["Metaspace ▁ never", false],
+]);
+
+/** Gives the tokenizer of llama.cpp that splits a text as this one does, or undefined if none is known to. */
+export function tokenizerKindOf(definition: Definition): TokenizerKind | undefined {
+  const key = fingerprint(definition);
+  const preTokenizer = BYTE_LEVEL.get(key);
+  if (preTokenizer !== undefined) return { type: "byteLevel", preTokenizer };
+  const addsSpacePrefix = SENTENCE_PIECE.get(key);
+  if (addsSpacePrefix === undefined || !definition.model.byte_fallback) return undefined;
+  return { type: "sentencePiece", addsSpacePrefix };
+}
+
+/** A short text that is equal for two tokenizers only if they normalize and split a text alike. */
+function fingerprint({ normalizer, pre_tokenizer, model }: Definition): string {
+  const steps = [normalizer, pre_tokenizer].flatMap((step) =>
+    step?.type === "Sequence" ? step.normalizers ?? step.pretokenizers : step ?? []
+  ) as Step[];
+  // llama.cpp's converter also drops Qwen's NFC, which only changes text with separate combining marks.
+  const descriptions = steps.filter(({ type }) => type !== "NFC").map((step) => describeStep(step) ?? "other");
+  if (model.ignore_merges) descriptions.push("whole words");
+  return descriptions.join(", ");
+}
+
+/** Gives undefined for a step, or a setting of one, that no tokenizer of llama.cpp has. */
+function describeStep(step: Step): string | undefined {
+  const pattern = Object.values(step.pattern ?? {})[0];
+  switch (step.type) {
+    case "ByteLevel":
+      if (step.add_prefix_space) return undefined;
+      return step.use_regex === false ? "ByteLevel" : "ByteLevel words";
+    case "Digits":
+      return step.individual_digits === true ? "Digits" : undefined;
+    case "Split":
+      if (step.behavior === (step.invert ? "Removed" : "Isolated")) return `Split ${pattern}`;
+      return step.behavior === "MergedWithPrevious" && !step.invert ? `Split after ${pattern}` : undefined;
+    case "Prepend":
+      return `Prepend ${step.prepend}`;
+    case "Replace":
+      return `Replace ${pattern} ${step.content}`;
+    case "Metaspace":
+      return step.split === false ? `Metaspace ${step.replacement} ${step.prepend_scheme}` : undefined;
+  }
+  return undefined;
+}
