@@ -48,8 +48,8 @@ export interface BlockLayout {
 }
 
 /**
- * A member of a block's struct. `scale` and `offset` are its two f16, ggml's `d` and `dmin` or `m`. `sixBitSubScales` is
- * the array of twelve bytes in which Q4_K and Q5_K pack eight scales and eight offsets.
+ * A member of a block's struct. `scale` and `offset` are its two f16, ggml's `d` and `dmin` or `m`. `sixBitSubScales`
+ * is the array of twelve bytes in which Q4_K and Q5_K pack eight scales and eight offsets.
  */
 export type Field = "scale" | "offset" | "sixBitSubScales" | BitField;
 
@@ -194,7 +194,9 @@ export class BitFieldCodec implements BlockCodec {
   }
 }
 
-/** The groups' scales or offsets, with each block's f16: its factor if it has one, or else `sign` times its one value. */
+/**
+ * The groups' scales or offsets, with each block's f16: its factor if it has one, or else `sign` times its one value.
+ */
 function storedParameter(
   values: NdArray,
   factors: NdArray | undefined,

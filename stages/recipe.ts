@@ -76,7 +76,9 @@ export interface ServedWeights {
   /** The format's main grid, and the bits that `--bits` gives for it. */
   readonly grid: Grid;
   readonly bits: number;
-  /** Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types. */
+  /**
+   * Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types.
+   */
   readonly typeAllocation: "measured" | "standard" | null;
   /** A sentence for the user if the types are llama.cpp's because of the model's family, and otherwise null. */
   readonly whyUnmeasured: string | null;

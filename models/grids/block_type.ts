@@ -1,7 +1,9 @@
 import type { BlockCodec } from "../../formats/ggml.ts";
 import type { NamedGrid } from "./grid.ts";
 
-/** A type that a file can give to a tensor. It stores each row as blocks of a fixed size, and has a grid to round to. */
+/**
+ * A type that a file can give to a tensor. It stores each row as blocks of a fixed size, and has a grid to round to.
+ */
 export interface BlockType {
   /** Stored weights and losses are filed under this name, so it can never change. */
   readonly name: string;

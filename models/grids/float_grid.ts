@@ -94,7 +94,9 @@ export function floatTrialScales(
   return graph.div(stored, globalScale);
 }
 
-/** Quantizes and dequantizes `x` `[tokens, width]`. `scalesFor` gives the groups' scales from their largest magnitudes. */
+/**
+ * Quantizes and dequantizes `x` `[tokens, width]`. `scalesFor` gives the groups' scales from their largest magnitudes.
+ */
 export function roundToFloats(
   graph: Graph,
   x: Operand,

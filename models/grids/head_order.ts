@@ -38,7 +38,9 @@ export function movedRows<Data extends Float32Array | Int8Array>(
   return gatherRows(rows, runsIn(order, rows.shape[0]));
 }
 
-/** Reorders the groups' `scales` and `offsets`. Any other array belongs to whole blocks, and keeps llama.cpp's order. */
+/**
+ * Reorders the groups' `scales` and `offsets`. Any other array belongs to whole blocks, and keeps llama.cpp's order.
+ */
 export function movedScales(scales: Scales, order: readonly number[]): Scales {
   const moved: Record<string, NdArray> = { ...scales, scales: movedRows(scales.scales, order) };
   if (scales.offsets) moved.offsets = movedRows(scales.offsets, order);

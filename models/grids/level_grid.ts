@@ -16,9 +16,9 @@ const COLUMNS_PER_CALL = 64;
 
 /**
  * A grid in which each weight has a code for one of some `levels`, and stands for level · scale − offset. A subclass
- * chooses the `Scales`: `scales` and perhaps `offsets`, both `[groups, out]`, and whatever else its format needs to store
- * those exactly. A weight is stored as those arrays, as `codes`, u8 `[in, ⌈out · bits / 8⌉]`, and as `format`, which is
- * the grid's name in UTF-8.
+ * chooses the `Scales`: `scales` and perhaps `offsets`, both `[groups, out]`, and whatever else its format needs to
+ * store those exactly. A weight is stored as those arrays, as `codes`, u8 `[in, ⌈out · bits / 8⌉]`, and as `format`,
+ * which is the grid's name in UTF-8.
  */
 export abstract class LevelGrid implements NamedGrid {
   readonly options: object;

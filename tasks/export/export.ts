@@ -111,7 +111,9 @@ async function existingPaths(paths: readonly (string | null)[]): Promise<string[
   return realPaths.filter((path) => path !== null);
 }
 
-/** Keeps a run's rotations and fold, but scores it without any quantizer. `--bits` still decides how SpinQuant trains. */
+/**
+ * Keeps a run's rotations and fold, but scores it without any quantizer. `--bits` still decides how SpinQuant trains.
+ */
 function withoutQuantizers(prepared: Prepared): Prepared {
   const run = withOptions(prepared.run, { ...prepared.run.options, bits: "w16" });
   const { fold } = prepared.stages;

@@ -49,9 +49,13 @@ export type Writer = (folder: string, finished: FinishedRun) => Promise<Written>
 
 /** One value of `--format`. */
 export interface OutputFormat {
-  /** Gives the writer for a run. It is called before any work, and throws an `InputError` if it cannot express the run. */
+  /**
+   * Gives the writer for a run. It is called before any work, and throws an `InputError` if it cannot express the run.
+   */
   writerFor(planned: PlannedRun): Writer | Promise<Writer>;
-  /** Whether it holds the model before quantization, whatever `--bits` says. That model is then the one to be scored. */
+  /**
+   * Whether it holds the model before quantization, whatever `--bits` says. That model is then the one to be scored.
+   */
   readonly isUnquantized?: boolean;
   /** Whether its consumers need the special tokens and chat templates inside tokenizer_config.json. */
   readonly mergesTokenizerConfig?: boolean;

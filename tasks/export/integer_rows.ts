@@ -36,8 +36,8 @@ export function joinTransposed<Data extends Float32Array | Int8Array | Int32Arra
 }
 
 /**
- * Stacks the rows of some weights on an integer grid, with a scale for every `groupSize` inputs. `groupSize` must divide
- * the grid's group size. The grid's scales are then only repeated, so no value changes.
+ * Stacks the rows of some weights on an integer grid, with a scale for every `groupSize` inputs. `groupSize` must
+ * divide the grid's group size. The grid's scales are then only repeated, so no value changes.
  */
 export function integerRows(weights: readonly QuantizedWeight[], groupSize: number): IntegerRows {
   const parts = weights.map((weight) => weight.grid.uniform!.integersOf(weight));

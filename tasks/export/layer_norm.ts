@@ -1,10 +1,10 @@
 /**
  * Makes a rotated model of a LayerNorm family (GPT-2) run with LayerNorm again.
  *
- * The fold stage centres the residual stream, replaces LayerNorm by RMSNorm, and rotates the stream by R1. The stream is
- * then orthogonal to R1 · 1 rather than to the vector of ones, so LayerNorm would subtract a mean that carries signal.
- * One reflection P that takes R1 · 1 to ±1 centres the stream again, and then LayerNorm equals the RMSNorm that eval
- * ran. P changes every weight, so it can only be applied to a model that is not quantized.
+ * The fold stage centres the residual stream, replaces LayerNorm by RMSNorm, and rotates the stream by R1. The stream
+ * is then orthogonal to R1 · 1 rather than to the vector of ones, so LayerNorm would subtract a mean that carries
+ * signal. One reflection P that takes R1 · 1 to ±1 centres the stream again, and then LayerNorm equals the RMSNorm that
+ * eval ran. P changes every weight, so it can only be applied to a model that is not quantized.
  */
 import { type Matrix, type NdArray, rowsOf, toF32 } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";

@@ -40,7 +40,8 @@ export function modelCard(card: Card): string {
     notes.map((note) => `- ${escapeMarkdown(note)}`).join("\n"),
     "## Scores",
     sizeSentence(card),
-    "Measured by thinquant in f32. Perplexity is over windows that do not overlap; KL and top-1 compare the two models.",
+    "Measured by thinquant in f32. Perplexity is over windows that do not overlap; " +
+    "KL and top-1 compare the two models.",
     perplexityTable(scores),
     accuracyTable(scores),
     "## Options",

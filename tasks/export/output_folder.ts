@@ -125,9 +125,9 @@ export class OutputFolder implements AsyncDisposable {
       await Deno.rename(path, out);
       return await syncFolder(dirname(out));
     }
-    // The old files leave first, then the manifest is replaced, and then the new files arrive. So the folder never holds
-    // files of both exports, and the manifest lists whatever an interruption leaves. The old files are only moved aside
-    // here, because NFS cannot remove a folder in which a server still has a file open.
+    // The old files leave first, then the manifest is replaced, and then the new files arrive. So the folder never
+    // holds files of both exports, and the manifest lists whatever an interruption leaves. The old files are only moved
+    // aside here, because NFS cannot remove a folder in which a server still has a file open.
     const old = await Deno.makeTempDir({ dir: this.partial });
     for (const { name } of await childrenOf(out)) {
       if (name !== MANIFEST && name !== PARTIAL) await Deno.rename(join(out, name), join(old, name));
@@ -145,7 +145,8 @@ export class OutputFolder implements AsyncDisposable {
       const names = (await childrenOf(this.partial)).map(({ name }) => name).filter((name) => name !== LOCK);
       for (const name of [...names, LOCK]) await ignoreFailure(remove(join(this.partial, name)));
     }
-    // NFS keeps a removed file under another name until it is closed, so the folder is only empty once the lock is released.
+    // NFS keeps a removed file under another name until it is closed, so the folder is only empty once the lock is
+    // released.
     await ignoreFailure(Deno.remove(this.partial));
   }
 }

@@ -11,7 +11,9 @@ import type { FitOptions, Scales } from "../grid.ts";
 import { movedScales, runsIn } from "../head_order.ts";
 import { LevelGrid, linspace } from "../level_grid.ts";
 
-/** What is cut from either end of a group's range in a type with offsets, in steps between levels. All pairs are tried. */
+/**
+ * What is cut from either end of a group's range in a type with offsets, in steps between levels. All pairs are tried.
+ */
 const TRIMS = [0, -0.5, -0.25, 0.25, 0.5, 0.8];
 /** The sub-scales that are tried, counted from the one at or below the best unconstrained scale or offset. */
 const NEIGHBOURS = [0, 1, -1, 2];
@@ -20,9 +22,9 @@ const NEIGHBOURS = [0, 1, -1, 2];
 type Upload = (values: number[]) => Tensor;
 
 /**
- * The grid of a `BlockLayout`. Each group first gets its best scale and offset as if any number could be stored: the best
- * of some trials, each refined by least squares. In a type with sub-scales, these then fix each block's f16 factors,
- * `blockScales` and `blockOffsets`, and a second search measures the nearby multiples of those factors.
+ * The grid of a `BlockLayout`. Each group first gets its best scale and offset as if any number could be stored: the
+ * best of some trials, each refined by least squares. In a type with sub-scales, these then fix each block's f16
+ * factors, `blockScales` and `blockOffsets`, and a second search measures the nearby multiples of those factors.
  */
 export class GgmlGrid extends LevelGrid {
   constructor(name: string, private readonly layout: BlockLayout, private readonly blockBytes: number) {
@@ -66,8 +68,9 @@ export class GgmlGrid extends LevelGrid {
   }
 
   /**
-   * Trial scales `[groups, trials]` for a type without offsets. A scale may have either sign. The level that is farthest
-   * from zero is the lowest, so most trials put a group's extreme value near that level, and the rest near the highest.
+   * Trial scales `[groups, trials]` for a type without offsets. A scale may have either sign. The level that is
+   * farthest from zero is the lowest, so most trials put a group's extreme value near that level, and the rest near the
+   * highest.
    */
   #symmetricTrials(graph: Graph, upload: Upload, groups: Operand): Record<string, Operand> {
     const levels = listLevels(this.levels);
@@ -80,7 +83,9 @@ export class GgmlGrid extends LevelGrid {
     return { scales: graph.mul(extremesOf(graph, groups), upload([...towardLowest, ...towardHighest])) };
   }
 
-  /** Trial scales and offsets `[groups, trials]`. Each trial spans the group's range and zero, less a pair of `TRIMS`. */
+  /**
+   * Trial scales and offsets `[groups, trials]`. Each trial spans the group's range and zero, less a pair of `TRIMS`.
+   */
   #offsetTrials(graph: Graph, upload: Upload, groups: Operand): Record<string, Operand> {
     const highest = listLevels(this.levels).at(-1)!;
     const belowZero = graph.binary("max", graph.unary("neg", graph.reduce("min", groups)), 0);
@@ -130,8 +135,8 @@ export class GgmlGrid extends LevelGrid {
 }
 
 /**
- * The grid of a weight whose inputs a file holds as runs in another `order`. The scales are searched in the file's order,
- * so that its blocks can store them, and are then moved back to the order of the weight.
+ * The grid of a weight whose inputs a file holds as runs in another `order`. The scales are searched in the file's
+ * order, so that its blocks can store them, and are then moved back to the order of the weight.
  */
 export class ReorderedGgmlGrid extends GgmlGrid {
   constructor(name: string, layout: BlockLayout, blockBytes: number, private readonly order: readonly number[]) {

@@ -11,7 +11,9 @@ export const SMALL_BLOCK = 32;
 export interface GgmlType extends BlockType {
   /** Its value in ggml's `enum ggml_type`, which a GGUF file stores. */
   readonly number: number;
-  /** The type that llama.cpp uses instead in a row that the block does not divide. Every type of large blocks has one. */
+  /**
+   * The type that llama.cpp uses instead in a row that the block does not divide. Every type of large blocks has one.
+   */
   readonly standIn?: GgmlType;
   /**
    * Where the allocation of types may try it: in every row that its block divides, only in rows that `LARGE_BLOCK` does

@@ -34,7 +34,9 @@ export interface ServedFormat<Name extends string = string> {
 export interface TensorTypes {
   /** The types that the format's own tool would choose. */
   standard(decoder: Decoder): Types;
-  /** The types with the least loss at the size of the standard ones. Absent if the format always has the standard ones. */
+  /**
+   * The types with the least loss at the size of the standard ones. Absent if the format always has the standard ones.
+   */
   measured?(decoder: Decoder, losses: Losses): Types;
   /** Gives the type of a name that one of those two has given. */
   named(name: string): BlockType;

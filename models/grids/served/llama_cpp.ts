@@ -25,8 +25,8 @@ export interface TypeRules {
   /** The type of every tensor for which no rule gives another. */
   readonly mainType: GgmlType;
   /**
-   * For each kind of tensor, a function that gives another type, or undefined for the usual one. Two rules hold for every
-   * file and need no entry: the head is Q6_K, and with eight experts `attn_k` and `attn_v` are Q8_0.
+   * For each kind of tensor, a function that gives another type, or undefined for the usual one. Two rules hold for
+   * every file and need no entry: the head is Q6_K, and with eight experts `attn_k` and `attn_v` are Q8_0.
    */
   readonly rules?: Partial<Record<TensorKind, (tensor: RuleInput) => GgmlType | undefined>>;
 }
@@ -136,7 +136,9 @@ function linearType(decoder: Decoder, { mainType, rules }: TypeRules, layer: num
   return rules?.[kind]?.(input) ?? mainType;
 }
 
-/** The layer of a block that llama.cpp takes for `attn_v`, if there is one. In a delta net it is the fused q, k and v. */
+/**
+ * The layer of a block that llama.cpp takes for `attn_v`, if there is one. In a delta net it is the fused q, k and v.
+ */
 function valueLayerIn(sites: readonly Site[]): string | undefined {
   const attention = attentionIn(sites)?.producer;
   if (!attention) return madeBy("delta", sites).at(0)?.producer.joined;

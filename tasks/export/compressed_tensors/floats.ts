@@ -87,7 +87,9 @@ function floatConfig(storage: FloatStorage, quantizesActivations: boolean, ignor
   };
 }
 
-/** A layer's tensors. Layers that read one input were rounded as one, so they share the global scales, as vLLM needs. */
+/**
+ * A layer's tensors. Layers that read one input were rounded as one, so they share the global scales, as vLLM needs.
+ */
 function layerEntry(model: CheckpointModel, { name, shape, parts }: StoredTensor, format: LayerFormat): Entry {
   const { storage, codeBits, hasInputScale, dtype } = format;
   const [outputs, inputs] = shape;
@@ -129,8 +131,8 @@ function storedScales(scales: NdArray, { scaleType }: FloatStorage, globalScale:
 }
 
 /**
- * Converts codes to the bits of their floats, which are a sign bit above the code's magnitude. Two floats of 4 bits share
- * a byte, with the first in its low half.
+ * Converts codes to the bits of their floats, which are a sign bit above the code's magnitude. Two floats of 4 bits
+ * share a byte, with the first in its low half.
  */
 function floatBits({ data: codes, shape: [rows] }: NdArray<Int8Array>, bits: number): NdArray<Uint8Array> {
   const signBit = 1 << (bits - 1);

@@ -1,4 +1,6 @@
-/** The runs that a compressed-tensors checkpoint cannot hold, or that none of its consumers would compute as eval did. */
+/**
+ * The runs that a compressed-tensors checkpoint cannot hold, or that none of its consumers would compute as eval did.
+ */
 import { parseBits } from "../../../formats/bits.ts";
 import type { Decoder } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";

@@ -9,8 +9,8 @@ import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 const MARK = "TurnContentMark";
 
 /**
- * Gives a Go template for plain conversations, without the `bos` that Ollama adds itself. Gives undefined if the model's
- * default template does more than put fixed text around each turn.
+ * Gives a Go template for plain conversations, without the `bos` that Ollama adds itself. Gives undefined if the
+ * model's default template does more than put fixed text around each turn.
  */
 export function goTemplateOf(chat: ChatTemplates, bos: string): string | undefined {
   const source = chat.templates.get("default")?.source;

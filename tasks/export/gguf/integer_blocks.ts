@@ -40,8 +40,8 @@ export function integerBlockObstacles({ checkpoint }: PlannedRun, format: Intege
 }
 
 /**
- * Packs rows that have a scale for every 32 codes. A block is its scale and then its codes. In Q4_0 a code is stored plus
- * 8, and byte j holds code j in its low half and code j + 16 in its high half.
+ * Packs rows that have a scale for every 32 codes. A block is its scale and then its codes. In Q4_0 a code is stored
+ * plus 8, and byte j holds code j in its low half and code j + 16 in its high half.
  */
 export function packIntegerBlocks(type: IntegerBlockType, rows: Omit<IntegerRows, "zeros">): Uint8Array {
   const codes = rows.codes.data;

@@ -1,4 +1,7 @@
-/** `--format gguf`: one file for llama.cpp, and a Modelfile for Ollama. The file holds the very weights that eval scored. */
+/**
+ * `--format gguf`: one file for llama.cpp, and a Modelfile for Ollama. The file holds the very weights that eval
+ * scored.
+ */
 import { basename, join, resolve } from "node:path";
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";

@@ -55,7 +55,8 @@ function writerFor(planned: PlannedRun): Writer {
     ];
     if (scheme.activations || scheme.kv) {
       notes.push(
-        "The graph rounds activations or the KV cache as eval did, but holds them as f32: that saves no time or memory.",
+        "The graph rounds activations or the KV cache as eval did, but holds them as f32: " +
+          "that saves no time or memory.",
       );
     }
     const longRope = decoder.rope?.long;

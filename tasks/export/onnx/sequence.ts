@@ -14,8 +14,8 @@ const PAST = "past_sequence_length";
 const TOTAL = "total_sequence_length";
 
 /**
- * The parts of the graph that know about sequences: the model's inputs, RoPE's tables, the masks, and attention with its
- * KV cache. Everything else in a decoder treats the batch as one list of tokens.
+ * The parts of the graph that know about sequences: the model's inputs, RoPE's tables, the masks, and attention with
+ * its KV cache. Everything else in a decoder treats the batch as one list of tokens.
  */
 export class Sequence {
   /** The token ids and their positions, both i64 `[tokens]`. */

@@ -12,7 +12,9 @@ import { hardWeight, ORDINARY, recordedGrids } from "./support.ts";
 
 const FLOAT_FORMATS = SERVED_FORMATS.filter(({ activations }) => activations);
 
-/** The names that the fixture has a `part` for. Types and formats are in it once tests/oracle/export_grids.py has run. */
+/**
+ * The names that the fixture has a `part` for. Types and formats are in it once tests/oracle/export_grids.py has run.
+ */
 const recordedNames = (recorded, part) =>
   Object.keys(recorded).filter((key) => key.endsWith(`.${part}`)).map((key) => key.split(".")[0]);
 

@@ -1,4 +1,7 @@
-/** What every ggml type and every served format must satisfy. A new entry of either list is tested without any change here. */
+/**
+ * What every ggml type and every served format must satisfy. A new entry of either list is tested without any change
+ * here.
+ */
 import assert from "node:assert/strict";
 import { GGMLFileQuantizationType, GGMLQuantizationType } from "@huggingface/gguf";
 import { sizeOf, sumOf } from "../../../base/array.ts";

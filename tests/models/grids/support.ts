@@ -5,7 +5,10 @@ import { readSafetensors } from "../../../formats/safetensors.ts";
 const HARD = [0, 1e-30, 1e-9, 1e-6, 1e9];
 export const ORDINARY = 8;
 
-/** A weight `[out, 512]` with hard rows, and in its last ordinary row a group of zeros, one of one sign and a constant one. */
+/**
+ * A weight `[out, 512]` with hard rows, and in its last ordinary row a group of zeros, one of one sign and a constant
+ * one.
+ */
 export function hardWeight() {
   const sizes = [...Array(ORDINARY).fill(0.05), ...HARD];
   const data = new Random(0, "hard").normals(sizes.length * 512).map((x, i) => x * sizes[i >> 9]);

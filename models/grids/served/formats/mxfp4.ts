@@ -40,7 +40,8 @@ export const mxfp4 = floatFormat({
 /** For each peak, the power of two that takes it to between 3.5 and 7, which is the library's rule. */
 function powerOfTwoScales(graph: Graph, peaks: Operand): Operand {
   const inRange = clamped(graph, peaks, TINY, 1 / TINY);
-  // `binade` is the power of two at or below a number. Adding a quarter of it moves peaks from 1.75 times it to the next.
+  // `binade` is the power of two at or below a number. Adding a quarter of it moves peaks from 1.75 times it to the
+  // next.
   const raised = graph.add(inRange, graph.div(graph.unary("binade", inRange), 4));
   return graph.div(graph.unary("binade", raised), 4);
 }
