@@ -1,3 +1,4 @@
+/** Writes and reads the files of arrays that the stages' artifacts consist of. */
 import { join } from "node:path";
 import type { NdArray, TypedArray } from "../base/array.ts";
 import { underPrefix, withPrefix } from "../base/records.ts";
@@ -13,26 +14,28 @@ export function blockFile(layer: number): string {
   return `block-${String(layer).padStart(3, "0")}.safetensors`;
 }
 
-/** The file that holds those of its experts. */
+/** The file that holds the arrays of a block's experts. */
 export function expertsFile(layer: number): string {
   return blockFile(layer).replace("block", "experts");
 }
 
-/** Writes an output of the running stage, by `Workspace.write`. */
+/** Writes arrays as an output of the running stage. With `aside`, the file is hashed and synced in the background. */
 export function writeArrays(work: Workspace, file: string, arrays: Arrays, aside = false): Promise<void> {
   return work.write(file, (path) => writeSafetensors(path, arrays), { aside });
 }
 
-/** Reads a file of an artifact. The caller knows what its stage wrote. */
+/** Reads the arrays of a file whose names start with `prefix`, and names them without it. `Shape` is not checked. */
 export async function readArrays<Shape = Arrays>(artifact: Artifact, file: string, prefix = ""): Promise<Shape> {
   if (prefix === "") return await readSafetensors(join(artifact.path, file)) as Shape;
   using source = await SafetensorsFile.open(join(artifact.path, file));
   const arrays: Arrays = {};
-  for (const name of source.tensors.keys()) if (name.startsWith(prefix)) arrays[name] = await source.read(name);
+  for (const name of source.tensors.keys()) {
+    if (name.startsWith(prefix)) arrays[name] = await source.read(name);
+  }
   return underPrefix(prefix, arrays) as Shape;
 }
 
-/** Writes a copy of a plain array as `NAME.npy`, for plotting. Nothing reads it, so a result without it is as good. */
+/** Writes a copy of an array as `NAME.npy`, for the user's own plots. thinquant never reads it. */
 export function writeForPlots(work: Workspace, name: string, array: NdArray<TypedArray>): Promise<void> {
   return work.write(`${name}.npy`, (path) => writeNpy(path, array));
 }

@@ -1,4 +1,4 @@
-/** What each stage holds besides the windows' hidden states, and so how much of a budget is left for those. */
+/** Estimates the memory that each stage needs for its work, and so what a budget leaves for hidden states. */
 import { sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { type Decoder, sitesByBlock } from "../models/decoder.ts";
@@ -8,14 +8,17 @@ import type { Room } from "../workflow/spool.ts";
 import type { Recipe } from "./recipe.ts";
 import type { Run } from "./run.ts";
 
-/** Deno, ONNX Runtime, the tokenizer, and buffers that wait for reuse or for the collector. */
+/** The memory of Deno, ONNX Runtime, the tokenizer, and buffers that wait for reuse or for the garbage collector. */
 const BASE_MEMORY = 450 * 2 ** 20;
-/** A GPU's pool of idle buffers, and what its driver takes. */
+/** The memory of a GPU's pool of idle buffers, and of its driver. */
 const BASE_DEVICE_MEMORY = 1.25 * 2 ** 30;
-/** The share of the rest that hidden states may fill. Allocators round sizes up, and leave gaps. */
-const FILL = 0.85;
-/** The most of that which experts take. Every window needs them, and its own hidden states only once. */
+/** The share of the free memory that is planned with. Allocators round sizes up, and leave gaps. */
+const USABLE_SHARE = 0.85;
+/** Experts get up to this share of the usable memory. Every window needs them, but its own hidden states only once. */
 const EXPERT_SHARE = 0.75;
+/** The size of a Hessian's triangular factor, which is stored in bands, as a share of the Hessian's. */
+const FACTOR_SHARE = 0.55;
+const F32_BYTES = 4;
 
 /** Bytes of the host's memory and of a GPU's. */
 export interface Footprint {
@@ -23,61 +26,101 @@ export interface Footprint {
   readonly deviceMemory: number;
 }
 
-/** What a stage needs at the least, from the model's shapes alone. Without a back end, on the CPU and in no lanes. */
+/**
+ * The least memory that a stage needs, from the model's shapes alone. Without a back end, it is that of a CPU that
+ * computes one window at a time.
+ */
 export function footprintOf(
   stage: string,
   decoder: Decoder,
   recipe: Recipe,
   backend?: Pick<Backend, "lanes" | "capabilities">,
 ): Footprint {
-  const [block, pass] = [4 * blockWeights(decoder), passBytes(decoder, recipe.windowLength)];
-  const inLanes = (task: number): number => ((backend?.lanes?.atOnce(Infinity, task) ?? 1) - 1) * task;
-  const visits = pass + inLanes(visitBytes(decoder, recipe.windowLength));
-  const tensors: Record<string, () => number> = {
-    capture: () => block + visits + captureBytes(decoder, recipe),
-    solve: () => (recipe.rotation === "spinquant" ? 4 * block + 3 * pass : 0),
-    fold: () => 2 * block,
-    // The weights, their codes and what stands for those. ONNX Runtime keeps what it needed for a weight besides.
-    gptq: () =>
-      2.5 * block + (recipe.rounding.method === "rtn" ? 0 : pass + inLanes(pass)) + roundingBytes(decoder, recipe),
-    eval: () => 2 * block + visits,
-  };
-  const bytes = tensors[stage]?.() ?? 0;
-  // gptq holds the packed codes of a block's experts, and their scales, until it writes them.
-  const packed = stage === "gptq" ? expertWeights(decoder) * ((recipe.weightFormat?.bits ?? 0) + 1) / 8 : 0;
-  return backend?.capabilities.separateMemory
-    ? { memory: BASE_MEMORY + packed + (bytes && 2 * block), deviceMemory: BASE_DEVICE_MEMORY + bytes }
-    : { memory: BASE_MEMORY + packed + bytes, deviceMemory: 0 };
+  const tensors = tensorBytes(stage, decoder, recipe, backend?.lanes);
+  // gptq keeps the packed codes of a block's experts on the host until it writes them. Scales add about one bit.
+  const packedBits = (recipe.weightFormat?.bits ?? 0) + 1;
+  const packedExperts = stage === "gptq" ? expertWeights(decoder) * packedBits / 8 : 0;
+  if (!backend?.capabilities.separateMemory) return { memory: BASE_MEMORY + packedExperts + tensors, deviceMemory: 0 };
+  // Weights pass through the host's memory on their way to and from the GPU.
+  const weightsInTransit = tensors > 0 ? 2 * blockBytes(decoder) : 0;
+  return { memory: BASE_MEMORY + packedExperts + weightsInTransit, deviceMemory: BASE_DEVICE_MEMORY + tensors };
 }
 
-/** The room under the run's budget, as that is now, for a stage's hidden states and for one block's `experts`. */
+/** The bytes that the run's current budget leaves a stage for hidden states, and for the `experts` of one block. */
 export function roomFor(stage: string, { backend, budget, model, recipe }: Run): Room & { readonly experts: number } {
   const needed = footprintOf(stage, model.decoder, recipe, backend);
-  const [memory, device] = (["memory", "deviceMemory"] as const).map((place) =>
-    FILL * Math.max(0, budget[place] - needed[place])
-  );
-  const onSpill = (bytes: number): void => void (budget.spooledBytes += bytes);
-  const near = backend.capabilities.separateMemory ? device : memory;
-  const experts = Math.min(EXPERT_SHARE * near, 4 * expertWeights(model.decoder));
-  return { device: near - experts, memory: backend.capabilities.separateMemory ? memory : 0, experts, onSpill };
+  const usable = (place: keyof Footprint): number => USABLE_SHARE * Math.max(0, budget[place] - needed[place]);
+  const { separateMemory } = backend.capabilities;
+  // A CPU computes in the host's memory, which therefore counts as its device's.
+  const onDevice = usable(separateMemory ? "deviceMemory" : "memory");
+  const experts = Math.min(EXPERT_SHARE * onDevice, F32_BYTES * expertWeights(model.decoder));
+  return {
+    device: onDevice - experts,
+    memory: separateMemory ? usable("memory") : 0,
+    experts,
+    onSpill(bytes): void {
+      budget.spooledBytes += bytes;
+    },
+  };
 }
 
-/** The covariances of the online balance, or else the probe's directions and two copies of its record holders. */
-function captureBytes(decoder: Decoder, { balance, thinquant: { directions } }: Recipe): number {
-  if (balance.mode !== "online") return 4 * 3 * directions * decoder.hidden;
-  return 4 * 1.5 *
-    Math.max(...sitesByBlock(decoder).map((sites) => sumOf(wideSites(sites), ({ width }) => width ** 2)));
+function blockBytes(decoder: Decoder): number {
+  return F32_BYTES * blockWeights(decoder);
 }
 
-/** At the costliest site: the factor, beside its Hessian and then beside copies of the weights, and the drift of GPTAQ or refit. */
+/** The bytes of the tensors that a stage computes with. With `lanes`, a CPU works on several windows at once. */
+function tensorBytes(stage: string, decoder: Decoder, recipe: Recipe, lanes: Backend["lanes"]): number {
+  const block = blockBytes(decoder);
+  const pass = passBytes(decoder, recipe.windowLength);
+  const inFurtherLanes = (taskBytes: number): number => ((lanes?.atOnce(Infinity, taskBytes) ?? 1) - 1) * taskBytes;
+  const visits = pass + inFurtherLanes(visitBytes(decoder, recipe.windowLength));
+  switch (stage) {
+    case "capture":
+      return block + visits + captureBytes(decoder, recipe);
+    case "solve":
+      return recipe.rotation === "spinquant" ? 4 * block + 3 * pass : 0;
+    case "fold":
+      return 2 * block;
+    case "gptq": {
+      const passes = recipe.rounding.method === "rtn" ? 0 : pass + inFurtherLanes(pass);
+      // It holds a block's weights, their codes and their dequantized values, and ONNX Runtime keeps some buffers.
+      return 2.5 * block + passes + roundingBytes(decoder, recipe);
+    }
+    case "eval":
+      return 2 * block + visits;
+    default:
+      return 0;
+  }
+}
+
+/**
+ * The online balance holds a block's covariances. The probe holds its directions, and two copies of the most extreme
+ * activation along each.
+ */
+function captureBytes(decoder: Decoder, { balance, thinquant }: Recipe): number {
+  if (balance.mode !== "online") return F32_BYTES * 3 * thinquant.directions * decoder.hidden;
+  const covariancesByBlock = sitesByBlock(decoder).map((sites) => sumOf(wideSites(sites), ({ width }) => width ** 2));
+  return F32_BYTES * 1.5 * Math.max(...covariancesByBlock);
+}
+
+/** The bytes that rounding needs at the site where it needs the most. */
 function roundingBytes(decoder: Decoder, { rounding: { method } }: Recipe): number {
-  if (method === "omniquant") return 4 * 4 * blockWeights(decoder);
-  return 4 * withExpertSites(sitesByBlock(decoder).flat()).reduce((most, site) => {
-    const [hessian, weights] = [site.width ** 2, weightsIn([site])];
-    const drift = { gptq: 0, gptaq: 1.55 * hessian, refit: 2 * (site.feeds === "stream" ? weights : hessian) };
-    return Math.max(
-      most,
-      method === "rtn" ? 3 * weights : Math.max(1.55 * hessian, 0.55 * hessian + 3 * weights) + drift[method],
-    );
-  }, 0);
+  if (method === "omniquant") return 4 * blockBytes(decoder);
+  let peakFloats = 0;
+  for (const site of withExpertSites(sitesByBlock(decoder).flat())) {
+    const hessian = site.width ** 2;
+    const weights = weightsIn([site]);
+    // The factor is held first beside its Hessian, and then beside three copies of the weights.
+    const factor = FACTOR_SHARE * hessian;
+    const forGptq = factor + Math.max(hessian, 3 * weights);
+    // GPTAQ and refit also hold the statistics of the inputs' error.
+    const floatsByMethod = {
+      rtn: 3 * weights,
+      gptq: forGptq,
+      gptaq: forGptq + hessian + factor,
+      refit: forGptq + 2 * (site.feeds === "stream" ? weights : hessian),
+    };
+    peakFloats = Math.max(peakFloats, floatsByMethod[method]);
+  }
+  return F32_BYTES * peakFloats;
 }

@@ -6,14 +6,14 @@ import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Tensor } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
 
-/** The sum of squares of `x`, which is not finite at a NaN, an infinity, or values so large that their squares are. */
+/** The sum of squares of `x`, which is not finite if `x` has a NaN, an infinity, or a value whose square overflows. */
 export function energyOf(graph: Graph, x: Operand): Operand {
   return graph.reduce("sum", graph.reduce("sum", graph.mul(x, x)), 0);
 }
 
 /**
- * Stops a stage at the first activations that are not finite. The host looks at once. A device sums what it is shown, to
- * be read back once by `check`.
+ * Stops a stage at the first activations that are not finite. On the CPU they are checked at once. On a GPU, where
+ * each read-back is slow, they are summed, and `check` reads the sums back once.
  */
 export class Overflows implements Disposable {
   readonly #backend: Backend;
@@ -24,19 +24,19 @@ export class Overflows implements Disposable {
     this.#sums = new TensorAverages(backend);
   }
 
-  /** Takes small tensors, such as the `energyOf` activations, by the labels of those. Every call has the same labels. */
-  async watch(witnesses: Readonly<Record<string, Tensor>>): Promise<void> {
-    if (this.#backend.capabilities.slowReadBacks) return await this.#sums.add(witnesses);
-    for (const [label, tensor] of Object.entries(witnesses)) checkFinite(label, await this.#backend.view(tensor));
+  /** Watches small tensors, such as the `energyOf` activations. Every call must have the same labels. */
+  async watch(tensorsByLabel: Readonly<Record<string, Tensor>>): Promise<void> {
+    if (this.#backend.capabilities.slowReadBacks) return await this.#sums.add(tensorsByLabel);
+    for (const [label, tensor] of Object.entries(tensorsByLabel)) checkFinite(label, await this.#backend.view(tensor));
   }
 
-  /** `watch` for activations whose graph did not compute their energy. */
+  /** Computes the energy of some activations, and watches that. */
   async watchActivations(label: string, tensor: Tensor): Promise<void> {
     using energy = await evaluate(this.#backend, (graph) => energyOf(graph, tensor));
     await this.watch({ [label]: energy });
   }
 
-  /** Must come before anything that was made from the activations is used or stored. */
+  /** Throws if anything watched was not finite. Call it before using or storing what was made from the activations. */
   async check(): Promise<void> {
     for (const [label, mean] of Object.entries((await this.#sums.settle()).means())) checkFinite(label, mean);
   }

@@ -11,28 +11,30 @@ import { type Room, Spool } from "../workflow/spool.ts";
 import type { Workspace } from "../workflow/store.ts";
 import type { FileWriter } from "../workflow/workspace.ts";
 
-const FILE = "streams.safetensors";
+const SNAPSHOT_FILE = "streams.safetensors";
 
-/** The names of the streams of a stage that follows the quantized model and, beside it, the dense one. */
-export const [QUANTIZED, DENSE] = ["stream", "dense"];
+/** The name of a stage's only stream or, if it has two, of the quantized model's. */
+export const QUANTIZED = "stream";
+/** The name of the dense model's stream, in a stage that runs it beside the quantized model. */
+export const DENSE = "dense";
 
-/** What is done at one block. Disposing it frees the block's weights. */
+/** The work at one block, with the block's weights. Disposing it frees those. */
 export interface BlockVisit extends Disposable {
   /** Takes a window through the block. */
   readonly pass: LaneWork<number>;
-  /** Follows the last window's pass, and counts as earlier than the next block's passes. */
+  /** Runs after the last window's pass. The `earlier` of the next block's passes waits for it. */
   close?(): Promise<void>;
 }
 
-/** The residual streams of some windows on their way through a model, one for each of `names`. */
+/** The residual streams of a text's windows on their way through a model, kept in memory or on disk. */
 export class Streams extends Spool {
   /** The windows' indices. */
   readonly windows: readonly number[];
   readonly #backend: Backend;
   readonly #names: readonly string[];
-  readonly #followed: (window: number) => boolean;
+  readonly #hasAllStreams: (window: number) => boolean;
   readonly #decoder: Decoder;
-  /** Its width changes with what travels beside the residual stream. */
+  /** `[windows, length, width]`. The width changes where a block passes on more than the residual stream. */
   #shape: readonly number[];
 
   private constructor(
@@ -42,20 +44,20 @@ export class Streams extends Spool {
     [windows, length]: readonly number[],
     decoder: Decoder,
     room: Room,
-    followed: (window: number) => boolean,
+    hasAllStreams: (window: number) => boolean,
   ) {
     super(backend, folder, room);
     this.#backend = backend;
     this.#names = names;
-    this.#followed = followed;
+    this.#hasAllStreams = hasAllStreams;
     this.#shape = [windows, length, decoder.hidden];
     this.#decoder = decoder;
     this.windows = range(windows);
   }
 
   /**
-   * The streams of `tokens` `[windows, length]`: as the stage's last checkpoint has them, or else before block 0. Those after
-   * the first of `names` have only the windows that are `followed`.
+   * Opens a stream of each name for `tokens` `[windows, length]`. They start from the stage's last checkpoint if it has
+   * one, and otherwise from the embeddings. A window for which `hasAllStreams` is false has only the first stream.
    */
   static async open(
     backend: Backend,
@@ -63,39 +65,44 @@ export class Streams extends Spool {
     tokens: NdArray<Int32Array>,
     work: Pick<Workspace, "scratch" | "resumed">,
     room: Room,
-    names: readonly string[] = ["stream"],
-    followed: (window: number) => boolean = () => true,
+    names: readonly string[] = [QUANTIZED],
+    hasAllStreams: (window: number) => boolean = () => true,
   ): Promise<Streams> {
     using opened = new DisposableStack();
-    const streams = opened.use(new Streams(backend, work.scratch, names, tokens.shape, model.decoder, room, followed));
-    using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(FILE));
-    if (saved) {
-      for (const name of names) {
-        for (const [i, window] of streams.#windowsOf(name).entries()) {
-          const { data, shape } = await saved.readF32(name, [i, i + 1]);
-          await streams.put(name, window, adopt(backend, { data, shape: shape.slice(1) }));
-        }
-      }
-    } else {
-      for await (const [window, stream] of embedWindows(backend, model, tokens)) {
-        for (const name of names.slice(1).filter((name) => streams.carries(name, window))) {
-          await streams.put(
-            name,
-            window,
-            await evaluate(backend, () => stream),
-          );
-        }
-        await streams.put(names[0], window, stream);
-      }
-    }
+    const streams = opened.use(
+      new Streams(backend, work.scratch, names, tokens.shape, model.decoder, room, hasAllStreams),
+    );
+    using saved = work.resumed && await SafetensorsFile.open(work.resumed.path(SNAPSHOT_FILE));
+    if (saved) await streams.#restore(saved);
+    else await streams.#embed(model, tokens);
     opened.move();
     return streams;
+  }
+
+  async #restore(saved: SafetensorsFile): Promise<void> {
+    for (const name of this.#names) {
+      for (const [row, window] of this.#windowsOf(name).entries()) {
+        const { data, shape } = await saved.readF32(name, [row, row + 1]);
+        await this.put(name, window, adopt(this.#backend, { data, shape: shape.slice(1) }));
+      }
+    }
+  }
+
+  async #embed(model: Model, tokens: NdArray<Int32Array>): Promise<void> {
+    const [firstName, ...otherNames] = this.#names;
+    for await (const [window, embeddings] of embedWindows(this.#backend, model, tokens)) {
+      for (const name of otherNames.filter((name) => this.carries(name, window))) {
+        const copy = await evaluate(this.#backend, () => embeddings);
+        await this.put(name, window, copy);
+      }
+      await this.put(firstName, window, embeddings);
+    }
   }
 
   /** Whether there is a stream of that name for a window. */
   carries(name: string, window: number): boolean {
     const index = this.#names.indexOf(name);
-    return index === 0 || (index > 0 && this.#followed(window));
+    return index === 0 || (index > 0 && this.#hasAllStreams(window));
   }
 
   #windowsOf(name: string): number[] {
@@ -107,18 +114,18 @@ export class Streams extends Spool {
     return super.put(name, window, tensor);
   }
 
-  /** Takes each window through some of a block, `sideBySide`. */
+  /** Runs a task on each window, several at once where the back end can. A task is at most one block's forward pass. */
   forEach(task: LaneWork<number>): Promise<void> {
     return sideBySide(this.#backend, this.windows, passBytes(this.#decoder, this.#shape[1]), task);
   }
 
-  /** Takes each window through each of `layers`, `sideBySide`. A block may start before the last one has ended. */
+  /** Takes each window through each of `layers`. A block may start before the one before it has ended. */
   async through(layers: readonly number[], open: (layer: number) => Promise<BlockVisit>): Promise<void> {
     const visits = new Map<number, Promise<BlockVisit>>();
-    const passes: Promise<void>[] = [];
+    const lastPassByWindow: Promise<void>[] = [];
     const pass = async (layer: number, window: number, earlier: Promise<void>): Promise<void> => {
       if (window === 0) visits.set(layer, open(layer));
-      const [visit] = await Promise.all([visits.get(layer)!, passes[window]]);
+      const [visit] = await Promise.all([visits.get(layer)!, lastPassByWindow[window]]);
       await visit.pass(window, earlier);
     };
     const close = async (layer: number, earlier: Promise<void>): Promise<void> => {
@@ -127,19 +134,26 @@ export class Streams extends Spool {
       visits.delete(layer);
       await visit.close?.();
     };
-    const tasks = layers.flatMap((layer) => [
-      ...this.windows.map((window) => (earlier: Promise<void>) => passes[window] = pass(layer, window, earlier)),
-      (earlier: Promise<void>) => close(layer, earlier),
-    ]);
+    const tasks: ((earlier: Promise<void>) => Promise<void>)[] = [];
+    for (const layer of layers) {
+      for (const window of this.windows) {
+        tasks.push((earlier) => {
+          lastPassByWindow[window] = pass(layer, window, earlier);
+          return lastPassByWindow[window];
+        });
+      }
+      tasks.push((earlier) => close(layer, earlier));
+    }
     const bytes = visitBytes(this.#decoder, this.#shape[1]);
     try {
       await sideBySide(this.#backend, tasks, bytes, (task, earlier) => task(earlier), this.windows.length);
     } finally {
-      for (const visit of visits.values()) await visit.then((left) => left[Symbol.dispose](), () => {});
+      // After a failure, some blocks are still open. One that failed to open has nothing to free.
+      for (const opening of visits.values()) await opening.then((visit) => visit[Symbol.dispose](), () => {});
     }
   }
 
-  /** The file that lets `open` go on from here, for `Workspace.checkpoint`. */
+  /** The file for `Workspace.checkpoint` that lets `open` resume from the streams as they are now. */
   snapshot(): Record<string, FileWriter> {
     const shapeOf = (name: string): number[] => this.#shape.with(0, this.#windowsOf(name).length);
     const layout = Object.fromEntries(
@@ -156,6 +170,7 @@ export class Streams extends Spool {
       }
       await writer.finish();
     };
-    return { [FILE]: Object.assign(write, { bytes: 4 * sumOf(this.#names.map(shapeOf), sizeOf) }) };
+    const bytes = Float32Array.BYTES_PER_ELEMENT * sumOf(this.#names.map(shapeOf), sizeOf);
+    return { [SNAPSHOT_FILE]: Object.assign(write, { bytes }) };
   }
 }

@@ -69,7 +69,10 @@ const FIRST: Tuning = {
   },
 };
 
-/** Constants that were chosen on other kinds of text than the calibration's, and so hold up better on those. */
+/**
+ * These were chosen on SmolLM2-135M by scoring web text and source code too, and so generalize better. For example, a
+ * high rank at a norm overfits, and restoring the means, with a step of 0.5, adds 6% to 15% to the KL divergence.
+ */
 const BROAD: Tuning = {
   balance: {
     firstTokenWeight: 0.7,

@@ -1,17 +1,27 @@
-/** The `thinquant` command, which every `deno task` calls with its own name as the verb. */
+/** The `thinquant` command. Every `deno task` calls it with the task's name as the verb. */
 import { resolve } from "node:path";
 import { perform } from "./cli/verb.ts";
+import { VERSION_LINE } from "./cli/version.ts";
 import { usage, VERBS } from "./verbs.ts";
+
+/** `deno task` starts in the project's folder, but the user's paths are relative to where the command was typed. */
+function returnToUsersFolder(): void {
+  const usersFolder = Deno.env.get("INIT_CWD");
+  if (!usersFolder) return;
+  const projectFolder = resolve(import.meta.dirname!, "..");
+  if (Deno.realPathSync(".") === Deno.realPathSync(projectFolder)) Deno.chdir(usersFolder);
+}
 
 const [name = "--help", ...args] = Deno.args;
 const verb = VERBS.find((verb) => verb.name === name);
 if (verb) {
-  // `deno task` starts in the project's folder, but paths are relative to where the user typed the command.
-  const typedIn = Deno.env.get("INIT_CWD");
-  if (typedIn && Deno.realPathSync(".") === Deno.realPathSync(resolve(import.meta.dirname!, ".."))) Deno.chdir(typedIn);
+  returnToUsersFolder();
   Deno.exitCode = await perform(name, await verb.load(), args);
-} else if (["--help", "-h", "help"].includes(name)) console.log(usage());
-else {
+} else if (["--help", "--help-all", "-h", "help"].includes(name)) {
+  console.log(usage());
+} else if (name === "--version") {
+  console.log(VERSION_LINE);
+} else {
   console.error(`error: unknown verb ${JSON.stringify(name)}\n${usage()}`);
   Deno.exitCode = 2;
 }

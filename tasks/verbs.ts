@@ -12,28 +12,28 @@ export interface ListedVerb {
 
 const GROUPS: Record<string, ListedVerb[]> = {
   "Everyday": [
-    running("pipeline", "Quantizes a model and scores it beside the dense one."),
-    listed("export", "Writes the quantized model for other programs.", () => import("./export/command.ts")),
-    listed("generate", "Continues a prompt with the quantized model.", () => import("./generate/command.ts")),
-    listed("report", "Explains a run in one HTML page.", () => import("./report/command.ts")),
+    stageVerb("pipeline", "Quantizes a model and scores it beside the dense one."),
+    moduleVerb("export", "Writes the quantized model for other programs.", () => import("./export/command.ts")),
+    moduleVerb("generate", "Continues a prompt with the quantized model.", () => import("./generate/command.ts")),
+    moduleVerb("report", "Explains a run in one HTML page.", () => import("./report/command.ts")),
   ],
   "The store": [
-    listed("status", "Shows what is cached, and why the rest would run.", () => import("./status/command.ts")),
-    listed("gc", "Frees space.", () => import("./gc/command.ts")),
+    moduleVerb("status", "Shows what is cached, and why the rest would run.", () => import("./status/command.ts")),
+    moduleVerb("gc", "Deletes cached results to free disk space.", () => import("./gc/command.ts")),
   ],
   "One stage, after those that it needs": [
-    running("capture", "Keeps a few extreme activations of the calibration text."),
-    running("select", "Picks the activations that each rotation is learned from."),
-    running("reduce", "Factors the selected activations into a thin basis and coordinates."),
-    running("solve", "Finds by ADMM where each rotation should send its basis."),
-    running("complete", "Extends each solution to a whole rotation."),
-    running("fold", "Folds the rotations into the model's weights."),
-    running("gptq", "Rounds the weights to packed integers."),
-    running("eval", "Scores the quantized model beside the dense one."),
+    stageVerb("capture", "Keeps a few extreme activations of the calibration text."),
+    stageVerb("select", "Picks the activations that each rotation is learned from."),
+    stageVerb("reduce", "Factors the selected activations into a thin basis and coordinates."),
+    stageVerb("solve", "Finds by ADMM where each rotation should send its basis."),
+    stageVerb("complete", "Extends each solution to a whole rotation."),
+    stageVerb("fold", "Folds the rotations into the model's weights."),
+    stageVerb("gptq", "Rounds the weights to their low-bit format."),
+    stageVerb("eval", "Scores the quantized model beside the dense one."),
   ],
   "Experiments": [
-    listed("tables", "Runs a suite, and writes its tables and plots.", () => import("./tables/command.ts")),
-    listed("bench", "Measures speed and memory.", () => import("./bench/command.ts")),
+    moduleVerb("tables", "Runs a suite, and writes its tables and plots.", () => import("./tables/command.ts")),
+    moduleVerb("bench", "Measures speed and memory.", () => import("./bench/command.ts")),
   ],
 };
 
@@ -45,13 +45,21 @@ export function usage(): string {
   const lines = table(VERBS.map(({ name, summary }) => [`  ${name}`, summary]), 2).split("\n");
   const groups = Object.entries(GROUPS)
     .map(([title, verbs]) => [`${title}:`, ...verbs.map((verb) => lines[VERBS.indexOf(verb)])].join("\n"));
-  return ["Usage: thinquant VERB [flags]", ...groups, "thinquant VERB --help lists a verb's flags."].join("\n\n");
+  const hints = "thinquant VERB --help lists a verb's common flags, and --help-all every flag.\n" +
+    "thinquant --version prints the version.";
+  return ["Usage: thinquant VERB [flags]", ...groups, hints].join("\n\n");
 }
 
-function listed(name: string, summary: string, module: () => Promise<{ default: Verb<never, unknown> }>): ListedVerb {
+/** A verb that is the default export of its module. */
+function moduleVerb(
+  name: string,
+  summary: string,
+  module: () => Promise<{ default: Verb<never, unknown> }>,
+): ListedVerb {
   return { name, summary, load: async () => (await module()).default };
 }
 
-function running(name: Stage | "pipeline", summary: string): ListedVerb {
+/** A verb that runs one stage, or all of them. */
+function stageVerb(name: Stage | "pipeline", summary: string): ListedVerb {
   return { name, summary, load: async () => (await import("./pipeline/command.ts")).pipelineVerb(name, summary) };
 }

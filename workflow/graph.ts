@@ -3,7 +3,7 @@ import { canonicalJson, type Json } from "../formats/json.ts";
 import { sha256 } from "./hashing.ts";
 import { type Artifact, keyOf, type Recipe, type Store, type Workspace } from "./store.ts";
 
-/** The result of a step that the running one needs. */
+/** Gives the running step the result of a step that it needs. */
 export type Inputs = <Summary>(step: Step<Summary>) => Artifact<Summary>;
 
 /** One of `count` steps that differ only in the part of the input that they take. */
@@ -38,7 +38,7 @@ export interface Standing {
   readonly reason: string;
 }
 
-/** `targets` and all that they need, each after its needs. */
+/** Lists `targets` and all the steps that they need, each after those that it needs. */
 export function inOrder(targets: readonly Step[]): Step[] {
   const ordered = new Set<Step>();
   const visit = (step: Step): void => {
@@ -50,12 +50,15 @@ export function inOrder(targets: readonly Step[]): Step[] {
   return [...ordered];
 }
 
-/** Runs, in this process, each step that the store lacks or `force` names. One that fails is tried again if `mend` can. */
+/**
+ * Runs, in this process and in order, each step whose result the store lacks or that is forced. If a step fails and
+ * `recover` returns true, the step is tried again.
+ */
 export async function runSteps(
   store: Store,
   steps: readonly Step[],
-  force: (step: Step) => boolean,
-  mend: (step: Step, error: unknown) => Promise<boolean> = () => Promise.resolve(false),
+  isForced: (step: Step) => boolean,
+  recover: (step: Step, error: unknown) => Promise<boolean> = () => Promise.resolve(false),
 ): Promise<Map<Step, Artifact>> {
   const results = new Map<Step, Artifact>();
   const input = ((step) => results.get(step)) as Inputs;
@@ -63,9 +66,9 @@ export async function runSteps(
     const build = (work: Workspace<never>): Promise<unknown> => step.build(work, input);
     while (!results.has(step)) {
       try {
-        results.set(step, await store.produce(recipeOf(step, input), build, { force: force(step) }));
+        results.set(step, await store.produce(keyMaterialOf(step, input), build, { force: isForced(step) }));
       } catch (error) {
-        if (!await mend(step, error)) throw error;
+        if (!await recover(step, error)) throw error;
       }
     }
   }
@@ -77,14 +80,15 @@ export async function inspectSteps(store: Store, steps: readonly Step[]): Promis
   const standings = new Map<Step, Standing>();
   const input = ((step) => standings.get(step)!.artifact) as Inputs;
   for (const step of steps) {
-    const missing = new Set(neededSteps(step).filter((need) => !input(need)).map(({ stage }) => stage));
-    if (missing.size > 0) {
-      standings.set(step, { reason: `needs ${[...missing].join(", ")}` });
+    const missingStages = new Set(neededSteps(step).filter((need) => !input(need)).map(({ stage }) => stage));
+    if (missingStages.size > 0) {
+      standings.set(step, { reason: `needs ${[...missingStages].join(", ")}` });
       continue;
     }
-    const recipe = recipeOf(step, input);
-    const artifact = await store.lookup(recipe);
-    standings.set(step, { key: keyOf(recipe), artifact, reason: artifact ? "cached" : await store.explain(recipe) });
+    const material = keyMaterialOf(step, input);
+    const artifact = await store.lookup(material);
+    const reason = artifact ? "cached" : await store.explain(material);
+    standings.set(step, { key: keyOf(material), artifact, reason });
   }
   return standings;
 }
@@ -92,8 +96,8 @@ export async function inspectSteps(store: Store, steps: readonly Step[]): Promis
 const identities = new WeakMap<Step, string>();
 
 /**
- * Names a step by its options and by those of all that it needs, and so, unlike its key, before any of them has run.
- * The shards of one step share their identity.
+ * A hash of a step's options and of the identities of all that it needs. Unlike the step's key, it is known before any
+ * step has run, so Slurm jobs are named by it. The shards of one step share their identity.
  */
 export function identityOf(step: Step): string {
   if (!identities.has(step)) {
@@ -110,14 +114,16 @@ export function neededSteps({ needs }: Step): Step[] {
   return Object.values(needs).filter((need) => typeof need === "object");
 }
 
-function recipeOf({ stage, version, options, needs }: Step, input: Inputs): Recipe {
-  const hashes = Object.entries(needs).flatMap(([name, need]) =>
-    need === undefined ? [] : [[name, typeof need === "string" ? need : input(need).hash]]
-  );
-  return {
-    stage,
-    version,
-    options: options as Json,
-    inputs: Object.fromEntries(hashes),
-  };
+/** The shards that `step` merges. Most steps have none. */
+export function shardsOf(step: Step): Step[] {
+  return neededSteps(step).filter(({ shard }) => shard);
+}
+
+/** What the store hashes into a step's key: its `StepKey`, with the hash of each needed step's result in its place. */
+function keyMaterialOf({ stage, version, options, needs }: Step, input: Inputs): Recipe {
+  const inputs: Record<string, string> = {};
+  for (const [name, need] of Object.entries(needs)) {
+    if (need !== undefined) inputs[name] = typeof need === "string" ? need : input(need).hash;
+  }
+  return { stage, version, options: options as Json, inputs };
 }

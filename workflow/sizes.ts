@@ -11,8 +11,15 @@ export function isSize(value: string | number): boolean {
   return SIZE.test(`${value}`);
 }
 
-/** The bytes of a size, whose units are powers of 1024 and by default MiB. Undefined for none, and for 0: Slurm's "all". */
+/**
+ * The bytes of a size. Its units are powers of 1024, and a plain number counts MiB. The result is undefined if there is
+ * no size, and also for 0, which to Slurm means all memory.
+ */
 export function bytesOf(value: string | number | null | undefined): number | undefined {
-  const [, amount, unit = "M"] = SIZE.exec(`${value}`) ?? [];
-  return Math.ceil(Number(amount) * 1024 ** ("KMGT".indexOf(unit.toUpperCase()) + 1)) || undefined;
+  const match = SIZE.exec(`${value}`);
+  if (!match) return undefined;
+  const [, amount, unit = "M"] = match;
+  const exponent = "KMGT".indexOf(unit.toUpperCase()) + 1;
+  const bytes = Math.ceil(Number(amount) * 1024 ** exponent);
+  return bytes > 0 ? bytes : undefined;
 }

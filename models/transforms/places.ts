@@ -9,8 +9,8 @@ export interface OnlineHadamards {
 }
 
 /**
- * Where R1 acts: folded into the `weights`, on each branch's `inputs` at inference, or `nowhere`. The second is allowed
- * only beside R3, since a consumer that cannot run R3 cannot run that either.
+ * Where R1 acts. It is folded into the `weights` if the model allows that. Otherwise it runs on each branch's `inputs`
+ * at inference if R3 runs there too, and else `nowhere`.
  */
 export function r1Place(decoder: Decoder, online: OnlineHadamards): "weights" | "inputs" | "nowhere" {
   if (canRotateStream(decoder)) return "weights";

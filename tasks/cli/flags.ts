@@ -1,42 +1,69 @@
+/** The flags for the options of a run, which are made from the options' schema. */
 import { type Command, Option } from "commander";
 import { z } from "zod";
 import { PRESETS } from "../options/presets.ts";
-import { DEFAULTS, flagOf, type Options, optionsSchema } from "../options/schema.ts";
-import { HEADINGS } from "./help.ts";
-import { OPTION_GROUPS } from "./option_groups.ts";
+import { DEFAULTS, flagOf, negatedFlagOf, type Options, optionsSchema } from "../options/schema.ts";
+import { advanced, HEADINGS } from "./help.ts";
+import { COMMON_OPTIONS, OPTION_GROUPS } from "./option_groups.ts";
+
+/** What each option is when no flag is given. */
+const SHOWN_DEFAULTS = { ...DEFAULTS, ...PRESETS[DEFAULTS.preset] };
 
 /** Adds a flag for each option of a run. A flag that is not given stays unset, so that the preset decides. */
 export function withRunFlags(program: Command): Command {
   return withFlagsOf(program, Object.keys(OPTION_GROUPS) as (keyof Options)[]);
 }
 
-/** The same for some of the options. */
+/** Adds a flag for each of the named options of a run. */
 export function withFlagsOf(program: Command, names: readonly (keyof Options)[]): Command {
   for (const name of names) {
+    const option = optionFor(name);
     program.optionsGroup(HEADINGS[OPTION_GROUPS[name]]);
-    const schema: z.ZodType = optionsSchema.shape[name];
-    const type = schema instanceof z.ZodNullable ? schema.unwrap() : schema;
-    const fallback = { ...DEFAULTS, ...PRESETS[DEFAULTS.preset] }[name];
-    const choices = type instanceof z.ZodEnum ? type.options : name === "preset" ? Object.keys(PRESETS) : [];
-    const help = `${schema.description}${choices.length > 0 ? `: ${choices.join(" | ")}` : ""}` +
-      (fallback === null || fallback === false ? "" : ` (default: ${fallback})`);
-    if (type instanceof z.ZodBoolean) {
-      program.option(flagOf(name), help).addOption(new Option(`--no-${flagOf(name).slice(2)}`).hideHelp());
-    } else if (type instanceof z.ZodNumber) program.option(`${flagOf(name)} <number>`, help, numberOrText);
-    else if (type instanceof z.ZodArray) {
-      program.option(`${flagOf(name)} <value>`, help, (value, earlier: string[] = []) => [...earlier, value]);
-    } else if (name === "calibration") program.option(`${flagOf(name)} <value>`, help, joinWithCommas);
-    else program.option(`${flagOf(name)} <value>`, help);
+    program.addOption(COMMON_OPTIONS.includes(name) ? option : advanced(option));
+    if (option.isBoolean()) program.addOption(new Option(negatedFlagOf(name)).hideHelp());
   }
   return program;
 }
 
-/** Lets a flag be repeated whose option is one text. */
+function optionFor(name: keyof Options): Option {
+  const flag = flagOf(name);
+  const help = helpFor(name);
+  const type = typeOf(name);
+  if (type instanceof z.ZodBoolean) return new Option(flag, help);
+  if (type instanceof z.ZodNumber) return new Option(`${flag} <number>`, help).argParser(numberOrText);
+  const option = new Option(`${flag} <value>`, help);
+  if (type instanceof z.ZodArray) return option.argParser(appendToList);
+  return name === "calibration" ? option.argParser(joinWithCommas) : option;
+}
+
+/** The schema of an option's values other than null. */
+function typeOf(name: keyof Options): unknown {
+  const schema: z.ZodType = optionsSchema.shape[name];
+  return schema instanceof z.ZodNullable ? schema.unwrap() : schema;
+}
+
+/** The option's description, followed by its choices and its default. */
+function helpFor(name: keyof Options): string {
+  const type = typeOf(name);
+  const defaultValue = SHOWN_DEFAULTS[name];
+  let help = optionsSchema.shape[name].description!;
+  if (type instanceof z.ZodEnum) help += `: ${type.options.join(" | ")}`;
+  if (name === "preset") help += `: ${Object.keys(PRESETS).join(" | ")}`;
+  if (defaultValue !== null && defaultValue !== false) help += ` (default: ${defaultValue})`;
+  return help;
+}
+
+/** Parses a repeatable flag whose option is a list. */
+function appendToList(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+/** Parses a repeatable flag whose option is one text with commas. */
 export function joinWithCommas(value: string, earlier?: string): string {
   return earlier === undefined ? value : `${earlier},${value}`;
 }
 
-/** Text that is no number stays text, for the check that follows to quote. */
+/** Parses a number. Any other text stays text, so that the check of the options can quote it. */
 export function numberOrText(value: string): number | string {
   return value.trim() !== "" && Number.isFinite(Number(value)) ? Number(value) : value;
 }

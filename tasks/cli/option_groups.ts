@@ -1,7 +1,27 @@
 import type { Options } from "../options/schema.ts";
 import type { Group } from "./help.ts";
 
-/** The group of each option of a run, in the order of `--help`. Its type refuses an option that has none. */
+/** The options that `--help` shows. A preset decides the others for most users, so only `--help-all` shows those. */
+export const COMMON_OPTIONS: readonly (keyof Options)[] = [
+  "model",
+  "preset",
+  "bits",
+  "calibration",
+  "eval",
+  "tasks",
+  "device",
+  "threads",
+  "memory",
+  "store",
+  "seed",
+  "samples",
+  "seqLen",
+  "evalWindows",
+  "weights",
+  "groupSize",
+];
+
+/** The group that each option of a run is listed under, in the order of the help. */
 export const OPTION_GROUPS: Readonly<Record<keyof Options, Group>> = {
   model: "everyday",
   preset: "everyday",

@@ -7,7 +7,7 @@ import { type GcOptions, type GcResult, isStore, Store } from "../../workflow/st
 export async function gc(
   { store: path = DEFAULTS.store, ...options }: GcOptions & { store?: string } = {},
 ): Promise<GcResult> {
-  cutoffOf(options); // A wrong age is refused even where there is nothing to collect.
+  cutoffOf(options); // This throws for a wrong age, even if there is no store.
   if (!await isStore(path)) return { removed: [], freedBytes: 0, inUse: 0 };
   await using store = await Store.open(path, silent);
   return await store.gc(options);

@@ -1,6 +1,7 @@
 /** The kinds of value that options take, each with the message that a wrong one gets. */
 import { z } from "zod";
 
+export const wholeNumber = z.int("must be a whole number").min(0, "must be at least 0");
 export const count = z.int("must be a whole number").min(1, "must be at least 1");
 export const positive = z.number("must be a number").gt(0, "must be above 0");
 export const ratio = positive.max(1, "must be at most 1");

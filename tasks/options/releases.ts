@@ -7,7 +7,7 @@
  */
 import { DEFAULTS, type Options, OPTIONS_VERSION } from "./schema.ts";
 
-/** A release whose options mean something else than those of the release before it. */
+/** A release whose options mean something other than those of the release before it. */
 interface Release {
   /** Its `optionsVersion`. */
   readonly version: number;
@@ -17,7 +17,7 @@ interface Release {
   readonly measuresEveryFamily: boolean;
 }
 
-/** Oldest first. The first two printed no version, so their options are recognised by being complete. */
+/** Oldest first. The first two printed no version, so their options are recognized by being complete. */
 const RELEASES: readonly Release[] = [
   // Commit 1d3e2cb.
   { version: 1, addedOptions: {}, measuresEveryFamily: false },

@@ -20,6 +20,7 @@ export async function resolveOptions(given: Partial<Options> = {}): Promise<Comp
   if ("preset" in preset && !arePrinted(preset)) {
     throw new InputError(`The preset ${presetName} cannot name another preset. List its options.`);
   }
+
   const chosen = withVersion(preset);
   // --clip 1 asks for no clipping at all.
   if (flags.clip === 1) chosen.clipTails = false;
@@ -48,9 +49,10 @@ async function readPreset(name: string): Promise<unknown> {
   return preset;
 }
 
+/** Validates options, and throws an `InputError` for the first fault. `nameOf` names an option in its message. */
 function check(given: unknown, nameOf: (key: string) => string): Partial<Options> {
   const entries = Object.entries(given as object).filter(([, value]) => value !== undefined);
-  const values = Object.fromEntries(entries.map(([key, value]) => tidy(key, value)));
+  const values = Object.fromEntries(entries.map(([key, value]) => normalize(key, value)));
   const { data, error } = optionsSchema.partial().safeParse(values);
   if (data) return data;
   const [issue] = error.issues;
@@ -60,8 +62,8 @@ function check(given: unknown, nameOf: (key: string) => string): Partial<Options
   throw new InputError(`${nameOf(key)} ${issue.message}, not ${shown}.`);
 }
 
-/** Accepts the spellings that mean the same: `kv-clip` for `kvClip`, `W4A4`, `r2,r1`, one text for a list of one. */
-function tidy(name: string, value: unknown): [string, unknown] {
+/** Gives an option its one spelling. It accepts `kv-clip`, `W4A4`, `r2,r1`, and a text for a list of one. */
+function normalize(name: string, value: unknown): [string, unknown] {
   const key = name.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase());
   if (typeof value !== "string") return [key, value];
   if (key === "eval") return [key, [value]];

@@ -1,4 +1,4 @@
-/** From what `--calibration` names to the windows that the stages read. */
+/** Opens the texts of `--calibration`, and interleaves their windows for the stages. */
 import { range, rowsOf, sumOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
@@ -13,18 +13,22 @@ import type { Step } from "../../workflow/graph.ts";
 import type { RunOptions } from "../options/schema.ts";
 import { loadText } from "./texts.ts";
 
-/** One of a run's calibration texts: its share of the windows, or what the model needs to write that. */
+/** One of a run's calibration texts: its windows or, for the model's own text, what the model needs to write them. */
 export type CalibrationText = Text | OwnText;
 
-/** All of them, with the step that writes the model's own. */
+/** The windows of all calibration texts, with the step in which the model writes its own. */
 export interface DataMixture extends Calibration {
   readonly writer?: Step<OwnTextSummary>;
 }
 
-type Opened = Corpus | typeof SELF;
+/** A text that can be read, or the model's own text. */
+type CalibrationSource = Corpus | typeof SELF;
 
 /** Checks that each text of `--calibration` can be read. */
-export async function openCalibration(list: string, options: Omit<CorpusOptions, "role">): Promise<Opened[]> {
+export async function openCalibration(
+  list: string,
+  options: Omit<CorpusOptions, "role">,
+): Promise<CalibrationSource[]> {
   const references = await splitReferences(list);
   if (list.split(",").includes(SELF) && !references.includes(SELF)) {
     options.reporter.warn(`--calibration ${SELF} means the folder ./${SELF} here, and not the model's own text.`);
@@ -35,34 +39,35 @@ export async function openCalibration(list: string, options: Omit<CorpusOptions,
   );
 }
 
-/** How many of the windows each of some texts gives. */
+/** Divides the windows among the texts as evenly as possible, and returns each text's number of windows. */
 export function sharesOf(windows: number, texts: number): number[] {
   if (windows < texts) throw new InputError(`--samples ${windows} is too few for ${texts} calibration texts.`);
   return range(texts).map((i) => Math.ceil((windows - i) / texts));
 }
 
-/** Reads each text's share. `ends` gives the words that end a text, which only the model's own has to know. */
+/** Tokenizes each text's share of the windows. `readEndTokens` is called only if the model is to write its own text. */
 export function loadCalibration(
-  opened: readonly Opened[],
-  { samples, seqLen: length, windows, seed }: RunOptions,
-  model: { tokenizer: Tokenizer; vocabulary: number; ends(): Promise<readonly number[]> },
+  sources: readonly CalibrationSource[],
+  options: RunOptions,
+  model: { tokenizer: Tokenizer; vocabulary: number; readEndTokens(): Promise<readonly number[]> },
   reporter: Reporter,
 ): Promise<CalibrationText[]> {
-  const [{ tokenizer, vocabulary }, shares] = [model, sharesOf(samples, opened.length)];
-  return Array.fromAsync(opened, async (corpus, i): Promise<CalibrationText> => {
-    const count = shares[i];
-    if (corpus !== SELF) {
-      return await loadText(corpus, tokenizer, { length, count, vocabulary, ...(windows === "spread" && { seed }) });
-    }
-    const openings = await openingsOf(tokenizer, { ends: await model.ends(), vocabulary, length }, reporter);
-    return { windows: count, openings };
+  const { tokenizer, vocabulary } = model;
+  const length = options.seqLen;
+  const seed = options.windows === "spread" ? options.seed : undefined;
+  const shares = sharesOf(options.samples, sources.length);
+  return Array.fromAsync(sources, async (source, index): Promise<CalibrationText> => {
+    const count = shares[index];
+    if (source !== SELF) return await loadText(source, tokenizer, { length, count, vocabulary, seed });
+    const ends = await model.readEndTokens();
+    return { windows: count, openings: await openingsOf(tokenizer, { ends, vocabulary, length }, reporter) };
   });
 }
 
-/** The texts' windows in turns, so that any run of them, such as a shard's, has its share of each. */
+/** Lets the texts take turns in the windows, so that any range of windows, such as a shard's, has its share of each. */
 export function dataMixtureOf(run: Run, texts: readonly CalibrationText[]): DataMixture {
-  const own = texts.find((text) => "openings" in text);
-  const writer = own && ownTextStep(run, own);
+  const ownText = texts.find((text) => "openings" in text);
+  const writer = ownText && ownTextStep(run, ownText);
   const windows = sumOf(texts, (text) => "tokens" in text ? text.tokens.shape[0] : text.windows);
   return {
     windows,
@@ -70,15 +75,16 @@ export function dataMixtureOf(run: Run, texts: readonly CalibrationText[]): Data
     writer,
     hash: hashOfCalibration(texts.map((text) => "hash" in text ? text.hash : null)),
     async read(input): Promise<Tokens> {
-      const parts = await Array.fromAsync(
+      const tokensByText = await Array.fromAsync(
         texts,
         (text) => "tokens" in text ? text.tokens : readOwnText(input(writer!)),
       );
-      const length = parts[0].shape[1];
+      const length = tokensByText[0].shape[1];
       const data = new Int32Array(windows * length);
       for (const window of range(windows)) {
-        const row = Math.floor(window / parts.length);
-        data.set(rowsOf(parts[window % parts.length], row, row + 1).data, window * length);
+        const tokens = tokensByText[window % texts.length];
+        const row = Math.floor(window / texts.length);
+        data.set(rowsOf(tokens, row, row + 1).data, window * length);
       }
       return { tokens: { data, shape: [windows, length] } };
     },

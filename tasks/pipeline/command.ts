@@ -1,9 +1,10 @@
+import { Option } from "commander";
 import { InputError } from "../../base/errors.ts";
 import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { type ExecutorFlags, splitExecutorFlags, withExecutorFlags } from "../cli/executor_flags.ts";
 import { withRunFlags } from "../cli/flags.ts";
-import { HEADINGS } from "../cli/help.ts";
+import { advanced, HEADINGS } from "../cli/help.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
 import { nextCommands } from "./next.ts";
@@ -23,21 +24,27 @@ export function pipelineVerb(
     description,
     flags: (program) =>
       withExecutorFlags(withRunFlags(program))
-        .option("--no-wait", "return once the jobs are submitted")
+        .addOption(advanced(new Option("--no-wait", "return as soon as the jobs are submitted")))
         .optionsGroup(HEADINGS.general)
-        .option("--force", `recompute ${recomputed} even if it is stored`),
+        .option("--force", `recompute ${recomputed} even if it is cached`),
     work(flags): Promise<Result | Queued> {
-      const { resources, rest: { force, wait, ...options } } = splitExecutorFlags(flags);
+      const { resources, rest } = splitExecutorFlags(flags);
+      const { force, wait, ...options } = rest;
       const control = { force, reporter: terminalReporter() };
-      if (resources) return (wait ? runOnSlurm : submitToSlurm)({ target: name, options }, { ...control, resources });
+      if (resources) {
+        const runOrSubmit = wait ? runOnSlurm : submitToSlurm;
+        return runOrSubmit({ target: name, options }, { ...control, resources });
+      }
       if (!wait) throw new InputError("--no-wait needs --executor slurm.");
       return name === "pipeline" ? runPipeline(options, control) : runStage(name, options, control);
     },
     show(result, flags): string {
       if (!("stages" in result)) return showJobs(result);
       if (name !== "pipeline") return summarize(result);
-      const { resources, rest: { force: _force, wait: _wait, ...given } } = splitExecutorFlags(flags);
-      return `${summarize(result)}\n\n${nextCommands(result, given, resources && { executor: "slurm", ...resources })}`;
+      const { resources, rest } = splitExecutorFlags(flags);
+      const { force: _force, wait: _wait, ...options } = rest;
+      const executorFlags: Partial<ExecutorFlags> = resources ? { executor: "slurm", ...resources } : {};
+      return `${summarize(result)}\n\n${nextCommands(result, options, executorFlags)}`;
     },
   };
 }

@@ -1,5 +1,5 @@
 import { sizeOf, sumOf } from "../../base/array.ts";
-import { linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
+import { type Decoder, linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
 import type { Grid } from "../../models/grids/grid.ts";
 import { typeOf, type Types } from "../../models/grids/mixes.ts";
@@ -15,100 +15,105 @@ import type { Artifact } from "../../workflow/store.ts";
 
 /** What a quantized model costs to store and to run. */
 export interface Cost {
-  /** Over the blocks' linear layers, with a scale counted as 16 bits and a zero point as one more code. */
+  /** The mean over the blocks' linear layers. A scale counts as 16 bits, and a zero point as one more code. */
   readonly bitsPerWeight: number;
   /** The parts of each transform that runs at inference, by its place in a block. */
   readonly transforms: Record<string, string[]>;
   /**
-   * Their multiplications, as a share of a token's in the blocks' linear layers. The butterflies of a Hadamard transform
-   * only add; its core counts as a dense product. The squares that `--clip-tails` sums count too.
+   * The multiplications of those transforms, as a share of those in the blocks' linear layers. A Hadamard transform's
+   * butterflies only add, and its core counts as a dense product. The squares that `--clip-tails` sums count too.
    */
   readonly extraMultiplications: number;
   /** A sentence for each transform that does not fold into this model, if there is any. */
   readonly unfolded?: string[];
-  /** Why a GGUF file has llama.cpp's own types, if the model leaves no other choice. */
+  /** Why a GGUF file has llama.cpp's own types, if that is because an earlier release printed the options. */
   readonly unmeasured?: string;
 }
 
-const PARTS: Record<string, string> = {
-  centre: "mean before RoPE",
-  shift: "shift",
-  scale: "diagonal",
-  mix: "matrix per head",
-  core: "Hadamard",
-  read: "low rank",
+/**
+ * The parts that a transform at inference may have, by the last name of their tensor. Each has a label, and takes a
+ * number of multiplications for each channel, which follows from that tensor's shape.
+ */
+const TRANSFORM_PARTS: Record<string, { label: string; multiplications(shape: readonly number[]): number }> = {
+  centre: { label: "mean before RoPE", multiplications: (shape) => shape[1] + 2 },
+  shift: { label: "shift", multiplications: () => 0 },
+  scale: { label: "diagonal", multiplications: () => 1 },
+  mix: { label: "matrix per head", multiplications: (shape) => shape[1] },
+  core: { label: "Hadamard", multiplications: (shape) => shape[0] },
+  read: { label: "low rank", multiplications: (shape) => 2 * shape[0] },
 };
 
-/** The cost of the model that `fold` made, or of the user's own, with the run's weight format or each tensor's `types`. */
-export async function costOf(
-  { model: original, recipe }: Run,
-  fold?: Artifact,
-  rotated = false,
-  types?: Types,
-): Promise<Cost> {
+/** The cost of the model that `fold` made, or of the user's own. `types` are those of a GGUF file's tensors. */
+export async function costOf(run: Run, fold?: Artifact, rotated = false, types?: Types): Promise<Cost> {
+  const { scheme, weightFormat, onlineHadamards, balance } = run.recipe;
   using folded = fold && await openFolded(fold);
-  const model = folded ?? original;
-  const transforms: Record<string, string[]> = {};
+  const model = folded ?? run.model;
+  const { transforms, multiplications } = onlineTransformsOf(model);
+  const squares = scheme.reach ? tailClippingSquares(model.decoder) : 0;
+  const cost: { -readonly [Field in keyof Cost]: Cost[Field] } = {
+    bitsPerWeight: types
+      ? allocatedBitsPerWeight(model, types, tensorTypesOf(run.recipe)!)
+      : bitsPerWeight(model, weightFormat?.grid),
+    transforms,
+    extraMultiplications: (multiplications + squares) / activeWeights(model.decoder),
+  };
+  const unfolded = unfoldedTransforms(model.decoder, onlineHadamards, { rotated, balanced: balance.mode !== "off" });
+  if (unfolded.length > 0) cost.unfolded = unfolded;
+  if (types && weightFormat?.kind === "served" && weightFormat.whyUnmeasured) {
+    cost.unmeasured = weightFormat.whyUnmeasured;
+  }
+  return cost;
+}
+
+/** Finds a model's transforms at inference among its tensors, and counts their multiplications for one token. */
+function onlineTransformsOf({ decoder, shapes }: Model): Pick<Cost, "transforms"> & { multiplications: number } {
+  const transforms: Cost["transforms"] = {};
   let multiplications = 0;
-  for (const [layer, sites] of sitesByBlock(model.decoder).entries()) {
-    for (const [place, width] of sites.flatMap(placesAt)) {
-      for (const [part, label] of Object.entries(PARTS)) {
-        const shape = model.shapes.get(`blocks.${layer}.online.${place}.${part}`);
+  for (const [layer, sites] of sitesByBlock(decoder).entries()) {
+    for (const [place, channels] of sites.flatMap(channelsByPlace)) {
+      for (const [name, part] of Object.entries(TRANSFORM_PARTS)) {
+        const shape = shapes.get(`blocks.${layer}.online.${place}.${name}`);
         if (!shape) continue;
-        if (!(transforms[place] ??= []).includes(label)) transforms[place].push(label);
-        multiplications += width * perChannel(part, shape);
+        transforms[place] ??= [];
+        if (!transforms[place].includes(part.label)) transforms[place].push(part.label);
+        multiplications += channels * part.multiplications(shape);
       }
     }
     for (const place of linearsOf(...sites).map(outputPlace)) {
-      const shape = model.shapes.get(`blocks.${layer}.online.${place}.scale`);
+      const shape = shapes.get(`blocks.${layer}.online.${place}.scale`);
       if (!shape) continue;
-      transforms[place] = [PARTS.core, PARTS.scale];
+      transforms[place] = [TRANSFORM_PARTS.core.label, TRANSFORM_PARTS.scale.label];
       multiplications += shape[0];
     }
   }
-  if (recipe.scheme.reach) {
-    const rounded = wideSites(sitesByBlock(model.decoder).flat()).flatMap(placesAt);
-    multiplications += sumOf(rounded, ([, width]) => width);
-  }
-  const extraMultiplications = multiplications / activeWeights(model.decoder);
-  const unfolded = unfoldedTransforms(model.decoder, recipe.onlineHadamards, {
-    rotated,
-    balanced: recipe.balance.mode !== "off",
-  });
-  const unmeasured = types && recipe.weightFormat?.kind === "served" ? recipe.weightFormat.whyUnmeasured : null;
-  return {
-    bitsPerWeight: types
-      ? allocatedBits(model, types, tensorTypesOf(recipe)!)
-      : bitsPerWeight(model, recipe.weightFormat?.grid),
-    transforms,
-    extraMultiplications,
-    ...(unfolded.length > 0 && { unfolded }),
-    ...(unmeasured && { unmeasured }),
-  };
+  return { transforms, multiplications };
 }
 
-/** Where a transform may run on the way to a site, and on how many channels. */
-function placesAt({ name, width, producer, experts }: Site): [string, number][] {
+/** To clip tails, a token's standard deviation is needed at every site but attention's: one square for each channel. */
+function tailClippingSquares(decoder: Decoder): number {
+  const places = wideSites(sitesByBlock(decoder).flat()).flatMap(channelsByPlace);
+  return sumOf(places, ([, channels]) => channels);
+}
+
+/** The places where a transform may run on the way to a site, each with its number of channels. */
+function channelsByPlace({ name, width, producer, experts }: Site): [place: string, channels: number][] {
   if (experts) return [[name, width], [experts.product.name, experts.active * experts.product.width]];
   if (producer.kind !== "attention") return [[name, width]];
-  const keys = producer.kvHeads * producer.headSize;
-  return [["query", width], ["key", keys], ["value", keys], ["attended", width], [name, width]];
+  const kvWidth = producer.kvHeads * producer.headSize;
+  return [["query", width], ["key", kvWidth], ["value", kvWidth], ["attended", width], [name, width]];
 }
 
-function perChannel(part: string, shape: readonly number[]): number {
-  return { centre: shape[1] + 2, shift: 0, scale: 1, mix: shape[1], core: shape[0], read: 2 * shape[0] }[part]!;
-}
-
-function allocatedBits({ decoder, shapes }: Model, types: Types, tensorTypes: TensorTypes): number {
-  const linears = [...shapes].filter(([name]) => linearTensor(decoder, name)?.part === "weight");
-  const bytes = sumOf(linears, ([name, shape]) => bytesIn(tensorTypes.named(typeOf(types, name)!), sizeOf(shape)));
+function allocatedBitsPerWeight({ decoder, shapes }: Model, types: Types, tensorTypes: TensorTypes): number {
+  const weights = [...shapes].filter(([name]) => linearTensor(decoder, name)?.part === "weight");
+  const bytes = sumOf(weights, ([name, shape]) => bytesIn(tensorTypes.named(typeOf(types, name)!), sizeOf(shape)));
   return 8 * bytes / linearWeights(decoder);
 }
 
 function bitsPerWeight({ decoder, dtype }: Model, grid: Grid | undefined): number {
   if (!grid) return dtype === "f32" ? 32 : 16;
-  const scaleBits = (site: Site): number =>
-    (site.experts?.count ?? 1) *
-    sumOf(Object.values(linearShapes(withExpertSites([site]))), (shape) => grid.scaleBits(shape));
-  return grid.bits + sumOf(sitesByBlock(decoder).flat(), scaleBits) / linearWeights(decoder);
+  const scaleBitsAt = (site: Site): number => {
+    const shapes = Object.values(linearShapes(withExpertSites([site])));
+    return (site.experts?.count ?? 1) * sumOf(shapes, (shape) => grid.scaleBits(shape));
+  };
+  return grid.bits + sumOf(sitesByBlock(decoder).flat(), scaleBitsAt) / linearWeights(decoder);
 }

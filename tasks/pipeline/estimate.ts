@@ -1,3 +1,4 @@
+/** Estimates the memory and the disk that a run will take, and stops a run that the disk cannot hold. */
 import { sizeOf, sumOf } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
@@ -14,14 +15,30 @@ import type { Prepared } from "./prepare.ts";
 
 /** What some stages will take, in bytes. */
 export interface Estimate {
+  /** The peak of the host's memory. */
   readonly memory: number;
   /** What stays in the store. */
   readonly stored: number;
-  /** That, and the most that is on disk only while a stage runs. */
+  /** The peak on disk: what stays, and what is there only while a stage runs. */
   readonly disk: number;
 }
 
-/** Estimates memory and disk from the model's shapes alone. With `run`, hidden states take the room that it has for them. */
+/** The bytes of one stage's data. */
+interface StageBytes {
+  readonly result: number;
+  /** The hidden states that it keeps while it runs: in memory as far as they fit, and otherwise on disk. */
+  readonly hiddenStates: number;
+  /** Two copies of its streams, since it keeps its last checkpoint until the next one is whole. */
+  readonly checkpoints: number;
+}
+
+/** How many residual streams each method keeps for a window: none, the quantized model's, or the dense model's too. */
+const STREAMS_BY_METHOD = { rtn: 0, gptq: 1, gptaq: 2, refit: 2, omniquant: 2 };
+
+/**
+ * Estimates memory and disk from the model's shapes alone. With `run`, hidden states fill the room that its budget has
+ * for them. Without, they all count as spilled to disk.
+ */
 export function estimate(
   decoder: Decoder,
   dtype: FloatType,
@@ -29,80 +46,85 @@ export function estimate(
   stages: readonly Stage[],
   run?: Run,
 ): Estimate {
-  const { layers, hidden, headSize, vocabulary, layerInputs } = decoder;
-  const {
-    calibrationWindows: samples,
-    windowLength: seqLen,
-    thinquant: { directions },
-    rounding: { method: weights },
-  } = recipe;
-  const [linear, grid] = [linearWeights(decoder), recipe.weightFormat?.grid];
-  const floats = (...shape: number[]): number => 4 * sizeOf(shape);
-  const streams = weights === "rtn" ? 0 : weights === "gptq" ? 1 : 2;
-  const states = floats(samples, seqLen, streamWidth(decoder));
-  const inputs = run?.backend.capabilities.separateMemory ? 0 : floats(samples, seqLen, widestSite(decoder));
-  // A stage keeps its last checkpoint until the next one is whole, hence two copies of its states.
-  const needs: Partial<Record<Stage, { stored: number; held?: number; saved?: number }>> = {
-    capture: {
-      stored: recipe.rotation === "dartquant"
-        ? 1.5 * normCount(decoder) * recipe.dartquant.sampleShare * states
-        : floats(directions, hidden / 4 + layers * headSize),
-      held: states,
-      saved: 2 * states,
-    },
-    fold: {
-      stored: (dtype === "f32" ? 4 : 2) *
-        (linear + 2 * vocabulary * hidden + layers * (layerInputs ? layerInputs.words * layerInputs.width : 0)),
-    },
-    // The store keeps scales in f32, which is twice what they count for.
-    gptq: {
-      stored: linear * (grid ? (grid.bits + 2 * grid.scaleBits([1, hidden]) / hidden) / 8 : 0),
-      held: streams * (states + inputs),
-      saved: 2 * streams * states,
-    },
-    eval: { stored: floats(2, 2048, hidden), held: floats(16, seqLen, streamWidth(decoder)) },
-  };
-  const parts = stages.map((stage) => {
-    const { stored = 0, held = 0, saved = 0 } = needs[stage] ?? {};
-    const { device = 0, memory = 0, experts = 0 } = run ? roomFor(stage, run) : {};
-    const spilled = Math.max(0, held - device - memory);
-    const inMemory = run?.backend.capabilities.separateMemory
-      ? Math.max(0, held - spilled - device)
-      : held - spilled + (held && experts);
-    return {
-      stored,
-      passing: saved + spilled,
-      memory: footprintOf(stage, decoder, recipe, run?.backend).memory + inMemory,
-    };
+  const onGpu = run?.backend.capabilities.separateMemory ?? false;
+  const byStage = stages.map((stage) => {
+    const { result, hiddenStates, checkpoints } = stageBytes(stage, decoder, dtype, recipe, onGpu);
+    const room = run ? roomFor(stage, run) : { device: 0, memory: 0, experts: 0 };
+    const spilled = Math.max(0, hiddenStates - room.device - room.memory);
+    const unspilled = hiddenStates - spilled;
+    const experts = hiddenStates > 0 ? room.experts : 0;
+    const inHostMemory = onGpu ? Math.max(0, unspilled - room.device) : unspilled + experts;
+    const memory = footprintOf(stage, decoder, recipe, run?.backend).memory + inHostMemory;
+    return { result, temporary: checkpoints + spilled, memory };
   });
-  const stored = sumOf(parts, (part) => part.stored);
+  const stored = sumOf(byStage, ({ result }) => result);
   return {
-    memory: Math.max(...parts.map(({ memory }) => memory)),
+    memory: Math.max(...byStage.map(({ memory }) => memory)),
     stored,
-    disk: stored + Math.max(...parts.map(({ passing }) => passing)),
+    disk: stored + Math.max(...byStage.map(({ temporary }) => temporary)),
   };
 }
 
-/** Says what the steps that are `due` will take, and stops at once if the store's disk cannot hold it. */
-export async function checkRoom(
-  { run, run: { model, recipe, reporter }, store }: Prepared,
-  due: readonly Step[],
-): Promise<void> {
-  const stages = [...new Set(due.map(({ stage }) => stage as Stage))];
+function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Recipe, onGpu: boolean): StageBytes {
+  const { layers, hidden, headSize, vocabulary, layerInputs } = decoder;
+  const { calibrationWindows, windowLength } = recipe;
+  const stream = f32Bytes(calibrationWindows, windowLength, streamWidth(decoder));
+  switch (stage) {
+    case "capture": {
+      const result = recipe.rotation === "dartquant"
+        ? 1.5 * normCount(decoder) * recipe.dartquant.sampleShare * stream
+        : f32Bytes(recipe.thinquant.directions, hidden / 4 + layers * headSize);
+      return { result, hiddenStates: stream, checkpoints: 2 * stream };
+    }
+    case "fold": {
+      const perLayerTable = layerInputs ? layers * layerInputs.words * layerInputs.width : 0;
+      const weights = linearWeights(decoder) + 2 * vocabulary * hidden + perLayerTable;
+      return { result: (dtype === "f32" ? 4 : 2) * weights, hiddenStates: 0, checkpoints: 0 };
+    }
+    case "gptq": {
+      const grid = recipe.weightFormat?.grid;
+      // The store keeps scales in f32, which is twice the 16 bits that `scaleBits` counts.
+      const bitsPerWeight = grid ? grid.bits + 2 * grid.scaleBits([1, hidden]) / hidden : 0;
+      // The CPU keeps each window's input of a site, which a GPU computes again if it has no room.
+      const siteInputs = onGpu ? 0 : f32Bytes(calibrationWindows, windowLength, widestSite(decoder));
+      const streams = STREAMS_BY_METHOD[recipe.rounding.method];
+      return {
+        result: linearWeights(decoder) * bitsPerWeight / 8,
+        hiddenStates: streams * (stream + siteInputs),
+        checkpoints: 2 * streams * stream,
+      };
+    }
+    case "eval":
+      // It scores 16 windows at a time, and stores the last hidden states of 2048 tokens for each of the two models.
+      return {
+        result: f32Bytes(2, 2048, hidden),
+        hiddenStates: f32Bytes(16, windowLength, streamWidth(decoder)),
+        checkpoints: 0,
+      };
+    default:
+      return { result: 0, hiddenStates: 0, checkpoints: 0 };
+  }
+}
+
+function f32Bytes(...shape: number[]): number {
+  return 4 * sizeOf(shape);
+}
+
+/** Reports what `stepsToRun` will take, and throws a `RunError` if the store's disk cannot hold that. */
+export async function checkRoom({ run, store }: Prepared, stepsToRun: readonly Step[]): Promise<void> {
+  const { model, recipe, reporter } = run;
+  const stages = [...new Set(stepsToRun.map(({ stage }) => stage as Stage))];
   const { memory, disk } = estimate(model.decoder, model.dtype, recipe, stages, run);
-  const named = stages.length === STAGES.length ? "all eight stages" : stages.join(", ");
-  reporter.info(
-    `To run: ${named}. Estimated: ${formatBytes(memory)} of memory, ${formatBytes(disk)} of disk.`,
-  );
+  const stageNames = stages.length === STAGES.length ? "all eight stages" : stages.join(", ");
+  reporter.info(`To run: ${stageNames}. Estimated: ${formatBytes(memory)} of memory, ${formatBytes(disk)} of disk.`);
   const free = await freeDiskBytes(store.path);
   if (disk <= free) return;
-  // What an interrupted run of these stages wrote is part of the estimate, and has its room already.
+  // What an interrupted run of these stages wrote is part of the estimate, and is on the disk already.
   const { removed } = await store.gc({ dryRun: true });
-  const begun = removed.filter(({ reason, stage }) => reason === "unfinished" && stages.includes(stage as Stage));
-  if (disk > begun.reduce((room, { bytes }) => room + bytes, free)) {
-    throw new RunError(
-      `This run needs about ${formatBytes(disk)} of disk, and ${store.path} has room for ${formatBytes(free)}. ` +
-        "Free some space, run gc, or choose another --store.",
-    );
-  }
+  const interrupted = removed.filter(({ reason, stage }) => reason === "unfinished" && stages.includes(stage as Stage));
+  if (disk <= free + sumOf(interrupted, ({ bytes }) => bytes)) return;
+  throw new RunError(
+    `This run needs about ${formatBytes(disk)} of disk, and ${store.path} has room for ${formatBytes(free)}. ` +
+      "Free some space, run gc, or choose another --store.",
+  );
 }

@@ -1,5 +1,4 @@
-/** Holds a run to its budgets: before the work, and when a GPU turns out to be smaller. */
-
+/** Holds a run to its memory budgets: before the work, and when a GPU turns out to be smaller than its budget. */
 import { firstFailure, InputError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
 import { DeviceFull } from "../../kernels/backend.ts";
@@ -10,37 +9,50 @@ import type { Step } from "../../workflow/graph.ts";
 import { flagOf } from "../options/schema.ts";
 import { bytesOf } from "../../workflow/sizes.ts";
 import type { Prepared } from "./prepare.ts";
-/** After a failed allocation, the budget is this share of what the device held. */
-const AFTER_FAILURE = 0.9;
+
+/** After a failed allocation, the GPU's budget becomes this share of what it held then. */
+const SHARE_AFTER_FAILURE = 0.9;
 const MEBIBYTE = 2 ** 20;
 
-/** Refuses a budget that the user gave and that cannot hold a block. Of one that the system set, it only warns. */
+/** Refuses a budget that the user gave if it cannot hold one block. If the system set the budget, it only warns. */
 export function checkBudgets({ run }: Prepared, stages: readonly string[]): void {
-  const { backend, budget, machine, model: { decoder }, options, recipe, reporter } = run;
-  const needed = (place: keyof Footprint, memory: number): number => {
-    const device = { capabilities: backend.capabilities, lanes: backend.lanes && new Lanes(machine.threads, memory) };
-    return Math.max(...stages.map((stage) => footprintOf(stage, decoder, recipe, device)[place]));
-  };
+  const { budget, machine, options, reporter } = run;
   for (const place of ["memory", "deviceMemory"] as const) {
-    let least = budget[place];
-    // A larger budget opens more lanes, which need some of it.
-    while (needed(place, least) > least) least = Math.ceil(needed(place, least) / MEBIBYTE) * MEBIBYTE;
-    if (least === budget[place]) continue;
-    const [flag, lacking] = [flagOf(place), `cannot hold one block of this model, which needs ${formatBytes(least)}`];
+    const sufficient = sufficientBudget(run, stages, place);
+    if (sufficient === budget[place]) continue;
+    const fault = `cannot hold one block of this model, which needs ${formatBytes(sufficient)}`;
     if (bytesOf(options[place])) {
-      throw new InputError(`${flag} ${options[place]} ${lacking}. Give ${flag} ${least / MEBIBYTE}M or more.`);
+      const flag = flagOf(place);
+      throw new InputError(`${flag} ${options[place]} ${fault}. Give ${flag} ${sufficient / MEBIBYTE}M or more.`);
     }
     if (place === "memory" && machine.memoryFrom !== "guess") {
-      reporter.warn(`The ${formatBytes(budget.memory)} of memory that this run may use ${lacking}.`);
+      reporter.warn(`The ${formatBytes(budget.memory)} of memory that this run may use ${fault}.`);
     }
   }
 }
 
-/** If a step filled the GPU, and can do with less of it, lowers the budget and empties the device. */
+/** The run's budget for `place` if that is enough for every stage, and otherwise the smallest budget that is. */
+function sufficientBudget(run: Prepared["run"], stages: readonly string[], place: keyof Footprint): number {
+  const { backend, machine, model, recipe } = run;
+  const neededUnder = (budget: number): number => {
+    const device = { capabilities: backend.capabilities, lanes: backend.lanes && new Lanes(machine.threads, budget) };
+    return Math.max(...stages.map((stage) => footprintOf(stage, model.decoder, recipe, device)[place]));
+  };
+  let budget = run.budget[place];
+  // Under a larger budget more windows are computed at once, which again needs more memory.
+  while (neededUnder(budget) > budget) budget = Math.ceil(neededUnder(budget) / MEBIBYTE) * MEBIBYTE;
+  return budget;
+}
+
+/**
+ * If a step failed because the GPU was full, and can do with less of it, lowers the budget and empties the GPU. Returns
+ * whether the step should be tried again.
+ */
 export async function mendFullDevice(run: Run, { stage }: Step, thrown: unknown): Promise<boolean> {
-  const [{ backend, budget, reporter }, error] = [run, firstFailure(thrown)];
+  const { backend, budget, reporter } = run;
+  const error = firstFailure(thrown);
   if (!(error instanceof DeviceFull) || roomFor(stage, run).device === 0) return false;
-  budget.deviceMemory = AFTER_FAILURE * Math.min(budget.deviceMemory, error.heldBytes);
+  budget.deviceMemory = SHARE_AFTER_FAILURE * Math.min(budget.deviceMemory, error.heldBytes);
   reporter.info(`The GPU is full, so ${stage} goes on with ${formatBytes(budget.deviceMemory)} of its memory.`);
   await backend.reopen!();
   return true;

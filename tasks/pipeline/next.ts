@@ -1,4 +1,4 @@
-/** What to type after a run. */
+/** Suggests the commands to type after a run. */
 import { join, sep } from "node:path";
 import { shellCommand } from "../../base/shell.ts";
 import { PRESETS } from "../options/presets.ts";
@@ -11,7 +11,10 @@ import type { Result } from "./result.ts";
 
 const ROOT = join(import.meta.dirname!, "..", "..");
 
-/** Three commands with the flags that were `given`: a more accurate run, the report and an export. */
+/** The groups of options that say which method is used, and so would override a better preset. */
+const METHOD_GROUPS = ["transforms", "learning", "baselines"];
+
+/** Up to three commands that carry the `given` flags: a more accurate run, the report and an export. */
 export function nextCommands(
   result: Result,
   given: Partial<Options>,
@@ -19,44 +22,48 @@ export function nextCommands(
   program: readonly string[] = typedProgram(),
 ): string {
   const line = (verb: string, flags: object): string => shellCommand([...program, verb, ...flagsOf(flags)]);
-  const [better, format] = [moreAccurate(result.options, given), formatFor(result)];
-  return table([
-    ...better ? [["More accurate:", line("pipeline", { ...better, ...executor })]] : [],
-    ["Report:", line("report", given)],
-    ["Export:", line("export", { ...given, format, out: `quantized-${format}` })],
-  ], 2);
+  const better = moreAccurate(result.options, given);
+  const format = exportFormatFor(result);
+  const rows: string[][] = [];
+  if (better) rows.push(["More accurate:", line("pipeline", { ...better, ...executor })]);
+  rows.push(["Report:", line("report", given)]);
+  rows.push(["Export:", line("export", { ...given, format, out: `quantized-${format}` })]);
+  return table(rows, 2);
 }
 
-/** The words before the verb, as this run was started. */
+/** The part of the command line before the verb, in the way that this run was started. */
 function typedProgram(): string[] {
   const installed = Deno.env.get("THINQUANT_COMMAND");
   if (installed) return installed.split(" ");
   const deno = Deno.execPath().includes(`${sep}_npx${sep}`) ? ["npx", "-y", `deno@${Deno.version.deno}`] : ["deno"];
   const inClone = Deno.realPathSync(".") === Deno.realPathSync(ROOT);
-  return [...deno, "task", "-q", ...inClone ? [] : ["--config", join(ROOT, "deno.json")]];
+  const config = inClone ? [] : ["--config", join(ROOT, "deno.json")];
+  return [...deno, "task", "-q", ...config];
 }
 
-/** The best preset for these bits, without the flags that would override its method; after that, more bits. */
+/** The flags of a more accurate run: the best preset for these bits or, if the run had that, 8 bits. */
 function moreAccurate({ preset, bits }: Options, given: Partial<Options>): Partial<Options> | undefined {
   const { weights = 16, activations = 16, kv = 16 } = parseBits(bits);
   if (Math.min(weights, activations, kv) >= 8) return undefined;
-  const best = Math.min(activations, kv) < 16 ? "best" : "portable";
-  // A preset of the user's own may hold the model and the texts.
-  if (preset === "best" || preset === best || !Object.hasOwn(PRESETS, preset)) {
-    const parts = Object.entries({ w: weights, a: activations, kv }).filter(([, count]) => count < 16);
-    return { ...given, bits: parts.map(([part]) => `${part}8`).join("") };
+  const bestPreset = Math.min(activations, kv) < 16 ? "best" : "portable";
+  // A preset file cannot be replaced, since it may hold the model and the texts.
+  if (preset === "best" || preset === bestPreset || !Object.hasOwn(PRESETS, preset)) {
+    const quantizedParts = Object.entries({ w: weights, a: activations, kv }).filter(([, partBits]) => partBits < 16);
+    return { ...given, bits: quantizedParts.map(([part]) => `${part}8`).join("") };
   }
-  const kept = Object.entries(given).filter(([name]) =>
-    name !== "weights" && name !== "optionsVersion" &&
-    !["transforms", "learning", "baselines"].includes(OPTION_GROUPS[name as keyof Options])
-  );
-  return { ...Object.fromEntries(kept), preset: best };
+  const keptFlags = Object.entries(given).filter(([name]) => !overridesMethod(name as keyof Options));
+  return { ...Object.fromEntries(keptFlags), preset: bestPreset };
 }
 
-/** GGUF where llama.cpp's blocks can hold the run, and otherwise ONNX, which holds any. */
-function formatFor({ options: { bits, groupSize, asymmetricWeights }, cost, stages }: Result): "gguf" | "onnx" {
-  const { activations, kv } = parseBits(bits);
-  const plain = !activations && !kv && Object.keys(cost?.transforms ?? {}).length === 0 &&
-    !stages.some(({ name }) => name === "complete");
-  return plain && !asymmetricWeights && (groupSize ?? 0) % 32 === 0 ? "gguf" : "onnx";
+function overridesMethod(name: keyof Options): boolean {
+  return name === "weights" || name === "optionsVersion" || METHOD_GROUPS.includes(OPTION_GROUPS[name]);
+}
+
+/** GGUF if llama.cpp's blocks of 32 weights can hold the run, and otherwise ONNX. */
+function exportFormatFor({ options, cost, stages }: Result): "gguf" | "onnx" {
+  const { activations, kv } = parseBits(options.bits);
+  const hasOnlineTransforms = Object.keys(cost?.transforms ?? {}).length > 0;
+  const isRotated = stages.some(({ name }) => name === "complete");
+  if (activations || kv || hasOnlineTransforms || isRotated) return "onnx";
+  return !options.asymmetricWeights && (options.groupSize ?? 0) % 32 === 0 ? "gguf" : "onnx";
 }

@@ -10,24 +10,28 @@ import type { Prepared } from "./prepare.ts";
 /** One line with the run's device, threads and budgets. */
 export function describeMachine({ machine, budget, options, backend }: Prepared["run"]): string {
   if (machine.submits) return "Each job names its device, threads and memory in its log.";
-  const { processor: { name, noGpu, threads }, memoryFrom } = machine;
-  const guess = memoryFrom === "guess" ? " (a guess: give --memory, or Deno --allow-sys=systemMemoryInfo)" : "";
-  const onDevice = bytesOf(options.deviceMemory) ? formatBytes(budget.deviceMemory) : "what fits";
-  return `Computing on ${name}${noGpu ? ` (${noGpu})` : ""} with ${threads} thread${threads === 1 ? "" : "s"}, ` +
-    `${formatBytes(budget.memory)} of memory${guess}${
-      backend.capabilities.separateMemory ? `, and ${onDevice} on the device` : ""
-    }.`;
+  const { name, noGpu, threads } = machine.processor;
+  const device = noGpu ? `${name} (${noGpu})` : name;
+  let line = `Computing on ${device} with ${threads} thread${threads === 1 ? "" : "s"}, `;
+  line += `${formatBytes(budget.memory)} of memory`;
+  if (machine.memoryFrom === "guess") line += " (a guess: give --memory, or Deno --allow-sys=systemMemoryInfo)";
+  if (backend.capabilities.separateMemory) {
+    const deviceBudget = bytesOf(options.deviceMemory) ? formatBytes(budget.deviceMemory) : "what fits";
+    line += `, and ${deviceBudget} on the device`;
+  }
+  return `${line}.`;
 }
 
 /**
- * Refuses to work without the GPU that a Slurm job asked for, and has the reporter say how long the steps that are `due`
- * will take once it knows their pace. `gpus` is the job's `--gpus`, by default as Slurm tells it.
+ * Refuses to work without the GPU that a Slurm job asked for, and tells the reporter which steps will run, so that it
+ * can estimate their time. `gpus` is the job's `--gpus`, which by default is read from Slurm's variables.
  */
-export function beginWork(prepared: Prepared, due: readonly Step[], gpus?: string | number): void {
-  const { reporter, machine: { processor, threads } } = prepared.run;
+export function beginWork(prepared: Prepared, stepsToRun: readonly Step[], gpus?: string | number): void {
+  const { reporter, machine } = prepared.run;
+  const { processor, threads } = machine;
   checkGpu(processor, reporter, thisSystem().variable, gpus);
   if (processor.threads !== threads) {
     reporter.warn(`This run gets ${processor.threads} threads, not ${threads}: it shares them with one that is open.`);
   }
-  reporter.expect(expectedSteps(prepared, due));
+  reporter.expect(expectedSteps(prepared, stepsToRun));
 }

@@ -36,37 +36,38 @@ async function runTo(
   target: Stage,
   options: Partial<Options>,
   { reporter = silent, force = false }: Control,
-  isNamed: (step: Step) => boolean,
+  wasAskedFor: (step: Step) => boolean,
 ): Promise<Result> {
   await using prepared = await prepare(options, target, reporter);
-  return await describeResult(prepared, await execute(prepared, (step) => force && isNamed(step)));
+  const artifacts = await execute(prepared, (step) => force && wasAskedFor(step));
+  return await describeResult(prepared, artifacts);
 }
 
-/** Runs the steps that the store lacks or that are `forced`. The artifacts last as long as `prepared`. */
+/** Runs the steps that are forced or whose results the store lacks. The artifacts last as long as `prepared`. */
 export async function execute(
   prepared: Prepared,
-  forced: (step: Step) => boolean = () => false,
+  isForced: (step: Step) => boolean = () => false,
 ): Promise<Map<Step, Artifact>> {
-  const { store, steps } = prepared;
+  const { run, store, steps } = prepared;
   const standings = await inspectSteps(store, steps);
-  const due = steps.filter((step) => forced(step) || !standings.get(step)!.artifact);
-  if (due.length > 0) {
-    beginWork(prepared, due);
-    await checkBeforeWork(prepared, due);
+  const pending = steps.filter((step) => isForced(step) || !standings.get(step)!.artifact);
+  if (pending.length > 0) {
+    beginWork(prepared, pending);
+    await checkBeforeWork(prepared, pending);
   }
-  const { model, recipe, budget } = prepared.run;
-  const stages = due.map(({ stage }) => stage as Stage);
-  using _kept = keepMemory(budget, estimate(model.decoder, model.dtype, recipe, stages, prepared.run).memory);
-  return await runSteps(store, steps, forced, (step, error) => mendFullDevice(prepared.run, step, error));
+  const stages = pending.map(({ stage }) => stage as Stage);
+  const expected = estimate(run.model.decoder, run.model.dtype, run.recipe, stages, run);
+  using _keptMemory = keepMemory(run.budget, expected.memory);
+  return await runSteps(store, steps, isForced, (step, error) => mendFullDevice(run, step, error));
 }
 
-/** Stops at a small budget, a full disk or a faulty weight before the steps that are `due` begin. */
-export async function checkBeforeWork(prepared: Prepared, due: readonly Step[]): Promise<void> {
-  checkBudgets(prepared, due.map(({ stage }) => stage));
-  prepared.run.reporter.info(describeMachine(prepared.run));
-  await checkRoom(prepared, due);
-  // A NaN in the last block should not wait for hours to be found. A stored gptq or fold has met every weight.
-  if (!prepared.steps.some((step) => ["fold", "gptq"].includes(step.stage) && !due.includes(step))) {
-    await checkWeights(prepared.run.model);
-  }
+/** Throws if a budget is too small or the disk too full for the `pending` steps, or if a weight is not finite. */
+export async function checkBeforeWork(prepared: Prepared, pending: readonly Step[]): Promise<void> {
+  const { run, steps } = prepared;
+  checkBudgets(prepared, pending.map(({ stage }) => stage));
+  run.reporter.info(describeMachine(run));
+  await checkRoom(prepared, pending);
+  // A NaN in the last block should not take hours to be found. A cached fold or gptq has read every weight already.
+  const weightsWereRead = steps.some((step) => ["fold", "gptq"].includes(step.stage) && !pending.includes(step));
+  if (!weightsWereRead) await checkWeights(run.model);
 }

@@ -34,17 +34,18 @@ export type Target = Stage | "model";
 
 /** The steps that lead to a target. */
 export interface Plan {
-  /** Each after those that it needs. */
+  /** All steps to run, each after those that it needs. */
   readonly steps: Step[];
   /** The step that gives each stage's result. One that the target does not need is not in `steps`. */
   readonly stages: Partial<Record<Stage, Step>>;
   /** The calibration windows, if the target needs them. */
   readonly mixture?: DataMixture;
+  /** For each scored text, the steps that score the two models on it. `tasks` has the same for zero-shot tasks. */
   readonly scores: { text: Text; dense: Step<Score>; quantized: Step<QuantizedScore> }[];
   readonly tasks: { task: ZeroShot; dense: Step<TaskScore>; quantized: Step<TaskScore> }[];
 }
 
-/** What a run reads besides the model, each there only if the target needs it. */
+/** What a run reads besides the model. Each is absent or empty unless the target needs it. */
 export interface Sources {
   readonly calibration?: readonly CalibrationText[];
   readonly evaluation: Text[];
@@ -62,6 +63,7 @@ export function needsCalibration(recipe: Recipe, target: Target): boolean {
   return reaches("gptq") && roundsByText(recipe);
 }
 
+/** Whether rounding reads the calibration text. Even RTN does if the activations' static scales must be found. */
 function roundsByText({ weightFormat, rounding, scheme }: Recipe): boolean {
   return weightFormat !== null && (rounding.method !== "rtn" || needsPeaks(scheme));
 }
@@ -87,42 +89,58 @@ export function planSteps(run: RunWithOptions, sources: Sources, target: Target)
     dense: zeroShotStep(run, task),
     quantized: zeroShotStep(run, task, { fold, gptq }),
   }));
-  if (target !== "eval" && target !== "model" && !stages[target]) {
-    const option = target === "gptq" ? "bits" : run.options.balance === "online" ? "balance" : "rotation";
-    const cause = `--${option} ${run.options[option]}`;
-    throw new InputError(`With ${cause}, the stage ${target} has nothing to do.`);
-  }
-  const targets = target === "eval"
-    ? [...tasks, ...scores].flatMap(({ dense, quantized }) => [dense, quantized])
-    : (target === "model" ? [fold, gptq] : [stages[target], ...(target === "capture" ? [balance] : [])]).filter((
-      step,
-    ) => step !== undefined);
-  // Dense scores need nothing, and would otherwise come first.
-  const steps = inOrder(targets).sort((a, b) => Number(a.stage === "eval") - Number(b.stage === "eval"));
+
+  let targetSteps: (Step | undefined)[];
+  if (target === "eval") targetSteps = [...tasks, ...scores].flatMap(({ dense, quantized }) => [dense, quantized]);
+  else if (target === "model") targetSteps = [fold, gptq];
+  else if (!stages[target]) throw nothingToDo(run, target);
+  else if (target === "capture") targetSteps = [stages.capture, balance];
+  else targetSteps = [stages[target]];
+  const ordered = inOrder(targetSteps.filter((step) => step !== undefined));
+  // The dense model's scores need no other step, and would otherwise come first.
+  const steps = [
+    ...ordered.filter(({ stage }) => stage !== "eval"),
+    ...ordered.filter(({ stage }) => stage === "eval"),
+  ];
   return { steps, stages, mixture, scores, tasks };
 }
 
+/** The error for a stage that was asked for, but that the options leave out. It names the option that does so. */
+function nothingToDo({ options }: RunWithOptions, stage: Stage): InputError {
+  let cause = `--rotation ${options.rotation}`;
+  if (options.balance === "online") cause = "--balance online";
+  if (stage === "gptq") cause = `--bits ${options.bits}`;
+  return new InputError(`With ${cause}, the stage ${stage} has nothing to do.`);
+}
+
+/** The steps up to the stage complete, which makes R1 and R2. */
 function rotationSteps(run: Run, calibration?: DataMixture, imported?: Step): Plan["stages"] {
   const { rotation, balance } = run.recipe;
   if (balance.mode === "online") {
     if (!imported && rotation !== "dartquant" && rotation !== "spinquant") return {};
-    throw new InputError(
-      `--balance online replaces R1 and R2, so it cannot go with ${
-        imported ? "--rotations" : `--rotation ${rotation}`
-      }.`,
-    );
+    const flag = imported ? "--rotations" : `--rotation ${rotation}`;
+    throw new InputError(`--balance online replaces R1 and R2, so it cannot go with ${flag}.`);
   }
   if (imported) return { complete: imported };
   if (rotation === "dartquant") return dartquantSteps(run, calibration!);
   if (rotation === "spinquant") return spinquantSteps(run, calibration!);
-  const capture = calibration && captureStep(run, calibration);
-  const select = capture && selectStep(run, capture);
-  const reduce = select && reduceStep(select);
-  const solve = reduce && solveStep(run, reduce, capture!);
-  const learned = rotation === "thinquant" ? { reduce: reduce!, solve: solve! } : undefined;
-  return { capture, select, reduce, solve, complete: rotation === "none" ? undefined : completeStep(run, learned) };
+
+  // ThinQuant's steps are there under any rotation, since the user may ask for one of their stages by name.
+  const stages: Plan["stages"] = {};
+  let learned: Parameters<typeof completeStep>[1];
+  if (calibration) {
+    const capture = captureStep(run, calibration);
+    const select = selectStep(run, capture);
+    const reduce = reduceStep(select);
+    const solve = solveStep(run, reduce, capture);
+    Object.assign(stages, { capture, select, reduce, solve });
+    if (rotation === "thinquant") learned = { reduce, solve };
+  }
+  if (rotation !== "none") stages.complete = completeStep(run, learned);
+  return stages;
 }
 
+/** The steps of the stages fold and gptq. */
 function weightSteps(
   run: Run,
   calibration: DataMixture | undefined,

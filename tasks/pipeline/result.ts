@@ -1,8 +1,9 @@
+import { sumOf } from "../../base/array.ts";
 import type { BlockNoise } from "../../models/noise.ts";
 import type { QuantizedScore, Score } from "../../stages/eval/artifact.ts";
 import type { TaskScore } from "../../stages/eval/zero_shot.ts";
 import type { GptqSummary } from "../../stages/gptq/artifact.ts";
-import { neededSteps, type Step } from "../../workflow/graph.ts";
+import { shardsOf, type Step } from "../../workflow/graph.ts";
 import { peakMemory } from "../../workflow/memory.ts";
 import type { RunOptions } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
@@ -26,17 +27,17 @@ export interface Result {
   /** The stages that the options call for, in order. */
   readonly stages: StageResult[];
   readonly peakMemoryBytes: number;
-  /** Of the stages that ran. On Slurm, absent if a job's log does not tell them. */
+  /** The transfers of the stages that ran. On Slurm, this is absent if a job's log does not tell them. */
   readonly transfers?: Transfers;
 }
 
-/** Both models' perplexity on one text, with the protocol. */
+/** Both models' perplexity on one text, and how it was measured. */
 export interface TextResult extends Omit<Score, "perplexity"> {
   readonly dense: number;
   readonly quantized: number;
   /** The mean KL divergence of the quantized model's predictions from the dense one's, in nats. */
   readonly kl: number;
-  /** The share of tokens at which both find the same word likeliest. */
+  /** The share of tokens at which both find the same token likeliest. */
   readonly top1: number;
   /** Signal-to-noise ratios, by block. */
   readonly noise: BlockNoise[];
@@ -66,62 +67,76 @@ export interface StageResult {
 }
 
 /** Puts together the result of a run that has finished. */
-export async function describeResult(
-  { run, scores, tasks, stages }: Prepared,
-  artifacts: ReadonlyMap<Step, Artifact>,
-): Promise<Result> {
-  const of = (stage: Stage): Artifact[] =>
-    [...artifacts.keys()].filter((step) => step.stage === stage && !step.shard).map((step) =>
-      withShards(step, artifacts)
-    );
-  const perplexity = scores.map(({ text, dense, quantized }) => {
-    const { perplexity, ...rest } = artifacts.get(quantized)!.summary as QuantizedScore;
-    return [text.name, { dense: (artifacts.get(dense)!.summary as Score).perplexity, quantized: perplexity, ...rest }];
-  });
-  const accuracies = tasks.map(({ task, ...steps }): [string, TaskResult] => {
-    const [{ items, ...dense }, { items: _, ...quantized }] = [steps.dense, steps.quantized]
-      .map((step) => artifacts.get(step)!.summary as TaskScore);
-    return [task.name, { dense, quantized, items }];
-  });
-  const meanOf = (model: "dense" | "quantized"): number =>
-    accuracies.reduce((sum, [, result]) => sum + (result[model].acc_norm ?? result[model].acc), 0) / tasks.length;
-  const rounded = (stages.gptq && artifacts.get(stages.gptq))?.summary as GptqSummary | undefined;
-  const built = ["fold", "gptq", "eval"].some((stage) => of(stage as Stage).length > 0);
+export async function describeResult(prepared: Prepared, artifacts: ReadonlyMap<Step, Artifact>): Promise<Result> {
+  const { run, stages } = prepared;
+  const artifactOf = (step: Step | undefined): Artifact | undefined => step && artifacts.get(step);
+  const stageResults = describeStages(artifacts);
+  const tasks = describeTasks(prepared, artifacts);
+  const taskMean = prepared.tasks.length > 0 ? { taskMean: meanAccuracies(Object.values(tasks)) } : {};
+  const hasModel = stageResults.some(({ name }) => name === "fold" || name === "gptq" || name === "eval");
+  const types = (artifactOf(stages.gptq)?.summary as GptqSummary | undefined)?.types;
+  const isRotated = stages.complete !== undefined;
+  const cost = hasModel ? { cost: await costOf(run, artifactOf(stages.fold), isRotated, types) } : {};
   return {
     options: run.options,
     device: run.backend.name,
-    perplexity: Object.fromEntries(perplexity),
-    tasks: Object.fromEntries(accuracies),
-    ...(tasks.length > 0 && { taskMean: { dense: meanOf("dense"), quantized: meanOf("quantized") } }),
-    ...(built &&
-      { cost: await costOf(run, stages.fold && artifacts.get(stages.fold), Boolean(stages.complete), rounded?.types) }),
-    stages: STAGES.filter((stage) => of(stage).length > 0).map((stage) => describeStage(stage, of(stage))),
+    perplexity: describeTexts(prepared, artifacts),
+    tasks,
+    ...taskMean,
+    ...cost,
+    stages: stageResults,
     peakMemoryBytes: peakMemory(),
     transfers: transfersOf(run),
   };
 }
 
+function describeTexts({ scores }: Prepared, artifacts: ReadonlyMap<Step, Artifact>): Result["perplexity"] {
+  return Object.fromEntries(scores.map(({ text, dense, quantized }) => {
+    const denseScore = artifacts.get(dense)!.summary as Score;
+    const { perplexity, ...details } = artifacts.get(quantized)!.summary as QuantizedScore;
+    return [text.name, { dense: denseScore.perplexity, quantized: perplexity, ...details }];
+  }));
+}
+
+function describeTasks({ tasks }: Prepared, artifacts: ReadonlyMap<Step, Artifact>): Result["tasks"] {
+  return Object.fromEntries(tasks.map((steps) => {
+    const { items, ...dense } = artifacts.get(steps.dense)!.summary as TaskScore;
+    const { items: _, ...quantized } = artifacts.get(steps.quantized)!.summary as TaskScore;
+    return [steps.task.name, { dense, quantized, items }];
+  }));
+}
+
+function meanAccuracies(tasks: readonly TaskResult[]): Result["taskMean"] {
+  const meanOf = (model: "dense" | "quantized"): number =>
+    sumOf(tasks, (task) => task[model].acc_norm ?? task[model].acc) / tasks.length;
+  return { dense: meanOf("dense"), quantized: meanOf("quantized") };
+}
+
+/** One entry for each stage that has an artifact, in the order of the stages. */
+function describeStages(artifacts: ReadonlyMap<Step, Artifact>): StageResult[] {
+  const wholeSteps = [...artifacts.keys()].filter(({ shard }) => !shard);
+  return STAGES.flatMap((name) => {
+    const steps = wholeSteps.filter(({ stage }) => stage === name);
+    return steps.length > 0 ? [describeStage(name, steps.map((step) => withShards(step, artifacts)))] : [];
+  });
+}
+
+/** A step's artifact, with the time and the bytes of any shards added to its own. */
 function withShards(step: Step, artifacts: ReadonlyMap<Step, Artifact>): Artifact {
-  return neededSteps(step).filter(({ shard }) => shard).map((shard) => artifacts.get(shard)!).reduce(
-    (sum, { cached, seconds, bytes }) => ({
-      ...sum,
-      cached: sum.cached && cached,
-      seconds: sum.seconds + seconds,
-      bytes: sum.bytes + bytes,
-    }),
-    artifacts.get(step)!,
-  );
+  const parts = [step, ...shardsOf(step)].map((part) => artifacts.get(part)!);
+  return { ...parts[0], ...totalsOf(parts) };
+}
+
+function totalsOf(artifacts: readonly Artifact[]): Pick<Artifact, "cached" | "seconds" | "bytes"> {
+  return {
+    cached: artifacts.every(({ cached }) => cached),
+    seconds: sumOf(artifacts, ({ seconds }) => seconds),
+    bytes: sumOf(artifacts, ({ bytes }) => bytes),
+  };
 }
 
 function describeStage(name: Stage, artifacts: Artifact[]): StageResult {
   const parts = artifacts.map(({ key, cached, seconds, bytes, path }) => ({ key, cached, seconds, bytes, path }));
   if (parts.length === 1) return { name, ...parts[0], summary: artifacts[0].summary };
-  return {
-    name,
-    ...parts.at(-1)!,
-    cached: parts.every(({ cached }) => cached),
-    seconds: parts.reduce((sum, { seconds }) => sum + seconds, 0),
-    bytes: parts.reduce((sum, { bytes }) => sum + bytes, 0),
-    parts,
-  };
+  return { name, ...parts.at(-1)!, ...totalsOf(artifacts), parts };
 }

@@ -13,6 +13,7 @@ import { addCounts, deviceOf } from "../../workflow/slurm/log.ts";
 import { resourceFlags, type Resources } from "../../workflow/slurm/resources.ts";
 import { checkLogFolder, dueSteps, submitSteps, type Submitted } from "../../workflow/slurm/submit.ts";
 import { waitForRuns } from "../../workflow/slurm/wait.ts";
+import type { Artifact } from "../../workflow/store.ts";
 import { checkBeforeWork, type Control } from "./pipeline.ts";
 import type { Stage } from "./plan.ts";
 import { prepare, type Prepared } from "./prepare.ts";
@@ -52,18 +53,20 @@ export async function runOnSlurm(run: SlurmRun, control: SlurmControl = {}): Pro
   const [failure] = await waitForRuns([jobs], control.reporter ?? silent);
   if (failure) throw new RunError(`${failure}\nFinished work is kept: the same command goes on from there.`);
 
-  const artifacts = new Map(
-    [...await inspectSteps(prepared.store, prepared.steps)].map(([step, { artifact }]) => {
-      if (artifact) return [step, { ...artifact, cached: !submitted.jobs.has(step) }];
+  const artifacts = new Map<Step, Artifact>();
+  for (const [step, { artifact }] of await inspectSteps(prepared.store, prepared.steps)) {
+    if (!artifact) {
       throw new RunError(`The jobs have ended, but ${prepared.store.path} lacks ${step.stage}. Do all nodes share it?`);
-    }),
-  );
+    }
+    artifacts.set(step, { ...artifact, cached: !submitted.jobs.has(step) });
+  }
   const result = await describeResult(prepared, artifacts);
   const peaks = [...submitted.jobs.keys()].map((step) => artifacts.get(step)!.peakMemoryBytes);
+  const jobDevice = jobs.length > 0 ? await deviceOf(jobs.at(-1)!) as Result["device"] | undefined : undefined;
   return {
     ...result,
     options: { ...result.options, device: submitted.device },
-    device: (jobs.length > 0 && await deviceOf(jobs.at(-1)!) as Result["device"]) || result.device,
+    device: jobDevice ?? result.device,
     peakMemoryBytes: Math.max(result.peakMemoryBytes, ...peaks),
     transfers: await addCounts(result.transfers!, jobs),
     jobs,
@@ -79,22 +82,26 @@ export async function runAllOnSlurm<Run extends SlurmRun>(
   control: SlurmControl = {},
 ): Promise<Map<Run, string>> {
   await checkSlurm(control.resources);
-  const [failures, queued, checked] = [new Map<Run, string>(), new Map<Run, Submitted[]>(), new Set<string>()];
+  const failures = new Map<Run, string>();
+  const jobsByRun = new Map<Run, Submitted[]>();
+  const checkedModels = new Set<string>();
   for (const run of runs) {
     try {
-      await using submitted = await submit(run, control, checked);
-      queued.set(run, [...submitted.jobs.values()]);
+      await using submitted = await submit(run, control, checkedModels);
+      jobsByRun.set(run, [...submitted.jobs.values()]);
     } catch (error) {
       if (!(error instanceof InputError || error instanceof RunError)) throw error;
       failures.set(run, error.message);
     }
   }
-  const outcomes = await waitForRuns([...queued.values()], control.reporter ?? silent);
-  [...queued.keys()].forEach((run, i) => outcomes[i] && failures.set(run, outcomes[i]));
+  const outcomes = await waitForRuns([...jobsByRun.values()], control.reporter ?? silent);
+  for (const [index, run] of [...jobsByRun.keys()].entries()) {
+    if (outcomes[index]) failures.set(run, outcomes[index]);
+  }
   return failures;
 }
 
-/** Throws an `InputError` if a resource is misspelt or this machine has no Slurm. */
+/** Throws an `InputError` if a resource is misspelled or this machine has no Slurm. */
 async function checkSlurm(resources: Resources = {}): Promise<void> {
   resourceFlags(resources);
   await requireSlurm();
@@ -107,45 +114,45 @@ interface Submission extends AsyncDisposable {
   readonly device: Options["device"];
 }
 
-/** `checked` holds the hashes of the models that have passed the checks before work. */
+/** Submits one run. `checkedModels` holds the hashes of the models that have passed `checkBeforeWork` already. */
 async function submit(
-  { target: named, options: given }: SlurmRun,
-  { reporter = silent, force = false, resources: asked = {} }: SlurmControl,
-  checked = new Set<string>(),
+  { target: verb, options: given }: SlurmRun,
+  { reporter = silent, force = false, resources: requested = {} }: SlurmControl,
+  checkedModels = new Set<string>(),
 ): Promise<Submission> {
   const resolved = await resolveOptions(given);
-  const resources = { ...asked, memory: asked.memory ?? resolved.memory ?? undefined };
+  const resources = { ...requested, memory: requested.memory ?? resolved.memory ?? undefined };
   const options = await forJobs({ ...resolved, memory: resolved.memory ?? resources.memory ?? null });
   if (options.device === "cpu" && asksForGpus(resources.gpus)) {
     throw new InputError("--device cpu would leave the GPUs of --gpus idle. Leave one of the two out.");
   }
   checkLogFolder(options.store);
   await checkSlurm(resources);
-  const target = named === "pipeline" ? "eval" : named;
-  const forced = (step: Step): boolean => force && (named === "pipeline" || step.stage === named);
+  const target = verb === "pipeline" ? "eval" : verb;
+  const forced = (step: Step): boolean => force && (verb === "pipeline" || step.stage === verb);
 
   // This fetches the model and the texts, so that no job needs the network. A login node need not have the jobs' GPU.
   await using opened = new AsyncDisposableStack();
   const prepared = opened.use(await prepare({ ...given, memory: options.memory, device: "cpu" }, target, reporter));
   const { run: { modelHash }, store, steps } = prepared;
-  const due = await dueSteps(store, steps, forced);
-  if (due.length > 0 && !checked.has(modelHash)) {
-    await checkBeforeWork(asOnNode(prepared), due);
-    checked.add(modelHash);
+  const pending = await dueSteps(store, steps, forced);
+  if (pending.length > 0 && !checkedModels.has(modelHash)) {
+    await checkBeforeWork(asOnNode(prepared), pending);
+    checkedModels.add(modelHash);
   }
   const command = (step: Step): string[] => {
     const order: Order = { options, target, identity: identityOf(step), force: forced(step), gpus: resources.gpus };
     return [Deno.execPath(), ...JOB_PROGRAM, join(ROOT, "tasks", "pipeline", "slurm_job.ts"), JSON.stringify(order)];
   };
-  const jobs = due.length > 0
+  const jobs = pending.length > 0
     ? await submitSteps(store, steps, { flags: resourceFlags(resources), reporter, forced, command })
     : new Map<Step, Submitted>();
   announce([...jobs.values()], reporter);
-  const held = opened.move();
-  return { prepared, jobs, device: options.device, [Symbol.asyncDispose]: () => held.disposeAsync() };
+  const resourcesInUse = opened.move();
+  return { prepared, jobs, device: options.device, [Symbol.asyncDispose]: () => resourcesInUse.disposeAsync() };
 }
 
-/** The login node says nothing of what a job will have. */
+/** The run as a job will see it. The login node's memory says nothing of a job's, so only `--memory` counts. */
 function asOnNode(prepared: Prepared): Prepared {
   const { run } = prepared;
   const memory = bytesOf(run.options.memory) ?? Infinity;
@@ -161,17 +168,17 @@ function announce(jobs: readonly Submitted[], reporter: Reporter): void {
 }
 
 /**
- * Options that mean the same on another node and at a later time: the preset spelt out, and paths absolute. What may be
- * a corpus's name or a list of tasks stays as it is, since a job starts in the folder that it was submitted from.
+ * Makes options mean the same on another node and at a later time: they depend on no preset, and paths are absolute.
+ * A word that may name a corpus, and the list of tasks, stay as they are, since a job starts in the same folder.
  */
 async function forJobs(options: Options): Promise<Options> {
-  const text = (reference: string): string => (/^\w+$/.test(reference) ? reference : resolve(reference));
+  const absolute = (reference: string): string => (/^\w+$/.test(reference) ? reference : resolve(reference));
   return {
     ...options,
     preset: "paper",
     model: await statOf(options.model) ? resolve(options.model) : options.model,
-    calibration: (await splitReferences(options.calibration)).map(text).join(","),
-    eval: options.eval.map(text),
+    calibration: (await splitReferences(options.calibration)).map(absolute).join(","),
+    eval: options.eval.map(absolute),
     rotations: options.rotations && resolve(options.rotations),
     store: resolve(options.store),
   };

@@ -1,7 +1,10 @@
-/** The program that a Slurm job runs: one step of a run. Its arguments are an `Order` and, in an array, the shard. */
+/**
+ * The program that a Slurm job runs, which does one step of a run. Its arguments are an `Order` as JSON and, in a job
+ * array, the index of a shard.
+ */
 import { firstFailure, InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import { identityOf, inOrder, inspectSteps, runSteps } from "../../workflow/graph.ts";
+import { identityOf, inOrder, inspectSteps, runSteps, type Step } from "../../workflow/graph.ts";
 import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { countsLine, successLine } from "../../workflow/slurm/log.ts";
@@ -15,6 +18,7 @@ import { transfersOf } from "./transfers.ts";
 export interface Order {
   readonly options: Options;
   readonly target: Stage;
+  /** The `identityOf` the job's step. */
   readonly identity: string;
   readonly force: boolean;
   /** The `--gpus` that it was submitted with. */
@@ -24,24 +28,21 @@ export interface Order {
 async function runOrder(order: Order, shard: number | undefined, reporter: Reporter): Promise<void> {
   await using prepared = await prepare(order.options, order.target, reporter);
   const { run, store, steps } = prepared;
-  const own = steps.find((step) => identityOf(step) === order.identity && step.shard?.index === shard);
-  if (!own) throw new RunError("The model, a text or thinquant itself has changed since this job was submitted.");
-  const chain = inOrder([own]);
-  const { key, reason } = (await inspectSteps(store, chain)).get(own)!;
-  // afterok lets a job start if a shard that it waits for was cancelled before Slurm had split it from its array.
+  const ownStep = steps.find((step) => identityOf(step) === order.identity && step.shard?.index === shard);
+  if (!ownStep) throw new RunError("The model, a text or thinquant itself has changed since this job was submitted.");
+  const chain = inOrder([ownStep]);
+  const { key, reason } = (await inspectSteps(store, chain)).get(ownStep)!;
+  // Slurm starts a job even if a shard that it waits for was cancelled, if that was not yet split from its array.
   if (key === undefined) {
     throw new RunError(
-      `This job ${reason}, which ${store.path} lacks: a job before it was cancelled, or the nodes do not share the store.`,
+      `This job ${reason}, which ${store.path} lacks: ` +
+        "a job before it was cancelled, or the nodes do not share the store.",
     );
   }
   reporter.info(describeMachine(run));
-  beginWork(prepared, [own], order.gpus);
-  await runSteps(
-    store,
-    chain,
-    (step) => order.force && step === own,
-    (step, error) => mendFullDevice(run, step, error),
-  );
+  beginWork(prepared, [ownStep], order.gpus);
+  const isForced = (step: Step): boolean => order.force && step === ownStep;
+  await runSteps(store, chain, isForced, (step, error) => mendFullDevice(run, step, error));
   reporter.info(countsLine(transfersOf(run)));
   reporter.info(successLine(run.backend.name));
 }

@@ -9,10 +9,10 @@ import type { Tokenizer } from "../../formats/tokenizer.ts";
 import { hashOfWindows } from "../../stages/input_hashes.ts";
 import type { Text } from "../../stages/run.ts";
 
-/** So many tokens in a row do not recur by chance. */
-const TELLING_RUN = 96;
+/** A passage of this many tokens does not occur in two texts by chance. */
+const OVERLAP_TOKENS = 96;
 
-/** The first `count` windows of a corpus, or all of them. With a `seed`, they are spread over it. */
+/** Tokenizes the first `count` windows of a corpus, or all of them. With a `seed`, the windows are spread over it. */
 export async function loadText(
   corpus: Corpus,
   tokenizer: Tokenizer,
@@ -21,10 +21,10 @@ export async function loadText(
   const windows = count === undefined || seed === undefined
     ? await readWindows(corpus, tokenizer, { length, count })
     : await spreadWindows(corpus, tokenizer, { length, count, seed });
-  const stray = windows.tokens.data.find((id) => id >= vocabulary);
-  if (stray !== undefined) {
+  const unknownId = windows.tokens.data.find((id) => id >= vocabulary);
+  if (unknownId !== undefined) {
     throw new InputError(
-      `The tokenizer gives the id ${stray} in "${corpus.name}", but the model has only ${vocabulary} words. ` +
+      `The tokenizer gives the id ${unknownId} in "${corpus.name}", but the model has only ${vocabulary} tokens. ` +
         "They do not belong together.",
     );
   }
@@ -32,10 +32,14 @@ export async function loadText(
 }
 
 /** Whether a window of `evaluation` starts with a passage that `calibration` has too. */
-export function overlaps({ tokens: { data: calibration } }: Text, { tokens: { data, shape } }: Text): boolean {
-  const seen = Buffer.from(calibration.buffer, calibration.byteOffset, calibration.byteLength);
+export function overlaps(calibration: Text, evaluation: Text): boolean {
+  const calibrationIds = calibration.tokens.data;
+  const calibrationBytes = Buffer.from(calibrationIds.buffer, calibrationIds.byteOffset, calibrationIds.byteLength);
+  const { data: ids, shape: [windows, windowLength] } = evaluation.tokens;
   // Windows follow each other in the text, so a passage may be longer than one of them.
-  const length = Math.min(TELLING_RUN, calibration.length, data.length);
-  return range(shape[0]).map((window) => Math.min(window * shape[1], data.length - length))
-    .some((start) => seen.includes(bytesOf(data.subarray(start, start + length))));
+  const passageLength = Math.min(OVERLAP_TOKENS, calibrationIds.length, ids.length);
+  return range(windows).some((window) => {
+    const start = Math.min(window * windowLength, ids.length - passageLength);
+    return calibrationBytes.includes(bytesOf(ids.subarray(start, start + passageLength)));
+  });
 }

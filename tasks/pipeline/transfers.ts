@@ -8,7 +8,7 @@ export interface Transfers {
   readonly spooledBytes: number;
 }
 
-/** Those of this process so far. */
+/** The transfers that this process has made so far. */
 export function transfersOf({ backend, budget: { spooledBytes } }: Run): Transfers {
   const { readBacks = 0, uploadedBytes = 0, downloadedBytes = 0 } = backend.traffic ?? {};
   return { readBacks, uploadedBytes, downloadedBytes, spooledBytes };

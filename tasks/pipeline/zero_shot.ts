@@ -16,17 +16,18 @@ export async function loadTasks(
   reporter: Reporter,
 ): Promise<ZeroShot[]> {
   const sources = tasks === null ? [] : parseTasks(tasks);
-  const options = { reporter, limit: taskLimit ?? undefined, encoding: textEncoding ?? undefined };
-  const questions = await Array.fromAsync(sources, (source) => readQuestions(source, options));
+  const reading = { reporter, limit: taskLimit ?? undefined, encoding: textEncoding ?? undefined };
+  const questions = await Array.fromAsync(sources, (source) => readQuestions(source, reading));
   return sources.map(({ name }, i) => {
     const items = questions[i].map((question) => ({
       options: encodeOptions(question, tokenizer, decoder),
       answer: question.answer,
     }));
-    const cut = items.filter(({ options }) => options.some(({ cut }) => cut)).length;
-    if (cut > 0) {
+    const truncated = items.filter(({ options }) => options.some(({ cut }) => cut)).length;
+    if (truncated > 0) {
       reporter.warn(
-        `${name}: ${cut} of ${items.length} items pass the model's context of ${decoder.context} tokens, and lose their start.`,
+        `${name}: ${truncated} of ${items.length} items pass the model's context of ${decoder.context} tokens, ` +
+          "and lose their start.",
       );
     }
     const { normalized } = DEFINITIONS[name];

@@ -12,15 +12,19 @@ export default {
   flags: withRunFlags,
   work: (options) => status(options, { reporter: terminalReporter() }),
   show({ stages, store }): string {
-    const rows = stages.map(({ name, part, cached, reason, bytes = 0, job }) => [
-      part ? `${name} ${part}` : name,
-      cached ? `cached, ${formatBytes(bytes)}` : job ? describeJob(job) : `would run: ${reason}`,
-    ]);
+    const rows = stages.map((stage) => [stage.part ? `${stage.name} ${stage.part}` : stage.name, describeState(stage)]);
     return `${table(rows, 2)}\n\n${store.path} holds ${store.artifacts} results in ${formatBytes(store.bytes)}.`;
   },
 } satisfies Verb<Partial<Options>, Status>;
 
+function describeState({ cached, reason, bytes = 0, job }: Status["stages"][number]): string {
+  if (cached) return `cached, ${formatBytes(bytes)}`;
+  return job ? describeJob(job) : `would run: ${reason}`;
+}
+
 function describeJob({ id, state, reason, log }: Job & Listing): string {
+  const job = `job ${id} ${state.toLowerCase()}`;
   const hasStarted = state !== "PENDING" && reason !== "DependencyNeverSatisfied";
-  return `job ${id} ${state.toLowerCase()}${hasStarted ? `, log ${log}` : reason === "None" ? "" : ` (${reason})`}`;
+  if (hasStarted) return `${job}, log ${log}`;
+  return reason === "None" ? job : `${job} (${reason})`;
 }

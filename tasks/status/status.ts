@@ -1,8 +1,9 @@
+import { sumOf } from "../../base/array.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { inspectSteps, neededSteps } from "../../workflow/graph.ts";
+import { inspectSteps, shardsOf, type Step } from "../../workflow/graph.ts";
 import type { Options } from "../options/schema.ts";
 import { type Job, jobsOf, type Listing } from "../../workflow/slurm/queue.ts";
-import type { Stage } from "../pipeline/plan.ts";
+import type { Plan, Stage } from "../pipeline/plan.ts";
 import { prepare } from "../pipeline/prepare.ts";
 
 /** What the pipeline would do with some options. */
@@ -33,33 +34,41 @@ export async function status(
   { reporter = silent }: { reporter?: Reporter } = {},
 ): Promise<Status> {
   await using prepared = await prepare(options, "eval", reporter);
-  const { run, store, steps, scores, tasks, mixture } = prepared;
-  const parts = new Map<unknown, string>(
-    [...scores, ...tasks].flatMap((pair) => {
-      const { name } = "text" in pair ? pair.text : pair.task;
-      return [[pair.dense, `${name}, dense`], [pair.quantized, `${name}, quantized`]];
-    }),
-  );
-  if (mixture?.writer) parts.set(mixture.writer, "own text");
-  for (const step of steps) {
-    for (const need of neededSteps(step).filter(({ shard }) => shard)) {
-      const { index, count } = need.shard!;
-      parts.set(need, [parts.get(step) ?? [], `shard ${index + 1} of ${count}`].flat().join(", "));
-    }
-  }
+  const { run, store, steps } = prepared;
+  const parts = partNames(prepared);
   const standings = await inspectSteps(store, steps);
-  const jobs = await jobsOf(store.path, steps.filter((step) => !standings.get(step)!.artifact), reporter);
-  const stages = [...standings].map(([step, { key, artifact, reason }]) => ({
-    name: step.stage as Stage,
-    part: parts.get(step),
-    key: key ?? null,
-    cached: artifact !== undefined,
-    reason,
-    bytes: artifact?.bytes,
-    path: artifact?.path,
-    ...(jobs.has(step) && { job: jobs.get(step) }),
-  }));
-  const stored = await store.list();
-  const bytes = stored.reduce((sum, artifact) => sum + artifact.bytes, 0);
-  return { options: run.options, stages, store: { path: store.path, artifacts: stored.length, bytes } };
+  const uncachedSteps = steps.filter((step) => !standings.get(step)!.artifact);
+  const jobs = await jobsOf(store.path, uncachedSteps, reporter);
+  const stages = [...standings].map(([step, { key, artifact, reason }]) => {
+    const entry = {
+      name: step.stage as Stage,
+      part: parts.get(step),
+      key: key ?? null,
+      cached: artifact !== undefined,
+      reason,
+      bytes: artifact?.bytes,
+      path: artifact?.path,
+    };
+    return jobs.has(step) ? { ...entry, job: jobs.get(step) } : entry;
+  });
+  const artifacts = await store.list();
+  const bytes = sumOf(artifacts, (artifact) => artifact.bytes);
+  return { options: run.options, stages, store: { path: store.path, artifacts: artifacts.length, bytes } };
+}
+
+/** Names the steps that share their stage with others, such as "sotu, dense" or "own text, shard 1 of 4". */
+function partNames({ steps, scores, tasks, mixture }: Plan): Map<Step, string> {
+  const names = new Map<Step, string>();
+  for (const scoring of [...scores, ...tasks]) {
+    const { name } = "text" in scoring ? scoring.text : scoring.task;
+    names.set(scoring.dense, `${name}, dense`);
+    names.set(scoring.quantized, `${name}, quantized`);
+  }
+  if (mixture?.writer) names.set(mixture.writer, "own text");
+  for (const step of steps) {
+    const prefix = names.has(step) ? `${names.get(step)}, ` : "";
+    const shards = shardsOf(step);
+    shards.forEach((shard, index) => names.set(shard, `${prefix}shard ${index + 1} of ${shards.length}`));
+  }
+  return names;
 }

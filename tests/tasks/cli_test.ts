@@ -2,12 +2,14 @@ import assert from "node:assert/strict";
 import { cpSync, existsSync } from "node:fs";
 import { join } from "node:path";
 import { STAGES } from "../../mod.ts";
+import { programOf } from "../../tasks/cli/verb.ts";
+import { VERBS as LISTED_VERBS } from "../../tasks/verbs.ts";
 import { flagOf, optionsSchema } from "../../tasks/options/schema.ts";
 import { deno, projectFile, task } from "../support/cli.ts";
 import { tempFolder, textFile, words } from "../support/runs.ts";
 import { tinyModel } from "../support/tiny_models.ts";
 
-const { tasks } = JSON.parse(Deno.readTextFileSync(projectFile("deno.json")));
+const { tasks, version } = JSON.parse(Deno.readTextFileSync(projectFile("deno.json")));
 const VERBS = Object.keys(tasks).filter((name) => tasks[name].includes("tasks/main.ts"));
 
 const RUN_TITLES = [
@@ -37,20 +39,62 @@ function groupsOf(help) {
   );
 }
 
+/** What a verb prints for some flags, and its exit code, without the start of a process. */
+async function printedBy(name, args) {
+  let text = "";
+  const write = (part) => text += part;
+  const program = programOf(name, await LISTED_VERBS.find((verb) => verb.name === name).load());
+  program.configureOutput({
+    writeOut: write,
+    writeErr: write,
+    getOutHelpWidth: () => 80,
+    getOutHasColors: () => false,
+  });
+  let code;
+  assert.throws(() => program.parse(args, { from: "user" }), (error) => (code = error.exitCode) !== undefined);
+  return { code, text };
+}
+
 for (const verb of VERBS) {
-  Deno.test(`${verb} has --help, with its flags in groups`, async () => {
+  Deno.test(`${verb} has a short --help, --help-all with its flags in groups, and --version`, async () => {
     const { code, stdout, stderr } = await task(verb, ["--help"], tempFolder());
     assert.deepEqual([code, stderr], [0, ""]);
     assert.match(stdout, new RegExp(`^Usage: thinquant ${verb} [^]*--json`));
-    const groups = groupsOf(stdout);
+    const lines = stdout.trimEnd().split("\n");
+    assert(lines.length <= 70, `${lines.length} lines`);
+    assert.deepEqual(lines.filter((line) => line.length > 80), []);
+    assert.deepEqual(await printedBy(verb, ["--version"]), { code: 0, text: `thinquant ${version}\n` });
+
+    const all = await printedBy(verb, ["--help-all"]);
+    assert.equal(all.code, 0);
+    const [shortGroups, groups] = [stdout, all.text].map(groupsOf);
     assert.deepEqual(Object.keys(groups), TITLES[verb] ?? RUN_TITLES);
-    assert.deepEqual(groups.General.slice(-2), ["--json", "--help"]);
+    for (const { General } of [shortGroups, groups]) {
+      assert.deepEqual(General.slice(-4), ["--json", "--version", "--help-all", "--help"]);
+    }
     if (!groups.Everyday) return;
     assert.deepEqual(groups.Everyday.slice(0, 3), ["--model", "--preset", "--bits"]);
+    assert.deepEqual(shortGroups.Everyday, groups.Everyday);
     const flags = Object.values(groups).flat();
     for (const name of Object.keys(optionsSchema.shape)) assert(flags.includes(flagOf(name)), `${name} has no group`);
   });
 }
+
+Deno.test("a flag that --help leaves out is still suggested for a misspelling", async () => {
+  assert(!(await printedBy("pipeline", ["--help"])).text.includes("--damping"));
+  assert.match((await printedBy("pipeline", ["--dampng", "1"])).text, /Did you mean --damping/);
+});
+
+Deno.test("--version works without a verb, and through the launcher", async () => {
+  for (const args of [["tasks/main.ts"], ["bin/thinquant.mjs"], ["bin/thinquant.mjs", "export"]]) {
+    const [program, ...verb] = args;
+    const { code, stdout, stderr } = await deno(
+      ["run", "-A", projectFile(program), ...verb, "--version"],
+      tempFolder(),
+    );
+    assert.deepEqual([code, stdout], [0, `thinquant ${version}\n`], stderr);
+  }
+});
 
 Deno.test("the verbs are listed in groups, a line each and the everyday ones first", async () => {
   const { code, stdout } = await deno(["run", "-A", projectFile("tasks/main.ts"), "--help"], tempFolder());
