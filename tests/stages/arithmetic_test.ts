@@ -38,18 +38,28 @@ Deno.test("capture's 8-bit block is within 3% of the dense one, with outliers in
   );
 });
 
+/**
+ * For one seed the ratio of the two KL divergences is mostly within 3% of 1, but now and then 10% off, so the KL is
+ * averaged over seeds. Many short windows make it vary less than a few long ones do.
+ */
+const SEEDS = 3;
+const SHORT_WINDOWS = { seqLen: 16, samples: 32, evalWindows: 32 };
+
 for (const preset of ["default", "best"]) {
   Deno.test(`--arithmetic int8 rounds other weights, which are as good, with --preset ${preset}`, async () => {
     // A learned rotation would differ too, and move the KL by more.
-    const options = await wide({ preset, rotation: "quarot" });
-    const [exact, int8] = await Array.fromAsync(
-      ["f32", "int8"],
-      (arithmetic) => runPipeline({ ...options, arithmetic }),
-    );
-    assert.notEqual(stageOf(exact, "gptq").key, stageOf(int8, "gptq").key);
-    assert.notEqual(int8.perplexity.eval.kl, exact.perplexity.eval.kl);
-    // Another seed alone moves this small model's KL by up to 12%.
-    assert(Math.abs(int8.perplexity.eval.kl / exact.perplexity.eval.kl - 1) < 0.15);
+    const options = await wide({ preset, rotation: "quarot", threads: 1, ...SHORT_WINDOWS });
+    const totalKl = { f32: 0, int8: 0 };
+    for (const seed of range(SEEDS)) {
+      const f32 = await runPipeline({ ...options, seed, arithmetic: "f32" });
+      const int8 = await runPipeline({ ...options, seed, arithmetic: "int8" });
+      assert.notEqual(stageOf(f32, "gptq").key, stageOf(int8, "gptq").key);
+      assert.notEqual(int8.perplexity.eval.kl, f32.perplexity.eval.kl);
+      totalKl.f32 += f32.perplexity.eval.kl;
+      totalKl.int8 += int8.perplexity.eval.kl;
+    }
+    const ratio = totalKl.int8 / totalKl.f32;
+    assert(Math.abs(ratio - 1) < 0.06, `The mean KL with int8 is ${ratio} times that with f32.`);
   });
 }
 

@@ -159,20 +159,37 @@ Deno.test("activations that are all zero leave R0", async () => {
   assert.deepEqual(await complete(initial, basis, frame), initial);
 });
 
-Deno.test("a check chooses the iterate, the start included, and ends the search once it has stopped falling", async () => {
-  const { start, basis, coordinates, initial } = await problem(times(gaussian(16, 5), 1e4));
-  const sample = gaussian(40, 16);
-  const check = rangeCheck(initial, basis, sample);
-  const { frame, checks, best, trace } = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, check);
-  const turned = product(sample, flip(await denseRotation(await complete(initial, basis, frame))));
-  const ranges = Array.from({ length: 40 }, (_, row) => turned.data.subarray(16 * row, 16 * row + 16))
-    .map((row) => (Math.max(0, ...row) - Math.min(0, ...row)) ** 2);
-  const values = checks.data.filter((_, i) => i % 2 === 1);
-  const kept = values[checks.data.filter((_, i) => i % 2 === 0).indexOf(best)];
-  assertNear(ranges.reduce((a, b) => a + b) / 40, kept);
-  assert(0.995 * kept <= Math.min(...values));
-  assert(trace.shape[0] > Math.max(120, 2 * best) || trace.shape[0] === 1001);
+/** The solver keeps a later iterate only if its check is lower than the kept one's by this share. */
+const MARGIN = 0.005;
 
+Deno.test("a check chooses exactly the last iterate that beat the kept one by the margin", async () => {
+  let lowestKept = 0;
+  for (let seed = 0; seed < 4; seed++) {
+    const { start, basis, coordinates, initial } = await problem(times(gaussian(16, 5, seed), 1e4));
+    const sample = gaussian(40, 16, seed);
+    const check = rangeCheck(initial, basis, sample);
+    const { frame, checks, best, trace } = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, check);
+    const rotated = product(sample, flip(await denseRotation(await complete(initial, basis, frame))));
+    const ranges = Array.from({ length: 40 }, (_, row) => rotated.data.subarray(16 * row, 16 * row + 16))
+      .map((row) => (Math.max(0, ...row) - Math.min(0, ...row)) ** 2);
+
+    const iterations = checks.data.filter((_, i) => i % 2 === 0);
+    const values = checks.data.filter((_, i) => i % 2 === 1);
+    let kept = 0;
+    for (const [i, value] of values.entries()) {
+      if (value < (1 - MARGIN) * values[kept]) kept = i;
+    }
+    assert.equal(best, iterations[kept]);
+    assertNear(ranges.reduce((a, b) => a + b) / 40, values[kept]);
+    assert((1 - MARGIN) * values[kept] <= Math.min(...values));
+    assert(trace.shape[0] > Math.max(120, 2 * best) || trace.shape[0] === 1001);
+    if (best > 0 && values[kept] === Math.min(...values)) lowestKept++;
+  }
+  assert(lowestKept > 0, "For no seed was the lowest check kept, after the start.");
+});
+
+Deno.test("a check that rises or barely falls keeps the start, and ends the search", async () => {
+  const { start, coordinates } = await problem(times(gaussian(16, 5), 1e4));
   let calls = 0;
   const rising = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, () => Promise.resolve(calls++));
   assert.deepEqual([rising.best, rising.frame, rising.trace.shape[0] - 1], [0, start, 132]);
