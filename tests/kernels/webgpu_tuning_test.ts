@@ -48,6 +48,8 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
   using folder = temporaryFolder();
   const [invalid, wrong, wrongWithScales, winner] = PRODUCTS.slice(1);
   const times = new Map([[invalid, 1], [wrong, 2], [wrongWithScales, 3], [winner, 25], [ATTENTIONS[1], 50]]);
+  // This loser uses up the time for attention. The candidates after it would also lose, and are the slowest to compile.
+  times.set(ATTENTIONS[2], 3000);
   const loop = wrongWithScales.code.slice(0, wrongWithScales.code.indexOf("@compute"));
   using world = simulate(times, (code) => {
     if (code.endsWith(invalid.code)) return `${code} nonsense`;
