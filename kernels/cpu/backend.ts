@@ -42,7 +42,10 @@ interface Model {
   build(): OnnxBuilder;
 }
 
-/** The resources that the back end may use. No result depends on them. */
+/**
+ * The resources that the back end may use. With four or more threads ONNX Runtime may add up a product in another
+ * order, so these limits can change the last bits of a result. The memory does so by deciding whether lanes open.
+ */
 export interface CpuLimits {
   readonly threads: number;
   /** The budget of the whole process in bytes, of which lanes and workers take a fraction. */

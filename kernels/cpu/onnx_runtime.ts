@@ -1,8 +1,7 @@
 /**
  * ONNX Runtime's C interface, called on the library that the onnxruntime-node package ships. That package's own binding
  * copies every output, and gives each session its own threads and arena; here all sessions share one of each, and
- * results are written to the caller's memory. Weights are inputs of a run and are not prepacked, which would gain 7% at
- * most.
+ * results are written to the caller's memory. Weights are not prepacked, because that would gain 7% at most.
  */
 import { RunError } from "../../base/errors.ts";
 import type { NativeCalls } from "./native_calls.ts";

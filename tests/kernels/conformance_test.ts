@@ -262,7 +262,10 @@ conforms("the probe finds the first best row among the first `count`", async (ba
 });
 
 conforms("with bounds the probe finds every score that exceeds its record, and overstates none", async (backend) => {
-  const [n, count, m, width] = [420, 401, 150, 24];
+  const n = 420;
+  const count = 401;
+  const m = 150;
+  const width = 24;
   const lengths = normals([n], 0, (_, row) => row % 200 === 190 ? 1 : 0.125);
   const rows = normals([n, width], 0, (x, i) => Math.sign(x) * lengths.data[Math.floor(i / width)]);
   const records = normals([m], 2, (x, i) => i === 70 ? 0 : 5 + Math.round(x / 2));

@@ -23,7 +23,8 @@ testOnBackends("batches sum to xᵀx, in one tile and in several with a ragged l
 testOnBackends(
   "int8 sums are near the exact ones, even beside a row that is a thousand times as long",
   async (backend) => {
-    const [x, e] = [gaussian("x", 18 * 70, 200), gaussian("e", 18 * 70, 30)];
+    const x = gaussian("x", 18 * 70, 200);
+    const e = gaussian("e", 18 * 70, 30);
     // The long rows lie in one channel, so that they do not hide the error of the others.
     for (let row = 0; row < 18 * 70; row += 70) x.data.fill(0, row * 200, row * 200 + 200)[row * 200] = 1000;
     using gram = new GramSum(backend, 200, true);
@@ -36,7 +37,8 @@ testOnBackends(
     }
     for (const [sum, other] of [[gram, x], [cross, e]]) {
       using whole = await sum.take();
-      const [found, exact] = [await backend.download(whole), product(flip(toF64(x)), toF64(other))];
+      const found = await backend.download(whole);
+      const exact = product(flip(toF64(x)), toF64(other));
       assertNear(rowsOf(found, 0, 1).data, rowsOf(exact, 0, 1).data, 1e-3, "the long rows");
       const error = relativeError(rowsOf(found, 1, 200).data, rowsOf(exact, 1, 200).data);
       assert(error < 0.025 && error > 1e-4 === (backend.name === "cpu"), `off by ${error}`);

@@ -9,7 +9,8 @@ import { gaussian } from "../support/numbers.ts";
 /** Runs tasks of which the later are the quicker, and reports their order and how many were under way at once. */
 async function observe(lanes, count, bytes) {
   const order = [];
-  let [underWay, most] = [0, 0];
+  let underWay = 0;
+  let most = 0;
   await sideBySide({ lanes }, range(count), bytes, async (item, earlier) => {
     most = Math.max(most, ++underWay);
     await sleep(count - item);
@@ -36,7 +37,8 @@ Deno.test("tasks run one at a time without lanes, on one core, or if they are fe
 });
 
 Deno.test("lanes grow with the cores, within a third of the budget, and stay closed if most cores would idle", () => {
-  const [MIB, GIB] = [2 ** 20, 2 ** 30];
+  const MIB = 2 ** 20;
+  const GIB = 2 ** 30;
   const cases = [
     [2, 2 * GIB, 2, 85 * MIB, 3],
     [2, 64 * GIB, 128, 86 * MIB, 1],
@@ -69,7 +71,9 @@ Deno.test("lanes within lanes share what the outer tasks leave of that third", (
 
 Deno.test("the earliest item's failure is thrown, once no task is under way, and nothing after it takes effect", async () => {
   const lanes = new Lanes(3);
-  const [started, ended, effects] = [[], [], []];
+  const started = [];
+  const ended = [];
+  const effects = [];
   const work = sideBySide({ lanes }, range(20), 1, async (item, earlier) => {
     started.push(item);
     await sleep([1, 10, 0, 20][item] ?? 0);
@@ -95,7 +99,8 @@ Deno.test("the CPU back end gives the same bytes in lanes as in a loop", async (
       const heads = graph.reshape(graph.matmul(x, put(weight), { transposeB: true }), [-1, 3, 32]);
       return { out: graph.attention(heads, heads, heads, { scale: 0.01, window: null }) };
     });
-  const [looped, overlapped] = [[], []];
+  const looped = [];
+  const overlapped = [];
   for (const window of range(8)) looped[window] = await pass(window);
   await sideBySide(backend, range(8), 1, async (window) => {
     assert(backend.lanes.open);
@@ -106,7 +111,8 @@ Deno.test("the CPU back end gives the same bytes in lanes as in a loop", async (
 
 Deno.test("long calls take turns at the cores, and a failed one frees its core", async () => {
   const lanes = new Lanes(2);
-  let [running, most] = [0, 0];
+  let running = 0;
+  let most = 0;
   const outcomes = await Promise.allSettled(
     range(6).map((call) =>
       lanes.whenCoreIsFree(async () => {

@@ -28,7 +28,8 @@ const AWKWARD = [
 
 Deno.test("products match plain loops, in Wasm and in ONNX Runtime", async () => {
   for (const [m, n, k] of [[1, 1, 1], [3, 2, 0], [0, 4, 2], [5, 7, 3], [9, 6, 301], [101, 103, 105]]) {
-    const [a, b] = [gaussian(m, k), gaussian(k, n, 1)];
+    const a = gaussian(m, k);
+    const b = gaussian(k, n, 1);
     const expected = product(a, b);
     for (const transposeA of [false, true]) {
       for (const transposeB of [false, true]) {
@@ -72,12 +73,14 @@ Deno.test("the SVD has orthonormal vectors and falling values at any shape and r
 });
 
 Deno.test("the polar factor of Q P is Q when P is positive definite", async () => {
-  const [q, root] = [linalg.qr(gaussian(30, 8)).q, gaussian(12, 8)];
+  const q = linalg.qr(gaussian(30, 8)).q;
+  const root = gaussian(12, 8);
   assertNear(await linalg.polar(product(q, flip(root), root)), q);
 });
 
 Deno.test("Procrustes follows changing targets, however ill-conditioned", async () => {
-  const [width, rank] = [90, 20];
+  const width = 90;
+  const rank = 20;
   for (const condition of [10, 3e5, 1e12]) {
     const coordinates = flip(illConditioned(rank + 3, rank, condition));
     const solver = new linalg.Procrustes(coordinates, width);
@@ -85,7 +88,8 @@ Deno.test("Procrustes follows changing targets, however ill-conditioned", async 
     const targets = [0, 1e-9, 1e-6, 2e-6, 1e-3, 1, 1.01].map((step) => plus(near, gaussian(width, rank + 3), step));
     for (const target of [...targets, linalg.zeros(width, rank + 3), tabulate(width, rank + 3, () => 1), near]) {
       const { mix, rows } = await solver.solve(flip(target));
-      const [frame, m] = [flip(product(mix, rows)), product(target, flip(coordinates))];
+      const frame = flip(product(mix, rows));
+      const m = product(target, flip(coordinates));
       assertOrthonormal(frame, 1e-10);
       // V is a polar factor of M exactly if VᵀM is the root of MᵀM.
       const { values, right } = await linalg.svd(m);

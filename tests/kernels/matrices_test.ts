@@ -7,7 +7,9 @@ import { entry, tabulate } from "../support/matrices.ts";
 import { assertNear, gaussian } from "../support/numbers.ts";
 
 testOnBackends("a matrix is centred, shifted and checked where it lies", async (backend) => {
-  const [x, left, right] = [toF64(gaussian("x", 131, 131)), gaussian("l", 131).data, gaussian("r", 131).data];
+  const x = toF64(gaussian("x", 131, 131));
+  const left = gaussian("l", 131).data;
+  const right = gaussian("r", 131).data;
   using matrix = backend.upload(toF32(x));
   await centreOn(backend, matrix, left, right, 0.25);
   await addToDiagonal(backend, matrix, 3);
@@ -28,7 +30,8 @@ testOnBackends("an array that is read by rows arrives whole, with a ragged last 
 testOnBackends("a matrix that is viewed by rows comes in order, in bounded pieces", async (backend) => {
   const array = { data: new Float32Array(3600 * 2100).map((_, i) => i), shape: [3600, 2100] };
   using tensor = backend.upload(array);
-  const [joined, lengths] = [new Float32Array(array.data.length), []];
+  const joined = new Float32Array(array.data.length);
+  const lengths = [];
   for await (const { data } of viewRows(backend, tensor)) {
     joined.set(data, lengths.reduce((sum, length) => sum + length, 0));
     lengths.push(data.length);

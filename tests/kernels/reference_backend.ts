@@ -12,7 +12,9 @@ export function candidatesOf(
   row: number[],
   { bits, symmetric, squared }: IntegerLevels,
 ): { scale: number; zero: number; loss: number }[] {
-  const [low, high, h] = [Math.min(0, ...row), Math.max(0, ...row), 2 ** (bits - 1)];
+  const low = Math.min(0, ...row);
+  const high = Math.max(0, ...row);
+  const h = 2 ** (bits - 1);
   if (low === high) return [{ scale: 1, zero: 0, loss: 0 }];
   return Array.from({ length: SHRINK.count }, (_, i) => {
     const f = 1 - i * SHRINK.step;
@@ -77,15 +79,14 @@ export const referenceBackend: Backend = {
       const total = (f: (x: number, i: number) => number) =>
         sum(size, (i) => importance.data[(group * size + i) % importance.data.length] * f(xs[i], i));
       return range(trials).map((trial) => {
-        let [scale, offset] = [
-          at(scales, [group, trial]),
-          given.offsets ? at(valueOf(given.offsets), [group, trial]) : 0,
-        ];
+        let scale = at(scales, [group, trial]);
+        let offset = given.offsets ? at(valueOf(given.offsets), [group, trial]) : 0;
         const ls = xs.map((x) => nearestOf(levels, x + offset, scale).level);
         if (refine) {
           const [w, l, ll] = [0, 1, 2].map((power) => total((_, i) => ls[i] ** power));
           const [x, xl] = [0, 1].map((power) => total((x, i) => x * ls[i] ** power));
-          const [det, free] = [w * ll - l * l, (l * xl - ll * x) / (w * ll - l * l)];
+          const det = w * ll - l * l;
+          const free = (l * xl - ll * x) / (w * ll - l * l);
           if (given.offsets && det > 1e-4 * w * ll && free >= 0) offset = free;
           if (ll > 0) scale = (xl + offset * l) / ll;
         }
@@ -100,10 +101,13 @@ export const referenceBackend: Backend = {
     const [shifts, bits] = "levels" in run ? [run.offsets, 0] : [run.zeros, run.bits];
     const [targets, weights, feedback, scales, zeros] = [run.targets, run.weights, run.feedback, run.scales, shifts]
       .map(valueOf);
-    const [[columns, outputs], h] = [targets.shape, 2 ** (bits - 1)];
+    const [columns, outputs] = targets.shape;
+    const h = 2 ** (bits - 1);
     const errors = tabulate(targets.shape, () => 0);
     const codes = tabulate(targets.shape, (index) => {
-      const [[j, o], scale, zero] = [index, at(scales, index), at(zeros, index)];
+      const [j, o] = index;
+      const scale = at(scales, index);
+      const zero = at(zeros, index);
       const value = at(targets, index) + sum(j, (i) => feedback.data[j * columns + i] * errors.data[i * outputs + o]);
       if ("levels" in run) {
         const { level, code } = nearestOf(run.levels, value + zero, scale);
@@ -123,7 +127,8 @@ export const referenceBackend: Backend = {
 const listed = new Map<Levels, readonly number[]>();
 
 function nearestOf(levels: Levels, x: number, scale: number): { level: number; code: number } {
-  const [list, wanted] = [listed.getOrInsertComputed(levels, listLevels), scale === 0 ? 0 : x / scale];
+  const list = listed.getOrInsertComputed(levels, listLevels);
+  const wanted = scale === 0 ? 0 : x / scale;
   const rank = list.findIndex((level, i) => !(wanted >= (level + list[i + 1]) / 2));
   return { level: list[rank], code: rank - (list.length >> 1) };
 }

@@ -57,7 +57,8 @@ export function gridOf(x: number[], { bits, clip, reach }: Quantizer): { scale: 
   const mean = sum(x.length, (i) => x[i]) / x.length;
   const distance = reach ? reach * Math.sqrt(sum(x.length, (i) => (x[i] - mean) ** 2) / x.length) : Infinity;
   const low = Math.min(0, Math.max(clip * Math.min(...x), mean - distance));
-  const [high, top] = [Math.max(0, Math.min(clip * Math.max(...x), mean + distance)), 2 ** bits - 1];
+  const high = Math.max(0, Math.min(clip * Math.max(...x), mean + distance));
+  const top = 2 ** bits - 1;
   const scale = Math.max((high - low) / top, SMALLEST_SCALE);
   return { scale, zero: round(-low / scale), top };
 }
@@ -87,7 +88,8 @@ export function evaluate({ operation, shape }: Node, operands: Matrix[]): Matrix
       return tabulate(shape, (index) => at(x, index.with(operation.axis, index[operation.axis] + operation.start)));
     case "concat":
       return tabulate(shape, (index) => {
-        let [part, i] = [0, index[operation.axis]];
+        let part = 0;
+        let i = index[operation.axis];
         while (i >= operands[part].shape[operation.axis]) i -= operands[part++].shape[operation.axis];
         return at(operands[part], index.with(operation.axis, i));
       });
@@ -108,8 +110,10 @@ export function evaluate({ operation, shape }: Node, operands: Matrix[]): Matrix
         const pairs = y.shape[1];
         if (channel >= 2 * pairs) return at(x, [token, head, channel]);
         const i = channel % pairs;
-        const [a, b] = [at(x, [token, head, i]), at(x, [token, head, i + pairs])];
-        const [cos, sin] = [at(y, [token, i]), at(z, [token, i])];
+        const a = at(x, [token, head, i]);
+        const b = at(x, [token, head, i + pairs]);
+        const cos = at(y, [token, i]);
+        const sin = at(z, [token, i]);
         return channel < pairs ? a * cos - b * sin : b * cos + a * sin;
       });
     case "attention":
@@ -128,8 +132,12 @@ export function evaluate({ operation, shape }: Node, operands: Matrix[]): Matrix
 /** By the series 2/√π · e^(−x²) · Σ 2ⁿ x^(2n+1) / (2n+1)!!, whose terms share one sign. */
 function erf(x: number): number {
   if (Math.abs(x) > 6) return Math.sign(x);
-  let [total, term] = [0, x];
-  for (let n = 1; n < 150; n++) [total, term] = [total + term, term * 2 * x * x / (2 * n + 1)];
+  let total = 0;
+  let term = x;
+  for (let n = 1; n < 150; n++) {
+    total += term;
+    term = term * 2 * x * x / (2 * n + 1);
+  }
   return 2 / Math.sqrt(Math.PI) * Math.exp(-x * x) * total;
 }
 
@@ -183,9 +191,11 @@ function quantize(x: Matrix, quantizer: Quantizer): Matrix {
 }
 
 function attend([q, k, v, mask]: Matrix[], scale: number, window: number): Matrix {
-  const [[queries, heads, size], [keys, kvHeads]] = [q.shape, k.shape];
+  const [queries, heads, size] = q.shape;
+  const [keys, kvHeads] = k.shape;
   return mapVectors(q, (query, row) => {
-    const [token, kvHead] = [Math.floor(row / heads), Math.floor(row % heads * kvHeads / heads)];
+    const token = Math.floor(row / heads);
+    const kvHead = Math.floor(row % heads * kvHeads / heads);
     const position = token + keys - queries;
     const seen = [...Array(position + 1).keys()].filter((key) => key > position - window);
     const starts = seen.map((key) => (key * kvHeads + kvHead) * size);
@@ -206,7 +216,8 @@ function hadamard(x: Matrix, core: Matrix): Matrix {
   for (let i = 1; i < p; i++) signs[i] = i & 1 ? -signs[i >> 1] : signs[i >> 1];
   return mapVectors(x, (vector) =>
     vector.map((_, j) => {
-      const [block, column] = [Math.floor(j / p), j % p];
+      const block = Math.floor(j / p);
+      const column = j % p;
       const blockSum = (b: number) => sum(p, (i) => vector[b * p + i] * signs[i & column]);
       return sum(m, (b) => core.data[block * m + b] * blockSum(b)) / Math.sqrt(p);
     }));

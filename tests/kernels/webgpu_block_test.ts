@@ -50,10 +50,8 @@ testOnWebGpu("a quantized block is one submission that moves only the stream, an
   using model = await openFolder(await tinyModel("llama3"));
   using stack = new DisposableStack();
   const block = await quantizeFirstBlock(cpu, model);
-  const [onGpu, onCpu] = [
-    await loadFirstBlock(gpu, model, block, stack),
-    await loadFirstBlock(cpu, model, block, stack),
-  ];
+  const onGpu = await loadFirstBlock(gpu, model, block, stack);
+  const onCpu = await loadFirstBlock(cpu, model, block, stack);
   assertNear((await onGpu()).data, (await onCpu()).data, 1e-5);
 
   const before: Record<string, number> = { ...gpu.counters };

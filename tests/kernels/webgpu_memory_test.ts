@@ -27,8 +27,10 @@ async function assertWorks(backend) {
 
 /** Fails as WebGPU does beyond `capacity`: with an invalid buffer, and an error in the innermost scope for memory. */
 function shrink({ device }, capacity) {
-  const [scopes, alive] = [[], new Set()];
-  const [create, pop] = [device.createBuffer.bind(device), device.popErrorScope.bind(device)];
+  const scopes = [];
+  const alive = new Set();
+  const create = device.createBuffer.bind(device);
+  const pop = device.popErrorScope.bind(device);
   spy(device, "pushErrorScope", (filter) => scopes.push({ filter }));
   device.popErrorScope = () => {
     const { error } = scopes.pop() ?? {};
@@ -59,8 +61,10 @@ testOnWebGpu("a failed allocation is named as the cause, with the bytes held at 
 
 testOnWebGpu("reopening frees every buffer, keeps the counters and ends the old tensors", async (backend) => {
   await assertWorks(backend);
-  const [alive, { device }] = [shrink(backend, 8 * MIB), backend];
-  const [old, refused] = [mebibytes(backend, 5), mebibytes(backend, 4)];
+  const alive = shrink(backend, 8 * MIB);
+  const { device } = backend;
+  const old = mebibytes(backend, 5);
+  const refused = mebibytes(backend, 4);
   await assert.rejects(backend.download(old), fullAt(5));
   const before = backend.counters;
   await backend.reopen();

@@ -18,7 +18,10 @@ async function settled(rate, { rounds = 6, submissions = 8, hostTime = 0, done =
       free = Math.max(free, now) + done * pacer.maxWork / rate;
       now += hostTime;
     }
-    await pacer.timeWait(() => Promise.resolve(void (now = Math.max(now, free) + 11)));
+    await pacer.timeWait(() => {
+      now = Math.max(now, free) + 11;
+      return Promise.resolve();
+    });
   }
   return pacer.maxWork / rate;
 }
@@ -39,7 +42,10 @@ Deno.test("one long wait shrinks submissions only so far", async () => {
   let now = 0;
   const pacer = new Pacer(2 ** 36, () => now);
   pacer.noteSubmission(1, 1);
-  await pacer.timeWait(() => Promise.resolve(void (now += 5000)));
+  await pacer.timeWait(() => {
+    now += 5000;
+    return Promise.resolve();
+  });
   assert.equal(pacer.maxWork, 2 ** 33);
 });
 

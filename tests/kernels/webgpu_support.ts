@@ -11,7 +11,11 @@ export function spy(target: any, method: string, see: (...args: any[]) => void):
     see(...args);
     return original.apply(this, args);
   };
-  return { [Symbol.dispose]: () => void (target[method] = original) };
+  return {
+    [Symbol.dispose]() {
+      target[method] = original;
+    },
+  };
 }
 
 export function double(backend: Backend, x: Tensor) {

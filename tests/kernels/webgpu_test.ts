@@ -125,8 +125,10 @@ testOnWebGpu("case: a lost device is an error that says how to go on", async (ba
 
 testOnWebGpu("the probe skips a workgroup only if the bounds rule out all of its pairs", async (backend) => {
   // The bounds are false, so that what was skipped shows.
-  const [rows, directions] = [normals([200, 1], 0, (_, row) => row + 1), normals([100, 1], 0, () => 1)];
-  const [records, lengths] = [normals([100], 0, () => 1), normals([200], 0, (_, row) => row === 70 ? 1 : 0.25)];
+  const rows = normals([200, 1], 0, (_, row) => row + 1);
+  const directions = normals([100, 1], 0, () => 1);
+  const records = normals([100], 0, () => 1);
+  const lengths = normals([200], 0, (_, row) => row === 70 ? 1 : 0.25);
   const inputs = [rows, directions, records, lengths, normals([100], 0, (_, i) => i === 99 ? 1 : 0.5)];
   const { winners } = await resultsOf(
     backend,

@@ -56,15 +56,21 @@ testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
       return out;
     })
   );
-  const [m, n, k] = [131, 133, 37];
-  const [out, codes] = [gpu.floats(m * n), put({ data: Int8Array.from(normals([k, n]).data, (x) => 3 * x) })];
-  const [a, b] = [matricesOf(put(normals([m, k])), [m, k]), { ...matricesOf(codes, [k, n]), layout: "i8 blocks" }];
+  const m = 131;
+  const n = 133;
+  const k = 37;
+  const out = gpu.floats(m * n);
+  const codes = put({ data: Int8Array.from(normals([k, n]).data, (x) => 3 * x) });
+  const a = matricesOf(put(normals([m, k])), [m, k]);
+  const b = { ...matricesOf(codes, [k, n]), layout: "i8 blocks" };
   gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b, scales: put(normals([n])) }, tiling);
   return [...results, out];
 });
 
 testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
-  const [m, count, width] = [150, 263, 21];
+  const m = 150;
+  const count = 263;
+  const width = 21;
   // Whole numbers make scores tie, and the short rows at the start can be skipped.
   const size = (row) => row < 140 ? 0.125 : 1;
   const arrays = {
@@ -74,7 +80,8 @@ testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
   };
   const bounds = { lengths: put(normals([count], 0, (_, i) => size(i))), reaches: put(normals([m], 0, () => width)) };
   return [undefined, bounds].flatMap((bounds) => {
-    const [scores, winners] = [gpu.floats(m), gpu.floats(m)];
+    const scores = gpu.floats(m);
+    const winners = gpu.floats(m);
     probe(gpu, { ...arrays, scores, winners, bounds }, [m, count, width], tiling);
     return [scores, winners];
   });
@@ -83,7 +90,9 @@ testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
 testTilings("attention", ATTENTION_TRIAL, (gpu, tiling, put) => {
   const cases = [[1, 1, 33, null], [133, 133, 42, null], [150, 201, 42, 45], [135, 140, 7, 70, true]];
   return cases.map(([queries, keys, size, window, masked]) => {
-    const [q, k, out] = [[queries, 2, size], [keys, 1, size], gpu.floats(queries * 2 * size)];
+    const q = [queries, 2, size];
+    const k = [keys, 1, size];
+    const out = gpu.floats(queries * 2 * size);
     const arrays = [normals(q), normals(k, 1), normals(k, 2), ...masked ? [normals([queries, keys])] : []];
     attention(gpu, out, arrays.map(put), { q, k, scale: 0.2, window }, tiling);
     return out;

@@ -15,7 +15,9 @@ const [PRODUCTS, ATTENTIONS] = [PRODUCT_TRIAL, ATTENTION_TRIAL].map((trial) =>
 
 /** A dispatch of a candidate takes the milliseconds that `times` has for it, or 100. `alter` may change any shader. */
 function simulate(times = new Map(), alter = (code) => code) {
-  const [stack, candidates, ran] = [new DisposableStack(), new WeakMap(), []];
+  const stack = new DisposableStack();
+  const candidates = new WeakMap();
+  const ran = [];
   let now = 0;
   const pass = (method, candidateOf) => {
     const original = GPUDevice.prototype[method];
