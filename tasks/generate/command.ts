@@ -1,60 +1,92 @@
-import type { Options } from "../options/schema.ts";
+import type { Command } from "commander";
+import type { Options } from "../../workflow/options/schema.ts";
 import { printable, terminalReporter } from "../../workflow/progress.ts";
 import { numberOrText, withRunFlags } from "../cli/flags.ts";
 import type { Verb } from "../cli/verb.ts";
-import { generate, GENERATE_DEFAULTS, type GenerateOptions, type Generation, SAMPLE } from "./generate.ts";
+import {
+  DEMO,
+  generate,
+  GENERATE_DEFAULTS,
+  type GenerateControl,
+  type GenerateOptions,
+  type Generation,
+} from "./generate.ts";
 
 const { maxTokens, temperature, sampleSeed, resident } = GENERATE_DEFAULTS;
 
 export default {
-  description: "Continues a prompt with the quantized model, after the stages that the store lacks.",
-  flags: (program) =>
-    withRunFlags(
-      program.optionsGroup("Generation:")
-        .option("--prompt <text>", `the text to continue (default: "${SAMPLE.prompt}", with draws)`)
-        .option("--chat", "take the prompt as a user's turn, through the model's chat template")
-        .option("--max-tokens <number>", `the most tokens to add (default: the model's, or ${maxTokens})`, numberOrText)
-        .option(
-          "--temperature <number>",
-          `0 takes the likeliest token (default: the model's, or ${temperature})`,
-          numberOrText,
-        )
-        .option("--sample-seed <number>", `the seed of the draws (default: ${sampleSeed})`, numberOrText)
-        .option("--compare", "let the dense model continue the prompt too")
-        .option("--resident <GiB>", `weights kept in memory between tokens (default: ${resident})`, numberOrText),
-    ).on("option:json", () => program.setOptionValue("quiet", true)),
+  description: "Continues a prompt with the quantized model. It first runs any stage whose result is not in the store.",
+  flags(program): Command {
+    program.optionsGroup("Generation:")
+      .option("--prompt <text>", `the text to continue (default: sample from "${DEMO.prompt}")`)
+      .option("--chat", "send the prompt as a user's message, through the model's chat template")
+      .option(
+        "--max-tokens <number>",
+        `how many tokens to generate (default: the model's, or ${maxTokens})`,
+        numberOrText,
+      )
+      .option(
+        "--temperature <number>",
+        `0 means greedy decoding (default: the model's, or ${temperature})`,
+        numberOrText,
+      )
+      .option("--sample-seed <number>", `the seed for sampling (default: ${sampleSeed})`, numberOrText)
+      .option("--compare", "let the dense model continue the prompt too")
+      .option("--resident <GiB>", `weights kept in memory between tokens (default: ${resident})`, numberOrText);
+    // With --json, the generated text must not be streamed into the JSON on standard output.
+    return withRunFlags(program).on("option:json", () => program.setOptionValue("quiet", true));
+  },
   async work({ quiet, ...options }): Promise<Generation> {
     const reporter = terminalReporter();
-    const result = await generate(options, {
-      reporter,
-      ...(!quiet && {
-        onStart(model, prompt): void {
-          if (options.compare) write(`${model === "dense" ? "\n\n" : ""}--- ${model} ---\n`);
-          write(options.chat ? `${prompt}\n\n` : prompt);
-        },
-        onText: write,
-      }),
-    });
-    if (result.options.temperature === 0 && /^\s{8,}$/.test(result.quantized.text)) {
-      reporter.info("The likeliest tokens were all blank. --temperature 1 draws others too.");
+    const streaming = quiet ? {} : streamToStdout(options);
+    const result = await generate(options, { reporter, ...streaming });
+    const onlyWhitespace = /^\s{8,}$/.test(result.quantized.text);
+    if (result.options.temperature === 0 && onlyWhitespace) {
+      reporter.info("Greedy decoding gave only whitespace. Try --temperature 1 to sample other tokens too.");
     }
     return result;
   },
-  // The text is out already. What is left is the end of its line.
-  show({ quantized: { tokens }, dense }): string {
+  // The text has already been streamed, so this only ends its line and adds the outcome of --compare.
+  show({ quantized, dense }): string {
     if (!dense) return "";
-    const index = [...tokens, -1].findIndex((token, i) => token !== (dense.tokens[i] ?? -1));
-    return `\n\n${index < 0 ? "The texts are the same." : `The texts part at token ${index + 1}.`}`;
+    const index = firstDifference(quantized.tokens, dense.tokens);
+    if (index === undefined) return "\n\nThe texts are the same.";
+    return `\n\nThe texts first differ at token ${index + 1}.`;
   },
 } satisfies Verb<Partial<GenerateOptions & Options> & { quiet?: boolean }, Generation>;
 
-/** Shows text at once. Tabs and line ends stay, and other control characters do not reach the terminal. */
+/** Returns the callbacks that print the prompt and then each piece of text as it is generated. */
+function streamToStdout({ compare, chat }: Partial<GenerateOptions>): GenerateControl {
+  return {
+    onStart(model, prompt): void {
+      // The dense model comes second, so its heading is set off from the quantized model's text.
+      if (model === "dense") write("\n\n");
+      if (compare) write(`--- ${model} ---\n`);
+      write(chat ? `${prompt}\n\n` : prompt);
+    },
+    onText: write,
+  };
+}
+
+/** Returns the first index at which two sequences of tokens differ, or undefined if they are equal. */
+function firstDifference(a: readonly number[], b: readonly number[]): number | undefined {
+  for (let index = 0; index < Math.max(a.length, b.length); index++) {
+    if (a[index] !== b[index]) return index;
+  }
+  return undefined;
+}
+
+/** Prints text without buffering. Tabs and newlines are kept, and no other control character reaches the terminal. */
 function write(text: string): void {
-  let bytes = new TextEncoder().encode(text.replaceAll("\r", "").split("\t").map(printable).join("\t"));
+  const safeText = text.replaceAll("\r", "").split("\t").map(printable).join("\t");
+  let bytes = new TextEncoder().encode(safeText);
   try {
-    while (bytes.length > 0) bytes = bytes.subarray(Deno.stdout.writeSync(bytes));
+    while (bytes.length > 0) {
+      const written = Deno.stdout.writeSync(bytes);
+      bytes = bytes.subarray(written);
+    }
   } catch (error) {
-    // A reader such as `head` has all that it wants.
+    // A reader such as `head` closes the pipe when it has read enough, which is not a failure.
     if (error instanceof Deno.errors.BrokenPipe) Deno.exit(0);
     throw error;
   }

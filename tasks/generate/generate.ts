@@ -1,36 +1,36 @@
 import { z } from "zod";
-import { InputError, nonFinite } from "../../base/errors.ts";
-import { Random } from "../../base/random.ts";
+import { InputError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { type GenerationConfig, readGenerationConfig, unappliedSettings } from "../../formats/generation_config.ts";
-import { Decoding } from "../../models/decoding.ts";
+import { readGenerationConfig, unappliedSettings } from "../../formats/generation_config.ts";
 import type { Network } from "../../models/network.ts";
-import { penalizeRepeats, sampleToken } from "../../models/sampling.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
 import { count, toggle } from "../options/fields.ts";
 import { flagOf, type Options, optionsSchema, type RunOptions } from "../options/schema.ts";
 import { execute } from "../pipeline/pipeline.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
+import { complete, type Completion, type CompletionRequest } from "./completion.ts";
 
-/** What to generate. The options of a run, beside these, say from which model. */
+export type { Completion };
+
+/** What to generate. The options of a run, which are passed together with these, choose the model. */
 export interface GenerateOptions {
   /** The text to continue. */
   readonly prompt: string;
-  /** Whether the prompt is a user's turn, which the model's chat template renders. */
+  /** Whether the prompt is a user's message, which is rendered with the model's chat template. */
   readonly chat?: boolean;
-  /** The most tokens to add. By default the model's `max_new_tokens`, if it has one. */
+  /** The maximum number of tokens to generate. The default is the model's `max_new_tokens`, if it has one. */
   readonly maxTokens?: number;
-  /** 0 takes the likeliest token. By default the model's own, if it asks for draws. */
+  /** 0 means greedy decoding. The default is the model's temperature, if its config sets `do_sample`. */
   readonly temperature?: number;
-  /** Seeds the draws. It is apart from `seed`, which would quantize the model anew. */
+  /** The seed for sampling. It is separate from `seed`, because changing that would quantize the model again. */
   readonly sampleSeed?: number;
   /** Whether the dense model continues the prompt too. */
   readonly compare?: boolean;
-  /** GiB of weights that stay on the device. The rest are read again for each token. */
+  /** How many GiB of weights stay on the device. The rest are read again for each token. */
   readonly resident?: number;
 }
 
-/** The value of each of those that neither the caller nor the model gives. */
+/** The values of the options that neither the caller nor the model's generation config sets. */
 export const GENERATE_DEFAULTS = {
   chat: false,
   maxTokens: 64,
@@ -41,37 +41,28 @@ export const GENERATE_DEFAULTS = {
 };
 
 /**
- * What is written without a prompt: one paragraph, by draws, since small models repeat themselves or write blank lines
- * at temperature 0. The model's own settings come first.
+ * What is generated when no prompt is given. It is one paragraph, and it is sampled, because small models repeat
+ * themselves or write blank lines under greedy decoding. The model's generation config overrides these settings.
  */
-export const SAMPLE = {
+export const DEMO = {
   prompt: "Once upon a time, there was a",
   chatPrompt: "Tell me a short story.",
   settings: { do_sample: true, temperature: 1, top_k: 50 },
 };
 
-/** The model's settings that are applied, besides those of the draws. */
-const APPLIED = ["repetition_penalty", "max_new_tokens", "stop_strings"];
+/** The settings of a generation config that are supported, in addition to those for sampling. */
+const SUPPORTED_SETTINGS = ["repetition_penalty", "max_new_tokens", "stop_strings"];
 
-/** Who hears of the work while it goes on. */
+/** Callbacks that report progress and stream the generated text. */
 export interface GenerateControl {
   readonly reporter?: Reporter;
-  /** Called before a model starts to write. */
+  /** This is called before each model starts to generate. */
   onStart?(model: "quantized" | "dense", prompt: string): void;
-  /** Called with each new piece of its text, in whole characters. */
+  /** This is called with each new piece of generated text. A piece never ends in the middle of a character. */
   onText?(piece: string): void;
 }
 
-/** What one model wrote after the prompt, without an end-of-text token. */
-export interface Completion {
-  readonly text: string;
-  readonly tokens: number[];
-  readonly stop: "eos" | "max-tokens" | "context";
-  /** With loading the weights and reading the prompt. */
-  readonly seconds: number;
-}
-
-/** What `generate` found. `--json` prints exactly this. */
+/** The result of `generate`. `--json` prints exactly this. */
 export interface Generation {
   readonly options: RunOptions & Required<GenerateOptions>;
   readonly device: "cpu" | "webgpu";
@@ -92,111 +83,87 @@ const generateSchema = z.object({
 });
 
 /**
- * Continues a prompt with the quantized model, after running whatever stages the store lacks. Throws an `InputError`
- * for a wrong option or a prompt that fills the context, before any stage runs.
+ * Continues a prompt with the quantized model, after running any stage whose result is not in the store. Throws an
+ * `InputError`, before any stage runs, if an option is wrong or the prompt fills the model's context.
  */
 export async function generate(
-  given: Partial<GenerateOptions & Options> = {},
+  options: Partial<GenerateOptions & Options> = {},
   control: GenerateControl = {},
 ): Promise<Generation> {
-  const { data: asked, error } = generateSchema.safeParse(given, { reportInput: true });
-  if (!asked) {
-    const [{ path, message, input }] = error.issues;
-    throw new InputError(`${flagOf(String(path[0]))} ${message}, not ${JSON.stringify(input)}.`);
-  }
-  const options = Object.fromEntries(
-    Object.entries(given).filter(([name]) => !Object.hasOwn(generateSchema.shape, name)),
+  const requested = parseGenerateOptions(options);
+  const runOptions = Object.fromEntries(
+    Object.entries(options).filter(([name]) => !Object.hasOwn(generateSchema.shape, name)),
   );
-  await using prepared = await prepare(options, "model", control.reporter ?? silent);
-  const { run, stages: { fold, gptq }, repository, checkpoint, tokenizer } = prepared;
-  const { ends, settings: stated } = await readGenerationConfig(repository, checkpoint.config, tokenizer);
-  const own = asked.prompt === undefined ? { ...SAMPLE.settings, ...stated } : stated;
+  await using prepared = await prepare(runOptions, "model", control.reporter ?? silent);
+  const { run, repository, checkpoint, tokenizer } = prepared;
+
+  const config = await readGenerationConfig(repository, checkpoint.config, tokenizer);
+  const isDemo = requested.prompt === undefined;
+  const modelSettings = isDemo ? { ...DEMO.settings, ...config.settings } : config.settings;
+  const defaultTemperature = modelSettings.do_sample ? modelSettings.temperature! : GENERATE_DEFAULTS.temperature;
   const settings = {
-    ...asked,
-    prompt: asked.prompt ?? (asked.chat ? SAMPLE.chatPrompt : SAMPLE.prompt),
-    maxTokens: asked.maxTokens ?? own.max_new_tokens ?? GENERATE_DEFAULTS.maxTokens,
-    temperature: asked.temperature ?? (own.do_sample ? own.temperature! : GENERATE_DEFAULTS.temperature),
+    ...requested,
+    prompt: requested.prompt ?? (requested.chat ? DEMO.chatPrompt : DEMO.prompt),
+    maxTokens: requested.maxTokens ?? modelSettings.max_new_tokens ?? GENERATE_DEFAULTS.maxTokens,
+    temperature: requested.temperature ?? defaultTemperature,
   };
-  const unapplied = unappliedSettings(own, APPLIED);
-  if (unapplied.length > 0) run.reporter.warn(`generate does not apply the model's ${unapplied.join(", ")}.`);
-  const request = {
+  const unsupported = unappliedSettings(modelSettings, SUPPORTED_SETTINGS);
+  if (unsupported.length > 0) run.reporter.warn(`generate does not apply the model's ${unsupported.join(", ")}.`);
+  const request: CompletionRequest = {
     ...settings,
-    config: { ends, settings: own },
-    oneParagraph: asked.prompt === undefined,
-    start: await encodePrompt(prepared, settings),
+    promptTokens: await encodePrompt(prepared, settings),
+    eosTokens: config.ends,
+    modelSettings,
+    oneParagraph: isDemo,
   };
+
   const artifacts = await execute(prepared);
-  using network = await openNetwork(run, fold && artifacts.get(fold), gptq && artifacts.get(gptq));
-  const write = (model: "quantized" | "dense", network: Network): Promise<Completion> => {
+  const { fold, gptq } = prepared.stages;
+  using quantizedNetwork = await openNetwork(run, fold && artifacts.get(fold), gptq && artifacts.get(gptq));
+  const completeWith = (model: "quantized" | "dense", network: Network): Promise<Completion> => {
     control.onStart?.(model, settings.prompt);
-    return complete(prepared, network, request, control);
+    return complete(run.backend, tokenizer, network, request, control.onText);
   };
-  return {
+  const result = {
     options: { ...run.options, ...settings },
     device: run.backend.name,
-    promptTokens: request.start.length,
-    quantized: await write("quantized", network),
-    ...(settings.compare && { dense: await write("dense", { model: run.model, scheme: {} }) }),
+    promptTokens: request.promptTokens.length,
+    quantized: await completeWith("quantized", quantizedNetwork),
   };
+  if (!settings.compare) return result;
+  return { ...result, dense: await completeWith("dense", { model: run.model, scheme: {} }) };
 }
 
+/** Validates the options that concern generation, and ignores the others. */
+function parseGenerateOptions(options: Partial<GenerateOptions>): z.infer<typeof generateSchema> {
+  const { data, error } = generateSchema.safeParse(options, { reportInput: true });
+  if (data) return data;
+  const { path, message, input } = error.issues[0];
+  throw new InputError(`${flagOf(String(path[0]))} ${message}, not ${JSON.stringify(input)}.`);
+}
+
+/** Tokenizes the prompt, and checks that it fits the model's context and vocabulary. */
 async function encodePrompt(
   { run, tokenizer }: Prepared,
   { prompt, chat, maxTokens }: Required<GenerateOptions>,
 ): Promise<number[]> {
   const { context, vocabulary } = run.model.decoder;
-  const turn = { messages: [{ role: "user", content: prompt }], add_generation_prompt: true };
-  const text = chat ? (await tokenizer.chat()).render(turn, "--chat") : prompt;
+  const conversation = { messages: [{ role: "user", content: prompt }], add_generation_prompt: true };
+  const text = chat ? (await tokenizer.chat()).render(conversation, "--chat") : prompt;
+  // A chat template writes the special tokens itself.
   const tokens = tokenizer.encode(text.toWellFormed(), { special: !chat });
   if (tokens.length === 0 && tokenizer.bos !== undefined) tokens.push(tokenizer.bos);
   if (tokens.length === 0 || tokens.length >= context) {
-    throw new InputError(`--prompt has ${tokens.length} tokens. This model continues 1 to ${context - 1}.`);
+    throw new InputError(`--prompt has ${tokens.length} tokens, but this model needs between 1 and ${context - 1}.`);
   }
-  const stray = tokens.find((id) => id >= vocabulary);
-  if (stray !== undefined) {
-    throw new InputError(`--prompt gives the token ${stray}, but the model has only ${vocabulary} words.`);
+  const unknownToken = tokens.find((id) => id >= vocabulary);
+  if (unknownToken !== undefined) {
+    throw new InputError(
+      `--prompt contains the token id ${unknownToken}, but the model's vocabulary has only ${vocabulary} tokens.`,
+    );
   }
   if (tokens.length + maxTokens > context) {
     run.reporter.info(`The model's context leaves room for ${context - tokens.length} tokens after the prompt.`);
   }
   return tokens;
-}
-
-async function complete(
-  { run: { backend }, tokenizer }: Prepared,
-  network: Network,
-  { start, config: { ends, settings: own }, ...settings }: Required<GenerateOptions> & {
-    start: number[];
-    config: GenerationConfig;
-    oneParagraph: boolean;
-  },
-  { onText }: GenerateControl,
-): Promise<Completion> {
-  const began = performance.now();
-  using decoding = new Decoding(backend, network, settings.resident * 2 ** 30);
-  const random = new Random(settings.sampleSeed, "sampling");
-  const limit = Math.min(settings.maxTokens, network.model.decoder.context - start.length);
-  const promptLength = tokenizer.decode(start).length;
-  const tokens: number[] = [];
-  let text = "";
-  let ended = false;
-  while (!ended && tokens.length < limit) {
-    const logits = await decoding.feed(tokens.length === 0 ? start : tokens.slice(-1));
-    if (!logits.every(Number.isFinite)) throw nonFinite("the head");
-    penalizeRepeats(logits, start.concat(tokens), own.repetition_penalty ?? 1);
-    let word = sampleToken(logits, settings.temperature, random, own);
-    while (settings.oneParagraph && tokenizer.decode([word]).includes("\n")) {
-      logits[word] = -Infinity;
-      word = sampleToken(logits, settings.temperature, random, own);
-    }
-    if (ends.includes(word)) break;
-    tokens.push(word);
-    // A token's text depends on those before it, and a character that still lacks bytes decodes as U+FFFD.
-    const piece = tokenizer.decode(start.concat(tokens)).slice(promptLength + text.length).replace(/\ufffd+$/, "");
-    text += piece;
-    if (piece !== "") onText?.(piece);
-    ended = own.stop_strings?.some((end) => end !== "" && text.includes(end)) ?? false;
-  }
-  const stop = ended || tokens.length < limit ? "eos" : limit === settings.maxTokens ? "max-tokens" : "context";
-  return { text, tokens, stop, seconds: (performance.now() - began) / 1000 };
 }

@@ -1,16 +1,28 @@
-import { range } from "../../base/array.ts";
+/** The section of the report that shows how the run changed the outliers of the activations. */
 import { transpose } from "../../kernels/linalg/mod.ts";
 import { applyRotation } from "../../models/rotations/rotation.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
 import { SELECTION, type SelectSummary } from "../../stages/select/artifact.ts";
-import { artifactOf, type Evidence } from "./evidence.ts";
-import { absent, chart, type Content, paragraph, table } from "./html.ts";
-import { outliersByBlock, outliersOf } from "./outliers.ts";
+import { artifactOf, type FinishedRun } from "./finished_run.ts";
+import { chart, type Content, noData, paragraph, table } from "./html.ts";
+import { type Outliers, outliersByBlock, outliersOf } from "./outliers.ts";
 
-const TOKENS = 128;
-/** Wider inputs are drawn by the largest of each run of channels. */
-const POINTS = 256;
+/** How many tokens are measured. Few are used, because two models must be run on them for every report. */
+const MAX_TOKENS = 128;
+/** The number of points in a plot by channel. For wider inputs, a point is the maximum of adjacent channels. */
+const MAX_POINTS = 256;
+
+/** The outliers of each block's sites, in the model before and after the `fold` stage. */
+type Comparison = Record<"before" | "after", Record<string, Outliers>[]>;
+
+/** A point on the line of one `model`, in the panel of one `site`. */
+interface Point {
+  readonly model: string;
+  readonly site: string;
+  readonly x: number;
+  readonly y: number;
+}
 
 const COLOR = {
   field: "model",
@@ -20,62 +32,74 @@ const COLOR = {
   legend: { orient: "top" },
 } as const;
 
-/** The quantizers' inputs in the original and the folded model, and the selected activations under R0 and R1. */
-export async function activationsSection(evidence: Evidence): Promise<Content> {
-  const { run: { backend, model }, scores: [{ text }] } = evidence.prepared;
-  const fold = artifactOf(evidence, "fold");
-  if (!fold) return absent("This run neither rotates nor scales the model, so its activations stay as they are.");
-  const tokens = text.tokens.data.subarray(0, Math.min(TOKENS, text.tokens.shape[1]));
+/** Compares the inputs of the quantizers in the original model with those in the folded model. */
+export async function activationsSection(finished: FinishedRun): Promise<Content> {
+  const { backend, model } = finished.prepared.run;
+  const { text } = finished.prepared.scores[0];
+  const fold = artifactOf(finished, "fold");
+  if (!fold) return noData("This run neither rotates nor scales the model, so its activations stay as they are.");
+  const tokens = text.tokens.data.subarray(0, Math.min(MAX_TOKENS, text.tokens.shape[1]));
   using folded = await openFolded(fold);
-  const versions = Object.entries({
+  const comparison = {
     before: await outliersByBlock(backend, model, tokens),
     after: await outliersByBlock(backend, folded, tokens),
-  });
-  const crests = versions.flatMap(([model, blocks]) =>
+  };
+  const byBlock = pointsByBlock(comparison);
+  const byChannel = sitesOf(byBlock).flatMap((site) => pointsByChannel(comparison, site));
+  return [
+    paragraph(
+      `These plots show the inputs of the quantizers on the first ${tokens.length} tokens of ${text.name}. `,
+      "They compare the original model with the model after all of this run's folded and online transforms. ",
+      "Each vector is divided by its root mean square. Its largest entry then sets the quantizer's step size, ",
+      "so lower is better.",
+    ),
+    await panelsBySite(byBlock, "Block", "Mean of the largest entry"),
+    paragraph("The next plots show each site by channel, in the block where it had the largest outliers."),
+    await panelsBySite(byChannel, "Channel", "Largest entry"),
+    await selectedActivationsTable(finished),
+  ];
+}
+
+function sitesOf(points: readonly Point[]): string[] {
+  return [...new Set(points.map(({ site }) => site))];
+}
+
+/** Returns the crest factor of every site in every block. */
+function pointsByBlock(comparison: Comparison): Point[] {
+  return Object.entries(comparison).flatMap(([model, blocks]) =>
     blocks.flatMap((sites, block) =>
       Object.entries(sites).map(([site, { crest }]) => ({ model, site, x: block, y: crest }))
     )
   );
-  const channels = [...new Set(crests.map(({ site }) => site))].flatMap((site) => {
-    const before = versions[0][1].map((sites) => sites[site]?.crest ?? 0);
-    const block = before.indexOf(Math.max(...before));
-    return versions.flatMap(([model, blocks]) => {
-      const { channels } = blocks[block][site];
-      const step = Math.ceil(channels.length / POINTS);
-      return range(Math.ceil(channels.length / step)).map((i) => i * step)
-        .map((x) => ({ model, site: `${site}, block ${block}`, x, y: Math.max(...channels.subarray(x, x + step)) }));
-    });
-  });
-  return [
-    paragraph(
-      `The inputs of the quantizers on the first ${tokens.length} tokens of ${text.name}, in the original model `,
-      "and after everything that this run folds in or applies at inference. Each vector is divided by its root mean ",
-      "square. Its largest entry then sets its quantizer's step, so lower is better.",
-    ),
-    await panels(crests, "Block", "Largest entry, mean"),
-    paragraph("The same by channel, in the block where each input was worst."),
-    await panels(channels, "Channel", "Largest entry"),
-    await selectedActivations(evidence),
-  ];
 }
 
-function panels(values: readonly { site: string }[], across: string, up: string): Promise<Content> {
+/** Returns the largest magnitude in each channel of a site, in the block where the original model is worst. */
+function pointsByChannel(comparison: Comparison, site: string): Point[] {
+  const originalCrests = comparison.before.map((sites) => sites[site]?.crest ?? 0);
+  const worstBlock = originalCrests.indexOf(Math.max(...originalCrests));
+  const points: Point[] = [];
+  for (const [model, blocks] of Object.entries(comparison)) {
+    const { channels } = blocks[worstBlock][site];
+    const channelsPerPoint = Math.ceil(channels.length / MAX_POINTS);
+    for (let x = 0; x < channels.length; x += channelsPerPoint) {
+      const y = Math.max(...channels.subarray(x, x + channelsPerPoint));
+      points.push({ model, site: `${site}, block ${worstBlock}`, x, y });
+    }
+  }
+  return points;
+}
+
+function panelsBySite(points: readonly Point[], xTitle: string, yTitle: string): Promise<Content> {
   return chart({
-    data: { values },
-    facet: {
-      field: "site",
-      type: "nominal",
-      sort: [...new Set(values.map(({ site }) => site))],
-      title: null,
-      header: { labelFontSize: 12 },
-    },
+    data: { values: points },
+    facet: { field: "site", type: "nominal", sort: sitesOf(points), title: null, header: { labelFontSize: 12 } },
     spec: {
       width: 185,
       height: 170,
-      mark: { type: "line", strokeWidth: 1.4, point: across === "Block" && { size: 14 } },
+      mark: { type: "line", strokeWidth: 1.4, point: xTitle === "Block" ? { size: 14 } : false },
       encoding: {
-        x: { field: "x", type: "quantitative", title: across, scale: { nice: false }, axis: { tickMinStep: 1 } },
-        y: { field: "y", type: "quantitative", title: up },
+        x: { field: "x", type: "quantitative", title: xTitle, scale: { nice: false }, axis: { tickMinStep: 1 } },
+        y: { field: "y", type: "quantitative", title: yTitle },
         color: COLOR,
       },
     },
@@ -83,16 +107,19 @@ function panels(values: readonly { site: string }[], across: string, up: string)
   });
 }
 
-async function selectedActivations(evidence: Evidence): Promise<Content> {
-  const select = artifactOf<SelectSummary>(evidence, "select");
+/** Shows the crest factor of the activations that R1 is learned from: unrotated, under R0 and under R1. */
+async function selectedActivationsTable(finished: FinishedRun): Promise<Content> {
+  const select = artifactOf<SelectSummary>(finished, "select");
   if (!select?.summary.rotations.r1) return undefined;
-  const rows = transpose((await SELECTION.read(select, "r1")).selected);
-  const rotation = await ROTATIONS.read(artifactOf(evidence, "complete")!, "r1");
-  const initial = { signs: rotation.signs, core: rotation.core };
-  const crests = [rows, await applyRotation(initial, rows), await applyRotation(rotation, rows)]
-    .map((vectors) => outliersOf(vectors).crest.toFixed(2));
+  const { selected } = await SELECTION.read(select, "r1");
+  const activations = transpose(selected);
+  const r1 = await ROTATIONS.read(artifactOf(finished, "complete")!, "r1");
+  const r0 = { signs: r1.signs, core: r1.core };
+  const versions = [activations, await applyRotation(r0, activations), await applyRotation(r1, activations)];
+  const crests = versions.map((vectors) => outliersOf(vectors).crest.toFixed(2));
+  const count = activations.shape[0];
   return table(
-    [`The ${rows.shape[0]} activations that R1 is learned from`, "As they are", "After the Hadamard R0", "After R1"],
-    [["Largest entry, mean", ...crests]],
+    [`The ${count} activations that R1 is learned from`, "Unrotated", "After the Hadamard matrix R0", "After R1"],
+    [["Mean of the largest entry", ...crests]],
   );
 }

@@ -1,38 +1,39 @@
-/** HTML in which text stays text: only what `html` and `chart` made is ever taken as markup. */
+/** Builds HTML safely. Only what `html` and `chart` return is treated as markup, and all other text is escaped. */
 import type { TopLevelSpec } from "vega-lite";
 import { drawSvg } from "../../formats/svg.ts";
 
+/** HTML source that is already escaped. */
 class Markup {
   constructor(readonly source: string) {}
 }
 export type { Markup };
 
-/** What may stand in a template. False and undefined leave nothing. */
-export type Content = Markup | string | number | false | undefined | readonly Content[];
+/** A value that can be put into a template. Undefined renders as nothing. */
+export type Content = Markup | string | number | undefined | readonly Content[];
 
-function spell(content: Content): string {
+function render(content: Content): string {
   if (content instanceof Markup) return content.source;
-  if (content === false || content === undefined) return "";
-  if (typeof content === "object") return content.map(spell).join("");
+  if (content === undefined) return "";
+  if (typeof content === "object") return content.map(render).join("");
   return String(content).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
-/** A template tag that escapes what is put into it. */
+/** A template tag that escapes the values that are put into it. */
 export function html(parts: TemplateStringsArray, ...contents: Content[]): Markup {
-  return new Markup(parts.map((part, i) => part + spell(contents[i])).join(""));
+  return new Markup(parts.map((part, i) => part + render(contents[i])).join(""));
 }
 
-/** A paragraph. */
+/** Joins the contents into one paragraph. */
 export function paragraph(...contents: Content[]): Markup {
   return html`<p>${contents}</p>`;
 }
 
-/** What a section says in place of its data. */
-export function absent(reason: string): Markup {
+/** Renders the sentence with which a section explains why it has no data. */
+export function noData(reason: string): Markup {
   return html`<p class="absent">${reason}</p>`;
 }
 
-/** A table whose first column names its rows. */
+/** Renders a table whose first column names its rows. */
 export function table(header: readonly string[], rows: readonly (readonly Content[])[]): Markup {
   const headings = header.map((heading) => html`<th>${heading}</th>`);
   const lines = rows.map((row) => html`<tr>${row.map((cell) => html`<td>${cell}</td>`)}</tr>`);
@@ -43,7 +44,8 @@ export function table(header: readonly string[], rows: readonly (readonly Conten
   `;
 }
 
-/** A chart as inline SVG. */
+/** Renders a Vega-Lite chart as inline SVG. */
 export async function chart(spec: TopLevelSpec): Promise<Markup> {
-  return html`<figure class="wide">${new Markup(await drawSvg(spec))}</figure>`;
+  const svg = new Markup(await drawSvg(spec));
+  return html`<figure class="wide">${svg}</figure>`;
 }

@@ -1,4 +1,4 @@
-/** How far activations stick out, which is what a quantizer with one range for each token pays for. */
+/** Measures the outliers of activations, which determine the step size of a quantizer with one scale per token. */
 import { type NdArray, range } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
@@ -9,30 +9,30 @@ import { BlockPass } from "../../models/forward.ts";
 import { embed, loadBlock, loadPositions } from "../../models/network.ts";
 import { rangeWidth, type Site } from "../../models/sites.ts";
 
-/** Of some vectors, each divided by its own root mean square. */
+/** Statistics of a set of vectors, after each vector is divided by its root mean square (RMS). */
 export interface Outliers {
-  /** The mean over the vectors of their largest magnitude. It is 1 for a flat vector and √width for a spike. */
+  /** The mean crest factor, which is a vector's largest magnitude. It is 1 if flat, and √width if one-hot. */
   readonly crest: number;
   /** The largest magnitude in each channel. */
   readonly channels: Float64Array;
 }
 
-/** Measures the rows of `[vectors, width]`. A row of zeros counts as flat. */
+/** Measures the rows of a `[vectors, width]` matrix. A row of zeros counts as flat. */
 export function outliersOf(rows: NdArray<Float32Array | Float64Array>): Outliers {
   const [count, width] = rows.shape;
   const channels = new Float64Array(width);
   let crest = 0;
   for (const row of range(count)) {
-    const values = Float64Array.from(rows.data.subarray(row * width, (row + 1) * width), Math.abs);
-    const size = Math.sqrt(values.reduce((sum, value) => sum + value * value, 0) / width);
-    const scaled = values.map((value) => (size === 0 ? 1 : value / size));
-    scaled.forEach((value, channel) => channels[channel] = Math.max(channels[channel], value));
-    crest += scaled.reduce((a, b) => Math.max(a, b)) / count;
+    const magnitudes = Float64Array.from(rows.data.subarray(row * width, (row + 1) * width), Math.abs);
+    const rms = Math.sqrt(magnitudes.reduce((sum, value) => sum + value * value, 0) / width);
+    const normalized = magnitudes.map((value) => (rms === 0 ? 1 : value / rms));
+    for (const [channel, value] of normalized.entries()) channels[channel] = Math.max(channels[channel], value);
+    crest += normalized.reduce((a, b) => Math.max(a, b)) / count;
   }
   return { crest, channels };
 }
 
-/** For each block, by site, the outliers of what the quantizers would get when `tokens` pass through the unquantized model. */
+/** Runs `tokens` through the unquantized model, and returns the outliers of each site's input in each block. */
 export async function outliersByBlock(
   backend: Backend,
   model: Model,
@@ -41,20 +41,21 @@ export async function outliersByBlock(
   const { decoder } = model;
   using positions = loadPositions(backend, decoder, tokens.length);
   using embedded = await embed(backend, model, tokens);
-  let states = await backend.download(embedded);
+  let hiddenStates = await backend.download(embedded);
   const blocks: Record<string, Outliers>[] = [];
   for (const layer of range(decoder.layers)) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
-    using stream = backend.upload(states);
-    const { next, ...inputs } = await compute<string>(backend, (graph) => {
+    using stream = backend.upload(hiddenStates);
+    const { next, ...siteInputs } = await compute<string>(backend, (graph) => {
       const pass = new BlockPass(graph, { decoder, layer, weights, scheme: {}, positions });
       const next = pass.run(stream);
+      // Each row holds the values that share one scale in the site's quantizer.
       const vectorsAt = (site: Site): Operand =>
         graph.reshape(pass.seen.sites[site.name].input, [-1, rangeWidth(site)]);
       return { next, ...Object.fromEntries(pass.sites.map((site) => [site.name, vectorsAt(site)])) };
     });
-    blocks.push(mapValues(inputs, outliersOf));
-    states = next;
+    blocks.push(mapValues(siteInputs, outliersOf));
+    hiddenStates = next;
   }
   return blocks;
 }

@@ -1,18 +1,24 @@
 import { type Options, precisionOf, withoutLimits } from "../options/schema.ts";
 import { commandOf, flagsOf } from "../cli/command_line.ts";
 import { activationsSection } from "./activations.ts";
-import type { Evidence } from "./evidence.ts";
+import type { FinishedRun } from "./finished_run.ts";
 import { type Content, html, paragraph } from "./html.ts";
 import { selectionSection, solverSection } from "./learning.ts";
 import { costSection, errorSection, scoresSection } from "./outcome.ts";
 
-const SECTIONS: [string, string, (evidence: Evidence) => Content | Promise<Content>][] = [
-  ["scores", "Scores", scoresSection],
-  ["activations", "Activations before and after rotation", activationsSection],
-  ["selection", "Miss probability", selectionSection],
-  ["solver", "ADMM's convergence", solverSection],
-  ["error", "Error by layer and site", errorSection],
-  ["cost", "Time and memory by stage", costSection],
+interface Section {
+  readonly id: string;
+  readonly heading: string;
+  render(finished: FinishedRun): Content | Promise<Content>;
+}
+
+const SECTIONS: readonly Section[] = [
+  { id: "scores", heading: "Scores", render: scoresSection },
+  { id: "activations", heading: "Activations before and after rotation", render: activationsSection },
+  { id: "selection", heading: "Miss probability", render: selectionSection },
+  { id: "solver", heading: "Convergence of ADMM", render: solverSection },
+  { id: "error", heading: "Quantization error by block and site", render: errorSection },
+  { id: "cost", heading: "Time and memory by stage", render: costSection },
 ];
 
 const STYLE = html`
@@ -30,17 +36,20 @@ const STYLE = html`
   </style>
 `;
 
-/** The whole page. It has no script and refers to nothing outside itself. `given` is what the user asked for. */
-export async function renderPage(evidence: Evidence, given: Partial<Options>): Promise<string> {
-  const { options } = evidence.result;
+/**
+ * Renders the whole page, which has no script and loads no other file. `userOptions` are the options as the user gave
+ * them, before presets and defaults were filled in.
+ */
+export async function renderPage(finished: FinishedRun, userOptions: Partial<Options>): Promise<string> {
+  const { options } = finished.result;
   const title = `${options.model} at ${precisionOf(options)}`;
   const sections = await Array.fromAsync(
     SECTIONS,
-    async ([id, heading, section]) => html`<section id="${id}"><h2>${heading}</h2>${await section(evidence)}</section>`,
+    async ({ id, heading, render }) => html`<section id="${id}"><h2>${heading}</h2>${await render(finished)}</section>`,
   );
   const { preset, rotation, balance, weights, seed } = options;
-  const repeat = html`<pre id="command">${commandOf("pipeline", given)}</pre>`;
-  const whole = html`<pre>${commandOf("pipeline", withoutLimits(options))}</pre>`;
+  const shortCommand = html`<pre id="command">${commandOf("pipeline", userOptions)}</pre>`;
+  const fullCommand = html`<pre>${commandOf("pipeline", withoutLimits(options))}</pre>`;
   return html`
     <!DOCTYPE html>
     <html lang="en">
@@ -56,8 +65,8 @@ export async function renderPage(evidence: Evidence, given: Partial<Options>): P
         ${paragraph(flagsOf({ preset, rotation, balance, weights, seed }).join(" "))} ${sections}
         <section id="repeat">
           <h2>The command that repeats this run</h2>
-          ${repeat}
-          <details><summary>With every option filled in</summary>${whole}</details>
+          ${shortCommand}
+          <details><summary>With every option filled in</summary>${fullCommand}</details>
         </section>
       </body>
     </html>

@@ -14,7 +14,7 @@ export interface Report extends Result {
   readonly report: string;
 }
 
-/** Runs what the store lacks of the run that `options` describe, and writes one HTML page about it to `out`. */
+/** Runs the stages whose results are not in the store, and writes one HTML page about the run to `out`. */
 export async function writeReport(
   options: Partial<Options>,
   out: string,
@@ -26,6 +26,7 @@ export async function writeReport(
   await using prepared = await prepare(options, "eval", reporter);
   const artifacts = await execute(prepared);
   const result = await describeResult(prepared, artifacts);
-  await write(basename(path), await renderPage({ prepared, artifacts, result }, options));
+  const page = await renderPage({ prepared, artifacts, result }, options);
+  await write(basename(path), page);
   return { ...result, report: path };
 }
