@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import type { Options } from "../../workflow/options/schema.ts";
+import type { Options } from "../options/schema.ts";
 import { printable, terminalReporter } from "../../workflow/progress.ts";
 import { numberOrText, withRunFlags } from "../cli/flags.ts";
 import type { Verb } from "../cli/verb.ts";

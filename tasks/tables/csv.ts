@@ -1,13 +1,13 @@
 import type { Table } from "./table.ts";
 
-/** A field that a spreadsheet shows as it is: text that would start a formula gets an apostrophe first. */
+/** Escapes one field. Text that a spreadsheet would take for a formula is prefixed with an apostrophe. */
 export function csvField(value: string | number | undefined): string {
   if (typeof value !== "string") return String(value ?? "");
   const text = /^\s*[=+\-@]|^[\t\r]/.test(value) ? `'${value}` : value;
   return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 
-/** One line for each cell, with its value in full. */
+/** Formats a table as CSV, with one line for each cell and unrounded values. */
 export function toCsv({ cells, rows, columns }: Table): string {
   const lines = cells.map(({ model, row, column, published, value, spread, samples, error, jobs }) => [
     model ?? "Mean of the models",

@@ -7,16 +7,16 @@ import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { inspectSteps, type Standing, type Step } from "../../workflow/graph.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import type { Options } from "../options/schema.ts";
-import { Store } from "../../workflow/store.ts";
+import { type Artifact, Store } from "../../workflow/store.ts";
 import { withOptions } from "../options/recipe.ts";
 import { planSteps } from "../pipeline/plan.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult } from "../pipeline/result.ts";
 import type { Job } from "./job.ts";
-import type { Finished } from "./measures.ts";
+import type { FinishedJob } from "./measures.ts";
 
-/** The options that decide what `prepare` reads. Jobs that agree in them share its work. */
-const SOURCES = [
+/** The options that decide what `prepare` reads. Jobs that agree in all of them share one call of it. */
+const INPUT_OPTIONS = [
   "model",
   "adapter",
   "calibration",
@@ -34,7 +34,7 @@ const SOURCES = [
   "store",
 ] as const;
 
-/** A job's plan, and where each of its steps stands in the store. */
+/** A job's plan, and the state of each of its steps in the store. */
 export interface Inspection {
   readonly prepared: Prepared;
   readonly standings: Map<Step, Standing>;
@@ -42,47 +42,54 @@ export interface Inspection {
 
 /** Looks jobs up in a store. It computes nothing, downloads no weights, and verifies each artifact once. */
 export class Inspector implements AsyncDisposable {
-  /** Why a job could not be looked up, the last time that it was tried. */
-  readonly obstacles = new Map<Job, string>();
-  readonly #opened = new AsyncDisposableStack();
+  /** The error of each job whose latest lookup failed. */
+  readonly lookupErrors = new Map<Job, string>();
+  readonly #resources = new AsyncDisposableStack();
   readonly #prepared = new Map<string, Prepared>();
-  readonly #finished = new Map<Job, Finished>();
+  readonly #finished = new Map<Job, FinishedJob>();
   readonly #store: Store;
 
   private constructor(store: Store) {
-    this.#store = this.#opened.use(store);
+    this.#store = this.#resources.use(store);
   }
 
   static async open(store: string, reporter: Reporter): Promise<Inspector> {
     return new Inspector(await Store.open(store, reporter));
   }
 
-  /** Undefined if the model's weights are not on this machine, or the job cannot be planned. */
+  /** Looks up a job's steps. Returns undefined if the weights are not on this machine, or planning fails. */
   async inspect(job: Job): Promise<Inspection | undefined> {
     try {
       const prepared = await this.#plan(job);
-      this.obstacles.delete(job);
+      this.lookupErrors.delete(job);
       return { prepared, standings: await inspectSteps(this.#store, prepared.steps) };
     } catch (error) {
-      this.obstacles.set(job, messageOf(error));
+      this.lookupErrors.set(job, messageOf(error));
       return undefined;
     }
   }
 
-  /** The job's result, if the store has all of it. */
-  async finished(job: Job): Promise<Finished | undefined> {
+  /** Returns the job's result, or undefined if any of its artifacts is missing from the store. */
+  async finished(job: Job): Promise<FinishedJob | undefined> {
     if (this.#finished.has(job)) return this.#finished.get(job);
-    const found = await this.inspect(job);
-    if (!found || found.standings.values().some(({ artifact }) => !artifact)) return undefined;
-    const artifacts = new Map([...found.standings].map(([step, { artifact }]) => [step, artifact!]));
-    const finished = { result: await describeResult(found.prepared, artifacts), artifacts: [...artifacts.values()] };
+    const inspection = await this.inspect(job);
+    if (!inspection) return undefined;
+    const artifacts = new Map<Step, Artifact>();
+    for (const [step, { artifact }] of inspection.standings) {
+      if (!artifact) return undefined;
+      artifacts.set(step, artifact);
+    }
+    const result = await describeResult(inspection.prepared, artifacts);
+    const finished = { result, artifacts: [...artifacts.values()] };
     this.#finished.set(job, finished);
     return finished;
   }
 
-  async #plan({ options: given, target }: Job): Promise<Prepared> {
-    const options = await resolveOptions(given);
+  /** Plans a job's steps, reusing the model and texts that were opened for any job with the same inputs. */
+  async #plan({ options: jobOptions, target }: Job): Promise<Prepared> {
+    const options = await resolveOptions(jobOptions);
     const shared = await this.#prepare(options, target === "eval" ? "eval" : "model");
+    // These three may have been fitted to the model, so the prepared values replace the job's.
     const { budget, samples, seqLen } = shared.run.options;
     const run = withOptions(shared.run, { ...options, budget, samples, seqLen });
     const sources = {
@@ -95,22 +102,26 @@ export class Inspector implements AsyncDisposable {
   }
 
   async #prepare(options: Options, target: "eval" | "model"): Promise<Prepared> {
-    const names = options.windows === "spread" ? [...SOURCES, "seed" as const] : SOURCES;
-    const sources = Object.fromEntries(names.map((name) => [name, options[name]]));
-    const key = canonicalJson({ ...sources, target });
+    // With `--windows spread`, the seed decides which windows are read.
+    const names = options.windows === "spread" ? [...INPUT_OPTIONS, "seed" as const] : INPUT_OPTIONS;
+    const inputs = Object.fromEntries(names.map((name) => [name, options[name]]));
+    const key = canonicalJson({ ...inputs, target });
     if (!this.#prepared.has(key)) {
-      await checkPresent(options);
-      this.#prepared.set(key, this.#opened.use(await prepare({ ...sources, device: "cpu" }, target, silent)));
+      await checkWeightsAreLocal(options);
+      const prepared = await prepare({ ...inputs, device: "cpu" }, target, silent);
+      this.#resources.use(prepared);
+      this.#prepared.set(key, prepared);
     }
     return this.#prepared.get(key)!;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
-    return this.#opened.disposeAsync();
+    return this.#resources.disposeAsync();
   }
 }
 
-async function checkPresent(options: Options): Promise<void> {
+/** Throws unless the model's weights can be opened without a download. */
+async function checkWeightsAreLocal(options: Options): Promise<void> {
   try {
     const settings = { ...hubSettings(), offline: true };
     using _checkpoint = await openCheckpoint(await openModelFiles(options, { reporter: silent, settings }));

@@ -2,11 +2,11 @@ import type { Reporter } from "../../base/reporter.ts";
 import type { Options } from "../options/schema.ts";
 import type { Stage } from "../pipeline/plan.ts";
 
-/** One run that cells are read from: the task `target` with these options as its flags. */
+/** One run from which cells are read. It is the command `target`, with these options as its flags. */
 export interface Job {
-  /** The same for jobs whose options are equal once presets and defaults are filled in. */
+  /** Two jobs have the same id if their targets and options are equal after presets and defaults are filled in. */
   readonly id: string;
-  /** For people: the model, the row, the seed and what is measured. */
+  /** A label for display, which names the model, the row, the seed and what is measured. */
   readonly label: string;
   /** The suite's name of the model. */
   readonly model: string;
@@ -15,11 +15,11 @@ export interface Job {
 }
 
 /** What an executor is given besides the jobs. */
-export interface Dispatch {
+export interface ExecutorContext {
   readonly reporter: Reporter;
-  /** Whether the store has all of a job by now, as when an earlier job went further. */
+  /** Checks whether the job's artifacts are all in the store. An earlier job may have computed them. */
   isCached(job: Job): Promise<boolean>;
 }
 
-/** Puts the jobs' artifacts in their store, and returns the error of each job that failed. One failure stops no other. */
-export type Executor = (jobs: readonly Job[], dispatch: Dispatch) => Promise<Map<Job, string>>;
+/** Runs jobs into their store, and returns the error of each job that failed. A failure does not stop other jobs. */
+export type Executor = (jobs: readonly Job[], context: ExecutorContext) => Promise<Map<Job, string>>;

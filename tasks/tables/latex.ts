@@ -1,8 +1,8 @@
-import { type Grid, layOut } from "./grid.ts";
+import { type Layout, layOut } from "./layout.ts";
 import type { Table } from "./table.ts";
 
-/** What does not print as itself in LaTeX's default fonts, or means something after `\\`. */
-const SPELLINGS: Record<string, string> = {
+/** Escapes for the characters that LaTeX's default fonts print wrongly, or that are special after a `\\`. */
+const ESCAPES: Record<string, string> = {
   ...Object.fromEntries([..."#$%&_{}"].map((character) => [character, `\\${character}`])),
   ...Object.fromEntries([..."[]*"].map((character) => [character, `{${character}}`])),
   "\\": "\\textbackslash{}",
@@ -21,19 +21,25 @@ const SPELLINGS: Record<string, string> = {
 /** The accented letters that pdfLaTeX sets without another font encoding. */
 const ACCENTED = /[À-ÏÑ-ÖØ-Ýß-ïñ-öø-ýÿ]/;
 
-/** Text that LaTeX sets as it is. A character that its default fonts lack becomes its code point. */
+/** Escapes text so that LaTeX prints it literally. A character that the default fonts lack becomes its code point. */
 export function escapeLatex(text: string): string {
-  return [...text.replace(/\p{Cc}/gu, " ")].map((character) => {
-    if (character in SPELLINGS) return SPELLINGS[character];
-    if (character <= "~" || ACCENTED.test(character)) return character;
-    return `{[}U+${character.codePointAt(0)!.toString(16).toUpperCase().padStart(4, "0")}{]}`;
-  }).join("").replace(/([-'])(?=\1)/g, "$1{}");
+  const characters = [...text.replace(/\p{Cc}/gu, " ")];
+  const escaped = characters.map(escapeCharacter).join("");
+  // An empty group keeps -- and '' from becoming a dash and a quotation mark.
+  return escaped.replace(/([-'])(?=\1)/g, "$1{}");
 }
 
-/** A float for `\input`. It needs the packages booktabs and graphicx. */
+function escapeCharacter(character: string): string {
+  if (character in ESCAPES) return ESCAPES[character];
+  if (character <= "~" || ACCENTED.test(character)) return character;
+  const codePoint = character.codePointAt(0)!.toString(16).toUpperCase().padStart(4, "0");
+  return `{[}U+${codePoint}{]}`;
+}
+
+/** Formats a table as a float for `\input`. It needs the packages booktabs and graphicx. */
 export function toLatex(table: Table): string {
-  const grid = layOut(table);
-  const { stub, header, blocks, notes } = grid;
+  const layout = layOut(table);
+  const { rowHeadings, header, sections, notes } = layout;
   const line = (cells: readonly string[]): string => `${cells.map(escapeLatex).join(" & ")} \\\\`;
   return [
     "\\begin{table}[htbp]",
@@ -41,11 +47,11 @@ export function toLatex(table: Table): string {
     `\\caption{${escapeLatex(table.title)}}\\label{tab:${table.name}}`,
     "\\medskip",
     "\\resizebox{\\ifdim\\width>\\linewidth\\linewidth\\else\\width\\fi}{!}{%",
-    `\\begin{tabular}{@{}${"l".repeat(stub.length)}${"r".repeat(header.length)}@{}}`,
+    `\\begin{tabular}{@{}${"l".repeat(rowHeadings.length)}${"r".repeat(header.length)}@{}}`,
     "\\toprule",
-    ...groupHeadings(grid),
-    line([...stub, ...header.map(({ label }) => label)]),
-    ...blocks.flatMap((rows) => ["\\midrule", ...rows.map(line)]),
+    ...groupHeadings(layout),
+    line([...rowHeadings, ...header.map(({ label }) => label)]),
+    ...sections.flatMap((rows) => ["\\midrule", ...rows.map(line)]),
     "\\bottomrule",
     "\\end{tabular}}",
     "\\par\\medskip",
@@ -54,17 +60,22 @@ export function toLatex(table: Table): string {
   ].join("\n") + "\n";
 }
 
-function groupHeadings({ stub, header }: Grid): string[] {
+/** Returns the lines that put each group's name, and a rule, above the group's columns. */
+function groupHeadings({ rowHeadings, header }: Layout): string[] {
   if (!header[0].group) return [];
-  const runs = [...Map.groupBy(header.keys(), (index) => header[index].group)];
-  const cells = runs.map(([group, places]) => `\\multicolumn{${places.length}}{c}{${escapeLatex(group)}}`);
-  const rules = runs.map(([, places]) =>
-    `\\cmidrule(l){${stub.length + places[0] + 1}-${stub.length + places.at(-1)! + 1}}`
-  );
-  return [`${"& ".repeat(stub.length)}${cells.join(" & ")} \\\\`, rules.join(" ")];
+  const cells: string[] = [];
+  const rules: string[] = [];
+  for (const [group, indices] of Map.groupBy(header.keys(), (index) => header[index].group)) {
+    // LaTeX counts columns from 1.
+    const firstColumn = rowHeadings.length + indices[0] + 1;
+    const lastColumn = rowHeadings.length + indices.at(-1)! + 1;
+    cells.push(`\\multicolumn{${indices.length}}{c}{${escapeLatex(group)}}`);
+    rules.push(`\\cmidrule(l){${firstColumn}-${lastColumn}}`);
+  }
+  return [`${"& ".repeat(rowHeadings.length)}${cells.join(" & ")} \\\\`, rules.join(" ")];
 }
 
-/** A document that sets the tables' own files. */
+/** Returns a complete document that includes the file of each table. */
 export function latexDocument(tables: readonly Table[]): string {
   return [
     "\\documentclass{article}",

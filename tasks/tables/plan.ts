@@ -1,14 +1,14 @@
-/** From a suite to its cells, and the jobs that they are read from. */
+/** Expands a suite into the cells of its tables, and the jobs that those cells need. */
 import { InputError } from "../../base/errors.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { sha256 } from "../../workflow/hashing.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import { type Options, withoutLimits } from "../options/schema.ts";
-import type { Column, Cut, Suite, SuiteTable } from "./definitions.ts";
+import { type Column, type Suite, type SuiteTable, textNamesOf, type Variation } from "./definitions.ts";
 import type { Job } from "./job.ts";
 import { MEASURES } from "./measures.ts";
 
-/** A cell of ours, with a job for each of its seeds. It has none if the suite leaves it out. */
+/** A cell to measure, with a job for each of its seeds. It has no jobs if the suite leaves it out. */
 export interface PlannedCell {
   readonly model: string;
   readonly row: string;
@@ -16,102 +16,141 @@ export interface PlannedCell {
   readonly jobs: Map<number, Job>;
 }
 
-/** The cells of each table, and each distinct job once. */
+/** The cells of each table, and the list of all jobs without duplicates. */
 export interface SuitePlan {
   readonly cells: Record<string, PlannedCell[]>;
   readonly jobs: Job[];
 }
 
-const DENSE = { rotation: "none", online: "none", balance: "off", weights: "rtn", bits: "w16" };
+/** The options that leave a model unchanged, for the rows that show the dense model. */
+const DENSE_OPTIONS = { rotation: "none", online: "none", balance: "off", weights: "rtn", bits: "w16" };
 
-/** The models of a table. */
+/** Returns the names of the models that a table runs on. */
 export function modelsOf(suite: Suite, table: SuiteTable): string[] {
   return table.models ?? Object.keys(suite.models);
 }
 
-/** What the suite changes for a row: in every table, and then in this one. */
-export function cutOf(suite: Suite, table: SuiteTable, row: string): Cut {
-  const [general, special]: (Cut | undefined)[] = [suite.rows[row], table.rows[row]];
-  return { ...general, ...special, options: { ...general?.options, ...special?.options } };
+/** Merges the suite's changes to a row in every table with its changes in this table, which take precedence. */
+export function variationOf(suite: Suite, table: SuiteTable, row: string): Variation {
+  const inEveryTable: Variation | undefined = suite.rows[row];
+  const inThisTable: Variation | undefined = table.rows[row];
+  return { ...inEveryTable, ...inThisTable, options: { ...inEveryTable?.options, ...inThisTable?.options } };
 }
 
-/** The `--eval` of a text that a column names, or undefined if the suite leaves it out. */
+/** Returns the value of `--eval` for a text that a column names, or undefined if the suite leaves that text out. */
 export function textOf({ texts }: Suite, name: string): string | undefined {
-  return texts[name] === null ? undefined : texts[name]?.text ?? name;
+  if (texts[name] === null) return undefined;
+  return texts[name]?.text ?? name;
 }
 
-/** Plans the tables in order, and within each one seed after the other, so that a run cut short leaves whole tables. */
-export async function planSuite(suite: Suite, shared: Partial<Options>): Promise<SuitePlan> {
-  const jobs = new Map<string, Job>();
+/**
+ * Plans all jobs, and gives `sharedOptions` to each. The jobs are ordered by table and then by seed, so that an
+ * interrupted run leaves tables that are complete for some seeds.
+ */
+export async function planSuite(suite: Suite, sharedOptions: Partial<Options>): Promise<SuitePlan> {
+  const jobsById = new Map<string, Job>();
   const cells: SuitePlan["cells"] = {};
   for (const [name, table] of Object.entries(suite.tables)) {
-    const { rows, columns } = table.definition;
-    cells[name] = modelsOf(suite, table).flatMap((model) =>
-      Object.keys(rows).flatMap((row) =>
-        Object.keys(columns).map((column) => ({ model, row, column, jobs: new Map() }))
-      )
-    );
-    const samples = cells[name].flatMap((cell) => {
-      const { models, seeds = table.seeds ?? suite.seeds } = cutOf(suite, table, cell.row);
-      if (models && !models.includes(cell.model)) return [];
-      return (rows[cell.row].dense ? [0] : seeds).map((seed) => ({ cell, seed }));
-    });
-    for (const { cell, seed } of samples.sort((a, b) => a.seed - b.seed)) {
-      const job = await jobOf(suite, table, cell, { seed, ...shared }).catch((error) => {
+    cells[name] = emptyCells(suite, table);
+    const samples = cells[name].flatMap((cell) => seedsOf(suite, table, cell).map((seed) => ({ cell, seed })));
+    samples.sort((a, b) => a.seed - b.seed);
+    for (const { cell, seed } of samples) {
+      const job = await planJob(suite, table, cell, { seed, ...sharedOptions }).catch((error) => {
         if (!(error instanceof InputError)) throw error;
         throw new InputError(`In the row ${cell.row} of the table ${name}: ${error.message}`);
       });
       if (job === undefined) continue;
-      if (!jobs.has(job.id)) jobs.set(job.id, job);
-      cell.jobs.set(seed, jobs.get(job.id)!);
+      if (!jobsById.has(job.id)) jobsById.set(job.id, job);
+      cell.jobs.set(seed, jobsById.get(job.id)!);
     }
   }
-  return { cells, jobs: [...jobs.values()] };
+  return { cells, jobs: [...jobsById.values()] };
 }
 
-async function jobOf(
-  suite: Suite,
-  table: SuiteTable,
-  { model, row, column }: PlannedCell,
-  last: Partial<Options>,
-): Promise<Job | undefined> {
-  const { definition, definition: { rows: { [row]: { label, dense, options: own } } } } = table;
-  const { tasks, taskLimit, evalWindows, eval: _, ...method } = {
+/** Returns a cell without jobs for each model, row and column of a table. */
+function emptyCells(suite: Suite, table: SuiteTable): PlannedCell[] {
+  const cells: PlannedCell[] = [];
+  for (const model of modelsOf(suite, table)) {
+    for (const row of Object.keys(table.definition.rows)) {
+      for (const column of Object.keys(table.definition.columns)) cells.push({ model, row, column, jobs: new Map() });
+    }
+  }
+  return cells;
+}
+
+/** Returns the seeds that a cell is measured with. The dense model does not depend on the seed, so it runs once. */
+function seedsOf(suite: Suite, table: SuiteTable, { model, row }: PlannedCell): number[] {
+  const variation = variationOf(suite, table, row);
+  if (variation.models && !variation.models.includes(model)) return [];
+  if (table.definition.rows[row].dense) return [0];
+  return variation.seeds ?? table.seeds ?? suite.seeds;
+}
+
+/** Merges the options that apply to a cell. Where several places set an option, the later one wins. */
+function mergeOptions(suite: Suite, table: SuiteTable, { model, row }: PlannedCell): Partial<Options> {
+  const rowDefinition = table.definition.rows[row];
+  return {
     model: suite.models[model].model,
-    // A row is the paper's method unless it names a preset.
+    // A row uses the paper's method unless it names another preset.
     preset: "paper",
     ...suite.options,
-    ...definition.options,
-    ...own,
+    ...table.definition.options,
+    ...rowDefinition.options,
     ...table.options,
     ...table.modelOptions[model],
-    ...cutOf(suite, table, row).options,
-    ...(dense && DENSE),
+    ...variationOf(suite, table, row).options,
+    ...(rowDefinition.dense ? DENSE_OPTIONS : {}),
   } as Partial<Options>;
-  const measured = definition.columns[column];
-  const { measure } = measured;
-  const target = MEASURES[measure].target(await resolveOptions(method));
-  if (dense && !MEASURES[measure].ofDense) return undefined;
-
-  const scored = target === "eval" ? scoring(suite, table, measured, evalWindows) : {};
-  if (scored === undefined || (measure === "zeroShot" && !tasks)) return undefined;
-  const given = { ...method, ...scored, ...(measure === "zeroShot" && { tasks, taskLimit }), ...last };
-  const options: Partial<Options> = Object.fromEntries(Object.entries(given).filter(([, value]) => value != null));
-  const filled = canonicalJson({ ...withoutLimits(await resolveOptions(options)), preset: undefined });
-  const id = `${target}-${sha256(filled).slice(0, 12)}`;
-  const subject = "text" in measured ? measured.text : measure === "zeroShot" ? "tasks" : `to ${target}`;
-  return { id, label: `${model}, ${label}, seed ${last.seed}, ${subject}`, model, target, options };
 }
 
-/** One text for each job, so that a text that fails empties no other column. Tasks go with the table's first text. */
-function scoring(
+/** Returns the job for one seed of a cell, or undefined if the cell stays empty. `finalOptions` override all others. */
+async function planJob(
+  suite: Suite,
+  table: SuiteTable,
+  cell: PlannedCell,
+  finalOptions: Partial<Options>,
+): Promise<Job | undefined> {
+  const row = table.definition.rows[cell.row];
+  const column = table.definition.columns[cell.column];
+  const measure = MEASURES[column.measure];
+  // The options for scoring are set aside, and added back only where the column needs them.
+  const { tasks, taskLimit, evalWindows, eval: _, ...methodOptions } = mergeOptions(suite, table, cell);
+  const target = measure.target(await resolveOptions(methodOptions));
+  if (row.dense && !measure.appliesToDense) return undefined;
+
+  const textOptions = target === "eval" ? scoredTextOptions(suite, table, column, evalWindows) : {};
+  if (textOptions === undefined) return undefined;
+  const isZeroShot = column.measure === "zeroShot";
+  if (isZeroShot && !tasks) return undefined;
+  const taskOptions = isZeroShot ? { tasks, taskLimit } : {};
+  const merged = { ...methodOptions, ...textOptions, ...taskOptions, ...finalOptions };
+  const options: Partial<Options> = Object.fromEntries(Object.entries(merged).filter(([, value]) => value != null));
+
+  const identity = canonicalJson({ ...withoutLimits(await resolveOptions(options)), preset: undefined });
+  const id = `${target}-${sha256(identity).slice(0, 12)}`;
+  const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;
+  return { id, label, model: cell.model, target, options };
+}
+
+/** Says, for a job's label, what the job scores or up to which stage it runs. */
+function purposeOf(column: Column, target: Job["target"]): string {
+  if ("text" in column) return column.text;
+  return column.measure === "zeroShot" ? "tasks" : `to ${target}`;
+}
+
+/**
+ * Returns the options that choose the text for a job to score, or undefined if the suite leaves the column's text out.
+ * A job scores only one text, so that a text that fails does not empty other columns. Zero-shot tasks are run together
+ * with the table's first text.
+ */
+function scoredTextOptions(
   suite: Suite,
   { definition }: SuiteTable,
   column: Column,
-  windows?: number | null,
+  defaultWindows?: number | null,
 ): Partial<Options> | undefined {
-  const names = ("text" in column ? [column] : Object.values(definition.columns))
-    .flatMap((each) => ("text" in each && textOf(suite, each.text) ? [each.text] : []));
-  if (names.length === 0) return "text" in column ? undefined : { evalWindows: 1 };
-  return { eval: [textOf(suite, names[0])!], evalWindows: suite.texts[names[0]]?.windows ?? windows };
+  const candidates = "text" in column ? [column.text] : textNamesOf(definition);
+  const name = candidates.find((candidate) => textOf(suite, candidate));
+  if (name === undefined) return "text" in column ? undefined : { evalWindows: 1 };
+  return { eval: [textOf(suite, name)!], evalWindows: suite.texts[name]?.windows ?? defaultWindows };
 }

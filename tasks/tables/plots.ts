@@ -1,24 +1,21 @@
 import type { TopLevelSpec } from "vega-lite";
 import { drawSvg } from "../../formats/svg.ts";
-import { sourceOf } from "./grid.ts";
+import { modelLabel } from "./layout.ts";
 import type { Table } from "./table.ts";
 
-/** The SVG of a table that has a `plot`. Cells without a value are left out. */
+/** Draws the `plot` of a table as SVG. Cells without a value are left out. */
 export function drawPlot(table: Table): Promise<string> {
-  return drawSvg(table.plot === "scatter" ? scatter(table) : budgets(table));
+  return drawSvg(table.plot === "scatter" ? scatterPlot(table) : budgetsPlot(table));
 }
 
-/** A panel for each model, since perplexities of different models have no common scale. */
-function scatter({ title, cells, rows, columns }: Table): TopLevelSpec {
-  const [[across, x], [up, y]] = Object.entries(columns);
-  const axisTitle = ({ label, unit }: typeof x): string[] =>
-    ["seconds", "GiB"].includes(unit) ? [`${label}, ${unit}`] : label.split(/ (?=\(published)/);
-  const values = cells.filter(({ column }) => column === across).flatMap((cell) => {
-    const other = cells.find((each) =>
-      each.column === up && each.row === cell.row && sourceOf(each) === sourceOf(cell)
-    );
-    if (cell.value === undefined || other?.value === undefined) return [];
-    return [{ model: sourceOf(cell), method: rows[cell.row], x: cell.value, y: other.value }];
+/** Plots the second column against the first. Each model gets a panel, because their perplexities differ in scale. */
+function scatterPlot({ title, cells, rows, columns }: Table): TopLevelSpec {
+  const [xColumn, yColumn] = Object.keys(columns);
+  const values = cells.filter(({ column }) => column === xColumn).flatMap((xCell) => {
+    const model = modelLabel(xCell);
+    const yCell = cells.find((cell) => cell.column === yColumn && cell.row === xCell.row && modelLabel(cell) === model);
+    if (xCell.value === undefined || yCell?.value === undefined) return [];
+    return [{ model, method: rows[xCell.row], x: xCell.value, y: yCell.value }];
   });
   const method = { field: "method", type: "nominal", sort: Object.values(rows), title: null } as const;
   return {
@@ -34,11 +31,16 @@ function scatter({ title, cells, rows, columns }: Table): TopLevelSpec {
         x: {
           field: "x",
           type: "quantitative",
-          title: axisTitle(x),
+          title: axisTitle(columns[xColumn]),
           scale: { type: values.every(({ x }) => x > 0) ? "log" : "linear" },
           axis: { tickCount: 4 },
         },
-        y: { field: "y", type: "quantitative", title: axisTitle(y), scale: { zero: false, padding: 14 } },
+        y: {
+          field: "y",
+          type: "quantitative",
+          title: axisTitle(columns[yColumn]),
+          scale: { zero: false, padding: 14 },
+        },
         color: method,
         shape: method,
       },
@@ -47,9 +49,16 @@ function scatter({ title, cells, rows, columns }: Table): TopLevelSpec {
   };
 }
 
-function budgets({ title, cells, rows, columns }: Table): TopLevelSpec {
+/** Returns the lines of an axis title. The unit is added where the column's label does not imply it. */
+function axisTitle({ label, unit }: Table["columns"][string]): string[] {
+  if (unit === "seconds" || unit === "GiB") return [`${label}, ${unit}`];
+  return label.split(/ (?=\(published)/);
+}
+
+/** Plots the miss probability against the budget, with one line for each model and row. */
+function budgetsPlot({ title, cells, rows, columns }: Table): TopLevelSpec {
   const values = cells.filter(({ value }) => value !== undefined).map((cell) => ({
-    line: Object.keys(rows).length > 1 ? `${sourceOf(cell)}, ${rows[cell.row]}` : sourceOf(cell),
+    line: Object.keys(rows).length > 1 ? `${modelLabel(cell)}, ${rows[cell.row]}` : modelLabel(cell),
     budget: (columns[cell.column] as { budget: number }).budget,
     value: cell.value,
   }));

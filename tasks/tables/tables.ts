@@ -6,7 +6,7 @@ import type { Artifact } from "../../workflow/store.ts";
 import { commandOf } from "../cli/command_line.ts";
 import { writerIn } from "../cli/output.ts";
 import { measureCells, type Outcomes } from "./cells.ts";
-import { applyChoices, type Choices } from "./choices.ts";
+import { applyOverrides, type Overrides } from "./overrides.ts";
 import { toCsv } from "./csv.ts";
 import { readSuite, type Suite } from "./definitions.ts";
 import { Inspector } from "./inspector.ts";
@@ -14,25 +14,25 @@ import type { Executor, Job } from "./job.ts";
 import { latexDocument, toLatex } from "./latex.ts";
 import { runLocally } from "./local_executor.ts";
 import { toMarkdown } from "./markdown.ts";
-import type { Finished } from "./measures.ts";
+import type { FinishedJob } from "./measures.ts";
 import { planSuite, type SuitePlan } from "./plan.ts";
 import { drawPlot } from "./plots.ts";
 import { assembleTable, type Table } from "./table.ts";
 
 /** Which tables to make, and where. */
-export interface TablesRequest extends Choices, Partial<Pick<Options, "store" | "device" | "shards" | Limit>> {
-  /** `quick`, `small`, `paper` or a JSON file. */
+export interface TablesRequest extends Overrides, Partial<Pick<Options, "store" | "device" | "shards" | Limit>> {
+  /** The suite is `quick`, `small`, `paper` or the path of a JSON file. */
   readonly suite: string;
-  /** The folder for the files. */
+  /** The folder into which the tables are written. */
   readonly out: string;
-  /** Runs nothing: what the store lacks stays empty. */
+  /** If true, no job is run, and the cells whose results are not in the store stay empty. */
   readonly cachedOnly?: boolean;
 }
 
-/** What tables.json holds. Nothing in it depends on when it was written, or on what was cached then. */
+/** The contents of tables.json. Nothing in it depends on when it was written, or on what was cached then. */
 export interface Tables {
   readonly tables: Table[];
-  /** By the ids that the cells give. */
+  /** The jobs, under the ids by which the cells refer to them. */
   readonly jobs: Record<string, {
     readonly label: string;
     readonly command: string;
@@ -41,43 +41,64 @@ export interface Tables {
   }>;
 }
 
-/** Reads a request's suite and plans it. The caller disposes of `inspector`. */
+/** Reads the requested suite and plans its jobs. The caller must dispose of the returned `inspector`. */
 export async function openSuite(
-  { suite: name, store, device, shards, threads, memory, deviceMemory, ...choices }: Omit<TablesRequest, "out">,
+  request: Omit<TablesRequest, "out">,
   reporter: Reporter,
 ): Promise<SuitePlan & { suite: Suite; inspector: Inspector }> {
-  const suite = await applyChoices(await readSuite(name), choices);
-  const given = { device: device || undefined, store: store || undefined, shards, threads, memory, deviceMemory };
-  const flags: Partial<Options> = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined));
-  const options = await resolveOptions({ ...suite.options, ...flags });
-  return { ...await planSuite(suite, flags), suite, inspector: await Inspector.open(options.store, reporter) };
+  const suite = await applyOverrides(await readSuite(request.suite), request);
+  const flags = {
+    device: request.device || undefined,
+    store: request.store || undefined,
+    shards: request.shards,
+    threads: request.threads,
+    memory: request.memory,
+    deviceMemory: request.deviceMemory,
+  };
+  const sharedOptions: Partial<Options> = Object.fromEntries(
+    Object.entries(flags).filter(([, value]) => value !== undefined),
+  );
+  const options = await resolveOptions({ ...suite.options, ...sharedOptions });
+  const plan = await planSuite(suite, sharedOptions);
+  const inspector = await Inspector.open(options.store, reporter);
+  return { ...plan, suite, inspector };
 }
 
-/** Runs what the store lacks, and writes every table in every format. A job that fails marks its cells only. */
+/** Runs the jobs that are not cached, and writes every table in every format. A failed job affects only its cells. */
 export async function makeTables(
   request: TablesRequest,
   { reporter = silent, executor = runLocally }: { reporter?: Reporter; executor?: Executor } = {},
 ): Promise<Tables> {
-  const { suite, cells, jobs, ...opened } = await openSuite(request, reporter);
+  const opened = await openSuite(request, reporter);
   await using inspector = opened.inspector;
+  const { suite, cells, jobs } = opened;
   const write = await writerIn(request.out);
 
   const isCached = async (job: Job): Promise<boolean> => await inspector.finished(job) !== undefined;
-  const due: Job[] = [];
-  for (const job of jobs) if (!await isCached(job)) due.push(job);
-  reporter.info(`The store has ${jobs.length - due.length} of ${jobs.length} jobs.`);
-  const failures = request.cachedOnly ? new Map<Job, string>() : await executor(due, { reporter, isCached });
-  const outcomes = new Map<Job, Finished | string>();
+  const jobsToRun: Job[] = [];
+  for (const job of jobs) {
+    if (!await isCached(job)) jobsToRun.push(job);
+  }
+  reporter.info(`The store has the results of ${jobs.length - jobsToRun.length} of ${jobs.length} jobs.`);
+  const failures = request.cachedOnly ? new Map<Job, string>() : await executor(jobsToRun, { reporter, isCached });
+
+  const outcomes = new Map<Job, FinishedJob | string>();
   for (const job of jobs) {
     const outcome = failures.get(job) ?? await inspector.finished(job);
-    if (outcome !== undefined) outcomes.set(job, outcome);
-    else if (!request.cachedOnly) outcomes.set(job, inspector.obstacles.get(job) ?? "The store lacks its result.");
+    if (outcome !== undefined) {
+      outcomes.set(job, outcome);
+    } else if (!request.cachedOnly) {
+      outcomes.set(job, inspector.lookupErrors.get(job) ?? "The job's result is not in the store.");
+    }
   }
-  if (request.cachedOnly) new Set(inspector.obstacles.values()).forEach((obstacle) => reporter.warn(obstacle));
+  if (request.cachedOnly) {
+    for (const message of new Set(inspector.lookupErrors.values())) reporter.warn(message);
+  }
 
   const tables: Table[] = [];
   for (const [name, { definition }] of Object.entries(suite.tables)) {
-    const table = assembleTable(suite, name, await measureCells(definition, cells[name], outcomes));
+    const measuredCells = await measureCells(definition, cells[name], outcomes);
+    const table = assembleTable(suite, name, measuredCells);
     tables.push(table);
     await write(`${name}.md`, toMarkdown(table));
     await write(`${name}.tex`, toLatex(table));
@@ -91,13 +112,19 @@ export async function makeTables(
   return result;
 }
 
+/** Lists each job's command, with either its error or the keys and costs of its artifacts. */
 function describeJobs(jobs: readonly Job[], outcomes: Outcomes): Tables["jobs"] {
-  return Object.fromEntries(jobs.map((job) => {
+  const descriptions: Tables["jobs"] = {};
+  for (const job of jobs) {
+    const heading = { label: job.label, command: commandOf(job.target, job.options) };
     const outcome = outcomes.get(job);
-    const found = typeof outcome === "string" ? { error: outcome } : {
-      artifacts: outcome?.artifacts
-        .map(({ stage, key, seconds, bytes, peakMemoryBytes }) => ({ stage, key, seconds, bytes, peakMemoryBytes })),
-    };
-    return [job.id, { label: job.label, command: commandOf(job.target, job.options), ...found }];
-  }));
+    if (typeof outcome === "string") {
+      descriptions[job.id] = { ...heading, error: outcome };
+      continue;
+    }
+    const artifacts = outcome?.artifacts
+      .map(({ stage, key, seconds, bytes, peakMemoryBytes }) => ({ stage, key, seconds, bytes, peakMemoryBytes }));
+    descriptions[job.id] = { ...heading, artifacts };
+  }
+  return descriptions;
 }

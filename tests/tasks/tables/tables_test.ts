@@ -95,7 +95,9 @@ Deno.test("cells hold what the pipeline gives, and a second run writes the same 
     direct[0].stages.flatMap((stage) => stage.parts ?? stage).map(({ key }) => key),
   );
   assert.match(jobs[cell.jobs[1]].command, /^deno task eval --model .* --rotation quarot .* --seed 1 /);
-  for (const note of ["Cut: c4 is not scored.", "Cut: Clipped runs with seed 1."]) assert.ok(own.notes.includes(note));
+  for (const note of ["The text c4 is not scored.", "The row Clipped runs with seed 1."]) {
+    assert.ok(own.notes.includes(note));
+  }
   const selected = await runStage("select", { ...first.ran.at(-1).options, budget: 4 });
   close(cellOf(miss, "thinquant", "b4").value, selected.stages.at(-1).summary.rotations.r1.missProbability);
 
@@ -184,7 +186,7 @@ Deno.test("odd names stay text in CSV, Markdown and SVG, beside figures marked a
   assert.ok(records.some((r) => r.model === "Llama-3-70B" && r.source === "published" && r.value === "5.63"));
   assert.ok(files["tradeoff.md"].includes(`| =&lt;script&gt;\\$(x)%\\_"'&amp;\\|\\#\\\\{\\~^\\\`é中 | ThinQuant |`));
   assert.ok(files["tradeoff.md"].includes("| Llama-3-70B (published) | ThinQuant | 11 min 57 s | 5.63 |"));
-  assert.ok(files["tradeoff.md"].includes("Cut: SpinQuant is not run."));
+  assert.ok(files["tradeoff.md"].includes("The row SpinQuant is not run."));
   for (const name of ["tradeoff.svg", "miss-probability.svg"]) {
     assert.ok(files[name].includes(">=&lt;script&gt;$(x)%_\"'&amp;|"), name);
     assert.doesNotMatch(files[name], /<script|NaN/);
