@@ -77,7 +77,7 @@ export class Spool implements Disposable {
     const array = await this.#backend.view(source);
     writeAt(file, 0, array.data);
     // On a GPU the view is a copy in host memory, which can be freed at once.
-    if (this.#backend.traffic) discard(array);
+    if (this.#backend.capabilities.separateMemory) discard(array);
     this.#room.onSpill?.(byteSizeOf(shape));
     this.#entries.set(key, { shape });
   }

@@ -3,12 +3,12 @@ import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { evaluate, READ_FLOATS } from "../../kernels/transfer.ts";
 
-/** Collects a weight's codes `[in, out]` on the host. From a device, many runs come back in one read-back. */
+/** Collects a weight's codes `[in, out]` on the host. Where read-backs are slow, many runs of columns share one. */
 export class CodeRows implements Disposable {
   readonly #backend: Backend;
   readonly #codes: NdArray<Int8Array>;
   readonly #waiting: Tensor[] = [];
-  /** The place of each waiting row. */
+  /** For each waiting row, the input of the weight that it belongs to. */
   readonly #inputs: number[] = [];
 
   constructor(backend: Backend, shape: readonly number[]) {
@@ -18,12 +18,13 @@ export class CodeRows implements Disposable {
 
   /** Takes over the `codes` of the columns `inputs`. */
   async add(inputs: readonly number[], codes: Tensor): Promise<void> {
-    const most = this.#backend.capabilities.slowReadBacks ? READ_FLOATS : 0;
-    if ((this.#inputs.length + inputs.length) * codes.shape[1] > most) await this.#flush();
+    const maxWaiting = this.#backend.capabilities.slowReadBacks ? READ_FLOATS : 0;
+    if ((this.#inputs.length + inputs.length) * codes.shape[1] > maxWaiting) await this.#flush();
     this.#waiting.push(codes);
     this.#inputs.push(...inputs);
   }
 
+  /** All codes, once every column has been added. */
   async take(): Promise<NdArray<Int8Array>> {
     await this.#flush();
     return this.#codes;
@@ -34,7 +35,9 @@ export class CodeRows implements Disposable {
   }
 
   async #flush(): Promise<void> {
-    const [backend, waiting, outputs] = [this.#backend, this.#waiting, this.#codes.shape[1]];
+    const backend = this.#backend;
+    const waiting = this.#waiting;
+    const outputs = this.#codes.shape[1];
     if (waiting.length === 0) return;
     using joined = waiting.length > 1 ? await evaluate(backend, (graph) => graph.concat(waiting, 0)) : undefined;
     const rows = await backend.view(joined ?? waiting[0]);

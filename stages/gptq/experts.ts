@@ -6,66 +6,66 @@ import type { Backend } from "../../kernels/backend.ts";
 import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
-import { bundle, type Tensors } from "../../kernels/tensor.ts";
+import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
 import { compute } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import type { Model } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
-import { loadExpert, loadQuantized, type QuantizedBlock } from "../../models/network.ts";
+import { loadExpert, loadQuantized } from "../../models/load_block.ts";
+import type { QuantizedBlock } from "../../models/network.ts";
 import { route } from "../../models/routing.ts";
 import { expertPrefix, expertSites, type Site } from "../../models/sites.ts";
 import type { Arrays } from "../arrays.ts";
 import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
 import { InputBound } from "./input_bound.ts";
-import type { Calibrated, InputStatistics } from "./input_statistics.ts";
+import type { CalibratedMethod, InputStatistics } from "./input_statistics.ts";
 import { type RoutedRows, routedRows, shrunkTokens } from "./routed_rows.ts";
 
-/** The experts at one site of the quantized model's `block`. */
+/** The experts that one `site` of the quantized model's `block` feeds. */
 export interface ExpertJob {
   readonly backend: Backend;
   readonly model: Model;
   readonly block: Block;
   readonly site: Site;
-  readonly method: Calibrated;
+  readonly method: CalibratedMethod;
+  /** Whether the statistics need a `bound` on the inputs. */
+  readonly needsBound: boolean;
   /** `[windows, length]` of the calibration text. */
-  readonly shape: readonly number[];
-  /** Whether the statistics need their `bound`. */
-  readonly peaks: boolean;
-  /** Rounds the layers that read a site, whose tensors start with `prefix`. */
+  readonly textShape: readonly number[];
+  /** Rounds the layers that read a site. Their names in the model start with `prefix`. */
   round(site: Site, originals: Tensors, statistics: InputStatistics, prefix: string): Promise<QuantizedBlock>;
+  /** Is called after each expert. */
   onExpert(): void;
 }
 
-/** All experts' weights `packed` under their `expertPrefix`, and how many had a Hessian `shrunk` for lack of tokens. */
-export async function roundExperts(job: ExpertJob, visit: Visit): Promise<{ packed: Arrays; shrunk: number }> {
-  const { backend, model, block, site, shape: [windows, length] } = job;
-  const [sites, packed] = [expertSites(site), {}];
-  const routed = await tokensByExpert(job, visit);
-  for (const [expert, tokens] of routed.entries()) {
-    using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
-    using rounded = bundle<string>({});
-    const quantized: QuantizedBlock = {};
-    for (const own of sites) {
-      const prefix = `blocks.${block.layer}.${expertPrefix(expert)}`;
-      const rows = routedRows(backend, visit, shrunkTokens(tokens, windows * length, own.width), length);
-      using statistics = await sumRows(job, own, rows, originals, rounded);
-      if (!await isFiniteOn(backend, statistics.hessian)) throw nonFinite(`${prefix}${own.name}.input`);
-      Object.assign(quantized, await job.round(own, originals, statistics, prefix));
-      if (own === sites[0]) Object.assign(rounded, await loadQuantized(backend, own, quantized, block.scheme));
-    }
+/** The rounded experts of one block. */
+export interface RoundedExperts {
+  /** Their weights as they are stored, each under its `expertPrefix`. */
+  readonly packed: Arrays;
+  readonly count: number;
+  /** How many had so few tokens that their Hessian was shrunk toward that of all tokens. */
+  readonly shrunk: number;
+}
+
+/** Rounds every expert. `visit` lends the calibration windows, which stand at the job's site. */
+export async function roundExperts(job: ExpertJob, visit: Visit): Promise<RoundedExperts> {
+  const tokensByExpert = await routeText(job, visit);
+  const packed: Arrays = {};
+  for (const [expert, tokens] of tokensByExpert.entries()) {
+    const quantized = await roundExpert(job, visit, expert, tokens);
     Object.assign(packed, withPrefix(expertPrefix(expert), packBlock(quantized)));
     for (const { codes } of Object.values(quantized)) discard(codes);
     job.onExpert();
   }
-  return { packed, shrunk: routed.filter((tokens) => sites.some(({ width }) => tokens.length < width)).length };
+  const widest = Math.max(...expertSites(job.site).map(({ width }) => width));
+  const shrunk = tokensByExpert.filter((tokens) => tokens.length < widest).length;
+  return { packed, count: tokensByExpert.length, shrunk };
 }
 
-/** The places in the whole text of the tokens that the quantized model's router gives each expert. */
-async function tokensByExpert(
-  { backend, block, site, shape: [windows, length] }: ExpertJob,
-  visit: Visit,
-): Promise<number[][]> {
+/** For each expert, the tokens that the quantized model's router sends to it, by their positions in the whole text. */
+async function routeText({ backend, block, site, textShape }: ExpertJob, visit: Visit): Promise<number[][]> {
+  const [windows, length] = textShape;
   const tokens = range(site.experts!.count).map((): number[] => []);
   for (const window of range(windows)) {
     using loans = new DisposableStack();
@@ -81,37 +81,58 @@ async function tokensByExpert(
   return tokens;
 }
 
-/** The statistics at one of an expert's sites. The dense model's expert takes the same tokens, whatever its router says. */
-async function sumRows(
-  { backend, block, site, method, peaks }: ExpertJob,
-  own: Site,
+/** Rounds the gate and up projections of one expert, and then its down projection on what the rounded ones give. */
+async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens: number[]): Promise<QuantizedBlock> {
+  const { backend, model, block } = job;
+  const [windows, length] = job.textShape;
+  const prefix = `blocks.${block.layer}.${expertPrefix(expert)}`;
+  using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
+  const roundAt = async (site: Site, roundedSoFar: Record<string, Tensor>): Promise<QuantizedBlock> => {
+    const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, site.width), length);
+    using statistics = await expertStatistics(job, site, batches, originals, roundedSoFar);
+    if (!await isFiniteOn(backend, statistics.hessian)) throw nonFinite(`${prefix}${site.name}.input`);
+    return await job.round(site, originals, statistics, prefix);
+  };
+  const [inputSite, productSite] = expertSites(job.site);
+  const gateAndUp = await roundAt(inputSite, {});
+  using rounded = bundle(await loadQuantized(backend, inputSite, gateAndUp, block.scheme));
+  return { ...gateAndUp, ...await roundAt(productSite, rounded) };
+}
+
+/** The statistics at one of an expert's two sites. The dense model's expert gets the same tokens, whatever its router says. */
+async function expertStatistics(
+  { backend, block, site, method, needsBound }: ExpertJob,
+  expertSite: Site,
   batches: AsyncIterable<RoutedRows>,
   originals: Tensors,
-  rounded: Tensors,
+  rounded: Record<string, Tensor>,
 ): Promise<InputStatistics & Disposable> {
-  using gram = new GramSum(backend, own.width);
-  using cross = method === "gptq" ? undefined : new CrossSum(backend, own.width, own.width);
-  using bound = peaks ? new InputBound(backend) : undefined;
-  for await (const { input, dense, roots } of batches) {
-    using seen = await backend.run((graph): Record<string, Operand> => {
-      const weights = { ...block.weights, ...originals };
-      const quantized = new BlockPass(graph, { ...block, weights: { ...weights, ...rounded } });
-      const inputOf = (pass: BlockPass, rows: Operand): Operand =>
-        own.name === site.name ? rows : pass.expertProduct(site, rows);
-      const given = inputOf(quantized, input);
-      const rows = method === "refit" ? given : quantized.round(own, given);
-      const wanted = dense && inputOf(new BlockPass(graph, { ...block, weights, scheme: {} }), dense);
-      return {
-        rows: graph.mul(rows, roots),
-        ...(bound && { given }),
-        ...(wanted && { errors: graph.mul(graph.sub(wanted, rows), roots) }),
-      };
+  using hessianSum = new GramSum(backend, expertSite.width);
+  using driftSum = method === "gptq" ? undefined : new CrossSum(backend, expertSite.width, expertSite.width);
+  using bound = needsBound ? new InputBound(backend) : undefined;
+  const denseWeights = { ...block.weights, ...originals };
+  const inputAtSite = (pass: BlockPass, rows: Operand): Operand =>
+    expertSite.name === site.name ? rows : pass.expertProduct(site, rows);
+
+  for await (const batch of batches) {
+    using terms = await backend.run((graph) => {
+      const pass = new BlockPass(graph, { ...block, weights: { ...denseWeights, ...rounded } });
+      const input = inputAtSite(pass, batch.input);
+      // Refit leaves out the site's own quantizer, whose noise would only blur its regression.
+      const rows = method === "refit" ? input : pass.round(expertSite, input);
+      const densePass = new BlockPass(graph, { ...block, weights: denseWeights, scheme: {} });
+      const denseInput = batch.dense && inputAtSite(densePass, batch.dense);
+      const terms: Record<string, Operand> = { rows: graph.mul(rows, batch.rootWeights) };
+      if (bound) terms.input = input;
+      if (denseInput) terms.errors = graph.mul(graph.sub(denseInput, rows), batch.rootWeights);
+      return terms;
     });
-    await gram.add(seen.rows);
-    await bound?.add(seen.given);
-    await cross?.add(seen.rows, seen.errors);
+    await hessianSum.add(terms.rows);
+    await bound?.add(terms.input);
+    await driftSum?.add(terms.rows, terms.errors);
   }
-  const [hessian, drift] = [await gram.take(), await cross?.take()];
+  const hessian = await hessianSum.take();
+  const drift = await driftSum?.take();
   return {
     hessian,
     drift,

@@ -2,36 +2,40 @@ import type { Backend } from "../../kernels/backend.ts";
 import { peakOf } from "../../kernels/floats.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 
-/** Other text passes the largest calibration input, often twice over, and NVFP4 clips what lies past its bound. */
+/**
+ * NVFP4 clips an input that exceeds its static bound. Other text has exceeded the calibration's largest input by up to 2.4
+ * times, so the bound leaves room for this many times as much.
+ */
 export const HEADROOM = 8;
-/** Up to this many times the mean magnitude, a bound leaves quiet groups a scale that is a normal E4M3. */
-const REACH = 4096;
+/** With a bound above this many times the mean magnitude, the FP8 scales of ordinary groups would become subnormal. */
+const MAX_BOUND_OVER_MEAN = 4096;
 
-/** The magnitude up to which a site's input is to be representable. Its sums stay on the device until it is read. */
+/** Finds the magnitude that the static scale of a site's input must cover. The sums stay on the device until `read`. */
 export class InputBound implements Disposable {
-  #held: Tensors<"peak" | "total"> | undefined;
+  /** The largest magnitude so far, and the sum of all magnitudes. */
+  #running: Tensors<"peak" | "total"> | undefined;
   #count = 0;
 
   constructor(private readonly backend: Backend) {}
 
   async add(x: Tensor): Promise<void> {
-    using before = this.#held;
+    using before = this.#running;
     this.#count += x.shape[0] * x.shape[1];
-    this.#held = await this.backend.run((graph) => ({
+    this.#running = await this.backend.run((graph) => ({
       peak: graph.binary("max", peakOf(graph, x), before?.peak ?? 0),
       total: graph.add(graph.reduce("sum", graph.reduce("sum", graph.unary("abs", x)), 0), before?.total ?? 0),
     }));
   }
 
-  /** The largest input so far, with as much of `HEADROOM` as ordinary inputs can spare. */
+  /** The largest input so far, times as much of `HEADROOM` as the precision of ordinary inputs allows. */
   async read(): Promise<number> {
-    const read = async (name: "peak" | "total"): Promise<number> =>
-      (await this.backend.view(this.#held![name])).data[0];
-    const [peak, mean] = [await read("peak"), await read("total") / this.#count];
-    return Math.max(peak, Math.min(HEADROOM * peak, REACH * mean));
+    const valueOf = async (scalar: Tensor): Promise<number> => (await this.backend.view(scalar)).data[0];
+    const peak = await valueOf(this.#running!.peak);
+    const mean = await valueOf(this.#running!.total) / this.#count;
+    return Math.max(peak, Math.min(HEADROOM * peak, MAX_BOUND_OVER_MEAN * mean));
   }
 
   [Symbol.dispose](): void {
-    this.#held?.[Symbol.dispose]();
+    this.#running?.[Symbol.dispose]();
   }
 }

@@ -12,135 +12,174 @@ import { linearsOf, type Site } from "../../models/sites.ts";
 import { tokenWeights } from "../../models/token_weights.ts";
 import { InputBound } from "./input_bound.ts";
 
-/** The methods that round weights by their inputs' statistics. */
-export type Calibrated = "gptq" | "gptaq" | "refit";
+/** The methods that round weights by the statistics of their inputs. */
+export type CalibratedMethod = "gptq" | "gptaq" | "refit";
 
-/** The share of the residual stream's drift from the dense model's that `refit` asks the layers that write to it to take back. */
+/**
+ * Earlier errors make the residual stream drift from the dense model's. Refit asks each layer that writes to the stream to
+ * take back this share of the drift.
+ */
 const DRIFT_SHARE = 0.5;
 
-/** What calibration tells of a site's inputs x, beside the dense model's x̃. */
+/** How the statistics are gathered. */
+export interface StatisticsSettings {
+  readonly method: CalibratedMethod;
+  /** Whether the sums may be taken in int8. */
+  readonly int8: boolean;
+  /** Whether the activations have a static scale, which needs a bound on their magnitude. */
+  readonly needsBound: boolean;
+  /** Gives a window's `tokenMarks`, by which refit weighs the tokens. */
+  marksOf(window: number): NdArray;
+}
+
+/** What calibration tells of a site's inputs x in the quantized model, and of the dense model's inputs x̃. */
 export interface InputStatistics {
   /** H = Σ x xᵀ, `[in, in]`. */
   readonly hessian: Tensor;
   /**
-   * Σ x eᵀ, for `gptaq` and `refit`. The error e is x̃ − x, `[in]`, except where `inOutputs` says that it is what the
-   * layer's output lacks, `[out]`.
+   * Σ x eᵀ, for GPTAQ and refit. The error e is x̃ − x, of length `in`. If `inOutputs` is true, it is instead what the layer's
+   * output lacks, of length `out`.
    */
   readonly drift?: Tensor;
   readonly inOutputs?: boolean;
-  /** The share of the Hessian's tokens that `drift` sums over, if it is not all. */
+  /** The share of the Hessian's tokens that `drift` sums over, if the dense model did not see all of them. */
   readonly coverage?: number;
-  /** The means of x and e, where a bias can take them. The sums above are then about these means. */
+  /** The means of x and e, if the layers have biases that can absorb them. The two sums are then centred on these means. */
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
-  /** Its `InputBound`, if that was asked for. */
+  /** The magnitude that the input's static scale must cover, if the settings ask for it. */
   readonly bound?: number;
 }
 
 /** One window at a site. */
-export interface Sample {
+export interface WindowAtSite {
   readonly stream: Tensor;
   readonly input: Tensor;
-  /** Its `tokenMarks`. */
-  readonly marks: NdArray;
-  /** For `gptaq` and `refit`, in the windows that they follow: the dense model there, and its stream `after` the site. */
+  /** The same of the dense model, if it goes through this window, with its stream `after` the site. */
   readonly dense?: { readonly stream: Tensor; readonly input: Tensor; readonly after: Tensor };
 }
 
-/** Sums a site's `InputStatistics` over windows. `block` is the quantized model's, with this site not yet rounded. */
+/** Sums a site's `InputStatistics` over windows. */
 export class InputSums implements Disposable {
   readonly #backend: Backend;
-  readonly #method: Calibrated;
+  readonly #settings: StatisticsSettings;
   readonly #block: Block;
   readonly #site: Site;
-  readonly #gram: GramSum;
-  /** Over all windows, and over those that the dense model went through. */
-  readonly #means: Record<"all" | "followed", TensorAverages>;
+  readonly #hessian: GramSum;
   readonly #drift: CrossSum | undefined;
   readonly #bound: InputBound | undefined;
-  readonly #windows = { all: 0, followed: 0 };
+  /** The input's mean over all windows. */
+  readonly #means: TensorAverages;
+  /** The means of the input and of the error over the windows that the dense model goes through. */
+  readonly #teacherMeans: TensorAverages;
+  #windows = 0;
+  #teacherWindows = 0;
 
-  constructor(backend: Backend, method: Calibrated, block: Block, site: Site, int8 = false, bound = false) {
+  /** `block` is the quantized model's, in which this site is not rounded yet. */
+  constructor(backend: Backend, settings: StatisticsSettings, block: Block, site: Site) {
+    const { method, int8, needsBound } = settings;
     this.#backend = backend;
-    this.#method = method;
+    this.#settings = settings;
     this.#block = block;
     this.#site = site;
-    this.#bound = bound ? new InputBound(backend) : undefined;
-    this.#means = { all: new TensorAverages(backend), followed: new TensorAverages(backend) };
-    this.#gram = new GramSum(backend, site.width, int8);
-    const errors = this.#inOutputs ? site.linears[0].outputs : site.width;
-    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errors, int8);
+    this.#bound = needsBound ? new InputBound(backend) : undefined;
+    this.#means = new TensorAverages(backend);
+    this.#teacherMeans = new TensorAverages(backend);
+    this.#hessian = new GramSum(backend, site.width, int8);
+    const errorWidth = this.#inOutputs ? site.linears[0].outputs : site.width;
+    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, int8);
   }
 
-  async add(sample: Sample): Promise<void> {
-    const backend = this.#backend;
-    this.#windows.all++;
-    await this.#bound?.add(sample.input);
-    if (!this.#drift) return this.#gram.add(sample.input);
-    using marks = backend.upload(sample.marks);
-    using seen = await backend.run((graph) => this.#observe(graph, sample, marks));
-    await this.#gram.add(seen.rows);
-    if (seen.input) await this.#means.all.add({ input: seen.input });
-    if (!seen.errors) return;
-    this.#windows.followed++;
-    await this.#drift.add(seen.rows, seen.errors);
-    if (seen.input) await this.#means.followed.add({ input: seen.input, error: seen.error });
+  /** Adds the window with this number. */
+  async add(window: number, activations: WindowAtSite): Promise<void> {
+    this.#windows++;
+    await this.#bound?.add(activations.input);
+    if (!this.#drift) return this.#hessian.add(activations.input);
+    using marks = this.#backend.upload(this.#settings.marksOf(window));
+    using terms = await this.#backend.run((graph) =>
+      this.#settings.method === "gptaq"
+        ? this.#gptaqTerms(graph, activations)
+        : this.#refitTerms(graph, activations, marks)
+    );
+    await this.#hessian.add(terms.rows);
+    if (terms.input) await this.#means.add({ input: terms.input });
+    if (!terms.errors) return;
+    this.#teacherWindows++;
+    await this.#drift.add(terms.rows, terms.errors);
+    if (terms.input) await this.#teacherMeans.add({ input: terms.input, error: terms.error });
   }
 
-  /** The sums, which the caller then owns. They can be taken once. */
+  /** Hands the sums over to the caller. They can be taken only once. */
   async take(): Promise<InputStatistics & Disposable> {
-    const [hessian, drift, { all, followed }] = [await this.#gram.take(), await this.#drift?.take(), this.#windows];
-    const beside = (await this.#means.followed.settle()).means();
-    const { input } = followed < all ? (await this.#means.all.settle()).means() : beside;
+    const hessian = await this.#hessian.take();
+    const drift = await this.#drift?.take();
+    const teacherMeans = (await this.#teacherMeans.settle()).means();
+    const { input } = this.#teacherWindows < this.#windows ? (await this.#means.settle()).means() : teacherMeans;
     if (input) {
-      await centreOn(this.#backend, hessian, input.data, input.data, 1 / all);
-      await centreOn(this.#backend, drift!, beside.input.data, beside.error.data, 1 / followed);
+      // Centring also divides each sum by its number of windows, so no coverage is left to correct for.
+      await centreOn(this.#backend, hessian, input.data, input.data, 1 / this.#windows);
+      await centreOn(this.#backend, drift!, teacherMeans.input.data, teacherMeans.error.data, 1 / this.#teacherWindows);
     }
     return {
       hessian,
       drift,
-      ...(drift && input === undefined && { coverage: followed / all }),
+      coverage: drift && !input ? this.#teacherWindows / this.#windows : undefined,
       inOutputs: this.#inOutputs,
       bound: await this.#bound?.read(),
-      means: input && { input, error: beside.error },
+      means: input && { input, error: teacherMeans.error },
       [Symbol.dispose]: () => [hessian, drift].forEach((tensor) => tensor?.[Symbol.dispose]()),
     };
   }
 
   [Symbol.dispose](): void {
-    this.#gram[Symbol.dispose]();
-    this.#drift?.[Symbol.dispose]();
-    for (const means of Object.values(this.#means)) means[Symbol.dispose]();
-    this.#bound?.[Symbol.dispose]();
-  }
-
-  /** The streams tell what a layer's output lacks only where that is added as it is. */
-  get #inOutputs(): boolean {
-    return this.#method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
-  }
-
-  #observe(graph: Graph, { stream, input, dense }: Sample, marks: Operand): Record<string, Operand> {
-    // To a refit, the noise of this site's own quantizer is only noise in its regression.
-    const scheme = this.#method === "refit" ? {} : this.#block.scheme;
-    const [site, pass] = [this.#site, new BlockPass(graph, { ...this.#block, scheme })];
-    const rows = pass.round(site, input);
-    let errors = dense && graph.sub(dense.input, rows);
-    if (this.#method === "gptaq") return { rows, errors: errors! };
-    const residual = (x: Operand): Operand => residualOf(graph, this.#block.decoder, x);
-    const [own, output] = [residual(stream), this.#inOutputs && pass.project(site, site.linears[0].name, input)];
-    const after = dense ? residual(dense.after) : output ? graph.add(own, output) : own;
-    if (dense && output) {
-      const before = residual(dense.stream);
-      const wanted = graph.add(graph.sub(after, before), graph.mul(graph.sub(before, own), DRIFT_SHARE));
-      errors = graph.sub(wanted, output);
+    for (const sum of [this.#hessian, this.#drift, this.#means, this.#teacherMeans, this.#bound]) {
+      sum?.[Symbol.dispose]();
     }
-    const shares = tokenWeights(graph, site.feeds, marks, after);
-    const roots = graph.unary("sqrt", shares);
-    const mean = (x: Operand): Operand => graph.matmul(shares, x, { transposeA: true });
-    const biased = linearsOf(site).every((linear) => `${linear}.bias` in this.#block.weights);
-    return {
-      rows: graph.mul(rows, roots),
-      ...(errors && { errors: graph.mul(errors, roots) }),
-      ...(biased && { input: mean(rows), ...(errors && { error: mean(errors) }) }),
-    };
+  }
+
+  /** Refit can read what a layer's output lacks from the two streams, but only if that output is added to them unchanged. */
+  get #inOutputs(): boolean {
+    return this.#settings.method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
+  }
+
+  /** GPTAQ's `rows`, which are the inputs after their quantizer, and their `errors` from the dense model's inputs. */
+  #gptaqTerms(graph: Graph, { input, dense }: WindowAtSite): Record<string, Operand> {
+    const rows = new BlockPass(graph, this.#block).round(this.#site, input);
+    return { rows, errors: graph.sub(dense!.input, rows) };
+  }
+
+  /**
+   * Refit's `rows` and `errors`, each token scaled by the square root of its weight. If the layers have biases, it also gives
+   * their weighted means, as `input` and `error`. The site's own quantizer is left out, since its noise would only blur the
+   * regression.
+   */
+  #refitTerms(graph: Graph, { stream, input, dense }: WindowAtSite, marks: Operand): Record<string, Operand> {
+    const site = this.#site;
+    const block = this.#block;
+    const residual = (x: Operand): Operand => residualOf(graph, block.decoder, x);
+    let errors = dense && graph.sub(dense.input, input);
+    const before = residual(stream);
+    const output = this.#inOutputs
+      ? new BlockPass(graph, { ...block, scheme: {} }).project(site, site.linears[0].name, input)
+      : undefined;
+
+    let after = before;
+    if (dense) after = residual(dense.after);
+    else if (output) after = graph.add(before, output);
+    if (dense && output) {
+      const denseBefore = residual(dense.stream);
+      const denseOutput = graph.sub(after, denseBefore);
+      const target = graph.add(denseOutput, graph.mul(graph.sub(denseBefore, before), DRIFT_SHARE));
+      errors = graph.sub(target, output);
+    }
+
+    const weights = tokenWeights(graph, site.feeds, marks, after);
+    const rootWeights = graph.unary("sqrt", weights);
+    const terms: Record<string, Operand> = { rows: graph.mul(input, rootWeights) };
+    if (errors) terms.errors = graph.mul(errors, rootWeights);
+    if (linearsOf(site).every((linear) => `${linear}.bias` in block.weights)) {
+      terms.input = graph.matmul(weights, input, { transposeA: true });
+      if (errors) terms.error = graph.matmul(weights, errors, { transposeA: true });
+    }
+    return terms;
   }
 }

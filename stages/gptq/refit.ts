@@ -10,8 +10,9 @@ import { type Factored, roundInOrder } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 
 /**
- * Moves `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized model's inputs,
- * W + α E Xᵀ H⁻¹, and rounds that by GPTQ. A `bias` then takes the mean error that is left.
+ * Refit moves a `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized model's
+ * inputs X, and then rounds it by GPTQ. With the outputs' errors E, the moved weight is W + α E Xᵀ H⁻¹, a share α of the
+ * least-squares step. If the layer has a `bias`, that absorbs the mean error which is left.
  */
 export async function refit(
   backend: Backend,
@@ -21,19 +22,12 @@ export async function refit(
   { drift, coverage = 1, inOutputs, means }: Omit<InputStatistics, "hessian">,
   tuning: RefitTuning,
 ): Promise<QuantizedWeight> {
-  const { factor, order, indices } = factored;
-  using solved = await evaluate(backend, (graph) => graph.gather(drift!, indices));
-  await factor.solve(solved);
-  const places = new Float32Array(order.length);
-  order.forEach((input, place) => places[input] = place);
-  using back = uploadVector(backend, places);
-  using step = await evaluate(backend, (graph) => graph.gather(solved, back));
-  solved[Symbol.dispose]();
+  using solution = await solveByHessian(backend, factored, drift!);
   using moved = await evaluate(backend, (graph) => {
-    const change = inOutputs ? graph.transpose(step) : graph.matmul(weight, step, { transposeB: true });
-    return graph.add(weight, graph.mul(change, tuning.stepSize / coverage));
+    const step = inOutputs ? graph.transpose(solution) : graph.matmul(weight, solution, { transposeB: true });
+    return graph.add(weight, graph.mul(step, tuning.stepSize / coverage));
   });
-  step[Symbol.dispose]();
+  solution[Symbol.dispose]();
   const scales = await grid.fit(backend, moved, {
     signed: true,
     squared: tuning.scalesBySquaredError,
@@ -44,12 +38,23 @@ export async function refit(
 
   using values = await grid.values(backend, rounded);
   const { corrected } = await compute(backend, (graph, put) => {
-    const through = (x: NdArray, matrix: Operand): Operand => graph.matmul(put(x), matrix, { transposeB: true });
-    const own = through(means.input, graph.sub(weight, values));
-    const lacking = tuning.restoresMeans
-      ? graph.add(inOutputs ? put(means.error) : through(means.error, weight), own)
-      : own;
-    return { corrected: graph.add(bias, graph.reshape(lacking, [-1])) };
+    const project = (x: NdArray, matrix: Operand): Operand => graph.matmul(put(x), matrix, { transposeB: true });
+    let meanError = project(means.input, graph.sub(weight, values));
+    if (tuning.restoresMeans) {
+      const fromEarlierLayers = inOutputs ? put(means.error) : project(means.error, weight);
+      meanError = graph.add(fromEarlierLayers, meanError);
+    }
+    return { corrected: graph.add(bias, graph.reshape(meanError, [-1])) };
   });
   return { ...rounded, bias: corrected };
+}
+
+/** H⁻¹ times `matrix`. The factor has the inputs in its own order, so the rows are permuted there and back. */
+async function solveByHessian(backend: Backend, { factor, order, indices }: Factored, matrix: Tensor): Promise<Tensor> {
+  using permuted = await evaluate(backend, (graph) => graph.gather(matrix, indices));
+  await factor.solve(permuted);
+  const inverseOrder = new Float32Array(order.length);
+  for (const [position, input] of order.entries()) inverseOrder[input] = position;
+  using inverseIndices = uploadVector(backend, inverseOrder);
+  return await evaluate(backend, (graph) => graph.gather(permuted, inverseIndices));
 }

@@ -1,4 +1,4 @@
-/** Rounds what no site reads: the embeddings, any per-layer inputs and the head. Only a format with tensor types does. */
+/** Rounds the tensors outside the sites, in a format that quantizes them: embeddings, per-layer inputs and the head. */
 import { spans, sumOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
@@ -15,12 +15,12 @@ import type { Run } from "../run.ts";
 import { QUANTIZED, type Streams } from "../streams.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
 
-/** The weights of a table that are rounded at a time. */
-const PIECE = 2 ** 23;
+/** A table is rounded in pieces of about this many weights, which bounds the memory. */
+const PIECE_WEIGHTS = 2 ** 23;
 
 /**
- * Writes `TABLES_FILE`. With the `streams` after the last block, the head is rounded by GPTQ. It is not refitted, which
- * would move a tied one's embeddings.
+ * Writes `TABLES_FILE`. Given the hidden states after the last block, it rounds the head by GPTQ. It never refits the
+ * head, because that would also move the embeddings if the two are tied.
  */
 export async function writeTables(
   run: Run,
@@ -34,7 +34,7 @@ export async function writeTables(
     .map((name) => {
       const [height, width] = model.shapes.get(name)!;
       const type = tensorTypes.named(types[name]);
-      return { name, type, height, width, pieces: spans(height, Math.ceil(PIECE / width)) };
+      return { name, type, height, width, pieces: spans(height, Math.ceil(PIECE_WEIGHTS / width)) };
     });
   using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
   using factored = streams && await factorHead(run, model, streams);
@@ -62,6 +62,7 @@ export async function writeTables(
   await writer.finish();
 }
 
+/** Sums and factors the Hessian of the head's input. */
 async function factorHead({ backend, recipe }: Run, model: Model, streams: Streams): Promise<Factored> {
   using gram = new GramSum(backend, model.decoder.hidden);
   for (const window of streams.windows) {

@@ -1,3 +1,4 @@
+/** A blocked Cholesky factorization and its triangular solves, on matrices that stay on the device. */
 import { diagonalOf, type Matrix, spans, toF32, toF64 } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { choleskyWithInverse } from "../../kernels/linalg/factorizations.ts";
@@ -22,7 +23,8 @@ export class LowerPanels implements Disposable {
   /** The panels of `matrix` with its rows and columns in the given `order`, a vector of indices. */
   static async gather(backend: Backend, matrix: Tensor, order: Tensor): Promise<LowerPanels> {
     const panels = await Array.fromAsync(runsOf(matrix.shape[0]), async ([start, end]) => {
-      const [rows, columns] = [backend.rows(order, start, end), backend.rows(order, 0, end)];
+      const rows = backend.rows(order, start, end);
+      const columns = backend.rows(order, 0, end);
       const tensor = await evaluate(
         backend,
         (graph) => graph.gather(graph.transpose(graph.gather(matrix, rows)), columns),
@@ -47,7 +49,7 @@ export class LowerPanels implements Disposable {
   }
 }
 
-/** Cuts so many columns into the runs that form panels. Wide matrices get larger ones, and so fewer calls. */
+/** The start and end of each panel of a matrix. A wide matrix gets larger panels, which need fewer calls. */
 export function runsOf(width: number): [number, number][] {
   return spans(width, width > 2048 ? 256 : 128);
 }
@@ -59,33 +61,35 @@ export function runsOf(width: number): [number, number][] {
 export class Factor implements Disposable {
   /** G's diagonal, `[size, 1]` for each panel. */
   readonly diagonal: Tensor[] = [];
+  /** The inverse of each of G's tiles on the diagonal. */
   readonly #inverses: Tensor[] = [];
 
   private constructor(readonly backend: Backend, readonly lower: LowerPanels) {}
 
   /**
-   * Turns `hessian` into G in place, and owns it from then on. Undefined if a pivot is below `leastPivot`: f32 rounding
-   * can leave a singular H with tiny positive ones.
+   * Turns `hessian` into G in place, and owns it from then on. Returns undefined if a pivot is below `minPivot`, because
+   * f32 rounding can leave a singular Hessian with tiny positive pivots.
    */
-  static async of(backend: Backend, hessian: LowerPanels, leastPivot: number): Promise<Factor | undefined> {
+  static async of(backend: Backend, hessian: LowerPanels, minPivot: number): Promise<Factor | undefined> {
     const factor = new Factor(backend, hessian);
     for (const [k, { start, end }] of [...hessian.panels.entries()].reverse()) {
       // Reversing all elements reverses rows and columns, which turns L Lᵀ into the upper times lower that is wanted.
-      const found = choleskyWithInverse(reversed(transpose(toF64(await backend.view(hessian.corner(k))))));
-      if (!found || diagonalOf(found.lower).some((root) => root ** 2 < leastPivot)) {
-        return void factor[Symbol.dispose]();
+      const tile = choleskyWithInverse(reversed(transpose(toF64(await backend.view(hessian.corner(k))))));
+      if (!tile || diagonalOf(tile.lower).some((root) => root ** 2 < minPivot)) {
+        factor[Symbol.dispose]();
+        return undefined;
       }
-      const upper = toF32(reversed(found.lower));
+      const upper = toF32(reversed(tile.lower));
       using corner = backend.upload(upper);
       await backend.copy(hessian.corner(k), corner);
       factor.diagonal[k] = backend.upload({ data: Float32Array.from(diagonalOf(upper)), shape: [end - start, 1] });
-      factor.#inverses[k] = backend.upload(toF32(reversed(transpose(found.inverse))));
+      factor.#inverses[k] = backend.upload(toF32(reversed(transpose(tile.inverse))));
       if (start > 0) await factor.#eliminate(hessian, k, start);
     }
     return factor;
   }
 
-  /** Replaces the lower part of B by that of G⁻ᵀ B, which depends on no other. */
+  /** Replaces the lower part of a matrix B by the lower part of G⁻ᵀ B, which does not depend on B's upper part. */
   async solveLower(matrix: LowerPanels): Promise<void> {
     for (const [k, { end }] of [...matrix.panels.entries()].reverse()) await this.#eliminate(matrix, k, end);
   }
@@ -94,26 +98,26 @@ export class Factor implements Disposable {
   async solve(matrix: Tensor): Promise<void> {
     const { backend, lower } = this;
     for (const [k, { start, end }] of [...lower.panels.entries()].reverse()) {
-      const own = backend.rows(matrix, start, end);
-      using solved = await this.#product(this.#inverses[k], own, true);
-      await backend.copy(own, solved);
+      const rows = backend.rows(matrix, start, end);
+      using solved = await this.#product(this.#inverses[k], rows, true);
+      await backend.copy(rows, solved);
       if (start > 0) await backend.gemm(backend.rows(matrix, 0, start), lower.part(k, 0, start), solved, SUBTRACT);
     }
     for (const [k, { start, end }] of lower.panels.entries()) {
-      const own = backend.rows(matrix, start, end);
-      using known = await evaluate(backend, () => own);
+      const rows = backend.rows(matrix, start, end);
+      using rightSide = await evaluate(backend, () => rows);
       const options = { ...SUBTRACT, transposeA: true };
-      if (start > 0) await backend.gemm(known, lower.part(k, 0, start), backend.rows(matrix, 0, start), options);
-      using solved = await this.#product(this.#inverses[k], known);
-      await backend.copy(own, solved);
+      if (start > 0) await backend.gemm(rightSide, lower.part(k, 0, start), backend.rows(matrix, 0, start), options);
+      using solved = await this.#product(this.#inverses[k], rightSide);
+      await backend.copy(rows, solved);
     }
   }
 
   [Symbol.dispose](): void {
-    for (const held of [this.lower, ...this.diagonal, ...this.#inverses]) held?.[Symbol.dispose]();
+    for (const part of [this.lower, ...this.diagonal, ...this.#inverses]) part?.[Symbol.dispose]();
   }
 
-  /** One step of back substitution with Gᵀ: finishes the first `columns` of panel k, and takes it from those before. */
+  /** One step of back substitution with Gᵀ. It solves the first `columns` of panel k, and updates the earlier panels. */
   async #eliminate(matrix: LowerPanels, k: number, columns: number): Promise<void> {
     const { backend, lower } = this;
     using solved = await this.#product(matrix.part(k, 0, columns), this.#inverses[k]);

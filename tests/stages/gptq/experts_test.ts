@@ -49,7 +49,7 @@ Deno.test("an expert's Hessian is that of its own tokens, and of all for one tha
     });
     return Object.fromEntries(rounded);
   };
-  const job = { ...routed, backend, method: "gptq", shape: [WINDOWS, LENGTH], round, onExpert() {} };
+  const job = { ...routed, backend, method: "gptq", textShape: [WINDOWS, LENGTH], round, onExpert() {} };
   const { shrunk } = await roundExperts(job, (window) => Promise.resolve({ state: stateOf(window) }));
 
   const at = (token, i) => rows.data[token * HIDDEN + i];

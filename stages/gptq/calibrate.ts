@@ -1,0 +1,159 @@
+/**
+ * Rounds a model by its calibration text, one site at a time. Each site's statistics come from a model in which all earlier
+ * sites are already rounded.
+ */
+import { range, sumOf } from "../../base/array.ts";
+import type { Progress } from "../../base/reporter.ts";
+import type { Tensor } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
+import { sitesByBlock } from "../../models/decoder.ts";
+import type { QuantizedBlock } from "../../models/network.ts";
+import { loadPositions } from "../../models/positions.ts";
+import { needsPeaks } from "../../models/scheme.ts";
+import { expertsIn, type Site } from "../../models/sites.ts";
+import { tokenMarks } from "../../models/token_weights.ts";
+import { shedMemory } from "../../workflow/memory.ts";
+import { usesInt8 } from "../arithmetic.ts";
+import { roomFor } from "../footprint.ts";
+import type { Calibration, Run, Tokens } from "../run.ts";
+import { DENSE, QUANTIZED, Streams } from "../streams.ts";
+import { BlockCalibration } from "./block_calibration.ts";
+import { type RoundedExperts, roundExperts } from "./experts.ts";
+import type { StatisticsSettings } from "./input_statistics.ts";
+import { roundSite } from "./layers.ts";
+import type { RoundingJob } from "./job.ts";
+import { type BlockSetting, WorkingBlock } from "./working_block.ts";
+
+/** A calibration that is under way. */
+interface Calibrating extends RoundingJob, BlockSetting, Disposable {
+  /** `[windows, length]` of the calibration text. */
+  readonly textShape: readonly number[];
+  /** The hidden states of the windows before the next block. */
+  readonly streams: Streams;
+  readonly statistics: StatisticsSettings;
+  /** Counts one for each window at each site, and at the end of each block. */
+  readonly progress: Progress;
+}
+
+/** Rounds and stores the blocks that the job has not finished yet, and then any tables. */
+export async function calibrateBlocks(job: RoundingJob, calibration: Calibration, text: Tokens): Promise<void> {
+  using state = await startCalibration(job, calibration, text);
+  const { work, finishedBlocks, streams, roundTables } = state;
+  const { layers } = job.model.decoder;
+  for (const layer of range(layers).slice(finishedBlocks.length)) {
+    // The last block's output matters only if the head is rounded too.
+    const needsOutput = layer < layers - 1 || roundTables !== undefined;
+    await calibrateBlock(state, layer, needsOutput);
+    if (needsOutput) await work.checkpoint(finishedBlocks, streams.snapshot());
+  }
+  await roundTables?.(streams);
+}
+
+async function calibrateBlock(state: Calibrating, layer: number, needsOutput: boolean): Promise<void> {
+  const { run, streams, progress } = state;
+  using block = await WorkingBlock.load(state, layer);
+  using firstWindow = await copyOfFirstWindow(state);
+  const windows = new BlockCalibration(run.backend, streams, block, state.statistics, () => progress.advance());
+
+  for (const site of block.sites) {
+    block.freeReplacedOriginals();
+    shedMemory(run.budget);
+    if (site.experts) block.replaceExperts(site, await quantizeExperts(state, block, windows, site));
+    else await block.replace(site, await quantizeSite(state, block, windows, site));
+  }
+
+  if (needsOutput) await windows.finish();
+  else progress.advance(streams.windows.length);
+  await block.write(state.work);
+  state.finishedBlocks.push(await block.measure(firstWindow));
+}
+
+async function quantizeSite(
+  state: Calibrating,
+  block: WorkingBlock,
+  windows: BlockCalibration,
+  site: Site,
+): Promise<QuantizedBlock> {
+  using statistics = await windows.statisticsAt(site);
+  return await roundSite(state, site, block.originals, statistics, `blocks.${block.layer}.`);
+}
+
+function quantizeExperts(
+  state: Calibrating,
+  block: WorkingBlock,
+  windows: BlockCalibration,
+  site: Site,
+): Promise<RoundedExperts> {
+  const { run, model, statistics, textShape, progress } = state;
+  return windows.stayAt(site, (visit) =>
+    roundExperts({
+      backend: run.backend,
+      model,
+      block: block.quantized,
+      site,
+      method: statistics.method,
+      needsBound: statistics.needsBound,
+      textShape,
+      round: (...args) => roundSite(state, ...args),
+      onExpert(): void {
+        shedMemory(run.budget);
+        progress.advance(textShape[0] / site.experts!.count);
+      },
+    }, visit));
+}
+
+/** Embeds the calibration windows, or restores their hidden states if the job resumes. */
+async function startCalibration(job: RoundingJob, calibration: Calibration, { tokens }: Tokens): Promise<Calibrating> {
+  const { run, model, work, finishedBlocks } = job;
+  const { backend, recipe, reporter } = run;
+  const [windows, length] = tokens.shape;
+  const { method } = recipe.rounding;
+  const hasTeacher = method === "gptaq" || method === "refit";
+  const statistics: StatisticsSettings = {
+    // Rounding to the nearest level comes here only for the bound on its inputs, and takes GPTQ's statistics.
+    method: hasTeacher ? method : "gptq",
+    int8: usesInt8(run, "rounding"),
+    needsBound: needsPeaks(recipe.scheme),
+    marksOf: tokenMarks(tokens, recipe.rounding.refit),
+  };
+
+  using resources = new DisposableStack();
+  const stepsIn = (layers: number): number =>
+    sumOf(sitesByBlock(model.decoder).slice(0, layers), (sites) => (sites.length + 1) * windows);
+  const done = stepsIn(finishedBlocks.length);
+  const progress = resources.use(reporter.progress("gptq", stepsIn(model.decoder.layers), { done }));
+  const room = roomFor("gptq", run);
+  const names = hasTeacher ? [QUANTIZED, DENSE] : [QUANTIZED];
+  const streams = resources.use(
+    await Streams.open(backend, model, tokens, work, room, names, teacherWindows(run, calibration)),
+  );
+  const positions = resources.use(loadPositions(backend, model.decoder, length));
+  const owned = resources.move();
+  return {
+    ...job,
+    positions,
+    hasTeacher,
+    expertRoom: room.experts,
+    textShape: tokens.shape,
+    streams,
+    statistics,
+    progress,
+    [Symbol.dispose]: () => owned.dispose(),
+  };
+}
+
+/** Says which windows the dense model goes through. To save time, refit may take only every second one of each text. */
+function teacherWindows({ recipe, model }: Run, { windows, texts }: Calibration): (window: number) => boolean {
+  const { method, refit } = recipe.rounding;
+  const hasFewWindows = windows < 2 * (refit.minTeacherWindows ?? Infinity);
+  // Each expert sees only a small share of the tokens, so it can spare none.
+  const hasExperts = sitesByBlock(model.decoder).some(expertsIn);
+  if (method !== "refit" || hasFewWindows || hasExperts) return () => true;
+  return (window) => Math.floor(window / texts) % 2 === 0;
+}
+
+/** The quantized model's first window before a block. The block's error is measured on it once the block is rounded. */
+async function copyOfFirstWindow({ run, streams }: Calibrating): Promise<Tensor> {
+  using first = await streams.get(QUANTIZED, 0);
+  return await evaluate(run.backend, () => first.tensor);
+}

@@ -1,0 +1,23 @@
+import type { Model } from "../../models/decoder.ts";
+import type { Grid } from "../../models/grids/grid.ts";
+import type { Workspace } from "../../workflow/store.ts";
+import type { Run } from "../run.ts";
+import type { Streams } from "../streams.ts";
+import type { RoundedBlock } from "./artifact.ts";
+
+/** The rounding of one model's weights. */
+export interface RoundingJob {
+  readonly run: Run;
+  /** The model to round, with any transforms folded in. */
+  readonly model: Model;
+  readonly work: Workspace<RoundedBlock[]>;
+  /** The error of each block that is rounded and stored. A job that resumes starts with some. */
+  readonly finishedBlocks: RoundedBlock[];
+  /** The grid of a weight, by its name in the model. */
+  gridFor(tensor: string): Grid;
+  /**
+   * Rounds and stores the embeddings and the head, in a format that quantizes those. After a calibration it gets the hidden
+   * states that the last block gave.
+   */
+  readonly roundTables?: (streams?: Streams) => Promise<void>;
+}
