@@ -15,6 +15,8 @@ const DETECTABLE = ["ascii", "utf-8", "utf-16-le", "utf-16-be", "windows-1252"];
  */
 const PADDING = Buffer.from("  ");
 
+const SEVERAL_WORDS = /[\n ].*[\n ]/s;
+
 /** Gives `TextDecoder`'s name for an encoding as a user spells it. Throws an `InputError` for an unknown one. */
 export function standardEncodingName(label: string): string {
   const name = label.toLowerCase().replaceAll("_", "-").replace(/^utf-?16-?(?=[lb]e)|^utf16$/, "utf-16");
@@ -40,13 +42,12 @@ export async function encodingOf(start: Uint8Array, label = "utf-8"): Promise<st
     case "utf-16le":
     case "utf-16be":
       return detected;
-    // These are jschardet's names for UTF-16 without a byte order mark. It also gives them for a short file with a
-    // stray zero byte, and swaps them for a file of digits. Neither then decodes to several words or lines.
+    // These are jschardet's names for UTF-16 without a byte order mark. It swaps them for a file of mostly digits, and
+    // also gives them for a short file with a stray zero byte. A wrong guess decodes to no spaces or line ends.
     case "utf-16-le":
-    case "utf-16-be": {
-      const guess = standardEncodingName(detected);
-      return /[\n ].*[\n ]/s.test(new TextDecoder(guess).decode(start)) ? guess : requested;
-    }
+    case "utf-16-be":
+      return ["utf-16le", "utf-16be"].find((name) => SEVERAL_WORDS.test(new TextDecoder(name).decode(start))) ??
+        requested;
     // A file in a code page may have its first accent after `start`.
     case "ascii":
       return requested.startsWith("utf-16") ? "utf-8" : requested;

@@ -48,8 +48,14 @@ Deno.test("encodings: UTF-8 without a mark is recognized, whatever the flag says
   }
 });
 
-Deno.test("encodings: UTF-16 prose without a mark is recognized in both byte orders", async () => {
-  for (const text of TEXTS) {
+Deno.test("encodings: UTF-16 without a mark is recognized in both byte orders", async () => {
+  for (
+    const text of [
+      ...TEXTS,
+      "48392017,2024-05-17,7564.31,paid\n".repeat(40),
+      "ऋषियों को सताने वाले दुष्ट राक्षसों के राजा\n".repeat(6),
+    ]
+  ) {
     for (const encode of [littleEndian, bigEndian]) {
       for (const flag of [undefined, "cp1252", "utf-16"]) assert.equal(await read(encode(text), flag), text);
     }
@@ -57,13 +63,13 @@ Deno.test("encodings: UTF-16 prose without a mark is recognized in both byte ord
 });
 
 Deno.test("encodings: UTF-16 that is not recognized is refused, and is read once the flag names its order", async () => {
-  for (const text of [NUMBERS, "ऋषियों को सताने वाले दुष्ट राक्षसों के राजा\n".repeat(6), "Hi"]) {
+  for (const text of [NUMBERS, "Hi", "The end"]) {
     for (const [encode, flag] of [[littleEndian, "utf-16le"], [bigEndian, "UTF_16_BE"]]) {
       await assert.rejects(read(encode(text)), { name: "InputError", message: /--text-encoding utf-16/ });
       assert.equal(await read(encode(text), flag), text);
     }
   }
-  await assert.rejects(read(bigEndian(NUMBERS), "utf-16le"), /unclear byte order.*--text-encoding utf-16be/);
+  await assert.rejects(read(bigEndian("The end"), "utf-16le"), /unclear byte order.*--text-encoding utf-16be/);
 });
 
 Deno.test("encodings: a code page is never guessed, and is read once the flag names it", async () => {
