@@ -52,7 +52,7 @@ Deno.test("encodings: UTF-16 without a mark is recognized in both byte orders", 
   for (
     const text of [
       ...TEXTS,
-      "48392017,2024-05-17,7564.31,paid\n".repeat(40),
+      '{"text": "483920*175634=84992805280"}\n'.repeat(40),
       "ऋषियों को सताने वाले दुष्ट राक्षसों के राजा\n".repeat(6),
     ]
   ) {
