@@ -1,21 +1,22 @@
+/** The activations that a search keeps, as objects and as the arrays in which they are stored. */
 import { gatherRows, type NdArray, stackRows } from "../../base/array.ts";
 
-/** An activation, and where it stood in the whole stream. */
+/** One token's vector. Its id is its index among all the activations that its rotation is searched in. */
 export interface Activation {
   readonly id: number;
   readonly vector: Float32Array;
 }
 
-/** Activations as they are stored. */
-export interface Stacked {
+/** A list of activations in the form in which it is stored. */
+export interface StackedActivations {
   /** `[count, width]` */
   readonly vectors: NdArray;
   /** `[count]` */
   readonly ids: NdArray<Float64Array>;
 }
 
-/** Activations of `width` values each, as arrays. */
-export function stack(activations: readonly Activation[], width: number): Stacked {
+/** Copies activations of `width` channels into arrays. */
+export function stack(activations: readonly Activation[], width: number): StackedActivations {
   return {
     vectors: stackRows(activations.map(({ vector }) => vector), width),
     ids: { data: Float64Array.from(activations, ({ id }) => id), shape: [activations.length] },
@@ -23,40 +24,50 @@ export function stack(activations: readonly Activation[], width: number): Stacke
 }
 
 /** The inverse of `stack`. */
-export function unstack({ vectors, ids }: Stacked): Activation[] {
+export function unstack({ vectors, ids }: StackedActivations): Activation[] {
   return Array.from(ids.data, (id, row) => ({ id, vector: gatherRows(vectors, [row]).data }));
 }
 
-/** What the probe knows: for each direction, the largest |gᵀx| so far and the activation x that holds it. */
-export interface Records extends Stacked {
-  /** `[directions]` */
+/**
+ * The state of the probe. The record of a direction g is the largest |gᵀx| so far, and its winner is the activation x
+ * that set the record. `vectors` and `ids` list each distinct winner once.
+ */
+export interface ProbeRecords extends StackedActivations {
+  /** `[directions]`: each direction's record. */
   readonly scores: NdArray;
-  /** `[directions]`: each direction's row of `vectors`. */
+  /** `[directions]`: the row of `vectors` that holds each direction's winner. */
   readonly holders: NdArray<Int32Array>;
 }
 
 /**
- * The records of directions with these `scores` and `holders`. Equal activations count as the earliest of them: windows
- * that start with the same token have the same first activation, which often holds most records, and its copies must
- * not divide the wins among them by the last bits of their scores.
+ * Builds the `ProbeRecords` from each direction's score and winner.
+ *
+ * Winners with equal vectors are merged into the one with the lowest id. Windows that start with the same token have
+ * the same first activation, and that activation often wins most directions. Unmerged, its copies would divide those
+ * wins among themselves according to rounding errors in their scores.
  */
-export function recordsOf(scores: Float32Array, holders: readonly Activation[], width: number): Records {
+export function recordsOf(scores: Float32Array, winners: readonly Activation[], width: number): ProbeRecords {
   const distinct: Activation[] = [];
-  const [rowsOfSum, rowOfHolder] = [new Map<number, number[]>(), new Map<Activation, number>()];
-  for (const holder of [...new Set(holders)].sort((a, b) => a.id - b.id)) {
-    // A sum finds the few candidates. Keys made of whole vectors would grow the heap for good.
-    const { vector } = holder;
+  const rowOfWinner = new Map<Activation, number>();
+  // A vector's sum serves as its hash. String keys made from whole vectors would grow the heap permanently.
+  const rowsBySum = new Map<number, number[]>();
+  for (const winner of [...new Set(winners)].sort((a, b) => a.id - b.id)) {
+    const { vector } = winner;
     let sum = 0;
     for (let i = 0; i < vector.length; i++) sum += vector[i];
-    const alike = rowsOfSum.get(sum) ?? [];
-    const row = alike.find((row) => distinct[row].vector.every((value, i) => value === vector[i]));
-    if (row === undefined) rowsOfSum.set(sum, [...alike, distinct.length]);
-    rowOfHolder.set(holder, row ?? distinct.push(holder) - 1);
+    const rowsWithSameSum = rowsBySum.get(sum) ?? [];
+    let row = rowsWithSameSum.find((other) => distinct[other].vector.every((value, i) => value === vector[i]));
+    if (row === undefined) {
+      row = distinct.length;
+      distinct.push(winner);
+      rowsBySum.set(sum, [...rowsWithSameSum, row]);
+    }
+    rowOfWinner.set(winner, row);
   }
   const shape = [scores.length];
   return {
     scores: { data: scores, shape },
-    holders: { data: Int32Array.from(holders, (holder) => rowOfHolder.get(holder)!), shape },
+    holders: { data: Int32Array.from(winners, (winner) => rowOfWinner.get(winner)!), shape },
     ...stack(distinct, width),
   };
 }

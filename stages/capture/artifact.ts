@@ -1,70 +1,93 @@
+/** The files that the capture stage stores, and the functions with which later stages read them. */
 import { type Matrix, type NdArray, range, sumOf } from "../../base/array.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { layerOf } from "../../models/rotations/names.ts";
 import { normCount } from "../../models/sizes.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { blockFile, readArrays } from "../arrays.ts";
-import type { Records } from "./activations.ts";
+import type { ProbeRecords } from "./activations.ts";
 import type { Rule, SearchSummary } from "./search.ts";
 import type { Candidates } from "./shortlist.ts";
 
-export type { Records };
+export type { ProbeRecords };
 
-/** The file with what capture found for R1. A block's file has the same for its R2, if it has one, under `r2.`. */
+/** The file that holds the result of R1's search, under `R1_PREFIX`. All other arrays are in the blocks' files. */
 export const R1_FILE = "r1.safetensors";
+export const R1_PREFIX = "r1.";
+/** The prefix of the result of a block's R2 search. */
+export const R2_PREFIX = "r2.";
+/** The prefix of a block's sample of ordinary activations. */
+export const SAMPLE_PREFIX = "sample.";
+/** The prefix of the statistics of a block's norms. */
+export const MOMENTS_PREFIX = "moments.";
+/** The prefix of the sums that a shard stores in the place of the norms' means. */
+export const SUMS_PREFIX = "sums.";
 
-/** What capture found, by rotation. */
+/** The summary of the capture stage, which has an entry for each rotation. */
 export interface CaptureSummary {
   readonly searches: Record<string, SearchSummary>;
 }
 
-/** How many candidates capture keeps for R1 by each rule with a shortlist, and so the largest budget that they can serve. */
+/**
+ * The number of candidates that capture keeps for R1 under each of the rules `linf`, `hadamard-linf` and `random`. It
+ * is therefore the largest `--budget` of those rules, and leaves room for at least twice the default budget.
+ */
 export function shortlistSize(decoder: Decoder): number {
   return Math.max(256, 2 * (normCount(decoder) + 1));
 }
 
-/** The probe's records for a rotation, or the candidates of another rule. */
-export function readSearch(capture: Artifact, rotation: string, rule: "probe"): Promise<Records>;
+/** Reads the probe's records for a rotation, or the candidates of another selection rule. */
+export function readSearch(capture: Artifact, rotation: string, rule: "probe"): Promise<ProbeRecords>;
 export function readSearch(capture: Artifact, rotation: string, rule: Rule): Promise<Candidates>;
 export function readSearch(capture: Artifact, rotation: string, rule: string): Promise<unknown> {
   const layer = layerOf(rotation);
   return layer === undefined
-    ? readArrays(capture, R1_FILE, `r1.${rule}.`)
-    : readArrays(capture, blockFile(layer), `r2.${rule}.`);
-}
-
-/** The prefix of `sampleOf`'s arrays in a block's file. */
-export const SAMPLE = "sample.";
-
-/** The ordinary activations `[n, width]` that a rotation turns. Capture keeps them only for `--iterate checked`. */
-export async function readSample(capture: Artifact, decoder: Decoder, rotation: string): Promise<Matrix> {
-  const layer = layerOf(rotation);
-  const parts = await Array.fromAsync(
-    layer === undefined ? range(decoder.layers) : [layer],
-    async (each) => (await readArrays<Record<string, NdArray>>(capture, blockFile(each), SAMPLE))[rotation.slice(0, 2)],
-  );
-  const data = new Float64Array(sumOf(parts, ({ data }) => data.length));
-  parts.reduce((start, part) => (data.set(part.data, start), start + part.data.length), 0);
-  return { data, shape: [data.length / parts[0].shape[1], parts[0].shape[1]] };
-}
-
-/** `SITE.mean` and `SITE.readerNorm` of each of a block's norms, as `norm_means.ts` has them. */
-export function readMoments(capture: Artifact, layer: number): Promise<Record<string, NdArray>> {
-  return readArrays(capture, blockFile(layer), "moments.");
+    ? readArrays(capture, R1_FILE, `${R1_PREFIX}${rule}.`)
+    : readArrays(capture, blockFile(layer), `${R2_PREFIX}${rule}.`);
 }
 
 /**
- * T = (I + U (K − I) Uᵀ) diag(t): `scale` is t `[width]`, `basis` is Uᵀ `[rank, width]` with orthonormal rows, and
- * `forward` and `dual` are K and K⁻ᵀ. At rank 0 there is only `scale`.
+ * Reads the sample `[n, width]` of ordinary activations that a rotation acts on. R1's comes from all blocks. Capture
+ * stores a sample only under `--iterate checked`.
  */
+export async function readSample(capture: Artifact, decoder: Decoder, rotation: string): Promise<Matrix> {
+  const r2Layer = layerOf(rotation);
+  const parts: NdArray[] = [];
+  for (const layer of r2Layer === undefined ? range(decoder.layers) : [r2Layer]) {
+    const samples = await readArrays<Record<string, NdArray>>(capture, blockFile(layer), SAMPLE_PREFIX);
+    parts.push(r2Layer === undefined ? samples.r1 : samples.r2);
+  }
+  const data = new Float64Array(sumOf(parts, (part) => part.data.length));
+  let offset = 0;
+  for (const part of parts) {
+    data.set(part.data, offset);
+    offset += part.data.length;
+  }
+  const width = parts[0].shape[1];
+  return { data, shape: [data.length / width, width] };
+}
+
+/**
+ * Reads two arrays for each site of a block that follows a norm. `SITE.mean` is the norm's mean output, and
+ * `SITE.readerNorm` is the Frobenius norm of the weights that read it.
+ */
+export function readMoments(capture: Artifact, layer: number): Promise<Record<string, NdArray>> {
+  return readArrays(capture, blockFile(layer), MOMENTS_PREFIX);
+}
+
+/** A site's online balance, T = (I + U (K − I) Uᵀ) diag(t). Without a low-rank term, it has only `scale`. */
 export interface SiteBalance {
+  /** The diagonal t, `[width]`. */
   readonly scale: NdArray;
+  /** Uᵀ, `[rank, width]`, with orthonormal rows. */
   readonly basis?: NdArray;
+  /** K, `[rank, rank]`, which acts on the activations. */
   readonly forward?: NdArray;
+  /** K⁻ᵀ, which acts on the rows of the weights. */
   readonly dual?: NdArray;
 }
 
-/** A block's factors for `--balance`, named `PLACE.ARRAY` as `balance/fit.ts` lists them. */
+/** Reads a block's balance. `fitFolded` and `fitOnline` list the names of its arrays. */
 export function readBalance(balance: Artifact, layer: number): Promise<Record<string, NdArray>> {
   return readArrays(balance, blockFile(layer));
 }

@@ -1,25 +1,30 @@
-/** What `--select anchors` needs to know of the norms. */
+/** The statistics of a block's norms that `--norm-means` and `--select anchors` learn R1 from. */
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type Block, readingWeight, stackedWeight } from "../../models/block.ts";
 import { canRotateStream, sitesOf } from "../../models/decoder.ts";
 import type { BlockPass } from "../../models/forward.ts";
 import { madeBy } from "../../models/sites.ts";
 
-/** One window's `SITE.mean` `[hidden]` for each norm: the mean of what R1 turns there. */
+/** Gives `SITE.mean` `[hidden]` for each site after a norm: one window's mean of the activations that R1 rotates. */
 export function normMeans(graph: Graph, pass: BlockPass): Record<string, Operand> {
-  const mean = (x: Operand): Operand => graph.reshape(graph.div(graph.reduce("sum", x, 0), x.shape[0]), [-1]);
-  return Object.fromEntries(
-    madeBy("norm", pass.sites).map((site) => [`${site.name}.mean`, mean(pass.rotatedInput(site))]),
-  );
+  const means: Record<string, Operand> = {};
+  for (const site of madeBy("norm", pass.sites)) {
+    const rows = pass.rotatedInput(site);
+    means[`${site.name}.mean`] = graph.reshape(graph.div(graph.reduce("sum", rows, 0), rows.shape[0]), [-1]);
+  }
+  return means;
 }
 
-/** `SITE.readerNorm` `[1]` for each norm: ‖W‖_F of all the weights that read that. */
+/** Gives `SITE.readerNorm` `[1]` for each site after a norm: the Frobenius norm of all weights that read the site. */
 export function readerNorms(graph: Graph, block: Block): Record<string, Operand> {
-  return Object.fromEntries(
-    madeBy("norm", sitesOf(block.decoder, block.layer)).map((site) => {
-      const weight = (canRotateStream(block.decoder) ? readingWeight : stackedWeight)(graph, block, site);
-      const rows = graph.reshape(graph.reduce("sum", graph.mul(weight, weight)), [-1]);
-      return [`${site.name}.readerNorm`, graph.unary("sqrt", graph.reduce("sum", rows))];
-    }),
-  );
+  const norms: Record<string, Operand> = {};
+  for (const site of madeBy("norm", sitesOf(block.decoder, block.layer))) {
+    // If R1 rotates the stream, it acts before the norm's gain, which then counts as a part of the weight.
+    const weight = canRotateStream(block.decoder)
+      ? readingWeight(graph, block, site)
+      : stackedWeight(graph, block, site);
+    const rowEnergies = graph.reshape(graph.reduce("sum", graph.mul(weight, weight)), [-1]);
+    norms[`${site.name}.readerNorm`] = graph.unary("sqrt", graph.reduce("sum", rowEnergies));
+  }
+  return norms;
 }

@@ -1,29 +1,33 @@
-/** A few ordinary activations, on which `--iterate checked` tries each rotation. */
+/** A small sample of ordinary activations from the first window. `--iterate checked` tries rotations on it. */
 import { type NdArray, range } from "../../base/array.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { BlockPass } from "../../models/forward.ts";
 import { madeBy, rangeWidth, type Site } from "../../models/sites.ts";
 
-const [TOKENS, FIRST_TOKENS] = [32, 2];
+/** The tokens that are sampled at each site. Every check rotates the whole sample, so it is kept small. */
+const SAMPLE_TOKENS = 32;
+/** The window's first token is sampled twice, because all other tokens attend to it. */
+const FIRST_TOKEN_COPIES = 2;
 
-/** The places of the sample's tokens in a window, evenly spread. The first counts twice, since all others attend to it. */
-export function samplePlaces(length: number): NdArray {
-  const others = TOKENS - FIRST_TOKENS;
-  const places = [
-    ...Array(FIRST_TOKENS).fill(0),
-    ...range(others).map((i) => Math.ceil((i + 1) * (length - 1) / others)),
-  ];
-  return { data: Float32Array.from(places), shape: [TOKENS] };
+/** The positions of the sampled tokens, which are spread evenly over a window. */
+export function samplePositions(windowLength: number): NdArray {
+  const laterCount = SAMPLE_TOKENS - FIRST_TOKEN_COPIES;
+  const later = range(laterCount).map((i) => Math.ceil((i + 1) * (windowLength - 1) / laterCount));
+  return { data: Float32Array.from([...Array(FIRST_TOKEN_COPIES).fill(0), ...later]), shape: [SAMPLE_TOKENS] };
 }
 
-/** At those `places`, what the quantizers get of a finished pass: `r1` from each norm, and `r2` from the `heads`. */
-export function sampleOf(
+/**
+ * Takes the sample from a pass that has run. `r1` holds the outputs of all the block's norms at `positions`. If there
+ * is an `r2Site`, `r2` holds that site's input there, with one row for each head.
+ */
+export function sampleActivations(
   graph: Graph,
   pass: BlockPass,
-  places: Operand,
-  heads?: Site,
+  positions: Operand,
+  r2Site?: Site,
 ): Record<string, Operand> {
-  const rowsAt = (site: Site): Operand =>
-    graph.reshape(graph.gather(pass.rotatedInput(site), places), [-1, rangeWidth(site)]);
-  return { r1: graph.concat(madeBy("norm", pass.sites).map(rowsAt), 0), ...(heads && { r2: rowsAt(heads) }) };
+  const sampleAt = (site: Site): Operand =>
+    graph.reshape(graph.gather(pass.rotatedInput(site), positions), [-1, rangeWidth(site)]);
+  const r1 = graph.concat(madeBy("norm", pass.sites).map(sampleAt), 0);
+  return r2Site ? { r1, r2: sampleAt(r2Site) } : { r1 };
 }

@@ -1,17 +1,19 @@
-import { range } from "../../base/array.ts";
-import { underPrefix, withPrefix } from "../../base/records.ts";
-import { type Records, recordsOf, stack, unstack } from "./activations.ts";
-import { RULES, type SearchState } from "./search.ts";
-import type { Candidates } from "./shortlist.ts";
+import { withPrefix } from "../../base/records.ts";
+import { type Activation, type ProbeRecords, recordsOf, unstack } from "./activations.ts";
+import { arraysOfRule, RULES, type SearchState } from "./search.ts";
+import { type Candidates, stackCandidates } from "./shortlist.ts";
 
 /**
- * What one search would have found in a stream, from two that saw different parts of it under the whole stream's ids.
- * Each shortlist keeps `size` candidates.
+ * Merges two searches that saw different parts of the same activations, into the state of a search that saw both parts.
+ * The two must have numbered their activations in one common sequence of ids.
  */
-export function mergeSearches(a: SearchState, b: SearchState, size: number): SearchState {
-  const both = <Part>(name: string): Part[] => [a, b].map(({ arrays }) => underPrefix(`${name}.`, arrays) as Part);
-  const arrays: SearchState["arrays"] = withPrefix("probe.", { ...mergeRecords(both("probe")) });
-  for (const rule of RULES) Object.assign(arrays, withPrefix(`${rule}.`, mergeCandidates(both(rule), size)));
+export function mergeSearches(a: SearchState, b: SearchState, shortlistSize: number): SearchState {
+  const records = mergeRecords([a, b].map((state) => arraysOfRule<ProbeRecords>(state, "probe")));
+  const arrays: SearchState["arrays"] = withPrefix("probe.", { ...records });
+  for (const rule of RULES) {
+    const shortlists = [a, b].map((state) => arraysOfRule<Required<Candidates>>(state, rule));
+    Object.assign(arrays, withPrefix(`${rule}.`, mergeCandidates(shortlists, shortlistSize)));
+  }
   return {
     arrays,
     summary: {
@@ -22,26 +24,27 @@ export function mergeSearches(a: SearchState, b: SearchState, size: number): Sea
   };
 }
 
-/** Each direction's best record. */
-export function mergeRecords(parts: readonly Records[]): Records {
-  const known = parts.map(unstack);
-  const best = range(parts[0].scores.shape[0]).map((direction) =>
-    parts.map(({ scores, holders }, i) => ({
-      score: scores.data[direction],
-      holder: known[i][holders.data[direction]],
-    }))
-      .reduce((a, b) => (b.score > a.score ? b : a))
-  );
-  const scores = Float32Array.from(best, ({ score }) => score);
-  return recordsOf(scores, best.map(({ holder }) => holder), parts[0].vectors.shape[1]);
+/** Keeps each direction's highest record among several probes. A tie goes to the earlier probe. */
+export function mergeRecords(parts: readonly ProbeRecords[]): ProbeRecords {
+  const activationsByPart = parts.map(unstack);
+  const scores = new Float32Array(parts[0].scores.shape[0]);
+  const winners: Activation[] = [];
+  for (let direction = 0; direction < scores.length; direction++) {
+    let best = 0;
+    for (let i = 1; i < parts.length; i++) {
+      if (parts[i].scores.data[direction] > parts[best].scores.data[direction]) best = i;
+    }
+    scores[direction] = parts[best].scores.data[direction];
+    winners.push(activationsByPart[best][parts[best].holders.data[direction]]);
+  }
+  return recordsOf(scores, winners, parts[0].vectors.shape[1]);
 }
 
-/** Of equal scores the earlier in the whole stream wins, as in one shortlist. */
+/** Keeps the `size` best candidates of several shortlists. A tie goes to the lower id, as in a single shortlist. */
 function mergeCandidates(parts: readonly Required<Candidates>[], size: number): Required<Candidates> {
-  const kept = parts.flatMap((part) => unstack(part).map((each, i) => ({ ...each, score: part.scores.data[i] })))
-    .sort((a, b) => b.score - a.score || a.id - b.id).slice(0, size);
-  return {
-    scores: { data: Float32Array.from(kept, ({ score }) => score), shape: [kept.length] },
-    ...stack(kept, parts[0].vectors.shape[1]),
-  };
+  const candidates = parts.flatMap((part) =>
+    unstack(part).map((activation, i) => ({ ...activation, score: part.scores.data[i] }))
+  );
+  candidates.sort((a, b) => b.score - a.score || a.id - b.id);
+  return stackCandidates(candidates.slice(0, size), parts[0].vectors.shape[1]);
 }

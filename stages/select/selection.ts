@@ -1,5 +1,5 @@
 import { gatherRows, type Matrix, type NdArray, range } from "../../base/array.ts";
-import type { Records } from "../capture/artifact.ts";
+import type { ProbeRecords } from "../capture/artifact.ts";
 
 /** The probe's record holders, by falling number of directions won. */
 export interface Ranking {
@@ -10,7 +10,7 @@ export interface Ranking {
 }
 
 /** Algorithm 1's ranking. Of two activations with as many wins, the one with the higher records comes first. */
-export function rankWinners({ scores, holders, vectors }: Records): Ranking {
+export function rankWinners({ scores, holders, vectors }: ProbeRecords): Ranking {
   const count = vectors.shape[0];
   const [wins, totals] = [new Float64Array(count), new Float64Array(count)];
   holders.data.forEach((holder, direction) => {

@@ -5,11 +5,13 @@ import { uploadAll } from "../../../kernels/transfer.ts";
 import { randomHadamard } from "../../../models/rotations/rotation.ts";
 import { rotationTransform } from "../../../models/transforms/rotation_transform.ts";
 import { DeviceSearch } from "../../../stages/capture/device_search.ts";
-import { measureRows, Search } from "../../../stages/capture/search.ts";
+import { HostSearch } from "../../../stages/capture/host_search.ts";
+import { measureRows } from "../../../stages/capture/search.ts";
 import { testOnBackends } from "../../support/backends.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";
 
-const [COUNT, WIDTH] = [500, 12];
+const COUNT = 500;
+const WIDTH = 12;
 const ROWS = gaussian("activations", COUNT, WIDTH);
 // Ids beyond 2²⁴, which one f32 cannot hold.
 const FIRST_ID = 2 ** 26 + 1;
@@ -17,7 +19,8 @@ const FIRST_ID = 2 ** 26 + 1;
 /** Searches the rows in pieces, and goes on from a stored state after the second, as after an interruption. */
 async function searched(backend, Kind, size) {
   using initial = uploadAll(backend, { ...rotationTransform(randomHadamard(WIDTH, new Random(0))) });
-  const [random, directions] = [new Random(0, "draws"), gaussian("directions", 70, WIDTH)];
+  const random = new Random(0, "draws");
+  const directions = gaussian("directions", 70, WIDTH);
   let state;
   for (const pieces of [spans(COUNT, 130).slice(0, 2), spans(COUNT, 130).slice(2), []]) {
     using search = new Kind(backend, directions, size, state);
@@ -33,9 +36,10 @@ async function searched(backend, Kind, size) {
 
 testOnBackends("the device's search finds what the host's does, also with more slots than rows", async (backend) => {
   for (const size of [9, 600]) {
-    const [own, expected] = [await searched(backend, DeviceSearch, size), await searched(backend, Search, size)];
-    assertNear(own.arrays["probe.scores"].data, expected.arrays["probe.scores"].data, 1e-6);
-    assert.deepEqual({ ...own.arrays, "probe.scores": null }, { ...expected.arrays, "probe.scores": null });
-    assert.deepEqual({ ...own.summary, scoredPairs: null }, { ...expected.summary, scoredPairs: null });
+    const actual = await searched(backend, DeviceSearch, size);
+    const expected = await searched(backend, HostSearch, size);
+    assertNear(actual.arrays["probe.scores"].data, expected.arrays["probe.scores"].data, 1e-6);
+    assert.deepEqual({ ...actual.arrays, "probe.scores": null }, { ...expected.arrays, "probe.scores": null });
+    assert.deepEqual({ ...actual.summary, scoredPairs: null }, { ...expected.summary, scoredPairs: null });
   }
 }, { lowLimits: true });

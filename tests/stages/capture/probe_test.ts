@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { range, rowsOf, spans } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
-import { Probe, reachOf } from "../../../stages/capture/probe.ts";
+import { Probe } from "../../../stages/capture/probe.ts";
+import { pruningCosine } from "../../../stages/capture/pruning.ts";
 import { testOnBackends } from "../../support/backends.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";
 
-const [COUNT, WIDTH] = [1500, 12];
+const COUNT = 1500;
+const WIDTH = 12;
 /** More than one tile. */
 const directions = gaussian("directions", 600, WIDTH);
 const row = (array, i) => rowsOf(array, i, i + 1).data;
@@ -30,7 +32,8 @@ const plain = range(600).map((j) => {
 });
 
 testOnBackends("pruned selection equals full selection and a plain arg-max, for less work", async (backend) => {
-  const [pruned, full] = [new Probe(backend, directions), new Probe(backend, directions, { reach: Infinity })];
+  const pruned = new Probe(backend, directions);
+  const full = new Probe(backend, directions, { cosine: Infinity });
   for (const probe of [pruned, full]) {
     const records = await offer(probe, spans(COUNT, 400));
     assert.deepEqual(winnersOf(records), plain.map(({ winner }) => winner));
@@ -43,25 +46,26 @@ testOnBackends("pruned selection equals full selection and a plain arg-max, for 
 });
 
 testOnBackends("a probe goes on from stored records as if it had never stopped", async (backend) => {
-  const from = await offer(new Probe(backend, directions), [[0, 700]]);
-  const records = await offer(new Probe(backend, directions, { from }), [[700, COUNT]]);
+  const saved = await offer(new Probe(backend, directions), [[0, 700]]);
+  const records = await offer(new Probe(backend, directions, { saved }), [[700, COUNT]]);
   assert.deepEqual(winnersOf(records), plain.map(({ winner }) => winner));
 });
 
-testOnBackends("rows that were expected save work, and none of their foretaste stays", async (backend) => {
+testOnBackends("a preview of large rows saves work, and no previewed copy stays a winner", async (backend) => {
   const longest = norms.indexOf(Math.max(...norms));
-  const [warned, unwarned] = [new Probe(backend, directions), new Probe(backend, directions)];
-  // Rounding may have made the foretaste a little longer than the real row.
-  await warned.expect({ data: row(rows, longest).map((x) => 1.001 * x), shape: [1, WIDTH] }, longest);
-  for (const probe of [warned, unwarned]) {
+  const previewed = new Probe(backend, directions);
+  const unaided = new Probe(backend, directions);
+  // Rounding may have made the previewed row a little longer than the real row.
+  await previewed.preview({ data: row(rows, longest).map((x) => 1.001 * x), shape: [1, WIDTH] }, longest);
+  for (const probe of [previewed, unaided]) {
     for (const piece of spans(COUNT, 100)) await offer(probe, [piece]);
   }
-  assert.deepEqual((await warned.records()).vectors, (await unwarned.records()).vectors);
-  assert.deepEqual(winnersOf(await warned.records()), plain.map(({ winner }) => winner));
-  assert(warned.scoredPairs < unwarned.scoredPairs, `${warned.scoredPairs} against ${unwarned.scoredPairs} pairs`);
+  assert.deepEqual((await previewed.records()).vectors, (await unaided.records()).vectors);
+  assert.deepEqual(winnersOf(await previewed.records()), plain.map(({ winner }) => winner));
+  assert(previewed.scoredPairs < unaided.scoredPairs, `${previewed.scoredPairs} against ${unaided.scoredPairs} pairs`);
 });
 
-testOnBackends("equal rows, and rows of zeros, leave one holder", async (backend) => {
+testOnBackends("equal rows, and rows of zeros, leave one winner", async (backend) => {
   for (const value of [1, 0]) {
     const probe = new Probe(backend, directions);
     const same = { data: new Float32Array(300 * WIDTH).fill(value), shape: [300, WIDTH] };
@@ -74,17 +78,17 @@ Deno.test("the pruning cosine is just above the one whose exact tail is 3e-12", 
   // From SciPy: sqrt(beta.isf(3e-12, 1 / 2, (width - 1) / 2)).
   const exact = { 12: 0.9947642, 64: 0.7354916, 576: 0.2850564, 8192: 0.0769863 };
   for (const [width, cosine] of Object.entries(exact)) {
-    const reach = reachOf(Number(width));
-    assert(reach >= cosine && reach < 1.002 * cosine, `${reach} at width ${width}`);
+    const bound = pruningCosine(Number(width));
+    assert(bound >= cosine && bound < 1.002 * cosine, `${bound} at width ${width}`);
   }
-  assert.equal(reachOf(1), 1);
+  assert.equal(pruningCosine(1), 1);
 });
 
 testOnBackends("a copy that beats its original's records by rounding takes no wins from it", async (backend) => {
   const original = await offer(new Probe(backend, directions), [[0, COUNT]]);
   const lowered = original.scores.data.map((score, j) => score * (j % 2 ? 1 - 1e-5 : 1 + 1e-5));
   const probe = new Probe(backend, directions, {
-    from: { ...original, scores: { ...original.scores, data: lowered } },
+    saved: { ...original, scores: { ...original.scores, data: lowered } },
   });
   await probe.offer(rows, norms, COUNT);
   const records = await probe.records();

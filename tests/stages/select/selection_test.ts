@@ -5,8 +5,9 @@ import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { compute, uploadAll } from "../../../kernels/transfer.ts";
 import { denseRotation, randomHadamard } from "../../../models/rotations/rotation.ts";
 import { rotationTransform } from "../../../models/transforms/rotation_transform.ts";
+import { HostSearch } from "../../../stages/capture/host_search.ts";
 import { Probe } from "../../../stages/capture/probe.ts";
-import { measureRows, Search } from "../../../stages/capture/search.ts";
+import { measureRows } from "../../../stages/capture/search.ts";
 import { rankWinners, selectionBound } from "../../../stages/select/selection.ts";
 import { testOnBackends } from "../../support/backends.ts";
 import { gaussian } from "../../support/numbers.ts";
@@ -39,7 +40,8 @@ Deno.test("winners rank by directions won, then by their records, and q̂ is wha
 
 Deno.test("Theorem 1: over random rotations, the selection's loss stays under max‖x‖ √(3q), and q̂ is q", async () => {
   await using backend = createCpuBackend();
-  const [count, width] = [80, 6];
+  const count = 80;
+  const width = 6;
   const rows = gaussian("activations", count, width);
   const all = listOf(rows);
   const norms = Float32Array.from(all, (x) => Math.hypot(...x));
@@ -67,15 +69,19 @@ Deno.test("Theorem 1: over random rotations, the selection's loss stays under ma
 });
 
 testOnBackends("linf, hadamard-linf and random keep what sorting all activations keeps", async (backend) => {
-  const [count, width, size] = [500, 12, 9];
+  const count = 500;
+  const width = 12;
+  const size = 9;
   const rows = gaussian("activations", count, width);
   const rotation = randomHadamard(width, new Random(0));
   using initial = uploadAll(backend, { ...rotationTransform(rotation) });
-  const [random, directions] = [new Random(0, "draws"), gaussian("directions", 8, width)];
+  const random = new Random(0, "draws");
+  const directions = gaussian("directions", 8, width);
   let state;
   for (const [start, end] of spans(count, 130)) {
     // Each piece goes on from the stored state, as after an interruption.
-    const [search, piece] = [new Search(backend, directions, size, state), rowsOf(rows, start, end)];
+    const search = new HostSearch(backend, directions, size, state);
+    const piece = rowsOf(rows, start, end);
     const { measures } = await compute(
       backend,
       (graph, put) => ({ measures: measureRows(graph, put(piece), initial) }),
@@ -84,7 +90,8 @@ testOnBackends("linf, hadamard-linf and random keep what sorting all activations
     state = await search.state();
   }
 
-  const [matrix, draws] = [listOf(await denseRotation(rotation)), new Random(0, "draws")];
+  const matrix = listOf(await denseRotation(rotation));
+  const draws = new Random(0, "draws");
   const rules = {
     "linf": (x) => Math.max(...x.map(Math.abs)),
     "hadamard-linf": (x) => peak(matrix, x),
