@@ -34,8 +34,8 @@ export class SearchFactory implements Disposable {
   }
 
   /**
-   * Uploads a rotation's R0, which the rule `hadamard-linf` applies before it ranks activations. If the recipe does not
-   * ask for that rule's shortlist, the result is empty, which is the identity transform and costs nothing.
+   * Uploads a rotation's R0, which the rule `hadamard-linf` applies before it ranks activations. To save time, an int8
+   * capture leaves R0 out unless it is run for that rule. The result is then empty, which is the identity transform.
    */
   uploadInitialRotation(name: string): Tensors {
     const { backend, model, recipe } = this.#run;

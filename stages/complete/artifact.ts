@@ -1,10 +1,11 @@
 import type { Rotation } from "../../models/rotations/rotation.ts";
 import { RotationFile } from "../arrays.ts";
 
-/** complete's file: every rotation of the model, in factored form. */
+/** The file of the complete stage. It holds every rotation of the model, learned or not, in factored form. */
 export const ROTATIONS = new RotationFile<Rotation>("rotations.safetensors");
 
-/** How many of the rotations this run learned. */
+/** The summary of the complete stage. */
 export interface CompleteSummary {
+  /** The number of rotations that this run learned. */
   readonly learned: number;
 }

@@ -8,22 +8,28 @@ import type { Run } from "../run.ts";
 import { SOLUTION, type SolveSummary } from "../solve/artifact.ts";
 import { type CompleteSummary, ROTATIONS } from "./artifact.ts";
 
-/** Writes every rotation in factored form: R0 where nothing was learned, else the nearest to R0 that maps Q_U to V. */
+/**
+ * The complete stage. It stores every rotation of the model. One that is not learned is its Hadamard matrix R0. A
+ * learned one is the rotation nearest to R0 among those that map Q_U to the solver's V.
+ */
 export function completeStep(run: Run, learned?: { reduce: Step; solve: Step<SolveSummary> }): Step<CompleteSummary> {
-  const { model: { decoder }, recipe: { seed } } = run;
+  const { decoder } = run.model;
   return {
     ...completeKey(run, learned?.reduce, learned?.solve),
     async build(work, input): Promise<CompleteSummary> {
       const rotations: Record<string, Rotation> = {};
-      for (const name of rotationNames(decoder)) rotations[name] = initialRotation(name, decoder, seed);
-      const solved = learned ? Object.keys(input(learned.solve).summary.rotations) : [];
-      for (const name of solved) {
-        const { basis } = await REDUCTION.read(input(learned!.reduce), name);
-        const { frame } = await SOLUTION.read(input(learned!.solve), name);
-        rotations[name] = await complete(rotations[name], basis, frame);
+      for (const name of rotationNames(decoder)) rotations[name] = initialRotation(name, decoder, run.recipe.seed);
+      let learnedCount = 0;
+      if (learned) {
+        for (const name of Object.keys(input(learned.solve).summary.rotations)) {
+          const { basis } = await REDUCTION.read(input(learned.reduce), name);
+          const { frame } = await SOLUTION.read(input(learned.solve), name);
+          rotations[name] = await complete(rotations[name], basis, frame);
+          learnedCount++;
+        }
       }
       await ROTATIONS.write(work, rotations);
-      return { learned: solved.length };
+      return { learned: learnedCount };
     },
   };
 }

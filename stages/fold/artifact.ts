@@ -7,10 +7,10 @@ import type { Decoder, FloatType, Model } from "../../models/decoder.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { STORED_DECODER } from "../stored_decoder.ts";
 
-/** The file of a folded model that holds its `Description`. Its tensors are in the safetensors files beside it. */
+/** The file that holds a folded model's `Description`. The model's tensors are in the safetensors files beside it. */
 const DESCRIPTION_FILE = "model.json";
 
-/** What a folded model is, apart from its tensors, as it is stored and printed. */
+/** A folded model's architecture and the type of its weights. This is also the summary of the fold stage. */
 export interface Description {
   /** The decoder in its stored form. */
   readonly decoder: Json;
@@ -24,27 +24,30 @@ export async function writeDescription(work: Workspace, decoder: Decoder, dtype:
   return description;
 }
 
-/** Opens the model that fold wrote. */
+/** Opens the model that the fold stage wrote. Its files stay open until it is disposed. */
 export async function openFolded(fold: Artifact): Promise<Model & Disposable> {
   const { decoder, dtype } = await readJson(join(fold.path, DESCRIPTION_FILE)) as Description;
-  using opened = new DisposableStack();
-  const holders = new Map<string, SafetensorsFile>();
+  using opening = new DisposableStack();
+  const filesByTensor = new Map<string, SafetensorsFile>();
   for (const name of Object.keys(fold.files).filter((name) => name.endsWith(".safetensors"))) {
-    const file = opened.use(await SafetensorsFile.open(join(fold.path, name)));
-    for (const tensor of file.tensors.keys()) holders.set(tensor, file);
+    const file = opening.use(await SafetensorsFile.open(join(fold.path, name)));
+    for (const tensor of file.tensors.keys()) filesByTensor.set(tensor, file);
   }
-  const files = opened.move();
+  const openFiles = opening.move();
   return {
     decoder: STORED_DECODER.load(decoder),
     dtype,
-    shapes: new Map([...holders].map(([name, file]) => [name, file.tensors.get(name)!.shape])),
-    read: (name, rows) => holders.get(name)!.readF32(name, rows),
-    readAhead: (names) => Map.groupBy(names, (name) => holders.get(name)!).forEach((own, file) => file.readAhead(own)),
-    [Symbol.dispose]: () => files.dispose(),
+    shapes: new Map([...filesByTensor].map(([name, file]) => [name, file.tensors.get(name)!.shape])),
+    read: (name, rows) => filesByTensor.get(name)!.readF32(name, rows),
+    readAhead(names): void {
+      const namesByFile = Map.groupBy(names, (name) => filesByTensor.get(name)!);
+      for (const [file, namesInFile] of namesByFile) file.readAhead(namesInFile);
+    },
+    [Symbol.dispose]: () => openFiles.dispose(),
   };
 }
 
-/** Refuses to store a tensor that holds NaN or infinity. */
+/** Throws if a tensor that is about to be stored holds NaN or infinity. */
 export function checkFolded(name: string, data: Float32Array): void {
   if (firstNonFinite(data) >= 0) {
     throw new InputError(`Folding made NaN or infinity in "${name}": the weights overflow.`);

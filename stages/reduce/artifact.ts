@@ -1,18 +1,18 @@
 import type { Matrix } from "../../base/array.ts";
 import { RotationFile } from "../arrays.ts";
 
-/** U = Q_U S. */
+/** The two factors of one rotation's selected activations, U = Q_U S. */
 export type Factors = {
-  /** Q_U, `[width, rank]`, with orthonormal columns. */
+  /** Q_U, `[width, rank]`, an orthonormal basis of the span of the selected activations. */
   readonly basis: Matrix;
-  /** S, `[rank, selected]`. */
+  /** S, `[rank, selected]`, the coordinates of those activations in that basis. */
   readonly coordinates: Matrix;
 };
 
-/** reduce's file. */
+/** The file of the reduce stage. */
 export const REDUCTION = new RotationFile<Factors>("reduction.safetensors");
 
-/** The rank of each learned rotation's activations. */
+/** The summary of the reduce stage, which has the rank of U for each rotation that is learned. */
 export interface ReduceSummary {
   readonly ranks: Record<string, number>;
 }

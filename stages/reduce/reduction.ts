@@ -1,28 +1,22 @@
 import type { Matrix } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import { columnsOf, multiply, squaredNorm, svd } from "../../kernels/linalg/mod.ts";
-
-/** U = Q_U S: the selected activations in an orthonormal basis of their span. */
-export interface Reduction {
-  /** Q_U, `[d, r]`. */
-  readonly basis: Matrix;
-  /** S, `[r, B]`. */
-  readonly coordinates: Matrix;
-  /** r, which is 0 if U is zero. */
-  readonly rank: number;
-}
+import type { Factors } from "./artifact.ts";
 
 /**
- * Factors U `[d, B]` exactly. Only directions whose singular value is rounding error are dropped, so columns may
- * repeat, be zero or outnumber the rows.
+ * Factors the selected activations U `[width, count]` as Q_U S, and gives their rank too, which is 0 if U is zero. The
+ * factorization is exact, because it drops only directions whose singular value is rounding error. The columns of U may
+ * repeat, be zero, or outnumber the rows.
  */
-export async function reduce(selected: Matrix): Promise<Reduction> {
+export async function reduce(selected: Matrix): Promise<Factors & { readonly rank: number }> {
   if (!Number.isFinite(squaredNorm(selected))) {
     throw new InputError("The selected activations hold NaN or infinity. Check that the model's weights are intact.");
   }
-  const { left, values } = await svd(selected);
-  const noise = Math.max(...selected.shape) * Number.EPSILON * values[0];
-  const rank = values.filter((value) => value > noise).length;
-  const basis = columnsOf(left, 0, rank);
-  return { basis, coordinates: await multiply(basis, selected, { transposeA: true }), rank };
+  const { left: leftVectors, values: singularValues } = await svd(selected);
+  // This is the threshold of NumPy's matrix_rank.
+  const roundingError = Math.max(...selected.shape) * Number.EPSILON * singularValues[0];
+  const rank = singularValues.filter((value) => value > roundingError).length;
+  const basis = columnsOf(leftVectors, 0, rank);
+  const coordinates = await multiply(basis, selected, { transposeA: true });
+  return { basis, coordinates, rank };
 }

@@ -1,28 +1,39 @@
-import { lengthOf, type NdArray, range, rowsOf, stackRows } from "../../base/array.ts";
+import { lengthOf, type NdArray, range, rowsOf, stackRows, sumOf } from "../../base/array.ts";
 
-/** The length of the longest activation, where the means have length 1 on average. */
-const WINNER_LENGTH = 1.5;
+/**
+ * The L2 norm that the largest selected activation is given, where the means have an average norm of 1. The selected
+ * activations stand for the first token of a window, which is quantized badly if R1 learns from the means alone.
+ */
+const LARGEST_ACTIVATION_NORM = 1.5;
 
-/** A norm's mean bare output, and ‖W‖_F of the weights that read it. */
+/** What capture measured at one of the model's norms. */
 export interface NormMean {
+  /** The mean over the calibration text of the activations that R1 rotates there. */
   readonly mean: Float32Array;
+  /** The Frobenius norm of the weights that read those activations. */
   readonly readerNorm: number;
 }
 
 /**
- * Some `activations` `[n, width]` and then each norm's mean, as rows, the longest mean first. The quantizers see normalized
- * inputs, whose largest shared part is their mean, so each counts, weighted by √‖W‖_F. The activations stand for the first
- * token.
+ * Gives the rows that R1 learns from under `--norm-means` and `--select anchors`. They are the selected `activations`
+ * `[n, width]`, followed by each norm's mean, the largest first.
+ *
+ * The quantizers see the outputs of norms, and a large part of such an output is its mean, which all tokens share. Each
+ * mean is weighted by √‖W‖_F of its readers, so that it counts for more where an error does more harm.
  */
 export function anchorRows(norms: readonly NormMean[], activations: NdArray): NdArray {
-  const weighted = norms.map(({ mean, readerNorm }) => mean.map((value) => value * Math.sqrt(readerNorm)));
-  const meanLength = weighted.reduce((sum, row) => sum + lengthOf(row), 0) / weighted.length;
-  const means = weighted.map((row) => divided(row, meanLength)).sort((a, b) => lengthOf(b) - lengthOf(a));
-  const rows = range(activations.shape[0]).map((i) => rowsOf(activations, i, i + 1).data);
-  const longest = rows.reduce((most, row) => Math.max(most, lengthOf(row)), 0);
-  return stackRows([...rows.map((row) => divided(row, longest / WINNER_LENGTH)), ...means], activations.shape[1]);
+  const [count, width] = activations.shape;
+  const weightedMeans = norms.map(({ mean, readerNorm }) => mean.map((value) => value * Math.sqrt(readerNorm)));
+  const averageNorm = sumOf(weightedMeans, lengthOf) / weightedMeans.length;
+  const scaledMeans = weightedMeans.map((mean) => divideUnlessByZero(mean, averageNorm));
+  scaledMeans.sort((a, b) => lengthOf(b) - lengthOf(a));
+
+  const rows = range(count).map((i) => rowsOf(activations, i, i + 1).data);
+  const largestNorm = rows.reduce((largest, row) => Math.max(largest, lengthOf(row)), 0);
+  const scaledRows = rows.map((row) => divideUnlessByZero(row, largestNorm / LARGEST_ACTIVATION_NORM));
+  return stackRows([...scaledRows, ...scaledMeans], width);
 }
 
-function divided(row: Float32Array, divisor: number): Float32Array {
+function divideUnlessByZero(row: Float32Array, divisor: number): Float32Array {
   return row.map((value) => value / (divisor || 1));
 }

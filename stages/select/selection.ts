@@ -1,29 +1,39 @@
 import { gatherRows, type Matrix, type NdArray, range } from "../../base/array.ts";
 import type { ProbeRecords } from "../capture/artifact.ts";
 
-/** The probe's record holders, by falling number of directions won. */
+/** The probe's winners, with the one that won the most directions first. */
 export interface Ranking {
-  /** `[holders, width]` */
+  /** `[winners, width]` */
   readonly vectors: NdArray;
-  /** `[holders]`. Entry B − 1 is q̂, the share of directions whose winner is not among the first B. */
+  /** `[winners]`. Entry B − 1 is q̂, the share of directions whose winner is not among the first B. */
   readonly missProbability: Matrix;
 }
 
-/** Algorithm 1's ranking. Of two activations with as many wins, the one with the higher records comes first. */
+/** Ranks the winners as the paper's Algorithm 1 does. A tie goes to the winner with the higher sum of scores. */
 export function rankWinners({ scores, holders, vectors }: ProbeRecords): Ranking {
-  const count = vectors.shape[0];
-  const [wins, totals] = [new Float64Array(count), new Float64Array(count)];
-  holders.data.forEach((holder, direction) => {
-    wins[holder]++;
-    totals[holder] += scores.data[direction];
-  });
-  const order = range(count).sort((a, b) => wins[b] - wins[a] || totals[b] - totals[a]);
-  let missed = holders.data.length;
-  const data = Float64Array.from(order, (holder) => (missed -= wins[holder]) / holders.data.length);
-  return { vectors: gatherRows(vectors, order), missProbability: { data, shape: [count] } };
+  const winnerCount = vectors.shape[0];
+  const directionCount = holders.data.length;
+  const wins = new Float64Array(winnerCount);
+  const scoreSums = new Float64Array(winnerCount);
+  for (const [direction, winner] of holders.data.entries()) {
+    wins[winner]++;
+    scoreSums[winner] += scores.data[direction];
+  }
+  const order = range(winnerCount).sort((a, b) => wins[b] - wins[a] || scoreSums[b] - scoreSums[a]);
+
+  const missProbability = new Float64Array(winnerCount);
+  let missedDirections = directionCount;
+  for (const [rank, winner] of order.entries()) {
+    missedDirections -= wins[winner];
+    missProbability[rank] = missedDirections / directionCount;
+  }
+  return { vectors: gatherRows(vectors, order), missProbability: { data: missProbability, shape: [winnerCount] } };
 }
 
-/** Theorem 1: how far the selected set's largest rotated entry lies below the full set's, on average over rotations. */
+/**
+ * The bound of the paper's Theorem 1. After a rotation, the largest entry of the selected activations may be smaller
+ * than the largest entry of all activations. On average over random rotations, the difference is at most this.
+ */
 export function selectionBound(largestNorm: number, missProbability: number): number {
   return largestNorm * Math.sqrt(3 * missProbability);
 }

@@ -12,59 +12,76 @@ import { selectKey } from "../keys.ts";
 import { isLearned } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { anchorRows, type NormMean } from "./anchors.ts";
-import { SELECTION, type Selection, type SelectSummary } from "./artifact.ts";
+import { SELECTION, type Selection, type SelectionSummary, type SelectSummary } from "./artifact.ts";
 import { rankWinners, selectionBound } from "./selection.ts";
 
-/** Picks the activations U of each rotation that is learned, and says how much of the convex hull they miss. */
+/** The select stage. For each rotation that is learned, it picks from capture's candidates the activations U. */
 export function selectStep(run: Run, capture: Step<CaptureSummary>): Step<SelectSummary> {
-  const { model: { decoder }, recipe } = run;
-  const { selection, budget, addsNormMeans } = recipe.thinquant;
-  const usesShortlist = selection !== "probe" && selection !== "anchors";
-  if (usesShortlist && recipe.learned.r1 && budget > shortlistSize(decoder)) {
-    throw new InputError(
-      `--budget must be at most ${shortlistSize(decoder)} with --select ${selection}, not ${budget}.`,
-    );
-  }
+  const { model, recipe } = run;
+  checkBudget(run);
   return {
     ...selectKey(run, capture),
     async build(work, input): Promise<SelectSummary> {
-      const captured = input(capture);
       const selections: Record<string, Selection> = {};
-      const rotations: SelectSummary["rotations"] = {};
-      for (const name of rotationNames(decoder).filter((name) => isLearned(recipe, name))) {
-        const size = attentionOf(name, decoder)?.heads ?? budget;
-        const { vectors: winners, missProbability } = rankWinners(await readSearch(captured, name, "probe"));
-        const rule = selection === "anchors" && name !== "r1" ? "probe" : selection;
-        const ranked = rule === "probe"
-          ? winners
-          : rule === "anchors"
-          ? await withMeans(captured, decoder, rowsOf(winners, 0, 1))
-          : (await readSearch(captured, name, rule)).vectors;
-        const selected = Math.min(size, ranked.shape[0]);
-        const chosen = rowsOf(ranked, 0, selected);
-        const rows = addsNormMeans && name === "r1" ? await withMeans(captured, decoder, chosen) : chosen;
-        selections[name] = { selected: transpose(toF64(rows)), missProbability };
-        await writeForPlots(work, `${name}.miss_probability`, missProbability);
-        const missed = missProbability.data[selected - 1];
-        const bound = selectionBound(captured.summary.searches[name].largestNorm, missed);
-        rotations[name] = {
-          selected,
-          winners: winners.shape[0],
-          ...(rule === "probe" && { missProbability: missed, bound }),
-        };
+      const summaries: SelectSummary["rotations"] = {};
+      for (const rotation of rotationNames(model.decoder)) {
+        if (!isLearned(recipe, rotation)) continue;
+        const { selection, summary } = await selectFor(run, input(capture), rotation);
+        selections[rotation] = selection;
+        summaries[rotation] = summary;
+        await writeForPlots(work, `${rotation}.miss_probability`, selection.missProbability);
       }
       await SELECTION.write(work, selections);
-      return { rotations };
+      return { rotations: summaries };
     },
   };
 }
 
-async function withMeans(capture: Artifact, decoder: Decoder, activations: NdArray): Promise<NdArray> {
+/** Refuses, before any work is done, a budget that is larger than the shortlist that capture will keep. */
+function checkBudget({ model, recipe }: Run): void {
+  const { selection, budget } = recipe.thinquant;
+  const usesShortlist = selection !== "probe" && selection !== "anchors";
+  const maxBudget = shortlistSize(model.decoder);
+  if (usesShortlist && recipe.learned.r1 && budget > maxBudget) {
+    throw new InputError(`--budget must be at most ${maxBudget} with --select ${selection}, not ${budget}.`);
+  }
+}
+
+async function selectFor(
+  { model: { decoder }, recipe: { thinquant } }: Run,
+  capture: Artifact<CaptureSummary>,
+  rotation: string,
+): Promise<{ selection: Selection; summary: SelectionSummary }> {
+  const isR1 = rotation === "r1";
+  const budget = attentionOf(rotation, decoder)?.heads ?? thinquant.budget;
+  // The anchors are means of norms, which say nothing about the values that R2 rotates.
+  const rule = thinquant.selection === "anchors" && !isR1 ? "probe" : thinquant.selection;
+  const { vectors: winners, missProbability } = rankWinners(await readSearch(capture, rotation, "probe"));
+
+  let ranked: NdArray;
+  if (rule === "probe") ranked = winners;
+  else if (rule === "anchors") ranked = await withNormMeans(capture, decoder, rowsOf(winners, 0, 1));
+  else ranked = (await readSearch(capture, rotation, rule)).vectors;
+
+  const count = Math.min(budget, ranked.shape[0]);
+  let rows = rowsOf(ranked, 0, count);
+  if (isR1 && thinquant.addsNormMeans) rows = await withNormMeans(capture, decoder, rows);
+
+  const selection = { selected: transpose(toF64(rows)), missProbability };
+  const counts = { selected: count, winners: winners.shape[0] };
+  if (rule !== "probe") return { selection, summary: counts };
+  const missed = missProbability.data[count - 1];
+  const bound = selectionBound(capture.summary.searches[rotation].largestNorm, missed);
+  return { selection, summary: { ...counts, missProbability: missed, bound } };
+}
+
+/** Reads the mean of every norm of the model, and gives the `anchorRows` of those means and `activations`. */
+async function withNormMeans(capture: Artifact, decoder: Decoder, activations: NdArray): Promise<NdArray> {
   const norms: NormMean[] = [];
   for (const [layer, sites] of sitesByBlock(decoder).entries()) {
     const moments = await readMoments(capture, layer);
-    for (const { name: site } of madeBy("norm", sites)) {
-      norms.push({ mean: moments[`${site}.mean`].data, readerNorm: moments[`${site}.readerNorm`].data[0] });
+    for (const { name } of madeBy("norm", sites)) {
+      norms.push({ mean: moments[`${name}.mean`].data, readerNorm: moments[`${name}.readerNorm`].data[0] });
     }
   }
   return anchorRows(norms, activations);

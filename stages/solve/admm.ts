@@ -1,16 +1,17 @@
 import type { Matrix } from "../../base/array.ts";
-import { type FactoredFrame, multiply, squaredNorm, zeros } from "../../kernels/linalg/mod.ts";
+import { multiply, squaredNorm } from "../../kernels/linalg/mod.ts";
 import { AdmmState } from "./admm_state.ts";
+import { BestIterate, type Check } from "./best_iterate.ts";
 
-/** How ADMM sets its penalty ρ and when it stops. */
+/** How ADMM sets its penalty ρ, and when it stops. */
 export interface Schedule {
-  /** The first ρ. Without it, the `initialPenalty` of the activations as they are rotated at the start. */
+  /** The first penalty. By default it is the `initialPenalty` of the activations under the starting V. */
   readonly penalty?: number;
-  /** Iterations between adjustments of ρ. Without it, ρ is fixed. */
+  /** The number of iterations between adjustments of the penalty. By default the penalty is fixed. */
   readonly balanceEvery?: number;
   readonly minIterations: number;
   readonly maxIterations: number;
-  /** From `minIterations` on, the solver stops once both residuals are below this. */
+  /** From `minIterations` on, the solver stops as soon as both residuals are below this. */
   readonly tolerance: number;
 }
 
@@ -20,32 +21,34 @@ export const GLOBAL_SCHEDULE: Schedule = { balanceEvery: 20, minIterations: 300,
 /** The paper's schedule for each R2. */
 export const LOCAL_SCHEDULE: Schedule = { penalty: 10, minIterations: 300, maxIterations: 300, tolerance: 0 };
 
-/** What ADMM found. */
+/** The paper's lower bound on the penalty. */
+const MIN_PENALTY = 1e-8;
+/** As in the paper, the penalty is adjusted if one residual is this many times the other. */
+const RESIDUAL_IMBALANCE = 10;
+/** One adjustment multiplies or divides the penalty by this. */
+const PENALTY_STEP = 1.25;
+
+/** The result of `solveAdmm`. */
 export interface Solution {
-  /** V `[d, r]`: the iterate with the least objective or, if there is a `Check`, the least of that. */
+  /** The best iterate V, `[width, rank]`. */
   readonly frame: Matrix;
-  /** `[iterations + 1, 4]`: objective, primal residual, dual residual and the penalty used. Row 0 is the start. */
+  /**
+   * `[iterations + 1, 4]`. Each row has the objective, the primal residual, the dual residual and the penalty of one
+   * iteration. Row 0 is the starting point.
+   */
   readonly trace: Matrix;
-  /** The row of `trace` that belongs to `frame`. */
+  /** The iteration that gave `frame`. */
   readonly best: number;
-  /** With a `Check`, `[checks, 2]`: the iterations at which it was made, and what it gave. */
+  /** `[checks, 2]`, if there was a check. Each row has an iteration and the check's value there. */
   readonly checks?: Matrix;
 }
 
-/** How well an iterate V does by another measure than the objective. Less is better. */
-export type Check = (frame: Matrix) => Promise<number>;
-
 /**
- * Checks come at iterations that grow by this factor, until so many times the best one's. The check often rises before it
- * falls, so they go on for at least this share of `minIterations`. A later iterate must be better by the `margin`.
- */
-const CHECKING = { growth: 1.3, patience: 2, least: 0.4, margin: 0.005 };
-
-const SMALLEST_PENALTY = 1e-8;
-
-/**
- * Minimizes ‖C V S‖₄⁴ over V `[d, r]` with orthonormal columns, from V = `start`. S is `coordinates` `[r, B]`, and C
- * subtracts each column's mean. With r = 0 there is nothing to choose, and no iteration runs.
+ * Minimizes ‖CVS‖₄⁴ over all V `[width, rank]` with orthonormal columns, starting from V = `start`. S is `coordinates`
+ * `[rank, selected]`, and C subtracts each column's mean. If the rank is 0, no iteration runs.
+ *
+ * It returns the iterate with the lowest objective. If a `check` is given, it returns the iterate that does best on
+ * that instead, and stops early once the check has stopped improving.
  */
 export async function solveAdmm(
   start: Matrix,
@@ -54,69 +57,62 @@ export async function solveAdmm(
   onIteration?: () => void,
   check?: Check,
 ): Promise<Solution> {
-  const [width, rank] = start.shape;
+  const rank = start.shape[1];
+  const maxIterations = rank > 0 ? schedule.maxIterations : 0;
   const state = await AdmmState.at(start, coordinates);
   const firstPenalty = schedule.penalty ?? await initialPenalty(await multiply(start, coordinates));
   let penalty = firstPenalty;
-  const trace = [[state.objective(), 0, 0, penalty]];
-  const best = {
-    iteration: 0,
-    value: await check?.(start) ?? trace[0][0],
-    mix: zeros(rank, rank),
-    rows: zeros(rank, width),
-  };
-  const checks = [[0, best.value]];
+  const initialObjective = state.objective();
+  const trace = [[initialObjective, 0, 0, penalty]];
+  const best = await BestIterate.startingAt(start, initialObjective, check);
 
-  for (let iteration = 1; rank > 0 && iteration <= schedule.maxIterations; iteration++) {
+  for (let iteration = 1; iteration <= maxIterations; iteration++) {
     const centredChange = state.updateCentred(penalty);
     const rotatedChange = state.updateRotated();
-    const { mix, rows } = await state.updateFrame();
-    const primal = state.updateDuals();
-    const dual = penalty * Math.max(rotatedChange, centredChange);
+    const frame = await state.updateFrame();
+    const primalResidual = state.updateDuals();
+    const dualResidual = penalty * Math.max(rotatedChange, centredChange);
     const objective = state.objective();
-    trace.push([objective, primal, dual, penalty]);
-    const due = check && iteration >= CHECKING.growth * checks.at(-1)![0];
-    const value = due ? await check(await frameOf({ mix, rows })) : check ? Infinity : objective;
-    if (due) checks.push([iteration, value]);
-    if (value < best.value * (check ? 1 - CHECKING.margin : 1)) {
-      Object.assign(best, { iteration, value });
-      best.mix.data.set(mix.data);
-      best.rows.data.set(rows.data);
-    }
+    trace.push([objective, primalResidual, dualResidual, penalty]);
+    await best.consider(iteration, frame, objective);
     onIteration?.();
-    if (due && iteration >= Math.max(CHECKING.patience * best.iteration, CHECKING.least * schedule.minIterations)) {
-      break;
-    }
-    if (iteration >= schedule.minIterations && Math.max(primal, dual) < schedule.tolerance) break;
+
+    if (best.checksHaveStalled(schedule.minIterations)) break;
+    const hasConverged = Math.max(primalResidual, dualResidual) < schedule.tolerance;
+    if (hasConverged && iteration >= schedule.minIterations) break;
     if (schedule.balanceEvery && iteration % schedule.balanceEvery === 0) {
-      const next = balancePenalty(penalty, primal, dual, firstPenalty);
-      state.rescaleDuals(penalty / next);
-      penalty = next;
+      const newPenalty = balancePenalty(penalty, primalResidual, dualResidual, firstPenalty);
+      state.rescaleDuals(penalty / newPenalty);
+      penalty = newPenalty;
     }
   }
 
-  return {
-    frame: best.iteration === 0 ? start : await frameOf(best),
-    trace: { data: new Float64Array(trace.flat()), shape: [trace.length, 4] },
-    best: best.iteration,
-    ...(check && { checks: { data: new Float64Array(checks.flat()), shape: [checks.length, 2] } }),
-  };
+  const solution = { frame: await best.frame(), trace: matrixOf(trace), best: best.iteration };
+  if (!check) return solution;
+  return { ...solution, checks: matrixOf(best.checks.map(({ iteration, value }) => [iteration, value])) };
 }
 
-function frameOf({ mix, rows }: FactoredFrame): Promise<Matrix> {
-  return multiply(rows, mix, { transposeA: true, transposeB: true });
-}
-
-/** The paper's first ρ for R1, 10 ‖CU‖² / (d B), given U `[d, B]`. It is at least 1e-8. */
+/** Gives the paper's first penalty for R1, which is 10 times the mean square of the entries of CU. */
 export async function initialPenalty(activations: Matrix): Promise<number> {
   const width = activations.shape[0];
-  const sums = await multiply({ data: new Float64Array(width).fill(1), shape: [1, width] }, activations);
-  const energy = squaredNorm(activations) - squaredNorm(sums) / width;
-  return Math.max(10 * energy / Math.max(activations.data.length, 1), SMALLEST_PENALTY);
+  const ones = { data: new Float64Array(width).fill(1), shape: [1, width] };
+  const columnSums = await multiply(ones, activations);
+  const centredEnergy = squaredNorm(activations) - squaredNorm(columnSums) / width;
+  return Math.max(10 * centredEnergy / Math.max(activations.data.length, 1), MIN_PENALTY);
 }
 
-/** Residual balancing: ρ moves by a quarter against a residual ten times the other, within the paper's bounds. */
+/**
+ * Gives the next penalty by residual balancing, within the paper's bounds. The penalty rises if the primal residual is
+ * far above the dual residual, and falls in the opposite case.
+ */
 export function balancePenalty(penalty: number, primal: number, dual: number, firstPenalty: number): number {
-  const next = primal > 10 * dual ? penalty * 1.25 : dual > 10 * primal ? penalty / 1.25 : penalty;
-  return Math.min(Math.max(next, SMALLEST_PENALTY), Math.max(10 * firstPenalty, 1e-3));
+  let next = penalty;
+  if (primal > RESIDUAL_IMBALANCE * dual) next = penalty * PENALTY_STEP;
+  else if (dual > RESIDUAL_IMBALANCE * primal) next = penalty / PENALTY_STEP;
+  const maxPenalty = Math.max(10 * firstPenalty, 1e-3);
+  return Math.min(Math.max(next, MIN_PENALTY), maxPenalty);
+}
+
+function matrixOf(rows: readonly number[][]): Matrix {
+  return { data: new Float64Array(rows.flat()), shape: [rows.length, rows[0].length] };
 }

@@ -1,20 +1,29 @@
 import type { Matrix } from "../../base/array.ts";
 import { RotationFile } from "../arrays.ts";
 
-/** What ADMM found for a rotation. */
+/** The arrays that the solve stage stores for one rotation. */
 export type Solved = {
-  /** V, `[width, rank]`: where the rotation should send Q_U. */
+  /** V, `[width, rank]`, with orthonormal columns. The rotation should map Q_U to it. */
   readonly frame: Matrix;
-  /** `[iterations + 1, 4]`: the objective, the primal and the dual residual, and the penalty. */
+  /** `[iterations + 1, 4]`. Each row has the objective, the primal residual, the dual residual and the penalty. */
   readonly trace: Matrix;
-  /** With `--iterate checked`, `[checks, 2]`: an iteration, and its `rangeCheck`. */
+  /** `[checks, 2]`, under `--iterate checked`. Each row has an iteration and the value of `rangeCheck` there. */
   readonly checks?: Matrix;
 };
 
-/** solve's file. */
+/** The file of the solve stage. */
 export const SOLUTION = new RotationFile<Solved>("solution.safetensors");
 
-/** How ADMM went for each rotation: its iterations, the best of them, and the objective at the start and there. */
+/** The summary of the solve stage, which has an entry for each rotation that is learned. */
 export interface SolveSummary {
-  readonly rotations: Record<string, { iterations: number; best: number; initial: number; objective: number }>;
+  readonly rotations: Record<string, {
+    /** The number of iterations that ran. */
+    iterations: number;
+    /** The iteration whose V was kept. 0 is the starting point. */
+    best: number;
+    /** The objective at the starting point. */
+    initial: number;
+    /** The objective of the V that was kept. */
+    objective: number;
+  }>;
 }

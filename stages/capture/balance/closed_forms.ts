@@ -1,70 +1,79 @@
 /**
- * For y = W x with T applied to x and T⁻¹ to W, and a Hadamard mix after T, the rounding noise of either side costs
- * about tr(T Σ Tᵀ) · tr(T⁻ᵀ G T⁻¹), where Σ is the second moment of x and G = WᵀW. These are the T that minimize it.
+ * The closed forms of the balance. A layer y = Wx is unchanged if x is multiplied by T and W by T⁻¹. If a Hadamard
+ * transform follows T, then rounding either side adds noise to y in proportion to tr(T Σ Tᵀ) · tr(T⁻ᵀ G T⁻¹). Here Σ is
+ * the second moment of x, called `moment` below, and G = WᵀW is called `gram`. These functions minimize that product.
  */
 import type { Matrix } from "../../../base/array.ts";
 import { multiplySync, scaleColumns, symmetricEigen } from "../../../kernels/linalg/mod.ts";
-import type { Rope } from "../../../models/decoder.ts";
 
-/** Diagonals and eigenvalues count as at least this share of their mean, which bounds T's condition number. */
+/** Diagonal entries and eigenvalues count as at least this share of their mean, which bounds T's condition number. */
 const FLOOR = 1e-4;
 
-/** T, and T⁻ᵀ, which the rows of a weight go through. */
+/** A balance as two full matrices. */
 export interface Balance {
+  /** T, which multiplies the activations. */
   readonly forward: Matrix;
+  /** T⁻ᵀ, which multiplies each row of the weight. */
   readonly dual: Matrix;
 }
 
-/** The best diagonal, tᵢ = (Gᵢᵢ / Σᵢᵢ)^¼, scaled so that x keeps its energy. */
-export function diagonalBalance(moment: ArrayLike<number>, gram: ArrayLike<number>): Float64Array {
-  const [s, g] = [floored(moment), floored(gram)];
-  const t = s.map((value, i) => (g[i] / value) ** 0.25);
-  const scale = Math.sqrt(sum(s) / sum(s.map((value, i) => value * t[i] ** 2)));
-  return t.map((value) => value * scale);
+/** Takes the diagonals of Σ and G, and gives the best diagonal T, tᵢ = (Gᵢᵢ / Σᵢᵢ)^¼, scaled so that x keeps its energy. */
+export function diagonalBalance(momentDiagonal: ArrayLike<number>, gramDiagonal: ArrayLike<number>): Float64Array {
+  const meanSquares = withFloor(momentDiagonal, FLOOR);
+  const columnEnergies = withFloor(gramDiagonal, FLOOR);
+  const factors = meanSquares.map((meanSquare, i) => (columnEnergies[i] / meanSquare) ** 0.25);
+  const energyAfter = sum(meanSquares.map((meanSquare, i) => meanSquare * factors[i] ** 2));
+  const normalizer = Math.sqrt(sum(meanSquares) / energyAfter);
+  return factors.map((factor) => factor * normalizer);
 }
 
-/** The best dense T = (G^½ Σ G^½)^−¼ G^½, for which T Σ Tᵀ = T⁻ᵀ G T⁻¹. */
+/** Gives the best full matrix, T = (G^½ Σ G^½)^−¼ G^½. It makes the two sides equal: T Σ Tᵀ = T⁻ᵀ G T⁻¹. */
 export function denseBalance(moment: Matrix, gram: Matrix): Balance {
-  const [root, inverseRoot] = powers(gram, FLOOR, 0.5, -0.5);
-  const [flooredMoment] = powers(moment, FLOOR, 1);
-  const [down, up] = powers(multiplySync(multiplySync(root, flooredMoment), root), FLOOR ** 2, -0.25, 0.25);
-  return { forward: multiplySync(down, root), dual: multiplySync(up, inverseRoot) };
+  const gramPower = matrixPowers(gram, FLOOR);
+  const gramRoot = gramPower(0.5);
+  const flooredMoment = matrixPowers(moment, FLOOR)(1);
+  // Both factors of this product have been floored, so its eigenvalues may be as small as the floor's square.
+  const productPower = matrixPowers(multiplySync(multiplySync(gramRoot, flooredMoment), gramRoot), FLOOR ** 2);
+  return {
+    forward: multiplySync(productPower(-0.25), gramRoot),
+    dual: multiplySync(productPower(0.25), gramPower(-0.5)),
+  };
 }
 
-/** `denseBalance`, divided by the mean square of T x to that `power`. That sets how heads share the scale of a weight's row. */
+/**
+ * Gives the `denseBalance` of one attention head, divided by the mean square of Tx to the given `power`. All heads
+ * share the quantization scale of a row of o, so their sizes relative to each other matter, and `power` sets those.
+ */
 export function headBalance(moment: Matrix, gram: Matrix, power: number): Balance {
   const { forward, dual } = denseBalance(moment, gram);
+  // This is tr(T Σ Tᵀ), the expected squared norm of Tx.
   const energy = sum(multiplySync(forward, moment).data.map((value, i) => value * forward.data[i]));
-  const scale = energy > 0 ? (forward.shape[0] / energy) ** power : 1;
-  return { forward: scaled(forward, scale), dual: scaled(dual, 1 / scale) };
+  const factor = energy > 0 ? (forward.shape[0] / energy) ** power : 1;
+  return { forward: scaled(forward, factor), dual: scaled(dual, 1 / factor) };
 }
 
-/** factor · a. */
+/** Multiplies a matrix by a number. */
 export function scaled({ data, shape }: Matrix, factor: number): Matrix {
   return { data: data.map((value) => value * factor), shape };
 }
 
-function powers(symmetric: Matrix, floor: number, ...exponents: number[]): Matrix[] {
+/** Factors a symmetric matrix once, floors its eigenvalues, and returns a function that gives any power of it. */
+function matrixPowers(symmetric: Matrix, floor: number): (exponent: number) => Matrix {
   const { values, vectors } = symmetricEigen(symmetric);
-  const kept = floored(values, floor);
-  return exponents.map((exponent) =>
-    multiplySync(scaleColumns(vectors, kept.map((value) => value ** exponent)), vectors, { transposeB: true })
-  );
+  const eigenvalues = withFloor(values, floor);
+  return (exponent) => {
+    const scaledVectors = scaleColumns(vectors, eigenvalues.map((value) => value ** exponent));
+    return multiplySync(scaledVectors, vectors, { transposeB: true });
+  };
 }
 
-/** Values that are all zero say nothing, and become ones. */
-function floored(values: ArrayLike<number>, floor = FLOOR): Float64Array {
+/** Raises each value to at least `floor` times their mean. If all are zero they carry no information, and become ones. */
+function withFloor(values: ArrayLike<number>, floor: number): Float64Array {
   const copy = Float64Array.from(values);
-  const least = floor * sum(copy) / copy.length;
-  return least > 0 ? copy.map((value) => Math.max(value, least)) : copy.fill(1);
+  const minimum = floor * sum(copy) / copy.length;
+  return minimum > 0 ? copy.map((value) => Math.max(value, minimum)) : copy.fill(1);
 }
 
 function sum(values: Float64Array): number {
   return values.reduce((total, value) => total + value, 0);
-}
-
-/** Averages the two channels of each RoPE pair: only a diagonal that is equal on both commutes with their turning. */
-export function withinPairs(values: number[], rope: Rope | null): number[] {
-  const pairs = rope?.frequencies.length ?? 0;
-  return values.map((value, i) => (i < 2 * pairs ? (values[i % pairs] + values[i % pairs + pairs]) / 2 : value));
 }

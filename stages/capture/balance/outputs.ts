@@ -1,4 +1,8 @@
-/** The balance of a layer's outputs: row i, with the energy wᵢ, has errors that count by its effect fᵢ. */
+/**
+ * The balance of a layer's outputs. Row i of a weight has the energy wᵢ, and its errors matter by its sensitivity fᵢ.
+ * With a quantization scale for each row, rounding therefore costs Σ wᵢfᵢ. If the rows are multiplied by (fᵢ/wᵢ)^¼ and
+ * go through a Hadamard transform in groups of n, a group costs only (Σ √(wᵢfᵢ))² / n.
+ */
 import { diagonalOf, type NdArray, range, spans, sumOf } from "../../../base/array.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { compute } from "../../../kernels/transfer.ts";
@@ -6,88 +10,109 @@ import { type Block, readingWeight } from "../../../models/block.ts";
 import { ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { hadamardBlockSize } from "../../../models/int8.ts";
 import { attentionIn, type Site } from "../../../models/sites.ts";
-import { diagonalBalance, withinPairs } from "./closed_forms.ts";
+import { diagonalBalance } from "./closed_forms.ts";
+import { averageRopePairs } from "./heads.ts";
 import type { BlockStatistics } from "./statistics.ts";
 
-/** A layer that would gain less than this share of its loss is not worth two more passes over its outputs. */
-const LEAST_GAIN = 0.07;
-/** What is flat in the calibration text may not be in others, so every row counts by this share of the mean more. */
-const LEAST_EFFECT = 0.05;
+/** A layer must save this share of its cost, or the two extra passes over its outputs at inference do not pay. */
+const MIN_SAVING = 0.07;
+/**
+ * This share of the mean sensitivity is added to each row's, because a row that does not matter on the calibration text
+ * may matter on other text.
+ */
+const SENSITIVITY_FLOOR = 0.05;
 
-/** `outputs.LINEAR`, the diagonal of each layer of `site` that gains by one. `scale` is the diagonal of its input. */
+/**
+ * Returns the row scales `outputs.LINEAR` for those layers of `site` that gain enough by them. `inputScale` is the
+ * diagonal of the site's own balance, by which the columns of the weights will be divided.
+ */
 export async function fitOutputs(
   backend: Backend,
   block: Block,
   statistics: BlockStatistics,
   site: Site,
-  scale: NdArray,
+  inputScale: NdArray,
 ): Promise<Record<string, NdArray>> {
-  const known = site.feeds === "attention" ? await attentionEffects(backend, block, statistics) : {};
-  const stacked = statistics.effects(site.name)?.data;
-  if (!stacked && site.feeds !== "attention") return {};
-  const { energies } = await compute(backend, (graph, put) => {
-    const weight = graph.div(readingWeight(graph, block, site), put(scale));
-    return { energies: graph.reduce("sum", graph.mul(weight, weight)) };
+  const feedsAttention = site.feeds === "attention";
+  const ofAttention = feedsAttention ? await queryAndKeySensitivities(backend, block, statistics) : {};
+  const ofMlp = statistics.rowSensitivities(site.name)?.data;
+  if (!ofMlp && !feedsAttention) return {};
+  const { rowEnergies } = await compute(backend, (graph, put) => {
+    const weight = graph.div(readingWeight(graph, block, site), put(inputScale));
+    return { rowEnergies: graph.reduce("sum", graph.mul(weight, weight)) };
   });
+
   const arrays: Record<string, NdArray> = {};
-  let end = 0;
+  // The rows of the site's layers are stacked in `rowEnergies` and in `ofMlp`.
+  let start = 0;
   for (const { name, outputs } of site.linears) {
-    const rows = [end, end += outputs] as const;
-    const effects = stacked ? [...stacked.subarray(...rows)] : known[name];
-    const data = effects && outputBalance([...energies.data.subarray(...rows)], effects);
-    if (data) arrays[`outputs.${name}`] = { data, shape: [outputs] };
+    const end = start + outputs;
+    const sensitivities = ofMlp ? [...ofMlp.subarray(start, end)] : ofAttention[name];
+    if (sensitivities) {
+      const rowScales = outputBalance([...rowEnergies.data.subarray(start, end)], sensitivities);
+      if (rowScales) arrays[`outputs.${name}`] = { data: rowScales, shape: [outputs] };
+    }
+    start = end;
   }
   return arrays;
 }
 
-/**
- * With a scale for each row, rounding costs Σ wᵢfᵢ. Balanced and mixed, a run of n rows costs (Σ √(wᵢfᵢ))² / n. This is that
- * diagonal, if it gains enough.
- */
-export function outputBalance(energies: readonly number[], given: readonly number[]): Float32Array | undefined {
-  const least = LEAST_EFFECT * sumOf(given, (effect) => effect) / given.length;
-  const effects = given.map((effect) => effect + least);
-  const [costs, size] = [energies.map((energy, i) => energy * effects[i]), hadamardBlockSize(energies.length)];
-  const runs = spans(energies.length, size);
-  const mixed = sumOf(runs, (run) => sumOf(costs.slice(...run), Math.sqrt) ** 2 / size);
-  if (!(mixed < (1 - LEAST_GAIN) * sumOf(costs, (cost) => cost))) return undefined;
-  return Float32Array.from(runs.flatMap((run) => [...diagonalBalance(energies.slice(...run), effects.slice(...run))]));
+/** Gives the best scale for each row, from the rows' energies and sensitivities, or undefined if it saves too little. */
+export function outputBalance(energies: readonly number[], sensitivities: readonly number[]): Float32Array | undefined {
+  const floor = SENSITIVITY_FLOOR * sumOf(sensitivities, (value) => value) / sensitivities.length;
+  const floored = sensitivities.map((value) => value + floor);
+  const rowCosts = energies.map((energy, row) => energy * floored[row]);
+  const groupSize = hadamardBlockSize(energies.length);
+  const groups = spans(energies.length, groupSize);
+  const plainCost = sumOf(rowCosts, (cost) => cost);
+  const balancedCost = sumOf(groups, (group) => sumOf(rowCosts.slice(...group), Math.sqrt) ** 2 / groupSize);
+  const savesEnough = balancedCost < (1 - MIN_SAVING) * plainCost;
+  if (!savesEnough) return undefined;
+  const scales = groups.flatMap((group) => [...diagonalBalance(energies.slice(...group), floored.slice(...group))]);
+  return Float32Array.from(scales);
 }
 
-/** An error in a query counts by the keys' variance in that channel, and one in a key by the queries' mean square. */
-async function attentionEffects(
+/**
+ * Gives the sensitivities of the rows of q and k, by the layers' names. An error in a query matters by the keys'
+ * variance in that channel, and an error in a key matters by the mean square of the queries that attend to it.
+ */
+async function queryAndKeySensitivities(
   backend: Backend,
   { decoder, layer, weights }: Block,
   statistics: BlockStatistics,
 ): Promise<Record<string, number[]>> {
-  const { producer: attention } = attentionIn(sitesOf(decoder, layer))!;
-  const { heads, kvHeads, headSize, query, key, value, queryNorm, keyNorm, gated } = attention;
-  const [group, mean, squares] = [heads / kvHeads, statistics.mean("cached").data, statistics.squares("cached")];
-  const queries = statistics.headMoments("query", false).map(diagonalOf);
-  const throughNorm = async (
-    norm: string,
-    count: number,
-    at: (head: number, i: number) => number,
-  ): Promise<number[]> => {
+  const attention = attentionIn(sitesOf(decoder, layer))!.producer;
+  const { heads, kvHeads, headSize } = attention;
+  const groupSize = heads / kvHeads;
+
+  const keyMeans = statistics.mean("cached").data;
+  const keyMeanSquares = statistics.meanSquares("cached");
+  const ofQueryHead = (head: number): number[] =>
+    range(headSize).map((channel) => {
+      const i = Math.floor(head / groupSize) * headSize + channel;
+      return Math.max(keyMeanSquares[i] - keyMeans[i] ** 2, 0);
+    });
+  const queryMeanSquares = statistics.headMoments("query").map(diagonalOf);
+  const ofKeyHead = (kvHead: number): number[] => {
+    const queryHeads = queryMeanSquares.slice(kvHead * groupSize, (kvHead + 1) * groupSize);
+    return range(headSize).map((channel) => sumOf(queryHeads, (meanSquares) => meanSquares[channel]));
+  };
+
+  /** Carries the heads' sensitivities back to the layer's rows, through RoPE and through the gain of any norm. */
+  const beforeRopeAndNorm = async (byHead: number[][], norm: string): Promise<number[]> => {
     const gain = weights[`${norm}.gain`];
     const gains = gain ? (await compute(backend, () => ({ gain }))).gain.data : [1];
-    return range(count).flatMap((head) =>
-      withinPairs(range(headSize).map((i) => at(head, i)), ropeOf(decoder, attention))
-    )
-      .map((effect, i) => effect * gains[i % gains.length] ** 2);
+    const beforeRope = byHead.flatMap((head) => averageRopePairs(head, ropeOf(decoder, attention)));
+    return beforeRope.map((sensitivity, row) => sensitivity * gains[row % gains.length] ** 2);
   };
-  const variance = (i: number): number => Math.max(squares[i] - mean[i] ** 2, 0);
-  // A gate or the values in the same layer have effects of another kind.
-  return {
-    ...(!gated &&
-      { [query]: await throughNorm(queryNorm, heads, (head, i) => variance(Math.floor(head / group) * headSize + i)) }),
-    ...(key !== value &&
-      {
-        [key]: await throughNorm(
-          keyNorm,
-          kvHeads,
-          (head, i) => sumOf(range(group), (own) => queries[head * group + own][i]),
-        ),
-      }),
-  };
+
+  // A layer is left out if it also computes an output gate or the values, whose sensitivities are of another kind.
+  const sensitivities: Record<string, number[]> = {};
+  if (!attention.gated) {
+    sensitivities[attention.query] = await beforeRopeAndNorm(range(heads).map(ofQueryHead), attention.queryNorm);
+  }
+  if (attention.key !== attention.value) {
+    sensitivities[attention.key] = await beforeRopeAndNorm(range(kvHeads).map(ofKeyHead), attention.keyNorm);
+  }
+  return sensitivities;
 }

@@ -1,42 +1,83 @@
-/** How the multiplications that the online balance may add are spent. */
+/** Chooses the ranks of the online balance's low-rank terms, within a budget of multiplications for each token. */
 import { sumOf } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { madeBy, type Site, weightsIn, wideSites } from "../../../models/sites.ts";
 import type { BalanceRecipe } from "../../recipe.ts";
 
-/** The share of a block's multiplications that all transforms at inference may add. */
-const BUDGET = 0.1;
-/** A wide site's rank, by what it feeds, against that of an MLP's input. */
+/**
+ * All online transforms together may add this share to a block's multiplications. In a model with a hidden size under
+ * about 300, the full matrices of the attention heads already cost more, and the ranks are then 0.
+ */
+const MULTIPLICATION_BUDGET = 0.1;
+
+/**
+ * A site's rank relative to the rank at the MLP's input, by what the site feeds. The input of q, k and v gets a third,
+ * and the input of down gets five sixths. These shares were found by trials.
+ */
 const RANK_SHARES = { attention: 1 / 3, delta: 1 / 3, product: 1, experts: 1, stream: 5 / 6 };
 
-/** The rank of each wide site's low-rank term, given that of an MLP's input. By default, the most that the budget allows. */
+/** Gives the rank of each site of a block that has a low-rank term, by the site's name. */
 export function ranksOf(decoder: Decoder, layer: number, balance: BalanceRecipe): Record<string, number> {
-  const { maxRank, normRankShare, weighsRows } = balance.tuning;
-  const rank = balance.rank === "largest" ? undefined : balance.rank;
+  const { afterNorms, elsewhere } = balance.rank === "largest"
+    ? largestBaseRanks(decoder, layer, balance)
+    : { afterNorms: balance.rank, elsewhere: balance.rank };
+  const ranks: Record<string, number> = {};
+  for (const { name, width, feeds, producer } of wideSites(sitesOf(decoder, layer))) {
+    const baseRank = producer.kind === "norm" ? afterNorms : elsewhere;
+    ranks[name] = Math.floor(Math.min(baseRank * RANK_SHARES[feeds], width / 2));
+  }
+  return ranks;
+}
+
+/** Gives the largest ranks within the budget, before `RANK_SHARES`, for the sites after a norm and for the others. */
+function largestBaseRanks(
+  decoder: Decoder,
+  layer: number,
+  balance: BalanceRecipe,
+): { afterNorms: number; elsewhere: number } {
+  const { maxRank, normRankShare } = balance.tuning;
   const sites = sitesOf(decoder, layer);
-  const wide = wideSites(sites);
-  const ofHeads = sumOf(
-    madeBy("attention", sites),
-    ({ producer: { heads, kvHeads, headSize } }) =>
-      (2 * heads + kvHeads) * headSize ** 2 + (decoder.rope ? kvHeads * headSize * (headSize + 2) : 0),
-  );
-  // The diagonal, the squares of `--clip-tails`, and the Hadamard transform's core.
-  const perChannel = (width: number): number =>
-    1 + (balance.paysForTailClipping ? 1 : 0) + (hadamardCore(width).core?.shape[0] ?? 1);
-  const readers = weighsRows ? madeBy("norm", wide).flatMap(({ linears }) => linears) : [];
-  const fixed = ofHeads + sumOf(readers, ({ outputs }) => outputs) +
-    sumOf(wide, ({ width }) => width * perChannel(width));
-  const room = Math.max(0, BUDGET * weightsIn(sites, "active") - fixed);
-  const perRank = (some: readonly Site[]): number =>
-    sumOf(some, ({ width, feeds }) => width * (2 * RANK_SHARES[feeds]));
-  const even = rank ?? Math.min(room / perRank(wide), maxRank);
-  const capped = normRankShare && layer > 0 && layer < decoder.layers - 1;
-  const ofNorms = rank ?? (capped ? Math.min(even, normRankShare * decoder.hidden) : even);
-  const normed = perRank(madeBy("norm", wide));
-  const ofOthers = ofNorms < even ? Math.min((room - ofNorms * normed) / (perRank(wide) - normed), maxRank) : even;
-  return Object.fromEntries(wide.map(({ name, width, feeds, producer }) => {
-    const chosen = producer.kind === "norm" ? ofNorms : ofOthers;
-    return [name, Math.floor(Math.min(chosen * RANK_SHARES[feeds], width / 2))];
-  }));
+  const lowRankSites = wideSites(sites);
+  const budget = Math.max(0, MULTIPLICATION_BUDGET * weightsIn(sites, "active") - fixedCost(decoder, sites, balance));
+  const costOfAll = costPerBaseRank(lowRankSites);
+  const evenRank = Math.min(budget / costOfAll, maxRank);
+
+  // Between the first and the last block, a high rank after a norm only overfits the calibration text. It is therefore
+  // capped there, and the input of down gets the rest of the budget.
+  const isInnerBlock = layer > 0 && layer < decoder.layers - 1;
+  const normCap = normRankShare && isInnerBlock ? normRankShare * decoder.hidden : Infinity;
+  if (evenRank <= normCap) return { afterNorms: evenRank, elsewhere: evenRank };
+  const costOfNorms = costPerBaseRank(madeBy("norm", lowRankSites));
+  const remainingRank = (budget - normCap * costOfNorms) / (costOfAll - costOfNorms);
+  return { afterNorms: normCap, elsewhere: Math.min(remainingRank, maxRank) };
+}
+
+/** Counts the multiplications that one more unit of base rank costs. A low-rank term reads and writes each channel. */
+function costPerBaseRank(sites: readonly Site[]): number {
+  return sumOf(sites, ({ width, feeds }) => width * (2 * RANK_SHARES[feeds]));
+}
+
+/** Counts the multiplications of a block's online transforms that do not depend on the ranks. */
+function fixedCost(decoder: Decoder, sites: readonly Site[], balance: BalanceRecipe): number {
+  const ofHeads = sumOf(madeBy("attention", sites), ({ producer: { heads, kvHeads, headSize } }) => {
+    // Each head of the queries, of o's input and of the keys is multiplied by a full matrix.
+    const matrices = (2 * heads + kvHeads) * headSize ** 2;
+    // With RoPE, the keys' mean is also rotated for each position, and multiplied by the keys' matrix.
+    const keyMean = decoder.rope ? kvHeads * headSize * (headSize + 2) : 0;
+    return matrices + keyMean;
+  });
+
+  const lowRankSites = wideSites(sites);
+  const ofInputs = sumOf(lowRankSites, ({ width }) => {
+    const diagonal = 1;
+    const tailClipping = balance.paysForTailClipping ? 1 : 0;
+    const hadamard = hadamardCore(width).core?.shape[0] ?? 1;
+    return width * (diagonal + tailClipping + hadamard);
+  });
+
+  // A layer that reads a norm may have its outputs balanced, which costs one multiplication for each output.
+  const normReaders = madeBy("norm", lowRankSites).flatMap(({ linears }) => linears);
+  const ofOutputs = balance.tuning.weighsRows ? sumOf(normReaders, ({ outputs }) => outputs) : 0;
+  return ofHeads + ofOutputs + ofInputs;
 }

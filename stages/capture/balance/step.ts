@@ -3,8 +3,10 @@ import type { Sums } from "../../../base/averages.ts";
 import { nonFinite } from "../../../base/errors.ts";
 import { TensorAverages } from "../../../kernels/averages.ts";
 import type { Backend } from "../../../kernels/backend.ts";
+import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { type Block, KEY_CENTRE } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
+import { BlockPass } from "../../../models/forward.ts";
 import { loadBlock, loadPositions } from "../../../models/network.ts";
 import { attentionIn } from "../../../models/sites.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
@@ -20,119 +22,145 @@ import type { Calibration, Run, Tokens } from "../../run.ts";
 import { labelFor, sharded, type Span } from "../../shards.ts";
 import { Streams } from "../../streams.ts";
 import type { BalanceTuning } from "../../tuning.ts";
-import { fitFolded, fitOnline } from "./fit.ts";
+import { fitFolded } from "./fit_folded.ts";
+import { fitOnline } from "./fit_online.ts";
 import { ranksOf } from "./ranks.ts";
-import { BlockStatistics, keyMean } from "./statistics.ts";
+import { BlockStatistics } from "./statistics.ts";
+
+/** Turns a block's statistics into the arrays of its file. These are its balance or, in a shard, its raw sums. */
+type ArraysToStore = (block: Block, statistics: BlockStatistics) => Arrays | Promise<Arrays>;
 
 /**
- * The part of capture that `--balance` needs. It gathers the moments of each quantizer's input and stores only the
- * small factors that follow from them: one covariance of Llama-3-70B's would take 3 GB. For that reason the online
- * balance, which needs covariances, is never split into shards.
+ * The part of the capture stage that computes the balance. It gathers the moments of each quantizer's input, and stores
+ * only the small factors that follow from them, because one covariance of Llama-3-70B would take 3 GB. For the same
+ * reason the online balance, which needs covariances, is never split into shards.
  */
 export function balanceStep(run: Run, calibration: Calibration): Step<null> {
-  const { backend, model: { decoder }, recipe: { balance } } = run;
-  const ranks = balance.mode === "online"
-    ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balance))
-    : undefined;
-  const fit: Keep = async (block, statistics) =>
-    checked(
-      block,
-      await (ranks
-        ? fitOnline(backend, block, statistics, ranks[block.layer])
-        : fitFolded(backend, block, statistics, balance.scalesNorms)),
-    );
-  const whole: Step<null> = {
-    ...balanceKey(run, calibration, ranks),
-    build: async (work, input) =>
-      await gather(run, work, await calibration.read(input), [0, calibration.windows], ranks !== undefined, fit),
+  const { backend } = run;
+  const { decoder } = run.model;
+  const { balance } = run.recipe;
+  const isOnline = balance.mode === "online";
+  const onlineRanks = isOnline ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balance)) : undefined;
+  const fitBalance: ArraysToStore = async (block, statistics) => {
+    const arrays = onlineRanks
+      ? await fitOnline(backend, block, statistics, onlineRanks[block.layer])
+      : await fitFolded(backend, block, statistics, balance.scalesNorms);
+    checkFinite(block.layer, arrays);
+    return arrays;
   };
-  return ranks ? whole : sharded(run, calibration.windows, whole, {
+  const unsharded: Step<null> = {
+    ...balanceKey(run, calibration, onlineRanks),
+    build: async (work, input) =>
+      await gatherStatistics(run, work, await calibration.read(input), [0, calibration.windows], fitBalance),
+  };
+  if (isOnline) return unsharded;
+  return sharded(run, calibration.windows, unsharded, {
     part: async (work, span, input) =>
-      await gather(run, work, await calibration.read(input), span, false, (_, statistics) => statistics.sums()),
-    merge: (work, shards) => merge(run, work, shards, fit),
+      await gatherStatistics(run, work, await calibration.read(input), span, (_, statistics) => statistics.sums()),
+    merge: (work, shards) => mergeShards(run, work, shards, fitBalance),
   });
 }
 
-/** Rows are weighed only where a norm has a balance that they bear on. */
-function tuningFor({ mode, scalesNorms, tuning }: BalanceRecipe): BalanceTuning {
-  return mode === "online" || scalesNorms ? tuning : { ...tuning, weighsRows: false };
-}
-
-/** What is stored of a block's statistics. */
-type Keep = (block: Block, statistics: BlockStatistics) => Arrays | Promise<Arrays>;
-
-async function gather(
+/**
+ * Runs the windows in `span` through the dense model, and writes a file for each block. A checkpoint's state is the
+ * next block. The statistics must cover whole windows. With only their first halves, the KL divergence of distilgpt2
+ * rises by half, because its position embeddings are learned.
+ */
+async function gatherStatistics(
   run: Run,
   work: Workspace<number>,
   text: Tokens,
   span: Span,
-  covariances: boolean,
-  keep: Keep,
+  arraysToStore: ArraysToStore,
 ): Promise<null> {
-  const { backend, model, model: { decoder }, recipe, reporter } = run;
-  const tuning = tuningFor(recipe.balance);
+  const { backend, model, recipe, reporter } = run;
+  const { decoder } = model;
+  const isOnline = recipe.balance.mode === "online";
+  const tuning = effectiveTuning(recipe.balance);
   const tokens = rowsOf(text.tokens, ...span);
-  const [first, windows] = [work.resumed?.state ?? 0, tokens.shape[0]];
-  using progress = reporter.progress(labelFor("capture for the balance", span, text), decoder.layers * windows, {
-    done: first * windows,
+  const [windowCount, windowLength] = tokens.shape;
+  const firstLayer = work.resumed?.state ?? 0;
+  using progress = reporter.progress(labelFor("capture for the balance", span, text), decoder.layers * windowCount, {
+    done: firstLayer * windowCount,
   });
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
-  using positions = loadPositions(backend, decoder, tokens.shape[1]);
-  const marksOf = tokenMarks(text.tokens, tuning);
-  for (const layer of range(decoder.layers).slice(first)) {
+  using positions = loadPositions(backend, decoder, windowLength);
+  const marksOfWindow = tokenMarks(text.tokens, tuning);
+
+  for (const layer of range(decoder.layers).slice(firstLayer)) {
     using weights = await loadDenseBlock(run, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
-    if (recipe.balance.mode === "online" && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
-      weights[KEY_CENTRE] = backend.upload(await keyCentre(backend, block, streams));
+    if (isOnline && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
+      weights[KEY_CENTRE] = backend.upload(await meanKeyBeforeRope(backend, block, streams));
     }
-    using statistics = new BlockStatistics(backend, block, tuning, covariances, usesInt8(run, "capture"));
+    const int8 = usesInt8(run, "capture");
+    using statistics = new BlockStatistics(backend, block, tuning, { covariances: isOnline, int8 });
     using overflows = new Overflows(backend);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);
-      const next = await statistics.add(stream.tensor, marksOf(span[0] + window));
+      const next = await statistics.addWindow(stream.tensor, marksOfWindow(span[0] + window));
       await overflows.watchActivations(`blocks.${layer}.output`, next);
       await streams.put("stream", window, next);
       progress.advance();
     }
     await overflows.check();
-    await statistics.settle();
-    await writeArrays(work, blockFile(layer), await keep(block, statistics));
+    await statistics.finish();
+    await writeArrays(work, blockFile(layer), await arraysToStore(block, statistics));
     await work.checkpoint(layer + 1, streams.snapshot());
   }
   return null;
 }
 
-/** The keys' mean before RoPE, which must be known before their moments about it can be gathered. */
-async function keyCentre(backend: Backend, block: Block, streams: Streams): Promise<NdArray> {
-  using averages = new TensorAverages(backend);
-  for (const window of streams.windows) {
-    using stream = await streams.get("stream", window);
-    using found = await backend.run((graph) => ({ key: keyMean(graph, block, stream.tensor) }));
-    await averages.add({ key: found.key });
-  }
-  return (await averages.settle()).means().key;
-}
-
-async function merge(
-  { backend, model, model: { decoder }, recipe }: Run,
+/** Adds up the shards' sums for each block that has no file yet, and writes that file. */
+async function mergeShards(
+  { backend, model, recipe }: Run,
   work: Workspace,
   shards: readonly Artifact[],
-  keep: Keep,
+  arraysToStore: ArraysToStore,
 ): Promise<null> {
+  const { decoder } = model;
   using positions = loadPositions(backend, decoder, recipe.windowLength);
-  for (const layer of range(decoder.layers).filter((layer) => !work.has(blockFile(layer)))) {
+  for (const layer of range(decoder.layers)) {
+    if (work.has(blockFile(layer))) continue;
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
     const block = { decoder, layer, weights, scheme: {}, positions };
-    using statistics = new BlockStatistics(backend, block, tuningFor(recipe.balance), false);
-    for (const shard of shards) statistics.absorb(await readArrays<Sums>(shard, blockFile(layer)));
-    await writeArrays(work, blockFile(layer), await keep(block, statistics));
+    using statistics = new BlockStatistics(backend, block, effectiveTuning(recipe.balance));
+    for (const shard of shards) statistics.addSums(await readArrays<Sums>(shard, blockFile(layer)));
+    await writeArrays(work, blockFile(layer), await arraysToStore(block, statistics));
   }
   return null;
 }
 
-function checked({ layer }: Block, arrays: Record<string, NdArray>): Arrays {
+/** The sensitivities of rows affect only the balance after a norm, so a run with no such balance does not measure them. */
+function effectiveTuning({ mode, scalesNorms, tuning }: BalanceRecipe): BalanceTuning {
+  return mode === "online" || scalesNorms ? tuning : { ...tuning, weighsRows: false };
+}
+
+/**
+ * Gives the keys' mean `[kvHeads, headSize]` before RoPE. The online balance subtracts it there, so it needs a pass of
+ * its own before the moments of the centred keys can be gathered.
+ */
+async function meanKeyBeforeRope(backend: Backend, block: Block, streams: Streams): Promise<NdArray> {
+  const meanOfWindow = (graph: Graph, stream: Operand): Operand => {
+    const pass = new BlockPass(graph, block);
+    pass.run(stream);
+    const keys = pass.seen.heads!.keyBeforeRope;
+    const [tokenCount, ...keyShape] = keys.shape;
+    const sum = graph.reduce("sum", graph.reshape(keys, [tokenCount, -1]), 0);
+    return graph.reshape(graph.div(sum, tokenCount), keyShape);
+  };
+  using averages = new TensorAverages(backend);
+  for (const window of streams.windows) {
+    using stream = await streams.get("stream", window);
+    using outputs = await backend.run((graph) => ({ key: meanOfWindow(graph, stream.tensor) }));
+    await averages.add({ key: outputs.key });
+  }
+  return (await averages.settle()).means().key;
+}
+
+/** Throws an error that names the block and the site if a balance holds NaN or infinity. */
+function checkFinite(layer: number, arrays: Record<string, NdArray>): void {
   for (const [name, { data }] of Object.entries(arrays)) {
     if (firstNonFinite(data) >= 0) throw nonFinite(`blocks.${layer}.${name.split(".")[0]}`);
   }
-  return arrays;
 }

@@ -1,3 +1,7 @@
+/**
+ * Under `--calibration self`, the model writes its own calibration text, in passages. This file works out from the
+ * tokenizer how a passage opens: as plain text, or as a user's turn in the chat template.
+ */
 import { range } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import type { Random } from "../../../base/random.ts";
@@ -6,84 +10,105 @@ import type { Message } from "../../../formats/chat_templates.ts";
 import type { Tokenizer } from "../../../formats/tokenizer.ts";
 import { hashOfOpenings } from "../../input_hashes.ts";
 
-/** One window in this many goes through the chat template. */
-export const CHAT_SHARE = 2;
-/** Longer passages would need more cache each, and so make the batches smaller and the text less varied. */
-const LONGEST_PASSAGE = 256;
-/** Stands for what the user says while the template is rendered. */
-const MARK = "Thinquantquestion";
-/** Replaces a template's own system prompt, if that leaves too little of a passage. */
-const SHORT_SYSTEM: Message = { role: "system", content: "You are a helpful assistant." };
+/** Longer passages would each need a larger KV cache, which makes the batches smaller and the text less varied. */
+const MAX_PASSAGE_LENGTH = 256;
+/** The template is rendered with this in the place of the user's message, and the result is then split at it. */
+const PLACEHOLDER = "Thinquantquestion";
+/** This replaces a template's built-in system prompt if that prompt would take up too much of a passage. */
+const SHORT_SYSTEM_PROMPT: Message = { role: "system", content: "You are a helpful assistant." };
+/** This many tokens are drawn for the start of a passage, so that one of them is almost surely printable. */
+const FIRST_TOKEN_DRAWS = 64;
 
-/** What the tokenizer decides of a model's own text. */
+/** The token ids that a chat template puts around a user's message. */
+export interface ChatOpening {
+  readonly before: readonly number[];
+  /** The ids from the end of the user's message to the start of the answer. */
+  readonly after: readonly number[];
+}
+
+/** Everything that the model's own text takes from the tokenizer. */
 export interface Openings {
-  /** Of all the rest. */
+  /** A hash of the tokenizer and of these openings, for the store's key. */
   readonly hash: string;
-  /** What the tokenizer puts before any text. */
+  /** The ids that the tokenizer puts before any text, such as a BOS token. */
   readonly plain: readonly number[];
-  /** The template's tokens before the user's words, and from there to the start of the answer. */
-  readonly chat?: Record<"before" | "after", readonly number[]>;
-  /** The words that end a text or a turn. */
-  readonly ends: readonly number[];
-  /** The rows of the head that the tokenizer has no word for. */
-  readonly unknown: readonly number[];
+  /** This is absent if the model has no usable chat template. */
+  readonly chat?: ChatOpening;
+  /** The ids that end a text or a turn. */
+  readonly endTokens: readonly number[];
+  /** The ids that have a row in the model's head but no token in the tokenizer. */
+  readonly unusedIds: readonly number[];
+  /** Draws an ordinary token with which a passage starts. */
   firstToken(random: Random): number;
   decode(ids: ArrayLike<number>): string;
 }
 
-/** How a window of `length` tokens is cut into equal passages, the last of which may be cut short. */
-export function passagesIn(length: number): { count: number; length: number } {
-  const count = Math.ceil(length / LONGEST_PASSAGE);
-  return { count, length: Math.ceil(length / count) };
+/** Divides a window into `count` passages of `length` tokens. The window's end may cut the last passage short. */
+export function passagesIn(windowLength: number): { count: number; length: number } {
+  const count = Math.ceil(windowLength / MAX_PASSAGE_LENGTH);
+  return { count, length: Math.ceil(windowLength / count) };
 }
 
-/** The openings for windows of `length` tokens. Without a usable chat template, all passages are plain text. */
+/**
+ * Works out the openings for windows of `length` tokens, given the model's end tokens and the size of its vocabulary.
+ * If the chat template cannot be used, it warns, and all passages are plain text.
+ */
 export async function openingsOf(
   tokenizer: Tokenizer,
-  { ends, vocabulary, length }: { ends: readonly number[]; vocabulary: number; length: number },
+  { ends: endTokens, vocabulary, length }: { ends: readonly number[]; vocabulary: number; length: number },
   reporter: Reporter,
 ): Promise<Openings> {
   const { definition, decode } = tokenizer;
-  const added = new Set(definition.added_tokens.map(({ id }) => id));
-  const words = new Set(Object.values(definition.model.vocab as Record<string, number>));
-  const ordinary = range(vocabulary).filter((id) => words.has(id) && !added.has(id) && !ends.includes(id));
-  const marked = tokenizer.encode("a");
-  const plain = marked.slice(0, marked.indexOf(tokenizer.encode("a", { special: false })[0]));
-  const chat = await chatOpening(tokenizer, passagesIn(length).length / 2).catch((error) => {
+  const addedIds = new Set(definition.added_tokens.map(({ id }) => id));
+  const baseIds = new Set(Object.values(definition.model.vocab as Record<string, number>));
+  const ordinaryIds = range(vocabulary).filter((id) => baseIds.has(id) && !addedIds.has(id) && !endTokens.includes(id));
+  const plain = plainOpening(tokenizer);
+  let chat: ChatOpening | undefined;
+  try {
+    chat = await chatOpening(tokenizer, passagesIn(length).length / 2);
+  } catch (error) {
     if (!(error instanceof InputError)) throw error;
-    return void reporter.warn(`${error.message} So the model writes only plain text.`);
-  });
-  const stray = [plain, chat?.before ?? [], chat?.after ?? []].flat().find((id) => id >= vocabulary);
-  if (stray !== undefined) {
-    throw new InputError(`The tokenizer gives the id ${stray}, but the model has only ${vocabulary} words.`);
+    reporter.warn(`${error.message} So the model writes only plain text.`);
+  }
+  const outOfRange = [plain, chat?.before ?? [], chat?.after ?? []].flat().find((id) => id >= vocabulary);
+  if (outOfRange !== undefined) {
+    throw new InputError(`The tokenizer gives the id ${outOfRange}, but the model has only ${vocabulary} tokens.`);
   }
   return {
-    hash: hashOfOpenings(definition, plain, chat, ends),
+    hash: hashOfOpenings(definition, plain, chat, endTokens),
     plain,
     chat,
-    ends,
-    unknown: range(vocabulary).filter((id) => !words.has(id) && !added.has(id)),
+    endTokens,
+    unusedIds: range(vocabulary).filter((id) => !baseIds.has(id) && !addedIds.has(id)),
     firstToken(random): number {
-      const drawn = random.sample(ordinary.length, 64).map((i) => ordinary[i]);
-      // A part of a character, or a control character, leads to no text.
-      return drawn.find((id) => !/[\p{Cc}\ufffd]/u.test(decode([id]))) ?? drawn[0];
+      const drawn = random.sample(ordinaryIds.length, FIRST_TOKEN_DRAWS).map((i) => ordinaryIds[i]);
+      // After a control character or a fragment of a character, a model does not write ordinary text.
+      const isPrintable = (id: number): boolean => !/[\p{Cc}\ufffd]/u.test(decode([id]));
+      return drawn.find(isPrintable) ?? drawn[0];
     },
     decode,
   };
 }
 
-async function chatOpening(tokenizer: Tokenizer, most: number): Promise<Openings["chat"]> {
+/** Finds the special tokens that come before a text, by encoding one letter with and without them. */
+function plainOpening(tokenizer: Tokenizer): number[] {
+  const withSpecialTokens = tokenizer.encode("a");
+  const [letter] = tokenizer.encode("a", { special: false });
+  return withSpecialTokens.slice(0, withSpecialTokens.indexOf(letter));
+}
+
+/** Returns undefined if there is no chat template, and throws if the template needs more than `maxTokens` tokens. */
+async function chatOpening(tokenizer: Tokenizer, maxTokens: number): Promise<ChatOpening | undefined> {
   const { templates, render } = await tokenizer.chat();
   if (templates.size === 0) return undefined;
-  const what = "A turn of --calibration self";
-  for (const system of [[], [SHORT_SYSTEM]]) {
-    const messages = [...system, { role: "user", content: MARK }];
-    const parts = render({ messages, add_generation_prompt: true }, what).split(MARK);
-    const [before, after = []] = parts.map((part) => tokenizer.encode(part, { special: false }));
+  for (const systemMessages of [[], [SHORT_SYSTEM_PROMPT]]) {
+    const messages = [...systemMessages, { role: "user", content: PLACEHOLDER }];
+    const rendered = render({ messages, add_generation_prompt: true }, "A turn of --calibration self");
+    const [before, after = []] = rendered.split(PLACEHOLDER).map((part) => tokenizer.encode(part, { special: false }));
     if (after.length === 0) {
       throw new InputError("The chat template puts nothing between a user's turn and its answer.");
     }
-    if (before.length + after.length <= most) return { before, after };
+    if (before.length + after.length <= maxTokens) return { before, after };
   }
-  throw new InputError(`The chat template takes over ${Math.floor(most)} tokens, which is half of a passage.`);
+  throw new InputError(`The chat template takes over ${Math.floor(maxTokens)} tokens, which is half of a passage.`);
 }

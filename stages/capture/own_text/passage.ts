@@ -1,40 +1,57 @@
 import type { Random } from "../../../base/random.ts";
 import { sampleToken } from "../../../models/sampling.ts";
-import { CHAT_SHARE, type Openings } from "./openings.ts";
+import type { Openings } from "./openings.ts";
 
-/** Draws are at temperature 1, among this many of the likeliest words. */
+/** If the model has a chat template, one window in this many holds conversations. */
+const CHAT_WINDOW_PERIOD = 2;
+/** Tokens are sampled at temperature 1 from among this many of the likeliest. */
 const TOP_K = 200;
-/** The user's turn has at least this many tokens, and at most this share of the passage. */
-const QUESTION = { least: 8, share: 1 / 4 };
+/** The model may end the user's turn only after this many tokens. */
+const MIN_USER_TURN_TOKENS = 8;
+/** The user's turn is cut off at this share of the passage, which leaves room for the answer. */
+const MAX_USER_TURN_SHARE = 1 / 4;
 
-/** A run of tokens that the model writes from one random word: plain text, or a user's turn and then the answer. */
+/**
+ * A passage that the model writes from one random token. It is either plain text, or a user's turn followed by the
+ * answer, both written by the model. End tokens are suppressed, so that every passage reaches its full length.
+ */
 export class Passage {
-  /** What the template dictates is here before the model has come to it. */
+  /** The token ids so far. A template's tokens are added all at once, so the list can be ahead of the model. */
   readonly tokens: number[];
   readonly #openings: Openings;
   readonly #random: Random;
-  /** While the user's turn goes on: where it may end, and where it must. */
-  #question: { readonly earliest: number; readonly latest: number } | undefined;
+  /** While the user's turn is being written, these are the lengths of `tokens` at which it may end and must end. */
+  #userTurn: { readonly earliestEnd: number; readonly latestEnd: number } | undefined;
 
-  /** `window` is the number of the window that it is part of. */
+  /** `window` is the number of the passage's window in the whole text, and `length` is the length it will have. */
   constructor(openings: Openings, window: number, length: number, random: Random) {
-    const chat = window % CHAT_SHARE === CHAT_SHARE - 1 ? openings.chat : undefined;
+    const isChatWindow = window % CHAT_WINDOW_PERIOD === CHAT_WINDOW_PERIOD - 1;
+    const chat = isChatWindow ? openings.chat : undefined;
     this.#openings = openings;
     this.#random = random;
     this.tokens = [...chat?.before ?? openings.plain, openings.firstToken(random)];
-    const start = this.tokens.length;
-    this.#question = chat && { earliest: start + QUESTION.least, latest: start + QUESTION.share * length };
+    if (chat) {
+      const start = this.tokens.length;
+      this.#userTurn = { earliestEnd: start + MIN_USER_TURN_TOKENS, latestEnd: start + MAX_USER_TURN_SHARE * length };
+    }
   }
 
-  /** Draws what follows the last token from its `logits`, which it changes. */
+  /** Samples the next token from the `logits` of the last one, and appends it. It overwrites some of the logits. */
   extend(logits: Float32Array): void {
-    const [{ ends, unknown, chat }, question, { length }] = [this.#openings, this.#question, this.tokens];
-    for (const word of unknown) logits[word] = -Infinity;
-    if (!question || length < question.earliest) { for (const word of ends) logits[word] = -Infinity; }
-    const word = sampleToken(logits, 1, this.#random, { top_k: TOP_K });
-    if (question && (ends.includes(word) || length >= question.latest)) {
+    const { endTokens, unusedIds, chat } = this.#openings;
+    const userTurn = this.#userTurn;
+    const length = this.tokens.length;
+    for (const id of unusedIds) logits[id] = -Infinity;
+    const mayEndTurn = userTurn !== undefined && length >= userTurn.earliestEnd;
+    if (!mayEndTurn) {
+      for (const id of endTokens) logits[id] = -Infinity;
+    }
+    const token = sampleToken(logits, 1, this.#random, { top_k: TOP_K });
+    if (userTurn && (endTokens.includes(token) || length >= userTurn.latestEnd)) {
       this.tokens.push(...chat!.after);
-      this.#question = undefined;
-    } else this.tokens.push(word);
+      this.#userTurn = undefined;
+    } else {
+      this.tokens.push(token);
+    }
   }
 }

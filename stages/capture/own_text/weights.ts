@@ -6,7 +6,7 @@ import type { Tensors } from "../../../kernels/tensor.ts";
 import { adopt, adoptAll } from "../../../kernels/transfer.ts";
 import type { DecodingWeights } from "../../../models/batch_decoding.ts";
 import { type Model, sitesOf } from "../../../models/decoder.ts";
-import { EXPERT_POOL } from "../../../models/expert_pool.ts";
+import { EXPERT_POOL, type ExpertPool } from "../../../models/expert_pool.ts";
 import { expectNextBlock, expertPool, readGroup } from "../../../models/network.ts";
 import { ResidentHead } from "../../../models/resident_head.ts";
 import { int8Codes } from "../../../models/int8.ts";
@@ -17,61 +17,63 @@ import { blockFile } from "../../arrays.ts";
 type BlockArrays = Record<string, NdArray<Float32Array | Int8Array>>;
 
 /**
- * The model with one byte for each weight of its blocks, on any device: every token reads them all, and a draw is far
- * noisier than they are. What does not fit in `room` bytes waits in the folder `scratch`.
+ * Loads the weights with which the model writes its own text. The blocks' weights are int8 on every back end, because
+ * each generated token reads them all, and sampling adds far more noise than int8 does. Blocks that do not fit in
+ * `maxBytes` are written to the folder `scratch`, and read again for each token. `bytes` is the memory that is used.
  */
-export async function writingWeights(
+export async function loadGenerationWeights(
   backend: Backend,
   model: Model,
-  room: number,
+  maxBytes: number,
   scratch: string,
 ): Promise<DecodingWeights & Disposable & { readonly bytes: number }> {
-  using opened = new DisposableStack();
-  const head = opened.use(new ResidentHead(backend, model, room));
-  const resident = new Map<number, Tensors>();
+  const { decoder } = model;
+  using loading = new DisposableStack();
+  const head = loading.use(new ResidentHead(backend, model, maxBytes));
+  const residentBlocks = new Map<number, Tensors>();
   let bytes = head.bytes;
-  for (const layer of range(model.decoder.layers)) {
+  for (const layer of range(decoder.layers)) {
     const arrays = await int8Block(backend, model, layer);
-    const size = sumOf(Object.values(arrays), ({ data }) => data.byteLength);
-    if (bytes + size <= room) {
-      bytes += size;
-      resident.set(layer, opened.use(adoptAll(backend, arrays)));
+    const blockBytes = sumOf(Object.values(arrays), ({ data }) => data.byteLength);
+    if (bytes + blockBytes <= maxBytes) {
+      bytes += blockBytes;
+      residentBlocks.set(layer, loading.use(adoptAll(backend, arrays)));
     } else {
       await writeSafetensors(join(scratch, blockFile(layer)), arrays);
       Object.values(arrays).forEach(discard);
     }
   }
-  // A token meets few experts, so they stay in f32, and share what room is left.
-  const routed = range(model.decoder.layers).filter((layer) => expertsIn(sitesOf(model.decoder, layer)));
-  const share = Math.min((room - bytes) / Math.max(1, routed.length), 4 * expertWeights(model.decoder));
-  const pools = new Map(
-    routed.map((
-      layer,
-    ) => [layer, { [EXPERT_POOL]: opened.use(expertPool(backend, { model, scheme: {} }, layer, share)) }]),
-  );
-  const held = opened.move();
+
+  // A token uses only a few experts, so they stay in f32. Each block's pool of them gets an equal share of what is left.
+  const expertLayers = range(decoder.layers).filter((layer) => expertsIn(sitesOf(decoder, layer)));
+  const poolBytes = Math.min((maxBytes - bytes) / Math.max(1, expertLayers.length), 4 * expertWeights(decoder));
+  const pools = new Map<number, { [EXPERT_POOL]: ExpertPool }>();
+  for (const layer of expertLayers) {
+    pools.set(layer, { [EXPERT_POOL]: loading.use(expertPool(backend, { model, scheme: {} }, layer, poolBytes)) });
+  }
+
+  const resources = loading.move();
   return {
     head,
-    bytes: bytes + share * routed.length,
+    bytes: bytes + poolBytes * expertLayers.length,
     async block(layer): ReturnType<DecodingWeights["block"]> {
-      const passing = resident.has(layer)
+      const fromDisk = residentBlocks.has(layer)
         ? undefined
         : adoptAll(backend, await readSafetensors(join(scratch, blockFile(layer))) as BlockArrays);
-      const weights = { ...resident.get(layer), ...passing, ...pools.get(layer) };
-      return { weights, [Symbol.dispose]: () => passing?.[Symbol.dispose]() };
+      const weights = { ...residentBlocks.get(layer), ...fromDisk, ...pools.get(layer) };
+      return { weights, [Symbol.dispose]: () => fromDisk?.[Symbol.dispose]() };
     },
-    [Symbol.dispose]: () => held.dispose(),
+    [Symbol.dispose]: () => resources.dispose(),
   };
 }
 
+/** Reads a block without its experts, and rounds the weights of its linear layers to int8 after a Hadamard transform. */
 async function int8Block(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
-  const [prefix, linears] = [`blocks.${layer}.`, linearsOf(...sitesOf(model.decoder, layer))];
-  const replaced = new Set(linears.map((linear) => `${linear}.weight`));
-  const arrays: BlockArrays = await readGroup(
-    model,
-    prefix,
-    (name) => !replaced.has(name) && !name.startsWith(expertPrefix()),
-  );
+  const prefix = `blocks.${layer}.`;
+  const linears = linearsOf(...sitesOf(model.decoder, layer));
+  const weightNames = new Set(linears.map((linear) => `${linear}.weight`));
+  const staysInF32 = (name: string): boolean => !weightNames.has(name) && !name.startsWith(expertPrefix());
+  const arrays: BlockArrays = await readGroup(model, prefix, staysInF32);
   for (const linear of linears) {
     using weight = adopt(backend, await model.read(`${prefix}${linear}.weight`));
     const int8 = await int8Codes(backend, weight, { hadamard: true });

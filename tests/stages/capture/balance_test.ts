@@ -23,7 +23,8 @@ function lopsided(label) {
   return { rows, gram: multiplySync(rows, rows, { transposeA: true }) };
 }
 
-const [{ gram: moment }, { rows: weight, gram }] = [lopsided("inputs"), lopsided("weight")];
+const moment = lopsided("inputs").gram;
+const { rows: weight, gram } = lopsided("weight");
 
 Deno.test("the dense balance makes both sides equal, and its dual undoes it", () => {
   const { forward, dual } = denseBalance(moment, gram);
@@ -48,16 +49,16 @@ Deno.test("dead channels and a moment of zeros give a finite, invertible balance
 
 testOnBackends("a low rank wins most of what the dense balance gains over the diagonal", async (backend) => {
   using tensor = backend.upload({ ...weight, data: new Float32Array(weight.data) });
-  const found = await lowRankBalance(
+  const lowRank = await lowRankBalance(
     backend,
     backend.upload({ ...moment, data: new Float32Array(moment.data) }),
     tensor,
     4,
     new Random(0),
   );
-  const diagonal = fromDiagonal(Float64Array.from(found.scale.data));
+  const diagonal = fromDiagonal(Float64Array.from(lowRank.scale.data));
   const whole = (side) => {
-    const change = sandwich(transpose(toF64(found.basis)), addScaled(toF64(found[side]), identity(4), -1));
+    const change = sandwich(transpose(toF64(lowRank.basis)), addScaled(toF64(lowRank[side]), identity(4), -1));
     return multiplySync(addScaled(identity(SIZE), change, 1), diagonal[side]);
   };
   const balance = { forward: whole("forward"), dual: whole("dual") };

@@ -30,8 +30,10 @@ Deno.test("dead channels give a finite, invertible grouped balance", () => {
 });
 
 testOnBackends("the grouped balance and an even order each lessen what NVFP4 costs a layer", async (backend) => {
-  const [tokens, width] = [256, 128];
-  const [x, weight] = [gaussian("inputs", tokens, width), gaussian("weight", 64, width)];
+  const tokens = 256;
+  const width = 128;
+  const x = gaussian("inputs", tokens, width);
+  const weight = gaussian("weight", 64, width);
   x.data.forEach((value, i) => x.data[i] = i % width < 8 ? 20 * value : value);
   const moments = (power) =>
     range(width).map((i) => sumOf(range(tokens), (t) => x.data[t * width + i] ** power) / tokens);
@@ -42,7 +44,8 @@ testOnBackends("the grouped balance and an even order each lessen what NVFP4 cos
         inputs: [{ scale: vector(scale.map((value) => value ** power)) }],
         columns: vector(order),
       })).weight;
-    const [inputs, rows] = [await changed(x, 1), await changed(weight, -1)];
+    const inputs = await changed(x, 1);
+    const rows = await changed(weight, -1);
     const { error } = await compute(backend, (graph, put) => {
       const [a, b] = [inputs, rows].map((matrix) => roundActivations(graph, put(matrix), "nvfp4"));
       const exact = graph.matmul(put(x), put(weight), { transposeB: true });
@@ -50,9 +53,12 @@ testOnBackends("the grouped balance and an even order each lessen what NVFP4 cos
     });
     return sumOf([...error.data], (value) => value ** 2);
   };
-  const [ones, order] = [new Float64Array(width).fill(1), evenOrder(moments(2))];
+  const ones = new Float64Array(width).fill(1);
+  const order = evenOrder(moments(2));
   const scale = groupedBalance(moments(4), ones);
-  const [plain, ordered, both] = [await noise(ones, range(width)), await noise(ones, order), await noise(scale, order)];
+  const plain = await noise(ones, range(width));
+  const ordered = await noise(ones, order);
+  const both = await noise(scale, order);
   const balanced = await noise(scale, range(width));
   assert(both < 0.5 * balanced && both < 0.8 * ordered && both < 0.5 * plain, `${[plain, ordered, balanced, both]}`);
 });

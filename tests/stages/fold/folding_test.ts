@@ -32,7 +32,8 @@ Deno.test("case: tied embeddings are untied before the last norm is folded", () 
 Deno.test("case: the biases of v, o and down are rotated with their layers", () =>
   withFolded("llama-biased", async (folded, original) => {
     for (const name of ["v", "o", "down"].map((linear) => `blocks.0.${linear}.bias`)) {
-      const [after, before] = [(await folded.read(name)).data, (await original.read(name)).data];
+      const after = (await folded.read(name)).data;
+      const before = (await original.read(name)).data;
       assertNear([Math.hypot(...after)], [Math.hypot(...before)], 1e-5, name);
       assert(relativeError(after, before) > 0.5, name);
     }
@@ -64,7 +65,8 @@ Deno.test("case: q and k get their norm, then RoPE, then R3", () =>
         return Object.fromEntries(["query", "key"].map((n) => [n, graph.reshape(pass.seen.heads[n], [-1, 20])]));
       });
     };
-    const [after, before] = [await seenIn(folded), await seenIn(original)];
+    const after = await seenIn(folded);
+    const before = await seenIn(original);
     const scores = ({ query, key }) => product(toF64(query), flip(toF64(key))).data;
     assertNear(scores(after), scores(before), 1e-5);
     assert(relativeError(after.key.data, before.key.data) > 0.5);

@@ -1,0 +1,97 @@
+import type { NdArray } from "../../../base/array.ts";
+import { Random } from "../../../base/random.ts";
+import { withPrefix } from "../../../base/records.ts";
+import type { Backend } from "../../../kernels/backend.ts";
+import { addToDiagonal, diagonalOn } from "../../../kernels/matrices.ts";
+import type { Tensor } from "../../../kernels/tensor.ts";
+import { evaluate } from "../../../kernels/transfer.ts";
+import { type Block, KEY_CENTRE, readingWeight } from "../../../models/block.ts";
+import { sitesOf } from "../../../models/decoder.ts";
+import { type Attention, attentionIn, type Site, wideSites } from "../../../models/sites.ts";
+import { fitHeads, sumByKvHead } from "./heads.ts";
+import { lowRankBalance } from "./low_rank.ts";
+import { fitOutputs } from "./outputs.ts";
+import type { BlockStatistics } from "./statistics.ts";
+import { headGrams, scaleRowsBySensitivity } from "./weight_grams.ts";
+
+/**
+ * This share of the median variance is added to the covariance's diagonal, because a channel that is quiet in the
+ * calibration text may not be quiet in other text.
+ */
+const SHRINKAGE = 0.5;
+
+/**
+ * Computes a block's balance for `--balance online`, given each site's rank. It returns these arrays:
+ *
+ * - `PLACE.forward` and `PLACE.dual` are each head's T and T⁻ᵀ, for `key`, `value` and the input of o.
+ * - `PLACE.mean` is the mean to subtract, at those places and at every other site.
+ * - `key.centre` is the keys' mean before RoPE, if the model has RoPE.
+ * - The arrays of a `SiteBalance` are under the name of each site but the input of o.
+ * - `outputs.LINEAR` is the scale of a layer's outputs, where `fitOutputs` finds that it pays.
+ */
+export async function fitOnline(
+  backend: Backend,
+  block: Block,
+  statistics: BlockStatistics,
+  ranks: Record<string, number>,
+): Promise<Record<string, NdArray>> {
+  const sites = sitesOf(block.decoder, block.layer);
+  const lowRankSites = wideSites(sites);
+  const oSite = attentionIn(sites);
+  const arrays = oSite ? await fitAttention(backend, block, oSite, statistics) : {};
+
+  const centredPlaces = lowRankSites.map(({ name }) => name);
+  if (oSite) centredPlaces.push("key", "value", oSite.name);
+  for (const place of centredPlaces) arrays[`${place}.mean`] = statistics.mean(place);
+  const keyCentre = block.weights[KEY_CENTRE] as Tensor | undefined;
+  if (keyCentre) arrays["key.centre"] = await backend.download(keyCentre);
+
+  for (const site of lowRankSites) {
+    Object.assign(arrays, await fitSite(backend, block, site, statistics, ranks[site.name]));
+  }
+  return arrays;
+}
+
+/** Computes the diagonal and the low-rank term of one site, and the balance of the outputs of the layers that read it. */
+async function fitSite(
+  backend: Backend,
+  block: Block,
+  site: Site,
+  statistics: BlockStatistics,
+  rank: number,
+): Promise<Record<string, NdArray>> {
+  using sensitivities = statistics.uploadRowSensitivities(site.name);
+  using weight = await evaluate(
+    backend,
+    (graph) => scaleRowsBySensitivity(graph, readingWeight(graph, block, site), sensitivities),
+  );
+  using covariance = await statistics.takeCovariance(site.name);
+  const variances = await diagonalOn(backend, covariance);
+  const medianVariance = variances.sort((a, b) => a - b)[Math.floor(site.width / 2)];
+  await addToDiagonal(backend, covariance, SHRINKAGE * medianVariance);
+  const balance = await lowRankBalance(backend, covariance, weight, rank, new Random(0, `balance ${site.name}`));
+  const arrays = withPrefix(`${site.name}.`, { ...balance });
+  if (!statistics.tuning.weighsRows) return arrays;
+  return { ...arrays, ...await fitOutputs(backend, block, statistics, site, balance.scale) };
+}
+
+/** Balances each head of the keys against the queries, and of the values and o's input against the weight of o. */
+async function fitAttention(
+  backend: Backend,
+  block: Block,
+  oSite: Site<Attention>,
+  statistics: BlockStatistics,
+): Promise<Record<string, NdArray>> {
+  const oGrams = await headGrams(backend, block, oSite);
+  const gramsByPlace = {
+    key: sumByKvHead(statistics.headMoments("query"), oSite.producer),
+    value: sumByKvHead(oGrams, oSite.producer),
+    [oSite.name]: oGrams,
+  };
+  const arrays: Record<string, NdArray> = {};
+  for (const [place, grams] of Object.entries(gramsByPlace)) {
+    const balance = fitHeads(statistics.headCovariances(place), grams, statistics.tuning);
+    Object.assign(arrays, withPrefix(`${place}.`, balance));
+  }
+  return arrays;
+}

@@ -1,0 +1,99 @@
+import { discard, firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array.ts";
+import { nonFinite } from "../../../base/errors.ts";
+import { Random } from "../../../base/random.ts";
+import { readNpy, writeNpy } from "../../../formats/npy.ts";
+import { cacheBytes } from "../../../models/batch_cache.ts";
+import { BatchDecoding } from "../../../models/batch_decoding.ts";
+import type { Workspace } from "../../../workflow/store.ts";
+import { roomFor } from "../../footprint.ts";
+import type { Run } from "../../run.ts";
+import type { Span } from "../../shards.ts";
+import { type Openings, passagesIn } from "./openings.ts";
+import { Passage } from "./passage.ts";
+import { loadGenerationWeights } from "./weights.ts";
+
+/** The file with the token ids, both in a checkpoint and in the finished result. */
+export const TOKENS_FILE = "tokens.npy";
+/** The share of the device's memory budget that weights may take. The KV caches and the logits have the rest. */
+const WEIGHTS_SHARE = 0.85;
+/** The most passages in a batch. More would not speed up the matrix products, and an interruption loses one batch. */
+const MAX_BATCH_SIZE = { cpu: 128, webgpu: 256 };
+
+/** Token ids `[windows, length]`. */
+export type TokenIds = NdArray<Int32Array>;
+
+/**
+ * Has the model write some of the text's windows, in batches of passages. Each passage has its own random stream, so it
+ * is the same in any batch and any shard. The state of a checkpoint is the number of finished passages.
+ */
+export async function generateWindows(
+  run: Run,
+  openings: Openings,
+  [firstWindow, endWindow]: Span,
+  work: Workspace<number>,
+): Promise<TokenIds> {
+  const { backend, model, reporter } = run;
+  const { seed, windowLength } = run.recipe;
+  const { count: passagesPerWindow, length: passageLength } = passagesIn(windowLength);
+  const windowCount = endWindow - firstWindow;
+  const passageCount = windowCount * passagesPerWindow;
+  const tokens = work.resumed
+    ? await readNpy(work.resumed.path(TOKENS_FILE)) as TokenIds
+    : { data: new Int32Array(windowCount * windowLength), shape: [windowCount, windowLength] };
+  let finished = work.resumed?.state ?? 0;
+
+  const startPassage = (index: number): Passage => {
+    const numberInText = firstWindow * passagesPerWindow + index;
+    const window = Math.floor(numberInText / passagesPerWindow);
+    return new Passage(openings, window, passageLength, new Random(seed, `own text ${numberInText}`));
+  };
+  const copyIntoWindow = (passage: Passage, index: number): void => {
+    const window = Math.floor(index / passagesPerWindow);
+    const offset = (index % passagesPerWindow) * passageLength;
+    const length = Math.min(passageLength, windowLength - offset);
+    tokens.data.set(passage.tokens.slice(0, length), window * windowLength + offset);
+  };
+
+  const steps = passageLength - 1;
+  using progress = reporter.progress("capture of the model's own text", passageCount * steps, {
+    done: finished * steps,
+  });
+  const memoryBudget = roomFor("capture", run).device;
+  using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch);
+  const maxBatchSize = largestBatch(run, passageLength, memoryBudget - weights.bytes);
+  while (finished < passageCount) {
+    // The remaining passages are divided evenly, so that the last batch is not a small one.
+    const remaining = passageCount - finished;
+    const batchSize = Math.ceil(remaining / Math.ceil(remaining / maxBatchSize));
+    const passages = range(batchSize).map((i) => startPassage(finished + i));
+    using decoding = new BatchDecoding(backend, model, weights, passageLength);
+    for (const position of range(steps)) {
+      await decodeStep(decoding, passages, position);
+      progress.advance(batchSize);
+    }
+    for (const [i, passage] of passages.entries()) copyIntoWindow(passage, finished + i);
+    finished += batchSize;
+    if (finished < passageCount) await work.checkpoint(finished, { [TOKENS_FILE]: (path) => writeNpy(path, tokens) });
+  }
+  return tokens;
+}
+
+/** Feeds the model each passage's token at `position`, and samples the next token unless a template has supplied it. */
+async function decodeStep(decoding: BatchDecoding, passages: readonly Passage[], position: number): Promise<void> {
+  const logits = await decoding.feed(passages.map(({ tokens }) => tokens[position]));
+  if (firstNonFinite(logits.data) >= 0) throw nonFinite("the head");
+  for (const [i, passage] of passages.entries()) {
+    if (passage.tokens.length === position + 1) passage.extend(rowsOf(logits, i, i + 1).data);
+  }
+  discard(logits);
+}
+
+/** The number of passages that can be decoded at once in `freeBytes` of memory. It is at least 2. */
+function largestBatch({ backend, model: { decoder } }: Run, passageLength: number, freeBytes: number): number {
+  // One block's KV cache exists twice while it grows.
+  const kvCacheBytes = cacheBytes(decoder, passageLength) * (1 + 1 / decoder.layers);
+  // The f32 logits exist three times: in pieces, joined, and on the host.
+  const logitBytes = 3 * 4 * decoder.vocabulary;
+  const fitting = Math.floor(freeBytes / (kvCacheBytes + logitBytes));
+  return Math.max(2, Math.min(MAX_BATCH_SIZE[backend.name], fitting));
+}

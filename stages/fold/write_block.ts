@@ -1,0 +1,71 @@
+import type { NdArray } from "../../base/array.ts";
+import { mapValues, withPrefix } from "../../base/records.ts";
+import { SafetensorsWriter, type TensorInfo } from "../../formats/safetensors.ts";
+import type { Backend } from "../../kernels/backend.ts";
+import { isTensor, type Tensor } from "../../kernels/tensor.ts";
+import { viewRows } from "../../kernels/transfer.ts";
+import { type Decoder, sitesOf } from "../../models/decoder.ts";
+import { expertsIn } from "../../models/sites.ts";
+import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
+import type { Workspace } from "../../workflow/store.ts";
+import { blockFile, expertsFile } from "../arrays.ts";
+import type { Run } from "../run.ts";
+import { checkFolded } from "./artifact.ts";
+
+/** The name that safetensors has for each type of a model's weights. */
+export const SAFETENSORS_DTYPES = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
+
+type Shapes = Record<string, readonly number[]>;
+type NamedTensors = Iterable<[string, NdArray | Tensor]> | AsyncIterable<[string, NdArray | Tensor]>;
+
+/** Whether an earlier, interrupted run has already written all the files of a block. */
+export function isBlockWritten(work: Workspace, decoder: Decoder, layer: number): boolean {
+  if (!work.has(blockFile(layer))) return false;
+  return !expertsIn(sitesOf(decoder, layer)) || work.has(expertsFile(layer));
+}
+
+/** Applies a block's plan to its weights, and writes the result. The block's experts go into a file of their own. */
+export async function writeBlock(run: Run, work: Workspace, layer: number, plan: FoldPlan): Promise<void> {
+  const writeFile = (file: string, shapes: Shapes, tensors: NamedTensors): Promise<void> =>
+    work.write(file, (path) => writeTensors(run, path, `blocks.${layer}.`, shapes, tensors), { aside: true });
+
+  const expertShapes = plan.expertShapes();
+  if (Object.keys(expertShapes).length > 0) {
+    await writeFile(expertsFile(layer), expertShapes, plan.applyToExperts(run.backend));
+  }
+  using resources = new DisposableStack();
+  const tensors = await plan.apply(run.backend, resources);
+  const shapes = mapValues(tensors, ({ shape }: NdArray | Tensor) => shape);
+  await writeFile(blockFile(layer), shapes, Object.entries(tensors));
+}
+
+/** Writes one safetensors file. The weights of linear layers keep the model's type, and all other tensors are f32. */
+async function writeTensors(
+  { backend, model }: Run,
+  path: string,
+  prefix: string,
+  shapes: Shapes,
+  tensors: NamedTensors,
+): Promise<void> {
+  const layout = mapValues(shapes, (shape, name): TensorInfo => {
+    const type = name.endsWith(".weight") ? model.dtype : "f32";
+    return { dtype: SAFETENSORS_DTYPES[type], shape };
+  });
+  await using writer = await SafetensorsWriter.create(path, withPrefix(prefix, layout));
+  for await (const [name, tensor] of tensors) await appendFinite(backend, writer, prefix + name, tensor);
+  await writer.finish();
+}
+
+/** Appends rows to a tensor of the file, and throws on NaN or infinity. A device tensor is read back in pieces. */
+export async function appendFinite(
+  backend: Backend,
+  writer: SafetensorsWriter,
+  name: string,
+  rows: NdArray | Tensor,
+): Promise<void> {
+  const pieces = isTensor(rows) ? viewRows(backend, rows) : [rows];
+  for await (const piece of pieces) {
+    checkFolded(name, piece.data);
+    await writer.append(name, piece);
+  }
+}
