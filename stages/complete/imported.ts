@@ -70,7 +70,8 @@ async function checkFile(path: string, tensors: readonly SpinQuantTensor[]): Pro
     const isPyTorchFile = error instanceof InputError && /\.(bin|pth?)$/.test(path);
     if (!isPyTorchFile) throw error;
     throw new InputError(
-      `--rotations takes safetensors, and ${path} is not. Convert it: safetensors.torch.save_file(torch.load(FILE), OUT).`,
+      `--rotations takes safetensors, and ${path} is not. ` +
+        "Convert it: safetensors.torch.save_file(torch.load(FILE), OUT).",
     );
   });
   const refusal = (cause: string): InputError =>

@@ -56,9 +56,9 @@ export async function addOnlineBalance(
 }
 
 /**
- * Gives a site's T as `forward` and T⁻ᵀ as `dual`. With `withHadamard`, both are followed by random signs and a Hadamard
- * transform. A `Transform` applies its low-rank term last, so the term's basis goes through the signs and the Hadamard
- * transform here, and the signs are merged with the diagonal.
+ * Gives a site's T as `forward` and T⁻ᵀ as `dual`. With `withHadamard`, both are followed by random signs and a
+ * Hadamard transform. A `Transform` applies its low-rank term last, so the term's basis goes through the signs and the
+ * Hadamard transform here, and the signs are merged with the diagonal.
  */
 function siteTransforms(
   balance: SiteBalance,

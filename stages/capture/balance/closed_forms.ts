@@ -17,7 +17,7 @@ export interface Balance {
   readonly dual: Matrix;
 }
 
-/** Takes the diagonals of Σ and G, and gives the best diagonal T, tᵢ = (Gᵢᵢ / Σᵢᵢ)^¼, scaled so that x keeps its energy. */
+/** Gives the best diagonal T, with the entries tᵢ = (Gᵢᵢ / Σᵢᵢ)^¼, scaled so that x keeps its energy. */
 export function diagonalBalance(momentDiagonal: ArrayLike<number>, gramDiagonal: ArrayLike<number>): Float64Array {
   const meanSquares = withFloor(momentDiagonal, FLOOR);
   const columnEnergies = withFloor(gramDiagonal, FLOOR);
@@ -67,7 +67,7 @@ function matrixPowers(symmetric: Matrix, floor: number): (exponent: number) => M
   };
 }
 
-/** Raises each value to at least `floor` times their mean. If all are zero they carry no information, and become ones. */
+/** Raises each value to at least `floor` times their mean. Values that are all zero become ones. */
 function withFloor(values: ArrayLike<number>, floor: number): Float64Array {
   const copy = Float64Array.from(values);
   const minimum = floor * sum(copy) / copy.length;

@@ -52,7 +52,7 @@ export async function fitOnline(
   return arrays;
 }
 
-/** Computes the diagonal and the low-rank term of one site, and the balance of the outputs of the layers that read it. */
+/** Computes the diagonal and low-rank term of a site, and the balance of the outputs of the layers that read it. */
 async function fitSite(
   backend: Backend,
   block: Block,

@@ -57,7 +57,7 @@ export async function fitOutputs(
   return arrays;
 }
 
-/** Gives the best scale for each row, from the rows' energies and sensitivities, or undefined if it saves too little. */
+/** Gives the best scale for each row, or undefined if scaling the rows would save too little. */
 export function outputBalance(energies: readonly number[], sensitivities: readonly number[]): Float32Array | undefined {
   const floor = SENSITIVITY_FLOOR * sumOf(sensitivities, (value) => value) / sensitivities.length;
   const floored = sensitivities.map((value) => value + floor);

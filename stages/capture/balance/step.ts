@@ -131,7 +131,7 @@ async function mergeShards(
   return null;
 }
 
-/** The sensitivities of rows affect only the balance after a norm, so a run with no such balance does not measure them. */
+/** Row sensitivities affect only the balance after a norm, so a run without that balance does not measure them. */
 function effectiveTuning({ mode, scalesNorms, tuning }: BalanceRecipe): BalanceTuning {
   return mode === "online" || scalesNorms ? tuning : { ...tuning, weighsRows: false };
 }

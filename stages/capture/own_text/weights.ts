@@ -44,7 +44,7 @@ export async function loadGenerationWeights(
     }
   }
 
-  // A token uses only a few experts, so they stay in f32. Each block's pool of them gets an equal share of what is left.
+  // A token uses only a few experts, so they stay in f32. Each block's pool of them gets an equal share of the rest.
   const expertLayers = range(decoder.layers).filter((layer) => expertsIn(sitesOf(decoder, layer)));
   const poolBytes = Math.min((maxBytes - bytes) / Math.max(1, expertLayers.length), 4 * expertWeights(decoder));
   const pools = new Map<number, { [EXPERT_POOL]: ExpertPool }>();
@@ -67,7 +67,7 @@ export async function loadGenerationWeights(
   };
 }
 
-/** Reads a block without its experts, and rounds the weights of its linear layers to int8 after a Hadamard transform. */
+/** Reads a block without its experts, and rounds its linear layers to int8 after a Hadamard transform. */
 async function int8Block(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
   const prefix = `blocks.${layer}.`;
   const linears = linearsOf(...sitesOf(model.decoder, layer));
