@@ -3,7 +3,7 @@ import { RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { formatBytes } from "../../base/units.ts";
 import { showAdapter } from "./adapter.ts";
-import { Lab } from "./lab.ts";
+import { Runner } from "./runner.ts";
 import { type Counts, measureCounts, showCounts } from "./parts/counts.ts";
 import { type Kernels, measureKernels, showKernels } from "./parts/kernels.ts";
 import { measurePeers, type Peers, showPeers } from "./parts/peers.ts";
@@ -17,6 +17,7 @@ import { type Served, showServed } from "./served/show.ts";
 import { type Part, PARTS, resolveSettings } from "./settings.ts";
 import manifest from "../../deno.json" with { type: "json" };
 
+/** The result of each part. */
 interface Results {
   peers: Peers;
   kernels: Kernels;
@@ -29,26 +30,26 @@ interface Results {
   served: Served;
 }
 
-/** The parts that were measured, and on what. `--json` prints exactly this. */
+/** The results of the parts that ran, with a description of the machine. `--json` prints exactly this. */
 export interface Benchmark extends Partial<Results> {
   readonly machine: {
     readonly cpu: string;
     readonly cores: number;
     readonly memoryBytes: number;
     readonly system: string;
-    /** The load average at the start. Times from a busy machine say little. */
+    /** The load average at the start. Times that were measured on a busy machine are unreliable. */
     readonly load: number;
   };
   readonly versions: Record<string, string>;
-  /** Why a part has no result. */
+  /** The error message of each part that failed. */
   readonly failures: Partial<Record<Part, string>>;
 }
 
-/** Runs the chosen parts in order. A part that fails is recorded, so that the others' results are not lost. */
+/** Runs the chosen parts in order. A part that fails is recorded, and the other parts still run. */
 export async function runBenchmark(flags: Record<string, unknown>, reporter: Reporter): Promise<Benchmark> {
   const settings = resolveSettings(flags);
-  await using lab = new Lab(reporter);
-  const python = await findPython(lab, settings);
+  await using runner = new Runner(reporter);
+  const python = await findPython(runner, settings);
   const benchmark: Benchmark = {
     machine: {
       cpu: cpus()[0]?.model ?? "an unknown CPU",
@@ -65,18 +66,21 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
     },
     failures: {},
   };
-  const kernels = async (): Promise<Kernels> =>
-    benchmark.kernels ??= await measureKernels(lab, settings.device, python);
+  // The projection needs the kernels' rates too, so they are measured by whichever part comes first.
+  const kernels = async (): Promise<Kernels> => {
+    benchmark.kernels ??= await measureKernels(runner, settings.device, python);
+    return benchmark.kernels;
+  };
   const measure: { [Name in Part]: () => Promise<Results[Name]> } = {
-    peers: () => measurePeers(lab, settings, python!),
+    peers: () => measurePeers(runner, settings, python!),
     kernels,
-    scale: () => measureScale(lab),
-    large: () => measureLarge(lab),
-    threads: () => measureThreads(lab),
-    solver: () => measureSolver(lab, settings.iterations),
+    scale: () => measureScale(runner),
+    large: () => measureLarge(runner),
+    threads: () => measureThreads(runner),
+    solver: () => measureSolver(runner, settings.iterations),
     projection: async () => projectAll(await kernels()),
-    counts: () => measureCounts(lab, settings.cases),
-    served: () => measureServed(lab, settings, python),
+    counts: () => measureCounts(runner, settings.cases),
+    served: () => measureServed(runner, settings, python),
   };
   for (const part of PARTS.filter((part) => settings.parts.includes(part))) {
     try {
@@ -89,24 +93,22 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
   return benchmark;
 }
 
-/** The benchmark for people to read. */
+/** Formats the whole benchmark for the terminal. */
 export function showBenchmark(benchmark: Benchmark): string {
-  const { machine, versions, failures, peers, kernels, scale, large, threads, solver, projection, counts } = benchmark;
-  return [
-    `${machine.cpu}, ${machine.cores} cores, ${formatBytes(machine.memoryBytes)}, ${machine.system}, ` +
-    `load ${machine.load.toFixed(1)} at the start\n${
-      Object.entries(versions).map((pair) => pair.join(" ")).join(", ")
-    }`,
-    peers && showPeers(peers),
-    kernels?.adapter && showAdapter(kernels.adapter),
-    kernels && showKernels(kernels),
-    scale && showTrials(scale),
-    large && showTrials(large),
-    threads && showThreads(threads),
-    solver && showSolver(solver),
-    projection && showProjection(projection),
-    counts && showCounts(counts),
-    benchmark.served && showServed(benchmark.served),
-    Object.entries(failures).map(([part, message]) => `The part "${part}" failed. ${message}`),
-  ].flat().filter(Boolean).join("\n\n");
+  const { machine, versions, failures } = benchmark;
+  const hardware = `${machine.cpu}, ${machine.cores} cores, ${formatBytes(machine.memoryBytes)}, ${machine.system}`;
+  const software = Object.entries(versions).map(([name, version]) => `${name} ${version}`).join(", ");
+  const paragraphs = [`${hardware}, load ${machine.load.toFixed(1)} at the start\n${software}`];
+  if (benchmark.peers) paragraphs.push(...showPeers(benchmark.peers));
+  if (benchmark.kernels?.adapter) paragraphs.push(...showAdapter(benchmark.kernels.adapter));
+  if (benchmark.kernels) paragraphs.push(...showKernels(benchmark.kernels));
+  if (benchmark.scale) paragraphs.push(...showTrials(benchmark.scale));
+  if (benchmark.large) paragraphs.push(...showTrials(benchmark.large));
+  if (benchmark.threads) paragraphs.push(...showThreads(benchmark.threads));
+  if (benchmark.solver) paragraphs.push(...showSolver(benchmark.solver));
+  if (benchmark.projection) paragraphs.push(...showProjection(benchmark.projection));
+  if (benchmark.counts) paragraphs.push(...showCounts(benchmark.counts));
+  if (benchmark.served) paragraphs.push(...showServed(benchmark.served));
+  for (const [part, message] of Object.entries(failures)) paragraphs.push(`The part "${part}" failed. ${message}`);
+  return paragraphs.join("\n\n");
 }

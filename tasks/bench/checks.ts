@@ -1,9 +1,9 @@
-import { formatBytes, formatSeconds } from "../../base/units.ts";
+/** Compares measured figures with their targets. */
 import { table } from "../cli/table.ts";
-import type { Timing } from "./timing.ts";
 
-/** A measured figure beside its target. */
+/** A measured figure and its target. */
 export interface Check {
+  /** Programs that read the JSON find a check by its name, so the name must not be reworded. */
   readonly name: string;
   readonly value: number;
   readonly relation: keyof typeof RELATIONS;
@@ -17,37 +17,23 @@ const RELATIONS = {
   "<": (value: number, target: number): boolean => value < target,
 };
 
-/** Compares a figure with its target. A figure that is NaN meets none. */
+/** Compares a figure with its target. NaN never meets a target. */
 export function check(name: string, value: number, relation: Check["relation"], target: number): Check {
   return { name, value, relation, target, met: RELATIONS[relation](value, target) };
 }
 
-/** A check's figure for people to read. */
-export function brief(x: number): string {
-  return x !== 0 && Math.abs(x) < 0.01 ? x.toExponential(1) : x.toFixed(2);
+/** Formats a value with two decimals, or in exponential notation if those would show it as zero. */
+export function formatCheckValue(value: number): string {
+  return value !== 0 && Math.abs(value) < 0.01 ? value.toExponential(1) : value.toFixed(2);
 }
 
-/** Checks for people to read. */
+/** Formats checks as a table for the terminal. */
 export function checkTable(checks: readonly Check[]): string {
-  return table([
-    ["check", "measured", "target", ""],
-    ...checks.map((
-      { name, value, relation, target, met },
-    ) => [name, brief(value), `${relation} ${brief(target)}`, met ? "met" : "MISSED"]),
+  const rows = checks.map(({ name, value, relation, target, met }) => [
+    name,
+    formatCheckValue(value),
+    `${relation} ${formatCheckValue(target)}`,
+    met ? "met" : "MISSED",
   ]);
-}
-
-/** Runs side by side, with a row for each stage that any of them has. */
-export function timingTable(runs: Record<string, Timing>): string {
-  const timings = Object.values(runs);
-  const fullestFirst = timings.map(({ stages }) => Object.keys(stages)).sort((a, b) => b.length - a.length);
-  return table([
-    ["", ...Object.keys(runs)],
-    ...[...new Set(fullestFirst.flat())].map((stage) => [
-      stage,
-      ...timings.map(({ stages }) => (stage in stages ? formatSeconds(stages[stage]) : "")),
-    ]),
-    ["in all", ...timings.map(({ seconds }) => formatSeconds(seconds))],
-    ["peak memory", ...timings.map(({ peakMemoryBytes }) => formatBytes(peakMemoryBytes))],
-  ]);
+  return table([["check", "measured", "target", ""], ...rows]);
 }

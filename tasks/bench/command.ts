@@ -5,46 +5,52 @@ import type { Verb } from "../cli/verb.ts";
 import { type Benchmark, runBenchmark, showBenchmark } from "./benchmark.ts";
 import { type Settings, settingsSchema } from "./settings.ts";
 
-const [MEASURED, PEERS] = ["What to measure:", "Comparison with peers:"];
-const TITLES: Record<keyof Settings, string> = {
-  parts: MEASURED,
-  device: MEASURED,
-  iterations: MEASURED,
-  cases: MEASURED,
-  model: PEERS,
-  calibration: PEERS,
-  eval: PEERS,
-  samples: PEERS,
-  seqLen: PEERS,
-  evalWindows: PEERS,
-  rounds: PEERS,
-  presets: PEERS,
-  tools: PEERS,
-  calibrations: PEERS,
-  texts: PEERS,
-  keep: PEERS,
-  llamaCpp: PEERS,
-  autoroundSteps: PEERS,
-  python: PEERS,
-  setupPeers: PEERS,
+const MEASURE_HEADING = "What to measure:";
+const PEERS_HEADING = "Comparison with peers:";
+
+/** The heading under which `--help` lists each flag. */
+const HEADINGS: Record<keyof Settings, string> = {
+  parts: MEASURE_HEADING,
+  device: MEASURE_HEADING,
+  iterations: MEASURE_HEADING,
+  cases: MEASURE_HEADING,
+  model: PEERS_HEADING,
+  calibration: PEERS_HEADING,
+  eval: PEERS_HEADING,
+  samples: PEERS_HEADING,
+  seqLen: PEERS_HEADING,
+  evalWindows: PEERS_HEADING,
+  rounds: PEERS_HEADING,
+  presets: PEERS_HEADING,
+  tools: PEERS_HEADING,
+  calibrations: PEERS_HEADING,
+  texts: PEERS_HEADING,
+  keep: PEERS_HEADING,
+  llamaCpp: PEERS_HEADING,
+  autoroundSteps: PEERS_HEADING,
+  python: PEERS_HEADING,
+  setupPeers: PEERS_HEADING,
 };
 
 export default {
-  description: "Measures speed and memory: against peers, against this machine's limits, and as models grow.",
+  description:
+    "Measures speed and memory, and compares them with other tools (the peers) and with this machine's limits.",
   flags(program) {
     for (const [name, schema] of Object.entries(settingsSchema.shape)) {
-      program.optionsGroup(TITLES[name as keyof Settings]);
-      const fallback = schema.parse(undefined);
-      const help = `${schema.description}${fallback ? ` (default: ${fallback})` : ""}`;
-      if (typeof fallback === "boolean") program.option(flagOf(name), help);
-      else if (typeof fallback === "number") program.option(`${flagOf(name)} <number>`, help, numberOrText);
+      program.optionsGroup(HEADINGS[name as keyof Settings]);
+      const defaultValue = schema.parse(undefined);
+      const description = schema.description!;
+      const help = defaultValue ? `${description} (default: ${defaultValue})` : description;
+      if (typeof defaultValue === "boolean") program.option(flagOf(name), help);
+      else if (typeof defaultValue === "number") program.option(`${flagOf(name)} <number>`, help, numberOrText);
       else program.option(`${flagOf(name)} <value>`, help);
     }
     return program;
   },
   async work(flags): Promise<Benchmark> {
     const benchmark = await runBenchmark(flags, terminalReporter());
-    if (Object.keys({ ...benchmark.failures, ...benchmark.counts?.failures }).length > 0) Deno.exitCode = 1;
+    const failures = { ...benchmark.failures, ...benchmark.counts?.failures };
+    if (Object.keys(failures).length > 0) Deno.exitCode = 1;
     return benchmark;
   },
   show: showBenchmark,

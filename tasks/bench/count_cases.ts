@@ -1,13 +1,13 @@
 import type { SHAPES } from "./shapes.ts";
 
-/** A model and a preset on a device with so much memory. */
+/** A model, a preset and the memory of the GPU that it would run on. */
 export interface CountCase {
   readonly model: keyof typeof SHAPES;
   readonly preset: "paper" | "best";
   readonly deviceGiB: number;
 }
 
-/** What the part `counts` can count. The name's last number is the device's memory in GiB. */
+/** The cases that the part `counts` offers. The last number in each name is the GPU's memory in GiB. */
 export const CASES = {
   "8b-24": { model: "Llama-3-8B", preset: "paper", deviceGiB: 24 },
   "8b-best-24": { model: "Llama-3-8B", preset: "best", deviceGiB: 24 },

@@ -1,30 +1,32 @@
-/** The child process of `Lab.job`: takes a job's name and its input as JSON, and prints its result as JSON. */
+/** The child process of `Runner.runJob`. It takes a job's name and its input as JSON, and prints the result as JSON. */
 import { firstFailure, InputError, RunError } from "../../base/errors.ts";
 import { countRun } from "./jobs/counts.ts";
 import { timeKernels } from "./jobs/kernels.ts";
 import { timeOverheads } from "./jobs/overheads.ts";
 import { timeForward, timeScoring, writeWindows } from "./jobs/passes.ts";
 import { timeSolver } from "./jobs/solver.ts";
-import { splitTime } from "./jobs/threads.ts";
+import { timeParallelShare } from "./jobs/threads.ts";
 import { writeRandomModel } from "./random_model.ts";
 
 const JOBS = {
   countRun,
-  splitTime,
-  timeKernels,
   timeForward,
+  timeKernels,
   timeOverheads,
+  timeParallelShare,
   timeScoring,
   timeSolver,
   writeRandomModel,
   writeWindows,
 };
 
-/** What a child process can be asked to do. */
+/** The functions that a child process can be asked to call. */
 export type Jobs = typeof JOBS;
 
 try {
-  console.log(JSON.stringify(await JOBS[Deno.args[0] as keyof Jobs](JSON.parse(Deno.args[1]))));
+  const [name, input] = Deno.args;
+  const result = await JOBS[name as keyof Jobs](JSON.parse(input));
+  console.log(JSON.stringify(result));
 } catch (thrown) {
   const error = firstFailure(thrown);
   if (!(error instanceof InputError || error instanceof RunError)) throw error;

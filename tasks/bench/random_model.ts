@@ -6,14 +6,19 @@ import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Options } from "../options/schema.ts";
 import type { Shape } from "./shapes.ts";
 
-/** Weights are written in pieces of about this many, each a slice of one pool that is four times as long. */
-const PIECE = 2 ** 18;
-const DEVIATION = 0.02;
-/** The tokenizer has one token for each of at most this many Chinese characters. */
-const [FIRST_CHARACTER, CHARACTERS] = [0x4e00, 20_000];
-const WORD_LENGTH = 4;
+/** A tensor is written in chunks of about this many weights, so that memory does not grow with the model. */
+const CHUNK_SIZE = 2 ** 18;
+/** Each chunk is a random slice of one pool of normal values, which is much faster than drawing every weight. */
+const POOL_SIZE = 4 * CHUNK_SIZE;
+/** The standard deviation of the weights. It is the `initializer_range` of Llama in transformers. */
+const WEIGHT_STD = 0.02;
+/** Each token is one Chinese character, because Unicode has a contiguous range of over 20,000 of them. */
+const FIRST_CODE_POINT = 0x4e00;
+const MAX_CHARACTERS = 20_000;
+/** The random texts have a space after this many tokens. */
+const TOKENS_PER_WORD = 4;
 
-/** Where to write a model of which sizes, and how many tokens each of its two texts must have. */
+/** The folder and the sizes of a model to write, and the minimum number of tokens in each of its two texts. */
 export interface RandomModel {
   readonly folder: string;
   readonly shape: Shape;
@@ -21,54 +26,66 @@ export interface RandomModel {
 }
 
 /**
- * Writes a Llama checkpoint with seeded random weights in bf16, a shard for each block, in constant memory. Returns
- * the options that run the pipeline on it and on its texts.
+ * Writes a Llama checkpoint with seeded random bf16 weights and one shard for each block. It also writes random texts
+ * for calibration and evaluation, and returns the options that run the pipeline on all of these.
  */
 export async function writeRandomModel(
   { folder, shape, tokens }: RandomModel,
 ): Promise<Pick<Options, "model" | "calibration" | "eval">> {
-  const alphabet = range(Math.min(shape.vocabulary, CHARACTERS)).map((id) => String.fromCharCode(FIRST_CHARACTER + id));
+  const characterCount = Math.min(shape.vocabulary, MAX_CHARACTERS);
+  const alphabet = range(characterCount).map((id) => String.fromCharCode(FIRST_CODE_POINT + id));
+  const weightMap = await writeShards(folder, shape);
   const files = {
     "config.json": configOf(shape),
-    "model.safetensors.index.json": { metadata: {}, weight_map: await writeShards(folder, shape) },
+    "model.safetensors.index.json": { metadata: {}, weight_map: weightMap },
     "tokenizer.json": tokenizerOf(alphabet),
   };
   for (const [file, content] of Object.entries(files)) {
     await Deno.writeTextFile(join(folder, file), JSON.stringify(content));
   }
   const writeText = async (name: string): Promise<string> => {
-    const [random, path] = [new Random(0, name), join(folder, `${name}.txt`)];
-    const word = (): string => range(WORD_LENGTH).map(() => alphabet[random.below(alphabet.length)]).join("");
-    await Deno.writeTextFile(path, Array.from({ length: Math.ceil(tokens / WORD_LENGTH) }, word).join(" "));
+    const random = new Random(0, name);
+    const path = join(folder, `${name}.txt`);
+    const randomWord = (): string => range(TOKENS_PER_WORD).map(() => alphabet[random.below(alphabet.length)]).join("");
+    const words = Array.from({ length: Math.ceil(tokens / TOKENS_PER_WORD) }, randomWord);
+    await Deno.writeTextFile(path, words.join(" "));
     return path;
   };
   return { model: folder, calibration: await writeText("calibration"), eval: [await writeText("eval")] };
 }
 
-/** Returns each tensor's file. */
+/** Writes the safetensors files, and returns the name of the file that holds each tensor. */
 async function writeShards(folder: string, shape: Shape): Promise<Record<string, string>> {
   const random = new Random(0, "weights");
-  const pool = random.normals(4 * PIECE).map((value) => DEVIATION * value);
-  const draw = (count: number): Float32Array => pool.subarray(random.below(pool.length - count)).subarray(0, count);
+  const pool = random.normals(POOL_SIZE).map((value) => WEIGHT_STD * value);
+  const randomSlice = (length: number): Float32Array => {
+    const start = random.below(pool.length - length);
+    return pool.subarray(start, start + length);
+  };
+  const fiveDigits = (number: number): string => `${number}`.padStart(5, "0");
   const shards = shardsOf(shape);
-  const files: Record<string, string> = {};
+  const weightMap: Record<string, string> = {};
   for (const [index, tensors] of shards.entries()) {
-    const file = `model-${[index + 1, shards.length].map((n) => `${n}`.padStart(5, "0")).join("-of-")}.safetensors`;
+    const file = `model-${fiveDigits(index + 1)}-of-${fiveDigits(shards.length)}.safetensors`;
     const layout = mapValues(tensors, (shape) => ({ dtype: "BF16" as const, shape }));
     await using writer = await SafetensorsWriter.create(join(folder, file), layout, { format: "pt" });
-    for (const [name, [rows, ...rest]] of Object.entries(tensors)) {
-      files[name] = file;
-      for (const [start, end] of spans(rows, Math.ceil(PIECE / sizeOf(rest)))) {
-        const values = draw((end - start) * sizeOf(rest));
-        const isGain = rest.length === 0;
-        await writer.append(name, { data: isGain ? values.map((x) => 1 + x) : values, shape: [end - start, ...rest] });
+    for (const [name, tensorShape] of Object.entries(tensors)) {
+      weightMap[name] = file;
+      const [rows, ...rowShape] = tensorShape;
+      const rowSize = sizeOf(rowShape);
+      const isNormGain = rowShape.length === 0;
+      for (const [start, end] of spans(rows, Math.ceil(CHUNK_SIZE / rowSize))) {
+        const values = randomSlice((end - start) * rowSize);
+        const data = isNormGain ? values.map((value) => 1 + value) : values;
+        await writer.append(name, { data, shape: [end - start, ...rowShape] });
       }
     }
     await writer.finish();
   }
-  return files;
+  return weightMap;
 }
 
+/** Returns the shapes of the tensors in each shard. */
 function shardsOf(shape: Shape): Record<string, number[]>[] {
   const { layers, hidden, intermediate, heads, kvHeads, headSize, vocabulary } = shape;
   const block = {

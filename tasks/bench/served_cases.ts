@@ -1,32 +1,36 @@
-/** Which tool makes which preset's file. */
+/** Lists the served formats that the part `served` compares, and the tools that can produce each of them. */
 
-const K_FILES = ["q2_k", "q3_k_m", "q4_k_m", "q5_k_m", "q6_k"] as const;
-const GGUF_FILES = [...K_FILES, "iq4_nl", "iq4_xs"] as const;
-const FLOAT_FILES = ["nvfp4", "mxfp4", "fp8"] as const;
+const K_QUANT_PRESETS = ["q2_k", "q3_k_m", "q4_k_m", "q5_k_m", "q6_k"] as const;
+const GGUF_PRESETS = [...K_QUANT_PRESETS, "iq4_nl", "iq4_xs"] as const;
+const FLOAT_PRESETS = ["nvfp4", "mxfp4", "fp8"] as const;
 
-/** The presets for servers. */
-export const SERVED = [...GGUF_FILES, ...FLOAT_FILES] as const;
+/** The presets of the served formats. */
+export const SERVED_PRESETS = [...GGUF_PRESETS, ...FLOAT_PRESETS] as const;
 
-/** `llm-compressor-tuned` is its GPTQ with more damping, under its slower search for scales by importance. */
-const MAKES = {
-  "thinquant": SERVED,
-  "llama.cpp": GGUF_FILES,
-  "llm-compressor": FLOAT_FILES,
-  "llm-compressor-tuned": FLOAT_FILES,
-  "autoround": [...K_FILES, "nvfp4", "mxfp4"],
+/**
+ * The formats that each tool can produce. `llm-compressor-tuned` is llm-compressor's GPTQ with more damping, and with
+ * its slower search for scales that uses an importance matrix.
+ */
+const PRESETS_BY_TOOL = {
+  "thinquant": SERVED_PRESETS,
+  "llama.cpp": GGUF_PRESETS,
+  "llm-compressor": FLOAT_PRESETS,
+  "llm-compressor-tuned": FLOAT_PRESETS,
+  "autoround": [...K_QUANT_PRESETS, "nvfp4", "mxfp4"],
 } satisfies Record<string, readonly string[]>;
 
 /** A tool's name. */
-export type Tool = keyof typeof MAKES;
+export type Tool = keyof typeof PRESETS_BY_TOOL;
 
-export const TOOLS = Object.keys(MAKES) as [Tool, ...Tool[]];
+/** All tools, with thinquant first. */
+export const TOOLS = Object.keys(PRESETS_BY_TOOL) as [Tool, ...Tool[]];
 
-/** The tools that can make a preset's format. */
+/** Returns the tools that can produce a preset's format. */
 export function toolsFor(preset: string): Tool[] {
-  return TOOLS.filter((tool) => MAKES[tool].some((own) => own === preset));
+  return TOOLS.filter((tool) => PRESETS_BY_TOOL[tool].some((name) => name === preset));
 }
 
-/** Whether llama.cpp runs a preset's file. transformers runs the others. */
+/** Whether a preset gives a GGUF file. These are scored with llama.cpp, and all others with transformers. */
 export function isGguf(preset: string): boolean {
   return toolsFor(preset).includes("llama.cpp");
 }

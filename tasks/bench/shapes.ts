@@ -8,7 +8,7 @@ export type Shape = Pick<
 
 const LLAMA_3 = { kvHeads: 8, headSize: 128, vocabulary: 128_256 };
 
-/** The models that the benchmark imitates. */
+/** The sizes of the real models that the benchmark imitates with random weights. */
 export const SHAPES = {
   "SmolLM2-135M": {
     layers: 30,
@@ -33,7 +33,7 @@ export const SHAPES = {
   "Llama-3.1-405B": { ...LLAMA_3, layers: 126, hidden: 16_384, intermediate: 53_248, heads: 128 },
 } satisfies Record<string, Shape>;
 
-/** A Llama decoder of these sizes, for estimates: they do not depend on RoPE, which is left out. */
+/** Describes a Llama decoder of these sizes, for estimating costs. RoPE is left out, because no estimate uses it. */
 export function decoderOf(shape: Shape): Decoder {
   return {
     ...shape,

@@ -23,7 +23,8 @@ const SECTIONS: readonly Section[] = [
 
 const STYLE = html`
   <style>
-  body { max-width: 980px; margin: 2rem auto; padding: 0 1rem; font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: white }
+  body { max-width: 980px; margin: 2rem auto; padding: 0 1rem }
+  body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: white }
   h1 { font-size: 1.6rem; margin-bottom: 0; overflow-wrap: anywhere }
   h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dae1 }
   table { border-collapse: collapse; margin: 0.8rem 0; font-variant-numeric: tabular-nums }

@@ -1,4 +1,4 @@
-/** The real stages, from capture to gptq, on the counting back end. */
+/** Runs the real stages from `capture` to `gptq` on the counting back end, which counts GPU work without doing it. */
 import { cpuUsage } from "node:process";
 import { silent } from "../../../base/reporter.ts";
 import { openRepository } from "../../../formats/hub/repository.ts";
@@ -14,60 +14,66 @@ import { Store } from "../../../workflow/store.ts";
 import { recipeOf } from "../../options/recipe.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";
 import { planSteps } from "../../pipeline/plan.ts";
-import { type Counted, NOTHING, plus } from "../tallies.ts";
+import { addCosts, type Costs, ZERO_COSTS } from "../costs.ts";
 import { zipfText } from "../zipf_text.ts";
 
-/** What a run does before its first stage: it hashes the checkpoint, and looks for NaN in it. */
+/** The name for the work before the first stage, in which a run hashes the checkpoint and checks it for NaN. */
 export const OPENING = "opening";
 
-/** A run's options, which name a model's folder and an empty store. Its text is made up. */
+/** The options of a counted run. They name a model's folder and an empty store. The calibration text is random. */
 export type CountedOptions = Partial<Options> & Pick<RunOptions, "model" | "store" | "samples" | "seqLen" | "budget">;
 
-/** A run, and the machine that it is counted for. */
+/** A run, and the memory of the machine that it is counted for. */
 export interface CountRequest extends Pick<Budget, "memory" | "deviceMemory"> {
   readonly options: CountedOptions;
-  /** The multiply-adds that fill a submission. */
+  /** The number of multiply-adds after which the queued work is submitted to the GPU. */
   readonly submissionWork: number;
 }
 
-/** What each stage of a run costs, `OPENING` among them. */
+/** The costs of each stage of a run, including `OPENING`. */
 export interface CountedRun {
-  readonly stages: Record<string, Counted>;
+  readonly stages: Record<string, Costs>;
   readonly peakDeviceBytes: number;
   readonly peakMemoryBytes: number;
 }
 
-/** Counts a run. The device has no more than its budget, and what a stage repeats after filling it counts too. */
+/** Counts a run. The mock GPU has only `deviceMemory`, and work that a stage repeats after running out counts too. */
 export async function countRun({ options, memory, deviceMemory, submissionWork }: CountRequest): Promise<CountedRun> {
   await using backend = new CountingBackend({ submissionWork, memoryBytes: deviceMemory });
   const budget = { memory, deviceMemory, spooledBytes: 0 };
-  const read = (): Counted => {
+  const readCounters = (): Costs => {
     const { user, system } = cpuUsage();
     const times = { hostSeconds: performance.now() / 1000, processorSeconds: (user + system) / 1e6 };
     return { ...backend.tally, spooledBytes: budget.spooledBytes, ...times };
   };
-  const readings: [string, Counted][] = [];
-  await quantizeOn(backend, budget, options, (stage) => readings.push([stage, read()]));
-  const ends = [...readings.slice(1).map(([, reading]) => reading), read()];
+  const stepStarts: { stage: string; counters: Costs }[] = [];
+  await quantizeOn(backend, budget, options, (stage) => stepStarts.push({ stage, counters: readCounters() }));
+  const finalCounters = readCounters();
+
   const stages: CountedRun["stages"] = {};
-  readings.forEach(([stage, start], i) => stages[stage] = plus(stages[stage] ?? NOTHING, plus(ends[i], start, -1)));
+  for (const [index, { stage, counters }] of stepStarts.entries()) {
+    const countersAtEnd = stepStarts[index + 1]?.counters ?? finalCounters;
+    const stepCosts = addCosts(countersAtEnd, counters, -1);
+    stages[stage] = addCosts(stages[stage] ?? ZERO_COSTS, stepCosts);
+  }
   return { stages, peakDeviceBytes: backend.peakBytes, peakMemoryBytes: peakMemory() };
 }
 
-/** Takes a model from its checkpoint to quantized weights on a given back end, and says when each stage begins. */
+/** Quantizes a model on the given back end, and calls `onStage` whenever a step of a stage begins. */
 export async function quantizeOn(
   backend: Backend,
   budget: Budget,
-  given: CountedOptions,
+  runOptions: CountedOptions,
   onStage: (stage: string) => void = () => {},
 ): Promise<void> {
-  const { samples, seqLen } = given;
-  const options = { ...await resolveOptions(given), samples, seqLen, budget: given.budget };
+  const { samples, seqLen } = runOptions;
+  const options = { ...await resolveOptions(runOptions), samples, seqLen, budget: runOptions.budget };
   using model = await openCheckpoint(await openRepository(options.model, { reporter: silent }));
   const calibration = [zipfText(model.decoder.vocabulary, options.samples, options.seqLen)];
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);
-  const modelHash = (await Array.fromAsync(model.files, (path) => store.hashFile(path))).join();
+  const fileHashes = await Array.fromAsync(model.files, (path) => store.hashFile(path));
+  const modelHash = fileHashes.join();
   await checkWeights(model);
   const run = {
     options,
@@ -83,7 +89,7 @@ export async function quantizeOn(
     const build = step.build.bind(step);
     step.build = (work, input): Promise<unknown> => {
       onStage(step.stage);
-      // Checkpoints are saved by the clock, so with them the counts would not repeat.
+      // Progress is saved at intervals of time, which would make the counts differ from run to run.
       work.checkpoint = (): Promise<void> => Promise.resolve();
       return build(work, input);
     };

@@ -1,4 +1,4 @@
-/** Passes of a real model over the very windows that the pipeline takes. */
+/** Times forward passes of a real model over the pipeline's windows, and writes those windows for the peers. */
 import { dirname, resolve } from "node:path";
 import { type NdArray, range, rowsOf } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
@@ -28,18 +28,18 @@ interface Request {
 }
 
 /** How long a pass took, and the peak memory of its process. */
-export interface Pass {
+export interface PassTiming {
   readonly seconds: number;
   readonly peakMemoryBytes: number;
 }
 
-/** A pass that scored its windows. */
-export interface Scoring extends Pass {
+/** The timing of a pass that scored its windows, with the perplexity that it found. */
+export interface Scoring extends PassTiming {
   readonly perplexity: number;
 }
 
-/** A model's folder, and its windows as .npy files of tokens and as plain text. */
-export interface Written extends Pick<Decoder, "family" | "hidden" | "tied"> {
+/** The paths of a model's folder and of its windows. Each text is written as token ids (.npy) and as plain text. */
+export interface WindowFiles extends Pick<Decoder, "family" | "hidden" | "tied"> {
   readonly model: string;
   readonly calibrationName: string;
   readonly calibration: string;
@@ -48,71 +48,90 @@ export interface Written extends Pick<Decoder, "family" | "hidden" | "tied"> {
 }
 
 /** Writes a run's windows for the peers. This also brings the model into the page cache. */
-export async function writeWindows({ options, scratch }: Request): Promise<Written> {
+export async function writeWindows({ options, scratch }: Request): Promise<WindowFiles> {
   await using prepared = await prepare(options, "eval", silent);
-  if (prepared.checkpoint.changes) throw new InputError("The peers take no adapter. Give --model a merged model.");
-  const { tokenizer, scores, run: { model: { decoder: { family, hidden, tied } } } } = prepared;
+  if (prepared.checkpoint.changes) {
+    throw new InputError("The peers cannot read a LoRA adapter. Give --model a model with the adapter merged in.");
+  }
+  const { tokenizer } = prepared;
   const write = async (file: string, windows: NdArray<Int32Array>): Promise<Record<"tokens" | "plain", string>> => {
-    const [tokens, plain] = ["npy", "txt"].map((extension) => resolve(scratch, `${file}.${extension}`));
+    const tokens = resolve(scratch, `${file}.npy`);
+    const plain = resolve(scratch, `${file}.txt`);
     await writeNpy(tokens, windows);
-    // A peer adds its own first token, and may find fewer tokens in the text, so a second copy makes up its last window.
-    const text = tokenizer.decode(windows.data.subarray(tokenizer.encode("").length));
+    // A peer that tokenizes the text adds the BOS token itself.
+    const specialTokenCount = tokenizer.encode("").length;
+    const text = tokenizer.decode(windows.data.subarray(specialTokenCount));
+    // It may also find fewer tokens in the text, so a second copy is appended to fill its last window.
     await Deno.writeTextFile(plain, text + text);
     return { tokens, plain };
   };
-  const { tokens: calibration, plain: plainCalibration } = await write(
-    "calibration",
-    await calibrationTokens(prepared),
-  );
-  const texts = await Array.fromAsync(
-    scores,
-    async ({ text: { name, tokens } }, i) => ({ name, ...await write(`eval-${i}`, tokens) }),
-  );
-  const model = resolve(dirname((await prepared.repository.find("config.json"))!));
-  const calibrationName = prepared.calibration!.map((text) => "name" in text ? text.name : SELF).join();
-  return { model, family, hidden, tied, calibrationName, calibration, plainCalibration, texts };
+  const calibration = await write("calibration", await calibrationTokens(prepared));
+  const texts = [];
+  for (const [index, { text }] of prepared.scores.entries()) {
+    const paths = await write(`eval-${index}`, text.tokens);
+    texts.push({ name: text.name, ...paths });
+  }
+  const configPath = await prepared.repository.find("config.json");
+  const { family, hidden, tied } = prepared.run.model.decoder;
+  return {
+    model: resolve(dirname(configPath!)),
+    family,
+    hidden,
+    tied,
+    calibrationName: prepared.calibration!.map((text) => "name" in text ? text.name : SELF).join(),
+    calibration: calibration.tokens,
+    plainCalibration: calibration.plain,
+    texts,
+  };
 }
 
-/** Scores the quantized model in the store, after one window as a warm-up. Reading its weights counts. */
+/** Times scoring the quantized model, after a warm-up on one window. The time includes reading its weights. */
 export async function timeScoring({ options, scratch }: Request): Promise<Scoring> {
   await using prepared = await prepare(options, "eval", silent);
-  const { run, stages: { fold, gptq }, scores: [{ text: { tokens } }] } = prepared;
+  const { run } = prepared;
+  const { fold, gptq } = prepared.stages;
+  const { tokens } = prepared.scores[0].text;
   const artifacts = await execute({ ...prepared, steps: prepared.steps.filter(({ stage }) => stage !== "eval") });
   using network = await openNetwork(run, artifacts.get(fold!), artifacts.get(gptq!));
   const request = { scratch, room: roomFor("eval", run) };
   await scoreWindows(run.backend, network, rowsOf(tokens, 0, 1), request);
-  const started = performance.now();
-  const { data: losses } = (await scoreWindows(run.backend, network, tokens, request)).losses;
-  const seconds = secondsSince(started);
+  const startTime = performance.now();
+  const scores = await scoreWindows(run.backend, network, tokens, request);
+  const seconds = secondsSince(startTime);
+  const losses = scores.losses.data;
   const perplexity = Math.exp(losses.reduce((sum, loss) => sum + loss, 0) / losses.length);
   return { seconds, perplexity, peakMemoryBytes: peakMemory() };
 }
 
-/** The dense model over the calibration windows, with or without its head. Like capture, it gets no warm-up. */
-export async function timeForward({ options, scratch, head }: Request & { head: boolean }): Promise<Pass> {
+/** Times the dense model on the calibration windows, with or without its head. Like `capture`, it has no warm-up. */
+export async function timeForward({ options, scratch, head }: Request & { head: boolean }): Promise<PassTiming> {
   await using prepared = await prepare(options, "capture", silent);
-  const [{ backend, model }, tokens] = [prepared.run, await calibrationTokens(prepared)];
-  const started = performance.now();
-  await (head ? scoreWindows : runBlocks)(backend, { model, scheme: {} }, tokens, {
-    scratch,
-    room: roomFor("capture", prepared.run),
-  });
-  return { seconds: secondsSince(started), peakMemoryBytes: peakMemory() };
+  const { backend, model } = prepared.run;
+  const tokens = await calibrationTokens(prepared);
+  const forward = head ? scoreWindows : runBlocks;
+  const startTime = performance.now();
+  await forward(backend, { model, scheme: {} }, tokens, { scratch, room: roomFor("capture", prepared.run) });
+  return { seconds: secondsSince(startTime), peakMemoryBytes: peakMemory() };
 }
 
+/** Returns the calibration windows. If the model generates some of them itself, that step is run first. */
 async function calibrationTokens(prepared: Prepared): Promise<NdArray<Int32Array>> {
   const { writer, read } = prepared.mixture!;
-  const artifacts = writer && await execute({ ...prepared, steps: inOrder([writer]) });
-  return (await read(((step) => artifacts!.get(step)) as Inputs)).tokens;
+  const artifacts = writer ? await execute({ ...prepared, steps: inOrder([writer]) }) : undefined;
+  const inputs = ((step) => artifacts!.get(step)) as Inputs;
+  const { tokens } = await read(inputs);
+  return tokens;
 }
 
+/** Runs the windows through all blocks, but not through the head. */
 async function runBlocks(
   backend: Backend,
   network: Network,
   tokens: NdArray<Int32Array>,
   { scratch, room }: ScoreRequest,
 ): Promise<void> {
-  const { model, model: { decoder }, scheme } = network;
+  const { model, scheme } = network;
+  const { decoder } = model;
   using streams = await Streams.open(backend, model, tokens, { scratch, resumed: undefined }, room);
   using positions = loadPositions(backend, decoder, tokens.shape[1]);
   await streams.through(range(decoder.layers), async (layer) => {

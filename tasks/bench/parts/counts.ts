@@ -1,4 +1,4 @@
-/** What large models ask of a GPU and of its host, counted without one. */
+/** The part `counts`, which counts the work that large models give to a GPU and its host, without needing a GPU. */
 import { RunError } from "../../../base/errors.ts";
 import { mapValues } from "../../../base/records.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
@@ -8,70 +8,81 @@ import { type Check, check, checkTable } from "../checks.ts";
 import { type CaseName, CASES } from "../count_cases.ts";
 import { type CountedRun, type CountRequest, OPENING } from "../jobs/counts.ts";
 import type { Overheads } from "../jobs/overheads.ts";
-import type { Lab } from "../lab.ts";
+import type { Runner } from "../runner.ts";
 import { decoderOf, type Shape, SHAPES } from "../shapes.ts";
-import { type Counted, plus, totalOf } from "../tallies.ts";
+import { addCosts, type Costs, totalCosts } from "../costs.ts";
 import { type GpuProjection, projectOnGpus, showGpuProjection, SUBMISSION_WORK } from "./gpu_projection.ts";
 
 const GIB = 2 ** 30;
+/** The paper's calibration set, and the host's memory budget. */
 const PROTOCOL = { samples: 128, seqLen: 2048, memory: 12 * GIB };
 
-/** The vocabulary and R1's budget of the two runs whose difference is a block. At full size their noise would hide it. */
-const SLIGHT = { vocabulary: 1024, budget: 3 };
+/**
+ * The vocabulary and the budget of R1 in the two runs whose difference gives the costs of a block. At their full size,
+ * the noise in the time for the embedding and for R1 would hide the time of a block.
+ */
+const REDUCED_SIZES = { vocabulary: 1024, budget: 3 };
 
 /**
- * The host's seconds for a block of the case `8b-24` at commit 2725250, when the probe and hidden states were on the host.
- * It is processor time on an AMD EPYC (Zen 5), without checkpoints, so it is a int8 guide on other machines.
+ * The targets for one block of Llama-3-8B with the preset `paper`. The preset `best` is allowed twice as much. The host
+ * time is a tenth of the 187 s that a block takes on an AMD EPYC (Zen 5) if the probe and the hidden states are kept on
+ * the host, so it is only a rough guide on other machines.
  */
-const EARLIER_HOST_SECONDS = 187;
-
-/** What is allowed for one block of 8B with the default preset. `best` gets twice as much. */
-const TARGETS = { readBacks: 500, movedGiB: 10, hostSeconds: EARLIER_HOST_SECONDS / 10 };
+const BLOCK_TARGETS = { readBacks: 500, movedGiB: 10, hostSeconds: 187 / 10 };
+/** The target for the projected time of all of Llama-3-8B on an RTX 4090. */
 const MINUTES_ON_4090 = 20;
 
-type Stages = Record<string, Counted>;
+type CostsByStage = Record<string, Costs>;
 
-/** A case's figures by stage. */
+/** The costs of one case. */
 export interface CaseCounts {
-  /** What one more block costs. */
-  readonly block: Stages;
-  /** What a run costs however many blocks there are: the embedding, the tables in fold, and R1. */
-  readonly once: Stages;
-  /** A model of one block, as it was measured. */
-  readonly oneBlockModel: Stages;
+  /** The costs that each further block adds. */
+  readonly block: CostsByStage;
+  /** The costs that do not depend on the number of blocks, such as folding the embedding and learning R1. */
+  readonly once: CostsByStage;
+  /** The measured costs of a model with one block. */
+  readonly oneBlockModel: CostsByStage;
   readonly peakDeviceBytes: number;
   readonly peakMemoryBytes: number;
 }
 
-/** The counted cases, and what follows from them. */
+/** The costs of each case, with the projections and checks that are derived from them. */
 export interface Counts {
-  /** `memory` is the host's budget. */
+  /** The settings of the runs. `memory` is the host's budget. */
   readonly protocol: typeof PROTOCOL;
   readonly cases: Partial<Record<CaseName, CaseCounts>>;
-  /** Why a case has no figures. */
+  /** The error message of each case that failed. */
   readonly failures: Partial<Record<CaseName, string>>;
-  /** Absent without a WebGPU adapter, and there is then no projection. */
+  /** The driver's overheads. They need a WebGPU adapter, and without them there are no projections. */
   readonly overheads?: Overheads;
   readonly projections: GpuProjection[];
   readonly checks: Check[];
 }
 
-/** The folders of a model with one block, and of two with a slight vocabulary and one and two blocks. */
-type Checkpoints = Record<"whole" | "one" | "two", string>;
+/** The folders of the random models that a case runs on. */
+interface Checkpoints {
+  /** A model with one block and the real vocabulary. */
+  readonly fullVocabulary: string;
+  /** Two models with a reduced vocabulary, which differ only in their number of blocks. */
+  readonly oneBlock: string;
+  readonly twoBlocks: string;
+}
 
-/** Counts the cases. Those of one model share its checkpoints, and one that fails does not stop the others. */
-export async function measureCounts(lab: Lab, names: readonly CaseName[]): Promise<Counts> {
-  const { overheads } = await lab.job("counts: the driver's costs", "timeOverheads", {
+/** Counts the named cases. Cases of one model share its checkpoints, and a failed case does not stop the others. */
+export async function measureCounts(runner: Runner, names: readonly CaseName[]): Promise<Counts> {
+  const { overheads } = await runner.runJob("counts: timing the driver's overheads", "timeOverheads", {
     submissionWork: SUBMISSION_WORK,
   });
-  const [cases, failures]: [Counts["cases"], Counts["failures"]] = [{}, {}];
-  for (const [model, own] of Map.groupBy(new Set(names), (name) => CASES[name].model)) {
+  const cases: Counts["cases"] = {};
+  const failures: Counts["failures"] = {};
+  const namesByModel = Map.groupBy(new Set(names), (name) => CASES[name].model);
+  for (const [model, modelCases] of namesByModel) {
     await using folders = new AsyncDisposableStack();
-    const checkpoints = await writeCheckpoints(lab, model, SHAPES[model], folders);
-    for (const name of own) {
+    const checkpoints = await writeCheckpoints(runner, model, SHAPES[model], folders);
+    for (const name of modelCases) {
       const { preset, deviceGiB } = CASES[name];
       try {
-        cases[name] = await countCase(lab, name, SHAPES[model], checkpoints, {
+        cases[name] = await countCase(runner, name, SHAPES[model], checkpoints, {
           ...PROTOCOL,
           preset,
           deviceMemory: deviceGiB * GIB,
@@ -85,138 +96,160 @@ export async function measureCounts(lab: Lab, names: readonly CaseName[]): Promi
   return summarizeCounts(cases, failures, overheads);
 }
 
-/** Writes the random checkpoints that `countCase` needs, into folders that `folders` removes. */
+/** Writes the random checkpoints that `countCase` needs, into temporary folders that are added to `folders`. */
 export async function writeCheckpoints(
-  lab: Lab,
+  runner: Runner,
   label: string,
   shape: Shape,
   folders: AsyncDisposableStack,
 ): Promise<Checkpoints> {
   const write = async (layers: number, vocabulary: number): Promise<string> => {
-    const request = { folder: folders.use(lab.folder()).path, shape: { ...shape, layers, vocabulary }, tokens: 1 };
-    return (await lab.job(`counts: writing ${label}'s shapes`, "writeRandomModel", request)).model;
+    const folder = folders.use(runner.tempFolder());
+    const request = { folder: folder.path, shape: { ...shape, layers, vocabulary }, tokens: 1 };
+    const { model } = await runner.runJob(`counts: writing a random model like ${label}`, "writeRandomModel", request);
+    return model;
   };
-  const slight = Math.min(shape.vocabulary, SLIGHT.vocabulary);
-  return { whole: await write(1, shape.vocabulary), one: await write(1, slight), two: await write(2, slight) };
+  const reducedVocabulary = Math.min(shape.vocabulary, REDUCED_SIZES.vocabulary);
+  return {
+    fullVocabulary: await write(1, shape.vocabulary),
+    oneBlock: await write(1, reducedVocabulary),
+    twoBlocks: await write(2, reducedVocabulary),
+  };
 }
 
-/** A block is the difference between two blocks and one. The rest of the one-block model is what a run costs once. */
+/**
+ * Counts one case in three runs. The costs of a block are the difference between a model with two blocks and a model
+ * with one. Subtracting them from a one-block model with the real vocabulary leaves the costs that occur once.
+ */
 export async function countCase(
-  lab: Lab,
+  runner: Runner,
   label: string,
   shape: Shape,
   checkpoints: Checkpoints,
   { memory, deviceMemory, ...protocol }: typeof PROTOCOL & Pick<CountRequest, "deviceMemory"> & { preset: string },
 ): Promise<CaseCounts> {
-  const count = async (what: string, model: string, budget: number): Promise<CountedRun> => {
-    await using store = lab.folder();
+  const count = async (description: string, model: string, budget: number): Promise<CountedRun> => {
+    await using store = runner.tempFolder();
     const options = { ...protocol, model, budget, store: store.path };
     const request = { options, memory, deviceMemory, submissionWork: SUBMISSION_WORK };
-    return await lab.job(`counts, ${label}: ${what}`, "countRun", request);
+    return await runner.runJob(`counts, ${label}: ${description}`, "countRun", request);
   };
-  const runs = [
-    await count("one block with the vocabulary and R1", checkpoints.whole, normCount(decoderOf(shape)) + 1),
-    await count("one block", checkpoints.one, SLIGHT.budget),
-    await count("two blocks", checkpoints.two, SLIGHT.budget),
-  ];
-  const [whole, one, two] = runs.map(({ stages }) => stages);
-  const block = mapValues(two, (counted, stage) => plus(counted, one[stage], -1));
+  const fullBudget = normCount(decoderOf(shape)) + 1;
+  const fullVocabulary = await count("one block with the real vocabulary", checkpoints.fullVocabulary, fullBudget);
+  const oneBlock = await count("one block", checkpoints.oneBlock, REDUCED_SIZES.budget);
+  const twoBlocks = await count("two blocks", checkpoints.twoBlocks, REDUCED_SIZES.budget);
+  const runs = [fullVocabulary, oneBlock, twoBlocks];
+  const block = mapValues(twoBlocks.stages, (costs, stage) => addCosts(costs, oneBlock.stages[stage], -1));
   return {
     block,
-    once: mapValues(whole, (counted, stage) => plus(counted, block[stage], -1)),
-    oneBlockModel: whole,
+    once: mapValues(fullVocabulary.stages, (costs, stage) => addCosts(costs, block[stage], -1)),
+    oneBlockModel: fullVocabulary.stages,
     peakDeviceBytes: Math.max(...runs.map((run) => run.peakDeviceBytes)),
     peakMemoryBytes: Math.max(...runs.map((run) => run.peakMemoryBytes)),
   };
 }
 
-/** Projects the cases to their models' depths, and compares them with their targets. */
+/** Extrapolates the cases to the full depth of their models, and compares them with their targets. */
 export function summarizeCounts(cases: Counts["cases"], failures: Counts["failures"], overheads?: Overheads): Counts {
-  // The last block does less than the others, so `once` and a number of whole blocks would be too much.
-  const deep = mapValues(
-    cases,
-    ({ oneBlockModel, block }, name) =>
-      mapValues(oneBlockModel, (counted, stage) => plus(counted, block[stage], SHAPES[CASES[name].model].layers - 1)),
-  );
-  const projections = overheads ? projectOnGpus(deep, overheads) : [];
-  const checks = [
-    ...Object.values(mapValues(cases, checksOf)).flat(),
-    ...projections.filter(({ name, gpu }) => name === "8b-24" && gpu === "RTX 4090").map(({ name, gpu, seconds }) =>
-      check(`${name}: minutes projected on an ${gpu}`, seconds / 60, "≤", MINUTES_ON_4090)
-    ),
-  ];
+  const projections = overheads ? projectOnGpus(mapValues(cases, wholeModelCosts), overheads) : [];
+  const checks = Object.values(mapValues(cases, checksOf)).flat();
+  for (const { name, gpu, seconds } of projections) {
+    if (name !== "8b-24" || gpu !== "RTX 4090") continue;
+    checks.push(check(`${name}: minutes projected on an ${gpu}`, seconds / 60, "≤", MINUTES_ON_4090));
+  }
   return { protocol: PROTOCOL, cases, failures, overheads, projections, checks };
+}
+
+/** Adds the other blocks to the one-block model. Starting from `once` would overcount, as the last block does less. */
+function wholeModelCosts({ oneBlockModel, block }: CaseCounts, name: CaseName): CostsByStage {
+  const { layers } = SHAPES[CASES[name].model];
+  return mapValues(oneBlockModel, (costs, stage) => addCosts(costs, block[stage], layers - 1));
 }
 
 function checksOf({ block, oneBlockModel, peakDeviceBytes }: CaseCounts, name: CaseName): Check[] {
   const { model, preset, deviceGiB } = CASES[name];
-  const { [OPENING]: _opening, ...stages } = block;
-  const { readBacks, uploadedBytes, downloadedBytes, hostSeconds } = totalOf(stages);
-  const spooled = Math.max(totalOf(block).spooledBytes, totalOf(oneBlockModel).spooledBytes);
-  const [small, slack] = [model === "Llama-3-8B", preset === "best" ? 2 : 1];
-  const ofBlock = [
-    check(`${name}: a block's read-backs`, readBacks, "≤", slack * TARGETS.readBacks),
-    check(`${name}: a block's GiB moved`, (uploadedBytes + downloadedBytes) / GIB, "≤", slack * TARGETS.movedGiB),
-    check(`${name}: a block's host seconds`, hostSeconds, "≤", slack * TARGETS.hostSeconds),
-  ];
-  return [
-    ...small ? ofBlock : [],
-    ...small || deviceGiB >= 80 ? [check(`${name}: GiB spooled`, spooled / GIB, "≤", 0)] : [],
-    check(`${name}: peak GiB on the device`, peakDeviceBytes / GIB, "≤", deviceGiB),
-  ];
+  const is8B = model === "Llama-3-8B";
+  const checks: Check[] = [];
+  if (is8B) {
+    const { [OPENING]: _opening, ...stages } = block;
+    const { readBacks, uploadedBytes, downloadedBytes, hostSeconds } = totalCosts(stages);
+    const movedGiB = (uploadedBytes + downloadedBytes) / GIB;
+    const slack = preset === "best" ? 2 : 1;
+    checks.push(
+      check(`${name}: a block's read-backs`, readBacks, "≤", slack * BLOCK_TARGETS.readBacks),
+      check(`${name}: a block's GiB moved`, movedGiB, "≤", slack * BLOCK_TARGETS.movedGiB),
+      check(`${name}: a block's host seconds`, hostSeconds, "≤", slack * BLOCK_TARGETS.hostSeconds),
+    );
+  }
+  // Only the 70B model on a small GPU may spill hidden states to disk.
+  if (is8B || deviceGiB >= 80) {
+    const spooledBytes = Math.max(totalCosts(block).spooledBytes, totalCosts(oneBlockModel).spooledBytes);
+    checks.push(check(`${name}: GiB spooled`, spooledBytes / GIB, "≤", 0));
+  }
+  checks.push(check(`${name}: peak GiB on the device`, peakDeviceBytes / GIB, "≤", deviceGiB));
+  return checks;
 }
 
-const COLUMNS: Record<string, (counted: Counted) => string> = {
+/** The heading of each column of a case's table, and the function that formats its cells. */
+const COLUMNS: Record<string, (costs: Costs) => string> = {
   "multiply-adds": ({ multiplyAdds }) => multiplyAdds === 0 ? "0" : multiplyAdds.toExponential(2),
-  "in memory": ({ deviceBytes }) => formatBytes(deviceBytes),
+  "memory traffic": ({ deviceBytes }) => formatBytes(deviceBytes),
   "dispatches": ({ dispatches }) => `${dispatches}`,
   "submissions": ({ submissions }) => `${submissions}`,
   "buffers": ({ buffersCreated }) => `${buffersCreated}`,
   "read-backs": ({ readBacks }) => `${readBacks}`,
-  "up": ({ uploadedBytes }) => formatBytes(uploadedBytes),
-  "down": ({ downloadedBytes }) => formatBytes(downloadedBytes),
+  "uploaded": ({ uploadedBytes }) => formatBytes(uploadedBytes),
+  "downloaded": ({ downloadedBytes }) => formatBytes(downloadedBytes),
   "spooled": ({ spooledBytes }) => formatBytes(spooledBytes),
-  "host": ({ hostSeconds }) => formatSeconds(hostSeconds),
-  "on cores": ({ processorSeconds }) => formatSeconds(processorSeconds),
+  "host time": ({ hostSeconds }) => formatSeconds(hostSeconds),
+  "CPU time": ({ processorSeconds }) => formatSeconds(processorSeconds),
 };
 
-/** The counts for people to read. */
+/** Formats the counts as paragraphs for the terminal. */
 export function showCounts({ protocol, cases, failures, overheads, projections, checks }: Counts): string[] {
-  return [
-    `Counted without a GPU: ${protocol.samples} × ${protocol.seqLen} tokens from capture to gptq, with ` +
-    `${formatBytes(protocol.memory)} for the host and no checkpoints. "${OPENING}" hashes and checks the weights.`,
+  const paragraphs = [
+    `The work from capture to gptq on ${protocol.samples} × ${protocol.seqLen} tokens was counted without a GPU. ` +
+    `The host had ${formatBytes(protocol.memory)} of memory, and no progress was saved. ` +
+    `The row "${OPENING}" is for hashing and checking the weights, and "spooled" means spilled to disk.`,
     ...Object.values(mapValues(cases, showCase)).flat(),
     ...Object.entries(failures).map(([name, message]) => `The case ${name} failed. ${message}`),
-    ...overheads ? [] : ["A projection needs the driver's costs, and so a WebGPU adapter. Mesa's llvmpipe will do."],
-    ...overheads && projections.length > 0 ? showGpuProjection(projections, overheads) : [],
-    checkTable(checks),
+  ];
+  if (!overheads) {
+    paragraphs.push(
+      "A projection needs the driver's overheads, measured on a WebGPU adapter. Mesa's llvmpipe will do.",
+    );
+  } else if (projections.length > 0) {
+    paragraphs.push(...showGpuProjection(projections, overheads));
+  }
+  paragraphs.push(checkTable(checks));
+  return paragraphs;
+}
+
+function showCase(counts: CaseCounts, name: CaseName): string[] {
+  const { model, preset, deviceGiB } = CASES[name];
+  return [
+    `The case ${name} is ${model} with the preset ${preset}, on a GPU with ${deviceGiB} GiB. Its peak memory is ` +
+    `${formatBytes(counts.peakDeviceBytes)} on the GPU and ${formatBytes(counts.peakMemoryBytes)} on the host.`,
+    table([
+      ["", ...Object.keys(COLUMNS)],
+      ...stageRows("each block", counts.block),
+      ...stageRows("once per run", counts.once),
+      costsRow("a model of one block", totalCosts(counts.oneBlockModel)),
+    ]),
   ];
 }
 
-function showCase({ block, once, oneBlockModel, ...peaks }: CaseCounts, name: CaseName): string[] {
-  const { model, preset, deviceGiB } = CASES[name];
-  const row = (label: string, counted: Counted): string[] => [
-    label,
-    ...Object.values(COLUMNS).map((cell) => cell(counted)),
-  ];
-  const rows = (label: string, { select, reduce, solve, complete, ...stages }: Stages): string[][] => {
-    const { fold, gptq, ...early } = stages;
-    const shown = {
-      ...early,
-      ...(solve && { "select to complete": totalOf({ select, reduce, solve, complete }) }),
-      fold,
-      gptq,
-    };
-    return [row(label, totalOf(shown)), ...Object.entries(shown).map(([stage, counted]) => row(`  ${stage}`, counted))];
-  };
-  return [
-    `${name}: ${model} with the preset ${preset} on ${deviceGiB} GiB. It takes at most ` +
-    `${formatBytes(peaks.peakDeviceBytes)} there, and ${formatBytes(peaks.peakMemoryBytes)} on the host.`,
-    table([
-      ["", ...Object.keys(COLUMNS)],
-      ...rows("each block", block),
-      ...rows("once", once),
-      row("a model of one block", totalOf(oneBlockModel)),
-    ]),
-  ];
+/** Returns a row for the total, followed by one for each stage. The four stages that learn R1 and R2 share a row. */
+function stageRows(label: string, stages: CostsByStage): string[][] {
+  const { select, reduce, solve, complete, fold, gptq, ...earlierStages } = stages;
+  const shownStages = { ...earlierStages };
+  if (solve) shownStages["select to complete"] = totalCosts({ select, reduce, solve, complete });
+  shownStages.fold = fold;
+  shownStages.gptq = gptq;
+  const rows = Object.entries(shownStages).map(([stage, costs]) => costsRow(`  ${stage}`, costs));
+  return [costsRow(label, totalCosts(shownStages)), ...rows];
+}
+
+function costsRow(label: string, costs: Costs): string[] {
+  return [label, ...Object.values(COLUMNS).map((format) => format(costs))];
 }

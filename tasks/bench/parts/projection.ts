@@ -1,6 +1,8 @@
+/** The part `projection`, which estimates the cost of large models from the measured rates of the kernels. */
 import { sumOf } from "../../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
 import { sitesOf } from "../../../models/decoder.ts";
+import type { Site } from "../../../models/sites.ts";
 import { blockWeights } from "../../../models/sizes.ts";
 import { runsOf } from "../../../stages/gptq/triangular.ts";
 import { GLOBAL_SCHEDULE, LOCAL_SCHEDULE } from "../../../stages/solve/admm.ts";
@@ -10,77 +12,85 @@ import { recipeOf } from "../../options/recipe.ts";
 import { estimate } from "../../pipeline/estimate.ts";
 import { STAGES } from "../../pipeline/plan.ts";
 import { decoderOf, type Shape, SHAPES } from "../shapes.ts";
-import { type Kernels, placeOf } from "./kernels.ts";
+import { describeDevice, type Kernels } from "./kernels.ts";
 
+/** The paper's calibration set. */
 const PROTOCOL = { samples: 128, seqLen: 2048 };
 const MODELS = ["Llama-3-8B", "Llama-3-70B", "Llama-3.1-405B"] as const;
 
-/** An iteration of ADMM takes three products of 2 d B² operations. */
+/** An iteration of ADMM takes 6 d B² operations, in three matrix products, for a width d and a budget B. */
 const ADMM_OPERATIONS = 6;
 
-/** What a model would take from checkpoint to quantized weights. None of it is measured. */
-export interface Projected {
+/** The estimated cost of a model from checkpoint to quantized weights. None of it is measured. */
+export interface ModelProjection {
   readonly seconds: number;
   readonly stages: Record<"capture" | "solve" | "fold" | "gptq", number>;
   readonly memoryBytes: number;
   readonly storedBytes: number;
-  /** The most that is on disk at once, without the checkpoint. */
+  /** The peak disk space, without the checkpoint. */
   readonly diskBytes: number;
 }
 
-/** Projections for large models, from the kernel rates on `place`. */
+/** The projections for large models. `place` describes the device on which the kernels' rates were measured. */
 export interface Projection {
   readonly place: string;
   readonly samples: number;
   readonly seqLen: number;
-  readonly models: Record<string, Projected>;
+  readonly models: Record<string, ModelProjection>;
 }
 
-/** Projects each large model at the paper's protocol. */
+/** Projects each large model with the paper's calibration set. */
 export function projectAll(kernels: Kernels): Projection {
   const models = Object.fromEntries(MODELS.map((name) => [name, project(SHAPES[name], kernels.rates)]));
-  return { place: placeOf(kernels), ...PROTOCOL, models };
+  return { place: describeDevice(kernels), ...PROTOCOL, models };
 }
 
-/** Time from operation counts over kernel rates; memory and disk from the pipeline's own estimate. */
-export function project(shape: Shape, rates: Kernels["rates"]): Projected {
+/** Estimates the time by dividing operations by the kernels' rates. Memory and disk are the pipeline's estimates. */
+export function project(shape: Shape, rates: Kernels["rates"]): ModelProjection {
   const { layers, hidden, intermediate, heads, kvHeads, headSize, vocabulary } = shape;
   const options = { ...DEFAULTS, ...PROTOCOL, budget: 2 * layers + 1 };
   const { samples, seqLen, directions, budget } = options;
-  const [decoder, tokens, attended] = [decoderOf(shape), samples * seqLen, heads * headSize];
-  const weights = blockWeights(decoder);
-  const forward = 2 * tokens * (weights / rates.gemm + seqLen * attended / rates.attention);
-  // Pruning depends on the model's outliers, so the probe is counted without it.
-  const probe = 2 * tokens * directions * (2 * hidden + attended) / rates.probe;
-  const admm = GLOBAL_SCHEDULE.maxIterations * hidden * budget ** 2 +
-    layers * LOCAL_SCHEDULE.maxIterations * headSize * heads ** 2;
-  // A weight passes through a Hadamard transform, and into and out of the 2 B directions that R1 turns.
-  const foldWeight = 8 / rates.hadamard + 8 * budget / rates.gemm;
-  const sites = sitesOf(decoder, 0).map(({ width, linears }) => [width, sumOf(linears, ({ outputs }) => outputs)]);
-  const rounding = sites.reduce(
-    (sum, [inputs, outputs]) =>
-      sum + tokens * inputs ** 2 / rates.gram + (inputs ** 3 / 3 + outputs * inputs ** 2) / rates.gemm +
-      outputs * inputs * (4 / rates.scaleSearch + runsOf(inputs)[0][1] / rates.roundColumns),
-    0,
-  );
-  const online = 8 * tokens * (intermediate + attended + kvHeads * headSize) / rates.hadamard;
+  const decoder = decoderOf(shape);
+  const tokens = samples * seqLen;
+  const queryWidth = heads * headSize;
+  const weightsPerBlock = blockWeights(decoder);
+
+  // These four times are for one block.
+  const forwardSeconds = 2 * tokens * (weightsPerBlock / rates.gemm + seqLen * queryWidth / rates.attention);
+  // How many activations the probe can skip depends on the model's outliers, so it is assumed to skip none.
+  const probeSeconds = 2 * tokens * directions * (2 * hidden + queryWidth) / rates.probe;
+  // A Hadamard transform reads and writes 8 bytes for each f32 value.
+  const onlineSeconds = 8 * tokens * (intermediate + queryWidth + kvHeads * headSize) / rates.hadamard;
+  const gptqSeconds = sumOf(sitesOf(decoder, 0), (site) => gptqSecondsAt(site, tokens, rates));
+
+  const r1Work = GLOBAL_SCHEDULE.maxIterations * hidden * budget ** 2;
+  const r2Work = layers * LOCAL_SCHEDULE.maxIterations * headSize * heads ** 2;
+  // Each weight passes through a Hadamard transform, and into and out of the 2 B directions that R1 rotates.
+  const foldSecondsPerWeight = 8 / rates.hadamard + 8 * budget / rates.gemm;
   const stages = {
-    capture: layers * (forward + probe),
-    solve: ADMM_OPERATIONS * admm / rates.gemmF64,
-    fold: (layers * weights + 2 * vocabulary * hidden) * foldWeight,
-    gptq: layers * (forward + online + rounding),
+    capture: layers * (forwardSeconds + probeSeconds),
+    solve: ADMM_OPERATIONS * (r1Work + r2Work) / rates.gemmF64,
+    fold: (layers * weightsPerBlock + 2 * vocabulary * hidden) * foldSecondsPerWeight,
+    gptq: layers * (forwardSeconds + onlineSeconds + gptqSeconds),
   };
-  const { memory, stored, disk } = estimate(
-    decoder,
-    "bf16",
-    recipeOf(options, decoder),
-    STAGES.filter((stage) => stage !== "eval"),
-  );
+  const quantizingStages = STAGES.filter((stage) => stage !== "eval");
+  const { memory, stored, disk } = estimate(decoder, "bf16", recipeOf(options, decoder), quantizingStages);
   const seconds = Object.values(stages).reduce((sum, part) => sum + part);
   return { seconds, stages, memoryBytes: memory, storedBytes: stored, diskBytes: disk };
 }
 
-/** The projection for people to read. */
+/** Estimates the time that GPTQ takes for the layers of one site. */
+function gptqSecondsAt(site: Site, tokens: number, rates: Kernels["rates"]): number {
+  const inputs = site.width;
+  const outputs = sumOf(site.linears, (linear) => linear.outputs);
+  const panelWidth = runsOf(inputs)[0][1];
+  const hessian = tokens * inputs ** 2 / rates.gram;
+  const choleskyAndFeedback = (inputs ** 3 / 3 + outputs * inputs ** 2) / rates.gemm;
+  const scalesAndRounding = outputs * inputs * (4 / rates.scaleSearch + panelWidth / rates.roundColumns);
+  return hessian + choleskyAndFeedback + scalesAndRounding;
+}
+
+/** Formats the projection as paragraphs for the terminal. */
 export function showProjection({ place, samples, seqLen, models }: Projection): string[] {
   const rows = Object.entries(models).map(([name, { stages, seconds, memoryBytes, storedBytes, diskBytes }]) => [
     name,
@@ -88,7 +98,7 @@ export function showProjection({ place, samples, seqLen, models }: Projection): 
     ...[memoryBytes, storedBytes, diskBytes].map(formatBytes),
   ]);
   return [
-    `A projection, not a measurement: ${samples} × ${seqLen} tokens to quantized weights, at the rates of ${place}`,
-    table([["", "capture", "solve", "fold", "gptq", "in all", "memory", "store", "peak disk"], ...rows]),
+    `A projection, not a measurement, of quantizing with ${samples} × ${seqLen} tokens at the rates of ${place}`,
+    table([["", "capture", "solve", "fold", "gptq", "total", "memory", "store", "peak disk"], ...rows]),
   ];
 }

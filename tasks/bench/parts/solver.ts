@@ -1,12 +1,14 @@
+/** The part `solver`, which times the learning of R1 at the sizes of large models. */
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
 import { GLOBAL_SCHEDULE } from "../../../stages/solve/admm.ts";
 import { table } from "../../cli/table.ts";
-import { type Check, check, checkTable, timingTable } from "../checks.ts";
+import { type Check, check, checkTable } from "../checks.ts";
 import type { SolverRun } from "../jobs/solver.ts";
-import type { Lab } from "../lab.ts";
+import type { Runner } from "../runner.ts";
 import { SHAPES } from "../shapes.ts";
+import { timingTable } from "../timing.ts";
 
-/** Seconds on one H200 GPU as the ThinQuant paper publishes them: for optimizing all rotations, and for calibration. */
+/** The ThinQuant paper's times on one H200 in seconds, for optimizing all rotations and for the whole calibration. */
 interface Published {
   readonly optimization?: number;
   readonly calibration: number;
@@ -17,56 +19,60 @@ const PUBLISHED = {
   "Llama-3.1-405B": { calibration: 7620 },
 } satisfies Record<string, Published>;
 
-/** Learning R1 at the sizes of large models. */
+/** The solver's run at each model's size, with the paper's times for comparison. */
 export interface Solver {
   readonly maxIterations: number;
   readonly runs: Record<string, SolverRun & { published: Published }>;
   readonly checks: Check[];
 }
 
-/** Runs reduce, solve and complete at each size. */
-export async function measureSolver(lab: Lab, iterations: number): Promise<Solver> {
+/** Runs `reduce`, `solve` and `complete` at each model's size. */
+export async function measureSolver(runner: Runner, iterations: number): Promise<Solver> {
   const runs: Solver["runs"] = {};
   for (const [name, published] of Object.entries(PUBLISHED)) {
     const { hidden, layers } = SHAPES[name as keyof typeof PUBLISHED];
     const request = { width: hidden, budget: 2 * layers + 1, iterations };
-    runs[name] = { ...await lab.job(`solver: ${name}'s size`, "timeSolver", request), published };
+    const run = await runner.runJob(`solver: learning R1 at the size of ${name}`, "timeSolver", request);
+    runs[name] = { ...run, published };
   }
   const checks = Object.entries(runs).flatMap(([name, run]) => [
     check(`${name}: largest error`, Math.max(...Object.values(run.errors)), "<", 1e-8),
-    check(`${name}: memory, in d × d matrices`, run.peakMemoryBytes / squareBytes(run), "<", 1),
+    check(`${name}: memory, in d × d matrices`, run.peakMemoryBytes / denseRotationBytes(run), "<", 1),
   ]);
   return { maxIterations: iterations, runs, checks };
 }
 
-function squareBytes({ width }: SolverRun): number {
+/** Returns the size of a dense rotation matrix in f64, which the solver is meant never to need. */
+function denseRotationBytes({ width }: SolverRun): number {
   return Float64Array.BYTES_PER_ELEMENT * width ** 2;
 }
 
-/** The solver's figures for people to read. */
+/** Formats the solver's results as paragraphs for the terminal. */
 export function showSolver({ maxIterations, runs, checks }: Solver): string[] {
   const rows: Record<string, (run: Solver["runs"][string]) => string> = {
-    "d × B": ({ width, budget }) => `${width} × ${budget}`,
+    "hidden size d × budget B": ({ width, budget }) => `${width} × ${budget}`,
     "rank of U": ({ rank }) => `${rank}`,
-    "condition of U": ({ condition }) => condition.toExponential(1),
+    "condition number of U": ({ condition }) => condition.toExponential(1),
     "iterations": ({ iterations }) => `${iterations}`,
-    "objective, of its start": ({ objective }) => objective.toFixed(3),
+    "objective, relative to its start": ({ objective }) => objective.toFixed(3),
     "‖VᵀV − I‖": ({ errors }) => errors.frame.toExponential(1),
     "‖(RX)ᵀRX − I‖": ({ errors }) => errors.rotation.toExponential(1),
     "‖R Q_U − V‖": ({ errors }) => errors.mapping.toExponential(1),
-    "one d × d matrix in f64": (run) => formatBytes(squareBytes(run)),
-    "published, H200: optimizing R1 and all R2": ({ published: { optimization } }) =>
-      optimization ? formatSeconds(optimization) : "",
+    "one d × d matrix in f64": (run) => formatBytes(denseRotationBytes(run)),
+    "published, H200: optimizing R1 and all R2": ({ published }) =>
+      published.optimization ? formatSeconds(published.optimization) : "",
     "published, H200: whole calibration": ({ published }) => formatSeconds(published.calibration),
   };
-  const full = GLOBAL_SCHEDULE.maxIterations;
-  const schedule = maxIterations === full ? "the full schedule" : `${maxIterations} iterations instead of ${full}`;
+  const defaultIterations = GLOBAL_SCHEDULE.maxIterations;
+  const schedule = maxIterations === defaultIterations
+    ? "the full schedule"
+    : `${maxIterations} iterations instead of ${defaultIterations}`;
   return [
-    `Learning R1 from a synthetic U, with ${schedule}`,
+    `Learning R1 from a matrix U of synthetic activations, with ${schedule}`,
     timingTable(runs),
     table([
       ["", ...Object.keys(runs)],
-      ...Object.entries(rows).map(([label, cell]) => [label, ...Object.values(runs).map(cell)]),
+      ...Object.entries(rows).map(([label, format]) => [label, ...Object.values(runs).map(format)]),
     ]),
     checkTable(checks),
   ];

@@ -1,4 +1,4 @@
-"""What the peers' scripts share."""
+"""Helpers that the scripts for the peers share."""
 
 import json
 import resource
@@ -10,12 +10,12 @@ from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedMode
 
 
 def model_class(folder: str) -> type[PreTrainedModel]:
-    """Imports the model's code, which transformers would otherwise do while the clock runs."""
+    """Returns the model's class. This imports its code, which transformers would otherwise do during the timing."""
     return MODEL_FOR_CAUSAL_LM_MAPPING[type(AutoConfig.from_pretrained(folder))]
 
 
 def load(architecture: type[PreTrainedModel], folder: str) -> PreTrainedModel:
-    """The model in f32, with PyTorch's fused attention."""
+    """Loads the model in f32, with PyTorch's fused attention."""
     return architecture.from_pretrained(folder, dtype=torch.float32, attn_implementation="sdpa").eval()
 
 
@@ -36,6 +36,7 @@ def compress(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, windows
 
 def report(**result: object) -> None:
     """Prints a result, with this process's peak resident memory, as the last line of the output."""
+    # macOS reports the peak in bytes, and Linux in KiB.
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     print("\n" + json.dumps({**result, "peakMemoryBytes": peak}))

@@ -16,20 +16,22 @@ from transformers import AutoTokenizer, PretrainedConfig
 
 
 def recipe(config: PretrainedConfig) -> list[Modifier]:
-    """R1, R2 and R4, then GPTQ with one scale per row. What is not named here keeps its default."""
-    # Its Hadamard matrices have a power of two as their order. Blocks fit any width, and cost it less than a whole one.
-    block = math.gcd(config.hidden_size, config.intermediate_size, get_head_dim(config), 2**16)
+    """Returns a recipe of R1, R2 and R4, then GPTQ with one scale per row. All other settings keep their defaults."""
+    # The size of llm-compressor's Hadamard matrices must be a power of two. A block-diagonal matrix fits any width,
+    # and takes it less time than a full one.
+    block_size = math.gcd(config.hidden_size, config.intermediate_size, get_head_dim(config), 2**16)
     weights = QuantizationArgs(num_bits=4, type="int", symmetric=True, strategy="channel")
     scheme = QuantizationScheme(targets=["Linear"], weights=weights)
     return [
-        SpinQuantModifier(rotations=["R1", "R2", "R4"], transform_block_size=block, precision=torch.float32),
+        SpinQuantModifier(rotations=["R1", "R2", "R4"], transform_block_size=block_size, precision=torch.float32),
         GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"]),
     ]
 
 
 def main(folder: str, windows_path: str, out: str) -> None:
     windows = np.load(windows_path)
-    architecture, tokenizer = model_class(folder), AutoTokenizer.from_pretrained(folder)
+    architecture = model_class(folder)
+    tokenizer = AutoTokenizer.from_pretrained(folder)
 
     started = perf_counter()
     model = load(architecture, folder)

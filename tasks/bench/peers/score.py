@@ -12,7 +12,7 @@ from transformers import PreTrainedModel
 
 @torch.no_grad()
 def loss(model: PreTrainedModel, window: torch.Tensor) -> float:
-    """The mean loss of each token after the first."""
+    """Returns the mean cross-entropy of all tokens after the first."""
     logits = model(window[None], use_cache=False).logits[0]
     return torch.nn.functional.cross_entropy(logits[:-1], window[1:]).item()
 
@@ -20,6 +20,7 @@ def loss(model: PreTrainedModel, window: torch.Tensor) -> float:
 def main(folder: str, windows_path: str) -> None:
     model = load(model_class(folder), folder)
     windows = torch.from_numpy(np.load(windows_path)).long()
+    # The first call is a warm-up.
     loss(model, windows[0])
     started = perf_counter()
     losses = [loss(model, window) for window in windows]

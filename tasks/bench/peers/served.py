@@ -1,4 +1,7 @@
-"""Times a peer from a checkpoint to a preset's format on disk. Usage: served.py TOOL PRESET MODEL WINDOWS.npy OUT STEPS"""
+"""Times a peer from a checkpoint to a preset's format on disk.
+
+Usage: served.py TOOL PRESET MODEL WINDOWS.npy OUT STEPS
+"""
 
 import sys
 from pathlib import Path
@@ -14,13 +17,19 @@ from safetensors.torch import save_file
 from transformers import AutoConfig, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 SCHEMES = {"nvfp4": "NVFP4", "mxfp4": "MXFP4", "fp8": "FP8_DYNAMIC"}
-SEARCHES = {"nvfp4": "nvfp4_expanded_imatrix", "mxfp4": "nvfp4_expanded_imatrix", "fp8": "imatrix_mse"}
-# Far more than its default, which fits the weights to the calibration text.
+# The observers with which `llm-compressor-tuned` searches for scales, weighted by an importance matrix.
+TUNED_OBSERVERS = {"nvfp4": "nvfp4_expanded_imatrix", "mxfp4": "nvfp4_expanded_imatrix", "fp8": "imatrix_mse"}
+# This is far above llm-compressor's default damping, with which GPTQ overfits the calibration text.
 TUNED_DAMPING = 0.3
 
 
-def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, preset: str, windows: np.ndarray, out: str, steps: int) -> None:
-    """Its default recipe at 200 steps and its light one at 50, with the extension that its authors advise for these formats."""
+def auto_round(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, preset: str, windows: np.ndarray, out: str, steps: int
+) -> None:
+    """Runs AutoRound, with the algorithm extension that its authors advise for these formats.
+
+    With 200 steps this is its default recipe, and with 50 steps its light one.
+    """
     from auto_round import AutoRound
     from auto_round.data_type import nvfp
 
@@ -42,36 +51,43 @@ def auto_round(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prese
         enable_torch_compile=False,
         device_map="cpu",
     ).quantize_and_save(out, format="llm_compressor" if preset in SCHEMES else gguf)
-    # It writes into a folder of its own naming.
+    # AutoRound writes into a subfolder that it names itself, so its files are moved up.
     for path in list(Path(out).glob("*/*")):
         path.rename(Path(out) / path.name)
 
 
 def main(tool: str, preset: str, folder: str, windows_path: str, out: str, steps: str) -> None:
-    windows, architecture, tokenizer = np.load(windows_path), model_class(folder), AutoTokenizer.from_pretrained(folder)
+    windows = np.load(windows_path)
+    architecture = model_class(folder)
+    tokenizer = AutoTokenizer.from_pretrained(folder)
     started = perf_counter()
     model = load(architecture, folder)
-    shape = model.get_input_embeddings().weight.shape
+    embedding_shape = model.get_input_embeddings().weight.shape
     if tool == "autoround":
         auto_round(model, tokenizer, preset, windows, out, int(steps))
     else:
         scheme = preset_name_to_scheme(SCHEMES[preset], ["Linear"])
         settings = {}
         if tool == "llm-compressor-tuned":
-            scheme.weights.observer = SEARCHES[preset]
+            scheme.weights.observer = TUNED_OBSERVERS[preset]
             settings = {"dampening_frac": TUNED_DAMPING}
-        compress(model, tokenizer, windows, [GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"], **settings)])
+        gptq = GPTQModifier(config_groups={"linears": scheme}, ignore=["lm_head"], **settings)
+        compress(model, tokenizer, windows, [gptq])
         model.save_pretrained(out, save_compressed=True)
     seconds = perf_counter() - started
-    narrow_embeddings(out, shape, AutoConfig.from_pretrained(folder).dtype or torch.float32)
+    restore_embedding_dtype(out, embedding_shape, AutoConfig.from_pretrained(folder).dtype or torch.float32)
     report(seconds=seconds)
 
 
-def narrow_embeddings(out: str, shape: torch.Size, dtype: torch.dtype) -> None:
-    """Gives embeddings and head their stored type again. The peers compute in f32, and should not count as larger for that."""
+def restore_embedding_dtype(out: str, shape: torch.Size, dtype: torch.dtype) -> None:
+    """Casts the embedding and the head back to the checkpoint's dtype.
+
+    The peers compute in f32 here, and their files should not count as larger because of that.
+    """
     for path in Path(out).glob("*.safetensors"):
         tensors = load_tensors(path.read_bytes())
-        save_file({name: t.to(dtype) if t.shape == shape else t for name, t in tensors.items()}, path, {"format": "pt"})
+        restored = {name: tensor.to(dtype) if tensor.shape == shape else tensor for name, tensor in tensors.items()}
+        save_file(restored, path, {"format": "pt"})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Prints the versions of Python and of those named packages that it has. Usage: versions.py PACKAGE..."""
+"""Prints the versions of Python and of each named package that is installed. Usage: versions.py PACKAGE..."""
 
 import json
 import platform

@@ -1,66 +1,73 @@
 import { join, resolve } from "node:path";
 import { InputError, RunError } from "../../../base/errors.ts";
-import type { Written } from "../jobs/passes.ts";
-import type { Lab } from "../lab.ts";
+import type { WindowFiles } from "../jobs/passes.ts";
+import type { Runner } from "../runner.ts";
 import type { Settings } from "../settings.ts";
 
-/** llama.cpp's programs, on as many threads as we have. */
+/** Runs llama.cpp's programs, on all CPU cores. */
 export class LlamaCpp {
   constructor(
-    private readonly lab: Lab,
+    private readonly runner: Runner,
     private readonly settings: Pick<Settings, "llamaCpp" | "samples" | "seqLen" | "evalWindows">,
   ) {}
 
-  /** Refuses to go on without the programs. */
-  async check(): Promise<void> {
-    await this.#run("Looking for llama.cpp", "perplexity", ["--version"]).catch((error) => {
-      throw error instanceof InputError ? new InputError(`${error.message} Name its folder with --llama-cpp.`) : error;
-    });
+  /** Throws an `InputError` if the programs cannot be started. */
+  async checkInstalled(): Promise<void> {
+    try {
+      await this.#run("Looking for llama.cpp", "llama-perplexity", ["--version"]);
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      throw new InputError(`${error.message} Name its folder with --llama-cpp.`);
+    }
   }
 
-  /** Gathers an importance matrix into `folder`, and gives its path. A tied head can have none. */
-  async importance(model: string, { plainCalibration, tied }: Written, folder: string): Promise<string> {
+  /** Writes an importance matrix into `folder`, and returns its path. */
+  async writeImatrix(model: string, { plainCalibration, tied }: WindowFiles, folder: string): Promise<string> {
     const path = join(folder, "imatrix.gguf");
-    const more = ["-o", path, "--no-ppl", "--parse-special", ...(tied ? [] : ["--process-output"])];
-    await this.#read("served: an importance matrix", "imatrix", model, this.settings.samples, [
-      "-f",
-      plainCalibration,
-      ...more,
-    ]);
+    const args = ["-f", plainCalibration, "-o", path, "--no-ppl", "--parse-special"];
+    // A tied head has no tensor of its own, so it cannot have an importance matrix.
+    if (!tied) args.push("--process-output");
+    const label = "served: computing an importance matrix";
+    await this.#runOnWindows(label, "llama-imatrix", model, this.settings.samples, args);
     return path;
   }
 
-  async quantize(label: string, model: string, matrix: string, preset: string, out: string): Promise<void> {
-    await this.#run(label, "quantize", ["--imatrix", matrix, model, out, preset, navigator.hardwareConcurrency]);
+  /** Quantizes the GGUF file `model` to the type that `preset` names, and writes the result to `out`. */
+  async quantize(label: string, model: string, imatrix: string, preset: string, out: string): Promise<void> {
+    await this.#run(label, "llama-quantize", ["--imatrix", imatrix, model, out, preset, navigator.hardwareConcurrency]);
   }
 
-  /** Saves a model's predictions for a text into `folder`, and gives their path. */
-  async logits(model: string, text: string, folder: string): Promise<string> {
+  /** Writes a model's logits for a text into `folder`, and returns their path. */
+  async writeLogits(model: string, text: string, folder: string): Promise<string> {
     const path = join(folder, "logits.bin");
     const args = ["-f", text, "--kl-divergence-base", path];
-    await this.#read("served: the dense model's logits", "perplexity", model, this.settings.evalWindows, args);
+    const label = "served: computing the dense model's logits";
+    await this.#runOnWindows(label, "llama-perplexity", model, this.settings.evalWindows, args);
     return path;
   }
 
-  /** The mean KL divergence from saved `logits`, over the second half of each window. */
-  async divergence(model: string, logits: string): Promise<number> {
+  /** Returns the mean KL divergence from saved `logits`. llama.cpp scores only the second half of each window. */
+  async klDivergence(model: string, logits: string): Promise<number> {
     const args = ["--kl-divergence-base", logits, "--kl-divergence"];
-    const printed = await this.#read("served: KL", "perplexity", model, this.settings.evalWindows, args);
-    const found = Number(/Mean\s+KLD:\s*(\S+)/.exec(printed)?.[1]);
-    if (!Number.isFinite(found)) {
-      throw new RunError(`llama-perplexity gave no KL for ${model}: it needs 100 scored tokens.`);
+    const label = "served: measuring the KL divergence";
+    const output = await this.#runOnWindows(label, "llama-perplexity", model, this.settings.evalWindows, args);
+    const kl = Number(/Mean\s+KLD:\s*(\S+)/.exec(output)?.[1]);
+    if (!Number.isFinite(kl)) {
+      throw new RunError(`llama-perplexity gave no KL divergence for ${model}. It needs at least 100 scored tokens.`);
     }
-    return found;
+    return kl;
   }
 
-  #read(label: string, tool: string, model: string, windows: number, args: string[]): Promise<string> {
+  /** Runs a program that passes the first `windows` windows of a text through a model. */
+  #runOnWindows(label: string, program: string, model: string, windows: number, args: string[]): Promise<string> {
     const { seqLen } = this.settings;
     const sizes = ["-c", seqLen, "-b", seqLen, "--chunks", windows, "-t", navigator.hardwareConcurrency];
-    return this.#run(label, tool, ["-m", model, ...sizes, "--no-escape", ...args]);
+    return this.#run(label, program, ["-m", model, ...sizes, "--no-escape", ...args]);
   }
 
-  #run(label: string, tool: string, args: (string | number)[]): Promise<string> {
-    const [{ llamaCpp }, name] = [this.settings, `llama-${tool}`];
-    return this.lab.command(label, llamaCpp ? resolve(llamaCpp, name) : name, { args: args.map(String) });
+  #run(label: string, program: string, args: (string | number)[]): Promise<string> {
+    const folder = this.settings.llamaCpp;
+    const path = folder ? resolve(folder, program) : program;
+    return this.runner.runProgram(label, path, { args: args.map(String) });
   }
 }

@@ -1,166 +1,208 @@
-/** Sets each served preset beside its peers' files of the same name, and scores all with the program that runs them. */
-import { existsSync } from "node:fs";
+/** The part `served`, which quantizes a model to each served format with several tools, and scores all the files. */
 import { join, resolve } from "node:path";
 import { sumOf } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
-import { canonicalJson, readJson } from "../../../formats/json.ts";
+import { canonicalJson } from "../../../formats/json.ts";
 import { splitReferences } from "../../../formats/text/references.ts";
-import { sha256 } from "../../../workflow/hashing.ts";
 import type { Options } from "../../options/schema.ts";
-import type { Written } from "../jobs/passes.ts";
-import type { Lab } from "../lab.ts";
+import type { WindowFiles } from "../jobs/passes.ts";
 import type { Python } from "../python.ts";
+import type { Runner } from "../runner.ts";
+import { isGguf, type Tool, toolsFor } from "../served_cases.ts";
 import type { Settings } from "../settings.ts";
 import { secondsSince } from "../timing.ts";
-import { isGguf, toolsFor } from "../served_cases.ts";
+import { cached, openProtocolFolder, readAllResults, readResults, shortHash } from "./keep_folder.ts";
 import { LlamaCpp } from "./llama_cpp.ts";
-import { byTool, drawServed, makerOf, type Served, type ServedFile } from "./show.ts";
+import { drawServed, type Served, type ServedFile, toolLabel } from "./show.ts";
 
-/** The project's own source, which is the program text unless another is named. */
-const SOURCE = { name: "source", folders: ["models", "stages"] };
-const PROTOCOL_FILE = "protocol.json";
+/** The text of this name is thinquant's own source code. It gives a text of programs that needs no download. */
+const SOURCE_TEXT = { name: "source", folders: ["models", "stages"] };
+
+/** One file to make: a format, the tool that quantizes to it, and the calibration text. */
+interface Case {
+  readonly preset: string;
+  readonly tool: Tool;
+  readonly calibration: string;
+}
+
+/** What all cases share. */
+interface Context {
+  readonly runner: Runner;
+  readonly settings: Settings;
+  readonly python?: Python;
+  readonly llama: LlamaCpp;
+  /** The folder in which the results for this model and these texts are kept. */
+  readonly folder: string;
+  /** The texts to score. */
+  readonly texts: string[];
+  /** The options that every run of thinquant gets. */
+  readonly runOptions: Partial<Options>;
+}
 
 /**
- * Makes and scores each file that `--keep` does not hold yet, so that cases can be run one at a time. The result has all
- * files that the folder holds for this model and these texts, and the plot those of all models.
+ * Makes and scores each file that the `--keep` folder does not hold yet, so that the cases can be spread over several
+ * runs. Returns all of the folder's files for this model and these texts. The plot that it writes covers all models.
  */
-export async function measureServed(lab: Lab, settings: Settings, python?: Python): Promise<Served> {
-  const { model, samples, seqLen, evalWindows, presets, tools, autoroundSteps } = settings;
-  const [root, calibrations] = [
-    resolve(settings.keep ?? lab.folder().path),
-    await splitReferences(settings.calibrations),
-  ];
+export async function measureServed(runner: Runner, settings: Settings, python?: Python): Promise<Served> {
+  const { model, samples, seqLen, evalWindows } = settings;
+  const root = resolve(settings.keep ?? runner.tempFolder().path);
+  const cases = listCases(settings, await splitReferences(settings.calibrations));
   const protocol = { model, samples, seqLen, evalWindows, texts: await splitReferences(settings.texts) };
-  const cases = presets.flatMap((preset) =>
-    toolsFor(preset).filter((tool) => tools.includes(tool)).flatMap((tool) =>
-      calibrations.slice(0, tool === "thinquant" ? 1 : undefined).map((calibration) => ({ preset, tool, calibration }))
-    )
-  );
-  const needsPython = cases.find(({ preset, tool }) => !isGguf(preset) || tool === "autoround");
-  if (needsPython && !python?.versions.llmcompressor) {
+
+  const pythonCase = cases.find(({ preset, tool }) => !isGguf(preset) || tool === "autoround");
+  if (pythonCase && !python?.versions.llmcompressor) {
     throw new InputError(
-      `${needsPython.preset} by ${needsPython.tool} needs the peers' Python. Add --setup-peers or --python.`,
+      `${pythonCase.preset} by ${pythonCase.tool} needs the peers' Python. Add --setup-peers or --python.`,
     );
   }
-  const folder = join(root, sha256(canonicalJson(protocol)).slice(0, 12));
-  const llama = new LlamaCpp(lab, settings);
-  if (presets.some(isGguf)) await llama.check();
-  await Deno.mkdir(folder, { recursive: true });
-  await Deno.writeTextFile(join(folder, PROTOCOL_FILE), canonicalJson(protocol));
+  const llama = new LlamaCpp(runner, settings);
+  if (settings.presets.some(isGguf)) await llama.checkInstalled();
 
-  const texts = await Array.fromAsync(protocol.texts, (text) => text === SOURCE.name ? writeSource(folder) : text);
-  const shared = { model, samples, seqLen, evalWindows, store: join(root, "store") };
-  /** For the runs whose own scores nothing reads. */
-  const unscored = { ...shared, eval: [texts[0]], evalWindows: 1 };
-  const written = (options: Partial<Options>): Promise<Written> =>
-    kept(
-      join(folder, `windows-${sha256(canonicalJson(options)).slice(0, 12)}`),
-      (scratch) =>
-        lab.job("served: cutting the windows", "writeWindows", { options: { ...shared, ...options }, scratch }),
-    );
-  const dense = (): Promise<string> =>
-    kept(join(folder, "dense"), async (out) => {
-      await lab.verb("served: the dense GGUF", "export", {
-        ...unscored,
-        rotation: "none",
-        bits: "w16",
-        format: "gguf",
-        out,
-      });
-      return weightFiles(out)[0];
-    });
+  const folder = await openProtocolFolder(root, protocol);
+  const texts: string[] = [];
+  for (const text of protocol.texts) texts.push(text === SOURCE_TEXT.name ? await writeSourceText(folder) : text);
+  const runOptions = { model, samples, seqLen, evalWindows, store: join(root, "store") };
+  const context = { runner, settings, python, llama, folder, texts, runOptions };
+  for (const servedCase of cases) await measureCase(context, servedCase);
 
-  for (const { preset, tool, calibration } of cases) {
-    const steps = tool === "autoround" ? autoroundSteps : undefined;
-    const label = `served: ${preset} by ${makerOf({ tool, steps })} on ${calibration}`;
-    await kept(join(folder, `file-${sha256(label).slice(0, 12)}`), async (out): Promise<ServedFile> => {
-      const windows = await written({ calibration, eval: texts });
-      const make = async (): Promise<number> => {
-        if (tool === "thinquant") {
-          const { result } = await lab.verb(label, "export", { ...unscored, preset, calibration, out });
-          return sumOf(result.stages.filter(({ name }) => name !== "eval"), ({ seconds }) => seconds);
-        }
-        if (tool !== "llama.cpp") {
-          const args = [tool, preset, windows.model, windows.calibration, out, autoroundSteps];
-          return (await lab.python<{ seconds: number }>(label, python!.path, "served.py", args)).seconds;
-        }
-        const original = await dense();
-        const matrix = await kept(join(folder, `matrix-${sha256(calibration).slice(0, 12)}`), async (own) => {
-          const started = performance.now();
-          return { path: await llama.importance(original, windows, own), seconds: secondsSince(started) };
-        });
-        const started = performance.now();
-        await llama.quantize(label, original, matrix.path, preset, join(out, "model.gguf"));
-        return matrix.seconds + secondsSince(started);
-      };
-      const seconds = await make();
-      const files = weightFiles(out);
-      const divergences = isGguf(preset)
-        ? await Array.fromAsync(windows.texts, async ({ name, plain }) => {
-          const base = await kept(join(folder, `logits-${sha256(name).slice(0, 12)}`), async (own) =>
-            llama.logits(await dense(), plain, own));
-          return llama.divergence(files[0], base);
-        })
-        : (await lab.python<{ kl: number[] }>(`${label}: KL`, python!.path, "divergence.py", [
-          windows.model,
-          out,
-          ...windows.texts.map(({ tokens }) => tokens),
-        ])).kl;
-      return {
-        preset,
-        tool,
-        steps,
-        calibration: windows.calibrationName,
-        bytes: sumOf(files, (path) => Deno.statSync(path).size),
-        seconds,
-        kl: Object.fromEntries(windows.texts.map(({ name }, i) => [name, divergences[i]])),
-      };
-    });
+  const allResults = await readAllResults(root);
+  if (settings.keep && allResults.length > 0) {
+    await Deno.writeTextFile(join(root, "served.svg"), await drawServed(allResults));
   }
-  const all = await readKept(root);
-  if (settings.keep && all.length > 0) await Deno.writeTextFile(join(root, "served.svg"), await drawServed(all));
-  return { protocol, files: await filesIn(folder) };
+  return { protocol, files: await readResults(folder) };
 }
 
-/** The results of every model and protocol that a `--keep` folder holds. */
-export async function readKept(root: string): Promise<Served[]> {
-  const folders = [...Deno.readDirSync(root)].map(({ name }) => join(root, name))
-    .filter((folder) => existsSync(join(folder, PROTOCOL_FILE)));
-  const all = await Array.fromAsync(folders, async (folder) => ({
-    protocol: await readJson(join(folder, PROTOCOL_FILE)) as Served["protocol"],
-    files: await filesIn(folder),
-  }));
-  return all.filter(({ files }) => files.length > 0).sort((a, b) => a.files[0].bytes - b.files[0].bytes);
+/** Lists the files to make. thinquant gets only the first calibration text, and each peer gets all of them. */
+function listCases({ presets, tools }: Settings, calibrations: readonly string[]): Case[] {
+  const cases: Case[] = [];
+  for (const preset of presets) {
+    for (const tool of toolsFor(preset).filter((tool) => tools.includes(tool))) {
+      const toolCalibrations = tool === "thinquant" ? calibrations.slice(0, 1) : calibrations;
+      for (const calibration of toolCalibrations) cases.push({ preset, tool, calibration });
+    }
+  }
+  return cases;
 }
 
-async function filesIn(folder: string): Promise<ServedFile[]> {
-  const records = [...Deno.readDirSync(folder)].filter(({ name }) => /^file-.*\.json$/.test(name));
-  const files = await Array.fromAsync(records, async ({ name }) => await readJson(join(folder, name)) as ServedFile);
-  return files.sort((a, b) => a.preset.localeCompare(b.preset) || byTool(a, b));
+/** Makes and scores one file, and saves the result in the context's folder, unless it is there already. */
+async function measureCase(context: Context, servedCase: Case): Promise<void> {
+  const { preset, tool, calibration } = servedCase;
+  const steps = tool === "autoround" ? context.settings.autoroundSteps : undefined;
+  // The hash of this label names the result on disk, so rewording the label would lose the kept results.
+  const label = `served: ${preset} by ${toolLabel({ tool, steps })} on ${calibration}`;
+  await cached(join(context.folder, `file-${shortHash(label)}`), async (out): Promise<ServedFile> => {
+    const windows = await windowFiles(context, calibration);
+    const seconds = await quantize(context, servedCase, label, windows, out);
+    const files = weightFiles(out);
+    const divergences = isGguf(preset)
+      ? await scoreWithLlamaCpp(context, windows, files[0])
+      : await scoreWithTransformers(context, label, windows, out);
+    return {
+      preset,
+      tool,
+      steps,
+      calibration: windows.calibrationName,
+      bytes: sumOf(files, (path) => Deno.statSync(path).size),
+      seconds,
+      kl: Object.fromEntries(windows.texts.map(({ name }, i) => [name, divergences[i]])),
+    };
+  });
 }
 
-/** What `make` returned when it last filled the folder `path` to its end. */
-async function kept<Value>(path: string, make: (folder: string) => Promise<Value>): Promise<Value> {
-  if (existsSync(`${path}.json`)) return await readJson(`${path}.json`) as Value;
-  if (existsSync(path)) await Deno.remove(path, { recursive: true });
-  await Deno.mkdir(path);
-  const value = await make(path);
-  await Deno.writeTextFile(`${path}.part`, JSON.stringify(value));
-  await Deno.rename(`${path}.part`, `${path}.json`);
-  return value;
+/** Writes the windows for calibration and scoring to files, so that every tool reads the same ones. */
+function windowFiles({ runner, folder, texts, runOptions }: Context, calibration: string): Promise<WindowFiles> {
+  const textOptions = { calibration, eval: texts };
+  const options = { ...runOptions, ...textOptions };
+  return cached(
+    join(folder, `windows-${shortHash(canonicalJson(textOptions))}`),
+    (scratch) => runner.runJob("served: writing the windows", "writeWindows", { options, scratch }),
+  );
+}
+
+/** Returns the options for an export. Its scores are not used, so it scores only one window of one text. */
+function exportOptions({ runOptions, texts }: Context): Partial<Options> {
+  return { ...runOptions, eval: [texts[0]], evalWindows: 1 };
+}
+
+/** Exports the dense model as GGUF, and returns the file's path. */
+function denseGguf(context: Context): Promise<string> {
+  return cached(join(context.folder, "dense"), async (out) => {
+    const options = { ...exportOptions(context), rotation: "none", bits: "w16", format: "gguf", out } as const;
+    await context.runner.runVerb("served: exporting the dense model as GGUF", "export", options);
+    return weightFiles(out)[0];
+  });
+}
+
+/** Lets the case's tool write its quantized model into the folder `out`. Returns the seconds that this took. */
+async function quantize(
+  context: Context,
+  { preset, tool, calibration }: Case,
+  label: string,
+  windows: WindowFiles,
+  out: string,
+): Promise<number> {
+  const { runner, settings, python, llama, folder } = context;
+  if (tool === "thinquant") {
+    const { result } = await runner.runVerb(label, "export", { ...exportOptions(context), preset, calibration, out });
+    const quantizingStages = result.stages.filter(({ name }) => name !== "eval");
+    return sumOf(quantizingStages, ({ seconds }) => seconds);
+  }
+  if (tool === "llama.cpp") {
+    const dense = await denseGguf(context);
+    // All presets share one importance matrix, and each of them is charged its full time.
+    const imatrix = await cached(join(folder, `matrix-${shortHash(calibration)}`), async (imatrixFolder) => {
+      const startTime = performance.now();
+      const path = await llama.writeImatrix(dense, windows, imatrixFolder);
+      return { path, seconds: secondsSince(startTime) };
+    });
+    const startTime = performance.now();
+    await llama.quantize(label, dense, imatrix.path, preset, join(out, "model.gguf"));
+    return imatrix.seconds + secondsSince(startTime);
+  }
+  const args = [tool, preset, windows.model, windows.calibration, out, settings.autoroundSteps];
+  const { seconds } = await runner.runPython<{ seconds: number }>(label, python!.path, "served.py", args);
+  return seconds;
+}
+
+/** Returns the KL divergence of a GGUF file from the dense model, on each text. */
+async function scoreWithLlamaCpp(context: Context, windows: WindowFiles, file: string): Promise<number[]> {
+  const { llama, folder } = context;
+  const divergences: number[] = [];
+  for (const text of windows.texts) {
+    const denseLogits = await cached(join(folder, `logits-${shortHash(text.name)}`), async (logitsFolder) => {
+      const dense = await denseGguf(context);
+      return llama.writeLogits(dense, text.plain, logitsFolder);
+    });
+    divergences.push(await llama.klDivergence(file, denseLogits));
+  }
+  return divergences;
+}
+
+/** Returns the KL divergence of a compressed-tensors checkpoint from the dense model, on each text. */
+async function scoreWithTransformers(
+  { runner, python }: Context,
+  label: string,
+  windows: WindowFiles,
+  checkpoint: string,
+): Promise<number[]> {
+  const args = [windows.model, checkpoint, ...windows.texts.map(({ tokens }) => tokens)];
+  const { kl } = await runner.runPython<{ kl: number[] }>(`${label}: KL`, python!.path, "divergence.py", args);
+  return kl;
 }
 
 function weightFiles(folder: string): string[] {
-  return [...Deno.readDirSync(folder)].filter(({ name }) => /\.(gguf|safetensors)$/.test(name))
-    .map(({ name }) => join(folder, name));
+  const entries = [...Deno.readDirSync(folder)].filter(({ name }) => /\.(gguf|safetensors)$/.test(name));
+  return entries.map(({ name }) => join(folder, name));
 }
 
-async function writeSource(folder: string): Promise<string> {
-  const paths = SOURCE.folders.flatMap((name) => {
-    const own = join(import.meta.dirname!, "../../..", name);
-    return [...Deno.readDirSync(own)].filter(({ isFile }) => isFile).map(({ name }) => join(own, name)).sort();
+/** Joins some of thinquant's source files into one text in `folder`, and returns its path. */
+async function writeSourceText(folder: string): Promise<string> {
+  const sourcePaths = SOURCE_TEXT.folders.flatMap((folderName) => {
+    const sourceFolder = join(import.meta.dirname!, "../../..", folderName);
+    const files = [...Deno.readDirSync(sourceFolder)].filter(({ isFile }) => isFile);
+    return files.map(({ name }) => join(sourceFolder, name)).sort();
   });
-  const path = join(folder, `${SOURCE.name}.txt`);
-  await Deno.writeTextFile(path, paths.map((path) => Deno.readTextFileSync(path)).join("\n"));
-  return path;
+  const textPath = join(folder, `${SOURCE_TEXT.name}.txt`);
+  await Deno.writeTextFile(textPath, sourcePaths.map((path) => Deno.readTextFileSync(path)).join("\n"));
+  return textPath;
 }

@@ -5,11 +5,11 @@ import { CountingBackend } from "../../../kernels/webgpu/counting.ts";
 import { describeAdapter, showAdapter } from "../../../tasks/bench/adapter.ts";
 import { countRun, quantizeOn } from "../../../tasks/bench/jobs/counts.ts";
 import { timeOverheads } from "../../../tasks/bench/jobs/overheads.ts";
-import { Lab } from "../../../tasks/bench/lab.ts";
+import { Runner } from "../../../tasks/bench/runner.ts";
 import { countCase, showCounts, summarizeCounts, writeCheckpoints } from "../../../tasks/bench/parts/counts.ts";
 import { GPUS, SUBMISSION_WORK, timeOn } from "../../../tasks/bench/parts/gpu_projection.ts";
 import { writeRandomModel } from "../../../tasks/bench/random_model.ts";
-import { NOTHING, plus, totalOf } from "../../../tasks/bench/tallies.ts";
+import { addCosts, totalCosts, ZERO_COSTS } from "../../../tasks/bench/costs.ts";
 import { zipfText } from "../../../tasks/bench/zipf_text.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { tempFolder } from "../../support/runs.ts";
@@ -29,7 +29,7 @@ const FREE = {
 const modelOf = async (shape) => (await writeRandomModel({ folder: tempFolder(), shape, tokens: 1 })).model;
 
 for (const preset of ["paper", "best"]) {
-  testOnWebGpu(`${preset}: read-backs do not grow with the windows, and the stand-in counts the same`, async () => {
+  testOnWebGpu(`${preset}: read-backs do not grow with the windows, and the mock device counts the same`, async () => {
     const model = await modelOf({ ...SHAPE, layers: 1 });
     const count = async (opened, samples) => {
       await using backend = opened;
@@ -42,7 +42,7 @@ for (const preset of ["paper", "best"]) {
     for (const samples of [2, 20]) {
       real.push(await count(await createWebGpuBackend(SETTINGS), samples));
       const counted = await count(new CountingBackend(SETTINGS), samples);
-      // Which layers of best have their outputs mixed depends on the numbers, and the stand-in makes those up.
+      // Which layers of best have their outputs mixed depends on the numbers, and the mock device makes those up.
       for (const name of preset === "best" ? ["dispatches", "submissions", "bytesUploaded", "buffersCreated"] : []) {
         assert.ok(Math.abs(counted[name] / real.at(-1)[name] - 1) < 0.15, name);
         counted[name] = real.at(-1)[name];
@@ -57,20 +57,21 @@ for (const preset of ["paper", "best"]) {
 }
 
 Deno.test("the counts of a block and of a one-block model give those of a deeper model", async () => {
-  await using lab = new Lab(silent);
+  await using runner = new Runner(silent);
   await using folders = new AsyncDisposableStack();
-  const [shape, protocol] = [{ ...SHAPE, layers: 4, vocabulary: 2000 }, { samples: 2, seqLen: 16, preset: "best" }];
-  const checkpoints = await writeCheckpoints(lab, "tiny", shape, folders);
-  const { oneBlockModel, block } = await countCase(lab, "tiny", shape, checkpoints, { ...protocol, ...ROOM });
+  const shape = { ...SHAPE, layers: 4, vocabulary: 2000 };
+  const protocol = { samples: 2, seqLen: 16, preset: "best" };
+  const checkpoints = await writeCheckpoints(runner, "tiny", shape, folders);
+  const { oneBlockModel, block } = await countCase(runner, "tiny", shape, checkpoints, { ...protocol, ...ROOM });
   const options = { ...protocol, model: await modelOf(shape), store: tempFolder(), budget: 9 };
-  const deep = totalOf((await countRun({ options, ...ROOM, ...SETTINGS })).stages);
-  const expected = plus(totalOf(oneBlockModel), totalOf(block), shape.layers - 1);
+  const deep = totalCosts((await countRun({ options, ...ROOM, ...SETTINGS })).stages);
+  const expected = addCosts(totalCosts(oneBlockModel), totalCosts(block), shape.layers - 1);
   for (const name of ["multiplyAdds", "dispatches", "readBacks", "uploadedBytes", "downloadedBytes"]) {
     assert.equal(expected[name], deep[name], name);
   }
 });
 
-Deno.test("the made-up text has a few common words and many rare ones", () => {
+Deno.test("the made-up text has a few common tokens and many rare ones", () => {
   const { data, shape } = zipfText(1000, 10, 1000).tokens;
   assert.deepEqual(shape, [10, 1000]);
   assert.ok(data.every((id) => id >= 0 && id < 1000));
@@ -78,10 +79,10 @@ Deno.test("the made-up text has a few common words and many rare ones", () => {
   assert.ok(counts.length > 800 && counts[0] > 5 * counts[9] && counts[9] > 5 * counts[99]);
 });
 
-Deno.test("a projection adds up all parts at the credited rates, and a twentieth for checkpoints", () => {
+Deno.test("a projection adds up all parts at the assumed rates, and a twentieth for checkpoints", () => {
   const gpu = GPUS["RTX 4090"];
   const counted = {
-    ...NOTHING,
+    ...ZERO_COSTS,
     multiplyAdds: 0.35 * gpu.operations,
     deviceBytes: 3 * 0.6 * gpu.bandwidth,
     uploadedBytes: 0.6 * gpu.bus,
@@ -94,8 +95,13 @@ Deno.test("a projection adds up all parts at the credited rates, and a twentieth
 });
 
 Deno.test("cases are checked by their preset, and each GPU gets the largest case that fits it", () => {
-  const stages = { opening: { ...NOTHING, hostSeconds: 1 }, capture: NOTHING, fold: NOTHING, gptq: NOTHING };
-  const block = { ...stages, gptq: { ...NOTHING, readBacks: 700, hostSeconds: 18 } };
+  const stages = {
+    opening: { ...ZERO_COSTS, hostSeconds: 1 },
+    capture: ZERO_COSTS,
+    fold: ZERO_COSTS,
+    gptq: ZERO_COSTS,
+  };
+  const block = { ...stages, gptq: { ...ZERO_COSTS, readBacks: 700, hostSeconds: 18 } };
   const counts = { block, once: stages, oneBlockModel: block, peakDeviceBytes: 30 * 2 ** 30, peakMemoryBytes: 1 };
   const cases = { "8b-24": counts, "8b-best-24": counts, "70b-24": counts, "70b-80": counts };
   const summary = summarizeCounts(cases, { "70b-best-24": "No room." }, { adapter: "a mock", seconds: FREE });

@@ -3,7 +3,7 @@ import { mapValues } from "../../../base/records.ts";
 import { Lanes } from "../../../kernels/lanes.ts";
 import { blockWeights } from "../../../models/sizes.ts";
 import { footprintOf } from "../../../stages/footprint.ts";
-import { check, checkTable, timingTable } from "../../../tasks/bench/checks.ts";
+import { check, checkTable } from "../../../tasks/bench/checks.ts";
 import { timeKernels } from "../../../tasks/bench/jobs/kernels.ts";
 import { timeSolver } from "../../../tasks/bench/jobs/solver.ts";
 import { showKernels } from "../../../tasks/bench/parts/kernels.ts";
@@ -12,6 +12,7 @@ import { project, projectAll, showProjection } from "../../../tasks/bench/parts/
 import { compareGrowth, GROWTH, GROWTH_LIMITS } from "../../../tasks/bench/parts/scale.ts";
 import { showSolver } from "../../../tasks/bench/parts/solver.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
+import { timingTable } from "../../../tasks/bench/timing.ts";
 import { recipeOf } from "../../../tasks/options/recipe.ts";
 import { STAGES } from "../../../tasks/pipeline/plan.ts";
 import { DEFAULTS } from "../../../tasks/options/schema.ts";
@@ -35,7 +36,7 @@ Deno.test("a check knows its boundary, and NaN misses", () => {
 
 Deno.test("runs with different stages share a table", () => {
   const text = timingTable({ a: timing(3, 1024, { gptq: 2 }), b: timing(9, 2048, { capture: 4, gptq: 5 }) });
-  assert.match(text, /capture +4.0 s\ngptq +2.0 s +5.0 s\nin all +3.0 s +9.0 s\npeak memory +1.0 KiB +2.0 KiB/);
+  assert.match(text, /capture +4.0 s\ngptq +2.0 s +5.0 s\ntotal +3.0 s +9.0 s\npeak memory +1.0 KiB +2.0 KiB/);
 });
 
 Deno.test("ratios against the peers point the right way", () => {
@@ -65,7 +66,7 @@ Deno.test("ratios against the peers point the right way", () => {
   assert.deepEqual(targetsOf({ hidden: 2048 }), [3, 2.3, 1.5]);
   assert.deepEqual(targetsOf({ processor: "AVX-512 with VNNI" }), [5, 3, 3]);
   assert.deepEqual(targetsOf({ processor: "AVX-512 with VNNI", hidden: 2048 }), [5.5, 3.5, 3]);
-  assert.match(showPeers(summarizePeers([runs])).join("\n"), /ours, W4A4KV4 +5.0 s +2.00× +30.0000/);
+  assert.match(showPeers(summarizePeers([runs])).join("\n"), /thinquant, W4A4KV4 +5.0 s +2.00× +30.0000/);
 
   const round = (ours: number, memory: number, peer: number) => ({
     ...runs,

@@ -3,7 +3,7 @@ import { silent } from "../../../base/reporter.ts";
 import { openRepository } from "../../../formats/hub/repository.ts";
 import { loadTokenizer } from "../../../formats/tokenizer.ts";
 import { openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
-import { Lab } from "../../../tasks/bench/lab.ts";
+import { Runner } from "../../../tasks/bench/runner.ts";
 import { runTrial } from "../../../tasks/bench/parts/scale.ts";
 import { writeRandomModel } from "../../../tasks/bench/random_model.ts";
 import { decoderOf } from "../../../tasks/bench/shapes.ts";
@@ -12,11 +12,12 @@ import { STAGES } from "../../../tasks/pipeline/plan.ts";
 const SHAPE = { layers: 2, hidden: 32, intermediate: 48, heads: 4, kvHeads: 2, headSize: 8, vocabulary: 64 };
 
 Deno.test("a random model is a sharded bf16 Llama with seeded weights and enough text", async () => {
-  await using lab = new Lab(silent);
-  // The embedding takes more than one piece.
+  await using runner = new Runner(silent);
+  // The embedding takes more than one chunk.
   const shape = { ...SHAPE, vocabulary: 10_000 };
-  const write = () => writeRandomModel({ folder: lab.folder().path, shape, tokens: 100 });
-  const [first, second] = [await write(), await write()];
+  const write = () => writeRandomModel({ folder: runner.tempFolder().path, shape, tokens: 100 });
+  const first = await write();
+  const second = await write();
   const repository = await openRepository(first.model, { reporter: silent });
   using model = await openCheckpoint(repository);
   using again = await openCheckpoint(await openRepository(second.model, { reporter: silent }));
@@ -43,8 +44,8 @@ Deno.test("a random model is a sharded bf16 Llama with seeded weights and enough
 });
 
 Deno.test("a trial runs all eight stages in a child process", async () => {
-  await using lab = new Lab(silent);
-  const run = await runTrial(lab, "tiny", { ...SHAPE, samples: 2, seqLen: 16, evalWindows: 1 });
+  await using runner = new Runner(silent);
+  const run = await runTrial(runner, "tiny", { ...SHAPE, samples: 2, seqLen: 16, evalWindows: 1 });
   assert.deepEqual(Object.keys(run.stages), STAGES);
   assert.ok(run.peakMemoryBytes > 2 ** 20 && run.estimatedMemoryBytes > 2 ** 20);
 });

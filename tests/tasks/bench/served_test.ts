@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { silent } from "../../../base/reporter.ts";
-import { Lab } from "../../../tasks/bench/lab.ts";
+import { Runner } from "../../../tasks/bench/runner.ts";
 import { measureServed } from "../../../tasks/bench/served/measure.ts";
 import { drawServed, showServed } from "../../../tasks/bench/served/show.ts";
 import { resolveSettings } from "../../../tasks/bench/settings.ts";
@@ -48,8 +48,8 @@ Deno.test("the plot keeps apart what different programs scored, and a peer's cut
 
 Deno.test("served runs only when asked for, and names a missing program before any work", async () => {
   assert(!resolveSettings({}).parts.includes("served"));
-  await using lab = new Lab(silent);
-  const measure = (flags) => measureServed(lab, resolveSettings(flags));
+  await using runner = new Runner(silent);
+  const measure = (flags) => measureServed(runner, resolveSettings(flags));
   await assert.rejects(measure({ presets: "fp8" }), /fp8 by thinquant needs the peers' Python/);
   await assert.rejects(measure({ presets: "iq4_nl", llamaCpp: "./nowhere" }), /llama-perplexity.*--llama-cpp/);
 });

@@ -46,14 +46,16 @@ Deno.test("greedy tokens are the likeliest of a full pass, for the quantized and
 });
 
 Deno.test("draws follow the softmax at their temperature", () => {
-  const [random, counts] = [new Random(0), [0, 0, 0, 0]];
+  const random = new Random(0);
+  const counts = [0, 0, 0, 0];
   const logits = Float32Array.from([1, 0, 3, 6], (share) => 500 + Math.max(-200, 2 * Math.log(share)));
   for (let i = 0; i < 10_000; i++) counts[sampleToken(logits, 2, random)]++;
   [1000, 0, 3000, 6000].forEach((expected, word) => assert(Math.abs(counts[word] - expected) <= 0.1 * expected));
 });
 
-Deno.test("top-k, then top-p, then min-p cut the draws, and a penalty moves a seen word's logit down once", () => {
-  const [random, logits] = [new Random(0), Float32Array.from([0.1, 0.4, 0.2, 0.3], Math.log)];
+Deno.test("top-k, then top-p, then min-p cut the draws, and a penalty moves a seen token's logit down once", () => {
+  const random = new Random(0);
+  const logits = Float32Array.from([0.1, 0.4, 0.2, 0.3], Math.log);
   const drawn = (settings) => [...new Set(Array.from({ length: 300 }, () => sampleToken(logits, 1, random, settings)))];
   const cuts = [[{ top_k: 3 }, "123"], [{ top_p: 0.75 }, "123"], [{ top_k: 3, top_p: 0.75 }, "13"], [
     { min_p: 0.6 },
@@ -75,7 +77,8 @@ Deno.test("the model's own settings and chat template apply, flags win, and the 
     const reporter = { ...silent, warn: (text) => warnings.push(text) };
     return (await generate({ ...RUN, model, prompt, ...flags }, { reporter })).quantized;
   };
-  const [{ tokens }, hot] = [await write({ num_beams: 4 }), { do_sample: true, temperature: 50 }];
+  const { tokens } = await write({ num_beams: 4 });
+  const hot = { do_sample: true, temperature: 50 };
   assert.deepEqual([tokens.length, warnings], [12, ["generate does not apply the model's num_beams."]]);
   const drawn = await write(hot);
   assert.notDeepEqual(drawn.tokens, tokens);
@@ -96,8 +99,9 @@ Deno.test("without a prompt it draws a story's start, and with one it stays gree
   assert.notDeepEqual(greedy.quantized.tokens, quantized.tokens);
 });
 
-Deno.test("top-k draws every one of the k likeliest words of a large vocabulary, and no other", () => {
-  const [logits, random] = [new Random(0).normals(5003), new Random(1)];
+Deno.test("top-k draws every one of the k likeliest tokens of a large vocabulary, and no other", () => {
+  const logits = new Random(0).normals(5003);
+  const random = new Random(1);
   const drawn = Array.from({ length: 400 }, () => sampleToken(logits, 100, random, { top_k: 20 }));
   assert.deepEqual(new Set(drawn), new Set([...logits.keys()].sort((a, b) => logits[b] - logits[a]).slice(0, 20)));
 });

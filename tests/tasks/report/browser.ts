@@ -31,7 +31,9 @@ export async function openPage(chromium, file) {
   const socket = new WebSocket(address);
   await new Promise((resolve, reject) => Object.assign(socket, { onopen: resolve, onerror: reject }));
 
-  const [requests, complaints, replies] = [[], [], []];
+  const requests = [];
+  const complaints = [];
+  const replies = [];
   const loaded = Promise.withResolvers();
   socket.onmessage = ({ data }) => {
     const { id, result, error, method, params } = JSON.parse(data);

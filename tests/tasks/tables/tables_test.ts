@@ -101,7 +101,8 @@ Deno.test("cells hold what the pipeline gives, and a second run writes the same 
   const selected = await runStage("select", { ...first.ran.at(-1).options, budget: 4 });
   close(cellOf(miss, "thinquant", "b4").value, selected.stages.at(-1).summary.rotations.r1.missProbability);
 
-  const [second, out] = [inProcess(), tempFolder()];
+  const second = inProcess();
+  const out = tempFolder();
   await makeTables({ ...request, out }, second);
   assert.deepEqual(second.ran, []);
   assert.deepEqual(filesIn(out), filesIn(request.out));

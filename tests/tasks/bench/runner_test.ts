@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { silent } from "../../../base/reporter.ts";
 import { runBenchmark } from "../../../tasks/bench/benchmark.ts";
-import { Lab } from "../../../tasks/bench/lab.ts";
+import { Runner } from "../../../tasks/bench/runner.ts";
 import { findPython } from "../../../tasks/bench/python.ts";
 import { resolveSettings } from "../../../tasks/bench/settings.ts";
 
@@ -30,11 +30,11 @@ Deno.test("a Python that cannot start is refused before any work", async () => {
 Deno.test(
   { name: "a missing peer matters only to the part that needs it", ignore: Deno.build.os === "windows" },
   async () => {
-    await using lab = new Lab(silent);
-    const python = join(lab.folder().path, "python");
+    await using runner = new Runner(silent);
+    const python = join(runner.tempFolder().path, "python");
     await Deno.writeTextFile(python, `#!/bin/sh\necho a log line\necho '{"numpy": "2.0"}'\n`, { mode: 0o755 });
-    await assert.rejects(findPython(lab, resolveSettings({ python })), /torch, .*llmcompressor.*--setup-peers/);
-    const found = await findPython(lab, resolveSettings({ python, parts: "kernels" }));
+    await assert.rejects(findPython(runner, resolveSettings({ python })), /torch, .*llmcompressor.*--setup-peers/);
+    const found = await findPython(runner, resolveSettings({ python, parts: "kernels" }));
     assert.deepEqual(found?.versions, { numpy: "2.0" });
   },
 );
@@ -42,10 +42,12 @@ Deno.test(
 Deno.test("a child's failure is passed on with its cause, and the folders are removed", async () => {
   let root;
   {
-    await using lab = new Lab(silent);
-    root = dirname(lab.folder().path);
+    await using runner = new Runner(silent);
+    root = dirname(runner.tempFolder().path);
     const exit = (code: number) =>
-      lab.command("a child", Deno.execPath(), { args: ["eval", `console.error("error: why"); Deno.exit(${code})`] });
+      runner.runProgram("a child", Deno.execPath(), {
+        args: ["eval", `console.error("error: why"); Deno.exit(${code})`],
+      });
     await assert.rejects(exit(2), { name: "InputError", message: "why" });
     await assert.rejects(exit(1), { name: "RunError", message: /"a child" ended with exit code 1:\nerror: why/ });
     assert.ok(existsSync(root));
