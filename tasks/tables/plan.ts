@@ -126,7 +126,9 @@ async function planJob(
   const merged = { ...methodOptions, ...textOptions, ...taskOptions, ...finalOptions };
   const options: Partial<Options> = Object.fromEntries(Object.entries(merged).filter(([, value]) => value != null));
 
-  const identity = canonicalJson({ ...withoutLimits(await resolveOptions(options)), preset: undefined });
+  // The preset and the version only decide the values of other options, so they are not part of a job's identity.
+  const resolved = withoutLimits(await resolveOptions(options));
+  const identity = canonicalJson({ ...resolved, preset: undefined, optionsVersion: undefined });
   const id = `${target}-${sha256(identity).slice(0, 12)}`;
   const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;
   return { id, label, model: cell.model, target, options };

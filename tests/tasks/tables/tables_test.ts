@@ -211,6 +211,7 @@ Deno.test("a dry run of the paper's suite plans every published cell, with the h
   const { code, stdout, stderr } = await task("tables", ["--suite", "paper", "--dry-run", "--json"], tempFolder());
   assert.equal(code, 0, stderr);
   const { cells, jobs } = JSON.parse(stdout);
+  assert.equal(jobs[0].id, "eval-406d239e97e2", "a job keeps the id that it has in release 3e9b04d");
   const planned = new Set(
     Object.entries(cells).flatMap(([table, list]) => list.map((c) => [table, c.model, c.row, c.column].join())),
   );
