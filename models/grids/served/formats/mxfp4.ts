@@ -15,7 +15,10 @@ const ARGUMENTS = {
   scale_dtype: "torch.uint8",
 };
 
-/** FP4 weights and activations, with a power of two as the scale of every 32 values. */
+/**
+ * FP4 weights and activations, with a power of two as the scale of every 32 values. Its preset has no Hadamard
+ * transform, because transformers would ignore one.
+ */
 export const mxfp4 = floatFormat({
   name: "mxfp4",
   bits: "w4a4",
