@@ -1,12 +1,14 @@
-import { gatherRows, range, sumOf } from "../../../base/array.ts";
-import { Random } from "../../../base/random.ts";
+/** DartQuant's capture stage, which runs the dense model and stores a random sample of its activations. */
+import { gatherRows, type NdArray, range, sumOf } from "../../../base/array.ts";
 import { SafetensorsWriter } from "../../../formats/safetensors.ts";
-import { sitesByBlock, sitesOf } from "../../../models/decoder.ts";
+import type { Backend } from "../../../kernels/backend.ts";
+import type { Operand } from "../../../kernels/graph.ts";
+import { bundle, type Tensor } from "../../../kernels/tensor.ts";
+import type { Block } from "../../../models/block.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { loadBlock, loadPositions } from "../../../models/network.ts";
-import { attentionOf, r2Site, rotationNames } from "../../../models/rotations/names.ts";
-import { madeBy } from "../../../models/sites.ts";
-import { normCount } from "../../../models/sizes.ts";
+import { attentionOf, rotationNames } from "../../../models/rotations/names.ts";
+import type { Site } from "../../../models/sites.ts";
 import type { Step } from "../../../workflow/graph.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
@@ -15,15 +17,18 @@ import { dartCaptureKey } from "../../keys.ts";
 import { Overflows } from "../../overflows.ts";
 import type { Calibration, Run, Tokens } from "../../run.ts";
 import { Streams } from "../../streams.ts";
+import { type BlockSample, Sample } from "./sample.ts";
 
-/** How many activations DartQuant stored, for R1 and for all R2. */
+/** The summary of DartQuant's capture stage. */
 export interface DartCaptureSummary {
+  /** The number of activations that were stored for R1, and for all R2 together. Each head counts as one for R2. */
   readonly vectors: { readonly r1: number; readonly r2: number };
 }
 
 /**
- * Stores DartQuant's sample in bf16. A block's file has `r1` `[n, length, hidden]`, the whole windows of its norms
- * that were drawn, and `r2` `[windows, m, heads · headSize]`, some tokens of attention's output from every window.
+ * Writes one file for each block, with up to two arrays in bf16. `r1` `[drawn, length, hidden]` has whole windows of
+ * the outputs of the block's norms, before their gains. `r2` `[windows, tokens, heads · headSize]` has attention's
+ * output at some tokens of every window.
  */
 export function dartCaptureStep(run: Run, calibration: Calibration): Step<DartCaptureSummary> {
   return {
@@ -32,58 +37,73 @@ export function dartCaptureStep(run: Run, calibration: Calibration): Step<DartCa
   };
 }
 
+/** A checkpoint holds the number of finished blocks, and the hidden states after them. */
 async function capture(run: Run, { tokens }: Tokens, work: Workspace<number>): Promise<DartCaptureSummary> {
-  const { backend, model, model: { decoder }, recipe: { dartquant, learned, seed } } = run;
-  const [windows, length] = tokens.shape;
-  const share = (name: "r1" | "r2", total: number): number =>
-    learned[name] ? Math.max(1, Math.floor(dartquant.sampleShare * total)) : 0;
-  const total = windows * normCount(decoder);
-  const drawn = new Set(new Random(seed, "dartquant r1").sample(total, share("r1", total)));
-  const kept = share("r2", length);
+  const { backend, model, reporter } = run;
+  const { decoder } = model;
+  const [windowCount, windowLength] = tokens.shape;
+  const sample = new Sample(run, windowCount, windowLength);
 
-  const first = work.resumed?.state ?? 0;
-  using progress = run.reporter.progress("capture", decoder.layers * windows, { done: first * windows });
+  const finishedBlocks = work.resumed?.state ?? 0;
+  using progress = reporter.progress("capture", decoder.layers * windowCount, { done: finishedBlocks * windowCount });
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
-  using positions = loadPositions(backend, decoder, length);
-  for (const layer of range(decoder.layers).slice(first)) {
+  using positions = loadPositions(backend, decoder, windowLength);
+  for (const layer of range(decoder.layers).slice(finishedBlocks)) {
     using weights = await loadBlock(backend, { model, scheme: {} }, layer);
-    const [normed, heads] = [madeBy("norm", sitesOf(decoder, layer)), kept > 0 && r2Site(decoder, layer)];
-    const before = windows * madeBy("norm", sitesByBlock(decoder).slice(0, layer).flat()).length;
-    const count = range(windows * normed.length).filter((i) => drawn.has(before + i)).length;
-    await work.write(blockFile(layer), async (path) => {
-      await using writer = await SafetensorsWriter.create(path, {
-        ...(count > 0 && { r1: { dtype: "BF16", shape: [count, length, decoder.hidden] } }),
-        ...(heads && { r2: { dtype: "BF16", shape: [windows, kept, heads.width] } }),
-      });
-      using overflows = new Overflows(backend);
-      for (const window of streams.windows) {
-        using stream = await streams.get("stream", window);
-        const { next, ...inputs } = await backend.run<string>((graph) => {
-          const pass = new BlockPass(graph, { decoder, layer, weights, scheme: {}, positions });
-          const next = pass.run(stream.tensor);
-          const bare = [...normed, ...(heads ? [heads] : [])].map(({ name }) => [name, pass.seen.sites[name].bare]);
-          return { next, ...Object.fromEntries(bare) };
-        });
-        using held = new DisposableStack();
-        Object.values(inputs).forEach((tensor) => held.use(tensor));
-        await overflows.watchActivations(`blocks.${layer}.output`, next);
-        await streams.put("stream", window, next);
-        for (const { name } of normed.filter((_, i) => drawn.has(before + window * normed.length + i))) {
-          const { data, shape } = await backend.view(inputs[name]);
-          await writer.append("r1", { data, shape: [1, ...shape] });
-        }
-        if (heads) {
-          const rows = new Random(seed, `dartquant r2 ${layer} ${window}`).sample(length, kept);
-          const { data, shape } = gatherRows(await backend.view(inputs[heads.name]), rows);
-          await writer.append("r2", { data, shape: [1, ...shape] });
-        }
-        progress.advance();
-      }
-      await overflows.check();
-      await writer.finish();
-    });
+    const block = { decoder, layer, weights, scheme: {}, positions };
+    await work.write(
+      blockFile(layer),
+      (path) => captureBlock(backend, block, streams, sample.ofBlock(layer), path, () => progress.advance()),
+    );
     await work.checkpoint(layer + 1, streams.snapshot());
   }
-  const allHeads = sumOf(rotationNames(decoder), (name) => attentionOf(name, decoder)?.heads ?? 0);
-  return { vectors: { r1: drawn.size * length, r2: windows * kept * allHeads } };
+  const headCount = sumOf(rotationNames(decoder), (name) => attentionOf(name, decoder)?.heads ?? 0);
+  return { vectors: { r1: sample.r1WindowCount * windowLength, r2: windowCount * sample.r2TokenCount * headCount } };
+}
+
+/** Takes every window through a block, and writes the block's part of the sample to `path`. */
+async function captureBlock(
+  backend: Backend,
+  block: Block,
+  streams: Streams,
+  sample: BlockSample,
+  path: string,
+  onWindow: () => void,
+): Promise<void> {
+  const { normSites, attentionSite } = sample;
+  const sites = attentionSite ? [...normSites, attentionSite] : normSites;
+  await using writer = await SafetensorsWriter.create(path, sample.layout);
+  const appendWindow = (name: string, { data, shape }: NdArray): Promise<void> =>
+    writer.append(name, { data, shape: [1, ...shape] });
+  using overflows = new Overflows(backend);
+  for (const window of streams.windows) {
+    using input = await streams.get("stream", window);
+    const { output, ...siteTensors } = await runBlock(backend, block, input.tensor, sites);
+    using activations = bundle(siteTensors);
+    await overflows.watchActivations(`blocks.${block.layer}.output`, output);
+    await streams.put("stream", window, output);
+    for (const { name } of sample.r1Sites(window)) await appendWindow("r1", await backend.view(activations[name]));
+    if (attentionSite) {
+      const attentionOutput = await backend.view(activations[attentionSite.name]);
+      await appendWindow("r2", gatherRows(attentionOutput, sample.r2Positions(window)));
+    }
+    onWindow();
+  }
+  await overflows.check();
+  await writer.finish();
+}
+
+/** Returns the block's `output` and, under the name of each of `sites`, its activation before any gain. */
+function runBlock(
+  backend: Backend,
+  block: Block,
+  input: Tensor,
+  sites: readonly Site[],
+): Promise<Record<string, Tensor>> {
+  return backend.run<string>((graph) => {
+    const pass = new BlockPass(graph, block);
+    const results: Record<string, Operand> = { output: pass.run(input) };
+    for (const { name } of sites) results[name] = pass.seen.sites[name].bare;
+    return results;
+  });
 }

@@ -1,76 +1,69 @@
-/** OmniQuant's artifact: a folded model. A block's file also has what was learned for it, under `learned.N.`. */
+/**
+ * The files that OmniQuant's training writes. They hold an unquantized model in the format of the fold stage, and the
+ * file of each block also has that block's learned parameters and losses.
+ */
 import { type NdArray, spans } from "../../../base/array.ts";
-import { mapValues, underPrefix, withPrefix } from "../../../base/records.ts";
+import { mapValues, withPrefix } from "../../../base/records.ts";
 import { type FloatDtype, roundTo } from "../../../formats/floats.ts";
 import { SafetensorsWriter, writeSafetensors } from "../../../formats/safetensors.ts";
-import type { Backend } from "../../../kernels/backend.ts";
 import type { Model } from "../../../models/decoder.ts";
-import type { IntegerGrid } from "../../../models/grids/integer.ts";
-import type { QuantizedBlock } from "../../../models/network.ts";
-import { linearsOf, type Site } from "../../../models/sites.ts";
+import type { BlockNoise } from "../../../models/noise.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
 import { checkFolded, type Description, writeDescription } from "../../fold/artifact.ts";
-import type { Parameters } from "./block_error.ts";
-import { clippedCodes, type Clipping } from "./learned_clipping.ts";
 
-/** Floats of a table that are copied at a time. */
-const PIECE = 2 ** 21;
+/** The embeddings and the head are copied about this many elements at a time, to keep memory use low. */
+const COPY_CHUNK_FLOATS = 2 ** 21;
 
-/** The prefix of a block's learned parameters and `losses`. */
+/** The summary of OmniQuant's training. */
+export interface OmniSummary extends Description {
+  /** For each block, the mean squared error of its output in every epoch. */
+  readonly losses: number[][];
+  /** For each block, its quantization noise after training. */
+  readonly noise: BlockNoise[];
+}
+
+/** The prefix under which a block's learned parameters and `losses` are stored. */
 export function learnedPrefix(layer: number): string {
   return `learned.${layer}.`;
 }
 
-/** Stores a block, and returns its tensors as they will be read back: with weights rounded to the model's type. */
+/**
+ * Stores a block's `tensors` and what was `learned` for it. Returns the tensors as a reader will get them, which is
+ * with the weights rounded to the model's dtype.
+ */
 export async function writeBlock(
   work: Workspace,
   model: Model,
   layer: number,
   tensors: Record<string, NdArray>,
-  learned: Parameters,
+  learned: Record<string, NdArray>,
 ): Promise<Record<string, NdArray>> {
-  const stored = mapValues(tensors, (array, name) => {
+  const typedTensors = mapValues(tensors, (array, name) => {
     checkFolded(`blocks.${layer}.${name}`, array.data);
-    return { ...array, dtype: storedType(model, name.endsWith(".weight")) };
+    return { ...array, dtype: storedDtype(model, name.endsWith(".weight")) };
   });
-  const arrays = { ...withPrefix(`blocks.${layer}.`, stored), ...withPrefix(learnedPrefix(layer), learned) };
+  const arrays = { ...withPrefix(`blocks.${layer}.`, typedTensors), ...withPrefix(learnedPrefix(layer), learned) };
   await work.write(blockFile(layer), (path) => writeSafetensors(path, arrays));
-  return mapValues(stored, ({ data, shape, dtype }) => ({ data: roundTo(dtype, data), shape }));
+  return mapValues(typedTensors, ({ data, shape, dtype }) => ({ data: roundTo(dtype, data), shape }));
 }
 
-/** Copies all that is outside the blocks, and describes the model. */
-export async function writeEnds(work: Workspace, model: Model): Promise<Description> {
-  const ends = [...model.shapes].filter(([name]) => !name.startsWith("blocks."));
+/** Copies the embeddings, the last norm and the head, which OmniQuant does not change, and writes the description. */
+export async function writeOutsideBlocks(work: Workspace, model: Model): Promise<Description> {
+  const shapes = [...model.shapes].filter(([name]) => !name.startsWith("blocks."));
   await work.write("ends.safetensors", async (path) => {
-    const layout = ends.map(([name, shape]) => [name, { shape, dtype: storedType(model, shape.length > 1) }]);
+    const layout = shapes.map(([name, shape]) => [name, { shape, dtype: storedDtype(model, shape.length > 1) }]);
     await using writer = await SafetensorsWriter.create(path, Object.fromEntries(layout));
-    for (const [name, [height, width = 1]] of ends) {
-      for (const rows of spans(height, Math.ceil(PIECE / width))) {
-        await writer.append(name, await model.read(name, rows));
-      }
+    for (const [name, shape] of shapes) {
+      const rowsPerChunk = Math.ceil(COPY_CHUNK_FLOATS / (shape[1] ?? 1));
+      for (const rows of spans(shape[0], rowsPerChunk)) await writer.append(name, await model.read(name, rows));
     }
     await writer.finish();
   });
   return await writeDescription(work, { ...model.decoder, tied: false }, model.dtype);
 }
 
-/** The codes of a stored block's weights, under their `learned` clipping. */
-export async function codesOf(
-  backend: Backend,
-  sites: readonly Site[],
-  tensors: Record<string, NdArray>,
-  learned: Parameters,
-  grid: IntegerGrid,
-): Promise<QuantizedBlock> {
-  const quantized: QuantizedBlock = {};
-  for (const linear of linearsOf(...sites)) {
-    const { upper, lower } = underPrefix(`${linear}.`, learned) as Clipping;
-    quantized[linear] = await clippedCodes(backend, tensors[`${linear}.weight`], { upper, lower }, grid);
-  }
-  return quantized;
-}
-
-function storedType({ dtype }: Model, isWeight: boolean): FloatDtype {
-  return isWeight ? dtype.toUpperCase() as FloatDtype : "F32";
+/** Weight matrices keep the model's dtype. Gains and biases are small, and are stored in f32. */
+function storedDtype(model: Model, isWeightMatrix: boolean): FloatDtype {
+  return isWeightMatrix ? model.dtype.toUpperCase() as FloatDtype : "F32";
 }

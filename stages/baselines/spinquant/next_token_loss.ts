@@ -13,17 +13,17 @@ import { withGain } from "../../../models/norm.ts";
 import type { Spool } from "../../../workflow/spool.ts";
 import { crossEntropy } from "../../backward/cross_entropy.ts";
 import { backwardPass, type Segment } from "../../backward/pass.ts";
-import { Sums } from "../training.ts";
-import { type Online, rotatableBlock, rotateBlock, rotateVectors } from "./rotated_block.ts";
+import { Accumulator } from "../accumulator.ts";
+import { type HadamardOptions, rotatableBlock, rotateBlock, rotateVectors } from "./rotated_block.ts";
 
-/** What the segments of one evaluation share. */
+/** What the segments of the model share during one call of `NextTokenLoss.evaluate`. */
 interface Evaluation {
   readonly r1: Tensor;
   /** Each block's R2. */
   readonly r2: readonly NdArray[];
   readonly positions: Positions;
   /** Sums the gradient of R1 over all segments, under the name `r1`. */
-  readonly r1Gradient: Sums;
+  readonly r1Gradient: Accumulator;
   /** Receives the gradient of each block's R2. */
   readonly r2Gradients: NdArray[];
 }
@@ -43,18 +43,26 @@ export class NextTokenLoss {
     this.#spool = spool;
   }
 
-  /** Folds into each block, once, all that does not depend on the rotations. */
-  static async prepare(backend: Backend, network: Network, online: Online, spool: Spool): Promise<NextTokenLoss> {
+  /** Creates the loss. What does not depend on R1 and R2 is folded into each block here, once for all steps. */
+  static async prepare(
+    backend: Backend,
+    network: Network,
+    hadamards: HadamardOptions,
+    spool: Spool,
+  ): Promise<NextTokenLoss> {
     const loss = new NextTokenLoss(backend, network, spool);
     for (const layer of range(network.model.decoder.layers)) {
-      const tensors = await rotatableBlock(backend, network.model, layer, online);
+      const tensors = await rotatableBlock(backend, network.model, layer, hadamards);
       for (const [name, array] of Object.entries(tensors)) await spool.put(name, layer, backend.upload(array));
       loss.#tensorNames.push(Object.keys(tensors));
     }
     return loss;
   }
 
-  /** The mean loss over equally long `windows`, and its gradient for each of `rotations`: R1, then each block's R2. */
+  /**
+   * Returns the mean loss over `windows` of token ids, which must be equally long, and its gradient for each of
+   * `rotations`. The first of those is R1, and the R2 of each block follows.
+   */
   async evaluate(
     rotations: readonly NdArray[],
     windows: readonly Int32Array[],
@@ -64,15 +72,16 @@ export class NextTokenLoss {
     const { decoder } = model;
     using r1 = backend.upload(rotations[0]);
     using positions = loadPositions(backend, decoder, windows[0].length, range(windows[0].length - 1));
-    using norm = uploadAll(backend, await readGroup(model, "norm."));
-    using r1Gradient = new Sums();
+    using lastNorm = uploadAll(backend, await readGroup(model, "norm."));
+    using r1Gradient = new Accumulator();
     const evaluation: Evaluation = { r1, r2: rotations.slice(1), positions, r1Gradient, r2Gradients: [] };
 
-    // On a centred stream LayerNorm equals RMSNorm, which commutes with a rotation.
+    // If the residual stream has a mean of zero, LayerNorm equals RMSNorm, which commutes with a rotation.
     const rotateEmbeddings = (graph: Graph, x: Operand): Operand =>
       rotateVectors(graph, decoder.norm === "layer" ? graph.sub(x, meanOf(graph, x)) : x, r1);
+    // The head is not rotated, so R1 is undone before the gain of the last norm.
     const normAndRotateBack = (graph: Graph, x: Operand): Operand =>
-      withGain(graph, graph.matmul(graph.norm(x, decoder.epsilon), r1), norm);
+      withGain(graph, graph.matmul(graph.norm(x, decoder.epsilon), r1), lastNorm);
 
     const loss = await backwardPass(backend, this.#spool, {
       windows: windows.length,
@@ -87,7 +96,10 @@ export class NextTokenLoss {
     return { loss, gradients: [await backend.download(r1Gradient.tensors.r1), ...evaluation.r2Gradients] };
   }
 
-  /** A rotated block. It sums the gradients of the rotated weights over the windows, and takes them to R1 and R2 once. */
+  /**
+   * Loads a block and rotates its weights. The backward pass sums the gradients of the rotated weights over all
+   * windows, and `finish` then backpropagates those sums to R1 and R2 in one go.
+   */
   async #loadBlockSegment(evaluation: Evaluation, layer: number): Promise<Segment> {
     const backend = this.#backend;
     const { model, scheme } = this.#network;
@@ -101,10 +113,10 @@ export class NextTokenLoss {
     const rotate = (graph: Graph): Record<string, Operand> =>
       rotateBlock(graph, sitesOf(model.decoder, layer), unrotated, r1, r2);
     const rotated = resources.use(await backend.run(rotate));
-    const weightGradients = resources.use(new Sums());
+    const weightGradients = resources.use(new Accumulator());
     const decoder = { ...model.decoder, norm: "rms" as const };
     const block = { decoder, layer, weights: { ...unrotated, ...rotated }, scheme, positions };
-    const owned = resources.move();
+    const segmentResources = resources.move();
     return {
       trace: (graph, input) => ({
         output: new BlockPass(graph, block).run(input),
@@ -114,21 +126,21 @@ export class NextTokenLoss {
       collect: (sums) => weightGradients.replace(sums),
       async finish(): Promise<void> {
         const results = await backend.run((graph): Record<string, Operand> => {
-          const seeds = Object.entries(rotate(graph))
+          const weightsWithGradients = Object.entries(rotate(graph))
             .map(([name, weight]) => [weight, weightGradients.tensors[name]] as const);
-          const ofRotations = gradients(graph, seeds, { r1, r2 });
-          return { ...r1Gradient.plus(graph, { r1: ofRotations.r1 }), r2: ofRotations.r2 };
+          const rotationGradients = gradients(graph, weightsWithGradients, { r1, r2 });
+          return { ...r1Gradient.plus(graph, { r1: rotationGradients.r1 }), r2: rotationGradients.r2 };
         });
         r1Gradient.replace({ r1: results.r1 });
         using r2Gradient = results.r2;
         evaluation.r2Gradients[layer] = await backend.download(r2Gradient);
       },
-      [Symbol.dispose]: () => owned.dispose(),
+      [Symbol.dispose]: () => segmentResources.dispose(),
     };
   }
 }
 
-/** A segment outside the blocks, whose only trained weight is R1. */
+/** Returns a segment before or after the blocks, in which R1 is the only tensor that needs a gradient. */
 function r1Segment({ r1, r1Gradient }: Evaluation, forward: (graph: Graph, x: Operand) => Operand): Segment {
   return {
     trace: (graph, input) => ({

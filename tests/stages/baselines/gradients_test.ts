@@ -10,9 +10,10 @@ import { compute, uploadAll } from "../../../kernels/transfer.ts";
 import { openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
 import { IntegerGrid } from "../../../models/grids/integer.ts";
 import { loadBlock, loadPositions } from "../../../models/network.ts";
+import { adamStep, parametersOf, startAdam } from "../../../stages/backward/adam.ts";
 import { momentumStep, whipGradient } from "../../../stages/baselines/dartquant/whip.ts";
-import { adamStep, blockError, startAdam } from "../../../stages/baselines/omniquant/block_error.ts";
-import { clipAndRound, clippedCodes, initialClipping } from "../../../stages/baselines/omniquant/learned_clipping.ts";
+import { blockError } from "../../../stages/baselines/omniquant/block_error.ts";
+import { clipAndRound, initialClipping, quantizeWeight } from "../../../stages/baselines/omniquant/learned_clipping.ts";
 import { cayleyStep } from "../../../stages/baselines/spinquant/cayley.ts";
 import { NextTokenLoss } from "../../../stages/baselines/spinquant/next_token_loss.ts";
 import { Spool } from "../../../workflow/spool.ts";
@@ -33,7 +34,8 @@ testOnBackends("SpinQuant's gradients match PyTorch's through a quantized model"
   const recorded = await recordedGradients("spinquant");
   using model = await open("llama-biased");
   using spool = new Spool(backend, tempFolder(), { device: 0, memory: 0 });
-  const objective = await NextTokenLoss.prepare(backend, { model, scheme: SCHEME }, { online: "none", seed: 0 }, spool);
+  const hadamards = { onlineHadamards: { r3: false, r4: false }, seed: 0 };
+  const objective = await NextTokenLoss.prepare(backend, { model, scheme: SCHEME }, hadamards, spool);
   const windows = range(2).map((i) => Int32Array.from(rowsOf(recorded.windows, i, i + 1).data));
   const { loss, gradients } = await objective.evaluate(Object.values(underPrefix("rotation.", recorded)), windows);
   assertNear([loss], recorded.loss.data, 1e-5);
@@ -48,7 +50,12 @@ testOnBackends("SpinQuant's gradients match finite differences, with LayerNorm, 
   using spools = new DisposableStack();
   const [tested, measured] = await Array.fromAsync([backend, cpu], (device) => {
     const spool = spools.use(new Spool(device, tempFolder(), { device: Infinity, memory: 0 }));
-    return NextTokenLoss.prepare(device, { model, scheme: {} }, { online: "r3,r4", seed: 0 }, spool);
+    return NextTokenLoss.prepare(
+      device,
+      { model, scheme: {} },
+      { onlineHadamards: { r3: true, r4: true }, seed: 0 },
+      spool,
+    );
   });
   const windows = [Int32Array.from(new Random(0).sample(vocabulary, 10))];
   const matrices = [hidden, headSize, headSize].map((size, i) => orthogonal(`rotation ${i}`, size));
@@ -97,7 +104,8 @@ async function withBlockError(backend, name, scheme, format, arrays, use) {
 testOnBackends("OmniQuant's gradients match PyTorch's through a quantized block", async (backend) => {
   for (const symmetric of [true, false]) {
     const recorded = await recordedGradients(`omniquant-${symmetric ? "" : "a"}symmetric`);
-    const [format, { input, target }] = [{ bits: 4, symmetric, groupSize: null }, recorded];
+    const format = { bits: 4, symmetric, groupSize: null };
+    const { input, target } = recorded;
     await withBlockError(backend, "gpt2", SCHEME, format, { input, target }, async (errorAt) => {
       const { loss, gradients } = await errorAt(underPrefix("parameter.", recorded));
       assertNear([loss], recorded.loss.data, 1e-5);
@@ -112,7 +120,7 @@ testOnBackends(
   async (backend) => {
     const arrays = { input: gaussian("input", 10, 48), target: gaussian("target", 10, 48) };
     const shapes = { qkv: [48], mlp: [48], o: [1, 16], key: [1, 10] };
-    const parametersOf = (label) =>
+    const randomTransform = (label) =>
       Object.fromEntries(
         Object.entries(shapes).flatMap(([site, shape]) => [
           [`${site}.scale`, changed(gaussian(label + site, ...shape), (value) => Math.exp(value / 2))],
@@ -120,7 +128,8 @@ testOnBackends(
         ]),
       );
     await withBlockError(backend, "phi3", {}, undefined, arrays, async (errorAt) => {
-      const [here, there] = [await errorAt(parametersOf("here")), await errorAt(parametersOf("there"))];
+      const here = await errorAt(randomTransform("here"));
+      const there = await errorAt(randomTransform("there"));
       assertNear([here.loss], [there.loss], 1e-5);
       for (const [name, gradient] of Object.entries(here.gradients)) assert(dot(gradient, gradient) < 1e-10, name);
     });
@@ -163,7 +172,7 @@ testOnBackends(
         backend,
         (g, put) => clipAndRound(g, put(weight), mapValues(clipping, put), grid),
       );
-      const codes = await clippedCodes(backend, weight, clipping, grid);
+      const codes = await quantizeWeight(backend, weight, clipping, grid);
       using stored = await codes.grid.values(backend, codes);
       assertNear((await backend.download(stored)).data, values.data, 1e-3);
       assert(codes.scales.scales.data.every((scale) => Math.f16round(scale) === scale));
@@ -173,12 +182,24 @@ testOnBackends(
 
 testOnBackends("SGD with momentum and Adam take PyTorch's steps", async (backend) => {
   const { start, gradients, sgd, adam } = await recordedGradients("optimizers");
-  let [whip, omni] = [{ free: start, velocity: changed(start, () => 0) }, startAdam({ "q.upper": start })];
+  let sgdState = { free: start, velocity: changed(start, () => 0) };
+  let adamState = startAdam({ x: start });
   for (const step of range(3)) {
     const gradient = { ...rowsOf(gradients, step, step + 1), shape: start.shape };
-    whip = await momentumStep(backend, whip, gradient, 0.1);
-    omni = await adamStep(backend, omni, { "q.upper": gradient }, step + 1, { transform: 1, clipping: 0.1 });
+    sgdState = await momentumStep(backend, sgdState, gradient, 0.1);
+    adamState = await adamStep(backend, adamState, { x: gradient }, step + 1, () => ({ learningRate: 0.1 }));
   }
-  assertNear(whip.free.data, sgd.data, 1e-6);
-  assertNear(omni["value.q.upper"].data, adam.data, 1e-6);
+  assertNear(sgdState.free.data, sgd.data, 1e-6);
+  assertNear(parametersOf(adamState).x.data, adam.data, 1e-6);
+});
+
+testOnBackends("Adam gives each parameter its own learning rate and minimum", async (backend) => {
+  const ones = { data: Float32Array.of(1, 1), shape: [2] };
+  const gradient = { data: Float32Array.of(3, -3), shape: [2] };
+  const rules = { slow: { learningRate: 0.1 }, bounded: { learningRate: 2, minimum: 0.25 } };
+  const start = startAdam({ slow: ones, bounded: ones });
+  const state = await adamStep(backend, start, { slow: gradient, bounded: gradient }, 1, (name) => rules[name]);
+  // Adam's first step moves each entry by the learning rate, against the sign of its gradient.
+  assertNear(parametersOf(state).slow.data, [0.9, 1.1], 1e-5);
+  assertNear(parametersOf(state).bounded.data, [0.25, 3], 1e-5);
 });

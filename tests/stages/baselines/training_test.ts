@@ -28,7 +28,8 @@ async function assertSameLogits(name, changes, reporter) {
   await withNetwork(options, "model", async ({ model }, { run }) => {
     const [{ tokens, logits }] = await recordedLogits(name);
     assertNear((await logitsOf(run.backend, { model, scheme: {} }, tokens)).data, logits.data, 5e-5, name);
-    const [after, before] = [await model.read("blocks.1.o.weight"), await run.model.read("blocks.1.o.weight")];
+    const after = await model.read("blocks.1.o.weight");
+    const before = await run.model.read("blocks.1.o.weight");
     assert(relativeError(after.data, before.data) > 0.1);
   }, reporter);
 }
@@ -46,7 +47,8 @@ for (const method of [DART, SPIN, OMNI]) {
   });
 
   Deno.test(`${label} goes on after an interruption to the same bytes`, async () => {
-    const [stage, advances] = method === OMNI ? ["gptq", 22] : ["solve", method === DART ? 15 : 2];
+    const stage = method === OMNI ? "gptq" : "solve";
+    const advances = { dartquant: 15, spinquant: 2, omniquant: 22 }[label];
     const whole = await runStage(stage, await quickOptions("gpt2", method));
     const options = await quickOptions("gpt2", method);
     for (const [label, count] of method === DART ? [["capture", 8], [stage, advances]] : [[stage, advances]]) {
@@ -87,7 +89,8 @@ Deno.test("SpinQuant's first loss is QuaRot's, and the weights' bits do not repe
   const calibration = textFile("one", words("one", 170));
   const oneWindow = { calibration, eval: [calibration], samples: 1, seqLen: 128, evalWindows: 1 };
   const seen = await quickOptions("gpt2", { ...SPIN, ...oneWindow, spinSteps: 2, bits: "a4kv4" });
-  const [quarot, spin] = [await runPipeline({ ...seen, rotation: "quarot" }), await runStage("complete", seen)];
+  const quarot = await runPipeline({ ...seen, rotation: "quarot" });
+  const spin = await runStage("complete", seen);
   const { losses } = stageOf(spin, "solve").summary;
   assertNear([losses[0]], [Math.log(quarot.perplexity.one.quantized)], 2e-3);
   assert(losses.length === 2 && losses[1] !== losses[0]);
@@ -95,10 +98,10 @@ Deno.test("SpinQuant's first loss is QuaRot's, and the weights' bits do not repe
 });
 
 Deno.test("--learn leaves the other rotations as QuaRot has them", async () => {
-  for (const [method, learn, turned] of [[DART, "r2", ["r2.0", "r2.1"]], [DART, "r1", ["r1"]], [SPIN, "r1", ["r1"]]]) {
+  for (const [method, learn, learned] of [[DART, "r2", ["r2.0", "r2.1"]], [DART, "r1", ["r1"]], [SPIN, "r1", ["r1"]]]) {
     const { path } = stageOf(await runStage("complete", await quickOptions("gpt2", { ...method, learn })), "complete");
     const names = Object.keys(await readSafetensors(join(path, "rotations.safetensors")));
-    assert.deepEqual(names.filter((name) => name.endsWith(".turn")).sort(), turned.map((name) => `${name}.turn`));
+    assert.deepEqual(names.filter((name) => name.endsWith(".turn")).sort(), learned.map((name) => `${name}.turn`));
   }
 });
 
@@ -117,7 +120,8 @@ Deno.test("OmniQuant lowers each block's error, and follows the dense model bett
       assert(data.length === 8 && data[7] < data[0]);
     }
   });
-  const [omni, plain] = [await runPipeline(options), await runPipeline({ ...options, weights: "rtn" })];
+  const omni = await runPipeline(options);
+  const plain = await runPipeline({ ...options, weights: "rtn" });
   assert.deepEqual(ran(omni), ["eval"]);
   assert(omni.perplexity.held.kl < plain.perplexity.held.kl);
 });
