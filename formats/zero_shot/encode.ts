@@ -2,13 +2,13 @@ import { InputError } from "../../base/errors.ts";
 import type { Tokenizer } from "../tokenizer.ts";
 import { type Question, stripEnd } from "./question.ts";
 
-/** One option of an item, as tokens. */
+/** One option of a multiple-choice question, as token ids. */
 export interface EncodedOption {
   /** The context and then the continuation. The last token is only predicted, so it may exceed the model's context. */
   readonly tokens: readonly number[];
   /** The number of tokens in the continuation. */
   readonly scored: number;
-  /** The choice's length in Unicode characters. */
+  /** The choice's length in Unicode characters, by which `acc_norm` divides the log-likelihood. */
   readonly characters: number;
   /** Whether the start of the context was cut off to fit the model. */
   readonly cut: boolean;
@@ -52,7 +52,7 @@ export function encodeOptions(
     const unknownId = allIds.find((id) => id >= limits.vocabulary);
     if (unknownId !== undefined) {
       throw new InputError(
-        `${source}, gives the token ${unknownId}, but the model has only ${limits.vocabulary} words.`,
+        `${source}, gives the token ${unknownId}, but the model has only ${limits.vocabulary} tokens.`,
       );
     }
     const tokens = allIds.slice(-(limits.context + 1));

@@ -1,74 +1,89 @@
-/** eval's files: each holds the `losses` and the kept `hidden` states of a group of windows. */
+/**
+ * What the eval stage stores for a text: its summary, and one file for each group of windows. A file holds each token's
+ * loss, and the last hidden state of a few tokens, from which two models can later be compared.
+ */
 import { dirname, join } from "node:path";
-import { type NdArray, range, rowsOf, sizeOf, spans } from "../../base/array.ts";
+import { type NdArray, range, rowsOf, sizeOf, spans, sumOf } from "../../base/array.ts";
 import { readSafetensors } from "../../formats/safetensors.ts";
 import type { BlockNoise } from "../../models/noise.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { writeArrays } from "../arrays.ts";
 import type { Text } from "../run.ts";
 import { type Span, spanOf } from "../shards.ts";
-import type { Agreement } from "./scoring.ts";
+import type { Agreement } from "./agreement.ts";
 
-/** Windows that are scored, and then stored, together. */
-const GROUP = 16;
-/** KL divergence and top-1 agreement are taken at no more than this many tokens, evenly spread over the windows. */
-const COMPARED_TOKENS = 2048;
+/**
+ * This many windows are scored in one pass over the weights, and stored in one file. An interrupted run loses at most
+ * one group. The names of the files follow from this number, so stored results cannot be read under another.
+ */
+const WINDOWS_PER_GROUP = 16;
+/** KL divergence and top-1 agreement are measured at about this many tokens at most, spread evenly over the text. */
+const MAX_COMPARED_TOKENS = 2048;
 
-/** A perplexity with its protocol. */
+/** A perplexity, and how it was measured. */
 export interface Score {
   readonly perplexity: number;
   readonly windows: number;
   readonly windowLength: number;
-  /** Whether the text starts with the tokenizer's special token. */
+  /** Whether the text starts with the tokenizer's BOS token. */
   readonly bos: boolean;
   readonly textSha256: string;
 }
 
-/** A quantized model's score, how close it stays to the dense model, and where it loses. */
+/** A quantized model's perplexity, its agreement with the dense model, and the quantization noise of each block. */
 export interface QuantizedScore extends Score, Agreement {
   readonly noise: BlockNoise[];
 }
 
-/** What is stored of some windows. */
-export interface Scored {
-  /** `[windows, length − 1]` */
+/** The arrays that are stored for some windows. */
+export interface WindowResults {
+  /** `[windows, length − 1]`: the negative log-probability of each token after the first. */
   readonly losses: NdArray;
-  /** `[kept, hidden]` */
+  /** `[compared tokens, hidden]`: the hidden states after the last norm, at the tokens that `isComparedToken` picks. */
   readonly hidden: NdArray;
 }
 
-/** The groups that the windows of `span` are scored in. */
+/** Cuts a span of windows into the groups in which they are scored and stored. */
 export function groupsOf([start, end]: Span): Span[] {
-  return spans(end - start, GROUP).map(([first, last]) => [start + first, start + last]);
+  return spans(end - start, WINDOWS_PER_GROUP).map(([from, to]) => [start + from, start + to]);
 }
 
-/** Whether a token's last hidden state is kept, by its window's number in the whole text. */
-export function isKept({ tokens }: Text, window: number, position: number): boolean {
-  // Moving on by one position in each window keeps every position, the odd first one too, at its true share.
-  return (window + position) % Math.ceil(sizeOf(tokens.shape) / COMPARED_TOKENS) === 0;
+/** Whether the models are compared at this token. `window` counts from the start of the whole text. */
+export function isComparedToken(text: Text, window: number, position: number): boolean {
+  const stride = Math.ceil(sizeOf(text.tokens.shape) / MAX_COMPARED_TOKENS);
+  // The chosen positions shift by one from each window to the next. Otherwise position 0, whose activations are
+  // unusual, would be chosen in every window and count for more than its share.
+  return (window + position) % stride === 0;
 }
 
-/** Writes the file of the group that starts at the window `start`. */
-export function writeGroup(work: Workspace, start: number, { losses, hidden }: Scored): Promise<void> {
-  return writeArrays(work, groupFile(start), { losses, hidden });
+/** Writes the file of the group that starts at `firstWindow`. */
+export function writeGroup(work: Workspace, firstWindow: number, { losses, hidden }: WindowResults): Promise<void> {
+  return writeArrays(work, groupFile(firstWindow), { losses, hidden });
 }
 
-/** All windows of `text`, from a finished step or from the running one. */
-export function readScored(source: Artifact | Workspace, text: Text): Promise<Scored> {
+/** Reads the results for all windows of `text`, from a finished step or from the one that is running. */
+export function readResults(source: Artifact | Workspace, text: Text): Promise<WindowResults> {
   const folder = typeof source.path === "string" ? source.path : dirname(source.path(groupFile(0)));
-  return joined(filesOf(folder, [0, text.tokens.shape[0]]));
+  return readAndConcatenate(groupPaths(folder, [0, text.tokens.shape[0]]));
 }
 
-/** Writes the files of a step that scored all of `text`, from those of its shards, whose groups start elsewhere. */
+/**
+ * Writes the files that a step without shards would have written. The shards' files cannot simply be copied, because
+ * each shard counts its groups from its own first window.
+ */
 export async function mergeGroups(work: Workspace, text: Text, shards: readonly Artifact[]): Promise<void> {
-  const [windows, length] = text.tokens.shape;
-  const { losses, hidden } = await joined(
-    shards.flatMap(({ path }, index) => filesOf(path, spanOf({ index, count: shards.length }, windows))),
+  const [windowCount, windowLength] = text.tokens.shape;
+  const paths = shards.flatMap((shard, index) =>
+    groupPaths(shard.path, spanOf({ index, count: shards.length }, windowCount))
   );
-  let row = 0;
-  for (const [start, end] of groupsOf([0, windows])) {
-    const kept = range(end - start).flatMap((i) => range(length).filter((t) => isKept(text, start + i, t))).length;
-    await writeGroup(work, start, { losses: rowsOf(losses, start, end), hidden: rowsOf(hidden, row, row += kept) });
+  const { losses, hidden } = await readAndConcatenate(paths);
+  const comparedTokensIn = (window: number): number =>
+    range(windowLength).filter((position) => isComparedToken(text, window, position)).length;
+  let firstRow = 0;
+  for (const [start, end] of groupsOf([0, windowCount])) {
+    const endRow = firstRow + sumOf(range(end - start), (i) => comparedTokensIn(start + i));
+    await writeGroup(work, start, { losses: rowsOf(losses, start, end), hidden: rowsOf(hidden, firstRow, endRow) });
+    firstRow = endRow;
   }
 }
 
@@ -76,19 +91,25 @@ function groupFile(firstWindow: number): string {
   return `windows-${String(firstWindow).padStart(5, "0")}.safetensors`;
 }
 
-function filesOf(folder: string, span: Span): string[] {
-  return groupsOf(span).map(([start]) => join(folder, groupFile(start)));
+function groupPaths(folder: string, span: Span): string[] {
+  return groupsOf(span).map(([firstWindow]) => join(folder, groupFile(firstWindow)));
 }
 
-/** The arrays of several files, end to end. */
-async function joined(files: readonly string[]): Promise<Scored> {
-  const groups = await Array.fromAsync(files, (file) => readSafetensors(file));
-  const [losses, hidden] = ["losses", "hidden"].map((name) => {
-    const parts = groups.map((group) => group[name] as NdArray);
-    const shape = [parts.reduce((rows, part) => rows + part.shape[0], 0), parts[0].shape[1]];
-    const data = new Float32Array(sizeOf(shape));
-    parts.reduce((offset, part) => (data.set(part.data, offset), offset + part.data.length), 0);
-    return { data, shape };
-  });
-  return { losses, hidden };
+async function readAndConcatenate(paths: readonly string[]): Promise<WindowResults> {
+  const groups = await Array.fromAsync(paths, (path) => readSafetensors(path));
+  return {
+    losses: concatenateRows(groups.map(({ losses }) => losses as NdArray)),
+    hidden: concatenateRows(groups.map(({ hidden }) => hidden as NdArray)),
+  };
+}
+
+function concatenateRows(matrices: readonly NdArray[]): NdArray {
+  const shape = [sumOf(matrices, (matrix) => matrix.shape[0]), matrices[0].shape[1]];
+  const data = new Float32Array(sizeOf(shape));
+  let offset = 0;
+  for (const matrix of matrices) {
+    data.set(matrix.data, offset);
+    offset += matrix.data.length;
+  }
+  return { data, shape };
 }

@@ -1,95 +1,130 @@
+/** The log-likelihoods of continuations, by which multiple-choice tasks are scored. */
 import { gatherRows, range, spans, stackRows } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { sideBySide } from "../../kernels/lanes.ts";
-import type { Loan, Tensor } from "../../kernels/tensor.ts";
 import { evaluate, uploadAll } from "../../kernels/transfer.ts";
-import { type Model, sitesByBlock } from "../../models/decoder.ts";
+import { type Decoder, type Model, sitesByBlock } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm, logitsAt } from "../../models/head.ts";
 import { embed, loadBlock, loadPositions, type Network } from "../../models/network.ts";
 import { madeBy } from "../../models/sites.ts";
 import { passBytes } from "../../models/sizes.ts";
-import { Batch, BATCH_LENGTH, type Continuation, packBatches, padded } from "./likelihood_batches.ts";
-import { logNormalizers } from "./scoring.ts";
+import type { Spool } from "../../workflow/spool.ts";
+import { Batch, BATCH_LENGTH, packBatches, padded, type Sequence } from "./likelihood_batches.ts";
+import { logNormalizers } from "./log_normalizers.ts";
 
-/** Where hidden states wait between blocks. `put` takes over the tensor, in the place of the one before. */
-export interface TensorStore {
-  put(name: string, index: number, tensor: Tensor): Promise<void>;
-  get(name: string, index: number): Promise<Loan>;
+/** The name under which the spool keeps the hidden states of each batch. */
+const HIDDEN_STATES = "stream";
+
+/** The logit that the model gives to one token of a continuation. */
+interface TargetLogit {
+  readonly sequence: Sequence;
+  readonly logit: number;
+  /** The index of the input to the head that predicts this token. Sequences with the same prefix share it. */
+  readonly headInput: number;
 }
 
 /**
- * The log-probability of each continuation of each item, as if every sequence ran alone. Each block and the head are
- * read once. `onProgress` gets each share of the blocks' work that is done.
+ * Returns the log-probability of the continuation of each sequence of each item, as if every sequence ran alone. Each
+ * block and the head are read once, and `spool` holds the hidden states in between.
+ *
+ * `onProgress` is called with each share of the blocks' work that gets done. `expertRoom` is the number of bytes that a
+ * block's experts may keep on the device.
  */
 export async function logLikelihoods(
   backend: Backend,
   network: Network,
-  items: readonly (readonly Continuation[])[],
-  shelf: TensorStore,
+  items: readonly (readonly Sequence[])[],
+  spool: Spool,
   onProgress: (share: number) => void = () => {},
   expertRoom = 0,
 ): Promise<number[][]> {
-  const { model, model: { decoder }, scheme } = network;
-  // A delta net has no mask to keep the sequences of a batch apart.
-  const batches = madeBy("delta", sitesByBlock(decoder).flat()).length > 0
-    ? items.flat().map((sequence) => new Batch([sequence]))
-    : packBatches(items, decoder.rope?.long?.after);
+  const { model, scheme } = network;
+  const { decoder } = model;
+  const batches = batchesFor(decoder, items);
   for (const [index, { tokens, positions }] of batches.entries()) {
-    await shelf.put("stream", index, await embed(backend, model, padded(tokens), padded(positions)));
+    await spool.put(HIDDEN_STATES, index, await embed(backend, model, padded(tokens), padded(positions)));
   }
-  const bytes = passBytes(decoder, batches.reduce((most, { tokens }) => Math.max(most, tokens.length), 0));
+  const maxBatchLength = batches.reduce((max, { tokens }) => Math.max(max, tokens.length), 0);
+  const bytesPerPass = passBytes(decoder, maxBatchLength);
   for (const layer of range(decoder.layers)) {
     using weights = await loadBlock(backend, network, layer, expertRoom);
-    await sideBySide(backend, [...batches.entries()], bytes, async ([index, batch]) => {
-      using tables = loadPositions(backend, decoder, batch.longest, padded(batch.positions));
-      using masks = uploadAll<string>(backend, batch.isChain ? {} : { mask: batch.mask(decoder.windows[layer]) });
-      const positions = { ...tables, ...masks };
-      const block = { decoder, layer, weights, scheme, positions };
-      using stream = await shelf.get("stream", index);
-      const next = await evaluate(backend, (graph) => new BlockPass(graph, block).run(stream.tensor));
-      await shelf.put("stream", index, next);
+    await sideBySide(backend, [...batches.entries()], bytesPerPass, async ([index, batch]) => {
+      using ropeTables = loadPositions(backend, decoder, batch.maxSequenceLength, padded(batch.positions));
+      using treeMask = uploadAll<string>(backend, batch.isChain ? {} : { mask: batch.mask(decoder.windows[layer]) });
+      const block = { decoder, layer, weights, scheme, positions: { ...ropeTables, ...treeMask } };
+      using input = await spool.get(HIDDEN_STATES, index);
+      const output = await evaluate(backend, (graph) => new BlockPass(graph, block).run(input.tensor));
+      await spool.put(HIDDEN_STATES, index, output);
       onProgress(1 / decoder.layers / batches.length);
     });
   }
-  const sums = await sumTargets(backend, model, batches, shelf);
+
+  const { headInputs, targets } = await targetLogits(backend, model, batches, spool);
+  const normalizers = await logNormalizersOfRows(backend, model, headInputs, spool);
+  const sums = new Map<Sequence, number>();
+  for (const { sequence, logit, headInput } of targets) {
+    sums.set(sequence, (sums.get(sequence) ?? 0) + logit - normalizers[headInput]);
+  }
   return items.map((item) => item.map((sequence) => sums.get(sequence)!));
 }
 
-/** Runs the head on the rows that predict a scored token, once for all the sequences that share a row. */
-async function sumTargets(
+function batchesFor(decoder: Decoder, items: readonly (readonly Sequence[])[]): Batch[] {
+  // A delta net is recurrent, and has no mask that could keep the sequences of a batch apart.
+  const hasDeltaNet = madeBy("delta", sitesByBlock(decoder).flat()).length > 0;
+  if (hasDeltaNet) return items.flat().map((sequence) => new Batch([sequence]));
+  return packBatches(items, decoder.rope?.long?.after);
+}
+
+/**
+ * Applies the last norm to the batches' hidden states. Returns the logit of every token of a continuation, and the
+ * distinct inputs to the head that predict those tokens. The other rows of a batch never go through the head.
+ */
+async function targetLogits(
   backend: Backend,
   model: Model,
   batches: readonly Batch[],
-  shelf: TensorStore,
-): Promise<Map<Continuation, number>> {
-  const states: Float32Array[] = [];
-  const predictions: { sequence: Continuation; state: number; logit: number }[] = [];
-  for (const [index, { targets }] of batches.entries()) {
-    using stream = await shelf.get("stream", index);
-    using normed = await finalNorm(backend, model, stream.tensor);
-    const rows = await backend.view(normed);
-    using hidden = backend.upload(gatherRows(rows, padded(targets.map(({ row }) => row))));
-    const logits = await logitsAt(backend, model, hidden, padded(targets.map(({ word }) => word)));
-    const stateOf = new Map<number, number>();
-    targets.forEach(({ sequence, row }, i) => {
-      if (!stateOf.has(row)) stateOf.set(row, states.push(gatherRows(rows, [row]).data) - 1);
-      predictions.push({ sequence, state: stateOf.get(row)!, logit: logits[i] });
-    });
+  spool: Spool,
+): Promise<{ headInputs: Float32Array[]; targets: TargetLogit[] }> {
+  const headInputs: Float32Array[] = [];
+  const targets: TargetLogit[] = [];
+  for (const [index, batch] of batches.entries()) {
+    using hidden = await spool.get(HIDDEN_STATES, index);
+    using normed = await finalNorm(backend, model, hidden.tensor);
+    const normedRows = await backend.view(normed);
+    const predictingRows = padded(batch.targets.map(({ row }) => row));
+    const tokenIds = padded(batch.targets.map(({ tokenId }) => tokenId));
+    using predictingStates = backend.upload(gatherRows(normedRows, predictingRows));
+    const logits = await logitsAt(backend, model, predictingStates, tokenIds);
+
+    const headInputByRow = new Map<number, number>();
+    for (const [i, { sequence, row }] of batch.targets.entries()) {
+      if (!headInputByRow.has(row)) {
+        headInputByRow.set(row, headInputs.length);
+        headInputs.push(gatherRows(normedRows, [row]).data);
+      }
+      targets.push({ sequence, logit: logits[i], headInput: headInputByRow.get(row)! });
+    }
   }
-  const pieces = spans(states.length, BATCH_LENGTH);
-  for (const [index, [start, end]] of pieces.entries()) {
-    const rows = Array.from(padded(range(end - start)), (i) => states[start + i]);
-    await shelf.put("stream", index, backend.upload(stackRows(rows, model.decoder.hidden)));
+  return { headInputs, targets };
+}
+
+/** Returns ln Σ exp(logits) for each of `headInputs`. It overwrites the hidden states in `spool` with those inputs. */
+async function logNormalizersOfRows(
+  backend: Backend,
+  model: Model,
+  headInputs: readonly Float32Array[],
+  spool: Spool,
+): Promise<number[]> {
+  const chunks = spans(headInputs.length, BATCH_LENGTH);
+  for (const [index, [start, end]] of chunks.entries()) {
+    // The indices are padded with zeros, so copies of its first row fill the last chunk.
+    const rows = Array.from(padded(range(end - start)), (i) => headInputs[start + i]);
+    await spool.put(HIDDEN_STATES, index, backend.upload(stackRows(rows, model.decoder.hidden)));
   }
-  const normalizers = await logNormalizers(backend, model, {
-    count: pieces.length,
-    get: (index) => shelf.get("stream", index),
+  const normalizersByChunk = await logNormalizers(backend, model, {
+    count: chunks.length,
+    get: (index) => spool.get(HIDDEN_STATES, index),
   });
-  const sums = new Map<Continuation, number>();
-  for (const { sequence, state, logit } of predictions) {
-    const normalizer = normalizers[Math.floor(state / BATCH_LENGTH)][state % BATCH_LENGTH];
-    sums.set(sequence, (sums.get(sequence) ?? 0) + logit - normalizer);
-  }
-  return sums;
+  return chunks.flatMap(([start, end], index) => [...normalizersByChunk[index].subarray(0, end - start)]);
 }

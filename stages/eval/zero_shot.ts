@@ -1,3 +1,5 @@
+/** The step of the eval stage that scores a multiple-choice task, with the metrics of lm-evaluation-harness. */
+import { sumOf } from "../../base/array.ts";
 import { nonFinite } from "../../base/errors.ts";
 import { readJson } from "../../formats/json.ts";
 import type { EncodedOption } from "../../formats/zero_shot/encode.ts";
@@ -6,108 +8,127 @@ import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import { roomFor } from "../footprint.ts";
-import { openNetwork } from "../gptq/artifact.ts";
 import { zeroShotKey } from "../keys.ts";
 import type { Run } from "../run.ts";
 import { logLikelihoods } from "./likelihood.ts";
+import { denseNetwork, openQuantizedNetwork, type QuantizationSteps } from "./networks.ts";
 
-/** A multiple-choice task as the stages see it. */
+/** A tokenized multiple-choice task. */
 export interface ZeroShot {
   readonly name: string;
-  /** Of the items and `normalized`: all that a result depends on. */
+  /** The hash of `items` and `normalized`, which stands for the task in the store's keys. */
   readonly hash: string;
-  readonly items: readonly { readonly options: readonly EncodedOption[]; readonly answer: number }[];
-  /** Whether it reports `acc_norm`. */
+  readonly items: readonly Item[];
+  /** Whether the task also reports `acc_norm`. */
   readonly normalized: boolean;
 }
 
-/** The share of right answers, by log-likelihood and by that per character. One item has no standard error. */
+/** One question of a task. */
+interface Item {
+  readonly options: readonly EncodedOption[];
+  /** The index of the right option. */
+  readonly answer: number;
+}
+
+/** A model's accuracy on a task. The standard errors are absent if the task has only one item. */
 export interface TaskScore {
+  /** The share of items in which the right option has the highest log-likelihood. */
   readonly acc: number;
   readonly acc_stderr?: number;
+  /** The share of items in which the right option has the highest log-likelihood per character. */
   readonly acc_norm?: number;
   readonly acc_norm_stderr?: number;
+  /** The number of items. */
   readonly items: number;
 }
 
-/** For each item, the log-likelihood of each of its options. */
+/** The step's file. For each item, it lists the log-likelihood of each option. */
 export const LIKELIHOODS_FILE = "likelihoods.json";
 
-/** Items are scored, and then saved, in groups of about this many tokens. */
-const GROUP_TOKENS = 2 ** 15;
+/**
+ * Items are scored in groups of about this many tokens. Each group takes one pass over the weights and ends with a
+ * checkpoint, so an interrupted run loses at most one group.
+ */
+const TOKENS_PER_GROUP = 2 ** 15;
 
-/** Scores the user's model on a task or, given `quantized`, what `fold` and `gptq` made, with the quantizers on. */
-export function zeroShotStep(run: Run, task: ZeroShot, quantized?: { fold?: Step; gptq?: Step }): Step<TaskScore> {
-  const { fold, gptq } = quantized ?? {};
+/** Plans a task's score for the model that the steps of `quantization` make or, without them, for the dense model. */
+export function zeroShotStep(run: Run, task: ZeroShot, quantization?: QuantizationSteps): Step<TaskScore> {
   return {
-    ...zeroShotKey(run, task.hash, quantized),
+    ...zeroShotKey(run, task.hash, quantization),
     async build(work, input): Promise<TaskScore> {
-      using opened = quantized && await openNetwork(run, fold && input(fold), gptq && input(gptq));
-      const label = `eval ${task.name}, ${quantized ? "quantized" : "dense"}`;
-      const likelihoods = await scoreItems(run, work, opened ?? { model: run.model, scheme: {} }, task, label);
-      return {
-        ...accuracy("acc", task, (item, option) => likelihoods[item][option]),
-        ...(task.normalized &&
-          accuracy("acc_norm", task, (item, option, { characters }) => likelihoods[item][option] / characters)),
-        items: task.items.length,
-      } as TaskScore;
+      using quantizedNetwork = quantization ? await openQuantizedNetwork(run, quantization, input) : undefined;
+      const label = `eval ${task.name}, ${quantization ? "quantized" : "dense"}`;
+      const likelihoods = await scoreItems(run, work, quantizedNetwork ?? denseNetwork(run), task.items, label);
+      return taskScore(task, likelihoods);
     },
   };
 }
 
+/** Computes and stores the log-likelihood of each option of each item. */
 async function scoreItems(
   run: Run,
   work: Workspace,
   network: Network,
-  { items }: ZeroShot,
+  items: readonly Item[],
   label: string,
 ): Promise<number[][]> {
   const { backend, reporter } = run;
   const likelihoods = work.resumed ? await readJson(work.resumed.path(LIKELIHOODS_FILE)) as number[][] : [];
-  const save = (path: string): Promise<void> => Deno.writeTextFile(path, `${JSON.stringify(likelihoods)}\n`);
+  const writeLikelihoods = (path: string): Promise<void> =>
+    Deno.writeTextFile(path, `${JSON.stringify(likelihoods)}\n`);
   using progress = reporter.progress(label, items.length, { done: likelihoods.length });
   while (likelihoods.length < items.length) {
-    const group = nextGroup(items.slice(likelihoods.length));
+    const group = firstGroup(items.slice(likelihoods.length)).map(({ options }) => options);
     const room = roomFor("eval", run);
     using spool = new Spool(backend, work.scratch, room);
-    const found = await logLikelihoods(
-      backend,
-      network,
-      group,
-      spool,
-      (share) => progress.advance(share * group.length),
-      room.experts,
-    );
-    if (!found.flat().every(Number.isFinite)) throw nonFinite("the head");
-    likelihoods.push(...found);
-    if (likelihoods.length < items.length) await work.checkpoint({}, { [LIKELIHOODS_FILE]: save });
+    const onProgress = (share: number): void => progress.advance(share * group.length);
+    const groupLikelihoods = await logLikelihoods(backend, network, group, spool, onProgress, room.experts);
+    if (!groupLikelihoods.flat().every(Number.isFinite)) throw nonFinite("the head");
+    likelihoods.push(...groupLikelihoods);
+    if (likelihoods.length < items.length) await work.checkpoint({}, { [LIKELIHOODS_FILE]: writeLikelihoods });
   }
-  await work.write(LIKELIHOODS_FILE, save);
+  await work.write(LIKELIHOODS_FILE, writeLikelihoods);
   return likelihoods;
 }
 
-/** The options of the first items, up to `GROUP_TOKENS`. An item's options are taken to share their context. */
-function nextGroup(items: ZeroShot["items"]): (readonly EncodedOption[])[] {
-  const group: (readonly EncodedOption[])[] = [];
-  for (let tokens = 0; tokens < GROUP_TOKENS && group.length < items.length;) {
-    const { options } = items[group.length];
-    tokens += options.reduce((sum, { scored }) => sum + scored, options[0].tokens.length - options[0].scored);
-    group.push(options);
+/** Takes items from the start of the list until they have `TOKENS_PER_GROUP` tokens, or none is left. */
+function firstGroup(items: readonly Item[]): Item[] {
+  const group: Item[] = [];
+  let tokenCount = 0;
+  for (const item of items) {
+    if (tokenCount >= TOKENS_PER_GROUP) break;
+    group.push(item);
+    // The context counts once, because in most tasks all options share it.
+    const contextLength = item.options[0].tokens.length - item.options[0].scored;
+    tokenCount += contextLength + sumOf(item.options, ({ scored }) => scored);
   }
   return group;
 }
 
-/** The share of items whose right option is the first with the highest merit, and that mean's standard error. */
-function accuracy(
-  metric: "acc" | "acc_norm",
-  { items }: ZeroShot,
-  merit: (item: number, index: number, option: EncodedOption) => number,
+function taskScore({ items, normalized }: ZeroShot, likelihoods: readonly number[][]): TaskScore {
+  const metrics = accuracyMetrics("acc", items, likelihoods);
+  if (normalized) {
+    const likelihoodsPerCharacter = items.map(({ options }, item) =>
+      options.map(({ characters }, option) => likelihoods[item][option] / characters)
+    );
+    Object.assign(metrics, accuracyMetrics("acc_norm", items, likelihoodsPerCharacter));
+  }
+  return { ...metrics, items: items.length } as TaskScore;
+}
+
+/**
+ * Returns the accuracy under the key `name`, and its standard error under `NAME_stderr`. The model's answer to an item
+ * is the option with the highest of `optionScores`, or the first of those that tie.
+ */
+function accuracyMetrics(
+  name: "acc" | "acc_norm",
+  items: readonly Item[],
+  optionScores: readonly number[][],
 ): Partial<TaskScore> {
-  const right = items.filter(({ options, answer }, item) => {
-    const merits = options.map((option, index) => merit(item, index, option));
-    return merits.indexOf(Math.max(...merits)) === answer;
-  });
-  const share = right.length / items.length;
-  const error = Math.sqrt(share * (1 - share) / (items.length - 1));
-  return { [metric]: share, ...(items.length > 1 && { [`${metric}_stderr`]: error }) };
+  const predictions = optionScores.map((scores) => scores.indexOf(Math.max(...scores)));
+  const correctCount = items.filter(({ answer }, item) => predictions[item] === answer).length;
+  const accuracy = correctCount / items.length;
+  if (items.length <= 1) return { [name]: accuracy };
+  const standardError = Math.sqrt(accuracy * (1 - accuracy) / (items.length - 1));
+  return { [name]: accuracy, [`${name}_stderr`]: standardError };
 }

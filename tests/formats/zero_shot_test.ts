@@ -11,7 +11,11 @@ import { parseTasks, readQuestions } from "../../formats/zero_shot/sources.ts";
 import { MockHub } from "../support/mock_hub.ts";
 
 const FIXTURES = fileURLToPath(new URL("../fixtures", import.meta.url));
-const refusal = (pattern) => (error) => error instanceof InputError && (assert.match(error.message, pattern), true);
+const refusal = (pattern) => (error) => {
+  assert(error instanceof InputError);
+  assert.match(error.message, pattern);
+  return true;
+};
 
 async function read(name, content, { extension = "jsonl", limit } = {}) {
   const file = await Deno.makeTempFile({ suffix: `.${extension}` });
@@ -94,5 +98,5 @@ Deno.test("a tokenizer's BOS starts the context once, and what the model cannot 
   assert.equal(tokenizer.decode(tokens.slice(-scored)), " it is so");
   assert.deepEqual(encode(`${tokenizer.decode([tokenizer.bos])}Well`).tokens, tokens);
   assert.throws(() => encode("Well", { context: 2 }), refusal(/row 1, has a choice of \d+ tokens/));
-  assert.throws(() => encode("Well", { vocabulary: 3 }), refusal(/only 3 words/));
+  assert.throws(() => encode("Well", { vocabulary: 3 }), refusal(/only 3 tokens/));
 });

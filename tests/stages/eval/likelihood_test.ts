@@ -11,10 +11,10 @@ import { testOnBackends } from "../../support/backends.ts";
 import { tinyModel } from "../../support/tiny_models.ts";
 
 function itemsOf(count, contextLength, random = new Random(0)) {
-  const words = (length) => Array.from({ length }, () => random.below(272));
+  const randomTokens = (length) => Array.from({ length }, () => random.below(272));
   return Array.from({ length: count }, () => {
-    const context = words(contextLength());
-    return [1, 4, 9].map((scored) => ({ tokens: [...context, ...words(scored)], scored }));
+    const context = randomTokens(contextLength());
+    return [1, 4, 9].map((scored) => ({ tokens: [...context, ...randomTokens(scored)], scored }));
   });
 }
 
@@ -37,9 +37,9 @@ testOnBackends("case: packed sequences score as they do alone, with sliding wind
     using model = await openCheckpoint(await openRepository(await tinyModel(name), { reporter: silent }));
     const network = { model, scheme: {} };
     using spool = new Spool(backend, scratch, { device: 150_000, memory: 0 });
-    const found = await logLikelihoods(backend, network, items, spool);
+    const likelihoods = await logLikelihoods(backend, network, items, spool);
     const [[alone]] = await logLikelihoods(backend, network, [[items[0][2]]], spool);
-    assert(Math.abs(alone - found[0][2]) < 1e-3);
+    assert(Math.abs(alone - likelihoods[0][2]) < 1e-3);
     for (const item of [0, 17, 49]) {
       for (const [option, { tokens, scored }] of items[item].entries()) {
         const { data } = await logitsOf(backend, network, tokens.slice(0, -1));
@@ -48,7 +48,7 @@ testOnBackends("case: packed sequences score as they do alone, with sliding wind
           const row = [...data.subarray((t - 1) * 272, t * 272)];
           expected += row[tokens[t]] - Math.log(row.reduce((sum, logit) => sum + Math.exp(logit), 0));
         }
-        assert(Math.abs(found[item][option] - expected) < 1e-3, `${name}, item ${item}, option ${option}`);
+        assert(Math.abs(likelihoods[item][option] - expected) < 1e-3, `${name}, item ${item}, option ${option}`);
       }
     }
   }

@@ -1,12 +1,15 @@
 import assert from "node:assert/strict";
 import { range, rowsOf } from "../../../base/array.ts";
 import { logitsAt } from "../../../models/head.ts";
-import { compare, logNormalizers } from "../../../stages/eval/scoring.ts";
+import { measureAgreement } from "../../../stages/eval/agreement.ts";
+import { logNormalizers } from "../../../stages/eval/log_normalizers.ts";
 import { testOnBackends } from "../../support/backends.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";
 
-/** Three pieces of the head, the last one short. */
-const [VOCABULARY, HIDDEN, TOKENS] = [4500, 8, 24];
+/** The head is read in three pieces, of which the last is short. */
+const VOCABULARY = 4500;
+const HIDDEN = 8;
+const TOKENS = 24;
 const hidden = gaussian("hidden", TOKENS, HIDDEN);
 
 function modelOf(tensors) {
@@ -25,8 +28,8 @@ function fullLogits(tensors, states) {
   const { "head.weight": weight, "head.bias": bias } = tensors;
   return range(TOKENS).map((t) => {
     const x = rowsOf(states, t, t + 1).data;
-    const logits = range(VOCABULARY).map((word) =>
-      x.reduce((sum, value, i) => sum + value * weight.data[word * HIDDEN + i], bias?.data[word] ?? 0)
+    const logits = range(VOCABULARY).map((tokenId) =>
+      x.reduce((sum, value, i) => sum + value * weight.data[tokenId * HIDDEN + i], bias?.data[tokenId] ?? 0)
     );
     const peak = Math.max(...logits);
     return { logits, peak, normalizer: peak + Math.log(logits.reduce((sum, x) => sum + Math.exp(x - peak), 0)) };
@@ -47,17 +50,18 @@ testOnBackends("normalizers and chosen logits equal those of the full logits", a
     };
     const normalizers = await logNormalizers(backend, modelOf(tensors), { count: 2, get });
     assertNear(normalizers.flatMap((part) => [...part]), expected.map(({ normalizer }) => normalizer), 1e-6);
-    const words = range(TOKENS).map((t) => [VOCABULARY - 1, 0, 2048, 2047, 0][t] ?? t * 187);
+    const tokenIds = range(TOKENS).map((t) => [VOCABULARY - 1, 0, 2048, 2047, 0][t] ?? t * 187);
     using states = backend.upload(hidden);
-    const chosen = await logitsAt(backend, modelOf(tensors), states, words);
-    assertNear(chosen, words.map((word, t) => expected[t].logits[word]), 1e-6);
+    const chosen = await logitsAt(backend, modelOf(tensors), states, tokenIds);
+    assertNear(chosen, tokenIds.map((tokenId, t) => expected[t].logits[tokenId]), 1e-6);
   }
 });
 
 testOnBackends("KL and top-1 over pieces of the vocabulary equal those of the full logits", async (backend) => {
   const noise = gaussian("noise", TOKENS, HIDDEN).data;
   const moved = { ...hidden, data: hidden.data.map((value, i) => value + 0.2 * noise[i]) };
-  const [p, q] = [fullLogits(plain, hidden), fullLogits(biased, moved)];
+  const p = fullLogits(plain, hidden);
+  const q = fullLogits(biased, moved);
   const mean = (value) => range(TOKENS).reduce((sum, t) => sum + value(p[t], q[t]), 0) / TOKENS;
   const kl = mean((p, q) =>
     p.logits.reduce(
@@ -69,8 +73,8 @@ testOnBackends("KL and top-1 over pieces of the vocabulary equal those of the fu
   assert(0.2 < top1 && top1 < 0.9);
 
   const reference = { model: modelOf(plain), hidden };
-  const found = await compare(backend, reference, { model: modelOf(biased), hidden: moved });
-  assertNear([found.kl], [kl], 2e-4);
-  assert.equal(found.top1, top1);
-  assert.deepEqual(await compare(backend, reference, reference), { kl: 0, top1: 1 });
+  const agreement = await measureAgreement(backend, reference, { model: modelOf(biased), hidden: moved });
+  assertNear([agreement.kl], [kl], 2e-4);
+  assert.equal(agreement.top1, top1);
+  assert.deepEqual(await measureAgreement(backend, reference, reference), { kl: 0, top1: 1 });
 });

@@ -44,11 +44,12 @@ for (const [name, tasks] of Object.entries(recorded)) {
     const results = await denseResults({ ...options, tasks: fromFiles(Object.keys(tasks)) }, reporter);
     assert.equal(results.length, 9);
     Object.entries(tasks).forEach(([task, { scores, likelihoods }], i) => {
-      const { items, ...found } = results[i].summary;
+      const { items, ...metrics } = results[i].summary;
       assert.equal(items, likelihoods.length);
-      assert.deepEqual(Object.keys(found).sort(), Object.keys(scores).sort());
-      for (const key in scores) assert(Math.abs(found[key] - scores[key]) < 1e-12, `${task} ${key}`);
-      const [ours, theirs] = [results[i].likelihoods.flat(), likelihoods.flat()];
+      assert.deepEqual(Object.keys(metrics).sort(), Object.keys(scores).sort());
+      for (const key in scores) assert(Math.abs(metrics[key] - scores[key]) < 1e-12, `${task} ${key}`);
+      const ours = results[i].likelihoods.flat();
+      const theirs = likelihoods.flat();
       assert.equal(ours.length, theirs.length);
       theirs.forEach((value, j) => assert(Math.abs(ours[j] - value) < 1e-3, `${task}: ${ours[j]} is not ${value}`));
     });
@@ -63,7 +64,8 @@ test("tasks are scored for both models, and every method shares the dense scores
     const [dense, other] = await Promise.all(stored(result).map(({ path }) => readJson(join(path, LIKELIHOODS_FILE))));
     return Math.max(...dense.flat().map((value, i) => Math.abs(other.flat()[i] / value - 1)));
   };
-  const [rotated, quantized] = [await run({}), await run({ bits: "w4a4kv4" })];
+  const rotated = await run({});
+  const quantized = await run({ bits: "w4a4kv4" });
   assert(await gap(rotated) < 0.01 && await gap(quantized) > 0.01);
   assert.deepEqual(stored(quantized).map(({ cached }) => cached), [true, false]);
   const { piqa, rte } = quantized.tasks;
@@ -76,7 +78,7 @@ test("an interrupted task goes on from its last group", "gpt2", async (options, 
   const file = join(folder, "many.jsonl");
   const rows = Array.from({ length: 400 }, (_, i) => ({ passage: "z".repeat(60), question: `${i}`, label: i % 2 }));
   await Deno.writeTextFile(file, JSON.stringify(rows));
-  const given = { ...options, tasks: `boolq=${file}` };
+  const taskOptions = { ...options, tasks: `boolq=${file}` };
   const starts = [];
   const stoppingAt = (limit) => ({
     ...silent,
@@ -85,10 +87,10 @@ test("an interrupted task goes on from its last group", "gpt2", async (options, 
       return { ...silent.progress(), advance: (amount) => assert((done += amount) < limit, "interrupted") };
     },
   });
-  await assert.rejects(denseResults(given, stoppingAt(399)), /interrupted/);
-  const resumed = await denseResults(given, stoppingAt(Infinity));
+  await assert.rejects(denseResults(taskOptions, stoppingAt(399)), /interrupted/);
+  const resumed = await denseResults(taskOptions, stoppingAt(Infinity));
   assert(starts[1] > 0 && starts[1] < 400);
-  assert.deepEqual(resumed, await denseResults({ ...given, store: join(folder, "other") }));
+  assert.deepEqual(resumed, await denseResults({ ...taskOptions, store: join(folder, "other") }));
 });
 
 test("a wrong task stops the run before the store is made", "gpt2", async (options) => {
