@@ -3,7 +3,7 @@ import { InputError } from "../../base/errors.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { sha256 } from "../../workflow/hashing.ts";
 import { resolveOptions } from "../options/resolve.ts";
-import { type Options, withoutLimits } from "../options/schema.ts";
+import { type Options, OPTIONS_VERSION, withoutLimits } from "../options/schema.ts";
 import { type Column, type Suite, type SuiteTable, textNamesOf, type Variation } from "./definitions.ts";
 import type { Job } from "./job.ts";
 import { MEASURES } from "./measures.ts";
@@ -126,9 +126,10 @@ async function planJob(
   const merged = { ...methodOptions, ...textOptions, ...taskOptions, ...finalOptions };
   const options: Partial<Options> = Object.fromEntries(Object.entries(merged).filter(([, value]) => value != null));
 
-  // The preset and the version only decide the values of other options, so they are not part of a job's identity.
   const resolved = withoutLimits(await resolveOptions(options));
-  const identity = canonicalJson({ ...resolved, preset: undefined, optionsVersion: undefined });
+  // The current version is left out, so that ids stay the same between releases. An older one can change the result.
+  const optionsVersion = resolved.optionsVersion === OPTIONS_VERSION ? undefined : resolved.optionsVersion;
+  const identity = canonicalJson({ ...resolved, preset: undefined, optionsVersion });
   const id = `${target}-${sha256(identity).slice(0, 12)}`;
   const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;
   return { id, label, model: cell.model, target, options };
