@@ -2,7 +2,7 @@
  * Checks the losses that choose a GGUF file's types against the truth. It measures them as `--preset q4_k_m` does, on the
  * model's own text. Then it rounds one tensor at a time, and measures the real KL divergence on another text.
  *
- *     deno run -A --no-check tests/oracle/type_losses.ts MODEL TEXT [TYPE] [STORE]
+ *     deno run -A --no-check tests/oracle/type_losses.ts MODEL TEXT [TYPE] [SEED] [STORE]
  */
 import { range, rowsOf } from "../../base/array.ts";
 import { terminalReporter } from "../../mod.ts";
@@ -11,10 +11,10 @@ import { execute } from "../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../tasks/pipeline/prepare.ts";
 import { rankCorrelation, trueLossMeter } from "../support/true_losses.ts";
 
-const [model, text, type = "Q4_K", store = ".thinquant"] = Deno.args;
+const [model, text, type = "Q4_K", seed = "0", store = ".thinquant"] = Deno.args;
 const SIZES = { samples: 32, seqLen: 512, evalWindows: 2 };
 
-const options = { model, preset: "q4_k_m", eval: [text], store, ...SIZES };
+const options = { model, preset: "q4_k_m", eval: [text], seed: Number(seed), store, ...SIZES };
 await using prepared = await prepare(options, "eval", terminalReporter());
 const { steps, stages, scores, run } = prepared;
 const artifacts = await execute({ ...prepared, steps: steps.slice(0, steps.indexOf(stages.gptq)) });
