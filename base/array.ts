@@ -71,7 +71,7 @@ export function diagonalOf({ data, shape }: NdArray<Float32Array | Float64Array>
 }
 
 /** The L2 norm of a vector. */
-export function lengthOf(vector: Float32Array): number {
+export function l2Norm(vector: Float32Array): number {
   let sum = 0;
   for (let i = 0; i < vector.length; i++) sum += vector[i] * vector[i];
   return Math.sqrt(sum);

@@ -14,7 +14,7 @@ export function messageOf(error: unknown): string {
 }
 
 /** The error for activations that hold NaN or infinity. */
-export function nonFinite(label: string): InputError {
+export function nonFiniteError(label: string): InputError {
   return new InputError(`The activations at ${label} hold NaN or infinity: the model overflows f32 on this text.`);
 }
 

@@ -2,7 +2,7 @@
 import { z } from "zod";
 import { InputError, messageOf } from "../base/errors.ts";
 import type { Repository } from "./hub/repository.ts";
-import { readWhole } from "./json.ts";
+import { readSmallTextFile } from "./json.ts";
 import type { TokenizerFiles } from "./tokenizer_files.ts";
 
 /** One turn. A template may read further fields, such as `tool_calls`. */
@@ -103,7 +103,7 @@ async function templatesInFiles(repository: Repository): Promise<Map<string, Cha
   for (const { name, file } of candidates) {
     const path = await repository.find(file);
     if (path === undefined) continue;
-    const source = await readWhole(path, "a chat template", MAX_BYTES);
+    const source = await readSmallTextFile(path, "a chat template", MAX_BYTES);
     templates.set(name, { source, file });
   }
   return templates;

@@ -50,14 +50,14 @@ export function parseJson(text: string, source: string): unknown {
 
 /** Reads a JSON file in UTF-8, or in UTF-16 with a byte order mark. */
 export async function readJson(path: string): Promise<unknown> {
-  return parseJson(await readWhole(path, "JSON", MAX_JSON_BYTES), path);
+  return parseJson(await readSmallTextFile(path, "JSON", MAX_JSON_BYTES), path);
 }
 
 /**
  * Reads a text file in UTF-8, or in UTF-16 with a byte order mark as PowerShell writes it. `kind` names the sort of
  * file in the error for one that is larger than `maxBytes`.
  */
-export async function readWhole(path: string, kind: string, maxBytes: number): Promise<string> {
+export async function readSmallTextFile(path: string, kind: string, maxBytes: number): Promise<string> {
   using file = await InputFile.open(path);
   if (file.size > maxBytes) {
     throw new InputError(`${path} has ${file.size} bytes; the limit for ${kind} is ${maxBytes / 2 ** 20} MiB.`);

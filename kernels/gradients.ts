@@ -10,7 +10,7 @@ import type { RoutineGradient } from "./operations.ts";
 export interface GradientOptions {
   /**
    * Whether `quantize` also passes a gradient to the extremes that set its range, and none to the values that it
-   * clips, as OmniQuant's does. Otherwise, and with a `reach`, it counts as the identity, as SpinQuant's does.
+   * clips, as OmniQuant's does. Otherwise, and with `clipStdDevs`, it counts as the identity, as SpinQuant's does.
    */
   readonly throughRanges?: boolean;
   /** Values that count as constants, as after PyTorch's `detach`. */
@@ -130,7 +130,7 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
     case "hadamard":
       return inOrder(graph.hadamard(g, y && graph.transpose(y)));
     case "quantize":
-      return inOrder(throughRanges && !operation.reach ? rangeGradient(graph, operation, node, g) : g);
+      return inOrder(throughRanges && !operation.clipStdDevs ? rangeGradient(graph, operation, node, g) : g);
   }
 }
 

@@ -12,7 +12,7 @@ const MEMORY_FRACTION = 1 / 3;
 const MIN_BUSY_FRACTION = 3 / 4;
 
 /** The task for one item. `earlier` resolves when the tasks of all items before it have ended. */
-export type LaneWork<Item> = (item: Item, earlier: Promise<void>) => Promise<void>;
+export type LaneTask<Item> = (item: Item, earlier: Promise<void>) => Promise<void>;
 
 /**
  * Runs `task` for each item, with the same effect as a plain loop. If the back end has lanes, several tasks run at
@@ -21,11 +21,11 @@ export type LaneWork<Item> = (item: Item, earlier: Promise<void>) => Promise<voi
  *
  * `bytes` estimates the memory of one task. `independentTasks` says how many tasks can make progress at the same time.
  */
-export async function sideBySide<Item>(
+export async function forEachInLanes<Item>(
   { lanes }: { readonly lanes?: Lanes },
   items: readonly Item[],
   bytes: number,
-  task: LaneWork<Item>,
+  task: LaneTask<Item>,
   independentTasks: number = items.length,
 ): Promise<void> {
   using reservation = lanes?.openFor(independentTasks, bytes);
@@ -74,7 +74,7 @@ export class Lanes {
    * How many of `tasks` tasks of `bytes` each should run at once. It is 1 if lanes would not be faster, and at most one
    * more than there are cores, so that a task is ready when a core becomes idle.
    */
-  atOnce(tasks: number, bytes: number): number {
+  concurrentTasks(tasks: number, bytes: number): number {
     const count = this.#tasksThatFit(tasks, bytes, this.#maxBytes);
     return Math.min(tasks, count) >= MIN_BUSY_FRACTION * this.#cores ? count : 1;
   }
@@ -87,7 +87,7 @@ export class Lanes {
     // Inside another task each call has only one core anyway, so even a few tasks at once are a gain.
     const count = this.open
       ? this.#tasksThatFit(tasks, bytes, this.#maxBytes - this.#reservedBytes)
-      : this.atOnce(tasks, bytes);
+      : this.concurrentTasks(tasks, bytes);
     if (count === 1) return undefined;
     this.#reservations++;
     this.#reservedBytes += count * bytes;

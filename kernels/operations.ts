@@ -35,7 +35,7 @@ export interface Quantizer {
   readonly bits: number;
   readonly clip: number;
   /** If present, low and high go no further from x's mean than this many standard deviations, unless to include 0. */
-  readonly reach?: number;
+  readonly clipStdDevs?: number;
 }
 
 /** Keeps the quantizer from dividing by zero on a vector of zeros. */

@@ -10,7 +10,7 @@ export interface Tensor extends Disposable {
 export type Tensors<Name extends string = string> = Record<Name, Tensor> & Disposable;
 
 /** A borrowed tensor. Disposing it tells the owner that the borrower is done, and the owner may free or cache it. */
-export interface Loan extends Disposable {
+export interface BorrowedTensor extends Disposable {
   readonly tensor: Tensor;
 }
 

@@ -14,7 +14,7 @@ const UPLOAD_CHUNK_FLOATS = 2 ** 21;
  * The number of elements that `viewRows` reads back at a time. A larger array would get fresh pages from the operating
  * system, which cost more than another wait for the device.
  */
-export const READ_FLOATS = 7 * 2 ** 20;
+export const READ_BACK_CHUNK_FLOATS = 7 * 2 ** 20;
 
 /** `downloadAll` joins tensors into one read-back if they have at most this many elements together. */
 export const JOINED_FLOATS = 2 ** 24;
@@ -70,7 +70,7 @@ export async function adoptRows(
 /** Yields a matrix in chunks of rows. A chunk is read-only, and valid only until the next one is requested. */
 export async function* viewRows(backend: Backend, matrix: Tensor): AsyncGenerator<NdArray> {
   const [height, width] = matrix.shape;
-  for (const rows of spans(height, Math.ceil(READ_FLOATS / width))) {
+  for (const rows of spans(height, Math.ceil(READ_BACK_CHUNK_FLOATS / width))) {
     const chunk = await backend.view(backend.rows(matrix, ...rows));
     yield chunk;
     if (backend.capabilities.separateMemory) discard(chunk);

@@ -6,7 +6,7 @@ import type { Block } from "./block.ts";
 import { type Decoder, sitesByBlock, sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { Recurrence } from "./recurrence.ts";
-import { type Attention, attentionIn, madeBy } from "./sites.ts";
+import { type Attention, attentionIn, sitesProducedBy } from "./sites.ts";
 
 /**
  * Appending a token to a tensor copies the tensor. The cache therefore keeps this many of the newest tokens in a small
@@ -23,10 +23,10 @@ type KeysAndValues = Record<"key" | "value", Operand>;
 /** The bytes that the KV caches and delta net states of all blocks take for one sequence of so many `tokens`. */
 export function cacheBytes(decoder: Decoder, tokens: number): number {
   const sites = sitesByBlock(decoder).flat();
-  const keyFloats = sumOf(madeBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
+  const keyFloats = sumOf(sitesProducedBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
   const stateFloats = sumOf(
-    madeBy("delta", sites),
-    ({ producer, width }) => (producer.keySize + 3 * producer.taps) * width,
+    sitesProducedBy("delta", sites),
+    ({ producer, width }) => (producer.keySize + 3 * producer.kernelSize) * width,
   );
   const kvFloats = 2 * keyFloats * (tokens + RECENT_TOKENS);
   return 4 * (kvFloats + stateFloats);

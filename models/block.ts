@@ -44,7 +44,7 @@ export interface Block {
    */
   readonly attend?: (query: Operand, current: { key: Operand; value: Operand }) => Operand;
   /** The state that earlier tokens left in the block's delta net. */
-  readonly memory?: RecurrentState;
+  readonly recurrentState?: RecurrentState;
   /** Whether the delta net treats each row as the newest token of another sequence, as in batched decoding. */
   readonly separateSequences?: boolean;
 }
@@ -73,7 +73,7 @@ export function stackedWeight(graph: Graph, { weights }: Block, site: Site): Ope
 /**
  * Returns `stackedWeight` with the gain of the norm before it multiplied in, if a norm with a gain produces the site.
  */
-export function readingWeight(graph: Graph, block: Block, site: Site): Operand {
+export function stackedWeightWithGain(graph: Graph, block: Block, site: Site): Operand {
   const stacked = stackedWeight(graph, block, site);
   if (site.producer.kind !== "norm") return stacked;
   const gain = block.weights[`${site.producer.name}.gain`];

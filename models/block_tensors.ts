@@ -31,10 +31,10 @@ function addProducerTensors({ norms, others }: BlockTensors, { producer, width }
   if (producer.kind === "attention") {
     const { heads, kvHeads, headSize, wholeNorms } = producer;
     norms[producer.queryNorm] = wholeNorms ? heads * headSize : headSize;
-    if (producer.borrows === undefined) norms[producer.keyNorm] = wholeNorms ? kvHeads * headSize : headSize;
+    if (producer.kvSourceLayer === undefined) norms[producer.keyNorm] = wholeNorms ? kvHeads * headSize : headSize;
   }
   if (producer.kind === "delta") {
-    const { name, keyHeads, keySize, heads, headSize, taps: kernelSize } = producer;
+    const { name, keyHeads, keySize, heads, headSize, kernelSize: kernelSize } = producer;
     const channels = 2 * keyHeads * keySize + width;
     others[`${name}.taps`] = [channels, 1, kernelSize];
     others[`${name}.stepBias`] = [heads];
@@ -45,7 +45,7 @@ function addProducerTensors({ norms, others }: BlockTensors, { producer, width }
 
 function addUnquantizedLinears({ linears, others }: BlockTensors, { width, unquantized = [], experts }: Site): void {
   for (const { name, outputs } of unquantized) linears[name] = [outputs, width];
-  if (!experts?.routerApart) return;
+  if (!experts?.routerHasNorm) return;
   const { name, outputs } = experts.router;
   linears[name] = [outputs, width];
   others[`${name}.gain`] = [width];
@@ -55,7 +55,7 @@ function addUnquantizedLinears({ linears, others }: BlockTensors, { width, unqua
 function addEndingTensors({ norms, linears, others }: BlockTensors, { ending = {} }: Site, decoder: Decoder): void {
   const { hidden, layerInputs } = decoder;
   if (ending.norm) norms[ending.norm] = hidden;
-  if (ending.joins?.norm) norms[ending.joins.norm] = hidden;
+  if (ending.addsParallel?.norm) norms[ending.addsParallel.norm] = hidden;
   if (ending.layerInput) {
     norms[LAYER_INPUT.norm] = hidden;
     linears[LAYER_INPUT.gate] = [layerInputs!.width, hidden];

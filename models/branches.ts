@@ -9,7 +9,7 @@ import {
   type Ending,
   type Experts,
   type Product,
-  sharesCache,
+  sharesKv,
   type Site,
 } from "./sites.ts";
 
@@ -32,14 +32,14 @@ export function attentionBranch(hidden: number, shape: AttentionShape): Branch {
     ...shape,
   };
   // A block that reuses another block's keys and values has no k or v.
-  const kvLinears = shape.borrows === undefined ? [...new Set([producer.key, producer.value])] : [];
+  const kvLinears = shape.kvSourceLayer === undefined ? [...new Set([producer.key, producer.value])] : [];
   const linears = [
     { name: "q", outputs: shape.gated ? 2 * queryWidth : queryWidth },
     ...kvLinears.map((name) => ({ name, outputs: keyWidth })),
   ];
   // A matrix on o's input cannot be folded into v if an elementwise gate lies between them, or if v's output also
   // serves as keys or as another block's values. Through a norm on the values, only a rotation passes.
-  const foldsIntoV = !shape.gated && !shape.value && !sharesCache(producer);
+  const foldsIntoV = !shape.gated && !shape.value && !sharesKv(producer);
   return {
     sites: [
       { name: "qkv", ...normOutput("attentionNorm", hidden), linears, feeds: "attention" },
@@ -58,7 +58,7 @@ export function attentionBranch(hidden: number, shape: AttentionShape): Branch {
 /** Describes a gated delta net. Its sites are `deltaIn` and `deltaOut`. */
 export function deltaBranch(
   hidden: number,
-  shape: Pick<DeltaNet, "keyHeads" | "keySize" | "heads" | "headSize" | "taps" | "activation">,
+  shape: Pick<DeltaNet, "keyHeads" | "keySize" | "heads" | "headSize" | "kernelSize" | "activation">,
 ): Branch {
   const joined = "deltaQkv";
   const gate = "deltaGate";
@@ -78,7 +78,7 @@ export function deltaBranch(
       {
         name: "deltaOut",
         width,
-        producer: { kind: "delta", name: "delta", joined, gate, strength, step, ...shape },
+        producer: { kind: "delta", name: "delta", qkv: joined, gate, strength, step, ...shape },
         linears: [{ name: "deltaOut", outputs: hidden }],
         feeds: "stream",
         folds: null,
@@ -123,7 +123,7 @@ export function mlpBranch(
 export function expertsBranch(
   hidden: number,
   { intermediate, activation }: { intermediate: number; activation: Product["activation"] },
-  routing: Pick<Experts, "count" | "active" | "normalized" | "routerApart">,
+  routing: Pick<Experts, "count" | "active" | "normalized" | "routerHasNorm">,
   norm = "mlpNorm",
 ): Branch {
   const router = { name: "router", outputs: routing.count };
@@ -144,7 +144,7 @@ export function expertsBranch(
       name: "experts",
       ...normOutput(norm, hidden),
       linears: [],
-      ...(routing.routerApart ? {} : { unquantized: [router] }),
+      ...(routing.routerHasNorm ? {} : { unquantized: [router] }),
       feeds: "experts",
       experts: { ...routing, router, readers, product },
     }],
@@ -157,7 +157,7 @@ export function withOutputGate(name: string, mlp: Branch): Branch {
   return {
     sites: [
       { ...inputSite, unquantized: [{ name, outputs: 1 }] },
-      { ...downSite, producer: { ...downSite.producer as Product, weighedBy: name } },
+      { ...downSite, producer: { ...downSite.producer as Product, outputGate: name } },
     ],
   };
 }

@@ -35,10 +35,10 @@ export function partWidths(decoder: Decoder, layer: number, index = 0): Record<s
   for (const source of range(layer + 1)) {
     const passedSites = source < layer ? blocks[source] : blocks[layer].slice(0, index);
     const attention = attentionIn(passedSites)?.producer;
-    if (attention?.lends) widths[sharedKvPart(source)] = 2 * attention.kvHeads * attention.headSize;
+    if (attention?.exportsKv) widths[sharedKvPart(source)] = 2 * attention.kvHeads * attention.headSize;
   }
   const lastSiteOfBranch = blocks[layer].slice(index).find(endsBranch)!;
-  if (lastSiteOfBranch.ending?.joins) widths.waiting = hidden;
+  if (lastSiteOfBranch.ending?.addsParallel) widths.waiting = hidden;
   return widths;
 }
 

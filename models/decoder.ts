@@ -5,10 +5,10 @@ import {
   type Branch,
   HEAD_PLACES,
   linearsOf,
-  madeBy,
   type Product,
   readersOf,
   type Site,
+  sitesProducedBy,
   withExpertSites,
 } from "./sites.ts";
 
@@ -71,7 +71,7 @@ export interface Decoder {
    * Gemma 4's per-layer embeddings: a second table, with a row for each of `words` token ids, which gives each block an
    * extra input of `width` values.
    */
-  readonly layerInputs?: { readonly words: number; readonly width: number };
+  readonly layerInputs?: { readonly vocabulary: number; readonly width: number };
 }
 
 /** Returns the RoPE that an attention layer applies, or null if it applies none. */
@@ -86,7 +86,7 @@ export function ropeOf(decoder: Decoder, { rope }: Attention): Rope | null {
  */
 export function canRotateStream(decoder: Decoder): boolean {
   const writesThroughNorm = ({ ending }: Site): boolean =>
-    Boolean(ending?.norm || ending?.joins?.norm || ending?.layerInput);
+    Boolean(ending?.norm || ending?.addsParallel?.norm || ending?.layerInput);
   return !sitesByBlock(decoder).some((sites) => sites.some(writesThroughNorm));
 }
 
@@ -138,7 +138,7 @@ export function linearTensor(
 /** Throws if two sites or two linear layers of a block have the same name, or if it has attention twice. */
 function checkDistinctNames(sites: readonly Site[]): void {
   const allSites = withExpertSites(sites);
-  const headPlaces = madeBy("attention", sites).flatMap(() => HEAD_PLACES);
+  const headPlaces = sitesProducedBy("attention", sites).flatMap(() => HEAD_PLACES);
   const placeNames = [...allSites.map(({ name }) => name), ...headPlaces];
   const linearNames = allSites.flatMap(readersOf);
   for (const names of [placeNames, linearNames]) {

@@ -24,22 +24,22 @@ export function runDeltaNet(
   graph: Graph,
   net: DeltaNet,
   project: (linear: string) => Operand,
-  { decoder, weights, memory, separateSequences }: Block,
+  { decoder, weights, recurrentState: memory, separateSequences }: Block,
 ): { output: Operand; memory: RecurrentState } {
   const { keyHeads, keySize, heads, headSize } = net;
   const { taps: kernel, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
-  const projected = project(net.joined);
+  const projected = project(net.qkv);
   const [rows, channels] = projected.shape;
   const tokens = separateSequences ? 1 : rows;
   const sequences = separateSequences ? rows : 1;
 
   // The causal convolution also reads the inputs of a few earlier tokens, which are zeros at the start of a sequence.
-  const history = net.taps - 1;
+  const history = net.kernelSize - 1;
   const newInputs = graph.reshape(projected, [tokens, sequences, channels]);
   const inputs = memory
     ? graph.concat([memory.inputs, newInputs], 0)
     : padded(graph, newInputs, 0, history, history + tokens);
-  const convolved = depthwiseConvolution(graph, inputs, kernel, net.taps);
+  const convolved = depthwiseConvolution(graph, inputs, kernel, net.kernelSize);
   const qkv = graph.unary(net.activation, graph.reshape(convolved, projected.shape));
 
   // An RMS norm gives a head the length √keySize. Keys are then scaled to length 1, and queries to 1 / √keySize.

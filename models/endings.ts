@@ -13,18 +13,18 @@ import type { Ending } from "./sites.ts";
 export function endBranch(
   graph: Graph,
   block: Block,
-  { norm, scale, waits, joins, layerInput, streamScale }: Ending,
+  { norm, scale, parallelWithNext, addsParallel, layerInput, streamScale }: Ending,
   before: StreamParts,
   output: Operand,
 ): { parts: StreamParts; written: Operand } {
   let written = output;
   if (norm) written = namedNorm(graph, block, norm, written);
   if (scale !== undefined) written = graph.mul(written, scale);
-  if (waits) return { parts: { ...before, waiting: written }, written };
+  if (parallelWithNext) return { parts: { ...before, waiting: written }, written };
 
   let update = written;
-  if (joins) update = graph.add(before.waiting, update);
-  if (joins?.norm) update = namedNorm(graph, block, joins.norm, update);
+  if (addsParallel) update = graph.add(before.waiting, update);
+  if (addsParallel?.norm) update = namedNorm(graph, block, addsParallel.norm, update);
   let parts: StreamParts = { ...before, residual: graph.add(before.residual, update) };
   if (layerInput) parts = addLayerInput(graph, block, parts);
   if (streamScale) parts.residual = graph.mul(parts.residual, block.weights[streamScale]);

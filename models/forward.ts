@@ -14,12 +14,12 @@ import {
   runExperts,
 } from "./expert_layer.ts";
 import { EXPERT_POOL, type ExpertPool } from "./expert_pool.ts";
-import { roundActivations } from "./grids/floats.ts";
+import { roundActivations } from "./grids/activations.ts";
 import { activate, attend, type Heads } from "./mixers.ts";
 import { bareNorm, withGain } from "./norm.ts";
 import { blockHadamard, INT8_INPUT } from "./int8.ts";
 import { quantizerAt } from "./scheme.ts";
-import { endsBranch, expertSites, linearsOf, type Producer, rangeWidth, type Site } from "./sites.ts";
+import { endsBranch, expertSites, linearsOf, type Producer, type Site, valuesPerScale } from "./sites.ts";
 import { undoOutputTransform } from "./transforms/output_balance.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
@@ -52,7 +52,7 @@ export interface Activations {
   /** The queries, keys and values of attention. */
   heads?: Heads;
   /** The state of a delta net after these tokens. */
-  memory?: RecurrentState;
+  recurrentState?: RecurrentState;
 }
 
 /**
@@ -104,8 +104,8 @@ export class BlockPass {
   routerLogits(site: Site, { stream, input }: State): Operand {
     const graph = this.#graph;
     const { decoder, weights } = this.#block;
-    const { router, routerApart } = site.experts!;
-    if (!routerApart) return this.project(site, router.name, input);
+    const { router, routerHasNorm } = site.experts!;
+    if (!routerHasNorm) return this.project(site, router.name, input);
     const normed = bareNorm(graph, decoder, this.#partsAt(site, stream).residual);
     const gain = graph.mul(weights[`${router.name}.gain`], site.width ** -0.5);
     return graph.matmul(graph.mul(normed, gain), weights[`${router.name}.weight`], { transposeB: true });
@@ -136,7 +136,7 @@ export class BlockPass {
       if (scheme.floats) {
         return roundActivations(graph, input, scheme.floats, weights[`${linearsOf(site)[0]}.inputScale`]);
       }
-      const vectors = rangeWidth(site) < site.width ? graph.reshape(input, [-1, rangeWidth(site)]) : input;
+      const vectors = valuesPerScale(site) < site.width ? graph.reshape(input, [-1, valuesPerScale(site)]) : input;
       return graph.reshape(graph.quantize(vectors, quantizerAt(site, scheme)), [-1, site.width]);
     });
   }
@@ -180,7 +180,7 @@ export class BlockPass {
     const before = this.#partsAt(site, state.stream);
     const { parts, written } = endBranch(graph, this.#block, site.ending ?? {}, before, output);
     this.seen.written[site.name] = written;
-    if (site.producer.kind === "attention" && site.producer.lends) {
+    if (site.producer.kind === "attention" && site.producer.exportsKv) {
       // A pass that started at this site has not computed the keys and values that later blocks share.
       if (!this.seen.heads) this.stateAt(site, state.stream);
       const { key, value } = this.seen.heads!.stored;
@@ -194,13 +194,13 @@ export class BlockPass {
   /** The output of a mixture of experts. Routing needs the host, so it is a call with a backward function of its own. */
   #experts(site: Site, state: State): Operand {
     const block = this.#block;
-    const { router, routerApart } = site.experts!;
+    const { router, routerHasNorm } = site.experts!;
     const pool = block.weights[EXPERT_POOL] as ExpertPool;
     const pass = expertPassOf(block, site);
     const routerOutput = ([logits, scales]: readonly Tensor[]): RouterOutput =>
       scales ? { logits, scales } : { logits };
     const operands = [state.input, this.routerLogits(site, state)];
-    if (routerApart) operands.push(block.weights[`${router.name}.scales`]);
+    if (routerHasNorm) operands.push(block.weights[`${router.name}.scales`]);
     return this.#graph.call(
       ([input, ...rest]) => runExperts(pool, pass, input, routerOutput(rest)),
       operands,
@@ -233,7 +233,7 @@ export class BlockPass {
       case "norm":
         return producer.skipped ? parts.residual : bareNorm(graph, block.decoder, parts.residual);
       case "attention": {
-        const sharedKv = producer.borrows === undefined ? undefined : parts[sharedKvPart(producer.borrows)];
+        const sharedKv = producer.kvSourceLayer === undefined ? undefined : parts[sharedKvPart(producer.kvSourceLayer)];
         const attended = attend(graph, producer, project, block, sharedKv);
         this.seen.heads = attended;
         return attended.output;
@@ -242,7 +242,7 @@ export class BlockPass {
         return activate(graph, producer, project);
       case "delta": {
         const { output, memory } = runDeltaNet(graph, producer, project, block);
-        this.seen.memory = memory;
+        this.seen.recurrentState = memory;
         return output;
       }
     }

@@ -6,7 +6,11 @@ import type { Tensor, Tensors } from "../kernels/tensor.ts";
 import { compute, evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
-import { embed, loadBlock, loadPositions, type Network, readGroup, readRows } from "./network.ts";
+import { embed } from "./embedding.ts";
+import { loadBlock } from "./load_block.ts";
+import type { Network } from "./network.ts";
+import { loadPositions } from "./positions.ts";
+import { readGroup, readRows } from "./read_tensors.ts";
 import { bareNorm, withGain } from "./norm.ts";
 
 /** The head is computed for this many vocabulary entries at a time. All logits of one Qwen window would take 1.2 GB. */

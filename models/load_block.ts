@@ -10,7 +10,7 @@ import type { Scheme } from "./scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "./sites.ts";
 
 /** Starts to fetch the block after `layer` from the disk, so that it arrives while this block is computed. */
-export function expectNextBlock(model: Model, layer: number): void {
+export function prefetchNextBlock(model: Model, layer: number): void {
   model.readAhead?.([...model.shapes.keys()].filter((name) => name.startsWith(`blocks.${layer + 1}.`)));
 }
 
@@ -29,7 +29,7 @@ export async function loadBlock(backend: Backend, network: Network, layer: numbe
     .filter((name) => !name.startsWith(expertPrefix()));
   const weights = await loadTensors(backend, network, { prefix, names, sites }, quantized);
   if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertBytes);
-  if (!network.quantized) expectNextBlock(model, layer);
+  if (!network.quantized) prefetchNextBlock(model, layer);
   return weights;
 }
 

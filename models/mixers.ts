@@ -25,13 +25,13 @@ export interface Heads {
 /** Computes the input `[tokens, intermediate]` of an MLP's down projection, such as silu(gate x) · up x. */
 export function activate(
   graph: Graph,
-  { activation, activated, factor, weighedBy }: Product,
+  { activation, activated, factor, outputGate }: Product,
   project: (linear: string) => Operand,
 ): Operand {
   const up = factor === null ? undefined : project(factor);
   let result = graph.unary(activation, project(activated));
   if (up) result = graph.mul(result, up);
-  if (weighedBy) result = graph.mul(result, graph.unary("sigmoid", project(weighedBy)));
+  if (outputGate) result = graph.mul(result, graph.unary("sigmoid", project(outputGate)));
   return result;
 }
 

@@ -1,4 +1,4 @@
-import { nonFinite } from "../base/errors.ts";
+import { nonFiniteError } from "../base/errors.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
@@ -39,7 +39,7 @@ export async function measureNoise(
   const { scheme, weights } = block;
   const attention = attentionIn(sitesOf(block.decoder, block.layer))?.producer;
   // Shared keys and values are measured in the block that computes them.
-  const kvQuantizer = attention && attention.borrows === undefined ? scheme.kv : undefined;
+  const kvQuantizer = attention && attention.kvSourceLayer === undefined ? scheme.kv : undefined;
   if (!scheme.activations && !kvQuantizer && Object.keys(originals).length === 0) {
     return { weights: {}, activations: {}, kv: {} };
   }
@@ -88,6 +88,6 @@ export function errorRatio(graph: Graph, actual: Operand, exact: Operand): Opera
  * not finite, it throws an error that names `place`.
  */
 export function decibels(ratio: number, place = "a quantizer"): number {
-  if (!Number.isFinite(ratio)) throw nonFinite(place);
+  if (!Number.isFinite(ratio)) throw nonFiniteError(place);
   return Math.round(-1000 * Math.log10(Math.max(ratio, 1e-20))) / 100;
 }

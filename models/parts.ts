@@ -1,5 +1,5 @@
 import { type Decoder, sitesByBlock } from "./decoder.ts";
-import { madeBy, sharesCache } from "./sites.ts";
+import { sharesKv, sitesProducedBy } from "./sites.ts";
 
 /** The features that a model may have and Llama lacks, worded for the message that refuses them. */
 export type UnusualPart =
@@ -18,12 +18,12 @@ export type UnusualPart =
  */
 export function unusualParts(decoder: Decoder): UnusualPart[] {
   const sites = sitesByBlock(decoder).flat();
-  const attention = madeBy("attention", sites).map(({ producer }) => producer);
+  const attention = sitesProducedBy("attention", sites).map(({ producer }) => producer);
   const has: Record<UnusualPart, unknown> = {
     "experts": sites.some(({ experts }) => experts),
-    "linear attention": madeBy("delta", sites).length > 0,
+    "linear attention": sitesProducedBy("delta", sites).length > 0,
     "gated attention": attention.some(({ gated }) => gated),
-    "shared keys and values": attention.some(sharesCache),
+    "shared keys and values": attention.some(sharesKv),
     "per-layer inputs": decoder.layerInputs,
     "norms after branches": sites.some(({ ending }) => ending?.norm),
     "multipliers": decoder.embeddingScale || decoder.logitScale || decoder.logitCap ||

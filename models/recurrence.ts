@@ -6,7 +6,7 @@ import { BlockPass } from "./forward.ts";
 /** Decodes with a block that has no attention. If the block has a delta net, this keeps its state between steps. */
 export class Recurrence implements Disposable {
   readonly #backend: Backend;
-  #memory: Tensors<keyof RecurrentState> | undefined;
+  #state: Tensors<keyof RecurrentState> | undefined;
 
   constructor(backend: Backend) {
     this.#backend = backend;
@@ -15,18 +15,18 @@ export class Recurrence implements Disposable {
   /** Runs `block` on the hidden states of the tokens that follow those seen so far. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
     const { next, inputs, state } = await this.#backend.run<string>((graph) => {
-      const pass = new BlockPass(graph, { ...block, memory: this.#memory });
+      const pass = new BlockPass(graph, { ...block, recurrentState: this.#state });
       const next = pass.run(stream);
-      return { next, ...pass.seen.memory };
+      return { next, ...pass.seen.recurrentState };
     });
     this[Symbol.dispose]();
-    if (state) this.#memory = bundle({ inputs, state });
+    if (state) this.#state = bundle({ inputs, state });
     return next;
   }
 
   /** Frees the state. The next call of `run` then starts a new sequence. */
   [Symbol.dispose](): void {
-    this.#memory?.[Symbol.dispose]();
-    this.#memory = undefined;
+    this.#state?.[Symbol.dispose]();
+    this.#state = undefined;
   }
 }

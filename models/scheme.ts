@@ -1,5 +1,5 @@
 import type { Quantizer } from "../kernels/operations.ts";
-import { activationQuantizerOf } from "./grids/floats.ts";
+import { activationQuantizerOf } from "./grids/activations.ts";
 import type { Site } from "./sites.ts";
 
 /** The quantizers that run at inference. An absent one leaves its values as they are. */
@@ -12,18 +12,21 @@ export interface Scheme {
   /** The clip ratio of the input of an MLP's down layer, and of a delta net's output, if it differs. */
   readonly downClip?: number;
   /** If present, a token's range ends this many standard deviations from its mean, except at attention's output. */
-  readonly reach?: number;
+  readonly clipStdDevs?: number;
   readonly kv?: Quantizer;
 }
 
 /** The quantizer of a site, under a scheme that quantizes activations. */
-export function quantizerAt({ producer }: Site, { activations, headClip, downClip, reach }: Scheme): Quantizer {
+export function quantizerAt(
+  { producer }: Site,
+  { activations, headClip, downClip, clipStdDevs }: Scheme,
+): Quantizer {
   const clipByProducer = { norm: undefined, attention: headClip, product: downClip, delta: downClip };
   const quantizer = { bits: activations!.bits, clip: clipByProducer[producer.kind] ?? activations!.clip };
-  return reach && producer.kind !== "attention" ? { ...quantizer, reach } : quantizer;
+  return clipStdDevs && producer.kind !== "attention" ? { ...quantizer, clipStdDevs } : quantizer;
 }
 
 /** Whether the scheme's quantizers must be told each site's largest input, which only calibration finds. */
-export function needsPeaks({ floats }: Scheme): boolean {
+export function needsInputBounds({ floats }: Scheme): boolean {
   return floats !== undefined && activationQuantizerOf(floats).inputScaleFor !== undefined;
 }

@@ -26,7 +26,7 @@ export interface Site<Source extends Producer = Producer> {
    * Where the outputs of the layers go. This is the kind of the next site's producer or, at the last site of a branch,
    * either "stream" or "experts" (whose output is then added to the stream).
    */
-  readonly feeds: SequenceMixer["kind"] | "experts" | "stream";
+  readonly feeds: Mixer["kind"] | "experts" | "stream";
   /** Present if the site feeds experts. */
   readonly experts?: Experts;
   /** Present on a branch's last site if its output is not simply added to the stream. */
@@ -61,7 +61,7 @@ export interface Experts {
    * and each expert's probability is multiplied by its entry of `ROUTER.scales`. If this is absent, the router is one
    * of the site's `unquantized` layers.
    */
-  readonly routerApart?: true;
+  readonly routerHasNorm?: true;
   /** The layers of each expert that read the site, which are its gate and up projections. */
   readonly readers: readonly Linear[];
   /** The site at the input of each expert's down projection. All experts share any transform of it. */
@@ -75,9 +75,9 @@ export interface Ending {
   /** A constant that multiplies the output. */
   readonly scale?: number;
   /** Whether the branch runs in parallel with the next one. Its output is set aside, so both read the same stream. */
-  readonly waits?: true;
+  readonly parallelWithNext?: true;
   /** Present if the output that was set aside is added to this one. `norm` names any norm on their sum. */
-  readonly joins?: { readonly norm?: string };
+  readonly addsParallel?: { readonly norm?: string };
   /** Whether the block's part of `Decoder.layerInputs` is added to the stream, after the branch's output. */
   readonly layerInput?: true;
   /** The name of a tensor `[1]` that multiplies the whole stream at the end. */
@@ -85,10 +85,10 @@ export interface Ending {
 }
 
 /** The operation that computes a site's activation. */
-export type Producer = Norm | SequenceMixer;
+export type Producer = Norm | Mixer;
 
 /** An operation that computes a site's activation from the outputs of the previous site's layers, which it names. */
-export type SequenceMixer = Attention | Product | DeltaNet;
+export type Mixer = Attention | Product | DeltaNet;
 
 /** RMSNorm or LayerNorm on the stream. Its tensors are `NAME.gain` and, for LayerNorm, `NAME.bias`. */
 export interface Norm {
@@ -128,11 +128,11 @@ export interface Attention {
    */
   readonly gated?: true;
   /** Shared KV: whether later blocks reuse this block's keys and values. */
-  readonly lends?: true;
+  readonly exportsKv?: true;
   /**
    * Shared KV: the index of the block whose keys and values this one reuses. It then has no key or value projection.
    */
-  readonly borrows?: number;
+  readonly kvSourceLayer?: number;
 }
 
 /**
@@ -145,7 +145,7 @@ export interface DeltaNet {
   readonly kind: "delta";
   readonly name: string;
   /** The name of the fused layer that outputs the queries, keys and values side by side. */
-  readonly joined: string;
+  readonly qkv: string;
   /** The name of the layer that outputs the gate on the result. */
   readonly gate: string;
   /** The name of the layer that outputs each head's write strength β, before its sigmoid. */
@@ -158,7 +158,7 @@ export interface DeltaNet {
   readonly heads: number;
   readonly headSize: number;
   /** The size of the convolution kernel. */
-  readonly taps: number;
+  readonly kernelSize: number;
   /** The activation function after the convolution. */
   readonly activation: Product["activation"];
 }
@@ -173,14 +173,14 @@ export interface Product {
   readonly activated: string;
   readonly factor: string | null;
   /** The name of a layer with a single output, whose sigmoid multiplies the whole result. */
-  readonly weighedBy?: string;
+  readonly outputGate?: string;
 }
 
 /** The activations inside attention that are not sites, but have statistics and transforms under these names. */
 export const HEAD_PLACES = ["query", "key", "value"] as const;
 
 /** Returns the sites whose producer is of this `kind`. */
-export function madeBy<Kind extends Producer["kind"]>(
+export function sitesProducedBy<Kind extends Producer["kind"]>(
   kind: Kind,
   sites: readonly Site[],
 ): Site<Extract<Producer, { kind: Kind }>>[] {
@@ -189,12 +189,12 @@ export function madeBy<Kind extends Producer["kind"]>(
 
 /** Returns the site at the output of a block's attention, if the block has attention. */
 export function attentionIn(sites: readonly Site[]): Site<Attention> | undefined {
-  return madeBy("attention", sites).at(0);
+  return sitesProducedBy("attention", sites).at(0);
 }
 
 /** Whether this attention shares its keys and values with another block. Both must then transform them alike. */
-export function sharesCache({ lends, borrows }: Attention): boolean {
-  return lends === true || borrows !== undefined;
+export function sharesKv({ exportsKv, kvSourceLayer }: Attention): boolean {
+  return exportsKv === true || kvSourceLayer !== undefined;
 }
 
 /** Takes a site that feeds experts, and returns the two sites that each expert has when seen as an ordinary MLP. */
@@ -223,19 +223,19 @@ export function endsBranch({ feeds }: Site): boolean {
 }
 
 /** Returns the sites that get the Hadamard transform R4, which are those that neither R1 nor R2 rotates. */
-export function r4Sites(sites: readonly Site[]): Site<SequenceMixer>[] {
-  return withExpertSites(sites).filter((site): site is Site<SequenceMixer> =>
+export function r4Sites(sites: readonly Site[]): Site<Mixer>[] {
+  return withExpertSites(sites).filter((site): site is Site<Mixer> =>
     site.producer.kind !== "norm" && !(site.producer.kind === "attention" && site.folds)
   );
 }
 
 /** Returns the sites that are quantized and balanced as one vector per token, which are all but attention's output. */
-export function wideSites(sites: readonly Site[]): Site[] {
+export function perTokenSites(sites: readonly Site[]): Site[] {
   return sites.filter(({ producer }) => producer.kind !== "attention");
 }
 
 /** The number of a site's values that share one scale of its quantizer: a head's, or else the whole token's. */
-export function rangeWidth({ producer, width }: Site): number {
+export function valuesPerScale({ producer, width }: Site): number {
   return producer.kind === "attention" ? producer.headSize : width;
 }
 

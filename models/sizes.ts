@@ -3,7 +3,7 @@ import { sumOf } from "../base/array.ts";
 import { streamWidth } from "./carried.ts";
 import { type Decoder, sitesByBlock } from "./decoder.ts";
 import { expertBatch } from "./expert_pool.ts";
-import { expertsIn, madeBy, type Site, weightsIn, withExpertSites } from "./sites.ts";
+import { expertsIn, type Site, sitesProducedBy, weightsIn, withExpertSites } from "./sites.ts";
 
 /** The number of weights in the linear layers of all blocks. */
 export function linearWeights(decoder: Decoder): number {
@@ -35,7 +35,7 @@ export function widestSite(decoder: Decoder): number {
 
 /** The number of norms that read the residual stream, not counting the final norm before the head. */
 export function normCount(decoder: Decoder): number {
-  return madeBy("norm", sitesByBlock(decoder).flat()).length;
+  return sitesProducedBy("norm", sitesByBlock(decoder).flat()).length;
 }
 
 /** Estimates the peak bytes of activations in one block's forward pass over so many `tokens`. */
@@ -44,7 +44,7 @@ export function passBytes(decoder: Decoder, tokens: number): number {
   // Experts hold an output for each one that a token is routed to, and a delta net holds many copies of its heads.
   const temporaryFloats = maxOverBlocks(decoder, (sites) => {
     const expertFloats = 2 * hidden * (expertsIn(sites)?.experts.active ?? 0);
-    const deltaNetFloats = 16 * sumOf(madeBy("delta", sites), ({ width }) => width);
+    const deltaNetFloats = 16 * sumOf(sitesProducedBy("delta", sites), ({ width }) => width);
     return Math.max(expertFloats, deltaNetFloats);
   });
   const carriedColumns = streamWidth(decoder) - hidden;
@@ -56,7 +56,7 @@ export function passBytes(decoder: Decoder, tokens: number): number {
  * Estimates the bytes that one of several concurrent forward passes needs. Besides its activations, it is charged half
  * of a block's f32 weights, because the passes may be in two blocks at once.
  */
-export function visitBytes(decoder: Decoder, tokens: number): number {
+export function concurrentPassBytes(decoder: Decoder, tokens: number): number {
   return passBytes(decoder, tokens) + 2 * blockWeights(decoder);
 }
 

@@ -2,9 +2,9 @@
 import { sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { type Decoder, sitesByBlock } from "../models/decoder.ts";
-import { weightsIn, wideSites, withExpertSites } from "../models/sites.ts";
-import { blockWeights, expertWeights, passBytes, visitBytes } from "../models/sizes.ts";
-import type { Room } from "../workflow/spool.ts";
+import { perTokenSites, weightsIn, withExpertSites } from "../models/sites.ts";
+import { blockWeights, concurrentPassBytes, expertWeights, passBytes } from "../models/sizes.ts";
+import type { SpoolCapacity } from "../workflow/spool.ts";
 import type { Recipe } from "./recipe.ts";
 import type { Run } from "./run.ts";
 
@@ -47,7 +47,10 @@ export function footprintOf(
 }
 
 /** The bytes that the run's current budget leaves a stage for hidden states, and for the `experts` of one block. */
-export function roomFor(stage: string, { backend, budget, model, recipe }: Run): Room & { readonly experts: number } {
+export function roomFor(
+  stage: string,
+  { backend, budget, model, recipe }: Run,
+): SpoolCapacity & { readonly experts: number } {
   const needed = footprintOf(stage, model.decoder, recipe, backend);
   const usable = (place: keyof Footprint): number => USABLE_SHARE * Math.max(0, budget[place] - needed[place]);
   const { separateMemory } = backend.capabilities;
@@ -72,8 +75,9 @@ function blockBytes(decoder: Decoder): number {
 function tensorBytes(stage: string, decoder: Decoder, recipe: Recipe, lanes: Backend["lanes"]): number {
   const block = blockBytes(decoder);
   const pass = passBytes(decoder, recipe.windowLength);
-  const inFurtherLanes = (taskBytes: number): number => ((lanes?.atOnce(Infinity, taskBytes) ?? 1) - 1) * taskBytes;
-  const visits = pass + inFurtherLanes(visitBytes(decoder, recipe.windowLength));
+  const inFurtherLanes = (taskBytes: number): number =>
+    ((lanes?.concurrentTasks(Infinity, taskBytes) ?? 1) - 1) * taskBytes;
+  const visits = pass + inFurtherLanes(concurrentPassBytes(decoder, recipe.windowLength));
   switch (stage) {
     case "capture":
       return block + visits + captureBytes(decoder, recipe);
@@ -99,7 +103,9 @@ function tensorBytes(stage: string, decoder: Decoder, recipe: Recipe, lanes: Bac
  */
 function captureBytes(decoder: Decoder, { balance, thinquant }: Recipe): number {
   if (balance.mode !== "online") return F32_BYTES * 3 * thinquant.directions * decoder.hidden;
-  const covariancesByBlock = sitesByBlock(decoder).map((sites) => sumOf(wideSites(sites), ({ width }) => width ** 2));
+  const covariancesByBlock = sitesByBlock(decoder).map((sites) =>
+    sumOf(perTokenSites(sites), ({ width }) => width ** 2)
+  );
   return F32_BYTES * 1.5 * Math.max(...covariancesByBlock);
 }
 

@@ -353,7 +353,7 @@ function schemeOptions(scheme: Scheme): object {
     floats: scheme.floats,
     headClip: scheme.headClip,
     downClip: scheme.downClip,
-    reach: scheme.reach,
+    reach: scheme.clipStdDevs,
     kv: scheme.kv && { bits: scheme.kv.bits, clip: scheme.kv.clip },
   };
 }

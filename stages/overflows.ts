@@ -1,5 +1,5 @@
 import { firstNonFinite, type NdArray } from "../base/array.ts";
-import { nonFinite } from "../base/errors.ts";
+import { nonFiniteError } from "../base/errors.ts";
 import { TensorAverages } from "../kernels/averages.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
@@ -47,5 +47,5 @@ export class Overflows implements Disposable {
 }
 
 function checkFinite(label: string, { data }: NdArray): void {
-  if (firstNonFinite(data) >= 0) throw nonFinite(label);
+  if (firstNonFinite(data) >= 0) throw nonFiniteError(label);
 }

@@ -46,14 +46,14 @@ const ATTENTION = objectForm<Attention>({
   wholeNorms: "wholeNorms",
   normedValues: "normedValues",
   gated: "gated",
-  lends: "lends",
-  borrows: "borrows",
+  exportsKv: "lends",
+  kvSourceLayer: "borrows",
 });
 
 const DELTA_NET = objectForm<DeltaNet>({
   kind: ["kind", wordForm({ delta: "delta" })],
   name: "name",
-  joined: "joined",
+  qkv: "joined",
   gate: "gate",
   strength: "strength",
   step: "step",
@@ -61,7 +61,7 @@ const DELTA_NET = objectForm<DeltaNet>({
   keySize: "keySize",
   heads: "heads",
   headSize: "headSize",
-  taps: "taps",
+  kernelSize: "taps",
   activation: ["activation", ACTIVATION],
 });
 
@@ -70,7 +70,7 @@ const PRODUCT = objectForm<Product>({
   activation: ["activation", ACTIVATION],
   activated: "activated",
   factor: "factor",
-  weighedBy: "weighedBy",
+  outputGate: "weighedBy",
 });
 
 const PRODUCER: StoredForm<Producer> = {
@@ -104,7 +104,7 @@ const EXPERTS = objectForm<Experts>({
   active: "active",
   normalized: "normalized",
   router: ["router", LINEAR],
-  routerApart: "routerApart",
+  routerHasNorm: "routerApart",
   readers: ["readers", listForm(LINEAR)],
   product: ["product", EXPERT_PRODUCT],
 });
@@ -112,8 +112,8 @@ const EXPERTS = objectForm<Experts>({
 const ENDING = objectForm<Ending>({
   norm: "norm",
   scale: "scale",
-  waits: "waits",
-  joins: ["joins", objectForm<NonNullable<Ending["joins"]>>({ norm: "norm" })],
+  parallelWithNext: "waits",
+  addsParallel: ["joins", objectForm<NonNullable<Ending["addsParallel"]>>({ norm: "norm" })],
   layerInput: "layerInput",
   streamScale: "streamScale",
 });
@@ -145,7 +145,7 @@ const SITE: StoredForm<Site> = objectForm<Site>({
 
 const BRANCH = objectForm<Branch>({ sites: ["sites", listForm(SITE)] });
 
-const LAYER_INPUTS = objectForm<NonNullable<Decoder["layerInputs"]>>({ words: "words", width: "width" });
+const LAYER_INPUTS = objectForm<NonNullable<Decoder["layerInputs"]>>({ vocabulary: "words", width: "width" });
 
 /** Translates a `Decoder` to and from its stored JSON. */
 export const STORED_DECODER: StoredForm<Decoder> = objectForm<Decoder>({

@@ -1,13 +1,13 @@
 import { type NdArray, range, sizeOf, sumOf } from "../base/array.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../formats/safetensors.ts";
 import type { Backend } from "../kernels/backend.ts";
-import { type LaneWork, sideBySide } from "../kernels/lanes.ts";
+import { forEachInLanes, type LaneTask } from "../kernels/lanes.ts";
 import type { Tensor } from "../kernels/tensor.ts";
 import { adopt, evaluate } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "../models/decoder.ts";
-import { embedWindows } from "../models/network.ts";
-import { passBytes, visitBytes } from "../models/sizes.ts";
-import { type Room, Spool } from "../workflow/spool.ts";
+import { embedWindows } from "../models/embedding.ts";
+import { concurrentPassBytes, passBytes } from "../models/sizes.ts";
+import { Spool, type SpoolCapacity } from "../workflow/spool.ts";
 import type { Workspace } from "../workflow/store.ts";
 import type { FileWriter } from "../workflow/workspace.ts";
 
@@ -21,7 +21,7 @@ export const DENSE = "dense";
 /** The work at one block, with the block's weights. Disposing it frees those. */
 export interface BlockVisit extends Disposable {
   /** Takes a window through the block. */
-  readonly pass: LaneWork<number>;
+  readonly pass: LaneTask<number>;
   /** Runs after the last window's pass. The `earlier` of the next block's passes waits for it. */
   close?(): Promise<void>;
 }
@@ -43,7 +43,7 @@ export class Streams extends Spool {
     names: readonly string[],
     [windows, length]: readonly number[],
     decoder: Decoder,
-    room: Room,
+    room: SpoolCapacity,
     hasAllStreams: (window: number) => boolean,
   ) {
     super(backend, folder, room);
@@ -64,7 +64,7 @@ export class Streams extends Spool {
     model: Model,
     tokens: NdArray<Int32Array>,
     work: Pick<Workspace, "scratch" | "resumed">,
-    room: Room,
+    room: SpoolCapacity,
     names: readonly string[] = [QUANTIZED],
     hasAllStreams: (window: number) => boolean = () => true,
   ): Promise<Streams> {
@@ -115,8 +115,8 @@ export class Streams extends Spool {
   }
 
   /** Runs a task on each window, several at once where the back end can. A task is at most one block's forward pass. */
-  forEach(task: LaneWork<number>): Promise<void> {
-    return sideBySide(this.#backend, this.windows, passBytes(this.#decoder, this.#shape[1]), task);
+  forEach(task: LaneTask<number>): Promise<void> {
+    return forEachInLanes(this.#backend, this.windows, passBytes(this.#decoder, this.#shape[1]), task);
   }
 
   /** Takes each window through each of `layers`. A block may start before the one before it has ended. */
@@ -144,9 +144,9 @@ export class Streams extends Spool {
       }
       tasks.push((earlier) => close(layer, earlier));
     }
-    const bytes = visitBytes(this.#decoder, this.#shape[1]);
+    const bytes = concurrentPassBytes(this.#decoder, this.#shape[1]);
     try {
-      await sideBySide(this.#backend, tasks, bytes, (task, earlier) => task(earlier), this.windows.length);
+      await forEachInLanes(this.#backend, tasks, bytes, (task, earlier) => task(earlier), this.windows.length);
     } finally {
       // After a failure, some blocks are still open. One that failed to open has nothing to free.
       for (const opening of visits.values()) await opening.then((visit) => visit[Symbol.dispose](), () => {});

@@ -3,12 +3,12 @@ import type { Json } from "../formats/json.ts";
 import { childrenOf, ifPresent, refreshFolder, remove, removeEmptyFolder } from "./disk.ts";
 import type { Digests } from "./hashing.ts";
 import { tryLock, waitForLock } from "./locks.ts";
-import { keyOf, type Recipe } from "./recipe.ts";
+import { type KeyMaterial, keyOf } from "./key.ts";
 import { readRecord } from "./records.ts";
 
 /** What a run has written for a recipe, and what that cost. */
 interface Outputs {
-  readonly recipe: Recipe;
+  readonly recipe: KeyMaterial;
   /** The name of the folder that holds `files`. */
   readonly generation: string;
   readonly files: Digests;
@@ -71,7 +71,7 @@ export class Entry {
   }
 
   /** Gives the entry for `recipe` in the store at `root`. */
-  static of(root: string, recipe: Recipe): Entry {
+  static of(root: string, recipe: KeyMaterial): Entry {
     if (!STAGE_NAME.test(recipe.stage)) throw new RangeError(`"${recipe.stage}" cannot name a stage's folder.`);
     return new Entry(root, recipe.stage, keyOf(recipe));
   }

@@ -1,7 +1,7 @@
 import { mapValues } from "../base/records.ts";
 import { canonicalJson, type Json } from "../formats/json.ts";
 import { sha256 } from "./hashing.ts";
-import { type Artifact, keyOf, type Recipe, type Store, type Workspace } from "./store.ts";
+import { type Artifact, type KeyMaterial, keyOf, type Store, type Workspace } from "./store.ts";
 
 /** Gives the running step the result of a step that it needs. */
 export type Inputs = <Summary>(step: Step<Summary>) => Artifact<Summary>;
@@ -120,7 +120,7 @@ export function shardsOf(step: Step): Step[] {
 }
 
 /** What the store hashes into a step's key: its `StepKey`, with the hash of each needed step's result in its place. */
-function keyMaterialOf({ stage, version, options, needs }: Step, input: Inputs): Recipe {
+function keyMaterialOf({ stage, version, options, needs }: Step, input: Inputs): KeyMaterial {
   const inputs: Record<string, string> = {};
   for (const [name, need] of Object.entries(needs)) {
     if (need !== undefined) inputs[name] = typeof need === "string" ? need : input(need).hash;

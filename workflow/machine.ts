@@ -22,7 +22,7 @@ export interface System {
 }
 
 /** What a run may use. Sizes are in bytes. */
-export interface Allowance {
+export interface ResourceLimits {
   readonly threads: number;
   /** The memory of the whole process. */
   readonly memory: number;
@@ -33,10 +33,10 @@ export interface Allowance {
 }
 
 /** Gives the threads and memory that the options set, and takes those that they leave open from the system. */
-export function allowanceOf(
+export function resourceLimitsOf(
   options: { threads?: number | null; memory?: string | number | null; deviceMemory?: string | number | null },
   system: System = thisSystem(),
-): Allowance {
+): ResourceLimits {
   const requestedMemory = bytesOf(options.memory);
   const availableMemory = Math.min(memoryOfSystem(system), memoryOfJob(system));
   const isKnown = availableMemory < Infinity;

@@ -11,7 +11,7 @@ export function peakMemory(): number {
 const NEAR_BUDGET = 0.5;
 
 /** If the process is near its budget, returns to the system the freed memory that glibc still holds. */
-export function shedMemory(budget: Pick<Budget, "memory">): void {
+export function releaseFreedMemory(budget: Pick<Budget, "memory">): void {
   if (Deno.memoryUsage().rss >= NEAR_BUDGET * budget.memory) libc()?.malloc_trim(0n);
 }
 

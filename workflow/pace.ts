@@ -7,7 +7,7 @@ const MIN_TIMED_SECONDS = 10;
 const MIN_TIMED_ADVANCES = 4;
 
 /** A step that is going to run. */
-export interface Expected {
+export interface ExpectedStep {
   /** The first word of its progress display's label. */
   readonly stage: string;
   /** Its duration as a cost model predicts it. The prediction is scaled by the speed that is measured. */
@@ -17,12 +17,12 @@ export interface Expected {
 }
 
 /** A reporter that passes everything on to another, and reports once how long the expected steps will take. */
-export class Pace implements Reporter {
+export class TimeEstimator implements Reporter {
   readonly #reporter: Reporter;
   /** Gives the time in seconds. */
   readonly #now: () => number;
   /** The steps that have not begun. */
-  #waiting: Expected[] = [];
+  #waiting: ExpectedStep[] = [];
   #start = 0;
   /** The work that has been timed so far: the seconds that it took, and the seconds that were predicted for it. */
   #timed = { seconds: 0, predictedSeconds: 0, advances: 0 };
@@ -34,7 +34,7 @@ export class Pace implements Reporter {
   }
 
   /** Starts the clock for steps that will run in this order. */
-  expect(steps: readonly Expected[]): void {
+  expect(steps: readonly ExpectedStep[]): void {
     this.#waiting = steps.filter(({ seconds }) => seconds > 0);
     this.#start = this.#now();
     this.#timed = { seconds: 0, predictedSeconds: 0, advances: 0 };
@@ -82,7 +82,7 @@ export class Pace implements Reporter {
   }
 
   /** `current` is what remains of the running step. The waiting steps are dropped, so no second estimate follows. */
-  #reportEstimate(current: Expected): void {
+  #reportEstimate(current: ExpectedStep): void {
     const slowdown = this.#timed.seconds / this.#timed.predictedSeconds;
     const remainingSteps = [current, ...this.#waiting];
     this.#waiting = [];

@@ -2,10 +2,10 @@ import { join } from "node:path";
 import { discard, type NdArray, sizeOf } from "../base/array.ts";
 import { InputFile, writeAt } from "../formats/file_io.ts";
 import type { Backend } from "../kernels/backend.ts";
-import type { Loan, Tensor } from "../kernels/tensor.ts";
+import type { BorrowedTensor, Tensor } from "../kernels/tensor.ts";
 
 /** The bytes of hidden states that may be kept on the device and in host memory. On the CPU both are host memory. */
-export interface Room {
+export interface SpoolCapacity {
   readonly device: number;
   readonly memory: number;
   /** Is called with the size of each tensor that is written to disk. */
@@ -34,13 +34,13 @@ function keyOf(name: string, index: number): string {
 export class Spool implements Disposable {
   readonly #backend: Backend;
   readonly #folder: string;
-  readonly #room: Room;
+  readonly #room: SpoolCapacity;
   readonly #used = { device: 0, memory: 0 };
   readonly #entries = new Map<string, Entry>();
   /** Buffers that were used to read from disk, and are free for the next read. */
   readonly #spareBuffers: ArrayBuffer[] = [];
 
-  constructor(backend: Backend, folder: string, room: Room) {
+  constructor(backend: Backend, folder: string, room: SpoolCapacity) {
     this.#backend = backend;
     this.#folder = folder;
     this.#room = room;
@@ -83,7 +83,7 @@ export class Spool implements Disposable {
   }
 
   /** Gives a tensor on the device, which is valid until the result is disposed. The spool keeps its hidden states. */
-  async get(name: string, index: number): Promise<Loan> {
+  async get(name: string, index: number): Promise<BorrowedTensor> {
     const key = keyOf(name, index);
     const { shape, device, memory } = this.#entries.get(key)!;
     if (device) return { tensor: device, [Symbol.dispose](): void {} };

@@ -8,13 +8,13 @@ import { collectGarbage, type GcOptions, type GcResult } from "./garbage.ts";
 import { type Digests, findDamage, sha256 } from "./hashing.ts";
 import { hashInput } from "./input_hashes.ts";
 import { waitForLock } from "./locks.ts";
-import { differences, type Recipe } from "./recipe.ts";
+import { differences, type KeyMaterial } from "./key.ts";
 import { claimFolder } from "./store_folder.ts";
 import { Build, type Workspace } from "./workspace.ts";
 
 export { freeDiskBytes } from "./disk.ts";
 export type { GcOptions, GcResult, Removal } from "./garbage.ts";
-export { keyOf, type Recipe } from "./recipe.ts";
+export { type KeyMaterial, keyOf } from "./key.ts";
 export { isStore } from "./store_folder.ts";
 export type { Workspace } from "./workspace.ts";
 
@@ -36,7 +36,7 @@ export interface Artifact<Summary = unknown> {
 }
 
 /** A finished artifact as its manifest describes it; its files have not been read. */
-export interface StoredArtifact extends Omit<Artifact, "cached">, Recipe {
+export interface StoredArtifact extends Omit<Artifact, "cached">, KeyMaterial {
   readonly lastUsed: Date;
 }
 
@@ -83,7 +83,7 @@ export class Store implements AsyncDisposable {
   }
 
   /** Gives the stored result of `recipe`. The first hit verifies all its files, and damage is a miss with a warning. */
-  async lookup<Summary>(recipe: Recipe): Promise<Artifact<Summary> | undefined> {
+  async lookup<Summary>(recipe: KeyMaterial): Promise<Artifact<Summary> | undefined> {
     const entry = Entry.of(this.path, recipe);
     const manifest = this.#verified.get(entry.key) ?? await this.#verify(entry);
     if (manifest === undefined) return undefined;
@@ -128,7 +128,7 @@ export class Store implements AsyncDisposable {
    * valid until the new one is complete.
    */
   async produce<Summary>(
-    recipe: Recipe,
+    recipe: KeyMaterial,
     build: (work: Workspace<never>) => Promise<Summary>,
     { force = false }: { force?: boolean } = {},
   ): Promise<Artifact<Summary>> {
@@ -168,7 +168,7 @@ export class Store implements AsyncDisposable {
 
   async #build(
     entry: Entry,
-    recipe: Recipe,
+    recipe: KeyMaterial,
     compute: (work: Workspace<never>) => Promise<unknown>,
     force: boolean,
   ): Promise<Manifest> {
@@ -188,7 +188,7 @@ export class Store implements AsyncDisposable {
   }
 
   /** Gives "cached", or says why `recipe` would run, by comparing it with its stage's most similar stored recipe. */
-  async explain(recipe: Recipe): Promise<string> {
+  async explain(recipe: KeyMaterial): Promise<string> {
     const entry = Entry.of(this.path, recipe);
     if (this.#verified.has(entry.key) || await this.#verify(entry)) return "cached";
     if (await entry.isBuilding()) return "being computed by another run";

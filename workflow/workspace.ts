@@ -6,7 +6,7 @@ import { remove, removeAllBut, syncFile, syncFolder } from "./disk.ts";
 import { type Checkpoint, type Entry, type Journal, type Manifest, newGeneration } from "./entry.ts";
 import { digestOf, type FileDigest, findDamage } from "./hashing.ts";
 import { peakMemory } from "./memory.ts";
-import type { Recipe } from "./recipe.ts";
+import type { KeyMaterial } from "./key.ts";
 import { writeRecord } from "./records.ts";
 
 /** Writes one file at the path that it is given. The writer of a large file states its size in `bytes`. */
@@ -127,7 +127,7 @@ export class Build implements Workspace<never> {
   /** Prepares the folders, and resumes an interrupted run unless `fresh` is set. The generation `result` is kept. */
   static async start(
     entry: Entry,
-    recipe: Recipe,
+    recipe: KeyMaterial,
     reporter: Reporter,
     { fresh, result }: { fresh: boolean; result?: string },
   ): Promise<Build> {

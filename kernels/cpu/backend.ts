@@ -11,7 +11,7 @@ import type {
 } from "../backend.ts";
 import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { Graph, Operand } from "../graph.ts";
-import { Lanes, sideBySide } from "../lanes.ts";
+import { forEachInLanes, Lanes } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
 import { trace } from "../trace.ts";
 import { int8ProductModel } from "./int8_product.ts";
@@ -164,7 +164,7 @@ class CpuBackend implements Backend {
     const winners = floatsOf(result.winners).data.fill(-1);
     const recordScores = floatsOf(records).data;
     const rowsPerChunk = Math.ceil(PROBE_SCORES / directionCount);
-    await sideBySide(this, spans(count, rowsPerChunk), 4 * PROBE_SCORES, async ([start, end], earlier) => {
+    await forEachInLanes(this, spans(count, rowsPerChunk), 4 * PROBE_SCORES, async ([start, end], earlier) => {
       const chunkRows = end - start;
       using scoreBuffer = this.#buffers.take([directionCount * rowsPerChunk]);
       using peakBuffer = this.#buffers.take([directionCount]);

@@ -49,7 +49,7 @@ export class QuantizerLowering {
   /** The integer product takes one zero point for all rows, so this shifts each row's zero point to `maxCode`. */
   #shiftedCodes(x: string, quantizer: Quantizer, maxCode: string): Omit<Codes, "zero"> {
     const onnx = this.#onnx;
-    const key = `${x}/${quantizer.bits}/${quantizer.clip}/${quantizer.reach}`;
+    const key = `${x}/${quantizer.bits}/${quantizer.clip}/${quantizer.clipStdDevs}`;
     if (!this.#shiftedCache.has(key)) {
       const { codes, scale, zero } = this.#encode(x, quantizer);
       const shift = onnx.reshape(onnx.op("Sub", [maxCode, zero]), [-1, 1]);
@@ -62,7 +62,7 @@ export class QuantizerLowering {
   #encode(x: string, quantizer: Quantizer): Codes {
     const onnx = this.#onnx;
     const maxCode = 2 ** quantizer.bits - 1;
-    const limits = quantizer.reach ? this.#stdDevLimits(x, quantizer.reach) : undefined;
+    const limits = quantizer.clipStdDevs ? this.#stdDevLimits(x, quantizer.clipStdDevs) : undefined;
     const low = this.#rangeEnd("Min", x, quantizer.clip, limits?.low);
     const high = this.#rangeEnd("Max", x, quantizer.clip, limits?.high);
     const step = onnx.op("Div", [onnx.op("Sub", [high, low]), onnx.scalar(maxCode)]);

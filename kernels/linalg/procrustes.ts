@@ -3,9 +3,9 @@ import { choleskyWithInverse, orthogonalizeRows, qr, svd } from "./factorization
 import { identity, scaleColumns, squaredNorm, transpose, zeros } from "./matrix.ts";
 import { multiply, multiplyInto } from "./multiply.ts";
 
-/** A matrix Vᵀ `[r, d]` with orthonormal rows, stored as two factors: Vᵀ = `mix` `[r, r]` · `rows` `[r, d]`. */
+/** A matrix Vᵀ `[r, d]` with orthonormal rows, stored as two factors: Vᵀ = `coefficients` `[r, r]` · `rows` `[r, d]`. */
 export interface FactoredFrame {
-  readonly mix: Matrix;
+  readonly coefficients: Matrix;
   readonly rows: Matrix;
 }
 
@@ -61,7 +61,7 @@ export class Procrustes {
       if (!isAccurate) continue;
       const rotation = await multiply(scaledVectors, cholesky.inverse, { transposeB: true }); // Jᵀ
       const rotatedRight = await multiply(this.#right, rotation);
-      return { mix: await multiply(rotatedRight, cholesky.inverse), rows };
+      return { coefficients: await multiply(rotatedRight, cholesky.inverse), rows };
     }
     return await this.#solveBySvd(target);
   }
@@ -70,7 +70,7 @@ export class Procrustes {
     const product = await multiply(target, this.#coordinates, { transposeA: true, transposeB: true }); // T Sᵀ
     const { left, right } = await svd(product);
     this.#right = right;
-    return { mix: right, rows: transpose(left) };
+    return { coefficients: right, rows: transpose(left) };
   }
 }
 

@@ -81,7 +81,7 @@ function withSharedQuantization<Name extends string>(traced: Trace<Name>): Trace
     const operands = node.operands.map((operand) => replacements.get(operand)!);
     if (operation.kind === "integerMatmul") {
       const [x] = operands;
-      const key = `${x.id}/${operation.bits}/${operation.clip}/${operation.reach}`;
+      const key = `${x.id}/${operation.bits}/${operation.clip}/${operation.clipStdDevs}`;
       if (!quantizeNodes.has(key)) {
         const quantized = new Node(id, { ...operation, kind: "quantize" }, [x], x.shape);
         quantizeNodes.set(key, quantized);

@@ -38,7 +38,7 @@ export function quantize(
   quantizer: Quantizer,
 ): void {
   const floats: Record<string, number> = { clip: quantizer.clip, max_code: 2 ** quantizer.bits - 1 };
-  const stdDevs = quantizer.reach;
+  const stdDevs = quantizer.clipStdDevs;
   if (stdDevs) floats.std_devs = stdDevs;
   const limitToStdDevs = `
     var sums = vec2f();

@@ -149,7 +149,7 @@ function mergedVocabulary(index: AdapterIndex, { decoder, layout }: Description,
         "Merge it in the process that trained it: the new rows of that table were never saved.",
     );
   }
-  if (vocabulary > (decoder.layerInputs?.words ?? Infinity)) {
+  if (vocabulary > (decoder.layerInputs?.vocabulary ?? Infinity)) {
     throw index.error(`it has ${vocabulary} tokens, more than its base has per-layer embeddings for.`);
   }
   return vocabulary;

@@ -13,7 +13,7 @@ import { type MergePlan, planMerge } from "./adapter_tensors.ts";
 import { mergeAdapter } from "./merge.ts";
 import type { ModelFiles } from "./model_files.ts";
 import { listNames, withoutWrappers } from "./names.ts";
-import { pieces, readSource } from "./reader.ts";
+import { readSource, rowRanges } from "./reader.ts";
 import { matchTensors } from "./tensors.ts";
 import { openShards, warnOfIgnoredShards } from "./weight_files.ts";
 
@@ -125,6 +125,6 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
 export async function checkWeights(model: Model): Promise<void> {
   for (const [name, shape] of model.shapes) {
     if (name === "head.weight" && model.decoder.tied) continue;
-    for (const rows of pieces(shape)) discard(await model.read(name, rows));
+    for (const rows of rowRanges(shape)) discard(await model.read(name, rows));
   }
 }

@@ -8,7 +8,7 @@ import { Session } from "../../kernels/cpu/session.ts";
 import type { Model } from "../decoder.ts";
 import type { TensorSource } from "../families/layout.ts";
 import type { Change, MergePlan, Term } from "./adapter_tensors.ts";
-import { areEqual, pieces, readSource } from "./reader.ts";
+import { areEqual, readSource, rowRanges } from "./reader.ts";
 
 type Rows = readonly [number, number];
 type Inputs = Record<string, NdArray>;
@@ -42,7 +42,7 @@ function update(kind: keyof typeof UPDATES, matrix: NdArray, byRow: Inputs, whol
     onnx.output("after", UPDATES[kind](onnx, inputs), "f32");
     return new Session(onnx);
   });
-  for (const piece of pieces(matrix.shape)) {
+  for (const piece of rowRanges(matrix.shape)) {
     const after = rowsOf(matrix, ...piece);
     const before = { data: after.data.slice(), shape: after.shape };
     session.run({ ...mapValues(byRow, (array) => rowsOf(array, ...piece)), ...whole, before }, { after });
@@ -122,7 +122,7 @@ class MergedReader {
   async #measureColumns(name: string): Promise<Float64Array> {
     const shape = this.shapes.get(name)!;
     const squares = new Float64Array(shape[1]);
-    for (const rows of pieces(shape)) {
+    for (const rows of rowRanges(shape)) {
       const { data } = await this.#readWithLora(name, rows);
       for (let start = 0; start < data.length; start += squares.length) {
         for (let j = 0; j < squares.length; j++) squares[j] += data[start + j] ** 2;

@@ -10,7 +10,7 @@ const PIECE_FLOATS = 2 ** 20;
 const BAND_ROWS = 32;
 
 /** Cuts the rows of a tensor into ranges `[start, end)` of about `PIECE_FLOATS` numbers each. */
-export function pieces(shape: readonly number[]): [number, number][] {
+export function rowRanges(shape: readonly number[]): [number, number][] {
   return spans(shape[0], Math.ceil(PIECE_FLOATS / sizeOf(shape.slice(1))));
 }
 
@@ -18,7 +18,7 @@ export function pieces(shape: readonly number[]): [number, number][] {
 async function readColumns(file: SafetensorsFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
   const [height, width] = source.storedShape;
   const result = new Float32Array((end - start) * height);
-  for (const [top, bottom] of pieces(source.storedShape)) {
+  for (const [top, bottom] of rowRanges(source.storedShape)) {
     const { data } = await file.readF32(source.name, [top, bottom]);
     for (const [first, last] of spans(bottom - top, BAND_ROWS)) {
       for (let column = start; column < end; column++) {
@@ -80,7 +80,7 @@ type RowReader = (rows: [number, number]) => Promise<NdArray>;
 
 /** Whether two tensors of this shape hold the same numbers. They are read in pieces, up to the first difference. */
 export async function areEqual(shape: readonly number[], readLeft: RowReader, readRight: RowReader): Promise<boolean> {
-  for (const rows of pieces(shape)) {
+  for (const rows of rowRanges(shape)) {
     const { data: left } = await readLeft(rows);
     const { data: right } = await readRight(rows);
     for (let i = 0; i < left.length; i++) if (left[i] !== right[i]) return false;

@@ -101,10 +101,10 @@ function feedForward(decoder: Decoder, raw: Config, intermediate: number, blockE
   const config = parseConfig(EXPERTS, raw);
   const counts = expertCounts({}, { count: config.num_experts, active: config.top_k_experts });
   const shape = { intermediate: config.moe_intermediate_size, activation };
-  const experts = expertsBranch(hidden, shape, { ...counts, normalized: true, routerApart: true }, "expertNorm");
+  const experts = expertsBranch(hidden, shape, { ...counts, normalized: true, routerHasNorm: true }, "expertNorm");
   return [
-    withEnding({ norm: "afterShared", waits: true }, mlp),
-    withEnding({ norm: "afterExperts", joins: { norm: "afterMlp" }, ...blockEnding }, experts),
+    withEnding({ norm: "afterShared", parallelWithNext: true }, mlp),
+    withEnding({ norm: "afterExperts", addsParallel: { norm: "afterMlp" }, ...blockEnding }, experts),
   ];
 }
 
@@ -160,7 +160,7 @@ export const gemma4: Family = {
     }
     // transformers gives the last layer full attention, whatever the config says.
     let base: Decoder = { ...gemma, windows: gemma.windows.with(-1, null), attentionScale: 1 };
-    if (inputWidth) base = { ...base, layerInputs: { words: inputVocabulary, width: inputWidth } };
+    if (inputWidth) base = { ...base, layerInputs: { vocabulary: inputVocabulary, width: inputWidth } };
     const heads = headsByType(base, config);
     const ropes = config.rope_parameters ?? DEFAULT_ROPES;
     base = withRopes(
@@ -174,8 +174,8 @@ export const gemma4: Family = {
     const blockEnding: Ending = { ...(inputWidth ? { layerInput: true } : {}), streamScale: "streamScale" };
     const decoder = withBlocks(base, (layer, attention) => {
       let shape: Partial<AttentionShape> = { ...(base.windows[layer] ? slidingShape : fullShape), normedValues: true };
-      if (kvSources.has(layer)) shape = { ...shape, borrows: kvSources.get(layer) };
-      if ([...kvSources.values()].includes(layer)) shape = { ...shape, lends: true };
+      if (kvSources.has(layer)) shape = { ...shape, kvSourceLayer: kvSources.get(layer) };
+      if ([...kvSources.values()].includes(layer)) shape = { ...shape, exportsKv: true };
       const isDoubleWide = config.use_double_wide_mlp && kvSources.has(layer);
       const intermediate = isDoubleWide ? 2 * base.intermediate : base.intermediate;
       return [

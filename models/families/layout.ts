@@ -124,7 +124,7 @@ export function tensorSources(decoder: Decoder, layout: Layout): Map<string, Ten
   if (layerInputs) {
     const { table, projection, norm } = layout.layerInputs!;
     const { width } = layerInputs;
-    addWhole("layerInputs.table", `${prefix}${table}.weight`, [layerInputs.words, layers * width]);
+    addWhole("layerInputs.table", `${prefix}${table}.weight`, [layerInputs.vocabulary, layers * width]);
     addWhole("layerInputs.projection.weight", `${prefix}${projection}.weight`, [layers * width, hidden]);
     addNorm("layerInputs.norm", prefix + norm, width);
   }

@@ -56,7 +56,7 @@ function hybridDecoder(family: string, raw: Config, feedForward: (decoder: Decod
     keySize: config.linear_key_head_dim,
     heads,
     headSize: config.linear_value_head_dim,
-    taps: config.linear_conv_kernel_dim,
+    kernelSize: config.linear_conv_kernel_dim,
     activation: base.activation,
   });
   const hasAttention = (layer: number): boolean =>
@@ -109,7 +109,7 @@ export const qwen35Moe: Family = {
     const decoder = hybridDecoder(this.type, sizes, (base) => {
       const sharedExpert = withOutputGate("sharedGate", mlpBranch(base.hidden, base));
       const experts = expertsBranch(base.hidden, { ...base, intermediate: config.moe_intermediate_size }, routing);
-      return [withEnding({ waits: true }, sharedExpert), withEnding({ joins: {} }, experts)];
+      return [withEnding({ parallelWithNext: true }, sharedExpert), withEnding({ addsParallel: {} }, experts)];
     });
     const layout = hybridLayout(raw);
     const linears = [

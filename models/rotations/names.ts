@@ -43,18 +43,6 @@ export function rotationWidth(name: string, decoder: Decoder): number {
 }
 
 /**
- * The sizes that decide which rotations a model has. They go into the key of a step that does not depend on the
- * weights, so these fields must not change.
- */
-export function rotationSizes(decoder: Decoder): object {
-  const { hidden, headSize, layers, blocks } = decoder;
-  const widths = blocks
-    ? Object.fromEntries(rotationNames(decoder).map((name) => [name, rotationWidth(name, decoder)]))
-    : undefined;
-  return { hidden, headSize, layers, widths };
-}
-
-/**
  * Returns R0, the seeded random Hadamard rotation of this name. QuaRot uses it as it is, and ThinQuant starts from it.
  */
 export function initialRotation(name: string, decoder: Decoder, seed: number): Rotation {

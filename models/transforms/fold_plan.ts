@@ -15,12 +15,12 @@ import {
   expertsIn,
   expertSites,
   linearsOf,
-  madeBy,
+  type Mixer,
   type Product,
   r4Sites,
   readersOf,
-  type SequenceMixer,
   type Site,
+  sitesProducedBy,
   withExpertSites,
   writersOf,
 } from "../sites.ts";
@@ -77,7 +77,7 @@ export class FoldPlan {
   absorbNorms(): void {
     // Two branches may share a norm, so its tensors are looked up in a copy from which nothing is deleted.
     const original = { ...this.tensors };
-    for (const site of madeBy("norm", this.sites)) {
+    for (const site of sitesProducedBy("norm", this.sites)) {
       const gainName = `${site.producer.name}.gain`;
       const biasName = `${site.producer.name}.bias`;
       this.changeInput(site, { scale: original[gainName], shift: original[biasName] });
@@ -89,8 +89,8 @@ export class FoldPlan {
   /** Adds R1, which rotates the residual stream. Call `absorbNorms` first, since a gain does not commute with R1. */
   rotateStream(rotation: Rotation): void {
     const forReaders = rotationTransform(rotation);
-    const forWriters = streamWriting(this.decoder, rotation);
-    for (const site of madeBy("norm", this.sites)) this.changeInput(site, forReaders);
+    const forWriters = streamWriterTransforms(this.decoder, rotation);
+    for (const site of sitesProducedBy("norm", this.sites)) this.changeInput(site, forReaders);
     for (const linear of writersOf(this.sites)) this.folds[linear].outputs.push(...forWriters);
   }
 
@@ -100,7 +100,7 @@ export class FoldPlan {
    */
   rotateInputs(rotation: Rotation): void {
     const transform = rotationTransform(rotation);
-    for (const site of madeBy("norm", this.sites)) {
+    for (const site of sitesProducedBy("norm", this.sites)) {
       this.online[site.name] = transform;
       this.changeInput(site, transform);
     }
@@ -120,7 +120,7 @@ export class FoldPlan {
     if (!attention) return;
     const hadamard = hadamardTransform(attention.headSize);
     // Shared keys were already transformed by the block that computed them.
-    if (attention.borrows === undefined) this.online.key = hadamard;
+    if (attention.kvSourceLayer === undefined) this.online.key = hadamard;
     this.online.query = hadamard;
   }
 
@@ -129,9 +129,9 @@ export class FoldPlan {
    * inverse after attention, both at inference.
    */
   hadamardOnValues(site: Site<Attention>): void {
-    const { headSize, borrows } = site.producer;
+    const { headSize, kvSourceLayer } = site.producer;
     const hadamard = hadamardTransform(headSize);
-    if (borrows === undefined) this.online.value = hadamard;
+    if (kvSourceLayer === undefined) this.online.value = hadamard;
     this.online.attended = { core: toF32(transpose(toF64(hadamard.core!))) };
   }
 
@@ -143,7 +143,7 @@ export class FoldPlan {
    * The scale and the signs are folded into the layer before the site if the site allows that. Otherwise they run at
    * inference as a part of R4, so without R4 such a site is left unscaled.
    */
-  hadamardOnProducts(
+  addR4AndScales(
     random?: Random,
     diagonalOf?: (site: Site) => NdArray | undefined,
     sites = r4Sites(this.sites),
@@ -169,7 +169,7 @@ export class FoldPlan {
    * Permutes an MLP's intermediate channels, so that new channel i is old channel `order[i]`. The permutation applies
    * after all other changes to them, and so the site must have no transform at inference.
    */
-  reorderUnits(site: Site<Product>, order: NdArray): void {
+  permuteChannels(site: Site<Product>, order: NdArray): void {
     const { activated, factor } = site.producer;
     this.folds[activated].rows = order;
     if (factor) this.folds[factor].rows = order;
@@ -187,7 +187,7 @@ export class FoldPlan {
   }
 
   /** Transforms a site's activation, by folding `transform` into the outputs of the layer that `site.folds` names. */
-  changeProducer(site: Site<SequenceMixer>, transform: Transform): void {
+  changeProducer(site: Site<Mixer>, transform: Transform): void {
     this.folds[site.folds!.into].outputs.push(transform);
   }
 
@@ -258,7 +258,7 @@ export class FoldPlan {
  * Returns the transforms that R1 puts on everything that writes to the residual stream. In a model with LayerNorm, the
  * mean is subtracted first: on a stream with zero mean, LayerNorm equals RMSNorm, which commutes with a rotation.
  */
-export function streamWriting(decoder: Decoder, rotation: Rotation): Transform[] {
+export function streamWriterTransforms(decoder: Decoder, rotation: Rotation): Transform[] {
   const rotate = rotationTransform(rotation);
   return decoder.norm === "layer" ? [centring(decoder.hidden), rotate] : [rotate];
 }

@@ -1,6 +1,6 @@
 /** Where the rotations go in a model that cannot take them all into its weights. */
 import { canRotateStream, type Decoder, sitesByBlock } from "../decoder.ts";
-import { madeBy } from "../sites.ts";
+import { sitesProducedBy } from "../sites.ts";
 
 /** Which Hadamard transforms run at inference: R3 on queries and keys, and R4 on the input of the down layers. */
 export interface OnlineHadamards {
@@ -42,7 +42,7 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
     notes.push(`R1 does not fold past a norm after each branch, so ${outcome}.`);
   }
 
-  const withoutR2 = madeBy("attention", sites).filter(({ folds }) => !folds);
+  const withoutR2 = sitesProducedBy("attention", sites).filter(({ folds }) => !folds);
   if (withoutR2.length > 0) {
     const cause = withoutR2.some(({ producer }) => producer.gated) ? "a gate before o" : "values that serve twice";
     const transformed: string[] = [];
@@ -54,7 +54,7 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
     notes.push(`R2 does not fold past ${cause}, in ${withoutR2.length} of ${decoder.layers} blocks, so ${outcome}.`);
   }
 
-  if (madeBy("delta", sites).length > 0) {
+  if (sitesProducedBy("delta", sites).length > 0) {
     const outcome = online.r4 ? "R4 mixes its output at inference" : "its output is not mixed";
     notes.push(`No R2 folds into a delta net, so ${outcome}.`);
   }

@@ -6,7 +6,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { evaluate } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
 import { type HeadPiece, headPieces, logitsAt, pieceLogits } from "../../models/head.ts";
-import { readRows } from "../../models/network.ts";
+import { readRows } from "../../models/read_tensors.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { type Loss, type WindowTensors, windowTensors } from "./pass.ts";
 

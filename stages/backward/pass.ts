@@ -8,14 +8,14 @@ import { underPrefix, withPrefix } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { gradients } from "../../kernels/gradients.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
-import { bundle, type Loan, type Tensor, type Tensors } from "../../kernels/tensor.ts";
+import { type BorrowedTensor, bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
 import type { Spool } from "../../workflow/spool.ts";
 
 /** One tensor for each window of a batch. */
 export interface WindowTensors {
   /** Lends a window's tensor until the loan is disposed. */
-  get(window: number): Promise<Loan>;
+  get(window: number): Promise<BorrowedTensor>;
   /** Takes over a tensor, in the place of any that the window had. */
   put(window: number, tensor: Tensor): Promise<void>;
   /** Frees a window's tensor. */

@@ -8,7 +8,7 @@ import { compute, downloadAll } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { r2, r2Site } from "../../models/rotations/names.ts";
-import { type Attention, rangeWidth, type Site } from "../../models/sites.ts";
+import { type Attention, type Site, valuesPerScale } from "../../models/sites.ts";
 import { loadDenseBlock } from "../arithmetic.ts";
 import type { Arrays } from "../arrays.ts";
 import { Overflows } from "../overflows.ts";
@@ -139,7 +139,7 @@ export class BlockCapture implements Disposable {
     if (this.#r2) {
       // R2 rotates one head, so each head of each token is a row.
       const { site, initialRotation } = this.#r2;
-      const heads = graph.reshape(pass.seen.sites[site.name].input, [-1, rangeWidth(site)]);
+      const heads = graph.reshape(pass.seen.sites[site.name].input, [-1, valuesPerScale(site)]);
       addForSearch(`${site.name}.input`, heads, initialRotation);
     }
     for (const [name, rows] of Object.entries(r1Activations(graph, this.#block.decoder, pass))) {

@@ -1,14 +1,14 @@
 /** The statistics of a block's norms that `--norm-means` and `--select anchors` learn R1 from. */
 import type { Graph, Operand } from "../../kernels/graph.ts";
-import { type Block, readingWeight, stackedWeight } from "../../models/block.ts";
+import { type Block, stackedWeight, stackedWeightWithGain } from "../../models/block.ts";
 import { canRotateStream, sitesOf } from "../../models/decoder.ts";
 import type { BlockPass } from "../../models/forward.ts";
-import { madeBy } from "../../models/sites.ts";
+import { sitesProducedBy } from "../../models/sites.ts";
 
 /** Gives `SITE.mean` `[hidden]` for each site after a norm: one window's mean of the activations that R1 rotates. */
 export function normMeans(graph: Graph, pass: BlockPass): Record<string, Operand> {
   const means: Record<string, Operand> = {};
-  for (const site of madeBy("norm", pass.sites)) {
+  for (const site of sitesProducedBy("norm", pass.sites)) {
     const rows = pass.rotatedInput(site);
     means[`${site.name}.mean`] = graph.reshape(graph.div(graph.reduce("sum", rows, 0), rows.shape[0]), [-1]);
   }
@@ -18,10 +18,10 @@ export function normMeans(graph: Graph, pass: BlockPass): Record<string, Operand
 /** Gives `SITE.readerNorm` `[1]` for each site after a norm: the Frobenius norm of all weights that read the site. */
 export function readerNorms(graph: Graph, block: Block): Record<string, Operand> {
   const norms: Record<string, Operand> = {};
-  for (const site of madeBy("norm", sitesOf(block.decoder, block.layer))) {
+  for (const site of sitesProducedBy("norm", sitesOf(block.decoder, block.layer))) {
     // If R1 rotates the stream, it acts before the norm's gain, which then counts as a part of the weight.
     const weight = canRotateStream(block.decoder)
-      ? readingWeight(graph, block, site)
+      ? stackedWeightWithGain(graph, block, site)
       : stackedWeight(graph, block, site);
     const rowEnergies = graph.reshape(graph.reduce("sum", graph.mul(weight, weight)), [-1]);
     norms[`${site.name}.readerNorm`] = graph.unary("sqrt", graph.reduce("sum", rowEnergies));

@@ -1,6 +1,6 @@
 import { discard, gatherRows, type NdArray, spans } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { sideBySide } from "../../kernels/lanes.ts";
+import { forEachInLanes } from "../../kernels/lanes.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { type Activation, type ProbeRecords, recordsOf, unstack } from "./activations.ts";
 import { BUCKET_RATIO, coarseArgsort } from "./coarse_sort.ts";
@@ -140,7 +140,7 @@ export class Probe {
       }));
     let rowCount = chunk.length;
     const tileBytes = 4 * TILE_DIRECTIONS * rows.shape[1];
-    await sideBySide(this.#backend, spans(directions.length, TILE_DIRECTIONS), tileBytes, ([start, end]) => {
+    await forEachInLanes(this.#backend, spans(directions.length, TILE_DIRECTIONS), tileBytes, ([start, end]) => {
       const tile = directions.subarray(start, end);
       while (paddedNorm(buffer, chunk[rowCount - 1]) < this.#requiredNorms[tile[0]]) rowCount--;
       return this.#scoreTile(tile, rows, rowCount, activationAt);

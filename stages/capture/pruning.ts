@@ -2,7 +2,7 @@
  * The bound with which the probe skips work. A random direction g is almost orthogonal to any fixed activation x, so
  * |gᵀx| is almost surely below c‖g‖‖x‖ for a small cosine c. If g's record is above that, gᵀx need not be computed.
  */
-import { lengthOf, type NdArray, rowsOf } from "../../base/array.ts";
+import { l2Norm, type NdArray, rowsOf } from "../../base/array.ts";
 
 /** The probability that a skipped pair would have set a record. It is that of a normal draw beyond 7 deviations. */
 const SKIP_RISK = 3e-12;
@@ -31,5 +31,5 @@ export function unitScoreBounds(directions: NdArray, cosine = pruningCosine(dire
 
 /** Gives the L2 norm of each row of a matrix. */
 export function rowNorms(rows: NdArray): Float32Array {
-  return new Float32Array(rows.shape[0]).map((_, i) => lengthOf(rowsOf(rows, i, i + 1).data));
+  return new Float32Array(rows.shape[0]).map((_, i) => l2Norm(rowsOf(rows, i, i + 1).data));
 }

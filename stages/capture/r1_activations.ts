@@ -9,15 +9,19 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { compute } from "../../kernels/transfer.ts";
 import { canRotateStream, type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
-import { embed, loadBlock, loadPositions } from "../../models/network.ts";
-import { endsBranch, madeBy, type Site } from "../../models/sites.ts";
+import { embed } from "../../models/embedding.ts";
+import { loadBlock } from "../../models/load_block.ts";
+import { loadPositions } from "../../models/positions.ts";
+import { endsBranch, type Site, sitesProducedBy } from "../../models/sites.ts";
 
 /** A model's largest activations are nearly always among this many tokens at the start of a window. */
 const FIRST_TOKENS = 8;
 
 /** The sites that give R1 its activations, each with the name of those activations, such as `down.output`. */
 function r1Sources(decoder: Decoder, sites: readonly Site[]): { name: string; site: Site }[] {
-  if (!canRotateStream(decoder)) return madeBy("norm", sites).map((site) => ({ name: `${site.name}.input`, site }));
+  if (!canRotateStream(decoder)) {
+    return sitesProducedBy("norm", sites).map((site) => ({ name: `${site.name}.input`, site }));
+  }
   return sites.filter(endsBranch).map((site) => ({ name: `${site.linears.at(0)?.name ?? site.name}.output`, site }));
 }
 

@@ -2,7 +2,7 @@
 import { type NdArray, range } from "../../base/array.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { BlockPass } from "../../models/forward.ts";
-import { madeBy, rangeWidth, type Site } from "../../models/sites.ts";
+import { type Site, sitesProducedBy, valuesPerScale } from "../../models/sites.ts";
 
 /** The tokens that are sampled at each site. Every check rotates the whole sample, so it is kept small. */
 const SAMPLE_TOKENS = 32;
@@ -27,7 +27,7 @@ export function sampleActivations(
   r2Site?: Site,
 ): Record<string, Operand> {
   const sampleAt = (site: Site): Operand =>
-    graph.reshape(graph.gather(pass.rotatedInput(site), positions), [-1, rangeWidth(site)]);
-  const r1 = graph.concat(madeBy("norm", pass.sites).map(sampleAt), 0);
+    graph.reshape(graph.gather(pass.rotatedInput(site), positions), [-1, valuesPerScale(site)]);
+  const r1 = graph.concat(sitesProducedBy("norm", pass.sites).map(sampleAt), 0);
   return r2Site ? { r1, r2: sampleAt(r2Site) } : { r1 };
 }

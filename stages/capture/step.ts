@@ -2,7 +2,7 @@ import { discard, range, rowsOf } from "../../base/array.ts";
 import { withPrefix } from "../../base/records.ts";
 import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
 import { bundle } from "../../kernels/tensor.ts";
-import { loadPositions } from "../../models/network.ts";
+import { loadPositions } from "../../models/positions.ts";
 import { r2 } from "../../models/rotations/names.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Workspace } from "../../workflow/store.ts";

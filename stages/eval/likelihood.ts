@@ -1,13 +1,16 @@
 /** The log-likelihoods of continuations, by which multiple-choice tasks are scored. */
 import { gatherRows, range, spans, stackRows } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { sideBySide } from "../../kernels/lanes.ts";
+import { forEachInLanes } from "../../kernels/lanes.ts";
 import { evaluate, uploadAll } from "../../kernels/transfer.ts";
 import { type Decoder, type Model, sitesByBlock } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm, logitsAt } from "../../models/head.ts";
-import { embed, loadBlock, loadPositions, type Network } from "../../models/network.ts";
-import { madeBy } from "../../models/sites.ts";
+import { embed } from "../../models/embedding.ts";
+import { loadBlock } from "../../models/load_block.ts";
+import type { Network } from "../../models/network.ts";
+import { loadPositions } from "../../models/positions.ts";
+import { sitesProducedBy } from "../../models/sites.ts";
 import { passBytes } from "../../models/sizes.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { Batch, BATCH_LENGTH, packBatches, padded, type Sequence } from "./likelihood_batches.ts";
@@ -49,7 +52,7 @@ export async function logLikelihoods(
   const bytesPerPass = passBytes(decoder, maxBatchLength);
   for (const layer of range(decoder.layers)) {
     using weights = await loadBlock(backend, network, layer, expertRoom);
-    await sideBySide(backend, [...batches.entries()], bytesPerPass, async ([index, batch]) => {
+    await forEachInLanes(backend, [...batches.entries()], bytesPerPass, async ([index, batch]) => {
       using ropeTables = loadPositions(backend, decoder, batch.maxSequenceLength, padded(batch.positions));
       using treeMask = uploadAll<string>(backend, batch.isChain ? {} : { mask: batch.mask(decoder.windows[layer]) });
       const block = { decoder, layer, weights, scheme, positions: { ...ropeTables, ...treeMask } };
@@ -71,7 +74,7 @@ export async function logLikelihoods(
 
 function batchesFor(decoder: Decoder, items: readonly (readonly Sequence[])[]): Batch[] {
   // A delta net is recurrent, and has no mask that could keep the sequences of a batch apart.
-  const hasDeltaNet = madeBy("delta", sitesByBlock(decoder).flat()).length > 0;
+  const hasDeltaNet = sitesProducedBy("delta", sitesByBlock(decoder).flat()).length > 0;
   if (hasDeltaNet) return items.flat().map((sequence) => new Batch([sequence]));
   return packBatches(items, decoder.rope?.long?.after);
 }

@@ -1,7 +1,7 @@
 /** The denominator of the softmax over the vocabulary, computed without ever holding all logits. */
 import { range } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { bundle, type Loan } from "../../kernels/tensor.ts";
+import { type BorrowedTensor, bundle } from "../../kernels/tensor.ts";
 import { downloadAll, evaluate } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
 import { headPieces, pieceLogits } from "../../models/head.ts";
@@ -10,7 +10,7 @@ import { headPieces, pieceLogits } from "../../models/head.ts";
 export interface HeadInputs {
   readonly count: number;
   /** Puts one batch on the device, where it stays until the result is disposed. */
-  get(index: number): Promise<Loan>;
+  get(index: number): Promise<BorrowedTensor>;
 }
 
 /**

@@ -1,6 +1,6 @@
 /** The steps of the eval stage that score a text, with the dense model or with the quantized one. */
 import { type NdArray, rowsOf } from "../../base/array.ts";
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import type { Network } from "../../models/network.ts";
 import type { BlockNoise } from "../../models/noise.ts";
 import type { Inputs, Step } from "../../workflow/graph.ts";
@@ -130,7 +130,7 @@ async function scoreSpan(
 /** Computes the perplexity from the losses of all of a text's windows, and writes them as one array for plots. */
 async function summarizeLosses(work: Workspace, losses: NdArray, text: Text): Promise<Score> {
   const meanLoss = losses.data.reduce((sum, loss) => sum + loss, 0) / losses.data.length;
-  if (Number.isNaN(meanLoss)) throw nonFinite("the head");
+  if (Number.isNaN(meanLoss)) throw nonFiniteError("the head");
   await writeForPlots(work, "losses", losses);
   // JSON cannot hold an infinity.
   const perplexity = Math.min(Math.exp(meanLoss), Number.MAX_VALUE);

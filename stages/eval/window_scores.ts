@@ -7,11 +7,14 @@ import type { Block } from "../../models/block.ts";
 import { type Model, sitesOf } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm, logitsAt } from "../../models/head.ts";
-import { loadBlock, loadPositions, type Network, readGroup } from "../../models/network.ts";
+import { loadBlock } from "../../models/load_block.ts";
+import type { Network } from "../../models/network.ts";
+import { loadPositions } from "../../models/positions.ts";
+import { readGroup } from "../../models/read_tensors.ts";
 import { type BlockNoise, measureNoise } from "../../models/noise.ts";
 import { linearsOf } from "../../models/sites.ts";
 import { activeWeights } from "../../models/sizes.ts";
-import type { Room } from "../../workflow/spool.ts";
+import type { SpoolCapacity } from "../../workflow/spool.ts";
 import { energyOf, Overflows } from "../overflows.ts";
 import { Streams } from "../streams.ts";
 import { logNormalizers } from "./log_normalizers.ts";
@@ -25,7 +28,7 @@ export interface ScoreRequest {
   /** A folder for the hidden states that do not fit in `room`. */
   readonly scratch: string;
   /** The bytes that the hidden states may take, and that one block's `experts` may keep on the device. */
-  readonly room: Room & { readonly experts?: number };
+  readonly room: SpoolCapacity & { readonly experts?: number };
   /** Is called with each share of the work that gets done. The shares sum to 1. */
   onProgress?(share: number): void;
 }

@@ -1,6 +1,6 @@
 /** The step of the eval stage that scores a multiple-choice task, with the metrics of lm-evaluation-harness. */
 import { sumOf } from "../../base/array.ts";
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import { readJson } from "../../formats/json.ts";
 import type { EncodedOption } from "../../formats/zero_shot/encode.ts";
 import type { Network } from "../../models/network.ts";
@@ -14,7 +14,7 @@ import { logLikelihoods } from "./likelihood.ts";
 import { denseNetwork, openQuantizedNetwork, type QuantizationSteps } from "./networks.ts";
 
 /** A tokenized multiple-choice task. */
-export interface ZeroShot {
+export interface ZeroShotTask {
   readonly name: string;
   /** The hash of `items` and `normalized`, which stands for the task in the store's keys. */
   readonly hash: string;
@@ -52,7 +52,7 @@ export const LIKELIHOODS_FILE = "likelihoods.json";
 const TOKENS_PER_GROUP = 2 ** 15;
 
 /** Plans a task's score for the model that the steps of `quantization` make or, without them, for the dense model. */
-export function zeroShotStep(run: Run, task: ZeroShot, quantization?: QuantizationSteps): Step<TaskScore> {
+export function zeroShotStep(run: Run, task: ZeroShotTask, quantization?: QuantizationSteps): Step<TaskScore> {
   return {
     ...zeroShotKey(run, task.hash, quantization),
     async build(work, input): Promise<TaskScore> {
@@ -83,7 +83,7 @@ async function scoreItems(
     using spool = new Spool(backend, work.scratch, room);
     const onProgress = (share: number): void => progress.advance(share * group.length);
     const groupLikelihoods = await logLikelihoods(backend, network, group, spool, onProgress, room.experts);
-    if (!groupLikelihoods.flat().every(Number.isFinite)) throw nonFinite("the head");
+    if (!groupLikelihoods.flat().every(Number.isFinite)) throw nonFiniteError("the head");
     likelihoods.push(...groupLikelihoods);
     if (likelihoods.length < items.length) await work.checkpoint({}, { [LIKELIHOODS_FILE]: writeLikelihoods });
   }
@@ -105,7 +105,7 @@ function firstGroup(items: readonly Item[]): Item[] {
   return group;
 }
 
-function taskScore({ items, normalized }: ZeroShot, likelihoods: readonly number[][]): TaskScore {
+function taskScore({ items, normalized }: ZeroShotTask, likelihoods: readonly number[][]): TaskScore {
   const metrics = accuracyMetrics("acc", items, likelihoods);
   if (normalized) {
     const likelihoodsPerCharacter = items.map(({ options }, item) =>

@@ -11,14 +11,18 @@ import { STORED_DECODER } from "../stored_decoder.ts";
 const DESCRIPTION_FILE = "model.json";
 
 /** A folded model's architecture and the type of its weights. This is also the summary of the fold stage. */
-export interface Description {
+export interface FoldedModelDescription {
   /** The decoder in its stored form. */
   readonly decoder: Json;
   readonly dtype: FloatType;
 }
 
 /** Writes the description of a folded model, and returns it. */
-export async function writeDescription(work: Workspace, decoder: Decoder, dtype: FloatType): Promise<Description> {
+export async function writeDescription(
+  work: Workspace,
+  decoder: Decoder,
+  dtype: FloatType,
+): Promise<FoldedModelDescription> {
   const description = { decoder: STORED_DECODER.store(decoder), dtype };
   await work.write(DESCRIPTION_FILE, (path) => Deno.writeTextFile(path, canonicalJson(description)));
   return description;
@@ -26,7 +30,7 @@ export async function writeDescription(work: Workspace, decoder: Decoder, dtype:
 
 /** Opens the model that the fold stage wrote. Its files stay open until it is disposed. */
 export async function openFolded(fold: Artifact): Promise<Model & Disposable> {
-  const { decoder, dtype } = await readJson(join(fold.path, DESCRIPTION_FILE)) as Description;
+  const { decoder, dtype } = await readJson(join(fold.path, DESCRIPTION_FILE)) as FoldedModelDescription;
   using opening = new DisposableStack();
   const filesByTensor = new Map<string, SafetensorsFile>();
   for (const name of Object.keys(fold.files).filter((name) => name.endsWith(".safetensors"))) {

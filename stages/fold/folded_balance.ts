@@ -1,5 +1,5 @@
 import { type NdArray, range, stackRows } from "../../base/array.ts";
-import { type Attention, attentionIn, madeBy, sharesCache } from "../../models/sites.ts";
+import { type Attention, attentionIn, sharesKv, sitesProducedBy } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
 
@@ -8,7 +8,7 @@ import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
  * the rotations are added. The diagonal at down's input is not added here, because it is merged with R4.
  */
 export function addFoldedBalance(plan: FoldPlan, balance: Record<string, NdArray>): void {
-  for (const site of madeBy("norm", plan.sites)) {
+  for (const site of sitesProducedBy("norm", plan.sites)) {
     const scale = balance[`${site.name}.scale`];
     if (!scale) continue;
     for (const name of [`${site.producer.name}.gain`, `${site.producer.name}.bias`]) {
@@ -24,7 +24,7 @@ export function addFoldedBalance(plan: FoldPlan, balance: Record<string, NdArray
     plan.changeInput(oSite, { mix: balance["value.dual"] });
   }
   // Keys that several blocks share cannot take a diagonal that was fitted to the queries of only one of them.
-  if (!sharesCache(oSite.producer)) scaleKeysAndQueries(plan, oSite.producer, balance["key.scale"]);
+  if (!sharesKv(oSite.producer)) scaleKeysAndQueries(plan, oSite.producer, balance["key.scale"]);
 }
 
 /** Multiplies the keys by `keyScale` and divides the queries by it, which leaves the attention scores unchanged. */

@@ -5,7 +5,7 @@ import { addScaled, identity, multiplySync, scaleColumns } from "../../kernels/l
 import { KEY_CENTRE } from "../../models/block.ts";
 import { applyHadamard, hadamardCore } from "../../models/rotations/hadamard.ts";
 import { denseRotation, randomHadamard } from "../../models/rotations/rotation.ts";
-import { type Attention, attentionIn, r4Sites, sharesCache, type Site, wideSites } from "../../models/sites.ts";
+import { type Attention, attentionIn, perTokenSites, r4Sites, sharesKv, type Site } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import type { OnlineHadamards } from "../../models/transforms/places.ts";
 import { hadamardTransform } from "../../models/transforms/rotation_transform.ts";
@@ -28,7 +28,7 @@ export async function addOnlineBalance(
   random: Random,
 ): Promise<void> {
   plan.absorbNorms();
-  const sites = wideSites(plan.sites);
+  const sites = perTokenSites(plan.sites);
   const hasBalance = (site: Site): boolean => `${site.name}.scale` in balance;
   for (const site of sites.filter(hasBalance)) {
     const { mean, scale, ...lowRankTerm } = underPrefix(`${site.name}.`, balance);
@@ -41,7 +41,7 @@ export async function addOnlineBalance(
   const oSite = attentionIn(plan.sites);
   if (oSite) {
     const hadamard = await denseRotation(randomHadamard(oSite.producer.headSize, random));
-    if (!sharesCache(oSite.producer)) {
+    if (!sharesKv(oSite.producer)) {
       balanceKeysAndQueries(plan, balance, r3 ? hadamard : identity(oSite.producer.headSize));
     } else if (r3) {
       // Keys that several blocks share cannot take a balance that was fitted to the queries of only one of them.
@@ -51,7 +51,7 @@ export async function addOnlineBalance(
   }
 
   // The input of the experts' down projections has no balance, and gets plain R4.
-  if (r4) plan.hadamardOnProducts(random, undefined, r4Sites(sites.filter((site) => !hasBalance(site))));
+  if (r4) plan.addR4AndScales(random, undefined, r4Sites(sites.filter((site) => !hasBalance(site))));
   for (const [linear, scale] of Object.entries(underPrefix("outputs.", balance))) plan.balanceOutputs(linear, scale);
 }
 

@@ -1,9 +1,9 @@
 import type { NdArray } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
-import { expectNextBlock } from "../../models/network.ts";
+import { prefetchNextBlock } from "../../models/load_block.ts";
 import { r2, r2Site } from "../../models/rotations/names.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
-import { attentionIn, madeBy } from "../../models/sites.ts";
+import { attentionIn, sitesProducedBy } from "../../models/sites.ts";
 import { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import { r1Place } from "../../models/transforms/places.ts";
 import type { Artifact } from "../../workflow/store.ts";
@@ -27,7 +27,7 @@ export async function planBlock(run: Run, layer: number, inputs: FoldInputs): Pr
   const { onlineHadamards, seed } = recipe;
   const { r1, rotations } = inputs;
   const plan = await FoldPlan.of(model, layer);
-  expectNextBlock(model, layer);
+  prefetchNextBlock(model, layer);
   const balance = inputs.balance ? await readBalance(inputs.balance, layer) : undefined;
 
   if (balance && recipe.balance.mode === "online") {
@@ -42,7 +42,7 @@ export async function planBlock(run: Run, layer: number, inputs: FoldInputs): Pr
 
   // The diagonal at down's input is merged with R4's random signs.
   const r4Random = onlineHadamards.r4 ? new Random(seed, `r4.${layer}`) : undefined;
-  plan.hadamardOnProducts(r4Random, (site) => balance?.[`${site.name}.scale`]);
+  plan.addR4AndScales(r4Random, (site) => balance?.[`${site.name}.scale`]);
   // After R4 no channel is larger than another, so their order would make no difference.
   if (balance && !onlineHadamards.r4) addChannelOrders(plan, balance);
   return plan;
@@ -66,8 +66,8 @@ function addR3(plan: FoldPlan): void {
 
 /** Permutes the channels of down's input, if the balance has an order that spreads the large ones over the groups. */
 function addChannelOrders(plan: FoldPlan, balance: Record<string, NdArray>): void {
-  for (const site of madeBy("product", plan.sites)) {
+  for (const site of sitesProducedBy("product", plan.sites)) {
     const order = balance[`${site.name}.order`];
-    if (order) plan.reorderUnits(site, order);
+    if (order) plan.permuteChannels(site, order);
   }
 }

@@ -1,14 +1,14 @@
 import { range } from "../../base/array.ts";
 import { sitesByBlock } from "../../models/decoder.ts";
 import { hadamardCore } from "../../models/rotations/hadamard.ts";
-import { madeBy, r4Sites, rangeWidth } from "../../models/sites.ts";
+import { r4Sites, sitesProducedBy, valuesPerScale } from "../../models/sites.ts";
 import { r1Place } from "../../models/transforms/places.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { ROTATIONS } from "../complete/artifact.ts";
 import { foldKey } from "../keys.ts";
 import type { Run } from "../run.ts";
-import { type Description, writeDescription } from "./artifact.ts";
+import { type FoldedModelDescription, writeDescription } from "./artifact.ts";
 import { planBlock } from "./plan_block.ts";
 import { isBlockWritten, writeBlock } from "./write_block.ts";
 import { ENDS_FILE, writeEnds } from "./write_ends.ts";
@@ -17,7 +17,7 @@ import { ENDS_FILE, writeEnds } from "./write_ends.ts";
  * The fold stage. It writes a copy of the model with the rotations and the balance folded into its weights, and with
  * the transforms that must run at inference beside them. Without quantization, the copy gives the same logits.
  */
-export function foldStep(run: Run, complete?: Step, balance?: Step): Step<Description> {
+export function foldStep(run: Run, complete?: Step, balance?: Step): Step<FoldedModelDescription> {
   return {
     ...foldKey(run, complete, balance),
     build: (work, input) => fold(run, work, complete && input(complete), balance && input(balance)),
@@ -25,7 +25,12 @@ export function foldStep(run: Run, complete?: Step, balance?: Step): Step<Descri
 }
 
 /** Each block has its own file, so an interrupted run continues with the files that are missing. */
-async function fold(run: Run, work: Workspace, rotations?: Artifact, balance?: Artifact): Promise<Description> {
+async function fold(
+  run: Run,
+  work: Workspace,
+  rotations?: Artifact,
+  balance?: Artifact,
+): Promise<FoldedModelDescription> {
   const { model, recipe, reporter } = run;
   const { decoder } = model;
   const r1 = rotations ? await ROTATIONS.read(rotations, "r1") : undefined;
@@ -57,7 +62,7 @@ function reportWidthsWithoutHadamard({ model, recipe, reporter }: Run, transform
   const sites = sitesByBlock(model.decoder).flat();
   const widths: number[] = [];
   if (transformsNormOutputs) widths.push(model.decoder.hidden);
-  if (transformsNormOutputs || r3) widths.push(...madeBy("attention", sites).map(rangeWidth));
+  if (transformsNormOutputs || r3) widths.push(...sitesProducedBy("attention", sites).map(valuesPerScale));
   if (r4) widths.push(...r4Sites(sites).map(({ width }) => width));
   for (const width of new Set(widths)) {
     if (hadamardCore(width).exact) continue;

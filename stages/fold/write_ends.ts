@@ -2,12 +2,12 @@
 import { type NdArray, spans } from "../../base/array.ts";
 import { withPrefix } from "../../base/records.ts";
 import { SafetensorsWriter, type TensorInfo } from "../../formats/safetensors.ts";
-import { sideBySide } from "../../kernels/lanes.ts";
-import { adoptRows, READ_FLOATS } from "../../kernels/transfer.ts";
+import { forEachInLanes } from "../../kernels/lanes.ts";
+import { adoptRows, READ_BACK_CHUNK_FLOATS } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
-import { readGroup } from "../../models/network.ts";
+import { readGroup } from "../../models/read_tensors.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
-import { streamWriting } from "../../models/transforms/fold_plan.ts";
+import { streamWriterTransforms } from "../../models/transforms/fold_plan.ts";
 import { foldOnDevice } from "../../models/transforms/folding.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Transform } from "../../models/transforms/transform.ts";
@@ -55,7 +55,7 @@ function transformsOfMatrices(
   finalNorm: Record<string, NdArray>,
   r1?: Rotation,
 ): Record<string, Transform[]> {
-  const forEmbeddings = r1 ? streamWriting(model.decoder, r1) : [];
+  const forEmbeddings = r1 ? streamWriterTransforms(model.decoder, r1) : [];
   const matrices: Record<string, Transform[]> = { embedding: forEmbeddings };
   if (model.shapes.has("positions")) matrices.positions = forEmbeddings;
   matrices["head.weight"] = r1 ? [{ scale: finalNorm.gain, shift: finalNorm.bias }, rotationTransform(r1)] : [];
@@ -75,9 +75,9 @@ async function foldMatrix(
 ): Promise<void> {
   const [height, width] = model.shapes.get(name)!;
   const hasBias = name === "head.weight" && model.shapes.has("head.bias");
-  const pieceFloats = backend.capabilities.slowReadBacks ? READ_FLOATS : CPU_PIECE_FLOATS;
+  const pieceFloats = backend.capabilities.slowReadBacks ? READ_BACK_CHUNK_FLOATS : CPU_PIECE_FLOATS;
   const pieces = spans(height, Math.floor(pieceFloats / width));
-  await sideBySide(backend, pieces, PIECE_BYTES, async ([firstRow, endRow], earlier) => {
+  await forEachInLanes(backend, pieces, PIECE_BYTES, async ([firstRow, endRow], earlier) => {
     const bias = hasBias ? await model.read("head.bias", [firstRow, endRow]) : undefined;
     using weight = await adoptRows(
       backend,

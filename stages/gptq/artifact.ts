@@ -4,7 +4,7 @@ import { underPrefix, withPrefix } from "../../base/records.ts";
 import { roundTo } from "../../formats/floats.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
-import type { Types } from "../../models/grids/mixes.ts";
+import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import { unpackWeight } from "../../models/grids/registry.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import type { Network, QuantizedBlock } from "../../models/network.ts";
@@ -73,7 +73,7 @@ export interface RoundedBlock extends BlockNoise {
 export interface GptqSummary {
   readonly noise: RoundedBlock[];
   /** Each tensor's type, in a format whose tensors have types of their own. */
-  readonly types?: Types;
+  readonly types?: TypesByTensor;
 }
 
 /**
@@ -107,12 +107,12 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
 /** The model with the tables of a GGUF file, in which those that are not quantized have 16 bits. */
 function withTables(
   model: Model,
-  types: Types,
+  types: TypesByTensor,
   tensorTypes: TensorTypes,
   file: SafetensorsFile,
-): Pick<Network, "model" | "mix"> {
+): Pick<Network, "model" | "typeAllocation"> {
   const tied = !file.tensors.has("embedding");
-  const blocks: NonNullable<Network["mix"]>["blocks"] = async (name, rows) =>
+  const blocks: NonNullable<Network["typeAllocation"]>["blocks"] = async (name, rows) =>
     await file.read(tied && name === "embedding" ? "head.weight" : name, rows) as NdArray<Uint8Array>;
   const read: Model["read"] = async (name, rows) => {
     if (name === "embedding" || file.tensors.has(name)) {
@@ -123,5 +123,5 @@ function withTables(
     return halved && model.dtype === "f32" ? { ...array, data: roundTo("F16", array.data) } : array;
   };
   const { decoder, dtype, shapes } = model;
-  return { model: { decoder: { ...decoder, tied }, dtype, shapes, read }, mix: { types, blocks } };
+  return { model: { decoder: { ...decoder, tied }, dtype, shapes, read }, typeAllocation: { types, blocks } };
 }

@@ -1,4 +1,4 @@
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
@@ -85,7 +85,7 @@ export class BlockCalibration {
     for (const sum of [statistics.hessian, statistics.drift]) {
       if (!sum || await isFiniteOn(this.#backend, sum)) continue;
       statistics[Symbol.dispose]();
-      throw nonFinite(`blocks.${quantized.layer}.${site.name}.input`);
+      throw nonFiniteError(`blocks.${quantized.layer}.${site.name}.input`);
     }
     return statistics;
   }

@@ -9,10 +9,10 @@ import { evaluate } from "../../kernels/transfer.ts";
 import { sitesByBlock } from "../../models/decoder.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import { loadPositions } from "../../models/positions.ts";
-import { needsPeaks } from "../../models/scheme.ts";
+import { needsInputBounds } from "../../models/scheme.ts";
 import { expertsIn, type Site } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
-import { shedMemory } from "../../workflow/memory.ts";
+import { releaseFreedMemory } from "../../workflow/memory.ts";
 import { usesInt8 } from "../arithmetic.ts";
 import { roomFor } from "../footprint.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
@@ -57,7 +57,7 @@ async function calibrateBlock(state: Calibrating, layer: number, needsOutput: bo
 
   for (const site of block.sites) {
     block.freeReplacedOriginals();
-    shedMemory(run.budget);
+    releaseFreedMemory(run.budget);
     if (site.experts) block.replaceExperts(site, await quantizeExperts(state, block, windows, site));
     else await block.replace(site, await quantizeSite(state, block, windows, site));
   }
@@ -96,7 +96,7 @@ function quantizeExperts(
       textShape,
       round: (...args) => roundSite(state, ...args),
       onExpert(): void {
-        shedMemory(run.budget);
+        releaseFreedMemory(run.budget);
         progress.advance(textShape[0] / site.experts!.count);
       },
     }, visit));
@@ -113,7 +113,7 @@ async function startCalibration(job: RoundingJob, calibration: Calibration, { to
     // Rounding to the nearest level comes here only for the bound on its inputs, and takes GPTQ's statistics.
     method: hasTeacher ? method : "gptq",
     int8: usesInt8(run, "rounding"),
-    needsBound: needsPeaks(recipe.scheme),
+    needsBound: needsInputBounds(recipe.scheme),
     marksOf: tokenMarks(tokens, recipe.rounding.refit),
   };
 

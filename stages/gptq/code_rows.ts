@@ -1,7 +1,7 @@
 import { discard, type NdArray, sizeOf } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
-import { evaluate, READ_FLOATS } from "../../kernels/transfer.ts";
+import { evaluate, READ_BACK_CHUNK_FLOATS } from "../../kernels/transfer.ts";
 
 /** Collects a weight's codes `[in, out]` on the host. Where read-backs are slow, many runs of columns share one. */
 export class CodeRows implements Disposable {
@@ -18,7 +18,7 @@ export class CodeRows implements Disposable {
 
   /** Takes over the `codes` of the columns `inputs`. */
   async add(inputs: readonly number[], codes: Tensor): Promise<void> {
-    const maxWaiting = this.#backend.capabilities.slowReadBacks ? READ_FLOATS : 0;
+    const maxWaiting = this.#backend.capabilities.slowReadBacks ? READ_BACK_CHUNK_FLOATS : 0;
     if ((this.#inputs.length + inputs.length) * codes.shape[1] > maxWaiting) await this.#flush();
     this.#waiting.push(codes);
     this.#inputs.push(...inputs);

@@ -1,6 +1,6 @@
 /** Rounds a block's experts one at a time, each as an MLP that sees only its own tokens. */
 import { discard, range } from "../../base/array.ts";
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import { withPrefix } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { CrossSum, GramSum } from "../../kernels/gram.ts";
@@ -90,7 +90,7 @@ async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens:
   const roundAt = async (site: Site, roundedSoFar: Record<string, Tensor>): Promise<QuantizedBlock> => {
     const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, site.width), length);
     using statistics = await expertStatistics(job, site, batches, originals, roundedSoFar);
-    if (!await isFiniteOn(backend, statistics.hessian)) throw nonFinite(`${prefix}${site.name}.input`);
+    if (!await isFiniteOn(backend, statistics.hessian)) throw nonFiniteError(`${prefix}${site.name}.input`);
     return await job.round(site, originals, statistics, prefix);
   };
   const [inputSite, productSite] = expertSites(job.site);

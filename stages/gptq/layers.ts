@@ -6,7 +6,7 @@ import { discard } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
 import { adopt, compute, evaluate } from "../../kernels/transfer.ts";
-import { activationQuantizerOf } from "../../models/grids/floats.ts";
+import { activationQuantizerOf } from "../../models/grids/activations.ts";
 import { type Grid, type QuantizedWeight, sliceOutputs } from "../../models/grids/grid.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";

@@ -1,10 +1,10 @@
 /** Predicts, for every tensor and each of ggml's types, the KL divergence that rounding the tensor to that type would add. */
 import { rowsOf } from "../../base/array.ts";
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { compute } from "../../kernels/transfer.ts";
 import { ggmlGrid } from "../../models/grids/ggml.ts";
-import { type Losses, typesFor } from "../../models/grids/mixes.ts";
+import { type Losses, typesFor } from "../../models/grids/allocation.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
 import { openFolded } from "../fold/artifact.ts";
@@ -52,7 +52,7 @@ export async function measureLosses(job: Omit<SensitivityJob, "onTensor">, spool
 async function tryTypes(backend: Backend, { name, sample, columns, total }: Sensitivity): Promise<Losses[string]> {
   const [rows, width] = sample.shape;
   const meanColumn = columns.reduce((sum, value) => sum + value) / width;
-  if (!Number.isFinite(meanColumn + total)) throw nonFinite(name);
+  if (!Number.isFinite(meanColumn + total)) throw nonFiniteError(name);
   const importance = columns.map((value) => meanColumn > 0 ? value / meanColumn : 1);
   const losses: Losses[string] = {};
   for (const type of typesFor(width)) {

@@ -5,7 +5,7 @@
  * errors ΔW in its weight add ½ Σᵢⱼ mean(gᵢ² xⱼ²) ΔWᵢⱼ² to the KL divergence. This is the diagonal of the Fisher
  * information. One backward pass gives its row sums and column sums for all layers.
  */
-import { lengthOf, type NdArray, range } from "../../base/array.ts";
+import { l2Norm, type NdArray, range } from "../../base/array.ts";
 import { underPrefix } from "../../base/records.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Backend } from "../../kernels/backend.ts";
@@ -15,7 +15,7 @@ import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { adopt, compute, evaluate } from "../../kernels/transfer.ts";
 import { type Model, sitesOf } from "../../models/decoder.ts";
 import type { ExpertGradients, ExpertObserver } from "../../models/expert_layer.ts";
-import { readRows } from "../../models/network.ts";
+import { readRows } from "../../models/read_tensors.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { crossEntropy } from "../backward/cross_entropy.ts";
@@ -220,7 +220,7 @@ async function reportTable(
   factor: number,
 ): Promise<void> {
   const rows = await readRows(model, name, evenlySpaced(tokenIds.length, TABLE_SAMPLE_ROWS).map((t) => tokenIds[t]));
-  const total = factor * columns.reduce((sum, value) => sum + value) * lengthOf(rows.data) ** 2 / rows.shape[0];
+  const total = factor * columns.reduce((sum, value) => sum + value) * l2Norm(rows.data) ** 2 / rows.shape[0];
   using sample = adopt(backend, rows);
   await onTensor({ name, sample, columns, total });
 }

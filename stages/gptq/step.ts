@@ -1,9 +1,9 @@
 import type { Decoder } from "../../models/decoder.ts";
 import type { Grid } from "../../models/grids/grid.ts";
 import { inputOrder } from "../../models/grids/head_order.ts";
-import { type Losses, typeOf, type Types } from "../../models/grids/mixes.ts";
+import { type Losses, typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
-import { needsPeaks } from "../../models/scheme.ts";
+import { needsInputBounds } from "../../models/scheme.ts";
 import type { Inputs, Step } from "../../workflow/graph.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { gptqKey } from "../keys.ts";
@@ -35,7 +35,7 @@ export function gptqStep(
   calibration?: Calibration,
   allocation?: AllocationPlan,
 ): Step<GptqSummary> {
-  const headroom = needsPeaks(run.recipe.scheme) ? HEADROOM : undefined;
+  const headroom = needsInputBounds(run.recipe.scheme) ? HEADROOM : undefined;
   return {
     ...gptqKey(run, { fold, calibration, losses: allocation?.losses, tiedHead: allocation?.tied, headroom }),
     async build(work: RoundingJob["work"], input): Promise<GptqSummary> {
@@ -52,13 +52,13 @@ export function gptqStep(
   };
 }
 
-function chooseTypes({ tensorTypes, tied, losses }: AllocationPlan, decoder: Decoder, input: Inputs): Types {
+function chooseTypes({ tensorTypes, tied, losses }: AllocationPlan, decoder: Decoder, input: Inputs): TypesByTensor {
   const asInFile = { ...decoder, tied };
   return losses ? tensorTypes.measured!(asInFile, input(losses).summary) : tensorTypes.standard(asInFile);
 }
 
 /** Makes a job round each tensor to its own type, the embeddings and the head included. */
-function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan, types: Types): RoundingJob {
+function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan, types: TypesByTensor): RoundingJob {
   const { run, model, work } = job;
   return {
     ...job,

@@ -1,13 +1,13 @@
 /** Rounds the tensors outside the sites, in a format that quantizes them: embeddings, per-layer inputs and the head. */
 import { spans, sumOf } from "../../base/array.ts";
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import { GramSum } from "../../kernels/gram.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import { adoptRows } from "../../kernels/transfer.ts";
 import { linearTensor, type Model } from "../../models/decoder.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
-import type { Types } from "../../models/grids/mixes.ts";
+import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { finalNorm } from "../../models/head.ts";
 import { dampingOf } from "../recipe.ts";
@@ -25,7 +25,7 @@ const PIECE_WEIGHTS = 2 ** 23;
 export async function writeTables(
   run: Run,
   path: string,
-  { model, types, tensorTypes, tied }: { model: Model; types: Types; tensorTypes: TensorTypes; tied: boolean },
+  { model, types, tensorTypes, tied }: { model: Model; types: TypesByTensor; tensorTypes: TensorTypes; tied: boolean },
   streams?: Streams,
 ): Promise<void> {
   const { backend, reporter } = run;
@@ -71,6 +71,6 @@ async function factorHead({ backend, recipe }: Run, model: Model, streams: Strea
     await gram.add(hidden);
   }
   using hessian = await gram.take();
-  if (!await isFiniteOn(backend, hessian)) throw nonFinite("the head's input");
+  if (!await isFiniteOn(backend, hessian)) throw nonFiniteError("the head's input");
   return await factorHessian(backend, hessian, dampingOf(recipe, model.decoder.hidden));
 }

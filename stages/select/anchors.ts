@@ -1,4 +1,4 @@
-import { lengthOf, type NdArray, range, rowsOf, stackRows, sumOf } from "../../base/array.ts";
+import { l2Norm, type NdArray, range, rowsOf, stackRows, sumOf } from "../../base/array.ts";
 
 /**
  * The L2 norm that the largest selected activation is given, where the means have an average norm of 1. The selected
@@ -24,12 +24,12 @@ export interface NormMean {
 export function anchorRows(norms: readonly NormMean[], activations: NdArray): NdArray {
   const [count, width] = activations.shape;
   const weightedMeans = norms.map(({ mean, readerNorm }) => mean.map((value) => value * Math.sqrt(readerNorm)));
-  const averageNorm = sumOf(weightedMeans, lengthOf) / weightedMeans.length;
+  const averageNorm = sumOf(weightedMeans, l2Norm) / weightedMeans.length;
   const scaledMeans = weightedMeans.map((mean) => divideUnlessByZero(mean, averageNorm));
-  scaledMeans.sort((a, b) => lengthOf(b) - lengthOf(a));
+  scaledMeans.sort((a, b) => l2Norm(b) - l2Norm(a));
 
   const rows = range(count).map((i) => rowsOf(activations, i, i + 1).data);
-  const largestNorm = rows.reduce((largest, row) => Math.max(largest, lengthOf(row)), 0);
+  const largestNorm = rows.reduce((largest, row) => Math.max(largest, l2Norm(row)), 0);
   const scaledRows = rows.map((row) => divideUnlessByZero(row, largestNorm / LARGEST_ACTIVATION_NORM));
   return stackRows([...scaledRows, ...scaledMeans], width);
 }

@@ -3,7 +3,7 @@ import { InputError } from "../../base/errors.ts";
 import { transpose } from "../../kernels/linalg/mod.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { attentionOf, rotationNames } from "../../models/rotations/names.ts";
-import { madeBy } from "../../models/sites.ts";
+import { sitesProducedBy } from "../../models/sites.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { writeForPlots } from "../arrays.ts";
@@ -80,7 +80,7 @@ async function withNormMeans(capture: Artifact, decoder: Decoder, activations: N
   const norms: NormMean[] = [];
   for (const [layer, sites] of sitesByBlock(decoder).entries()) {
     const moments = await readMoments(capture, layer);
-    for (const { name } of madeBy("norm", sites)) {
+    for (const { name } of sitesProducedBy("norm", sites)) {
       norms.push({ mean: moments[`${name}.mean`].data, readerNorm: moments[`${name}.readerNorm`].data[0] });
     }
   }

@@ -16,10 +16,10 @@ export interface Schedule {
 }
 
 /** The paper's schedule for R1. */
-export const GLOBAL_SCHEDULE: Schedule = { balanceEvery: 20, minIterations: 300, maxIterations: 1000, tolerance: 1e-4 };
+export const R1_SCHEDULE: Schedule = { balanceEvery: 20, minIterations: 300, maxIterations: 1000, tolerance: 1e-4 };
 
 /** The paper's schedule for each R2. */
-export const LOCAL_SCHEDULE: Schedule = { penalty: 10, minIterations: 300, maxIterations: 300, tolerance: 0 };
+export const R2_SCHEDULE: Schedule = { penalty: 10, minIterations: 300, maxIterations: 300, tolerance: 0 };
 
 /** The paper's lower bound on the penalty. */
 const MIN_PENALTY = 1e-8;

@@ -95,7 +95,7 @@ export class AdmmState {
    */
   async updateFrame(): Promise<FactoredFrame> {
     const frame = await this.#procrustes.solve(this.#target);
-    const coefficients = await multiply(this.#coordinates, frame.mix, { transposeA: true });
+    const coefficients = await multiply(this.#coordinates, frame.coefficients, { transposeA: true });
     await multiplyInto(this.image, coefficients, frame.rows);
     return frame;
   }

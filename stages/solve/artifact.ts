@@ -2,7 +2,7 @@ import type { Matrix } from "../../base/array.ts";
 import { RotationFile } from "../arrays.ts";
 
 /** The arrays that the solve stage stores for one rotation. */
-export type Solved = {
+export type SolutionArrays = {
   /** V, `[width, rank]`, with orthonormal columns. The rotation should map Q_U to it. */
   readonly frame: Matrix;
   /** `[iterations + 1, 4]`. Each row has the objective, the primal residual, the dual residual and the penalty. */
@@ -12,7 +12,7 @@ export type Solved = {
 };
 
 /** The file of the solve stage. */
-export const SOLUTION = new RotationFile<Solved>("solution.safetensors");
+export const SOLUTION = new RotationFile<SolutionArrays>("solution.safetensors");
 
 /** The summary of the solve stage, which has an entry for each rotation that is learned. */
 export interface SolveSummary {

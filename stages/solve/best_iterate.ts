@@ -32,7 +32,7 @@ export class BestIterate {
     const [width, rank] = start.shape;
     this.#start = start;
     this.#check = check;
-    this.#copy = { mix: zeros(rank, rank), rows: zeros(rank, width) };
+    this.#copy = { coefficients: zeros(rank, rank), rows: zeros(rank, width) };
     this.#value = value;
     if (check) this.checks.push({ iteration: 0, value });
   }
@@ -69,12 +69,12 @@ export class BestIterate {
   #keep(iteration: number, frame: FactoredFrame, value: number): void {
     this.iteration = iteration;
     this.#value = value;
-    this.#copy.mix.data.set(frame.mix.data);
+    this.#copy.coefficients.data.set(frame.coefficients.data);
     this.#copy.rows.data.set(frame.rows.data);
   }
 }
 
 /** Forms V from the two factors of its transpose. */
-function multiplyOut({ mix, rows }: FactoredFrame): Promise<Matrix> {
-  return multiply(rows, mix, { transposeA: true, transposeB: true });
+function multiplyOut({ coefficients, rows }: FactoredFrame): Promise<Matrix> {
+  return multiply(rows, coefficients, { transposeA: true, transposeB: true });
 }

@@ -8,8 +8,8 @@ import { readSample } from "../capture/artifact.ts";
 import { solveKey } from "../keys.ts";
 import { type Factors, type ReduceSummary, REDUCTION } from "../reduce/artifact.ts";
 import type { Run } from "../run.ts";
-import { GLOBAL_SCHEDULE, initialPenalty, LOCAL_SCHEDULE, type Schedule, solveAdmm } from "./admm.ts";
-import { SOLUTION, type Solved, type SolveSummary } from "./artifact.ts";
+import { initialPenalty, R1_SCHEDULE, R2_SCHEDULE, type Schedule, solveAdmm } from "./admm.ts";
+import { SOLUTION, type SolutionArrays, type SolveSummary } from "./artifact.ts";
 import { rangeCheck } from "./range_check.ts";
 
 /** The problem of one rotation. */
@@ -30,14 +30,14 @@ export function solveStep(run: Run, reduce: Step<ReduceSummary>, capture: Step):
     async build(work, input): Promise<SolveSummary> {
       const problems: Problem[] = [];
       for (const name of Object.keys(input(reduce).summary.ranks)) {
-        const schedule = name === "r1" ? GLOBAL_SCHEDULE : LOCAL_SCHEDULE;
+        const schedule = name === "r1" ? R1_SCHEDULE : R2_SCHEDULE;
         problems.push({ name, schedule, ...await REDUCTION.read(input(reduce), name) });
       }
       // In the progress display, an iteration counts by the size of its V.
       const totalWork = sumOf(problems, ({ basis, schedule }) => basis.data.length * schedule.maxIterations);
       using progress = run.reporter.progress("solve", totalWork);
 
-      const solutions: Record<string, Solved> = {};
+      const solutions: Record<string, SolutionArrays> = {};
       const summaries: SolveSummary["rotations"] = {};
       for (const { name, schedule, basis, coordinates } of problems) {
         const initial = initialRotation(name, decoder, seed);

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { InputError } from "../../base/errors.ts";
-import { GLOBAL_SCHEDULE } from "../../stages/solve/admm.ts";
+import { R1_SCHEDULE } from "../../stages/solve/admm.ts";
 import { count, oneOf, text, toggle } from "../options/fields.ts";
 import { flagOf } from "../options/schema.ts";
 import { type CaseName, CASES } from "./count_cases.ts";
@@ -44,7 +44,7 @@ export const settingsSchema = z.strictObject({
   evalWindows: count.default(8).describe("peers and served: the number of windows to score"),
   rounds: count.default(1).describe("peers: how often to run each tool; the medians are compared"),
   device: oneOf("cpu", "webgpu").default("cpu").describe("kernels and projection: cpu | webgpu"),
-  iterations: count.default(GLOBAL_SCHEDULE.maxIterations).describe("solver: the maximum number of ADMM iterations"),
+  iterations: count.default(R1_SCHEDULE.maxIterations).describe("solver: the maximum number of ADMM iterations"),
   cases: commaSeparated.pipe(z.array(oneOf(...CASE_NAMES))).prefault(CASE_NAMES.join(",")).describe(
     "counts: the cases, each named for its model, preset and GiB of GPU memory",
   ),

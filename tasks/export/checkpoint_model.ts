@@ -2,7 +2,7 @@
 import { type NdArray, sizeOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
-import { pieces } from "../../models/checkpoint/reader.ts";
+import { rowRanges } from "../../models/checkpoint/reader.ts";
 import { type Decoder, linearTensor, type Model } from "../../models/decoder.ts";
 import { type Layout, tensorSources } from "../../models/families/layout.ts";
 import type { QuantizedWeight } from "../../models/grids/grid.ts";
@@ -88,7 +88,7 @@ export async function asCheckpointModel(
 /** Whether the head equals the embedding table. The fold stage stores them apart even if it has changed neither. */
 export async function isTied(model: Model): Promise<boolean> {
   if (model.decoder.tied) return true;
-  for (const rows of pieces(model.shapes.get("embedding")!)) {
+  for (const rows of rowRanges(model.shapes.get("embedding")!)) {
     const embedding = await model.read("embedding", rows);
     const head = await model.read("head.weight", rows);
     if (embedding.data.some((value, i) => value !== head.data[i])) return false;
@@ -117,6 +117,6 @@ export function storedTensors({ decoder }: Model, layout: Layout): StoredTensor[
 /** Yields the rows of some tensors, one tensor after the other, in pieces of bounded size. */
 export async function* rowPieces(model: Model, names: readonly string[]): AsyncGenerator<NdArray> {
   for (const name of names) {
-    for (const rows of pieces(model.shapes.get(name)!)) yield await model.read(name, rows);
+    for (const rows of rowRanges(model.shapes.get(name)!)) yield await model.read(name, rows);
   }
 }

@@ -2,13 +2,13 @@
 import { join } from "node:path";
 import { mapValues } from "../../base/records.ts";
 import type { Repository } from "../../formats/hub/repository.ts";
-import { isRecord, MAX_JSON_BYTES, readWhole } from "../../formats/json.ts";
+import { isRecord, MAX_JSON_BYTES, readSmallTextFile } from "../../formats/json.ts";
 
 const { rawJSON } = JSON as JSON & { rawJSON(text: string): unknown };
 
 /** Writes an export's config.json, with its numbers spelt as in the config of the `original` model. */
 export async function writeConfig(folder: string, config: unknown, original: Repository): Promise<void> {
-  const originalText = await readWhole((await original.find("config.json"))!, "JSON", MAX_JSON_BYTES);
+  const originalText = await readSmallTextFile((await original.find("config.json"))!, "JSON", MAX_JSON_BYTES);
   await Deno.writeTextFile(join(folder, "config.json"), configText(config, originalText));
 }
 

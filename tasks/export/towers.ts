@@ -3,7 +3,7 @@ import type { NdArray, TypedArray } from "../../base/array.ts";
 import { liesIn } from "../../models/checkpoint/names.ts";
 import { canRotateStream } from "../../models/decoder.ts";
 import { foldLayer } from "../../models/transforms/folding.ts";
-import { streamWriting } from "../../models/transforms/fold_plan.ts";
+import { streamWriterTransforms } from "../../models/transforms/fold_plan.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
 import type { FinishedRun, Obstacle, PlannedRun } from "./format.ts";
 import type { Entry } from "./weight_files.ts";
@@ -48,7 +48,7 @@ export async function towerEntries(planned: PlannedRun, { rotations }: FinishedR
     const weightName = projection.weightName!;
     const biasName = weightName.replace(/weight$/, "bias");
     const layer = { weight: await others.get(weightName)!.read(), bias: await others.get(biasName)?.read() };
-    const outputs = streamWriting(decoder, await ROTATIONS.read(rotations!, "r1"));
+    const outputs = streamWriterTransforms(decoder, await ROTATIONS.read(rotations!, "r1"));
     const { weight, bias } = await foldLayer(planned.run.backend, layer as { weight: NdArray }, { outputs });
     rotated.set(weightName, weight);
     if (bias) rotated.set(biasName, bias);

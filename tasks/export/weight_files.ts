@@ -4,7 +4,7 @@ import { type Matrix, type NdArray, sizeOf, spans, sumOf, type TypedArray } from
 import type { Reporter } from "../../base/reporter.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import { byteLength, type TensorInfo } from "../../formats/safetensors_header.ts";
-import { pieces } from "../../models/checkpoint/reader.ts";
+import { rowRanges } from "../../models/checkpoint/reader.ts";
 import type { Config } from "../../models/config.ts";
 import type { FloatType, Model } from "../../models/decoder.ts";
 import { textConfig, withTextKeys } from "../../models/families/nested.ts";
@@ -65,7 +65,7 @@ async function readConcatenated(model: Model, parts: readonly string[]): Promise
 
 /** Yields `value` times the identity matrix, some rows at a time. Applying a transform to them gives its matrix. */
 export function* diagonalPieces(size: number, value: number): Generator<Matrix> {
-  for (const [start, end] of pieces([size, size])) {
+  for (const [start, end] of rowRanges([size, size])) {
     const data = new Float64Array((end - start) * size);
     for (let row = start; row < end; row++) data[(row - start) * size + row] = value;
     yield { data, shape: [end - start, size] };

@@ -1,5 +1,5 @@
 /** The decoding loop, which samples one token after another from a model. */
-import { nonFinite } from "../../base/errors.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import { Random } from "../../base/random.ts";
 import type { GenerationSettings } from "../../formats/generation_config.ts";
 import type { Tokenizer } from "../../formats/tokenizer.ts";
@@ -51,7 +51,7 @@ export async function complete(
   let stop: Completion["stop"] = tokenLimit === maxTokens ? "max-tokens" : "context";
   while (tokens.length < tokenLimit) {
     const logits = await decoding.feed(tokens.length === 0 ? promptTokens : tokens.slice(-1));
-    if (!logits.every(Number.isFinite)) throw nonFinite("the head");
+    if (!logits.every(Number.isFinite)) throw nonFiniteError("the head");
     penalizeRepeats(logits, promptTokens.concat(tokens), modelSettings.repetition_penalty ?? 1);
     let token = sampleToken(logits, temperature, random, modelSettings);
     while (request.oneParagraph && tokenizer.decode([token]).includes("\n")) {

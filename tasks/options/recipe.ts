@@ -126,7 +126,7 @@ export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvCl
     if (servedFormat(grid)?.activations) scheme.floats = grid;
     if (headClip !== null && headClip !== clip) scheme.headClip = headClip;
     if (downClip !== null && downClip !== clip) scheme.downClip = downClip;
-    if (clipTails) scheme.reach = TAIL_MARGIN * OPTIMAL_NORMAL_RANGE[activations];
+    if (clipTails) scheme.clipStdDevs = TAIL_MARGIN * OPTIMAL_NORMAL_RANGE[activations];
   }
   if (kv) scheme.kv = { bits: kv, clip: kvClip };
   return scheme;

@@ -2,9 +2,9 @@ import { sizeOf, sumOf } from "../../base/array.ts";
 import { type Decoder, linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
 import type { Grid } from "../../models/grids/grid.ts";
-import { typeOf, type Types } from "../../models/grids/mixes.ts";
+import { typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
-import { linearShapes, linearsOf, type Site, wideSites, withExpertSites } from "../../models/sites.ts";
+import { linearShapes, linearsOf, perTokenSites, type Site, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
 import { outputPlace } from "../../models/transforms/output_balance.ts";
 import { unfoldedTransforms } from "../../models/transforms/places.ts";
@@ -44,12 +44,12 @@ const TRANSFORM_PARTS: Record<string, { label: string; multiplications(shape: re
 };
 
 /** The cost of the model that `fold` made, or of the user's own. `types` are those of a GGUF file's tensors. */
-export async function costOf(run: Run, fold?: Artifact, rotated = false, types?: Types): Promise<Cost> {
+export async function costOf(run: Run, fold?: Artifact, rotated = false, types?: TypesByTensor): Promise<Cost> {
   const { scheme, weightFormat, onlineHadamards, balance } = run.recipe;
   using folded = fold && await openFolded(fold);
   const model = folded ?? run.model;
   const { transforms, multiplications } = onlineTransformsOf(model);
-  const squares = scheme.reach ? tailClippingSquares(model.decoder) : 0;
+  const squares = scheme.clipStdDevs ? tailClippingSquares(model.decoder) : 0;
   const cost: { -readonly [Field in keyof Cost]: Cost[Field] } = {
     bitsPerWeight: types
       ? allocatedBitsPerWeight(model, types, tensorTypesOf(run.recipe)!)
@@ -91,7 +91,7 @@ function onlineTransformsOf({ decoder, shapes }: Model): Pick<Cost, "transforms"
 
 /** To clip tails, a token's standard deviation is needed at every site but attention's: one square for each channel. */
 function tailClippingSquares(decoder: Decoder): number {
-  const places = wideSites(sitesByBlock(decoder).flat()).flatMap(channelsByPlace);
+  const places = perTokenSites(sitesByBlock(decoder).flat()).flatMap(channelsByPlace);
   return sumOf(places, ([, channels]) => channels);
 }
 
@@ -103,7 +103,7 @@ function channelsByPlace({ name, width, producer, experts }: Site): [place: stri
   return [["query", width], ["key", kvWidth], ["value", kvWidth], ["attended", width], [name, width]];
 }
 
-function allocatedBitsPerWeight({ decoder, shapes }: Model, types: Types, tensorTypes: TensorTypes): number {
+function allocatedBitsPerWeight({ decoder, shapes }: Model, types: TypesByTensor, tensorTypes: TensorTypes): number {
   const weights = [...shapes].filter(([name]) => linearTensor(decoder, name)?.part === "weight");
   const bytes = sumOf(weights, ([name, shape]) => bytesIn(tensorTypes.named(typeOf(types, name)!), sizeOf(shape)));
   return 8 * bytes / linearWeights(decoder);

@@ -1,13 +1,13 @@
 /** A rough model of how long each step takes, by counting its operations. */
 import { sumOf } from "../../base/array.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
-import { madeBy } from "../../models/sites.ts";
+import { sitesProducedBy } from "../../models/sites.ts";
 import { activeWeights, linearWeights, normCount, widestSite } from "../../models/sizes.ts";
-import type { ZeroShot } from "../../stages/eval/zero_shot.ts";
+import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { isLossesStep } from "../../stages/keys.ts";
 import type { Recipe } from "../../stages/recipe.ts";
 import { shardsOf, type Step } from "../../workflow/graph.ts";
-import type { Expected } from "../../workflow/pace.ts";
+import type { ExpectedStep } from "../../workflow/pace.ts";
 import type { Prepared } from "./prepare.ts";
 
 /** The stages whose time a GPU does not shorten. */
@@ -28,7 +28,7 @@ export function operationsPerSecond(threads: number): number {
 }
 
 /** The approximate time of each of `stepsToRun` on this machine's CPU. A step that only merges shards is left out. */
-export function expectedSteps(prepared: Prepared, stepsToRun: readonly Step[]): Expected[] {
+export function expectedSteps(prepared: Prepared, stepsToRun: readonly Step[]): ExpectedStep[] {
   const { model, recipe, backend, machine } = prepared.run;
   const scoredTokens = scoredTokensByStep(prepared);
   return stepsToRun.filter((step) => shardsOf(step).length === 0).map((step) => {
@@ -57,7 +57,7 @@ function scoredTokensByStep({ scores, tasks }: Prepared): Map<Step, number> {
 }
 
 /** An item's choices share their context, which is read only once. */
-function tokensInTask({ items }: ZeroShot): number {
+function tokensInTask({ items }: ZeroShotTask): number {
   return sumOf(items, ({ options: [first, ...others] }) => first.tokens.length + sumOf(others, ({ scored }) => scored));
 }
 
@@ -93,7 +93,7 @@ type TokenOperations = Record<"blocks" | "head" | "hessians", number>;
 
 function operationsPerToken(decoder: Decoder, windowLength: number): TokenOperations {
   const sites = sitesByBlock(decoder).flat();
-  const attentionWidths = sumOf(madeBy("attention", sites), ({ width }) => width);
+  const attentionWidths = sumOf(sitesProducedBy("attention", sites), ({ width }) => width);
   return {
     blocks: 2 * activeWeights(decoder) + 2 * windowLength * attentionWidths,
     head: 2 * decoder.vocabulary * decoder.hidden,

@@ -77,7 +77,7 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
       return { result, hiddenStates: stream, checkpoints: 2 * stream };
     }
     case "fold": {
-      const perLayerTable = layerInputs ? layers * layerInputs.words * layerInputs.width : 0;
+      const perLayerTable = layerInputs ? layers * layerInputs.vocabulary * layerInputs.width : 0;
       const weights = linearWeights(decoder) + 2 * vocabulary * hidden + perLayerTable;
       return { result: (dtype === "f32" ? 4 : 2) * weights, hiddenStates: 0, checkpoints: 0 };
     }

@@ -1,7 +1,7 @@
 import { InputError } from "../../base/errors.ts";
-import { needsPeaks } from "../../models/scheme.ts";
+import { needsInputBounds } from "../../models/scheme.ts";
 import { r1Place } from "../../models/transforms/places.ts";
-import { refuseUnknownBlocks } from "../../stages/baselines/training.ts";
+import { refuseUnsupportedBaseline } from "../../stages/baselines/errors.ts";
 import { dartquantSteps } from "../../stages/baselines/dartquant/step.ts";
 import { omniquantSteps } from "../../stages/baselines/omniquant/step.ts";
 import { spinquantSteps } from "../../stages/baselines/spinquant/step.ts";
@@ -10,7 +10,7 @@ import { captureStep } from "../../stages/capture/step.ts";
 import { completeStep } from "../../stages/complete/step.ts";
 import type { QuantizedScore, Score } from "../../stages/eval/artifact.ts";
 import { denseEvalStep, quantizedEvalStep } from "../../stages/eval/step.ts";
-import { type TaskScore, type ZeroShot, zeroShotStep } from "../../stages/eval/zero_shot.ts";
+import { type TaskScore, zeroShotStep, type ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { foldStep } from "../../stages/fold/step.ts";
 import { lossesStep } from "../../stages/gptq/losses.ts";
 import { gptqStep } from "../../stages/gptq/step.ts";
@@ -42,14 +42,14 @@ export interface Plan {
   readonly mixture?: DataMixture;
   /** For each scored text, the steps that score the two models on it. `tasks` has the same for zero-shot tasks. */
   readonly scores: { text: Text; dense: Step<Score>; quantized: Step<QuantizedScore> }[];
-  readonly tasks: { task: ZeroShot; dense: Step<TaskScore>; quantized: Step<TaskScore> }[];
+  readonly tasks: { task: ZeroShotTask; dense: Step<TaskScore>; quantized: Step<TaskScore> }[];
 }
 
 /** What a run reads besides the model. Each is absent or empty unless the target needs it. */
 export interface Sources {
   readonly calibration?: readonly CalibrationText[];
   readonly evaluation: Text[];
-  readonly tasks: ZeroShot[];
+  readonly tasks: ZeroShotTask[];
   /** The step that takes rotations from the user's file. */
   readonly imported?: Step;
 }
@@ -65,13 +65,13 @@ export function needsCalibration(recipe: Recipe, target: Target): boolean {
 
 /** Whether rounding reads the calibration text. Even RTN does if the activations' static scales must be found. */
 function roundsByText({ weightFormat, rounding, scheme }: Recipe): boolean {
-  return weightFormat !== null && (rounding.method !== "rtn" || needsPeaks(scheme));
+  return weightFormat !== null && (rounding.method !== "rtn" || needsInputBounds(scheme));
 }
 
 /** Connects the stages that the options call for. A stage that they do not need is left out, unless it is `target`. */
 export function planSteps(run: RunWithOptions, sources: Sources, target: Target): Plan {
   const mixture = sources.calibration && dataMixtureOf(run, sources.calibration);
-  refuseUnknownBlocks(run);
+  refuseUnsupportedBaseline(run);
   const rotating = rotationSteps(run, mixture, sources.imported);
   const balance = run.recipe.balance.mode === "off" ? undefined : balanceStep(run, mixture!);
   const stages: Plan["stages"] = {

@@ -8,10 +8,10 @@ import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../model
 import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
 import { hashOfModel } from "../../stages/input_hashes.ts";
-import { type Allowance, allowanceOf } from "../../workflow/machine.ts";
+import { type ResourceLimits, resourceLimitsOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import type { Options } from "../options/schema.ts";
-import { Pace } from "../../workflow/pace.ts";
+import { TimeEstimator } from "../../workflow/pace.ts";
 import { isStore, Store } from "../../workflow/store.ts";
 import { fitToModel, recipeOf, type RunWithOptions } from "../options/recipe.ts";
 import { type CalibrationText, loadCalibration, openCalibration } from "./calibration.ts";
@@ -20,7 +20,7 @@ import { needsCalibration, type Plan, planSteps, type Target } from "./plan.ts";
 import { loadTasks } from "./zero_shot.ts";
 
 /** The threads and the memory that a run may use, and the processor that it computes on. */
-export interface Machine extends Allowance {
+export interface Machine extends ResourceLimits {
   readonly processor: Processor;
   /** Whether this process only submits the run to Slurm, so that none of this holds for its jobs. */
   readonly submits?: boolean;
@@ -28,7 +28,7 @@ export interface Machine extends Allowance {
 
 /** A run that has been checked and planned. Disposing it closes its model, device and store. */
 export interface Prepared extends Plan, AsyncDisposable {
-  readonly run: RunWithOptions & { readonly machine: Machine; readonly reporter: Pace };
+  readonly run: RunWithOptions & { readonly machine: Machine; readonly reporter: TimeEstimator };
   readonly store: Store;
   readonly repository: ModelFiles;
   readonly checkpoint: Checkpoint;
@@ -65,7 +65,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const tasks = target === "eval" ? await loadTasks(options, decoder, tokenizer, reporter) : [];
 
   await using opened = new AsyncDisposableStack();
-  const limits = allowanceOf(options);
+  const limits = resourceLimitsOf(options);
   const { backend, processor } = opened.use(await openDevice(options.device, limits));
   const machine = { ...limits, processor };
   const model = opened.use(await openCheckpoint(repository));
@@ -81,7 +81,16 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
     return planSteps(run, { calibration, evaluation, tasks, imported }, target);
   };
   // Planning refuses options that do not go together. A trial without hashes does that before the slow hashing.
-  const unhashedRun = { options, recipe, model, modelHash: "", backend, budget, machine, reporter: new Pace(reporter) };
+  const unhashedRun = {
+    options,
+    recipe,
+    model,
+    modelHash: "",
+    backend,
+    budget,
+    machine,
+    reporter: new TimeEstimator(reporter),
+  };
   await planRun(unhashedRun, () => Promise.resolve(""));
 
   const store = opened.use(await Store.open(options.store, reporter));

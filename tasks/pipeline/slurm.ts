@@ -11,7 +11,7 @@ import { requireSlurm } from "../../workflow/slurm/commands.ts";
 import { asksForGpus } from "../../workflow/slurm/gpus.ts";
 import { addCounts, deviceOf } from "../../workflow/slurm/log.ts";
 import { resourceFlags, type Resources } from "../../workflow/slurm/resources.ts";
-import { checkLogFolder, dueSteps, submitSteps, type Submitted } from "../../workflow/slurm/submit.ts";
+import { checkLogFolder, stepsToRun, submitSteps, type SubmittedJob } from "../../workflow/slurm/submit.ts";
 import { waitForRuns } from "../../workflow/slurm/wait.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { checkBeforeWork, type Control } from "./pipeline.ts";
@@ -36,7 +36,7 @@ export interface SlurmControl extends Control {
 
 /** The jobs that a run waits for, each after its needs. There are none if the store has all of it. */
 export interface Queued {
-  readonly jobs: Submitted[];
+  readonly jobs: SubmittedJob[];
 }
 
 /** Submits whatever of a run is neither in the store nor in the queue, and returns at once. */
@@ -83,7 +83,7 @@ export async function runAllOnSlurm<Run extends SlurmRun>(
 ): Promise<Map<Run, string>> {
   await checkSlurm(control.resources);
   const failures = new Map<Run, string>();
-  const jobsByRun = new Map<Run, Submitted[]>();
+  const jobsByRun = new Map<Run, SubmittedJob[]>();
   const checkedModels = new Set<string>();
   for (const run of runs) {
     try {
@@ -110,7 +110,7 @@ async function checkSlurm(resources: Resources = {}): Promise<void> {
 /** A run whose jobs are in the queue, with its store still open. */
 interface Submission extends AsyncDisposable {
   readonly prepared: Prepared;
-  readonly jobs: Map<Step, Submitted>;
+  readonly jobs: Map<Step, SubmittedJob>;
   readonly device: Options["device"];
 }
 
@@ -135,7 +135,7 @@ async function submit(
   await using opened = new AsyncDisposableStack();
   const prepared = opened.use(await prepare({ ...given, memory: options.memory, device: "cpu" }, target, reporter));
   const { run: { modelHash }, store, steps } = prepared;
-  const pending = await dueSteps(store, steps, forced);
+  const pending = await stepsToRun(store, steps, forced);
   if (pending.length > 0 && !checkedModels.has(modelHash)) {
     await checkBeforeWork(asOnNode(prepared), pending);
     checkedModels.add(modelHash);
@@ -146,7 +146,7 @@ async function submit(
   };
   const jobs = pending.length > 0
     ? await submitSteps(store, steps, { flags: resourceFlags(resources), reporter, forced, command })
-    : new Map<Step, Submitted>();
+    : new Map<Step, SubmittedJob>();
   announce([...jobs.values()], reporter);
   const resourcesInUse = opened.move();
   return { prepared, jobs, device: options.device, [Symbol.asyncDispose]: () => resourcesInUse.disposeAsync() };
@@ -162,7 +162,7 @@ function asOnNode(prepared: Prepared): Prepared {
   };
 }
 
-function announce(jobs: readonly Submitted[], reporter: Reporter): void {
+function announce(jobs: readonly SubmittedJob[], reporter: Reporter): void {
   const queued = jobs.filter(({ queued }) => queued).length;
   if (jobs.length > 0) reporter.info(`Slurm jobs: ${jobs.length - queued} submitted, ${queued} in the queue already.`);
 }

@@ -4,7 +4,7 @@ import { DEFINITIONS } from "../../formats/zero_shot/definitions.ts";
 import { encodeOptions } from "../../formats/zero_shot/encode.ts";
 import { parseTasks, readQuestions } from "../../formats/zero_shot/sources.ts";
 import type { Decoder } from "../../models/decoder.ts";
-import type { ZeroShot } from "../../stages/eval/zero_shot.ts";
+import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { hashOfTask } from "../../stages/input_hashes.ts";
 import type { RunOptions } from "../options/schema.ts";
 
@@ -14,7 +14,7 @@ export async function loadTasks(
   decoder: Decoder,
   tokenizer: Tokenizer,
   reporter: Reporter,
-): Promise<ZeroShot[]> {
+): Promise<ZeroShotTask[]> {
   const sources = tasks === null ? [] : parseTasks(tasks);
   const reading = { reporter, limit: taskLimit ?? undefined, encoding: textEncoding ?? undefined };
   const questions = await Array.fromAsync(sources, (source) => readQuestions(source, reading));

@@ -4,7 +4,7 @@ import type { Panel } from "../../formats/svg.ts";
 import type { CaptureSummary } from "../../stages/capture/artifact.ts";
 import { SELECTION, type SelectSummary } from "../../stages/select/artifact.ts";
 import { selectionBound } from "../../stages/select/selection.ts";
-import { SOLUTION, type Solved, type SolveSummary } from "../../stages/solve/artifact.ts";
+import { SOLUTION, type SolutionArrays, type SolveSummary } from "../../stages/solve/artifact.ts";
 import { artifactOf, type FinishedRun, flagThatSkipsLearning } from "./finished_run.ts";
 import { chart, type Content, noData, paragraph, table } from "./html.ts";
 
@@ -123,7 +123,7 @@ export async function solverSection(finished: FinishedRun): Promise<Content> {
 }
 
 /** Returns one column of the solver's trace by iteration, thinned to about `MAX_POINTS`. */
-function traceColumn({ trace }: Solved, column: number): { x: number; y: number }[] {
+function traceColumn({ trace }: SolutionArrays, column: number): { x: number; y: number }[] {
   const [iterations, columns] = trace.shape;
   // The stride is odd, because an even one would hide a solver that oscillates between two points.
   const stride = Math.floor(iterations / MAX_POINTS) | 1;
@@ -132,7 +132,7 @@ function traceColumn({ trace }: Solved, column: number): { x: number; y: number 
 }
 
 /** Returns the solver's checks, divided by the first. They are stored as rows of an iteration and a value. */
-function relativeChecks({ checks }: Solved): { x: number; y: number }[] {
+function relativeChecks({ checks }: SolutionArrays): { x: number; y: number }[] {
   if (!checks) return [];
   const firstValue = checks.data[1];
   return range(checks.shape[0]).map((row) => ({ x: checks.data[2 * row], y: checks.data[2 * row + 1] / firstValue }));

@@ -6,8 +6,10 @@ import type { Operand } from "../../kernels/graph.ts";
 import { compute } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
-import { embed, loadBlock, loadPositions } from "../../models/network.ts";
-import { rangeWidth, type Site } from "../../models/sites.ts";
+import { embed } from "../../models/embedding.ts";
+import { loadBlock } from "../../models/load_block.ts";
+import { loadPositions } from "../../models/positions.ts";
+import { type Site, valuesPerScale } from "../../models/sites.ts";
 
 /** Statistics of a set of vectors, after each vector is divided by its root mean square (RMS). */
 export interface Outliers {
@@ -51,7 +53,7 @@ export async function outliersByBlock(
       const next = pass.run(stream);
       // Each row holds the values that share one scale in the site's quantizer.
       const vectorsAt = (site: Site): Operand =>
-        graph.reshape(pass.seen.sites[site.name].input, [-1, rangeWidth(site)]);
+        graph.reshape(pass.seen.sites[site.name].input, [-1, valuesPerScale(site)]);
       return { next, ...Object.fromEntries(pass.sites.map((site) => [site.name, vectorsAt(site)])) };
     });
     blocks.push(mapValues(siteInputs, outliersOf));

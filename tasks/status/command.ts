@@ -1,7 +1,7 @@
 import { formatBytes } from "../../base/units.ts";
 import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
-import type { Job, Listing } from "../../workflow/slurm/queue.ts";
+import type { Job, JobStatus } from "../../workflow/slurm/queue.ts";
 import { withRunFlags } from "../cli/flags.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
@@ -22,7 +22,7 @@ function describeState({ cached, reason, bytes = 0, job }: Status["stages"][numb
   return job ? describeJob(job) : `would run: ${reason}`;
 }
 
-function describeJob({ id, state, reason, log }: Job & Listing): string {
+function describeJob({ id, state, reason, log }: Job & JobStatus): string {
   const job = `job ${id} ${state.toLowerCase()}`;
   const hasStarted = state !== "PENDING" && reason !== "DependencyNeverSatisfied";
   if (hasStarted) return `${job}, log ${log}`;

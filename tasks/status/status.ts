@@ -2,7 +2,7 @@ import { sumOf } from "../../base/array.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { inspectSteps, shardsOf, type Step } from "../../workflow/graph.ts";
 import type { Options } from "../options/schema.ts";
-import { type Job, jobsOf, type Listing } from "../../workflow/slurm/queue.ts";
+import { type Job, jobsOf, type JobStatus } from "../../workflow/slurm/queue.ts";
 import type { Plan, Stage } from "../pipeline/plan.ts";
 import { prepare } from "../pipeline/prepare.ts";
 
@@ -22,7 +22,7 @@ export interface Status {
     readonly bytes?: number;
     readonly path?: string;
     /** Its latest Slurm job, while Slurm knows that and the store lacks the result. */
-    readonly job?: Job & Listing;
+    readonly job?: Job & JobStatus;
   }[];
   /** The whole store, with the results of other runs. */
   readonly store: { readonly path: string; readonly artifacts: number; readonly bytes: number };

@@ -11,7 +11,7 @@ import { describeConfig } from "../../models/families/registry.ts";
 import type { Openings } from "../../stages/capture/own_text/openings.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { identityOf, type Step } from "../../workflow/graph.ts";
-import { allowanceOf } from "../../workflow/machine.ts";
+import { resourceLimitsOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import { commandOf } from "../cli/command_line.ts";
 import { fitToModel, recipeOf, type RunWithOptions } from "../options/recipe.ts";
@@ -67,7 +67,7 @@ export async function forecast(request: Omit<TablesRequest, "out">, reporter: Re
   const opened = await openSuite(request, reporter);
   await using inspector = opened.inspector;
   const { suite, cells, jobs } = opened;
-  const speed = operationsPerSecond(allowanceOf(request).threads);
+  const speed = operationsPerSecond(resourceLimitsOf(request).threads);
   const chargedSteps = new Set<string>();
   const forecasts: JobForecast[] = [];
   for (const job of jobs) {

@@ -223,8 +223,8 @@ conforms("Hadamard transforms, with and without a core", async (backend) => {
   }
 });
 
-// The reach binds on about half of the vectors of 97 values, and the clip on the others.
-const TAILED = { bits: 4, clip: 0.9, reach: 2.2 };
+// clipStdDevs binds on about half of the vectors of 97 values, and the clip on the others.
+const TAILED = { bits: 4, clip: 0.9, clipStdDevs: 2.2 };
 
 conforms("the quantizer, also on zeros and on vectors of one sign", async (backend) => {
   for (const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 8, clip: 1 }, { bits: 2, clip: 0.95 }, TAILED]) {

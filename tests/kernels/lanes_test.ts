@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
 import { range } from "../../base/array.ts";
 import { createCpuBackend } from "../../kernels/cpu/backend.ts";
-import { Lanes, sideBySide } from "../../kernels/lanes.ts";
+import { forEachInLanes, Lanes } from "../../kernels/lanes.ts";
 import { compute } from "../../kernels/transfer.ts";
 import { gaussian } from "../support/numbers.ts";
 
@@ -11,7 +11,7 @@ async function observe(lanes, count, bytes) {
   const order = [];
   let underWay = 0;
   let most = 0;
-  await sideBySide({ lanes }, range(count), bytes, async (item, earlier) => {
+  await forEachInLanes({ lanes }, range(count), bytes, async (item, earlier) => {
     most = Math.max(most, ++underWay);
     await sleep(count - item);
     await earlier;
@@ -54,7 +54,7 @@ Deno.test("lanes grow with the cores, within a third of the budget, and stay clo
     [64, 256 * GIB, 32, GIB, 1],
   ];
   for (const [cores, memory, tasks, bytes, expected] of cases) {
-    assert.equal(new Lanes(cores, memory).atOnce(tasks, bytes), expected, `${[cores, memory, tasks, bytes]}`);
+    assert.equal(new Lanes(cores, memory).concurrentTasks(tasks, bytes), expected, `${[cores, memory, tasks, bytes]}`);
   }
 });
 
@@ -74,7 +74,7 @@ Deno.test("the earliest item's failure is thrown, once no task is under way, and
   const started = [];
   const ended = [];
   const effects = [];
-  const work = sideBySide({ lanes }, range(20), 1, async (item, earlier) => {
+  const work = forEachInLanes({ lanes }, range(20), 1, async (item, earlier) => {
     started.push(item);
     await sleep([1, 10, 0, 20][item] ?? 0);
     ended.push(item);
@@ -102,7 +102,7 @@ Deno.test("the CPU back end gives the same bytes in lanes as in a loop", async (
   const looped = [];
   const overlapped = [];
   for (const window of range(8)) looped[window] = await pass(window);
-  await sideBySide(backend, range(8), 1, async (window) => {
+  await forEachInLanes(backend, range(8), 1, async (window) => {
     assert(backend.lanes.open);
     overlapped[window] = await pass(window);
   });

@@ -87,8 +87,8 @@ Deno.test("Procrustes follows changing targets, however ill-conditioned", async 
     const near = product(gaussian(width, rank), coordinates);
     const targets = [0, 1e-9, 1e-6, 2e-6, 1e-3, 1, 1.01].map((step) => plus(near, gaussian(width, rank + 3), step));
     for (const target of [...targets, linalg.zeros(width, rank + 3), tabulate(width, rank + 3, () => 1), near]) {
-      const { mix, rows } = await solver.solve(flip(target));
-      const frame = flip(product(mix, rows));
+      const { coefficients, rows } = await solver.solve(flip(target));
+      const frame = flip(product(coefficients, rows));
       const m = product(target, flip(coordinates));
       assertOrthonormal(frame, 1e-10);
       // V is a polar factor of M exactly if VᵀM is the root of MᵀM.

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { diagonalOf, rowsOf, toF32, toF64 } from "../../base/array.ts";
 import { addToDiagonal, centreOn, diagonalOn, isFiniteOn } from "../../kernels/matrices.ts";
-import { adoptRows, READ_FLOATS, viewRows } from "../../kernels/transfer.ts";
+import { adoptRows, READ_BACK_CHUNK_FLOATS, viewRows } from "../../kernels/transfer.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { entry, tabulate } from "../support/matrices.ts";
 import { assertNear, gaussian } from "../support/numbers.ts";
@@ -37,5 +37,5 @@ testOnBackends("a matrix that is viewed by rows comes in order, in bounded piece
     lengths.push(data.length);
   }
   assert.deepEqual(joined, array.data);
-  assert(lengths.length === 2 && lengths[0] < READ_FLOATS + 2100, `${lengths}`);
+  assert(lengths.length === 2 && lengths[0] < READ_BACK_CHUNK_FLOATS + 2100, `${lengths}`);
 });

@@ -53,9 +53,14 @@ export function matmul(a: Matrix, b: Matrix, transposeA = false, transposeB = fa
 }
 
 /** The grid that the dynamic quantizer gives a vector. */
-export function gridOf(x: number[], { bits, clip, reach }: Quantizer): { scale: number; zero: number; top: number } {
+export function gridOf(
+  x: number[],
+  { bits, clip, clipStdDevs }: Quantizer,
+): { scale: number; zero: number; top: number } {
   const mean = sum(x.length, (i) => x[i]) / x.length;
-  const distance = reach ? reach * Math.sqrt(sum(x.length, (i) => (x[i] - mean) ** 2) / x.length) : Infinity;
+  const distance = clipStdDevs
+    ? clipStdDevs * Math.sqrt(sum(x.length, (i) => (x[i] - mean) ** 2) / x.length)
+    : Infinity;
   const low = Math.min(0, Math.max(clip * Math.min(...x), mean - distance));
   const high = Math.max(0, Math.min(clip * Math.max(...x), mean + distance));
   const top = 2 ** bits - 1;

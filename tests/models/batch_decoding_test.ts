@@ -2,7 +2,7 @@ import { range, rowsOf } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { BatchDecoding } from "../../models/batch_decoding.ts";
 import { logitsOf } from "../../models/head.ts";
-import { loadBlock } from "../../models/network.ts";
+import { loadBlock } from "../../models/load_block.ts";
 import { ResidentHead } from "../../models/resident_head.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertNear } from "../support/numbers.ts";

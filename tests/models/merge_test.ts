@@ -7,7 +7,7 @@ import { openDevice } from "../../kernels/device.ts";
 import { checkWeights, describeCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { logitsOf } from "../../models/head.ts";
-import { allowanceOf } from "../../workflow/machine.ts";
+import { resourceLimitsOf } from "../../workflow/machine.ts";
 import { assertNear } from "../support/numbers.ts";
 import { recorder } from "../support/runs.ts";
 import { tinyModel } from "../support/tiny_models.ts";
@@ -37,7 +37,7 @@ async function withAdapterTensors(name, edit, changes = {}) {
 }
 
 Deno.test("case: each kind of LoRA gives peft's logits", async ({ step }) => {
-  await using device = await openDevice("cpu", allowanceOf({}));
+  await using device = await openDevice("cpu", resourceLimitsOf({}));
   for (const name of ADAPTERS) {
     await step(name, async () => {
       const folder = await adapterAlone(name);

@@ -1,7 +1,9 @@
 import assert from "node:assert/strict";
 import { range } from "../../base/array.ts";
 import { compute } from "../../kernels/transfer.ts";
-import { embed, loadBlock, loadPositions } from "../../models/network.ts";
+import { embed } from "../../models/embedding.ts";
+import { loadBlock } from "../../models/load_block.ts";
+import { loadPositions } from "../../models/positions.ts";
 import { decibels, errorRatio, measureNoise } from "../../models/noise.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertNear } from "../support/numbers.ts";

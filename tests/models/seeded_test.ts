@@ -4,7 +4,7 @@ import { createCpuBackend } from "../../kernels/cpu/backend.ts";
 import { BatchDecoding } from "../../models/batch_decoding.ts";
 import { Decoding } from "../../models/decoding.ts";
 import { logitsOf } from "../../models/head.ts";
-import { loadBlock } from "../../models/network.ts";
+import { loadBlock } from "../../models/load_block.ts";
 import { ResidentHead } from "../../models/resident_head.ts";
 import { logLikelihoods } from "../../stages/eval/likelihood.ts";
 import { Spool } from "../../workflow/spool.ts";

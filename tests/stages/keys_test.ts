@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { canonicalJson } from "../../formats/json.ts";
 import { describeConfig } from "../../models/families/registry.ts";
-import { typesFor } from "../../models/grids/mixes.ts";
+import { typesFor } from "../../models/grids/allocation.ts";
 import { lossesKey } from "../../stages/keys.ts";
 import { STORED_DECODER } from "../../stages/stored_decoder.ts";
 import { listForm, objectForm, wordForm } from "../../stages/stored_form.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { roomInCgroups } from "../../workflow/cgroups.ts";
-import { allowanceOf } from "../../workflow/machine.ts";
+import { resourceLimitsOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../../tasks/options/resolve.ts";
 import { bytesOf } from "../../workflow/sizes.ts";
 import { resourceFlags } from "../../workflow/slurm/resources.ts";
@@ -83,16 +83,18 @@ Deno.test("by default a run gets most of the least that the system, its cgroups 
     [{ os: "windows", memory: { ...memory, available: 0, free: 9 * GIB } }, 10],
   ];
   for (const [changes, gibibytes] of cases) {
-    const { memory, memoryFrom } = allowanceOf({ memory: 0 }, system(changes));
+    const { memory, memoryFrom } = resourceLimitsOf({ memory: 0 }, system(changes));
     assert.deepEqual([memory, memoryFrom], [Math.floor(0.85 * gibibytes * GIB), "system"], JSON.stringify(changes));
   }
-  assert.equal(allowanceOf({}, system()).deviceMemory, 64 * GIB);
+  assert.equal(resourceLimitsOf({}, system()).deviceMemory, 64 * GIB);
   assert.deepEqual(
-    ["16", "128", "0", "many"].map((n) => allowanceOf({}, system({ variables: { SLURM_CPUS_PER_TASK: n } })).threads),
+    ["16", "128", "0", "many"].map((n) =>
+      resourceLimitsOf({}, system({ variables: { SLURM_CPUS_PER_TASK: n } })).threads
+    ),
     [16, 64, 64, 64],
   );
   assert.deepEqual(
-    allowanceOf({ threads: 3, memory: "100G", deviceMemory: 512 }, system()),
+    resourceLimitsOf({ threads: 3, memory: "100G", deviceMemory: 512 }, system()),
     { threads: 3, memory: 100 * GIB, memoryFrom: "option", deviceMemory: 512 * MIB },
   );
 });

@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
-import { Pace } from "../../workflow/pace.ts";
+import { TimeEstimator } from "../../workflow/pace.ts";
 import { recorder } from "../support/runs.ts";
 
 /** Shows each `[label, total, seconds for a unit, units done before]` in turn, and returns what the reporter got. */
 function play(expected, displays) {
   let now = 5000;
   const reporter = recorder();
-  const pace = new Pace(reporter, () => now);
+  const pace = new TimeEstimator(reporter, () => now);
   pace.expect(expected.map(([stage, seconds, fixed]) => ({ stage, seconds, fixed })));
   for (const [label, total, seconds, done = 0] of displays) {
     using progress = pace.progress(label, total, { done });

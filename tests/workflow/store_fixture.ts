@@ -2,9 +2,9 @@
 import { join } from "node:path";
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { sha256 } from "../../workflow/hashing.ts";
-import { type Artifact, type Recipe, Store, type Workspace } from "../../workflow/store.ts";
+import { type Artifact, type KeyMaterial, Store, type Workspace } from "../../workflow/store.ts";
 
-export const recipe: Recipe = { stage: "gptq", version: 1, options: { weights: "gptq" }, inputs: { fold: "f1" } };
+export const recipe: KeyMaterial = { stage: "gptq", version: 1, options: { weights: "gptq" }, inputs: { fold: "f1" } };
 
 /** A stage like gptq: each block depends on hidden state that only the checkpoint holds, with `ballast` bytes. */
 export function chain(blocks: number, onBlock?: (block: number, work: Workspace) => unknown, ballast = 0) {

@@ -16,7 +16,7 @@ export interface Job {
 }
 
 /** What squeue says of a job. */
-export interface Listing {
+export interface JobStatus {
   readonly id: string;
   readonly name: string;
   /** PENDING, RUNNING, COMPLETED, FAILED and so on. */
@@ -28,7 +28,7 @@ export interface Listing {
 const END_STATES = /^(COMPLETED|FAILED|CANCELLED|TIMEOUT|OUT_OF_MEMORY|PREEMPTED|NODE_FAIL|BOOT_FAIL|DEADLINE)$/;
 
 /** Lists the user's thinquant jobs, including those that have ended in the last minutes. */
-export async function listJobs(): Promise<Listing[]> {
+export async function listJobs(): Promise<JobStatus[]> {
   const text = await slurm("squeue", [
     "--me",
     "--all",
@@ -44,12 +44,12 @@ export async function listJobs(): Promise<Listing[]> {
 }
 
 /** Whether a job will do nothing more. A job that is requeued never shows one of the end states. */
-export function hasEnded({ state, reason }: Listing): boolean {
+export function hasEnded({ state, reason }: JobStatus): boolean {
   return END_STATES.test(state) || reason === "DependencyNeverSatisfied";
 }
 
 /** Whether a job's processes are being ended. squeue does not show yet whether it will end or be requeued. */
-export function isCompleting(listing?: Listing): boolean {
+export function isCompleting(listing?: JobStatus): boolean {
   return listing?.state === "COMPLETING";
 }
 
@@ -81,13 +81,13 @@ export async function jobsOf(
   store: string,
   steps: readonly Step[],
   reporter: Reporter,
-): Promise<Map<Step, Job & Listing>> {
+): Promise<Map<Step, Job & JobStatus>> {
   if (steps.length === 0 || !await ifPresent(Deno.stat(logFolder(store)))) return new Map();
   const listings = await listJobs().catch((error) => {
     reporter.warn(`Slurm's jobs are not shown: ${messageOf(error)}`);
     return [];
   });
-  const jobs = new Map<Step, Job & Listing>();
+  const jobs = new Map<Step, Job & JobStatus>();
   for (const step of steps) {
     const listing = latestJob(listings, store, step);
     if (listing) jobs.set(step, { ...listing, ...jobOf(store, listing) });
@@ -96,7 +96,7 @@ export async function jobsOf(
 }
 
 /** The job for `step` that was submitted last, if Slurm still knows it. */
-export function latestJob(listings: readonly Listing[], store: string, step: Step): Listing | undefined {
+export function latestJob(listings: readonly JobStatus[], store: string, step: Step): JobStatus | undefined {
   const name = jobName(store, step);
   const arrayIndex = step.shard?.index.toString();
   const matches = listings.filter((listing) => listing.name === name && listing.id.split("_")[1] === arrayIndex);

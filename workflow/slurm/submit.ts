@@ -13,8 +13,8 @@ import {
   type Job,
   jobName,
   jobOf,
+  type JobStatus,
   latestJob,
-  type Listing,
   listJobs,
   logFolder,
   numberOf,
@@ -24,7 +24,7 @@ import {
 const COMPLETING_PAUSES_MS = [250, 250, 500, 1000, 2000, 4000, ...Array(12).fill(10_000)];
 
 /** A job that a run waits for. */
-export interface Submitted extends Job {
+export interface SubmittedJob extends Job {
   readonly stage: string;
   /** The ids of the jobs that must succeed first. */
   readonly after: readonly string[];
@@ -44,7 +44,11 @@ export interface Submission {
 }
 
 /** Gives the steps that must run: those that the store lacks or that are `forced`, and all that depend on them. */
-export async function dueSteps(store: Store, steps: readonly Step[], forced: (step: Step) => boolean): Promise<Step[]> {
+export async function stepsToRun(
+  store: Store,
+  steps: readonly Step[],
+  forced: (step: Step) => boolean,
+): Promise<Step[]> {
   const toRun = new Set<Step>();
   for (const [step, { artifact }] of await inspectSteps(store, steps)) {
     if (!artifact || forced(step) || neededSteps(step).some((need) => toRun.has(need))) toRun.add(step);
@@ -57,12 +61,12 @@ export async function submitSteps(
   store: Store,
   steps: readonly Step[],
   submission: Submission,
-): Promise<Map<Step, Submitted>> {
+): Promise<Map<Step, SubmittedJob>> {
   await Deno.mkdir(logFolder(store.path), { recursive: true });
   using _lock = await waitForLock(() => tryLock(join(logFolder(store.path), "submit.lock"), "exclusive"));
   const { listings, toRun } = await settledQueue(store, steps, submission);
 
-  const jobs = new Map<Step, Submitted>();
+  const jobs = new Map<Step, SubmittedJob>();
   // A group is one step, or all shards of one step.
   for (const group of Map.groupBy(toRun, identityOf).values()) {
     const { stage } = group[0];
@@ -100,11 +104,11 @@ async function settledQueue(
   store: Store,
   steps: readonly Step[],
   { forced, reporter }: Submission,
-): Promise<{ listings: Listing[]; toRun: Step[] }> {
+): Promise<{ listings: JobStatus[]; toRun: Step[] }> {
   for (let round = 0;; round++) {
     // The queue is read before the store, so a job that ends in between shows in at least one of them.
     const listings = await listJobs();
-    const toRun = await dueSteps(store, steps, forced);
+    const toRun = await stepsToRun(store, steps, forced);
     const completing = toRun.map((step) => latestJob(listings, store.path, step)).find(isCompleting);
     if (!completing || round === COMPLETING_PAUSES_MS.length) return { listings, toRun };
     if (round === 0) reporter.info(`Job ${completing.id} is completing. Waiting to see whether Slurm requeues it.`);

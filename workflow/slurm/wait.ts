@@ -3,8 +3,8 @@ import { messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { slurm } from "./commands.ts";
 import { causeOf, deviceOf } from "./log.ts";
-import { hasEnded, isCompleting, type Listing, listJobs } from "./queue.ts";
-import type { Submitted } from "./submit.ts";
+import { hasEnded, isCompleting, type JobStatus, listJobs } from "./queue.ts";
+import type { SubmittedJob } from "./submit.ts";
 
 /** The pause between two polls of the queue is a twentieth of the wait so far, within these bounds. */
 const MIN_PAUSE_MS = 500;
@@ -17,15 +17,15 @@ const MAX_SQUEUE_ATTEMPTS = 10;
  * of jobs in which each comes after its dependencies. Jobs that depend on a failed one are cancelled, and others go on.
  */
 export async function waitForRuns(
-  runs: readonly (readonly Submitted[])[],
+  runs: readonly (readonly SubmittedJob[])[],
   reporter: Reporter,
 ): Promise<(string | undefined)[]> {
   const unfinished = new Map(runs.flat().map((job) => [job.id, job]));
   const failures = new Map<string, string>();
   const reportedStates = new Map<string, string>();
-  const failureOf = (run: readonly Submitted[]): string | undefined =>
+  const failureOf = (run: readonly SubmittedJob[]): string | undefined =>
     run.map(({ id }) => failures.get(id)).find(Boolean);
-  const isOver = (run: readonly Submitted[]): boolean =>
+  const isOver = (run: readonly SubmittedJob[]): boolean =>
     failureOf(run) !== undefined || run.every(({ id }) => !unfinished.has(id));
   if (unfinished.size === 0) return runs.map(() => undefined);
 
@@ -66,7 +66,7 @@ export async function waitForRuns(
   return runs.map(failureOf);
 }
 
-async function listJobsWithRetries(pause: number, reporter: Reporter): Promise<Listing[]> {
+async function listJobsWithRetries(pause: number, reporter: Reporter): Promise<JobStatus[]> {
   for (let attempt = 1;; attempt++) {
     try {
       return await listJobs();
@@ -81,22 +81,22 @@ async function listJobsWithRetries(pause: number, reporter: Reporter): Promise<L
 }
 
 /** Whether a job that has ended succeeded. Its log tells if Slurm does not list it any more. */
-async function succeeded(job: Submitted, listing?: Listing): Promise<boolean> {
+async function succeeded(job: SubmittedJob, listing?: JobStatus): Promise<boolean> {
   return listing ? listing.state === "COMPLETED" : await deviceOf(job) !== undefined;
 }
 
-function labelOf({ id, stage }: Submitted): string {
+function labelOf({ id, stage }: SubmittedJob): string {
   return `Job ${id} (${stage})`;
 }
 
 /** Describes the state of a job that has not ended, or gives undefined if it is not worth reporting. */
-function describeState({ state, reason }: Listing): string | undefined {
+function describeState({ state, reason }: JobStatus): string | undefined {
   if (state === "COMPLETING" || (state === "PENDING" && ["None", "Dependency"].includes(reason))) return undefined;
   if (["REQUEUE_HOLD", "SPECIAL_EXIT"].includes(state)) return "was requeued, and is held until `scontrol release`";
   return state === "PENDING" ? `is pending: ${reason}` : `is ${state.toLowerCase()}`;
 }
 
-async function describeFailure(job: Submitted, listing?: Listing): Promise<string> {
+async function describeFailure(job: SubmittedJob, listing?: JobStatus): Promise<string> {
   const endings: Record<string, string> = {
     FAILED: "failed",
     CANCELLED: "was cancelled",

@@ -4,7 +4,7 @@ import type { Graph, Operand } from "../../../kernels/graph.ts";
 import type { Decoder } from "../../decoder.ts";
 import type { BlockType } from "../block_type.ts";
 import type { Grid } from "../grid.ts";
-import type { Losses, Types } from "../mixes.ts";
+import type { Losses, TypesByTensor } from "../allocation.ts";
 
 /** Everything that differs between served formats. No other code asks for a format's name. */
 export interface ServedFormat<Name extends string = string> {
@@ -33,11 +33,11 @@ export interface ServedFormat<Name extends string = string> {
 /** How a format gives each tensor its type. In the `decoder`, `tied` must say whether the file's head is tied. */
 export interface TensorTypes {
   /** The types that the format's own tool would choose. */
-  standard(decoder: Decoder): Types;
+  standard(decoder: Decoder): TypesByTensor;
   /**
    * The types with the least loss at the size of the standard ones. Absent if the format always has the standard ones.
    */
-  measured?(decoder: Decoder, losses: Losses): Types;
+  measured?(decoder: Decoder, losses: Losses): TypesByTensor;
   /** Gives the type of a name that one of those two has given. */
   named(name: string): BlockType;
 }

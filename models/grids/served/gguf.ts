@@ -1,12 +1,12 @@
 /** What all of llama.cpp's file types, such as q4_k_m, have in common. */
 import { sumOf } from "../../../base/array.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
-import { madeBy, withExpertSites } from "../../sites.ts";
+import { sitesProducedBy, withExpertSites } from "../../sites.ts";
 import { bytesIn } from "../block_type.ts";
 import { ggmlType } from "../ggml.ts";
 import { type GgmlType, LARGE_BLOCK, SMALL_BLOCK } from "../ggml/type.ts";
 import { Q4_K } from "../ggml/types/q4_k.ts";
-import { allocateTypes, type Losses, lossOf, type TypeChoice, type Types, typesFor } from "../mixes.ts";
+import { allocateTypes, type Losses, lossOf, type TypeChoice, type TypesByTensor, typesFor } from "../allocation.ts";
 import {
   INTEGER_GRID_OPTIONS,
   refusalOfWidths,
@@ -62,14 +62,14 @@ export function ggufFormat<const Name extends string>(description: FileTypeDescr
 function blockedWidths(decoder: Decoder): number[] {
   const sites = sitesByBlock(decoder).flat();
   const widths = withExpertSites(sites).map(({ width }) => width);
-  widths.push(...madeBy("delta", sites).map(({ producer }) => producer.headSize));
+  widths.push(...sitesProducedBy("delta", sites).map(({ producer }) => producer.headSize));
   if (decoder.layerInputs) widths.push(decoder.layerInputs.width);
   return widths;
 }
 
 function tensorTypesOf(description: FileTypeDescription<string>): TensorTypes {
   const { mainType, narrowestType } = description;
-  const withLayerInputs = (decoder: Decoder, choices: readonly TypeChoice[]): Types => {
+  const withLayerInputs = (decoder: Decoder, choices: readonly TypeChoice[]): TypesByTensor => {
     const all = [...choices, ...layerInputTensors(decoder, description).map(standardChoice)];
     return Object.fromEntries(all.flatMap(({ tensors, type }) => tensors.map((tensor) => [tensor, type])));
   };

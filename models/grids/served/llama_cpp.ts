@@ -2,7 +2,7 @@
 import { range, sumOf } from "../../../base/array.ts";
 import { LAYER_INPUT } from "../../block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
-import { attentionIn, expertPrefix, expertsIn, expertSites, madeBy, type Site } from "../../sites.ts";
+import { attentionIn, expertPrefix, expertsIn, expertSites, type Site, sitesProducedBy } from "../../sites.ts";
 import type { GgmlType } from "../ggml/type.ts";
 import { Q6_K } from "../ggml/types/q6_k.ts";
 import { Q8_0 } from "../ggml/types/q8_0.ts";
@@ -70,7 +70,12 @@ export function layerInputTensors(decoder: Decoder, rules: TypeRules): FileTenso
   const { layerInputs, layers, hidden } = decoder;
   if (!layerInputs) return [];
   const { width } = layerInputs;
-  const table = fileTensor(["layerInputs.table"], layerInputs.words, layers * width, embeddingType(decoder, rules));
+  const table = fileTensor(
+    ["layerInputs.table"],
+    layerInputs.vocabulary,
+    layers * width,
+    embeddingType(decoder, rules),
+  );
   const linears = range(layers).flatMap((layer) => [
     fileTensor([`blocks.${layer}.${LAYER_INPUT.gate}.weight`], width, hidden, Q8_0),
     fileTensor([`blocks.${layer}.${LAYER_INPUT.projection}.weight`], hidden, width, Q8_0),
@@ -141,7 +146,7 @@ function linearType(decoder: Decoder, { mainType, rules }: TypeRules, layer: num
  */
 function valueLayerIn(sites: readonly Site[]): string | undefined {
   const attention = attentionIn(sites)?.producer;
-  if (!attention) return madeBy("delta", sites).at(0)?.producer.joined;
-  const hasValueLayer = attention.borrows === undefined && attention.value !== attention.key;
+  if (!attention) return sitesProducedBy("delta", sites).at(0)?.producer.qkv;
+  const hasValueLayer = attention.kvSourceLayer === undefined && attention.value !== attention.key;
   return hasValueLayer ? attention.value : undefined;
 }

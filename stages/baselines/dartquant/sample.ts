@@ -3,7 +3,7 @@ import { range, sumOf } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { type Decoder, sitesByBlock, sitesOf } from "../../../models/decoder.ts";
 import { r2Site } from "../../../models/rotations/names.ts";
-import { madeBy, type Site } from "../../../models/sites.ts";
+import { type Site, sitesProducedBy } from "../../../models/sites.ts";
 import { normCount } from "../../../models/sizes.ts";
 import type { Run } from "../../run.ts";
 
@@ -54,9 +54,9 @@ export class Sample {
 
   ofBlock(layer: number): BlockSample {
     const decoder = this.#decoder;
-    const normSites = madeBy("norm", sitesOf(decoder, layer));
+    const normSites = sitesProducedBy("norm", sitesOf(decoder, layer));
     const attentionSite = this.r2TokenCount > 0 ? r2Site(decoder, layer) : undefined;
-    const earlierNorms = madeBy("norm", sitesByBlock(decoder).slice(0, layer).flat());
+    const earlierNorms = sitesProducedBy("norm", sitesByBlock(decoder).slice(0, layer).flat());
     const firstPair = this.#windowCount * earlierNorms.length;
     const r1Sites = (window: number): Site[] =>
       normSites.filter((_, norm) => this.#r1Pairs.has(firstPair + window * normSites.length + norm));

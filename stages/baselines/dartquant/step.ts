@@ -13,7 +13,7 @@ import { blockFile } from "../../arrays.ts";
 import { dartSolveKey } from "../../keys.ts";
 import type { Calibration, Run } from "../../run.ts";
 import { DENSE_SOLUTION, denseCompleteStep, initialMatrix, learnedRotationNames } from "../dense_rotations.ts";
-import { divergenceError } from "../training.ts";
+import { divergenceError } from "../errors.ts";
 import { lossArray, readTrainingState, trainingStateFile } from "../training_state.ts";
 import { dartCaptureStep } from "./capture.ts";
 import { momentumStep, whipGradient, type WhipState } from "./whip.ts";

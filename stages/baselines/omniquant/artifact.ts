@@ -10,13 +10,13 @@ import type { Model } from "../../../models/decoder.ts";
 import type { BlockNoise } from "../../../models/noise.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { blockFile } from "../../arrays.ts";
-import { checkFolded, type Description, writeDescription } from "../../fold/artifact.ts";
+import { checkFolded, type FoldedModelDescription, writeDescription } from "../../fold/artifact.ts";
 
 /** The embeddings and the head are copied about this many elements at a time, to keep memory use low. */
 const COPY_CHUNK_FLOATS = 2 ** 21;
 
 /** The summary of OmniQuant's training. */
-export interface OmniSummary extends Description {
+export interface OmniSummary extends FoldedModelDescription {
   /** For each block, the mean squared error of its output in every epoch. */
   readonly losses: number[][];
   /** For each block, its quantization noise after training. */
@@ -49,7 +49,7 @@ export async function writeBlock(
 }
 
 /** Copies the embeddings, the last norm and the head, which OmniQuant does not change, and writes the description. */
-export async function writeOutsideBlocks(work: Workspace, model: Model): Promise<Description> {
+export async function writeOutsideBlocks(work: Workspace, model: Model): Promise<FoldedModelDescription> {
   const shapes = [...model.shapes].filter(([name]) => !name.startsWith("blocks."));
   await work.write("ends.safetensors", async (path) => {
     const layout = shapes.map(([name, shape]) => [name, { shape, dtype: storedDtype(model, shape.length > 1) }]);

@@ -12,7 +12,7 @@ import { repeated } from "../../../kernels/gradients_shapes.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import type { Block } from "../../../models/block.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
-import { type Attention, attentionIn, linearsOf, madeBy } from "../../../models/sites.ts";
+import { type Attention, attentionIn, linearsOf, sitesProducedBy } from "../../../models/sites.ts";
 
 /** Scales are kept at or above this value, because activations are divided by them. */
 export const MIN_SCALE = 1e-2;
@@ -31,7 +31,7 @@ export function absorbTransform(
   const block = new FoldingBlock(graph, weights);
   const sites = sitesOf(decoder, layer);
 
-  for (const site of madeBy("norm", sites)) {
+  for (const site of sitesProducedBy("norm", sites)) {
     const { scale, shift } = underPrefix(`${site.name}.`, transform);
     if (!scale) continue;
     block.transformNormOutput(site.producer.name, scale, shift);

@@ -7,7 +7,7 @@ import { compute } from "../../../kernels/transfer.ts";
 import type { Block } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import type { BlockPass } from "../../../models/forward.ts";
-import { attentionIn, madeBy, type Site } from "../../../models/sites.ts";
+import { attentionIn, type Site, sitesProducedBy } from "../../../models/sites.ts";
 import { outputPlace } from "../../../models/transforms/output_balance.ts";
 import { MIN_SCALE, queryKeyScaleShape } from "./equivalent_transform.ts";
 
@@ -33,7 +33,7 @@ export function skippedScales(sites: readonly Site[], tensorNames: readonly stri
   for (const { name } of scaledSites(sites)) {
     if (hasOnlineTransform(`${name}.`)) reasons[name] = "a run-time transform stands between it and the weights";
   }
-  const normalizesKeys = madeBy("attention", sites)
+  const normalizesKeys = sitesProducedBy("attention", sites)
     .some(({ producer }) => tensorNames.includes(`${producer.keyNorm}.gain`));
   if (normalizesKeys) {
     reasons.key = "the model normalizes queries and keys after their projections";

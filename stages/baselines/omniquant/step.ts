@@ -3,7 +3,7 @@ import { range } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import type { IntegerGrid } from "../../../models/grids/integer.ts";
-import { readGroup } from "../../../models/network.ts";
+import { readGroup } from "../../../models/read_tensors.ts";
 import type { BlockNoise } from "../../../models/noise.ts";
 import type { Step } from "../../../workflow/graph.ts";
 import { openFolded } from "../../fold/artifact.ts";

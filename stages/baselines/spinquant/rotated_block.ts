@@ -6,7 +6,7 @@ import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { isTensor } from "../../../kernels/tensor.ts";
 import type { BlockWeights } from "../../../models/block.ts";
 import type { Model } from "../../../models/decoder.ts";
-import { attentionIn, linearsOf, madeBy, type Site, writersOf } from "../../../models/sites.ts";
+import { attentionIn, linearsOf, type Site, sitesProducedBy, writersOf } from "../../../models/sites.ts";
 import { FoldPlan } from "../../../models/transforms/fold_plan.ts";
 import { centring } from "../../../models/transforms/rotation_transform.ts";
 import type { Recipe } from "../../recipe.ts";
@@ -32,7 +32,7 @@ export async function rotatableBlock(
     for (const linear of writersOf(plan.sites)) plan.folds[linear].outputs.push(centring(decoder.hidden));
   }
   if (onlineHadamards.r3) plan.hadamardOnKeys();
-  if (onlineHadamards.r4) plan.hadamardOnProducts(new Random(seed, `r4.${layer}`));
+  if (onlineHadamards.r4) plan.addR4AndScales(new Random(seed, `r4.${layer}`));
   using resources = new DisposableStack();
   const folded = await plan.apply(backend, resources);
   const arrays: Record<string, NdArray> = {};
@@ -63,7 +63,7 @@ export function rotateBlock(
   };
 
   // The layers that read the residual stream undo R1.
-  for (const linear of linearsOf(...madeBy("norm", sites))) {
+  for (const linear of linearsOf(...sitesProducedBy("norm", sites))) {
     update(`${linear}.weight`, (weight) => rotateVectors(graph, weight, r1));
   }
 

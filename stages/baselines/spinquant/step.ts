@@ -1,6 +1,6 @@
 /** SpinQuant's steps, and its training loop. */
 import { firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array.ts";
-import { InputError, nonFinite } from "../../../base/errors.ts";
+import { InputError, nonFiniteError } from "../../../base/errors.ts";
 import { Random } from "../../../base/random.ts";
 import { r2Site, rotationNames } from "../../../models/rotations/names.ts";
 import type { Step } from "../../../workflow/graph.ts";
@@ -80,7 +80,9 @@ async function trainRotations(
     const batch = range(batchSize).map((i) => shuffledWindow(tokens, step * batchSize + i, recipe.seed));
     const { loss, gradients } = await objective.evaluate(allNames.map((name) => matrices[name]), batch);
     // Orthogonal matrices cannot diverge at any learning rate, so this error blames the model and not a flag.
-    if (!Number.isFinite(loss) || firstNonFinite(gradients[0].data) >= 0) throw nonFinite(`SpinQuant's step ${step}`);
+    if (!Number.isFinite(loss) || firstNonFinite(gradients[0].data) >= 0) {
+      throw nonFiniteError(`SpinQuant's step ${step}`);
+    }
     const updated = await cayleyStep(
       backend,
       learnedNames.map((name) => matrices[name]),

@@ -2,9 +2,9 @@ import { diagonalOf, type Matrix, type NdArray, stackRows } from "../../../base/
 import { underPrefix, withPrefix } from "../../../base/records.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { compute, evaluate } from "../../../kernels/transfer.ts";
-import { type Block, readingWeight, stackedWeight } from "../../../models/block.ts";
+import { type Block, stackedWeight, stackedWeightWithGain } from "../../../models/block.ts";
 import { ropeOf, sitesOf } from "../../../models/decoder.ts";
-import { type Attention, attentionIn, madeBy, type Site } from "../../../models/sites.ts";
+import { type Attention, attentionIn, type Site, sitesProducedBy } from "../../../models/sites.ts";
 import { diagonalBalance } from "./closed_forms.ts";
 import { evenOrder, groupedBalance } from "./groups.ts";
 import { averageRopePairs, fitHeads, sumByKvHead, sumMatrices } from "./heads.ts";
@@ -28,8 +28,8 @@ export async function fitFolded(
   const sites = sitesOf(block.decoder, block.layer);
   const arrays = scalesNorms ? await fitNormDiagonals(backend, block, statistics) : {};
 
-  for (const site of madeBy("product", sites)) {
-    using weight = await evaluate(backend, (graph) => readingWeight(graph, block, site));
+  for (const site of sitesProducedBy("product", sites)) {
+    using weight = await evaluate(backend, (graph) => stackedWeightWithGain(graph, block, site));
     const meanSquares = statistics.meanSquares(site.name);
     const energies = await columnEnergies(backend, weight);
     arrays[`${site.name}.scale`] = fitDiagonal(site, statistics, meanSquares, energies);
@@ -72,7 +72,7 @@ async function fitNormDiagonals(
   statistics: BlockStatistics,
 ): Promise<Record<string, NdArray>> {
   const arrays: Record<string, NdArray> = {};
-  const normSites = madeBy("norm", sitesOf(block.decoder, block.layer));
+  const normSites = sitesProducedBy("norm", sitesOf(block.decoder, block.layer));
   for (const [norm, sites] of Map.groupBy(normSites, ({ producer }) => producer.name)) {
     const [site] = sites;
     const { gain, bias } = underPrefix(`${norm}.`, block.weights);

@@ -5,9 +5,9 @@ import type { Backend } from "../../../kernels/backend.ts";
 import { addToDiagonal, diagonalOn } from "../../../kernels/matrices.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
-import { type Block, KEY_CENTRE, readingWeight } from "../../../models/block.ts";
+import { type Block, KEY_CENTRE, stackedWeightWithGain } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
-import { type Attention, attentionIn, type Site, wideSites } from "../../../models/sites.ts";
+import { type Attention, attentionIn, perTokenSites, type Site } from "../../../models/sites.ts";
 import { fitHeads, sumByKvHead } from "./heads.ts";
 import { lowRankBalance } from "./low_rank.ts";
 import { fitOutputs } from "./outputs.ts";
@@ -36,7 +36,7 @@ export async function fitOnline(
   ranks: Record<string, number>,
 ): Promise<Record<string, NdArray>> {
   const sites = sitesOf(block.decoder, block.layer);
-  const lowRankSites = wideSites(sites);
+  const lowRankSites = perTokenSites(sites);
   const oSite = attentionIn(sites);
   const arrays = oSite ? await fitAttention(backend, block, oSite, statistics) : {};
 
@@ -63,7 +63,7 @@ async function fitSite(
   using sensitivities = statistics.uploadRowSensitivities(site.name);
   using weight = await evaluate(
     backend,
-    (graph) => scaleRowsBySensitivity(graph, readingWeight(graph, block, site), sensitivities),
+    (graph) => scaleRowsBySensitivity(graph, stackedWeightWithGain(graph, block, site), sensitivities),
   );
   using covariance = await statistics.takeCovariance(site.name);
   const variances = await diagonalOn(backend, covariance);

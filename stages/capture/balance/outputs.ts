@@ -6,7 +6,7 @@
 import { diagonalOf, type NdArray, range, spans, sumOf } from "../../../base/array.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { compute } from "../../../kernels/transfer.ts";
-import { type Block, readingWeight } from "../../../models/block.ts";
+import { type Block, stackedWeightWithGain } from "../../../models/block.ts";
 import { ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { hadamardBlockSize } from "../../../models/int8.ts";
 import { attentionIn, type Site } from "../../../models/sites.ts";
@@ -38,7 +38,7 @@ export async function fitOutputs(
   const ofMlp = statistics.rowSensitivities(site.name)?.data;
   if (!ofMlp && !feedsAttention) return {};
   const { rowEnergies } = await compute(backend, (graph, put) => {
-    const weight = graph.div(readingWeight(graph, block, site), put(inputScale));
+    const weight = graph.div(stackedWeightWithGain(graph, block, site), put(inputScale));
     return { rowEnergies: graph.reduce("sum", graph.mul(weight, weight)) };
   });
 

@@ -2,7 +2,7 @@
 import { sumOf } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
-import { madeBy, type Site, weightsIn, wideSites } from "../../../models/sites.ts";
+import { perTokenSites, type Site, sitesProducedBy, weightsIn } from "../../../models/sites.ts";
 import type { BalanceRecipe } from "../../recipe.ts";
 
 /**
@@ -23,7 +23,7 @@ export function ranksOf(decoder: Decoder, layer: number, balance: BalanceRecipe)
     ? largestBaseRanks(decoder, layer, balance)
     : { afterNorms: balance.rank, elsewhere: balance.rank };
   const ranks: Record<string, number> = {};
-  for (const { name, width, feeds, producer } of wideSites(sitesOf(decoder, layer))) {
+  for (const { name, width, feeds, producer } of perTokenSites(sitesOf(decoder, layer))) {
     const baseRank = producer.kind === "norm" ? afterNorms : elsewhere;
     ranks[name] = Math.floor(Math.min(baseRank * RANK_SHARES[feeds], width / 2));
   }
@@ -38,7 +38,7 @@ function largestBaseRanks(
 ): { afterNorms: number; elsewhere: number } {
   const { maxRank, normRankShare } = balance.tuning;
   const sites = sitesOf(decoder, layer);
-  const lowRankSites = wideSites(sites);
+  const lowRankSites = perTokenSites(sites);
   const budget = Math.max(0, MULTIPLICATION_BUDGET * weightsIn(sites, "active") - fixedCost(decoder, sites, balance));
   const costOfAll = costPerBaseRank(lowRankSites);
   const evenRank = Math.min(budget / costOfAll, maxRank);
@@ -48,7 +48,7 @@ function largestBaseRanks(
   const isInnerBlock = layer > 0 && layer < decoder.layers - 1;
   const normCap = normRankShare && isInnerBlock ? normRankShare * decoder.hidden : Infinity;
   if (evenRank <= normCap) return { afterNorms: evenRank, elsewhere: evenRank };
-  const costOfNorms = costPerBaseRank(madeBy("norm", lowRankSites));
+  const costOfNorms = costPerBaseRank(sitesProducedBy("norm", lowRankSites));
   const remainingRank = (budget - normCap * costOfNorms) / (costOfAll - costOfNorms);
   return { afterNorms: normCap, elsewhere: Math.min(remainingRank, maxRank) };
 }
@@ -60,7 +60,7 @@ function costPerBaseRank(sites: readonly Site[]): number {
 
 /** Counts the multiplications of a block's online transforms that do not depend on the ranks. */
 function fixedCost(decoder: Decoder, sites: readonly Site[], balance: BalanceRecipe): number {
-  const ofHeads = sumOf(madeBy("attention", sites), ({ producer: { heads, kvHeads, headSize } }) => {
+  const ofHeads = sumOf(sitesProducedBy("attention", sites), ({ producer: { heads, kvHeads, headSize } }) => {
     // Each head of the queries, of o's input and of the keys is multiplied by a full matrix.
     const matrices = (2 * heads + kvHeads) * headSize ** 2;
     // With RoPE, the keys' mean is also rotated for each position, and multiplied by the keys' matrix.
@@ -68,7 +68,7 @@ function fixedCost(decoder: Decoder, sites: readonly Site[], balance: BalanceRec
     return matrices + keyMean;
   });
 
-  const lowRankSites = wideSites(sites);
+  const lowRankSites = perTokenSites(sites);
   const ofInputs = sumOf(lowRankSites, ({ width }) => {
     const diagonal = 1;
     const tailClipping = balance.paysForTailClipping ? 1 : 0;
@@ -77,7 +77,7 @@ function fixedCost(decoder: Decoder, sites: readonly Site[], balance: BalanceRec
   });
 
   // A layer that reads a norm may have its outputs balanced, which costs one multiplication for each output.
-  const normReaders = madeBy("norm", lowRankSites).flatMap(({ linears }) => linears);
+  const normReaders = sitesProducedBy("norm", lowRankSites).flatMap(({ linears }) => linears);
   const ofOutputs = balance.tuning.weighsRows ? sumOf(normReaders, ({ outputs }) => outputs) : 0;
   return ofHeads + ofOutputs + ofInputs;
 }

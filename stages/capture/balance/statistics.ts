@@ -8,7 +8,7 @@ import { centreOn } from "../../../kernels/matrices.ts";
 import { bundle, type Tensor } from "../../../kernels/tensor.ts";
 import type { Block } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
-import { wideSites } from "../../../models/sites.ts";
+import { perTokenSites } from "../../../models/sites.ts";
 import type { BalanceTuning } from "../../tuning.ts";
 import { windowMoments } from "./window_moments.ts";
 
@@ -40,7 +40,7 @@ export class BlockStatistics implements Disposable {
     this.#hasCovariances = covariances;
     this.#onDevice = new TensorAverages(backend);
     if (!covariances) return;
-    for (const { name, width } of wideSites(sitesOf(block.decoder, block.layer))) {
+    for (const { name, width } of perTokenSites(sitesOf(block.decoder, block.layer))) {
       this.#grams.set(name, new GramSum(backend, width, int8));
     }
   }

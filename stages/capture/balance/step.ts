@@ -1,13 +1,14 @@
 import { firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array.ts";
 import type { Sums } from "../../../base/averages.ts";
-import { nonFinite } from "../../../base/errors.ts";
+import { nonFiniteError } from "../../../base/errors.ts";
 import { TensorAverages } from "../../../kernels/averages.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { type Block, KEY_CENTRE } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import { loadBlock, loadPositions } from "../../../models/network.ts";
+import { loadBlock } from "../../../models/load_block.ts";
+import { loadPositions } from "../../../models/positions.ts";
 import { attentionIn } from "../../../models/sites.ts";
 import { tokenMarks } from "../../../models/token_weights.ts";
 import type { Step } from "../../../workflow/graph.ts";
@@ -161,6 +162,6 @@ async function meanKeyBeforeRope(backend: Backend, block: Block, streams: Stream
 /** Throws an error that names the block and the site if a balance holds NaN or infinity. */
 function checkFinite(layer: number, arrays: Record<string, NdArray>): void {
   for (const [name, { data }] of Object.entries(arrays)) {
-    if (firstNonFinite(data) >= 0) throw nonFinite(`blocks.${layer}.${name.split(".")[0]}`);
+    if (firstNonFinite(data) >= 0) throw nonFiniteError(`blocks.${layer}.${name.split(".")[0]}`);
   }
 }

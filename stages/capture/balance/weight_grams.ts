@@ -4,7 +4,7 @@ import type { Backend } from "../../../kernels/backend.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
 import { compute } from "../../../kernels/transfer.ts";
-import { type Block, readingWeight } from "../../../models/block.ts";
+import { type Block, stackedWeightWithGain } from "../../../models/block.ts";
 import type { Attention, Site } from "../../../models/sites.ts";
 
 /**
@@ -23,7 +23,7 @@ export async function columnEnergies(backend: Backend, weight: Tensor): Promise<
 export async function headGrams(backend: Backend, block: Block, oSite: Site<Attention>): Promise<Matrix[]> {
   const { heads, headSize } = oSite.producer;
   const { grams } = await compute(backend, (graph) => {
-    const weight = readingWeight(graph, block, oSite);
+    const weight = stackedWeightWithGain(graph, block, oSite);
     const byHead = graph.transpose(graph.reshape(weight, [-1, heads, headSize]), [1, 0, 2]);
     return { grams: graph.matmul(byHead, byHead, { transposeA: true }) };
   });

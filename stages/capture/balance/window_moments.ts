@@ -1,7 +1,7 @@
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import type { Block } from "../../../models/block.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import { attentionIn, HEAD_PLACES, madeBy, type Site, wideSites } from "../../../models/sites.ts";
+import { attentionIn, HEAD_PLACES, perTokenSites, type Site, sitesProducedBy } from "../../../models/sites.ts";
 import { tokenWeights } from "../../../models/token_weights.ts";
 import type { BalanceTuning } from "../../tuning.ts";
 import { rowSensitivities } from "./row_sensitivities.ts";
@@ -46,7 +46,7 @@ export function windowMoments(
     outputs[`${place}.moment`] = graph.matmul(byHead, byHead, { transposeA: true });
   };
 
-  for (const site of wideSites(pass.sites)) {
+  for (const site of perTokenSites(pass.sites)) {
     // A norm's output is measured before its gain, because the fold stage moves the gain into the weights.
     const { bare: beforeGain, input: afterGain } = pass.seen.sites[site.name];
     const shares = tokenSharesAt(site);
@@ -60,7 +60,7 @@ export function windowMoments(
   }
 
   if (tuning.weighsRows) {
-    for (const downSite of madeBy("product", pass.sites)) {
+    for (const downSite of sitesProducedBy("product", pass.sites)) {
       const mlpSite = pass.sites[pass.sites.indexOf(downSite) - 1];
       const shares = tokenWeights(graph, "stream", marks, pass.seen.sites[downSite.name].stream);
       outputs[`${mlpSite.name}.effects`] = rowSensitivities(graph, block, pass, mlpSite, downSite, shares);

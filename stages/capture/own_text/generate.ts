@@ -1,5 +1,5 @@
 import { discard, firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array.ts";
-import { nonFinite } from "../../../base/errors.ts";
+import { nonFiniteError } from "../../../base/errors.ts";
 import { Random } from "../../../base/random.ts";
 import { readNpy, writeNpy } from "../../../formats/npy.ts";
 import { cacheBytes } from "../../../models/batch_cache.ts";
@@ -81,7 +81,7 @@ export async function generateWindows(
 /** Feeds the model each passage's token at `position`, and samples the next token unless a template has supplied it. */
 async function decodeStep(decoding: BatchDecoding, passages: readonly Passage[], position: number): Promise<void> {
   const logits = await decoding.feed(passages.map(({ tokens }) => tokens[position]));
-  if (firstNonFinite(logits.data) >= 0) throw nonFinite("the head");
+  if (firstNonFinite(logits.data) >= 0) throw nonFiniteError("the head");
   for (const [i, passage] of passages.entries()) {
     if (passage.tokens.length === position + 1) passage.extend(rowsOf(logits, i, i + 1).data);
   }

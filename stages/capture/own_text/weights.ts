@@ -7,7 +7,8 @@ import { adopt, adoptAll } from "../../../kernels/transfer.ts";
 import type { DecodingWeights } from "../../../models/batch_decoding.ts";
 import { type Model, sitesOf } from "../../../models/decoder.ts";
 import { EXPERT_POOL, type ExpertPool } from "../../../models/expert_pool.ts";
-import { expectNextBlock, expertPool, readGroup } from "../../../models/network.ts";
+import { expertPool, prefetchNextBlock } from "../../../models/load_block.ts";
+import { readGroup } from "../../../models/read_tensors.ts";
 import { ResidentHead } from "../../../models/resident_head.ts";
 import { int8Codes } from "../../../models/int8.ts";
 import { expertPrefix, expertsIn, linearsOf } from "../../../models/sites.ts";
@@ -81,6 +82,6 @@ async function int8Block(backend: Backend, model: Model, layer: number): Promise
     arrays[`${linear}.int8Hadamard.codes`] = int8.codes;
     arrays[`${linear}.int8Hadamard.scales`] = await backend.download(scales);
   }
-  expectNextBlock(model, layer);
+  prefetchNextBlock(model, layer);
   return arrays;
 }

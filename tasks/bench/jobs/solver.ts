@@ -8,7 +8,7 @@ import { addScaled, identity, multiply, qr, scaleColumns, squaredNorm, svd } fro
 import { randomHadamard, rotateColumns } from "../../../models/rotations/rotation.ts";
 import { complete } from "../../../models/rotations/completion.ts";
 import { reduce } from "../../../stages/reduce/reduction.ts";
-import { GLOBAL_SCHEDULE, initialPenalty, solveAdmm } from "../../../stages/solve/admm.ts";
+import { initialPenalty, R1_SCHEDULE, solveAdmm } from "../../../stages/solve/admm.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
 import { secondsSince, type Timing } from "../timing.ts";
 
@@ -51,7 +51,7 @@ export async function timeSolver({ width, budget, iterations }: SolverRequest): 
   };
   const { basis, coordinates, rank } = await timed("reduce", () => reduce(selected));
   const { frame, trace, best } = await timed("solve", async () => {
-    const schedule = { ...GLOBAL_SCHEDULE, maxIterations: iterations, penalty: await initialPenalty(selected) };
+    const schedule = { ...R1_SCHEDULE, maxIterations: iterations, penalty: await initialPenalty(selected) };
     return solveAdmm(await rotateColumns(initial, basis), coordinates, schedule);
   });
   const rotation = await timed("complete", () => complete(initial, basis, frame));

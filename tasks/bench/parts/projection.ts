@@ -5,7 +5,7 @@ import { sitesOf } from "../../../models/decoder.ts";
 import type { Site } from "../../../models/sites.ts";
 import { blockWeights } from "../../../models/sizes.ts";
 import { runsOf } from "../../../stages/gptq/triangular.ts";
-import { GLOBAL_SCHEDULE, LOCAL_SCHEDULE } from "../../../stages/solve/admm.ts";
+import { R1_SCHEDULE, R2_SCHEDULE } from "../../../stages/solve/admm.ts";
 import { DEFAULTS } from "../../options/schema.ts";
 import { table } from "../../cli/table.ts";
 import { recipeOf } from "../../options/recipe.ts";
@@ -63,8 +63,8 @@ export function project(shape: Shape, rates: Kernels["rates"]): ModelProjection 
   const onlineSeconds = 8 * tokens * (intermediate + queryWidth + kvHeads * headSize) / rates.hadamard;
   const gptqSeconds = sumOf(sitesOf(decoder, 0), (site) => gptqSecondsAt(site, tokens, rates));
 
-  const r1Work = GLOBAL_SCHEDULE.maxIterations * hidden * budget ** 2;
-  const r2Work = layers * LOCAL_SCHEDULE.maxIterations * headSize * heads ** 2;
+  const r1Work = R1_SCHEDULE.maxIterations * hidden * budget ** 2;
+  const r2Work = layers * R2_SCHEDULE.maxIterations * headSize * heads ** 2;
   // Each weight passes through a Hadamard transform, and into and out of the 2 B directions that R1 rotates.
   const foldSecondsPerWeight = 8 / rates.hadamard + 8 * budget / rates.gemm;
   const stages = {

@@ -1,6 +1,6 @@
 /** The part `solver`, which times the learning of R1 at the sizes of large models. */
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
-import { GLOBAL_SCHEDULE } from "../../../stages/solve/admm.ts";
+import { R1_SCHEDULE } from "../../../stages/solve/admm.ts";
 import { table } from "../../cli/table.ts";
 import { type Check, check, checkTable } from "../checks.ts";
 import type { SolverRun } from "../jobs/solver.ts";
@@ -63,7 +63,7 @@ export function showSolver({ maxIterations, runs, checks }: Solver): string[] {
       published.optimization ? formatSeconds(published.optimization) : "",
     "published, H200: whole calibration": ({ published }) => formatSeconds(published.calibration),
   };
-  const defaultIterations = GLOBAL_SCHEDULE.maxIterations;
+  const defaultIterations = R1_SCHEDULE.maxIterations;
   const schedule = maxIterations === defaultIterations
     ? "the full schedule"
     : `${maxIterations} iterations instead of ${defaultIterations}`;

@@ -3,7 +3,10 @@ import type { Backend } from "../../../kernels/backend.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
 import type { FloatType } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
-import { embed, loadBlock, loadPositions, type Network } from "../../../models/network.ts";
+import { embed } from "../../../models/embedding.ts";
+import { loadBlock } from "../../../models/load_block.ts";
+import type { Network } from "../../../models/network.ts";
+import { loadPositions } from "../../../models/positions.ts";
 import type { PlannedRun } from "../format.ts";
 import { towerTensors } from "../towers.ts";
 

@@ -3,7 +3,7 @@ import { range } from "../../../base/array.ts";
 import { LAYER_INPUT } from "../../../models/block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
 import { SMALL_BLOCK } from "../../../models/grids/ggml/type.ts";
-import { type Attention, attentionIn, expertsIn, madeBy } from "../../../models/sites.ts";
+import { type Attention, attentionIn, expertsIn, sitesProducedBy } from "../../../models/sites.ts";
 import type { Architecture } from "./architecture.ts";
 import { type Metadata, typed } from "./file.ts";
 
@@ -100,7 +100,7 @@ const GEMMA3: Architecture = {
 };
 
 /** Whether a layer takes its keys and values from an earlier layer. */
-const usesSharedKv = (attention: Attention): boolean => attention.borrows !== undefined;
+const usesSharedKv = (attention: Attention): boolean => attention.kvSourceLayer !== undefined;
 
 const GEMMA4: Architecture = {
   ...GEMMA,
@@ -125,7 +125,7 @@ const GEMMA4: Architecture = {
     const attentions = attentionsOf(decoder) as Attention[];
     const global = attentions.at(-1)!;
     const local = attentions.find(({ window }) => window) ?? decoder;
-    const mlpWidths = sitesByBlock(decoder).map((sites) => madeBy("product", sites)[0].width);
+    const mlpWidths = sitesByBlock(decoder).map((sites) => sitesProducedBy("product", sites)[0].width);
     return {
       ...gemmaMetadata(decoder),
       "attention.key_length": typed.count(global.headSize),
@@ -144,10 +144,12 @@ const GEMMA4: Architecture = {
     const attentions = attentionsOf(decoder) as Attention[];
     const sharing = attentions.filter(usesSharedKv);
     const firstSharing = attentions.length - sharing.length;
-    if (sharing.some((attention) => attention.borrows !== firstSharing - (attention.window ? 2 : 1))) {
+    if (sharing.some((attention) => attention.kvSourceLayer !== firstSharing - (attention.window ? 2 : 1))) {
       yield "a local and then a global layer right before those that share their keys and values";
     }
-    if (decoder.layerInputs && decoder.layerInputs.words !== decoder.vocabulary) yield "two tables with the same words";
+    if (decoder.layerInputs && decoder.layerInputs.vocabulary !== decoder.vocabulary) {
+      yield "two tables with the same words";
+    }
   },
 };
 
@@ -186,14 +188,14 @@ const QWEN35: Architecture = {
   },
   anyHeadSize: true,
   metadata(decoder) {
-    const [site] = madeBy("delta", sitesByBlock(decoder).flat());
+    const [site] = sitesProducedBy("delta", sitesByBlock(decoder).flat());
     const delta = site.producer;
     // M-RoPE's three axes have equal positions on text, so it does not matter how the pairs are split among them.
     const sections = range(3).map((axis) => Math.ceil((decoder.rope!.frequencies.length - axis) / 3));
     return {
       full_attention_interval: typed.count(fullAttentionPeriod(decoder)!),
       "rope.dimension_sections": typed.list("INT32", [...sections, 0]),
-      "ssm.conv_kernel": typed.count(delta.taps),
+      "ssm.conv_kernel": typed.count(delta.kernelSize),
       "ssm.state_size": typed.count(delta.keySize),
       "ssm.group_count": typed.count(delta.keyHeads),
       "ssm.time_step_rank": typed.count(delta.heads),
@@ -201,7 +203,7 @@ const QWEN35: Architecture = {
     };
   },
   *differences(decoder) {
-    const delta = madeBy("delta", sitesByBlock(decoder).flat()).at(0)?.producer;
+    const delta = sitesProducedBy("delta", sitesByBlock(decoder).flat()).at(0)?.producer;
     if (!delta || !fullAttentionPeriod(decoder)) {
       yield "delta nets between full layers at even steps";
       return;

@@ -2,7 +2,7 @@
 import { gatherRows, type NdArray, range } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
 import { headOrder, runsIn } from "../../../models/grids/head_order.ts";
-import { type DeltaNet, madeBy } from "../../../models/sites.ts";
+import { type DeltaNet, sitesProducedBy } from "../../../models/sites.ts";
 import { type Architecture, queryFactor } from "./architecture.ts";
 
 /** Moves the numbers of a whole tensor, or its codes, scales or blocks, which have a row for each of its rows. */
@@ -23,7 +23,7 @@ export function arrangementOf(architecture: Architecture, decoder: Decoder, tens
     return { reorder: (rows) => gatherRows(rows, interleaving(rows.shape[0], decoder.headSize)) };
   }
   if (name === "qNorm.gain") return { value: (gain) => gain * queryFactor(architecture, decoder) };
-  const site = madeBy("delta", sitesOf(decoder, Number(layer))).at(0);
+  const site = sitesProducedBy("delta", sitesOf(decoder, Number(layer))).at(0);
   if (!site) return {};
   if (name === site.linears[0].name) return { reorder: reorderHeadColumns(site.producer) };
   return deltaNetArrangement(site.producer, name);
@@ -31,7 +31,7 @@ export function arrangementOf(architecture: Architecture, decoder: Decoder, tens
 
 /** Every tensor of a delta net that has rows for the value heads gets them in llama.cpp's order. */
 function deltaNetArrangement(delta: DeltaNet, name: string): Arrangement {
-  const withRowPerChannel = [delta.joined, `${delta.name}.taps`, delta.gate];
+  const withRowPerChannel = [delta.qkv, `${delta.name}.taps`, delta.gate];
   const withRowPerHead = [delta.strength, delta.step, `${delta.name}.stepBias`];
   if (withRowPerChannel.includes(name)) return { reorder: reorderHeadRows(delta, delta.headSize) };
   if (withRowPerHead.includes(name)) return { reorder: reorderHeadRows(delta, 1) };

@@ -61,7 +61,7 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
   const { architecture, rope, vocabulary, sampling, chat } = plan;
   return async (folder, finished) => {
     const model = await asCheckpointModel(planned, finished);
-    const quantization = { allocation: finished.network.mix, integerType: plan.integerType };
+    const quantization = { allocation: finished.network.typeAllocation, integerType: plan.integerType };
     const stored = storedTensors(model, layoutOf(architecture, model));
     const tensors = [...rope.tensors, ...stored.map((tensor) => ggufTensor(architecture, model, tensor, quantization))];
     const { fileName, fileType } = identityOf(planned, plan, model.dtype);

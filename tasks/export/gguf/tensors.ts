@@ -1,11 +1,11 @@
 /** Converts each of a model's tensors to the type and the order in which a GGUF file holds it. */
 import { InputError } from "../../../base/errors.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
-import { pieces } from "../../../models/checkpoint/reader.ts";
+import { rowRanges } from "../../../models/checkpoint/reader.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import type { GgmlType } from "../../../models/grids/ggml/type.ts";
 import { inputOrder, movedRows, movedScales } from "../../../models/grids/head_order.ts";
-import { typeOf } from "../../../models/grids/mixes.ts";
+import { typeOf } from "../../../models/grids/allocation.ts";
 import type { Network } from "../../../models/network.ts";
 import { type CheckpointModel, isLinearWeight, rowPieces, type StoredTensor } from "../checkpoint_model.ts";
 import { integerRows } from "../integer_rows.ts";
@@ -17,7 +17,7 @@ import { type IntegerBlockType, packIntegerBlocks } from "./integer_blocks.ts";
 /** How the run quantized the model. With neither field, it is not quantized. */
 export interface Quantization {
   /** A served format's type for each tensor, and the blocks of the tensors that are no linear layer of a block. */
-  readonly allocation?: Network["mix"];
+  readonly allocation?: Network["typeAllocation"];
   /** The type of the blocks' linear layers, if they are on an integer grid. */
   readonly integerType?: IntegerBlockType;
 }
@@ -67,7 +67,7 @@ async function* ggmlPieces(
     const weight = await model.quantized(part);
     if (!weight) {
       // The embeddings, the head and the per-layer inputs are in the store as finished blocks.
-      for (const rows of pieces(shape)) yield (await allocation.blocks(part, rows)).data;
+      for (const rows of rowRanges(shape)) yield (await allocation.blocks(part, rows)).data;
     } else if (order) {
       // A block may span inputs that move apart, so those are moved before they are packed.
       yield codec.encode(movedRows(weight.codes, order), movedScales(weight.scales, order)).data;

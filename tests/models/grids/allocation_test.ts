@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { allocateTypes, typeOf } from "../../../models/grids/mixes.ts";
+import { allocateTypes, typeOf } from "../../../models/grids/allocation.ts";
 
 const choicesOf = (...tensors) =>
   Object.entries({ small: 10, medium: 20, large: 40 }).map(([type, bytes]) => ({ tensors, type, bytes }));

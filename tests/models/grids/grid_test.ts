@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { range, rowsOf, toF32, toF64 } from "../../../base/array.ts";
 import { bundle } from "../../../kernels/tensor.ts";
 import { sliceOutputs } from "../../../models/grids/grid.ts";
-import { loadQuantized } from "../../../models/network.ts";
+import { loadQuantized } from "../../../models/load_block.ts";
 import { factorHessian, gptq } from "../../../stages/gptq/gptq.ts";
 import { refit } from "../../../stages/gptq/refit.ts";
 import { TUNINGS } from "../../../stages/tuning.ts";

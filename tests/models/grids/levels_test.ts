@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { range, rowsOf, sumOf } from "../../../base/array.ts";
 import { roundTo } from "../../../formats/floats.ts";
 import { compute } from "../../../kernels/transfer.ts";
-import { roundActivations } from "../../../models/grids/floats.ts";
+import { roundActivations } from "../../../models/grids/activations.ts";
 import { GGML_TYPES, ggmlGrid, ggmlType } from "../../../models/grids/ggml.ts";
 import { unpackWeight } from "../../../models/grids/registry.ts";
 import { SERVED_FORMATS, servedFormat } from "../../../models/grids/served.ts";

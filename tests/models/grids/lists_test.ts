@@ -9,7 +9,7 @@ import { parseBits } from "../../../formats/bits.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { GGML_TYPES, ggmlType } from "../../../models/grids/ggml.ts";
-import { typesFor } from "../../../models/grids/mixes.ts";
+import { typesFor } from "../../../models/grids/allocation.ts";
 import { SERVED_FORMATS } from "../../../models/grids/served.ts";
 import { linearTensor } from "../../../models/decoder.ts";
 import { tensorSources } from "../../../models/families/layout.ts";

@@ -9,7 +9,8 @@ import { addScaled, identity, qr, squaredNorm } from "../../../kernels/linalg/mo
 import { compute, uploadAll } from "../../../kernels/transfer.ts";
 import { openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
 import { IntegerGrid } from "../../../models/grids/integer.ts";
-import { loadBlock, loadPositions } from "../../../models/network.ts";
+import { loadBlock } from "../../../models/load_block.ts";
+import { loadPositions } from "../../../models/positions.ts";
 import { adamStep, parametersOf, startAdam } from "../../../stages/backward/adam.ts";
 import { momentumStep, whipGradient } from "../../../stages/baselines/dartquant/whip.ts";
 import { blockError } from "../../../stages/baselines/omniquant/block_error.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { range, spans, sumOf } from "../../../base/array.ts";
 import { compute } from "../../../kernels/transfer.ts";
-import { roundActivations } from "../../../models/grids/floats.ts";
+import { roundActivations } from "../../../models/grids/activations.ts";
 import { foldLayer } from "../../../models/transforms/folding.ts";
 import { evenOrder, groupedBalance } from "../../../stages/capture/balance/groups.ts";
 import { testOnBackends } from "../../support/backends.ts";

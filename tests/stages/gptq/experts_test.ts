@@ -6,7 +6,7 @@ import { evaluate } from "../../../kernels/transfer.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { IntegerGrid } from "../../../models/grids/integer.ts";
-import { loadBlock } from "../../../models/network.ts";
+import { loadBlock } from "../../../models/load_block.ts";
 import { expertsIn } from "../../../models/sites.ts";
 import { roundExperts } from "../../../stages/gptq/experts.ts";
 import { shrunkTokens } from "../../../stages/gptq/routed_rows.ts";

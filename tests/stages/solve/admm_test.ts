@@ -5,13 +5,7 @@ import { polar, qr, zeros } from "../../../kernels/linalg/mod.ts";
 import { denseRotation, randomHadamard, rotateColumns } from "../../../models/rotations/rotation.ts";
 import { complete } from "../../../models/rotations/completion.ts";
 import { reduce } from "../../../stages/reduce/reduction.ts";
-import {
-  balancePenalty,
-  GLOBAL_SCHEDULE,
-  initialPenalty,
-  LOCAL_SCHEDULE,
-  solveAdmm,
-} from "../../../stages/solve/admm.ts";
+import { balancePenalty, initialPenalty, R1_SCHEDULE, R2_SCHEDULE, solveAdmm } from "../../../stages/solve/admm.ts";
 import { AdmmState } from "../../../stages/solve/admm_state.ts";
 import { rangeCheck } from "../../../stages/solve/range_check.ts";
 import {
@@ -69,8 +63,8 @@ Deno.test("each ADMM step matches its definition", async () => {
     assertNear(flip(state.centred), next.z);
     assertNear(state.updateRotated(), changes[1]);
     assertNear(flip(state.rotated), next.w);
-    const { mix, rows } = await state.updateFrame();
-    assertNear(flip(product(mix, rows)), next.v);
+    const { coefficients, rows } = await state.updateFrame();
+    assertNear(flip(product(coefficients, rows)), next.v);
     assertNear(state.updateDuals(), primal);
     assertNear(flip(state.rotatedDual), next.lambda);
     assertNear(flip(state.centredDual), next.gamma);
@@ -94,7 +88,7 @@ Deno.test("the prox equals the closed form to rounding over 60 orders of magnitu
 
 Deno.test("the solver follows the paper's iteration through changes of the penalty", async () => {
   const { start, coordinates } = await problem(times(gaussian(12, 3), 5));
-  const { trace } = await solveAdmm(start, coordinates, { ...GLOBAL_SCHEDULE, maxIterations: 45 });
+  const { trace } = await solveAdmm(start, coordinates, { ...R1_SCHEDULE, maxIterations: 45 });
   const w = product(start, coordinates);
   let variables = { v: start, w, z: centre(w), lambda: times(w, 0), gamma: times(w, 0) };
   let penalty = 10 * norm(centre(w)) ** 2 / 36;
@@ -123,7 +117,7 @@ Deno.test("the penalty balances the residuals within its bounds", () => {
 });
 
 Deno.test("R1 stops between 300 and 1000 iterations, and R2 runs 300 at a fixed penalty", async () => {
-  const run = async (scale: number, schedule = GLOBAL_SCHEDULE) => {
+  const run = async (scale: number, schedule = R1_SCHEDULE) => {
     const { start, coordinates } = await problem(times(gaussian(16, 5), scale));
     let calls = 0;
     const { trace } = await solveAdmm(start, coordinates, schedule, () => calls++);
@@ -132,14 +126,14 @@ Deno.test("R1 stops between 300 and 1000 iterations, and R2 runs 300 at a fixed 
   };
   assert.equal((await run(1e-6)).calls, 300);
   assert.equal((await run(1e4)).calls, 1000);
-  assert.deepEqual(await run(1e-6, LOCAL_SCHEDULE), { calls: 300, penalties: new Set([10]) });
+  assert.deepEqual(await run(1e-6, R2_SCHEDULE), { calls: 300, penalties: new Set([10]) });
 });
 
 Deno.test("Theorem 2: the best iterate lifts to a rotation with the same objective", async () => {
   const repeated = product(gaussian(20, 3), tabulate(3, 7, (i, j) => +(i === j % 4)));
   for (const selected of [times(illConditioned(192, 80, 3e5), 1e4), gaussian(8, 13), gaussian(9, 9), repeated]) {
     const { start, basis, coordinates, initial } = await problem(selected);
-    const solve = () => solveAdmm(start, coordinates, { ...GLOBAL_SCHEDULE, maxIterations: 100 });
+    const solve = () => solveAdmm(start, coordinates, { ...R1_SCHEDULE, maxIterations: 100 });
     const { frame, trace, best } = await solve();
     const objectives = trace.data.filter((_, i) => i % 4 === 0);
     assertOrthonormal(frame, 1e-10);
@@ -154,7 +148,7 @@ Deno.test("Theorem 2: the best iterate lifts to a rotation with the same objecti
 
 Deno.test("activations that are all zero leave R0", async () => {
   const { start, basis, coordinates, initial, rank } = await problem(zeros(12, 3));
-  const { frame, trace } = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE);
+  const { frame, trace } = await solveAdmm(start, coordinates, R1_SCHEDULE);
   assert.deepEqual([rank, frame.shape, trace.shape], [0, [12, 0], [1, 4]]);
   assert.deepEqual(await complete(initial, basis, frame), initial);
 });
@@ -168,7 +162,7 @@ Deno.test("a check chooses exactly the last iterate that beat the kept one by th
     const { start, basis, coordinates, initial } = await problem(times(gaussian(16, 5, seed), 1e4));
     const sample = gaussian(40, 16, seed);
     const check = rangeCheck(initial, basis, sample);
-    const { frame, checks, best, trace } = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, check);
+    const { frame, checks, best, trace } = await solveAdmm(start, coordinates, R1_SCHEDULE, undefined, check);
     const rotated = product(sample, flip(await denseRotation(await complete(initial, basis, frame))));
     const ranges = Array.from({ length: 40 }, (_, row) => rotated.data.subarray(16 * row, 16 * row + 16))
       .map((row) => (Math.max(0, ...row) - Math.min(0, ...row)) ** 2);
@@ -191,8 +185,8 @@ Deno.test("a check chooses exactly the last iterate that beat the kept one by th
 Deno.test("a check that rises or barely falls keeps the start, and ends the search", async () => {
   const { start, coordinates } = await problem(times(gaussian(16, 5), 1e4));
   let calls = 0;
-  const rising = await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, () => Promise.resolve(calls++));
+  const rising = await solveAdmm(start, coordinates, R1_SCHEDULE, undefined, () => Promise.resolve(calls++));
   assert.deepEqual([rising.best, rising.frame, rising.trace.shape[0] - 1], [0, start, 132]);
   const creeping = () => Promise.resolve(1 - 1e-5 * calls++);
-  assert.equal((await solveAdmm(start, coordinates, GLOBAL_SCHEDULE, undefined, creeping)).best, 0);
+  assert.equal((await solveAdmm(start, coordinates, R1_SCHEDULE, undefined, creeping)).best, 0);
 });

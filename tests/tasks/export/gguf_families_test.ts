@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { range } from "../../../base/array.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
-import { loadExpert } from "../../../models/network.ts";
+import { loadExpert } from "../../../models/load_block.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { resizedModel, seededModel, WIDE_DELTA } from "../../support/seeded_models.ts";
 import { blockValues } from "./gguf_support.ts";

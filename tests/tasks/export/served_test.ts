@@ -4,7 +4,7 @@ import { range, sumOf } from "../../../base/array.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
-import { typesFor } from "../../../models/grids/mixes.ts";
+import { typesFor } from "../../../models/grids/allocation.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
 import { runPipeline } from "../../../tasks/pipeline/pipeline.ts";
 import { testOnWebGpu } from "../../support/backends.ts";

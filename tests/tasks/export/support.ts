@@ -6,7 +6,7 @@ import { writeSafetensors } from "../../../formats/safetensors.ts";
 import { tensorSources } from "../../../models/families/layout.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { logitsOf } from "../../../models/head.ts";
-import { loadBlock } from "../../../models/network.ts";
+import { loadBlock } from "../../../models/load_block.ts";
 import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
 import { execute } from "../../../tasks/pipeline/pipeline.ts";

@@ -47,7 +47,7 @@ Deno.test("--rotation none turns the online transforms off, unless they are aske
 });
 
 Deno.test("--clip 1 leaves a preset's tails unclipped too, unless that is asked for", async () => {
-  const reach = async (flags) => schemeOf(await resolveOptions({ preset: "folded", ...flags })).reach;
+  const reach = async (flags) => schemeOf(await resolveOptions({ preset: "folded", ...flags })).clipStdDevs;
   assert.equal(await reach({ clip: 1 }), undefined);
   assert.equal(await reach({ clip: 1, clipTails: true }), await reach({ clip: 0.9 }));
   assert(await reach({ bits: "w4a8" }) > 1.5 * await reach({}));

@@ -46,7 +46,7 @@ Deno.test("the options become the run's budget and lanes", async () => {
   await using prepared = await prepare(options, "eval", silent);
   const { budget, backend: { lanes } } = prepared.run;
   assert.deepEqual(budget, { memory: 1.5 * 2 ** 30, deviceMemory: 0, spooledBytes: 0 });
-  assert.deepEqual([lanes.atOnce(99, 1), lanes.atOnce(99, 2 ** 27)], [5, 4]);
+  assert.deepEqual([lanes.concurrentTasks(99, 1), lanes.concurrentTasks(99, 2 ** 27)], [5, 4]);
 });
 
 Deno.test("a run on the CPU reports no transfers", async () => {

@@ -2,7 +2,7 @@ import { canonicalJson, isRecord, type Json } from "../formats/json.ts";
 import { sha256 } from "./hashing.ts";
 
 /** Everything that decides what a stage writes. */
-export interface Recipe {
+export interface KeyMaterial {
   readonly stage: string;
   /** Raised whenever the stage's code changes what it writes. */
   readonly version: number;
@@ -13,12 +13,12 @@ export interface Recipe {
 }
 
 /** The SHA-256 of a recipe's canonical JSON. */
-export function keyOf({ stage, version, options, inputs }: Recipe): string {
+export function keyOf({ stage, version, options, inputs }: KeyMaterial): string {
   return sha256(canonicalJson({ stage, version, options, inputs }));
 }
 
 /** How `after` differs from `before`, a phrase for each difference: "option weights: gptq → rtn". */
-export function differences(before: Recipe, after: Recipe): string[] {
+export function differences(before: KeyMaterial, after: KeyMaterial): string[] {
   const version = before.version === after.version ? [] : [`stage version: ${before.version} → ${after.version}`];
   const inputs = namesIn(before.inputs, after.inputs).filter((name) => before.inputs[name] !== after.inputs[name])
     .map((name) => `input ${name} ${!before.inputs[name] ? "added" : !after.inputs[name] ? "removed" : "changed"}`);

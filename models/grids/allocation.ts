@@ -9,7 +9,7 @@ import { LARGE_BLOCK } from "./ggml/type.ts";
  * The name of each quantized tensor's type, by the tensor's name. All experts of a block share the entry
  * `blocks.N.expert.LINEAR.weight`, which has no expert's number.
  */
-export type Types = Readonly<Record<string, string>>;
+export type TypesByTensor = Readonly<Record<string, string>>;
 
 /** For each tensor, named as in `Types`, what each type that was tried on it adds to the KL divergence. */
 export type Losses = Readonly<Record<string, Partial<Record<string, number>>>>;
@@ -23,7 +23,7 @@ export interface TypeChoice {
 }
 
 /** Gives the name of a tensor's type, or undefined if the tensor is not quantized. */
-export function typeOf(types: Types, tensor: string): string | undefined {
+export function typeOf(types: TypesByTensor, tensor: string): string | undefined {
   return types[tensor.replace(/expert\.\d+\./, expertPrefix())];
 }
 

@@ -4,7 +4,7 @@ import { unusualParts } from "../../models/parts.ts";
 import type { Run } from "../run.ts";
 
 /** Throws an `InputError` if the run asks for a baseline whose published recipe does not cover a part of the model. */
-export function refuseUnknownBlocks({ model, recipe }: Run): void {
+export function refuseUnsupportedBaseline({ model, recipe }: Run): void {
   const trainsRotations = recipe.rotation === "dartquant" || recipe.rotation === "spinquant";
   if (!trainsRotations && recipe.rounding.method !== "omniquant") return;
   const flag = trainsRotations ? `--rotation ${recipe.rotation}` : "--weights omniquant";
