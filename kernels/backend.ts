@@ -128,8 +128,8 @@ export class DeviceFull extends RunError {
 
 /**
  * What a device must offer. Calls take effect in the order made, so a tensor may be disposed as soon as the last call
- * that reads it has returned. Await each call before the next, except as `forEachInLanes` allows. The same calls give the
- * same bytes on one back end.
+ * that reads it has returned. Await each call before the next, except as `forEachInLanes` allows. The same calls give
+ * the same bytes on one back end.
  */
 export interface Backend extends AsyncDisposable {
   readonly name: "cpu" | "webgpu";

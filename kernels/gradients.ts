@@ -80,8 +80,8 @@ function isStepFunction({ operation }: Node): boolean {
 }
 
 /**
- * The backward rule of one node, whose gradient is `g`. The result gives the gradient of the operand with a given index, or
- * undefined if that operand has none.
+ * The backward rule of one node, whose gradient is `g`. The result gives the gradient of the operand with a given
+ * index, or undefined if that operand has none.
  */
 function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (index: number) => Node | undefined {
   const { operation, operands } = node;

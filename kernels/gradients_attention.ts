@@ -9,8 +9,8 @@ const MASKED = -1e30;
 
 /**
  * The gradients of q, k and v, given the gradient (`cotangent`) of the attention's `output`. As in FlashAttention, the
- * probabilities are computed again, for a chunk of queries at a time and only against the keys that the chunk sees. Query
- * heads that share a KV head are stacked as the rows of one product.
+ * probabilities are computed again, for a chunk of queries at a time and only against the keys that the chunk sees.
+ * Query heads that share a KV head are stacked as the rows of one product.
  */
 export function attentionGradients(
   graph: Graph,

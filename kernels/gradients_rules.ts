@@ -1,4 +1,6 @@
-/** The backward rules of element-wise and vector-wise operations. In each, `y` is the result and `g` is its gradient. */
+/**
+ * The backward rules of element-wise and vector-wise operations. In each, `y` is the result and `g` is its gradient.
+ */
 import { meanOf, repeated } from "./gradients_shapes.ts";
 import type { Graph, Node } from "./graph.ts";
 import { type Binary, type Quantizer, type Reduction, SMALLEST_SCALE, type Unary } from "./operations.ts";
@@ -107,8 +109,9 @@ export function normGradient(
 }
 
 /**
- * The gradient of a quantizer's operand, as OmniQuant computes it. Only the rounding counts as the identity, so a clipped
- * value gets no gradient, and the extremes that set the scale get one through it. The zero point counts as a constant.
+ * The gradient of a quantizer's operand, as OmniQuant computes it. Only the rounding counts as the identity, so a
+ * clipped value gets no gradient, and the extremes that set the scale get one through it. The zero point counts as a
+ * constant.
  */
 export function rangeGradient(graph: Graph, { bits, clip }: Quantizer, y: Node, g: Node): Node {
   const [x] = y.operands;

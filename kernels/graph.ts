@@ -105,7 +105,9 @@ export class Graph {
     return this.#add({ kind: "gather" }, [x, indices], [indices.shape[0], x.shape[1]]);
   }
 
-  /** The indices of the `count` largest numbers of a vector, by falling value. Of equal ones the earlier comes first. */
+  /**
+   * The indices of the `count` largest numbers of a vector, by falling value. Of equal ones the earlier comes first.
+   */
   largest(x: Operand, count: number): Node {
     expect(x.shape.length === 1 && 0 < count && count <= x.shape[0], `take the ${count} largest of`, x);
     return this.#add({ kind: "largest" }, [x], [count]);
@@ -127,7 +129,8 @@ export class Graph {
 
   /**
    * Rotary positions on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. Channel i < pairs is
-   * rotated with channel i + pairs: (a, b) becomes (a cos − b sin, b cos + a sin). Channels from 2 · pairs on pass through.
+   * rotated with channel i + pairs: (a, b) becomes (a cos − b sin, b cos + a sin). Channels from 2 · pairs on pass
+   * through.
    */
   rope(x: Operand, cos: Operand, sin: Operand): Node {
     const fits = x.shape.length === 3 && cos.shape[0] === x.shape[0] && 2 * cos.shape[1] <= x.shape[2];
@@ -178,8 +181,8 @@ export class Graph {
   }
 
   /**
-   * Calls host code on `operands`, for a result of the given `shape`. A back end cuts the graph here, and runs the parts
-   * before and after the call separately. Without `gradient`, nothing can be differentiated through the call.
+   * Calls host code on `operands`, for a result of the given `shape`. A back end cuts the graph here, and runs the
+   * parts before and after the call separately. Without `gradient`, nothing can be differentiated through the call.
    */
   call(routine: Routine, operands: readonly Operand[], shape: readonly number[], gradient?: RoutineGradient): Node {
     return this.#add({ kind: "call", routine, gradient }, operands, shape);

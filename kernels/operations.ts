@@ -41,7 +41,9 @@ export interface Quantizer {
 /** Keeps the quantizer from dividing by zero on a vector of zeros. */
 export const SMALLEST_SCALE = 1e-30;
 
-/** Host code that makes a new tensor from others. Unlike a graph, it may read their values to decide what to compute. */
+/**
+ * Host code that makes a new tensor from others. Unlike a graph, it may read their values to decide what to compute.
+ */
 export type Routine = (operands: readonly Tensor[]) => Promise<Tensor>;
 
 /** The backward function of a `Routine`, like that of a custom function in PyTorch's autograd. */

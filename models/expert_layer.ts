@@ -1,4 +1,6 @@
-/** The forward and backward pass of a mixture of experts. Each expert computes only the tokens that are routed to it. */
+/**
+ * The forward and backward pass of a mixture of experts. Each expert computes only the tokens that are routed to it.
+ */
 import { range } from "../base/array.ts";
 import { mapValues, underPrefix, withPrefix } from "../base/records.ts";
 import { gradients } from "../kernels/gradients.ts";
@@ -100,8 +102,8 @@ export async function runExperts(
 }
 
 /**
- * The backward pass of `runExperts`, given the loss's gradient for its result. Returns the gradients for `input` and for the
- * router's logits, side by side.
+ * The backward pass of `runExperts`, given the loss's gradient for its result. Returns the gradients for `input` and
+ * for the router's logits, side by side.
  */
 export async function expertGradients(
   pool: ExpertPool,
@@ -160,8 +162,8 @@ export async function expertGradients(
 }
 
 /**
- * Takes the `gradient` of one expert's output back to its `input` rows, to its layers' outputs, and to the logarithm of each
- * row's routing weight.
+ * Takes the `gradient` of one expert's output back to its `input` rows, to its layers' outputs, and to the logarithm of
+ * each row's routing weight.
  */
 function differentiateExpert(
   graph: Graph,
@@ -178,7 +180,9 @@ function differentiateExpert(
   };
 }
 
-/** Groups the experts that have tokens into batches. The experts of a batch have the same number of rows after padding. */
+/**
+ * Groups the experts that have tokens into batches. The experts of a batch have the same number of rows after padding.
+ */
 function scheduleOf({ site }: ExpertPool, { slots, shares }: Routing, tokens: number): Schedule {
   const { count } = site.experts!;
   const busy = range(count).filter((expert) => slots[expert].length > 0);
@@ -218,7 +222,10 @@ function equalPart(graph: Graph, x: Operand, index: number, count: number): Oper
   return graph.slice(x, 0, index * rows, (index + 1) * rows);
 }
 
-/** Sums a `term` over the choices that each token makes. `ofChoice` cuts a tensor with a row for each slot down to one choice. */
+/**
+ * Sums a `term` over the choices that each token makes. `ofChoice` cuts a tensor with a row for each slot down to one
+ * choice.
+ */
 function sumOverChoices(
   graph: Graph,
   { site }: ExpertPool,

@@ -18,9 +18,9 @@ export function expertBatch(site: Site): number {
 }
 
 /**
- * Loads each expert of a block when a token first asks for it. Experts stay on the device until they fill `room` bytes, and
- * the others are loaded again each time. The pool poses as an empty tensor, so that it can stand among the block's weights
- * and be disposed with them.
+ * Loads each expert of a block when a token first asks for it. Experts stay on the device until they fill `room` bytes,
+ * and the others are loaded again each time. The pool poses as an empty tensor, so that it can stand among the block's
+ * weights and be disposed with them.
  */
 export class ExpertPool implements Tensor {
   readonly shape = [0];

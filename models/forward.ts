@@ -41,7 +41,9 @@ export interface SiteActivations {
   readonly bare: Operand;
 }
 
-/** The intermediate values of a pass, as forward hooks would see them. They cost nothing unless a graph returns them. */
+/**
+ * The intermediate values of a pass, as forward hooks would see them. They cost nothing unless a graph returns them.
+ */
 export interface Activations {
   /** By the name of each site. */
   readonly sites: Record<string, SiteActivations>;
@@ -56,8 +58,8 @@ export interface Activations {
 }
 
 /**
- * The forward pass of a decoder block, which adds its operations to a graph. It runs the whole block, or goes from one site
- * to the next. Inference, calibration, the backward pass and the ONNX export all use it.
+ * The forward pass of a decoder block, which adds its operations to a graph. It runs the whole block, or goes from one
+ * site to the next. Inference, calibration, the backward pass and the ONNX export all use it.
  */
 export class BlockPass {
   readonly sites: readonly Site[];
@@ -111,7 +113,9 @@ export class BlockPass {
     return graph.matmul(graph.mul(normed, gain), weights[`${router.name}.weight`], { transposeB: true });
   }
 
-  /** The input of an expert's down projection, for some `rows` of the expert's input. The block must hold its weights. */
+  /**
+   * The input of an expert's down projection, for some `rows` of the expert's input. The block must hold its weights.
+   */
   expertProduct(site: Site, rows: Operand): Operand {
     const [inputSite, productSite] = expertSites(site);
     const product = activate(this.#graph, productSite.producer, (linear) => this.project(inputSite, linear, rows));
@@ -119,8 +123,8 @@ export class BlockPass {
   }
 
   /**
-   * The activations that a rotation acts on, at a site that the pass has been through. They come before the norm's gain if
-   * the gain is folded into the weights, and otherwise after it.
+   * The activations that a rotation acts on, at a site that the pass has been through. They come before the norm's gain
+   * if the gain is folded into the weights, and otherwise after it.
    */
   rotatedInput({ name }: Site): Operand {
     const { bare, input } = this.seen.sites[name];
@@ -191,7 +195,9 @@ export class BlockPass {
     return stream;
   }
 
-  /** The output of a mixture of experts. Routing needs the host, so it is a call with a backward function of its own. */
+  /**
+   * The output of a mixture of experts. Routing needs the host, so it is a call with a backward function of its own.
+   */
   #experts(site: Site, state: State): Operand {
     const block = this.#block;
     const { router, routerHasNorm } = site.experts!;
@@ -266,7 +272,9 @@ export class BlockPass {
   }
 }
 
-/** The forward pass of one of the experts that `site` feeds. It is an ordinary MLP in a block that holds its weights. */
+/**
+ * The forward pass of one of the experts that `site` feeds. It is an ordinary MLP in a block that holds its weights.
+ */
 function expertPassOf(block: Block, site: Site): ExpertPass {
   const [inputSite, productSite] = expertSites(site);
   const [down] = linearsOf(productSite);

@@ -1,8 +1,13 @@
-/** Routes tokens to experts. This runs on the host, because the shapes of the experts' products depend on the result. */
+/**
+ * Routes tokens to experts. This runs on the host, because the shapes of the experts' products depend on the result.
+ */
 import { type NdArray, range, rowsOf } from "../base/array.ts";
 import type { Experts } from "./sites.ts";
 
-/** What a router chose for some tokens. Each token makes several choices, and slot c · tokens + t is choice c of token t. */
+/**
+ * What a router chose for some tokens. Each token makes several choices, and slot c · tokens + t is choice c of token
+ * t.
+ */
 export interface Routing {
   /** For each expert, the slots that chose it, in the order of their tokens. */
   readonly slots: readonly number[][];
@@ -11,8 +16,8 @@ export interface Routing {
 }
 
 /**
- * Top-k routing from a router's `logits` `[tokens, experts]`, with an optional factor for each expert in `scales`. Of equal
- * logits the earlier expert wins. A NaN among the logits gives NaN weights.
+ * Top-k routing from a router's `logits` `[tokens, experts]`, with an optional factor for each expert in `scales`. Of
+ * equal logits the earlier expert wins. A NaN among the logits gives NaN weights.
  */
 export function route(experts: Experts, logits: NdArray, scales?: NdArray): Routing {
   const [tokens] = logits.shape;
@@ -30,8 +35,8 @@ export function route(experts: Experts, logits: NdArray, scales?: NdArray): Rout
 }
 
 /**
- * The backward pass of `route`. It takes the loss's gradient for the logarithm of each slot's routing weight, and gives the
- * gradient for the `logits`. Which experts are chosen counts as constant.
+ * The backward pass of `route`. It takes the loss's gradient for the logarithm of each slot's routing weight, and gives
+ * the gradient for the `logits`. Which experts are chosen counts as constant.
  */
 export function routerGradient(experts: Experts, logits: NdArray, logShareGradients: ArrayLike<number>): NdArray {
   const [tokens, count] = logits.shape;

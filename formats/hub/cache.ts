@@ -39,7 +39,9 @@ export class RepositoryCache {
     return join(this.#folder, "snapshots", commit, file);
   }
 
-  /** Gives true for a cached file, false for one that is recorded as absent, and undefined if the cache does not know. */
+  /**
+   * Gives true for a cached file, false for one that is recorded as absent, and undefined if the cache does not know.
+   */
   has(commit: string, file: string): boolean | undefined {
     if (existsSync(this.pathOf(commit, file))) return true;
     const absent = existsSync(join(this.#folder, ".no_exist", commit, file)) || this.lists(commit, file) === false;

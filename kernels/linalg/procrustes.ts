@@ -3,7 +3,9 @@ import { choleskyWithInverse, orthogonalizeRows, qr, svd } from "./factorization
 import { identity, scaleColumns, squaredNorm, transpose, zeros } from "./matrix.ts";
 import { multiply, multiplyInto } from "./multiply.ts";
 
-/** A matrix Vᵀ `[r, d]` with orthonormal rows, stored as two factors: Vᵀ = `coefficients` `[r, r]` · `rows` `[r, d]`. */
+/**
+ * A matrix Vᵀ `[r, d]` with orthonormal rows, stored as two factors: Vᵀ = `coefficients` `[r, r]` · `rows` `[r, d]`.
+ */
 export interface FactoredFrame {
   readonly coefficients: Matrix;
   readonly rows: Matrix;

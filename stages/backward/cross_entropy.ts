@@ -19,8 +19,8 @@ interface PartialSoftmax {
 }
 
 /**
- * The mean cross-entropy of the token ids `targets[window][position]`, as a function of the head's inputs. The head is read
- * once for all windows, a piece at a time, so the full logits never exist. `spool` holds the running sums.
+ * The mean cross-entropy of the token ids `targets[window][position]`, as a function of the head's inputs. The head is
+ * read once for all windows, a piece at a time, so the full logits never exist. `spool` holds the running sums.
  */
 export function crossEntropy(
   backend: Backend,
@@ -62,8 +62,8 @@ export function crossEntropy(
 }
 
 /**
- * The gradient of each token's one logit for the head's input. It is that logit's row of the head. Under a soft cap, it is
- * multiplied by the slope of cap · tanh(x / cap), which is 1 − (logit / cap)².
+ * The gradient of each token's one logit for the head's input. It is that logit's row of the head. Under a soft cap, it
+ * is multiplied by the slope of cap · tanh(x / cap), which is 1 − (logit / cap)².
  */
 function logitGradient(graph: Graph, rows: Operand, logits: Operand, cap: number | undefined): Operand {
   if (!cap) return rows;

@@ -25,7 +25,9 @@ export interface BlockGradients {
   readonly linears: ExpertGradients["linears"];
 }
 
-/** Computes something from what each window shows at one place in the model. It is disposed when the pass has gone by. */
+/**
+ * Computes something from what each window shows at one place in the model. It is disposed when the pass has gone by.
+ */
 export interface Observer<Shown> extends Disposable {
   /** Adds to the graph whatever is to be computed for one window. */
   observe(graph: Graph, shown: Shown): Record<string, Operand>;

@@ -23,8 +23,8 @@ export interface WindowTensors {
 }
 
 /**
- * A loss. It reads each window's `outputs` of the last segment, puts its gradient for them into `gradients`, and returns its
- * value. It sees all windows at once, so that it needs to read the head only once.
+ * A loss. It reads each window's `outputs` of the last segment, puts its gradient for them into `gradients`, and
+ * returns its value. It sees all windows at once, so that it needs to read the head only once.
  */
 export type Loss = (outputs: WindowTensors, gradients: WindowTensors) => Promise<number>;
 
@@ -43,7 +43,9 @@ export interface SegmentTrace {
   readonly output: Operand;
   /** The weights or activations whose gradients are wanted, by name. */
   readonly watched?: Readonly<Record<string, Operand>>;
-  /** Adds to the graph whatever is to be computed from the gradients of the `watched` values and of the segment's input. */
+  /**
+   * Adds to the graph whatever is to be computed from the gradients of the `watched` values and of the segment's input.
+   */
   observe?(gradients: Record<string, Operand>, inputGradient: Operand): Record<string, Operand>;
 }
 
@@ -52,7 +54,9 @@ export interface BackwardJob {
   readonly windows: number;
   /** Gives a window's input to the first segment, such as its embeddings. */
   input(window: number): Promise<Tensor>;
-  /** The functions that load the segments, in order. Each is called once on the way forward and once on the way back. */
+  /**
+   * The functions that load the segments, in order. Each is called once on the way forward and once on the way back.
+   */
   readonly segments: readonly (() => Promise<Segment>)[];
   readonly loss: Loss;
   /** Is called whenever all windows have passed a segment, in either direction. */

@@ -14,8 +14,8 @@ import { type InputStatistics, InputSums, type StatisticsSettings } from "./inpu
 type WindowState = Record<"stream" | "input", Tensor>;
 
 /**
- * Lends a window that stands at a site, until `loans` are disposed. It gives the quantized model's `state` and, if there is
- * a teacher, the `dense` model's input.
+ * Lends a window that stands at a site, until `loans` are disposed. It gives the quantized model's `state` and, if
+ * there is a teacher, the `dense` model's input.
  */
 export type Visit = (window: number, loans: DisposableStack) => Promise<{ state: WindowState; dense?: Tensor }>;
 
@@ -31,9 +31,9 @@ export interface CalibratedBlock {
 }
 
 /**
- * Moves the calibration windows through one block a site at a time, so that each site's statistics see the weights that were
- * rounded before it. If there is room, a site's input is kept until the next site, so that the block is computed only once.
- * Otherwise the input is computed again from the stream, which gives the same bytes.
+ * Moves the calibration windows through one block a site at a time, so that each site's statistics see the weights that
+ * were rounded before it. If there is room, a site's input is kept until the next site, so that the block is computed
+ * only once. Otherwise the input is computed again from the stream, which gives the same bytes.
  */
 export class BlockCalibration {
   readonly #backend: Backend;
@@ -62,8 +62,8 @@ export class BlockCalibration {
     const { sites, quantized } = this.#block;
     const index = sites.indexOf(site);
     using sums = new InputSums(this.#backend, this.#settings, quantized, site);
-    // Windows that run in parallel have one core each, but the sums need all cores. So where the inputs are kept anyway,
-    // all windows are first taken to the site, and summed afterwards.
+    // Windows that run in parallel have one core each, but the sums need all cores. So where the inputs are kept
+    // anyway, all windows are first taken to the site, and summed afterwards.
     const movesFirst = this.#alwaysKeepsInput(site);
     if (movesFirst) await this.#moveAllTo(index);
     for (const window of this.#streams.windows) {
@@ -127,8 +127,8 @@ export class BlockCalibration {
   }
 
   /**
-   * Whether a site's input is kept even if it must go to disk. A GPU computes any input faster than it could move it, and the
-   * CPU does so for the output of a norm.
+   * Whether a site's input is kept even if it must go to disk. A GPU computes any input faster than it could move it,
+   * and the CPU does so for the output of a norm.
    */
   #alwaysKeepsInput({ producer }: Site): boolean {
     return !this.#backend.capabilities.separateMemory && producer.kind !== "norm";

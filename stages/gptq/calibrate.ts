@@ -1,6 +1,6 @@
 /**
- * Rounds a model by its calibration text, one site at a time. Each site's statistics come from a model in which all earlier
- * sites are already rounded.
+ * Rounds a model by its calibration text, one site at a time. Each site's statistics come from a model in which all
+ * earlier sites are already rounded.
  */
 import { range, sumOf } from "../../base/array.ts";
 import type { Progress } from "../../base/reporter.ts";

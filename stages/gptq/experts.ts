@@ -99,7 +99,10 @@ async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens:
   return { ...gateAndUp, ...await roundAt(productSite, rounded) };
 }
 
-/** The statistics at one of an expert's two sites. The dense model's expert gets the same tokens, whatever its router says. */
+/**
+ * The statistics at one of an expert's two sites. The dense model's expert gets the same tokens, whatever its router
+ * says.
+ */
 async function expertStatistics(
   { backend, block, site, method, needsBound }: ExpertJob,
   expertSite: Site,

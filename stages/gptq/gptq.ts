@@ -22,7 +22,9 @@ import { Factor, LowerPanels } from "./triangular.ts";
 const GPTAQ_ALPHA = 0.25;
 const ADD_TRANSPOSED = { transposeA: true, beta: 1 };
 
-/** Rounds `weight` `[out, in]` to `grid`. Given a `drift`, which is Dᵀ, it runs GPTAQ, and then overwrites the factor. */
+/**
+ * Rounds `weight` `[out, in]` to `grid`. Given a `drift`, which is Dᵀ, it runs GPTAQ, and then overwrites the factor.
+ */
 export async function gptq(
   backend: Backend,
   weight: Tensor,
@@ -34,7 +36,9 @@ export async function gptq(
   return await roundInOrder(backend, weight, { grid, scales }, factored, drift);
 }
 
-/** The Cholesky factor of a damped Hessian whose columns are sorted by falling diagonal, as in GPTQ's activation order. */
+/**
+ * The Cholesky factor of a damped Hessian whose columns are sorted by falling diagonal, as in GPTQ's activation order.
+ */
 export interface Factored extends Disposable {
   readonly factor: Factor;
   /** The inputs in the order in which they are rounded. */

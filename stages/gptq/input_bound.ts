@@ -3,8 +3,8 @@ import { peakOf } from "../../kernels/floats.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 
 /**
- * NVFP4 clips an input that exceeds its static bound. Other text has exceeded the calibration's largest input by up to 2.4
- * times, so the bound leaves room for this many times as much.
+ * NVFP4 clips an input that exceeds its static bound. Other text has exceeded the calibration's largest input by up to
+ * 2.4 times, so the bound leaves room for this many times as much.
  */
 export const HEADROOM = 8;
 /** With a bound above this many times the mean magnitude, the FP8 scales of ordinary groups would become subnormal. */

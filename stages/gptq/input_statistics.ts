@@ -16,8 +16,8 @@ import { InputBound } from "./input_bound.ts";
 export type CalibratedMethod = "gptq" | "gptaq" | "refit";
 
 /**
- * Earlier errors make the residual stream drift from the dense model's. Refit asks each layer that writes to the stream to
- * take back this share of the drift.
+ * Earlier errors make the residual stream drift from the dense model's. Refit asks each layer that writes to the stream
+ * to take back this share of the drift.
  */
 const DRIFT_SHARE = 0.5;
 
@@ -37,14 +37,16 @@ export interface InputStatistics {
   /** H = Σ x xᵀ, `[in, in]`. */
   readonly hessian: Tensor;
   /**
-   * Σ x eᵀ, for GPTAQ and refit. The error e is x̃ − x, of length `in`. If `inOutputs` is true, it is instead what the layer's
-   * output lacks, of length `out`.
+   * Σ x eᵀ, for GPTAQ and refit. The error e is x̃ − x, of length `in`. If `inOutputs` is true, it is instead what the
+   * layer's output lacks, of length `out`.
    */
   readonly drift?: Tensor;
   readonly inOutputs?: boolean;
   /** The share of the Hessian's tokens that `drift` sums over, if the dense model did not see all of them. */
   readonly coverage?: number;
-  /** The means of x and e, if the layers have biases that can absorb them. The two sums are then centred on these means. */
+  /**
+   * The means of x and e, if the layers have biases that can absorb them. The two sums are then centred on these means.
+   */
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
   /** The magnitude that the input's static scale must cover, if the settings ask for it. */
   readonly bound?: number;
@@ -136,7 +138,10 @@ export class InputSums implements Disposable {
     }
   }
 
-  /** Refit can read what a layer's output lacks from the two streams, but only if that output is added to them unchanged. */
+  /**
+   * Refit can read what a layer's output lacks from the two streams, but only if that output is added to them
+   * unchanged.
+   */
   get #inOutputs(): boolean {
     return this.#settings.method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
   }
@@ -148,9 +153,9 @@ export class InputSums implements Disposable {
   }
 
   /**
-   * Refit's `rows` and `errors`, each token scaled by the square root of its weight. If the layers have biases, it also gives
-   * their weighted means, as `input` and `error`. The site's own quantizer is left out, since its noise would only blur the
-   * regression.
+   * Refit's `rows` and `errors`, each token scaled by the square root of its weight. If the layers have biases, it also
+   * gives their weighted means, as `input` and `error`. The site's own quantizer is left out, since its noise would
+   * only blur the regression.
    */
   #refitTerms(graph: Graph, { stream, input, dense }: WindowAtSite, marks: Operand): Record<string, Operand> {
     const site = this.#site;

@@ -16,8 +16,8 @@ export interface RoundingJob {
   /** The grid of a weight, by its name in the model. */
   gridFor(tensor: string): Grid;
   /**
-   * Rounds and stores the embeddings and the head, in a format that quantizes those. After a calibration it gets the hidden
-   * states that the last block gave.
+   * Rounds and stores the embeddings and the head, in a format that quantizes those. After a calibration it gets the
+   * hidden states that the last block gave.
    */
   readonly roundTables?: (streams?: Streams) => Promise<void>;
 }

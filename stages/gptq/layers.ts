@@ -1,6 +1,6 @@
 /**
- * Rounds the layers that read a site. Layers on the same grid are stacked and rounded as one weight. That is faster, and gives
- * them one global scale in NVFP4, which vLLM needs because it fuses them.
+ * Rounds the layers that read a site. Layers on the same grid are stacked and rounded as one weight. That is faster,
+ * and gives them one global scale in NVFP4, which vLLM needs because it fuses them.
  */
 import { discard } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";

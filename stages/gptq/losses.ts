@@ -1,4 +1,7 @@
-/** Predicts, for every tensor and each of ggml's types, the KL divergence that rounding the tensor to that type would add. */
+/**
+ * Predicts, for every tensor and each of ggml's types, the KL divergence that rounding the tensor to that type would
+ * add.
+ */
 import { rowsOf } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
@@ -48,7 +51,10 @@ export async function measureLosses(job: Omit<SensitivityJob, "onTensor">, spool
   return losses;
 }
 
-/** Rounds a tensor's sample to each type that fits its rows, and takes the sample's relative error for that of every row. */
+/**
+ * Rounds a tensor's sample to each type that fits its rows, and takes the sample's relative error for that of every
+ * row.
+ */
 async function tryTypes(backend: Backend, { name, sample, columns, total }: Sensitivity): Promise<Losses[string]> {
   const [rows, width] = sample.shape;
   const meanColumn = columns.reduce((sum, value) => sum + value) / width;

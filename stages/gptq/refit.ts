@@ -10,9 +10,9 @@ import { type Factored, roundInOrder } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 
 /**
- * Refit moves a `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized model's
- * inputs X, and then rounds it by GPTQ. With the outputs' errors E, the moved weight is W + α E Xᵀ H⁻¹, a share α of the
- * least-squares step. If the layer has a `bias`, that absorbs the mean error which is left.
+ * Refit moves a `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized
+ * model's inputs X, and then rounds it by GPTQ. With the outputs' errors E, the moved weight is W + α E Xᵀ H⁻¹, a share
+ * α of the least-squares step. If the layer has a `bias`, that absorbs the mean error which is left.
  */
 export async function refit(
   backend: Backend,

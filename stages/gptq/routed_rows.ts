@@ -16,9 +16,9 @@ const GOLDEN_RATIO_STEP = 0.618034;
 export type WeightedTokens = readonly (readonly [token: number, weight: number])[];
 
 /**
- * The tokens for the Hessian of an expert that was sent the tokens `routed`, out of `total`. With fewer tokens than the input's
- * `width` the Hessian would be singular. An even sample of all tokens then makes up the missing weight, which shrinks the
- * expert's Hessian toward that of the whole text.
+ * The tokens for the Hessian of an expert that was sent the tokens `routed`, out of `total`. With fewer tokens than the
+ * input's `width` the Hessian would be singular. An even sample of all tokens then makes up the missing weight, which
+ * shrinks the expert's Hessian toward that of the whole text.
  */
 export function shrunkTokens(routed: readonly number[], total: number, width: number): WeightedTokens {
   const weights = new Map(routed.map((token) => [token, 1]));
@@ -42,7 +42,10 @@ export interface RoutedRows {
   readonly rootWeights: Tensor;
 }
 
-/** Gathers `tokens` from their windows, in batches of at most one window's `length`. Each is disposed when the next is asked for. */
+/**
+ * Gathers `tokens` from their windows, in batches of at most one window's `length`. Each is disposed when the next is
+ * asked for.
+ */
 export async function* routedRows(
   backend: Backend,
   visit: Visit,

@@ -144,8 +144,8 @@ function fisherSums(graph: Graph, linears: BlockGradients["linears"]): Record<st
 }
 
 /**
- * For each layer of one expert, the `columns` and `total` of its `Sensitivity`, summed over the expert's tokens in a window.
- * As in the other layers, the window's first token is left out and the inputs are centred.
+ * For each layer of one expert, the `columns` and `total` of its `Sensitivity`, summed over the expert's tokens in a
+ * window. As in the other layers, the window's first token is left out and the inputs are centred.
  */
 function expertFisherSums(graph: Graph, { weights, positions, linears }: ExpertGradients): Record<string, Operand> {
   const counted = graph.binary("less", 0, positions);
@@ -182,8 +182,8 @@ async function reportLinears(
 }
 
 /**
- * A GGUF file keeps one layer of all experts in one tensor, so they are reported as one. `fisher` is a mean over the visits
- * of experts, and `visitsPerToken` turns that into a mean over the tokens.
+ * A GGUF file keeps one layer of all experts in one tensor, so they are reported as one. `fisher` is a mean over the
+ * visits of experts, and `visitsPerToken` turns that into a mean over the tokens.
  */
 async function reportExperts(
   { backend, model, onTensor }: SensitivityJob,
@@ -209,8 +209,8 @@ async function reportExperts(
 }
 
 /**
- * Reports the embeddings or the head. Their rows count by how often their tokens occur, so the sample is the rows of some of
- * the text's `tokenIds`. `factor` is what each row's Fisher information has besides the sum over the `columns`.
+ * Reports the embeddings or the head. Their rows count by how often their tokens occur, so the sample is the rows of
+ * some of the text's `tokenIds`. `factor` is what each row's Fisher information has besides the sum over the `columns`.
  */
 async function reportTable(
   { backend, model, onTensor }: SensitivityJob,
@@ -231,8 +231,8 @@ function weightedEnergy(graph: Graph, rowWeights: Operand, weight: Operand): Ope
 }
 
 /**
- * Drops a window's first token, unless it is the only one. Its activations are huge, but they lie in one direction, in which
- * GPTQ avoids errors almost for free.
+ * Drops a window's first token, unless it is the only one. Its activations are huge, but they lie in one direction, in
+ * which GPTQ avoids errors almost for free.
  */
 function withoutFirstToken(graph: Graph, x: Operand): Operand {
   return x.shape[0] > 1 ? graph.slice(x, 0, 1, x.shape[0]) : x;

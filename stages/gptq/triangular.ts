@@ -67,8 +67,8 @@ export class Factor implements Disposable {
   private constructor(readonly backend: Backend, readonly lower: LowerPanels) {}
 
   /**
-   * Turns `hessian` into G in place, and owns it from then on. Returns undefined if a pivot is below `minPivot`, because
-   * f32 rounding can leave a singular Hessian with tiny positive pivots.
+   * Turns `hessian` into G in place, and owns it from then on. Returns undefined if a pivot is below `minPivot`,
+   * because f32 rounding can leave a singular Hessian with tiny positive pivots.
    */
   static async of(backend: Backend, hessian: LowerPanels, minPivot: number): Promise<Factor | undefined> {
     const factor = new Factor(backend, hessian);
@@ -117,7 +117,9 @@ export class Factor implements Disposable {
     for (const part of [this.lower, ...this.diagonal, ...this.#inverses]) part?.[Symbol.dispose]();
   }
 
-  /** One step of back substitution with Gᵀ. It solves the first `columns` of panel k, and updates the earlier panels. */
+  /**
+   * One step of back substitution with Gᵀ. It solves the first `columns` of panel k, and updates the earlier panels.
+   */
   async #eliminate(matrix: LowerPanels, k: number, columns: number): Promise<void> {
     const { backend, lower } = this;
     using solved = await this.#product(matrix.part(k, 0, columns), this.#inverses[k]);

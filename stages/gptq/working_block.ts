@@ -1,4 +1,6 @@
-/** Owns the weights of the block that is being calibrated, in which rounded layers replace the originals site by site. */
+/**
+ * Owns the weights of the block that is being calibrated, in which rounded layers replace the originals site by site.
+ */
 import { discard } from "../../base/array.ts";
 import { underPrefix } from "../../base/records.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
@@ -89,8 +91,8 @@ export class WorkingBlock implements Disposable {
   }
 
   /**
-   * Frees the originals of the layers that are rounded, unless the teacher needs them. `measure` must then read them again,
-   * which is cheap only where they need not be uploaded.
+   * Frees the originals of the layers that are rounded, unless the teacher needs them. `measure` must then read them
+   * again, which is cheap only where they need not be uploaded.
    */
   freeReplacedOriginals(): void {
     if (this.dense || this.#setting.run.backend.capabilities.separateMemory) return;

@@ -1,4 +1,6 @@
-/** Runs the manual's TypeScript as it is written, with a tiny distilgpt2. tasks/cli_test.ts runs examples/quantize.ts. */
+/**
+ * Runs the manual's TypeScript as it is written, with a tiny distilgpt2. tasks/cli_test.ts runs examples/quantize.ts.
+ */
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";

@@ -21,7 +21,9 @@ const columnsOfScores = (text) => text.match(/^perplexity .*/gm).map((line) => l
 
 const SCORES = /^(held-out|sotu) +\d+\.\d\d +\d+\.\d\d +\d\.\d{3} +[\d.]+%/m;
 
-/** Checks of what the guide promises for each command. `flag` gives a flag's value, and `written` reads an output file. */
+/**
+ * Checks of what the guide promises for each command. `flag` gives a flag's value, and `written` reads an output file.
+ */
 const CHECKS = {
   pipeline(stdout, { args }) {
     if (!args.includes("--json")) {

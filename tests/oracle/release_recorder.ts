@@ -109,7 +109,9 @@ export class ReleaseRecorder {
     return Object.keys(digestsIn(join(this.checkout, "data", kind))).map((name) => name.replace(".json", ""));
   }
 
-  /** Fails unless the release accepts the programs that stand for its users', and they name every type of its mod.ts. */
+  /**
+   * Fails unless the release accepts the programs that stand for its users', and they name every type of its mod.ts.
+   */
   async checkPrograms(...programs) {
     const sources = programs.map((program) => Deno.readTextFileSync(projectFile(program)));
     for (const source of sources) {

@@ -1,6 +1,7 @@
 /**
  * Checks that this checkout writes the same bytes as another, such as the last release. It runs every preset and the
- * baselines on tiny models in both, and compares the SHA-256 of every stored file and of every exported file of weights.
+ * baselines on tiny models in both, and compares the SHA-256 of every stored file and of every exported file of
+ * weights.
  *
  *     deno run -A --no-check tests/oracle/same_bytes.ts CHECKOUT [FILTER] [--cache FOLDER]
  *

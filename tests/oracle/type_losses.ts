@@ -1,6 +1,6 @@
 /**
- * Checks the losses that choose a GGUF file's types against the truth. It measures them as `--preset q4_k_m` does, on the
- * model's own text. Then it rounds one tensor at a time, and measures the real KL divergence on another text.
+ * Checks the losses that choose a GGUF file's types against the truth. It measures them as `--preset q4_k_m` does, on
+ * the model's own text. Then it rounds one tensor at a time, and measures the real KL divergence on another text.
  *
  *     deno run -A --no-check tests/oracle/type_losses.ts MODEL TEXT [TYPE] [SEED] [STORE]
  */

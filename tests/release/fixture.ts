@@ -52,7 +52,9 @@ export function flagsOf(options) {
   });
 }
 
-/** Options with each `./` replaced by `folder`. The library takes paths from the working directory, which tests share. */
+/**
+ * Options with each `./` replaced by `folder`. The library takes paths from the working directory, which tests share.
+ */
 export function located(options, folder) {
   const locate = (_, value) => (typeof value === "string" ? value.replaceAll("./", () => `${folder}/`) : value);
   return JSON.parse(JSON.stringify(options), locate);

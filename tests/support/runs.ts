@@ -34,7 +34,9 @@ export function textFile(name, content = words(name)) {
 
 let texts;
 
-/** The options of a quick run with a new store. `model` is a tiny model's name or a folder. The scored text is "held". */
+/**
+ * The options of a quick run with a new store. `model` is a tiny model's name or a folder. The scored text is "held".
+ */
 export async function quickOptions(model, changes = {}) {
   texts ??= { calibration: textFile("seen"), eval: [textFile("held")] };
   return {

@@ -13,7 +13,9 @@ import { rankCorrelation, trueLossMeter } from "../../support/true_losses.ts";
 
 const TYPE = "IQ4_NL";
 
-/** Text that the model writes, as the served presets calibrate on. Only there is the Fisher information the true one. */
+/**
+ * Text that the model writes, as the served presets calibrate on. Only there is the Fisher information the true one.
+ */
 async function ownText(backend, model, windows, length) {
   const random = new Random(0, "own text");
   return await Array.fromAsync(range(windows), async () => {

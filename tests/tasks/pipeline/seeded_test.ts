@@ -18,7 +18,9 @@ import {
   seededModel,
 } from "../../support/seeded_models.ts";
 
-/** Runs the pipeline, and checks that the folded model gives transformers' logits. The runs share their compiled graphs. */
+/**
+ * Runs the pipeline, and checks that the folded model gives transformers' logits. The runs share their compiled graphs.
+ */
 async function run(backend, name, options, target = "eval") {
   await using prepared = await prepare(options, target, silent);
   prepared.run.backend = backend;
