@@ -18,14 +18,14 @@ const L2_EPSILON = 1e-6;
 
 /**
  * Runs a delta net up to its output projection. `project` returns the output of one of its input projections. The
- * result has the `output` `[tokens, heads · headSize]`, and the state after these tokens as `memory`.
+ * result has the `output` `[tokens, heads · headSize]`, and the state after these tokens as `recurrentState`.
  */
 export function runDeltaNet(
   graph: Graph,
   net: DeltaNet,
   project: (linear: string) => Operand,
-  { decoder, weights, recurrentState: memory, separateSequences }: Block,
-): { output: Operand; memory: RecurrentState } {
+  { decoder, weights, recurrentState, separateSequences }: Block,
+): { output: Operand; recurrentState: RecurrentState } {
   const { keyHeads, keySize, heads, headSize } = net;
   const { taps: kernel, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
   const projected = project(net.qkv);
@@ -36,8 +36,8 @@ export function runDeltaNet(
   // The causal convolution also reads the inputs of a few earlier tokens, which are zeros at the start of a sequence.
   const history = net.kernelSize - 1;
   const newInputs = graph.reshape(projected, [tokens, sequences, channels]);
-  const inputs = memory
-    ? graph.concat([memory.inputs, newInputs], 0)
+  const inputs = recurrentState
+    ? graph.concat([recurrentState.inputs, newInputs], 0)
     : padded(graph, newInputs, 0, history, history + tokens);
   const convolved = depthwiseConvolution(graph, inputs, kernel, net.kernelSize);
   const qkv = graph.unary(net.activation, graph.reshape(convolved, projected.shape));
@@ -63,11 +63,11 @@ export function runDeltaNet(
     strength: byHead(graph.unary("sigmoid", project(net.strength))),
     logDecay: byHead(logDecay),
   };
-  const { output, state } = deltaRule(graph, ruleInputs, memory?.state);
+  const { output, state } = deltaRule(graph, ruleInputs, recurrentState?.state);
   const normed = graph.reshape(graph.mul(bareNorm(graph, decoder, output), gain), [-1, heads * headSize]);
   const gated = graph.mul(normed, graph.unary("silu", project(net.gate)));
   const lastInputs = graph.slice(inputs, 0, tokens, tokens + history);
-  return { output: gated, memory: { inputs: lastInputs, state } };
+  return { output: gated, recurrentState: { inputs: lastInputs, state } };
 }
 
 /**

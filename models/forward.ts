@@ -247,8 +247,8 @@ export class BlockPass {
       case "product":
         return activate(graph, producer, project);
       case "delta": {
-        const { output, memory } = runDeltaNet(graph, producer, project, block);
-        this.seen.recurrentState = memory;
+        const { output, recurrentState } = runDeltaNet(graph, producer, project, block);
+        this.seen.recurrentState = recurrentState;
         return output;
       }
     }
