@@ -11,7 +11,7 @@ import { LARGE_BLOCK } from "./ggml/type.ts";
  */
 export type TypesByTensor = Readonly<Record<string, string>>;
 
-/** For each tensor, named as in `Types`, what each type that was tried on it adds to the KL divergence. */
+/** For each tensor, named as in `TypesByTensor`, what each type that was tried on it adds to the KL divergence. */
 export type Losses = Readonly<Record<string, Partial<Record<string, number>>>>;
 
 /** A type that a tensor of a file could have, with the tensor's size in that type. */
