@@ -37,7 +37,7 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
   const place = r1Place(decoder, online);
   if (place !== "weights") {
     const outcome = place === "inputs"
-      ? "it turns each branch's input at inference"
+      ? "it rotates each branch's input at inference"
       : `--online ${online.r4 ? "r4" : "none"} leaves it out`;
     notes.push(`R1 does not fold past a norm after each branch, so ${outcome}.`);
   }

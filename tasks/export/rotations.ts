@@ -32,7 +32,7 @@ function writerFor({ checkpoint, run, rotated }: PlannedRun): Writer {
     await writer.finish();
     const whereR1Applies = canRotateStream(decoder)
       ? "once the norms' gains are folded into the weights."
-      : "at each branch's input, after any norm's gain. The stream itself does not turn.";
+      : "at each branch's input, after any norm's gain. The stream itself is not rotated.";
     return {
       config,
       consumers: ["thinquant --rotations", "code that reads SpinQuant's R.bin"],

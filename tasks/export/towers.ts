@@ -35,7 +35,7 @@ export function towerObstacles(planned: PlannedRun): Obstacle[] {
   const missing = projectionsToRotate(planned).find(({ weightName }) => !weightName);
   if (!missing) return [];
   return [{
-    cause: `The checkpoint has no ${missing.module} of the stream's width, by which R1 would turn its towers' output`,
+    cause: `The checkpoint has no ${missing.module} of the stream's width, by which R1 would rotate its towers' output`,
     fix: "--rotation none",
   }];
 }
@@ -71,10 +71,10 @@ export function towerNotes(planned: PlannedRun, { exported }: { readonly exporte
   const isRotated = projectionsToRotate(planned).length > 0;
   const notes: string[] = [];
   if (towerCount > 0 && exported) {
-    const rotation = isRotated ? ", and their output turns with R1" : "";
+    const rotation = isRotated ? ", and their output is rotated by R1" : "";
     notes.push(`The towers for images or sound are not quantized${rotation}. The scores are of text.`);
   } else if (towerCount > 0) {
-    const rotation = isRotated ? ". R1 has turned its stream, so the original's towers no longer fit" : "";
+    const rotation = isRotated ? ". R1 has rotated its stream, so the original's towers no longer fit" : "";
     notes.push(`This is the language model alone${rotation}.`);
   }
   if (others.size > towerCount) {

@@ -12,6 +12,8 @@ export const LOW_LIMITS = {
 interface Options {
   /** Whether to run on WebGPU a second time, with `LOW_LIMITS`. */
   readonly lowLimits?: boolean;
+  /** Whether to run the test `withoutShaderRecompiles`. */
+  readonly wholeRuns?: boolean;
 }
 
 /** Registers a test on the CPU back end and on WebGPU. Each test's name starts with its back end's. */
@@ -27,16 +29,35 @@ export function testOnBackends(name: string, test: (backend: Backend) => Promise
 export function testOnWebGpu(
   name: string,
   test: (backend: WebGpuBackend) => Promise<void>,
-  { lowLimits = false }: Options = {},
+  { lowLimits = false, wholeRuns = false }: Options = {},
 ): void {
   for (const limits of lowLimits ? [undefined, LOW_LIMITS] : [undefined]) {
     Deno.test(titled(limits ? "webgpu with low limits" : "webgpu", name), async (context) => {
+      using _ = wholeRuns ? withoutShaderRecompiles() : undefined;
       await using backend = await createWebGpuBackend({ limits });
       if (backend) return await test(backend);
       if (Deno.env.get("CI") === "true") throw new Error("CI needs a WebGPU adapter: install mesa-vulkan-drivers");
       await context.step({ name: "skipped: this machine has no WebGPU adapter", ignore: true, fn: () => {} });
     });
   }
+}
+
+/**
+ * Makes the WebGPU back ends that are opened meanwhile keep their kernels' parameters in a storage buffer. Mesa's
+ * software adapter compiles a shader again whenever its uniform buffer has new values, which is over half of the time of
+ * a tiny run. This is for tests of the stages that make several whole runs. The kernels' own tests, and one whole run in
+ * devices_test.ts, use the shaders as they are.
+ */
+function withoutShaderRecompiles(): Disposable {
+  const { createShaderModule, createBuffer } = GPUDevice.prototype;
+  GPUDevice.prototype.createShaderModule = function ({ code }) {
+    return createShaderModule.call(this, { code: code.replace("var<uniform>", "var<storage, read>") });
+  };
+  GPUDevice.prototype.createBuffer = function ({ size, usage }) {
+    const isUniform = (usage & GPUBufferUsage.UNIFORM) !== 0;
+    return createBuffer.call(this, { size, usage: isUniform ? usage | GPUBufferUsage.STORAGE : usage });
+  };
+  return { [Symbol.dispose]: () => void Object.assign(GPUDevice.prototype, { createShaderModule, createBuffer }) };
 }
 
 /** Puts the back end's name first, or right after a leading "case: ". */

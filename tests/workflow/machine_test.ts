@@ -99,9 +99,9 @@ Deno.test("by default a run gets most of the least that the system, its cgroups 
   );
 });
 
-async function allowanceUnder(permissions, launcher = []) {
-  const program = `import { allowanceOf } from "${import.meta.resolve("../../workflow/machine.ts")}";
-    console.log(JSON.stringify(allowanceOf({})));`;
+async function limitsUnder(permissions, launcher = []) {
+  const program = `import { resourceLimitsOf } from "${import.meta.resolve("../../workflow/machine.ts")}";
+    console.log(JSON.stringify(resourceLimitsOf({})));`;
   const [command, ...args] = [...launcher, Deno.execPath(), "run", "--config", projectFile("deno.json")];
   const { stdout, stderr } = await new Deno.Command(command, {
     args: [...args, ...permissions, `data:text/javascript,${encodeURIComponent(program)}`],
@@ -112,9 +112,9 @@ async function allowanceUnder(permissions, launcher = []) {
 
 Deno.test("the tasks may ask for the memory, and a program with the released permissions gets a guess", async () => {
   for (const flag of ["-P=run", "-P=cluster", "-P=tables", "-A"]) {
-    assert.equal((await allowanceUnder([flag])).memoryFrom, "system");
+    assert.equal((await limitsUnder([flag])).memoryFrom, "system");
   }
-  const released = await allowanceUnder(["-RWEN", "--allow-ffi", "--allow-sys=cpus,homedir,statfs"]);
+  const released = await limitsUnder(["-RWEN", "--allow-ffi", "--allow-sys=cpus,homedir,statfs"]);
   assert.deepEqual([released.memory, released.memoryFrom], [4 * GIB, "guess"]);
 });
 
@@ -122,5 +122,5 @@ const hasTaskset = await new Deno.Command("taskset", { args: ["-V"] }).output().
 
 Deno.test("the threads follow the process's affinity", { ignore: !hasTaskset }, async () => {
   const [, core] = /Cpus_allowed_list:\s*(\d+)/.exec(Deno.readTextFileSync("/proc/self/status"));
-  assert.equal((await allowanceUnder(["-P=run"], ["taskset", "-c", core])).threads, 1);
+  assert.equal((await limitsUnder(["-P=run"], ["taskset", "-c", core])).threads, 1);
 });

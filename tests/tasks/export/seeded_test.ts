@@ -44,7 +44,7 @@ Deno.test("hf: a tower's output turns as the embeddings do, the rest of it stays
     assert.deepEqual(after[key].data, before[key].data, key);
   }
   assert(!("mtp.norm.weight" in after) && "preprocessor_config.json" in result.export.files);
-  assert.match(result.export.notes.join(), /turns with R1.*mtp.*left out/);
+  assert.match(result.export.notes.join(), /is rotated by R1.*mtp.*left out/);
 });
 
 Deno.test("compressed-tensors: stacked experts are packed one by one, and routers and towers are ignored", async () => {

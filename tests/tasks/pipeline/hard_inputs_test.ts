@@ -110,7 +110,7 @@ Deno.test("a run that the disk cannot hold stops before its first stage", async 
   const reporter = recorder();
   await using prepared = await prepare(await quickOptions("gpt2"), "eval", reporter);
   // The hidden states of so many windows would take petabytes.
-  prepared.run.options.samples = 1e12;
+  prepared.run.recipe.calibrationWindows = 1e12;
   await assert.rejects(
     execute(prepared),
     (error) => error instanceof RunError && /needs about \d+ TiB of disk.*has room for .*--store/.test(error.message),

@@ -64,7 +64,7 @@ Deno.test("the result names what does not fold, counts what stands in for it, an
     await run(backend, "gemma3_text", gemma, "fold"),
     await run(backend, "gemma3_text", { ...gemma, online: "r4" }, "fold"),
   ];
-  assert.match(summarize(turned), /R1 does not fold .* it turns each branch's input at inference/);
+  assert.match(summarize(turned), /R1 does not fold .* it rotates each branch's input at inference/);
   assert.match(summarize(plain), /R1 does not fold .* --online r4 leaves it out/);
   assert.deepEqual([turned.cost.transforms.qkv, plain.cost.transforms.qkv], [["diagonal", "Hadamard"], undefined]);
   assert(turned.cost.extraMultiplications > plain.cost.extraMultiplications);
@@ -109,4 +109,4 @@ testOnWebGpu("experts and a delta net are rounded as on the CPU", async (backend
     return (await run(device, "qwen3_5_moe_text", options)).perplexity.held.kl;
   });
   assert(Math.abs(Math.log(here / there)) < 0.2, `${here} and ${there}`);
-});
+}, { wholeRuns: true });
