@@ -42,7 +42,7 @@ function testTilings(name, trial, record) {
       await gpu.queue.close();
       device.destroy();
     }
-  });
+  }, { avoidRecompiles: true });
 }
 
 testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {

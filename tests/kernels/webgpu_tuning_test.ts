@@ -79,7 +79,7 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
     using _square = await first.run((g) => ({ y: g.matmul(x, x, { transposeB: true }) }));
     assert.equal(world.ran.at(-1), expected);
   }
-});
+}, { avoidRecompiles: true });
 
 testOnWebGpu("tuning stops when its time is up, and a cache that is damaged or unwritable is no error", async () => {
   using folder = temporaryFolder();
@@ -105,7 +105,7 @@ testOnWebGpu("tuning stops when its time is up, and a cache that is damaged or u
   }
   assert.deepEqual(await tuningWith({ cacheFolder: join(file, "below") }), measured);
   assert.equal((await tuningWith({ limits: { maxBufferSize: 2 ** 24 } })).cached, false);
-});
+}, { avoidRecompiles: true });
 
 testOnWebGpu("nothing is tuned or remembered on a software adapter, or without the memory for it", async () => {
   using folder = temporaryFolder();

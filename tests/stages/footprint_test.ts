@@ -47,5 +47,5 @@ for (const preset of ["paper", "best"]) {
     const hosted = await runWith(options, { device: 0, memory: 12 });
     assert.deepEqual([hosted.spooledBytes, hosted.hashes], [0, ample.hashes]);
     assert(hosted.downloadedBytes > ample.downloadedBytes + 10 * WINDOW);
-  }, { wholeRuns: true });
+  }, { avoidRecompiles: true });
 }

@@ -13,7 +13,7 @@ interface Options {
   /** Whether to run on WebGPU a second time, with `LOW_LIMITS`. */
   readonly lowLimits?: boolean;
   /** Whether to run the test `withoutShaderRecompiles`. */
-  readonly wholeRuns?: boolean;
+  readonly avoidRecompiles?: boolean;
 }
 
 /** Registers a test on the CPU back end and on WebGPU. Each test's name starts with its back end's. */
@@ -29,11 +29,11 @@ export function testOnBackends(name: string, test: (backend: Backend) => Promise
 export function testOnWebGpu(
   name: string,
   test: (backend: WebGpuBackend) => Promise<void>,
-  { lowLimits = false, wholeRuns = false }: Options = {},
+  { lowLimits = false, avoidRecompiles = false }: Options = {},
 ): void {
   for (const limits of lowLimits ? [undefined, LOW_LIMITS] : [undefined]) {
     Deno.test(titled(limits ? "webgpu with low limits" : "webgpu", name), async (context) => {
-      using _ = wholeRuns ? withoutShaderRecompiles() : undefined;
+      using _ = avoidRecompiles ? withoutShaderRecompiles() : undefined;
       await using backend = await createWebGpuBackend({ limits });
       if (backend) return await test(backend);
       if (Deno.env.get("CI") === "true") throw new Error("CI needs a WebGPU adapter: install mesa-vulkan-drivers");
@@ -44,9 +44,9 @@ export function testOnWebGpu(
 
 /**
  * Makes the WebGPU back ends that are opened meanwhile keep their kernels' parameters in a storage buffer. Mesa's
- * software adapter compiles a shader again whenever its uniform buffer has new values, which is over half of the time of
- * a tiny run. This is for tests of the stages that make several whole runs. The kernels' own tests, and one whole run in
- * devices_test.ts, use the shaders as they are.
+ * software adapter compiles a shader again whenever its uniform buffer has new values, which takes over half of the time
+ * of a test with many shapes or tiles. Every kernel is also tested as it is, in conformance_test.ts, and so is a whole
+ * run, in devices_test.ts.
  */
 function withoutShaderRecompiles(): Disposable {
   const { createShaderModule, createBuffer } = GPUDevice.prototype;

@@ -53,7 +53,7 @@ for (const preset of ["paper", "best"]) {
     assert.ok(many.readbacks <= 1.2 * few.readbacks, `${few.readbacks} and ${many.readbacks} read-backs`);
     assert.ok(many.dispatches > 2 * few.dispatches);
     assert.deepEqual([few.spooledBytes, many.spooledBytes], [0, 0]);
-  }, { wholeRuns: true });
+  }, { avoidRecompiles: true });
 }
 
 Deno.test("the counts of a block and of a one-block model give those of a deeper model", async () => {

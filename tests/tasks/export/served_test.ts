@@ -117,7 +117,7 @@ testOnWebGpu("q4_k_m and NVFP4 lose about as much as on the CPU", async () => {
     });
     assertNear([gpu], [cpu], 0.15, preset);
   }
-}, { wholeRuns: true });
+}, { avoidRecompiles: true });
 
 const E2M1 = [0, 0.5, 1, 1.5, 2, 3, 4, 6];
 const e4m3 = (byte) =>

@@ -42,7 +42,7 @@ testOnWebGpu("case: a GPU lost in gptq's second block loses only that block", as
   const { done, total } = reporter.started.find(({ label }) => label === "gptq");
   assert.equal(done, total / 2);
   assert.deepEqual(resumed, hashesOf(await runPipeline(options, { force: true })));
-}, { wholeRuns: true });
+}, { avoidRecompiles: true });
 
 Deno.test("a back end that fails in capture, fold, gptq and eval in turn costs only the block under way", async () => {
   const model = await deepModel(3);

@@ -166,4 +166,4 @@ testOnWebGpu("the best preset gives the CPU's model", async () => {
   assert.equal(gpu.device, "webgpu");
   assertNear([gpu.perplexity.held.quantized], [cpu.perplexity.held.quantized], 0.02);
   assertNear([gpu.perplexity.held.kl], [cpu.perplexity.held.kl], 0.3);
-}, { wholeRuns: true });
+}, { avoidRecompiles: true });

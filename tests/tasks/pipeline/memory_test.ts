@@ -19,7 +19,7 @@ testOnBackends(
     await assert.rejects(runPipeline({ ...options, [option]: `${least - 1}M` }), /cannot hold one block/);
     assert.equal(ran(await runPipeline({ ...options, [option]: `${least}M` })).at(-1), "eval");
   },
-  { wholeRuns: true },
+  { avoidRecompiles: true },
 );
 
 testOnWebGpu("a GPU that turns out to be full lowers the budget, and the run goes on to the same bytes", async () => {
@@ -46,4 +46,4 @@ testOnWebGpu("a GPU that turns out to be full lowers the budget, and the run goe
   assert.deepEqual(await captureUnder(0.9 * 2 ** 20, reporter), hashesOf(await runStage("capture", options)));
   assert.equal(reporter.notes.filter((note) => note.startsWith("The GPU is full, so capture goes on")).length, 1);
   await assert.rejects(captureUnder(2 ** 16, recorder()), /ran out of memory/);
-}, { wholeRuns: true });
+}, { avoidRecompiles: true });

@@ -109,4 +109,4 @@ testOnWebGpu("experts and a delta net are rounded as on the CPU", async (backend
     return (await run(device, "qwen3_5_moe_text", options)).perplexity.held.kl;
   });
   assert(Math.abs(Math.log(here / there)) < 0.2, `${here} and ${there}`);
-}, { wholeRuns: true });
+}, { avoidRecompiles: true });
