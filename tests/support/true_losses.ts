@@ -3,16 +3,21 @@ import { range, rowsOf, sumOf } from "../../base/array.ts";
 import { ggmlGrid } from "../../models/grids/ggml.ts";
 import { logitsOf } from "../../models/head.ts";
 
-/** The model with one tensor, or one layer of all experts, rounded to the nearest values of a ggml type. */
-function withRounded(backend, model, tensor, type) {
+/** Gives a function that takes a weight, or some of its rows, to the nearest values of a ggml type. */
+export function nearestValues(backend, model, type) {
   const grid = ggmlGrid(type);
-  const read = async (name, rows) => {
-    const array = await model.read(name, rows);
-    if (name.replace(/expert\.\d+\./, "expert.") !== tensor) return array;
-    using weight = backend.upload(array);
+  return async (name, rows) => {
+    if (name.endsWith(".bias")) return await model.read(name, rows);
+    using weight = backend.upload(await model.read(name, rows));
     using values = await grid.values(backend, await grid.round(backend, weight, await grid.fit(backend, weight)));
     return await backend.download(values);
   };
+}
+
+/** The model with one weight and its bias, or one layer of all experts, read from `readRounded` instead. */
+function withRounded(model, tensor, readRounded) {
+  const isRounded = (name) => name.replace(/expert\.\d+\./, "expert.").replace(/bias$/, "weight") === tensor;
+  const read = (name, rows) => isRounded(name) ? readRounded(name, rows) : model.read(name, rows);
   return { decoder: model.decoder, dtype: model.dtype, shapes: model.shapes, read };
 }
 
@@ -31,11 +36,11 @@ async function logProbabilities(backend, model, tokens) {
   return logits.data;
 }
 
-/** Gives a function that measures the mean KL divergence over `windows` with one tensor rounded to one type. */
+/** Gives a function that measures the mean KL divergence over `windows` with one tensor read from `readRounded`. */
 export async function trueLossMeter(backend, model, windows) {
   const dense = await Array.fromAsync(windows, (tokens) => logProbabilities(backend, model, tokens));
-  return async (tensor, type) => {
-    const rounded = withRounded(backend, model, tensor, type);
+  return async (tensor, readRounded) => {
+    const rounded = withRounded(model, tensor, readRounded);
     let total = 0;
     for (const [window, tokens] of windows.entries()) {
       const p = dense[window];

@@ -9,7 +9,7 @@ import { Spool } from "../../../workflow/spool.ts";
 import { openFolder } from "../../models/support.ts";
 import { tempFolder } from "../../support/runs.ts";
 import { seededModel } from "../../support/seeded_models.ts";
-import { rankCorrelation, trueLossMeter } from "../../support/true_losses.ts";
+import { nearestValues, rankCorrelation, trueLossMeter } from "../../support/true_losses.ts";
 
 const TYPE = "IQ4_NL";
 
@@ -37,7 +37,7 @@ async function lossesOf(name, wanted = () => true) {
   const tensors = Object.keys(losses).filter(wanted);
   return {
     predicted: tensors.map((tensor) => losses[tensor][TYPE]),
-    real: await Array.fromAsync(tensors, (tensor) => trueLoss(tensor, TYPE)),
+    real: await Array.fromAsync(tensors, (tensor) => trueLoss(tensor, nearestValues(backend, model, TYPE))),
   };
 }
 
