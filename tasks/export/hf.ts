@@ -8,9 +8,10 @@ import {
   type Written,
 } from "./format.ts";
 import { layerNormObstacles } from "./layer_norm.ts";
-import { asCheckpointModel, storedTensors, untyingNotes } from "./checkpoint_model.ts";
-import { towerEntries, towerNotes, towerObstacles } from "./towers.ts";
-import { configFor, floatEntry, FLOATS, writeShards } from "./weight_files.ts";
+import { asCheckpointModel, storedTensors } from "./checkpoint_model.ts";
+import { towerObstacles } from "./towers.ts";
+import { floatEntry } from "./weight_files.ts";
+import { writeCheckpoint } from "./write_checkpoint.ts";
 
 export const hf: OutputFormat = { writerFor, isUnquantized: true };
 
@@ -25,7 +26,7 @@ export function transformersUsage({ checkpoint }: PlannedRun, ...extraLines: str
 
 /** Gives the writer of a checkpoint that has the original's architecture and tensor names. */
 async function writerFor(planned: PlannedRun): Promise<Writer> {
-  const { checkpoint, run } = planned;
+  const { checkpoint } = planned;
   refuseIfAny("hf", [
     ...onlineObstacles(planned),
     ...await layerNormObstacles(planned, { quantized: false }),
@@ -35,19 +36,17 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
     const model = await asCheckpointModel(planned, finished);
     const { dtype, decoder } = model;
     const entries = storedTensors(model, checkpoint.layout).map((tensor) => floatEntry(model, tensor, dtype));
-    await writeShards(folder, [...entries, ...await towerEntries(planned, finished)], run.reporter);
-    const notes = [
+    const { config, notes } = await writeCheckpoint(folder, planned, finished, { entries, dtype, tied: decoder.tied });
+    notes.unshift(
       "Nothing is quantized in this format, whatever --bits says, and the scores are of this unquantized model.",
-      ...untyingNotes(planned, decoder.tied, FLOATS[dtype].bytes),
-      ...towerNotes(planned, { exported: true }),
-    ];
+    );
     if (decoder.norm !== finished.network.model.decoder.norm) {
       notes.push(
         "R1 is followed by one reflection that keeps the stream's mean at zero, so that LayerNorm leaves it alone.",
       );
     }
     return {
-      config: configFor(checkpoint.config, dtype, decoder.tied),
+      config,
       consumers: ["transformers", "any tool that reads the original checkpoint"],
       usage: transformersUsage(planned),
       notes,

@@ -10,13 +10,12 @@ import {
   isLinearWeight,
   type StoredTensor,
   storedTensors,
-  untyingNotes,
 } from "../checkpoint_model.ts";
 import { type PlannedRun, servedWeightsOf, type Writer } from "../format.ts";
 import { transformersUsage } from "../hf.ts";
 import { joinTransposed } from "../integer_rows.ts";
-import { towerEntries, towerNotes } from "../towers.ts";
-import { configFor, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
+import { type Entry, floatEntry, FLOATS } from "../weight_files.ts";
+import { writeCheckpoint } from "../write_checkpoint.ts";
 import { TRANSFORMERS, VLLM } from "./consumers.ts";
 import { ignoredModules } from "./modules.ts";
 
@@ -51,17 +50,13 @@ export function floatWriter(planned: PlannedRun, layout: Layout, storage: FloatS
         ? layerEntry(model, tensor, layerFormat)
         : floatEntry(model, tensor, dtype)
     );
-    await writeShards(folder, [...entries, ...await towerEntries(planned, finished)], run.reporter);
+    const { config, notes } = await writeCheckpoint(folder, planned, finished, { entries, dtype, tied: decoder.tied });
 
-    const notes = [
-      ...untyingNotes(planned, decoder.tied, FLOATS[dtype].bytes),
-      ...towerNotes(planned, { exported: true }),
-    ];
     if (quantizesActivations) notes.push("On a GPU without this float type, vLLM leaves the activations unquantized.");
     else if (storage.weightOnlyNote) notes.push(storage.weightOnlyNote);
     const quantization = floatConfig(storage, quantizesActivations, ignoredModules(decoder, layout));
     return {
-      config: { ...configFor(checkpoint.config, dtype, decoder.tied), quantization_config: quantization },
+      config: { ...config, quantization_config: quantization },
       consumers: [TRANSFORMERS.name, VLLM.name],
       usage: transformersUsage(planned, "# or: vllm serve FOLDER"),
       notes,

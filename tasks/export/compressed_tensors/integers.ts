@@ -10,7 +10,6 @@ import {
   isLinearWeight,
   type StoredTensor,
   storedTensors,
-  untyingNotes,
 } from "../checkpoint_model.ts";
 import {
   integerFormatOf,
@@ -23,8 +22,8 @@ import {
 } from "../format.ts";
 import { transformersUsage } from "../hf.ts";
 import { integerRows, joinTransposed, packPadded } from "../integer_rows.ts";
-import { towerEntries, towerNotes } from "../towers.ts";
-import { configFor, type Entry, floatEntry, FLOATS, writeShards } from "../weight_files.ts";
+import { type Entry, floatEntry, FLOATS } from "../weight_files.ts";
+import { writeCheckpoint } from "../write_checkpoint.ts";
 import { groupSizeFor, quantizationConfig } from "./config.ts";
 import { missingFeatures, type Needs, TRANSFORMERS, VLLM } from "./consumers.ts";
 import { floatTypeOf } from "./float_type.ts";
@@ -33,7 +32,7 @@ import { needsMatrix, r4MatrixEntry, r4Places } from "./r4.ts";
 
 /** Gives the writer, and refuses a grid or an R4 that no consumer can run. */
 export function integerWriter(planned: PlannedRun, layout: Layout): Writer {
-  const { checkpoint, run } = planned;
+  const { checkpoint } = planned;
   const format = integerFormatOf(planned, "compressed-tensors")!;
   const needs = needsOf(planned, format);
   const consumers = [TRANSFORMERS, VLLM].filter((consumer) => missingFeatures(consumer, needs).length === 0);
@@ -60,18 +59,14 @@ export function integerWriter(planned: PlannedRun, layout: Layout): Writer {
         : floatEntry(model, tensor, dtype)
     );
     if (storesR4) entries.push(r4MatrixEntry(places[0], tensors, dtype));
-    await writeShards(folder, [...entries, ...await towerEntries(planned, finished)], run.reporter);
+    const { config, notes } = await writeCheckpoint(folder, planned, finished, { entries, dtype, tied: decoder.tied });
 
-    const notes = [
-      ...untyingNotes(planned, decoder.tied, FLOATS[dtype].bytes),
-      ...towerNotes(planned, { exported: true }),
-      ...consumerNotes(planned, format, needs, storesR4 ? places[0].site.width : undefined),
-    ];
+    notes.push(...consumerNotes(planned, format, needs, storesR4 ? places[0].site.width : undefined));
     if (floatTypeNote) notes.push(floatTypeNote);
     const { scheme } = finished.network;
     const quantization = quantizationConfig({ decoder, layout, format, scheme, r4: needs.r4 ? r4Type : undefined });
     return {
-      config: { ...configFor(checkpoint.config, dtype, decoder.tied), quantization_config: quantization },
+      config: { ...config, quantization_config: quantization },
       consumers: consumers.map(({ name }) => name),
       usage: usageOf(planned, needs, dtype),
       notes,
