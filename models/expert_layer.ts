@@ -1,7 +1,7 @@
 /**
  * The forward and backward pass of a mixture of experts. Each expert computes only the tokens that are routed to it.
  */
-import { range } from "../base/array.ts";
+import { type NdArray, range } from "../base/array.ts";
 import { mapValues, underPrefix, withPrefix } from "../base/records.ts";
 import { gradients } from "../kernels/gradients.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
@@ -73,9 +73,7 @@ export async function runExperts(
 ): Promise<Tensor> {
   const { backend } = pool;
   const [tokens, width] = input.shape;
-  const { logits, scales } = await downloadAll<string>(backend, router);
-  const routing = route(pool.site.experts!, logits, scales);
-  const { batches, rowOfSlot, maxRows } = scheduleOf(pool, routing, tokens);
+  const { routing, batches, rowOfSlot, maxRows } = await routeTokens(pool, router, tokens);
 
   using outputs = backend.zeros([maxRows, width]);
   for (const batch of batches) {
@@ -116,9 +114,7 @@ export async function expertGradients(
   const { backend } = pool;
   const experts = pool.site.experts!;
   const [tokens, width] = input.shape;
-  const { logits, scales } = await downloadAll<string>(backend, router);
-  const routing = route(experts, logits, scales);
-  const { batches, rowOfSlot, maxRows } = scheduleOf(pool, routing, tokens);
+  const { logits, routing, batches, rowOfSlot, maxRows } = await routeTokens(pool, router, tokens);
 
   using inputGradients = backend.zeros([maxRows, width]);
   using logShareGradients = backend.zeros([maxRows, 1]);
@@ -178,6 +174,17 @@ function differentiateExpert(
     logShare: graph.reduce("sum", graph.mul(output, gradient)),
     linears: mapValues(linears, ({ input }, name) => ({ input, gradient: results[`output.${name}`] })),
   };
+}
+
+/** Reads the router's output back from the device, sends each token to its experts, and schedules them. */
+async function routeTokens(
+  pool: ExpertPool,
+  router: RouterOutput,
+  tokens: number,
+): Promise<Schedule & { logits: NdArray; routing: Routing }> {
+  const { logits, scales } = await downloadAll<string>(pool.backend, router);
+  const routing = route(pool.site.experts!, logits, scales);
+  return { logits, routing, ...scheduleOf(pool, routing, tokens) };
 }
 
 /**
