@@ -5,7 +5,7 @@
  * To add an option that changes results, raise `OPTIONS_VERSION` and add a row to `RELEASES`, which says what value all
  * earlier releases behaved by.
  */
-import { DEFAULTS, type Options, OPTIONS_VERSION } from "./schema.ts";
+import { DEFAULTS, type Options } from "./schema.ts";
 
 /** A release whose options mean something other than those of the release before it. */
 interface Release {
@@ -37,7 +37,7 @@ const RELEASES: readonly Release[] = [
     },
     measuresEveryFamily: false,
   },
-  { version: OPTIONS_VERSION, addedOptions: {}, measuresEveryFamily: true },
+  { version: 3, addedOptions: {}, measuresEveryFamily: true },
 ];
 
 /** The versions of the releases that printed none, newest first. */
