@@ -23,8 +23,10 @@ const MAX_WINDOW_TOKENS = 512;
 
 /** Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them. */
 export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Step<Losses> {
+  // These two widths cover every type that can be tried: those with blocks of 256, and their stand-ins.
+  const triedTypes = [...typesFor(256), ...typesFor(32)];
   return {
-    ...lossesKey(run, calibration, fold, [...typesFor(256), ...typesFor(32)]),
+    ...lossesKey(run, calibration, fold, triedTypes),
     async build(work, input): Promise<Losses> {
       using folded = fold && await openFolded(input(fold));
       const model = folded ?? run.model;

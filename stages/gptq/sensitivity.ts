@@ -64,7 +64,10 @@ export async function measureSensitivities(job: SensitivityJob, spool: Spool): P
   });
 }
 
-/** The next-token loss summed over all tokens, so that a token's gradient does not shrink as the text grows. */
+/**
+ * The next-token loss summed over all tokens, so that a token's gradient does not shrink as the text grows. It scales
+ * the mean back up, because summing directly would round differently from the losses that users have stored.
+ */
 function summedCrossEntropy({ backend, model, windows }: SensitivityJob, spool: Spool): Loss {
   const meanLoss = crossEntropy(backend, model, spool, windows.map((tokens) => tokens.subarray(1)));
   const tokenCount = windows.length * (windows[0].length - 1);
