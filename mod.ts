@@ -23,6 +23,8 @@ export {
   type Generation,
 } from "./tasks/generate/generate.ts";
 export { type ExportFormat, exportModel, type ExportOptions, type ExportResult } from "./tasks/export/export.ts";
+export { estimateExport } from "./tasks/export/dry_run.ts";
+export { estimateRun, type RunEstimate } from "./tasks/pipeline/dry_run.ts";
 export { type Control, runPipeline, runStage } from "./tasks/pipeline/pipeline.ts";
 export { type Stage, STAGES } from "./tasks/pipeline/plan.ts";
 export type { Result, StageResult, TaskResult, TextResult } from "./tasks/pipeline/result.ts";

@@ -79,6 +79,16 @@ interface BitCopy {
 /** The codec's inner loops read each `BitCopy` as this many numbers: integer, fromBit, mask, byte and shift. */
 const COPY_LENGTH = 5;
 
+/** The codes of one block lie far apart, so those of this many rows are first copied into a tile that stays in cache. */
+const TILE_ROWS = 64;
+
+/** Fills a tile with the start of each of some lines of `codes`, which are `stride` apart. */
+function copyTile(codes: Int8Array, stride: number, tile: Int8Array): void {
+  for (let line = 0; line * TILE_ROWS < tile.length; line++) {
+    tile.set(codes.subarray(line * stride, line * stride + TILE_ROWS), line * TILE_ROWS);
+  }
+}
+
 /**
  * The codec of a `BlockLayout`. It sees a block as a list of integers: its codes, the sub-scales of its scales and then
  * of its offsets, and the bit patterns of its two f16. It encodes the arrays `scales` and `offsets`, `[groups, out]`,
@@ -87,6 +97,9 @@ const COPY_LENGTH = 5;
 export class BitFieldCodec implements BlockCodec {
   readonly blockBytes: number;
   readonly #copies: Int32Array;
+  /** The same copies for encoding: those of codes, which go four at a time, and all others. */
+  readonly #codeCopies: Int32Array;
+  readonly #otherCopies: Int32Array;
   /** The index of the first f16 among a block's integers. */
   readonly #firstHalf: number;
   /** What is added to a code to store it. A code that fills a whole byte is stored in two's complement instead. */
@@ -109,6 +122,9 @@ export class BitFieldCodec implements BlockCodec {
     const negativeCodes = listLevels(levels).length >> 1;
     this.blockBytes = fieldStart;
     this.#copies = Int32Array.from(copies);
+    const { fourfold, single } = groupCopies(this.#copies, blockSize);
+    this.#codeCopies = fourfold;
+    this.#otherCopies = single;
     this.#firstHalf = blockSize + subScaleCount;
     this.#codeBias = negativeCodes < 127 ? negativeCodes : 0;
     this.#subScaleBias = subScales && subScales.high < 127 ? -subScales.low : 0;
@@ -117,7 +133,8 @@ export class BitFieldCodec implements BlockCodec {
   encode(codes: NdArray<Int8Array>, scales: Readonly<Record<string, NdArray>>): NdArray<Uint8Array> {
     const { blockSize, groupSize, hasOffsets } = this.layout;
     const { blockBytes } = this;
-    const copies = this.#copies;
+    const copies = this.#otherCopies;
+    const codeCopies = this.#codeCopies;
     const codeBias = this.#codeBias;
     const codeData = codes.data;
     const [inputs, outputs] = codes.shape;
@@ -129,9 +146,15 @@ export class BitFieldCodec implements BlockCodec {
 
     const data = new Uint8Array(outputs * blocks * blockBytes);
     const integers = new Int32Array(this.#firstHalf + 2);
+    const tile = new Int8Array(blockSize * TILE_ROWS);
+    const codeBytes = new Uint8Array(blockSize);
+    const codeWords = new Int32Array(codeBytes.buffer);
+    const view = new DataView(data.buffer);
     for (let block = 0; block < blocks; block++) {
       for (let row = 0; row < outputs; row++) {
-        for (let i = 0; i < blockSize; i++) integers[i] = codeData[(block * blockSize + i) * outputs + row] + codeBias;
+        const rowInTile = row % TILE_ROWS;
+        if (rowInTile === 0) copyTile(codeData.subarray(block * blockSize * outputs + row), outputs, tile);
+        for (let i = 0; i < blockSize; i++) codeBytes[i] = integers[i] = tile[i * TILE_ROWS + rowInTile] + codeBias;
         for (let p = 0; p < parameters.length; p++) {
           const { values, factors, halves } = parameters[p];
           integers[this.#firstHalf + p] = halves[block * outputs + row];
@@ -143,6 +166,11 @@ export class BitFieldCodec implements BlockCodec {
           }
         }
         const start = (row * blocks + block) * blockBytes;
+        for (let c = 0; c < codeCopies.length; c += COPY_LENGTH) {
+          const bits = (codeWords[codeCopies[c]] >> codeCopies[c + 1]) & codeCopies[c + 2];
+          const at = start + codeCopies[c + 3];
+          view.setInt32(at, view.getInt32(at, true) | bits << codeCopies[c + 4], true);
+        }
         for (let c = 0; c < copies.length; c += COPY_LENGTH) {
           const bits = (integers[copies[c]] >> copies[c + 1]) & copies[c + 2];
           data[start + copies[c + 3]] |= bits << copies[c + 4];
@@ -204,6 +232,26 @@ function storedParameter(
 ): { values: Float32Array; factors?: Float32Array; halves: ArrayLike<number> } {
   const halves = narrow("F16", factors?.data ?? values.data.map((value) => sign * value));
   return { values: values.data, factors: factors?.data, halves };
+}
+
+/**
+ * Joins each four copies that take neighbouring codes to the same bits of neighbouring bytes. Such a `fourfold` copy
+ * counts its integer in words of four codes, and has its mask in all four bytes.
+ */
+function groupCopies(copies: Int32Array, blockSize: number): Record<"fourfold" | "single", Int32Array> {
+  const fourfold: number[] = [];
+  const single: number[] = [];
+  let start = 0;
+  while (start < copies.length) {
+    const [integer, fromBit, mask, byte, shift] = copies.subarray(start, start + COPY_LENGTH);
+    const neighbours = range(4).flatMap((i) => [integer + i, fromBit, mask, byte + i, shift]);
+    const joins = integer < blockSize && integer % 4 === 0 &&
+      neighbours.every((value, i) => copies[start + i] === value);
+    if (joins) fourfold.push(integer / 4, fromBit, mask * 0x01010101, byte, shift);
+    else single.push(integer, fromBit, mask, byte, shift);
+    start += (joins ? 4 : 1) * COPY_LENGTH;
+  }
+  return { fourfold: Int32Array.from(fourfold), single: Int32Array.from(single) };
 }
 
 /** Lists the bits that a field holds. Bytes count from the field's start. */

@@ -95,6 +95,12 @@ export interface Tile {
   readonly left: number;
 }
 
+/** A weight for `Graph.integerMatmul`, with its codes in host memory. */
+export interface Int8Weight {
+  readonly codes: NdArray<Int8Array>;
+  readonly scales: Tensor;
+}
+
 /** What sets one kind of device apart from another. Code that adapts to the device asks these, and never its name. */
 export interface Capabilities {
   /**
@@ -104,7 +110,7 @@ export interface Capabilities {
   readonly separateMemory: boolean;
   /** Whether each read-back waits for the device, so that it pays to keep sums there and to join small read-backs. */
   readonly slowReadBacks: boolean;
-  /** Whether int8 products are faster than f32 products. If so, the back end has `addInt8Product`. */
+  /** Whether int8 products are faster than f32 products. If so, the back end has the optional int8 methods. */
   readonly fastInt8: boolean;
 }
 
@@ -172,6 +178,18 @@ export interface Backend extends AsyncDisposable {
    * f32. Only a back end with `fastInt8` has this method.
    */
   addInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, outliers: number): Promise<Tensors<"a" | "b">>;
+
+  /**
+   * Like `addInt8Product`, with a scale for each column of `a` and of `b`. That takes longer, but it suits activations
+   * whose outliers no Hadamard transform has spread over the channels.
+   */
+  addChannelwiseInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void>;
+
+  /**
+   * Quantizes `weight` `[out, in]` to `codes` `[in, out]` within ±`maxCode`, with `scales` `[out]`. First, each run of
+   * `hadamardBlock` inputs goes through a Hadamard transform. Only a back end with `fastInt8` has this method.
+   */
+  int8Weight?(weight: Tensor, maxCode: number, hadamardBlock: number): Promise<Int8Weight>;
 
   /**
    * For each of `directions` `[m, width]`, finds the largest |direction · row| over the first `count` of `rows`

@@ -1,7 +1,14 @@
 /** Automatic differentiation of a graph. The gradient of the loss for a value is also called its cotangent. */
 import { sumOf } from "../base/array.ts";
 import { attentionGradients } from "./gradients_attention.ts";
-import { binaryGradient, normGradient, rangeGradient, reductionGradient, unaryGradient } from "./gradients_rules.ts";
+import {
+  binaryGradient,
+  integerMatmulGradient,
+  normGradient,
+  rangeGradient,
+  reductionGradient,
+  unaryGradient,
+} from "./gradients_rules.ts";
 import { padded, summedTo } from "./gradients_shapes.ts";
 import type { Graph, Node, Operand } from "./graph.ts";
 import type { RoutineGradient } from "./operations.ts";
@@ -22,7 +29,7 @@ export interface GradientOptions {
  * adds only ordinary operations, so every back end runs the result. A cotangent has its output's shape.
  *
  * `round` counts as the identity. At a tie, `min` and `max` of two operands choose the first, so a clamp passes the
- * gradient of a value on its bound; the extremes of a reduction share theirs. Integer products, gathered rows, RoPE
+ * gradient of a value on its bound; the extremes of a reduction share theirs. Integer weights, gathered rows, RoPE
  * tables, masks and Hadamard cores have no gradient, and asking for one throws.
  */
 export function gradients<Name extends string>(
@@ -90,7 +97,6 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
   switch (operation.kind) {
     case "input":
     case "scalar":
-    case "integerMatmul":
     case "largest":
     case "gather":
       return inOrder();
@@ -121,6 +127,8 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
           : graph.matmul(x, g, { transposeA: !transposeA }),
       );
     }
+    case "integerMatmul":
+      return inOrder(integerMatmulGradient(graph, operation, node, g));
     case "norm":
       return inOrder(normGradient(graph, operation, node, g));
     case "rope":

@@ -95,6 +95,16 @@ export function reductionGradient(graph: Graph, { fn, axis }: { fn: Reduction; a
   }
 }
 
+/**
+ * The gradient of an integer product's input. It is an integer product too, so `g` is quantized as the input was. The
+ * codes are transposed for it, which only a back end with `fastInt8` can do.
+ */
+export function integerMatmulGradient(graph: Graph, { bits, clip }: Quantizer, y: Node, g: Node): Node {
+  const [x, codes, scales] = y.operands;
+  const ones = graph.reshape(graph.add(graph.mul(graph.slice(x, 0, 0, 1), 0), 1), [-1]);
+  return graph.integerMatmul(graph.mul(g, scales), graph.transpose(codes), ones, { bits, clip });
+}
+
 /** The gradient of a norm's operand. */
 export function normGradient(
   graph: Graph,

@@ -20,21 +20,28 @@ const ROWS_PER_OUTLIER = 64;
 /** The outlier rows of this many batches are joined and added in one f32 product. */
 const OUTLIER_BATCHES = 16;
 
+/**
+ * How a sum multiplies, on a back end where int8 is faster. `int8` has one scale for a batch, so it needs activations
+ * whose outliers are spread over the channels. `int8Channelwise` has a scale for each channel, and suits any.
+ */
+export type SumPrecision = "f32" | "int8" | "int8Channelwise";
+
 /** Accumulates some blocks (`tiles`) of aᵀb. */
 abstract class TiledSum implements Disposable {
-  readonly #int8: boolean;
+  readonly #precision: SumPrecision;
   /** The rows that the int8 products left out and that are not added yet. */
   readonly #outliers: Tensors<"a" | "b">[] = [];
 
-  constructor(protected readonly backend: Backend, protected readonly tiles: readonly Tile[], int8: boolean) {
-    this.#int8 = int8;
+  constructor(protected readonly backend: Backend, protected readonly tiles: readonly Tile[], precision: SumPrecision) {
+    this.#precision = backend.capabilities.fastInt8 ? precision : "f32";
   }
 
   /** Adds the product of one batch. */
   async add(a: Tensor, b: Tensor = a): Promise<void> {
-    if (!this.#int8 || !this.backend.addInt8Product) return await this.addInF32(a, b);
+    if (this.#precision === "f32") return await this.addInF32(a, b);
+    if (this.#precision === "int8Channelwise") return await this.backend.addChannelwiseInt8Product!(this.tiles, a, b);
     const outlierRows = Math.ceil(a.shape[0] / ROWS_PER_OUTLIER);
-    this.#outliers.push(await this.backend.addInt8Product(this.tiles, a, b, outlierRows));
+    this.#outliers.push(await this.backend.addInt8Product!(this.tiles, a, b, outlierRows));
     if (this.#outliers.length === OUTLIER_BATCHES) await this.addOutliers();
   }
 
@@ -66,7 +73,7 @@ abstract class TiledSum implements Disposable {
 export class GramSum extends TiledSum {
   readonly #width: number;
 
-  constructor(backend: Backend, width: number, int8 = false) {
+  constructor(backend: Backend, width: number, precision: SumPrecision = "f32") {
     const preferredWidth = PANEL_WIDTH_MULTIPLE * Math.round(width / PANELS / PANEL_WIDTH_MULTIPLE);
     const panelWidth = Math.min(Math.max(preferredWidth, MIN_PANEL_WIDTH), MAX_PANEL_WIDTH);
     const panels = spans(width, panelWidth).map(([left, end]) => ({
@@ -74,7 +81,7 @@ export class GramSum extends TiledSum {
       left,
       sum: backend.zeros([end, end - left]),
     }));
-    super(backend, panels, int8);
+    super(backend, panels, precision);
     this.#width = width;
   }
 
@@ -119,14 +126,14 @@ export class GramSum extends TiledSum {
 export class CrossSum extends TiledSum {
   #whole: Tensor | undefined;
 
-  constructor(backend: Backend, height: number, width: number, int8 = false) {
+  constructor(backend: Backend, height: number, width: number, precision: SumPrecision = "f32") {
     const whole = backend.zeros([height, width]);
     const bands = spans(height, BAND_HEIGHT).map(([top, end]) => ({
       top,
       left: 0,
       sum: backend.rows(whole, top, end),
     }));
-    super(backend, bands, int8);
+    super(backend, bands, precision);
     this.#whole = whole;
   }
 

@@ -79,7 +79,7 @@ export class Graph {
   /** Axis i of the result is axis `order[i]` of `x`. */
   transpose(x: Operand, order: readonly number[] = [1, 0]): Node {
     expect(order.length === x.shape.length, `transpose by [${order}]`, x);
-    return this.#add({ kind: "transpose", order }, [x], order.map((axis) => x.shape[axis]));
+    return this.#add({ kind: "transpose", order }, [x], order.map((axis) => x.shape[axis]), x.dtype);
   }
 
   slice(x: Operand, axis: number, start: number, end: number): Node {
@@ -189,8 +189,8 @@ export class Graph {
   }
 
   /** Copies a node of another graph into this one, with new `operands`. */
-  repeat({ operation, shape }: Node, operands: readonly Operand[]): Node {
-    return this.#add(operation, operands, shape);
+  repeat({ operation, shape, dtype }: Node, operands: readonly Operand[]): Node {
+    return this.#add(operation, operands, shape, dtype);
   }
 
   #add(operation: Operation, operands: readonly Operand[], shape: readonly number[], dtype?: Tensor["dtype"]): Node {

@@ -2,8 +2,7 @@
  * Fast, approximate linear layers in int8, for passes that only gather statistics. If both the inputs and the weights
  * have gone through a Hadamard transform, their noise is about 18 dB below that of 4-bit quantization.
  */
-import type { NdArray } from "../base/array.ts";
-import type { Backend } from "../kernels/backend.ts";
+import type { Backend, Int8Weight } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { type Quantizer, SMALLEST_SCALE } from "../kernels/operations.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
@@ -27,7 +26,7 @@ const MAX_HADAMARD_BLOCK = 64;
 export async function int8Weights(
   backend: Backend,
   sites: readonly Site[],
-  weights: Readonly<Record<string, Operand>>,
+  weights: Readonly<Record<string, Tensor>>,
   { hadamard }: { hadamard: boolean },
 ): Promise<Tensors> {
   const int8 = bundle<string>({});
@@ -43,9 +42,12 @@ export async function int8Weights(
 /** Quantizes one weight `[out, in]` with a scale per row. The codes `[in, out]` are returned in host memory. */
 export async function int8Codes(
   backend: Backend,
-  original: Operand,
+  original: Tensor,
   { hadamard }: { hadamard: boolean },
-): Promise<{ codes: NdArray<Int8Array>; scales: Tensor }> {
+): Promise<Int8Weight> {
+  if (backend.int8Weight) {
+    return await backend.int8Weight(original, MAX_CODE, hadamard ? hadamardBlockSize(original.shape[1]) : 1);
+  }
   const { codes, scales } = await backend.run((graph) => {
     const weight = hadamard ? blockHadamard(graph, original) : original;
     const peaks = graph.binary("max", graph.reduce("max", weight), graph.unary("neg", graph.reduce("min", weight)));

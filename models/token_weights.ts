@@ -12,11 +12,16 @@ export interface TokenWeighting {
   readonly firstTokenWeight: number;
   /** A token that occurs n times counts by n to the power of minus this, since repeats say little about other texts. */
   readonly frequencyExponent: number;
+  /**
+   * Whether an error in a branch's output counts against the `shorterStream`. One branch writes the attention sink's
+   * massive activation and another takes it away again, each through a few weights that must be rounded with care.
+   */
+  readonly byShorterStream?: boolean;
 }
 
 /**
  * The weight of each token's error at a site, as shares `[tokens, 1]` that sum to 1. `feeds` says where the site's
- * outputs go, `marks` are the window's `tokenMarks`, and `stream` is the residual stream at the site.
+ * outputs go, `marks` are the window's `tokenMarks`, and `stream` is the residual stream at the site, or its length.
  */
 export function tokenWeights(
   graph: Graph,
@@ -35,6 +40,12 @@ export function tokenWeights(
     weights = graph.add(firstTokenBoost, rarity);
   }
   return graph.div(weights, graph.reduce("sum", weights, 0));
+}
+
+/** For each token, the length `[tokens, 1]` of the stream before a branch or after it, whichever is less. */
+export function shorterStream(graph: Graph, before: Operand, after: Operand): Operand {
+  const squaredLength = (stream: Operand): Operand => graph.reduce("sum", graph.mul(stream, stream));
+  return graph.unary("sqrt", graph.binary("min", squaredLength(before), squaredLength(after)));
 }
 
 /**

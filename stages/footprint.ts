@@ -5,7 +5,7 @@ import { type Decoder, sitesByBlock } from "../models/decoder.ts";
 import { perTokenSites, weightsIn, withExpertSites } from "../models/sites.ts";
 import { blockWeights, concurrentPassBytes, expertWeights, passBytes } from "../models/sizes.ts";
 import type { SpoolCapacity } from "../workflow/spool.ts";
-import type { Recipe } from "./recipe.ts";
+import { hasHessian, type Recipe } from "./recipe.ts";
 import type { Run } from "./run.ts";
 
 /** The memory of Deno, ONNX Runtime, the tokenizer, and buffers that wait for reuse or for the garbage collector. */
@@ -110,7 +110,8 @@ function captureBytes(decoder: Decoder, { balance, thinquant }: Recipe): number 
 }
 
 /** The bytes that rounding needs at the site where it needs the most. */
-function roundingBytes(decoder: Decoder, { rounding: { method } }: Recipe): number {
+function roundingBytes(decoder: Decoder, recipe: Recipe): number {
+  const { method } = recipe.rounding;
   if (method === "omniquant") return 4 * blockBytes(decoder);
   let peakFloats = 0;
   for (const site of withExpertSites(sitesByBlock(decoder).flat())) {
@@ -122,11 +123,12 @@ function roundingBytes(decoder: Decoder, { rounding: { method } }: Recipe): numb
     // GPTAQ and refit also hold the statistics of the inputs' error.
     const floatsByMethod = {
       rtn: 3 * weights,
+      search: 3 * weights,
       gptq: forGptq,
       gptaq: forGptq + hessian + factor,
       refit: forGptq + 2 * (site.feeds === "stream" ? weights : hessian),
     };
-    peakFloats = Math.max(peakFloats, floatsByMethod[method]);
+    peakFloats = Math.max(peakFloats, floatsByMethod[hasHessian(recipe, site.width) ? method : "search"]);
   }
   return F32_BYTES * peakFloats;
 }

@@ -20,7 +20,13 @@ export function ownTextKey({ recipe, modelHash }: KeyedRun, windows: number, ope
   return {
     stage: "capture",
     version: 1,
-    options: { calibration: "self", windows: windows, seqLen: recipe.windowLength, seed: recipe.seed },
+    options: {
+      calibration: "self",
+      windows: windows,
+      seqLen: recipe.windowLength,
+      seed: recipe.seed,
+      passages: recipe.ownText === "short passages" ? "short" : undefined,
+    },
     needs: { model: modelHash, tokenizer: openingsHash },
   };
 }
@@ -59,6 +65,7 @@ export function balanceKey(
       ranks: blocksMayDiffer ? ranksByBlock : ranksByBlock?.[0],
       arithmetic: arithmeticOption(recipe.int8.capture),
       tuning: balanceTuningOption(recipe),
+      maxWindows: recipe.balance.maxWindows ?? undefined,
     },
     needs: { model: modelHash, ...calibrationInputs(calibration) },
   };
@@ -140,7 +147,7 @@ const RELEASED_GGML_TYPES = ["IQ4_NL", "IQ4_XS", "Q2_K", "Q3_K", "Q4_K", "Q5_0",
 
 /** The loss of each of `triedTypes` in each tensor of `fold`, or of the user's model. */
 export function lossesKey(
-  { model, modelHash }: KeyedRun,
+  { recipe, model, modelHash }: KeyedRun,
   calibration: Calibration,
   fold: Step | undefined,
   triedTypes: readonly string[],
@@ -150,9 +157,24 @@ export function lossesKey(
     stage: "gptq",
     // Version 1 left the derivative of a logit cap out of the target token's gradient.
     version: model.decoder.logitCap === undefined ? 1 : 2,
-    options: { losses: true, "types": unlessEqual(types, RELEASED_GGML_TYPES) },
+    options: {
+      losses: true,
+      "types": unlessEqual(types, RELEASED_GGML_TYPES),
+      guided: guidanceOption(recipe),
+      arithmetic: arithmeticOption(recipe.int8.gradients),
+    },
     needs: { model: fold ?? modelHash, ...calibrationInputs(calibration) },
   };
+}
+
+/** Whether a step of the stage capture is the one in which the model writes its own text. */
+export function isOwnTextStep(step: Step): boolean {
+  return "calibration" in step.options;
+}
+
+/** Whether a step of the stage capture computes the balance. */
+export function isBalanceStep(step: Step): boolean {
+  return "balance" in step.options;
 }
 
 /** Whether a step of the stage gptq measures losses, and rounds nothing. */
@@ -166,7 +188,7 @@ export interface RoundingInputs {
   readonly fold?: Step;
   /** Absent if each weight goes to its nearest level. */
   readonly calibration?: Calibration;
-  /** The measured losses that a GGUF file's types are chosen by. */
+  /** The backward pass, which gives the losses that choose a GGUF file's types, and any guides to the rounding. */
   readonly losses?: Step;
   /** Whether a GGUF file has one table for its embeddings and its head. */
   readonly tiedHead?: boolean;
@@ -176,7 +198,8 @@ export interface RoundingInputs {
 
 /** The rounding of the weights by any method but OmniQuant. */
 export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs): StepKey {
-  const { method, damping } = recipe.rounding;
+  const { method, damping, weighsTokens } = recipe.rounding;
+  const { weightFormat } = recipe;
   const isCalibrated = inputs.calibration !== undefined;
   return {
     stage: "gptq",
@@ -189,7 +212,14 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       headroom: inputs.headroom,
       damping: isCalibrated ? damping : undefined,
       arithmetic: arithmeticOption(isCalibrated && recipe.int8.rounding),
-      tuning: method === "refit" ? refitTuningOption(recipe) : undefined,
+      channelwiseInt8: trueOrAbsent(isCalibrated && recipe.int8.channelwiseSums),
+      hadamardInt8: trueOrAbsent(isCalibrated && recipe.int8.hadamardRounding),
+      tuning: weighsTokens ? refitTuningOption(recipe) : undefined,
+      weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
+      guided: guidanceOption(recipe),
+      mixesFourBitTypes: trueOrAbsent(
+        weightFormat?.kind === "served" && weightFormat.typeAllocation === "measured" && weightFormat.mixesFourBitTypes,
+      ),
     },
     needs: { model: inputs.fold ?? modelHash, ...calibrationInputs(inputs.calibration), losses: inputs.losses },
   };
@@ -347,6 +377,11 @@ function weightFormatOptions(format: WeightFormat | null): object {
   };
 }
 
+function guidanceOption({ rounding }: Recipe): object | undefined {
+  if (!rounding.isGuided) return undefined;
+  return { maxHessianWidth: rounding.maxHessianWidth, rowFeedback: rounding.feedsRowsBack };
+}
+
 function schemeOptions(scheme: Scheme): object {
   return {
     activations: scheme.activations && { bits: scheme.activations.bits, clip: scheme.activations.clip },
@@ -368,6 +403,8 @@ function balanceTuningOption({ balance: { tuning } }: Recipe): object | undefine
     largestRank: tuning.maxRank,
     normRankShare: tuning.normRankShare ?? undefined,
     grouped: trueOrAbsent(tuning.grouped),
+    medians: tuning.medians,
+    shorterStream: tuning.byShorterStream,
   };
   return unlessEqual(constants, { sink: 0.4, rarity: 0.5, headPower: 0.5, weighsRows: false, largestRank: 192 });
 }
@@ -382,6 +419,7 @@ function refitTuningOption({ rounding: { refit } }: Recipe): object | undefined 
     squared: trueOrAbsent(refit.scalesBySquaredError),
     followed: refit.minTeacherWindows ?? undefined,
     scarcity: refit.minDampingPerWidth > 0 ? refit.minDampingPerWidth : undefined,
+    shorterStream: refit.byShorterStream,
   };
   return unlessEqual(constants, { sink: 0.03, rarity: 0.5, step: 0.5, restoresMeans: true });
 }

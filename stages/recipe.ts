@@ -19,6 +19,10 @@ export interface Recipe {
   readonly calibrationWindows: number;
   /** The number of tokens in a window. */
   readonly windowLength: number;
+  /** Whether the model writes some of its calibration text itself. Only estimates need to know. */
+  readonly writesOwnText: boolean;
+  /** How the model writes its own text. Short passages give more topics for the same number of tokens. */
+  readonly ownText: "long passages" | "short passages";
 
   /** Where R1 and R2 come from. `imported` rotations are read from the user's file. */
   readonly rotation: "none" | "quarot" | "thinquant" | "dartquant" | "spinquant" | "imported";
@@ -33,12 +37,25 @@ export interface Recipe {
   /** The quantizers of activations and of the KV cache, which run at inference. */
   readonly scheme: Scheme;
   /** Which passes over the calibration text multiply in int8, on a back end where that is faster. */
-  readonly int8: { readonly capture: boolean; readonly rounding: boolean };
+  readonly int8: Int8Recipe;
 
   readonly thinquant: ThinQuantRecipe;
   readonly dartquant: DartQuantRecipe;
   readonly spinquant: SpinQuantRecipe;
   readonly omniquant: OmniQuantRecipe;
+}
+
+/** The passes that may multiply in int8. */
+export interface Int8Recipe {
+  readonly capture: boolean;
+  /** The backward pass that measures the losses. */
+  readonly gradients: boolean;
+  /** The passes and sums of the stage gptq, in a model whose own transforms have spread its outliers. */
+  readonly rounding: boolean;
+  /** The same sums in any other model, with a scale for each channel. */
+  readonly channelwiseSums: boolean;
+  /** The same passes in any other model, with a Hadamard transform that is applied for each product alone. */
+  readonly hadamardRounding: boolean;
 }
 
 /** How the inputs of linear layers are scaled against their weights, as in SmoothQuant. */
@@ -51,6 +68,8 @@ export interface BalanceRecipe {
   readonly rank: number | "largest";
   /** Whether that budget also pays for the squares that are summed to clip the tails of activations. */
   readonly paysForTailClipping: boolean;
+  /** The balance reads only the first windows of the calibration text, up to this many. Null stands for all. */
+  readonly maxWindows: number | null;
   readonly tuning: BalanceTuning;
 }
 
@@ -80,16 +99,27 @@ export interface ServedWeights {
    * Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types.
    */
   readonly typeAllocation: "measured" | "standard" | null;
+  /** Whether measured types may be any of the 4-bit types, and not only the one that the format's name implies. */
+  readonly mixesFourBitTypes: boolean;
   /** A sentence for the user if the types are llama.cpp's because of the model's family, and otherwise null. */
   readonly whyUnmeasured: string | null;
 }
 
 /** How weights are taken to their grid. */
 export interface RoundingRecipe {
-  readonly method: "rtn" | "gptq" | "gptaq" | "refit" | "omniquant";
+  /** `search` takes each weight to its nearest level, under scales that are searched with an importance matrix. */
+  readonly method: "rtn" | "search" | "gptq" | "gptaq" | "refit" | "omniquant";
   /** The least that is added to a Hessian's diagonal, as a share of the diagonal's mean. */
   readonly damping: number;
   readonly refit: RefitTuning;
+  /** Whether the tokens count in the Hessians by refit's weights, and the damping rises as they get fewer. */
+  readonly weighsTokens: boolean;
+  /** Whether a backward pass gives each weight an importance matrix. The next two fields need that. */
+  readonly isGuided: boolean;
+  /** A site with more inputs than this gets no Hessian, and is rounded by `search`. Null stands for no limit. */
+  readonly maxHessianWidth: number | null;
+  /** Whether the rows of q and k pass their rounding errors on to other rows of their head. */
+  readonly feedsRowsBack: boolean;
 }
 
 /** How ThinQuant learns its rotations. */
@@ -151,12 +181,26 @@ export function schemeWhileRounding({ rounding: { method }, scheme }: Recipe): S
   return method === "gptaq" || method === "refit" ? scheme : {};
 }
 
+/** Whether a site with `width` inputs is rounded with its Hessian. Experts always are, if they are calibrated at all. */
+export function hasHessian({ rounding }: Recipe, width: number): boolean {
+  return width <= (rounding.maxHessianWidth ?? Infinity);
+}
+
 /**
  * The damping of a Hessian with `width` inputs. With few calibration tokens the Hessian is noisy and GPTQ overfits, so
- * refit's damping rises as the tokens for each input fall.
+ * the damping may rise as the tokens for each input fall.
  */
 export function dampingOf({ rounding, calibrationWindows, windowLength }: Recipe, width: number): number {
-  if (rounding.method !== "refit") return rounding.damping;
+  if (!rounding.weighsTokens) return rounding.damping;
   const tokens = calibrationWindows * windowLength;
   return Math.max(rounding.damping, rounding.refit.minDampingPerWidth * width / tokens);
+}
+
+/** Longer passages would each need a larger KV cache, which makes the batches smaller and the text less varied. */
+const MAX_PASSAGE_LENGTH = { "long passages": 256, "short passages": 64 };
+
+/** Divides a window of own text into `count` passages of `length` tokens. The last may be cut short. */
+export function passagesIn(windowLength: number, style: Recipe["ownText"]): { count: number; length: number } {
+  const count = Math.ceil(windowLength / MAX_PASSAGE_LENGTH[style]);
+  return { count, length: Math.ceil(windowLength / count) };
 }

@@ -1,5 +1,5 @@
 /**
- * The constants of the balance and of refit, in the three sets that `--tuning` names. They were found by trials on
+ * The constants of the balance and of refit, in the sets that `--tuning` names. They were found by trials on
  * small models. Each is part of the key of the results that depend on it, so a new value never meets a stale result.
  */
 import type { TokenWeighting } from "../models/token_weights.ts";
@@ -22,6 +22,11 @@ export interface BalanceTuning extends TokenWeighting {
   readonly normRankShare: number | null;
   /** Whether the folded balance is made for a grid with small groups, whose noise follows their largest member. */
   readonly grouped: boolean;
+  /**
+   * If present, a channel's factor goes by its mean square plus this many times the median of those, and not by its
+   * fourth power. That leaves ordinary channels almost as they are, since their sizes vary from text to text.
+   */
+  readonly medians?: number;
 }
 
 /** The constants of refit. */
@@ -100,5 +105,11 @@ const GROUPED: Tuning = {
   refit: { ...BROAD.refit, minDampingPerWidth: 4 },
 };
 
+/** The grouped constants, for formats whose activations are not quantized. They were chosen on SmolLM2-1.7B. */
+const WEIGHT_ONLY: Tuning = {
+  balance: { ...GROUPED.balance, weighsRows: false, medians: 2, byShorterStream: true },
+  refit: { ...GROUPED.refit, byShorterStream: true },
+};
+
 /** Each set by its name. */
-export const TUNINGS = { first: FIRST, broad: BROAD, grouped: GROUPED } as const;
+export const TUNINGS = { first: FIRST, broad: BROAD, grouped: GROUPED, "weight-only": WEIGHT_ONLY } as const;

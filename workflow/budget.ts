@@ -7,3 +7,11 @@ export interface Budget {
   /** The total bytes of hidden states that fitted in neither memory, and were written to disk. */
   spooledBytes: number;
 }
+
+/** The budget of a run within these limits, on a device that has a memory of its own or not. */
+export function budgetOf(
+  { memory, deviceMemory }: Pick<Budget, "memory" | "deviceMemory">,
+  { separateMemory }: { readonly separateMemory: boolean },
+): Budget {
+  return { memory, deviceMemory: separateMemory ? deviceMemory : 0, spooledBytes: 0 };
+}

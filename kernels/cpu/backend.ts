@@ -4,6 +4,7 @@ import type {
   Capabilities,
   ColumnRun,
   GemmOptions,
+  Int8Weight,
   IntegerLevels,
   LevelRun,
   LevelTrials,
@@ -14,7 +15,8 @@ import type { Graph, Operand } from "../graph.ts";
 import { forEachInLanes, Lanes } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
 import { trace } from "../trace.ts";
-import { int8ProductModel } from "./int8_product.ts";
+import { channelwiseProductModel, int8ProductModel } from "./int8_product.ts";
+import { int8WeightModel } from "./int8_weight.ts";
 import { lower, outputShapes } from "./lower.ts";
 import { NativeCalls } from "./native_calls.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
@@ -136,20 +138,32 @@ class CpuBackend implements Backend {
   async addInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, outliers: number): Promise<Tensors<"a" | "b">> {
     const outliersA = this.#buffers.take([outliers, a.shape[1]]);
     const outliersB = this.#buffers.take([outliers, b.shape[1]]);
-    const inputs = arraysOf(a === b ? { a } : { a, b });
-    const outputs = arraysOf({ outliersA, outliersB });
-    for (const [i, { sum }] of tiles.entries()) {
-      inputs[`sum${i}`] = floatsOf(sum);
-      outputs[`out${i}`] = floatsOf(sum);
-    }
-    const rows = a.shape[0];
-    const layout = tiles.map(({ sum, top, left }) => [top, left, sum.shape]);
     const model = {
-      key: `int8 ${[rows, outliers, a === b, ...layout]}`,
-      build: () => int8ProductModel(tiles, rows, outliers, a === b),
+      key: `int8 ${[a.shape[0], outliers, a === b, layoutOf(tiles)]}`,
+      build: () => int8ProductModel(tiles, a.shape[0], outliers, a === b),
     };
-    await this.#execute(model, inputs, outputs);
+    await this.#addToTiles(model, tiles, a, b, arraysOf({ outliersA, outliersB }));
     return bundle({ a: outliersA, b: outliersB });
+  }
+
+  async addChannelwiseInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void> {
+    const model = {
+      key: `channelwise ${[a === b, layoutOf(tiles)]}`,
+      build: () => channelwiseProductModel(tiles, a === b),
+    };
+    await this.#addToTiles(model, tiles, a, b);
+  }
+
+  async int8Weight(weight: Tensor, maxCode: number, hadamardBlock: number): Promise<Int8Weight> {
+    const [rows, width] = weight.shape;
+    const codes = { data: new Int8Array(rows * width), shape: [width, rows] };
+    const scales = this.#buffers.take([rows]);
+    const model = {
+      key: `int8 weight ${[rows, width, maxCode, hadamardBlock]}`,
+      build: () => int8WeightModel(weight.shape, maxCode, hadamardBlock),
+    };
+    await this.#execute(model, arraysOf({ weight }), { codes, scales: floatsOf(scales) });
+    return { codes, scales };
   }
 
   async probe(
@@ -225,6 +239,17 @@ class CpuBackend implements Backend {
     return Promise.resolve();
   }
 
+  /** Runs a model that adds a product of `a` and `b` to each of `tiles` in place. */
+  #addToTiles(model: Model, tiles: readonly Tile[], a: Tensor, b: Tensor, others: Arrays = {}): void | Promise<void> {
+    const inputs = arraysOf(a === b ? { a } : { a, b });
+    const outputs = { ...others };
+    for (const [i, { sum }] of tiles.entries()) {
+      inputs[`sum${i}`] = floatsOf(sum);
+      outputs[`out${i}`] = floatsOf(sum);
+    }
+    return this.#execute(model, inputs, outputs);
+  }
+
   /** ONNX Runtime shrinks its arena only at the end of a run, so this runs a trivial model. */
   #shrinkArena(): void {
     const build = (): OnnxBuilder => {
@@ -264,6 +289,10 @@ class CpuBackend implements Backend {
 
 function arraysOf(tensors: Record<string, Tensor>): Record<string, NdArray> {
   return Object.fromEntries(Object.entries(tensors).map(([name, tensor]) => [name, floatsOf(tensor)]));
+}
+
+function layoutOf(tiles: readonly Tile[]): string {
+  return `${tiles.map(({ sum, top, left }) => [top, left, sum.shape])}`;
 }
 
 /** The position of the first value with this magnitude, counted from `start`. */

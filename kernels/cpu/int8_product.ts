@@ -62,3 +62,35 @@ export function int8ProductModel(tiles: readonly Tile[], rows: number, outliers:
   onnx.output("outliersB", onnx.op("Gather", [b.matrix, outlierRows]), "f32");
   return onnx;
 }
+
+/** Builds the model of `Backend.addChannelwiseInt8Product`. Its inputs and tiles are named as in `int8ProductModel`. */
+export function channelwiseProductModel(tiles: readonly Tile[], bIsA: boolean): OnnxBuilder {
+  const onnx = new OnnxBuilder();
+  const factors = (bIsA ? ["a"] : ["a", "b"]).map((name) => {
+    const matrix = onnx.input(name, "f32");
+    const peaks = onnx.op("ReduceMax", [onnx.op("Abs", [matrix]), onnx.integers([0])], { keepdims: 0 });
+    const scales = onnx.op("Max", [onnx.op("Div", [peaks, onnx.scalar(MAX_CODE)]), onnx.scalar(SMALLEST_SCALE)]);
+    // QuantizeLinear is slow with a scale for each column, so the columns are divided first.
+    return { scales, scaled: onnx.op("Div", [matrix, scales]) };
+  });
+  const a = factors[0];
+  const b = factors.at(-1)!;
+  const zeroPointA = onnx.constant({ data: Uint8Array.of(MAX_CODE), shape: [] });
+  const zeroPointB = onnx.constant({ data: Int8Array.of(0), shape: [] });
+  const unsignedA = onnx.op("QuantizeLinear", [a.scaled, onnx.scalar(1), zeroPointA]);
+  const transposedA = onnx.op("Transpose", [unsignedA], { perm: [1, 0] });
+  const signedB = onnx.op("QuantizeLinear", [b.scaled, onnx.scalar(1), zeroPointB]);
+
+  for (const [i, { sum, top, left }] of tiles.entries()) {
+    const [height, width] = sum.shape;
+    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [
+      onnx.slice(transposedA, 0, top, top + height),
+      onnx.slice(signedB, 1, left, left + width),
+      onnx.reshape(onnx.slice(a.scales, 0, top, top + height), [-1, 1]),
+      onnx.slice(b.scales, 0, left, left + width),
+      zeroPointA,
+    ]);
+    onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");
+  }
+  return onnx;
+}

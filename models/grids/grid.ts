@@ -1,5 +1,5 @@
 /** What every grid offers. A grid is the set of numbers that a quantized weight may take. */
-import { type NdArray, rowsOf, type TypedArray } from "../../base/array.ts";
+import { type NdArray, rowsOf, sumOf, type TypedArray } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend, Columns, IntegerLevels } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
@@ -105,6 +105,33 @@ export function sliceOutputs(weight: QuantizedWeight, start: number, end: number
     scales: mapValues(scales, (array) => sliceColumns(array, start, end)),
   };
   return bias ? { ...part, bias: rowsOf(bias, start, end) } : part;
+}
+
+/** Joins parts of a weight that were quantized to one grid. Each part says which of the whole's `outputs` it holds. */
+export function joinOutputs(
+  parts: readonly { weight: QuantizedWeight; outputs: readonly number[] }[],
+): QuantizedWeight {
+  const outputCount = sumOf(parts, ({ outputs }) => outputs.length);
+  const join = <Data extends Float32Array | Int8Array>(
+    type: new (length: number) => Data,
+    arrayOf: (weight: QuantizedWeight) => NdArray<Data>,
+  ): NdArray<Data> => {
+    const [rows] = arrayOf(parts[0].weight).shape;
+    const whole = new type(rows * outputCount);
+    for (const { weight, outputs } of parts) {
+      const { data } = arrayOf(weight);
+      for (let row = 0; row < rows; row++) {
+        for (let i = 0; i < outputs.length; i++) whole[row * outputCount + outputs[i]] = data[row * outputs.length + i];
+      }
+    }
+    return { data: whole, shape: [rows, outputCount] };
+  };
+  const { grid, scales } = parts[0].weight;
+  return {
+    grid,
+    codes: join<Int8Array>(Int8Array, ({ codes }) => codes),
+    scales: mapValues(scales, (_, name) => join<Float32Array>(Float32Array, ({ scales }) => scales[name])),
+  };
 }
 
 function sliceColumns<Data extends Float32Array | Int8Array>(

@@ -2,7 +2,7 @@ import { type NdArray, range, rowsOf, spans, type TypedArray } from "../../base/
 import { mapValues } from "../../base/records.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import type { Operand } from "../../kernels/graph.ts";
+import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type Levels, listLevels } from "../../kernels/levels.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
@@ -11,8 +11,10 @@ import type { FitOptions, NamedGrid, QuantizedWeight, Rounder, Scales } from "./
 
 /** The number of weights whose scales are searched at a time. Their trials take up to five times as much memory. */
 const BAND = 2 ** 23;
-/** The number of columns that `round` passes to the kernel at a time, whose work grows with the square of this. */
-const COLUMNS_PER_CALL = 64;
+/** The number of weights that `round` passes to the kernel at a time. */
+const WEIGHTS_PER_CALL = 2 ** 20;
+/** The kernel's work on each weight grows with its number of columns, so `round` shapes its weights into this many. */
+const KERNEL_COLUMNS = 16;
 
 /**
  * A grid in which each weight has a code for one of some `levels`, and stands for level · scale − offset. A subclass
@@ -39,11 +41,23 @@ export abstract class LevelGrid implements NamedGrid {
 
   async round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight> {
     using columns = await evaluate(backend, (graph) => graph.transpose(weight));
-    using rounder = this.rounder(backend, scales, weight.shape[1]);
-    for (const [start, end] of spans(weight.shape[1], COLUMNS_PER_CALL)) {
+    using byGroup = upload(backend, scales);
+    const [outputs, inputs] = weight.shape;
+    const groupSize = inputs / scales.scales.shape[0];
+    const inputsPerCall = KERNEL_COLUMNS * Math.ceil(WEIGHTS_PER_CALL / outputs / KERNEL_COLUMNS);
+    for (const [start, end] of spans(inputs, inputsPerCall)) {
       const part = backend.rows(columns, start, end);
-      using feedback = backend.zeros([end - start, end - start]);
-      using rounded = await rounder.round({ targets: part, weights: part, feedback }, range(end).slice(start));
+      // No error passes between the columns, so the kernel may take the weights in any shape.
+      const height = (end - start) % KERNEL_COLUMNS === 0 ? KERNEL_COLUMNS : 1;
+      using groups = uploadVector(backend, range(end - start).map((i) => Math.floor((start + i) / groupSize)));
+      using run = await backend.run((graph) =>
+        mapValues(
+          { targets: part, ...scalesByInput(graph, byGroup, groups) },
+          (x: Operand) => graph.reshape(x, [height, -1]),
+        )
+      );
+      using feedback = backend.zeros([height, height]);
+      using rounded = await backend.roundColumns({ ...run, weights: run.targets, feedback, levels: this.levels });
       await backend.copy(part, rounded.codes);
     }
     const { data, shape } = await backend.view(columns);
@@ -56,10 +70,7 @@ export abstract class LevelGrid implements NamedGrid {
     return {
       round: async (columns, inputs) => {
         using groups = uploadVector(backend, inputs.map((input) => Math.floor(input / groupSize)));
-        using byInput = await backend.run((graph) => {
-          const scales = graph.gather(byGroup.scales, groups);
-          return { scales, offsets: byGroup.offsets ? graph.gather(byGroup.offsets, groups) : graph.mul(scales, 0) };
-        });
+        using byInput = await backend.run((graph) => scalesByInput(graph, byGroup, groups));
         return await backend.roundColumns({ ...columns, ...byInput, levels: this.levels });
       },
       [Symbol.dispose]: () => byGroup[Symbol.dispose](),
@@ -121,6 +132,12 @@ export abstract class LevelGrid implements NamedGrid {
 /** Gives `count` evenly spaced numbers from `first` to `last`. */
 export function linspace(first: number, last: number, count: number): number[] {
   return range(count).map((i) => first + (last - first) * i / (count - 1));
+}
+
+/** The scales and offsets `[inputs, out]` of some inputs, which lie in these `groups`. */
+function scalesByInput(graph: Graph, byGroup: Tensors, groups: Tensor): Record<"scales" | "offsets", Operand> {
+  const scales = graph.gather(byGroup.scales, groups);
+  return { scales, offsets: byGroup.offsets ? graph.gather(byGroup.offsets, groups) : graph.mul(scales, 0) };
 }
 
 function upload(backend: Backend, { scales, offsets }: Scales): Tensors {

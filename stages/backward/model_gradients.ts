@@ -5,11 +5,12 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensors } from "../../kernels/tensor.ts";
 import { uploadAll } from "../../kernels/transfer.ts";
 import { residualOf } from "../../models/carried.ts";
-import type { Model } from "../../models/decoder.ts";
+import { type Model, sitesOf } from "../../models/decoder.ts";
 import type { ExpertGradients, ExpertObserver } from "../../models/expert_layer.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { headInput } from "../../models/head.ts";
 import { embed } from "../../models/embedding.ts";
+import { int8Weights } from "../../models/int8.ts";
 import { loadBlock } from "../../models/load_block.ts";
 import { loadPositions } from "../../models/positions.ts";
 import { readGroup } from "../../models/read_tensors.ts";
@@ -46,6 +47,8 @@ export interface GradientJob {
   readonly loss: Loss;
   /** The bytes that one block's experts may keep on the device. The others are read again for every window. */
   readonly expertRoom: number;
+  /** Whether the blocks' linear layers multiply in int8, which needs a back end with `fastInt8`. Experts never do. */
+  readonly int8?: boolean;
   observeBlock(layer: number): Observer<BlockGradients> & { readonly experts?: ExpertObserver };
   /** Makes an observer of the head's input. */
   observeHead?(): Observer<Operand>;
@@ -61,6 +64,9 @@ export async function modelGradients(backend: Backend, spool: Spool, job: Gradie
 
   const loadBlockSegment = async (layer: number): Promise<Segment> => {
     const weights = await loadBlock(backend, { model, scheme: {} }, layer, job.expertRoom);
+    if (job.int8) {
+      Object.assign(weights, await int8Weights(backend, sitesOf(decoder, layer), weights, { hadamard: true }));
+    }
     const observer = job.observeBlock(layer);
     return observedSegment(weights, observer, (graph, input) => {
       const pass = new BlockPass(graph, { decoder, layer, weights, scheme: {}, positions }, observer.experts);

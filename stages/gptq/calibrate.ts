@@ -4,6 +4,7 @@
  */
 import { range, sumOf } from "../../base/array.ts";
 import type { Progress } from "../../base/reporter.ts";
+import type { SumPrecision } from "../../kernels/gram.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
 import { sitesByBlock } from "../../models/decoder.ts";
@@ -15,6 +16,7 @@ import { tokenMarks } from "../../models/token_weights.ts";
 import { releaseFreedMemory } from "../../workflow/memory.ts";
 import { usesInt8 } from "../arithmetic.ts";
 import { roomFor } from "../footprint.ts";
+import { hasHessian } from "../recipe.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
 import { BlockCalibration } from "./block_calibration.ts";
@@ -105,17 +107,10 @@ function quantizeExperts(
 /** Embeds the calibration windows, or restores their hidden states if the job resumes. */
 async function startCalibration(job: RoundingJob, calibration: Calibration, { tokens }: Tokens): Promise<Calibrating> {
   const { run, model, work, finishedBlocks } = job;
-  const { backend, recipe, reporter } = run;
+  const { backend, reporter } = run;
   const [windows, length] = tokens.shape;
-  const { method } = recipe.rounding;
-  const hasTeacher = method === "gptaq" || method === "refit";
-  const statistics: StatisticsSettings = {
-    // Rounding to the nearest level comes here only for the bound on its inputs, and takes GPTQ's statistics.
-    method: hasTeacher ? method : "gptq",
-    int8: usesInt8(run, "rounding"),
-    needsBound: needsInputBounds(recipe.scheme),
-    marksOf: tokenMarks(tokens, recipe.rounding.refit),
-  };
+  const statistics = statisticsSettings(run, tokens);
+  const hasTeacher = statistics.method !== "gptq";
 
   using resources = new DisposableStack();
   const stepsIn = (layers: number): number =>
@@ -140,6 +135,28 @@ async function startCalibration(job: RoundingJob, calibration: Calibration, { to
     progress,
     [Symbol.dispose]: () => owned.dispose(),
   };
+}
+
+/** How a run gathers its statistics from the calibration text `tokens`. */
+export function statisticsSettings(run: Run, tokens: Tokens["tokens"]): StatisticsSettings {
+  const { recipe } = run;
+  const { method } = recipe.rounding;
+  const hasTeacher = method === "gptaq" || method === "refit";
+  return {
+    // The methods rtn and search come here only for the bound on their inputs, and take GPTQ's statistics.
+    method: hasTeacher ? method : "gptq",
+    precision: sumPrecisionOf(run),
+    weighsTokens: recipe.rounding.weighsTokens,
+    byShorterStream: recipe.rounding.refit.byShorterStream ?? false,
+    hasHessian: (width) => hasHessian(recipe, width),
+    needsBound: needsInputBounds(recipe.scheme),
+    marksOf: tokenMarks(tokens, recipe.rounding.refit),
+  };
+}
+
+function sumPrecisionOf(run: Run): SumPrecision {
+  if (usesInt8(run, "rounding")) return "int8";
+  return usesInt8(run, "channelwiseSums") ? "int8Channelwise" : "f32";
 }
 
 /** Says which windows the dense model goes through. To save time, refit may take only every second one of each text. */

@@ -90,7 +90,7 @@ async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens:
   const roundAt = async (site: Site, roundedSoFar: Record<string, Tensor>): Promise<QuantizedBlock> => {
     const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, site.width), length);
     using statistics = await expertStatistics(job, site, batches, originals, roundedSoFar);
-    if (!await isFiniteOn(backend, statistics.hessian)) throw nonFiniteError(`${prefix}${site.name}.input`);
+    if (!await isFiniteOn(backend, statistics.hessian!)) throw nonFiniteError(`${prefix}${site.name}.input`);
     return await job.round(site, originals, statistics, prefix);
   };
   const [inputSite, productSite] = expertSites(job.site);

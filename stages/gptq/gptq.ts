@@ -48,7 +48,7 @@ export interface Factored extends Disposable {
   /** The damping that the Hessian needed, as a share of its mean diagonal. */
   readonly damping: number;
   /** The damped diagonal divided by the undamped mean. It weighs each input in the search for scales. */
-  readonly importance: readonly number[];
+  readonly importance: ArrayLike<number>;
   /** The number of inputs that were zero on every calibration token. */
   readonly deadChannels: number;
 }

@@ -1,7 +1,7 @@
 import type { NdArray } from "../../base/array.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { CrossSum, GramSum } from "../../kernels/gram.ts";
+import { CrossSum, GramSum, type SumPrecision } from "../../kernels/gram.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { centreOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
@@ -9,7 +9,7 @@ import type { Block } from "../../models/block.ts";
 import { residualOf } from "../../models/carried.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { linearsOf, type Site } from "../../models/sites.ts";
-import { tokenWeights } from "../../models/token_weights.ts";
+import { shorterStream, tokenWeights } from "../../models/token_weights.ts";
 import { InputBound } from "./input_bound.ts";
 
 /** The methods that round weights by the statistics of their inputs. */
@@ -24,8 +24,13 @@ const DRIFT_SHARE = 0.5;
 /** How the statistics are gathered. */
 export interface StatisticsSettings {
   readonly method: CalibratedMethod;
-  /** Whether the sums may be taken in int8. */
-  readonly int8: boolean;
+  readonly precision: SumPrecision;
+  /** Whether plain GPTQ weighs the tokens too, as refit always does. */
+  readonly weighsTokens: boolean;
+  /** As in `TokenWeighting`. */
+  readonly byShorterStream: boolean;
+  /** Whether a site with so many inputs gets a Hessian. */
+  hasHessian(width: number): boolean;
   /** Whether the activations have a static scale, which needs a bound on their magnitude. */
   readonly needsBound: boolean;
   /** Gives a window's `tokenMarks`, by which refit weighs the tokens. */
@@ -34,8 +39,8 @@ export interface StatisticsSettings {
 
 /** What calibration tells of a site's inputs x in the quantized model, and of the dense model's inputs x̃. */
 export interface InputStatistics {
-  /** H = Σ x xᵀ, `[in, in]`. */
-  readonly hessian: Tensor;
+  /** H = Σ x xᵀ, `[in, in]`. It is absent at a site that is rounded without one. */
+  readonly hessian?: Tensor;
   /**
    * Σ x eᵀ, for GPTAQ and refit. The error e is x̃ − x, of length `in`. If `inOutputs` is true, it is instead what the
    * layer's output lacks, of length `out`.
@@ -66,7 +71,7 @@ export class InputSums implements Disposable {
   readonly #settings: StatisticsSettings;
   readonly #block: Block;
   readonly #site: Site;
-  readonly #hessian: GramSum;
+  readonly #hessian: GramSum | undefined;
   readonly #drift: CrossSum | undefined;
   readonly #bound: InputBound | undefined;
   /** The input's mean over all windows. */
@@ -78,7 +83,7 @@ export class InputSums implements Disposable {
 
   /** `block` is the quantized model's, in which this site is not rounded yet. */
   constructor(backend: Backend, settings: StatisticsSettings, block: Block, site: Site) {
-    const { method, int8, needsBound } = settings;
+    const { method, precision, needsBound } = settings;
     this.#backend = backend;
     this.#settings = settings;
     this.#block = block;
@@ -86,39 +91,40 @@ export class InputSums implements Disposable {
     this.#bound = needsBound ? new InputBound(backend) : undefined;
     this.#means = new TensorAverages(backend);
     this.#teacherMeans = new TensorAverages(backend);
-    this.#hessian = new GramSum(backend, site.width, int8);
+    this.#hessian = settings.hasHessian(site.width) ? new GramSum(backend, site.width, precision) : undefined;
     const errorWidth = this.#inOutputs ? site.linears[0].outputs : site.width;
-    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, int8);
+    this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, precision);
   }
 
   /** Adds the window with this number. */
   async add(window: number, activations: WindowAtSite): Promise<void> {
     this.#windows++;
     await this.#bound?.add(activations.input);
-    if (!this.#drift) return this.#hessian.add(activations.input);
-    using marks = this.#backend.upload(this.#settings.marksOf(window));
-    using terms = await this.#backend.run((graph) =>
-      this.#settings.method === "gptaq"
-        ? this.#gptaqTerms(graph, activations)
-        : this.#refitTerms(graph, activations, marks)
-    );
+    const { method, weighsTokens, marksOf } = this.#settings;
+    if (!this.#hessian) return;
+    if (method === "gptq" && !weighsTokens) return this.#hessian.add(activations.input);
+    using marks = this.#backend.upload(marksOf(window));
+    using terms = await this.#backend.run((graph) => {
+      if (method === "gptq") return this.#gptqTerms(graph, activations, marks);
+      return method === "gptaq" ? this.#gptaqTerms(graph, activations) : this.#refitTerms(graph, activations, marks);
+    });
     await this.#hessian.add(terms.rows);
     if (terms.input) await this.#means.add({ input: terms.input });
     if (!terms.errors) return;
     this.#teacherWindows++;
-    await this.#drift.add(terms.rows, terms.errors);
+    await this.#drift!.add(terms.rows, terms.errors);
     if (terms.input) await this.#teacherMeans.add({ input: terms.input, error: terms.error });
   }
 
   /** Hands the sums over to the caller. They can be taken only once. */
   async take(): Promise<InputStatistics & Disposable> {
-    const hessian = await this.#hessian.take();
+    const hessian = await this.#hessian?.take();
     const drift = await this.#drift?.take();
     const teacherMeans = (await this.#teacherMeans.settle()).means();
     const { input } = this.#teacherWindows < this.#windows ? (await this.#means.settle()).means() : teacherMeans;
     if (input) {
       // Centring also divides each sum by its number of windows, so no coverage is left to correct for.
-      await centreOn(this.#backend, hessian, input.data, input.data, 1 / this.#windows);
+      await centreOn(this.#backend, hessian!, input.data, input.data, 1 / this.#windows);
       await centreOn(this.#backend, drift!, teacherMeans.input.data, teacherMeans.error.data, 1 / this.#teacherWindows);
     }
     return {
@@ -144,6 +150,12 @@ export class InputSums implements Disposable {
    */
   get #inOutputs(): boolean {
     return this.#settings.method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
+  }
+
+  /** The inputs as `rows`, each token scaled by the square root of its weight. */
+  #gptqTerms(graph: Graph, { stream, input }: WindowAtSite, marks: Operand): Record<string, Operand> {
+    const weights = tokenWeights(graph, this.#site.feeds, marks, residualOf(graph, this.#block.decoder, stream));
+    return { rows: graph.mul(input, graph.unary("sqrt", weights)) };
   }
 
   /** GPTAQ's `rows`, which are the inputs after their quantizer, and their `errors` from the dense model's inputs. */
@@ -177,7 +189,8 @@ export class InputSums implements Disposable {
       errors = graph.sub(target, output);
     }
 
-    const weights = tokenWeights(graph, site.feeds, marks, after);
+    const reference = this.#settings.byShorterStream ? shorterStream(graph, before, after) : after;
+    const weights = tokenWeights(graph, site.feeds, marks, reference);
     const rootWeights = graph.unary("sqrt", weights);
     const terms: Record<string, Operand> = { rows: graph.mul(input, rootWeights) };
     if (errors) terms.errors = graph.mul(errors, rootWeights);

@@ -4,6 +4,7 @@ import type { Workspace } from "../../workflow/store.ts";
 import type { Run } from "../run.ts";
 import type { Streams } from "../streams.ts";
 import type { RoundedBlock } from "./artifact.ts";
+import type { Guides } from "./guides.ts";
 
 /** The rounding of one model's weights. */
 export interface RoundingJob {
@@ -13,6 +14,7 @@ export interface RoundingJob {
   readonly work: Workspace<RoundedBlock[]>;
   /** The error of each block that is rounded and stored. A job that resumes starts with some. */
   readonly finishedBlocks: RoundedBlock[];
+  readonly guides: Guides;
   /** The grid of a weight, by its name in the model. */
   gridFor(tensor: string): Grid;
   /**

@@ -13,9 +13,19 @@ import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
 import type { Linear, Site } from "../../models/sites.ts";
 import { dampingOf } from "../recipe.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
+import { blendImportance } from "./guides.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 import type { RoundingJob } from "./job.ts";
 import { refit } from "./refit.ts";
+import { roundWithRowFeedback, type RowFeedback } from "./row_feedback.ts";
+
+/** Layers of one site that are rounded as one weight, with any guide that the backward pass has for them. */
+interface LayerGroup {
+  readonly grid: Grid;
+  readonly linears: readonly Linear[];
+  readonly importance?: ArrayLike<number>;
+  readonly rowFeedback?: RowFeedback;
+}
 
 /**
  * Takes the layers of some sites to their nearest levels. Their names in the model start with `prefix`. `noise` is each
@@ -29,15 +39,15 @@ export async function roundToNearest(
   const { backend } = job.run;
   const quantized: QuantizedBlock = {};
   const noise: BlockNoise["weights"] = {};
-  for (const [grid, linears] of sites.flatMap((site) => layersByGrid(job, site, prefix))) {
+  for (const group of sites.flatMap((site) => groupLayers(job, site, prefix))) {
+    const { grid, linears } = group;
     using originals = bundle<string>({});
     for (const { name } of linears) {
       originals[`${name}.weight`] = adopt(backend, await job.model.read(`${prefix}${name}.weight`));
     }
     using copies = new DisposableStack();
     const weight = await stack(backend, copies, originals, linears, "weight");
-    const scales = await grid.fit(backend, weight);
-    Object.assign(quantized, unstack(await grid.round(backend, weight, scales), linears));
+    Object.assign(quantized, unstack(await searchAndRound(backend, weight, group), linears));
     copies.dispose();
     for (const { name } of linears) {
       using rounded = await grid.values(backend, quantized[name]);
@@ -60,19 +70,23 @@ export async function roundSite(
   prefix: string,
 ): Promise<QuantizedBlock> {
   const { backend, recipe } = job.run;
-  const groups = layersByGrid(job, site, prefix);
+  const { hessian } = statistics;
+  const groups = groupLayers(job, site, prefix);
   const minDamping = dampingOf(recipe, site.width);
   const quantized: QuantizedBlock = {};
-  for (const [i, [grid, linears]] of groups.entries()) {
+  for (const [i, group] of groups.entries()) {
+    const { linears } = group;
     // GPTAQ overwrites the factor, so each group gets a new one. Only the narrow sites have several groups.
-    using factored = await factorHessian(backend, statistics.hessian, minDamping);
-    if (i === groups.length - 1) statistics.hessian[Symbol.dispose]();
+    using factored = hessian && await factorHessian(backend, hessian, minDamping);
+    if (i === groups.length - 1) hessian?.[Symbol.dispose]();
     using copies = new DisposableStack();
     const weight = await stack(backend, copies, originals, linears, "weight");
     const bias = statistics.means && await stack(backend, copies, originals, linears, "bias");
-    const rounded = await roundByMethod(job, { weight, bias }, grid, factored, statistics);
+    const rounded = factored
+      ? await roundByMethod(job, { weight, bias }, group, factored, statistics)
+      : await searchAndRound(backend, weight, group);
     Object.assign(quantized, unstack(withInputScale(job, rounded, statistics.bound), linears));
-    if (i === 0) warnIfSingular(job, prefix + site.name, factored, minDamping);
+    if (i === 0 && factored) warnIfSingular(job, prefix + site.name, factored, minDamping);
   }
   return quantized;
 }
@@ -80,20 +94,39 @@ export async function roundSite(
 async function roundByMethod(
   { run: { backend, recipe } }: RoundingJob,
   layer: { weight: Tensor; bias?: Tensor },
-  grid: Grid,
-  factored: Factored,
+  group: LayerGroup,
+  factoredHessian: Factored,
   statistics: InputStatistics,
 ): Promise<QuantizedWeight> {
+  const { grid, rowFeedback } = group;
+  // The Hessian's diagonal has seen more tokens than the backward pass, but none of the gradients.
+  const importance = group.importance
+    ? blendImportance([factoredHessian.importance, group.importance], 0)
+    : factoredHessian.importance;
+  const factored = { ...factoredHessian, importance };
   switch (recipe.rounding.method) {
     case "refit":
-      return await refit(backend, layer, grid, factored, statistics, recipe.rounding.refit);
-    case "rtn": {
-      const scales = await grid.fit(backend, layer.weight, { importance: factored.importance });
-      return await grid.round(backend, layer.weight, scales);
-    }
+      return await refit(backend, layer, grid, factored, statistics, recipe.rounding.refit, rowFeedback);
+    case "rtn":
+    case "search":
+      return await searchAndRound(backend, layer.weight, { ...group, importance });
     default:
-      return await gptq(backend, layer.weight, grid, factored, statistics.drift);
+      return await roundWithRowFeedback(
+        backend,
+        layer.weight,
+        rowFeedback,
+        (rows) => gptq(backend, rows, grid, factored, statistics.drift),
+      );
   }
+}
+
+/** Searches for a weight's scales, and takes each element to its nearest level. No error passes between columns. */
+function searchAndRound(backend: Backend, weight: Tensor, group: LayerGroup): Promise<QuantizedWeight> {
+  const { grid, importance, rowFeedback } = group;
+  return roundWithRowFeedback(backend, weight, rowFeedback, async (rows) => {
+    const scales = await grid.fit(backend, rows, { importance });
+    return await grid.round(backend, rows, scales);
+  });
 }
 
 /** Adds the static scale of the layer's input, if calibration has found a `bound` for one. */
@@ -113,8 +146,20 @@ function warnIfSingular({ run }: RoundingJob, site: string, factored: Factored, 
   );
 }
 
-function layersByGrid({ gridFor }: RoundingJob, { linears }: Site, prefix: string): [Grid, Linear[]][] {
-  return [...Map.groupBy(linears, ({ name }) => gridFor(`${prefix}${name}.weight`))];
+/** Groups a site's layers by their grid. A layer with feedback between its rows is a group of its own. */
+function groupLayers({ gridFor, guides }: RoundingJob, site: Site, prefix: string): LayerGroup[] {
+  const tensorOf = ({ name }: Linear): string => `${prefix}${name}.weight`;
+  const groupOf = (linear: Linear): object =>
+    guides(tensorOf(linear))?.rowFeedback ? linear : gridFor(tensorOf(linear));
+  return [...Map.groupBy(site.linears, groupOf).values()].map((linears) => {
+    const found = linears.flatMap((linear) => guides(tensorOf(linear)) ?? []);
+    return {
+      grid: gridFor(tensorOf(linears[0])),
+      linears,
+      importance: found.length > 0 ? blendImportance(found.map(({ importance }) => importance), 0) : undefined,
+      rowFeedback: found.at(0)?.rowFeedback,
+    };
+  });
 }
 
 /** The weights or the biases of some layers, one above the other. The result lives as long as `copies`. */

@@ -1,8 +1,8 @@
 /**
- * Predicts, for every tensor and each of ggml's types, the KL divergence that rounding the tensor to that type would
- * add.
+ * The step of the backward pass. It predicts, for every tensor and each of ggml's types, the KL divergence that rounding
+ * the tensor to that type would add. If the recipe asks for them, it also stores the guides to the rounding.
  */
-import { rowsOf } from "../../base/array.ts";
+import { type NdArray, range, rowsOf } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { compute } from "../../kernels/transfer.ts";
@@ -10,16 +10,28 @@ import { ggmlGrid } from "../../models/grids/ggml.ts";
 import { type Losses, typesFor } from "../../models/grids/allocation.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
+import { usesInt8 } from "../arithmetic.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import { lossesKey } from "../keys.ts";
+import { passagesIn, type Recipe } from "../recipe.ts";
 import type { Calibration, Run } from "../run.ts";
-import { evenlySpaced, measureSensitivities, type Sensitivity, type SensitivityJob } from "./sensitivity.ts";
+import { type RoundingGuide, writeGuides } from "./guides.ts";
+import {
+  evenlySpaced,
+  type Guidance,
+  measureSensitivities,
+  type Sensitivity,
+  type SensitivityJob,
+} from "./sensitivity.ts";
 
 // The losses only have to rank the tensors, so the backward pass reads a small part of the calibration text.
 const ONE_WINDOW_IN = 8;
 const MIN_WINDOWS = 4;
+const MIN_GUIDED_WINDOWS = 6;
 const MAX_WINDOW_TOKENS = 512;
+/** The share of a short passage in which the model has not settled on a topic, which is 24 of its 64 tokens. */
+const UNSETTLED_SHARE = 3 / 8;
 
 /** Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them. */
 export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Step<Losses> {
@@ -33,14 +45,58 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
       const room = roomFor("gptq", run);
       using spool = new Spool(run.backend, work.scratch, room);
       const { tokens } = await calibration.read(input);
-      const count = Math.max(MIN_WINDOWS, Math.ceil(calibration.windows / ONE_WINDOW_IN));
-      const windows = evenlySpaced(calibration.windows, count)
+      const windows = windowIndices(run.recipe, calibration.windows)
         .map((window) => rowsOf(tokens, window, window + 1).data.subarray(0, MAX_WINDOW_TOKENS));
+      const guides = new Map<string, RoundingGuide>();
+      const { isGuided, maxHessianWidth, feedsRowsBack } = run.recipe.rounding;
+      const guidance: Guidance = {
+        tokenFactors: tokenFactors(run.recipe, calibration, windows[0].length - 1),
+        maxHessianWidth,
+        feedsRowsBack,
+        onGuide: (tensor, guide) => guides.set(tensor, guide),
+      };
       using progress = run.reporter.progress("gptq, each tensor's loss", 2 * (model.decoder.layers + 1));
-      const onSegment = (): void => progress.advance();
-      return await measureLosses({ backend: run.backend, model, windows, expertRoom: room.experts, onSegment }, spool);
+      const losses = await measureLosses({
+        backend: run.backend,
+        model,
+        windows,
+        expertRoom: room.experts,
+        int8: usesInt8(run, "gradients"),
+        guidance: isGuided ? guidance : undefined,
+        onSegment: () => progress.advance(),
+      }, spool);
+      if (isGuided) await writeGuides(work, guides);
+      return losses;
     },
   };
+}
+
+/** The number of tokens that the backward pass reads of a recipe's calibration text. */
+export function gradientTokens(recipe: Recipe): number {
+  return windowIndices(recipe, recipe.calibrationWindows).length * Math.min(recipe.windowLength, MAX_WINDOW_TOKENS);
+}
+
+/** Chooses the windows of the backward pass from those of the calibration text. */
+function windowIndices({ rounding }: Recipe, windows: number): number[] {
+  const share = Math.ceil(windows / ONE_WINDOW_IN);
+  if (!rounding.isGuided) return evenlySpaced(windows, Math.max(MIN_WINDOWS, share));
+  // Two kinds of text take turns in the windows, so they are taken in pairs.
+  const pairs = evenlySpaced(Math.ceil(windows / 2), Math.ceil(Math.max(MIN_GUIDED_WINDOWS, share) / 2));
+  return pairs.flatMap((pair) => [2 * pair, 2 * pair + 1]).filter((window) => window < windows);
+}
+
+/**
+ * The factors `[tokens, 1]` on the gradients, which leave out the start of each passage that the model wrote. While a
+ * passage finds its topic, the early blocks are up to ten times as sensitive as in ordinary text, and would take the
+ * bytes of the late ones. The window's first token stays, as the attention sink, and the rest make up for those left out.
+ */
+function tokenFactors(recipe: Recipe, { writer }: Calibration, tokens: number): NdArray {
+  const { length } = passagesIn(recipe.windowLength, recipe.ownText);
+  const skipped = writer ? Math.floor(length * UNSETTLED_SHARE) : 0;
+  const factor = Math.sqrt(length / (length - skipped));
+  const data = Float32Array.from(range(tokens), (position) => position % length < skipped ? 0 : factor);
+  data[0] = 1;
+  return { data, shape: [tokens, 1] };
 }
 
 /** Runs the backward pass over the job's windows, and tries every type on every tensor. */

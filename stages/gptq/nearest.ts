@@ -1,4 +1,4 @@
-/** Rounds a model without any calibration text: each weight goes to the nearest level of its grid. */
+/** Rounds a model without a pass over any text: each weight goes to the nearest level of its grid. */
 import { discard, range } from "../../base/array.ts";
 import { withPrefix } from "../../base/records.ts";
 import { sitesOf } from "../../models/decoder.ts";

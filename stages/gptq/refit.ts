@@ -8,6 +8,7 @@ import type { Grid, QuantizedWeight } from "../../models/grids/grid.ts";
 import type { RefitTuning } from "../tuning.ts";
 import { type Factored, roundInOrder } from "./gptq.ts";
 import type { InputStatistics } from "./input_statistics.ts";
+import { roundWithRowFeedback, type RowFeedback } from "./row_feedback.ts";
 
 /**
  * Refit moves a `weight` `[out, in]` toward the one that best gives the dense model's outputs from the quantized
@@ -21,6 +22,7 @@ export async function refit(
   factored: Factored,
   { drift, coverage = 1, inOutputs, means }: Omit<InputStatistics, "hessian">,
   tuning: RefitTuning,
+  rowFeedback?: RowFeedback,
 ): Promise<QuantizedWeight> {
   using solution = await solveByHessian(backend, factored, drift!);
   using moved = await evaluate(backend, (graph) => {
@@ -28,12 +30,11 @@ export async function refit(
     return graph.add(weight, graph.mul(step, tuning.stepSize / coverage));
   });
   solution[Symbol.dispose]();
-  const scales = await grid.fit(backend, moved, {
-    signed: true,
-    squared: tuning.scalesBySquaredError,
-    importance: factored.importance,
+  const search = { signed: true, squared: tuning.scalesBySquaredError, importance: factored.importance };
+  const rounded = await roundWithRowFeedback(backend, moved, rowFeedback, async (rows) => {
+    const scales = await grid.fit(backend, rows, search);
+    return await roundInOrder(backend, rows, { grid, scales }, factored);
   });
-  const rounded = await roundInOrder(backend, moved, { grid, scales }, factored);
   if (!bias || !means) return rounded;
 
   using values = await grid.values(backend, rounded);

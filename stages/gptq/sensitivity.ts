@@ -6,21 +6,33 @@
  * information. One backward pass gives its row sums and column sums for all layers.
  */
 import { l2Norm, type NdArray, range } from "../../base/array.ts";
+import { nonFiniteError } from "../../base/errors.ts";
 import { underPrefix } from "../../base/records.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import type { Graph, Operand } from "../../kernels/graph.ts";
+import type { Operand } from "../../kernels/graph.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
-import type { Tensor, Tensors } from "../../kernels/tensor.ts";
-import { adopt, compute, evaluate } from "../../kernels/transfer.ts";
-import { type Model, sitesOf } from "../../models/decoder.ts";
-import type { ExpertGradients, ExpertObserver } from "../../models/expert_layer.ts";
+import type { Tensor } from "../../kernels/tensor.ts";
+import { adopt, compute, evaluate, uploadAll } from "../../kernels/transfer.ts";
+import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
+import type { ExpertObserver } from "../../models/expert_layer.ts";
 import { readRows } from "../../models/read_tensors.ts";
-import { expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
+import { attentionIn, expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { crossEntropy } from "../backward/cross_entropy.ts";
 import { type BlockGradients, modelGradients, type Observer } from "../backward/model_gradients.ts";
 import type { Loss } from "../backward/pass.ts";
+import {
+  centredSquares,
+  expertFisherSums,
+  expertSquares,
+  fisherSums,
+  guidingSums,
+  meanRow,
+  squares,
+} from "./fisher.ts";
+import { blendImportance, type RoundingGuide } from "./guides.ts";
+import { rowFeedbackOf } from "./row_feedback.ts";
 
 /** This many rows stand for a layer when a type is tried on it. */
 const SAMPLE_ROWS = 64;
@@ -41,6 +53,17 @@ export interface Sensitivity {
   readonly total: number;
 }
 
+/** Asks a backward pass for guides to the rounding, and for the sensitivities that hold under that rounding. */
+export interface Guidance {
+  /** `[tokens, 1]`: the factor on the gradients at each position of a window, outside the experts. */
+  readonly tokenFactors: NdArray;
+  /** Weights with more inputs than this will be rounded without a Hessian. Null stands for no limit. */
+  readonly maxHessianWidth: number | null;
+  /** Whether the rows of q and k will pass their errors on. */
+  readonly feedsRowsBack: boolean;
+  onGuide(tensor: string, guide: RoundingGuide): void;
+}
+
 /** A model, the text to measure it on, and who gets the results. */
 export interface SensitivityJob {
   readonly backend: Backend;
@@ -49,6 +72,9 @@ export interface SensitivityJob {
   readonly windows: readonly Int32Array[];
   /** The bytes that one block's experts may keep on the device. */
   readonly expertRoom: number;
+  /** Whether the blocks' products are in int8, forward and backward. */
+  readonly int8?: boolean;
+  readonly guidance?: Guidance;
   onTensor(sensitivity: Sensitivity): Promise<void>;
   /** Is called twice for each block and twice for the last norm, to show progress. */
   onSegment?(): void;
@@ -87,128 +113,169 @@ function summedCrossEntropy({ backend, model, windows }: SensitivityJob, spool: 
 function headObserver(job: SensitivityJob): Observer<Operand> {
   const averages = new TensorAverages(job.backend);
   return {
-    observe: (graph, hidden) => ({ columns: meanRow(graph, centredSquares(graph, hidden)) }),
+    observe: (graph, hidden) => ({
+      centred: meanRow(graph, centredSquares(graph, hidden)),
+      uncentred: meanRow(graph, squares(graph, hidden)),
+    }),
     collect: (results) => averages.add(results),
     async finish(): Promise<void> {
-      const { columns } = (await averages.settle()).means();
+      const { centred, uncentred } = (await averages.settle()).means();
       const targets = job.windows.flatMap((tokens) => [...tokens.subarray(1)]);
+      const columns = hasHessian(job, job.model.decoder.hidden) ? centred : uncentred;
       await reportTable(job, "head.weight", targets, columns, LOGIT_GRADIENT_ENERGY);
+      job.guidance?.onGuide("head.weight", { importance: blendImportance([uncentred.data]) });
     },
     [Symbol.dispose]: () => averages[Symbol.dispose](),
   };
 }
 
 function blockObserver(job: SensitivityJob, layer: number): Observer<BlockGradients> & { experts: ExpertObserver } {
-  const { backend, model } = job;
-  const averages = new TensorAverages(backend);
-  const expertAverages = new TensorAverages(backend);
-  // How many experts took tokens, summed over the windows.
-  let expertVisits = 0;
+  const { backend, model, guidance } = job;
+  const resources = new DisposableStack();
+  const averages = resources.use(new TensorAverages(backend));
+  const experts = resources.use(expertObserver(job, layer));
+  const masks = guidance && resources.use(uploadAll(backend, masksOf(guidance.tokenFactors)));
+  const headCounts = new Map(guidance?.feedsRowsBack ? layersWithHeads(model.decoder, layer) : []);
   return {
-    observe: (graph, { stream, linears }) => ({
-      ...fisherSums(graph, linears),
-      ...(layer === 0 && { embedding: meanRow(graph, squares(graph, stream)) }),
-    }),
-    collect: (results) => averages.add(results),
-    experts: {
-      observe: expertFisherSums,
-      collect(_expert, results): Promise<void> {
-        expertVisits++;
-        return expertAverages.add(results);
-      },
+    observe(graph, { stream, linears }): Record<string, Operand> {
+      const results = masks ? guidingSums(graph, linears, masks, headCounts) : fisherSums(graph, linears);
+      if (layer === 0) {
+        results.embedding = meanRow(graph, squares(graph, masks ? graph.mul(stream, masks.factors) : stream));
+      }
+      return results;
     },
+    collect: (results) => averages.add(results),
+    experts,
     async finish(weights): Promise<void> {
       const means = (await averages.settle()).means();
-      await reportLinears(job, layer, weights, means);
-      const countedTokens = job.windows.length * Math.max(1, job.windows[0].length - 2);
-      await reportExperts(job, layer, (await expertAverages.settle()).means(), expertVisits / countedTokens);
+      for (const linear of linearsOf(...sitesOf(model.decoder, layer))) {
+        const name = `blocks.${layer}.${linear}.weight`;
+        await reportLinear(job, name, weights[`${linear}.weight`], underPrefix(`${linear}.`, means));
+      }
+      await experts.report();
       if (layer > 0) return;
       const inputs = job.windows.flatMap((tokens) => [...tokens.subarray(0, -1)]);
       await reportTable(job, "embedding", inputs, means.embedding, (model.decoder.embeddingScale ?? 1) ** 2);
+      guidance?.onGuide("embedding", { importance: blendImportance([means.embedding.data]) });
     },
-    [Symbol.dispose](): void {
-      averages[Symbol.dispose]();
-      expertAverages[Symbol.dispose]();
-    },
+    [Symbol.dispose]: () => resources.dispose(),
   };
 }
 
-/** For each layer, the sums of its Fisher information along each of its `rows` and each of its `columns`. */
-function fisherSums(graph: Graph, linears: BlockGradients["linears"]): Record<string, Operand> {
-  const results: Record<string, Operand> = {};
-  const inputSquares = new Map<Operand, Operand>();
-  for (const [name, { input, gradient }] of Object.entries(linears)) {
-    const x2 = inputSquares.getOrInsertComputed(input, () => centredSquares(graph, input));
-    const g2 = squares(graph, gradient);
-    results[`${name}.rows`] = meanRow(graph, graph.mul(g2, graph.reduce("sum", x2)));
-    results[`${name}.columns`] = meanRow(graph, graph.mul(x2, graph.reduce("sum", g2)));
-  }
-  return results;
+function masksOf(factors: NdArray): Record<"factors" | "later", NdArray> {
+  return { factors, later: { ...factors, data: factors.data.map((_, position) => Number(position > 0)) } };
 }
 
-/**
- * For each layer of one expert, the `columns` and `total` of its `Sensitivity`, summed over the expert's tokens in a
- * window. As in the other layers, the window's first token is left out and the inputs are centred.
- */
-function expertFisherSums(graph: Graph, { weights, positions, linears }: ExpertGradients): Record<string, Operand> {
-  const counted = graph.binary("less", 0, positions);
-  const count = graph.binary("max", graph.reduce("sum", counted, 0), 1);
-  // An expert may have few tokens, so their variance about their own mean needs Bessel's correction.
-  const tokenWeights = graph.mul(counted, graph.div(count, graph.binary("max", graph.sub(count, 1), 1)));
-  const results: Record<string, Operand> = {};
-  for (const [name, { input, gradient }] of Object.entries(linears)) {
-    const mean = graph.div(graph.reduce("sum", graph.mul(input, counted), 0), count);
-    const centred = graph.sub(input, mean);
-    const x2 = graph.mul(graph.mul(centred, centred), tokenWeights);
-    const g2 = graph.mul(gradient, gradient);
-    const rows = graph.reduce("sum", graph.mul(g2, graph.reduce("sum", x2)), 0);
-    results[`${name}.total`] = weightedEnergy(graph, rows, weights[`${name}.weight`]);
-    results[`${name}.columns`] = graph.reduce("sum", graph.mul(x2, graph.reduce("sum", g2)), 0);
-  }
-  return results;
+/** A block's q and k, each with its number of heads. In the other layers, feedback between rows gains nothing. */
+function layersWithHeads(decoder: Decoder, layer: number): [linear: string, heads: number][] {
+  const sites = sitesOf(decoder, layer);
+  const attention = attentionIn(sites)?.producer;
+  if (!attention) return [];
+  const layers: [string, number][] = [[attention.query, attention.heads], [attention.key, attention.kvHeads]];
+  return layers.filter(([linear]) => linearsOf(...sites).includes(linear) && linear !== attention.value);
 }
 
-async function reportLinears(
-  { backend, model, onTensor }: SensitivityJob,
-  layer: number,
-  weights: Tensors,
-  fisher: Record<string, NdArray>,
+/** Whether a weight with so many inputs will be rounded by GPTQ, which avoids errors along the mean input. */
+function hasHessian({ guidance }: SensitivityJob, width: number): boolean {
+  return width <= (guidance?.maxHessianWidth ?? Infinity);
+}
+
+/** `sums` are the means over the windows of what fisher.ts gives for this layer. */
+async function reportLinear(
+  job: SensitivityJob,
+  name: string,
+  weight: Tensor,
+  sums: Record<string, NdArray>,
 ): Promise<void> {
-  for (const linear of linearsOf(...sitesOf(model.decoder, layer))) {
-    const weight = weights[`${linear}.weight`];
-    const { rows, columns } = underPrefix(`${linear}.`, fisher);
-    using indices = uploadVector(backend, evenlySpaced(weight.shape[0], SAMPLE_ROWS));
-    using sample = await evaluate(backend, (graph) => graph.gather(weight, indices));
-    const { total } = await compute(backend, (graph, put) => ({ total: weightedEnergy(graph, put(rows), weight) }));
-    await onTensor({ name: `blocks.${layer}.${linear}.weight`, sample, columns: columns.data, total: total.data[0] });
-  }
+  const { backend, guidance, onTensor } = job;
+  const [height, width] = weight.shape;
+  const withSteadyPart = (part: NdArray, steady: NdArray): NdArray => ({
+    ...part,
+    data: part.data.map((value, i) => value + steady.data[i]),
+  });
+  const rows = hasHessian(job, width) ? sums.rows : withSteadyPart(sums.rows, sums.steadyRows);
+  const columns = hasHessian(job, width) ? sums.columns : withSteadyPart(sums.columns, sums.steadyColumns);
+  const { total, rowEnergies } = await compute(backend, (graph, put) => {
+    const rowEnergies = graph.reduce("sum", graph.mul(weight, weight));
+    return { total: graph.matmul(put(rows), rowEnergies), rowEnergies };
+  });
+  if (!Number.isFinite(total.data[0])) throw nonFiniteError(name);
+
+  using indices = uploadVector(backend, evenlySpaced(height, SAMPLE_ROWS));
+  using sample = await evaluate(backend, (graph) => graph.gather(weight, indices));
+  // Feedback between rows halves the loss of q and k. It is not counted, since without it they lose twice the prediction.
+  await onTensor({ name, sample, columns: columns.data, total: total.data[0] });
+  // The gradients know what a few outliers of the first token do, and the plain squares are less noisy.
+  guidance?.onGuide(name, {
+    importance: blendImportance([withSteadyPart(sums.columns, sums.steadyColumns).data, sums.squares.data]),
+    rowFeedback: sums.heads && rowFeedbackOf(sums.heads, rowEnergies.data),
+  });
+}
+
+/** Sums the Fisher information of a block's experts, and reports it when all windows have passed. */
+function expertObserver(job: SensitivityJob, layer: number): ExpertObserver & Disposable & { report(): Promise<void> } {
+  const { backend, guidance } = job;
+  const resources = new DisposableStack();
+  const pooled = resources.use(new TensorAverages(backend));
+  // Only the method that has no Hessians needs to know each expert's own inputs from this pass.
+  const guidesExperts = guidance?.maxHessianWidth === 0;
+  const byExpert = new Map<number, TensorAverages>();
+  // How many experts took tokens, summed over the windows.
+  let visits = 0;
+  return {
+    observe: (graph, shown) => ({ ...expertFisherSums(graph, shown), ...guidesExperts && expertSquares(graph, shown) }),
+    async collect(expert, results): Promise<void> {
+      visits++;
+      await pooled.add(results);
+      if (!guidesExperts) return;
+      await byExpert.getOrInsertComputed(expert, () => resources.use(new TensorAverages(backend))).add(results);
+    },
+    async report(): Promise<void> {
+      const site = expertsIn(sitesOf(job.model.decoder, layer));
+      if (!site) return;
+      const means = (await pooled.settle()).means();
+      const countedTokens = job.windows.length * Math.max(1, job.windows[0].length - 2);
+      const linears = linearsOf(...expertSites(site));
+      for (const linear of linears) {
+        await reportExperts(job, layer, linear, underPrefix(`${linear}.`, means), visits / countedTokens);
+      }
+      for (const expert of guidesExperts ? range(site.experts.count) : []) {
+        const own = (await byExpert.get(expert)?.settle())?.means();
+        for (const linear of linears) {
+          // With the average expert's squares added, an expert with few tokens goes mostly by those.
+          const ownSquares = own?.[`${linear}.squares`].data;
+          const summed = means[`${linear}.squares`].data.map((value, i) => value + (ownSquares?.[i] ?? 0));
+          const name = `blocks.${layer}.${expertPrefix(expert)}${linear}.weight`;
+          guidance!.onGuide(name, { importance: blendImportance([summed]) });
+        }
+      }
+    },
+    [Symbol.dispose]: () => resources.dispose(),
+  };
 }
 
 /**
- * A GGUF file keeps one layer of all experts in one tensor, so they are reported as one. `fisher` is a mean over the
- * visits of experts, and `visitsPerToken` turns that into a mean over the tokens.
+ * A GGUF file keeps one layer of all experts in one tensor, so they are reported as one. The `total` and the `columns`
+ * are means over the visits of experts, and `visitsPerToken` turns the total into a mean over the tokens.
  */
 async function reportExperts(
   { backend, model, onTensor }: SensitivityJob,
   layer: number,
-  fisher: Record<string, NdArray>,
+  linear: string,
+  { total, columns }: Record<string, NdArray>,
   visitsPerToken: number,
 ): Promise<void> {
-  const site = expertsIn(sitesOf(model.decoder, layer));
-  if (!site) return;
-  for (const linear of linearsOf(...expertSites(site))) {
-    const nameOf = (expert?: number): string => `blocks.${layer}.${expertPrefix(expert)}${linear}.weight`;
-    const [height, width] = model.shapes.get(nameOf(0))!;
-    const stackedRows = evenlySpaced(site.experts.count * height, SAMPLE_ROWS);
-    const data = new Float32Array(stackedRows.length * width);
-    for (const [i, stackedRow] of stackedRows.entries()) {
-      const row = await readRows(model, nameOf(Math.floor(stackedRow / height)), [stackedRow % height]);
-      data.set(row.data, i * width);
-    }
-    using sample = adopt(backend, { data, shape: [stackedRows.length, width] });
-    const { total, columns } = underPrefix(`${linear}.`, fisher);
-    await onTensor({ name: nameOf(), sample, columns: columns.data, total: total.data[0] * visitsPerToken });
+  const { count } = expertsIn(sitesOf(model.decoder, layer))!.experts;
+  const nameOf = (expert?: number): string => `blocks.${layer}.${expertPrefix(expert)}${linear}.weight`;
+  const [height, width] = model.shapes.get(nameOf(0))!;
+  const stackedRows = evenlySpaced(count * height, SAMPLE_ROWS);
+  const data = new Float32Array(stackedRows.length * width);
+  for (const [i, stackedRow] of stackedRows.entries()) {
+    const row = await readRows(model, nameOf(Math.floor(stackedRow / height)), [stackedRow % height]);
+    data.set(row.data, i * width);
   }
+  using sample = adopt(backend, { data, shape: [stackedRows.length, width] });
+  await onTensor({ name: nameOf(), sample, columns: columns.data, total: total.data[0] * visitsPerToken });
 }
 
 /**
@@ -226,33 +293,6 @@ async function reportTable(
   const total = factor * columns.reduce((sum, value) => sum + value) * l2Norm(rows.data) ** 2 / rows.shape[0];
   using sample = adopt(backend, rows);
   await onTensor({ name, sample, columns, total });
-}
-
-/** The sum of the squared lengths of a weight's rows, each multiplied by its entry of `rowWeights` `[1, rows]`. */
-function weightedEnergy(graph: Graph, rowWeights: Operand, weight: Operand): Operand {
-  return graph.matmul(rowWeights, graph.reduce("sum", graph.mul(weight, weight)));
-}
-
-/**
- * Drops a window's first token, unless it is the only one. Its activations are huge, but they lie in one direction, in
- * which GPTQ avoids errors almost for free.
- */
-function withoutFirstToken(graph: Graph, x: Operand): Operand {
-  return x.shape[0] > 1 ? graph.slice(x, 0, 1, x.shape[0]) : x;
-}
-
-function squares(graph: Graph, x: Operand): Operand {
-  const counted = withoutFirstToken(graph, x);
-  return graph.mul(counted, counted);
-}
-
-/** The squares of the inputs about their mean, which is one more direction in which GPTQ avoids errors. */
-function centredSquares(graph: Graph, x: Operand): Operand {
-  return squares(graph, graph.sub(x, meanRow(graph, withoutFirstToken(graph, x))));
-}
-
-function meanRow(graph: Graph, x: Operand): Operand {
-  return graph.div(graph.reduce("sum", x, 0), x.shape[0]);
 }
 
 /** At most `count` indices below `length`, evenly spaced. */

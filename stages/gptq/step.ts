@@ -4,12 +4,14 @@ import { inputOrder } from "../../models/grids/head_order.ts";
 import { type Losses, typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { needsInputBounds } from "../../models/scheme.ts";
-import type { Inputs, Step } from "../../workflow/graph.ts";
+import type { Step } from "../../workflow/graph.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { gptqKey } from "../keys.ts";
+import type { ServedWeights } from "../recipe.ts";
 import type { Calibration, Run } from "../run.ts";
 import { type GptqSummary, TABLES_FILE } from "./artifact.ts";
 import { calibrateBlocks } from "./calibrate.ts";
+import { readGuides } from "./guides.ts";
 import { HEADROOM } from "./input_bound.ts";
 import type { RoundingJob } from "./job.ts";
 import { roundBlocksToNearest } from "./nearest.ts";
@@ -20,30 +22,37 @@ export interface AllocationPlan {
   readonly tensorTypes: TensorTypes;
   /** Whether the file has one table for the embeddings and the head. */
   readonly tied: boolean;
-  /** The step that measures the losses. Without it, the tensors get the format's standard types. */
+  /** Whether the types follow from the measured losses. If not, they are the format's standard ones. */
+  readonly isMeasured: boolean;
+}
+
+/** The steps and the text that rounding reads. */
+export interface RoundingSources {
+  /** Without it, the user's model is rounded as it is. */
+  readonly fold?: Step;
+  /** Without it, each weight goes to its nearest level. */
+  readonly calibration?: Calibration;
+  /** The backward pass, which measured types and guided rounding need. */
   readonly losses?: Step<Losses>;
 }
 
-/**
- * Rounds the weights of `fold`, or of the user's model, to `grid` or to the types of an `allocation`. Without
- * `calibration`, each weight goes to the nearest code.
- */
+/** Rounds the weights to `grid`, or to the types of an `allocation`. */
 export function gptqStep(
   run: Run,
   grid: Grid,
-  fold?: Step,
-  calibration?: Calibration,
+  { fold, calibration, losses }: RoundingSources,
   allocation?: AllocationPlan,
 ): Step<GptqSummary> {
   const headroom = needsInputBounds(run.recipe.scheme) ? HEADROOM : undefined;
   return {
-    ...gptqKey(run, { fold, calibration, losses: allocation?.losses, tiedHead: allocation?.tied, headroom }),
+    ...gptqKey(run, { fold, calibration, losses, tiedHead: allocation?.tied, headroom }),
     async build(work: RoundingJob["work"], input): Promise<GptqSummary> {
       using folded = fold && await openFolded(input(fold));
       const model = folded ?? run.model;
       const finishedBlocks = work.resumed?.state ?? [];
-      const types = allocation && chooseTypes(allocation, model.decoder, input);
-      const oneGridJob: RoundingJob = { run, model, work, finishedBlocks, gridFor: () => grid };
+      const types = allocation && chooseTypes(run, allocation, model.decoder, losses && input(losses).summary);
+      const guides = losses && run.recipe.rounding.isGuided ? await readGuides(input(losses)) : () => undefined;
+      const oneGridJob: RoundingJob = { run, model, work, finishedBlocks, guides, gridFor: () => grid };
       const job = types ? withTensorTypes(oneGridJob, allocation, types) : oneGridJob;
       if (calibration) await calibrateBlocks(job, calibration, await calibration.read(input));
       else await roundBlocksToNearest(job);
@@ -52,18 +61,20 @@ export function gptqStep(
   };
 }
 
-function chooseTypes({ tensorTypes, tied, losses }: AllocationPlan, decoder: Decoder, input: Inputs): TypesByTensor {
+function chooseTypes({ recipe }: Run, allocation: AllocationPlan, decoder: Decoder, losses?: Losses): TypesByTensor {
+  const { tensorTypes, tied, isMeasured } = allocation;
   const asInFile = { ...decoder, tied };
-  return losses ? tensorTypes.measured!(asInFile, input(losses).summary) : tensorTypes.standard(asInFile);
+  if (!isMeasured) return tensorTypes.standard(asInFile);
+  return tensorTypes.measured!(asInFile, losses!, (recipe.weightFormat as ServedWeights).mixesFourBitTypes);
 }
 
 /** Makes a job round each tensor to its own type, the embeddings and the head included. */
 function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan, types: TypesByTensor): RoundingJob {
-  const { run, model, work } = job;
+  const { run, model, work, guides } = job;
   return {
     ...job,
     gridFor: (tensor) => tensorTypes.named(typeOf(types, tensor)!).grid(inputOrder(model.decoder, tensor)),
     roundTables: (streams) =>
-      work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tensorTypes, tied }, streams)),
+      work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tensorTypes, tied, guides }, streams)),
   };
 }

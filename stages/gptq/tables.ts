@@ -10,13 +10,22 @@ import { bytesIn } from "../../models/grids/block_type.ts";
 import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { finalNorm } from "../../models/head.ts";
-import { dampingOf } from "../recipe.ts";
+import { dampingOf, hasHessian } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { QUANTIZED, type Streams } from "../streams.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
+import type { RoundingJob } from "./job.ts";
 
 /** A table is rounded in pieces of about this many weights, which bounds the memory. */
 const PIECE_WEIGHTS = 2 ** 23;
+
+/** A model's tables, with what decides how they are rounded. */
+interface Tables extends Pick<RoundingJob, "model" | "guides"> {
+  readonly types: TypesByTensor;
+  readonly tensorTypes: TensorTypes;
+  /** Whether the file has one table for the embeddings and the head. */
+  readonly tied: boolean;
+}
 
 /**
  * Writes `TABLES_FILE`. Given the hidden states after the last block, it rounds the head by GPTQ. It never refits the
@@ -25,7 +34,7 @@ const PIECE_WEIGHTS = 2 ** 23;
 export async function writeTables(
   run: Run,
   path: string,
-  { model, types, tensorTypes, tied }: { model: Model; types: TypesByTensor; tensorTypes: TensorTypes; tied: boolean },
+  { model, types, tensorTypes, tied, guides }: Tables,
   streams?: Streams,
 ): Promise<void> {
   const { backend, reporter } = run;
@@ -37,7 +46,9 @@ export async function writeTables(
       return { name, type, height, width, pieces: spans(height, Math.ceil(PIECE_WEIGHTS / width)) };
     });
   using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
-  using factored = streams && await factorHead(run, model, streams);
+  using factored = streams && hasHessian(run.recipe, model.decoder.hidden)
+    ? await factorHead(run, model, streams)
+    : undefined;
   await using writer = await SafetensorsWriter.create(
     path,
     Object.fromEntries(
@@ -54,7 +65,7 @@ export async function writeTables(
       );
       const { codes, scales } = factored && name === "head.weight"
         ? await gptq(backend, rows, grid, factored)
-        : await grid.round(backend, rows, await grid.fit(backend, rows));
+        : await grid.round(backend, rows, await grid.fit(backend, rows, { importance: guides(name)?.importance }));
       await writer.append(name, type.codec.encode(codes, scales));
       progress.advance();
     }

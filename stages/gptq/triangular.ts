@@ -94,8 +94,8 @@ export class Factor implements Disposable {
     for (const [k, { end }] of [...matrix.panels.entries()].reverse()) await this.#eliminate(matrix, k, end);
   }
 
-  /** Replaces `matrix` `[size, any]` by H⁻¹ times it. */
-  async solve(matrix: Tensor): Promise<void> {
+  /** Replaces `matrix` `[size, any]` by G⁻ᵀ times it. */
+  async solveTransposed(matrix: Tensor): Promise<void> {
     const { backend, lower } = this;
     for (const [k, { start, end }] of [...lower.panels.entries()].reverse()) {
       const rows = backend.rows(matrix, start, end);
@@ -103,6 +103,12 @@ export class Factor implements Disposable {
       await backend.copy(rows, solved);
       if (start > 0) await backend.gemm(backend.rows(matrix, 0, start), lower.part(k, 0, start), solved, SUBTRACT);
     }
+  }
+
+  /** Replaces `matrix` `[size, any]` by H⁻¹ times it. */
+  async solve(matrix: Tensor): Promise<void> {
+    const { backend, lower } = this;
+    await this.solveTransposed(matrix);
     for (const [k, { start, end }] of lower.panels.entries()) {
       const rows = backend.rows(matrix, start, end);
       using rightSide = await evaluate(backend, () => rows);

@@ -64,8 +64,9 @@ export class WorkingBlock implements Disposable {
     using loading = new DisposableStack();
     const originals = loading.use(await loadBlock(run.backend, { model, scheme: {} }, layer, expertRoom));
     // Only the teacher multiplies by unrounded weights often enough for an int8 copy to pay.
-    const int8Sites = hasTeacher && usesInt8(run, "rounding") ? sitesOf(model.decoder, layer) : [];
-    const int8Copies = await int8Weights(run.backend, int8Sites, originals, { hadamard: false });
+    const hadamard = usesInt8(run, "hadamardRounding");
+    const int8Sites = hasTeacher && (hadamard || usesInt8(run, "rounding")) ? sitesOf(model.decoder, layer) : [];
+    const int8Copies = await int8Weights(run.backend, int8Sites, originals, { hadamard });
     loading.move();
     return new WorkingBlock(setting, layer, originals, int8Copies);
   }
@@ -77,6 +78,9 @@ export class WorkingBlock implements Disposable {
     for (const linear of linearsOf(site)) delete this.#weights[`${linear}.int8.codes`];
     const tensors = await loadQuantized(run.backend, site, layers, this.quantized.scheme, usesInt8(run, "rounding"));
     Object.assign(this.#weights, this.#resources.use(bundle(tensors)));
+    if (!usesInt8(run, "hadamardRounding")) return;
+    const int8Copies = await int8Weights(run.backend, [site], tensors, { hadamard: true });
+    Object.assign(this.#weights, this.#resources.use(int8Copies));
   }
 
   /** Puts the rounded experts into the quantized block. The dense model must have gone past the original ones. */
@@ -111,7 +115,10 @@ export class WorkingBlock implements Disposable {
   async measure(stream: Tensor): Promise<RoundedBlock> {
     const { run: { backend }, model } = this.#setting;
     using reread = adoptAll(backend, await readGroup(model, `blocks.${this.layer}.`, (name) => this.#freed.has(name)));
-    const noise = await measureNoise(backend, this.quantized, { ...this.originals, ...reread }, stream);
+    // The noise of the int8 products is no part of the quantized model.
+    const exactWeights = Object.entries(this.#weights).filter(([name]) => !name.includes(".int8Hadamard."));
+    const block = { ...this.quantized, weights: Object.fromEntries(exactWeights) };
+    const noise = await measureNoise(backend, block, { ...this.originals, ...reread }, stream);
     const experts = this.#experts;
     return experts ? { ...noise, experts: { count: experts.count, shrunk: experts.shrunk } } : noise;
   }

@@ -5,6 +5,7 @@ import { formatBytes } from "../../base/units.ts";
 import { showAdapter } from "./adapter.ts";
 import { Runner } from "./runner.ts";
 import { type Counts, measureCounts, showCounts } from "./parts/counts.ts";
+import { type Feedback, measureFeedback, showFeedback } from "./parts/feedback.ts";
 import { type Kernels, measureKernels, showKernels } from "./parts/kernels.ts";
 import { measurePeers, type Peers, showPeers } from "./parts/peers.ts";
 import { projectAll, type Projection, showProjection } from "./parts/projection.ts";
@@ -28,6 +29,7 @@ interface Results {
   projection: Projection;
   counts: Counts;
   served: Served;
+  feedback: Feedback;
 }
 
 /** The results of the parts that ran, with a description of the machine. `--json` prints exactly this. */
@@ -81,6 +83,7 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
     projection: async () => projectAll(await kernels()),
     counts: () => measureCounts(runner, settings.cases),
     served: () => measureServed(runner, settings, python),
+    feedback: () => measureFeedback(runner, settings),
   };
   for (const part of PARTS.filter((part) => settings.parts.includes(part))) {
     try {
@@ -109,6 +112,7 @@ export function showBenchmark(benchmark: Benchmark): string {
   if (benchmark.projection) paragraphs.push(...showProjection(benchmark.projection));
   if (benchmark.counts) paragraphs.push(...showCounts(benchmark.counts));
   if (benchmark.served) paragraphs.push(...showServed(benchmark.served));
+  if (benchmark.feedback) paragraphs.push(...showFeedback(benchmark.feedback));
   for (const [part, message] of Object.entries(failures)) paragraphs.push(`The part "${part}" failed. ${message}`);
   return paragraphs.join("\n\n");
 }

@@ -23,6 +23,7 @@ const HEADINGS: Record<keyof Settings, string> = {
   rounds: PEERS_HEADING,
   presets: PEERS_HEADING,
   tools: PEERS_HEADING,
+  efforts: PEERS_HEADING,
   calibrations: PEERS_HEADING,
   texts: PEERS_HEADING,
   keep: PEERS_HEADING,

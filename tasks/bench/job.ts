@@ -1,6 +1,7 @@
 /** The child process of `Runner.runJob`. It takes a job's name and its input as JSON, and prints the result as JSON. */
 import { firstFailure, InputError, RunError } from "../../base/errors.ts";
 import { countRun } from "./jobs/counts.ts";
+import { predictFeedback } from "./jobs/feedback.ts";
 import { timeKernels } from "./jobs/kernels.ts";
 import { timeOverheads } from "./jobs/overheads.ts";
 import { timeForward, timeScoring, writeWindows } from "./jobs/passes.ts";
@@ -10,6 +11,7 @@ import { writeRandomModel } from "./random_model.ts";
 
 const JOBS = {
   countRun,
+  predictFeedback,
   timeForward,
   timeKernels,
   timeOverheads,

@@ -17,6 +17,7 @@ export const PARTS = [
   "projection",
   "counts",
   "served",
+  "feedback",
 ] as const;
 
 /** The default parts under `--device webgpu`. No other part uses the GPU. */
@@ -31,17 +32,17 @@ const commaSeparated = text.transform((list) => list.split(",").map((item) => it
 /** The benchmark's flags, with their help and defaults. */
 export const settingsSchema = z.strictObject({
   parts: commaSeparated.pipe(z.array(oneOf(...PARTS)))
-    .prefault(PARTS.filter((part) => part !== "served").join(",")).describe(
-      `the parts to run, separated by commas; served runs only if named, and --device webgpu defaults to ${GPU_PARTS}`,
+    .prefault(PARTS.filter((part) => part !== "served" && part !== "feedback").join(",")).describe(
+      `the parts to run, separated by commas; served and feedback run only if named, and --device webgpu defaults to ${GPU_PARTS}`,
     ),
   model: text.default("HuggingFaceTB/SmolLM2-135M-Instruct").describe(
-    "peers and served: the model, as a hub id or a folder",
+    "peers, served and feedback: the model, as a hub id or a folder",
   ),
   calibration: text.default("wikitext2").describe("peers: the calibration text"),
   eval: text.default("wikitext2").describe("peers: the text to score"),
-  samples: count.default(16).describe("peers and served: the number of calibration windows"),
-  seqLen: count.default(1024).describe("peers and served: the number of tokens in a window"),
-  evalWindows: count.default(8).describe("peers and served: the number of windows to score"),
+  samples: count.default(16).describe("peers, served and feedback: the number of calibration windows"),
+  seqLen: count.default(1024).describe("peers, served and feedback: the number of tokens in a window"),
+  evalWindows: count.default(8).describe("peers, served and feedback: the number of windows to score"),
   rounds: count.default(1).describe("peers: how often to run each tool; the medians are compared"),
   device: oneOf("cpu", "webgpu").default("cpu").describe("kernels and projection: cpu | webgpu"),
   iterations: count.default(R1_SCHEDULE.maxIterations).describe("solver: the maximum number of ADMM iterations"),
@@ -54,17 +55,20 @@ export const settingsSchema = z.strictObject({
   tools: commaSeparated.pipe(z.array(oneOf(...TOOLS))).prefault(TOOLS.join(",")).describe(
     "served: the tools to compare",
   ),
+  efforts: commaSeparated.pipe(z.array(oneOf("quick", "normal", "thorough"))).prefault("normal").describe(
+    "served: thinquant's efforts; only normal takes --samples, and the others choose their own",
+  ),
   calibrations: text.default("self,wikitext2").describe(
-    "served: the calibration texts; thinquant uses the first, and a peer is judged by its best",
+    "served and feedback: the calibration texts; thinquant uses the first, and a peer is judged by its best",
   ),
   autoroundSteps: count.default(200).describe(
     "served: AutoRound's steps for each block; 200 take hours on a CPU, and its light recipe uses 50",
   ),
   texts: text.default("wikitext2,c4,source").describe(
-    "served: the texts to score; source means thinquant's source code",
+    "served and feedback: the texts to score; source means thinquant's source code",
   ),
   keep: text.optional().describe(
-    "served: a folder that keeps the files and the plot, so that a later run reuses them",
+    "served and feedback: a folder that keeps the store, the files and the plot, so that a later run reuses them",
   ),
   llamaCpp: text.optional().describe("served: the folder of llama.cpp's programs (default: the PATH)"),
   python: text.optional().describe("a Python that has the peers (default: the one that --setup-peers made)"),

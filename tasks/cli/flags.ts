@@ -14,6 +14,12 @@ export function withRunFlags(program: Command): Command {
   return withFlagsOf(program, Object.keys(OPTION_GROUPS) as (keyof Options)[]);
 }
 
+/** The flag `--dry-run` of the verbs that quantize a whole model. */
+export function dryRunOption(): Option {
+  const help = "only estimate the time, memory, disk and output size, from the model's config";
+  return new Option("--dry-run", help).helpGroup(HEADINGS.everyday);
+}
+
 /** Adds a flag for each of the named options of a run. */
 export function withFlagsOf(program: Command, names: readonly (keyof Options)[]): Command {
   for (const name of names) {

@@ -1,7 +1,6 @@
 import { join, resolve } from "node:path";
 import { InputError, RunError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { servedFormat } from "../../models/grids/served.ts";
 import { quantizedEvalStep } from "../../stages/eval/step.ts";
 import { zeroShotStep } from "../../stages/eval/zero_shot.ts";
 import { openNetwork } from "../../stages/gptq/artifact.ts";
@@ -20,7 +19,7 @@ import { writeConfig } from "./config_file.ts";
 import { provenanceOf, writeManifest } from "./manifest.ts";
 import { type Card, countWeights, MODEL_CARD, modelCard } from "./model_card.ts";
 import { checkOutput, digestsOf, OutputFolder } from "./output_folder.ts";
-import { EXPORT_FORMATS, type ExportFormat, WRITERS } from "./writers.ts";
+import { chooseFormat, type ExportFormat, WRITERS } from "./writers.ts";
 
 export type { ExportFormat };
 
@@ -90,17 +89,6 @@ export async function exportModel(
     if (!isDiskFull(error)) throw error;
     throw new RunError(`The disk of --out ${out} is full. Make room and run again: the store has kept the work.`);
   }
-}
-
-/** Gives the format that the user asked for, or else the one that `--grid` implies. */
-function chooseFormat(requested: string | undefined, grid: string | undefined): ExportFormat {
-  const name = requested ?? servedFormat(grid)?.writer.name;
-  const format = EXPORT_FORMATS.find((format) => format === name);
-  if (format) return format;
-  const ending = name === undefined
-    ? "unless a preset such as q4_k_m or nvfp4 implies it"
-    : `not ${JSON.stringify(name)}`;
-  throw new InputError(`--format must be one of ${EXPORT_FORMATS.join(" | ")}, ${ending}.`);
 }
 
 /** Gives the real paths of those that exist. A model's name may also be a hub id. */

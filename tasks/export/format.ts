@@ -11,6 +11,7 @@ import type { ServedWeights } from "../../stages/recipe.ts";
 import type { Text } from "../../stages/run.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import type { RunWithOptions } from "../options/recipe.ts";
+import type { ConfigPlan } from "../pipeline/config_plan.ts";
 
 /** What is known of a run before any of its work. */
 export interface PlannedRun {
@@ -53,6 +54,8 @@ export interface OutputFormat {
    * Gives the writer for a run. It is called before any work, and throws an `InputError` if it cannot express the run.
    */
   writerFor(planned: PlannedRun): Writer | Promise<Writer>;
+  /** The size of the files that would hold the model, for `--dry-run`. Copies of the tokenizer's files do not count. */
+  estimateBytes(plan: ConfigPlan): number;
   /**
    * Whether it holds the model before quantization, whatever `--bits` says. That model is then the one to be scored.
    */

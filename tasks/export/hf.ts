@@ -1,4 +1,5 @@
 /** `--format hf`: the rotated and balanced model, unquantized, as a checkpoint for transformers. */
+import { checkpointBytes } from "../pipeline/model_size.ts";
 import {
   onlineObstacles,
   type OutputFormat,
@@ -13,7 +14,7 @@ import { towerObstacles } from "./towers.ts";
 import { floatEntry } from "./weight_files.ts";
 import { writeCheckpoint } from "./write_checkpoint.ts";
 
-export const hf: OutputFormat = { writerFor, isUnquantized: true };
+export const hf: OutputFormat = { writerFor, estimateBytes: checkpointBytes, isUnquantized: true };
 
 /** The model card's example of loading a folder in transformers, followed by any `extraLines`. */
 export function transformersUsage({ checkpoint }: PlannedRun, ...extraLines: string[]): Written["usage"] {

@@ -1,5 +1,6 @@
 /** `--format rotations`: R1 and each R2 as dense matrices, named and oriented as in SpinQuant's `R.bin`. */
 import { join } from "node:path";
+import { sumOf } from "../../base/array.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import { canRotateStream } from "../../models/decoder.ts";
 import { applyRotation } from "../../models/rotations/rotation.ts";
@@ -10,7 +11,10 @@ import { diagonalPieces } from "./weight_files.ts";
 
 const FILE = "rotations.safetensors";
 
-export const rotations: OutputFormat = { writerFor };
+export const rotations: OutputFormat = {
+  writerFor,
+  estimateBytes: ({ run }) => sumOf(spinQuantTensors(run.model.decoder), ({ size }) => 4 * size ** 2),
+};
 
 /** Gives the writer of the rotations, and refuses a run that has none. */
 function writerFor({ checkpoint, run, rotated }: PlannedRun): Writer {

@@ -1,6 +1,7 @@
 /** Turns a run's complete options, with the description of its model, into the recipe that the stages follow. */
 import { InputError } from "../../base/errors.ts";
 import { parseBits } from "../../formats/bits.ts";
+import { SELF } from "../../formats/text/references.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { servedFormat } from "../../models/grids/served.ts";
 import type { Scheme } from "../../models/scheme.ts";
@@ -9,6 +10,16 @@ import { r1Place } from "../../models/transforms/places.ts";
 import type { Recipe } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { TUNINGS } from "../../stages/tuning.ts";
+import {
+  balanceWindowsFor,
+  checkEffort,
+  MAX_BITS_BESIDE_INT8,
+  maxHessianWidthFor,
+  methodFor,
+  savesTime,
+  tokensFor,
+  windowLengthFor,
+} from "./effort.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { weightFormatOf } from "./weight_format.ts";
 
@@ -20,8 +31,6 @@ const USUAL_CALIBRATION = { samples: 128, seqLen: 2048 };
 
 /** Narrower products are no faster in int8, and have too few channels to spread an outlier over. */
 const MIN_INT8_WIDTH = 256;
-/** With more bits than this, the error of int8 products would be noticeable beside that of quantization. */
-const MAX_BITS_BESIDE_INT8 = 4;
 
 /** By bits, the outermost of the evenly spaced levels that round a standard normal variable with the least error. */
 const OPTIMAL_NORMAL_RANGE: Record<number, number> = { 2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92, 6: 3.28, 7: 3.61, 8: 3.92 };
@@ -36,14 +45,18 @@ export interface RunWithOptions extends Run {
 /** Fills in the options whose defaults depend on the model or the text. */
 export function fitToModel(options: CompleteOptions, decoder: Decoder): RunOptions {
   const { context } = decoder;
-  const seqLen = options.seqLen ?? Math.min(USUAL_CALIBRATION.seqLen, context);
+  const { effort } = options;
+  checkEffort(options);
+  const defaultLength = effort ? windowLengthFor(decoder, USUAL_CALIBRATION.seqLen) : USUAL_CALIBRATION.seqLen;
+  const seqLen = options.seqLen ?? Math.min(defaultLength, context);
   if (seqLen > context) {
     throw new InputError(`--seq-len must be at most the model's context, ${context}, not ${seqLen}.`);
   }
-  const defaultSamples = options.calibration === DEFAULT_TEXT.name ? DEFAULT_TEXT.samples : USUAL_CALIBRATION.samples;
-  const samples = options.samples ?? defaultSamples;
+  const usualSamples = options.calibration === DEFAULT_TEXT.name ? DEFAULT_TEXT.samples : USUAL_CALIBRATION.samples;
+  const samples = options.samples ?? (effort ? Math.ceil(tokensFor(effort, decoder) / seqLen) : usualSamples);
+  const weights = options.weights === "auto" ? methodFor(options, decoder) : options.weights;
   const budget = options.budget ?? normCount(decoder) + 1;
-  return { ...options, seqLen, samples, budget };
+  return { ...options, seqLen, samples, weights, budget };
 }
 
 /** The same run with other options, and with the recipe that follows from them. */
@@ -67,12 +80,21 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const hasR1 = rotation !== "none" && r1Place(decoder, onlineHadamards) !== "nowhere";
   const spreadsOutliers = onlineHadamards.r4 && (options.balance === "online" || hasR1);
   const int8Rounding = int8Capture && spreadsOutliers && hidesInt8Error(options);
+  // Under an effort, rounding needs no such transforms: it scales each channel in its sums, and applies a Hadamard
+  // transform for each product of its passes.
+  const hasEffort = options.effort !== null;
+  const channelwiseSums = int8Capture && hasEffort && !int8Rounding;
+  const hadamardRounding = channelwiseSums && toleratesInt8Passes(options, decoder);
+  const hasTypes = weightFormat?.kind === "served" && weightFormat.typeAllocation === "measured";
+  const isGuided = hasEffort && (hasTypes || options.weights === "search");
 
   return {
     seed: options.seed,
     shards: options.shards,
     calibrationWindows: options.samples,
     windowLength: options.seqLen,
+    writesOwnText: options.calibration.split(",").includes(SELF),
+    ownText: hasEffort ? "short passages" : "long passages",
     rotation,
     learned,
     onlineHadamards,
@@ -81,12 +103,29 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       scalesNorms: options.balanceNorms && options.balance === "folded" && rotation === "none",
       rank: options.balanceRank ?? "largest",
       paysForTailClipping: options.clipTails,
+      maxWindows: balanceWindowsFor(options, decoder),
       tuning: tuning.balance,
     },
     weightFormat,
-    rounding: { method: options.weights, damping: options.damping, refit: tuning.refit },
+    rounding: {
+      method: options.weights,
+      damping: options.damping,
+      refit: tuning.refit,
+      isGuided,
+      // Without guides, a site's importance matrix is the diagonal of its Hessian.
+      maxHessianWidth: isGuided ? maxHessianWidthFor(options) : null,
+      // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
+      feedsRowsBack: isGuided && hasTypes && options.weights !== "gptaq",
+      weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
+    },
     scheme,
-    int8: { capture: int8Capture, rounding: int8Rounding },
+    int8: {
+      capture: int8Capture,
+      gradients: int8Capture && isGuided,
+      rounding: int8Rounding,
+      channelwiseSums,
+      hadamardRounding,
+    },
     thinquant: {
       selection: options.select,
       directions: options.directions,
@@ -130,6 +169,16 @@ export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvCl
   }
   if (kv) scheme.kv = { bits: kv, clip: kvClip };
   return scheme;
+}
+
+/**
+ * Whether a served format's passes may be in int8. A Hessian alone tolerates that. To compare the quantized model with
+ * the dense one, the error of quantization must be the larger by far. With weights alone, that holds only in a wide
+ * model, because a narrow one's GGUF file has many tensors of 6 bits and more.
+ */
+function toleratesInt8Passes(options: RunOptions, decoder: Decoder): boolean {
+  if (options.weights === "gptq" || options.weights === "search" || hidesInt8Error(options)) return true;
+  return savesTime(options.effort, decoder) && (parseBits(options.bits).weights ?? 16) <= MAX_BITS_BESIDE_INT8;
 }
 
 /**

@@ -38,6 +38,7 @@ const RELEASES: readonly Release[] = [
     measuresEveryFamily: false,
   },
   { version: 3, addedOptions: {}, measuresEveryFamily: true },
+  { version: 4, addedOptions: { effort: null }, measuresEveryFamily: true },
 ];
 
 /** The versions of the releases that printed none, newest first. */

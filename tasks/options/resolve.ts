@@ -24,6 +24,8 @@ export async function resolveOptions(given: Partial<Options> = {}): Promise<Comp
   const chosen = withVersion(preset);
   // --clip 1 asks for no clipping at all.
   if (flags.clip === 1) chosen.clipTails = false;
+  // A served preset's effort does not outlast its grid.
+  if (flags.grid === "integer") chosen.effort = null;
   Object.assign(chosen, withVersion(flags));
   // Without rotations there are no Hadamard transforms at inference either, unless they are asked for.
   if (chosen.rotation === "none") chosen.online ??= "none";

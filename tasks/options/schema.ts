@@ -8,7 +8,7 @@ import { size } from "../../workflow/sizes.ts";
 export { parseBits };
 
 /** The version of the options that this release prints. releases.ts says what each version means. */
-export const OPTIONS_VERSION = 3;
+export const OPTIONS_VERSION = 4;
 
 /** Every option of a run, with the help that its flag shows. */
 export const optionsSchema = z.strictObject({
@@ -25,6 +25,8 @@ export const optionsSchema = z.strictObject({
     .describe("the column or key that holds the text or the conversation (default: text, or that of a conversation)"),
   textEncoding: text.nullable().describe("the encoding of text files (default: detected)"),
   preset: text.describe("a JSON file of options, or a named set of them; flags override it"),
+  effort: oneOf("quick", "normal", "thorough").nullable()
+    .describe("how much time a preset for GGUF, FP4 or FP8 spends on accuracy (default: normal)"),
   rotation: oneOf("none", "quarot", "thinquant", "dartquant", "spinquant")
     .describe("how the rotations of the residual stream (R1) and of the attention heads (R2) are chosen"),
   rotations: text.nullable().describe("read R1 and R2 from this safetensors file, in SpinQuant's layout"),
@@ -46,7 +48,8 @@ export const optionsSchema = z.strictObject({
   grid: oneOf("integer", ...SERVED_FORMATS.map(({ name }) => name)).describe(
     "the number format of the weights, and for FP4 and FP8 of the activations too; the preset of the same name sets it",
   ),
-  weights: oneOf("rtn", "gptq", "gptaq", "refit", "omniquant").describe("the method that rounds the weights"),
+  weights: oneOf("rtn", "gptq", "gptaq", "refit", "omniquant", "search", "auto")
+    .describe("the method that rounds the weights; search needs no Hessian, and auto leaves the choice to --effort"),
   bits: z.string().regex(BITS_PATTERN, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
     .describe("the bits of the weights, activations and KV cache; a part that is left out is not quantized"),
   groupSize: count.nullable().describe("the number of weights that share a scale (default: a whole row)"),
@@ -61,9 +64,9 @@ export const optionsSchema = z.strictObject({
   ),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("the least that GPTQ adds to a Hessian's diagonal, as a share of the diagonal's mean"),
-  tuning: oneOf("first", "broad", "grouped").describe(
+  tuning: oneOf("first", "broad", "grouped", "weight-only").describe(
     "the constants of the balance and of refit, which are the first release's, ones that generalize better to other " +
-      "text, or ones for the served formats",
+      "text, ones for the served formats with FP4 or FP8 activations, or ones for GGUF",
   ),
   arithmetic: oneOf("f32", "int8")
     .describe("the precision of a CPU's matrix products during calibration; int8 is used only where it is safe"),
@@ -71,12 +74,14 @@ export const optionsSchema = z.strictObject({
     .describe("the number of random directions along which extreme activations are sought"),
   budget: count.nullable().describe("the number of activations that R1 is learned from (default: 2 × layers + 1)"),
   seed: wholeNumber.describe("the seed of every random choice"),
-  samples: count.nullable().describe("the number of calibration windows (default: 128, or 32 of sotu)"),
+  samples: count.nullable().describe(
+    "the number of calibration windows (default: 128, 32 of sotu, or as --effort chooses)",
+  ),
   windows: oneOf("first", "spread").describe(
     "calibrate on a text's first windows, or on ones spread over it by --seed",
   ),
   seqLen: count.min(2, "must be at least 2").nullable()
-    .describe("the number of tokens in a window (default: 2048, or the model's context if shorter)"),
+    .describe("the number of tokens in a window (default: 2048 or as --effort chooses, within the model's context)"),
   evalWindows: count.nullable().describe("the number of windows to score (default: all, or 16 of sotu)"),
   shards: count.max(1000, "must be at most 1000")
     .describe("split capture and eval into this many jobs, which Slurm runs side by side"),
@@ -101,6 +106,7 @@ export type CompleteOptions = z.infer<typeof optionsSchema>;
 
 /** Complete options in which the defaults that depend on the model are filled in too. A run prints these. */
 export type RunOptions = CompleteOptions & {
+  readonly weights: Exclude<CompleteOptions["weights"], "auto">;
   readonly budget: number;
   readonly samples: number;
   readonly seqLen: number;
@@ -113,6 +119,7 @@ type Optional =
   | "arithmetic"
   | "balanceNorms"
   | "clipTails"
+  | "effort"
   | "grid"
   | "iterate"
   | "normMeans"
@@ -171,6 +178,7 @@ export const DEFAULTS: CompleteOptions = {
   deviceMemory: null,
   store: ".thinquant",
   ...BASELINE_DEFAULTS,
+  effort: null,
   grid: "integer",
   balanceNorms: false,
   scales: "f16",

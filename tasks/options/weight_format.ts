@@ -26,7 +26,14 @@ function integerWeights(bits: number, { groupSize, asymmetricWeights, scales }: 
 }
 
 function servedWeights(format: ServedFormat, bits: number, options: CompleteOptions, decoder: Decoder): ServedWeights {
-  const weights = { kind: "served", format, grid: format.grid, bits, whyUnmeasured: null } as const;
+  const weights = {
+    kind: "served",
+    format,
+    grid: format.grid,
+    bits,
+    whyUnmeasured: null,
+    mixesFourBitTypes: options.effort !== null,
+  } as const;
   if (!format.tensorTypes) return { ...weights, typeAllocation: null };
   if (!format.tensorTypes.measured) return { ...weights, typeAllocation: "standard" };
   const whyUnmeasured = whyReleaseDidNotMeasure(options.optionsVersion, decoder);

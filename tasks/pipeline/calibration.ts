@@ -10,7 +10,7 @@ import { type OwnText, ownTextStep, type OwnTextSummary, readOwnText } from "../
 import { hashOfCalibration } from "../../stages/input_hashes.ts";
 import type { Calibration, Run, Text, Tokens } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
-import type { RunOptions } from "../options/schema.ts";
+import type { RunWithOptions } from "../options/recipe.ts";
 import { loadText } from "./texts.ts";
 
 /** One of a run's calibration texts: its windows or, for the model's own text, what the model needs to write them. */
@@ -48,7 +48,7 @@ export function sharesOf(windows: number, texts: number): number[] {
 /** Tokenizes each text's share of the windows. `readEndTokens` is called only if the model is to write its own text. */
 export function loadCalibration(
   sources: readonly CalibrationSource[],
-  options: RunOptions,
+  { options, recipe }: Pick<RunWithOptions, "options" | "recipe">,
   model: { tokenizer: Tokenizer; vocabulary: number; readEndTokens(): Promise<readonly number[]> },
   reporter: Reporter,
 ): Promise<CalibrationText[]> {
@@ -60,7 +60,10 @@ export function loadCalibration(
     const count = shares[index];
     if (source !== SELF) return await loadText(source, tokenizer, { length, count, vocabulary, seed });
     const ends = await model.readEndTokens();
-    return { windows: count, openings: await openingsOf(tokenizer, { ends, vocabulary, length }, reporter) };
+    return {
+      windows: count,
+      openings: await openingsOf(tokenizer, { ends, vocabulary, length, style: recipe.ownText }, reporter),
+    };
   });
 }
 

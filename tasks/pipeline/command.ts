@@ -1,12 +1,13 @@
-import { Option } from "commander";
+import { type Command, Option } from "commander";
 import { InputError } from "../../base/errors.ts";
 import type { Options } from "../options/schema.ts";
 import { terminalReporter } from "../../workflow/progress.ts";
 import { type ExecutorFlags, splitExecutorFlags, withExecutorFlags } from "../cli/executor_flags.ts";
-import { withRunFlags } from "../cli/flags.ts";
+import { dryRunOption, withRunFlags } from "../cli/flags.ts";
 import { advanced, HEADINGS } from "../cli/help.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
+import { estimateRun, type RunEstimate, showEstimate } from "./dry_run.ts";
 import { nextCommands } from "./next.ts";
 import { runPipeline, runStage } from "./pipeline.ts";
 import type { Stage } from "./plan.ts";
@@ -14,23 +15,29 @@ import type { Result } from "./result.ts";
 import { type Queued, runOnSlurm, submitToSlurm } from "./slurm.ts";
 import { summarize } from "./summary.ts";
 
+type Flags = Partial<Options> & ExecutorFlags & { force?: boolean; wait: boolean; dryRun?: boolean };
+
 /** The verb that runs one stage, or all of them. */
 export function pipelineVerb(
   name: Stage | "pipeline",
   description: string,
-): Verb<Partial<Options> & ExecutorFlags & { force?: boolean; wait: boolean }, Result | Queued> {
+): Verb<Flags, Result | Queued | RunEstimate> {
   const recomputed = name === "pipeline" ? "every stage" : "this stage";
   return {
     description,
-    flags: (program) =>
-      withExecutorFlags(withRunFlags(program))
+    flags(program): Command {
+      withRunFlags(program);
+      if (name === "pipeline") program.addOption(dryRunOption());
+      return withExecutorFlags(program)
         .addOption(advanced(new Option("--no-wait", "return as soon as the jobs are submitted")))
         .optionsGroup(HEADINGS.general)
-        .option("--force", `recompute ${recomputed} even if it is cached`),
-    work(flags): Promise<Result | Queued> {
+        .option("--force", `recompute ${recomputed} even if it is cached`);
+    },
+    work(flags): Promise<Result | Queued | RunEstimate> {
       const { resources, rest } = splitExecutorFlags(flags);
-      const { force, wait, ...options } = rest;
+      const { force, wait, dryRun, ...options } = rest;
       const control = { force, reporter: terminalReporter() };
+      if (dryRun) return estimateRun(options, control);
       if (resources) {
         const runOrSubmit = wait ? runOnSlurm : submitToSlurm;
         return runOrSubmit({ target: name, options }, { ...control, resources });
@@ -39,6 +46,7 @@ export function pipelineVerb(
       return name === "pipeline" ? runPipeline(options, control) : runStage(name, options, control);
     },
     show(result, flags): string {
+      if ("outputBytes" in result) return showEstimate(result);
       if (!("stages" in result)) return showJobs(result);
       if (name !== "pipeline") return summarize(result);
       const { resources, rest } = splitExecutorFlags(flags);

@@ -1,135 +1,252 @@
-/** A rough model of how long each step takes, by counting its operations. */
+/**
+ * The one model of how long each step takes. It counts each kind of work, and divides by the machine's rates. The
+ * constants were fitted to runs of SmolLM2 on a CPU.
+ */
 import { sumOf } from "../../base/array.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
-import { sitesProducedBy } from "../../models/sites.ts";
-import { activeWeights, linearWeights, normCount, widestSite } from "../../models/sizes.ts";
+import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../models/sites.ts";
+import { activeWeights, linearWeights, normCount } from "../../models/sizes.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
-import { isLossesStep } from "../../stages/keys.ts";
-import type { Recipe } from "../../stages/recipe.ts";
+import { gradientTokens } from "../../stages/gptq/losses.ts";
+import { isBalanceStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
+import { hasHessian, passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
+import type { Run } from "../../stages/run.ts";
 import { shardsOf, type Step } from "../../workflow/graph.ts";
 import type { ExpectedStep } from "../../workflow/pace.ts";
-import type { Prepared } from "./prepare.ts";
+import type { Plan } from "./plan.ts";
+import { type Rates, secondsFor, type Work } from "./rates.ts";
+
+/** A plan, with as much of its run as the times depend on. */
+type TimedPlan = Plan & { readonly run: Pick<Run, "recipe" | "model"> };
+
+/** Some parts of a step's work, which add up. */
+type Parts = readonly Partial<Work>[];
 
 /** The stages whose time a GPU does not shorten. */
 const HOST_STAGES = ["solve", "fold"];
 
-/** Reading, converting and writing one weight takes as long as this many operations of a matrix product. */
-const OPERATIONS_TO_MOVE_A_WEIGHT = 5000;
-/** Searching for one weight's scale and rounding it takes as long as this many. */
-const OPERATIONS_TO_ROUND_A_WEIGHT = 3000;
+/** The serial work for each weight of the model, in the unit of `Work.serial`. */
+const SERIAL = { read: 1.5, toInt8: 1.5, fold: 8.5, round: 10, dequantize: 5, write: 5 };
+/** The serial work for each activation at a site's input, in a plain pass. It stands for all element-wise operations. */
+const SERIAL_PER_ACTIVATION = 1.5;
+/** A step of decoding reads all weights, which takes as long as multiplying them by this many tokens. */
+const TOKENS_PER_DECODING_STEP = 12;
+/** The number of passages that are usually decoded at once. */
+const DECODING_BATCH = 128;
 /** A step of training, which goes forward and backward, takes as long as this many forward passes. */
 const PASSES_PER_TRAINING_STEP = 5;
-/** The time of each method's passes over the calibration text, with GPTQ's as 1. Two also run the dense model. */
-const CALIBRATION_PASSES = { rtn: 0, omniquant: 0, gptq: 1, gptaq: 2.5, refit: 2.5 };
+/** The assumed number of tokens in a zero-shot task that has not been read. It is about the built-in tasks' mean. */
+const ASSUMED_TASK_TOKENS = 400_000;
 
-/** The operations per second that a pass through the blocks reaches, going by two cores of an AMD EPYC. */
-export function operationsPerSecond(threads: number): number {
-  return 145e9 * threads;
+/** The time of each of `stepsToRun`. A step that only merges shards is left out, since the shards do its work. */
+export function expectedSteps(
+  plan: TimedPlan & { readonly run: Pick<Run, "backend"> },
+  stepsToRun: readonly Step[],
+  rates: Rates,
+): ExpectedStep[] {
+  const { separateMemory } = plan.run.backend.capabilities;
+  return stepsToRun.filter((step) => shardsOf(step).length === 0).map((step) => ({
+    stage: step.stage,
+    seconds: secondsOfStep(plan, step, rates) / (step.shard?.count ?? 1),
+    fixed: separateMemory && HOST_STAGES.includes(step.stage),
+  }));
 }
 
-/** The approximate time of each of `stepsToRun` on this machine's CPU. A step that only merges shards is left out. */
-export function expectedSteps(prepared: Prepared, stepsToRun: readonly Step[]): ExpectedStep[] {
-  const { model, recipe, backend, machine } = prepared.run;
-  const scoredTokens = scoredTokensByStep(prepared);
-  return stepsToRun.filter((step) => shardsOf(step).length === 0).map((step) => {
-    const work = isLossesStep(step) ? "losses" : step.stage;
-    const operations = estimateOperations(work, model.decoder, recipe, scoredTokens.get(step) ?? 0);
-    const shardCount = step.shard?.count ?? 1;
-    return {
-      stage: step.stage,
-      seconds: operations / shardCount / operationsPerSecond(machine.processor.threads),
-      fixed: backend.name !== "cpu" && HOST_STAGES.includes(step.stage),
-    };
-  });
+/** The time of a step. For a shard, it is that of all shards together. */
+export function secondsOfStep(plan: TimedPlan, step: Step, rates: Rates): number {
+  return sumOf(workOf(plan, step), (work) => secondsFor(work, rates));
 }
 
-/** The number of tokens that each step of eval reads. A shard has the number of its whole step. */
-function scoredTokensByStep({ scores, tasks }: Prepared): Map<Step, number> {
-  const tokensByStep = new Map<Step, number>();
-  for (const { dense, quantized, text } of scores) {
-    const steps = [dense, quantized, ...shardsOf(dense), ...shardsOf(quantized)];
-    for (const step of steps) tokensByStep.set(step, text.tokens.data.length);
+/** The time of writing a finished model into an export's files. */
+export function secondsToExport(decoder: Decoder, rates: Rates): number {
+  return secondsFor({ serial: SERIAL.write * (linearWeights(decoder) + tableWeights(decoder)) }, rates);
+}
+
+function workOf(plan: TimedPlan, step: Step): Parts {
+  const { recipe, model: { decoder } } = plan.run;
+  if (isOwnTextStep(step)) return ownTextWork(decoder, recipe, recipe.calibrationWindows / (plan.mixture?.texts ?? 1));
+  if (isLossesStep(step)) return lossesWork(decoder, recipe);
+  switch (step.stage) {
+    case "capture":
+      return captureWork(decoder, recipe, isBalanceStep(step));
+    case "solve":
+      return solveWork(decoder, recipe);
+    case "fold":
+      return [{ serial: SERIAL.fold * (linearWeights(decoder) + 2 * decoder.vocabulary * decoder.hidden) }];
+    case "gptq":
+      return roundingWork(decoder, recipe);
+    case "eval":
+      return evalWork(plan, step);
+    default:
+      return [];
   }
-  for (const { dense, quantized, task } of tasks) {
-    for (const step of [dense, quantized]) tokensByStep.set(step, tokensInTask(task));
+}
+
+/** A forward pass through the blocks. `elementwise` multiplies the work outside the matrix products. */
+function passWork(decoder: Decoder, tokens: number, { int8 = false, context = 0, elementwise = 1 }): Partial<Work> {
+  const sites = sitesByBlock(decoder).flat();
+  // Experts always multiply in f32.
+  const int8Weights = int8 ? weightsIn(sites, 0) : 0;
+  const attentionWidths = sumOf(sitesProducedBy("attention", sites), ({ width }) => width);
+  const activations = sumOf(
+    sites,
+    ({ width, experts }) => width + (experts ? experts.active * experts.product.width : 0),
+  );
+  return {
+    f32: tokens * (2 * (activeWeights(decoder) - int8Weights) + 4 * context * attentionWidths),
+    int8: tokens * 2 * int8Weights,
+    serial: tokens * activations * SERIAL_PER_ACTIVATION * elementwise,
+  };
+}
+
+function loadingWork(decoder: Decoder, int8: boolean): Partial<Work> {
+  return { serial: (SERIAL.read + (int8 ? SERIAL.toInt8 : 0)) * linearWeights(decoder) };
+}
+
+function headWork({ vocabulary, hidden }: Decoder, tokens: number): Partial<Work> {
+  return { f32: tokens * 2 * vocabulary * hidden, serial: tokens * vocabulary };
+}
+
+function tableWeights({ vocabulary, hidden, tied }: Decoder): number {
+  return (tied ? 1 : 2) * vocabulary * hidden;
+}
+
+function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
+  const { count, length } = passagesIn(recipe.windowLength, recipe.ownText);
+  const tokens = windows * count * length;
+  const steps = Math.ceil(windows * count / DECODING_BATCH) * length;
+  const chargedTokens = tokens + TOKENS_PER_DECODING_STEP * steps;
+  const attention = sitesProducedBy("attention", sitesByBlock(decoder).flat());
+  const cachedPerToken = 2 * sumOf(attention, ({ producer }) => producer.kvHeads * producer.headSize);
+  return [
+    loadingWork(decoder, true),
+    passWork(decoder, chargedTokens, { int8: true }),
+    headWork(decoder, chargedTokens),
+    // Each token reads its passage's KV cache.
+    { serial: tokens * cachedPerToken * (length + 64) / 16 },
+  ];
+}
+
+function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Parts {
+  const { capture: int8 } = recipe.int8;
+  const windows = Math.min(recipe.calibrationWindows, (isBalance ? recipe.balance.maxWindows : null) ?? Infinity);
+  const tokens = windows * recipe.windowLength;
+  const parts = [
+    loadingWork(decoder, int8),
+    passWork(decoder, tokens, { int8, context: recipe.windowLength, elementwise: isBalance ? 2 : 1.5 }),
+  ];
+  const sites = sitesByBlock(decoder).flat();
+  if (isBalance) return recipe.balance.mode === "online" ? [...parts, ...hessianWork(sites, tokens, int8)] : parts;
+  if (recipe.rotation === "dartquant") return parts;
+  // The probe multiplies each norm's output by its directions, but skips most of those products.
+  return [...parts, { f32: tokens * normCount(decoder) * decoder.hidden * recipe.thinquant.directions / 4 }];
+}
+
+function lossesWork(decoder: Decoder, recipe: Recipe): Parts {
+  const { gradients: int8 } = recipe.int8;
+  const tokens = gradientTokens(recipe);
+  const loading = loadingWork(decoder, int8);
+  // The blocks are loaded on the way forward, and again on the way back, where their forward pass is repeated too.
+  return [
+    loading,
+    loading,
+    passWork(decoder, 3 * tokens, { int8, context: Math.min(recipe.windowLength, 512), elementwise: 2 }),
+    headWork(decoder, 2 * tokens),
+    { search: linearWeights(decoder) / 10 },
+  ];
+}
+
+function solveWork(decoder: Decoder, recipe: Recipe): Parts {
+  const { thinquant, dartquant, spinquant, windowLength } = recipe;
+  switch (recipe.rotation) {
+    case "thinquant":
+      return [{ serial: 200 * decoder.hidden * thinquant.budget ** 2 }];
+    case "dartquant": {
+      const sampleSize = dartquant.sampleShare * normCount(decoder) * recipe.calibrationWindows * windowLength;
+      return [{ f32: dartquant.epochs * sampleSize * 4 * decoder.hidden ** 2 }];
+    }
+    case "spinquant": {
+      const tokens = PASSES_PER_TRAINING_STEP * spinquant.steps * spinquant.batchSize * windowLength;
+      return [passWork(decoder, tokens, { context: windowLength }), headWork(decoder, tokens)];
+    }
+    default:
+      return [];
   }
-  return tokensByStep;
+}
+
+/** Summing and factoring the Hessians of these sites. An expert's are summed over its own tokens, in f32. */
+function hessianWork(sites: readonly Site[], tokens: number, int8: boolean): Parts {
+  return sites.flatMap((site) =>
+    withExpertSites([site]).map(({ width }) => {
+      const sums = 1.3 * tokens * (site.experts?.active ?? 1) * width ** 2;
+      const copies = site.experts?.count ?? 1;
+      const factoring = copies * width ** 3 / 2;
+      const serial = copies * 20 * width ** 2;
+      return int8 && !site.experts ? { int8: sums, f32: factoring, serial } : { f32: sums + factoring, serial };
+    })
+  );
+}
+
+function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
+  const { method } = recipe.rounding;
+  const { windowLength: context } = recipe;
+  const tokens = recipe.calibrationWindows * context;
+  const weights = linearWeights(decoder) + (tensorTypesOf(recipe) ? tableWeights(decoder) : 0);
+  const searchedShare = recipe.weightFormat?.kind === "served" ? 0.8 : 0.3;
+  const rounding = {
+    search: searchedShare * weights,
+    serial: (SERIAL.read + SERIAL.round + SERIAL.dequantize) * weights,
+  };
+  if (method === "rtn" || method === "search") return [rounding];
+  if (method === "omniquant") {
+    // OmniQuant is two steps of the stage gptq, and each is charged with half of the work.
+    const trainedTokens = recipe.omniquant.epochs * tokens * PASSES_PER_TRAINING_STEP / 2;
+    return [passWork(decoder, trainedTokens, { context }), loadingWork(decoder, false)];
+  }
+
+  const int8 = recipe.int8.rounding || recipe.int8.hadamardRounding;
+  const int8Sums = recipe.int8.rounding || recipe.int8.channelwiseSums;
+  const sites = sitesByBlock(decoder).flat().filter(({ width, experts }) => experts || hasHessian(recipe, width));
+  const feedback = { f32: sumOf(sites, (site) => site.width * weightsIn([site])) };
+  const parts = [
+    rounding,
+    feedback,
+    passWork(decoder, tokens, { int8, context }),
+    ...hessianWork(sites, tokens, int8Sums),
+  ];
+  if (method === "gptq") return parts;
+  // The dense model runs too, and its difference from the quantized one is summed like a Hessian and solved for.
+  const teacherTokens = method === "refit" && recipe.rounding.refit.minTeacherWindows !== null ? tokens / 2 : tokens;
+  const crossSums = teacherTokens * sumOf(sites, ({ width }) => 2 * width * decoder.hidden);
+  return [
+    ...parts,
+    passWork(decoder, 1.6 * teacherTokens, { int8, context, elementwise: 3 }),
+    int8Sums ? { int8: crossSums } : { f32: crossSums },
+    { f32: 2 * feedback.f32 },
+  ];
+}
+
+function evalWork(plan: TimedPlan, step: Step): Parts {
+  const { recipe, model: { decoder } } = plan.run;
+  const isOneOf = (whole: Step): boolean => whole === step || shardsOf(whole).includes(step);
+  const scoresIt = ({ dense, quantized }: Record<"dense" | "quantized", Step>): boolean =>
+    isOneOf(dense) || isOneOf(quantized);
+  const score = plan.scores.find(scoresIt);
+  const task = plan.tasks.find(scoresIt);
+  const tokens = score ? score.text.tokens.shape[0] * recipe.windowLength : tokensInTask(task!.task);
+  const isQuantized = isOneOf((score ?? task!).quantized) && recipe.weightFormat !== null;
+  // Integer weights and activations are multiplied as integers.
+  const int8 = isQuantized && recipe.scheme.activations !== undefined && recipe.weightFormat?.kind === "integer";
+  return [
+    { serial: (isQuantized ? SERIAL.dequantize : SERIAL.read) * (linearWeights(decoder) + tableWeights(decoder)) },
+    passWork(decoder, tokens, { int8, context: score ? recipe.windowLength : 0 }),
+    // The quantized model is also compared with the dense one, on some of the tokens.
+    headWork(decoder, tokens + (isQuantized ? 2 * Math.min(tokens, 2048) : 0)),
+  ];
 }
 
 /** An item's choices share their context, which is read only once. */
 function tokensInTask({ items }: ZeroShotTask): number {
+  if (items.length === 0) return ASSUMED_TASK_TOKENS;
   return sumOf(items, ({ options: [first, ...others] }) => first.tokens.length + sumOf(others, ({ scored }) => scored));
-}
-
-/**
- * The approximate number of operations of a stage, or of the step that measures `losses`. `scoredTokens` is the number
- * of tokens that a step of eval reads.
- */
-export function estimateOperations(stage: string, decoder: Decoder, recipe: Recipe, scoredTokens: number): number {
-  const { hidden, vocabulary } = decoder;
-  const tokens = recipe.calibrationWindows * recipe.windowLength;
-  const perToken = operationsPerToken(decoder, recipe.windowLength);
-  switch (stage) {
-    case "capture":
-      return 1.5 * tokens * perToken.blocks;
-    case "losses":
-      // An eighth of the text goes forward and backward.
-      return 3 * tokens * (perToken.blocks + perToken.head) / 8;
-    case "solve":
-      return solveOperations(decoder, recipe, perToken);
-    case "fold":
-      return OPERATIONS_TO_MOVE_A_WEIGHT * (linearWeights(decoder) + 2 * vocabulary * hidden);
-    case "gptq":
-      return roundingOperations(decoder, recipe, perToken);
-    case "eval":
-      return scoredTokens * (perToken.blocks + perToken.head) + OPERATIONS_TO_MOVE_A_WEIGHT * linearWeights(decoder);
-    default:
-      return 0;
-  }
-}
-
-/** The operations that one token takes: through all blocks, through the head, and into the Hessians of all sites. */
-type TokenOperations = Record<"blocks" | "head" | "hessians", number>;
-
-function operationsPerToken(decoder: Decoder, windowLength: number): TokenOperations {
-  const sites = sitesByBlock(decoder).flat();
-  const attentionWidths = sumOf(sitesProducedBy("attention", sites), ({ width }) => width);
-  return {
-    blocks: 2 * activeWeights(decoder) + 2 * windowLength * attentionWidths,
-    head: 2 * decoder.vocabulary * decoder.hidden,
-    hessians: sumOf(
-      sites,
-      ({ width, experts }) => experts ? experts.active * (width ** 2 + experts.product.width ** 2) : width ** 2,
-    ),
-  };
-}
-
-function solveOperations(decoder: Decoder, recipe: Recipe, perToken: TokenOperations): number {
-  const { thinquant, dartquant, spinquant, windowLength } = recipe;
-  switch (recipe.rotation) {
-    case "thinquant":
-      return 100_000 * decoder.hidden * thinquant.budget ** 2;
-    case "dartquant": {
-      const sampleSize = dartquant.sampleShare * normCount(decoder) * recipe.calibrationWindows * windowLength;
-      return dartquant.epochs * sampleSize * 4 * decoder.hidden ** 2;
-    }
-    case "spinquant": {
-      const trainedTokens = spinquant.steps * spinquant.batchSize * windowLength;
-      return trainedTokens * PASSES_PER_TRAINING_STEP * (perToken.blocks + perToken.head);
-    }
-    default:
-      return 0;
-  }
-}
-
-function roundingOperations(decoder: Decoder, recipe: Recipe, perToken: TokenOperations): number {
-  const { method } = recipe.rounding;
-  const tokens = recipe.calibrationWindows * recipe.windowLength;
-  const gathering = tokens * (1.3 * perToken.blocks + perToken.hessians);
-  const factoring = 3 * perToken.hessians * widestSite(decoder);
-  const rounding = OPERATIONS_TO_ROUND_A_WEIGHT * linearWeights(decoder);
-  // OmniQuant is two steps of the stage gptq, and each is charged with half of the training.
-  const epochs = method === "omniquant" ? recipe.omniquant.epochs : 0;
-  const training = epochs * tokens * PASSES_PER_TRAINING_STEP * perToken.blocks / 2;
-  return CALIBRATION_PASSES[method] * (gathering + factoring) + rounding + training;
 }

@@ -5,8 +5,10 @@ import { formatBytes } from "../../base/units.ts";
 import { streamWidth } from "../../models/carried.ts";
 import type { Decoder, FloatType } from "../../models/decoder.ts";
 import { linearWeights, normCount, widestSite } from "../../models/sizes.ts";
+import { generationBytes } from "../../stages/capture/own_text/generate.ts";
 import { footprintOf, roomFor } from "../../stages/footprint.ts";
-import type { Recipe } from "../../stages/recipe.ts";
+import { gradientTokens } from "../../stages/gptq/losses.ts";
+import { type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { freeDiskBytes } from "../../workflow/store.ts";
@@ -33,7 +35,7 @@ interface StageBytes {
 }
 
 /** How many residual streams each method keeps for a window: none, the quantized model's, or the dense model's too. */
-const STREAMS_BY_METHOD = { rtn: 0, gptq: 1, gptaq: 2, refit: 2, omniquant: 2 };
+const STREAMS_BY_METHOD = { rtn: 0, search: 0, gptq: 1, gptaq: 2, refit: 2, omniquant: 2 };
 
 /**
  * Estimates memory and disk from the model's shapes alone. With `run`, hidden states fill the room that its budget has
@@ -54,7 +56,9 @@ export function estimate(
     const unspilled = hiddenStates - spilled;
     const experts = hiddenStates > 0 ? room.experts : 0;
     const inHostMemory = onGpu ? Math.max(0, unspilled - room.device) : unspilled + experts;
-    const memory = footprintOf(stage, decoder, recipe, run?.backend).memory + inHostMemory;
+    const writesText = stage === "capture" && recipe.writesOwnText && !onGpu;
+    const forText = writesText ? Math.min(room.device, generationBytes(decoder, recipe)) : 0;
+    const memory = footprintOf(stage, decoder, recipe, run?.backend).memory + Math.max(inHostMemory, forText);
     return { result, temporary: checkpoints + spilled, memory };
   });
   const stored = sumOf(byStage, ({ result }) => result);
@@ -88,9 +92,14 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
       // The CPU keeps each window's input of a site, which a GPU computes again if it has no room.
       const siteInputs = onGpu ? 0 : f32Bytes(calibrationWindows, windowLength, widestSite(decoder));
       const streams = STREAMS_BY_METHOD[recipe.rounding.method];
+      // The backward pass keeps the input of every block.
+      const blockInputs = recipe.rounding.isGuided
+        ? f32Bytes(layers + 2, gradientTokens(recipe), streamWidth(decoder))
+        : 0;
+      const tables = tensorTypesOf(recipe) ? (decoder.tied ? 1 : 2) * vocabulary * hidden : 0;
       return {
-        result: linearWeights(decoder) * bitsPerWeight / 8,
-        hiddenStates: streams * (stream + siteInputs),
+        result: (linearWeights(decoder) + tables) * bitsPerWeight / 8,
+        hiddenStates: Math.max(streams * (stream + siteInputs), blockInputs),
         checkpoints: 2 * streams * stream,
       };
     }

@@ -52,7 +52,7 @@ export async function execute(
   const standings = await inspectSteps(store, steps);
   const pending = steps.filter((step) => isForced(step) || !standings.get(step)!.artifact);
   if (pending.length > 0) {
-    beginWork(prepared, pending);
+    await beginWork(prepared, pending);
     await checkBeforeWork(prepared, pending);
   }
   const stages = pending.map(({ stage }) => stage as Stage);

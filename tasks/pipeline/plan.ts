@@ -38,6 +38,8 @@ export interface Plan {
   readonly steps: Step[];
   /** The step that gives each stage's result. One that the target does not need is not in `steps`. */
   readonly stages: Partial<Record<Stage, Step>>;
+  /** Whether the head is tied to the embeddings, and still is after the run's transforms. */
+  readonly keepsHeadTied: boolean;
   /** The calibration windows, if the target needs them. */
   readonly mixture?: DataMixture;
   /** For each scored text, the steps that score the two models on it. `tasks` has the same for zero-shot tasks. */
@@ -102,7 +104,12 @@ export function planSteps(run: RunWithOptions, sources: Sources, target: Target)
     ...ordered.filter(({ stage }) => stage !== "eval"),
     ...ordered.filter(({ stage }) => stage === "eval"),
   ];
-  return { steps, stages, mixture, scores, tasks };
+  return { steps, stages, keepsHeadTied: keepsHeadTied(run, stages.complete), mixture, scores, tasks };
+}
+
+/** R1 in the weights unties the head from the embeddings, since only the head takes the last norm's gain. */
+function keepsHeadTied({ model: { decoder }, recipe }: Run, complete?: Step): boolean {
+  return decoder.tied && !(complete && r1Place(decoder, recipe.onlineHadamards) === "weights");
 }
 
 /** The error for a stage that was asked for, but that the options leave out. It names the option that does so. */
@@ -147,7 +154,7 @@ function weightSteps(
   { complete, balance }: { complete?: Step; balance?: Step },
   target: Target,
 ): Plan["stages"] {
-  const { recipe, model: { decoder } } = run;
+  const { recipe } = run;
   const { onlineHadamards, weightFormat } = recipe;
   const hasTransforms = complete || balance || onlineHadamards.r3 || onlineHadamards.r4;
   const fold = hasTransforms || target === "fold" ? foldStep(run, complete, balance) : undefined;
@@ -155,11 +162,14 @@ function weightSteps(
   if (weightFormat === null) return { fold };
 
   const text = roundsByText(recipe) ? calibration : undefined;
+  const measuresTypes = weightFormat.kind === "served" && weightFormat.typeAllocation === "measured";
+  const losses = text && (measuresTypes || recipe.rounding.isGuided) ? lossesStep(run, text, fold) : undefined;
+  // The search takes all that it knows of the text from the backward pass, except for the bounds on the inputs.
+  const readsText = recipe.rounding.method !== "search" || needsInputBounds(recipe.scheme);
   const tensorTypes = tensorTypesOf(recipe);
-  if (!tensorTypes) return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text) };
-  // R1 in the weights unties the head from the embeddings, since only the head takes the last norm's gain.
-  const tied = decoder.tied && !(complete && r1Place(decoder, onlineHadamards) === "weights");
-  const measuresLosses = weightFormat.kind === "served" && weightFormat.typeAllocation === "measured";
-  const losses = text && measuresLosses ? lossesStep(run, text, fold) : undefined;
-  return { fold, gptq: gptqStep(run, weightFormat.grid, fold, text, { tensorTypes, tied, losses }) };
+  const allocation = tensorTypes && { tensorTypes, tied: keepsHeadTied(run, complete), isMeasured: measuresTypes };
+  return {
+    fold,
+    gptq: gptqStep(run, weightFormat.grid, { fold, calibration: readsText ? text : undefined, losses }, allocation),
+  };
 }

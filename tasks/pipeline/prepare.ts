@@ -8,6 +8,7 @@ import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../model
 import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
 import { hashOfModel } from "../../stages/input_hashes.ts";
+import { budgetOf } from "../../workflow/budget.ts";
 import { type ResourceLimits, resourceLimitsOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import type { Options } from "../options/schema.ts";
@@ -58,7 +59,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const readEndTokens = async (): Promise<readonly number[]> =>
     (await readGenerationConfig(repository, config, tokenizer)).ends;
   const calibration = needsCalibration(recipe, target)
-    ? await loadCalibration(calibrationSources, options, { tokenizer, vocabulary, readEndTokens }, reporter)
+    ? await loadCalibration(calibrationSources, { options, recipe }, { tokenizer, vocabulary, readEndTokens }, reporter)
     : undefined;
   const evaluation = target === "eval" ? await loadEvaluation(evaluationSources, options, tokenizer, vocabulary) : [];
   warnOfOverlap(calibration ?? [], evaluation, reporter);
@@ -69,11 +70,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const { backend, processor } = opened.use(await openDevice(options.device, limits));
   const machine = { ...limits, processor };
   const model = opened.use(await openCheckpoint(repository));
-  const budget = {
-    memory: machine.memory,
-    deviceMemory: backend.capabilities.separateMemory ? machine.deviceMemory : 0,
-    spooledBytes: 0,
-  };
+  const budget = budgetOf(limits, backend.capabilities);
 
   const planRun = async (run: RunWithOptions, hashFile: (path: string) => Promise<string>): Promise<Plan> => {
     const path = options.rotations;

@@ -40,7 +40,7 @@ async function runOrder(order: Order, shard: number | undefined, reporter: Repor
     );
   }
   reporter.info(describeMachine(run));
-  beginWork(prepared, [ownStep], order.gpus);
+  await beginWork(prepared, [ownStep], order.gpus);
   const isForced = (step: Step): boolean => order.force && step === ownStep;
   await runSteps(store, chain, isForced, (step, error) => mendFullDevice(run, step, error));
   reporter.info(countsLine(transfersOf(run)));

@@ -8,7 +8,7 @@ import { inspectSteps, type Standing, type Step } from "../../workflow/graph.ts"
 import { resolveOptions } from "../options/resolve.ts";
 import type { Options } from "../options/schema.ts";
 import { type Artifact, Store } from "../../workflow/store.ts";
-import { withOptions } from "../options/recipe.ts";
+import { fitToModel, withOptions } from "../options/recipe.ts";
 import { planSteps } from "../pipeline/plan.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult } from "../pipeline/result.ts";
@@ -27,6 +27,7 @@ const INPUT_OPTIONS = [
   "textEncoding",
   "rotations",
   "budget",
+  "effort",
   "samples",
   "windows",
   "seqLen",
@@ -89,9 +90,7 @@ export class Inspector implements AsyncDisposable {
   async #plan({ options: jobOptions, target }: Job): Promise<Prepared> {
     const options = await resolveOptions(jobOptions);
     const shared = await this.#prepare(options, target === "eval" ? "eval" : "model");
-    // These three may have been fitted to the model, so the prepared values replace the job's.
-    const { budget, samples, seqLen } = shared.run.options;
-    const run = withOptions(shared.run, { ...options, budget, samples, seqLen });
+    const run = withOptions(shared.run, fitToModel(options, shared.run.model.decoder));
     const sources = {
       calibration: shared.calibration,
       evaluation: shared.scores.map(({ text }) => text),
@@ -108,7 +107,9 @@ export class Inspector implements AsyncDisposable {
     const key = canonicalJson({ ...inputs, target });
     if (!this.#prepared.has(key)) {
       await checkWeightsAreLocal(options);
-      const prepared = await prepare({ ...inputs, device: "cpu" }, target, silent);
+      // An effort needs a served format, which decides nothing that is read.
+      const format = options.effort ? { grid: options.grid, bits: "w16" } : {};
+      const prepared = await prepare({ ...inputs, ...format, device: "cpu" }, target, silent);
       this.#resources.use(prepared);
       this.#prepared.set(key, prepared);
     }

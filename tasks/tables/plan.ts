@@ -129,7 +129,13 @@ async function planJob(
   const resolved = withoutLimits(await resolveOptions(options));
   // The current version is left out, so that ids stay the same between releases. An older one can change the result.
   const optionsVersion = resolved.optionsVersion === OPTIONS_VERSION ? undefined : resolved.optionsVersion;
-  const identity = canonicalJson({ ...resolved, preset: undefined, optionsVersion });
+  // For the same reason, an option that earlier releases lacked is left out while it is null.
+  const identity = canonicalJson({
+    ...resolved,
+    preset: undefined,
+    optionsVersion,
+    effort: resolved.effort ?? undefined,
+  });
   const id = `${target}-${sha256(identity).slice(0, 12)}`;
   const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;
   return { id, label, model: cell.model, target, options };

@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { underPrefix } from "../../base/records.ts";
+import { createCpuBackend } from "../../kernels/cpu/backend.ts";
 import { gradients } from "../../kernels/gradients.ts";
 import { Graph } from "../../kernels/graph.ts";
 import { compute } from "../../kernels/transfer.ts";
+import { blockHadamard, INT8_INPUT, int8Codes } from "../../models/int8.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertSlopes, dot, recordedGradients } from "../support/gradients.ts";
-import { assertNear, gaussian } from "../support/numbers.ts";
+import { assertNear, gaussian, relativeError } from "../support/numbers.ts";
 import { referenceBackend } from "./reference_backend.ts";
 
 const X = [[3, 8]];
@@ -115,4 +117,18 @@ Deno.test("a gradient that does not exist, or a cotangent of another shape, is r
   const y = graph.hadamard(x, core);
   assert.throws(() => gradients(graph, [[y, x]], { core }), /Cannot differentiate hadamard by its operand 1/);
   assert.throws(() => gradients(graph, [[y, core]], { x }), /Cannot seed an output \[2,12\] with a cotangent \[3,3\]/);
+});
+
+Deno.test("an int8 layer passes nearly the gradient that its f32 weight would", async () => {
+  await using backend = createCpuBackend();
+  using weight = backend.upload(gaussian("weight", 96, 128));
+  const quantized = await int8Codes(backend, weight, { hadamard: true });
+  using codes = backend.upload(quantized.codes);
+  using scales = quantized.scales;
+  const { int8, exact } = await compute(backend, (graph, put) => {
+    const [x, g] = [put(gaussian("x", 5, 128)), put(gaussian("g", 5, 96))];
+    const y = graph.integerMatmul(blockHadamard(graph, x), codes, scales, INT8_INPUT);
+    return { int8: gradients(graph, [[y, g]], { x }).x, exact: graph.matmul(g, weight) };
+  });
+  assert(relativeError(int8.data, exact.data) < 0.03);
 });

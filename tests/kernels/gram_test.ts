@@ -27,8 +27,8 @@ testOnBackends(
     const e = gaussian("e", 18 * 70, 30);
     // The long rows lie in one channel, so that they do not hide the error of the others.
     for (let row = 0; row < 18 * 70; row += 70) x.data.fill(0, row * 200, row * 200 + 200)[row * 200] = 1000;
-    using gram = new GramSum(backend, 200, true);
-    using cross = new CrossSum(backend, 200, 30, true);
+    using gram = new GramSum(backend, 200, "int8");
+    using cross = new CrossSum(backend, 200, 30, "int8");
     for (const rows of spans(18 * 70, 70)) {
       using a = backend.upload(rowsOf(x, ...rows));
       using b = backend.upload(rowsOf(e, ...rows));
@@ -45,3 +45,25 @@ testOnBackends(
     }
   },
 );
+
+testOnBackends("channelwise int8 sums are as exact in a faint channel as in a strong one", async (backend) => {
+  const magnitude = (channel) => channel === 7 ? 0 : 10 ** (channel % 7 - 3);
+  const [x, e] = [gaussian("x", 140, 200), gaussian("e", 140, 30)];
+  const scaled = ({ data, shape }) => ({ data: data.map((value, i) => value * magnitude(i % shape[1])), shape });
+  using gram = new GramSum(backend, 200, "int8Channelwise");
+  using cross = new CrossSum(backend, 200, 30, "int8Channelwise");
+  for (const rows of spans(140, 70)) {
+    using a = backend.upload(rowsOf(scaled(x), ...rows));
+    using b = backend.upload(rowsOf(scaled(e), ...rows));
+    await gram.add(a);
+    await cross.add(a, b);
+  }
+  for (const [sum, other] of [[gram, x], [cross, e]]) {
+    using whole = await sum.take();
+    const { data, shape: [, width] } = await backend.download(whole);
+    const factor = (i) => magnitude(Math.floor(i / width)) * magnitude(i % width);
+    const exact = product(flip(toF64(x)), toF64(other)).data.map((value, i) => factor(i) && value);
+    const error = relativeError(data.map((value, i) => value / (factor(i) || 1)), exact);
+    assert(error < 0.02 && error > 1e-4 === (backend.name === "cpu"), `off by ${error}`);
+  }
+});

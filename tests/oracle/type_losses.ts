@@ -37,11 +37,15 @@ function uniformStep() {
     ...standardTypes,
     standard: (decoder) => mapValues(standardTypes.standard(decoder), () => TYPE),
   };
-  const allocation = { tensorTypes, tied: run.model.decoder.tied };
+  const allocation = { tensorTypes, tied: run.model.decoder.tied, isMeasured: false };
   // Refit's least-squares step would correct the errors of the other tensors, which are not rounded here.
   const refit = { ...run.recipe.rounding.refit, stepSize: 0 };
   const recipe = { ...run.recipe, rounding: { ...run.recipe.rounding, refit } };
-  const step = gptqStep({ ...run, recipe }, run.recipe.weightFormat.grid, stages.fold, mixture, allocation);
+  const step = gptqStep({ ...run, recipe }, run.recipe.weightFormat.grid, {
+    fold: stages.fold,
+    calibration: mixture,
+    losses: stages.gptq.needs.losses,
+  }, allocation);
   return { ...step, options: { ...step.options, everyType: TYPE } };
 }
 

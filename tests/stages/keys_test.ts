@@ -8,8 +8,14 @@ import { listForm, objectForm, wordForm } from "../../stages/stored_form.ts";
 import { projectFile } from "../support/cli.ts";
 
 Deno.test("the losses' key names any list of types but the released one, and has version 2 under a logit cap", () => {
+  const recipe = { rounding: { isGuided: false }, int8: { gradients: false } };
   const keyOf = (decoder, types) => {
-    const { version, options } = lossesKey({ model: { decoder }, modelHash: "m" }, { hash: "c" }, undefined, types);
+    const { version, options } = lossesKey(
+      { recipe, model: { decoder }, modelHash: "m" },
+      { hash: "c" },
+      undefined,
+      types,
+    );
     return { version, options: JSON.parse(canonicalJson(options)) };
   };
   const types = [...typesFor(256), ...typesFor(32)];

@@ -21,9 +21,17 @@ function play(expected, displays) {
 
 const line = (whole, left) => `At this pace the run takes roughly ${whole}, of which ${left} are left.`;
 
-Deno.test("the first stage's pace gives the time of all, once", () => {
-  const notes = play([["capture", 50], ["select", 0], ["gptq", 100]], [["capture 1 of 2", 100, 1], ["gptq", 50, 9]]);
-  assert.deepEqual(notes, [line("5 min 0 s", "4 min 50 s")]);
+Deno.test("the first stage's pace gives the time of all, and a later stage that is slower revises it", () => {
+  const expected = [["capture", 50], ["select", 0], ["gptq", 100]];
+  const first = line("5 min 0 s", "4 min 50 s");
+  assert.deepEqual(play(expected, [["capture 1 of 2", 100, 1], ["gptq", 50, 4.4]]), [first]);
+  const revised = line("9 min 10 s", "6 min 54 s");
+  assert.deepEqual(play(expected, [["capture 1 of 2", 100, 1], ["gptq", 50, 9]]), [first, revised]);
+});
+
+Deno.test("a display whose label goes on after a comma belongs to its own step", () => {
+  const notes = play([["gptq", 20], ["gptq", 200]], [["gptq, each tensor's loss", 20, 1], ["gptq", 20, 10]]);
+  assert.deepEqual(notes, [line("3 min 40 s", "3 min 30 s")]);
 });
 
 Deno.test("work that an earlier run did is neither timed nor left", () => {

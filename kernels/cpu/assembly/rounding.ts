@@ -116,6 +116,16 @@ function reciprocal(x: v128): v128 {
   return v128.and(f32x4.div(f32x4.splat(1), x), f32x4.ge(f32x4.abs(x), f32x4.splat(1e-36)));
 }
 
+// The kinds of levels.
+const INTEGERS = 0;
+const FLOATS = 1;
+const TABLE = 2;
+
+// An integer range has a relative step so small that its step is always the least one, which is 1.
+function isIntegerRange(levels: usize): bool {
+  return load<f32>(levels, 8) < 1e-6 && load<f32>(levels, 12) == 1;
+}
+
 // `Backend.fitLevels`, with four trials in the lanes of a vector. `weight` has `groups` groups of `size` elements, and
 // `importance` repeats every `width` elements. The address `offsets` is 0 if there are none.
 export function fitLevels(
@@ -132,7 +142,47 @@ export function fitLevels(
   trials: usize,
   refine: bool,
 ): void {
-  const table = isTable(levels);
+  // The kernel spends its time on a few instructions for each weight, so the common cases are compiled on their own.
+  const kind = isTable(levels) ? TABLE : isIntegerRange(levels) ? INTEGERS : FLOATS;
+  // deno-fmt-ignore
+  if (kind == INTEGERS && offsets && refine) {
+    inline.always(fitLevelsOf(INTEGERS, true, true,
+      weight, importance, scales, offsets, levels, bestScales, bestOffsets, groups, size, width, trials));
+  } else if (kind == INTEGERS && refine) {
+    inline.always(fitLevelsOf(INTEGERS, false, true,
+      weight, importance, scales, offsets, levels, bestScales, bestOffsets, groups, size, width, trials));
+  } else if (kind == INTEGERS) {
+    inline.always(fitLevelsOf(INTEGERS, true, false,
+      weight, importance, scales, offsets, levels, bestScales, bestOffsets, groups, size, width, trials));
+  } else if (kind == TABLE && !offsets && refine) {
+    inline.always(fitLevelsOf(TABLE, false, true,
+      weight, importance, scales, offsets, levels, bestScales, bestOffsets, groups, size, width, trials));
+  } else {
+    fitLevelsOf(kind, offsets != 0, refine,
+      weight, importance, scales, offsets, levels, bestScales, bestOffsets, groups, size, width, trials);
+  }
+}
+
+// The work of `fitLevels`. Where it is inlined, the tests of its first three arguments leave its loops. Without
+// `mayHaveOffsets`, the address `offsets` must be 0.
+// @ts-ignore: AssemblyScript allows a decorator on a function.
+
+function fitLevelsOf(
+  kind: i32,
+  mayHaveOffsets: bool,
+  refine: bool,
+  weight: usize,
+  importance: usize,
+  scales: usize,
+  offsets: usize,
+  levels: usize,
+  bestScales: usize,
+  bestOffsets: usize,
+  groups: usize,
+  size: usize,
+  width: usize,
+  trials: usize,
+): void {
   const low = v128.load32_splat(levels);
   const high = v128.load32_splat(levels, 4);
   const relativeStep = v128.load32_splat(levels, 8);
@@ -158,9 +208,11 @@ export function fitLevels(
       let loss = allZeros;
       for (let i: usize = 0; i < 4 * size; i += 4) {
         const w = v128.load32_splat(importances + i);
-        const x = f32x4.add(v128.load32_splat(values + i), offset);
+        let x = v128.load32_splat(values + i);
+        if (mayHaveOffsets) x = f32x4.add(x, offset);
         let level = f32x4.mul(x, inverse);
-        if (table) level = lookUp(level, levels + 32);
+        if (kind == TABLE) level = lookUp(level, levels + 32);
+        else if (kind == INTEGERS) level = f32x4.nearest(clamp(level, low, high));
         else {
           level = clamp(level, low, high);
           const step = stepSizeAt(level, relativeStep, minStep);
@@ -173,7 +225,7 @@ export function fitLevels(
         const weightedLevel = f32x4.mul(w, level);
         sumWLL = v128.relaxed_madd<f32>(weightedLevel, level, sumWLL);
         sumWEL = v128.relaxed_madd<f32>(weighted, level, sumWEL);
-        if (!offsets) continue;
+        if (!mayHaveOffsets) continue;
         sumW = f32x4.add(sumW, w);
         sumWL = f32x4.add(sumWL, weightedLevel);
         sumWE = f32x4.add(sumWE, weighted);

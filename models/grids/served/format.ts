@@ -36,8 +36,9 @@ export interface TensorTypes {
   standard(decoder: Decoder): TypesByTensor;
   /**
    * The types with the least loss at the size of the standard ones. Absent if the format always has the standard ones.
+   * Unless it `mixesFourBitTypes`, a file has only the one 4-bit type that its name implies.
    */
-  measured?(decoder: Decoder, losses: Losses): TypesByTensor;
+  measured?(decoder: Decoder, losses: Losses, mixesFourBitTypes?: boolean): TypesByTensor;
   /** Gives the type of a name that one of those two has given. */
   named(name: string): BlockType;
 }
@@ -64,7 +65,7 @@ export function writerSettings<Settings extends WriterSettings>(
   return format?.writer.name === name ? format.writer as Settings : undefined;
 }
 
-/** The options that the formats' presets start from. Formats that keep these share all work before the rounding. */
+/** The options that the formats' presets start from. Formats that keep these share the model's own text. */
 export const SERVED_PRESET: ServedFormat["preset"] = servedPreset;
 
 /** The options that describe an integer grid. A format has a grid of its own, so it fixes them. */

@@ -49,7 +49,7 @@ export function ggufFormat<const Name extends string>(description: FileTypeDescr
   return {
     name,
     bits,
-    preset: SERVED_PRESET,
+    preset: { ...SERVED_PRESET, tuning: "weight-only" },
     grid: mainType.grid(),
     tensorTypes: tensorTypesOf(description),
     fixedOptions: INTEGER_GRID_OPTIONS,
@@ -78,8 +78,11 @@ function tensorTypesOf(description: FileTypeDescription<string>): TensorTypes {
     named: ggmlType,
   };
   if (narrowestType) {
-    tensorTypes.measured = (decoder, losses) =>
-      withLayerInputs(decoder, reallocate(mainTensors(decoder, description), losses, mainType, narrowestType));
+    tensorTypes.measured = (decoder, losses, mixesFourBitTypes = false) => {
+      const candidatesFor = (width: number): GgmlType[] =>
+        candidateTypes(width, narrowestType, mixesFourBitTypes ? undefined : fourBitTypeOf(mainType));
+      return withLayerInputs(decoder, reallocate(mainTensors(decoder, description), losses, candidatesFor));
+    };
   }
   return tensorTypes;
 }
@@ -93,26 +96,30 @@ function standardChoice(tensor: FileTensor): TypeChoice {
 }
 
 /** Spends the bytes of llama.cpp's types anew. Its types are kept if that does not lower the loss or fill the size. */
-function reallocate(tensors: FileTensor[], losses: Losses, mainType: GgmlType, narrowestType: GgmlType): TypeChoice[] {
+function reallocate(tensors: FileTensor[], losses: Losses, candidatesFor: (width: number) => GgmlType[]): TypeChoice[] {
   const totalBytes = (choices: TypeChoice[]): number => sumOf(choices, ({ bytes }) => bytes);
   const totalLoss = (choices: TypeChoice[]): number => sumOf(choices, (choice) => lossOf(choice, losses));
   const standard = tensors.map(standardChoice);
   const budget = totalBytes(standard);
-  const candidates = tensors.map((tensor) =>
-    candidateTypes(tensor.width, mainType, narrowestType).map((type) => choiceOf(tensor, type))
-  );
+  const candidates = tensors.map((tensor) => candidatesFor(tensor.width).map((type) => choiceOf(tensor, type)));
   const allocated = allocateTypes(candidates, losses, budget);
   const lowersLoss = totalLoss(allocated) < totalLoss(standard);
   const fillsSize = budget - totalBytes(allocated) <= MAX_UNUSED_SHARE * budget;
   return lowersLoss && fillsSize ? allocated : standard;
 }
 
-/** The types that a file may give to rows of this width, by rising size. */
-function candidateTypes(width: number, mainType: GgmlType, narrowestType: GgmlType): GgmlType[] {
+/** The types that a file may give to rows of this width, by rising size. It may be held to `onlyFourBitType`. */
+function candidateTypes(width: number, narrowestType: GgmlType, onlyFourBitType?: GgmlType): GgmlType[] {
   const types = typesFor(width).map(ggmlType).filter((type) => bytesIn(type, 1) >= bytesIn(narrowestType, 1));
-  if (width % LARGE_BLOCK !== 0) return types;
-  // llama.cpp's back ends differ in which 4-bit types they run well, so a file keeps to the one that its name implies.
-  const hasFourBits = (type: GgmlType): boolean => type.grid().bits === 4;
-  const fourBitType = hasFourBits(mainType) ? mainType : Q4_K;
-  return types.filter((type) => !hasFourBits(type) || type === fourBitType);
+  if (width % LARGE_BLOCK !== 0 || !onlyFourBitType) return types;
+  return types.filter((type) => !hasFourBits(type) || type === onlyFourBitType);
+}
+
+/** The 4-bit type that a file's name implies. */
+function fourBitTypeOf(mainType: GgmlType): GgmlType {
+  return hasFourBits(mainType) ? mainType : Q4_K;
+}
+
+function hasFourBits(type: GgmlType): boolean {
+  return type.grid().bits === 4;
 }

@@ -6,7 +6,7 @@ import { type Block, stackedWeight, stackedWeightWithGain } from "../../../model
 import { ropeOf, sitesOf } from "../../../models/decoder.ts";
 import { type Attention, attentionIn, type Site, sitesProducedBy } from "../../../models/sites.ts";
 import { diagonalBalance } from "./closed_forms.ts";
-import { evenOrder, groupedBalance } from "./groups.ts";
+import { evenOrder, groupedBalance, outlierBalance } from "./groups.ts";
 import { averageRopePairs, fitHeads, sumByKvHead, sumMatrices } from "./heads.ts";
 import type { BlockStatistics } from "./statistics.ts";
 import { columnEnergies, headGrams, scaleRowsBySensitivity } from "./weight_grams.ts";
@@ -101,8 +101,10 @@ function fitDiagonal(
   meanSquares: ArrayLike<number>,
   energies: ArrayLike<number>,
 ): NdArray {
-  const diagonal = statistics.tuning.grouped
-    ? groupedBalance(statistics.meanFourthPowers(site.name), energies)
-    : diagonalBalance(meanSquares, energies);
+  const { grouped, medians } = statistics.tuning;
+  let diagonal: Float64Array;
+  if (medians !== undefined) diagonal = outlierBalance(meanSquares, energies, medians);
+  else if (grouped) diagonal = groupedBalance(statistics.meanFourthPowers(site.name), energies);
+  else diagonal = diagonalBalance(meanSquares, energies);
   return { data: new Float32Array(diagonal), shape: [site.width] };
 }

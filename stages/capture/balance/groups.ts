@@ -22,6 +22,17 @@ export function groupedBalance(meanFourthPowers: ArrayLike<number>, columnEnergi
   return diagonalBalance(magnitudes, columnEnergies);
 }
 
+/** Gives a diagonal that shrinks only the outliers, by adding some `medians` of the mean squares to each of them. */
+export function outlierBalance(
+  meanSquares: ArrayLike<number>,
+  columnEnergies: ArrayLike<number>,
+  medians: number,
+): Float64Array {
+  const values = Float64Array.from(meanSquares);
+  const median = values.toSorted()[values.length >> 1];
+  return diagonalBalance(values.map((meanSquare) => meanSquare + medians * median), columnEnergies);
+}
+
 /**
  * Gives an order of the channels in which all groups have about the same sum of `costs`. After the balance, a group's
  * loss is about the square of a sum over its channels, so the total is least if the costly channels are spread evenly.

@@ -41,7 +41,7 @@ export class BlockStatistics implements Disposable {
     this.#onDevice = new TensorAverages(backend);
     if (!covariances) return;
     for (const { name, width } of perTokenSites(sitesOf(block.decoder, block.layer))) {
-      this.#grams.set(name, new GramSum(backend, width, int8));
+      this.#grams.set(name, new GramSum(backend, width, int8 ? "int8" : "f32"));
     }
   }
 

@@ -49,13 +49,14 @@ export function balanceStep(run: Run, calibration: Calibration): Step<null> {
     checkFinite(block.layer, arrays);
     return arrays;
   };
+  const windows = Math.min(calibration.windows, balance.maxWindows ?? Infinity);
   const unsharded: Step<null> = {
     ...balanceKey(run, calibration, onlineRanks),
     build: async (work, input) =>
-      await gatherStatistics(run, work, await calibration.read(input), [0, calibration.windows], fitBalance),
+      await gatherStatistics(run, work, await calibration.read(input), [0, windows], fitBalance),
   };
   if (isOnline) return unsharded;
-  return sharded(run, calibration.windows, unsharded, {
+  return sharded(run, windows, unsharded, {
     part: async (work, span, input) =>
       await gatherStatistics(run, work, await calibration.read(input), span, (_, statistics) => statistics.sums()),
     merge: (work, shards) => mergeShards(run, work, shards, fitBalance),

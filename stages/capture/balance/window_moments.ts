@@ -2,7 +2,7 @@ import type { Graph, Operand } from "../../../kernels/graph.ts";
 import type { Block } from "../../../models/block.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { attentionIn, HEAD_PLACES, perTokenSites, type Site, sitesProducedBy } from "../../../models/sites.ts";
-import { tokenWeights } from "../../../models/token_weights.ts";
+import { shorterStream, tokenWeights } from "../../../models/token_weights.ts";
 import type { BalanceTuning } from "../../tuning.ts";
 import { rowSensitivities } from "./row_sensitivities.ts";
 
@@ -15,7 +15,7 @@ import { rowSensitivities } from "./row_sensitivities.ts";
  * - `PLACE.moment` is the mean of xxᵀ for each head, at those three places and at the input of o.
  * - `SITE.square` is each channel's mean square at the other sites. With `forCovariances` they have `SITE` instead,
  *   which is the weighted activations X themselves, so that the caller can sum XᵀX.
- * - `SITE.fourth` is each channel's mean fourth power, under a `grouped` tuning.
+ * - `SITE.fourth` is each channel's mean fourth power, under a `grouped` tuning without `medians`.
  * - `SITE.effects` is the `rowSensitivities` of gate and up, if the tuning weighs rows.
  * - `cached.mean` and `cached.square` describe the keys in the KV cache, which the balance of q's outputs needs.
  */
@@ -31,8 +31,12 @@ export function windowMoments(
   const outputs: Record<string, Operand> = { next: pass.run(stream) };
   const tokenCount = stream.shape[0];
 
-  const tokenSharesAt = ({ name, feeds }: Site): Operand =>
-    tokenWeights(graph, feeds, marks, pass.seen.sites[name].stream);
+  const tokenSharesAt = ({ name, feeds }: Site): Operand => {
+    const before = pass.seen.sites[name].stream;
+    if (feeds !== "stream" || !tuning.byShorterStream) return tokenWeights(graph, feeds, marks, before);
+    const after = graph.add(before, pass.seen.written[name] ?? 0);
+    return tokenWeights(graph, feeds, marks, shorterStream(graph, before, after));
+  };
   const sumOfSquares = (rows: Operand): Operand => graph.reduce("sum", graph.mul(rows, rows), 0);
   /** Adds `PLACE.mean`. Returns each token's vector times the root of its share, so that XᵀX is the weighted moment. */
   const addMean = (place: string, activations: Operand, shares: Operand, meanShape: number[]): Operand => {
@@ -53,7 +57,7 @@ export function windowMoments(
     const weighted = addMean(site.name, beforeGain, shares, [-1]);
     if (forCovariances) outputs[site.name] = weighted;
     else outputs[`${site.name}.square`] = sumOfSquares(weighted);
-    if (tuning.grouped) {
+    if (tuning.grouped && tuning.medians === undefined) {
       const squares = graph.mul(afterGain, afterGain);
       outputs[`${site.name}.fourth`] = graph.matmul(shares, graph.mul(squares, squares), { transposeA: true });
     }

@@ -4,11 +4,15 @@ import { Random } from "../../../base/random.ts";
 import { readNpy, writeNpy } from "../../../formats/npy.ts";
 import { cacheBytes } from "../../../models/batch_cache.ts";
 import { BatchDecoding } from "../../../models/batch_decoding.ts";
+import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
+import { weightsIn } from "../../../models/sites.ts";
+import { linearWeights } from "../../../models/sizes.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { roomFor } from "../../footprint.ts";
+import { passagesIn, type Recipe } from "../../recipe.ts";
 import type { Run } from "../../run.ts";
 import type { Span } from "../../shards.ts";
-import { type Openings, passagesIn } from "./openings.ts";
+import type { Openings } from "./openings.ts";
 import { Passage } from "./passage.ts";
 import { loadGenerationWeights } from "./weights.ts";
 
@@ -34,7 +38,7 @@ export async function generateWindows(
 ): Promise<TokenIds> {
   const { backend, model, reporter } = run;
   const { seed, windowLength } = run.recipe;
-  const { count: passagesPerWindow, length: passageLength } = passagesIn(windowLength);
+  const { count: passagesPerWindow, length: passageLength } = passagesIn(windowLength, run.recipe.ownText);
   const windowCount = endWindow - firstWindow;
   const passageCount = windowCount * passagesPerWindow;
   const tokens = work.resumed
@@ -54,13 +58,14 @@ export async function generateWindows(
     tokens.data.set(passage.tokens.slice(0, length), window * windowLength + offset);
   };
 
+  const memoryBudget = roomFor("capture", run).device;
+  using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch);
+  const maxBatchSize = largestBatch(run, passageLength, memoryBudget - weights.bytes);
+  // The display starts after the loading, which would otherwise count toward the pace of the first tokens.
   const steps = passageLength - 1;
   using progress = reporter.progress("capture of the model's own text", passageCount * steps, {
     done: finished * steps,
   });
-  const memoryBudget = roomFor("capture", run).device;
-  using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch);
-  const maxBatchSize = largestBatch(run, passageLength, memoryBudget - weights.bytes);
   while (finished < passageCount) {
     // The remaining passages are divided evenly, so that the last batch is not a small one.
     const remaining = passageCount - finished;
@@ -90,10 +95,24 @@ async function decodeStep(decoding: BatchDecoding, passages: readonly Passage[],
 
 /** The number of passages that can be decoded at once in `freeBytes` of memory. It is at least 2. */
 function largestBatch({ backend, model: { decoder } }: Run, passageLength: number, freeBytes: number): number {
+  const fitting = Math.floor(freeBytes / passageBytes(decoder, passageLength));
+  return Math.max(2, Math.min(MAX_BATCH_SIZE[backend.name], fitting));
+}
+
+/** The memory that each passage of a batch takes. */
+function passageBytes(decoder: Decoder, passageLength: number): number {
   // One block's KV cache exists twice while it grows.
   const kvCacheBytes = cacheBytes(decoder, passageLength) * (1 + 1 / decoder.layers);
   // The f32 logits exist three times: in pieces, joined, and on the host.
   const logitBytes = 3 * 4 * decoder.vocabulary;
-  const fitting = Math.floor(freeBytes / (kvCacheBytes + logitBytes));
-  return Math.max(2, Math.min(MAX_BATCH_SIZE[backend.name], fitting));
+  return kvCacheBytes + logitBytes;
+}
+
+/** The memory that a CPU takes to write a recipe's text, if the budget allows it all. */
+export function generationBytes(decoder: Decoder, recipe: Recipe): number {
+  const { count, length } = passagesIn(recipe.windowLength, recipe.ownText);
+  const batchSize = Math.min(MAX_BATCH_SIZE.cpu, recipe.calibrationWindows * count);
+  const int8Weights = weightsIn(sitesByBlock(decoder).flat(), 0);
+  const f32Weights = linearWeights(decoder) - int8Weights + decoder.vocabulary * decoder.hidden;
+  return int8Weights + 4 * f32Weights + batchSize * passageBytes(decoder, length);
 }

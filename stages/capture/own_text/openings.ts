@@ -9,13 +9,17 @@ import type { Reporter } from "../../../base/reporter.ts";
 import type { Message } from "../../../formats/chat_templates.ts";
 import type { Tokenizer } from "../../../formats/tokenizer.ts";
 import { hashOfOpenings } from "../../input_hashes.ts";
+import { passagesIn, type Recipe } from "../../recipe.ts";
 
-/** Longer passages would each need a larger KV cache, which makes the batches smaller and the text less varied. */
-const MAX_PASSAGE_LENGTH = 256;
 /** The template is rendered with this in the place of the user's message, and the result is then split at it. */
 const PLACEHOLDER = "Thinquantquestion";
 /** This replaces a template's built-in system prompt if that prompt would take up too much of a passage. */
 const SHORT_SYSTEM_PROMPT: Message = { role: "system", content: "You are a helpful assistant." };
+/** An exchange that a short passage's turn follows. Only what the template puts after its last word is used. */
+const EARLIER_TURNS: Message[] = [{ role: "user", content: "Hello" }, {
+  role: "assistant",
+  content: "Thinquantanswer",
+}];
 /** This many tokens are drawn for the start of a passage, so that one of them is almost surely printable. */
 const FIRST_TOKEN_DRAWS = 64;
 
@@ -43,19 +47,18 @@ export interface Openings {
   decode(ids: ArrayLike<number>): string;
 }
 
-/** Divides a window into `count` passages of `length` tokens. The window's end may cut the last passage short. */
-export function passagesIn(windowLength: number): { count: number; length: number } {
-  const count = Math.ceil(windowLength / MAX_PASSAGE_LENGTH);
-  return { count, length: Math.ceil(windowLength / count) };
-}
-
 /**
  * Works out the openings for windows of `length` tokens, given the model's end tokens and the size of its vocabulary.
  * If the chat template cannot be used, it warns, and all passages are plain text.
  */
 export async function openingsOf(
   tokenizer: Tokenizer,
-  { ends: endTokens, vocabulary, length }: { ends: readonly number[]; vocabulary: number; length: number },
+  { ends: endTokens, vocabulary, length, style }: {
+    ends: readonly number[];
+    vocabulary: number;
+    length: number;
+    style: Recipe["ownText"];
+  },
   reporter: Reporter,
 ): Promise<Openings> {
   const { definition, decode } = tokenizer;
@@ -65,7 +68,7 @@ export async function openingsOf(
   const plain = plainOpening(tokenizer);
   let chat: ChatOpening | undefined;
   try {
-    chat = await chatOpening(tokenizer, passagesIn(length).length / 2);
+    chat = await chatOpening(tokenizer, passagesIn(length, style).length / 2, style);
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
     reporter.warn(`${error.message} So the model writes only plain text.`);
@@ -98,13 +101,21 @@ function plainOpening(tokenizer: Tokenizer): number[] {
 }
 
 /** Returns undefined if there is no chat template, and throws if the template needs more than `maxTokens` tokens. */
-async function chatOpening(tokenizer: Tokenizer, maxTokens: number): Promise<ChatOpening | undefined> {
+async function chatOpening(
+  tokenizer: Tokenizer,
+  maxTokens: number,
+  style: Recipe["ownText"],
+): Promise<ChatOpening | undefined> {
   const { templates, render } = await tokenizer.chat();
   if (templates.size === 0) return undefined;
-  for (const systemMessages of [[], [SHORT_SYSTEM_PROMPT]]) {
-    const messages = [...systemMessages, { role: "user", content: PLACEHOLDER }];
+  // A system prompt would fill a short passage, so that opens as a later turn of a conversation does.
+  const earlierMessages = style === "short passages" ? [EARLIER_TURNS] : [[], [SHORT_SYSTEM_PROMPT]];
+  for (const earlier of earlierMessages) {
+    const messages = [...earlier, { role: "user", content: PLACEHOLDER }];
     const rendered = render({ messages, add_generation_prompt: true }, "A turn of --calibration self");
-    const [before, after = []] = rendered.split(PLACEHOLDER).map((part) => tokenizer.encode(part, { special: false }));
+    const turn = rendered.split(EARLIER_TURNS[1].content).at(-1)!;
+    const [header, after = []] = turn.split(PLACEHOLDER).map((part) => tokenizer.encode(part, { special: false }));
+    const before = turn === rendered ? header : [...plainOpening(tokenizer), ...header];
     if (after.length === 0) {
       throw new InputError("The chat template puts nothing between a user's turn and its answer.");
     }

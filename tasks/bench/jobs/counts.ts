@@ -11,7 +11,7 @@ import { peakMemory } from "../../../workflow/memory.ts";
 import { resolveOptions } from "../../options/resolve.ts";
 import type { Options, RunOptions } from "../../options/schema.ts";
 import { Store } from "../../../workflow/store.ts";
-import { recipeOf } from "../../options/recipe.ts";
+import { fitToModel, recipeOf } from "../../options/recipe.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";
 import { planSteps } from "../../pipeline/plan.ts";
 import { addCosts, type Costs, ZERO_COSTS } from "../costs.ts";
@@ -66,9 +66,9 @@ export async function quantizeOn(
   runOptions: CountedOptions,
   onStage: (stage: string) => void = () => {},
 ): Promise<void> {
-  const { samples, seqLen } = runOptions;
-  const options = { ...await resolveOptions(runOptions), samples, seqLen, budget: runOptions.budget };
-  using model = await openCheckpoint(await openRepository(options.model, { reporter: silent }));
+  const resolved = await resolveOptions(runOptions);
+  using model = await openCheckpoint(await openRepository(resolved.model, { reporter: silent }));
+  const options = fitToModel(resolved, model.decoder);
   const calibration = [zipfText(model.decoder.vocabulary, options.samples, options.seqLen)];
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);

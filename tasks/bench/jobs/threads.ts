@@ -9,7 +9,17 @@ import { secondsSince } from "../timing.ts";
 export type TimeSplit = Record<"parallel" | "serial", number>;
 
 /** The methods of the back end that split their work among threads. */
-const PARALLEL_KERNELS = ["run", "gemm", "addInt8Product", "probe", "fitScales", "fitLevels", "roundColumns"] as const;
+const PARALLEL_KERNELS = [
+  "run",
+  "gemm",
+  "addInt8Product",
+  "addChannelwiseInt8Product",
+  "int8Weight",
+  "probe",
+  "fitScales",
+  "fitLevels",
+  "roundColumns",
+] as const;
 
 /** Times a run from `capture` to `gptq`. It runs on one thread, so that the times of the kernels do not overlap. */
 export async function timeParallelShare(options: Partial<Options>): Promise<TimeSplit> {

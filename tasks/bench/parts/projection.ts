@@ -48,7 +48,7 @@ export function projectAll(kernels: Kernels): Projection {
 /** Estimates the time by dividing operations by the kernels' rates. Memory and disk are the pipeline's estimates. */
 export function project(shape: Shape, rates: Kernels["rates"]): ModelProjection {
   const { layers, hidden, intermediate, heads, kvHeads, headSize, vocabulary } = shape;
-  const options = { ...DEFAULTS, ...PROTOCOL, budget: 2 * layers + 1 };
+  const options = { ...DEFAULTS, ...PROTOCOL, weights: "gptq" as const, budget: 2 * layers + 1 };
   const { samples, seqLen, directions, budget } = options;
   const decoder = decoderOf(shape);
   const tokens = samples * seqLen;

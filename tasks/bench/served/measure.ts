@@ -1,28 +1,29 @@
 /** The part `served`, which quantizes a model to each served format with several tools, and scores all the files. */
-import { join, resolve } from "node:path";
+import { basename, extname, join, resolve } from "node:path";
 import { sumOf } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { canonicalJson } from "../../../formats/json.ts";
-import { splitReferences } from "../../../formats/text/references.ts";
+import { SELF, splitReferences } from "../../../formats/text/references.ts";
+import type { Effort } from "../../options/effort.ts";
 import type { Options } from "../../options/schema.ts";
 import type { WindowFiles } from "../jobs/passes.ts";
 import type { Python } from "../python.ts";
 import type { Runner } from "../runner.ts";
 import { isGguf, type Tool, toolsFor } from "../served_cases.ts";
 import type { Settings } from "../settings.ts";
+import { textPaths } from "../source_text.ts";
 import { secondsSince } from "../timing.ts";
 import { cached, openProtocolFolder, readAllResults, readResults, shortHash } from "./keep_folder.ts";
 import { LlamaCpp } from "./llama_cpp.ts";
 import { drawServed, type Served, type ServedFile, toolLabel } from "./show.ts";
-
-/** The text of this name is thinquant's own source code. It gives a text of programs that needs no download. */
-const SOURCE_TEXT = { name: "source", folders: ["models", "stages"] };
 
 /** One file to make: a format, the tool that quantizes to it, and the calibration text. */
 interface Case {
   readonly preset: string;
   readonly tool: Tool;
   readonly calibration: string;
+  /** Only thinquant has one. */
+  readonly effort?: Effort;
 }
 
 /** What all cases share. */
@@ -59,8 +60,7 @@ export async function measureServed(runner: Runner, settings: Settings, python?:
   if (settings.presets.some(isGguf)) await llama.checkInstalled();
 
   const folder = await openProtocolFolder(root, protocol);
-  const texts: string[] = [];
-  for (const text of protocol.texts) texts.push(text === SOURCE_TEXT.name ? await writeSourceText(folder) : text);
+  const texts = await textPaths(protocol.texts, folder);
   const runOptions = { model, samples, seqLen, evalWindows, store: join(root, "store") };
   const context = { runner, settings, python, llama, folder, texts, runOptions };
   for (const servedCase of cases) await measureCase(context, servedCase);
@@ -72,13 +72,14 @@ export async function measureServed(runner: Runner, settings: Settings, python?:
   return { protocol, files: await readResults(folder) };
 }
 
-/** Lists the files to make. thinquant gets only the first calibration text, and each peer gets all of them. */
-function listCases({ presets, tools }: Settings, calibrations: readonly string[]): Case[] {
+/** Lists the files to make. thinquant gets each effort on the first calibration text, and a peer gets each text. */
+function listCases({ presets, tools, efforts }: Settings, calibrations: readonly string[]): Case[] {
   const cases: Case[] = [];
   for (const preset of presets) {
     for (const tool of toolsFor(preset).filter((tool) => tools.includes(tool))) {
-      const toolCalibrations = tool === "thinquant" ? calibrations.slice(0, 1) : calibrations;
-      for (const calibration of toolCalibrations) cases.push({ preset, tool, calibration });
+      if (tool === "thinquant") {
+        cases.push(...efforts.map((effort) => ({ preset, tool, calibration: calibrations[0], effort })));
+      } else cases.push(...calibrations.map((calibration) => ({ preset, tool, calibration })));
     }
   }
   return cases;
@@ -86,12 +87,13 @@ function listCases({ presets, tools }: Settings, calibrations: readonly string[]
 
 /** Makes and scores one file, and saves the result in the context's folder, unless it is there already. */
 async function measureCase(context: Context, servedCase: Case): Promise<void> {
-  const { preset, tool, calibration } = servedCase;
+  const { preset, tool, calibration, effort } = servedCase;
   const steps = tool === "autoround" ? context.settings.autoroundSteps : undefined;
   // The hash of this label names the result on disk, so rewording the label would lose the kept results.
-  const label = `served: ${preset} by ${toolLabel({ tool, steps })} on ${calibration}`;
+  const label = `served: ${preset} by ${toolLabel({ tool, steps, effort })} on ${calibration}`;
   await cached(join(context.folder, `file-${shortHash(label)}`), async (out): Promise<ServedFile> => {
-    const windows = await windowFiles(context, calibration);
+    // thinquant writes its own windows as a part of its work, so it needs only the files of the texts to score.
+    const windows = await windowFiles(context, effort ? undefined : calibration);
     const seconds = await quantize(context, servedCase, label, windows, out);
     const files = weightFiles(out);
     const divergences = isGguf(preset)
@@ -101,7 +103,8 @@ async function measureCase(context: Context, servedCase: Case): Promise<void> {
       preset,
       tool,
       steps,
-      calibration: windows.calibrationName,
+      effort,
+      calibration: effort ? basename(calibration, extname(calibration)) : windows.calibrationName,
       bytes: sumOf(files, (path) => Deno.statSync(path).size),
       seconds,
       kl: Object.fromEntries(windows.texts.map(({ name }, i) => [name, divergences[i]])),
@@ -109,10 +112,11 @@ async function measureCase(context: Context, servedCase: Case): Promise<void> {
   });
 }
 
-/** Writes the windows for calibration and scoring to files, so that every tool reads the same ones. */
-function windowFiles({ runner, folder, texts, runOptions }: Context, calibration: string): Promise<WindowFiles> {
+/** Writes the windows for any calibration and for scoring to files, so that every tool reads the same ones. */
+function windowFiles({ runner, folder, texts, runOptions }: Context, calibration?: string): Promise<WindowFiles> {
   const textOptions = { calibration, eval: texts };
-  const options = { ...runOptions, ...textOptions };
+  // The model writes its own text for a peer as it does for a served preset.
+  const options = { ...runOptions, ...textOptions, ...calibration === SELF && { preset: "q4_k_m" } };
   return cached(
     join(folder, `windows-${shortHash(canonicalJson(textOptions))}`),
     (scratch) => runner.runJob("served: writing the windows", "writeWindows", { options, scratch }),
@@ -136,16 +140,27 @@ function denseGguf(context: Context): Promise<string> {
 /** Lets the case's tool write its quantized model into the folder `out`. Returns the seconds that this took. */
 async function quantize(
   context: Context,
-  { preset, tool, calibration }: Case,
+  { preset, tool, calibration, effort }: Case,
   label: string,
   windows: WindowFiles,
   out: string,
 ): Promise<number> {
   const { runner, settings, python, llama, folder } = context;
   if (tool === "thinquant") {
-    const { result } = await runner.runVerb(label, "export", { ...exportOptions(context), preset, calibration, out });
-    const quantizingStages = result.stages.filter(({ name }) => name !== "eval");
-    return sumOf(quantizingStages, ({ seconds }) => seconds);
+    const { samples, ...options } = { ...exportOptions(context), preset, calibration, effort, out };
+    // The efforts quick and thorough differ from normal in their number of tokens too, so they choose their own.
+    const { result, timing } = await runner.runVerb(
+      label,
+      "export",
+      effort === "normal" ? { ...options, samples } : options,
+    );
+    const parts = result.stages.flatMap((stage) =>
+      (stage.parts ?? [stage]).map((part) => ({ ...part, name: stage.name }))
+    );
+    const secondsOfStages = sumOf(parts.filter(({ name }) => name !== "eval"), ({ seconds }) => seconds);
+    const secondsOutsideStages = timing.seconds -
+      sumOf(parts.filter(({ cached }) => !cached), ({ seconds }) => seconds);
+    return secondsOfStages + secondsOutsideStages;
   }
   if (tool === "llama.cpp") {
     const dense = await denseGguf(context);
@@ -193,16 +208,4 @@ async function scoreWithTransformers(
 function weightFiles(folder: string): string[] {
   const entries = [...Deno.readDirSync(folder)].filter(({ name }) => /\.(gguf|safetensors)$/.test(name));
   return entries.map(({ name }) => join(folder, name));
-}
-
-/** Joins some of thinquant's source files into one text in `folder`, and returns its path. */
-async function writeSourceText(folder: string): Promise<string> {
-  const sourcePaths = SOURCE_TEXT.folders.flatMap((folderName) => {
-    const sourceFolder = join(import.meta.dirname!, "../../..", folderName);
-    const files = [...Deno.readDirSync(sourceFolder)].filter(({ isFile }) => isFile);
-    return files.map(({ name }) => join(sourceFolder, name)).sort();
-  });
-  const textPath = join(folder, `${SOURCE_TEXT.name}.txt`);
-  await Deno.writeTextFile(textPath, sourcePaths.map((path) => Deno.readTextFileSync(path)).join("\n"));
-  return textPath;
 }

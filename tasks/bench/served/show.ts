@@ -3,6 +3,7 @@ import { sumOf } from "../../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
 import { drawSvg } from "../../../formats/svg.ts";
 import { table } from "../../cli/table.ts";
+import type { Effort } from "../../options/effort.ts";
 import { isGguf, type Tool, TOOLS } from "../served_cases.ts";
 
 /** The measurements of the file that one tool made in one preset's format. */
@@ -11,9 +12,11 @@ export interface ServedFile {
   readonly tool: Tool;
   /** The number of training steps for each block, if the tool trains. */
   readonly steps?: number;
+  /** thinquant's `--effort`. */
+  readonly effort?: Effort;
   readonly calibration: string;
   readonly bytes: number;
-  /** The time from checkpoint to quantized weights. For thinquant, it includes generating the text `self`. */
+  /** The time from checkpoint to file. For thinquant, it includes generating the text `self`, but no scoring. */
   readonly seconds: number;
   /** The KL divergence from the dense model, on each text. */
   readonly kl: Readonly<Record<string, number>>;
@@ -25,8 +28,9 @@ export interface Served {
   readonly files: readonly ServedFile[];
 }
 
-/** Returns a tool's name, with its number of steps if it has one. The names of kept results depend on this text. */
-export function toolLabel({ tool, steps }: Pick<ServedFile, "tool" | "steps">): string {
+/** Returns a tool's name, with its effort or its number of steps. The names of kept results depend on this text. */
+export function toolLabel({ tool, steps, effort }: Pick<ServedFile, "tool" | "steps" | "effort">): string {
+  if (effort) return `${tool}, ${effort}`;
   return steps ? `${tool}, ${steps} steps` : tool;
 }
 
@@ -35,9 +39,9 @@ export function meanKl({ kl }: ServedFile): number {
   return Math.exp(sumOf(Object.values(kl), Math.log) / Object.keys(kl).length);
 }
 
-/** Keeps, for each preset and tool, the file from the calibration text that gave the lowest KL divergence. */
+/** Keeps, for each preset, tool and effort, the file from the calibration text that gave the lowest KL divergence. */
 export function bestFiles(files: readonly ServedFile[]): ServedFile[] {
-  const groups = Map.groupBy(files, ({ preset, tool }) => `${preset} ${tool}`);
+  const groups = Map.groupBy(files, ({ preset, tool, effort }) => `${preset} ${tool} ${effort}`);
   return [...groups.values()].map((group) => group.reduce((best, file) => meanKl(file) < meanKl(best) ? file : best));
 }
 
@@ -48,9 +52,9 @@ export function showServed({ protocol, files }: Served): string[] {
   const best = bestFiles(files);
   // Only a peer's best file is compared with thinquant's.
   const klRatio = (file: ServedFile): string => {
-    const ours = best.find(({ preset, tool }) => preset === file.preset && tool === "thinquant");
-    if (!ours || ours === file || !best.includes(file)) return "";
-    return `${(meanKl(ours) / meanKl(file)).toFixed(2)}×`;
+    if (file.tool === "thinquant" || !best.includes(file)) return "";
+    const ours = best.filter(({ preset, tool }) => preset === file.preset && tool === "thinquant");
+    return ours.map((our) => `${our.effort ?? ""} ${(meanKl(our) / meanKl(file)).toFixed(2)}×`.trim()).join(", ");
   };
   const header = ["preset", "tool", "calibration", "size", "time", ...texts.map((text) => `KL ${text}`)];
   const rows = files.map((file) => [

@@ -1,4 +1,5 @@
 /** `--format compressed-tensors`: the checkpoints of the library of that name, which transformers and vLLM load. */
+import { quantizedModelBytes } from "../../pipeline/model_size.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
 import type { CompressedTensorsSettings } from "../../../models/grids/served/compressed_tensors.ts";
 import { writerSettings } from "../../../models/grids/served/format.ts";
@@ -8,7 +9,7 @@ import { integerWriter } from "./integers.ts";
 import { packedLayout } from "./modules.ts";
 import { obstaclesOf } from "./obstacles.ts";
 
-export const compressedTensors: OutputFormat = { writerFor };
+export const compressedTensors: OutputFormat = { writerFor, estimateBytes: quantizedModelBytes };
 
 function writerFor(planned: PlannedRun): Writer {
   const layout = packedLayout(planned.checkpoint);

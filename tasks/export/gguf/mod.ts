@@ -12,6 +12,8 @@ import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import { writerSettings } from "../../../models/grids/served/format.ts";
 import type { GgufSettings } from "../../../models/grids/served/gguf.ts";
+import type { ConfigPlan } from "../../pipeline/config_plan.ts";
+import { ggufBytes } from "../../pipeline/model_size.ts";
 import { asCheckpointModel, type CheckpointModel, storedTensors, untyingNotes } from "../checkpoint_model.ts";
 import {
   integerFormatOf,
@@ -40,7 +42,7 @@ import { type GgufRope, ggufRope } from "./rope.ts";
 import { ggufTensor, type Quantization } from "./tensors.ts";
 import { type Vocabulary, vocabularyOf } from "./vocabulary.ts";
 
-export const gguf: OutputFormat = { writerFor };
+export const gguf: OutputFormat = { writerFor, estimateBytes };
 
 /** All that is known of the file before the run's work. */
 interface FilePlan {
@@ -93,6 +95,12 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
       ],
     };
   };
+}
+
+function estimateBytes(plan: ConfigPlan): number {
+  const format = plan.run.recipe.weightFormat?.grid.uniform;
+  const type = format && integerBlockType(format);
+  return ggufBytes(plan, type && ((shape) => sizeOf(shape) * type.blockBytes / type.blockSize));
 }
 
 /** Throws an `InputError` that names every obstacle, if llama.cpp would not compute what eval does. */

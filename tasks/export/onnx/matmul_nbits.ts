@@ -1,5 +1,5 @@
 import type { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
-import type { QuantizedWeight } from "../../../models/grids/grid.ts";
+import type { IntegerFormat, QuantizedWeight } from "../../../models/grids/grid.ts";
 import { commonGroup, integerRows, packPadded } from "../integer_rows.ts";
 import type { DataFile } from "./data_file.ts";
 
@@ -9,6 +9,18 @@ export const BLOCKS = { smallest: 16, largest: 128 } as const;
 /** Codes of up to 4 bits are stored in 4, and all others in 8. */
 export function storedBits(bits: number): 4 | 8 {
   return bits <= 4 ? 4 : 8;
+}
+
+/** The bytes that `matMulNBits` stores for a weight of this shape. */
+export function storedBytes(format: IntegerFormat, [outputs, inputs]: readonly number[]): number {
+  const bits = storedBits(format.bits);
+  const blockSize = blockSizeFor(format.groupSize ?? inputs, inputs);
+  const bitsPerBlock = bits * blockSize + 16 + (format.symmetric ? 0 : bits);
+  return outputs * Math.ceil(inputs / blockSize) * bitsPerBlock / 8;
+}
+
+function blockSizeFor(groupSize: number, inputs: number): number {
+  return groupSize >= inputs ? BLOCKS.largest : commonGroup(groupSize, BLOCKS.largest);
 }
 
 /** Stores a quantized weight, and gives a function that adds its product with f32 rows `[tokens, in]` to the graph. */
@@ -21,7 +33,7 @@ export async function matMulNBits(
   const [K, N] = weight.codes.shape;
   const { bits: codeBits, groupSize } = weight.grid.uniform!.integersOf(weight);
   const bits = storedBits(codeBits);
-  const blockSize = groupSize >= K ? BLOCKS.largest : commonGroup(groupSize, BLOCKS.largest);
+  const blockSize = blockSizeFor(groupSize, K);
   const { codes, scales, zeros } = integerRows([weight], blockSize);
   const blocks = scales.shape[1];
   const blockBytes = blockSize * bits / 8;

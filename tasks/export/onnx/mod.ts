@@ -4,6 +4,8 @@ import { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
 import { textConfig } from "../../../models/families/nested.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import { type UnusualPart, unusualParts } from "../../../models/parts.ts";
+import type { ConfigPlan } from "../../pipeline/config_plan.ts";
+import { checkpointBytes } from "../../pipeline/model_size.ts";
 import {
   integerFormatOf,
   type Obstacle,
@@ -17,7 +19,7 @@ import { towerNotes } from "../towers.ts";
 import { configFor, FLOATS } from "../weight_files.ts";
 import { DataFile } from "./data_file.ts";
 import { DecoderGraph } from "./graph.ts";
-import { BLOCKS, storedBits } from "./matmul_nbits.ts";
+import { BLOCKS, storedBits, storedBytes } from "./matmul_nbits.ts";
 
 /** By the bits of the stored weights: the `dtype` of transformers.js, and the file that it looks for. */
 const NAMES = {
@@ -30,7 +32,7 @@ const NAMES = {
 const SUPPORTED_PARTS: readonly UnusualPart[] = ["norms after branches", "multipliers"];
 
 // Of the tokenizer's files, transformers.js reads only tokenizer.json and tokenizer_config.json.
-export const onnx: OutputFormat = { writerFor, mergesTokenizerConfig: true };
+export const onnx: OutputFormat = { writerFor, estimateBytes, mergesTokenizerConfig: true };
 
 /** Gives the writer of an ONNX model, and refuses a run that the graph cannot express. */
 function writerFor(planned: PlannedRun): Writer {
@@ -80,6 +82,12 @@ function writerFor(planned: PlannedRun): Writer {
       notes,
     };
   };
+}
+
+/** The tensors of the transforms at inference are left out. */
+function estimateBytes(plan: ConfigPlan): number {
+  const format = plan.run.recipe.weightFormat?.grid.uniform;
+  return checkpointBytes(plan, format && ((shape) => storedBytes(format, shape)));
 }
 
 function obstacles({ checkpoint }: PlannedRun, format: IntegerFormat | undefined): Obstacle[] {

@@ -15,6 +15,7 @@ import { quickOptions, ran, recorder, stageOf, tempFolder, textFile } from "../.
 import { copyOfTinyModel } from "../../support/tiny_models.ts";
 import { editJson } from "../../models/support.ts";
 import { withFiles } from "../../support/tokenizers.ts";
+import { wideModel } from "../export/support.ts";
 
 /** The calibration windows as the stages get them. With `room`, that is all the memory that writing has to spare. */
 async function windowsOf(options, { reporter = silent, room, inspect } = {}) {
@@ -81,6 +82,25 @@ Deno.test("every second window is a conversation, and a template that cannot be 
   const reporter = recorder();
   await status(await own({}, await template("{{ raise_exception('no') }}")), { reporter });
   assert.match(reporter.warnings.join(), /chat_template.jinja .* only plain text/);
+});
+
+Deno.test("under an effort, passages are short, and a conversation leaves out the template's system prompt", async () => {
+  const source = "A long system prompt. ".repeat(20) +
+    "{% for m in messages %}<{{ m.role[0] }}>{{ m.content }}|{% endfor %}" +
+    "{% if add_generation_prompt %}<a>{% endif %}";
+  const model = withFiles(await wideModel("qwen2", { max_position_embeddings: 128 }), {
+    "chat_template.jinja": source,
+  });
+  const reporter = recorder();
+  await windowsOf(await own({ preset: "q4_k_m", samples: 2, seqLen: 128 }, model), {
+    reporter,
+    inspect([, chat], { tokenizer }) {
+      for (const passage of [chat.slice(0, 64), chat.slice(64)]) {
+        assert.match(tokenizer.decode(passage), /^\|<u>.+\|<a>./s);
+      }
+    },
+  });
+  assert.deepEqual(reporter.warnings, []);
 });
 
 Deno.test("several texts take turns, and spread windows differ from the first", async () => {

@@ -1,0 +1,85 @@
+/** What `--effort` chooses for a served format. docs/results.md has the measurements behind each choice. */
+import { InputError } from "../../base/errors.ts";
+import { parseBits } from "../../formats/bits.ts";
+import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
+import { expertsIn } from "../../models/sites.ts";
+import type { RoundingRecipe } from "../../stages/recipe.ts";
+import type { CompleteOptions, RunOptions } from "./schema.ts";
+
+/** A value of `--effort`. */
+export type Effort = NonNullable<CompleteOptions["effort"]>;
+
+/** With more bits than this, the error of int8 products would be noticeable beside that of quantization. */
+export const MAX_BITS_BESIDE_INT8 = 4;
+
+/** With RoPE, longer windows cost more for each token and tell no more. */
+const WINDOW_LENGTH = 512;
+/** This many tokens are enough for the statistics of single channels, at any width. */
+const DIAGONAL_TOKENS = 4096;
+/** A Hessian needs tokens in proportion to its width. These are the tokens for each channel of the residual stream. */
+const TOKENS_PER_CHANNEL = { normal: 8, thorough: 16 };
+/** Narrow models are calibrated as if they had this width, since their tokens cost little. */
+const MIN_COUNTED_WIDTH = 2048;
+/** Each expert sees only a share of the text, so a model with experts gets up to this many times the tokens. */
+const MAX_EXPERT_FACTOR = 4;
+/** From this hidden size on, a model counts as wide. Its passes take long, and int8 disturbs it less. */
+const MIN_WIDE_HIDDEN = 1536;
+/** With fewer tokens than this for each input, a site's Hessian is mostly noise, and GPTQ gains only a few percent. */
+const MIN_TOKENS_PER_INPUT = 4;
+
+/** Throws an `InputError` if the options ask for an effort, or for its method `search`, where there is none. */
+export function checkEffort({ effort, grid, weights, optionsVersion }: CompleteOptions): void {
+  if (grid === "integer" && (effort !== null || weights === "search")) {
+    const flag = effort === null ? "--weights search" : "--effort";
+    throw new InputError(`${flag} is for the served formats: add a preset such as --preset q4_k_m.`);
+  }
+  if (weights === "search" && effort === null) {
+    throw new InputError(
+      `Options of version ${optionsVersion} have no effort, so --weights search needs --effort too.`,
+    );
+  }
+}
+
+/** The default length of a window. Learned positions differ from each other, so calibration must see them all. */
+export function windowLengthFor({ rope }: Decoder, usualLength: number): number {
+  return rope ? WINDOW_LENGTH : usualLength;
+}
+
+/** The default number of calibration tokens. */
+export function tokensFor(effort: Effort, decoder: Decoder): number {
+  const width = Math.max(decoder.hidden, MIN_COUNTED_WIDTH);
+  return expertFactor(decoder) * (effort === "quick" ? DIAGONAL_TOKENS : TOKENS_PER_CHANNEL[effort] * width);
+}
+
+/** The method that `--weights auto` stands for. Without an effort it is refit, as in the releases that had none. */
+export function methodFor({ effort, bits }: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
+  if (effort === "quick") return "search";
+  // Refit is affordable in a wide model only in int8, whose own error would show beside that of more than 4 bits.
+  const hasManyBits = (parseBits(bits).weights ?? 16) > MAX_BITS_BESIDE_INT8;
+  return savesTime(effort, decoder) && hasManyBits ? "gptq" : "refit";
+}
+
+/** Whether a run gives up a little accuracy for much time, as `normal` does in a wide model. */
+export function savesTime(effort: Effort | null, { hidden }: Decoder): boolean {
+  return effort === "normal" && hidden >= MIN_WIDE_HIDDEN;
+}
+
+/** The widest site that gets a full Hessian, or null for no limit. */
+export function maxHessianWidthFor(options: RunOptions): RoundingRecipe["maxHessianWidth"] {
+  if (options.weights === "search") return 0;
+  const skipsWideSites = options.effort === "normal" && options.weights === "gptq";
+  return skipsWideSites ? Math.floor(options.samples * options.seqLen / MIN_TOKENS_PER_INPUT) : null;
+}
+
+/** The number of windows that the balance reads, or null for all. */
+export function balanceWindowsFor(options: RunOptions, decoder: Decoder): number | null {
+  const windows = Math.ceil(expertFactor(decoder) * DIAGONAL_TOKENS / options.seqLen);
+  return savesTime(options.effort, decoder) && options.balance === "folded" && windows < options.samples
+    ? windows
+    : null;
+}
+
+function expertFactor(decoder: Decoder): number {
+  const experts = expertsIn(sitesByBlock(decoder).flat())?.experts;
+  return experts ? Math.min(experts.count / experts.active, MAX_EXPERT_FACTOR) : 1;
+}

@@ -1,0 +1,122 @@
+import assert from "node:assert/strict";
+import { silent } from "../../../base/reporter.ts";
+import { runPipeline, runStage } from "../../../mod.ts";
+import { describeConfig } from "../../../models/families/registry.ts";
+import { Factor } from "../../../stages/gptq/triangular.ts";
+import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
+import { fitToModel, recipeOf } from "../../../tasks/options/recipe.ts";
+import { resolveOptions } from "../../../tasks/options/resolve.ts";
+import { prepare } from "../../../tasks/pipeline/prepare.ts";
+import { intercept, quickOptions, recorder, stageOf } from "../../support/runs.ts";
+import { resizedModel, seededFixture, seededModel } from "../../support/seeded_models.ts";
+import { wideModel } from "../export/support.ts";
+
+const withRope = (shape) => ({ ...decoderOf(SHAPES[shape]), rope: { frequencies: [1], amplitude: 1, long: null } });
+
+async function chosenFor(decoder, given) {
+  const options = fitToModel(await resolveOptions({ preset: "q4_k_m", ...given }), decoder);
+  const { rounding, balance } = recipeOf(options, decoder);
+  return [options.samples * options.seqLen, options.weights, rounding.maxHessianWidth, balance.maxWindows];
+}
+
+Deno.test("an effort chooses the tokens and the method by the model's widths, and flags override it", async () => {
+  const [small, large] = [withRope("SmolLM2-135M"), withRope("Llama-3-8B")];
+  assert.deepEqual(await chosenFor(large, { effort: "quick" }), [4096, "search", 0, null]);
+  assert.deepEqual(await chosenFor(large, {}), [32768, "refit", null, 8]);
+  assert.deepEqual(await chosenFor(large, { preset: "q6_k" }), [32768, "gptq", 8192, 8]);
+  assert.deepEqual(await chosenFor(large, { effort: "thorough" }), [65536, "refit", null, null]);
+  assert.deepEqual(await chosenFor(small, {}), [16384, "refit", null, null]);
+  assert.deepEqual(await chosenFor(large, { preset: "fp8" }), [32768, "gptq", null, 8]);
+  assert.deepEqual(await chosenFor(large, { samples: 128, seqLen: 2048, weights: "gptaq" }), [
+    262144,
+    "gptaq",
+    null,
+    2,
+  ]);
+  assert.deepEqual(await chosenFor(large, { grid: "integer" }), [262144, "refit", null, null]);
+  assert.deepEqual(await chosenFor(large, { optionsVersion: 2 }), [262144, "refit", null, null]);
+
+  const { decoder: experts } = describeConfig({
+    ...seededFixture("qwen3_moe").config,
+    num_experts: 64,
+    num_local_experts: 64,
+  });
+  assert.equal((await chosenFor(experts, { effort: "quick" }))[0], 4 * 4096);
+  const learnedPositions = { ...small, rope: null, context: 1024 };
+  assert.equal(fitToModel(await resolveOptions({ preset: "q4_k_m" }), learnedPositions).seqLen, 1024);
+});
+
+Deno.test("an effort is refused where it would do nothing", async () => {
+  const refusal = async (given, message) =>
+    await assert.rejects(prepare(await quickOptions("gpt2", given), "eval", silent), message);
+  await refusal({ effort: "quick" }, /--effort is for the served formats: add a preset/);
+  await refusal({ weights: "search" }, /--weights search is for the served formats/);
+  await refusal({ preset: "q4_k_m", optionsVersion: 2, weights: "search" }, /needs --effort too/);
+});
+
+/** Runs the stage gptq, and gives the width of each Hessian that it factors. */
+async function factoredWidths(options, reporter = silent) {
+  const widths = new Set();
+  using _ = intercept(Factor, "of", (original) => (backend, hessian, minPivot) => {
+    widths.add(hessian.panels.at(-1).end);
+    return original(backend, hessian, minPivot);
+  });
+  await runStage("gptq", options, { reporter });
+  return [...widths].sort((a, b) => a - b);
+}
+
+const WIDE = await wideModel("llama2", { num_hidden_layers: 1, hidden_size: 256, intermediate_size: 512 });
+
+Deno.test("quick factors no Hessian, and a further size makes no pass over the text", async () => {
+  const options = await quickOptions(WIDE, { preset: "q4_k_m", effort: "quick" });
+  assert.deepEqual(await factoredWidths(options), []);
+  const reporter = recorder();
+  await factoredWidths({ ...options, preset: "q3_k_m" }, reporter);
+  // A pass over the text would count windows, and not blocks.
+  assert.deepEqual(reporter.started.filter(({ label }) => !label.includes("head")), [{
+    label: "gptq",
+    total: 1,
+    done: 0,
+  }]);
+});
+
+Deno.test("with GPTQ, normal gives a Hessian only to the sites that have tokens enough for one", async () => {
+  const options = await quickOptions(WIDE, { preset: "q4_k_m", weights: "gptq", calibration: "self", samples: 32 });
+  const widths = await factoredWidths(options);
+  assert(widths.includes(256) && !widths.includes(512), `${widths}`);
+  assert.deepEqual(await factoredWidths({ ...options, effort: "thorough" }), [...widths, 512]);
+});
+
+const FAMILIES = {
+  gpt2: () => wideModel("gpt2"),
+  phi3: () => wideModel("phi3"),
+  qwen2: () => wideModel("qwen2"),
+  ...Object.fromEntries(
+    ["olmo2", "gemma3_text", "mixtral", "qwen3_5_text"].map((name) => [name, () => seededModel(name)]),
+  ),
+  gemma4_text: () => resizedModel("gemma4_text", { hidden_size_per_layer_input: 32 }),
+  // At this width the passes multiply in int8.
+  qwen3_5_moe_text: () => resizedModel("qwen3_5_moe_text", { hidden_size: 256 }),
+};
+
+for (const [family, makeModel] of Object.entries(FAMILIES)) {
+  Deno.test(`${family}: the search and GPTQ both lose less than plain rounding to llama.cpp's types`, async () => {
+    const options = await quickOptions(await makeModel(), { preset: "iq4_nl", samples: 16, evalWindows: 8 });
+    const klOf = async (changes) => (await runPipeline({ ...options, ...changes })).perplexity.held.kl;
+    const plain = await klOf({ weights: "rtn", balance: "off" });
+    for (const changes of [{ effort: "quick" }, { weights: "gptq" }]) {
+      const kl = await klOf(changes);
+      assert(kl < plain, `${JSON.stringify(changes)} gives ${kl}, against ${plain}`);
+    }
+  });
+}
+
+for (const preset of ["nvfp4", "mxfp4", "fp8"]) {
+  Deno.test(`${preset} at quick is within half of the KL divergence of normal`, async () => {
+    const options = await quickOptions(WIDE, { preset, evalWindows: 8 });
+    const [quick, normal] = await Array.fromAsync(["quick", "normal"], (effort) => runPipeline({ ...options, effort }));
+    assert.equal(quick.options.weights, "search");
+    assert.notEqual(stageOf(quick, "gptq").key, stageOf(normal, "gptq").key);
+    assert(quick.perplexity.held.kl < 1.5 * normal.perplexity.held.kl);
+  });
+}
