@@ -105,7 +105,8 @@ Deno.test("presets in one store share all but their rounding, and more bits lose
   ]);
   assert(wide.perplexity["held-out"].kl < narrow.perplexity["held-out"].kl / 10);
   const floats = await runPipeline({ ...options, preset: "nvfp4" });
-  assert.deepEqual(floats.stages.slice(0, 3).map(({ cached }) => cached), [true, true, false]);
+  // FP4 has a balance of its own, so it shares only the text.
+  assert.deepEqual(floats.stages[0].parts.map(({ cached }) => cached), [true, false]);
 });
 
 testOnWebGpu("q4_k_m and NVFP4 lose about as much as on the CPU", async () => {

@@ -3,6 +3,7 @@ import { silent } from "../../../base/reporter.ts";
 import { runStage } from "../../../mod.ts";
 import { expectedSteps } from "../../../tasks/pipeline/duration.ts";
 import { beginWork, describeMachine } from "../../../tasks/pipeline/opening.ts";
+import { typicalRates } from "../../../tasks/pipeline/rates.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { identityOf, runSteps } from "../../../workflow/graph.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
@@ -45,7 +46,7 @@ Deno.test("a run that overlaps another shares its threads, and says so", async (
   const [options, reporter] = [await quickOptions("gpt2"), recorder()];
   await using _first = await prepare({ ...options, threads: 3 }, "fold", silent);
   await using second = await prepare({ ...options, threads: 5 }, "fold", reporter);
-  beginWork(second, second.steps);
+  await beginWork(second, second.steps);
   assert.match(reporter.warnings.join(), /gets 3 threads, not 5/);
   assert.match(describeMachine(second.run), /with 3 threads/);
 });
@@ -65,14 +66,16 @@ Deno.test("a run says how long it will take, and shards add nothing to that", as
   const [options, reporter] = [await quickOptions("gpt2"), recorder()];
   const [whole, sharded] = await Array.fromAsync([1, 2], async (shards) => {
     await using prepared = await prepare({ ...options, shards }, "eval", silent);
-    return expectedSteps(prepared, prepared.steps).reduce((sum, { seconds }) => sum + seconds, 0);
+    return expectedSteps(prepared, prepared.steps, typicalRates(2)).reduce((sum, { seconds }) => sum + seconds, 0);
   });
   assertNear([sharded / whole], [1], 1e-9);
 
   await using prepared = await prepare(options, "eval", reporter);
   let now = 0;
   using _clock = intercept(performance, "now", () => () => now += 1000);
-  beginWork(prepared, prepared.steps);
+  await beginWork(prepared, prepared.steps);
   await runSteps(prepared.store, prepared.steps, () => false);
-  assert.equal(reporter.notes.filter((note) => /^At this pace the run takes roughly \d/.test(note)).length, 1);
+  // This clock has nothing to do with the work, so the estimate is revised often, but ever more rarely.
+  const estimates = reporter.notes.filter((note) => /^At this pace the run takes roughly \d/.test(note));
+  assert(estimates.length >= 1 && estimates.length <= 1 + Math.log(now / 10_000) / Math.log(1.5));
 });
