@@ -68,11 +68,8 @@ const CASES = {
   qwen3_5_moe: ["best", "q4_k_m"],
 };
 
-/**
- * Release 3e9b04d measured no types through experts or delta nets, and a new run does. This checkout therefore runs
- * those cases under the options that the other one printed.
- */
-const runsAsPrinted = (model, method) => /moe|mixtral|experts|qwen3_5/.test(model) && GGUF_PRESETS.includes(method);
+/** The served presets have improved since 3e9b04d, so this checkout runs them under the options that the other printed. */
+const runsAsPrinted = (method) => [...GGUF_PRESETS, ...FLOAT_PRESETS].includes(method);
 
 function caseOf(model, method) {
   // Release 3e9b04d cannot write a Qwen3.5's own text.
@@ -126,7 +123,7 @@ assert(cases.length > 0, `No case matches ${filter}.`);
 
 const theirs = await outcomesOf(resolve(checkout), cases, resolve(cache ?? tempFolder()));
 const ourCases = cases.map(({ model, method, options }, i) => (
-  { model, options: runsAsPrinted(model, method) ? theirs[i].options ?? options : options }
+  { model, options: runsAsPrinted(method) ? theirs[i].options ?? options : options }
 ));
 const ours = await outcomesOf(projectFile(""), ourCases, tempFolder());
 
