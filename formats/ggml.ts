@@ -97,9 +97,6 @@ function copyTile(codes: Int8Array, stride: number, tile: Int8Array): void {
 export class BitFieldCodec implements BlockCodec {
   readonly blockBytes: number;
   readonly #copies: Int32Array;
-  /** The same copies for encoding: those of codes, which go four at a time, and all others. */
-  readonly #codeCopies: Int32Array;
-  readonly #otherCopies: Int32Array;
   /** The index of the first f16 among a block's integers. */
   readonly #firstHalf: number;
   /** What is added to a code to store it. A code that fills a whole byte is stored in two's complement instead. */
@@ -122,9 +119,6 @@ export class BitFieldCodec implements BlockCodec {
     const negativeCodes = listLevels(levels).length >> 1;
     this.blockBytes = fieldStart;
     this.#copies = Int32Array.from(copies);
-    const { fourfold, single } = groupCopies(this.#copies, blockSize);
-    this.#codeCopies = fourfold;
-    this.#otherCopies = single;
     this.#firstHalf = blockSize + subScaleCount;
     this.#codeBias = negativeCodes < 127 ? negativeCodes : 0;
     this.#subScaleBias = subScales && subScales.high < 127 ? -subScales.low : 0;
@@ -133,8 +127,7 @@ export class BitFieldCodec implements BlockCodec {
   encode(codes: NdArray<Int8Array>, scales: Readonly<Record<string, NdArray>>): NdArray<Uint8Array> {
     const { blockSize, groupSize, hasOffsets } = this.layout;
     const { blockBytes } = this;
-    const copies = this.#otherCopies;
-    const codeCopies = this.#codeCopies;
+    const { fourfold: codeCopies, single: copies } = groupCopies(this.#copies, blockSize);
     const codeBias = this.#codeBias;
     const codeData = codes.data;
     const [inputs, outputs] = codes.shape;

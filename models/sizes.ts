@@ -15,6 +15,11 @@ export function activeWeights(decoder: Decoder): number {
   return sumOf(sitesByBlock(decoder), (sites) => weightsIn(sites, "active"));
 }
 
+/** The number of weights in the embeddings and the head. A tied table counts once. */
+export function tableWeights({ vocabulary, hidden, tied }: Decoder): number {
+  return (tied ? 1 : 2) * vocabulary * hidden;
+}
+
 /** The largest number of weights that any block needs in memory at a time, counting one batch of its experts. */
 export function blockWeights(decoder: Decoder): number {
   return maxOverBlocks(

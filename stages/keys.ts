@@ -9,7 +9,7 @@ import type { Decoder } from "../models/decoder.ts";
 import { rotationNames, rotationWidth } from "../models/rotations/names.ts";
 import type { Scheme } from "../models/scheme.ts";
 import type { Shard, Step, StepKey } from "../workflow/graph.ts";
-import { type Recipe, schemeWhileRounding, type WeightFormat } from "./recipe.ts";
+import { hasMeasuredTypes, type Recipe, schemeWhileRounding, type WeightFormat } from "./recipe.ts";
 import type { Calibration, Run } from "./run.ts";
 
 /** All that a key reads of a run. */
@@ -217,9 +217,7 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       tuning: weighsTokens ? refitTuningOption(recipe) : undefined,
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
-      mixesFourBitTypes: trueOrAbsent(
-        weightFormat?.kind === "served" && weightFormat.typeAllocation === "measured" && weightFormat.mixesFourBitTypes,
-      ),
+      mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },
     needs: { model: inputs.fold ?? modelHash, ...calibrationInputs(inputs.calibration), losses: inputs.losses },
   };

@@ -176,6 +176,13 @@ export function tensorTypesOf({ weightFormat }: Recipe): TensorTypes | undefined
   return weightFormat?.kind === "served" ? weightFormat.format.tensorTypes : undefined;
 }
 
+/** Whether the tensors' types follow from measured losses. */
+export function hasMeasuredTypes(
+  format: WeightFormat | null,
+): format is ServedWeights & { typeAllocation: "measured" } {
+  return format?.kind === "served" && format.typeAllocation === "measured";
+}
+
 /** The quantizers that are on while weights are rounded. Only GPTAQ and refit correct for the activations' error. */
 export function schemeWhileRounding({ rounding: { method }, scheme }: Recipe): Scheme {
   return method === "gptaq" || method === "refit" ? scheme : {};

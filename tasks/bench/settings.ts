@@ -2,7 +2,7 @@ import { z } from "zod";
 import { InputError } from "../../base/errors.ts";
 import { R1_SCHEDULE } from "../../stages/solve/admm.ts";
 import { count, oneOf, text, toggle } from "../options/fields.ts";
-import { flagOf } from "../options/schema.ts";
+import { EFFORTS, flagOf } from "../options/schema.ts";
 import { type CaseName, CASES } from "./count_cases.ts";
 import { SERVED_PRESETS, TOOLS } from "./served_cases.ts";
 
@@ -55,7 +55,7 @@ export const settingsSchema = z.strictObject({
   tools: commaSeparated.pipe(z.array(oneOf(...TOOLS))).prefault(TOOLS.join(",")).describe(
     "served: the tools to compare",
   ),
-  efforts: commaSeparated.pipe(z.array(oneOf("quick", "normal", "thorough"))).prefault("normal").describe(
+  efforts: commaSeparated.pipe(z.array(oneOf(...EFFORTS))).prefault("normal").describe(
     "served: thinquant's efforts; only normal takes --samples, and the others choose their own",
   ),
   calibrations: text.default("self,wikitext2").describe(

@@ -10,7 +10,7 @@ import type { CompleteOptions, RunOptions } from "./schema.ts";
 export type Effort = NonNullable<CompleteOptions["effort"]>;
 
 /** With more bits than this, the error of int8 products would be noticeable beside that of quantization. */
-export const MAX_BITS_BESIDE_INT8 = 4;
+const MAX_BITS_BESIDE_INT8 = 4;
 
 /** With RoPE, longer windows cost more for each token and tell no more. */
 const WINDOW_LENGTH = 512;
@@ -55,8 +55,12 @@ export function tokensFor(effort: Effort, decoder: Decoder): number {
 export function methodFor({ effort, bits }: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
   if (effort === "quick") return "search";
   // Refit is affordable in a wide model only in int8, whose own error would show beside that of more than 4 bits.
-  const hasManyBits = (parseBits(bits).weights ?? 16) > MAX_BITS_BESIDE_INT8;
-  return savesTime(effort, decoder) && hasManyBits ? "gptq" : "refit";
+  return savesTime(effort, decoder) && !hasFewBits(bits, "weights") ? "gptq" : "refit";
+}
+
+/** Whether the weights or the activations have so few bits that their error hides that of int8 products. */
+export function hasFewBits(bits: string, part: "weights" | "activations"): boolean {
+  return (parseBits(bits)[part] ?? 16) <= MAX_BITS_BESIDE_INT8;
 }
 
 /** Whether a run gives up a little accuracy for much time, as `normal` does in a wide model. */

@@ -7,13 +7,13 @@ import { servedFormat } from "../../models/grids/served.ts";
 import type { Scheme } from "../../models/scheme.ts";
 import { normCount } from "../../models/sizes.ts";
 import { r1Place } from "../../models/transforms/places.ts";
-import type { Recipe } from "../../stages/recipe.ts";
+import { hasMeasuredTypes, type Recipe } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { TUNINGS } from "../../stages/tuning.ts";
 import {
   balanceWindowsFor,
   checkEffort,
-  MAX_BITS_BESIDE_INT8,
+  hasFewBits,
   maxHessianWidthFor,
   methodFor,
   savesTime,
@@ -85,7 +85,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const hasEffort = options.effort !== null;
   const channelwiseSums = int8Capture && hasEffort && !int8Rounding;
   const hadamardRounding = channelwiseSums && toleratesInt8Passes(options, decoder);
-  const hasTypes = weightFormat?.kind === "served" && weightFormat.typeAllocation === "measured";
+  const hasTypes = hasMeasuredTypes(weightFormat);
   const isGuided = hasEffort && (hasTypes || options.weights === "search");
 
   return {
@@ -178,7 +178,7 @@ export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvCl
  */
 function toleratesInt8Passes(options: RunOptions, decoder: Decoder): boolean {
   if (options.weights === "gptq" || options.weights === "search" || hidesInt8Error(options)) return true;
-  return savesTime(options.effort, decoder) && (parseBits(options.bits).weights ?? 16) <= MAX_BITS_BESIDE_INT8;
+  return savesTime(options.effort, decoder) && hasFewBits(options.bits, "weights");
 }
 
 /**
@@ -186,7 +186,6 @@ function toleratesInt8Passes(options: RunOptions, decoder: Decoder): boolean {
  * The other methods compare activations with the dense model's, so the activations must have few bits too.
  */
 function hidesInt8Error(options: RunOptions): boolean {
-  const { weights = 16, activations = 16 } = parseBits(options.bits);
-  if (weights > MAX_BITS_BESIDE_INT8) return false;
-  return options.weights === "gptq" || activations <= MAX_BITS_BESIDE_INT8;
+  if (!hasFewBits(options.bits, "weights")) return false;
+  return options.weights === "gptq" || hasFewBits(options.bits, "activations");
 }

@@ -10,6 +10,9 @@ export { parseBits };
 /** The version of the options that this release prints. releases.ts says what each version means. */
 export const OPTIONS_VERSION = 4;
 
+/** The values of `--effort`. */
+export const EFFORTS = ["quick", "normal", "thorough"] as const;
+
 /** Every option of a run, with the help that its flag shows. */
 export const optionsSchema = z.strictObject({
   model: text.describe("the model: a Hugging Face id, with an optional @revision, or a folder"),
@@ -25,7 +28,7 @@ export const optionsSchema = z.strictObject({
     .describe("the column or key that holds the text or the conversation (default: text, or that of a conversation)"),
   textEncoding: text.nullable().describe("the encoding of text files (default: detected)"),
   preset: text.describe("a JSON file of options, or a named set of them; flags override it"),
-  effort: oneOf("quick", "normal", "thorough").nullable()
+  effort: oneOf(...EFFORTS).nullable()
     .describe("how much time a preset for GGUF, FP4 or FP8 spends on accuracy (default: normal)"),
   rotation: oneOf("none", "quarot", "thinquant", "dartquant", "spinquant")
     .describe("how the rotations of the residual stream (R1) and of the attention heads (R2) are chosen"),

@@ -5,7 +5,7 @@
 import { sumOf } from "../../base/array.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../models/sites.ts";
-import { activeWeights, linearWeights, normCount } from "../../models/sizes.ts";
+import { activeWeights, linearWeights, normCount, tableWeights } from "../../models/sizes.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { gradientTokens } from "../../stages/gptq/losses.ts";
 import { isBalanceStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
@@ -105,10 +105,6 @@ function loadingWork(decoder: Decoder, int8: boolean): Partial<Work> {
 
 function headWork({ vocabulary, hidden }: Decoder, tokens: number): Partial<Work> {
   return { f32: tokens * 2 * vocabulary * hidden, serial: tokens * vocabulary };
-}
-
-function tableWeights({ vocabulary, hidden, tied }: Decoder): number {
-  return (tied ? 1 : 2) * vocabulary * hidden;
 }
 
 function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {

@@ -4,7 +4,7 @@ import { RunError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
 import { streamWidth } from "../../models/carried.ts";
 import type { Decoder, FloatType } from "../../models/decoder.ts";
-import { linearWeights, normCount, widestSite } from "../../models/sizes.ts";
+import { linearWeights, normCount, tableWeights, widestSite } from "../../models/sizes.ts";
 import { generationBytes } from "../../stages/capture/own_text/generate.ts";
 import { footprintOf, roomFor } from "../../stages/footprint.ts";
 import { gradientTokens } from "../../stages/gptq/losses.ts";
@@ -96,7 +96,7 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
       const blockInputs = recipe.rounding.isGuided
         ? f32Bytes(layers + 2, gradientTokens(recipe), streamWidth(decoder))
         : 0;
-      const tables = tensorTypesOf(recipe) ? (decoder.tied ? 1 : 2) * vocabulary * hidden : 0;
+      const tables = tensorTypesOf(recipe) ? tableWeights(decoder) : 0;
       return {
         result: (linearWeights(decoder) + tables) * bitsPerWeight / 8,
         hiddenStates: Math.max(streams * (stream + siteInputs), blockInputs),

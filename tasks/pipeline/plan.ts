@@ -14,7 +14,7 @@ import { type TaskScore, zeroShotStep, type ZeroShotTask } from "../../stages/ev
 import { foldStep } from "../../stages/fold/step.ts";
 import { lossesStep } from "../../stages/gptq/losses.ts";
 import { gptqStep } from "../../stages/gptq/step.ts";
-import { type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
+import { hasMeasuredTypes, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import { reduceStep } from "../../stages/reduce/step.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { selectStep } from "../../stages/select/step.ts";
@@ -162,7 +162,7 @@ function weightSteps(
   if (weightFormat === null) return { fold };
 
   const text = roundsByText(recipe) ? calibration : undefined;
-  const measuresTypes = weightFormat.kind === "served" && weightFormat.typeAllocation === "measured";
+  const measuresTypes = hasMeasuredTypes(weightFormat);
   const losses = text && (measuresTypes || recipe.rounding.isGuided) ? lossesStep(run, text, fold) : undefined;
   // The search takes all that it knows of the text from the backward pass, except for the bounds on the inputs.
   const readsText = recipe.rounding.method !== "search" || needsInputBounds(recipe.scheme);

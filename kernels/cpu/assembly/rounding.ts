@@ -165,8 +165,6 @@ export function fitLevels(
 
 // The work of `fitLevels`. Where it is inlined, the tests of its first three arguments leave its loops. Without
 // `mayHaveOffsets`, the address `offsets` must be 0.
-// @ts-ignore: AssemblyScript allows a decorator on a function.
-
 function fitLevelsOf(
   kind: i32,
   mayHaveOffsets: bool,
