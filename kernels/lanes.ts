@@ -17,7 +17,7 @@ export type LaneTask<Item> = (item: Item, earlier: Promise<void>) => Promise<voi
 /**
  * Runs `task` for each item, with the same effect as a plain loop. If the back end has lanes, several tasks run at
  * once, so a task must `await earlier` before it touches shared state. Of the back end's kernels, tasks may call only
- * `run`, `gemm` and `probe`.
+ * `run`, `gemm`, `probe` and the int8 products.
  *
  * `bytes` estimates the memory of one task. `independentTasks` says how many tasks can make progress at the same time.
  */
@@ -51,7 +51,7 @@ export async function forEachInLanes<Item>(
 
 /** Decides how many tasks run at once, from the number of cores and the memory budget. */
 export class Lanes {
-  readonly #cores: number;
+  readonly cores: number;
   readonly #maxBytes: number;
   readonly #freeCores: Semaphore;
   /** The number of `openFor` results that are not disposed yet. */
@@ -60,7 +60,7 @@ export class Lanes {
 
   /** `memory` is the budget of the whole process, in bytes. */
   constructor(cores: number, memory: number = Infinity) {
-    this.#cores = cores;
+    this.cores = cores;
     this.#maxBytes = MEMORY_FRACTION * memory;
     this.#freeCores = new Semaphore(cores);
   }
@@ -76,7 +76,7 @@ export class Lanes {
    */
   concurrentTasks(tasks: number, bytes: number): number {
     const count = this.#tasksThatFit(tasks, bytes, this.#maxBytes);
-    return Math.min(tasks, count) >= MIN_BUSY_FRACTION * this.#cores ? count : 1;
+    return Math.min(tasks, count) >= MIN_BUSY_FRACTION * this.cores ? count : 1;
   }
 
   /**
@@ -104,9 +104,9 @@ export class Lanes {
   }
 
   #tasksThatFit(tasks: number, bytes: number, availableBytes: number): number {
-    if (this.#cores === 1 || bytes > MAX_TASK_BYTES_PER_CORE * this.#cores) return 1;
+    if (this.cores === 1 || bytes > MAX_TASK_BYTES_PER_CORE * this.cores) return 1;
     const fitInMemory = Math.floor(availableBytes / Math.max(bytes, 1));
-    return Math.max(1, Math.min(this.#cores + 1, tasks + 1, fitInMemory));
+    return Math.max(1, Math.min(this.cores + 1, tasks + 1, fitInMemory));
   }
 }
 

@@ -10,6 +10,9 @@ import type { Site } from "../../models/sites.ts";
 import { DENSE, QUANTIZED, type Streams } from "../streams.ts";
 import { type InputStatistics, InputSums, type StatisticsSettings } from "./input_statistics.ts";
 
+/** Summing a window takes up to a third of the work on it, so one core can sum for this many. */
+const MAX_CORES_FOR_ONE_SUM = 3;
+
 /** One window at a site: its residual stream, and the site's input. */
 type WindowState = Record<"stream" | "input", Tensor>;
 
@@ -62,11 +65,11 @@ export class BlockCalibration {
     const { sites, quantized } = this.#block;
     const index = sites.indexOf(site);
     using sums = new InputSums(this.#backend, this.#settings, quantized, site);
-    // Windows that run in parallel have one core each, but the sums need all cores. So where the inputs are kept
-    // anyway, all windows are first taken to the site, and summed afterwards.
-    const movesFirst = this.#alwaysKeepsInput(site);
-    if (movesFirst) await this.#moveAllTo(index);
-    for (const window of this.#streams.windows) {
+    // Windows that run in parallel have one core each, and are summed one after the other. With many cores the sums
+    // would fall behind. So where the inputs are kept anyway, all windows are then moved first, and summed on all cores.
+    const sumsInLanes = (this.#backend.lanes?.cores ?? Infinity) <= MAX_CORES_FOR_ONE_SUM;
+    const movesFirst = !sumsInLanes && this.#alwaysKeepsInput(site);
+    const addWindow = async (window: number, earlierWindows?: Promise<void>): Promise<void> => {
       using loans = new DisposableStack();
       const moved = movesFirst ? undefined : await this.#moveTo(window, index, loans);
       const state = moved
@@ -75,12 +78,17 @@ export class BlockCalibration {
       // The dense model does not wait for the site to be rounded, so it goes past the site at once.
       const dense = this.#streams.carries(DENSE, window) ? await this.#borrow(DENSE, window, site, loans) : undefined;
       const denseChanges = dense && await this.#stepPast(DENSE, site, dense);
+      await earlierWindows;
       await sums.add(window, { ...state, dense: dense && { ...dense, after: denseChanges!.stream ?? dense.stream } });
       loans.dispose();
       if (moved) await this.#save(QUANTIZED, window, moved.changes, site);
       if (denseChanges) await this.#save(DENSE, window, denseChanges, sites[index + 1]);
       this.#onWindow();
-    }
+    };
+    if (movesFirst) await this.#moveAllTo(index);
+    if (sumsInLanes) await this.#streams.forEach(addWindow);
+    else for (const window of this.#streams.windows) await addWindow(window);
+
     const statistics = await sums.take();
     for (const sum of [statistics.hessian, statistics.drift]) {
       if (!sum || await isFiniteOn(this.#backend, sum)) continue;
