@@ -36,17 +36,17 @@ export async function diagonalOn(backend: Backend, matrix: Tensor): Promise<numb
   return [...diagonal.data];
 }
 
-/** Adds `shift` to the diagonal of a square matrix. */
-export async function addToDiagonal(backend: Backend, matrix: Tensor, shift: number): Promise<void> {
+/** Adds `shifts` to the diagonal of a square matrix. */
+export async function addToDiagonal(backend: Backend, matrix: Tensor, shifts: readonly number[]): Promise<void> {
   const [size] = matrix.shape;
   if (!backend.capabilities.separateMemory) {
     const { data } = await backend.view(matrix);
-    for (let i = 0; i < size; i++) data[i * size + i] += shift;
+    for (let i = 0; i < size; i++) data[i * size + i] += shifts[i];
     return;
   }
   await updateBands(backend, matrix, (graph, upload, band, rows) => {
     const identity = identityRows(graph, upload, rows, size);
-    return graph.add(band, graph.mul(identity, shift));
+    return graph.add(band, graph.mul(identity, upload({ data: Float32Array.from(shifts), shape: [size] })));
   });
 }
 

@@ -5,7 +5,7 @@ import { type Decoder, sitesByBlock } from "../models/decoder.ts";
 import { perTokenSites, weightsIn, withExpertSites } from "../models/sites.ts";
 import { blockWeights, concurrentPassBytes, expertWeights, passBytes } from "../models/sizes.ts";
 import type { SpoolCapacity } from "../workflow/spool.ts";
-import { hasHessian, type Recipe } from "./recipe.ts";
+import type { Recipe } from "./recipe.ts";
 import type { Run } from "./run.ts";
 
 /** The memory of Deno, ONNX Runtime, the tokenizer, and buffers that wait for reuse or for the garbage collector. */
@@ -128,7 +128,7 @@ function roundingBytes(decoder: Decoder, recipe: Recipe): number {
       gptaq: forGptq + hessian + factor,
       refit: forGptq + 2 * (site.feeds === "stream" ? weights : hessian),
     };
-    peakFloats = Math.max(peakFloats, floatsByMethod[hasHessian(recipe, site.width) ? method : "search"]);
+    peakFloats = Math.max(peakFloats, floatsByMethod[method]);
   }
   return F32_BYTES * peakFloats;
 }

@@ -9,7 +9,7 @@ import type { Decoder } from "../models/decoder.ts";
 import { rotationNames, rotationWidth } from "../models/rotations/names.ts";
 import type { Scheme } from "../models/scheme.ts";
 import type { Shard, Step, StepKey } from "../workflow/graph.ts";
-import { hasMeasuredTypes, type Recipe, schemeWhileRounding, type WeightFormat } from "./recipe.ts";
+import { hasHessians, hasMeasuredTypes, type Recipe, schemeWhileRounding, type WeightFormat } from "./recipe.ts";
 import type { Calibration, Run } from "./run.ts";
 
 /** All that a key reads of a run. */
@@ -212,11 +212,12 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       headroom: inputs.headroom,
       damping: isCalibrated ? damping : undefined,
       arithmetic: arithmeticOption(isCalibrated && recipe.int8.rounding),
-      channelwiseInt8: trueOrAbsent(isCalibrated && recipe.int8.channelwiseSums),
+      channelwiseSums: trueOrAbsent(isCalibrated && recipe.int8.channelwiseSums),
       hadamardInt8: trueOrAbsent(isCalibrated && recipe.int8.hadamardRounding),
       tuning: weighsTokens ? refitTuningOption(recipe) : undefined,
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
+      scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),
       mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },
     needs: { model: inputs.fold ?? modelHash, ...calibrationInputs(inputs.calibration), losses: inputs.losses },
@@ -375,9 +376,9 @@ function weightFormatOptions(format: WeightFormat | null): object {
   };
 }
 
-function guidanceOption({ rounding }: Recipe): object | undefined {
-  if (!rounding.isGuided) return undefined;
-  return { maxHessianWidth: rounding.maxHessianWidth, rowFeedback: rounding.feedsRowsBack };
+function guidanceOption(recipe: Recipe): object | undefined {
+  if (!recipe.rounding.isGuided) return undefined;
+  return { hessians: hasHessians(recipe), rowFeedback: recipe.rounding.feedsRowsBack };
 }
 
 function schemeOptions(scheme: Scheme): object {

@@ -116,8 +116,8 @@ export interface RoundingRecipe {
   readonly weighsTokens: boolean;
   /** Whether a backward pass gives each weight an importance matrix. The next two fields need that. */
   readonly isGuided: boolean;
-  /** A site with more inputs than this gets no Hessian, and is rounded by `search`. Null stands for no limit. */
-  readonly maxHessianWidth: number | null;
+  /** Whether GPTQ chooses the scales of each block of inputs when it comes to that block, in a grid that allows it. */
+  readonly fitsScalesByBlock: boolean;
   /** Whether the rows of q and k pass their rounding errors on to other rows of their head. */
   readonly feedsRowsBack: boolean;
 }
@@ -188,10 +188,18 @@ export function schemeWhileRounding({ rounding: { method }, scheme }: Recipe): S
   return method === "gptaq" || method === "refit" ? scheme : {};
 }
 
-/** Whether a site with `width` inputs is rounded with its Hessian. Experts always are, if they are calibrated at all. */
-export function hasHessian({ rounding }: Recipe, width: number): boolean {
-  return width <= (rounding.maxHessianWidth ?? Infinity);
+/** Whether a calibration sums the sites' Hessians. Experts always get theirs, if they are calibrated at all. */
+export function hasHessians({ rounding }: Recipe): boolean {
+  return rounding.method !== "search";
 }
+
+/** Whether weights on this grid are rounded by `blockGptq`. */
+export function roundsByBlocks({ rounding }: Recipe, grid: Grid): boolean {
+  return rounding.fitsScalesByBlock && grid.independentBlocks === true;
+}
+
+/** The Hessian of another kind of text differs from calibration's, however many tokens that has. This allows for it. */
+const DAMPING_FOR_OTHER_TEXT = 0.4;
 
 /**
  * The damping of a Hessian with `width` inputs. With few calibration tokens the Hessian is noisy and GPTQ overfits, so
@@ -200,7 +208,8 @@ export function hasHessian({ rounding }: Recipe, width: number): boolean {
 export function dampingOf({ rounding, calibrationWindows, windowLength }: Recipe, width: number): number {
   if (!rounding.weighsTokens) return rounding.damping;
   const tokens = calibrationWindows * windowLength;
-  return Math.max(rounding.damping, rounding.refit.minDampingPerWidth * width / tokens);
+  const forNoise = rounding.refit.minDampingPerWidth * width / tokens;
+  return Math.max(rounding.damping, forNoise + (rounding.fitsScalesByBlock ? DAMPING_FOR_OTHER_TEXT : 0));
 }
 
 /** Longer passages would each need a larger KV cache, which makes the batches smaller and the text less varied. */

@@ -22,6 +22,9 @@ export interface QuantizedWeight {
   readonly inputScale?: NdArray;
 }
 
+/** A number of inputs that is made up of whole blocks in every grid with `independentBlocks`. */
+export const INDEPENDENT_BLOCK = 256;
+
 /** Settings of the search for scales. A grid ignores those that do not apply to it. */
 export interface FitOptions {
   /** Whether an integer grid may choose negative scales. */
@@ -46,6 +49,11 @@ export interface Grid {
   readonly bits: number;
   /** Present if its levels are evenly spaced, which integer products and integer formats rely on. */
   readonly uniform?: Uniform;
+  /**
+   * Whether each run of `INDEPENDENT_BLOCK` inputs can be fitted as a weight of its own. The rows of its `Scales` then
+   * follow those of the run before.
+   */
+  readonly independentBlocks?: boolean;
 
   /** The bits that the scales of a weight `[out, in]` take in all. */
   scaleBits(shape: readonly number[]): number;

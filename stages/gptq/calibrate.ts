@@ -16,7 +16,7 @@ import { tokenMarks } from "../../models/token_weights.ts";
 import { releaseFreedMemory } from "../../workflow/memory.ts";
 import { usesInt8 } from "../arithmetic.ts";
 import { roomFor } from "../footprint.ts";
-import { hasHessian } from "../recipe.ts";
+import { hasHessians } from "../recipe.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
 import { BlockCalibration } from "./block_calibration.ts";
@@ -148,7 +148,7 @@ export function statisticsSettings(run: Run, tokens: Tokens["tokens"]): Statisti
     precision: sumPrecisionOf(run),
     weighsTokens: recipe.rounding.weighsTokens,
     byShorterStream: recipe.rounding.refit.byShorterStream ?? false,
-    hasHessian: (width) => hasHessian(recipe, width),
+    hasHessian: hasHessians(recipe),
     needsBound: needsInputBounds(recipe.scheme),
     marksOf: tokenMarks(tokens, recipe.rounding.refit),
   };

@@ -8,15 +8,15 @@
  * D = Σ (x̃ − x) xᵀ. It adds each finished column times its row of P = α · strict_upper(D Uᵀ) U, where UᵀU = H⁻¹. As
  * U = G⁻ᵀ, that comes to the further term Σ_{i<j} α (Y_ji / G_jj) q_i, with Y = G⁻ᵀ Dᵀ.
  */
-import { type NdArray, range } from "../../base/array.ts";
+import { type NdArray, range, spans } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
-import type { Backend } from "../../kernels/backend.ts";
+import type { Backend, Columns } from "../../kernels/backend.ts";
 import { addToDiagonal, diagonalOn, uploadVector } from "../../kernels/matrices.ts";
-import type { Tensor } from "../../kernels/tensor.ts";
+import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
-import type { Grid, QuantizedWeight } from "../../models/grids/grid.ts";
+import { type Grid, INDEPENDENT_BLOCK, type QuantizedWeight } from "../../models/grids/grid.ts";
 import { CodeRows } from "./code_rows.ts";
-import { Factor, LowerPanels } from "./triangular.ts";
+import { Factor, LowerPanels, runsOf } from "./triangular.ts";
 
 /** GPTAQ's α, which is how strongly it pulls toward the outputs that the dense model's inputs would give. */
 const GPTAQ_ALPHA = 0.25;
@@ -53,16 +53,42 @@ export interface Factored extends Disposable {
   readonly deadChannels: number;
 }
 
-/** Factors a Hessian. The damping starts at `minDamping`, and rises tenfold until the factorization succeeds. */
-export async function factorHessian(backend: Backend, hessian: Tensor, minDamping: number): Promise<Factored> {
+/** How a Hessian is factored. */
+export interface FactorOptions {
+  readonly byBlocks?: boolean;
+  /**
+   * Another estimate of each input's importance, with a mean of about 1. It multiplies the damping of the inputs where
+   * it exceeds 1. GPTQ then rounds those early, and spares them the errors of others even if the Hessian overlooks them.
+   */
+  readonly importance?: ArrayLike<number>;
+}
+
+/**
+ * Factors a Hessian. The damping starts at `minDamping`, and rises tenfold until the factorization succeeds. With
+ * `byBlocks`, each panel is one of the blocks that `blockGptq` takes, and the columns are sorted only within it.
+ */
+export async function factorHessian(
+  backend: Backend,
+  hessian: Tensor,
+  minDamping: number,
+  { byBlocks = false, importance: knownImportance }: FactorOptions = {},
+): Promise<Factored> {
   const diagonal = await diagonalOn(backend, hessian);
-  const order = range(diagonal.length).sort((a, b) => diagonal[b] - diagonal[a]);
-  const mean = diagonal.reduce((sum, value) => sum + Math.abs(value), 0) / diagonal.length || 1;
+  const width = diagonal.length;
+  const mean = diagonal.reduce((sum, value) => sum + Math.abs(value), 0) / width || 1;
+  const dampingFactors = range(width).map((input) => Math.max(1, knownImportance?.[input] ?? 1));
+  const priorities = diagonal.map((value, input) => value + minDamping * mean * (dampingFactors[input] - 1));
+  const sorted = (inputs: number[]): number[] => inputs.sort((a, b) => priorities[b] - priorities[a]);
+  const panels = byBlocks ? spans(width, INDEPENDENT_BLOCK) : runsOf(width);
+  const order = byBlocks ? panels.flatMap((panel) => sorted(range(width).slice(...panel))) : sorted(range(width));
   using resources = new DisposableStack();
   const indices = resources.use(uploadVector(backend, order));
   for (let damping = minDamping; damping <= 1000; damping = Math.max(10 * damping, 1e-4)) {
-    const damped = await LowerPanels.gather(backend, hessian, indices);
-    for (const k of damped.panels.keys()) await addToDiagonal(backend, damped.corner(k), damping * mean);
+    const damped = await LowerPanels.gather(backend, hessian, indices, panels);
+    for (const [k, panel] of panels.entries()) {
+      const shifts = order.slice(...panel).map((input) => damping * mean * dampingFactors[input]);
+      await addToDiagonal(backend, damped.corner(k), shifts);
+    }
     const factor = resources.use(await Factor.of(backend, damped, 1e-5 * mean));
     if (!factor) continue;
     const owned = resources.move();
@@ -73,14 +99,35 @@ export async function factorHessian(backend: Backend, hessian: Tensor, minDampin
   throw new RunError("A Hessian cannot be factored at any damping.");
 }
 
-/** GPTQ's loop over the columns, a panel at a time, once the grid's scales have been chosen. */
+/** Runs GPTQ once all of the grid's scales have been chosen. */
 export async function roundInOrder(
   backend: Backend,
   weight: Tensor,
   { grid, scales }: Pick<QuantizedWeight, "grid" | "scales">,
-  { factor, order, indices }: Factored,
+  factored: Factored,
   drift?: Tensor,
 ): Promise<QuantizedWeight> {
+  using rounder = grid.rounder(backend, scales, weight.shape[1]);
+  const roundPanel: PanelRounding = ({ columns, inputs }) => rounder.round(columns, inputs);
+  return { grid, scales, codes: await feedErrorsForward(backend, weight, factored, roundPanel, drift) };
+}
+
+/**
+ * Rounds the `columns` of the factor's panel with this `index`, which belong to these `inputs`. Their `correction`
+ * `[columns, out]` is Σ G_ji e_i over the columns i of the earlier panels.
+ */
+export type PanelRounding = (
+  panel: { index: number; inputs: readonly number[]; columns: Columns; correction: Tensor },
+) => Promise<Tensors<"codes" | "errors">>;
+
+/** GPTQ's loop over the columns, a panel at a time. It returns the codes `[in, out]`. */
+export async function feedErrorsForward(
+  backend: Backend,
+  weight: Tensor,
+  { factor, order, indices }: Factored,
+  roundPanel: PanelRounding,
+  drift?: Tensor,
+): Promise<NdArray<Int8Array>> {
   const [outputs, inputs] = weight.shape;
   const { lower, diagonal } = factor;
   // This becomes Y.
@@ -91,7 +138,6 @@ export async function roundInOrder(
   using columns = await columnsInOrder(backend, weight, indices);
   using errors = backend.zeros([inputs, outputs]);
   using codes = new CodeRows(backend, [inputs, outputs]);
-  using rounder = grid.rounder(backend, scales, inputs);
   for (const [j, { start, end, tensor: panel }] of lower.panels.entries()) {
     const run = order.slice(start, end);
     const weights = backend.rows(columns, start, end);
@@ -113,12 +159,12 @@ export async function roundInOrder(
       targets: graph.add(weights, graph.div(correction, diagonal[j])),
       feedback: graph.div(graph.transpose(lower.corner(j)), diagonal[j]),
     }));
-    const rounded = await rounder.round({ ...problem, weights }, run);
+    const rounded = await roundPanel({ index: j, inputs: run, columns: { ...problem, weights }, correction });
     using panelErrors = rounded.errors;
     await backend.copy(backend.rows(errors, start, end), panelErrors);
     await codes.add(run, rounded.codes);
   }
-  return { grid, scales, codes: await codes.take() };
+  return await codes.take();
 }
 
 async function columnsInOrder(backend: Backend, weight: Tensor, indices: Tensor): Promise<Tensor> {

@@ -29,8 +29,7 @@ export interface StatisticsSettings {
   readonly weighsTokens: boolean;
   /** As in `TokenWeighting`. */
   readonly byShorterStream: boolean;
-  /** Whether a site with so many inputs gets a Hessian. */
-  hasHessian(width: number): boolean;
+  readonly hasHessian: boolean;
   /** Whether the activations have a static scale, which needs a bound on their magnitude. */
   readonly needsBound: boolean;
   /** Gives a window's `tokenMarks`, by which refit weighs the tokens. */
@@ -83,7 +82,7 @@ export class InputSums implements Disposable {
 
   /** `block` is the quantized model's, in which this site is not rounded yet. */
   constructor(backend: Backend, settings: StatisticsSettings, block: Block, site: Site) {
-    const { method, precision, needsBound } = settings;
+    const { method, needsBound } = settings;
     this.#backend = backend;
     this.#settings = settings;
     this.#block = block;
@@ -91,7 +90,9 @@ export class InputSums implements Disposable {
     this.#bound = needsBound ? new InputBound(backend) : undefined;
     this.#means = new TensorAverages(backend);
     this.#teacherMeans = new TensorAverages(backend);
-    this.#hessian = settings.hasHessian(site.width) ? new GramSum(backend, site.width, precision) : undefined;
+    // Centring a sum would leave little but the int8 error of a channel that is nearly constant.
+    const precision = this.#isCentred && settings.precision === "int8Channelwise" ? "f32" : settings.precision;
+    this.#hessian = settings.hasHessian ? new GramSum(backend, site.width, precision) : undefined;
     const errorWidth = this.#inOutputs ? site.linears[0].outputs : site.width;
     this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, precision);
   }
@@ -152,6 +153,12 @@ export class InputSums implements Disposable {
     return this.#settings.method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
   }
 
+  /** Refit centres its sums if the layers have biases, which can absorb the means. */
+  get #isCentred(): boolean {
+    const hasBiases = linearsOf(this.#site).every((linear) => `${linear}.bias` in this.#block.weights);
+    return this.#settings.method === "refit" && hasBiases;
+  }
+
   /** The inputs as `rows`, each token scaled by the square root of its weight. */
   #gptqTerms(graph: Graph, { stream, input }: WindowAtSite, marks: Operand): Record<string, Operand> {
     const weights = tokenWeights(graph, this.#site.feeds, marks, residualOf(graph, this.#block.decoder, stream));
@@ -194,7 +201,7 @@ export class InputSums implements Disposable {
     const rootWeights = graph.unary("sqrt", weights);
     const terms: Record<string, Operand> = { rows: graph.mul(input, rootWeights) };
     if (errors) terms.errors = graph.mul(errors, rootWeights);
-    if (linearsOf(site).every((linear) => `${linear}.bias` in block.weights)) {
+    if (this.#isCentred) {
       terms.input = graph.matmul(weights, input, { transposeA: true });
       if (errors) terms.error = graph.matmul(weights, errors, { transposeA: true });
     }

@@ -11,7 +11,8 @@ import { type Grid, type QuantizedWeight, sliceOutputs } from "../../models/grid
 import type { QuantizedBlock } from "../../models/network.ts";
 import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
 import type { Linear, Site } from "../../models/sites.ts";
-import { dampingOf } from "../recipe.ts";
+import { dampingOf, roundsByBlocks } from "../recipe.ts";
+import { blockGptq } from "./block_gptq.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
 import { blendImportance } from "./guides.ts";
 import type { InputStatistics } from "./input_statistics.ts";
@@ -61,7 +62,7 @@ export async function roundToNearest(
   return { quantized, noise };
 }
 
-/** Rounds the layers of one site by the recipe's method and the `statistics` of their input. It frees the Hessian. */
+/** Rounds the layers of one site by the recipe's method and the `statistics` of their input. It may free the Hessian. */
 export async function roundSite(
   job: RoundingJob,
   site: Site,
@@ -70,15 +71,24 @@ export async function roundSite(
   prefix: string,
 ): Promise<QuantizedBlock> {
   const { backend, recipe } = job.run;
-  const { hessian } = statistics;
   const groups = groupLayers(job, site, prefix);
-  const minDamping = dampingOf(recipe, site.width);
+  const byBlocks = roundsByBlocks(recipe, groups[0].grid);
+  const factor = async (): Promise<Factored | undefined> => {
+    const importance = byBlocks ? jointImportance(groups) : undefined;
+    const minDamping = dampingOf(recipe, site.width);
+    return statistics.hessian && await factorHessian(backend, statistics.hessian, minDamping, { byBlocks, importance });
+  };
+  // GPTAQ overwrites the factor, so it needs a new one for each group. Only the narrow sites have several groups.
+  const refactors = recipe.rounding.method === "gptaq" && groups.length > 1;
+  using firstFactor = await factor();
+  if (firstFactor) warnIfSingular(job, prefix + site.name, firstFactor, dampingOf(recipe, site.width));
+  if (!refactors) statistics.hessian?.[Symbol.dispose]();
+
   const quantized: QuantizedBlock = {};
   for (const [i, group] of groups.entries()) {
     const { linears } = group;
-    // GPTAQ overwrites the factor, so each group gets a new one. Only the narrow sites have several groups.
-    using factored = hessian && await factorHessian(backend, hessian, minDamping);
-    if (i === groups.length - 1) hessian?.[Symbol.dispose]();
+    using newFactor = refactors && i > 0 ? await factor() : undefined;
+    const factored = newFactor ?? firstFactor;
     using copies = new DisposableStack();
     const weight = await stack(backend, copies, originals, linears, "weight");
     const bias = statistics.means && await stack(backend, copies, originals, linears, "bias");
@@ -86,7 +96,6 @@ export async function roundSite(
       ? await roundByMethod(job, { weight, bias }, group, factored, statistics)
       : await searchAndRound(backend, weight, group);
     Object.assign(quantized, unstack(withInputScale(job, rounded, statistics.bound), linears));
-    if (i === 0 && factored) warnIfSingular(job, prefix + site.name, factored, minDamping);
   }
   return quantized;
 }
@@ -115,7 +124,10 @@ async function roundByMethod(
         backend,
         layer.weight,
         rowFeedback,
-        (rows) => gptq(backend, rows, grid, factored, statistics.drift),
+        (rows) =>
+          roundsByBlocks(recipe, grid)
+            ? blockGptq(backend, rows, grid, factored)
+            : gptq(backend, rows, grid, factored, statistics.drift),
       );
   }
 }
@@ -156,10 +168,16 @@ function groupLayers({ gridFor, guides }: RoundingJob, site: Site, prefix: strin
     return {
       grid: gridFor(tensorOf(linears[0])),
       linears,
-      importance: found.length > 0 ? blendImportance(found.map(({ importance }) => importance), 0) : undefined,
+      importance: jointImportance(found),
       rowFeedback: found.at(0)?.rowFeedback,
     };
   });
+}
+
+/** The mean importance of the inputs of some layers, as far as the backward pass has measured it. */
+function jointImportance(layers: readonly Pick<LayerGroup, "importance">[]): Float32Array | undefined {
+  const measured = layers.map(({ importance }) => importance).filter((importance) => importance !== undefined);
+  return measured.length > 0 ? blendImportance(measured, 0) : undefined;
 }
 
 /** The weights or the biases of some layers, one above the other. The result lives as long as `copies`. */

@@ -14,7 +14,7 @@ import { usesInt8 } from "../arithmetic.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import { lossesKey } from "../keys.ts";
-import { passagesIn, type Recipe } from "../recipe.ts";
+import { hasHessians, passagesIn, type Recipe } from "../recipe.ts";
 import type { Calibration, Run } from "../run.ts";
 import { type RoundingGuide, writeGuides } from "./guides.ts";
 import {
@@ -48,10 +48,10 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
       const windows = windowIndices(run.recipe, calibration.windows)
         .map((window) => rowsOf(tokens, window, window + 1).data.subarray(0, MAX_WINDOW_TOKENS));
       const guides = new Map<string, RoundingGuide>();
-      const { isGuided, maxHessianWidth, feedsRowsBack } = run.recipe.rounding;
+      const { isGuided, feedsRowsBack } = run.recipe.rounding;
       const guidance: Guidance = {
         tokenFactors: tokenFactors(run.recipe, calibration, windows[0].length - 1),
-        maxHessianWidth,
+        hasHessians: hasHessians(run.recipe),
         feedsRowsBack,
         onGuide: (tensor, guide) => guides.set(tensor, guide),
       };
@@ -73,7 +73,12 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
 
 /** The number of tokens that the backward pass reads of a recipe's calibration text. */
 export function gradientTokens(recipe: Recipe): number {
-  return windowIndices(recipe, recipe.calibrationWindows).length * Math.min(recipe.windowLength, MAX_WINDOW_TOKENS);
+  return windowIndices(recipe, recipe.calibrationWindows).length * gradientWindowLength(recipe);
+}
+
+/** The number of tokens that the backward pass reads of each of its windows. */
+export function gradientWindowLength(recipe: Recipe): number {
+  return Math.min(recipe.windowLength, MAX_WINDOW_TOKENS);
 }
 
 /** Chooses the windows of the backward pass from those of the calibration text. */
@@ -113,7 +118,8 @@ export async function measureLosses(job: Omit<SensitivityJob, "onTensor">, spool
  * Rounds a tensor's sample to each type that fits its rows, and takes the sample's relative error for that of every
  * row.
  */
-async function tryTypes(backend: Backend, { name, sample, columns, total }: Sensitivity): Promise<Losses[string]> {
+async function tryTypes(backend: Backend, sensitivity: Sensitivity): Promise<Losses[string]> {
+  const { name, sample, columns, total } = sensitivity;
   const [rows, width] = sample.shape;
   const meanColumn = columns.reduce((sum, value) => sum + value) / width;
   if (!Number.isFinite(meanColumn + total)) throw nonFiniteError(name);
@@ -121,7 +127,7 @@ async function tryTypes(backend: Backend, { name, sample, columns, total }: Sens
   const losses: Losses[string] = {};
   for (const type of typesFor(width)) {
     const grid = ggmlGrid(type);
-    const scales = await grid.fit(backend, sample, { importance });
+    const scales = await grid.fit(backend, sample, { importance: sensitivity.importance ?? importance });
     using rounded = await grid.values(backend, await grid.round(backend, sample, scales));
     const { relativeErrors } = await compute(backend, (graph, put) => {
       const error = graph.sub(rounded, sample);

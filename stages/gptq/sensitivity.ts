@@ -41,6 +41,9 @@ const TABLE_SAMPLE_ROWS = 4 * SAMPLE_ROWS;
 /** In ordinary text, the squared gradients of a token's logits sum to about this. It is the mean of 1 − Σ p². */
 const LOGIT_GRADIENT_ENERGY = 2 / 3;
 
+/** The share of a layer's loss that feedback between its rows leaves. */
+const LOSS_AFTER_ROW_FEEDBACK = 0.5;
+
 /** All that is needed to predict the cost of rounding one tensor. */
 export interface Sensitivity {
   /** The tensor's name in the `Model`. A name without an expert's number stands for that layer of all experts. */
@@ -49,6 +52,8 @@ export interface Sensitivity {
   readonly sample: Tensor;
   /** For each column, how much its squared errors count, up to a common factor. */
   readonly columns: Float32Array;
+  /** The importance by which its scales will be searched, if that differs from `columns`. */
+  readonly importance?: Float32Array;
   /** The sum over the rows of each row's squared length times its sum of Fisher information. */
   readonly total: number;
 }
@@ -57,8 +62,8 @@ export interface Sensitivity {
 export interface Guidance {
   /** `[tokens, 1]`: the factor on the gradients at each position of a window, outside the experts. */
   readonly tokenFactors: NdArray;
-  /** Weights with more inputs than this will be rounded without a Hessian. Null stands for no limit. */
-  readonly maxHessianWidth: number | null;
+  /** Whether the weights will be rounded by GPTQ, which avoids errors along the mean input. */
+  readonly hasHessians: boolean;
   /** Whether the rows of q and k will pass their errors on. */
   readonly feedsRowsBack: boolean;
   onGuide(tensor: string, guide: RoundingGuide): void;
@@ -121,7 +126,7 @@ function headObserver(job: SensitivityJob): Observer<Operand> {
     async finish(): Promise<void> {
       const { centred, uncentred } = (await averages.settle()).means();
       const targets = job.windows.flatMap((tokens) => [...tokens.subarray(1)]);
-      const columns = hasHessian(job, job.model.decoder.hidden) ? centred : uncentred;
+      const columns = job.guidance?.hasHessians === false ? uncentred : centred;
       await reportTable(job, "head.weight", targets, columns, LOGIT_GRADIENT_ENERGY);
       job.guidance?.onGuide("head.weight", { importance: blendImportance([uncentred.data]) });
     },
@@ -175,11 +180,6 @@ function layersWithHeads(decoder: Decoder, layer: number): [linear: string, head
   return layers.filter(([linear]) => linearsOf(...sites).includes(linear) && linear !== attention.value);
 }
 
-/** Whether a weight with so many inputs will be rounded by GPTQ, which avoids errors along the mean input. */
-function hasHessian({ guidance }: SensitivityJob, width: number): boolean {
-  return width <= (guidance?.maxHessianWidth ?? Infinity);
-}
-
 /** `sums` are the means over the windows of what fisher.ts gives for this layer. */
 async function reportLinear(
   job: SensitivityJob,
@@ -188,13 +188,14 @@ async function reportLinear(
   sums: Record<string, NdArray>,
 ): Promise<void> {
   const { backend, guidance, onTensor } = job;
-  const [height, width] = weight.shape;
+  const [height] = weight.shape;
   const withSteadyPart = (part: NdArray, steady: NdArray): NdArray => ({
     ...part,
     data: part.data.map((value, i) => value + steady.data[i]),
   });
-  const rows = hasHessian(job, width) ? sums.rows : withSteadyPart(sums.rows, sums.steadyRows);
-  const columns = hasHessian(job, width) ? sums.columns : withSteadyPart(sums.columns, sums.steadyColumns);
+  const hasHessian = guidance?.hasHessians ?? true;
+  const rows = hasHessian ? sums.rows : withSteadyPart(sums.rows, sums.steadyRows);
+  const columns = hasHessian ? sums.columns : withSteadyPart(sums.columns, sums.steadyColumns);
   const { total, rowEnergies } = await compute(backend, (graph, put) => {
     const rowEnergies = graph.reduce("sum", graph.mul(weight, weight));
     return { total: graph.matmul(put(rows), rowEnergies), rowEnergies };
@@ -203,13 +204,14 @@ async function reportLinear(
 
   using indices = uploadVector(backend, evenlySpaced(height, SAMPLE_ROWS));
   using sample = await evaluate(backend, (graph) => graph.gather(weight, indices));
-  // Feedback between rows halves the loss of q and k. It is not counted, since without it they lose twice the prediction.
-  await onTensor({ name, sample, columns: columns.data, total: total.data[0] });
-  // The gradients know what a few outliers of the first token do, and the plain squares are less noisy.
-  guidance?.onGuide(name, {
+  const guide = guidance && {
+    // The gradients know what a few outliers of the first token do, and the plain squares are less noisy.
     importance: blendImportance([withSteadyPart(sums.columns, sums.steadyColumns).data, sums.squares.data]),
     rowFeedback: sums.heads && rowFeedbackOf(sums.heads, rowEnergies.data),
-  });
+  };
+  const share = guide?.rowFeedback ? LOSS_AFTER_ROW_FEEDBACK : 1;
+  await onTensor({ name, sample, columns: columns.data, importance: guide?.importance, total: share * total.data[0] });
+  if (guide) guidance.onGuide(name, guide);
 }
 
 /** Sums the Fisher information of a block's experts, and reports it when all windows have passed. */
@@ -218,7 +220,7 @@ function expertObserver(job: SensitivityJob, layer: number): ExpertObserver & Di
   const resources = new DisposableStack();
   const pooled = resources.use(new TensorAverages(backend));
   // Only the method that has no Hessians needs to know each expert's own inputs from this pass.
-  const guidesExperts = guidance?.maxHessianWidth === 0;
+  const guidesExperts = guidance?.hasHessians === false;
   const byExpert = new Map<number, TensorAverages>();
   // How many experts took tokens, summed over the windows.
   let visits = 0;

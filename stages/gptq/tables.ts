@@ -10,9 +10,10 @@ import { bytesIn } from "../../models/grids/block_type.ts";
 import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { finalNorm } from "../../models/head.ts";
-import { dampingOf, hasHessian } from "../recipe.ts";
+import { dampingOf, hasHessians, roundsByBlocks } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { QUANTIZED, type Streams } from "../streams.ts";
+import { blockGptq } from "./block_gptq.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
 import type { RoundingJob } from "./job.ts";
 
@@ -46,9 +47,10 @@ export async function writeTables(
       return { name, type, height, width, pieces: spans(height, Math.ceil(PIECE_WEIGHTS / width)) };
     });
   using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
-  using factored = streams && hasHessian(run.recipe, model.decoder.hidden)
-    ? await factorHead(run, model, streams)
-    : undefined;
+  const head = tables.find(({ name }) => name === "head.weight");
+  const byBlocks = head !== undefined && roundsByBlocks(run.recipe, head.type.grid());
+  using factored = streams && hasHessians(run.recipe) ? await factorHead(run, model, streams, byBlocks) : undefined;
+  const roundHead = byBlocks ? blockGptq : gptq;
   await using writer = await SafetensorsWriter.create(
     path,
     Object.fromEntries(
@@ -64,7 +66,7 @@ export async function writeTables(
         ([from, to]) => model.read(name, [start + from, start + to]),
       );
       const { codes, scales } = factored && name === "head.weight"
-        ? await gptq(backend, rows, grid, factored)
+        ? await roundHead(backend, rows, grid, factored)
         : await grid.round(backend, rows, await grid.fit(backend, rows, { importance: guides(name)?.importance }));
       await writer.append(name, type.codec.encode(codes, scales));
       progress.advance();
@@ -74,7 +76,12 @@ export async function writeTables(
 }
 
 /** Sums and factors the Hessian of the head's input. */
-async function factorHead({ backend, recipe }: Run, model: Model, streams: Streams): Promise<Factored> {
+async function factorHead(
+  { backend, recipe }: Run,
+  model: Model,
+  streams: Streams,
+  byBlocks: boolean,
+): Promise<Factored> {
   using gram = new GramSum(backend, model.decoder.hidden);
   for (const window of streams.windows) {
     using stream = await streams.get(QUANTIZED, window);
@@ -83,5 +90,5 @@ async function factorHead({ backend, recipe }: Run, model: Model, streams: Strea
   }
   using hessian = await gram.take();
   if (!await isFiniteOn(backend, hessian)) throw nonFiniteError("the head's input");
-  return await factorHessian(backend, hessian, dampingOf(recipe, model.decoder.hidden));
+  return await factorHessian(backend, hessian, dampingOf(recipe, model.decoder.hidden), { byBlocks });
 }

@@ -21,8 +21,13 @@ export class LowerPanels implements Disposable {
   private constructor(readonly backend: Backend, readonly panels: readonly Panel[]) {}
 
   /** The panels of `matrix` with its rows and columns in the given `order`, a vector of indices. */
-  static async gather(backend: Backend, matrix: Tensor, order: Tensor): Promise<LowerPanels> {
-    const panels = await Array.fromAsync(runsOf(matrix.shape[0]), async ([start, end]) => {
+  static async gather(
+    backend: Backend,
+    matrix: Tensor,
+    order: Tensor,
+    runs: readonly [start: number, end: number][] = runsOf(matrix.shape[0]),
+  ): Promise<LowerPanels> {
+    const panels = await Array.fromAsync(runs, async ([start, end]) => {
       const rows = backend.rows(order, start, end);
       const columns = backend.rows(order, 0, end);
       const tensor = await evaluate(
@@ -114,9 +119,14 @@ export class Factor implements Disposable {
       using rightSide = await evaluate(backend, () => rows);
       const options = { ...SUBTRACT, transposeA: true };
       if (start > 0) await backend.gemm(rightSide, lower.part(k, 0, start), backend.rows(matrix, 0, start), options);
-      using solved = await this.#product(this.#inverses[k], rightSide);
+      using solved = await this.solveTile(k, rightSide);
       await backend.copy(rows, solved);
     }
+  }
+
+  /** The inverse of G's k-th tile on the diagonal, times `matrix`. */
+  solveTile(k: number, matrix: Tensor): Promise<Tensor> {
+    return this.#product(this.#inverses[k], matrix);
   }
 
   [Symbol.dispose](): void {

@@ -3,7 +3,6 @@ import { InputError } from "../../base/errors.ts";
 import { parseBits } from "../../formats/bits.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { expertsIn } from "../../models/sites.ts";
-import type { RoundingRecipe } from "../../stages/recipe.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 
 /** A value of `--effort`. */
@@ -24,8 +23,8 @@ const MIN_COUNTED_WIDTH = 2048;
 const MAX_EXPERT_FACTOR = 4;
 /** From this hidden size on, a model counts as wide. Its passes take long, and int8 disturbs it less. */
 const MIN_WIDE_HIDDEN = 1536;
-/** With fewer tokens than this for each input, a site's Hessian is mostly noise, and GPTQ gains only a few percent. */
-const MIN_TOKENS_PER_INPUT = 4;
+/** A wide model whose weights have this many bits gains nothing by refit, unless its activations are quantized too. */
+const MIN_BITS_WITHOUT_REFIT = 4;
 
 /** Throws an `InputError` if the options ask for an effort, or for its method `search`, where there is none. */
 export function checkEffort({ effort, grid, weights, optionsVersion }: CompleteOptions): void {
@@ -54,8 +53,11 @@ export function tokensFor(effort: Effort, decoder: Decoder): number {
 /** The method that `--weights auto` stands for. Without an effort it is refit, as in the releases that had none. */
 export function methodFor({ effort, bits }: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
   if (effort === "quick") return "search";
-  // Refit is affordable in a wide model only in int8, whose own error would show beside that of more than 4 bits.
-  return savesTime(effort, decoder) && !hasFewBits(bits, "weights") ? "gptq" : "refit";
+  if (effort === null || !isWide(decoder)) return "refit";
+  // Refit undoes the errors of earlier layers, and adds the noise of its regression. In a wide model that pays only if
+  // the errors are large.
+  const hasLargeErrors = parseBits(bits).weights! < MIN_BITS_WITHOUT_REFIT || hasFewBits(bits, "activations");
+  return hasLargeErrors ? "refit" : "gptq";
 }
 
 /** Whether the weights or the activations have so few bits that their error hides that of int8 products. */
@@ -64,15 +66,12 @@ export function hasFewBits(bits: string, part: "weights" | "activations"): boole
 }
 
 /** Whether a run gives up a little accuracy for much time, as `normal` does in a wide model. */
-export function savesTime(effort: Effort | null, { hidden }: Decoder): boolean {
-  return effort === "normal" && hidden >= MIN_WIDE_HIDDEN;
+export function savesTime(effort: Effort | null, decoder: Decoder): boolean {
+  return effort === "normal" && isWide(decoder);
 }
 
-/** The widest site that gets a full Hessian, or null for no limit. */
-export function maxHessianWidthFor(options: RunOptions): RoundingRecipe["maxHessianWidth"] {
-  if (options.weights === "search") return 0;
-  const skipsWideSites = options.effort === "normal" && options.weights === "gptq";
-  return skipsWideSites ? Math.floor(options.samples * options.seqLen / MIN_TOKENS_PER_INPUT) : null;
+function isWide({ hidden }: Decoder): boolean {
+  return hidden >= MIN_WIDE_HIDDEN;
 }
 
 /** The number of windows that the balance reads, or null for all. */

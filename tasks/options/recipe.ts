@@ -14,7 +14,6 @@ import {
   balanceWindowsFor,
   checkEffort,
   hasFewBits,
-  maxHessianWidthFor,
   methodFor,
   savesTime,
   tokensFor,
@@ -112,8 +111,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       damping: options.damping,
       refit: tuning.refit,
       isGuided,
-      // Without guides, a site's importance matrix is the diagonal of its Hessian.
-      maxHessianWidth: isGuided ? maxHessianWidthFor(options) : null,
+      fitsScalesByBlock: isGuided && options.weights === "gptq",
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
       feedsRowsBack: isGuided && hasTypes && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),

@@ -7,9 +7,9 @@ import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights, normCount, tableWeights } from "../../models/sizes.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
-import { gradientTokens } from "../../stages/gptq/losses.ts";
+import { gradientTokens, gradientWindowLength } from "../../stages/gptq/losses.ts";
 import { isBalanceStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
-import { hasHessian, passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
+import { passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { shardsOf, type Step } from "../../workflow/graph.ts";
 import type { ExpectedStep } from "../../workflow/pace.ts";
@@ -146,7 +146,7 @@ function lossesWork(decoder: Decoder, recipe: Recipe): Parts {
   return [
     loading,
     loading,
-    passWork(decoder, 3 * tokens, { int8, context: Math.min(recipe.windowLength, 512), elementwise: 2 }),
+    passWork(decoder, 3 * tokens, { int8, context: gradientWindowLength(recipe), elementwise: 2 }),
     headWork(decoder, 2 * tokens),
     { search: linearWeights(decoder) / 10 },
   ];
@@ -202,7 +202,7 @@ function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
 
   const int8 = recipe.int8.rounding || recipe.int8.hadamardRounding;
   const int8Sums = recipe.int8.rounding || recipe.int8.channelwiseSums;
-  const sites = sitesByBlock(decoder).flat().filter(({ width, experts }) => experts || hasHessian(recipe, width));
+  const sites = sitesByBlock(decoder).flat();
   const feedback = { f32: sumOf(sites, (site) => site.width * weightsIn([site])) };
   const parts = [
     rounding,

@@ -4,9 +4,8 @@ import { linearTensor } from "../../models/decoder.ts";
 import { typeOf } from "../../models/grids/allocation.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
 import { tensorTypesOf } from "../../stages/recipe.ts";
+import { FLOATS } from "../export/weight_files.ts";
 import type { ConfigPlan } from "./config_plan.ts";
-
-const FLOAT_BYTES = { f32: 4, f16: 2, bf16: 2 };
 
 /** A GGUF file holds its vocabulary. With its type and its rule for merging, a token takes about this much. */
 const GGUF_BYTES_PER_TOKEN = 45;
@@ -25,7 +24,7 @@ export function quantizedModelBytes(plan: ConfigPlan): number {
 
 /** The size of a checkpoint whose tensors keep the model's type, except as `linearBytes` says. */
 export function checkpointBytes(plan: ConfigPlan, linearBytes?: LinearBytes): number {
-  const floatBytes = FLOAT_BYTES[plan.run.model.dtype];
+  const floatBytes = FLOATS[plan.run.model.dtype].bytes;
   return totalBytes(
     plan,
     (_name, shape, isLinear) => isLinear && linearBytes ? linearBytes(shape) : floatBytes * sizeOf(shape),
@@ -43,9 +42,9 @@ export function ggufBytes(plan: ConfigPlan, linearBytes?: LinearBytes): number {
   const tensorBytes = totalBytes(plan, (name, shape, isLinear) => {
     const type = typeOf(types, name);
     if (type) return bytesIn(tensorTypes!.named(type), sizeOf(shape));
-    if (isLinear) return linearBytes?.(shape) ?? FLOAT_BYTES[dtype] * sizeOf(shape);
+    if (isLinear) return linearBytes?.(shape) ?? FLOATS[dtype].bytes * sizeOf(shape);
     const isTable = shape.length > 1 && !name.startsWith("blocks.");
-    return FLOAT_BYTES[isTable ? "f16" : "f32"] * sizeOf(shape);
+    return FLOATS[isTable ? "f16" : "f32"].bytes * sizeOf(shape);
   });
   return tensorBytes + GGUF_BYTES_PER_TOKEN * decoder.vocabulary;
 }

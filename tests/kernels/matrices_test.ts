@@ -12,8 +12,8 @@ testOnBackends("a matrix is centred, shifted and checked where it lies", async (
   const right = gaussian("r", 131).data;
   using matrix = backend.upload(toF32(x));
   await centreOn(backend, matrix, left, right, 0.25);
-  await addToDiagonal(backend, matrix, 3);
-  const expected = tabulate(131, 131, (i, j) => 0.25 * entry(x, i, j) - left[i] * right[j] + 3 * +(i === j));
+  await addToDiagonal(backend, matrix, [...left]);
+  const expected = tabulate(131, 131, (i, j) => 0.25 * entry(x, i, j) - left[i] * right[j] + left[i] * +(i === j));
   assertNear((await backend.download(matrix)).data, expected.data, 1e-6);
   assertNear(await diagonalOn(backend, matrix), diagonalOf(expected), 1e-6);
   assert(await isFiniteOn(backend, matrix));

@@ -27,6 +27,8 @@ type Upload = (values: number[]) => Tensor;
  * factors, `blockScales` and `blockOffsets`, and a second search measures the nearby multiples of those factors.
  */
 export class GgmlGrid extends LevelGrid {
+  readonly independentBlocks: boolean = true;
+
   constructor(name: string, private readonly layout: BlockLayout, private readonly blockBytes: number) {
     super(name, layout.levels);
   }
@@ -139,6 +141,8 @@ export class GgmlGrid extends LevelGrid {
  * order, so that its blocks can store them, and are then moved back to the order of the weight.
  */
 export class ReorderedGgmlGrid extends GgmlGrid {
+  override readonly independentBlocks = false;
+
   constructor(name: string, layout: BlockLayout, blockBytes: number, private readonly order: readonly number[]) {
     super(name, layout, blockBytes);
   }

@@ -68,7 +68,7 @@ async function fitSite(
   using covariance = await statistics.takeCovariance(site.name);
   const variances = await diagonalOn(backend, covariance);
   const medianVariance = variances.sort((a, b) => a - b)[Math.floor(site.width / 2)];
-  await addToDiagonal(backend, covariance, SHRINKAGE * medianVariance);
+  await addToDiagonal(backend, covariance, Array(covariance.shape[0]).fill(SHRINKAGE * medianVariance));
   const balance = await lowRankBalance(backend, covariance, weight, rank, new Random(0, `balance ${site.name}`));
   const arrays = withPrefix(`${site.name}.`, { ...balance });
   if (!statistics.tuning.weighsRows) return arrays;

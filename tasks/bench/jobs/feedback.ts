@@ -139,7 +139,8 @@ async function factorHessians(
     }
     for (const [i, { name, width }] of sites.entries()) {
       using statistics = await sums[i].take();
-      const factored = resources.use(await factorHessian(backend, statistics.hessian!, dampingOf(run.recipe, width)));
+      const damping = dampingOf(run.recipe, width);
+      const factored = resources.use(await factorHessian(backend, statistics.hessian!, damping, { byBlocks: true }));
       factors.getOrInsert(layer, {})[name] = factored;
     }
   }

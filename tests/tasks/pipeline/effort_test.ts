@@ -16,25 +16,27 @@ const withRope = (shape) => ({ ...decoderOf(SHAPES[shape]), rope: { frequencies:
 async function chosenFor(decoder, given) {
   const options = fitToModel(await resolveOptions({ preset: "q4_k_m", ...given }), decoder);
   const { rounding, balance } = recipeOf(options, decoder);
-  return [options.samples * options.seqLen, options.weights, rounding.maxHessianWidth, balance.maxWindows];
+  return [options.samples * options.seqLen, options.weights, rounding.fitsScalesByBlock, balance.maxWindows];
 }
 
 Deno.test("an effort chooses the tokens and the method by the model's widths, and flags override it", async () => {
   const [small, large] = [withRope("SmolLM2-135M"), withRope("Llama-3-8B")];
-  assert.deepEqual(await chosenFor(large, { effort: "quick" }), [4096, "search", 0, null]);
-  assert.deepEqual(await chosenFor(large, {}), [32768, "refit", null, 8]);
-  assert.deepEqual(await chosenFor(large, { preset: "q6_k" }), [32768, "gptq", 8192, 8]);
-  assert.deepEqual(await chosenFor(large, { effort: "thorough" }), [65536, "refit", null, null]);
-  assert.deepEqual(await chosenFor(small, {}), [16384, "refit", null, null]);
-  assert.deepEqual(await chosenFor(large, { preset: "fp8" }), [32768, "gptq", null, 8]);
+  assert.deepEqual(await chosenFor(large, { effort: "quick" }), [4096, "search", false, null]);
+  assert.deepEqual(await chosenFor(large, {}), [32768, "gptq", true, 8]);
+  assert.deepEqual(await chosenFor(large, { preset: "q3_k_m" }), [32768, "refit", false, 8]);
+  assert.deepEqual(await chosenFor(large, { preset: "nvfp4" }), [32768, "refit", false, 8]);
+  assert.deepEqual(await chosenFor(large, { preset: "q6_k" }), [32768, "gptq", true, 8]);
+  assert.deepEqual(await chosenFor(large, { effort: "thorough" }), [65536, "gptq", true, null]);
+  assert.deepEqual(await chosenFor(small, {}), [16384, "refit", false, null]);
+  assert.deepEqual(await chosenFor(large, { preset: "fp8" }), [32768, "gptq", false, 8]);
   assert.deepEqual(await chosenFor(large, { samples: 128, seqLen: 2048, weights: "gptaq" }), [
     262144,
     "gptaq",
-    null,
+    false,
     2,
   ]);
-  assert.deepEqual(await chosenFor(large, { grid: "integer" }), [262144, "refit", null, null]);
-  assert.deepEqual(await chosenFor(large, { optionsVersion: 2 }), [262144, "refit", null, null]);
+  assert.deepEqual(await chosenFor(large, { grid: "integer" }), [262144, "refit", false, null]);
+  assert.deepEqual(await chosenFor(large, { optionsVersion: 2 }), [262144, "refit", false, null]);
 
   const { decoder: experts } = describeConfig({
     ...seededFixture("qwen3_moe").config,
@@ -56,13 +58,13 @@ Deno.test("an effort is refused where it would do nothing", async () => {
 
 /** Runs the stage gptq, and gives the width of each Hessian that it factors. */
 async function factoredWidths(options, reporter = silent) {
-  const widths = new Set();
+  const widths = [];
   using _ = intercept(Factor, "of", (original) => (backend, hessian, minPivot) => {
-    widths.add(hessian.panels.at(-1).end);
+    widths.push(hessian.panels.at(-1).end);
     return original(backend, hessian, minPivot);
   });
   await runStage("gptq", options, { reporter });
-  return [...widths].sort((a, b) => a - b);
+  return widths;
 }
 
 const WIDE = await wideModel("llama2", { num_hidden_layers: 1, hidden_size: 256, intermediate_size: 512 });
@@ -80,11 +82,10 @@ Deno.test("quick factors no Hessian, and a further size makes no pass over the t
   }]);
 });
 
-Deno.test("with GPTQ, normal gives a Hessian only to the sites that have tokens enough for one", async () => {
-  const options = await quickOptions(WIDE, { preset: "q4_k_m", weights: "gptq", calibration: "self", samples: 32 });
-  const widths = await factoredWidths(options);
-  assert(widths.includes(256) && !widths.includes(512), `${widths}`);
-  assert.deepEqual(await factoredWidths({ ...options, effort: "thorough" }), [...widths, 512]);
+Deno.test("with GPTQ, each site's Hessian is factored once, however many types its layers have", async () => {
+  const options = await quickOptions(WIDE, { preset: "q4_k_m", weights: "gptq" });
+  // The head comes after the block's four sites.
+  assert.deepEqual(await factoredWidths(options), [256, 64, 256, 512, 256]);
 });
 
 const FAMILIES = {
