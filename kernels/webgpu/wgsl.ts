@@ -93,6 +93,12 @@ function blockReader(name: string, layout: Layout): string {
       return ${unpack};
     }
     fn ${name}_block(position: i32, stride: i32, rows: i32, columns: i32) -> mat4x4f {
+      // Nearly all blocks of a large product are whole and aligned. They need no loop, which naga would guard.
+      if (min(rows, columns) >= 4 && ((position | stride) & 3) == 0) {
+        let first = position >> 2;
+        let step = stride >> 2;
+        return mat4x4f(${repeat(4, (row) => `${name}_load4(first + ${row} * step),`)});
+      }
       var block = mat4x4f();
       for (var row = 0; row < min(rows, 4) && columns > 0; row++) {
         let at = position + row * stride;
