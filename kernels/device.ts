@@ -1,7 +1,8 @@
-import { InputError } from "../base/errors.ts";
+import { InputError, messageOf, RunError } from "../base/errors.ts";
 import type { Backend } from "./backend.ts";
 import { type CpuLimits, createCpuBackend } from "./cpu/backend.ts";
 import { claimThreads } from "./cpu/threads.ts";
+import { compute } from "./transfer.ts";
 
 /** Where to compute. `auto` takes a hardware WebGPU adapter if there is one, and the CPU otherwise. */
 export type Device = "auto" | "cpu" | "webgpu";
@@ -12,6 +13,8 @@ export interface Processor {
   readonly name: string;
   /** Whether it is a real GPU. A software adapter, which runs on the CPU, is not. */
   readonly isGpu: boolean;
+  /** Whether it is a GPU whose buffers lie in the host's memory, as on Apple's chips. */
+  readonly sharesMemory?: boolean;
   /** Why no GPU is used. It is absent if one is, or if the user asked for the CPU. */
   readonly noGpu?: string;
   /** The size of the process's thread pool. It may differ from the request while an earlier run still uses the pool. */
@@ -29,29 +32,58 @@ export async function openDevice(
 ): Promise<AsyncDisposable & { backend: Backend; processor: Processor }> {
   await using opened = new AsyncDisposableStack();
   const { threads } = opened.use(claimThreads(limits.threads));
-  const backend = opened.use(await openBackend(device, { ...limits, threads }));
-  const hardware = device === "cpu" ? CPU : await describeHardware(backend);
+  const { backend, gpuFailure } = await chooseBackend(device, { ...limits, threads });
+  opened.use(backend);
+  const hardware = device === "cpu" ? CPU : await describeHardware(backend, gpuFailure);
   const resources = opened.move();
   return { backend, processor: { threads, ...hardware }, [Symbol.asyncDispose]: () => resources.disposeAsync() };
 }
 
 /** Opens a back end. `cpu` never touches WebGPU, whose start-up has crashed on some drivers. */
 export async function openBackend(device: Device, limits?: CpuLimits): Promise<Backend> {
-  if (device === "cpu") return createCpuBackend(limits);
-  const { createWebGpuBackend } = await import("./webgpu/backend.ts");
-  const backend = await createWebGpuBackend({ hardwareOnly: device === "auto" });
-  if (backend) return backend;
-  if (device === "auto") return createCpuBackend(limits);
-  throw new InputError(
-    "--device webgpu: this machine has no WebGPU adapter. Install a GPU driver or use --device cpu.",
-  );
+  return (await chooseBackend(device, limits)).backend;
 }
 
-async function describeHardware(backend: Backend): Promise<Omit<Processor, "threads">> {
+/** If `auto` finds a GPU and cannot use it, the back end is the CPU's, and `gpuFailure` says why. */
+async function chooseBackend(device: Device, limits?: CpuLimits): Promise<{ backend: Backend; gpuFailure?: string }> {
+  if (device === "cpu") return { backend: createCpuBackend(limits) };
+  const { createWebGpuBackend } = await import("./webgpu/backend.ts");
+  if (device === "webgpu") {
+    const backend = await createWebGpuBackend();
+    if (backend) return { backend };
+    throw new InputError(
+      "--device webgpu: this machine has no WebGPU adapter. Install a GPU driver or use --device cpu.",
+    );
+  }
+  try {
+    await using opened = new AsyncDisposableStack();
+    const backend = opened.use(await createWebGpuBackend({ hardwareOnly: true }));
+    if (backend) await checkProduct(backend);
+    opened.move();
+    return { backend: backend ?? createCpuBackend(limits) };
+  } catch (error) {
+    // The first sentence names the cause. The others advise what is done here anyway.
+    const [gpuFailure] = messageOf(error).split(". ");
+    return { backend: createCpuBackend(limits), gpuFailure };
+  }
+}
+
+/** Throws unless a back end can compile, run and read back a small matrix product. */
+async function checkProduct(backend: Backend): Promise<void> {
+  const { square } = await compute(backend, (graph, put) => {
+    const matrix = put({ data: Float32Array.of(1, 2, 3, 4), shape: [2, 2] });
+    return { square: graph.matmul(matrix, matrix) };
+  });
+  if (`${square.data}` !== "7,10,15,22") throw new RunError("It computes wrong products");
+}
+
+async function describeHardware(backend: Backend, gpuFailure?: string): Promise<Omit<Processor, "threads">> {
   const adapter = await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" });
   const info = adapter?.info;
   if (!info) return { ...CPU, noGpu: "WebGPU finds no adapter" };
-  if (!info.isFallbackAdapter) return { name: `the GPU ${info.description}`, isGpu: true };
+  const name = `the GPU ${info.description}`;
+  if (gpuFailure !== undefined) return { ...CPU, noGpu: `${name} cannot be used: ${gpuFailure}` };
+  if (!info.isFallbackAdapter) return { name, isGpu: true, sharesMemory: info.description.startsWith("Apple ") };
   return backend.name === "cpu"
     ? { ...CPU, noGpu: "WebGPU finds only a software adapter" }
     : { name: info.description, isGpu: false, noGpu: "WebGPU finds only this software adapter" };

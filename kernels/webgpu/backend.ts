@@ -18,6 +18,7 @@ import { trace } from "../trace.ts";
 import { findAdapter, limitsOf, openDevice } from "./adapter.ts";
 import { execute } from "./execute.ts";
 import { gemm, matricesOf, sizesOf } from "./gemm.ts";
+import { withGrantedBufferSize } from "./largest_buffer.ts";
 import { Launcher, type LauncherSetup, type Limits } from "./launcher.ts";
 import { fitLevels } from "./levels.ts";
 import type { Storage } from "./memory.ts";
@@ -68,15 +69,19 @@ export interface WebGpuOptions extends WebGpuSettings {
 export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<WebGpuBackend | undefined> {
   const adapter = await findAdapter();
   if (!adapter || (options.hardwareOnly && adapter.info.isFallbackAdapter)) return undefined;
-  const limits = limitsOf(adapter, options.limits);
+  const statedLimits = limitsOf(adapter, options.limits);
   const { description, isFallbackAdapter } = adapter.info;
-  const open = (): Promise<GPUDevice> => openDevice(limits, description);
+  const open = (): Promise<GPUDevice> => openDevice(statedLimits, description);
+  using opened = new DisposableStack();
+  const device = opened.adopt(await open(), (device) => device.destroy());
+  const limits = await withGrantedBufferSize(device, statedLimits);
   const { clock = (): number => performance.now(), memoryBytes = Infinity } = options;
   const shouldTune = options.submissionWork === undefined && (options.tune ?? !isFallbackAdapter);
   const tuning = shouldTune
     ? await tune(adapter, { limits, clock, memoryBytes }, open, options.cacheFolder ?? cacheFolder())
     : undefined;
-  return new WebGpuBackend(await open(), limits, description, { ...options, clock, tuning, openDevice: open });
+  opened.move();
+  return new WebGpuBackend(device, limits, description, { ...options, clock, tuning, openDevice: open });
 }
 
 /**

@@ -14,6 +14,8 @@ export function mockDevice(usage: DeviceUsage): GPUDevice {
   const doNothing = (): undefined => undefined;
   const resolved = (): Promise<undefined> => Promise.resolve(undefined);
   const emptyObject = <Type>(): Type => ({} as Type);
+  // A queue reads its count of submissions from behind the data of each read-back, and each new queue starts at 0.
+  let submissions = 0;
   const pass = mock<GPUComputePassEncoder>({
     setPipeline: doNothing,
     setBindGroup: doNothing,
@@ -36,7 +38,9 @@ export function mockDevice(usage: DeviceUsage): GPUDevice {
       const holdsUniforms = (buffer.usage & GPUBufferUsage.UNIFORM) !== 0;
       if (!holdsUniforms) usage.writes++;
     },
-    submit: doNothing,
+    submit(): undefined {
+      submissions++;
+    },
     onSubmittedWorkDone: resolved,
   });
   return mock<GPUDevice>({
@@ -44,6 +48,8 @@ export function mockDevice(usage: DeviceUsage): GPUDevice {
     queue,
     createBuffer(descriptor): GPUBuffer {
       const { size } = descriptor;
+      const startsQueue = (descriptor.usage & GPUBufferUsage.UNIFORM) !== 0;
+      if (startsQueue) submissions = 0;
       usage.copiedBytes += size;
       usage.liveBytes += size;
       usage.peakBytes = Math.max(usage.peakBytes, usage.liveBytes);
@@ -51,7 +57,7 @@ export function mockDevice(usage: DeviceUsage): GPUDevice {
         size,
         usage: descriptor.usage,
         mapAsync: resolved,
-        getMappedRange: () => new ArrayBuffer(0),
+        getMappedRange: (offset) => offset ? Uint32Array.of(submissions).buffer : new ArrayBuffer(0),
         unmap: doNothing,
         destroy(): undefined {
           usage.liveBytes -= size;

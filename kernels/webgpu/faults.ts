@@ -98,6 +98,12 @@ export class Faults {
     return this.#failure;
   }
 
+  /** Records that a submission has not run to its end, and returns the error to throw. */
+  failSkippedWork(): RunError {
+    this.#fail("The GPU skipped some of its work", "its driver dropped a submission without an error");
+    return this.#failure!;
+  }
+
   #popScope(filter: GPUErrorFilter): void {
     const { allocatedBytes } = this.#usage;
     const result = this.watch(this.#device.popErrorScope(), (error) => {

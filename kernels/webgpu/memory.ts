@@ -1,5 +1,5 @@
 import { spans } from "../../base/array.ts";
-import { ALIGNMENT, type Queue } from "./queue.ts";
+import { ALIGNMENT, type Queue, READ_TRAILER_BYTES } from "./queue.ts";
 
 /**
  * An allocation on the device. It may be larger than a buffer can be, so it is a list of buffers ("pages"). All but
@@ -16,7 +16,7 @@ export interface Storage extends Disposable {
 export const POOL = { bytes: 2 ** 30, buffers: 512 };
 
 /** Drivers find room for a few large buffers more easily than for a huge one. */
-const MAX_PAGE_BYTES = 2 ** 30;
+export const MAX_PAGE_BYTES = 2 ** 30;
 
 /** Writes and read-backs are cut to this size, because each needs as many bytes again in host-visible memory. */
 const MAX_TRANSFER_BYTES = 2 ** 26;
@@ -154,9 +154,10 @@ export class Memory {
   /** Copies the bytes of an f32 `storage` to the host. */
   async download(storage: Storage): Promise<ArrayBuffer> {
     const bytes = new Uint8Array(storage.bytes);
-    for (const [start, end] of spans(bytes.length, Math.min(MAX_TRANSFER_BYTES, this.#pageBytes))) {
+    for (const [start, end] of spans(bytes.length, Math.min(MAX_TRANSFER_BYTES, this.#pageBytes - ALIGNMENT))) {
       this.#queue.faults.throwIfFailed();
-      const staging = this.#acquire(end - start, GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST);
+      const usage = GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST;
+      const staging = this.#acquire(end - start + READ_TRAILER_BYTES, usage);
       this.gather(this.locate(storage, storage.start + start, storage.start + end), staging.buffer);
       await this.#queue.read(staging.buffer, bytes.subarray(start, end));
       this.#release(staging);

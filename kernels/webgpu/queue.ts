@@ -1,5 +1,6 @@
 import { Faults } from "./faults.ts";
 import type { Pacer } from "./pace.ts";
+import { COUNT_BYTES, SubmissionCount } from "./submission_count.ts";
 
 /** What a back end has done since it was created. */
 export interface Counters {
@@ -44,6 +45,12 @@ export const ELEMENT_COST = 32;
 /** A multiple of every adapter's offset alignments, in bytes. It is also the size of one dispatch's uniforms. */
 export const ALIGNMENT = 256;
 
+/** A mapped range of a buffer must start at a multiple of this. */
+const MAP_ALIGNMENT = 8;
+
+/** A buffer for `Queue.read` needs this many bytes beyond its data, for the count of submissions. */
+export const READ_TRAILER_BYTES = MAP_ALIGNMENT;
+
 /** Up to this many commands share a submission, because a submission costs more than most small calls. */
 const MAX_SUBMISSION_COMMANDS = 128;
 
@@ -68,6 +75,8 @@ interface Batch {
   work: number;
   /** The part of `work` that comes from dispatches whose work is exact. */
   certainWork: number;
+  /** Where to copy the count of submissions, if the host will read from this batch. */
+  countTarget?: { readonly buffer: GPUBuffer; readonly offset: number };
 }
 
 /** Records commands for one device, and submits them once they fill a batch or the host waits for them. */
@@ -77,6 +86,7 @@ export class Queue {
   readonly #pipelines = new Map<string, { pipeline: GPUComputePipeline; layout: GPUBindGroupLayout }>();
   readonly #uniforms = new Uint8Array(MAX_SUBMISSION_COMMANDS * ALIGNMENT);
   readonly #uniformBuffer: GPUBuffer;
+  readonly #submissionCount: SubmissionCount;
   /** The size of each buffer that exists. */
   readonly #bufferSizes = new Map<GPUBuffer, number>();
   #allocatedBytes = 0;
@@ -95,6 +105,8 @@ export class Queue {
     this.#device = device;
     this.faults = new Faults(device, this);
     this.#uniformBuffer = this.createBuffer(this.#uniforms.length, GPUBufferUsage.UNIFORM | GPUBufferUsage.COPY_DST);
+    const countBuffer = this.createBuffer(COUNT_BYTES, GPUBufferUsage.STORAGE | GPUBufferUsage.COPY_SRC);
+    this.#submissionCount = new SubmissionCount(device, countBuffer);
   }
 
   get allocatedBytes(): number {
@@ -164,11 +176,19 @@ export class Queue {
     this.#notePeak();
   }
 
-  /** Fills `bytes` from the start of a mappable buffer. */
+  /** Fills `bytes` from the start of a mappable buffer. It throws unless the device has done all work up to here. */
   async read(buffer: GPUBuffer, bytes: Uint8Array): Promise<void> {
-    await this.#wait(() => buffer.mapAsync(GPUMapMode.READ, 0, bytes.length));
+    const offset = Math.ceil(bytes.length / MAP_ALIGNMENT) * MAP_ALIGNMENT;
+    this.#batch ??= this.#openBatch();
+    this.#batch.countTarget = { buffer, offset };
+    this.flush();
+    // Other read-backs may be submitted while this one waits.
+    const { expected } = this.#submissionCount;
+    await this.#wait(() => buffer.mapAsync(GPUMapMode.READ, 0, offset + COUNT_BYTES));
+    const [count] = new Uint32Array(buffer.getMappedRange(offset, COUNT_BYTES));
     bytes.set(new Uint8Array(buffer.getMappedRange(0, bytes.length)));
     buffer.unmap();
+    if (count !== expected) throw this.faults.failSkippedWork();
     this.counters.readbacks++;
     this.counters.bytesDownloaded += bytes.length;
   }
@@ -208,10 +228,13 @@ export class Queue {
   /** Submits what has been recorded. If the device rejects it, the next `check` throws. */
   flush(): void {
     if (this.#batch || this.#hasPendingWrites) {
-      const { encoder, pass, dispatches, work, certainWork } = this.#batch ?? this.#openBatch();
+      const batch = this.#batch ?? this.#openBatch();
+      const { encoder, pass = encoder.beginComputePass(), dispatches, work, certainWork, countTarget } = batch;
       this.#batch = undefined;
       this.#hasPendingWrites = false;
-      pass?.end();
+      this.#submissionCount.raise(pass);
+      pass.end();
+      if (countTarget) this.#submissionCount.copyTo(encoder, countTarget.buffer, countTarget.offset);
       const uniforms = this.#uniforms.subarray(0, ALIGNMENT * dispatches);
       if (uniforms.length > 0) this.#device.queue.writeBuffer(this.#uniformBuffer, 0, uniforms);
       this.pacer.noteSubmission(work, certainWork);

@@ -5,7 +5,6 @@ import { formatBytes, formatSeconds } from "../../base/units.ts";
 import { openDevice } from "../../kernels/device.ts";
 import { describeCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { openModelFiles } from "../../models/checkpoint/model_files.ts";
-import { budgetOf } from "../../workflow/budget.ts";
 import { resourceLimitsOf } from "../../workflow/machine.ts";
 import { table } from "../cli/table.ts";
 import { resolveOptions } from "../options/resolve.ts";
@@ -14,6 +13,7 @@ import { type Options, precisionOf, type RunOptions } from "../options/schema.ts
 import { ASSUMED_TEXT_TOKENS, type ConfigPlan, planFromConfig } from "./config_plan.ts";
 import { expectedSteps } from "./duration.ts";
 import { estimate } from "./estimate.ts";
+import { budgetOn } from "./budget.ts";
 import { quantizedModelBytes } from "./model_size.ts";
 import type { Stage } from "./plan.ts";
 import { measureRates, type Rates } from "./rates.ts";
@@ -61,9 +61,10 @@ export async function planAndEstimate(given: Partial<Options>, reporter: Reporte
 
   const limits = resourceLimitsOf(options);
   await using device = await openDevice(options.device, limits);
-  const { backend } = device;
+  const { backend, processor } = device;
   const rates = await measureRates(backend);
-  const run = { ...plan.run, backend, budget: budgetOf(limits, backend.capabilities) };
+  const budget = budgetOn(limits, processor, { ...plan.run, backend });
+  const run = { ...plan.run, backend, budget };
   const stepsByStage = Map.groupBy(expectedSteps({ ...plan, run }, plan.steps, rates), ({ stage }) => stage as Stage);
   const stages = [...stepsByStage].map(([name, steps]) => ({ name, seconds: sumOf(steps, ({ seconds }) => seconds) }));
   const { memory, disk } = estimate(decoder, dtype, recipe, [...stepsByStage.keys()], run);

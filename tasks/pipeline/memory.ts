@@ -8,25 +8,29 @@ import type { Run } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { flagOf } from "../options/schema.ts";
 import { bytesOf } from "../../workflow/sizes.ts";
+import { leastOnGpu, MEBIBYTE } from "./budget.ts";
 import type { Prepared } from "./prepare.ts";
 
 /** After a failed allocation, the GPU's budget becomes this share of what it held then. */
 const SHARE_AFTER_FAILURE = 0.9;
-const MEBIBYTE = 2 ** 20;
 
 /** Refuses a budget that the user gave if it cannot hold one block. If the system set the budget, it only warns. */
 export function checkBudgets({ run }: Prepared, stages: readonly string[]): void {
   const { budget, machine, options, reporter } = run;
   for (const place of ["memory", "deviceMemory"] as const) {
-    const sufficient = sufficientBudget(run, stages, place);
-    if (sufficient === budget[place]) continue;
+    const isForBoth = place === "memory" && machine.processor.sharesMemory;
+    const available = isForBoth ? machine.memory : budget[place];
+    const sufficient = isForBoth
+      ? leastOnGpu(run, "memory") + leastOnGpu(run, "deviceMemory")
+      : sufficientBudget(run, stages, place);
+    if (sufficient <= available) continue;
     const fault = `cannot hold one block of this model, which needs ${formatBytes(sufficient)}`;
     if (bytesOf(options[place])) {
       const flag = flagOf(place);
       throw new InputError(`${flag} ${options[place]} ${fault}. Give ${flag} ${sufficient / MEBIBYTE}M or more.`);
     }
     if (place === "memory" && machine.memoryFrom !== "guess") {
-      reporter.warn(`The ${formatBytes(budget.memory)} of memory that this run may use ${fault}.`);
+      reporter.warn(`The ${formatBytes(available)} of memory that this run may use ${fault}.`);
     }
   }
 }

@@ -4,8 +4,9 @@ import { linearTensor } from "../../models/decoder.ts";
 import { typeOf } from "../../models/grids/allocation.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
 import { tensorTypesOf } from "../../stages/recipe.ts";
-import { FLOATS } from "../export/weight_files.ts";
 import type { ConfigPlan } from "./config_plan.ts";
+
+const FLOAT_BYTES = { f32: 4, f16: 2, bf16: 2 };
 
 /** A GGUF file holds its vocabulary. With its type and its rule for merging, a token takes about this much. */
 const GGUF_BYTES_PER_TOKEN = 45;
@@ -24,7 +25,7 @@ export function quantizedModelBytes(plan: ConfigPlan): number {
 
 /** The size of a checkpoint whose tensors keep the model's type, except as `linearBytes` says. */
 export function checkpointBytes(plan: ConfigPlan, linearBytes?: LinearBytes): number {
-  const floatBytes = FLOATS[plan.run.model.dtype].bytes;
+  const floatBytes = FLOAT_BYTES[plan.run.model.dtype];
   return totalBytes(
     plan,
     (_name, shape, isLinear) => isLinear && linearBytes ? linearBytes(shape) : floatBytes * sizeOf(shape),
@@ -42,9 +43,9 @@ export function ggufBytes(plan: ConfigPlan, linearBytes?: LinearBytes): number {
   const tensorBytes = totalBytes(plan, (name, shape, isLinear) => {
     const type = typeOf(types, name);
     if (type) return bytesIn(tensorTypes!.named(type), sizeOf(shape));
-    if (isLinear) return linearBytes?.(shape) ?? FLOATS[dtype].bytes * sizeOf(shape);
+    if (isLinear) return linearBytes?.(shape) ?? FLOAT_BYTES[dtype] * sizeOf(shape);
     const isTable = shape.length > 1 && !name.startsWith("blocks.");
-    return FLOATS[isTable ? "f16" : "f32"].bytes * sizeOf(shape);
+    return FLOAT_BYTES[isTable ? "f16" : "f32"] * sizeOf(shape);
   });
   return tensorBytes + GGUF_BYTES_PER_TOKEN * decoder.vocabulary;
 }

@@ -16,13 +16,14 @@ const MIN_SECONDS_TO_MEASURE = 180;
 /** One line with the run's device, threads and budgets. */
 export function describeMachine({ machine, budget, options, backend }: Prepared["run"]): string {
   if (machine.submits) return "Each job names its device, threads and memory in its log.";
-  const { name, noGpu, threads } = machine.processor;
+  const { name, noGpu, threads, sharesMemory } = machine.processor;
   const device = noGpu ? `${name} (${noGpu})` : name;
   let line = `Computing on ${device} with ${threads} thread${threads === 1 ? "" : "s"}, `;
   line += `${formatBytes(budget.memory)} of memory`;
   if (machine.memoryFrom === "guess") line += " (a guess: give --memory, or Deno --allow-sys=systemMemoryInfo)";
   if (backend.capabilities.separateMemory) {
-    const deviceBudget = bytesOf(options.deviceMemory) ? formatBytes(budget.deviceMemory) : "what fits";
+    const isLimited = sharesMemory || bytesOf(options.deviceMemory);
+    const deviceBudget = isLimited ? formatBytes(budget.deviceMemory) : "what fits";
     line += `, and ${deviceBudget} on the device`;
   }
   return `${line}.`;

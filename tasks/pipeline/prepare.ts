@@ -8,7 +8,6 @@ import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../model
 import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { importedRotationsStep } from "../../stages/complete/imported.ts";
 import { hashOfModel } from "../../stages/input_hashes.ts";
-import { budgetOf } from "../../workflow/budget.ts";
 import { type ResourceLimits, resourceLimitsOf } from "../../workflow/machine.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import type { Options } from "../options/schema.ts";
@@ -17,6 +16,7 @@ import { isStore, Store } from "../../workflow/store.ts";
 import { fitToModel, recipeOf, type RunWithOptions } from "../options/recipe.ts";
 import { type CalibrationText, loadCalibration, openCalibration } from "./calibration.ts";
 import { loadEvaluation, openEvaluation, warnOfOverlap } from "./evaluation.ts";
+import { budgetOn } from "./budget.ts";
 import { needsCalibration, type Plan, planSteps, type Target } from "./plan.ts";
 import { loadTasks } from "./zero_shot.ts";
 
@@ -70,7 +70,7 @@ export async function prepare(given: Partial<Options>, target: Target, reporter:
   const { backend, processor } = opened.use(await openDevice(options.device, limits));
   const machine = { ...limits, processor };
   const model = opened.use(await openCheckpoint(repository));
-  const budget = budgetOf(limits, backend.capabilities);
+  const budget = budgetOn(limits, processor, { backend, recipe, model });
 
   const planRun = async (run: RunWithOptions, hashFile: (path: string) => Promise<string>): Promise<Plan> => {
     const path = options.rotations;

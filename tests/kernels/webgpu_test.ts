@@ -78,7 +78,8 @@ testOnWebGpu("case: a Hessian beyond 128 MiB, and more than 65,535 workgroups", 
   const counts: number[] = [];
   using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (count) => counts.push(count));
   await checkGraph(capped, [normals([66000, 1, 1])], (g, [a]) => ({ y: g.matmul(a, a) }));
-  assert.deepEqual(counts, [33000, 33000]);
+  // The last dispatch raises the count of submissions.
+  assert.deepEqual(counts, [33000, 33000, 1]);
 });
 
 testOnWebGpu("long sums and long vectors are complete", async (backend) => {
