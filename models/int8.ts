@@ -4,7 +4,7 @@
  */
 import type { Backend, Int8Weight } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
-import { type Quantizer, SMALLEST_SCALE } from "../kernels/operations.ts";
+import type { Quantizer } from "../kernels/operations.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import { adopt } from "../kernels/transfer.ts";
 import { linearsOf, type Site } from "./sites.ts";
@@ -39,27 +39,12 @@ export async function int8Weights(
   return int8;
 }
 
-/** Quantizes one weight `[out, in]` with a scale per row. The codes `[in, out]` are returned in host memory. */
-export async function int8Codes(
-  backend: Backend,
-  original: Tensor,
-  { hadamard }: { hadamard: boolean },
-): Promise<Int8Weight> {
-  if (backend.int8Weight) {
-    return await backend.int8Weight(original, MAX_CODE, hadamard ? hadamardBlockSize(original.shape[1]) : 1);
-  }
-  const { codes, scales } = await backend.run((graph) => {
-    const weight = hadamard ? blockHadamard(graph, original) : original;
-    const peaks = graph.binary("max", graph.reduce("max", weight), graph.unary("neg", graph.reduce("min", weight)));
-    const rowScales = graph.binary("max", graph.div(peaks, MAX_CODE), SMALLEST_SCALE);
-    return {
-      codes: graph.transpose(graph.unary("round", graph.div(weight, rowScales))),
-      scales: graph.reshape(rowScales, [-1]),
-    };
-  });
-  using codesAsFloats = codes;
-  const { data, shape } = await backend.view(codesAsFloats);
-  return { codes: { data: new Int8Array(data), shape }, scales };
+/**
+ * Quantizes one weight `[out, in]` with a scale per row, on a back end with `fastInt8`. The codes `[in, out]` are
+ * returned in host memory.
+ */
+export function int8Codes(backend: Backend, weight: Tensor, { hadamard }: { hadamard: boolean }): Promise<Int8Weight> {
+  return backend.int8Weight!(weight, MAX_CODE, hadamard ? hadamardBlockSize(weight.shape[1]) : 1);
 }
 
 /** Applies a Hadamard transform to each block of `hadamardBlockSize` consecutive channels of `x` `[rows, width]`. */

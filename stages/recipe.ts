@@ -195,7 +195,7 @@ export function hasHessians({ rounding }: Recipe): boolean {
 
 /** Whether weights on this grid are rounded by `blockGptq`. */
 export function roundsByBlocks({ rounding }: Recipe, grid: Grid): boolean {
-  return rounding.fitsScalesByBlock && grid.independentBlocks === true;
+  return rounding.fitsScalesByBlock && grid.fitBlock !== undefined;
 }
 
 /** The Hessian of another kind of text differs from calibration's, however many tokens that has. This allows for it. */

@@ -22,7 +22,7 @@ export interface QuantizedWeight {
   readonly inputScale?: NdArray;
 }
 
-/** A number of inputs that is made up of whole blocks in every grid with `independentBlocks`. */
+/** A number of inputs that is made up of whole blocks in every grid that has `fitBlock`. */
 export const INDEPENDENT_BLOCK = 256;
 
 /** Settings of the search for scales. A grid ignores those that do not apply to it. */
@@ -41,6 +41,11 @@ export interface Rounder extends Disposable {
   round(columns: Columns, inputs: readonly number[]): Promise<Tensors<"codes" | "errors">>;
 }
 
+/** A `Rounder` that owns the `Scales` of one block, which are on the device. */
+export interface BlockRounder extends Rounder {
+  readonly scales: Tensors;
+}
+
 /** The numbers that a weight may take: how their scales are chosen, how a weight is rounded, and how it is stored. */
 export interface Grid {
   /** Plain JSON that tells it from other grids. It is part of the key of every result that it rounds. */
@@ -49,11 +54,6 @@ export interface Grid {
   readonly bits: number;
   /** Present if its levels are evenly spaced, which integer products and integer formats rely on. */
   readonly uniform?: Uniform;
-  /**
-   * Whether each run of `INDEPENDENT_BLOCK` inputs can be fitted as a weight of its own. The rows of its `Scales` then
-   * follow those of the run before.
-   */
-  readonly independentBlocks?: boolean;
 
   /** The bits that the scales of a weight `[out, in]` take in all. */
   scaleBits(shape: readonly number[]): number;
@@ -66,6 +66,12 @@ export interface Grid {
 
   /** Gives a `Rounder` for the weight that has these `scales` and `width` inputs. */
   rounder(backend: Backend, scales: Scales, width: number): Rounder;
+
+  /**
+   * Does the work of `fit` and `rounder` for a run of up to `INDEPENDENT_BLOCK` inputs, as if that were a whole weight.
+   * The rows of its scales follow those of the run before. It is absent if the scales of the runs depend on each other.
+   */
+  readonly fitBlock?: (backend: Backend, block: Tensor, options: FitOptions) => Promise<BlockRounder>;
 
   /** Dequantizes a weight to `[out, in]`. */
   values(backend: Backend, weight: QuantizedWeight): Promise<Tensor>;

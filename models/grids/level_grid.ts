@@ -6,8 +6,8 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type Levels, listLevels } from "../../kernels/levels.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
-import { adoptRows, compute, evaluate, uploadAll } from "../../kernels/transfer.ts";
-import type { FitOptions, NamedGrid, QuantizedWeight, Rounder, Scales } from "./grid.ts";
+import { adoptRows, downloadAll, evaluate, uploadAll } from "../../kernels/transfer.ts";
+import type { BlockRounder, FitOptions, NamedGrid, QuantizedWeight, Rounder, Scales } from "./grid.ts";
 
 /** The number of weights whose scales are searched at a time. Their trials take up to five times as much memory. */
 const BAND = 2 ** 23;
@@ -15,6 +15,9 @@ const BAND = 2 ** 23;
 const WEIGHTS_PER_CALL = 2 ** 20;
 /** The kernel's work on each weight grows with its number of columns, so `round` shapes its weights into this many. */
 const KERNEL_COLUMNS = 16;
+
+/** Searches for the scales of a band of rows. */
+type BandSearch = (band: Tensor, importance: Tensor) => Promise<Tensors>;
 
 /**
  * A grid in which each weight has a code for one of some `levels`, and stands for level · scale − offset. A subclass
@@ -65,9 +68,14 @@ export abstract class LevelGrid implements NamedGrid {
   }
 
   rounder(backend: Backend, scales: Scales, width: number): Rounder {
-    const byGroup = upload(backend, scales);
-    const groupSize = width / scales.scales.shape[0];
+    return this.rounderWith(backend, upload(backend, scales), width);
+  }
+
+  /** A `Rounder` that takes over scales which are on the device. */
+  protected rounderWith(backend: Backend, byGroup: Tensors, width: number): BlockRounder {
+    const groupSize = width / byGroup.scales.shape[0];
     return {
+      scales: byGroup,
       round: async (columns, inputs) => {
         using groups = uploadVector(backend, inputs.map((input) => Math.floor(input / groupSize)));
         using byInput = await backend.run((graph) => scalesByInput(graph, byGroup, groups));
@@ -111,9 +119,20 @@ export abstract class LevelGrid implements NamedGrid {
   protected async searchBands(
     backend: Backend,
     weight: Tensor,
-    { importance }: FitOptions,
-    search: (band: Tensor, importance: Tensor) => Promise<Tensors>,
+    options: FitOptions,
+    search: BandSearch,
   ): Promise<Scales> {
+    using scales = await this.searchBandsOnDevice(backend, weight, options, search);
+    return await downloadAll(backend, scales);
+  }
+
+  /** Like `searchBands`, but the scales stay on the device. */
+  protected async searchBandsOnDevice(
+    backend: Backend,
+    weight: Tensor,
+    { importance }: FitOptions,
+    search: BandSearch,
+  ): Promise<Tensors> {
     const [outputs, inputs] = weight.shape;
     using tensors = new DisposableStack();
     const inputImportance = tensors.use(uploadVector(backend, importance ?? new Float32Array(inputs).fill(1)));
@@ -121,11 +140,12 @@ export abstract class LevelGrid implements NamedGrid {
     for (const [start, end] of spans(outputs, Math.ceil(BAND / inputs))) {
       bands.push(tensors.use(await search(backend.rows(weight, start, end), inputImportance)));
     }
-    return await compute(backend, (graph) =>
+    return await backend.run((graph) =>
       mapValues<string, Tensor, Operand>(bands[0], (_, name) => {
         const joined = graph.concat(bands.map((band) => graph.reshape(band[name], [-1])), 0);
         return graph.transpose(graph.reshape(joined, [outputs, -1]));
-      }));
+      })
+    );
   }
 }
 

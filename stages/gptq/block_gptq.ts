@@ -2,16 +2,17 @@
  * GPTQ that chooses each block's scales when it comes to that block. A search picks scales under which the weights
  * happen to lie near levels. Plain GPTQ loses that gain, because it moves the weights after the search.
  */
-import { type NdArray, range, sumOf } from "../../base/array.ts";
+import { range } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
+import type { Operand } from "../../kernels/graph.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
-import type { Tensor } from "../../kernels/tensor.ts";
-import { evaluate } from "../../kernels/transfer.ts";
-import type { Grid, QuantizedWeight, Scales } from "../../models/grids/grid.ts";
+import type { Tensor, Tensors } from "../../kernels/tensor.ts";
+import { compute, evaluate } from "../../kernels/transfer.ts";
+import type { Grid, QuantizedWeight } from "../../models/grids/grid.ts";
 import { type Factored, feedErrorsForward } from "./gptq.ts";
 
-/** Rounds `weight` `[out, in]` to a grid with `independentBlocks`. The Hessian must be factored `byBlocks`. */
+/** Rounds `weight` `[out, in]` to a grid that has `fitBlock`. The Hessian must be factored `byBlocks`. */
 export async function blockGptq(
   backend: Backend,
   weight: Tensor,
@@ -20,7 +21,8 @@ export async function blockGptq(
 ): Promise<QuantizedWeight> {
   const { factor } = factored;
   const importance = Float32Array.from(factored.importance);
-  const scalesByBlock: Scales[] = [];
+  using rounders = new DisposableStack();
+  const scalesByBlock: Tensors[] = [];
   const codes = await feedErrorsForward(backend, weight, factored, async ({ index, inputs, columns, correction }) => {
     const { start, end } = factor.lower.panels[index];
     const inputsInBlock = inputs.map((input) => input - start);
@@ -31,21 +33,17 @@ export async function blockGptq(
       backend,
       (graph) => graph.transpose(graph.gather(graph.add(columns.weights, shift), positions)),
     );
-    const scales = await grid.fit(backend, ideal, { importance: importance.subarray(start, end) });
-    scalesByBlock.push(scales);
-    using rounder = grid.rounder(backend, scales, end - start);
+    const rounder = rounders.use(await grid.fitBlock!(backend, ideal, { importance: importance.subarray(start, end) }));
+    scalesByBlock.push(rounder.scales);
     return await rounder.round(columns, inputsInBlock);
   });
-  const scales = mapValues(scalesByBlock[0], (_, name) => joinRows(scalesByBlock.map((block) => block[name])));
+  const scales = await compute(
+    backend,
+    (graph) =>
+      mapValues<string, Tensor, Operand>(
+        scalesByBlock[0],
+        (_, name) => graph.concat(scalesByBlock.map((block) => block[name]), 0),
+      ),
+  );
   return { grid, scales, codes };
-}
-
-function joinRows(parts: readonly NdArray[]): NdArray {
-  const data = new Float32Array(sumOf(parts, (part) => part.data.length));
-  let offset = 0;
-  for (const part of parts) {
-    data.set(part.data, offset);
-    offset += part.data.length;
-  }
-  return { data, shape: [sumOf(parts, ({ shape }) => shape[0]), parts[0].shape[1]] };
 }

@@ -7,7 +7,7 @@ import { F16, listLevels } from "../../../kernels/levels.ts";
 import { uploadVector } from "../../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../../kernels/tensor.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
-import type { FitOptions, Scales } from "../grid.ts";
+import type { FitOptions, Grid, Scales } from "../grid.ts";
 import { movedScales, runsIn } from "../head_order.ts";
 import { LevelGrid, linspace } from "../level_grid.ts";
 
@@ -27,8 +27,6 @@ type Upload = (values: number[]) => Tensor;
  * factors, `blockScales` and `blockOffsets`, and a second search measures the nearby multiples of those factors.
  */
 export class GgmlGrid extends LevelGrid {
-  readonly independentBlocks: boolean = true;
-
   constructor(name: string, private readonly layout: BlockLayout, private readonly blockBytes: number) {
     super(name, layout.levels);
   }
@@ -41,6 +39,11 @@ export class GgmlGrid extends LevelGrid {
   fit(backend: Backend, weight: Tensor, options: FitOptions = {}): Promise<Scales> {
     return this.searchBands(backend, weight, options, (band, importance) => this.#fitBand(backend, band, importance));
   }
+
+  readonly fitBlock: Grid["fitBlock"] = async (backend, block, options) => {
+    const search = (band: Tensor, importance: Tensor): Promise<Tensors> => this.#fitBand(backend, band, importance);
+    return this.rounderWith(backend, await this.searchBandsOnDevice(backend, block, options, search), block.shape[1]);
+  };
 
   async #fitBand(backend: Backend, weight: Tensor, importance: Tensor): Promise<Tensors> {
     const { levels, hasOffsets, subScales } = this.layout;
@@ -141,7 +144,7 @@ export class GgmlGrid extends LevelGrid {
  * order, so that its blocks can store them, and are then moved back to the order of the weight.
  */
 export class ReorderedGgmlGrid extends GgmlGrid {
-  override readonly independentBlocks = false;
+  override readonly fitBlock = undefined;
 
   constructor(name: string, layout: BlockLayout, blockBytes: number, private readonly order: readonly number[]) {
     super(name, layout, blockBytes);

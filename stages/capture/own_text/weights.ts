@@ -2,6 +2,7 @@ import { join } from "node:path";
 import { discard, type NdArray, range, sumOf } from "../../../base/array.ts";
 import { readSafetensors, writeSafetensors } from "../../../formats/safetensors.ts";
 import type { Backend } from "../../../kernels/backend.ts";
+import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import type { Tensors } from "../../../kernels/tensor.ts";
 import { adopt, adoptAll } from "../../../kernels/transfer.ts";
 import type { DecodingWeights } from "../../../models/batch_decoding.ts";
@@ -31,10 +32,12 @@ export async function loadGenerationWeights(
   const { decoder } = model;
   using loading = new DisposableStack();
   const head = loading.use(new ResidentHead(backend, model, maxBytes));
+  // The codes must pass through the host anyway. Rounding them on a GPU would move each weight there and back in f32.
+  await using ownCpu = backend.capabilities.fastInt8 ? undefined : createCpuBackend();
   const residentBlocks = new Map<number, Tensors>();
   let bytes = head.bytes;
   for (const layer of range(decoder.layers)) {
-    const arrays = await int8Block(backend, model, layer);
+    const arrays = await int8Block(ownCpu ?? backend, model, layer);
     const blockBytes = sumOf(Object.values(arrays), ({ data }) => data.byteLength);
     if (bytes + blockBytes <= maxBytes) {
       bytes += blockBytes;

@@ -39,11 +39,10 @@ testOnBackends("a block's scales are fitted to the values that best cancel the e
   const plainGrid = ggmlGrid("Q5_1");
   const fitted = [];
   const grid = {
-    async fit(backend, rows, options) {
+    async fitBlock(backend, rows, options) {
       fitted.push(toF64(await backend.download(rows)));
-      return await plainGrid.fit(backend, rows, options);
+      return await plainGrid.fitBlock(backend, rows, options);
     },
-    rounder: (...args) => plainGrid.rounder(...args),
     values: (...args) => plainGrid.values(...args),
   };
   const errors = await errorsOf(backend, given, grid, blockGptq, { byBlocks: true });
