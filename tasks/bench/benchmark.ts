@@ -6,6 +6,7 @@ import { showAdapter } from "./adapter.ts";
 import { Runner } from "./runner.ts";
 import { type Counts, measureCounts, showCounts } from "./parts/counts.ts";
 import { type Feedback, measureFeedback, showFeedback } from "./parts/feedback.ts";
+import { type GpuReport, measureGpu, showGpu } from "./parts/gpu.ts";
 import { type Kernels, measureKernels, showKernels } from "./parts/kernels.ts";
 import { measurePeers, type Peers, showPeers } from "./parts/peers.ts";
 import { projectAll, type Projection, showProjection } from "./parts/projection.ts";
@@ -30,6 +31,7 @@ interface Results {
   counts: Counts;
   served: Served;
   feedback: Feedback;
+  gpu: GpuReport;
 }
 
 /** The results of the parts that ran, with a description of the machine. `--json` prints exactly this. */
@@ -84,6 +86,7 @@ export async function runBenchmark(flags: Record<string, unknown>, reporter: Rep
     counts: () => measureCounts(runner, settings.cases),
     served: () => measureServed(runner, settings, python),
     feedback: () => measureFeedback(runner, settings),
+    gpu: () => measureGpu(runner, { machine: benchmark.machine, versions: benchmark.versions }, settings.keep),
   };
   for (const part of PARTS.filter((part) => settings.parts.includes(part))) {
     try {
@@ -113,6 +116,7 @@ export function showBenchmark(benchmark: Benchmark): string {
   if (benchmark.counts) paragraphs.push(...showCounts(benchmark.counts));
   if (benchmark.served) paragraphs.push(...showServed(benchmark.served));
   if (benchmark.feedback) paragraphs.push(...showFeedback(benchmark.feedback));
+  if (benchmark.gpu) paragraphs.push(...showGpu(benchmark.gpu));
   for (const [part, message] of Object.entries(failures)) paragraphs.push(`The part "${part}" failed. ${message}`);
   return paragraphs.join("\n\n");
 }

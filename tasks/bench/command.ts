@@ -3,6 +3,7 @@ import { terminalReporter } from "../../workflow/progress.ts";
 import { numberOrText } from "../cli/flags.ts";
 import type { Verb } from "../cli/verb.ts";
 import { type Benchmark, runBenchmark, showBenchmark } from "./benchmark.ts";
+import { gpuHasFailed } from "./parts/gpu.ts";
 import { type Settings, settingsSchema } from "./settings.ts";
 
 const MEASURE_HEADING = "What to measure:";
@@ -51,7 +52,7 @@ export default {
   async work(flags): Promise<Benchmark> {
     const benchmark = await runBenchmark(flags, terminalReporter());
     const failures = { ...benchmark.failures, ...benchmark.counts?.failures };
-    if (Object.keys(failures).length > 0) Deno.exitCode = 1;
+    if (Object.keys(failures).length > 0 || (benchmark.gpu && gpuHasFailed(benchmark.gpu))) Deno.exitCode = 1;
     return benchmark;
   },
   show: showBenchmark,

@@ -3,7 +3,7 @@ import type { SHAPES } from "./shapes.ts";
 /** A model, a preset and the memory of the GPU that it would run on. */
 export interface CountCase {
   readonly model: keyof typeof SHAPES;
-  readonly preset: "paper" | "best";
+  readonly preset: "paper" | "best" | "q4_k_m";
   readonly deviceGiB: number;
 }
 
@@ -11,6 +11,7 @@ export interface CountCase {
 export const CASES = {
   "8b-24": { model: "Llama-3-8B", preset: "paper", deviceGiB: 24 },
   "8b-best-24": { model: "Llama-3-8B", preset: "best", deviceGiB: 24 },
+  "8b-q4-24": { model: "Llama-3-8B", preset: "q4_k_m", deviceGiB: 24 },
   "70b-80": { model: "Llama-3-70B", preset: "paper", deviceGiB: 80 },
   "70b-best-80": { model: "Llama-3-70B", preset: "best", deviceGiB: 80 },
   "70b-24": { model: "Llama-3-70B", preset: "paper", deviceGiB: 24 },

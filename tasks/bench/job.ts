@@ -2,6 +2,8 @@
 import { firstFailure, InputError, RunError } from "../../base/errors.ts";
 import { countRun } from "./jobs/counts.ts";
 import { predictFeedback } from "./jobs/feedback.ts";
+import { timeGpuRun } from "./jobs/gpu_run.ts";
+import { checkKernels } from "./jobs/kernel_checks.ts";
 import { timeKernels } from "./jobs/kernels.ts";
 import { timeOverheads } from "./jobs/overheads.ts";
 import { timeForward, timeScoring, writeWindows } from "./jobs/passes.ts";
@@ -10,9 +12,11 @@ import { timeParallelShare } from "./jobs/threads.ts";
 import { writeRandomModel } from "./random_model.ts";
 
 const JOBS = {
+  checkKernels,
   countRun,
   predictFeedback,
   timeForward,
+  timeGpuRun,
   timeKernels,
   timeOverheads,
   timeParallelShare,

@@ -54,13 +54,15 @@ export class Runner implements AsyncDisposable {
     return { timing: { seconds, peakMemoryBytes: result.peakMemoryBytes, stages }, result };
   }
 
-  /** Calls one of the functions that job.ts lists, in a child process. */
+  /** Calls one of the functions that job.ts lists, in a child process. It is stopped after `maxSeconds`. */
   runJob<Name extends keyof Jobs>(
     label: string,
     name: Name,
     input: Parameters<Jobs[Name]>[0],
+    maxSeconds?: number,
   ): Promise<Awaited<ReturnType<Jobs[Name]>>> {
-    return this.#runDeno(label, "tasks/bench/job.ts", [name, JSON.stringify(input)]);
+    const timeout = maxSeconds === undefined ? undefined : AbortSignal.timeout(Math.max(0, 1000 * maxSeconds));
+    return this.#runDeno(label, "tasks/bench/job.ts", [name, JSON.stringify(input ?? null)], timeout);
   }
 
   /** Runs a script from peers/ on all CPU cores, with the hub offline, and returns the JSON that it prints. */
@@ -89,12 +91,14 @@ export class Runner implements AsyncDisposable {
   async runProgram(label: string, program: string, options: Deno.CommandOptions): Promise<string> {
     if (this.interrupted) throw new RunError("Interrupted.");
     this.reporter.info(label);
-    const command = new Deno.Command(program, { ...options, stdin: "null", signal: this.#abortController.signal });
+    const stopSignals = [this.#abortController.signal, options.signal].filter((signal) => signal !== undefined);
+    const command = new Deno.Command(program, { ...options, stdin: "null", signal: AbortSignal.any(stopSignals) });
     const { code, signal, stdout, stderr } = await Promise.try(() => command.output()).catch((error) => {
       throw new InputError(`Cannot start ${program}: ${messageOf(error)}.`);
     });
     if (code === 0) return new TextDecoder().decode(stdout);
     if (this.interrupted) throw new RunError("Interrupted.");
+    if (options.signal?.aborted) throw new RunError(`"${label}" ran out of time.`);
     const errorLines = new TextDecoder().decode(stderr).trim().split("\n");
     if (code === 2) throw new InputError(errorLines.at(-1)!.replace(/^error: /, ""));
     const status = signal ?? `exit code ${code}`;
@@ -106,7 +110,7 @@ export class Runner implements AsyncDisposable {
     for (const signal of SIGNALS) Deno.removeSignalListener(signal, this.#onSignal);
   }
 
-  async #runDeno<Output>(label: string, script: string, args: string[]): Promise<Output> {
+  async #runDeno<Output>(label: string, script: string, args: string[], signal?: AbortSignal): Promise<Output> {
     const denoArgs = [
       "run",
       "-q",
@@ -116,7 +120,8 @@ export class Runner implements AsyncDisposable {
       join(PROJECT_ROOT, script),
       ...args,
     ];
-    const output = await this.runProgram(label, Deno.execPath(), { args: denoArgs, env: { INIT_CWD: Deno.cwd() } });
+    const env = { INIT_CWD: Deno.cwd() };
+    const output = await this.runProgram(label, Deno.execPath(), { args: denoArgs, env, signal });
     return parseLastObject(output);
   }
 }

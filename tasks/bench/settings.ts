@@ -18,9 +18,13 @@ export const PARTS = [
   "counts",
   "served",
   "feedback",
+  "gpu",
 ] as const;
 
-/** The default parts under `--device webgpu`. No other part uses the GPU. */
+/** The parts that run only if `--parts` names them. */
+const NAMED_PARTS: Part[] = ["served", "feedback", "gpu"];
+
+/** The default parts under `--device webgpu`. */
 const GPU_PARTS: Part[] = ["kernels", "projection"];
 
 /** The name of a part. */
@@ -32,8 +36,8 @@ const commaSeparated = text.transform((list) => list.split(",").map((item) => it
 /** The benchmark's flags, with their help and defaults. */
 export const settingsSchema = z.strictObject({
   parts: commaSeparated.pipe(z.array(oneOf(...PARTS)))
-    .prefault(PARTS.filter((part) => part !== "served" && part !== "feedback").join(",")).describe(
-      `the parts to run, separated by commas; served and feedback run only if named, and --device webgpu defaults to ${GPU_PARTS}`,
+    .prefault(PARTS.filter((part) => !NAMED_PARTS.includes(part)).join(",")).describe(
+      `the parts to run, separated by commas; served, feedback and gpu run only if named, and --device webgpu defaults to ${GPU_PARTS}`,
     ),
   model: text.default("HuggingFaceTB/SmolLM2-135M-Instruct").describe(
     "peers, served and feedback: the model, as a hub id or a folder",
@@ -68,7 +72,8 @@ export const settingsSchema = z.strictObject({
     "served and feedback: the texts to score; source means thinquant's source code",
   ),
   keep: text.optional().describe(
-    "served and feedback: a folder that keeps the store, the files and the plot, so that a later run reuses them",
+    "served and feedback: a folder that keeps the store, the files and the plot, so that a later run reuses them; " +
+      "gpu: the folder of its report",
   ),
   llamaCpp: text.optional().describe("served: the folder of llama.cpp's programs (default: the PATH)"),
   python: text.optional().describe("a Python that has the peers (default: the one that --setup-peers made)"),

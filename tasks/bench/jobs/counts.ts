@@ -5,6 +5,7 @@ import { openRepository } from "../../../formats/hub/repository.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { CountingBackend } from "../../../kernels/webgpu/counting.ts";
 import { checkWeights, openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
+import type { Openings } from "../../../stages/capture/own_text/openings.ts";
 import type { Budget } from "../../../workflow/budget.ts";
 import { runSteps } from "../../../workflow/graph.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
@@ -20,8 +21,8 @@ import { zipfText } from "../zipf_text.ts";
 /** The name for the work before the first stage, in which a run hashes the checkpoint and checks it for NaN. */
 export const OPENING = "opening";
 
-/** The options of a counted run. They name a model's folder and an empty store. The calibration text is random. */
-export type CountedOptions = Partial<Options> & Pick<RunOptions, "model" | "store" | "samples" | "seqLen" | "budget">;
+/** The options of a counted run. They name a model's folder and an empty store. Any calibration text is random. */
+export type CountedOptions = Partial<Options> & Pick<RunOptions, "model" | "store">;
 
 /** A run, and the memory of the machine that it is counted for. */
 export interface CountRequest extends Pick<Budget, "memory" | "deviceMemory"> {
@@ -69,7 +70,11 @@ export async function quantizeOn(
   const resolved = await resolveOptions(runOptions);
   using model = await openCheckpoint(await openRepository(resolved.model, { reporter: silent }));
   const options = fitToModel(resolved, model.decoder);
-  const calibration = [zipfText(model.decoder.vocabulary, options.samples, options.seqLen)];
+  const recipe = recipeOf(options, model.decoder);
+  const { vocabulary } = model.decoder;
+  const text = recipe.writesOwnText
+    ? { windows: options.samples, openings: plainOpenings(vocabulary) }
+    : zipfText(vocabulary, options.samples, options.seqLen);
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);
   const fileHashes = await Array.fromAsync(model.files, (path) => store.hashFile(path));
@@ -77,14 +82,14 @@ export async function quantizeOn(
   await checkWeights(model);
   const run = {
     options,
-    recipe: recipeOf(options, model.decoder),
+    recipe,
     model,
     modelHash,
     backend,
     budget,
     reporter: silent,
   };
-  const { steps } = planSteps(run, { calibration, evaluation: [], tasks: [] }, "gptq");
+  const { steps } = planSteps(run, { calibration: [text], evaluation: [], tasks: [] }, "gptq");
   for (const step of steps) {
     const build = step.build.bind(step);
     step.build = (work, input): Promise<unknown> => {
@@ -95,4 +100,16 @@ export async function quantizeOn(
     };
   }
   await runSteps(store, steps, () => false, (step, error) => mendFullDevice(run, step, error));
+}
+
+/** How a model without a tokenizer starts its own text: with any token, and no special ones. */
+function plainOpenings(vocabulary: number): Openings {
+  return {
+    hash: "plain",
+    plain: [],
+    endTokens: [],
+    unusedIds: [],
+    firstToken: (random) => random.below(vocabulary),
+    decode: (ids) => Array.from(ids).join(" "),
+  };
 }

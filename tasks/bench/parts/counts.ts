@@ -2,6 +2,7 @@
 import { RunError } from "../../../base/errors.ts";
 import { mapValues } from "../../../base/records.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
+import { servedFormat } from "../../../models/grids/served.ts";
 import { normCount } from "../../../models/sizes.ts";
 import { table } from "../../cli/table.ts";
 import { type Check, check, checkTable } from "../checks.ts";
@@ -14,7 +15,7 @@ import { addCosts, type Costs, totalCosts } from "../costs.ts";
 import { type GpuProjection, projectOnGpus, showGpuProjection, SUBMISSION_WORK } from "./gpu_projection.ts";
 
 const GIB = 2 ** 30;
-/** The paper's calibration set, and the host's memory budget. */
+/** The paper's calibration set, and the host's memory budget. A served preset chooses its own calibration. */
 const PROTOCOL = { samples: 128, seqLen: 2048, memory: 12 * GIB };
 
 /**
@@ -29,8 +30,8 @@ const REDUCED_SIZES = { vocabulary: 1024, budget: 3 };
  * the host, so it is only a rough guide on other machines.
  */
 const BLOCK_TARGETS = { readBacks: 500, movedGiB: 10, hostSeconds: 187 / 10 };
-/** The target for the projected time of all of Llama-3-8B on an RTX 4090. */
-const MINUTES_ON_4090 = 20;
+/** The targets for the projected time of all of Llama-3-8B on an RTX 4090. */
+const MINUTES_ON_4090: Partial<Record<CaseName, number>> = { "8b-24": 20, "8b-q4-24": 10 };
 
 type CostsByStage = Record<string, Costs>;
 
@@ -83,7 +84,7 @@ export async function measureCounts(runner: Runner, names: readonly CaseName[]):
       const { preset, deviceGiB } = CASES[name];
       try {
         cases[name] = await countCase(runner, name, SHAPES[model], checkpoints, {
-          ...PROTOCOL,
+          ...servedFormat(preset) ? { memory: PROTOCOL.memory } : PROTOCOL,
           preset,
           deviceMemory: deviceGiB * GIB,
         });
@@ -126,7 +127,9 @@ export async function countCase(
   label: string,
   shape: Shape,
   checkpoints: Checkpoints,
-  { memory, deviceMemory, ...protocol }: typeof PROTOCOL & Pick<CountRequest, "deviceMemory"> & { preset: string },
+  { memory, deviceMemory, ...protocol }: Partial<typeof PROTOCOL> & Pick<CountRequest, "memory" | "deviceMemory"> & {
+    preset: string;
+  },
 ): Promise<CaseCounts> {
   const count = async (description: string, model: string, budget: number): Promise<CountedRun> => {
     await using store = runner.tempFolder();
@@ -154,8 +157,9 @@ export function summarizeCounts(cases: Counts["cases"], failures: Counts["failur
   const projections = overheads ? projectOnGpus(mapValues(cases, wholeModelCosts), overheads) : [];
   const checks = Object.values(mapValues(cases, checksOf)).flat();
   for (const { name, gpu, seconds } of projections) {
-    if (name !== "8b-24" || gpu !== "RTX 4090") continue;
-    checks.push(check(`${name}: minutes projected on an ${gpu}`, seconds / 60, "≤", MINUTES_ON_4090));
+    const target = MINUTES_ON_4090[name];
+    if (target === undefined || gpu !== "RTX 4090") continue;
+    checks.push(check(`${name}: minutes projected on an ${gpu}`, seconds / 60, "≤", target));
   }
   return { protocol: PROTOCOL, cases, failures, overheads, projections, checks };
 }
@@ -170,7 +174,7 @@ function checksOf({ block, oneBlockModel, peakDeviceBytes }: CaseCounts, name: C
   const { model, preset, deviceGiB } = CASES[name];
   const is8B = model === "Llama-3-8B";
   const checks: Check[] = [];
-  if (is8B) {
+  if (is8B && !servedFormat(preset)) {
     const { [OPENING]: _opening, ...stages } = block;
     const { readBacks, uploadedBytes, downloadedBytes, hostSeconds } = totalCosts(stages);
     const movedGiB = (uploadedBytes + downloadedBytes) / GIB;
@@ -209,6 +213,7 @@ const COLUMNS: Record<string, (costs: Costs) => string> = {
 export function showCounts({ protocol, cases, failures, overheads, projections, checks }: Counts): string[] {
   const paragraphs = [
     `The work from capture to gptq on ${protocol.samples} × ${protocol.seqLen} tokens was counted without a GPU. ` +
+    "A served preset chose its own number of tokens. " +
     `The host had ${formatBytes(protocol.memory)} of memory, and no progress was saved. ` +
     `The row "${OPENING}" is for hashing and checking the weights, and "spooled" means spilled to disk.`,
     ...Object.values(mapValues(cases, showCase)).flat(),

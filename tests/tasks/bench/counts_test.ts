@@ -56,6 +56,17 @@ for (const preset of ["paper", "best"]) {
   }, { avoidRecompiles: true });
 }
 
+Deno.test("q4_k_m: the read-backs of a block do not grow with the windows", async () => {
+  const readBacks = async (layers, samples) => {
+    const model = await modelOf({ ...SHAPE, hidden: 256, intermediate: 512, headSize: 64, layers });
+    const options = { model, preset: "q4_k_m", weights: "gptq", samples, seqLen: 16, store: tempFolder() };
+    return totalCosts((await countRun({ options, ...ROOM, ...SETTINGS })).stages).readBacks;
+  };
+  const perBlock = async (samples) => await readBacks(2, samples) - await readBacks(1, samples);
+  const [few, many] = [await perBlock(4), await perBlock(80)];
+  assert.ok(few > 0 && many <= 1.05 * few, `${few} and ${many} read-backs`);
+});
+
 Deno.test("the counts of a block and of a one-block model give those of a deeper model", async () => {
   await using runner = new Runner(silent);
   await using folders = new AsyncDisposableStack();
