@@ -7,6 +7,13 @@ export interface NdArray<Data extends TypedArray = Float32Array> {
   readonly shape: readonly number[];
 }
 
+/** A dense row-major array of 16-bit floats, which it holds as their bits. */
+export interface HalfArray {
+  readonly dtype: "F16" | "BF16";
+  readonly data: Uint16Array;
+  readonly shape: readonly number[];
+}
+
 /** A row-major f64 matrix; its shape is `[rows, columns]`. */
 export type Matrix = NdArray<Float64Array>;
 
@@ -81,7 +88,7 @@ export function l2Norm(vector: Float32Array): number {
  * Frees an array's whole buffer at once, which empties every view of it. The garbage collector would let hundreds of
  * megabytes of such buffers pile up first.
  */
-export function discard({ data }: NdArray<TypedArray>): void {
+export function discard({ data }: NdArray<TypedArray> | HalfArray): void {
   const buffer = data.buffer as ArrayBuffer;
   if (!buffer.detached) buffer.transfer(0);
 }

@@ -93,6 +93,12 @@ export class InputFile implements Disposable {
   }
 }
 
+/** Gives the first `length` bytes of a file, or all of a shorter one. */
+export async function readFileStart(path: string, length: number): Promise<Uint8Array> {
+  using file = await InputFile.open(path);
+  return file.read(0, Math.min(length, file.size));
+}
+
 /** Creates or empties `path` for writing. */
 export function createFile(path: string): Promise<Deno.FsFile> {
   return Deno.open(path, { write: true, create: true, truncate: true });

@@ -1,11 +1,15 @@
+import type { HalfArray } from "../base/array.ts";
+
 /** The 16-bit float formats, by their safetensors names. */
-export type HalfDtype = "F16" | "BF16";
+export type HalfDtype = HalfArray["dtype"];
 
 /** The float formats that checkpoints come in. */
 export type FloatDtype = HalfDtype | "F32";
 
 /** The bits of f32 infinity. A larger magnitude is NaN. */
 const F32_INFINITY = 0x7f800000;
+
+const INFINITY_BITS: Record<HalfDtype, number> = { F16: 0x7c00, BF16: 0x7f80 };
 
 function bitsOf(data: Float32Array): Int32Array {
   return new Int32Array(data.buffer, data.byteOffset, data.length);
@@ -58,20 +62,22 @@ export function roundTo(dtype: FloatDtype, data: Float32Array): Float32Array {
   return dtype === "F32" ? data : widen(dtype, narrow(dtype, data));
 }
 
-/** The index of the first finite value of `data` that {@link narrow} made infinite in `halves`, or −1. */
-export function firstOverflow(dtype: HalfDtype, data: Float32Array, halves: Uint16Array): number {
-  const infinity = dtype === "F16" ? 0x7c00 : 0x7f80;
-  // A fast pass tests two values at a time. Adding 1 to an exponent carries into the sign bit only if all of the
-  // exponent's bits are set, as they are in infinity and NaN.
+/** Whether 16-bit floats are free of NaN and infinity, in which all bits of the exponent are set. */
+export function halvesAreFinite(dtype: HalfDtype, halves: Uint16Array): boolean {
+  const infinity = INFINITY_BITS[dtype];
+  // Two values are tested at a time. Adding 1 to an exponent carries into the sign bit only if all of its bits are set.
   const pairCount = halves.byteOffset % 4 === 0 ? halves.length >> 1 : 0;
   const pairs = new Int32Array(halves.buffer, pairCount > 0 ? halves.byteOffset : 0, pairCount);
   const exponentMask = infinity * 0x10001;
   const lowestExponentBits = (infinity & -infinity) * 0x10001;
   let carries = 0;
   for (let i = 0; i < pairCount; i++) carries |= (pairs[i] & exponentMask) + lowestExponentBits;
-  const firstSuspect = carries & 0x80008000 ? 0 : 2 * pairCount;
-  for (let i = firstSuspect; i < halves.length; i++) {
-    if ((halves[i] & 0x7fff) === infinity && Number.isFinite(data[i])) return i;
-  }
-  return -1;
+  for (let i = 2 * pairCount; i < halves.length; i++) carries |= (halves[i] & infinity) + (infinity & -infinity);
+  return (carries & 0x80008000) === 0;
+}
+
+/** The index of the first finite value of `data` that {@link narrow} made infinite in `halves`, or −1. */
+export function firstOverflow(dtype: HalfDtype, data: Float32Array, halves: Uint16Array): number {
+  if (halvesAreFinite(dtype, halves)) return -1;
+  return halves.findIndex((bits, i) => (bits & 0x7fff) === INFINITY_BITS[dtype] && Number.isFinite(data[i]));
 }

@@ -83,8 +83,20 @@ function unpackRows(packed: Uint8Array, codes: Int8Array, columns: number, bits:
 
 /** A faster {@link packRows} for 4-bit codes in rows that fill whole bytes. */
 function packNibbles(codes: Int8Array, packed: Uint8Array): number {
-  let usedBits = 0;
-  for (let i = 0; i < packed.length; i++) {
+  // Four codes are packed at a time, as the bytes of one word. Their sign bits are added apart, so that nothing
+  // carries.
+  const wordCount = codes.byteOffset % 4 === 0 ? codes.length >> 2 : 0;
+  const words = new Int32Array(codes.buffer, wordCount > 0 ? codes.byteOffset : 0, wordCount);
+  const bytePairs = new Uint16Array(packed.buffer, 0, wordCount);
+  let usedByByte = 0;
+  for (let i = 0; i < wordCount; i++) {
+    const values = ((words[i] & 0x7f7f7f7f) + 0x08080808) ^ (words[i] & 0x80808080);
+    usedByByte |= values;
+    const joined = values | values >>> 4;
+    bytePairs[i] = (joined & 0xff) | (joined >>> 8 & 0xff00);
+  }
+  let usedBits = (usedByByte | usedByByte >> 8 | usedByByte >> 16 | usedByByte >> 24) & 0xff;
+  for (let i = 2 * wordCount; i < packed.length; i++) {
     const low = codes[2 * i] + 8;
     const high = codes[2 * i + 1] + 8;
     usedBits |= low | high;

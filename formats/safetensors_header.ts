@@ -56,11 +56,15 @@ function isSizeList(value: unknown): value is number[] {
   return Array.isArray(value) && value.every((size) => Number.isSafeInteger(size) && size >= 0);
 }
 
-function malformed(file: InputFile, cause: string): InputError {
+function malformed(file: { readonly path: string }, cause: string): InputError {
   return new InputError(`${file.path} is not a valid safetensors file: ${cause}. Download or save it again.`);
 }
 
-function parseEntry(file: InputFile, name: string, entry: unknown): TensorInfo & { begin: number; end: number } {
+function parseEntry(
+  file: { readonly path: string },
+  name: string,
+  entry: unknown,
+): TensorInfo & { begin: number; end: number } {
   const refuse = (cause: string): InputError => malformed(file, `tensor ${JSON.stringify(name)} ${cause}`);
   if (!isRecord(entry)) throw refuse("has no description");
   const { shape, data_offsets: range } = entry;
@@ -77,9 +81,30 @@ function parseEntry(file: InputFile, name: string, entry: unknown): TensorInfo &
   return { dtype, shape, begin, end };
 }
 
+/**
+ * Gives the tensors of a file that is not at hand. `readStart` fetches that many of its first bytes, and `path` names
+ * it in errors. The result is undefined if they cannot be had, or if they do not start like a safetensors file.
+ */
+export async function peekAtHeader(
+  path: string,
+  readStart: (length: number) => Promise<Uint8Array | undefined>,
+): Promise<Header["tensors"] | undefined> {
+  const lengthBytes = await readStart(LENGTH_BYTES);
+  if (lengthBytes?.length !== LENGTH_BYTES) return undefined;
+  const headerLength = new DataView(lengthBytes.buffer, lengthBytes.byteOffset).getBigUint64(0, true);
+  if (headerLength === 0n || headerLength > MAX_HEADER_BYTES) return undefined;
+  const start = await readStart(LENGTH_BYTES + Number(headerLength));
+  if (start?.length !== LENGTH_BYTES + Number(headerLength)) return undefined;
+  const json = parseJson(new TextDecoder().decode(start.subarray(LENGTH_BYTES)), `The header of ${path}`);
+  if (!isRecord(json)) return undefined;
+  const entries = Object.entries(json).filter(([name]) => name !== METADATA);
+  return new Map(entries.map(([name, entry]) => [name, parseEntry({ path }, name, entry)]));
+}
+
 /** Reads a header and checks that its tensors cover the rest of the file exactly, as the format demands. */
 export function readHeader(file: InputFile): Header {
   const headerLength = new DataView(file.read(0, LENGTH_BYTES).buffer).getBigUint64(0, true);
+  if (headerLength === 0n) throw malformed(file, "it starts with zeros, as an unfinished download does");
   if (headerLength > MAX_HEADER_BYTES) {
     throw malformed(
       file,

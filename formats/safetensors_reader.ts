@@ -1,7 +1,7 @@
-import { type NdArray, sizeOf, type TypedArray } from "../base/array.ts";
+import { type HalfArray, type NdArray, sizeOf, type TypedArray } from "../base/array.ts";
 import { InputError } from "../base/errors.ts";
 import { InputFile } from "./file_io.ts";
-import { widen } from "./floats.ts";
+import { halvesAreFinite, widen } from "./floats.ts";
 import { ARRAY_CLASSES, byteLength, type Header, readHeader, type TensorInfo } from "./safetensors_header.ts";
 
 /** `[start, end)` along the first axis. */
@@ -44,18 +44,39 @@ export class SafetensorsFile implements Disposable {
     return this.#asF32(name, await this.read(name, rows));
   }
 
+  /** Reads rows of an F16 or BF16 tensor as they are. It gives undefined for another type, a NaN or an infinity. */
+  readHalves(name: string, rows: RowRange): Promise<HalfArray | undefined> {
+    return Promise.try(() => {
+      const { dtype, shape, offset } = this.#locate(name, rows);
+      if (dtype !== "F16" && dtype !== "BF16") return undefined;
+      const data = this.#file.readInto(offset, new Uint16Array(sizeOf(shape)));
+      return halvesAreFinite(dtype, data) ? { dtype, data, shape } : undefined;
+    });
+  }
+
   /** Like {@link readF32}, but first flattens all axes except the last, as for the stacked matrices of experts. */
   readStacked(name: string, rows: RowRange): Promise<NdArray> {
     return Promise.try(() => this.#asF32(name, this.#read(name, rows, true)));
   }
 
+  /** Reads a range of a tensor's bytes as they are stored, whatever its type. */
+  readBytes(name: string, [start, end]: readonly [start: number, end: number]): Uint8Array {
+    const [offset, length] = this.spanOf(name);
+    if (!(0 <= start && start <= end && end <= length)) {
+      throw new RangeError(`Cannot read bytes ${start} to ${end} of "${name}" in ${this.path}, which has ${length}.`);
+    }
+    return this.#file.read(offset + start, end - start);
+  }
+
+  /** Gives the place of a tensor's bytes in the file. */
+  spanOf(name: string): [offset: number, length: number] {
+    const { dtype, shape } = this.tensors.get(name)!;
+    return [this.#offsets.get(name)!, byteLength(dtype, sizeOf(shape))];
+  }
+
   /** Asks the operating system to load these tensors into its page cache in the background. */
   readAhead(names: readonly string[]): Promise<void> {
-    const spans = names.map((name): [number, number] => {
-      const { dtype, shape } = this.tensors.get(name)!;
-      return [this.#offsets.get(name)!, byteLength(dtype, sizeOf(shape))];
-    });
-    return this.#file.readAhead(spans);
+    return this.#file.readAhead(names.map((name) => this.spanOf(name)));
   }
 
   #asF32(name: string, { data, shape }: NdArray<TypedArray>): NdArray {
@@ -64,7 +85,8 @@ export class SafetensorsFile implements Disposable {
     throw this.#wrongType(name);
   }
 
-  #read(name: string, rows?: RowRange, stacked = false): NdArray<TypedArray> {
+  /** The type and the shape of a tensor or of some of its rows, and where they start in the file. */
+  #locate(name: string, rows?: RowRange, stacked = false): TensorInfo & { offset: number } {
     const tensor = this.tensors.get(name);
     if (tensor === undefined) throw new InputError(`${this.path} has no tensor "${name}".`);
     const { dtype } = tensor;
@@ -78,6 +100,11 @@ export class SafetensorsFile implements Disposable {
       offset += byteLength(dtype, start * sizeOf(shape.slice(1)));
       shape = [end - start, ...shape.slice(1)];
     }
+    return { dtype, shape, offset };
+  }
+
+  #read(name: string, rows?: RowRange, stacked = false): NdArray<TypedArray> {
+    const { dtype, shape, offset } = this.#locate(name, rows, stacked);
     const count = sizeOf(shape);
     if (dtype === "F16" || dtype === "BF16") {
       const data = new Float32Array(count);

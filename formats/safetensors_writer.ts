@@ -1,4 +1,4 @@
-import { type NdArray, sizeOf, spans, type TypedArray } from "../base/array.ts";
+import { type HalfArray, type NdArray, sizeOf, spans, type TypedArray } from "../base/array.ts";
 import { InputError } from "../base/errors.ts";
 import { createFile, writeAt } from "./file_io.ts";
 import { firstOverflow, type FloatDtype, narrow } from "./floats.ts";
@@ -50,13 +50,15 @@ export class SafetensorsWriter implements AsyncDisposable {
 
   /**
    * Writes the next rows of a tensor. Calls for different tensors may be interleaved. Floats are rounded to the
-   * tensor's type if that is F16, BF16 or F32, and FP8 must be passed as bytes.
+   * tensor's type if that is F16, BF16 or F32. FP8 must be passed as bytes, and U32 as the bits of an Int32Array. A
+   * `HalfArray` must have the tensor's type.
    */
-  append(name: string, array: NdArray<TypedArray>): Promise<void> {
+  append(name: string, array: NdArray<TypedArray> | HalfArray): Promise<void> {
     return Promise.try(() => this.#append(name, array));
   }
 
-  #append(name: string, { data, shape }: NdArray<TypedArray>): void {
+  #append(name: string, array: NdArray<TypedArray> | HalfArray): void {
+    const { data, shape } = array;
     const slot = this.#slots.get(name);
     if (slot === undefined) throw new RangeError(`${this.#path} has no place for a tensor "${name}".`);
     const { dtype } = slot;
@@ -71,8 +73,9 @@ export class SafetensorsWriter implements AsyncDisposable {
       writeAt(this.#file, slot.offset + byteLength(dtype, slot.filled), piece);
       slot.filled += piece.length;
     };
-    const Data = dtype === "F8_E4M3" ? Uint8Array : ARRAY_CLASSES.get(dtype);
+    const Data = dtype.startsWith("F8_") ? Uint8Array : ARRAY_CLASSES.get(dtype === "U32" ? "I32" : dtype);
     if (Data !== undefined && data instanceof Data) return writePiece(data);
+    if (data instanceof Uint16Array && "dtype" in array && array.dtype === dtype) return writePiece(data);
     const isFloat = data instanceof Float32Array || data instanceof Float64Array;
     if (!isFloat || (dtype !== "F16" && dtype !== "BF16" && dtype !== "F32")) {
       throw new TypeError(`Cannot store a ${data.constructor.name} in "${name}", whose type is ${dtype}.`);

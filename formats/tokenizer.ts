@@ -3,6 +3,7 @@ import { InputError, messageOf } from "../base/errors.ts";
 import { type ChatTemplates, readChatTemplates } from "./chat_templates.ts";
 import type { Repository } from "./hub/repository.ts";
 import { type Definition, readTokenizerFiles, type TokenizerFiles } from "./tokenizer_files.ts";
+import { TEKKEN_FILE } from "./tekken.ts";
 import { preTokenizerOf } from "./pre_tokenizer.ts";
 
 /** A model's tokenizer. It gives the same token ids as transformers. */
@@ -23,23 +24,26 @@ const END_OF_TEXT = "<|endoftext|>";
 
 /** Loads the tokenizer of a repository. */
 export async function loadTokenizer(repository: Repository): Promise<Tokenizer> {
-  const path = await repository.find("tokenizer.json");
+  const path = await repository.find("tokenizer.json") ?? await repository.find(TEKKEN_FILE);
   if (path === undefined) throw await missingTokenizer(repository);
   const files = await readTokenizerFiles(repository, path);
   const { definition, config, named } = files;
+  let pendingChat: Promise<ChatTemplates> | undefined;
+  const chat = (): Promise<ChatTemplates> => pendingChat ??= readChatTemplates(repository, files);
+  // mistral-common never finds special tokens in a text. Only a chat template, which writes them as text, needs that.
+  const isPlainTekken = files.converted && (await chat()).templates.size === 0;
 
   let tokenizer: LibraryTokenizer;
   try {
-    tokenizer = buildTokenizer(definition, config.split_special_tokens === true);
+    tokenizer = buildTokenizer(definition, config.split_special_tokens === true || isPlainTekken);
   } catch (error) {
     throw new InputError(`Cannot use the tokenizer ${path}: ${messageOf(error)}.`);
   }
   const specialId = (name: string): number | undefined =>
     config[name] === null ? undefined : tokenizer.token_to_id(named[name] ?? END_OF_TEXT);
-  let chat: Promise<ChatTemplates> | undefined;
   return {
     ...files,
-    chat: () => chat ??= readChatTemplates(repository, files),
+    chat,
     encode: (text, options) => tokenizer.encode(text, { add_special_tokens: options?.special ?? true }).ids,
     decode: (ids) => ids.length === 0 ? "" : tokenizer.decode(Array.from(ids), { clean_up_tokenization_spaces: false }),
     bos: specialId("bos_token"),

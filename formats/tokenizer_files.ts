@@ -1,9 +1,11 @@
 /** Reads tokenizer.json, and amends it by the files beside it as transformers' AutoTokenizer does. */
+import { basename } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
-import { InputError } from "../base/errors.ts";
+import { readCheckedJson, readIfPresent } from "./checked_json.ts";
 import type { Repository } from "./hub/repository.ts";
-import { isRecord, readJson } from "./json.ts";
+import { isRecord } from "./json.ts";
+import { convertTekken, TEKKEN, TEKKEN_FILE } from "./tekken.ts";
 
 const flag = z.boolean().nullish();
 const token = z.object({
@@ -45,8 +47,10 @@ type AddedToken = Definition["added_tokens"][number];
 /** A tokenizer's files, taken together. */
 export interface TokenizerFiles {
   readonly definition: Definition;
-  /** Whether `definition` differs from tokenizer.json. */
+  /** Whether `definition` differs from tokenizer.json, or there is no such file. */
   readonly amended: boolean;
+  /** Whether the repository has tekken.json alone, so that no file holds `definition` or `config`. */
+  readonly converted: boolean;
   /** tokenizer_config.json, with what special_tokens_map.json adds. */
   readonly config: Readonly<Record<string, unknown>>;
   /** The text of each special token that has a name, such as `bos_token`. */
@@ -59,22 +63,22 @@ const SPECIAL_TOKEN_NAMES = ["bos", "eos", "unk", "sep", "pad", "cls", "mask"].m
 /** For these model types AutoTokenizer uses tokenizer.json as it is saved, whatever class the config names. */
 const TYPES_THAT_IGNORE_CLASS = ["mistral", "phi3"];
 
-/** Reads the tokenizer.json at `path`, and the other files of its repository. */
+/** Reads the tokenizer.json or the tekken.json at `path`, and the other files of its repository. */
 export async function readTokenizerFiles(repository: Repository, path: string): Promise<TokenizerFiles> {
-  const readOptional = async <T>(schema: z.ZodType<T>, file: string): Promise<T | undefined> => {
-    const filePath = await repository.find(file);
-    return filePath === undefined ? undefined : await readAs(schema, filePath);
+  const tekken = basename(path) === TEKKEN_FILE ? convertTekken(await readCheckedJson(path, TEKKEN)) : undefined;
+  const saved = tekken ? definitionSchema.parse(tekken.definition) : await readCheckedJson(path, definitionSchema);
+  let config: Config = {
+    ...configSchema.parse(tekken?.config ?? {}),
+    ...await readIfPresent(repository, "tokenizer_config.json", configSchema),
   };
-  const saved = await readAs(definitionSchema, path);
-  let config: Config = await readOptional(configSchema, "tokenizer_config.json") ?? {};
   const configTokens = config.added_tokens_decoder;
   let legacyIds: Record<string, number> = {};
   // These two older files count only if the config does not list the added tokens.
   if (!configTokens) {
-    config = { ...config, ...await readOptional(specialTokens, "special_tokens_map.json") };
-    legacyIds = await readOptional(z.record(z.string(), z.int()), "added_tokens.json") ?? {};
+    config = { ...config, ...await readIfPresent(repository, "special_tokens_map.json", specialTokens) };
+    legacyIds = await readIfPresent(repository, "added_tokens.json", z.record(z.string(), z.int())) ?? {};
   }
-  const modelConfig = await readOptional(z.looseObject({}), "config.json");
+  const modelConfig = await readIfPresent(repository, "config.json", z.looseObject({}));
   const tokenizerClass = tokenizerClassOf(config, modelConfig?.model_type);
 
   const { named, specials } = specialTokensOf(config);
@@ -100,8 +104,15 @@ export async function readTokenizerFiles(repository: Repository, path: string): 
     ...prefixSpaceChanges(tokenizerClass, config, saved),
   };
   const unchanged: Definition = { ...saved, added_tokens: saved.added_tokens.map(withAllFlags) };
-  const amended = Object.entries(changes).some(([key, value]) => !isDeepStrictEqual(value, unchanged[key]));
-  return { definition: { ...saved, ...changes }, amended, config, named };
+  const isChanged = Object.entries(changes).some(([key, value]) => !isDeepStrictEqual(value, unchanged[key]));
+  const definition = { ...saved, ...changes };
+  if (!tekken) return { definition, amended: isChanged, converted: false, config, named };
+  // Exports write this config, so its tokens must keep the form that transformers reads, which parsing has changed.
+  const unparsedConfig = {
+    ...tekken.config,
+    ...await readIfPresent(repository, "tokenizer_config.json", z.looseObject({})),
+  };
+  return { definition, amended: true, converted: true, config: unparsedConfig, named };
 }
 
 /** Gives "Llama", "Qwen2" or "GPT2" if transformers would rebuild the tokenizer with that class. */
@@ -193,11 +204,4 @@ function llamaPrefixSpaceChanges(config: Config, saved: Definition): Partial<Def
     changes.decoder = { type: "Sequence", decoders: decoders.filter(({ type }) => type !== "Strip") };
   }
   return changes;
-}
-
-async function readAs<T>(schema: z.ZodType<T>, path: string): Promise<T> {
-  const result = schema.safeParse(await readJson(path));
-  if (result.success) return result.data;
-  const issue = result.error.issues[0];
-  throw new InputError(`${path} is damaged at "${issue.path.join(".")}": ${issue.message}. Save the tokenizer again.`);
 }

@@ -1,5 +1,6 @@
-import type { NdArray } from "../base/array.ts";
+import type { HalfArray, NdArray } from "../base/array.ts";
 import { RunError } from "../base/errors.ts";
+import type { CodewordColumns, CodewordTrials } from "./codebook.ts";
 import type { Graph, Operand } from "./graph.ts";
 import type { Lanes } from "./lanes.ts";
 import type { Levels } from "./levels.ts";
@@ -101,6 +102,9 @@ export interface Int8Weight {
   readonly scales: Tensor;
 }
 
+/** The largest order of a matrix that `Backend.cholesky` takes. */
+export const MAX_CHOLESKY_SIZE = 256;
+
 /** What sets one kind of device apart from another. Code that adapts to the device asks these, and never its name. */
 export interface Capabilities {
   /**
@@ -121,14 +125,21 @@ export interface Traffic {
   readonly downloadedBytes: number;
 }
 
+/** A failure of a GPU. Its message is the `fault`, which has no full stop, and then any advice on how to go on. */
+export class GpuError extends RunError {
+  constructor(readonly fault: string, advice?: string) {
+    super(advice ? `${fault}. ${advice}` : fault);
+  }
+}
+
 /**
  * An allocation failed. The error may be thrown by a later call than the one that allocated, and every call after that
  * throws it too, until `Backend.reopen`.
  */
-export class DeviceFull extends RunError {
+export class DeviceFull extends GpuError {
   /** `heldBytes` is the total size of the buffers that existed when the allocation failed. */
-  constructor(message: string, readonly heldBytes: number) {
-    super(message);
+  constructor(fault: string, readonly heldBytes: number, advice?: string) {
+    super(fault, advice);
   }
 }
 
@@ -145,6 +156,9 @@ export interface Backend extends AsyncDisposable {
   /** The transfers so far, for reports. A back end without separate memory has none. */
   readonly traffic?: Traffic;
 
+  /** What the user should know of how the back end was set up, as whole sentences. */
+  readonly warnings?: readonly string[];
+
   /** Starts afresh with an empty device, as after `DeviceFull`. Earlier tensors are invalid, but may be disposed. */
   reopen?(): Promise<void>;
 
@@ -160,6 +174,25 @@ export interface Backend extends AsyncDisposable {
   /** Like `download`, but the array may be the tensor's own memory: read it only, and only while the tensor lives. */
   view(tensor: Tensor): Promise<NdArray>;
 
+  /**
+   * Overwrites an f32 tensor with 16-bit floats. This and the next four methods save a device with `separateMemory`
+   * from moving four bytes for each number, and only such a device has them. transfer.ts has versions for every back
+   * end.
+   */
+  writeHalves?(target: Tensor, source: HalfArray): Promise<void>;
+
+  /** Downloads an f32 tensor rounded to 16-bit floats, ties to even. Overflows become infinite, and NaN stays NaN. */
+  downloadHalves?(tensor: Tensor, dtype: HalfArray["dtype"]): Promise<HalfArray>;
+
+  /** Makes an f32 tensor from int8 codes. Code c becomes `valueOfCode[c & 255]`. */
+  uploadCodes?(codes: NdArray<Int8Array>, valueOfCode: Float32Array): Promise<Tensor>;
+
+  /** Downloads an f32 tensor of whole numbers from −128 to 127. */
+  downloadCodes?(tensor: Tensor): Promise<NdArray<Int8Array>>;
+
+  /** Converts an f32 tensor of such numbers into an i8 tensor. */
+  toInt8?(tensor: Tensor): Promise<Tensor>;
+
   /** A view of rows `start` to `end` of an f32 tensor. It needs no disposing, and is valid while the tensor lives. */
   rows(tensor: Tensor, start: number, end: number): Tensor;
 
@@ -171,6 +204,20 @@ export interface Backend extends AsyncDisposable {
 
   /** Computes a matrix product into `out`, which must not be a view of the same tensor as `a` or `b`. */
   gemm(out: Tensor, a: Tensor, b: Tensor, options?: GemmOptions): Promise<void>;
+
+  /**
+   * Adds the blocks of xᵀx to `tiles`, for `x` `[n, width]`, and reads the columns of `x` where they lie. An element
+   * below the diagonal of xᵀx may be left unchanged. A back end without this method is better served by `gemm`.
+   */
+  addUpperGram?(tiles: readonly Tile[], x: Tensor): Promise<void>;
+
+  /**
+   * Factors a symmetric `matrix` `[n, n]` as Gᵀ G in f32, reading only its lower triangle. It returns G as `lower`, its
+   * `inverse`, and its `diagonal` `[n, 1]`. A pivot below `minPivot` leaves a 0 in `diagonal`, and the rest is then
+   * useless. The result is undefined if the matrix is too large for the device, or beyond `MAX_CHOLESKY_SIZE`. Only a
+   * back end with `slowReadBacks` has this method, since the host factors in f64.
+   */
+  cholesky?(matrix: Tensor, minPivot: number): Promise<Tensors<"lower" | "inverse" | "diagonal"> | undefined>;
 
   /**
    * Computes aᵀb in int8, for `a` `[n, i]` and `b` `[n, j]` with one scale each, and adds its blocks to `tiles`.
@@ -233,4 +280,14 @@ export interface Backend extends AsyncDisposable {
    * A `LevelRun` takes the code of the level nearest to (value + offset) / scale, or to 0 under a scale of 0.
    */
   roundColumns(run: ColumnRun | LevelRun): Promise<Tensors<"codes" | "errors">>;
+
+  /** Returns the scale `[groups, 1]` of each group's trial with the smallest weighted squared error. */
+  fitCodewords(trials: CodewordTrials): Promise<Tensor>;
+
+  /**
+   * GPTQ's inner loop for a codebook, one run at a time. A run's values follow as in `roundColumns`, where an earlier
+   * column of the same run has the error weights − value. They are the values that best cancel the errors of the
+   * earlier runs. `levels` are the signed elements of their nearest codewords, and errors = weights − levels · scales.
+   */
+  roundCodewords(columns: CodewordColumns): Promise<Tensors<"levels" | "errors">>;
 }

@@ -1,5 +1,5 @@
-import { InputError, messageOf, RunError } from "../base/errors.ts";
-import type { Backend } from "./backend.ts";
+import { InputError, messageOf } from "../base/errors.ts";
+import { type Backend, GpuError } from "./backend.ts";
 import { type CpuLimits, createCpuBackend } from "./cpu/backend.ts";
 import { claimThreads } from "./cpu/threads.ts";
 import { compute } from "./transfer.ts";
@@ -62,8 +62,7 @@ async function chooseBackend(device: Device, limits?: CpuLimits): Promise<{ back
     opened.move();
     return { backend: backend ?? createCpuBackend(limits) };
   } catch (error) {
-    // The first sentence names the cause. The others advise what is done here anyway.
-    const [gpuFailure] = messageOf(error).split(". ");
+    const gpuFailure = error instanceof GpuError ? error.fault : messageOf(error);
     return { backend: createCpuBackend(limits), gpuFailure };
   }
 }
@@ -74,7 +73,7 @@ async function checkProduct(backend: Backend): Promise<void> {
     const matrix = put({ data: Float32Array.of(1, 2, 3, 4), shape: [2, 2] });
     return { square: graph.matmul(matrix, matrix) };
   });
-  if (`${square.data}` !== "7,10,15,22") throw new RunError("It computes wrong products");
+  if (`${square.data}` !== "7,10,15,22") throw new GpuError("It computes wrong products");
 }
 
 async function describeHardware(backend: Backend, gpuFailure?: string): Promise<Omit<Processor, "threads">> {

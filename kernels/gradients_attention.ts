@@ -4,6 +4,8 @@ import type { Graph, Node } from "./graph.ts";
 
 /** The attention probabilities are held for this many queries at a time, which bounds the memory. */
 const QUERIES_PER_CHUNK = 128;
+/** With more queries than this, the probabilities of all chunks together are too large to leave to chance. */
+const MAX_UNORDERED_QUERIES = 1024;
 /** Added to the score of a key that a query may not see. */
 const MASKED = -1e30;
 
@@ -38,11 +40,13 @@ export function attentionGradients(
     const firstKey = Math.max(0, firstPosition + 1 - (window ?? Infinity));
     const endKey = firstPosition + end - start;
     const chunkOf = (x: Node): Node => graph.reshape(graph.slice(x, 1, start, end), [kvHeads, -1, x.shape[2]]);
+    const mustWait = start > 0 && queries > MAX_UNORDERED_QUERIES;
+    const inOrder = after(graph, mustWait ? [queryGradients.at(-1)!, keyGradient!, valueGradient!] : []);
     const query = chunkOf(allQueries);
-    const key = graph.slice(allKeys, 1, firstKey, endKey);
-    const value = graph.slice(allValues, 1, firstKey, endKey);
+    const key = graph.slice(inOrder(allKeys), 1, firstKey, endKey);
+    const value = graph.slice(inOrder(allValues), 1, firstKey, endKey);
 
-    const queryPositions = graph.slice(positions, 0, firstPosition, endKey);
+    const queryPositions = graph.slice(inOrder(positions), 0, firstPosition, endKey);
     let bias = causalBias(graph, queryPositions, graph.slice(positions, 0, firstKey, endKey), window);
     if (mask) bias = graph.add(bias, graph.slice(graph.slice(mask, 0, start, end), 1, firstKey, endKey));
     const products = graph.matmul(query, key, { transposeB: true }); // [kvHeads, group · chunk, visible keys]
@@ -68,6 +72,17 @@ export function attentionGradients(
   }
   const queryGradient = graph.mul(headsFirst(graph.concat(queryGradients, 1)), scale);
   return [queryGradient, headsFirst(keyGradient!), headsFirst(valueGradient!)];
+}
+
+/**
+ * Gives a function that leaves a value as it is, but makes it depend on the `earlier` ones. Without that, ONNX Runtime
+ * computes q's gradient for all chunks first, and keeps the probabilities of all of them for k's and v's.
+ */
+function after(graph: Graph, earlier: readonly Node[]): (x: Node) => Node {
+  if (earlier.length === 0) return (x) => x;
+  const firstElements = earlier.map((x) => graph.slice(graph.reshape(x, [-1]), 0, 0, 1));
+  const zero = graph.mul(firstElements.reduce((a, b) => graph.add(a, b)), 0);
+  return (x) => graph.add(x, zero);
 }
 
 /** The causal mask `[queries, keys]` for the given positions: 0 where a query sees a key, and `MASKED` elsewhere. */

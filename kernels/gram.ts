@@ -1,6 +1,7 @@
 /** Accumulates Hessians xᵀx and cross products aᵀb over batches of tokens, in f32 or mostly in int8. */
-import { spans } from "../base/array.ts";
+import { range, spans } from "../base/array.ts";
 import type { Backend, Tile } from "./backend.ts";
+import { uploadVector } from "./matrices.ts";
 import type { Tensor, Tensors } from "./tensor.ts";
 import { evaluate } from "./transfer.ts";
 
@@ -11,6 +12,8 @@ import { evaluate } from "./transfer.ts";
 const PANELS = 12;
 const MIN_PANEL_WIDTH = 96;
 const MAX_PANEL_WIDTH = 1024;
+/** A back end with `addUpperGram` skips the redundant part of a panel, so its panels can be wide. */
+const UPPER_GRAM_PANEL_WIDTH = 2048;
 /** ONNX Runtime multiplies this many columns at a time, and is slower on a narrower remainder. */
 const PANEL_WIDTH_MULTIPLE = 128;
 /** A cross product is cut into bands of this many rows, which bounds the temporary result of an int8 product. */
@@ -76,7 +79,7 @@ export class GramSum extends TiledSum {
   constructor(backend: Backend, width: number, precision: SumPrecision = "f32") {
     const preferredWidth = PANEL_WIDTH_MULTIPLE * Math.round(width / PANELS / PANEL_WIDTH_MULTIPLE);
     const panelWidth = Math.min(Math.max(preferredWidth, MIN_PANEL_WIDTH), MAX_PANEL_WIDTH);
-    const panels = spans(width, panelWidth).map(([left, end]) => ({
+    const panels = spans(width, backend.addUpperGram ? UPPER_GRAM_PANEL_WIDTH : panelWidth).map(([left, end]) => ({
       top: 0,
       left,
       sum: backend.zeros([end, end - left]),
@@ -94,6 +97,7 @@ export class GramSum extends TiledSum {
       using panel = tile.sum;
       const start = tile.left;
       const end = panel.shape[0];
+      if (backend.addUpperGram) await mirrorUpperTriangle(backend, backend.rows(panel, start, end));
       // Rows `start` to `end` are stored from the diagonal rightward. Their left part is this panel's top, transposed.
       const rightParts = tiles.slice(index).map((later) => backend.rows(later.sum, start, end));
       using band = await evaluate(backend, (graph) => {
@@ -112,6 +116,7 @@ export class GramSum extends TiledSum {
 
   protected async addInF32(x: Tensor): Promise<void> {
     const { backend } = this;
+    if (backend.addUpperGram) return await backend.addUpperGram(this.tiles, x);
     using channels = await evaluate(backend, (graph) => graph.transpose(x));
     for (const { left, sum } of this.tiles) {
       const end = sum.shape[0];
@@ -120,6 +125,16 @@ export class GramSum extends TiledSum {
       await backend.gemm(sum, rowChannels, columnChannels, { transposeB: true, beta: 1 });
     }
   }
+}
+
+/** Overwrites the part of a square matrix below its diagonal with the transpose of the part above. */
+async function mirrorUpperTriangle(backend: Backend, square: Tensor): Promise<void> {
+  using indices = uploadVector(backend, range(square.shape[0]));
+  using mirrored = await evaluate(backend, (graph) => {
+    const isBelow = graph.binary("less", indices, graph.reshape(indices, [-1, 1]));
+    return graph.add(graph.mul(square, graph.sub(1, isBelow)), graph.mul(graph.transpose(square), isBelow));
+  });
+  await backend.copy(square, mirrored);
 }
 
 /** Sums aᵀb over batches `[tokens, height]` and `[tokens, width]`. */

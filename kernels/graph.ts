@@ -106,11 +106,12 @@ export class Graph {
   }
 
   /**
-   * The indices of the `count` largest numbers of a vector, by falling value. Of equal ones the earlier comes first.
+   * The indices of the `count` largest numbers of a vector, or of each row of a matrix, by falling value. Of equal
+   * ones the earlier comes first.
    */
   largest(x: Operand, count: number): Node {
-    expect(x.shape.length === 1 && 0 < count && count <= x.shape[0], `take the ${count} largest of`, x);
-    return this.#add({ kind: "largest" }, [x], [count]);
+    expect(x.shape.length <= 2 && 0 < count && count <= x.shape.at(-1)!, `take the ${count} largest of`, x);
+    return this.#add({ kind: "largest" }, [x], x.shape.with(-1, count));
   }
 
   /** `[m, k] · [k, n]`, or `[batch, m, k] · [batch, k, n]`. The transposes swap the last two axes first. */

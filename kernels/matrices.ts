@@ -19,7 +19,7 @@ type RowRange = [start: number, end: number];
 
 /** Uploads numbers as an f32 vector, for example the indices for `Graph.gather`. */
 export function uploadVector(backend: Backend, values: ArrayLike<number>): Tensor {
-  return backend.upload({ data: Float32Array.from(values), shape: [values.length] });
+  return backend.upload({ data: new Float32Array(values), shape: [values.length] });
 }
 
 /** The diagonal of a square matrix. */

@@ -27,9 +27,16 @@ export function trace<Name extends string>(build: (graph: Graph) => Record<Name,
   for (const [tensor, node] of graph.inputs) {
     if (needed.has(node)) inputs.set(node, tensor);
   }
-  const signature = JSON.stringify([
-    nodes.map((node) => [node.id, node.operation, node.operands.map(({ id }) => id), node.shape, node.dtype]),
-    [...outputs.values()].map(({ id }) => id),
-  ]);
-  return { nodes, inputs, outputs, signature };
+  return {
+    nodes,
+    inputs,
+    outputs,
+    // Only a back end that compiles whole graphs asks for this.
+    get signature(): string {
+      return JSON.stringify([
+        nodes.map((node) => [node.id, node.operation, node.operands.map(({ id }) => id), node.shape, node.dtype]),
+        [...outputs.values()].map(({ id }) => id),
+      ]);
+    },
+  };
 }

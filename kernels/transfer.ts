@@ -1,5 +1,5 @@
 /** Moves arrays between the host and a back end's device. */
-import { discard, type NdArray, sizeOf, spans, sumOf } from "../base/array.ts";
+import { discard, type HalfArray, type NdArray, sizeOf, spans, sumOf } from "../base/array.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "./backend.ts";
 import type { Graph, Operand } from "./graph.ts";
@@ -8,7 +8,7 @@ import { bundle, type Tensor, type Tensors } from "./tensor.ts";
 type HostArray = NdArray<Float32Array | Int8Array>;
 
 /** The number of elements that `adoptRows` reads and uploads at a time. */
-const UPLOAD_CHUNK_FLOATS = 2 ** 21;
+const UPLOAD_CHUNK_FLOATS = 2 ** 22;
 
 /**
  * The number of elements that `viewRows` reads back at a time. A larger array would get fresh pages from the operating
@@ -48,23 +48,54 @@ export function adopt(backend: Backend, array: HostArray): Tensor {
 
 /**
  * Like `adopt`, for an array of which `read` returns any range of rows. A device with separate memory gets it in
- * chunks, which reuse the same host memory: fresh pages for a whole weight cost more than reading it.
+ * chunks, which reuse the same host memory: fresh pages for a whole weight cost more than reading it. If the back end
+ * has `writeHalves`, a chunk may have 16-bit floats.
  */
 export async function adoptRows(
   backend: Backend,
   shape: readonly number[],
-  read: (rows: [number, number]) => NdArray | Promise<NdArray>,
+  read: (rows: [number, number]) => NdArray | Promise<NdArray | HalfArray>,
 ): Promise<Tensor> {
-  if (!backend.capabilities.separateMemory || sizeOf(shape) <= UPLOAD_CHUNK_FLOATS) {
-    return adopt(backend, await read([0, shape[0]]));
+  const chunkFloats = backend.capabilities.separateMemory ? UPLOAD_CHUNK_FLOATS : sizeOf(shape);
+  let whole: Tensor | undefined;
+  for (const rows of spans(shape[0], Math.ceil(chunkFloats / sizeOf(shape.slice(1))))) {
+    const array = await read(rows);
+    const hasHalves = "dtype" in array;
+    if (!hasHalves && array.shape[0] === shape[0]) return adopt(backend, array);
+    whole ??= backend.zeros(shape);
+    const target = backend.rows(whole, ...rows);
+    if (hasHalves) {
+      await backend.writeHalves!(target, array);
+      discard(array);
+    } else {
+      using chunk = adopt(backend, array);
+      await backend.copy(target, chunk);
+    }
   }
-  const whole = backend.zeros(shape);
-  const rowsPerChunk = Math.ceil(UPLOAD_CHUNK_FLOATS / sizeOf(shape.slice(1)));
-  for (const rows of spans(shape[0], rowsPerChunk)) {
-    using chunk = adopt(backend, await read(rows));
-    await backend.copy(backend.rows(whole, ...rows), chunk);
-  }
-  return whole;
+  return whole!;
+}
+
+/** The table for `uploadCodes` in which each code stands for itself. */
+const PLAIN_CODES = new Float32Array(new Int8Array(256).map((_, byte) => byte));
+
+/** Makes an f32 tensor from int8 codes. Code c becomes `valueOfCode[c & 255]`, which is c unless that is given. */
+export async function uploadCodes(
+  backend: Backend,
+  codes: NdArray<Int8Array>,
+  valueOfCode: Float32Array = PLAIN_CODES,
+): Promise<Tensor> {
+  if (backend.uploadCodes) return await backend.uploadCodes(codes, valueOfCode);
+  const { data, shape } = codes;
+  const values = new Float32Array(data.length);
+  for (let i = 0; i < data.length; i++) values[i] = valueOfCode[data[i] & 255];
+  return adopt(backend, { data: values, shape });
+}
+
+/** Downloads an f32 tensor of whole numbers from −128 to 127. */
+export async function downloadCodes(backend: Backend, tensor: Tensor): Promise<NdArray<Int8Array>> {
+  if (backend.downloadCodes) return await backend.downloadCodes(tensor);
+  const { data, shape } = await backend.view(tensor);
+  return { data: new Int8Array(data), shape };
 }
 
 /** Yields a matrix in chunks of rows. A chunk is read-only, and valid only until the next one is requested. */

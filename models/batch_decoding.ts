@@ -1,5 +1,6 @@
 import { type NdArray, range } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
+import type { Tensor } from "../kernels/tensor.ts";
 import { BatchCache } from "./batch_cache.ts";
 import type { BlockWeights } from "./block.ts";
 import type { Model } from "./decoder.ts";
@@ -35,6 +36,12 @@ export class BatchDecoding implements Disposable {
 
   /** Appends one token to each sequence, and returns the logits `[sequences, vocabulary]` of the next tokens. */
   async feed(tokens: readonly number[]): Promise<NdArray> {
+    using logits = await this.feedOnDevice(tokens);
+    return await this.#backend.download(logits);
+  }
+
+  /** Like `feed`, but leaves the logits on the device. */
+  async feedOnDevice(tokens: readonly number[]): Promise<Tensor> {
     const backend = this.#backend;
     const { decoder } = this.#model;
     const positionIds = tokens.map(() => this.#position);
@@ -47,7 +54,7 @@ export class BatchDecoding implements Disposable {
     }
     using output = stream;
     this.#position++;
-    return await this.#weights.head.logits(output);
+    return await this.#weights.head.logitsOnDevice(output);
   }
 
   [Symbol.dispose](): void {

@@ -1,4 +1,4 @@
-import type { NdArray } from "../base/array.ts";
+import type { HalfArray, NdArray } from "../base/array.ts";
 import { attentionBranch, mlpBranch } from "./branches.ts";
 import {
   type Attention,
@@ -172,6 +172,11 @@ export interface Model {
    * the tensor if it meets a NaN or an infinity.
    */
   read(name: string, rows?: readonly [number, number]): Promise<NdArray>;
+  /**
+   * Gives the numbers of `read` as the 16-bit floats that are stored, which a GPU widens faster than the host. It gives
+   * undefined if they are stored otherwise, or are not all finite. A model that changes `read` must not pass this on.
+   */
+  readHalves?(name: string, rows: readonly [number, number]): Promise<HalfArray | undefined>;
   /** Starts to fetch these tensors from the disk, because they will soon be read. */
   readAhead?(names: readonly string[]): void;
 }

@@ -3,7 +3,7 @@ import { type NdArray, rowsOf, spans } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Tensor, Tensors } from "../kernels/tensor.ts";
-import { compute, evaluate, uploadAll } from "../kernels/transfer.ts";
+import { adoptAll, compute, evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { embed } from "./embedding.ts";
@@ -15,6 +15,12 @@ import { bareNorm, withGain } from "./norm.ts";
 
 /** The head is computed for this many vocabulary entries at a time. All logits of one Qwen window would take 1.2 GB. */
 const PIECE_ROWS = 2048;
+
+/**
+ * The logits of a piece are computed for this many tokens at a time, so that their memory does not grow with the
+ * window. A CPU shares its memory with all else, whereas a GPU needs large products to be busy.
+ */
+const CHUNK_TOKENS = { host: 256, device: 2048 };
 
 /** The head's `weight`, and `bias` if it has one, for the token ids from `start` up to `end`. */
 export interface HeadPiece {
@@ -47,7 +53,7 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
   for (const [start, end] of spans(model.decoder.vocabulary, PIECE_ROWS)) {
     const arrays: Record<string, NdArray> = { weight: await model.read("head.weight", [start, end]) };
     if (model.shapes.has("head.bias")) arrays.bias = await model.read("head.bias", [start, end]);
-    using weights = uploadAll(backend, arrays);
+    using weights = adoptAll(backend, arrays);
     yield { start, end, weights, cap: model.decoder.logitCap };
   }
 }
@@ -56,6 +62,22 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
 export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, bias }, cap }: HeadPiece): Operand {
   const product = graph.matmul(hidden, weight, { transposeB: true });
   return capped(graph, bias ? graph.add(product, bias) : product, cap);
+}
+
+/**
+ * Applies `summarize` to chunks of the head's `inputs`, which are `[tokens, hidden]` each, and joins its results. Those
+ * have one row for each token, and should be far smaller than the logits.
+ */
+export function inTokenChunks(
+  { capabilities }: Backend,
+  graph: Graph,
+  inputs: readonly Tensor[],
+  summarize: (chunks: readonly Operand[]) => Operand,
+): Operand {
+  const ranges = spans(inputs[0].shape[0], capabilities.separateMemory ? CHUNK_TOKENS.device : CHUNK_TOKENS.host);
+  if (ranges.length === 1) return summarize(inputs);
+  const parts = ranges.map(([start, end]) => summarize(inputs.map((input) => graph.slice(input, 0, start, end))));
+  return graph.concat(parts, 0);
 }
 
 /** All logits `[tokens, vocabulary]` of one short sequence. */

@@ -4,7 +4,7 @@
  */
 import type { Backend, Int8Weight } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
-import type { Quantizer } from "../kernels/operations.ts";
+import { type Quantizer, SMALLEST_SCALE } from "../kernels/operations.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import { adopt } from "../kernels/transfer.ts";
 import { linearsOf, type Site } from "./sites.ts";
@@ -45,6 +45,16 @@ export async function int8Weights(
  */
 export function int8Codes(backend: Backend, weight: Tensor, { hadamard }: { hadamard: boolean }): Promise<Int8Weight> {
   return backend.int8Weight!(weight, MAX_CODE, hadamard ? hadamardBlockSize(weight.shape[1]) : 1);
+}
+
+/** Does what `int8Codes` does with `hadamard`, on any back end. The codes stay on the device, as f32. */
+export function hadamardCodesOnDevice(backend: Backend, weight: Tensor): Promise<Tensors<"codes" | "scales">> {
+  return backend.run((graph) => {
+    const transformed = blockHadamard(graph, weight);
+    const peaks = graph.reduce("max", graph.unary("abs", transformed));
+    const scales = graph.reshape(graph.binary("max", graph.div(peaks, MAX_CODE), SMALLEST_SCALE), [-1]);
+    return { codes: graph.unary("round", graph.div(graph.transpose(transformed), scales)), scales };
+  });
 }
 
 /** Applies a Hadamard transform to each block of `hadamardBlockSize` consecutive channels of `x` `[rows, width]`. */

@@ -14,6 +14,20 @@ export function prefetchNextBlock(model: Model, layer: number): void {
   model.readAhead?.([...model.shapes.keys()].filter((name) => name.startsWith(`blocks.${layer + 1}.`)));
 }
 
+/** Puts one of a model's tensors, or rows `[start, end)` of it, on the device as f32. */
+export function loadTensor(
+  backend: Backend,
+  model: Model,
+  name: string,
+  [start, end]: readonly [number, number] = [0, model.shapes.get(name)![0]],
+): Promise<Tensor> {
+  return adoptRows(backend, model.shapes.get(name)!.with(0, end - start), async ([from, to]) => {
+    const rows = [start + from, start + to] as const;
+    const halves = backend.writeHalves ? await model.readHalves?.(name, rows) : undefined;
+    return halves ?? await model.read(name, rows);
+  });
+}
+
 /**
  * Loads a block's weights in the form that `BlockPass` takes. Experts are loaded later, when tokens are routed to them,
  * and up to `expertBytes` of them then stay on the device.
@@ -66,8 +80,7 @@ async function loadTensors(
   const weights = bundle<string>({});
   for (const name of names) {
     if (replaced.has(name)) continue;
-    const shape = model.shapes.get(prefix + name)!;
-    weights[name] = await adoptRows(backend, shape, (rows) => model.read(prefix + name, rows));
+    weights[name] = await loadTensor(backend, model, prefix + name);
   }
   if (!quantized) return weights;
   for (const site of sites) Object.assign(weights, await loadQuantized(backend, site, quantized, scheme));

@@ -24,6 +24,12 @@ export class ResidentHead implements Disposable {
 
   /** Takes the last block's output `[rows, hidden]`, and returns the logits `[rows, vocabulary]` in one download. */
   async logits(stream: Tensor): Promise<NdArray> {
+    using logits = await this.logitsOnDevice(stream);
+    return await this.#backend.download(logits);
+  }
+
+  /** Like `logits`, but leaves them on the device. */
+  async logitsOnDevice(stream: Tensor): Promise<Tensor> {
     const backend = this.#backend;
     const model = this.#model;
     if (this.bytes > 0 && this.#pieces.length === 0) {
@@ -39,8 +45,7 @@ export class ResidentHead implements Disposable {
     for await (const piece of this.bytes > 0 ? this.#pieces : headPieces(backend, model)) {
       parts.push(temporaries.use(await evaluate(backend, (graph) => pieceLogits(graph, hidden, piece))));
     }
-    using logits = await evaluate(backend, (graph) => graph.concat(parts, 1));
-    return await backend.download(logits);
+    return await evaluate(backend, (graph) => graph.concat(parts, 1));
   }
 
   [Symbol.dispose](): void {

@@ -2,7 +2,7 @@
 import { sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { type Decoder, sitesByBlock } from "../models/decoder.ts";
-import { perTokenSites, weightsIn, withExpertSites } from "../models/sites.ts";
+import { perTokenSites, sitesProducedBy, weightsIn, withExpertSites } from "../models/sites.ts";
 import { blockWeights, concurrentPassBytes, expertWeights, passBytes } from "../models/sizes.ts";
 import type { SpoolCapacity } from "../workflow/spool.ts";
 import type { Recipe } from "./recipe.ts";
@@ -19,6 +19,10 @@ const EXPERT_SHARE = 0.75;
 /** The size of a Hessian's triangular factor, which is stored in bands, as a share of the Hessian's. */
 const FACTOR_SHARE = 0.55;
 const F32_BYTES = 4;
+/** Attention's backward pass holds about six arrays of scores at once, for a chunk of 128 queries. */
+const BACKWARD_BYTES_PER_KEY_AND_HEAD = 6 * 128 * F32_BYTES;
+/** The next-token loss holds about four arrays of logits at once, for 2048 rows of the head. */
+const LOSS_BYTES_PER_TOKEN = 4 * 2048 * F32_BYTES;
 
 /** Bytes of the host's memory and of a GPU's. */
 export interface Footprint {
@@ -82,7 +86,8 @@ function tensorBytes(stage: string, decoder: Decoder, recipe: Recipe, lanes: Bac
     case "capture":
       return block + visits + captureBytes(decoder, recipe);
     case "solve":
-      return recipe.rotation === "spinquant" ? 4 * block + 3 * pass : 0;
+      if (recipe.rotation !== "spinquant") return 0;
+      return 4 * block + 3 * pass + backwardBytes(decoder, recipe) + LOSS_BYTES_PER_TOKEN * recipe.windowLength;
     case "fold":
       return 2 * block;
     case "gptq": {
@@ -109,10 +114,16 @@ function captureBytes(decoder: Decoder, { balance, thinquant }: Recipe): number 
   return F32_BYTES * 1.5 * Math.max(...covariancesByBlock);
 }
 
+/** The bytes that training needs to take a whole window backward through attention. */
+function backwardBytes(decoder: Decoder, { windowLength }: Recipe): number {
+  const heads = sitesProducedBy("attention", sitesByBlock(decoder).flat()).map(({ producer }) => producer.heads);
+  return BACKWARD_BYTES_PER_KEY_AND_HEAD * Math.max(0, ...heads) * windowLength;
+}
+
 /** The bytes that rounding needs at the site where it needs the most. */
 function roundingBytes(decoder: Decoder, recipe: Recipe): number {
   const { method } = recipe.rounding;
-  if (method === "omniquant") return 4 * blockBytes(decoder);
+  if (method === "omniquant") return 4 * blockBytes(decoder) + backwardBytes(decoder, recipe);
   let peakFloats = 0;
   for (const site of withExpertSites(sitesByBlock(decoder).flat())) {
     const hessian = site.width ** 2;

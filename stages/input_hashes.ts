@@ -45,13 +45,22 @@ const ADAPTER_CHANGE = objectForm<Change>({
   tokens: ["tokens", TRAINED_TOKENS],
 });
 
-/** The hash of a model: of its description, its files of weights, and what an adapter does to them. */
-export function hashOfModel(model: Pick<Checkpoint, "decoder" | "changes">, fileHashes: readonly string[]): string {
+/** The hash of a model: of its description, its files of weights, how they are decoded, and what an adapter does. */
+export function hashOfModel(
+  model: Pick<Checkpoint, "decoder" | "changes" | "scaleBlockSizes">,
+  fileHashes: readonly string[],
+): string {
   return sha256(canonicalJson({
     decoder: STORED_DECODER.store(model.decoder),
     weights: fileHashes,
+    scaleBlocks: model.scaleBlockSizes,
     changes: model.changes && mapValues(model.changes, ADAPTER_CHANGE.store),
   }));
+}
+
+/** The hash of a model that `compare` scores, given its format and the hash of each of its files. */
+export function hashOfCompared(format: string, fileHashes: readonly string[]): string {
+  return sha256(canonicalJson({ format: format, files: fileHashes }));
 }
 
 /** The hash of a text's windows of token ids. */

@@ -142,8 +142,8 @@ export function foldKey({ recipe, modelHash }: KeyedRun, complete?: Step, balanc
   };
 }
 
-/** The ggml types that every released result of losses has tried. */
-const RELEASED_GGML_TYPES = ["IQ4_NL", "IQ4_XS", "Q2_K", "Q3_K", "Q4_K", "Q5_0", "Q5_1", "Q5_K", "Q6_K", "Q8_0"];
+/** The ggml types that the first releases tried. Their keys name no types. */
+export const RELEASED_GGML_TYPES = ["IQ4_NL", "IQ4_XS", "Q2_K", "Q3_K", "Q4_K", "Q5_0", "Q5_1", "Q5_K", "Q6_K", "Q8_0"];
 
 /** The loss of each of `triedTypes` in each tensor of `fold`, or of the user's model. */
 export function lossesKey(
@@ -167,6 +167,27 @@ export function lossesKey(
   };
 }
 
+/** The Hessians of `fold`, or of the user's model, which several roundings share. */
+export function hessiansKey({ recipe, modelHash }: KeyedRun, calibration: Calibration, fold?: Step): StepKey {
+  return {
+    stage: "gptq",
+    version: 1,
+    options: {
+      hessians: true,
+      arithmetic: arithmeticOption(recipe.int8.rounding),
+      channelwiseSums: trueOrAbsent(recipe.int8.channelwiseSums),
+      hadamardInt8: trueOrAbsent(recipe.int8.hadamardRounding),
+      tuning: refitTuningOption(recipe),
+    },
+    needs: { model: fold ?? modelHash, ...calibrationInputs(calibration) },
+  };
+}
+
+/** Whether a step of the stage gptq sums shared Hessians, and rounds nothing. */
+export function isHessiansStep(step: Step): boolean {
+  return "hessians" in step.options;
+}
+
 /** Whether a step of the stage capture is the one in which the model writes its own text. */
 export function isOwnTextStep(step: Step): boolean {
   return "calibration" in step.options;
@@ -186,12 +207,15 @@ export function isLossesStep(step: Step): boolean {
 export interface RoundingInputs {
   /** Absent if the user's model is rounded as it is. */
   readonly fold?: Step;
-  /** Absent if each weight goes to its nearest level. */
+  /** Absent if each weight goes to its nearest level, or if the Hessians are shared. */
   readonly calibration?: Calibration;
+  readonly hessians?: Step;
   /** The backward pass, which gives the losses that choose a GGUF file's types, and any guides to the rounding. */
   readonly losses?: Step;
   /** Whether a GGUF file has one table for its embeddings and its head. */
   readonly tiedHead?: boolean;
+  /** The bytes that a file's quantized tensors may take, if the user has asked for a size. */
+  readonly budget?: number;
   /** If activations have a static scale, the factor by which it exceeds calibration's largest input. */
   readonly headroom?: number;
 }
@@ -208,9 +232,11 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       weights: method,
       ...weightFormatOptions(recipe.weightFormat),
       tied: inputs.tiedHead,
+      budget: inputs.budget,
+      pins: pinsOption(weightFormat),
       ...schemeOptions(schemeWhileRounding(recipe)),
       headroom: inputs.headroom,
-      damping: isCalibrated ? damping : undefined,
+      damping: isCalibrated || inputs.hessians ? damping : undefined,
       arithmetic: arithmeticOption(isCalibrated && recipe.int8.rounding),
       channelwiseSums: trueOrAbsent(isCalibrated && recipe.int8.channelwiseSums),
       hadamardInt8: trueOrAbsent(isCalibrated && recipe.int8.hadamardRounding),
@@ -220,7 +246,12 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),
       mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },
-    needs: { model: inputs.fold ?? modelHash, ...calibrationInputs(inputs.calibration), losses: inputs.losses },
+    needs: {
+      model: inputs.fold ?? modelHash,
+      ...calibrationInputs(inputs.calibration),
+      hessians: inputs.hessians,
+      losses: inputs.losses,
+    },
   };
 }
 
@@ -247,6 +278,21 @@ export function quantizedEvalKey(
     version: 1,
     options: { dense: false, ...schemeOptions(recipe.scheme) },
     needs: { model: modelHash, text: textHash, dense: denseScores, fold: quantized.fold, gptq: quantized.gptq },
+  };
+}
+
+/** The user's model's pass over a text, with which `compare` compares files. */
+export function referenceKey({ modelHash }: KeyedRun, textHash: string): StepKey {
+  return { stage: "compare", version: 1, options: { dense: true }, needs: { model: modelHash, text: textHash } };
+}
+
+/** The scores of a file on a text. `reference` is the step of `referenceKey`. */
+export function comparisonKey({ modelHash }: KeyedRun, textHash: string, reference: Step, fileHash: string): StepKey {
+  return {
+    stage: "compare",
+    version: 1,
+    options: { dense: false },
+    needs: { model: modelHash, text: textHash, dense: reference, file: fileHash },
   };
 }
 
@@ -374,6 +420,11 @@ function weightFormatOptions(format: WeightFormat | null): object {
     symmetric: format.symmetric,
     scales: format.scaleType === "f16" ? undefined : format.scaleType,
   };
+}
+
+function pinsOption(format: WeightFormat | null): string[][] | undefined {
+  if (format?.kind !== "served" || format.pins.length === 0) return undefined;
+  return format.pins.map(({ pattern, type }) => [pattern, type]);
 }
 
 function guidanceOption(recipe: Recipe): object | undefined {

@@ -5,6 +5,7 @@
 import type { Grid } from "../models/grids/grid.ts";
 import type { IntegerGrid } from "../models/grids/integer.ts";
 import type { ServedFormat, TensorTypes } from "../models/grids/served/format.ts";
+import type { TypeRequest } from "../models/grids/served/tensor_types.ts";
 import type { Scheme } from "../models/scheme.ts";
 import type { OnlineHadamards } from "../models/transforms/places.ts";
 import type { BalanceTuning, RefitTuning } from "./tuning.ts";
@@ -89,7 +90,7 @@ export interface IntegerWeights {
 }
 
 /** A served format, such as q4_k_m or nvfp4. */
-export interface ServedWeights {
+export interface ServedWeights extends TypeRequest {
   readonly kind: "served";
   readonly format: ServedFormat;
   /** The format's main grid, and the bits that `--bits` gives for it. */
@@ -99,8 +100,8 @@ export interface ServedWeights {
    * Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types.
    */
   readonly typeAllocation: "measured" | "standard" | null;
-  /** Whether measured types may be any of the 4-bit types, and not only the one that the format's name implies. */
-  readonly mixesFourBitTypes: boolean;
+  /** The limit on the file's size, or null if it has the size that the format's name promises. */
+  readonly sizeLimit: { readonly bytes: number } | { readonly bitsPerWeight: number } | null;
   /** A sentence for the user if the types are llama.cpp's because of the model's family, and otherwise null. */
   readonly whyUnmeasured: string | null;
 }
@@ -120,6 +121,8 @@ export interface RoundingRecipe {
   readonly fitsScalesByBlock: boolean;
   /** Whether the rows of q and k pass their rounding errors on to other rows of their head. */
   readonly feedsRowsBack: boolean;
+  /** Whether GPTQ takes the stored Hessians of the unquantized model, and so makes no pass of its own. */
+  readonly sharesHessians: boolean;
 }
 
 /** How ThinQuant learns its rotations. */

@@ -10,14 +10,22 @@ export interface ListedVerb {
   load(): Promise<Verb<never, unknown>>;
 }
 
+const PIPELINE_SUMMARY = "Quantizes a model and scores it beside the dense one.";
+
 const GROUPS: Record<string, ListedVerb[]> = {
   "Everyday": [
-    stageVerb("pipeline", "Quantizes a model and scores it beside the dense one."),
+    { name: "pipeline", summary: PIPELINE_SUMMARY, load: loadPipeline },
     moduleVerb("export", "Writes the quantized model for other programs.", () => import("./export/command.ts")),
+    moduleVerb(
+      "compare",
+      "Scores GGUF files and exports against the dense model.",
+      () => import("./compare/command.ts"),
+    ),
     moduleVerb("generate", "Continues a prompt with the quantized model.", () => import("./generate/command.ts")),
     moduleVerb("report", "Explains a run in one HTML page.", () => import("./report/command.ts")),
   ],
-  "The store": [
+  "The store and the hub's cache": [
+    moduleVerb("fetch", "Downloads what a run needs, so that it works offline.", () => import("./fetch/command.ts")),
     moduleVerb("status", "Shows what is cached, and why the rest would run.", () => import("./status/command.ts")),
     moduleVerb("gc", "Deletes cached results to free disk space.", () => import("./gc/command.ts")),
   ],
@@ -60,6 +68,10 @@ function moduleVerb(
 }
 
 /** A verb that runs one stage, or all of them. */
-function stageVerb(name: Stage | "pipeline", summary: string): ListedVerb {
+function stageVerb(name: Stage, summary: string): ListedVerb {
   return { name, summary, load: async () => (await import("./pipeline/command.ts")).pipelineVerb(name, summary) };
+}
+
+async function loadPipeline(): Promise<Verb<never, unknown>> {
+  return (await import("./advice/command.ts")).advisingPipelineVerb(PIPELINE_SUMMARY);
 }

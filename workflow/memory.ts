@@ -1,4 +1,6 @@
 import process from "node:process";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
 import { libc } from "../base/libc.ts";
 import type { Budget } from "./budget.ts";
 
@@ -13,6 +15,17 @@ const NEAR_BUDGET = 0.5;
 /** If the process is near its budget, returns to the system the freed memory that glibc still holds. */
 export function releaseFreedMemory(budget: Pick<Budget, "memory">): void {
   if (Deno.memoryUsage().rss >= NEAR_BUDGET * budget.memory) libc()?.malloc_trim(0n);
+}
+
+/**
+ * Like `releaseFreedMemory`, after collecting JavaScript's garbage, which takes up to a second. V8 knows nothing of the
+ * budget, and would keep the 100 MiB or more that reading a large tokenizer leaves behind.
+ */
+export function collectGarbage(budget: Pick<Budget, "memory">): void {
+  if (Deno.memoryUsage().rss < NEAR_BUDGET * budget.memory) return;
+  setFlagsFromString("--expose-gc");
+  runInNewContext("gc")();
+  libc()?.malloc_trim(0n);
 }
 
 /** The numbers of two parameters of glibc's `mallopt`. */

@@ -18,3 +18,8 @@ export function filePath(address: HubAddress, file: string): string {
   const name = file.split("/").map(encodeURIComponent).join("/");
   return `${pagePath(address)}/resolve/${encodeURIComponent(address.revision)}/${name}`;
 }
+
+/** Whether a relative path stays inside its folder on every system. Windows ignores a name's final dots and spaces. */
+export function staysInside(name: string): boolean {
+  return !/[\\:\p{Cc}]/u.test(name) && name.split("/").every((part) => !/^[. ]*$/.test(part));
+}

@@ -2,16 +2,21 @@ import { existsSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
 import { isRecord } from "../../base/records.ts";
 import { COMMIT, type HubAddress } from "./address.ts";
+import type { ListedFile } from "./folder.ts";
+
+/** The size of each of a commit's files, by its path. */
+type FileSizes = ReadonlyMap<string, number>;
 
 /**
  * One repository's part of the Hugging Face cache: `refs/<revision>` names a commit, `snapshots/<commit>/<file>` links
  * to `blobs/<hash>`, and `.no_exist/<commit>/<file>` records that the commit has no such file. Python
- * may also leave a list of all the commit's files in `trees/<commit>.json`.
+ * may also leave a list of all the commit's files in `trees/<commit>.json`. Ours is `listings/<commit>.json`, since
+ * Python relies on hashes in its list that a mirror may not state.
  */
 export class RepositoryCache {
   readonly #folder: string;
   readonly #locks: string;
-  readonly #trees = new Map<string, object | undefined>();
+  readonly #listings = new Map<string, FileSizes | undefined>();
 
   constructor(cache: string, { kind, id }: HubAddress) {
     const name = `${kind}s--${id.replace("/", "--")}`;
@@ -27,11 +32,15 @@ export class RepositoryCache {
   }
 
   setCommit(revision: string, commit: string): void {
-    const path = withParent(join(this.#folder, "refs", revision));
+    this.#replace(join(this.#folder, "refs", revision), commit);
+  }
+
+  /** Writes a file so that other processes see all of it or none. */
+  #replace(path: string, text: string): void {
     // The temporary file lies outside refs/, because Python would take a leftover one there for a branch.
     const temporary = withParent(join(this.#locks, `${crypto.randomUUID()}.ref`));
-    Deno.writeTextFileSync(temporary, commit);
-    Deno.renameSync(temporary, path);
+    Deno.writeTextFileSync(temporary, text);
+    Deno.renameSync(temporary, withParent(path));
   }
 
   /** Gives the path at which a file of a commit is or will be. An empty `file` gives the commit's folder. */
@@ -44,21 +53,35 @@ export class RepositoryCache {
    */
   has(commit: string, file: string): boolean | undefined {
     if (existsSync(this.pathOf(commit, file))) return true;
-    const absent = existsSync(join(this.#folder, ".no_exist", commit, file)) || this.lists(commit, file) === false;
-    return absent ? false : undefined;
+    const isAbsentInPython = this.#readListing("trees", commit)?.has(file) === false;
+    return isAbsentInPython || existsSync(join(this.#folder, ".no_exist", commit, file)) ? false : undefined;
   }
 
-  /** Tells whether Python's list of the commit's files has this one. Gives undefined without a readable list. */
-  lists(commit: string, file: string): boolean | undefined {
-    const files = this.#trees.getOrInsertComputed(commit, () => {
+  /** Gives the files of a commit, cached or not, if Python or we have recorded them. */
+  listing(commit: string): FileSizes | undefined {
+    return this.#readListing("trees", commit) ?? this.#readListing("listings", commit);
+  }
+
+  /** Records the files of a commit. A read-only cache is no failure, since the hub can be asked again. */
+  setListing(commit: string, listed: readonly ListedFile[]): void {
+    const path = join(this.#folder, "listings", `${commit}.json`);
+    this.#listings.set(path, new Map(listed.map(({ path, bytes }) => [path, bytes])));
+    const files = Object.fromEntries(listed.map(({ path, bytes }) => [path, { size: bytes }]));
+    try {
+      this.#replace(path, JSON.stringify({ format_version: 1, files }));
+    } catch { /* The next run asks the hub again. */ }
+  }
+
+  #readListing(folder: "trees" | "listings", commit: string): FileSizes | undefined {
+    return this.#listings.getOrInsertComputed(join(this.#folder, folder, `${commit}.json`), (path) => {
       try {
-        const tree = JSON.parse(Deno.readTextFileSync(join(this.#folder, "trees", `${commit}.json`)));
-        return tree.format_version === 1 && isRecord(tree.files) ? tree.files : undefined;
+        const { format_version: version, files } = JSON.parse(Deno.readTextFileSync(path));
+        if (version !== 1 || !isRecord(files)) return undefined;
+        return new Map(Object.entries(files).map(([file, facts]) => [file, isRecord(facts) ? Number(facts.size) : 0]));
       } catch {
         return undefined;
       }
     });
-    return files && Object.hasOwn(files, file);
   }
 
   /** Records an absence. It only saves a later request, so a read-only cache is no failure. */

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { createReadStream, existsSync, statSync } from "node:fs";
 import { sumOf } from "../../base/array.ts";
-import { RunError } from "../../base/errors.ts";
+import { messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import type { HubAddress } from "./address.ts";
 import type { RepositoryCache } from "./cache.ts";
@@ -69,10 +69,7 @@ async function downloadOnce(job: Download): Promise<void> {
   const { cache, commit, file } = job;
   const key = blobKeyOf(commit, job);
   using lock = cache.openLock(key);
-  if (!await lock.tryLock(true)) {
-    job.reporter.info(`Waiting for another process that is downloading ${file}.`);
-    await lock.lock(true);
-  }
+  await takeLock(job, lock);
   if (cache.has(commit, file)) return;
   let blob = cache.blobPath(key);
   if (!existsSync(blob)) {
@@ -82,6 +79,20 @@ async function downloadOnce(job: Download): Promise<void> {
     await Deno.rename(partial, blob);
   }
   cache.link(commit, file, blob);
+}
+
+async function takeLock({ settings, reporter, file }: Download, lock: Deno.FsFile): Promise<void> {
+  try {
+    if (await lock.tryLock(true)) return;
+    reporter.info(`Waiting for another process that is downloading ${file}.`);
+    await lock.lock(true);
+  } catch (error) {
+    throw new RunError(
+      `The file system of the cache ${settings.cache} gives no file locks, which a download needs: ` +
+        `${messageOf(error)}. Set HF_HUB_CACHE to a folder on one that does. Lustre needs the mount option flock, ` +
+        "and NFS its lock service.",
+    );
+  }
 }
 
 /** Completes the file `partial` and returns its hash. Damaged content is fetched once more from the start. */

@@ -1,17 +1,22 @@
-import { createHash } from "node:crypto";
 import { existsSync, readdirSync } from "node:fs";
 import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
+import { readFileStart } from "../file_io.ts";
 import type { HubAddress } from "./address.ts";
 import { RepositoryCache } from "./cache.ts";
 import { download, type RemoteFile } from "./download.ts";
+import { filesBelow, type ListedFile } from "./folder.ts";
 import { NetworkError, withRetries } from "./http.ts";
-import { notFound, TokenRefused } from "./refusals.ts";
-import { askCommit, askFolder, describeFile, type FileMetadata } from "./remote.ts";
+import { askFiles, askTree } from "./listing.ts";
+import { notFound, TOKEN_ADVICE, TokenRefused } from "./refusals.ts";
+import { askCommit, describeFile, type FileMetadata, requestStart } from "./remote.ts";
 import type { HubSettings } from "./settings.ts";
+import { standInCommit } from "./snapshot.ts";
 
 /** The download of a single file shows its progress from this size on. The largest tokenizers are smaller. */
 const PROGRESS_MIN_BYTES = 40 << 20;
+
+const FETCH_ADVICE = "Where there is a network, the command fetch with the same flags fills the cache.";
 
 /**
  * A repository on the hub, seen through the cache. The hub's first answer pins the revision to a commit, and every
@@ -27,15 +32,21 @@ export class HubRepository {
   /** The error that showed the hub to be unreachable. Once it is set, no more requests are sent. */
   #unreachable: NetworkError | undefined;
   #hasReportedOffline = false;
+  readonly #warnings = new Set<string>();
 
-  constructor(private address: HubAddress, private settings: HubSettings, private reporter: Reporter) {
+  constructor(
+    private address: HubAddress,
+    private settings: HubSettings,
+    private reporter: Reporter,
+    private strict = false,
+  ) {
     this.#cache = new RepositoryCache(settings.cache, address);
-    this.#unknownCommit = createHash("sha1").update(`unknown commit of ${address.revision}`).digest("hex");
+    this.#unknownCommit = standInCommit(address.revision);
     this.#commit = this.#cache.commitOf(address.revision);
     if (settings.offline && !this.isCached()) {
       throw new InputError(
         `${address.id}@${address.revision} is not in the cache ${settings.cache}, and HF_HUB_OFFLINE is set. ` +
-          "Unset it, or point HF_HOME at a cache that holds it.",
+          `Unset it, or point HF_HOME at a cache that holds it. ${FETCH_ADVICE}`,
       );
     }
   }
@@ -77,27 +88,80 @@ export class HubRepository {
     return files.map((file) => this.#cachedExistence(file) ? this.#cache.pathOf(this.#commit!, file) : undefined);
   }
 
+  /** Gives the first `length` bytes of a file without downloading it, or undefined if there is no such file. */
+  async readStart(file: string, length: number): Promise<Uint8Array | undefined> {
+    if (!await this.exists(file)) return undefined;
+    if (this.#cachedExistence(file)) return await readFileStart(this.#cache.pathOf(this.#commit!, file), length);
+    return await this.#withTokenFallback((settings) =>
+      withRetries(settings, this.reporter, () => requestStart(settings, this.#pinnedAddress(), file, length))
+    );
+  }
+
   /** Lists the names in a folder. If the hub's API is not available, it lists only the names in the cache. */
   async list(folder = ""): Promise<string[]> {
-    const { reporter } = this;
-    const { id } = this.address;
-    if (!this.settings.offline && !this.#unreachable) {
-      try {
-        const names = await this.#withTokenFallback((settings) =>
-          withRetries(settings, reporter, () => askFolder(settings, this.#pinnedAddress(), folder))
-        );
-        if (names) return names;
-      } catch (error) {
-        if (!(error instanceof NetworkError)) throw error;
-        if (this.#isTemporary(error)) throw this.#cannotGet(folder || "the list of files", error);
-      }
-      reporter.warn(
-        `The hub does not list ${folder || "the files"} of ${id}, so only what the cache holds of it counts.`,
-      );
+    const prefix = folder === "" ? "" : `${folder}/`;
+    const paths = this.#recordedFiles()?.map(({ path }) => path) ??
+      (await this.#askApi(folder, (settings) => askTree(settings, this.#pinnedAddress(), folder)))
+        ?.map(({ path }) => path);
+    if (paths) {
+      const inside = paths.filter((path) => path.startsWith(prefix));
+      return [...new Set(inside.map((path) => path.slice(prefix.length).split("/")[0]))];
     }
     if (this.#commit === undefined) return [];
     const cachedFolder = this.#cache.pathOf(this.#commit, folder);
     return existsSync(cachedFolder) ? readdirSync(cachedFolder) : [];
+  }
+
+  /** Lists all files, and records the list for runs without the hub. Failing that, it lists those in the cache. */
+  async listFiles(): Promise<ListedFile[]> {
+    const recorded = this.#recordedFiles();
+    if (recorded) return recorded;
+    const entries = await this.#askApi("", (settings) => askFiles(settings, this.#pinnedAddress()));
+    if (entries) {
+      const files = await Array.fromAsync(entries, async ({ path, bytes }) => (
+        { path, bytes: bytes ?? (await this.#metadataOf(path)).size ?? 0 }
+      ));
+      if (this.#commit !== undefined) this.#cache.setListing(this.#commit, files);
+      return files;
+    }
+    if (this.settings.offline || this.#unreachable) {
+      if (this.strict) throw this.#notCached("the list of files");
+      this.#warnOnce(
+        `The cache does not say which files ${this.address.id} has, so an export loses those that are not in it, ` +
+          `which may include generation_config.json and the licence. ${FETCH_ADVICE}`,
+      );
+    }
+    return this.isCached() ? await filesBelow(this.#cache.pathOf(this.#commit!, "")) : [];
+  }
+
+  #recordedFiles(): ListedFile[] | undefined {
+    const sizes = this.#commit === undefined ? undefined : this.#cache.listing(this.#commit);
+    return sizes && Array.from(sizes, ([path, bytes]) => ({ path, bytes }));
+  }
+
+  /** Asks the hub's API about a folder. The result is undefined if the hub is out of reach or has no API. */
+  async #askApi<T>(folder: string, ask: (settings: HubSettings) => Promise<T | undefined>): Promise<T | undefined> {
+    if (this.settings.offline || this.#unreachable) return undefined;
+    try {
+      const answer = await this.#withTokenFallback((settings) =>
+        withRetries(settings, this.reporter, () => ask(settings))
+      );
+      if (answer) return answer;
+    } catch (error) {
+      if (!(error instanceof NetworkError)) throw error;
+      if (this.#isTemporary(error)) throw this.#cannotGet(folder || "the list of files", error);
+      if (this.isCached()) this.#unreachable = error;
+    }
+    const { id } = this.address;
+    this.#warnOnce(
+      `The hub does not list ${folder || "the files"} of ${id}, so only what the cache holds of it counts.`,
+    );
+    return undefined;
+  }
+
+  #warnOnce(message: string): void {
+    if (!this.#warnings.has(message)) this.reporter.warn(message);
+    this.#warnings.add(message);
   }
 
   /**
@@ -139,16 +203,27 @@ export class HubRepository {
   #metadataWithoutHub(file: string): FileMetadata {
     const { reporter } = this;
     const { id } = this.address;
-    if (this.#cache.lists(this.#commit!, file)) {
+    const listing = this.#cache.listing(this.#commit!);
+    const mayExist = listing?.has(file) ?? true;
+    if (this.strict && mayExist) throw this.#notCached(file);
+    if (listing?.has(file)) {
       if (this.#unreachable) throw this.#cannotGet(file, this.#unreachable);
-      reporter.warn(`${id} has ${file}, but it is not in the cache. HF_HUB_OFFLINE is set, so it counts as absent.`);
-    } else if (!this.#hasReportedOffline) {
+      this.#warnOnce(
+        `${id} has ${file}, but it is not in the cache. HF_HUB_OFFLINE is set, so it counts as absent. ${FETCH_ADVICE}`,
+      );
+    } else if (!listing && !this.#hasReportedOffline) {
       this.#hasReportedOffline = true;
       const rule = `files of ${id} that are not in the cache count as absent, such as ${file}.`;
       if (!this.#unreachable) reporter.info(`Offline: ${rule}`);
       else reporter.warn(`The hub cannot be reached, so ${rule} ${this.#unreachable.message}`);
     }
     return { exists: false };
+  }
+
+  #notCached(file: string): Error {
+    const problem = `Cannot get ${file} of ${this.address.id}.`;
+    if (this.#unreachable) return new RunError(`${problem} ${this.#unreachable.message}`);
+    return new InputError(`${problem} The cache does not have it, and HF_HUB_OFFLINE is set. Unset it.`);
   }
 
   #cannotGet(file: string, cause: NetworkError): RunError {
@@ -170,7 +245,9 @@ export class HubRepository {
         throw error instanceof InputError ? refused : error;
       });
       this.settings = anonymous;
-      this.reporter.warn(`The hub refuses your token, which may have expired. ${this.address.id} is read without it.`);
+      this.reporter.warn(
+        `The hub refuses your token, which may have expired. ${TOKEN_ADVICE} ${this.address.id} is read without it.`,
+      );
       return result;
     }
   }

@@ -7,6 +7,10 @@ import type { HubSettings } from "./settings.ts";
 /** A refusal of a request that carried a token. The same request may succeed without it. */
 export class TokenRefused extends InputError {}
 
+/** A login through the browser expires unless Python's library renews it, which any of its commands does. */
+export const TOKEN_ADVICE: string = 'To refresh a login, run "hf auth whoami", and if that fails, "hf auth login". ' +
+  "If you have set HF_TOKEN, which overrides the login, set it to a valid token.";
+
 /** The error for a repository that the hub does not show. It answers alike for a missing and a private one. */
 export function notFound(settings: HubSettings, { kind, id, revision }: HubAddress): InputError {
   const name = revision === "main" ? id : `${id}@${revision}`;
@@ -46,7 +50,7 @@ export function refusal(settings: HubSettings, address: HubAddress, reply: Reply
   }
   if (status === 401 && token) {
     return new TokenRefused(
-      `The hub rejects your token for ${id}. Check the name, and set HF_TOKEN to a valid token.${reason}`,
+      `The hub rejects your token for ${id}. Check the name. ${TOKEN_ADVICE}${reason}`,
     );
   }
   if (code === "RepoNotFound" || status === 404) return notFound(settings, address);

@@ -57,36 +57,40 @@ export async function askCommit(settings: HubSettings, address: HubAddress): Pro
   return isRecord(answer) ? String(answer.sha).match(COMMIT)?.[0] : undefined;
 }
 
-/** Asks the hub's API for the names in a folder. Undefined if there is no API that tells. */
-export async function askFolder(
-  settings: HubSettings,
-  address: HubAddress,
-  folder: string,
-): Promise<string[] | undefined> {
-  const { kind, id, revision } = address;
-  const treePath = [revision, folder].filter(Boolean).map(encodeURIComponent).join("/");
-  using reply = await request(settings, "GET", `/api/${kind}s/${id}/tree/${treePath}`);
-  if (reply.headers.get("x-error-code") === "EntryNotFound") return [];
-  if (reply.status === 401) throw refusal(settings, address, reply);
-  if (reply.status !== 200) return undefined;
-  const entries = await jsonOf(reply);
-  return Array.isArray(entries) ? entries.map((entry) => String(entry?.path).split("/").at(-1)!) : undefined;
-}
-
-/** Parses a reply's body, or gives undefined if it is too long or not JSON. */
-async function jsonOf(reply: Reply): Promise<unknown> {
+/** Reads a reply's body until it ends, or until at least `length` bytes have come. */
+async function firstBytesOf(reply: Reply, length: number): Promise<Buffer> {
   const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of reply.chunks()) {
-    size += chunk.length;
-    if (size > MAX_ANSWER_BYTES) return undefined;
     chunks.push(chunk);
+    size += chunk.length;
+    if (size >= length) break;
   }
+  return Buffer.concat(chunks);
+}
+
+/** Parses a reply's body, or gives undefined if it is too long or not JSON. */
+export async function jsonOf(reply: Reply): Promise<unknown> {
+  const body = await firstBytesOf(reply, MAX_ANSWER_BYTES);
+  if (body.length >= MAX_ANSWER_BYTES) return undefined;
   try {
-    return JSON.parse(Buffer.concat(chunks).toString());
+    return JSON.parse(body.toString());
   } catch {
     return undefined;
   }
+}
+
+/** Gives the first `length` bytes of a file, or fewer if it is shorter. The rest is not waited for. */
+export async function requestStart(
+  settings: HubSettings,
+  address: HubAddress,
+  file: string,
+  length: number,
+): Promise<Uint8Array> {
+  using reply = await request(settings, "GET", filePath(address, file), { range: `bytes=0-${length - 1}` });
+  if (reply.status === 416) return new Uint8Array();
+  if (reply.status !== 200 && reply.status !== 206) throw refusal(settings, address, reply);
+  return (await firstBytesOf(reply, length)).subarray(0, length);
 }
 
 /** Requests a file from byte `offset` on. The status is 206, 200 for the whole file, or 416 for an offset past it. */

@@ -1,8 +1,13 @@
 import { join, resolve } from "node:path";
-import { InputError, messageOf } from "../../base/errors.ts";
+import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
+import { readFileStart } from "../file_io.ts";
+import { staysInside } from "./address.ts";
+import { filesBelow, type ListedFile, statOf } from "./folder.ts";
 import { HubRepository } from "./hub_repository.ts";
 import { type HubSettings, hubSettings } from "./settings.ts";
+
+export { type ListedFile, statOf };
 
 /** The files of a model or a data set, in a folder or on the hub. File names use `/` and stay inside it. */
 export interface Repository {
@@ -12,10 +17,14 @@ export interface Repository {
   find(file: string): Promise<string | undefined>;
   /** Like {@link find} for files that belong together, such as shards. Their downloads share one progress display. */
   findAll(files: readonly string[]): Promise<(string | undefined)[]>;
+  /** Gives at most the first `length` bytes of a file without downloading it, or undefined if it does not exist. */
+  readStart(file: string, length: number): Promise<Uint8Array | undefined>;
   /** Whether the repository has the file. Downloads nothing. */
   exists(file: string): Promise<boolean>;
   /** Lists the sorted names in a folder, by default the top one. A missing folder has none. Downloads nothing. */
   list(folder?: string): Promise<string[]>;
+  /** Lists all files in all folders, sorted by path, except for hidden ones. Downloads nothing. */
+  listFiles(): Promise<ListedFile[]>;
 }
 
 /** How to open a repository. */
@@ -23,6 +32,8 @@ export interface RepositoryOptions {
   readonly reporter: Reporter;
   /** What a hub id names. The default is a model. */
   readonly kind?: "model" | "dataset";
+  /** Whether to throw where the offline mode would go on without a file that the repository has or may have. */
+  readonly strict?: boolean;
   /** The hub's settings, which by default come from the environment. */
   readonly settings?: HubSettings;
 }
@@ -48,22 +59,24 @@ export async function openRepository(reference: string, options: RepositoryOptio
     find: async (file: string): Promise<string | undefined> => await files.find(checked(file)),
     findAll: async (names: readonly string[]): Promise<(string | undefined)[]> =>
       await files.findAll(names.map(checked)),
+    readStart: async (file: string, length: number): Promise<Uint8Array | undefined> =>
+      await files.readStart(checked(file), length),
     exists: async (file: string): Promise<boolean> => await files.exists(checked(file)),
     list: async (folder = ""): Promise<string[]> => {
       const names = await files.list(folder === "" ? folder : checked(folder));
       return names.sort();
     },
+    listFiles: async (): Promise<ListedFile[]> => {
+      const isVisible = (path: string): boolean => path.split("/").every((part) => !part.startsWith("."));
+      const listed = (await files.listFiles()).filter(({ path }) => isVisible(path) && staysInside(path));
+      return listed.sort(byPath);
+    },
   };
 }
 
-/** Like `Deno.stat`, but gives undefined for a missing path, and throws an `InputError` for any other failure. */
-export async function statOf(path: string): Promise<Deno.FileInfo | undefined> {
-  try {
-    return await Deno.stat(path);
-  } catch (error) {
-    if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) return undefined;
-    throw new InputError(`Cannot read "${path}": ${messageOf(error)}`);
-  }
+/** Orders files by their paths, in the same way on every system. */
+export function byPath(a: ListedFile, b: ListedFile): number {
+  return a.path < b.path ? -1 : 1;
 }
 
 function folderFiles(folder: string): Files {
@@ -73,7 +86,16 @@ function folderFiles(folder: string): Files {
     const path = join(folder, inner);
     return (await statOf(path))?.isDirectory ? await Array.fromAsync(Deno.readDir(path), ({ name }) => name) : [];
   };
-  return { exists, list, find, findAll: (files) => Promise.all(files.map(find)) };
+  const readStart = async (file: string, length: number): Promise<Uint8Array | undefined> =>
+    await exists(file) ? await readFileStart(join(folder, file), length) : undefined;
+  return {
+    exists,
+    list,
+    listFiles: () => filesBelow(folder),
+    find,
+    readStart,
+    findAll: (files) => Promise.all(files.map(find)),
+  };
 }
 
 async function hubFiles(reference: string, options: RepositoryOptions): Promise<Files> {
@@ -83,15 +105,10 @@ async function hubFiles(reference: string, options: RepositoryOptions): Promise<
     throw new InputError(`${missing} Give a folder, or a hub id such as owner/name or owner/name@revision.`);
   }
   const address = { kind: options.kind ?? "model", id, revision: revision ?? "main" };
-  const files = new HubRepository(address, options.settings ?? hubSettings(), options.reporter);
+  const files = new HubRepository(address, options.settings ?? hubSettings(), options.reporter, options.strict);
   // If the folder `owner` exists, `owner/name` is more likely a mistyped path than a hub id.
   if (owner !== undefined && revision === undefined && !files.isCached() && (await statOf(owner))?.isDirectory) {
     throw new InputError(`${missing} If you mean the hub's ${address.kind}, write ${id}@main.`);
   }
   return files;
-}
-
-/** Whether a relative path stays inside its folder on every system. Windows ignores a name's final dots and spaces. */
-function staysInside(name: string): boolean {
-  return !/[\\:\p{Cc}]/u.test(name) && name.split("/").every((part) => !/^[. ]*$/.test(part));
 }

@@ -46,6 +46,8 @@ export interface ColumnRequest {
   readonly layouts: readonly (readonly string[])[];
   /** Further columns that are read if the table has them. */
   readonly optional: readonly string[];
+  /** Whether values are meant for a chat template: numbers may be `ExactNumber`s, and objects lose Parquet's padding. */
+  readonly forTemplate?: boolean;
 }
 
 /** Gives the `names` that the request asks for. If they fit no layout, it throws for a column of the first layout. */

@@ -1,16 +1,13 @@
 import { basename, resolve } from "node:path";
 import { InputError } from "../../base/errors.ts";
-import { type Reporter, silent } from "../../base/reporter.ts";
-import type { Conversation } from "../chat_templates.ts";
+import type { Reporter } from "../../base/reporter.ts";
 import { openRepository, statOf } from "../hub/repository.ts";
 import type { HubSettings } from "../hub/settings.ts";
 import type { Tokenizer } from "../tokenizer.ts";
-import { hasColumns, MissingColumnError, type Row, valueIn } from "./columns.ts";
-import { CONVERSATION_LAYOUTS, conversationOf, holdsTurns, OPTIONAL_COLUMNS, TURN_COLUMNS } from "./conversations.ts";
-import { readText } from "./decode.ts";
+import { documentsOf, Notes, plainTextOf, type Render } from "./documents.ts";
 import { standardEncodingName } from "./encoding.ts";
 import { formatOf, stemOf, textFilesIn } from "./files.ts";
-import { readRows, readTable } from "./records.ts";
+import { readRows } from "./records.ts";
 import { sotuSpeeches } from "./sotu.ts";
 
 /** What a text is used for. A named corpus has a separate split for each use. */
@@ -20,6 +17,7 @@ export type Role = "calibration" | "evaluation";
 export interface Corpus {
   /** The corpus's name, the folder's, or the file's without its extensions. */
   readonly name: string;
+  readonly role: Role;
   /** Streams the text in pieces of any size. Conversations are rendered by the tokenizer's chat template. */
   pieces(tokenizer: Pick<Tokenizer, "chat">): AsyncIterable<string>;
   /** If present, scoring the whole corpus means scoring at most this many windows. */
@@ -82,6 +80,7 @@ export async function openCorpus(reference: string, options: CorpusOptions): Pro
   if (reference === "sotu") {
     return {
       name: reference,
+      role: options.role,
       pieces: () => joined(sotuSpeeches(options.role === "evaluation")),
     };
   }
@@ -106,7 +105,7 @@ async function openHubCorpus(name: string, source: HubCorpus, options: CorpusOpt
       if (rowCount === maxRows) return;
     }
   }
-  return { name, windows: maxWindows, pieces: () => joined(texts(), separator) };
+  return { name, role: options.role, windows: maxWindows, pieces: () => joined(texts(), separator) };
 }
 
 async function openFiles(reference: string, options: CorpusOptions): Promise<Corpus> {
@@ -118,13 +117,12 @@ async function openFiles(reference: string, options: CorpusOptions): Promise<Cor
     );
   }
   const paths = info.isDirectory ? await textFilesIn(reference, options.reporter) : [reference];
-  async function* pieces(render: Render, reporter: Reporter): AsyncIterable<string> {
+  const reading = { column: options.column, encoding: options.encoding, notes: new Notes(options.reporter) };
+  async function* pieces(render: Render): AsyncIterable<string> {
     let started = false;
     for (const path of paths) {
       let separator: string = started ? "\n\n" : "";
-      const text = formatOf(path) === "plain"
-        ? readText(path, options.encoding)
-        : joined(documentsOf(path, { ...options, reporter }, render));
+      const text = formatOf(path) === "plain" ? plainTextOf(path, reading) : joined(documentsOf(path, reading, render));
       for await (const piece of text) {
         if (piece === "") continue;
         yield separator + piece;
@@ -135,65 +133,16 @@ async function openFiles(reference: string, options: CorpusOptions): Promise<Cor
   }
   const corpus: Corpus = {
     name: info.isDirectory ? basename(resolve(reference)) : stemOf(reference),
+    role: options.role,
     pieces: (tokenizer) => {
       const render: Render = async (conversation, location) => (await tokenizer.chat()).render(conversation, location);
-      return pieces(render, silent);
+      return pieces(render);
     },
   };
   // Reading the first piece checks the start of the text. The chat template is not loaded yet, so a conversation is
   // rendered as a placeholder.
-  for await (const _ of pieces(() => "a conversation", options.reporter)) return corpus;
+  for await (const _ of pieces(() => "a conversation")) return corpus;
   throw new InputError(`${reference} holds no text.`);
-}
-
-/** Turns a conversation into text. `location` names its row in an error. */
-type Render = (conversation: Conversation, location: string) => string | Promise<string>;
-
-/** Streams the text of each row of a user's table that is not blank, with `\n` for every line end. */
-async function* documentsOf(path: string, options: CorpusOptions, render: Render): AsyncIterable<string> {
-  const layouts = options.column === undefined ? [["text"], ...CONVERSATION_LAYOUTS] : [[options.column]];
-  try {
-    for await (const { values, place } of readTable(path, { layouts, optional: OPTIONAL_COLUMNS }, options.encoding)) {
-      const location = `${path}, ${place},`;
-      const document = documentOf(values, location, options) ?? "";
-      const text = typeof document === "string" ? document : await render(document, location);
-      if (text.trim() !== "") yield text.replace(/\r\n?/g, "\n").toWellFormed();
-    }
-  } catch (error) {
-    if (!(error instanceof MissingColumnError)) throw error;
-    throw new InputError(`${error.message} Name the one with the text or the list of turns in --text-column.`);
-  }
-}
-
-/** Gives the text or the conversation in a row. If the user has named no column, `text` goes before a conversation. */
-function documentOf(
-  values: Row["values"],
-  location: string,
-  { column, reporter }: CorpusOptions,
-): string | Conversation | undefined {
-  const name = column ?? "text";
-  const value = valueIn(values, name, location) ?? "";
-  const mayHoldTurns = TURN_COLUMNS.includes(name.toLowerCase()) || typeof value !== "string";
-  if (mayHoldTurns && holdsTurns(value)) return conversationOf(values, location, name);
-  if (typeof value !== "string") {
-    const excerpt = JSON.stringify(value).slice(0, 40);
-    throw new InputError(
-      `${location} holds ${excerpt} in "${name}", which is neither a string nor a list of turns. ` +
-        "Give each row its text as one string, or name another column in --text-column.",
-    );
-  }
-  if (column !== undefined) return value;
-  const names = Object.keys(values);
-  if (!hasColumns(names, [name])) return conversationOf(values, location);
-  // Beside a column of text, one named "conversation" may hold anything, such as an id.
-  const layout = CONVERSATION_LAYOUTS.find((columns) =>
-    hasColumns(names, columns) && (columns.length > 1 || holdsTurns(valueIn(values, columns[0], location)))
-  );
-  if (!layout) return value;
-  const turnColumn = layout.length === 1 ? layout[0] : undefined;
-  if (value.trim() === "") return conversationOf(values, location, turnColumn);
-  reporter.info(`${location} has both "text" and "${layout[0]}". Its "text" is read, without a chat template.`);
-  return value;
 }
 
 async function* joined(rows: AsyncIterable<string>, separator = "\n\n"): AsyncIterable<string> {

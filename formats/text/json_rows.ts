@@ -1,28 +1,60 @@
 import { InputError } from "../../base/errors.ts";
 import { isRecord, MAX_JSON_DEPTH, parseJson } from "../json.ts";
-import type { Row } from "./columns.ts";
-import { MAX_RECORD_CHARACTERS } from "./limits.ts";
+import { parseExactJson } from "../python_values.ts";
+import type { ColumnRequest, Row } from "./columns.ts";
+import { MAX_CONVERSATION_CHARACTERS, MAX_RECORD_CHARACTERS } from "./limits.ts";
 
 /**
  * Streams the rows of JSON Lines or of one JSON array. The text decides which, as .json files often hold JSON Lines.
- * A row that is a bare string becomes the column `stringColumn`.
+ * A row that is a bare string or a bare list becomes the one column that the request prefers, or else `text`.
  */
-export async function* jsonRows(pieces: AsyncIterable<string>, path: string, stringColumn: string): AsyncIterable<Row> {
-  const splitter = new RowSplitter(path);
+export async function* jsonRows(
+  pieces: AsyncIterable<string>,
+  path: string,
+  request: ColumnRequest,
+): AsyncIterable<Row> {
+  const [columns] = request.layouts;
+  const bareColumn = columns.length === 1 ? columns[0] : "text";
+  const parse = request.forTemplate ? parseExactJson : parseJson;
   function* parseRows(rowTexts: Iterable<RowText>): Iterable<Row> {
     for (const { text, line } of rowTexts) {
       const place = `line ${line}`;
-      const value = parseJson(withoutNaN(text), `${path}, ${place},`);
-      if (typeof value === "string") yield { values: { [stringColumn]: value }, place };
+      const value = parse(withoutNaN(text), `${path}, ${place},`);
+      if (typeof value === "string" || Array.isArray(value)) yield { values: { [bareColumn]: value }, place };
       else if (isRecord(value)) yield { values: value, place };
       else if (value !== null) {
-        const kind = Array.isArray(value) ? "list" : typeof value;
-        throw new InputError(`${path}, ${place}, holds a ${kind}. A row must be an object or a string.`);
+        throw new InputError(
+          `${path}, ${place}, holds a ${typeof value}. A row must be an object, a string or a list.`,
+        );
       }
     }
   }
-  for await (const piece of pieces) yield* parseRows(splitter.add(piece));
-  yield* parseRows(splitter.end());
+  let splitter: RowSplitter | undefined;
+  for await (const piece of withWholeFirstLine(pieces)) {
+    splitter ??= new RowSplitter(path, LIST_ON_EACH_LINE.test(piece) ? "lines" : "unknown");
+    yield* parseRows(splitter.add(piece));
+  }
+  if (splitter) yield* parseRows(splitter.end());
+}
+
+/** The start of JSON Lines whose rows are lists of objects. It differs from one array only by its second line. */
+const LIST_ON_EACH_LINE = /^\s*\[(?: *\{[^\n]*\})? *\][ \t]*\n\s*[[{]/;
+
+/** Joins the first pieces of a text that starts with a list, so that the first piece reaches into its second line. */
+async function* withWholeFirstLine(pieces: AsyncIterable<string>): AsyncIterable<string> {
+  let head: string | undefined = "";
+  for await (const piece of pieces) {
+    if (head === undefined) {
+      yield piece;
+      continue;
+    }
+    head += piece;
+    const isUndecided = /^\s*(\[[^\n]*(\n\s*)?)?$/.test(head);
+    if (isUndecided && head.length <= MAX_CONVERSATION_CHARACTERS) continue;
+    yield head;
+    head = undefined;
+  }
+  if (head) yield head;
 }
 
 /** Python writes a missing value as NaN, which JSON lacks. It becomes null, as do the infinities. */
@@ -40,7 +72,7 @@ interface RowText {
 
 /** Finds where rows end, so that a file of any size is parsed one row at a time. */
 class RowSplitter {
-  #layout: "unknown" | "lines" | "array" | "ended" = "unknown";
+  #layout: "unknown" | "lines" | "array" | "ended";
   #text = "";
   #line = 1;
   #firstLine: number | undefined;
@@ -48,7 +80,9 @@ class RowSplitter {
   #inString = false;
   #escaped = false;
 
-  constructor(private path: string) {}
+  constructor(private path: string, layout: "unknown" | "lines") {
+    this.#layout = layout;
+  }
 
   /** Takes the next piece of the text, and yields the rows that end in it. */
   *add(piece: string): Iterable<RowText> {

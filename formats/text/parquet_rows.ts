@@ -9,8 +9,9 @@ import {
 } from "hyparquet";
 import { compressors } from "hyparquet-compressors";
 import { InputError, messageOf } from "../../base/errors.ts";
-import { mapValues } from "../../base/records.ts";
+import { isRecord, mapValues } from "../../base/records.ts";
 import { InputFile } from "../file_io.ts";
+import { pythonFloat, withoutNulls } from "../python_values.ts";
 import { isGzip, readBytes } from "./bytes.ts";
 import { type ColumnRequest, type Row, selectColumns } from "./columns.ts";
 import { MAX_PARQUET_BYTES, MAX_PARQUET_ROWS } from "./limits.ts";
@@ -36,9 +37,10 @@ export async function* parquetRows(path: string, request: ColumnRequest): AsyncI
       if (bytes > MAX_PARQUET_BYTES || group.num_rows > MAX_PARQUET_ROWS) throw tooLarge(path);
       const rowEnd = row + Number(group.num_rows);
       const options = { file, metadata, columns, rowStart: row, rowEnd, compressors: boundedCompressors(path) };
-      for (const values of await parquetReadObjects(options)) {
+      for (const stored of await parquetReadObjects(options)) {
         row++;
-        yield { values: withNumbers(values) as Row["values"], place: `row ${row}` };
+        const values = withNumbers(stored) as Row["values"];
+        yield { values: request.forTemplate ? fieldsAsWritten(values, schema) : values, place: `row ${row}` };
       }
     }
   } catch (error) {
@@ -93,6 +95,30 @@ function tooLarge(path: string): InputError {
     `${path} has a row group past the limit of ${MAX_PARQUET_BYTES} bytes or ${MAX_PARQUET_ROWS} rows. ` +
       "Write it again with a smaller row_group_size.",
   );
+}
+
+/** Applies `asWritten` to each field of a row or a struct. */
+function fieldsAsWritten(fields: Row["values"], schema: SchemaTree): Row["values"] {
+  return mapValues(fields, (value, name) => {
+    const field = schema.children.find(({ element }) => element.name === name);
+    return field ? asWritten(value, field) : value;
+  });
+}
+
+/**
+ * Gives a value as it was before Parquet stored it. A struct has a null for every field that only other rows have, and
+ * those are dropped. A null in a map, or in a column of the type JSON or VARIANT, was written, and stays.
+ */
+function asWritten(value: unknown, schema: SchemaTree): unknown {
+  const { element, children } = schema;
+  if (Array.isArray(value) && element.converted_type === "LIST") {
+    const [repeated] = children;
+    const itemSchema = repeated.children.length === 1 ? repeated.children[0] : repeated;
+    return value.map((item) => asWritten(item, itemSchema));
+  }
+  if (typeof value === "number" && (element.type === "DOUBLE" || element.type === "FLOAT")) return pythonFloat(value);
+  const isStruct = children.length > 0 && element.converted_type !== "MAP" && element.logical_type?.type !== "VARIANT";
+  return isStruct && isRecord(value) ? fieldsAsWritten(withoutNulls(value), schema) : value;
 }
 
 /** Converts the 64-bit integers anywhere in a value to numbers, as reading JSON would give them. */

@@ -42,10 +42,9 @@ export async function* readTable(path: string, request: ColumnRequest, encoding?
 
 /** The CSV and Parquet libraries load only when needed, since most runs use neither. */
 async function rowsByFormat(path: string, request: ColumnRequest, encoding?: string): Promise<AsyncIterable<Row>> {
-  const [columns] = request.layouts;
   switch (formatOf(path)) {
     case "json":
-      return jsonRows(readText(path, encoding), path, columns.length === 1 ? columns[0] : "text");
+      return jsonRows(readText(path, encoding), path, request);
     case "csv":
       return (await import("./csv_rows.ts")).csvRows(readText(path, encoding), path, request.layouts);
     case "parquet":

@@ -46,10 +46,10 @@ export async function readWindows(
     checkTokens(corpus, tokenCount);
   }
   if (tokenCount < neededTokens) {
-    const remedy = tokenCount < length ? "shorter" : "fewer or shorter";
+    const flags = tokenCount < length ? "--seq-len" : `${countFlag(corpus)} or --seq-len`;
     throw new InputError(
       `"${corpus.name}" is too short: ${minWindows} × ${length} = ${neededTokens} tokens are needed, and ` +
-        `${tokenCount} were found. Give more text, or ask for ${remedy} windows.`,
+        `${tokenCount} were found. Give more text, or lower ${flags}.`,
     );
   }
 
@@ -64,11 +64,16 @@ export async function readWindows(
   return describeWindows({ data, shape: [rows, length] }, tokenizer, bos);
 }
 
+/** Gives the flag that says how many windows are taken from a corpus. */
+function countFlag({ role }: Corpus): string {
+  return role === "evaluation" ? "--eval-windows" : "--samples";
+}
+
 /** Refuses to take more tokens of a text than memory is sure to hold. */
-export function checkTokens({ name }: Corpus, tokens: number): void {
+export function checkTokens(corpus: Corpus, tokens: number): void {
   if (tokens <= MAX_TOKENS) return;
   throw new InputError(
-    `Cannot take more than ${MAX_TOKENS} tokens of "${name}". Ask for fewer windows with --samples or --eval-windows.`,
+    `Cannot take more than ${MAX_TOKENS} tokens of "${corpus.name}". Ask for fewer windows with ${countFlag(corpus)}.`,
   );
 }
 

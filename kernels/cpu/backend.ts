@@ -1,4 +1,5 @@
 import { type NdArray, rowsOf, sizeOf, spans } from "../../base/array.ts";
+import { libc } from "../../base/libc.ts";
 import type {
   Backend,
   Capabilities,
@@ -11,6 +12,7 @@ import type {
   Tile,
 } from "../backend.ts";
 import { hasCalls, runAroundCalls } from "../calls.ts";
+import type { CodewordColumns, CodewordTrials } from "../codebook.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { forEachInLanes, Lanes } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
@@ -37,6 +39,9 @@ const PROBE_SCORES = 2 ** 19;
  * one is allocated, so the arena is shrunk first.
  */
 const LARGE_ACCUMULATOR = 2 ** 22;
+
+/** With less than this left of the memory budget, spare memory is freed whenever the work turns to a new model. */
+const MIN_HEADROOM = 300 * 2 ** 20;
 
 /** An ONNX model. `build` is called only if no session is cached under `key`. */
 interface Model {
@@ -70,9 +75,11 @@ class CpuBackend implements Backend {
   readonly #wasm: WasmPool;
   readonly #nativeCalls: NativeCalls;
   readonly #threadClaim: Disposable;
+  readonly #memory: number;
 
   constructor({ threads, memory }: CpuLimits) {
     this.#threadClaim = claimThreads(threads);
+    this.#memory = memory;
     this.lanes = new Lanes(threads, memory);
     this.#wasm = new WasmPool(threads, memory);
     // One more than the cores, so that a short call need not wait for the long ones.
@@ -232,6 +239,25 @@ class CpuBackend implements Backend {
     return bundle({ codes, errors });
   }
 
+  async fitCodewords({ weight, importance, scales: trials, codewords, evenSigns }: CodewordTrials): Promise<Tensor> {
+    const [rows, width] = weight.shape;
+    const scales = this.#buffers.take([trials.shape[0], 1]);
+    const arrays = arraysOf({ weight, importance, trials, codewords, scales });
+    await this.#wasm.run({ kernel: "fitCodewords", evenSigns, arrays }, rows, width);
+    return scales;
+  }
+
+  async roundCodewords(columns: CodewordColumns): Promise<Tensors<"levels" | "errors">> {
+    const { targets, weights, feedback, scales, importance, codewords, evenSigns } = columns;
+    const [width, outputs] = targets.shape;
+    const levels = this.#buffers.take(targets.shape);
+    const errors = this.#buffers.take(targets.shape);
+    const arrays = arraysOf({ targets, weights, scales, importance, codewords, levels, errors });
+    if (feedback) arrays.feedback = floatsOf(feedback);
+    await this.#wasm.run({ kernel: "roundCodewords", evenSigns, arrays }, outputs, width);
+    return bundle({ levels, errors });
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     for (const session of this.#sessions.values()) session[Symbol.dispose]();
     this.#sessions.clear();
@@ -262,13 +288,22 @@ class CpuBackend implements Backend {
   }
 
   #execute(model: Model, inputs: Arrays, outputs: Arrays): void | Promise<void> {
-    return this.lanes.open
-      ? this.#session(model, "one").runAsync(inputs, outputs, this.#nativeCalls)
-      : this.#session(model, "all").run(inputs, outputs);
+    const cores = this.lanes.open ? "one" : "all";
+    if (!this.#sessions.has(sessionKey(model, cores))) this.#freeSpareMemory();
+    const session = this.#session(model, cores);
+    return cores === "one" ? session.runAsync(inputs, outputs, this.#nativeCalls) : session.run(inputs, outputs);
+  }
+
+  /** Near the budget, frees what is kept for reuse. It has the shapes of earlier work, and would add to the peak. */
+  #freeSpareMemory(): void {
+    if (this.#memory - Deno.memoryUsage().rss >= MIN_HEADROOM) return;
+    this.#buffers[Symbol.dispose]();
+    this.#shrinkArena();
+    libc()?.malloc_trim(0n);
   }
 
   #session(model: Model, cores: Cores): Session {
-    const key = `${cores} ${model.key}`;
+    const key = sessionKey(model, cores);
     const session = this.#sessions.get(key) ?? new Session(model.build(), cores);
     // Inserting the key again keeps the map in order of last use.
     this.#sessions.delete(key);
@@ -285,6 +320,10 @@ class CpuBackend implements Backend {
       this.#sessions.delete(key);
     }
   }
+}
+
+function sessionKey(model: Model, cores: Cores): string {
+  return `${cores} ${model.key}`;
 }
 
 function arraysOf(tensors: Record<string, Tensor>): Record<string, NdArray> {

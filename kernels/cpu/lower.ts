@@ -104,7 +104,7 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
     case "gather":
       return onnx.op("Gather", [x, onnx.op("Cast", [operands[1]], { to: ELEMENT.i64 })]);
     case "largest": {
-      const [, indices] = onnx.outputsOf("TopK", [x, onnx.integers(shape)], 2);
+      const [, indices] = onnx.outputsOf("TopK", [x, onnx.integers(shape.slice(-1))], 2);
       return onnx.op("Cast", [indices], { to: ELEMENT.f32 });
     }
     case "matmul":

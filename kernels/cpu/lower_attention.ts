@@ -23,7 +23,12 @@ export function lowerAttention(
   const keysByHead = swapTokensAndHeads(k); // [kvHeads, keys, size]
   const valuesByHead = swapTokensAndHeads(v); // [kvHeads, keys, size]
   const queriesByHead = swapTokensAndHeads(q); // [heads, queries, size]
-  const causal = onnx.constant({ data: causalMask(chunkSize, keys, window), shape: [chunkSize, keys + chunkSize] });
+  // Without a sliding window, all queries of a chunk see the keys before it, so the stored mask leaves those out.
+  const earlierKeys = Math.min(keys, window ?? 0);
+  const causal = onnx.constant({
+    data: causalMask(chunkSize, earlierKeys, window),
+    shape: [chunkSize, earlierKeys + chunkSize],
+  });
 
   const chunks = spans(queries, chunkSize).map(([start, end]) => {
     // The position of the chunk's first query among the keys, and the range of keys that the chunk can see.
@@ -38,9 +43,10 @@ export function lowerAttention(
       alpha: { float: scale },
     });
 
-    const causalShift = keys - position;
-    let bias = onnx.slice(onnx.slice(causal, 0, 0, end - start), 1, causalShift + firstKey, causalShift + endKey);
-    if (mask) bias = onnx.op("Add", [bias, onnx.slice(onnx.slice(mask, 0, start, end), 1, firstKey, endKey)]);
+    const firstColumn = firstKey - position + earlierKeys;
+    let bias = onnx.submatrix(causal, [0, end - start], [Math.max(0, firstColumn), earlierKeys + end - start]);
+    if (firstColumn < 0) bias = onnx.op("Pad", [bias, onnx.integers([0, -firstColumn, 0, 0])]);
+    if (mask) bias = onnx.op("Add", [bias, onnx.submatrix(mask, [start, end], [firstKey, endKey])]);
     const maskedScores = onnx.op("Add", [onnx.reshape(scores, [heads, -1]), onnx.reshape(bias, [-1])]);
 
     const weights = onnx.op("Softmax", [onnx.reshape(maskedScores, [kvHeads, -1, endKey - firstKey])]);
@@ -60,8 +66,7 @@ function queriesPerChunk(queries: number, keys: number, heads: number, kvHeads: 
 }
 
 /**
- * The causal mask `[rows, keys + rows]` for `rows` queries, of which the first has position `keys`. The mask of every
- * chunk is a slice of it.
+ * The causal mask `[rows, keys + rows]` for `rows` queries, of which the first has position `keys`.
  */
 function causalMask(rows: number, keys: number, window: number | null): Float32Array {
   const width = keys + rows;

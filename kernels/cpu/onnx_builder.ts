@@ -120,6 +120,11 @@ export class OnnxBuilder {
     return this.op("Slice", [value, this.integers([start]), this.integers([end]), this.integers([axis])]);
   }
 
+  /** Slices both axes of a matrix with one copy. Each range is a start and an end. */
+  submatrix(value: string, rows: readonly [number, number], columns: readonly [number, number]): string {
+    return this.op("Slice", [value, this.integers([rows[0], columns[0]]), this.integers([rows[1], columns[1]])]);
+  }
+
   /** Serializes the model, without the constants that no node reads. */
   encode(): Uint8Array {
     const rename = (names?: string[] | null): string[] => names!.map((name) => this.#outputNames.get(name) ?? name);

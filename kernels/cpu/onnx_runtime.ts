@@ -3,6 +3,7 @@
  * copies every output, and gives each session its own threads and arena; here all sessions share one of each, and
  * results are written to the caller's memory. Weights are not prepacked, because that would gain 7% at most.
  */
+import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
 import type { NativeCalls } from "./native_calls.ts";
 import { openLibrary } from "./onnx_library.ts";
@@ -17,6 +18,7 @@ const INT = "i32";
 const FUNCTIONS = {
   GetErrorMessage: [2, POINTER],
   DisableTelemetryEvents: [6, POINTER],
+  CreateSession: [7, POINTER, BUFFER, POINTER, BUFFER],
   CreateSessionFromArray: [8, POINTER, BUFFER, SIZE, POINTER, BUFFER],
   Run: [9, SIZE, SIZE, SIZE, SIZE, SIZE, SIZE, SIZE, SIZE],
   CreateSessionOptions: [10, BUFFER],
@@ -90,6 +92,9 @@ export class OnnxRuntime {
     for (const options of Object.values(this.#sessionOptions)) {
       this.call("DisableMemPattern", options);
       this.call("SetSessionGraphOptimizationLevel", options, BASIC_OPTIMIZATIONS);
+      // Folding would store the mask of every chunk of attention's queries, which is quadratic in the window's length.
+      const disabledOptimizers = cString("optimization.disable_specified_optimizers");
+      this.call("AddSessionConfigEntry", options, disabledOptimizers, cString("ConstantFolding"));
       // A constant in the arena would keep it from shrinking.
       for (const entry of ["session.use_env_allocators", "session.use_device_allocator_for_initializers"]) {
         this.call("AddSessionConfigEntry", options, cString(entry), cString("1"));
@@ -97,13 +102,19 @@ export class OnnxRuntime {
     }
   }
 
-  /** Returns the session of `owner`. It is compiled on first use, and again after the thread pool was resized. */
-  sessionOf(owner: object, model: Uint8Array, cores: Cores): Deno.PointerValue {
+  /**
+   * Returns the session of `owner`. It is compiled on first use, and again after the thread pool was resized. `model`
+   * is the model's bytes, or the path of its file.
+   */
+  sessionOf(owner: object, model: Uint8Array | string, cores: Cores): Deno.PointerValue {
     if (this.#environment?.threads !== poolThreads()) this.#startPool(poolThreads());
     if (!this.#sessions.has(owner)) {
       const environment = this.#environment!.pointer;
       const options = this.#sessionOptions[cores];
-      this.#sessions.set(owner, this.create("CreateSessionFromArray", environment, model, model.length, options));
+      const session = typeof model === "string"
+        ? this.create("CreateSession", environment, pathString(model), options)
+        : this.create("CreateSessionFromArray", environment, model, model.length, options);
+      this.#sessions.set(owner, session);
     }
     return this.#sessions.get(owner)!;
   }
@@ -166,6 +177,11 @@ export class OnnxRuntime {
 /** Encodes text as a null-terminated C string. */
 export function cString(text: string): Uint8Array<ArrayBuffer> {
   return new TextEncoder().encode(`${text}\0`);
+}
+
+/** Encodes a path as the library's `ORTCHAR_T`, which is UTF-16 on Windows. */
+function pathString(path: string): Uint8Array {
+  return Deno.build.os === "windows" ? Buffer.from(`${path}\0`, "utf16le") : cString(path);
 }
 
 /** Makes a callable from an entry of a table of C function pointers. */

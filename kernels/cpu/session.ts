@@ -9,11 +9,12 @@ export type Arrays = Record<string, NdArray<TypedArray>>;
 /** A compiled ONNX model that reads and writes the caller's arrays in place. */
 export class Session implements Disposable {
   readonly #runtime = OnnxRuntime.get();
-  readonly #model: Uint8Array;
+  readonly #model: Uint8Array | string;
   readonly #cores: Cores;
 
-  constructor(builder: OnnxBuilder, cores: Cores = "all") {
-    this.#model = builder.encode();
+  /** `model` is a model to encode, or the path of an .onnx file. */
+  constructor(model: OnnxBuilder | string, cores: Cores = "all") {
+    this.#model = typeof model === "string" ? model : model.encode();
     this.#cores = cores;
   }
 

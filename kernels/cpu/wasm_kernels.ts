@@ -1,28 +1,12 @@
 /** Runs the kernels of assembly/rounding.ts, by copying their arrays through the Wasm memory in batches. */
-import { type NdArray, rowsOf, spans } from "../../base/array.ts";
+import { rowsOf } from "../../base/array.ts";
 import { SHRINK } from "../backend.ts";
 import { type Levels, spacingOf } from "../levels.ts";
+import { fitCodewords, roundCodewords } from "./wasm_codebook.ts";
+import { batchesOf, copyRows, type Job, OUTPUTS_PER_BATCH, STRIDE } from "./wasm_job.ts";
 import { WasmModule } from "./wasm_module.ts";
 
-/** A kernel's work on items `start` to `end`, which are independent of each other. */
-export interface Job {
-  readonly kernel: keyof typeof KERNELS;
-  readonly arrays: Record<string, NdArray>;
-  readonly bits?: number;
-  readonly symmetric?: boolean;
-  readonly squared?: boolean;
-  readonly levels?: Levels;
-  readonly refine?: boolean;
-  readonly start: number;
-  readonly end: number;
-}
-
 type RoundingModule = WasmModule<Record<"fitScales" | "fitLevels" | "roundColumns", (...args: number[]) => void>>;
-
-/** The number of outputs that `roundColumns` takes at a time. */
-const OUTPUTS_PER_BATCH = 256;
-/** The row stride of its scratch arrays. A power of two would map all rows to the same cache sets. */
-const STRIDE = OUTPUTS_PER_BATCH + 16;
 
 /** The layout of a table of levels in Wasm memory, which `encodeLevels` explains. */
 const TABLE_HEADER = 8;
@@ -34,6 +18,8 @@ let loadedModule: RoundingModule | undefined;
 
 /** Does a job on this thread. */
 export function runJob(job: Job): void {
+  if (job.kernel === "fitCodewords") return fitCodewords(job);
+  if (job.kernel === "roundCodewords") return roundCodewords(job);
   loadedModule ??= new WasmModule("rounding");
   KERNELS[job.kernel](loadedModule, job);
 }
@@ -128,11 +114,6 @@ function roundColumns(module: RoundingModule, job: Job): void {
   }
 }
 
-/** Cuts the range from `start` to `end` into ranges of at most `size`. */
-function batchesOf(start: number, end: number, size: number): [number, number][] {
-  return spans(end - start, size).map(([from, to]) => [start + from, start + to]);
-}
-
 /**
  * Encodes levels for the Wasm kernels. An integer range or a float format is the five numbers of its `Spacing`. A table
  * is a header of zeros and then two lookup arrays, of the nearest level and of its code. Entry i of each serves the
@@ -154,19 +135,4 @@ function encodeLevels(levels: Levels): Float32Array {
     encoded[TABLE_HEADER + TABLE_ENTRIES + entry] = nearest - (table.length >> 1);
   }
   return encoded;
-}
-
-/** Copies `rows` rows of `width` elements between arrays with different row strides. */
-function copyRows(
-  source: Float32Array,
-  sourceStride: number,
-  target: Float32Array,
-  targetStride: number,
-  rows: number,
-  width: number,
-): void {
-  if (sourceStride === width && targetStride === width) return target.set(source.subarray(0, rows * width));
-  for (let row = 0; row < rows; row++) {
-    target.set(source.subarray(row * sourceStride, row * sourceStride + width), row * targetStride);
-  }
 }

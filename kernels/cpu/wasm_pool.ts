@@ -1,5 +1,6 @@
 import { spans } from "../../base/array.ts";
-import { type Job, runJob } from "./wasm_kernels.ts";
+import type { Job } from "./wasm_job.ts";
+import { runJob } from "./wasm_kernels.ts";
 
 /** A job as it is sent to a worker. Its arrays are passed by address, so that they are not copied. */
 export interface SharedJob extends Omit<Job, "arrays"> {

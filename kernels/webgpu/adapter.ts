@@ -1,4 +1,5 @@
 import { messageOf, RunError } from "../../base/errors.ts";
+import { GpuError } from "../backend.ts";
 import type { Limits } from "./launcher.ts";
 
 /** The machine's fastest adapter, if it has one. */
@@ -18,17 +19,26 @@ export function limitsOf(adapter: GPUAdapter, caps: Partial<Limits> = {}): Limit
 }
 
 /**
- * Opens a device with these limits and as much workgroup memory as the adapter has. WebGPU lets an adapter object open
- * only one device, so the adapter is requested anew. `description` names it in an error.
+ * Opens a device with these limits, as much workgroup memory as the adapter has, and the features that some kernels can
+ * use. `description` names the adapter in an error.
  */
 export async function openDevice(limits: Limits, description: string): Promise<GPUDevice> {
-  try {
+  const request = async (unlistedFeatures: GPUFeatureName[]): Promise<GPUDevice> => {
+    // WebGPU lets an adapter object open only one device, so the adapter is requested anew.
     const adapter = await findAdapter();
     if (!adapter) throw new RunError("it is gone");
     const { maxComputeWorkgroupStorageSize } = adapter.limits;
-    return await adapter.requestDevice({ requiredLimits: { ...limits, maxComputeWorkgroupStorageSize } });
+    const listedFeatures: GPUFeatureName[] = adapter.features.has("shader-f16") ? ["shader-f16"] : [];
+    return await adapter.requestDevice({
+      requiredLimits: { ...limits, maxComputeWorkgroupStorageSize },
+      requiredFeatures: [...listedFeatures, ...unlistedFeatures],
+    });
+  };
+  try {
+    // Deno does not list subgroups among an adapter's features, so only a request tells whether it has them.
+    return await request(["subgroups" as GPUFeatureName]).catch(() => request([]));
   } catch (error) {
-    throw new RunError(`Cannot open the GPU ${description}: ${messageOf(error)}. Use --device cpu to do without it.`);
+    throw new GpuError(`Cannot open the GPU ${description}: ${messageOf(error)}`, "Use --device cpu to do without it.");
   }
 }
 

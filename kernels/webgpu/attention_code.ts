@@ -14,6 +14,9 @@ import { entryPoint, memoized, OUTER, repeat } from "./wgsl.ts";
 /** A workgroup takes this many keys and channels at a time. It decides the order of sums, so no tiling changes it. */
 export const CHUNK = 32;
 
+/** The product is inlined up to five times. With all of its lines written out, it would take long to compile. */
+const UNROLLED_LINES = 8;
+
 /**
  * The chunks of channels in the shader for heads of this size. It is a power of two, so that few shaders are needed.
  */
@@ -41,14 +44,20 @@ const shader = memoized((tiling: AttentionTiling, chunks: number, masked: boolea
 );
 
 /** Declares the workgroup memory, and the product of two matrices in it. It serves for both q kᵀ and weights · v. */
-function productFunctions({ queries, perThread }: AttentionTiling): string {
+function productFunctions({ queries, perThread, unrolled }: AttentionTiling): string {
   const quads = queries / 4;
   const quadsPerThread = perThread / 4;
   const threadRows = queries / perThread;
-  const accumulate = repeat(
-    quadsPerThread,
-    (n) => `sum[${n}] += outer(left[${quads} * line + y + ${n * threadRows}], factor);`,
-  );
+  const multiplyLine = (line: string): string =>
+    `{
+    let factor = right[8 * ${line} + x];
+    ${repeat(quadsPerThread, (n) => `sum${n} += outer(left[${quads} * ${line} + y + ${n * threadRows}], factor);`)}
+  }`;
+  const linesPerIteration = unrolled ? UNROLLED_LINES : 1;
+  const multiplyChunk = `
+    for (var line = 0; line < ${CHUNK}; line += ${linesPerIteration}) {
+      ${repeat(linesPerIteration, (i) => multiplyLine(`(line + ${i})`))}
+    }`;
   const storeBlock = repeat(4, (i) => `left[(4 * x + ${i}) * ${quads} + quad] = block[${i}];`);
   return `
     var<workgroup> left: array<vec4f, ${CHUNK * quads}>;
@@ -59,13 +68,10 @@ function productFunctions({ queries, perThread }: AttentionTiling): string {
     // Waits until every thread has stored its part of both matrices, and returns this thread's blocks of leftᵀ · right.
     fn product(y: i32, x: i32) -> array<mat4x4f, ${quadsPerThread}> {
       workgroupBarrier();
-      var sum = array<mat4x4f, ${quadsPerThread}>();
-      for (var line = 0; line < ${CHUNK}; line++) {
-        let factor = right[8 * line + x];
-        ${accumulate}
-      }
+      ${repeat(quadsPerThread, (n) => `var sum${n} = mat4x4f();`)}
+      ${multiplyChunk}
       workgroupBarrier();
-      return sum;
+      return array(${repeat(quadsPerThread, (n) => `sum${n},`)});
     }
     fn store_left(quad: i32, x: i32, block: mat4x4f) { ${storeBlock} }`;
 }
@@ -162,16 +168,23 @@ function mainFunction(tiling: AttentionTiling, chunks: number): string {
       ${eachQuad((n) => `scores${n} += blocks[${n}];`)}
     }`;
 
-  const sharePeaks = eachQuad((n) => `
+  const findPeaks = eachQuad((n) => `
     scores${n} = masked_scores(scores${n}, query${n}, key + 4 * x);
-    partial[8 * quad${n} + x] = max(max(scores${n}[0], scores${n}[1]), max(scores${n}[2], scores${n}[3]));`);
+    var own_peak${n} = max(max(scores${n}[0], scores${n}[1]), max(scores${n}[2], scores${n}[3]));
+    let previous_peak${n} = peak${n};`);
+  // A maximum does not depend on the order, so both ways give the same bytes.
+  const sharePeaksByShuffles = eachQuad((n) => `
+    ${repeat(3, (bit) => `own_peak${n} = max(own_peak${n}, subgroupShuffleXor(own_peak${n}, ${1 << bit}u));`)}
+    peak${n} = max(peak${n}, own_peak${n});`);
+  const sharePeaksInMemory = `
+    ${eachQuad((n) => `partial[8 * quad${n} + x] = own_peak${n};`)}
+    workgroupBarrier();
+    ${eachQuad((n) => repeat(8, (i) => `peak${n} = max(peak${n}, partial[8 * quad${n} + ${i}]);`))}`;
   const exponentiate = (n: number): string =>
     repeat(4, (j) => `
       scores${n}[${j}] = weights_of(scores${n}[${j}], peak${n});
       total${n} += scores${n}[${j}];`);
   const updateSoftmax = eachQuad((n) => `
-    let previous_peak${n} = peak${n};
-    for (var i = 0; i < 8; i++) { peak${n} = max(peak${n}, partial[8 * quad${n} + i]); }
     let rescale${n} = exp(previous_peak${n} - peak${n});
     total${n} *= rescale${n};
     ${exponentiate(n)}
@@ -210,8 +223,8 @@ function mainFunction(tiling: AttentionTiling, chunks: number): string {
         // The first eight rows of threads load four keys each, from this index on.
         let key_index = origin + vec4i(0, 0, 0, key + 4 * y);
         ${computeScores}
-        ${sharePeaks}
-        workgroupBarrier();
+        ${findPeaks}
+        ${tiling.subgroups ? sharePeaksByShuffles : sharePeaksInMemory}
         ${updateSoftmax}
         ${addValues}
       }

@@ -1,4 +1,4 @@
-import { type NdArray, sizeOf } from "../../base/array.ts";
+import { type HalfArray, type NdArray, sizeOf } from "../../base/array.ts";
 import {
   type Backend,
   type Capabilities,
@@ -9,13 +9,18 @@ import {
   type LevelRun,
   type LevelTrials,
   type ProbeBounds,
+  type Tile,
   type Traffic,
 } from "../backend.ts";
 import { hasCalls, runAroundCalls } from "../calls.ts";
+import type { CodewordColumns, CodewordTrials } from "../codebook.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
-import { trace } from "../trace.ts";
+import { type Trace, trace } from "../trace.ts";
 import { findAdapter, limitsOf, openDevice } from "./adapter.ts";
+import { cholesky, choleskyFits } from "./cholesky.ts";
+import { narrow, type NarrowType, widen } from "./conversions.ts";
+import { fitCodewords, roundCodewords } from "./codebook.ts";
 import { execute } from "./execute.ts";
 import { gemm, matricesOf, sizesOf } from "./gemm.ts";
 import { withGrantedBufferSize } from "./largest_buffer.ts";
@@ -23,6 +28,7 @@ import { Launcher, type LauncherSetup, type Limits } from "./launcher.ts";
 import { fitLevels } from "./levels.ts";
 import type { Storage } from "./memory.ts";
 import { type Clock, DEFAULT_SUBMISSION_WORK, Pacer, submissionWorkFor } from "./pace.ts";
+import { type Plan, planOf } from "./plan.ts";
 import { probe } from "./probe.ts";
 import { type Counters, newCounters } from "./queue.ts";
 import { tilingsOf, tune, type Tuning } from "./tuning.ts";
@@ -78,7 +84,12 @@ export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<
   const { clock = (): number => performance.now(), memoryBytes = Infinity } = options;
   const shouldTune = options.submissionWork === undefined && (options.tune ?? !isFallbackAdapter);
   const tuning = shouldTune
-    ? await tune(adapter, { limits, clock, memoryBytes }, open, options.cacheFolder ?? cacheFolder())
+    ? await tune(
+      adapter,
+      { limits, clock, memoryBytes, features: device.features },
+      open,
+      options.cacheFolder ?? cacheFolder(),
+    )
     : undefined;
   opened.move();
   return new WebGpuBackend(device, limits, description, { ...options, clock, tuning, openDevice: open });
@@ -117,7 +128,7 @@ export class WebGpuBackend implements Backend {
       pacer: new Pacer(submissionWork, clock),
       memoryLimits: { hard: memoryBytes, soft: memoryBytes },
       counters: newCounters(),
-      tilings: tilingsOf(tuning),
+      tilings: tilingsOf(tuning, device.features),
     };
     this.#device = device;
     this.#gpu = new Launcher(device, limits, this.#setup);
@@ -131,6 +142,12 @@ export class WebGpuBackend implements Backend {
   /** The tilings in use and their measured rates, or undefined if the adapter was not tuned. */
   get tuning(): Tuning | undefined {
     return this.#tuning;
+  }
+
+  /** Names the variants that tuning has just dropped. A later run takes the tuning from the cache, and says nothing. */
+  get warnings(): string[] {
+    const dropped = this.#tuning?.cached ? [] : this.#tuning?.dropped ?? [];
+    return dropped.map((fault) => `${fault} on this GPU, so it is not used. Results are not affected.`);
   }
 
   /** A snapshot of the totals so far. */
@@ -150,10 +167,7 @@ export class WebGpuBackend implements Backend {
 
   upload({ data, shape }: NdArray<Float32Array | Int8Array>): Tensor {
     if (data.length !== sizeOf(shape)) throw new RangeError(`Cannot upload ${data.length} numbers as [${shape}]`);
-    const bytes = new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
-    this.#gpu.queue.faults.throwIfFailed();
-    const storage = this.#gpu.memory.upload(bytes);
-    return this.#tensor(storage, shape, data instanceof Int8Array ? "i8" : "f32");
+    return this.#tensor(this.#uploadBytes(data), shape, data instanceof Int8Array ? "i8" : "f32");
   }
 
   zeros(shape: readonly number[]): Tensor {
@@ -170,6 +184,40 @@ export class WebGpuBackend implements Backend {
 
   view(tensor: Tensor): Promise<NdArray> {
     return this.download(tensor);
+  }
+
+  writeHalves(target: Tensor, { dtype, data }: HalfArray): Promise<void> {
+    return this.#record(() => {
+      if (data.length !== sizeOf(target.shape)) {
+        throw new RangeError(`Cannot write ${data.length} numbers to [${target.shape}]`);
+      }
+      using packed = this.#uploadBytes(data);
+      widen(this.#gpu, dtype, { out: this.#storageOf(target), packed }, data.length);
+    });
+  }
+
+  async downloadHalves(tensor: Tensor, dtype: HalfArray["dtype"]): Promise<HalfArray> {
+    const { shape } = tensor;
+    return { dtype, data: new Uint16Array(await this.#downloadAs(dtype, tensor), 0, sizeOf(shape)), shape };
+  }
+
+  uploadCodes({ data, shape }: NdArray<Int8Array>, valueOfCode: Float32Array): Promise<Tensor> {
+    return this.#record(() => {
+      using packed = this.#uploadBytes(data);
+      using table = this.#uploadBytes(valueOfCode);
+      const values = this.#uninitialized(shape);
+      widen(this.#gpu, "I8", { out: this.#storageOf(values), packed, table }, data.length);
+      return values;
+    });
+  }
+
+  async downloadCodes(tensor: Tensor): Promise<NdArray<Int8Array>> {
+    const { shape } = tensor;
+    return { data: new Int8Array(await this.#downloadAs("I8", tensor), 0, sizeOf(shape)), shape };
+  }
+
+  async toInt8(tensor: Tensor): Promise<Tensor> {
+    return this.#tensor(await this.#narrowed("I8", tensor), tensor.shape, "i8");
   }
 
   rows(tensor: Tensor, start: number, end: number): Tensor {
@@ -193,7 +241,8 @@ export class WebGpuBackend implements Backend {
     const traced = trace(build);
     if (hasCalls(traced)) return await runAroundCalls(this, traced);
     return await this.#record(() => {
-      const storages = execute(this.#gpu, traced, (tensor) => this.#storageOf(tensor));
+      const inputs = new Map([...traced.inputs].map(([node, tensor]) => [node, this.#storageOf(tensor)]));
+      const storages = execute(this.#gpu, this.plan(traced), inputs);
       const tensors = [...traced.outputs].map(([name, { shape }]) => [name, this.#tensor(storages.get(name)!, shape)]);
       return bundle<Name>(Object.fromEntries(tensors));
     });
@@ -213,6 +262,37 @@ export class WebGpuBackend implements Backend {
         alpha,
         beta,
       });
+    });
+  }
+
+  addUpperGram(tiles: readonly Tile[], x: Tensor): Promise<void> {
+    const [tokens, width] = x.shape;
+    return this.#record(() => {
+      const storage = this.#storageOf(x);
+      for (const { sum, top, left } of tiles) {
+        gemm(this.#gpu, {
+          sizes: [1, ...sum.shape, tokens],
+          out: matricesOf(this.#storageOf(sum), sum.shape),
+          a: { storage, offset: top, strides: [0, 1, width] },
+          b: { storage, offset: left, strides: [0, width, 1] },
+          beta: 1,
+          diagonal: left - top,
+        });
+      }
+    });
+  }
+
+  cholesky(matrix: Tensor, minPivot: number): Promise<Tensors<"lower" | "inverse" | "diagonal"> | undefined> {
+    const [size] = matrix.shape;
+    return this.#record(() => {
+      if (!choleskyFits(this.#gpu, size)) return undefined;
+      const results = {
+        lower: this.#uninitialized(matrix.shape),
+        inverse: this.#uninitialized(matrix.shape),
+        diagonal: this.#uninitialized([size, 1]),
+      };
+      cholesky(this.#gpu, this.#storagesOf({ matrix, ...results }), size, minPivot);
+      return bundle(results);
     });
   }
 
@@ -271,6 +351,30 @@ export class WebGpuBackend implements Backend {
     });
   }
 
+  fitCodewords({ weight, importance, scales: trials, codewords, evenSigns }: CodewordTrials): Promise<Tensor> {
+    return this.#record(() => {
+      const [groups] = trials.shape;
+      const scales = this.#uninitialized([groups, 1]);
+      const arrays = this.#storagesOf({ weight, importance, trials, codewords, scales });
+      fitCodewords(this.#gpu, arrays, weight.shape, groups, { shape: codewords.shape, evenSigns });
+      return scales;
+    });
+  }
+
+  roundCodewords(columns: CodewordColumns): Promise<Tensors<"levels" | "errors">> {
+    const { targets, weights, feedback, scales, importance, codewords, evenSigns } = columns;
+    return this.#record(() => {
+      const levels = this.#tensor(this.#gpu.memory.clone(this.#storageOf(targets)), targets.shape);
+      const results = { levels, errors: this.#uninitialized(targets.shape) };
+      const arrays = {
+        ...this.#storagesOf({ weights, scales, importance, codewords, ...results }),
+        feedback: feedback && this.#storageOf(feedback),
+      };
+      roundCodewords(this.#gpu, arrays, targets.shape, { shape: codewords.shape, evenSigns });
+      return bundle(results);
+    });
+  }
+
   /** Waits until the GPU has finished every call made so far. */
   synchronize(): Promise<void> {
     return this.#gpu.queue.drain();
@@ -300,12 +404,32 @@ export class WebGpuBackend implements Backend {
     this.#device.destroy();
   }
 
+  /** Chooses the kernels of a graph that is about to run. */
+  protected plan<Name extends string>(traced: Trace<Name>): Plan<Name> {
+    return planOf(traced);
+  }
+
   /** Records the commands of one call. Throws any error that the device has reported before or meanwhile. */
   async #record<Result>(addCommands: () => Result): Promise<Result> {
     this.#gpu.queue.faults.throwIfFailed();
     const result = addCommands();
     await this.#gpu.queue.check();
     return result;
+  }
+
+  #uploadBytes({ buffer, byteOffset, byteLength }: ArrayBufferView): Storage {
+    this.#gpu.queue.faults.throwIfFailed();
+    return this.#gpu.memory.upload(new Uint8Array(buffer, byteOffset, byteLength));
+  }
+
+  #narrowed(type: NarrowType, tensor: Tensor): Promise<Storage> {
+    return this.#record(() => narrow(this.#gpu, type, this.#storageOf(tensor), sizeOf(tensor.shape)));
+  }
+
+  /** The bytes of a tensor in a narrower type, padded to whole words. */
+  async #downloadAs(type: NarrowType, tensor: Tensor): Promise<ArrayBuffer> {
+    using packed = await this.#narrowed(type, tensor);
+    return await this.#gpu.memory.download(packed);
   }
 
   #uninitialized(shape: readonly number[]): Tensor {

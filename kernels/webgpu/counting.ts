@@ -1,4 +1,4 @@
-import { type NdArray, sizeOf } from "../../base/array.ts";
+import { type HalfArray, type NdArray, sizeOf } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import {
   type ColumnRun,
@@ -8,14 +8,18 @@ import {
   type LevelTrials,
   type ProbeBounds,
   SHRINK,
+  type Tile,
 } from "../backend.ts";
+import { CODEWORD_TRIALS, type CodewordColumns, type CodewordTrials } from "../codebook.ts";
 import type { Graph, Node, Operand } from "../graph.ts";
 import type { Tensor, Tensors } from "../tensor.ts";
+import type { Trace } from "../trace.ts";
 import { WebGpuBackend, type WebGpuSettings } from "./backend.ts";
 import { type DeviceUsage, mockDevice } from "./counting_device.ts";
 import { MockNumbers, type Segment } from "./counting_numbers.ts";
-import { bytesIn, type Work, workOf } from "./counting_work.ts";
+import { bytesIn, upperGramWork, type Work, workOf } from "./counting_work.ts";
 import type { Limits } from "./launcher.ts";
+import type { Plan } from "./plan.ts";
 
 /** The limits of a typical large GPU. Higher ones would change nothing, because the launcher has bounds of its own. */
 const LARGE_GPU: Limits = {
@@ -80,16 +84,50 @@ export class CountingBackend extends WebGpuBackend {
     return array;
   }
 
+  override writeHalves(target: Tensor, source: HalfArray): Promise<void> {
+    this.#add({ multiplyAdds: 0, bytes: bytesIn(target) + source.data.byteLength });
+    return super.writeHalves(target, source);
+  }
+
+  override async downloadHalves(tensor: Tensor, dtype: HalfArray["dtype"]): Promise<HalfArray> {
+    const array = await super.downloadHalves(tensor, dtype);
+    this.#add({ multiplyAdds: 0, bytes: bytesIn(tensor) + array.data.byteLength });
+    this.#numbers.fillHalves(array.data);
+    return array;
+  }
+
+  override uploadCodes(codes: NdArray<Int8Array>, valueOfCode: Float32Array): Promise<Tensor> {
+    this.#add({ multiplyAdds: 0, bytes: (4 + 1) * codes.data.length });
+    return super.uploadCodes(codes, valueOfCode);
+  }
+
+  override async downloadCodes(tensor: Tensor): Promise<NdArray<Int8Array>> {
+    const array = await super.downloadCodes(tensor);
+    this.#add({ multiplyAdds: 0, bytes: bytesIn(tensor) + array.data.length });
+    // Every grid has the code 1. Writing it makes the array take memory, as a real read-back does.
+    array.data.fill(1);
+    return array;
+  }
+
+  override toInt8(tensor: Tensor): Promise<Tensor> {
+    this.#add({ multiplyAdds: 0, bytes: bytesIn(tensor) + sizeOf(tensor.shape) });
+    return super.toInt8(tensor);
+  }
+
+  override addUpperGram(tiles: readonly Tile[], x: Tensor): Promise<void> {
+    for (const tile of tiles) this.#add(upperGramWork(tile, x.shape[0]));
+    return super.addUpperGram(tiles, x);
+  }
+
+  override cholesky(matrix: Tensor, minPivot: number): ReturnType<WebGpuBackend["cholesky"]> {
+    this.#add({ multiplyAdds: Math.round(2 / 3 * matrix.shape[0] ** 3), bytes: 4 * bytesIn(matrix) });
+    return super.cholesky(matrix, minPivot);
+  }
+
   override async run<Name extends string>(build: (graph: Graph) => Record<Name, Operand>): Promise<Tensors<Name>> {
     let segments = {} as Record<Name, readonly Segment[]>;
     const results = await super.run((graph) => {
       const outputs = mapValues<Name, Operand, Node>(build(graph), (operand) => graph.node(operand));
-      // A loop over a Set also visits the items added meanwhile, so this visits every node that the outputs depend on.
-      const needed = new Set(Object.values<Node>(outputs));
-      for (const node of needed) {
-        node.operands.forEach((operand) => needed.add(operand));
-        this.#add(workOf(node));
-      }
       const tensors = new Map([...graph.inputs].map(([tensor, node]) => [node, tensor]));
       segments = mapValues<Name, Node, readonly Segment[]>(outputs, (node) => this.#segmentsOf(node, tensors));
       return outputs;
@@ -144,6 +182,27 @@ export class CountingBackend extends WebGpuBackend {
     return super.roundColumns(run);
   }
 
+  protected override plan<Name extends string>(traced: Trace<Name>): Plan<Name> {
+    const plan = super.plan(traced);
+    for (const step of plan.steps) this.#add(workOf(step));
+    return plan;
+  }
+
+  override fitCodewords(trials: CodewordTrials): Promise<Tensor> {
+    const [count, length] = trials.codewords.shape;
+    // Each codeword takes a dot product and a norm, and then one score for each trial.
+    const multiplyAdds = sizeOf(trials.weight.shape) * count * (3 + 2 * CODEWORD_TRIALS / length);
+    this.#add({ multiplyAdds, bytes: bytesIn(trials.weight, trials.scales) });
+    return super.fitCodewords(trials);
+  }
+
+  override roundCodewords(columns: CodewordColumns): Promise<Tensors<"levels" | "errors">> {
+    const { targets, feedback, codewords } = columns;
+    const perWeight = 4 * codewords.shape[0] + (feedback ? targets.shape[0] / 2 : 0);
+    this.#add({ multiplyAdds: sizeOf(targets.shape) * perWeight, bytes: 6 * bytesIn(targets) });
+    return super.roundCodewords(columns);
+  }
+
   #add({ multiplyAdds, bytes }: Work): void {
     this.#work.multiplyAdds += multiplyAdds;
     this.#work.bytes += bytes;
@@ -155,7 +214,7 @@ export class CountingBackend extends WebGpuBackend {
    */
   #segmentsOf(node: Node, tensors: ReadonlyMap<Node, Tensor>): readonly Segment[] {
     const { operation, operands, shape } = node;
-    if (operation.kind === "largest") return [{ shape, indexLimit: operands[0].shape[0] }];
+    if (operation.kind === "largest") return [{ shape, indexLimit: operands[0].shape.at(-1) }];
     if (operation.kind === "reduce" && operation.fn === "argmax") {
       return [{ shape, indexLimit: operands[0].shape[operation.axis] }];
     }

@@ -20,6 +20,7 @@ export interface Segment {
 export class MockNumbers {
   readonly #random = new Random(0, "stand-in numbers");
   readonly #pool = new Float32Array(POOL_LENGTH).map(() => this.#random.uniform());
+  readonly #halfPool = new Uint16Array(this.#pool.map((value) => 0x3c00 + 0x400 * value - 1));
 
   /** Fills `data`, which consists of `segments`. */
   fill(data: Float32Array, segments: readonly Segment[]): void {
@@ -36,13 +37,22 @@ export class MockNumbers {
     }
   }
 
+  /** Fills an array with bits that stand for numbers between 0 and 2, both in f16 and in bf16. */
+  fillHalves(data: Uint16Array): void {
+    this.#fillFromPool(data, this.#halfPool);
+  }
+
   #fillUniform(data: Float32Array): Float32Array {
+    this.#fillFromPool(data, this.#pool);
+    return data;
+  }
+
+  #fillFromPool<Data extends Float32Array | Uint16Array>(data: Data, pool: Data): void {
     for (let start = 0; start < data.length; start += RUN_LENGTH) {
       const from = this.#random.below(POOL_LENGTH - RUN_LENGTH);
       const length = Math.min(RUN_LENGTH, data.length - start);
-      data.set(this.#pool.subarray(from, from + length), start);
+      data.set(pool.subarray(from, from + length), start);
     }
-    return data;
   }
 
   #fillIndices(data: Float32Array, limit: number): void {

@@ -1,8 +1,10 @@
 import { sizeOf, spans, sumOf } from "../../base/array.ts";
-import type { Node } from "../graph.ts";
+import type { Tile } from "../backend.ts";
 import type { Tensor } from "../tensor.ts";
 import { CHUNK } from "./attention_code.ts";
+import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_ORDER } from "./hadamard.ts";
+import { isView, type Step } from "./plan.ts";
 
 /** The cost of some kernels. Element-wise arithmetic is not in `multiplyAdds`, because memory is what limits it. */
 export interface Work {
@@ -16,12 +18,15 @@ export function bytesIn(...arrays: Pick<Tensor, "shape" | "dtype">[]): number {
   return sumOf(arrays, ({ shape, dtype }) => sizeOf(shape) * (dtype === "i8" ? 1 : 4));
 }
 
-/** The work of a node's kernels. */
-export function workOf(node: Node): Work {
+/** The work of a step's kernels. */
+export function workOf({ node, fused }: Step): Work {
   const { operation, operands, shape } = node;
   const [x, y] = operands;
   const size = sizeOf(shape);
-  const bytes = bytesIn(node, ...operands);
+  // Of an array that is only sliced, a kernel reads only the slices.
+  const functions = [...fused.filter((part) => !isView(part)), node];
+  const arraysRead = new Set(functions.flatMap((part) => part.operands).filter((part) => !functions.includes(part)));
+  const bytes = bytesIn(node, ...(fused.length > 0 ? arraysRead : operands));
   switch (operation.kind) {
     case "input":
     case "scalar":
@@ -33,7 +38,7 @@ export function workOf(node: Node): Work {
     case "matmul":
       return { multiplyAdds: size * x.shape.at(operation.transposeA ? -2 : -1)!, bytes };
     case "integerMatmul":
-      return { multiplyAdds: size * x.shape[1], bytes: bytes + 2 * bytesIn(x) };
+      return { multiplyAdds: size * y.shape[0], bytes };
     case "attention": {
       const [queries, heads, headSize] = shape;
       return { multiplyAdds: 2 * heads * headSize * scoredPairs(queries, y.shape[0], operation.window), bytes };
@@ -48,6 +53,16 @@ export function workOf(node: Node): Work {
     default:
       return { multiplyAdds: 0, bytes };
   }
+}
+
+/** The work of `Backend.addUpperGram` on one tile, under the largest tiling, which skips the least. */
+export function upperGramWork({ sum, top, left }: Tile, tokens: number): Work {
+  const [height, width] = sum.shape;
+  const computed = sumOf(spans(width, TILE_MULTIPLE), ([start, end]) => {
+    const rows = Math.ceil((left + start + TILE_MULTIPLE - top) / TILE_MULTIPLE) * TILE_MULTIPLE;
+    return Math.min(height, rows) * (end - start);
+  });
+  return { multiplyAdds: computed * tokens, bytes: 4 * (2 * computed + (height + width) * tokens) };
 }
 
 /**

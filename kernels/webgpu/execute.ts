@@ -1,54 +1,56 @@
 import { sizeOf } from "../../base/array.ts";
-import { Node } from "../graph.ts";
-import type { Tensor } from "../tensor.ts";
-import type { Trace } from "../trace.ts";
+import type { Node } from "../graph.ts";
+import type { Binary, Operation, Unary } from "../operations.ts";
 import { attention } from "./attention.ts";
-import { FORMULAS, map, rope, stridesOf } from "./elementwise.ts";
+import { copyOf, type Expression, FORMULAS } from "./expression.ts";
+import { map, rope, stridesOf } from "./elementwise.ts";
 import { gemm, matricesOf, sizesOf } from "./gemm.ts";
 import { hadamard } from "./hadamard.ts";
 import { gather, largest } from "./indexing.ts";
+import { integerProduct } from "./integer_product.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
+import { isElementwise, type Plan, type Step } from "./plan.ts";
 import { reduce } from "./reduce.ts";
-import { norm, quantize } from "./vectors.ts";
+import { norm, packActivations, quantize } from "./vectors.ts";
 
 /**
- * Records the kernels of a trace and returns new storage for each output. An intermediate goes back to the pool after
+ * Records the kernels of a plan and returns new storage for each output. An intermediate goes back to the pool after
  * its last use.
  */
 export function execute<Name extends string>(
   gpu: Launcher,
-  traced: Trace<Name>,
-  storageOf: (tensor: Tensor) => Storage,
+  { steps, outputs }: Plan<Name>,
+  inputs: ReadonlyMap<Node, Storage>,
 ): Map<Name, Storage> {
-  const { nodes, inputs, outputs } = withSharedQuantization(traced);
+  const stepOf = new Map(steps.map((step) => [step.node, step]));
   const lastReader = new Map<Node, Node>();
-  for (const node of nodes) {
-    for (const operand of node.operands) lastReader.set(withoutReshapes(operand), node);
+  for (const { node, operands } of steps) {
+    for (const operand of operands) lastReader.set(withoutReshapes(operand), node);
   }
   // An output is read by the caller, after all nodes.
   for (const node of outputs.values()) lastReader.delete(withoutReshapes(node));
 
-  const values = new Map([...inputs].map(([node, tensor]) => [node, storageOf(tensor)]));
+  const values = new Map(inputs);
   /** The storages that this call allocated, and has neither freed nor returned. */
   const temporaries = new Set<Storage>();
   /** Returns a node's storage, and records its kernels the first time. */
   const valueOf = (operand: Node): Storage => {
     const node = withoutReshapes(operand);
     if (!values.has(node)) {
-      const out = gpu.floats(sizeOf(node.shape));
+      const out = gpu.memory.allocate(sizeOf(node.shape) * (node.dtype === "i8" ? 1 : 4));
       temporaries.add(out);
       values.set(node, out);
-      recordKernels(gpu, node, out, valueOf);
+      recordKernels(gpu, stepOf.get(node)!, out, valueOf);
     }
     return values.get(node)!;
   };
   try {
-    for (const node of nodes) {
+    for (const { node, operands } of steps) {
       // A scalar gets storage only if something other than an element-wise function asks for it.
       if (node.operation.kind !== "scalar") valueOf(node);
-      for (const operand of node.operands.map(withoutReshapes)) {
+      for (const operand of operands.map(withoutReshapes)) {
         const value = values.get(operand);
         if (!value || lastReader.get(operand) !== node || !temporaries.has(value)) continue;
         temporaries.delete(value);
@@ -68,52 +70,44 @@ export function execute<Name extends string>(
   }
 }
 
-/**
- * Rewrites a trace so that each `integerMatmul` reads the result of a `quantize` node. Products with the same input and
- * quantizer, such as q, k and v, share that node.
- */
-function withSharedQuantization<Name extends string>(traced: Trace<Name>): Trace<Name> {
-  const nodes: Node[] = [];
-  const replacements = new Map<Node, Node>();
-  const quantizeNodes = new Map<string, Node>();
-  for (const node of traced.nodes) {
-    const { id, operation, shape } = node;
-    const operands = node.operands.map((operand) => replacements.get(operand)!);
-    if (operation.kind === "integerMatmul") {
-      const [x] = operands;
-      const key = `${x.id}/${operation.bits}/${operation.clip}/${operation.clipStdDevs}`;
-      if (!quantizeNodes.has(key)) {
-        const quantized = new Node(id, { ...operation, kind: "quantize" }, [x], x.shape);
-        quantizeNodes.set(key, quantized);
-        nodes.push(quantized);
-      }
-      operands[0] = quantizeNodes.get(key)!;
-    }
-    const replacement = operands.length > 0 ? new Node(id, operation, operands, shape) : node;
-    replacements.set(node, replacement);
-    nodes.push(replacement);
-  }
-  const outputs = new Map([...traced.outputs].map(([name, node]) => [name, replacements.get(node)!]));
-  return { ...traced, nodes, outputs };
-}
-
 /** A reshape shares its operand's memory. This follows reshapes back to the node that owns the memory. */
 function withoutReshapes(node: Node): Node {
   return node.operation.kind === "reshape" ? withoutReshapes(node.operands[0]) : node;
 }
 
-/** Records the kernels that compute one node into `out`. */
-function recordKernels(
-  gpu: Launcher,
-  { operation, operands, shape }: Node,
-  out: Storage,
-  valueOf: (node: Node) => Storage,
-): void {
+/** The expression for `result`, which is the last of the `fused` nodes if there are any. `arrayOf` reads an operand. */
+function expressionOf<Array>(fused: readonly Node[], result: Node, arrayOf: (node: Node) => Array): Expression<Array> {
+  const functions = fused.filter(isElementwise);
+  const allOperands = new Set([...functions.flatMap(({ operands }) => operands), result]);
+  const inputs = [...allOperands].filter((node) => !functions.includes(node));
+  const variables = [...inputs, ...functions];
+  return {
+    inputs: inputs.map((node) => (node.operation.kind === "scalar" ? node.operation.value : arrayOf(node))),
+    formulas: functions.map(({ operation, operands }) => ({
+      code: FORMULAS[(operation as { fn: Unary | Binary }).fn],
+      operands: operands.map((operand) => variables.indexOf(operand)),
+    })),
+  };
+}
+
+/** Records the kernels of one step, which write to `out`. */
+function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, valueOf: (node: Node) => Storage): void {
+  const { operation, operands, shape } = node;
   const [x, y] = operands;
   const outView: View = { storage: out, strides: stridesOf(shape) };
-  const viewOf = (node: Node): View => {
-    const leadingOnes = Array<number>(shape.length - node.shape.length).fill(1);
-    return { storage: valueOf(node), strides: stridesOf([...leadingOnes, ...node.shape]) };
+  /** Shows the array of a node, or for a slice or a transpose that has none, the array of its operand. */
+  const ownView = (shown: Node): View => {
+    const hasArray = shown !== node && !fused.includes(shown);
+    if (hasArray) return { storage: valueOf(shown), strides: stridesOf(shown.shape) };
+    const { storage, strides } = ownView(shown.operands[0]);
+    const { operation } = shown;
+    if (operation.kind === "transpose") return { storage, strides: operation.order.map((axis) => strides[axis]) };
+    const { axis, start } = operation as Extract<Operation, { kind: "slice" }>;
+    return { storage, strides: shown.shape[axis] > 1 ? strides : strides.with(axis, 0), offset: start * strides[axis] };
+  };
+  const broadcastView = (shown: Node): View => {
+    const view = ownView(shown);
+    return { ...view, strides: [...Array<number>(shape.length - shown.shape.length).fill(0), ...view.strides] };
   };
   switch (operation.kind) {
     case "input":
@@ -121,26 +115,17 @@ function recordKernels(
     case "reshape":
       throw new RangeError(`A node of kind ${operation.kind} has no kernel`);
     case "scalar":
-      return map(gpu, FORMULAS.copy, shape, outView, [operation.value]);
+      return map(gpu, copyOf<View>(operation.value), shape, outView);
     case "unary":
-    case "binary": {
-      const sources = operands.map((node) => (node.operation.kind === "scalar" ? node.operation.value : viewOf(node)));
-      return map(gpu, FORMULAS[operation.fn], shape, outView, sources);
-    }
-    case "transpose": {
-      const view = viewOf(x);
-      const strides = operation.order.map((axis) => view.strides[axis]);
-      return map(gpu, FORMULAS.copy, shape, outView, [{ ...view, strides }]);
-    }
-    case "slice": {
-      const view = viewOf(x);
-      const offset = operation.start * view.strides[operation.axis];
-      return map(gpu, FORMULAS.copy, shape, outView, [{ ...view, offset }]);
-    }
+    case "binary":
+      return map(gpu, expressionOf([...fused, node], node, broadcastView), shape, outView);
+    case "transpose":
+    case "slice":
+      return map(gpu, copyOf(ownView(node)), shape, outView);
     case "concat": {
       let offset = 0;
       for (const part of operands) {
-        map(gpu, FORMULAS.copy, part.shape, { ...outView, offset }, [viewOf(part)]);
+        map(gpu, copyOf(ownView(part)), part.shape, { ...outView, offset });
         offset += part.shape[operation.axis] * outView.strides[operation.axis];
       }
       return;
@@ -148,9 +133,9 @@ function recordKernels(
     case "gather":
       return gather(gpu, out, operands.map(valueOf), x.shape, shape[0]);
     case "largest":
-      return largest(gpu, out, valueOf(x), x.shape[0], shape[0]);
+      return largest(gpu, out, valueOf(x), x.shape, shape.at(-1)!);
     case "reduce":
-      return reduce(gpu, out, valueOf(x), x.shape, operation);
+      return reduce(gpu, out, expressionOf(fused, x, valueOf), x.shape, operation);
     case "matmul":
       return gemm(gpu, {
         sizes: sizesOf(shape, x.shape, operation.transposeA),
@@ -167,9 +152,14 @@ function recordKernels(
     case "hadamard":
       return hadamard(gpu, out, operands.map(valueOf), shape, y?.shape[0] ?? 1);
     case "quantize":
+      if (node.dtype === "i8") return packActivations(gpu, out, valueOf(x), x.shape, operation);
       return quantize(gpu, out, valueOf(x), shape, operation);
     case "integerMatmul":
-      // `withSharedQuantization` has rounded x already, so this is a float product that reads b as int8 codes.
+      if (x.dtype === "i8") {
+        const arrays = { out, activations: valueOf(x), codes: valueOf(y), scales: valueOf(operands[2]) };
+        return integerProduct(gpu, arrays, [...shape, y.shape[0]], operation.bits);
+      }
+      // The plan has rounded x already, so this is a float product that reads b as int8 codes.
       return gemm(gpu, {
         sizes: sizesOf(shape, x.shape),
         out: matricesOf(out, shape),

@@ -1,7 +1,9 @@
-import { messageOf, RunError } from "../../base/errors.ts";
-import { DeviceFull } from "../backend.ts";
+import { messageOf } from "../../base/errors.ts";
+import { DeviceFull, GpuError } from "../backend.ts";
 
 const FILTERS = ["validation", "internal", "out-of-memory"] as const;
+
+const ADVICE = "Finished work is kept: run the same command again, or with --device cpu to do without the GPU.";
 
 /** What the owner of a device knows about its memory. */
 export interface MemoryUsage {
@@ -22,7 +24,7 @@ export class Faults {
   #pendingResults?: Promise<unknown>;
   #scopesAreOpen = false;
   #lost = false;
-  #failure?: RunError;
+  #failure?: GpuError;
 
   constructor(device: GPUDevice, usage: MemoryUsage) {
     this.#device = device;
@@ -37,7 +39,7 @@ export class Faults {
   }
 
   /** The first error, if there has been one. */
-  get failure(): RunError | undefined {
+  get failure(): GpuError | undefined {
     return this.#failure;
   }
 
@@ -93,13 +95,13 @@ export class Faults {
   }
 
   /** Records that the memory ran out, and returns the error to throw. */
-  failOutOfMemory(detail: string, allocatedBytes: number = this.#usage.allocatedBytes): RunError {
-    this.#failure ??= new DeviceFull(explain("The GPU ran out of memory", detail), allocatedBytes);
+  failOutOfMemory(detail: string, allocatedBytes: number = this.#usage.allocatedBytes): GpuError {
+    this.#failure ??= new DeviceFull(explain("The GPU ran out of memory", detail), allocatedBytes, ADVICE);
     return this.#failure;
   }
 
   /** Records that a submission has not run to its end, and returns the error to throw. */
-  failSkippedWork(): RunError {
+  failSkippedWork(): GpuError {
     this.#fail("The GPU skipped some of its work", "its driver dropped a submission without an error");
     return this.#failure!;
   }
@@ -115,11 +117,10 @@ export class Faults {
   }
 
   #fail(cause: string, detail: string): void {
-    this.#failure ??= new RunError(explain(cause, detail));
+    this.#failure ??= new GpuError(explain(cause, detail), ADVICE);
   }
 }
 
 function explain(cause: string, detail: string): string {
-  const reason = detail.trim() ? `${cause}: ${detail.trim().replace(/\.$/, "")}` : cause;
-  return `${reason}. Finished work is kept: run the same command again, or with --device cpu to do without the GPU.`;
+  return detail.trim() ? `${cause}: ${detail.trim().replace(/\.$/, "")}` : cause;
 }

@@ -23,6 +23,8 @@ export interface Product {
   readonly scales?: Storage;
   readonly alpha?: number;
   readonly beta?: number;
+  /** If present, a workgroup does nothing if all of its elements have row − column > `diagonal`. */
+  readonly diagonal?: number;
 }
 
 /** Dense row-major matrices of `shape`, `[rows, columns]` or `[batch, rows, columns]`, or their transposes. */
@@ -41,7 +43,7 @@ export function sizesOf(out: readonly number[], a: readonly number[], transposeA
 
 /** Records a matrix product. Only the tuner and tests pass a `forcedTiling`. */
 export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTiling): void {
-  const { out, a, b, scales, alpha = 1, beta = 0 } = product;
+  const { out, a, b, scales, alpha = 1, beta = 0, diagonal } = product;
   const [batch, m, n, k] = product.sizes;
   const tiling = forcedTiling ?? productTilingFor(gpu.tilings, batch, m, n);
   // The index space is (batch, m, n, k). A factor has the stride 0 on the axis that it lacks.
@@ -60,9 +62,10 @@ export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTili
     workgroups: ([batch, m, n]) => batch * Math.ceil(m / tiling.rows) * Math.ceil(n / tiling.columns),
     // A thin matrix takes as long as a whole tile.
     cost: Math.max(1, tiling.rows / m) * Math.max(1, tiling.columns / n),
-    costIsExact: true,
+    costIsExact: diagonal === undefined,
     reads,
     writes: { out },
+    integers: { diagonal: diagonal ?? m },
     floats: { alpha, beta },
     code: gemmCode(tiling, scales !== undefined),
   });
@@ -75,6 +78,7 @@ export const gemmCode: (tiling: ProductTiling, scaled: boolean) => string = memo
     let sides = vec2i(${tiling.rows}, ${tiling.columns});
     let tiles = vec4i(p.size.x, (p.size.yz + sides - 1) / sides, 1);
     let origin = unravel(group, tiles) * vec4i(1, sides, 0);
+    if (p.start.y + origin.y - (p.start.z + origin.z + sides.y - 1) > p.diagonal) { return; }
     let left = Factor(a_at(origin), p.a_strides.y, p.a_strides.w, p.size.y - origin.y);
     let right = Factor(b_at(origin), p.b_strides.z, p.b_strides.w, p.size.z - origin.z);
     var c = multiply(thread, left, right, p.size.w);

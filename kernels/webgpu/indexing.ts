@@ -1,3 +1,4 @@
+import { sizeOf } from "../../base/array.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { ELEMENT_COST } from "./queue.ts";
@@ -37,41 +38,45 @@ export function gather(
  * Records `Graph.largest`, a top-k. The first kernel ranks each element by counting those that outrank it, and stops
  * counting at `count`, which most elements soon reach. The second writes the index of each top element at its rank.
  */
-export function largest(gpu: Launcher, out: Storage, x: Storage, length: number, count: number): void {
-  using rankStorage = gpu.floats(length);
-  const ranks = { storage: rankStorage, strides: [1] };
-  const workgroups = ([elements]: readonly number[]): number => Math.ceil(elements / THREADS);
+export function largest(gpu: Launcher, out: Storage, x: Storage, shape: readonly number[], count: number): void {
+  const length = shape.at(-1)!;
+  const rows = sizeOf(shape) / length;
+  using rankStorage = gpu.floats(rows * length);
+  const ranks = { storage: rankStorage, strides: [length, 1] };
+  const elementAxes = [{ length: rows }, { length, step: THREADS }];
+  const workgroups = ([rows, elements]: readonly number[]): number => Math.ceil(rows * elements / THREADS);
+  const findElement = `
+    let index = unravel(group * ${THREADS} + thread, vec4i(p.size.xy, 1, 1));
+    if (index.x >= p.size.x) { return; }`;
   gpu.launch({
-    axes: [{ length, step: THREADS }, { length, maxLength: MAX_COMPARISONS, sequential: true }],
+    axes: [...elementAxes, { length, maxLength: MAX_COMPARISONS, sequential: true }],
     workgroups,
     cost: ELEMENT_COST * count / length,
-    reads: { x: { storage: x, strides: [1] }, others: { storage: x, strides: [0, 1] } },
+    reads: { x: { storage: x, strides: [length, 1] }, others: { storage: x, strides: [length, 0, 1] } },
     writes: { ranks },
     integers: { count },
     code: `${entryPoint(THREADS)} {
-      let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
-      if (index.x >= p.size.x) { return; }
+      ${findElement}
       let value = x[x_at(index)];
-      var rank = select(0, i32(ranks[ranks_at(index)]), p.start.y > 0);
-      for (var i = 0; i < p.size.y && rank < p.count; i++) {
-        let other = others[others_at(vec4i(0, i, 0, 0))];
-        rank += i32(other > value || (other == value && p.start.y + i < p.start.x + index.x));
+      var rank = select(0, i32(ranks[ranks_at(index)]), p.start.z > 0);
+      for (var i = 0; i < p.size.z && rank < p.count; i++) {
+        let other = others[others_at(index) + i];
+        rank += i32(other > value || (other == value && p.start.z + i < p.start.y + index.y));
       }
       ranks[ranks_at(index)] = f32(rank);
     }`,
   });
   gpu.launch({
-    axes: [{ length, step: THREADS }],
+    axes: elementAxes,
     workgroups,
     cost: ELEMENT_COST,
     reads: { ranks },
-    writes: { out: { storage: out, strides: [], vectorLength: count } },
+    writes: { out: { storage: out, strides: [count], vectorLength: count } },
     integers: { count },
     code: `${entryPoint(THREADS)} {
-      let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
-      if (index.x >= p.size.x) { return; }
+      ${findElement}
       let rank = i32(ranks[ranks_at(index)]);
-      if (rank < p.count) { out[out_at(index) + rank] = f32(p.start.x + index.x); }
+      if (rank < p.count) { out[out_at(index) + rank] = f32(p.start.y + index.y); }
     }`,
   });
 }

@@ -1,8 +1,11 @@
 import type { Storage } from "./memory.ts";
 import type { Access, Space } from "./tiling.ts";
 
-/** Makes a shader read an array in 4 × 4 blocks of f32 or of i8. Without a layout it reads single f32 elements. */
-export type Layout = "blocks" | "i8 blocks";
+/**
+ * Makes a shader read an array in 4 × 4 blocks of f32 or of i8, or see it as `u32` words. Without a layout it sees
+ * single f32 elements.
+ */
+export type Layout = "blocks" | "i8 blocks" | "words";
 
 /** An array as one kernel sees it. */
 export interface View extends Access {
@@ -18,6 +21,8 @@ export interface View extends Access {
 export interface Kernel extends Space {
   /** WGSL with an entry point `main`. Each distinct text is compiled separately, so shapes belong in `integers`. */
   readonly code: string;
+  /** Any `enable` directives that the code needs. They must come before all declarations. */
+  readonly directives?: string;
   readonly reads: Readonly<Record<string, View>>;
   /** The kernel may also read these. None of them may share its storage with another view. */
   readonly writes: Readonly<Record<string, View>>;

@@ -95,7 +95,7 @@ export class Launcher {
     const key = `${describe(reads)};${describe(writes)};${Object.keys(integers)};${Object.keys(floats)}`;
     if (!this.#sources.has(code)) this.#sources.set(code, new Map());
     const variants = this.#sources.get(code)!;
-    if (!variants.has(key)) variants.set(key, declare(kernel) + code);
+    if (!variants.has(key)) variants.set(key, (kernel.directives ?? "") + declare(kernel) + code);
     return variants.get(key)!;
   }
 

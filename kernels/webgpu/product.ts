@@ -1,7 +1,7 @@
 /**
  * Writes the WGSL that multiplies one workgroup's tile, for the matrix product and for the probe. It is the usual
  * scheme: the workgroup stages a slice of both factors in its shared memory, and each thread accumulates 4 × 4 blocks
- * of the result in registers.
+ * of the result in registers. Factors are loaded and staged as vectors of four numbers.
  */
 import type { ProductTiling } from "./candidates.ts";
 import { OUTER, repeat } from "./wgsl.ts";
@@ -27,7 +27,7 @@ export function productBytes({ rows, columns, depth }: ProductTiling): number {
  * - `staged` is the workgroup memory. It is free for other uses before and after `multiply`.
  */
 export function productCode(tiling: ProductTiling): string {
-  const { rows, columns, depth, perThread, prefetch } = tiling;
+  const { rows, columns, depth, perThread, prefetch, unrolled } = tiling;
   const blocksPerSide = perThread / 4;
   const blocks = blocksPerSide ** 2;
   const threadRows = rows / perThread;
@@ -46,11 +46,20 @@ export function productCode(tiling: ProductTiling): string {
       ${repeat(blocksPerSide, (j) => readB(line, j))}
       ${repeat(blocks, (q) => `c${q} += outer(a${Math.floor(q / blocksPerSide)}, b${q % blocksPerSide});`)}
     }`;
-  const unroll = prefetch ? 4 : 1;
+  const multiplySlice = unrolled
+    ? repeat(depth, (line) => multiplyLine(`${line}`))
+    : `for (var line = 0; line < ${depth}; line++) ${multiplyLine("line")}`;
   return `${OUTER}
     const BLOCKS = ${blocks};
     struct Factor { position: i32, outer_stride: i32, inner_stride: i32, count: i32 }
     var<workgroup> staged: array<vec4f, ${productBytes(tiling) / 16}>;
+    fn long_stride(factor: Factor) -> i32 {
+      return select(factor.inner_stride, factor.outer_stride, factor.inner_stride == 1);
+    }
+    // Whether a factor fills its side of the tile, and each of its blocks can be read by four loads of a vector.
+    fn is_aligned(factor: Factor, extent: i32) -> bool {
+      return factor.count >= extent && ((factor.position | long_stride(factor)) & 3) == 0;
+    }
     ${a.functions}
     ${b.functions}
     fn thread_position(thread: i32) -> vec2i {
@@ -73,9 +82,7 @@ export function productCode(tiling: ProductTiling): string {
         ${b.stage}
         workgroupBarrier();
         ${prefetch ? fetchBoth(`k + ${depth}`) : ""}
-        for (var line = 0; line < ${depth}; line += ${unroll}) {
-          ${repeat(unroll, (i) => multiplyLine(`(line + ${i})`))}
-        }
+        ${multiplySlice}
         workgroupBarrier();
       }
       return array<mat4x4f, BLOCKS>(${repeat(blocks, (q) => `c${q},`)});
@@ -111,14 +118,21 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
       const code = statement(`${name}_register${load}`, `${name}_corner${load}`);
       return blocks < threads ? `if (u32(${blockNumber(load)}) < ${blocks}) { ${code} }` : code;
     });
+  const fetchWithChecks = (k: string): string =>
+    eachLoad((register, corner) => `${register} = ${name}_fetch(${corner}, ${name}_factor, ${k}, depth);`);
+  const fetchAligned = (k: string): string =>
+    eachLoad((register, corner) => `${register} = ${name}_fetch_aligned(${corner}, ${name}_factor, ${k});`);
+  // The test is the same for all threads, and within a large product it fails only at the edges.
+  const fetchEither = (k: string): string => `
+    if (${name}_is_aligned && ${k} + ${tiling.depth} <= depth) { ${fetchAligned(k)} } else { ${fetchWithChecks(k)} }`;
   const mask = vectorsPerLine - 1;
   const shift = Math.log2(vectorsPerLine);
   return {
-    variables: repeat(loadsPerThread, (load) => `
-      let ${name}_corner${load} = ${name}_corner(${blockNumber(load)}, ${name}_factor);
-      var ${name}_register${load} = mat4x4f();`),
-    fetch: (k) =>
-      eachLoad((register, corner) => `${register} = ${name}_fetch(${corner}, ${name}_factor, ${k}, depth);`),
+    variables: `let ${name}_is_aligned = is_aligned(${name}_factor, ${extent});` +
+      repeat(loadsPerThread, (load) => `
+        let ${name}_corner${load} = ${name}_corner(${blockNumber(load)}, ${name}_factor);
+        var ${name}_register${load} = mat4x4f();`),
+    fetch: tiling.unrolled ? fetchEither : fetchWithChecks,
     stage: eachLoad((register, corner) => `${name}_stage(${corner}, ${name}_factor, ${register});`),
     functions: `
       // Returns where block n starts on the outer and the inner axis. If the inner axis is contiguous, two adjacent
@@ -132,8 +146,12 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
         let position = factor.position + at.x * factor.outer_stride + (k + at.y) * factor.inner_stride;
         let remaining = vec2i(factor.count, depth - k) - at;
         let counts = select(remaining.yx, remaining, inner_is_contiguous);
-        let stride = select(factor.inner_stride, factor.outer_stride, inner_is_contiguous);
-        return ${name}_block(position, stride, counts.x, counts.y);
+        return ${name}_block(position, long_stride(factor), counts.x, counts.y);
+      }
+      fn ${name}_fetch_aligned(at: vec2i, factor: Factor, k: i32) -> mat4x4f {
+        let first = (factor.position + at.x * factor.outer_stride + (k + at.y) * factor.inner_stride) >> 2;
+        let step = long_stride(factor) >> 2;
+        return mat4x4f(${repeat(4, (row) => `${name}_load4(first + ${row} * step),`)});
       }
       fn ${name}_stage(at: vec2i, factor: Factor, fetched: mat4x4f) {
         var block = fetched;

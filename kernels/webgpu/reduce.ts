@@ -1,5 +1,6 @@
 import { sizeOf } from "../../base/array.ts";
 import type { Reduction } from "../operations.ts";
+import { type Expression, expressionKernel } from "./expression.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { ELEMENT_COST } from "./queue.ts";
@@ -38,11 +39,14 @@ const FOLDS: Record<Reduction, Fold> = {
 /** The elements that a thread reduces in one dispatch. */
 const MAX_ELEMENTS_PER_THREAD = 1024;
 
-/** Records `Graph.reduce`. If the axis takes several dispatches, `state` carries each output's pair between them. */
+/**
+ * Records `Graph.reduce` of an expression whose arrays all have this `shape`. If the axis takes several dispatches,
+ * `state` carries each output's pair between them.
+ */
 export function reduce(
   gpu: Launcher,
   out: Storage,
-  x: Storage,
+  x: Expression<Storage>,
   shape: readonly number[],
   { fn, axis }: { fn: Reduction; axis: number },
 ): void {
@@ -52,6 +56,7 @@ export function reduce(
   // Along an axis with a long stride, small teams keep reads coalesced: adjacent threads then work on adjacent outputs.
   const team = Math.min(teamSizeFor(length), inner < 32 ? THREADS : 4);
   const { element, identity, combine, result } = FOLDS[fn];
+  const values = expressionKernel(x, (storage) => ({ storage, strides: [length * inner, 1, inner] }));
   using state = gpu.floats(2 * outer * inner);
   gpu.launch({
     axes: [{ length: outer }, { length: inner }, {
@@ -61,24 +66,24 @@ export function reduce(
     }],
     workgroups: ([outer, inner]) => Math.ceil(outer * inner * team / THREADS),
     cost: ELEMENT_COST,
-    reads: { x: { storage: x, strides: [length * inner, 1, inner] } },
+    reads: values.reads,
     writes: {
       out: { storage: out, strides: [inner, 1] },
       state: { storage: state, strides: [2 * inner, 2], vectorLength: 2 },
     },
-    integers: { team },
-    code: `${teamReduction("fold", combine)}
+    integers: { team, ...values.integers },
+    floats: values.floats,
+    code: `${values.code} ${teamReduction("fold", combine)}
       fn element(value: f32, position: f32) -> vec2f { return ${element}; }
       fn identity(value: f32, position: f32) -> vec2f { return ${identity}; }
       ${entryPoint(THREADS)} {
         let index = unravel((group * ${THREADS} + thread) / p.team, vec4i(p.size.xy, 1, 1));
         let lane = thread & (p.team - 1);
         let length = select(0, p.size.z, index.x < p.size.x);
-        let at = x_at(index);
         var partial = vec2f();
-        if (length > 0) { partial = identity(x[at], f32(p.start.z)); }
+        if (length > 0) { partial = identity(evaluate(index), f32(p.start.z)); }
         for (var i = lane; i < length; i += p.team) {
-          partial = fold_pair(partial, element(x[at + i * p.x_strides.z], f32(p.start.z + i)));
+          partial = fold_pair(partial, element(evaluate(index + vec4i(0, 0, i, 0)), f32(p.start.z + i)));
         }
         var total = fold(thread, partial);
         if (lane > 0 || length == 0) { return; }

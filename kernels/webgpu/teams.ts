@@ -1,7 +1,7 @@
 /**
  * Helpers for kernels that reduce vectors. A "team" is the threads of a workgroup that share one vector. A short vector
- * gets a small team, so that one workgroup takes many vectors. Teams work through shared memory, because Deno does not
- * compile WGSL's subgroup operations.
+ * gets a small team, so that one workgroup takes many vectors. Teams work through shared memory. Subgroup operations
+ * would add in an order that depends on the device, and gain little where memory is the limit.
  */
 import { sizeOf } from "../../base/array.ts";
 import type { Kernel } from "./kernel.ts";

@@ -2,16 +2,28 @@
 import { Random } from "../../base/random.ts";
 import { attention, TUNED_HEAD_SIZE } from "./attention.ts";
 import { attentionBytes, attentionCode, attentionThreads } from "./attention_code.ts";
-import { ATTENTION_TILINGS, type AttentionTiling, PRODUCT_TILINGS, type ProductTiling } from "./candidates.ts";
-import { FORMULAS, map } from "./elementwise.ts";
+import {
+  ATTENTION_TILINGS,
+  type AttentionTiling,
+  INTEGER_TILINGS,
+  type IntegerTiling,
+  PRODUCT_TILINGS,
+  type ProductTiling,
+} from "./candidates.ts";
+import { map } from "./elementwise.ts";
+import { FORMULAS } from "./expression.ts";
 import { gemm, gemmCode, type Matrices, matricesOf } from "./gemm.ts";
+import { integerProduct, integerProductBytes, integerProductCode, ROW_TRAILER_BYTES } from "./integer_product.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { probe } from "./probe.ts";
 import { productBytes, productThreads } from "./product.ts";
+import { packActivations } from "./vectors.ts";
 
 /** One tunable kernel: its candidate tilings, and how to try one. */
 export interface Trial<Tiling> {
+  /** The kernel's name in messages. */
+  readonly kernel: string;
   /** The first candidate is the default tiling. */
   readonly candidates: readonly Tiling[];
   /** The name under which a tiling is reported and cached. */
@@ -19,6 +31,8 @@ export interface Trial<Tiling> {
   /** The code of the main shader, which is the one that is timed. */
   code(tiling: Tiling): string;
   workgroupBytes(tiling: Tiling): number;
+  /** The optional feature of WebGPU that a tiling needs, if any. */
+  feature?(tiling: Tiling): string | undefined;
   /** Records the main shader on shapes that do not fill whole tiles, and returns the results to compare. */
   checkMain(gpu: Launcher, tiling: Tiling): Storage[];
   /** Does the same for the other shaders that use the tiling. A driver may miscompile any one of them. */
@@ -29,29 +43,34 @@ export interface Trial<Tiling> {
 
 /** The m, n and k of the products that are compared. None is a multiple of a tile's side, or even of 4. */
 const RAGGED_SIZES = [141, 135, 75];
+/** Sizes whose inner tiles take the path for aligned tiles, and whose edges take the other. */
+const ALIGNED_SIZES = [140, 136, 76];
+
+/** The quantizer of the integer products that are compared. It has the most bits that the kernel takes. */
+const QUANTIZER = { bits: 7, clip: 1 };
 
 export const PRODUCT_TRIAL: Trial<ProductTiling> = {
+  kernel: "matrix product",
   candidates: PRODUCT_TILINGS,
   name(tiling) {
-    const suffix = tiling.prefetch ? ", prefetch" : "";
+    const suffix = namesOf({ prefetch: tiling.prefetch, unrolled: tiling.unrolled });
     return `${tiling.rows}×${tiling.columns}×${tiling.depth}, ${productThreads(tiling)} threads${suffix}`;
   },
   code: (tiling) => gemmCode(tiling, false),
   workgroupBytes: productBytes,
   checkMain(gpu, tiling) {
-    const [m, n, k] = RAGGED_SIZES;
-    const left = noise(gpu, m * k);
-    const right = noise(gpu, k * n);
-    return [false, true].map((transposed) => {
-      const out = gpu.floats(m * n);
-      const a = matricesOf(left, transposed ? [k, m] : [m, k], transposed);
-      const b = matricesOf(right, transposed ? [n, k] : [k, n], transposed);
-      gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b }, tiling);
-      return out;
-    });
+    return [RAGGED_SIZES, ALIGNED_SIZES].flatMap(([m, n, k]) =>
+      [false, true].map((transposed) => {
+        const out = gpu.floats(m * n);
+        const a = matricesOf(noise(gpu, m * k), transposed ? [k, m] : [m, k], transposed);
+        const b = matricesOf(noise(gpu, k * n), transposed ? [n, k] : [k, n], transposed);
+        gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b }, tiling);
+        return out;
+      })
+    );
   },
   checkVariants(gpu, tiling) {
-    const [m, n, k] = RAGGED_SIZES;
+    const [m, n, k] = ALIGNED_SIZES;
     const left = noise(gpu, m * k);
     const right = noise(gpu, k * n);
 
@@ -80,8 +99,13 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
 };
 
 export const ATTENTION_TRIAL: Trial<AttentionTiling> = {
+  kernel: "attention",
   candidates: ATTENTION_TILINGS,
-  name: (tiling) => `${tiling.queries} queries, ${attentionThreads(tiling)} threads`,
+  name(tiling) {
+    const suffix = namesOf({ unrolled: tiling.unrolled, subgroups: tiling.subgroups });
+    return `${tiling.queries} queries, ${attentionThreads(tiling)} threads${suffix}`;
+  },
+  feature: ({ subgroups }) => (subgroups ? "subgroups" : undefined),
   code: (tiling) => attentionCode(tiling, TUNED_HEAD_SIZE, false),
   workgroupBytes: attentionBytes,
   checkMain: (gpu, tiling) => [raggedAttention(gpu, tiling, { size: TUNED_HEAD_SIZE - 6, masked: false })],
@@ -95,6 +119,35 @@ export const ATTENTION_TRIAL: Trial<AttentionTiling> = {
   },
 };
 
+export const INTEGER_TRIAL: Trial<IntegerTiling> = {
+  kernel: "integer product",
+  candidates: INTEGER_TILINGS,
+  name: ({ side, variant, unrolled }) => `${side}×${side}, ${variant}${namesOf({ unrolled })}`,
+  code: integerProductCode,
+  workgroupBytes: integerProductBytes,
+  feature: ({ variant }) => (variant === "f16" ? "shader-f16" : undefined),
+  checkMain(gpu, tiling) {
+    const [m, n, k] = ALIGNED_SIZES;
+    const activations = gpu.memory.allocate(m * (k + ROW_TRAILER_BYTES));
+    packActivations(gpu, activations, noise(gpu, m * k), [m, k], QUANTIZER);
+    const random = new Random(0, "tuning codes");
+    const codes = gpu.memory.upload(new Uint8Array(k * n).map(() => random.below(129) - 64));
+    const out = gpu.floats(m * n);
+    integerProduct(gpu, { out, activations, codes, scales: noise(gpu, n) }, [m, n, k], QUANTIZER.bits, tiling);
+    return [out];
+  },
+  checkVariants: () => [],
+  benchmark(gpu, tiling, out, x, size) {
+    // Any bytes will do as codes, and the array has four times as many as each factor needs.
+    integerProduct(gpu, { out, activations: x, codes: x, scales: x }, [size, size, size], QUANTIZER.bits, tiling);
+  },
+};
+
+/** Lists the names of the switches that are on, each after a comma. */
+function namesOf(switches: Record<string, boolean>): string {
+  return Object.keys(switches).filter((name) => switches[name]).map((name) => `, ${name}`).join("");
+}
+
 /**
  * Makes a random matrix `[size, size]` on the device, as the outer product of a vector. Zeros would not do: they draw
  * less power, and so run faster than real data.
@@ -104,7 +157,8 @@ export function randomSquare(gpu: Launcher, size: number): Storage {
   const out = gpu.floats(size * size);
   const column = { storage: vector, strides: [1, 0] };
   const row = { storage: vector, strides: [0, 1] };
-  map(gpu, FORMULAS.mul, [size, size], { storage: out, strides: [size, 1] }, [column, row]);
+  const product = { inputs: [column, row], formulas: [{ code: FORMULAS.mul, operands: [0, 1] }] };
+  map(gpu, product, [size, size], { storage: out, strides: [size, 1] });
   return out;
 }
 

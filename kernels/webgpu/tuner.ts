@@ -1,4 +1,4 @@
-/** Finds the fastest tilings of the product and of attention, by timing the candidates on a device. */
+/** Finds the fastest tilings of the products and of attention, by timing the candidates on a device. */
 import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
 import { DeviceFull } from "../backend.ts";
@@ -6,7 +6,7 @@ import { DEFAULT_TILINGS } from "./candidates.ts";
 import { Launcher, type Limits } from "./launcher.ts";
 import { type Clock, Pacer } from "./pace.ts";
 import { newCounters } from "./queue.ts";
-import { ATTENTION_TRIAL, PRODUCT_TRIAL, randomSquare, type Trial } from "./trials.ts";
+import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL, randomSquare, type Trial } from "./trials.ts";
 
 /** A kernel's fastest tiling. */
 export interface Choice {
@@ -17,7 +17,13 @@ export interface Choice {
 }
 
 /** The choice for each kernel that is tuned. */
-export type Choices = Readonly<Record<"product" | "attention", Choice>>;
+export interface Choices {
+  readonly product: Choice;
+  readonly attention: Choice;
+  readonly integerProduct?: Choice;
+  /** For each variant that was dropped, a clause that names it and its fault. */
+  readonly dropped?: readonly string[];
+}
 
 /** The device to time on, with its limits and a clock. */
 export interface TunerSetup {
@@ -49,24 +55,46 @@ type Check = "checkMain" | "checkVariants";
 /** Returns the fastest tilings, or undefined if the device is short of memory or cannot run even the default ones. */
 export async function measure(setup: TunerSetup): Promise<Choices | undefined> {
   try {
-    const product = await findFastest(setup, PRODUCT_TRIAL);
-    const attention = await findFastest(setup, ATTENTION_TRIAL);
-    return { product, attention };
+    const dropped: string[] = [];
+    const onDrop = (fault: string): number => dropped.push(fault);
+    const product = await findFastest(setup, PRODUCT_TRIAL, onDrop);
+    const attention = await findFastest(setup, ATTENTION_TRIAL, onDrop);
+    const integerProduct = await findFastest(setup, INTEGER_TRIAL, onDrop);
+    return { product, attention, integerProduct, dropped };
   } catch (error) {
     if (error instanceof RunError) return undefined;
     throw error;
   }
 }
 
-/** The candidates that a device with these limits can run. */
-export function supportedTilings<Tiling>(trial: Trial<Tiling>, limits: GPUSupportedLimits): Tiling[] {
-  return trial.candidates.filter((tiling) => trial.workgroupBytes(tiling) <= limits.maxComputeWorkgroupStorageSize!);
+/** The candidates that a device with these limits and features can run. */
+export function supportedTilings<Tiling>(
+  trial: Trial<Tiling>,
+  { limits, features }: Pick<GPUDevice, "limits" | "features">,
+): Tiling[] {
+  const fits = (tiling: Tiling): boolean => trial.workgroupBytes(tiling) <= limits.maxComputeWorkgroupStorageSize!;
+  return trial.candidates.filter((tiling) => fits(tiling) && hasFeatureFor(trial, tiling, features));
 }
 
-/** Finds the fastest tiling that gives the same bytes as the default one. */
-async function findFastest<Tiling>(setup: TunerSetup, trial: Trial<Tiling>): Promise<Choice> {
+/** Whether a device has any optional feature that a tiling needs. */
+export function hasFeatureFor<Tiling>(trial: Trial<Tiling>, tiling: Tiling, features: GPUSupportedFeatures): boolean {
+  const feature = trial.feature?.(tiling);
+  return feature === undefined || features.has(feature as GPUFeatureName);
+}
+
+/** Finds the fastest tiling that gives the same bytes as the default one. `onDrop` hears of each that does not. */
+async function findFastest<Tiling>(
+  setup: TunerSetup,
+  trial: Trial<Tiling>,
+  onDrop: (fault: string) => void,
+): Promise<Choice> {
+  const passes = async (candidate: Candidate<Tiling>, check: Check, expected: Buffer): Promise<boolean> => {
+    const fault = await candidate.faultIn(check, expected);
+    if (fault) onDrop(`The variant "${trial.name(candidate.tiling)}" of the ${trial.kernel} kernel ${fault}`);
+    return fault === undefined;
+  };
   const deadline = setup.clock() + TIME_LIMIT_MS;
-  const [defaultTiling, ...otherTilings] = supportedTilings(trial, setup.device.limits);
+  const [defaultTiling, ...otherTilings] = supportedTilings(trial, setup.device);
   await using baseline = new Candidate(setup, trial, defaultTiling);
   const expectedMain = await baseline.resultsOf("checkMain");
   const { size, repeats } = await sizeMeasurement(baseline);
@@ -82,7 +110,7 @@ async function findFastest<Tiling>(setup: TunerSetup, trial: Trial<Tiling>): Pro
   for (const tiling of otherTilings) {
     if (setup.clock() > deadline) break;
     const candidate = candidates.use(new Candidate(setup, trial, tiling));
-    if (!await candidate.passes("checkMain", expectedMain)) continue;
+    if (!await passes(candidate, "checkMain", expectedMain)) continue;
     const bestMs = ranking[0]?.milliseconds ?? baselineMs;
     const milliseconds = await candidate.time(size, repeats, GIVE_UP_RATIO * bestMs);
     if (milliseconds < baselineMs) ranking.push({ candidate, milliseconds });
@@ -93,7 +121,7 @@ async function findFastest<Tiling>(setup: TunerSetup, trial: Trial<Tiling>): Pro
   let expectedVariants: Buffer | undefined;
   for (const { candidate, milliseconds } of ranking) {
     expectedVariants ??= await baseline.resultsOf("checkVariants");
-    if (await candidate.passes("checkVariants", expectedVariants)) return choiceOf(candidate.tiling, milliseconds);
+    if (await passes(candidate, "checkVariants", expectedVariants)) return choiceOf(candidate.tiling, milliseconds);
   }
   return choiceOf(defaultTiling, baselineMs);
 }
@@ -122,13 +150,13 @@ class Candidate<Tiling> implements AsyncDisposable {
     });
   }
 
-  /** Whether the check's shaders compile and give the `expected` bytes. */
-  async passes(check: Check, expected: Buffer): Promise<boolean> {
+  /** Says what is wrong, unless the check's shaders run and give the `expected` bytes. */
+  async faultIn(check: Check, expected: Buffer): Promise<string | undefined> {
     try {
-      return expected.equals(await this.resultsOf(check));
+      return expected.equals(await this.resultsOf(check)) ? undefined : "gives other results than the default";
     } catch (error) {
       if (error instanceof DeviceFull || !(error instanceof RunError)) throw error;
-      return false;
+      return "fails to compile or to run";
     }
   }
 

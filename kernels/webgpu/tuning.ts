@@ -1,7 +1,7 @@
 /** Finds an adapter's fastest tilings, in the cache if that is still valid and otherwise by measuring. */
 import { DEFAULT_TILINGS, type Tilings } from "./candidates.ts";
-import { ATTENTION_TRIAL, PRODUCT_TRIAL, type Trial } from "./trials.ts";
-import { type Choice, type Choices, measure, supportedTilings, type TunerSetup } from "./tuner.ts";
+import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL, type Trial } from "./trials.ts";
+import { type Choice, type Choices, hasFeatureFor, measure, supportedTilings, type TunerSetup } from "./tuner.ts";
 import { driverStamps, readCache, writeCache } from "./tuning_cache.ts";
 import { declare } from "./wgsl.ts";
 
@@ -14,7 +14,7 @@ export interface Tuning extends Choices {
 /** The adapter's tuning, or undefined if it cannot be measured. A device is opened only to measure. */
 export async function tune(
   adapter: GPUAdapter,
-  setup: Omit<TunerSetup, "device">,
+  setup: Omit<TunerSetup, "device"> & Pick<GPUDevice, "features">,
   openDevice: () => Promise<GPUDevice>,
   folder: string | undefined,
 ): Promise<Tuning | undefined> {
@@ -26,11 +26,17 @@ export async function tune(
     declare({ reads: { x: { layout: "blocks" } }, writes: {} }),
     PRODUCT_TRIAL.candidates.map(PRODUCT_TRIAL.code),
     ATTENTION_TRIAL.candidates.map(ATTENTION_TRIAL.code),
+    INTEGER_TRIAL.candidates.map((tiling) => INTEGER_TRIAL.code(tiling)),
   ]);
-  const cached = readCache(folder, key) as Partial<Record<keyof Choices, Partial<Choice>>> | null | undefined;
-  const product = validChoice(PRODUCT_TRIAL, adapter.limits, cached?.product);
-  const attention = validChoice(ATTENTION_TRIAL, adapter.limits, cached?.attention);
-  if (product && attention) return { product, attention, cached: true };
+  const cached = readCache(folder, key) as Partial<Choices> | null | undefined;
+  const abilities = { limits: adapter.limits, features: setup.features };
+  const product = validChoice(PRODUCT_TRIAL, abilities, cached?.product);
+  const attention = validChoice(ATTENTION_TRIAL, abilities, cached?.attention);
+  const integerProduct = validChoice(INTEGER_TRIAL, abilities, cached?.integerProduct);
+  const dropped = cached?.dropped;
+  if (product && attention && integerProduct && Array.isArray(dropped)) {
+    return { product, attention, integerProduct, dropped, cached: true };
+  }
 
   // A faulty candidate may cause the loss of the device, so tuning has a device of its own.
   const device = await openDevice();
@@ -40,23 +46,24 @@ export async function tune(
   return { ...choices, cached: false };
 }
 
-/** Looks up the tilings that `choices` name. Without choices it returns the defaults. */
-export function tilingsOf(choices: Choices | undefined): Tilings {
+/** Looks up the tilings that `choices` name. A default stands in for any that is absent, or lacks its feature. */
+export function tilingsOf(choices: Choices | undefined, features: GPUSupportedFeatures): Tilings {
   const findTiling = <Tiling>(trial: Trial<Tiling>, choice?: Choice): Tiling | undefined =>
-    trial.candidates.find((tiling) => trial.name(tiling) === choice?.tiling);
+    trial.candidates.find((tiling) => trial.name(tiling) === choice?.tiling && hasFeatureFor(trial, tiling, features));
   return {
     product: findTiling(PRODUCT_TRIAL, choices?.product) ?? DEFAULT_TILINGS.product,
     attention: findTiling(ATTENTION_TRIAL, choices?.attention) ?? DEFAULT_TILINGS.attention,
+    integerProduct: findTiling(INTEGER_TRIAL, choices?.integerProduct) ?? DEFAULT_TILINGS.integerProduct,
   };
 }
 
 /** Returns a cached choice if it names a tiling that the adapter supports and has a sensible rate. */
 function validChoice<Tiling>(
   trial: Trial<Tiling>,
-  limits: GPUSupportedLimits,
+  device: Pick<GPUDevice, "limits" | "features">,
   cached?: Partial<Choice>,
 ): Choice | undefined {
-  const tiling = supportedTilings(trial, limits).map(trial.name).find((name) => name === cached?.tiling);
+  const tiling = supportedTilings(trial, device).map(trial.name).find((name) => name === cached?.tiling);
   const rate = cached?.rate ?? NaN;
   return tiling && Number.isFinite(rate) && rate > 0 ? { tiling, rate } : undefined;
 }

@@ -1,8 +1,10 @@
 import { type Quantizer, SMALLEST_SCALE } from "../operations.ts";
+import { ROW_TRAILER_BYTES } from "./integer_product.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
-import { EACH_ELEMENT, vectorKernel } from "./teams.ts";
+import { EACH_ELEMENT, type VectorKernel, vectorKernel } from "./teams.ts";
+import { repeat } from "./wgsl.ts";
 
 /** Records `Graph.norm`. */
 export function norm(
@@ -29,13 +31,55 @@ export function norm(
   gpu.launch(vectorKernel({ x, shape, passes: 3, body, writes: { out: vectorsOf(out, shape) }, ...parameters }));
 }
 
-/** Records `Graph.quantize`, by the formulas that `Quantizer` states. */
+/** Records `Graph.quantize`. */
 export function quantize(
   gpu: Launcher,
   out: Storage,
   x: Storage,
   shape: readonly number[],
   quantizer: Quantizer,
+): void {
+  const store = `${EACH_ELEMENT} { out[out_at(index) + i] = ${centredCodeOf("x[at + i]")} * scale; }`;
+  launchQuantizer(gpu, { x, shape, writes: { out: vectorsOf(out, shape) } }, quantizer, store);
+}
+
+/**
+ * Quantizes the rows of `x` `[rows, width]` for `integerProduct`. A row of `out` has each code less the zero point as
+ * an int8, and then `ROW_TRAILER_BYTES` that start with the row's scale.
+ */
+export function packActivations(
+  gpu: Launcher,
+  out: Storage,
+  x: Storage,
+  shape: readonly number[],
+  quantizer: Quantizer,
+): void {
+  const addByte = (byte: number): string =>
+    `word |= (bitcast<u32>(i32(${centredCodeOf(`x[at + 4 * i + ${byte}]`)})) & 255u) << ${8 * byte}u;`;
+  const store = `
+    for (var i = lane; 4 * i < width; i += p.team) {
+      var word = 0u;
+      ${repeat(4, addByte)}
+      out[out_at(index) + i] = word;
+    }
+    if (lane == 0 && width > 0) { out[out_at(index) + (width >> 2)] = bitcast<u32>(scale); }`;
+  const rows: View = { ...vectorsOf(out, [(shape[1] + ROW_TRAILER_BYTES) / 4]), layout: "words" };
+  launchQuantizer(gpu, { x, shape, writes: { out: rows } }, quantizer, store);
+}
+
+/** The WGSL for the code of a `value` less the zero point. */
+function centredCodeOf(value: string): string {
+  return `(clamp(round(${value} / scale) + zero, 0, p.max_code) - zero)`;
+}
+
+/**
+ * Finds each vector's `scale` and `zero` by the formulas that `Quantizer` states, and then runs the WGSL in `store`.
+ */
+function launchQuantizer(
+  gpu: Launcher,
+  arrays: Pick<VectorKernel, "x" | "shape" | "writes">,
+  quantizer: Quantizer,
+  store: string,
 ): void {
   const floats: Record<string, number> = { clip: quantizer.clip, max_code: 2 ** quantizer.bits - 1 };
   const stdDevs = quantizer.clipStdDevs;
@@ -51,12 +95,8 @@ export function quantize(
     ${stdDevs ? limitToStdDevs : ""}
     let scale = max((range.y - range.x) / p.max_code, ${SMALLEST_SCALE});
     let zero = round(-range.x / scale);
-    ${EACH_ELEMENT} {
-      let code = clamp(round(x[at + i] / scale) + zero, 0, p.max_code);
-      out[out_at(index) + i] = (code - zero) * scale;
-    }`;
-  const passes = stdDevs ? 3 : 2;
-  gpu.launch(vectorKernel({ x, shape, passes, body, writes: { out: vectorsOf(out, shape) }, floats }));
+    ${store}`;
+  gpu.launch(vectorKernel({ ...arrays, passes: stdDevs ? 3 : 2, body, floats }));
 }
 
 /** Views an array as a list of the vectors along its last axis. */

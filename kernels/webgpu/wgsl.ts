@@ -12,7 +12,7 @@ type Declared =
  * - `p.size` and `p.start` are the tile's size, and its corner in the whole index space.
  * - `p.NAME` is each of the kernel's integers and floats.
  * - Each view `x` has the array `x`, its strides `p.x_strides`, and `x_at(index)`, the position of an index in `x`.
- * - A view with a layout also has `x_block(position, stride, rows, columns)`, which reads four rows of four consecutive
+ * - A view in blocks also has `x_block(position, stride, rows, columns)`, which reads four rows of four consecutive
  *   elements. Elements beyond `rows` and `columns` are zeros.
  * - `unravel(flat, size)` is the index of the `flat`th point of a box, in row-major order.
  */
@@ -28,7 +28,7 @@ export function declare({ reads, writes, integers = {}, floats = {} }: Declared)
     @group(0) @binding(${i + 1})
     var<storage, ${name in writes ? "read_write" : "read"}> ${name}: array<${layout ? ELEMENT_TYPE[layout] : "f32"}>;
     fn ${name}_at(index: vec4i) -> i32 { return p.${name}_offset + dot(index, p.${name}_strides); }
-    ${layout ? blockReader(name, layout) : ""}`);
+    ${layout?.endsWith("blocks") ? blockReader(name, layout) : ""}`);
   return `
     struct Parameters { size: vec4i, start: vec4i, ${fields.join(", ")} }
     @group(0) @binding(0) var<uniform> p: Parameters;
@@ -80,7 +80,7 @@ export function memoized<Variant extends unknown[]>(write: (...variant: Variant)
 export const OUTER = `
   fn outer(a: vec4f, b: vec4f) -> mat4x4f { return mat4x4f(a * b.x, a * b.y, a * b.z, a * b.w); }`;
 
-const ELEMENT_TYPE: Record<Layout, string> = { "blocks": "vec4f", "i8 blocks": "u32" };
+const ELEMENT_TYPE: Record<Layout, string> = { "blocks": "vec4f", "i8 blocks": "u32", "words": "u32" };
 
 /** Declares `NAME_block`. A row that is aligned takes one load of four elements, and any other is spliced from two. */
 function blockReader(name: string, layout: Layout): string {

@@ -1,54 +1,44 @@
 import { discard, type NdArray, type TypedArray } from "../../base/array.ts";
-import { InputError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import type { Repository } from "../../formats/hub/repository.ts";
-import { SafetensorsFile, type TensorInfo } from "../../formats/safetensors.ts";
-import { type Config, readConfig } from "../config.ts";
+import { type RowRange, SafetensorsFile, type TensorInfo } from "../../formats/safetensors.ts";
+import type { Config } from "../config.ts";
 import type { Model } from "../decoder.ts";
-import type { Description } from "../families/family.ts";
 import type { Layout } from "../families/layout.ts";
-import { withTextKeys } from "../families/nested.ts";
-import { describeConfig } from "../families/registry.ts";
+import { withoutTowers, withTextKeys } from "../families/nested.ts";
 import { type MergePlan, planMerge } from "./adapter_tensors.ts";
+import { describeBase, type DescribedConfig } from "./description.ts";
 import { mergeAdapter } from "./merge.ts";
 import type { ModelFiles } from "./model_files.ts";
-import { listNames, withoutWrappers } from "./names.ts";
-import { readSource, rowRanges } from "./reader.ts";
+import { listNames, outsideLanguageModel } from "./names.ts";
+import type { BlockSize } from "./quantized/config.ts";
+import { decodeTensors, type SourceQuantization } from "./quantized/decode.ts";
+import { readSource, readSourceHalves, rowRanges } from "./reader.ts";
+import { isSavedByMlx } from "./saved_by_mlx.ts";
+import { checkExpertCount, checkSizes } from "./sizes.ts";
 import { matchTensors } from "./tensors.ts";
+import { refuseUnfinished } from "./unfinished.ts";
 import { openShards, warnOfIgnoredShards } from "./weight_files.ts";
 
-/** An open Hugging Face checkpoint. Any LoRA adapter is merged into the weights as they are read. */
+/** An open Hugging Face checkpoint. Weights are decoded if they are quantized, and merged with any LoRA adapter. */
 export interface Checkpoint extends Model, Disposable {
   /** The paths of the weight files, sorted by name, followed by the adapter's file. */
   readonly files: string[];
+  /** The config of the decoded model, which names no quantization. */
   readonly config: Config;
-  /** The names of the modules in this checkpoint. */
+  /** How the stored weights are quantized. It is absent if they are all floats. */
+  readonly sourceQuantization?: SourceQuantization;
+  /** If they are quantized, the sizes of the blocks that share a scale. The files alone may leave those open. */
+  readonly scaleBlockSizes?: readonly BlockSize[];
+  /** The names of the modules in this checkpoint, or those that transformers gives them if MLX has saved it. */
   readonly layout: Layout;
   /**
    * The tensors outside the language model, such as a vision tower's, by their names without wrappers like `module.`.
    */
-  readonly others: ReadonlyMap<string, TensorInfo & { read(): Promise<NdArray<TypedArray>> }>;
+  readonly others: ReadonlyMap<string, TensorInfo & { read(rows?: RowRange): Promise<NdArray<TypedArray>> }>;
   /**
    * The changes that the adapter makes, if there is one. Together with the decoder and the files they fix every weight.
    */
   readonly changes?: MergePlan["changes"];
-}
-
-type DescribedConfig = Description & { readonly config: Config };
-
-async function describeBase(repository: Repository): Promise<DescribedConfig> {
-  const path = await repository.find("config.json");
-  if (path === undefined) {
-    throw new InputError(
-      `${repository.name} has no config.json. ` +
-        "Give a model in the format of transformers: config.json, safetensors weights and a tokenizer.",
-    );
-  }
-  return await readConfig(
-    path,
-    `config.json of ${repository.name}`,
-    (config) => ({ ...describeConfig(config), config }),
-  );
 }
 
 function withVocabulary(base: DescribedConfig, vocabulary: number): DescribedConfig {
@@ -62,11 +52,19 @@ function withVocabulary(base: DescribedConfig, vocabulary: number): DescribedCon
 
 /**
  * Describes a model from its config.json and any adapter's header. It reads none of the base's weights, so that an
- * unsupported model or adapter is refused before they are downloaded.
+ * unsupported model or adapter is refused before they are downloaded. With `needsWeights`, it also checks that they
+ * exist, and that their headers agree with the config.
  */
-export async function describeCheckpoint(files: ModelFiles, reporter: Reporter = silent): Promise<DescribedConfig> {
-  const base = await describeBase(files.base ?? files);
-  await warnOfIgnoredShards(files.base ?? files, reporter);
+export async function describeCheckpoint(
+  files: ModelFiles,
+  reporter: Reporter = silent,
+  { needsWeights = false } = {},
+): Promise<DescribedConfig> {
+  const repository = files.base ?? files;
+  const base = await describeBase(repository);
+  if (needsWeights) await checkSizes(repository, base);
+  checkExpertCount(repository, base.decoder);
+  await warnOfIgnoredShards(repository, reporter);
   if (!files.adapter) return base;
   const { vocabulary, untouched } = planMerge(files.adapter, base);
   if (untouched.length > 0) {
@@ -81,9 +79,15 @@ export async function describeCheckpoint(files: ModelFiles, reporter: Reporter =
 export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
   const { base: repository = files, adapter, baseAlone } = files;
   const description = await describeBase(repository);
+  checkExpertCount(repository, description.decoder);
   using opened = new DisposableStack();
   const shards = opened.use(await openShards(repository));
-  const { sources, dtype, tied, layout, others } = await matchTensors(repository.name, description, shards, baseAlone);
+  const { fileOf, quantization, scaleBlockSizes } = await decodeTensors(shards.fileOf, description.quantizationConfig);
+  const hasMlxMetadata = shards.fileOf.values().some(({ metadata }) => metadata.format === "mlx");
+  const savedByMlx = isSavedByMlx(description, fileOf, hasMlxMetadata || quantization?.method === "mlx");
+  const matched = await matchTensors(repository.name, description, fileOf, { baseAlone, savedByMlx });
+  const { sources, dtype, tied, layout, others } = matched;
+  refuseUnfinished(description.decoder, sources, fileOf);
   const base: Model = {
     decoder: { ...description.decoder, tied },
     dtype,
@@ -91,11 +95,15 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
     async read(name, rows) {
       const source = sources.get(name);
       if (!source) throw new RangeError(`${repository.name} has no tensor "${name}".`);
-      return await readSource(shards.fileOf.get(source.name)!, source, rows);
+      return await readSource(fileOf.get(source.name)!, source, rows);
+    },
+    async readHalves(name, rows) {
+      const source = sources.get(name);
+      return source && await readSourceHalves(fileOf.get(source.name)!, source, rows);
     },
     readAhead(names): void {
       const storedNames = new Set(names.flatMap((name) => sources.get(name)?.name ?? []));
-      const namesByFile = Map.groupBy(storedNames, (name) => shards.fileOf.get(name)!);
+      const namesByFile = Map.groupBy(storedNames, (name) => fileOf.get(name)!);
       for (const [file, namesInFile] of namesByFile) file.readAhead(namesInFile);
     },
   };
@@ -106,15 +114,21 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
     const adapterFile = opened.use(await SafetensorsFile.open(adapter.path));
     model = await mergeAdapter(base, adapterFile, plan);
   }
+  const { config } = withVocabulary(description, model.decoder.vocabulary);
   const resources = opened.move();
   return {
     ...model,
     files: adapter ? [...shards.paths, adapter.path] : shards.paths,
-    config: withVocabulary(description, model.decoder.vocabulary).config,
+    config: savedByMlx ? withoutTowers(config, description.decoder.tied) : config,
+    sourceQuantization: quantization,
+    scaleBlockSizes,
     layout,
     others: new Map(others.map((name) => {
-      const file = shards.fileOf.get(name)!;
-      return [withoutWrappers(name), { ...file.tensors.get(name)!, read: () => file.read(name) }];
+      const file = fileOf.get(name)!;
+      return [outsideLanguageModel(name), {
+        ...file.tensors.get(name)!,
+        read: (rows?: RowRange) => file.read(name, rows),
+      }];
     })),
     changes: plan?.changes,
     [Symbol.dispose]: () => resources.dispose(),
@@ -125,6 +139,6 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
 export async function checkWeights(model: Model): Promise<void> {
   for (const [name, shape] of model.shapes) {
     if (name === "head.weight" && model.decoder.tied) continue;
-    for (const rows of rowRanges(shape)) discard(await model.read(name, rows));
+    for (const rows of rowRanges(shape)) discard(await model.readHalves?.(name, rows) ?? await model.read(name, rows));
   }
 }

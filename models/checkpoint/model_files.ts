@@ -4,13 +4,21 @@
 import { join } from "node:path";
 import { InputError, messageOf } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import { openRepository, type Repository, type RepositoryOptions, statOf } from "../../formats/hub/repository.ts";
+import {
+  byPath,
+  type ListedFile,
+  openRepository,
+  type Repository,
+  type RepositoryOptions,
+  statOf,
+} from "../../formats/hub/repository.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { type Config, quote, readConfig } from "../config.ts";
 import { describeConfig } from "../families/registry.ts";
 import { type BaseName, baseOf, describeLora } from "./adapter_config.ts";
 import type { Adapter } from "./adapter_index.ts";
+import { describeBase } from "./description.ts";
 import { listNames } from "./names.ts";
 import { hasWeights } from "./weight_files.ts";
 
@@ -19,7 +27,7 @@ const ADAPTER_WEIGHTS = "adapter_model.safetensors";
 const ADAPTER_PICKLE = "adapter_model.bin";
 
 /** The files that define a vocabulary. If an adapter has any of them, none is taken from its base. */
-const VOCABULARY_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json", "merges.txt"];
+const VOCABULARY_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json", "merges.txt", "tekken.json"];
 
 /** The files that override tokenizer_config.json. If an adapter has that file, none of these is taken from its base. */
 const TOKENIZER_SETTINGS = /^(special_tokens_map\.json|added_tokens\.json|chat_template\.|additional_chat_templates)/;
@@ -137,7 +145,7 @@ async function openBase(
     if (await base.exists(ADAPTER_CONFIG)) {
       throw new InputError("It has an adapter of its own, and only one is merged.");
     }
-    await readConfig((await base.find("config.json"))!, "Its config.json", describeConfig);
+    await describeBase(base, "Its config.json");
     return base;
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
@@ -162,11 +170,18 @@ async function overlay(adapter: Repository, base: Repository): Promise<Repositor
     name: adapter.name,
     find,
     findAll: (files) => Array.fromAsync(files, find),
+    readStart: async (file, length) => await (await repositoryOf(file)).readStart(file, length),
     exists: async (file) => await (await repositoryOf(file)).exists(file),
     async list(folder = ""): Promise<string[]> {
       const adapterFiles = await adapter.list(folder);
       const baseFiles = isHiddenInBase(folder) ? [] : await base.list(folder);
       return [...new Set([...adapterFiles, ...baseFiles])].sort();
+    },
+    async listFiles(): Promise<ListedFile[]> {
+      const adapterFiles = (await adapter.listFiles()).filter(({ path }) => path !== "config.json");
+      const adapterPaths = new Set(adapterFiles.map(({ path }) => path));
+      const baseFiles = (await base.listFiles()).filter(({ path }) => !adapterPaths.has(path) && !isHiddenInBase(path));
+      return [...adapterFiles, ...baseFiles].sort(byPath);
     },
   };
 }
@@ -187,7 +202,7 @@ async function warnIfConfigsDiffer(adapter: Repository, base: Repository, report
  */
 async function summarizeConfig(repository: Repository): Promise<string> {
   const summarize = (config: Config): string => {
-    const { decoder } = describeConfig({ ...config, quantization_config: null });
+    const { decoder } = describeConfig(config);
     return canonicalJson([{ ...decoder, vocabulary: 0 }, config.eos_token_id ?? null]);
   };
   const path = (await repository.find("config.json"))!;

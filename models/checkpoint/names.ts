@@ -15,9 +15,18 @@ const WRAPPERS = new Set([
   "base_layer",
 ]);
 
-/** Returns the name that a tensor would have if nothing had wrapped the model or any part of it. */
+/**
+ * Returns the name that a tensor would have if nothing had wrapped the model or any part of it. Some versions of
+ * transformers repeat `language_model.` each time that they save a multimodal model, and that is undone too.
+ */
 export function withoutWrappers(name: string): string {
-  return name.split(".").filter((part) => !WRAPPERS.has(part)).join(".").replace(/^(base_model\.model\.)+/, "");
+  const unwrapped = name.split(".").filter((part) => !WRAPPERS.has(part)).join(".");
+  return unwrapped.replace(/^(base_model\.model\.)+/, "").replace(/(?<=^|\.)(language_model\.)+/, "language_model.");
+}
+
+/** Returns the usual name of a tensor outside the language model, which a repeated prefix may have moved into it. */
+export function outsideLanguageModel(name: string): string {
+  return withoutNesting(withoutWrappers(name)).replace(/^(model\.)+/, "model.");
 }
 
 /** Removes the attribute in which peft keeps the base's tensor of a saved module, or of a table with trained tokens. */
@@ -32,14 +41,18 @@ export function isAdapterTensor(name: string): boolean {
 
 /** Removes the `language_model.` under which a multimodal checkpoint nests its language model. */
 function withoutNesting(name: string): string {
-  return name.replace(/(?<=^|\.)language_model\./, "");
+  return name.replaceAll(/(?<=^|\.)language_model\./g, "");
 }
 
-/** Removes any nesting and the layout's prefix, such as `model.`, which a model saved without its head lacks. */
+/**
+ * Removes any nesting and the layout's prefix, such as `model.`. A model that was saved without its head lacks that
+ * prefix, and one that was saved from inside another has it twice.
+ */
 export function withoutPrefix(name: string, layout: Layout): string {
-  const unnested = withoutNesting(name);
   const prefix = withoutNesting(layout.prefix);
-  return unnested.startsWith(prefix) ? unnested.slice(prefix.length) : unnested;
+  let rest = withoutNesting(name);
+  while (prefix !== "" && rest.startsWith(prefix)) rest = rest.slice(prefix.length);
+  return rest;
 }
 
 /**

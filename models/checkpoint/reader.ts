@@ -1,7 +1,15 @@
-import { firstNonFinite, type NdArray, sizeOf, spans } from "../../base/array.ts";
+import { firstNonFinite, type HalfArray, type NdArray, sizeOf, spans } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import type { SafetensorsFile } from "../../formats/safetensors.ts";
 import type { TensorSource } from "../families/layout.ts";
+
+/** A safetensors file, or something that reads like one, such as a quantized weight that is decoded as it is read. */
+export type TensorFile =
+  & Pick<SafetensorsFile, "path" | "tensors" | "read" | "readF32" | "readStacked" | "readAhead">
+  & Partial<Pick<SafetensorsFile, "readHalves">>;
+
+/** The file that holds each tensor of a checkpoint, by the tensor's stored name. */
+export type TensorFiles = ReadonlyMap<string, TensorFile>;
 
 /** A tensor that is processed in pieces has about this many numbers in memory at a time. */
 const PIECE_FLOATS = 2 ** 20;
@@ -15,7 +23,7 @@ export function rowRanges(shape: readonly number[]): [number, number][] {
 }
 
 /** Reads columns `[start, end)` of a stored matrix, and returns them as rows. */
-async function readColumns(file: SafetensorsFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
+async function readColumns(file: TensorFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
   const [height, width] = source.storedShape;
   const result = new Float32Array((end - start) * height);
   for (const [top, bottom] of rowRanges(source.storedShape)) {
@@ -32,7 +40,7 @@ async function readColumns(file: SafetensorsFile, source: TensorSource, start: n
 
 /** Reads rows of the tensor that `source` describes, as f32. It refuses a NaN or an infinity, and gives its index. */
 export async function readSource(
-  file: SafetensorsFile,
+  file: TensorFile,
   source: TensorSource,
   rows: readonly [number, number] = [0, source.shape[0]],
 ): Promise<NdArray> {
@@ -50,7 +58,21 @@ export async function readSource(
     );
   }
   const { offset } = source;
-  return offset ? { ...array, data: array.data.map((value) => value + offset) } : array;
+  const data = offset ? array.data.map((value) => value + offset) : array.data;
+  // The stored tensor may have an axis of length 1 in another place, as MLX's convolutions do.
+  return { data, shape: [end - start, ...source.shape.slice(1)] };
+}
+
+/** Does `Model.readHalves` for a source. It leaves to `readSource` all rows that are not stored exactly as needed. */
+export async function readSourceHalves(
+  file: TensorFile,
+  source: TensorSource,
+  [start, end]: readonly [number, number],
+): Promise<HalfArray | undefined> {
+  const isInRange = 0 <= start && end <= source.shape[0];
+  const hasOtherAxes = source.transposed || source.storedShape.length > 2;
+  if (!isInRange || hasOtherAxes || source.offset) return undefined;
+  return await file.readHalves?.(source.name, [source.rows[0] + start, source.rows[0] + end]);
 }
 
 /** Whether the source is one expert's matrix in a tensor that stacks all experts. */
@@ -58,7 +80,7 @@ function isStacked(source: TensorSource): boolean {
   return source.storedShape.length > source.shape.length;
 }
 
-function readStoredRows(file: SafetensorsFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
+function readStoredRows(file: TensorFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
   if (source.transposed) return readColumns(file, source, start, end);
   if (isStacked(source)) return file.readStacked(source.name, [start, end]);
   return file.readF32(source.name, [start, end]);

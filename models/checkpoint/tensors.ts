@@ -3,9 +3,12 @@ import { InputError } from "../../base/errors.ts";
 import type { FloatType } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
 import { type Layout, type TensorSource, tensorSources, withStackedExperts } from "../families/layout.ts";
+import { mlxLayout, mlxShape } from "../families/mlx_layout.ts";
 import { checkpointNames, isAdapterTensor, liesIn, listNames, withNestedPrefix, withoutPrefix } from "./names.ts";
-import { areEqual, readSource } from "./reader.ts";
-import type { Shards } from "./weight_files.ts";
+import { refuseCodes } from "./quantized/decode.ts";
+import { areEqual, readSource, type TensorFiles } from "./reader.ts";
+import { MLX_TOWERS } from "./saved_by_mlx.ts";
+import { checkLayerCount } from "./sizes.ts";
 
 /** The types that weights may have, by their names in safetensors. */
 export const FLOAT_TYPES: ReadonlyMap<string, FloatType> = new Map([["F32", "f32"], ["F16", "f16"], ["BF16", "bf16"]]);
@@ -18,14 +21,25 @@ export interface MatchedTensors {
   readonly dtype: FloatType;
   /** Whether the embeddings and the head are in fact one table. */
   readonly tied: boolean;
-  /** The family's layout, adjusted to how this checkpoint nests its language model and stores its experts. */
+  /**
+   * The family's layout, adjusted to how this checkpoint nests its language model and stores its experts. For a
+   * checkpoint of MLX, it is the layout that transformers has for the language model alone.
+   */
   readonly layout: Layout;
   /** The stored names of the tensors outside the language model, such as a vision tower's. */
   readonly others: readonly string[];
 }
 
+/** What is known of a checkpoint, besides its config and its tensors. */
+interface MatchOptions {
+  /** Whether to ignore the tensors of an unmerged adapter, which are otherwise refused. */
+  readonly baseAlone?: boolean;
+  /** Whether MLX has arranged the tensors. Any towers are then left out, since their axes are in another order. */
+  readonly savedByMlx?: boolean;
+}
+
 /** Checks the type and shape of each tensor, and returns the float type in which most of the weights are stored. */
-function checkTypesAndShapes(sources: Iterable<TensorSource>, { fileOf }: Shards): FloatType {
+function checkTypesAndShapes(sources: Iterable<TensorSource>, fileOf: TensorFiles): FloatType {
   const counts = new Map<FloatType, number>();
   for (const { name, storedShape, shape } of sources) {
     const file = fileOf.get(name)!;
@@ -34,7 +48,7 @@ function checkTypesAndShapes(sources: Iterable<TensorSource>, { fileOf }: Shards
     if (!dtype) {
       throw new InputError(
         `Tensor "${name}" in ${file.path} has the type ${stored.dtype}. ` +
-          "Use a checkpoint in f32, f16 or bf16 that is not already quantized.",
+          "Use a checkpoint in f32, f16 or bf16, or one that is already quantized and has the config that says how.",
       );
     }
     if (`${stored.shape}` !== `${storedShape}`) {
@@ -51,7 +65,7 @@ function checkTypesAndShapes(sources: Iterable<TensorSource>, { fileOf }: Shards
 
 /**
  * Finds each tensor that the description needs, and refuses a checkpoint with one that is missing, unknown or of the
- * wrong shape. It also refuses an unmerged adapter among the tensors, unless `baseAlone` says to ignore it.
+ * wrong shape.
  *
  * As in transformers, a tied model may store its table under either name, and a model that stores two different tables
  * is not tied, whatever its config says.
@@ -59,11 +73,12 @@ function checkTypesAndShapes(sources: Iterable<TensorSource>, { fileOf }: Shards
 export async function matchTensors(
   model: string,
   { decoder, layout: familyLayout }: Description,
-  shards: Shards,
-  baseAlone = false,
+  fileOf: TensorFiles,
+  { baseAlone = false, savedByMlx = false }: MatchOptions = {},
 ): Promise<MatchedTensors> {
-  const { fileOf } = shards;
-  const groups = Object.groupBy(fileOf.keys(), (name) => ownerOf(name, familyLayout));
+  const { towers, drafter } = familyLayout;
+  const otherModules = [...towers?.modules ?? [], drafter, ...savedByMlx && towers ? MLX_TOWERS : []];
+  const groups = Object.groupBy(fileOf.keys(), (name) => ownerOf(name, otherModules));
   const { adapter: adapterNames = [], languageModel: storedNames = [], other: others = [] } = groups;
   if (adapterNames.length > 0 && !baseAlone) {
     throw new InputError(
@@ -71,12 +86,14 @@ export async function matchTensors(
         "peft's merge_and_unload, or the adapter alone with save_pretrained. --no-adapter takes the base without it.",
     );
   }
-  const layout = adjustLayout(familyLayout, storedNames);
+  const layout = savedByMlx ? mlxLayout(decoder.family, familyLayout) : adjustLayout(familyLayout, storedNames);
+  checkLayerCount(model, { decoder, layout }, storedNames);
   const index = checkpointNames(storedNames, layout, model);
   const sources = tensorSources(decoder, layout);
   for (const [name, source] of sources) {
     const storedName = index.get(withoutPrefix(source.name, layout)) ?? source.name;
-    sources.set(name, { ...source, name: storedName });
+    const storedShape = savedByMlx ? mlxShape(name, source.storedShape) : source.storedShape;
+    sources.set(name, { ...source, name: storedName, storedShape });
   }
   if (decoder.tied) {
     const embedding = sources.get("embedding")!;
@@ -92,21 +109,23 @@ export async function matchTensors(
   if (missing.length > 0) problems.push(`missing ${listNames(missing)}`);
   if (unknown.length > 0) problems.push(`unknown ${listNames(unknown)}`);
   if (problems.length > 0) {
+    refuseCodes(model, layout, storedNames, fileOf);
     throw new InputError(
       `The tensors of ${model} are not those of the ${decoder.family} model in its config.json: ` +
         `${problems.join("; ")}. Use a complete, unmodified checkpoint with its own config.`,
     );
   }
 
-  const dtype = checkTypesAndShapes(sources.values(), shards);
-  const tied = decoder.tied && await holdSameValues(sources.get("embedding")!, sources.get("head.weight")!, shards);
+  const dtype = checkTypesAndShapes(sources.values(), fileOf);
+  const tied = decoder.tied && await holdSameValues(sources.get("embedding")!, sources.get("head.weight")!, fileOf);
+  if (savedByMlx) return { sources, dtype, tied, layout: { ...familyLayout, towers: undefined }, others: [] };
   return { sources, dtype, tied, layout, others };
 }
 
 /** Says which part of a checkpoint a stored tensor belongs to. */
-function ownerOf(name: string, { towers, drafter }: Layout): "adapter" | "other" | "languageModel" {
+function ownerOf(name: string, otherModules: readonly (string | undefined)[]): "adapter" | "other" | "languageModel" {
   if (isAdapterTensor(name)) return "adapter";
-  return liesIn([...towers?.modules ?? [], drafter], name) ? "other" : "languageModel";
+  return liesIn(otherModules, name) ? "other" : "languageModel";
 }
 
 /** Adjusts a family's layout to a checkpoint that nests its language model or stacks its experts. */
@@ -117,7 +136,7 @@ function adjustLayout(familyLayout: Layout, storedNames: readonly string[]): Lay
   return hasStacks ? withStackedExperts(layout) : layout;
 }
 
-async function holdSameValues(a: TensorSource, b: TensorSource, { fileOf }: Shards): Promise<boolean> {
+async function holdSameValues(a: TensorSource, b: TensorSource, fileOf: TensorFiles): Promise<boolean> {
   if (a.name === b.name) return true;
   return await areEqual(
     a.shape,

@@ -3,7 +3,8 @@ import { InputError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
 import { type Repository, statOf } from "../../formats/hub/repository.ts";
 import { isRecord, readJson } from "../../formats/json.ts";
-import { SafetensorsFile } from "../../formats/safetensors.ts";
+import { SafetensorsFile, type TensorInfo } from "../../formats/safetensors.ts";
+import { peekAtHeader } from "../../formats/safetensors_header.ts";
 import { quote } from "../config.ts";
 import { listNames } from "./names.ts";
 
@@ -61,14 +62,24 @@ export async function hasWeights(repository: Repository): Promise<boolean> {
   return (await numberedShards(repository)).length > 0;
 }
 
-/**
- * Warns if a folder has both a single weight file and shards, as after two saves. The ignored shards may be the newer.
- */
+/** Warns if a folder has shards that are not read, as after two saves. The ignored shards may be the newer. */
 export async function warnOfIgnoredShards(repository: Repository, reporter: Reporter): Promise<void> {
-  if (!await statOf(repository.name) || !await repository.exists(SINGLE_FILE)) return;
+  if (!await statOf(repository.name)) return;
   const shards = await numberedShards(repository);
   if (shards.length === 0) return;
-  reporter.warn(`As in transformers, ${SINGLE_FILE} of ${repository.name} is read, and not ${listNames(shards)}.`);
+  if (await repository.exists(SINGLE_FILE)) {
+    reporter.warn(`As in transformers, ${SINGLE_FILE} of ${repository.name} is read, and not ${listNames(shards)}.`);
+    return;
+  }
+  const indexPath = await repository.find(INDEX_FILE);
+  const listed = indexPath === undefined ? shards : await listedShards(indexPath);
+  const ignored = shards.filter((name) => !listed.includes(name));
+  // If there is nothing else, the index is refused as stale.
+  if (ignored.length === 0 || ignored.length === shards.length) return;
+  reporter.warn(
+    `${INDEX_FILE} of ${repository.name} does not list ${listNames(ignored)}, so they are not read. ` +
+      "If they are the newer save, delete the index and the shards that it lists.",
+  );
 }
 
 /**
@@ -80,9 +91,34 @@ async function weightFiles(repository: Repository): Promise<string[]> {
   if (indexPath === undefined) return await unindexedShards(repository);
   const names = await listedShards(indexPath);
   for (const name of names) {
-    if (!await repository.exists(name)) throw missingShardError(repository, name);
+    if (await repository.exists(name)) continue;
+    const shards = await numberedShards(repository);
+    const unlisted = shards.filter((shard) => !names.includes(shard));
+    // If only a part of another save lies beside shards that the index lists, the index is not what is wrong.
+    const isStale = unlisted.length > 0 && (unlisted.length === shards.length || isWholeSet(unlisted));
+    if (!isStale) throw missingShardError(repository, name);
+    throw staleIndexError(repository, name, unlisted, shards.filter((shard) => names.includes(shard)));
   }
   return names;
+}
+
+function isWholeSet(shards: readonly string[]): boolean {
+  return shards.every((name) => Number(SHARD_NAME.exec(name)!.groups!.count) === shards.length);
+}
+
+/** Some tools copy the index of the model that they start from, although they split the weights in their own way. */
+function staleIndexError(
+  repository: Repository,
+  missing: string,
+  unlisted: readonly string[],
+  leftovers: readonly string[],
+): InputError {
+  const toDelete = leftovers.length > 0 ? `the index and ${listNames(leftovers)}` : "the index";
+  return new InputError(
+    `${INDEX_FILE} of ${repository.name} is left over from another split of the weights: it lists ${quote(missing)}, ` +
+      `which is not there, and not ${listNames(unlisted)}. Delete ${toDelete}, in a local copy if the model is on ` +
+      "the hub. A complete set of numbered shards needs none.",
+  );
 }
 
 async function noWeightsError(repository: Repository): Promise<InputError> {
@@ -93,11 +129,25 @@ async function noWeightsError(repository: Repository): Promise<InputError> {
         "Load the model in transformers and call save_pretrained to get safetensors.",
     );
   }
+  const others = (await repository.list()).filter((name) => /\.(safetensors|gguf|pth?|onnx)$/.test(name));
+  if (others.length > 0) {
+    return new InputError(
+      `${repository.name} has ${listNames(others)}, but no weights in the format of transformers, which are ` +
+        `${SINGLE_FILE} or its numbered shards. Give the version of the model that transformers loads.`,
+    );
+  }
   return new InputError(`${repository.name} has no weights: neither ${SINGLE_FILE} nor ${INDEX_FILE} is there.`);
 }
 
 function missingShardError(repository: Repository, name: string): InputError {
   return new InputError(`${repository.name} is missing the shard ${quote(name)}. Download or copy the model again.`);
+}
+
+/** Yields the name, type and shape of each stored tensor, one file after the other. It downloads only their headers. */
+export async function* peekAtTensors(repository: Repository): AsyncGenerator<[string, TensorInfo]> {
+  for (const name of await weightFiles(repository)) {
+    yield* await peekAtHeader(`${name} of ${repository.name}`, (length) => repository.readStart(name, length)) ?? [];
+  }
 }
 
 /** Fetches and opens every weight file. A missing or damaged one is refused by name. */

@@ -57,18 +57,11 @@ const MULTIMODAL = z.object({
 });
 
 const EXPERT_KEYS = ["num_local_experts", "num_experts", "n_routed_experts"];
-const QUANTIZATION_KEYS = ["quantization_config", "compression_config", "quantization"];
 const AUTO_CLASSES = ["AutoConfig", "AutoModel", "AutoModelForCausalLM"];
 
 /** Translates a config with its family, or throws a `ConfigError` that says why the model is not supported. */
 export function describeConfig(config: Config): Description {
   const { model_type: type, architectures, auto_map: autoMap } = parseConfig(COMMON, config);
-  const quantizationKey = QUANTIZATION_KEYS.find((key) => config[key]);
-  if (quantizationKey) {
-    throw new ConfigError(
-      `the model is already quantized (${quantizationKey}). Use the original f32, f16 or bf16 checkpoint.`,
-    );
-  }
   const family = FAMILIES.find((family) => family.type === type);
   const multimodal = MULTIMODAL_TYPES.get(type);
   if (config.text_config && !multimodal) {
@@ -118,7 +111,7 @@ function refuseOtherHeads(type: string, architectures: readonly string[]): void 
 
 /** Describes the language model in a multimodal config's `text_config`, and adds the towers to its layout. */
 function describeMultimodal(config: Config, multimodal: MultimodalType): Description {
-  const { text: type, tied: tiedByDefault, overrides, ...towers } = multimodal;
+  const { text: type, tied: tiedByDefault, overrides, modules, writers } = multimodal;
   const { text_config: text, tie_word_embeddings: tiedAtTopLevel = tiedByDefault } = parseConfig(MULTIMODAL, config);
   if ((text.model_type ?? type) !== type) {
     throw new ConfigError(
@@ -135,7 +128,7 @@ function describeMultimodal(config: Config, multimodal: MultimodalType): Descrip
       model_type: type,
       architectures: null,
     });
-    return { decoder, layout: { ...layout, towers } };
+    return { decoder, layout: { ...layout, towers: { modules, writers } } };
   } catch (error) {
     throw error instanceof ConfigError ? new ConfigError(`in text_config, ${error.message}`) : error;
   }

@@ -2,8 +2,6 @@
 import { sumOf } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
 import { expertPrefix } from "../sites.ts";
-import { GGML_TYPES } from "./ggml.ts";
-import { LARGE_BLOCK } from "./ggml/type.ts";
 
 /**
  * The name of each quantized tensor's type, by the tensor's name. All experts of a block share the entry
@@ -25,15 +23,6 @@ export interface TypeChoice {
 /** Gives the name of a tensor's type, or undefined if the tensor is not quantized. */
 export function typeOf(types: TypesByTensor, tensor: string): string | undefined {
   return types[tensor.replace(/expert\.\d+\./, expertPrefix())];
-}
-
-/** The names of ggml's types that allocation may try on rows of this width, by rising size. Each needs a loss. */
-export function typesFor(width: number): string[] {
-  const needsStandIn = width % LARGE_BLOCK !== 0;
-  return GGML_TYPES
-    .filter(({ blockSize }) => width % blockSize === 0)
-    .filter(({ tried }) => tried === "always" || (tried === "asStandIn" && needsStandIn))
-    .map(({ name }) => name);
 }
 
 /** Gives the loss of a choice. Throws a `RunError` if it was not measured. */

@@ -12,8 +12,8 @@ export interface BlockType {
   readonly blockBytes: number;
   readonly codec: BlockCodec;
   /**
-   * The type's grid, which has the type's name. Without an argument this is always the same object. `inputOrder` is for
-   * a weight whose inputs a file holds in another order, as head_order.ts describes.
+   * The type's grid, which has the type's name. Without an argument this is always the same object, and has `fitBlock`.
+   * `inputOrder` is for a weight whose inputs a file holds in another order, as head_order.ts describes.
    */
   grid(inputOrder?: readonly number[]): NamedGrid;
 }

@@ -35,23 +35,40 @@ export interface FitOptions {
   readonly importance?: ArrayLike<number>;
 }
 
+/** Columns for a `Rounder`. */
+export interface WeighedColumns extends Columns {
+  /** `[columns, 1]`: what each column's squared error costs, once the later columns have made up for it. */
+  readonly importance: Tensor;
+}
+
 /** Rounds columns of one weight under its scales, with GPTQ's error feedback among them. */
 export interface Rounder extends Disposable {
   /** `inputs` says which of the weight's columns these are. */
-  round(columns: Columns, inputs: readonly number[]): Promise<Tensors<"codes" | "errors">>;
+  round(columns: WeighedColumns, inputs: readonly number[]): Promise<Tensors<"codes" | "errors">>;
 }
 
 /** A `Rounder` that owns the `Scales` of one block, which are on the device. */
 export interface BlockRounder extends Rounder {
   readonly scales: Tensors;
+  /**
+   * Rounds `columns` `[inputs, out]`, from the input `first` on, without error feedback. The results have the same
+   * elements in the same order, but may have another shape.
+   */
+  nearest(
+    columns: Tensor,
+    first: number,
+    options: Pick<FitOptions, "importance">,
+  ): Promise<Tensors<"codes" | "errors">>;
 }
 
 /** The numbers that a weight may take: how their scales are chosen, how a weight is rounded, and how it is stored. */
 export interface Grid {
   /** Plain JSON that tells it from other grids. It is part of the key of every result that it rounds. */
   readonly options: object;
-  /** The bits of one code. */
+  /** The bits of one code. With a codebook, these are the whole bits that each weight has in a file. */
   readonly bits: number;
+  /** Present if so many neighbouring inputs must be rounded together, in their own order. */
+  readonly runLength?: number;
   /** Present if its levels are evenly spaced, which integer products and integer formats rely on. */
   readonly uniform?: Uniform;
 
@@ -61,15 +78,20 @@ export interface Grid {
   /** Chooses all scales of `weight` `[out, in]` as they will be stored, so its columns may be rounded in any order. */
   fit(backend: Backend, weight: Tensor, options?: FitOptions): Promise<Scales>;
 
-  /** Takes each element of `weight` `[out, in]` to its nearest level. */
-  round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight>;
+  /** Takes each element of `weight` `[out, in]` to its nearest level. Only a codebook needs the `importance` for that. */
+  round(
+    backend: Backend,
+    weight: Tensor,
+    scales: Scales,
+    options?: Pick<FitOptions, "importance">,
+  ): Promise<QuantizedWeight>;
 
   /** Gives a `Rounder` for the weight that has these `scales` and `width` inputs. */
   rounder(backend: Backend, scales: Scales, width: number): Rounder;
 
   /**
-   * Does the work of `fit` and `rounder` for a run of up to `INDEPENDENT_BLOCK` inputs, as if that were a whole weight.
-   * The rows of its scales follow those of the run before. It is absent if the scales of the runs depend on each other.
+   * Does the work of `fit` and `rounder` for a run of inputs that starts at a multiple of `INDEPENDENT_BLOCK`, as if that
+   * were a whole weight. The rows of its scales follow those of the run before. It is absent if the scales of the runs depend on each other.
    */
   readonly fitBlock?: (backend: Backend, block: Tensor, options: FitOptions) => Promise<BlockRounder>;
 

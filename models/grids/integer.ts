@@ -1,9 +1,9 @@
-import { gatherRows, type NdArray, range, rowsOf, type TypedArray } from "../../base/array.ts";
+import { gatherRows, type NdArray, range, type TypedArray } from "../../base/array.ts";
 import { roundTo } from "../../formats/floats.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
-import { adoptAll, adoptRows, compute, evaluate } from "../../kernels/transfer.ts";
+import { adoptAll, compute, downloadCodes, evaluate, uploadCodes } from "../../kernels/transfer.ts";
 import type { FitOptions, Grid, IntegerFormat, QuantizedWeight, Rounder, Scales, Uniform } from "./grid.ts";
 
 /** The largest number that both f16 and bf16 hold. */
@@ -96,8 +96,7 @@ export class IntegerGrid implements Grid {
       );
       return graph.binary("min", graph.binary("max", nearest, -half), half - 1);
     });
-    const { data, shape } = await backend.view(codes);
-    return { grid: this, codes: { data: new Int8Array(data), shape }, scales };
+    return { grid: this, codes: await downloadCodes(backend, codes), scales };
   }
 
   rounder(backend: Backend, scales: Scales): Rounder {
@@ -111,10 +110,7 @@ export class IntegerGrid implements Grid {
   }
 
   async values(backend: Backend, weight: QuantizedWeight): Promise<Tensor> {
-    using codes = await adoptRows(backend, weight.codes.shape, (rows) => {
-      const { data, shape } = rowsOf(weight.codes, ...rows);
-      return { data: new Float32Array(data), shape };
-    });
+    using codes = await uploadCodes(backend, weight.codes);
     using parameters = this.#upload(backend, weight.scales, range(codes.shape[0]));
     return await evaluate(
       backend,

@@ -1,4 +1,4 @@
-import { type NdArray, range, rowsOf, spans, type TypedArray } from "../../base/array.ts";
+import { type NdArray, range, spans, type TypedArray } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
 import type { Backend } from "../../kernels/backend.ts";
@@ -6,7 +6,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type Levels, listLevels } from "../../kernels/levels.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
-import { adoptRows, downloadAll, evaluate, uploadAll } from "../../kernels/transfer.ts";
+import { downloadAll, downloadCodes, evaluate, uploadAll, uploadCodes } from "../../kernels/transfer.ts";
 import type { BlockRounder, FitOptions, NamedGrid, QuantizedWeight, Rounder, Scales } from "./grid.ts";
 
 /** The number of weights whose scales are searched at a time. Their trials take up to five times as much memory. */
@@ -28,43 +28,34 @@ type BandSearch = (band: Tensor, importance: Tensor) => Promise<Tensors>;
 export abstract class LevelGrid implements NamedGrid {
   readonly options: object;
   readonly bits: number;
+  readonly #storedBits: number;
   /** The level of each code, by the code's lowest eight bits. */
   readonly #levelOfCode = new Float32Array(256);
 
-  constructor(readonly name: string, readonly levels: Levels) {
+  /** `bits` is needed only where a file has fewer bits for a weight than the store has for its code. */
+  constructor(readonly name: string, readonly levels: Levels, bits?: number) {
     const list = listLevels(levels);
     for (const [rank, level] of list.entries()) this.#levelOfCode[(rank - (list.length >> 1)) & 255] = level;
     this.options = { grid: name };
-    this.bits = Math.ceil(Math.log2(list.length));
+    this.#storedBits = Math.ceil(Math.log2(list.length));
+    this.bits = bits ?? this.#storedBits;
   }
 
   abstract scaleBits(shape: readonly number[]): number;
 
   abstract fit(backend: Backend, weight: Tensor, options?: FitOptions): Promise<Scales>;
 
-  async round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight> {
-    using columns = await evaluate(backend, (graph) => graph.transpose(weight));
-    using byGroup = upload(backend, scales);
+  async round(backend: Backend, weight: Tensor, scales: Scales, options: FitOptions = {}): Promise<QuantizedWeight> {
     const [outputs, inputs] = weight.shape;
-    const groupSize = inputs / scales.scales.shape[0];
+    using columns = await evaluate(backend, (graph) => graph.transpose(weight));
+    using rounder = this.rounderWith(backend, upload(backend, scales), inputs);
     const inputsPerCall = KERNEL_COLUMNS * Math.ceil(WEIGHTS_PER_CALL / outputs / KERNEL_COLUMNS);
     for (const [start, end] of spans(inputs, inputsPerCall)) {
       const part = backend.rows(columns, start, end);
-      // No error passes between the columns, so the kernel may take the weights in any shape.
-      const height = (end - start) % KERNEL_COLUMNS === 0 ? KERNEL_COLUMNS : 1;
-      using groups = uploadVector(backend, range(end - start).map((i) => Math.floor((start + i) / groupSize)));
-      using run = await backend.run((graph) =>
-        mapValues(
-          { targets: part, ...scalesByInput(graph, byGroup, groups) },
-          (x: Operand) => graph.reshape(x, [height, -1]),
-        )
-      );
-      using feedback = backend.zeros([height, height]);
-      using rounded = await backend.roundColumns({ ...run, weights: run.targets, feedback, levels: this.levels });
+      using rounded = await rounder.nearest(part, start, options);
       await backend.copy(part, rounded.codes);
     }
-    const { data, shape } = await backend.view(columns);
-    return { grid: this, codes: { data: new Int8Array(data), shape }, scales };
+    return { grid: this, codes: await downloadCodes(backend, columns), scales };
   }
 
   rounder(backend: Backend, scales: Scales, width: number): Rounder {
@@ -81,18 +72,26 @@ export abstract class LevelGrid implements NamedGrid {
         using byInput = await backend.run((graph) => scalesByInput(graph, byGroup, groups));
         return await backend.roundColumns({ ...columns, ...byInput, levels: this.levels });
       },
+      nearest: async (columns, first) => {
+        const [count] = columns.shape;
+        // No error passes between the columns, so the kernel may take the weights in any shape.
+        const height = count % KERNEL_COLUMNS === 0 ? KERNEL_COLUMNS : 1;
+        using groups = uploadVector(backend, range(count).map((i) => Math.floor((first + i) / groupSize)));
+        using run = await backend.run((graph) =>
+          mapValues(
+            { targets: columns, ...scalesByInput(graph, byGroup, groups) },
+            (x: Operand) => graph.reshape(x, [height, -1]),
+          )
+        );
+        using feedback = backend.zeros([height, height]);
+        return await backend.roundColumns({ ...run, weights: run.targets, feedback, levels: this.levels });
+      },
       [Symbol.dispose]: () => byGroup[Symbol.dispose](),
     };
   }
 
   async values(backend: Backend, { codes, scales }: QuantizedWeight): Promise<Tensor> {
-    using levels = await adoptRows(backend, codes.shape, (rows) => {
-      const { data, shape } = rowsOf(codes, ...rows);
-      const levelOfCode = this.#levelOfCode;
-      const levels = new Float32Array(data.length);
-      for (let i = 0; i < data.length; i++) levels[i] = levelOfCode[data[i] & 255];
-      return { data: levels, shape };
-    });
+    using levels = await uploadCodes(backend, codes, this.#levelOfCode);
     using parameters = upload(backend, scales);
     return await evaluate(backend, (graph) => {
       const byGroup = (x: Operand): Operand => graph.reshape(x, [parameters.scales.shape[0], -1, codes.shape[1]]);
@@ -104,12 +103,16 @@ export abstract class LevelGrid implements NamedGrid {
 
   pack({ codes, scales }: QuantizedWeight): Record<string, NdArray<TypedArray>> {
     const name = new TextEncoder().encode(this.name);
-    return { codes: packCodes(codes, this.bits), ...scales, format: { data: name, shape: [name.length] } };
+    return { codes: packCodes(codes, this.#storedBits), ...scales, format: { data: name, shape: [name.length] } };
   }
 
   unpack({ codes, format: _, ...rest }: Record<string, NdArray<TypedArray>>): QuantizedWeight {
     const scales = rest as Scales;
-    return { grid: this, codes: unpackCodes(codes as NdArray<Uint8Array>, this.bits, scales.scales.shape[1]), scales };
+    return {
+      grid: this,
+      codes: unpackCodes(codes as NdArray<Uint8Array>, this.#storedBits, scales.scales.shape[1]),
+      scales,
+    };
   }
 
   /**

@@ -1,15 +1,14 @@
 /** Finds the grid of a stored weight. */
 import type { NdArray, TypedArray } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
-import { GGML_TYPES } from "./ggml.ts";
 import type { Grid, NamedGrid, QuantizedWeight } from "./grid.ts";
 import { IntegerGrid } from "./integer.ts";
 import { SERVED_FORMATS } from "./served.ts";
 
-/** The grid of every ggml type and of every served format, apart from integer grids. */
-const NAMED_GRIDS = [...GGML_TYPES.map((type) => type.grid()), ...SERVED_FORMATS.map(({ grid }) => grid)].filter(
-  isNamed,
-);
+/** The grids of every served format and of its types, apart from integer grids. */
+const NAMED_GRIDS = SERVED_FORMATS
+  .flatMap(({ grid, tensorTypes }) => tensorTypes?.types.map((type): Grid => type.grid()) ?? grid ?? [])
+  .filter(isNamed);
 
 /** Restores a weight from the arrays that its grid's `pack` stored. */
 export function unpackWeight(stored: Record<string, NdArray<TypedArray>>): QuantizedWeight {

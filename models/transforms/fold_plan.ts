@@ -4,8 +4,8 @@ import { underPrefix, withPrefix } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { transpose } from "../../kernels/linalg/mod.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
-import { adoptRows } from "../../kernels/transfer.ts";
 import { type Decoder, type Model, sitesOf } from "../decoder.ts";
+import { loadTensor } from "../load_block.ts";
 import { readGroup } from "../read_tensors.ts";
 import { denseRotation, type Rotation } from "../rotations/rotation.ts";
 import {
@@ -249,7 +249,7 @@ export class FoldPlan {
   async #fold(backend: Backend, prefix: string, linear: string): ReturnType<typeof foldOnDevice> {
     const model = this.#model;
     const name = `${this.#prefix}${prefix}${linear}.weight`;
-    using weight = await adoptRows(backend, model.shapes.get(name)!, (rows) => model.read(name, rows));
+    using weight = await loadTensor(backend, model, name);
     return await foldOnDevice(backend, weight, this.tensors[`${linear}.bias`], this.folds[linear]);
   }
 }

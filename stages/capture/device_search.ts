@@ -5,16 +5,23 @@ import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
-import { downloadAll, uploadAll } from "../../kernels/transfer.ts";
+import { downloadAll, evaluate } from "../../kernels/transfer.ts";
 import { type Activation, recordsOf, stack } from "./activations.ts";
 import { unitScoreBounds } from "./pruning.ts";
-import { RULES, type Search, type SearchState } from "./search.ts";
-import { mergeSearches } from "./search_merge.ts";
+import { RULES, type Search, type SearchState, type SearchSummary } from "./search.ts";
+import { mergeSearches, mergeSummaries } from "./search_merge.ts";
 
-/** An f32 holds integers exactly only up to 2²⁴, so on the device an id is two digits in this base. */
-const ID_BASE = 2 ** 24;
+/** An update moves every slot, so it waits for this many batches, unless they would exceed `MAX_WAITING_FLOATS`. */
+const BATCHES_PER_UPDATE = 4;
+const MAX_WAITING_FLOATS = 2 ** 25;
 
-/** The new contents of some slots. `sources` index a table that has all old slots and then the rows of the batch. */
+/** A batch of rows, by its first row in the table and that row's id. */
+interface Batch {
+  readonly firstRow: number;
+  readonly firstId: number;
+}
+
+/** The new contents of some slots. `sources` are rows of the table before the update. */
 interface SlotUpdate {
   readonly sources: Operand;
   readonly scores: Operand;
@@ -24,7 +31,8 @@ interface SlotUpdate {
  * The search on a GPU. It reads nothing back to the host until it is asked for its state.
  *
  * The activations that it keeps are in a table of slots on the device. The table has one slot for each direction's
- * winner, and then one shortlist for each of `RULES`. A slot has a score, an id and a vector. An empty slot scores −1.
+ * winner, and then one shortlist for each of `RULES`. A slot has a score, an origin and a vector. An empty slot scores
+ * −1. Behind the slots, the table has room for the rows that wait for the next update.
  */
 export class DeviceSearch implements Search {
   readonly #backend: Backend;
@@ -37,7 +45,16 @@ export class DeviceSearch implements Search {
   readonly #slotCount: number;
   /** A saved state stays on the host, and is merged with the slots when the state is read. */
   readonly #saved: SearchState | undefined;
-  #slots: Tensors<"scores" | "ids" | "vectors" | "largestNorm">;
+  /** An f32 cannot hold an id. A slot's origin is the number of the update that took it, and its row at that time. */
+  #slots: Tensors<"scores" | "origins" | "largestNorm">;
+  #table: Tensor;
+  /** The three measures of the waiting rows, as one vector for each. */
+  #measures: Tensor[] = [];
+  /** The scores of the waiting rows under the rule `random`. Its length is the room for such rows. */
+  #draws = new Float32Array(0);
+  #waitingCount = 0;
+  /** The batches of each update. The last update is still to come. */
+  readonly #batchesByUpdate: Batch[][] = [[]];
   #activationCount = 0;
 
   /** `directions` is `[count, width]`. With a `saved` state, the search continues from there. */
@@ -54,54 +71,45 @@ export class DeviceSearch implements Search {
     this.#directionSlots = uploadVector(backend, range(directionCount));
     this.#slots = bundle({
       scores: uploadVector(backend, new Float32Array(slotCount).fill(-1)),
-      ids: backend.zeros([slotCount, 2]),
-      vectors: backend.zeros([slotCount, width]),
+      origins: backend.zeros([slotCount, 2]),
       largestNorm: backend.zeros([1]),
     });
+    this.#table = backend.zeros([slotCount, width]);
   }
 
   async observe(rows: Tensor, measures: Tensor, random: Random, firstId: number): Promise<void> {
     const backend = this.#backend;
-    const slots = this.#slots;
     const count = rows.shape[0];
-    using batch = uploadAll(backend, {
-      ids: idDigits(firstId, count),
-      draws: { data: new Float32Array(count).map(() => random.uniform()), shape: [count] },
-    });
-    const records = backend.rows(slots.scores, 0, this.#directionCount);
-    const norms = backend.rows(measures, 0, 1);
-    const scoresByRule = {
-      "linf": backend.rows(measures, 1, 2),
-      "hadamard-linf": backend.rows(measures, 2, 3),
-      "random": batch.draws,
-    };
-    const bounds = { lengths: norms, reaches: this.#unitScoreBounds };
-    using probed = await backend.probe(rows, count, this.#directions, records, bounds);
-    this.#slots = await backend.run((graph) => {
-      const updates = [
-        this.#updateWinners(graph, records, probed),
-        ...RULES.map((rule, index) => this.#updateShortlist(graph, index, scoresByRule[rule])),
-      ];
-      const sources = graph.concat(updates.map((update) => update.sources), 0);
-      return {
-        scores: graph.concat(updates.map((update) => update.scores), 0),
-        ids: graph.gather(graph.concat([slots.ids, batch.ids], 0), sources),
-        vectors: graph.gather(graph.concat([slots.vectors, rows], 0), sources),
-        largestNorm: graph.binary("max", slots.largestNorm, graph.reduce("max", graph.reshape(norms, [-1]))),
-      };
-    });
-    slots[Symbol.dispose]();
+    await this.#makeRoomFor(count);
+    const start = this.#waitingCount;
+    const firstRow = this.#slotCount + start;
+    await backend.copy(backend.rows(this.#table, firstRow, firstRow + count), rows);
+    for (const [i, measure] of this.#measures.entries()) {
+      await backend.copy(backend.rows(measure, start, start + count), backend.rows(measures, i, i + 1));
+    }
+    const draws = this.#draws;
+    for (let i = 0; i < count; i++) draws[start + i] = random.uniform();
+    this.#batchesByUpdate.at(-1)!.push({ firstRow, firstId });
+    this.#waitingCount += count;
     this.#activationCount += count;
+  }
+
+  async summary(): Promise<SearchSummary> {
+    await this.#update();
+    const summary = this.#ownSummary(await this.#backend.download(this.#slots.largestNorm));
+    return this.#saved ? mergeSummaries(this.#saved.summary, summary) : summary;
   }
 
   async state(): Promise<SearchState> {
     if (this.#saved && this.#activationCount === 0) return this.#saved;
-    const { scores, ids, vectors, largestNorm } = await downloadAll(this.#backend, { ...this.#slots });
+    await this.#update();
+    const slots = { ...this.#slots, vectors: this.#backend.rows(this.#table, 0, this.#slotCount) };
+    const { scores, origins, vectors, largestNorm } = await downloadAll(this.#backend, slots);
     const directionCount = this.#directionCount;
     const width = this.#directions.shape[1];
     const activationsById = new Map<number, Activation>();
     const activationIn = (slot: number): Activation => {
-      const id = ids.data[2 * slot] * ID_BASE + ids.data[2 * slot + 1];
+      const id = this.#idOf(origins.data[2 * slot], origins.data[2 * slot + 1]);
       return activationsById.getOrInsertComputed(id, () => ({ id, vector: rowsOf(vectors, slot, slot + 1).data }));
     };
 
@@ -118,27 +126,94 @@ export class DeviceSearch implements Search {
     }
     discard(vectors);
 
-    const summary = {
-      activations: this.#activationCount,
-      largestNorm: largestNorm.data[0],
-      // The kernel does not count the pairs that it skips, so all pairs count as scored.
-      scoredPairs: this.#activationCount * directionCount,
-    };
-    const state = { arrays, summary };
+    const state = { arrays, summary: this.#ownSummary(largestNorm) };
     return this.#saved ? mergeSearches(this.#saved, state, this.#shortlistSize) : state;
   }
 
   [Symbol.dispose](): void {
-    for (const resource of [this.#directions, this.#unitScoreBounds, this.#directionSlots, this.#slots]) {
-      resource[Symbol.dispose]();
-    }
+    const constants = [this.#directions, this.#unitScoreBounds, this.#directionSlots];
+    for (const resource of [...constants, this.#slots, this.#table, ...this.#measures]) resource[Symbol.dispose]();
+  }
+
+  /** The summary without that of a saved state. The kernel does not count the pairs that it skips, so all count. */
+  #ownSummary(largestNorm: NdArray): SearchSummary {
+    const activations = this.#activationCount;
+    return { activations, largestNorm: largestNorm.data[0], scoredPairs: activations * this.#directionCount };
+  }
+
+  #idOf(update: number, row: number): number {
+    const batches = this.#batchesByUpdate[Math.trunc(update)];
+    const { firstRow, firstId } = batches.findLast((batch) => batch.firstRow <= row) ?? batches[0];
+    return firstId + row - firstRow;
+  }
+
+  /** Updates the slots if `count` more rows cannot wait, and lengthens the table if it is too short even then. */
+  async #makeRoomFor(count: number): Promise<void> {
+    if (this.#waitingCount + count <= this.#draws.length) return;
+    await this.#update();
+    if (count <= this.#draws.length) return;
+    const backend = this.#backend;
+    const width = this.#directions.shape[1];
+    const room = count * Math.max(1, Math.min(BATCHES_PER_UPDATE, Math.floor(MAX_WAITING_FLOATS / (count * width))));
+    using shortTable = this.#table;
+    this.#table = backend.zeros([this.#slotCount + room, width]);
+    await backend.copy(backend.rows(this.#table, 0, this.#slotCount), backend.rows(shortTable, 0, this.#slotCount));
+    for (const measure of this.#measures) measure[Symbol.dispose]();
+    this.#measures = range(3).map(() => backend.zeros([room]));
+    this.#draws = new Float32Array(room);
+  }
+
+  /** Lets the waiting rows compete for the slots. */
+  async #update(): Promise<void> {
+    const count = this.#waitingCount;
+    if (count === 0) return;
+    const backend = this.#backend;
+    const slotCount = this.#slotCount;
+    using slots = this.#slots;
+    const [norms, peaks, rotatedPeaks] = this.#measures.map((measure) => backend.rows(measure, 0, count));
+    using draws = uploadVector(backend, this.#draws.subarray(0, count));
+    const scoresByRule = { "linf": peaks, "hadamard-linf": rotatedPeaks, "random": draws };
+    const records = backend.rows(slots.scores, 0, this.#directionCount);
+    const bounds = { lengths: norms, reaches: this.#unitScoreBounds };
+    const waitingRows = backend.rows(this.#table, slotCount, slotCount + count);
+    using probed = await backend.probe(waitingRows, count, this.#directions, records, bounds);
+    using updateNumber = uploadVector(backend, [this.#batchesByUpdate.length - 1]);
+    const { sources, scores, origins, largestNorm } = await backend.run((graph) => {
+      const updates = [
+        this.#updateWinners(graph, records, probed),
+        ...RULES.map((rule, index) => this.#updateShortlist(graph, index, scoresByRule[rule])),
+      ];
+      const sources = graph.concat(updates.map((update) => update.sources), 0);
+      return {
+        sources,
+        scores: graph.concat(updates.map((update) => update.scores), 0),
+        origins: this.#updateOrigins(graph, sources, updateNumber),
+        largestNorm: graph.binary("max", slots.largestNorm, graph.reduce("max", norms)),
+      };
+    });
+    using sourceRows = sources;
+    this.#slots = bundle({ scores, origins, largestNorm });
+    using vectors = await evaluate(backend, (graph) => graph.gather(this.#table, sourceRows));
+    await backend.copy(backend.rows(this.#table, 0, slotCount), vectors);
+    this.#waitingCount = 0;
+    this.#batchesByUpdate.push([]);
+  }
+
+  /** A slot that takes a waiting row has its origin in this update. Any other takes the origin of its old slot. */
+  #updateOrigins(graph: Graph, sources: Operand, updateNumber: Operand): Operand {
+    const lastSlot = this.#slotCount - 1;
+    const rows = graph.reshape(sources, [-1, 1]);
+    const isNew = graph.binary("less", lastSlot, rows);
+    const ofNew = graph.concat([graph.mul(isNew, updateNumber), graph.mul(isNew, rows)], 1);
+    const ofOld = graph.gather(this.#slots.origins, graph.binary("min", sources, lastSlot));
+    return graph.add(ofNew, graph.mul(ofOld, graph.sub(1, isNew)));
   }
 
   #firstSlotOfShortlist(ruleIndex: number): number {
     return this.#directionCount + ruleIndex * this.#shortlistSize;
   }
 
-  /** A direction's slot takes the row of the batch that beat its record. If no row did, it keeps its contents. */
+  /** A direction's slot takes the waiting row that beat its record. If no row did, it keeps its contents. */
   #updateWinners(graph: Graph, records: Operand, probed: Tensors<"scores" | "winners">): SlotUpdate {
     const isBeaten = graph.binary("less", -1, probed.winners);
     const offsetToWinner = graph.sub(graph.add(probed.winners, this.#slotCount), this.#directionSlots);
@@ -148,29 +223,19 @@ export class DeviceSearch implements Search {
     };
   }
 
-  /** A shortlist's slots take the best among their old contents and the rows of the batch. */
-  #updateShortlist(graph: Graph, ruleIndex: number, batchScores: Operand): SlotUpdate {
+  /** A shortlist's slots take the best among their old contents and the waiting rows. */
+  #updateShortlist(graph: Graph, ruleIndex: number, waitingScores: Operand): SlotUpdate {
     const size = this.#shortlistSize;
     const firstSlot = this.#firstSlotOfShortlist(ruleIndex);
     const oldScores = this.#backend.rows(this.#slots.scores, firstSlot, firstSlot + size);
-    const allScores = graph.concat([oldScores, graph.reshape(batchScores, [-1])], 0);
+    const allScores = graph.concat([oldScores, waitingScores], 0);
     const best = graph.largest(allScores, size);
     const asSlot = graph.add(best, firstSlot);
-    // An index from `size` up is a row of the batch, and those rows come after the last slot of the whole table.
-    const isFromBatch = graph.binary("less", size - 1, best);
+    // An index from `size` up is a waiting row, and those come after the last slot of the whole table.
+    const isWaiting = graph.binary("less", size - 1, best);
     return {
-      sources: graph.add(asSlot, graph.mul(isFromBatch, this.#slotCount - size - firstSlot)),
+      sources: graph.add(asSlot, graph.mul(isWaiting, this.#slotCount - size - firstSlot)),
       scores: graph.reshape(graph.gather(graph.reshape(allScores, [-1, 1]), best), [-1]),
     };
   }
-}
-
-/** Gives `count` consecutive ids as `[count, 2]`, with the high digit of each first. */
-function idDigits(firstId: number, count: number): NdArray {
-  const data = new Float32Array(2 * count);
-  for (let i = 0; i < count; i++) {
-    data[2 * i] = Math.floor((firstId + i) / ID_BASE);
-    data[2 * i + 1] = (firstId + i) % ID_BASE;
-  }
-  return { data, shape: [count, 2] };
 }

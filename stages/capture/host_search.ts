@@ -5,7 +5,7 @@ import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import type { ProbeRecords } from "./activations.ts";
 import { Probe } from "./probe.ts";
-import { arraysOfRule, RULES, type Search, type SearchState } from "./search.ts";
+import { arraysOfRule, RULES, type Search, type SearchState, type SearchSummary } from "./search.ts";
 import { type Candidates, Shortlist } from "./shortlist.ts";
 
 /** The search in host memory, where the probe can sort the rows and score only those that may set a record. */
@@ -55,13 +55,18 @@ export class HostSearch implements Search {
     return this.#probe.preview(rows, firstId);
   }
 
+  async summary(): Promise<SearchSummary> {
+    await this.#probe.flush();
+    const scoredPairs = this.#pairsScoredBeforeResuming + this.#probe.scoredPairs;
+    return { activations: this.#activationCount, largestNorm: this.#largestNorm, scoredPairs };
+  }
+
   async state(): Promise<SearchState> {
     const arrays: SearchState["arrays"] = withPrefix("probe.", { ...await this.#probe.records() });
     for (const [i, rule] of RULES.entries()) {
       Object.assign(arrays, withPrefix(`${rule}.`, { ...this.#shortlists[i].candidates() }));
     }
-    const scoredPairs = this.#pairsScoredBeforeResuming + this.#probe.scoredPairs;
-    return { arrays, summary: { activations: this.#activationCount, largestNorm: this.#largestNorm, scoredPairs } };
+    return { arrays, summary: await this.summary() };
   }
 
   /** This search holds nothing on the device. */

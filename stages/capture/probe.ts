@@ -88,13 +88,17 @@ export class Probe {
     await this.offer(shrunk, rowNorms(shrunk), firstId);
   }
 
+  /** Scores the rows that have been offered and still wait in the buffer. */
+  async flush(): Promise<void> {
+    if (!this.#scratch) return;
+    await this.#scoreBuffer(this.#scratch);
+    spareScratch.set(this.#directions, this.#scratch);
+    this.#scratch = undefined;
+  }
+
   /** Returns the records after all rows that have been offered so far. */
   async records(): Promise<ProbeRecords> {
-    if (this.#scratch) {
-      await this.#scoreBuffer(this.#scratch);
-      spareScratch.set(this.#directions, this.#scratch);
-      this.#scratch = undefined;
-    }
+    await this.flush();
     return recordsOf(this.#scores.slice(), this.#winners, this.#directions.shape[1]);
   }
 

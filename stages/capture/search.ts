@@ -22,6 +22,8 @@ export interface Search extends Disposable {
    * the rows their scores under the rule `random`: the rows with the highest draws are a uniform sample.
    */
   observe(rows: Tensor, measures: Tensor, random: Random, firstId: number): Promise<void>;
+  /** Returns the summary of `state`, at a small part of its cost. */
+  summary(): Promise<SearchSummary>;
   /** Returns the result so far. The search can go on afterwards. */
   state(): Promise<SearchState>;
 }

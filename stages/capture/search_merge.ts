@@ -1,6 +1,6 @@
 import { withPrefix } from "../../base/records.ts";
 import { type Activation, type ProbeRecords, recordsOf, unstack } from "./activations.ts";
-import { arraysOfRule, RULES, type SearchState } from "./search.ts";
+import { arraysOfRule, RULES, type SearchState, type SearchSummary } from "./search.ts";
 import { type Candidates, stackCandidates } from "./shortlist.ts";
 
 /**
@@ -14,13 +14,15 @@ export function mergeSearches(a: SearchState, b: SearchState, shortlistSize: num
     const shortlists = [a, b].map((state) => arraysOfRule<Required<Candidates>>(state, rule));
     Object.assign(arrays, withPrefix(`${rule}.`, mergeCandidates(shortlists, shortlistSize)));
   }
+  return { arrays, summary: mergeSummaries(a.summary, b.summary) };
+}
+
+/** The summary of a search that saw the activations of two others. */
+export function mergeSummaries(a: SearchSummary, b: SearchSummary): SearchSummary {
   return {
-    arrays,
-    summary: {
-      activations: a.summary.activations + b.summary.activations,
-      largestNorm: Math.max(a.summary.largestNorm, b.summary.largestNorm),
-      scoredPairs: a.summary.scoredPairs + b.summary.scoredPairs,
-    },
+    activations: a.activations + b.activations,
+    largestNorm: Math.max(a.largestNorm, b.largestNorm),
+    scoredPairs: a.scoredPairs + b.scoredPairs,
   };
 }
 

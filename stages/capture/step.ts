@@ -18,7 +18,7 @@ import { HostSearch } from "./host_search.ts";
 import { mergeCaptures } from "./merge.ts";
 import { r1ActivationIds, r1ActivationsOfFirstTokens } from "./r1_activations.ts";
 import { samplePositions } from "./sample.ts";
-import { type SearchState, type SearchSummary, withoutCandidateIds } from "./search.ts";
+import { type Search, type SearchState, type SearchSummary, withoutCandidateIds } from "./search.ts";
 import { SearchFactory } from "./search_factory.ts";
 
 /**
@@ -87,16 +87,14 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
       },
       async close(): Promise<void> {
         const { arrays, r2State } = await block.finish();
-        const r1State = await r1Search.state();
-        summaries.r1 = r1State.summary;
+        summaries.r1 = await r1Search.summary();
         if (r2State) summaries[r2(layer)] = r2State.summary;
         await writeArrays(work, blockFile(layer), arrays);
         await work.checkpoint({ layer: layer + 1, searches: summaries }, {
           ...streams.snapshot(),
-          [R1_FILE]: (path) => writeSafetensors(path, r1State.arrays),
+          [R1_FILE]: (path) => writeSearch(path, r1Search),
         });
         if (r2State) discard(r2State.arrays["probe.vectors"]);
-        discard(r1State.arrays["probe.vectors"]);
       },
       [Symbol.dispose]: () => block[Symbol.dispose](),
     };
@@ -105,6 +103,15 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
   const { arrays } = await r1Search.state();
   await writeArrays(work, R1_FILE, withPrefix(R1_PREFIX, isShard ? arrays : withoutCandidateIds(arrays)));
   return { searches: summaries };
+}
+
+/**
+ * Writes a search's state for a checkpoint. The state is large, so it is fetched only if the checkpoint is not skipped.
+ */
+async function writeSearch(path: string, search: Search): Promise<void> {
+  const { arrays } = await search.state();
+  await writeSafetensors(path, arrays);
+  discard(arrays["probe.vectors"]);
 }
 
 /** Reads the state of R1's search from the checkpoint, if this run resumes one. */

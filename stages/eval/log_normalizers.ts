@@ -1,10 +1,11 @@
 /** The denominator of the softmax over the vocabulary, computed without ever holding all logits. */
 import { range } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
+import type { Operand } from "../../kernels/graph.ts";
 import { type BorrowedTensor, bundle } from "../../kernels/tensor.ts";
 import { downloadAll, evaluate } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
-import { headPieces, pieceLogits } from "../../models/head.ts";
+import { headPieces, inTokenChunks, pieceLogits } from "../../models/head.ts";
 
 /** Batches of inputs to the head, which are the hidden states `[tokens, hidden]` after the last norm. */
 export interface HeadInputs {
@@ -29,10 +30,11 @@ export async function logNormalizers(
     using resultsByBatch = bundle<string>({});
     for (const index of range(batches.count)) {
       using hidden = await batches.get(index);
-      resultsByBatch[index] = await evaluate(
-        backend,
-        (graph) => graph.reduce("logSumExp", pieceLogits(graph, hidden.tensor, piece)),
-      );
+      resultsByBatch[index] = await evaluate(backend, (graph) => {
+        const ofChunk = ([chunk]: readonly Operand[]): Operand =>
+          graph.reduce("logSumExp", pieceLogits(graph, chunk, piece));
+        return inTokenChunks(backend, graph, [hidden.tensor], ofChunk);
+      });
     }
     const pieceNormalizers = await downloadAll(backend, resultsByBatch);
     for (const index of range(batches.count)) {

@@ -4,7 +4,7 @@ import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { adoptAll } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
-import { type Model, sitesOf } from "../../models/decoder.ts";
+import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { finalNorm, logitsAt } from "../../models/head.ts";
 import { loadBlock } from "../../models/load_block.ts";
@@ -14,10 +14,10 @@ import { readGroup } from "../../models/read_tensors.ts";
 import { type BlockNoise, measureNoise } from "../../models/noise.ts";
 import { linearsOf } from "../../models/sites.ts";
 import { activeWeights } from "../../models/sizes.ts";
-import type { SpoolCapacity } from "../../workflow/spool.ts";
+import type { Spool, SpoolCapacity } from "../../workflow/spool.ts";
 import { energyOf, Overflows } from "../overflows.ts";
 import { Streams } from "../streams.ts";
-import { logNormalizers } from "./log_normalizers.ts";
+import { type HeadInputs, logNormalizers } from "./log_normalizers.ts";
 
 /** The options of `scoreWindows`. */
 export interface ScoreRequest {
@@ -43,6 +43,17 @@ export interface WindowScores {
   readonly noise: BlockNoise[];
 }
 
+/** Some windows that have been through all blocks and the last norm. Disposing it frees their hidden states. */
+export interface ForwardPass extends Disposable {
+  /** The head's input for each window. */
+  readonly headInputs: HeadInputs;
+  /** Holds those inputs within the request's `room`, and can hold other hidden states beside them. */
+  readonly spool: Spool;
+  /** For each window and position, the logit of the token that follows. */
+  readonly targetLogits: readonly Float32Array[];
+  readonly noise: BlockNoise[];
+}
+
 /** Scores `tokens` `[windows, length]`. All windows go through a block together, so its weights are read only once. */
 export async function scoreWindows(
   backend: Backend,
@@ -51,20 +62,55 @@ export async function scoreWindows(
   request: ScoreRequest,
 ): Promise<WindowScores> {
   const { model } = network;
-  const { decoder } = model;
-  const { scratch, room, onProgress = () => {} } = request;
-  // The head's share of the work is its share of the weights that multiply each token.
-  const headShare = decoder.vocabulary / (decoder.vocabulary + activeWeights(decoder) / decoder.hidden);
-  using streams = await Streams.open(backend, model, tokens, { scratch, resumed: undefined }, room);
-  const noise = await runBlocks(backend, network, streams, tokens.shape[1], {
+  const { keepsHiddenState, onProgress = () => {} } = request;
+  const headShare = headShareOf(model.decoder);
+  using pass = await runToHead(backend, network, tokens, {
     ...request,
     onProgress: (share) => onProgress((1 - headShare) * share),
   });
-  const { losses, hidden } = await runHead(backend, model, streams, tokens, {
-    ...request,
-    onProgress: (share) => onProgress(headShare * share),
-  });
-  return { losses, hidden, noise };
+  const keptStates = keepsHiddenState ? await chosenRows(backend, pass.headInputs, keepsHiddenState) : [];
+  const normalizers = await logNormalizers(backend, model, pass.headInputs, (share) => onProgress(headShare * share));
+  return {
+    losses: lossesOf(normalizers, pass.targetLogits),
+    hidden: stackRows(keptStates, model.decoder.hidden),
+    noise: pass.noise,
+  };
+}
+
+/** The head's share of the work of a forward pass, which is its share of the weights that multiply each token. */
+export function headShareOf(decoder: Decoder): number {
+  return decoder.vocabulary / (decoder.vocabulary + activeWeights(decoder) / decoder.hidden);
+}
+
+/** Gives the losses `[windows, length − 1]` from each window's ln Σ exp(logits) and the logits of its next tokens. */
+export function lossesOf(normalizers: readonly Float64Array[], targetLogits: readonly Float32Array[]): NdArray {
+  const losses = normalizers.map((ofWindow, window) =>
+    ofWindow.subarray(0, -1).map((normalizer, t) => normalizer - targetLogits[window][t])
+  );
+  return stackRows(losses, losses[0].length);
+}
+
+/** Takes `tokens` `[windows, length]` through all of a network but its head. */
+export async function runToHead(
+  backend: Backend,
+  network: Network,
+  tokens: NdArray<Int32Array>,
+  request: ScoreRequest,
+): Promise<ForwardPass> {
+  const { model } = network;
+  const { scratch, room } = request;
+  using opened = new DisposableStack();
+  const streams = opened.use(await Streams.open(backend, model, tokens, { scratch, resumed: undefined }, room));
+  const noise = await runBlocks(backend, network, streams, tokens.shape[1], request);
+  const targetLogits = await runLastNorm(backend, model, streams, tokens);
+  const resources = opened.move();
+  return {
+    headInputs: { count: tokens.shape[0], get: (window) => streams.get("stream", window) },
+    spool: streams,
+    targetLogits,
+    noise,
+    [Symbol.dispose]: () => resources.dispose(),
+  };
 }
 
 /** Takes the hidden states in `streams` through all blocks. Returns each block's noise, if the request asks for it. */
@@ -108,33 +154,38 @@ async function blockNoise(backend: Backend, network: Network, block: Block, inpu
   return await measureNoise(backend, block, unquantized, input);
 }
 
-/** Takes the last block's outputs in `streams` through the last norm and the head. */
-async function runHead(
+/** Applies the last norm to the hidden states in `streams`. Returns the logit of the next token at each position. */
+async function runLastNorm(
   backend: Backend,
   model: Model,
   streams: Streams,
   tokens: NdArray<Int32Array>,
-  { keepsHiddenState, onProgress }: ScoreRequest,
-): Promise<Pick<WindowScores, "losses" | "hidden">> {
-  const [windowCount, windowLength] = tokens.shape;
-  const keptStates: Float32Array[] = [];
+): Promise<Float32Array[]> {
   const targetLogits: Float32Array[] = [];
   for (const window of streams.windows) {
     using stream = await streams.get("stream", window);
     const normed = await finalNorm(backend, model, stream.tensor);
-    const normedRows = await backend.view(normed);
-    for (const position of range(windowLength)) {
-      if (keepsHiddenState?.(window, position)) keptStates.push(gatherRows(normedRows, [position]).data);
-    }
-    // The last position has no next token. It gets the token id 0, and its loss is dropped below.
+    // The last position has no next token. It gets the token id 0, and `lossesOf` drops its loss.
     const nextTokenIds = [...rowsOf(tokens, window, window + 1).data.subarray(1), 0];
     targetLogits.push(await logitsAt(backend, model, normed, nextTokenIds));
     await streams.put("stream", window, normed);
   }
-  const headInputs = { count: windowCount, get: (window: number) => streams.get("stream", window) };
-  const normalizers = await logNormalizers(backend, model, headInputs, onProgress);
-  const losses = streams.windows.map((window) =>
-    normalizers[window].subarray(0, -1).map((normalizer, t) => normalizer - targetLogits[window][t])
-  );
-  return { losses: stackRows(losses, windowLength - 1), hidden: stackRows(keptStates, model.decoder.hidden) };
+  return targetLogits;
+}
+
+/** Copies the head's input at each token that `isChosen` picks. */
+async function chosenRows(
+  backend: Backend,
+  headInputs: HeadInputs,
+  isChosen: (window: number, position: number) => boolean,
+): Promise<Float32Array[]> {
+  const chosen: Float32Array[] = [];
+  for (const window of range(headInputs.count)) {
+    using input = await headInputs.get(window);
+    const rows = await backend.view(input.tensor);
+    for (const position of range(rows.shape[0])) {
+      if (isChosen(window, position)) chosen.push(gatherRows(rows, [position]).data);
+    }
+  }
+  return chosen;
 }

@@ -1,9 +1,10 @@
-import type { NdArray } from "../../base/array.ts";
+import { discard, type NdArray, spans } from "../../base/array.ts";
 import { mapValues, withPrefix } from "../../base/records.ts";
-import { SafetensorsWriter, type TensorInfo } from "../../formats/safetensors.ts";
+import { type FloatDtype, halvesAreFinite } from "../../formats/floats.ts";
+import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { isTensor, type Tensor } from "../../kernels/tensor.ts";
-import { viewRows } from "../../kernels/transfer.ts";
+import { READ_BACK_CHUNK_FLOATS, viewRows } from "../../kernels/transfer.ts";
 import { type Decoder, sitesOf } from "../../models/decoder.ts";
 import { expertsIn } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
@@ -14,6 +15,9 @@ import { checkFolded } from "./artifact.ts";
 
 /** The name that safetensors has for each type of a model's weights. */
 export const SAFETENSORS_DTYPES = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
+
+/** A GPU rounds weights to 16 bits itself, and then sends twice as many at a time. */
+export const HALVES_PER_READ_BACK = 2 * READ_BACK_CHUNK_FLOATS;
 
 type Shapes = Record<string, readonly number[]>;
 type NamedTensors = Iterable<[string, NdArray | Tensor]> | AsyncIterable<[string, NdArray | Tensor]>;
@@ -47,12 +51,14 @@ async function writeTensors(
   shapes: Shapes,
   tensors: NamedTensors,
 ): Promise<void> {
-  const layout = mapValues(shapes, (shape, name): TensorInfo => {
+  const layout = mapValues(shapes, (shape, name) => {
     const type = name.endsWith(".weight") ? model.dtype : "f32";
     return { dtype: SAFETENSORS_DTYPES[type], shape };
   });
   await using writer = await SafetensorsWriter.create(path, withPrefix(prefix, layout));
-  for await (const [name, tensor] of tensors) await appendFinite(backend, writer, prefix + name, tensor);
+  for await (const [name, tensor] of tensors) {
+    await appendFinite(backend, writer, { name: prefix + name, dtype: layout[name].dtype }, tensor);
+  }
   await writer.finish();
 }
 
@@ -60,12 +66,25 @@ async function writeTensors(
 export async function appendFinite(
   backend: Backend,
   writer: SafetensorsWriter,
-  name: string,
+  { name, dtype }: { name: string; dtype: FloatDtype },
   rows: NdArray | Tensor,
 ): Promise<void> {
-  const pieces = isTensor(rows) ? viewRows(backend, rows) : [rows];
-  for await (const piece of pieces) {
-    checkFolded(name, piece.data);
-    await writer.append(name, piece);
+  const appendF32 = async (pieces: Iterable<NdArray> | AsyncIterable<NdArray>): Promise<void> => {
+    for await (const piece of pieces) {
+      checkFolded(name, piece.data);
+      await writer.append(name, piece);
+    }
+  };
+  if (!isTensor(rows)) return await appendF32([rows]);
+  if (dtype === "F32" || !backend.downloadHalves) return await appendF32(viewRows(backend, rows));
+
+  const [height, width] = rows.shape;
+  for (const span of spans(height, Math.ceil(HALVES_PER_READ_BACK / width))) {
+    const piece = backend.rows(rows, ...span);
+    const halves = await backend.downloadHalves(piece, dtype);
+    // Only the f32 numbers tell whether folding or rounding has overflowed, which the error must say.
+    if (halvesAreFinite(dtype, halves.data)) await writer.append(name, halves);
+    else await appendF32(viewRows(backend, piece));
+    discard(halves);
   }
 }

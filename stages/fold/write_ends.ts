@@ -3,8 +3,8 @@ import { type NdArray, spans } from "../../base/array.ts";
 import { withPrefix } from "../../base/records.ts";
 import { SafetensorsWriter, type TensorInfo } from "../../formats/safetensors.ts";
 import { forEachInLanes } from "../../kernels/lanes.ts";
-import { adoptRows, READ_BACK_CHUNK_FLOATS } from "../../kernels/transfer.ts";
 import type { Model } from "../../models/decoder.ts";
+import { loadTensor } from "../../models/load_block.ts";
 import { readGroup } from "../../models/read_tensors.ts";
 import type { Rotation } from "../../models/rotations/rotation.ts";
 import { streamWriterTransforms } from "../../models/transforms/fold_plan.ts";
@@ -12,7 +12,7 @@ import { foldOnDevice } from "../../models/transforms/folding.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Transform } from "../../models/transforms/transform.ts";
 import type { Run } from "../run.ts";
-import { appendFinite, SAFETENSORS_DTYPES } from "./write_block.ts";
+import { appendFinite, HALVES_PER_READ_BACK, SAFETENSORS_DTYPES } from "./write_block.ts";
 
 export const ENDS_FILE = "ends.safetensors";
 
@@ -75,20 +75,16 @@ async function foldMatrix(
 ): Promise<void> {
   const [height, width] = model.shapes.get(name)!;
   const hasBias = name === "head.weight" && model.shapes.has("head.bias");
-  const pieceFloats = backend.capabilities.slowReadBacks ? READ_BACK_CHUNK_FLOATS : CPU_PIECE_FLOATS;
+  const pieceFloats = backend.capabilities.slowReadBacks ? HALVES_PER_READ_BACK : CPU_PIECE_FLOATS;
   const pieces = spans(height, Math.floor(pieceFloats / width));
   await forEachInLanes(backend, pieces, PIECE_BYTES, async ([firstRow, endRow], earlier) => {
     const bias = hasBias ? await model.read("head.bias", [firstRow, endRow]) : undefined;
-    using weight = await adoptRows(
-      backend,
-      [endRow - firstRow, width],
-      ([start, end]) => model.read(name, [firstRow + start, firstRow + end]),
-    );
+    using weight = await loadTensor(backend, model, name, [firstRow, endRow]);
     const folded = await foldOnDevice(backend, weight, bias, { inputs: transforms });
     using foldedWeight = folded.weight;
     // Several pieces may be folded at once, but they must be appended in their order.
     await earlier;
-    await appendFinite(backend, writer, name, foldedWeight);
+    await appendFinite(backend, writer, { name, dtype: SAFETENSORS_DTYPES[model.dtype] }, foldedWeight);
     if (folded.bias) await writer.append("head.bias", folded.bias);
   });
 }

@@ -1,10 +1,9 @@
 import { join } from "node:path";
 import type { NdArray } from "../../base/array.ts";
-import { underPrefix, withPrefix } from "../../base/records.ts";
-import { roundTo } from "../../formats/floats.ts";
+import { mapValues, underPrefix, withPrefix } from "../../base/records.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { type Decoder, type Model, sitesOf } from "../../models/decoder.ts";
-import type { TypesByTensor } from "../../models/grids/allocation.ts";
+import { typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import { unpackWeight } from "../../models/grids/registry.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import type { Network, QuantizedBlock } from "../../models/network.ts";
@@ -94,17 +93,35 @@ export async function openNetwork(run: Run, fold?: Artifact, gptq?: Artifact): P
       tensorTypesOf(run.recipe)!,
       opened.use(await SafetensorsFile.open(join(gptq!.path, TABLES_FILE))),
     );
+  const readBlock = async (layer: number, expert?: number): Promise<QuantizedBlock> => {
+    const block = await readQuantizedBlock(gptq!, run.model.decoder, layer, expert);
+    return types ? withStoredBiases(block, model, layer, tensorTypesOf(run.recipe)!) : block;
+  };
   const owned = opened.move();
   return {
     model,
     ...withRoundedTables,
     scheme: run.recipe.scheme,
-    quantized: gptq && ((layer, expert) => readQuantizedBlock(gptq, run.model.decoder, layer, expert)),
+    quantized: gptq && readBlock,
     [Symbol.dispose]: () => owned.dispose(),
   };
 }
 
-/** The model with the tables of a GGUF file, in which those that are not quantized have 16 bits. */
+/** Gives the biases that rounding has corrected the values that they have in the file. */
+function withStoredBiases(
+  block: QuantizedBlock,
+  model: Model,
+  layer: number,
+  tensorTypes: TensorTypes,
+): QuantizedBlock {
+  return mapValues(block, (weight, linear) => {
+    if (!weight.bias) return weight;
+    const data = tensorTypes.storedValues(model, `blocks.${layer}.${linear}.bias`, weight.bias.data);
+    return { ...weight, bias: { ...weight.bias, data } };
+  });
+}
+
+/** The model with the rounded tables, and with the file's values of the tensors that are not quantized. */
 function withTables(
   model: Model,
   types: TypesByTensor,
@@ -119,8 +136,7 @@ function withTables(
       return tensorTypes.named(types[name]).codec.decode(await blocks(name, rows));
     }
     const array = await model.read(name, rows);
-    const halved = name === "positions" || name === "layerInputs.projection.weight";
-    return halved && model.dtype === "f32" ? { ...array, data: roundTo("F16", array.data) } : array;
+    return typeOf(types, name) ? array : { ...array, data: tensorTypes.storedValues(model, name, array.data) };
   };
   const { decoder, dtype, shapes } = model;
   return { model: { decoder: { ...decoder, tied }, dtype, shapes, read }, typeAllocation: { types, blocks } };

@@ -2,7 +2,7 @@
  * GPTQ that chooses each block's scales when it comes to that block. A search picks scales under which the weights
  * happen to lie near levels. Plain GPTQ loses that gain, because it moves the weights after the search.
  */
-import { range } from "../../base/array.ts";
+import { inversePermutation } from "../../base/permutation.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Operand } from "../../kernels/graph.ts";
@@ -26,7 +26,7 @@ export async function blockGptq(
   const codes = await feedErrorsForward(backend, weight, factored, async ({ index, inputs, columns, correction }) => {
     const { start, end } = factor.lower.panels[index];
     const inputsInBlock = inputs.map((input) => input - start);
-    using positions = uploadVector(backend, range(end - start).map((input) => inputsInBlock.indexOf(input)));
+    using positions = uploadVector(backend, inversePermutation(inputsInBlock));
     // These are the values that would best cancel the errors of the earlier blocks, in the weight's own layout.
     using shift = await factor.solveTile(index, correction);
     using ideal = await evaluate(

@@ -21,6 +21,7 @@ import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
 import { BlockCalibration } from "./block_calibration.ts";
 import { type RoundedExperts, roundExperts } from "./experts.ts";
+import { headHessian } from "./head_hessian.ts";
 import type { StatisticsSettings } from "./input_statistics.ts";
 import { roundSite } from "./layers.ts";
 import type { RoundingJob } from "./job.ts";
@@ -48,7 +49,7 @@ export async function calibrateBlocks(job: RoundingJob, calibration: Calibration
     await calibrateBlock(state, layer, needsOutput);
     if (needsOutput) await work.checkpoint(finishedBlocks, streams.snapshot());
   }
-  await roundTables?.(streams);
+  await roundTables?.(state.statistics.hasHessian ? await headHessian(job.run.backend, job.model, streams) : undefined);
 }
 
 async function calibrateBlock(state: Calibrating, layer: number, needsOutput: boolean): Promise<void> {

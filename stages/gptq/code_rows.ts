@@ -1,7 +1,10 @@
 import { discard, type NdArray, sizeOf } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
-import { evaluate, READ_BACK_CHUNK_FLOATS } from "../../kernels/transfer.ts";
+import { downloadCodes, evaluate, READ_BACK_CHUNK_FLOATS } from "../../kernels/transfer.ts";
+
+/** A code crosses the bus in a quarter of a float's bytes. */
+const CODES_PER_READ_BACK = 4 * READ_BACK_CHUNK_FLOATS;
 
 /** Collects a weight's codes `[in, out]` on the host. Where read-backs are slow, many runs of columns share one. */
 export class CodeRows implements Disposable {
@@ -18,7 +21,7 @@ export class CodeRows implements Disposable {
 
   /** Takes over the `codes` of the columns `inputs`. */
   async add(inputs: readonly number[], codes: Tensor): Promise<void> {
-    const maxWaiting = this.#backend.capabilities.slowReadBacks ? READ_BACK_CHUNK_FLOATS : 0;
+    const maxWaiting = this.#backend.capabilities.slowReadBacks ? CODES_PER_READ_BACK : 0;
     if ((this.#inputs.length + inputs.length) * codes.shape[1] > maxWaiting) await this.#flush();
     this.#waiting.push(codes);
     this.#inputs.push(...inputs);
@@ -40,11 +43,11 @@ export class CodeRows implements Disposable {
     const outputs = this.#codes.shape[1];
     if (waiting.length === 0) return;
     using joined = waiting.length > 1 ? await evaluate(backend, (graph) => graph.concat(waiting, 0)) : undefined;
-    const rows = await backend.view(joined ?? waiting[0]);
+    const rows = await downloadCodes(backend, joined ?? waiting[0]);
     this.#inputs.splice(0).forEach((input, row) =>
       this.#codes.data.set(rows.data.subarray(row * outputs, (row + 1) * outputs), input * outputs)
     );
-    if (backend.capabilities.separateMemory) discard(rows);
+    discard(rows);
     this[Symbol.dispose]();
   }
 }

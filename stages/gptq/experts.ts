@@ -20,10 +20,10 @@ import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
 import { InputBound } from "./input_bound.ts";
 import type { CalibratedMethod, InputStatistics } from "./input_statistics.ts";
-import { type RoutedRows, routedRows, shrunkTokens } from "./routed_rows.ts";
+import { routedRows, shrunkTokens } from "./routed_rows.ts";
 
-/** The experts that one `site` of the quantized model's `block` feeds. */
-export interface ExpertJob {
+/** The experts that one `site` of the quantized model's `block` feeds, and the statistics that they need. */
+interface ExpertsAtSite {
   readonly backend: Backend;
   readonly model: Model;
   readonly block: Block;
@@ -33,6 +33,10 @@ export interface ExpertJob {
   readonly needsBound: boolean;
   /** `[windows, length]` of the calibration text. */
   readonly textShape: readonly number[];
+}
+
+/** The rounding of those experts. */
+export interface ExpertJob extends ExpertsAtSite {
   /** Rounds the layers that read a site. Their names in the model start with `prefix`. */
   round(site: Site, originals: Tensors, statistics: InputStatistics, prefix: string): Promise<QuantizedBlock>;
   /** Is called after each expert. */
@@ -63,8 +67,25 @@ export async function roundExperts(job: ExpertJob, visit: Visit): Promise<Rounde
   return { packed, count: tokensByExpert.length, shrunk };
 }
 
+/** Sums the Hessians of every expert without rounding any. `onHessian` gets each with its site's name in the model. */
+export async function sumExpertHessians(
+  job: ExpertsAtSite,
+  visit: Visit,
+  onHessian: (site: string, hessian: Tensor) => Promise<void>,
+): Promise<void> {
+  const { backend, model, block } = job;
+  for (const [expert, tokens] of (await routeText(job, visit)).entries()) {
+    using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
+    for (const site of expertSites(job.site)) {
+      const name = `blocks.${block.layer}.${expertPrefix(expert)}${site.name}`;
+      using statistics = await expertStatistics(job, visit, { name, site, tokens, originals, rounded: {} });
+      await onHessian(name, statistics.hessian!);
+    }
+  }
+}
+
 /** For each expert, the tokens that the quantized model's router sends to it, by their positions in the whole text. */
-async function routeText({ backend, block, site, textShape }: ExpertJob, visit: Visit): Promise<number[][]> {
+async function routeText({ backend, block, site, textShape }: ExpertsAtSite, visit: Visit): Promise<number[][]> {
   const [windows, length] = textShape;
   const tokens = range(site.experts!.count).map((): number[] => []);
   for (const window of range(windows)) {
@@ -84,13 +105,11 @@ async function routeText({ backend, block, site, textShape }: ExpertJob, visit: 
 /** Rounds the gate and up projections of one expert, and then its down projection on what the rounded ones give. */
 async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens: number[]): Promise<QuantizedBlock> {
   const { backend, model, block } = job;
-  const [windows, length] = job.textShape;
   const prefix = `blocks.${block.layer}.${expertPrefix(expert)}`;
   using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
   const roundAt = async (site: Site, roundedSoFar: Record<string, Tensor>): Promise<QuantizedBlock> => {
-    const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, site.width), length);
-    using statistics = await expertStatistics(job, site, batches, originals, roundedSoFar);
-    if (!await isFiniteOn(backend, statistics.hessian!)) throw nonFiniteError(`${prefix}${site.name}.input`);
+    const expertSite = { name: prefix + site.name, site, tokens, originals, rounded: roundedSoFar };
+    using statistics = await expertStatistics(job, visit, expertSite);
     return await job.round(site, originals, statistics, prefix);
   };
   const [inputSite, productSite] = expertSites(job.site);
@@ -99,17 +118,28 @@ async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens:
   return { ...gateAndUp, ...await roundAt(productSite, rounded) };
 }
 
+/** One of the two sites of one expert. */
+interface ExpertSite {
+  /** Its name in the model. */
+  readonly name: string;
+  readonly site: Site;
+  /** The tokens that are routed to the expert, by their positions in the whole text. */
+  readonly tokens: number[];
+  readonly originals: Tensors;
+  /** The expert's layers that are rounded so far. */
+  readonly rounded: Record<string, Tensor>;
+}
+
 /**
  * The statistics at one of an expert's two sites. The dense model's expert gets the same tokens, whatever its router
  * says.
  */
 async function expertStatistics(
-  { backend, block, site, method, needsBound }: ExpertJob,
-  expertSite: Site,
-  batches: AsyncIterable<RoutedRows>,
-  originals: Tensors,
-  rounded: Record<string, Tensor>,
+  { backend, block, site, method, needsBound, textShape: [windows, length] }: ExpertsAtSite,
+  visit: Visit,
+  { name, site: expertSite, tokens, originals, rounded }: ExpertSite,
 ): Promise<InputStatistics & Disposable> {
+  const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, expertSite.width), length);
   using hessianSum = new GramSum(backend, expertSite.width);
   using driftSum = method === "gptq" ? undefined : new CrossSum(backend, expertSite.width, expertSite.width);
   using bound = needsBound ? new InputBound(backend) : undefined;
@@ -135,6 +165,10 @@ async function expertStatistics(
     await driftSum?.add(terms.rows, terms.errors);
   }
   const hessian = await hessianSum.take();
+  if (!await isFiniteOn(backend, hessian)) {
+    hessian[Symbol.dispose]();
+    throw nonFiniteError(`${name}.input`);
+  }
   const drift = await driftSum?.take();
   return {
     hessian,

@@ -8,13 +8,13 @@
  * D = Σ (x̃ − x) xᵀ. It adds each finished column times its row of P = α · strict_upper(D Uᵀ) U, where UᵀU = H⁻¹. As
  * U = G⁻ᵀ, that comes to the further term Σ_{i<j} α (Y_ji / G_jj) q_i, with Y = G⁻ᵀ Dᵀ.
  */
-import { type NdArray, range, spans } from "../../base/array.ts";
+import { type NdArray, range, spans, sumOf } from "../../base/array.ts";
 import { RunError } from "../../base/errors.ts";
-import type { Backend, Columns } from "../../kernels/backend.ts";
+import type { Backend } from "../../kernels/backend.ts";
 import { addToDiagonal, diagonalOn, uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
-import { type Grid, INDEPENDENT_BLOCK, type QuantizedWeight } from "../../models/grids/grid.ts";
+import { type Grid, INDEPENDENT_BLOCK, type QuantizedWeight, type WeighedColumns } from "../../models/grids/grid.ts";
 import { CodeRows } from "./code_rows.ts";
 import { Factor, LowerPanels, runsOf } from "./triangular.ts";
 
@@ -56,6 +56,8 @@ export interface Factored extends Disposable {
 /** How a Hessian is factored. */
 export interface FactorOptions {
   readonly byBlocks?: boolean;
+  /** So many neighbouring inputs stay together in the order of rounding, as a codebook needs. */
+  readonly runLength?: number;
   /**
    * Another estimate of each input's importance, with a mean of about 1. It multiplies the damping of the inputs where
    * it exceeds 1. GPTQ then rounds those early, and spares them the errors of others even if the Hessian overlooks them.
@@ -71,14 +73,14 @@ export async function factorHessian(
   backend: Backend,
   hessian: Tensor,
   minDamping: number,
-  { byBlocks = false, importance: knownImportance }: FactorOptions = {},
+  { byBlocks = false, runLength = 1, importance: knownImportance }: FactorOptions = {},
 ): Promise<Factored> {
   const diagonal = await diagonalOn(backend, hessian);
   const width = diagonal.length;
   const mean = diagonal.reduce((sum, value) => sum + Math.abs(value), 0) / width || 1;
   const dampingFactors = range(width).map((input) => Math.max(1, knownImportance?.[input] ?? 1));
   const priorities = diagonal.map((value, input) => value + minDamping * mean * (dampingFactors[input] - 1));
-  const sorted = (inputs: number[]): number[] => inputs.sort((a, b) => priorities[b] - priorities[a]);
+  const sorted = (inputs: number[]): number[] => sortedByRuns(inputs, runLength, priorities);
   const panels = byBlocks ? spans(width, INDEPENDENT_BLOCK) : runsOf(width);
   const order = byBlocks ? panels.flatMap((panel) => sorted(range(width).slice(...panel))) : sorted(range(width));
   using resources = new DisposableStack();
@@ -99,6 +101,15 @@ export async function factorHessian(
   throw new RunError("A Hessian cannot be factored at any damping.");
 }
 
+/** Cuts `inputs` into runs, and lists those by the falling sum of their inputs' priorities. */
+function sortedByRuns(inputs: number[], runLength: number, priorities: ArrayLike<number>): number[] {
+  return spans(inputs.length, runLength)
+    .map((span) => inputs.slice(...span))
+    .map((run) => ({ run, priority: sumOf(run, (input) => priorities[input]) }))
+    .sort((a, b) => b.priority - a.priority)
+    .flatMap(({ run }) => run);
+}
+
 /** Runs GPTQ once all of the grid's scales have been chosen. */
 export async function roundInOrder(
   backend: Backend,
@@ -117,7 +128,7 @@ export async function roundInOrder(
  * `[columns, out]` is Σ G_ji e_i over the columns i of the earlier panels.
  */
 export type PanelRounding = (
-  panel: { index: number; inputs: readonly number[]; columns: Columns; correction: Tensor },
+  panel: { index: number; inputs: readonly number[]; columns: WeighedColumns; correction: Tensor },
 ) => Promise<Tensors<"codes" | "errors">>;
 
 /** GPTQ's loop over the columns, a panel at a time. It returns the codes `[in, out]`. */
@@ -158,6 +169,9 @@ export async function feedErrorsForward(
     using problem = await backend.run((graph) => ({
       targets: graph.add(weights, graph.div(correction, diagonal[j])),
       feedback: graph.div(graph.transpose(lower.corner(j)), diagonal[j]),
+      // A codeword is the nearest under the run's own block of the factor. Neighbouring inputs are hardly correlated once
+      // the later ones have made up for them, so that block's diagonal stands for it.
+      importance: graph.mul(diagonal[j], diagonal[j]),
     }));
     const rounded = await roundPanel({ index: j, inputs: run, columns: { ...problem, weights }, correction });
     using panelErrors = rounded.errors;

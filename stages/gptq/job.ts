@@ -1,8 +1,8 @@
+import type { Tensor } from "../../kernels/tensor.ts";
 import type { Model } from "../../models/decoder.ts";
 import type { Grid } from "../../models/grids/grid.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import type { Run } from "../run.ts";
-import type { Streams } from "../streams.ts";
 import type { RoundedBlock } from "./artifact.ts";
 import type { Guides } from "./guides.ts";
 
@@ -17,9 +17,11 @@ export interface RoundingJob {
   readonly guides: Guides;
   /** The grid of a weight, by its name in the model. */
   gridFor(tensor: string): Grid;
+  /** Present if the Hessians are shared. It reads one by the name of its site in the model, and the caller owns it. */
+  readonly storedHessian?: (site: string) => Promise<Tensor>;
   /**
-   * Rounds and stores the embeddings and the head, in a format that quantizes those. After a calibration it gets the
-   * hidden states that the last block gave.
+   * Rounds and stores the embeddings and the head, in a format that quantizes those. It rounds the head by GPTQ if it
+   * gets the Hessian of the head's input, and frees that.
    */
-  readonly roundTables?: (streams?: Streams) => Promise<void>;
+  readonly roundTables?: (headHessian?: Tensor) => Promise<void>;
 }

@@ -4,12 +4,11 @@
  */
 import { discard } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
-import { adopt, compute, evaluate } from "../../kernels/transfer.ts";
+import type { Tensor, Tensors } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import { activationQuantizerOf } from "../../models/grids/activations.ts";
 import { type Grid, type QuantizedWeight, sliceOutputs } from "../../models/grids/grid.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
-import { type BlockNoise, decibels, errorRatio } from "../../models/noise.ts";
 import type { Linear, Site } from "../../models/sites.ts";
 import { dampingOf, roundsByBlocks } from "../recipe.ts";
 import { blockGptq } from "./block_gptq.ts";
@@ -28,40 +27,6 @@ interface LayerGroup {
   readonly rowFeedback?: RowFeedback;
 }
 
-/**
- * Takes the layers of some sites to their nearest levels. Their names in the model start with `prefix`. `noise` is each
- * weight's signal-to-noise ratio.
- */
-export async function roundToNearest(
-  job: RoundingJob,
-  prefix: string,
-  sites: readonly Site[],
-): Promise<{ quantized: QuantizedBlock; noise: BlockNoise["weights"] }> {
-  const { backend } = job.run;
-  const quantized: QuantizedBlock = {};
-  const noise: BlockNoise["weights"] = {};
-  for (const group of sites.flatMap((site) => groupLayers(job, site, prefix))) {
-    const { grid, linears } = group;
-    using originals = bundle<string>({});
-    for (const { name } of linears) {
-      originals[`${name}.weight`] = adopt(backend, await job.model.read(`${prefix}${name}.weight`));
-    }
-    using copies = new DisposableStack();
-    const weight = await stack(backend, copies, originals, linears, "weight");
-    Object.assign(quantized, unstack(await searchAndRound(backend, weight, group), linears));
-    copies.dispose();
-    for (const { name } of linears) {
-      using rounded = await grid.values(backend, quantized[name]);
-      const { ratio } = await compute(
-        backend,
-        (graph) => ({ ratio: errorRatio(graph, rounded, originals[`${name}.weight`]) }),
-      );
-      noise[name] = decibels(ratio.data[0], prefix + name);
-    }
-  }
-  return { quantized, noise };
-}
-
 /** Rounds the layers of one site by the recipe's method and the `statistics` of their input. It may free the Hessian. */
 export async function roundSite(
   job: RoundingJob,
@@ -76,7 +41,9 @@ export async function roundSite(
   const factor = async (): Promise<Factored | undefined> => {
     const importance = byBlocks ? jointImportance(groups) : undefined;
     const minDamping = dampingOf(recipe, site.width);
-    return statistics.hessian && await factorHessian(backend, statistics.hessian, minDamping, { byBlocks, importance });
+    const runLength = Math.max(...groups.map(({ grid }) => grid.runLength ?? 1));
+    const options = { byBlocks, runLength, importance };
+    return statistics.hessian && await factorHessian(backend, statistics.hessian, minDamping, options);
   };
   // GPTAQ overwrites the factor, so it needs a new one for each group. Only the narrow sites have several groups.
   const refactors = recipe.rounding.method === "gptaq" && groups.length > 1;
@@ -137,7 +104,7 @@ function searchAndRound(backend: Backend, weight: Tensor, group: LayerGroup): Pr
   const { grid, importance, rowFeedback } = group;
   return roundWithRowFeedback(backend, weight, rowFeedback, async (rows) => {
     const scales = await grid.fit(backend, rows, { importance });
-    return await grid.round(backend, rows, scales);
+    return await grid.round(backend, rows, scales, { importance });
   });
 }
 

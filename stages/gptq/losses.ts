@@ -1,13 +1,16 @@
 /**
- * The step of the backward pass. It predicts, for every tensor and each of ggml's types, the KL divergence that rounding
+ * The step of the backward pass. It predicts, for every tensor and each type of its format, the KL divergence that rounding
  * the tensor to that type would add. If the recipe asks for them, it also stores the guides to the rounding.
  */
 import { type NdArray, range, rowsOf } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
+import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { compute } from "../../kernels/transfer.ts";
-import { ggmlGrid } from "../../models/grids/ggml.ts";
-import { type Losses, typesFor } from "../../models/grids/allocation.ts";
+import { bundle } from "../../kernels/tensor.ts";
+import { downloadAll, evaluate } from "../../kernels/transfer.ts";
+import type { Losses } from "../../models/grids/allocation.ts";
+import type { BlockType } from "../../models/grids/block_type.ts";
+import { triedTypes } from "../../models/grids/served/tensor_types.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
 import { usesInt8 } from "../arithmetic.ts";
@@ -35,10 +38,11 @@ const UNSETTLED_SHARE = 3 / 8;
 
 /** Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them. */
 export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Step<Losses> {
-  // These two widths cover every type that can be tried: those with blocks of 256, and their stand-ins.
-  const triedTypes = [...typesFor(256), ...typesFor(32)];
+  const typesFor = (width: number): BlockType[] => triedTypesOf(run.recipe, width);
+  // These two widths cover every type that can be tried: those with the largest blocks, and their stand-ins.
+  const typeNames = [...typesFor(256), ...typesFor(32)].map(({ name }) => name);
   return {
-    ...lossesKey(run, calibration, fold, triedTypes),
+    ...lossesKey(run, calibration, fold, typeNames),
     async build(work, input): Promise<Losses> {
       using folded = fold && await openFolded(input(fold));
       const model = folded ?? run.model;
@@ -56,19 +60,29 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
         onGuide: (tensor, guide) => guides.set(tensor, guide),
       };
       using progress = run.reporter.progress("gptq, each tensor's loss", 2 * (model.decoder.layers + 1));
-      const losses = await measureLosses({
-        backend: run.backend,
-        model,
-        windows,
-        expertRoom: room.experts,
-        int8: usesInt8(run, "gradients"),
-        guidance: isGuided ? guidance : undefined,
-        onSegment: () => progress.advance(),
-      }, spool);
+      const losses = await measureLosses(
+        {
+          backend: run.backend,
+          model,
+          windows,
+          expertRoom: room.experts,
+          int8: usesInt8(run, "gradients"),
+          guidance: isGuided ? guidance : undefined,
+          onSegment: () => progress.advance(),
+        },
+        spool,
+        typesFor,
+      );
       if (isGuided) await writeGuides(work, guides);
       return losses;
     },
   };
+}
+
+/** The types that are tried on rows of this width. A format without tensor types needs the pass only for its guides. */
+function triedTypesOf({ weightFormat }: Recipe, width: number): BlockType[] {
+  if (weightFormat?.kind !== "served" || !weightFormat.format.tensorTypes) return [];
+  return triedTypes(weightFormat.format.tensorTypes, weightFormat, width);
 }
 
 /** The number of tokens that the backward pass reads of a recipe's calibration text. */
@@ -104,38 +118,50 @@ function tokenFactors(recipe: Recipe, { writer }: Calibration, tokens: number): 
   return { data, shape: [tokens, 1] };
 }
 
-/** Runs the backward pass over the job's windows, and tries every type on every tensor. */
-export async function measureLosses(job: Omit<SensitivityJob, "onTensor">, spool: Spool): Promise<Losses> {
+/** Runs the backward pass over the job's windows, and tries on each tensor the types for its width. */
+export async function measureLosses(
+  job: Omit<SensitivityJob, "onTensor">,
+  spool: Spool,
+  typesFor: (width: number) => readonly BlockType[],
+): Promise<Losses> {
   const losses: Record<string, Losses[string]> = {};
   const onTensor = async (sensitivity: Sensitivity): Promise<void> => {
-    losses[sensitivity.name] = await tryTypes(job.backend, sensitivity);
+    losses[sensitivity.name] = await tryTypes(job.backend, sensitivity, typesFor(sensitivity.sample.shape[1]));
   };
   await measureSensitivities({ ...job, onTensor }, spool);
   return losses;
 }
 
 /**
- * Rounds a tensor's sample to each type that fits its rows, and takes the sample's relative error for that of every
- * row.
+ * Rounds a tensor's sample to each of the `types`, and takes the sample's relative error for that of every row. All of
+ * that stays on the device, so that a tensor takes one read-back.
  */
-async function tryTypes(backend: Backend, sensitivity: Sensitivity): Promise<Losses[string]> {
+async function tryTypes(
+  backend: Backend,
+  sensitivity: Sensitivity,
+  types: readonly BlockType[],
+): Promise<Losses[string]> {
   const { name, sample, columns, total } = sensitivity;
   const [rows, width] = sample.shape;
   const meanColumn = columns.reduce((sum, value) => sum + value) / width;
   if (!Number.isFinite(meanColumn + total)) throw nonFiniteError(name);
   const importance = columns.map((value) => meanColumn > 0 ? value / meanColumn : 1);
-  const losses: Losses[string] = {};
-  for (const type of typesFor(width)) {
-    const grid = ggmlGrid(type);
-    const scales = await grid.fit(backend, sample, { importance: sensitivity.importance ?? importance });
-    using rounded = await grid.values(backend, await grid.round(backend, sample, scales));
-    const { relativeErrors } = await compute(backend, (graph, put) => {
-      const error = graph.sub(rounded, sample);
-      const rowErrors = graph.matmul(graph.mul(error, error), put({ data: importance, shape: [width, 1] }));
+  using factors = backend.upload({ data: importance, shape: [width, 1] });
+  using relativeErrors = bundle<string>({});
+  using sampleColumns = await evaluate(backend, (graph) => graph.transpose(sample));
+  const search = { importance: sensitivity.importance ?? importance };
+  for (const type of types) {
+    using rounder = await type.grid().fitBlock!(backend, sample, search);
+    using rounded = await rounder.nearest(sampleColumns, 0, search);
+    relativeErrors[type.name] = await evaluate(backend, (graph) => {
+      const errors = graph.transpose(graph.reshape(rounded.errors, [width, rows]));
+      const rowErrors = graph.matmul(graph.mul(errors, errors), factors);
       const rowEnergies = graph.add(graph.reduce("sum", graph.mul(sample, sample)), 1e-30);
-      return { relativeErrors: graph.div(rowErrors, rowEnergies) };
+      return graph.div(rowErrors, rowEnergies);
     });
-    losses[type] = total * relativeErrors.data.reduce((sum, error) => sum + error) / rows / width / 2;
   }
-  return losses;
+  return mapValues(
+    await downloadAll(backend, relativeErrors),
+    ({ data }) => total * data.reduce((sum, error) => sum + error) / rows / width / 2,
+  );
 }

@@ -1,4 +1,5 @@
 import type { NdArray } from "../../base/array.ts";
+import { inversePermutation } from "../../base/permutation.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
@@ -54,8 +55,6 @@ export async function refit(
 async function solveByHessian(backend: Backend, { factor, order, indices }: Factored, matrix: Tensor): Promise<Tensor> {
   using permuted = await evaluate(backend, (graph) => graph.gather(matrix, indices));
   await factor.solve(permuted);
-  const inverseOrder = new Float32Array(order.length);
-  for (const [position, input] of order.entries()) inverseOrder[input] = position;
-  using inverseIndices = uploadVector(backend, inverseOrder);
+  using inverseIndices = uploadVector(backend, inversePermutation(order));
   return await evaluate(backend, (graph) => graph.gather(permuted, inverseIndices));
 }

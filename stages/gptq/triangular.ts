@@ -4,7 +4,7 @@ import type { Backend } from "../../kernels/backend.ts";
 import { choleskyWithInverse } from "../../kernels/linalg/factorizations.ts";
 import { transpose } from "../../kernels/linalg/matrix.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
-import { evaluate } from "../../kernels/transfer.ts";
+import { compute, evaluate } from "../../kernels/transfer.ts";
 
 /** The rows `start` to `end` of a lower triangular matrix, up to the diagonal and transposed: `[end, end − start]`. */
 export interface Panel {
@@ -60,8 +60,8 @@ export function runsOf(width: number): [number, number][] {
 }
 
 /**
- * H = Gᵀ G with G lower triangular: a Cholesky factorization from the last column back. The diagonal tiles are
- * factored in f64 on the CPU, and all else is matrix products on the device.
+ * H = Gᵀ G with G lower triangular: a Cholesky factorization from the last column back. All but the factoring of the
+ * diagonal tiles is matrix products.
  */
 export class Factor implements Disposable {
   /** G's diagonal, `[size, 1]` for each panel. */
@@ -76,21 +76,22 @@ export class Factor implements Disposable {
    * because f32 rounding can leave a singular Hessian with tiny positive pivots.
    */
   static async of(backend: Backend, hessian: LowerPanels, minPivot: number): Promise<Factor | undefined> {
-    const factor = new Factor(backend, hessian);
-    for (const [k, { start, end }] of [...hessian.panels.entries()].reverse()) {
-      // Reversing all elements reverses rows and columns, which turns L Lᵀ into the upper times lower that is wanted.
-      const tile = choleskyWithInverse(reversed(transpose(toF64(await backend.view(hessian.corner(k))))));
-      if (!tile || diagonalOf(tile.lower).some((root) => root ** 2 < minPivot)) {
-        factor[Symbol.dispose]();
-        return undefined;
-      }
-      const upper = toF32(reversed(tile.lower));
-      using corner = backend.upload(upper);
-      await backend.copy(hessian.corner(k), corner);
-      factor.diagonal[k] = backend.upload({ data: Float32Array.from(diagonalOf(upper)), shape: [end - start, 1] });
-      factor.#inverses[k] = backend.upload(toF32(reversed(transpose(tile.inverse))));
+    using resources = new DisposableStack();
+    const factor = resources.use(new Factor(backend, hessian));
+    for (const [k, { start }] of [...hessian.panels.entries()].reverse()) {
+      const corner = hessian.corner(k);
+      const tile = await factorOnDevice(backend, corner, minPivot) ?? await factorOnHost(backend, corner, minPivot);
+      if (!tile) return undefined;
+      using upper = tile.upper;
+      factor.diagonal[k] = tile.diagonal;
+      factor.#inverses[k] = tile.inverse;
+      await backend.copy(corner, upper);
       if (start > 0) await factor.#eliminate(hessian, k, start);
     }
+    // The device marks a bad pivot by a zero and goes on, so that one read-back serves all tiles.
+    const { diagonal } = await compute(backend, (graph) => ({ diagonal: graph.concat(factor.diagonal, 0) }));
+    if (!diagonal.data.every((root) => root > 0)) return undefined;
+    resources.move();
     return factor;
   }
 
@@ -154,6 +155,31 @@ export class Factor implements Disposable {
 }
 
 const SUBTRACT = { alpha: -1, beta: 1 };
+
+/** A factored tile on the diagonal: Gᵀ as `upper`, G⁻¹ as `inverse`, and G's `diagonal` `[size, 1]`. */
+type FactoredTile = Record<"upper" | "inverse" | "diagonal", Tensor>;
+
+/** Factors a tile in f32 and reads nothing back. It gives undefined if the back end cannot do that. */
+async function factorOnDevice(backend: Backend, corner: Tensor, minPivot: number): Promise<FactoredTile | undefined> {
+  const factored = await backend.cholesky?.(corner, minPivot);
+  if (!factored) return undefined;
+  using lower = factored.lower;
+  const upper = await evaluate(backend, (graph) => graph.transpose(lower));
+  return { upper, inverse: factored.inverse, diagonal: factored.diagonal };
+}
+
+/** Factors a tile in f64. It gives undefined if a pivot is below `minPivot`. */
+async function factorOnHost(backend: Backend, corner: Tensor, minPivot: number): Promise<FactoredTile | undefined> {
+  // Reversing all elements reverses rows and columns, which turns L Lᵀ into the upper times lower that is wanted.
+  const tile = choleskyWithInverse(reversed(transpose(toF64(await backend.view(corner)))));
+  if (!tile || diagonalOf(tile.lower).some((root) => root ** 2 < minPivot)) return undefined;
+  const upper = toF32(reversed(tile.lower));
+  return {
+    upper: backend.upload(upper),
+    inverse: backend.upload(toF32(reversed(transpose(tile.inverse)))),
+    diagonal: backend.upload({ data: Float32Array.from(diagonalOf(upper)), shape: [corner.shape[0], 1] }),
+  };
+}
 
 function reversed({ data, shape }: Matrix): Matrix {
   return { data: data.toReversed(), shape };

@@ -12,6 +12,8 @@ export const CASES = {
   "8b-24": { model: "Llama-3-8B", preset: "paper", deviceGiB: 24 },
   "8b-best-24": { model: "Llama-3-8B", preset: "best", deviceGiB: 24 },
   "8b-q4-24": { model: "Llama-3-8B", preset: "q4_k_m", deviceGiB: 24 },
+  // The model writes its text with 23 GiB of int8 weights. A count of two blocks is valid only if all of those fit.
+  "27b-q4-128": { model: "Qwen3.5-27B", preset: "q4_k_m", deviceGiB: 128 },
   "70b-80": { model: "Llama-3-70B", preset: "paper", deviceGiB: 80 },
   "70b-best-80": { model: "Llama-3-70B", preset: "best", deviceGiB: 80 },
   "70b-24": { model: "Llama-3-70B", preset: "paper", deviceGiB: 24 },

@@ -17,6 +17,8 @@ const FIRST_CODE_POINT = 0x4e00;
 const MAX_CHARACTERS = 20_000;
 /** The random texts have a space after this many tokens. */
 const TOKENS_PER_WORD = 4;
+/** The length of a delta net's convolution, in every Qwen3.5. */
+const KERNEL_SIZE = 4;
 
 /** The folder and the sizes of a model to write, and the minimum number of tokens in each of its two texts. */
 export interface RandomModel {
@@ -26,8 +28,8 @@ export interface RandomModel {
 }
 
 /**
- * Writes a Llama checkpoint with seeded random bf16 weights and one shard for each block. It also writes random texts
- * for calibration and evaluation, and returns the options that run the pipeline on all of these.
+ * Writes a Llama or Qwen3.5 checkpoint with seeded random bf16 weights and one shard for each block. It also writes
+ * random texts for calibration and evaluation, and returns the options that run the pipeline on all of these.
  */
 export async function writeRandomModel(
   { folder, shape, tokens }: RandomModel,
@@ -87,26 +89,73 @@ async function writeShards(folder: string, shape: Shape): Promise<Record<string,
 
 /** Returns the shapes of the tensors in each shard. */
 function shardsOf(shape: Shape): Record<string, number[]>[] {
-  const { layers, hidden, intermediate, heads, kvHeads, headSize, vocabulary } = shape;
-  const block = {
+  const { layers, hidden, intermediate, vocabulary } = shape;
+  const blockOf = (layer: number): Record<string, number[]> => ({
     "input_layernorm.weight": [hidden],
-    "self_attn.q_proj.weight": [heads * headSize, hidden],
-    "self_attn.k_proj.weight": [kvHeads * headSize, hidden],
-    "self_attn.v_proj.weight": [kvHeads * headSize, hidden],
-    "self_attn.o_proj.weight": [hidden, heads * headSize],
+    ...hasDeltaNet(shape, layer)
+      ? withPrefix("linear_attn.", deltaNetOf(shape))
+      : withPrefix("self_attn.", attentionOf(shape)),
     "post_attention_layernorm.weight": [hidden],
     "mlp.gate_proj.weight": [intermediate, hidden],
     "mlp.up_proj.weight": [intermediate, hidden],
     "mlp.down_proj.weight": [hidden, intermediate],
-  };
+  });
   return [
     { "model.embed_tokens.weight": [vocabulary, hidden] },
-    ...range(layers).map((layer) => withPrefix(`model.layers.${layer}.`, block)),
+    ...range(layers).map((layer) => withPrefix(`model.layers.${layer}.`, blockOf(layer))),
     { "model.norm.weight": [hidden], "lm_head.weight": [vocabulary, hidden] },
   ];
 }
 
+/** The delta nets are in the first blocks. Their order among the others changes no cost. */
+function hasDeltaNet({ deltaNets }: Shape, layer: number): boolean {
+  return layer < (deltaNets?.layers ?? 0);
+}
+
+/** The tensors of attention. In Qwen3.5, q also gives a gate for each head, and queries and keys have norms. */
+function attentionOf({ hidden, heads, kvHeads, headSize, deltaNets }: Shape): Record<string, number[]> {
+  return {
+    "q_proj.weight": [(deltaNets ? 2 : 1) * heads * headSize, hidden],
+    "k_proj.weight": [kvHeads * headSize, hidden],
+    "v_proj.weight": [kvHeads * headSize, hidden],
+    "o_proj.weight": [hidden, heads * headSize],
+    ...deltaNets && { "q_norm.weight": [headSize], "k_norm.weight": [headSize] },
+  };
+}
+
+function deltaNetOf({ hidden, deltaNets }: Shape): Record<string, number[]> {
+  const { keyHeads, heads, headSize } = deltaNets!;
+  const channels = (2 * keyHeads + heads) * headSize;
+  return {
+    "in_proj_qkv.weight": [channels, hidden],
+    "in_proj_z.weight": [heads * headSize, hidden],
+    "in_proj_b.weight": [heads, hidden],
+    "in_proj_a.weight": [heads, hidden],
+    "conv1d.weight": [channels, 1, KERNEL_SIZE],
+    "A_log": [heads],
+    "dt_bias": [heads],
+    "norm.weight": [headSize],
+    "out_proj.weight": [hidden, heads * headSize],
+  };
+}
+
 function configOf(shape: Shape): object {
+  const { deltaNets } = shape;
+  if (!deltaNets) return llamaConfigOf(shape);
+  return {
+    ...llamaConfigOf(shape),
+    architectures: ["Qwen3_5ForCausalLM"],
+    model_type: "qwen3_5_text",
+    layer_types: range(shape.layers).map((layer) => hasDeltaNet(shape, layer) ? "linear_attention" : "full_attention"),
+    linear_conv_kernel_dim: KERNEL_SIZE,
+    linear_num_key_heads: deltaNets.keyHeads,
+    linear_num_value_heads: deltaNets.heads,
+    linear_key_head_dim: deltaNets.headSize,
+    linear_value_head_dim: deltaNets.headSize,
+  };
+}
+
+function llamaConfigOf(shape: Shape): object {
   return {
     architectures: ["LlamaForCausalLM"],
     model_type: "llama",

@@ -1,7 +1,7 @@
 import { join, resolve } from "node:path";
 import { InputError, messageOf, RunError } from "../../base/errors.ts";
 import type { Reporter } from "../../base/reporter.ts";
-import { flagOf } from "../options/schema.ts";
+import { flagsOf } from "../cli/command_line.ts";
 import type { ExportOptions } from "../export/export.ts";
 import type { Result } from "../pipeline/result.ts";
 import type { Jobs } from "./job.ts";
@@ -46,9 +46,8 @@ export class Runner implements AsyncDisposable {
     verb: string,
     options: Partial<ExportOptions>,
   ): Promise<{ timing: Timing; result: Result }> {
-    const flags = Object.entries(options).map(([name, value]) => `${flagOf(name)}=${value}`);
     const startTime = performance.now();
-    const result = await this.#runDeno<Result>(label, "tasks/main.ts", [verb, "--json", ...flags]);
+    const result = await this.#runDeno<Result>(label, "tasks/main.ts", [verb, "--json", ...flagsOf(options)]);
     const seconds = secondsSince(startTime);
     const stages = Object.fromEntries(result.stages.map(({ name, seconds }) => [name, seconds]));
     return { timing: { seconds, peakMemoryBytes: result.peakMemoryBytes, stages }, result };

@@ -4,7 +4,7 @@ import { R1_SCHEDULE } from "../../stages/solve/admm.ts";
 import { count, oneOf, text, toggle } from "../options/fields.ts";
 import { EFFORTS, flagOf } from "../options/schema.ts";
 import { type CaseName, CASES } from "./count_cases.ts";
-import { SERVED_PRESETS, TOOLS } from "./served_cases.ts";
+import { SERVED_PRESETS, TOOLS, USUAL_PRESETS, USUAL_TOOLS } from "./served_cases.ts";
 
 /** The parts of the benchmark, in the order in which they run. */
 export const PARTS = [
@@ -53,11 +53,11 @@ export const settingsSchema = z.strictObject({
   cases: commaSeparated.pipe(z.array(oneOf(...CASE_NAMES))).prefault(CASE_NAMES.join(",")).describe(
     "counts: the cases, each named for its model, preset and GiB of GPU memory",
   ),
-  presets: commaSeparated.pipe(z.array(oneOf(...SERVED_PRESETS))).prefault(SERVED_PRESETS.join(",")).describe(
+  presets: commaSeparated.pipe(z.array(oneOf(...SERVED_PRESETS))).prefault(USUAL_PRESETS.join(",")).describe(
     "served: the formats to compare",
   ),
-  tools: commaSeparated.pipe(z.array(oneOf(...TOOLS))).prefault(TOOLS.join(",")).describe(
-    "served: the tools to compare",
+  tools: commaSeparated.pipe(z.array(oneOf(...TOOLS))).prefault(USUAL_TOOLS.join(",")).describe(
+    "served: the tools to compare; thinquant-ladder shares its Hessians between the presets",
   ),
   efforts: commaSeparated.pipe(z.array(oneOf(...EFFORTS))).prefault("normal").describe(
     "served: thinquant's efforts; only normal takes --samples, and the others choose their own",

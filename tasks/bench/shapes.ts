@@ -1,10 +1,11 @@
 import type { Decoder } from "../../models/decoder.ts";
 
-/** The sizes of a Llama model. */
-export type Shape = Pick<
-  Decoder,
-  "layers" | "hidden" | "intermediate" | "heads" | "kvHeads" | "headSize" | "vocabulary"
->;
+/** The sizes of a Llama model or, with `deltaNets`, of a Qwen3.5. */
+export interface Shape
+  extends Pick<Decoder, "layers" | "hidden" | "intermediate" | "heads" | "kvHeads" | "headSize" | "vocabulary"> {
+  /** How many of the blocks have a delta net in the place of attention, and the sizes of those. */
+  readonly deltaNets?: Readonly<Record<"layers" | "keyHeads" | "heads" | "headSize", number>>;
+}
 
 const LLAMA_3 = { kvHeads: 8, headSize: 128, vocabulary: 128_256 };
 
@@ -31,10 +32,20 @@ export const SHAPES = {
   "Llama-3-8B": { ...LLAMA_3, layers: 32, hidden: 4096, intermediate: 14_336, heads: 32 },
   "Llama-3-70B": { ...LLAMA_3, layers: 80, hidden: 8192, intermediate: 28_672, heads: 64 },
   "Llama-3.1-405B": { ...LLAMA_3, layers: 126, hidden: 16_384, intermediate: 53_248, heads: 128 },
+  "Qwen3.5-27B": {
+    layers: 64,
+    hidden: 5120,
+    intermediate: 17_408,
+    heads: 24,
+    kvHeads: 4,
+    headSize: 256,
+    vocabulary: 248_320,
+    deltaNets: { layers: 48, keyHeads: 16, heads: 48, headSize: 128 },
+  },
 } satisfies Record<string, Shape>;
 
 /** Describes a Llama decoder of these sizes, for estimating costs. RoPE is left out, because no estimate uses it. */
-export function decoderOf(shape: Shape): Decoder {
+export function decoderOf({ deltaNets: _, ...shape }: Shape): Decoder {
   return {
     ...shape,
     family: "llama",

@@ -1,6 +1,7 @@
 /** The flags for the options of a run, which are made from the options' schema. */
 import { type Command, Option } from "commander";
 import { z } from "zod";
+import { servedFormat } from "../../models/grids/served.ts";
 import { PRESETS } from "../options/presets.ts";
 import { DEFAULTS, flagOf, negatedFlagOf, type Options, optionsSchema } from "../options/schema.ts";
 import { advanced, HEADINGS } from "./help.ts";
@@ -8,6 +9,22 @@ import { COMMON_OPTIONS, OPTION_GROUPS } from "./option_groups.ts";
 
 /** What each option is when no flag is given. */
 const SHOWN_DEFAULTS = { ...DEFAULTS, ...PRESETS[DEFAULTS.preset] };
+
+/** The help names only these served formats as presets, since all are too many. It lists all under `--grid`. */
+const USUAL_FORMATS = [
+  "q2_k",
+  "q3_k_m",
+  "q4_k_m",
+  "q5_k_m",
+  "q6_k",
+  "iq4_nl",
+  "iq4_xs",
+  "mlx4",
+  "nvfp4",
+  "mxfp4",
+  "fp8",
+];
+const USUAL_PRESETS = Object.keys(PRESETS).filter((name) => !servedFormat(name) || USUAL_FORMATS.includes(name));
 
 /** Adds a flag for each option of a run. A flag that is not given stays unset, so that the preset decides. */
 export function withRunFlags(program: Command): Command {
@@ -54,7 +71,7 @@ function helpFor(name: keyof Options): string {
   const defaultValue = SHOWN_DEFAULTS[name];
   let help = optionsSchema.shape[name].description!;
   if (type instanceof z.ZodEnum) help += `: ${type.options.join(" | ")}`;
-  if (name === "preset") help += `: ${Object.keys(PRESETS).join(" | ")}`;
+  if (name === "preset") help += `: ${USUAL_PRESETS.join(" | ")}, or any other --grid`;
   if (defaultValue !== null && defaultValue !== false) help += ` (default: ${defaultValue})`;
   return help;
 }

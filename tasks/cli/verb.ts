@@ -11,7 +11,7 @@ export interface Verb<Flags = never, Result = never> {
   flags(program: Command): Command;
   work(flags: Flags): Promise<Result>;
   /** Formats the result for people to read. */
-  show(result: Result, flags: Flags): string;
+  show(result: Result, flags: Flags): string | Promise<string>;
 }
 
 /** The parser of a verb's arguments. */
@@ -32,7 +32,7 @@ export async function perform<Flags, Result>(name: string, verb: Verb<Flags, Res
   try {
     const { json, ...flags } = program.parse(args, { from: "user" }).opts();
     const result = await verb.work(flags as Flags);
-    console.log(json ? JSON.stringify(result, null, 2) : printable(verb.show(result, flags as Flags)));
+    console.log(json ? JSON.stringify(result, null, 2) : printable(await verb.show(result, flags as Flags)));
     return Deno.exitCode;
   } catch (thrown) {
     const error = firstFailure(thrown);

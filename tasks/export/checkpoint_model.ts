@@ -7,7 +7,7 @@ import { type Decoder, linearTensor, type Model } from "../../models/decoder.ts"
 import { type Layout, tensorSources } from "../../models/families/layout.ts";
 import type { QuantizedWeight } from "../../models/grids/grid.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
-import { type FinishedRun, type PlannedRun, USE_ONNX } from "./format.ts";
+import type { FinishedRun, PlannedRun } from "./format.ts";
 import { restoreLayerNorm } from "./layer_norm.ts";
 
 /** A model that has every tensor of its family's checkpoints, such as each norm's gain, and no other tensor. */
@@ -48,7 +48,7 @@ export async function asCheckpointModel(
   const model = hasOriginalNorm ? network.model : await restoreLayerNorm(planned, finished);
   const refuseIfUnknown = (name: string): void => {
     if (shapes.has(name) || extraTensors.includes(name)) return;
-    throw new InputError(`This run's model has "${name}", for which ${decoder.family} has no place: use ${USE_ONNX}.`);
+    throw new InputError(`This run's model has "${name}", for which ${decoder.family} has no place.`);
   };
   for (const name of model.shapes.keys()) {
     // OmniQuant keeps a record of its training under `learned.`, which no forward pass reads.

@@ -15,7 +15,9 @@ export async function writeConfig(folder: string, config: unknown, original: Rep
 /** Gives `config` as JSON. A whole number is written as a float if the `original` text has a float in its place. */
 export function configText(config: unknown, original: string): string {
   const floatMarks = JSON.parse(original.trimStart(), markFloat);
-  return `${JSON.stringify(withFloatSpelling(config, floatMarks), null, 2)}\n`;
+  // An export may have the keys of the original's `text_config` at its top level.
+  const marks = { ...floatMarks.text_config, ...floatMarks };
+  return `${JSON.stringify(withFloatSpelling(config, marks), null, 2)}\n`;
 }
 
 /** A reviver that keeps objects and arrays, and replaces every other value by whether it is spelt as a float. */

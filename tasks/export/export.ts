@@ -1,94 +1,93 @@
-import { join, resolve } from "node:path";
-import { InputError, RunError } from "../../base/errors.ts";
+/** Exports one model, or a ladder of several sizes of it, into one folder. */
+import { resolve } from "node:path";
+import { InputError } from "../../base/errors.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
-import { quantizedEvalStep } from "../../stages/eval/step.ts";
-import { zeroShotStep } from "../../stages/eval/zero_shot.ts";
-import { openNetwork } from "../../stages/gptq/artifact.ts";
-import { isDiskFull } from "../../workflow/disk.ts";
-import { inOrder, type Step } from "../../workflow/graph.ts";
-import { digestOf, type Digests } from "../../workflow/hashing.ts";
-import { resolveOptions } from "../options/resolve.ts";
-import { type Options, precisionOf } from "../options/schema.ts";
-import type { Artifact } from "../../workflow/store.ts";
-import { withOptions } from "../options/recipe.ts";
-import { execute } from "../pipeline/pipeline.ts";
-import { prepare, type Prepared } from "../pipeline/prepare.ts";
-import { describeResult, type Result } from "../pipeline/result.ts";
-import { readCompanions, writeCompanions } from "./companions.ts";
-import { writeConfig } from "./config_file.ts";
-import { provenanceOf, writeManifest } from "./manifest.ts";
-import { type Card, countWeights, MODEL_CARD, modelCard } from "./model_card.ts";
-import { checkOutput, digestsOf, OutputFolder } from "./output_folder.ts";
-import { chooseFormat, type ExportFormat, WRITERS } from "./writers.ts";
+import { inspectSteps } from "../../workflow/graph.ts";
+import type { Digests } from "../../workflow/hashing.ts";
+import { checkBudgets } from "../pipeline/memory.ts";
+import { SharedInputs } from "../pipeline/shared_inputs.ts";
+import { haveSameSource, readManifest } from "./manifest.ts";
+import { checkOutput } from "./output_folder.ts";
+import { type ExportOptions, type LadderOptions, requestsOf } from "./request.ts";
+import { exportRung, prepareRung, type Rung, type RungResult, type WrittenFiles } from "./rung.ts";
+import type { ExportFormat } from "./writers.ts";
 
-export type { ExportFormat };
+export type { ExportFormat, ExportOptions, LadderOptions };
 
-/** A run's options, with the folder to write and the format, which a `grid` other than integers implies. */
-export type ExportOptions = Partial<Options> & { readonly format?: ExportFormat; readonly out: string };
-
-/** The result of the run that was exported, and what was written. */
-export interface ExportResult extends Result {
-  readonly export: {
-    readonly format: ExportFormat;
-    readonly path: string;
-    /** The programs that load it. */
-    readonly consumers: readonly string[];
-    /** What whoever loads it should know. */
-    readonly notes: readonly string[];
-    /** The size and SHA-256 of each file, except for the manifest that lists them. */
-    readonly files: Digests;
-  };
+/** The result of the run that was exported last, and what was written. */
+export interface ExportResult extends RungResult {
+  /** Its `path` is the folder `out`, and its `files` are all that exports have written there, except the manifest. */
+  readonly export: WrittenFiles;
+  /** The result of each rung, in the order given. It is present only for a ladder. */
+  readonly ladder?: readonly RungResult[];
 }
 
 /**
- * Runs the pipeline, or takes it from the store, and writes the model that it scored into the folder `out`, with its
- * tokenizer, config and model card. Throws an `InputError` before any work if the format cannot express the run, or if
- * `out` holds anything but an earlier export.
+ * Runs the pipeline, or takes it from the store, and adds the model that it scored to the folder `out`, with its
+ * tokenizer, config and model card. A ladder's models are added one by one, so a failure costs none that is finished.
+ * Throws an `InputError` before any work if a format cannot express its run, or if `out` cannot take a model.
  */
 export async function exportModel(
-  { format: requestedFormat, out, ...options }: ExportOptions,
+  options: LadderOptions,
   { reporter = silent }: { readonly reporter?: Reporter } = {},
 ): Promise<ExportResult> {
-  const { model, store, rotations, grid } = await resolveOptions(options);
-  const format = chooseFormat(requestedFormat, grid);
-  const output = WRITERS[format];
-  if (typeof out !== "string" || out === "") throw new InputError("--out must name a folder.");
-  await checkOutput(out, [store, ...await existingPaths([model, rotations])]);
-  await using requested = await prepare(options, "eval", reporter);
-  // The path of an adapter's base model is known only once the adapter has been read.
-  if (requested.repository.base) await checkOutput(out, requested.checkpoint.files);
-  const prepared = output.isUnquantized ? withoutQuantizers(requested) : requested;
-  const { run, stages } = prepared;
-  const planned = { ...prepared, rotated: stages.complete !== undefined };
-  const write = await output.writerFor(planned);
-  const companions = await readCompanions(planned, output.mergesTokenizerConfig);
-  await using folder = await OutputFolder.open(out);
-
-  const artifacts = await execute(prepared);
-  const result = await describeResult(prepared, artifacts);
-  const artifactOf = (step?: Step): Artifact | undefined => step ? artifacts.get(step) : undefined;
-  using network = await openNetwork(run, artifactOf(stages.fold), artifactOf(stages.gptq));
-  try {
-    const { config, ...written } = await write(folder.path, { network, rotations: artifactOf(stages.complete) });
-    await writeCompanions(folder.path, companions);
-    await writeConfig(folder.path, config, prepared.repository);
-    const provenance = await provenanceOf(requested, artifactOf(requested.mixture?.writer));
-    const files = await writeCard(folder.path, {
-      ...written,
-      ...provenance,
-      format,
-      precision: precisionOf(result.options),
-      weights: countWeights(prepared.checkpoint),
-      scores: result,
-    });
-    await writeManifest(folder.path, { format, provenance, scores: result, files });
-    await folder.publish();
-    const { consumers, notes } = written;
-    return { ...result, export: { format, path: resolve(out), consumers, notes, files } };
-  } catch (error) {
-    if (!isDiskFull(error)) throw error;
-    throw new RunError(`The disk of --out ${out} is full. Make room and run again: the store has kept the work.`);
+  const { out } = options;
+  const hasOut = typeof out === "string" && out !== "";
+  // A model that is added to a folder goes to the same repository as those before it.
+  const repo = options.repo ?? (hasOut ? (await readManifest(out))?.repo : undefined);
+  const requests = await requestsOf({ ...options, repo });
+  if (!hasOut) throw new InputError("--out must name a folder.");
+  for (const { resolved: { store, model, rotations } } of requests) {
+    await checkOutput(out, [store, ...await existingPaths([model, rotations])]);
   }
+
+  await using inputs = new SharedInputs();
+  const ladder = { out, rungCount: requests.length, inputs, reporter: warningOnce(reporter) };
+  const rungs = await Array.fromAsync(requests, (request) => prepareRung(request, ladder));
+  await checkTogether(rungs);
+
+  const results: RungResult[] = [];
+  let files: Digests = {};
+  for (const [i, rung] of rungs.entries()) {
+    if (rungs.length > 1) reporter.info(`Model ${i + 1} of ${rungs.length}: ${rung.model.name}.`);
+    const { result, folderFiles } = await exportRung(rung, ladder);
+    results.push(result);
+    files = folderFiles;
+  }
+  const last = results.at(-1)!;
+  return {
+    ...last,
+    export: { ...last.export, path: resolve(out), files },
+    ...(rungs.length > 1 && { ladder: results }),
+  };
+}
+
+/** Refuses rungs that do not fit into one folder, and a budget that only a later rung would find too small. */
+async function checkTogether(rungs: readonly Rung[]): Promise<void> {
+  const places = rungs.map(({ model }) => model.stem ?? `${model.name} as ${model.format}`);
+  const repeated = places.find((place, i) => places.indexOf(place) < i);
+  if (repeated) throw new InputError(`Two models of the ladder would both be ${repeated}. Give each its own --out.`);
+  for (const { model, prepared } of rungs.slice(1)) {
+    if (!haveSameSource(model, rungs[0].model)) {
+      throw new InputError("The presets of a ladder name different models. Give each its own --out.");
+    }
+    const standings = await inspectSteps(prepared.store, prepared.steps);
+    const pending = prepared.steps.filter((step) => !standings.get(step)!.artifact);
+    if (pending.length > 0) checkBudgets(prepared, pending.map(({ stage }) => stage));
+  }
+}
+
+/** Gives a reporter that passes on each warning once, since the rungs find the same faults in what they share. */
+function warningOnce(reporter: Reporter): Reporter {
+  const given = new Set<string>();
+  return {
+    progress: (...args) => reporter.progress(...args),
+    info: (message) => reporter.info(message),
+    warn(message): void {
+      if (!given.has(message)) reporter.warn(message);
+      given.add(message);
+    },
+  };
 }
 
 /** Gives the real paths of those that exist. A model's name may also be a hub id. */
@@ -97,27 +96,4 @@ async function existingPaths(paths: readonly (string | null)[]): Promise<string[
     paths.map((path) => path === null ? null : Deno.realPath(path).catch(() => null)),
   );
   return realPaths.filter((path) => path !== null);
-}
-
-/**
- * Keeps a run's rotations and fold, but scores it without any quantizer. `--bits` still decides how SpinQuant trains.
- */
-function withoutQuantizers(prepared: Prepared): Prepared {
-  const run = withOptions(prepared.run, { ...prepared.run.options, bits: "w16" });
-  const { fold } = prepared.stages;
-  const scores = prepared.scores.map((score) => (
-    { ...score, quantized: quantizedEvalStep(run, score.text, { dense: score.dense, fold }) }
-  ));
-  const tasks = prepared.tasks.map((score) => ({ ...score, quantized: zeroShotStep(run, score.task, { fold }) }));
-  const evalSteps = [...tasks, ...scores].flatMap((score): Step[] => [score.dense, score.quantized]);
-  const steps = inOrder(fold ? [fold, ...evalSteps] : evalSteps);
-  return { ...prepared, run, scores, tasks, steps, stages: { ...prepared.stages, gptq: undefined } };
-}
-
-/** Writes the model card, which lists the folder's files, and gives the digests of those files and of the card. */
-async function writeCard(folder: string, card: Omit<Card, "files">): Promise<Digests> {
-  const files = await digestsOf(folder);
-  const path = join(folder, MODEL_CARD);
-  await Deno.writeTextFile(path, modelCard({ ...card, files }));
-  return { ...files, [MODEL_CARD]: await digestOf(path) };
 }

@@ -11,7 +11,9 @@ import type { ServedWeights } from "../../stages/recipe.ts";
 import type { Text } from "../../stages/run.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import type { RunWithOptions } from "../options/recipe.ts";
+import type { Options } from "../options/schema.ts";
 import type { ConfigPlan } from "../pipeline/config_plan.ts";
+import type { SourceCard } from "./source_card.ts";
 
 /** What is known of a run before any of its work. */
 export interface PlannedRun {
@@ -23,6 +25,12 @@ export interface PlannedRun {
   readonly scores: readonly { readonly text: Text }[];
   /** Whether the run has R1 and R2. */
   readonly rotated: boolean;
+  /** The source's name, its place on the hub, its licence and its languages. */
+  readonly source: SourceCard;
+  /** The hub id that the export will be uploaded under, as `owner/name`. */
+  readonly repo?: string;
+  /** The most bytes that one GGUF file may have. */
+  readonly splitBytes?: number;
 }
 
 /** What the run made. */
@@ -54,6 +62,11 @@ export interface OutputFormat {
    * Gives the writer for a run. It is called before any work, and throws an `InputError` if it cannot express the run.
    */
   writerFor(planned: PlannedRun): Writer | Promise<Writer>;
+  /**
+   * Only a format whose models can lie side by side in one folder has this. It gives the name of the run's file without
+   * its extension and without the numbers of a split, such as `gpt2-Q4_K_M`.
+   */
+  fileStem?(planned: PlannedRun): string;
   /** The size of the files that would hold the model, for `--dry-run`. Copies of the tokenizer's files do not count. */
   estimateBytes(plan: ConfigPlan): number;
   /**
@@ -64,19 +77,38 @@ export interface OutputFormat {
   readonly mergesTokenizerConfig?: boolean;
 }
 
-/** Something that a format cannot hold, and the flags to use instead. */
-export interface Obstacle {
-  readonly cause: string;
-  readonly fix: string;
+/** The flags of `pipeline` or `export`, or changes to them. In a change, undefined stands for leaving a flag out. */
+export type CommandFlags = Partial<Options> & Partial<Record<"format" | "repo" | "splitSize", string>>;
+
+/** A command as the user typed it. */
+export interface CommandLine {
+  readonly verb: "pipeline" | "export";
+  readonly flags: CommandFlags;
+  /** The options of the run in question. In a ladder, they have one value where the flags have a list. */
+  readonly run: Partial<Options>;
 }
 
-/** The fix for whatever no other program's model code has, since an ONNX graph brings its own forward pass. */
-export const USE_ONNX = "--format onnx";
+/** Something that a format cannot hold. */
+export interface Obstacle {
+  readonly cause: string;
+  /** The change of options that removes it, if there is one. fixes.ts checks it, and finds other formats and presets. */
+  readonly fix?: CommandFlags;
+}
+
+/** A format cannot express a run. `rethrowWithFixes` adds the flags to use instead. */
+export class FormatRefusal extends InputError {
+  readonly headline: string;
+
+  constructor(format: string, readonly obstacles: readonly Obstacle[]) {
+    const headline = `--format ${format} cannot express this run.`;
+    super([headline, ...obstacles.map(({ cause }) => `${cause}.`)].join("\n- "));
+    this.headline = headline;
+  }
+}
 
 /** The error for a run that a format cannot express, which names every obstacle. */
 export function refusal(format: string, obstacles: readonly Obstacle[]): InputError {
-  const lines = obstacles.map(({ cause, fix }) => `\n- ${cause}: use ${fix}.`);
-  return new InputError(`--format ${format} cannot express this run.${lines.join("")}`);
+  return new FormatRefusal(format, obstacles);
 }
 
 /** Throws the `refusal` if there is any obstacle. */
@@ -92,29 +124,35 @@ export function onlineObstacles({ run }: PlannedRun, { runsR4 = false } = {}): O
   if (!isSupported) {
     obstacles.push({
       cause: `It has no place for the Hadamard transforms of --online ${online}`,
-      fix: `--online none, ${runsR4 ? "--online r4, " : ""}or ${USE_ONNX}`,
+      fix: { online: "none" },
     });
   }
   if (balance === "online") {
     obstacles.push({
       cause: "It has no place for the transforms of --balance online",
-      fix: `--balance folded, or ${USE_ONNX}`,
+      fix: { balance: "folded" },
     });
   }
   return obstacles;
 }
 
 /** An obstacle if the run quantizes the KV cache, or activations where the consumer does not. */
-export function quantizerObstacles({ run }: PlannedRun, { quantizesActivations = false } = {}): Obstacle[] {
-  const { weights, activations, kv } = parseBits(run.options.bits);
+export function quantizerObstacles(planned: PlannedRun, { quantizesActivations = false } = {}): Obstacle[] {
+  const { run } = planned;
+  const { activations, kv } = parseBits(run.options.bits);
   const unsupported: string[] = [];
   if (activations && !quantizesActivations) unsupported.push("activations");
   if (kv) unsupported.push("the KV cache");
   if (unsupported.length === 0) return [];
   return [{
     cause: `Its consumers do not quantize ${unsupported.join(" or ")} as --bits ${run.options.bits} does`,
-    fix: `--bits w${weights ?? 4} (--preset portable sets all that is needed), or ${USE_ONNX}`,
+    fix: weightsOnly(planned),
   }];
+}
+
+/** The change that keeps the run's weights, and leaves its activations and its KV cache unquantized. */
+export function weightsOnly({ run }: PlannedRun): CommandFlags {
+  return { bits: `w${parseBits(run.options.bits).weights ?? 4}` };
 }
 
 /** The served format that the run's weights are rounded to, if there is one. */
@@ -127,8 +165,7 @@ export function servedWeightsOf({ run }: PlannedRun): ServedWeights | undefined 
 export function integerFormatOf({ run }: PlannedRun, format: string): IntegerFormat | undefined {
   const grid = run.recipe.weightFormat?.grid;
   if (grid && !grid.uniform) {
-    const cause = `It has no type for --grid ${run.options.grid}`;
-    throw refusal(format, [{ cause, fix: "no --format, since that grid implies its own" }]);
+    throw refusal(format, [{ cause: `It has no type for --grid ${run.options.grid}` }]);
   }
   return grid?.uniform;
 }

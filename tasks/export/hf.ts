@@ -10,6 +10,8 @@ import {
 } from "./format.ts";
 import { layerNormObstacles } from "./layer_norm.ts";
 import { asCheckpointModel, storedTensors } from "./checkpoint_model.ts";
+import { embeddingObstacles } from "./embeddings.ts";
+import { withSourceFiles } from "./source_files.ts";
 import { towerObstacles } from "./towers.ts";
 import { floatEntry } from "./weight_files.ts";
 import { writeCheckpoint } from "./write_checkpoint.ts";
@@ -32,8 +34,9 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
     ...onlineObstacles(planned),
     ...await layerNormObstacles(planned, { quantized: false }),
     ...towerObstacles(planned),
+    ...await embeddingObstacles(planned),
   ]);
-  return async (folder, finished) => {
+  return await withSourceFiles(planned, async (folder, finished) => {
     const model = await asCheckpointModel(planned, finished);
     const { dtype, decoder } = model;
     const entries = storedTensors(model, checkpoint.layout).map((tensor) => floatEntry(model, tensor, dtype));
@@ -52,5 +55,5 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
       usage: transformersUsage(planned),
       notes,
     };
-  };
+  });
 }

@@ -13,7 +13,7 @@ import { applyRotation, type Rotation } from "../../models/rotations/rotation.ts
 import { foldLayer } from "../../models/transforms/folding.ts";
 import type { Transform } from "../../models/transforms/transform.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
-import { type FinishedRun, type Obstacle, type PlannedRun, USE_ONNX } from "./format.ts";
+import type { FinishedRun, Obstacle, PlannedRun } from "./format.ts";
 
 /** Which axis of a tensor runs over the residual stream, if any does. A vector's only axis counts as its last. */
 function streamAxis(decoder: Decoder, name: string): "first" | "last" | undefined {
@@ -29,13 +29,13 @@ export async function layerNormObstacles(
   { quantized }: { readonly quantized: boolean },
 ): Promise<Obstacle[]> {
   if (!rotated || checkpoint.decoder.norm !== "layer") return [];
-  const fix = `--rotation none, or ${USE_ONNX}`;
+  const fix = { rotation: "none" } as const;
   if (quantized) {
     return [{ cause: "A rotated stream needs RMSNorm, and its consumers give this family LayerNorm", fix }];
   }
   if (run.options.weights === "omniquant") {
     const cause = "OmniQuant gives the rotated norms new gains, which only RMSNorm can take";
-    return [{ cause, fix: `another --weights, ${fix}` }];
+    return [{ cause, fix: { weights: "gptq" } }];
   }
   const bias = await biasBeforeGain(checkpoint);
   if (bias.data.every(Number.isFinite)) return [];
@@ -52,7 +52,7 @@ export async function restoreLayerNorm(
   // The reflection does not commute with a norm's gain.
   const hasGains = model.shapes.keys().some((name) => name.endsWith(".gain"));
   if (network.quantized || !rotations || hasGains) {
-    throw new InputError(`This run's model needs RMSNorm, and ${decoder.family} has LayerNorm: use ${USE_ONNX}.`);
+    throw new InputError(`This run's model needs RMSNorm, and ${decoder.family} has LayerNorm.`);
   }
   const r1 = await ROTATIONS.read(rotations, "r1");
   const reflection = await centringReflection(r1, decoder.hidden);

@@ -1,105 +1,129 @@
 /** The README.md of an export, in the form of a model card for the Hugging Face hub. */
-import { sizeOf, sumOf } from "../../base/array.ts";
-import { formatBytes } from "../../base/units.ts";
-import type { Model } from "../../models/decoder.ts";
-import type { Digests } from "../../workflow/hashing.ts";
-import type { Written } from "./format.ts";
-import type { Provenance, Scores } from "./manifest.ts";
+import { VERSION_LINE } from "../cli/version.ts";
+import { type CardSubject, frontMatter, hasQuantized } from "./front_matter.ts";
+import { type ExportedModel, MANIFEST } from "./manifest.ts";
+import { codeBlock, escapeMarkdown, link, listOf } from "./markdown.ts";
+import { repeatCommands } from "./repeat_command.ts";
+import { scoreParagraphs } from "./score_tables.ts";
+import { hubUrl, type SourceCard } from "./source_card.ts";
+import { WRITERS } from "./writers.ts";
 
-/** The name of the card's file. */
-export const MODEL_CARD = "README.md";
+/** The word that stands for a model's folder in the lines that a writer gives to run it. */
+const FOLDER = /(?<![\w./-])FOLDER(?=[/"'\s]|$)/g;
 
-/** Matches the names of the files that hold weights, in every format. */
-const WEIGHT_FILE = /^(onnx.)?model|\.gguf$/;
+/** The number of digits by which the hub shows a commit. */
+const SHORT_COMMIT = 7;
 
-/** What a model card says. */
-export interface Card extends Omit<Written, "config">, Provenance {
-  readonly format: string;
-  /** The bits or the served format of the model that was scored, such as W4A4 or Q4_K_M. */
-  readonly precision: string;
-  /** The number of the original model's weights. */
-  readonly weights: number;
-  readonly scores: Scores;
-  readonly files: Digests;
-}
-
-/** Counts a model's weights. A tied head counts only as the embeddings. */
-export function countWeights({ shapes, decoder }: Model): number {
-  return sumOf([...shapes], ([name, shape]) => decoder.tied && name === "head.weight" ? 0 : sizeOf(shape));
-}
-
-/** Gives the card as Markdown. */
-export function modelCard(card: Card): string {
-  const { format, precision, consumers, usage, notes, scores, options, hashes, files } = card;
-  const fileRows = Object.entries(files).map(([name, { bytes, sha256 }]) => [name, formatBytes(bytes), sha256]);
+/** Gives the card of a folder that holds these models, as Markdown. */
+export function modelCard(subject: CardSubject, models: readonly ExportedModel[]): string {
+  const notes = notesOn(models).map((note) => `- ${escapeMarkdown(note)}`);
   const paragraphs = [
-    `---\npipeline_tag: text-generation\ntags: [thinquant, ${format}]\n---`,
-    `# ${escapeMarkdown(options.model)}, ${precision}, as ${format}`,
-    `Made by thinquant. The licence of the original model applies. For: ${consumers.join("; ")}.`,
-    codeBlock(usage.language, usage.lines.join("\n")),
-    notes.map((note) => `- ${escapeMarkdown(note)}`).join("\n"),
-    "## Scores",
-    sizeSentence(card),
-    "Measured by thinquant in f32. Perplexity is over windows that do not overlap; " +
-    "KL and top-1 compare the two models.",
-    perplexityTable(scores),
-    accuracyTable(scores),
-    "## Options",
-    // JSON has no raw line break within a string, so no text of the user's can end the code block.
-    codeBlock("json", JSON.stringify(options, null, 2)),
-    "## Hashes",
-    table(["input", "SHA-256"], Object.entries(hashes)),
-    table(["file", "size", "SHA-256"], fileRows),
+    frontMatter(subject, models),
+    `# ${escapeMarkdown(titleOf(subject, models))}`,
+    introduction(subject, models),
+    "## Sizes and scores",
+    ...scoreParagraphs(models),
+    ...section("How to run it", usageParagraphs(subject, models)),
+    ...section("Notes", notes.length > 0 ? [notes.join("\n")] : []),
+    "## How it was made",
+    ...repeatParagraphs(subject, models),
   ];
-  return `${paragraphs.filter((text) => text !== "").join("\n\n")}\n`;
+  return `${paragraphs.join("\n\n")}\n`;
 }
 
-/** This is empty for an export without weights. */
-function sizeSentence({ files, weights }: Card): string {
-  const bytes = sumOf(Object.entries(files), ([name, { bytes }]) => WEIGHT_FILE.test(name) ? bytes : 0);
-  if (bytes === 0) return "";
-  return `The model takes ${formatBytes(bytes)}, which is ${(8 * bytes / weights).toFixed(2)} bits per weight.`;
+/** A section without paragraphs has no heading either. */
+function section(heading: string, paragraphs: readonly string[]): string[] {
+  return paragraphs.length > 0 ? [`## ${heading}`, ...paragraphs] : [];
 }
 
-function perplexityTable({ perplexity }: Scores): string {
-  const rows = Object.entries(perplexity).map(([text, { dense, quantized, kl, top1, windows, windowLength }]) => [
-    text,
-    dense.toFixed(3),
-    quantized.toFixed(3),
-    kl.toFixed(kl < 0.1 ? 4 : 3),
-    percent(top1),
-    `${windows} × ${windowLength}`,
-  ]);
-  return table(["perplexity", "original", "this model", "KL", "top-1", "windows"], rows);
+/** The repository's name, or else one of the usual form, such as gpt2-GGUF. */
+function titleOf({ source, repo }: CardSubject, models: readonly ExportedModel[]): string {
+  if (repo) return repo.split("/")[1];
+  const [{ name, format }] = models;
+  const isNamedByPrecision = models.length === 1 && !WRITERS[format].fileStem;
+  const suffix = isNamedByPrecision ? name.replaceAll(" ", "-") : formatsOf(models).join("-").toUpperCase();
+  return `${source.name}-${suffix}`;
 }
 
-function accuracyTable({ tasks }: Scores): string {
-  const rows = Object.entries(tasks).map(([task, { dense, quantized, items }]) => [
-    task,
-    percent(dense.acc),
-    percent(quantized.acc),
-    `${items}`,
-  ]);
-  return table(["accuracy", "original", "this model", "items"], rows);
+function formatsOf(models: readonly ExportedModel[]): string[] {
+  return [...new Set(models.map(({ format }) => format))];
 }
 
-function percent(share: number): string {
-  return `${(100 * share).toFixed(1)}%`;
+function introduction({ source, sourceQuantization }: CardSubject, models: readonly ExportedModel[]): string {
+  const original = source.adapterBase
+    ? `the adapter ${mention(source)}, merged into ${mention(source.adapterBase)}`
+    : mention(source);
+  const formats = listOf(formatsOf(models).map((format) => `as ${format}`));
+  const consumers = [...new Set(models.flatMap(({ consumers }) => consumers))].map(escapeMarkdown);
+  const sentences = [
+    `thinquant ${hasQuantized(models) ? "quantized" : "made this from"} ${original}, and wrote it ${formats}.`,
+  ];
+  // The manifests of the first releases name no consumers.
+  if (consumers.length > 0) sentences.push(`It is for ${listOf(consumers)}.`);
+  sentences.push(licenseSentence(source));
+  if (sourceQuantization) {
+    sentences.push(
+      `The original was itself quantized, to ${escapeMarkdown(sourceQuantization)}, ` +
+        "so the scores show only what is lost beyond that.",
+    );
+  }
+  return sentences.join(" ");
 }
 
-function codeBlock(language: string, text: string): string {
-  return `\`\`\`${language}\n${text}\n\`\`\``;
+/** Names a model, with a link to the very commit if it is on the hub. */
+function mention({ name, hub }: Pick<SourceCard, "name" | "hub">): string {
+  if (!hub) return escapeMarkdown(name);
+  const page = link(hub.id, hubUrl(hub.id));
+  if (!hub.commit) return page;
+  return `${page} at revision ${link(hub.commit.slice(0, SHORT_COMMIT), `${hubUrl(hub.id)}/tree/${hub.commit}`)}`;
 }
 
-/** A table without rows is left out. */
-function table(heading: readonly string[], rows: readonly (readonly string[])[]): string {
-  if (rows.length === 0) return "";
-  const lines = [heading, heading.map(() => "---"), ...rows];
-  return lines.map((cells) => `| ${cells.map(escapeMarkdown).join(" | ")} |`).join("\n");
+function licenseSentence({ license }: SourceCard): string {
+  if (!license) return "The licence of the original applies.";
+  const name = license.name ?? listOf(license.ids);
+  return `The licence of the original applies, which is ${
+    license.link ? link(name, license.link) : escapeMarkdown(name)
+  }.`;
 }
 
-/** Escapes a text of the user's, so that Markdown and HTML show it as it is, on one line and without links. */
-function escapeMarkdown(text: string): string {
-  return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, "\ufffd")
-    .replace(/[\\`*_[\]<>|&#~!$:@]|(?<=www)\./gi, (mark) => `\\${mark}`);
+/** For each format, shows how to run the model that was exported last, which is the one that a Modelfile names. */
+function usageParagraphs({ repo }: CardSubject, models: readonly ExportedModel[]): string[] {
+  return [...Map.groupBy(models, ({ format }) => format)].flatMap(([format, ofFormat]) => {
+    const { name, folder, usage } = ofFormat.at(-1)!;
+    if (!usage) return [];
+    const loadsRepo = repo !== undefined && folder === "" && !WRITERS[format].fileStem;
+    const localPath = folder === "" ? "." : `./${folder}`;
+    const lines = usage.lines.map((line) => line.replace(FOLDER, () => loadsRepo ? repo : localPath));
+    const sentences = [`This runs ${escapeMarkdown(name)}.`];
+    if (!loadsRepo) sentences.push("The paths are relative to this folder.");
+    if (ofFormat.length > 1) sentences.push("For another size, put its name in the place of that one.");
+    if (ofFormat.length > 1 && format === "gguf") {
+      sentences.push("Ollama takes the name from the Modelfile's first line.");
+    }
+    return [sentences.join(" "), codeBlock(usage.language, lines)];
+  });
+}
+
+/** Gives each of the models' notes once. One that does not hold for all models begins with those that it holds for. */
+export function notesOn(models: readonly { readonly name: string; readonly notes: readonly string[] }[]): string[] {
+  const notes = [...new Set(models.flatMap(({ notes }) => notes))];
+  const modelsWith = (note: string): string[] =>
+    models.filter(({ notes }) => notes.includes(note)).map(({ name }) => name);
+  const isCommon = (note: string): boolean => modelsWith(note).length === models.length;
+  return [
+    ...notes.filter(isCommon),
+    ...notes.filter((note) => !isCommon(note)).map((note) => `${modelsWith(note).join(", ")}: ${note}`),
+  ];
+}
+
+function repeatParagraphs(subject: CardSubject, models: readonly ExportedModel[]): string[] {
+  const commands = repeatCommands(models.map(({ flags }) => flags), titleOf(subject, models));
+  const subjectAndVerb = commands.length > 1 ? "these commands make" : "this command makes";
+  return [
+    `With ${VERSION_LINE}, ${subjectAndVerb} the same files. ` +
+    "Another processor or number of threads may round some weights differently. " +
+    "An input that is neither on the hub nor built in is named as if it lay in the working directory.",
+    codeBlock("sh", commands),
+    `${link(MANIFEST, MANIFEST)} has every option, and the SHA-256 of every input and of every file.`,
+  ];
 }

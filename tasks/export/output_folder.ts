@@ -1,84 +1,73 @@
-/** The folder that an export goes to. It gets all of the files or none, and nothing of the user's is ever replaced. */
+/** The folder that an export goes to. A model's files are written aside, and moved into it when all are complete. */
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from "node:path";
-import { z } from "zod";
 import { InputError, messageOf } from "../../base/errors.ts";
-import { readJson } from "../../formats/json.ts";
 import { quote } from "../../models/config.ts";
-import { childrenOf, ifPresent, remove, syncFile, syncFolder } from "../../workflow/disk.ts";
+import { childrenOf, ifPresent, remove, removeEmptyFolder, syncFile, syncFolder } from "../../workflow/disk.ts";
 import { digestOf, type Digests, type FileDigest } from "../../workflow/hashing.ts";
 import { tryLock } from "../../workflow/locks.ts";
-
-/** The file that lists an export's other files under `files`, with their digests. */
-export const MANIFEST = "thinquant.json";
+import { isLitter } from "./file_names.ts";
+import { MANIFEST, type Manifest, readManifest } from "./manifest.ts";
 
 /** The suffix of the temporary folder in which an export is written until it is complete. */
 const PARTIAL = ".thinquant-partial";
 const LOCK = "lock";
-const LISTING = z.object({ files: z.record(z.string(), z.object({ sha256: z.string(), bytes: z.number() })) });
 
-/** The relative paths of all files, links and empty folders under a folder, with `/` as the separator. */
-async function leavesOf(folder: string, prefix = ""): Promise<string[]> {
-  const leaves: string[] = [];
-  for (const { name, isDirectory } of await childrenOf(folder)) {
-    const inner = isDirectory ? await leavesOf(join(folder, name), `${prefix}${name}/`) : [];
-    leaves.push(...(inner.length > 0 ? inner : [prefix + name]));
+/** Lists a folder, without what other programs have added and without an export that is being written. */
+async function entriesOf(folder: string): Promise<Deno.DirEntry[]> {
+  return (await childrenOf(folder)).filter(({ name }) => !isLitter(name) && !name.endsWith(PARTIAL));
+}
+
+/** The relative paths of all files and links under a folder, with `/` as the separator. */
+export async function filesUnder(folder: string, prefix = ""): Promise<string[]> {
+  const files: string[] = [];
+  for (const { name, isDirectory } of await entriesOf(folder)) {
+    files.push(...isDirectory ? await filesUnder(join(folder, name), `${prefix}${name}/`) : [prefix + name]);
   }
-  return leaves;
+  return files;
 }
 
 /** The digest of each file under a folder. */
 export async function digestsOf(folder: string): Promise<Digests> {
   const digests: Record<string, FileDigest> = {};
-  for (const name of await leavesOf(folder)) digests[name] = await digestOf(join(folder, name));
+  for (const name of await filesUnder(folder)) digests[name] = await digestOf(join(folder, name));
   return digests;
 }
 
+/** The error for a folder that cannot take an export. `cause` continues the sentence that begins with its name. */
+export function outputRefusal(out: string, cause: string, fix = "Give a new or empty folder"): InputError {
+  return new InputError(`--out ${out} ${cause}. ${fix}.`);
+}
+
 /**
- * Refuses `out` unless it is absent, empty, or an earlier export with nothing added or changed. It must not hold any of
- * `inputs`, the paths that the run reads or writes.
+ * Refuses `out` unless it is absent, empty or an earlier export, and gives the manifest of that. It must not hold any
+ * of `inputs`, the paths that the run reads or writes.
  */
-export async function checkOutput(out: string, inputs: readonly string[] = []): Promise<void> {
-  const refusal = (cause: string): InputError => new InputError(`--out ${out} ${cause}. Give a new or empty folder.`);
+export async function checkOutput(out: string, inputs: readonly string[] = []): Promise<Manifest | undefined> {
   const realPath = (path: string): Promise<string> => Deno.realPath(path).catch(() => resolve(path));
   for (const input of inputs) {
     const fromOut = relative(await realPath(out), await realPath(input));
     const isInside = !isAbsolute(fromOut) && fromOut.split(sep)[0] !== "..";
-    if (isInside) throw refusal(`would hold ${input}, which the run uses`);
+    if (isInside) throw outputRefusal(out, `would hold ${input}, which the run uses`);
   }
-  let cause: string | undefined;
   try {
-    cause = await whyNotReplaceable(out);
+    if (!await ifPresent(Deno.lstat(out))) return undefined;
+    if (!(await ifPresent(Deno.stat(out)))?.isDirectory) throw outputRefusal(out, "is not a folder");
+    const manifest = await readManifest(out);
+    const [stranger] = manifest ? [] : await entriesOf(out);
+    if (stranger) throw outputRefusal(out, `holds ${quote(stranger.name)}, which no export wrote`);
+    return manifest;
   } catch (error) {
     if (error instanceof InputError) throw error;
-    cause = `cannot be read: ${messageOf(error)}`;
+    throw outputRefusal(out, `cannot be read: ${messageOf(error)}`);
   }
-  if (cause) throw refusal(cause);
 }
 
-/** Says what of the user's an export to `out` would destroy, or gives undefined if there is nothing. */
-async function whyNotReplaceable(out: string): Promise<string | undefined> {
-  if (!await ifPresent(Deno.lstat(out))) return undefined;
-  const info = await ifPresent(Deno.stat(out));
-  if (!info?.isDirectory) return "is not a folder";
-
-  const manifest = await readJson(join(out, MANIFEST)).catch(() => null);
-  const digests = LISTING.safeParse(manifest).data?.files;
-  const exportedPaths = digests ? [MANIFEST, ...Object.keys(digests)] : [];
-  // The top level is checked first, so that a large folder of the user's is refused without walking it.
-  for (const { name } of await childrenOf(out)) {
-    const isExported = exportedPaths.some((path) => `${path}/`.startsWith(`${name}/`));
-    if (!isExported && name !== PARTIAL) return `holds ${quote(name)}, which no export wrote`;
-  }
-  for (const name of await leavesOf(out)) {
-    if (name === MANIFEST || name.startsWith(PARTIAL)) continue;
-    if (!Object.hasOwn(digests!, name)) return `holds ${quote(name)}, which no export wrote`;
-    const path = join(out, name);
-    const { isFile } = await Deno.lstat(path);
-    if (!isFile || (await digestOf(path)).sha256 !== digests![name].sha256) {
-      return `holds ${quote(name)}, which has changed since it was exported`;
-    }
-  }
-  return undefined;
+/** What happens to the files that a folder has when new ones arrive. */
+export interface Departures {
+  /** The files to remove, among them all that a new file replaces. */
+  readonly removed: readonly string[];
+  /** The new name of each file that moves within the folder. */
+  readonly moved: ReadonlyMap<string, string>;
 }
 
 /** An export that is being written. Disposing it removes whatever `publish` has not moved into place. */
@@ -116,24 +105,35 @@ export class OutputFolder implements AsyncDisposable {
     return folder;
   }
 
-  /** Moves the files into place, over an earlier export if there is one. */
-  async publish(): Promise<void> {
+  /** Moves all that has been written so far into a sub-folder of `path`. */
+  async nestIn(subfolder: string): Promise<void> {
+    const aside = join(this.partial, "nested");
+    await remove(aside);
+    await Deno.rename(this.path, aside);
+    await move(aside, join(this.path, subfolder));
+  }
+
+  /** Moves the new files into place. They must include a manifest. */
+  async publish({ removed, moved }: Departures): Promise<void> {
     const { out, path } = this;
-    for (const name of await leavesOf(path)) await syncFile(join(path, name));
-    await checkOutput(out);
+    const arriving = await filesUnder(path);
+    for (const name of arriving) await syncFile(join(path, name));
     if (!await ifPresent(Deno.stat(out))) {
       await Deno.rename(path, out);
       return await syncFolder(dirname(out));
     }
     // The old files leave first, then the manifest is replaced, and then the new files arrive. So the folder never
-    // holds files of both exports, and the manifest lists whatever an interruption leaves. The old files are only moved
-    // aside here, because NFS cannot remove a folder in which a server still has a file open.
+    // holds parts of two versions of a model, and the manifest lists whatever an interruption leaves. The old files are
+    // only moved aside here, because NFS cannot remove a folder in which a server still has a file open.
     const old = await Deno.makeTempDir({ dir: this.partial });
-    for (const { name } of await childrenOf(out)) {
-      if (name !== MANIFEST && name !== PARTIAL) await Deno.rename(join(out, name), join(old, name));
+    for (const name of removed) await move(join(out, name), join(old, name));
+    for (const [name, newName] of moved) await move(join(out, name), join(out, newName));
+    for (const name of new Set([MANIFEST, ...arriving])) await move(join(path, name), join(out, name));
+    for (const name of [...removed, ...moved.keys()]) {
+      for (let folder = dirname(name); folder !== "."; folder = dirname(folder)) {
+        await removeEmptyFolder(join(out, folder));
+      }
     }
-    await Deno.rename(join(path, MANIFEST), join(out, MANIFEST));
-    for (const { name } of await childrenOf(path)) await Deno.rename(join(path, name), join(out, name));
     await syncFolder(out);
   }
 
@@ -149,4 +149,9 @@ export class OutputFolder implements AsyncDisposable {
     // released.
     await ignoreFailure(Deno.remove(this.partial));
   }
+}
+
+async function move(from: string, to: string): Promise<void> {
+  await Deno.mkdir(dirname(to), { recursive: true });
+  await Deno.rename(from, to);
 }

@@ -6,13 +6,15 @@ import { canRotateStream } from "../../models/decoder.ts";
 import { applyRotation } from "../../models/rotations/rotation.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
 import { spinQuantTensors } from "../../stages/complete/imported.ts";
-import { type OutputFormat, type PlannedRun, refusal, type Writer } from "./format.ts";
+import { type CommandFlags, type OutputFormat, type PlannedRun, refusal, type Writer } from "./format.ts";
 import { diagonalPieces } from "./weight_files.ts";
 
-const FILE = "rotations.safetensors";
+const STEM = "rotations";
+const FILE = `${STEM}.safetensors`;
 
 export const rotations: OutputFormat = {
   writerFor,
+  fileStem: () => STEM,
   estimateBytes: ({ run }) => sumOf(spinQuantTensors(run.model.decoder), ({ size }) => 4 * size ** 2),
 };
 
@@ -20,7 +22,7 @@ export const rotations: OutputFormat = {
 function writerFor({ checkpoint, run, rotated }: PlannedRun): Writer {
   const { decoder, config } = checkpoint;
   if (!rotated) {
-    const fix = run.options.balance === "online" ? "--balance folded" : "another --rotation, such as thinquant";
+    const fix: CommandFlags = run.options.balance === "online" ? { balance: "folded" } : { rotation: "thinquant" };
     throw refusal("rotations", [{ cause: "The run has no R1 or R2", fix }]);
   }
   return async (folder, finished) => {

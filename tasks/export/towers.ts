@@ -1,12 +1,19 @@
-/** Exports what a checkpoint holds beside its language model: the vision and audio encoders, called towers. */
+/** Exports what a checkpoint holds beside its language model: the towers for images and sound, and the drafter. */
 import type { NdArray, TypedArray } from "../../base/array.ts";
+import { drafterTensorNames } from "../../models/checkpoint/drafter.ts";
 import { liesIn } from "../../models/checkpoint/names.ts";
+import { rowRanges } from "../../models/checkpoint/reader.ts";
 import { canRotateStream } from "../../models/decoder.ts";
 import { foldLayer } from "../../models/transforms/folding.ts";
 import { streamWriterTransforms } from "../../models/transforms/fold_plan.ts";
 import { ROTATIONS } from "../../stages/complete/artifact.ts";
 import type { FinishedRun, Obstacle, PlannedRun } from "./format.ts";
 import type { Entry } from "./weight_files.ts";
+
+/** Whether R1 rotates the residual stream itself, so that what was made for the original's stream does not fit. */
+export function rotatesStream({ rotated, checkpoint }: PlannedRun): boolean {
+  return rotated && canRotateStream(checkpoint.decoder);
+}
 
 /** The names of the towers' tensors. */
 export function towerTensors({ checkpoint }: PlannedRun): string[] {
@@ -21,7 +28,7 @@ export function towerTensors({ checkpoint }: PlannedRun): string[] {
 function projectionsToRotate(planned: PlannedRun): { module: string; weightName?: string }[] {
   const { decoder, layout, others } = planned.checkpoint;
   const names = towerTensors(planned);
-  if (!planned.rotated || !canRotateStream(decoder) || names.length === 0) return [];
+  if (!rotatesStream(planned) || names.length === 0) return [];
   return layout.towers!.writers.map((module) => ({
     module,
     weightName: names.find((name) =>
@@ -36,11 +43,19 @@ export function towerObstacles(planned: PlannedRun): Obstacle[] {
   if (!missing) return [];
   return [{
     cause: `The checkpoint has no ${missing.module} of the stream's width, by which R1 would rotate its towers' output`,
-    fix: "--rotation none",
+    fix: { rotation: "none" },
   }];
 }
 
-/** The towers' tensors. They are the original's, except that the layers which write into the stream are rotated. */
+/** The names of the drafter's tensors, unless R1 has rotated the embeddings and the hidden states that it reads. */
+export function fittingDrafterTensors(planned: PlannedRun): string[] {
+  return rotatesStream(planned) ? [] : drafterTensorNames(planned.checkpoint);
+}
+
+/**
+ * The tensors of the towers and of a drafter that fits. They are the original's, except that the towers' layers which
+ * write into the stream are rotated.
+ */
 export async function towerEntries(planned: PlannedRun, { rotations }: FinishedRun): Promise<Entry[]> {
   const { decoder, others } = planned.checkpoint;
   const rotated = new Map<string, NdArray>();
@@ -53,20 +68,20 @@ export async function towerEntries(planned: PlannedRun, { rotations }: FinishedR
     rotated.set(weightName, weight);
     if (bias) rotated.set(biasName, bias);
   }
-  return towerTensors(planned).map((name) => {
+  return [...towerTensors(planned), ...fittingDrafterTensors(planned)].map((name) => {
     const { dtype, shape, read } = others.get(name)!;
     return {
       layout: { [name]: { dtype, shape } },
       async *pieces(): AsyncGenerator<[string, NdArray<TypedArray>]> {
-        yield [name, rotated.get(name) ?? await read()];
+        if (rotated.has(name) || shape.length < 2) yield [name, rotated.get(name) ?? await read()];
+        else for (const rows of rowRanges(shape)) yield [name, await read(rows)];
       },
     };
   });
 }
 
-/** Notes on the towers, which the format has `exported` or not, and on any module for speculative decoding. */
+/** Notes on the towers and the drafter, which the format has `exported` or not. */
 export function towerNotes(planned: PlannedRun, { exported }: { readonly exported: boolean }): string[] {
-  const { others, layout } = planned.checkpoint;
   const towerCount = towerTensors(planned).length;
   const isRotated = projectionsToRotate(planned).length > 0;
   const notes: string[] = [];
@@ -77,8 +92,14 @@ export function towerNotes(planned: PlannedRun, { exported }: { readonly exporte
     const rotation = isRotated ? ". R1 has rotated its stream, so the original's towers no longer fit" : "";
     notes.push(`This is the language model alone${rotation}.`);
   }
-  if (others.size > towerCount) {
-    notes.push(`The module ${layout.drafter}, which drafts tokens for speculative decoding, is left out.`);
-  }
-  return notes;
+  const outcome = exported ? "is kept, and is not quantized" : "is left out, since this format's consumers skip it";
+  return [...notes, ...drafterNotes(planned, outcome)];
+}
+
+/** A note on the drafter, if the source has one. `outcome` says what became of it, provided that it fits the model. */
+export function drafterNotes(planned: PlannedRun, outcome: string): string[] {
+  const { checkpoint } = planned;
+  if (drafterTensorNames(checkpoint).length === 0) return [];
+  const end = rotatesStream(planned) ? "is left out, since R1 has rotated the stream that it reads" : outcome;
+  return [`The module ${checkpoint.layout.drafter}, which drafts tokens for speculative decoding, ${end}.`];
 }

@@ -25,7 +25,7 @@ export const FLOATS = {
 } as const;
 
 /** A checkpoint is cut into files of at most this size, so that each is easy to upload and to download again. */
-const SHARD_BYTES = 5e9;
+export const SHARD_BYTES = 5e9;
 
 /** The entry of an unquantized tensor. Vectors stay in f32, so that they are exactly those that eval used. */
 export function floatEntry(model: Model, tensor: StoredTensor, dtype: FloatType): Entry {
@@ -72,12 +72,16 @@ export function* diagonalPieces(size: number, value: number): Generator<Matrix> 
   }
 }
 
-/** Writes model.safetensors or, past `limit` bytes, numbered shards with their index. */
+/**
+ * Writes model.safetensors or, past `limit` bytes, numbered shards with their index. Each file's metadata names the
+ * `framework` that it is for.
+ */
 export async function writeShards(
   folder: string,
   entries: readonly Entry[],
   reporter: Reporter,
   limit: number = SHARD_BYTES,
+  framework: "pt" | "mlx" = "pt",
 ): Promise<void> {
   const shards = splitIntoShards(entries, limit);
   using progress = reporter.progress("export", entries.length);
@@ -85,7 +89,7 @@ export async function writeShards(
   for (const [index, shard] of shards.entries()) {
     const file = shardName(index, shards.length);
     const layout = Object.fromEntries(shard.flatMap((entry) => Object.entries(entry.layout)));
-    await using writer = await SafetensorsWriter.create(join(folder, file), layout, { format: "pt" });
+    await using writer = await SafetensorsWriter.create(join(folder, file), layout, { format: framework });
     for (const entry of shard) {
       for await (const [name, rows] of entry.pieces()) await writer.append(name, rows);
       progress.advance();

@@ -1,8 +1,9 @@
 /** The last steps of every writer of a safetensors checkpoint. */
+import { withoutDrafter } from "../../models/checkpoint/drafter.ts";
 import type { FloatType } from "../../models/decoder.ts";
 import { untyingNotes } from "./checkpoint_model.ts";
 import type { FinishedRun, PlannedRun } from "./format.ts";
-import { towerEntries, towerNotes } from "./towers.ts";
+import { fittingDrafterTensors, towerEntries, towerNotes } from "./towers.ts";
 import { configFor, type Entry, FLOATS, writeShards } from "./weight_files.ts";
 
 /** The tensors of a language model, its float type, and whether its head is its embedding table. */
@@ -12,7 +13,7 @@ interface LanguageModel {
   readonly tied: boolean;
 }
 
-/** Writes the language model with the original's towers. Gives the config, and notes on the head and the towers. */
+/** Writes the language model with the original's towers and drafter. Gives the config, and notes on those. */
 export async function writeCheckpoint(
   folder: string,
   planned: PlannedRun,
@@ -20,8 +21,10 @@ export async function writeCheckpoint(
   { entries, dtype, tied }: LanguageModel,
 ): Promise<{ config: ReturnType<typeof configFor>; notes: string[] }> {
   await writeShards(folder, [...entries, ...await towerEntries(planned, finished)], planned.run.reporter);
+  const { config } = planned.checkpoint;
+  const hasDrafter = fittingDrafterTensors(planned).length > 0;
   return {
-    config: configFor(planned.checkpoint.config, dtype, tied),
+    config: configFor(hasDrafter ? config : withoutDrafter(config), dtype, tied),
     notes: [...untyingNotes(planned, tied, FLOATS[dtype].bytes), ...towerNotes(planned, { exported: true })],
   };
 }

@@ -1,8 +1,8 @@
 /** What `--effort` chooses for a served format. docs/results.md has the measurements behind each choice. */
-import { InputError } from "../../base/errors.ts";
 import { parseBits } from "../../formats/bits.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { expertsIn } from "../../models/sites.ts";
+import { GridRefusal } from "./grid_refusal.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 
 /** A value of `--effort`. */
@@ -26,16 +26,19 @@ const MIN_WIDE_HIDDEN = 1536;
 /** A wide model whose weights have this many bits gains nothing by refit, unless its activations are quantized too. */
 const MIN_BITS_WITHOUT_REFIT = 4;
 
-/** Throws an `InputError` if the options ask for an effort, or for its method `search`, where there is none. */
-export function checkEffort({ effort, grid, weights, optionsVersion }: CompleteOptions): void {
+/** Throws a `GridRefusal` if the options ask for an effort, or for one of its methods, where there is none. */
+export function checkEffort({ effort, grid, weights, sharedHessians, optionsVersion }: CompleteOptions): void {
+  if (sharedHessians && (effort === null || ["gptaq", "refit", "omniquant"].includes(weights))) {
+    const cause = effort === null ? "is for the served formats" : `does not go with --weights ${weights}`;
+    throw new GridRefusal(`--shared-hessians ${cause}`, { sharedHessians: false });
+  }
   if (grid === "integer" && (effort !== null || weights === "search")) {
     const flag = effort === null ? "--weights search" : "--effort";
-    throw new InputError(`${flag} is for the served formats: add a preset such as --preset q4_k_m.`);
+    throw new GridRefusal(`${flag} is for the served formats, such as GGUF`, { preset: "q4_k_m" });
   }
   if (weights === "search" && effort === null) {
-    throw new InputError(
-      `Options of version ${optionsVersion} have no effort, so --weights search needs --effort too.`,
-    );
+    const fault = `--weights search needs --effort too, since these options of version ${optionsVersion} have none`;
+    throw new GridRefusal(fault, { effort: "quick" });
   }
 }
 
@@ -51,8 +54,9 @@ export function tokensFor(effort: Effort, decoder: Decoder): number {
 }
 
 /** The method that `--weights auto` stands for. Without an effort it is refit, as in the releases that had none. */
-export function methodFor({ effort, bits }: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
+export function methodFor({ effort, bits, sharedHessians }: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
   if (effort === "quick") return "search";
+  if (sharedHessians) return "gptq";
   if (effort === null || !isWide(decoder)) return "refit";
   // Refit undoes the errors of earlier layers, and adds the noise of its regression. In a wide model that pays only if
   // the errors are large.

@@ -4,10 +4,10 @@ import { parseBits } from "../../formats/bits.ts";
 import { SELF } from "../../formats/text/references.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { servedFormat } from "../../models/grids/served.ts";
-import type { Scheme } from "../../models/scheme.ts";
+import { needsInputBounds, type Scheme } from "../../models/scheme.ts";
 import { normCount } from "../../models/sizes.ts";
 import { r1Place } from "../../models/transforms/places.ts";
-import { hasMeasuredTypes, type Recipe } from "../../stages/recipe.ts";
+import type { Recipe } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { TUNINGS } from "../../stages/tuning.ts";
 import {
@@ -20,6 +20,7 @@ import {
   windowLengthFor,
 } from "./effort.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
+import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
 import { weightFormatOf } from "./weight_format.ts";
 
 /** The default text gets fewer windows than any other, so that a first run is short. */
@@ -42,20 +43,42 @@ export interface RunWithOptions extends Run {
 }
 
 /** Fills in the options whose defaults depend on the model or the text. */
-export function fitToModel(options: CompleteOptions, decoder: Decoder): RunOptions {
-  const { context } = decoder;
-  const { effort } = options;
+export function fitToModel(given: CompleteOptions, decoder: Decoder): RunOptions {
+  checkTypeOptions(given);
+  const options = { ...withNearestFormat(given, decoder), sharedHessians: usesSharedHessians(given) };
   checkEffort(options);
-  const defaultLength = effort ? windowLengthFor(decoder, USUAL_CALIBRATION.seqLen) : USUAL_CALIBRATION.seqLen;
-  const seqLen = options.seqLen ?? Math.min(defaultLength, context);
-  if (seqLen > context) {
-    throw new InputError(`--seq-len must be at most the model's context, ${context}, not ${seqLen}.`);
+  const { seqLen, samples } = windowsOf(options, decoder);
+  if (seqLen > decoder.context) {
+    throw new InputError(`--seq-len must be at most the model's context, ${decoder.context}, not ${seqLen}.`);
   }
-  const usualSamples = options.calibration === DEFAULT_TEXT.name ? DEFAULT_TEXT.samples : USUAL_CALIBRATION.samples;
-  const samples = options.samples ?? (effort ? Math.ceil(tokensFor(effort, decoder) / seqLen) : usualSamples);
   const weights = options.weights === "auto" ? methodFor(options, decoder) : options.weights;
   const budget = options.budget ?? normCount(decoder) + 1;
   return { ...options, seqLen, samples, weights, budget };
+}
+
+/** The length of a run's windows, and the number of them that it calibrates on. */
+export function windowsOf(options: CompleteOptions, decoder: Decoder): Pick<RunOptions, "seqLen" | "samples"> {
+  const { effort, calibration } = options;
+  // A file that quantizes nothing has no effort, but it is scored on the same windows as the rest of its ladder.
+  const isServed = effort !== null || hasUnquantizedFormat(options);
+  const defaultLength = isServed ? windowLengthFor(decoder, USUAL_CALIBRATION.seqLen) : USUAL_CALIBRATION.seqLen;
+  const seqLen = options.seqLen ?? Math.min(defaultLength, decoder.context);
+  const usualSamples = calibration === DEFAULT_TEXT.name ? DEFAULT_TEXT.samples : USUAL_CALIBRATION.samples;
+  const samples = options.samples ?? (effort ? Math.ceil(tokensFor(effort, decoder) / seqLen) : usualSamples);
+  return { seqLen, samples };
+}
+
+/**
+ * `--shared-hessians` has no effect if nothing is rounded. Nor has it if activations have a static scale, which must be
+ * found in the quantized model.
+ */
+function usesSharedHessians(options: CompleteOptions): boolean {
+  return options.sharedHessians && !hasUnquantizedFormat(options) && !needsInputBounds(schemeOf(options));
+}
+
+function hasUnquantizedFormat({ grid }: CompleteOptions): boolean {
+  const format = servedFormat(grid);
+  return format !== undefined && format.grid === undefined;
 }
 
 /** The same run with other options, and with the recipe that follows from them. */
@@ -84,7 +107,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const hasEffort = options.effort !== null;
   const channelwiseSums = int8Capture && hasEffort && !int8Rounding;
   const hadamardRounding = channelwiseSums && toleratesInt8Passes(options, decoder);
-  const hasTypes = hasMeasuredTypes(weightFormat);
+  const hasTypes = weightFormat?.kind === "served" && weightFormat.typeAllocation !== null && options.weights !== "rtn";
   const isGuided = hasEffort && (hasTypes || options.weights === "search");
 
   return {
@@ -115,6 +138,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
       feedsRowsBack: isGuided && hasTypes && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
+      sharesHessians: options.sharedHessians && options.weights === "gptq",
     },
     scheme,
     int8: {

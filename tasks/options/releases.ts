@@ -5,7 +5,8 @@
  * To add an option that changes results, raise `OPTIONS_VERSION` and add a row to `RELEASES`, which says what value all
  * earlier releases behaved by.
  */
-import { DEFAULTS, type Options } from "./schema.ts";
+import { RELEASED_GGML_TYPES } from "../../stages/keys.ts";
+import { type CompleteOptions, DEFAULTS, type Options } from "./schema.ts";
 
 /** A release whose options mean something other than those of the release before it. */
 interface Release {
@@ -39,7 +40,14 @@ const RELEASES: readonly Release[] = [
   },
   { version: 3, addedOptions: {}, measuresEveryFamily: true },
   { version: 4, addedOptions: { effort: null }, measuresEveryFamily: true },
+  { version: 5, addedOptions: { sharedHessians: false }, measuresEveryFamily: true },
 ];
+
+/** Up to this version there were only these GGUF formats, and they chose among fewer types. */
+const FIRST_GGUF_FORMATS = {
+  lastVersion: 4,
+  names: ["q2_k", "q3_k_m", "q4_k_m", "q5_k_m", "q6_k", "iq4_nl", "iq4_xs"],
+};
 
 /** The versions of the releases that printed none, newest first. */
 const UNPRINTED_VERSIONS = [2, 1];
@@ -78,6 +86,13 @@ export function optionsImpliedBy(version: number): Partial<Options> {
 /** Whether options of this version get measured GGUF types also in models with experts or delta nets. */
 export function measuresEveryFamily(version: number): boolean {
   return RELEASES.find((release) => release.version === version)!.measuresEveryFamily;
+}
+
+/** The only types that these options try in a file's tensors, or null if they try all. */
+export function onlyTriedTypes({ optionsVersion, grid, size, bitsPerWeight }: CompleteOptions): string[] | null {
+  const { lastVersion, names } = FIRST_GGUF_FORMATS;
+  const isEarly = optionsVersion <= lastVersion && names.includes(grid) && size === null && bitsPerWeight === null;
+  return isEarly ? RELEASED_GGML_TYPES : null;
 }
 
 /** An option that may be null need not be there, since null has no flag. */

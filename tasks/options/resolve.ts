@@ -1,6 +1,6 @@
 import { InputError } from "../../base/errors.ts";
 import { isRecord, readJson } from "../../formats/json.ts";
-import { PRESETS } from "./presets.ts";
+import { PRESETS, SIZED_PRESET } from "./presets.ts";
 import { arePrinted, optionsImpliedBy, versionOf } from "./releases.ts";
 import { type CompleteOptions, DEFAULTS, flagOf, type Options, optionsSchema, withoutLimits } from "./schema.ts";
 
@@ -15,7 +15,7 @@ const NULL_OPTIONS: Partial<Options> = Object.fromEntries(
  */
 export async function resolveOptions(given: Partial<Options> = {}): Promise<CompleteOptions> {
   const flags = check(given, flagOf);
-  const presetName = flags.preset ?? DEFAULTS.preset;
+  const presetName = flags.preset ?? impliedPreset(flags);
   const preset = check(await readPreset(presetName), (key) => `"${key}" in the preset ${presetName}`);
   if ("preset" in preset && !arePrinted(preset)) {
     throw new InputError(`The preset ${presetName} cannot name another preset. List its options.`);
@@ -30,6 +30,12 @@ export async function resolveOptions(given: Partial<Options> = {}): Promise<Comp
   // Without rotations there are no Hadamard transforms at inference either, unless they are asked for.
   if (chosen.rotation === "none") chosen.online ??= "none";
   return { ...DEFAULTS, ...chosen, preset: presetName };
+}
+
+/** The preset of options that name none. A size asks for a served format: that of `--grid`, or else GGUF. */
+export function impliedPreset({ size, bitsPerWeight, grid }: Partial<Options>): string {
+  if (!size && !bitsPerWeight) return DEFAULTS.preset;
+  return grid === undefined || grid === "integer" ? SIZED_PRESET : grid;
 }
 
 /** Adds what the version of `options` implies, so that nothing is taken from a preset that has changed since. */
@@ -64,11 +70,13 @@ function check(given: unknown, nameOf: (key: string) => string): Partial<Options
   throw new InputError(`${nameOf(key)} ${issue.message}, not ${shown}.`);
 }
 
-/** Gives an option its one spelling. It accepts `kv-clip`, `W4A4`, `r2,r1`, and a text for a list of one. */
+/** Gives an option its one spelling. It accepts `kv-clip`, `W4A4`, `Q4_K_M`, `r2,r1`, and a text for a list of one. */
 function normalize(name: string, value: unknown): [string, unknown] {
   const key = name.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase());
   if (typeof value !== "string") return [key, value];
-  if (key === "eval") return [key, [value]];
+  if (key === "eval" || key === "tensorType") return [key, [value]];
+  const isPresetName = Object.hasOwn(PRESETS, value.toLowerCase());
+  if ((key === "preset" || key === "grid") && isPresetName) return [key, value.toLowerCase()];
   if (!["bits", "learn", "online"].includes(key)) return [key, value];
   return [key, value.toLowerCase().split(/\s*,\s*/).sort().join(",")];
 }

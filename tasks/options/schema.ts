@@ -2,13 +2,13 @@ import { z } from "zod";
 import { BITS_PATTERN, parseBits } from "../../formats/bits.ts";
 import { SERVED_FORMATS, servedFormat } from "../../models/grids/served.ts";
 import { BASELINE_DEFAULTS, baselineOptions } from "./baselines.ts";
-import { count, oneOf, ratio, text, toggle, wholeNumber } from "./fields.ts";
+import { count, fileSize, oneOf, positive, ratio, text, toggle, wholeNumber } from "./fields.ts";
 import { size } from "../../workflow/sizes.ts";
 
 export { parseBits };
 
 /** The version of the options that this release prints. releases.ts says what each version means. */
-export const OPTIONS_VERSION = 4;
+export const OPTIONS_VERSION = 5;
 
 /** The values of `--effort`. */
 export const EFFORTS = ["quick", "normal", "thorough"] as const;
@@ -29,7 +29,17 @@ export const optionsSchema = z.strictObject({
   textEncoding: text.nullable().describe("the encoding of text files (default: detected)"),
   preset: text.describe("a JSON file of options, or a named set of them; flags override it"),
   effort: oneOf(...EFFORTS).nullable()
-    .describe("how much time a preset for GGUF, FP4 or FP8 spends on accuracy (default: normal)"),
+    .describe("how much time a served format spends on accuracy (default: normal)"),
+  size: fileSize.nullable().describe(
+    "make the most accurate file of at most this size, like 12GB, in GGUF or MLX; see also --bits-per-weight",
+  ),
+  bitsPerWeight: positive.nullable().describe("like --size, as the file's bits for each weight of the model"),
+  tensorType: z.array(z.string().regex(/.=\w+$/, "must be like attn_v=q6_k"), "must be a list").nullable().describe(
+    "PATTERN=TYPE gives that type to the tensors in whose names the regular expression finds a match; repeatable",
+  ),
+  sharedHessians: toggle.describe(
+    "round a served format by the unquantized model's Hessians, which other sizes reuse; a ladder turns this on",
+  ),
   rotation: oneOf("none", "quarot", "thinquant", "dartquant", "spinquant")
     .describe("how the rotations of the residual stream (R1) and of the attention heads (R2) are chosen"),
   rotations: text.nullable().describe("read R1 and R2 from this safetensors file, in SpinQuant's layout"),
@@ -121,6 +131,7 @@ type Optional =
   | "adapter"
   | "arithmetic"
   | "balanceNorms"
+  | "bitsPerWeight"
   | "clipTails"
   | "effort"
   | "grid"
@@ -128,6 +139,9 @@ type Optional =
   | "normMeans"
   | "optionsVersion"
   | "scales"
+  | "sharedHessians"
+  | "size"
+  | "tensorType"
   | "tuning"
   | "windows";
 
@@ -182,6 +196,10 @@ export const DEFAULTS: CompleteOptions = {
   store: ".thinquant",
   ...BASELINE_DEFAULTS,
   effort: null,
+  size: null,
+  bitsPerWeight: null,
+  tensorType: null,
+  sharedHessians: false,
   grid: "integer",
   balanceNorms: false,
   scales: "f16",
@@ -194,10 +212,13 @@ export const DEFAULTS: CompleteOptions = {
   optionsVersion: OPTIONS_VERSION,
 };
 
-/** A run's precision as titles show it, such as W4A4KV4, Q4_K_M or NVFP4 W4A4KV8. */
-export function precisionOf({ bits, grid = "integer" }: Options): string {
-  if (grid === "integer" || !parseBits(bits).weights) return bits.toUpperCase();
-  return (bits === servedFormat(grid)!.bits ? grid : `${grid} ${bits}`).toUpperCase();
+/** A run's precision as titles show it, such as W4A4KV4, Q4_K_M, NVFP4 W4A4KV8, 12GB or 3.5bpw. */
+export function precisionOf({ bits, grid = "integer", size, bitsPerWeight }: Options): string {
+  const format = servedFormat(grid);
+  if (!format || (format.grid && !parseBits(bits).weights)) return bits.toUpperCase();
+  if (bitsPerWeight) return `${bitsPerWeight}bpw`;
+  if (size) return `${size}`.replaceAll(" ", "").replace(/\d$/, "$&B");
+  return (bits === format.bits ? grid : `${grid} ${bits}`).toUpperCase();
 }
 
 /** An option's flag: `kvClip` is `--kv-clip`. */

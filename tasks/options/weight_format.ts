@@ -1,5 +1,4 @@
 /** The part of a recipe that follows from `--grid`. */
-import { InputError } from "../../base/errors.ts";
 import { parseBits } from "../../formats/bits.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { IntegerGrid } from "../../models/grids/integer.ts";
@@ -7,8 +6,10 @@ import { servedFormat } from "../../models/grids/served.ts";
 import type { ServedFormat } from "../../models/grids/served/format.ts";
 import { unusualParts } from "../../models/parts.ts";
 import type { IntegerWeights, ServedWeights, WeightFormat } from "../../stages/recipe.ts";
-import { measuresEveryFamily } from "./releases.ts";
-import { type CompleteOptions, DEFAULTS, flagOf, OPTIONS_VERSION } from "./schema.ts";
+import { GridRefusal } from "./grid_refusal.ts";
+import { measuresEveryFamily, onlyTriedTypes } from "./releases.ts";
+import { type CompleteOptions, DEFAULTS, flagOf, type Options, OPTIONS_VERSION } from "./schema.ts";
+import { pinsOf, sizeLimitOf } from "./tensor_types.ts";
 
 /** What the options round weights to, or null if they stay as they are. Throws an `InputError` for an unfit grid. */
 export function weightFormatOf(options: CompleteOptions, decoder: Decoder): WeightFormat | null {
@@ -29,14 +30,17 @@ function servedWeights(format: ServedFormat, bits: number, options: CompleteOpti
   const weights = {
     kind: "served",
     format,
-    grid: format.grid,
+    grid: format.grid!,
     bits,
     whyUnmeasured: null,
     mixesFourBitTypes: options.effort !== null,
+    onlyTypes: onlyTriedTypes(options),
+    sizeLimit: sizeLimitOf(options),
+    pins: format.tensorTypes ? pinsOf(options, format.tensorTypes, decoder) : [],
   } as const;
   if (!format.tensorTypes) return { ...weights, typeAllocation: null };
-  if (!format.tensorTypes.measured) return { ...weights, typeAllocation: "standard" };
-  const whyUnmeasured = whyReleaseDidNotMeasure(options.optionsVersion, decoder);
+  if (!format.tensorTypes.allows) return { ...weights, typeAllocation: "standard" };
+  const whyUnmeasured = weights.sizeLimit ? null : whyReleaseDidNotMeasure(options.optionsVersion, decoder);
   // Rounding to nearest reads no text, so there is nothing to measure losses on.
   const isMeasured = options.weights !== "rtn" && whyUnmeasured === null;
   return { ...weights, typeAllocation: isMeasured ? "measured" : "standard", whyUnmeasured };
@@ -55,18 +59,21 @@ function whyReleaseDidNotMeasure(optionsVersion: number, decoder: Decoder): stri
 function checkFormat(format: ServedFormat, options: CompleteOptions, decoder: Decoder): void {
   const { weights, activations } = parseBits(options.bits);
   if (!weights && !activations) return;
-  const refusal = (cause: string): InputError => new InputError(`--grid ${format.name} ${cause}.`);
+  const refusal = (cause: string, fix?: Partial<Options>): GridRefusal =>
+    new GridRefusal(`--grid ${format.name} ${cause}`, fix);
 
   const formatBits = parseBits(format.bits);
   // Activations may always stay unquantized, but a format's own quantizer has only one width.
   const activationsFit = !activations || !format.activations || activations === formatBits.activations;
   if (weights !== formatBits.weights || !activationsFit) {
-    throw refusal(`goes with --bits ${format.bits}, not ${options.bits}: use --preset ${format.name}`);
+    throw refusal(`goes with --bits ${format.bits}, not ${options.bits}`, { bits: format.bits });
   }
 
   const fixedOptions = format.fixedOptions as readonly (keyof CompleteOptions)[];
   const changed = fixedOptions.find((name) => options[name] !== DEFAULTS[name]);
-  if (changed) throw refusal(`has its own rule for scales, so it takes no ${flagOf(changed)}`);
+  if (changed) {
+    throw refusal(`has its own rule for scales, so it takes no ${flagOf(changed)}`, { [changed]: undefined });
+  }
 
   const cause = format.refusalOf(decoder);
   if (cause) throw refusal(cause);

@@ -8,8 +8,7 @@ import { advanced, HEADINGS } from "../cli/help.ts";
 import { table } from "../cli/table.ts";
 import type { Verb } from "../cli/verb.ts";
 import { estimateRun, type RunEstimate, showEstimate } from "./dry_run.ts";
-import { nextCommands } from "./next.ts";
-import { runPipeline, runStage } from "./pipeline.ts";
+import { type Control, runPipeline, runStage } from "./pipeline.ts";
 import type { Stage } from "./plan.ts";
 import type { Result } from "./result.ts";
 import { type Queued, runOnSlurm, submitToSlurm } from "./slurm.ts";
@@ -17,10 +16,12 @@ import { summarize } from "./summary.ts";
 
 type Flags = Partial<Options> & ExecutorFlags & { force?: boolean; wait: boolean; dryRun?: boolean };
 
-/** The verb that runs one stage, or all of them. */
+/** The verb that runs one stage, or all of them. `runHere` does the work, unless that is left to Slurm. */
 export function pipelineVerb(
   name: Stage | "pipeline",
   description: string,
+  runHere = (options: Partial<Options>, control: Control): Promise<Result> =>
+    name === "pipeline" ? runPipeline(options, control) : runStage(name, options, control),
 ): Verb<Flags, Result | Queued | RunEstimate> {
   const recomputed = name === "pipeline" ? "every stage" : "this stage";
   return {
@@ -43,16 +44,11 @@ export function pipelineVerb(
         return runOrSubmit({ target: name, options }, { ...control, resources });
       }
       if (!wait) throw new InputError("--no-wait needs --executor slurm.");
-      return name === "pipeline" ? runPipeline(options, control) : runStage(name, options, control);
+      return runHere(options, control);
     },
-    show(result, flags): string {
+    show(result): string {
       if ("outputBytes" in result) return showEstimate(result);
-      if (!("stages" in result)) return showJobs(result);
-      if (name !== "pipeline") return summarize(result);
-      const { resources, rest } = splitExecutorFlags(flags);
-      const { force: _force, wait: _wait, ...options } = rest;
-      const executorFlags: Partial<ExecutorFlags> = resources ? { executor: "slurm", ...resources } : {};
-      return `${summarize(result)}\n\n${nextCommands(result, options, executorFlags)}`;
+      return "stages" in result ? summarize(result) : showJobs(result);
     },
   };
 }

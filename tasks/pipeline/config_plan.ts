@@ -1,6 +1,7 @@
 /** Plans a run from its model's config alone, for estimates. No weight, tokenizer or text is read. */
 import { SELF, splitReferences } from "../../formats/text/references.ts";
 import { parseTasks } from "../../formats/zero_shot/sources.ts";
+import { describeDrafter } from "../../models/checkpoint/drafter.ts";
 import type { Config } from "../../models/config.ts";
 import type { FloatType } from "../../models/decoder.ts";
 import { tensorSources } from "../../models/families/layout.ts";
@@ -21,10 +22,20 @@ export const ASSUMED_TEXT_TOKENS = 300_000;
 /** A plan whose steps cannot be run. Its run has no back end, and its model cannot be read. */
 export interface ConfigPlan extends Plan {
   readonly run: RunWithOptions;
+  /** What the tokenizer takes of a GGUF file, if it has been read. */
+  readonly tokenizerBytes?: number;
 }
 
-/** Plans the steps up to `target`, with placeholders for the weights and the texts. */
-export async function planFromConfig(resolved: CompleteOptions, config: Config, target: Target): Promise<ConfigPlan> {
+/**
+ * Plans the steps up to `target`, with placeholders for the weights and the texts. `tokenizerBytes` is as in
+ * `Attachments`.
+ */
+export async function planFromConfig(
+  resolved: CompleteOptions,
+  config: Config,
+  target: Target,
+  tokenizerBytes?: number,
+): Promise<ConfigPlan> {
   const { decoder, layout } = describeConfig(config);
   const options = fitToModel(resolved, decoder);
   const { seqLen, samples } = options;
@@ -54,8 +65,10 @@ export async function planFromConfig(resolved: CompleteOptions, config: Config, 
     evaluation: [...new Set(options.eval)].map((name) => placeholderText("evaluation", name, evalWindowsOf(name))),
     tasks: tasks.map(({ name }) => ({ name, items: [], normalized: false, hash: name })),
     imported: options.rotations === null ? undefined : importedRotationsKey(options.rotations) as Step,
+    tokenizerBytes,
+    drafter: describeDrafter(config),
   };
-  return { ...planSteps(run, sources, target), run };
+  return { ...planSteps(run, sources, target), run, tokenizerBytes };
 }
 
 /** The type that a config gives for its weights. As in transformers, that is f32 if it gives none. */

@@ -1,6 +1,5 @@
 import { sizeOf, sumOf } from "../../base/array.ts";
 import { type Decoder, linearTensor, type Model, sitesByBlock } from "../../models/decoder.ts";
-import { bytesIn } from "../../models/grids/block_type.ts";
 import type { Grid } from "../../models/grids/grid.ts";
 import { typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
@@ -15,8 +14,13 @@ import type { Artifact } from "../../workflow/store.ts";
 
 /** What a quantized model costs to store and to run. */
 export interface Cost {
-  /** The mean over the blocks' linear layers. A scale counts as 16 bits, and a zero point as one more code. */
+  /**
+   * The bits of the model's files, divided by the number of the original's weights. A run that neither writes files nor
+   * has a served format has `linearBitsPerWeight` here.
+   */
   readonly bitsPerWeight: number;
+  /** The mean over the blocks' linear layers. A scale counts as 16 bits, and a zero point as one more code. */
+  readonly linearBitsPerWeight: number;
   /** The parts of each transform that runs at inference, by its place in a block. */
   readonly transforms: Record<string, string[]>;
   /**
@@ -50,10 +54,12 @@ export async function costOf(run: Run, fold?: Artifact, rotated = false, types?:
   const model = folded ?? run.model;
   const { transforms, multiplications } = onlineTransformsOf(model);
   const squares = scheme.clipStdDevs ? tailClippingSquares(model.decoder) : 0;
+  const linearBitsPerWeight = types
+    ? allocatedBitsPerWeight(model, types, tensorTypesOf(run.recipe)!)
+    : bitsPerWeight(model, weightFormat?.grid);
   const cost: { -readonly [Field in keyof Cost]: Cost[Field] } = {
-    bitsPerWeight: types
-      ? allocatedBitsPerWeight(model, types, tensorTypesOf(run.recipe)!)
-      : bitsPerWeight(model, weightFormat?.grid),
+    bitsPerWeight: linearBitsPerWeight,
+    linearBitsPerWeight,
     transforms,
     extraMultiplications: (multiplications + squares) / activeWeights(model.decoder),
   };
@@ -63,6 +69,12 @@ export async function costOf(run: Run, fold?: Artifact, rotated = false, types?:
     cost.unmeasured = weightFormat.whyUnmeasured;
   }
   return cost;
+}
+
+/** Says how many bits a weight takes, and of which weights that holds if it is not all of them. */
+export function describeBits({ bitsPerWeight, linearBitsPerWeight }: Cost): string {
+  const scope = bitsPerWeight === linearBitsPerWeight ? " in the blocks' linear layers" : "";
+  return `${bitsPerWeight.toFixed(2)} bits per weight${scope}`;
 }
 
 /** Finds a model's transforms at inference among its tensors, and counts their multiplications for one token. */
@@ -103,9 +115,13 @@ function channelsByPlace({ name, width, producer, experts }: Site): [place: stri
   return [["query", width], ["key", kvWidth], ["value", kvWidth], ["attended", width], [name, width]];
 }
 
-function allocatedBitsPerWeight({ decoder, shapes }: Model, types: TypesByTensor, tensorTypes: TensorTypes): number {
+function allocatedBitsPerWeight(model: Model, types: TypesByTensor, tensorTypes: TensorTypes): number {
+  const { decoder, shapes } = model;
   const weights = [...shapes].filter(([name]) => linearTensor(decoder, name)?.part === "weight");
-  const bytes = sumOf(weights, ([name, shape]) => bytesIn(tensorTypes.named(typeOf(types, name)!), sizeOf(shape)));
+  const bytes = sumOf(
+    weights,
+    ([name, shape]) => tensorTypes.bytesOf(tensorTypes.named(typeOf(types, name)!), sizeOf(shape), model),
+  );
   return 8 * bytes / linearWeights(decoder);
 }
 

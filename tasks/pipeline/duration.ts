@@ -8,7 +8,7 @@ import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../mo
 import { activeWeights, linearWeights, normCount, tableWeights } from "../../models/sizes.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { gradientTokens, gradientWindowLength } from "../../stages/gptq/losses.ts";
-import { isBalanceStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
+import { isBalanceStep, isHessiansStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
 import { passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { shardsOf, type Step } from "../../workflow/graph.ts";
@@ -66,6 +66,7 @@ function workOf(plan: TimedPlan, step: Step): Parts {
   const { recipe, model: { decoder } } = plan.run;
   if (isOwnTextStep(step)) return ownTextWork(decoder, recipe, recipe.calibrationWindows / (plan.mixture?.texts ?? 1));
   if (isLossesStep(step)) return lossesWork(decoder, recipe);
+  if (isHessiansStep(step)) return [loadingWork(decoder, true), ...calibrationWork(decoder, recipe)];
   switch (step.stage) {
     case "capture":
       return captureWork(decoder, recipe, isBalanceStep(step));
@@ -132,7 +133,8 @@ function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Part
     passWork(decoder, tokens, { int8, context: recipe.windowLength, elementwise: isBalance ? 2 : 1.5 }),
   ];
   const sites = sitesByBlock(decoder).flat();
-  if (isBalance) return recipe.balance.mode === "online" ? [...parts, ...hessianWork(sites, tokens, int8)] : parts;
+  if (isBalance && recipe.balance.mode !== "online") return parts;
+  if (isBalance) return [...parts, ...summingWork(sites, tokens, int8), ...factoringWork(sites)];
   if (recipe.rotation === "dartquant") return parts;
   // The probe multiplies each norm's output by its directions, but skips most of those products.
   return [...parts, { f32: tokens * normCount(decoder) * decoder.hidden * recipe.thinquant.directions / 4 }];
@@ -170,17 +172,40 @@ function solveWork(decoder: Decoder, recipe: Recipe): Parts {
   }
 }
 
-/** Summing and factoring the Hessians of these sites. An expert's are summed over its own tokens, in f32. */
-function hessianWork(sites: readonly Site[], tokens: number, int8: boolean): Parts {
+/** Summing the Hessians of these sites. An expert's are summed over its own tokens, in f32. */
+function summingWork(sites: readonly Site[], tokens: number, int8: boolean): Parts {
   return sites.flatMap((site) =>
     withExpertSites([site]).map(({ width }) => {
       const sums = 1.3 * tokens * (site.experts?.active ?? 1) * width ** 2;
-      const copies = site.experts?.count ?? 1;
-      const factoring = copies * width ** 3 / 2;
-      const serial = copies * 20 * width ** 2;
-      return int8 && !site.experts ? { int8: sums, f32: factoring, serial } : { f32: sums + factoring, serial };
+      return int8 && !site.experts ? { int8: sums } : { f32: sums };
     })
   );
+}
+
+/** Factoring the Hessians of these sites. */
+function factoringWork(sites: readonly Site[]): Parts {
+  return sites.flatMap((site) => {
+    const copies = site.experts?.count ?? 1;
+    return withExpertSites([site]).map(({ width }) => ({
+      f32: copies * width ** 3 / 2,
+      serial: copies * 20 * width ** 2,
+    }));
+  });
+}
+
+/** One pass over the calibration text that sums all Hessians. */
+function calibrationWork(decoder: Decoder, { int8, calibrationWindows, windowLength: context }: Recipe): Parts {
+  const tokens = calibrationWindows * context;
+  return [
+    passWork(decoder, tokens, { int8: int8.rounding || int8.hadamardRounding, context }),
+    ...summingWork(sitesByBlock(decoder).flat(), tokens, int8.rounding || int8.channelwiseSums),
+  ];
+}
+
+/** What the search for a weight's scale costs, beside that of Q4_K in one piece. */
+function searchFactor({ weightFormat }: Recipe): number {
+  if (weightFormat?.kind !== "served") return 0.3;
+  return weightFormat.grid.runLength ? 2 : 0.8;
 }
 
 function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
@@ -188,9 +213,8 @@ function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
   const { windowLength: context } = recipe;
   const tokens = recipe.calibrationWindows * context;
   const weights = linearWeights(decoder) + (tensorTypesOf(recipe) ? tableWeights(decoder) : 0);
-  const searchedShare = recipe.weightFormat?.kind === "served" ? 0.8 : 0.3;
   const rounding = {
-    search: searchedShare * weights,
+    search: searchFactor(recipe) * weights,
     serial: (SERIAL.read + SERIAL.round + SERIAL.dequantize) * weights,
   };
   if (method === "rtn" || method === "search") return [rounding];
@@ -204,12 +228,9 @@ function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
   const int8Sums = recipe.int8.rounding || recipe.int8.channelwiseSums;
   const sites = sitesByBlock(decoder).flat();
   const feedback = { f32: sumOf(sites, (site) => site.width * weightsIn([site])) };
-  const parts = [
-    rounding,
-    feedback,
-    passWork(decoder, tokens, { int8, context }),
-    ...hessianWork(sites, tokens, int8Sums),
-  ];
+  const parts: Partial<Work>[] = [rounding, feedback, ...factoringWork(sites)];
+  if (recipe.rounding.sharesHessians) return parts;
+  parts.push(...calibrationWork(decoder, recipe));
   if (method === "gptq") return parts;
   // The dense model runs too, and its difference from the quantized one is summed like a Hessian and solved for.
   const teacherTokens = method === "refit" && recipe.rounding.refit.minTeacherWindows !== null ? tokens / 2 : tokens;

@@ -7,6 +7,7 @@ import type { Decoder, FloatType } from "../../models/decoder.ts";
 import { linearWeights, normCount, tableWeights, widestSite } from "../../models/sizes.ts";
 import { generationBytes } from "../../stages/capture/own_text/generate.ts";
 import { footprintOf, roomFor } from "../../stages/footprint.ts";
+import { storedHessianBytes } from "../../stages/gptq/hessian_files.ts";
 import { gradientTokens } from "../../stages/gptq/losses.ts";
 import { type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
@@ -97,8 +98,9 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
         ? f32Bytes(layers + 2, gradientTokens(recipe), streamWidth(decoder))
         : 0;
       const tables = tensorTypesOf(recipe) ? tableWeights(decoder) : 0;
+      const hessians = recipe.rounding.sharesHessians ? storedHessianBytes(decoder) : 0;
       return {
-        result: (linearWeights(decoder) + tables) * bitsPerWeight / 8,
+        result: (linearWeights(decoder) + tables) * bitsPerWeight / 8 + hessians,
         hiddenStates: Math.max(streams * (stream + siteInputs), blockInputs),
         checkpoints: 2 * streams * stream,
       };

@@ -1,15 +1,13 @@
 /** The size of a quantized model's files, from its config alone. */
 import { sizeOf, sumOf } from "../../base/array.ts";
 import { linearTensor } from "../../models/decoder.ts";
-import { typeOf } from "../../models/grids/allocation.ts";
-import { bytesIn } from "../../models/grids/block_type.ts";
-import { tensorTypesOf } from "../../stages/recipe.ts";
+import { servedFormat } from "../../models/grids/served.ts";
+import { writerSettings } from "../../models/grids/served/format.ts";
+import type { GgufSettings } from "../../models/grids/served/gguf.ts";
 import type { ConfigPlan } from "./config_plan.ts";
+import { USUAL_BYTES_PER_TOKEN } from "./file_size.ts";
 
 const FLOAT_BYTES = { f32: 4, f16: 2, bf16: 2 };
-
-/** A GGUF file holds its vocabulary. With its type and its rule for merging, a token takes about this much. */
-const GGUF_BYTES_PER_TOKEN = 45;
 
 /** Gives the bytes of a linear layer's weight of this shape. */
 export type LinearBytes = (shape: readonly number[]) => number;
@@ -17,8 +15,9 @@ export type LinearBytes = (shape: readonly number[]) => number;
 /** The size of the model in the format that its grid implies or, for integers, with no bit to spare. */
 export function quantizedModelBytes(plan: ConfigPlan): number {
   const { weightFormat } = plan.run.recipe;
+  if (plan.file) return plan.file.fileBytes;
+  if (servedFormat(plan.run.options.grid)?.writer.name === "gguf") return ggufBytes(plan);
   if (!weightFormat) return checkpointBytes(plan);
-  if (tensorTypesOf(plan.run.recipe)) return ggufBytes(plan);
   const { grid } = weightFormat;
   return checkpointBytes(plan, (shape) => (grid.bits * sizeOf(shape) + grid.scaleBits(shape)) / 8);
 }
@@ -32,22 +31,17 @@ export function checkpointBytes(plan: ConfigPlan, linearBytes?: LinearBytes): nu
   );
 }
 
-/**
- * The size of a GGUF file. Measured types fill the size of the standard ones, so those stand in for them. In a format
- * without tensor types, `linearBytes` gives the size of the linear layers if they are quantized.
- */
+/** The size of a GGUF file. In a format without tensor types, `linearBytes` gives that of any quantized linear layers. */
 export function ggufBytes(plan: ConfigPlan, linearBytes?: LinearBytes): number {
-  const { recipe, model: { decoder, dtype } } = plan.run;
-  const tensorTypes = tensorTypesOf(recipe);
-  const types = tensorTypes?.standard({ ...decoder, tied: plan.keepsHeadTied }) ?? {};
+  if (plan.file) return plan.file.fileBytes;
+  const { options, model: { decoder, dtype } } = plan.run;
+  const matrixType = writerSettings<GgufSettings>(servedFormat(options.grid), "gguf")?.floatType ?? dtype;
   const tensorBytes = totalBytes(plan, (name, shape, isLinear) => {
-    const type = typeOf(types, name);
-    if (type) return bytesIn(tensorTypes!.named(type), sizeOf(shape));
-    if (isLinear) return linearBytes?.(shape) ?? FLOAT_BYTES[dtype] * sizeOf(shape);
+    if (isLinear) return linearBytes?.(shape) ?? FLOAT_BYTES[matrixType] * sizeOf(shape);
     const isTable = shape.length > 1 && !name.startsWith("blocks.");
     return FLOAT_BYTES[isTable ? "f16" : "f32"] * sizeOf(shape);
   });
-  return tensorBytes + GGUF_BYTES_PER_TOKEN * decoder.vocabulary;
+  return tensorBytes + (plan.tokenizerBytes ?? USUAL_BYTES_PER_TOKEN * decoder.vocabulary);
 }
 
 function totalBytes(

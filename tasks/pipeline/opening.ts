@@ -41,6 +41,7 @@ export async function beginWork(
   const { reporter, machine } = prepared.run;
   const { processor, threads } = machine;
   checkGpu(processor, reporter, thisSystem().variable, gpus);
+  for (const warning of prepared.run.backend.warnings ?? []) reporter.warn(warning);
   if (processor.threads !== threads) {
     reporter.warn(`This run gets ${processor.threads} threads, not ${threads}: it shares them with one that is open.`);
   }

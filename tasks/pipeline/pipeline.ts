@@ -1,7 +1,7 @@
 import { type Reporter, silent } from "../../base/reporter.ts";
 import { checkWeights } from "../../models/checkpoint/checkpoint.ts";
 import { inspectSteps, runSteps, type Step } from "../../workflow/graph.ts";
-import { keepMemory } from "../../workflow/memory.ts";
+import { collectGarbage, keepMemory } from "../../workflow/memory.ts";
 import type { Options } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { checkRoom, estimate } from "./estimate.ts";
@@ -57,8 +57,11 @@ export async function execute(
   }
   const stages = pending.map(({ stage }) => stage as Stage);
   const expected = estimate(run.model.decoder, run.model.dtype, run.recipe, stages, run);
+  collectGarbage(run.budget);
   using _keptMemory = keepMemory(run.budget, expected.memory);
-  return await runSteps(store, steps, isForced, (step, error) => mendFullDevice(run, step, error));
+  const artifacts = await runSteps(store, steps, isForced, (step, error) => mendFullDevice(run, step, error));
+  collectGarbage(run.budget);
+  return artifacts;
 }
 
 /** Throws if a budget is too small or the disk too full for the `pending` steps, or if a weight is not finite. */

@@ -13,8 +13,9 @@ import { denseEvalStep, quantizedEvalStep } from "../../stages/eval/step.ts";
 import { type TaskScore, zeroShotStep, type ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { foldStep } from "../../stages/fold/step.ts";
 import { lossesStep } from "../../stages/gptq/losses.ts";
+import { hessiansStep } from "../../stages/gptq/shared_hessians.ts";
 import { gptqStep } from "../../stages/gptq/step.ts";
-import { hasMeasuredTypes, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
+import { hasMeasuredTypes, type Recipe } from "../../stages/recipe.ts";
 import { reduceStep } from "../../stages/reduce/step.ts";
 import type { Run, Text } from "../../stages/run.ts";
 import { selectStep } from "../../stages/select/step.ts";
@@ -22,6 +23,7 @@ import { solveStep } from "../../stages/solve/step.ts";
 import { inOrder, type Step } from "../../workflow/graph.ts";
 import type { RunWithOptions } from "../options/recipe.ts";
 import { type CalibrationText, type DataMixture, dataMixtureOf } from "./calibration.ts";
+import { type Attachments, type FilePlan, planFile } from "./file_size.ts";
 
 /** The eight stages, in order. */
 export const STAGES = ["capture", "select", "reduce", "solve", "complete", "fold", "gptq", "eval"] as const;
@@ -40,6 +42,8 @@ export interface Plan {
   readonly stages: Partial<Record<Stage, Step>>;
   /** Whether the head is tied to the embeddings, and still is after the run's transforms. */
   readonly keepsHeadTied: boolean;
+  /** Present if the format's tensors have types of their own. */
+  readonly file?: FilePlan;
   /** The calibration windows, if the target needs them. */
   readonly mixture?: DataMixture;
   /** For each scored text, the steps that score the two models on it. `tasks` has the same for zero-shot tasks. */
@@ -48,7 +52,7 @@ export interface Plan {
 }
 
 /** What a run reads besides the model. Each is absent or empty unless the target needs it. */
-export interface Sources {
+export interface Sources extends Attachments {
   readonly calibration?: readonly CalibrationText[];
   readonly evaluation: Text[];
   readonly tasks: ZeroShotTask[];
@@ -76,10 +80,12 @@ export function planSteps(run: RunWithOptions, sources: Sources, target: Target)
   refuseUnsupportedBaseline(run);
   const rotating = rotationSteps(run, mixture, sources.imported);
   const balance = run.recipe.balance.mode === "off" ? undefined : balanceStep(run, mixture!);
+  const tied = keepsHeadTied(run, rotating.complete);
+  const file = planFile(run, tied, sources);
   const stages: Plan["stages"] = {
     capture: balance,
     ...rotating,
-    ...weightSteps(run, mixture, { complete: rotating.complete, balance }, target),
+    ...weightSteps(run, mixture, { complete: rotating.complete, balance, file }, target),
   };
   const { fold, gptq } = stages;
   const scores = sources.evaluation.map((text) => {
@@ -104,7 +110,7 @@ export function planSteps(run: RunWithOptions, sources: Sources, target: Target)
     ...ordered.filter(({ stage }) => stage !== "eval"),
     ...ordered.filter(({ stage }) => stage === "eval"),
   ];
-  return { steps, stages, keepsHeadTied: keepsHeadTied(run, stages.complete), mixture, scores, tasks };
+  return { steps, stages, keepsHeadTied: tied, file, mixture, scores, tasks };
 }
 
 /** R1 in the weights unties the head from the embeddings, since only the head takes the last norm's gain. */
@@ -151,7 +157,7 @@ function rotationSteps(run: Run, calibration?: DataMixture, imported?: Step): Pl
 function weightSteps(
   run: Run,
   calibration: DataMixture | undefined,
-  { complete, balance }: { complete?: Step; balance?: Step },
+  { complete, balance, file }: { complete?: Step; balance?: Step; file?: FilePlan },
   target: Target,
 ): Plan["stages"] {
   const { recipe } = run;
@@ -164,12 +170,9 @@ function weightSteps(
   const text = roundsByText(recipe) ? calibration : undefined;
   const measuresTypes = hasMeasuredTypes(weightFormat);
   const losses = text && (measuresTypes || recipe.rounding.isGuided) ? lossesStep(run, text, fold) : undefined;
+  const hessians = text && recipe.rounding.sharesHessians ? hessiansStep(run, text, fold) : undefined;
   // The search takes all that it knows of the text from the backward pass, except for the bounds on the inputs.
-  const readsText = recipe.rounding.method !== "search" || needsInputBounds(recipe.scheme);
-  const tensorTypes = tensorTypesOf(recipe);
-  const allocation = tensorTypes && { tensorTypes, tied: keepsHeadTied(run, complete), isMeasured: measuresTypes };
-  return {
-    fold,
-    gptq: gptqStep(run, weightFormat.grid, { fold, calibration: readsText ? text : undefined, losses }, allocation),
-  };
+  const readsText = !hessians && (recipe.rounding.method !== "search" || needsInputBounds(recipe.scheme));
+  const sources = { fold, calibration: readsText ? text : undefined, hessians, losses };
+  return { fold, gptq: gptqStep(run, weightFormat.grid, sources, file) };
 }

@@ -1,4 +1,5 @@
 import { sumOf } from "../../base/array.ts";
+import type { SourceQuantization } from "../../models/checkpoint/quantized/decode.ts";
 import type { BlockNoise } from "../../models/noise.ts";
 import type { QuantizedScore, Score } from "../../stages/eval/artifact.ts";
 import type { TaskScore } from "../../stages/eval/zero_shot.ts";
@@ -8,6 +9,7 @@ import { peakMemory } from "../../workflow/memory.ts";
 import type { RunOptions } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { type Cost, costOf } from "./cost.ts";
+import { withFileBits } from "./file_cost.ts";
 import { type Stage, STAGES } from "./plan.ts";
 import type { Prepared } from "./prepare.ts";
 import { type Transfers, transfersOf } from "./transfers.ts";
@@ -16,6 +18,8 @@ import { type Transfers, transfersOf } from "./transfers.ts";
 export interface Result {
   readonly options: RunOptions;
   readonly device: "cpu" | "webgpu";
+  /** Present if the checkpoint was itself quantized. The "dense" scores are then those of its decoded weights. */
+  readonly sourceQuantization?: SourceQuantization;
   /** By the text's name. Empty if the run stopped before eval. */
   readonly perplexity: Record<string, TextResult>;
   /** Zero-shot tasks, by name. */
@@ -76,10 +80,13 @@ export async function describeResult(prepared: Prepared, artifacts: ReadonlyMap<
   const hasModel = stageResults.some(({ name }) => name === "fold" || name === "gptq" || name === "eval");
   const types = (artifactOf(stages.gptq)?.summary as GptqSummary | undefined)?.types;
   const isRotated = stages.complete !== undefined;
-  const cost = hasModel ? { cost: await costOf(run, artifactOf(stages.fold), isRotated, types) } : {};
+  const modelCost = hasModel && await costOf(run, artifactOf(stages.fold), isRotated, types);
+  const cost = modelCost ? { cost: await withFileBits(modelCost, prepared, types) } : {};
+  const { sourceQuantization } = prepared.checkpoint;
   return {
     options: run.options,
     device: run.backend.name,
+    ...(sourceQuantization ? { sourceQuantization } : {}),
     perplexity: describeTexts(prepared, artifacts),
     tasks,
     ...taskMean,

@@ -1,10 +1,11 @@
 /** Formats a run's result for the terminal. */
 import { sumOf } from "../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../base/units.ts";
+import { describeSourceQuantization } from "../../models/checkpoint/quantized/decode.ts";
 import type { GptqSummary } from "../../stages/gptq/artifact.ts";
 import { precisionOf } from "../options/schema.ts";
 import { table } from "../cli/table.ts";
-import type { Cost } from "./cost.ts";
+import { type Cost, describeBits } from "./cost.ts";
 import type { Result } from "./result.ts";
 
 /** What a loss is called, by its KL divergence. */
@@ -73,7 +74,7 @@ function taskTable({ tasks, taskMean }: Result): string | undefined {
 function remarksOn(result: Result, isScored: boolean): string[] {
   const { cost, stages } = result;
   const lines: string[] = [];
-  if (isScored) lines.push(describeWorstLoss(result));
+  if (isScored) lines.push(describeWorstLoss(result), ...remarksOnSource(result));
   if (cost) lines.push(describeCost(cost), ...cost.unfolded ?? []);
   if (cost?.unmeasured) lines.push(cost.unmeasured);
   const experts = describeExperts(result);
@@ -85,14 +86,23 @@ function remarksOn(result: Result, isScored: boolean): string[] {
   return lines;
 }
 
-/** A sentence on the text with the largest KL divergence. */
+/** Has a line if the source was itself quantized. */
+export function remarksOnSource({ sourceQuantization }: Result): string[] {
+  if (!sourceQuantization) return [];
+  const weights = describeSourceQuantization(sourceQuantization);
+  return [`"Dense" is itself quantized: the losses are measured from the checkpoint's ${weights} weights.`];
+}
+
+/** A verdict on the text with the largest KL divergence. It goes by that divergence alone, and so quotes it first. */
 function describeWorstLoss({ perplexity }: Result): string {
   const [name, score] = Object.entries(perplexity).reduce((worst, text) => text[1].kl > worst[1].kl ? text : worst);
   const { dense, quantized, kl, top1 } = score;
   const label = LOSS_LABELS.find(({ klBelow }) => kl < klBelow)?.label ?? WORST_LOSS_LABEL;
   const percent = (share: number): string => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
   const change = `${percent(Math.abs(quantized / dense - 1))} ${quantized < dense ? "better" : "worse"}`;
-  return `${label} loss: on ${name}, perplexity is ${change}, and ${percent(1 - top1)} of the likeliest tokens change.`;
+  const divergence = kl >= 0.001 ? kl.toFixed(3) : kl.toPrecision(1);
+  const changedTokens = `${percent(1 - top1)} of top tokens change`;
+  return `${label} loss: on ${name}, KL is ${divergence}, perplexity is ${change}, and ${changedTokens}.`;
 }
 
 function describeExperts({ stages }: Result): string | undefined {
@@ -104,9 +114,10 @@ function describeExperts({ stages }: Result): string | undefined {
   return `${shrunk} of ${count} experts got too few tokens, and had their Hessians shrunk toward that of all tokens.`;
 }
 
-function describeCost({ bitsPerWeight, transforms, extraMultiplications }: Cost): string {
+function describeCost(cost: Cost): string {
+  const { transforms, extraMultiplications } = cost;
   const added = Object.keys(transforms).length === 0
     ? "Nothing is added at inference."
-    : `Transforms at inference add ${(100 * extraMultiplications).toFixed(1)}% to the multiplications.`;
-  return `${bitsPerWeight.toFixed(2)} bits per weight. ${added}`;
+    : `Online transforms add ${(100 * extraMultiplications).toFixed(1)}% more multiplications.`;
+  return `${describeBits(cost)}. ${added}`;
 }

@@ -2,6 +2,7 @@
 import { formatBytes, formatSeconds } from "../../base/units.ts";
 import type { Panel } from "../../formats/svg.ts";
 import type { Step } from "../../workflow/graph.ts";
+import { describeBits } from "../pipeline/cost.ts";
 import type { Result } from "../pipeline/result.ts";
 import type { FinishedRun } from "./finished_run.ts";
 import { chart, type Content, html, noData, paragraph, table } from "./html.ts";
@@ -38,7 +39,7 @@ function accuracyTable({ tasks, taskMean }: Result): Content {
 function inferenceCost({ cost }: Result): Content {
   if (!cost) return undefined;
   return paragraph(
-    `The model has ${cost.bitsPerWeight.toFixed(2)} bits per weight. `,
+    `The model has ${describeBits(cost)}. `,
     `Online transforms add ${percent(cost.extraMultiplications)} to a block's multiplications.`,
   );
 }

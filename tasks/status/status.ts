@@ -1,5 +1,6 @@
 import { sumOf } from "../../base/array.ts";
 import { type Reporter, silent } from "../../base/reporter.ts";
+import { isHessiansStep } from "../../stages/keys.ts";
 import { inspectSteps, shardsOf, type Step } from "../../workflow/graph.ts";
 import type { Options } from "../options/schema.ts";
 import { type Job, jobsOf, type JobStatus } from "../../workflow/slurm/queue.ts";
@@ -65,6 +66,7 @@ function partNames({ steps, scores, tasks, mixture }: Plan): Map<Step, string> {
     names.set(scoring.quantized, `${name}, quantized`);
   }
   if (mixture?.writer) names.set(mixture.writer, "own text");
+  for (const step of steps.filter(isHessiansStep)) names.set(step, "shared Hessians");
   for (const step of steps) {
     const prefix = names.has(step) ? `${names.get(step)}, ` : "";
     const shards = shardsOf(step);

@@ -3,12 +3,15 @@ import { type Reporter, silent } from "../../base/reporter.ts";
 import { hubSettings } from "../../formats/hub/settings.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import { openDrafter } from "../../models/checkpoint/drafter.ts";
 import { openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { inspectSteps, type Standing, type Step } from "../../workflow/graph.ts";
 import { resolveOptions } from "../options/resolve.ts";
+import { sizeLimitOf } from "../options/tensor_types.ts";
 import type { Options } from "../options/schema.ts";
 import { type Artifact, Store } from "../../workflow/store.ts";
 import { fitToModel, withOptions } from "../options/recipe.ts";
+import { tokenizerBytesOf } from "../pipeline/file_size.ts";
 import { planSteps } from "../pipeline/plan.ts";
 import { prepare, type Prepared } from "../pipeline/prepare.ts";
 import { describeResult } from "../pipeline/result.ts";
@@ -97,7 +100,12 @@ export class Inspector implements AsyncDisposable {
       tasks: shared.tasks.map(({ task }) => task),
       imported: options.rotations === null ? undefined : shared.stages.complete,
     };
-    return { ...shared, ...planSteps(run, sources, target), run };
+    // The file's other contents decide how many bytes a size leaves for the tensors, which is part of the key.
+    const tokenizerBytes = sizeLimitOf(options)
+      ? await tokenizerBytesOf(shared.tokenizer, run.model.decoder)
+      : undefined;
+    const attachments = { tokenizerBytes, drafter: openDrafter(shared.checkpoint) };
+    return { ...shared, ...planSteps(run, { ...sources, ...attachments }, target), run };
   }
 
   async #prepare(options: Options, target: "eval" | "model"): Promise<Prepared> {

@@ -8,6 +8,9 @@ import { type Column, type Suite, type SuiteTable, textNamesOf, type Variation }
 import type { Job } from "./job.ts";
 import { MEASURES } from "./measures.ts";
 
+/** The options that were added after the first jobs got their ids. Each is null or false unless it is used. */
+const LATER_OPTIONS = ["effort", "size", "bitsPerWeight", "tensorType", "sharedHessians"] as const;
+
 /** A cell to measure, with a job for each of its seeds. It has no jobs if the suite leaves it out. */
 export interface PlannedCell {
   readonly model: string;
@@ -129,12 +132,12 @@ async function planJob(
   const resolved = withoutLimits(await resolveOptions(options));
   // The current version is left out, so that ids stay the same between releases. An older one can change the result.
   const optionsVersion = resolved.optionsVersion === OPTIONS_VERSION ? undefined : resolved.optionsVersion;
-  // For the same reason, an option that earlier releases lacked is left out while it is null.
+  // For the same reason, an option that earlier releases lacked is left out while it is not used.
   const identity = canonicalJson({
     ...resolved,
     preset: undefined,
     optionsVersion,
-    effort: resolved.effort ?? undefined,
+    ...Object.fromEntries(LATER_OPTIONS.map((name) => [name, resolved[name] || undefined])),
   });
   const id = `${target}-${sha256(identity).slice(0, 12)}`;
   const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;

@@ -24,7 +24,7 @@ const CHECKS = {
     (stdout, folder) => {
       const [rotations, generation] = stdout.split("\n");
       assert(existsSync(rotations), rotations);
-      assert(existsSync(join(folder, "my-gguf/model-Q4_0.gguf")));
+      assert(existsSync(join(folder, "my-gguf/distilgpt2-Q4_0.gguf")));
       assert.match(generation, /^(max-tokens|eos) ".+"$/s);
     },
   ],

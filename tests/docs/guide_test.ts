@@ -14,7 +14,7 @@ const OTHER_PROGRAMS = {
   "vllm": (args) => join(args[args.indexOf("serve") + 1], "config.json"),
 };
 
-const IMPLIED_FORMATS = { q4_k_m: "gguf", nvfp4: "compressed-tensors" };
+const IMPLIED_FORMATS = { q8_0: "gguf", q4_k_m: "gguf", nvfp4: "compressed-tensors" };
 
 /** The column headings of each table of scores in a text. */
 const columnsOfScores = (text) => text.match(/^perplexity .*/gm).map((line) => line.split(/ +/));
@@ -47,7 +47,7 @@ const CHECKS = {
   },
   report: (_, { written }) => assert.match(written(""), /<svg/),
   export(_, { args, flag, written }) {
-    const format = args.includes("--format") ? flag("--format") : IMPLIED_FORMATS[flag("--preset")];
+    const format = args.includes("--format") ? flag("--format") : IMPLIED_FORMATS[flag("--preset").split(",")[0]];
     assert(written("README.md").includes(`as ${format}`));
   },
   gc: (stdout) => assert.match(stdout, /^Freed [\d.]+ [KM]iB/m),

@@ -216,6 +216,8 @@ Deno.test("a program reaches the hub through HTTPS_PROXY with its authority, or 
       HF_HOME: hub.home,
       HF_HUB_OFFLINE: "0",
       HF_ENDPOINT: front.origin,
+      // Deno's daily look for a newer version would go through the proxy too.
+      DENO_NO_UPDATE_CHECK: "1",
       HTTPS_PROXY: `http://127.0.0.1:${proxy.address().port}`,
       REQUESTS_CA_BUNDLE: front.file,
     });

@@ -38,6 +38,24 @@ Deno.test("a damaged file of the tokenizer is named", async () => {
   await assert.rejects(load({ "tokenizer_config.json": { chat_template: 3 } }), refusal(/"chat_template" in .* must/));
 });
 
+Deno.test("a processor's template is used if the tokenizer has none of its own", async () => {
+  const templateIn = async (files) => (await (await tokenizerWith("gpt2", files)).chat()).templates.get("default");
+  const source = "[INST]{{ messages[0].content }}[/INST]";
+  for (const file of ["chat_template.json", "processor_config.json"]) {
+    const files = { "processor_config.json": { patch_size: 14 }, [file]: { chat_template: source } };
+    assert.deepEqual(await templateIn(files), { source, file });
+    assert.equal((await (await tokenizerWith("gpt2", files)).chat()).render(HELLO, ""), "[INST]Hello[/INST]");
+    assert.equal((await templateIn({ ...files, "chat_template.jinja": "own" })).source, "own");
+    assert.equal((await templateIn({ ...files, "tokenizer_config.json": { chat_template: "own" } })).source, "own");
+  }
+  await assert.rejects(templateIn({ "chat_template.json": "[]" }), refusal(/chat_template.json .* a JSON object/));
+});
+
+Deno.test("a template that reads only lists of parts gets the content as one", async () => {
+  assert.equal(await rendered("{% for part in messages[0].content %}[{{ part.text }}]{% endfor %}"), "[Hello]");
+  assert.equal(await rendered("[{{ messages[0].content[0].text }}]"), "[Hello]");
+});
+
 Deno.test("a template may be saved by Windows, and its date never changes", async () => {
   const template = "\uFEFF{{ strftime_now('%d %b %Y') }}\r\n{{ messages[0].content }}\r\n";
   for (const encoding of ["utf8", "utf16le"]) {

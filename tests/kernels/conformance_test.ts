@@ -99,6 +99,21 @@ conforms("binary functions broadcast", async (backend) => {
   }
 });
 
+conforms("chains of functions over views, also those with too many operands for one kernel", async (backend) => {
+  const inputs = [normals([67, 53]), normals([53, 67], 1), normals([53])];
+  await checkGraph(backend, inputs, (g, [x, y, row]) => {
+    const shared = g.sub(g.mul(x, g.transpose(y)), g.unary("tanh", row));
+    const columns = Array.from({ length: 15 }, (_, i) => g.mul(g.slice(x, 1, i, i + 1), i + 0.5));
+    const difference = g.sub(x, g.mul(shared, 0.5));
+    return {
+      long: columns.reduce((sum, column) => g.add(sum, column), shared),
+      sliced: g.add(g.slice(g.unary("neg", x), 0, 66, 67), g.slice(g.transpose(y), 0, 3, 60)),
+      energies: g.reduce("sum", g.mul(difference, difference), 0),
+      peaks: g.reduce("max", g.unary("abs", g.mul(x, row))),
+    };
+  });
+});
+
 conforms("reductions over each axis", async (backend) => {
   const reductions = Object.keys(REDUCTION) as Reduction[];
   for (const shape of [[1], [11003], [131, 97], [3, 4999], [7, 45, 37]]) {
@@ -238,8 +253,8 @@ conforms("the quantizer, also on zeros and on vectors of one sign", async (backe
 });
 
 conforms("integer matmul", async (backend) => {
-  for (const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 8, clip: 1 }, TAILED]) {
-    for (const [m, k, n] of [[1, 3, 1], [53, 211, 203], [70, 128, 132]]) {
+  for (const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 7, clip: 1 }, { bits: 8, clip: 1 }, TAILED]) {
+    for (const [m, k, n] of [[1, 3, 1], [53, 211, 203], [70, 128, 132], [3, 2100, 8]]) {
       const x = offTies(normals([m, k], 0, (x, i) => m > 1 && i < k ? 0 : x), quantizer);
       const codes = Int8Array.from(normals([k, n]).data, (x) => Math.max(-64, Math.min(64, 30 * x)));
       await checkGraph(backend, [x, { data: codes, shape: [k, n] }, normals([n])], (g, [x, codes, scales]) => ({

@@ -67,3 +67,14 @@ testOnBackends("channelwise int8 sums are as exact in a faint channel as in a st
     assert(error < 0.02 && error > 1e-4 === (backend.name === "cpu"), `off by ${error}`);
   }
 });
+
+testOnBackends("a sum that is wider than the widest panel is whole and symmetric", async (backend) => {
+  const width = 2100;
+  const x = gaussian("x", 1, width);
+  using gram = new GramSum(backend, width);
+  using batch = backend.upload(x);
+  await gram.add(batch);
+  using whole = await gram.take();
+  const { data } = await backend.download(whole);
+  assert(data.every((value, i) => value === Math.fround(x.data[Math.floor(i / width)] * x.data[i % width])));
+}, { avoidRecompiles: true });

@@ -22,7 +22,7 @@ testOnBackends("a matrix is centred, shifted and checked where it lies", async (
 }, { lowLimits: true });
 
 testOnBackends("an array that is read by rows arrives whole, with a ragged last piece", async (backend) => {
-  const array = { data: new Float32Array(1030 * 2100).map((_, i) => i), shape: [1030, 2100] };
+  const array = { data: new Float32Array(2060 * 2100).map((_, i) => i), shape: [2060, 2100] };
   using tensor = await adoptRows(backend, array.shape, (rows) => toF32(rowsOf(array, ...rows)));
   assert.deepEqual(await backend.download(tensor), array);
 });

@@ -100,8 +100,10 @@ export function evaluate({ operation, shape }: Node, operands: Matrix[]): Matrix
       });
     case "gather":
       return tabulate(shape, ([row, column]) => at(x, [y.data[row], column]));
-    case "largest":
-      return { data: x.data.map((_, i) => i).sort((a, b) => x.data[b] - x.data[a] || a - b).slice(0, shape[0]), shape };
+    case "largest": {
+      const byRank = (row: number[]) => [...row.keys()].sort((a, b) => row[b] - row[a] || a - b);
+      return { data: new Float64Array(vectorsOf(x).flatMap((row) => byRank(row).slice(0, shape.at(-1)))), shape };
+    }
     case "matmul":
       return matmul(x, y, operation.transposeA, operation.transposeB);
     case "norm":

@@ -64,7 +64,7 @@ testOnWebGpu("a quantized block is one submission that moves only the stream, an
   assert.deepEqual(used, {
     // 7 products, 6 quantizers, 2 norms and their gains, 2 RoPEs, 3 Hadamards and a core, attention, SiLU, the gate's
     // product and 2 sums.
-    dispatches: 28,
+    dispatches: 27,
     bytesUploaded: streamBytes,
     bytesDownloaded: streamBytes,
     readbacks: 1,

@@ -175,3 +175,17 @@ testOnWebGpu("`hardwareOnly` refuses exactly the adapters that run on the CPU", 
   await using backend = await createWebGpuBackend({ hardwareOnly: true });
   assert.equal(backend === undefined, adapter!.info.isFallbackAdapter);
 });
+
+testOnWebGpu("a chain of functions is one dispatch, and gives the bytes of its separate kernels", async (backend) => {
+  const chain = (g: Graph, [x, y]: Tensor[]) => {
+    const product = g.mul(x, y);
+    const sum = g.add(product, x);
+    const gated = g.mul(g.unary("silu", sum), sum);
+    return { product, sum, gated, total: g.reduce("sum", gated) };
+  };
+  const inputs = [normals([40, 50]), normals([40, 50], 1)];
+  const separate = await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => chain(g, tensors)));
+  const fused = await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => ({ y: chain(g, tensors).total })));
+  assert.deepEqual([separate.dispatches, fused.dispatches], [4, 1]);
+  assert.deepEqual(fused.results.y, separate.results.total);
+});

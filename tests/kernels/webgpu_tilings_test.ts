@@ -11,18 +11,29 @@ import {
   productTilingFor,
 } from "../../kernels/webgpu/candidates.ts";
 import { gemm, matricesOf } from "../../kernels/webgpu/gemm.ts";
+import { integerProduct, ROW_TRAILER_BYTES } from "../../kernels/webgpu/integer_product.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
 import { Pacer } from "../../kernels/webgpu/pace.ts";
 import { probe } from "../../kernels/webgpu/probe.ts";
 import { newCounters } from "../../kernels/webgpu/queue.ts";
-import { ATTENTION_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
+import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
 import { supportedTilings } from "../../kernels/webgpu/tuner.ts";
+import { packActivations } from "../../kernels/webgpu/vectors.ts";
 import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
 import { normals } from "./conformance_support.ts";
 
+/**
+ * llvmpipe takes seconds to compile each unrolled tiling. The candidate after the default has every path of its
+ * generator, so only that is compared, unless the test is run with the argument `-- --all-tilings`.
+ */
+function tilingsToTest(trial, device) {
+  const tilings = supportedTilings(trial, device);
+  return trial === INTEGER_TRIAL || Deno.args.includes("--all-tilings") ? tilings : tilings.slice(0, 2);
+}
+
 /** `record` gets a launcher, a tiling and a way to upload, and returns the storages to compare. */
 function testTilings(name, trial, record) {
-  testOnWebGpu(`every tiling of ${name} gives the same bytes, also under low limits`, async (backend) => {
+  testOnWebGpu(`the tilings of ${name} give the same bytes, also under low limits`, async (backend) => {
     for (const limits of [limitsOf(backend.device), LOW_LIMITS]) {
       const device = await openDevice(limits, "");
       const gpu = new Launcher(device, limits, {
@@ -33,7 +44,7 @@ function testTilings(name, trial, record) {
       });
       const put = ({ data }) => gpu.memory.upload(new Uint8Array(data.buffer));
       let expected;
-      for (const tiling of supportedTilings(trial, device.limits)) {
+      for (const tiling of tilingsToTest(trial, device)) {
         const results = await Promise.all(record(gpu, tiling, put).map((storage) => gpu.memory.download(storage)));
         expected ??= results;
         const differing = results.findIndex((bytes, i) => !Buffer.from(bytes).equals(Buffer.from(expected[i])));
@@ -46,7 +57,7 @@ function testTilings(name, trial, record) {
 }
 
 testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
-  const shapes = [[1, 1, 1, 1], [2, 129, 67, 33], [1, 70, 261, 95], [1, 3, 2, 8200]];
+  const shapes = [[1, 1, 1, 1], [2, 129, 67, 33], [1, 70, 261, 95], [1, 3, 2, 8200], [1, 132, 136, 40]];
   const results = shapes.flatMap(([batch, m, n, k]) =>
     [[false, false], [false, true], [true, false]].map(([transposeA, transposeB]) => {
       const out = put(normals([batch, m, n]));
@@ -70,13 +81,13 @@ testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
 testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
   const m = 150;
   const count = 263;
-  const width = 21;
+  const width = 36;
   // Whole numbers make scores tie, and the short rows at the start can be skipped.
   const size = (row) => row < 140 ? 0.125 : 1;
   const arrays = {
     rows: put(normals([count, width], 0, (x, i) => Math.sign(x) * size(Math.floor(i / width)))),
     directions: put(normals([m, width], 1, Math.sign)),
-    records: put(normals([m], 2, (x) => 13 + Math.round(2 * x))),
+    records: put(normals([m], 2, (x) => 17 + Math.round(2 * x))),
   };
   const bounds = { lengths: put(normals([count], 0, (_, i) => size(i))), reaches: put(normals([m], 0, () => width)) };
   return [undefined, bounds].flatMap((bounds) => {
@@ -95,6 +106,21 @@ testTilings("attention", ATTENTION_TRIAL, (gpu, tiling, put) => {
     const out = gpu.floats(queries * 2 * size);
     const arrays = [normals(q), normals(k, 1), normals(k, 2), ...masked ? [normals([queries, keys])] : []];
     attention(gpu, out, arrays.map(put), { q, k, scale: 0.2, window }, tiling);
+    return out;
+  });
+});
+
+testTilings("the integer product", INTEGER_TRIAL, (gpu, tiling, put) => {
+  const quantizer = { bits: 7, clip: 1 };
+  return [[1, 4, 4], [131, 140, 76], [3, 8, 4000]].map(([m, n, k]) => {
+    // In the longest product all codes are near their largest, so that a sum in one dispatch would exceed 2²⁴.
+    const isLong = k === 4000;
+    const activations = gpu.memory.allocate(m * (k + ROW_TRAILER_BYTES));
+    const x = normals([m, k], 0, (x) => isLong ? 100 + x : x);
+    packActivations(gpu, activations, put(x), [m, k], quantizer);
+    const codes = put({ data: Int8Array.from(normals([k, n]).data, (x) => isLong ? 63 + (x > 0) : 12 * x) });
+    const out = gpu.floats(m * n);
+    integerProduct(gpu, { out, activations, codes, scales: put(normals([n])) }, [m, n, k], quantizer.bits, tiling);
     return out;
   });
 });

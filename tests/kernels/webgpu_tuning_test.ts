@@ -4,12 +4,12 @@ import { join } from "node:path";
 import { findAdapter } from "../../kernels/webgpu/adapter.ts";
 import { createWebGpuBackend } from "../../kernels/webgpu/backend.ts";
 import { submissionWorkFor } from "../../kernels/webgpu/pace.ts";
-import { ATTENTION_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
+import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
 import { cacheFolder } from "../../kernels/webgpu/tuning_cache.ts";
 import { testOnWebGpu } from "../support/backends.ts";
 import { spy } from "./webgpu_support.ts";
 
-const [PRODUCTS, ATTENTIONS] = [PRODUCT_TRIAL, ATTENTION_TRIAL].map((trial) =>
+const [PRODUCTS, ATTENTIONS, INTEGERS] = [PRODUCT_TRIAL, ATTENTION_TRIAL, INTEGER_TRIAL].map((trial) =>
   trial.candidates.map((tiling) => ({ name: trial.name(tiling), code: trial.code(tiling) }))
 );
 
@@ -28,7 +28,10 @@ function simulate(times = new Map(), alter = (code) => code) {
     };
     stack.defer(() => GPUDevice.prototype[method] = original);
   };
-  pass("createShaderModule", ({ code }) => [...PRODUCTS, ...ATTENTIONS].find((known) => code.endsWith(known.code)));
+  pass(
+    "createShaderModule",
+    ({ code }) => [...PRODUCTS, ...ATTENTIONS, ...INTEGERS].find((known) => code.endsWith(known.code)),
+  );
   pass("createComputePipeline", ({ compute }) => candidates.get(compute.module));
   stack.use(spy(GPUComputePassEncoder.prototype, "setPipeline", (pipeline) => {
     const candidate = candidates.get(pipeline);
@@ -44,7 +47,7 @@ function temporaryFolder() {
 }
 
 /** The first candidates use up all the time, which keeps a test short. */
-const SLOW = new Map([[PRODUCTS[0], 3000], [ATTENTIONS[0], 3000]]);
+const SLOW = new Map([[PRODUCTS[0], 3000], [ATTENTIONS[0], 3000], [INTEGERS[0], 3000]]);
 
 testOnWebGpu("the fastest sound tilings win and are used, and a second opening times nothing", async () => {
   using folder = temporaryFolder();
@@ -52,6 +55,7 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
   const times = new Map([[invalid, 1], [wrong, 2], [wrongWithScales, 3], [winner, 25], [ATTENTIONS[1], 50]]);
   // This loser uses up the time for attention. The candidates after it would also lose, and are the slowest to compile.
   times.set(ATTENTIONS[2], 3000);
+  times.set(INTEGERS[1], 20).set(INTEGERS[2], 3000);
   const loop = wrongWithScales.code.slice(0, wrongWithScales.code.indexOf("@compute"));
   using world = simulate(times, (code) => {
     if (code.endsWith(invalid.code)) return `${code} nonsense`;
@@ -63,18 +67,26 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
   const choices = {
     product: { tiling: winner.name, rate: 2 * 256 ** 3 / 0.025 },
     attention: { tiling: ATTENTIONS[1].name, rate: 2 * 256 ** 3 / 0.05 },
+    integerProduct: { tiling: INTEGERS[1].name, rate: 2 * 256 ** 3 / 0.02 },
+    dropped: [
+      `The variant "${invalid.name}" of the matrix product kernel fails to compile or to run`,
+      `The variant "${wrong.name}" of the matrix product kernel gives other results than the default`,
+      `The variant "${wrongWithScales.name}" of the matrix product kernel gives other results than the default`,
+    ],
   };
   assert.deepEqual(first.tuning, { ...choices, cached: false });
   assert.equal(first.counters.dispatches, 0);
+  assert.deepEqual(first.warnings.map((warning, i) => warning.startsWith(choices.dropped[i])), [true, true, true]);
 
   world.ran.length = 0;
   await using second = await createWebGpuBackend({ ...options, clock: assert.fail });
   assert.deepEqual([second.tuning, world.ran], [{ ...choices, cached: true }, []]);
+  assert.deepEqual(second.warnings, []);
   assert.equal(second.submissionWork, submissionWorkFor(choices.product.rate));
 
   await first.reopen();
   assert.deepEqual(first.tuning, { ...choices, cached: false });
-  for (const [side, expected] of [[1024, winner], [100, PRODUCTS[0]]]) {
+  for (const [side, expected] of [[1024, winner], [100, winner]]) {
     using x = first.zeros([side, 4]);
     using _square = await first.run((g) => ({ y: g.matmul(x, x, { transposeB: true }) }));
     assert.equal(world.ran.at(-1), expected);

@@ -65,11 +65,15 @@ Deno.test("case: an adapter on the hub gets its base at the revision that it nam
 });
 
 Deno.test("case: a base that is missing, quantized or itself adapted is refused with the key to change", async () => {
+  const quantized = await withConfig("mistral", { quantization_config: { load_in_4bit: true } });
+  await editTensors(join(quantized, "model.safetensors"), (tensors) => {
+    tensors["model.layers.0.mlp.up_proj.weight"] = { data: new Uint8Array(8), shape: [8, 1] };
+  });
   const cases = [
     [null, /names no base/],
     [join(tempFolder(), "gone"), /base ".*gone" cannot be used. There is no folder/],
     [tempFolder(), /has no config.json/],
-    [await withConfig("mistral", { quantization_config: { load_in_4bit: true } }), /already quantized/],
+    [quantized, /already quantized \(with "bitsandbytes"/],
     [await adapterBeside("velora"), /adapter of its own/],
   ];
   for (const [name, message] of cases) {

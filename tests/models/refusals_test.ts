@@ -37,7 +37,6 @@ const BY_CONFIG: [string, string, object, RegExp][] = [
     { model_type: "llava", text_config: { model_type: "llama" } },
     /"llava".*text_config/,
   ],
-  ["a quantized checkpoint", "llama3", { quantization_config: { quant_method: "gptq" } }, /already quantized/],
   ["custom code", "llama3", { auto_map: { AutoModelForCausalLM: "mine.Net" } }, /own code \("mine.Net"\)/],
   ["custom code in Phi-3", "phi3", { auto_map: { AutoModel: "mine.Net" } }, /own code/],
   ["an unknown family", "llama3", { model_type: "gemma2" }, /"gemma2" is not supported.*gpt2, llama/],

@@ -30,7 +30,8 @@ await Deno.mkdir(folder, { recursive: true });
   await writeSafetensors(join(folder, "ggml.safetensors"), arrays);
 }
 
-const presetsOf = (writer) => SERVED_FORMATS.filter((format) => format.writer.name === writer).map(({ name }) => name);
+const presetsOf = (writer) =>
+  SERVED_FORMATS.filter((format) => format.writer.name === writer && format.grid).map(({ name }) => name);
 const WIDE = { hidden_size: 256, intermediate_size: 512, head_dim: 64, num_key_value_heads: 1 };
 const CASES = [
   ...presetsOf("gguf").map((preset) => ["llama3", WIDE, { preset }]),

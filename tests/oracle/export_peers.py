@@ -8,6 +8,7 @@ llm-compressor runs its W4A16 GPTQ with the export's model, group size and calib
 search for scales. llama.cpp rounds EXPORT, a GGUF export, to Q4_0: give it one made with `--rotation none --bits w16`
 for llama.cpp's own result. Given a Q4_0 export, it leaves the layers as they are and rounds only the embeddings and the
 head. The other tool's model is kept in the folder OUT, and one that is there already is only scored.
+Run it in the folder that holds the calibration text and any local model, since the manifest has only their names.
 """
 
 import ctypes
@@ -42,7 +43,8 @@ def llm_compressor(folder, manifest, out, observer=None):
     scheme = preset_name_to_scheme("W4A16", ["Linear"])
     scheme.weights.group_size = options["groupSize"]
     scheme.weights.observer = observer or scheme.weights.observer
-    model = AutoModelForCausalLM.from_pretrained(options["model"], dtype=torch.float32)
+    name, _, revision = options["model"].partition("@")
+    model = AutoModelForCausalLM.from_pretrained(name, revision=revision or "main", dtype=torch.float32)
     oneshot(
         model=model,
         processor=AutoTokenizer.from_pretrained(folder),

@@ -10,7 +10,6 @@
  *     deno run -A --no-check tests/oracle/type_losses.ts MODEL TEXT ROUNDING [SEED] [STORE]
  */
 import { range, rowsOf } from "../../base/array.ts";
-import { mapValues } from "../../base/records.ts";
 import { terminalReporter } from "../../mod.ts";
 import { linearTensor } from "../../models/decoder.ts";
 import { openFolded } from "../../stages/fold/artifact.ts";
@@ -35,7 +34,8 @@ function uniformStep() {
   const standardTypes = tensorTypesOf(run.recipe);
   const tensorTypes = {
     ...standardTypes,
-    standard: (decoder) => mapValues(standardTypes.standard(decoder), () => TYPE),
+    tensors: (decoder) =>
+      standardTypes.tensors(decoder).map((tensor) => ({ ...tensor, type: standardTypes.named(TYPE) })),
   };
   const allocation = { tensorTypes, tied: run.model.decoder.tied, isMeasured: false };
   // Refit's least-squares step would correct the errors of the other tensors, which are not rounded here.

@@ -1,5 +1,6 @@
 /** A run that a release stored stays cached and exportable under the options that it printed. */
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
 import { readSafetensors } from "../../formats/safetensors.ts";
@@ -9,6 +10,7 @@ import report from "../../tasks/report/command.ts";
 import { assertNear } from "../support/numbers.ts";
 import { recorder, tempFolder } from "../support/runs.ts";
 import { copyOfFolder, digestsIn, FIXTURES, flagsOf, located, recorded } from "./fixture.ts";
+import { asReleased } from "./gguf.ts";
 import { writeModel } from "./models.ts";
 
 const RUNS = {
@@ -49,6 +51,7 @@ async function assertExported(out, recordedRotations, { digests, config, manifes
   const now = digestsIn(out);
   for (const [file, digest] of Object.entries(digests)) {
     assert(file in now, `${file} is missing`);
+    if (file.endsWith(".gguf")) now[file] = createHash("sha256").update(asReleased(join(out, file))).digest("hex");
     if (!MAY_DIFFER.test(file)) assert.equal(now[file], digest, `${file} has other bytes`);
   }
   const read = (file) => JSON.parse(Deno.readTextFileSync(join(out, file)));

@@ -1,7 +1,6 @@
 import assert from "node:assert/strict";
 import { canonicalJson } from "../../formats/json.ts";
 import { describeConfig } from "../../models/families/registry.ts";
-import { typesFor } from "../../models/grids/allocation.ts";
 import { lossesKey } from "../../stages/keys.ts";
 import { STORED_DECODER } from "../../stages/stored_decoder.ts";
 import { listForm, objectForm, wordForm } from "../../stages/stored_form.ts";
@@ -18,7 +17,7 @@ Deno.test("the losses' key names any list of types but the released one, and has
     );
     return { version, options: JSON.parse(canonicalJson(options)) };
   };
-  const types = [...typesFor(256), ...typesFor(32)];
+  const types = ["Q2_K", "Q3_K", "IQ4_XS", "IQ4_NL", "Q4_K", "Q5_K", "Q6_K", "Q8_0", "IQ4_NL", "Q5_0", "Q5_1", "Q8_0"];
   assert.deepEqual(keyOf({}, types), { version: 1, options: { losses: true } });
   assert.deepEqual(keyOf({ logitCap: 30 }, types), { version: 2, options: { losses: true } });
   assert.deepEqual(keyOf({}, [...types, "IQ2_S"]).options.types, [...new Set([...types, "IQ2_S"])].sort());

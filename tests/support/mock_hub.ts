@@ -24,6 +24,10 @@ export class MockHub implements AsyncDisposable {
   readonly refs: Record<string, string> = { main: MAIN, "refs/convert/parquet": OTHER };
   /** What the hub offers besides the files. A mirror may offer none of it. */
   features = { headers: true, api: true, ranges: true, redirects: true };
+  /** Whether a listing can include inner folders. */
+  recursiveListings = true;
+  /** The number of entries on a page of a listing. */
+  pageSize = 1000;
   /** Answers a request in the hub's place, if it returns something. */
   intercept: (request: Request, normal: () => Response) => Response | undefined = () => undefined;
 
@@ -59,6 +63,23 @@ export class MockHub implements AsyncDisposable {
     });
   }
 
+  /** A page of a folder's listing. The files of inner folders are in it only if the request says `recursive`. */
+  #page(files: { type: string; path: string }[], folder: string | undefined, url: URL): Response {
+    const depth = folder ? folder.split("/").length + 1 : 1;
+    const isRecursive = this.recursiveListings && url.searchParams.get("recursive") === "true";
+    const entries = new Map(files.flatMap((file) => {
+      const parts = file.path.split("/");
+      if (parts.length === depth) return [[file.path, file]];
+      const path = parts.slice(0, depth).join("/");
+      return [[path, { type: "directory", path }], ...isRecursive ? [[file.path, file]] : []];
+    }) as [string, object][]);
+    const start = Number(url.searchParams.get("cursor"));
+    const end = start + this.pageSize;
+    url.searchParams.set("cursor", `${end}`);
+    const headers = end < entries.size ? { link: `<${url}>; rel="next"` } : undefined;
+    return Response.json([...entries.values()].slice(start, end), { headers });
+  }
+
   #answer(origin: string, path: string, request: Request): Response {
     const reply = (status: number, facts: Record<string, string>, plain = {}, body: Bytes | null = null) =>
       new Response(body, { status, headers: { ...(this.features.headers ? facts : {}), ...plain } });
@@ -68,7 +89,10 @@ export class MockHub implements AsyncDisposable {
       const inside = [...this.#files.keys()].filter((key) => key.startsWith(folder ? `${root}${folder}/` : root));
       if (!this.features.api) return reply(404, {});
       if (inside.length === 0) return reply(404, { "x-error-code": "EntryNotFound" });
-      return Response.json(inside.map((key) => ({ type: "file", path: key.slice(root.length) })));
+      const files = inside.map((key) => (
+        { type: "file", path: key.slice(root.length), size: this.#files.get(key)!.length }
+      ));
+      return this.#page(files, folder, new URL(request.url));
     }
     const api = /^\/api\/(?:models\/)?(.+)\/revision\/(.+)$/.exec(path);
     const [, repository, revision, file] = api ?? /^\/(.+)\/resolve\/(refs\/convert\/\w+|\w+)\/(.+)$/.exec(path)!;

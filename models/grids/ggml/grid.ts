@@ -6,9 +6,7 @@ import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { F16, listLevels } from "../../../kernels/levels.ts";
 import { uploadVector } from "../../../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../../../kernels/tensor.ts";
-import { evaluate } from "../../../kernels/transfer.ts";
 import type { FitOptions, Grid, Scales } from "../grid.ts";
-import { movedScales, runsIn } from "../head_order.ts";
 import { LevelGrid, linspace } from "../level_grid.ts";
 
 /**
@@ -37,15 +35,16 @@ export class GgmlGrid extends LevelGrid {
   }
 
   fit(backend: Backend, weight: Tensor, options: FitOptions = {}): Promise<Scales> {
-    return this.searchBands(backend, weight, options, (band, importance) => this.#fitBand(backend, band, importance));
+    return this.searchBands(backend, weight, options, (band, importance) => this.fitBand(backend, band, importance));
   }
 
   readonly fitBlock: Grid["fitBlock"] = async (backend, block, options) => {
-    const search = (band: Tensor, importance: Tensor): Promise<Tensors> => this.#fitBand(backend, band, importance);
+    const search = (band: Tensor, importance: Tensor): Promise<Tensors> => this.fitBand(backend, band, importance);
     return this.rounderWith(backend, await this.searchBandsOnDevice(backend, block, options, search), block.shape[1]);
   };
 
-  async #fitBand(backend: Backend, weight: Tensor, importance: Tensor): Promise<Tensors> {
+  /** Searches for the scales of some rows of a weight. */
+  protected async fitBand(backend: Backend, weight: Tensor, importance: Tensor): Promise<Tensors> {
     const { levels, hasOffsets, subScales } = this.layout;
     using uploads = new DisposableStack();
     const upload: Upload = (values) => uploads.use(uploadVector(backend, values));
@@ -136,29 +135,6 @@ export class GgmlGrid extends LevelGrid {
       blockOffsets: offsets.factors,
       offsets: offsets.trials,
     };
-  }
-}
-
-/**
- * The grid of a weight whose inputs a file holds as runs in another `order`. The scales are searched in the file's
- * order, so that its blocks can store them, and are then moved back to the order of the weight.
- */
-export class ReorderedGgmlGrid extends GgmlGrid {
-  override readonly fitBlock = undefined;
-
-  constructor(name: string, layout: BlockLayout, blockBytes: number, private readonly order: readonly number[]) {
-    super(name, layout, blockBytes);
-  }
-
-  override async fit(backend: Backend, weight: Tensor, { importance }: FitOptions = {}): Promise<Scales> {
-    const { order } = this;
-    const inputs = runsIn(order, weight.shape[1]);
-    using indices = uploadVector(backend, inputs);
-    using moved = await evaluate(backend, (graph) => graph.transpose(graph.gather(graph.transpose(weight), indices)));
-    const movedImportance = importance ? inputs.map((input) => importance[input]) : undefined;
-    const scales = await super.fit(backend, moved, { importance: movedImportance });
-    const inverseOrder = order.map((_, run) => order.indexOf(run));
-    return movedScales(scales, inverseOrder);
   }
 }
 

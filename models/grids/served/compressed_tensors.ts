@@ -27,8 +27,8 @@ export interface FloatStorage {
   readonly activationArguments: object;
   /** A scale is stored as E4M3 times the global scale, as a byte that holds its exponent, or in the model's type. */
   readonly scaleType: "e4m3" | "e8m0" | "model";
-  /** What to use instead, if the consumers cannot load experts in this format. */
-  readonly expertRefusal?: { readonly cause: string; readonly fix: string };
+  /** Why the consumers cannot load experts in this format, if they cannot. */
+  readonly expertRefusal?: string;
   /** A sentence for the model card of an export that leaves the activations unquantized. */
   readonly weightOnlyNote?: string;
 }

@@ -1,27 +1,32 @@
 /** What all of llama.cpp's file types, such as q4_k_m, have in common. */
-import { sumOf } from "../../../base/array.ts";
+import { sizeOf, sumOf } from "../../../base/array.ts";
+import { roundTo } from "../../../formats/floats.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
 import { sitesProducedBy, withExpertSites } from "../../sites.ts";
-import { bytesIn } from "../block_type.ts";
-import { ggmlType } from "../ggml.ts";
+import { typeOf } from "../allocation.ts";
+import { type BlockType, bytesIn } from "../block_type.ts";
+import { GGML_TYPES, ggmlType } from "../ggml.ts";
 import { type GgmlType, LARGE_BLOCK, SMALL_BLOCK } from "../ggml/type.ts";
 import { Q4_K } from "../ggml/types/q4_k.ts";
-import { allocateTypes, type Losses, lossOf, type TypeChoice, type TypesByTensor, typesFor } from "../allocation.ts";
 import {
   INTEGER_GRID_OPTIONS,
+  type ModelInFile,
   refusalOfWidths,
   SERVED_PRESET,
   type ServedFormat,
   type TensorTypes,
   type WriterSettings,
 } from "./format.ts";
-import { type FileTensor, layerInputTensors, mainTensors, type TypeRules } from "./llama_cpp.ts";
+import { layerInputTensors, mainTensors, type TypeRules } from "./llama_cpp.ts";
+import { standardTypes } from "./tensor_types.ts";
 
 /** What the GGUF writer must know of a format. */
 export interface GgufSettings extends WriterSettings {
   readonly name: "gguf";
   /** The file's value in llama.cpp's `enum llama_ftype`, which it stores as `general.file_type`. */
   readonly fileType: number;
+  /** In a format that quantizes nothing, the type of the matrices. */
+  readonly floatType?: "f16" | "bf16";
 }
 
 /** One of llama.cpp's file types. */
@@ -31,31 +36,43 @@ interface FileTypeDescription<Name extends string> extends TypeRules {
   readonly fileType: number;
   /**
    * The smallest type that a tensor may get when types are allocated by measured losses, usually the one below the main
-   * type. Without it no losses are measured, and every tensor keeps llama.cpp's type.
+   * type. Types with a codebook are slower on some processors, so a file has them only if this type has one. Without it,
+   * every tensor keeps llama.cpp's type.
    */
   readonly narrowestType?: GgmlType;
+  /** The options in which its preset differs from those of the other file types. */
+  readonly preset?: ServedFormat["preset"];
 }
 
-/**
- * A file should have the size that its name promises. If the allocation leaves more than this share of llama.cpp's size
- * unused, which happens when a model has few and large tensors, the file keeps llama.cpp's types.
- */
-const MAX_UNUSED_SHARE = 0.015;
+/** A tensor's name, shape, type and position take less than this, together with the padding after its data. */
+const BYTES_PER_TENSOR = 120;
+/** The metadata other than the tokenizer's takes less than this, together with the factors of RoPE. */
+const METADATA_BYTES = 4096;
 
 /** Makes the record of one of llama.cpp's file types. */
 export function ggufFormat<const Name extends string>(description: FileTypeDescription<Name>): ServedFormat<Name> {
-  const { name, bits, fileType, mainType } = description;
+  const { name, bits, fileType, mainType, preset } = description;
   const writer: GgufSettings = { name: "gguf", fileType };
   return {
     name,
     bits,
-    preset: { ...SERVED_PRESET, tuning: "weight-only" },
+    preset: { ...SERVED_PRESET, tuning: "weight-only", ...preset },
     grid: mainType.grid(),
     tensorTypes: tensorTypesOf(description),
     fixedOptions: INTEGER_GRID_OPTIONS,
     refusalOf: (decoder) => refusalOfWidths(blockedWidths(decoder), SMALL_BLOCK),
     writer,
   };
+}
+
+/** Makes the record of a file type that holds the original model, with its matrices in 16 bits. */
+export function unquantizedGgufFormat<const Name extends "f16" | "bf16">(
+  name: Name,
+  fileType: number,
+): ServedFormat<Name> {
+  const writer: GgufSettings = { name: "gguf", fileType, floatType: name };
+  const preset = { rotation: "none" };
+  return { name, bits: "w16", preset, fixedOptions: INTEGER_GRID_OPTIONS, refusalOf: () => undefined, writer };
 }
 
 /** The widths that must be whole blocks: the inputs of all quantized layers, and the heads that llama.cpp reorders. */
@@ -69,57 +86,51 @@ function blockedWidths(decoder: Decoder): number[] {
 
 function tensorTypesOf(description: FileTypeDescription<string>): TensorTypes {
   const { mainType, narrowestType } = description;
-  const withLayerInputs = (decoder: Decoder, choices: readonly TypeChoice[]): TypesByTensor => {
-    const all = [...choices, ...layerInputTensors(decoder, description).map(standardChoice)];
-    return Object.fromEntries(all.flatMap(({ tensors, type }) => tensors.map((tensor) => [tensor, type])));
-  };
   const tensorTypes: TensorTypes = {
-    standard: (decoder) => withLayerInputs(decoder, mainTensors(decoder, description).map(standardChoice)),
+    types: GGML_TYPES,
     named: ggmlType,
+    tensors: (decoder) => [...mainTensors(decoder, description), ...layerInputTensors(decoder, description)],
+    tried: typesFor,
+    bytesOf: bytesIn,
+    otherBytes: (model, attachedBytes) => unquantizedBytes(tensorTypes, model) + attachedBytes + METADATA_BYTES,
+    storedValues: ({ dtype }, name, values) => isHalved(name) && dtype === "f32" ? roundTo("F16", values) : values,
   };
-  if (narrowestType) {
-    tensorTypes.measured = (decoder, losses, mixesFourBitTypes = false) => {
-      const candidatesFor = (width: number): GgmlType[] =>
-        candidateTypes(width, narrowestType, mixesFourBitTypes ? undefined : fourBitTypeOf(mainType));
-      return withLayerInputs(decoder, reallocate(mainTensors(decoder, description), losses, candidatesFor));
-    };
-  }
+  if (!narrowestType) return tensorTypes;
+  tensorTypes.allows = (type, width, mixesFourBitTypes) => {
+    if (bitsOf(type) < bitsOf(narrowestType) || (hasCodebook(type) && !hasCodebook(narrowestType))) return false;
+    if (mixesFourBitTypes || width % LARGE_BLOCK !== 0 || !hasFourBits(type)) return true;
+    return type === (hasFourBits(mainType) ? mainType : Q4_K);
+  };
   return tensorTypes;
 }
 
-function choiceOf({ names, rows, width }: FileTensor, type: GgmlType): TypeChoice {
-  return { tensors: names, type: type.name, bytes: bytesIn(type, rows * width) };
+/** The types that allocation may try on rows of this width, by rising size. */
+function typesFor(width: number): GgmlType[] {
+  const needsStandIn = width % LARGE_BLOCK !== 0;
+  return GGML_TYPES.filter(({ blockSize, tried }) => width % blockSize === 0 && (tried === "always" || needsStandIn));
 }
 
-function standardChoice(tensor: FileTensor): TypeChoice {
-  return choiceOf(tensor, tensor.type);
+/** Whether a tensor that is not quantized has 16 bits in the file. All others have 32. */
+function isHalved(name: string): boolean {
+  return name === "positions" || name === "layerInputs.projection.weight";
 }
 
-/** Spends the bytes of llama.cpp's types anew. Its types are kept if that does not lower the loss or fill the size. */
-function reallocate(tensors: FileTensor[], losses: Losses, candidatesFor: (width: number) => GgmlType[]): TypeChoice[] {
-  const totalBytes = (choices: TypeChoice[]): number => sumOf(choices, ({ bytes }) => bytes);
-  const totalLoss = (choices: TypeChoice[]): number => sumOf(choices, (choice) => lossOf(choice, losses));
-  const standard = tensors.map(standardChoice);
-  const budget = totalBytes(standard);
-  const candidates = tensors.map((tensor) => candidatesFor(tensor.width).map((type) => choiceOf(tensor, type)));
-  const allocated = allocateTypes(candidates, losses, budget);
-  const lowersLoss = totalLoss(allocated) < totalLoss(standard);
-  const fillsSize = budget - totalBytes(allocated) <= MAX_UNUSED_SHARE * budget;
-  return lowersLoss && fillsSize ? allocated : standard;
+/** The bytes of the tensors that are not quantized, and of the descriptions of all tensors. */
+function unquantizedBytes(tensorTypes: TensorTypes, { decoder, shapes }: ModelInFile): number {
+  const types = standardTypes(tensorTypes, decoder);
+  const unquantized = [...shapes].filter(([name]) => !typeOf(types, name));
+  const dataBytes = sumOf(unquantized, ([name, shape]) => (isHalved(name) ? 2 : 4) * sizeOf(shape));
+  return dataBytes + BYTES_PER_TENSOR * (unquantized.length + Object.keys(types).length);
 }
 
-/** The types that a file may give to rows of this width, by rising size. It may be held to `onlyFourBitType`. */
-function candidateTypes(width: number, narrowestType: GgmlType, onlyFourBitType?: GgmlType): GgmlType[] {
-  const types = typesFor(width).map(ggmlType).filter((type) => bytesIn(type, 1) >= bytesIn(narrowestType, 1));
-  if (width % LARGE_BLOCK !== 0 || !onlyFourBitType) return types;
-  return types.filter((type) => !hasFourBits(type) || type === onlyFourBitType);
+function bitsOf(type: BlockType): number {
+  return 8 * bytesIn(type, 1);
 }
 
-/** The 4-bit type that a file's name implies. */
-function fourBitTypeOf(mainType: GgmlType): GgmlType {
-  return hasFourBits(mainType) ? mainType : Q4_K;
-}
-
-function hasFourBits(type: GgmlType): boolean {
+function hasFourBits(type: BlockType): boolean {
   return type.grid().bits === 4;
+}
+
+function hasCodebook(type: BlockType): boolean {
+  return type.grid().runLength !== undefined;
 }

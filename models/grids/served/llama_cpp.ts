@@ -3,12 +3,15 @@ import { range, sumOf } from "../../../base/array.ts";
 import { LAYER_INPUT } from "../../block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
 import { attentionIn, expertPrefix, expertsIn, expertSites, type Site, sitesProducedBy } from "../../sites.ts";
-import type { GgmlType } from "../ggml/type.ts";
+import { type GgmlType, LARGE_BLOCK } from "../ggml/type.ts";
 import { Q6_K } from "../ggml/types/q6_k.ts";
 import { Q8_0 } from "../ggml/types/q8_0.ts";
+import type { FileTensor } from "./format.ts";
 
 /** The kinds of tensor that llama.cpp's `llama_tensor_get_type` has rules for, under its names for them. */
-export type TensorKind = "token_embd" | "attn_k" | "attn_v" | "attn_output" | "ffn_down" | "output";
+export type TensorKind = "token_embd" | "output" | (typeof BLOCK_KINDS)[number];
+
+const BLOCK_KINDS = ["attn_q", "attn_k", "attn_v", "attn_output", "ffn_gate", "ffn_up", "ffn_down"] as const;
 
 /** What those rules ask about a tensor. */
 export interface RuleInput {
@@ -16,6 +19,8 @@ export interface RuleInput {
   readonly index: number;
   readonly count: number;
   readonly queriesPerKvHead: number;
+  /** The number of experts in a block, or 0. */
+  readonly experts: number;
   /** llama.cpp's rules for Mixtral apply to any model with exactly eight experts. */
   readonly hasEightExperts: boolean;
 }
@@ -25,21 +30,36 @@ export interface TypeRules {
   /** The type of every tensor for which no rule gives another. */
   readonly mainType: GgmlType;
   /**
-   * For each kind of tensor, a function that gives another type, or undefined for the usual one. Two rules hold for
-   * every file and need no entry: the head is Q6_K, and with eight experts `attn_k` and `attn_v` are Q8_0.
+   * For each kind of tensor, a function that gives another type, or undefined for the usual one. The head's usual
+   * type is Q6_K, and it is Q8_0 in every file if 256 does not divide its rows.
    */
   readonly rules?: Partial<Record<TensorKind, (tensor: RuleInput) => GgmlType | undefined>>;
+  /** The type of `attn_k` and `attn_v` in a model with eight experts, if it is not Q8_0. It overrides their rules. */
+  readonly kvTypeWithEightExperts?: GgmlType;
 }
 
 /** A quantized tensor of a GGUF file. */
-export interface FileTensor {
-  /** The model's tensors that it holds. A fused tensor and a tied table hold several. */
-  readonly names: readonly string[];
-  /** In a stack of experts, this counts the rows of all of them. */
-  readonly rows: number;
-  readonly width: number;
-  readonly type: GgmlType;
-}
+type GgufTensor = FileTensor<GgmlType>;
+
+/** llama.cpp's name for each of our linear layers, where it is a tensor of its own. */
+const MODULE_NAMES: Readonly<Record<string, string>> = {
+  q: "attn_q",
+  k: "attn_k",
+  v: "attn_v",
+  o: "attn_output",
+  gate: "ffn_gate",
+  up: "ffn_up",
+  down: "ffn_down",
+  expertGate: "ffn_gate_exps",
+  expertUp: "ffn_up_exps",
+  expertDown: "ffn_down_exps",
+  deltaQkv: "attn_qkv",
+  deltaGate: "attn_gate",
+  deltaOut: "ssm_out",
+};
+
+/** The families in which llama.cpp calls the MLP beside the experts a shared expert. */
+const SHARED_EXPERT_FAMILIES = ["qwen3_5_moe_text"];
 
 /** The families for which llama.cpp fuses all layers that read one input into one tensor. */
 const FUSED_FAMILIES = ["gpt2", "phi3"];
@@ -50,15 +70,26 @@ export function usesMoreBits({ index, count }: RuleInput): boolean {
   return index < eighth || index >= Math.floor(7 * count / 8) || (index - eighth) % 3 === 2;
 }
 
+/** Whether a tensor is in the first eighth of those of its kind. */
+export function isInFirstEighth({ index, count }: RuleInput): boolean {
+  return index < Math.floor(count / 8);
+}
+
 /** Lists the embeddings, the blocks' linear layers and the head, each with llama.cpp's type for it. */
-export function mainTensors(decoder: Decoder, rules: TypeRules): FileTensor[] {
+export function mainTensors(decoder: Decoder, rules: TypeRules): GgufTensor[] {
   const { vocabulary, hidden, tied } = decoder;
   const blocks = sitesByBlock(decoder).flatMap((sites, layer) =>
     sites.flatMap((site) => tensorsAt(decoder, rules, layer, site))
   );
-  const embedding = fileTensor(["embedding"], vocabulary, hidden, embeddingType(decoder, rules));
+  const embedding = fileTensor(["token_embd"], ["embedding"], vocabulary, hidden, embeddingType(decoder, rules));
   const headNames = tied ? ["embedding", "head.weight"] : ["head.weight"];
-  const head = fileTensor(headNames, vocabulary, hidden, headType(decoder, rules));
+  const head = fileTensor(
+    tied ? ["token_embd", "output"] : ["output"],
+    headNames,
+    vocabulary,
+    hidden,
+    headType(decoder, rules),
+  );
   return tied ? [...blocks, head] : [embedding, ...blocks, head];
 }
 
@@ -66,43 +97,46 @@ export function mainTensors(decoder: Decoder, rules: TypeRules): FileTensor[] {
  * Lists the tensors of Gemma 4's per-layer inputs. Their table has the type of the embeddings. The two layers of each
  * block that take those inputs in are rounded without a Hessian, so they get 8 bits.
  */
-export function layerInputTensors(decoder: Decoder, rules: TypeRules): FileTensor[] {
+export function layerInputTensors(decoder: Decoder, rules: TypeRules): GgufTensor[] {
   const { layerInputs, layers, hidden } = decoder;
   if (!layerInputs) return [];
   const { width } = layerInputs;
   const table = fileTensor(
+    ["per_layer_token_embd"],
     ["layerInputs.table"],
     layerInputs.vocabulary,
     layers * width,
-    embeddingType(decoder, rules),
+    embeddingType(decoder, rules, layers * width),
   );
   const linears = range(layers).flatMap((layer) => [
-    fileTensor([`blocks.${layer}.${LAYER_INPUT.gate}.weight`], width, hidden, Q8_0),
-    fileTensor([`blocks.${layer}.${LAYER_INPUT.projection}.weight`], hidden, width, Q8_0),
+    fileTensor([`blk.${layer}.inp_gate`], [`blocks.${layer}.${LAYER_INPUT.gate}.weight`], width, hidden, Q8_0),
+    fileTensor([`blk.${layer}.proj`], [`blocks.${layer}.${LAYER_INPUT.projection}.weight`], hidden, width, Q8_0),
   ]);
-  return [table, ...linears];
+  return [table, ...linears].map((tensor) => ({ ...tensor, isFixed: true }));
 }
 
-function fileTensor(names: string[], rows: number, width: number, type: GgmlType): FileTensor {
-  return { names, rows, width, type: width % type.blockSize === 0 ? type : type.standIn! };
+function fileTensor(modules: string[], names: string[], rows: number, width: number, type: GgmlType): GgufTensor {
+  const labels = modules.map((module) => `${module}.weight`);
+  return { labels, names, rows, width, type: width % type.blockSize === 0 ? type : type.standIn! };
 }
 
 function ruleInput(decoder: Decoder, index = 0, count = 1): RuleInput {
-  const hasEightExperts = expertsIn(sitesByBlock(decoder).flat())?.experts.count === 8;
-  return { index, count, queriesPerKvHead: decoder.heads / decoder.kvHeads, hasEightExperts };
+  const experts = expertsIn(sitesByBlock(decoder).flat())?.experts.count ?? 0;
+  return { index, count, queriesPerKvHead: decoder.heads / decoder.kvHeads, experts, hasEightExperts: experts === 8 };
 }
 
-function headType(decoder: Decoder, { rules }: TypeRules): GgmlType {
+function headType(decoder: Decoder, { rules }: TypeRules, width = decoder.hidden): GgmlType {
+  if (width % LARGE_BLOCK !== 0) return Q8_0;
   return rules?.output?.(ruleInput(decoder)) ?? Q6_K;
 }
 
-function embeddingType(decoder: Decoder, typeRules: TypeRules): GgmlType {
-  if (decoder.tied) return headType(decoder, typeRules);
+function embeddingType(decoder: Decoder, typeRules: TypeRules, width = decoder.hidden): GgmlType {
+  if (decoder.tied) return headType(decoder, typeRules, width);
   return typeRules.rules?.token_embd?.(ruleInput(decoder)) ?? typeRules.mainType;
 }
 
 /** The file's tensors for the layers that read one site. With experts, each tensor stacks one layer of all of them. */
-function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site): FileTensor[] {
+function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site): GgufTensor[] {
   const prefix = `blocks.${layer}.${site.experts ? expertPrefix() : ""}`;
   const copies = site.experts?.count ?? 1;
   const isFused = FUSED_FAMILIES.includes(decoder.family);
@@ -111,25 +145,29 @@ function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site
     return linearsByTensor.map((linears) => {
       const names = linears.map(({ name }) => name);
       const rows = copies * sumOf(linears, ({ outputs }) => outputs);
-      const type = linearType(decoder, rules, layer, kindOf(decoder, layer, input, names));
-      return fileTensor(names.map((name) => `${prefix}${name}.weight`), rows, input.width, type);
+      const module = moduleName(decoder, names);
+      const type = linearType(decoder, rules, layer, kindOf(module));
+      const tensors = names.map((name) => `${prefix}${name}.weight`);
+      return fileTensor([`blk.${layer}.${module}`], tensors, rows, input.width, type);
     });
   });
 }
 
-/** The kind of the tensor that holds these `linears` of a site. A fused `attn_qkv` counts as `attn_v`. */
-function kindOf(decoder: Decoder, layer: number, { producer }: Site, linears: string[]): TensorKind | undefined {
-  if (producer.kind === "product") return "ffn_down";
-  if (producer.kind === "attention") return "attn_output";
-  const sites = sitesByBlock(decoder)[layer];
-  const valueLayer = valueLayerIn(sites);
-  const keyLayer = attentionIn(sites)?.producer.key;
-  if (linears.some((linear) => linear === valueLayer)) return "attn_v";
-  if (linears.some((linear) => linear === keyLayer)) return "attn_k";
-  return undefined;
+/** llama.cpp's name for the tensor that holds these `linears`. */
+function moduleName({ family }: Decoder, linears: readonly string[]): string {
+  if (linears.length > 1) return linears.includes("q") ? "attn_qkv" : "ffn_up";
+  const name = MODULE_NAMES[linears[0]];
+  const isSharedExpert = SHARED_EXPERT_FAMILIES.includes(family) && /^ffn_[a-z]+$/.test(name);
+  return isSharedExpert ? `${name}_shexp` : name;
 }
 
-function linearType(decoder: Decoder, { mainType, rules }: TypeRules, layer: number, kind?: TensorKind): GgmlType {
+/** The kind of a block's tensor, by its name. A fused `attn_qkv` counts as `attn_v`. */
+function kindOf(module: string): TensorKind | undefined {
+  return module === "attn_qkv" ? "attn_v" : BLOCK_KINDS.find((kind) => module.startsWith(kind));
+}
+
+function linearType(decoder: Decoder, typeRules: TypeRules, layer: number, kind?: TensorKind): GgmlType {
+  const { mainType, rules, kvTypeWithEightExperts = Q8_0 } = typeRules;
   if (!kind) return mainType;
   let input = ruleInput(decoder, layer, decoder.layers);
   if (kind === "attn_v") {
@@ -137,7 +175,7 @@ function linearType(decoder: Decoder, { mainType, rules }: TypeRules, layer: num
     const hasValues = sitesByBlock(decoder).map((sites) => valueLayerIn(sites) !== undefined);
     input = ruleInput(decoder, hasValues.slice(0, layer).filter(Boolean).length, hasValues.filter(Boolean).length);
   }
-  if (input.hasEightExperts && (kind === "attn_k" || kind === "attn_v")) return Q8_0;
+  if (input.hasEightExperts && (kind === "attn_k" || kind === "attn_v")) return kvTypeWithEightExperts;
   return rules?.[kind]?.(input) ?? mainType;
 }
 

@@ -12,8 +12,9 @@ import { roomFor } from "../../footprint.ts";
 import { passagesIn, type Recipe } from "../../recipe.ts";
 import type { Run } from "../../run.ts";
 import type { Span } from "../../shards.ts";
+import { LikeliestTokens } from "./likeliest.ts";
 import type { Openings } from "./openings.ts";
-import { Passage } from "./passage.ts";
+import { candidateCount, Passage } from "./passage.ts";
 import { loadGenerationWeights } from "./weights.ts";
 
 /** The file with the token ids, both in a checkpoint and in the finished result. */
@@ -61,6 +62,9 @@ export async function generateWindows(
   const memoryBudget = roomFor("capture", run).device;
   using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch);
   const maxBatchSize = largestBatch(run, passageLength, memoryBudget - weights.bytes);
+  using likeliest = backend.capabilities.separateMemory
+    ? new LikeliestTokens(backend, model.decoder.vocabulary, openings.unusedIds, candidateCount(openings))
+    : undefined;
   // The display starts after the loading, which would otherwise count toward the pace of the first tokens.
   const steps = passageLength - 1;
   using progress = reporter.progress("capture of the model's own text", passageCount * steps, {
@@ -73,7 +77,7 @@ export async function generateWindows(
     const passages = range(batchSize).map((i) => startPassage(finished + i));
     using decoding = new BatchDecoding(backend, model, weights, passageLength);
     for (const position of range(steps)) {
-      await decodeStep(decoding, passages, position);
+      await decodeStep(decoding, passages, position, likeliest);
       progress.advance(batchSize);
     }
     for (const [i, passage] of passages.entries()) copyIntoWindow(passage, finished + i);
@@ -83,13 +87,27 @@ export async function generateWindows(
   return tokens;
 }
 
-/** Feeds the model each passage's token at `position`, and samples the next token unless a template has supplied it. */
-async function decodeStep(decoding: BatchDecoding, passages: readonly Passage[], position: number): Promise<void> {
-  const logits = await decoding.feed(passages.map(({ tokens }) => tokens[position]));
-  if (firstNonFinite(logits.data) >= 0) throw nonFiniteError("the head");
-  for (const [i, passage] of passages.entries()) {
-    if (passage.tokens.length === position + 1) passage.extend(rowsOf(logits, i, i + 1).data);
+/**
+ * Feeds the model each passage's token at `position`, and samples the next token unless a template has supplied it.
+ * With `likeliest`, only the logits that sampling can use leave the device.
+ */
+async function decodeStep(
+  decoding: BatchDecoding,
+  passages: readonly Passage[],
+  position: number,
+  likeliest?: LikeliestTokens,
+): Promise<void> {
+  const tokens = passages.map(({ tokens }) => tokens[position]);
+  const waiting = [...passages.entries()].filter(([, passage]) => passage.tokens.length === position + 1);
+  if (likeliest) {
+    using logits = await decoding.feedOnDevice(tokens);
+    const candidates = await likeliest.of(logits);
+    for (const [i, passage] of waiting) passage.extendFrom(candidates[i]);
+    return;
   }
+  const logits = await decoding.feed(tokens);
+  if (firstNonFinite(logits.data) >= 0) throw nonFiniteError("the head");
+  for (const [i, passage] of waiting) passage.extend(rowsOf(logits, i, i + 1).data);
   discard(logits);
 }
 
@@ -103,7 +121,7 @@ function largestBatch({ backend, model: { decoder } }: Run, passageLength: numbe
 function passageBytes(decoder: Decoder, passageLength: number): number {
   // One block's KV cache exists twice while it grows.
   const kvCacheBytes = cacheBytes(decoder, passageLength) * (1 + 1 / decoder.layers);
-  // The f32 logits exist three times: in pieces, joined, and on the host.
+  // The f32 logits exist three times: in pieces, joined, and as the copy that sampling works on.
   const logitBytes = 3 * 4 * decoder.vocabulary;
   return kvCacheBytes + logitBytes;
 }

@@ -1,5 +1,6 @@
 import type { Random } from "../../../base/random.ts";
 import { sampleToken } from "../../../models/sampling.ts";
+import type { Candidates } from "./likeliest.ts";
 import type { Openings } from "./openings.ts";
 
 /** If the model has a chat template, one window in this many holds conversations. */
@@ -38,20 +39,37 @@ export class Passage {
 
   /** Samples the next token from the `logits` of the last one, and appends it. It overwrites some of the logits. */
   extend(logits: Float32Array): void {
-    const { endTokens, unusedIds, chat } = this.#openings;
+    for (const id of this.#openings.unusedIds) logits[id] = -Infinity;
+    for (const id of this.#forbiddenEnds()) logits[id] = -Infinity;
+    this.#append(sampleToken(logits, 1, this.#random, { top_k: TOP_K }));
+  }
+
+  /** Does what `extend` does, given only the `candidateCount` likeliest tokens that are in use. */
+  extendFrom({ ids, logits }: Candidates): void {
+    const forbidden = this.#forbiddenEnds();
+    const allowedLogits = logits.map((logit, i) => (forbidden.includes(ids[i]) ? -Infinity : logit));
+    this.#append(ids[sampleToken(allowedLogits, 1, this.#random, { top_k: TOP_K })]);
+  }
+
+  /** The end tokens, unless the model may end the user's turn here. */
+  #forbiddenEnds(): readonly number[] {
+    const mayEndTurn = this.#userTurn !== undefined && this.tokens.length >= this.#userTurn.earliestEnd;
+    return mayEndTurn ? [] : this.#openings.endTokens;
+  }
+
+  #append(token: number): void {
+    const { endTokens, chat } = this.#openings;
     const userTurn = this.#userTurn;
-    const length = this.tokens.length;
-    for (const id of unusedIds) logits[id] = -Infinity;
-    const mayEndTurn = userTurn !== undefined && length >= userTurn.earliestEnd;
-    if (!mayEndTurn) {
-      for (const id of endTokens) logits[id] = -Infinity;
-    }
-    const token = sampleToken(logits, 1, this.#random, { top_k: TOP_K });
-    if (userTurn && (endTokens.includes(token) || length >= userTurn.latestEnd)) {
+    if (userTurn && (endTokens.includes(token) || this.tokens.length >= userTurn.latestEnd)) {
       this.tokens.push(...chat!.after);
       this.#userTurn = undefined;
     } else {
       this.tokens.push(token);
     }
   }
+}
+
+/** The number of tokens that hold the `TOP_K` likeliest even if the end tokens among them are suppressed. */
+export function candidateCount({ endTokens }: Openings): number {
+  return TOP_K + endTokens.length;
 }

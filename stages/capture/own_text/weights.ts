@@ -1,17 +1,16 @@
 import { join } from "node:path";
-import { discard, type NdArray, range, sumOf } from "../../../base/array.ts";
+import { discard, type NdArray, range, sizeOf, sumOf } from "../../../base/array.ts";
 import { readSafetensors, writeSafetensors } from "../../../formats/safetensors.ts";
-import type { Backend } from "../../../kernels/backend.ts";
-import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
-import type { Tensors } from "../../../kernels/tensor.ts";
-import { adopt, adoptAll } from "../../../kernels/transfer.ts";
+import type { Backend, Int8Weight } from "../../../kernels/backend.ts";
+import type { Tensor, Tensors } from "../../../kernels/tensor.ts";
+import { adoptAll, downloadCodes } from "../../../kernels/transfer.ts";
 import type { DecodingWeights } from "../../../models/batch_decoding.ts";
 import { type Model, sitesOf } from "../../../models/decoder.ts";
 import { EXPERT_POOL, type ExpertPool } from "../../../models/expert_pool.ts";
-import { expertPool, prefetchNextBlock } from "../../../models/load_block.ts";
+import { expertPool, loadTensor, prefetchNextBlock } from "../../../models/load_block.ts";
 import { readGroup } from "../../../models/read_tensors.ts";
 import { ResidentHead } from "../../../models/resident_head.ts";
-import { int8Codes } from "../../../models/int8.ts";
+import { hadamardCodesOnDevice, int8Codes } from "../../../models/int8.ts";
 import { expertPrefix, expertsIn, linearsOf } from "../../../models/sites.ts";
 import { expertWeights } from "../../../models/sizes.ts";
 import { blockFile } from "../../arrays.ts";
@@ -32,16 +31,15 @@ export async function loadGenerationWeights(
   const { decoder } = model;
   using loading = new DisposableStack();
   const head = loading.use(new ResidentHead(backend, model, maxBytes));
-  // The codes must pass through the host anyway. Rounding them on a GPU would move each weight there and back in f32.
-  await using ownCpu = backend.capabilities.fastInt8 ? undefined : createCpuBackend();
   const residentBlocks = new Map<number, Tensors>();
   let bytes = head.bytes;
   for (const layer of range(decoder.layers)) {
-    const arrays = await int8Block(ownCpu ?? backend, model, layer);
-    const blockBytes = sumOf(Object.values(arrays), ({ data }) => data.byteLength);
-    if (bytes + blockBytes <= maxBytes) {
+    const blockBytes = int8BlockBytes(model, layer);
+    const staysOnDevice = bytes + blockBytes <= maxBytes;
+    const { arrays, tensors } = await int8Block(backend, model, layer, staysOnDevice);
+    if (staysOnDevice) {
       bytes += blockBytes;
-      residentBlocks.set(layer, loading.use(adoptAll(backend, arrays)));
+      residentBlocks.set(layer, loading.use(Object.assign(adoptAll(backend, arrays), tensors)));
     } else {
       await writeSafetensors(join(scratch, blockFile(layer)), arrays);
       Object.values(arrays).forEach(discard);
@@ -71,20 +69,60 @@ export async function loadGenerationWeights(
   };
 }
 
-/** Reads a block without its experts, and rounds its linear layers to int8 after a Hadamard transform. */
-async function int8Block(backend: Backend, model: Model, layer: number): Promise<BlockArrays> {
+/**
+ * The bytes of what `int8Block` gives: a byte for each weight of a linear layer, and f32 for its scales and the rest.
+ */
+function int8BlockBytes(model: Model, layer: number): number {
+  const prefix = `blocks.${layer}.`;
+  const weightNames = linearsOf(...sitesOf(model.decoder, layer)).map((linear) => `${prefix}${linear}.weight`);
+  const shapes = [...model.shapes].filter(([name]) =>
+    name.startsWith(prefix) && !name.startsWith(prefix + expertPrefix())
+  );
+  return sumOf(
+    shapes,
+    ([name, shape]) => weightNames.includes(name) ? sizeOf(shape) + 4 * shape[0] : 4 * sizeOf(shape),
+  );
+}
+
+/**
+ * Reads a block without its experts, and rounds its linear layers to int8 after a Hadamard transform. If the block
+ * `staysOnDevice`, a GPU keeps what it has rounded as `tensors`. All else is in `arrays`.
+ */
+async function int8Block(
+  backend: Backend,
+  model: Model,
+  layer: number,
+  staysOnDevice: boolean,
+): Promise<{ arrays: BlockArrays; tensors: Record<string, Tensor> }> {
   const prefix = `blocks.${layer}.`;
   const linears = linearsOf(...sitesOf(model.decoder, layer));
   const weightNames = new Set(linears.map((linear) => `${linear}.weight`));
   const staysInF32 = (name: string): boolean => !weightNames.has(name) && !name.startsWith(expertPrefix());
   const arrays: BlockArrays = await readGroup(model, prefix, staysInF32);
+  const tensors: Record<string, Tensor> = {};
   for (const linear of linears) {
-    using weight = adopt(backend, await model.read(`${prefix}${linear}.weight`));
-    const int8 = await int8Codes(backend, weight, { hadamard: true });
-    using scales = int8.scales;
-    arrays[`${linear}.int8Hadamard.codes`] = int8.codes;
-    arrays[`${linear}.int8Hadamard.scales`] = await backend.download(scales);
+    const name = `${linear}.int8Hadamard`;
+    using weight = await loadTensor(backend, model, `${prefix}${linear}.weight`);
+    if (staysOnDevice && backend.toInt8) {
+      const rounded = await hadamardCodesOnDevice(backend, weight);
+      using codes = rounded.codes;
+      tensors[`${name}.codes`] = await backend.toInt8(codes);
+      tensors[`${name}.scales`] = rounded.scales;
+    } else {
+      const rounded = await codesOnHost(backend, weight);
+      using scales = rounded.scales;
+      arrays[`${name}.codes`] = rounded.codes;
+      arrays[`${name}.scales`] = await backend.download(scales);
+    }
   }
   prefetchNextBlock(model, layer);
-  return arrays;
+  return { arrays, tensors };
+}
+
+/** Rounds a weight on the back end, so that its codes do not depend on whether the block stays on the device. */
+async function codesOnHost(backend: Backend, weight: Tensor): Promise<Int8Weight> {
+  if (backend.capabilities.fastInt8) return await int8Codes(backend, weight, { hadamard: true });
+  const rounded = await hadamardCodesOnDevice(backend, weight);
+  using codes = rounded.codes;
+  return { codes: await downloadCodes(backend, codes), scales: rounded.scales };
 }

@@ -6,6 +6,7 @@ import type { Backend } from "../../../kernels/backend.ts";
 import { CountingBackend } from "../../../kernels/webgpu/counting.ts";
 import { checkWeights, openCheckpoint } from "../../../models/checkpoint/checkpoint.ts";
 import type { Openings } from "../../../stages/capture/own_text/openings.ts";
+import type { Run } from "../../../stages/run.ts";
 import type { Budget } from "../../../workflow/budget.ts";
 import { runSteps } from "../../../workflow/graph.ts";
 import { peakMemory } from "../../../workflow/memory.ts";
@@ -60,10 +61,13 @@ export async function countRun({ options, memory, deviceMemory, submissionWork }
   return { stages, peakDeviceBytes: backend.peakBytes, peakMemoryBytes: peakMemory() };
 }
 
+/** A run's budget, or a function that works it out from the run. */
+export type BudgetRule = Budget | ((run: Pick<Run, "backend" | "recipe" | "model">) => Budget);
+
 /** Quantizes a model on the given back end, and calls `onStage` whenever a step of a stage begins. */
 export async function quantizeOn(
   backend: Backend,
-  budget: Budget,
+  budget: BudgetRule,
   runOptions: CountedOptions,
   onStage: (stage: string) => void = () => {},
 ): Promise<void> {
@@ -86,7 +90,7 @@ export async function quantizeOn(
     model,
     modelHash,
     backend,
-    budget,
+    budget: typeof budget === "function" ? budget({ backend, recipe, model }) : budget,
     reporter: silent,
   };
   const { steps } = planSteps(run, { calibration: [text], evaluation: [], tasks: [] }, "gptq");

@@ -1,9 +1,9 @@
 /** Times the real stages from `capture` to `gptq` on a WebGPU adapter. */
 import { openDevice } from "../../../kernels/device.ts";
-import { budgetOf } from "../../../workflow/budget.ts";
 import { resourceLimitsOf } from "../../../workflow/machine.ts";
+import { budgetOn } from "../../pipeline/budget.ts";
 import { secondsSince } from "../timing.ts";
-import { type CountedOptions, quantizeOn } from "./counts.ts";
+import { type BudgetRule, type CountedOptions, quantizeOn } from "./counts.ts";
 
 /** A run to time, and a small one that goes before it, so that the time does not include compiling the shaders. */
 export interface GpuRunRequest {
@@ -16,9 +16,7 @@ export async function timeGpuRun({ warmUp, options }: GpuRunRequest): Promise<{ 
   const limits = resourceLimitsOf({});
   await using device = await openDevice("webgpu", limits);
   const { backend, processor } = device;
-  // A GPU that shares the host's memory gets half of it.
-  const half = limits.memory / 2;
-  const budget = budgetOf(processor.sharesMemory ? { memory: half, deviceMemory: half } : limits, backend.capabilities);
+  const budget: BudgetRule = (run) => budgetOn(limits, processor, run);
   await quantizeOn(backend, budget, warmUp);
 
   const stages: Record<string, number> = {};

@@ -1,15 +1,19 @@
 /** Checks each WebGPU kernel against the CPU back end, which shares no arithmetic with it. */
 import { type NdArray, sizeOf, sumOf, toF32 } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
+import { narrow, widen } from "../../../formats/floats.ts";
 import type { Backend } from "../../../kernels/backend.ts";
+import { type Codebook, CODEWORD_TRIALS, RUN_LENGTH } from "../../../kernels/codebook.ts";
 import { openBackend } from "../../../kernels/device.ts";
+import { GramSum } from "../../../kernels/gram.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { E2M1, type Levels } from "../../../kernels/levels.ts";
 import type { Binary, Reduction, Unary } from "../../../kernels/operations.ts";
-import type { Tensor, Tensors } from "../../../kernels/tensor.ts";
-import { downloadAll } from "../../../kernels/transfer.ts";
+import { bundle, type Tensor, type Tensors } from "../../../kernels/tensor.ts";
+import { downloadAll, downloadCodes, evaluate, uploadCodes } from "../../../kernels/transfer.ts";
 import { IQ4_LEVELS } from "../../../models/grids/ggml/types/iq4_nl.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
+import { Factor, LowerPanels } from "../../../stages/gptq/triangular.ts";
 import { type Check, check } from "../checks.ts";
 
 /** An element is wrong if it is off by more than this share of its own size plus the mean size. */
@@ -23,6 +27,7 @@ const WIDTH = 384;
 const TOKENS = 270;
 const HEAD_SIZE = 64;
 const PANEL_WIDTH = 32;
+const CODEWORDS = 64;
 
 const UNARY: Unary[] = [
   "neg",
@@ -63,7 +68,7 @@ export async function checkKernels(): Promise<{ checks: Check[] }> {
   await using gpu = await openBackend("webgpu");
   await using cpu = await openBackend("cpu");
   const checks: Check[] = [];
-  for (const [name, kernel] of Object.entries({ ...graphCases(), ...backendCases() })) {
+  for (const [name, kernel] of Object.entries(kernelCases())) {
     const expected = await resultsOf(cpu, kernel);
     const actual = await resultsOf(gpu, kernel);
     const worstShare = Math.max(...Object.keys(expected).map((key) => wrongShare(actual[key], expected[key])));
@@ -74,7 +79,13 @@ export async function checkKernels(): Promise<{ checks: Check[] }> {
   return { checks };
 }
 
-async function resultsOf(backend: Backend, kernel: Case): Promise<Record<string, NdArray>> {
+/** The case for each kernel, by its name in the report. */
+export function kernelCases(): Record<string, Case> {
+  return { ...graphCases(), ...backendCases(), ...helperCases(), ...codewordCases() };
+}
+
+/** Runs a case and downloads its results. */
+export async function resultsOf(backend: Backend, kernel: Case): Promise<Record<string, NdArray>> {
   using tensors = new DisposableStack();
   const random = new Random(0, "kernel checks");
   const upload: Inputs["upload"] = (array) => tensors.use(backend.upload(array));
@@ -114,8 +125,12 @@ function graphCases(): Record<string, Case> {
       transposed: graph.transpose(x),
       joined: graph.concat([graph.slice(x, 1, 3, 70), x], 1),
       gathered: graph.gather(x, normals([TOKENS], (_, i) => i * i % ROWS)),
-      largest: graph.largest(normals([ROWS]), 20),
+      largest: graph.largest(normals([3, ROWS]), 20),
     })),
+    "fused functions": ofGraph((graph, x, { normals }) => {
+      const gated = graph.mul(graph.unary("silu", x), graph.transpose(normals([WIDTH, ROWS])));
+      return { gated: graph.add(gated, 1), energies: graph.reduce("sum", graph.mul(x, x)) };
+    }),
     "matrix products": ofGraph((graph, x, { normals }) => ({
       plain: graph.matmul(x, normals([WIDTH, ROWS])),
       gram: graph.matmul(x, x, { transposeA: true }),
@@ -138,21 +153,16 @@ function graphCases(): Record<string, Case> {
     }),
     "activation quantizer": ofGraph((graph, x) => ({ rounded: graph.quantize(x, QUANTIZER) }), true),
     "integer product": ofGraph((graph, x, { normals, upload }) => {
-      const data = new Int8Array(WIDTH * TOKENS).map((_, i) => i * i % 15 - 7);
-      const codes = upload({ data, shape: [WIDTH, TOKENS] });
-      return { product: graph.integerMatmul(x, codes, normals([TOKENS]), QUANTIZER) };
+      const productWith = (outputs: number): Operand =>
+        graph.integerMatmul(x, upload(smallCodes([WIDTH, outputs])), normals([outputs]), QUANTIZER);
+      // Only rows of whole words are multiplied as packed codes.
+      return { packed: productWith(ROWS + 2), unpacked: productWith(TOKENS) };
     }, true),
   };
 }
 
 /** The kernels that a back end offers outside its graphs. */
 function backendCases(): Record<string, Case> {
-  const panel = ({ normals }: Inputs): Record<"targets" | "weights" | "feedback", Tensor> => ({
-    targets: normals([PANEL_WIDTH, ROWS]),
-    weights: normals([PANEL_WIDTH, ROWS]),
-    feedback: normals([PANEL_WIDTH, PANEL_WIDTH], (value) => 0.05 * value),
-  });
-  const positive = (value: number): number => 0.1 + 0.2 * Math.abs(value);
   const cases: Record<string, Case> = {
     "probe": {
       run: (backend, { normals }) =>
@@ -192,4 +202,103 @@ function backendCases(): Record<string, Case> {
     };
   }
   return cases;
+}
+
+/** The kernels that only a GPU has, through the functions that do the same work on every back end. */
+function helperCases(): Record<string, Case> {
+  const hessianOf = async (backend: Backend, x: Tensor): Promise<Tensor> => {
+    using gram = new GramSum(backend, WIDTH);
+    await gram.add(x);
+    return await gram.take();
+  };
+  return {
+    "Hessian": {
+      run: async (backend, { normals }) => bundle({ hessian: await hessianOf(backend, normals([ROWS, WIDTH])) }),
+    },
+    "Cholesky factorization": {
+      async run(backend, { normals }): Promise<Tensors<never>> {
+        using hessian = await hessianOf(backend, normals([ROWS, WIDTH]));
+        const panels = await LowerPanels.gather(backend, hessian, normals([WIDTH], (_, i) => i));
+        using factor = await Factor.of(backend, panels, 0);
+        const solution = await evaluate(backend, () => normals([WIDTH, PANEL_WIDTH]));
+        await factor?.solve(solution);
+        return bundle({ solution });
+      },
+    },
+    "transfers in 8 bits": {
+      async run(backend): Promise<Tensors<never>> {
+        using values = await uploadCodes(backend, smallCodes([ROWS, 3]));
+        return bundle({ values: await uploadCodes(backend, await downloadCodes(backend, values)) });
+      },
+    },
+    "transfers in 16 bits": {
+      run: async (backend, { normals }) =>
+        bundle({
+          f16: await throughHalves(backend, normals([ROWS]), "F16"),
+          bf16: await throughHalves(backend, normals([ROWS]), "BF16"),
+        }),
+    },
+  };
+}
+
+/** Rounds a tensor to 16-bit floats and widens those again, on the device if it can. */
+async function throughHalves(backend: Backend, x: Tensor, dtype: "F16" | "BF16"): Promise<Tensor> {
+  if (!backend.downloadHalves) {
+    const { data, shape } = await backend.view(x);
+    return backend.upload({ data: widen(dtype, narrow(dtype, data)), shape });
+  }
+  const result = backend.zeros(x.shape);
+  await backend.writeHalves!(result, await backend.downloadHalves(x, dtype));
+  return result;
+}
+
+/** The two kernels for codebooks, on both lengths of codewords. */
+function codewordCases(): Record<string, Case> {
+  const cases: Record<string, Case> = {};
+  for (const length of [RUN_LENGTH / 2, RUN_LENGTH]) {
+    const codebook = ({ normals }: Inputs): Codebook => ({
+      codewords: normals([CODEWORDS, length], (value) => 1 + Math.abs(value)),
+      evenSigns: length === RUN_LENGTH,
+    });
+    cases[`search for scales, codewords of ${length}`] = {
+      rounds: true,
+      run: async (backend, inputs) =>
+        bundle({
+          scales: await backend.fitCodewords({
+            ...codebook(inputs),
+            weight: inputs.normals([ROWS, PANEL_WIDTH]),
+            importance: inputs.normals([PANEL_WIDTH], positive),
+            scales: inputs.normals([ROWS, CODEWORD_TRIALS], positive),
+          }),
+        }),
+    };
+    cases[`GPTQ's inner loop, codewords of ${length}`] = {
+      rounds: true,
+      run: (backend, inputs) =>
+        backend.roundCodewords({
+          ...codebook(inputs),
+          ...panel(inputs),
+          scales: inputs.normals([PANEL_WIDTH, ROWS], () => 0.5),
+          importance: inputs.normals([PANEL_WIDTH], positive),
+        }),
+    };
+  }
+  return cases;
+}
+
+function panel({ normals }: Inputs): Record<"targets" | "weights" | "feedback", Tensor> {
+  return {
+    targets: normals([PANEL_WIDTH, ROWS]),
+    weights: normals([PANEL_WIDTH, ROWS]),
+    feedback: normals([PANEL_WIDTH, PANEL_WIDTH], (value) => 0.05 * value),
+  };
+}
+
+function positive(value: number): number {
+  return 0.1 + 0.2 * Math.abs(value);
+}
+
+/** Codes of four bits. */
+function smallCodes(shape: number[]): NdArray<Int8Array> {
+  return { data: new Int8Array(sizeOf(shape)).map((_, i) => i * i % 15 - 7), shape };
 }

@@ -31,7 +31,10 @@ const REDUCED_SIZES = { vocabulary: 1024, budget: 3 };
  */
 const BLOCK_TARGETS = { readBacks: 500, movedGiB: 10, hostSeconds: 187 / 10 };
 /** The targets for the projected time of all of Llama-3-8B on an RTX 4090. */
-const MINUTES_ON_4090: Partial<Record<CaseName, number>> = { "8b-24": 20, "8b-q4-24": 10 };
+const MINUTES_ON_4090: Partial<Record<CaseName, { total: number; learning?: number }>> = {
+  "8b-24": { total: 12, learning: 4 },
+  "8b-q4-24": { total: 10 },
+};
 
 type CostsByStage = Record<string, Costs>;
 
@@ -39,6 +42,8 @@ type CostsByStage = Record<string, Costs>;
 export interface CaseCounts {
   /** The costs that each further block adds. */
   readonly block: CostsByStage;
+  /** The same for a block with a delta net, in a model that has those. */
+  readonly deltaNetBlock?: CostsByStage;
   /** The costs that do not depend on the number of blocks, such as folding the embedding and learning R1. */
   readonly once: CostsByStage;
   /** The measured costs of a model with one block. */
@@ -67,6 +72,8 @@ interface Checkpoints {
   /** Two models with a reduced vocabulary, which differ only in their number of blocks. */
   readonly oneBlock: string;
   readonly twoBlocks: string;
+  /** Like `twoBlocks`, with a delta net in the first block. In the other models, all blocks have attention. */
+  readonly withDeltaNet?: string;
 }
 
 /** Counts the named cases. Cases of one model share its checkpoints, and a failed case does not stop the others. */
@@ -104,9 +111,10 @@ export async function writeCheckpoints(
   shape: Shape,
   folders: AsyncDisposableStack,
 ): Promise<Checkpoints> {
-  const write = async (layers: number, vocabulary: number): Promise<string> => {
+  const write = async (layers: number, vocabulary: number, deltaLayers = 0): Promise<string> => {
+    const deltaNets = shape.deltaNets && { ...shape.deltaNets, layers: deltaLayers };
     const folder = folders.use(runner.tempFolder());
-    const request = { folder: folder.path, shape: { ...shape, layers, vocabulary }, tokens: 1 };
+    const request = { folder: folder.path, shape: { ...shape, layers, vocabulary, deltaNets }, tokens: 1 };
     const { model } = await runner.runJob(`counts: writing a random model like ${label}`, "writeRandomModel", request);
     return model;
   };
@@ -115,12 +123,14 @@ export async function writeCheckpoints(
     fullVocabulary: await write(1, shape.vocabulary),
     oneBlock: await write(1, reducedVocabulary),
     twoBlocks: await write(2, reducedVocabulary),
+    withDeltaNet: shape.deltaNets && await write(2, reducedVocabulary, 1),
   };
 }
 
 /**
- * Counts one case in three runs. The costs of a block are the difference between a model with two blocks and a model
- * with one. Subtracting them from a one-block model with the real vocabulary leaves the costs that occur once.
+ * Counts one case in three runs, or four with delta nets. The costs of a block are the difference between a model with
+ * two blocks and a model with one. Subtracting them from a one-block model with the real vocabulary leaves the costs
+ * that occur once.
  */
 export async function countCase(
   runner: Runner,
@@ -141,10 +151,16 @@ export async function countCase(
   const fullVocabulary = await count("one block with the real vocabulary", checkpoints.fullVocabulary, fullBudget);
   const oneBlock = await count("one block", checkpoints.oneBlock, REDUCED_SIZES.budget);
   const twoBlocks = await count("two blocks", checkpoints.twoBlocks, REDUCED_SIZES.budget);
-  const runs = [fullVocabulary, oneBlock, twoBlocks];
-  const block = mapValues(twoBlocks.stages, (costs, stage) => addCosts(costs, oneBlock.stages[stage], -1));
+  const withDeltaNet = checkpoints.withDeltaNet === undefined
+    ? undefined
+    : await count("two blocks, one with a delta net", checkpoints.withDeltaNet, REDUCED_SIZES.budget);
+  const runs = [fullVocabulary, oneBlock, twoBlocks, withDeltaNet].filter((run) => run !== undefined);
+  const addedBlockOf = ({ stages }: CountedRun): CostsByStage =>
+    mapValues(stages, (costs, stage) => addCosts(costs, oneBlock.stages[stage], -1));
+  const block = addedBlockOf(twoBlocks);
   return {
     block,
+    deltaNetBlock: withDeltaNet && addedBlockOf(withDeltaNet),
     once: mapValues(fullVocabulary.stages, (costs, stage) => addCosts(costs, block[stage], -1)),
     oneBlockModel: fullVocabulary.stages,
     peakDeviceBytes: Math.max(...runs.map((run) => run.peakDeviceBytes)),
@@ -156,18 +172,23 @@ export async function countCase(
 export function summarizeCounts(cases: Counts["cases"], failures: Counts["failures"], overheads?: Overheads): Counts {
   const projections = overheads ? projectOnGpus(mapValues(cases, wholeModelCosts), overheads) : [];
   const checks = Object.values(mapValues(cases, checksOf)).flat();
-  for (const { name, gpu, seconds } of projections) {
+  for (const { name, gpu, seconds, learningSeconds } of projections) {
     const target = MINUTES_ON_4090[name];
     if (target === undefined || gpu !== "RTX 4090") continue;
-    checks.push(check(`${name}: minutes projected on an ${gpu}`, seconds / 60, "≤", target));
+    checks.push(check(`${name}: minutes projected on an ${gpu}`, seconds / 60, "≤", target.total));
+    if (target.learning) checks.push(check(`${name}: minutes of learning`, learningSeconds / 60, "≤", target.learning));
   }
   return { protocol: PROTOCOL, cases, failures, overheads, projections, checks };
 }
 
 /** Adds the other blocks to the one-block model. Starting from `once` would overcount, as the last block does less. */
-function wholeModelCosts({ oneBlockModel, block }: CaseCounts, name: CaseName): CostsByStage {
-  const { layers } = SHAPES[CASES[name].model];
-  return mapValues(oneBlockModel, (costs, stage) => addCosts(costs, block[stage], layers - 1));
+function wholeModelCosts({ oneBlockModel, block, deltaNetBlock }: CaseCounts, name: CaseName): CostsByStage {
+  const { layers, deltaNets }: Shape = SHAPES[CASES[name].model];
+  const deltaLayers = deltaNets?.layers ?? 0;
+  return mapValues(oneBlockModel, (costs, stage) => {
+    const withAttention = addCosts(costs, block[stage], layers - deltaLayers - 1);
+    return deltaNetBlock ? addCosts(withAttention, deltaNetBlock[stage], deltaLayers) : withAttention;
+  });
 }
 
 function checksOf({ block, oneBlockModel, peakDeviceBytes }: CaseCounts, name: CaseName): Check[] {
@@ -237,7 +258,8 @@ function showCase(counts: CaseCounts, name: CaseName): string[] {
     `${formatBytes(counts.peakDeviceBytes)} on the GPU and ${formatBytes(counts.peakMemoryBytes)} on the host.`,
     table([
       ["", ...Object.keys(COLUMNS)],
-      ...stageRows("each block", counts.block),
+      ...stageRows(counts.deltaNetBlock ? "each block with attention" : "each block", counts.block),
+      ...counts.deltaNetBlock ? stageRows("each block with a delta net", counts.deltaNetBlock) : [],
       ...stageRows("once per run", counts.once),
       costsRow("a model of one block", totalCosts(counts.oneBlockModel)),
     ]),

@@ -50,6 +50,8 @@ export interface GpuProjection extends GpuTime {
   readonly gpu: keyof typeof GPUS;
   /** The part of the time until the rotations or the balance are learned. */
   readonly learningSeconds: number;
+  /** The two times with the host's CPU time in the place of its wall-clock time, which other processes inflate. */
+  readonly byProcessorTime: Pick<GpuProjection, "seconds" | "learningSeconds">;
 }
 
 /** Converts counted work into time on a GPU. It assumes that nothing overlaps, so the parts are simply added. */
@@ -77,7 +79,13 @@ export function projectOnGpus(
       const { fold: _fold, gptq: _gptq, ...learningStages } = stages;
       const time = timeOn(GPUS[gpu], totalCosts(stages), overheads);
       const learningSeconds = timeOn(GPUS[gpu], totalCosts(learningStages), overheads).seconds;
-      projections.push({ name, gpu, ...time, learningSeconds });
+      const byProcessor = (costs: Costs): number =>
+        timeOn(GPUS[gpu], { ...costs, hostSeconds: costs.processorSeconds }, overheads).seconds;
+      const byProcessorTime = {
+        seconds: byProcessor(totalCosts(stages)),
+        learningSeconds: byProcessor(totalCosts(learningStages)),
+      };
+      projections.push({ name, gpu, ...time, learningSeconds, byProcessorTime });
     }
   }
   return projections;
@@ -105,9 +113,14 @@ export function showGpuProjection(projections: readonly GpuProjection[], overhea
     const isInPaper = gpu === "H200" && preset === "paper";
     return [name, gpu, ...times, isInPaper ? formatSeconds(paperCosts[model].thinquant.time) : ""];
   });
+  const processorRows = projections.map((
+    { name, gpu, byProcessorTime: { seconds, learningSeconds } },
+  ) => [name, gpu, formatSeconds(seconds), formatSeconds(learningSeconds)]);
   return [
     "A projection, not a measurement, of the time from checkpoint to quantized weights for whole models",
     table([header, ...rows], 2),
+    "The same projection with the host's CPU time on all cores as its share, which suits a busy machine better",
+    table([["case", "GPU", "total", "learning"], ...processorRows], 2),
     ["The projection rests on these assumptions:", ...assumptionsOf(overheads)].join("\n- "),
   ];
 }

@@ -9,13 +9,13 @@ import type { Options } from "../../options/schema.ts";
 import type { WindowFiles } from "../jobs/passes.ts";
 import type { Python } from "../python.ts";
 import type { Runner } from "../runner.ts";
-import { isGguf, type Tool, toolsFor } from "../served_cases.ts";
+import { isGguf, isOurs, type Tool, toolsFor } from "../served_cases.ts";
 import type { Settings } from "../settings.ts";
 import { textPaths } from "../source_text.ts";
 import { secondsSince } from "../timing.ts";
 import { cached, openProtocolFolder, readAllResults, readResults, shortHash } from "./keep_folder.ts";
 import { LlamaCpp } from "./llama_cpp.ts";
-import { drawServed, type Served, type ServedFile, toolLabel } from "./show.ts";
+import { drawLadder, drawServed, type Served, type ServedFile, toolLabel } from "./show.ts";
 
 /** One file to make: a format, the tool that quantizes to it, and the calibration text. */
 interface Case {
@@ -69,7 +69,11 @@ export async function measureServed(runner: Runner, settings: Settings, python?:
   if (settings.keep && allResults.length > 0) {
     await Deno.writeTextFile(join(root, "served.svg"), await drawServed(allResults));
   }
-  return { protocol, files: await readResults(folder) };
+  const served = { protocol, files: await readResults(folder) };
+  if (settings.keep && served.files.some(({ tool }) => tool === "thinquant-ladder")) {
+    await Deno.writeTextFile(join(root, "ladder.svg"), await drawLadder(served));
+  }
+  return served;
 }
 
 /** Lists the files to make. thinquant gets each effort on the first calibration text, and a peer gets each text. */
@@ -77,7 +81,7 @@ function listCases({ presets, tools, efforts }: Settings, calibrations: readonly
   const cases: Case[] = [];
   for (const preset of presets) {
     for (const tool of toolsFor(preset).filter((tool) => tools.includes(tool))) {
-      if (tool === "thinquant") {
+      if (isOurs(tool)) {
         cases.push(...efforts.map((effort) => ({ preset, tool, calibration: calibrations[0], effort })));
       } else cases.push(...calibrations.map((calibration) => ({ preset, tool, calibration })));
     }
@@ -146,8 +150,9 @@ async function quantize(
   out: string,
 ): Promise<number> {
   const { runner, settings, python, llama, folder } = context;
-  if (tool === "thinquant") {
-    const { samples, ...options } = { ...exportOptions(context), preset, calibration, effort, out };
+  if (isOurs(tool)) {
+    const sharedHessians = tool === "thinquant-ladder";
+    const { samples, ...options } = { ...exportOptions(context), preset, calibration, effort, sharedHessians, out };
     // The efforts quick and thorough differ from normal in their number of tokens too, so they choose their own.
     const { result, timing } = await runner.runVerb(
       label,

@@ -1,10 +1,11 @@
 /** The results of the part `served`, and their table and plot. */
 import { sumOf } from "../../../base/array.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
+import { drawSizePlot } from "../../../formats/size_plot.ts";
 import { drawSvg } from "../../../formats/svg.ts";
 import { table } from "../../cli/table.ts";
 import type { Effort } from "../../options/effort.ts";
-import { isGguf, type Tool, TOOLS } from "../served_cases.ts";
+import { isGguf, isOurs, type Tool, TOOLS } from "../served_cases.ts";
 
 /** The measurements of the file that one tool made in one preset's format. */
 export interface ServedFile {
@@ -52,9 +53,11 @@ export function showServed({ protocol, files }: Served): string[] {
   const best = bestFiles(files);
   // Only a peer's best file is compared with thinquant's.
   const klRatio = (file: ServedFile): string => {
-    if (file.tool === "thinquant" || !best.includes(file)) return "";
-    const ours = best.filter(({ preset, tool }) => preset === file.preset && tool === "thinquant");
-    return ours.map((our) => `${our.effort ?? ""} ${(meanKl(our) / meanKl(file)).toFixed(2)}×`.trim()).join(", ");
+    if (isOurs(file.tool) || !best.includes(file)) return "";
+    const ours = best.filter(({ preset, tool }) => preset === file.preset && isOurs(tool));
+    const labelOf = ({ tool, effort = "" }: Pick<ServedFile, "tool"> & { effort?: string }): string =>
+      tool === "thinquant" ? effort : `ladder ${effort}`;
+    return ours.map((our) => `${labelOf(our)} ${(meanKl(our) / meanKl(file)).toFixed(2)}×`.trim()).join(", ");
   };
   const header = ["preset", "tool", "calibration", "size", "time", ...texts.map((text) => `KL ${text}`)];
   const rows = files.map((file) => [
@@ -121,6 +124,29 @@ export function drawServed(models: readonly Served[]): Promise<string> {
     })),
     background: "white",
   });
+}
+
+/** Plots one model's ladder beside llama.cpp's files of the same names, as SVG. */
+export function drawLadder({ protocol, files }: Served): Promise<string> {
+  const best = bestFiles(files);
+  const rungs = best.filter(({ tool }) => tool === "thinquant-ladder");
+  const theirs = best.filter(({ tool, preset }) =>
+    tool === "llama.cpp" && rungs.some((rung) => rung.preset === preset)
+  );
+  // Files of nearly one size lie close together, so only the first of llama.cpp's gets a label, which names them all.
+  const labelOf = (file: ServedFile): string => {
+    const alike = theirs.filter(({ bytes }) => Math.abs(bytes / file.bytes - 1) < 0.03).sort((a, b) =>
+      a.bytes - b.bytes
+    );
+    return alike[0] === file ? alike.map(({ preset }) => preset.toUpperCase()).join(", ") : "";
+  };
+  const points = [...rungs, ...theirs].map((file) => ({
+    label: labelOf(file),
+    bytes: file.bytes,
+    kl: meanKl(file),
+    series: isOurs(file.tool) ? "thinquant" : "llama.cpp",
+  }));
+  return drawSizePlot(points, protocol.model.split("/").at(-1));
 }
 
 /** Compares files by their tool, with thinquant first. */

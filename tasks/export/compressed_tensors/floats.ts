@@ -41,7 +41,7 @@ export function floatWriter(planned: PlannedRun, layout: Layout, storage: FloatS
   const { format } = servedWeightsOf(planned)!;
   const quantizesActivations = run.recipe.scheme.floats !== undefined;
   const hasInputScale = quantizesActivations && format.activations?.inputScaleFor !== undefined;
-  const layerFormat = { storage, codeBits: format.grid.bits, hasInputScale, dtype };
+  const layerFormat = { storage, codeBits: format.grid!.bits, hasInputScale, dtype };
   return async (folder, finished) => {
     const model = await asCheckpointModel(planned, finished);
     const { decoder } = model;

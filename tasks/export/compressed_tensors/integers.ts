@@ -11,15 +11,7 @@ import {
   type StoredTensor,
   storedTensors,
 } from "../checkpoint_model.ts";
-import {
-  integerFormatOf,
-  type Obstacle,
-  type PlannedRun,
-  refuseIfAny,
-  USE_ONNX,
-  type Writer,
-  type Written,
-} from "../format.ts";
+import { integerFormatOf, type Obstacle, type PlannedRun, refuseIfAny, type Writer, type Written } from "../format.ts";
 import { transformersUsage } from "../hf.ts";
 import { integerRows, joinTransposed, packPadded } from "../integer_rows.ts";
 import { type Entry, floatEntry, FLOATS } from "../weight_files.ts";
@@ -29,6 +21,9 @@ import { missingFeatures, type Needs, TRANSFORMERS, VLLM } from "./consumers.ts"
 import { floatTypeOf } from "./float_type.ts";
 import { quantizedModules } from "./modules.ts";
 import { needsMatrix, r4MatrixEntry, r4Places } from "./r4.ts";
+
+/** The sizes of group that are suggested, the largest first. */
+const GROUP_SIZES = [128, 64, 32, 16];
 
 /** Gives the writer, and refuses a grid or an R4 that no consumer can run. */
 export function integerWriter(planned: PlannedRun, layout: Layout): Writer {
@@ -40,7 +35,7 @@ export function integerWriter(planned: PlannedRun, layout: Layout): Writer {
   if (consumers.length === 0) {
     obstacles.push({
       cause: `Only vLLM runs R4, and it has no standard kernel for ${missingFeatures(VLLM, needs).join(" or ")}`,
-      fix: `--online none, --bits w4 with a --group-size of 32, 64 or 128 that divides each width, or ${USE_ONNX}`,
+      fix: { online: "none" },
     });
   }
   refuseIfAny("compressed-tensors", obstacles);
@@ -93,7 +88,8 @@ function groupObstacles(decoder: Decoder, layout: Layout, format: IntegerFormat)
     const groupSizes = new Set(sites.map(({ width }) => groupSizeFor(format, width)));
     if (groupSizes.size === 1) continue;
     const cause = `It has one size of group for ${target}, whose widths differ`;
-    return [{ cause, fix: "a --group-size that divides each width" }];
+    const groupSize = GROUP_SIZES.find((size) => sites.every(({ width }) => width % size === 0));
+    return [{ cause, fix: groupSize ? { groupSize } : undefined }];
   }
   return [];
 }

@@ -3,7 +3,9 @@ import { quantizedModelBytes } from "../../pipeline/model_size.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
 import type { CompressedTensorsSettings } from "../../../models/grids/served/compressed_tensors.ts";
 import { writerSettings } from "../../../models/grids/served/format.ts";
+import { embeddingObstacles } from "../embeddings.ts";
 import { type OutputFormat, type PlannedRun, refuseIfAny, type Writer } from "../format.ts";
+import { withSourceFiles } from "../source_files.ts";
 import { floatWriter } from "./floats.ts";
 import { integerWriter } from "./integers.ts";
 import { packedLayout } from "./modules.ts";
@@ -11,10 +13,11 @@ import { obstaclesOf } from "./obstacles.ts";
 
 export const compressedTensors: OutputFormat = { writerFor, estimateBytes: quantizedModelBytes };
 
-function writerFor(planned: PlannedRun): Writer {
+async function writerFor(planned: PlannedRun): Promise<Writer> {
   const layout = packedLayout(planned.checkpoint);
   const format = servedFormat(planned.run.options.grid);
   const floats = writerSettings<CompressedTensorsSettings>(format, "compressed-tensors")?.floats;
-  refuseIfAny("compressed-tensors", obstaclesOf(planned, layout, floats));
-  return floats ? floatWriter(planned, layout, floats) : integerWriter(planned, layout);
+  refuseIfAny("compressed-tensors", [...obstaclesOf(planned, layout, floats), ...await embeddingObstacles(planned)]);
+  const write = floats ? floatWriter(planned, layout, floats) : integerWriter(planned, layout);
+  return await withSourceFiles(planned, write);
 }

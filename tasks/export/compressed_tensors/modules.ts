@@ -1,14 +1,20 @@
 /** Which of a checkpoint's modules the library is told to unpack, and which to leave alone. */
 import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
+import { drafterTensorNames } from "../../../models/checkpoint/drafter.ts";
 import { blockTensors } from "../../../models/block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
 import { type Layout, type LinearModule, moduleOf } from "../../../models/families/layout.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { linearsOf, type Site, withExpertSites } from "../../../models/sites.ts";
 
-/** The checkpoint's layout with a module for each expert, if the family has that form. The library packs no stacks. */
-export function packedLayout({ config, layout }: Checkpoint): Layout {
-  return { ...layout, linears: describeConfig(config).layout.linears };
+/**
+ * The checkpoint's layout with a module for each expert, if the family has that form, since the library packs no
+ * stacks. It names a drafter only if the checkpoint has one.
+ */
+export function packedLayout(checkpoint: Checkpoint): Layout {
+  const { config, layout } = checkpoint;
+  const drafter = drafterTensorNames(checkpoint).length > 0 ? layout.drafter : undefined;
+  return { ...layout, linears: describeConfig(config).layout.linears, drafter };
 }
 
 /** Each module whose weights are quantized, with the sites that it reads in all blocks. */
@@ -27,9 +33,10 @@ export function targetOf({ name }: { readonly name: string }): string {
   return `re:.*\\.${name.replaceAll(".", "\\.").replace("*", "\\d+")}$`;
 }
 
-/** The `ignore` of a `quantization_config`: the head, routers, small gates and towers. */
+/** The `ignore` of a `quantization_config`: the head, routers, small gates, towers and the drafter. */
 export function ignoredModules(decoder: Decoder, layout: Layout): string[] {
-  const { head, towers, layerInputs } = layout;
+  const { head, towers, drafter, layerInputs } = layout;
+  const copiedModules = [...towers?.modules ?? [], ...drafter ? [drafter] : []];
   const unquantized = new Set(
     sitesByBlock(decoder).flatMap((_, layer) => Object.keys(blockTensors(decoder, layer).linears)),
   );
@@ -38,6 +45,6 @@ export function ignoredModules(decoder: Decoder, layout: Layout): string[] {
     towers ? `re:(.*\\.)?${head.split(".").at(-1)}$` : head,
     ...[...unquantized].map((linear) => targetOf(moduleOf(layout, linear))),
     ...decoder.layerInputs ? [targetOf({ name: layerInputs!.projection })] : [],
-    ...towers?.modules.map((module) => `re:(.*\\.)?${module}\\..*`) ?? [],
+    ...copiedModules.map((module) => `re:(.*\\.)?${module}\\..*`),
   ];
 }

@@ -6,7 +6,7 @@ import type { Decoder } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import type { FloatStorage } from "../../../models/grids/served/compressed_tensors.ts";
 import { unusualParts } from "../../../models/parts.ts";
-import { type Obstacle, onlineObstacles, type PlannedRun, quantizerObstacles, USE_ONNX } from "../format.ts";
+import { type Obstacle, onlineObstacles, type PlannedRun, quantizerObstacles, weightsOnly } from "../format.ts";
 import { towerObstacles } from "../towers.ts";
 import { r4Places } from "./r4.ts";
 
@@ -31,7 +31,7 @@ export function obstaclesOf(planned: PlannedRun, layout: Layout, floats?: FloatS
   if (!weights) {
     obstacles.push({
       cause: `--bits ${options.bits} leaves the weights as they are`,
-      fix: "--bits w4, or --format hf",
+      fix: weightsOnly(planned),
     });
   }
   const clips = options.clipTails ||
@@ -39,27 +39,19 @@ export function obstaclesOf(planned: PlannedRun, layout: Layout, floats?: FloatS
   if (activations && clips) {
     obstacles.push({
       cause: "Its activation quantizer does not clip",
-      fix: `--clip 1 --head-clip 1 --down-clip 1${options.clipTails ? " --no-clip-tails" : ""}, or ${USE_ONNX}`,
+      fix: { clip: 1, headClip: 1, downClip: 1, ...(options.clipTails && { clipTails: false }) },
     });
   }
   return [...obstacles, ...r4Obstacles(planned)];
 }
 
-/** The flag that keeps the run's weights and leaves its activations unquantized. */
-function weightsOnly({ run }: PlannedRun): string {
-  return `--bits w${parseBits(run.options.bits).weights ?? 4}`;
-}
-
 function moduleObstacleOf(decoder: Decoder, layout: Layout): Obstacle | undefined {
   const limit = "The library packs only Linear modules";
   if (layout.linears.some(({ transposed }) => transposed)) {
-    return { cause: `${limit}, and ${decoder.family} has Conv1D`, fix: `--format gguf, or ${USE_ONNX}` };
+    return { cause: `${limit}, and ${decoder.family} has Conv1D` };
   }
   if (layout.linears.some(({ stacked }) => stacked) && unusualParts(decoder).includes("experts")) {
-    return {
-      cause: `${limit}, and transformers loads ${decoder.family}'s experts only as stacks`,
-      fix: "--format gguf",
-    };
+    return { cause: `${limit}, and transformers loads ${decoder.family}'s experts only as stacks` };
   }
   return undefined;
 }
@@ -73,10 +65,15 @@ function expertObstacles(planned: PlannedRun, floats?: FloatStorage): Obstacle[]
     obstacles.push({ cause: "transformers does not quantize the inputs of experts", fix: weightsOnly(planned) });
   }
   if (options.asymmetricWeights) {
-    obstacles.push({ cause: "transformers does not read the zero points of experts", fix: "--no-asymmetric-weights" });
+    obstacles.push({
+      cause: "transformers does not read the zero points of experts",
+      fix: { asymmetricWeights: false },
+    });
   }
-  if (floats?.expertRefusal) obstacles.push(floats.expertRefusal);
-  if (recipe.onlineHadamards.r4) obstacles.push({ cause: "No consumer runs R4 inside experts", fix: "--online none" });
+  if (floats?.expertRefusal) obstacles.push({ cause: floats.expertRefusal });
+  if (recipe.onlineHadamards.r4) {
+    obstacles.push({ cause: "No consumer runs R4 inside experts", fix: { online: "none" } });
+  }
   return obstacles;
 }
 
@@ -85,12 +82,12 @@ function r4Obstacles(planned: PlannedRun): Obstacle[] {
   if (!recipe.onlineHadamards.r4) return [];
   const { decoder, shapes } = planned.checkpoint;
   const places = r4Places(decoder);
-  const fix = `--online none, or ${USE_ONNX}`;
+  const fix = { online: "none" } as const;
   const obstacles: Obstacle[] = [];
   if (recipe.scheme.activations) {
     obstacles.push({
       cause: "Only vLLM runs R4, and only transformers runs asymmetric activations",
-      fix: `--online none, ${weightsOnly(planned)}, or ${USE_ONNX}`,
+      fix,
     });
   }
   if (places.some(({ linear }) => shapes.has(`${linear}.bias`))) {

@@ -1,9 +1,8 @@
 /** How llama.cpp builds a family: its names for the tensors, its metadata, and what it takes for granted. */
 import { type Decoder, type Model, sitesByBlock } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
-import { unusualParts } from "../../../models/parts.ts";
 import { expertsIn, linearsOf } from "../../../models/sites.ts";
-import { type Obstacle, USE_ONNX } from "../format.ts";
+import type { Obstacle } from "../format.ts";
 import { type Metadata, typed } from "./file.ts";
 
 /** One of llama.cpp's architectures. */
@@ -28,14 +27,20 @@ export interface Architecture extends Pick<Layout, "others" | "layerInputs"> {
   readonly ropeFactors?: boolean | "always";
   /** The `rope_theta` of a config that gives none, if not 10,000. */
   readonly theta?: number;
+  /** llama.cpp's tokenizer for Gemma's vocabulary, in an architecture whose prompts must start with BOS. */
+  readonly gemmaTokenizer?: "llama" | "gemma4";
+  /** Whether it can have a head that scores a document after the last token. */
+  readonly ranks?: boolean;
   /** Further metadata, which overrides `sizeMetadata`. The keys lack the architecture's name as a prefix. */
   readonly metadata?: (decoder: Decoder) => Metadata;
   /** Yields each further assumption of llama.cpp's that this model breaks, as the end of "llama.cpp's NAME has …". */
   readonly differences?: (decoder: Decoder) => Iterable<string>;
 }
 
+type ModelShapes = Pick<Model, "decoder" | "shapes">;
+
 /** The names that a GGUF file has for the model's tensors. */
-export function layoutOf({ modules, norms, others, layerInputs }: Architecture, model: Model): Layout {
+export function layoutOf({ modules, norms, others, layerInputs }: Architecture, model: ModelShapes): Layout {
   const headNorms: Layout["norms"] = inSomeBlock(model, "qNorm.gain")
     ? { qNorm: "attn_q_norm", kNorm: "attn_k_norm" }
     : {};
@@ -58,7 +63,7 @@ export function layoutOf({ modules, norms, others, layerInputs }: Architecture, 
   };
 }
 
-function inSomeBlock({ decoder, shapes }: Model, name: string): boolean {
+function inSomeBlock({ decoder, shapes }: ModelShapes, name: string): boolean {
   return decoder.windows.some((_, layer) => shapes.has(`blocks.${layer}.${name}`));
 }
 
@@ -69,10 +74,9 @@ export function queryFactor({ attentionScale }: Architecture, decoder: Decoder):
 
 /** An obstacle for each way in which llama.cpp would compute something other than the model's config says. */
 export function architectureObstacles(architecture: Architecture, model: Model): Obstacle[] {
-  const fix = unusualParts(model.decoder).length > 0 ? "--format compressed-tensors" : USE_ONNX;
   return Array.from(
     differencesOf(architecture, model),
-    (difference) => ({ cause: `llama.cpp's ${architecture.name} has ${difference}`, fix }),
+    (difference) => ({ cause: `llama.cpp's ${architecture.name} has ${difference}` }),
   );
 }
 

@@ -87,6 +87,7 @@ const GEMMA = {
 const GEMMA3: Architecture = {
   ...GEMMA,
   name: "gemma3",
+  gemmaTokenizer: "llama",
   // llama.cpp knows the 27B model by its depth.
   attentionScale: ({ layers, hidden, heads, headSize }) =>
     (layers === 62 ? Math.floor(hidden / heads) : headSize) ** -0.5,
@@ -105,6 +106,7 @@ const usesSharedKv = (attention: Attention): boolean => attention.kvSourceLayer 
 const GEMMA4: Architecture = {
   ...GEMMA,
   name: "gemma4",
+  gemmaTokenizer: "gemma4",
   modules: { ...UNFUSED_MODULES, ...EXPERTS, inp_gate: [LAYER_INPUT.gate], proj: [LAYER_INPUT.projection] },
   norms: {
     ...POST_NORMS,
@@ -190,7 +192,7 @@ const QWEN35: Architecture = {
   metadata(decoder) {
     const [site] = sitesProducedBy("delta", sitesByBlock(decoder).flat());
     const delta = site.producer;
-    // M-RoPE's three axes have equal positions on text, so it does not matter how the pairs are split among them.
+    // M-RoPE splits the pairs evenly among its three axes, unless the config has an `mrope_section`.
     const sections = range(3).map((axis) => Math.ceil((decoder.rope!.frequencies.length - axis) / 3));
     return {
       full_attention_interval: typed.count(fullAttentionPeriod(decoder)!),
@@ -238,7 +240,7 @@ export const ARCHITECTURES: Readonly<Record<string, Architecture | undefined>> =
   mistral: LLAMA,
   mixtral: { ...LLAMA, modules: { ...ATTENTION, ...EXPERTS }, theta: 1e6 },
   qwen2: { ...LLAMA_LIKE, name: "qwen2", biases: QKV },
-  qwen3: { ...LLAMA_LIKE, name: "qwen3", biases: QKV, anyHeadSize: true },
+  qwen3: { ...LLAMA_LIKE, name: "qwen3", biases: QKV, anyHeadSize: true, ranks: true },
   phi3: {
     ...LLAMA_LIKE,
     name: "phi3",

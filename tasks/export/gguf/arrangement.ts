@@ -13,6 +13,8 @@ export interface Arrangement {
   readonly reorder?: Reorder;
   /** Changes each number. Only tensors that are never quantized have this. */
   readonly value?: (original: number) => number;
+  /** The inverse of `value`, for reading a file. */
+  readonly original?: (stored: number) => number;
 }
 
 /** Gives the arrangement of the `Model`'s tensor of this name. */
@@ -22,7 +24,10 @@ export function arrangementOf(architecture: Architecture, decoder: Decoder, tens
   if (architecture.interleaved && /^[qk]$/.test(name)) {
     return { reorder: (rows) => gatherRows(rows, interleaving(rows.shape[0], decoder.headSize)) };
   }
-  if (name === "qNorm.gain") return { value: (gain) => gain * queryFactor(architecture, decoder) };
+  if (name === "qNorm.gain") {
+    const factor = queryFactor(architecture, decoder);
+    return { value: (gain) => gain * factor, original: (gain) => gain / factor };
+  }
   const site = sitesProducedBy("delta", sitesOf(decoder, Number(layer))).at(0);
   if (!site) return {};
   if (name === site.linears[0].name) return { reorder: reorderHeadColumns(site.producer) };
@@ -36,7 +41,9 @@ function deltaNetArrangement(delta: DeltaNet, name: string): Arrangement {
   if (withRowPerChannel.includes(name)) return { reorder: reorderHeadRows(delta, delta.headSize) };
   if (withRowPerHead.includes(name)) return { reorder: reorderHeadRows(delta, 1) };
   // transformers stores `A_log`, and llama.cpp the decay rate itself, −exp(A_log).
-  if (name === `${delta.name}.logRate`) return { reorder: reorderHeadRows(delta, 1), value: (log) => -Math.exp(log) };
+  if (name === `${delta.name}.logRate`) {
+    return { reorder: reorderHeadRows(delta, 1), value: (log) => -Math.exp(log), original: (rate) => Math.log(-rate) };
+  }
   return {};
 }
 

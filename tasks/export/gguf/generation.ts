@@ -66,11 +66,12 @@ export function samplingOf(settings: GenerationSettings, context: number): Sampl
   };
 }
 
-/** Gives every chat template, under the key that llama.cpp's converter uses for it. */
-export function templateMetadata({ templates }: ChatTemplates): Metadata {
+/** Gives every chat template, under the key that llama.cpp's converter uses for it, and a reranker's prompt. */
+export function templateMetadata({ templates }: ChatTemplates, rerankTemplate?: string): Metadata {
   const byName: Metadata = Object.fromEntries(
     Array.from(templates, ([name, { source }]) => [name.replace(/[^a-z\d]/gi, "_"), typed.text(source)]),
   );
+  if (rerankTemplate !== undefined) byName.rerank = typed.text(rerankTemplate);
   const { default: defaultTemplate, ...others } = byName;
   const names = Object.keys(others);
   return {

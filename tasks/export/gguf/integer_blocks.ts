@@ -4,7 +4,7 @@ import { narrow } from "../../../formats/floats.ts";
 import { SMALL_BLOCK } from "../../../models/grids/ggml/type.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import { isLinearWeight } from "../checkpoint_model.ts";
-import { type Obstacle, type PlannedRun, USE_ONNX } from "../format.ts";
+import type { Obstacle, PlannedRun } from "../format.ts";
 import type { IntegerRows } from "../integer_rows.ts";
 import type { TensorType } from "./file.ts";
 
@@ -24,17 +24,19 @@ export function integerBlockType({ bits }: IntegerFormat): IntegerBlockType {
 /** The reasons why these blocks cannot hold a model's weights on this grid. */
 export function integerBlockObstacles({ checkpoint }: PlannedRun, format: IntegerFormat): Obstacle[] {
   const obstacles: Obstacle[] = [];
-  if (!format.symmetric) obstacles.push({ cause: "Q4_0 and Q8_0 have no zero points", fix: "--no-asymmetric-weights" });
+  if (!format.symmetric) {
+    obstacles.push({ cause: "Q4_0 and Q8_0 have no zero points", fix: { asymmetricWeights: false } });
+  }
   if (format.groupSize !== null && format.groupSize % SMALL_BLOCK !== 0) {
     obstacles.push({
       cause: `A block of ${SMALL_BLOCK} weights has one scale`,
-      fix: `a --group-size that ${SMALL_BLOCK} divides`,
+      fix: { groupSize: SMALL_BLOCK },
     });
   }
   const weights = [...checkpoint.shapes].filter(([name]) => isLinearWeight(checkpoint.decoder, name));
   const width = weights.map(([, shape]) => shape[1]).find((width) => width % SMALL_BLOCK !== 0);
   if (width !== undefined) {
-    obstacles.push({ cause: `The model's width ${width} is not made of blocks of ${SMALL_BLOCK}`, fix: USE_ONNX });
+    obstacles.push({ cause: `The model's width ${width} is not made of blocks of ${SMALL_BLOCK}` });
   }
   return obstacles;
 }

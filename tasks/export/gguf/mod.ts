@@ -2,16 +2,15 @@
  * `--format gguf`: one file for llama.cpp, and a Modelfile for Ollama. The file holds the very weights that eval
  * scored.
  */
-import { basename, join, resolve } from "node:path";
+import { join } from "node:path";
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 import { readGenerationConfig } from "../../../formats/generation_config.ts";
-import type { Decoder, FloatType } from "../../../models/decoder.ts";
+import { withoutDrafter } from "../../../models/checkpoint/drafter.ts";
+import type { Decoder } from "../../../models/decoder.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
-import { writerSettings } from "../../../models/grids/served/format.ts";
-import type { GgufSettings } from "../../../models/grids/served/gguf.ts";
 import type { ConfigPlan } from "../../pipeline/config_plan.ts";
 import { ggufBytes } from "../../pipeline/model_size.ts";
 import { asCheckpointModel, type CheckpointModel, storedTensors, untyingNotes } from "../checkpoint_model.ts";
@@ -25,75 +24,109 @@ import {
   refusal,
   refuseIfAny,
   servedWeightsOf,
-  USE_ONNX,
   type Writer,
-  type Written,
 } from "../format.ts";
+import { embeddingObstacles } from "../embeddings.ts";
 import { layerNormObstacles } from "../layer_norm.ts";
-import { towerNotes } from "../towers.ts";
+import { rotatesStream } from "../towers.ts";
 import { configFor } from "../weight_files.ts";
 import { type Architecture, architectureObstacles, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
 import { ARCHITECTURES } from "./architectures.ts";
-import { FLOAT_TYPES, type GgufTensor, typed, writeGguf } from "./file.ts";
+import { drafterOf, drafterTensors } from "./drafter.ts";
+import { type GgufTensor, type Metadata, writeGguf } from "./file.ts";
+import { fileStem, type FileType, fileTypeOf } from "./file_type.ts";
+import { generalMetadata } from "./general.ts";
 import { type Sampling, samplingOf, templateMetadata } from "./generation.ts";
 import { goTemplateOf } from "./go_template.ts";
-import { integerBlockObstacles, type IntegerBlockType, integerBlockType } from "./integer_blocks.ts";
+import { integerBlockObstacles, integerBlockType } from "./integer_blocks.ts";
+import { type Purpose, purposeOf, rankingTensors } from "./purpose.ts";
 import { type GgufRope, ggufRope } from "./rope.ts";
+import { checkSplitSize, splitFiles, splitNotes } from "./splits.ts";
 import { ggufTensor, type Quantization } from "./tensors.ts";
+import { usageOf } from "./usage.ts";
 import { type Vocabulary, vocabularyOf } from "./vocabulary.ts";
 
-export const gguf: OutputFormat = { writerFor, estimateBytes };
+export const gguf: OutputFormat = { writerFor, fileStem, estimateBytes };
 
 /** All that is known of the file before the run's work. */
 interface FilePlan {
   readonly architecture: Architecture;
+  readonly purpose: Purpose;
   readonly rope: GgufRope;
   readonly vocabulary: Vocabulary;
   readonly sampling: Sampling;
   readonly chat: ChatTemplates;
-  /** Present if the weights are in one of llama.cpp's file types, such as q4_k_m. */
-  readonly served?: GgufSettings;
-  /** Present if the weights are on an integer grid. */
-  readonly integerType?: IntegerBlockType;
+  readonly fileType: FileType;
 }
 
 async function writerFor(planned: PlannedRun): Promise<Writer> {
-  const { checkpoint, tokenizer, run } = planned;
+  const { checkpoint, tokenizer, run, splitBytes } = planned;
   const plan = await planFile(planned);
-  const { architecture, rope, vocabulary, sampling, chat } = plan;
+  const { architecture, purpose, vocabulary, sampling, fileType } = plan;
+  checkSplitSize(vocabulary.metadata, splitBytes);
+  const drafter = drafterOf(planned);
   return async (folder, finished) => {
     const model = await asCheckpointModel(planned, finished);
-    const quantization = { allocation: finished.network.typeAllocation, integerType: plan.integerType };
-    const stored = storedTensors(model, layoutOf(architecture, model));
-    const tensors = [...rope.tensors, ...stored.map((tensor) => ggufTensor(architecture, model, tensor, quantization))];
-    const { fileName, fileType } = identityOf(planned, plan, model.dtype);
-    const metadata = {
-      "general.architecture": typed.text(architecture.name),
-      "general.file_type": typed.count(fileType),
-      "general.quantization_version": typed.count(2),
-      "general.quantized_by": typed.text("thinquant"),
-      ...withPrefix(`${architecture.name}.`, { ...sizeMetadata(architecture, checkpoint.decoder), ...rope.metadata }),
-      ...sampling.metadata,
-      ...vocabulary.metadata,
-      ...templateMetadata(chat),
+    const quantization = {
+      allocation: finished.network.typeAllocation,
+      integerType: fileType.integerType,
+      floatType: fileType.floatType ?? model.dtype,
     };
+    const stored = storedTensors(model, layoutOf(architecture, model));
+    const ownTensors = stored.map((tensor) => ggufTensor(architecture, model, tensor, quantization));
+    const tensors = [
+      ...plan.rope.tensors,
+      ...ownTensors,
+      ...rankingTensors(model, purpose),
+      ...drafterTensors(planned, architecture, drafter, quantization.floatType),
+    ];
+    const metadata = metadataOf(planned, plan, tensors, drafter.metadata);
+
+    const stem = fileStem(planned);
+    const files = splitFiles(stem, { metadata, tensors }, splitBytes);
     using progress = run.reporter.progress("export", tensors.length);
-    await writeGguf(join(folder, fileName), metadata, tensors, progress);
-    const bos = tokenizer.decode(tokenizer.encode("").slice(0, 1));
-    const modelfileNotes = await writeModelfile(folder, fileName, plan, bos);
+    for (const file of files) await writeGguf(join(folder, file.name), file, progress);
+    const bos = tokenizer.decode(vocabulary.promptStart);
+    const modelfileNotes = await writeModelfile(folder, `${stem}.gguf`, plan, bos);
+
+    const config = drafter.model ? checkpoint.config : withoutDrafter(checkpoint.config);
+    const generationNotes = purpose.kind === "generation" ? [...sampling.notes, ...modelfileNotes] : [];
     return {
-      config: configFor(checkpoint.config, model.dtype, model.decoder.tied),
-      consumers: ["llama.cpp", "Ollama"],
-      usage: usageOf(fileName),
+      config: configFor(config, model.dtype, model.decoder.tied),
+      consumers: purpose.kind === "reranking" ? ["llama.cpp"] : ["llama.cpp", "Ollama"],
+      usage: usageOf({ stem, firstFile: files[0].name, repo: planned.repo }, purpose.kind),
       notes: [
+        ...purpose.notes,
         ...vocabulary.notes,
-        ...sampling.notes,
-        ...towerNotes(planned, { exported: false }),
-        ...modelfileNotes,
-        ...typeNotes(planned, model, quantization, tensors),
+        ...generationNotes,
+        ...mmprojNotes(planned),
+        ...drafter.notes,
+        ...typeNotes(planned, model, quantization, ownTensors),
         ...contextNotes(architecture, checkpoint.decoder),
+        ...splitNotes(files, splitBytes),
       ],
     };
+  };
+}
+
+function metadataOf(
+  planned: PlannedRun,
+  { architecture, purpose, rope, vocabulary, sampling, chat, fileType }: FilePlan,
+  tensors: readonly GgufTensor[],
+  drafterMetadata: Metadata,
+): Metadata {
+  const facts = { architecture: architecture.name, name: vocabulary.modelName, fileType: fileType.number, tensors };
+  return {
+    ...generalMetadata(planned, facts),
+    ...withPrefix(`${architecture.name}.`, {
+      ...sizeMetadata(architecture, planned.checkpoint.decoder),
+      ...rope.metadata,
+      ...purpose.metadata,
+      ...drafterMetadata,
+    }),
+    ...sampling.metadata,
+    ...vocabulary.metadata,
+    ...templateMetadata(chat, purpose.rerankTemplate),
   };
 }
 
@@ -109,64 +142,41 @@ async function planFile(planned: PlannedRun): Promise<FilePlan> {
   const { decoder } = checkpoint;
   const architecture = ARCHITECTURES[decoder.family];
   if (!architecture) {
-    throw refusal("gguf", [{ cause: `It is not written for ${decoder.family} models`, fix: USE_ONNX }]);
+    throw refusal("gguf", [{ cause: `It is not written for ${decoder.family} models` }]);
   }
   const { ends, settings } = await readGenerationConfig(repository, checkpoint.config, tokenizer);
   const rope = ggufRope(architecture, checkpoint);
-  const vocabulary = vocabularyOf(planned, ends);
+  const purpose = await purposeOf(planned, architecture);
+  const vocabulary = vocabularyOf(planned, architecture, { endTokens: ends, embeds: purpose.kind === "embedding" });
   const context = contextOf(architecture, decoder);
-  const served = writerSettings<GgufSettings>(servedWeightsOf(planned)?.format, "gguf");
-  const integerFormat = served ? undefined : integerFormatOf(planned, "gguf");
+  const fileType = fileTypeOf(planned);
 
   const obstacles: Obstacle[] = [...onlineObstacles(planned), ...quantizerObstacles(planned)];
-  if (integerFormat) obstacles.push(...integerBlockObstacles(planned, integerFormat));
+  if (fileType.integerType) obstacles.push(...integerBlockObstacles(planned, integerFormatOf(planned, "gguf")!));
   obstacles.push(...await layerNormObstacles(planned, { quantized: run.recipe.weightFormat !== null }));
+  obstacles.push(...await embeddingObstacles(planned));
   obstacles.push(...architectureObstacles(architecture, checkpoint));
   if (!rope) {
-    obstacles.push({
-      cause: `llama.cpp's ${architecture.name} does not have this model's RoPE scaling`,
-      fix: USE_ONNX,
-    });
+    obstacles.push({ cause: `llama.cpp's ${architecture.name} does not have this model's RoPE scaling` });
   }
-  if (!vocabulary) obstacles.push({ cause: "No tokenizer of llama.cpp is known to match this model's", fix: USE_ONNX });
+  if (!vocabulary) obstacles.push({ cause: "No tokenizer of llama.cpp is known to match this model's" });
   // A window's last token is only predicted, so it needs no place in the context.
   if (run.options.seqLen - 1 > context) {
     obstacles.push({
       cause: `llama.cpp lacks the model's sliding window of ${context} tokens, so it differs on longer texts`,
-      fix: `--seq-len ${context}, or ${USE_ONNX}`,
+      fix: { seqLen: context },
     });
   }
   refuseIfAny("gguf", obstacles);
   return {
     architecture,
+    purpose,
     rope: rope!,
     vocabulary: vocabulary!,
     sampling: samplingOf(settings, context),
     chat: await tokenizer.chat(),
-    served,
-    integerType: integerFormat ? integerBlockType(integerFormat) : undefined,
+    fileType,
   };
-}
-
-/** The file's name, and llama.cpp's number for its file type. */
-function identityOf(
-  planned: PlannedRun,
-  { served, integerType }: FilePlan,
-  dtype: FloatType,
-): { fileName: string; fileType: number } {
-  if (served) {
-    const formatName = servedWeightsOf(planned)!.format.name.toUpperCase();
-    return { fileName: `${safeName(planned.run.options.model)}-${formatName}.gguf`, fileType: served.fileType };
-  }
-  const { name, fileType } = integerType ?? FLOAT_TYPES[dtype];
-  return { fileName: `model-${name}.gguf`, fileType };
-}
-
-/** The last part of a hub id or a path, in letters that any shell and Modelfile take as they are. */
-function safeName(model: string): string {
-  const withoutRevision = basename(resolve(model)).replace(/@.*/, "");
-  const name = /\w[\w.-]*/.exec(withoutRevision.replace(/[^\w.-]+/g, "-"))?.[0];
-  return name?.slice(0, 100) ?? "model";
 }
 
 /** Writes Ollama's Modelfile, and gives a note if that cannot hold the chat template. */
@@ -187,23 +197,20 @@ async function writeModelfile(
   ];
 }
 
-function usageOf(fileName: string): Written["usage"] {
-  return {
-    language: "sh",
-    lines: [
-      `llama-server -m FOLDER/${fileName}`,
-      "# or",
-      "ollama create my-model -f FOLDER/Modelfile",
-      "ollama run my-model",
-    ],
-  };
+/** llama.cpp keeps the towers for images and sound in a second file, which fits unless the stream is rotated. */
+function mmprojNotes(planned: PlannedRun): string[] {
+  if (!planned.checkpoint.layout.towers) return [];
+  const fit = rotatesStream(planned)
+    ? "R1 has rotated its stream, so the source's mmproj file does not fit it"
+    : "The source's mmproj file fits it, so give that to llama.cpp as --mmproj for images or sound";
+  return [`This is the language model alone. ${fit}.`];
 }
 
 /** Notes on the types of the file's tensors. */
 function typeNotes(
   planned: PlannedRun,
   model: CheckpointModel,
-  { allocation }: Quantization,
+  { allocation, floatType }: Quantization,
   tensors: readonly GgufTensor[],
 ): string[] {
   const bytesPerHeadWeight = allocation ? bytesIn(ggmlType(allocation.types["head.weight"]), 1) : 2;
@@ -212,6 +219,8 @@ function typeNotes(
     notes.push(`Its tensors' types are ${typeShares(tensors)} of the weights.`);
     const { whyUnmeasured } = servedWeightsOf(planned)!;
     if (whyUnmeasured) notes.push(whyUnmeasured);
+  } else if (floatType !== model.dtype) {
+    notes.push(`The matrices are rounded from ${model.dtype} to ${floatType}, which the scores do not include.`);
   } else if (model.dtype === "f32") {
     notes.push("The embeddings and the head are rounded from f32 to f16.");
   }

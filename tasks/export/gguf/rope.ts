@@ -1,4 +1,5 @@
 /** Finds the GGUF metadata and tensors from which llama.cpp computes the same RoPE frequencies as eval did. */
+import { z } from "zod";
 import { isRecord } from "../../../formats/json.ts";
 import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
 import type { Rope } from "../../../models/decoder.ts";
@@ -13,10 +14,14 @@ export interface GgufRope {
   readonly tensors: GgufTensor[];
 }
 
+type DescribedModel = Pick<Checkpoint, "config" | "decoder">;
+
 /** llama.cpp divides each frequency by its factor, so this one stands for a pair of channels that is not rotated. */
 const UNROTATED_FACTOR = 1e30;
 /** transformers' `rope_theta` where a config gives none. */
 const DEFAULT_THETA = 10_000;
+
+const SECTIONS = z.array(z.int().nonnegative()).length(3);
 
 /** What a config says of RoPE. It only suggests a description, which is then checked against eval's frequencies. */
 interface RopeSettings {
@@ -25,6 +30,8 @@ interface RopeSettings {
   readonly localTheta?: number;
   readonly factor: number;
   readonly originalContext: number;
+  /** The pairs of channels for each axis of M-RoPE. They matter only for images, whose axes differ in position. */
+  readonly sections?: readonly number[];
 }
 
 /** One of llama.cpp's kinds of scaling, and the factor on cos and sin that it applies by itself. */
@@ -36,7 +43,7 @@ interface Scaling {
 }
 
 /** Describes the model's RoPE for llama.cpp. Gives undefined if the architecture cannot have those frequencies. */
-export function ggufRope(architecture: Architecture, checkpoint: Checkpoint): GgufRope | undefined {
+export function ggufRope(architecture: Architecture, checkpoint: DescribedModel): GgufRope | undefined {
   const { rope, localRope, context } = checkpoint.decoder;
   if (!rope) return { metadata: {}, tensors: [] };
   const settings = readSettings(architecture, checkpoint);
@@ -80,7 +87,7 @@ function differ(a: Rope, b: Rope): boolean {
   return a.frequencies.some((frequency, pair) => Math.abs(frequency / b.frequencies[pair] - 1) > 1e-6);
 }
 
-function readSettings(architecture: Architecture, checkpoint: Checkpoint): RopeSettings {
+function readSettings(architecture: Architecture, checkpoint: DescribedModel): RopeSettings {
   const config = textConfig(checkpoint.config);
   const parameters = isRecord(config.rope_parameters) ? config.rope_parameters : {};
   const sections = [config, parameters, parameters.full_attention, config.rope_scaling].filter(isRecord);
@@ -92,10 +99,11 @@ function readSettings(architecture: Architecture, checkpoint: Checkpoint): RopeS
     localTheta: checkpoint.decoder.localRope ? localTheta : undefined,
     factor: Number(global.factor ?? 1),
     originalContext: Number(global.original_max_position_embeddings ?? checkpoint.decoder.context),
+    sections: SECTIONS.safeParse(global.mrope_section).data,
   };
 }
 
-function ropeMetadata(rope: Rope, { theta, localTheta }: RopeSettings, scaling: Scaling): Metadata {
+function ropeMetadata(rope: Rope, { theta, localTheta, sections }: RopeSettings, scaling: Scaling): Metadata {
   const { type, amplitude = 1, factor, originalContext } = scaling;
   return {
     "rope.dimension_count": typed.count(2 * rope.frequencies.length),
@@ -105,6 +113,8 @@ function ropeMetadata(rope: Rope, { theta, localTheta }: RopeSettings, scaling: 
     "rope.scaling.factor": factor === undefined ? undefined : typed.float(factor),
     "rope.scaling.original_context_length": originalContext === undefined ? undefined : typed.count(originalContext),
     "rope.scaling.attn_factor": typed.float(rope.amplitude / amplitude),
+    // llama.cpp has a fourth axis.
+    ...(sections && { "rope.dimension_sections": typed.list("INT32", [...sections, 0]) }),
   };
 }
 

@@ -2,6 +2,7 @@
 import { InputError } from "../../../base/errors.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
 import { rowRanges } from "../../../models/checkpoint/reader.ts";
+import type { FloatType } from "../../../models/decoder.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import type { GgmlType } from "../../../models/grids/ggml/type.ts";
 import { inputOrder, movedRows, movedScales } from "../../../models/grids/head_order.ts";
@@ -14,12 +15,14 @@ import { type Arrangement, arrangementOf } from "./arrangement.ts";
 import { FLOAT_TYPES, type FloatTensorType, type GgufTensor } from "./file.ts";
 import { type IntegerBlockType, packIntegerBlocks } from "./integer_blocks.ts";
 
-/** How the run quantized the model. With neither field, it is not quantized. */
+/** How the run quantized the model. Without `allocation` and `integerType`, it is not quantized. */
 export interface Quantization {
   /** A served format's type for each tensor, and the blocks of the tensors that are no linear layer of a block. */
   readonly allocation?: Network["typeAllocation"];
   /** The type of the blocks' linear layers, if they are on an integer grid. */
   readonly integerType?: IntegerBlockType;
+  /** The type of the matrices that are not quantized. */
+  readonly floatType: FloatType;
 }
 
 /** Gives a tensor of the model as llama.cpp takes it. */
@@ -27,7 +30,7 @@ export function ggufTensor(
   architecture: Architecture,
   model: CheckpointModel,
   tensor: StoredTensor,
-  { allocation, integerType }: Quantization,
+  { allocation, integerType, floatType }: Quantization,
 ): GgufTensor {
   const { name, parts } = tensor;
   // llama.cpp stores a convolution kernel without the axis of its one input channel.
@@ -43,16 +46,16 @@ export function ggufTensor(
   if (integerType && isLinearWeight(model.decoder, parts[0])) {
     return { name, shape, type: integerType, pieces: () => integerPieces(model, tensor, integerType, arrangement) };
   }
-  const type = floatTypeOf(model, tensor);
+  const type = floatTypeOf(model, tensor, floatType);
   return { name, shape, type, pieces: () => floatPieces(model, tensor, type, arrangement) };
 }
 
-/** Linear layers keep the model's type, tables outside the blocks have 16 bits, and everything else is f32. */
-function floatTypeOf(model: CheckpointModel, { shape, parts }: StoredTensor): FloatTensorType {
-  if (isLinearWeight(model.decoder, parts[0])) return FLOAT_TYPES[model.dtype];
+/** Linear layers have the `floatType`, tables outside the blocks have 16 bits, and everything else is f32. */
+function floatTypeOf(model: CheckpointModel, { shape, parts }: StoredTensor, floatType: FloatType): FloatTensorType {
+  if (isLinearWeight(model.decoder, parts[0])) return FLOAT_TYPES[floatType];
   const isTable = shape.length > 1 && !parts[0].startsWith("blocks.");
   if (!isTable) return FLOAT_TYPES.f32;
-  return model.dtype === "bf16" ? FLOAT_TYPES.bf16 : FLOAT_TYPES.f16;
+  return floatType === "bf16" ? FLOAT_TYPES.bf16 : FLOAT_TYPES.f16;
 }
 
 async function* ggmlPieces(
@@ -106,7 +109,7 @@ async function* floatPieces(
     }
     const halves = narrow(type.name, data);
     if (type.name === "F16" && firstOverflow(type.name, data, halves) >= 0) {
-      throw new InputError(`"${name}" is too large for the F16 of a GGUF file: use --format onnx.`);
+      throw new InputError(`"${name}" is too large for the F16 of a GGUF file: use --preset bf16.`);
     }
     yield halves;
   }

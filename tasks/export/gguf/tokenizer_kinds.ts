@@ -6,6 +6,8 @@ const ADDED = z.object({
   id: z.int(),
   content: z.string(),
   special: z.boolean().nullish(),
+  normalized: z.boolean().nullish(),
+  single_word: z.boolean().nullish(),
   lstrip: z.boolean().nullish(),
   rstrip: z.boolean().nullish(),
 });
@@ -14,7 +16,8 @@ const ADDED = z.object({
 export const DEFINITION = z.object({
   model: z.object({
     vocab: z.custom<Record<string, number>>((value) => typeof value === "object" && value !== null),
-    merges: z.array(z.union([z.string().transform((merge) => merge.split(" ")), z.array(z.string())])),
+    // A schema for the items would copy each of some 500,000 merges. The tokenizer that was built has checked them.
+    merges: z.custom<readonly (string | readonly string[])[]>(Array.isArray),
     unk_token: z.string().nullish(),
     byte_fallback: z.boolean().nullish(),
     ignore_merges: z.boolean().nullish(),
@@ -25,13 +28,18 @@ export const DEFINITION = z.object({
   pre_tokenizer: STEP.nullish(),
 });
 export type Definition = z.infer<typeof DEFINITION>;
+export type AddedToken = z.infer<typeof ADDED>;
 
 type Step = z.infer<typeof STEP>;
 
 /** One of llama.cpp's tokenizers. `preTokenizer` is the value of `tokenizer.ggml.pre`. */
 export type TokenizerKind =
   | { readonly type: "byteLevel"; readonly preTokenizer: string }
-  | { readonly type: "sentencePiece"; readonly addsSpacePrefix: boolean };
+  | { readonly type: "sentencePiece"; readonly spacePrefix: SpacePrefix }
+  | { readonly type: "gemma4" };
+
+/** The step of a tokenizer in the manner of SentencePiece that puts a space before the text. */
+type SpacePrefix = "normalizer" | "metaspace" | "none";
 
 // The pieces of the regular expressions by which byte-level tokenizers split a text.
 const CONTRACTIONS = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
@@ -66,15 +74,15 @@ const BYTE_LEVEL = new Map([
   [splitInto(casedWords(`${CONTRACTIONS}?`), { digitCount: "{1,3}", slash: "/" }), "gpt-4o"],
 ]);
 
-/** Whether a tokenizer in the manner of SentencePiece puts a space before the text, by `fingerprint`. */
-const SENTENCE_PIECE = new Map([
-  ["Prepend ▁, Replace   ▁", true],
-  ["Replace   ▁", false],
+/** The tokenizers in the manner of SentencePiece, by `fingerprint`. */
+const SENTENCE_PIECE = new Map<string, SpacePrefix>([
+  ["Prepend ▁, Replace   ▁", "normalizer"],
+  ["Replace   ▁", "none"],
   // Gemma's tokenizer also splits at spaces, which does nothing, since it has replaced them all.
-  ["Replace   ▁, Split after  ", false],
-  ["Metaspace ▁ first", true],
-  ["Metaspace ▁ always", true],
-  ["Metaspace ▁ never", false],
+  ["Replace   ▁, Split after  ", "none"],
+  ["Metaspace ▁ first", "metaspace"],
+  ["Metaspace ▁ always", "metaspace"],
+  ["Metaspace ▁ never", "none"],
 ]);
 
 /** Gives the tokenizer of llama.cpp that splits a text as this one does, or undefined if none is known to. */
@@ -82,19 +90,24 @@ export function tokenizerKindOf(definition: Definition): TokenizerKind | undefin
   const key = fingerprint(definition);
   const preTokenizer = BYTE_LEVEL.get(key);
   if (preTokenizer !== undefined) return { type: "byteLevel", preTokenizer };
-  const addsSpacePrefix = SENTENCE_PIECE.get(key);
-  if (addsSpacePrefix === undefined || !definition.model.byte_fallback) return undefined;
-  return { type: "sentencePiece", addsSpacePrefix };
+  const spacePrefix = SENTENCE_PIECE.get(key);
+  if (spacePrefix === undefined || !definition.model.byte_fallback) return undefined;
+  return { type: "sentencePiece", spacePrefix };
+}
+
+/** The steps by which a tokenizer normalizes and splits a text, in order. */
+export function stepsOf({ normalizer, pre_tokenizer }: Definition): Step[] {
+  return [normalizer, pre_tokenizer].flatMap((step) =>
+    step?.type === "Sequence" ? step.normalizers ?? step.pretokenizers : step ?? []
+  ) as Step[];
 }
 
 /** A short text that is equal for two tokenizers only if they normalize and split a text alike. */
-function fingerprint({ normalizer, pre_tokenizer, model }: Definition): string {
-  const steps = [normalizer, pre_tokenizer].flatMap((step) =>
-    step?.type === "Sequence" ? step.normalizers ?? step.pretokenizers : step ?? []
-  ) as Step[];
-  // llama.cpp's converter also drops Qwen's NFC, which only changes text with separate combining marks.
-  const descriptions = steps.filter(({ type }) => type !== "NFC").map((step) => describeStep(step) ?? "other");
-  if (model.ignore_merges) descriptions.push("whole words");
+function fingerprint(definition: Definition): string {
+  // Qwen's NFC, which only changes text with separate combining marks, has a key of its own.
+  const steps = stepsOf(definition).filter(({ type }) => type !== "NFC");
+  const descriptions = steps.map((step) => describeStep(step) ?? "other");
+  if (definition.model.ignore_merges) descriptions.push("whole words");
   return descriptions.join(", ");
 }
 

@@ -94,15 +94,12 @@ function obstacles({ checkpoint }: PlannedRun, format: IntegerFormat | undefined
   const obstacles: Obstacle[] = [];
   const unsupported = unusualParts(checkpoint.decoder).filter((part) => !SUPPORTED_PARTS.includes(part));
   if (unsupported.length > 0) {
-    obstacles.push({
-      cause: `Its graph is not written for ${unsupported.join(" or ")}`,
-      fix: "--preset portable with --format gguf",
-    });
+    obstacles.push({ cause: `Its graph is not written for ${unsupported.join(" or ")}` });
   }
   if (format?.groupSize && format.groupSize % BLOCKS.smallest !== 0) {
     obstacles.push({
       cause: `MatMulNBits has a scale for every ${BLOCKS.smallest} inputs at the least, not ${format.groupSize}`,
-      fix: `a --group-size that ${BLOCKS.smallest} divides`,
+      fix: { groupSize: BLOCKS.smallest * Math.ceil(format.groupSize / BLOCKS.smallest) },
     });
   }
   return obstacles;

@@ -6,17 +6,15 @@ import assert from "node:assert/strict";
 import { GGMLFileQuantizationType, GGMLQuantizationType } from "@huggingface/gguf";
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { parseBits } from "../../../formats/bits.ts";
-import { describeConfig } from "../../../models/families/registry.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { GGML_TYPES, ggmlType } from "../../../models/grids/ggml.ts";
-import { typesFor } from "../../../models/grids/allocation.ts";
 import { SERVED_FORMATS } from "../../../models/grids/served.ts";
 import { linearTensor } from "../../../models/decoder.ts";
-import { tensorSources } from "../../../models/families/layout.ts";
 import { EXPORT_FORMATS } from "../../../tasks/export/writers.ts";
 import { resolveOptions } from "../../../tasks/options/resolve.ts";
 import { DEFAULTS } from "../../../tasks/options/schema.ts";
 import { projectFile } from "../../support/cli.ts";
+import { chooserFor, modelOfConfig } from "../../support/tensor_types.ts";
 
 const filesIn = (folder) => [...Deno.readDirSync(projectFile(folder))].map(({ name }) => name).sort();
 
@@ -50,7 +48,7 @@ Deno.test("every type fits a row that 32 divides, itself or by its stand-in", ()
 
 /** Llamas whose rows 256 does and does not divide. */
 const MODELS = [4096, 576].map((hidden) =>
-  describeConfig({ model_type: "llama", hidden_size: hidden, intermediate_size: 3 * hidden, num_hidden_layers: 16 })
+  modelOfConfig({ model_type: "llama", hidden_size: hidden, intermediate_size: 3 * hidden, num_hidden_layers: 16 })
 );
 
 for (const format of SERVED_FORMATS) {
@@ -70,25 +68,30 @@ for (const format of SERVED_FORMATS) {
 
   if (!format.tensorTypes) continue;
   Deno.test(`${format.name} gives every matrix a type that fits it, and measured types take no more room`, () => {
-    const { standard, measured, named } = format.tensorTypes;
-    for (const { decoder, layout } of MODELS) {
-      const matrices = [...tensorSources(decoder, layout)]
+    const { tried, allows, named } = format.tensorTypes;
+    for (const model of MODELS) {
+      const { decoder, shapes } = model;
+      const chooser = chooserFor(format, model);
+      const matrices = [...shapes]
         .filter(([name]) => ["embedding", "head.weight"].includes(name) || linearTensor(decoder, name))
-        .map(([name, { storedShape }]) => ({ name, shape: storedShape }));
+        .map(([name, shape]) => ({ name, shape }));
       const bytesOf = (types) =>
         sumOf(matrices, ({ name, shape }) => {
           const type = named(types[name]);
           assert.equal(shape[1] % type.blockSize, 0, name);
           return bytesIn(type, sizeOf(shape));
         });
-      const size = bytesOf(standard(decoder));
+      const size = bytesOf(chooser.standard());
       assert(size > 0);
-      if (!measured) continue;
+      if (!allows) continue;
       const lossesOf = (width) =>
-        Object.fromEntries(typesFor(width).map((type) => [type, 4 ** (-8 * bytesIn(named(type), 1))]));
+        Object.fromEntries(tried(width).map((type) => [type.name, 4 ** (-8 * bytesIn(type, 1))]));
       const losses = Object.fromEntries(matrices.map(({ name, shape }) => [name, lossesOf(shape[1])]));
-      assert(bytesOf(measured(decoder, losses)) <= size);
-      assert.throws(() => measured(decoder, { ...losses, "blocks.3.up.weight": {} }), /No loss .* blocks.3.up.weight/);
+      assert(bytesOf(chooser.atStandardSize(losses)) <= size);
+      assert.throws(
+        () => chooser.atStandardSize({ ...losses, "blocks.3.up.weight": {} }),
+        /No loss .* blocks.3.up.weight/,
+      );
     }
   });
 }

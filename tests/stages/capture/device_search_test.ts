@@ -16,20 +16,24 @@ const ROWS = gaussian("activations", COUNT, WIDTH);
 // Ids beyond 2²⁴, which one f32 cannot hold.
 const FIRST_ID = 2 ** 26 + 1;
 
-/** Searches the rows in pieces, and goes on from a stored state after the second, as after an interruption. */
+/** Searches the rows in pieces, and goes on from a stored state after the ninth, as after an interruption. */
 async function searched(backend, Kind, size) {
   using initial = uploadAll(backend, { ...rotationTransform(randomHadamard(WIDTH, new Random(0))) });
   const random = new Random(0, "draws");
   const directions = gaussian("directions", 70, WIDTH);
   let state;
-  for (const pieces of [spans(COUNT, 130).slice(0, 2), spans(COUNT, 130).slice(2), []]) {
+  // Several pieces wait for one update, until a piece comes that needs more room.
+  const firstPieces = [...spans(80, 10), [80, 260]];
+  for (const pieces of [firstPieces, spans(COUNT, 130).slice(2), []]) {
     using search = new Kind(backend, directions, size, state);
     for (const [start, end] of pieces) {
       using rows = backend.upload(rowsOf(ROWS, start, end));
       using found = await backend.run((graph) => ({ measures: measureRows(graph, rows, initial) }));
-      await search.observe(rows, found.measures, random, FIRST_ID + start);
+      await search.observe(rows, found.measures, random, FIRST_ID + 2 * start);
     }
+    const summary = await search.summary();
     state = await search.state();
+    assert.deepEqual(summary, state.summary);
   }
   return state;
 }
@@ -42,4 +46,4 @@ testOnBackends("the device's search finds what the host's does, also with more s
     assert.deepEqual({ ...actual.arrays, "probe.scores": null }, { ...expected.arrays, "probe.scores": null });
     assert.deepEqual({ ...actual.summary, scoredPairs: null }, { ...expected.summary, scoredPairs: null });
   }
-}, { lowLimits: true });
+}, { lowLimits: true, avoidRecompiles: true });

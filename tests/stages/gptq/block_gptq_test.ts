@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { range, toF32, toF64 } from "../../../base/array.ts";
 import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { choleskyWithInverse } from "../../../kernels/linalg/factorizations.ts";
-import { ggmlGrid } from "../../../models/grids/ggml.ts";
+import { ggmlGrid, ggmlType } from "../../../models/grids/ggml.ts";
 import { blockGptq } from "../../../stages/gptq/block_gptq.ts";
 import { factorHessian, gptq } from "../../../stages/gptq/gptq.ts";
 import { testOnBackends } from "../../support/backends.ts";
@@ -84,3 +84,22 @@ Deno.test("an input that only the backward pass knows to be important is rounded
   const share = await errorAtInput({ importance }) / await errorAtInput({});
   assert(share < 0.5, `${share}`);
 });
+
+testOnBackends("GPTQ keeps a codebook's runs together, and its feedback lowers their loss", async (backend) => {
+  const given = layer(512, 16);
+  const nearest = async (backend, weight, grid, search) =>
+    await grid.round(backend, weight, await grid.fit(backend, weight, search), search);
+  const grid = ggmlGrid("IQ2_XXS");
+  const plain = lossOf(await errorsOf(backend, given, grid, nearest), given.hessian);
+  for (const round of [gptq, blockGptq]) {
+    const encodable = async (...args) => {
+      const rounded = await round(...args);
+      // The codec refuses codes that spell no codeword.
+      ggmlType("IQ2_XXS").codec.encode(rounded.codes, rounded.scales);
+      return rounded;
+    };
+    const errors = await errorsOf(backend, given, grid, encodable, { runLength: 8, byBlocks: round === blockGptq });
+    const share = lossOf(errors, given.hessian) / plain;
+    assert(share < 0.7, `${round.name}: ${share}`);
+  }
+}, { avoidRecompiles: true });

@@ -4,6 +4,7 @@ import { Random } from "../../../base/random.ts";
 import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { Decoding } from "../../../models/decoding.ts";
 import { sampleToken } from "../../../models/sampling.ts";
+import { ggmlType } from "../../../models/grids/ggml.ts";
 import { measureLosses } from "../../../stages/gptq/losses.ts";
 import { Spool } from "../../../workflow/spool.ts";
 import { openFolder } from "../../models/support.ts";
@@ -32,7 +33,7 @@ async function lossesOf(name, wanted = () => true) {
   using model = await openFolder(await seededModel(name));
   using spool = new Spool(backend, tempFolder(), { device: Infinity, memory: 0 });
   const windows = await ownText(backend, model, 4, 64);
-  const losses = await measureLosses({ backend, model, windows, expertRoom: Infinity }, spool);
+  const losses = await measureLosses({ backend, model, windows, expertRoom: Infinity }, spool, () => [ggmlType(TYPE)]);
   const trueLoss = await trueLossMeter(backend, model, windows);
   const tensors = Object.keys(losses).filter(wanted);
   return {

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { silent } from "../../../base/reporter.ts";
 import { createWebGpuBackend } from "../../../kernels/webgpu/backend.ts";
 import { CountingBackend } from "../../../kernels/webgpu/counting.ts";
+import { sitesByBlock } from "../../../models/decoder.ts";
 import { describeAdapter, showAdapter } from "../../../tasks/bench/adapter.ts";
 import { countRun, quantizeOn } from "../../../tasks/bench/jobs/counts.ts";
 import { timeOverheads } from "../../../tasks/bench/jobs/overheads.ts";
@@ -11,6 +12,7 @@ import { GPUS, SUBMISSION_WORK, timeOn } from "../../../tasks/bench/parts/gpu_pr
 import { writeRandomModel } from "../../../tasks/bench/random_model.ts";
 import { addCosts, totalCosts, ZERO_COSTS } from "../../../tasks/bench/costs.ts";
 import { zipfText } from "../../../tasks/bench/zipf_text.ts";
+import { openFolder } from "../../models/support.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { tempFolder } from "../../support/runs.ts";
 
@@ -43,7 +45,8 @@ for (const preset of ["paper", "best"]) {
       real.push(await count(await createWebGpuBackend(SETTINGS), samples));
       const counted = await count(new CountingBackend(SETTINGS), samples);
       // Which layers of best have their outputs mixed depends on the numbers, and the mock device makes those up.
-      for (const name of preset === "best" ? ["dispatches", "submissions", "bytesUploaded", "buffersCreated"] : []) {
+      const dependOnNumbers = ["dispatches", "submissions", "bytesUploaded", "buffersCreated", "pipelines"];
+      for (const name of preset === "best" ? dependOnNumbers : []) {
         assert.ok(Math.abs(counted[name] / real.at(-1)[name] - 1) < 0.15, name);
         counted[name] = real.at(-1)[name];
       }
@@ -82,6 +85,12 @@ Deno.test("the counts of a block and of a one-block model give those of a deeper
   }
 });
 
+Deno.test("a random Qwen3.5 opens with its delta nets", async () => {
+  const deltaNets = { layers: 1, keyHeads: 2, heads: 4, headSize: 8 };
+  using model = await openFolder(await modelOf({ ...SHAPE, deltaNets }));
+  assert.deepEqual(sitesByBlock(model.decoder).map((sites) => sites[1].producer.kind), ["delta", "attention"]);
+});
+
 Deno.test("the made-up text has a few common tokens and many rare ones", () => {
   const { data, shape } = zipfText(1000, 10, 1000).tokens;
   assert.deepEqual(shape, [10, 1000]);
@@ -114,12 +123,20 @@ Deno.test("cases are checked by their preset, and each GPU gets the largest case
   };
   const block = { ...stages, gptq: { ...ZERO_COSTS, readBacks: 700, hostSeconds: 18 } };
   const counts = { block, once: stages, oneBlockModel: block, peakDeviceBytes: 30 * 2 ** 30, peakMemoryBytes: 1 };
-  const cases = { "8b-24": counts, "8b-best-24": counts, "70b-24": counts, "70b-80": counts };
+  const cases = {
+    "8b-24": counts,
+    "8b-best-24": counts,
+    "70b-24": counts,
+    "70b-80": counts,
+    "27b-q4-128": { ...counts, deltaNetBlock: stages },
+  };
   const summary = summarizeCounts(cases, { "70b-best-24": "No room." }, { adapter: "a mock", seconds: FREE });
   assert.deepEqual(
     summary.projections.filter(({ name }) => name.startsWith("70b")).map(({ name, gpu }) => [name, gpu]),
     [["70b-24", "RTX 4090"], ["70b-80", "H200"]],
   );
+  // 16 blocks with attention take 19 s each, and 48 with a delta net 1 s.
+  assert.equal(summary.projections.find(({ name }) => name === "27b-q4-128").parts.host, 16 * 19 + 48);
   const text = showCounts(summary).join("\n");
   assert.match(text, /8b-24: a block's read-backs +700.00 +≤ 500.00 +MISSED/);
   assert.match(text, /8b-best-24: a block's read-backs +700.00 +≤ 1000.00 +met/);

@@ -22,7 +22,13 @@ testOnWebGpu("the checks pass every kernel, but for the one whose shader is brok
     });
   const { checks } = await checkKernels();
   const failed = checks.filter(({ met }) => !met).map(({ name }) => name.split(":")[0]);
-  assert.deepEqual(failed, ["matrix products", "Hadamard transform", "integer product"]);
+  assert.deepEqual(failed, [
+    "matrix products",
+    "Hadamard transform",
+    "integer product",
+    "Hessian",
+    "Cholesky factorization",
+  ]);
 }, { avoidRecompiles: true });
 
 testOnWebGpu("the part times real blocks, and its file keeps what it has when it is stopped", async () => {

@@ -15,7 +15,8 @@ for (const format of SERVED_FORMATS) {
     const options = { model, preset: format.name };
     const { out, result } = await exported(undefined, options);
     assert.equal(result.export.format, format.writer.name);
-    assert(result.cost.bitsPerWeight >= format.grid.bits - 1 && result.cost.bitsPerWeight < 9);
+    if (!format.grid) return assert(`llama2-${format.name.toUpperCase()}.gguf` in result.export.files);
+    assert(result.cost.linearBitsPerWeight >= format.grid.bits - 1 && result.cost.linearBitsPerWeight < 9);
     assert(Number.isFinite(result.perplexity["held-out"].kl));
     if (format.writer.name !== "gguf") return;
 

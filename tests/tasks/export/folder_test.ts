@@ -15,18 +15,27 @@ const OPTIONS = { model: await tinyModel("llama2"), rotation: "none", bits: "w4"
 const names = (folder) => [...Deno.readDirSync(folder)].map(({ name }) => name).sort();
 const refusal = (message) => ({ name: "InputError", message });
 
-Deno.test("an export has the tokenizer, the config, a card with scores and hashes, and a true manifest", async () => {
+Deno.test("an export has the tokenizer, the config, a card with scores, and a true manifest", async () => {
   const { out, result } = await exported("onnx", OPTIONS, join(newPath(), "nested"));
-  const expected = ["README.md", "config.json", "onnx", "thinquant.json", "tokenizer.json", "tokenizer_config.json"];
+  const expected = [
+    "README.md",
+    "config.json",
+    "onnx",
+    "scores.svg",
+    "thinquant.json",
+    "tokenizer.json",
+    "tokenizer_config.json",
+  ];
   assert.deepEqual([names(out), names(dirname(out))], [expected, ["nested"]]);
   const hashOf = (path) => createHash("sha256").update(Deno.readFileSync(path)).digest("hex");
-  const { files } = await readJsonIn(out, "thinquant.json");
-  assert.equal(Object.keys(files).length, 6);
+  const { files, options, hashes } = await readJsonIn(out, "thinquant.json");
+  assert.equal(Object.keys(files).length, 7);
   for (const [name, { sha256 }] of Object.entries(files)) assert.equal(hashOf(join(out, name)), sha256);
   const card = await Deno.readTextFile(join(out, "README.md"));
   const { dense, quantized } = result.perplexity["held-out"];
   const shard = names(OPTIONS.model).find((name) => name.endsWith(".safetensors"));
-  const facts = [dense.toFixed(3), quantized.toFixed(3), '"weights": "rtn"', hashOf(join(OPTIONS.model, shard))];
+  assert.deepEqual([options.weights, hashes[`original ${shard}`]], ["rtn", hashOf(join(OPTIONS.model, shard))]);
+  const facts = [dense.toFixed(3), quantized.toFixed(3), "--weights rtn"];
   for (const fact of facts) assert(card.includes(fact), `The card lacks ${fact}`);
 });
 
@@ -56,7 +65,7 @@ Deno.test("an export keeps every token and template, also for a program that rea
   }
 });
 
-Deno.test("on NFS an export leaves nothing behind, and replaces one that a server has open", async () => {
+Deno.test("on NFS an export leaves nothing behind, and moves one that a server has open", async () => {
   const out = join(newPath(), "out");
   using nfs = new MockNfs();
   await exported("onnx", OPTIONS, out);
@@ -66,13 +75,13 @@ Deno.test("on NFS an export leaves nothing behind, and replaces one that a serve
   assert.deepEqual(names(out).filter((name) => /onnx|model/.test(name)), ["model.safetensors"]);
 });
 
-Deno.test("an export replaces an empty folder or an untouched export, and nothing else", async () => {
+Deno.test("an export takes an empty folder or an earlier export, and never replaces a file of the user's", async () => {
   const out = newPath();
   await Deno.mkdir(out);
   await exported("onnx", OPTIONS, out);
-  const mine = join(out, "onnx", "mine.txt");
+  const mine = join(out, "model.safetensors");
   await Deno.writeTextFile(mine, "mine");
-  await assert.rejects(exported("hf", OPTIONS, out), refusal(/holds "onnx\/mine.txt", which no export wrote/));
+  await assert.rejects(exported("hf", OPTIONS, out), refusal(/holds "model.safetensors", which no export wrote/));
   await assert.rejects(exported("hf", OPTIONS, mine), refusal(/is not a folder/));
   await assert.rejects(exported("hf", OPTIONS, join(mine, "below")), refusal(/--out .*below/));
   await Deno.remove(mine);
@@ -80,15 +89,12 @@ Deno.test("an export replaces an empty folder or an untouched export, and nothin
   assert.deepEqual(names(out).filter((name) => /onnx|model|partial/.test(name)), ["model.safetensors"]);
 
   await assert.rejects(exported("onnx", { ...OPTIONS, model: out }, out), refusal(/which the run uses/));
-  await Deno.writeTextFile(join(out, "README.md"), "my own words");
-  await assert.rejects(exported("hf", OPTIONS, out), refusal(/"README.md", which has changed/));
-  assert.equal(await Deno.readTextFile(join(out, "README.md")), "my own words");
   await assert.rejects(exported("hf", OPTIONS, await copyOfTinyModel("gpt2")), refusal(/holds "config.json"/));
   const parent = newPath();
   await assert.rejects(exported("hf", { ...OPTIONS, store: join(parent, "store") }, parent), refusal(/the run uses/));
 });
 
-Deno.test("an export that fails leaves the earlier one, and a file that appears meanwhile is kept", async () => {
+Deno.test("an export that fails leaves the earlier one, and a file that changes meanwhile is kept", async () => {
   const { out } = await exported("hf", OPTIONS);
   const before = names(out);
   const whileWriting = (act) =>
@@ -98,8 +104,9 @@ Deno.test("an export that fails leaves the earlier one, and a file that appears 
   const fill = () => assert.fail("No space left on device");
   await assert.rejects(whileWriting(fill), { name: "RunError", message: /disk of --out .* is full/ });
   assert.deepEqual(names(out), before);
-  await assert.rejects(whileWriting(() => Deno.writeTextFileSync(join(out, "z"), "")), refusal(/holds "z"/));
-  assert.deepEqual(names(out), [...before, "z"]);
+  const edit = () => Deno.writeTextFileSync(join(out, "config.json"), "mine");
+  await assert.rejects(whileWriting(edit), refusal(/holds "config.json", which has changed/));
+  assert.deepEqual([names(out), Deno.readTextFileSync(join(out, "config.json"))], [before, "mine"]);
 });
 
 Deno.test("two exports never write to one folder, and what a killed one left is cleared", async () => {
@@ -125,12 +132,13 @@ Deno.test({
     const model = join(scratch, name);
     await Deno.rename(await copyOfTinyModel("llama2"), model);
     const { out } = await exported("hf", { ...OPTIONS, model, eval: [writeText(scratch, name)] });
-    const parts = (await Deno.readTextFile(join(out, "README.md"))).split(/^```.*$/m);
-    assert.equal(parts.length, 5);
-    assert.equal(JSON.parse(parts[3]).model, model);
-    const prose = parts[0] + parts[2] + parts[4];
+    const parts = (await Deno.readTextFile(join(out, "README.md"))).split(/^````.*$/m);
+    assert.equal(parts.length, 3);
+    assert(parts[1].includes(`--model '${name}'`));
+    const prose = (parts[0] + parts[2]).replace(/^```python$[^]*?^```$/m, "");
     assert.equal(prose.split(String.raw`\<img src=x\> \| \[a\](b)`).length, 4);
     assert.doesNotMatch(prose, /(?<!\\)[<`]|^# c/m);
+    assert.doesNotMatch(await Deno.readTextFile(join(out, "scores.svg")), /<img/);
   },
 });
 

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { range } from "../../../base/array.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
+import { standardTypes } from "../../../models/grids/served/tensor_types.ts";
 import { loadExpert } from "../../../models/load_block.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { resizedModel, seededModel, WIDE_DELTA } from "../../support/seeded_models.ts";
@@ -56,7 +57,7 @@ Deno.test("q4_k_m rounds Gemma 4's per-layer inputs, in eval too, and measures i
 
 Deno.test("experts and delta nets get the types that llama-quantize gives them", () => {
   const typesOf = (config, layer, linears) => {
-    const types = servedFormat("q4_k_m").tensorTypes.standard(describeConfig(config).decoder);
+    const types = standardTypes(servedFormat("q4_k_m").tensorTypes, describeConfig(config).decoder);
     return linears.map((linear) => types[`blocks.${layer}.${linear}.weight`]).join(" ");
   };
   const [mixtral, qwen] = [{ model_type: "mixtral" }, { model_type: "qwen3_5_text" }];

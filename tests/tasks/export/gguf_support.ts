@@ -5,6 +5,13 @@ import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import { exported } from "./support.ts";
 
+const word = new DataView(new ArrayBuffer(4));
+
+function bf16Value(bits) {
+  word.setUint16(0, bits);
+  return word.getFloat32(0);
+}
+
 /** Exports a model, and reads the file with @huggingface/gguf and the definitions of its types. */
 export async function throughGguf(options) {
   const { out, result } = await exported("gguf", options);
@@ -18,13 +25,16 @@ export async function throughGguf(options) {
     const blockAt = (i, bytes) => start + (i >> 5) * bytes;
     const value = {
       F32: (i) => file.getFloat32(start + 4 * i, true),
+      F16: (i) => file.getFloat16(start + 2 * i, true),
+      BF16: (i) => bf16Value(file.getUint16(start + 2 * i, true)),
       Q4_0: (i) =>
         file.getFloat16(blockAt(i, 18), true) * ((file.getUint8(blockAt(i, 18) + 2 + i % 16) >> (i & 16) / 4 & 15) - 8),
       Q8_0: (i) => file.getFloat16(blockAt(i, 34), true) * file.getInt8(blockAt(i, 34) + 2 + i % 32),
     }[GGMLQuantizationType[info.dtype]];
     return range(Number(info.shape.reduce((a, b) => a * b))).map(value);
   };
-  return { out, metadata, values, names: tensorInfos.map(({ name }) => name), notes: result.export.notes.join("\n") };
+  const shapes = Object.fromEntries(tensorInfos.map(({ name, shape }) => [name, shape.map(Number)]));
+  return { out, path, metadata, values, shapes, names: Object.keys(shapes), notes: result.export.notes.join("\n") };
 }
 
 /** Opens a file, and gives the numbers of its tensors that have one of ggml's quantized types. */

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { range } from "../../../base/array.ts";
 import { ropeTables } from "../../../models/rope.ts";
 import { goTemplateOf } from "../../../tasks/export/gguf/go_template.ts";
@@ -78,7 +78,7 @@ Deno.test("gguf: each kind of tokenizer gets llama.cpp's name for it", async () 
     const { metadata } = await throughGguf({ model, ...PLAIN });
     const ggml = (key) => metadata[`tokenizer.ggml.${key}`];
     const { vocab, merges } = (await readJsonIn(join(MODEL_FIXTURES, "../tokenizers", kind), "tokenizer.json")).model;
-    assert.deepEqual([ggml("model"), ggml("pre")], pre ? ["gpt2", pre] : ["llama", undefined]);
+    assert.deepEqual([ggml("model"), ggml("pre")], pre ? ["gpt2", pre] : ["llama", "default"]);
     assert.equal(ggml("add_bos_token"), ["llama3", "llama2", "mistral"].includes(kind));
     assert.equal(metadata["tokenizer.chat_template"], "{{ messages }}");
     assert.equal(ggml("tokens").length, 608);
@@ -126,7 +126,7 @@ Deno.test("gguf: sampling defaults go into the file and the Modelfile, and each 
   assert.match(notes, /GGUF file cannot hold the model's no_repeat_ngram_size, max_new_tokens, stop_strings\./);
   assert.match(notes, /Modelfile cannot hold the model's no_repeat_ngram_size, stop_strings\./);
   assert.deepEqual(Deno.readTextFileSync(join(out, "Modelfile")).split("\nPARAMETER "), [
-    "FROM ./model-Q4_0.gguf",
+    `FROM ./${basename(model)}-Q4_0.gguf`,
     ...["temperature 0.5", "top_k 20", "top_p 1", "min_p 0", "repeat_penalty 1.25", "repeat_last_n 128"],
     ...["num_predict 9", 'stop "\nUser: "\n'],
   ]);

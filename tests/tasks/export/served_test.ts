@@ -1,19 +1,18 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { range, sumOf } from "../../../base/array.ts";
-import { describeConfig } from "../../../models/families/registry.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
-import { typesFor } from "../../../models/grids/allocation.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
 import { runPipeline } from "../../../tasks/pipeline/pipeline.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { seededModel } from "../../support/seeded_models.ts";
+import { chooserFor, modelOfConfig } from "../../support/tensor_types.ts";
 import { blockValues } from "./gguf_support.ts";
 import { exported, newPath, QUICK, readJsonIn, scoredLogits, weightValues, wideModel, withNetwork } from "./support.ts";
 
-const LLAMA_8B = describeConfig({
+const LLAMA_8B = modelOfConfig({
   model_type: "llama",
   hidden_size: 4096,
   intermediate_size: 14336,
@@ -22,7 +21,7 @@ const LLAMA_8B = describeConfig({
   num_key_value_heads: 8,
   vocab_size: 128256,
   max_position_embeddings: 8192,
-}).decoder;
+});
 
 function bytesOf(types) {
   const rows = {
@@ -46,15 +45,14 @@ Deno.test("a GGUF format has the size that llama-quantize lists for Llama-3-8B, 
   for (
     const [preset, gibibytes] of Object.entries({ q2_k: 2.96, q3_k_m: 3.74, q4_k_m: 4.58, q5_k_m: 5.33, q6_k: 6.14 })
   ) {
-    const { standard, measured } = servedFormat(preset).tensorTypes;
-    const theirs = standard(LLAMA_8B);
+    const chooser = chooserFor(servedFormat(preset), LLAMA_8B);
+    const theirs = chooser.standard();
     assertNear([bytesOf(theirs) / 2 ** 30], [gibibytes], 0.012, preset);
     const lossesOf = (name) =>
-      typesFor(4096).map((
+      servedFormat(preset).tensorTypes.tried(4096).map((
         type,
-      ) => [type, (name === "blocks.9.q.weight" ? 1e3 : 1) * 4 ** (-bytesIn(ggmlType(type), 256) / 32)]);
-    const ours = measured(
-      LLAMA_8B,
+      ) => [type.name, (name === "blocks.9.q.weight" ? 1e3 : 1) * 4 ** (-bytesIn(type, 256) / 32)]);
+    const ours = chooser.atStandardSize(
       Object.fromEntries(Object.keys(theirs).map((name) => [name, Object.fromEntries(lossesOf(name))])),
     );
     assert(bytesOf(ours) <= bytesOf(theirs) && bytesOf(ours) > 0.99 * bytesOf(theirs), preset);
@@ -88,9 +86,9 @@ for (const [name, sizes, flags, modules] of GGUF_CASES) {
     });
     assert.match(
       await Deno.readTextFile(join(out, "README.md")),
-      /The model takes [\d.]+ KiB, which is \d\.\d\d bits per weight/,
+      /\| [\d.]+ kB \| \d\.\d\d \|/,
     );
-    assert(result.cost.bitsPerWeight > 3 && result.cost.bitsPerWeight < 7);
+    assert(result.cost.linearBitsPerWeight > 3 && result.cost.linearBitsPerWeight < 7);
   });
 }
 

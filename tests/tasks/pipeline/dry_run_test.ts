@@ -5,6 +5,8 @@ import { sumOf } from "../../../base/array.ts";
 import { estimateExport, estimateRun } from "../../../mod.ts";
 import { chooseFormat, WRITERS } from "../../../tasks/export/writers.ts";
 import { resolveOptions } from "../../../tasks/options/resolve.ts";
+import { tokenizerBytesOf } from "../../../tasks/pipeline/file_size.ts";
+import { tokenizerIn } from "../../support/tokenizers.ts";
 import { planFromConfig } from "../../../tasks/pipeline/config_plan.ts";
 import { task } from "../../support/cli.ts";
 import { tempFolder } from "../../support/runs.ts";
@@ -45,7 +47,10 @@ Deno.test("--dry-run needs only a config, writes nothing, and gives the size of 
   assert(diskBytes > 16e9 + 2 * outputBytes && memoryBytes > 0.87e9);
 
   const shown = await task("pipeline", flags, cwd);
-  assert.match(shown.stdout, /effort normal.*\nTime +\d.*\nMemory +\d.*\nDisk +\d.*\nOutput +4\.6 GiB\n/);
+  assert.match(
+    shown.stdout,
+    /effort normal.*\nTime +\d.*\nMemory +\d.*\nDisk +\d.*\nOutput +4\.92 GB +\(4\.90 bits per weight\)\n/,
+  );
   assert.deepEqual([...Deno.readDirSync(cwd)], []);
 });
 
@@ -59,6 +64,7 @@ Deno.test("the estimate keeps to --memory, and a wrong option is refused as in a
 
 Deno.test("the estimated size is within 2% of the real one in every format", async () => {
   const model = await wideModel("llama2", { num_hidden_layers: 1, hidden_size: 256, intermediate_size: 1024 });
+  const tokenizerBytes = await tokenizerBytesOf(await tokenizerIn(model), { family: "llama", vocabulary: 272 });
   const cases = [
     [undefined, { preset: "q3_k_m", effort: "quick" }],
     [undefined, { preset: "nvfp4", weights: "rtn" }],
@@ -70,7 +76,7 @@ Deno.test("the estimated size is within 2% of the real one in every format", asy
   ];
   for (const [format, options] of cases) {
     const resolved = await resolveOptions({ ...QUICK, model, ...options });
-    const plan = await planFromConfig(resolved, await readJsonIn(model, "config.json"), "eval");
+    const plan = await planFromConfig(resolved, await readJsonIn(model, "config.json"), "eval", tokenizerBytes);
     const outputBytes = WRITERS[chooseFormat(format, resolved.grid)].estimateBytes(plan);
     const { files } = (await exported(format, { model, ...options })).result.export;
     const modelFiles = Object.entries(files).filter(([name]) => /\.(gguf|safetensors|onnx_data)$/.test(name));

@@ -51,7 +51,7 @@ Deno.test("an effort chooses the tokens and the method by the model's widths, an
 Deno.test("an effort is refused where it would do nothing", async () => {
   const refusal = async (given, message) =>
     await assert.rejects(prepare(await quickOptions("gpt2", given), "eval", silent), message);
-  await refusal({ effort: "quick" }, /--effort is for the served formats: add a preset/);
+  await refusal({ effort: "quick" }, /--effort is for the served formats/);
   await refusal({ weights: "search" }, /--weights search is for the served formats/);
   await refusal({ preset: "q4_k_m", optionsVersion: 2, weights: "search" }, /needs --effort too/);
 });

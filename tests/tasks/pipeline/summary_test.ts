@@ -1,7 +1,5 @@
 import assert from "node:assert/strict";
-import { nextCommands } from "../../../tasks/pipeline/next.ts";
 import { summarize } from "../../../tasks/pipeline/summary.ts";
-import { resolveOptions } from "../../../tasks/options/resolve.ts";
 import { task } from "../../support/cli.ts";
 import { flagsOf } from "../../../tasks/cli/command_line.ts";
 import { quickOptions, tempFolder, textFile } from "../../support/runs.ts";
@@ -12,27 +10,9 @@ Deno.test("the sentence on the loss goes by the text that lost most", () => {
   const of = (perplexity) => summarize({ options, perplexity, tasks: {}, stages: [], peakMemoryBytes: 1 });
   assert.match(
     of({ a: score(2.1, 0.05), b: score(3, 0.4) }),
-    /^A severe loss: on b, perplexity is 50% worse, and 25% of the likeliest tokens change\.$/m,
+    /^A severe loss: on b, KL is 0\.400, perplexity is 50% worse, and 25% of top tokens change\.$/m,
   );
-  assert.match(of({ a: score(1.99, 0.001) }), /^Hardly any loss: on a, perplexity is 0\.5% better/m);
-});
-
-Deno.test("the next commands carry the run's flags, and suit its recipe", async () => {
-  const next = async (given) =>
-    nextCommands({ options: await resolveOptions(given), stages: [] }, given, {}, ["tq"]).split("\n")
-      .map((line) => line.split("  tq ")[1]);
-  assert.deepEqual(await next({ model: "my $model", rotation: "dartquant" }), [
-    "pipeline --model 'my $model' --preset best",
-    "report --model 'my $model' --rotation dartquant",
-    "export --model 'my $model' --rotation dartquant --format onnx --out quantized-onnx",
-  ]);
-  assert.deepEqual(await next({ preset: "portable" }), [
-    "pipeline --preset portable --bits w8",
-    "report --preset portable",
-    "export --preset portable --format gguf --out quantized-gguf",
-  ]);
-  assert.equal((await next({ preset: "best" }))[0], "pipeline --preset best --bits w8a8kv8");
-  assert.match((await next({ bits: "w8" }))[0], /^report/);
+  assert.match(of({ a: score(1.99, 0.001) }), /^Hardly any loss: on a, KL is 0\.001, perplexity is 0\.5% better/m);
 });
 
 Deno.test("a first run fits a screen, and a shell runs the export that it names", async () => {

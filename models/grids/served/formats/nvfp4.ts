@@ -42,10 +42,7 @@ export const nvfp4 = floatFormat({
     weightArguments: { ...ARGUMENTS, dynamic: false },
     activationArguments: { ...ARGUMENTS, dynamic: "local" },
     scaleType: "e4m3",
-    expertRefusal: {
-      cause: "transformers does not read the global scales of experts",
-      fix: "--preset mxfp4 with --bits w4",
-    },
+    expertRefusal: "transformers does not read the global scales of experts",
   },
 });
 

@@ -4,7 +4,7 @@ import { Q4_K } from "../../ggml/types/q4_k.ts";
 import { Q5_K } from "../../ggml/types/q5_k.ts";
 import { ggufFormat } from "../gguf.ts";
 
-/** The smallest of llama.cpp's K files, with about 3 bits per weight. */
+/** llama.cpp's usual 2-bit K file, with about 3.2 bits per weight. */
 export const q2_k = ggufFormat({
   name: "q2_k",
   bits: "w2",

@@ -1,0 +1,114 @@
+/** Takes a folder of safetensors weights as a version of the source, with the activation quantizer that it asks for. */
+import { join } from "node:path";
+import { z } from "zod";
+import { type NdArray, sumOf } from "../../base/array.ts";
+import { readJson } from "../../formats/json.ts";
+import { SafetensorsFile } from "../../formats/safetensors.ts";
+import { type Checkpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import type { ModelFiles } from "../../models/checkpoint/model_files.ts";
+import type { Decoder, Model } from "../../models/decoder.ts";
+import { tensorSources } from "../../models/families/layout.ts";
+import { SERVED_FORMATS } from "../../models/grids/served.ts";
+import type { CompressedTensorsSettings } from "../../models/grids/served/compressed_tensors.ts";
+import { writerSettings } from "../../models/grids/served/format.ts";
+import type { Network } from "../../models/network.ts";
+import { needsInputBounds, type Scheme } from "../../models/scheme.ts";
+import type { Candidate, Source } from "./candidate.ts";
+import { openCheckedFolder } from "./folder_checks.ts";
+
+/** compressed-tensors' `QuantizationArgs`. */
+const ARGUMENTS = z.record(z.string(), z.unknown());
+type Arguments = z.infer<typeof ARGUMENTS>;
+
+/** The part of a config.json that says how compressed-tensors quantizes activations. */
+const ACTIVATION_CONFIG = z.object({
+  quantization_config: z.object({
+    config_groups: z.record(z.string(), z.object({ input_activations: ARGUMENTS.nullish() })),
+    kv_cache_scheme: z.null().optional(),
+  }),
+});
+
+/** Throws an `InputError` that names the cause if the folder holds another model, or weights that cannot be decoded. */
+export async function checkpointCandidate(folder: string, source: Source): Promise<Candidate> {
+  const files = await openCheckedFolder(folder, source);
+  using checkpoint = await openCheckpoint(files);
+  const configPath = join(folder, "config.json");
+  const scheme = schemeOf(await readJson(configPath), checkpoint.decoder);
+  const notes: string[] = [];
+  if (scheme.activations) {
+    const format = scheme.floats?.toUpperCase() ?? `${scheme.activations.bits}-bit integers`;
+    notes.push(`Its scores include the rounding of activations to ${format}.`);
+  } else if (checkpoint.sourceQuantization?.quantizesActivations) {
+    notes.push("Only its weights are scored. The rounding of activations or of the KV cache that it asks for is not.");
+  }
+  return {
+    path: folder,
+    format: "safetensors",
+    bytes: sumOf(checkpoint.files, (path) => Deno.statSync(path).size),
+    files: [...checkpoint.files, configPath],
+    vocabulary: checkpoint.decoder.vocabulary,
+    notes,
+    open: () => openCheckpointNetwork(files, scheme),
+  };
+}
+
+/** The activation quantizer that a config gives to all its layers, if it is one that `export` writes. */
+function schemeOf(config: unknown, decoder: Decoder): Scheme {
+  const groups = Object.values(ACTIVATION_CONFIG.safeParse(config).data?.quantization_config.config_groups ?? {});
+  const quantizers = groups.map(({ input_activations: given }) => given ?? {});
+  if (quantizers.length === 0) return {};
+  const activations = { bits: Number(quantizers[0].num_bits), clip: 1 };
+  for (const format of SERVED_FORMATS) {
+    const expected = writerSettings<CompressedTensorsSettings>(format, "compressed-tensors")?.floats
+      ?.activationArguments;
+    if (expected && quantizers.every((given) => includes(given, expected))) return { activations, floats: format.name };
+  }
+  // Our integers have a range for each token, and after attention one for each head.
+  const integers = { num_bits: activations.bits, type: "int", symmetric: false, dynamic: true };
+  const isByToken = (given: Arguments): boolean => includes(given, { ...integers, strategy: "token" });
+  const isByHead = (given: Arguments): boolean =>
+    includes(given, { ...integers, strategy: "group", group_size: decoder.headSize });
+  const isOurs = quantizers.some(isByHead) && quantizers.every((given) => isByToken(given) || isByHead(given));
+  return isOurs ? { activations } : {};
+}
+
+function includes(given: Arguments, expected: object): boolean {
+  return Object.entries(expected).every(([key, value]) => given[key] === value);
+}
+
+async function openCheckpointNetwork(files: ModelFiles, scheme: Scheme): Promise<Network & Disposable> {
+  using opened = new DisposableStack();
+  const checkpoint = opened.use(await openCheckpoint(files));
+  const model = needsInputBounds(scheme) ? withTensors(checkpoint, await readInputScales(checkpoint)) : checkpoint;
+  const resources = opened.move();
+  return { model, scheme, [Symbol.dispose]: () => resources.dispose() };
+}
+
+/** Reads the global scale of each layer's input, under the name by which the forward pass takes it. */
+async function readInputScales({ files, decoder, layout }: Checkpoint): Promise<Map<string, NdArray>> {
+  const weights = [...tensorSources(decoder, layout)].filter(([name]) => name.endsWith(".weight"));
+  const scales = new Map<string, NdArray>();
+  for (const path of files) {
+    using file = await SafetensorsFile.open(path);
+    for (const [name, source] of weights) {
+      const storedName = source.name.replace(/weight$/, "input_global_scale");
+      if (file.tensors.has(storedName)) {
+        scales.set(name.replace(/weight$/, "inputScale"), await file.readF32(storedName));
+      }
+    }
+  }
+  return scales;
+}
+
+/** Gives a model that has some further tensors of one number each. */
+function withTensors(model: Model, tensors: ReadonlyMap<string, NdArray>): Model {
+  const addedShapes = [...tensors.keys()].map((name): [string, number[]] => [name, [1]]);
+  return {
+    ...model,
+    shapes: new Map([...model.shapes, ...addedShapes]),
+    async read(name, rows): Promise<NdArray> {
+      const added = tensors.get(name);
+      return added ? { data: added.data.slice(), shape: [1] } : await model.read(name, rows);
+    },
+  };
+}

@@ -1,0 +1,39 @@
+/** Tests that need the programs of llama.cpp. */
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+
+/** The folder of the programs. .ci/run names it in LLAMA_CPP, and the tests then fail if they are not there. */
+const FOLDER = Deno.env.get("LLAMA_CPP") ||
+  Deno.env.get("PATH").split(delimiter).find((folder) => existsSync(join(folder, "llama-perplexity")));
+
+/** Registers a test. Without llama.cpp it is skipped, and says so. */
+export function testWithLlamaCpp(name, body) {
+  const missing = "llama.cpp is missing; put its programs on the PATH, or name their folder in LLAMA_CPP";
+  Deno.test(FOLDER ? name : `${name} (skipped: ${missing})`, { ignore: !FOLDER }, body);
+}
+
+/** llama.cpp prints from a thread that it does not wait for. On a busy machine one run in five loses its last lines. */
+const MAX_RUNS = 20;
+
+/** Runs a program until its output has a match for `lastLine`, and gives that output. */
+export async function runLlamaCppToEnd(program, args, lastLine) {
+  let output;
+  for (let run = 0; run < MAX_RUNS; run++) {
+    output = await runLlamaCpp(program, args);
+    if (lastLine.test(output)) return output;
+  }
+  assert.fail(`${program} never printed ${lastLine}:\n${output}`);
+}
+
+/** Runs one of llama.cpp's programs on one thread, and gives all that it printed. */
+export async function runLlamaCpp(program, args) {
+  const { success, stdout, stderr } = await new Deno.Command(join(FOLDER, program), {
+    args: args.map(String),
+    env: { OMP_NUM_THREADS: "1", MKL_NUM_THREADS: "1" },
+    stdin: "null",
+  }).output();
+  const output = new TextDecoder().decode(stderr) + new TextDecoder().decode(stdout);
+  assert(success, output);
+  return output;
+}
