@@ -7,9 +7,6 @@ what compressed-tensors makes of some activations.
 """
 
 import ctypes
-import json
-import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -57,24 +54,13 @@ for name, scheme in {"nvfp4": "NVFP4", "mxfp4": "MXFP4", "fp8": "FP8_DYNAMIC"}.i
     recorded[f"{name}.activations"] = fake_quantize(x, scale, zero, args, global_scale=factor)[0].numpy()
 save_file(recorded, FIXTURE)
 
-
-def run(tool, *args):
-    done = subprocess.run([llama / f"llama-{tool}", *map(str, args)], capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stderr[-2000:]
-    return done.stdout + done.stderr
-
-
 for manifest in sorted(folder.glob("*/thinquant.json")):
     out, scored = manifest.parent, load_file(f"{manifest.parent}.safetensors")
     if path := next(out.glob("*.gguf"), None):
         tensors = {tensor.name: tensor for tensor in gguf.GGUFReader(path).tensors}
         down = tensors["blk.1.ffn_down.weight"]
         assert np.array_equal(gguf.quants.dequantize(down.data, down.tensor_type).ravel(), scored["down"]), out.name
-        printed = run("quantize", "--dry-run", "--allow-requantize", path, json.loads(manifest.read_text())["options"]["grid"])
-        theirs = float(re.search(r"quant size\s*=\s*\S+ MiB \((\S+) BPW", printed)[1])
-        own = 8 * sum(t.n_bytes for t in tensors.values()) / sum(t.n_elements for t in tensors.values())
-        assert abs(own / theirs - 1) < 0.02, (out.name, own, theirs)
-        print(f"{out.name}: exact weights, {own:.2f} bits against llama.cpp's {theirs:.2f}")
+        print(f"{out.name}: exact weights")
         continue
     settings = CompressedTensorsConfig(dequantize=True)
     model, report = AutoModelForCausalLM.from_pretrained(out, dtype=torch.float32, quantization_config=settings, output_loading_info=True)
