@@ -5,8 +5,9 @@ import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import type { Block } from "./block.ts";
 import { type Decoder, sitesByBlock, sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
+import { mixerKind } from "./mixers/registry.ts";
 import { Recurrence } from "./recurrence.ts";
-import { type Attention, attentionIn, sitesProducedBy } from "./sites.ts";
+import { type Attention, attentionIn, mixersIn, sitesProducedBy } from "./sites.ts";
 
 /**
  * Appending a token to a tensor copies the tensor. The cache therefore keeps this many of the newest tokens in a small
@@ -20,19 +21,16 @@ const MASKED = -1e30;
 /** Keys and values `[sequences · kvHeads, tokens, headSize]`. A batched product reads them without a transpose. */
 type KeysAndValues = Record<"key" | "value", Operand>;
 
-/** The bytes that the KV caches and delta net states of all blocks take for one sequence of so many `tokens`. */
+/** The bytes that the KV caches and recurrent states of all blocks take for one sequence of so many `tokens`. */
 export function cacheBytes(decoder: Decoder, tokens: number): number {
   const sites = sitesByBlock(decoder).flat();
   const keyFloats = sumOf(sitesProducedBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
-  const stateFloats = sumOf(
-    sitesProducedBy("delta", sites),
-    ({ producer, width }) => (producer.keySize + 3 * producer.kernelSize) * width,
-  );
+  const stateFloats = sumOf(mixersIn(sites), (mixer) => mixerKind(mixer.kind).stateFloats?.(mixer) ?? 0);
   const kvFloats = 2 * keyFloats * (tokens + RECENT_TOKENS);
   return 4 * (kvFloats + stateFloats);
 }
 
-/** One block's KV cache, or its delta net's state, for a batch of sequences that all advance by one token per step. */
+/** One block's KV cache, or its recurrent state, for a batch of sequences that all advance by one token per step. */
 export class BatchCache implements Disposable {
   readonly #backend: Backend;
   readonly #recurrence: Recurrence;

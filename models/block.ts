@@ -1,6 +1,7 @@
 /** The types of a decoder block whose weights are on the device, ready for its forward pass. */
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Decoder } from "./decoder.ts";
+import type { EarlierTokens } from "./mixers/mixer.ts";
 import type { Scheme } from "./scheme.ts";
 import { linearsOf, type Site } from "./sites.ts";
 
@@ -27,38 +28,13 @@ export type BlockWeights = Readonly<Record<string, Operand>>;
 export type Positions = Readonly<Record<string, Operand>>;
 
 /** A block with everything that its forward pass depends on, besides the hidden states. */
-export interface Block {
+export interface Block extends EarlierTokens {
   readonly decoder: Decoder;
   readonly layer: number;
   readonly weights: BlockWeights;
   readonly scheme: Scheme;
   readonly positions: Positions;
-  /**
-   * The KV cache of one sequence. It takes the new tokens' keys and values, after any KV quantizer, and returns those
-   * of all tokens so far, oldest first.
-   */
-  readonly cache?: (key: Operand, value: Operand) => { key: Operand; value: Operand; mask?: Operand };
-  /**
-   * Replaces softmax(q kᵀ) v in batched decoding, where each row is the newest token of another sequence. It takes
-   * those tokens' queries, keys and values, and returns a result in the shape of `query`.
-   */
-  readonly attend?: (query: Operand, current: { key: Operand; value: Operand }) => Operand;
-  /** The state that earlier tokens left in the block's delta net. */
-  readonly recurrentState?: RecurrentState;
-  /** Whether the delta net treats each row as the newest token of another sequence, as in batched decoding. */
-  readonly separateSequences?: boolean;
 }
-
-/** The state that a delta net carries from one step of decoding to the next, as attention carries its KV cache. */
-export interface RecurrentState {
-  /** The last inputs of the convolution, `[kernel size − 1, sequences, channels]`. */
-  readonly inputs: Operand;
-  /** Each head's state matrix, `[sequences · heads, keySize, headSize]`. */
-  readonly state: Operand;
-}
-
-/** The name, among a block's weights, of the mean that is subtracted from the keys before they are quantized. */
-export const KEY_CENTRE = "online.key.centre";
 
 /** The name, among a block's weights, of the matrix that `sampleExpertRows` returns. */
 export const EXPERT_ROWS = "expertRows";

@@ -1,5 +1,6 @@
 /** Lists the tensors of a block that are never quantized, with their shapes. */
 import { type Decoder, sitesOf } from "./decoder.ts";
+import { mixerKind } from "./mixers/registry.ts";
 import type { Site } from "./sites.ts";
 
 /** The names of the two linear layers and the norm with which a block adds its per-layer input to the stream. */
@@ -27,20 +28,13 @@ export function blockTensors(decoder: Decoder, layer: number): BlockTensors {
 }
 
 function addProducerTensors({ norms, others }: BlockTensors, { producer, width }: Site): void {
-  if (producer.kind === "norm" && !producer.skipped) norms[producer.name] = width;
-  if (producer.kind === "attention") {
-    const { heads, kvHeads, headSize, wholeNorms } = producer;
-    norms[producer.queryNorm] = wholeNorms ? heads * headSize : headSize;
-    if (producer.kvSourceLayer === undefined) norms[producer.keyNorm] = wholeNorms ? kvHeads * headSize : headSize;
+  if (producer.kind === "norm") {
+    if (!producer.skipped) norms[producer.name] = width;
+    return;
   }
-  if (producer.kind === "delta") {
-    const { name, keyHeads, keySize, heads, headSize, kernelSize: kernelSize } = producer;
-    const channels = 2 * keyHeads * keySize + width;
-    others[`${name}.taps`] = [channels, 1, kernelSize];
-    others[`${name}.stepBias`] = [heads];
-    others[`${name}.logRate`] = [heads];
-    others[`${name}.gain`] = [headSize];
-  }
+  const tensors = mixerKind(producer.kind).tensors?.(producer);
+  Object.assign(norms, tensors?.norms);
+  Object.assign(others, tensors?.others);
 }
 
 function addUnquantizedLinears({ linears, others }: BlockTensors, { width, unquantized = [], experts }: Site): void {

@@ -14,9 +14,9 @@ const MIN_ROWS = 128;
 const MASKED = -1e30;
 
 /**
- * One block's KV cache for a single sequence, or the state of its delta net. It holds keys and values `[rows, kvHeads,
- * headSize]` after any KV quantizer. The newest token is in the last row and unused rows come first, so that a distance
- * in rows is a distance in positions, which a sliding window relies on.
+ * One block's KV cache for a single sequence, or the state of its recurrent mixer. It holds keys and values `[rows,
+ * kvHeads, headSize]` after any KV quantizer. The newest token is in the last row and unused rows come first, so that a
+ * distance in rows is a distance in positions, which a sliding window relies on.
  */
 export class BlockCache implements Disposable {
   readonly #backend: Backend;

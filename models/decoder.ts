@@ -1,10 +1,13 @@
 import type { HalfArray, NdArray } from "../base/array.ts";
-import { attentionBranch, mlpBranch } from "./branches.ts";
+import { attentionBranch } from "./mixers/attention.ts";
+import { mlpBranch } from "./mixers/product.ts";
+import { mixerKind } from "./mixers/registry.ts";
 import {
   type Attention,
   type Branch,
   HEAD_PLACES,
   linearsOf,
+  mixersIn,
   type Product,
   readersOf,
   type Site,
@@ -97,7 +100,7 @@ export function sitesByBlock(decoder: Decoder): readonly (readonly Site[])[] {
   if (!sitesCache.has(decoder)) {
     const blocks = decoder.blocks ?? standardBlocks(decoder);
     const sites = blocks.map((branches) => branches.flatMap((branch) => branch.sites));
-    sites.forEach(checkDistinctNames);
+    sites.forEach(checkBlock);
     sitesCache.set(decoder, sites);
   }
   return sitesCache.get(decoder)!;
@@ -135,8 +138,8 @@ export function linearTensor(
   return { layer, expert: Number(expertDigits), site, linear, part };
 }
 
-/** Throws if two sites or two linear layers of a block have the same name, or if it has attention twice. */
-function checkDistinctNames(sites: readonly Site[]): void {
+/** Throws if two sites or two linear layers of a block have the same name, or if it has two mixers of tokens. */
+function checkBlock(sites: readonly Site[]): void {
   const allSites = withExpertSites(sites);
   const headPlaces = sitesProducedBy("attention", sites).flatMap(() => HEAD_PLACES);
   const placeNames = [...allSites.map(({ name }) => name), ...headPlaces];
@@ -144,6 +147,9 @@ function checkDistinctNames(sites: readonly Site[]): void {
   for (const names of [placeNames, linearNames]) {
     const duplicate = names.find((name, i) => names.indexOf(name) < i);
     if (duplicate !== undefined) throw new RangeError(`A block cannot have "${duplicate}" twice.`);
+  }
+  if (mixersIn(sites).filter(({ kind }) => mixerKind(kind).mixesTokens).length > 1) {
+    throw new RangeError("A block cannot have two mixers of tokens, because decoding keeps one state for each block.");
   }
 }
 

@@ -3,6 +3,7 @@ import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Block } from "./block.ts";
 import { LAYER_INPUT } from "./block_tensors.ts";
 import type { StreamParts } from "./carried.ts";
+import { activate } from "./mixers/product.ts";
 import { namedNorm } from "./norm.ts";
 import type { Ending } from "./sites.ts";
 
@@ -41,7 +42,7 @@ function addLayerInput(graph: Graph, block: Block, parts: StreamParts): StreamPa
   const { width } = decoder.layerInputs!;
   const project = (linear: string, x: Operand): Operand =>
     graph.matmul(x, weights[`${linear}.weight`], { transposeB: true });
-  const gate = graph.unary(decoder.activation, project(LAYER_INPUT.gate, residual));
+  const gate = activate(graph, decoder.activation, project(LAYER_INPUT.gate, residual));
   const gatedInput = graph.mul(gate, graph.slice(layerInputs, 1, 0, width));
   const update = namedNorm(graph, block, LAYER_INPUT.norm, project(LAYER_INPUT.projection, gatedInput));
   const after: StreamParts = { ...otherParts, residual: graph.add(residual, update) };

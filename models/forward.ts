@@ -1,10 +1,9 @@
 import { underPrefix } from "../base/records.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Tensor } from "../kernels/tensor.ts";
-import type { Block, RecurrentState } from "./block.ts";
+import type { Block } from "./block.ts";
 import { joinStream, partWidths, sharedKvPart, splitStream, type StreamParts } from "./carried.ts";
 import { canRotateStream, sitesOf } from "./decoder.ts";
-import { runDeltaNet } from "./delta_net.ts";
 import { endBranch } from "./endings.ts";
 import {
   expertGradients,
@@ -15,11 +14,12 @@ import {
 } from "./expert_layer.ts";
 import { EXPERT_POOL, type ExpertPool } from "./expert_pool.ts";
 import { roundActivations } from "./grids/activations.ts";
-import { activate, attend, type Heads } from "./mixers.ts";
-import { bareNorm, withGain } from "./norm.ts";
 import { blockHadamard, INT8_INPUT } from "./int8.ts";
+import type { Heads, MixerContext, RecurrentState } from "./mixers/mixer.ts";
+import { mixerKind } from "./mixers/registry.ts";
+import { bareNorm, namedNorm, withGain } from "./norm.ts";
 import { quantizerAt } from "./scheme.ts";
-import { endsBranch, expertSites, linearsOf, type Producer, type Site, valuesPerScale } from "./sites.ts";
+import { endsBranch, expertSites, linearsOf, type Mixer, readersOf, type Site, valuesPerScale } from "./sites.ts";
 import { undoOutputTransform } from "./transforms/output_balance.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
@@ -53,7 +53,7 @@ export interface Activations {
   readonly written: Record<string, Operand>;
   /** The queries, keys and values of attention. */
   heads?: Heads;
-  /** The state of a delta net after these tokens. */
+  /** The state of a recurrent mixer after these tokens. */
   recurrentState?: RecurrentState;
 }
 
@@ -71,6 +71,9 @@ export class BlockPass {
   readonly #quantizedInputs = new Map<Operand, Operand>();
   readonly #hadamardInputs = new Map<Operand, Operand>();
   readonly #streamParts = new Map<Operand, StreamParts>();
+  readonly #linearOutputs = new Map<Operand, Map<string, Operand>>();
+  /** The inputs of the sites that the pass has been through, by the stream that their branch read and by their name. */
+  readonly #siteInputs = new Map<Operand, Map<string, Operand>>();
 
   /** If the graph is later differentiated, `expertObserver` is shown the gradients inside the block's experts. */
   constructor(graph: Graph, block: Block, expertObserver?: ExpertObserver) {
@@ -96,10 +99,11 @@ export class BlockPass {
 
   /** Goes from `site` through the layers that read it to the next site. After the last site, `input` is the stream. */
   advance(site: Site, state: State): State {
+    this.#inputsAt(state.stream).set(site.name, state.input);
     const stream = endsBranch(site) ? this.#endBranch(site, state) : state.stream;
     const next = this.sites.at(this.#indexOf(site) + 1);
     if (!next) return { stream, input: stream };
-    return this.#enter(next, stream, (linear) => this.project(site, linear, state.input));
+    return this.#enter(next, stream);
   }
 
   /** The logits `[tokens, experts]` of the router at a site that feeds experts. */
@@ -118,8 +122,8 @@ export class BlockPass {
    */
   expertProduct(site: Site, rows: Operand): Operand {
     const [inputSite, productSite] = expertSites(site);
-    const product = activate(this.#graph, productSite.producer, (linear) => this.project(inputSite, linear, rows));
-    return this.#transform(productSite, product);
+    const product = this.#mix(productSite.producer, (linear) => this.project(inputSite, linear, rows));
+    return this.#transform(productSite.name, product);
   }
 
   /**
@@ -219,44 +223,60 @@ export class BlockPass {
     );
   }
 
-  /** Computes a site's input. `project` gives the outputs of the layers before it, which a norm does not need. */
-  #enter(site: Site, stream: Operand, project?: (linear: string) => Operand): State {
+  /** Computes a site's input. `stream` is the stream at the start of that site's branch. */
+  #enter(site: Site, stream: Operand): State {
     const { producer } = site;
+    const { decoder, weights } = this.#block;
     const parts = this.#partsAt(site, stream);
-    const bare = this.#produce(producer, parts, project!);
-    const gained = producer.kind === "norm"
-      ? withGain(this.#graph, bare, underPrefix(`${producer.name}.`, this.#block.weights))
-      : bare;
-    const input = this.#transform(site, gained);
+    let bare: Operand;
+    let gained: Operand;
+    if (producer.kind === "norm") {
+      bare = producer.skipped ? parts.residual : bareNorm(this.#graph, decoder, parts.residual);
+      gained = withGain(this.#graph, bare, underPrefix(`${producer.name}.`, weights));
+    } else {
+      bare = gained = this.#mix(producer, (linear) => this.#outputOf(linear, stream), parts);
+    }
+    const input = this.#transform(site.name, gained);
     this.seen.sites[site.name] = { stream: parts.residual, input, bare };
+    this.#inputsAt(stream).set(site.name, input);
     return { stream, input };
   }
 
-  #produce(producer: Producer, parts: StreamParts, project: (linear: string) => Operand): Operand {
-    const graph = this.#graph;
-    const block = this.#block;
-    switch (producer.kind) {
-      case "norm":
-        return producer.skipped ? parts.residual : bareNorm(graph, block.decoder, parts.residual);
-      case "attention": {
-        const sharedKv = producer.kvSourceLayer === undefined ? undefined : parts[sharedKvPart(producer.kvSourceLayer)];
-        const attended = attend(graph, producer, project, block, sharedKv);
-        this.seen.heads = attended;
-        return attended.output;
-      }
-      case "product":
-        return activate(graph, producer, project);
-      case "delta": {
-        const { output, recurrentState } = runDeltaNet(graph, producer, project, block);
-        this.seen.recurrentState = recurrentState;
-        return output;
-      }
-    }
+  /**
+   * The output of a linear layer in the branch that reads `stream`. If the pass started after that layer's site, the
+   * site's input is computed again.
+   */
+  #outputOf(linear: string, stream: Operand): Operand {
+    const site = this.sites.find((site) => readersOf(site).includes(linear))!;
+    const input = this.#inputsAt(stream).get(site.name) ?? this.stateAt(site, stream).input;
+    const outputs = this.#linearOutputs.getOrInsertComputed(input, () => new Map());
+    return outputs.getOrInsertComputed(linear, () => this.project(site, linear, input));
   }
 
-  /** Applies the run-time transform of a site, such as R4, if the block has one. */
-  #transform({ name }: Site, x: Operand): Operand {
-    return applyTransform(this.#graph, x, underPrefix(`online.${name}.`, this.#block.weights));
+  #inputsAt(stream: Operand): Map<string, Operand> {
+    return this.#siteInputs.getOrInsertComputed(stream, () => new Map());
+  }
+
+  /** Runs a mixer on the outputs of the layers that `project` gives. */
+  #mix(mixer: Mixer, project: MixerContext["project"], parts: StreamParts = {}): Operand {
+    const graph = this.#graph;
+    const block = this.#block;
+    const { output, ...seen } = mixerKind(mixer.kind).run(graph, mixer, {
+      ...block,
+      project,
+      bareNorm: (x) => bareNorm(graph, block.decoder, x),
+      namedNorm: (name, x) => namedNorm(graph, block, name, x),
+      transform: (place, x) => this.#transform(place, x),
+      kvQuantizer: block.scheme.kv,
+      sharedKv: (layer) => parts[sharedKvPart(layer)],
+    });
+    Object.assign(this.seen, seen);
+    return output;
+  }
+
+  /** Applies the run-time transform of a site or another place, such as R4, if the block has one. */
+  #transform(place: string, x: Operand): Operand {
+    return applyTransform(this.#graph, x, underPrefix(`online.${place}.`, this.#block.weights));
   }
 
   #partsAt(site: Site, stream: Operand): StreamParts {

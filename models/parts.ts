@@ -1,12 +1,11 @@
 import { type Decoder, sitesByBlock } from "./decoder.ts";
-import { sharesKv, sitesProducedBy } from "./sites.ts";
+import { mixerKind, type MixerPart } from "./mixers/registry.ts";
+import { mixersIn, sitesProducedBy } from "./sites.ts";
 
 /** The features that a model may have and Llama lacks, worded for the message that refuses them. */
 export type UnusualPart =
   | "experts"
-  | "linear attention"
-  | "gated attention"
-  | "shared keys and values"
+  | MixerPart
   | "per-layer inputs"
   | "heads of several sizes"
   | "norms after branches"
@@ -19,11 +18,10 @@ export type UnusualPart =
 export function unusualParts(decoder: Decoder): UnusualPart[] {
   const sites = sitesByBlock(decoder).flat();
   const attention = sitesProducedBy("attention", sites).map(({ producer }) => producer);
-  const has: Record<UnusualPart, unknown> = {
+  const mixerParts = mixersIn(sites).flatMap((mixer) => mixerKind(mixer.kind).unusualParts?.(mixer) ?? []);
+  const has: Partial<Record<UnusualPart, unknown>> = {
     "experts": sites.some(({ experts }) => experts),
-    "linear attention": sitesProducedBy("delta", sites).length > 0,
-    "gated attention": attention.some(({ gated }) => gated),
-    "shared keys and values": attention.some(sharesKv),
+    ...Object.fromEntries(mixerParts.map((part) => [part, true])),
     "per-layer inputs": decoder.layerInputs,
     "norms after branches": sites.some(({ ending }) => ending?.norm),
     "multipliers": decoder.embeddingScale || decoder.logitScale || decoder.logitCap ||

@@ -1,12 +1,12 @@
 import type { Backend } from "../kernels/backend.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
-import type { Block, RecurrentState } from "./block.ts";
+import type { Block } from "./block.ts";
 import { BlockPass } from "./forward.ts";
 
-/** Decodes with a block that has no attention. If the block has a delta net, this keeps its state between steps. */
+/** Decodes with a block that has no attention. If the block has a recurrent mixer, this keeps its state between steps. */
 export class Recurrence implements Disposable {
   readonly #backend: Backend;
-  #state: Tensors<keyof RecurrentState> | undefined;
+  #state: Tensors | undefined;
 
   constructor(backend: Backend) {
     this.#backend = backend;
@@ -14,13 +14,13 @@ export class Recurrence implements Disposable {
 
   /** Runs `block` on the hidden states of the tokens that follow those seen so far. */
   async run(block: Block, stream: Tensor): Promise<Tensor> {
-    const { next, inputs, state } = await this.#backend.run<string>((graph) => {
+    const { next, ...state } = await this.#backend.run<string>((graph) => {
       const pass = new BlockPass(graph, { ...block, recurrentState: this.#state });
       const next = pass.run(stream);
       return { next, ...pass.seen.recurrentState };
     });
     this[Symbol.dispose]();
-    if (state) this.#state = bundle({ inputs, state });
+    this.#state = bundle(state);
     return next;
   }
 

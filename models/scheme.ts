@@ -9,7 +9,7 @@ export interface Scheme {
   readonly floats?: string;
   /** The clip ratio of attention's output, if it differs. A head has few values, and so less of a tail to cut. */
   readonly headClip?: number;
-  /** The clip ratio of the input of an MLP's down layer, and of a delta net's output, if it differs. */
+  /** The clip ratio of the input of an MLP's down layer, and of a recurrent mixer's output, if it differs. */
   readonly downClip?: number;
   /** If present, a token's range ends this many standard deviations from its mean, except at attention's output. */
   readonly clipStdDevs?: number;
@@ -21,8 +21,9 @@ export function quantizerAt(
   { producer }: Site,
   { activations, headClip, downClip, clipStdDevs }: Scheme,
 ): Quantizer {
-  const clipByProducer = { norm: undefined, attention: headClip, product: downClip, delta: downClip };
-  const quantizer = { bits: activations!.bits, clip: clipByProducer[producer.kind] ?? activations!.clip };
+  const mixerClip = producer.kind === "attention" ? headClip : downClip;
+  const siteClip = producer.kind === "norm" ? undefined : mixerClip;
+  const quantizer = { bits: activations!.bits, clip: siteClip ?? activations!.clip };
   return clipStdDevs && producer.kind !== "attention" ? { ...quantizer, clipStdDevs } : quantizer;
 }
 

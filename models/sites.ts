@@ -5,45 +5,26 @@
  * its attention, and `mlp` (read by gate and up) and `down` in its MLP.
  */
 import { sumOf } from "../base/array.ts";
+import type { Attention } from "./mixers/attention.ts";
+import type { BasicSite, Linear, Norm } from "./mixers/branch.ts";
+import type { Product } from "./mixers/product.ts";
+import type { Mixer } from "./mixers/registry.ts";
+
+// Attention and the MLP are the two mixers that the stages know, because transforms can be folded through them.
+export type { Attention, Linear, Mixer, Norm, Product };
 
 /** A residual branch, such as attention or an MLP. Its first site is always the output of a norm on the stream. */
 export interface Branch {
   readonly sites: readonly Site[];
 }
 
-/** An activation `[tokens, width]` that linear layers read. They share its quantizer, its Hessian and any transform. */
-export interface Site<Source extends Producer = Producer> {
-  /** The name must be unique in its block, and must not be one of `HEAD_PLACES`. */
-  readonly name: string;
-  readonly width: number;
-  /** The operation that computes this activation. */
-  readonly producer: Source;
-  /** The quantized layers that read the activation. A site that feeds the stream has exactly one. */
-  readonly linears: readonly Linear[];
-  /** Routers and small gates. They read the activation before its quantizer, and their weights are not quantized. */
-  readonly unquantized?: readonly Linear[];
-  /**
-   * Where the outputs of the layers go. This is the kind of the next site's producer or, at the last site of a branch,
-   * either "stream" or "experts" (whose output is then added to the stream).
-   */
-  readonly feeds: Mixer["kind"] | "experts" | "stream";
+/** An activation that linear layers read, with what happens to their outputs if it is the last site of its branch. */
+export interface Site<Source extends Producer = Producer>
+  extends BasicSite<Source, Mixer["kind"] | "experts" | "stream"> {
   /** Present if the site feeds experts. */
   readonly experts?: Experts;
   /** Present on a branch's last site if its output is not simply added to the stream. */
   readonly ending?: Ending;
-  /**
-   * Which transforms of this activation can be folded into the weights before it, or null if none can. `into` names the
-   * norm or linear layer that absorbs the transform, and `transform` is the most general kind that it can absorb: a
-   * `diagonal` scale, one `rotation` for all heads, or any matrix for each of the `heads`.
-   */
-  readonly folds: { readonly transform: "diagonal" | "rotation" | "heads"; readonly into: string } | null;
-}
-
-/** A linear layer `[outputs, width]`. Its tensors are `NAME.weight` and, if the checkpoint has one, `NAME.bias`. */
-export interface Linear {
-  /** The name must be unique in its block. */
-  readonly name: string;
-  readonly outputs: number;
 }
 
 /**
@@ -87,95 +68,6 @@ export interface Ending {
 /** The operation that computes a site's activation. */
 export type Producer = Norm | Mixer;
 
-/** An operation that computes a site's activation from the outputs of the previous site's layers, which it names. */
-export type Mixer = Attention | Product | DeltaNet;
-
-/** RMSNorm or LayerNorm on the stream. Its tensors are `NAME.gain` and, for LayerNorm, `NAME.bias`. */
-export interface Norm {
-  readonly kind: "norm";
-  readonly name: string;
-  /** Whether the family has no norm here, so that the site is the stream itself. */
-  readonly skipped?: true;
-}
-
-/** Causal attention. A block has at most one, and the block's KV cache and its rotations R2 and R3 belong to it. */
-export interface Attention {
-  readonly kind: "attention";
-  /** `query`, `key` and `value` are the names of the three input projections. */
-  readonly query: string;
-  readonly key: string;
-  readonly value: string;
-  /** The names of the norms on queries and keys before RoPE. Each applies only if the checkpoint has its gain. */
-  readonly queryNorm: string;
-  readonly keyNorm: string;
-  readonly heads: number;
-  readonly kvHeads: number;
-  readonly headSize: number;
-  /** Multiplies q · k. */
-  readonly scale: number;
-  /** The sliding window in tokens, counting the query's own token, or null for full attention. */
-  readonly window: number | null;
-  /** Present if the layer uses `Decoder.localRope` or no RoPE, instead of `Decoder.rope`. */
-  readonly rope?: "local" | "none";
-  /** Whether the norms of queries and keys normalize all heads as one vector, as in OLMo 2. */
-  readonly wholeNorms?: true;
-  /**
-   * Whether each head of the values goes through a norm without a gain. `value` may then name the same layer as `key`.
-   */
-  readonly normedValues?: true;
-  /**
-   * Whether the query projection also outputs a gate after each head. The gate's sigmoid multiplies attention's result.
-   */
-  readonly gated?: true;
-  /** Shared KV: whether later blocks reuse this block's keys and values. */
-  readonly exportsKv?: true;
-  /**
-   * Shared KV: the index of the block whose keys and values this one reuses. It then has no key or value projection.
-   */
-  readonly kvSourceLayer?: number;
-}
-
-/**
- * Linear attention by the gated delta rule, which a block may have in the place of `Attention`. It has these tensors:
- * - `NAME.taps` `[channels, 1, kernel size]` is the convolution kernel;
- * - `NAME.logRate` and `NAME.stepBias` `[heads]` are transformers' `A_log` and `dt_bias`;
- * - `NAME.gain` `[headSize]` is the gain of the norm on each head's output.
- */
-export interface DeltaNet {
-  readonly kind: "delta";
-  readonly name: string;
-  /** The name of the fused layer that outputs the queries, keys and values side by side. */
-  readonly qkv: string;
-  /** The name of the layer that outputs the gate on the result. */
-  readonly gate: string;
-  /** The name of the layer that outputs each head's write strength β, before its sigmoid. */
-  readonly strength: string;
-  /** The name of the layer that outputs each head's time step, which sets how fast its state decays. */
-  readonly step: string;
-  /** `keyHeads` and `keySize` describe the queries and keys, and `heads` and `headSize` the values. */
-  readonly keyHeads: number;
-  readonly keySize: number;
-  readonly heads: number;
-  readonly headSize: number;
-  /** The size of the convolution kernel. */
-  readonly kernelSize: number;
-  /** The activation function after the convolution. */
-  readonly activation: Product["activation"];
-}
-
-/**
- * The middle of an MLP: `activation` of the output of the layer `activated`. In a gated MLP that is multiplied by the
- * output of the layer `factor`, so `activated` is the gate projection and `factor` the up projection.
- */
-export interface Product {
-  readonly kind: "product";
-  readonly activation: "silu" | "gelu" | "geluTanh";
-  readonly activated: string;
-  readonly factor: string | null;
-  /** The name of a layer with a single output, whose sigmoid multiplies the whole result. */
-  readonly outputGate?: string;
-}
-
 /** The activations inside attention that are not sites, but have statistics and transforms under these names. */
 export const HEAD_PLACES = ["query", "key", "value"] as const;
 
@@ -187,14 +79,14 @@ export function sitesProducedBy<Kind extends Producer["kind"]>(
   return sites.filter((site): site is Site<Extract<Producer, { kind: Kind }>> => site.producer.kind === kind);
 }
 
+/** Returns the mixers that produce these sites. Those inside experts are left out. */
+export function mixersIn(sites: readonly Site[]): Mixer[] {
+  return sites.flatMap(({ producer }) => (producer.kind === "norm" ? [] : [producer]));
+}
+
 /** Returns the site at the output of a block's attention, if the block has attention. */
 export function attentionIn(sites: readonly Site[]): Site<Attention> | undefined {
   return sitesProducedBy("attention", sites).at(0);
-}
-
-/** Whether this attention shares its keys and values with another block. Both must then transform them alike. */
-export function sharesKv({ exportsKv, kvSourceLayer }: Attention): boolean {
-  return exportsKv === true || kvSourceLayer !== undefined;
 }
 
 /** Takes a site that feeds experts, and returns the two sites that each expert has when seen as an ordinary MLP. */

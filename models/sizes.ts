@@ -3,7 +3,8 @@ import { sumOf } from "../base/array.ts";
 import { streamWidth } from "./carried.ts";
 import { type Decoder, sitesByBlock } from "./decoder.ts";
 import { expertBatch } from "./expert_pool.ts";
-import { expertsIn, type Site, sitesProducedBy, weightsIn, withExpertSites } from "./sites.ts";
+import { mixerKind } from "./mixers/registry.ts";
+import { expertsIn, mixersIn, type Site, sitesProducedBy, weightsIn, withExpertSites } from "./sites.ts";
 
 /** The number of weights in the linear layers of all blocks. */
 export function linearWeights(decoder: Decoder): number {
@@ -46,11 +47,11 @@ export function normCount(decoder: Decoder): number {
 /** Estimates the peak bytes of activations in one block's forward pass over so many `tokens`. */
 export function passBytes(decoder: Decoder, tokens: number): number {
   const { hidden } = decoder;
-  // Experts hold an output for each one that a token is routed to, and a delta net holds many copies of its heads.
+  // Experts hold an output for each one that a token is routed to.
   const temporaryFloats = maxOverBlocks(decoder, (sites) => {
     const expertFloats = 2 * hidden * (expertsIn(sites)?.experts.active ?? 0);
-    const deltaNetFloats = 16 * sumOf(sitesProducedBy("delta", sites), ({ width }) => width);
-    return Math.max(expertFloats, deltaNetFloats);
+    const mixerFloats = sumOf(mixersIn(sites), (mixer) => mixerKind(mixer.kind).temporaryFloats?.(mixer) ?? 0);
+    return Math.max(expertFloats, mixerFloats);
   });
   const carriedColumns = streamWidth(decoder) - hidden;
   const floatsPerToken = 4 * widestSite(decoder) + 6 * hidden + 3 * carriedColumns + temporaryFloats;

@@ -7,13 +7,13 @@ import type { NdArray } from "../base/array.ts";
 import { mapValues } from "../base/records.ts";
 import { bytesOf } from "../formats/file_io.ts";
 import { canonicalJson } from "../formats/json.ts";
+import { objectForm, wordForm } from "../formats/stored_form.ts";
 import type { EncodedOption } from "../formats/zero_shot/encode.ts";
 import type { Change, Term } from "../models/checkpoint/adapter_tensors.ts";
 import type { Checkpoint } from "../models/checkpoint/checkpoint.ts";
 import type { TensorSource } from "../models/families/layout.ts";
 import { sha256 } from "../workflow/hashing.ts";
 import { STORED_DECODER } from "./stored_decoder.ts";
-import { objectForm, wordForm } from "./stored_form.ts";
 
 const TENSOR_SOURCE = objectForm<TensorSource>({
   name: "name",

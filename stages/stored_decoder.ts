@@ -4,23 +4,11 @@
  * the right is the stored name, which may not. A new field must be absent in the families that do not need it, or
  * their stored results are lost.
  */
-import type { Json } from "../formats/json.ts";
+import { listForm, objectForm, type StoredForm, wordForm } from "../formats/stored_form.ts";
 import type { Decoder, Rope } from "../models/decoder.ts";
-import type {
-  Attention,
-  Branch,
-  DeltaNet,
-  Ending,
-  Experts,
-  Linear,
-  Norm,
-  Producer,
-  Product,
-  Site,
-} from "../models/sites.ts";
-import { listForm, objectForm, type StoredForm, wordForm } from "./stored_form.ts";
-
-const ACTIVATION = wordForm<Product["activation"]>({ silu: "silu", gelu: "gelu", geluTanh: "geluTanh" });
+import { ACTIVATION_FORM } from "../models/mixers/product.ts";
+import { mixerKind } from "../models/mixers/registry.ts";
+import type { Branch, Ending, Experts, Linear, Norm, Producer, Product, Site } from "../models/sites.ts";
 
 const LONG_ROPE = objectForm<NonNullable<Rope["long"]>>({ after: "after", frequencies: "frequencies" });
 
@@ -30,66 +18,14 @@ const LINEAR = objectForm<Linear>({ name: "name", outputs: "outputs" });
 
 const NORM = objectForm<Norm>({ kind: ["kind", wordForm({ norm: "norm" })], name: "name", skipped: "skipped" });
 
-const ATTENTION = objectForm<Attention>({
-  kind: ["kind", wordForm({ attention: "attention" })],
-  query: "query",
-  key: "key",
-  value: "value",
-  queryNorm: "queryNorm",
-  keyNorm: "keyNorm",
-  heads: "heads",
-  kvHeads: "kvHeads",
-  headSize: "headSize",
-  scale: "scale",
-  window: "window",
-  rope: ["rope", wordForm({ local: "local", none: "none" })],
-  wholeNorms: "wholeNorms",
-  normedValues: "normedValues",
-  gated: "gated",
-  exportsKv: "lends",
-  kvSourceLayer: "borrows",
-});
-
-const DELTA_NET = objectForm<DeltaNet>({
-  kind: ["kind", wordForm({ delta: "delta" })],
-  name: "name",
-  qkv: "joined",
-  gate: "gate",
-  strength: "strength",
-  step: "step",
-  keyHeads: "keyHeads",
-  keySize: "keySize",
-  heads: "heads",
-  headSize: "headSize",
-  kernelSize: "taps",
-  activation: ["activation", ACTIVATION],
-});
-
-const PRODUCT = objectForm<Product>({
-  kind: ["kind", wordForm({ product: "product" })],
-  activation: ["activation", ACTIVATION],
-  activated: "activated",
-  factor: "factor",
-  outputGate: "weighedBy",
-});
-
+/** A mixer's own file says how it is stored. */
 const PRODUCER: StoredForm<Producer> = {
-  store(producer): Json {
-    switch (producer.kind) {
-      case "norm":
-        return NORM.store(producer);
-      case "attention":
-        return ATTENTION.store(producer);
-      case "delta":
-        return DELTA_NET.store(producer);
-      case "product":
-        return PRODUCT.store(producer);
-    }
-  },
+  store: (
+    producer,
+  ) => (producer.kind === "norm" ? NORM.store(producer) : mixerKind(producer.kind).form.store(producer)),
   load(stored): Producer {
-    const formsByStoredKind = { norm: NORM, attention: ATTENTION, delta: DELTA_NET, product: PRODUCT };
-    const { kind } = stored as { kind: keyof typeof formsByStoredKind };
-    return formsByStoredKind[kind].load(stored);
+    const { kind } = stored as Pick<Producer, "kind">;
+    return kind === "norm" ? NORM.load(stored) : mixerKind(kind).form.load(stored);
   },
 };
 
@@ -123,21 +59,13 @@ const FOLDS = objectForm<NonNullable<Site["folds"]>>({
   into: "into",
 });
 
-const FEEDS = wordForm<Site["feeds"]>({
-  attention: "attention",
-  product: "product",
-  delta: "delta",
-  experts: "experts",
-  stream: "stream",
-});
-
 const SITE: StoredForm<Site> = objectForm<Site>({
   name: "name",
   width: "width",
   producer: ["producer", PRODUCER],
   linears: ["linears", listForm(LINEAR)],
   unquantized: ["unquantized", listForm(LINEAR)],
-  feeds: ["feeds", FEEDS],
+  feeds: "feeds",
   experts: ["experts", EXPERTS],
   ending: ["ending", ENDING],
   folds: ["folds", FOLDS],
@@ -160,7 +88,7 @@ export const STORED_DECODER: StoredForm<Decoder> = objectForm<Decoder>({
   context: "context",
   norm: ["norm", wordForm({ rms: "rms", layer: "layer" })],
   epsilon: "epsilon",
-  activation: ["activation", ACTIVATION],
+  activation: ["activation", ACTIVATION_FORM],
   gated: "gated",
   rope: ["rope", ROPE],
   attentionScale: "attentionScale",

@@ -1,8 +1,9 @@
 import { z } from "zod";
 import { range } from "../../base/array.ts";
-import { mlpBranch, withEnding } from "../branches.ts";
+import { withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import { readRope } from "../rope.ts";
 import { ACTIVATION, type Family } from "./family.ts";
 import { llamaDecoder, normedLayout, withBlocks } from "./llama.ts";

@@ -1,8 +1,10 @@
 import { z } from "zod";
 import { LAYER_INPUT } from "../block_tensors.ts";
-import { type AttentionShape, expertsBranch, mlpBranch, withEnding } from "../branches.ts";
+import { expertsBranch, withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import type { AttentionShape } from "../mixers/attention.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import type { Branch, Ending } from "../sites.ts";
 import { expertCounts, stackedExperts } from "./experts.ts";
 import type { Family } from "./family.ts";

@@ -1,6 +1,7 @@
 import { z } from "zod";
-import { mlpBranch, withEnding } from "../branches.ts";
+import { withEnding } from "../branches.ts";
 import { parseConfig } from "../config.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import type { Family } from "./family.ts";
 import { biasedLayout, llamaDecoder, withBlocks } from "./llama.ts";
 

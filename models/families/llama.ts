@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { attentionBranch, type AttentionShape } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import { attentionBranch, type AttentionShape } from "../mixers/attention.ts";
 import { readRope, type RopeDialect } from "../rope.ts";
 import type { Branch } from "../sites.ts";
 import { ACTIVATION, type Family } from "./family.ts";

@@ -1,4 +1,5 @@
-import { mlpBranch, withEnding, withoutInputNorm } from "../branches.ts";
+import { withEnding, withoutInputNorm } from "../branches.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import type { Family } from "./family.ts";
 import { llamaDecoder, normedLayout, withBlocks } from "./llama.ts";
 

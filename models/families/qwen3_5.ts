@@ -1,7 +1,9 @@
 import { z } from "zod";
-import { deltaBranch, expertsBranch, mlpBranch, withEnding, withOutputGate } from "../branches.ts";
+import { expertsBranch, withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import { deltaBranch } from "../mixers/delta_net.ts";
+import { mlpBranch, withOutputGate } from "../mixers/product.ts";
 import type { Branch } from "../sites.ts";
 import { expertCounts, withExperts } from "./experts.ts";
 import type { Family } from "./family.ts";

@@ -1,6 +1,7 @@
 import { z } from "zod";
-import { expertsBranch, mlpBranch } from "../branches.ts";
+import { expertsBranch } from "../branches.ts";
 import { COUNT, parseConfig, SIZE } from "../config.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import { expertCounts, withExperts } from "./experts.ts";
 import type { Family } from "./family.ts";
 import { normedLayout, withBlocks } from "./llama.ts";

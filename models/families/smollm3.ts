@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { range } from "../../base/array.ts";
-import { mlpBranch } from "../branches.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import { COUNT, parseConfig } from "../config.ts";
 import type { Family } from "./family.ts";
 import { biasedLayout, llamaDecoder, withBlocks } from "./llama.ts";

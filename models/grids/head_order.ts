@@ -4,24 +4,14 @@
  */
 import { gatherRows, type NdArray, range } from "../../base/array.ts";
 import { type Decoder, linearTensor } from "../decoder.ts";
-import type { DeltaNet } from "../sites.ts";
+import { mixerKind } from "../mixers/registry.ts";
 import type { Scales } from "./grid.ts";
 
-/**
- * For each of llama.cpp's value heads, its index in transformers. There the value heads of one key head are neighbours,
- * whereas llama.cpp cycles through the key heads.
- */
-export function headOrder({ heads, keyHeads }: DeltaNet): number[] {
-  return range(heads).map((position) => {
-    const keyHead = position % keyHeads;
-    return keyHead * heads / keyHeads + Math.floor(position / keyHeads);
-  });
-}
-
-/** The `headOrder` of a weight's inputs if they are a delta net's output, and otherwise undefined. */
+/** The order that llama.cpp gives the heads of a weight's inputs, or undefined if it keeps that of transformers. */
 export function inputOrder(decoder: Decoder, tensor: string): number[] | undefined {
   const producer = linearTensor(decoder, tensor)?.site.producer;
-  return producer?.kind === "delta" ? headOrder(producer) : undefined;
+  if (!producer || producer.kind === "norm") return undefined;
+  return mixerKind(producer.kind).ggufHeadOrder?.(producer);
 }
 
 /** Cuts the indices below `length` into equal runs, one for each entry of `order`, and lists the runs in that order. */

@@ -1,6 +1,7 @@
 /** Where the rotations go in a model that cannot take them all into its weights. */
 import { canRotateStream, type Decoder, sitesByBlock } from "../decoder.ts";
-import { sitesProducedBy } from "../sites.ts";
+import { isRecurrent, mixerKind } from "../mixers/registry.ts";
+import { mixersIn, sitesProducedBy } from "../sites.ts";
 
 /** Which Hadamard transforms run at inference: R3 on queries and keys, and R4 on the input of the down layers. */
 export interface OnlineHadamards {
@@ -54,9 +55,9 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
     notes.push(`R2 does not fold past ${cause}, in ${withoutR2.length} of ${decoder.layers} blocks, so ${outcome}.`);
   }
 
-  if (sitesProducedBy("delta", sites).length > 0) {
+  for (const kind of new Set(mixersIn(sites).filter(isRecurrent).map(({ kind }) => kind))) {
     const outcome = online.r4 ? "R4 mixes its output at inference" : "its output is not mixed";
-    notes.push(`No R2 folds into a delta net, so ${outcome}.`);
+    notes.push(`No R2 folds into ${mixerKind(kind).noun}, so ${outcome}.`);
   }
   return notes;
 }

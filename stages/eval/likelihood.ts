@@ -10,7 +10,8 @@ import { embed } from "../../models/embedding.ts";
 import { loadBlock } from "../../models/load_block.ts";
 import type { Network } from "../../models/network.ts";
 import { loadPositions } from "../../models/positions.ts";
-import { sitesProducedBy } from "../../models/sites.ts";
+import { isRecurrent } from "../../models/mixers/registry.ts";
+import { mixersIn } from "../../models/sites.ts";
 import { passBytes } from "../../models/sizes.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { Batch, BATCH_LENGTH, packBatches, padded, type Sequence } from "./likelihood_batches.ts";
@@ -73,9 +74,9 @@ export async function logLikelihoods(
 }
 
 function batchesFor(decoder: Decoder, items: readonly (readonly Sequence[])[]): Batch[] {
-  // A delta net is recurrent, and has no mask that could keep the sequences of a batch apart.
-  const hasDeltaNet = sitesProducedBy("delta", sitesByBlock(decoder).flat()).length > 0;
-  if (hasDeltaNet) return items.flat().map((sequence) => new Batch([sequence]));
+  // A recurrent mixer has no mask that could keep the sequences of a batch apart.
+  const hasRecurrence = mixersIn(sitesByBlock(decoder).flat()).some(isRecurrent);
+  if (hasRecurrence) return items.flat().map((sequence) => new Batch([sequence]));
   return packBatches(items, decoder.rope?.long?.after);
 }
 

@@ -1,5 +1,6 @@
 import { type NdArray, range, stackRows } from "../../base/array.ts";
-import { type Attention, attentionIn, sharesKv, sitesProducedBy } from "../../models/sites.ts";
+import { sharesKv } from "../../models/mixers/attention.ts";
+import { type Attention, attentionIn, sitesProducedBy } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
 

@@ -2,10 +2,10 @@ import { type Matrix, type NdArray, range, stackRows, toF32, toF64 } from "../..
 import type { Random } from "../../base/random.ts";
 import { underPrefix } from "../../base/records.ts";
 import { addScaled, identity, multiplySync, scaleColumns } from "../../kernels/linalg/mod.ts";
-import { KEY_CENTRE } from "../../models/block.ts";
+import { KEY_CENTRE, sharesKv } from "../../models/mixers/attention.ts";
 import { applyHadamard, hadamardCore } from "../../models/rotations/hadamard.ts";
 import { denseRotation, randomHadamard } from "../../models/rotations/rotation.ts";
-import { type Attention, attentionIn, perTokenSites, r4Sites, sharesKv, type Site } from "../../models/sites.ts";
+import { type Attention, attentionIn, perTokenSites, r4Sites, type Site } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import type { OnlineHadamards } from "../../models/transforms/places.ts";
 import { hadamardTransform } from "../../models/transforms/rotation_transform.ts";

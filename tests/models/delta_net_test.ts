@@ -2,7 +2,7 @@ import { range } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { mapValues } from "../../base/records.ts";
 import { compute } from "../../kernels/transfer.ts";
-import { deltaRule } from "../../models/delta_net.ts";
+import { deltaRule } from "../../models/mixers/delta_net.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { assertClose } from "./support.ts";
 

@@ -3,10 +3,11 @@ import { join } from "node:path";
 import { range, sizeOf } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { writeSafetensors } from "../../formats/safetensors.ts";
-import { attentionBranch, mlpBranch } from "../../models/branches.ts";
 import { tensorSources } from "../../models/families/layout.ts";
 import { llamaDecoder, llamaLayout } from "../../models/families/llama.ts";
 import { FAMILIES } from "../../models/families/registry.ts";
+import { attentionBranch } from "../../models/mixers/attention.ts";
+import { mlpBranch } from "../../models/mixers/product.ts";
 import { copyOfTinyModel } from "../support/tiny_models.ts";
 
 const HIDDEN = 32;

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { canonicalJson } from "../../formats/json.ts";
+import { listForm, objectForm, wordForm } from "../../formats/stored_form.ts";
 import { describeConfig } from "../../models/families/registry.ts";
 import { lossesKey } from "../../stages/keys.ts";
 import { STORED_DECODER } from "../../stages/stored_decoder.ts";
-import { listForm, objectForm, wordForm } from "../../stages/stored_form.ts";
 import { projectFile } from "../support/cli.ts";
 
 Deno.test("the losses' key names any list of types but the released one, and has version 2 under a logit cap", () => {

@@ -2,7 +2,8 @@
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { roundTo } from "../../../formats/floats.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
-import { sitesProducedBy, withExpertSites } from "../../sites.ts";
+import { mixerKind } from "../../mixers/registry.ts";
+import { withExpertSites } from "../../sites.ts";
 import { typeOf } from "../allocation.ts";
 import { type BlockType, bytesIn } from "../block_type.ts";
 import { GGML_TYPES, ggmlType } from "../ggml.ts";
@@ -79,7 +80,10 @@ export function unquantizedGgufFormat<const Name extends "f16" | "bf16">(
 function blockedWidths(decoder: Decoder): number[] {
   const sites = sitesByBlock(decoder).flat();
   const widths = withExpertSites(sites).map(({ width }) => width);
-  widths.push(...sitesProducedBy("delta", sites).map(({ producer }) => producer.headSize));
+  for (const { producer, width } of sites) {
+    const headOrder = producer.kind === "norm" ? undefined : mixerKind(producer.kind).ggufHeadOrder?.(producer);
+    if (headOrder) widths.push(width / headOrder.length);
+  }
   if (decoder.layerInputs) widths.push(decoder.layerInputs.width);
   return widths;
 }

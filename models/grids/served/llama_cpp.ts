@@ -2,7 +2,8 @@
 import { range, sumOf } from "../../../base/array.ts";
 import { LAYER_INPUT } from "../../block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
-import { attentionIn, expertPrefix, expertsIn, expertSites, type Site, sitesProducedBy } from "../../sites.ts";
+import { mixerKind } from "../../mixers/registry.ts";
+import { expertPrefix, expertsIn, expertSites, mixersIn, type Site } from "../../sites.ts";
 import { type GgmlType, LARGE_BLOCK } from "../ggml/type.ts";
 import { Q6_K } from "../ggml/types/q6_k.ts";
 import { Q8_0 } from "../ggml/types/q8_0.ts";
@@ -183,8 +184,5 @@ function linearType(decoder: Decoder, typeRules: TypeRules, layer: number, kind?
  * The layer of a block that llama.cpp takes for `attn_v`, if there is one. In a delta net it is the fused q, k and v.
  */
 function valueLayerIn(sites: readonly Site[]): string | undefined {
-  const attention = attentionIn(sites)?.producer;
-  if (!attention) return sitesProducedBy("delta", sites).at(0)?.producer.qkv;
-  const hasValueLayer = attention.kvSourceLayer === undefined && attention.value !== attention.key;
-  return hasValueLayer ? attention.value : undefined;
+  return mixersIn(sites).flatMap((mixer) => mixerKind(mixer.kind).valueLayer?.(mixer) ?? []).at(0);
 }

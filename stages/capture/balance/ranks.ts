@@ -1,6 +1,7 @@
 /** Chooses the ranks of the online balance's low-rank terms, within a budget of multiplications for each token. */
 import { sumOf } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
+import { mixerKind } from "../../../models/mixers/registry.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { perTokenSites, type Site, sitesProducedBy, weightsIn } from "../../../models/sites.ts";
 import type { BalanceRecipe } from "../../recipe.ts";
@@ -12,10 +13,13 @@ import type { BalanceRecipe } from "../../recipe.ts";
 const MULTIPLICATION_BUDGET = 0.1;
 
 /**
- * A site's rank relative to the rank at the MLP's input, by what the site feeds. The input of q, k and v gets a third,
- * and the input of down gets five sixths. These shares were found by trials.
+ * A site's rank relative to the rank at the MLP's input, by what the site feeds. The input of a mixer of tokens, such
+ * as attention, gets a third, and the input of down gets five sixths. These shares were found by trials.
  */
-const RANK_SHARES = { attention: 1 / 3, delta: 1 / 3, product: 1, experts: 1, stream: 5 / 6 };
+function rankShare(feeds: Site["feeds"]): number {
+  if (feeds === "stream") return 5 / 6;
+  return feeds !== "experts" && mixerKind(feeds).mixesTokens ? 1 / 3 : 1;
+}
 
 /** Gives the rank of each site of a block that has a low-rank term, by the site's name. */
 export function ranksOf(decoder: Decoder, layer: number, balance: BalanceRecipe): Record<string, number> {
@@ -25,12 +29,12 @@ export function ranksOf(decoder: Decoder, layer: number, balance: BalanceRecipe)
   const ranks: Record<string, number> = {};
   for (const { name, width, feeds, producer } of perTokenSites(sitesOf(decoder, layer))) {
     const baseRank = producer.kind === "norm" ? afterNorms : elsewhere;
-    ranks[name] = Math.floor(Math.min(baseRank * RANK_SHARES[feeds], width / 2));
+    ranks[name] = Math.floor(Math.min(baseRank * rankShare(feeds), width / 2));
   }
   return ranks;
 }
 
-/** Gives the largest ranks within the budget, before `RANK_SHARES`, for the sites after a norm and for the others. */
+/** Gives the largest ranks within the budget, before `rankShare`, for the sites after a norm and for the others. */
 function largestBaseRanks(
   decoder: Decoder,
   layer: number,
@@ -55,7 +59,7 @@ function largestBaseRanks(
 
 /** Counts the multiplications that one more unit of base rank costs. A low-rank term reads and writes each channel. */
 function costPerBaseRank(sites: readonly Site[]): number {
-  return sumOf(sites, ({ width, feeds }) => width * (2 * RANK_SHARES[feeds]));
+  return sumOf(sites, ({ width, feeds }) => width * (2 * rankShare(feeds)));
 }
 
 /** Counts the multiplications of a block's online transforms that do not depend on the ranks. */

@@ -1,8 +1,9 @@
 /** Where llama.cpp keeps a tensor's numbers in another order or form than transformers. */
 import { gatherRows, type NdArray, range } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
-import { headOrder, runsIn } from "../../../models/grids/head_order.ts";
-import { type DeltaNet, sitesProducedBy } from "../../../models/sites.ts";
+import { runsIn } from "../../../models/grids/head_order.ts";
+import { type DeltaNet, headOrder } from "../../../models/mixers/delta_net.ts";
+import { sitesProducedBy } from "../../../models/sites.ts";
 import { type Architecture, queryFactor } from "./architecture.ts";
 
 /** Moves the numbers of a whole tensor, or its codes, scales or blocks, which have a row for each of its rows. */

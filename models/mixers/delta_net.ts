@@ -1,14 +1,80 @@
 /**
- * The forward pass of a gated delta net, the linear attention of Qwen3.5. Each head has a state matrix S. A token with
- * query q, key k, value v, write strength β and decay α updates it to α S + k β (v − α Sᵀk)ᵀ, and then outputs Sᵀq.
+ * A gated delta net, the linear attention of Qwen3.5. Each head has a state matrix S. A token with query q, key k,
+ * value v, write strength β and decay α updates it to α S + k β (v − α Sᵀk)ᵀ, and then outputs Sᵀq.
  */
-import { range } from "../base/array.ts";
-import { underPrefix } from "../base/records.ts";
-import { counting, padded } from "../kernels/gradients_shapes.ts";
-import type { Graph, Node, Operand } from "../kernels/graph.ts";
-import type { Block, RecurrentState } from "./block.ts";
-import { bareNorm } from "./norm.ts";
-import type { DeltaNet } from "./sites.ts";
+import { range } from "../../base/array.ts";
+import { underPrefix } from "../../base/records.ts";
+import { objectForm, wordForm } from "../../formats/stored_form.ts";
+import { counting, padded } from "../../kernels/gradients_shapes.ts";
+import type { Graph, Node, Operand } from "../../kernels/graph.ts";
+import { type BranchOf, normOutput } from "./branch.ts";
+import { causalConvolution, sequencesIn } from "./convolution.ts";
+import type { MixerContext, MixerKind, MixerResult } from "./mixer.ts";
+import { activate, type Activation, ACTIVATION_FORM } from "./product.ts";
+
+/**
+ * Linear attention by the gated delta rule, which a block may have in the place of `Attention`. It has these tensors:
+ * - `NAME.taps` `[channels, 1, kernel size]` is the convolution kernel;
+ * - `NAME.logRate` and `NAME.stepBias` `[heads]` are transformers' `A_log` and `dt_bias`;
+ * - `NAME.gain` `[headSize]` is the gain of the norm on each head's output.
+ */
+export interface DeltaNet {
+  readonly kind: "delta";
+  readonly name: string;
+  /** The name of the fused layer that outputs the queries, keys and values side by side. */
+  readonly qkv: string;
+  /** The name of the layer that outputs the gate on the result. */
+  readonly gate: string;
+  /** The name of the layer that outputs each head's write strength β, before its sigmoid. */
+  readonly strength: string;
+  /** The name of the layer that outputs each head's time step, which sets how fast its state decays. */
+  readonly step: string;
+  /** `keyHeads` and `keySize` describe the queries and keys, and `heads` and `headSize` the values. */
+  readonly keyHeads: number;
+  readonly keySize: number;
+  readonly heads: number;
+  readonly headSize: number;
+  /** The size of the convolution kernel. */
+  readonly kernelSize: number;
+  /** The activation function after the convolution. */
+  readonly activation: Activation;
+}
+
+const FORM = objectForm<DeltaNet>({
+  kind: ["kind", wordForm({ delta: "delta" })],
+  name: "name",
+  qkv: "joined",
+  gate: "gate",
+  strength: "strength",
+  step: "step",
+  keyHeads: "keyHeads",
+  keySize: "keySize",
+  heads: "heads",
+  headSize: "headSize",
+  kernelSize: "taps",
+  activation: ["activation", ACTIVATION_FORM],
+});
+
+export const DELTA_NET: MixerKind<DeltaNet, "linear attention"> = {
+  noun: "a delta net",
+  mixesTokens: true,
+  form: FORM,
+  run,
+  tensors: ({ name, keyHeads, keySize, heads, headSize, kernelSize }) => ({
+    others: {
+      [`${name}.taps`]: [2 * keyHeads * keySize + heads * headSize, 1, kernelSize],
+      [`${name}.stepBias`]: [heads],
+      [`${name}.logRate`]: [heads],
+      [`${name}.gain`]: [headSize],
+    },
+  }),
+  unusualParts: () => ["linear attention"],
+  stateFloats: ({ keySize, kernelSize, heads, headSize }) => (keySize + 3 * kernelSize) * heads * headSize,
+  // The chunked rule holds many copies of the heads.
+  temporaryFloats: ({ heads, headSize }) => 16 * heads * headSize,
+  valueLayer: ({ qkv }) => qkv,
+  ggufHeadOrder: headOrder,
+};
 
 /** The number of tokens whose updates are solved for together. `unitLowerSolver` needs a power of two. */
 const CHUNK_SIZE = 64;
@@ -16,31 +82,61 @@ const CHUNK_SIZE = 64;
 /** The epsilon of the L2 normalization of queries and keys, as in transformers. It is added to the squared length. */
 const L2_EPSILON = 1e-6;
 
-/**
- * Runs a delta net up to its output projection. `project` returns the output of one of its input projections. The
- * result has the `output` `[tokens, heads · headSize]`, and the state after these tokens as `recurrentState`.
- */
-export function runDeltaNet(
-  graph: Graph,
-  net: DeltaNet,
-  project: (linear: string) => Operand,
-  { decoder, weights, recurrentState, separateSequences }: Block,
-): { output: Operand; recurrentState: RecurrentState } {
-  const { keyHeads, keySize, heads, headSize } = net;
-  const { taps: kernel, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
-  const projected = project(net.qkv);
-  const [rows, channels] = projected.shape;
-  const tokens = separateSequences ? 1 : rows;
-  const sequences = separateSequences ? rows : 1;
+/** Describes a gated delta net. Its sites are `deltaIn` and `deltaOut`. */
+export function deltaBranch(
+  hidden: number,
+  shape: Pick<DeltaNet, "keyHeads" | "keySize" | "heads" | "headSize" | "kernelSize" | "activation">,
+): BranchOf<DeltaNet> {
+  const joined = "deltaQkv";
+  const gate = "deltaGate";
+  const strength = "deltaStrength";
+  const step = "deltaStep";
+  const width = shape.heads * shape.headSize;
+  const qkvWidth = 2 * shape.keyHeads * shape.keySize + width;
+  return {
+    sites: [
+      {
+        name: "deltaIn",
+        ...normOutput("attentionNorm", hidden),
+        linears: [{ name: joined, outputs: qkvWidth }, { name: gate, outputs: width }],
+        unquantized: [strength, step].map((name) => ({ name, outputs: shape.heads })),
+        feeds: "delta",
+      },
+      {
+        name: "deltaOut",
+        width,
+        producer: { kind: "delta", name: "delta", qkv: joined, gate, strength, step, ...shape },
+        linears: [{ name: "deltaOut", outputs: hidden }],
+        feeds: "stream",
+        folds: null,
+      },
+    ],
+  };
+}
 
-  // The causal convolution also reads the inputs of a few earlier tokens, which are zeros at the start of a sequence.
-  const history = net.kernelSize - 1;
-  const newInputs = graph.reshape(projected, [tokens, sequences, channels]);
-  const inputs = recurrentState
-    ? graph.concat([recurrentState.inputs, newInputs], 0)
-    : padded(graph, newInputs, 0, history, history + tokens);
-  const convolved = depthwiseConvolution(graph, inputs, kernel, net.kernelSize);
-  const qkv = graph.unary(net.activation, graph.reshape(convolved, projected.shape));
+/**
+ * For each of llama.cpp's value heads, its index in transformers. There the value heads of one key head are neighbours,
+ * whereas llama.cpp cycles through the key heads.
+ */
+export function headOrder({ heads, keyHeads }: DeltaNet): number[] {
+  return range(heads).map((position) => {
+    const keyHead = position % keyHeads;
+    return keyHead * heads / keyHeads + Math.floor(position / keyHeads);
+  });
+}
+
+/**
+ * Computes the input `[tokens, heads · headSize]` of the output projection. The state has the convolution's last
+ * inputs, and the heads' `matrices` `[sequences · heads, keySize, headSize]`.
+ */
+function run(graph: Graph, net: DeltaNet, context: MixerContext): MixerResult {
+  const { keyHeads, keySize, heads, headSize } = net;
+  const { project, weights, recurrentState } = context;
+  const { taps: kernel, logRate, stepBias, gain } = underPrefix(`${net.name}.`, weights);
+  const { output: convolved, lastInputs } = causalConvolution(graph, project(net.qkv), { kernel }, context);
+  const qkv = activate(graph, net.activation, convolved);
+  const [rows, channels] = qkv.shape;
+  const { tokens, sequences } = sequencesIn(rows, context);
 
   // An RMS norm gives a head the length √keySize. Keys are then scaled to length 1, and queries to 1 / √keySize.
   const keyWidth = keyHeads * keySize;
@@ -63,26 +159,10 @@ export function runDeltaNet(
     strength: byHead(graph.unary("sigmoid", project(net.strength))),
     logDecay: byHead(logDecay),
   };
-  const { output, state } = deltaRule(graph, ruleInputs, recurrentState?.state);
-  const normed = graph.reshape(graph.mul(bareNorm(graph, decoder, output), gain), [-1, heads * headSize]);
+  const { output, state } = deltaRule(graph, ruleInputs, recurrentState?.matrices);
+  const normed = graph.reshape(graph.mul(context.bareNorm(output), gain), [-1, heads * headSize]);
   const gated = graph.mul(normed, graph.unary("silu", project(net.gate)));
-  const lastInputs = graph.slice(inputs, 0, tokens, tokens + history);
-  return { output: gated, recurrentState: { inputs: lastInputs, state } };
-}
-
-/**
- * Convolves each channel of `inputs` `[tokens + kernelSize − 1, sequences, channels]` along the tokens with its row of
- * `kernel` `[channels, 1, kernelSize]`.
- */
-function depthwiseConvolution(graph: Graph, inputs: Operand, kernel: Operand, kernelSize: number): Node {
-  const [length, , channels] = inputs.shape;
-  const tokens = length - kernelSize + 1;
-  const kernelByOffset = graph.transpose(graph.reshape(kernel, [channels, kernelSize]));
-  const terms = range(kernelSize).map((offset) => {
-    const shifted = graph.slice(inputs, 0, offset, offset + tokens);
-    return graph.mul(shifted, graph.slice(kernelByOffset, 0, offset, offset + 1));
-  });
-  return terms.reduce((a, b) => graph.add(a, b));
+  return { output: gated, recurrentState: { lastInputs, matrices: state } };
 }
 
 /** Computes ln(1 + eˣ) as max(x, 0) + ln(1 + e^−|x|), which cannot overflow. */

@@ -2,7 +2,7 @@
  * Translates a value to and from the JSON that a store holds of it. Stored names are part of keys and of hashed files,
  * so they can never change. A `StoredForm` spells them out, which leaves the names in the code free to change.
  */
-import type { Json } from "../formats/json.ts";
+import type { Json } from "./json.ts";
 
 /** How values of one type are stored. */
 export interface StoredForm<Value> {
