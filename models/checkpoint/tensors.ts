@@ -2,7 +2,13 @@ import { sizeOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import type { FloatType } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
-import { type Layout, type TensorSource, tensorSources, withStackedExperts } from "../families/layout.ts";
+import {
+  type Layout,
+  type TensorSource,
+  tensorSources,
+  withStackedExperts,
+  withUnstackedExperts,
+} from "../families/layout.ts";
 import { mlxLayout, mlxShape } from "../families/mlx_layout.ts";
 import { checkpointNames, isAdapterTensor, liesIn, listNames, withNestedPrefix, withoutPrefix } from "./names.ts";
 import { refuseCodes } from "./quantized/decode.ts";
@@ -89,7 +95,9 @@ export async function matchTensors(
   const layout = savedByMlx ? mlxLayout(decoder.family, familyLayout) : adjustLayout(familyLayout, storedNames);
   checkLayerCount(model, { decoder, layout }, storedNames);
   const index = checkpointNames(storedNames, layout, model);
-  const sources = tensorSources(decoder, layout);
+  // An export in a plain format must have stacks again, so the layout that is returned stays the family's.
+  const hasSeparateExperts = storedNames.some((name) => /\.experts\.\d+\./.test(name));
+  const sources = tensorSources(decoder, hasSeparateExperts ? withUnstackedExperts(layout) : layout);
   for (const [name, source] of sources) {
     const storedName = index.get(withoutPrefix(source.name, layout)) ?? source.name;
     const storedShape = savedByMlx ? mlxShape(name, source.storedShape) : source.storedShape;

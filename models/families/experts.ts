@@ -9,6 +9,9 @@ const COUNTS = z.object({
   num_experts_per_tok: COUNT.optional(),
 });
 
+/** The usual names of an expert's layers. */
+const PROJECTIONS = { gate: "gate_proj", up: "up_proj", down: "down_proj" };
+
 /** Reads the number of experts, which has two spellings, and the number that each token is routed to. */
 export function expertCounts(raw: Config, defaults: { count: number; active: number }): typeof defaults {
   const config = parseConfig(COUNTS, raw);
@@ -26,17 +29,18 @@ export function stackedExperts(module: string): LinearModule[] {
   ];
 }
 
+/** The modules of each expert within a block's `module`, given the names of its gate, up and down projections. */
+export function separateExperts(module: string, { gate, up, down } = PROJECTIONS): LinearModule[] {
+  return Object.entries({ expertGate: gate, expertUp: up, expertDown: down })
+    .map(([linear, name]) => ({ name: `${module}.*.${name}`, holds: [linear], bias: false }));
+}
+
 /**
  * Adds a router and experts, which lie in the block's `module`, to a layout. The last argument has the names of each
  * expert's gate, up and down projections. A checkpoint that stacks its experts has them in `mlp` whatever the family.
  */
-export function withExperts(
-  layout: Layout,
-  module = "mlp",
-  { gate, up, down } = { gate: "gate_proj", up: "up_proj", down: "down_proj" },
-): Layout {
-  const expertModules = Object.entries({ expertGate: gate, expertUp: up, expertDown: down })
-    .map(([linear, name]) => ({ name: `${module}.experts.*.${name}`, holds: [linear], bias: false }));
+export function withExperts(layout: Layout, module = "mlp", projections = PROJECTIONS): Layout {
+  const expertModules = separateExperts(`${module}.experts`, projections);
   const routerIn = (module: string): LinearModule => ({ name: `${module}.gate`, holds: ["router"], bias: false });
   return {
     ...layout,

@@ -6,7 +6,7 @@ import type { Decoder } from "../decoder.ts";
 import type { AttentionShape } from "../mixers/attention.ts";
 import { mlpBranch } from "../mixers/product.ts";
 import type { Branch, Ending } from "../sites.ts";
-import { expertCounts, stackedExperts } from "./experts.ts";
+import { expertCounts, separateExperts, stackedExperts } from "./experts.ts";
 import type { Family } from "./family.ts";
 import { GEMMA_NORMS, gemmaDecoder, ROPE_BY_TYPE, withRopes } from "./gemma3.ts";
 import type { Layout } from "./layout.ts";
@@ -132,6 +132,7 @@ function layoutOf(config: Config, sharedKvLayers: readonly number[]): Layout {
       ...Object.entries(unquantized).map(([linear, name]) => ({ name, holds: [linear], bias: false })),
       ...stackedExperts("experts"),
     ],
+    unstacked: separateExperts("experts"),
     others: { streamScale: "layer_scalar", "router.gain": "router.scale", "router.scales": "router.per_expert_scale" },
     layerInputs: {
       table: "embed_tokens_per_layer",

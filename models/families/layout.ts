@@ -41,6 +41,11 @@ export interface Layout {
   readonly linears: readonly LinearModule[];
   /** The modules that take precedence over `linears` in a checkpoint that stores its experts stacked. */
   readonly stacked?: readonly LinearModule[];
+  /**
+   * A module for each expert, in a family whose `linears` have only stacks. transformers does not know these names.
+   * Quantized checkpoints for vLLM have them, since a stack cannot be packed.
+   */
+  readonly unstacked?: readonly LinearModule[];
   /** The stored name of each tensor in `BlockTensors.others`. */
   readonly others?: Readonly<Record<string, string>>;
   /** A constant that is added to a norm's stored weight to give its gain. It is 1 in Gemma 3 and Qwen3.5. */
@@ -86,6 +91,12 @@ export function wholeTensor(name: string, shape: readonly number[]): TensorSourc
 /** Returns the layout for a checkpoint that stores its experts stacked. */
 export function withStackedExperts(layout: Layout): Layout {
   return { ...layout, linears: [...layout.stacked ?? [], ...layout.linears] };
+}
+
+/** Returns the layout for a checkpoint that stores its experts under the `unstacked` names. */
+export function withUnstackedExperts(layout: Layout): Layout {
+  if (!layout.unstacked) return layout;
+  return { ...layout, linears: [...layout.linears.filter(({ stacked }) => !stacked), ...layout.unstacked] };
 }
 
 /** The module that holds a layer. */

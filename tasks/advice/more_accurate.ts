@@ -4,7 +4,9 @@ import { parseBits } from "../../formats/bits.ts";
 import { bitsPerWeightOf } from "../../models/bits_per_weight.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { SERVED_FORMATS, servedFormat } from "../../models/grids/served.ts";
-import type { ServedFormat } from "../../models/grids/served/format.ts";
+import type { CompressedTensorsSettings } from "../../models/grids/served/compressed_tensors.ts";
+import { type ServedFormat, writerSettings } from "../../models/grids/served/format.ts";
+import { unusualParts } from "../../models/parts.ts";
 import { footprintOf } from "../../stages/footprint.ts";
 import { bytesOf } from "../../workflow/sizes.ts";
 import { changesToPreset, METHOD_OPTIONS, mostAccurateFirst, SIZE_OPTIONS } from "../export/preset_changes.ts";
@@ -77,7 +79,10 @@ function isWider(other: ServedFormat, format: ServedFormat): boolean {
   return weightBits(other) > weightBits(format) && weightBits(other) <= AMPLE_BITS;
 }
 
-/** The changes to another served format. Activations and a KV cache that the run leaves alone stay unquantized. */
+/**
+ * The changes to another served format. Activations and a KV cache that the run leaves alone stay unquantized, unless
+ * vLLM would then reject the model's experts.
+ */
 async function toFormat(
   given: Partial<Options>,
   options: Options,
@@ -85,7 +90,9 @@ async function toFormat(
   { decoder }: Trials,
 ): Promise<Partial<Options>> {
   const { activations, kv } = parseBits(options.bits);
-  const activationBits = activations && (parseBits(format.bits).activations ?? activations);
+  const floats = writerSettings<CompressedTensorsSettings>(format, "compressed-tensors")?.floats;
+  const needsActivations = floats?.expertsNeedActivations && unusualParts(decoder).includes("experts");
+  const activationBits = (activations || needsActivations) && (parseBits(format.bits).activations ?? activations);
   const bits = `w${weightBits(format)}${activationBits ? `a${activationBits}` : ""}${kv ? `kv${kv}` : ""}`;
   const target = { preset: format.name, ...(bits !== format.bits && { bits }) };
   return await changesToPreset(given, target, [...SIZE_OPTIONS, "optionsVersion"], decoder);

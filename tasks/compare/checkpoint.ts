@@ -7,7 +7,7 @@ import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { type Checkpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import type { ModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Decoder, Model } from "../../models/decoder.ts";
-import { tensorSources } from "../../models/families/layout.ts";
+import { tensorSources, withUnstackedExperts } from "../../models/families/layout.ts";
 import { SERVED_FORMATS } from "../../models/grids/served.ts";
 import type { CompressedTensorsSettings } from "../../models/grids/served/compressed_tensors.ts";
 import { writerSettings } from "../../models/grids/served/format.ts";
@@ -86,7 +86,9 @@ async function openCheckpointNetwork(files: ModelFiles, scheme: Scheme): Promise
 
 /** Reads the global scale of each layer's input, under the name by which the forward pass takes it. */
 async function readInputScales({ files, decoder, layout }: Checkpoint): Promise<Map<string, NdArray>> {
-  const weights = [...tensorSources(decoder, layout)].filter(([name]) => name.endsWith(".weight"));
+  const weights = [...tensorSources(decoder, withUnstackedExperts(layout))].filter(([name]) =>
+    name.endsWith(".weight")
+  );
   const scales = new Map<string, NdArray>();
   for (const path of files) {
     using file = await SafetensorsFile.open(path);

@@ -47,6 +47,8 @@ export interface Written {
   readonly config: Config;
   /** The programs that load the files. */
   readonly consumers: readonly string[];
+  /** For each of them, how far such files have been tested in it. Without this, testing.ts says so for the format. */
+  readonly testing?: readonly string[];
   /** A few lines that load them, for the model card. */
   readonly usage: { readonly language: string; readonly lines: readonly string[] };
   /** Sentences for the card and the terminal. They hold no text of the user's. */
@@ -139,14 +141,16 @@ export function onlineObstacles({ run }: PlannedRun, { runsR4 = false } = {}): O
 /** An obstacle if the run quantizes the KV cache, or activations where the consumer does not. */
 export function quantizerObstacles(planned: PlannedRun, { quantizesActivations = false } = {}): Obstacle[] {
   const { run } = planned;
-  const { activations, kv } = parseBits(run.options.bits);
+  const { weights, activations, kv } = parseBits(run.options.bits);
   const unsupported: string[] = [];
   if (activations && !quantizesActivations) unsupported.push("activations");
   if (kv) unsupported.push("the KV cache");
   if (unsupported.length === 0) return [];
+  // A served format's activations are those that its consumers quantize, and some of them insist on that.
+  const keepsActivations = activations && quantizesActivations && servedWeightsOf(planned);
   return [{
     cause: `Its consumers do not quantize ${unsupported.join(" or ")} as --bits ${run.options.bits} does`,
-    fix: weightsOnly(planned),
+    fix: keepsActivations ? { bits: `w${weights}a${activations}` } : weightsOnly(planned),
   }];
 }
 

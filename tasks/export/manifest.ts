@@ -54,6 +54,8 @@ const MODEL = z.object({
   /** The flags that make it again. */
   flags: z.record(z.string(), z.unknown()),
   consumers: z.array(z.string()),
+  /** For each consumer, how far such files have been tested in it. Earlier releases did not record this. */
+  testing: z.array(z.string()).optional(),
   usage: z.object({ language: z.string(), lines: z.array(z.string()) }).optional(),
   notes: z.array(z.string()),
   ...RUN.shape,

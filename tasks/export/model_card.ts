@@ -14,9 +14,13 @@ const FOLDER = /(?<![\w./-])FOLDER(?=[/"'\s]|$)/g;
 /** The number of digits by which the hub shows a commit. */
 const SHORT_COMMIT = 7;
 
+const TESTING_INTRODUCTION =
+  "The scores above are thinquant's own. Its tests have given other programs small models, " +
+  "and not these very files.";
+
 /** Gives the card of a folder that holds these models, as Markdown. */
 export function modelCard(subject: CardSubject, models: readonly ExportedModel[]): string {
-  const notes = notesOn(models).map((note) => `- ${escapeMarkdown(note)}`);
+  const testing = notesOn(models.map(({ name, testing = [] }) => ({ name, notes: testing })));
   const paragraphs = [
     frontMatter(subject, models),
     `# ${escapeMarkdown(titleOf(subject, models))}`,
@@ -24,7 +28,8 @@ export function modelCard(subject: CardSubject, models: readonly ExportedModel[]
     "## Sizes and scores",
     ...scoreParagraphs(models),
     ...section("How to run it", usageParagraphs(subject, models)),
-    ...section("Notes", notes.length > 0 ? [notes.join("\n")] : []),
+    ...section("Notes", bulletList(notesOn(models))),
+    ...section("What has been tested", testing.length > 0 ? [TESTING_INTRODUCTION, ...bulletList(testing)] : []),
     "## How it was made",
     ...repeatParagraphs(subject, models),
   ];
@@ -34,6 +39,11 @@ export function modelCard(subject: CardSubject, models: readonly ExportedModel[]
 /** A section without paragraphs has no heading either. */
 function section(heading: string, paragraphs: readonly string[]): string[] {
   return paragraphs.length > 0 ? [`## ${heading}`, ...paragraphs] : [];
+}
+
+/** Gives one paragraph with a bullet for each item, or none if there is no item. */
+function bulletList(items: readonly string[]): string[] {
+  return items.length > 0 ? [items.map((item) => `- ${escapeMarkdown(item)}`).join("\n")] : [];
 }
 
 /** The repository's name, or else one of the usual form, such as gpt2-GGUF. */

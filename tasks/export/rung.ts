@@ -35,6 +35,7 @@ import { type NewModel, placementOf } from "./placement.ts";
 import { type Flags, shortFlags } from "./repeat_command.ts";
 import type { RungRequest } from "./request.ts";
 import { readSourceCard } from "./source_card.ts";
+import { testingOf } from "./testing.ts";
 import { type ExportFormat, WRITERS } from "./writers.ts";
 
 /** What the rungs of a ladder have in common. */
@@ -143,11 +144,12 @@ export async function exportRung(
       ...scoresOf(result),
     };
     const consumers = [...written.consumers];
+    const testing = testingOf(written, checkpoint.decoder.family);
     const notes = [...written.notes];
     const usage = { ...written.usage, lines: [...written.usage.lines] };
     const added = await addModel({
       planned: rung.model,
-      record: { name, ...size, flags: rung.flags, consumers, usage, notes, ...runRecord },
+      record: { name, ...size, flags: rung.flags, consumers, testing, usage, notes, ...runRecord },
       files,
       run: areFromFirstReleases(options) ? { ...runRecord, options: options as Options } : runRecord,
     }, { out, contents: await readContents(out, prepared), staging, subject: subjectOf(prepared), reporter });

@@ -27,10 +27,17 @@ export interface FloatStorage {
   readonly activationArguments: object;
   /** A scale is stored as E4M3 times the global scale, as a byte that holds its exponent, or in the model's type. */
   readonly scaleType: "e4m3" | "e8m0" | "model";
-  /** Why the consumers cannot load experts in this format, if they cannot. */
-  readonly expertRefusal?: string;
+  /** Whether vLLM takes experts in this format only if their inputs are in it too. */
+  readonly expertsNeedActivations?: true;
+  /** The compute capability of the oldest NVIDIA GPUs on which vLLM serves the weights alone, and the activations too. */
+  readonly capabilities: { readonly weightsOnly: string; readonly withActivations: string };
   /** A sentence for the model card of an export that leaves the activations unquantized. */
   readonly weightOnlyNote?: string;
+}
+
+/** Whether each layer has a global scale, which takes the scales of its groups into the range of their type. */
+export function hasGlobalScale({ scaleType }: FloatStorage): boolean {
+  return scaleType === "e4m3";
 }
 
 /** A float format for both weights and activations. */

@@ -1,68 +1,61 @@
-/** Which checkpoints with packed integer weights (`pack-quantized`) each program can run. */
+/** Says which of the two programs run a checkpoint, and how. */
+import type { FloatType } from "../../../models/decoder.ts";
+import type { Obstacle, PlannedRun, Written } from "../format.ts";
+import { transformersUsage } from "../hf.ts";
+import type { Consumer } from "./consumer.ts";
+import type { Needs } from "./needs.ts";
+import { TRANSFORMERS } from "./transformers.ts";
+import { serveCommand, VLLM } from "./vllm.ts";
 
-/** The features that a checkpoint uses. */
-export interface Needs {
-  readonly bits: number;
-  readonly zeroPoints: boolean;
-  /** The group sizes of its layers; null stands for a whole row. */
-  readonly groups: readonly (number | null)[];
-  readonly activations: boolean;
-  readonly r4: boolean;
+function runs(consumer: Consumer, needs: Needs): boolean {
+  return consumer.missingFeatures(needs).length === 0;
 }
 
-/** The weights that one of a program's matrix kernels takes. */
-interface Kernel {
-  readonly bits: readonly number[];
-  readonly bitsWithZeroPoints: readonly number[];
-  /** The group sizes that it takes. If this is absent, it takes all. */
-  readonly groups?: readonly (number | null)[];
+/** The obstacles to a checkpoint that neither program could run. */
+export function consumerObstacles(needs: Needs): Obstacle[] {
+  if (runs(TRANSFORMERS, needs)) return [];
+  const fixes = TRANSFORMERS.missingFeatures(needs).map(({ fix }) => fix);
+  const fixForTransformers = fixes.every((fix) => fix) ? Object.assign({}, ...fixes) : undefined;
+  return VLLM.missingFeatures(needs).map(({ name, fix }) => ({
+    cause: `Only vLLM runs ${listMissing(TRANSFORMERS, needs)}, and it has no kernel for ${name}`,
+    fix: fixForTransformers ?? fix,
+  }));
 }
-
-/** A program that loads the format. */
-export interface Consumer {
-  readonly name: string;
-  readonly kernels: readonly Kernel[];
-  /** Whether it quantizes activations asymmetrically, as eval does. */
-  readonly activations: boolean;
-  readonly r4: boolean;
-}
-
-const ALL_BITS = [2, 3, 4, 5, 6, 7, 8];
-
-export const TRANSFORMERS: Consumer = {
-  name: "transformers with compressed-tensors",
-  kernels: [{ bits: ALL_BITS, bitsWithZeroPoints: ALL_BITS }],
-  activations: true,
-  r4: false,
-};
 
 /**
- * vLLM 0.33. Only those kernels count that need no further package, and that run in both 16-bit types on any NVIDIA GPU
- * from Turing on.
+ * The value of the key `requires` in each group of the config, if the checkpoint is for vLLM alone. transformers would
+ * skip what it lacks and compute nonsense, but it stops at a key that it does not know. vLLM reads only those it needs.
  */
-export const VLLM: Consumer = {
-  name: "vLLM",
-  kernels: [
-    // Marlin
-    { bits: [4, 8], bitsWithZeroPoints: [4], groups: [32, 64, 128, null] },
-    // Triton
-    { bits: [4], bitsWithZeroPoints: [4], groups: [32, 64, 128, 256, null] },
-  ],
-  activations: false,
-  r4: true,
-};
+export function requirementOf(needs: Needs): string | undefined {
+  return runs(TRANSFORMERS, needs) ? undefined : `vLLM: transformers does not run ${listMissing(TRANSFORMERS, needs)}`;
+}
 
-/** Names each feature of a checkpoint that the program lacks. The list is empty if it can run the checkpoint. */
-export function missingFeatures(consumer: Consumer, { bits, zeroPoints, groups, activations, r4 }: Needs): string[] {
-  const kernels = consumer.kernels.filter((kernel) =>
-    (zeroPoints ? kernel.bitsWithZeroPoints : kernel.bits).includes(bits)
-  );
-  const missingGroups = groups.filter((size) => !kernels.some((kernel) => kernel.groups?.includes(size) ?? true));
-  const weights = `${bits}-bit weights${zeroPoints ? " with zero points" : ""}`;
-  const missing: string[] = [];
-  if (kernels.length === 0) missing.push(weights);
-  else if (missingGroups.length > 0) missing.push(`${weights} in groups of ${missingGroups.join(" or ")}`);
-  if (activations && !consumer.activations) missing.push("asymmetric activations");
-  if (r4 && !consumer.r4) missing.push("R4");
-  return missing;
+/** What the card says of a checkpoint's consumers. `servedType` is the type that vLLM must be told, if any. */
+export function describeConsumers(planned: PlannedRun, needs: Needs, servedType?: FloatType): Omit<Written, "config"> {
+  const consumers = [TRANSFORMERS, VLLM].filter((consumer) => runs(consumer, needs));
+  const modelType = String(planned.checkpoint.config.model_type);
+  return {
+    consumers: consumers.map(({ name }) => name),
+    testing: consumers.map((consumer) => consumer.testing(needs, modelType)),
+    usage: usageOf(planned, needs, serveCommand(needs, servedType)),
+    notes: [...exclusionNotes(needs), ...consumers.flatMap((consumer) => consumer.notes(needs))],
+  };
+}
+
+function usageOf(planned: PlannedRun, needs: Needs, serve: string): Written["usage"] {
+  if (!runs(TRANSFORMERS, needs)) return { language: "sh", lines: [serve] };
+  return runs(VLLM, needs) ? transformersUsage(planned, `# or: ${serve}`) : transformersUsage(planned);
+}
+
+function exclusionNotes(needs: Needs): string[] {
+  if (!runs(VLLM, needs)) {
+    return [`Only transformers runs this model: vLLM has no kernel for ${listMissing(VLLM, needs)}.`];
+  }
+  if (runs(TRANSFORMERS, needs)) return [];
+  const missing = listMissing(TRANSFORMERS, needs);
+  return [`Only vLLM runs this model. transformers does not run ${missing}, so the config makes it refuse the model.`];
+}
+
+function listMissing(consumer: Consumer, needs: Needs): string {
+  return consumer.missingFeatures(needs).map(({ name }) => name).join(" or ");
 }

@@ -3,7 +3,7 @@ import { type NdArray, range, type TypedArray } from "../../../base/array.ts";
 import { E4M3, listLevels } from "../../../kernels/levels.ts";
 import type { FloatType } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
-import type { FloatStorage } from "../../../models/grids/served/compressed_tensors.ts";
+import { type FloatStorage, hasGlobalScale } from "../../../models/grids/served/compressed_tensors.ts";
 import {
   asCheckpointModel,
   type CheckpointModel,
@@ -12,12 +12,12 @@ import {
   storedTensors,
 } from "../checkpoint_model.ts";
 import { type PlannedRun, servedWeightsOf, type Writer } from "../format.ts";
-import { transformersUsage } from "../hf.ts";
 import { joinTransposed } from "../integer_rows.ts";
 import { type Entry, floatEntry, FLOATS } from "../weight_files.ts";
 import { writeCheckpoint } from "../write_checkpoint.ts";
-import { TRANSFORMERS, VLLM } from "./consumers.ts";
-import { ignoredModules } from "./modules.ts";
+import { quantizationConfig } from "./config.ts";
+import { describeConsumers } from "./consumers.ts";
+import type { Needs } from "./needs.ts";
 
 /** The bits of each E4M3 number that is not negative. They count those numbers in rising order. */
 const E4M3_BYTES = new Map(listLevels(E4M3).filter((level) => level >= 0).map((level, byte) => [level, byte]));
@@ -35,11 +35,10 @@ interface LayerFormat {
 }
 
 /** Gives the writer of a model whose weights are in a float format, and perhaps its activations too. */
-export function floatWriter(planned: PlannedRun, layout: Layout, storage: FloatStorage): Writer {
-  const { checkpoint, run } = planned;
-  const { dtype } = checkpoint;
+export function floatWriter(planned: PlannedRun, layout: Layout, needs: Needs, storage: FloatStorage): Writer {
+  const { dtype } = planned.checkpoint;
   const { format } = servedWeightsOf(planned)!;
-  const quantizesActivations = run.recipe.scheme.floats !== undefined;
+  const quantizesActivations = needs.activations !== undefined;
   const hasInputScale = quantizesActivations && format.activations?.inputScaleFor !== undefined;
   const layerFormat = { storage, codeBits: format.grid!.bits, hasInputScale, dtype };
   return async (folder, finished) => {
@@ -52,33 +51,23 @@ export function floatWriter(planned: PlannedRun, layout: Layout, storage: FloatS
     );
     const { config, notes } = await writeCheckpoint(folder, planned, finished, { entries, dtype, tied: decoder.tied });
 
-    if (quantizesActivations) notes.push("On a GPU without this float type, vLLM leaves the activations unquantized.");
-    else if (storage.weightOnlyNote) notes.push(storage.weightOnlyNote);
-    const quantization = floatConfig(storage, quantizesActivations, ignoredModules(decoder, layout));
-    return {
-      config: { ...config, quantization_config: quantization },
-      consumers: [TRANSFORMERS.name, VLLM.name],
-      usage: transformersUsage(planned, "# or: vllm serve FOLDER"),
-      notes,
+    const settings = {
+      weights: storage.weightArguments,
+      input_activations: quantizesActivations ? storage.activationArguments : null,
     };
-  };
-}
-
-/** The `quantization_config` of config.json. */
-function floatConfig(storage: FloatStorage, quantizesActivations: boolean, ignore: string[]): object {
-  const group = {
-    targets: ["Linear"],
-    format: storage.packing,
-    weights: storage.weightArguments,
-    input_activations: quantizesActivations ? storage.activationArguments : null,
-  };
-  return {
-    quant_method: "compressed-tensors",
-    format: storage.packing,
-    quantization_status: "compressed",
-    ignore,
-    kv_cache_scheme: null,
-    config_groups: { group_0: group },
+    const quantization = quantizationConfig({
+      decoder,
+      layout,
+      needs,
+      packing: storage.packing,
+      settingsOf: () => settings,
+    });
+    const described = describeConsumers(planned, needs);
+    return {
+      ...described,
+      config: { ...config, quantization_config: quantization },
+      notes: [...described.notes, ...notes],
+    };
   };
 }
 
@@ -89,7 +78,6 @@ function layerEntry(model: CheckpointModel, { name, shape, parts }: StoredTensor
   const { storage, codeBits, hasInputScale, dtype } = format;
   const [outputs, inputs] = shape;
   const groups = inputs / (storage.weightArguments.group_size ?? inputs);
-  const hasGlobalScale = storage.scaleType === "e4m3";
   const isPacked = codeBits === 4;
   const names = {
     codes: isPacked ? `${name}_packed` : name,
@@ -102,17 +90,17 @@ function layerEntry(model: CheckpointModel, { name, shape, parts }: StoredTensor
     [names.codes]: isPacked ? { dtype: "U8", shape: [outputs, inputs / 2] } : { dtype: "F8_E4M3", shape },
     [names.scales]: { dtype: scaleTypes[storage.scaleType], shape: [outputs, groups] },
   };
-  if (hasGlobalScale) layout[names.globalScale] = { dtype: "F32", shape: [1] };
+  if (hasGlobalScale(storage)) layout[names.globalScale] = { dtype: "F32", shape: [1] };
   if (hasInputScale) layout[names.inputScale] = { dtype: "F32", shape: [1] };
   return {
     layout,
     async *pieces(): AsyncGenerator<[string, NdArray<TypedArray>]> {
       const weights = await Array.fromAsync(parts, async (part) => (await model.quantized(part))!);
-      const globalScale = hasGlobalScale ? weights[0].scales.global.data[0] : 1;
+      const globalScale = hasGlobalScale(storage) ? weights[0].scales.global.data[0] : 1;
       yield [names.codes, floatBits(joinTransposed(weights.map(({ codes }) => codes)), codeBits)];
       const scales = joinTransposed(weights.map(({ scales }) => scales.scales));
       yield [names.scales, storedScales(scales, storage, globalScale)];
-      if (hasGlobalScale) yield [names.globalScale, { data: Float32Array.of(globalScale), shape: [1] }];
+      if (hasGlobalScale(storage)) yield [names.globalScale, { data: Float32Array.of(globalScale), shape: [1] }];
       if (hasInputScale) yield [names.inputScale, weights[0].inputScale!];
     },
   };

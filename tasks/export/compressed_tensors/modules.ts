@@ -3,9 +3,11 @@ import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
 import { drafterTensorNames } from "../../../models/checkpoint/drafter.ts";
 import { blockTensors } from "../../../models/block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
-import { type Layout, type LinearModule, moduleOf } from "../../../models/families/layout.ts";
+import { type Layout, type LinearModule, moduleOf, withUnstackedExperts } from "../../../models/families/layout.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
+import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import { linearsOf, type Site, withExpertSites } from "../../../models/sites.ts";
+import { commonGroup } from "../integer_rows.ts";
 
 /**
  * The checkpoint's layout with a module for each expert, if the family has that form, since the library packs no
@@ -14,7 +16,7 @@ import { linearsOf, type Site, withExpertSites } from "../../../models/sites.ts"
 export function packedLayout(checkpoint: Checkpoint): Layout {
   const { config, layout } = checkpoint;
   const drafter = drafterTensorNames(checkpoint).length > 0 ? layout.drafter : undefined;
-  return { ...layout, linears: describeConfig(config).layout.linears, drafter };
+  return withUnstackedExperts({ ...layout, linears: describeConfig(config).layout.linears, drafter });
 }
 
 /** Each module whose weights are quantized, with the sites that it reads in all blocks. */
@@ -26,6 +28,22 @@ export function quantizedModules(decoder: Decoder, layout: Layout): Map<LinearMo
     if (inputSites.length > 0) modules.set(module, inputSites);
   }
   return modules;
+}
+
+/**
+ * The group size to store for each quantized module, or null for whole rows. It must divide the module's inputs in all
+ * blocks, and all layers of the experts must have the same, so it may be a fraction of the grid's.
+ */
+export function groupSizes(decoder: Decoder, layout: Layout, format: IntegerFormat): Map<LinearModule, number | null> {
+  const { groupSize } = format;
+  const sizes = new Map<LinearModule, number | null>();
+  const sharingSets = Map.groupBy(quantizedModules(decoder, layout), ([{ name }]) => name.replace(/\*.*/, "*"));
+  for (const modules of sharingSets.values()) {
+    const widths = modules.flatMap(([, sites]) => sites.map(({ width }) => width));
+    const isByRow = groupSize === null || widths.every((width) => width < groupSize);
+    for (const [module] of modules) sizes.set(module, isByRow ? null : widths.reduce(commonGroup, groupSize));
+  }
+  return sizes;
 }
 
 /** The pattern by which the library finds a module in every block. */

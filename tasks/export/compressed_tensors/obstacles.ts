@@ -4,14 +4,14 @@
 import { parseBits } from "../../../formats/bits.ts";
 import type { Decoder } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
-import type { FloatStorage } from "../../../models/grids/served/compressed_tensors.ts";
 import { unusualParts } from "../../../models/parts.ts";
 import { type Obstacle, onlineObstacles, type PlannedRun, quantizerObstacles, weightsOnly } from "../format.ts";
 import { towerObstacles } from "../towers.ts";
+import { floatStorageOf } from "./needs.ts";
 import { r4Places } from "./r4.ts";
 
-/** `floats` is present if the run has a float format. */
-export function obstaclesOf(planned: PlannedRun, layout: Layout, floats?: FloatStorage): Obstacle[] {
+/** Lists the obstacles that do not depend on which consumer is to run the checkpoint. */
+export function obstaclesOf(planned: PlannedRun, layout: Layout): Obstacle[] {
   const { decoder } = planned.checkpoint;
   const { options } = planned.run;
   // No other option would help with these, so they are named alone.
@@ -19,13 +19,17 @@ export function obstaclesOf(planned: PlannedRun, layout: Layout, floats?: FloatS
   if (moduleObstacle) return [moduleObstacle];
 
   const { weights, activations } = parseBits(options.bits);
+  const floats = floatStorageOf(planned);
+  const isAsymmetric = activations !== undefined && !floats;
   const obstacles = [
     ...onlineObstacles(planned, { runsR4: !floats }),
     ...quantizerObstacles(planned, { quantizesActivations: true }),
     ...towerObstacles(planned),
-    ...expertObstacles(planned, floats),
   ];
-  if (activations && !floats && unusualParts(decoder).includes("heads of several sizes")) {
+  if (isAsymmetric && unusualParts(decoder).includes("experts")) {
+    obstacles.push({ cause: "No consumer quantizes the inputs of experts asymmetrically", fix: weightsOnly(planned) });
+  }
+  if (isAsymmetric && unusualParts(decoder).includes("heads of several sizes")) {
     obstacles.push({ cause: "It has one size of head for the activations before o", fix: weightsOnly(planned) });
   }
   if (!weights) {
@@ -51,30 +55,9 @@ function moduleObstacleOf(decoder: Decoder, layout: Layout): Obstacle | undefine
     return { cause: `${limit}, and ${decoder.family} has Conv1D` };
   }
   if (layout.linears.some(({ stacked }) => stacked) && unusualParts(decoder).includes("experts")) {
-    return { cause: `${limit}, and transformers loads ${decoder.family}'s experts only as stacks` };
+    return { cause: `${limit}, and its consumers load ${decoder.family}'s experts only as stacks` };
   }
   return undefined;
-}
-
-/** transformers unpacks the experts as it loads them, and stacks them into a module that has no quantizer. */
-function expertObstacles(planned: PlannedRun, floats?: FloatStorage): Obstacle[] {
-  if (!unusualParts(planned.checkpoint.decoder).includes("experts")) return [];
-  const { options, recipe } = planned.run;
-  const obstacles: Obstacle[] = [];
-  if (recipe.scheme.activations) {
-    obstacles.push({ cause: "transformers does not quantize the inputs of experts", fix: weightsOnly(planned) });
-  }
-  if (options.asymmetricWeights) {
-    obstacles.push({
-      cause: "transformers does not read the zero points of experts",
-      fix: { asymmetricWeights: false },
-    });
-  }
-  if (floats?.expertRefusal) obstacles.push({ cause: floats.expertRefusal });
-  if (recipe.onlineHadamards.r4) {
-    obstacles.push({ cause: "No consumer runs R4 inside experts", fix: { online: "none" } });
-  }
-  return obstacles;
 }
 
 function r4Obstacles(planned: PlannedRun): Obstacle[] {
@@ -84,12 +67,7 @@ function r4Obstacles(planned: PlannedRun): Obstacle[] {
   const places = r4Places(decoder);
   const fix = { online: "none" } as const;
   const obstacles: Obstacle[] = [];
-  if (recipe.scheme.activations) {
-    obstacles.push({
-      cause: "Only vLLM runs R4, and only transformers runs asymmetric activations",
-      fix,
-    });
-  }
+  if (unusualParts(decoder).includes("experts")) obstacles.push({ cause: "No consumer runs R4 inside experts", fix });
   if (places.some(({ linear }) => shapes.has(`${linear}.bias`))) {
     obstacles.push({ cause: "vLLM runs R4 only before a layer without a bias", fix });
   }

@@ -1,10 +1,12 @@
 /** R4, the Hadamard transform before each down projection, as vLLM runs it from a compressed-tensors checkpoint. */
 import type { NdArray, TypedArray } from "../../../base/array.ts";
 import { type Decoder, type FloatType, sitesByBlock } from "../../../models/decoder.ts";
+import type { Layout } from "../../../models/families/layout.ts";
 import { applyHadamard, hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { r4Sites, type Site } from "../../../models/sites.ts";
 import type { StoredTensor } from "../checkpoint_model.ts";
 import { diagonalPieces, type Entry, FLOATS } from "../weight_files.ts";
+import { quantizedModules, targetOf } from "./modules.ts";
 
 /** An input that R4 transforms. */
 export interface R4Place {
@@ -43,4 +45,13 @@ export function r4MatrixEntry(first: R4Place, tensors: readonly StoredTensor[], 
       for (const rows of diagonalPieces(width, Math.sqrt(width))) yield [name, applyHadamard(rows, core)];
     },
   };
+}
+
+/** Tells the library to transform the inputs of the down projections, whose weights already hold the inverse. */
+export function r4Config(decoder: Decoder, layout: Layout, isStored: boolean): object {
+  const targets = [...quantizedModules(decoder, layout)]
+    .filter(([, [site]]) => site.producer.kind === "product")
+    .map(([module]) => targetOf(module));
+  const apply = [{ targets, location: "input" }, { targets, location: "weight_input", inverse: true }];
+  return { config_groups: { R4: { type: isStored ? "random-hadamard" : "hadamard", apply } } };
 }

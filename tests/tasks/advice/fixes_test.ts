@@ -41,7 +41,7 @@ const CASES = [
     "--preset q4_k_m --bits w4",
     "--format onnx",
   ]],
-  [mixtral, "export --preset nvfp4", ["--preset portable --format compressed-tensors"]],
+  [mixtral, "export --preset fp8 --bits w8a8kv8", ["--bits w8a8"]],
   [mixtral, "export --format onnx", ["--preset q4_k_m --format gguf"]],
   [llama, "pipeline --shared-hessians", ["--no-shared-hessians"]],
   [llama, "pipeline --effort quick --bits w4a4", ["--preset q4_k_m without --bits"]],

@@ -166,14 +166,13 @@ Deno.test("compressed-tensors: a bf16 model with f16 scales becomes float16 with
   }
 });
 
-Deno.test("compressed-tensors: vLLM is named only for the bits, zero points and groups of its kernels", async () => {
+Deno.test("compressed-tensors: vLLM is named only for the groups of its kernels", async () => {
   const model = await wideModel("llama3");
   const cases = [
     [{ bits: "w4", asymmetricWeights: true, groupSize: 32 }],
     [{ bits: "w8" }],
-    [{ bits: "w3", groupSize: 32 }, /3-bit weights\./],
-    [{ bits: "w8", asymmetricWeights: true }, /8-bit weights with zero points\./],
-    [{ bits: "w4", groupSize: 48 }, /4-bit weights in groups of 16 or 48\./],
+    [{ bits: "w3", groupSize: 32 }],
+    [{ bits: "w4", groupSize: 48 }, /4-bit weights in groups of 48\./],
   ];
   for (const [flags, lack] of cases) {
     const { export: { consumers, notes } } =
@@ -181,8 +180,15 @@ Deno.test("compressed-tensors: vLLM is named only for the bits, zero points and 
     assert.equal(consumers.includes("vLLM"), !lack);
     assert.match(notes.join(), lack ?? /^(?![^]*vLLM)/);
   }
-  const { out, result } = await exported("compressed-tensors", { model, preset: "portable" });
-  const { data } = (await readSafetensors(join(out, "model.safetensors")))["model.layers.0.mlp.up_proj.weight_scale"];
-  assert(data.some((scale) => scale < 0));
-  assert.match(result.export.notes.join(), /negative.*VLLM_MARLIN_INPUT_DTYPE/);
+});
+
+Deno.test("a card says how far each consumer has been tested with its kind of file, and which GPUs it needs", async () => {
+  const cardOf = async (format, options) => {
+    const { out } = await exported(format, { model: await wideModel("llama3"), weights: "rtn", ...options });
+    return (await Deno.readTextFile(join(out, "README.md"))).split("## What has been tested")[1].split("##")[0];
+  };
+  const untried = await cardOf("compressed-tensors", { rotation: "none", bits: "w7" });
+  assert.match(untried, /vLLM has not run a file of this kind \(W7A16\).*only checked against the source.*7\.5/);
+  assert.match(untried, /transformers has not run/);
+  assert.match(await cardOf("gguf", { preset: "q8_0" }), /llama.cpp has run.*\n.*Ollama has run/);
 });

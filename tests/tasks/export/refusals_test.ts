@@ -20,9 +20,9 @@ const REFUSED = [
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", clip: 0.9 }, /--clip 1/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", headClip: 0.9 }, /--head-clip 1/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", downClip: 0.9 }, /--down-clip 1/],
-  ["compressed-tensors", "llama3", { bits: "w4a4", online: "r4" }, /Only vLLM runs R4/],
+  ["compressed-tensors", "llama3", { bits: "w4a4", online: "r4" }, /Only vLLM runs Hadamard.*asymmetric activations/],
   ["compressed-tensors", "llama-biased", { bits: "w4", online: "r4" }, /without a bias/],
-  ["compressed-tensors", "llama3", { bits: "w4", online: "r4", groupSize: 16 }, /R4.*groups of 16/],
+  ["compressed-tensors", "llama3", { bits: "w4", online: "r4", groupSize: 24 }, /Hadamard.*groups of 24/],
   ["gguf", "llama3", W4, /width 48/],
   ["gguf", () => wideModel("llama3"), { bits: "w4a4", online: "r4" }, /--online none[^]*activations.*--bits w4,/],
   [

@@ -30,5 +30,7 @@ export const fp8 = floatFormat({
     weightArguments: { ...ARGUMENTS, strategy: "channel", dynamic: false },
     activationArguments: { ...ARGUMENTS, strategy: "token", dynamic: true },
     scaleType: "model",
+    expertsNeedActivations: true,
+    capabilities: { weightsOnly: "7.5 (Turing)", withActivations: "8.9 (Ada)" },
   },
 });

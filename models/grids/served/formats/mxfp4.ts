@@ -36,6 +36,7 @@ export const mxfp4 = floatFormat({
     weightArguments: { ...ARGUMENTS, dynamic: false },
     activationArguments: { ...ARGUMENTS, dynamic: true },
     scaleType: "e8m0",
+    capabilities: { weightsOnly: "8.0 (Ampere)", withActivations: "10.0 (Blackwell)" },
     weightOnlyNote: "On a GPU with this float type, vLLM rounds the activations too, which the scores leave out.",
   },
 });

@@ -42,7 +42,7 @@ export const nvfp4 = floatFormat({
     weightArguments: { ...ARGUMENTS, dynamic: false },
     activationArguments: { ...ARGUMENTS, dynamic: "local" },
     scaleType: "e4m3",
-    expertRefusal: "transformers does not read the global scales of experts",
+    capabilities: { weightsOnly: "7.5 (Turing)", withActivations: "10.0 (Blackwell)" },
   },
 });
 

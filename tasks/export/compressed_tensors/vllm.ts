@@ -1,0 +1,118 @@
+/** What vLLM 0.35 makes of a checkpoint, on an NVIDIA GPU. */
+import type { FloatType } from "../../../models/decoder.ts";
+import { versionThat } from "./checked.ts";
+import type { Consumer, MissingFeature } from "./consumer.ts";
+import { type Activations, type IntegerWeights, isPlainInt8, kindOf, type Needs } from "./needs.ts";
+
+export const VLLM: Consumer = { name: "vLLM", missingFeatures, notes, testing };
+
+/** The sizes of a group of integer weights that Humming takes. That library of kernels is installed with vLLM. */
+const GROUPS = [16, 32, 64, 128, 256, null];
+
+/** Experts go to Marlin, which takes fewer. */
+const EXPERT_GROUPS = [32, 64, 128, null];
+
+/** The smallest group that Humming takes, for each number of bits that activations may have. */
+const MIN_GROUP_BY_ACTIVATION_BITS: Readonly<Record<number, number>> = { 4: 64, 8: 32 };
+
+function missingFeatures(needs: Needs): MissingFeature[] {
+  const { weights, activations, experts } = needs;
+  if (weights.type === "float") {
+    const isRejected = experts && !activations && weights.storage.expertsNeedActivations;
+    return isRejected ? [{ name: `experts with ${weights.name} weights alone`, fix: { bits: undefined } }] : [];
+  }
+  const missing = missingForWeights(weights, needs);
+  const unserved = activations && unservedActivations(activations, weights, needs);
+  return unserved ? [...missing, { name: unserved, fix: { bits: `w${weights.bits}` } }] : missing;
+}
+
+function missingForWeights({ bits, zeroPoints, groups }: IntegerWeights, { experts }: Needs): MissingFeature[] {
+  const name = `${bits}-bit ${experts ? "experts" : "weights"}`;
+  if (experts && bits !== 4 && bits !== 8) return [{ name }];
+  if (experts && bits === 8 && zeroPoints) {
+    return [{ name: `${name} with zero points`, fix: { asymmetricWeights: false } }];
+  }
+  const unserved = groups.filter((size) => !(experts ? EXPERT_GROUPS : GROUPS).includes(size));
+  return unserved.length > 0 ? [{ name: `${name} in groups of ${unserved.join(" or ")}` }] : [];
+}
+
+/** Names what keeps vLLM from quantizing activations to integers as eval did, if anything does. */
+function unservedActivations(activations: Activations, weights: IntegerWeights, needs: Needs): string | undefined {
+  const { bits, symmetric, groupSize } = activations;
+  if (!symmetric) return "asymmetric activations";
+  if (isPlainInt8(needs)) return undefined;
+  const name = `${bits}-bit activations`;
+  const minGroup = MIN_GROUP_BY_ACTIVATION_BITS[bits];
+  if (minGroup === undefined) return name;
+  if (weights.bits > bits) return `${name} with ${weights.bits}-bit weights`;
+  if (weights.bits === bits && weights.zeroPoints) return `${name} with zero points in the weights`;
+  const groups = new Set([...weights.groups, groupSize ?? null].filter((size) => size !== null));
+  if (groups.values().some((size) => size < minGroup)) return `${name} with groups of less than ${minGroup}`;
+  if (groupSize !== undefined && groups.size > 1) return `${name} in other groups than the weights`;
+  return needs.experts?.quantizesInputs ? `${name} inside experts` : undefined;
+}
+
+/** Whether only Humming quantizes the checkpoint's activations. vLLM prefers other kernels unless it is told. */
+function needsHumming(needs: Needs): boolean {
+  return needs.weights.type === "int" && needs.activations !== undefined && !isPlainInt8(needs);
+}
+
+/** The command that serves a checkpoint as it was scored. Any `dtype` overrules the type that vLLM would choose. */
+export function serveCommand(needs: Needs, dtype?: FloatType): string {
+  const words = ["vllm serve FOLDER"];
+  if (needsHumming(needs)) words.push("--linear-backend humming");
+  // Humming would otherwise prefer 16-bit activations to 8-bit ones, for weights in groups.
+  if (needsHumming(needs) && needs.activations!.bits === 8) words.unshift("VLLM_STRICT_QUANT_SCHEME=1");
+  if (dtype === "f16") words.push("--dtype float16");
+  return words.join(" ");
+}
+
+function notes(needs: Needs): string[] {
+  const { weights, activations, experts, hadamards } = needs;
+  const notes: string[] = [];
+  if (hadamards) notes.push("vLLM runs the Hadamard transforms only without tensor parallelism.");
+  if (needsHumming(needs)) {
+    notes.push("Without --linear-backend humming, vLLM quantizes no activations, and serves the weights alone.");
+  }
+  if (experts && activations && !experts.quantizesInputs) {
+    notes.push("The inputs of the routed experts are not quantized, since vLLM has no such kernel for them.");
+  }
+  if (weights.type === "float" && !activations && weights.storage.weightOnlyNote) {
+    notes.push(weights.storage.weightOnlyNote);
+  }
+  return notes;
+}
+
+function testing(needs: Needs, modelType: string): string {
+  return `${evidenceFor(kindOf(needs), modelType)} ${gpusFor(needs)}`;
+}
+
+function evidenceFor(kind: string, modelType: string): string {
+  const ran = versionThat("vllmRan", kind, modelType);
+  if (ran) return `vLLM ${ran} has run files of this kind (${kind}) and family on a CPU, but not on a GPU.`;
+  const notRun = `vLLM has not run a file of this kind (${kind}) and family.`;
+  const loaded = versionThat("vllmLoaded", kind, modelType);
+  return loaded
+    ? `${notRun} The code of vLLM ${loaded} has chosen kernels for one and loaded its tensors, without a GPU.`
+    : `${notRun} It was only checked against the source of vLLM 0.35.`;
+}
+
+function gpusFor(needs: Needs): string {
+  const { weights, activations } = needs;
+  const needsAtLeast = (capability: string): string =>
+    `Its kernels need an NVIDIA GPU of compute capability ${capability} or higher.`;
+  if (weights.type === "float") {
+    const { weightsOnly, withActivations } = weights.storage.capabilities;
+    if (!activations) return needsAtLeast(weightsOnly);
+    return `${needsAtLeast(withActivations)} From ${weightsOnly} up to that, it leaves the activations unquantized.`;
+  }
+  if (isPlainInt8(needs)) {
+    return "Its usual kernel needs an NVIDIA GPU of compute capability 7.5 to 9.0 (Turing to Hopper). " +
+      "On a later one, add --linear-backend triton.";
+  }
+  if (activations?.bits === 4) {
+    return "Its 4-bit kernel needs an NVIDIA GPU of compute capability 8.0 to 8.9 (Ampere or Ada). " +
+      "On a later one, it gives the activations 8 or 16 bits.";
+  }
+  return needsAtLeast("7.5 (Turing)");
+}
