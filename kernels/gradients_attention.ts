@@ -1,6 +1,7 @@
 import { spans } from "../base/array.ts";
-import { counting, padded } from "./gradients_shapes.ts";
+import { counting, padded, repeated } from "./gradients_shapes.ts";
 import type { Graph, Node } from "./graph.ts";
+import { attentionOperands, type AttentionSettings } from "./operations.ts";
 
 /** The attention probabilities are held for this many queries at a time, which bounds the memory. */
 const QUERIES_PER_CHUNK = 128;
@@ -10,17 +11,18 @@ const MAX_UNORDERED_QUERIES = 1024;
 const MASKED = -1e30;
 
 /**
- * The gradients of q, k and v, given the gradient (`cotangent`) of the attention's `output`. As in FlashAttention, the
- * probabilities are computed again, for a chunk of queries at a time and only against the keys that the chunk sees.
- * Query heads that share a KV head are stacked as the rows of one product.
+ * The gradients of q, k, v and any sinks, given the gradient (`cotangent`) of the attention's `output`. As in
+ * FlashAttention, the probabilities are computed again, for a chunk of queries at a time and only against the keys that
+ * the chunk sees. Query heads that share a KV head are stacked as the rows of one product.
  */
 export function attentionGradients(
   graph: Graph,
-  { scale, window }: { scale: number; window: number | null },
+  settings: AttentionSettings,
   output: Node,
   cotangent: Node,
-): [Node, Node, Node] {
-  const [q, k, v, mask] = output.operands;
+): Node[] {
+  const { scale, window } = settings;
+  const { q, k, v, sinks, mask } = attentionOperands(settings, output.operands);
   const [queries, heads, size] = q.shape;
   const [keys, kvHeads] = k.shape;
   const headsFirst = (x: Node): Node => graph.transpose(x, [1, 0, 2]);
@@ -30,9 +32,11 @@ export function attentionGradients(
   const allCotangents = headsFirst(cotangent);
   // The softmax's Jacobian subtracts Σₛ pₛ (g · vₛ), which equals g · output.
   const allMeans = headsFirst(graph.reduce("sum", graph.mul(cotangent, output)));
+  const allSinks = sinks && repeated(graph, graph.reshape(sinks, [heads, 1, 1]), 1, queries);
   const positions = counting(graph, keys);
 
   const queryGradients: Node[] = [];
+  const sinkTerms: Node[] = [];
   let keyGradient: Node | undefined;
   let valueGradient: Node | undefined;
   for (const [start, end] of spans(queries, QUERIES_PER_CHUNK)) {
@@ -54,12 +58,19 @@ export function attentionGradients(
       graph.add(graph.reshape(products, [heads, -1]), graph.reshape(bias, [-1])),
       products.shape,
     );
+    const sink = allSinks && chunkOf(allSinks);
+    let peak = graph.reduce("max", scores);
+    if (sink) peak = graph.binary("max", peak, sink);
     // The weights are not normalized. Dividing the cotangents by their totals instead is far less work.
-    const weights = graph.unary("exp", graph.sub(scores, graph.reduce("max", scores)));
-    const totals = graph.reduce("sum", weights);
+    const weights = graph.unary("exp", graph.sub(scores, peak));
+    const sinkWeight = sink && graph.unary("exp", graph.sub(sink, peak));
+    let totals = graph.reduce("sum", weights);
+    if (sinkWeight) totals = graph.add(totals, sinkWeight);
     const g = graph.div(chunkOf(allCotangents), totals);
     const mean = graph.div(chunkOf(allMeans), totals);
     const scoreGradient = graph.mul(weights, graph.sub(graph.matmul(g, value, { transposeB: true }), mean));
+    // A sink's value is zero, so its score has only the subtracted mean.
+    if (sinkWeight) sinkTerms.push(graph.reshape(graph.mul(sinkWeight, mean), [heads, -1]));
 
     /** Adds this chunk's part to the sum over the earlier chunks, which saw fewer keys. */
     const accumulate = (sum: Node | undefined, part: Node): Node => {
@@ -71,7 +82,10 @@ export function attentionGradients(
     valueGradient = accumulate(valueGradient, graph.matmul(weights, g, { transposeA: true }));
   }
   const queryGradient = graph.mul(headsFirst(graph.concat(queryGradients, 1)), scale);
-  return [queryGradient, headsFirst(keyGradient!), headsFirst(valueGradient!)];
+  const gradients = [queryGradient, headsFirst(keyGradient!), headsFirst(valueGradient!)];
+  if (!sinks) return gradients;
+  const sinkGradient = graph.unary("neg", graph.reduce("sum", graph.concat(sinkTerms, 1)));
+  return [...gradients, graph.reshape(sinkGradient, [heads])];
 }
 
 /**

@@ -140,20 +140,24 @@ export class Graph {
   }
 
   /**
-   * Causal softmax(scale · q kᵀ + mask) v for `q` `[queries, heads, size]` and `k`, `v` `[keys, kvHeads, size]`.
-   * Head h reads KV head ⌊h · kvHeads / heads⌋. Query t stands at key p = t + keys − queries and sees the keys s with
-   * p − window < s ≤ p. `mask` `[queries, keys]` holds finite numbers, such as −1e30 to hide a key.
+   * Causal softmax(scale · q kᵀ + mask) v for `q` `[queries, heads, size]`, `k` `[keys, kvHeads, size]` and `v`
+   * `[keys, kvHeads, valueSize]`. Head h reads KV head ⌊h · kvHeads / heads⌋. Query t stands at key
+   * p = t + keys − queries and sees the keys s with p − window < s ≤ p. `mask` `[queries, keys]` holds finite numbers,
+   * such as −1e30 to hide a key. `sinks` `[heads]` gives each head's softmax one more score, whose value is zero.
    */
   attention(
     q: Operand,
     k: Operand,
     v: Operand,
-    { scale, window = null, mask }: { scale: number; window?: number | null; mask?: Operand },
+    { scale, window = null, mask, sinks }: { scale: number; window?: number | null; mask?: Operand; sinks?: Operand },
   ): Node {
     const fits = q.shape[0] <= k.shape[0] && q.shape[1] % k.shape[1] === 0 && q.shape[2] === k.shape[2];
-    expect(fits && `${k.shape}` === `${v.shape}`, "attend with", q, k, v);
+    expect(fits && `${k.shape}` === `${v.shape.with(-1, k.shape[2])}`, "attend with", q, k, v);
     if (mask) expect(`${mask.shape}` === `${[q.shape[0], k.shape[0]]}`, "mask attention with", mask);
-    return this.#add({ kind: "attention", scale, window }, mask ? [q, k, v, mask] : [q, k, v], q.shape);
+    if (sinks) expect(`${sinks.shape}` === `${q.shape[1]}`, "attend with the sinks", sinks);
+    const operands = [q, k, v, sinks, mask].filter((operand) => operand !== undefined);
+    const operation = { kind: "attention", scale, window, hasSinks: sinks !== undefined } as const;
+    return this.#add(operation, operands, q.shape.with(2, v.shape[2]));
   }
 
   /**

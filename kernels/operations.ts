@@ -54,6 +54,21 @@ export interface RoutineGradient {
   readonly routine: Routine;
 }
 
+/** The settings of `Graph.attention`. */
+export interface AttentionSettings {
+  readonly scale: number;
+  readonly window: number | null;
+  readonly hasSinks?: boolean;
+}
+
+/** Names the operands of attention, of which the sinks and the mask may each be absent. */
+export function attentionOperands<Value>(
+  { hasSinks }: AttentionSettings,
+  [q, k, v, ...rest]: readonly Value[],
+): { q: Value; k: Value; v: Value; sinks?: Value; mask?: Value } {
+  return hasSinks ? { q, k, v, sinks: rest[0], mask: rest[1] } : { q, k, v, mask: rest[0] };
+}
+
 /** What a node computes. `Graph` documents each operation's operands. */
 export type Operation =
   | { readonly kind: "input" }
@@ -71,7 +86,7 @@ export type Operation =
   | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean }
   | { readonly kind: "norm"; readonly centred: boolean; readonly epsilon: number }
   | { readonly kind: "rope" }
-  | { readonly kind: "attention"; readonly scale: number; readonly window: number | null }
+  | ({ readonly kind: "attention" } & AttentionSettings)
   | { readonly kind: "hadamard" }
   | ({ readonly kind: "quantize" } & Quantizer)
   | ({ readonly kind: "integerMatmul" } & Quantizer);

@@ -127,7 +127,7 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
       return onnx.reshape(rotated, [-1, heads, size]);
     }
     case "attention":
-      return lowerAttention(onnx, operands, shape, node.operands[1].shape, operation);
+      return lowerAttention(onnx, operands, node.operands[0].shape, node.operands[2].shape, operation);
     case "hadamard": {
       const coreSize = node.operands[1]?.shape[0];
       return onnx.reshape(lowerHadamard(onnx, x, shape.at(-1)!, operands[1], coreSize), shape);

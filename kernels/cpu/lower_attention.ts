@@ -1,4 +1,5 @@
 import { spans } from "../../base/array.ts";
+import { attentionOperands, type AttentionSettings } from "../operations.ts";
 import type { OnnxBuilder } from "./onnx_builder.ts";
 
 /** The number of attention scores in one chunk of queries. It is about what the cores' caches hold. */
@@ -13,15 +14,17 @@ const MASKED = -1e30;
  */
 export function lowerAttention(
   onnx: OnnxBuilder,
-  [q, k, v, mask]: readonly string[],
+  operands: readonly string[],
   [queries, heads, size]: readonly number[],
-  [keys, kvHeads]: readonly number[],
-  { scale, window }: { scale: number; window: number | null },
+  [keys, kvHeads, valueSize]: readonly number[],
+  settings: AttentionSettings,
 ): string {
+  const { scale, window } = settings;
+  const { q, k, v, sinks, mask } = attentionOperands(settings, operands);
   const chunkSize = queriesPerChunk(queries, keys, heads, kvHeads);
   const swapTokensAndHeads = (x: string): string => onnx.op("Transpose", [x], { perm: [1, 0, 2] });
   const keysByHead = swapTokensAndHeads(k); // [kvHeads, keys, size]
-  const valuesByHead = swapTokensAndHeads(v); // [kvHeads, keys, size]
+  const valuesByHead = swapTokensAndHeads(v); // [kvHeads, keys, valueSize]
   const queriesByHead = swapTokensAndHeads(q); // [heads, queries, size]
   // Without a sliding window, all queries of a chunk see the keys before it, so the stored mask leaves those out.
   const earlierKeys = Math.min(keys, window ?? 0);
@@ -49,11 +52,24 @@ export function lowerAttention(
     if (mask) bias = onnx.op("Add", [bias, onnx.submatrix(mask, [start, end], [firstKey, endKey])]);
     const maskedScores = onnx.op("Add", [onnx.reshape(scores, [heads, -1]), onnx.reshape(bias, [-1])]);
 
-    const weights = onnx.op("Softmax", [onnx.reshape(maskedScores, [kvHeads, -1, endKey - firstKey])]);
+    const stackedScores = onnx.reshape(maskedScores, [kvHeads, -1, endKey - firstKey]);
+    const weights = onnx.op("Softmax", [stackedScores]);
     const visibleValues = onnx.slice(valuesByHead, 1, firstKey, endKey);
-    return onnx.reshape(onnx.op("MatMul", [weights, visibleValues]), [heads, -1, size]);
+    const attended = onnx.reshape(onnx.op("MatMul", [weights, visibleValues]), [heads, -1, valueSize]);
+    return sinks ? onnx.op("Mul", [attended, shareOfKeys(onnx, stackedScores, weights, sinks, heads)]) : attended;
   });
   return swapTokensAndHeads(onnx.op("Concat", chunks, { axis: 1 }));
+}
+
+/**
+ * The share `[heads, queries, 1]` of each query's attention that goes to the keys and not to the sink, given the
+ * `weights` that the `scores` have without a sink. With w the largest weight, it is 1 / (1 + w · exp(sink − its score)).
+ */
+function shareOfKeys(onnx: OnnxBuilder, scores: string, weights: string, sinks: string, heads: number): string {
+  const largest = (x: string): string => onnx.reshape(onnx.op("ReduceMax", [x, onnx.integers([2])]), [heads, -1, 1]);
+  const margin = onnx.op("Sub", [onnx.reshape(sinks, [heads, 1, 1]), largest(scores)]);
+  const oddsOfSink = onnx.op("Mul", [largest(weights), onnx.op("Exp", [margin])]);
+  return onnx.op("Reciprocal", [onnx.op("Add", [oddsOfSink, onnx.scalar(1)])]);
 }
 
 /** All queries if they fit in one chunk, and otherwise a power of two. */

@@ -1,3 +1,4 @@
+import { attentionOperands, type AttentionSettings } from "../operations.ts";
 import { attentionCode, channelChunksOf, CHUNK } from "./attention_code.ts";
 import { type AttentionTiling, attentionTilingFor, DEFAULT_TILINGS, TILE_MULTIPLE } from "./candidates.ts";
 import type { View } from "./kernel.ts";
@@ -16,13 +17,11 @@ export const TUNED_HEAD_SIZE = 128;
 const MAX_KEYS = 8192;
 
 /** What `Graph.attention` needs besides its arrays. */
-export interface AttentionShape {
+export interface AttentionShape extends AttentionSettings {
   /** `[queries, heads, size]` */
   readonly q: readonly number[];
-  /** `[keys, kvHeads, size]` */
-  readonly k: readonly number[];
-  readonly scale: number;
-  readonly window: number | null;
+  /** `[keys, kvHeads, valueSize]` */
+  readonly v: readonly number[];
 }
 
 /**
@@ -33,43 +32,55 @@ export interface AttentionShape {
 export function attention(
   gpu: Launcher,
   out: Storage,
-  [q, k, v, mask]: readonly Storage[],
+  operands: readonly Storage[],
   shape: AttentionShape,
   forcedTiling?: AttentionTiling,
 ): void {
+  const { q, k, v, sinks, mask } = attentionOperands(shape, operands);
   const [queries, heads, size] = shape.q;
-  const [keys, kvHeads] = shape.k;
+  const [keys, kvHeads, valueSize] = shape.v;
   const tiling = forcedTiling ??
-    (size > TUNED_HEAD_SIZE ? DEFAULT_TILINGS.attention : attentionTilingFor(gpu.tilings, queries, heads));
+    (valueSize > TUNED_HEAD_SIZE ? DEFAULT_TILINGS.attention : attentionTilingFor(gpu.tilings, queries, heads));
   const headsPerKvHead = heads / kvHeads;
   const perQuery = (storage: Storage, vectorLength: number): View => ({
     storage,
     strides: [heads * vectorLength, headsPerKvHead * vectorLength, vectorLength],
     vectorLength,
   });
-  const perKey = (storage: Storage): View => ({
+  const perKey = (storage: Storage, vectorLength: number): View => ({
     storage,
     layout: "blocks",
-    strides: [0, size, 0, kvHeads * size],
-    vectorLength: size,
+    strides: [0, vectorLength, 0, kvHeads * vectorLength],
+    vectorLength,
   });
-  const reads: Record<string, View> = { q: { ...perQuery(q, size), layout: "blocks" }, k: perKey(k), v: perKey(v) };
+  const reads: Record<string, View> = {
+    q: { ...perQuery(q, size), layout: "blocks" },
+    k: perKey(k, size),
+    v: perKey(v, valueSize),
+  };
+  if (sinks) reads.sinks = { storage: sinks, strides: [0, headsPerKvHead, 1] };
   if (mask) reads.mask = { storage: mask, layout: "blocks", strides: [keys, 0, 0, 1] };
+  const chunks = channelChunksOf(Math.max(size, valueSize));
   using state = gpu.floats(2 * queries * heads);
   gpu.launch({
     axes: [
       { length: queries, step: TILE_MULTIPLE },
       { length: kvHeads },
       { length: headsPerKvHead },
-      { length: keys, step: CHUNK, maxLength: MAX_KEYS / channelChunksOf(size), sequential: true },
+      { length: keys, step: CHUNK, maxLength: MAX_KEYS / chunks, sequential: true },
     ],
     workgroups: ([queries, kvHeads, headsPerKvHead]) => Math.ceil(queries / tiling.queries) * kvHeads * headsPerKvHead,
     // A few queries take as long as a whole workgroup of them.
-    cost: 2 * size * Math.max(1, tiling.queries / queries),
+    cost: (size + valueSize) * Math.max(1, tiling.queries / queries),
     reads,
-    writes: { out: perQuery(out, size), state: perQuery(state, 2) },
-    integers: { channels: size, past_keys: keys - queries, window: Math.min(shape.window ?? keys, keys) },
+    writes: { out: perQuery(out, valueSize), state: perQuery(state, 2) },
+    integers: {
+      key_channels: size,
+      channels: valueSize,
+      past_keys: keys - queries,
+      window: Math.min(shape.window ?? keys, keys),
+    },
     floats: { scale: shape.scale },
-    code: attentionCode(tiling, size, mask !== undefined),
+    code: attentionCode(tiling, valueSize, mask !== undefined, sinks !== undefined),
   });
 }

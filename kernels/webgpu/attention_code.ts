@@ -34,13 +34,13 @@ export function attentionBytes({ queries }: AttentionTiling): number {
   return 4 * (CHUNK * queries + CHUNK * CHUNK + 8 * queries);
 }
 
-/** The shader for heads of this size, with or without an additive mask. */
-export function attentionCode(tiling: AttentionTiling, size: number, masked: boolean): string {
-  return shader(tiling, channelChunksOf(size), masked);
+/** The shader for values of this size, with or without an additive mask and sinks. */
+export function attentionCode(tiling: AttentionTiling, valueSize: number, masked: boolean, hasSinks = false): string {
+  return shader(tiling, channelChunksOf(valueSize), masked, hasSinks);
 }
 
-const shader = memoized((tiling: AttentionTiling, chunks: number, masked: boolean): string =>
-  OUTER + productFunctions(tiling) + STATE_FUNCTIONS + softmaxFunctions(masked) + mainFunction(tiling, chunks)
+const shader = memoized((tiling: AttentionTiling, chunks: number, masked: boolean, hasSinks: boolean): string =>
+  OUTER + productFunctions(tiling) + STATE_FUNCTIONS + softmaxFunctions(masked) + mainFunction(tiling, chunks, hasSinks)
 );
 
 /** Declares the workgroup memory, and the product of two matrices in it. It serves for both q kᵀ and weights · v. */
@@ -137,31 +137,34 @@ function softmaxFunctions(masked: boolean): string {
     fn scaled(m: mat4x4f, by: vec4f) -> mat4x4f { return mat4x4f(m[0] * by, m[1] * by, m[2] * by, m[3] * by); }`;
 }
 
-function mainFunction(tiling: AttentionTiling, chunks: number): string {
+function mainFunction(tiling: AttentionTiling, chunks: number, hasSinks: boolean): string {
   const { queries, perThread } = tiling;
   const threadRows = queries / perThread;
   const eachQuad = (code: (n: number) => string): string => repeat(perThread / 4, code);
   const eachSum = (code: (n: number, chunk: number) => string): string =>
     eachQuad((n) => repeat(chunks, (chunk) => code(n, chunk)));
 
+  // A sink is a score that comes before all keys. It adds a weight of 1 to the total, and nothing to the sums.
+  const firstPeak = hasSinks ? "sinks[sinks_at(origin)]" : "LOWEST";
+  const firstTotal = hasSinks ? 1 : 0;
   const loadState = eachQuad((n) => `
     let quad${n} = y + ${n * threadRows};
     let query${n} = origin + vec4i(4 * quad${n}, 0, 0, 0);
-    var peak${n} = load_state(query${n}, 0, LOWEST);
+    var peak${n} = load_state(query${n}, 0, ${firstPeak});
     // Each of the row's eight threads carries a part of the total.
-    var total${n} = load_state(query${n}, 1, 0) / 8;`);
+    var total${n} = load_state(query${n}, 1, ${firstTotal}) / 8;`);
   const loadSums = eachSum((n, chunk) => `var sums${n}_${chunk} = load_sums(query${n}, ${chunk * CHUNK} + 4 * x);`);
 
   const stageQueries = eachQuad((n) => `
-    let qs${n} = q_block(q_at(query${n}) + c, p.q_strides.x, query_count(query${n}), p.channels - c);
+    let qs${n} = q_block(q_at(query${n}) + c, p.q_strides.x, query_count(query${n}), p.key_channels - c);
     store_left(quad${n}, x, transpose(qs${n}));`);
   const computeScores = `
     ${eachQuad((n) => `var scores${n} = mat4x4f();`)}
-    for (var chunk = 0; chunk * ${CHUNK} < p.channels; chunk++) {
+    for (var chunk = 0; chunk * ${CHUNK} < p.key_channels; chunk++) {
       let c = chunk * ${CHUNK} + 4 * x;
       ${stageQueries}
       if (y < 8) {
-        let ks = transpose(k_block(k_at(key_index) + c, p.k_strides.w, p.size.w - key_index.w, p.channels - c));
+        let ks = transpose(k_block(k_at(key_index) + c, p.k_strides.w, p.size.w - key_index.w, p.key_channels - c));
         ${repeat(4, (i) => `right[(4 * x + ${i}) * 8 + y] = ks[${i}];`)}
       }
       let blocks = product(y, x);

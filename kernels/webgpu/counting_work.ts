@@ -40,8 +40,9 @@ export function workOf({ node, fused }: Step): Work {
     case "integerMatmul":
       return { multiplyAdds: size * y.shape[0], bytes };
     case "attention": {
-      const [queries, heads, headSize] = shape;
-      return { multiplyAdds: 2 * heads * headSize * scoredPairs(queries, y.shape[0], operation.window), bytes };
+      const [queries, heads, valueSize] = shape;
+      const perPair = heads * (x.shape[2] + valueSize);
+      return { multiplyAdds: perPair * scoredPairs(queries, y.shape[0], operation.window), bytes };
     }
     case "hadamard": {
       const coreSize = y?.shape[0] ?? 0;

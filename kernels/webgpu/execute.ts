@@ -148,7 +148,7 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     case "rope":
       return rope(gpu, out, operands.map(valueOf), shape, y.shape[1]);
     case "attention":
-      return attention(gpu, out, operands.map(valueOf), { ...operation, q: shape, k: y.shape });
+      return attention(gpu, out, operands.map(valueOf), { ...operation, q: x.shape, v: operands[2].shape });
     case "hadamard":
       return hadamard(gpu, out, operands.map(valueOf), shape, y?.shape[0] ?? 1);
     case "quantize":

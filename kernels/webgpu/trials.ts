@@ -115,7 +115,7 @@ export const ATTENTION_TRIAL: Trial<AttentionTiling> = {
   ],
   benchmark(gpu, tiling, out, x, size) {
     const shape = [size, size / TUNED_HEAD_SIZE, TUNED_HEAD_SIZE];
-    attention(gpu, out, [x, x, x], { q: shape, k: shape, scale: 0.01, window: null }, tiling);
+    attention(gpu, out, [x, x, x], { q: shape, v: shape, scale: 0.01, window: null }, tiling);
   },
 };
 
@@ -175,7 +175,7 @@ function raggedAttention(
   const out = gpu.floats(queries * size);
   const operands = [q, kv, kv];
   if (masked) operands.push(noise(gpu, queries * keys));
-  attention(gpu, out, operands, { q: [queries, 1, size], k: [keys, 1, size], scale: 0.1, window: 100 }, tiling);
+  attention(gpu, out, operands, { q: [queries, 1, size], v: [keys, 1, size], scale: 0.1, window: 100 }, tiling);
   return out;
 }
 

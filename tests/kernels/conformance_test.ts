@@ -225,6 +225,19 @@ conforms("attention with grouped heads, windows, masks and earlier keys", async 
   }
 });
 
+conforms("attention with sinks, and with values of another size than the keys", async (backend) => {
+  for (const [queries, keys, size, valueSize] of [[1, 70, 5, 20], [41, 45, 72, 20]]) {
+    const inputs = [normals([queries, 4, size]), normals([keys, 2, size], 1), normals([keys, 2, valueSize], 2)];
+    // The first sink takes nearly all of its head's attention, and the last one none.
+    const sinks = normals([4], 3, (_, head) => [100, 3, 0.5, -100][head]);
+    const scale = size ** -0.5;
+    await checkGraph(backend, [...inputs, sinks, normals([queries, keys], 4)], (g, [q, k, v, sinks, mask]) => ({
+      sinks: g.attention(q, k, v, { scale, sinks }),
+      all: g.attention(q, k, v, { scale, sinks, mask, window: 9 }),
+    }), 1e-4);
+  }
+});
+
 conforms("Hadamard transforms, with and without a core", async (backend) => {
   for (const shape of [[3, 1], [5, 2], [67, 3, 64], [6, 2048]]) {
     await checkGraph(backend, [normals(shape)], (g, [x]) => ({ y: g.hadamard(x) }));

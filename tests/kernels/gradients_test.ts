@@ -54,6 +54,10 @@ const SMOOTH = {
     [[5, 4, 3], [9, 2, 3], [9, 2, 3]],
     (graph, inputs, given) => graph.attention(...inputs, { scale: 0.7, window: 3, mask: given(5, 9) }),
   ],
+  "attention in chunks, with sinks and values of another size": [
+    [[130, 4, 1], [130, 2, 1], [130, 2, 2], [4]],
+    (graph, [q, k, v, sinks]) => graph.attention(q, k, v, { scale: 0.7, window: 3, sinks }),
+  ],
 };
 
 const QUANTIZER = { bits: 4, clip: 0.9 };

@@ -1,7 +1,14 @@
 // Every graph operation from its definition, in f64 and plain loops.
-import { type Matrix, sizeOf, spans } from "../../base/array.ts";
+import { type Matrix, range, sizeOf, spans } from "../../base/array.ts";
 import type { Node } from "../../kernels/graph.ts";
-import { type Binary, type Quantizer, type Reduction, SMALLEST_SCALE, type Unary } from "../../kernels/operations.ts";
+import {
+  attentionOperands,
+  type Binary,
+  type Quantizer,
+  type Reduction,
+  SMALLEST_SCALE,
+  type Unary,
+} from "../../kernels/operations.ts";
 
 /** To the nearest whole number, ties to even. */
 export function round(x: number): number {
@@ -124,7 +131,7 @@ export function evaluate({ operation, shape }: Node, operands: Matrix[]): Matrix
         return channel < pairs ? a * cos - b * sin : b * cos + a * sin;
       });
     case "attention":
-      return attend(operands, operation.scale, operation.window ?? Infinity);
+      return attend(attentionOperands(operation, operands), operation.scale, operation.window ?? Infinity);
     case "hadamard":
       return hadamard(x, y ?? tabulate([1, 1], () => 1));
     case "quantize":
@@ -197,22 +204,25 @@ function quantize(x: Matrix, quantizer: Quantizer): Matrix {
   });
 }
 
-function attend([q, k, v, mask]: Matrix[], scale: number, window: number): Matrix {
+function attend({ q, k, v, sinks, mask }, scale: number, window: number): Matrix {
   const [queries, heads, size] = q.shape;
   const [keys, kvHeads] = k.shape;
-  return mapVectors(q, (query, row) => {
+  const valueSize = v.shape[2];
+  const rows = Array.from({ length: queries * heads }, (_, row) => {
+    const query = q.data.subarray(row * size, (row + 1) * size);
     const token = Math.floor(row / heads);
     const kvHead = Math.floor(row % heads * kvHeads / heads);
     const position = token + keys - queries;
     const seen = [...Array(position + 1).keys()].filter((key) => key > position - window);
-    const starts = seen.map((key) => (key * kvHeads + kvHead) * size);
+    const kvRows = seen.map((key) => key * kvHeads + kvHead);
     const scores = seen.map((key, s) =>
-      scale * sum(size, (c) => query[c] * k.data[starts[s] + c]) + (mask ? at(mask, [token, key]) : 0)
+      scale * sum(size, (c) => query[c] * k.data[kvRows[s] * size + c]) + (mask ? at(mask, [token, key]) : 0)
     );
-    const total = REDUCTION.logSumExp(scores);
+    const total = REDUCTION.logSumExp(sinks ? [...scores, sinks.data[row % heads]] : scores);
     const shares = scores.map((score) => Math.exp(score - total));
-    return query.map((_, c) => sum(seen.length, (s) => shares[s] * v.data[starts[s] + c]));
+    return range(valueSize).map((c) => sum(seen.length, (s) => shares[s] * v.data[kvRows[s] * valueSize + c]));
   });
+  return { data: Float64Array.from(rows.flat()), shape: [queries, heads, valueSize] };
 }
 
 /** (core ⊗ H / √p) x, where H[i, j] is −1 if i and j share an odd number of bits. */

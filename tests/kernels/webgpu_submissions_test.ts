@@ -85,6 +85,7 @@ testOnWebGpu("the size of a submission changes no byte", async () => {
       product: g.matmul(a, b),
       attended: g.attention(q, k, k, { scale: 0.2 }),
       windowed: g.attention(q, k, k, { scale: 0.2, window: 50 }),
+      withSinks: g.attention(q, k, g.slice(k, 2, 0, 9), { scale: 0.2, sinks: g.slice(g.reshape(a, [-1]), 0, 0, 2) }),
       sum: g.reduce("sum", g.reshape(a, [3, -1]), 1),
       norm: g.norm(a, 1e-5),
     }));

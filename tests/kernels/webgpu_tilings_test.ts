@@ -105,7 +105,7 @@ testTilings("attention", ATTENTION_TRIAL, (gpu, tiling, put) => {
     const k = [keys, 1, size];
     const out = gpu.floats(queries * 2 * size);
     const arrays = [normals(q), normals(k, 1), normals(k, 2), ...masked ? [normals([queries, keys])] : []];
-    attention(gpu, out, arrays.map(put), { q, k, scale: 0.2, window }, tiling);
+    attention(gpu, out, arrays.map(put), { q, v: k, scale: 0.2, window }, tiling);
     return out;
   });
 });
