@@ -20,6 +20,7 @@ const TENSOR_SOURCE = objectForm<TensorSource>({
   storedShape: "storedShape",
   transposed: "transposed",
   rows: "rows",
+  runs: ["runs", objectForm<NonNullable<TensorSource["runs"]>>({ length: "length", step: "step" })],
   shape: "shape",
   offset: "offset",
 });

@@ -8,6 +8,7 @@ import type { Description } from "../families/family.ts";
 import { type TensorSource, tensorSources, wholeTensor } from "../families/layout.ts";
 import { type Adapter, AdapterIndex, SUFFIX } from "./adapter_index.ts";
 import { liesIn, listNames, withNestedPrefix } from "./names.ts";
+import { isStacked } from "./reader.ts";
 
 /** The term `scale · left · right` that is added to a tensor. For a bias it is `scale · left`. */
 export interface Term {
@@ -69,7 +70,7 @@ export function planMerge(adapter: Adapter, description: Description): MergePlan
     const module = moduleOf(source);
     const savedName = saved.get(name);
     let change: Change = savedName === undefined ? {} : { saved: index.check(source, savedName) };
-    if (source.storedShape.length === 2) {
+    if (source.shape.length === 2 && !isStacked(source)) {
       const { isTarget, ...matrixChange } = planMatrix(index, decoder, name, source, changes);
       change = { ...change, ...matrixChange };
       if (isTarget && !change.added) untouched.add(module);
@@ -196,7 +197,8 @@ function findLora(
   const nameOfB = isEmbeddingModule ? `${module}.lora_embedding_B` : `${module}.lora_B.weight`;
   if ((index.find(nameOfA) ?? index.find(nameOfB)) === undefined) return {};
 
-  const { rows } = source;
+  const { rows, runs } = source;
+  const place = runs ? { rows, runs } : { rows };
   const [height, width] = source.shape;
   const rank = lora.rankOf(module);
   const moduleHeight = source.storedShape[source.transposed ? 1 : 0];
@@ -207,7 +209,7 @@ function findLora(
     const whole = wholeTensor(name, shape);
     return isEmbeddingModule ? { ...whole, storedShape: shape.toReversed(), transposed: true } : whole;
   };
-  const left = index.require({ ...factor(leftName, [moduleHeight, rank]), rows, shape: [height, rank] });
+  const left = index.require({ ...factor(leftName, [moduleHeight, rank]), ...place, shape: [height, rank] });
   const right = index.require(factor(rightName, [rank, width]));
   const added = { scale: lora.scaleOf(module), left, right };
   if (!lora.dora) return { added };
@@ -216,7 +218,7 @@ function findLora(
   if (isEmbeddingModule) {
     return { added, lengths: { of: "columns", values: index.require(wholeTensor(magnitudes, [width])) } };
   }
-  const values = index.require({ ...wholeTensor(magnitudes, [moduleHeight]), rows, shape: [height] });
+  const values = index.require({ ...wholeTensor(magnitudes, [moduleHeight]), ...place, shape: [height] });
   return { added, lengths: { of: "rows", values } };
 }
 

@@ -1,12 +1,26 @@
-import { firstNonFinite, type HalfArray, type NdArray, sizeOf, spans } from "../../base/array.ts";
+import {
+  discard,
+  firstNonFinite,
+  gatherRows,
+  type HalfArray,
+  type NdArray,
+  range,
+  rowsOf,
+  sizeOf,
+  spans,
+} from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import type { SafetensorsFile } from "../../formats/safetensors.ts";
-import type { TensorSource } from "../families/layout.ts";
+import { storedRow, type TensorSource } from "../families/layout.ts";
 
 /** A safetensors file, or something that reads like one, such as a quantized weight that is decoded as it is read. */
 export type TensorFile =
   & Pick<SafetensorsFile, "path" | "tensors" | "read" | "readF32" | "readStacked" | "readAhead">
-  & Partial<Pick<SafetensorsFile, "readHalves">>;
+  & Partial<Pick<SafetensorsFile, "readHalves">>
+  & {
+    /** Whether its matrices are `[out, in]` even if the family stores unquantized ones transposed. */
+    readonly isNeverTransposed?: boolean;
+  };
 
 /** The file that holds each tensor of a checkpoint, by the tensor's stored name. */
 export type TensorFiles = ReadonlyMap<string, TensorFile>;
@@ -22,12 +36,18 @@ export function rowRanges(shape: readonly number[]): [number, number][] {
   return spans(shape[0], Math.ceil(PIECE_FLOATS / sizeOf(shape.slice(1))));
 }
 
-/** Reads columns `[start, end)` of a stored matrix, and returns them as rows. */
-async function readColumns(file: TensorFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
-  const [height, width] = source.storedShape;
+/** Reads columns `[start, end)` of a stored matrix, or of that `matrix` of a stack, and returns them as rows. */
+async function readColumns(
+  file: TensorFile,
+  source: TensorSource,
+  start: number,
+  end: number,
+  matrix = 0,
+): Promise<NdArray> {
+  const [height, width] = source.storedShape.slice(-2);
   const result = new Float32Array((end - start) * height);
-  for (const [top, bottom] of rowRanges(source.storedShape)) {
-    const { data } = await file.readF32(source.name, [top, bottom]);
+  for (const [top, bottom] of rowRanges([height, width])) {
+    const { data } = await file.readStacked(source.name, [matrix * height + top, matrix * height + bottom]);
     for (const [first, last] of spans(bottom - top, BAND_ROWS)) {
       for (let column = start; column < end; column++) {
         const target = (column - start) * height + top;
@@ -36,6 +56,36 @@ async function readColumns(file: TensorFile, source: TensorSource, start: number
     }
   }
   return { data: result, shape: [end - start, height] };
+}
+
+/**
+ * The matrix of a stack that was transposed last. Any of its columns take a pass over all of it, and callers ask for an
+ * expert's layers one after the other, often in pieces.
+ */
+let lastTransposed: { file: TensorFile; name: string; matrix: number; rows: Promise<NdArray> } | undefined;
+
+/** Reads columns `[start, end)` of a stack of matrices, numbered on through all of them, and returns them as rows. */
+async function readStackedColumns(
+  file: TensorFile,
+  source: TensorSource,
+  start: number,
+  end: number,
+): Promise<NdArray> {
+  const { name, storedShape: [, height, width] } = source;
+  const data = new Float32Array((end - start) * height);
+  for (let matrix = Math.floor(start / width); matrix * width < end; matrix++) {
+    if (lastTransposed?.file !== file || lastTransposed.name !== name || lastTransposed.matrix !== matrix) {
+      lastTransposed = { file, name, matrix, rows: readColumns(file, source, 0, width, matrix) };
+    }
+    const firstColumn = matrix * width;
+    const part = rowsOf(
+      await lastTransposed.rows,
+      Math.max(0, start - firstColumn),
+      Math.min(width, end - firstColumn),
+    );
+    data.set(part.data, Math.max(0, firstColumn - start) * height);
+  }
+  return { data, shape: [end - start, height] };
 }
 
 /** Reads rows of the tensor that `source` describes, as f32. It refuses a NaN or an infinity, and gives its index. */
@@ -47,8 +97,10 @@ export async function readSource(
   if (!(0 <= rows[0] && rows[0] <= rows[1] && rows[1] <= source.shape[0])) {
     throw new RangeError(`Cannot read rows ${rows[0]} to ${rows[1]} of [${source.shape}] from "${source.name}".`);
   }
-  const [start, end] = rows.map((row) => source.rows[0] + row);
-  const array = await readStoredRows(file, source, start, end);
+  const count = rows[1] - rows[0];
+  const start = storedRow(source, rows[0]);
+  const end = count > 0 ? storedRow(source, rows[1] - 1) + 1 : start;
+  let array = await readStoredRows(file, source, start, end);
   const nonFinite = firstNonFinite(array.data);
   if (nonFinite >= 0) {
     const index = storedIndex(source, start, nonFinite);
@@ -57,10 +109,15 @@ export async function readSource(
         "The file is damaged, or the model overflowed when it was trained or converted.",
     );
   }
+  if (source.runs) {
+    const withOtherLayers = array;
+    array = gatherRows(withOtherLayers, range(count).map((row) => storedRow(source, rows[0] + row) - start));
+    discard(withOtherLayers);
+  }
   const { offset } = source;
   const data = offset ? array.data.map((value) => value + offset) : array.data;
   // The stored tensor may have an axis of length 1 in another place, as MLX's convolutions do.
-  return { data, shape: [end - start, ...source.shape.slice(1)] };
+  return { data, shape: [count, ...source.shape.slice(1)] };
 }
 
 /** Does `Model.readHalves` for a source. It leaves to `readSource` all rows that are not stored exactly as needed. */
@@ -70,20 +127,34 @@ export async function readSourceHalves(
   [start, end]: readonly [number, number],
 ): Promise<HalfArray | undefined> {
   const isInRange = 0 <= start && end <= source.shape[0];
-  const hasOtherAxes = source.transposed || source.storedShape.length > 2;
-  if (!isInRange || hasOtherAxes || source.offset) return undefined;
+  const hasOtherAxes = source.transposed || source.storedShape.length > 2 || isStacked(source);
+  if (!isInRange || hasOtherAxes || source.runs || source.offset) return undefined;
   return await file.readHalves?.(source.name, [source.rows[0] + start, source.rows[0] + end]);
 }
 
-/** Whether the source is one expert's matrix in a tensor that stacks all experts. */
-function isStacked(source: TensorSource): boolean {
+/** Whether the source lies in a stack, such as one with the matrices or the biases of all experts. */
+export function isStacked(source: TensorSource): boolean {
   return source.storedShape.length > source.shape.length;
 }
 
 function readStoredRows(file: TensorFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
-  if (source.transposed) return readColumns(file, source, start, end);
-  if (isStacked(source)) return file.readStacked(source.name, [start, end]);
-  return file.readF32(source.name, [start, end]);
+  const { name, transposed, shape } = source;
+  if (!isStacked(source)) return transposed ? readColumns(file, source, start, end) : file.readF32(name, [start, end]);
+  if (shape.length === 1) return readStackedElements(file, source, start, end);
+  return transposed ? readStackedColumns(file, source, start, end) : file.readStacked(name, [start, end]);
+}
+
+/** Reads elements `[start, end)` of a stack of vectors. They are numbered on through the stack, and lie in one vector. */
+async function readStackedElements(
+  file: TensorFile,
+  source: TensorSource,
+  start: number,
+  end: number,
+): Promise<NdArray> {
+  const [, length] = source.storedShape;
+  const vector = Math.floor(start / length);
+  const { data } = await file.readF32(source.name, [vector, vector + 1]);
+  return { data: data.slice(start - vector * length, end - vector * length), shape: [end - start] };
 }
 
 /** Converts a flat `element` of the rows that were read from `firstRow` on into an index of the stored tensor. */
@@ -91,11 +162,13 @@ function storedIndex(source: TensorSource, firstRow: number, element: number): n
   const width = sizeOf(source.shape.slice(1));
   const row = firstRow + Math.floor(element / width);
   const column = element % width;
-  if (source.shape.length === 1) return [row];
-  if (source.transposed) return [column, row];
-  if (!isStacked(source)) return [row, column];
-  const rowsPerExpert = source.storedShape[1];
-  return [Math.floor(row / rowsPerExpert), row % rowsPerExpert, column];
+  const indexOf = (row: number): number[] => {
+    if (source.shape.length === 1) return [row];
+    return source.transposed ? [column, row] : [row, column];
+  };
+  if (!isStacked(source)) return indexOf(row);
+  const height = source.storedShape[source.transposed ? 2 : 1];
+  return [Math.floor(row / height), ...indexOf(row % height)];
 }
 
 type RowReader = (rows: [number, number]) => Promise<NdArray>;

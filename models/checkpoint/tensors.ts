@@ -101,7 +101,8 @@ export async function matchTensors(
   for (const [name, source] of sources) {
     const storedName = index.get(withoutPrefix(source.name, layout)) ?? source.name;
     const storedShape = savedByMlx ? mlxShape(name, source.storedShape) : source.storedShape;
-    sources.set(name, { ...source, name: storedName, storedShape });
+    const located = { ...source, name: storedName, storedShape };
+    sources.set(name, source.transposed && fileOf.get(storedName)?.isNeverTransposed ? untransposed(located) : located);
   }
   if (decoder.tied) {
     const embedding = sources.get("embedding")!;
@@ -128,6 +129,15 @@ export async function matchTensors(
   const tied = decoder.tied && await holdSameValues(sources.get("embedding")!, sources.get("head.weight")!, fileOf);
   if (savedByMlx) return { sources, dtype, tied, layout: { ...familyLayout, towers: undefined }, others: [] };
   return { sources, dtype, tied, layout, others };
+}
+
+function untransposed(source: TensorSource): TensorSource {
+  const { storedShape } = source;
+  return {
+    ...source,
+    transposed: false,
+    storedShape: [...storedShape.slice(0, -2), ...storedShape.slice(-2).reverse()],
+  };
 }
 
 /** Says which part of a checkpoint a stored tensor belongs to. */

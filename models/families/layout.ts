@@ -13,8 +13,15 @@ export interface LinearModule {
   readonly bias: boolean;
   /** Whether its weight is stored `[in, out]`. */
   readonly transposed?: boolean;
-  /** Whether the module is one tensor `[experts, out, in]` for all experts. `name` is then that tensor's whole name. */
+  /**
+   * Whether the module is one tensor `[experts, out, in]` for all experts. `name` is then that tensor's whole name, and
+   * `stackedBiasName` gives that of its biases `[experts, out]`.
+   */
   readonly stacked?: true;
+  /** Present if its layers take turns, each with one row or with the rows of one attention head. */
+  readonly interleaved?: "rows" | "heads";
+  /** Whether its weight is a stack with a matrix for each attention head, which has that head's rows. */
+  readonly splitByHead?: true;
 }
 
 /**
@@ -66,8 +73,8 @@ export interface Layout {
 }
 
 /**
- * Where a tensor of a `Model` lies in a checkpoint. To read it, transpose the stored tensor if `transposed` says so,
- * take its `rows`, and add any `offset`.
+ * Where a tensor of a `Model` lies in a checkpoint. To read it, swap the stored tensor's last two axes if `transposed`
+ * says so, take its `rows` or their `runs`, and add any `offset`.
  */
 export interface TensorSource {
   /** The stored tensor's name. */
@@ -75,8 +82,10 @@ export interface TensorSource {
   /** The stored tensor's shape. */
   readonly storedShape: readonly number[];
   readonly transposed: boolean;
-  /** The rows `[start, end)` to take. In a stack of experts, rows are numbered on through all the experts. */
+  /** The rows `[start, end)` to take. In a stack, rows are numbered on through all its matrices or vectors. */
   readonly rows: readonly [number, number];
+  /** Present if only the first `length` of every `step` of those rows belong to this tensor. */
+  readonly runs?: { readonly length: number; readonly step: number };
   /** The shape of the result. */
   readonly shape: readonly number[];
   /** A constant that is added to each stored number. */
@@ -86,6 +95,11 @@ export interface TensorSource {
 /** The source of a tensor that is stored as it is. */
 export function wholeTensor(name: string, shape: readonly number[]): TensorSource {
   return { name, storedShape: shape, transposed: false, rows: [0, shape[0]], shape };
+}
+
+/** The stored row that holds a row of a source's tensor. */
+export function storedRow({ rows: [first], runs }: TensorSource, row: number): number {
+  return first + (runs ? Math.floor(row / runs.length) * runs.step + row % runs.length : row);
 }
 
 /** Returns the layout for a checkpoint that stores its experts stacked. */
@@ -123,7 +137,7 @@ export function tensorSources(decoder: Decoder, layout: Layout): Map<string, Ten
   };
   const addLinears = (namePrefix: string, storedPrefix: string, shapes: Shapes, expert?: Expert): void => {
     for (const linear of Object.keys(shapes)) {
-      const parts = linearSources(moduleOf(layout, linear), linear, shapes, expert);
+      const parts = linearSources(moduleOf(layout, linear), linear, shapes, decoder.heads, expert);
       for (const [part, source] of Object.entries(parts)) {
         sources.set(`${namePrefix}${linear}.${part}`, { ...source, name: storedPrefix + source.name });
       }
@@ -173,24 +187,32 @@ function linearSources(
   module: LinearModule,
   linear: string,
   shapes: Shapes,
+  heads: number,
   expert?: Expert,
 ): Record<string, TensorSource> {
-  const { holds, transposed = false } = module;
+  const { holds, transposed = false, stacked, interleaved, splitByHead } = module;
   const outputsOf = (linears: readonly string[]): number => sumOf(linears, (name) => shapes[name][0]);
   const shape = shapes[linear];
   const [outputs, inputs] = shape;
   const moduleOutputs = outputsOf(holds);
-  const startInModule = outputsOf(holds.slice(0, holds.indexOf(linear)));
-  const start = module.stacked ? expert!.index * moduleOutputs + startInModule : startInModule;
-  const rows = [start, start + outputs] as const;
-  if (module.stacked) {
-    const storedShape = [expert!.count, moduleOutputs, inputs];
-    return { weight: { name: module.name, storedShape, transposed, rows, shape } };
-  }
+  const runCount = interleaved ? { rows: outputs, heads }[interleaved] : 1;
+  const runs = { length: outputs / runCount, step: moduleOutputs / runCount };
+  const startInModule = outputsOf(holds.slice(0, holds.indexOf(linear))) / runCount;
+  const start = stacked ? expert!.index * moduleOutputs + startInModule : startInModule;
+  const rows = [start, start + (runCount - 1) * runs.step + runs.length] as const;
+  const place = interleaved ? { rows, runs } : { rows };
+
+  const stackAxes = stacked ? [expert!.count] : splitByHead ? [heads] : [];
+  const height = splitByHead ? moduleOutputs / heads : moduleOutputs;
+  const storedShape = [...stackAxes, ...transposed ? [inputs, height] : [height, inputs]];
   const path = module.name.replace("*", `${expert?.index}`);
-  const storedShape = transposed ? [inputs, moduleOutputs] : [moduleOutputs, inputs];
-  const weight = { name: `${path}.weight`, storedShape, transposed, rows, shape };
+  const weight = { name: stacked ? path : `${path}.weight`, storedShape, transposed, ...place, shape };
   if (!module.bias) return { weight };
-  const bias = { name: `${path}.bias`, storedShape: [moduleOutputs], transposed: false, rows, shape: [outputs] };
-  return { weight, bias };
+  const name = stacked ? stackedBiasName(path) : `${path}.bias`;
+  return { weight, bias: { name, storedShape: [...stackAxes, height], transposed: false, ...place, shape: [outputs] } };
+}
+
+/** The name of the biases of a stack of experts, which is either a module's weight or a parameter of its own. */
+function stackedBiasName(stack: string): string {
+  return stack.endsWith(".weight") ? stack.replace(/weight$/, "bias") : `${stack}_bias`;
 }

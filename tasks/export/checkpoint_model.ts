@@ -1,5 +1,5 @@
 /** Presents a run's network with exactly the tensors of the original checkpoint, as other programs expect them. */
-import { type NdArray, sizeOf } from "../../base/array.ts";
+import { gatherRows, type NdArray, range, sizeOf, sumOf, type TypedArray } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
 import { formatBytes } from "../../base/units.ts";
 import { rowRanges } from "../../models/checkpoint/reader.ts";
@@ -24,6 +24,8 @@ export interface StoredTensor {
   readonly transposed: boolean;
   /** The names of the `Model`'s tensors whose rows it holds, in order. A fused tensor has several. */
   readonly parts: string[];
+  /** If its parts take turns, the number of rows that each has in one turn. `inStoredOrder` applies that. */
+  readonly runLengths?: number[];
   /** What the consumer adds to each stored number. */
   readonly offset?: number;
 }
@@ -106,12 +108,34 @@ export function untyingNotes({ checkpoint }: PlannedRun, tied: boolean, bytesPer
 /** Lists the tensors of a file with this layout, block by block. A tied head is left out. */
 export function storedTensors({ decoder }: Model, layout: Layout): StoredTensor[] {
   const stored = new Map<string, StoredTensor>();
-  for (const [part, { name, storedShape: shape, transposed, offset }] of tensorSources(decoder, layout)) {
+  for (const [part, { name, storedShape: shape, transposed, offset, runs }] of tensorSources(decoder, layout)) {
     if (part === "head.weight" && decoder.tied) continue;
-    if (!stored.has(name)) stored.set(name, { name, shape, transposed, parts: [], offset });
-    stored.get(name)!.parts.push(part);
+    if (!stored.has(name)) stored.set(name, { name, shape, transposed, parts: [], runLengths: runs && [], offset });
+    const { parts, runLengths = [] } = stored.get(name)!;
+    parts.push(part);
+    // The later experts of a stack repeat the turns of the first.
+    if (runs && sumOf(runLengths, (length) => length) < runs.step) runLengths.push(runs.length);
   }
   return [...stored.values()];
+}
+
+/**
+ * Takes the rows of a tensor's parts, or of one expert's, with one part after the other. Gives them in the order of the
+ * file, which differs if the parts are interleaved.
+ */
+export function inStoredOrder<Data extends Exclude<TypedArray, BigInt64Array>>(
+  { runLengths }: StoredTensor,
+  rows: NdArray<Data>,
+): NdArray<Data> {
+  if (!runLengths) return rows;
+  const turns = rows.shape[0] / sumOf(runLengths, (length) => length);
+  const order = range(turns).flatMap((turn) =>
+    runLengths.flatMap((length, part) => {
+      const partStart = turns * sumOf(runLengths.slice(0, part), (length) => length);
+      return range(length).map((row) => partStart + turn * length + row);
+    })
+  );
+  return gatherRows(rows, order);
 }
 
 /** Yields the rows of some tensors, one tensor after the other, in pieces of bounded size. */

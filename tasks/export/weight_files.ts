@@ -9,7 +9,7 @@ import type { Config } from "../../models/config.ts";
 import type { FloatType, Model } from "../../models/decoder.ts";
 import { textConfig, withTextKeys } from "../../models/families/nested.ts";
 import { joinTransposed } from "./integer_rows.ts";
-import { rowPieces, type StoredTensor } from "./checkpoint_model.ts";
+import { inStoredOrder, rowPieces, type StoredTensor } from "./checkpoint_model.ts";
 
 /** Tensors that are computed together and go into one shard. `pieces` yields the rows of each, in order. */
 export interface Entry {
@@ -29,20 +29,26 @@ export const SHARD_BYTES = 5e9;
 
 /** The entry of an unquantized tensor. Vectors stay in f32, so that they are exactly those that eval used. */
 export function floatEntry(model: Model, tensor: StoredTensor, dtype: FloatType): Entry {
-  const { name, shape, transposed, parts, offset } = tensor;
-  const isVector = shape.length === 1;
+  const { name, shape, transposed, parts, runLengths, offset } = tensor;
+  const partShape = model.shapes.get(parts[0])!;
+  const isVector = partShape.length === 1;
+  const readArranged = async (parts: readonly string[]): Promise<Float32Array> => {
+    const data = await readConcatenated(model, parts);
+    const width = sizeOf(partShape.slice(1));
+    const rows = inStoredOrder(tensor, { data, shape: [data.length / width, width] });
+    return transposed ? joinTransposed([rows]).data : rows.data;
+  };
   return {
     layout: { [name]: { dtype: FLOATS[isVector ? "f32" : dtype].stored, shape } },
     async *pieces(): AsyncGenerator<[string, NdArray]> {
-      const isStackOfExperts = shape.length > model.shapes.get(parts[0])!.length;
+      const isStackOfExperts = shape.length > partShape.length;
       if (isStackOfExperts) {
         const partsPerExpert = parts.length / shape[0];
         for (const [start, end] of spans(parts.length, partsPerExpert)) {
-          yield [name, { data: await readConcatenated(model, parts.slice(start, end)), shape: shape.with(0, 1) }];
+          yield [name, { data: await readArranged(parts.slice(start, end)), shape: shape.with(0, 1) }];
         }
-      } else if (transposed) {
-        const data = await readConcatenated(model, parts);
-        yield [name, joinTransposed([{ data, shape: shape.toReversed() }])];
+      } else if (transposed || runLengths) {
+        yield [name, { data: await readArranged(parts), shape }];
       } else {
         for await (const rows of rowPieces(model, parts)) {
           yield [name, offset ? { ...rows, data: rows.data.map((value) => value - offset) } : rows];

@@ -25,6 +25,7 @@ interface ScaleGrid {
 export class DecodedTensor implements TensorFile {
   readonly path: string;
   readonly tensors: ReadonlyMap<string, TensorInfo>;
+  readonly isNeverTransposed?: boolean;
   /** The number of matrices, which is above 1 in a stack of experts. */
   readonly #matrices: number;
   readonly #height: number;
@@ -41,6 +42,7 @@ export class DecodedTensor implements TensorFile {
     if (sizeOf(shape) === 0) throw undecodable(codes, "it is empty");
     this.path = codes.file.path;
     this.tensors = new Map([[name, { dtype, shape }]]);
+    this.isNeverTransposed = encoding.isNeverTransposed;
     this.#matrices = sizeOf(shape.slice(0, -2));
     this.#height = shape.at(-2)!;
     this.#width = shape.at(-1)!;

@@ -38,6 +38,8 @@ export interface Encoding {
   readonly biases?: StoredTensor;
   /** The group of each column, if GPTQ has formed the groups in the order of the activations. */
   readonly groupIndices?: StoredTensor;
+  /** Whether each matrix is `[out, in]` in every family, because the format's blocks must run along the inputs. */
+  readonly isNeverTransposed?: true;
 }
 
 /** The open file that holds each tensor, by the tensor's name. */
@@ -165,7 +167,7 @@ function mxfp4Blocks(codes: StoredTensor, files: Files): Encoding {
   const stem = codes.name.replace(/.blocks$/, "");
   // A stack of experts is a parameter of its own, whereas a single matrix is the `weight` of a module.
   const name = shape.length > 2 || stem.endsWith(".weight") ? stem : `${stem}.weight`;
-  return { name, shape, format: "mxfp4", codes, levels: E2M1_LEVELS, scales };
+  return { name, shape, format: "mxfp4", codes, levels: E2M1_LEVELS, scales, isNeverTransposed: true };
 }
 
 /** A module that MLX has quantized. The size of its groups gives the width of a row, and that gives the bits. */
