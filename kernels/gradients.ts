@@ -83,6 +83,7 @@ export function lossGradients<Name extends string>(
 
 /** Whether a node is a step function, whose derivative is zero almost everywhere. */
 function isStepFunction({ operation }: Node): boolean {
+  if (operation.kind === "largest") return true;
   return "fn" in operation && ["sign", "binade", "less", "argmax"].includes(operation.fn);
 }
 

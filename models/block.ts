@@ -1,4 +1,5 @@
 /** The types of a decoder block whose weights are on the device, ready for its forward pass. */
+import type { NdArray } from "../base/array.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import type { Decoder } from "./decoder.ts";
 import type { EarlierTokens } from "./mixers/mixer.ts";
@@ -34,6 +35,8 @@ export interface Block extends EarlierTokens {
   readonly weights: BlockWeights;
   readonly scheme: Scheme;
   readonly positions: Positions;
+  /** `[tokens, active]`: the experts that the router chooses for these tokens, if they have been read back already. */
+  readonly chosenExperts?: { readonly onDevice: Operand; readonly onHost: NdArray };
 }
 
 /** The name, among a block's weights, of the matrix that `sampleExpertRows` returns. */

@@ -39,8 +39,10 @@ function addProducerTensors({ norms, others }: BlockTensors, { producer, width }
 
 function addUnquantizedLinears({ linears, others }: BlockTensors, { width, unquantized = [], experts }: Site): void {
   for (const { name, outputs } of unquantized) linears[name] = [outputs, width];
-  if (!experts?.routerHasNorm) return;
+  if (!experts) return;
   const { name, outputs } = experts.router;
+  if (experts.hasSelectionBias) others[`${name}.selectionBias`] = [outputs];
+  if (!experts.routerHasNorm) return;
   linears[name] = [outputs, width];
   others[`${name}.gain`] = [width];
   others[`${name}.scales`] = [outputs];

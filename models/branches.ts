@@ -3,30 +3,18 @@
  * by the files in `mixers/`. The names of sites, layers and norms go into stored files and keys, and must not change.
  */
 import { normOutput } from "./mixers/branch.ts";
-import type { Branch, Ending, Experts, Product, Site } from "./sites.ts";
+import { mlpBranch, mlpLayers, type MlpShape } from "./mixers/product.ts";
+import type { Branch, Ending, Experts, RoutingRule } from "./sites.ts";
 
-/**
- * Describes a mixture of experts, each a gated MLP. It has the single site `experts`, which is the output of `norm`.
- */
+/** Describes a mixture of experts, each an MLP of this `shape`. Its single site `experts` is the output of `norm`. */
 export function expertsBranch(
   hidden: number,
-  { intermediate, activation }: { intermediate: number; activation: Product["activation"] },
-  routing: Pick<Experts, "count" | "active" | "normalized" | "routerHasNorm">,
+  shape: MlpShape,
+  routing: RoutingRule & Pick<Experts, "routerHasNorm">,
   norm = "mlpNorm",
 ): Branch {
   const router = { name: "router", outputs: routing.count };
-  const gate = "expertGate";
-  const up = "expertUp";
-  const down = "expertDown";
-  const product: Site<Product> = {
-    name: down,
-    width: intermediate,
-    producer: { kind: "product", activation, activated: gate, factor: up },
-    linears: [{ name: down, outputs: hidden }],
-    feeds: "stream",
-    folds: { transform: "diagonal", into: up },
-  };
-  const readers = [gate, up].map((name) => ({ name, outputs: intermediate }));
+  const { readers, product } = mlpLayers(hidden, shape, { gate: "expertGate", up: "expertUp", down: "expertDown" });
   return {
     sites: [{
       name: "experts",
@@ -37,6 +25,20 @@ export function expertsBranch(
       experts: { ...routing, router, readers, product },
     }],
   };
+}
+
+/**
+ * Puts a shared expert of this `shape` in parallel with a branch of `experts`, and gives both branches. They read the
+ * same norm, and any multiplier of `experts` applies to both. The shared expert's layers are `gateShared`, `upShared`
+ * and `downShared`.
+ */
+export function withSharedExpert(shape: MlpShape, experts: Branch): [Branch, Branch] {
+  const [{ width, producer, folds, ending }] = experts.sites;
+  const [input, product] = mlpBranch(width, shape, "Shared").sites;
+  return [
+    withEnding({ ...ending, parallelWithNext: true }, { sites: [{ ...input, producer, folds }, product] }),
+    withEnding({ ...ending, addsParallel: {} }, experts),
+  ];
 }
 
 /** Gives a branch an `Ending`, such as a norm or a multiplier on its output. */

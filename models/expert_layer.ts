@@ -7,9 +7,9 @@ import { gradients } from "../kernels/gradients.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { uploadVector } from "../kernels/matrices.ts";
 import type { Tensor } from "../kernels/tensor.ts";
-import { downloadAll, evaluate } from "../kernels/transfer.ts";
-import { expertBatch, type ExpertPool } from "./expert_pool.ts";
-import { paddedRows, route, routerGradient, type Routing } from "./routing.ts";
+import { evaluate } from "../kernels/transfer.ts";
+import type { ExpertPool } from "./expert_pool.ts";
+import { type Batch, PADDING, scheduleOf } from "./expert_schedule.ts";
 
 /** What a linear layer read and gave in a forward pass, both with a row for each token. */
 export interface LinearActivations {
@@ -41,27 +41,10 @@ export interface ExpertObserver {
   collect(expert: number, results: Record<string, Tensor>): Promise<void>;
 }
 
-/** The router's `logits` `[tokens, experts]`, and in some families a factor for each expert. */
-export type RouterOutput = { readonly logits: Tensor; readonly scales?: Tensor };
-
-/** Experts that are computed in one graph. Each has the same number of rows, and they follow each other. */
-interface Batch {
-  readonly experts: readonly number[];
-  /** For each row, the slot of the `Routing` that it computes, or `PADDING`. */
-  readonly slots: readonly number[];
-  /** Where these rows start among the rows of all batches. */
-  readonly firstRow: number;
-}
-
-const PADDING = -1;
-
-/** The order in which the experts are computed for one routing. */
-interface Schedule {
-  readonly batches: readonly Batch[];
-  /** For each slot, its row among the rows of all batches. */
-  readonly rowOfSlot: Float32Array;
-  /** At least the number of those rows. It is the same for any routing, so that graphs over all rows compile once. */
-  readonly maxRows: number;
+/** A `Routing` that has been computed. The host schedules the experts, so it has the `chosen` ones. */
+export interface KnownRouting {
+  readonly chosen: NdArray;
+  readonly shares: Tensor;
 }
 
 /** For each row of `input`, the weighted sum of the outputs of the experts that the router chooses for it. */
@@ -69,11 +52,11 @@ export async function runExperts(
   pool: ExpertPool,
   pass: ExpertPass,
   input: Tensor,
-  router: RouterOutput,
+  { chosen, shares }: KnownRouting,
 ): Promise<Tensor> {
   const { backend } = pool;
   const [tokens, width] = input.shape;
-  const { routing, batches, rowOfSlot, maxRows } = await routeTokens(pool, router, tokens);
+  const { batches, rowOfSlot, maxRows } = scheduleOf(pool.site, chosen);
 
   using outputs = backend.zeros([maxRows, width]);
   for (const batch of batches) {
@@ -91,126 +74,100 @@ export async function runExperts(
   }
 
   using rows = uploadVector(backend, rowOfSlot);
-  using shares = backend.upload({ data: routing.shares, shape: [routing.shares.length, 1] });
-  return await evaluate(
-    backend,
-    (graph) =>
-      sumOverChoices(graph, pool, (ofChoice) => graph.mul(graph.gather(outputs, ofChoice(rows)), ofChoice(shares))),
-  );
+  return await evaluate(backend, (graph) => {
+    const sharesBySlot = bySlot(graph, shares);
+    return sumOverChoices(
+      graph,
+      pool,
+      (ofChoice) => graph.mul(graph.gather(outputs, ofChoice(rows)), ofChoice(sharesBySlot)),
+    );
+  });
 }
 
 /**
  * The backward pass of `runExperts`, given the loss's gradient for its result. Returns the gradients for `input` and
- * for the router's logits, side by side.
+ * for the routing weights, side by side.
  */
 export async function expertGradients(
   pool: ExpertPool,
   pass: ExpertPass,
   input: Tensor,
-  router: RouterOutput,
+  { chosen, shares }: KnownRouting,
   outputGradient: Tensor,
   observer?: ExpertObserver,
 ): Promise<Tensor> {
   const { backend } = pool;
-  const experts = pool.site.experts!;
   const [tokens, width] = input.shape;
-  const { logits, routing, batches, rowOfSlot, maxRows } = await routeTokens(pool, router, tokens);
+  const { batches, rowOfSlot, maxRows } = scheduleOf(pool.site, chosen);
+  // The rows of padding read a further slot, whose weight is 0.
+  const emptySlot = rowOfSlot.length;
+  using sharesBySlot = await evaluate(
+    backend,
+    (graph) => graph.concat([bySlot(graph, shares), graph.reshape(graph.node(0), [1, 1])], 0),
+  );
 
   using inputGradients = backend.zeros([maxRows, width]);
-  using logShareGradients = backend.zeros([maxRows, 1]);
+  using shareGradients = backend.zeros([maxRows, 1]);
   for (const batch of batches) {
     using temporaries = new DisposableStack();
     const weights = await Array.fromAsync(batch.experts, (expert) => pool.weightsOf(expert, temporaries));
-    const column = (valueOf: (slot: number) => number): Tensor =>
-      temporaries.use(
-        backend.upload({ data: Float32Array.from(batch.slots, valueOf), shape: [batch.slots.length, 1] }),
-      );
-    const shares = column((slot) => slot === PADDING ? 0 : routing.shares[slot]);
-    const positions = column((slot) => slot === PADDING ? -1 : slot % tokens);
+    using slotOfRow = uploadVector(backend, batch.slots.map((slot) => slot === PADDING ? emptySlot : slot));
+    using positionOfRow = uploadVector(backend, batch.slots.map((slot) => slot === PADDING ? -1 : slot % tokens));
     using tokenOfRow = uploadVector(backend, tokensOf(batch, tokens));
     using results = await backend.run<string>((graph) => {
       const parts = weights.map((expertWeights, i) => {
         const ofExpert = (x: Operand): Operand => equalPart(graph, x, i, weights.length);
         const rows = graph.gather(input, ofExpert(tokenOfRow));
-        const gradient = graph.mul(graph.gather(outputGradient, ofExpert(tokenOfRow)), ofExpert(shares));
-        const { linears, ...part } = differentiateExpert(graph, pass(graph, expertWeights, rows), rows, gradient);
-        const observed = observer?.observe(graph, { weights: expertWeights, positions: ofExpert(positions), linears });
+        const { linears, ...part } = differentiateExpert(graph, pass(graph, expertWeights, rows), {
+          rows,
+          shares: graph.gather(sharesBySlot, ofExpert(slotOfRow)),
+          gradient: graph.gather(outputGradient, ofExpert(tokenOfRow)),
+        });
+        const positions = graph.reshape(ofExpert(positionOfRow), [-1, 1]);
+        const observed = observer?.observe(graph, { weights: expertWeights, positions, linears });
         return { ...part, observed: withPrefix(`${i}.`, observed ?? {}) };
       });
       return {
         input: graph.concat(parts.map(({ input }) => input), 0),
-        logShare: graph.concat(parts.map(({ logShare }) => logShare), 0),
+        share: graph.concat(parts.map(({ share }) => share), 0),
         ...Object.assign({}, ...parts.map(({ observed }) => observed)),
       };
     });
     await backend.copy(rowsOfBatch(pool, inputGradients, batch), results.input);
-    await backend.copy(rowsOfBatch(pool, logShareGradients, batch), results.logShare);
+    await backend.copy(rowsOfBatch(pool, shareGradients, batch), results.share);
     for (const [i, expert] of batch.experts.entries()) await observer?.collect(expert, underPrefix(`${i}.`, results));
   }
 
-  const byRow = await backend.view(logShareGradients);
-  using logitGradient = backend.upload(routerGradient(experts, logits, rowOfSlot.map((row) => byRow.data[row])));
   using rows = uploadVector(backend, rowOfSlot);
   return await evaluate(backend, (graph) => {
     const inputGradient = sumOverChoices(graph, pool, (ofChoice) => graph.gather(inputGradients, ofChoice(rows)));
-    return graph.concat([inputGradient, logitGradient], 1);
+    const shareGradient = graph.transpose(graph.reshape(graph.gather(shareGradients, rows), [-1, tokens]));
+    return graph.concat([inputGradient, shareGradient], 1);
   });
 }
 
 /**
- * Takes the `gradient` of one expert's output back to its `input` rows, to its layers' outputs, and to the logarithm of
- * each row's routing weight.
+ * Takes the `gradient` of the mixture's output back through one expert: to the `rows` that it read, to its layers'
+ * outputs, and to the routing weights that its output was multiplied by.
  */
 function differentiateExpert(
   graph: Graph,
   { output, linears }: ReturnType<ExpertPass>,
-  rows: Operand,
-  gradient: Operand,
-): { input: Operand; logShare: Operand; linears: ExpertGradients["linears"] } {
+  { rows, shares, gradient }: Record<"rows" | "shares" | "gradient", Operand>,
+): { input: Operand; share: Operand; linears: ExpertGradients["linears"] } {
   const outputs = mapValues<string, LinearActivations, Operand>(linears, ({ output }) => output);
-  const results = gradients<string>(graph, [[output, gradient]], { rows, ...withPrefix("output.", outputs) });
+  const wanted = { rows, ...withPrefix("output.", outputs) };
+  const results = gradients<string>(graph, [[output, graph.mul(gradient, shares)]], wanted);
   return {
     input: results.rows,
-    logShare: graph.reduce("sum", graph.mul(output, gradient)),
+    share: graph.reduce("sum", graph.mul(output, gradient)),
     linears: mapValues(linears, ({ input }, name) => ({ input, gradient: results[`output.${name}`] })),
   };
 }
 
-/** Reads the router's output back from the device, sends each token to its experts, and schedules them. */
-async function routeTokens(
-  pool: ExpertPool,
-  router: RouterOutput,
-  tokens: number,
-): Promise<Schedule & { logits: NdArray; routing: Routing }> {
-  const { logits, scales } = await downloadAll<string>(pool.backend, router);
-  const routing = route(pool.site.experts!, logits, scales);
-  return { logits, routing, ...scheduleOf(pool, routing, tokens) };
-}
-
-/**
- * Groups the experts that have tokens into batches. The experts of a batch have the same number of rows after padding.
- */
-function scheduleOf({ site }: ExpertPool, { slots, shares }: Routing, tokens: number): Schedule {
-  const { count } = site.experts!;
-  const busy = range(count).filter((expert) => slots[expert].length > 0);
-  const batches: Batch[] = [];
-  const rowOfSlot = new Float32Array(shares.length);
-  let firstRow = 0;
-  for (const [rows, waiting] of Map.groupBy(busy, (expert) => paddedRows(slots[expert].length, tokens))) {
-    while (waiting.length > 0) {
-      const size = Math.min(expertBatch(site), 2 ** Math.floor(Math.log2(waiting.length)));
-      const experts = waiting.splice(0, size);
-      const batchSlots = experts.flatMap((expert) => range(rows).map((row) => slots[expert][row] ?? PADDING));
-      for (const [row, slot] of batchSlots.entries()) {
-        if (slot !== PADDING) rowOfSlot[slot] = firstRow + row;
-      }
-      batches.push({ experts, slots: batchSlots, firstRow });
-      firstRow += batchSlots.length;
-    }
-  }
-  // `paddedRows` adds at most a quarter or 15 rows to an expert, and never gives it more rows than there are tokens.
-  const maxRows = Math.min(Math.ceil(1.25 * shares.length) + 15 * count, tokens * Math.min(count, shares.length));
-  return { batches, rowOfSlot, maxRows };
+/** Turns a matrix `[tokens, active]` into a column with a row for each slot. */
+function bySlot(graph: Graph, x: Operand): Operand {
+  return graph.reshape(graph.transpose(x), [-1, 1]);
 }
 
 /** The token that each row of a batch reads. Rows of padding read the first. */
@@ -236,9 +193,9 @@ function equalPart(graph: Graph, x: Operand, index: number, count: number): Oper
 function sumOverChoices(
   graph: Graph,
   { site }: ExpertPool,
-  term: (ofChoice: (bySlot: Operand) => Operand) => Operand,
+  term: (ofChoice: (x: Operand) => Operand) => Operand,
 ): Operand {
   const { active } = site.experts!;
-  const terms = range(active).map((choice) => term((bySlot) => equalPart(graph, bySlot, choice, active)));
+  const terms = range(active).map((choice) => term((x) => equalPart(graph, x, choice, active)));
   return terms.reduce((sum, next) => graph.add(sum, next));
 }

@@ -9,7 +9,7 @@ import {
   expertGradients,
   type ExpertObserver,
   type ExpertPass,
-  type RouterOutput,
+  type KnownRouting,
   runExperts,
 } from "./expert_layer.ts";
 import { EXPERT_POOL, type ExpertPool } from "./expert_pool.ts";
@@ -18,6 +18,7 @@ import { blockHadamard, INT8_INPUT } from "./int8.ts";
 import type { Heads, MixerContext, RecurrentState } from "./mixers/mixer.ts";
 import { mixerKind } from "./mixers/registry.ts";
 import { bareNorm, namedNorm, withGain } from "./norm.ts";
+import { route, type Routing } from "./routing.ts";
 import { quantizerAt } from "./scheme.ts";
 import { endsBranch, expertSites, linearsOf, type Mixer, readersOf, type Site, valuesPerScale } from "./sites.ts";
 import { undoOutputTransform } from "./transforms/output_balance.ts";
@@ -85,9 +86,15 @@ export class BlockPass {
 
   /** Takes the stream through the whole block. */
   run(stream: Operand): Operand {
+    const last = this.sites.at(-1)!;
+    return this.advance(last, this.runTo(last, stream)).stream;
+  }
+
+  /** Takes the stream from the start of the block to `site`. */
+  runTo(site: Site, stream: Operand): State {
     let state = this.stateAt(this.sites[0], stream);
-    for (const site of this.sites) state = this.advance(site, state);
-    return state.stream;
+    for (const earlier of this.sites.slice(0, this.#indexOf(site))) state = this.advance(earlier, state);
+    return state;
   }
 
   /** The state at `site`, given the stream at the start of that site's branch. */
@@ -106,8 +113,15 @@ export class BlockPass {
     return this.#enter(next, stream);
   }
 
-  /** The logits `[tokens, experts]` of the router at a site that feeds experts. */
-  routerLogits(site: Site, { stream, input }: State): Operand {
+  /** What the router decides at a site that feeds experts. */
+  routing(site: Site, state: State): Routing {
+    const { weights, chosenExperts } = this.#block;
+    const { selectionBias, scales } = underPrefix(`${site.experts!.router.name}.`, weights);
+    const router = { logits: this.#routerLogits(site, state), selectionBias, scales };
+    return route(this.#graph, site.experts!, router, chosenExperts?.onDevice);
+  }
+
+  #routerLogits(site: Site, { stream, input }: State): Operand {
     const graph = this.#graph;
     const { decoder, weights } = this.#block;
     const { router, routerHasNorm } = site.experts!;
@@ -200,25 +214,25 @@ export class BlockPass {
   }
 
   /**
-   * The output of a mixture of experts. Routing needs the host, so it is a call with a backward function of its own.
+   * The output of a mixture of experts. The host schedules the experts, so they are a call with a backward function of
+   * its own.
    */
   #experts(site: Site, state: State): Operand {
     const block = this.#block;
-    const { router, routerHasNorm } = site.experts!;
     const pool = block.weights[EXPERT_POOL] as ExpertPool;
     const pass = expertPassOf(block, site);
-    const routerOutput = ([logits, scales]: readonly Tensor[]): RouterOutput =>
-      scales ? { logits, scales } : { logits };
-    const operands = [state.input, this.routerLogits(site, state)];
-    if (routerHasNorm) operands.push(block.weights[`${router.name}.scales`]);
+    const { chosen, shares } = this.routing(site, state);
+    const known = async ([shares, chosen]: readonly Tensor[]): Promise<KnownRouting> => (
+      { shares, chosen: block.chosenExperts?.onHost ?? await pool.backend.download(chosen) }
+    );
     return this.#graph.call(
-      ([input, ...rest]) => runExperts(pool, pass, input, routerOutput(rest)),
-      operands,
+      async ([input, ...routing]) => await runExperts(pool, pass, input, await known(routing)),
+      [state.input, shares, chosen],
       state.input.shape,
       {
         operandCount: 2,
-        routine: ([gradient, input, ...rest]) =>
-          expertGradients(pool, pass, input, routerOutput(rest), gradient, this.#expertObserver),
+        routine: async ([gradient, input, ...routing]) =>
+          await expertGradients(pool, pass, input, await known(routing), gradient, this.#expertObserver),
       },
     );
   }

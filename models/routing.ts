@@ -1,84 +1,88 @@
 /**
- * Routes tokens to experts. This runs on the host, because the shapes of the experts' products depend on the result.
+ * Routes tokens to experts, by operations of a graph. Routing therefore runs on the device, and its gradient is derived.
  */
-import { type NdArray, range, rowsOf } from "../base/array.ts";
-import type { Experts } from "./sites.ts";
+import type { Graph, Operand } from "../kernels/graph.ts";
+import type { RoutingRule } from "./sites.ts";
 
-/**
- * What a router chose for some tokens. Each token makes several choices, and slot c · tokens + t is choice c of token
- * t.
- */
+/** What a router decides for some tokens. Both are `[tokens, active]`. */
 export interface Routing {
-  /** For each expert, the slots that chose it, in the order of their tokens. */
-  readonly slots: readonly number[][];
-  /** For each slot, the routing weight that multiplies its expert's output. */
-  readonly shares: Float32Array;
+  /** The experts that each token is sent to. */
+  readonly chosen: Operand;
+  /** The routing weight that multiplies each chosen expert's output. */
+  readonly shares: Operand;
+}
+
+/** A router's `logits` `[tokens, experts]`, and those of its vectors `[experts]` that the family has. */
+export interface RouterOutput {
+  readonly logits: Operand;
+  /** Is added to the scores to choose the experts, and is no part of their routing weights. */
+  readonly selectionBias?: Operand;
+  /** Multiplies each expert's routing weight. */
+  readonly scales?: Operand;
+}
+
+/** Subtracting this from a score puts it below any other. */
+const EXCLUDED = 1e30;
+/** Sigmoids can all underflow to 0. transformers adds this to their sum before it divides by that. */
+const SMALLEST_SUM = 1e-20;
+
+/**
+ * Top-k routing. Of equal scores the earlier expert wins, and a NaN among the logits gives NaN weights. If the experts
+ * have been `chosen` already, only their weights are computed.
+ */
+export function route(
+  graph: Graph,
+  rule: RoutingRule,
+  router: RouterOutput,
+  chosen: Operand = choose(graph, rule, router),
+): Routing {
+  let shares = pick(graph, scoresOf(graph, rule, router.logits), chosen);
+  if (rule.normalized) shares = graph.div(shares, graph.add(graph.reduce("sum", shares), SMALLEST_SUM));
+  if (rule.scale !== undefined) shares = graph.mul(shares, rule.scale);
+  if (router.scales) shares = graph.mul(shares, pick(graph, graph.reshape(router.scales, [1, -1]), chosen));
+  return { chosen, shares };
+}
+
+function scoresOf(graph: Graph, { scoring }: RoutingRule, logits: Operand): Operand {
+  if (scoring === "sigmoid") return graph.unary("sigmoid", logits);
+  return graph.unary("exp", graph.sub(logits, graph.reduce("logSumExp", logits)));
+}
+
+function choose(graph: Graph, rule: RoutingRule, { logits, selectionBias }: RouterOutput): Operand {
+  // The logits have the order of the scores, and never underflow to a tie.
+  if (!selectionBias && !rule.groups) return graph.largest(logits, rule.active);
+  let scores = scoresOf(graph, rule, logits);
+  if (selectionBias) scores = graph.add(scores, selectionBias);
+  if (rule.groups) scores = withinBestGroups(graph, rule.groups, scores);
+  return graph.largest(scores, rule.active);
+}
+
+/** Excludes the experts outside each token's best groups. A group's score is the sum of its two highest `scores`. */
+function withinBestGroups(graph: Graph, groups: NonNullable<RoutingRule["groups"]>, scores: Operand): Operand {
+  const [tokens] = scores.shape;
+  const rowPerGroup = graph.reshape(scores, [tokens * groups.count, -1]);
+  const bestTwo = pick(graph, rowPerGroup, graph.largest(rowPerGroup, 2));
+  const groupScores = graph.reshape(graph.reduce("sum", bestTwo), [tokens, groups.count]);
+  const isKept = graph.reduce("sum", oneHot(graph, graph.largest(groupScores, groups.active), groupScores), 1);
+  const penalties = graph.reshape(graph.mul(graph.sub(1, isKept), EXCLUDED), [-1, 1]);
+  return graph.reshape(graph.sub(rowPerGroup, penalties), scores.shape);
 }
 
 /**
- * Top-k routing from a router's `logits` `[tokens, experts]`, with an optional factor for each expert in `scales`. Of
- * equal logits the earlier expert wins. A NaN among the logits gives NaN weights.
+ * The entries of each row of `x` at that row's `indices`, as by `torch.gather`. If `x` has one row, all rows of
+ * `indices` read that. Unlike `Graph.gather`, this has a gradient for `x`.
  */
-export function route(experts: Experts, logits: NdArray, scales?: NdArray): Routing {
-  const [tokens] = logits.shape;
-  const slots = range(experts.count).map((): number[] => []);
-  const shares = new Float32Array(experts.active * tokens);
-  for (let token = 0; token < tokens; token++) {
-    const { chosen, probabilityOf } = choose(experts, rowsOf(logits, token, token + 1).data);
-    chosen.forEach((expert, choice) => {
-      const slot = choice * tokens + token;
-      slots[expert].push(slot);
-      shares[slot] = probabilityOf(expert) * (scales?.data[expert] ?? 1);
-    });
-  }
-  return { slots, shares };
+function pick(graph: Graph, x: Operand, indices: Operand): Operand {
+  const [rows, width] = x.shape;
+  const picked = graph.mul(oneHot(graph, indices, x), graph.reshape(x, [rows, 1, width]));
+  return graph.reshape(graph.reduce("sum", picked), indices.shape);
 }
 
-/**
- * The backward pass of `route`. It takes the loss's gradient for the logarithm of each slot's routing weight, and gives
- * the gradient for the `logits`. Which experts are chosen counts as constant.
- */
-export function routerGradient(experts: Experts, logits: NdArray, logShareGradients: ArrayLike<number>): NdArray {
-  const [tokens, count] = logits.shape;
-  const data = new Float32Array(tokens * count);
-  for (let token = 0; token < tokens; token++) {
-    const { chosen, probabilityOf } = choose(experts, rowsOf(logits, token, token + 1).data);
-    const gradient = data.subarray(token * count, (token + 1) * count);
-    let total = 0;
-    chosen.forEach((expert, choice) => {
-      gradient[expert] = logShareGradients[choice * tokens + token];
-      total += gradient[expert];
-    });
-    // The derivative of ln pₑ by logit j is δₑⱼ − pⱼ, for every j that the softmax runs over.
-    for (const expert of experts.normalized ? chosen : range(count)) gradient[expert] -= total * probabilityOf(expert);
-  }
-  return { data, shape: logits.shape };
-}
-
-/** One token's experts by falling logit, and the softmax over them alone or, unless `normalized`, over all experts. */
-function choose(
-  { count, active, normalized }: Experts,
-  logits: Float32Array,
-): { chosen: number[]; probabilityOf(expert: number): number } {
-  const chosen: number[] = [];
-  for (let expert = 0; expert < count; expert++) {
-    let rank = chosen.length;
-    while (rank > 0 && logits[expert] > logits[chosen[rank - 1]]) rank--;
-    if (rank < active) chosen.splice(rank, 0, expert);
-    if (chosen.length > active) chosen.pop();
-  }
-  const odds = (logit: number): number => Math.exp(logit - logits[chosen[0]]);
-  const total = normalized
-    ? chosen.reduce((sum, expert) => sum + odds(logits[expert]), 0)
-    : logits.reduce((sum, logit) => sum + odds(logit), 0);
-  return { chosen, probabilityOf: (expert) => odds(logits[expert]) / total };
-}
-
-/**
- * Rounds a number of rows up, but not past `limit`. A back end compiles a graph for every shape, so padding keeps the
- * number of graphs small. It adds at most 15 rows or a quarter.
- */
-export function paddedRows(rows: number, limit: number): number {
-  const step = Math.max(16, 2 ** Math.floor(Math.log2(rows) - 2));
-  return Math.min(step * Math.ceil(rows / step), limit);
+/** Turns `indices` `[rows, count]` of the columns of `matrix` into one-hot vectors `[rows, count, columns]`. */
+function oneHot(graph: Graph, indices: Operand, matrix: Operand): Operand {
+  const row = graph.slice(matrix, 0, 0, 1);
+  // Equal numbers are ranked in their order, so ranking a row of zeros gives 0, 1, 2 and so on.
+  const columns = graph.largest(graph.binary("less", row, row), row.shape[1]);
+  const distances = graph.unary("abs", graph.sub(graph.reshape(indices, [...indices.shape, 1]), columns));
+  return graph.binary("less", distances, 0.5);
 }

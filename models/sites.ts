@@ -27,15 +27,24 @@ export interface Site<Source extends Producer = Producer>
   readonly ending?: Ending;
 }
 
-/**
- * A mixture of experts: `count` MLPs of one shape, of which a router picks `active` for each token. The names of expert
- * E's tensors start with `expert.E.`.
- */
-export interface Experts {
+/** How a router's logits choose `active` of `count` experts for each token, and give their routing weights. */
+export interface RoutingRule {
   readonly count: number;
   readonly active: number;
-  /** Whether the router's probabilities of the chosen experts are scaled to sum to 1. */
+  /** Present if each expert's score is the sigmoid of its logit. Otherwise the scores are the logits' softmax. */
+  readonly scoring?: "sigmoid";
+  /** Whether the tensor `ROUTER.selectionBias` is added to the scores to choose the experts, but not to weigh them. */
+  readonly hasSelectionBias?: true;
+  /** Present if the experts form `count` groups, and a token chooses only within the `active` groups that score best. */
+  readonly groups?: { readonly count: number; readonly active: number };
+  /** Whether the scores of the chosen experts are scaled to sum to 1. */
   readonly normalized: boolean;
+  /** A constant that multiplies the routing weights after that. */
+  readonly scale?: number;
+}
+
+/** A mixture of experts, which are MLPs of one shape. The names of expert E's tensors start with `expert.E.`. */
+export interface Experts extends RoutingRule {
   readonly router: Linear;
   /**
    * Whether the router has a separate norm on the stream, as in Gemma 4. That norm's gain is `ROUTER.gain` / √width,
@@ -43,7 +52,7 @@ export interface Experts {
    * of the site's `unquantized` layers.
    */
   readonly routerHasNorm?: true;
-  /** The layers of each expert that read the site, which are its gate and up projections. */
+  /** The layers of each expert that read the site, which are its up projection and any gate projection. */
   readonly readers: readonly Linear[];
   /** The site at the input of each expert's down projection. All experts share any transform of it. */
   readonly product: Site<Product>;

@@ -38,7 +38,11 @@ const EXPERT_PRODUCT: StoredForm<Site<Product>> = {
 const EXPERTS = objectForm<Experts>({
   count: "count",
   active: "active",
+  scoring: ["scoring", wordForm({ sigmoid: "sigmoid" })],
+  hasSelectionBias: "hasSelectionBias",
+  groups: ["groups", objectForm<NonNullable<Experts["groups"]>>({ count: "count", active: "active" })],
   normalized: "normalized",
+  scale: "scale",
   router: ["router", LINEAR],
   routerHasNorm: "routerApart",
   readers: ["readers", listForm(LINEAR)],

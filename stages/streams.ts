@@ -4,8 +4,10 @@ import type { Backend } from "../kernels/backend.ts";
 import { forEachInLanes, type LaneTask } from "../kernels/lanes.ts";
 import type { Tensor } from "../kernels/tensor.ts";
 import { adopt, evaluate } from "../kernels/transfer.ts";
+import type { Block } from "../models/block.ts";
 import type { Decoder, Model } from "../models/decoder.ts";
 import { embedWindows } from "../models/embedding.ts";
+import { type LendWindow, routeAhead, type RoutedWindows } from "../models/route_windows.ts";
 import { concurrentPassBytes, passBytes } from "../models/sizes.ts";
 import { Spool, type SpoolCapacity } from "../workflow/spool.ts";
 import type { Workspace } from "../workflow/store.ts";
@@ -112,6 +114,12 @@ export class Streams extends Spool {
   override put(name: string, window: number, tensor: Tensor): Promise<void> {
     if (this.#names.includes(name)) this.#shape = this.#shape.with(2, tensor.shape[1]);
     return super.put(name, window, tensor);
+  }
+
+  /** Routes the windows of the first stream, which stand before `block`, where that saves read-backs. */
+  routeAhead(block: Block): Promise<RoutedWindows> {
+    const lend: LendWindow = async (window, loans) => loans.use(await this.get(this.#names[0], window)).tensor;
+    return routeAhead(this.#backend, block, this.windows.length, lend);
   }
 
   /** Runs a task on each window, several at once where the back end can. A task is at most one block's forward pass. */

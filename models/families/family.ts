@@ -34,6 +34,7 @@ const ACTIVATIONS = {
   gelu_new: "geluTanh",
   gelu_fast: "geluTanh",
   gelu_pytorch_tanh: "geluTanh",
+  relu2: "relu2",
 } as const;
 
 /** The schema of an activation function. It accepts each of transformers' names for the supported ones. */

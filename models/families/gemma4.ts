@@ -102,7 +102,7 @@ function feedForward(decoder: Decoder, raw: Config, intermediate: number, blockE
   if (!raw.enable_moe_block) return [withEnding({ norm: "afterMlp", ...blockEnding }, mlp)];
   const config = parseConfig(EXPERTS, raw);
   const counts = expertCounts({}, { count: config.num_experts, active: config.top_k_experts });
-  const shape = { intermediate: config.moe_intermediate_size, activation };
+  const shape = { intermediate: config.moe_intermediate_size, activation, gated: true };
   const experts = expertsBranch(hidden, shape, { ...counts, normalized: true, routerHasNorm: true }, "expertNorm");
   return [
     withEnding({ norm: "afterShared", parallelWithNext: true }, mlp),

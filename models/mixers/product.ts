@@ -1,17 +1,18 @@
 /** The middle of an MLP, between its gate and up projections and its down projection. */
 import { objectForm, type StoredForm, wordForm } from "../../formats/stored_form.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
-import { type BranchOf, normOutput } from "./branch.ts";
+import { type BasicSite, type BranchOf, type Linear, normOutput } from "./branch.ts";
 import type { MixerContext, MixerKind, MixerResult } from "./mixer.ts";
 
-/** An activation function. */
-export type Activation = "silu" | "gelu" | "geluTanh";
+/** An activation function. `relu2` is the square of ReLU. */
+export type Activation = "silu" | "gelu" | "geluTanh" | "relu2";
 
 /** How an activation function is stored. */
 export const ACTIVATION_FORM: StoredForm<Activation> = wordForm<Activation>({
   silu: "silu",
   gelu: "gelu",
   geluTanh: "geluTanh",
+  relu2: "relu2",
 });
 
 /**
@@ -25,6 +26,17 @@ export interface Product {
   readonly factor: string | null;
   /** The name of a layer with a single output, whose sigmoid multiplies the whole result. */
   readonly outputGate?: string;
+  /**
+   * Present in gpt-oss's SwiGLU, which is g · sigmoid(`alpha` · g) · (u + 1). There g is the gate's output, and u that of
+   * up. Both are at most `limit`, and u is at least −`limit`.
+   */
+  readonly clamp?: { readonly limit: number; readonly alpha: number };
+}
+
+/** The width and the kind of an MLP. */
+export interface MlpShape extends Pick<Product, "activation" | "clamp"> {
+  readonly intermediate: number;
+  readonly gated: boolean;
 }
 
 const FORM = objectForm<Product>({
@@ -33,6 +45,7 @@ const FORM = objectForm<Product>({
   activated: "activated",
   factor: "factor",
   outputGate: "weighedBy",
+  clamp: ["clamp", objectForm<NonNullable<Product["clamp"]>>({ limit: "limit", alpha: "alpha" })],
 });
 
 export const PRODUCT: MixerKind<Product> = { noun: "an MLP", mixesTokens: false, form: FORM, run };
@@ -42,28 +55,35 @@ export const PRODUCT: MixerKind<Product> = { noun: "an MLP", mixesTokens: false,
  * `mlp` and `down`, and its norm is `mlpNorm`. `suffix` is appended to every name, to tell several MLPs of one block
  * apart.
  */
-export function mlpBranch(
-  hidden: number,
-  { intermediate, activation, gated }: { intermediate: number; activation: Activation; gated: boolean },
-  suffix = "",
-): BranchOf<Product> {
-  const gate = `gate${suffix}`;
-  const up = `up${suffix}`;
-  const down = `down${suffix}`;
-  const linears = (gated ? [gate, up] : [up]).map((name) => ({ name, outputs: intermediate }));
+export function mlpBranch(hidden: number, shape: MlpShape, suffix = ""): BranchOf<Product> {
+  const names = { gate: `gate${suffix}`, up: `up${suffix}`, down: `down${suffix}` };
+  const { readers, product } = mlpLayers(hidden, shape, names);
   return {
     sites: [
-      { name: `mlp${suffix}`, ...normOutput(`mlpNorm${suffix}`, hidden), linears, feeds: "product" },
-      {
-        name: down,
-        width: intermediate,
-        producer: { kind: "product", activation, activated: gated ? gate : up, factor: gated ? up : null },
-        linears: [{ name: down, outputs: hidden }],
-        feeds: "stream",
-        // Without a gate, up's output goes through the activation, which a diagonal scale does not commute with.
-        folds: gated ? { transform: "diagonal", into: up } : null,
-      },
+      { name: `mlp${suffix}`, ...normOutput(`mlpNorm${suffix}`, hidden), linears: readers, feeds: "product" },
+      product,
     ],
+  };
+}
+
+/** Describes an MLP with layers of these names: the `readers` of its input, and the site at the input of down. */
+export function mlpLayers(
+  hidden: number,
+  { intermediate, activation, gated, clamp }: MlpShape,
+  { gate, up, down }: Record<"gate" | "up" | "down", string>,
+): { readers: Linear[]; product: BasicSite<Product, "stream"> } {
+  const layers = { activated: gated ? gate : up, factor: gated ? up : null };
+  return {
+    readers: (gated ? [gate, up] : [up]).map((name) => ({ name, outputs: intermediate })),
+    product: {
+      name: down,
+      width: intermediate,
+      producer: { kind: "product", activation, ...layers, ...clamp && { clamp } },
+      linears: [{ name: down, outputs: hidden }],
+      feeds: "stream",
+      // A diagonal scale on up's output commutes neither with an activation function nor with a clamp.
+      folds: gated && !clamp ? { transform: "diagonal", into: up } : null,
+    },
   };
 }
 
@@ -80,16 +100,31 @@ export function withOutputGate(name: string, mlp: BranchOf<Product>): BranchOf<P
 
 /** Applies an activation function to each element. */
 export function activate(graph: Graph, activation: Activation, x: Operand): Operand {
-  return graph.unary(activation, x);
+  if (activation !== "relu2") return graph.unary(activation, x);
+  const positive = graph.binary("max", x, 0);
+  return graph.mul(positive, positive);
+}
+
+function clampedSwiglu(
+  graph: Graph,
+  { limit, alpha }: NonNullable<Product["clamp"]>,
+  gate: Operand,
+  up: Operand,
+): Operand {
+  const clampedGate = graph.binary("min", gate, limit);
+  const clampedUp = graph.binary("max", graph.binary("min", up, limit), -limit);
+  const activated = graph.mul(clampedGate, graph.unary("sigmoid", graph.mul(clampedGate, alpha)));
+  return graph.mul(activated, graph.add(clampedUp, 1));
 }
 
 /** Computes the input `[tokens, intermediate]` of an MLP's down projection, such as silu(gate x) · up x. */
 function run(
   graph: Graph,
-  { activation, activated, factor, outputGate }: Product,
+  { activation, activated, factor, outputGate, clamp }: Product,
   { project }: MixerContext,
 ): MixerResult {
   const up = factor === null ? undefined : project(factor);
+  if (clamp) return { output: clampedSwiglu(graph, clamp, project(activated), up!) };
   let output = activate(graph, activation, project(activated));
   if (up) output = graph.mul(output, up);
   if (outputGate) output = graph.mul(output, graph.unary("sigmoid", project(outputGate)));

@@ -227,7 +227,8 @@ export class FoldPlan {
         const name = expertPrefix(expert) + linear;
         const shape = this.#model.shapes.get(`${this.#prefix}${name}.weight`)!;
         shapes[`${name}.weight`] = shape;
-        if (this.folds[linear].inputs.some(({ shift }) => shift)) shapes[`${name}.bias`] = [shape[0]];
+        const hasBias = this.#model.shapes.has(`${this.#prefix}${name}.bias`);
+        if (hasBias || this.folds[linear].inputs.some(({ shift }) => shift)) shapes[`${name}.bias`] = [shape[0]];
       }
     }
     return shapes;
@@ -248,9 +249,12 @@ export class FoldPlan {
 
   async #fold(backend: Backend, prefix: string, linear: string): ReturnType<typeof foldOnDevice> {
     const model = this.#model;
-    const name = `${this.#prefix}${prefix}${linear}.weight`;
-    using weight = await loadTensor(backend, model, name);
-    return await foldOnDevice(backend, weight, this.tensors[`${linear}.bias`], this.folds[linear]);
+    const name = `${this.#prefix}${prefix}${linear}`;
+    using weight = await loadTensor(backend, model, `${name}.weight`);
+    // The biases of experts are not among the plan's small tensors.
+    const isExpertBias = prefix !== "" && model.shapes.has(`${name}.bias`);
+    const bias = isExpertBias ? await model.read(`${name}.bias`) : this.tensors[`${linear}.bias`];
+    return await foldOnDevice(backend, weight, bias, this.folds[linear]);
   }
 }
 

@@ -14,6 +14,7 @@ import { int8Weights } from "../../models/int8.ts";
 import { loadBlock } from "../../models/load_block.ts";
 import { loadPositions } from "../../models/positions.ts";
 import { readGroup } from "../../models/read_tensors.ts";
+import { type LendWindow, routeAhead, type RoutedWindows } from "../../models/route_windows.ts";
 import { linearsOf } from "../../models/sites.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { backwardPass, type Loss, type Segment } from "./pass.ts";
@@ -68,8 +69,10 @@ export async function modelGradients(backend: Backend, spool: Spool, job: Gradie
       Object.assign(weights, await int8Weights(backend, sitesOf(decoder, layer), weights, { hadamard: true }));
     }
     const observer = job.observeBlock(layer);
-    return observedSegment(weights, observer, (graph, input) => {
-      const pass = new BlockPass(graph, { decoder, layer, weights, scheme: {}, positions }, observer.experts);
+    const block = { decoder, layer, weights, scheme: {}, positions };
+    let routed: RoutedWindows | undefined;
+    const segment = observedSegment(weights, observer, (graph, input, window) => {
+      const pass = new BlockPass(graph, routed!(window), observer.experts);
       const output = pass.run(input);
       return {
         output,
@@ -81,6 +84,17 @@ export async function modelGradients(backend: Backend, spool: Spool, job: Gradie
           }),
       };
     });
+    return {
+      ...segment,
+      async prepare(inputs): Promise<void> {
+        const lend: LendWindow = async (window, loans) => loans.use(await inputs.get(window)).tensor;
+        routed = await routeAhead(backend, block, windows.length, lend);
+      },
+      [Symbol.dispose](): void {
+        routed?.[Symbol.dispose]();
+        segment[Symbol.dispose]();
+      },
+    };
   };
   const loadNormSegment = async (): Promise<Segment> => {
     const weights = uploadAll(backend, await readGroup(model, "norm."));

@@ -30,8 +30,10 @@ export type Loss = (outputs: WindowTensors, gradients: WindowTensors) => Promise
 
 /** A part of the model whose weights are on the device together. Disposing it frees them. */
 export interface Segment extends Disposable {
+  /** Is shown the inputs of all windows before the first of them is traced, in either direction. */
+  prepare?(inputs: WindowTensors): Promise<void>;
   /** Adds the segment's forward pass over one window to a graph. */
-  trace(graph: Graph, input: Operand): SegmentTrace;
+  trace(graph: Graph, input: Operand, window: number): SegmentTrace;
   /** Takes over the tensors that `SegmentTrace.observe` asked for, once for each window. */
   collect?(observed: Tensors): void | Promise<void>;
   /** Is called when the backward pass has taken all windows through the segment. */
@@ -72,9 +74,10 @@ export async function backwardPass(backend: Backend, spool: Spool, job: Backward
   for (const window of windows) await inputsOf(0).put(window, await job.input(window));
   for (const [index, load] of job.segments.entries()) {
     using segment = await load();
+    await segment.prepare?.(inputsOf(index));
     for (const window of windows) {
       using input = await inputsOf(index).get(window);
-      const output = await evaluate(backend, (graph) => segment.trace(graph, input.tensor).output);
+      const output = await evaluate(backend, (graph) => segment.trace(graph, input.tensor, window).output);
       await inputsOf(index + 1).put(window, output);
     }
     job.onSegment?.();
@@ -86,6 +89,7 @@ export async function backwardPass(backend: Backend, spool: Spool, job: Backward
 
   for (const [index, load] of [...job.segments.entries()].reverse()) {
     using segment = await load();
+    await segment.prepare?.(inputsOf(index));
     for (const window of windows) {
       const inputGradient = await backThrough(backend, segment, inputsOf(index), gradients, window);
       inputsOf(index).drop(window);
@@ -118,7 +122,7 @@ async function backThrough(
   using input = await inputs.get(window);
   using outputGradient = await outputGradients.get(window);
   const results = await backend.run<string>((graph) => {
-    const { output, watched = {}, observe } = segment.trace(graph, input.tensor);
+    const { output, watched = {}, observe } = segment.trace(graph, input.tensor, window);
     const wanted = { input: input.tensor, ...withPrefix("watched.", watched) };
     const all = gradients<string>(graph, [[output, outputGradient.tensor]], wanted);
     const observed = observe?.(underPrefix("watched.", all), all.input) ?? {};

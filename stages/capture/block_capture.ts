@@ -43,8 +43,8 @@ interface R2Capture {
 
 /** Captures one block. Call `forward` and then `record` for each window, and `finish` after the last. */
 export class BlockCapture implements Disposable {
+  readonly block: Block;
   readonly #context: CaptureContext;
-  readonly #block: Block;
   readonly #resources: DisposableStack;
   readonly #r2: R2Capture | undefined;
   readonly #normMeans: TensorAverages;
@@ -54,7 +54,7 @@ export class BlockCapture implements Disposable {
   private constructor(context: CaptureContext, block: Block, resources: DisposableStack) {
     const { run, searchFactory } = context;
     this.#context = context;
-    this.#block = block;
+    this.block = block;
     const site = r2Site(block.decoder, block.layer);
     if (site) {
       const initialRotation = resources.use(searchFactory.uploadInitialRotation(r2(block.layer)));
@@ -75,16 +75,17 @@ export class BlockCapture implements Disposable {
 
   /**
    * Runs one window's residual stream through the block. Returns the stream after the block as `next`, beside the
-   * tensors that `record` takes. `window` is the window's number in the whole text. Several calls may run at once.
+   * tensors that `record` takes. `window` is the window's number in the whole text, and `block` may be the same block
+   * with that window's routing. Several calls may run at once.
    */
-  forward(stream: Tensor, window: number): Promise<Tensors> {
-    return this.#context.run.backend.run((graph) => this.#buildGraph(graph, stream, window));
+  forward(stream: Tensor, window: number, block: Block = this.block): Promise<Tensors> {
+    return this.#context.run.backend.run((graph) => this.#buildGraph(graph, block, stream, window));
   }
 
   /** Gives one window's activations to the searches and the averages. Windows must be recorded in their order. */
   async record(outputs: Record<string, Tensor>, window: number): Promise<void> {
     const { run, r1Search, firstR1Id } = this.#context;
-    const { decoder, layer } = this.#block;
+    const { decoder, layer } = this.block;
     const batches: { name: string; search: Search; firstId: number }[] = [];
     if (this.#r2) {
       const { site, search } = this.#r2;
@@ -111,7 +112,7 @@ export class BlockCapture implements Disposable {
     const { run, isShard } = this.#context;
     await this.#overflows.check();
     const averages = await this.#normMeans.settle();
-    const weightNorms = await compute(run.backend, (graph) => readerNorms(graph, this.#block));
+    const weightNorms = await compute(run.backend, (graph) => readerNorms(graph, this.block));
     const r2State = await this.#r2?.search.state();
 
     const arrays: Arrays = {};
@@ -128,9 +129,9 @@ export class BlockCapture implements Disposable {
     this.#resources.dispose();
   }
 
-  #buildGraph(graph: Graph, stream: Operand, window: number): Record<string, Operand> {
+  #buildGraph(graph: Graph, block: Block, stream: Operand, window: number): Record<string, Operand> {
     const { initialR1, sampleAt } = this.#context;
-    const pass = new BlockPass(graph, this.#block);
+    const pass = new BlockPass(graph, block);
     const outputs: Record<string, Operand> = { next: pass.run(stream) };
     const addForSearch = (name: string, rows: Operand, initialRotation: Record<string, Operand>): void => {
       outputs[name] = rows;
@@ -142,7 +143,7 @@ export class BlockCapture implements Disposable {
       const heads = graph.reshape(pass.seen.sites[site.name].input, [-1, valuesPerScale(site)]);
       addForSearch(`${site.name}.input`, heads, initialRotation);
     }
-    for (const [name, rows] of Object.entries(r1Activations(graph, this.#block.decoder, pass))) {
+    for (const [name, rows] of Object.entries(r1Activations(graph, this.block.decoder, pass))) {
       addForSearch(name, rows, initialR1);
     }
     if (sampleAt && window === 0) {

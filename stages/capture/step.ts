@@ -73,11 +73,14 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
   const context: CaptureContext = { run, isShard, positions, sampleAt, searchFactory, r1Search, initialR1, firstR1Id };
 
   await streams.through(range(decoder.layers).slice(firstLayer), async (layer) => {
-    const block = await BlockCapture.open(context, layer);
+    using loading = new DisposableStack();
+    const block = loading.use(await BlockCapture.open(context, layer));
+    const routed = loading.use(await streams.routeAhead(block.block));
+    const resources = loading.move();
     return {
       async pass(window, earlier): Promise<void> {
         using stream = await streams.get("stream", window);
-        const { next, ...outputs } = await block.forward(stream.tensor, firstWindow + window);
+        const { next, ...outputs } = await block.forward(stream.tensor, firstWindow + window, routed(window));
         using activations = bundle(outputs);
         // The previous block's checkpoint may still be reading the streams, and searches need their rows in order.
         await earlier;
@@ -96,7 +99,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
         });
         if (r2State) discard(r2State.arrays["probe.vectors"]);
       },
-      [Symbol.dispose]: () => block[Symbol.dispose](),
+      [Symbol.dispose]: () => resources.dispose(),
     };
   });
 

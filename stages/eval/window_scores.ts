@@ -129,11 +129,12 @@ async function runBlocks(
     const weights = resources.use(await loadBlock(backend, network, layer, room.experts));
     const overflows = resources.use(new Overflows(backend));
     const block = { decoder, layer, weights, scheme: network.scheme, positions };
+    const routed = resources.use(await streams.routeAhead(block));
     const pass = async (window: number): Promise<void> => {
       using input = await streams.get("stream", window);
       if (measuresNoise && window === 0) noise.push(await blockNoise(backend, network, block, input.tensor));
       const results = await backend.run((graph) => {
-        const output = new BlockPass(graph, block).run(input.tensor);
+        const output = new BlockPass(graph, routed(window)).run(input.tensor);
         return { output, sumOfSquares: energyOf(graph, output) };
       });
       using sumOfSquares = results.sumOfSquares;

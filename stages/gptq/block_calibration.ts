@@ -6,6 +6,7 @@ import type { Tensor } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { BlockPass } from "../../models/forward.ts";
+import { routeAhead, type RoutedWindows } from "../../models/route_windows.ts";
 import type { Site } from "../../models/sites.ts";
 import { DENSE, QUANTIZED, type Streams } from "../streams.ts";
 import { type InputStatistics, InputSums, type StatisticsSettings } from "./input_statistics.ts";
@@ -69,9 +70,10 @@ export class BlockCalibration {
     // would fall behind. So where the inputs are kept anyway, all windows are then moved first, and summed on all cores.
     const sumsInLanes = (this.#backend.lanes?.cores ?? Infinity) <= MAX_CORES_FOR_ONE_SUM;
     const movesFirst = !sumsInLanes && this.#alwaysKeepsInput(site);
+    using routed = movesFirst ? undefined : await this.#routeAt(QUANTIZED, sites[index - 1]);
     const addWindow = async (window: number, earlierWindows?: Promise<void>): Promise<void> => {
       using loans = new DisposableStack();
-      const moved = movesFirst ? undefined : await this.#moveTo(window, index, loans);
+      const moved = movesFirst ? undefined : await this.#moveTo(window, index, loans, routed);
       const state = moved
         ? { stream: moved.changes.stream ?? moved.streamBefore, input: moved.changes.input! }
         : await this.#borrow(QUANTIZED, window, site, loans);
@@ -108,9 +110,15 @@ export class BlockCalibration {
       dense: dense && (await this.#borrow(DENSE, window, site, loans)).input,
     }));
     if (!dense) return result;
+    using routed = await this.#routeAt(DENSE, site);
     for (const window of this.#streams.windows) {
       using loans = new DisposableStack();
-      const changes = await this.#stepPast(DENSE, site, await this.#borrow(DENSE, window, site, loans));
+      const changes = await this.#stepPast(
+        DENSE,
+        site,
+        await this.#borrow(DENSE, window, site, loans),
+        routed?.(window),
+      );
       loans.dispose();
       await this.#save(DENSE, window, changes, sites[index + 1]);
     }
@@ -123,15 +131,28 @@ export class BlockCalibration {
   }
 
   /** Takes all of the quantized model's windows to the site with that `index`, several at a time. */
-  #moveAllTo(index: number, onWindow?: () => void): Promise<void> {
-    return this.#streams.forEach(async (window, earlierWindows) => {
+  async #moveAllTo(index: number, onWindow?: () => void): Promise<void> {
+    using routed = await this.#routeAt(QUANTIZED, this.#block.sites[index - 1]);
+    await this.#streams.forEach(async (window, earlierWindows) => {
       using loans = new DisposableStack();
-      const { changes } = await this.#moveTo(window, index, loans);
+      const { changes } = await this.#moveTo(window, index, loans, routed);
       loans.dispose();
       await earlierWindows;
       await this.#save(QUANTIZED, window, changes, this.#block.sites[index]);
       onWindow?.();
     });
+  }
+
+  /** If the windows of one `model` stand at a `site` that feeds experts, routes them where that saves read-backs. */
+  async #routeAt(model: string, site?: Site): Promise<RoutedWindows | undefined> {
+    if (!site?.experts) return undefined;
+    const count = this.#streams.windows.length;
+    return await routeAhead(
+      this.#backend,
+      this.#blockOf(model),
+      count,
+      (window, loans) => this.#borrow(model, window, site, loans),
+    );
   }
 
   /**
@@ -147,6 +168,7 @@ export class BlockCalibration {
     window: number,
     index: number,
     loans: DisposableStack,
+    routed?: RoutedWindows,
   ): Promise<{ streamBefore: Tensor; changes: Changes }> {
     const { sites } = this.#block;
     if (index === 0) {
@@ -155,7 +177,7 @@ export class BlockCalibration {
     }
     const previous = sites[index - 1];
     const state = await this.#borrow(QUANTIZED, window, previous, loans);
-    return { streamBefore: state.stream, changes: await this.#stepPast(QUANTIZED, previous, state) };
+    return { streamBefore: state.stream, changes: await this.#stepPast(QUANTIZED, previous, state, routed?.(window)) };
   }
 
   /** Lends a window of one `model`, `QUANTIZED` or `DENSE`, that stands at `site`. */
@@ -173,9 +195,9 @@ export class BlockCalibration {
   }
 
   /** Computes the layers that read `site`, and the input of the next site if there is one. */
-  async #stepPast(model: string, site: Site, state: WindowState): Promise<Changes> {
+  async #stepPast(model: string, site: Site, state: WindowState, block = this.#blockOf(model)): Promise<Changes> {
     const { stream, input } = await this.#backend.run((graph) => {
-      const next = new BlockPass(graph, this.#blockOf(model)).advance(site, state);
+      const next = new BlockPass(graph, block).advance(site, state);
       const changes: Record<string, Operand> = {};
       if (next.stream !== state.stream) changes.stream = next.stream;
       if (site !== this.#block.sites.at(-1)) changes.input = next.input;

@@ -7,13 +7,13 @@ import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
-import { compute } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import type { Model } from "../../models/decoder.ts";
+import { slotsByExpert } from "../../models/expert_schedule.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { loadExpert, loadQuantized } from "../../models/load_block.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
-import { route } from "../../models/routing.ts";
+import { routeWindows } from "../../models/route_windows.ts";
 import { expertPrefix, expertSites, type Site } from "../../models/sites.ts";
 import type { Arrays } from "../arrays.ts";
 import { packBlock } from "./artifact.ts";
@@ -88,14 +88,14 @@ export async function sumExpertHessians(
 async function routeText({ backend, block, site, textShape }: ExpertsAtSite, visit: Visit): Promise<number[][]> {
   const [windows, length] = textShape;
   const tokens = range(site.experts!.count).map((): number[] => []);
+  using routed = await routeWindows(
+    backend,
+    block,
+    windows,
+    async (window, loans) => (await visit(window, loans)).state,
+  );
   for (const window of range(windows)) {
-    using loans = new DisposableStack();
-    const { state } = await visit(window, loans);
-    const { logits } = await compute(
-      backend,
-      (graph) => ({ logits: new BlockPass(graph, block).routerLogits(site, state) }),
-    );
-    for (const [expert, slots] of route(site.experts!, logits).slots.entries()) {
+    for (const [expert, slots] of slotsByExpert(routed(window).chosenExperts!.onHost, tokens.length).entries()) {
       for (const slot of slots) tokens[expert].push(window * length + slot % length);
     }
   }

@@ -4,7 +4,7 @@ import type { Backend } from "../../kernels/backend.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
-import { paddedRows } from "../../models/routing.ts";
+import { paddedRows } from "../../models/expert_schedule.ts";
 import type { Visit } from "./block_calibration.ts";
 
 /** The sample that stands for the whole text has this many times as many tokens as the input has channels. */

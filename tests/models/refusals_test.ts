@@ -42,7 +42,7 @@ const BY_CONFIG: [string, string, object, RegExp][] = [
   ["an unknown family", "llama3", { model_type: "gemma2" }, /"gemma2" is not supported.*gpt2, llama/],
   ["a config without a family", "llama3", { model_type: undefined }, /config.json of .*model_type is missing/],
   ["a classifier", "qwen2", { architectures: ["Qwen2ForSequenceClassification"] }, /not a causal language model/],
-  ["an unknown activation", "llama3", { hidden_act: "relu2" }, /hidden_act cannot be "relu2"/],
+  ["an unknown activation", "llama3", { hidden_act: "mish" }, /hidden_act cannot be "mish"/],
   ["an unknown RoPE type", "llama3", { rope_scaling: { type: "mrope" } }, /"mrope"/],
   ["an unknown kind of layer", "qwen3", { layer_types: ["full_attention", "linear_attention"] }, /"linear_attention"/],
   ["a sliding layer without a window", "qwen2", { use_sliding_window: false }, /sliding_window is not set/],

@@ -45,11 +45,14 @@ export class BlockStatistics implements Disposable {
     }
   }
 
-  /** Runs one window's residual stream through the block, adds its moments, and returns the stream after the block. */
-  async addWindow(stream: Tensor, tokenMarks: NdArray): Promise<Tensor> {
+  /**
+   * Runs one window's residual stream through the block, adds its moments, and returns the stream after the block.
+   * `block` may be the same block with that window's routing.
+   */
+  async addWindow(stream: Tensor, tokenMarks: NdArray, block: Block = this.#block): Promise<Tensor> {
     using marks = this.#backend.upload(tokenMarks);
     const { next, ...outputs } = await this.#backend.run((graph) =>
-      windowMoments(graph, this.#block, stream, marks, this.tuning, this.#hasCovariances)
+      windowMoments(graph, block, stream, marks, this.tuning, this.#hasCovariances)
     );
     using moments = bundle(outputs);
     for (const [site, gram] of this.#grams) await gram.add(moments[site]);

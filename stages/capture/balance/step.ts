@@ -99,9 +99,10 @@ async function gatherStatistics(
     const int8 = usesInt8(run, "capture");
     using statistics = new BlockStatistics(backend, block, tuning, { covariances: isOnline, int8 });
     using overflows = new Overflows(backend);
+    using routed = await streams.routeAhead(block);
     for (const window of streams.windows) {
       using stream = await streams.get("stream", window);
-      const next = await statistics.addWindow(stream.tensor, marksOfWindow(span[0] + window));
+      const next = await statistics.addWindow(stream.tensor, marksOfWindow(span[0] + window), routed(window));
       await overflows.watchActivations(`blocks.${layer}.output`, next);
       await streams.put("stream", window, next);
       progress.advance();
