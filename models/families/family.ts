@@ -1,7 +1,9 @@
 import { z } from "zod";
 import type { Config } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import type { GgufArchitecture } from "./gguf.ts";
 import type { Layout } from "./layout.ts";
+import type { MlxArchitecture } from "./mlx.ts";
 
 /** What a family derives from a config: the model's architecture, and the names of its modules in a checkpoint. */
 export interface Description {
@@ -24,6 +26,10 @@ export interface Family {
   readonly hasLayerConfig?: true;
   /** Translates a config. Throws a `ConfigError` for whatever a `Decoder` cannot express. */
   describe(config: Config): Description;
+  /** Its form in llama.cpp. Without this, its GGUF files are neither written nor read. */
+  readonly gguf?: GgufArchitecture;
+  /** Its form in mlx-lm. Without this, an MLX export is refused. */
+  readonly mlx?: MlxArchitecture;
 }
 
 const ACTIVATIONS = {

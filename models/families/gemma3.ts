@@ -1,12 +1,18 @@
 import { z } from "zod";
 import { range } from "../../base/array.ts";
+import { isRecord } from "../../base/records.ts";
+import { type Metadata, typed } from "../../formats/gguf_metadata.ts";
 import { withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import { mlpBranch } from "../mixers/product.ts";
 import { readRope } from "../rope.ts";
 import { ACTIVATION, type Family } from "./family.ts";
+import { type GgufArchitecture, LLAMA_LIKE, POST_NORMS } from "./gguf.ts";
 import { llamaDecoder, normedLayout, withBlocks } from "./llama.ts";
+import { flatRopeKeys, missingOf, type MlxArchitecture, ROPE_SCALING, sizeKeys } from "./mlx.ts";
+import { mlxRope } from "./mlx_rope.ts";
+import { intervalOf, periodOf, slidingWindow } from "./patterns.ts";
 import { withWindows } from "./windows.ts";
 
 const DEFAULTS = {
@@ -87,6 +93,83 @@ export function withRopes(decoder: Decoder, full: RopeSource, sliding: RopeSourc
   return { ...decoder, rope, localRope };
 }
 
+const globalAttentionPeriod = ({ windows }: Decoder): number | undefined =>
+  periodOf(windows.map((window) => window === null));
+
+/** The metadata that Gemma 3 and 4 have in common. */
+export const gemmaMetadata = ({ windows, logitCap }: Decoder): Metadata => ({
+  "attention.sliding_window": typed.count(windows.find(Boolean) ?? 0),
+  final_logit_softcapping: typed.float(logitCap ?? 0),
+});
+
+/** What llama.cpp's Gemma 3 and 4 have in common. */
+export const GEMMA_LIKE = {
+  ...LLAMA_LIKE,
+  norms: POST_NORMS,
+  activation: "geluTanh",
+  anyHeadSize: true,
+  windows: true,
+  theta: 1e6,
+} as const;
+
+const GGUF: GgufArchitecture = {
+  ...GEMMA_LIKE,
+  name: "gemma3",
+  gemmaTokenizer: "llama",
+  // llama.cpp knows the 27B model by its depth.
+  attentionScale: ({ layers, hidden, heads, headSize }) =>
+    (layers === 62 ? Math.floor(hidden / heads) : headSize) ** -0.5,
+  metadata: (decoder) => ({
+    ...gemmaMetadata(decoder),
+    "attention.sliding_window_pattern": typed.count(globalAttentionPeriod(decoder)!),
+  }),
+  *differences(decoder) {
+    if (!globalAttentionPeriod(decoder)) yield "its global layers at even steps";
+  },
+};
+
+/** The section of Gemma's `rope_parameters` for one type of layer. */
+export function ropeSection({ rope_parameters: parameters }: Config, layerType: string): Config {
+  return isRecord(parameters) && isRecord(parameters[layerType]) ? parameters[layerType] : {};
+}
+
+const MLX: MlxArchitecture = {
+  activation: "geluTanh",
+  lacksAttentionBias: true,
+  hasWindows: true,
+  translate(decoder, config) {
+    const { context } = decoder;
+    const fullSettings = { ...ropeSection(config, "full_attention"), ...config.rope_scaling as Config | undefined };
+    const rope = mlxRope({
+      rope: decoder.rope!,
+      settings: { rope_theta: config.rope_theta ?? 1_000_000, ...fullSettings },
+      context,
+    });
+    const localRope = mlxRope({
+      rope: decoder.localRope!,
+      settings: { rope_theta: config.rope_local_base_freq ?? 10_000, ...ropeSection(config, "sliding_attention") },
+      context,
+      types: [],
+    });
+    const interval = intervalOf(decoder.windows.map((window) => window === null));
+    return {
+      keys: {
+        ...sizeKeys(decoder),
+        ...flatRopeKeys(rope),
+        rope_local_base_freq: localRope?.theta,
+        sliding_window: slidingWindow(decoder) ?? config.sliding_window,
+        sliding_window_pattern: interval,
+        final_logit_softcapping: null,
+      },
+      missing: missingOf({
+        [ROPE_SCALING]: !rope || !localRope,
+        "this order of sliding and full attention": !interval,
+        "final_logit_softcapping": decoder.logitCap !== undefined,
+      }),
+    };
+  },
+};
+
 /** Gemma 3 has a norm before and after each branch. Its norms multiply by 1 + the stored weight. */
 export const gemma3: Family = {
   type: "gemma3_text",
@@ -108,4 +191,6 @@ export const gemma3: Family = {
     ]);
     return { decoder, layout: { ...normedLayout(raw, GEMMA_NORMS), gainOffset: 1 } };
   },
+  gguf: GGUF,
+  mlx: MLX,
 };

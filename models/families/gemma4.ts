@@ -1,16 +1,30 @@
 import { z } from "zod";
+import { isRecord } from "../../base/records.ts";
+import { typed } from "../../formats/gguf_metadata.ts";
 import { LAYER_INPUT } from "../block_tensors.ts";
 import { expertsBranch, withEnding } from "../branches.ts";
 import { type Config, ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
-import type { Decoder } from "../decoder.ts";
-import type { AttentionShape } from "../mixers/attention.ts";
+import { type Decoder, sitesByBlock } from "../decoder.ts";
+import type { Attention, AttentionShape } from "../mixers/attention.ts";
 import { mlpBranch } from "../mixers/product.ts";
-import type { Branch, Ending } from "../sites.ts";
+import { type Branch, type Ending, sitesProducedBy } from "../sites.ts";
 import { expertCounts, separateExperts, stackedExperts } from "./experts.ts";
 import type { Family } from "./family.ts";
-import { GEMMA_NORMS, gemmaDecoder, ROPE_BY_TYPE, withRopes } from "./gemma3.ts";
+import {
+  GEMMA_LIKE,
+  GEMMA_NORMS,
+  gemmaDecoder,
+  gemmaMetadata,
+  ROPE_BY_TYPE,
+  ropeSection,
+  withRopes,
+} from "./gemma3.ts";
+import { EXPERT_MODULES, type GgufArchitecture, LLAMA_LIKE, POST_NORMS } from "./gguf.ts";
 import type { Layout } from "./layout.ts";
 import { normedLayout, withBlocks } from "./llama.ts";
+import { DEFAULT_THETA, missingOf, type MlxArchitecture, ROPE_SCALING, sizeKeys } from "./mlx.ts";
+import { mlxRope } from "./mlx_rope.ts";
+import { attentionsOf, layerTypes, slidingWindow } from "./patterns.ts";
 
 const DEFAULTS = { vocab_size: 262144, num_hidden_layers: 30, sliding_window: 512 };
 
@@ -143,6 +157,110 @@ function layoutOf(config: Config, sharedKvLayers: readonly number[]): Layout {
   };
 }
 
+/** Whether a layer takes its keys and values from an earlier layer. */
+const usesSharedKv = (attention: Attention): boolean => attention.kvSourceLayer !== undefined;
+
+const GGUF: GgufArchitecture = {
+  ...GEMMA_LIKE,
+  name: "gemma4",
+  gemmaTokenizer: "gemma4",
+  modules: { ...LLAMA_LIKE.modules, ...EXPERT_MODULES, inp_gate: [LAYER_INPUT.gate], proj: [LAYER_INPUT.projection] },
+  norms: {
+    ...POST_NORMS,
+    afterShared: "post_ffw_norm_1",
+    expertNorm: "pre_ffw_norm_2",
+    afterExperts: "post_ffw_norm_2",
+    [LAYER_INPUT.norm]: "post_norm",
+  },
+  others: {
+    streamScale: "layer_output_scale.weight",
+    "router.gain": "ffn_gate_inp.scale",
+    "router.scales": "ffn_down_exps.scale",
+  },
+  layerInputs: { table: "per_layer_token_embd", projection: "per_layer_model_proj", norm: "per_layer_proj_norm" },
+  attentionScale: () => 1,
+  ropeFactors: "always",
+  metadata(decoder) {
+    const attentions = attentionsOf(decoder) as Attention[];
+    const global = attentions.at(-1)!;
+    const local = attentions.find(({ window }) => window) ?? decoder;
+    const mlpWidths = sitesByBlock(decoder).map((sites) => sitesProducedBy("product", sites)[0].width);
+    return {
+      ...gemmaMetadata(decoder),
+      "attention.key_length": typed.count(global.headSize),
+      "attention.key_length_swa": typed.count(local.headSize),
+      "attention.value_length": typed.count(global.headSize),
+      "attention.value_length_swa": typed.count(local.headSize),
+      "attention.sliding_window_pattern": typed.list("BOOL", attentions.map(({ window }) => window !== null)),
+      "attention.head_count_kv": typed.list("INT32", attentions.map(({ kvHeads }) => kvHeads)),
+      "attention.shared_kv_layers": typed.count(attentions.filter(usesSharedKv).length),
+      "rope.dimension_count_swa": typed.count(local.headSize),
+      feed_forward_length: typed.list("INT32", mlpWidths),
+      embedding_length_per_layer_input: typed.count(decoder.layerInputs?.width ?? 0),
+    };
+  },
+  *differences(decoder) {
+    const attentions = attentionsOf(decoder) as Attention[];
+    const sharing = attentions.filter(usesSharedKv);
+    const firstSharing = attentions.length - sharing.length;
+    if (sharing.some((attention) => attention.kvSourceLayer !== firstSharing - (attention.window ? 2 : 1))) {
+      yield "a local and then a global layer right before those that share their keys and values";
+    }
+    if (decoder.layerInputs && decoder.layerInputs.vocabulary !== decoder.vocabulary) {
+      yield "two tables with the same words";
+    }
+  },
+};
+
+const MLX: MlxArchitecture = {
+  activation: "geluTanh",
+  lacksAttentionBias: true,
+  hasWindows: true,
+  experts: "experts.switch_glu",
+  eightBitTensors: /\.router\.weight$/,
+  translate(decoder, config) {
+    const ropeKeys = (rope: Decoder["rope"], layerType: string): Config | undefined => {
+      const settings = { rope_theta: DEFAULT_THETA, ...ropeSection(config, layerType) };
+      const found = mlxRope({ rope: rope!, settings, context: decoder.context });
+      return found && { ...found.scaling, rope_theta: found.theta };
+    };
+    // Without `rope_parameters`, mlx-lm has the same RoPEs as transformers.
+    const ropes = isRecord(config.rope_parameters)
+      ? {
+        full_attention: ropeKeys(decoder.rope, "full_attention"),
+        sliding_attention: ropeKeys(decoder.localRope!, "sliding_attention"),
+      }
+      : undefined;
+    const attentions = attentionsOf(decoder);
+    const full = attentions.at(-1)!;
+    const sliding = attentions.find((attention) => attention!.window) ?? full;
+    const keysAreValues = full.value === full.key;
+    return {
+      keys: {
+        ...sizeKeys(decoder),
+        head_dim: sliding.headSize,
+        num_key_value_heads: sliding.kvHeads,
+        global_head_dim: full.headSize,
+        num_global_key_value_heads: keysAreValues ? full.kvHeads : undefined,
+        // The four keys above say the same, and mlx-lm reads only those.
+        per_layer_config: undefined,
+        rope_parameters: ropes,
+        layer_types: layerTypes(decoder),
+        sliding_window: slidingWindow(decoder) ?? config.sliding_window,
+        num_kv_shared_layers: config.num_kv_shared_layers ?? 0,
+        use_double_wide_mlp: config.use_double_wide_mlp ?? false,
+        hidden_size_per_layer_input: decoder.layerInputs?.width ?? 0,
+        final_logit_softcapping: decoder.logitCap ?? null,
+      },
+      missing: missingOf({
+        [ROPE_SCALING]: Object.values(ropes ?? {}).includes(undefined),
+        "KV heads that differ between layers without attention_k_eq_v": !keysAreValues &&
+          full.kvHeads !== sliding.kvHeads,
+      }),
+    };
+  },
+};
+
 /**
  * Gemma 4 is Gemma 3 with larger heads in the layers of full attention, and a norm on the values. Depending on its
  * size, it also has shared KV, per-layer inputs or experts.
@@ -188,4 +306,6 @@ export const gemma4: Family = {
     });
     return { decoder, layout: layoutOf(raw, [...kvSources.keys()]) };
   },
+  gguf: GGUF,
+  mlx: MLX,
 };

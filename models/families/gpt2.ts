@@ -1,7 +1,9 @@
 import { z } from "zod";
 import { ConfigError, COUNT, parseConfig, SIZE } from "../config.ts";
 import { ACTIVATION, type Family } from "./family.ts";
+import { ALL_BIASES, type GgufArchitecture } from "./gguf.ts";
 import type { Layout } from "./layout.ts";
+import { missingOf, type MlxArchitecture } from "./mlx.ts";
 
 const CONFIG = z.object({
   vocab_size: SIZE.default(50257),
@@ -40,6 +42,33 @@ const LAYOUT: Layout = {
   buffers: /\.attn\.(bias|masked_bias)$/,
 };
 
+const GGUF: GgufArchitecture = {
+  name: "gpt2",
+  modules: { attn_qkv: ["q", "k", "v"], ffn_up: ["up"], attn_output: ["o"], ffn_down: ["down"] },
+  biases: ALL_BIASES,
+  activation: "geluTanh",
+};
+
+const MLX: MlxArchitecture = {
+  activation: "geluTanh",
+  translate: (decoder) => ({
+    keys: {
+      n_ctx: decoder.context,
+      n_positions: decoder.context,
+      n_embd: decoder.hidden,
+      n_head: decoder.heads,
+      n_layer: decoder.layers,
+      layer_norm_epsilon: decoder.epsilon,
+      vocab_size: decoder.vocabulary,
+    },
+    missing: missingOf({
+      "an n_inner other than 4 × n_embd": decoder.intermediate !== 4 * decoder.hidden,
+      "attention without its scale": decoder.attentionScale !== decoder.headSize ** -0.5,
+      "a head apart from the embeddings": !decoder.tied,
+    }),
+  }),
+};
+
 /** GPT-2 has LayerNorm, learned position embeddings and an MLP without a gate. Its weights are stored `[in, out]`. */
 export const gpt2: Family = {
   type: "gpt2",
@@ -73,4 +102,6 @@ export const gpt2: Family = {
       },
     };
   },
+  gguf: GGUF,
+  mlx: MLX,
 };

@@ -5,7 +5,9 @@ import { attentionBranch, type AttentionShape } from "../mixers/attention.ts";
 import { readRope, type RopeDialect } from "../rope.ts";
 import type { Branch } from "../sites.ts";
 import { ACTIVATION, type Family } from "./family.ts";
+import { ALL_BIASES, type GgufArchitecture, LLAMA_LIKE } from "./gguf.ts";
 import type { Layout } from "./layout.ts";
+import { likeLlama, llamaWindowKeys, type MlxArchitecture } from "./mlx.ts";
 
 const CONFIG = z.object({
   vocab_size: SIZE.default(32000),
@@ -104,10 +106,28 @@ export function withBlocks(
   return { ...decoder, blocks };
 }
 
+/** llama.cpp's `llama`, which also runs Mistral and Mixtral. */
+export const LLAMA_GGUF: GgufArchitecture = {
+  ...LLAMA_LIKE,
+  name: "llama",
+  biases: ALL_BIASES,
+  anyHeadSize: true,
+  interleaved: true,
+  ropeFactors: true,
+};
+
+/** mlx-lm's `llama`, which also runs Mistral. */
+export const LLAMA_MLX: MlxArchitecture = {
+  hasWindows: true,
+  translate: (decoder, config) => likeLlama(decoder, config, { keys: llamaWindowKeys(decoder, config) }),
+};
+
 /** Llama 2 to 3.2, and the many models that are published in its form. */
 export const llama: Family = {
   type: "llama",
   describe(config) {
     return { decoder: llamaDecoder(this.type, config), layout: biasedLayout(config) };
   },
+  gguf: LLAMA_GGUF,
+  mlx: LLAMA_MLX,
 };

@@ -1,5 +1,5 @@
 import type { Family } from "./family.ts";
-import { llamaDecoder, llamaLayout } from "./llama.ts";
+import { LLAMA_GGUF, LLAMA_MLX, llamaDecoder, llamaLayout } from "./llama.ts";
 import { withWindows } from "./windows.ts";
 
 const DEFAULTS = {
@@ -16,4 +16,6 @@ export const mistral: Family = {
     const config = { ...DEFAULTS, ...raw };
     return { decoder: withWindows(llamaDecoder(this.type, config), config), layout: llamaLayout() };
   },
+  gguf: LLAMA_GGUF,
+  mlx: LLAMA_MLX,
 };

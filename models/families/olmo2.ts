@@ -1,7 +1,9 @@
 import { withEnding, withoutInputNorm } from "../branches.ts";
 import { mlpBranch } from "../mixers/product.ts";
 import type { Family } from "./family.ts";
+import { LLAMA_LIKE, POST_NORMS } from "./gguf.ts";
 import { llamaDecoder, normedLayout, withBlocks } from "./llama.ts";
+import { likeLlama } from "./mlx.ts";
 
 const DEFAULTS = { vocab_size: 50304, rms_norm_eps: 1e-5 };
 const NORMS = { afterAttention: "post_attention_layernorm", afterMlp: "post_feedforward_layernorm" };
@@ -17,4 +19,6 @@ export const olmo2: Family = {
     ]);
     return { decoder, layout: normedLayout(config, NORMS) };
   },
+  gguf: { ...LLAMA_LIKE, name: "olmo2", norms: POST_NORMS },
+  mlx: { translate: likeLlama },
 };

@@ -1,7 +1,10 @@
 import type { RopeDialect } from "../rope.ts";
 import type { Family } from "./family.ts";
+import { type GgufArchitecture, LLAMA_LIKE } from "./gguf.ts";
 import type { Layout } from "./layout.ts";
 import { llamaDecoder, llamaLayout } from "./llama.ts";
+import { DEFAULT_THETA, likeLlama, type MlxArchitecture } from "./mlx.ts";
+import { ropeSettings } from "./mlx_rope.ts";
 import { withWindows } from "./windows.ts";
 
 const DEFAULTS = {
@@ -26,6 +29,24 @@ const LAYOUT: Layout = {
   ],
 };
 
+const GGUF: GgufArchitecture = {
+  ...LLAMA_LIKE,
+  name: "phi3",
+  modules: { attn_qkv: ["q", "k", "v"], ffn_up: ["gate", "up"], attn_output: ["o"], ffn_down: ["down"] },
+  ropeFactors: true,
+};
+
+const MLX: MlxArchitecture = {
+  derivesHeadSize: true,
+  translate(decoder, config) {
+    const keys = {
+      partial_rotary_factor: ropeSettings(config, DEFAULT_THETA).partial_rotary_factor ?? undefined,
+      original_max_position_embeddings: decoder.rope!.long?.after ?? config.original_max_position_embeddings,
+    };
+    return likeLlama(decoder, { ...config, ...keys }, { keys, ropeTypes: ["longrope"] });
+  },
+};
+
 /** Phi-3 is Llama with fused projections, one sliding window for all layers, and RoPE on all or part of each head. */
 export const phi3: Family = {
   type: "phi3",
@@ -34,4 +55,6 @@ export const phi3: Family = {
     const decoder = llamaDecoder(this.type, { ...DEFAULTS, ...raw }, ROPE);
     return { decoder: withWindows(decoder, { sliding_window: raw.sliding_window }), layout: LAYOUT };
   },
+  gguf: GGUF,
+  mlx: MLX,
 };

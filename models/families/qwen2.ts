@@ -2,7 +2,9 @@ import { z } from "zod";
 import { type Config, parseConfig } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import type { Family } from "./family.ts";
+import { LLAMA_LIKE } from "./gguf.ts";
 import { llamaDecoder, llamaLayout } from "./llama.ts";
+import { likeLlama } from "./mlx.ts";
 import { withWindows } from "./windows.ts";
 
 const DEFAULTS = {
@@ -34,4 +36,6 @@ export const qwen2: Family = {
   describe(config) {
     return { decoder: qwenDecoder(this.type, config), layout: llamaLayout({ qkv: true }) };
   },
+  gguf: { ...LLAMA_LIKE, name: "qwen2", biases: ["q", "k", "v"] },
+  mlx: { translate: likeLlama, derivesHeadSize: true },
 };

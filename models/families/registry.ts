@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { type Config, ConfigError, parseConfig, quote } from "../config.ts";
+import type { Decoder } from "../decoder.ts";
 import type { Description, Family } from "./family.ts";
 import { gemma3 } from "./gemma3.ts";
 import { gemma4 } from "./gemma4.ts";
@@ -35,6 +36,11 @@ export const FAMILIES: readonly Family[] = [
   qwen35,
   qwen35Moe,
 ];
+
+/** The family that described a decoder. */
+export function familyOf({ family }: Pick<Decoder, "family">): Family {
+  return FAMILIES.find(({ type }) => type === family)!;
+}
 
 const SUPPORTED_TYPES = [...FAMILIES.map(({ type }) => type), ...MULTIMODAL_TYPES.keys()];
 const SUPPORTED = `The supported types are ${SUPPORTED_TYPES.join(", ")}.`;

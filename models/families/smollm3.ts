@@ -1,9 +1,12 @@
 import { z } from "zod";
 import { range } from "../../base/array.ts";
-import { mlpBranch } from "../mixers/product.ts";
 import { COUNT, parseConfig } from "../config.ts";
+import { mlpBranch } from "../mixers/product.ts";
 import type { Family } from "./family.ts";
+import { type GgufArchitecture, LLAMA_LIKE } from "./gguf.ts";
 import { biasedLayout, llamaDecoder, withBlocks } from "./llama.ts";
+import { likeLlama, llamaWindowKeys, type MlxArchitecture } from "./mlx.ts";
+import { attentionsOf } from "./patterns.ts";
 import { withWindows } from "./windows.ts";
 
 const DEFAULTS = {
@@ -15,6 +18,26 @@ const DEFAULTS = {
   max_position_embeddings: 32768,
   rope_theta: 2_000_000,
   tie_word_embeddings: true,
+};
+
+const GGUF: GgufArchitecture = {
+  ...LLAMA_LIKE,
+  name: "smollm3",
+  interleaved: true,
+  theta: 2e6,
+  *differences(decoder) {
+    const lacksRope = attentionsOf(decoder).map((attention) => attention!.rope === "none");
+    if (lacksRope.some((lacks, layer) => lacks !== (layer % 4 === 3))) yield "RoPE in all layers but every fourth";
+  },
+};
+
+const MLX: MlxArchitecture = {
+  hasWindows: true,
+  translate(decoder, config) {
+    const hasRope = attentionsOf(decoder).map((attention) => Number(attention!.rope !== "none"));
+    const keys = { ...llamaWindowKeys(decoder, config), no_rope_layers: hasRope };
+    return likeLlama(decoder, config, { keys, theta: 2_000_000 });
+  },
 };
 
 /** SmolLM3 is Llama without RoPE in some layers. By default, only those layers get any sliding window. */
@@ -41,4 +64,6 @@ export const smollm3: Family = {
     );
     return { decoder, layout: biasedLayout(raw) };
   },
+  gguf: GGUF,
+  mlx: MLX,
 };

@@ -73,7 +73,6 @@ export const DELTA_NET: MixerKind<DeltaNet, "linear attention"> = {
   // The chunked rule holds many copies of the heads.
   temporaryFloats: ({ heads, headSize }) => 16 * heads * headSize,
   valueLayer: ({ qkv }) => qkv,
-  ggufHeadOrder: headOrder,
 };
 
 /** The number of tokens whose updates are solved for together. `unitLowerSolver` needs a power of two. */

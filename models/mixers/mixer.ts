@@ -27,8 +27,6 @@ export interface MixerKind<Mixer, Part extends string = never> {
   temporaryFloats?(mixer: Mixer): number;
   /** The layer to which llama.cpp's rules give the type of `attn_v`, if the mixer has one. */
   valueLayer?(mixer: Mixer): string | undefined;
-  /** For each of llama.cpp's heads of the result, its index in transformers. It is absent if the two orders agree. */
-  ggufHeadOrder?(mixer: Mixer): number[];
 }
 
 /** The shapes of a mixer's tensors, by their names within the block. */

@@ -1,6 +1,6 @@
 import type { Model } from "../../models/decoder.ts";
+import { arrangementOf } from "../../models/families/gguf_arrangement.ts";
 import type { Grid } from "../../models/grids/grid.ts";
-import { inputOrder } from "../../models/grids/head_order.ts";
 import { type Losses, typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import { modelInFile, type TensorTypes } from "../../models/grids/served/format.ts";
 import { TypeChooser } from "../../models/grids/served/tensor_types.ts";
@@ -89,7 +89,8 @@ function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan
   const { run, model, work, guides } = job;
   return {
     ...job,
-    gridFor: (tensor) => tensorTypes.named(typeOf(types, tensor)!).grid(inputOrder(model.decoder, tensor)),
+    gridFor: (tensor) =>
+      tensorTypes.named(typeOf(types, tensor)!).grid(arrangementOf(model.decoder, tensor).columnOrder),
     roundTables: (hessian) =>
       work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tensorTypes, tied, guides }, hessian)),
   };

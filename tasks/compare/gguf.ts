@@ -3,9 +3,11 @@ import { InputError } from "../../base/errors.ts";
 import { ggmlTypeName, type GgufHeader } from "../../formats/gguf.ts";
 import { listNames } from "../../models/checkpoint/names.ts";
 import type { Decoder } from "../../models/decoder.ts";
+import type { GgufArchitecture } from "../../models/families/gguf.ts";
+import { arrangementOf } from "../../models/families/gguf_arrangement.ts";
 import { type TensorSource, tensorSources } from "../../models/families/layout.ts";
-import { type Architecture, layoutOf, sizeMetadata } from "../export/gguf/architecture.ts";
-import { ARCHITECTURES } from "../export/gguf/architectures.ts";
+import { familyOf } from "../../models/families/registry.ts";
+import { layoutOf, sizeMetadata } from "../export/gguf/architecture.ts";
 import { ggufRope } from "../export/gguf/rope.ts";
 import { type Candidate, otherModelError, type Source } from "./candidate.ts";
 import { openGgufNetwork, READABLE_TYPES, storedBytes } from "./gguf_network.ts";
@@ -41,7 +43,7 @@ export function ggufCandidate(header: GgufHeader, source: Source): Candidate {
 
   const decoder = decoderOf(header, sources, source);
   // The metadata, whose vocabulary is large, is not kept.
-  const contents = { paths: header.paths, tensors: header.tensors, architecture, decoder, sources };
+  const contents = { paths: header.paths, tensors: header.tensors, decoder, sources };
   return {
     path,
     format: "gguf",
@@ -72,13 +74,13 @@ export function holdsLanguageModel({ metadata }: GgufHeader): boolean {
   return (metadata["general.type"] ?? "model") === "model" && metadata["general.architecture"] !== "clip";
 }
 
-function architectureOf(header: GgufHeader, source: Source): Architecture {
+function architectureOf(header: GgufHeader, source: Source): GgufArchitecture {
   const { paths: [path], metadata } = header;
   const { family } = source.decoder;
   if (!holdsLanguageModel(header)) {
     throw new InputError(`${path} holds no language model: its type is ${metadata["general.type"] ?? "mmproj"}.`);
   }
-  const architecture = ARCHITECTURES[family];
+  const architecture = familyOf(source.decoder).gguf;
   if (!architecture) throw new InputError(`Cannot read ${path}: GGUF files of ${family} models are not supported.`);
   const found = metadata["general.architecture"];
   if (found !== architecture.name) {
@@ -88,7 +90,7 @@ function architectureOf(header: GgufHeader, source: Source): Architecture {
 }
 
 /** The forward pass follows the source's config, so it must be the one that llama.cpp would run for this file. */
-function checkMetadata({ paths: [path], metadata }: GgufHeader, architecture: Architecture, source: Source): void {
+function checkMetadata({ paths: [path], metadata }: GgufHeader, architecture: GgufArchitecture, source: Source): void {
   const valueOf = (key: string): unknown => metadata[`${architecture.name}.${key}`];
   const check = (label: string, found: unknown, expected: unknown): void => {
     if (typeof found !== "number" || typeof expected !== "number") return;
@@ -117,7 +119,7 @@ function shown(value: number): number {
 }
 
 /** Gives where each of the source's tensors lies in the file, under the names that the GGUF writer has for them. */
-function locateTensors(header: GgufHeader, architecture: Architecture, source: Source): Map<string, TensorSource> {
+function locateTensors(header: GgufHeader, architecture: GgufArchitecture, source: Source): Map<string, TensorSource> {
   const names = [...header.tensors.keys()];
   const has = (module: string): boolean => names.some((name) => name.endsWith(`.${module}.weight`));
   let { modules } = architecture;
@@ -137,7 +139,8 @@ function checkShapes(header: GgufHeader, sources: ReadonlyMap<string, TensorSour
   if (missing.size > 0) throw otherModelError(path, source, `it lacks ${listNames([...missing])}`);
   // The file leaves out some axes of length 1.
   const squeezed = (shape: readonly number[]): string => shape.filter((length) => length !== 1).join();
-  for (const [ownName, { name, storedShape }] of sources) {
+  for (const [ownName, { name, storedShape: usualShape }] of sources) {
+    const storedShape = arrangementOf(source.decoder, ownName).shape ?? usualShape;
     const { shape } = header.tensors.get(name)!;
     const expected = BY_TOKEN.includes(ownName) ? storedShape.with(0, shape[0]) : storedShape;
     if (squeezed(shape) === squeezed(expected)) continue;

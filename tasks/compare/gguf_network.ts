@@ -1,17 +1,16 @@
 /** Reads a GGUF file as a `Network`: decodes its blocks, and undoes what the GGUF writer's arrangements do. */
-import { discard, firstNonFinite, gatherRows, type NdArray, range, rowsOf, sizeOf } from "../../base/array.ts";
+import { discard, firstNonFinite, gatherRows, type NdArray, rowsOf, sizeOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
+import { inversePermutation, runsIn } from "../../base/permutation.ts";
 import { InputFile } from "../../formats/file_io.ts";
 import { widen } from "../../formats/floats.ts";
 import type { GgufHeader, GgufTensorInfo } from "../../formats/gguf.ts";
 import type { Decoder, Model } from "../../models/decoder.ts";
+import { arrangementOf } from "../../models/families/gguf_arrangement.ts";
 import type { TensorSource } from "../../models/families/layout.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
 import { GGML_TYPES } from "../../models/grids/ggml.ts";
-import { inputOrder } from "../../models/grids/head_order.ts";
 import type { Network } from "../../models/network.ts";
-import type { Architecture } from "../export/gguf/architecture.ts";
-import { arrangementOf, type Reorder } from "../export/gguf/arrangement.ts";
 import { FLOAT_TYPES, type TensorType } from "../export/gguf/file.ts";
 
 /** A tensor's type, with the function that gives the numbers of some whole blocks. */
@@ -33,7 +32,6 @@ export const READABLE_TYPES: ReadonlyMap<number, ReadableType> = new Map(TYPES.m
 
 /** How a file, whose header has been checked, holds a model. */
 interface GgufContents extends Pick<GgufHeader, "paths" | "tensors"> {
-  readonly architecture: Architecture;
   readonly decoder: Decoder;
   /** Where each of the model's tensors lies in the file. */
   readonly sources: ReadonlyMap<string, TensorSource>;
@@ -46,7 +44,7 @@ export function storedBytes({ type, shape }: GgufTensorInfo): number {
 
 /** Opens the files. The network has their weights as f32, and quantizes no activations. */
 export async function openGgufNetwork(contents: GgufContents): Promise<Network & Disposable> {
-  const { paths, tensors, architecture, decoder, sources } = contents;
+  const { paths, tensors, decoder, sources } = contents;
   using opened = new DisposableStack();
   const files = new Map<string, InputFile>();
   for (const path of paths) files.set(path, opened.use(await InputFile.open(path)));
@@ -57,16 +55,12 @@ export async function openGgufNetwork(contents: GgufContents): Promise<Network &
   };
   const read = (name: string, rows?: readonly [number, number]): NdArray => {
     const source = sources.get(name)!;
-    const allRows = [0, source.shape[0]] as const;
-    const { reorder, original } = arrangementOf(architecture, decoder, name);
-    let array: NdArray;
-    if (!reorder) {
-      array = readStored(source, rows ?? allRows);
-    } else if (inputOrder(decoder, name)) {
-      array = restoreColumns(readStored(source, rows ?? allRows), reorder);
-    } else {
-      array = restoreRows((storedRows) => readStored(source, storedRows), source.shape[0], reorder, rows ?? allRows);
-    }
+    const wanted = rows ?? [0, source.shape[0]];
+    const { rowOrder, columnOrder, original } = arrangementOf(decoder, name);
+    const array = rowOrder
+      ? restoreRows((storedRows) => readStored(source, storedRows), rowOrder(source.shape[0]), wanted)
+      : readStored(source, wanted);
+    if (columnOrder) restoreColumns(array, columnOrder);
     return original ? { ...array, data: array.data.map(original) } : array;
   };
   const model: Model = {
@@ -103,22 +97,13 @@ function decodeRows(
   return { data, shape: [end - start, ...rowShape] };
 }
 
-/** For each index along the one long axis of `shape`, the place to which `reorder` moves it. */
-function destinations(reorder: Reorder, shape: readonly number[]): number[] {
-  const origins = reorder({ data: Float32Array.from(range(sizeOf(shape))), shape }).data;
-  const places = new Array<number>(origins.length);
-  origins.forEach((origin, place) => places[origin] = place);
-  return places;
-}
-
-/** Gives rows `[start, end)` of a tensor whose `rowCount` rows the writer moved by `reorder`. */
+/** Gives rows `[start, end)` of a tensor whose rows the file holds in this `order`. */
 function restoreRows(
   readStored: (rows: readonly [number, number]) => NdArray,
-  rowCount: number,
-  reorder: Reorder,
+  order: readonly number[],
   [start, end]: readonly [number, number],
 ): NdArray {
-  const places = destinations(reorder, [rowCount, 1]).slice(start, end);
+  const places = inversePermutation(order).slice(start, end);
   const first = places.reduce((a, b) => Math.min(a, b));
   const last = places.reduce((a, b) => Math.max(a, b));
   const stored = readStored([first, last + 1]);
@@ -127,15 +112,14 @@ function restoreRows(
   return restored;
 }
 
-/** Puts back, in place, the columns that the writer moved by `reorder`. */
-function restoreColumns(matrix: NdArray, reorder: Reorder): NdArray {
+/** Puts back, in place, the runs of columns that the file holds in this `order`. */
+function restoreColumns(matrix: NdArray, order: readonly number[]): void {
   const [height, width] = matrix.shape;
-  const places = destinations(reorder, [1, width]);
+  const places = inversePermutation(runsIn(order, width));
   const stored = new Float32Array(width);
   for (let row = 0; row < height; row++) {
     const { data } = rowsOf(matrix, row, row + 1);
     stored.set(data);
     for (let column = 0; column < width; column++) data[column] = stored[places[column]];
   }
-  return matrix;
 }

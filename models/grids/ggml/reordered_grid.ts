@@ -1,8 +1,9 @@
 import { inversePermutation } from "../../../base/permutation.ts";
+import { runsIn } from "../../../base/permutation.ts";
 import { uploadVector } from "../../../kernels/matrices.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
 import type { NamedGrid } from "../grid.ts";
-import { movedScales, runsIn } from "../head_order.ts";
+import { movedScales } from "../head_order.ts";
 
 /**
  * The `grid` for a weight whose inputs a file holds as runs in another `order`. The scales are searched in the file's

@@ -2,8 +2,8 @@
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { roundTo } from "../../../formats/floats.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
-import { mixerKind } from "../../mixers/registry.ts";
-import { withExpertSites } from "../../sites.ts";
+import { arrangementOf } from "../../families/gguf_arrangement.ts";
+import { linearShapes, withExpertSites } from "../../sites.ts";
 import { typeOf } from "../allocation.ts";
 import { type BlockType, bytesIn } from "../block_type.ts";
 import { GGML_TYPES, ggmlType } from "../ggml.ts";
@@ -80,9 +80,11 @@ export function unquantizedGgufFormat<const Name extends "f16" | "bf16">(
 function blockedWidths(decoder: Decoder): number[] {
   const sites = sitesByBlock(decoder).flat();
   const widths = withExpertSites(sites).map(({ width }) => width);
-  for (const { producer, width } of sites) {
-    const headOrder = producer.kind === "norm" ? undefined : mixerKind(producer.kind).ggufHeadOrder?.(producer);
-    if (headOrder) widths.push(width / headOrder.length);
+  for (const [layer, sitesOfBlock] of sitesByBlock(decoder).entries()) {
+    for (const [linear, [, width]] of Object.entries(linearShapes(sitesOfBlock))) {
+      const { columnOrder } = arrangementOf(decoder, `blocks.${layer}.${linear}.weight`);
+      if (columnOrder) widths.push(width / columnOrder.length);
+    }
   }
   if (decoder.layerInputs) widths.push(decoder.layerInputs.width);
   return widths;

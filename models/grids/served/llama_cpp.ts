@@ -2,6 +2,8 @@
 import { range, sumOf } from "../../../base/array.ts";
 import { LAYER_INPUT } from "../../block_tensors.ts";
 import { type Decoder, sitesByBlock } from "../../decoder.ts";
+import { EXPERT_MODULES, LLAMA_LIKE } from "../../families/gguf.ts";
+import { familyOf } from "../../families/registry.ts";
 import { mixerKind } from "../../mixers/registry.ts";
 import { expertPrefix, expertsIn, expertSites, mixersIn, type Site } from "../../sites.ts";
 import { type GgmlType, LARGE_BLOCK } from "../ggml/type.ts";
@@ -41,29 +43,6 @@ export interface TypeRules {
 
 /** A quantized tensor of a GGUF file. */
 type GgufTensor = FileTensor<GgmlType>;
-
-/** llama.cpp's name for each of our linear layers, where it is a tensor of its own. */
-const MODULE_NAMES: Readonly<Record<string, string>> = {
-  q: "attn_q",
-  k: "attn_k",
-  v: "attn_v",
-  o: "attn_output",
-  gate: "ffn_gate",
-  up: "ffn_up",
-  down: "ffn_down",
-  expertGate: "ffn_gate_exps",
-  expertUp: "ffn_up_exps",
-  expertDown: "ffn_down_exps",
-  deltaQkv: "attn_qkv",
-  deltaGate: "attn_gate",
-  deltaOut: "ssm_out",
-};
-
-/** The families in which llama.cpp calls the MLP beside the experts a shared expert. */
-const SHARED_EXPERT_FAMILIES = ["qwen3_5_moe_text"];
-
-/** The families for which llama.cpp fuses all layers that read one input into one tensor. */
-const FUSED_FAMILIES = ["gpt2", "phi3"];
 
 /** llama.cpp's `use_more_bits`, which favours the first and the last eighth of the blocks, and every third between. */
 export function usesMoreBits({ index, count }: RuleInput): boolean {
@@ -140,13 +119,11 @@ function embeddingType(decoder: Decoder, typeRules: TypeRules, width = decoder.h
 function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site): GgufTensor[] {
   const prefix = `blocks.${layer}.${site.experts ? expertPrefix() : ""}`;
   const copies = site.experts?.count ?? 1;
-  const isFused = FUSED_FAMILIES.includes(decoder.family);
   return (site.experts ? expertSites(site) : [site]).flatMap((input) => {
-    const linearsByTensor = isFused ? [input.linears] : input.linears.map((linear) => [linear]);
-    return linearsByTensor.map((linears) => {
+    const linearsByModule = Map.groupBy(input.linears, ({ name }) => moduleName(decoder, name));
+    return [...linearsByModule].map(([module, linears]) => {
       const names = linears.map(({ name }) => name);
       const rows = copies * sumOf(linears, ({ outputs }) => outputs);
-      const module = moduleName(decoder, names);
       const type = linearType(decoder, rules, layer, kindOf(module));
       const tensors = names.map((name) => `${prefix}${name}.weight`);
       return fileTensor([`blk.${layer}.${module}`], tensors, rows, input.width, type);
@@ -154,12 +131,10 @@ function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site
   });
 }
 
-/** llama.cpp's name for the tensor that holds these `linears`. */
-function moduleName({ family }: Decoder, linears: readonly string[]): string {
-  if (linears.length > 1) return linears.includes("q") ? "attn_qkv" : "ffn_up";
-  const name = MODULE_NAMES[linears[0]];
-  const isSharedExpert = SHARED_EXPERT_FAMILIES.includes(family) && /^ffn_[a-z]+$/.test(name);
-  return isSharedExpert ? `${name}_shexp` : name;
+/** llama.cpp's name for the tensor that holds a layer. A family that llama.cpp lacks has the usual names, or our own. */
+function moduleName(decoder: Decoder, linear: string): string {
+  const modules = familyOf(decoder).gguf?.modules ?? { ...LLAMA_LIKE.modules, ...EXPERT_MODULES };
+  return Object.entries<readonly string[]>(modules).find(([, holds]) => holds.includes(linear))?.[0] ?? linear;
 }
 
 /** The kind of a block's tensor, by its name. A fused `attn_qkv` counts as `attn_v`. */

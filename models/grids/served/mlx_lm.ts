@@ -5,19 +5,11 @@ import { LAYER_INPUT } from "../../block_tensors.ts";
 import { type Decoder, type FloatType, linearTensor, type Model } from "../../decoder.ts";
 import { tensorSources } from "../../families/layout.ts";
 import { mlxLayout } from "../../families/mlx_layout.ts";
-import { describeConfig } from "../../families/registry.ts";
+import { describeConfig, familyOf } from "../../families/registry.ts";
 import { expertPrefix } from "../../sites.ts";
 import type { BlockType } from "../block_type.ts";
 import { type MlxType, mlxTypesFor } from "../mlx/types.ts";
 import type { FileTensor, ModelInFile } from "./format.ts";
-
-/** By family, the tensors that mlx-lm's `quant_predicate` gives 8 bits in a file of any size. */
-const EIGHT_BIT_TENSORS: Readonly<Record<string, RegExp>> = {
-  granite: /(^head|\.o|\.down)\.weight$/,
-  gemma4_text: /\.router\.weight$/,
-  qwen3_moe: /\.router\.weight$/,
-  qwen3_5_moe_text: /\.(router|sharedGate)\.weight$/,
-};
 
 /**
  * GPT-2's positions, and the layers that take in Gemma 4's per-layer inputs. They are small, and are rounded without a
@@ -36,8 +28,8 @@ function typeWith(bits: number, width: number): MlxType | undefined {
 }
 
 /** The bits that mlx-lm gives a matrix in a file whose main type has `mainBits`. */
-function bitsOf({ family }: Decoder, tensor: string, mainBits: number): number {
-  return EIGHT_BIT_TENSORS[family]?.test(tensor) ? 8 : mainBits;
+function bitsOf(decoder: Decoder, tensor: string, mainBits: number): number {
+  return familyOf(decoder).mlx?.eightBitTensors?.test(tensor) ? 8 : mainBits;
 }
 
 /**

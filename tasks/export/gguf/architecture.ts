@@ -1,46 +1,16 @@
-/** How llama.cpp builds a family: its names for the tensors, its metadata, and what it takes for granted. */
+/** What follows from a family's `GgufArchitecture`: the names in a file, its sizes, and the models that it cannot hold. */
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import { type Decoder, type Model, sitesByBlock } from "../../../models/decoder.ts";
+import { type GgufArchitecture, queryFactor } from "../../../models/families/gguf.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import { expertsIn, linearsOf } from "../../../models/sites.ts";
 import type { Obstacle } from "../format.ts";
-import { type Metadata, typed } from "./file.ts";
-
-/** One of llama.cpp's architectures. */
-export interface Architecture extends Pick<Layout, "others" | "layerInputs"> {
-  readonly name: string;
-  /** For each of llama.cpp's modules in a block, our layers that it holds. A name in `_exps` is a stack of experts. */
-  readonly modules: Readonly<Record<string, readonly string[]>>;
-  /** llama.cpp's names for the norms that Llama lacks or names otherwise. */
-  readonly norms?: Layout["norms"];
-  /** The layers whose bias llama.cpp adds. It would ignore the bias of any other. */
-  readonly biases: readonly string[];
-  readonly activation: Decoder["activation"];
-  /** Whether heads × head size may differ from the hidden size. */
-  readonly anyHeadSize?: boolean;
-  /** The factor on q · k, if it is not 1 / √headSize. Where q has a norm, its gain can make up for another factor. */
-  readonly attentionScale?: (decoder: Decoder) => number;
-  /** Whether it has sliding windows. */
-  readonly windows?: boolean;
-  /** Whether RoPE pairs neighbouring channels, rather than channel i with i + size / 2. */
-  readonly interleaved?: boolean;
-  /** Whether it reads a factor for each of RoPE's frequencies from a tensor, and whether it `always` wants one. */
-  readonly ropeFactors?: boolean | "always";
-  /** The `rope_theta` of a config that gives none, if not 10,000. */
-  readonly theta?: number;
-  /** llama.cpp's tokenizer for Gemma's vocabulary, in an architecture whose prompts must start with BOS. */
-  readonly gemmaTokenizer?: "llama" | "gemma4";
-  /** Whether it can have a head that scores a document after the last token. */
-  readonly ranks?: boolean;
-  /** Further metadata, which overrides `sizeMetadata`. The keys lack the architecture's name as a prefix. */
-  readonly metadata?: (decoder: Decoder) => Metadata;
-  /** Yields each further assumption of llama.cpp's that this model breaks, as the end of "llama.cpp's NAME has …". */
-  readonly differences?: (decoder: Decoder) => Iterable<string>;
-}
 
 type ModelShapes = Pick<Model, "decoder" | "shapes">;
 
 /** The names that a GGUF file has for the model's tensors. */
-export function layoutOf({ modules, norms, others, layerInputs }: Architecture, model: ModelShapes): Layout {
+export function layoutOf(architecture: GgufArchitecture, model: ModelShapes): Layout {
+  const { modules, norms, others, layerInputs } = architecture;
   const headNorms: Layout["norms"] = inSomeBlock(model, "qNorm.gain")
     ? { qNorm: "attn_q_norm", kNorm: "attn_k_norm" }
     : {};
@@ -57,7 +27,7 @@ export function layoutOf({ modules, norms, others, layerInputs }: Architecture, 
     ),
     others,
     layerInputs,
-    norm: "output_norm",
+    norm: architecture.finalNorm ?? "output_norm",
     head: "output",
     buffers: /$^/,
   };
@@ -67,20 +37,15 @@ function inSomeBlock({ decoder, shapes }: ModelShapes, name: string): boolean {
   return decoder.windows.some((_, layer) => shapes.has(`blocks.${layer}.${name}`));
 }
 
-/** The factor by which q must be multiplied so that llama.cpp's attention scale gives the model's scores. */
-export function queryFactor({ attentionScale }: Architecture, decoder: Decoder): number {
-  return decoder.attentionScale / (attentionScale?.(decoder) ?? decoder.headSize ** -0.5);
-}
-
 /** An obstacle for each way in which llama.cpp would compute something other than the model's config says. */
-export function architectureObstacles(architecture: Architecture, model: Model): Obstacle[] {
+export function architectureObstacles(architecture: GgufArchitecture, model: Model): Obstacle[] {
   return Array.from(
     differencesOf(architecture, model),
     (difference) => ({ cause: `llama.cpp's ${architecture.name} has ${difference}` }),
   );
 }
 
-function* differencesOf(architecture: Architecture, model: Model): Generator<string> {
+function* differencesOf(architecture: GgufArchitecture, model: Model): Generator<string> {
   const { decoder } = model;
   const linears = linearsOf(...sitesByBlock(decoder).flat());
   const biased = linears.find((linear) =>
@@ -98,12 +63,12 @@ function* differencesOf(architecture: Architecture, model: Model): Generator<str
 }
 
 /** The longest sequence that llama.cpp computes correctly. Most of its architectures have no sliding window. */
-export function contextOf(architecture: Architecture, { context, windows }: Decoder): number {
+export function contextOf(architecture: GgufArchitecture, { context, windows }: Decoder): number {
   return architecture.windows ? context : Math.min(context, ...windows.filter((window) => window !== null));
 }
 
 /** The sizes of a decoder, under keys that lack the architecture's name. */
-export function sizeMetadata(architecture: Architecture, decoder: Decoder): Metadata {
+export function sizeMetadata(architecture: GgufArchitecture, decoder: Decoder): Metadata {
   return {
     vocab_size: typed.count(decoder.vocabulary),
     context_length: typed.count(contextOf(architecture, decoder)),

@@ -1,17 +1,19 @@
 /** Writes Qwen3.5's drafter as llama.cpp takes it: as one more block, which only speculative decoding runs. */
 import { spans } from "../../../base/array.ts";
 import { parseBits } from "../../../formats/bits.ts";
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { adoptRows } from "../../../kernels/transfer.ts";
 import { DRAFTER_INPUTS, openDrafter } from "../../../models/checkpoint/drafter.ts";
 import type { FloatType, Model } from "../../../models/decoder.ts";
+import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import { drafterTypeOf } from "../../../models/grids/served/drafter.ts";
 import type { GgmlType } from "../../../models/grids/ggml/type.ts";
 import { type StoredTensor, storedTensors } from "../checkpoint_model.ts";
 import type { PlannedRun } from "../format.ts";
 import { drafterNotes, rotatesStream } from "../towers.ts";
-import { type Architecture, layoutOf } from "./architecture.ts";
-import { type GgufTensor, type Metadata, typed } from "./file.ts";
+import { layoutOf } from "./architecture.ts";
+import type { GgufTensor } from "./file.ts";
 import { ggufTensor } from "./tensors.ts";
 
 /** llama.cpp's names for the drafter's tensors outside its block. */
@@ -48,7 +50,7 @@ export function drafterOf(planned: PlannedRun): GgufDrafter {
 /** The drafter's tensors. In a quantized file its matrices are rounded to the nearest levels, with no calibration. */
 export function drafterTensors(
   { run, checkpoint }: PlannedRun,
-  architecture: Architecture,
+  architecture: GgufArchitecture,
   { model }: GgufDrafter,
   floatType: FloatType,
 ): GgufTensor[] {
@@ -66,7 +68,7 @@ export function drafterTensors(
     const { name, shape, parts } = tensor;
     const type = bits ? drafterTypeOf(model, parts[0], bits) : undefined;
     if (type) return { name, shape, type, pieces: () => roundedPieces(run.backend, model, parts, type) };
-    return ggufTensor(architecture, unquantized, tensor, { floatType });
+    return ggufTensor(unquantized, tensor, { floatType });
   });
 }
 

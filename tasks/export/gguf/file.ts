@@ -1,34 +1,12 @@
 /** The GGUF container: a header of typed metadata, the tensors' descriptions, and then their bytes. */
-import { Buffer } from "node:buffer";
 import { GGUFValueType } from "@huggingface/gguf";
+import { Buffer } from "node:buffer";
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import type { Progress } from "../../../base/reporter.ts";
 import { createFile, writeAt } from "../../../formats/file_io.ts";
+import type { Metadata, Typed } from "../../../formats/gguf_metadata.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import type { GgmlType } from "../../../models/grids/ggml/type.ts";
-
-/** A value of a GGUF file's metadata, with its type. */
-export interface Typed {
-  readonly type: GGUFValueType;
-  readonly subType?: GGUFValueType;
-  readonly value: unknown;
-}
-
-/** Metadata by key. An undefined one is left out. */
-export type Metadata = Record<string, Typed | undefined>;
-
-/** A function for each type of metadata, which wraps a value of that type. */
-export const typed = {
-  text: (value: string): Typed => ({ type: GGUFValueType.STRING, value }),
-  count: (value: number): Typed => ({ type: GGUFValueType.UINT32, value }),
-  shortCount: (value: number): Typed => ({ type: GGUFValueType.UINT16, value }),
-  integer: (value: number): Typed => ({ type: GGUFValueType.INT32, value }),
-  float: (value: number): Typed => ({ type: GGUFValueType.FLOAT32, value }),
-  flag: (value: boolean): Typed => ({ type: GGUFValueType.BOOL, value }),
-  list: (of: "STRING" | "INT32" | "FLOAT32" | "BOOL", value: readonly (string | number | boolean)[]): Typed => (
-    { type: GGUFValueType.ARRAY, subType: GGUFValueType[of], value }
-  ),
-};
 
 /** What the container must know of a tensor's type. */
 export type TensorType = Pick<GgmlType, "name" | "number" | "blockSize" | "blockBytes">;

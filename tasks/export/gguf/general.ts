@@ -1,10 +1,11 @@
 /** The `general.*` keys that say what a file is, where it comes from and who publishes it. None holds a local path. */
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";
+import { type Metadata, type Typed, typed } from "../../../formats/gguf_metadata.ts";
 import type { HubModel } from "../../../formats/hub/snapshot.ts";
 import type { PlannedRun } from "../format.ts";
 import { hubUrl } from "../source_card.ts";
-import { type GgufTensor, type Metadata, type Typed, typed } from "./file.ts";
+import type { GgufTensor } from "./file.ts";
 import { nameParts, roundedCount } from "./model_name.ts";
 
 /** ggml's `GGML_QNT_VERSION`, the version of the layouts of its blocks. */

@@ -2,7 +2,7 @@
 import { withPrefix } from "../../../base/records.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 import { type GenerationSettings, unappliedSettings } from "../../../formats/generation_config.ts";
-import { type Metadata, typed } from "./file.ts";
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 
 /** For each setting, its key under `general.sampling` if a GGUF file has one, and Ollama's parameter. */
 const SETTINGS = [

@@ -7,8 +7,11 @@ import { sizeOf, sumOf } from "../../../base/array.ts";
 import { withPrefix } from "../../../base/records.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 import { readGenerationConfig } from "../../../formats/generation_config.ts";
+import type { Metadata } from "../../../formats/gguf_metadata.ts";
 import { withoutDrafter } from "../../../models/checkpoint/drafter.ts";
 import type { Decoder } from "../../../models/decoder.ts";
+import type { GgufArchitecture } from "../../../models/families/gguf.ts";
+import { familyOf } from "../../../models/families/registry.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import type { ConfigPlan } from "../../pipeline/config_plan.ts";
@@ -30,10 +33,9 @@ import { embeddingObstacles } from "../embeddings.ts";
 import { layerNormObstacles } from "../layer_norm.ts";
 import { rotatesStream } from "../towers.ts";
 import { configFor } from "../weight_files.ts";
-import { type Architecture, architectureObstacles, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
-import { ARCHITECTURES } from "./architectures.ts";
+import { architectureObstacles, contextOf, layoutOf, sizeMetadata } from "./architecture.ts";
 import { drafterOf, drafterTensors } from "./drafter.ts";
-import { type GgufTensor, type Metadata, writeGguf } from "./file.ts";
+import { type GgufTensor, writeGguf } from "./file.ts";
 import { fileStem, type FileType, fileTypeOf } from "./file_type.ts";
 import { generalMetadata } from "./general.ts";
 import { type Sampling, samplingOf, templateMetadata } from "./generation.ts";
@@ -50,7 +52,7 @@ export const gguf: OutputFormat = { writerFor, fileStem, estimateBytes };
 
 /** All that is known of the file before the run's work. */
 interface FilePlan {
-  readonly architecture: Architecture;
+  readonly architecture: GgufArchitecture;
   readonly purpose: Purpose;
   readonly rope: GgufRope;
   readonly vocabulary: Vocabulary;
@@ -73,7 +75,7 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
       floatType: fileType.floatType ?? model.dtype,
     };
     const stored = storedTensors(model, layoutOf(architecture, model));
-    const ownTensors = stored.map((tensor) => ggufTensor(architecture, model, tensor, quantization));
+    const ownTensors = stored.map((tensor) => ggufTensor(model, tensor, quantization));
     const tensors = [
       ...plan.rope.tensors,
       ...ownTensors,
@@ -140,7 +142,7 @@ function estimateBytes(plan: ConfigPlan): number {
 async function planFile(planned: PlannedRun): Promise<FilePlan> {
   const { checkpoint, repository, tokenizer, run } = planned;
   const { decoder } = checkpoint;
-  const architecture = ARCHITECTURES[decoder.family];
+  const architecture = familyOf(decoder).gguf;
   if (!architecture) {
     throw refusal("gguf", [{ cause: `It is not written for ${decoder.family} models` }]);
   }
@@ -240,7 +242,7 @@ function typeShares(tensors: readonly GgufTensor[]): string {
 }
 
 /** Notes on where llama.cpp treats long texts otherwise than the original model. */
-function contextNotes(architecture: Architecture, decoder: Decoder): string[] {
+function contextNotes(architecture: GgufArchitecture, decoder: Decoder): string[] {
   const notes: string[] = [];
   const context = contextOf(architecture, decoder);
   if (context < decoder.context) {

@@ -1,6 +1,7 @@
 /** Tells llama.cpp what a model is for: writing text, embedding it, or ranking documents. */
 import { InputError } from "../../../base/errors.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import {
   type LogitScore,
   type Pooling,
@@ -8,9 +9,9 @@ import {
   type SentenceModel,
 } from "../../../formats/sentence_transformers.ts";
 import type { Model } from "../../../models/decoder.ts";
+import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import type { PlannedRun } from "../format.ts";
-import type { Architecture } from "./architecture.ts";
-import { FLOAT_TYPES, type GgufTensor, type Metadata, typed } from "./file.ts";
+import { FLOAT_TYPES, type GgufTensor } from "./file.ts";
 
 /** What a file is for, and what it must hold for that. */
 export interface Purpose {
@@ -38,7 +39,7 @@ const KNOWN_MODULES = ["Transformer", "Pooling", "Normalize", "LogitScore", "Dro
 const EMBEDDING_TASKS = ["feature-extraction", "sentence-similarity"];
 
 /** Finds a model's purpose in the files of sentence-transformers or, without those, in its card and its config. */
-export async function purposeOf(planned: PlannedRun, architecture: Architecture): Promise<Purpose> {
+export async function purposeOf(planned: PlannedRun, architecture: GgufArchitecture): Promise<Purpose> {
   const { repository, source } = planned;
   const model = await readSentenceModel(repository);
   if (model?.pooling) return embedder(model, model.pooling);
@@ -82,7 +83,7 @@ function embedder(model: SentenceModel, { modes, includesPrompt }: Pooling): Pur
 
 async function reranker(
   { tokenizer, checkpoint, repository }: PlannedRun,
-  architecture: Architecture,
+  architecture: GgufArchitecture,
   model: SentenceModel,
   logitScore: LogitScore,
 ): Promise<Purpose> {

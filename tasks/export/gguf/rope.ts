@@ -1,12 +1,13 @@
 /** Finds the GGUF metadata and tensors from which llama.cpp computes the same RoPE frequencies as eval did. */
 import { z } from "zod";
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import { isRecord } from "../../../formats/json.ts";
 import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
 import type { Rope } from "../../../models/decoder.ts";
+import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import { textConfig } from "../../../models/families/nested.ts";
 import { readRope } from "../../../models/rope.ts";
-import type { Architecture } from "./architecture.ts";
-import { FLOAT_TYPES, type GgufTensor, type Metadata, typed } from "./file.ts";
+import { FLOAT_TYPES, type GgufTensor } from "./file.ts";
 
 /** RoPE as llama.cpp takes it. The keys lack the architecture's name. */
 export interface GgufRope {
@@ -43,7 +44,7 @@ interface Scaling {
 }
 
 /** Describes the model's RoPE for llama.cpp. Gives undefined if the architecture cannot have those frequencies. */
-export function ggufRope(architecture: Architecture, checkpoint: DescribedModel): GgufRope | undefined {
+export function ggufRope(architecture: GgufArchitecture, checkpoint: DescribedModel): GgufRope | undefined {
   const { rope, localRope, context } = checkpoint.decoder;
   if (!rope) return { metadata: {}, tensors: [] };
   const settings = readSettings(architecture, checkpoint);
@@ -87,7 +88,7 @@ function differ(a: Rope, b: Rope): boolean {
   return a.frequencies.some((frequency, pair) => Math.abs(frequency / b.frequencies[pair] - 1) > 1e-6);
 }
 
-function readSettings(architecture: Architecture, checkpoint: DescribedModel): RopeSettings {
+function readSettings(architecture: GgufArchitecture, checkpoint: DescribedModel): RopeSettings {
   const config = textConfig(checkpoint.config);
   const parameters = isRecord(config.rope_parameters) ? config.rope_parameters : {};
   const sections = [config, parameters, parameters.full_attention, config.rope_scaling].filter(isRecord);

@@ -1,8 +1,8 @@
 /** The keys that name a model's special tokens, and say which of them llama.cpp adds to a prompt. */
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import type { Tokenizer } from "../../../formats/tokenizer.ts";
 import { textConfig } from "../../../models/families/nested.ts";
 import type { PlannedRun } from "../format.ts";
-import { type Metadata, typed } from "./file.ts";
 
 /** llama.cpp stops at the three end tokens that a file names, and at any token that is spelt like one of these. */
 const END_SLOTS = 3;

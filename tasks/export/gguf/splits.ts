@@ -1,7 +1,8 @@
 /** `--split-size`: cuts a model into llama.cpp's numbered files. The first holds the metadata, and all hold tensors. */
 import { InputError } from "../../../base/errors.ts";
 import { formatFileSize } from "../../../base/units.ts";
-import { fileBytes, type GgufFile, type GgufTensor, maxAddedBytes, type Metadata, typed } from "./file.ts";
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
+import { fileBytes, type GgufFile, type GgufTensor, maxAddedBytes } from "./file.ts";
 
 /** Each part of a split adds less than this to the model's size: a header, three keys, and the padding after them. */
 export const SPLIT_HEADER_BYTES = 160;

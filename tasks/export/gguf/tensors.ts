@@ -1,17 +1,18 @@
 /** Converts each of a model's tensors to the type and the order in which a GGUF file holds it. */
+import { gatherRows, type NdArray, range } from "../../../base/array.ts";
 import { InputError } from "../../../base/errors.ts";
 import { firstOverflow, narrow } from "../../../formats/floats.ts";
 import { rowRanges } from "../../../models/checkpoint/reader.ts";
 import type { FloatType } from "../../../models/decoder.ts";
+import type { Arrangement } from "../../../models/families/gguf.ts";
+import { arrangementOf } from "../../../models/families/gguf_arrangement.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import type { GgmlType } from "../../../models/grids/ggml/type.ts";
-import { inputOrder, movedRows, movedScales } from "../../../models/grids/head_order.ts";
+import { movedRows, movedScales } from "../../../models/grids/head_order.ts";
 import { typeOf } from "../../../models/grids/allocation.ts";
 import type { Network } from "../../../models/network.ts";
 import { type CheckpointModel, isLinearWeight, rowPieces, type StoredTensor } from "../checkpoint_model.ts";
 import { integerRows } from "../integer_rows.ts";
-import type { Architecture } from "./architecture.ts";
-import { type Arrangement, arrangementOf } from "./arrangement.ts";
 import { FLOAT_TYPES, type FloatTensorType, type GgufTensor } from "./file.ts";
 import { type IntegerBlockType, packIntegerBlocks } from "./integer_blocks.ts";
 
@@ -27,7 +28,6 @@ export interface Quantization {
 
 /** Gives a tensor of the model as llama.cpp takes it. */
 export function ggufTensor(
-  architecture: Architecture,
   model: CheckpointModel,
   tensor: StoredTensor,
   { allocation, integerType, floatType }: Quantization,
@@ -35,19 +35,19 @@ export function ggufTensor(
   const { name, parts } = tensor;
   // llama.cpp stores a convolution kernel without the axis of its one input channel.
   const isConvolution = tensor.shape.length === 3 && tensor.shape[1] === 1;
-  const shape = isConvolution ? tensor.shape.toSpliced(1, 1) : tensor.shape;
-  const arrangement = arrangementOf(architecture, model.decoder, parts[0]);
+  const usualShape = isConvolution ? tensor.shape.toSpliced(1, 1) : tensor.shape;
+  const shape = arrangementOf(model.decoder, parts[0]).shape ?? usualShape;
 
   const allocatedType = allocation ? typeOf(allocation.types, parts[0]) : undefined;
   if (allocatedType) {
     const type = ggmlType(allocatedType);
-    return { name, shape, type, pieces: () => ggmlPieces(model, tensor, type, arrangement, allocation!) };
+    return { name, shape, type, pieces: () => ggmlPieces(model, tensor, type, allocation!) };
   }
   if (integerType && isLinearWeight(model.decoder, parts[0])) {
-    return { name, shape, type: integerType, pieces: () => integerPieces(model, tensor, integerType, arrangement) };
+    return { name, shape, type: integerType, pieces: () => integerPieces(model, tensor, integerType) };
   }
   const type = floatTypeOf(model, tensor, floatType);
-  return { name, shape, type, pieces: () => floatPieces(model, tensor, type, arrangement) };
+  return { name, shape, type, pieces: () => floatPieces(model, tensor, type) };
 }
 
 /** Linear layers have the `floatType`, tables outside the blocks have 16 bits, and everything else is f32. */
@@ -62,11 +62,11 @@ async function* ggmlPieces(
   model: CheckpointModel,
   { shape, parts }: StoredTensor,
   { codec }: GgmlType,
-  { reorder = (rows) => rows }: Arrangement,
   allocation: NonNullable<Quantization["allocation"]>,
 ): AsyncGenerator<ArrayBufferView> {
-  const order = inputOrder(model.decoder, parts[0]);
   for (const part of parts) {
+    const arrangement = arrangementOf(model.decoder, part);
+    const order = arrangement.columnOrder;
     const weight = await model.quantized(part);
     if (!weight) {
       // The embeddings, the head and the per-layer inputs are in the store as finished blocks.
@@ -75,7 +75,7 @@ async function* ggmlPieces(
       // A block may span inputs that move apart, so those are moved before they are packed.
       yield codec.encode(movedRows(weight.codes, order), movedScales(weight.scales, order)).data;
     } else {
-      yield reorder(codec.encode(weight.codes, weight.scales)).data;
+      yield reordered(codec.encode(weight.codes, weight.scales), arrangement).data;
     }
   }
 }
@@ -84,12 +84,12 @@ async function* integerPieces(
   model: CheckpointModel,
   { parts }: StoredTensor,
   type: IntegerBlockType,
-  { reorder = (rows) => rows }: Arrangement,
 ): AsyncGenerator<ArrayBufferView> {
   for (const part of parts) {
     const weight = await model.quantized(part);
+    const arrangement = arrangementOf(model.decoder, part);
     const { codes, scales } = integerRows([weight!], type.blockSize);
-    yield packIntegerBlocks(type, { codes: reorder(codes), scales: reorder(scales) });
+    yield packIntegerBlocks(type, { codes: reordered(codes, arrangement), scales: reordered(scales, arrangement) });
   }
 }
 
@@ -97,12 +97,8 @@ async function* floatPieces(
   model: CheckpointModel,
   { name, parts }: StoredTensor,
   type: FloatTensorType,
-  { reorder, value }: Arrangement,
 ): AsyncGenerator<ArrayBufferView> {
-  // A tensor can only be reordered as a whole.
-  const source = reorder ? [reorder(await model.read(parts[0]))] : rowPieces(model, parts);
-  for await (const rows of source) {
-    const data = value ? rows.data.map(value) : rows.data;
+  for await (const data of arrangedValues(model, parts)) {
     if (type.name === "F32") {
       yield data;
       continue;
@@ -113,4 +109,31 @@ async function* floatPieces(
     }
     yield halves;
   }
+}
+
+/** Yields the numbers of some tensors in pieces, as the file holds them. */
+async function* arrangedValues(model: CheckpointModel, parts: readonly string[]): AsyncGenerator<Float32Array> {
+  for (const part of parts) {
+    const arrangement = arrangementOf(model.decoder, part);
+    const { rowOrder, columnOrder, value } = arrangement;
+    // A tensor can only be reordered as a whole.
+    const pieces = rowOrder || columnOrder
+      ? [reordered(await model.read(part), arrangement)]
+      : rowPieces(model, [part]);
+    for await (const { data } of pieces) yield value ? data.map(value) : data;
+  }
+}
+
+/** Moves the numbers of a whole tensor, or its codes, scales or blocks, which have a row for each of its rows. */
+function reordered<Data extends Float32Array | Int8Array | Uint8Array>(
+  array: NdArray<Data>,
+  { rowOrder, columnOrder }: Arrangement,
+): NdArray<Data> {
+  const [rows, width] = array.shape;
+  const moved = rowOrder ? gatherRows(array, rowOrder(rows)) : array;
+  if (!columnOrder) return moved;
+  const runs = columnOrder.length;
+  const order = range(rows * runs).map((run) => run - run % runs + columnOrder[run % runs]);
+  const byRun = { data: moved.data, shape: [rows * runs, width / runs] };
+  return { data: gatherRows(byRun, order).data, shape: array.shape };
 }

@@ -1,8 +1,8 @@
 /** Writes a tokenizer's vocabulary, merges and special tokens as GGUF metadata. */
 import { withPrefix } from "../../../base/records.ts";
+import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
+import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import type { PlannedRun } from "../format.ts";
-import type { Architecture } from "./architecture.ts";
-import { type Metadata, typed } from "./file.ts";
 import { type PromptRules, specialTokensOf, tokensAround } from "./special_tokens.ts";
 import { DEFINITION, type Definition, stepsOf, type TokenizerKind, tokenizerKindOf } from "./tokenizer_kinds.ts";
 import { addedTokenNotes, listTokens } from "./tokens.ts";
@@ -25,7 +25,7 @@ export interface Vocabulary {
 /** Describes the run's tokenizer, or gives undefined if llama.cpp has none like it. */
 export function vocabularyOf(
   planned: PlannedRun,
-  architecture: Architecture,
+  architecture: GgufArchitecture,
   { endTokens, embeds }: Omit<PromptRules, "forcesBos">,
 ): Vocabulary | undefined {
   const { tokenizer, checkpoint, source } = planned;

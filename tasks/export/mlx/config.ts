@@ -5,12 +5,12 @@ import { withoutDrafter } from "../../../models/checkpoint/drafter.ts";
 import type { Config } from "../../../models/config.ts";
 import type { Decoder } from "../../../models/decoder.ts";
 import { moduleOf } from "../../../models/families/layout.ts";
+import type { MlxArchitecture } from "../../../models/families/mlx.ts";
 import { textConfig, withTextKeys } from "../../../models/families/nested.ts";
 import type { MlxType } from "../../../models/grids/mlx/types.ts";
 import type { CheckpointModel } from "../checkpoint_model.ts";
 import type { Obstacle, PlannedRun } from "../format.ts";
 import { configFor } from "../weight_files.ts";
-import type { Architecture } from "./architectures.ts";
 
 /** A quantized module of the file, such as `model.layers.0.mlp.up_proj`. */
 export interface QuantizedModule {
@@ -21,7 +21,7 @@ export interface QuantizedModule {
 }
 
 /** The parts of a model that mlx-lm's code for its family lacks. */
-export function architectureObstacles(architecture: Architecture, { checkpoint, run }: PlannedRun): Obstacle[] {
+export function architectureObstacles(architecture: MlxArchitecture, { checkpoint, run }: PlannedRun): Obstacle[] {
   const { decoder, layout, config } = checkpoint;
   const missing = [...architecture.translate(decoder, textConfig(config)).missing];
   if (decoder.activation !== (architecture.activation ?? "silu")) missing.push("this model's activation function");
@@ -42,7 +42,7 @@ export function architectureObstacles(architecture: Architecture, { checkpoint, 
 }
 
 /** Notes on where mlx-lm treats a text otherwise than the original model. */
-export function architectureNotes(architecture: Architecture, decoder: Decoder): string[] {
+export function architectureNotes(architecture: MlxArchitecture, decoder: Decoder): string[] {
   const notes: string[] = [];
   const window = ignoredWindow(architecture, decoder);
   if (window !== undefined && window < decoder.context) {
@@ -58,14 +58,14 @@ export function architectureNotes(architecture: Architecture, decoder: Decoder):
 }
 
 /** The model's sliding window, if it has one and mlx-lm attends to all tokens instead. */
-function ignoredWindow({ hasWindows }: Architecture, { windows }: Decoder): number | undefined {
+function ignoredWindow({ hasWindows }: MlxArchitecture, { windows }: Decoder): number | undefined {
   if (hasWindows && windows.includes(null)) return undefined;
   return windows.find((window) => window !== null);
 }
 
 /** Gives the config of the language model alone, with the keys that mlx-lm reads and the types of the `modules`. */
 export function mlxConfig(
-  architecture: Architecture,
+  architecture: MlxArchitecture,
   checkpoint: Checkpoint,
   { decoder, dtype }: CheckpointModel,
   modules: readonly QuantizedModule[],

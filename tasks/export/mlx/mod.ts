@@ -1,6 +1,7 @@
 /** `--format mlx`: a checkpoint for mlx-lm, which runs on Apple silicon. It holds the very weights that eval scored. */
 import { sizeOf, sumOf } from "../../../base/array.ts";
 import { mlxLayout } from "../../../models/families/mlx_layout.ts";
+import { familyOf } from "../../../models/families/registry.ts";
 import { typeOf } from "../../../models/grids/allocation.ts";
 import { mlxType } from "../../../models/grids/mlx/types.ts";
 import { quantizedBytes } from "../../../models/grids/served/mlx_lm.ts";
@@ -22,7 +23,6 @@ import { layerNormObstacles } from "../layer_norm.ts";
 import { withSourceFiles } from "../source_files.ts";
 import { towerNotes } from "../towers.ts";
 import { type Entry, SHARD_BYTES, writeShards } from "../weight_files.ts";
-import { ARCHITECTURES } from "./architectures.ts";
 import { architectureNotes, architectureObstacles, mlxConfig, type QuantizedModule, weightsByType } from "./config.ts";
 import { modulePath, quantizedEntry, unquantizedEntry } from "./tensors.ts";
 
@@ -36,7 +36,7 @@ const USAGE = {
 async function writerFor(planned: PlannedRun): Promise<Writer> {
   const { checkpoint, run } = planned;
   const { family } = checkpoint.decoder;
-  const architecture = ARCHITECTURES[family];
+  const architecture = familyOf(checkpoint.decoder).mlx;
   if (!architecture) throw refusal("mlx", [{ cause: `It is not written for ${family} models` }]);
   refuseIfAny("mlx", [
     ...gridObstacles(planned),

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { cpSync, existsSync } from "node:fs";
 import { basename, join } from "node:path";
 import { InputError } from "../../../base/errors.ts";
-import { typed } from "../../../tasks/export/gguf/file.ts";
+import { typed } from "../../../formats/gguf_metadata.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { flagsOf, task } from "../../support/cli.ts";
 import { recorder, tempFolder } from "../../support/runs.ts";

@@ -4,11 +4,11 @@ import { Buffer } from "node:buffer";
 import { join } from "node:path";
 import { range } from "../../../base/array.ts";
 import { readGgufHeader } from "../../../formats/gguf.ts";
+import { typed } from "../../../formats/gguf_metadata.ts";
+import { FAMILIES } from "../../../models/families/registry.ts";
 import { GGML_TYPES } from "../../../models/grids/ggml.ts";
-import { ARCHITECTURES } from "../../../tasks/export/gguf/architectures.ts";
-import { typed } from "../../../tasks/export/gguf/file.ts";
 import { editJson } from "../../models/support.ts";
-import { resizedModel, seededModel, WIDE_DELTA } from "../../support/seeded_models.ts";
+import { resizedModel, SEEDED_MODELS, seededModel, WIDE_DELTA } from "../../support/seeded_models.ts";
 import { FAMILY_MODELS, tinyModel } from "../../support/tiny_models.ts";
 import { withFiles } from "../../support/tokenizers.ts";
 import { exported, readJsonIn, wideModel } from "../export/support.ts";
@@ -23,22 +23,18 @@ import {
   NEAREST,
 } from "./support.ts";
 
-const SEEDED = {
-  mixtral: {},
-  smollm3: {},
-  granite: {},
-  olmo2: {},
+/** Other sizes for the tiny models of some families. */
+const SIZES = {
   // llama.cpp has another scale of attention, which the file makes up for in the gain of q's norm.
   gemma3_text: { query_pre_attn_scalar: 7 },
   gemma4_text: { hidden_size_per_layer_input: 64 },
-  qwen3_moe: {},
   qwen3_5_text: WIDE_DELTA,
-  qwen3_5_moe_text: {},
 };
+const SEEDED = FAMILIES.filter(({ type, gguf }) => gguf && SEEDED_MODELS.includes(type)).map(({ type }) => type);
 
-for (const name of [...FAMILY_MODELS, ...Object.keys(SEEDED)]) {
+for (const name of [...FAMILY_MODELS, ...SEEDED]) {
   Deno.test(`a GGUF file of ${name} gets eval's scores`, async () => {
-    const model = name in SEEDED ? await resizedModel(name, SEEDED[name]) : await wideModel(name);
+    const model = SEEDED.includes(name) ? await resizedModel(name, SIZES[name] ?? {}) : await wideModel(name);
     const { out, result } = await exportedGguf({ model, preset: "q4_k_m", ...NEAREST });
     const { files, dense } = await compared(model, [out]);
     assertScoresOfEval(files[0], result);
@@ -47,8 +43,9 @@ for (const name of [...FAMILY_MODELS, ...Object.keys(SEEDED)]) {
 }
 
 Deno.test("those are all of llama.cpp's architectures that have a family of their own", () => {
-  const tested = ["llama", ...FAMILY_MODELS, ...Object.keys(SEEDED)].flatMap((name) => ARCHITECTURES[name]?.name ?? []);
-  assert.deepEqual(new Set(tested), new Set(Object.values(ARCHITECTURES).map(({ name }) => name)));
+  const tested = FAMILIES.filter(({ type }) => ["llama", ...FAMILY_MODELS, ...SEEDED].includes(type));
+  const namesIn = (families) => new Set(families.flatMap(({ gguf }) => gguf?.name ?? []));
+  assert.deepEqual(namesIn(tested), namesIn(FAMILIES));
 });
 
 Deno.test("a file with every one of ggml's types that we write gets eval's scores", async () => {

@@ -5,7 +5,6 @@ import { mlxLayout } from "../../../../models/families/mlx_layout.ts";
 import { describeConfig, FAMILIES } from "../../../../models/families/registry.ts";
 import { linearTensor } from "../../../../models/decoder.ts";
 import { estimateExport } from "../../../../tasks/export/dry_run.ts";
-import { ARCHITECTURES } from "../../../../tasks/export/mlx/architectures.ts";
 import { assertNear } from "../../../support/numbers.ts";
 import { seededModel } from "../../../support/seeded_models.ts";
 import { tinyModel } from "../../../support/tiny_models.ts";
@@ -48,7 +47,7 @@ Deno.test("these tests unpack codes of every width as MLX does", () => {
 });
 
 Deno.test("every family is written for mlx-lm", () => {
-  assert.deepEqual(Object.keys(ARCHITECTURES).sort(), FAMILIES.map(({ type }) => type).sort());
+  assert.deepEqual(FAMILIES.filter(({ mlx }) => !mlx).map(({ type }) => type), []);
 });
 
 for (const [name, makeModel] of Object.entries(MLX_CASES)) {

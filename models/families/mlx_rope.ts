@@ -1,8 +1,8 @@
 /** Spells a model's RoPE as mlx-lm reads it, and checks that mlx-lm then computes the frequencies that eval used. */
-import { isRecord } from "../../../base/records.ts";
-import type { Config } from "../../../models/config.ts";
-import type { Rope } from "../../../models/decoder.ts";
-import { readRope } from "../../../models/rope.ts";
+import { isRecord } from "../../base/records.ts";
+import type { Config } from "../config.ts";
+import type { Rope } from "../decoder.ts";
+import { readRope } from "../rope.ts";
 
 /** The keys that mlx-lm's `initialize_rope` reads for each type of scaling. */
 const KEYS_BY_TYPE: Readonly<Record<string, readonly string[]>> = {
