@@ -21,17 +21,17 @@ testOnBackends("each seeded model gives transformers' logits", async (backend) =
   }
 });
 
-Deno.test("each seeded model decodes with its caches to transformers' logits", async () => {
-  await using backend = createCpuBackend();
-  for (const name of SEEDED_MODELS) {
+for (const name of SEEDED_MODELS) {
+  Deno.test(`${name} decodes with its caches to transformers' logits`, async () => {
+    await using backend = createCpuBackend();
     using model = await openFolder(await seededModel(name));
     using decoding = new Decoding(backend, { model, scheme: {} }, Infinity);
     for (const [start, end] of [[0, 2], [2, 3], [3, 69], [69, 70]]) {
       const data = await decoding.feed(SEEDED_TOKENS.slice(start, end));
       assertClose(recordedLogits({ data }), seededLogits(name).subarray(17 * (end - 1), 17 * end), 1e-4, name);
     }
-  }
-});
+  });
+}
 
 Deno.test("sequences that are decoded together keep their states, shared KV and experts apart", async () => {
   await using backend = createCpuBackend();

@@ -1,17 +1,19 @@
 """Records PyTorch's gradients of the next-token loss on a tiny checkpoint of every family.
 
-    python tests/oracle/backward.py
+    python tests/oracle/backward.py [NAME ...]
 
-For each model, tests/fixtures/gradients/backward.safetensors has the loss and two kinds of gradient:
+Without names, it records every model. tests/fixtures/gradients/backward/NAME.safetensors has the loss and two kinds
+of gradient:
 
-- `MODEL/stream.N` is the gradient of the residual stream where it enters block N, at every ninth token.
-- `MODEL/TENSOR` is, for each weight matrix in the blocks, the gradient of its layer's output summed over the tokens. Each
+- `stream.N` is the gradient of the residual stream where it enters block N, at every ninth token.
+- `TENSOR` is, for each weight matrix in the blocks, the gradient of its layer's output summed over the tokens. Each
   token is weighted by its input's product with a fixed vector. That equals the weight's gradient times the vector, so it
   needs no hook, which the experts would not allow.
 """
 
 import json
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -63,21 +65,20 @@ def record(folder, name):
             matrix = gradient.T if name == "gpt2" else gradient.flatten(0, -2)
             arrays[key] = matrix @ seeded("probe.bias", [matrix.shape[1]])
     arrays |= dict(loss=loss.detach()[None], tokens=tokens.float())
-    return {f"{name}/{key}": array.contiguous() for key, array in arrays.items()}
+    contiguous = {key: array.contiguous() for key, array in arrays.items()}
+    save_file(contiguous, FIXTURES / "gradients" / "backward" / f"{name}.safetensors")
 
 
-def main(root):
+def main(root, names):
     logging.disable_progress_bar()
-    for name in TINY:
-        shutil.copytree(FIXTURES / "models" / name, root / name, ignore=shutil.ignore_patterns("recorded*"))
-    for name in MODELS:
-        write_seeded(root / name, name)
-    arrays = {}
-    for name in [*TINY, *MODELS]:
-        arrays |= record(root / name, name)
-    save_file(arrays, FIXTURES / "gradients" / "backward.safetensors")
+    for name in names:
+        if name in TINY:
+            shutil.copytree(FIXTURES / "models" / name, root / name, ignore=shutil.ignore_patterns("recorded*"))
+        else:
+            write_seeded(root / name, name)
+        record(root / name, name)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+        main(Path(temporary), sys.argv[1:] or [*TINY, *MODELS])

@@ -103,7 +103,7 @@ for folder in sorted(Path(sys.argv[1]).iterdir()):
 
 if failures:
     sys.exit(f"These differ from eval in mlx-lm, or are larger than its own files: {', '.join(failures)}")
-FIXTURES.mkdir(exist_ok=True)
-lines = [f"{json.dumps(name)}: {json.dumps(case)}" for name, case in recorded.items()]
-(FIXTURES / "models.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-record_packing()
+for name, case in recorded.items():
+    (FIXTURES / f"{name}.json").write_text(json.dumps(case) + "\n")
+if not (FIXTURES / "packed.safetensors").exists():
+    record_packing()

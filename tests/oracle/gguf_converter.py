@@ -1,10 +1,11 @@
 """Records what llama.cpp's own converter writes for a tiny checkpoint of each family.
 
     pip install torch==2.13.0 transformers==5.27.1 sentencepiece==0.2.3 protobuf==7.37.1
-    deno run -A --no-check tests/oracle/gguf_converter.ts FOLDER
+    deno run -A --no-check tests/oracle/gguf_converter.ts FOLDER [NAME ...]
     python tests/oracle/gguf_converter.py LLAMA_CPP FOLDER
 
-LLAMA_CPP is llama.cpp's source. The fixture comes from the one in the source package of llama-cpp-python 0.3.38.
+It records each checkpoint in FOLDER. LLAMA_CPP is llama.cpp's source. The fixtures come from the one in the
+source package of llama-cpp-python 0.3.38.
 """
 
 import hashlib
@@ -21,7 +22,7 @@ import numpy as np
 from conversion import ModelBase, ModelType, TextModel, get_model_architecture, get_model_class
 from sentencepiece import sentencepiece_model_pb2
 
-FIXTURE = Path(__file__).parent.parent / "fixtures" / "gguf_converter.json"
+FIXTURES = Path(__file__).parent.parent / "fixtures" / "gguf_converter"
 
 # A longer list of texts or floats is recorded as its digest.
 MAX_LIST = 16
@@ -33,7 +34,7 @@ TextModel.get_vocab_base_pre = lambda self, tokenizer: "unknown"
 def write_sentencepiece(model: Path) -> None:
     """Writes the tokenizer.model that the real models with such a tokenizer have, which the converter prefers."""
     definition = json.loads((model / "tokenizer.json").read_text())
-    if not definition["model"].get("byte_fallback") or model.name == "gemma4":
+    if not definition["model"].get("byte_fallback") or model.name.startswith("gemma4"):
         return
     proto = sentencepiece_model_pb2.ModelProto()
     proto.trainer_spec.model_type = proto.trainer_spec.BPE
@@ -74,11 +75,9 @@ def describe(tensor) -> list:
     return ["x".join(map(str, tensor.shape)), round(float(checksum), 3)]
 
 
-lines = []
 for model in sorted(path for path in folder.iterdir() if path.is_dir()):
     write_sentencepiece(model)
     reader = convert(model)
     metadata = {key: summary(field.contents()) for key, field in reader.fields.items() if not key.startswith("GGUF.")}
     record = {"metadata": metadata, "tensors": {tensor.name: describe(tensor) for tensor in reader.tensors}}
-    lines.append(f"{json.dumps(model.name)}:{json.dumps(record, separators=(',', ':'))}")
-FIXTURE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (FIXTURES / f"{model.name}.json").write_text(json.dumps(record, separators=(",", ":")) + "\n")

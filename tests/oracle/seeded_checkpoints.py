@@ -1,15 +1,15 @@
 """Records what transformers computes from tiny checkpoints whose weights follow from their names.
 
-    python tests/oracle/seeded_checkpoints.py [FOLDER]
+    python tests/oracle/seeded_checkpoints.py [NAME ...] [--keep FOLDER]
 
 transformers saves each model, so the config and the tensors' names and shapes are its own. Only those and some logits
-are kept: tests/support/seeded_models.ts makes the same weights again. FOLDER keeps the checkpoints too.
+are kept: tests/support/seeded_models.ts makes the same weights again. Without names, it records all of MODELS. FOLDER
+keeps the checkpoints too.
 """
 
+import argparse
 import copy
 import json
-import shutil
-import sys
 import tempfile
 import zlib
 from pathlib import Path
@@ -160,18 +160,17 @@ def record(folder, name, model_type, keys, changes):
     (ROOT / f"{name}.json").write_text(json.dumps(dict(config=config, shapes=shapes)) + "\n")
     model, report = auto.from_pretrained(folder, dtype=torch.float32, attn_implementation="eager", output_loading_info=True)
     assert not any(report.values()), (name, report)
-    return model.eval()(torch.tensor([TOKENS]), use_cache=False).logits[0, :, ::STRIDE].contiguous()
-
-
-def main(folder):
-    torch.set_grad_enabled(False)
-    logging.disable_progress_bar()
-    shutil.rmtree(ROOT, ignore_errors=True)
-    ROOT.mkdir(parents=True)
-    logits = {name: record(folder / name, name, *spec) for name, spec in MODELS.items()}
-    save_file(logits | dict(tokens=torch.tensor(TOKENS).float()), ROOT / "logits.safetensors")
+    logits = model.eval()(torch.tensor([TOKENS]), use_cache=False).logits[0, :, ::STRIDE]
+    save_file(dict(logits=logits.contiguous()), ROOT / f"{name}.safetensors")
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--keep", type=Path)
+    arguments = parser.parse_args()
+    torch.set_grad_enabled(False)
+    logging.disable_progress_bar()
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(sys.argv[1] if sys.argv[1:] else temporary))
+        for name in arguments.names or MODELS:
+            record((arguments.keep or Path(temporary)) / name, name, *MODELS[name])

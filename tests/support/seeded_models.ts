@@ -11,16 +11,19 @@ import { copyOfTinyModel } from "./tiny_models.ts";
 
 /** The folder that tests/oracle/seeded_checkpoints.py writes. */
 const FIXTURES = fileURLToPath(new URL("../fixtures/seeded", import.meta.url));
-const { tokens, ...LOGITS } = await readSafetensors(join(FIXTURES, "logits.safetensors"));
 
 /** Every such model. One that is named like its `model_type` has widths that GGUF takes. */
-export const SEEDED_MODELS = Object.keys(LOGITS);
+export const SEEDED_MODELS = [...Deno.readDirSync(FIXTURES)]
+  .flatMap(({ name }) => /^(.+)\.json$/.exec(name)?.[1] ?? []).sort();
 
-/** What transformers was given. */
-export const SEEDED_TOKENS = [...tokens.data];
+/** What transformers was given, which is the script's `TOKENS`. */
+export const SEEDED_TOKENS = range(70).map((i) => (37 * i * i + 11 * i + 5) % 260);
+
+const LOGITS = new Map();
+for (const name of SEEDED_MODELS) LOGITS.set(name, await readSafetensors(join(FIXTURES, `${name}.safetensors`)));
 
 /** The logits that transformers gave every 16th word at each of those. */
-export const seededLogits = (name) => LOGITS[name].data;
+export const seededLogits = (name) => LOGITS.get(name).logits.data;
 
 /** The same words of all logits. */
 export const recordedLogits = ({ data }) => data.filter((_, i) => i % 16 === 0);

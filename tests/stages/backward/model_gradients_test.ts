@@ -1,6 +1,5 @@
 import assert from "node:assert/strict";
 import { range, rowsOf, sumOf } from "../../../base/array.ts";
-import { underPrefix } from "../../../base/records.ts";
 import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { downloadAll, evaluate } from "../../../kernels/transfer.ts";
 import { sitesByBlock } from "../../../models/decoder.ts";
@@ -18,8 +17,6 @@ import { tempFolder } from "../../support/runs.ts";
 import { SEEDED_MODELS, seededModel, seededTensor } from "../../support/seeded_models.ts";
 import { FAMILY_MODELS, tinyModel } from "../../support/tiny_models.ts";
 
-/** What tests/oracle/backward.py recorded. It explains the arrays. */
-const RECORDED = await recordedGradients("backward");
 const STREAM_STRIDE = 9;
 const MODELS = [...FAMILY_MODELS, "llama-biased", ...SEEDED_MODELS];
 const ALL_IN_MEMORY = { device: Infinity, memory: 0 };
@@ -66,7 +63,8 @@ async function gradientsOf(backend, model, windows, { room = ALL_IN_MEMORY, expe
 async function assertPyTorchGradients(backend, name) {
   const folder = await folderOf(name);
   using model = await openFolder(folder);
-  const { tokens, loss: recordedLoss, ...recorded } = underPrefix(`${name}/`, RECORDED);
+  // tests/oracle/backward.py explains the arrays.
+  const { tokens, loss: recordedLoss, ...recorded } = await recordedGradients(`backward/${name}`);
   const { loss, found } = await gradientsOf(backend, model, [Int32Array.from(tokens.data)]);
   assertNear([loss], recordedLoss.data, 1e-5, `${name}: the loss`);
 
@@ -91,10 +89,12 @@ async function assertPyTorchGradients(backend, name) {
   assert.equal(weights.length, sumOf(sitesByBlock(decoder).flat(), layersIn), `${name}: a layer has no gradient`);
 }
 
-Deno.test("cpu: every layer of every family has PyTorch's gradient", async () => {
-  await using backend = createCpuBackend();
-  for (const name of MODELS) await assertPyTorchGradients(backend, name);
-});
+for (const name of MODELS) {
+  Deno.test(`cpu: every layer of ${name} has PyTorch's gradient`, async () => {
+    await using backend = createCpuBackend();
+    await assertPyTorchGradients(backend, name);
+  });
+}
 
 Deno.test("every family has a model with recorded gradients", async () => {
   const covered = await Array.fromAsync(MODELS, async (name) => describe(await folderOf(name)).decoder.family);

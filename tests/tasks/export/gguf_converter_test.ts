@@ -3,10 +3,10 @@ import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { sumOf } from "../../../base/array.ts";
-import recorded from "../../fixtures/gguf_converter.json" with { type: "json" };
+import { projectFile } from "../../support/cli.ts";
 import { CONVERTER_CASES, writeConverterCase } from "./converter_cases.ts";
 import { throughGguf } from "./gguf_support.ts";
-import { scratch } from "./support.ts";
+import { readJsonIn, scratch } from "./support.ts";
 
 /**
  * Every difference, with its reason. `only` says which file alone has the key, `cases` limits the rule to some cases,
@@ -116,17 +116,21 @@ function explains(rule, name, { key, ours, theirs }) {
   return rule.key.test(key) && rule.only === only && (rule.cases?.includes(name) ?? true) && hasValues;
 }
 
-Deno.test("gguf: every key, token and tensor is as llama.cpp's converter writes it, or differs for a known reason", async () => {
-  assert.deepEqual(Object.keys(recorded).sort(), Object.keys(CONVERTER_CASES).sort());
-  const unexplained = [];
-  const unusedRules = new Set(EXPLAINED);
-  for (const [name, theirs] of Object.entries(recorded)) {
+const unusedRules = new Set(EXPLAINED);
+
+for (const name of Object.keys(CONVERTER_CASES)) {
+  Deno.test(`gguf: ${name} is as llama.cpp's converter writes it, or differs for a known reason`, async () => {
+    const theirs = await readJsonIn(projectFile("tests/fixtures/gguf_converter"), `${name}.json`);
+    const unexplained = [];
     for (const difference of differencesOf(await describeOurs(name), theirs)) {
       const rule = EXPLAINED.find((rule) => explains(rule, name, difference));
       if (rule) unusedRules.delete(rule);
-      else unexplained.push(`${name}: ${JSON.stringify(difference)}`);
+      else unexplained.push(JSON.stringify(difference));
     }
-  }
-  assert.equal(unexplained.length, 0, unexplained.join("\n"));
+    assert.equal(unexplained.length, 0, unexplained.join("\n"));
+  });
+}
+
+Deno.test("the cases above have needed every reason", () => {
   assert.deepEqual([...unusedRules], []);
 });

@@ -12,7 +12,7 @@ import { exported, QUICK, readJsonIn, wideModel, withNetwork } from "../support.
 import { MLX_CASES } from "./cases.ts";
 import { dequantize, MLX_FIXTURES, modelTensors, readMlxFile } from "./support.ts";
 
-const RECORDED = await readJsonIn(MLX_FIXTURES, "models.json");
+const recordedFor = (name) => readJsonIn(MLX_FIXTURES, `${name}.json`);
 
 /** These cases go through the whole recipe. The others are only balanced and rounded, which takes less time. */
 const CALIBRATED = ["gpt2", "qwen2-yarn", "qwen3_5_moe-stacked"];
@@ -58,7 +58,7 @@ for (const [name, makeModel] of Object.entries(MLX_CASES)) {
     const config = await readJsonIn(out, "config.json");
     const { metadata, tensors, size } = readMlxFile(out);
     const parameters = modelTensors(tensors, config);
-    const recorded = RECORDED[name];
+    const recorded = await recordedFor(name);
 
     assert.deepEqual(metadata, { format: "mlx" });
     assert.equal(config.model_type, recorded.modelType);
@@ -86,7 +86,7 @@ Deno.test("--format mlx alone is mlx4, with groups of 32 only where 64 does not 
     assert.equal(groupSize, name.includes("down_proj") ? 32 : 64, name);
     if (name.includes("down_proj")) assert.equal(shape[1], 3);
   }
-  assert(readMlxFile(out).size <= RECORDED.llama3.ownBytes);
+  assert(readMlxFile(out).size <= (await recordedFor("llama3")).ownBytes);
 });
 
 Deno.test("--size is never exceeded, --dry-run foresees it, and a size out of reach is refused", async () => {
