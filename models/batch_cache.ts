@@ -1,10 +1,12 @@
 import { sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
+import { repeated } from "../kernels/gradients_shapes.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import type { Block } from "./block.ts";
 import { type Decoder, sitesByBlock, sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
+import { keySize, SINKS } from "./mixers/attention.ts";
 import { mixerKind } from "./mixers/registry.ts";
 import { Recurrence } from "./recurrence.ts";
 import { type Attention, attentionIn, mixersIn, sitesProducedBy } from "./sites.ts";
@@ -18,15 +20,20 @@ const RECENT_TOKENS = 16;
 /** Added to an attention score, this makes its softmax weight zero. */
 const MASKED = -1e30;
 
-/** Keys and values `[sequences · kvHeads, tokens, headSize]`. A batched product reads them without a transpose. */
+/** Keys and values `[sequences · kvHeads, tokens, size]`. A batched product reads them without a transpose. */
 type KeysAndValues = Record<"key" | "value", Operand>;
+
+/** The floats that the KV caches of all blocks hold for one token. */
+export function cachedFloats(decoder: Decoder): number {
+  const sites = sitesProducedBy("attention", sitesByBlock(decoder).flat());
+  return sumOf(sites, ({ producer }) => producer.kvHeads * (keySize(producer) + producer.headSize));
+}
 
 /** The bytes that the KV caches and recurrent states of all blocks take for one sequence of so many `tokens`. */
 export function cacheBytes(decoder: Decoder, tokens: number): number {
   const sites = sitesByBlock(decoder).flat();
-  const keyFloats = sumOf(sitesProducedBy("attention", sites), ({ producer }) => producer.kvHeads * producer.headSize);
   const stateFloats = sumOf(mixersIn(sites), (mixer) => mixerKind(mixer.kind).stateFloats?.(mixer) ?? 0);
-  const kvFloats = 2 * keyFloats * (tokens + RECENT_TOKENS);
+  const kvFloats = cachedFloats(decoder) * (tokens + RECENT_TOKENS);
   return 4 * (kvFloats + stateFloats);
 }
 
@@ -51,19 +58,21 @@ export class BatchCache implements Disposable {
     const attention = attentionIn(sitesOf(block.decoder, block.layer))?.producer;
     if (!attention) return await this.#recurrence.run({ ...block, separateSequences: true }, stream);
 
-    const shape = [stream.shape[0] * attention.kvHeads, RECENT_TOKENS, attention.headSize];
-    using previous = this.#recent ?? bundle({ key: backend.zeros(shape), value: backend.zeros(shape) });
+    const emptyRows = (size: number): Tensor =>
+      backend.zeros([stream.shape[0] * attention.kvHeads, RECENT_TOKENS, size]);
+    using previous = this.#recent ??
+      bundle({ key: emptyRows(keySize(attention)), value: emptyRows(attention.headSize) });
     using mask = this.#mask(attention.window ?? Infinity);
     const { next, key, value } = await backend.run((graph) => {
       const recent = {} as KeysAndValues;
       const attend: Block["attend"] = (query, current) => {
         for (const name of ["key", "value"] as const) {
           const withoutOldest = graph.slice(previous[name], 1, 1, RECENT_TOKENS);
-          const newest = graph.reshape(current[name], shape.with(1, 1));
+          const newest = graph.reshape(current[name], previous[name].shape.with(1, 1));
           recent[name] = graph.concat([withoutOldest, newest], 1);
         }
         const segments = this.#older ? [this.#older, recent] : [recent];
-        return attendToCache(graph, attention, query, segments, mask);
+        return attendToCache(graph, attention, query, segments, mask, block.weights[SINKS]);
       };
       const next = new BlockPass(graph, { ...block, attend }).run(stream);
       return { next, ...recent };
@@ -103,8 +112,8 @@ export class BatchCache implements Disposable {
 }
 
 /**
- * Computes attention for one query `[sequences, heads, headSize]` per sequence, over a cache that lies in several
- * `segments`. The result has the query's shape.
+ * Computes attention for one query `[sequences, heads, size]` per sequence, over a cache that lies in several
+ * `segments`. The result is `[sequences, heads, headSize]`.
  */
 function attendToCache(
   graph: Graph,
@@ -112,11 +121,18 @@ function attendToCache(
   query: Operand,
   segments: readonly KeysAndValues[],
   mask: Operand,
+  sinks?: Operand,
 ): Operand {
+  const [sequences, , size] = query.shape;
   // The query heads that share a KV head become the rows of one product.
-  const grouped = graph.reshape(graph.mul(query, scale), [-1, heads / kvHeads, headSize]);
+  const grouped = graph.reshape(graph.mul(query, scale), [-1, heads / kvHeads, size]);
   const segmentScores = segments.map(({ key }) => graph.matmul(grouped, key, { transposeB: true }));
-  const scores = graph.add(graph.concat(segmentScores, 2), mask);
+  let scores = graph.add(graph.concat(segmentScores, 2), mask);
+  if (sinks) {
+    // A sink's score comes after those of all segments, so it counts only in the total weight.
+    const bySequence = repeated(graph, graph.reshape(sinks, [1, heads]), 0, sequences);
+    scores = graph.concat([scores, graph.reshape(bySequence, [-1, heads / kvHeads, 1])], 2);
+  }
   const weights = graph.unary("exp", graph.sub(scores, graph.reduce("max", scores)));
   const segmentSums: Operand[] = [];
   let start = 0;
@@ -127,5 +143,5 @@ function attendToCache(
   }
   const weightedSum = segmentSums.reduce((a, b) => graph.add(a, b));
   const attended = graph.div(weightedSum, graph.reduce("sum", weights));
-  return graph.reshape(attended, query.shape);
+  return graph.reshape(attended, [sequences, heads, headSize]);
 }

@@ -4,6 +4,7 @@ import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import type { Block } from "./block.ts";
 import { sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
+import { keySize } from "./mixers/attention.ts";
 import { Recurrence } from "./recurrence.ts";
 import { attentionIn } from "./sites.ts";
 
@@ -15,7 +16,7 @@ const MASKED = -1e30;
 
 /**
  * One block's KV cache for a single sequence, or the state of its recurrent mixer. It holds keys and values `[rows,
- * kvHeads, headSize]` after any KV quantizer. The newest token is in the last row and unused rows come first, so that a
+ * kvHeads, size]` after any KV quantizer. The newest token is in the last row and unused rows come first, so that a
  * distance in rows is a distance in positions, which a sliding window relies on.
  */
 export class BlockCache implements Disposable {
@@ -40,12 +41,13 @@ export class BlockCache implements Disposable {
     const totalRows = pastRows + newRows;
     const powerOfTwo = Math.max(MIN_ROWS, 2 ** Math.ceil(Math.log2(this.#tokenCount + newRows)));
     const capacity = Math.min(powerOfTwo, block.decoder.context, attention.window ?? Infinity);
+    const emptyRows = (size: number): Tensor => this.#backend.zeros([capacity - totalRows, attention.kvHeads, size]);
     using padding = capacity > totalRows
-      ? this.#backend.zeros([capacity - totalRows, attention.kvHeads, attention.headSize])
+      ? bundle({ key: emptyRows(keySize(attention)), value: emptyRows(attention.headSize) })
       : undefined;
     using mask = past ? this.#mask(newRows, pastRows) : undefined;
-    const fitToCapacity = (graph: Graph, rows: Operand): Operand =>
-      padding ? graph.concat([padding, rows], 0) : graph.slice(rows, 0, totalRows - capacity, totalRows);
+    const fitToCapacity = (graph: Graph, rows: Operand, empty?: Operand): Operand =>
+      empty ? graph.concat([empty, rows], 0) : graph.slice(rows, 0, totalRows - capacity, totalRows);
 
     const { next, key, value } = await this.#backend.run((graph) => {
       const all = {} as Record<"key" | "value", Operand>;
@@ -55,7 +57,11 @@ export class BlockCache implements Disposable {
         return { ...all, mask };
       };
       const next = new BlockPass(graph, { ...block, cache }).run(stream);
-      return { next, key: fitToCapacity(graph, all.key), value: fitToCapacity(graph, all.value) };
+      return {
+        next,
+        key: fitToCapacity(graph, all.key, padding?.key),
+        value: fitToCapacity(graph, all.value, padding?.value),
+      };
     });
     past?.[Symbol.dispose]();
     this.#past = bundle({ key, value });

@@ -54,6 +54,8 @@ export interface Activations {
   readonly written: Record<string, Operand>;
   /** The queries, keys and values of attention. */
   heads?: Heads;
+  /** In latent attention, what the KV quantizer gets in the place of the values. */
+  latent?: Operand;
   /** The state of a recurrent mixer after these tokens. */
   recurrentState?: RecurrentState;
 }
@@ -240,7 +242,7 @@ export class BlockPass {
   /** Computes a site's input. `stream` is the stream at the start of that site's branch. */
   #enter(site: Site, stream: Operand): State {
     const { producer } = site;
-    const { decoder, weights } = this.#block;
+    const { decoder, weights, scheme } = this.#block;
     const parts = this.#partsAt(site, stream);
     let bare: Operand;
     let gained: Operand;
@@ -250,7 +252,11 @@ export class BlockPass {
     } else {
       bare = gained = this.#mix(producer, (linear) => this.#outputOf(linear, stream), parts);
     }
-    const input = this.#transform(site.name, gained);
+    let input = this.#transform(site.name, gained);
+    if (site.isCached) {
+      this.seen.latent = input;
+      if (scheme.kv) input = this.#graph.quantize(input, scheme.kv);
+    }
     this.seen.sites[site.name] = { stream: parts.residual, input, bare };
     this.#inputsAt(stream).set(site.name, input);
     return { stream, input };

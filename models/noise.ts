@@ -48,7 +48,7 @@ export async function measureNoise(
     const pass = new BlockPass(graph, { ...block, positions: mapValues({ ...block.positions }, firstTokens) });
     pass.run(firstTokens(stream));
     const results: Record<string, Operand> = {};
-    const { sites, outputs, heads } = pass.seen;
+    const { sites, outputs, heads, latent } = pass.seen;
     for (const site of pass.sites) {
       const { input } = sites[site.name];
       const quantizedInput = pass.round(site, input);
@@ -63,8 +63,8 @@ export async function measureNoise(
       }
     }
     if (!kvQuantizer || !heads) return results;
-    for (const name of ["key", "value"] as const) {
-      results[`kv ${name}`] = errorRatio(graph, graph.quantize(heads[name], kvQuantizer), heads[name]);
+    for (const [name, cached] of Object.entries({ key: heads.key, value: latent ?? heads.value })) {
+      results[`kv ${name}`] = errorRatio(graph, graph.quantize(cached, kvQuantizer), cached);
     }
     return results;
   });

@@ -7,6 +7,7 @@
 import { sumOf } from "../base/array.ts";
 import type { Attention } from "./mixers/attention.ts";
 import type { BasicSite, Linear, Norm } from "./mixers/branch.ts";
+import type { Latent } from "./mixers/latent.ts";
 import type { Product } from "./mixers/product.ts";
 import type { Mixer } from "./mixers/registry.ts";
 
@@ -123,10 +124,15 @@ export function endsBranch({ feeds }: Site): boolean {
   return feeds === "stream" || feeds === "experts";
 }
 
-/** Returns the sites that get the Hadamard transform R4, which are those that neither R1 nor R2 rotates. */
+/** Whether a site is the output of a norm, on the stream or on a latent. */
+export function isNormOutput(site: Site): site is Site<Norm | Latent> {
+  return site.producer.kind === "norm" || site.producer.kind === "latent";
+}
+
+/** Returns the sites that get the Hadamard transform R4, which are those into which no rotation folds. */
 export function r4Sites(sites: readonly Site[]): Site<Mixer>[] {
   return withExpertSites(sites).filter((site): site is Site<Mixer> =>
-    site.producer.kind !== "norm" && !(site.producer.kind === "attention" && site.folds)
+    !isNormOutput(site) && !(site.producer.kind === "attention" && site.folds)
   );
 }
 

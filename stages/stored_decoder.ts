@@ -69,6 +69,7 @@ const SITE: StoredForm<Site> = objectForm<Site>({
   producer: ["producer", PRODUCER],
   linears: ["linears", listForm(LINEAR)],
   unquantized: ["unquantized", listForm(LINEAR)],
+  isCached: "cached",
   feeds: "feeds",
   experts: ["experts", EXPERTS],
   ending: ["ending", ENDING],

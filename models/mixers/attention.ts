@@ -3,6 +3,14 @@ import { underPrefix } from "../../base/records.ts";
 import { objectForm, wordForm } from "../../formats/stored_form.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { type BranchOf, normOutput } from "./branch.ts";
+import {
+  inRopeOrder,
+  type Latent,
+  LATENT_KEYS_FORM,
+  type LatentKeys,
+  latentSite,
+  withSharedChannels,
+} from "./latent.ts";
 import type { Heads, MixerContext, MixerKind, MixerResult } from "./mixer.ts";
 
 /** Causal attention. A block has at most one, and the block's KV cache and its rotations R2 and R3 belong to it. */
@@ -17,6 +25,7 @@ export interface Attention {
   readonly keyNorm: string;
   readonly heads: number;
   readonly kvHeads: number;
+  /** The size of a head of the values, and of the queries and keys too unless the attention is `latent`. */
   readonly headSize: number;
   /** Multiplies q · k. */
   readonly scale: number;
@@ -40,6 +49,13 @@ export interface Attention {
    * Shared KV: the index of the block whose keys and values this one reuses. It then has no key or value projection.
    */
   readonly kvSourceLayer?: number;
+  /**
+   * Whether each head's softmax has one more score, which is learned and has no value. The tensor `SINKS` holds these.
+   * The weights of the keys then sum to less than 1.
+   */
+  readonly hasSinks?: true;
+  /** Present in latent attention, where `key` outputs only the channels without RoPE. */
+  readonly latent?: LatentKeys;
 }
 
 const FORM = objectForm<Attention>({
@@ -60,27 +76,53 @@ const FORM = objectForm<Attention>({
   gated: "gated",
   exportsKv: "lends",
   kvSourceLayer: "borrows",
+  hasSinks: "sinks",
+  latent: ["latent", LATENT_KEYS_FORM],
 });
 
-export const ATTENTION: MixerKind<Attention, "gated attention" | "shared keys and values"> = {
+type UnusualPart = "gated attention" | "shared keys and values" | "attention sinks" | "latent attention";
+
+export const ATTENTION: MixerKind<Attention, UnusualPart> = {
   noun: "attention",
   mixesTokens: true,
   form: FORM,
   run,
-  tensors({ queryNorm, keyNorm, heads, kvHeads, headSize, wholeNorms, kvSourceLayer }) {
+  tensors({ queryNorm, keyNorm, heads, kvHeads, headSize, wholeNorms, kvSourceLayer, hasSinks }) {
     const norms = { [queryNorm]: wholeNorms ? heads * headSize : headSize };
     if (kvSourceLayer === undefined) norms[keyNorm] = wholeNorms ? kvHeads * headSize : headSize;
-    return { norms };
+    return { norms, others: hasSinks ? { [SINKS]: [heads] } : undefined };
   },
   unusualParts: (attention) => [
     ...attention.gated ? ["gated attention" as const] : [],
     ...sharesKv(attention) ? ["shared keys and values" as const] : [],
+    ...attention.hasSinks ? ["attention sinks" as const] : [],
+    ...attention.latent ? ["latent attention" as const] : [],
   ],
-  valueLayer: ({ key, value, kvSourceLayer }) => (kvSourceLayer === undefined && value !== key ? value : undefined),
+  valueLayer: ({ key, value, kvSourceLayer, latent }) =>
+    kvSourceLayer === undefined && value !== key && !latent ? value : undefined,
 };
 
 /** The name, among a block's weights, of the mean that is subtracted from the keys before they are quantized. */
 export const KEY_CENTRE = "online.key.centre";
+
+/** The name, among a block's weights, of the scores `[heads]` of the sinks. */
+export const SINKS = "sinks";
+
+/** The size of a head of the queries and keys. */
+export function keySize({ headSize, latent }: Attention): number {
+  return latent ? latent.plainSize + latent.ropeSize : headSize;
+}
+
+/**
+ * The shape of the keys that the KV quantizer gets, and of the part of the queries that meets them. R3 and the balance
+ * of the keys act on these. In latent attention they are the channels that all heads share.
+ */
+export function cachedKeys({ heads, kvHeads, headSize, latent }: Attention): HeadShape {
+  return latent ? { heads, kvHeads: 1, headSize: latent.ropeSize } : { heads, kvHeads, headSize };
+}
+
+/** The numbers of query heads and KV heads, and their size. */
+export type HeadShape = Pick<Attention, "heads" | "kvHeads" | "headSize">;
 
 /** Whether this attention shares its keys and values with another block. Both must then transform them alike. */
 export function sharesKv({ exportsKv, kvSourceLayer }: Attention): boolean {
@@ -89,7 +131,7 @@ export function sharesKv({ exportsKv, kvSourceLayer }: Attention): boolean {
 
 /** The sizes and options of attention. Set `value` to "k" if the key projection also provides the values. */
 export type AttentionShape =
-  & Omit<Attention, "kind" | "query" | "key" | "value" | "queryNorm" | "keyNorm">
+  & Omit<Attention, "kind" | "query" | "key" | "value" | "queryNorm" | "keyNorm" | "latent">
   & { readonly value?: "k" };
 
 /** Describes attention on a stream of width `hidden`. Its sites are `qkv` and `o`. */
@@ -129,9 +171,59 @@ export function attentionBranch(hidden: number, shape: AttentionShape): BranchOf
   };
 }
 
+/** The sizes of latent attention. Without a `queryRank`, the queries come straight from the stream. */
+interface LatentShape extends Pick<Attention, "heads" | "headSize" | "scale">, Omit<LatentKeys, "sharedKey"> {
+  readonly queryRank: number | null;
+  readonly kvRank: number;
+  /** The epsilon of the latents' norms. */
+  readonly epsilon: number;
+}
+
+/** Describes latent attention. Its sites are `qkv`, `qLatent` if the queries have a latent, `kvLatent` and `o`. */
+export function latentAttentionBranch(hidden: number, shape: LatentShape): BranchOf<Attention | Latent> {
+  const { heads, headSize, scale, queryRank, kvRank, epsilon, plainSize, ropeSize, interleaved } = shape;
+  const query = { name: queryRank ? "qFromLatent" : "q", outputs: heads * (plainSize + ropeSize) };
+  const key = { name: "kFromLatent", outputs: heads * plainSize };
+  const value = { name: "vFromLatent", outputs: heads * headSize };
+  const sharedKey = { name: "kShared", outputs: ropeSize };
+  const toQueryLatent = queryRank ? { name: "qLatent", outputs: queryRank } : undefined;
+  const toKvLatent = { name: "kvLatent", outputs: kvRank };
+  const producer: Attention = {
+    kind: "attention",
+    query: query.name,
+    key: key.name,
+    value: value.name,
+    queryNorm: "qNorm",
+    keyNorm: "kNorm",
+    heads,
+    kvHeads: heads,
+    headSize,
+    scale,
+    window: null,
+    latent: { sharedKey: sharedKey.name, plainSize, ropeSize, interleaved },
+  };
+  const linears = [toQueryLatent ?? query, toKvLatent, sharedKey];
+  return {
+    sites: [
+      { name: "qkv", ...normOutput("attentionNorm", hidden), linears, feeds: "attention" },
+      ...toQueryLatent ? [latentSite(toQueryLatent, epsilon, [query])] : [],
+      { ...latentSite(toKvLatent, epsilon, [key, value]), isCached: true },
+      {
+        name: "o",
+        width: heads * headSize,
+        producer,
+        linears: [{ name: "o", outputs: hidden }],
+        feeds: "stream",
+        folds: { transform: "heads", into: value.name },
+      },
+    ],
+  };
+}
+
 /** Computes the input `[tokens, heads · headSize]` of the output projection, and the intermediate values with it. */
 function run(graph: Graph, attention: Attention, context: MixerContext): MixerResult {
-  const { heads, headSize, gated, kvSourceLayer } = attention;
+  const { heads, headSize, gated, kvSourceLayer, latent } = attention;
+  if (latent) return runLatent(graph, attention, latent, context);
   // In gated attention, q gives each head's query and then its gate.
   const projected = graph.reshape(context.project(attention.query), [-1, heads, gated ? 2 * headSize : headSize]);
   const rawQuery = gated ? graph.slice(projected, 2, 0, headSize) : projected;
@@ -150,6 +242,32 @@ function run(graph: Graph, attention: Attention, context: MixerContext): MixerRe
   return { output: graph.reshape(output, [-1, heads * headSize]), heads: { query, ...kv } };
 }
 
+/**
+ * Does `run` for latent attention. The KV quantizer has already rounded the latent, and here it rounds the keys' shared
+ * channels. Each head then gets whole keys and values, as in ordinary attention.
+ */
+function runLatent(graph: Graph, attention: Attention, latent: LatentKeys, context: MixerContext): MixerResult {
+  const { heads, headSize } = attention;
+  const { plainSize, ropeSize } = latent;
+  const projectHeads = (linear: string, count: number, size: number): Operand =>
+    graph.reshape(context.project(linear), [-1, count, size]);
+
+  const projected = projectHeads(attention.query, heads, plainSize + ropeSize);
+  const queryBeforeRope = inRopeOrder(graph, latent, graph.slice(projected, 2, plainSize, plainSize + ropeSize));
+  const query = applyRopeAndTransform(graph, attention, context, "query", queryBeforeRope);
+  const wholeQuery = graph.concat([graph.slice(projected, 2, 0, plainSize), query], 2);
+
+  const keyBeforeRope = inRopeOrder(graph, latent, projectHeads(latent.sharedKey, 1, ropeSize));
+  const { key, storedKey } = prepareKeys(graph, attention, context, keyBeforeRope);
+  const wholeKey = withSharedChannels(graph, projectHeads(attention.key, heads, plainSize), storedKey);
+  const value = projectHeads(attention.value, heads, headSize);
+
+  const stored = { key: wholeKey, value };
+  const attended = dotProductAttention(graph, attention, context, wholeQuery, stored);
+  const output = graph.reshape(attended, [-1, heads * headSize]);
+  return { output, heads: { query, key, value, keyBeforeRope, stored } };
+}
+
 /** Computes softmax(q kᵀ) v over these tokens' keys and values, and over the block's KV cache if it has one. */
 function dotProductAttention(
   graph: Graph,
@@ -162,34 +280,47 @@ function dotProductAttention(
   // The mask of packed sequences includes the sliding window.
   const packingMask = context.positions.mask;
   const { key, value, mask } = context.cache?.(kv.key, kv.value) ?? { ...kv, mask: packingMask };
-  return graph.attention(query, key, value, { scale, window: packingMask ? null : window, mask });
+  return graph.attention(query, key, value, {
+    scale,
+    window: packingMask ? null : window,
+    mask,
+    sinks: context.weights[SINKS],
+  });
 }
 
 /** Computes the block's keys and values, and applies the KV quantizer if the scheme has one. */
 function computeKv(graph: Graph, attention: Attention, context: MixerContext): Omit<Heads, "query"> {
-  const { project, weights, kvQuantizer } = context;
   const projectHeads = (linear: string): Operand =>
-    graph.reshape(project(linear), [-1, attention.kvHeads, attention.headSize]);
-  const quantize = (x: Operand): Operand => (kvQuantizer ? graph.quantize(x, kvQuantizer) : x);
+    graph.reshape(context.project(linear), [-1, attention.kvHeads, attention.headSize]);
 
   const rawKey = projectHeads(attention.key);
   const keyBeforeRope = qkNorm(graph, attention, context, attention.keyNorm, rawKey);
-  const key = applyRopeAndTransform(graph, attention, context, "key", keyBeforeRope);
-  const keyMean = weights[KEY_CENTRE];
-  const centredKey = keyMean
-    ? applyRopeAndTransform(graph, attention, context, "key", graph.sub(keyBeforeRope, keyMean))
-    : undefined;
+  const { key, storedKey } = prepareKeys(graph, attention, context, keyBeforeRope);
 
   const rawValue = attention.value === attention.key ? rawKey : projectHeads(attention.value);
   const normedValue = attention.normedValues ? context.bareNorm(rawValue) : rawValue;
   const value = context.transform("value", normedValue);
+  const storedValue = context.kvQuantizer ? graph.quantize(value, context.kvQuantizer) : value;
+  return { key, value, keyBeforeRope, stored: { key: storedKey, value: storedValue } };
+}
 
+/** Applies RoPE and any run-time transform. Gives the keys as the KV quantizer gets them, and as attention uses them. */
+function prepareKeys(
+  graph: Graph,
+  attention: Attention,
+  context: MixerContext,
+  keyBeforeRope: Operand,
+): { key: Operand; storedKey: Operand } {
+  const { weights, kvQuantizer } = context;
+  const key = applyRopeAndTransform(graph, attention, context, "key", keyBeforeRope);
+  const keyMean = weights[KEY_CENTRE];
+  if (!keyMean) return { key, storedKey: kvQuantizer ? graph.quantize(key, kvQuantizer) : key };
+
+  const centredKey = applyRopeAndTransform(graph, attention, context, "key", graph.sub(keyBeforeRope, keyMean));
+  if (!kvQuantizer) return { key: centredKey, storedKey: key };
   // After RoPE the keys' mean depends only on the position, so it needs no room in the cache. Only the centred key is
   // quantized, and the mean is added back exactly.
-  const storedKey = centredKey && kvQuantizer
-    ? graph.add(quantize(centredKey), graph.sub(key, centredKey))
-    : quantize(key);
-  return { key: centredKey ?? key, value, keyBeforeRope, stored: { key: storedKey, value: quantize(value) } };
+  return { key: centredKey, storedKey: graph.add(graph.quantize(centredKey, kvQuantizer), graph.sub(key, centredKey)) };
 }
 
 /** Splits the keys and values that an earlier block shares. They lie side by side, and are already quantized. */

@@ -26,6 +26,8 @@ export interface BasicSite<Source, Destination extends string> {
   readonly linears: readonly Linear[];
   /** Routers and small gates. They read the activation before its quantizer, and their weights are not quantized. */
   readonly unquantized?: readonly Linear[];
+  /** Whether the KV cache holds this activation, so that the KV quantizer rounds it after any transform. */
+  readonly isCached?: true;
   /**
    * Where the outputs of the layers go. This is the kind of the mixer that reads them or, at the last site of a branch,
    * either "stream" or "experts" (whose output is then added to the stream).

@@ -66,7 +66,7 @@ export interface EarlierTokens {
   readonly cache?: (key: Operand, value: Operand) => { key: Operand; value: Operand; mask?: Operand };
   /**
    * Replaces softmax(q kᵀ) v in batched decoding, where each row is the newest token of another sequence. It takes
-   * those tokens' queries, keys and values, and returns a result in the shape of `query`.
+   * those tokens' queries, keys and values, and returns a result `[sequences, heads, headSize]`.
    */
   readonly attend?: (query: Operand, current: { key: Operand; value: Operand }) => Operand;
   /** The state that earlier tokens left in the block's recurrent mixer. */
@@ -88,7 +88,10 @@ export interface MixerResult {
   readonly heads?: Heads;
 }
 
-/** The intermediate values of attention, each `[tokens, heads or kvHeads, headSize]`. */
+/**
+ * The intermediate values of attention, each `[tokens, heads or kvHeads, size]`. In latent attention, only the `stored`
+ * keys are whole, and the other keys and the queries are the channels that `cachedKeys` describes.
+ */
 export interface Heads {
   /** The queries after RoPE and any run-time transform. */
   readonly query: Operand;

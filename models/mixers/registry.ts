@@ -1,12 +1,14 @@
 /** Lists the kinds of mixer. */
 import { ATTENTION } from "./attention.ts";
 import { DELTA_NET } from "./delta_net.ts";
+import { LATENT } from "./latent.ts";
 import type { MixerKind } from "./mixer.ts";
 import { PRODUCT } from "./product.ts";
 
 /** Each kind, under the `kind` of its descriptions. That name is stored, and so must not change. */
 const MIXERS = {
   attention: ATTENTION,
+  latent: LATENT,
   product: PRODUCT,
   delta: DELTA_NET,
 };

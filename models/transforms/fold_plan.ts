@@ -6,8 +6,9 @@ import { transpose } from "../../kernels/linalg/mod.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { type Decoder, type Model, sitesOf } from "../decoder.ts";
 import { loadTensor } from "../load_block.ts";
+import { cachedKeys } from "../mixers/attention.ts";
 import { readGroup } from "../read_tensors.ts";
-import { denseRotation, type Rotation } from "../rotations/rotation.ts";
+import { denseRotation, randomHadamard, type Rotation } from "../rotations/rotation.ts";
 import {
   type Attention,
   attentionIn,
@@ -106,6 +107,18 @@ export class FoldPlan {
     }
   }
 
+  /** Gives each latent a random Hadamard rotation, and moves the gain of its norm into the layers that read it. */
+  rotateLatents(random: Random): void {
+    for (const site of sitesProducedBy("latent", this.sites)) {
+      const gainName = `${site.producer.name}.gain`;
+      const rotation = rotationTransform(randomHadamard(site.width, random));
+      this.changeProducer(site, rotation);
+      this.changeInput(site, { scale: this.tensors[gainName] });
+      this.changeInput(site, rotation);
+      delete this.tensors[gainName];
+    }
+  }
+
   /** Adds R2, which rotates each head of the values. It is folded into v, and its inverse into o. */
   async rotateValues(site: Site<Attention>, rotation: Rotation): Promise<void> {
     const { data, shape } = toF32(await denseRotation(rotation));
@@ -118,7 +131,7 @@ export class FoldPlan {
   hadamardOnKeys(): void {
     const attention = attentionIn(this.sites)?.producer;
     if (!attention) return;
-    const hadamard = hadamardTransform(attention.headSize);
+    const hadamard = hadamardTransform(cachedKeys(attention).headSize);
     // Shared keys were already transformed by the block that computed them.
     if (attention.kvSourceLayer === undefined) this.online.key = hadamard;
     this.online.query = hadamard;

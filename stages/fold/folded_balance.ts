@@ -1,6 +1,6 @@
 import { type NdArray, range, stackRows } from "../../base/array.ts";
 import { sharesKv } from "../../models/mixers/attention.ts";
-import { type Attention, attentionIn, sitesProducedBy } from "../../models/sites.ts";
+import { type Attention, attentionIn, isNormOutput } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
 
@@ -9,7 +9,7 @@ import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
  * the rotations are added. The diagonal at down's input is not added here, because it is merged with R4.
  */
 export function addFoldedBalance(plan: FoldPlan, balance: Record<string, NdArray>): void {
-  for (const site of sitesProducedBy("norm", plan.sites)) {
+  for (const site of plan.sites.filter(isNormOutput)) {
     const scale = balance[`${site.name}.scale`];
     if (!scale) continue;
     for (const name of [`${site.producer.name}.gain`, `${site.producer.name}.bias`]) {
@@ -25,7 +25,8 @@ export function addFoldedBalance(plan: FoldPlan, balance: Record<string, NdArray
     plan.changeInput(oSite, { mix: balance["value.dual"] });
   }
   // Keys that several blocks share cannot take a diagonal that was fitted to the queries of only one of them.
-  if (!sharesKv(oSite.producer)) scaleKeysAndQueries(plan, oSite.producer, balance["key.scale"]);
+  const keyScale = sharesKv(oSite.producer) ? undefined : balance["key.scale"];
+  if (keyScale) scaleKeysAndQueries(plan, oSite.producer, keyScale);
 }
 
 /** Multiplies the keys by `keyScale` and divides the queries by it, which leaves the attention scores unchanged. */

@@ -2,10 +2,10 @@ import { type Matrix, type NdArray, range, stackRows, toF32, toF64 } from "../..
 import type { Random } from "../../base/random.ts";
 import { underPrefix } from "../../base/records.ts";
 import { addScaled, identity, multiplySync, scaleColumns } from "../../kernels/linalg/mod.ts";
-import { KEY_CENTRE, sharesKv } from "../../models/mixers/attention.ts";
+import { cachedKeys, KEY_CENTRE, sharesKv } from "../../models/mixers/attention.ts";
 import { applyHadamard, hadamardCore } from "../../models/rotations/hadamard.ts";
 import { denseRotation, randomHadamard } from "../../models/rotations/rotation.ts";
-import { type Attention, attentionIn, perTokenSites, r4Sites, type Site } from "../../models/sites.ts";
+import { type Attention, attentionIn, isNormOutput, perTokenSites, r4Sites, type Site } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import type { OnlineHadamards } from "../../models/transforms/places.ts";
 import { hadamardTransform } from "../../models/transforms/rotation_transform.ts";
@@ -32,7 +32,7 @@ export async function addOnlineBalance(
   const hasBalance = (site: Site): boolean => `${site.name}.scale` in balance;
   for (const site of sites.filter(hasBalance)) {
     const { mean, scale, ...lowRankTerm } = underPrefix(`${site.name}.`, balance);
-    const withHadamard = site.producer.kind === "norm" || r4;
+    const withHadamard = isNormOutput(site) || r4;
     const { forward, dual } = siteTransforms({ scale, ...lowRankTerm }, withHadamard, random);
     plan.online[site.name] = { shift: mean, ...forward };
     plan.changeInput(site, { shift: mean, ...dual });
@@ -40,9 +40,12 @@ export async function addOnlineBalance(
 
   const oSite = attentionIn(plan.sites);
   if (oSite) {
-    const hadamard = await denseRotation(randomHadamard(oSite.producer.headSize, random));
+    const valueSize = oSite.producer.headSize;
+    const keySize = cachedKeys(oSite.producer).headSize;
+    const hadamard = await denseRotation(randomHadamard(valueSize, random));
+    const keyHadamard = keySize === valueSize ? hadamard : await denseRotation(randomHadamard(keySize, random));
     if (!sharesKv(oSite.producer)) {
-      balanceKeysAndQueries(plan, balance, r3 ? hadamard : identity(oSite.producer.headSize));
+      balanceKeysAndQueries(plan, balance, r3 ? keyHadamard : identity(keySize));
     } else if (r3) {
       // Keys that several blocks share cannot take a balance that was fitted to the queries of only one of them.
       plan.hadamardOnKeys();

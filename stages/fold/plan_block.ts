@@ -36,6 +36,7 @@ export async function planBlock(run: Run, layer: number, inputs: FoldInputs): Pr
   }
   if (balance) addFoldedBalance(plan, balance);
   if (r1) addR1(plan, r1, r1Place(model.decoder, onlineHadamards));
+  if (r1) plan.rotateLatents(new Random(seed, `latents.${layer}`));
   const oSite = r2Site(model.decoder, layer);
   if (rotations && oSite) await plan.rotateValues(oSite, await ROTATIONS.read(rotations, r2(layer)));
   if (onlineHadamards.r3) addR3(plan);

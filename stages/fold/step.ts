@@ -1,7 +1,8 @@
 import { range } from "../../base/array.ts";
 import { sitesByBlock } from "../../models/decoder.ts";
+import { cachedKeys } from "../../models/mixers/attention.ts";
 import { hadamardCore } from "../../models/rotations/hadamard.ts";
-import { r4Sites, sitesProducedBy, valuesPerScale } from "../../models/sites.ts";
+import { isNormOutput, r4Sites, sitesProducedBy } from "../../models/sites.ts";
 import { r1Place } from "../../models/transforms/places.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
@@ -61,8 +62,11 @@ function reportWidthsWithoutHadamard({ model, recipe, reporter }: Run, transform
   const { r3, r4 } = recipe.onlineHadamards;
   const sites = sitesByBlock(model.decoder).flat();
   const widths: number[] = [];
-  if (transformsNormOutputs) widths.push(model.decoder.hidden);
-  if (transformsNormOutputs || r3) widths.push(...sitesProducedBy("attention", sites).map(valuesPerScale));
+  if (transformsNormOutputs) widths.push(...sites.filter(isNormOutput).map(({ width }) => width));
+  if (transformsNormOutputs || r3) {
+    const attentions = sitesProducedBy("attention", sites).map(({ producer }) => producer);
+    widths.push(...attentions.flatMap((attention) => [attention.headSize, cachedKeys(attention).headSize]));
+  }
   if (r4) widths.push(...r4Sites(sites).map(({ width }) => width));
   for (const width of new Set(widths)) {
     if (hadamardCore(width).exact) continue;

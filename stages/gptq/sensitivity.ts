@@ -176,7 +176,9 @@ function layersWithHeads(decoder: Decoder, layer: number): [linear: string, head
   const sites = sitesOf(decoder, layer);
   const attention = attentionIn(sites)?.producer;
   if (!attention) return [];
-  const layers: [string, number][] = [[attention.query, attention.heads], [attention.key, attention.kvHeads]];
+  const layers: [string, number][] = [[attention.query, attention.heads]];
+  // Rows that pass their errors on are rounded apart, but the keys of latent attention may share scales between rows.
+  if (!attention.latent) layers.push([attention.key, attention.kvHeads]);
   return layers.filter(([linear]) => linearsOf(...sites).includes(linear) && linear !== attention.value);
 }
 

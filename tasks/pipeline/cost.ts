@@ -3,6 +3,7 @@ import { type Decoder, linearTensor, type Model, sitesByBlock } from "../../mode
 import type { Grid } from "../../models/grids/grid.ts";
 import { typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
+import { cachedKeys } from "../../models/mixers/attention.ts";
 import { linearShapes, linearsOf, perTokenSites, type Site, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights } from "../../models/sizes.ts";
 import { outputPlace } from "../../models/transforms/output_balance.ts";
@@ -111,8 +112,14 @@ function tailClippingSquares(decoder: Decoder): number {
 function channelsByPlace({ name, width, producer, experts }: Site): [place: string, channels: number][] {
   if (experts) return [[name, width], [experts.product.name, experts.active * experts.product.width]];
   if (producer.kind !== "attention") return [[name, width]];
-  const kvWidth = producer.kvHeads * producer.headSize;
-  return [["query", width], ["key", kvWidth], ["value", kvWidth], ["attended", width], [name, width]];
+  const keys = cachedKeys(producer);
+  return [
+    ["query", keys.heads * keys.headSize],
+    ["key", keys.kvHeads * keys.headSize],
+    ["value", producer.kvHeads * producer.headSize],
+    ["attended", width],
+    [name, width],
+  ];
 }
 
 function allocatedBitsPerWeight(model: Model, types: TypesByTensor, tensorTypes: TensorTypes): number {

@@ -3,6 +3,7 @@
  * constants were fitted to runs of SmolLM2 on a CPU.
  */
 import { sumOf } from "../../base/array.ts";
+import { cachedFloats } from "../../models/batch_cache.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights, normCount, tableWeights } from "../../models/sizes.ts";
@@ -113,8 +114,7 @@ function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
   const tokens = windows * count * length;
   const steps = Math.ceil(windows * count / DECODING_BATCH) * length;
   const chargedTokens = tokens + TOKENS_PER_DECODING_STEP * steps;
-  const attention = sitesProducedBy("attention", sitesByBlock(decoder).flat());
-  const cachedPerToken = 2 * sumOf(attention, ({ producer }) => producer.kvHeads * producer.headSize);
+  const cachedPerToken = cachedFloats(decoder);
   return [
     loadingWork(decoder, true),
     passWork(decoder, chargedTokens, { int8: true }),

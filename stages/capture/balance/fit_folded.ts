@@ -14,9 +14,10 @@ import { columnEnergies, headGrams, scaleRowsBySensitivity } from "./weight_gram
 /**
  * Computes a block's balance for `--balance folded`, and returns it as these arrays:
  *
- * - `SITE.scale` is the diagonal at the input of down and, with `scalesNorms`, at the output of a norm.
+ * - `SITE.scale` is the diagonal at the input of down and, with `scalesNorms`, at the output of a norm or a latent.
  * - `SITE.order` is a new order of down's input channels, under a `grouped` tuning.
  * - `key.scale` `[kvHeads, headSize]` is the diagonal of the keys. It has one row if all heads must share it.
+ *   Latent attention has none.
  * - `value.forward` and `value.dual` are the full matrices T and T⁻ᵀ for each head of the values.
  */
 export async function fitFolded(
@@ -28,12 +29,13 @@ export async function fitFolded(
   const sites = sitesOf(block.decoder, block.layer);
   const arrays = scalesNorms ? await fitNormDiagonals(backend, block, statistics) : {};
 
-  for (const site of sitesProducedBy("product", sites)) {
+  const latentSites = scalesNorms ? sitesProducedBy("latent", sites) : [];
+  for (const site of [...latentSites, ...sitesProducedBy("product", sites)]) {
     using weight = await evaluate(backend, (graph) => stackedWeightWithGain(graph, block, site));
     const meanSquares = statistics.meanSquares(site.name);
     const energies = await columnEnergies(backend, weight);
     arrays[`${site.name}.scale`] = fitDiagonal(site, statistics, meanSquares, energies);
-    if (statistics.tuning.grouped && site.folds) {
+    if (statistics.tuning.grouped && site.folds && site.producer.kind === "product") {
       const costs = meanSquares.map((meanSquare, channel) => meanSquare * energies[channel]);
       arrays[`${site.name}.order`] = { data: Float32Array.from(evenOrder(costs)), shape: [site.width] };
     }
@@ -41,7 +43,7 @@ export async function fitFolded(
 
   const oSite = attentionIn(sites);
   if (oSite) {
-    arrays["key.scale"] = fitKeyDiagonal(block, oSite.producer, statistics);
+    if (!oSite.producer.latent) arrays["key.scale"] = fitKeyDiagonal(block, oSite.producer, statistics);
     const grams = sumByKvHead(await headGrams(backend, block, oSite), oSite.producer);
     Object.assign(arrays, withPrefix("value.", fitHeads(statistics.headMoments("value"), grams, statistics.tuning)));
   }

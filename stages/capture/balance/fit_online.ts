@@ -7,7 +7,7 @@ import type { Tensor } from "../../../kernels/tensor.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
 import { type Block, stackedWeightWithGain } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
-import { KEY_CENTRE } from "../../../models/mixers/attention.ts";
+import { cachedKeys, KEY_CENTRE } from "../../../models/mixers/attention.ts";
 import { type Attention, attentionIn, perTokenSites, type Site } from "../../../models/sites.ts";
 import { fitHeads, sumByKvHead } from "./heads.ts";
 import { lowRankBalance } from "./low_rank.ts";
@@ -41,9 +41,12 @@ export async function fitOnline(
   const oSite = attentionIn(sites);
   const arrays = oSite ? await fitAttention(backend, block, oSite, statistics) : {};
 
-  const centredPlaces = lowRankSites.map(({ name }) => name);
-  if (oSite) centredPlaces.push("key", "value", oSite.name);
-  for (const place of centredPlaces) arrays[`${place}.mean`] = statistics.mean(place);
+  const places = lowRankSites.map(({ name }) => name);
+  if (oSite) places.push("key", "value", oSite.name);
+  for (const place of places) {
+    const mean = statistics.mean(place);
+    arrays[`${place}.mean`] = canCentre(place, oSite?.producer) ? mean : { ...mean, data: mean.data.map(() => 0) };
+  }
   const keyCentre = block.weights[KEY_CENTRE] as Tensor | undefined;
   if (keyCentre) arrays["key.centre"] = await backend.download(keyCentre);
 
@@ -51,6 +54,14 @@ export async function fitOnline(
     Object.assign(arrays, await fitSite(backend, block, site, statistics, ranks[site.name]));
   }
   return arrays;
+}
+
+/**
+ * Whether a place's mean may be subtracted. A sink's score does not move with those of the keys, and its weight is
+ * missing from the average of the values, so either mean would change the result of attention with sinks.
+ */
+function canCentre(place: string, attention?: Attention): boolean {
+  return !attention?.hasSinks || (place !== "key" && place !== "value");
 }
 
 /** Computes the diagonal and low-rank term of a site, and the balance of the outputs of the layers that read it. */
@@ -85,13 +96,16 @@ async function fitAttention(
 ): Promise<Record<string, NdArray>> {
   const oGrams = await headGrams(backend, block, oSite);
   const gramsByPlace = {
-    key: sumByKvHead(statistics.headMoments("query"), oSite.producer),
+    key: sumByKvHead(statistics.headMoments("query"), cachedKeys(oSite.producer)),
     value: sumByKvHead(oGrams, oSite.producer),
     [oSite.name]: oGrams,
   };
   const arrays: Record<string, NdArray> = {};
   for (const [place, grams] of Object.entries(gramsByPlace)) {
-    const balance = fitHeads(statistics.headCovariances(place), grams, statistics.tuning);
+    const moments = canCentre(place, oSite.producer)
+      ? statistics.headCovariances(place)
+      : statistics.headMoments(place);
+    const balance = fitHeads(moments, grams, statistics.tuning);
     Object.assign(arrays, withPrefix(`${place}.`, balance));
   }
   return arrays;

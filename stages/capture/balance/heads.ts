@@ -2,7 +2,7 @@
 import { type Matrix, type NdArray, range, stackRows } from "../../../base/array.ts";
 import { addScaled } from "../../../kernels/linalg/mod.ts";
 import type { Rope } from "../../../models/decoder.ts";
-import type { Attention } from "../../../models/sites.ts";
+import type { HeadShape } from "../../../models/mixers/attention.ts";
 import type { BalanceTuning } from "../../tuning.ts";
 import { headBalance } from "./closed_forms.ts";
 
@@ -29,7 +29,7 @@ export function sumMatrices(matrices: readonly Matrix[]): Matrix {
 }
 
 /** Takes a matrix for each query head, and gives for each KV head the sum over the query heads that share it. */
-export function sumByKvHead(matrices: readonly Matrix[], { heads, kvHeads }: Attention): Matrix[] {
+export function sumByKvHead(matrices: readonly Matrix[], { heads, kvHeads }: HeadShape): Matrix[] {
   const groupSize = heads / kvHeads;
   return range(kvHeads).map((kvHead) => sumMatrices(matrices.slice(kvHead * groupSize, (kvHead + 1) * groupSize)));
 }

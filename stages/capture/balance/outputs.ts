@@ -82,6 +82,8 @@ async function queryAndKeySensitivities(
   statistics: BlockStatistics,
 ): Promise<Record<string, number[]>> {
   const attention = attentionIn(sitesOf(decoder, layer))!.producer;
+  // The statistics of latent attention cover only the channels with RoPE.
+  if (attention.latent) return {};
   const { heads, kvHeads, headSize } = attention;
   const groupSize = heads / kvHeads;
 

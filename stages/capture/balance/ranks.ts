@@ -1,6 +1,7 @@
 /** Chooses the ranks of the online balance's low-rank terms, within a budget of multiplications for each token. */
 import { sumOf } from "../../../base/array.ts";
 import { type Decoder, sitesOf } from "../../../models/decoder.ts";
+import { cachedKeys } from "../../../models/mixers/attention.ts";
 import { mixerKind } from "../../../models/mixers/registry.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { perTokenSites, type Site, sitesProducedBy, weightsIn } from "../../../models/sites.ts";
@@ -64,9 +65,10 @@ function costPerBaseRank(sites: readonly Site[]): number {
 
 /** Counts the multiplications of a block's online transforms that do not depend on the ranks. */
 function fixedCost(decoder: Decoder, sites: readonly Site[], balance: BalanceRecipe): number {
-  const ofHeads = sumOf(sitesProducedBy("attention", sites), ({ producer: { heads, kvHeads, headSize } }) => {
+  const ofHeads = sumOf(sitesProducedBy("attention", sites), ({ producer }) => {
+    const { heads, kvHeads, headSize } = cachedKeys(producer);
     // Each head of the queries, of o's input and of the keys is multiplied by a full matrix.
-    const matrices = (2 * heads + kvHeads) * headSize ** 2;
+    const matrices = (heads + kvHeads) * headSize ** 2 + heads * producer.headSize ** 2;
     // With RoPE, the keys' mean is also rotated for each position, and multiplied by the keys' matrix.
     const keyMean = decoder.rope ? kvHeads * headSize * (headSize + 2) : 0;
     return matrices + keyMean;

@@ -77,7 +77,7 @@ export function windowMoments(
     const heads = pass.seen.heads!;
     for (const place of HEAD_PLACES) {
       const shares = tokenWeights(graph, place === "query" ? "query" : "attention", marks, stream);
-      addHeadMoments(place, heads[place], shares, headSize);
+      addHeadMoments(place, heads[place], shares, heads[place].shape[2]);
     }
     if (tuning.weighsRows && forCovariances) {
       const shares = tokenWeights(graph, "attention", marks, stream);
