@@ -61,7 +61,15 @@ export interface TokenizerFiles {
 const SPECIAL_TOKEN_NAMES = ["bos", "eos", "unk", "sep", "pad", "cls", "mask"].map((name) => `${name}_token`);
 
 /** For these model types AutoTokenizer uses tokenizer.json as it is saved, whatever class the config names. */
-const TYPES_THAT_IGNORE_CLASS = ["mistral", "phi3"];
+const TYPES_THAT_IGNORE_CLASS = [
+  "mistral",
+  "ministral3",
+  "phi3",
+  "olmo3",
+  "granitemoe",
+  "granitemoehybrid",
+  "glm4_moe",
+];
 
 /** Reads the tokenizer.json or the tekken.json at `path`, and the other files of its repository. */
 export async function readTokenizerFiles(repository: Repository, path: string): Promise<TokenizerFiles> {

@@ -14,6 +14,13 @@ from transformers import AutoTokenizer
 
 OUT = Path("tests/fixtures/tokenizers")
 SPLIT = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|%s| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+UPPER, LOWER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+DEEPSEEK_SPLITS = [
+    r"\p{N}{1,3}",
+    "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+",
+    "[!\"#$%&'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+|[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+"
+    "| ?[\\p{P}\\p{S}]+[\r\n]*|\\s*[\r\n]+|\\s+(?!\\S)|\\s+",
+]
 
 TEXTS = [
     "",
@@ -71,9 +78,16 @@ def trained(byte_level: bool, pre_tokenizer, normalizer=None, **options) -> Toke
     return tokenizer
 
 
-def split_then_bytes(digits: str):
-    words = pre.Split(Regex(SPLIT % digits), "isolated")
-    return pre.Sequence([words, pre.ByteLevel(add_prefix_space=False, use_regex=False)])
+def split_then_bytes(*patterns: str, behavior="isolated"):
+    splits = [pre.Split(Regex(pattern), behavior, invert=behavior == "removed") for pattern in patterns]
+    return pre.Sequence([*splits, pre.ByteLevel(add_prefix_space=False, use_regex=False)])
+
+
+def cased_split(digits: str, ending: str = "") -> str:
+    """The pattern of Tekken and GPT-4o, which split words where the case changes."""
+    lead = r"[^\r\n\p{L}\p{N}]?"
+    words = f"{lead}{UPPER}*{LOWER}+{ending}|{lead}{UPPER}+{LOWER}*{ending}"
+    return f"{words}|{digits}" + r"| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+"
 
 
 def styles():
@@ -82,8 +96,13 @@ def styles():
     legacy = normalizers.Sequence([normalizers.Prepend("▁"), normalizers.Replace(" ", "▁")])
     yield "gpt2", trained(True, gpt2), None
     yield "smollm2", trained(True, pre.Sequence([pre.Digits(individual_digits=True), gpt2])), None
-    yield "llama3", trained(True, split_then_bytes(r"\p{N}{1,3}"), ignore_merges=True), "<s> $A"
-    yield "qwen2", trained(True, split_then_bytes(r"\p{N}"), normalizers.NFC()), None
+    yield "llama3", trained(True, split_then_bytes(SPLIT % r"\p{N}{1,3}"), ignore_merges=True), "<s> $A"
+    yield "qwen2", trained(True, split_then_bytes(SPLIT % r"\p{N}"), normalizers.NFC()), None
+    yield "granite4", trained(True, split_then_bytes(SPLIT % r"\p{N}{1,3}", behavior="removed")), None
+    yield "tekken", trained(True, split_then_bytes(cased_split(r"\p{N}")), ignore_merges=True), "<s> $A"
+    gpt_4o = cased_split(r"\p{N}{1,3}", "(?i:'s|'t|'re|'ve|'m|'ll|'d)?")
+    yield "gpt-oss", trained(True, split_then_bytes(gpt_4o), ignore_merges=True), None
+    yield "deepseek", trained(True, split_then_bytes(*DEEPSEEK_SPLITS), normalizers.Sequence([])), None
     yield "llama2", trained(False, None, legacy), "<s> $A"
     yield "mistral", trained(False, pre.Metaspace(prepend_scheme="first", split=False)), "<s> $A"
     yield "metaspace", trained(False, pre.Metaspace(prepend_scheme="always", split=True)), "<s> $A </s>"

@@ -26,6 +26,13 @@ export async function runLlamaCppToEnd(program, args, lastLine) {
   assert.fail(`${program} never printed ${lastLine}:\n${output}`);
 }
 
+/** The ids that llama.cpp gives the text in a file, with any BOS and with the special tokens that the text spells. */
+export async function llamaCppIds(model, textFile) {
+  const ids = /^\[[\d, ]*\]$/m;
+  const args = ["-m", model, "-f", textFile, "--ids", "--no-escape", "--log-disable"];
+  return JSON.parse(ids.exec(await runLlamaCppToEnd("llama-tokenize", args, ids))[0]);
+}
+
 /** Runs one of llama.cpp's programs on one thread, and gives all that it printed. */
 export async function runLlamaCpp(program, args) {
   const { success, stdout, stderr } = await new Deno.Command(join(FOLDER, program), {

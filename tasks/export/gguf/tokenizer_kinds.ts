@@ -62,16 +62,36 @@ function splitInto(words: string, { digitCount = "", slash = "", marks = "" } = 
   return `Split ${words}|${digits}|${punctuation}|${whitespace}, ByteLevel`;
 }
 
-/** llama.cpp's name for each byte-level tokenizer, by its `fingerprint`. */
+const GPT_4O = splitInto(casedWords(`${CONTRACTIONS}?`), { digitCount: "{1,3}", slash: "/" });
+
+/** DeepSeek V3 splits off digits, then Chinese and Japanese, and then words. Its line ends are not written as escapes. */
+const DEEPSEEK_SPLITS = [
+  String.raw`\p{N}{1,3}`,
+  "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+",
+  [
+    "[!\"#$%&'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+",
+    "[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+",
+    " ?[\\p{P}\\p{S}]+[\r\n]*",
+    "\\s*[\r\n]+|\\s+(?!\\S)|\\s+",
+  ].join("|"),
+];
+
+/**
+ * llama.cpp's name for each byte-level tokenizer, by its `fingerprint`. llama.cpp has several names for some of them.
+ * For example, `glm4` and `lfm2` split and merge as `llama-bpe` does, and `pixtral` as `tekken` does.
+ */
 const BYTE_LEVEL = new Map([
   ["ByteLevel words", "gpt-2"],
   ["Digits, ByteLevel words", "smollm"],
   [splitInto(WORDS), "qwen2"],
   [splitInto(WORDS_WITH_MARKS, { marks: MARKS }), "qwen35"],
-  [splitInto(WORDS, { digitCount: "{1,3}" }), "smaug-bpe"],
+  [splitInto(WORDS, { digitCount: "{1,3}" }), "dbrx"],
   [`${splitInto(WORDS, { digitCount: "{1,3}" })}, whole words`, "llama-bpe"],
   [`${splitInto(casedWords(), { slash: "/" })}, whole words`, "tekken"],
-  [splitInto(casedWords(`${CONTRACTIONS}?`), { digitCount: "{1,3}", slash: "/" }), "gpt-4o"],
+  [GPT_4O, "gpt-4o"],
+  // This is gpt-oss. llama.cpp never looks its words up whole, and `unmergedTokenNotes` says where that shows.
+  [`${GPT_4O}, whole words`, "gpt-4o"],
+  [`${DEEPSEEK_SPLITS.map((pattern) => `Split ${pattern}`).join(", ")}, ByteLevel`, "deepseek-v3"],
 ]);
 
 /** The tokenizers in the manner of SentencePiece, by `fingerprint`. */

@@ -63,6 +63,18 @@ function matchedText({ content, normalized }: AddedToken, kind: TokenizerKind): 
   return (hasSpace ? " " : "") + content.replaceAll("▁", " ");
 }
 
+/** A note if the tokenizer finds some tokens only by looking up whole words, and llama.cpp's `gpt-4o` only merges. */
+export function unmergedTokenNotes({ model, added_tokens: added }: Definition, kind: TokenizerKind): string[] {
+  if (!model.ignore_merges || kind.type !== "byteLevel" || kind.preTokenizer !== "gpt-4o") return [];
+  const known = new Set(
+    model.merges.map((merge) => typeof merge === "string" ? merge.replace(" ", "") : merge.join("")),
+  );
+  for (const { content } of added) known.add(content);
+  const unmerged = Object.keys(model.vocab).filter((token) => token.length > 1 && !known.has(token));
+  if (unmerged.length === 0) return [];
+  return [`llama.cpp splits up ${unmerged.length} words that the tokenizer has as tokens, since no merge gives them.`];
+}
+
 /** Notes on the added tokens around which llama.cpp gives other ids than the tokenizer. */
 export function addedTokenNotes(
   { added_tokens: added }: Definition,

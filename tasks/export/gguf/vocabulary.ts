@@ -5,7 +5,7 @@ import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import type { PlannedRun } from "../format.ts";
 import { type PromptRules, specialTokensOf, tokensAround } from "./special_tokens.ts";
 import { DEFINITION, type Definition, stepsOf, type TokenizerKind, tokenizerKindOf } from "./tokenizer_kinds.ts";
-import { addedTokenNotes, listTokens } from "./tokens.ts";
+import { addedTokenNotes, listTokens, unmergedTokenNotes } from "./tokens.ts";
 
 /** The score that llama.cpp's converter gives every token of Gemma 4, whose tokenizer goes by merges instead. */
 const UNUSED_SCORE = -1000;
@@ -53,7 +53,8 @@ export function vocabularyOf(
     clean_spaces: typeof cleansSpaces === "boolean" ? typed.flag(cleansSpaces) : undefined,
   });
   const addedNotes = addedTokenNotes(definition, kind, { stripsAfterTokens: PHI3_NAME.test(modelName) });
-  return { metadata, modelName, promptStart: special.promptStart, notes: [...special.notes, ...addedNotes] };
+  const notes = [...special.notes, ...addedNotes, ...unmergedTokenNotes(definition, kind)];
+  return { metadata, modelName, promptStart: special.promptStart, notes };
 }
 
 /** The keys that name llama.cpp's tokenizer and tell it how to merge. */
