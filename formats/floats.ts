@@ -81,3 +81,14 @@ export function firstOverflow(dtype: HalfDtype, data: Float32Array, halves: Uint
   if (halvesAreFinite(dtype, halves)) return -1;
   return halves.findIndex((bits, i) => (bits & 0x7fff) === INFINITY_BITS[dtype] && Number.isFinite(data[i]));
 }
+
+/** The largest number that both f16 and bf16 hold. */
+const LARGEST_IN_F16_AND_BF16 = 65280;
+
+/** Rounds to the nearest numbers that both f16 and bf16 hold exactly. Values beyond their range saturate. */
+export function roundToF16AndBf16(data: Float32Array): Float32Array {
+  const limit = LARGEST_IN_F16_AND_BF16;
+  const inBf16 = roundTo("BF16", data.map((value) => Math.min(Math.max(value, -limit), limit)));
+  // Where f16 runs out of exponents it only drops further bits, so bf16 still holds the result.
+  return inBf16.map(Math.f16round);
+}

@@ -11,7 +11,7 @@ import {
 } from "./gradients_rules.ts";
 import { padded, summedTo } from "./gradients_shapes.ts";
 import type { Graph, Node, Operand } from "./graph.ts";
-import type { RoutineGradient } from "./operations.ts";
+import type { Quantizer, RoutineGradient } from "./operations.ts";
 
 /** How gradients pass through operations that have no useful derivative. */
 export interface GradientOptions {
@@ -139,8 +139,13 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
     case "hadamard":
       return inOrder(graph.hadamard(g, y && graph.transpose(y)));
     case "quantize":
-      return inOrder(throughRanges && !operation.clipStdDevs ? rangeGradient(graph, operation, node, g) : g);
+      return inOrder(throughRanges && spansExtremes(operation) ? rangeGradient(graph, operation, node, g) : g);
   }
+}
+
+/** Whether a quantizer's range runs from a vector's smallest to its largest value, as `rangeGradient` assumes. */
+function spansExtremes({ clipStdDevs, symmetric }: Quantizer): boolean {
+  return !clipStdDevs && !symmetric;
 }
 
 function callGradients(graph: Graph, { routine, operandCount }: RoutineGradient, call: Node, g: Node): Node[] {

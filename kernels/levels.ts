@@ -14,6 +14,8 @@ export interface FloatFormat {
 export const E2M1: FloatFormat = { mantissa: 1, least: 0.5, largest: 6 };
 export const E4M3: FloatFormat = { mantissa: 3, least: 2 ** -9, largest: 448 };
 export const F16: FloatFormat = { mantissa: 10, least: 2 ** -24, largest: 65504 };
+/** The numbers that both f16 and bf16 hold. They have the precision of bf16 and the range of f16. */
+export const F16_AND_BF16: FloatFormat = { mantissa: 7, least: F16.least, largest: 65280 };
 
 /**
  * The levels are all integers of a range, all values of a float format, or an ascending `table` of integers within

@@ -27,7 +27,7 @@ export type Binary = "add" | "sub" | "mul" | "div" | "min" | "max" | "less";
 export type Reduction = "sum" | "min" | "max" | "argmax" | "logSumExp";
 
 /**
- * The dynamic, asymmetric quantizer of activations, K and V, with one range per vector. With top = 2^bits − 1:
+ * The dynamic quantizer of activations, K and V, with one range per vector. With top = `topCode`:
  * low = clip · min(0, x), high = clip · max(0, x), scale = max((high − low) / top, `SMALLEST_SCALE`),
  * zero = round(−low / scale), and x becomes (clamp(round(x / scale) + zero, 0, top) − zero) · scale.
  */
@@ -36,6 +36,26 @@ export interface Quantizer {
   readonly clip: number;
   /** If present, low and high go no further from x's mean than this many standard deviations, unless to include 0. */
   readonly clipStdDevs?: number;
+  /**
+   * Whether high = −low = clip · max |x|, as in vLLM's kernels. With 4 bits the scale is then max |x| / 7, and the codes
+   * less their zero point run from −7 to 7.
+   */
+  readonly symmetric?: true;
+}
+
+/** A quantizer's highest code. A symmetric one leaves one code unused, so that zero lies in the middle. */
+export function topCode({ bits, symmetric }: Quantizer): number {
+  return 2 ** bits - (symmetric ? 2 : 1);
+}
+
+/** The bits of the magnitude of a code less its zero point. With up to 7, that difference fits an int8. */
+export function magnitudeBits({ bits, symmetric }: Quantizer): number {
+  return symmetric ? bits - 1 : bits;
+}
+
+/** A text that is equal for two quantizers only if they round alike. */
+export function quantizerId({ bits, clip, clipStdDevs, symmetric }: Quantizer): string {
+  return [bits, clip, clipStdDevs, symmetric].join("/");
 }
 
 /** Keeps the quantizer from dividing by zero on a vector of zeros. */

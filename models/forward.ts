@@ -19,8 +19,8 @@ import type { Heads, MixerContext, RecurrentState } from "./mixers/mixer.ts";
 import { mixerKind } from "./mixers/registry.ts";
 import { bareNorm, namedNorm, withGain } from "./norm.ts";
 import { route, type Routing } from "./routing.ts";
-import { quantizerAt } from "./scheme.ts";
-import { endsBranch, expertSites, linearsOf, type Mixer, readersOf, type Site, valuesPerScale } from "./sites.ts";
+import { groupSizeAt, quantizerAt, quantizesSite } from "./scheme.ts";
+import { endsBranch, expertSites, linearsOf, type Mixer, readersOf, type Site } from "./sites.ts";
 import { undoOutputTransform } from "./transforms/output_balance.ts";
 import { applyTransform } from "./transforms/transform.ts";
 
@@ -155,12 +155,13 @@ export class BlockPass {
   round(site: Site, input: Operand): Operand {
     const graph = this.#graph;
     const { scheme, weights } = this.#block;
-    if (!scheme.activations) return input;
+    if (!quantizesSite(site, scheme)) return input;
     return this.#quantizedInputs.getOrInsertComputed(input, () => {
       if (scheme.floats) {
         return roundActivations(graph, input, scheme.floats, weights[`${linearsOf(site)[0]}.inputScale`]);
       }
-      const vectors = valuesPerScale(site) < site.width ? graph.reshape(input, [-1, valuesPerScale(site)]) : input;
+      const groupSize = groupSizeAt(site, scheme);
+      const vectors = groupSize < site.width ? graph.reshape(input, [-1, groupSize]) : input;
       return graph.reshape(graph.quantize(vectors, quantizerAt(site, scheme)), [-1, site.width]);
     });
   }

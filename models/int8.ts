@@ -21,7 +21,7 @@ const MAX_HADAMARD_BLOCK = 64;
 /**
  * Quantizes the weight of each layer of `sites` to `LINEAR.int8.codes` and `LINEAR.int8.scales`. With `hadamard`, the
  * weights go through `blockHadamard` first, and are named `LINEAR.int8Hadamard.…`. Their inputs must then go through it
- * too.
+ * too. A site that has block Hadamard transforms of its own goes without, since a second transform would undo them.
  */
 export async function int8Weights(
   backend: Backend,
@@ -30,11 +30,14 @@ export async function int8Weights(
   { hadamard }: { hadamard: boolean },
 ): Promise<Tensors> {
   const int8 = bundle<string>({});
-  const kind = hadamard ? "int8Hadamard" : "int8";
-  for (const linear of linearsOf(...sites)) {
-    const { codes, scales } = await int8Codes(backend, weights[`${linear}.weight`], { hadamard });
-    int8[`${linear}.${kind}.codes`] = adopt(backend, codes);
-    int8[`${linear}.${kind}.scales`] = scales;
+  for (const site of sites) {
+    const transforms = hadamard && !(`online.${site.name}.blocks` in weights);
+    const kind = transforms ? "int8Hadamard" : "int8";
+    for (const linear of linearsOf(site)) {
+      const { codes, scales } = await int8Codes(backend, weights[`${linear}.weight`], { hadamard: transforms });
+      int8[`${linear}.${kind}.codes`] = adopt(backend, codes);
+      int8[`${linear}.${kind}.scales`] = scales;
+    }
   }
   return int8;
 }

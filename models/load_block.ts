@@ -6,7 +6,7 @@ import { type Model, sitesOf } from "./decoder.ts";
 import { EXPERT_POOL, ExpertPool } from "./expert_pool.ts";
 import type { Integers } from "./grids/grid.ts";
 import type { Network, QuantizedBlock } from "./network.ts";
-import type { Scheme } from "./scheme.ts";
+import { groupSizeAt, quantizesSite, type Scheme } from "./scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "./sites.ts";
 
 /** Starts to fetch the block after `layer` from the disk, so that it arrives while this block is computed. */
@@ -99,8 +99,8 @@ export async function loadQuantized(
   scheme: Scheme,
   allowInt8 = false,
 ): Promise<Record<string, Tensor>> {
-  // Attention's output is quantized with a scale for each head, but an integer product takes one for each token.
-  const isExact = scheme.activations && site.producer.kind !== "attention";
+  // An integer product takes one scale for each token, and none for each head or group.
+  const isExact = quantizesSite(site, scheme) && groupSizeAt(site, scheme) === site.width;
   const tensors: Record<string, Tensor> = {};
   for (const linear of linearsOf(site)) {
     const weight = quantized[linear];

@@ -7,6 +7,7 @@ import { compute } from "../kernels/transfer.ts";
 import type { Block, BlockWeights } from "./block.ts";
 import { sitesOf } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
+import { quantizesSite } from "./scheme.ts";
 import { attentionIn, linearsOf } from "./sites.ts";
 import { undoOutputTransform } from "./transforms/output_balance.ts";
 
@@ -52,7 +53,7 @@ export async function measureNoise(
     for (const site of pass.sites) {
       const { input } = sites[site.name];
       const quantizedInput = pass.round(site, input);
-      if (scheme.activations) results[`activations ${site.name}`] = errorRatio(graph, quantizedInput, input);
+      if (quantizesSite(site, scheme)) results[`activations ${site.name}`] = errorRatio(graph, quantizedInput, input);
       for (const linear of linearsOf(site).filter((name) => `${name}.weight` in originals)) {
         const output = outputs[linear];
         const bias = weights[`${linear}.bias`];

@@ -24,6 +24,8 @@ export interface Site<Source extends Producer = Producer>
   extends BasicSite<Source, Mixer["kind"] | "experts" | "stream"> {
   /** Present if the site feeds experts. */
   readonly experts?: Experts;
+  /** Present on the two `expertSites`, which stand for the inside of a routed expert. No description stores it. */
+  readonly isRouted?: true;
   /** Present on a branch's last site if its output is not simply added to the stream. */
   readonly ending?: Ending;
 }
@@ -101,7 +103,10 @@ export function attentionIn(sites: readonly Site[]): Site<Attention> | undefined
 
 /** Takes a site that feeds experts, and returns the two sites that each expert has when seen as an ordinary MLP. */
 export function expertSites({ experts, ending: _, ...site }: Site): [Site, Site<Product>] {
-  return [{ ...site, linears: experts!.readers, feeds: "product" }, experts!.product];
+  return [{ ...site, linears: experts!.readers, feeds: "product", isRouted: true }, {
+    ...experts!.product,
+    isRouted: true,
+  }];
 }
 
 /** Replaces a site that feeds experts by its two `expertSites`, and keeps the others. */

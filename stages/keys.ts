@@ -94,13 +94,15 @@ export function reduceKey(select: Step): StepKey {
 
 /** ThinQuant's ADMM. It reads `capture` only to check its iterates. */
 export function solveKey({ recipe }: KeyedRun, reduce: Step, capture: Step): StepKey {
-  if (!recipe.thinquant.checksIterates) {
-    return { stage: "solve", version: 1, options: { seed: recipe.seed }, needs: { "reduce": reduce } };
+  const { checksIterates, centresLoss } = recipe.thinquant;
+  const options = { seed: recipe.seed, centred: centresLoss ? undefined : false };
+  if (!checksIterates) {
+    return { stage: "solve", version: 1, options, needs: { "reduce": reduce } };
   }
   return {
     stage: "solve",
     version: 2,
-    options: { seed: recipe.seed, iterate: "checked" },
+    options: { ...options, iterate: "checked", groupSize: recipe.scheme.groupSize },
     needs: { "reduce": reduce, "capture": capture },
   };
 }
@@ -132,12 +134,17 @@ export function importedRotationsKey(fileHash: string): StepKey {
 
 /** The model with its transforms folded into the weights. */
 export function foldKey({ recipe, modelHash }: KeyedRun, complete?: Step, balance?: Step): StepKey {
-  const { r3, r4 } = recipe.onlineHadamards;
-  const drawsSigns = r3 || r4 || recipe.balance.mode === "online";
+  const { r3, r4, blockSize } = recipe.onlineHadamards;
+  const drawsSigns = r3 || r4 || blockSize !== undefined || recipe.balance.mode === "online";
   return {
     stage: "fold",
     version: 1,
-    options: { online: onlineOption(recipe), seed: drawsSigns ? recipe.seed : undefined },
+    options: {
+      online: onlineOption(recipe),
+      hadamardBlock: blockSize,
+      seed: drawsSigns ? recipe.seed : undefined,
+      roundsGains: trueOrAbsent(recipe.balance.roundsGains),
+    },
     needs: { model: modelHash, "complete": complete, "balance": balance },
   };
 }
@@ -413,7 +420,10 @@ function calibrationInputs(calibration: Calibration | undefined): StepKey["needs
 
 function weightFormatOptions(format: WeightFormat | null): object {
   if (format === null) return {};
-  if (format.kind === "served") return { grid: format.format.name };
+  if (format.kind === "served") {
+    const groupSize = format.format.integers ? format.grid.uniform!.groupSize : undefined;
+    return { grid: format.format.name, groupSize };
+  }
   return {
     bits: format.bits,
     groupSize: format.groupSize,
@@ -435,6 +445,9 @@ function guidanceOption(recipe: Recipe): object | undefined {
 function schemeOptions(scheme: Scheme): object {
   return {
     activations: scheme.activations && { bits: scheme.activations.bits, clip: scheme.activations.clip },
+    symmetricActivations: scheme.activations?.symmetric,
+    activationGroup: scheme.groupSize,
+    skipsRoutedExperts: scheme.skipsRoutedExperts,
     floats: scheme.floats,
     headClip: scheme.headClip,
     downClip: scheme.downClip,

@@ -65,6 +65,8 @@ export interface BalanceRecipe {
   readonly mode: "off" | "folded" | "online";
   /** Whether the folded balance scales the gain of each norm too, which is possible only without R1. */
   readonly scalesNorms: boolean;
+  /** Whether those gains become numbers that a consumer's 16-bit type holds, and the weights make up for that. */
+  readonly roundsGains: boolean;
   /** The rank of the online balance's dense part, or `largest` for the largest that its budget allows at each site. */
   readonly rank: number | "largest";
   /** Whether that budget also pays for the squares that are summed to clip the tails of activations. */
@@ -137,6 +139,8 @@ export interface ThinQuantRecipe {
   readonly addsNormMeans: boolean;
   /** Whether ADMM keeps the iterate that is best on a sample of ordinary activations, and not on the selected ones. */
   readonly checksIterates: boolean;
+  /** Whether the loss ignores a shift of all channels, which only an asymmetric quantizer of activations absorbs. */
+  readonly centresLoss: boolean;
   /** Whether capture also ranks the activations after a Hadamard transform, which `hadamard-linf` selects by. */
   readonly ranksAfterHadamard: boolean;
 }

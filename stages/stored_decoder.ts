@@ -63,7 +63,7 @@ const FOLDS = objectForm<NonNullable<Site["folds"]>>({
   into: "into",
 });
 
-const SITE: StoredForm<Site> = objectForm<Site>({
+const SITE: StoredForm<Site> = objectForm<Omit<Site, "isRouted">>({
   name: "name",
   width: "width",
   producer: ["producer", PRODUCER],

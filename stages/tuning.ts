@@ -111,5 +111,17 @@ const WEIGHT_ONLY: Tuning = {
   refit: { ...GROUPED.refit, byShorterStream: true },
 };
 
+/** The constants of the 4-bit integer formats for vLLM. They were chosen on SmolLM2-135M. */
+const INTEGER: Tuning = {
+  balance: { ...WEIGHT_ONLY.balance, weighsRows: true },
+  refit: WEIGHT_ONLY.refit,
+};
+
 /** Each set by its name. */
-export const TUNINGS = { first: FIRST, broad: BROAD, grouped: GROUPED, "weight-only": WEIGHT_ONLY } as const;
+export const TUNINGS = {
+  first: FIRST,
+  broad: BROAD,
+  grouped: GROUPED,
+  "weight-only": WEIGHT_ONLY,
+  integer: INTEGER,
+} as const;

@@ -1,4 +1,4 @@
-import { type Quantizer, SMALLEST_SCALE } from "../operations.ts";
+import { magnitudeBits, type Quantizer, quantizerId, SMALLEST_SCALE, topCode } from "../operations.ts";
 import { ELEMENT, type OnnxBuilder } from "./onnx_builder.ts";
 
 /** The ONNX values of a quantized matrix: u8 codes `[rows, width]`, and each row's scale (f32) and zero point (u8). */
@@ -30,14 +30,14 @@ export class QuantizerLowering {
     return this.#onnx.op("DequantizeLinear", [codes, scale, zero], { axis: 0 });
   }
 
-  /** Computes round(x) · weights · scales. Up to 7 bits the product is in integers; 8-bit codes cannot be shifted. */
+  /** Computes round(x) · weights · scales. The product is in integers, unless the codes are too wide to be shifted. */
   multiply(x: string, weights: string, scales: string, quantizer: Quantizer): string {
     const onnx = this.#onnx;
-    if (quantizer.bits > 7) {
+    if (magnitudeBits(quantizer) > 7) {
       const product = onnx.op("MatMul", [this.round(x, quantizer), onnx.op("Cast", [weights], { to: ELEMENT.f32 })]);
       return onnx.op("Mul", [product, scales]);
     }
-    const maxCode = this.#byte(2 ** quantizer.bits - 1);
+    const maxCode = this.#byte(2 ** magnitudeBits(quantizer) - 1);
     const { codes, scale } = this.#shiftedCodes(x, quantizer, maxCode);
     const product = (inputScale: string): string =>
       onnx.op("com.microsoft.MatMulIntegerToFloat", [codes, weights, inputScale, scales, maxCode]);
@@ -49,7 +49,7 @@ export class QuantizerLowering {
   /** The integer product takes one zero point for all rows, so this shifts each row's zero point to `maxCode`. */
   #shiftedCodes(x: string, quantizer: Quantizer, maxCode: string): Omit<Codes, "zero"> {
     const onnx = this.#onnx;
-    const key = `${x}/${quantizer.bits}/${quantizer.clip}/${quantizer.clipStdDevs}`;
+    const key = `${x}/${quantizerId(quantizer)}`;
     if (!this.#shiftedCache.has(key)) {
       const { codes, scale, zero } = this.#encode(x, quantizer);
       const shift = onnx.reshape(onnx.op("Sub", [maxCode, zero]), [-1, 1]);
@@ -61,10 +61,8 @@ export class QuantizerLowering {
   /** Quantizes each row of `x` by the formulas that `Quantizer` states. */
   #encode(x: string, quantizer: Quantizer): Codes {
     const onnx = this.#onnx;
-    const maxCode = 2 ** quantizer.bits - 1;
-    const limits = quantizer.clipStdDevs ? this.#stdDevLimits(x, quantizer.clipStdDevs) : undefined;
-    const low = this.#rangeEnd("Min", x, quantizer.clip, limits?.low);
-    const high = this.#rangeEnd("Max", x, quantizer.clip, limits?.high);
+    const maxCode = topCode(quantizer);
+    const { low, high } = this.#range(x, quantizer);
     const step = onnx.op("Div", [onnx.op("Sub", [high, low]), onnx.scalar(maxCode)]);
     const scale = onnx.op("Max", [step, onnx.scalar(SMALLEST_SCALE)]);
     const floatZero = onnx.op("Round", [onnx.op("Div", [onnx.op("Neg", [low]), scale])]);
@@ -73,6 +71,17 @@ export class QuantizerLowering {
     // QuantizeLinear saturates at 0 and 255, so Clip needs no lower bound.
     const codes = onnx.op("Clip", [bytes, "", this.#byte(maxCode)]);
     return { codes, scale, zero };
+  }
+
+  /** The two ends of each row's range. */
+  #range(x: string, { clip, clipStdDevs, symmetric }: Quantizer): { low: string; high: string } {
+    const onnx = this.#onnx;
+    const limits = clipStdDevs ? this.#stdDevLimits(x, clipStdDevs) : undefined;
+    const low = this.#rangeEnd("Min", x, clip, limits?.low);
+    const high = this.#rangeEnd("Max", x, clip, limits?.high);
+    if (!symmetric) return { low, high };
+    const peak = onnx.op("Max", [onnx.op("Neg", [low]), high]);
+    return { low: onnx.op("Neg", [peak]), high: peak };
   }
 
   /** One end of each row's range: its extreme times `clip`, but not beyond `limit`. The range always includes 0. */

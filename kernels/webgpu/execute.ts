@@ -1,6 +1,6 @@
 import { sizeOf } from "../../base/array.ts";
 import type { Node } from "../graph.ts";
-import type { Binary, Operation, Unary } from "../operations.ts";
+import { type Binary, magnitudeBits, type Operation, type Unary } from "../operations.ts";
 import { attention } from "./attention.ts";
 import { copyOf, type Expression, FORMULAS } from "./expression.ts";
 import { map, rope, stridesOf } from "./elementwise.ts";
@@ -157,7 +157,7 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     case "integerMatmul":
       if (x.dtype === "i8") {
         const arrays = { out, activations: valueOf(x), codes: valueOf(y), scales: valueOf(operands[2]) };
-        return integerProduct(gpu, arrays, [...shape, y.shape[0]], operation.bits);
+        return integerProduct(gpu, arrays, [...shape, y.shape[0]], magnitudeBits(operation));
       }
       // The plan has rounded x already, so this is a float product that reads b as int8 codes.
       return gemm(gpu, {

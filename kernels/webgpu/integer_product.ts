@@ -32,7 +32,7 @@ const TYPES = {
 } satisfies Record<IntegerTiling["variant"], object>;
 
 /**
- * Whether this kernel can take a product. A code less its zero point must fit an int8, and rows must be whole words.
+ * Whether this kernel can take a product. The activations' `magnitudeBits` must fit an int8, and rows must be whole words.
  */
 export function fitsPackedProduct(bits: number, [k, n]: readonly number[]): boolean {
   return bits <= 7 && k % 4 === 0 && n % 4 === 0;
@@ -41,7 +41,7 @@ export function fitsPackedProduct(bits: number, [k, n]: readonly number[]): bool
 /** The arrays of a product: `activations` from `packActivations`, `codes` `[k, n]`, `scales` `[n]`, `out` `[m, n]`. */
 export type IntegerProductArrays = Record<"out" | "activations" | "codes" | "scales", Storage>;
 
-/** Records `Graph.integerMatmul` on activations of so many `bits`. Only the tuner and tests pass a `forcedTiling`. */
+/** Records `Graph.integerMatmul` on activations with these `magnitudeBits`. Only the tuner and tests pass a `forcedTiling`. */
 export function integerProduct(
   gpu: Launcher,
   { out, activations, codes, scales }: IntegerProductArrays,

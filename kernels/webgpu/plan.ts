@@ -3,6 +3,7 @@
  */
 import { sizeOf } from "../../base/array.ts";
 import { Node } from "../graph.ts";
+import { magnitudeBits, quantizerId } from "../operations.ts";
 import type { Trace } from "../trace.ts";
 import { fitsPackedProduct, ROW_TRAILER_BYTES } from "./integer_product.ts";
 
@@ -108,8 +109,8 @@ function withSharedQuantization<Name extends string>(traced: Trace<Name>): Pick<
     const operands = node.operands.map((operand) => replacements.get(operand)!);
     if (operation.kind === "integerMatmul") {
       const [x, codes] = operands;
-      const isPacked = fitsPackedProduct(operation.bits, codes.shape);
-      const key = `${x.id}/${operation.bits}/${operation.clip}/${operation.clipStdDevs}/${isPacked}`;
+      const isPacked = fitsPackedProduct(magnitudeBits(operation), codes.shape);
+      const key = `${x.id}/${quantizerId(operation)}/${isPacked}`;
       if (!quantizeNodes.has(key)) {
         const quantizedShape = isPacked ? [x.shape[0], x.shape[1] + ROW_TRAILER_BYTES] : x.shape;
         const quantized = new Node(

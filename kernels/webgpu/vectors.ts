@@ -1,4 +1,4 @@
-import { type Quantizer, SMALLEST_SCALE } from "../operations.ts";
+import { type Quantizer, SMALLEST_SCALE, topCode } from "../operations.ts";
 import { ROW_TRAILER_BYTES } from "./integer_product.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
@@ -81,7 +81,7 @@ function launchQuantizer(
   quantizer: Quantizer,
   store: string,
 ): void {
-  const floats: Record<string, number> = { clip: quantizer.clip, max_code: 2 ** quantizer.bits - 1 };
+  const floats: Record<string, number> = { clip: quantizer.clip, max_code: topCode(quantizer) };
   const stdDevs = quantizer.clipStdDevs;
   if (stdDevs) floats.std_devs = stdDevs;
   const limitToStdDevs = `
@@ -93,6 +93,7 @@ function launchQuantizer(
   const body = `
     var range = p.clip * team_range(thread, at, width);
     ${stdDevs ? limitToStdDevs : ""}
+    ${quantizer.symmetric ? "range = vec2f(-1, 1) * max(-range.x, range.y);" : ""}
     let scale = max((range.y - range.x) / p.max_code, ${SMALLEST_SCALE});
     let zero = round(-range.x / scale);
     ${store}`;

@@ -6,6 +6,7 @@ import { gemma3 } from "./gemma3.ts";
 import { gemma4 } from "./gemma4.ts";
 import { gpt2 } from "./gpt2.ts";
 import { granite } from "./granite.ts";
+import type { Layout } from "./layout.ts";
 import { llama } from "./llama.ts";
 import { mistral } from "./mistral.ts";
 import { mixtral } from "./mixtral.ts";
@@ -101,6 +102,11 @@ function refuseCustomCode(type: string, autoMap: Record<string, unknown>, adopte
         `If that code is plain ${type}, remove auto_map in a copy of the folder.`,
     );
   }
+}
+
+/** The layout of a decoder's family under its default config. It has the modules' names, but not this model's biases. */
+export function familyLayout({ family }: Decoder): Layout {
+  return describeConfig({ model_type: family }).layout;
 }
 
 /** Refuses a model with another head than a language model's, such as `LlamaForSequenceClassification`. */

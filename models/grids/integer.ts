@@ -1,13 +1,10 @@
 import { gatherRows, type NdArray, range, type TypedArray } from "../../base/array.ts";
-import { roundTo } from "../../formats/floats.ts";
+import { roundToF16AndBf16 } from "../../formats/floats.ts";
 import { packCodes, unpackCodes } from "../../formats/packing.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { adoptAll, compute, downloadCodes, evaluate, uploadCodes } from "../../kernels/transfer.ts";
 import type { FitOptions, Grid, IntegerFormat, QuantizedWeight, Rounder, Scales, Uniform } from "./grid.ts";
-
-/** The largest number that both f16 and bf16 hold. */
-const LARGEST_IN_F16_AND_BF16 = 65280;
 
 /**
  * Uniform integers. Its `Scales` are `scales` and `zeros`, both `[groups, out]`. A weight is stored as `codes`, u8
@@ -80,10 +77,8 @@ export class IntegerGrid implements Grid {
   /** Gives the nearest scales that the grid's 16-bit types hold exactly, so that no export rounds them again. */
   storable({ data, shape }: NdArray): NdArray {
     if (!this.options.scales) return { data: data.map(asHalf), shape };
-    const limit = LARGEST_IN_F16_AND_BF16;
-    const inBf16 = roundTo("BF16", data.map((scale) => Math.min(Math.max(scale, -limit), limit)));
-    // Where f16 runs out of exponents it only drops further bits, so bf16 still holds the result.
-    return { data: inBf16.map(asHalf), shape };
+    // A scale that underflows keeps its sign.
+    return { data: roundToF16AndBf16(data).map((rounded, i) => rounded || asHalf(data[i])), shape };
   }
 
   async round(backend: Backend, weight: Tensor, scales: Scales): Promise<QuantizedWeight> {

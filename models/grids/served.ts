@@ -36,6 +36,10 @@ import { q5_k_m } from "./served/formats/q5_k_m.ts";
 import { q5_k_s } from "./served/formats/q5_k_s.ts";
 import { q6_k } from "./served/formats/q6_k.ts";
 import { q8_0 } from "./served/formats/q8_0.ts";
+import { w4a16 } from "./served/formats/w4a16.ts";
+import { w4a4 } from "./served/formats/w4a4.ts";
+import { w4a8 } from "./served/formats/w4a8.ts";
+import { w8a8 } from "./served/formats/w8a8.ts";
 
 /** Every format, in the order in which the help lists them. Each is a choice of `--grid` and a preset. */
 export const SERVED_FORMATS = [
@@ -72,9 +76,13 @@ export const SERVED_FORMATS = [
   mlx5,
   mlx6,
   mlx8,
+  w4a16,
+  w4a8,
   nvfp4,
+  w4a4,
   mxfp4,
   fp8,
+  w8a8,
 ] as const satisfies readonly ServedFormat[];
 
 /** The name of a served format. */

@@ -1,6 +1,6 @@
-import type { Matrix } from "../../base/array.ts";
+import { type Matrix, type NdArray, toF32 } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
-import { multiplyKronecker, qr } from "../../kernels/linalg/mod.ts";
+import { identity, multiplyKronecker, qr } from "../../kernels/linalg/mod.ts";
 
 /**
  * A fast Hadamard transform needs a power of two. For a width m · 2ᵏ, the transform is the Kronecker product of a small
@@ -31,6 +31,11 @@ export function hadamardCore(width: number): HadamardCore {
 /** Applies the transform with this core, or its inverse, to each vector along the last axis. */
 export function applyHadamard(rows: Matrix, core: Matrix | undefined, options: { inverse?: boolean } = {}): Matrix {
   return multiplyKronecker(rows, core, options.inverse ?? false);
+}
+
+/** Sylvester's matrix of a `size` that is a power of two, scaled to be orthogonal. It is its own inverse. */
+export function sylvesterMatrix(size: number): NdArray {
+  return toF32(applyHadamard(identity(size), undefined));
 }
 
 function buildCore(width: number): HadamardCore {

@@ -121,7 +121,11 @@ export class FoldPlan {
 
   /** Adds R2, which rotates each head of the values. It is folded into v, and its inverse into o. */
   async rotateValues(site: Site<Attention>, rotation: Rotation): Promise<void> {
-    const { data, shape } = toF32(await denseRotation(rotation));
+    this.mixValues(site, toF32(await denseRotation(rotation)));
+  }
+
+  /** Does what `rotateValues` does, for an orthogonal matrix `[headSize, headSize]`. */
+  mixValues(site: Site<Attention>, { data, shape }: NdArray): void {
     const forEveryHead = { data, shape: [1, ...shape] };
     this.changeProducer(site, { mix: forEveryHead });
     this.changeInput(site, { mix: forEveryHead });

@@ -3,11 +3,10 @@
  * each is quantized as finely as its output matters, and then go through a Hadamard transform in blocks. Both steps are
  * undone on the layer's output at inference.
  */
-import { type NdArray, toF32 } from "../../base/array.ts";
+import type { NdArray } from "../../base/array.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
-import { identity } from "../../kernels/linalg/mod.ts";
 import type { BlockWeights } from "../block.ts";
-import { applyHadamard } from "../rotations/hadamard.ts";
+import { sylvesterMatrix } from "../rotations/hadamard.ts";
 import { blockHadamard, hadamardBlockSize } from "../int8.ts";
 import type { Transform } from "./transform.ts";
 
@@ -21,8 +20,7 @@ export function outputPlace(linear: string): string {
  */
 export function outputTransform(scale: NdArray): Transform {
   const size = hadamardBlockSize(scale.shape[0]);
-  const hadamard = toF32(applyHadamard(identity(size), undefined));
-  return { scale, mix: { data: hadamard.data, shape: [1, size, size] } };
+  return { scale, mix: { data: sylvesterMatrix(size).data, shape: [1, size, size] } };
 }
 
 /**

@@ -7,6 +7,8 @@ import { mixersIn, sitesProducedBy } from "../sites.ts";
 export interface OnlineHadamards {
   readonly r3: boolean;
   readonly r4: boolean;
+  /** Present under `--online blocks`, as the number of channels that each Hadamard matrix mixes. */
+  readonly blockSize?: number;
 }
 
 /**
@@ -16,6 +18,11 @@ export interface OnlineHadamards {
 export function r1Place(decoder: Decoder, online: OnlineHadamards): "weights" | "inputs" | "nowhere" {
   if (canRotateStream(decoder)) return "weights";
   return online.r3 ? "inputs" : "nowhere";
+}
+
+function onlineName({ r4, blockSize }: OnlineHadamards): string {
+  if (blockSize) return "blocks";
+  return r4 ? "r4" : "none";
 }
 
 /** A sentence for each transform of a run that does not fold into this model, which says what stands in for it. */
@@ -39,7 +46,7 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
   if (place !== "weights") {
     const outcome = place === "inputs"
       ? "it rotates each branch's input at inference"
-      : `--online ${online.r4 ? "r4" : "none"} leaves it out`;
+      : `--online ${onlineName(online)} leaves it out`;
     notes.push(`R1 does not fold past a norm after each branch, so ${outcome}.`);
   }
 
@@ -48,7 +55,7 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
     const cause = withoutR2.some(({ producer }) => producer.gated) ? "a gate before o" : "values that serve twice";
     const transformed: string[] = [];
     if (online.r3) transformed.push("their values");
-    if (online.r4) transformed.push("o's input");
+    if (online.r4 || online.blockSize) transformed.push("o's input");
     const outcome = transformed.length > 0
       ? `Hadamard transforms mix ${transformed.join(" and ")} at inference`
       : "they have none";
@@ -56,7 +63,7 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
   }
 
   for (const kind of new Set(mixersIn(sites).filter(isRecurrent).map(({ kind }) => kind))) {
-    const outcome = online.r4 ? "R4 mixes its output at inference" : "its output is not mixed";
+    const outcome = online.r4 || online.blockSize ? "R4 mixes its output at inference" : "its output is not mixed";
     notes.push(`No R2 folds into ${mixerKind(kind).noun}, so ${outcome}.`);
   }
   return notes;

@@ -16,6 +16,8 @@ export interface Transform<Array = NdArray> {
    * `groups` runs of equal length. Every head of a group is multiplied by that group's matrix.
    */
   readonly mix?: Array;
+  /** A matrix `[size, size]` that multiplies each run of `size` channels. */
+  readonly blocks?: Array;
   /** If present, the last axis gets the Hadamard transform with this core, which is `[1, 1]` for a power of two. */
   readonly core?: Array;
   /** `read` and `write`, both `[rank, width]`, are a low-rank update: x becomes x + writeᵀ (read x). */
@@ -25,10 +27,14 @@ export interface Transform<Array = NdArray> {
 
 /** Applies a transform to each token of `x`, which is `[tokens, width]` or `[tokens, heads, size]`. */
 export function applyTransform(graph: Graph, x: Operand, transform: Transform<Operand>): Operand {
-  const { shift, scale, mix, core, read, write } = transform;
+  const { shift, scale, mix, blocks, core, read, write } = transform;
   if (shift) x = graph.sub(x, shift);
   if (scale) x = graph.mul(x, scale);
   if (mix) x = multiplyHeads(graph, x, mix);
+  if (blocks) {
+    const runs = graph.reshape(x, [-1, blocks.shape[0]]);
+    x = graph.reshape(graph.matmul(runs, blocks, { transposeB: true }), x.shape);
+  }
   if (core) x = graph.hadamard(x, core.shape[0] > 1 ? core : undefined);
   if (read && write) {
     const coordinates = graph.matmul(x, read, { transposeB: true });

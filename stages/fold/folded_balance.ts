@@ -1,20 +1,33 @@
 import { type NdArray, range, stackRows } from "../../base/array.ts";
+import { familyLayout } from "../../models/families/registry.ts";
 import { sharesKv } from "../../models/mixers/attention.ts";
 import { type Attention, attentionIn, isNormOutput } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
+import type { BalanceRecipe } from "../recipe.ts";
 import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
+import { storableGain } from "./stored_gains.ts";
 
 /**
  * Adds a block's `--balance folded` to its plan, for the outputs of the norms, the values and the keys. Call it before
  * the rotations are added. The diagonal at down's input is not added here, because it is merged with R4.
  */
-export function addFoldedBalance(plan: FoldPlan, balance: Record<string, NdArray>): void {
+export function addFoldedBalance(
+  plan: FoldPlan,
+  balance: Record<string, NdArray>,
+  { roundsGains }: Pick<BalanceRecipe, "roundsGains">,
+): void {
   for (const site of plan.sites.filter(isNormOutput)) {
-    const scale = balance[`${site.name}.scale`];
-    if (!scale) continue;
-    for (const name of [`${site.producer.name}.gain`, `${site.producer.name}.bias`]) {
-      if (name in plan.tensors) multiplyTensor(plan, name, (channel) => scale.data[channel]);
-    }
+    const ideal = balance[`${site.name}.scale`];
+    if (!ideal) continue;
+    const gainName = `${site.producer.name}.gain`;
+    const biasName = `${site.producer.name}.bias`;
+    const stored = roundsGains
+      ? storableGain(plan.tensors[gainName], ideal, familyLayout(plan.decoder).gainOffset)
+      : undefined;
+    const scale = stored?.scale ?? ideal;
+    if (stored) plan.tensors[gainName] = stored.gain;
+    else multiplyTensor(plan, gainName, (channel) => scale.data[channel]);
+    if (biasName in plan.tensors) multiplyTensor(plan, biasName, (channel) => scale.data[channel]);
     plan.changeInput(site, { scale: reciprocal(scale) });
   }
 
@@ -24,6 +37,8 @@ export function addFoldedBalance(plan: FoldPlan, balance: Record<string, NdArray
     plan.changeProducer(oSite, { mix: balance["value.forward"] });
     plan.changeInput(oSite, { mix: balance["value.dual"] });
   }
+  // No weight could make up for rounding the gains of q's and k's norms, and only a KV quantizer needs them scaled.
+  if (roundsGains && `${oSite.producer.keyNorm}.gain` in plan.tensors) return;
   // Keys that several blocks share cannot take a diagonal that was fitted to the queries of only one of them.
   const keyScale = sharesKv(oSite.producer) ? undefined : balance["key.scale"];
   if (keyScale) scaleKeysAndQueries(plan, oSite.producer, keyScale);

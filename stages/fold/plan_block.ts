@@ -10,6 +10,7 @@ import type { Artifact } from "../../workflow/store.ts";
 import { readBalance } from "../capture/artifact.ts";
 import { ROTATIONS } from "../complete/artifact.ts";
 import type { Run } from "../run.ts";
+import { addBlockHadamards } from "./block_hadamards.ts";
 import { addFoldedBalance } from "./folded_balance.ts";
 import { addOnlineBalance } from "./online_balance.ts";
 
@@ -34,7 +35,7 @@ export async function planBlock(run: Run, layer: number, inputs: FoldInputs): Pr
     await addOnlineBalance(plan, balance, onlineHadamards, new Random(seed, `online.${layer}`));
     return plan;
   }
-  if (balance) addFoldedBalance(plan, balance);
+  if (balance) addFoldedBalance(plan, balance, recipe.balance);
   if (r1) addR1(plan, r1, r1Place(model.decoder, onlineHadamards));
   if (r1) plan.rotateLatents(new Random(seed, `latents.${layer}`));
   const oSite = r2Site(model.decoder, layer);
@@ -44,8 +45,12 @@ export async function planBlock(run: Run, layer: number, inputs: FoldInputs): Pr
   // The diagonal at down's input is merged with R4's random signs.
   const r4Random = onlineHadamards.r4 ? new Random(seed, `r4.${layer}`) : undefined;
   plan.addR4AndScales(r4Random, (site) => balance?.[`${site.name}.scale`]);
-  // After R4 no channel is larger than another, so their order would make no difference.
-  if (balance && !onlineHadamards.r4) addChannelOrders(plan, balance);
+  if (onlineHadamards.blockSize) {
+    const hasR1 = r1 !== undefined && r1Place(model.decoder, onlineHadamards) !== "nowhere";
+    await addBlockHadamards(run, plan, layer, { hasR1, hasR2: rotations !== undefined });
+  } else if (balance && !onlineHadamards.r4) {
+    addChannelOrders(plan, balance);
+  }
   return plan;
 }
 
@@ -65,7 +70,10 @@ function addR3(plan: FoldPlan): void {
   if (oSite && !oSite.folds) plan.hadamardOnValues(oSite);
 }
 
-/** Permutes the channels of down's input, if the balance has an order that spreads the large ones over the groups. */
+/**
+ * Permutes the channels of down's input, if the balance has an order that spreads the large ones over the groups. Before
+ * a Hadamard transform, their order would make no difference.
+ */
 function addChannelOrders(plan: FoldPlan, balance: Record<string, NdArray>): void {
   for (const site of sitesProducedBy("product", plan.sites)) {
     const order = balance[`${site.name}.order`];

@@ -78,8 +78,9 @@ export class WorkingBlock implements Disposable {
     for (const linear of linearsOf(site)) delete this.#weights[`${linear}.int8.codes`];
     const tensors = await loadQuantized(run.backend, site, layers, this.quantized.scheme, usesInt8(run, "rounding"));
     Object.assign(this.#weights, this.#resources.use(bundle(tensors)));
-    if (!usesInt8(run, "hadamardRounding")) return;
-    const int8Copies = await int8Weights(run.backend, [site], tensors, { hadamard: true });
+    const isMultipliedInIntegers = `${site.linears[0].name}.codes` in tensors;
+    if (!usesInt8(run, "hadamardRounding") || isMultipliedInIntegers) return;
+    const int8Copies = await int8Weights(run.backend, [site], this.#weights, { hadamard: true });
     Object.assign(this.#weights, this.#resources.use(int8Copies));
   }
 
@@ -116,7 +117,8 @@ export class WorkingBlock implements Disposable {
     const { run: { backend }, model } = this.#setting;
     using reread = adoptAll(backend, await readGroup(model, `blocks.${this.layer}.`, (name) => this.#freed.has(name)));
     // The noise of the int8 products is no part of the quantized model.
-    const exactWeights = Object.entries(this.#weights).filter(([name]) => !name.includes(".int8Hadamard."));
+    const approximate = usesInt8(this.#setting.run, "hadamardRounding") ? /\.int8(Hadamard)?\./ : undefined;
+    const exactWeights = Object.entries(this.#weights).filter(([name]) => !approximate?.test(name));
     const block = { ...this.quantized, weights: Object.fromEntries(exactWeights) };
     const noise = await measureNoise(backend, block, { ...this.originals, ...reread }, stream);
     const experts = this.#experts;

@@ -3,7 +3,7 @@ import { multiply, squaredNorm } from "../../kernels/linalg/mod.ts";
 import { AdmmState } from "./admm_state.ts";
 import { BestIterate, type Check } from "./best_iterate.ts";
 
-/** How ADMM sets its penalty ρ, and when it stops. */
+/** Which loss ADMM minimizes, how it sets its penalty ρ, and when it stops. */
 export interface Schedule {
   /** The first penalty. By default it is the `initialPenalty` of the activations under the starting V. */
   readonly penalty?: number;
@@ -13,6 +13,8 @@ export interface Schedule {
   readonly maxIterations: number;
   /** From `minIterations` on, the solver stops as soon as both residuals are below this. */
   readonly tolerance: number;
+  /** With false, the loss is ‖VS‖₄⁴. That suits a symmetric quantizer, which has no zero point to absorb a mean. */
+  readonly centred?: boolean;
 }
 
 /** The paper's schedule for R1. */
@@ -59,7 +61,7 @@ export async function solveAdmm(
 ): Promise<Solution> {
   const rank = start.shape[1];
   const maxIterations = rank > 0 ? schedule.maxIterations : 0;
-  const state = await AdmmState.at(start, coordinates);
+  const state = await AdmmState.at(start, coordinates, schedule.centred);
   const firstPenalty = schedule.penalty ?? await initialPenalty(await multiply(start, coordinates));
   let penalty = firstPenalty;
   const initialObjective = state.objective();

@@ -2,7 +2,9 @@ import type { Matrix } from "../../base/array.ts";
 import { WasmModule } from "../../kernels/cpu/wasm_module.ts";
 import { type FactoredFrame, type Kernels, multiply, multiplyInto, Procrustes } from "../../kernels/linalg/mod.ts";
 
-type AdmmKernels = Kernels<"updateCentred" | "updateRotated" | "updateDuals" | "centre" | "objective" | "scale">;
+type AdmmKernels = Kernels<
+  "setCentred" | "updateCentred" | "updateRotated" | "updateDuals" | "centre" | "objective" | "scale"
+>;
 
 /**
  * The number of unused elements after each array. The SIMD kernels touch one element past a row of odd length, and the
@@ -57,10 +59,11 @@ export class AdmmState {
 
   /**
    * Starts from V = `start` `[width, rank]`, with W = VS, Z = CW and duals of zero. S is `coordinates`
-   * `[rank, selected]`.
+   * `[rank, selected]`. Unless the loss is `centred`, C is the identity.
    */
-  static async at(start: Matrix, coordinates: Matrix): Promise<AdmmState> {
+  static async at(start: Matrix, coordinates: Matrix, centred = true): Promise<AdmmState> {
     const state = new AdmmState(start.shape[0], coordinates);
+    state.#kernels.setCentred(Number(centred));
     await multiplyInto(state.image, coordinates, start, { transposeA: true, transposeB: true });
     state.rotated.data.set(state.image.data);
     state.centred.data.set(state.image.data);

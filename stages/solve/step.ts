@@ -24,13 +24,13 @@ interface Problem extends Factors {
  */
 export function solveStep(run: Run, reduce: Step<ReduceSummary>, capture: Step): Step<SolveSummary> {
   const { decoder } = run.model;
-  const { seed, thinquant } = run.recipe;
+  const { seed, thinquant, scheme } = run.recipe;
   return {
     ...solveKey(run, reduce, capture),
     async build(work, input): Promise<SolveSummary> {
       const problems: Problem[] = [];
       for (const name of Object.keys(input(reduce).summary.ranks)) {
-        const schedule = name === "r1" ? R1_SCHEDULE : R2_SCHEDULE;
+        const schedule = { ...name === "r1" ? R1_SCHEDULE : R2_SCHEDULE, centred: thinquant.centresLoss };
         problems.push({ name, schedule, ...await REDUCTION.read(input(reduce), name) });
       }
       // In the progress display, an iteration counts by the size of its V.
@@ -43,7 +43,10 @@ export function solveStep(run: Run, reduce: Step<ReduceSummary>, capture: Step):
         const initial = initialRotation(name, decoder, seed);
         const start = await rotateColumns(initial, basis);
         const check = thinquant.checksIterates
-          ? rangeCheck(initial, basis, await readSample(input(capture), decoder, name))
+          ? rangeCheck(initial, basis, await readSample(input(capture), decoder, name), {
+            symmetric: !thinquant.centresLoss,
+            groupSize: scheme.groupSize,
+          })
           : undefined;
         // The paper takes the first penalty from U itself, and not from U rotated by R0.
         const penalty = schedule.penalty ?? await initialPenalty(await multiply(basis, coordinates));

@@ -6,7 +6,8 @@ import type { Decoder } from "../../models/decoder.ts";
 import { servedFormat } from "../../models/grids/served.ts";
 import { needsInputBounds, type Scheme } from "../../models/scheme.ts";
 import { normCount } from "../../models/sizes.ts";
-import { r1Place } from "../../models/transforms/places.ts";
+import { blockSizeFor } from "../../models/transforms/block_hadamards.ts";
+import { type OnlineHadamards, r1Place } from "../../models/transforms/places.ts";
 import type { Recipe } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { TUNINGS } from "../../stages/tuning.ts";
@@ -19,9 +20,10 @@ import {
   tokensFor,
   windowLengthFor,
 } from "./effort.ts";
+import { roundsGains } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
-import { weightFormatOf } from "./weight_format.ts";
+import { groupSizeOf, weightFormatOf } from "./weight_format.ts";
 
 /** The default text gets fewer windows than any other, so that a first run is short. */
 export const DEFAULT_TEXT = { name: "sotu", samples: 32, evalWindows: 16 };
@@ -53,7 +55,7 @@ export function fitToModel(given: CompleteOptions, decoder: Decoder): RunOptions
   }
   const weights = options.weights === "auto" ? methodFor(options, decoder) : options.weights;
   const budget = options.budget ?? normCount(decoder) + 1;
-  return { ...options, seqLen, samples, weights, budget };
+  return { ...options, seqLen, samples, weights, budget, groupSize: groupSizeOf(options, decoder) };
 }
 
 /** The length of a run's windows, and the number of them that it calibrates on. */
@@ -90,8 +92,9 @@ export function withOptions<Given extends RunWithOptions>(run: Given, options: R
 export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const rotation = options.rotations === null ? options.rotation : "imported";
   const learned = { r1: options.learn.includes("r1"), r2: options.learn.includes("r2") };
-  const onlineHadamards = { r3: options.online.includes("r3"), r4: options.online.includes("r4") };
+  const onlineHadamards = onlineHadamardsOf(options, decoder);
   const tuning = TUNINGS[options.tuning];
+  const format = servedFormat(options.grid);
   const weightFormat = weightFormatOf(options, decoder);
   const scheme = schemeOf(options);
   const quantizesAnything = weightFormat !== null || scheme.activations !== undefined || scheme.kv !== undefined;
@@ -108,7 +111,12 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const channelwiseSums = int8Capture && hasEffort && !int8Rounding;
   const hadamardRounding = channelwiseSums && toleratesInt8Passes(options, decoder);
   const hasTypes = weightFormat?.kind === "served" && weightFormat.typeAllocation !== null && options.weights !== "rtn";
-  const isGuided = hasEffort && (hasTypes || options.weights === "search");
+  const hasFourBitIntegers = format?.integers !== undefined && hasFewBits(options.bits, "weights");
+  const gainsFromGradients = hasTypes || (hasFourBitIntegers && options.weights !== "rtn");
+  const isGuided = hasEffort && (gainsFromGradients || options.weights === "search");
+  const scalesNorms = options.balanceNorms && options.balance === "folded" && rotation === "none";
+  // No consumer quantizes the KV cache as we do, so such a run is never exported.
+  const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
 
   return {
     seed: options.seed,
@@ -122,7 +130,8 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
     onlineHadamards,
     balance: {
       mode: options.balance,
-      scalesNorms: options.balanceNorms && options.balance === "folded" && rotation === "none",
+      scalesNorms,
+      roundsGains: options.balance === "folded" && isForVllm && roundsGains(options.optionsVersion),
       rank: options.balanceRank ?? "largest",
       paysForTailClipping: options.clipTails,
       maxWindows: balanceWindowsFor(options, decoder),
@@ -136,7 +145,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       isGuided,
       fitsScalesByBlock: isGuided && options.weights === "gptq",
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
-      feedsRowsBack: isGuided && hasTypes && options.weights !== "gptaq",
+      feedsRowsBack: isGuided && gainsFromGradients && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
       sharesHessians: options.sharedHessians && options.weights === "gptq",
     },
@@ -155,6 +164,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       // The anchors hold the norms' means already.
       addsNormMeans: options.normMeans && learned.r1 && options.select !== "anchors",
       checksIterates: options.iterate === "checked",
+      centresLoss: format?.integers === undefined,
       // This ranking would be a seventh of an int8 pass, which therefore does it only if the rule needs it. An f32 pass
       // always does it, so that one capture serves every rule.
       ranksAfterHadamard: options.select === "hadamard-linf" || !int8Capture,
@@ -178,12 +188,21 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   };
 }
 
+function onlineHadamardsOf({ online, groupSize }: CompleteOptions, decoder: Decoder): OnlineHadamards {
+  if (online === "blocks") return { r3: false, r4: false, blockSize: blockSizeFor(decoder, groupSize) };
+  return { r3: online.includes("r3"), r4: online.includes("r4") };
+}
+
 /** The quantizers at inference that the options ask for. */
-export function schemeOf({ grid, bits, clip, headClip, downClip, clipTails, kvClip }: CompleteOptions): Scheme {
+export function schemeOf(options: CompleteOptions): Scheme {
+  const { grid, bits, groupSize, clip, headClip, downClip, clipTails, kvClip } = options;
+  const integers = servedFormat(grid)?.integers;
   const { activations, kv } = parseBits(bits);
   const scheme: { -readonly [Field in keyof Scheme]: Scheme[Field] } = {};
   if (activations) {
-    scheme.activations = { bits: activations, clip };
+    scheme.activations = integers ? { bits: activations, clip, symmetric: true } : { bits: activations, clip };
+    if (integers?.groupsActivations && groupSize !== null) scheme.groupSize = groupSize;
+    if (integers?.skipsRoutedExperts) scheme.skipsRoutedExperts = true;
     if (servedFormat(grid)?.activations) scheme.floats = grid;
     if (headClip !== null && headClip !== clip) scheme.headClip = headClip;
     if (downClip !== null && downClip !== clip) scheme.downClip = downClip;

@@ -41,7 +41,11 @@ const RELEASES: readonly Release[] = [
   { version: 3, addedOptions: {}, measuresEveryFamily: true },
   { version: 4, addedOptions: { effort: null }, measuresEveryFamily: true },
   { version: 5, addedOptions: { sharedHessians: false }, measuresEveryFamily: true },
+  { version: 6, addedOptions: {}, measuresEveryFamily: true },
 ];
+
+/** From this version on, the formats for vLLM round the gains that they balance. */
+const FIRST_VERSION_THAT_ROUNDS_GAINS = 6;
 
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
@@ -86,6 +90,11 @@ export function optionsImpliedBy(version: number): Partial<Options> {
 /** Whether options of this version get measured GGUF types also in models with experts or delta nets. */
 export function measuresEveryFamily(version: number): boolean {
   return RELEASES.find((release) => release.version === version)!.measuresEveryFamily;
+}
+
+/** Whether options of this version round a balanced gain to the type in which vLLM loads it. */
+export function roundsGains(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_ROUNDS_GAINS;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -8,7 +8,7 @@ import { size } from "../../workflow/sizes.ts";
 export { parseBits };
 
 /** The version of the options that this release prints. releases.ts says what each version means. */
-export const OPTIONS_VERSION = 5;
+export const OPTIONS_VERSION = 6;
 
 /** The values of `--effort`. */
 export const EFFORTS = ["quick", "normal", "thorough"] as const;
@@ -49,9 +49,9 @@ export const optionsSchema = z.strictObject({
   iterate: oneOf("checked", "objective")
     .describe("keep the ADMM iterate that is best on ordinary activations (checked) or on the selected ones"),
   learn: oneOf("r1,r2", "r1", "r2").describe("the rotations to learn; the others stay random Hadamard matrices"),
-  online: oneOf("r3,r4", "r4", "none").describe(
-    "the Hadamard transforms at inference, R3 on queries and keys and R4 before the down projection; " +
-      "--rotation none turns them off",
+  online: oneOf("r3,r4", "r4", "blocks", "none").describe(
+    "the Hadamard transforms at inference: R3 on queries and keys, R4 before the down projection, or the blocks " +
+      "that vLLM runs; --rotation none turns R3 and R4 off",
   ),
   balance: oneOf("off", "folded", "online")
     .describe("scale each layer's inputs against its weights, in the weights alone (folded) or also at inference"),
@@ -59,13 +59,15 @@ export const optionsSchema = z.strictObject({
     .describe("the rank of the online balance's dense part (default: the largest that adds under 10% multiplications)"),
   balanceNorms: toggle.describe("let the folded balance scale the gain of each norm too, if there is no R1"),
   grid: oneOf("integer", ...SERVED_FORMATS.map(({ name }) => name)).describe(
-    "the number format of the weights, and for FP4 and FP8 of the activations too; the preset of the same name sets it",
+    "the number format of the weights, and in vLLM's formats of the activations too; the preset of the same name sets it",
   ),
   weights: oneOf("rtn", "gptq", "gptaq", "refit", "omniquant", "search", "auto")
     .describe("the method that rounds the weights; search needs no Hessian, and auto leaves the choice to --effort"),
   bits: z.string().regex(BITS_PATTERN, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
     .describe("the bits of the weights, activations and KV cache; a part that is left out is not quantized"),
-  groupSize: count.nullable().describe("the number of weights that share a scale (default: a whole row)"),
+  groupSize: count.nullable().describe(
+    "the number of weights that share a scale (default: a whole row, or as the preset chooses)",
+  ),
   asymmetricWeights: toggle.describe("give each group of weights a zero point"),
   scales: oneOf("f16", "bf16").describe("the float type that holds the weights' scales exactly; bf16 suits f16 too"),
   clip: ratio.describe("the clip ratio of activations, which is the share of their range that is kept"),
@@ -77,9 +79,9 @@ export const optionsSchema = z.strictObject({
   ),
   damping: z.number("must be a number").min(0, "must be at least 0").max(1000, "must be at most 1000")
     .describe("the least that GPTQ adds to a Hessian's diagonal, as a share of the diagonal's mean"),
-  tuning: oneOf("first", "broad", "grouped", "weight-only").describe(
+  tuning: oneOf("first", "broad", "grouped", "weight-only", "integer").describe(
     "the constants of the balance and of refit, which are the first release's, ones that generalize better to other " +
-      "text, ones for the served formats with FP4 or FP8 activations, or ones for GGUF",
+      "text, ones for the served formats with FP4 or FP8 activations, for GGUF, or for vLLM's 4-bit integers",
   ),
   arithmetic: oneOf("f32", "int8")
     .describe("the precision of a CPU's matrix products during calibration; int8 is used only where it is safe"),
@@ -218,6 +220,8 @@ export function precisionOf({ bits, grid = "integer", size, bitsPerWeight }: Opt
   if (!format || (format.grid && !parseBits(bits).weights)) return bits.toUpperCase();
   if (bitsPerWeight) return `${bitsPerWeight}bpw`;
   if (size) return `${size}`.replaceAll(" ", "").replace(/\d$/, "$&B");
+  // The name of an integer format says no more than its bits do.
+  if (format.integers) return bits.toUpperCase();
   return (bits === format.bits ? grid : `${grid} ${bits}`).toUpperCase();
 }
 

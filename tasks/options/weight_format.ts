@@ -1,10 +1,12 @@
 /** The part of a recipe that follows from `--grid`. */
 import { parseBits } from "../../formats/bits.ts";
-import type { Decoder } from "../../models/decoder.ts";
+import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { IntegerGrid } from "../../models/grids/integer.ts";
 import { servedFormat } from "../../models/grids/served.ts";
 import type { ServedFormat } from "../../models/grids/served/format.ts";
+import { SymmetricGrid } from "../../models/grids/symmetric_grid.ts";
 import { unusualParts } from "../../models/parts.ts";
+import { withExpertSites } from "../../models/sites.ts";
 import type { IntegerWeights, ServedWeights, WeightFormat } from "../../stages/recipe.ts";
 import { GridRefusal } from "./grid_refusal.ts";
 import { measuresEveryFamily, onlyTriedTypes } from "./releases.ts";
@@ -20,6 +22,18 @@ export function weightFormatOf(options: CompleteOptions, decoder: Decoder): Weig
   return format ? servedWeights(format, bits, options, decoder) : integerWeights(bits, options);
 }
 
+/** The `--group-size` that was given, or else the one that an integer format for vLLM prefers in this model. */
+export function groupSizeOf({ grid, groupSize }: CompleteOptions, decoder: Decoder): number | null {
+  return groupSize ?? fittingGroupSizes(servedFormat(grid), decoder).at(0) ?? null;
+}
+
+/** The sizes of group that a format serves, and that divide the input of every layer. */
+function fittingGroupSizes(format: ServedFormat | undefined, decoder: Decoder): number[] {
+  const dividesAll = (size: number): boolean =>
+    withExpertSites(sitesByBlock(decoder).flat()).every(({ width }) => width % size === 0);
+  return format?.integers?.groupSizes.filter(dividesAll) ?? [];
+}
+
 function integerWeights(bits: number, { groupSize, asymmetricWeights, scales }: CompleteOptions): IntegerWeights {
   const levels = { bits, groupSize, symmetric: !asymmetricWeights };
   const grid = new IntegerGrid(scales === "bf16" ? { ...levels, scales } : levels);
@@ -30,7 +44,7 @@ function servedWeights(format: ServedFormat, bits: number, options: CompleteOpti
   const weights = {
     kind: "served",
     format,
-    grid: format.grid!,
+    grid: format.integers ? new SymmetricGrid(bits, options.groupSize) : format.grid!,
     bits,
     whyUnmeasured: null,
     mixesFourBitTypes: options.effort !== null,
@@ -64,7 +78,8 @@ function checkFormat(format: ServedFormat, options: CompleteOptions, decoder: De
 
   const formatBits = parseBits(format.bits);
   // Activations may always stay unquantized, but a format's own quantizer has only one width.
-  const activationsFit = !activations || !format.activations || activations === formatBits.activations;
+  const hasOwnQuantizer = format.activations !== undefined || format.integers !== undefined;
+  const activationsFit = !activations || !hasOwnQuantizer || activations === formatBits.activations;
   if (weights !== formatBits.weights || !activationsFit) {
     throw refusal(`goes with --bits ${format.bits}, not ${options.bits}`, { bits: format.bits });
   }
@@ -73,6 +88,16 @@ function checkFormat(format: ServedFormat, options: CompleteOptions, decoder: De
   const changed = fixedOptions.find((name) => options[name] !== DEFAULTS[name]);
   if (changed) {
     throw refusal(`has its own rule for scales, so it takes no ${flagOf(changed)}`, { [changed]: undefined });
+  }
+
+  if (format.integers && options.groupSize !== null) {
+    const sizes = fittingGroupSizes(format, decoder);
+    if (!sizes.includes(options.groupSize)) {
+      const served = sizes.length > 0 ? `groups of ${sizes.join(" or ")}` : "whole rows";
+      throw refusal(`serves this model only with ${served}, not groups of ${options.groupSize}`, {
+        groupSize: undefined,
+      });
+    }
   }
 
   const cause = format.refusalOf(decoder);

@@ -162,7 +162,7 @@ function weightSteps(
 ): Plan["stages"] {
   const { recipe } = run;
   const { onlineHadamards, weightFormat } = recipe;
-  const hasTransforms = complete || balance || onlineHadamards.r3 || onlineHadamards.r4;
+  const hasTransforms = complete || balance || onlineHadamards.r3 || onlineHadamards.r4 || onlineHadamards.blockSize;
   const fold = hasTransforms || target === "fold" ? foldStep(run, complete, balance) : undefined;
   if (recipe.rounding.method === "omniquant") return calibration ? omniquantSteps(run, calibration, fold) : {};
   if (weightFormat === null) return { fold };

@@ -253,9 +253,12 @@ conforms("Hadamard transforms, with and without a core", async (backend) => {
 
 // clipStdDevs binds on about half of the vectors of 97 values, and the clip on the others.
 const TAILED = { bits: 4, clip: 0.9, clipStdDevs: 2.2 };
+const SYMMETRIC = [4, 8].map((bits) => ({ bits, clip: 1, symmetric: true }));
 
 conforms("the quantizer, also on zeros and on vectors of one sign", async (backend) => {
-  for (const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 8, clip: 1 }, { bits: 2, clip: 0.95 }, TAILED]) {
+  for (
+    const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 8, clip: 1 }, { bits: 2, clip: 0.95 }, TAILED, ...SYMMETRIC]
+  ) {
     for (const shape of [[131, 97], [41, 3, 20], [5, 2501]]) {
       const input = normals(shape, 0, (x, i) => [0, Math.abs(x), -Math.abs(x)][Math.floor(i / shape.at(-1)!)] ?? x);
       await checkGraph(backend, [offTies(input, quantizer)], (g, [x]) => ({ y: g.quantize(x, quantizer) }));
@@ -266,7 +269,7 @@ conforms("the quantizer, also on zeros and on vectors of one sign", async (backe
 });
 
 conforms("integer matmul", async (backend) => {
-  for (const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 7, clip: 1 }, { bits: 8, clip: 1 }, TAILED]) {
+  for (const quantizer of [{ bits: 4, clip: 0.9 }, { bits: 7, clip: 1 }, { bits: 8, clip: 1 }, TAILED, ...SYMMETRIC]) {
     for (const [m, k, n] of [[1, 3, 1], [53, 211, 203], [70, 128, 132], [3, 2100, 8]]) {
       const x = offTies(normals([m, k], 0, (x, i) => m > 1 && i < k ? 0 : x), quantizer);
       const codes = Int8Array.from(normals([k, n]).data, (x) => Math.max(-64, Math.min(64, 30 * x)));

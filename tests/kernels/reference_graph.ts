@@ -62,8 +62,12 @@ export function matmul(a: Matrix, b: Matrix, transposeA = false, transposeB = fa
 /** The grid that the dynamic quantizer gives a vector. */
 export function gridOf(
   x: number[],
-  { bits, clip, clipStdDevs }: Quantizer,
+  { bits, clip, clipStdDevs, symmetric }: Quantizer,
 ): { scale: number; zero: number; top: number } {
+  if (symmetric) {
+    const zero = 2 ** (bits - 1) - 1;
+    return { scale: Math.max(clip * Math.max(...x.map(Math.abs)) / zero, SMALLEST_SCALE), zero, top: 2 * zero };
+  }
   const mean = sum(x.length, (i) => x[i]) / x.length;
   const distance = clipStdDevs
     ? clipStdDevs * Math.sqrt(sum(x.length, (i) => (x[i] - mean) ** 2) / x.length)

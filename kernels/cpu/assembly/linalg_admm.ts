@@ -17,8 +17,16 @@ function sumLanes(x: v128): f64 {
   return f64x2.extract_lane(x, 0) + f64x2.extract_lane(x, 1);
 }
 
-// The mean of a row, in both lanes.
+let isCentred = true;
+
+/** With false, C is the identity in all later calls. */
+export function setCentred(value: bool): void {
+  isCentred = value;
+}
+
+// What C subtracts from a row, in both lanes. That is the row's mean, or else 0.
 function mean(x: usize, d: i32): v128 {
+  if (!isCentred) return f64x2.splat(0);
   let even = f64x2.splat(0);
   let odd = even;
   let remainder: f64 = 0;

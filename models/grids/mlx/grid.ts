@@ -2,16 +2,13 @@
 import { unsigned } from "../../../formats/ggml.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import { toFloat } from "../../../kernels/floats.ts";
-import { F16, type FloatFormat } from "../../../kernels/levels.ts";
+import { F16_AND_BF16 } from "../../../kernels/levels.ts";
 import { uploadVector } from "../../../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../../../kernels/tensor.ts";
 import { GgmlGrid } from "../ggml/grid.ts";
 
-/**
- * mlx-lm holds scales and biases in the model's float type. These numbers have the precision of bf16 and the range of
- * f16, so every such type holds them exactly.
- */
-const STORABLE: FloatFormat = { mantissa: 7, least: F16.least, largest: 2 ** 16 - 2 ** 8 };
+/** mlx-lm holds scales and biases in the model's float type. */
+const STORABLE = F16_AND_BF16;
 
 /** A number times one of these factors rounds to the storable number below or above it, unless one is much nearer. */
 const DOWN = 1 - 2 ** -9;

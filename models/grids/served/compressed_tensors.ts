@@ -4,6 +4,7 @@ import { withExpertSites } from "../../sites.ts";
 import { FloatGrid, type FloatScaling } from "../float_grid.ts";
 import {
   type ActivationQuantizer,
+  CLIPPING_OPTIONS,
   INTEGER_GRID_OPTIONS,
   refusalOfWidths,
   SERVED_PRESET,
@@ -51,9 +52,6 @@ interface FloatFormatDescription<Name extends string> {
 
 /** With quantized activations, less damping than this only overfits the weights to the calibration text. */
 const DAMPING = 0.4;
-
-/** The consumers' quantizers do not clip. */
-const CLIPPING_OPTIONS = ["clip", "headClip", "downClip", "clipTails"];
 
 /** Makes the record of a float format. */
 export function floatFormat<const Name extends string>(description: FloatFormatDescription<Name>): ServedFormat<Name> {

@@ -23,6 +23,8 @@ export interface ServedFormat<Name extends string = string> {
   readonly tensorTypes?: TensorTypes;
   /** Present if its consumers quantize activations in a way of their own. Otherwise `--bits` asks for integers. */
   readonly activations?: ActivationQuantizer;
+  /** Present if its weights, and any activations, are symmetric integers in groups whose size depends on the model. */
+  readonly integers?: ServedIntegers;
 
   /** The options that must keep their defaults, because the format has its own rule for scales. */
   readonly fixedOptions: readonly string[];
@@ -91,6 +93,19 @@ export interface ActivationQuantizer {
   inputScaleFor?(bound: number): number;
 }
 
+/** The integers that vLLM's kernels take. */
+export interface ServedIntegers {
+  /**
+   * The sizes of the weights' groups that it serves, by preference. A model gets the first that divides all its inputs.
+   * If none does, or if there is none, each row has one scale.
+   */
+  readonly groupSizes: readonly number[];
+  /** Whether the activations have the same groups as the weights. Otherwise each token has one scale. */
+  readonly groupsActivations?: true;
+  /** Whether the inputs of routed experts stay unquantized. */
+  readonly skipsRoutedExperts?: true;
+}
+
 /** Names the writer that exports a format. Each writer extends this by what it must know of a format. */
 export interface WriterSettings {
   /** The value of `--format` that the format implies. */
@@ -110,6 +125,9 @@ export const SERVED_PRESET: ServedFormat["preset"] = servedPreset;
 
 /** The options that describe an integer grid. A format has a grid of its own, so it fixes them. */
 export const INTEGER_GRID_OPTIONS: readonly string[] = ["groupSize", "asymmetricWeights"];
+
+/** The options that clip activations. The consumers' quantizers do not clip, so a format that has one fixes them. */
+export const CLIPPING_OPTIONS: readonly string[] = ["clip", "headClip", "downClip", "clipTails"];
 
 /** The refusal of a format whose blocks do not divide all of these `widths`, or undefined if they do. */
 export function refusalOfWidths(widths: readonly number[], blockSize: number): string | undefined {

@@ -1,12 +1,12 @@
-import { E4M3, type FloatFormat } from "../../../../kernels/levels.ts";
+import { E4M3, F16_AND_BF16 } from "../../../../kernels/levels.ts";
 import { floatTrialScales, roundToFloats } from "../../float_grid.ts";
 import { linspace } from "../../level_grid.ts";
 import { floatFormat } from "../compressed_tensors.ts";
 
 const ROWS = { levels: E4M3, groupSize: null };
 
-/** The numbers that both f16 and bf16 hold. A consumer casts the weights' scales to the model's type. */
-const SCALE_TYPE: FloatFormat = { mantissa: 7, least: 2 ** -24, largest: 65280 };
+/** A consumer casts the weights' scales to the model's type. */
+const SCALE_TYPE = F16_AND_BF16;
 
 const ARGUMENTS = { num_bits: 8, type: "float", symmetric: true };
 
