@@ -2,11 +2,12 @@
  * Fast, approximate linear layers in int8, for passes that only gather statistics. If both the inputs and the weights
  * have gone through a Hadamard transform, their noise is about 18 dB below that of 4-bit quantization.
  */
+import { withPrefix } from "../base/records.ts";
 import type { Backend, Int8Weight } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { type Quantizer, SMALLEST_SCALE } from "../kernels/operations.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
-import { adopt } from "../kernels/transfer.ts";
+import { adopt, downloadCodes } from "../kernels/transfer.ts";
 import { linearsOf, type Site } from "./sites.ts";
 
 /** The quantizer of an int8 product's input. Inputs get 7 bits and are not clipped. */
@@ -40,6 +41,30 @@ export async function int8Weights(
     }
   }
   return int8;
+}
+
+/**
+ * Replaces each f32 `LINEAR.weight` of these layers by what `int8Weights` gives with `hadamard`, and frees it. This works
+ * on any back end, and leaves a quarter of the bytes.
+ */
+export async function convertToInt8(backend: Backend, linears: readonly string[], weights: Tensors): Promise<void> {
+  for (const linear of linears.filter((name) => `${name}.weight` in weights)) {
+    using weight = weights[`${linear}.weight`];
+    delete weights[`${linear}.weight`];
+    Object.assign(weights, withPrefix(`${linear}.int8Hadamard.`, await hadamardInt8Of(backend, weight)));
+  }
+}
+
+/** One weight's `codes` in int8 and its `scales`, after a Hadamard transform. Both are on the device. */
+export async function hadamardInt8Of(backend: Backend, weight: Tensor): Promise<Record<"codes" | "scales", Tensor>> {
+  if (backend.capabilities.fastInt8) {
+    const { codes, scales } = await int8Codes(backend, weight, { hadamard: true });
+    return { codes: adopt(backend, codes), scales };
+  }
+  const rounded = await hadamardCodesOnDevice(backend, weight);
+  using floats = rounded.codes;
+  const codes = await backend.toInt8?.(floats) ?? adopt(backend, await downloadCodes(backend, floats));
+  return { codes, scales: rounded.scales };
 }
 
 /**

@@ -5,9 +5,16 @@ import { adoptRows } from "../kernels/transfer.ts";
 import { type Model, sitesOf } from "./decoder.ts";
 import { EXPERT_POOL, ExpertPool } from "./expert_pool.ts";
 import type { Integers } from "./grids/grid.ts";
+import { convertToInt8 } from "./int8.ts";
 import type { Network, QuantizedBlock } from "./network.ts";
 import { groupSizeAt, quantizesSite, type Scheme } from "./scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "./sites.ts";
+
+/** How experts are loaded. */
+export interface ExpertOptions {
+  /** Whether they are converted to int8, for fast and approximate products. */
+  readonly int8?: boolean;
+}
 
 /** Starts to fetch the block after `layer` from the disk, so that it arrives while this block is computed. */
 export function prefetchNextBlock(model: Model, layer: number): void {
@@ -32,7 +39,13 @@ export function loadTensor(
  * Loads a block's weights in the form that `BlockPass` takes. Experts are loaded later, when tokens are routed to them,
  * and up to `expertBytes` of them then stay on the device.
  */
-export async function loadBlock(backend: Backend, network: Network, layer: number, expertBytes = 0): Promise<Tensors> {
+export async function loadBlock(
+  backend: Backend,
+  network: Network,
+  layer: number,
+  expertBytes = 0,
+  expertOptions?: ExpertOptions,
+): Promise<Tensors> {
   const { model } = network;
   const sites = sitesOf(model.decoder, layer);
   const quantized = await network.quantized?.(layer);
@@ -42,15 +55,26 @@ export async function loadBlock(backend: Backend, network: Network, layer: numbe
     .map((name) => name.slice(prefix.length))
     .filter((name) => !name.startsWith(expertPrefix()));
   const weights = await loadTensors(backend, network, { prefix, names, sites }, quantized);
-  if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertBytes);
+  if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertBytes, expertOptions);
   if (!network.quantized) prefetchNextBlock(model, layer);
   return weights;
 }
 
 /** Makes the pool that loads a block's experts on demand, and keeps up to `maxBytes` of them on the device. */
-export function expertPool(backend: Backend, network: Network, layer: number, maxBytes: number): ExpertPool {
+export function expertPool(
+  backend: Backend,
+  network: Network,
+  layer: number,
+  maxBytes: number,
+  { int8 }: ExpertOptions = {},
+): ExpertPool {
   const site = expertsIn(sitesOf(network.model.decoder, layer))!;
-  return new ExpertPool(backend, site, (expert) => loadExpert(backend, network, layer, expert), maxBytes);
+  const load = async (expert: number): Promise<Tensors> => {
+    const weights = await loadExpert(backend, network, layer, expert);
+    if (int8) await convertToInt8(backend, linearsOf(...expertSites(site)), weights);
+    return weights;
+  };
+  return new ExpertPool(backend, site, load, maxBytes);
 }
 
 /** Loads the linear layers of one expert. Their names lack the expert's prefix. */

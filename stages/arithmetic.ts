@@ -16,11 +16,17 @@ export function usesInt8({ backend, recipe }: Run, pass: keyof Recipe["int8"]): 
   return recipe.int8[pass] && backend.capabilities.fastInt8;
 }
 
+/** Whether experts multiply in int8 in the passes of the stage gptq. */
+export function roundsWithInt8Experts(run: Run): boolean {
+  return usesInt8(run, "experts") && (usesInt8(run, "rounding") || usesInt8(run, "hadamardRounding"));
+}
+
 /** Loads a block of the user's model for capture, with int8 copies of its weights if capture multiplies by those. */
 export async function loadDenseBlock(run: Run, layer: number): Promise<Tensors> {
   const { backend, model } = run;
   const sites = sitesOf(model.decoder, layer);
-  const weights = await loadBlock(backend, { model, scheme: {} }, layer, roomFor("capture", run).experts);
+  const int8 = usesInt8(run, "capture") && usesInt8(run, "experts");
+  const weights = await loadBlock(backend, { model, scheme: {} }, layer, roomFor("capture", run).experts, { int8 });
   const expertsSite = expertsIn(sites);
   if (expertsSite) weights[EXPERT_ROWS] = adopt(backend, await sampleExpertRows(model, layer, expertsSite));
   const int8Sites = usesInt8(run, "capture") ? sites : [];

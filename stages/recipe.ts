@@ -57,6 +57,8 @@ export interface Int8Recipe {
   readonly channelwiseSums: boolean;
   /** The same passes in any other model, with a Hadamard transform that is applied for each product alone. */
   readonly hadamardRounding: boolean;
+  /** Whether experts are in int8 too, in those passes and sums and in the model's own text. Their gradients never are. */
+  readonly experts: boolean;
 }
 
 /** How the inputs of linear layers are scaled against their weights, as in SmoothQuant. */
@@ -117,6 +119,8 @@ export interface RoundingRecipe {
   readonly refit: RefitTuning;
   /** Whether the tokens count in the Hessians by refit's weights, and the damping rises as they get fewer. */
   readonly weighsTokens: boolean;
+  /** Whether the damping of an expert's Hessian follows from that expert's tokens, and not from all of the text's. */
+  readonly dampsEachExpert: boolean;
   /** Whether a backward pass gives each weight an importance matrix. The next two fields need that. */
   readonly isGuided: boolean;
   /** Whether GPTQ chooses the scales of each block of inputs when it comes to that block, in a grid that allows it. */
@@ -210,11 +214,17 @@ const DAMPING_FOR_OTHER_TEXT = 0.4;
 
 /**
  * The damping of a Hessian with `width` inputs. With few calibration tokens the Hessian is noisy and GPTQ overfits, so
- * the damping may rise as the tokens for each input fall.
+ * the damping may rise as the tokens for each input fall. The Hessian of an expert has only its `expertTokens`.
  */
-export function dampingOf({ rounding, calibrationWindows, windowLength }: Recipe, width: number): number {
+export function dampingOf(
+  { rounding, calibrationWindows, windowLength }: Recipe,
+  width: number,
+  expertTokens?: number,
+): number {
   if (!rounding.weighsTokens) return rounding.damping;
-  const tokens = calibrationWindows * windowLength;
+  // An expert with fewer tokens than inputs has them made up by others.
+  const isExpert = expertTokens !== undefined && rounding.dampsEachExpert;
+  const tokens = isExpert ? Math.max(expertTokens, width) : calibrationWindows * windowLength;
   const forNoise = rounding.refit.minDampingPerWidth * width / tokens;
   return Math.max(rounding.damping, forNoise + (rounding.fitsScalesByBlock ? DAMPING_FOR_OTHER_TEXT : 0));
 }

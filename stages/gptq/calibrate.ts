@@ -14,13 +14,13 @@ import { needsInputBounds } from "../../models/scheme.ts";
 import { expertsIn, type Site } from "../../models/sites.ts";
 import { tokenMarks } from "../../models/token_weights.ts";
 import { releaseFreedMemory } from "../../workflow/memory.ts";
-import { usesInt8 } from "../arithmetic.ts";
+import { roundsWithInt8Experts, usesInt8 } from "../arithmetic.ts";
 import { roomFor } from "../footprint.ts";
 import { hasHessians } from "../recipe.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
 import { BlockCalibration } from "./block_calibration.ts";
-import { type RoundedExperts, roundExperts } from "./experts.ts";
+import { type ExpertArithmetic, type RoundedExperts, roundExperts } from "./experts.ts";
 import { headHessian } from "./head_hessian.ts";
 import type { StatisticsSettings } from "./input_statistics.ts";
 import { roundSite } from "./layers.ts";
@@ -97,6 +97,7 @@ function quantizeExperts(
       method: statistics.method,
       needsBound: statistics.needsBound,
       textShape,
+      ...expertArithmetic(run),
       round: (...args) => roundSite(state, ...args),
       onExpert(): void {
         releaseFreedMemory(run.budget);
@@ -153,6 +154,11 @@ export function statisticsSettings(run: Run, tokens: Tokens["tokens"]): Statisti
     needsBound: needsInputBounds(recipe.scheme),
     marksOf: tokenMarks(tokens, recipe.rounding.refit),
   };
+}
+
+/** How a run multiplies when it gathers the statistics of experts. */
+export function expertArithmetic(run: Run): ExpertArithmetic {
+  return { int8: roundsWithInt8Experts(run), precision: usesInt8(run, "experts") ? sumPrecisionOf(run) : "f32" };
 }
 
 function sumPrecisionOf(run: Run): SumPrecision {

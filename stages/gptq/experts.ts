@@ -3,7 +3,7 @@ import { discard, range } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
 import { withPrefix } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { CrossSum, GramSum } from "../../kernels/gram.ts";
+import { CrossSum, GramSum, type SumPrecision } from "../../kernels/gram.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
@@ -11,10 +11,11 @@ import type { Block } from "../../models/block.ts";
 import type { Model } from "../../models/decoder.ts";
 import { slotsByExpert } from "../../models/expert_schedule.ts";
 import { BlockPass } from "../../models/forward.ts";
+import { int8Weights } from "../../models/int8.ts";
 import { loadExpert, loadQuantized } from "../../models/load_block.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import { routeWindows } from "../../models/route_windows.ts";
-import { expertPrefix, expertSites, type Site } from "../../models/sites.ts";
+import { expertPrefix, expertSites, linearsOf, type Site } from "../../models/sites.ts";
 import type { Arrays } from "../arrays.ts";
 import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
@@ -22,8 +23,15 @@ import { InputBound } from "./input_bound.ts";
 import type { CalibratedMethod, InputStatistics } from "./input_statistics.ts";
 import { routedRows, shrunkTokens } from "./routed_rows.ts";
 
+/** How the statistics of experts are computed. By default all is in f32. */
+export interface ExpertArithmetic {
+  /** Whether gate and up multiply in int8 to give the input of down. */
+  readonly int8?: boolean;
+  readonly precision?: SumPrecision;
+}
+
 /** The experts that one `site` of the quantized model's `block` feeds, and the statistics that they need. */
-interface ExpertsAtSite {
+interface ExpertsAtSite extends ExpertArithmetic {
   readonly backend: Backend;
   readonly model: Model;
   readonly block: Block;
@@ -78,7 +86,7 @@ export async function sumExpertHessians(
     using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
     for (const site of expertSites(job.site)) {
       const name = `blocks.${block.layer}.${expertPrefix(expert)}${site.name}`;
-      using statistics = await expertStatistics(job, visit, { name, site, tokens, originals, rounded: {} });
+      using statistics = await expertStatistics(job, visit, { name, site, tokens, originals, rounded: originals });
       await onHessian(name, statistics.hessian!);
     }
   }
@@ -126,7 +134,7 @@ interface ExpertSite {
   /** The tokens that are routed to the expert, by their positions in the whole text. */
   readonly tokens: number[];
   readonly originals: Tensors;
-  /** The expert's layers that are rounded so far. */
+  /** The weights that replace the originals in the quantized model so far. */
   readonly rounded: Record<string, Tensor>;
 }
 
@@ -135,21 +143,29 @@ interface ExpertSite {
  * says.
  */
 async function expertStatistics(
-  { backend, block, site, method, needsBound, textShape: [windows, length] }: ExpertsAtSite,
+  { backend, block, site, method, needsBound, int8, precision, textShape: [windows, length] }: ExpertsAtSite,
   visit: Visit,
   { name, site: expertSite, tokens, originals, rounded }: ExpertSite,
 ): Promise<InputStatistics & Disposable> {
   const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, expertSite.width), length);
-  using hessianSum = new GramSum(backend, expertSite.width);
-  using driftSum = method === "gptq" ? undefined : new CrossSum(backend, expertSite.width, expertSite.width);
+  using hessianSum = new GramSum(backend, expertSite.width, precision);
+  using driftSum = method === "gptq" ? undefined : new CrossSum(backend, expertSite.width, expertSite.width, precision);
   using bound = needsBound ? new InputBound(backend) : undefined;
-  const denseWeights = { ...block.weights, ...originals };
-  const inputAtSite = (pass: BlockPass, rows: Operand): Operand =>
-    expertSite.name === site.name ? rows : pass.expertProduct(site, rows);
+  const readsProduct = expertSite.name !== site.name;
+  const int8CopiesOf = (weights: Record<string, Tensor>): Promise<Tensors> => {
+    const [inputSite] = expertSites(site);
+    const hasFloats = linearsOf(inputSite).every((linear) => `${linear}.weight` in weights);
+    return int8Weights(backend, int8 && readsProduct && hasFloats ? [inputSite] : [], weights, { hadamard: true });
+  };
+  using denseInt8 = await int8CopiesOf(driftSum ? originals : {});
+  using roundedInt8 = await int8CopiesOf(rounded);
+  const denseWeights = { ...block.weights, ...originals, ...denseInt8 };
+  const weights = { ...block.weights, ...originals, ...rounded, ...roundedInt8 };
+  const inputAtSite = (pass: BlockPass, rows: Operand): Operand => readsProduct ? pass.expertProduct(site, rows) : rows;
 
   for await (const batch of batches) {
     using terms = await backend.run((graph) => {
-      const pass = new BlockPass(graph, { ...block, weights: { ...denseWeights, ...rounded } });
+      const pass = new BlockPass(graph, { ...block, weights });
       const input = inputAtSite(pass, batch.input);
       // Refit leaves out the site's own quantizer, whose noise would only blur its regression.
       const rows = method === "refit" ? input : pass.round(expertSite, input);
@@ -174,6 +190,7 @@ async function expertStatistics(
     hessian,
     drift,
     bound: await bound?.read(),
+    expertTokens: tokens.length,
     [Symbol.dispose]: () => [hessian, drift].forEach((sum) => sum?.[Symbol.dispose]()),
   };
 }

@@ -54,6 +54,8 @@ export interface InputStatistics {
   readonly means?: { readonly input: NdArray; readonly error: NdArray };
   /** The magnitude that the input's static scale must cover, if the settings ask for it. */
   readonly bound?: number;
+  /** In an expert, the number of tokens that were routed to it. */
+  readonly expertTokens?: number;
 }
 
 /** One window at a site. */

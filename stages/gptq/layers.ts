@@ -38,9 +38,9 @@ export async function roundSite(
   const { backend, recipe } = job.run;
   const groups = groupLayers(job, site, prefix);
   const byBlocks = roundsByBlocks(recipe, groups[0].grid);
+  const minDamping = dampingOf(recipe, site.width, statistics.expertTokens);
   const factor = async (): Promise<Factored | undefined> => {
     const importance = byBlocks ? jointImportance(groups) : undefined;
-    const minDamping = dampingOf(recipe, site.width);
     const runLength = Math.max(...groups.map(({ grid }) => grid.runLength ?? 1));
     const options = { byBlocks, runLength, importance };
     return statistics.hessian && await factorHessian(backend, statistics.hessian, minDamping, options);
@@ -48,7 +48,7 @@ export async function roundSite(
   // GPTAQ overwrites the factor, so it needs a new one for each group. Only the narrow sites have several groups.
   const refactors = recipe.rounding.method === "gptaq" && groups.length > 1;
   using firstFactor = await factor();
-  if (firstFactor) warnIfSingular(job, prefix + site.name, firstFactor, dampingOf(recipe, site.width));
+  if (firstFactor) warnIfSingular(job, prefix + site.name, firstFactor, minDamping);
   if (!refactors) statistics.hessian?.[Symbol.dispose]();
 
   const quantized: QuantizedBlock = {};

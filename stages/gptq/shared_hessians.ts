@@ -12,14 +12,14 @@ import { loadPositions } from "../../models/positions.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { releaseFreedMemory } from "../../workflow/memory.ts";
 import type { Workspace } from "../../workflow/store.ts";
-import { usesInt8 } from "../arithmetic.ts";
+import { roundsWithInt8Experts, usesInt8 } from "../arithmetic.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import { hessiansKey } from "../keys.ts";
 import type { Calibration, Run, Tokens } from "../run.ts";
 import { Streams } from "../streams.ts";
 import { BlockCalibration } from "./block_calibration.ts";
-import { statisticsSettings } from "./calibrate.ts";
+import { expertArithmetic, statisticsSettings } from "./calibrate.ts";
 import { sumExpertHessians } from "./experts.ts";
 import { headHessian } from "./head_hessian.ts";
 import { HEAD_INPUT, writeHessian } from "./hessian_files.ts";
@@ -73,7 +73,9 @@ async function sumBlock(pass: Pass, layer: number): Promise<void> {
   const { run, model, work, tokens, streams, positions, expertRoom } = pass;
   const { backend } = run;
   const sites = sitesOf(model.decoder, layer);
-  using originals = await loadBlock(backend, { model, scheme: {} }, layer, expertRoom);
+  using originals = await loadBlock(backend, { model, scheme: {} }, layer, expertRoom, {
+    int8: roundsWithInt8Experts(run),
+  });
   const hadamard = usesInt8(run, "hadamardRounding");
   const isInt8 = hadamard || usesInt8(run, "rounding");
   using int8Copies = isInt8 ? await int8Weights(backend, sites, originals, { hadamard }) : bundle({});
@@ -84,7 +86,16 @@ async function sumBlock(pass: Pass, layer: number): Promise<void> {
   for (const site of sites) {
     releaseFreedMemory(run.budget);
     if (site.experts) {
-      const job = { backend, model, block, site, method: settings.method, needsBound: false, textShape: tokens.shape };
+      const job = {
+        backend,
+        model,
+        block,
+        site,
+        method: settings.method,
+        needsBound: false,
+        textShape: tokens.shape,
+        ...expertArithmetic(run),
+      };
       await windows.stayAt(
         site,
         (visit) => sumExpertHessians(job, visit, (name, hessian) => writeHessian(backend, work, name, hessian)),

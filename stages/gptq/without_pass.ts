@@ -38,8 +38,13 @@ export async function roundBlocksWithoutPass(job: RoundingJob): Promise<void> {
 /** The experts that `site` feeds, rounded and packed. Only one of them is unpacked at a time. */
 async function roundExperts(job: RoundingJob, layer: number, site: Site): Promise<Arrays> {
   const packed: Arrays = {};
-  for (const expert of range(site.experts!.count)) {
-    const { quantized } = await roundSites(job, `blocks.${layer}.${expertPrefix(expert)}`, expertSites(site));
+  const { count, active } = site.experts!;
+  const { calibrationWindows, windowLength } = job.run.recipe;
+  // A stored Hessian does not say how many tokens it has, so each expert counts as an average one.
+  const expertTokens = calibrationWindows * windowLength * active / count;
+  for (const expert of range(count)) {
+    const prefix = `blocks.${layer}.${expertPrefix(expert)}`;
+    const { quantized } = await roundSites(job, prefix, expertSites(site), expertTokens);
     Object.assign(packed, withPrefix(expertPrefix(expert), packBlock(quantized)));
     for (const { codes } of Object.values(quantized)) discard(codes);
   }
@@ -51,6 +56,7 @@ async function roundSites(
   job: RoundingJob,
   prefix: string,
   sites: readonly Site[],
+  expertTokens?: number,
 ): Promise<{ quantized: QuantizedBlock; noise: BlockNoise["weights"] }> {
   const { backend, budget } = job.run;
   const quantized: QuantizedBlock = {};
@@ -61,7 +67,7 @@ async function roundSites(
       originals[`${name}.weight`] = await loadTensor(backend, job.model, `${prefix}${name}.weight`);
     }
     using hessian = await job.storedHessian?.(prefix + site.name);
-    const layers = await roundSite(job, site, originals, { hessian }, prefix);
+    const layers = await roundSite(job, site, originals, { hessian, expertTokens }, prefix);
     for (const [name, weight] of Object.entries(layers)) {
       using rounded = await weight.grid.values(backend, weight);
       const { ratio } = await compute(

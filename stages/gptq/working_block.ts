@@ -15,7 +15,7 @@ import { measureNoise } from "../../models/noise.ts";
 import { readGroup } from "../../models/read_tensors.ts";
 import { expertPrefix, expertSites, linearsOf, type Site } from "../../models/sites.ts";
 import type { Workspace } from "../../workflow/store.ts";
-import { usesInt8 } from "../arithmetic.ts";
+import { roundsWithInt8Experts, usesInt8 } from "../arithmetic.ts";
 import { schemeWhileRounding } from "../recipe.ts";
 import type { Run } from "../run.ts";
 import { type RoundedBlock, unpackBlock, writeQuantizedBlock } from "./artifact.ts";
@@ -62,7 +62,8 @@ export class WorkingBlock implements Disposable {
   static async load(setting: BlockSetting, layer: number): Promise<WorkingBlock> {
     const { run, model, hasTeacher, expertRoom } = setting;
     using loading = new DisposableStack();
-    const originals = loading.use(await loadBlock(run.backend, { model, scheme: {} }, layer, expertRoom));
+    const int8 = roundsWithInt8Experts(run);
+    const originals = loading.use(await loadBlock(run.backend, { model, scheme: {} }, layer, expertRoom, { int8 }));
     // Only the teacher multiplies by unrounded weights often enough for an int8 copy to pay.
     const hadamard = usesInt8(run, "hadamardRounding");
     const int8Sites = hasTeacher && (hadamard || usesInt8(run, "rounding")) ? sitesOf(model.decoder, layer) : [];
@@ -92,7 +93,8 @@ export class WorkingBlock implements Disposable {
     const quantized = (_layer: number, expert?: number): Promise<QuantizedBlock> =>
       Promise.resolve(unpackBlock(underPrefix(expertPrefix(expert), experts.packed), expertSites(site)));
     const network = { model, scheme: this.quantized.scheme, quantized };
-    this.#weights[EXPERT_POOL] = this.#resources.use(expertPool(run.backend, network, this.layer, expertRoom));
+    const pool = expertPool(run.backend, network, this.layer, expertRoom, { int8: roundsWithInt8Experts(run) });
+    this.#weights[EXPERT_POOL] = this.#resources.use(pool);
   }
 
   /**

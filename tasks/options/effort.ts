@@ -3,6 +3,7 @@ import { parseBits } from "../../formats/bits.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { expertsIn } from "../../models/sites.ts";
 import { GridRefusal } from "./grid_refusal.ts";
+import { isTunedForExperts } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 
 /** A value of `--effort`. */
@@ -54,12 +55,13 @@ export function tokensFor(effort: Effort, decoder: Decoder): number {
 }
 
 /** The method that `--weights auto` stands for. Without an effort it is refit, as in the releases that had none. */
-export function methodFor({ effort, bits, sharedHessians }: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
+export function methodFor(options: CompleteOptions, decoder: Decoder): RunOptions["weights"] {
+  const { effort, bits, sharedHessians } = options;
   if (effort === "quick") return "search";
   if (sharedHessians) return "gptq";
-  if (effort === null || !isWide(decoder)) return "refit";
-  // Refit undoes the errors of earlier layers, and adds the noise of its regression. In a wide model that pays only if
-  // the errors are large.
+  if (effort === null || !(isWide(decoder) || hasTunedExperts(options, decoder))) return "refit";
+  // Refit undoes the errors of earlier layers, and adds the noise of its regression. That pays only if the errors are
+  // large, where there are few tokens for each input, as in a wide model or in an expert.
   const hasLargeErrors = parseBits(bits).weights! < MIN_BITS_WITHOUT_REFIT || hasFewBits(bits, "activations");
   return hasLargeErrors ? "refit" : "gptq";
 }
@@ -72,6 +74,11 @@ export function hasFewBits(bits: string, part: "weights" | "activations"): boole
 /** Whether a run gives up a little accuracy for much time, as `normal` does in a wide model. */
 export function savesTime(effort: Effort | null, decoder: Decoder): boolean {
   return effort === "normal" && isWide(decoder);
+}
+
+/** Whether the model has experts, and the options are of a release that `isTunedForExperts`. */
+export function hasTunedExperts({ optionsVersion }: CompleteOptions, decoder: Decoder): boolean {
+  return isTunedForExperts(optionsVersion) && sitesByBlock(decoder).some(expertsIn);
 }
 
 function isWide({ hidden }: Decoder): boolean {

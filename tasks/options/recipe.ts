@@ -15,6 +15,7 @@ import {
   balanceWindowsFor,
   checkEffort,
   hasFewBits,
+  hasTunedExperts,
   methodFor,
   savesTime,
   tokensFor,
@@ -147,6 +148,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
       feedsRowsBack: isGuided && gainsFromGradients && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
+      dampsEachExpert: hasTunedExperts(options, decoder),
       sharesHessians: options.sharedHessians && options.weights === "gptq",
     },
     scheme,
@@ -156,6 +158,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       rounding: int8Rounding,
       channelwiseSums,
       hadamardRounding,
+      experts: hasTunedExperts(options, decoder),
     },
     thinquant: {
       selection: options.select,

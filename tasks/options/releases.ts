@@ -44,6 +44,9 @@ const RELEASES: readonly Release[] = [
   { version: 6, addedOptions: {}, measuresEveryFamily: true },
 ];
 
+/** The first version that was measured on a real mixture of experts. */
+const FIRST_VERSION_TUNED_FOR_EXPERTS = 6;
+
 /** From this version on, the formats for vLLM round the gains that they balance. */
 const FIRST_VERSION_THAT_ROUNDS_GAINS = 6;
 
@@ -90,6 +93,14 @@ export function optionsImpliedBy(version: number): Partial<Options> {
 /** Whether options of this version get measured GGUF types also in models with experts or delta nets. */
 export function measuresEveryFamily(version: number): boolean {
   return RELEASES.find((release) => release.version === version)!.measuresEveryFamily;
+}
+
+/**
+ * Whether options of this version let experts multiply in int8, damp each expert's Hessian by its own tokens, and round
+ * a narrow mixture as they would a wide model.
+ */
+export function isTunedForExperts(version: number): boolean {
+  return version >= FIRST_VERSION_TUNED_FOR_EXPERTS;
 }
 
 /** Whether options of this version round a balanced gain to the type in which vLLM loads it. */

@@ -85,10 +85,13 @@ function workOf(plan: TimedPlan, step: Step): Parts {
 }
 
 /** A forward pass through the blocks. `elementwise` multiplies the work outside the matrix products. */
-function passWork(decoder: Decoder, tokens: number, { int8 = false, context = 0, elementwise = 1 }): Partial<Work> {
+function passWork(
+  decoder: Decoder,
+  tokens: number,
+  { int8 = false, f32Experts = false, context = 0, elementwise = 1 },
+): Partial<Work> {
   const sites = sitesByBlock(decoder).flat();
-  // Experts always multiply in f32.
-  const int8Weights = int8 ? weightsIn(sites, 0) : 0;
+  const int8Weights = int8 ? weightsIn(sites, f32Experts ? 0 : "active") : 0;
   const attentionWidths = sumOf(sitesProducedBy("attention", sites), ({ width }) => width);
   const activations = sumOf(
     sites,
@@ -148,7 +151,7 @@ function lossesWork(decoder: Decoder, recipe: Recipe): Parts {
   return [
     loading,
     loading,
-    passWork(decoder, 3 * tokens, { int8, context: gradientWindowLength(recipe), elementwise: 2 }),
+    passWork(decoder, 3 * tokens, { int8, f32Experts: true, context: gradientWindowLength(recipe), elementwise: 2 }),
     headWork(decoder, 2 * tokens),
     { search: linearWeights(decoder) / 10 },
   ];
@@ -172,12 +175,12 @@ function solveWork(decoder: Decoder, recipe: Recipe): Parts {
   }
 }
 
-/** Summing the Hessians of these sites. An expert's are summed over its own tokens, in f32. */
+/** Summing the Hessians of these sites. An expert's are summed over its own tokens. */
 function summingWork(sites: readonly Site[], tokens: number, int8: boolean): Parts {
   return sites.flatMap((site) =>
     withExpertSites([site]).map(({ width }) => {
       const sums = 1.3 * tokens * (site.experts?.active ?? 1) * width ** 2;
-      return int8 && !site.experts ? { int8: sums } : { f32: sums };
+      return int8 ? { int8: sums } : { f32: sums };
     })
   );
 }

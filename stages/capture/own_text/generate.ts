@@ -60,7 +60,9 @@ export async function generateWindows(
   };
 
   const memoryBudget = roomFor("capture", run).device;
-  using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch);
+  using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch, {
+    int8Experts: run.recipe.int8.experts,
+  });
   const maxBatchSize = largestBatch(run, passageLength, memoryBudget - weights.bytes);
   using likeliest = backend.capabilities.separateMemory
     ? new LikeliestTokens(backend, model.decoder.vocabulary, openings.unusedIds, candidateCount(openings))
@@ -130,7 +132,7 @@ function passageBytes(decoder: Decoder, passageLength: number): number {
 export function generationBytes(decoder: Decoder, recipe: Recipe): number {
   const { count, length } = passagesIn(recipe.windowLength, recipe.ownText);
   const batchSize = Math.min(MAX_BATCH_SIZE.cpu, recipe.calibrationWindows * count);
-  const int8Weights = weightsIn(sitesByBlock(decoder).flat(), 0);
+  const int8Weights = weightsIn(sitesByBlock(decoder).flat(), recipe.int8.experts ? "count" : 0);
   const f32Weights = linearWeights(decoder) - int8Weights + decoder.vocabulary * decoder.hidden;
   return int8Weights + 4 * f32Weights + batchSize * passageBytes(decoder, length);
 }

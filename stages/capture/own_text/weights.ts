@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { discard, type NdArray, range, sizeOf, sumOf } from "../../../base/array.ts";
+import { withPrefix } from "../../../base/records.ts";
 import { readSafetensors, writeSafetensors } from "../../../formats/safetensors.ts";
 import type { Backend, Int8Weight } from "../../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../../kernels/tensor.ts";
@@ -10,10 +11,13 @@ import { EXPERT_POOL, type ExpertPool } from "../../../models/expert_pool.ts";
 import { expertPool, loadTensor, prefetchNextBlock } from "../../../models/load_block.ts";
 import { readGroup } from "../../../models/read_tensors.ts";
 import { ResidentHead } from "../../../models/resident_head.ts";
-import { hadamardCodesOnDevice, int8Codes } from "../../../models/int8.ts";
+import { hadamardCodesOnDevice, hadamardInt8Of, int8Codes } from "../../../models/int8.ts";
 import { expertPrefix, expertsIn, linearsOf } from "../../../models/sites.ts";
 import { expertWeights } from "../../../models/sizes.ts";
 import { blockFile } from "../../arrays.ts";
+
+/** A byte for the code, and a share of the f32 scale of a row that has at least 32 weights. */
+const INT8_BYTES_PER_WEIGHT = 1 + 4 / 32;
 
 type BlockArrays = Record<string, NdArray<Float32Array | Int8Array>>;
 
@@ -27,6 +31,7 @@ export async function loadGenerationWeights(
   model: Model,
   maxBytes: number,
   scratch: string,
+  { int8Experts = false } = {},
 ): Promise<DecodingWeights & Disposable & { readonly bytes: number }> {
   const { decoder } = model;
   using loading = new DisposableStack();
@@ -46,12 +51,17 @@ export async function loadGenerationWeights(
     }
   }
 
-  // A token uses only a few experts, so they stay in f32. Each block's pool of them gets an equal share of the rest.
+  // Each block's pool of experts gets an equal share of the rest.
   const expertLayers = range(decoder.layers).filter((layer) => expertsIn(sitesOf(decoder, layer)));
-  const poolBytes = Math.min((maxBytes - bytes) / Math.max(1, expertLayers.length), 4 * expertWeights(decoder));
+  const bytesPerWeight = int8Experts ? INT8_BYTES_PER_WEIGHT : 4;
+  const poolBytes = Math.min(
+    (maxBytes - bytes) / Math.max(1, expertLayers.length),
+    bytesPerWeight * expertWeights(decoder),
+  );
   const pools = new Map<number, { [EXPERT_POOL]: ExpertPool }>();
   for (const layer of expertLayers) {
-    pools.set(layer, { [EXPERT_POOL]: loading.use(expertPool(backend, { model, scheme: {} }, layer, poolBytes)) });
+    const pool = expertPool(backend, { model, scheme: {} }, layer, poolBytes, { int8: int8Experts });
+    pools.set(layer, { [EXPERT_POOL]: loading.use(pool) });
   }
 
   const resources = loading.move();
@@ -86,7 +96,7 @@ function int8BlockBytes(model: Model, layer: number): number {
 
 /**
  * Reads a block without its experts, and rounds its linear layers to int8 after a Hadamard transform. If the block
- * `staysOnDevice`, a GPU keeps what it has rounded as `tensors`. All else is in `arrays`.
+ * `staysOnDevice`, the rounded layers are `tensors`. All else is in `arrays`.
  */
 async function int8Block(
   backend: Backend,
@@ -103,11 +113,8 @@ async function int8Block(
   for (const linear of linears) {
     const name = `${linear}.int8Hadamard`;
     using weight = await loadTensor(backend, model, `${prefix}${linear}.weight`);
-    if (staysOnDevice && backend.toInt8) {
-      const rounded = await hadamardCodesOnDevice(backend, weight);
-      using codes = rounded.codes;
-      tensors[`${name}.codes`] = await backend.toInt8(codes);
-      tensors[`${name}.scales`] = rounded.scales;
+    if (staysOnDevice) {
+      Object.assign(tensors, withPrefix(`${name}.`, await hadamardInt8Of(backend, weight)));
     } else {
       const rounded = await codesOnHost(backend, weight);
       using scales = rounded.scales;
