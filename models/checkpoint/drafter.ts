@@ -19,6 +19,9 @@ export const DRAFTER_INPUTS = {
   hiddenNorm: "inputs.hiddenNorm.gain",
 } as const;
 
+/** The keys by which Qwen3.5, and DeepSeek-V3 and its relatives, count the layers of a drafter. */
+const LAYER_COUNT_KEYS = ["mtp_num_hidden_layers", "num_nextn_predict_layers"];
+
 /** As much of a drafter's `Model` as its size depends on. */
 export type DrafterShapes = Pick<Model, "decoder" | "shapes">;
 
@@ -29,12 +32,13 @@ export function drafterTensorNames({ others, layout }: Checkpoint): string[] {
 
 /** Gives a config that counts no layers of a drafter, for an export that has none. */
 export function withoutDrafter(config: Config): Config {
-  return textConfig(config).mtp_num_hidden_layers ? withTextKeys(config, { mtp_num_hidden_layers: 0 }) : config;
+  const key = LAYER_COUNT_KEYS.find((key) => textConfig(config)[key]);
+  return key ? withTextKeys(config, { [key]: 0 }) : config;
 }
 
 /**
  * Presents the drafter as a model with one block, a final norm and the `DRAFTER_INPUTS`. Gives undefined unless the
- * checkpoint has exactly those tensors.
+ * checkpoint has exactly those tensors, under Qwen3.5's names.
  */
 export function openDrafter(checkpoint: Checkpoint): Model | undefined {
   const names = drafterTensorNames(checkpoint);

@@ -1,7 +1,7 @@
 /** The terms in which a family gives its form in GGUF files, and the names that many families share there. */
-import type { Metadata } from "../../formats/gguf_metadata.ts";
+import { type Metadata, typed } from "../../formats/gguf_metadata.ts";
 import type { Decoder } from "../decoder.ts";
-import type { Site } from "../sites.ts";
+import type { RoutingRule, Site } from "../sites.ts";
 import type { Layout } from "./layout.ts";
 
 /** How llama.cpp builds a family. The GGUF export writes a file from this, and `compare` reads one back with it. */
@@ -72,6 +72,19 @@ export const EXPERT_MODULES = {
   ffn_down_exps: ["expertDown"],
 } as const;
 
+/** The layers of `withSharedExpert`. */
+export const SHARED_EXPERT_MODULES = {
+  ffn_gate_shexp: ["gateShared"],
+  ffn_up_shexp: ["upShared"],
+  ffn_down_shexp: ["downShared"],
+} as const;
+
+/** The entry of `others` for a router's selection bias. */
+export const SELECTION_BIAS = { "router.selectionBias": "exp_probs_b.bias" } as const;
+
+/** llama.cpp's number for sigmoid scores, among its gating functions. */
+const SIGMOID_GATING = 2;
+
 /** The norms that follow attention and the MLP. */
 export const POST_NORMS = { afterAttention: "post_attention_norm", afterMlp: "post_ffw_norm" } as const;
 
@@ -91,4 +104,15 @@ export const DECAY_RATE: Arrangement = { value: (log) => -Math.exp(log), origina
 /** The factor by which q must be multiplied so that llama.cpp's attention scale gives the model's scores. */
 export function queryFactor({ attentionScale }: GgufArchitecture, decoder: Decoder): number {
   return decoder.attentionScale / (attentionScale?.(decoder) ?? decoder.headSize ** -0.5);
+}
+
+/** The metadata of a router with sigmoid scores. */
+export function sigmoidRoutingMetadata({ groups, normalized, scale = 1 }: RoutingRule): Metadata {
+  return {
+    expert_gating_func: typed.count(SIGMOID_GATING),
+    expert_group_count: typed.count(groups?.count ?? 1),
+    expert_group_used_count: typed.count(groups?.active ?? 1),
+    expert_weights_norm: typed.flag(normalized),
+    expert_weights_scale: typed.float(scale),
+  };
 }

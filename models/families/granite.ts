@@ -1,9 +1,10 @@
 import { z } from "zod";
 import { typed } from "../../formats/gguf_metadata.ts";
 import { withEnding } from "../branches.ts";
-import { parseConfig } from "../config.ts";
-import { sitesByBlock } from "../decoder.ts";
+import { type Config, parseConfig } from "../config.ts";
+import { type Decoder, sitesByBlock } from "../decoder.ts";
 import { mlpBranch } from "../mixers/product.ts";
+import type { Branch } from "../sites.ts";
 import type { Family } from "./family.ts";
 import { ALL_BIASES, type GgufArchitecture, LLAMA_LIKE } from "./gguf.ts";
 import { biasedLayout, llamaDecoder, withBlocks } from "./llama.ts";
@@ -17,7 +18,8 @@ const FACTORS = z.object({
   logits_scaling: FACTOR,
 });
 
-const GGUF: GgufArchitecture = {
+/** How llama.cpp builds Granite, from which its other kinds differ little. */
+export const GRANITE_GGUF: GgufArchitecture = {
   ...LLAMA_LIKE,
   name: "granite",
   biases: ALL_BIASES,
@@ -31,7 +33,8 @@ const GGUF: GgufArchitecture = {
   }),
 };
 
-const MLX: MlxArchitecture = {
+/** The same for mlx-lm. */
+export const GRANITE_MLX: MlxArchitecture = {
   derivesHeadSize: true,
   eightBitTensors: /(^head|\.o|\.down)\.weight$/,
   translate(decoder, config) {
@@ -47,24 +50,26 @@ const MLX: MlxArchitecture = {
   },
 };
 
+/** Builds a decoder with Granite's multipliers, whose blocks have attention and then the branch of `feedForward`. */
+export function graniteDecoder(family: string, config: Config, feedForward: (base: Decoder) => Branch): Decoder {
+  const factors = parseConfig(FACTORS, config);
+  const base = {
+    ...llamaDecoder(family, config),
+    embeddingScale: factors.embedding_multiplier,
+    attentionScale: factors.attention_multiplier,
+    logitScale: 1 / factors.logits_scaling,
+  };
+  const ending = { scale: factors.residual_multiplier };
+  return withBlocks(base, (_, attention) => [withEnding(ending, attention()), withEnding(ending, feedForward(base))]);
+}
+
 /** Granite is Llama with constant multipliers on the embeddings, the attention scores, each branch and the logits. */
 export const granite: Family = {
   type: "granite",
   describe(config) {
-    const factors = parseConfig(FACTORS, config);
-    const base = {
-      ...llamaDecoder(this.type, config),
-      embeddingScale: factors.embedding_multiplier,
-      attentionScale: factors.attention_multiplier,
-      logitScale: 1 / factors.logits_scaling,
-    };
-    const ending = { scale: factors.residual_multiplier };
-    const decoder = withBlocks(base, (_, attention) => [
-      withEnding(ending, attention()),
-      withEnding(ending, mlpBranch(base.hidden, base)),
-    ]);
+    const decoder = graniteDecoder(this.type, config, (base) => mlpBranch(base.hidden, base));
     return { decoder, layout: biasedLayout(config) };
   },
-  gguf: GGUF,
-  mlx: MLX,
+  gguf: GRANITE_GGUF,
+  mlx: GRANITE_MLX,
 };

@@ -4,8 +4,10 @@ import type { Decoder } from "../decoder.ts";
 import type { Description, Family } from "./family.ts";
 import { gemma3 } from "./gemma3.ts";
 import { gemma4 } from "./gemma4.ts";
+import { glm4Moe } from "./glm4_moe.ts";
 import { gpt2 } from "./gpt2.ts";
 import { granite } from "./granite.ts";
+import { graniteMoe } from "./granitemoe.ts";
 import type { Layout } from "./layout.ts";
 import { llama } from "./llama.ts";
 import { mistral } from "./mistral.ts";
@@ -29,6 +31,8 @@ export const FAMILIES: readonly Family[] = [
   phi3,
   smollm3,
   granite,
+  graniteMoe,
+  glm4Moe,
   olmo2,
   gemma3,
   gemma4,

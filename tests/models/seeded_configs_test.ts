@@ -18,6 +18,11 @@ Deno.test("settings that a description cannot express are refused by name", () =
     ["gemma4_text", { vocab_size_per_layer_input: 100 }, /vocab_size_per_layer_input/],
     ["mixtral", { num_experts_per_tok: 5 }, /5 experts, but there are only 4/],
     ["granite", { num_local_experts: 8 }, /"granite" is a mixture of experts/],
+    ["glm4_moe", { n_group: 3 }, /n_group \(3\) does not divide the 8 experts/],
+    ["glm4_moe", { topk_group: 3 }, /topk_group \(3\) is more than n_group/],
+    ["glm4_moe", { num_experts_per_tok: 5 }, /5 experts, but its topk_group groups have only 4/],
+    ["glm4_moe", { scoring_func: "softmax" }, /scoring_func/],
+    ["glm4_moe", { first_k_dense_replace: 2 }, /leaves none of the 2 layers for experts/],
     ["qwen3_5-nested", { linear_num_value_heads: 4 }, /in text_config, linear_num_value_heads/],
     ["qwen3_5-nested", { layer_types: ["mamba", "mamba"] }, /in text_config, layer_types/],
     ["mistral3-nested", { model_type: "ministral3" }, /text_config.model_type is "ministral3"/],
@@ -28,7 +33,11 @@ Deno.test("settings that a description cannot express are refused by name", () =
 });
 
 Deno.test("case: tensors that the hub has and transformers skips are no obstacle", async () => {
-  const skipped = { gemma4_text: "model.layers.3.self_attn.k_norm.weight", qwen3_5_text: "mtp.layers.0.fc.weight" };
+  const skipped = {
+    gemma4_text: "model.layers.3.self_attn.k_norm.weight",
+    qwen3_5_text: "mtp.layers.0.fc.weight",
+    glm4_moe: "model.layers.2.eh_proj.weight",
+  };
   for (const [name, tensor] of Object.entries(skipped)) {
     using plain = await openFolder(await seededModel(name));
     using other = await openFolder(await seededModel(name, ({ tensors }) => tensors[tensor] = seededTensor("x", [4])));

@@ -73,6 +73,19 @@ MODELS = {
     "granite-biased": ("granite", sizes(
         40, 52, 4, 4, residual_multiplier=0.22, attention_bias=True, mlp_bias=True,
     ), dict(attention_multiplier=DROP)),
+    "granitemoe": ("granitemoe", sizes(
+        64, 32, 2, 1, num_local_experts=5, num_experts_per_tok=3, embedding_multiplier=6.0, logits_scaling=2.5,
+        residual_multiplier=0.4, attention_multiplier=0.11, tie_word_embeddings=True,
+    ), {}),
+    "granitemoe-stacked": ("granitemoe", sizes(36, 20, 3, 3, 1, num_local_experts=3, attention_bias=True), {}),
+    "glm4_moe": ("glm4_moe", sizes(
+        64, 96, 2, 1, head_dim=64, attention_bias=True, use_qk_norm=True, moe_intermediate_size=32, n_routed_experts=8,
+        num_experts_per_tok=3, n_group=2, topk_group=1, routed_scaling_factor=2.5,
+    ), dict(rope_parameters=DROP, rope_theta=500.0)),
+    "glm4_moe-stacked": ("glm4_moe", sizes(
+        36, 52, 3, 3, 1, moe_intermediate_size=20, n_routed_experts=6, num_experts_per_tok=4, n_shared_experts=2,
+        n_group=3, topk_group=2, first_k_dense_replace=0, norm_topk_prob=False, tie_word_embeddings=True,
+    ), dict(rope_parameters=DROP, partial_rotary_factor=DROP)),
     "olmo2": ("olmo2", sizes(64, 96, 2, 2), {}),
     "olmo2-grouped": ("olmo2", sizes(48, 52, 4, 2, attention_bias=True, tie_word_embeddings=True), dict(rms_norm_eps=DROP)),
     "gemma3_text": ("gemma3_text", sizes(

@@ -65,10 +65,10 @@ export function quantizedModules(decoder: Decoder, mainBits: number): FileTensor
 
 /**
  * The type in which a file holds a tensor that is not quantized. It is the model's, because a single f32 norm would make
- * MLX compute all later layers in f32. mlx-lm makes one exception, for a delta net's rates of decay.
+ * MLX compute all later layers in f32. mlx-lm makes exceptions for rates of decay and for a router's selection bias.
  */
 export function floatTypeInMlx(tensor: string, dtype: FloatType): FloatType {
-  return tensor.endsWith(".logRate") ? "f32" : dtype;
+  return /\.(logRate|selectionBias)$/.test(tensor) ? "f32" : dtype;
 }
 
 /** Rounds the values of a tensor that is not quantized to those that mlx-lm reads from the file. */

@@ -41,7 +41,10 @@ export function drafterOf(planned: PlannedRun): GgufDrafter {
   const { checkpoint } = planned;
   const model = rotatesStream(planned) ? undefined : openDrafter(checkpoint);
   if (!model) {
-    return { metadata: {}, notes: drafterNotes(planned, "is left out, since llama.cpp takes only one whole block") };
+    return {
+      metadata: {},
+      notes: drafterNotes(planned, "is left out, since a file takes only one whole block of Qwen3.5's kind"),
+    };
   }
   const metadata = { block_count: typed.count(checkpoint.decoder.layers + 1), nextn_predict_layers: typed.count(1) };
   return { model, metadata, notes: drafterNotes(planned, "is kept. llama-server runs it with --spec-type draft-mtp") };

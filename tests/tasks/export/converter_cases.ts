@@ -107,6 +107,11 @@ export const CONVERTER_CASES = {
   "phi": wide("phi3", "llama2"),
   "smollm3": seeded("smollm3", "llama3"),
   "granite": seeded("granite", "smollm2"),
+  "granitemoe": seeded("granitemoe", "smollm2"),
+  "glm4_moe": seeded("glm4_moe", "llama3", (definition) => {
+    const names = ["<|endoftext|>", "[gMASK]", "<|user|>", "<|observation|>"];
+    definition.added_tokens.push(...names.map((name, i) => addedToken(522 + i, name, { special: true })));
+  }, { ...PADDED, eos_token_id: [522, 524, 525], num_nextn_predict_layers: 0 }),
   "olmo2": seeded("olmo2", "gpt2"),
   "gemma3": seeded("gemma3_text", "llama2", asGemma),
   "gemma4": seeded("gemma4_text", "llama2", (definition) => {

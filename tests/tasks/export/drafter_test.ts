@@ -66,7 +66,7 @@ Deno.test("a drafter that the config counts and the weights lack, wholly or in p
   await writeSafetensors(join(model, "model.safetensors"), others);
   const { out, metadata, notes } = await throughGguf({ model, ...PLAIN });
   assert.deepEqual([metadata["qwen35.block_count"], await countedLayers(out)], [2, 0]);
-  assert.match(notes, /mtp.* is left out, since llama\.cpp takes only one whole block/);
+  assert.match(notes, /mtp.* is left out, since a file takes only one whole block/);
 });
 
 Deno.test("a quantized GGUF file rounds the drafter, whose experts may be stacked, to a size known beforehand", async () => {
@@ -114,4 +114,21 @@ Deno.test("gguf: a note says whether the source's mmproj fits", async () => {
     (await throughGguf({ ...options, rotation: "quarot", online: "none" })).notes,
     /mmproj file does not fit/,
   );
+});
+
+Deno.test("glm4_moe's drafter, a block after the last, is kept in a checkpoint and left out of a GGUF file", async () => {
+  const model = await seededModel("glm4_moe", ({ tensors }) => {
+    for (const name of Object.keys(tensors).filter((name) => name.startsWith("model.layers.1."))) {
+      tensors[name.replace(".1.", ".2.")] = tensors[name];
+    }
+  });
+  const { out } = await exported("hf", { model, ...PLAIN });
+  assert.deepEqual(Object.keys(await tensorsIn(out)).sort(), Object.keys(await tensorsIn(model)).sort());
+  assert.equal((await readJsonIn(out, "config.json")).num_nextn_predict_layers, 1);
+  const rotated = await exported("hf", { model, ...PLAIN, rotation: "quarot", online: "none" });
+  assert(!Object.keys(await tensorsIn(rotated.out)).some((name) => name.startsWith("model.layers.2.")));
+  assert.equal((await readJsonIn(rotated.out, "config.json")).num_nextn_predict_layers, 0);
+  const { metadata, notes } = await throughGguf({ model, ...PLAIN });
+  assert.equal(metadata["glm4moe.block_count"], 2);
+  assert.match(notes, /layers\.2.* is left out/);
 });

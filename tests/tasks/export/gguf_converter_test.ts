@@ -19,7 +19,8 @@ const EXPLAINED = [
   { key: /^\*\.rope\.scaling\.type$/, only: "ours", ours: "longrope", cases: ["phi"] },
   { key: /^\*\.rope\.scaling\.attn_factor$/, only: "ours", ours: 1 },
   { key: /^\*\.attention\.head_count_kv$/, only: "ours", cases: ["gpt2"] },
-  { key: /^\*\.expert_feed_forward_length$/, only: "ours", cases: ["mixtral"] },
+  { key: /^\*\.expert_feed_forward_length$/, only: "ours", cases: ["mixtral", "granitemoe"] },
+  { key: /^\*\.nextn_predict_layers$/, only: "theirs", theirs: 0 },
   { key: /^tokenizer\.ggml\.add_(bos|eos)_token$/, only: "ours", ours: false },
   { key: /^tokenizer\.ggml\.add_bos_token$/, only: "ours", ours: true, cases: ["gemma3"] },
   { key: /^tokenizer\.ggml\.add_space_prefix$/, only: "ours", ours: true },
@@ -42,6 +43,8 @@ const EXPLAINED = [
   { key: /^\*\.attention\.sliding_window$/, only: "theirs", cases: ["phi"] },
   // The converter loses the ends of a reply when the config lists several.
   { key: /^tokenizer\.ggml\.eot_token_id$/, only: "ours", ours: 586, cases: ["mistral"] },
+  // The two end tokens have each other's keys. llama.cpp stops at both alike.
+  { key: /^tokenizer\.ggml\.eo[mt]_token_id$/, cases: ["glm4_moe"] },
   // The converter's scores are those of tokenizer.model. Ours are the ranks of the merges that transformers applies.
   { key: /^tokenizer\.ggml\.scores$/, cases: ["gemma3", "llama2", "mistral", "mixtral", "phi"] },
   // The converter makes <unk> a control token for Phi-3 alone. llama.cpp matches and hides both types alike.

@@ -30,6 +30,8 @@ export const MLX_CASES = {
   "phi3": wide("rope-su", { rope_scaling: LONG_ROPE }),
   "smollm3": seeded("smollm3"),
   "granite": seeded("granite"),
+  "granitemoe": seeded("granitemoe"),
+  "glm4_moe": seeded("glm4_moe"),
   "olmo2": seeded("olmo2"),
   "gemma3_text": seeded("gemma3_text", { final_logit_softcapping: null }, "BF16"),
   "gemma3-nested": seeded("gemma3-nested"),
