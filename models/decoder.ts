@@ -64,6 +64,8 @@ export interface Decoder {
   readonly blocks?: readonly (readonly Branch[])[];
   /** The RoPE of the attention layers whose `rope` is "local", which are Gemma's sliding-window layers. */
   readonly localRope?: Rope;
+  /** Llama 4's scaling of queries, which multiplies the query at position p by 1 + beta · ln(1 + ⌊p / step⌋). */
+  readonly queryScaling?: { readonly beta: number; readonly step: number };
   /** Multiplies each embedding. */
   readonly embeddingScale?: number;
   /** Multiplies the head's input. */

@@ -101,6 +101,7 @@ export const STORED_DECODER: StoredForm<Decoder> = objectForm<Decoder>({
   tied: "tied",
   blocks: ["blocks", listForm(listForm(BRANCH))],
   localRope: ["localRope", ROPE],
+  queryScaling: ["queryScaling", objectForm<NonNullable<Decoder["queryScaling"]>>({ beta: "beta", step: "step" })],
   embeddingScale: "embeddingScale",
   logitScale: "logitScale",
   logitCap: "logitCap",

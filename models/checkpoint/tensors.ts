@@ -1,6 +1,6 @@
 import { sizeOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
-import type { FloatType } from "../decoder.ts";
+import type { Decoder, FloatType } from "../decoder.ts";
 import type { Description } from "../families/family.ts";
 import {
   type Layout,
@@ -92,7 +92,9 @@ export async function matchTensors(
         "peft's merge_and_unload, or the adapter alone with save_pretrained. --no-adapter takes the base without it.",
     );
   }
-  const layout = savedByMlx ? mlxLayout(decoder.family, familyLayout) : adjustLayout(familyLayout, storedNames);
+  const layout = savedByMlx
+    ? mlxLayout(decoder.family, familyLayout)
+    : withStoredTransposes(decoder, adjustLayout(familyLayout, storedNames), fileOf);
   checkLayerCount(model, { decoder, layout }, storedNames);
   const index = checkpointNames(storedNames, layout, model);
   // An export in a plain format must have stacks again, so the layout that is returned stays the family's.
@@ -152,6 +154,21 @@ function adjustLayout(familyLayout: Layout, storedNames: readonly string[]): Lay
   const stacks = layout.stacked?.filter((module) => module.stacked) ?? [];
   const hasStacks = stacks.some((module) => storedNames.some((name) => name.endsWith(module.name)));
   return hasStacks ? withStackedExperts(layout) : layout;
+}
+
+/** Marks each module that `mayBeTransposed` as transposed, if the checkpoint has it in another shape than `[out, in]`. */
+function withStoredTransposes(decoder: Decoder, layout: Layout, fileOf: TensorFiles): Layout {
+  if (!layout.linears.some(({ mayBeTransposed }) => mayBeTransposed)) return layout;
+  const sources = [...tensorSources(decoder, layout).values()];
+  const linears = layout.linears.map((module) => {
+    if (!module.mayBeTransposed) return module;
+    const usual = sources.find(({ name }) => name.endsWith(module.name));
+    const storedName = fileOf.keys().find((name) => name.endsWith(module.name));
+    if (!usual || !storedName) return module;
+    const { shape } = fileOf.get(storedName)!.tensors.get(storedName)!;
+    return { ...module, transposed: `${shape}` !== `${usual.storedShape}` };
+  });
+  return { ...layout, linears };
 }
 
 async function holdSameValues(a: TensorSource, b: TensorSource, fileOf: TensorFiles): Promise<boolean> {

@@ -1,5 +1,6 @@
 /** The terms in which a family gives its form in GGUF files, and the names that many families share there. */
 import { type Metadata, typed } from "../../formats/gguf_metadata.ts";
+import type { Config } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
 import type { RoutingRule, Site } from "../sites.ts";
 import type { Layout } from "./layout.ts";
@@ -26,6 +27,8 @@ export interface GgufArchitecture extends Pick<Layout, "others" | "layerInputs">
   readonly interleaved?: boolean;
   /** Whether it reads a factor for each of RoPE's frequencies from a tensor, and whether it `always` wants one. */
   readonly ropeFactors?: boolean | "always";
+  /** Whether its sliding layers have the base of the others' RoPE, and nothing of its scaling or its amplitude. */
+  readonly hasUnscaledLocalRope?: boolean;
   /** The `rope_theta` of a config that gives none, if not 10,000. */
   readonly theta?: number;
   /** llama.cpp's tokenizer for Gemma's vocabulary, in an architecture whose prompts must start with BOS. */
@@ -34,6 +37,8 @@ export interface GgufArchitecture extends Pick<Layout, "others" | "layerInputs">
   readonly ranks?: boolean;
   /** Further metadata, which overrides `sizeMetadata`. The keys lack the architecture's name as a prefix. */
   readonly metadata?: (decoder: Decoder) => Metadata;
+  /** What it must know of the towers, whose file lies beside the model's. It takes the whole multimodal config. */
+  readonly towerMetadata?: (config: Config) => Metadata;
   /** How it changes a tensor of a block, beyond what `interleaved` and `attentionScale` imply. */
   readonly arrange?: (tensor: BlockTensor) => Arrangement | undefined;
   /** Yields each further assumption of llama.cpp's that this model breaks, as the end of "llama.cpp's NAME has …". */

@@ -13,6 +13,8 @@ export interface LinearModule {
   readonly bias: boolean;
   /** Whether its weight is stored `[in, out]`. */
   readonly transposed?: boolean;
+  /** Whether some checkpoints store it `[in, out]`. As in transformers, they are known by the shape alone. */
+  readonly mayBeTransposed?: boolean;
   /**
    * Whether the module is one tensor `[experts, out, in]` for all experts. `name` is then that tensor's whole name, and
    * `stackedBiasName` gives that of its biases `[experts, out]`.
@@ -30,7 +32,10 @@ export interface LinearModule {
 export interface Towers {
   /** The modules that hold them. */
   readonly modules: readonly string[];
-  /** Their linear layers whose output enters the language model's residual stream, and so must be rotated with it. */
+  /**
+   * Their linear layers whose output enters the language model's residual stream, and so must be rotated with it. A `*`
+   * stands for the number of a module in a list, which may be empty.
+   */
   readonly writers: readonly string[];
 }
 

@@ -4,21 +4,25 @@ import type { Decoder } from "../decoder.ts";
 import type { Description, Family } from "./family.ts";
 import { gemma3 } from "./gemma3.ts";
 import { gemma4 } from "./gemma4.ts";
+import { gemma4Unified } from "./gemma4_unified.ts";
 import { glm4Moe } from "./glm4_moe.ts";
 import { gpt2 } from "./gpt2.ts";
 import { granite } from "./granite.ts";
 import { graniteMoe } from "./granitemoe.ts";
 import type { Layout } from "./layout.ts";
 import { llama } from "./llama.ts";
+import { ministral3 } from "./ministral3.ts";
 import { mistral } from "./mistral.ts";
 import { mixtral } from "./mixtral.ts";
-import { MULTIMODAL_TYPES, type MultimodalType } from "./nested.ts";
+import { MULTIMODAL_TYPES, type MultimodalType, textTypeOf } from "./nested.ts";
 import { olmo2 } from "./olmo2.ts";
+import { olmo3 } from "./olmo3.ts";
 import { phi3 } from "./phi3.ts";
 import { qwen2 } from "./qwen2.ts";
 import { qwen3 } from "./qwen3.ts";
 import { qwen35, qwen35Moe } from "./qwen3_5.ts";
 import { qwen3Moe } from "./qwen3_moe.ts";
+import { qwen3Vl, qwen3VlMoe } from "./qwen3_vl.ts";
 import { smollm3 } from "./smollm3.ts";
 
 /** Every supported family. */
@@ -34,6 +38,11 @@ export const FAMILIES: readonly Family[] = [
   graniteMoe,
   glm4Moe,
   olmo2,
+  olmo3,
+  ministral3,
+  qwen3Vl,
+  qwen3VlMoe,
+  gemma4Unified,
   gemma3,
   gemma4,
   mixtral,
@@ -116,7 +125,8 @@ export function familyLayout({ family }: Decoder): Layout {
 /** Refuses a model with another head than a language model's, such as `LlamaForSequenceClassification`. */
 function refuseOtherHeads(type: string, architectures: readonly string[]): void {
   // A language model that was extracted from a multimodal one may still name the multimodal class.
-  const mayBeMultimodal = MULTIMODAL_TYPES.has(type) || MULTIMODAL_TYPES.values().some(({ text }) => text === type);
+  const mayBeMultimodal = MULTIMODAL_TYPES.has(type) ||
+    MULTIMODAL_TYPES.values().some(({ textClasses }) => textClasses.has(type));
   for (const name of architectures) {
     if (mayBeMultimodal && name.endsWith("ForConditionalGeneration")) continue;
     if (/For(?!CausalLM)[A-Z]/.test(name)) {
@@ -127,12 +137,12 @@ function refuseOtherHeads(type: string, architectures: readonly string[]): void 
 
 /** Describes the language model in a multimodal config's `text_config`, and adds the towers to its layout. */
 function describeMultimodal(config: Config, multimodal: MultimodalType): Description {
-  const { text: type, tied: tiedByDefault, overrides, modules, writers } = multimodal;
+  const { textClasses, tied: tiedByDefault, overrides, modules, writers } = multimodal;
   const { text_config: text, tie_word_embeddings: tiedAtTopLevel = tiedByDefault } = parseConfig(MULTIMODAL, config);
-  if ((text.model_type ?? type) !== type) {
-    throw new ConfigError(
-      `text_config.model_type is ${quote(text.model_type)}, and only ${quote(type)} is supported there.`,
-    );
+  const type = textTypeOf(multimodal, text);
+  if (!textClasses.has(type)) {
+    const supported = [...textClasses.keys()].map(quote).join(" or ");
+    throw new ConfigError(`text_config.model_type is ${quote(type)}, and only ${supported} is supported there.`);
   }
   try {
     const { decoder, layout } = describeConfig({

@@ -227,7 +227,9 @@ function run(graph: Graph, attention: Attention, context: MixerContext): MixerRe
   // In gated attention, q gives each head's query and then its gate.
   const projected = graph.reshape(context.project(attention.query), [-1, heads, gated ? 2 * headSize : headSize]);
   const rawQuery = gated ? graph.slice(projected, 2, 0, headSize) : projected;
-  const queryBeforeRope = qkNorm(graph, attention, context, attention.queryNorm, rawQuery);
+  const normedQuery = qkNorm(graph, attention, context, attention.queryNorm, rawQuery);
+  const { queryScales } = context.positions;
+  const queryBeforeRope = queryScales ? graph.mul(normedQuery, queryScales) : normedQuery;
   const query = applyRopeAndTransform(graph, attention, context, "query", queryBeforeRope);
   const kv = kvSourceLayer === undefined
     ? computeKv(graph, attention, context)

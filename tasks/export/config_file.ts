@@ -15,8 +15,8 @@ export async function writeConfig(folder: string, config: unknown, original: Rep
 /** Gives `config` as JSON. A whole number is written as a float if the `original` text has a float in its place. */
 export function configText(config: unknown, original: string): string {
   const floatMarks = JSON.parse(original.trimStart(), markFloat);
-  // An export may have the keys of the original's `text_config` at its top level.
-  const marks = { ...floatMarks.text_config, ...floatMarks };
+  // An export may have the keys of the original's `text_config` at its top level, or the other way round.
+  const marks = { text_config: floatMarks, ...floatMarks.text_config, ...floatMarks };
   return `${JSON.stringify(withFloatSpelling(config, marks), null, 2)}\n`;
 }
 

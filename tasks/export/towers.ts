@@ -29,12 +29,20 @@ function projectionsToRotate(planned: PlannedRun): { module: string; weightName?
   const { decoder, layout, others } = planned.checkpoint;
   const names = towerTensors(planned);
   if (!rotatesStream(planned) || names.length === 0) return [];
-  return layout.towers!.writers.map((module) => ({
+  return layout.towers!.writers.flatMap((writer) => modulesOf(writer, names)).map((module) => ({
     module,
     weightName: names.find((name) =>
       `.${name}`.endsWith(`.${module}.weight`) && others.get(name)!.shape[0] === decoder.hidden
     ),
   }));
+}
+
+/** The modules that a writer stands for. If it has a `*`, there is one for each number that the tensors' `names` have. */
+function modulesOf(writer: string, names: readonly string[]): string[] {
+  if (!writer.includes("*")) return [writer];
+  const [list] = writer.split("*");
+  const numbers = new Set(names.flatMap((name) => name.split(list)[1]?.split(".")[0] ?? []));
+  return [...numbers].map((number) => writer.replace("*", number));
 }
 
 /** An obstacle if the stream is rotated and a tower's output cannot be rotated with it. */

@@ -122,6 +122,23 @@ Deno.test("an FP8 source in blocks is multiplied by its scales, and exported as 
   await assertSameTensors(written, expected);
 });
 
+Deno.test("Ministral 3's FP8, with one scale for each weight and one for its inputs, is decoded", async () => {
+  const module = "language_model.model.layers.1.self_attn.q_proj";
+  const folder = await seededModel("ministral3-nested", ({ config }) => {
+    config.quantization_config = { quant_method: "fp8", activation_scheme: "static", weight_block_size: null };
+  });
+  const path = join(folder, "model.safetensors");
+  const tensors = await readSafetensors(path);
+  const { data, shape } = tensors[`${module}.weight`];
+  // These are the codes of 1 and 2.
+  tensors[`${module}.weight`] = { data: Uint8Array.from(data, (_, i) => 0x38 + 8 * (i % 2)), shape, dtype: "F8_E4M3" };
+  tensors[`${module}.weight_scale_inv`] = { data: Float32Array.of(0.25), shape: [], dtype: "BF16" };
+  tensors[`${module}.activation_scale`] = { data: Float32Array.of(3), shape: [], dtype: "BF16" };
+  await writeSafetensors(path, tensors);
+  using model = await openFolder(folder);
+  assert.deepEqual((await model.read("blocks.1.q.weight")).data, data.map((_, i) => i % 2 ? 0.5 : 0.25));
+});
+
 Deno.test("case: a config with another size of block makes another model of the same files", async () => {
   const name = "model.layers.1.mlp.up_proj.weight";
   const model = await withConfig("mistral", {});

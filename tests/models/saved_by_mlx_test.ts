@@ -55,9 +55,9 @@ function sanitized(tensors, type) {
   return result;
 }
 
-async function assertSameModel(folder, expected) {
+async function assertSameModel(folder, expected, family = expected.decoder.family) {
   using actual = await openFolder(folder);
-  assert.deepEqual(actual.decoder, expected.decoder);
+  assert.deepEqual(actual.decoder, { ...expected.decoder, family });
   for (const [name, shape] of expected.shapes) {
     const array = await actual.read(name);
     assert.deepEqual(array.shape, shape, name);
@@ -72,11 +72,12 @@ const MODELS = [
   "gemma3-nested",
   "gemma4-experts",
   "mistral3-nested",
+  "qwen3_vl_moe-stacked",
   "qwen3_5-nested",
   "qwen3_5_moe-stacked",
 ];
 
-const EXPORTED = ["gpt2", "gemma3-nested", "qwen3_5_moe-stacked"];
+const EXPORTED = ["gpt2", "gemma3-nested", "qwen3_vl_moe-stacked", "qwen3_5_moe-stacked"];
 
 for (const name of MODELS) {
   Deno.test(`${name} as mlx-lm saves it is the same model, and any export has the form of transformers`, async () => {
@@ -89,10 +90,12 @@ for (const name of MODELS) {
     if (!EXPORTED.includes(name)) return;
 
     const { out } = await exported("hf", { ...DENSE, model: folder });
-    await assertSameModel(out, original);
+    // transformers has no class for Qwen3-VL's language model alone, which computes what Qwen3 does.
+    const family = name.startsWith("qwen3_vl_moe") ? "qwen3_moe" : original.decoder.family;
+    await assertSameModel(out, original, family);
     assert.doesNotMatch(Object.keys(await readSafetensors(join(out, "model.safetensors"))).join(), /switch|language/);
     const config = await readJsonIn(out, "config.json");
-    assert.equal(config.model_type, original.decoder.family);
+    assert.equal(config.model_type, family);
     assert.match(config.architectures[0], /ForCausalLM|LMHeadModel/);
     // transformers refuses a whole number where it expects a float.
     if (name === "gemma3-nested") assert.match(await Deno.readTextFile(join(out, "config.json")), /capping": 2\.0/);

@@ -25,7 +25,10 @@ Deno.test("settings that a description cannot express are refused by name", () =
     ["glm4_moe", { first_k_dense_replace: 2 }, /leaves none of the 2 layers for experts/],
     ["qwen3_5-nested", { linear_num_value_heads: 4 }, /in text_config, linear_num_value_heads/],
     ["qwen3_5-nested", { layer_types: ["mamba", "mamba"] }, /in text_config, layer_types/],
-    ["mistral3-nested", { model_type: "ministral3" }, /text_config.model_type is "ministral3"/],
+    ["mistral3-nested", { model_type: "mistral4" }, /text_config.model_type is "mistral4"/],
+    ["ministral3", { rope_parameters: { rope_theta: 1e6 } }, /rope_parameters\.llama_4_scaling_beta/],
+    ["olmo3", { rope_theta: 1e6 }, /gives rope_theta \(1000000\) only to the layers of full attention/],
+    ["gemma4_unified_text", { use_bidirectional_attention: "all" }, /use_bidirectional_attention/],
   ];
   for (const [name, keys, message] of cases) {
     assert.throws(() => describeConfig(withTextKeys(seededFixture(name).config, keys)), message);

@@ -1,6 +1,6 @@
 """Records PyTorch's gradients of the next-token loss on a tiny checkpoint of every family.
 
-    python tests/oracle/backward.py [NAME ...]
+    USE_HUB_KERNELS=0 python tests/oracle/backward.py [NAME ...]
 
 Without names, it records every model. tests/fixtures/gradients/backward/NAME.safetensors has the loss and two kinds
 of gradient:

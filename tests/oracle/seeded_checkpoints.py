@@ -1,6 +1,6 @@
 """Records what transformers computes from tiny checkpoints whose weights follow from their names.
 
-    python tests/oracle/seeded_checkpoints.py [NAME ...] [--keep FOLDER]
+    USE_HUB_KERNELS=0 python tests/oracle/seeded_checkpoints.py [NAME ...] [--keep FOLDER]
 
 transformers saves each model, so the config and the tensors' names and shapes are its own. Only those and some logits
 are kept: tests/support/seeded_models.ts makes the same weights again. Without names, it records all of MODELS. FOLDER
@@ -46,16 +46,19 @@ def tower(**rest):
     return dict(hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=1, patch_size=2, **rest)
 
 
-def qwen_nested(text):
+def qwen_nested(text, **vision_keys):
     vision = dict(depth=1, hidden_size=8, intermediate_size=8, num_heads=1, patch_size=2, num_position_embeddings=4)
     return dict(
-        text_config=text, vision_config=dict(vision, out_hidden_size=text["hidden_size"]), image_token_id=270,
-        video_token_id=271, vision_start_token_id=268, vision_end_token_id=269,
+        text_config=text, vision_config=dict(vision, out_hidden_size=text["hidden_size"]) | vision_keys,
+        image_token_id=270, video_token_id=271, vision_start_token_id=268, vision_end_token_id=269,
         tie_word_embeddings=text.get("tie_word_embeddings", False),
     )
 
 
 MROPE = dict(rope_type="default", rope_theta=300.0, mrope_section=[2, 1, 1], mrope_interleaved=True)
+VL_ROPE = dict(MROPE, mrope_section=[6, 5, 5])
+YARN = dict(rope_type="yarn", factor=8.0, original_max_position_embeddings=16)
+SCALED_QUERIES = dict(YARN, rope_theta=300.0, mscale=1.0, mscale_all_dim=1.0, llama_4_scaling_beta=0.3)
 SHARING = dict(layer_types=[LOCAL, GLOBAL, LOCAL, GLOBAL], num_kv_shared_layers=2, sliding_window=7)
 
 # name: (model_type, config, changes that give the saved config the spelling of the hub). A name that is a model_type
@@ -88,6 +91,41 @@ MODELS = {
     ), dict(rope_parameters=DROP, partial_rotary_factor=DROP)),
     "olmo2": ("olmo2", sizes(64, 96, 2, 2), {}),
     "olmo2-grouped": ("olmo2", sizes(48, 52, 4, 2, attention_bias=True, tie_word_embeddings=True), dict(rms_norm_eps=DROP)),
+    "olmo3": ("olmo3", sizes(64, 32, 2, 1, sliding_window=7, layer_types=[LOCAL, GLOBAL]), dict(
+        rope_parameters=DROP, rope_theta=500000, rope_scaling=YARN,
+    )),
+    "olmo3-bases": ("olmo3", sizes(
+        36, 20, 3, 3, 4, sliding_window=9, attention_bias=True, tie_word_embeddings=True, rope_parameters={
+            GLOBAL: dict(YARN, rope_theta=900.0, attention_factor=1.5), LOCAL: dict(rope_type="default", rope_theta=50.0),
+        },
+    ), dict(layer_types=DROP)),
+    "ministral3": ("ministral3", sizes(64, 32, 2, 1, head_dim=16, rope_parameters=SCALED_QUERIES), {}),
+    "ministral3-nested": ("mistral3", dict(
+        text_config=sizes(
+            32, 32, 4, 2, model_type="ministral3", head_dim=24, rope_parameters=dict(SCALED_QUERIES, mscale_all_dim=0.5),
+        ),
+        vision_config=tower(model_type="pixtral", image_size=8, head_dim=8), image_token_index=270,
+    ), {}),
+    "qwen3_vl_text": ("qwen3_vl", qwen_nested(
+        sizes(64, 32, 2, 1, 3, head_dim=32, rope_parameters=VL_ROPE), depth=2, deepstack_visual_indexes=[0, 1],
+    ), dict(text_config=dict(rope_parameters=DROP, rope_scaling=dict(VL_ROPE, rope_theta=500000.0)))),
+    "qwen3_vl_moe_text": ("qwen3_vl_moe", qwen_nested(sizes(
+        64, 32, 2, 1, head_dim=32, rope_parameters=VL_ROPE, num_experts=4, num_experts_per_tok=2, moe_intermediate_size=96,
+        tie_word_embeddings=False,
+    ), deepstack_visual_indexes=[0]), dict(text_config=dict(num_local_experts=DROP, num_experts=4))),
+    "qwen3_vl_moe-stacked": ("qwen3_vl_moe", qwen_nested(sizes(
+        36, 52, 3, 1, num_experts=5, moe_intermediate_size=20, mlp_only_layers=[0], attention_bias=True,
+        tie_word_embeddings=True,
+    ), deepstack_visual_indexes=[]), dict(text_config=dict(rope_parameters=DROP, num_experts_per_tok=DROP))),
+    "gemma4_unified_text": ("gemma4_unified_text", sizes(
+        64, 32, 2, 2, head_dim=16, global_head_dim=32, num_global_key_value_heads=1, attention_k_eq_v=True,
+        layer_types=[LOCAL, GLOBAL], sliding_window=7, final_logit_softcapping=3.0,
+    ), {}),
+    "gemma4_unified-nested": ("gemma4_unified", dict(
+        text_config=sizes(32, 32, 4, 2, 4, head_dim=8, global_head_dim=24, use_double_wide_mlp=True, **SHARING),
+        vision_config=dict(patch_size=2, pooling_kernel_size=1, mm_embed_dim=8, mm_posemb_size=4, output_proj_dims=8),
+        audio_config=dict(audio_embed_dim=8),
+    ), dict(text_config=dict(per_layer_config=DROP, global_head_dim=24))),
     "gemma3_text": ("gemma3_text", sizes(
         64, 96, 2, 1, head_dim=32, query_pre_attn_scalar=32, sliding_window=7, layer_types=[LOCAL, GLOBAL],
         final_logit_softcapping=4.0,
@@ -168,6 +206,9 @@ def record(folder, name, model_type, keys, changes):
     model.save_pretrained(folder, save_original_format=not name.endswith("-stacked"))
     config = changed(json.loads((folder / "config.json").read_text()), changes)
     shapes = {key: list(tensor.shape) for key, tensor in load_file(folder / "model.safetensors").items()}
+    if name == "qwen3_vl_moe_text":
+        # The published checkpoints have each stack of experts as [experts, in, out].
+        shapes |= {key: [shape[0], shape[2], shape[1]] for key, shape in shapes.items() if ".experts." in key}
     (folder / "config.json").write_text(json.dumps(config))
     save_file({key: seeded(key, shape) for key, shape in shapes.items()}, folder / "model.safetensors")
     (ROOT / f"{name}.json").write_text(json.dumps(dict(config=config, shapes=shapes)) + "\n")

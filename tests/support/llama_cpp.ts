@@ -44,3 +44,25 @@ export async function runLlamaCpp(program, args) {
   assert(success, output);
   return output;
 }
+
+/**
+ * Has llama.cpp score the first window of a text. Gives its `tokens`, and `logProbabilities` of the token after each of
+ * them from the place `first` on. llama.cpp saves those with 16 bits, and raises any that is 16 below the largest.
+ */
+export async function llamaCppScores(model, textFile, length, savedFile) {
+  const flags = ["-c", length, "-b", length, "--chunks", 1, "-t", 1, "--no-warmup", "--no-escape"];
+  await runLlamaCpp("llama-perplexity", ["-m", model, "-f", textFile, ...flags, "--kl-divergence-base", savedFile]);
+  const { buffer } = await Deno.readFile(savedFile);
+  // The file has a mark of 8 bytes, three sizes and the tokens. Each row then starts with a scale and an offset.
+  const [, vocabulary] = new Int32Array(buffer, 8, 3);
+  const tokens = [...new Int32Array(buffer, 20, length)];
+  const rowBytes = 8 + 4 * Math.ceil(vocabulary / 2);
+  const logProbabilities = [];
+  for (let start = 20 + 4 * length; start < buffer.byteLength; start += rowBytes) {
+    const [scale, offset] = new Float32Array(buffer, start, 2);
+    logProbabilities.push(
+      Float32Array.from(new Uint16Array(buffer, start + 8, vocabulary), (code) => scale * code + offset),
+    );
+  }
+  return { tokens, first: Math.floor(length / 2), logProbabilities };
+}

@@ -4,6 +4,7 @@ import { fileURLToPath } from "node:url";
 import { crc32 } from "node:zlib";
 import { range, sizeOf } from "../../base/array.ts";
 import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
+import { withNestedPrefix } from "../../models/checkpoint/names.ts";
 import { tensorSources } from "../../models/families/layout.ts";
 import { describeConfig } from "../../models/families/registry.ts";
 import { configText } from "../../tasks/export/config_file.ts";
@@ -60,11 +61,15 @@ export async function seededModel(name, edit = (_model) => {}) {
   return folder;
 }
 
-/** `seededModel` with some other sizes in its config. */
+/** `seededModel` with some other sizes in the config of its language model. */
 export function resizedModel(name, sizes) {
   return seededModel(name, ({ config, tensors }) => {
-    const { decoder, layout } = describeConfig(Object.assign(config, sizes));
-    for (const { name, storedShape } of tensorSources(decoder, layout).values()) {
+    Object.assign(config.text_config ?? config, sizes);
+    const { decoder, layout } = describeConfig(config);
+    // Stacks that may be transposed are so in the model that is named like its family.
+    const linears = layout.linears.map((module) => module.mayBeTransposed ? { ...module, transposed: true } : module);
+    const storedLayout = withNestedPrefix({ ...layout, linears }, Object.keys(tensors));
+    for (const { name, storedShape } of tensorSources(decoder, storedLayout).values()) {
       if (name in tensors) tensors[name] = seededTensor(name, storedShape);
     }
   });

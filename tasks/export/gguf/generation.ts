@@ -1,4 +1,5 @@
 /** A model's sampling settings and chat templates, in the terms of llama.cpp and Ollama. */
+import { z } from "zod";
 import { withPrefix } from "../../../base/records.ts";
 import type { ChatTemplates } from "../../../formats/chat_templates.ts";
 import { type GenerationSettings, unappliedSettings } from "../../../formats/generation_config.ts";
@@ -17,6 +18,7 @@ const SETTINGS = [
   { name: "max_new_tokens", parameter: "num_predict" },
 ];
 const WHOLE_NUMBERS = ["top_k", "penalty_window"];
+const TOKEN_IDS = z.array(z.int().nonnegative()).nonempty();
 
 /** llama.cpp applies the temperature last by default. This order applies it before top-k, as transformers does. */
 const SAMPLER_ORDER = "penalties;dry;top_n_sigma;temperature;top_k;typ_p;top_p;min_p;xtc";
@@ -51,6 +53,9 @@ export function samplingOf(settings: GenerationSettings, context: number): Sampl
   }
   if (settings.temperature) metadata.sequence = typed.text(SAMPLER_ORDER);
 
+  const suppressed = TOKEN_IDS.safeParse(settings.suppress_tokens).data;
+  if (suppressed) namesInGguf.push("suppress_tokens");
+
   const stops = settings.stop_strings?.filter((text) => QUOTABLE.test(text)) ?? [];
   parameters.push(...stops.map((text) => `PARAMETER stop "${text}"`));
   if (stops.length === settings.stop_strings?.length) namesInModelfile.push("stop_strings");
@@ -60,7 +65,10 @@ export function samplingOf(settings: GenerationSettings, context: number): Sampl
     return dropped.length > 0 ? [`${file} cannot hold the model's ${dropped.join(", ")}.`] : [];
   };
   return {
-    metadata: withPrefix("general.sampling.", metadata),
+    metadata: {
+      ...withPrefix("general.sampling.", metadata),
+      "tokenizer.ggml.suppress_tokens": suppressed && typed.list("INT32", suppressed),
+    },
     parameters,
     notes: [...notesOn("The GGUF file", namesInGguf), ...notesOn("The Modelfile", namesInModelfile)],
   };

@@ -122,6 +122,7 @@ function metadataOf(
     ...generalMetadata(planned, facts),
     ...withPrefix(`${architecture.name}.`, {
       ...sizeMetadata(architecture, planned.checkpoint.decoder),
+      ...architecture.towerMetadata?.(planned.checkpoint.config),
       ...rope.metadata,
       ...purpose.metadata,
       ...drafterMetadata,

@@ -48,10 +48,13 @@ export function ggufRope(architecture: GgufArchitecture, checkpoint: DescribedMo
   const { rope, localRope, context } = checkpoint.decoder;
   if (!rope) return { metadata: {}, tensors: [] };
   const settings = readSettings(architecture, checkpoint);
+  // llama.cpp never scales the local layers' frequencies. In most architectures they get the others' amplitude.
+  const sharesAmplitude = localRope && !architecture.hasUnscaledLocalRope;
   if (localRope) {
-    // llama.cpp does not scale the local layers' frequencies, and has one amplitude for all layers.
-    const unscaled = readRope({ rope_theta: settings.localTheta }, 2 * localRope.frequencies.length, context);
-    if (differ(unscaled, localRope) || rope.amplitude !== 1 || localRope.amplitude !== 1) return undefined;
+    const theta = settings.localTheta ?? settings.theta;
+    const unscaled = readRope({ rope_theta: theta }, 2 * localRope.frequencies.length, context);
+    if (differ(unscaled, localRope) || localRope.amplitude !== 1) return undefined;
+    if (sharesAmplitude && rope.amplitude !== 1) return undefined;
   }
   const ropeWith = (scaling: object): Rope =>
     readRope({ rope_theta: settings.theta, rope_scaling: scaling }, 2 * rope.frequencies.length, context);
@@ -63,7 +66,7 @@ export function ggufRope(architecture: GgufArchitecture, checkpoint: DescribedMo
   const alwaysHasFactors = architecture.ropeFactors === "always";
   if (!rope.long && !alwaysHasFactors) {
     const { factor, originalContext } = settings;
-    for (const type of localRope ? ["default", "linear"] : ["default", "linear", "yarn"]) {
+    for (const type of sharesAmplitude ? ["default", "linear"] : ["default", "linear", "yarn"]) {
       const candidate = ropeWith({ type, factor, original_max_position_embeddings: originalContext });
       if (differ(candidate, rope)) continue;
       if (type === "default") return describe({ type: "none" });
@@ -97,7 +100,7 @@ function readSettings(architecture: GgufArchitecture, checkpoint: DescribedModel
   const localTheta = Number(local.rope_theta ?? config.rope_local_base_freq ?? DEFAULT_THETA);
   return {
     theta: Number(global.rope_theta ?? architecture.theta ?? DEFAULT_THETA),
-    localTheta: checkpoint.decoder.localRope ? localTheta : undefined,
+    localTheta: checkpoint.decoder.localRope && !architecture.hasUnscaledLocalRope ? localTheta : undefined,
     factor: Number(global.factor ?? 1),
     originalContext: Number(global.original_max_position_embeddings ?? checkpoint.decoder.context),
     sections: SECTIONS.safeParse(global.mrope_section).data,
@@ -112,7 +115,7 @@ function ropeMetadata(rope: Rope, { theta, localTheta, sections }: RopeSettings,
     "rope.freq_base_swa": localTheta === undefined ? undefined : typed.float(localTheta),
     "rope.scaling.type": typed.text(type),
     "rope.scaling.factor": factor === undefined ? undefined : typed.float(factor),
-    "rope.scaling.original_context_length": originalContext === undefined ? undefined : typed.count(originalContext),
+    ...(originalContext && { "rope.scaling.original_context_length": typed.count(originalContext) }),
     "rope.scaling.attn_factor": typed.float(rope.amplitude / amplitude),
     // llama.cpp has a fourth axis.
     ...(sections && { "rope.dimension_sections": typed.list("INT32", [...sections, 0]) }),

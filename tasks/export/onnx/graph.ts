@@ -52,6 +52,9 @@ export class DecoderGraph {
     const positions: Record<string, Placeholder> = {};
     if (decoder.rope) Object.assign(positions, this.#ropeTables(decoder.rope));
     if (decoder.localRope) Object.assign(positions, withPrefix("local.", this.#ropeTables(decoder.localRope)));
+    if (decoder.queryScaling) {
+      positions.queryScales = new Placeholder([TOKENS, 1, 1], this.#sequence.queryScales(decoder.queryScaling));
+    }
     const embedding = await this.#store("embedding");
     const embedded = new Placeholder([TOKENS, hidden], onnx.op("Gather", [embedding, this.#sequence.ids]));
     let stream = this.#lower((graph) => scaledEmbedding(graph, decoder, embedded));

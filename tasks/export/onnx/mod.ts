@@ -1,7 +1,7 @@
 /** `--format onnx`: the whole forward pass as a graph, with every transform and quantizer that runs at inference. */
 import { join } from "node:path";
 import { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
-import { textConfig } from "../../../models/families/nested.ts";
+import { textConfig, withoutTowers } from "../../../models/families/nested.ts";
 import type { IntegerFormat } from "../../../models/grids/grid.ts";
 import { type UnusualPart, unusualParts } from "../../../models/parts.ts";
 import type { ConfigPlan } from "../../pipeline/config_plan.ts";
@@ -65,7 +65,10 @@ function writerFor(planned: PlannedRun): Writer {
     if (longRope) {
       notes.push(`RoPE changes once a sequence passes ${longRope.after} tokens. Rebuild the cache at that point.`);
     }
-    const languageConfig = { ...textConfig(checkpoint.config), model_type: decoder.family };
+    const languageConfig = {
+      ...textConfig(checkpoint.config),
+      model_type: withoutTowers(checkpoint.config, tied).model_type,
+    };
     return {
       config: {
         ...configFor(languageConfig, "f32", tied),

@@ -73,6 +73,15 @@ export class Sequence {
     return { cos: table("Cos"), sin: table("Sin") };
   }
 
+  /** Computes the factor `[tokens, 1, 1]` on the queries from the positions. */
+  queryScales({ beta, step }: NonNullable<Decoder["queryScaling"]>): string {
+    const onnx = this.#onnx;
+    const positions = onnx.op("Cast", [onnx.reshape(this.positions, [-1, 1, 1])], { to: ELEMENT.f32 });
+    const steps = onnx.op("Floor", [onnx.op("Div", [positions, onnx.scalar(step)])]);
+    const logarithm = onnx.op("Log", [onnx.op("Add", [steps, onnx.scalar(1)])]);
+    return onnx.op("Add", [onnx.op("Mul", [logarithm, onnx.scalar(beta)]), onnx.scalar(1)]);
+  }
+
   /** Adds a layer's attention for `q` `[tokens, heads, size]`. The new `k` and `v` are appended to its cache. */
   attend(layer: number, [q, k, v]: readonly string[]): string {
     const onnx = this.#onnx;

@@ -113,6 +113,13 @@ export const CONVERTER_CASES = {
     definition.added_tokens.push(...names.map((name, i) => addedToken(522 + i, name, { special: true })));
   }, { ...PADDED, eos_token_id: [522, 524, 525], num_nextn_predict_layers: 0 }),
   "olmo2": seeded("olmo2", "gpt2"),
+  "olmo3": seeded("olmo3", "granite4"),
+  "ministral3": seeded("ministral3", "tekken"),
+  "qwen3_vl": seeded("qwen3_vl_text", "qwen2"),
+  "qwen3_vl_moe": seeded("qwen3_vl_moe_text", "qwen2"),
+  "gemma4_unified": having(seeded("gemma4_unified-nested", "llama2", asGemma, { ...PADDED, vocab_size: 588 }), {
+    "generation_config.json": { suppress_tokens: [586, 587] },
+  }),
   "gemma3": seeded("gemma3_text", "llama2", asGemma),
   "gemma4": seeded("gemma4_text", "llama2", (definition) => {
     asGemma(definition);

@@ -24,8 +24,16 @@ const EXPLAINED = [
   { key: /^tokenizer\.ggml\.add_(bos|eos)_token$/, only: "ours", ours: false },
   { key: /^tokenizer\.ggml\.add_bos_token$/, only: "ours", ours: true, cases: ["gemma3"] },
   { key: /^tokenizer\.ggml\.add_space_prefix$/, only: "ours", ours: true },
-  // Both forms say the same. llama.cpp 9222 reads only ours of the last two.
+  { key: /^\*\.final_logit_softcapping$/, only: "ours", ours: 0 },
+  // Without this key llama.cpp takes the other layers' base, and we refuse an OLMo 3 that has another.
+  { key: /^\*\.rope\.freq_base_swa$/, only: "theirs", cases: ["olmo3"] },
+  // Each of these cancels YaRN's amplitude. Ours also holds for a model whose `mscale` is not 1.
+  { key: /^\*\.rope\.scaling\.attn_factor$/, only: "ours", cases: ["ministral3"] },
+  { key: /^\*\.rope\.scaling\.yarn_log_multiplier$/, only: "theirs", cases: ["ministral3"] },
+  // Both forms say the same. llama.cpp 9222 reads only ours of the last three.
   { key: /^\*\.attention\.head_count_kv$/, ours: [1, 1, 1, 1], cases: ["gemma4"] },
+  { key: /^\*\.attention\.head_count_kv$/, ours: [2, 2, 2, 2], cases: ["gemma4_unified"] },
+  { key: /^\*\.attention\.sliding_window_pattern$/, ours: 2, cases: ["olmo3"] },
   { key: /^\*\.attention\.recurrent_layers$/, only: "theirs" },
   { key: /^\*\.full_attention_interval$/, ours: 2 },
   // The converter fuses these layers, which have types of their own in our files. llama.cpp takes both forms.

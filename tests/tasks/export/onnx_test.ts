@@ -54,7 +54,7 @@ const RUNS = [
   ["rope-yarn", { rotation: "none", weights: "rtn", bits: "w3", groupSize: 16, asymmetricWeights: true }],
   ["llama-biased", { rotation: "none", weights: "rtn", bits: "w6a8", asymmetricWeights: true }],
   ["window-layer-types", { rotation: "quarot", bits: "w16" }],
-  ...["smollm3-sliding", "granite", "olmo2", "gemma3_text"].map((
+  ...["smollm3-sliding", "granite", "olmo2", "olmo3", "ministral3", "gemma3_text"].map((
     name,
   ) => [name, { rotation: "quarot", weights: "rtn" }]),
 ];

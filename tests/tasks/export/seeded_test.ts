@@ -16,7 +16,7 @@ const ROTATED = { rotation: "quarot", online: "none" };
 const tensorsIn = (folder) => readSafetensors(join(folder, "model.safetensors"));
 
 Deno.test("hf: stacked experts and gains less 1 keep their form, and the model its logits", async () => {
-  for (const name of ["qwen3_5_moe-stacked", "gemma3-nested"]) {
+  for (const name of ["qwen3_5_moe-stacked", "qwen3_vl_moe_text", "gemma3-nested"]) {
     const model = await seededModel(name);
     const { out } = await exported("hf", { model, ...ROTATED });
     const logits = await scoredLogits({ model: out, rotation: "none", bits: "w16" }, SEEDED_TOKENS);
@@ -45,6 +45,19 @@ Deno.test("hf: a tower's output turns as the embeddings do, the rest of it stays
   }
   assert(!("mtp.norm.weight" in after) && "preprocessor_config.json" in result.export.files);
   assert.match(result.export.notes.join(), /is rotated by R1.*mtp.*left out/);
+});
+
+Deno.test("hf: what Qwen3-VL's tower adds after the first blocks is rotated too", async () => {
+  const mergers = ["merger", "deepstack_merger_list.0", "deepstack_merger_list.1"];
+  const biases = mergers.map((merger) => `model.visual.${merger}.linear_fc2.bias`);
+  const embedding = (tensors, id) =>
+    tensors["model.language_model.embed_tokens.weight"].data.slice(64 * id, 64 * (id + 1));
+  const model = await seededModel("qwen3_vl_text", ({ tensors }) => {
+    biases.forEach((bias, id) => tensors[bias].data.set(embedding(tensors, id)));
+  });
+  const after = await tensorsIn((await exported("hf", { model, ...ROTATED })).out);
+  biases.forEach((bias, id) => assertNear(after[bias].data, embedding(after, id), 1e-5, bias));
+  assert.notDeepEqual(after[biases[2]].data, (await tensorsIn(model))[biases[2]].data);
 });
 
 Deno.test("compressed-tensors: stacked experts are packed one by one, and routers and towers are ignored", async () => {
@@ -113,6 +126,7 @@ Deno.test("what a consumer lacks of a family is refused before any work", async 
     ["compressed-tensors", "gemma4-experts", { preset: "fp8", bits: "w8" }, /FP8 weights alone: use no --bits/],
     ["compressed-tensors", "mixtral", { ...W4, bits: "w4a8" }, /inputs of experts asymmetrically: use --bits w4/],
     ["compressed-tensors", "qwen3_5_text", { ...W4, online: "r4" }, /one R4/],
+    ["gguf", "olmo3-bases", W4, /olmo2 does not have this model's RoPE scaling/],
     ["gguf", "smollm3-sliding", W4, /all layers but every fourth/],
     ["gguf", "qwen3_moe-stacked", W4, /experts in every layer[^]*sum to 1/],
     ["gguf", "qwen3_5_moe-stacked", W4, /keys and values of one size/],
