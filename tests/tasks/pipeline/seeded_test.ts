@@ -34,28 +34,26 @@ async function run(backend, name, options, target = "eval") {
 const optionsFor = async (name, changes) =>
   await quickOptions(await seededModel(name), { samples: 4, evalWindows: 1, ...changes });
 
-Deno.test("each seeded model keeps its logits through every fold, and each family runs at W4A4KV4", async ({ step }) => {
-  await using backend = await openBackend("cpu");
-  for (const name of SEEDED_MODELS) {
-    await step(name, async () => {
-      const options = await optionsFor(name);
-      await run(backend, name, { ...options, preset: "q4_k_m", bits: "w16" }, "fold");
-      if (name.includes("-") && name !== "gemma4-experts") {
-        for (const preset of ["folded", "best"]) {
-          await run(backend, name, { ...options, preset, rotation: "quarot" }, "fold");
-        }
-        return;
+for (const name of SEEDED_MODELS) {
+  Deno.test(`${name} keeps its logits through every fold`, async () => {
+    await using backend = await openBackend("cpu");
+    const options = await optionsFor(name);
+    await run(backend, name, { ...options, preset: "q4_k_m", bits: "w16" }, "fold");
+    if (name.includes("-") && name !== "gemma4-experts") {
+      for (const preset of ["folded", "best"]) {
+        await run(backend, name, { ...options, preset, rotation: "quarot" }, "fold");
       }
-      for (const preset of ["default", "best"]) {
-        const { kl, noise } = (await run(backend, name, { ...options, preset })).perplexity.held;
-        // Four bits leave about 20 dB at every site. A wrong scale or transform leaves 0 dB or less.
-        const ratios = noise.flatMap((block) => Object.values(block).flatMap(Object.values));
-        assert(ratios.length >= 16 && ratios.every((ratio) => 6 < ratio && ratio < 35), `${preset}: ${ratios}`);
-        assert(0.0001 < kl && kl < 2, `${preset}: ${kl}`);
-      }
-    });
-  }
-});
+      return;
+    }
+    for (const preset of ["default", "best"]) {
+      const { kl, noise } = (await run(backend, name, { ...options, preset })).perplexity.held;
+      // Four bits leave about 20 dB at every site. A wrong scale or transform leaves 0 dB or less.
+      const ratios = noise.flatMap((block) => Object.values(block).flatMap(Object.values));
+      assert(ratios.length >= 16 && ratios.every((ratio) => 6 < ratio && ratio < 35), `${preset}: ${ratios}`);
+      assert(0.0001 < kl && kl < 2, `${preset}: ${kl}`);
+    }
+  });
+}
 
 Deno.test("the result names what does not fold, counts what stands in for it, and says how many experts lacked tokens", async () => {
   await using backend = await openBackend("cpu");
