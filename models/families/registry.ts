@@ -59,6 +59,9 @@ export function familyOf({ family }: Pick<Decoder, "family">): Family {
 const SUPPORTED_TYPES = [...FAMILIES.map(({ type }) => type), ...MULTIMODAL_TYPES.keys()];
 const SUPPORTED = `The supported types are ${SUPPORTED_TYPES.join(", ")}.`;
 
+/** These types mix several residual streams around each branch, whereas a `Decoder` has one. */
+const TYPES_WITH_SEVERAL_STREAMS = ["qwen4_exp", "qwen4_exp_text", "deepseek_v4"];
+
 /** The keys that transformers reads for every family. */
 const COMMON = z.object({
   model_type: z.string(),
@@ -82,6 +85,9 @@ const AUTO_CLASSES = ["AutoConfig", "AutoModel", "AutoModelForCausalLM"];
 /** Translates a config with its family, or throws a `ConfigError` that says why the model is not supported. */
 export function describeConfig(config: Config): Description {
   const { model_type: type, architectures, auto_map: autoMap } = parseConfig(COMMON, config);
+  if (TYPES_WITH_SEVERAL_STREAMS.includes(type)) {
+    throw new ConfigError(`${quote(type)} has several residual streams, which are not supported. ${SUPPORTED}`);
+  }
   const family = FAMILIES.find((family) => family.type === type);
   const multimodal = MULTIMODAL_TYPES.get(type);
   if (config.text_config && !multimodal) {

@@ -35,6 +35,13 @@ Deno.test("settings that a description cannot express are refused by name", () =
   }
 });
 
+Deno.test("a model with several residual streams is refused for that", () => {
+  const configs = [{ model_type: "deepseek_v4", n_routed_experts: 256 }, { model_type: "qwen4_exp", text_config: {} }];
+  for (const config of configs) {
+    assert.throws(() => describeConfig(config), RegExp(`"${config.model_type}" has several residual streams`));
+  }
+});
+
 Deno.test("case: tensors that the hub has and transformers skips are no obstacle", async () => {
   const skipped = {
     gemma4_text: "model.layers.3.self_attn.k_norm.weight",
