@@ -28,7 +28,7 @@ export interface RandomModel {
 }
 
 /**
- * Writes a Llama or Qwen3.5 checkpoint with seeded random bf16 weights and one shard for each block. It also writes
+ * Writes a checkpoint of that `Shape`, with seeded random bf16 weights and one shard for each block. It also writes
  * random texts for calibration and evaluation, and returns the options that run the pipeline on all of these.
  */
 export async function writeRandomModel(
@@ -89,16 +89,14 @@ async function writeShards(folder: string, shape: Shape): Promise<Record<string,
 
 /** Returns the shapes of the tensors in each shard. */
 function shardsOf(shape: Shape): Record<string, number[]>[] {
-  const { layers, hidden, intermediate, vocabulary } = shape;
+  const { layers, hidden, vocabulary } = shape;
   const blockOf = (layer: number): Record<string, number[]> => ({
     "input_layernorm.weight": [hidden],
     ...hasDeltaNet(shape, layer)
       ? withPrefix("linear_attn.", deltaNetOf(shape))
       : withPrefix("self_attn.", attentionOf(shape)),
     "post_attention_layernorm.weight": [hidden],
-    "mlp.gate_proj.weight": [intermediate, hidden],
-    "mlp.up_proj.weight": [intermediate, hidden],
-    "mlp.down_proj.weight": [hidden, intermediate],
+    ...withPrefix("mlp.", feedForwardOf(shape)),
   });
   return [
     { "model.embed_tokens.weight": [vocabulary, hidden] },
@@ -107,19 +105,30 @@ function shardsOf(shape: Shape): Record<string, number[]>[] {
   ];
 }
 
+function feedForwardOf({ hidden, intermediate, experts }: Shape): Record<string, number[]> {
+  const mlp = {
+    "gate_proj.weight": [intermediate, hidden],
+    "up_proj.weight": [intermediate, hidden],
+    "down_proj.weight": [hidden, intermediate],
+  };
+  if (!experts) return mlp;
+  const mlps = range(experts.count).map((expert) => withPrefix(`experts.${expert}.`, mlp));
+  return Object.assign({ "gate.weight": [experts.count, hidden] }, ...mlps);
+}
+
 /** The delta nets are in the first blocks. Their order among the others changes no cost. */
 function hasDeltaNet({ deltaNets }: Shape, layer: number): boolean {
   return layer < (deltaNets?.layers ?? 0);
 }
 
-/** The tensors of attention. In Qwen3.5, q also gives a gate for each head, and queries and keys have norms. */
-function attentionOf({ hidden, heads, kvHeads, headSize, deltaNets }: Shape): Record<string, number[]> {
+/** The tensors of attention. Qwen's queries and keys have norms, and in Qwen3.5 q also gives a gate for each head. */
+function attentionOf({ hidden, heads, kvHeads, headSize, deltaNets, experts }: Shape): Record<string, number[]> {
   return {
     "q_proj.weight": [(deltaNets ? 2 : 1) * heads * headSize, hidden],
     "k_proj.weight": [kvHeads * headSize, hidden],
     "v_proj.weight": [kvHeads * headSize, hidden],
     "o_proj.weight": [hidden, heads * headSize],
-    ...deltaNets && { "q_norm.weight": [headSize], "k_norm.weight": [headSize] },
+    ...(deltaNets || experts) && { "q_norm.weight": [headSize], "k_norm.weight": [headSize] },
   };
 }
 
@@ -140,7 +149,18 @@ function deltaNetOf({ hidden, deltaNets }: Shape): Record<string, number[]> {
 }
 
 function configOf(shape: Shape): object {
-  const { deltaNets } = shape;
+  const { deltaNets, experts } = shape;
+  if (experts) {
+    return {
+      ...llamaConfigOf(shape),
+      architectures: ["Qwen3MoeForCausalLM"],
+      model_type: "qwen3_moe",
+      num_experts: experts.count,
+      num_experts_per_tok: experts.active,
+      moe_intermediate_size: shape.intermediate,
+      norm_topk_prob: true,
+    };
+  }
   if (!deltaNets) return llamaConfigOf(shape);
   return {
     ...llamaConfigOf(shape),

@@ -70,6 +70,23 @@ Deno.test("q4_k_m: the read-backs of a block do not grow with the windows", asyn
   assert.ok(few > 0 && many <= 1.05 * few, `${few} and ${many} read-backs`);
 });
 
+Deno.test("a block of experts reads its routing back once in a pass, however many windows there are", async () => {
+  const shape = { ...SHAPE, intermediate: 32, experts: { count: 3, active: 2 } };
+  const models = [await modelOf({ ...shape, layers: 1 }), await modelOf({ ...shape, layers: 2 })];
+  // Between them, these make every kind of pass: capture, the balance, the backward pass, GPTQ and refit.
+  for (const method of [{ preset: "best" }, { preset: "q4_k_m" }]) {
+    const perBlock = async (samples) => {
+      const [one, two] = await Array.fromAsync(models, async (model) => {
+        const options = { ...method, model, samples, seqLen: 8, budget: 3, store: tempFolder() };
+        return totalCosts((await countRun({ options, ...ROOM, ...SETTINGS })).stages).readBacks;
+      });
+      return two - one;
+    };
+    const [few, many] = [await perBlock(2), await perBlock(8)];
+    assert.ok(few > 0 && many <= few, `${method.preset}: ${few} and ${many} read-backs`);
+  }
+});
+
 Deno.test("the counts of a block and of a one-block model give those of a deeper model", async () => {
   await using runner = new Runner(silent);
   await using folders = new AsyncDisposableStack();
