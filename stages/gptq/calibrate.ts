@@ -97,6 +97,7 @@ function quantizeExperts(
       method: statistics.method,
       needsBound: statistics.needsBound,
       textShape,
+      room: state.expertRoom,
       ...expertArithmetic(run),
       round: (...args) => roundSite(state, ...args),
       onExpert(): void {

@@ -21,7 +21,7 @@ import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
 import { InputBound } from "./input_bound.ts";
 import type { CalibratedMethod, InputStatistics } from "./input_statistics.ts";
-import { routedRows, shrunkTokens } from "./routed_rows.ts";
+import { type ExpertInputs, expertInputs, routedRows, shrunkTokens } from "./routed_rows.ts";
 
 /** How the statistics of experts are computed. By default all is in f32. */
 export interface ExpertArithmetic {
@@ -41,6 +41,8 @@ interface ExpertsAtSite extends ExpertArithmetic {
   readonly needsBound: boolean;
   /** `[windows, length]` of the calibration text. */
   readonly textShape: readonly number[];
+  /** The bytes that the block's experts may keep on the device. No pool holds any of them yet, so their inputs can. */
+  readonly room: number;
 }
 
 /** The rounding of those experts. */
@@ -63,9 +65,10 @@ export interface RoundedExperts {
 /** Rounds every expert. `visit` lends the calibration windows, which stand at the job's site. */
 export async function roundExperts(job: ExpertJob, visit: Visit): Promise<RoundedExperts> {
   const tokensByExpert = await routeText(job, visit);
+  using inputs = await expertInputs(job.backend, visit, job.textShape, job.room);
   const packed: Arrays = {};
   for (const [expert, tokens] of tokensByExpert.entries()) {
-    const quantized = await roundExpert(job, visit, expert, tokens);
+    const quantized = await roundExpert(job, inputs, expert, tokens);
     Object.assign(packed, withPrefix(expertPrefix(expert), packBlock(quantized)));
     for (const { codes } of Object.values(quantized)) discard(codes);
     job.onExpert();
@@ -82,11 +85,12 @@ export async function sumExpertHessians(
   onHessian: (site: string, hessian: Tensor) => Promise<void>,
 ): Promise<void> {
   const { backend, model, block } = job;
+  using inputs = await expertInputs(backend, visit, job.textShape, job.room);
   for (const [expert, tokens] of (await routeText(job, visit)).entries()) {
     using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
     for (const site of expertSites(job.site)) {
       const name = `blocks.${block.layer}.${expertPrefix(expert)}${site.name}`;
-      using statistics = await expertStatistics(job, visit, { name, site, tokens, originals, rounded: originals });
+      using statistics = await expertStatistics(job, inputs, { name, site, tokens, originals, rounded: originals });
       await onHessian(name, statistics.hessian!);
     }
   }
@@ -111,13 +115,18 @@ async function routeText({ backend, block, site, textShape }: ExpertsAtSite, vis
 }
 
 /** Rounds the gate and up projections of one expert, and then its down projection on what the rounded ones give. */
-async function roundExpert(job: ExpertJob, visit: Visit, expert: number, tokens: number[]): Promise<QuantizedBlock> {
+async function roundExpert(
+  job: ExpertJob,
+  inputs: ExpertInputs,
+  expert: number,
+  tokens: number[],
+): Promise<QuantizedBlock> {
   const { backend, model, block } = job;
   const prefix = `blocks.${block.layer}.${expertPrefix(expert)}`;
   using originals = await loadExpert(backend, { model, scheme: {} }, block.layer, expert);
   const roundAt = async (site: Site, roundedSoFar: Record<string, Tensor>): Promise<QuantizedBlock> => {
     const expertSite = { name: prefix + site.name, site, tokens, originals, rounded: roundedSoFar };
-    using statistics = await expertStatistics(job, visit, expertSite);
+    using statistics = await expertStatistics(job, inputs, expertSite);
     return await job.round(site, originals, statistics, prefix);
   };
   const [inputSite, productSite] = expertSites(job.site);
@@ -144,10 +153,10 @@ interface ExpertSite {
  */
 async function expertStatistics(
   { backend, block, site, method, needsBound, int8, precision, textShape: [windows, length] }: ExpertsAtSite,
-  visit: Visit,
+  inputs: ExpertInputs,
   { name, site: expertSite, tokens, originals, rounded }: ExpertSite,
 ): Promise<InputStatistics & Disposable> {
-  const batches = routedRows(backend, visit, shrunkTokens(tokens, windows * length, expertSite.width), length);
+  const batches = routedRows(backend, inputs, shrunkTokens(tokens, windows * length, expertSite.width), length);
   using hessianSum = new GramSum(backend, expertSite.width, precision);
   using driftSum = method === "gptq" ? undefined : new CrossSum(backend, expertSite.width, expertSite.width, precision);
   using bound = needsBound ? new InputBound(backend) : undefined;

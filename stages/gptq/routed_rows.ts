@@ -1,5 +1,5 @@
 /** Collects the calibration tokens from which an expert's Hessian is summed. */
-import { range } from "../../base/array.ts";
+import { range, sizeOf, spans } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
@@ -11,6 +11,59 @@ import type { Visit } from "./block_calibration.ts";
 const SAMPLE_TOKENS_PER_CHANNEL = 2;
 /** Steps of the golden ratio keep that sample from falling on the same positions in every window. */
 const GOLDEN_RATIO_STEP = 0.618034;
+
+/** Windows are joined into matrices of at most this many bytes, which any GPU can allocate. */
+const MAX_JOINED_BYTES = 2 ** 28;
+
+/** The experts' input at all of the text's tokens, in parts that have `partLength` rows, except perhaps the last. */
+export interface ExpertInputs extends Disposable {
+  readonly partLength: number;
+  /** Lends a part in the quantized model and then, if there is a teacher, in the dense model. */
+  lend(part: number, loans: DisposableStack): Promise<Tensor[]>;
+}
+
+/**
+ * Every expert takes a few rows of every window. If the windows' inputs fit in `room` bytes, this joins them into large
+ * parts, from which one gather takes many rows. Otherwise each window is a part.
+ */
+export async function expertInputs(
+  backend: Backend,
+  visit: Visit,
+  [windows, length]: readonly number[],
+  room: number,
+): Promise<ExpertInputs> {
+  const lendWindow: ExpertInputs["lend"] = async (window, loans) => {
+    const { state, dense } = await visit(window, loans);
+    return dense ? [state.input, dense] : [state.input];
+  };
+  using firstLoans = new DisposableStack();
+  const first = await lendWindow(0, firstLoans);
+  const windowBytes = Float32Array.BYTES_PER_ELEMENT * sizeOf(first[0].shape);
+  firstLoans.dispose();
+  const windowsPerPart = Math.floor(MAX_JOINED_BYTES / windowBytes);
+  if (windowsPerPart < 2 || first.length * windows * windowBytes > room) {
+    return { partLength: length, lend: lendWindow, [Symbol.dispose]: () => {} };
+  }
+
+  using resources = new DisposableStack();
+  const parts: Tensor[][] = [];
+  for (const [start, end] of spans(windows, windowsPerPart)) {
+    const matrices = first.map(({ shape }) => resources.use(backend.zeros([(end - start) * length, shape[1]])));
+    for (const i of range(end - start)) {
+      using loans = new DisposableStack();
+      for (const [model, input] of (await lendWindow(start + i, loans)).entries()) {
+        await backend.copy(backend.rows(matrices[model], i * length, (i + 1) * length), input);
+      }
+    }
+    parts.push(matrices);
+  }
+  const owned = resources.move();
+  return {
+    partLength: windowsPerPart * length,
+    lend: (part) => Promise.resolve(parts[part]),
+    [Symbol.dispose]: () => owned.dispose(),
+  };
+}
 
 /** Tokens by their positions in the whole text, in order, each with its weight in the Hessian. */
 export type WeightedTokens = readonly (readonly [token: number, weight: number])[];
@@ -42,13 +95,10 @@ export interface RoutedRows {
   readonly rootWeights: Tensor;
 }
 
-/**
- * Gathers `tokens` from their windows, in batches of at most one window's `length`. Each is disposed when the next is
- * asked for.
- */
+/** Gathers `tokens` in batches of at most `length` rows. Each is disposed when the next is asked for. */
 export async function* routedRows(
   backend: Backend,
-  visit: Visit,
+  { partLength, lend }: ExpertInputs,
   tokens: WeightedTokens,
   length: number,
 ): AsyncGenerator<RoutedRows> {
@@ -59,20 +109,19 @@ export async function* routedRows(
     // The quantized model's rows, and then any of the dense model.
     const matrices: Tensor[] = [];
     let filled = 0;
-    for (const [window, inWindow] of Map.groupBy(batch, ([token]) => Math.floor(token / length))) {
+    for (const [part, inPart] of Map.groupBy(batch, ([token]) => Math.floor(token / partLength))) {
       using loans = new DisposableStack();
-      const { state, dense } = await visit(window, loans);
-      const positions = new Float32Array(paddedRows(inWindow.length, length));
-      positions.set(inWindow.map(([token]) => token % length));
+      const sources = await lend(part, loans);
+      const positions = new Float32Array(paddedRows(inPart.length, length));
+      positions.set(inPart.map(([token]) => token % partLength));
       const indices = loans.use(uploadVector(backend, positions));
-      const sources = dense ? [state.input, dense] : [state.input];
       for (const [i, source] of sources.entries()) {
         using rows = await evaluate(backend, (graph) => graph.gather(source, indices));
         matrices[i] ??= resources.use(backend.zeros([height, source.shape[1]]));
-        const target = backend.rows(matrices[i], filled, filled + inWindow.length);
-        await backend.copy(target, backend.rows(rows, 0, inWindow.length));
+        const target = backend.rows(matrices[i], filled, filled + inPart.length);
+        await backend.copy(target, backend.rows(rows, 0, inPart.length));
       }
-      filled += inWindow.length;
+      filled += inPart.length;
     }
     const roots = new Float32Array(height);
     roots.set(batch.map(([, weight]) => Math.sqrt(weight)));

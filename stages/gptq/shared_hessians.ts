@@ -94,6 +94,7 @@ async function sumBlock(pass: Pass, layer: number): Promise<void> {
         method: settings.method,
         needsBound: false,
         textShape: tokens.shape,
+        room: expertRoom,
         ...expertArithmetic(run),
       };
       await windows.stayAt(

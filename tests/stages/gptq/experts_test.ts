@@ -50,7 +50,10 @@ Deno.test("an expert's Hessian is that of its own tokens, and of all for one tha
     return Object.fromEntries(rounded);
   };
   const job = { ...routed, backend, method: "gptq", textShape: [WINDOWS, LENGTH], round, onExpert() {} };
-  const { shrunk } = await roundExperts(job, (window) => Promise.resolve({ state: stateOf(window) }));
+  const visit = (window) => Promise.resolve({ state: stateOf(window) });
+  const { shrunk } = await roundExperts({ ...job, room: 0 }, visit);
+  await roundExperts({ ...job, room: Infinity }, visit);
+  assert.deepEqual(hessians.slice(3), hessians.slice(0, 3), "Joining the windows has changed a Hessian.");
 
   const at = (token, i) => rows.data[token * HIDDEN + i];
   const gram = (weighted) =>

@@ -3,6 +3,7 @@ import { silent } from "../../../base/reporter.ts";
 import { runPipeline, runStage } from "../../../mod.ts";
 import { describeConfig } from "../../../models/families/registry.ts";
 import { Factor } from "../../../stages/gptq/triangular.ts";
+import { dampingOf } from "../../../stages/recipe.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
 import { fitToModel, recipeOf } from "../../../tasks/options/recipe.ts";
 import { resolveOptions } from "../../../tasks/options/resolve.ts";
@@ -121,3 +122,14 @@ for (const preset of ["nvfp4", "mxfp4", "fp8"]) {
     assert(quick.perplexity.held.kl < 1.5 * normal.perplexity.held.kl);
   });
 }
+
+Deno.test("experts are rounded without refit, each damped by its own tokens, unless the options are older", async () => {
+  const { decoder } = describeConfig(seededFixture("qwen3_moe").config);
+  const chosen = async (given) => {
+    const options = await resolveOptions({ preset: "q4_k_m", samples: 8, seqLen: 64, ...given });
+    const recipe = recipeOf(fitToModel(options, decoder), decoder);
+    return [recipe.rounding.method, recipe.int8.experts, dampingOf(recipe, 64, 128), dampingOf(recipe, 64, 0)];
+  };
+  assert.deepEqual(await chosen({}), ["gptq", true, 4 * 64 / 128 + 0.4, 4.4]);
+  assert.deepEqual(await chosen({ optionsVersion: 5 }), ["refit", false, 4 * 64 / 512, 4 * 64 / 512]);
+});
