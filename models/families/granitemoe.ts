@@ -1,5 +1,5 @@
 import { expertsBranch } from "../branches.ts";
-import { expertCounts, stackedExperts } from "./experts.ts";
+import { expertCounts, separateExperts, stackedExperts } from "./experts.ts";
 import type { Family } from "./family.ts";
 import { ATTENTION_MODULES, EXPERT_MODULES } from "./gguf.ts";
 import { GRANITE_GGUF, GRANITE_MLX, graniteDecoder } from "./granite.ts";
@@ -34,6 +34,7 @@ export function withGraniteExperts(layout: Layout): Layout {
       { name: `${module}.output_linear.weight`, holds: ["expertDown"], bias: false, stacked: true },
     ],
     stacked: [{ name: `${module}.router`, holds: ["router"], bias: false }, ...stackedExperts(`${module}.experts`)],
+    unstacked: separateExperts(`${module}.experts`),
   };
 }
 

@@ -20,10 +20,12 @@ import { openCheckedFolder } from "./folder_checks.ts";
 const ARGUMENTS = z.record(z.string(), z.unknown());
 type Arguments = z.infer<typeof ARGUMENTS>;
 
+const GROUP = z.object({ targets: z.array(z.string()).default([]), input_activations: ARGUMENTS.nullish() });
+
 /** The part of a config.json that says how compressed-tensors quantizes activations. */
 const ACTIVATION_CONFIG = z.object({
   quantization_config: z.object({
-    config_groups: z.record(z.string(), z.object({ input_activations: ARGUMENTS.nullish() })),
+    config_groups: z.record(z.string(), GROUP),
     kv_cache_scheme: z.null().optional(),
   }),
 });
@@ -55,21 +57,36 @@ export async function checkpointCandidate(folder: string, source: Source): Promi
 /** The activation quantizer that a config gives to all its layers, if it is one that `export` writes. */
 function schemeOf(config: unknown, decoder: Decoder): Scheme {
   const groups = Object.values(ACTIVATION_CONFIG.safeParse(config).data?.quantization_config.config_groups ?? {});
-  const quantizers = groups.map(({ input_activations: given }) => given ?? {});
+  // Only the inputs of routed experts may be left out.
+  const quantizedGroups = groups.filter(({ input_activations: given, targets }) => given || !areRoutedExperts(targets));
+  const quantizers = quantizedGroups.map(({ input_activations: given }) => given ?? {});
   if (quantizers.length === 0) return {};
+  const skipsRoutedExperts = quantizedGroups.length < groups.length || undefined;
   const activations = { bits: Number(quantizers[0].num_bits), clip: 1 };
   for (const format of SERVED_FORMATS) {
     const expected = writerSettings<CompressedTensorsSettings>(format, "compressed-tensors")?.floats
       ?.activationArguments;
-    if (expected && quantizers.every((given) => includes(given, expected))) return { activations, floats: format.name };
+    const isExpected = expected && !skipsRoutedExperts && quantizers.every((given) => includes(given, expected));
+    if (isExpected) return { activations, floats: format.name };
   }
-  // Our integers have a range for each token, and after attention one for each head.
+  const groupSize = quantizers[0].strategy === "group" ? Number(quantizers[0].group_size) : undefined;
+  const ranges = groupSize ? { strategy: "group", group_size: groupSize } : { strategy: "token" };
+  const symmetric = { num_bits: activations.bits, type: "int", symmetric: true, dynamic: true, ...ranges };
+  if (quantizers.every((given) => includes(given, symmetric))) {
+    return { activations: { ...activations, symmetric: true }, groupSize, skipsRoutedExperts };
+  }
+  // Our asymmetric integers have a range for each token, and after attention one for each head.
   const integers = { num_bits: activations.bits, type: "int", symmetric: false, dynamic: true };
   const isByToken = (given: Arguments): boolean => includes(given, { ...integers, strategy: "token" });
   const isByHead = (given: Arguments): boolean =>
     includes(given, { ...integers, strategy: "group", group_size: decoder.headSize });
   const isOurs = quantizers.some(isByHead) && quantizers.every((given) => isByToken(given) || isByHead(given));
-  return isOurs ? { activations } : {};
+  return isOurs && !skipsRoutedExperts ? { activations } : {};
+}
+
+/** Whether the patterns of a config's group all name the layers of numbered experts. */
+function areRoutedExperts(targets: readonly string[]): boolean {
+  return targets.length > 0 && targets.every((target) => target.includes("experts\\.\\d+"));
 }
 
 function includes(given: Arguments, expected: object): boolean {

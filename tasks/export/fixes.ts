@@ -11,10 +11,9 @@ import { GridRefusal } from "../options/grid_refusal.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import { type CompleteOptions, flagOf, type Options } from "../options/schema.ts";
 import { type CommandFlags, type CommandLine, FormatRefusal, type Obstacle } from "./format.ts";
-import { withImpliedOptions } from "./implied_options.ts";
 import { changesToPreset, METHOD_OPTIONS, mostAccurateFirst, SIZE_OPTIONS } from "./preset_changes.ts";
 import { type LocalModel, Trials } from "./trials.ts";
-import { EXPORT_FORMATS, type ExportFormat, WRITERS } from "./writers.ts";
+import { EXPORT_FORMATS, type ExportFormat, withImpliedPreset, WRITERS } from "./writers.ts";
 
 /** Removing some obstacles can uncover others, which are looked for this many times. */
 const MAX_ROUNDS = 3;
@@ -99,11 +98,11 @@ export class FixSearch {
   /** Gives the change to the first format that holds the run as it is. */
   async otherFormat(): Promise<CommandFlags | undefined> {
     if (this.command.verb !== "export") return undefined;
-    // A served format has one writer. A writer that implies options would make it another run.
+    // A served format has one writer. A writer that implies a preset would make it another run.
     const implied = this.#impliedFormat();
     const formats = implied
       ? [implied]
-      : MODEL_FORMATS.filter((format) => withImpliedOptions(format, this.command.flags) === this.command.flags);
+      : MODEL_FORMATS.filter((format) => withImpliedPreset(format, this.command.flags) === this.command.flags);
     for (const format of formats.filter((format) => format !== this.command.flags.format)) {
       const changes = this.#toFormat(format);
       if (await this.#works(changes)) return changes;
@@ -149,12 +148,8 @@ export class FixSearch {
   #presetsFor(format: ExportFormat): Partial<Options>[] {
     const { weights = USUAL_BITS, activations } = parseBits(this.resolved.bits);
     const distance = (bits: string): number => Math.abs((parseBits(bits).weights ?? Infinity) - weights);
-    const activationDistance = (bits: string): number =>
-      Math.abs((parseBits(bits).activations ?? 16) - (activations ?? 16));
     const own = SERVED_FORMATS.filter(({ writer }) => writer.name === format);
-    const [nearest] = mostAccurateFirst(own).sort((a, b) =>
-      distance(a.bits) - distance(b.bits) || activationDistance(a.bits) - activationDistance(b.bits)
-    );
+    const [nearest] = mostAccurateFirst(own).sort((a, b) => distance(a.bits) - distance(b.bits));
     // If the user gave `--bits`, it would override the preset's.
     const bitsFlag = (bits: string, isImplied: boolean): Partial<Options> =>
       isImplied && this.command.flags.bits === undefined ? {} : { bits };

@@ -118,12 +118,11 @@ export function refuseIfAny(format: string, obstacles: readonly Obstacle[]): voi
   if (obstacles.length > 0) throw refusal(format, obstacles);
 }
 
-/** An obstacle for each of the run's transforms at inference. With `runsR4`, the consumer can run R4 alone. */
-export function onlineObstacles({ run }: PlannedRun, { runsR4 = false } = {}): Obstacle[] {
+/** An obstacle for each of the run's transforms at inference. `supported` has any values of `--online` that run. */
+export function onlineObstacles({ run }: PlannedRun, supported: readonly Options["online"][] = []): Obstacle[] {
   const { online, balance } = run.options;
   const obstacles: Obstacle[] = [];
-  const isSupported = online === "none" || (runsR4 && online === "r4");
-  if (!isSupported) {
+  if (online !== "none" && !supported.includes(online)) {
     obstacles.push({
       cause: `It has no place for the Hadamard transforms of --online ${online}`,
       fix: { online: "none" },

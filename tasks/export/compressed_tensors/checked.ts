@@ -1,4 +1,4 @@
-/** Which kinds of checkpoint each consumer has been seen to take. tests/oracle/vllm.ts records that. */
+/** Which kinds of checkpoint each consumer has been seen to take. tests/oracle/vllm/run.ts records that. */
 import checked from "../../../data/checked_exports.json" with { type: "json" };
 
 /** What one version of a program did. For each kind of checkpoint, it lists the values of `model_type` that passed. */

@@ -1,30 +1,24 @@
 /** The `quantization_config` of config.json. */
 import type { Decoder } from "../../../models/decoder.ts";
-import type { Layout, LinearModule } from "../../../models/families/layout.ts";
+import type { Layout } from "../../../models/families/layout.ts";
 import { requirementOf } from "./consumers.ts";
 import { ignoredModules, quantizedModules, targetOf } from "./modules.ts";
 import type { Needs } from "./needs.ts";
-
-/** How one module is quantized. Each part is the library's `QuantizationArgs`. */
-export interface ModuleSettings {
-  readonly weights: object;
-  readonly input_activations: object | null;
-}
+import type { WeightStorage } from "./weight_storage.ts";
 
 /** What a `quantization_config` describes. */
 interface Quantization {
   readonly decoder: Decoder;
   readonly layout: Layout;
   readonly needs: Needs;
-  /** The library's name for the way in which the weights are stored. */
-  readonly packing: string;
-  settingsOf(module: LinearModule): ModuleSettings;
+  readonly storage: WeightStorage;
   /** The `transform_config`, if any transform runs at inference. */
   readonly transforms?: object;
 }
 
 /** Gives the config. Modules with equal settings share a group. */
-export function quantizationConfig({ decoder, layout, needs, packing, settingsOf, transforms }: Quantization): object {
+export function quantizationConfig({ decoder, layout, needs, storage, transforms }: Quantization): object {
+  const { packing, settingsOf } = storage;
   const modules = quantizedModules(decoder, layout).keys();
   const modulesBySettings = Map.groupBy(modules, (module) => JSON.stringify(settingsOf(module)));
   const groups = Array.from(modulesBySettings.values(), (members) => ({

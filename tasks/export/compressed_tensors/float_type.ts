@@ -7,7 +7,7 @@ import { embed } from "../../../models/embedding.ts";
 import { loadBlock } from "../../../models/load_block.ts";
 import type { Network } from "../../../models/network.ts";
 import { loadPositions } from "../../../models/positions.ts";
-import type { PlannedRun } from "../format.ts";
+import { type PlannedRun, servedWeightsOf } from "../format.ts";
 import { towerTensors } from "../towers.ts";
 
 const LARGEST_F16 = 65504;
@@ -18,6 +18,8 @@ const CHECKED_TOKENS = 256;
 /** The type for an export's config, and what whoever loads it should know. */
 export interface FloatTypeChoice {
   readonly dtype: FloatType;
+  /** The type that vLLM must be told to compute in, if its own choice would round the scales. */
+  readonly servedAs?: FloatType;
   readonly note?: string;
 }
 
@@ -28,9 +30,12 @@ export interface FloatTypeChoice {
 export async function floatTypeOf(planned: PlannedRun, network: Network): Promise<FloatTypeChoice> {
   const { checkpoint, run, scores } = planned;
   const { dtype } = checkpoint;
-  if (run.options.scales === "bf16") return { dtype };
+  // The scales of a served format are exact in both 16-bit types.
+  if (run.options.scales === "bf16" || servedWeightsOf(planned)) return { dtype };
   if (dtype !== "bf16") {
-    return { dtype, note: "The scales are exact in float16 and float32. Loading in bfloat16 would round them again." };
+    const note = "The scales are exact in float16 and float32. Loading in bfloat16 would round them again.";
+    // vLLM runs a float32 model in bfloat16 unless told otherwise.
+    return { dtype, servedAs: dtype === "f32" ? "f16" : undefined, note };
   }
   const { data, shape } = scores[0].text.tokens;
   const fix = "Export with --scales bf16 for scales that bfloat16 holds exactly.";

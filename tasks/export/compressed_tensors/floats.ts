@@ -2,22 +2,12 @@
 import { type NdArray, range, type TypedArray } from "../../../base/array.ts";
 import { E4M3, listLevels } from "../../../kernels/levels.ts";
 import type { FloatType } from "../../../models/decoder.ts";
-import type { Layout } from "../../../models/families/layout.ts";
 import { type FloatStorage, hasGlobalScale } from "../../../models/grids/served/compressed_tensors.ts";
-import {
-  asCheckpointModel,
-  type CheckpointModel,
-  isLinearWeight,
-  type StoredTensor,
-  storedTensors,
-} from "../checkpoint_model.ts";
-import { type PlannedRun, servedWeightsOf, type Writer } from "../format.ts";
+import { type CheckpointModel, inStoredOrder, type StoredTensor } from "../checkpoint_model.ts";
+import { type PlannedRun, servedWeightsOf } from "../format.ts";
 import { joinTransposed } from "../integer_rows.ts";
-import { type Entry, floatEntry, FLOATS } from "../weight_files.ts";
-import { writeCheckpoint } from "../write_checkpoint.ts";
-import { quantizationConfig } from "./config.ts";
-import { describeConsumers } from "./consumers.ts";
-import type { Needs } from "./needs.ts";
+import { type Entry, FLOATS } from "../weight_files.ts";
+import type { WeightStorage } from "./weight_storage.ts";
 
 /** The bits of each E4M3 number that is not negative. They count those numbers in rising order. */
 const E4M3_BYTES = new Map(listLevels(E4M3).filter((level) => level >= 0).map((level, byte) => [level, byte]));
@@ -34,47 +24,28 @@ interface LayerFormat {
   readonly dtype: FloatType;
 }
 
-/** Gives the writer of a model whose weights are in a float format, and perhaps its activations too. */
-export function floatWriter(planned: PlannedRun, layout: Layout, needs: Needs, storage: FloatStorage): Writer {
-  const { dtype } = planned.checkpoint;
+/** Stores weights in a float format. Any quantized activations are in that format too. */
+export function floatWeights(planned: PlannedRun, storage: FloatStorage): WeightStorage {
   const { format } = servedWeightsOf(planned)!;
-  const quantizesActivations = needs.activations !== undefined;
+  const quantizesActivations = planned.run.recipe.scheme.floats !== undefined;
   const hasInputScale = quantizesActivations && format.activations?.inputScaleFor !== undefined;
-  const layerFormat = { storage, codeBits: format.grid!.bits, hasInputScale, dtype };
-  return async (folder, finished) => {
-    const model = await asCheckpointModel(planned, finished);
-    const { decoder } = model;
-    const entries = storedTensors(model, layout).map((tensor) =>
-      isLinearWeight(decoder, tensor.parts[0])
-        ? layerEntry(model, tensor, layerFormat)
-        : floatEntry(model, tensor, dtype)
-    );
-    const { config, notes } = await writeCheckpoint(folder, planned, finished, { entries, dtype, tied: decoder.tied });
-
-    const settings = {
+  const codeBits = format.grid!.bits;
+  return {
+    packing: storage.packing,
+    settingsOf: () => ({
       weights: storage.weightArguments,
       input_activations: quantizesActivations ? storage.activationArguments : null,
-    };
-    const quantization = quantizationConfig({
-      decoder,
-      layout,
-      needs,
-      packing: storage.packing,
-      settingsOf: () => settings,
-    });
-    const described = describeConsumers(planned, needs);
-    return {
-      ...described,
-      config: { ...config, quantization_config: quantization },
-      notes: [...described.notes, ...notes],
-    };
+    }),
+    entryOf: (model, weight, dtype) => layerEntry(model, weight, { storage, codeBits, hasInputScale, dtype }),
+    notes: [],
   };
 }
 
 /**
  * A layer's tensors. Layers that read one input were rounded as one, so they share the global scales, as vLLM needs.
  */
-function layerEntry(model: CheckpointModel, { name, shape, parts }: StoredTensor, format: LayerFormat): Entry {
+function layerEntry(model: CheckpointModel, tensor: StoredTensor, format: LayerFormat): Entry {
+  const { name, shape, parts } = tensor;
   const { storage, codeBits, hasInputScale, dtype } = format;
   const [outputs, inputs] = shape;
   const groups = inputs / (storage.weightArguments.group_size ?? inputs);
@@ -97,8 +68,9 @@ function layerEntry(model: CheckpointModel, { name, shape, parts }: StoredTensor
     async *pieces(): AsyncGenerator<[string, NdArray<TypedArray>]> {
       const weights = await Array.fromAsync(parts, async (part) => (await model.quantized(part))!);
       const globalScale = hasGlobalScale(storage) ? weights[0].scales.global.data[0] : 1;
-      yield [names.codes, floatBits(joinTransposed(weights.map(({ codes }) => codes)), codeBits)];
-      const scales = joinTransposed(weights.map(({ scales }) => scales.scales));
+      const codes = inStoredOrder(tensor, joinTransposed(weights.map(({ codes }) => codes)));
+      yield [names.codes, floatBits(codes, codeBits)];
+      const scales = inStoredOrder(tensor, joinTransposed(weights.map(({ scales }) => scales.scales)));
       yield [names.scales, storedScales(scales, storage, globalScale)];
       if (hasGlobalScale(storage)) yield [names.globalScale, { data: Float32Array.of(globalScale), shape: [1] }];
       if (hasInputScale) yield [names.inputScale, weights[0].inputScale!];

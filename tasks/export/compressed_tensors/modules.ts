@@ -53,8 +53,7 @@ export function targetOf({ name }: { readonly name: string }): string {
 
 /** The `ignore` of a `quantization_config`: the head, routers, small gates, towers and the drafter. */
 export function ignoredModules(decoder: Decoder, layout: Layout): string[] {
-  const { head, towers, drafter, layerInputs } = layout;
-  const copiedModules = [...towers?.modules ?? [], ...drafter ? [drafter] : []];
+  const { head, towers, layerInputs } = layout;
   const unquantized = new Set(
     sitesByBlock(decoder).flatMap((_, layer) => Object.keys(blockTensors(decoder, layer).linears)),
   );
@@ -63,6 +62,11 @@ export function ignoredModules(decoder: Decoder, layout: Layout): string[] {
     towers ? `re:(.*\\.)?${head.split(".").at(-1)}$` : head,
     ...[...unquantized].map((linear) => targetOf(moduleOf(layout, linear))),
     ...decoder.layerInputs ? [targetOf({ name: layerInputs!.projection })] : [],
-    ...copiedModules.map((module) => `re:(.*\\.)?${module}\\..*`),
+    ...copiedModules(layout),
   ];
+}
+
+/** The patterns of all modules in the towers and in the drafter, which are copied as they are. */
+export function copiedModules({ towers, drafter }: Layout): string[] {
+  return [...towers?.modules ?? [], ...drafter ? [drafter] : []].map((module) => `re:(.*\\.)?${module}\\..*`);
 }

@@ -1,5 +1,4 @@
 /** What a run's checkpoint asks of the program that serves it. */
-import type { Quantizer } from "../../../kernels/operations.ts";
 import { sitesByBlock } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
@@ -43,7 +42,7 @@ export interface FloatWeights {
 
 /** The quantizer of activations. With weights in a float format, they are in that format too. */
 export interface Activations {
-  readonly bits: Quantizer["bits"];
+  readonly bits: number;
   readonly symmetric: boolean;
   /** The number of a token's values that share a scale, if not all do. */
   readonly groupSize?: number;
@@ -59,12 +58,19 @@ export function needsOf(planned: PlannedRun, layout: Layout): Needs {
   const { decoder } = planned.checkpoint;
   const { scheme, onlineHadamards } = planned.run.recipe;
   const hasExperts = sitesByBlock(decoder).some(expertsIn);
-  const activations = scheme.activations && { bits: scheme.activations.bits, symmetric: scheme.floats !== undefined };
-  const experts = { quantizesInputs: activations !== undefined, wereStacked: layout.unstacked !== undefined };
+  const activations = scheme.activations && {
+    bits: scheme.activations.bits,
+    symmetric: scheme.activations.symmetric ?? scheme.floats !== undefined,
+    groupSize: scheme.groupSize,
+  };
+  const experts = {
+    quantizesInputs: activations !== undefined && !scheme.skipsRoutedExperts,
+    wereStacked: layout.unstacked !== undefined,
+  };
   return {
     weights: weightsOf(planned, layout),
     activations,
-    hadamards: onlineHadamards.r4,
+    hadamards: onlineHadamards.r4 || onlineHadamards.blockSize !== undefined,
     experts: hasExperts ? experts : undefined,
   };
 }

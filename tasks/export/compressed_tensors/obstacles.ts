@@ -2,27 +2,27 @@
  * The runs that a compressed-tensors checkpoint cannot hold, or that none of its consumers would compute as eval did.
  */
 import { parseBits } from "../../../formats/bits.ts";
-import type { Decoder } from "../../../models/decoder.ts";
+import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
 import type { Layout } from "../../../models/families/layout.ts";
 import { unusualParts } from "../../../models/parts.ts";
+import { r4Sites } from "../../../models/sites.ts";
 import { type Obstacle, onlineObstacles, type PlannedRun, quantizerObstacles, weightsOnly } from "../format.ts";
 import { towerObstacles } from "../towers.ts";
 import { floatStorageOf } from "./needs.ts";
-import { r4Places } from "./r4.ts";
 
 /** Lists the obstacles that do not depend on which consumer is to run the checkpoint. */
 export function obstaclesOf(planned: PlannedRun, layout: Layout): Obstacle[] {
   const { decoder } = planned.checkpoint;
-  const { options } = planned.run;
+  const { options, recipe } = planned.run;
   // No other option would help with these, so they are named alone.
   const moduleObstacle = moduleObstacleOf(decoder, layout);
   if (moduleObstacle) return [moduleObstacle];
 
   const { weights, activations } = parseBits(options.bits);
   const floats = floatStorageOf(planned);
-  const isAsymmetric = activations !== undefined && !floats;
+  const isAsymmetric = activations !== undefined && !floats && !recipe.scheme.activations?.symmetric;
   const obstacles = [
-    ...onlineObstacles(planned, { runsR4: !floats }),
+    ...onlineObstacles(planned, floats ? ["blocks"] : ["blocks", "r4"]),
     ...quantizerObstacles(planned, { quantizesActivations: true }),
     ...towerObstacles(planned),
   ];
@@ -64,7 +64,9 @@ function r4Obstacles(planned: PlannedRun): Obstacle[] {
   const { recipe } = planned.run;
   if (!recipe.onlineHadamards.r4) return [];
   const { decoder, shapes } = planned.checkpoint;
-  const places = r4Places(decoder);
+  const places = sitesByBlock(decoder).flatMap((sites, layer) =>
+    r4Sites(sites).map((site) => ({ site, linear: `blocks.${layer}.${site.linears[0].name}` }))
+  );
   const fix = { online: "none" } as const;
   const obstacles: Obstacle[] = [];
   if (unusualParts(decoder).includes("experts")) obstacles.push({ cause: "No consumer runs R4 inside experts", fix });

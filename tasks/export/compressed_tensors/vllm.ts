@@ -2,7 +2,7 @@
 import type { FloatType } from "../../../models/decoder.ts";
 import { versionThat } from "./checked.ts";
 import type { Consumer, MissingFeature } from "./consumer.ts";
-import { type Activations, type IntegerWeights, isPlainInt8, kindOf, type Needs } from "./needs.ts";
+import { type IntegerWeights, isPlainInt8, kindOf, type Needs } from "./needs.ts";
 
 export const VLLM: Consumer = { name: "vLLM", missingFeatures, notes, testing };
 
@@ -12,9 +12,6 @@ const GROUPS = [16, 32, 64, 128, 256, null];
 /** Experts go to Marlin, which takes fewer. */
 const EXPERT_GROUPS = [32, 64, 128, null];
 
-/** The smallest group that Humming takes, for each number of bits that activations may have. */
-const MIN_GROUP_BY_ACTIVATION_BITS: Readonly<Record<number, number>> = { 4: 64, 8: 32 };
-
 function missingFeatures(needs: Needs): MissingFeature[] {
   const { weights, activations, experts } = needs;
   if (weights.type === "float") {
@@ -22,8 +19,11 @@ function missingFeatures(needs: Needs): MissingFeature[] {
     return isRejected ? [{ name: `experts with ${weights.name} weights alone`, fix: { bits: undefined } }] : [];
   }
   const missing = missingForWeights(weights, needs);
-  const unserved = activations && unservedActivations(activations, weights, needs);
-  return unserved ? [...missing, { name: unserved, fix: { bits: `w${weights.bits}` } }] : missing;
+  // Symmetric activations come only from the integer presets, which allow no options that vLLM lacks a kernel for.
+  if (activations && !activations.symmetric) {
+    missing.push({ name: "asymmetric activations", fix: { bits: `w${weights.bits}` } });
+  }
+  return missing;
 }
 
 function missingForWeights({ bits, zeroPoints, groups }: IntegerWeights, { experts }: Needs): MissingFeature[] {
@@ -34,22 +34,6 @@ function missingForWeights({ bits, zeroPoints, groups }: IntegerWeights, { exper
   }
   const unserved = groups.filter((size) => !(experts ? EXPERT_GROUPS : GROUPS).includes(size));
   return unserved.length > 0 ? [{ name: `${name} in groups of ${unserved.join(" or ")}` }] : [];
-}
-
-/** Names what keeps vLLM from quantizing activations to integers as eval did, if anything does. */
-function unservedActivations(activations: Activations, weights: IntegerWeights, needs: Needs): string | undefined {
-  const { bits, symmetric, groupSize } = activations;
-  if (!symmetric) return "asymmetric activations";
-  if (isPlainInt8(needs)) return undefined;
-  const name = `${bits}-bit activations`;
-  const minGroup = MIN_GROUP_BY_ACTIVATION_BITS[bits];
-  if (minGroup === undefined) return name;
-  if (weights.bits > bits) return `${name} with ${weights.bits}-bit weights`;
-  if (weights.bits === bits && weights.zeroPoints) return `${name} with zero points in the weights`;
-  const groups = new Set([...weights.groups, groupSize ?? null].filter((size) => size !== null));
-  if (groups.values().some((size) => size < minGroup)) return `${name} with groups of less than ${minGroup}`;
-  if (groupSize !== undefined && groups.size > 1) return `${name} in other groups than the weights`;
-  return needs.experts?.quantizesInputs ? `${name} inside experts` : undefined;
 }
 
 /** Whether only Humming quantizes the checkpoint's activations. vLLM prefers other kernels unless it is told. */

@@ -1,4 +1,4 @@
-/** Mixtures of experts as compressed-tensors. tests/oracle/vllm.ts gives such files to vLLM itself. */
+/** Mixtures of experts as compressed-tensors. tests/oracle/vllm/run.ts gives such files to vLLM itself. */
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { moreAccurate } from "../../../tasks/advice/more_accurate.ts";
@@ -16,6 +16,15 @@ const CASES = [
   ["mixtral", { preset: "fp8", bits: "w8" }, [BOTH[0]], "experts.3.w2.weight_scale", /no kernel for experts with FP8/],
   ["qwen3_moe", { preset: "nvfp4" }, ["vLLM"], "experts.5.up_proj.input_global_scale", /not run experts in NVFP4/],
   ["mixtral", { ...INTEGERS, asymmetricWeights: true }, ["vLLM"], "experts.0.w1.weight_zero_point", /zero points/],
+  ["mixtral", { preset: "w8a8" }, ["vLLM"], "experts.0.w1.weight_scale", /not run experts in INT8/],
+  [
+    "mixtral",
+    { preset: "w4a8", online: "none" },
+    BOTH,
+    "experts.0.w1.weight_packed",
+    /routed experts are not quantized/,
+  ],
+  ["granitemoe", { preset: "fp8" }, ["vLLM"], "block_sparse_moe.experts.4.up_proj.weight_scale", /Only vLLM runs/],
   ["gemma4-experts", INTEGERS, ["vLLM"], "layers.1.experts.3.gate_proj.weight_packed", /Only vLLM runs/],
 ];
 
