@@ -9,6 +9,7 @@ import { counting, padded } from "../../kernels/gradients_shapes.ts";
 import type { Graph, Node, Operand } from "../../kernels/graph.ts";
 import { type BranchOf, normOutput } from "./branch.ts";
 import { causalConvolution, sequencesIn } from "./convolution.ts";
+import { chunkDecays, logDecayIn, softplus } from "./decay.ts";
 import type { MixerContext, MixerKind, MixerResult } from "./mixer.ts";
 import { activate, type Activation, ACTIVATION_FORM } from "./product.ts";
 
@@ -148,7 +149,7 @@ function run(graph: Graph, net: DeltaNet, context: MixerContext): MixerResult {
   const query = normalizedHeads(0, 1 / keySize);
   const key = normalizedHeads(keyWidth, keySize ** -0.5);
   const timeStep = softplus(graph, graph.add(project(net.step), stepBias));
-  const logDecay = graph.mul(timeStep, graph.unary("neg", graph.unary("exp", logRate)));
+  const logDecay = logDecayIn(graph, timeStep, logRate);
 
   const byHead = (x: Operand): Node => graph.reshape(x, [tokens, sequences * heads, -1]);
   const ruleInputs = {
@@ -162,12 +163,6 @@ function run(graph: Graph, net: DeltaNet, context: MixerContext): MixerResult {
   const normed = graph.reshape(graph.mul(context.bareNorm(output), gain), [-1, heads * headSize]);
   const gated = graph.mul(normed, graph.unary("silu", project(net.gate)));
   return { output: gated, recurrentState: { lastInputs, matrices: state } };
-}
-
-/** Computes ln(1 + eˣ) as max(x, 0) + ln(1 + e^−|x|), which cannot overflow. */
-function softplus(graph: Graph, x: Operand): Node {
-  const exponential = graph.unary("exp", graph.unary("neg", graph.unary("abs", x)));
-  return graph.add(graph.binary("max", x, 0), graph.unary("log", graph.add(exponential, 1)));
 }
 
 /**
@@ -199,17 +194,7 @@ export function deltaRule(
   const columnIndices = counting(graph, size);
   const rowIndices = graph.reshape(columnIndices, [-1, 1]);
   const belowDiagonal = graph.binary("less", columnIndices, rowIndices);
-  const aboveDiagonal = graph.binary("less", rowIndices, columnIndices);
-  const cumulativeSum = (x: Operand): Node => graph.matmul(graph.reshape(x, [-1, size]), graph.sub(1, belowDiagonal));
-
-  // The decay between two tokens is summed over just the tokens between them, since a difference of two running sums
-  // would lose digits. Row i of `laterLogDecays` holds ln α of the tokens after token i.
-  const laterLogDecays = graph.mul(graph.reshape(logDecay, [-1, 1, size]), aboveDiagonal);
-  const summedLogDecays = graph.reshape(cumulativeSum(laterLogDecays), laterLogDecays.shape);
-  const logDecayBetween = graph.transpose(summedLogDecays, [0, 2, 1]);
-  const decayBetween = graph.mul(graph.unary("exp", logDecayBetween), graph.sub(1, aboveDiagonal));
-  const decaySinceStart = graph.unary("exp", graph.reshape(cumulativeSum(logDecay), logDecay.shape));
-  const decayUntilEnd = graph.unary("exp", graph.reduce("sum", laterLogDecays));
+  const { between: decayBetween, sinceStart: decaySinceStart, untilEnd: decayUntilEnd } = chunkDecays(graph, logDecay);
 
   // Each token's write depends on the earlier writes of its chunk, in proportion to the overlap of their keys.
   const betaKey = graph.mul(key, beta);

@@ -2,8 +2,10 @@
 import { ATTENTION } from "./attention.ts";
 import { DELTA_NET } from "./delta_net.ts";
 import { LATENT } from "./latent.ts";
+import { MAMBA2 } from "./mamba2.ts";
 import type { MixerKind } from "./mixer.ts";
 import { PRODUCT } from "./product.ts";
+import { SHORT_CONVOLUTION } from "./short_convolution.ts";
 
 /** Each kind, under the `kind` of its descriptions. That name is stored, and so must not change. */
 const MIXERS = {
@@ -11,6 +13,8 @@ const MIXERS = {
   latent: LATENT,
   product: PRODUCT,
   delta: DELTA_NET,
+  mamba2: MAMBA2,
+  shortConvolution: SHORT_CONVOLUTION,
 };
 
 type AnyKind = (typeof MIXERS)[keyof typeof MIXERS];

@@ -203,9 +203,18 @@ export class FoldPlan {
     this.online[outputPlace(linear)] = { scale: inverse };
   }
 
-  /** Transforms a site's activation, by folding `transform` into the outputs of the layer that `site.folds` names. */
+  /**
+   * Transforms a site's activation, by folding `transform` into the outputs of the layer that `site.folds` names. If
+   * that names a norm inside the mixer, the transform must be a scale, and the norm's gain takes it.
+   */
   changeProducer(site: Site<Mixer>, transform: Transform): void {
-    this.folds[site.folds!.into].outputs.push(transform);
+    const { into } = site.folds!;
+    if (into in this.folds) {
+      this.folds[into].outputs.push(transform);
+      return;
+    }
+    const { data, shape } = this.tensors[`${into}.gain`];
+    this.tensors[`${into}.gain`] = { data: data.map((gain, channel) => gain * transform.scale!.data[channel]), shape };
   }
 
   /** Makes every layer that reads a site undo a change of its input. `Folds.inputs` describes the form of `undo`. */

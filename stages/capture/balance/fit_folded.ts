@@ -4,7 +4,7 @@ import type { Backend } from "../../../kernels/backend.ts";
 import { compute, evaluate } from "../../../kernels/transfer.ts";
 import { type Block, stackedWeight, stackedWeightWithGain } from "../../../models/block.ts";
 import { ropeOf, sitesOf } from "../../../models/decoder.ts";
-import { type Attention, attentionIn, type Site, sitesProducedBy } from "../../../models/sites.ts";
+import { type Attention, attentionIn, isNormOutput, type Site, sitesProducedBy } from "../../../models/sites.ts";
 import { diagonalBalance } from "./closed_forms.ts";
 import { evenOrder, groupedBalance, outlierBalance } from "./groups.ts";
 import { averageRopePairs, fitHeads, sumByKvHead, sumMatrices } from "./heads.ts";
@@ -14,7 +14,7 @@ import { columnEnergies, headGrams, scaleRowsBySensitivity } from "./weight_gram
 /**
  * Computes a block's balance for `--balance folded`, and returns it as these arrays:
  *
- * - `SITE.scale` is the diagonal at the input of down and, with `scalesNorms`, at the output of a norm or a latent.
+ * - `SITE.scale` is the diagonal at each of the `mixerOutputs` and, with `scalesNorms`, at a norm or a latent.
  * - `SITE.order` is a new order of down's input channels, under a `grouped` tuning.
  * - `key.scale` `[kvHeads, headSize]` is the diagonal of the keys. It has one row if all heads must share it.
  *   Latent attention has none.
@@ -30,7 +30,7 @@ export async function fitFolded(
   const arrays = scalesNorms ? await fitNormDiagonals(backend, block, statistics) : {};
 
   const latentSites = scalesNorms ? sitesProducedBy("latent", sites) : [];
-  for (const site of [...latentSites, ...sitesProducedBy("product", sites)]) {
+  for (const site of [...latentSites, ...mixerOutputs(sites)]) {
     using weight = await evaluate(backend, (graph) => stackedWeightWithGain(graph, block, site));
     const meanSquares = statistics.meanSquares(site.name);
     const energies = await columnEnergies(backend, weight);
@@ -48,6 +48,13 @@ export async function fitFolded(
     Object.assign(arrays, withPrefix("value.", fitHeads(statistics.headMoments("value"), grams, statistics.tuning)));
   }
   return arrays;
+}
+
+/** The inputs of the down layers, and the outputs of the other mixers that can absorb a diagonal. */
+function mixerOutputs(sites: readonly Site[]): Site[] {
+  return sites.filter((site) =>
+    site.producer.kind === "product" || (!isNormOutput(site) && site.folds?.transform === "diagonal")
+  );
 }
 
 /** Balances the keys against the queries, which play the part of the weight for them. */
