@@ -35,13 +35,27 @@ function nestsDeeperThan(text: string, limit: number): boolean {
   return false;
 }
 
-/** Parses JSON, with or without a byte order mark. An error names `source`. */
+/** A number that is too large for a float, and so is valid JSON that Python and JavaScript both read as infinity. */
+export const JSON_INFINITY = "1e999";
+
+/** Replaces the word `Infinity`, which Python writes into configs such as Nemotron-H's, by `JSON_INFINITY`. */
+export function withValidInfinities(text: string): string {
+  if (!/[:,[]\s*-?Infinity\s*[,\]}]/.test(text)) return text;
+  // Quotes and escapes are matched too, so that the word stays as it is within a string.
+  let inString = false;
+  return text.replace(/\\.|"|Infinity/g, (match) => {
+    if (match === '"') inString = !inString;
+    return match === "Infinity" && !inString ? JSON_INFINITY : match;
+  });
+}
+
+/** Parses JSON, with or without a byte order mark, and with Python's `Infinity`. An error names `source`. */
 export function parseJson(text: string, source: string): unknown {
   if (nestsDeeperThan(text, MAX_JSON_DEPTH)) {
     throw new InputError(`${source} nests JSON deeper than the limit of ${MAX_JSON_DEPTH} levels.`);
   }
   try {
-    return JSON.parse(text.startsWith("\uFEFF") ? text.slice(1) : text);
+    return JSON.parse(withValidInfinities(text.startsWith("\uFEFF") ? text.slice(1) : text));
   } catch (error) {
     // The parser quotes the text, which may be binary.
     throw new InputError(`${source} is not valid JSON: ${messageOf(error).replace(/\p{Cc}/gu, " ")}`);

@@ -51,15 +51,19 @@ function withoutNesting(name: string): string {
 export function withoutPrefix(name: string, layout: Layout): string {
   const prefix = withoutNesting(layout.prefix);
   let rest = withoutNesting(name);
+  if (layout.otherPrefix && rest.startsWith(layout.otherPrefix)) rest = rest.slice(layout.otherPrefix.length);
   while (prefix !== "" && rest.startsWith(prefix)) rest = rest.slice(prefix.length);
   return rest;
 }
 
 /**
- * Gives a layout the prefix that a nested language model has in `storedNames`. It varies with transformers' version.
+ * Gives a layout the prefix that its language model has in `storedNames`. That of a nested model, and an `otherPrefix`,
+ * vary with transformers' version.
  */
 export function withNestedPrefix(layout: Layout, storedNames: readonly string[]): Layout {
   const hasPrefix = (prefix: string): boolean => storedNames.some((name) => withoutWrappers(name).startsWith(prefix));
+  const { prefix, otherPrefix } = layout;
+  if (otherPrefix && hasPrefix(otherPrefix)) return { ...layout, prefix: otherPrefix, otherPrefix: prefix };
   if (hasPrefix("model.language_model.")) return { ...layout, prefix: "model.language_model." };
   if (!hasPrefix("language_model.model.")) return layout;
   return { ...layout, prefix: "language_model.model.", head: `language_model.${layout.head}` };

@@ -15,8 +15,8 @@ export function isSavedByMlx({ decoder, layout }: Description, fileOf: TensorFil
     const name = names.find((name) => name.endsWith(suffix));
     return name === undefined ? undefined : fileOf.get(name)!.tensors.get(name)!.shape;
   };
-  // When MLX moves the axes of Qwen3.5's convolutions, it also adds 1 to the weights of the norms.
-  const convolution = layout.others?.["delta.taps"];
+  // MLX moves the axes of every convolution. When it does so in Qwen3.5, it also adds 1 to the weights of the norms.
+  const [, convolution] = Object.entries(layout.others ?? {}).find(([name]) => name.endsWith(".taps")) ?? [];
   const kernelShape = convolution && shapeEndingIn(convolution);
   if (kernelShape) return kernelShape.at(-1) === 1;
 

@@ -8,6 +8,8 @@ import type { Layout } from "./layout.ts";
 /** How llama.cpp builds a family. The GGUF export writes a file from this, and `compare` reads one back with it. */
 export interface GgufArchitecture extends Pick<Layout, "others" | "layerInputs"> {
   readonly name: string;
+  /** Gives the name under which llama.cpp has this model, if that is another, such as for a model with experts. */
+  readonly otherName?: (decoder: Decoder) => string | undefined;
   /** For each of llama.cpp's modules in a block, our layers that it holds. A name in `_exps` is a stack of experts. */
   readonly modules: Readonly<Record<string, readonly string[]>>;
   /** llama.cpp's names for the norms that Llama lacks or names otherwise. */

@@ -33,25 +33,31 @@ export const GRANITE_GGUF: GgufArchitecture = {
   }),
 };
 
-/** The same for mlx-lm. */
+/** The keys that mlx-lm reads of every Granite, besides Llama's. */
+export function graniteMlxKeys(config: Config): Config {
+  return {
+    ...parseConfig(FACTORS, config),
+    attention_bias: config.attention_bias ?? false,
+    mlp_bias: config.mlp_bias ?? false,
+  };
+}
+
+/** How mlx-lm builds Granite. */
 export const GRANITE_MLX: MlxArchitecture = {
   derivesHeadSize: true,
   eightBitTensors: /(^head|\.o|\.down)\.weight$/,
-  translate(decoder, config) {
-    const keys = {
-      embedding_multiplier: config.embedding_multiplier ?? 1,
-      attention_multiplier: config.attention_multiplier ?? 1,
-      residual_multiplier: config.residual_multiplier ?? 1,
-      logits_scaling: config.logits_scaling ?? 1,
-      attention_bias: config.attention_bias ?? false,
-      mlp_bias: config.mlp_bias ?? false,
-    };
-    return likeLlama(decoder, config, { keys });
-  },
+  translate: (decoder, config) => likeLlama(decoder, config, { keys: graniteMlxKeys(config) }),
 };
 
-/** Builds a decoder with Granite's multipliers, whose blocks have attention and then the branch of `feedForward`. */
-export function graniteDecoder(family: string, config: Config, feedForward: (base: Decoder) => Branch): Decoder {
+/**
+ * Builds a decoder with Granite's multipliers. `branches` gives the branches of one layer, and is passed the model's
+ * sizes and a function that builds its attention.
+ */
+export function graniteDecoder(
+  family: string,
+  config: Config,
+  branches: (base: Decoder, attention: () => Branch, layer: number) => Branch[],
+): Decoder {
   const factors = parseConfig(FACTORS, config);
   const base = {
     ...llamaDecoder(family, config),
@@ -59,15 +65,16 @@ export function graniteDecoder(family: string, config: Config, feedForward: (bas
     attentionScale: factors.attention_multiplier,
     logitScale: 1 / factors.logits_scaling,
   };
-  const ending = { scale: factors.residual_multiplier };
-  return withBlocks(base, (_, attention) => [withEnding(ending, attention()), withEnding(ending, feedForward(base))]);
+  const scaled = (branch: Branch): Branch =>
+    withEnding({ ...branch.sites.at(-1)!.ending, scale: factors.residual_multiplier }, branch);
+  return withBlocks(base, (layer, attention) => branches(base, attention, layer).map(scaled));
 }
 
 /** Granite is Llama with constant multipliers on the embeddings, the attention scores, each branch and the logits. */
 export const granite: Family = {
   type: "granite",
   describe(config) {
-    const decoder = graniteDecoder(this.type, config, (base) => mlpBranch(base.hidden, base));
+    const decoder = graniteDecoder(this.type, config, (base, attention) => [attention(), mlpBranch(base.hidden, base)]);
     return { decoder, layout: biasedLayout(config) };
   },
   gguf: GRANITE_GGUF,

@@ -44,7 +44,11 @@ export const graniteMoe: Family = {
   hasExperts: true,
   describe(config) {
     const routing = { ...expertCounts(config, { count: 8, active: 2 }), normalized: true };
-    const decoder = graniteDecoder(this.type, config, (base) => expertsBranch(base.hidden, base, routing));
+    const decoder = graniteDecoder(
+      this.type,
+      config,
+      (base, attention) => [attention(), expertsBranch(base.hidden, base, routing)],
+    );
     return { decoder, layout: withGraniteExperts(biasedLayout(config)) };
   },
   gguf: { ...GRANITE_GGUF, name: "granitemoe", modules: { ...ATTENTION_MODULES, ...EXPERT_MODULES } },

@@ -43,6 +43,8 @@ export interface Towers {
 export interface Layout {
   /** The prefix of every name but the head's, such as `model.`. A model that was saved without its head lacks it. */
   readonly prefix: string;
+  /** The prefix that some checkpoints and adapters have in its place. Exports never have it. */
+  readonly otherPrefix?: string;
   readonly embedding: string;
   readonly positions?: string;
   /** The list of blocks, such as `layers`. The paths in `norms`, `linears` and `others` start inside one block. */

@@ -31,6 +31,10 @@ export interface MlxArchitecture {
   readonly hasWindows?: true;
   /** The `model_type` under which it nests the family, if it has no type for the language model alone. */
   readonly nestedType?: string;
+  /** The prefix of its tensors' names, if that is not `model.`. */
+  readonly prefix?: string;
+  /** Whether it has no head apart from the embeddings. */
+  readonly alwaysTied?: true;
   /** The module of a block that holds all its experts, with one stacked tensor for each of their layers. */
   readonly experts?: string;
   /** The modules that it names otherwise than the family's checkpoints, or than some of them. */

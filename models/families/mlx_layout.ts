@@ -9,7 +9,8 @@ const EXPERT_LAYERS = { expertGate: "gate_proj", expertUp: "up_proj", expertDown
  * in it. One difference is beyond a layout, and `mlxShape` gives that.
  */
 export function mlxLayout(family: string, layout: Layout): Layout {
-  const { experts, linears: renamed = [], nestedType, holdsWholeGains } = familyOf({ family }).mlx ?? {};
+  const { experts, linears: renamed = [], prefix = "model.", nestedType, holdsWholeGains } = familyOf({ family }).mlx ??
+    {};
   const nesting = nestedType || layout.towers ? "language_model." : "";
   const linears: LinearModule[] = [...renamed];
   for (const [linear, name] of experts ? Object.entries(EXPERT_LAYERS) : []) {
@@ -18,7 +19,7 @@ export function mlxLayout(family: string, layout: Layout): Layout {
   linears.push(...layout.linears.map((module) => ({ ...module, transposed: false })));
   return {
     ...layout,
-    prefix: `${nesting}model.`,
+    prefix: nesting + prefix,
     head: `${nesting}lm_head`,
     linears,
     stacked: undefined,

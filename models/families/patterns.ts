@@ -1,11 +1,23 @@
 /** Facts about the layers of a `Decoder`, from which a family derives what llama.cpp and mlx-lm must be told. */
+import { type Typed, typed } from "../../formats/gguf_metadata.ts";
 import { type Decoder, sitesByBlock } from "../decoder.ts";
 import type { Attention } from "../mixers/attention.ts";
-import { attentionIn, type Experts, expertsIn } from "../sites.ts";
+import { attentionIn, type Experts, expertsIn, sitesProducedBy } from "../sites.ts";
 
 /** Each block's attention, if it has one. */
 export function attentionsOf(decoder: Decoder): (Attention | undefined)[] {
   return sitesByBlock(decoder).map((sites) => attentionIn(sites)?.producer);
+}
+
+/** The number of KV heads in each block, as llama.cpp takes it of a hybrid model. It is 0 in a block without attention. */
+export function kvHeadsByLayer(decoder: Decoder): Typed {
+  return typed.list("INT32", attentionsOf(decoder).map((attention) => attention?.kvHeads ?? 0));
+}
+
+/** The width of the shared expert in a model with experts, or else of the first MLP. */
+export function sharedExpertWidth(decoder: Decoder): number {
+  const blocks = sitesByBlock(decoder);
+  return sitesProducedBy("product", blocks.find(expertsIn) ?? blocks.flat())[0].width;
 }
 
 /** The experts of the first block that has any. */

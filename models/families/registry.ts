@@ -5,15 +5,19 @@ import type { Description, Family } from "./family.ts";
 import { gemma3 } from "./gemma3.ts";
 import { gemma4 } from "./gemma4.ts";
 import { gemma4Unified } from "./gemma4_unified.ts";
+import type { GgufArchitecture } from "./gguf.ts";
 import { glm4Moe } from "./glm4_moe.ts";
 import { gpt2 } from "./gpt2.ts";
 import { granite } from "./granite.ts";
 import { graniteMoe } from "./granitemoe.ts";
+import { graniteMoeHybrid } from "./granitemoehybrid.ts";
 import type { Layout } from "./layout.ts";
+import { lfm2, lfm2Moe } from "./lfm2.ts";
 import { llama } from "./llama.ts";
 import { ministral3 } from "./ministral3.ts";
 import { mistral } from "./mistral.ts";
 import { mixtral } from "./mixtral.ts";
+import { nemotronH } from "./nemotron_h.ts";
 import { MULTIMODAL_TYPES, type MultimodalType, textTypeOf } from "./nested.ts";
 import { olmo2 } from "./olmo2.ts";
 import { olmo3 } from "./olmo3.ts";
@@ -49,11 +53,21 @@ export const FAMILIES: readonly Family[] = [
   qwen3Moe,
   qwen35,
   qwen35Moe,
+  graniteMoeHybrid,
+  nemotronH,
+  lfm2,
+  lfm2Moe,
 ];
 
 /** The family that described a decoder. */
 export function familyOf({ family }: Pick<Decoder, "family">): Family {
   return FAMILIES.find(({ type }) => type === family)!;
+}
+
+/** How llama.cpp builds a model, under the name that it has for this very model. */
+export function ggufArchitectureOf(decoder: Decoder): GgufArchitecture | undefined {
+  const { gguf } = familyOf(decoder);
+  return gguf && { ...gguf, name: gguf.otherName?.(decoder) ?? gguf.name };
 }
 
 const SUPPORTED_TYPES = [...FAMILIES.map(({ type }) => type), ...MULTIMODAL_TYPES.keys()];

@@ -6,7 +6,7 @@ import type { Decoder } from "../../models/decoder.ts";
 import type { GgufArchitecture } from "../../models/families/gguf.ts";
 import { arrangementOf } from "../../models/families/gguf_arrangement.ts";
 import { type TensorSource, tensorSources } from "../../models/families/layout.ts";
-import { familyOf } from "../../models/families/registry.ts";
+import { ggufArchitectureOf } from "../../models/families/registry.ts";
 import { layoutOf, sizeMetadata } from "../export/gguf/architecture.ts";
 import { ggufRope } from "../export/gguf/rope.ts";
 import { type Candidate, otherModelError, type Source } from "./candidate.ts";
@@ -80,7 +80,7 @@ function architectureOf(header: GgufHeader, source: Source): GgufArchitecture {
   if (!holdsLanguageModel(header)) {
     throw new InputError(`${path} holds no language model: its type is ${metadata["general.type"] ?? "mmproj"}.`);
   }
-  const architecture = familyOf(source.decoder).gguf;
+  const architecture = ggufArchitectureOf(source.decoder);
   if (!architecture) throw new InputError(`Cannot read ${path}: GGUF files of ${family} models are not supported.`);
   const found = metadata["general.architecture"];
   if (found !== architecture.name) {

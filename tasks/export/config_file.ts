@@ -2,7 +2,7 @@
 import { join } from "node:path";
 import { mapValues } from "../../base/records.ts";
 import type { Repository } from "../../formats/hub/repository.ts";
-import { isRecord, MAX_JSON_BYTES, readSmallTextFile } from "../../formats/json.ts";
+import { isRecord, JSON_INFINITY, MAX_JSON_BYTES, readSmallTextFile, withValidInfinities } from "../../formats/json.ts";
 
 const { rawJSON } = JSON as JSON & { rawJSON(text: string): unknown };
 
@@ -14,10 +14,15 @@ export async function writeConfig(folder: string, config: unknown, original: Rep
 
 /** Gives `config` as JSON. A whole number is written as a float if the `original` text has a float in its place. */
 export function configText(config: unknown, original: string): string {
-  const floatMarks = JSON.parse(original.trimStart(), markFloat);
+  const floatMarks = JSON.parse(withValidInfinities(original.trimStart()), markFloat);
   // An export may have the keys of the original's `text_config` at its top level, or the other way round.
   const marks = { text_config: floatMarks, ...floatMarks.text_config, ...floatMarks };
-  return `${JSON.stringify(withFloatSpelling(config, marks), null, 2)}\n`;
+  return `${JSON.stringify(withFloatSpelling(config, marks), keepInfinity, 2)}\n`;
+}
+
+/** A replacer without which an infinity would be written as null. */
+function keepInfinity(_key: string, value: unknown): unknown {
+  return value === Infinity ? rawJSON(JSON_INFINITY) : value;
 }
 
 /** A reviver that keeps objects and arrays, and replaces every other value by whether it is spelt as a float. */

@@ -140,6 +140,8 @@ export function configFor({ auto_map: _, ...config }: Config, dtype: FloatType, 
     dtype: torch,
     ...("torch_dtype" in section ? { torch_dtype: torch } : {}),
     tie_word_embeddings: tied,
+    // LFM2's name for that key takes precedence.
+    ...("tie_embedding" in section ? { tie_embedding: tied } : {}),
   });
   return withTextKeys({ ...config, ...changesTo(config) }, changesTo(textConfig(config)));
 }

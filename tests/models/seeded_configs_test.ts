@@ -83,6 +83,8 @@ Deno.test("a LoRA is merged under any name that its module had in training", asy
     ["gemma3-nested", "language_model.model.layers.0.self_attn.o_proj", "blocks.0.o"],
     ["qwen3_5-nested", "model.layers.0.linear_attn.in_proj_a", "blocks.0.deltaStep"],
     ["qwen3_moe-stacked", "model.layers.1.mlp.experts.3.up_proj", "blocks.1.expert.3.expertUp"],
+    ["nemotron_h", "model.layers.0.mixer.in_proj", "blocks.0.mambaIn"],
+    ["nemotron_h-stacked", "backbone.layers.0.mixer.up_proj", "blocks.0.up"],
   ];
   for (const [name, module, linear] of cases) {
     using base = await openFolder(await seededModel(name));

@@ -51,12 +51,12 @@ Deno.test("sequences that are decoded together keep their states, shared KV and 
   }
 });
 
-Deno.test("case: the choices of a task score as they do alone, with local layers and with delta nets", async () => {
+Deno.test("case: the choices of a task score as they do alone, with local layers and with recurrent ones", async () => {
   await using backend = createCpuBackend();
   const choices = [[20, 2], [30, 3]].map(([start, scored]) => (
     { tokens: [...SEEDED_TOKENS.slice(0, 12), ...SEEDED_TOKENS.slice(start, start + scored)], scored }
   ));
-  for (const name of ["gemma3_text", "qwen3_5_text"]) {
+  for (const name of ["gemma3_text", "qwen3_5_text", "lfm2"]) {
     using model = await openFolder(await seededModel(name));
     using spool = new Spool(backend, "", { device: Infinity, memory: 0 });
     const score = async (item) => (await logLikelihoods(backend, { model, scheme: {} }, [item], spool))[0];

@@ -61,7 +61,7 @@ def record(folder, name):
     model.save_pretrained(folder / "gradients", save_original_format=not name.endswith("-stacked"))
     for key, gradient in load_file(folder / "gradients" / "model.safetensors").items():
         in_block = ".layers." in key or ".h." in key or key.startswith("h.")
-        if in_block and gradient.dim() > 1 and gradient.any() and "conv1d" not in key:
+        if in_block and gradient.dim() > 1 and gradient.any() and "conv1d" not in key and ".conv.conv." not in key:
             matrix = gradient.T if name == "gpt2" else gradient.flatten(0, -2)
             arrays[key] = matrix @ seeded("probe.bias", [matrix.shape[1]])
     arrays |= dict(loss=loss.detach()[None], tokens=tokens.float())

@@ -54,7 +54,9 @@ def write_sentencepiece(model: Path) -> None:
 def convert(model: Path) -> gguf.GGUFReader:
     path = folder / f"{model.name}.gguf"
     architecture = get_model_architecture(ModelBase.load_hparams(model, False), ModelType.TEXT)
-    get_model_class(architecture)(model, gguf.LlamaFileType.ALL_F32, path, eager=True).write()
+    # transformers gives every Nemotron-H config the keys of experts, from which the converter concludes that it has some.
+    as_saved = dict(hparams=json.loads((model / "config.json").read_text())) if model.name == "nemotron_h" else {}
+    get_model_class(architecture)(model, gguf.LlamaFileType.ALL_F32, path, eager=True, **as_saved).write()
     return gguf.GGUFReader(path)
 
 

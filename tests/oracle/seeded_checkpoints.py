@@ -42,6 +42,15 @@ def delta(key_heads, heads, key_size, size, **rest):
     )
 
 
+def granite_mamba(heads, groups, state_size, **rest):
+    return dict(mamba_n_heads=heads, mamba_n_groups=groups, mamba_d_state=state_size, **rest)
+
+
+def nemotron(hidden, intermediate, blocks, heads, head_size, groups, state_size, **rest):
+    keys = sizes(hidden, intermediate, 2, 1, len(blocks), layers_block_type=blocks, **rest)
+    return dict(keys, mamba_num_heads=heads, mamba_head_dim=head_size, n_groups=groups, ssm_state_size=state_size)
+
+
 def tower(**rest):
     return dict(hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=1, patch_size=2, **rest)
 
@@ -178,6 +187,40 @@ MODELS = {
         text_config=sizes(32, 64, 2, 1, model_type="mistral", head_dim=16, sliding_window=None), image_token_index=270,
         vision_config=tower(model_type="pixtral", image_size=8, head_dim=8), multimodal_projector_bias=True,
         tie_word_embeddings=False,
+    ), {}),
+    "granitemoehybrid": ("granitemoehybrid", sizes(
+        64, 32, 2, 1, num_local_experts=4, shared_intermediate_size=64, embedding_multiplier=6.0, logits_scaling=2.5,
+        residual_multiplier=0.4, attention_multiplier=0.11, tie_word_embeddings=True, layer_types=[LINEAR, GLOBAL],
+        position_embedding_type="nope", **granite_mamba(4, 1, 16),
+    ), dict(layer_types=["mamba", "attention"], time_step_limit=DROP)),
+    "granitemoehybrid-dense": ("granitemoehybrid", sizes(
+        36, 20, 3, 1, num_local_experts=0, num_experts_per_tok=0, shared_intermediate_size=52, attention_bias=True,
+        position_embedding_type="rope", layer_types=[GLOBAL, LINEAR], time_step_limit=(0.3, 0.9),
+        **granite_mamba(6, 2, 5, mamba_d_conv=3, mamba_expand=1, mamba_conv_bias=False, mamba_proj_bias=True),
+    ), {}),
+    "nemotron_h": ("nemotron_h", nemotron(
+        64, 32, [LINEAR, "moe", GLOBAL], 4, 16, 2, 16, head_dim=16, n_routed_experts=4, moe_intermediate_size=32,
+        moe_shared_expert_intermediate_size=64, routed_scaling_factor=2.5,
+    ), dict(layers_block_type=DROP, hybrid_override_pattern="ME*", num_hidden_layers=3, time_step_limit=DROP)),
+    "nemotron_h-stacked": ("nemotron_h", nemotron(
+        36, 52, ["mlp", LINEAR, "moe"], 6, 10, 3, 7, head_dim=12, conv_kernel=2, use_bias=True, mlp_bias=True,
+        use_conv_bias=False, n_routed_experts=4, n_group=2, topk_group=1, norm_topk_prob=False, moe_intermediate_size=20,
+        moe_shared_expert_intermediate_size=24,
+    ), {}),
+    "lfm2": ("lfm2", sizes(64, 130, 2, 1, block_multiple_of=32, layer_types=["conv", GLOBAL]), dict(
+        intermediate_size=DROP, block_ff_dim=130, rope_parameters=DROP, tie_word_embeddings=DROP, tie_embedding=True,
+    )),
+    "lfm2-biased": ("lfm2", sizes(
+        36, 52, 3, 1, block_auto_adjust_ff_dim=False, conv_bias=True, conv_L_cache=4, full_attn_idxs=[0],
+        tie_word_embeddings=False,
+    ), dict(layer_types=DROP)),
+    "lfm2_moe": ("lfm2_moe", sizes(
+        64, 96, 2, 1, num_dense_layers=1, num_experts=4, num_experts_per_tok=2, moe_intermediate_size=32,
+        layer_types=[GLOBAL, "conv"],
+    ), {}),
+    "lfm2_moe-stacked": ("lfm2_moe", sizes(
+        36, 52, 3, 1, 1, num_dense_layers=0, num_experts=5, num_experts_per_tok=2, moe_intermediate_size=20,
+        use_expert_bias=False, norm_topk_prob=False, routed_scaling_factor=1.5, layer_types=["conv"],
     ), {}),
 }
 

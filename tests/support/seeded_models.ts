@@ -75,5 +75,34 @@ export function resizedModel(name, sizes) {
   });
 }
 
+const withoutKeys = (...keys) => Object.fromEntries(keys.map((key) => [key, undefined]));
+
+/** Models with other blocks than a seeded one, which llama.cpp and mlx-lm build with other code. */
+export const VARIANTS = {
+  "granite4-attention": ["granitemoehybrid", {
+    layer_types: ["attention", "attention"],
+    position_embedding_type: "rope",
+    intermediate_size: 64,
+    num_local_experts: 0,
+    num_experts_per_tok: 0,
+  }],
+  "nemotron_h-dense": ["nemotron_h", {
+    hybrid_override_pattern: "M-*",
+    ...withoutKeys("num_experts_per_tok", "n_routed_experts", "n_group", "topk_group"),
+  }],
+};
+
+/** A new folder with one of the `VARIANTS`, and with some other `sizes` in its config. */
+export function variantModel(variant, sizes = {}) {
+  const [name, keys] = VARIANTS[variant];
+  return seededModel(name, ({ config, tensors }) => {
+    const { decoder, layout } = describeConfig(Object.assign(config, keys, sizes));
+    for (const name of Object.keys(tensors)) delete tensors[name];
+    for (const [tensor, { name, storedShape }] of tensorSources(decoder, layout)) {
+      if (tensor !== "head.weight" || !decoder.tied) tensors[name] = seededTensor(name, storedShape);
+    }
+  });
+}
+
 /** Sizes at which a block of 256 spans several of a delta net's heads, and those have another order in llama.cpp. */
 export const WIDE_DELTA = { linear_num_key_heads: 2, linear_num_value_heads: 16 };

@@ -11,7 +11,7 @@ import type { Metadata } from "../../../formats/gguf_metadata.ts";
 import { withoutDrafter } from "../../../models/checkpoint/drafter.ts";
 import type { Decoder } from "../../../models/decoder.ts";
 import type { GgufArchitecture } from "../../../models/families/gguf.ts";
-import { familyOf } from "../../../models/families/registry.ts";
+import { ggufArchitectureOf } from "../../../models/families/registry.ts";
 import { bytesIn } from "../../../models/grids/block_type.ts";
 import { ggmlType } from "../../../models/grids/ggml.ts";
 import type { ConfigPlan } from "../../pipeline/config_plan.ts";
@@ -143,7 +143,7 @@ function estimateBytes(plan: ConfigPlan): number {
 async function planFile(planned: PlannedRun): Promise<FilePlan> {
   const { checkpoint, repository, tokenizer, run } = planned;
   const { decoder } = checkpoint;
-  const architecture = familyOf(decoder).gguf;
+  const architecture = ggufArchitectureOf(decoder);
   if (!architecture) {
     throw refusal("gguf", [{ cause: `It is not written for ${decoder.family} models` }]);
   }

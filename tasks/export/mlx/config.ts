@@ -10,6 +10,7 @@ import { textConfig, withTextKeys } from "../../../models/families/nested.ts";
 import type { MlxType } from "../../../models/grids/mlx/types.ts";
 import type { CheckpointModel } from "../checkpoint_model.ts";
 import type { Obstacle, PlannedRun } from "../format.ts";
+import { rotatesStream } from "../towers.ts";
 import { configFor } from "../weight_files.ts";
 
 /** A quantized module of the file, such as `model.layers.0.mlp.up_proj`. */
@@ -21,15 +22,23 @@ export interface QuantizedModule {
 }
 
 /** The parts of a model that mlx-lm's code for its family lacks. */
-export function architectureObstacles(architecture: MlxArchitecture, { checkpoint, run }: PlannedRun): Obstacle[] {
+export function architectureObstacles(architecture: MlxArchitecture, planned: PlannedRun): Obstacle[] {
+  const { checkpoint, run } = planned;
   const { decoder, layout, config } = checkpoint;
   const missing = [...architecture.translate(decoder, textConfig(config)).missing];
   if (decoder.activation !== (architecture.activation ?? "silu")) missing.push("this model's activation function");
+  if (architecture.alwaysTied && !decoder.tied) missing.push("a head apart from the embeddings");
   if (architecture.lacksAttentionBias && moduleOf(layout, "o").bias) missing.push("attention_bias");
   if (architecture.derivesHeadSize && decoder.headSize !== Math.floor(decoder.hidden / decoder.heads)) {
     missing.push("a head_dim other than hidden_size / num_attention_heads");
   }
   const obstacles: Obstacle[] = missing.map((part) => ({ cause: `mlx-lm's ${decoder.family} does not have ${part}` }));
+  if (architecture.alwaysTied && decoder.tied && rotatesStream(planned)) {
+    obstacles.push({
+      cause: `R1 unties the head from the embeddings, and mlx-lm's ${decoder.family} has no head of its own`,
+      fix: { rotation: "none" },
+    });
+  }
   const window = ignoredWindow(architecture, decoder);
   // A window's last token is only predicted, so it attends to nothing.
   if (window !== undefined && run.options.seqLen - 1 > window) {

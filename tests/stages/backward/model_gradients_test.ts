@@ -5,7 +5,7 @@ import { downloadAll, evaluate } from "../../../kernels/transfer.ts";
 import { sitesByBlock } from "../../../models/decoder.ts";
 import { tensorSources, withStackedExperts } from "../../../models/families/layout.ts";
 import { describeConfig, FAMILIES } from "../../../models/families/registry.ts";
-import { linearsOf } from "../../../models/sites.ts";
+import { linearsOf, withExpertSites } from "../../../models/sites.ts";
 import { crossEntropy } from "../../../stages/backward/cross_entropy.ts";
 import { modelGradients } from "../../../stages/backward/model_gradients.ts";
 import { Spool } from "../../../workflow/spool.ts";
@@ -85,7 +85,7 @@ async function assertPyTorchGradients(backend, name) {
     const expected = byName.get(withinBlocks(source.name)).data.subarray(...source.rows);
     assertNear(found[tensor].data, expected, 1e-4, `${name}: the output of ${tensor}`);
   }
-  const layersIn = (site) => site.experts ? 3 * site.experts.count : linearsOf(site).length;
+  const layersIn = (site) => (site.experts?.count ?? 1) * linearsOf(...withExpertSites([site])).length;
   assert.equal(weights.length, sumOf(sitesByBlock(decoder).flat(), layersIn), `${name}: a layer has no gradient`);
 }
 

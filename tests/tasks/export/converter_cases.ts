@@ -3,7 +3,7 @@ import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { readSafetensors, writeSafetensors } from "../../../formats/safetensors.ts";
 import { configText } from "../../../tasks/export/config_file.ts";
-import { resizedModel, seededTensor } from "../../support/seeded_models.ts";
+import { resizedModel, seededTensor, variantModel } from "../../support/seeded_models.ts";
 import { MODEL_FIXTURES } from "../../support/tiny_models.ts";
 import { withFiles } from "../../support/tokenizers.ts";
 import { readJsonIn, wideModel } from "./support.ts";
@@ -129,6 +129,12 @@ export const CONVERTER_CASES = {
   "qwen3_moe": seeded("qwen3_moe", "qwen2"),
   "qwen3_5": drafting("qwen3_5_text"),
   "qwen3_5_moe": drafting("qwen3_5_moe_text"),
+  "granitemoehybrid": seeded("granitemoehybrid", "smollm2"),
+  "granite4-dense": () => withTokenizerStyle(variantModel("granite4-attention", PADDED), "smollm2"),
+  "nemotron_h_moe": seeded("nemotron_h", "llama3"),
+  "nemotron_h": () => withTokenizerStyle(variantModel("nemotron_h-dense", PADDED), "llama3"),
+  "lfm2": seeded("lfm2", "llama3"),
+  "lfm2_moe": seeded("lfm2_moe", "llama3"),
   "embedder": having(
     wide("qwen3", "qwen2", (definition) => wrapTexts(definition, [], ["<|end|>"])),
     sentenceFiles({ Pooling: { pooling_mode_lasttoken: true } }),

@@ -41,6 +41,19 @@ const EXPLAINED = [
   { key: /^blk\.0\.(attn_qkv_gate|ssm_beta_alpha)\.weight$/, only: "theirs", cases: ["qwen3_5"] },
   // We refuse any other pattern than the one that llama.cpp assumes without this key.
   { key: /^\*\.attention\.rope_pattern$/, only: "theirs", cases: ["smollm3"] },
+  // llama.cpp reads none of these in these models: they have no RoPE, no Mamba-2 layer, or no experts.
+  {
+    key: /^\*\.rope\.(freq_base|dimension_count|scaling\.finetuned)$/,
+    only: "theirs",
+    cases: ["granitemoehybrid", "nemotron_h", "nemotron_h_moe"],
+  },
+  { key: /^\*\.(ssm\.|expert_)/, only: "theirs", cases: ["granite4-dense"] },
+  { key: /^\*\.attention\.head_count_kv$/, ours: 1, theirs: [1, 1], cases: ["granite4-dense"] },
+  // These state what llama.cpp assumes of these architectures, or what it finds under another key.
+  { key: /^\*\.expert_(group_count|group_used_count|weights_norm|weights_scale)$/, only: "ours", cases: ["lfm2_moe"] },
+  { key: /^\*\.expert_gating_func$/, only: "ours", cases: ["nemotron_h_moe"] },
+  { key: /^\*\.expert_feed_forward_length$/, only: "ours", cases: ["granitemoehybrid"] },
+  { key: /^\*\.attention\.layer_norm_rms_epsilon$/, only: "ours", cases: ["nemotron_h", "nemotron_h_moe"] },
   // The converter assumes the sizes of the published models: a period of 6, and an MLP of four times the width.
   { key: /^\*\.attention\.sliding_window_pattern$/, only: "ours", ours: 2, cases: ["gemma3"] },
   { key: /^\*\.feed_forward_length$/, ours: 96, cases: ["gpt2"] },

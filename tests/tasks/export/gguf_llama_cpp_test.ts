@@ -6,7 +6,7 @@ import { FAMILIES } from "../../../models/families/registry.ts";
 import { logitsOf } from "../../../models/head.ts";
 import { openFolder } from "../../models/support.ts";
 import { llamaCppScores, testWithLlamaCpp } from "../../support/llama_cpp.ts";
-import { SEEDED_MODELS, seededModel } from "../../support/seeded_models.ts";
+import { SEEDED_MODELS, seededModel, variantModel, VARIANTS } from "../../support/seeded_models.ts";
 import { throughGguf } from "./gguf_support.ts";
 import { newPath, QUICK } from "./support.ts";
 
@@ -22,9 +22,11 @@ function errorOf(ours, theirs) {
   return Math.sqrt(sumOf(differences, (difference) => (difference - shift) ** 2) / differences.length);
 }
 
-for (const { type } of FAMILIES.filter(({ type, gguf }) => gguf && SEEDED_MODELS.includes(type))) {
+const SEEDED = FAMILIES.filter(({ type, gguf }) => gguf && SEEDED_MODELS.includes(type)).map(({ type }) => type);
+
+for (const type of [...SEEDED, ...Object.keys(VARIANTS)]) {
   testWithLlamaCpp(`llama.cpp gives our logits for ${type}`, async () => {
-    const folder = await seededModel(type);
+    const folder = await (type in VARIANTS ? variantModel(type) : seededModel(type));
     const { path } = await throughGguf({ model: folder, rotation: "none", bits: "w16", evalWindows: 1 });
     const { tokens, first, logProbabilities } = await llamaCppScores(path, QUICK.eval[0], WINDOW, newPath());
     await using backend = createCpuBackend();

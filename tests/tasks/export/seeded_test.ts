@@ -26,6 +26,19 @@ Deno.test("hf: stacked experts and gains less 1 keep their form, and the model i
   }
 });
 
+Deno.test("hf: a rotated hybrid keeps its logits, an infinite limit, and says under both keys that it is untied", async () => {
+  const configs = {};
+  for (const name of ["lfm2", "nemotron_h"]) {
+    const model = await seededModel(name, ({ config }) => config.time_step_limit = [0, Infinity]);
+    const { out } = await exported("hf", { model, ...ROTATED });
+    const logits = await scoredLogits({ model: out, rotation: "none", bits: "w16" }, SEEDED_TOKENS);
+    assertClose(recordedLogits(logits), seededLogits(name), 1e-4, name);
+    configs[name] = await readJsonIn(out, "config.json");
+  }
+  assert.deepEqual([configs.lfm2.tie_embedding, configs.lfm2.tie_word_embeddings], [false, false]);
+  assert.deepEqual(configs.nemotron_h.time_step_limit, [0, Infinity]);
+});
+
 Deno.test("hf: a tower's output turns as the embeddings do, the rest of it stays, and the drafter goes", async () => {
   const [writer, table] = ["model.visual.merger.linear_fc2", "model.language_model.embed_tokens.weight"];
   const model = await seededModel("qwen3_5-nested", ({ tensors }) => {
@@ -127,6 +140,10 @@ Deno.test("what a consumer lacks of a family is refused before any work", async 
     ["compressed-tensors", "mixtral", { ...W4, bits: "w4a8" }, /inputs of experts asymmetrically: use --bits w4/],
     ["compressed-tensors", "qwen3_5_text", { ...W4, online: "r4" }, /one R4/],
     ["gguf", "olmo3-bases", W4, /olmo2 does not have this model's RoPE scaling/],
+    ["onnx", "lfm2", W4, /not written for short convolutions/],
+    ["gguf", "granitemoehybrid-dense", W4, /no bias on mambaIn[^]*a mamba_expand of 2[^]*no time_step_limit/],
+    ["gguf", "lfm2_moe-stacked", W4, /expert_bias[^]*sum to 1/],
+    ["mlx", "lfm2", { preset: "mlx4", ...ROTATED }, /R1 unties the head/],
     ["gguf", "smollm3-sliding", W4, /all layers but every fourth/],
     ["gguf", "qwen3_moe-stacked", W4, /experts in every layer[^]*sum to 1/],
     ["gguf", "qwen3_5_moe-stacked", W4, /keys and values of one size/],

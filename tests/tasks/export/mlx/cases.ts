@@ -1,5 +1,5 @@
 /** The tiny models that mlx-lm has run: one of each family, and one for each way of spelling a config that matters. */
-import { seededModel } from "../../../support/seeded_models.ts";
+import { seededModel, variantModel } from "../../../support/seeded_models.ts";
 import { wideModel } from "../support.ts";
 
 /** A seeded model with some other keys in its config, and with its weights in another `dtype`. */
@@ -48,4 +48,10 @@ export const MLX_CASES = {
   "qwen3_5_text": seeded("qwen3_5_text", {}, "BF16"),
   "qwen3_5_moe_text": seeded("qwen3_5_moe_text"),
   "qwen3_5_moe-stacked": seeded("qwen3_5_moe-stacked"),
+  "granitemoehybrid": seeded("granitemoehybrid"),
+  "granite4-attention": () => variantModel("granite4-attention"),
+  "nemotron_h": seeded("nemotron_h"),
+  "nemotron_h-dense": () => variantModel("nemotron_h-dense"),
+  "lfm2": seeded("lfm2"),
+  "lfm2_moe": seeded("lfm2_moe"),
 };
