@@ -53,7 +53,11 @@ export async function measureNoise(
     for (const site of pass.sites) {
       const { input } = sites[site.name];
       const quantizedInput = pass.round(site, input);
-      if (quantizesSite(site, scheme)) results[`activations ${site.name}`] = errorRatio(graph, quantizedInput, input);
+      // The KV quantizer has already rounded a cached input, and its error counts here too.
+      const exactInput = site.isCached ? latent! : input;
+      if (quantizesSite(site, scheme)) {
+        results[`activations ${site.name}`] = errorRatio(graph, quantizedInput, exactInput);
+      }
       for (const linear of linearsOf(site).filter((name) => `${name}.weight` in originals)) {
         const output = outputs[linear];
         const bias = weights[`${linear}.bias`];

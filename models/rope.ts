@@ -116,12 +116,16 @@ function yarn({ theta, channels, periods, originalContext, context, parseSetting
     const unscaled = f32(1 / period);
     return f32(f32(scaled * f32(1 - unscaledShare)) + f32(unscaled * unscaledShare));
   });
-  const attentionFactor = (weight: number): number => 1 + 0.1 * weight * Math.log(Math.max(factor, 1));
   const { mscale, mscale_all_dim: mscaleAllDim } = settings;
   const defaultAmplitude = mscale && mscaleAllDim
-    ? attentionFactor(mscale) / attentionFactor(mscaleAllDim)
-    : attentionFactor(1);
+    ? yarnMagnitude(factor, mscale) / yarnMagnitude(factor, mscaleAllDim)
+    : yarnMagnitude(factor, 1);
   return { frequencies, amplitude: settings.attention_factor ?? defaultAmplitude, long: null };
+}
+
+/** The factor on queries and keys by which YaRN makes up for a context that is `factor` times as long. */
+function yarnMagnitude(factor: number, mscale: number): number {
+  return 1 + 0.1 * mscale * Math.log(Math.max(factor, 1));
 }
 
 /**
@@ -156,6 +160,12 @@ const TYPES = new Map<string, (inputs: RopeInputs) => Rope>([
   ["proportional", proportional],
 ]);
 
+/** Says how a `program` that ignores YaRN's `truncate: false` differs from the model. */
+export function truncatedYarnNote(program: string): string {
+  return `${program} rounds the ends of YaRN's ramp to whole channels, which this model does not. It does so for every ` +
+    "file of this family. A few of RoPE's frequencies then differ, and the scores do not include that.";
+}
+
 /** The ways in which a family reads its RoPE settings differently from Llama. */
 export interface RopeDialect {
   /** Whether the family honours `partial_rotary_factor`. */
@@ -164,14 +174,34 @@ export interface RopeDialect {
   readonly aliases?: ReadonlyMap<string, string>;
 }
 
-/** Resolves the RoPE keys of a config, in any of their spellings, with the precedence that transformers gives them. */
-export function readRope(config: Config, headSize: number, context: number, dialect: RopeDialect = {}): Rope {
+/** The keys about RoPE in a config. The `settings` are those under `key`, and `common` those that every type has. */
+interface FoundSettings {
+  readonly top: z.infer<typeof TOP_LEVEL>;
+  readonly key: string;
+  readonly settings: Config;
+  readonly common: z.infer<typeof COMMON_SETTINGS>;
+  readonly type: string;
+}
+
+function findSettings(config: Config): FoundSettings {
   const top = parseConfig(TOP_LEVEL, config);
   const key = Object.keys(top.rope_scaling ?? {}).length > 0 ? "rope_scaling" : "rope_parameters";
   const settings = top[key] ?? {};
   const common = parseConfig(COMMON_SETTINGS, settings, key);
+  return { top, key, settings, common, type: common.rope_type ?? common.type ?? "default" };
+}
 
-  const type = common.rope_type ?? common.type ?? "default";
+/** The factor that `mscale_all_dim` puts on the attention scores of DeepSeek's models, under any scaling of RoPE. */
+export function scoreFactorOfYarn(config: Config): number {
+  const { key, settings, type } = findSettings(config);
+  if (type === "default" || !settings.mscale_all_dim) return 1;
+  const scaling = parseConfig(z.object({ factor: POSITIVE, mscale_all_dim: POSITIVE }), settings, key);
+  return yarnMagnitude(scaling.factor, scaling.mscale_all_dim) ** 2;
+}
+
+/** Resolves the RoPE keys of a config, in any of their spellings, with the precedence that transformers gives them. */
+export function readRope(config: Config, headSize: number, context: number, dialect: RopeDialect = {}): Rope {
+  const { top, key, settings, common, type } = findSettings(config);
   const buildRope = TYPES.get(dialect.aliases?.get(type) ?? type);
   if (!buildRope) {
     throw new ConfigError(`RoPE type ${quote(type)} is not supported. The types are ${[...TYPES.keys()].join(", ")}.`);

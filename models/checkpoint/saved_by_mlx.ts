@@ -24,7 +24,7 @@ export function isSavedByMlx({ decoder, layout }: Description, fileOf: TensorFil
   const [qkv] = layout.linears;
   if (qkv.transposed) return `${shapeEndingIn(`.${qkv.name}.weight`)}` === `${[3 * decoder.hidden, decoder.hidden]}`;
 
-  if (names.some((name) => /\.switch_(mlp|glu)\./.test(name))) return true;
+  if (names.some((name) => /\.switch_(mlp|glu)\.|\.experts\.up_proj\.weight$/.test(name))) return true;
   // The first versions of mlx-lm kept each expert under its name in transformers.
   return hasMlxMetadata && !names.some((name) => name.includes(".experts."));
 }

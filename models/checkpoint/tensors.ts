@@ -93,7 +93,7 @@ export async function matchTensors(
     );
   }
   const layout = savedByMlx
-    ? mlxLayout(decoder.family, familyLayout)
+    ? adjustMlxLayout(mlxLayout(decoder.family, familyLayout), storedNames)
     : withStoredTransposes(decoder, adjustLayout(familyLayout, storedNames), fileOf);
   checkLayerCount(model, { decoder, layout }, storedNames);
   const index = checkpointNames(storedNames, layout, model);
@@ -169,6 +169,12 @@ function withStoredTransposes(decoder: Decoder, layout: Layout, fileOf: TensorFi
     return { ...module, transposed: `${shape}` !== `${usual.storedShape}` };
   });
   return { ...layout, linears };
+}
+
+/** Earlier versions of mlx-lm split no module by head, and kept it as transformers has it. */
+function adjustMlxLayout(layout: Layout, storedNames: readonly string[]): Layout {
+  const isStored = (module: string): boolean => storedNames.some((name) => name.endsWith(`${module}.weight`));
+  return { ...layout, linears: layout.linears.filter(({ splitByHead, name }) => !splitByHead || isStored(name)) };
 }
 
 async function holdSameValues(a: TensorSource, b: TensorSource, fileOf: TensorFiles): Promise<boolean> {

@@ -10,7 +10,10 @@ export interface GgufArchitecture extends Pick<Layout, "others" | "layerInputs">
   readonly name: string;
   /** Gives the name under which llama.cpp has this model, if that is another, such as for a model with experts. */
   readonly otherName?: (decoder: Decoder) => string | undefined;
-  /** For each of llama.cpp's modules in a block, our layers that it holds. A name in `_exps` is a stack of experts. */
+  /**
+   * For each of llama.cpp's modules in a block, our layers that it holds. A name in `_exps` is a stack of experts,
+   * and `attn_k_b` and `attn_v_b` have a matrix for each head.
+   */
   readonly modules: Readonly<Record<string, readonly string[]>>;
   /** llama.cpp's names for the norms that Llama lacks or names otherwise. */
   readonly norms?: Layout["norms"];
@@ -18,6 +21,8 @@ export interface GgufArchitecture extends Pick<Layout, "others" | "layerInputs">
   readonly finalNorm?: string;
   /** The layers whose bias llama.cpp adds. It would ignore the bias of any other. */
   readonly biases: readonly string[];
+  /** Those of them without whose bias it does not load a file. */
+  readonly requiredBiases?: readonly string[];
   readonly activation: Decoder["activation"];
   /** Whether heads × head size may differ from the hidden size. */
   readonly anyHeadSize?: boolean;
@@ -31,6 +36,15 @@ export interface GgufArchitecture extends Pick<Layout, "others" | "layerInputs">
   readonly ropeFactors?: boolean | "always";
   /** Whether its sliding layers have the base of the others' RoPE, and nothing of its scaling or its amplitude. */
   readonly hasUnscaledLocalRope?: boolean;
+  /** The types of RoPE scaling that it has, if not all that llama.cpp knows by name. */
+  readonly ropeScalings?: readonly ("linear" | "yarn")[];
+  /** Metadata that overrides what is usual for YaRN with this `factor`. The keys lack the architecture's name. */
+  readonly yarnMetadata?: (decoder: Decoder, factor: number) => Metadata;
+  /**
+   * Whether YaRN with `truncate: false` is written although llama.cpp always truncates. It suits a family whose
+   * published models all have that setting. The export then says that llama.cpp differs.
+   */
+  readonly acceptsUntruncatedYarn?: true;
   /** The `rope_theta` of a config that gives none, if not 10,000. */
   readonly theta?: number;
   /** llama.cpp's tokenizer for Gemma's vocabulary, in an architecture whose prompts must start with BOS. */

@@ -5,9 +5,10 @@
  */
 import type { Config } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import { truncatedYarnNote } from "../rope.ts";
 import type { Experts } from "../sites.ts";
 import type { LinearModule } from "./layout.ts";
-import { type MlxRope, mlxRope, ropeSettings } from "./mlx_rope.ts";
+import { type MlxRope, mlxRope, ropeSettings, type RopeSource } from "./mlx_rope.ts";
 import { layerTypes, slidingWindow } from "./patterns.ts";
 
 /** The keys of a config for mlx-lm, and the parts of the model that it would still get wrong. */
@@ -16,6 +17,8 @@ export interface Translation {
   readonly keys: Config;
   /** Each ends the sentence "mlx-lm's FAMILY does not have …". */
   readonly missing: readonly string[];
+  /** Sentences on where mlx-lm differs from the model in a way that is accepted. */
+  readonly notes?: readonly string[];
 }
 
 /** A family as mlx-lm implements it. */
@@ -72,15 +75,32 @@ export function flatRopeKeys(rope: MlxRope | undefined): Config {
   return { rope_theta: rope?.theta, rope_scaling: isScaled ? rope?.scaling : undefined, rope_parameters: undefined };
 }
 
+/** How a family's translation differs from Llama's. */
+interface LlamaDifferences extends Pick<RopeSource, "acceptsUntruncatedYarn"> {
+  readonly keys?: Config;
+  readonly theta?: number;
+  readonly ropeTypes?: string[];
+}
+
 /** The translation of a family that has Llama's keys, and the further `keys`. */
 export function likeLlama(
   decoder: Decoder,
   config: Config,
-  { keys, theta = DEFAULT_THETA, ropeTypes }: { keys?: Config; theta?: number; ropeTypes?: string[] } = {},
+  { keys, theta = DEFAULT_THETA, ropeTypes, acceptsUntruncatedYarn }: LlamaDifferences = {},
 ): Translation {
   const settings = ropeSettings(config, theta);
-  const rope = mlxRope({ rope: decoder.rope!, settings, context: decoder.context, types: ropeTypes });
-  return { keys: { ...sizeKeys(decoder), ...flatRopeKeys(rope), ...keys }, missing: rope ? [] : [ROPE_SCALING] };
+  const rope = mlxRope({
+    rope: decoder.rope!,
+    settings,
+    context: decoder.context,
+    types: ropeTypes,
+    acceptsUntruncatedYarn,
+  });
+  return {
+    keys: { ...sizeKeys(decoder), ...flatRopeKeys(rope), ...keys },
+    missing: rope ? [] : [ROPE_SCALING],
+    notes: rope?.scaling.truncate === false ? [truncatedYarnNote("mlx-lm")] : [],
+  };
 }
 
 /** The keys of mlx-lm's Llama for windows. It fails on a list of `layer_types` without a layer of full attention. */

@@ -23,6 +23,8 @@ export interface RopeSource {
   readonly context: number;
   /** The types of scaling that mlx-lm has for this RoPE, if it does not have all. */
   readonly types?: readonly string[];
+  /** Whether YaRN keeps its `truncate: false` and is accepted, although mlx-lm ignores that key. */
+  readonly acceptsUntruncatedYarn?: true;
 }
 
 /** A RoPE as mlx-lm takes it. */
@@ -46,7 +48,7 @@ export function ropeSettings(config: Config, defaultTheta: number): Config {
 }
 
 /** Describes a RoPE for mlx-lm. Gives undefined if mlx-lm cannot have its frequencies and its amplitude. */
-export function mlxRope({ rope, settings, context, types }: RopeSource): MlxRope | undefined {
+export function mlxRope({ rope, settings, context, types, acceptsUntruncatedYarn }: RopeSource): MlxRope | undefined {
   const ownType = rope.long ? "longrope" : String(settings.rope_type ?? settings.type ?? "default");
   const type = (types ?? Object.keys(KEYS_BY_TYPE)).includes(ownType) ? ownType : "default";
   const originalContext = Number(settings.original_max_position_embeddings ?? context);
@@ -56,6 +58,7 @@ export function mlxRope({ rope, settings, context, types }: RopeSource): MlxRope
   if (!values.mscale || !values.mscale_all_dim) values.mscale = values.mscale_all_dim = undefined;
 
   const entries = KEYS_BY_TYPE[type].filter((key) => values[key]).map((key) => [key, values[key]]);
+  if (acceptsUntruncatedYarn && type === "yarn" && values.truncate === false) entries.push(["truncate", false]);
   const scaling = { ...Object.fromEntries(entries), rope_type: type, type };
   const theta = Number(settings.rope_theta);
   const asRead = readRope({ rope_theta: theta, rope_scaling: scaling }, 2 * rope.frequencies.length, context);

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { type Config, ConfigError, parseConfig, quote } from "../config.ts";
 import type { Decoder } from "../decoder.ts";
+import { deepseekV3 } from "./deepseek_v3.ts";
 import type { Description, Family } from "./family.ts";
 import { gemma3 } from "./gemma3.ts";
 import { gemma4 } from "./gemma4.ts";
@@ -8,6 +9,7 @@ import { gemma4Unified } from "./gemma4_unified.ts";
 import type { GgufArchitecture } from "./gguf.ts";
 import { glm4Moe } from "./glm4_moe.ts";
 import { gpt2 } from "./gpt2.ts";
+import { gptOss } from "./gpt_oss.ts";
 import { granite } from "./granite.ts";
 import { graniteMoe } from "./granitemoe.ts";
 import { graniteMoeHybrid } from "./granitemoehybrid.ts";
@@ -51,6 +53,8 @@ export const FAMILIES: readonly Family[] = [
   gemma4,
   mixtral,
   qwen3Moe,
+  gptOss,
+  deepseekV3,
   qwen35,
   qwen35Moe,
   graniteMoeHybrid,

@@ -4,6 +4,7 @@ import type { Grid } from "../../models/grids/grid.ts";
 import { type Losses, typeOf, type TypesByTensor } from "../../models/grids/allocation.ts";
 import { modelInFile, type TensorTypes } from "../../models/grids/served/format.ts";
 import { TypeChooser } from "../../models/grids/served/tensor_types.ts";
+import { largestTile, tiledGrid } from "../../models/grids/transposed_heads.ts";
 import { needsInputBounds } from "../../models/scheme.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { openFolded } from "../fold/artifact.ts";
@@ -89,8 +90,11 @@ function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan
   const { run, model, work, guides } = job;
   return {
     ...job,
-    gridFor: (tensor) =>
-      tensorTypes.named(typeOf(types, tensor)!).grid(arrangementOf(model.decoder, tensor).columnOrder),
+    gridFor(tensor): Grid {
+      const type = tensorTypes.named(typeOf(types, tensor)!);
+      if (largestTile(model.decoder, tensor)) return tiledGrid(type.grid(), type.blockSize);
+      return type.grid(arrangementOf(model.decoder, tensor).columnOrder);
+    },
     roundTables: (hessian) =>
       work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tensorTypes, tied, guides }, hessian)),
   };

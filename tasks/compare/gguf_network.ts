@@ -10,6 +10,7 @@ import { arrangementOf } from "../../models/families/gguf_arrangement.ts";
 import type { TensorSource } from "../../models/families/layout.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
 import { GGML_TYPES } from "../../models/grids/ggml.ts";
+import { transposeHeads } from "../../models/grids/transposed_heads.ts";
 import type { Network } from "../../models/network.ts";
 import { FLOAT_TYPES, type TensorType } from "../export/gguf/file.ts";
 
@@ -51,7 +52,13 @@ export async function openGgufNetwork(contents: GgufContents): Promise<Network &
 
   const readStored = (source: TensorSource, rows: readonly [number, number]): NdArray => {
     const tensor = tensors.get(source.name)!;
-    return decodeRows(files.get(tensor.path)!, tensor, source, rows);
+    const file = files.get(tensor.path)!;
+    if (!source.transposed) return decodeRows(file, tensor, source, rows);
+    const [heads, height, width] = source.storedShape;
+    const allRows = [0, heads * height] as const;
+    const stored = decodeRows(file, tensor, { ...source, rows: allRows, shape: [heads * height, width] }, allRows);
+    const { data, shape } = rowsOf(transposeHeads(stored, heads), ...rows);
+    return { data: data.slice(), shape };
   };
   const read = (name: string, rows?: readonly [number, number]): NdArray => {
     const source = sources.get(name)!;

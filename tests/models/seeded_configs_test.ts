@@ -77,6 +77,21 @@ async function withLora(name, module, [outputs, inputs]) {
   return { folder, change: (i) => 3 * b.data[Math.floor(i / inputs)] * a.data[i % inputs] };
 }
 
+Deno.test("a LoRA on a module with interleaved layers gives each of them its own rows", async () => {
+  const module = "model.layers.0.self_attn.kv_b_proj";
+  const { folder, change } = await withLora("deepseek_v3", module, [192, 32]);
+  using merged = await openFolder(folder);
+  using expected = await openFolder(
+    await seededModel("deepseek_v3", ({ tensors }) => {
+      const { data } = tensors[`${module}.weight`];
+      data.forEach((value, i) => data[i] = value + change(i));
+    }),
+  );
+  for (const name of ["blocks.0.kFromLatent.weight", "blocks.0.vFromLatent.weight"]) {
+    assertClose((await merged.read(name)).data, (await expected.read(name)).data, 1e-5, name);
+  }
+});
+
 Deno.test("a LoRA is merged under any name that its module had in training", async () => {
   const cases = [
     ["gemma3-nested", "model.language_model.layers.1.mlp.up_proj", "blocks.1.up"],

@@ -56,7 +56,7 @@ Deno.test("case: the choices of a task score as they do alone, with local layers
   const choices = [[20, 2], [30, 3]].map(([start, scored]) => (
     { tokens: [...SEEDED_TOKENS.slice(0, 12), ...SEEDED_TOKENS.slice(start, start + scored)], scored }
   ));
-  for (const name of ["gemma3_text", "qwen3_5_text", "lfm2"]) {
+  for (const name of ["gemma3_text", "gpt_oss", "qwen3_5_text", "lfm2"]) {
     using model = await openFolder(await seededModel(name));
     using spool = new Spool(backend, "", { device: Infinity, memory: 0 });
     const score = async (item) => (await logLikelihoods(backend, { model, scheme: {} }, [item], spool))[0];

@@ -61,8 +61,10 @@ def record(folder, name):
     model.save_pretrained(folder / "gradients", save_original_format=not name.endswith("-stacked"))
     for key, gradient in load_file(folder / "gradients" / "model.safetensors").items():
         in_block = ".layers." in key or ".h." in key or key.startswith("h.")
-        if in_block and gradient.dim() > 1 and gradient.any() and "conv1d" not in key and ".conv.conv." not in key:
-            matrix = gradient.T if name == "gpt2" else gradient.flatten(0, -2)
+        is_matrix = gradient.dim() > 1 and not any(part in key for part in ["conv1d", ".conv.conv.", "_bias"])
+        if in_block and is_matrix and gradient.any():
+            is_transposed = name == "gpt2" or (config["model_type"] == "gpt_oss" and ".experts." in key)
+            matrix = (gradient.mT if is_transposed else gradient).flatten(0, -2)
             arrays[key] = matrix @ seeded("probe.bias", [matrix.shape[1]])
     arrays |= dict(loss=loss.detach()[None], tokens=tokens.float())
     contiguous = {key: array.contiguous() for key, array in arrays.items()}

@@ -51,6 +51,13 @@ def nemotron(hidden, intermediate, blocks, heads, head_size, groups, state_size,
     return dict(keys, mamba_num_heads=heads, mamba_head_dim=head_size, n_groups=groups, ssm_state_size=state_size)
 
 
+def latent(query_rank, kv_rank, plain_size, rope_size, value_size):
+    return dict(
+        q_lora_rank=query_rank, kv_lora_rank=kv_rank, qk_nope_head_dim=plain_size, qk_rope_head_dim=rope_size,
+        v_head_dim=value_size,
+    )
+
+
 def tower(**rest):
     return dict(hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=1, patch_size=2, **rest)
 
@@ -169,6 +176,26 @@ MODELS = {
     "qwen3_moe-stacked": ("qwen3_moe", sizes(
         36, 52, 3, 1, 4, num_experts=5, num_experts_per_tok=2, moe_intermediate_size=20, decoder_sparse_step=2,
         mlp_only_layers=[3], attention_bias=True, use_sliding_window=True, sliding_window=9,
+    ), {}),
+    "gpt_oss": ("gpt_oss", sizes(
+        64, 32, 4, 2, head_dim=32, num_local_experts=4, num_experts_per_tok=2, sliding_window=7,
+        rope_parameters=dict(YARN, rope_theta=300.0),
+    ), {}),
+    # This one has the default RoPE, which is YaRN without truncation. llama.cpp and mlx-lm always truncate.
+    "gpt_oss-clamped": ("gpt_oss", sizes(
+        36, 20, 3, 1, head_dim=12, num_local_experts=3, num_experts_per_tok=1, sliding_window=9, swiglu_limit=0.8,
+        swiglu_alpha=1.3, layer_types=[GLOBAL, LOCAL], attention_bias=False, tie_word_embeddings=True,
+    ), dict(rope_parameters=DROP)),
+    "deepseek_v3": ("deepseek_v3", sizes(
+        64, 96, 2, 2, n_routed_experts=4, num_experts_per_tok=2, n_group=2, topk_group=1, moe_intermediate_size=32,
+        first_k_dense_replace=1, **latent(64, 32, 64, 16, 32),
+        rope_parameters=dict(YARN, rope_theta=300.0, mscale=1.0, mscale_all_dim=1.0),
+    ), {}),
+    "deepseek_v3-stacked": ("deepseek_v3", sizes(
+        36, 52, 3, 3, n_routed_experts=3, num_experts_per_tok=2, n_group=1, topk_group=1, moe_intermediate_size=12,
+        first_k_dense_replace=1, n_shared_experts=2, norm_topk_prob=False, rope_interleave=False, attention_bias=True,
+        rms_norm_eps=0.01, tie_word_embeddings=True, **latent(None, 20, 10, 6, 12),
+        rope_parameters=dict(YARN, rope_theta=300.0, mscale=0.5, mscale_all_dim=0.8),
     ), {}),
     "qwen3_5_text": ("qwen3_5_text", sizes(64, 96, 2, 1, head_dim=32, rope_parameters=MROPE, **delta(2, 4, 32, 32)), {}),
     "qwen3_5-nested": ("qwen3_5", qwen_nested(sizes(

@@ -9,6 +9,7 @@ import { type BlockType, bytesIn } from "../block_type.ts";
 import { GGML_TYPES, ggmlType } from "../ggml.ts";
 import { type GgmlType, LARGE_BLOCK, SMALL_BLOCK } from "../ggml/type.ts";
 import { Q4_K } from "../ggml/types/q4_k.ts";
+import { transposedWidths } from "../transposed_heads.ts";
 import {
   INTEGER_GRID_OPTIONS,
   type ModelInFile,
@@ -86,6 +87,7 @@ function blockedWidths(decoder: Decoder): number[] {
       if (columnOrder) widths.push(width / columnOrder.length);
     }
   }
+  widths.push(...transposedWidths(decoder));
   if (decoder.layerInputs) widths.push(decoder.layerInputs.width);
   return widths;
 }

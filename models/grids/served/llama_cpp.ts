@@ -9,6 +9,7 @@ import { expertPrefix, expertsIn, expertSites, mixersIn, type Site } from "../..
 import { type GgmlType, LARGE_BLOCK } from "../ggml/type.ts";
 import { Q6_K } from "../ggml/types/q6_k.ts";
 import { Q8_0 } from "../ggml/types/q8_0.ts";
+import { largestTile } from "../transposed_heads.ts";
 import type { FileTensor } from "./format.ts";
 
 /** The kinds of tensor that llama.cpp's `llama_tensor_get_type` has rules for, under its names for them. */
@@ -126,7 +127,11 @@ function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site
       const rows = copies * sumOf(linears, ({ outputs }) => outputs);
       const type = linearType(decoder, rules, layer, kindOf(module));
       const tensors = names.map((name) => `${prefix}${name}.weight`);
-      return fileTensor([`blk.${layer}.${module}`], tensors, rows, input.width, type);
+      const modules = [`blk.${layer}.${module}`];
+      const tile = largestTile(decoder, tensors[0]);
+      // A scale for a whole tile takes more bits. Such a tensor is small, so it gets 8.
+      if (tile) return { ...fileTensor(modules, tensors, rows * input.width / tile, tile, Q8_0), isFixed: true };
+      return fileTensor(modules, tensors, rows, input.width, type);
     });
   });
 }
@@ -137,9 +142,10 @@ function moduleName(decoder: Decoder, linear: string): string {
   return Object.entries<readonly string[]>(modules).find(([, holds]) => holds.includes(linear))?.[0] ?? linear;
 }
 
-/** The kind of a block's tensor, by its name. A fused `attn_qkv` counts as `attn_v`. */
+/** The kind of a block's tensor, by its name. A fused `attn_qkv` counts as `attn_v`. Latent attention's have none. */
 function kindOf(module: string): TensorKind | undefined {
-  return module === "attn_qkv" ? "attn_v" : BLOCK_KINDS.find((kind) => module.startsWith(kind));
+  if (module === "attn_qkv") return "attn_v";
+  return BLOCK_KINDS.find((kind) => kind.startsWith("ffn_") ? module.startsWith(kind) : module === kind);
 }
 
 function linearType(decoder: Decoder, typeRules: TypeRules, layer: number, kind?: TensorKind): GgmlType {

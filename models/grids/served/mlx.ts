@@ -4,6 +4,7 @@ import { sitesByBlock } from "../../decoder.ts";
 import { withExpertSites } from "../../sites.ts";
 import { typeOf } from "../allocation.ts";
 import { MLX_TYPES, mlxType, mlxTypesFor, SMALL_GROUP } from "../mlx/types.ts";
+import { transposedWidths } from "../transposed_heads.ts";
 import {
   INTEGER_GRID_OPTIONS,
   type ModelInFile,
@@ -36,7 +37,7 @@ export function mlxFormat<const Bits extends number>(bits: Bits, fewestBits?: nu
     fixedOptions: INTEGER_GRID_OPTIONS,
     refusalOf(decoder): string | undefined {
       const widths = withExpertSites(sitesByBlock(decoder).flat()).map(({ width }) => width);
-      return refusalOfWidths(widths, SMALL_GROUP);
+      return refusalOfWidths([...widths, ...transposedWidths(decoder)], SMALL_GROUP);
     },
     writer: { name: "mlx" },
   };

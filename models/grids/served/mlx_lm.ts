@@ -9,6 +9,7 @@ import { describeConfig, familyOf } from "../../families/registry.ts";
 import { expertPrefix } from "../../sites.ts";
 import type { BlockType } from "../block_type.ts";
 import { type MlxType, mlxTypesFor } from "../mlx/types.ts";
+import { largestTile } from "../transposed_heads.ts";
 import type { FileTensor, ModelInFile } from "./format.ts";
 
 /**
@@ -48,8 +49,10 @@ export function quantizedModules(decoder: Decoder, mainBits: number): FileTensor
       linearTensor(decoder, tensor)?.part === "weight";
     const isSmall = SMALL_MATRICES.test(tensor);
     if (!isMeasured && !isSmall && tensor !== "layerInputs.table") continue;
-    const width = storedShape.at(-1)!;
-    const type = typeWith(isSmall ? 8 : bitsOf(decoder, tensor, mainBits), width);
+    // A scale for a whole tile takes more bits. Such a tensor is small too.
+    const tile = largestTile(decoder, tensor);
+    const width = tile ?? storedShape.at(-1)!;
+    const type = typeWith(isSmall || tile ? 8 : bitsOf(decoder, tensor, mainBits), width);
     if (!type || (tied && tensor === "head.weight")) continue;
 
     const labels = [storedName];
@@ -58,7 +61,8 @@ export function quantizedModules(decoder: Decoder, mainBits: number): FileTensor
       labels.push(`${layout.head}.weight`);
       names.add("head.weight");
     }
-    modules.push({ labels, names: [...names], rows: sizeOf(storedShape) / width, width, type, isFixed: !isMeasured });
+    const isFixed = !isMeasured || tile !== undefined;
+    modules.push({ labels, names: [...names], rows: sizeOf(storedShape) / width, width, type, isFixed });
   }
   return modules;
 }

@@ -51,7 +51,7 @@ export function obstaclesOf(planned: PlannedRun, layout: Layout): Obstacle[] {
 
 function moduleObstacleOf(decoder: Decoder, layout: Layout): Obstacle | undefined {
   const limit = "The library packs only Linear modules";
-  if (layout.linears.some(({ transposed }) => transposed)) {
+  if (layout.linears.some(({ transposed, stacked }) => transposed && !stacked)) {
     return { cause: `${limit}, and ${decoder.family} has Conv1D` };
   }
   if (layout.linears.some(({ stacked }) => stacked) && unusualParts(decoder).includes("experts")) {

@@ -2,11 +2,17 @@
 import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import { type Decoder, type Model, sitesByBlock } from "../../../models/decoder.ts";
 import { type GgufArchitecture, queryFactor } from "../../../models/families/gguf.ts";
-import type { Layout } from "../../../models/families/layout.ts";
-import { expertsIn, linearsOf } from "../../../models/sites.ts";
+import type { Layout, LinearModule } from "../../../models/families/layout.ts";
+import { expertPrefix, expertsIn, linearsOf } from "../../../models/sites.ts";
 import type { Obstacle } from "../format.ts";
 
 type ModelShapes = Pick<Model, "decoder" | "shapes">;
+
+/** llama.cpp holds the layers that read the latent of latent attention as a matrix for each head. */
+const MODULES_BY_HEAD: Readonly<Record<string, Partial<LinearModule>>> = {
+  attn_k_b: { splitByHead: true, transposed: true },
+  attn_v_b: { splitByHead: true },
+};
 
 /** The names that a GGUF file has for the model's tensors. */
 export function layoutOf(architecture: GgufArchitecture, model: ModelShapes): Layout {
@@ -22,8 +28,13 @@ export function layoutOf(architecture: GgufArchitecture, model: ModelShapes): La
     norms: { attentionNorm: "attn_norm", mlpNorm: "ffn_norm", ...headNorms, ...norms },
     linears: Object.entries(modules).map(([name, holds]) =>
       name.endsWith("_exps")
-        ? { name: `${name}.weight`, holds, bias: false, stacked: true }
-        : { name, holds, bias: inSomeBlock(model, `${holds[0]}.bias`) }
+        ? {
+          name: `${name}.weight`,
+          holds,
+          bias: inSomeBlock(model, `${expertPrefix(0)}${holds[0]}.bias`),
+          stacked: true,
+        }
+        : { name, holds, bias: inSomeBlock(model, `${holds[0]}.bias`), ...MODULES_BY_HEAD[name] }
     ),
     others,
     layerInputs,
@@ -52,6 +63,8 @@ function* differencesOf(architecture: GgufArchitecture, model: Model): Generator
     !architecture.biases.includes(linear) && inSomeBlock(model, `${linear}.bias`)
   );
   if (biased) yield `no bias on ${biased}`;
+  const unbiased = architecture.requiredBiases?.find((linear) => !inSomeBlock(model, `${linear}.bias`));
+  if (unbiased) yield `a bias on ${unbiased}`;
   if (decoder.activation !== architecture.activation) {
     yield `the activation ${architecture.activation}, not ${decoder.activation}`;
   }

@@ -104,6 +104,7 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
         ...mmprojNotes(planned),
         ...drafter.notes,
         ...typeNotes(planned, model, quantization, ownTensors),
+        ...plan.rope.notes ?? [],
         ...contextNotes(architecture, checkpoint.decoder),
         ...splitNotes(files, splitBytes),
       ],

@@ -3,16 +3,18 @@ import { z } from "zod";
 import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
 import { isRecord } from "../../../formats/json.ts";
 import type { Checkpoint } from "../../../models/checkpoint/checkpoint.ts";
-import type { Rope } from "../../../models/decoder.ts";
+import type { Decoder, Rope } from "../../../models/decoder.ts";
 import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import { textConfig } from "../../../models/families/nested.ts";
-import { readRope } from "../../../models/rope.ts";
+import { readRope, truncatedYarnNote } from "../../../models/rope.ts";
 import { FLOAT_TYPES, type GgufTensor } from "./file.ts";
 
 /** RoPE as llama.cpp takes it. The keys lack the architecture's name. */
 export interface GgufRope {
   readonly metadata: Metadata;
   readonly tensors: GgufTensor[];
+  /** Notes on where llama.cpp's frequencies differ from the model's all the same. */
+  readonly notes?: string[];
 }
 
 type DescribedModel = Pick<Checkpoint, "config" | "decoder">;
@@ -31,6 +33,8 @@ interface RopeSettings {
   readonly localTheta?: number;
   readonly factor: number;
   readonly originalContext: number;
+  /** YaRN's setting of this name, as far as the architecture accepts it. */
+  readonly truncate: boolean;
   /** The pairs of channels for each axis of M-RoPE. They matter only for images, whose axes differ in position. */
   readonly sections?: readonly number[];
 }
@@ -65,12 +69,14 @@ export function ggufRope(architecture: GgufArchitecture, checkpoint: DescribedMo
   // A scaling that llama.cpp knows by name needs no tensor.
   const alwaysHasFactors = architecture.ropeFactors === "always";
   if (!rope.long && !alwaysHasFactors) {
-    const { factor, originalContext } = settings;
-    for (const type of sharesAmplitude ? ["default", "linear"] : ["default", "linear", "yarn"]) {
-      const candidate = ropeWith({ type, factor, original_max_position_embeddings: originalContext });
+    const { factor, originalContext, truncate } = settings;
+    const scalings = architecture.ropeScalings ?? (sharesAmplitude ? ["linear"] : ["linear", "yarn"]);
+    for (const type of ["default", ...scalings]) {
+      const candidate = ropeWith({ type, factor, truncate, original_max_position_embeddings: originalContext });
       if (differ(candidate, rope)) continue;
       if (type === "default") return describe({ type: "none" });
-      return describe({ type, amplitude: candidate.amplitude, factor, originalContext });
+      const described = describe({ type, amplitude: candidate.amplitude, factor, originalContext });
+      return type === "yarn" ? withYarnDetails(described, architecture, checkpoint.decoder, settings) : described;
     }
   }
 
@@ -85,6 +91,19 @@ export function ggufRope(architecture: GgufArchitecture, checkpoint: DescribedMo
     factorTensor("rope_factors_short", unscaled, rope.frequencies),
     factorTensor("rope_factors_long", unscaled, (rope.long ?? rope).frequencies),
   );
+}
+
+function withYarnDetails(
+  rope: GgufRope,
+  { yarnMetadata }: GgufArchitecture,
+  decoder: Decoder,
+  { factor, truncate }: RopeSettings,
+): GgufRope {
+  const metadata = { ...rope.metadata, ...yarnMetadata?.(decoder, factor) };
+  if (truncate) return { ...rope, metadata };
+  // llama.cpp's converter writes this key too, although llama.cpp does not read it yet.
+  const withKey = { ...metadata, "rope.scaling.yarn_truncate": typed.flag(false) };
+  return { ...rope, metadata: withKey, notes: [truncatedYarnNote("llama.cpp")] };
 }
 
 function differ(a: Rope, b: Rope): boolean {
@@ -103,6 +122,7 @@ function readSettings(architecture: GgufArchitecture, checkpoint: DescribedModel
     localTheta: checkpoint.decoder.localRope && !architecture.hasUnscaledLocalRope ? localTheta : undefined,
     factor: Number(global.factor ?? 1),
     originalContext: Number(global.original_max_position_embeddings ?? checkpoint.decoder.context),
+    truncate: !architecture.acceptsUntruncatedYarn || global.truncate !== false,
     sections: SECTIONS.safeParse(global.mrope_section).data,
   };
 }

@@ -10,6 +10,7 @@ import { ggmlType } from "../../../models/grids/ggml.ts";
 import type { GgmlType } from "../../../models/grids/ggml/type.ts";
 import { movedRows, movedScales } from "../../../models/grids/head_order.ts";
 import { typeOf } from "../../../models/grids/allocation.ts";
+import { transposedHeadsOf, transposeHeads } from "../../../models/grids/transposed_heads.ts";
 import type { Network } from "../../../models/network.ts";
 import { type CheckpointModel, isLinearWeight, rowPieces, type StoredTensor } from "../checkpoint_model.ts";
 import { integerRows } from "../integer_rows.ts";
@@ -43,6 +44,10 @@ export function ggufTensor(
     const type = ggmlType(allocatedType);
     return { name, shape, type, pieces: () => ggmlPieces(model, tensor, type, allocation!) };
   }
+  if (integerType && tensor.transposed) {
+    // The grid's groups run across the file's rows, so no type of blocks can hold this weight.
+    return { name, shape, type: FLOAT_TYPES.f32, pieces: () => dequantizedHeads(model, tensor) };
+  }
   if (integerType && isLinearWeight(model.decoder, parts[0])) {
     return { name, shape, type: integerType, pieces: () => integerPieces(model, tensor, integerType) };
   }
@@ -60,7 +65,7 @@ function floatTypeOf(model: CheckpointModel, { shape, parts }: StoredTensor, flo
 
 async function* ggmlPieces(
   model: CheckpointModel,
-  { shape, parts }: StoredTensor,
+  { shape, parts, transposed }: StoredTensor,
   { codec }: GgmlType,
   allocation: NonNullable<Quantization["allocation"]>,
 ): AsyncGenerator<ArrayBufferView> {
@@ -71,6 +76,8 @@ async function* ggmlPieces(
     if (!weight) {
       // The embeddings, the head and the per-layer inputs are in the store as finished blocks.
       for (const rows of rowRanges(shape)) yield (await allocation.blocks(part, rows)).data;
+    } else if (transposed) {
+      for (const { codes, scales } of transposedHeadsOf(weight, shape[0])) yield codec.encode(codes, scales).data;
     } else if (order) {
       // A block may span inputs that move apart, so those are moved before they are packed.
       yield codec.encode(movedRows(weight.codes, order), movedScales(weight.scales, order)).data;
@@ -93,12 +100,22 @@ async function* integerPieces(
   }
 }
 
+/** Yields the values of a weight on a symmetric integer grid, with each head's matrix transposed. */
+async function* dequantizedHeads(model: CheckpointModel, { shape, parts }: StoredTensor): AsyncGenerator<Float32Array> {
+  const { codes, scales } = integerRows([(await model.quantized(parts[0]))!], 1);
+  const data = scales.data.map((scale, i) => scale * codes.data[i]);
+  yield transposeHeads({ data, shape: codes.shape }, shape[0]).data;
+}
+
 async function* floatPieces(
   model: CheckpointModel,
-  { name, parts }: StoredTensor,
+  { name, shape, parts, transposed }: StoredTensor,
   type: FloatTensorType,
 ): AsyncGenerator<ArrayBufferView> {
-  for await (const data of arrangedValues(model, parts)) {
+  const pieces = transposed
+    ? [transposeHeads(await model.read(parts[0]), shape[0]).data]
+    : arrangedValues(model, parts);
+  for await (const data of pieces) {
     if (type.name === "F32") {
       yield data;
       continue;

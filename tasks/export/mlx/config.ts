@@ -51,8 +51,8 @@ export function architectureObstacles(architecture: MlxArchitecture, planned: Pl
 }
 
 /** Notes on where mlx-lm treats a text otherwise than the original model. */
-export function architectureNotes(architecture: MlxArchitecture, decoder: Decoder): string[] {
-  const notes: string[] = [];
+export function architectureNotes(architecture: MlxArchitecture, { decoder, config }: Checkpoint): string[] {
+  const notes = [...architecture.translate(decoder, textConfig(config)).notes ?? []];
   const window = ignoredWindow(architecture, decoder);
   if (window !== undefined && window < decoder.context) {
     notes.push(`mlx-lm lacks the model's sliding window, so it differs from the original beyond ${window} tokens.`);

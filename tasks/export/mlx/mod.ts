@@ -72,7 +72,7 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
         typeNote(modules),
         ...untyingNotes(planned, model.decoder.tied, bytesPerHeadWeight),
         ...towerNotes(planned, { exported: false }),
-        ...architectureNotes(architecture, checkpoint.decoder),
+        ...architectureNotes(architecture, checkpoint),
       ],
     };
   });

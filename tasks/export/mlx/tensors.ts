@@ -4,6 +4,7 @@ import { rowRanges } from "../../../models/checkpoint/reader.ts";
 import { mlxShape } from "../../../models/families/mlx_layout.ts";
 import type { MlxType } from "../../../models/grids/mlx/types.ts";
 import { floatTypeInMlx } from "../../../models/grids/served/mlx_lm.ts";
+import { transposedHeadsOf } from "../../../models/grids/transposed_heads.ts";
 import type { Network } from "../../../models/network.ts";
 import { type CheckpointModel, rowPieces, type StoredTensor } from "../checkpoint_model.ts";
 import { type Entry, FLOATS } from "../weight_files.ts";
@@ -15,7 +16,7 @@ export function modulePath({ name }: StoredTensor): string {
   return name.replace(/\.weight$/, "");
 }
 
-/** The `weight`, `scales` and `biases` of a quantized module. A stack of experts has a first axis for them in all three. */
+/** The `weight`, `scales` and `biases` of a quantized module. A stack has its first axis in all three. */
 export function quantizedEntry(
   model: CheckpointModel,
   tensor: StoredTensor,
@@ -26,7 +27,6 @@ export function quantizedEntry(
   const rowAxes = tensor.shape.slice(0, -1);
   const width = tensor.shape.at(-1)!;
   const byGroup = { dtype: FLOATS[model.dtype].stored, shape: [...rowAxes, width / type.blockSize] };
-  const isStackOfExperts = rowAxes.length > 1;
   return {
     layout: {
       [`${path}.weight`]: { dtype: "U32", shape: [...rowAxes, width * type.bits / 32] },
@@ -36,7 +36,11 @@ export function quantizedEntry(
     async *pieces(): AsyncGenerator<[string, NdArray<TypedArray>]> {
       for await (const blocks of blocksOf(model, tensor, type, allocation)) {
         for (const [name, { data, shape }] of Object.entries(type.codec.split(blocks))) {
-          yield [`${path}.${name}`, { data, shape: isStackOfExperts ? [1, ...shape] : shape }];
+          const [rows, columns] = shape;
+          yield [`${path}.${name}`, {
+            data,
+            shape: rowAxes.length > 1 ? [rows / rowAxes[1], rowAxes[1], columns] : shape,
+          }];
         }
       }
     },
@@ -46,14 +50,15 @@ export function quantizedEntry(
 /** Yields a tensor's rows as blocks. A layer of a block, or of an expert, comes in one piece. */
 async function* blocksOf(
   model: CheckpointModel,
-  { shape, parts }: StoredTensor,
+  { shape, parts, transposed }: StoredTensor,
   { codec }: MlxType,
   allocation: Allocation,
 ): AsyncGenerator<NdArray<Uint8Array>> {
   for (const part of parts) {
     const weight = await model.quantized(part);
     if (weight) {
-      yield codec.encode(weight.codes, weight.scales);
+      const matrices = transposed ? transposedHeadsOf(weight, shape[0]) : [weight];
+      for (const { codes, scales } of matrices) yield codec.encode(codes, scales);
       continue;
     }
     // The embeddings, the head and the other tables are in the store as finished blocks.
@@ -68,7 +73,9 @@ export function unquantizedEntry(model: CheckpointModel, { name, shape, parts, o
     layout: { [name]: { dtype: FLOATS[floatTypeInMlx(first, model.dtype)].stored, shape: mlxShape(first, shape) } },
     async *pieces(): AsyncGenerator<[string, NdArray]> {
       for await (const rows of rowPieces(model, parts)) {
-        yield [name, { data: rows.data.map((value) => value - offset), shape: mlxShape(first, rows.shape) }];
+        const isInStack = shape.length > rows.shape.length;
+        const pieceShape = isInStack ? [1, ...rows.shape] : mlxShape(first, rows.shape);
+        yield [name, { data: rows.data.map((value) => value - offset), shape: pieceShape }];
       }
     },
   };

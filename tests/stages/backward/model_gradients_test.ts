@@ -3,7 +3,7 @@ import { range, rowsOf, sumOf } from "../../../base/array.ts";
 import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { downloadAll, evaluate } from "../../../kernels/transfer.ts";
 import { sitesByBlock } from "../../../models/decoder.ts";
-import { tensorSources, withStackedExperts } from "../../../models/families/layout.ts";
+import { storedRow, tensorSources, withStackedExperts } from "../../../models/families/layout.ts";
 import { describeConfig, FAMILIES } from "../../../models/families/registry.ts";
 import { linearsOf, withExpertSites } from "../../../models/sites.ts";
 import { crossEntropy } from "../../../stages/backward/cross_entropy.ts";
@@ -82,7 +82,8 @@ async function assertPyTorchGradients(backend, name) {
   const weights = Object.keys(found).filter((tensor) => tensor.endsWith(".weight"));
   for (const tensor of weights) {
     const source = sources.map((all) => all.get(tensor)).find(({ name }) => byName.has(withinBlocks(name)));
-    const expected = byName.get(withinBlocks(source.name)).data.subarray(...source.rows);
+    const { data } = byName.get(withinBlocks(source.name));
+    const expected = range(source.shape[0]).map((row) => data[storedRow(source, row)]);
     assertNear(found[tensor].data, expected, 1e-4, `${name}: the output of ${tensor}`);
   }
   const layersIn = (site) => (site.experts?.count ?? 1) * linearsOf(...withExpertSites([site])).length;

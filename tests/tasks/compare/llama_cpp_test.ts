@@ -1,6 +1,7 @@
 /** The real llama.cpp scores our GGUF files, and its own, as `compare` and eval do. */
 import assert from "node:assert/strict";
 import { runLlamaCpp, runLlamaCppToEnd, testWithLlamaCpp } from "../../support/llama_cpp.ts";
+import { seededModel } from "../../support/seeded_models.ts";
 import { newPath, QUICK, wideModel, withTokenizer } from "../export/support.ts";
 import {
   assertScoresOfEval,
@@ -55,6 +56,16 @@ testWithLlamaCpp("llama.cpp scores exports as eval does, and its own file as com
   await runLlamaCpp("llama-quantize", [dense.path, theirs, "Q3_K_M", 1]);
   await assertAgreement(model, theirs, dense.score);
 });
+
+testWithLlamaCpp(
+  "llama.cpp reads the quantized and transposed keys of latent attention as eval rounded them",
+  async () => {
+    const model = await seededModel("deepseek_v3");
+    const dense = await denseInLlamaCpp(model);
+    const { path } = await exportedGguf({ model, ...WINDOWS, ...NEAREST, preset: "q4_0" });
+    await assertAgreement(model, path, dense.score);
+  },
+);
 
 testWithLlamaCpp("--like-llama-cpp starts every window with BOS, where the tokenizer adds one", async () => {
   const model = await withTokenizer("llama2");

@@ -84,6 +84,9 @@ const seeded = (name, style, edit?, sizes = PADDED) => () => withTokenizerStyle(
 const drafting = (name) => () => withDrafter(seeded(name, "qwen2")());
 const having = (make, files) => async () => withFiles(await make(), files);
 
+/** The RoPE of the published gpt-oss, in small. */
+export const UNTRUNCATED_YARN = { rope_type: "yarn", factor: 4, original_max_position_embeddings: 32, truncate: false };
+
 const CARD = "---\nlicense: mit\nlanguage: [en, fr]\npipeline_tag: text-generation\n---\n";
 const PAIR_TEMPLATE = "{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}";
 
@@ -127,6 +130,8 @@ export const CONVERTER_CASES = {
   }, { ...PADDED, vocab_size: 589, vocab_size_per_layer_input: 589 }),
   "mixtral": seeded("mixtral", "llama2"),
   "qwen3_moe": seeded("qwen3_moe", "qwen2"),
+  "gpt_oss": seeded("gpt_oss", "gpt-oss", undefined, { ...PADDED, rope_parameters: UNTRUNCATED_YARN }),
+  "deepseek_v3": seeded("deepseek_v3", "deepseek", undefined, { ...PADDED, scoring_func: "sigmoid" }),
   "qwen3_5": drafting("qwen3_5_text"),
   "qwen3_5_moe": drafting("qwen3_5_moe_text"),
   "granitemoehybrid": seeded("granitemoehybrid", "smollm2"),

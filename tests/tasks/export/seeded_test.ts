@@ -6,8 +6,9 @@ import { readSafetensors } from "../../../formats/safetensors.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
 import { assertClose, assertRefused } from "../../models/support.ts";
 import { assertNear } from "../../support/numbers.ts";
-import { recordedLogits, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
+import { recordedLogits, resizedModel, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
 import { MODEL_FIXTURES } from "../../support/tiny_models.ts";
+import { UNTRUNCATED_YARN } from "./converter_cases.ts";
 import { throughGguf } from "./gguf_support.ts";
 import { exported, newPath, QUICK, readJsonIn, scoredLogits, weightValues } from "./support.ts";
 
@@ -15,8 +16,8 @@ const W4 = { rotation: "none", bits: "w4", weights: "rtn", groupSize: 32 };
 const ROTATED = { rotation: "quarot", online: "none" };
 const tensorsIn = (folder) => readSafetensors(join(folder, "model.safetensors"));
 
-Deno.test("hf: stacked experts and gains less 1 keep their form, and the model its logits", async () => {
-  for (const name of ["qwen3_5_moe-stacked", "qwen3_vl_moe_text", "gemma3-nested"]) {
+Deno.test("hf: stacks, interleaved rows and gains less 1 keep their form, and the model its logits", async () => {
+  for (const name of ["qwen3_5_moe-stacked", "qwen3_vl_moe_text", "gemma3-nested", "gpt_oss", "deepseek_v3-stacked"]) {
     const model = await seededModel(name);
     const { out } = await exported("hf", { model, ...ROTATED });
     const logits = await scoredLogits({ model: out, rotation: "none", bits: "w16" }, SEEDED_TOKENS);
@@ -100,6 +101,25 @@ Deno.test("gguf: a delta net's value heads take turns, in rows and in columns", 
   assertNear(values("blk.0.ssm_a"), order.map((head) => -Math.exp(data[head])), 1e-6);
 });
 
+Deno.test("gguf: the keys of latent attention keep eval's values when each head is transposed", async () => {
+  const model = await seededModel("deepseek_v3");
+  for (const options of [{ model, ...W4 }, { model, preset: "q4_k_m" }]) {
+    const { values } = await throughGguf(options);
+    const { weight } = await weightValues(options, 1, ["kFromLatent"]);
+    // Each of the 2 heads is [64, 32] here, and [32, 64] in the file.
+    const ours = (i) => (i & ~2047) + 32 * (i & 63) + (i >> 6 & 31);
+    assertNear(values("blk.1.attn_k_b.weight"), weight.map((_, i) => weight[ours(i)]), 0);
+  }
+});
+
+Deno.test("gpt-oss is exported with the YaRN that llama.cpp and mlx-lm truncate, and the result says so", async () => {
+  const model = await resizedModel("gpt_oss", { rope_parameters: UNTRUNCATED_YARN });
+  for (const [format, flags] of [["gguf", W4], ["mlx", { weights: "rtn", balance: "off" }]]) {
+    const { result } = await exported(format, { model, ...flags });
+    assert.match(result.export.notes.join(), /(llama.cpp|mlx-lm) rounds the ends of YaRN's ramp/);
+  }
+});
+
 Deno.test("gguf: Gemma 4 has each layer's sizes, and no frequency for the pairs that do not turn", async () => {
   const { metadata, values, names } = await throughGguf({ model: await seededModel("gemma4_text"), ...W4 });
   const keys = ["attention.sliding_window_pattern", "attention.shared_kv_layers", "feed_forward_length"];
@@ -146,6 +166,10 @@ Deno.test("what a consumer lacks of a family is refused before any work", async 
     ["mlx", "lfm2", { preset: "mlx4", ...ROTATED }, /R1 unties the head/],
     ["gguf", "smollm3-sliding", W4, /all layers but every fourth/],
     ["gguf", "qwen3_moe-stacked", W4, /experts in every layer[^]*sum to 1/],
+    ["gguf", "gpt_oss-clamped", W4, /a bias on o[^]*every other layer[^]*swiglu_limit[^]*not tied/],
+    ["gguf", "deepseek_v3-stacked", W4, /no bias on kvLatent[^]*rope_interleave/],
+    ["compressed-tensors", "gpt_oss", W4, /gpt_oss's experts only as stacks/],
+    ["onnx", "deepseek_v3", W4, /latent attention/],
     ["gguf", "qwen3_5_moe-stacked", W4, /keys and values of one size/],
   ];
   for (const [format, name, flags, message, edit] of cases) {

@@ -45,6 +45,8 @@ export const MLX_CASES = {
   "gemma4-experts": seeded("gemma4-experts"),
   "mixtral": seeded("mixtral"),
   "qwen3_moe": seeded("qwen3_moe"),
+  "gpt_oss": seeded("gpt_oss"),
+  "deepseek_v3": seeded("deepseek_v3"),
   "qwen3_5_text": seeded("qwen3_5_text", {}, "BF16"),
   "qwen3_5_moe_text": seeded("qwen3_5_moe_text"),
   "qwen3_5_moe-stacked": seeded("qwen3_5_moe-stacked"),

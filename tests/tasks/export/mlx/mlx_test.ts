@@ -4,6 +4,7 @@ import { tensorSources } from "../../../../models/families/layout.ts";
 import { mlxLayout } from "../../../../models/families/mlx_layout.ts";
 import { describeConfig, FAMILIES } from "../../../../models/families/registry.ts";
 import { linearTensor } from "../../../../models/decoder.ts";
+import { transposeHeads } from "../../../../models/grids/transposed_heads.ts";
 import { estimateExport } from "../../../../tasks/export/dry_run.ts";
 import { assertNear } from "../../../support/numbers.ts";
 import { seededModel } from "../../../support/seeded_models.ts";
@@ -32,7 +33,10 @@ async function assertHoldsScoredWeights(options, parameters) {
     for (const [name, source] of tensorSources(decoder, mlxLayout(decoder.family, layout))) {
       if (name === "head.weight" && decoder.tied) continue;
       const [start, end] = source.rows.map((row) => row * sizeOf(source.shape.slice(1)));
-      const stored = parameters[source.name].values.subarray(start, end).map((value) => value + (source.offset ?? 0));
+      const all = parameters[source.name].values;
+      const [heads, height, width] = source.storedShape;
+      const rows = source.transposed ? transposeHeads({ data: all, shape: [heads * height, width] }, heads).data : all;
+      const stored = rows.subarray(start, end).map((value) => value + (source.offset ?? 0));
       assertNear(stored, await scoredValues(network, backend, name), 0, name);
     }
   });
