@@ -66,5 +66,5 @@ function roundingStep(run: Run, grid: IntegerGrid, training: Step<OmniSummary>):
 function integerGridOf({ weightFormat }: Recipe): IntegerGrid | undefined {
   if (weightFormat === null) return undefined;
   if (weightFormat.kind === "integer") return weightFormat.grid;
-  throw new InputError("--weights omniquant rounds to integers only.");
+  throw new InputError("--weights omniquant rounds only to the plain integers of --grid integer.");
 }

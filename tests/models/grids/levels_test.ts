@@ -64,9 +64,36 @@ testOnBackends(
   },
 );
 
+testOnBackends(
+  "vLLM's integers lose no more than under scales from each group's peak, and have positive scales that bf16 holds",
+  async (backend) => {
+    const ordinary = rowsOf(hardWeight(), 0, ORDINARY);
+    for (const { grid } of [servedFormat("w4a16"), servedFormat("w8a8")]) {
+      const { values, ...weight } = await rounded(backend, grid, hardWeight());
+      const { codes, scales, groupSize } = grid.uniform.integersOf(weight);
+      assert(scales.data.every((scale) => scale > 0));
+      assertNear(roundTo("BF16", scales.data), scales.data, 0, grid.name);
+      const rows = values.shape[0];
+      const decoded = values.data.map((_, i) => {
+        const [row, column] = [Math.floor(i / 512), i % 512];
+        return codes.data[column * rows + row] * scales.data[Math.floor(column / groupSize) * rows + row];
+      });
+      assertNear(decoded, values.data, 0, grid.name);
+      const { byPeaks } = await compute(backend, (graph, put) => ({
+        byPeaks: graph.quantize(graph.reshape(put(ordinary), [-1, groupSize]), {
+          bits: grid.bits,
+          clip: 1,
+          symmetric: true,
+        }),
+      }));
+      assert(errorOf(values, ordinary) < 1.02 * errorOf(byPeaks, ordinary), grid.name);
+    }
+  },
+);
+
 testOnBackends("the search for scales spares the columns that count", async (backend) => {
   const [weight, counts] = [rowsOf(hardWeight(), 0, ORDINARY), (column) => column % 16 === 0 ? 15 : 0.07];
-  for (const grid of [ggmlGrid("Q4_K"), ggmlGrid("IQ4_NL"), servedFormat("nvfp4").grid]) {
+  for (const grid of [ggmlGrid("Q4_K"), ggmlGrid("IQ4_NL"), servedFormat("nvfp4").grid, servedFormat("w4a4").grid]) {
     const [plain, weighted] = [
       await rounded(backend, grid, weight),
       await rounded(backend, grid, weight, { importance: range(512).map(counts) }),

@@ -190,3 +190,25 @@ Deno.test("a check that rises or barely falls keeps the start, and ends the sear
   const creeping = () => Promise.resolve(1 - 1e-5 * calls++);
   assert.equal((await solveAdmm(start, coordinates, R1_SCHEDULE, undefined, creeping)).best, 0);
 });
+
+Deno.test("without centring, ADMM lowers the plain fourth powers to near those of flat vectors", async () => {
+  const selected = gaussian(64, 3);
+  const { start, coordinates } = await problem(selected);
+  const fourthPowers = (a: Matrix) => a.data.reduce((sum, x) => sum + x ** 4, 0);
+  // A column of length r has the least sum, r⁴ / 64, if all its entries have the same magnitude.
+  const squaredLengths = [0, 1, 2].map((j) => entry(product(flip(selected), selected), j, j));
+  const least = squaredLengths.reduce((sum, squared) => sum + squared ** 2 / 64, 0);
+  const { frame, trace, best } = await solveAdmm(start, coordinates, { ...R1_SCHEDULE, centred: false });
+  const reached = fourthPowers(product(frame, coordinates));
+  assertNear(entry(trace, best, 0), reached);
+  assert(reached < 1.15 * least && fourthPowers(product(start, coordinates)) > 2 * least, `${reached} and ${least}`);
+});
+
+Deno.test("the check of a symmetric quantizer takes each group's peak, where an asymmetric one takes the range", async () => {
+  const { initial, basis, start } = await problem(gaussian(4, 1));
+  const sample = product({ data: Float64Array.of(3, 1, 1, -2), shape: [1, 4] }, await denseRotation(initial));
+  const checkWith = (quantizer) => rangeCheck(initial, basis, sample, quantizer)(start);
+  assertNear(await checkWith({}), 5 ** 2);
+  assertNear(await checkWith({ symmetric: true }), 6 ** 2);
+  assertNear(await checkWith({ symmetric: true, groupSize: 2 }), (6 ** 2 + 4 ** 2) / 2);
+});

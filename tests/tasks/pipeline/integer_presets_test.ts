@@ -13,10 +13,11 @@ import { expertsIn, expertSites } from "../../../models/sites.ts";
 import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { fitToModel, recipeOf } from "../../../tasks/options/recipe.ts";
 import { resolveOptions } from "../../../tasks/options/resolve.ts";
-import { execute } from "../../../tasks/pipeline/pipeline.ts";
+import { execute, runPipeline } from "../../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { describeResult } from "../../../tasks/pipeline/result.ts";
 import { assertClose } from "../../models/support.ts";
+import { testOnWebGpu } from "../../support/backends.ts";
 import { quickOptions } from "../../support/runs.ts";
 import {
   recordedLogits,
@@ -166,4 +167,15 @@ Deno.test("the presets for vLLM store balanced gains that bf16 holds, unless an 
       });
     assert.deepEqual([await isExact({}), await isExact({ optionsVersion: 5 })], [true, false]);
   }
+});
+
+testOnWebGpu("w4a4 loses as much as on the CPU", async () => {
+  const model = await wideModel("llama2", { num_hidden_layers: 1, intermediate_size: 64 });
+  const divergenceOn = async (device) => {
+    const options = await quickOptions(model, { preset: "w4a4", samples: 2, weights: "rtn", device });
+    return (await runPipeline(options)).perplexity.held.kl;
+  };
+  // A last bit can send an activation to the neighbouring level, so the two need not agree exactly.
+  const ratio = await divergenceOn("webgpu") / await divergenceOn("cpu");
+  assert(0.9 < ratio && ratio < 1.1, `${ratio}`);
 });
