@@ -219,7 +219,7 @@ MODELS = {
         64, 32, 2, 1, num_local_experts=4, shared_intermediate_size=64, embedding_multiplier=6.0, logits_scaling=2.5,
         residual_multiplier=0.4, attention_multiplier=0.11, tie_word_embeddings=True, layer_types=[LINEAR, GLOBAL],
         position_embedding_type="nope", **granite_mamba(4, 1, 16),
-    ), dict(layer_types=["mamba", "attention"], time_step_limit=DROP)),
+    ), dict(layer_types=["mamba", "attention"], mamba_d_head="auto", time_step_limit=DROP)),
     "granitemoehybrid-dense": ("granitemoehybrid", sizes(
         36, 20, 3, 1, num_local_experts=0, num_experts_per_tok=0, shared_intermediate_size=52, attention_bias=True,
         position_embedding_type="rope", layer_types=[GLOBAL, LINEAR], time_step_limit=(0.3, 0.9),
