@@ -5,7 +5,7 @@ import { type Decoder, sitesByBlock } from "../../decoder.ts";
 import { EXPERT_MODULES, LLAMA_LIKE } from "../../families/gguf.ts";
 import { familyOf } from "../../families/registry.ts";
 import { mixerKind } from "../../mixers/registry.ts";
-import { expertPrefix, expertsIn, expertSites, mixersIn, type Site } from "../../sites.ts";
+import { expertPrefix, expertsIn, expertSites, mixersIn, type Site, sitesProducedBy } from "../../sites.ts";
 import { type GgmlType, LARGE_BLOCK } from "../ggml/type.ts";
 import { Q6_K } from "../ggml/types/q6_k.ts";
 import { Q8_0 } from "../ggml/types/q8_0.ts";
@@ -156,6 +156,10 @@ function linearType(decoder: Decoder, typeRules: TypeRules, layer: number, kind?
     // llama.cpp counts these tensors as it meets them, and a block with shared KV has none.
     const hasValues = sitesByBlock(decoder).map((sites) => valueLayerIn(sites) !== undefined);
     input = ruleInput(decoder, hasValues.slice(0, layer).filter(Boolean).length, hasValues.filter(Boolean).length);
+  } else if (kind.startsWith("ffn_") && input.experts === 0) {
+    // Without experts it counts the MLPs too, but takes their total for the number of blocks, even if some have none.
+    const earlierBlocks = sitesByBlock(decoder).slice(0, layer);
+    input = { ...input, index: earlierBlocks.filter((sites) => sitesProducedBy("product", sites).length > 0).length };
   }
   if (input.hasEightExperts && (kind === "attn_k" || kind === "attn_v")) return kvTypeWithEightExperts;
   return rules?.[kind]?.(input) ?? mainType;

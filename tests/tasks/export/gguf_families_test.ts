@@ -55,7 +55,7 @@ Deno.test("q4_k_m rounds Gemma 4's per-layer inputs, in eval too, and measures i
   assert.doesNotMatch(card, /own types/);
 });
 
-Deno.test("experts and delta nets get the types that llama-quantize gives them", () => {
+Deno.test("experts and hybrid models get the types that llama-quantize gives them", () => {
   const typesOf = (config, layer, linears) => {
     const types = standardTypes(servedFormat("q4_k_m").tensorTypes, describeConfig(config).decoder);
     return linears.map((linear) => types[`blocks.${layer}.${linear}.weight`]).join(" ");
@@ -66,4 +66,7 @@ Deno.test("experts and delta nets get the types that llama-quantize gives them",
   assert.equal(typesOf({ ...mixtral, num_local_experts: 4 }, 4, routed), "Q4_K Q4_K Q4_K Q4_K Q4_K Q4_K");
   assert.equal(typesOf(qwen, 6, ["deltaQkv", "deltaGate", "deltaOut"]), "Q6_K Q4_K Q4_K");
   assert.equal(typesOf(qwen, 5, ["deltaQkv"]), "Q4_K");
+  const nemotron = { model_type: "nemotron_h", hybrid_override_pattern: "M-M-M-M*-M-M-M-M-" };
+  const mlpTypes = [1, 3, 5, 8, 10, 12, 14, 16].map((layer) => typesOf(nemotron, layer, ["down"]));
+  assert.equal(mlpTypes.join(" "), "Q6_K Q6_K Q4_K Q4_K Q6_K Q4_K Q4_K Q6_K");
 });
