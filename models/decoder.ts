@@ -49,7 +49,7 @@ export interface Decoder {
   readonly activation: Product["activation"];
   /** Whether the MLP is down(act(gate x) · up x) rather than down(act(up x)). */
   readonly gated: boolean;
-  /** It is null for a model with learned position embeddings. */
+  /** It is null for a model with learned position embeddings, or with no positions at all. */
   readonly rope: Rope | null;
   /** Multiplies q · k. */
   readonly attentionScale: number;
