@@ -86,6 +86,18 @@ Deno.test("a stage that stops between blocks goes on with all that travels besid
   assert.equal(reporter.started.find(({ label }) => label === "gptq").done, 20);
 });
 
+Deno.test("the folded balance moves an outlier out of the output of Mamba-2, into its output projection", async () => {
+  const folder = await seededModel("nemotron_h", ({ tensors }) => {
+    tensors["backbone.layers.0.mixer.norm.weight"].data[5] = 100;
+  });
+  const options = await quickOptions(folder, { samples: 4, preset: "folded", rotation: "none", online: "none" });
+  await using prepared = await prepare(options, "fold", silent);
+  using model = await openFolded((await execute(prepared)).get(prepared.stages.fold));
+  const { data: gains } = await model.read("blocks.0.mamba.gain");
+  const median = gains.toSorted()[gains.length / 2];
+  assert(gains[5] < 20 * median, `The gain is ${gains[5]}, and the median ${median}`);
+});
+
 Deno.test("a site that reads the stream as it is, with no norm or transform, is calibrated", async () => {
   const { perplexity } = await runPipeline(await optionsFor("olmo2", { preset: "portable" }));
   assert(perplexity.held.kl < 0.2);
