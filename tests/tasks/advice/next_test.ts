@@ -5,12 +5,10 @@ import { FAMILIES } from "../../../models/families/registry.ts";
 import { moreAccurate } from "../../../tasks/advice/more_accurate.ts";
 import { Trials } from "../../../tasks/export/trials.ts";
 import { tempFolder } from "../../support/runs.ts";
+import { presetsWithAdvice } from "../../support/preset_loops.ts";
 import { resizedModel, SEEDED_MODELS, seededModel } from "../../support/seeded_models.ts";
 import { QUICK, wideModel } from "../export/support.ts";
 import { SHORT, suggestionsIn, typeAccepted } from "./support.ts";
-
-/** A preset of each kind: with activations in 4 bits, with integer weights alone, and of each served format's writer. */
-const presetsFor = (index) => ["default", "portable", "q4_k_m", index % 2 ? "nvfp4" : "fp8", "mlx4"];
 
 function modelOf(family) {
   if (family === "gemma4_text") return resizedModel(family, { hidden_size_per_layer_input: 32 });
@@ -24,6 +22,8 @@ const klOf = ({ result }) => result.perplexity["held-out"].kl;
 /** Runs `pipeline` and then what it suggests. A report is slow, so it runs only if asked for. */
 async function followSuggestions(flags, { withReport = false } = {}) {
   const first = await typeAccepted(["pipeline", ...flags]);
+  const { dense, quantized, kl } = first.result.perplexity["held-out"];
+  assert([dense, quantized, kl].every(Number.isFinite) && kl > 0, `perplexities ${dense} and ${quantized}, KL ${kl}`);
   const next = suggestionsIn(await first.show());
   if (next["More accurate"]) {
     const better = await typeAccepted(next["More accurate"]);
@@ -39,7 +39,7 @@ async function followSuggestions(flags, { withReport = false } = {}) {
 for (const [index, { type: family }] of FAMILIES.entries()) {
   Deno.test(`every suggested command works for ${family}`, async () => {
     const model = await modelOf(family);
-    const presets = presetsFor(index);
+    const presets = presetsWithAdvice(index);
     for (const preset of presets) {
       // The first five families each run the report of one kind of preset.
       const withReport = preset === presets[index];

@@ -4,7 +4,7 @@ import { range } from "../../../base/array.ts";
 import { OnnxBuilder } from "../../../kernels/cpu/onnx_builder.ts";
 import { DataFile } from "../../../tasks/export/onnx/data_file.ts";
 import { assertNear } from "../../support/numbers.ts";
-import { SEEDED_MODELS, seededModel } from "../../support/seeded_models.ts";
+import { SEEDED_MODELS, seededModel, variantModel, VARIANTS } from "../../support/seeded_models.ts";
 import { FAMILY_MODELS, tinyModel } from "../../support/tiny_models.ts";
 import { exported, newPath, readJsonIn, scoredLogits, TOKENS } from "./support.ts";
 
@@ -54,14 +54,15 @@ const RUNS = [
   ["rope-yarn", { rotation: "none", weights: "rtn", bits: "w3", groupSize: 16, asymmetricWeights: true }],
   ["llama-biased", { rotation: "none", weights: "rtn", bits: "w6a8", asymmetricWeights: true }],
   ["window-layer-types", { rotation: "quarot", bits: "w16" }],
-  ...["smollm3-sliding", "granite", "olmo2", "olmo3", "ministral3", "gemma3_text"].map((
+  ...["smollm3-sliding", "granite", "granite4-attention", "olmo2", "olmo3", "ministral3", "gemma3_text"].map((
     name,
   ) => [name, { rotation: "quarot", weights: "rtn" }]),
 ];
 
 for (const [name, flags] of RUNS) {
   Deno.test(`onnx: ${name} with ${JSON.stringify(flags)} gives eval's logits, also token by token`, async () => {
-    const options = { model: await (SEEDED_MODELS.includes(name) ? seededModel : tinyModel)(name), ...flags };
+    const makeModel = name in VARIANTS ? variantModel : SEEDED_MODELS.includes(name) ? seededModel : tinyModel;
+    const options = { model: await makeModel(name), ...flags };
     await using model = await throughOnnx(options);
     assertMostlyNear((await model.step([TOKENS])).logits, (await scoredLogits(options)).data, TOKENS.length);
     // Phi-3's RoPE changes after 20 tokens.

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { InputError, runPipeline } from "../../../mod.ts";
 import { FAMILIES } from "../../../models/families/registry.ts";
 import { recorder, tempFolder, textFile, words } from "../../support/runs.ts";
+import { presetsWithAdvice } from "../../support/preset_loops.ts";
 import { resizedModel, SEEDED_MODELS, seededModel } from "../../support/seeded_models.ts";
 import { tinyModel } from "../../support/tiny_models.ts";
 import { wideModel } from "../export/support.ts";
@@ -12,7 +13,7 @@ import { wideModel } from "../export/support.ts";
 /** These presets calibrate on a text, for which a short file stands in. */
 const TEXT_PRESETS = ["default", "paper", "best", "folded", "portable"];
 /** These calibrate on text that the model writes. The GGUF presets differ only in their types, so one stands for all. */
-const SERVED_PRESETS = ["q4_k_m", "nvfp4", "mxfp4", "fp8"];
+const SERVED_PRESETS = ["q4_k_m", "nvfp4", "mxfp4", "fp8", "w4a4"];
 
 const SMALL = { samples: 2, seqLen: 8, evalWindows: 1, directions: 16, device: "cpu", threads: 1 };
 const calibration = textFile("seen", words("seen", 100));
@@ -44,13 +45,14 @@ async function assertFiniteResult(options) {
   assert([dense, quantized, kl].every(Number.isFinite) && kl > 0, `perplexities ${dense} and ${quantized}, KL ${kl}`);
 }
 
-for (const { type } of FAMILIES) {
-  Deno.test(`${type} gives a finite result under every kind of preset`, async ({ step }) => {
+for (const [index, { type }] of FAMILIES.entries()) {
+  Deno.test(`${type} gives a finite result under every kind of preset that the advice does not run`, async ({ step }) => {
     assert(type in MODELS, `The family ${type} has no tiny model. Add one to tests/oracle/seeded_checkpoints.py.`);
     const model = await MODELS[type]();
     // In one store, the presets share the dense scores, and the served ones all work before their rounding.
     const store = join(tempFolder(), "store");
     for (const preset of [...TEXT_PRESETS, ...SERVED_PRESETS]) {
+      if (presetsWithAdvice(index).includes(preset)) continue;
       await step(preset, () => assertFiniteResult(optionsFor(model, preset, store)));
     }
   });
