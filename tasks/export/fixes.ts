@@ -11,9 +11,10 @@ import { GridRefusal } from "../options/grid_refusal.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import { type CompleteOptions, flagOf, type Options } from "../options/schema.ts";
 import { type CommandFlags, type CommandLine, FormatRefusal, type Obstacle } from "./format.ts";
+import { withImpliedOptions } from "./implied_options.ts";
 import { changesToPreset, METHOD_OPTIONS, mostAccurateFirst, SIZE_OPTIONS } from "./preset_changes.ts";
 import { type LocalModel, Trials } from "./trials.ts";
-import { EXPORT_FORMATS, type ExportFormat, withImpliedPreset, WRITERS } from "./writers.ts";
+import { EXPORT_FORMATS, type ExportFormat, WRITERS } from "./writers.ts";
 
 /** Removing some obstacles can uncover others, which are looked for this many times. */
 const MAX_ROUNDS = 3;
@@ -98,11 +99,11 @@ export class FixSearch {
   /** Gives the change to the first format that holds the run as it is. */
   async otherFormat(): Promise<CommandFlags | undefined> {
     if (this.command.verb !== "export") return undefined;
-    // A served format has one writer. A writer that implies a preset would make it another run.
+    // A served format has one writer. A writer that implies options would make it another run.
     const implied = this.#impliedFormat();
     const formats = implied
       ? [implied]
-      : MODEL_FORMATS.filter((format) => withImpliedPreset(format, this.command.flags) === this.command.flags);
+      : MODEL_FORMATS.filter((format) => withImpliedOptions(format, this.command.flags) === this.command.flags);
     for (const format of formats.filter((format) => format !== this.command.flags.format)) {
       const changes = this.#toFormat(format);
       if (await this.#works(changes)) return changes;

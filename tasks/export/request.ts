@@ -2,10 +2,11 @@
 import { resolveOptions } from "../options/resolve.ts";
 import type { CompleteOptions, Options } from "../options/schema.ts";
 import type { CommandFlags, CommandLine, PlannedRun } from "./format.ts";
+import { withImpliedOptions } from "./implied_options.ts";
 import { rungsOf, withSharedHessians } from "./ladder.ts";
 import { checkPublishing, type PublishingOptions } from "./publishing.ts";
 import type { Flags } from "./repeat_command.ts";
-import { chooseFormat, type ExportFormat, withImpliedPreset } from "./writers.ts";
+import { chooseFormat, type ExportFormat } from "./writers.ts";
 
 /**
  * A run's options, with the folder to write and the format, which a `grid` other than integers implies. `preset` or
@@ -36,7 +37,7 @@ export interface RungRequest {
 export async function requestsOf(given: Partial<LadderOptions>): Promise<RungRequest[]> {
   const { format: requestedFormat, out: _, repo, splitSize, ...runOptions } = given;
   const listed = await rungsOf(runOptions as Partial<Options>);
-  const rungs = listed.map((rung) => withImpliedPreset(requestedFormat, rung));
+  const rungs = listed.map((rung) => withImpliedOptions(requestedFormat, rung));
   const exportFlags = { format: requestedFormat, splitSize, repo };
   return await Array.fromAsync(withSharedHessians(rungs), async (options, i) => {
     const resolved = await resolveOptions(options);

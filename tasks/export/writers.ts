@@ -1,6 +1,6 @@
 /** The list of what `--format` can write. docs/adding-a-format.md says how to add to it. */
 import { InputError } from "../../base/errors.ts";
-import { SERVED_FORMATS, servedFormat } from "../../models/grids/served.ts";
+import { servedFormat } from "../../models/grids/served.ts";
 import { compressedTensors } from "./compressed_tensors/mod.ts";
 import type { OutputFormat } from "./format.ts";
 import { gguf } from "./gguf/mod.ts";
@@ -34,23 +34,4 @@ export function chooseFormat(requested: string | undefined, grid: string | undef
     ? "unless a preset such as q4_k_m or nvfp4 implies it"
     : `not ${JSON.stringify(name)}`;
   throw new InputError(`--format must be one of ${EXPORT_FORMATS.join(" | ")}, ${ending}.`);
-}
-
-/** The bits of the preset that `--format mlx` implies, as in mlx-lm. */
-const USUAL_MLX_BITS = "w4";
-
-/**
- * Fills in the preset that `--format mlx` implies: that of `--grid`, or else that of `--bits`, or else mlx4. Options that
- * name a preset, and those of any other format, stay as they are.
- */
-export function withImpliedPreset<Given extends { preset?: string; grid?: string; bits?: string }>(
-  format: string | undefined,
-  options: Given,
-): Given {
-  if (format !== "mlx" || options.preset !== undefined) return options;
-  const formats = SERVED_FORMATS.filter(({ writer }) => writer.name === format);
-  const implied = formats.find(({ name }) => name === options.grid) ??
-    formats.find(({ bits }) => bits === String(options.bits).toLowerCase()) ??
-    formats.find(({ bits }) => bits === USUAL_MLX_BITS);
-  return { ...options, preset: implied?.name };
 }

@@ -10,11 +10,11 @@ import { parseTasks, readQuestions } from "../../formats/zero_shot/sources.ts";
 import { describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import { type ModelFiles, openModelFiles } from "../../models/checkpoint/model_files.ts";
 import { readCompanions } from "../export/companions.ts";
+import { withImpliedOptions } from "../export/implied_options.ts";
 import { rungsOf } from "../export/ladder.ts";
 import type { ExportOptions } from "../export/request.ts";
 import { readSourceCard } from "../export/source_card.ts";
 import { findSourceFiles } from "../export/source_files.ts";
-import { withImpliedPreset } from "../export/writers.ts";
 import { fitToModel, recipeOf } from "../options/recipe.ts";
 import { resolveOptions } from "../options/resolve.ts";
 import type { CompleteOptions } from "../options/schema.ts";
@@ -55,7 +55,10 @@ export async function fetchInputs(
   { format, out: _out, repo: _repo, splitSize: _splitSize, ...options }: FetchOptions = {},
   { reporter = silent }: { readonly reporter?: Reporter } = {},
 ): Promise<FetchResult> {
-  const runs = await Array.fromAsync(await rungsOf(options), (rung) => resolveOptions(withImpliedPreset(format, rung)));
+  const runs = await Array.fromAsync(
+    await rungsOf(options),
+    (rung) => resolveOptions(withImpliedOptions(format, rung)),
+  );
   await using inputs = new SharedInputs();
   const models = new Set<FetchedModel>();
   const texts = new Set<string>();

@@ -21,7 +21,7 @@ const CASES = [
   [llama, "export --preset q4_k_m --group-size 32", ["no --group-size"]],
   [llama, "export --preset fp8 --format onnx", ["--preset portable --bits w8", "--format compressed-tensors"]],
   [llama, "export --preset q4_k_m --format compressed-tensors", ["--preset portable", "--format gguf"]],
-  [llama, "export --format gguf", ["--online none --bits w4", "--preset q4_k_m", "--format onnx"]],
+  [llama, "export --format gguf --preset default", ["--online none --bits w4", "--preset q4_k_m", "--format onnx"]],
   [llama, "export --format gguf --preset portable --asymmetric-weights --group-size 48", [
     "--no-asymmetric-weights --group-size 32",
     "--preset q4_k_m without --group-size or --asymmetric-weights",
@@ -32,11 +32,11 @@ const CASES = [
     "--preset nvfp4",
     "--format onnx",
   ]],
-  [llama, "export --format hf", ["--online none", "--format onnx"]],
+  [llama, "export --format hf --preset default", ["--online none", "--format onnx"]],
   [llama, "export --format rotations --preset best", ["--balance folded"]],
   [llama, "export --preset q6_k --format mlx", ["--preset mlx6", "--format gguf"]],
   [gpt2, "export --preset fp8", ["--preset q8_0"]],
-  [gpt2, "export --format gguf --bits w4", [
+  [gpt2, "export --format gguf --preset default --bits w4", [
     "--online none --rotation none",
     "--preset q4_k_m --bits w4",
     "--format onnx",

@@ -8,14 +8,14 @@ import { newPath, QUICK, wideModel, withNetwork, withTokenizer } from "./support
 
 const W4 = { rotation: "none", bits: "w4" };
 const REFUSED = [
-  ["hf", "llama3", {}, /--online r3,r4: use --online none/],
+  ["hf", "llama3", { preset: "default" }, /--online r3,r4: use --online none/],
   ["hf", "llama3", { online: "none", balance: "online" }, /--balance online: use --balance folded/],
   ["rotations", "llama3", { rotation: "none" }, /no R1 or R2: use --rotation thinquant/],
   ["rotations", "llama3", { preset: "best" }, /no R1 or R2: use --balance folded/],
   ["hf", "gpt2", { online: "none", weights: "omniquant" }, /new gains.*use --weights gptq/],
   ["onnx", "llama3", { groupSize: 24 }, /not 24: use --group-size 32/],
   ["compressed-tensors", "gpt2", W4, /Conv1D: use --format onnx/],
-  ["compressed-tensors", "llama3", {}, /--online none[^]*KV cache.*--bits w4,/],
+  ["compressed-tensors", "llama3", { preset: "default" }, /--online none[^]*KV cache.*--bits w4,/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w16" }, /leaves the weights as they are: use --bits w4/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", clip: 0.9 }, /--clip 1/],
   ["compressed-tensors", "llama3", { ...W4, bits: "w4a8", headClip: 0.9 }, /--head-clip 1/],
