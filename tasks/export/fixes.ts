@@ -149,8 +149,12 @@ export class FixSearch {
   #presetsFor(format: ExportFormat): Partial<Options>[] {
     const { weights = USUAL_BITS, activations } = parseBits(this.resolved.bits);
     const distance = (bits: string): number => Math.abs((parseBits(bits).weights ?? Infinity) - weights);
+    const activationDistance = (bits: string): number =>
+      Math.abs((parseBits(bits).activations ?? 16) - (activations ?? 16));
     const own = SERVED_FORMATS.filter(({ writer }) => writer.name === format);
-    const [nearest] = mostAccurateFirst(own).sort((a, b) => distance(a.bits) - distance(b.bits));
+    const [nearest] = mostAccurateFirst(own).sort((a, b) =>
+      distance(a.bits) - distance(b.bits) || activationDistance(a.bits) - activationDistance(b.bits)
+    );
     // If the user gave `--bits`, it would override the preset's.
     const bitsFlag = (bits: string, isImplied: boolean): Partial<Options> =>
       isImplied && this.command.flags.bits === undefined ? {} : { bits };

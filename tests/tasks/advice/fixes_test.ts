@@ -13,14 +13,14 @@ const mixtral = await seededModel("mixtral");
 
 /** A model, a command that is refused, and the ways out that the refusal must offer. */
 const CASES = [
-  [unknownTokenizer, "export --preset q4_k_m", ["--preset portable --format compressed-tensors"]],
+  [unknownTokenizer, "export --preset q4_k_m", ["--preset w4a16"]],
   [unknownTokenizer, "export --preset q4_k_m --format onnx", ["--preset portable"]],
-  [narrow, "export --preset q4_k_m --effort quick", ["--preset portable --format compressed-tensors without --effort"]],
+  [narrow, "export --preset q4_k_m --effort quick", ["--preset w4a16"]],
   [narrow, "pipeline --preset q4_k_m", ["--preset portable"]],
   [llama, "pipeline --preset q4_k_m --bits w3", ["--bits w4", "--preset q3_k_l --bits w3"]],
   [llama, "export --preset q4_k_m --group-size 32", ["no --group-size"]],
   [llama, "export --preset fp8 --format onnx", ["--preset portable --bits w8", "--format compressed-tensors"]],
-  [llama, "export --preset q4_k_m --format compressed-tensors", ["--preset portable", "--format gguf"]],
+  [llama, "export --preset q4_k_m --format compressed-tensors", ["--preset w4a16", "--format gguf"]],
   [llama, "export --format gguf --preset default", ["--online none --bits w4", "--preset q4_k_m", "--format onnx"]],
   [llama, "export --format gguf --preset portable --asymmetric-weights --group-size 48", [
     "--no-asymmetric-weights --group-size 32",
@@ -53,7 +53,7 @@ const CASES = [
   [llama, "pipeline --tensor-type attn_v=q8_0", ["--preset gguf"]],
   [llama, "pipeline --size 60kB --grid integer", ["--preset gguf without --grid"]],
   [llama, "export --size 60kB --preset q8_0", ["--weights auto"]],
-  [narrow, "export --preset q4_k_m,q6_k", ["--preset portable --format compressed-tensors"]],
+  [narrow, "export --preset q4_k_m,q6_k", ["--preset w4a16"]],
   [llama, "export --preset q4_k_m,q6_k --bits w3", ["--preset q3_k_l --bits w3"]],
   [llama, "export --preset q4_k_m --group-size 32 --dry-run", ["no --group-size"]],
 ];
