@@ -34,6 +34,12 @@ export function expertWeights(decoder: Decoder): number {
   return maxOverBlocks(decoder, (sites) => weightsIn(sites) - weightsIn(sites, 0));
 }
 
+/** How many tokens the model reads for each that an average expert gets. It is 1 in a model without experts. */
+export function tokensPerExpertToken(decoder: Decoder): number {
+  const experts = expertsIn(sitesByBlock(decoder).flat())?.experts;
+  return experts ? experts.count / experts.active : 1;
+}
+
 /** The width of the widest site, which has the largest Hessian. */
 export function widestSite(decoder: Decoder): number {
   return maxOverBlocks(decoder, (sites) => Math.max(...withExpertSites(sites).map(({ width }) => width)));

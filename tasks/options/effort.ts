@@ -2,6 +2,7 @@
 import { parseBits } from "../../formats/bits.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { expertsIn } from "../../models/sites.ts";
+import { tokensPerExpertToken } from "../../models/sizes.ts";
 import { GridRefusal } from "./grid_refusal.ts";
 import { isTunedForExperts } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
@@ -94,6 +95,5 @@ export function balanceWindowsFor(options: RunOptions, decoder: Decoder): number
 }
 
 function expertFactor(decoder: Decoder): number {
-  const experts = expertsIn(sitesByBlock(decoder).flat())?.experts;
-  return experts ? Math.min(experts.count / experts.active, MAX_EXPERT_FACTOR) : 1;
+  return Math.min(tokensPerExpertToken(decoder), MAX_EXPERT_FACTOR);
 }

@@ -6,7 +6,7 @@ import { cacheBytes } from "../../../models/batch_cache.ts";
 import { BatchDecoding } from "../../../models/batch_decoding.ts";
 import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
 import { weightsIn } from "../../../models/sites.ts";
-import { linearWeights } from "../../../models/sizes.ts";
+import { linearWeights, tokensPerExpertToken } from "../../../models/sizes.ts";
 import type { Workspace } from "../../../workflow/store.ts";
 import { roomFor } from "../../footprint.ts";
 import { passagesIn, type Recipe } from "../../recipe.ts";
@@ -23,6 +23,8 @@ export const TOKENS_FILE = "tokens.npy";
 const WEIGHTS_SHARE = 0.85;
 /** The most passages in a batch. More would not speed up the matrix products, and an interruption loses one batch. */
 const MAX_BATCH_SIZE = { cpu: 128, webgpu: 256 };
+/** Each expert gets only a share of a batch, so a model with experts takes up to this many times the passages. */
+const MAX_EXPERT_FACTOR = 4;
 
 /** Token ids `[windows, length]`. */
 export type TokenIds = NdArray<Int32Array>;
@@ -63,7 +65,7 @@ export async function generateWindows(
   using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch, {
     int8Experts: run.recipe.int8.experts,
   });
-  const maxBatchSize = largestBatch(run, passageLength, memoryBudget - weights.bytes);
+  const batchLimit = largestBatch(run, passageLength, memoryBudget - weights.bytes);
   using likeliest = backend.capabilities.separateMemory
     ? new LikeliestTokens(backend, model.decoder.vocabulary, openings.unusedIds, candidateCount(openings))
     : undefined;
@@ -75,7 +77,7 @@ export async function generateWindows(
   while (finished < passageCount) {
     // The remaining passages are divided evenly, so that the last batch is not a small one.
     const remaining = passageCount - finished;
-    const batchSize = Math.ceil(remaining / Math.ceil(remaining / maxBatchSize));
+    const batchSize = Math.ceil(remaining / Math.ceil(remaining / batchLimit));
     const passages = range(batchSize).map((i) => startPassage(finished + i));
     using decoding = new BatchDecoding(backend, model, weights, passageLength);
     for (const position of range(steps)) {
@@ -116,7 +118,11 @@ async function decodeStep(
 /** The number of passages that can be decoded at once in `freeBytes` of memory. It is at least 2. */
 function largestBatch({ backend, model: { decoder } }: Run, passageLength: number, freeBytes: number): number {
   const fitting = Math.floor(freeBytes / passageBytes(decoder, passageLength));
-  return Math.max(2, Math.min(MAX_BATCH_SIZE[backend.name], fitting));
+  return Math.max(2, Math.min(maxBatchSize(backend.name, decoder), fitting));
+}
+
+function maxBatchSize(backend: keyof typeof MAX_BATCH_SIZE, decoder: Decoder): number {
+  return Math.floor(MAX_BATCH_SIZE[backend] * Math.min(tokensPerExpertToken(decoder), MAX_EXPERT_FACTOR));
 }
 
 /** The memory that each passage of a batch takes. */
@@ -131,7 +137,7 @@ function passageBytes(decoder: Decoder, passageLength: number): number {
 /** The memory that a CPU takes to write a recipe's text, if the budget allows it all. */
 export function generationBytes(decoder: Decoder, recipe: Recipe): number {
   const { count, length } = passagesIn(recipe.windowLength, recipe.ownText);
-  const batchSize = Math.min(MAX_BATCH_SIZE.cpu, recipe.calibrationWindows * count);
+  const batchSize = Math.min(maxBatchSize("cpu", decoder), recipe.calibrationWindows * count);
   const int8Weights = weightsIn(sitesByBlock(decoder).flat(), recipe.int8.experts ? "count" : 0);
   const f32Weights = linearWeights(decoder) - int8Weights + decoder.vocabulary * decoder.hidden;
   return int8Weights + 4 * f32Weights + batchSize * passageBytes(decoder, length);
