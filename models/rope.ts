@@ -162,8 +162,8 @@ const TYPES = new Map<string, (inputs: RopeInputs) => Rope>([
 
 /** Says how a `program` that ignores YaRN's `truncate: false` differs from the model. */
 export function truncatedYarnNote(program: string): string {
-  return `${program} rounds the ends of YaRN's ramp to whole channels, which this model does not. It does so for every ` +
-    "file of this family. A few of RoPE's frequencies then differ, and the scores do not include that.";
+  return `${program} rounds the ends of YaRN's ramp to whole channels, which this model does not. It does so for ` +
+    "every file of this family. A few of RoPE's frequencies then differ, and the scores do not include that.";
 }
 
 /** The ways in which a family reads its RoPE settings differently from Llama. */

@@ -63,7 +63,8 @@ export function lowerAttention(
 
 /**
  * The share `[heads, queries, 1]` of each query's attention that goes to the keys and not to the sink, given the
- * `weights` that the `scores` have without a sink. With w the largest weight, it is 1 / (1 + w · exp(sink − its score)).
+ * `weights` that the `scores` have without a sink. If the largest weight w has the score s, that share is
+ * 1 / (1 + w · exp(sink − s)).
  */
 function shareOfKeys(onnx: OnnxBuilder, scores: string, weights: string, sinks: string, heads: number): string {
   const largest = (x: string): string => onnx.reshape(onnx.op("ReduceMax", [x, onnx.integers([2])]), [heads, -1, 1]);

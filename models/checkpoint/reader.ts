@@ -144,7 +144,7 @@ function readStoredRows(file: TensorFile, source: TensorSource, start: number, e
   return transposed ? readStackedColumns(file, source, start, end) : file.readStacked(name, [start, end]);
 }
 
-/** Reads elements `[start, end)` of a stack of vectors. They are numbered on through the stack, and lie in one vector. */
+/** Reads elements `[start, end)` of a stack of vectors, numbered on through the stack. They must lie in one vector. */
 async function readStackedElements(
   file: TensorFile,
   source: TensorSource,

@@ -16,8 +16,8 @@ import type { Grid, QuantizedWeight } from "./grid.ts";
 const LONGEST_TILE = 128;
 
 /**
- * If the served files hold this tensor of a `Model` transposed, gives the side of its largest tile. The block of its type
- * must divide that.
+ * If the served files hold this tensor of a `Model` transposed, gives the side of its largest tile. The block of its
+ * type must divide that.
  */
 export function largestTile(decoder: Decoder, tensor: string): number | undefined {
   const { layer, site, linear, part } = linearTensor(decoder, tensor) ?? {};
@@ -33,7 +33,7 @@ export function transposedWidths(decoder: Decoder): number[] {
   return sitesByBlock(decoder).flatMap((sites) => attentionIn(sites)?.producer.latent?.plainSize ?? []);
 }
 
-/** Gives the `grid` with one scale for each tile of `side` × `side` weights, where `side` is the length of its blocks. */
+/** Gives the `grid` with one scale for each tile of `side` × `side` weights. Its blocks must have that length. */
 export function tiledGrid(grid: Grid, side: number): Grid {
   return {
     options: grid.options,

@@ -98,6 +98,9 @@ export const ATTENTION: MixerKind<Attention, UnusualPart> = {
     ...attention.hasSinks ? ["attention sinks" as const] : [],
     ...attention.latent ? ["latent attention" as const] : [],
   ],
+  // Latent attention holds whole queries, keys and values, and their parts, although none of them is a site.
+  temporaryFloats: (attention) =>
+    attention.latent ? 3 * attention.heads * (2 * keySize(attention) + attention.headSize) : 0,
   valueLayer: ({ key, value, kvSourceLayer, latent }) =>
     kvSourceLayer === undefined && value !== key && !latent ? value : undefined,
 };
@@ -306,7 +309,7 @@ function computeKv(graph: Graph, attention: Attention, context: MixerContext): O
   return { key, value, keyBeforeRope, stored: { key: storedKey, value: storedValue } };
 }
 
-/** Applies RoPE and any run-time transform. Gives the keys as the KV quantizer gets them, and as attention uses them. */
+/** Applies RoPE and any run-time transform. Gives the keys before the KV quantizer, and as attention uses them. */
 function prepareKeys(
   graph: Graph,
   attention: Attention,

@@ -21,7 +21,7 @@ export interface Latent {
   readonly epsilon: number;
 }
 
-/** How each head of the queries and keys is put together. It has `plainSize` channels, and then `ropeSize` with RoPE. */
+/** The parts of each head of the queries and keys: `plainSize` channels, and then `ropeSize` with RoPE. */
 export interface LatentKeys {
   /** The name of the layer that outputs the channels which the keys of all heads share. */
   readonly sharedKey: string;

@@ -27,7 +27,7 @@ function mxfp4Stack(name, [experts, inputs, outputs]) {
     const code = blocks.data[place >> 1] >> 4 * (place & 1) & 15;
     return (code & 8 ? -1 : 1) * E2M1[code & 7] * 2 ** (scales.data[place >> 5] - 127);
   });
-  return { blocks, scales, values: { data: data.map((value) => value + 0), shape: [experts, inputs, outputs] } };
+  return { blocks, scales, values: { data, shape: [experts, inputs, outputs] } };
 }
 
 Deno.test("gpt-oss's MXFP4 stacks, which are not transposed, are the same model as their unquantized form", async () => {
@@ -81,6 +81,21 @@ Deno.test("DeepSeek's auto_map and the layer after its last block are no obstacl
     }),
   );
   await assertSameTensors(published, plain);
+});
+
+Deno.test("a DeepSeek that an earlier mlx-lm saved, with stacked experts and kv_b_proj whole, is read", async () => {
+  using plain = await openFolder(await seededModel("deepseek_v3"));
+  using saved = await openFolder(
+    await seededModel("deepseek_v3", ({ tensors }) => {
+      for (const module of ["gate_proj", "up_proj", "down_proj"]) {
+        const names = range(4).map((expert) => `model.layers.1.mlp.experts.${expert}.${module}.weight`);
+        const data = Float32Array.from(names.flatMap((name) => [...tensors[name].data]));
+        tensors[`model.layers.1.mlp.switch_mlp.${module}.weight`] = { data, shape: [4, ...tensors[names[0]].shape] };
+        for (const name of names) delete tensors[name];
+      }
+    }),
+  );
+  await assertSameTensors(saved, plain);
 });
 
 Deno.test("the descriptions of the published models have their published numbers of parameters", () => {
