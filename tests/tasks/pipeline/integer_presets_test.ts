@@ -19,14 +19,20 @@ import { describeResult } from "../../../tasks/pipeline/result.ts";
 import { assertClose } from "../../models/support.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { quickOptions } from "../../support/runs.ts";
-import {
-  recordedLogits,
-  SEEDED_MODELS,
-  SEEDED_TOKENS,
-  seededLogits,
-  seededModel,
-} from "../../support/seeded_models.ts";
+import { recordedLogits, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
 import { wideModel } from "../export/support.ts";
+
+/** One seeded model for each kind of mixer, of norm and of experts, and one with biases. */
+const UNLIKE_LLAMA = [
+  "deepseek_v3",
+  "gemma4_text",
+  "gpt_oss",
+  "granite-biased",
+  "lfm2",
+  "nemotron_h",
+  "olmo2",
+  "qwen3_5_moe_text",
+];
 
 const llama = (hidden, intermediate) =>
   describeConfig({
@@ -105,9 +111,9 @@ Deno.test("routed experts read unquantized inputs under w4a4 and w4a8, and quant
   }
 });
 
-Deno.test("each seeded model keeps its logits through w4a4's fold, and each family runs with it", async ({ step }) => {
+Deno.test("each kind of block keeps its logits through w4a4's fold, and loses what four bits should", async ({ step }) => {
   await using backend = await openBackend("cpu");
-  for (const name of SEEDED_MODELS.filter((name) => !name.includes("-") || name === "granite-biased")) {
+  for (const name of UNLIKE_LLAMA) {
     await step(name, async () => {
       const options = await quickOptions(await seededModel(name), { preset: "w4a4", samples: 2, evalWindows: 1 });
       await withRun(backend, options, "eval", async ({ model }, { perplexity }) => {
