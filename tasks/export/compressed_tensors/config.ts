@@ -22,7 +22,7 @@ export function quantizationConfig({ decoder, layout, needs, storage, transforms
   const modules = quantizedModules(decoder, layout).keys();
   const modulesBySettings = Map.groupBy(modules, (module) => JSON.stringify(settingsOf(module)));
   const groups = Array.from(modulesBySettings.values(), (members) => ({
-    targets: modulesBySettings.size === 1 ? ["Linear"] : members.map(targetOf),
+    targets: modulesBySettings.size === 1 ? ["Linear"] : [...new Set(members.map((module) => targetOf(module)))],
     format: packing,
     ...settingsOf(members[0]),
     requires: requirementOf(needs),

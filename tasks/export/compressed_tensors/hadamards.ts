@@ -68,7 +68,7 @@ function targetsOf({ places }: Hadamards, { decoder }: Model, layout: Layout): s
       linearsOf(...sites).some((other) => moduleOf(layout, other).name === module.name)
     );
     if (found.length === blocksWithModule.length) return targetOf(module);
-    return targetOf({ name: `${layout.blocks}.(${found.map(({ layer }) => layer).join("|")}).${module.name}` });
+    return targetOf(module, `(${found.map(({ layer }) => layer).join("|")})`);
   });
   return [...new Set(targets)];
 }

@@ -46,9 +46,17 @@ export function groupSizes(decoder: Decoder, layout: Layout, format: IntegerForm
   return sizes;
 }
 
-/** The pattern by which the library finds a module in every block. */
-export function targetOf({ name }: { readonly name: string }): string {
-  return `re:.*\\.${name.replaceAll(".", "\\.").replace("*", "\\d+")}$`;
+/** The parts of a module's path that vLLM has another name for. Its patterns must fit both. */
+const VLLM_NAMES: Readonly<Record<string, string>> = { mamba: "mixer", conv: "short_conv" };
+
+/**
+ * The pattern by which the library finds a module in every block, or in those of `blockPattern`. One pattern stands for
+ * all layers of the experts, because vLLM also asks about a gate that they may not have.
+ */
+export function targetOf({ name }: { readonly name: string }, blockPattern?: string): string {
+  const parts = name.split(".").map((part) => Object.hasOwn(VLLM_NAMES, part) ? `(${part}|${VLLM_NAMES[part]})` : part);
+  const path = [...blockPattern ? [blockPattern] : [], ...parts].join("\\.");
+  return `re:.*\\.${path.replace(/\*.*/, "\\d+\\.\\w+")}$`;
 }
 
 /** The `ignore` of a `quantization_config`: the head, routers, small gates, towers and the drafter. */
