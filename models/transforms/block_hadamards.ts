@@ -1,7 +1,7 @@
 /**
  * The transforms of `--online blocks`. Each multiplies every run of 128 or so channels of a layer's input by Sylvester's
- * Hadamard matrix. vLLM has a fast kernel for that at any width, whereas R4 over a whole input needs a dense product
- * unless the width is a power of two.
+ * Hadamard matrix. That is cheap in vLLM at any width, whereas R4 over a whole input needs a product with a matrix
+ * of the input's full width, unless that is a power of two.
  */
 import { type Decoder, type Model, sitesByBlock, sitesOf } from "../decoder.ts";
 import { familyLayout } from "../families/registry.ts";

@@ -44,7 +44,7 @@ const TRANSFORM_PARTS: Record<string, { label: string; multiplications(shape: re
   shift: { label: "shift", multiplications: () => 0 },
   scale: { label: "diagonal", multiplications: () => 1 },
   mix: { label: "matrix per head", multiplications: (shape) => shape[1] },
-  blocks: { label: "block Hadamard", multiplications: () => 1 },
+  blocks: { label: "block Hadamard", multiplications: (shape) => shape[0] },
   core: { label: "Hadamard", multiplications: (shape) => shape[0] },
   read: { label: "low rank", multiplications: (shape) => 2 * shape[0] },
 };
