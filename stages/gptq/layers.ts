@@ -121,7 +121,7 @@ function warnIfSingular({ run }: RoundingJob, site: string, factored: Factored, 
   if (!wasRaised && deadChannels === 0) return;
   run.reporter.warn(
     `The Hessian of ${site} is singular${deadChannels > 0 ? ` (${deadChannels} dead channels)` : ""}: ` +
-      `going on with damping ${wasRaised ? "raised to " : ""}${damping}.`,
+      `going on with damping ${wasRaised ? "raised to " : ""}${Number(damping.toPrecision(3))}.`,
   );
 }
 
