@@ -64,7 +64,8 @@ def main(name, output, *paths):
     windows = torch.tensor([recorded[label]["ids"][:WINDOW] for label in files])
     logits = load_widening(name)(windows, use_cache=False).logits
     assert logits.dtype == torch.float32
-    losses = torch.nn.functional.cross_entropy(logits[:, :-1].transpose(1, 2), windows[:, 1:], reduction="none")
+    # In f32, the sum over a large vocabulary would lose its smallest terms.
+    losses = -logits[:, :-1].double().log_softmax(-1).gather(-1, windows[:, 1:, None])[..., 0]
     for label, row in zip(files, losses):
         recorded[label]["losses"] = row.tolist()
     Path(output).write_text(json.dumps(recorded))
