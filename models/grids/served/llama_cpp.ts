@@ -136,10 +136,11 @@ function tensorsAt(decoder: Decoder, rules: TypeRules, layer: number, site: Site
   });
 }
 
-/** llama.cpp's name for the tensor that holds a layer. A family that llama.cpp lacks has the usual names, or our own. */
+/** llama.cpp's name for the tensor that holds a layer. One that the family does not list has the usual name, or ours. */
 function moduleName(decoder: Decoder, linear: string): string {
-  const modules = familyOf(decoder).gguf?.modules ?? { ...LLAMA_LIKE.modules, ...EXPERT_MODULES };
-  return Object.entries<readonly string[]>(modules).find(([, holds]) => holds.includes(linear))?.[0] ?? linear;
+  const tables = [familyOf(decoder).gguf?.modules ?? {}, LLAMA_LIKE.modules, EXPERT_MODULES];
+  const modules = tables.flatMap((table) => Object.entries<readonly string[]>(table));
+  return modules.find(([, holds]) => holds.includes(linear))?.[0] ?? linear;
 }
 
 /** The kind of a block's tensor, by its name. A fused `attn_qkv` counts as `attn_v`. Latent attention's have none. */

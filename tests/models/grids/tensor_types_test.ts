@@ -30,6 +30,13 @@ Deno.test("every GGUF preset's standard types are those that llama-quantize give
   assert.deepEqual(differences, []);
 });
 
+Deno.test("an MLP in a Qwen3 MoE, which llama.cpp cannot run, still has the usual names and types", () => {
+  const { decoder } = modelOfConfig({ model_type: "qwen3_moe", num_hidden_layers: 8, mlp_only_layers: [0] });
+  const tensors = servedFormat("q4_k_m").tensorTypes.tensors(decoder);
+  const { labels, type } = tensors.find(({ names }) => names.includes("blocks.0.down.weight"));
+  assert.deepEqual([labels, type.name], [["blk.0.ffn_down.weight"], "Q6_K"]);
+});
+
 const MODEL = modelOfConfig({ model_type: "llama", hidden_size: 1024, intermediate_size: 2816, num_hidden_layers: 8 });
 const TENSORS = servedFormat("q4_k_m").tensorTypes.tensors(MODEL.decoder);
 const LOSSES = Object.fromEntries(TENSORS.map(({ names: [name], width }, i) => {
