@@ -1,7 +1,8 @@
 /** What `--effort` chooses for a served format. docs/results.md has the measurements behind each choice. */
 import { parseBits } from "../../formats/bits.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
-import { expertsIn } from "../../models/sites.ts";
+import { isRecurrent } from "../../models/mixers/registry.ts";
+import { expertsIn, mixersIn } from "../../models/sites.ts";
 import { tokensPerExpertToken } from "../../models/sizes.ts";
 import { GridRefusal } from "./grid_refusal.ts";
 import { isTunedForExperts } from "./releases.ts";
@@ -13,7 +14,7 @@ export type Effort = NonNullable<CompleteOptions["effort"]>;
 /** With more bits than this, the error of int8 products would be noticeable beside that of quantization. */
 const MAX_BITS_BESIDE_INT8 = 4;
 
-/** With RoPE, longer windows cost more for each token and tell no more. */
+/** Without learned positions, longer windows cost more for each token and tell no more. */
 const WINDOW_LENGTH = 512;
 /** This many tokens are enough for the statistics of single channels, at any width. */
 const DIAGONAL_TOKENS = 4096;
@@ -45,8 +46,10 @@ export function checkEffort({ effort, grid, weights, sharedHessians, optionsVers
 }
 
 /** The default length of a window. Learned positions differ from each other, so calibration must see them all. */
-export function windowLengthFor({ rope }: Decoder, usualLength: number): number {
-  return rope ? WINDOW_LENGTH : usualLength;
+export function windowLengthFor(decoder: Decoder, usualLength: number): number {
+  // A hybrid without RoPE has no positions at all, since its recurrent mixers know the order of the tokens.
+  const hasLearnedPositions = !decoder.rope && !mixersIn(sitesByBlock(decoder).flat()).some(isRecurrent);
+  return hasLearnedPositions ? usualLength : WINDOW_LENGTH;
 }
 
 /** The default number of calibration tokens. */

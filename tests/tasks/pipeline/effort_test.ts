@@ -47,6 +47,8 @@ Deno.test("an effort chooses the tokens and the method by the model's widths, an
   assert.equal((await chosenFor(experts, { effort: "quick" }))[0], 4 * 4096);
   const learnedPositions = { ...small, rope: null, context: 1024 };
   assert.equal(fitToModel(await resolveOptions({ preset: "q4_k_m" }), learnedPositions).seqLen, 1024);
+  const { decoder: noPositions } = describeConfig({ model_type: "nemotron_h" });
+  assert.equal(fitToModel(await resolveOptions({ preset: "q4_k_m" }), noPositions).seqLen, 512);
 });
 
 Deno.test("an effort is refused where it would do nothing", async () => {
