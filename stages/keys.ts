@@ -299,13 +299,21 @@ export function referenceKey({ modelHash }: KeyedRun, textHash: string): StepKey
   return { stage: "compare", version: 1, options: { dense: true }, needs: { model: modelHash, text: textHash } };
 }
 
+/** What identifies a file that is compared. */
+export interface KeyedFile {
+  /** The hash of all that decides its logits, given the user's model. */
+  readonly hash: string;
+  /** Whether its activations are rounded to symmetric integers. Earlier releases scored only such a file's weights. */
+  readonly symmetricActivations?: true;
+}
+
 /** The scores of a file on a text. `reference` is the step of `referenceKey`. */
-export function comparisonKey({ modelHash }: KeyedRun, textHash: string, reference: Step, fileHash: string): StepKey {
+export function comparisonKey({ modelHash }: KeyedRun, textHash: string, reference: Step, file: KeyedFile): StepKey {
   return {
     stage: "compare",
     version: 1,
-    options: { dense: false },
-    needs: { model: modelHash, text: textHash, dense: reference, file: fileHash },
+    options: { dense: false, symmetricActivations: file.symmetricActivations },
+    needs: { model: modelHash, text: textHash, dense: reference, file: file.hash },
   };
 }
 

@@ -12,7 +12,7 @@ import type { Step } from "../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { writeArrays } from "../arrays.ts";
 import { roomFor } from "../footprint.ts";
-import { comparisonKey, referenceKey } from "../keys.ts";
+import { comparisonKey, type KeyedFile, referenceKey } from "../keys.ts";
 import type { Run, Text } from "../run.ts";
 import { agreementByToken, comparePiece, RunningAgreement } from "./agreement.ts";
 import { logNormalizers } from "./log_normalizers.ts";
@@ -32,10 +32,8 @@ export interface OpaqueModel {
 }
 
 /** A model that is compared with the user's. */
-export interface ComparedModel {
+export interface ComparedModel extends KeyedFile {
   readonly name: string;
-  /** The hash of all that decides its logits, given the user's model. */
-  readonly hash: string;
   /** Its vocabulary may lack ids at the end of the user's model's. Both softmaxes then leave those out. */
   open(): Promise<(Network | OpaqueModel) & Disposable>;
 }
@@ -84,7 +82,7 @@ export function referenceStep(run: Run, text: Text): Step<null> {
 /** Plans the scores of a model on a text. `reference` is that text's `referenceStep`. */
 export function comparisonStep(run: Run, text: Text, reference: Step, compared: ComparedModel): Step<null> {
   return {
-    ...comparisonKey(run, text.hash, reference, compared.hash),
+    ...comparisonKey(run, text.hash, reference, compared),
     async build(work, input): Promise<null> {
       using other = await compared.open();
       await forEachGroup(run, work, text, compared.name, async (file, group) => {

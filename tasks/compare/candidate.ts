@@ -14,7 +14,7 @@ export interface Source extends Pick<Model, "decoder" | "shapes"> {
 }
 
 /** A file, a set of split files or a folder that has been found to hold a version of the source. */
-export interface Candidate extends Pick<ComparedModel, "open"> {
+export interface Candidate extends Pick<ComparedModel, "open" | "symmetricActivations"> {
   readonly path: string;
   readonly format: "gguf" | "safetensors" | "onnx";
   /** The size of the files that hold its weights. */

@@ -50,6 +50,7 @@ export async function checkpointCandidate(folder: string, source: Source): Promi
     files: [...checkpoint.files, configPath],
     vocabulary: checkpoint.decoder.vocabulary,
     notes,
+    symmetricActivations: scheme.activations?.symmetric,
     open: () => openCheckpointNetwork(files, scheme),
   };
 }

@@ -148,9 +148,10 @@ async function scoreInputs(
   texts: readonly Text[],
 ): Promise<ScoredText[]> {
   const { run, store } = prepared;
-  const models = await Array.fromAsync(inputs, async ({ name, format, files, open }): Promise<ComparedModel> => {
+  const models = await Array.fromAsync(inputs, async (input): Promise<ComparedModel> => {
+    const { name, format, files, symmetricActivations, open } = input;
     const fileHashes = await Array.fromAsync(files, (file) => store.hashFile(file));
-    return { name, hash: hashOfCompared(format, fileHashes), open };
+    return { name, hash: hashOfCompared(format, fileHashes), symmetricActivations, open };
   });
   const plans = texts.map((text) => {
     const dense = referenceStep(run, text);
