@@ -6,6 +6,7 @@
  */
 import { canonicalJson } from "../formats/json.ts";
 import type { Decoder } from "../models/decoder.ts";
+import { unusualParts } from "../models/parts.ts";
 import { rotationNames, rotationWidth } from "../models/rotations/names.ts";
 import type { Scheme } from "../models/scheme.ts";
 import type { Shard, Step, StepKey } from "../workflow/graph.ts";
@@ -136,9 +137,10 @@ export function importedRotationsKey(fileHash: string): StepKey {
 }
 
 /** The model with its transforms folded into the weights. */
-export function foldKey({ recipe, modelHash }: KeyedRun, complete?: Step, balance?: Step): StepKey {
+export function foldKey({ recipe, model, modelHash }: KeyedRun, complete?: Step, balance?: Step): StepKey {
   const { r3, r4, blockSize } = recipe.onlineHadamards;
-  const drawsSigns = r3 || r4 || blockSize !== undefined || recipe.balance.mode === "online";
+  const rotatesLatents = complete !== undefined && unusualParts(model.decoder).includes("latent attention");
+  const drawsSigns = r3 || r4 || blockSize !== undefined || rotatesLatents || recipe.balance.mode === "online";
   return {
     stage: "fold",
     version: 1,
