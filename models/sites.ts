@@ -103,10 +103,10 @@ export function attentionIn(sites: readonly Site[]): Site<Attention> | undefined
 
 /** Takes a site that feeds experts, and returns the two sites that each expert has when seen as an ordinary MLP. */
 export function expertSites({ experts, ending: _, ...site }: Site): [Site, Site<Product>] {
-  return [{ ...site, linears: experts!.readers, feeds: "product", isRouted: true }, {
-    ...experts!.product,
-    isRouted: true,
-  }];
+  return [
+    { ...site, linears: experts!.readers, feeds: "product", isRouted: true },
+    { ...experts!.product, isRouted: true },
+  ];
 }
 
 /** Replaces a site that feeds experts by its two `expertSites`, and keeps the others. */

@@ -4,6 +4,7 @@
  * the right is the stored name, which may not. A new field must be absent in the families that do not need it, or
  * their stored results are lost.
  */
+import type { Json } from "../formats/json.ts";
 import { listForm, objectForm, type StoredForm, wordForm } from "../formats/stored_form.ts";
 import type { Decoder, Rope } from "../models/decoder.ts";
 import { ACTIVATION_FORM } from "../models/mixers/product.ts";
@@ -20,9 +21,9 @@ const NORM = objectForm<Norm>({ kind: ["kind", wordForm({ norm: "norm" })], name
 
 /** A mixer's own file says how it is stored. */
 const PRODUCER: StoredForm<Producer> = {
-  store: (
-    producer,
-  ) => (producer.kind === "norm" ? NORM.store(producer) : mixerKind(producer.kind).form.store(producer)),
+  store(producer): Json {
+    return producer.kind === "norm" ? NORM.store(producer) : mixerKind(producer.kind).form.store(producer);
+  },
   load(stored): Producer {
     const { kind } = stored as Pick<Producer, "kind">;
     return kind === "norm" ? NORM.load(stored) : mixerKind(kind).form.load(stored);

@@ -9,8 +9,8 @@ const EXPERT_LAYERS = { expertGate: "gate_proj", expertUp: "up_proj", expertDown
  * in it. One difference is beyond a layout, and `mlxShape` gives that.
  */
 export function mlxLayout(family: string, layout: Layout): Layout {
-  const { experts, linears: renamed = [], prefix = "model.", nestedType, holdsWholeGains } = familyOf({ family }).mlx ??
-    {};
+  const { mlx } = familyOf({ family });
+  const { experts, linears: renamed = [], prefix = "model.", nestedType, holdsWholeGains } = mlx ?? {};
   const nesting = nestedType || layout.towers ? "language_model." : "";
   const linears: LinearModule[] = [...renamed];
   for (const [linear, name] of experts ? Object.entries(EXPERT_LAYERS) : []) {
