@@ -7,24 +7,31 @@ const GGUF_PRESETS = SERVED_FORMATS.filter(({ writer, grid }) => writer.name ===
   name
 );
 const FLOAT_PRESETS = ["nvfp4", "mxfp4", "fp8"] as const;
+const INTEGER_PRESETS = ["w4a4", "w4a8", "w4a16"] as const;
 
 /** The presets of the served formats. */
-export const SERVED_PRESETS = [...FLOAT_PRESETS, ...GGUF_PRESETS] as const;
+export const SERVED_PRESETS = [...FLOAT_PRESETS, ...INTEGER_PRESETS, ...GGUF_PRESETS] as const;
 
 /** The presets that are compared if the user names none. */
 export const USUAL_PRESETS = [...K_QUANT_PRESETS, "iq4_nl", "iq4_xs", ...FLOAT_PRESETS];
 
 /**
  * The formats that each tool can produce. `thinquant-ladder` rounds from shared Hessians, as a ladder does.
- * `llm-compressor-tuned` is llm-compressor's GPTQ with more damping, and with
- * its slower search for scales that uses an importance matrix.
+ *
+ * `llm-compressor` is that tool's GPTQ. For `w4a4` and `w4a8`, it follows the Hadamard rotations R1, R2 and R4.
+ * `-tuned` adds more damping and the slower search for scales that uses an importance matrix, and does not centre the
+ * embeddings. `-awq` is AWQ with that search, and `-awq-gptq` is AWQ and then the tuned GPTQ. `-awq-quip` also has a
+ * Hadamard transform before every layer.
  */
 const PRESETS_BY_TOOL = {
   "thinquant": SERVED_PRESETS,
   "thinquant-ladder": GGUF_PRESETS,
   "llama.cpp": GGUF_PRESETS,
-  "llm-compressor": FLOAT_PRESETS,
-  "llm-compressor-tuned": FLOAT_PRESETS,
+  "llm-compressor": [...FLOAT_PRESETS, ...INTEGER_PRESETS],
+  "llm-compressor-tuned": [...FLOAT_PRESETS, ...INTEGER_PRESETS],
+  "llm-compressor-awq": ["w4a16"],
+  "llm-compressor-awq-gptq": ["w4a8", "w4a16"],
+  "llm-compressor-awq-quip": INTEGER_PRESETS,
   "autoround": [...K_QUANT_PRESETS, "nvfp4", "mxfp4"],
 } satisfies Record<string, readonly string[]>;
 

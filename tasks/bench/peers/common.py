@@ -8,15 +8,18 @@ import numpy as np
 import torch
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, PreTrainedModel, PreTrainedTokenizerBase
 
+# This is far above llm-compressor's default damping, with which GPTQ overfits the calibration text.
+TUNED_DAMPING = 0.3
+
 
 def model_class(folder: str) -> type[PreTrainedModel]:
     """Returns the model's class. This imports its code, which transformers would otherwise do during the timing."""
     return MODEL_FOR_CAUSAL_LM_MAPPING[type(AutoConfig.from_pretrained(folder))]
 
 
-def load(architecture: type[PreTrainedModel], folder: str) -> PreTrainedModel:
-    """Loads the model in f32, with PyTorch's fused attention."""
-    return architecture.from_pretrained(folder, dtype=torch.float32, attn_implementation="sdpa").eval()
+def load(architecture: type[PreTrainedModel], folder: str, dtype: torch.dtype = torch.float32) -> PreTrainedModel:
+    """Loads the model with PyTorch's fused attention."""
+    return architecture.from_pretrained(folder, dtype=dtype, attn_implementation="sdpa").eval()
 
 
 def compress(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, windows: np.ndarray, recipe: list) -> None:

@@ -7,9 +7,10 @@ import sys
 from pathlib import Path
 from time import perf_counter
 
+import integer_recipes
 import numpy as np
 import torch
-from common import compress, load, model_class, report
+from common import TUNED_DAMPING, compress, load, model_class, report
 from compressed_tensors.quantization import preset_name_to_scheme
 from llmcompressor.modifiers.gptq import GPTQModifier
 from safetensors.torch import load as load_tensors
@@ -19,8 +20,6 @@ from transformers import AutoConfig, AutoTokenizer, PreTrainedModel, PreTrainedT
 SCHEMES = {"nvfp4": "NVFP4", "mxfp4": "MXFP4", "fp8": "FP8_DYNAMIC"}
 # The observers with which `llm-compressor-tuned` searches for scales, weighted by an importance matrix.
 TUNED_OBSERVERS = {"nvfp4": "nvfp4_expanded_imatrix", "mxfp4": "nvfp4_expanded_imatrix", "fp8": "imatrix_mse"}
-# This is far above llm-compressor's default damping, with which GPTQ overfits the calibration text.
-TUNED_DAMPING = 0.3
 
 
 def auto_round(
@@ -60,11 +59,16 @@ def main(tool: str, preset: str, folder: str, windows_path: str, out: str, steps
     windows = np.load(windows_path)
     architecture = model_class(folder)
     tokenizer = AutoTokenizer.from_pretrained(folder)
+    source_dtype = AutoConfig.from_pretrained(folder).dtype or torch.float32
     started = perf_counter()
-    model = load(architecture, folder)
+    # The integer recipes run in the checkpoint's own type, as users run them, which halves the time of AWQ's search.
+    model = load(architecture, folder, source_dtype if preset in integer_recipes.PRESETS else torch.float32)
     embedding_shape = model.get_input_embeddings().weight.shape
     if tool == "autoround":
         auto_round(model, tokenizer, preset, windows, out, int(steps))
+    elif preset in integer_recipes.PRESETS:
+        integer_recipes.quantize(model, tokenizer, windows, tool, preset)
+        model.save_pretrained(out, save_compressed=True)
     else:
         scheme = preset_name_to_scheme(SCHEMES[preset], ["Linear"])
         settings = {}
@@ -75,7 +79,7 @@ def main(tool: str, preset: str, folder: str, windows_path: str, out: str, steps
         compress(model, tokenizer, windows, [gptq])
         model.save_pretrained(out, save_compressed=True)
     seconds = perf_counter() - started
-    restore_embedding_dtype(out, embedding_shape, AutoConfig.from_pretrained(folder).dtype or torch.float32)
+    restore_embedding_dtype(out, embedding_shape, source_dtype)
     report(seconds=seconds)
 
 
