@@ -133,7 +133,8 @@ function readCompressedTensors(settings: Config, key: string): QuantizationConfi
     if (!online) continue;
     throw new ConfigError(
       `${key}.transform_config applies ${quote(name)} at inference (location ${quote(online.location)}), so the ` +
-        "weights alone are not the model. Use the original f32, f16 or bf16 checkpoint.",
+        "weights alone are not the model, and only vLLM runs it. To quantize, start from the original checkpoint. " +
+        "The scores of an export of thinquant's are in its README.md.",
     );
   }
   const schemes = Object.values(config.config_groups ?? {});
