@@ -17,7 +17,7 @@ export function consumerObstacles(needs: Needs): Obstacle[] {
   const fixes = TRANSFORMERS.missingFeatures(needs).map(({ fix }) => fix);
   const fixForTransformers = fixes.every((fix) => fix) ? Object.assign({}, ...fixes) : undefined;
   return VLLM.missingFeatures(needs).map(({ name, fix }) => ({
-    cause: `Only vLLM runs ${listMissing(TRANSFORMERS, needs)}, and it has no kernel for ${name}`,
+    cause: `Only vLLM runs ${listMissing(TRANSFORMERS, needs)}, and it does not support ${name}`,
     fix: fixForTransformers ?? fix,
   }));
 }
@@ -49,7 +49,7 @@ function usageOf(planned: PlannedRun, needs: Needs, serve: string): Written["usa
 
 function exclusionNotes(needs: Needs): string[] {
   if (!runs(VLLM, needs)) {
-    return [`Only transformers runs this model: vLLM has no kernel for ${listMissing(VLLM, needs)}.`];
+    return [`Only transformers runs this model: vLLM does not support ${listMissing(VLLM, needs)}.`];
   }
   if (runs(TRANSFORMERS, needs)) return [];
   const missing = listMissing(TRANSFORMERS, needs);

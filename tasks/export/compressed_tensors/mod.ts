@@ -23,6 +23,7 @@ import { integerWeights } from "./integers.ts";
 import { packedLayout } from "./modules.ts";
 import { needsOf } from "./needs.ts";
 import { obstaclesOf } from "./obstacles.ts";
+import { configForVllm } from "./vllm.ts";
 
 export const compressedTensors: OutputFormat = { writerFor, estimateBytes: quantizedModelBytes };
 
@@ -35,15 +36,15 @@ async function writerFor(planned: PlannedRun): Promise<Writer> {
 
 async function write(folder: string, planned: PlannedRun, finished: FinishedRun, layout: Layout): Promise<Written> {
   const hadamards = hadamardsOf(finished.network.model);
+  const model = await asCheckpointModel(planned, finished, hadamards?.tensors);
+  const { decoder } = model;
   // A model may have no input at which `--online blocks` can place a transform.
-  const needs = { ...needsOf(planned, layout), hadamards: hadamards !== undefined };
+  const needs = { ...needsOf(planned, layout), hadamards: hadamards !== undefined, isTied: decoder.tied };
   const storage = needs.weights.type === "float"
     ? floatWeights(planned, needs.weights.storage)
     : integerWeights(planned, layout, needs);
   const { dtype, servedAs, note: floatTypeNote } = await floatTypeOf(planned, finished.network);
 
-  const model = await asCheckpointModel(planned, finished, hadamards?.tensors);
-  const { decoder } = model;
   const tensors = storedTensors(model, layout);
   const entries = tensors.map((tensor) =>
     isLinearWeight(decoder, tensor.parts[0]) ? storage.entryOf(model, tensor, dtype) : floatEntry(model, tensor, dtype)
@@ -52,12 +53,13 @@ async function write(folder: string, planned: PlannedRun, finished: FinishedRun,
   const { config, notes } = await writeCheckpoint(folder, planned, finished, { entries, dtype, tied: decoder.tied });
 
   const transforms = hadamards && transformConfig(hadamards, model, layout);
+  const quantization = quantizationConfig({ decoder, layout, needs, storage, transforms });
   const described = describeConsumers(planned, needs, servedAs);
   notes.push(...hadamards ? hadamardNotes(hadamards) : [], ...storage.notes);
   if (floatTypeNote) notes.push(floatTypeNote);
   return {
     ...described,
-    config: { ...config, quantization_config: quantizationConfig({ decoder, layout, needs, storage, transforms }) },
+    config: { ...configForVllm(config, decoder), quantization_config: quantization },
     notes: [...described.notes, ...notes],
   };
 }

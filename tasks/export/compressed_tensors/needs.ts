@@ -6,10 +6,14 @@ import type { CompressedTensorsSettings, FloatStorage } from "../../../models/gr
 import { writerSettings } from "../../../models/grids/served/format.ts";
 import { expertsIn } from "../../../models/sites.ts";
 import { integerFormatOf, type PlannedRun } from "../format.ts";
+import { rotatesStream } from "../towers.ts";
 import { groupSizes } from "./modules.ts";
 
 /** The features that a checkpoint uses. */
 export interface Needs {
+  readonly family: string;
+  /** Whether the head is the table of embeddings. */
+  readonly isTied: boolean;
   readonly weights: IntegerWeights | FloatWeights;
   /** Absent if the activations are not quantized. */
   readonly activations?: Activations;
@@ -68,6 +72,8 @@ export function needsOf(planned: PlannedRun, layout: Layout): Needs {
     wereStacked: layout.unstacked !== undefined,
   };
   return {
+    family: decoder.family,
+    isTied: decoder.tied && !rotatesStream(planned),
     weights: weightsOf(planned, layout),
     activations,
     hadamards: onlineHadamards.r4 || onlineHadamards.blockSize !== undefined,

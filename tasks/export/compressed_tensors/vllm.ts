@@ -1,5 +1,8 @@
 /** What vLLM 0.35 makes of a checkpoint, on an NVIDIA GPU. */
-import type { FloatType } from "../../../models/decoder.ts";
+import type { Config } from "../../../models/config.ts";
+import type { Decoder, FloatType } from "../../../models/decoder.ts";
+import { withTextKeys } from "../../../models/families/nested.ts";
+import { hasGlobalScale } from "../../../models/grids/served/compressed_tensors.ts";
 import { versionThat } from "./checked.ts";
 import type { Consumer, MissingFeature } from "./consumer.ts";
 import { type IntegerWeights, isPlainInt8, kindOf, type Needs } from "./needs.ts";
@@ -12,7 +15,26 @@ const GROUPS = [16, 32, 64, 128, 256, null];
 /** Experts go to Marlin, which takes fewer. */
 const EXPERT_GROUPS = [32, 64, 128, null];
 
+/** The families whose head vLLM takes from the embeddings, whatever the config says. */
+const ALWAYS_TIED = ["lfm2", "lfm2_moe"];
+
 function missingFeatures(needs: Needs): MissingFeature[] {
+  return [...missingKernels(needs), ...missingInLoader(needs)];
+}
+
+/** What the code that loads one family lacks. */
+function missingInLoader({ family, isTied, weights, experts }: Needs): MissingFeature[] {
+  if (!isTied && ALWAYS_TIED.includes(family)) {
+    return [{ name: "a head apart from the embeddings in this family", fix: { rotation: "none" } }];
+  }
+  const hasInputScales = weights.type === "float" && hasGlobalScale(weights.storage) && experts?.quantizesInputs;
+  if (family === "granitemoehybrid" && hasInputScales) {
+    return [{ name: "the scales of those experts' inputs", fix: { bits: "w4" } }];
+  }
+  return [];
+}
+
+function missingKernels(needs: Needs): MissingFeature[] {
   const { weights, activations, experts } = needs;
   if (weights.type === "float") {
     const isRejected = experts && !activations && weights.storage.expertsNeedActivations;
@@ -51,12 +73,19 @@ export function serveCommand(needs: Needs, dtype?: FloatType): string {
   return words.join(" ");
 }
 
+/** Adds what vLLM needs in a config to compute as transformers does. It looks for the scaling of queries elsewhere. */
+export function configForVllm(config: Config, { queryScaling }: Decoder): Config {
+  if (!queryScaling) return config;
+  const { beta, step } = queryScaling;
+  return withTextKeys(config, { llama_4_scaling: { beta, original_max_position_embeddings: step } });
+}
+
 function notes(needs: Needs): string[] {
   const { weights, activations, experts, hadamards } = needs;
   const notes: string[] = [];
   if (hadamards) notes.push("vLLM runs the Hadamard transforms only without tensor parallelism.");
   if (needsHumming(needs)) {
-    notes.push("Without --linear-backend humming, vLLM quantizes no activations, and serves the weights alone.");
+    notes.push("Without --linear-backend humming, vLLM may pick a kernel that quantizes no activations.");
   }
   if (experts && activations && !experts.quantizesInputs) {
     notes.push("The inputs of the routed experts are not quantized, since vLLM has no such kernel for them.");

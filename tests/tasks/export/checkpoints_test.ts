@@ -190,5 +190,10 @@ Deno.test("a card says how far each consumer has been tested with its kind of fi
   const untried = await cardOf("compressed-tensors", { rotation: "none", bits: "w7" });
   assert.match(untried, /vLLM has not run a file of this kind \(W7A16\).*only checked against the source.*7\.5/);
   assert.match(untried, /transformers has not run/);
+  assert.match(
+    await cardOf("compressed-tensors", { preset: "w8a8" }),
+    /vLLM [\d.]+ has run files of this kind \(W8A8\)/,
+  );
+  assert.match(await cardOf("compressed-tensors", { preset: "w4a4" }), /vLLM has not run.*loaded its tensors.*Ampere/);
   assert.match(await cardOf("gguf", { preset: "q8_0" }), /llama.cpp has run.*\n.*Ollama has run/);
 });

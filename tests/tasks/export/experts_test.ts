@@ -13,7 +13,7 @@ const INTEGERS = { preset: "portable", balance: "off" };
 /** A model, its flags, its consumers, one of its tensors, and a sentence of its card. */
 const CASES = [
   ["mixtral", { preset: "fp8" }, BOTH, "experts.3.w2.weight_scale", /transformers leaves the inputs of the experts/],
-  ["mixtral", { preset: "fp8", bits: "w8" }, [BOTH[0]], "experts.3.w2.weight_scale", /no kernel for experts with FP8/],
+  ["mixtral", { preset: "fp8", bits: "w8" }, [BOTH[0]], "experts.3.w2.weight_scale", /not support experts with FP8/],
   ["qwen3_moe", { preset: "nvfp4" }, ["vLLM"], "experts.5.up_proj.input_global_scale", /not run experts in NVFP4/],
   ["mixtral", { ...INTEGERS, asymmetricWeights: true }, ["vLLM"], "experts.0.w1.weight_zero_point", /zero points/],
   ["mixtral", { preset: "w8a8" }, ["vLLM"], "experts.0.w1.weight_scale", /not run experts in INT8/],

@@ -71,3 +71,23 @@ Deno.test("a transform's patterns fit the layers that have it, and none in other
   assert(inBlock(1, "self_attn.v_proj"));
   assert(!isTransformed("model.vision_tower.encoder.layers.0.mlp.down_proj"));
 });
+
+Deno.test("Ministral 3's scaling of queries is also under the key at which vLLM looks for it", async () => {
+  const { out } = await exported(undefined, {
+    model: await seededModel("ministral3-nested"),
+    preset: "w4a16",
+    ...NEAREST,
+  });
+  const { llama_4_scaling: scaling } = (await readJsonIn(out, "config.json")).text_config;
+  assert.deepEqual(scaling, { beta: 0.3, original_max_position_embeddings: 16 });
+});
+
+Deno.test("patterns fit the names that vLLM gives to Mamba's layers and to a gate that the experts lack", async () => {
+  const cases = { granitemoehybrid: ["mamba.in_proj", "mixer.in_proj"], nemotron_h: ["mixer.experts.0.None"] };
+  for (const [name, modules] of Object.entries(cases)) {
+    const { out } = await exported(undefined, { model: await seededModel(name), preset: "w4a8", ...NEAREST });
+    const groups = Object.values((await readJsonIn(out, "config.json")).quantization_config.config_groups);
+    const patterns = groups.flatMap(({ targets }) => targets).map((target) => RegExp(`^${target.slice(3)}`));
+    for (const module of modules) assert(patterns.some((pattern) => pattern.test(`model.layers.0.${module}`)), module);
+  }
+});
