@@ -24,12 +24,17 @@ export const PRESET_CASES = Object.fromEntries(
 );
 
 const PORTABLE = { preset: "portable" };
+const ROTATED = { preset: "w4a8", rotation: "thinquant" };
 const ZERO_POINTS = { ...PORTABLE, asymmetricWeights: true };
 
-/** Further options, for one dense model and one with experts. */
+/** Further options for some of the models. */
 export const VARIED_CASES = {
   llama3: {
     "portable": PORTABLE,
+    "rotated": ROTATED,
+    "w4a4-rotated": { ...ROTATED, preset: "w4a4" },
+    "w4a4-plain": { preset: "w4a4", online: "none" },
+    "w4a8-plain": { preset: "w4a8", online: "none" },
     "zero-points": ZERO_POINTS,
     "w3": { ...PORTABLE, bits: "w3" },
     "w8": { ...PORTABLE, bits: "w8" },
@@ -43,6 +48,8 @@ export const VARIED_CASES = {
     "fp8-weights": { preset: "fp8", bits: "w8" },
     "nvfp4-weights": { preset: "nvfp4", bits: "w4" },
   },
+  "qwen3_5-nested": { rotated: ROTATED },
+  granitemoehybrid: { "nvfp4-weights": { preset: "nvfp4", bits: "w4" } },
   "gemma4-experts": { "zero-points": ZERO_POINTS },
 };
 

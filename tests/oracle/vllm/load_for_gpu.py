@@ -160,6 +160,9 @@ def check(folder):
         with KeepsTypes():
             get_model_loader(config.load_config).load_weights(model, config.model_config)
         unfilled = [name for name, data in stored_parameters(model) if has_unfilled_part(data)]
+        # NVFP4's experts have a place for the scales of their inputs even if those are not quantized.
+        if not config_of(folder)["quantization_config"]["config_groups"]["group_0"]["input_activations"]:
+            unfilled = [name for name in unfilled if not name.endswith("input_global_scale")]
         assert not unfilled, f"not filled: {unfilled}"
         check_transforms(folder, model)
         return dict(note=choices_of(model, integer_activations(folder)))

@@ -29,12 +29,12 @@ SIZES = dict(
 BY_TYPE = dict(
     # vLLM takes no Qwen2 in which only some layers have a sliding window.
     qwen2=dict(use_sliding_window=False, sliding_window=None, layer_types=None),
-    # vLLM ignores limits on Mamba's time step, and these biases. No published model has them.
+    # vLLM and transformers differ on these settings, which no published model has.
+    gemma3_text=dict(attn_logit_softcapping=None),
     granitemoehybrid=dict(time_step_limit=[0.0, 1e6]),
     qwen3_5_text=dict(attention_bias=False),
     # The published configs have these keys. vLLM needs them, though transformers does not.
     lfm2=dict(conv_dim=SIZES["hidden_size"], block_dim=SIZES["hidden_size"]),
-    lfm2_moe=dict(layer_types=["conv", "full_attention"]),
     qwen3_vl_moe_text=dict(norm_topk_prob=True),
     # vLLM's kernels for latent attention take only the published sizes, and its router needs the published keys.
     deepseek_v3=dict(
@@ -46,6 +46,8 @@ BY_TYPE = dict(
 
 def widened(config):
     if "text_config" in config:
+        if config["model_type"] == "gemma3":
+            config["text_config"]["final_logit_softcapping"] = None
         text, vision = widened(config["text_config"]), config["vision_config"]
         output = {key: text["hidden_size"] for key in vision.keys() & {"out_hidden_size"}}
         return config | dict(text_config=text, vision_config=vision | output, dtype="bfloat16")

@@ -11,7 +11,7 @@
  * - `--official` has vLLM's own release. It needs no GPU, and loads every export as it would for one.
  *
  * With `--model`, that model is exported instead of the tiny ones. `--record` notes what has passed in
- * data/checked_exports.json, from which model cards say what has been tested. Results stay in FOLDER, and a check is
+ * data/checked_exports.json (format that afterwards), from which model cards say what has been tested. Results stay in FOLDER, and a check is
  * repeated only if it has failed or its export has changed. The exit code is 1 if any check fails.
  */
 import { existsSync } from "node:fs";
@@ -30,8 +30,17 @@ const { values: flags, positionals: [given] } = parseArgs({
 const folder = resolve(given);
 const RECORD = new URL("../../../data/checked_exports.json", import.meta.url);
 
-/** How far a perplexity may be from eval's, and the `scatter` of cases.py from 0. */
-const [MAX_GAP, MAX_SCATTER] = [0.01, 0.25];
+/** How far a perplexity may be from eval's. */
+const MAX_GAP = 0.01;
+
+/**
+ * How large the `scatter` of cases.py may be. A difference in the last bits makes some activations round otherwise and
+ * some routers choose otherwise. A model that has both spreads such a change through the rest of its window.
+ */
+function maxScatter(kind) {
+  const sources = [!/A16|weights only/.test(kind), kind.includes("experts")].filter(Boolean).length;
+  return [0.05, 0.25, 0.5][sources];
+}
 
 const CHECKS = {
   vllmRan: { python: flags.cpu, script: "run_on_cpu.py", takes: ({ runsOnCpu }) => runsOnCpu },
@@ -51,8 +60,8 @@ function resultOf({ out }, check) {
   return existsSync(path) ? JSON.parse(Deno.readTextFileSync(path)) : undefined;
 }
 
-function hasPassed({ error, gap = 0, scatter = 0 }) {
-  return !error && Math.abs(gap) <= MAX_GAP && scatter <= MAX_SCATTER;
+function hasPassed({ kind }, { error, gap = 0, scatter = 0 } = { error: "It has not run." }) {
+  return !error && Math.abs(gap) <= MAX_GAP && scatter <= maxScatter(kind);
 }
 
 function describe({ error, perplexity, eval: ours, gap, scatter, note }) {
@@ -66,13 +75,19 @@ function addToRecord(record, check, { kind, modelType }, result) {
   const version = result.version.split(".").slice(0, 2).join(".");
   const kinds = record[check].version === version ? record[check].kinds : {};
   const types = new Set(kinds[kind]);
-  if (hasPassed(result) && !result.isStandIn) types.add(modelType);
+  if (hasPassed({ kind }, result) && !result.isStandIn) types.add(modelType);
   else types.delete(modelType);
   const entries = Object.entries({ ...kinds, [kind]: [...types].sort() }).filter(([, types]) => types.length > 0);
   record[check] = { version, kinds: Object.fromEntries(entries.sort(([a], [b]) => a < b ? -1 : 1)) };
 }
 
-const makeModels = (paths) => runPython(flags.transformers, "models.py", paths);
+function makeModels(paths) {
+  if (paths.length > 0 && !flags.transformers) {
+    throw new Error("The tiny models cannot be made without --transformers.");
+  }
+  return runPython(flags.transformers, "models.py", paths);
+}
+
 const models = flags.model ? { [basename(flags.model)]: flags.model } : await tinyModels(folder, makeModels);
 const realOptions = flags.model && { eval: [flags.eval], ...JSON.parse(flags.options ?? "{}") };
 const cases = [];
@@ -89,12 +104,13 @@ for (const [name, model] of Object.entries(models)) {
 const record = JSON.parse(Deno.readTextFileSync(RECORD));
 for (const [check, { python, script, takes }] of Object.entries(CHECKS).filter(([, { python }]) => python)) {
   const taken = cases.filter(takes);
-  const due = taken.filter((exported) => !hasPassed(resultOf(exported, check) ?? { error: "not yet run" }));
+  const due = taken.filter((exported) => !hasPassed(exported, resultOf(exported, check)));
   await runPython(python, script, due.map(({ out }) => out));
   for (const exported of taken) {
     const result = resultOf(exported, check);
-    console.log(`${hasPassed(result) ? "ok  " : "FAIL"} ${check} ${basename(exported.out)}: ${describe(result)}`);
-    if (!hasPassed(result)) Deno.exitCode = 1;
+    const verdict = hasPassed(exported, result) ? "ok  " : "FAIL";
+    console.log(`${verdict} ${check} ${basename(exported.out)}: ${describe(result)}`);
+    if (verdict === "FAIL") Deno.exitCode = 1;
     addToRecord(record, check, exported, result);
   }
 }

@@ -31,6 +31,9 @@ def load(folder, dtype, **more):
 def load_whole(folder, dtype):
     model, report = load(folder, dtype, output_loading_info=True)
     assert not any(report.values()), report
+    if dtype == torch.float32:
+        # Before the first pass, the library unpacks FP4 to bf16, whatever type the model has.
+        model.register_forward_pre_hook(lambda module, _: torch.nn.Module.float(module) and None)
     return model
 
 

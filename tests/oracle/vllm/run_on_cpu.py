@@ -35,11 +35,17 @@ HadamardTransform.cpu_linear = staticmethod(torch.nn.functional.linear)
 def check(folder):
     windows = windows_of(folder)
     length = len(windows[0]) + 1
+    config = config_of(folder)
+    if config["model_type"] == "deepseek_v3" and config["quantization_config"]["format"] == "int-quantized":
+        return dict(isStandIn=True, note="not run: a CPU's INT8 kernel frees a weight that latent attention still needs")
+    # LFM2 gives RoPE its heads on an axis of their own, which the kernel for a CPU misreads.
+    operations = ["all", "-rotary_embedding"] if config["model_type"].startswith("lfm2") else ["all"]
     try:
         model = vllm.LLM(
             str(folder), dtype="bfloat16", enforce_eager=True, skip_tokenizer_init=True, enable_prefix_caching=False,
             max_model_len=length, max_num_seqs=8, max_num_batched_tokens=1024, kv_cache_memory_bytes=2**26,
-            gpu_memory_utilization=0.05, language_model_only="text_config" in config_of(folder),
+            gpu_memory_utilization=0.05, language_model_only="text_config" in config,
+            compilation_config=dict(custom_ops=operations),
         )
     except NotImplementedError as error:
         if not re.search("MoE backend supports|is_act_and_mul=False", str(error)):
@@ -51,7 +57,7 @@ def check(folder):
         [-scores[token].logprob for token, scores in zip(window[1:], output.prompt_logprobs[1:])]
         for window, output in zip(windows, outputs)
     ]
-    if config_of(folder)["quantization_config"]["format"] == "pack-quantized" and integer_activations(folder):
+    if config["quantization_config"]["format"] == "pack-quantized" and integer_activations(folder):
         return dict(agreement(folder, losses), isStandIn=True, note="the weights and transforms alone")
     return agreement(folder, losses)
 
