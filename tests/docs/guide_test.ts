@@ -14,7 +14,7 @@ const OTHER_PROGRAMS = {
   "vllm": (args) => join(args[args.indexOf("serve") + 1], "config.json"),
 };
 
-const IMPLIED_FORMATS = { q8_0: "gguf", q4_k_m: "gguf", nvfp4: "compressed-tensors" };
+const IMPLIED_FORMATS = { q8_0: "gguf", q4_k_m: "gguf", w4a4: "compressed-tensors" };
 
 /** The column headings of each table of scores in a text. */
 const columnsOfScores = (text) => text.match(/^perplexity .*/gm).map((line) => line.split(/ +/));
@@ -77,6 +77,10 @@ Deno.test("every command of the guide runs, and does what the guide says", async
   for (const words of commands()) {
     await test.step(words.join(" "), async () => {
       const [program, task, verb, ...args] = words;
+      if (program === "vllm") {
+        const card = Deno.readTextFileSync(join(folder, verb, "README.md"));
+        assert(card.includes(`\n${words.with(2, ".").join(" ")}\n`), "The card has another command.");
+      }
       if (Object.hasOwn(OTHER_PROGRAMS, program)) {
         return assert(existsSync(join(folder, OTHER_PROGRAMS[program](words))), "No export has written its model.");
       }
