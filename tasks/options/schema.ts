@@ -27,7 +27,7 @@ export const optionsSchema = z.strictObject({
   textColumn: text.nullable()
     .describe("the column or key that holds the text or the conversation (default: text, or that of a conversation)"),
   textEncoding: text.nullable().describe("the encoding of text files (default: detected)"),
-  preset: text.describe("a JSON file of options, or a named set of them; flags override it"),
+  preset: text.describe("a JSON file or named set of options"),
   effort: oneOf(...EFFORTS).nullable()
     .describe("how much time a served format spends on accuracy (default: normal)"),
   size: fileSize.nullable().describe(
@@ -66,7 +66,7 @@ export const optionsSchema = z.strictObject({
   bits: z.string().regex(BITS_PATTERN, "must be like w4a4kv4, w4a8 or w4, with 2 to 8 or 16 bits each")
     .describe("the bits of the weights, activations and KV cache; a part that is left out is not quantized"),
   groupSize: count.nullable().describe(
-    "the number of weights that share a scale (default: a whole row, or as the preset chooses)",
+    "the number of weights that share a scale (default: a row, or by preset)",
   ),
   asymmetricWeights: toggle.describe("give each group of weights a zero point"),
   scales: oneOf("f16", "bf16").describe("the float type that holds the weights' scales exactly; bf16 suits f16 too"),
