@@ -90,8 +90,9 @@ function notes(needs: Needs): string[] {
   if (experts && activations && !experts.quantizesInputs) {
     notes.push("The inputs of the routed experts are not quantized, since vLLM has no such kernel for them.");
   }
-  if (weights.type === "float" && !activations && weights.storage.weightOnlyNote) {
-    notes.push(weights.storage.weightOnlyNote);
+  if (weights.type === "float") {
+    if (activations) notes.push("On a GPU without this float type, vLLM leaves the activations unquantized.");
+    else if (weights.storage.weightOnlyNote) notes.push(weights.storage.weightOnlyNote);
   }
   return notes;
 }
