@@ -9,12 +9,11 @@ compared too. Exits with 1 if any check fails.
 
 import json
 import os
-import shutil
 import sys
-import tempfile
 from pathlib import Path
 
 os.environ.update(ORT_DISABLE_TELEMETRY="1", HF_HUB_OFFLINE="1", TQDM_DISABLE="1")
+sys.path.append(str(Path(__file__).parents[2] / "tasks/bench/peers"))
 
 import numpy as np
 from safetensors.numpy import load_file
@@ -38,7 +37,7 @@ def perplexity(logits_of, windows):
 
 
 class Transformers:
-    """Stock transformers in f32. For R4, the transform code of compressed-tensors stands in for vLLM."""
+    """Stock transformers in f32. For a model with transforms, the code of compressed-tensors stands in for vLLM."""
 
     tolerance = 0.01
 
@@ -53,7 +52,7 @@ class Transformers:
         auto = AutoModelForImageTextToText if "text_config" in config else AutoModelForCausalLM
         self.load = lambda path, **more: auto.from_pretrained(path, dtype=torch.float32, **more)
         if "transform_config" in config.get("quantization_config", {}):
-            self.model = self.with_r4(folder, config)
+            self.model = self.as_in_vllm(folder, auto)
             return
         self.model, report = self.load(folder, output_loading_info=True)
         assert not any(report.values()), report
@@ -65,31 +64,17 @@ class Transformers:
         self.model = type(self.model).from_pretrained(folder)
         return f"{perplexity(self.logits, windows):.4f} in {self.model.dtype}"
 
-    def with_r4(self, folder, config):
-        from compressed_tensors.transform import TransformConfig, apply_transform_config
-        from safetensors.torch import load_file
+    def as_in_vllm(self, folder, auto):
+        from compressed import load_with_transforms, use_vllms_scales
 
         try:
             self.load(folder)
         except ValueError as error:
             assert "vLLM" in str(error), error
         else:
-            raise AssertionError("transformers loaded a model whose R4 it skips")
-        for group in config["quantization_config"]["config_groups"].values():
-            del group["requires"]
-        transforms = TransformConfig.model_validate(config["quantization_config"].pop("transform_config"))
-        for scheme in transforms.config_groups.values():
-            scheme.apply = [args for args in scheme.apply if args.is_online()]
-        with tempfile.TemporaryDirectory() as copy:
-            shutil.copytree(folder, copy, dirs_exist_ok=True)
-            Path(copy, "config.json").write_text(json.dumps(config))
-            model = self.load(copy)
-            model(self.torch.tensor([[0]]))
-        apply_transform_config(model, transforms)
-        for name, matrix in load_file(folder / "model.safetensors").items():
-            if ".R4_input." in name:
-                model.get_parameter(name).copy_(matrix)
-        return model
+            raise AssertionError("transformers loaded a model whose transforms it skips")
+        use_vllms_scales()
+        return load_with_transforms(folder, auto=auto)
 
     def logits(self, tokens):
         return self.model(self.torch.tensor([list(tokens)]), use_cache=False).logits[0].float().numpy()

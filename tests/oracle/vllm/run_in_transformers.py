@@ -5,27 +5,28 @@ library scales integer activations to 7.5 or 127.5 where vLLM and eval scale the
 is with vLLM's rule, and the note's is with the library's.
 """
 
-import json
-import shutil
-import tempfile
+import sys
 from pathlib import Path
 
-from cases import agreement, check_each, config_of, integer_activations, windows_of
+from cases import agreement, check_each, config_of, windows_of
+
+sys.path.append(str(Path(__file__).parents[3] / "tasks/bench/peers"))
 
 import torch
 import transformers
-from compressed_tensors.quantization.utils import helpers
-from compressed_tensors.transform import TransformConfig, apply_transform_config
-from safetensors.torch import load_file
+from compressed import load_with_transforms, use_vllms_scales
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 from transformers.models.llama import modeling_llama  # Brings most of what the forks would import.
 
 torch.set_grad_enabled(False)
 
 
+def auto_class(folder):
+    return AutoModelForImageTextToText if "text_config" in config_of(folder) else AutoModelForCausalLM
+
+
 def load(folder, dtype, **more):
-    auto = AutoModelForImageTextToText if "text_config" in config_of(folder) else AutoModelForCausalLM
-    return auto.from_pretrained(folder, dtype=dtype, **more)
+    return auto_class(folder).from_pretrained(folder, dtype=dtype, **more)
 
 
 def load_whole(folder, dtype):
@@ -35,38 +36,6 @@ def load_whole(folder, dtype):
         # Before the first pass, the library unpacks FP4 to bf16, whatever type the model has.
         model.register_forward_pre_hook(lambda module, _: torch.nn.Module.float(module) and None)
     return model
-
-
-def load_with_transforms(folder, dtype):
-    """Loads an export as transformers would without its transforms, and has the library add those."""
-    config = config_of(folder)
-    for group in config["quantization_config"]["config_groups"].values():
-        del group["requires"]
-    transforms = TransformConfig.model_validate(config["quantization_config"].pop("transform_config"))
-    for scheme in transforms.config_groups.values():
-        scheme.apply = [args for args in scheme.apply if args.is_online()]
-    with tempfile.TemporaryDirectory() as copy:
-        shutil.copytree(folder, copy, dirs_exist_ok=True)
-        Path(copy, "config.json").write_text(json.dumps(config))
-        model = load(Path(copy), dtype)
-        # The first pass unpacks the weights.
-        model(torch.tensor([[0]]), use_cache=False)
-    apply_transform_config(model, transforms)
-    matrices = [matrix for name, matrix in load_file(folder / "model.safetensors").items() if "_input.weight" in name]
-    for name, parameter in model.named_parameters():
-        if matrices and name.endswith("_input.weight"):
-            parameter.copy_(matrices[0])
-    return model
-
-
-def use_vllms_scales(bits):
-    library_rule, largest = helpers.calculate_qparams, 2 ** (bits - 1) - 1
-
-    def vllms_rule(*args, **more):
-        scale, zero = library_rule(*args, **more)
-        return scale * (largest + 0.5) / largest, zero
-
-    helpers.calculate_qparams = vllms_rule
 
 
 def score(folder, model):
@@ -91,13 +60,16 @@ def check(folder):
         assert refuses(folder), "transformers loaded a model that is for vLLM alone"
     if requirement and "experts" in requirement:
         return dict(isStandIn=True, note="refused, as it should be")
-    loader = load_with_transforms if requirement else load_whole
-    note = f"{score(folder, loader(folder, torch.bfloat16))['gap']:+.2%} in bf16"
+
+    def score_in(dtype):
+        model = load_with_transforms(folder, dtype, auto_class(folder)) if requirement else load_whole(folder, dtype)
+        return score(folder, model)
+
+    note = f"{score_in(torch.bfloat16)['gap']:+.2%} in bf16"
     if requirement:
         note += "; refused, so the library's own code ran the transforms"
-    if activations := integer_activations(folder):
-        use_vllms_scales(activations["num_bits"])
-    return dict(score(folder, loader(folder, torch.float32)), isStandIn=bool(requirement), note=note)
+    use_vllms_scales()
+    return dict(score_in(torch.float32), isStandIn=bool(requirement), note=note)
 
 
 check_each("transformersRan", transformers.__version__, check)
