@@ -4,7 +4,12 @@ import type { Repository } from "../../formats/hub/repository.ts";
 import { type Config, readConfig } from "../config.ts";
 import type { Description } from "../families/family.ts";
 import { describeConfig } from "../families/registry.ts";
-import { type QuantizationConfig, readQuantizationConfig, withoutQuantization } from "./quantized/config.ts";
+import {
+  type QuantizationConfig,
+  readQuantizationConfig,
+  refuseOnlineTransforms,
+  withoutQuantization,
+} from "./quantized/config.ts";
 import { refuseUndecodable } from "./quantized/decode.ts";
 
 /** A model's description, and the config that it was made from. */
@@ -15,9 +20,15 @@ export interface DescribedConfig extends Description {
   readonly quantizationConfig?: QuantizationConfig;
 }
 
+/** The files of a model that is no adapter. */
+export interface BaseFiles extends Repository {
+  /** Whether the caller itself applies the transforms that the config asks for at inference. They are otherwise refused. */
+  readonly appliesTransforms?: boolean;
+}
+
 /** Reads the config of a model that is no adapter, and refuses one that is not supported. `label` names the file. */
 export async function describeBase(
-  repository: Repository,
+  repository: BaseFiles,
   label = `config.json of ${repository.name}`,
 ): Promise<DescribedConfig> {
   const path = await repository.find("config.json");
@@ -27,11 +38,12 @@ export async function describeBase(
         "Give a model in the format of transformers: config.json, safetensors weights and a tokenizer.",
     );
   }
-  const described = await readConfig(path, label, (config) => ({
-    ...describeConfig(config),
-    config: withoutQuantization(config),
-    quantizationConfig: readQuantizationConfig(config),
-  }));
+  const described = await readConfig(path, label, (config) => {
+    const description = describeConfig(config);
+    const quantizationConfig = readQuantizationConfig(config);
+    if (!repository.appliesTransforms) refuseOnlineTransforms(quantizationConfig);
+    return { ...description, config: withoutQuantization(config), quantizationConfig };
+  });
   await refuseUndecodable(repository, described.layout, described.quantizationConfig);
   return described;
 }

@@ -18,7 +18,7 @@ import { type Config, quote, readConfig } from "../config.ts";
 import { describeConfig } from "../families/registry.ts";
 import { type BaseName, baseOf, describeLora } from "./adapter_config.ts";
 import type { Adapter } from "./adapter_index.ts";
-import { describeBase } from "./description.ts";
+import { type BaseFiles, describeBase } from "./description.ts";
 import { listNames } from "./names.ts";
 import { hasWeights } from "./weight_files.ts";
 
@@ -33,7 +33,7 @@ const VOCABULARY_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json", "me
 const TOKENIZER_SETTINGS = /^(special_tokens_map\.json|added_tokens\.json|chat_template\.|additional_chat_templates)/;
 
 /** The files of a model. If an adapter and its base both have a file, the adapter's is used, except for config.json. */
-export interface ModelFiles extends Repository {
+export interface ModelFiles extends BaseFiles {
   /** The repository with config.json and the weights, if the model is an adapter whose base lies elsewhere. */
   readonly base?: Repository;
   /** The adapter to merge into the weights. */

@@ -4,11 +4,12 @@
  * undone on the layer's output at inference.
  */
 import type { NdArray } from "../../base/array.ts";
+import { underPrefix } from "../../base/records.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { BlockWeights } from "../block.ts";
 import { sylvesterMatrix } from "../rotations/hadamard.ts";
 import { blockHadamard, hadamardBlockSize } from "../int8.ts";
-import type { Transform } from "./transform.ts";
+import { applyTransform, type Transform } from "./transform.ts";
 
 /** The name under which the inverse of a layer's row scales is kept among the transforms that run at inference. */
 export function outputPlace(linear: string): string {
@@ -24,10 +25,11 @@ export function outputTransform(scale: NdArray): Transform {
 }
 
 /**
- * Recovers a layer's original output from what its stored weight and bias give. A layer without an `outputTransform`
- * needs nothing. The Hadamard transform of a power of two is its own inverse.
+ * Recovers a layer's original output from what its stored weight and bias give. Of an `outputTransform` only the inverse
+ * scales are kept, since the Hadamard transform of a power of two is its own inverse. A layer from another tool's
+ * checkpoint may have its whole inverse in their place, and most layers have nothing.
  */
 export function undoOutputTransform(graph: Graph, weights: BlockWeights, linear: string, output: Operand): Operand {
-  const inverse = weights[`online.${outputPlace(linear)}.scale`];
-  return inverse ? graph.mul(blockHadamard(graph, output), inverse) : output;
+  const inverse = underPrefix(`online.${outputPlace(linear)}.`, weights);
+  return applyTransform(graph, inverse.scale ? blockHadamard(graph, output) : output, inverse);
 }

@@ -1,10 +1,10 @@
-/** Takes a folder of safetensors weights as a version of the source, with the activation quantizer that it asks for. */
+/** Takes a folder of safetensors weights as a version of the source, with the quantizer and the transforms that it asks for. */
 import { join } from "node:path";
 import { z } from "zod";
-import { type NdArray, sumOf } from "../../base/array.ts";
+import { type NdArray, rowsOf, sumOf } from "../../base/array.ts";
 import { readJson } from "../../formats/json.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
-import { type Checkpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
+import { type Checkpoint, describeCheckpoint, openCheckpoint } from "../../models/checkpoint/checkpoint.ts";
 import type { ModelFiles } from "../../models/checkpoint/model_files.ts";
 import type { Decoder, Model } from "../../models/decoder.ts";
 import { tensorSources, withUnstackedExperts } from "../../models/families/layout.ts";
@@ -15,6 +15,7 @@ import type { Network } from "../../models/network.ts";
 import { needsInputBounds, type Scheme } from "../../models/scheme.ts";
 import type { Candidate, Source } from "./candidate.ts";
 import { openCheckedFolder } from "./folder_checks.ts";
+import { type PlacedTransforms, placeTransforms, readTransforms } from "./transforms.ts";
 
 /** compressed-tensors' `QuantizationArgs`. */
 const ARGUMENTS = z.record(z.string(), z.unknown());
@@ -30,13 +31,16 @@ const ACTIVATION_CONFIG = z.object({
   }),
 });
 
-/** Throws an `InputError` that names the cause if the folder holds another model, or weights that cannot be decoded. */
+/** Throws an `InputError` that names the cause if the folder holds another model, or one that cannot be run. */
 export async function checkpointCandidate(folder: string, source: Source): Promise<Candidate> {
   const files = await openCheckedFolder(folder, source);
   using checkpoint = await openCheckpoint(files);
   const configPath = join(folder, "config.json");
   const scheme = schemeOf(await readJson(configPath), checkpoint.decoder);
+  const { quantizationConfig } = await describeCheckpoint(files);
+  const transforms = await placeTransforms(folder, checkpoint, quantizationConfig?.onlineTransforms ?? []);
   const notes: string[] = [];
+  if (transforms.size > 0) notes.push("Its Hadamard transforms are applied at inference.");
   if (scheme.activations) {
     const format = scheme.floats?.toUpperCase() ?? `${scheme.activations.bits}-bit integers`;
     notes.push(`Its scores include the rounding of activations to ${format}.`);
@@ -51,7 +55,7 @@ export async function checkpointCandidate(folder: string, source: Source): Promi
     vocabulary: checkpoint.decoder.vocabulary,
     notes,
     symmetricActivations: scheme.activations?.symmetric,
-    open: () => openCheckpointNetwork(files, scheme),
+    open: () => openCheckpointNetwork(files, scheme, transforms),
   };
 }
 
@@ -94,10 +98,15 @@ function includes(given: Arguments, expected: object): boolean {
   return Object.entries(expected).every(([key, value]) => given[key] === value);
 }
 
-async function openCheckpointNetwork(files: ModelFiles, scheme: Scheme): Promise<Network & Disposable> {
+async function openCheckpointNetwork(
+  files: ModelFiles,
+  scheme: Scheme,
+  transforms: PlacedTransforms,
+): Promise<Network & Disposable> {
   using opened = new DisposableStack();
   const checkpoint = opened.use(await openCheckpoint(files));
-  const model = needsInputBounds(scheme) ? withTensors(checkpoint, await readInputScales(checkpoint)) : checkpoint;
+  const inputScales = needsInputBounds(scheme) ? await readInputScales(checkpoint) : [];
+  const model = withTensors(checkpoint, new Map([...inputScales, ...await readTransforms(transforms)]));
   const resources = opened.move();
   return { model, scheme, [Symbol.dispose]: () => resources.dispose() };
 }
@@ -113,22 +122,24 @@ async function readInputScales({ files, decoder, layout }: Checkpoint): Promise<
     for (const [name, source] of weights) {
       const storedName = source.name.replace(/weight$/, "input_global_scale");
       if (file.tensors.has(storedName)) {
-        scales.set(name.replace(/weight$/, "inputScale"), await file.readF32(storedName));
+        scales.set(name.replace(/weight$/, "inputScale"), { ...await file.readF32(storedName), shape: [1] });
       }
     }
   }
   return scales;
 }
 
-/** Gives a model that has some further tensors of one number each. */
+/** Gives a model that has some further tensors. */
 function withTensors(model: Model, tensors: ReadonlyMap<string, NdArray>): Model {
-  const addedShapes = [...tensors.keys()].map((name): [string, number[]] => [name, [1]]);
+  const addedShapes = Array.from(tensors, ([name, { shape }]) => [name, shape] as const);
   return {
     ...model,
     shapes: new Map([...model.shapes, ...addedShapes]),
     async read(name, rows): Promise<NdArray> {
       const added = tensors.get(name);
-      return added ? { data: added.data.slice(), shape: [1] } : await model.read(name, rows);
+      if (!added) return await model.read(name, rows);
+      const { data, shape } = rows ? rowsOf(added, ...rows) : added;
+      return { data: data.slice(), shape };
     },
   };
 }

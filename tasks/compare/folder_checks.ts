@@ -21,7 +21,7 @@ const SIZES: Partial<Record<keyof Decoder, string>> = {
 
 /** Opens a folder. Throws an `InputError` if its config or its tokenizer belongs to another model than the source. */
 export async function openCheckedFolder(folder: string, source: Source): Promise<ModelFiles> {
-  const files = await openModelFiles({ model: folder }, { reporter: silent });
+  const files = { ...await openModelFiles({ model: folder }, { reporter: silent }), appliesTransforms: true };
   const { decoder } = await describeCheckpoint(files);
   for (const [field, label] of Object.entries(SIZES) as [keyof Decoder, string][]) {
     if (decoder[field] === source.decoder[field]) continue;

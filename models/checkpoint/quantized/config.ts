@@ -26,6 +26,8 @@ export interface QuantizationConfig {
   readonly integerBits?: readonly number[];
   /** Whether all of those integers have zero points. */
   readonly hasZeroPoints?: boolean;
+  /** The transforms that compressed-tensors applies at inference. With any, the weights alone are not the model. */
+  readonly onlineTransforms?: readonly OnlineTransform[];
   /** Gives the settings of a module in a checkpoint of MLX, by the module's path. */
   mlxSettingsOf?(module: string): MlxSettings;
 }
@@ -65,7 +67,28 @@ const SCHEME = z.object({
   output_activations: z.unknown().optional(),
 });
 
-const TRANSFORM = z.object({ apply: z.array(z.object({ location: z.string() })).default([]) });
+const PATTERNS = z.preprocess((value) => typeof value === "string" ? [value] : value, z.array(z.string())).default([]);
+
+const TRANSFORM_USE = z.object({
+  location: z.string(),
+  targets: PATTERNS,
+  ignore: PATTERNS,
+  inverse: z.boolean().default(false),
+});
+
+const TRANSFORM = z.object({
+  type: z.string().default("hadamard"),
+  head_dim: SIZE.nullish(),
+  randomize: z.boolean().default(false),
+  requires_grad: z.boolean().default(false),
+  apply: z.array(TRANSFORM_USE).default([]),
+});
+
+/** One use of a `transform_config`'s group, which is called `name`, with the settings of that group. */
+export type OnlineTransform =
+  & { readonly name: string }
+  & Omit<z.infer<typeof TRANSFORM>, "apply">
+  & z.infer<typeof TRANSFORM_USE>;
 
 const COMPRESSED_TENSORS = z.object({
   format: z.string().nullish(),
@@ -87,7 +110,7 @@ const DECODED_FORMATS = [
   "mxfp8-quantized",
 ];
 
-/** Reads a config's quantization, if it names one. Throws a `ConfigError` if the weights alone are not the model. */
+/** Reads a config's quantization, if it names one. */
 export function readQuantizationConfig(config: Config): QuantizationConfig | undefined {
   const section = [config, textConfig(config)].find((section) => KEYS.some((key) => section[key]));
   if (!section) return undefined;
@@ -127,16 +150,8 @@ function readMlx(settings: Config, key: string, quantizesActivations: boolean): 
 
 function readCompressedTensors(settings: Config, key: string): QuantizationConfig {
   const config = parseConfig(COMPRESSED_TENSORS, settings, key);
-  for (const [name, { apply }] of Object.entries(config.transform_config?.config_groups ?? {})) {
-    // A transform of a weight's input or output has been multiplied into the stored weight.
-    const online = apply.find(({ location }) => !location.startsWith("weight_"));
-    if (!online) continue;
-    throw new ConfigError(
-      `${key}.transform_config applies ${quote(name)} at inference (location ${quote(online.location)}), so the ` +
-        "weights alone are not the model, and only vLLM runs it. To quantize, start from the original checkpoint. " +
-        "The scores of an export of thinquant's are in its README.md.",
-    );
-  }
+  const transforms = Object.entries(config.transform_config?.config_groups ?? {})
+    .flatMap(([name, { apply, ...group }]) => apply.map((use) => ({ name, ...group, ...use })));
   const schemes = Object.values(config.config_groups ?? {});
   const weights = schemes.flatMap((scheme) => scheme.weights ?? []);
   const integers = weights.filter(({ type }) => type === "int");
@@ -151,7 +166,24 @@ function readCompressedTensors(settings: Config, key: string): QuantizationConfi
     blockSizes: weights.flatMap(({ block_structure: size }) => size ? [size] : []),
     integerBits: [...new Set(integers.map(({ num_bits: bits }) => bits))],
     hasZeroPoints: integers.length > 0 && integers.every(({ symmetric }) => !symmetric),
+    // A transform of a weight's input or output has been multiplied into the stored weight.
+    onlineTransforms: transforms.filter(({ location }) => !location.startsWith("weight_")),
   };
+}
+
+/** Throws a `ConfigError` if the weights alone are not the model. */
+export function refuseOnlineTransforms(config?: QuantizationConfig): void {
+  const transform = config?.onlineTransforms?.at(0);
+  if (!transform) return;
+  throw new ConfigError(
+    `${describeTransform(transform)}, so the weights alone are not the model. To quantize, start from the original ` +
+      "checkpoint. To score this one, give it to compare as a file.",
+  );
+}
+
+/** Gives a clause for a message. */
+export function describeTransform({ name, location }: OnlineTransform): string {
+  return `transform_config applies ${quote(name)} at inference (location ${quote(location)})`;
 }
 
 /** Gives the config of the decoded model, which says nothing of quantization at either level. */

@@ -8,7 +8,7 @@ import { quote } from "../../config.ts";
 import type { Layout } from "../../families/layout.ts";
 import type { TensorFile, TensorFiles } from "../reader.ts";
 import { peekAtTensors } from "../weight_files.ts";
-import type { BlockSize, QuantizationConfig } from "./config.ts";
+import type { BlockSize, OnlineTransform, QuantizationConfig } from "./config.ts";
 import { DecodedTensor } from "./decoded_tensor.ts";
 import { findEncodings, partsOf } from "./encodings.ts";
 
@@ -45,7 +45,15 @@ const ACTIVATION_SCALES = /[._](input|output|activation|q|k|v|kv|prob)_(scale|gl
 /** Matches the tensors that compressed-tensors keeps beside a weight. */
 const WEIGHT_SCALES = /\.weight_(scale|global_scale|zero_point|g_idx|shape)$/;
 
-/** Replaces the tensors of each quantized weight by one that decodes them, and drops the scales of activations. */
+/** Whether a stored tensor belongs to a transform, which compressed-tensors keeps as a child of the module that it acts on. */
+export function belongsToTransform(tensor: string, { name, location }: OnlineTransform): boolean {
+  return tensor.includes(`.${name}_${location}.`);
+}
+
+/**
+ * Replaces the tensors of each quantized weight by one that decodes them. It drops the scales of activations and the
+ * matrices of transforms.
+ */
 export async function decodeTensors(
   files: ReadonlyMap<string, SafetensorsFile>,
   config?: QuantizationConfig,
@@ -53,7 +61,9 @@ export async function decodeTensors(
   const encodings = await findEncodings(files, config);
   if (encodings.length === 0 && !config) return { fileOf: files };
   const isUnused = (name: string): boolean =>
-    ACTIVATION_SCALES.test(name) || (encodings.length === 0 && config!.isDecoded === true && WEIGHT_SCALES.test(name));
+    ACTIVATION_SCALES.test(name) ||
+    (config?.onlineTransforms ?? []).some((transform) => belongsToTransform(name, transform)) ||
+    (encodings.length === 0 && config!.isDecoded === true && WEIGHT_SCALES.test(name));
   const plain = new Map([...files].filter(([name]) => !isUnused(name)));
   if (encodings.length === 0) return { fileOf: plain };
   const weightsByFormat = new Map<string, number>();
