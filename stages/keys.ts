@@ -140,6 +140,7 @@ export function importedRotationsKey(fileHash: string): StepKey {
 export function foldKey({ recipe, model, modelHash }: KeyedRun, complete?: Step, balance?: Step): StepKey {
   const { r3, r4, blockSize } = recipe.onlineHadamards;
   const rotatesLatents = complete !== undefined && unusualParts(model.decoder).includes("latent attention");
+  const hasMixerGains = unusualParts(model.decoder).includes("state-space layers");
   const drawsSigns = r3 || r4 || blockSize !== undefined || rotatesLatents || recipe.balance.mode === "online";
   return {
     stage: "fold",
@@ -149,6 +150,7 @@ export function foldKey({ recipe, model, modelHash }: KeyedRun, complete?: Step,
       hadamardBlock: blockSize,
       seed: drawsSigns ? recipe.seed : undefined,
       roundsGains: trueOrAbsent(recipe.balance.roundsGains),
+      roundsMixerGains: trueOrAbsent(recipe.balance.roundsMixerGains && hasMixerGains),
     },
     needs: { model: modelHash, "complete": complete, "balance": balance },
   };

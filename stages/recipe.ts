@@ -69,6 +69,8 @@ export interface BalanceRecipe {
   readonly scalesNorms: boolean;
   /** Whether those gains become numbers that a consumer's 16-bit type holds, and the weights make up for that. */
   readonly roundsGains: boolean;
+  /** The same for the gain of a norm that ends a mixer, which takes the diagonal of the next layer's input. */
+  readonly roundsMixerGains: boolean;
   /** The rank of the online balance's dense part, or `largest` for the largest that its budget allows at each site. */
   readonly rank: number | "largest";
   /** Whether that budget also pays for the squares that are summed to clip the tails of activations. */

@@ -1,7 +1,7 @@
 import { type NdArray, range, stackRows } from "../../base/array.ts";
 import { familyLayout } from "../../models/families/registry.ts";
 import { sharesKv } from "../../models/mixers/attention.ts";
-import { type Attention, attentionIn, isNormOutput } from "../../models/sites.ts";
+import { type Attention, attentionIn, isNormOutput, type Site } from "../../models/sites.ts";
 import type { FoldPlan } from "../../models/transforms/fold_plan.ts";
 import type { BalanceRecipe } from "../recipe.ts";
 import { flatten, kvHeadOf, ofHead, reciprocal } from "./balance_arrays.ts";
@@ -42,6 +42,19 @@ export function addFoldedBalance(
   // Keys that several blocks share cannot take a diagonal that was fitted to the queries of only one of them.
   const keyScale = sharesKv(oSite.producer) ? undefined : balance["key.scale"];
   if (keyScale) scaleKeysAndQueries(plan, oSite.producer, keyScale);
+}
+
+/** The diagonal of a site such as down's input. If it folds into a norm's gain, it may be adjusted to round that gain. */
+export function diagonalAfterMixer(
+  plan: FoldPlan,
+  site: Site,
+  balance: Record<string, NdArray>,
+  { roundsMixerGains }: Pick<BalanceRecipe, "roundsMixerGains">,
+): NdArray | undefined {
+  const ideal = balance[`${site.name}.scale`];
+  const gain = site.folds && plan.tensors[`${site.folds.into}.gain`];
+  if (!ideal || !gain || !roundsMixerGains) return ideal;
+  return storableGain(gain, ideal, familyLayout(plan.decoder).gainOffset).scale;
 }
 
 /** Multiplies the keys by `keyScale` and divides the queries by it, which leaves the attention scores unchanged. */

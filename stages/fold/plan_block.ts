@@ -11,7 +11,7 @@ import { readBalance } from "../capture/artifact.ts";
 import { ROTATIONS } from "../complete/artifact.ts";
 import type { Run } from "../run.ts";
 import { addBlockHadamards } from "./block_hadamards.ts";
-import { addFoldedBalance } from "./folded_balance.ts";
+import { addFoldedBalance, diagonalAfterMixer } from "./folded_balance.ts";
 import { addOnlineBalance } from "./online_balance.ts";
 
 /** The results of earlier stages that are folded into a model. A run may have no rotations, and no balance. */
@@ -44,7 +44,7 @@ export async function planBlock(run: Run, layer: number, inputs: FoldInputs): Pr
 
   // The diagonal at down's input is merged with R4's random signs.
   const r4Random = onlineHadamards.r4 ? new Random(seed, `r4.${layer}`) : undefined;
-  plan.addR4AndScales(r4Random, (site) => balance?.[`${site.name}.scale`]);
+  plan.addR4AndScales(r4Random, (site) => balance && diagonalAfterMixer(plan, site, balance, recipe.balance));
   if (onlineHadamards.blockSize) {
     const hasR1 = r1 !== undefined && r1Place(model.decoder, onlineHadamards) !== "nowhere";
     await addBlockHadamards(run, plan, layer, { hasR1, hasR2: rotations !== undefined });

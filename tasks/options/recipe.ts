@@ -21,7 +21,7 @@ import {
   tokensFor,
   windowLengthFor,
 } from "./effort.ts";
-import { roundsGains } from "./releases.ts";
+import { roundsGains, roundsMixerGains } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
 import { groupSizeOf, weightFormatOf } from "./weight_format.ts";
@@ -118,6 +118,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const scalesNorms = options.balanceNorms && options.balance === "folded" && rotation === "none";
   // No consumer quantizes the KV cache as we do, so such a run is never exported.
   const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
+  const isBalancedForVllm = options.balance === "folded" && isForVllm;
 
   return {
     seed: options.seed,
@@ -132,7 +133,8 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
     balance: {
       mode: options.balance,
       scalesNorms,
-      roundsGains: options.balance === "folded" && isForVllm && roundsGains(options.optionsVersion),
+      roundsGains: isBalancedForVllm && roundsGains(options.optionsVersion),
+      roundsMixerGains: isBalancedForVllm && roundsMixerGains(options.optionsVersion),
       rank: options.balanceRank ?? "largest",
       paysForTailClipping: options.clipTails,
       maxWindows: balanceWindowsFor(options, decoder),

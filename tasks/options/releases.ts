@@ -51,6 +51,9 @@ const FIRST_VERSION_TUNED_FOR_EXPERTS = 6;
 /** From this version on, the formats for vLLM round the gains that they balance. */
 const FIRST_VERSION_THAT_ROUNDS_GAINS = 6;
 
+/** From this version on, they also round the gain of a norm inside a mixer. */
+const FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS = 7;
+
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
   lastVersion: 4,
@@ -107,6 +110,11 @@ export function isTunedForExperts(version: number): boolean {
 /** Whether options of this version round a balanced gain to the type in which vLLM loads it. */
 export function roundsGains(version: number): boolean {
   return version >= FIRST_VERSION_THAT_ROUNDS_GAINS;
+}
+
+/** Whether options of this version do so also for the norm that ends a mixer, as in Mamba-2. */
+export function roundsMixerGains(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -1,6 +1,9 @@
 import assert from "node:assert/strict";
 import { roundTo } from "../../../formats/floats.ts";
 import { storableGain } from "../../../stages/fold/stored_gains.ts";
+import { assertNear } from "../../support/numbers.ts";
+import { variantModel } from "../../support/seeded_models.ts";
+import { scoredLogits, withNetwork } from "../../tasks/export/support.ts";
 
 const vector = (...values) => ({ data: Float32Array.from(values), shape: [values.length] });
 
@@ -19,4 +22,16 @@ Deno.test("a balanced gain is stored exactly, its scale gives it, and no scale i
     }
     assert(Math.abs(scale.data[0] / ideal.data[0] - 1) < 0.02);
   }
+});
+
+Deno.test("from version 7 on, Mamba-2's balanced gain is a 16-bit number too, and the next layer makes up for it", async () => {
+  const options = { model: await variantModel("nemotron_h-dense"), preset: "fp8", bits: "w16" };
+  const roundingErrorIn = (optionsVersion) =>
+    withNetwork({ ...options, optionsVersion }, async ({ model }) => {
+      const { data: gain } = await model.read("blocks.0.mamba.gain");
+      return Math.max(...roundTo("BF16", gain).map((rounded, i) => Math.abs(rounded / gain[i] - 1)));
+    });
+  assert(await roundingErrorIn(6) > 1e-3);
+  assert(await roundingErrorIn(7) < 1e-6);
+  assertNear((await scoredLogits(options)).data, (await scoredLogits({ ...options, balance: "off" })).data, 1e-4);
 });
