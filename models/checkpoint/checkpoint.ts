@@ -12,7 +12,7 @@ import type { ModelFiles } from "./model_files.ts";
 import { listNames, outsideLanguageModel } from "./names.ts";
 import type { BlockSize } from "./quantized/config.ts";
 import { decodeTensors, type SourceQuantization } from "./quantized/decode.ts";
-import { readSource, readSourceHalves, rowRanges } from "./reader.ts";
+import { readSource, readSourceHalves, rowRanges, TransposeCache } from "./reader.ts";
 import { isSavedByMlx } from "./saved_by_mlx.ts";
 import { checkExpertCount, checkSizes } from "./sizes.ts";
 import { matchTensors } from "./tensors.ts";
@@ -88,6 +88,7 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
   const matched = await matchTensors(repository.name, description, fileOf, { baseAlone, savedByMlx });
   const { sources, dtype, tied, layout, others } = matched;
   refuseUnfinished(description.decoder, sources, fileOf);
+  const transposes = opened.use(new TransposeCache());
   const base: Model = {
     decoder: { ...description.decoder, tied },
     dtype,
@@ -95,7 +96,7 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
     async read(name, rows) {
       const source = sources.get(name);
       if (!source) throw new RangeError(`${repository.name} has no tensor "${name}".`);
-      return await readSource(fileOf.get(source.name)!, source, rows);
+      return await readSource(fileOf.get(source.name)!, source, rows, transposes);
     },
     async readHalves(name, rows) {
       const source = sources.get(name);

@@ -59,40 +59,53 @@ async function readColumns(
 }
 
 /**
- * The matrix of a stack that was transposed last. Any of its columns take a pass over all of it, and callers ask for an
- * expert's layers one after the other, often in pieces.
+ * Keeps the matrix of a stack that was transposed last, until it is disposed. Any of a matrix's columns take a pass over
+ * all of it, and callers ask for an expert's layers one after the other, often in pieces.
  */
-let lastTransposed: { file: TensorFile; name: string; matrix: number; rows: Promise<NdArray> } | undefined;
+export class TransposeCache implements Disposable {
+  #last?: { file: TensorFile; name: string; matrix: number; rows: Promise<NdArray> };
+
+  /** Gives the columns of one `matrix` of a stack as rows. The caller must not change them. */
+  transposed(file: TensorFile, source: TensorSource, matrix: number): Promise<NdArray> {
+    const { name, storedShape: [, , width] } = source;
+    if (this.#last?.file !== file || this.#last.name !== name || this.#last.matrix !== matrix) {
+      this.#last = { file, name, matrix, rows: readColumns(file, source, 0, width, matrix) };
+    }
+    return this.#last.rows;
+  }
+
+  [Symbol.dispose](): void {
+    this.#last = undefined;
+  }
+}
 
 /** Reads columns `[start, end)` of a stack of matrices, numbered on through all of them, and returns them as rows. */
 async function readStackedColumns(
   file: TensorFile,
   source: TensorSource,
-  start: number,
-  end: number,
+  [start, end]: readonly [number, number],
+  cache: TransposeCache,
 ): Promise<NdArray> {
-  const { name, storedShape: [, height, width] } = source;
+  const [, height, width] = source.storedShape;
   const data = new Float32Array((end - start) * height);
   for (let matrix = Math.floor(start / width); matrix * width < end; matrix++) {
-    if (lastTransposed?.file !== file || lastTransposed.name !== name || lastTransposed.matrix !== matrix) {
-      lastTransposed = { file, name, matrix, rows: readColumns(file, source, 0, width, matrix) };
-    }
     const firstColumn = matrix * width;
-    const part = rowsOf(
-      await lastTransposed.rows,
-      Math.max(0, start - firstColumn),
-      Math.min(width, end - firstColumn),
-    );
+    const columns = await cache.transposed(file, source, matrix);
+    const part = rowsOf(columns, Math.max(0, start - firstColumn), Math.min(width, end - firstColumn));
     data.set(part.data, Math.max(0, firstColumn - start) * height);
   }
   return { data, shape: [end - start, height] };
 }
 
-/** Reads rows of the tensor that `source` describes, as f32. It refuses a NaN or an infinity, and gives its index. */
+/**
+ * Reads rows of the tensor that `source` describes, as f32. It refuses a NaN or an infinity, and gives its index. A
+ * caller that reads transposed stacks in pieces should keep a `cache` between its calls.
+ */
 export async function readSource(
   file: TensorFile,
   source: TensorSource,
   rows: readonly [number, number] = [0, source.shape[0]],
+  cache: TransposeCache = new TransposeCache(),
 ): Promise<NdArray> {
   if (!(0 <= rows[0] && rows[0] <= rows[1] && rows[1] <= source.shape[0])) {
     throw new RangeError(`Cannot read rows ${rows[0]} to ${rows[1]} of [${source.shape}] from "${source.name}".`);
@@ -100,7 +113,7 @@ export async function readSource(
   const count = rows[1] - rows[0];
   const start = storedRow(source, rows[0]);
   const end = count > 0 ? storedRow(source, rows[1] - 1) + 1 : start;
-  let array = await readStoredRows(file, source, start, end);
+  let array = await readStoredRows(file, source, [start, end], cache);
   const nonFinite = firstNonFinite(array.data);
   if (nonFinite >= 0) {
     const index = storedIndex(source, start, nonFinite);
@@ -137,11 +150,16 @@ export function isStacked(source: TensorSource): boolean {
   return source.storedShape.length > source.shape.length;
 }
 
-function readStoredRows(file: TensorFile, source: TensorSource, start: number, end: number): Promise<NdArray> {
+function readStoredRows(
+  file: TensorFile,
+  source: TensorSource,
+  [start, end]: readonly [number, number],
+  cache: TransposeCache,
+): Promise<NdArray> {
   const { name, transposed, shape } = source;
   if (!isStacked(source)) return transposed ? readColumns(file, source, start, end) : file.readF32(name, [start, end]);
   if (shape.length === 1) return readStackedElements(file, source, start, end);
-  return transposed ? readStackedColumns(file, source, start, end) : file.readStacked(name, [start, end]);
+  return transposed ? readStackedColumns(file, source, [start, end], cache) : file.readStacked(name, [start, end]);
 }
 
 /** Reads elements `[start, end)` of a stack of vectors, numbered on through the stack. They must lie in one vector. */
