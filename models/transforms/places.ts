@@ -63,8 +63,13 @@ function unfoldedRotations(decoder: Decoder, online: OnlineHadamards): string[] 
   }
 
   for (const kind of new Set(mixersIn(sites).filter(isRecurrent).map(({ kind }) => kind))) {
-    const outcome = online.r4 || online.blockSize ? "R4 mixes its output at inference" : "its output is not mixed";
-    notes.push(`No R2 folds into ${mixerKind(kind).noun}, so ${outcome}.`);
+    notes.push(`No R2 folds into ${mixerKind(kind).noun}, so ${mixingOfOutput(online)}.`);
   }
   return notes;
+}
+
+/** What stands in for R2 at the output of a recurrent mixer. */
+function mixingOfOutput({ r4, blockSize }: OnlineHadamards): string {
+  if (blockSize) return "Hadamard transforms in blocks mix its output at inference";
+  return r4 ? "R4 mixes its output at inference" : "its output is not mixed";
 }
