@@ -1,14 +1,11 @@
 /** Gives a run that writes no file the bits per weight that its export would have. */
-import { sumOf } from "../../base/array.ts";
 import { bitsPerWeightOf } from "../../models/bits_per_weight.ts";
 import { openDrafter } from "../../models/checkpoint/drafter.ts";
 import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import { servedFormat } from "../../models/grids/served.ts";
-import { modelInFile } from "../../models/grids/served/format.ts";
-import type { ServedWeights } from "../../stages/recipe.ts";
 import { areFromFirstReleases } from "../options/first_releases.ts";
 import type { Cost } from "./cost.ts";
-import { attachedBytes, tokenizerBytesOf } from "./file_size.ts";
+import { planFile, tokenizerBytesOf } from "./file_size.ts";
 import { quantizedModelBytes } from "./model_size.ts";
 import type { Prepared } from "./prepare.ts";
 
@@ -20,17 +17,9 @@ export async function withFileBits(cost: Cost, prepared: Prepared, types?: Types
 }
 
 async function fileBytes(prepared: Prepared, types?: TypesByTensor): Promise<number> {
-  const { file, tokenizer, checkpoint, run: { model, recipe } } = prepared;
-  const tokenizerBytes = await tokenizerBytesOf(tokenizer, model.decoder);
+  const { file, tokenizer, checkpoint, run } = prepared;
+  const tokenizerBytes = await tokenizerBytesOf(tokenizer, run.model.decoder);
   if (!file || !types) return quantizedModelBytes({ ...prepared, tokenizerBytes });
-
-  const { tensorTypes, tied } = file;
-  const inFile = modelInFile(model, tied);
-  const typedBytes = sumOf(
-    tensorTypes.tensors(inFile.decoder),
-    ({ names, rows, width }) => tensorTypes.bytesOf(tensorTypes.named(types[names[0]]), rows * width, inFile),
-  );
-  const attachments = { tokenizerBytes, drafter: openDrafter(checkpoint) };
-  const { bits } = recipe.weightFormat as ServedWeights;
-  return typedBytes + tensorTypes.otherBytes(inFile, attachedBytes(attachments, model.decoder, bits));
+  // The run's own plan has measured the tokenizer only if it had to meet a size.
+  return planFile(run, file.tied, { tokenizerBytes, drafter: openDrafter(checkpoint) })!.bytesWith(types);
 }

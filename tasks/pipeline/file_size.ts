@@ -2,10 +2,13 @@
 import { Buffer } from "node:buffer";
 import { sumOf } from "../../base/array.ts";
 import { InputError } from "../../base/errors.ts";
+import { DEFINITION, tokenizerKindOf } from "../../formats/gguf_tokenizers.ts";
 import type { Tokenizer } from "../../formats/tokenizer.ts";
 import { countWeights } from "../../models/bits_per_weight.ts";
 import type { DrafterShapes } from "../../models/checkpoint/drafter.ts";
 import type { Decoder } from "../../models/decoder.ts";
+import { familyOf } from "../../models/families/registry.ts";
+import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import { drafterBytes } from "../../models/grids/served/drafter.ts";
 import { modelInFile } from "../../models/grids/served/format.ts";
 import { TypeChooser } from "../../models/grids/served/tensor_types.ts";
@@ -16,6 +19,8 @@ import type { Run } from "../../stages/run.ts";
 /** How a file's tensors get their types, and the size that the file will nearly reach. */
 export interface FilePlan extends AllocationPlan {
   readonly fileBytes: number;
+  /** The size of the file once its tensors have their types. */
+  bytesWith(types: TypesByTensor): number;
 }
 
 /** What a GGUF file holds besides the language model. */
@@ -37,8 +42,6 @@ export const USUAL_BYTES_PER_TOKEN = 45;
 const LENGTH_BYTES = 8;
 /** A row of the embeddings that no token uses gets a name of at most this length, such as [PAD151935]. */
 const PADDING_NAME_BYTES = 12;
-/** Only a tokenizer like SentencePiece's has this token, which stands for one byte. */
-const BYTE_TOKEN = "<0x80>";
 
 /**
  * Plans the file of a format whose tensors have types of their own. `tied` says whether it has one table for the
@@ -55,7 +58,8 @@ export function planFile(
   const inFile = modelInFile(model, tied);
   const chooser = new TypeChooser(tensorTypes, inFile, weights);
   const otherBytes = tensorTypes.otherBytes(inFile, attachedBytes(attachments, model.decoder, weights.bits));
-  const allocation = { tensorTypes, tied, isMeasured: hasMeasuredTypes(weights) };
+  const bytesWith = (types: TypesByTensor): number => chooser.bytesOf(types) + otherBytes;
+  const allocation = { tensorTypes, tied, isMeasured: hasMeasuredTypes(weights), bytesWith };
   const { sizeLimit } = weights;
   if (!sizeLimit) return { ...allocation, fileBytes: chooser.standardBytes + otherBytes };
 
@@ -68,7 +72,7 @@ export function planFile(
 }
 
 /** An upper bound on what the attachments take of a GGUF file whose weights have so many `bits`. */
-export function attachedBytes({ tokenizerBytes, drafter }: Attachments, decoder: Decoder, bits: number): number {
+function attachedBytes({ tokenizerBytes, drafter }: Attachments, decoder: Decoder, bits: number): number {
   const vocabularyBytes = tokenizerBytes ?? USUAL_BYTES_PER_TOKEN * decoder.vocabulary;
   const draftingBytes = drafter ? drafterBytes(drafter, bits) + DRAFTER_HEADER_BYTES : 0;
   return vocabularyBytes + draftingBytes + RERANKER_BYTES_PER_CHANNEL * decoder.hidden;
@@ -109,8 +113,11 @@ export async function tokenizerBytesOf(
   const paddingBytes = Math.max(0, rows - tokens.size) * (LENGTH_BYTES + PADDING_NAME_BYTES);
   // Each token has a type, and in a tokenizer like SentencePiece's also a score.
   const numberBytes = rows * (byte_fallback ? 8 : 4);
-  // Those scores stand for the merges, which are most of such a tokenizer. Only Gemma 4's file has both.
-  const omitsMerges = byte_fallback && tokens.has(BYTE_TOKEN) && !family.startsWith("gemma4");
+  const definition = DEFINITION.safeParse(tokenizer.definition).data;
+  const prefersGemma4 = familyOf({ family }).gguf?.gemmaTokenizer === "gemma4";
+  const kind = definition && tokenizerKindOf(definition, { prefersGemma4 });
+  // A tokenizer that llama.cpp lacks is counted like the nearest one that it has.
+  const omitsMerges = kind ? kind.type === "sentencePiece" : byte_fallback;
   const mergeBytes = omitsMerges ? 0 : sumOf(merges, (merge) => textBytes([merge].flat().join(" ")));
   const { templates } = await tokenizer.chat();
   const templateBytes = sumOf([...templates.values()], ({ source }) => textBytes(source));

@@ -88,6 +88,13 @@ export class TypeChooser {
     return totalBytes([...this.#settled, ...this.#candidates().map((choices) => choices.at(-1)!)]);
   }
 
+  /** The size at which the tensors have these `types`. */
+  bytesOf(types: TypesByTensor): number {
+    const { tensorTypes, model } = this;
+    const tensors = tensorTypes.tensors(model.decoder);
+    return totalBytes(tensors.map((tensor) => this.#choice(tensor, tensorTypes.named(types[tensor.names[0]]))));
+  }
+
   /** The standard types, apart from the pins. */
   standard(): TypesByTensor {
     return this.#withSettled(this.#standardChoices());

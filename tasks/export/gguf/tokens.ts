@@ -1,6 +1,6 @@
 /** The text and the type that llama.cpp gets for each token, and notes on where it treats added tokens otherwise. */
 import { range } from "../../../base/array.ts";
-import type { AddedToken, Definition, TokenizerKind } from "./tokenizer_kinds.ts";
+import type { AddedToken, Definition, TokenizerKind } from "../../../formats/gguf_tokenizers.ts";
 
 /** llama.cpp's numbers for the types of tokens. */
 const TOKEN = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 } as const;

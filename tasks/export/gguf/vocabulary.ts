@@ -1,10 +1,16 @@
 /** Writes a tokenizer's vocabulary, merges and special tokens as GGUF metadata. */
 import { withPrefix } from "../../../base/records.ts";
 import { type Metadata, typed } from "../../../formats/gguf_metadata.ts";
+import {
+  DEFINITION,
+  type Definition,
+  stepsOf,
+  type TokenizerKind,
+  tokenizerKindOf,
+} from "../../../formats/gguf_tokenizers.ts";
 import type { GgufArchitecture } from "../../../models/families/gguf.ts";
 import type { PlannedRun } from "../format.ts";
 import { type PromptRules, specialTokensOf, tokensAround } from "./special_tokens.ts";
-import { DEFINITION, type Definition, stepsOf, type TokenizerKind, tokenizerKindOf } from "./tokenizer_kinds.ts";
 import { addedTokenNotes, listTokens, unmergedTokenNotes } from "./tokens.ts";
 
 /** The score that llama.cpp's converter gives every token of Gemma 4, whose tokenizer goes by merges instead. */
@@ -31,14 +37,14 @@ export function vocabularyOf(
   const { tokenizer, checkpoint, source } = planned;
   const definition = DEFINITION.safeParse(tokenizer.definition).data;
   if (!definition) return undefined;
-  const generalKind = tokenizerKindOf(definition);
-  if (!generalKind) return undefined;
 
   // Gemma writes badly without BOS, but an embedding model must get the very tokens that it was trained on.
-  const lacksSpacePrefix = generalKind.type === "sentencePiece" && generalKind.spacePrefix === "none";
   const mayStartWithBos = !embeds || tokensAround(tokenizer).before.length > 0;
-  const forcesBos = architecture.gemmaTokenizer !== undefined && lacksSpacePrefix && mayStartWithBos;
-  const kind: TokenizerKind = forcesBos && architecture.gemmaTokenizer === "gemma4" ? { type: "gemma4" } : generalKind;
+  const gemmaTokenizer = mayStartWithBos ? architecture.gemmaTokenizer : undefined;
+  const kind = tokenizerKindOf(definition, { prefersGemma4: gemmaTokenizer === "gemma4" });
+  if (!kind) return undefined;
+  const lacksSpacePrefix = kind.type === "gemma4" || (kind.type === "sentencePiece" && kind.spacePrefix === "none");
+  const forcesBos = gemmaTokenizer !== undefined && lacksSpacePrefix;
 
   const { tokens, types } = listTokens(definition, kind, checkpoint.decoder.vocabulary);
   const special = specialTokensOf(planned, tokens, { endTokens, embeds, forcesBos });

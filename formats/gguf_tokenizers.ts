@@ -32,7 +32,10 @@ export type AddedToken = z.infer<typeof ADDED>;
 
 type Step = z.infer<typeof STEP>;
 
-/** One of llama.cpp's tokenizers. `preTokenizer` is the value of `tokenizer.ggml.pre`. */
+/**
+ * One of llama.cpp's tokenizers. `preTokenizer` is the value of `tokenizer.ggml.pre`. A file lists the merges of each but
+ * `sentencePiece`, where the tokens' scores stand for them.
+ */
 export type TokenizerKind =
   | { readonly type: "byteLevel"; readonly preTokenizer: string }
   | { readonly type: "sentencePiece"; readonly spacePrefix: SpacePrefix }
@@ -105,14 +108,17 @@ const SENTENCE_PIECE = new Map<string, SpacePrefix>([
   ["Metaspace ▁ never", "none"],
 ]);
 
-/** Gives the tokenizer of llama.cpp that splits a text as this one does, or undefined if none is known to. */
-export function tokenizerKindOf(definition: Definition): TokenizerKind | undefined {
+/**
+ * Gives the tokenizer of llama.cpp that splits a text as this one does, or undefined if none is known to. With
+ * `prefersGemma4` it is Gemma 4's own, wherever that one would do.
+ */
+export function tokenizerKindOf(definition: Definition, { prefersGemma4 = false } = {}): TokenizerKind | undefined {
   const key = fingerprint(definition);
   const preTokenizer = BYTE_LEVEL.get(key);
   if (preTokenizer !== undefined) return { type: "byteLevel", preTokenizer };
   const spacePrefix = SENTENCE_PIECE.get(key);
   if (spacePrefix === undefined || !definition.model.byte_fallback) return undefined;
-  return { type: "sentencePiece", spacePrefix };
+  return prefersGemma4 && spacePrefix === "none" ? { type: "gemma4" } : { type: "sentencePiece", spacePrefix };
 }
 
 /** The steps by which a tokenizer normalizes and splits a text, in order. */
