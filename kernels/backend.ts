@@ -168,6 +168,13 @@ export interface Backend extends AsyncDisposable {
   /** A new f32 tensor of zeros. */
   zeros(shape: readonly number[]): Tensor;
 
+  /**
+   * Zeros for `count` tensors like `member` above each other, for `Graph.choice`. A member must fill whole words of four
+   * bytes. `rows` and `copy` then take it even if its type is i8. A back end has this method if many small products
+   * cost it more than one large one.
+   */
+  emptyStack?(member: Tensor, count: number): Tensor;
+
   /** A copy of an f32 tensor that the caller owns. */
   download(tensor: Tensor): Promise<NdArray>;
 

@@ -100,6 +100,7 @@ function pullBack(graph: Graph, node: Node, g: Node, throughRanges: boolean): (i
     case "scalar":
     case "largest":
     case "gather":
+    case "choice":
       return inOrder();
     case "call":
       return operation.gradient ? inOrder(...callGradients(graph, operation.gradient, node, g)) : inOrder();

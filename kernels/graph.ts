@@ -114,6 +114,16 @@ export class Graph {
     return this.#add({ kind: "largest" }, [x], x.shape.with(-1, count));
   }
 
+  /**
+   * One of the `members` that lie above each other in `stack`. It can only be the right factor of a product of two
+   * matrices, or its `scales`. That product cuts its left factor into equal runs of rows, one for each of the `choices`,
+   * and multiplies each run by the member with that index. Only a back end with `emptyStack` can do that.
+   */
+  choice(stack: Tensor, members: number, choices: Tensor): Node {
+    expect(stack.shape[0] % members === 0 && choices.shape.length === 1, "choose members of", stack, choices);
+    return this.#add({ kind: "choice" }, [stack, choices], stack.shape.with(0, stack.shape[0] / members), stack.dtype);
+  }
+
   /** `[m, k] · [k, n]`, or `[batch, m, k] · [batch, k, n]`. The transposes swap the last two axes first. */
   matmul(a: Operand, b: Operand, { transposeA = false, transposeB = false } = {}): Node {
     const [m, k] = transposeA ? a.shape.slice(-2).reverse() : a.shape.slice(-2);

@@ -102,6 +102,7 @@ export type Operation =
   | { readonly kind: "concat"; readonly axis: number }
   | { readonly kind: "gather" }
   | { readonly kind: "largest" }
+  | { readonly kind: "choice" }
   | { readonly kind: "call"; readonly routine: Routine; readonly gradient?: RoutineGradient }
   | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean }
   | { readonly kind: "norm"; readonly centred: boolean; readonly epsilon: number }

@@ -6,6 +6,9 @@ export interface Tensor extends Disposable {
   readonly dtype: "f32" | "i8";
 }
 
+/** The size of one element of each type. */
+export const ELEMENT_BYTES = { f32: 4, i8: 1 } as const;
+
 /** The tensors that a graph returned, by name. Disposing the set disposes each of them; twice does no harm. */
 export type Tensors<Name extends string = string> = Record<Name, Tensor> & Disposable;
 
@@ -21,7 +24,7 @@ export function isTensor(value: Tensor | NdArray): value is Tensor {
 
 /** The total size of named tensors, in bytes. */
 export function bytesIn(tensors: Readonly<Record<string, Tensor>>): number {
-  return sumOf(Object.values(tensors), ({ shape, dtype }) => sizeOf(shape) * (dtype === "i8" ? 1 : 4));
+  return sumOf(Object.values(tensors), ({ shape, dtype }) => sizeOf(shape) * ELEMENT_BYTES[dtype]);
 }
 
 /** Makes named tensors disposable as one. */

@@ -1,15 +1,16 @@
 /**
  * The forward and backward pass of a mixture of experts. Each expert computes only the tokens that are routed to it.
  */
-import { type NdArray, range } from "../base/array.ts";
+import { type NdArray, spans } from "../base/array.ts";
 import { mapValues, underPrefix, withPrefix } from "../base/records.ts";
 import { gradients } from "../kernels/gradients.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { uploadVector } from "../kernels/matrices.ts";
 import type { Tensor } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
+import { type ExpertGroup, openBatch } from "./expert_batch.ts";
 import type { ExpertPool } from "./expert_pool.ts";
-import { type Batch, PADDING, scheduleOf } from "./expert_schedule.ts";
+import { type Batch, busyExperts, PADDING, type Schedule, scheduleOf, slotsByExpert } from "./expert_schedule.ts";
 
 /** What a linear layer read and gave in a forward pass, both with a row for each token. */
 export interface LinearActivations {
@@ -20,13 +21,12 @@ export interface LinearActivations {
 /** Adds one expert's MLP on some `rows` to a graph. Gives its output, and the activations of its layers by name. */
 export type ExpertPass = (
   graph: Graph,
-  weights: Record<string, Tensor>,
+  weights: Record<string, Operand>,
   rows: Operand,
 ) => { output: Operand; linears: Record<string, LinearActivations> };
 
-/** One expert in a backward pass. */
-export interface ExpertGradients {
-  readonly weights: Record<string, Tensor>;
+/** One expert in a backward pass, or several that are computed together. */
+export interface ExpertGradients extends ExpertGroup {
   /** `[rows, 1]`: the position of each row's token in its window. A row of padding has −1, and gradients of zero. */
   readonly positions: Operand;
   /** For each linear layer by name, its input and the loss's gradient for its output. */
@@ -35,9 +35,11 @@ export interface ExpertGradients {
 
 /** Gets to see the gradients inside each expert, which exist only while that expert's graph runs. */
 export interface ExpertObserver {
-  /** Adds to the graph whatever is to be computed from one expert's gradients. */
+  /** Whether it may be shown many experts together, as a GPU computes them. */
+  readonly takesGroups?: boolean;
+  /** Adds to the graph whatever is to be computed from the experts' gradients. */
   observe(graph: Graph, expert: ExpertGradients): Record<string, Operand>;
-  /** Receives what `observe` asked for. The tensors are disposed afterwards. */
+  /** Receives what `observe` asked for, with the first of those experts. The tensors are disposed afterwards. */
   collect(expert: number, results: Record<string, Tensor>): Promise<void>;
 }
 
@@ -56,31 +58,28 @@ export async function runExperts(
 ): Promise<Tensor> {
   const { backend } = pool;
   const [tokens, width] = input.shape;
-  const { batches, rowOfSlot, maxRows } = scheduleOf(pool.site, chosen);
+  const { batches, rowOfSlot, maxRows } = await schedule(pool, chosen);
 
   using outputs = backend.zeros([maxRows, width]);
   for (const batch of batches) {
     using temporaries = new DisposableStack();
-    const weights = await Array.fromAsync(batch.experts, (expert) => pool.weightsOf(expert, temporaries));
+    const partsIn = await openBatch(pool, batch, temporaries);
     using tokenOfRow = uploadVector(backend, tokensOf(batch, tokens));
     using results = await evaluate(backend, (graph) => {
-      const parts = weights.map((expertWeights, i) => {
-        const rows = graph.gather(input, equalPart(graph, tokenOfRow, i, weights.length));
-        return pass(graph, expertWeights, rows).output;
+      const parts = partsIn(graph).map(({ operands, ownRows }) => {
+        const rows = graph.gather(input, ownRows(tokenOfRow));
+        return pass(graph, operands, rows).output;
       });
-      return graph.concat(parts, 0);
+      return joinRows(graph, parts);
     });
     await backend.copy(rowsOfBatch(pool, outputs, batch), results);
   }
 
   using rows = uploadVector(backend, rowOfSlot);
   return await evaluate(backend, (graph) => {
-    const sharesBySlot = bySlot(graph, shares);
-    return sumOverChoices(
-      graph,
-      pool,
-      (ofChoice) => graph.mul(graph.gather(outputs, ofChoice(rows)), ofChoice(sharesBySlot)),
-    );
+    const weighted = byChoice(pool, graph, outputs, rows)
+      .map((output, choice) => graph.mul(output, graph.slice(shares, 1, choice, choice + 1)));
+    return weighted.reduce((sum, next) => graph.add(sum, next));
   });
 }
 
@@ -98,7 +97,7 @@ export async function expertGradients(
 ): Promise<Tensor> {
   const { backend } = pool;
   const [tokens, width] = input.shape;
-  const { batches, rowOfSlot, maxRows } = scheduleOf(pool.site, chosen);
+  const { batches, rowOfSlot, maxRows } = await schedule(pool, chosen, observer);
   // The rows of padding read a further slot, whose weight is 0.
   const emptySlot = rowOfSlot.length;
   using sharesBySlot = await evaluate(
@@ -110,40 +109,48 @@ export async function expertGradients(
   using shareGradients = backend.zeros([maxRows, 1]);
   for (const batch of batches) {
     using temporaries = new DisposableStack();
-    const weights = await Array.fromAsync(batch.experts, (expert) => pool.weightsOf(expert, temporaries));
+    const partsIn = await openBatch(pool, batch, temporaries);
     using slotOfRow = uploadVector(backend, batch.slots.map((slot) => slot === PADDING ? emptySlot : slot));
     using positionOfRow = uploadVector(backend, batch.slots.map((slot) => slot === PADDING ? -1 : slot % tokens));
     using tokenOfRow = uploadVector(backend, tokensOf(batch, tokens));
     using results = await backend.run<string>((graph) => {
-      const parts = weights.map((expertWeights, i) => {
-        const ofExpert = (x: Operand): Operand => equalPart(graph, x, i, weights.length);
-        const rows = graph.gather(input, ofExpert(tokenOfRow));
-        const { linears, ...part } = differentiateExpert(graph, pass(graph, expertWeights, rows), {
+      const parts = partsIn(graph).map(({ operands, ownRows, ...group }, i) => {
+        const rows = graph.gather(input, ownRows(tokenOfRow));
+        const { linears, ...part } = differentiateExpert(graph, pass(graph, operands, rows), {
           rows,
-          shares: graph.gather(sharesBySlot, ofExpert(slotOfRow)),
-          gradient: graph.gather(outputGradient, ofExpert(tokenOfRow)),
+          shares: graph.gather(sharesBySlot, ownRows(slotOfRow)),
+          gradient: graph.gather(outputGradient, ownRows(tokenOfRow)),
         });
-        const positions = graph.reshape(ofExpert(positionOfRow), [-1, 1]);
-        const observed = observer?.observe(graph, { weights: expertWeights, positions, linears });
+        const positions = graph.reshape(ownRows(positionOfRow), [-1, 1]);
+        const observed = observer?.observe(graph, { ...group, positions, linears });
         return { ...part, observed: withPrefix(`${i}.`, observed ?? {}) };
       });
       return {
-        input: graph.concat(parts.map(({ input }) => input), 0),
-        share: graph.concat(parts.map(({ share }) => share), 0),
+        input: joinRows(graph, parts.map(({ input }) => input)),
+        share: joinRows(graph, parts.map(({ share }) => share)),
         ...Object.assign({}, ...parts.map(({ observed }) => observed)),
       };
     });
     await backend.copy(rowsOfBatch(pool, inputGradients, batch), results.input);
     await backend.copy(rowsOfBatch(pool, shareGradients, batch), results.share);
-    for (const [i, expert] of batch.experts.entries()) await observer?.collect(expert, underPrefix(`${i}.`, results));
+    const firstOfEachPart = batch.stack ? [batch.experts[0]] : batch.experts;
+    for (const [i, expert] of firstOfEachPart.entries()) await observer?.collect(expert, underPrefix(`${i}.`, results));
   }
 
   using rows = uploadVector(backend, rowOfSlot);
   return await evaluate(backend, (graph) => {
-    const inputGradient = sumOverChoices(graph, pool, (ofChoice) => graph.gather(inputGradients, ofChoice(rows)));
+    const inputGradient = byChoice(pool, graph, inputGradients, rows).reduce((sum, next) => graph.add(sum, next));
     const shareGradient = graph.transpose(graph.reshape(graph.gather(shareGradients, rows), [-1, tokens]));
     return graph.concat([inputGradient, shareGradient], 1);
   });
+}
+
+/** Schedules the experts that were `chosen`, in stacks where the pool has those and the `observer` allows them. */
+async function schedule(pool: ExpertPool, chosen: NdArray, observer?: ExpertObserver): Promise<Schedule> {
+  const slots = slotsByExpert(chosen, pool.site.experts!.count);
+  const allowsStacks = observer === undefined || observer.takesGroups;
+  const stacks = allowsStacks ? await pool.stacksWith(busyExperts(slots)) : [];
+  return scheduleOf(pool.site, slots, chosen.shape[0], stacks);
 }
 
 /**
@@ -180,22 +187,14 @@ function rowsOfBatch({ backend }: ExpertPool, matrix: Tensor, { slots, firstRow 
   return backend.rows(matrix, firstRow, firstRow + slots.length);
 }
 
-/** Cuts the rows of `x` into `count` equal parts, and gives the one with that `index`. */
-function equalPart(graph: Graph, x: Operand, index: number, count: number): Operand {
-  const rows = x.shape[0] / count;
-  return graph.slice(x, 0, index * rows, (index + 1) * rows);
+/** Puts matrices above each other. A single one is not copied. */
+function joinRows(graph: Graph, parts: readonly Operand[]): Operand {
+  return parts.length === 1 ? parts[0] : graph.concat(parts, 0);
 }
 
-/**
- * Sums a `term` over the choices that each token makes. `ofChoice` cuts a tensor with a row for each slot down to one
- * choice.
- */
-function sumOverChoices(
-  graph: Graph,
-  { site }: ExpertPool,
-  term: (ofChoice: (x: Operand) => Operand) => Operand,
-): Operand {
-  const { active } = site.experts!;
-  const terms = range(active).map((choice) => term((x) => equalPart(graph, x, choice, active)));
-  return terms.reduce((sum, next) => graph.add(sum, next));
+/** For each of the choices that a token makes, the rows of `matrix` that belong to all tokens' slots of that choice. */
+function byChoice({ backend, site }: ExpertPool, graph: Graph, matrix: Tensor, rowOfSlot: Tensor): Operand[] {
+  const [slots] = rowOfSlot.shape;
+  const slotsOfChoices = spans(slots, slots / site.experts!.active);
+  return slotsOfChoices.map((span) => graph.gather(matrix, backend.rows(rowOfSlot, ...span)));
 }

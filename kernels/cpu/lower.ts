@@ -79,6 +79,7 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
   switch (operation.kind) {
     case "input":
     case "call":
+    case "choice":
       throw new TypeError(`A node of kind ${operation.kind} has no operation to lower`);
     case "scalar":
       return onnx.scalar(operation.value);

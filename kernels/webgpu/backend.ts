@@ -15,7 +15,7 @@ import {
 import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { CodewordColumns, CodewordTrials } from "../codebook.ts";
 import type { Graph, Operand } from "../graph.ts";
-import { bundle, type Tensor, type Tensors } from "../tensor.ts";
+import { bundle, ELEMENT_BYTES, type Tensor, type Tensors } from "../tensor.ts";
 import { type Trace, trace } from "../trace.ts";
 import { findAdapter, limitsOf, openDevice } from "./adapter.ts";
 import { cholesky, choleskyFits } from "./cholesky.ts";
@@ -170,11 +170,15 @@ export class WebGpuBackend implements Backend {
     return this.#tensor(this.#uploadBytes(data), shape, data instanceof Int8Array ? "i8" : "f32");
   }
 
-  zeros(shape: readonly number[]): Tensor {
+  zeros(shape: readonly number[], dtype: Tensor["dtype"] = "f32"): Tensor {
     this.#gpu.queue.faults.throwIfFailed();
-    const storage = this.#gpu.floats(sizeOf(shape));
+    const storage = this.#gpu.memory.allocate(ELEMENT_BYTES[dtype] * sizeOf(shape));
     this.#gpu.memory.clear(storage);
-    return this.#tensor(storage, shape);
+    return this.#tensor(storage, shape, dtype);
+  }
+
+  emptyStack({ shape, dtype }: Tensor, count: number): Tensor {
+    return this.zeros(shape.with(0, count * shape[0]), dtype);
   }
 
   async download(tensor: Tensor): Promise<NdArray> {
@@ -223,14 +227,14 @@ export class WebGpuBackend implements Backend {
   rows(tensor: Tensor, start: number, end: number): Tensor {
     const whole = this.#storageOf(tensor);
     const rowShape = tensor.shape.slice(1);
-    const rowBytes = 4 * sizeOf(rowShape);
+    const rowBytes = ELEMENT_BYTES[tensor.dtype] * sizeOf(rowShape);
     const part: Storage = {
       buffers: whole.buffers,
       start: whole.start + start * rowBytes,
       bytes: (end - start) * rowBytes,
       [Symbol.dispose](): void {},
     };
-    return this.#tensor(part, [end - start, ...rowShape]);
+    return this.#tensor(part, [end - start, ...rowShape], tensor.dtype);
   }
 
   copy(target: Tensor, source: Tensor): Promise<void> {

@@ -1,5 +1,6 @@
 import { sizeOf, spans, sumOf } from "../../base/array.ts";
 import type { Tile } from "../backend.ts";
+import type { Node } from "../graph.ts";
 import type { Tensor } from "../tensor.ts";
 import { CHUNK } from "./attention_code.ts";
 import { TILE_MULTIPLE } from "./candidates.ts";
@@ -18,6 +19,12 @@ export function bytesIn(...arrays: Pick<Tensor, "shape" | "dtype">[]): number {
   return sumOf(arrays, ({ shape, dtype }) => sizeOf(shape) * (dtype === "i8" ? 1 : 4));
 }
 
+/** The bytes that a kernel reads of an operand. Of a stack, it reads one member for each run of rows. */
+function bytesRead(operand: Node): number {
+  const runs = operand.operation.kind === "choice" ? operand.operands[1].shape[0] : 1;
+  return runs * bytesIn(operand);
+}
+
 /** The work of a step's kernels. */
 export function workOf({ node, fused }: Step): Work {
   const { operation, operands, shape } = node;
@@ -26,11 +33,12 @@ export function workOf({ node, fused }: Step): Work {
   // Of an array that is only sliced, a kernel reads only the slices.
   const functions = [...fused.filter((part) => !isView(part)), node];
   const arraysRead = new Set(functions.flatMap((part) => part.operands).filter((part) => !functions.includes(part)));
-  const bytes = bytesIn(node, ...(fused.length > 0 ? arraysRead : operands));
+  const bytes = bytesIn(node) + sumOf(fused.length > 0 ? [...arraysRead] : operands, bytesRead);
   switch (operation.kind) {
     case "input":
     case "scalar":
     case "reshape":
+    case "choice":
       return { multiplyAdds: 0, bytes: 0 };
     case "slice":
     case "gather":

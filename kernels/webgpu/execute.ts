@@ -2,6 +2,7 @@ import { sizeOf } from "../../base/array.ts";
 import type { Node } from "../graph.ts";
 import { type Binary, magnitudeBits, type Operation, type Unary } from "../operations.ts";
 import { attention } from "./attention.ts";
+import type { Choices } from "./choices.ts";
 import { copyOf, type Expression, FORMULAS } from "./expression.ts";
 import { map, rope, stridesOf } from "./elementwise.ts";
 import { gemm, matricesOf, sizesOf } from "./gemm.ts";
@@ -70,9 +71,17 @@ export function execute<Name extends string>(
   }
 }
 
-/** A reshape shares its operand's memory. This follows reshapes back to the node that owns the memory. */
+/** A reshape or a choice shares its operand's memory. This follows those back to the node that owns the memory. */
 function withoutReshapes(node: Node): Node {
-  return node.operation.kind === "reshape" ? withoutReshapes(node.operands[0]) : node;
+  const { kind } = node.operation;
+  return kind === "reshape" || kind === "choice" ? withoutReshapes(node.operands[0]) : node;
+}
+
+/** If the right `factor` of a product is a `Graph.choice`, gives its choices. */
+function choicesOf(factor: Node, valueOf: (node: Node) => Storage): Choices | undefined {
+  if (factor.operation.kind !== "choice") return undefined;
+  const [stack, choices] = factor.operands;
+  return { storage: valueOf(choices), runs: choices.shape[0], members: stack.shape[0] / factor.shape[0] };
 }
 
 /** The expression for `result`, which is the last of the `fused` nodes if there are any. `arrayOf` reads an operand. */
@@ -113,6 +122,7 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     case "input":
     case "call":
     case "reshape":
+    case "choice":
       throw new RangeError(`A node of kind ${operation.kind} has no kernel`);
     case "scalar":
       return map(gpu, copyOf<View>(operation.value), shape, outView);
@@ -142,6 +152,7 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
         out: matricesOf(out, shape),
         a: matricesOf(valueOf(x), x.shape, operation.transposeA),
         b: matricesOf(valueOf(y), y.shape, operation.transposeB),
+        choices: choicesOf(y, valueOf),
       });
     case "norm":
       return norm(gpu, out, valueOf(x), shape, operation);
@@ -157,7 +168,8 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     case "integerMatmul":
       if (x.dtype === "i8") {
         const arrays = { out, activations: valueOf(x), codes: valueOf(y), scales: valueOf(operands[2]) };
-        return integerProduct(gpu, arrays, [...shape, y.shape[0]], magnitudeBits(operation));
+        const choices = choicesOf(y, valueOf);
+        return integerProduct(gpu, { ...arrays, choices }, [...shape, y.shape[0]], magnitudeBits(operation));
       }
       // The plan has rounded x already, so this is a float product that reads b as int8 codes.
       return gemm(gpu, {
@@ -166,6 +178,7 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
         a: matricesOf(valueOf(x), x.shape),
         b: { ...matricesOf(valueOf(y), y.shape), layout: "i8 blocks" },
         scales: valueOf(operands[2]),
+        choices: choicesOf(y, valueOf),
       });
   }
 }

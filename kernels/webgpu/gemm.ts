@@ -1,5 +1,6 @@
 import { DEFAULT_TILINGS, type ProductTiling, productTilingFor, TILE_MULTIPLE } from "./candidates.ts";
-import type { View } from "./kernel.ts";
+import { type Choices, FIND_MEMBER, launchWithChoices, toMember } from "./choices.ts";
+import type { Kernel, View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { productCode, productThreads } from "./product.ts";
@@ -25,6 +26,8 @@ export interface Product {
   readonly beta?: number;
   /** If present, a workgroup does nothing if all of its elements have row − column > `diagonal`. */
   readonly diagonal?: number;
+  /** If present, the batch is 1, `b` and `scales` are stacks, and each run of rows takes the member chosen for it. */
+  readonly choices?: Choices;
 }
 
 /** Dense row-major matrices of `shape`, `[rows, columns]` or `[batch, rows, columns]`, or their transposes. */
@@ -43,7 +46,24 @@ export function sizesOf(out: readonly number[], a: readonly number[], transposeA
 
 /** Records a matrix product. Only the tuner and tests pass a `forcedTiling`. */
 export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTiling): void {
-  const { out, a, b, scales, alpha = 1, beta = 0, diagonal } = product;
+  const { choices, sizes: [, m, n, k] } = product;
+  if (!choices) return gpu.launch(gemmKernel(gpu, product, forcedTiling));
+  // Each run of rows becomes one product of a batch.
+  const runLength = m / choices.runs;
+  const byRuns = (x: Matrices): Matrices => ({ ...x, strides: x.strides.with(0, runLength * x.strides[1]) });
+  const batched = {
+    ...product,
+    sizes: [choices.runs, runLength, n, k],
+    out: byRuns(product.out),
+    a: byRuns(product.a),
+    b: { ...product.b, strides: product.b.strides.with(0, 0) },
+  };
+  const memberSizes: Record<string, number> = product.scales ? { b: k * n, scales: n } : { b: k * n };
+  launchWithChoices(gpu, gemmKernel(gpu, batched, forcedTiling), choices, 0, memberSizes);
+}
+
+function gemmKernel(gpu: Launcher, product: Product, forcedTiling?: ProductTiling): Kernel {
+  const { out, a, b, scales, alpha = 1, beta = 0, diagonal, choices } = product;
   const [batch, m, n, k] = product.sizes;
   const tiling = forcedTiling ?? productTilingFor(gpu.tilings, batch, m, n);
   // The index space is (batch, m, n, k). A factor has the stride 0 on the axis that it lacks.
@@ -52,7 +72,7 @@ export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTili
     b: { layout: "blocks", ...b, strides: [b.strides[0], 0, b.strides[2], b.strides[1]] },
   };
   if (scales) reads.scales = { storage: scales, strides: [0, 0, 1] };
-  gpu.launch({
+  return {
     axes: [
       { length: batch },
       { length: m, step: TILE_MULTIPLE },
@@ -67,20 +87,28 @@ export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTili
     writes: { out },
     integers: { diagonal: diagonal ?? m },
     floats: { alpha, beta },
-    code: gemmCode(tiling, scales !== undefined),
-  });
+    code: gemmCode(tiling, scales !== undefined, choices !== undefined),
+  };
 }
 
-/** The shader of a product. If it is `scaled`, it multiplies each column of the result by its entry of `scales`. */
-export const gemmCode: (tiling: ProductTiling, scaled: boolean) => string = memoized((tiling, scaled) =>
+/**
+ * The shader of a product. If it is `scaled`, it multiplies each column of the result by its entry of `scales`. If it
+ * `chooses`, it is for `launchWithChoices`.
+ */
+export const gemmCode: (tiling: ProductTiling, scaled: boolean, chooses?: boolean) => string = memoized((
+  tiling,
+  scaled,
+  chooses,
+) =>
   `${productCode(tiling)}
   ${entryPoint(productThreads(tiling))} {
     let sides = vec2i(${tiling.rows}, ${tiling.columns});
     let tiles = vec4i(p.size.x, (p.size.yz + sides - 1) / sides, 1);
     let origin = unravel(group, tiles) * vec4i(1, sides, 0);
     if (p.start.y + origin.y - (p.start.z + origin.z + sides.y - 1) > p.diagonal) { return; }
+    ${chooses ? FIND_MEMBER : ""}
     let left = Factor(a_at(origin), p.a_strides.y, p.a_strides.w, p.size.y - origin.y);
-    let right = Factor(b_at(origin), p.b_strides.z, p.b_strides.w, p.size.z - origin.z);
+    let right = Factor(b_at(origin)${toMember("b", chooses)}, p.b_strides.z, p.b_strides.w, p.size.z - origin.z);
     var c = multiply(thread, left, right, p.size.w);
     // Later dispatches along the inner axis add to the result of the earlier ones.
     let beta = select(1, p.beta, p.start.w == 0);
@@ -91,7 +119,7 @@ export const gemmCode: (tiling: ProductTiling, scaled: boolean) => string = memo
         let row = p.alpha * block[i];
         for (var j = 0; j < min(4, p.size.z - first.z); j++) {
           let index = first + vec4i(0, i, j, 0);
-          var value = row[j]${scaled ? " * scales[scales_at(index)]" : ""};
+          var value = row[j]${scaled ? ` * scales[scales_at(index)${toMember("scales", chooses)}]` : ""};
           if (beta != 0) { value += beta * out[out_at(index)]; }
           out[out_at(index)] = value;
         }

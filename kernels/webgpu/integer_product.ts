@@ -4,6 +4,8 @@
  * in integers.
  */
 import { type IntegerTiling, integerTilingFor, TILE_MULTIPLE } from "./candidates.ts";
+import { type Choices, FIND_MEMBER, launchWithChoices, toMember } from "./choices.ts";
+import type { Kernel } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { entryPoint, memoized, repeat } from "./wgsl.ts";
@@ -38,41 +40,51 @@ export function fitsPackedProduct(bits: number, [k, n]: readonly number[]): bool
   return bits <= 7 && k % 4 === 0 && n % 4 === 0;
 }
 
-/** The arrays of a product: `activations` from `packActivations`, `codes` `[k, n]`, `scales` `[n]`, `out` `[m, n]`. */
-export type IntegerProductArrays = Record<"out" | "activations" | "codes" | "scales", Storage>;
+/**
+ * The arrays of a product: `activations` from `packActivations`, `codes` `[k, n]`, `scales` `[n]`, `out` `[m, n]`. With
+ * `choices`, the codes and the scales are stacks.
+ */
+export type IntegerProductArrays =
+  & Record<"out" | "activations" | "codes" | "scales", Storage>
+  & { readonly choices?: Choices };
 
 /** Records `Graph.integerMatmul` on activations with these `magnitudeBits`. Only the tuner and tests pass a `forcedTiling`. */
 export function integerProduct(
   gpu: Launcher,
-  { out, activations, codes, scales }: IntegerProductArrays,
-  [m, n, k]: readonly number[],
+  { out, activations, codes, scales, choices }: IntegerProductArrays,
+  [rows, n, k]: readonly number[],
   bits: number,
   forcedTiling?: IntegerTiling,
 ): void {
+  const runs = choices?.runs ?? 1;
+  const m = rows / runs;
   const tiling = forcedTiling ?? integerTilingFor(gpu.tilings, m, n);
   const { side } = tiling;
   const rowWords = (k + ROW_TRAILER_BYTES) / 4;
   const maxSumLength = Math.min(MAX_SUM_LENGTH, MAX_EXACT_SUM / MAX_WEIGHT_CODE / 2 ** bits);
-  // The index space is (row, four columns, four terms), so that no cut falls inside a word.
-  gpu.launch({
+  // The index space is (row, four columns, four terms, run of rows), so that no cut falls inside a word.
+  const kernel: Kernel = {
     axes: [
       { length: m, step: TILE_MULTIPLE },
       { length: n / 4, step: TILE_MULTIPLE / 4 },
       { length: k / 4, step: LINES, maxLength: maxSumLength / 4, sequential: true },
+      { length: runs },
     ],
-    workgroups: ([rows, quads]) => Math.ceil(rows / side) * Math.ceil(4 * quads / side),
+    workgroups: ([rows, quads, , runs]) => runs * Math.ceil(rows / side) * Math.ceil(4 * quads / side),
     // A thin matrix takes as long as a whole tile.
     cost: 4 * 4 * Math.max(1, side / m) * Math.max(1, side / n),
     reads: {
-      a: { storage: activations, layout: "words", strides: [rowWords, 0, 1] },
+      a: { storage: activations, layout: "words", strides: [rowWords, 0, 1, m * rowWords] },
       b: { storage: codes, layout: "words", strides: [0, 1, n], vectorLength: 3 * n / 4 + 1 },
-      row_scales: { storage: activations, offset: k / 4, strides: [rowWords] },
+      row_scales: { storage: activations, offset: k / 4, strides: [rowWords, 0, 0, m * rowWords] },
       scales: { storage: scales, strides: [0, 4], vectorLength: 4 },
     },
-    writes: { out: { storage: out, strides: [n, 4], vectorLength: 4 } },
+    writes: { out: { storage: out, strides: [n, 4, 0, m * n], vectorLength: 4 } },
     directives: tiling.variant === "f16" ? "enable f16;" : undefined,
-    code: integerProductCode(tiling),
-  });
+    code: integerProductCode(tiling, choices !== undefined),
+  };
+  if (choices) launchWithChoices(gpu, kernel, choices, 3, { b: k * n / 4, scales: n });
+  else gpu.launch(kernel);
 }
 
 /** The number of threads in a workgroup. */
@@ -87,27 +99,28 @@ export function integerProductBytes({ side, variant }: IntegerTiling): number {
 
 /**
  * Declares `fetch_a` and `fetch_b`. Each gives a word of four terms for four rows or columns, or zeros past the edge.
+ * `first` is the position of `index` in b.
  */
 const FETCH = `
   fn fetch_a(index: vec4i) -> vec4u {
     if (index.z >= p.size.z) { return vec4u(); }
     // A row past the edge repeats the last one, and its results are never stored.
-    let at = a_at(vec4i(0, 0, index.z, 0)) + min(index.x + vec4i(0, 1, 2, 3), vec4i(p.size.x - 1)) * p.a_strides.x;
+    let at = a_at(vec4i(0, 0, index.zw)) + min(index.x + vec4i(0, 1, 2, 3), vec4i(p.size.x - 1)) * p.a_strides.x;
     return vec4u(a[at.x], a[at.y], a[at.z], a[at.w]);
   }
-  fn fetch_b(index: vec4i) -> vec4u {
+  fn fetch_b(index: vec4i, first: i32) -> vec4u {
     if (index.y >= p.size.y || index.z >= p.size.z) { return vec4u(); }
     // A stored word holds four columns of one term, so the 4 × 4 bytes are transposed.
     var words = vec4u();
     ${
   repeat(4, (term) => `
-      words |= ((vec4u(b[b_at(index) + ${term} * (p.b_strides.z >> 2)]) >> BYTES) & vec4u(255)) << vec4u(${8 * term});`)
+      words |= ((vec4u(b[first + ${term} * (p.b_strides.z >> 2)]) >> BYTES) & vec4u(255)) << vec4u(${8 * term});`)
 }
     return words;
   }`;
 
 /** The shader. Each thread sums two quads of rows by two quads of columns, half a tile apart. */
-export const integerProductCode: (tiling: IntegerTiling) => string = memoized((tiling) => {
+export const integerProductCode: (tiling: IntegerTiling, chooses?: boolean) => string = memoized((tiling, chooses) => {
   const { side, variant, unrolled } = tiling;
   const { staged, sums } = TYPES[variant];
   const threads = integerProductThreads(tiling);
@@ -148,12 +161,12 @@ export const integerProductCode: (tiling: IntegerTiling) => string = memoized((t
     ${timesRow}
     fn stage_a(word: i32, quad: i32, words: vec4u) { ${stage("a")} }
     fn stage_b(word: i32, quad: i32, words: vec4u) { ${stage("b")} }
-    fn store(index: vec4i, sums: ${sums}) {
+    fn store(index: vec4i, first_scale: i32, sums: ${sums}) {
       if (index.x >= p.size.x || index.y >= p.size.y) { return; }
       let row = vec4f(sums) * row_scales[row_scales_at(index)];
       for (var column = 0; column < 4; column++) {
         let at = out_at(index) + column;
-        var value = row[column] * scales[scales_at(index) + column];
+        var value = row[column] * scales[first_scale + column];
         // Later dispatches along the inner axis add to the result of the earlier ones.
         if (p.start.z > 0) { value += out[at]; }
         out[at] = value;
@@ -161,7 +174,8 @@ export const integerProductCode: (tiling: IntegerTiling) => string = memoized((t
     }
     ${entryPoint(threads)} {
       let sides = vec2i(${side}, ${quads});
-      let origin = unravel(group, vec4i((p.size.xy + sides - 1) / sides, 1, 1)) * vec4i(sides, 0, 0);
+      let origin = unravel(group, vec4i((p.size.xy + sides - 1) / sides, 1, p.size.w)) * vec4i(sides, 0, 1);
+      ${chooses ? FIND_MEMBER : ""}
       let y = thread >> ${Math.log2(half)};
       let x = thread & ${half - 1};
       ${eachSum((name) => `var ${name} = ${sums}();`)}
@@ -171,7 +185,8 @@ export const integerProductCode: (tiling: IntegerTiling) => string = memoized((t
           let in_a = vec2i(n & ${wordsPerSlice - 1}, n >> ${Math.log2(wordsPerSlice)});
           stage_a(in_a.x, in_a.y, fetch_a(origin + vec4i(4 * in_a.y, 0, first + in_a.x, 0)));
           let in_b = vec2i(n >> ${Math.log2(quads)}, n & ${quads - 1});
-          stage_b(in_b.x, in_b.y, fetch_b(origin + vec4i(0, in_b.y, first + in_b.x, 0)));
+          let index = origin + vec4i(0, in_b.y, first + in_b.x, 0);
+          stage_b(in_b.x, in_b.y, fetch_b(index, b_at(index)${toMember("b", chooses)}));
         }
         workgroupBarrier();
         ${multiplySlice}
@@ -180,7 +195,8 @@ export const integerProductCode: (tiling: IntegerTiling) => string = memoized((t
       var all_sums = array(${eachSum((name) => `${name},`)});
       for (var n = 0; n < ${2 * PER_THREAD}; n++) {
         let row = 4 * (y + (n >> 3) * ${half}) + ((n >> 1) & 3);
-        store(origin + vec4i(row, x + (n & 1) * ${half}, 0, 0), all_sums[n]);
+        let index = origin + vec4i(row, x + (n & 1) * ${half}, 0, 0);
+        store(index, scales_at(index)${toMember("scales", chooses)}, all_sums[n]);
       }
     }`;
 });

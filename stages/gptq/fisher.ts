@@ -81,24 +81,24 @@ export function guidingSums(
 }
 
 /**
- * For each layer of one expert, its `columns` and the `total` of its `Sensitivity`, summed over the expert's tokens in a
- * window. As in the other layers, the window's first token is left out and the inputs are centred.
+ * For each layer of some experts, its `columns` and the `total` of its `Sensitivity`, summed over their tokens in a
+ * window. As in the other layers, the window's first token is left out and each expert's inputs are centred.
  */
 export function expertFisherSums(
   graph: Graph,
-  { weights, positions, linears }: ExpertGradients,
+  { weights, positions, linears, sumByExpert, spread }: ExpertGradients,
 ): Record<string, Operand> {
   const counted = graph.binary("less", 0, positions);
-  const count = graph.binary("max", graph.reduce("sum", counted, 0), 1);
+  const count = graph.binary("max", sumByExpert(counted), 1);
   // An expert may have few tokens, so their variance about their own mean needs Bessel's correction.
-  const tokenWeights = graph.mul(counted, graph.div(count, graph.binary("max", graph.sub(count, 1), 1)));
+  const tokenWeights = graph.mul(counted, spread(graph.div(count, graph.binary("max", graph.sub(count, 1), 1))));
   const results: Record<string, Operand> = {};
   for (const [name, { input, gradient }] of Object.entries(linears)) {
-    const mean = graph.div(graph.reduce("sum", graph.mul(input, counted), 0), count);
-    const centred = graph.sub(input, mean);
+    const mean = graph.div(sumByExpert(graph.mul(input, counted)), count);
+    const centred = graph.sub(input, spread(mean));
     const x2 = graph.mul(graph.mul(centred, centred), tokenWeights);
     const g2 = graph.mul(gradient, gradient);
-    const rows = graph.reduce("sum", graph.mul(g2, graph.reduce("sum", x2)), 0);
+    const rows = graph.reshape(sumByExpert(graph.mul(g2, graph.reduce("sum", x2))), [1, -1]);
     results[`${name}.total`] = weightedEnergy(graph, rows, weights[`${name}.weight`]);
     results[`${name}.columns`] = graph.reduce("sum", graph.mul(x2, graph.reduce("sum", g2)), 0);
   }

@@ -224,9 +224,10 @@ function expertObserver(job: SensitivityJob, layer: number): ExpertObserver & Di
   // Only the method that has no Hessians needs to know each expert's own inputs from this pass.
   const guidesExperts = guidance?.hasHessians === false;
   const byExpert = new Map<number, TensorAverages>();
-  // How many experts took tokens, summed over the windows.
+  // How many experts, or groups of them, took tokens, summed over the windows.
   let visits = 0;
   return {
+    takesGroups: !guidesExperts,
     observe: (graph, shown) => ({ ...expertFisherSums(graph, shown), ...guidesExperts && expertSquares(graph, shown) }),
     async collect(expert, results): Promise<void> {
       visits++;
