@@ -5,6 +5,7 @@ import { collectGarbage, keepMemory } from "../../workflow/memory.ts";
 import type { Options } from "../options/schema.ts";
 import type { Artifact } from "../../workflow/store.ts";
 import { checkRoom, estimate } from "./estimate.ts";
+import { warnOfFewTokens } from "./few_tokens.ts";
 import { checkBudgets, mendFullDevice } from "./memory.ts";
 import { beginWork, describeMachine } from "./opening.ts";
 import type { Stage } from "./plan.ts";
@@ -69,6 +70,7 @@ export async function checkBeforeWork(prepared: Prepared, pending: readonly Step
   const { run, steps } = prepared;
   checkBudgets(prepared, pending.map(({ stage }) => stage));
   run.reporter.info(describeMachine(run));
+  if (pending.some(({ stage }) => stage === "capture" || stage === "gptq")) warnOfFewTokens(run);
   await checkRoom(prepared, pending);
   // A NaN in the last block should not take hours to be found. A cached fold or gptq has read every weight already.
   const weightsWereRead = steps.some((step) => ["fold", "gptq"].includes(step.stage) && !pending.includes(step));

@@ -8,6 +8,7 @@ import { logitsOf } from "../../../models/head.ts";
 import { footprintOf } from "../../../stages/footprint.ts";
 import { programOf } from "../../../tasks/cli/verb.ts";
 import { pipelineVerb } from "../../../tasks/pipeline/command.ts";
+import { checkBeforeWork } from "../../../tasks/pipeline/pipeline.ts";
 import { planSteps } from "../../../tasks/pipeline/plan.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { inOrder, runSteps } from "../../../workflow/graph.ts";
@@ -128,4 +129,17 @@ Deno.test("the model's own text is a part of capture, which status shows, method
   );
   const { parts } = stageOf(await runStage("capture", { ...options, preset: "paper" }), "capture");
   assert.deepEqual(parts.map(({ cached }) => cached), [true, false]);
+});
+
+Deno.test("too few tokens for the balance of a head get a warning before any work, which says how many will do", async () => {
+  const options = await quickOptions(await wideModel("llama3"), { preset: "w4a4" });
+  const warningsOf = async (changes) => {
+    const reporter = recorder();
+    await using prepared = await prepare({ ...options, ...changes }, "gptq", reporter);
+    await checkBeforeWork(prepared, prepared.steps);
+    return reporter.warnings;
+  };
+  assert.match((await warningsOf({ samples: 4 })).join(), /^128 calibration tokens .* of 32 channels.* --samples 8 or/);
+  assert.deepEqual(await warningsOf({ samples: 8 }), []);
+  assert.deepEqual(await warningsOf({ samples: 4, balance: "off" }), []);
 });
