@@ -34,8 +34,8 @@ export interface Standing {
   /** Unknown until every step before it has run. */
   readonly key?: string;
   readonly artifact?: Artifact;
-  /** "cached", or why the step would run. */
-  readonly reason: string;
+  /** Gives "cached", or why the step would run. That may read the record of every artifact in the store. */
+  explain(): Promise<string>;
 }
 
 /** Lists `targets` and all the steps that they need, each after those that it needs. */
@@ -75,20 +75,19 @@ export async function runSteps(
   return results;
 }
 
-/** Finds what is cached and why the rest would run, and computes nothing. */
+/** Finds what is cached, and computes nothing. */
 export async function inspectSteps(store: Store, steps: readonly Step[]): Promise<Map<Step, Standing>> {
   const standings = new Map<Step, Standing>();
   const input = ((step) => standings.get(step)!.artifact) as Inputs;
   for (const step of steps) {
     const missingStages = new Set(neededSteps(step).filter((need) => !input(need)).map(({ stage }) => stage));
     if (missingStages.size > 0) {
-      standings.set(step, { reason: `needs ${[...missingStages].join(", ")}` });
+      standings.set(step, { explain: () => Promise.resolve(`needs ${[...missingStages].join(", ")}`) });
       continue;
     }
     const material = keyMaterialOf(step, input);
     const artifact = await store.lookup(material);
-    const reason = artifact ? "cached" : await store.explain(material);
-    standings.set(step, { key: keyOf(material), artifact, reason });
+    standings.set(step, { key: keyOf(material), artifact, explain: () => store.explain(material) });
   }
   return standings;
 }

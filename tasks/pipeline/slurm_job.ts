@@ -31,11 +31,11 @@ async function runOrder(order: Order, shard: number | undefined, reporter: Repor
   const ownStep = steps.find((step) => identityOf(step) === order.identity && step.shard?.index === shard);
   if (!ownStep) throw new RunError("The model, a text or thinquant itself has changed since this job was submitted.");
   const chain = inOrder([ownStep]);
-  const { key, reason } = (await inspectSteps(store, chain)).get(ownStep)!;
+  const { key, explain } = (await inspectSteps(store, chain)).get(ownStep)!;
   // Slurm starts a job even if a shard that it waits for was cancelled, if that was not yet split from its array.
   if (key === undefined) {
     throw new RunError(
-      `This job ${reason}, which ${store.path} lacks: ` +
+      `This job ${await explain()}, which ${store.path} lacks: ` +
         "a job before it was cancelled, or the nodes do not share the store.",
     );
   }

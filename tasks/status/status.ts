@@ -40,13 +40,13 @@ export async function status(
   const standings = await inspectSteps(store, steps);
   const uncachedSteps = steps.filter((step) => !standings.get(step)!.artifact);
   const jobs = await jobsOf(store.path, uncachedSteps, reporter);
-  const stages = [...standings].map(([step, { key, artifact, reason }]) => {
+  const stages = await Array.fromAsync(standings, async ([step, { key, artifact, explain }]) => {
     const entry = {
       name: step.stage as Stage,
       part: parts.get(step),
       key: key ?? null,
       cached: artifact !== undefined,
-      reason,
+      reason: await explain(),
       bytes: artifact?.bytes,
       path: artifact?.path,
     };

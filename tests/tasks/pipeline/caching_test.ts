@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { gc, runPipeline, runStage, STAGES, status } from "../../../mod.ts";
+import { Store } from "../../../workflow/store.ts";
 import { editJson } from "../../models/support.ts";
-import { hashesOf, quickOptions, ran, stageOf, tempFolder, textFile, words } from "../../support/runs.ts";
+import { hashesOf, intercept, quickOptions, ran, stageOf, tempFolder, textFile, words } from "../../support/runs.ts";
 import { copyOfTinyModel } from "../../support/tiny_models.ts";
 
 const reasons = async (options) => (await status(options)).stages.map(({ name, reason }) => `${name}: ${reason}`);
@@ -98,4 +99,11 @@ Deno.test("gc creates no store", async () => {
   const folder = tempFolder();
   assert.equal((await gc({ store: join(folder, "mistyped") })).freedBytes, 0);
   assert.deepEqual([...Deno.readDirSync(folder)], []);
+});
+
+Deno.test("a run does not list the store, which only status needs for its reasons", async () => {
+  const options = await quickOptions("gpt2", { rotation: "none", weights: "rtn" });
+  using _ = intercept(Store.prototype, "list", () => () => assert.fail("The store was listed."));
+  assert.deepEqual(ran(await runStage("gptq", options)).at(-1), "gptq");
+  await assert.rejects(status(options), /was listed/);
 });
