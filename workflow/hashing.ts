@@ -30,8 +30,10 @@ export function sha256(text: string): string {
 export async function streamDigest(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
   using file = await Deno.open(path);
   const hash = createHash("sha256");
-  let chunk = new Uint8Array(CHUNK_BYTES);
-  let nextChunk = new Uint8Array(CHUNK_BYTES);
+  // Most files in a store are far smaller than a chunk. One that tells no size may still have contents.
+  const chunkBytes = Math.min(file.statSync().size || CHUNK_BYTES, CHUNK_BYTES);
+  let chunk = new Uint8Array(chunkBytes);
+  let nextChunk = new Uint8Array(chunkBytes);
   let bytes = 0;
   let count = await file.read(chunk);
   while (count !== null) {

@@ -4,6 +4,9 @@ import { PRESETS, SIZED_PRESET } from "./presets.ts";
 import { arePrinted, optionsImpliedBy, versionOf } from "./releases.ts";
 import { type CompleteOptions, DEFAULTS, flagOf, type Options, optionsSchema, withoutLimits } from "./schema.ts";
 
+/** The schema of any subset of the options. */
+const SOME_OPTIONS = optionsSchema.partial();
+
 /** The options of a run that may be null, each as null. The limits are not among them, since no result needs those. */
 const NULL_OPTIONS: Partial<Options> = Object.fromEntries(
   Object.entries(withoutLimits(DEFAULTS)).filter(([, value]) => value === null),
@@ -61,7 +64,7 @@ async function readPreset(name: string): Promise<unknown> {
 function check(given: unknown, nameOf: (key: string) => string): Partial<Options> {
   const entries = Object.entries(given as object).filter(([, value]) => value !== undefined);
   const values = Object.fromEntries(entries.map(([key, value]) => normalize(key, value)));
-  const { data, error } = optionsSchema.partial().safeParse(values);
+  const { data, error } = SOME_OPTIONS.safeParse(values);
   if (data) return data;
   const [issue] = error.issues;
   if (issue.code === "unrecognized_keys") throw new InputError(`${nameOf(issue.keys[0])} is not an option.`);
