@@ -9,6 +9,7 @@ import { execute } from "../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../tasks/pipeline/prepare.ts";
 import { sha256 } from "../../workflow/hashing.ts";
 import { editJson, withTensors } from "../models/support.ts";
+import "./shortcuts.ts";
 import { copyOfTinyModel, tinyModel } from "./tiny_models.ts";
 
 /** A new empty folder, which is removed when the tests end. */

@@ -37,15 +37,15 @@ export const seededFixture = (name) => JSON.parse(fixtureText(name));
 /** The function `seeded` of the script. */
 export function seededTensor(name, shape) {
   const seed = crc32(name);
-  const values = range(sizeOf(shape)).map((i) => {
-    let x = seed + i;
-    for (const _ of range(2)) x = Math.imul(x ^ x >>> 16, 0x45d9f3b);
-    const noise = (x >>> 8) / 2 ** 23 - 1;
-    if (name.endsWith("A_log")) return 3 * noise - 2;
+  const scramble = (x) => Math.imul(x ^ x >>> 16, 0x45d9f3b);
+  const isDecay = name.endsWith("A_log");
+  const data = new Float32Array(sizeOf(shape)).map((_, i) => {
+    const noise = (scramble(scramble(seed + i)) >>> 8) / 2 ** 23 - 1;
+    if (isDecay) return 3 * noise - 2;
     if (shape.length > 1) return 2 * noise / Math.sqrt(shape.at(-1));
     return (0.5 * noise + Number(!name.endsWith("bias"))) / (name.includes("q_norm") ? 4 : 1);
   });
-  return { data: Float32Array.from(values), shape };
+  return { data, shape };
 }
 
 /** A new folder with the model, after `edit` has changed its `config` and `tensors` in place. */

@@ -11,6 +11,7 @@ import { openNetwork } from "../../../stages/gptq/artifact.ts";
 import { exportModel } from "../../../tasks/export/export.ts";
 import { execute } from "../../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
+import "../../support/shortcuts.ts";
 import { copyOfTinyModel, MODEL_FIXTURES } from "../../support/tiny_models.ts";
 
 export const scratch = await Deno.makeTempDir({ prefix: "thinquant-export-" });

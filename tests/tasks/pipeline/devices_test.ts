@@ -6,6 +6,7 @@ import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
 import { assertNear } from "../../support/numbers.ts";
 import { deepModel, hashesOf, intercept, quickOptions, ran, recorder, stageOf } from "../../support/runs.ts";
+import { withOwnSessions } from "../../support/shortcuts.ts";
 
 testOnWebGpu("the whole pipeline gives the CPU's result", async () => {
   const options = { samples: 4, evalWindows: 8 };
@@ -86,6 +87,7 @@ Deno.test("case: --device cpu never touches WebGPU, and auto takes the CPU where
 });
 
 Deno.test("case: ONNX Runtime sessions follow the shapes, not the blocks or windows, and all are released", async () => {
+  using _ownSessions = withOwnSessions();
   const counts = { created: 0, released: 0 };
   const count = (name, kind) => (original) =>
     function (called, ...args) {
