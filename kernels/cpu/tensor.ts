@@ -1,5 +1,5 @@
 import { type NdArray, sizeOf } from "../../base/array.ts";
-import { libc } from "../../base/libc.ts";
+import { allocateBuffer } from "../../base/buffers.ts";
 import type { Tensor } from "../tensor.ts";
 
 /** Free buffers beyond either limit go back to the system, the oldest first. */
@@ -49,7 +49,7 @@ export class BufferPool implements Disposable {
   /** Returns an uninitialized f32 tensor, whose buffer comes back to the pool when it is disposed. */
   take(shape: readonly number[]): CpuTensor {
     const bytes = 4 * sizeOf(shape);
-    const buffer = this.#takeFree(bytes) ?? allocate(bytes);
+    const buffer = this.#takeFree(bytes) ?? allocateBuffer(bytes);
     return new CpuTensor({ data: new Float32Array(buffer), shape }, this);
   }
 
@@ -75,19 +75,4 @@ export class BufferPool implements Disposable {
     this.#bytes -= buffer.byteLength;
     buffer.transfer(0); // Frees the memory now.
   }
-}
-
-const HUGE_PAGE = 2n ** 21n;
-const MADV_HUGEPAGE = 14;
-
-/** Allocates a buffer. A large one asks Linux for huge pages, with which one page fault does the work of 512. */
-function allocate(bytes: number): ArrayBuffer {
-  const buffer = new ArrayBuffer(bytes);
-  if (bytes < 4n * HUGE_PAGE) return buffer;
-  const alignDown = (address: bigint): bigint => address - address % HUGE_PAGE;
-  const address = Deno.UnsafePointer.value(Deno.UnsafePointer.of(buffer));
-  const start = alignDown(address + HUGE_PAGE - 1n);
-  const end = alignDown(address + BigInt(bytes));
-  libc()?.madvise(start, end - start, MADV_HUGEPAGE);
-  return buffer;
 }

@@ -1,5 +1,6 @@
 /** What every grid offers. A grid is the set of numbers that a quantized weight may take. */
 import { type NdArray, rowsOf, sumOf, type TypedArray } from "../../base/array.ts";
+import { allocateBuffer } from "../../base/buffers.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend, Columns, IntegerLevels } from "../../kernels/backend.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
@@ -177,8 +178,8 @@ function sliceColumns<Data extends Float32Array | Int8Array>(
 ): NdArray<Data> {
   const [rows, width] = shape;
   const columns = end - start;
-  // The slice only allocates an array of the same type, and is overwritten.
-  const part = data.slice(0, rows * columns) as Data;
+  const ArrayClass = data.constructor as new (buffer: ArrayBuffer) => Data;
+  const part = new ArrayClass(allocateBuffer(rows * columns * data.BYTES_PER_ELEMENT));
   for (let row = 0; row < rows; row++) part.set(data.subarray(row * width + start, row * width + end), row * columns);
   return { data: part, shape: [rows, columns] };
 }

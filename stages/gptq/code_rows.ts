@@ -1,4 +1,5 @@
 import { discard, type NdArray, sizeOf } from "../../base/array.ts";
+import { allocateBuffer } from "../../base/buffers.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { downloadCodes, evaluate, READ_BACK_CHUNK_FLOATS } from "../../kernels/transfer.ts";
@@ -16,7 +17,7 @@ export class CodeRows implements Disposable {
 
   constructor(backend: Backend, shape: readonly number[]) {
     this.#backend = backend;
-    this.#codes = { data: new Int8Array(sizeOf(shape)), shape };
+    this.#codes = { data: new Int8Array(allocateBuffer(sizeOf(shape))), shape };
   }
 
   /** Takes over the `codes` of the columns `inputs`. */

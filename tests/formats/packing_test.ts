@@ -27,6 +27,8 @@ Deno.test("packing follows its definition and is undone exactly", () => {
 Deno.test("packing refuses codes that do not fit, and widths that do not match", () => {
   for (const [bits, code] of [[4, 8], [4, -9], [3, 4], [3, -5]]) {
     assert.throws(() => packCodes({ data: Int8Array.of(0, code), shape: [1, 2] }, bits), new RegExp(`code ${code} in`));
+    const longRow = { data: new Int8Array(64).with(5, code), shape: [1, 64] };
+    assert.throws(() => packCodes(longRow, bits), new RegExp(`code ${code} in`));
   }
   assert.throws(() => packCodes({ data: new Int8Array(2), shape: [1, 2] }, 9), /2 to 8 bits/);
   assert.throws(() => unpackCodes({ data: new Uint8Array(2), shape: [1, 2] }, 4, 5), /do not hold 5 codes/);
