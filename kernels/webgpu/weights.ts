@@ -8,11 +8,13 @@ import { levelFunctions } from "./levels.ts";
 import type { Storage } from "./memory.ts";
 import { ELEMENT_COST } from "./queue.ts";
 import { EACH_ELEMENT, vectorKernel } from "./teams.ts";
-import { entryPoint, memoized } from "./wgsl.ts";
+import { entryPoint, memoized, repeat } from "./wgsl.ts";
 
 const THREADS = 64;
 
-/** A thread rounds this many columns one after the other. A matrix product then passes their errors to later ones. */
+/** One launch rounds this many columns, a whole panel of GPTQ. A matrix product passes their errors to any later ones. */
+const COLUMNS_PER_LAUNCH = 256;
+/** A thread adds the errors of earlier columns to this many columns at once, and then rounds those one by one. */
 const COLUMNS_PER_STEP = 32;
 
 /** Records `Backend.fitScales`. In its code, `p.h` is 2^(bits − 1) and `f` is the shrink factor. */
@@ -73,13 +75,13 @@ export function roundColumns(
   { sharedScales }: { sharedScales: boolean },
 ): void {
   const columnsPerBinding = Math.floor(gpu.budget.elements / Math.max(columns, outputs));
-  const columnsPerStep = Math.max(1, Math.min(COLUMNS_PER_STEP, columnsPerBinding));
+  const columnsPerLaunch = Math.max(1, Math.min(COLUMNS_PER_LAUNCH, columnsPerBinding));
   const scaleStride = sharedScales ? 0 : outputs;
   const floats = "bits" in grid ? { h: 2 ** (grid.bits - 1) } : undefined;
   const code = roundColumnsCode("levels" in grid ? grid.levels : undefined);
-  for (const [start, end] of spans(columns, columnsPerStep)) {
+  for (const [start, end] of spans(columns, columnsPerLaunch)) {
     const count = end - start;
-    // Add the errors of all earlier steps to this step's targets.
+    // Add the errors of all earlier launches to this one's targets.
     if (start > 0) {
       gemm(gpu, {
         sizes: [1, count, outputs, start],
@@ -89,13 +91,13 @@ export function roundColumns(
         beta: 1,
       });
     }
-    const stepColumnsOf = (storage: Storage, stride = outputs): View => ({
+    const ownColumnsOf = (storage: Storage, stride = outputs): View => ({
       storage,
       offset: start * stride,
       strides: [1],
       vectorLength: (count - 1) * stride + 1,
     });
-    const feedbackWithinStep: View = {
+    const ownFeedback: View = {
       storage: feedback,
       offset: start * (columns + 1),
       strides: [],
@@ -106,12 +108,12 @@ export function roundColumns(
       workgroups: ([outputs]) => Math.ceil(outputs / THREADS),
       cost: count * (count + ELEMENT_COST),
       reads: {
-        weights: stepColumnsOf(weights),
-        scales: stepColumnsOf(scales, scaleStride),
-        zeros: stepColumnsOf(zeros, scaleStride),
-        feedback: feedbackWithinStep,
+        weights: ownColumnsOf(weights),
+        scales: ownColumnsOf(scales, scaleStride),
+        zeros: ownColumnsOf(zeros, scaleStride),
+        feedback: ownFeedback,
       },
-      writes: { codes: stepColumnsOf(codes), errors: stepColumnsOf(errors) },
+      writes: { codes: ownColumnsOf(codes), errors: ownColumnsOf(errors) },
       integers: { count, columns, outputs, scale_stride: scaleStride },
       floats,
       code,
@@ -127,23 +129,34 @@ const ROUND_TO_LEVEL = `
     let code = level_and_code.y;
     let rounded = level_and_code.x * scale - zero;`;
 
-/** The shader in which each thread rounds one step's columns of one output, to `levels` or else to integers. */
+/** The shader in which each thread rounds one launch's columns of one output, to `levels` or else to integers. */
 const roundColumnsCode = memoized((levels?: Levels): string =>
   `${levels ? levelFunctions(levels) : ""}
 ${entryPoint(THREADS)} {
   let index = vec4i(group * ${THREADS} + thread, 0, 0, 0);
   if (index.x >= p.size.x) { return; }
   var step_errors: array<f32, ${COLUMNS_PER_STEP}>;
-  for (var j = 0; j < p.count; j++) {
-    let row = j * p.outputs;
-    var value = codes[codes_at(index) + row];
-    for (var i = 0; i < j; i++) { value += feedback[feedback_at(index) + j * p.columns + i] * step_errors[i]; }
-    let scale = scales[scales_at(index) + j * p.scale_stride];
-    let zero = zeros[zeros_at(index) + j * p.scale_stride];
-    ${levels ? ROUND_TO_LEVEL : ROUND_TO_INTEGER}
-    step_errors[j] = weights[weights_at(index) + row] - rounded;
-    codes[codes_at(index) + row] = code;
-    errors[errors_at(index) + row] = step_errors[j];
+  for (var first = 0; first < p.count; first += ${COLUMNS_PER_STEP}) {
+    let count = min(${COLUMNS_PER_STEP}, p.count - first);
+    let factors = feedback_at(index) + first * p.columns;
+    ${repeat(COLUMNS_PER_STEP, (j) => `var sum${j} = 0f;`)}
+    for (var i = 0; i < first; i++) {
+      let error = errors[errors_at(index) + i * p.outputs];
+      // A step with fewer columns repeats its last one, and uses none of those sums.
+      ${repeat(COLUMNS_PER_STEP, (j) => `sum${j} += feedback[factors + min(${j}, count - 1) * p.columns + i] * error;`)}
+    }
+    var sums = array(${repeat(COLUMNS_PER_STEP, (j) => `sum${j},`)});
+    for (var j = 0; j < count; j++) {
+      let row = (first + j) * p.outputs;
+      var value = sums[j] + codes[codes_at(index) + row];
+      for (var i = 0; i < j; i++) { value += feedback[factors + j * p.columns + first + i] * step_errors[i]; }
+      let scale = scales[scales_at(index) + (first + j) * p.scale_stride];
+      let zero = zeros[zeros_at(index) + (first + j) * p.scale_stride];
+      ${levels ? ROUND_TO_LEVEL : ROUND_TO_INTEGER}
+      step_errors[j] = weights[weights_at(index) + row] - rounded;
+      codes[codes_at(index) + row] = code;
+      errors[errors_at(index) + row] = step_errors[j];
+    }
   }
 }`
 );

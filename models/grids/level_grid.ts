@@ -145,7 +145,8 @@ export abstract class LevelGrid implements NamedGrid {
     }
     return await backend.run((graph) =>
       mapValues<string, Tensor, Operand>(bands[0], (_, name) => {
-        const joined = graph.concat(bands.map((band) => graph.reshape(band[name], [-1])), 0);
+        const parts = bands.map((band) => graph.reshape(band[name], [-1]));
+        const joined = parts.length === 1 ? parts[0] : graph.concat(parts, 0);
         return graph.transpose(graph.reshape(joined, [outputs, -1]));
       })
     );
