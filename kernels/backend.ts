@@ -178,6 +178,12 @@ export interface Backend extends AsyncDisposable {
   /** A copy of an f32 tensor that the caller owns. */
   download(tensor: Tensor): Promise<NdArray>;
 
+  /**
+   * Runs tasks by turns, so that they share their read-backs, and ends when all have ended. No other call may be made
+   * meanwhile. Only a back end with `slowReadBacks` has this method. turns.ts has a version for every back end.
+   */
+  inTurns?(tasks: readonly (() => Promise<void>)[]): Promise<void>;
+
   /** Like `download`, but the array may be the tensor's own memory: read it only, and only while the tensor lives. */
   view(tensor: Tensor): Promise<NdArray>;
 

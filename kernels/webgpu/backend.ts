@@ -17,6 +17,7 @@ import type { CodewordColumns, CodewordTrials } from "../codebook.ts";
 import type { Graph, Operand } from "../graph.ts";
 import { bundle, ELEMENT_BYTES, type Tensor, type Tensors } from "../tensor.ts";
 import { type Trace, trace } from "../trace.ts";
+import { Turns } from "../turns.ts";
 import { findAdapter, limitsOf, openDevice } from "./adapter.ts";
 import { cholesky, choleskyFits } from "./cholesky.ts";
 import { narrow, type NarrowType, widen } from "./conversions.ts";
@@ -107,6 +108,7 @@ export class WebGpuBackend implements Backend {
   readonly #tuning?: Tuning;
   readonly #limits: Limits;
   readonly #openDevice?: () => Promise<GPUDevice>;
+  readonly #turns = new Turns<Storage, ArrayBuffer>((storages) => this.#gpu.memory.downloadAll(storages));
   #setup: LauncherSetup;
   #device: GPUDevice;
   #gpu: Launcher;
@@ -182,8 +184,12 @@ export class WebGpuBackend implements Backend {
   }
 
   async download(tensor: Tensor): Promise<NdArray> {
-    const bytes = await this.#gpu.memory.download(this.#storageOf(tensor));
+    const bytes = await this.#turns.read(this.#storageOf(tensor));
     return { data: new Float32Array(bytes), shape: tensor.shape };
+  }
+
+  inTurns(tasks: readonly (() => Promise<void>)[]): Promise<void> {
+    return this.#turns.run(tasks);
   }
 
   view(tensor: Tensor): Promise<NdArray> {
@@ -433,7 +439,7 @@ export class WebGpuBackend implements Backend {
   /** The bytes of a tensor in a narrower type, padded to whole words. */
   async #downloadAs(type: NarrowType, tensor: Tensor): Promise<ArrayBuffer> {
     using packed = await this.#narrowed(type, tensor);
-    return await this.#gpu.memory.download(packed);
+    return await this.#turns.read(packed);
   }
 
   #uninitialized(shape: readonly number[]): Tensor {

@@ -1,3 +1,6 @@
+import { setImmediate } from "node:timers/promises";
+import { COUNT_BYTES } from "./submission_count.ts";
+
 /** What a mock device counts beyond the back end's own `Counters`. */
 export interface DeviceUsage {
   /** The total size of the buffers that exist, including idle ones in the pool. */
@@ -56,8 +59,10 @@ export function mockDevice(usage: DeviceUsage): GPUDevice {
       return mock<GPUBuffer>({
         size,
         usage: descriptor.usage,
-        mapAsync: resolved,
-        getMappedRange: (offset) => offset ? Uint32Array.of(submissions).buffer : new ArrayBuffer(0),
+        // As with a real device, the event loop goes on meanwhile.
+        mapAsync: () => setImmediate(undefined),
+        getMappedRange: (_offset, size) =>
+          size === COUNT_BYTES ? Uint32Array.of(submissions).buffer : new ArrayBuffer(0),
         unmap: doNothing,
         destroy(): undefined {
           usage.liveBytes -= size;

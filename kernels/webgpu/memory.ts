@@ -1,4 +1,5 @@
-import { spans } from "../../base/array.ts";
+import { spans, sumOf } from "../../base/array.ts";
+import { allocateBuffer } from "../../base/buffers.ts";
 import { ALIGNMENT, type Queue, READ_TRAILER_BYTES } from "./queue.ts";
 
 /**
@@ -153,16 +154,35 @@ export class Memory {
 
   /** Copies the bytes of an f32 `storage` to the host. */
   async download(storage: Storage): Promise<ArrayBuffer> {
-    const bytes = new Uint8Array(storage.bytes);
-    for (const [start, end] of spans(bytes.length, Math.min(MAX_TRANSFER_BYTES, this.#pageBytes - ALIGNMENT))) {
+    const [bytes] = await this.downloadAll([storage]);
+    return bytes;
+  }
+
+  /** Copies several storages to the host, in as few read-backs as their total size allows. */
+  async downloadAll(storages: readonly Storage[]): Promise<ArrayBuffer[]> {
+    const results = storages.map(({ bytes }) => allocateBuffer(bytes));
+    const totalBytes = sumOf(storages, ({ bytes }) => bytes);
+    // The storages count as one run of bytes, of which each read-back takes a span.
+    for (const [start, end] of spans(totalBytes, Math.min(MAX_TRANSFER_BYTES, this.#pageBytes - ALIGNMENT))) {
       this.#queue.faults.throwIfFailed();
+      const ranges: BufferRange[] = [];
+      const targets: Uint8Array[] = [];
+      let position = 0;
+      for (const [i, storage] of storages.entries()) {
+        const from = Math.max(0, start - position);
+        const to = Math.min(storage.bytes, end - position);
+        position += storage.bytes;
+        if (from >= to) continue;
+        ranges.push(...this.locate(storage, storage.start + from, storage.start + to));
+        targets.push(new Uint8Array(results[i], from, to - from));
+      }
       const usage = GPUBufferUsage.MAP_READ | GPUBufferUsage.COPY_DST;
       const staging = this.#acquire(end - start + READ_TRAILER_BYTES, usage);
-      this.gather(this.locate(storage, storage.start + start, storage.start + end), staging.buffer);
-      await this.#queue.read(staging.buffer, bytes.subarray(start, end));
+      this.gather(ranges, staging.buffer);
+      await this.#queue.read(staging.buffer, targets);
       this.#release(staging);
     }
-    return bytes.buffer;
+    return results;
   }
 
   /** Takes a buffer of at least `bytes` from the pool, or creates one. */

@@ -1,4 +1,6 @@
+import { sumOf } from "../../base/array.ts";
 import { Faults } from "./faults.ts";
+import { copyMapped } from "./mapped_ranges.ts";
 import type { Pacer } from "./pace.ts";
 import { COUNT_BYTES, SubmissionCount } from "./submission_count.ts";
 
@@ -176,9 +178,13 @@ export class Queue {
     this.#notePeak();
   }
 
-  /** Fills `bytes` from the start of a mappable buffer. It throws unless the device has done all work up to here. */
-  async read(buffer: GPUBuffer, bytes: Uint8Array): Promise<void> {
-    const offset = Math.ceil(bytes.length / MAP_ALIGNMENT) * MAP_ALIGNMENT;
+  /**
+   * Fills the `targets`, one after the other, from the start of a mappable buffer. It throws unless the device has done
+   * all work up to here.
+   */
+  async read(buffer: GPUBuffer, targets: readonly Uint8Array[]): Promise<void> {
+    const totalBytes = sumOf(targets, ({ length }) => length);
+    const offset = Math.ceil(totalBytes / MAP_ALIGNMENT) * MAP_ALIGNMENT;
     this.#batch ??= this.#openBatch();
     this.#batch.countTarget = { buffer, offset };
     this.flush();
@@ -186,11 +192,11 @@ export class Queue {
     const { expected } = this.#submissionCount;
     await this.#wait(() => buffer.mapAsync(GPUMapMode.READ, 0, offset + COUNT_BYTES));
     const [count] = new Uint32Array(buffer.getMappedRange(offset, COUNT_BYTES));
-    bytes.set(new Uint8Array(buffer.getMappedRange(0, bytes.length)));
+    copyMapped(buffer, targets);
     buffer.unmap();
     if (count !== expected) throw this.faults.failSkippedWork();
     this.counters.readbacks++;
-    this.counters.bytesDownloaded += bytes.length;
+    this.counters.bytesDownloaded += totalBytes;
   }
 
   /** Records a copy of a range of one buffer to `targetOffset` in another. */

@@ -1,4 +1,4 @@
-/** Rounds a block's experts one at a time, each as an MLP that sees only its own tokens. */
+/** Rounds a block's experts, each as an MLP that sees only its own tokens. */
 import { discard, range } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
 import { withPrefix } from "../../base/records.ts";
@@ -7,6 +7,7 @@ import { CrossSum, GramSum, type SumPrecision } from "../../kernels/gram.ts";
 import type { Operand } from "../../kernels/graph.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
+import { forEachInTurns } from "../../kernels/turns.ts";
 import type { Block } from "../../models/block.ts";
 import type { Model } from "../../models/decoder.ts";
 import { slotsByExpert } from "../../models/expert_schedule.ts";
@@ -15,13 +16,16 @@ import { int8Weights } from "../../models/int8.ts";
 import { loadExpert, loadQuantized } from "../../models/load_block.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import { routeWindows } from "../../models/route_windows.ts";
-import { expertPrefix, expertSites, linearsOf, type Site } from "../../models/sites.ts";
+import { expertPrefix, expertSites, linearsOf, type Site, weightsIn } from "../../models/sites.ts";
 import type { Arrays } from "../arrays.ts";
 import { packBlock } from "./artifact.ts";
 import type { Visit } from "./block_calibration.ts";
 import { InputBound } from "./input_bound.ts";
 import type { CalibratedMethod, InputStatistics } from "./input_statistics.ts";
 import { type ExpertInputs, expertInputs, routedRows, shrunkTokens } from "./routed_rows.ts";
+
+/** The experts that take turns hold at most this many codes in the host's memory. */
+const MAX_WAITING_CODES = 2 ** 28;
 
 /** How the statistics of experts are computed. By default all is in f32. */
 export interface ExpertArithmetic {
@@ -66,16 +70,30 @@ export interface RoundedExperts {
 export async function roundExperts(job: ExpertJob, visit: Visit): Promise<RoundedExperts> {
   const tokensByExpert = await routeText(job, visit);
   using inputs = await expertInputs(job.backend, visit, job.textShape, job.room);
-  const packed: Arrays = {};
-  for (const [expert, tokens] of tokensByExpert.entries()) {
-    const quantized = await roundExpert(job, inputs, expert, tokens);
-    Object.assign(packed, withPrefix(expertPrefix(expert), packBlock(quantized)));
+  const packedByExpert: Arrays[] = [];
+  await forEachInTurns(job.backend, range(tokensByExpert.length), expertsAtOnce(job, inputs), async (expert) => {
+    const quantized = await roundExpert(job, inputs, expert, tokensByExpert[expert]);
+    packedByExpert[expert] = withPrefix(expertPrefix(expert), packBlock(quantized));
     for (const { codes } of Object.values(quantized)) discard(codes);
     job.onExpert();
-  }
+  });
+  const packed: Arrays = Object.assign({}, ...packedByExpert);
   const widest = Math.max(...expertSites(job.site).map(({ width }) => width));
   const shrunk = tokensByExpert.filter((tokens) => tokens.length < widest).length;
   return { packed, count: tokensByExpert.length, shrunk };
+}
+
+/** How many experts can take turns. The stage's footprint covers one, and the others share what the inputs leave. */
+function expertsAtOnce({ site, method, room }: ExpertsAtSite, inputs: ExpertInputs): number {
+  const weights = weightsIn([site], 1);
+  // An expert waits with a Hessian and its factor, or with the factor and four copies of the site's weights.
+  const floatsAt = (expertSite: Site): number => {
+    const hessian = expertSite.width ** 2;
+    const drift = method === "gptq" ? 0 : 2 * hessian;
+    return drift + Math.max(2 * hessian, hessian + 4 * weightsIn([expertSite]));
+  };
+  const bytes = Float32Array.BYTES_PER_ELEMENT * (weights + Math.max(...expertSites(site).map(floatsAt)));
+  return Math.floor(Math.min(1 + (room - inputs.bytes) / bytes, MAX_WAITING_CODES / weights));
 }
 
 /** Sums the Hessians of every expert without rounding any. `onHessian` gets each with its site's name in the model. */
@@ -156,7 +174,9 @@ async function expertStatistics(
   inputs: ExpertInputs,
   { name, site: expertSite, tokens, originals, rounded }: ExpertSite,
 ): Promise<InputStatistics & Disposable> {
-  const batches = routedRows(backend, inputs, shrunkTokens(tokens, windows * length, expertSite.width), length);
+  // A GPU takes as many rows at once as all experts get from one window, for which a pass has room.
+  const batchRows = backend.capabilities.separateMemory ? length * site.experts!.active : length;
+  const batches = routedRows(backend, inputs, shrunkTokens(tokens, windows * length, expertSite.width), batchRows);
   using hessianSum = new GramSum(backend, expertSite.width, precision);
   using driftSum = method === "gptq" ? undefined : new CrossSum(backend, expertSite.width, expertSite.width, precision);
   using bound = needsBound ? new InputBound(backend) : undefined;

@@ -18,6 +18,8 @@ const MAX_JOINED_BYTES = 2 ** 28;
 /** The experts' input at all of the text's tokens, in parts that have `partLength` rows, except perhaps the last. */
 export interface ExpertInputs extends Disposable {
   readonly partLength: number;
+  /** The bytes that the parts take on the device, beyond those of the windows. */
+  readonly bytes: number;
   /** Lends a part in the quantized model and then, if there is a teacher, in the dense model. */
   lend(part: number, loans: DisposableStack): Promise<Tensor[]>;
 }
@@ -41,8 +43,9 @@ export async function expertInputs(
   const windowBytes = Float32Array.BYTES_PER_ELEMENT * sizeOf(first[0].shape);
   firstLoans.dispose();
   const windowsPerPart = Math.floor(MAX_JOINED_BYTES / windowBytes);
-  if (windowsPerPart < 2 || first.length * windows * windowBytes > room) {
-    return { partLength: length, lend: lendWindow, [Symbol.dispose]: () => {} };
+  const bytes = first.length * windows * windowBytes;
+  if (windowsPerPart < 2 || bytes > room) {
+    return { partLength: length, bytes: 0, lend: lendWindow, [Symbol.dispose]: () => {} };
   }
 
   using resources = new DisposableStack();
@@ -60,6 +63,7 @@ export async function expertInputs(
   const owned = resources.move();
   return {
     partLength: windowsPerPart * length,
+    bytes,
     lend: (part) => Promise.resolve(parts[part]),
     [Symbol.dispose]: () => owned.dispose(),
   };
