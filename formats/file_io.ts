@@ -111,3 +111,13 @@ export function writeAt(file: Deno.FsFile, offset: number, data: ArrayBufferView
   let written = 0;
   while (written < bytes.length) written += file.writeSync(bytes.subarray(written, written + MAX_TRANSFER_BYTES));
 }
+
+/** Writes all of `data` at `offset` in a file that exists, on another thread. That starts before this call returns. */
+export async function writeInBackground(path: string, offset: number, data: ArrayBufferView): Promise<void> {
+  // With a handle of its own, no other write can move the cursor.
+  using file = Deno.openSync(path, { write: true });
+  file.seekSync(offset, Deno.SeekMode.Start);
+  const bytes = bytesOf(data);
+  let written = 0;
+  while (written < bytes.length) written += await file.write(bytes.subarray(written, written + MAX_TRANSFER_BYTES));
+}

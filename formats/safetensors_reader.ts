@@ -44,13 +44,16 @@ export class SafetensorsFile implements Disposable {
     return this.#asF32(name, await this.read(name, rows));
   }
 
-  /** Reads rows of an F16 or BF16 tensor as they are. It gives undefined for another type, a NaN or an infinity. */
-  readHalves(name: string, rows: RowRange): Promise<HalfArray | undefined> {
+  /**
+   * Reads rows of an F16 or BF16 tensor as they are. It gives undefined for another type. Unless they are `knownFinite`,
+   * it also does so for a NaN or an infinity.
+   */
+  readHalves(name: string, rows: RowRange, { knownFinite = false } = {}): Promise<HalfArray | undefined> {
     return Promise.try(() => {
       const { dtype, shape, offset } = this.#locate(name, rows);
       if (dtype !== "F16" && dtype !== "BF16") return undefined;
       const data = this.#file.readInto(offset, new Uint16Array(sizeOf(shape)));
-      return halvesAreFinite(dtype, data) ? { dtype, data, shape } : undefined;
+      return knownFinite || halvesAreFinite(dtype, data) ? { dtype, data, shape } : undefined;
     });
   }
 

@@ -1,6 +1,6 @@
-import { type HalfArray, type NdArray, sizeOf, spans, type TypedArray } from "../base/array.ts";
+import { discard, type HalfArray, type NdArray, sizeOf, spans, sumOf, type TypedArray } from "../base/array.ts";
 import { InputError } from "../base/errors.ts";
-import { createFile, writeAt } from "./file_io.ts";
+import { createFile, writeAt, writeInBackground } from "./file_io.ts";
 import { firstOverflow, type FloatDtype, narrow } from "./floats.ts";
 import { ARRAY_CLASSES, byteLength, type Dtype, encodeHeader, type TensorInfo } from "./safetensors_header.ts";
 
@@ -8,6 +8,10 @@ import { ARRAY_CLASSES, byteLength, type Dtype, encodeHeader, type TensorInfo } 
 const PIECE_LENGTH = 2 ** 18;
 /** All pieces are converted in this one buffer. New ones would pile up until the garbage collector runs. */
 const halfBuffer = new Uint16Array(PIECE_LENGTH);
+
+/** `appendAndFree` lets this much wait for the disk. Each write holds the file open once more. */
+const MAX_PENDING_BYTES = 2 ** 27;
+const MAX_PENDING_WRITES = 32;
 
 /** An array to write. `dtype` stores floats in that format; without it the array's own type is kept. */
 export type StoredArray = NdArray<TypedArray> & { readonly dtype?: FloatDtype };
@@ -25,6 +29,8 @@ export class SafetensorsWriter implements AsyncDisposable {
   readonly #file: Deno.FsFile;
   readonly #header: Uint8Array;
   readonly #slots: ReadonlyMap<string, Slot>;
+  /** The writes of `appendAndFree` that have not been awaited, the oldest first. */
+  readonly #pending: { readonly bytes: number; readonly done: Promise<void> }[] = [];
   #closed = false;
 
   private constructor(path: string, file: Deno.FsFile, header: Uint8Array, slots: ReadonlyMap<string, Slot>) {
@@ -57,11 +63,29 @@ export class SafetensorsWriter implements AsyncDisposable {
     return Promise.try(() => this.#append(name, array));
   }
 
-  #append(name: string, array: NdArray<TypedArray> | HalfArray): void {
-    const { data, shape } = array;
+  /**
+   * Like `append`, but another thread does the writing, and the array is freed afterwards. A failure may be thrown by a
+   * later call.
+   */
+  async appendAndFree(name: string, halves: HalfArray): Promise<void> {
+    const slot = this.#slotFor(name, halves);
+    const { dtype, data } = halves;
+    if (dtype !== slot.dtype) throw new TypeError(`Cannot store ${dtype} in "${name}", whose type is ${slot.dtype}.`);
+    const offset = slot.offset + byteLength(dtype, slot.filled);
+    slot.filled += data.length;
+    const done = writeInBackground(this.#path, offset, data).then(() => discard(halves));
+    // The failure is awaited later, and must not count as unhandled until then.
+    done.catch(() => {});
+    this.#pending.push({ bytes: data.byteLength, done });
+    const isFull = (): boolean =>
+      this.#pending.length > MAX_PENDING_WRITES || sumOf(this.#pending, ({ bytes }) => bytes) > MAX_PENDING_BYTES;
+    while (isFull()) await this.#pending.shift()!.done;
+  }
+
+  /** The place of a tensor that has room for these rows. */
+  #slotFor(name: string, { data, shape }: NdArray<TypedArray> | HalfArray): Slot {
     const slot = this.#slots.get(name);
     if (slot === undefined) throw new RangeError(`${this.#path} has no place for a tensor "${name}".`);
-    const { dtype } = slot;
     const hasRowShape = `${shape.slice(1)}` === `${slot.shape.slice(1)}` && data.length === sizeOf(shape);
     if (!hasRowShape || slot.filled + data.length > sizeOf(slot.shape)) {
       throw new RangeError(
@@ -69,6 +93,13 @@ export class SafetensorsWriter implements AsyncDisposable {
           `which has ${slot.filled}.`,
       );
     }
+    return slot;
+  }
+
+  #append(name: string, array: NdArray<TypedArray> | HalfArray): void {
+    const { data } = array;
+    const slot = this.#slotFor(name, array);
+    const { dtype } = slot;
     const writePiece = (piece: TypedArray | Uint16Array): void => {
       writeAt(this.#file, slot.offset + byteLength(dtype, slot.filled), piece);
       slot.filled += piece.length;
@@ -88,22 +119,22 @@ export class SafetensorsWriter implements AsyncDisposable {
   }
 
   /** Checks that every tensor is complete and closes the file. The header goes last: a partial file never opens. */
-  finish(): Promise<void> {
-    return Promise.try(() => {
-      for (const [name, { filled, shape }] of this.#slots) {
-        if (filled < sizeOf(shape)) {
-          throw new RangeError(`Cannot finish ${this.#path}: "${name}" has ${filled} of ${sizeOf(shape)} numbers.`);
-        }
+  async finish(): Promise<void> {
+    for (const [name, { filled, shape }] of this.#slots) {
+      if (filled < sizeOf(shape)) {
+        throw new RangeError(`Cannot finish ${this.#path}: "${name}" has ${filled} of ${sizeOf(shape)} numbers.`);
       }
-      writeAt(this.#file, 0, this.#header);
-      this.#file.close();
-      this.#closed = true;
-    });
+    }
+    for (const { done } of this.#pending) await done;
+    writeAt(this.#file, 0, this.#header);
+    this.#file.close();
+    this.#closed = true;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
+    await Promise.allSettled(this.#pending.map(({ done }) => done));
     this.#file.close();
     // A failure here would only hide the error that left the file unfinished.
     await Deno.remove(this.#path).catch(() => {});

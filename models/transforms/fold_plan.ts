@@ -245,7 +245,7 @@ export class FoldPlan {
     return tensors;
   }
 
-  /** The shapes of the tensors that `applyToExperts` yields. A layer whose input is shifted gains a bias. */
+  /** The shapes of the tensors that `applyToExpert` yields for all experts. A layer whose input is shifted gains a bias. */
   expertShapes(): Record<string, readonly number[]> {
     const shapes: Record<string, readonly number[]> = {};
     for (const expert of range(this.#experts.count)) {
@@ -260,16 +260,20 @@ export class FoldPlan {
     return shapes;
   }
 
+  /** The number of the block's experts. */
+  get expertCount(): number {
+    return this.#experts.count;
+  }
+
   /**
-   * Folds the changes into each expert, and yields its new tensors. Each is freed when the next layer's are asked for.
+   * Folds the changes into an expert, and yields its new tensors. Each is freed when the next layer's are asked for.
    */
-  async *applyToExperts(backend: Backend): AsyncGenerator<[name: string, tensor: NdArray | Tensor]> {
-    for (const prefix of range(this.#experts.count).map(expertPrefix)) {
-      for (const linear of this.#experts.linears) {
-        const layer = await this.#fold(backend, prefix, linear);
-        using _weight = layer.weight;
-        yield* Object.entries(withPrefix<NdArray | Tensor>(`${prefix}${linear}.`, layer));
-      }
+  async *applyToExpert(backend: Backend, expert: number): AsyncGenerator<[name: string, tensor: NdArray | Tensor]> {
+    const prefix = expertPrefix(expert);
+    for (const linear of this.#experts.linears) {
+      const layer = await this.#fold(backend, prefix, linear);
+      using _weight = layer.weight;
+      yield* Object.entries(withPrefix<NdArray | Tensor>(`${prefix}${linear}.`, layer));
     }
   }
 

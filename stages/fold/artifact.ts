@@ -43,7 +43,8 @@ export async function openFolded(fold: Artifact): Promise<Model & Disposable> {
     dtype,
     shapes: new Map([...filesByTensor].map(([name, file]) => [name, file.tensors.get(name)!.shape])),
     read: (name, rows) => filesByTensor.get(name)!.readF32(name, rows),
-    readHalves: (name, rows) => filesByTensor.get(name)!.readHalves(name, rows),
+    // Folding has checked every number, and the store guards the files by their hashes.
+    readHalves: (name, rows) => filesByTensor.get(name)!.readHalves(name, rows, { knownFinite: true }),
     readAhead(names): void {
       const namesByFile = Map.groupBy(names, (name) => filesByTensor.get(name)!);
       for (const [file, namesInFile] of namesByFile) file.readAhead(namesInFile);

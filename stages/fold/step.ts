@@ -38,7 +38,16 @@ async function fold(
   reportWidthsWithoutHadamard(run, r1 !== undefined || recipe.balance.mode === "online");
 
   const remainingLayers = range(decoder.layers).filter((layer) => !isBlockWritten(work, decoder, layer));
-  using progress = reporter.progress("fold", decoder.layers + 1, { done: decoder.layers - remainingLayers.length });
+  const done = Number(work.has(ENDS_FILE)) + decoder.layers - remainingLayers.length;
+  using progress = reporter.progress("fold", decoder.layers + 1, { done });
+
+  // The ends are the largest file. They come first, so that it is hashed and synced while the blocks are folded.
+  const streamRotation = r1Place(decoder, recipe.onlineHadamards) === "weights" ? r1 : undefined;
+  if (!work.has(ENDS_FILE)) {
+    await work.write(ENDS_FILE, (path) => writeEnds(run, path, streamRotation), { aside: true });
+    progress.advance();
+  }
+
   // Folding several blocks at once saves little time, and leaves memory behind that grows with the model's depth.
   for (const layer of remainingLayers) {
     const plan = await planBlock(run, layer, { r1, rotations, balance });
@@ -46,9 +55,6 @@ async function fold(
     progress.advance();
   }
 
-  const streamRotation = r1Place(decoder, recipe.onlineHadamards) === "weights" ? r1 : undefined;
-  if (!work.has(ENDS_FILE)) await work.write(ENDS_FILE, (path) => writeEnds(run, path, streamRotation));
-  progress.advance();
   // Folding R1 gives the stream a mean of zero, and on such a stream a LayerNorm equals an RMSNorm.
   const norm = r1 ? "rms" : decoder.norm;
   return await writeDescription(work, { ...decoder, tied: false, norm }, model.dtype);

@@ -89,6 +89,18 @@ Deno.test("safetensors: the writer refuses wrong pieces and overflow, and leaves
   await assert.rejects(SafetensorsFile.open(file.path), /InputError.*does not exist/);
 });
 
+Deno.test("safetensors: rows that are written in the background are all there when the writer finishes", async () => {
+  using file = scratchFile("a.safetensors");
+  const bits = Uint16Array.from({ length: 300 }, (_, i) => i);
+  await using writer = await SafetensorsWriter.create(file.path, { w: { dtype: "BF16", shape: [100, 3] } });
+  const rowsAt = (start: number) => ({ dtype: "BF16" as const, data: bits.slice(start, start + 3), shape: [1, 3] });
+  await assert.rejects(writer.appendAndFree("w", { ...rowsAt(0), dtype: "F16" }), TypeError);
+  for (const [start] of spans(bits.length, 3)) await writer.appendAndFree("w", rowsAt(start));
+  await writer.finish();
+  using written = await SafetensorsFile.open(file.path);
+  assert.deepEqual((await written.readHalves("w", [0, 100]))!.data, bits);
+});
+
 Deno.test("safetensors: rows past 4 GiB are found", async () => {
   using file = scratchFile("sparse.safetensors");
   const header = fileWith({ big: f32([2 ** 30, 2], 0, 2 ** 33) }, 0);
