@@ -9,13 +9,14 @@ import type { Openings } from "../../../stages/capture/own_text/openings.ts";
 import type { Run } from "../../../stages/run.ts";
 import type { Budget } from "../../../workflow/budget.ts";
 import { runSteps } from "../../../workflow/graph.ts";
-import { peakMemory } from "../../../workflow/memory.ts";
+import { keepMemory, peakMemory } from "../../../workflow/memory.ts";
 import { resolveOptions } from "../../options/resolve.ts";
 import type { Options, RunOptions } from "../../options/schema.ts";
 import { Store } from "../../../workflow/store.ts";
 import { fitToModel, recipeOf } from "../../options/recipe.ts";
+import { estimate } from "../../pipeline/estimate.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";
-import { planSteps } from "../../pipeline/plan.ts";
+import { planSteps, type Stage } from "../../pipeline/plan.ts";
 import { addCosts, type Costs, ZERO_COSTS } from "../costs.ts";
 import { zipfText } from "../zipf_text.ts";
 
@@ -103,6 +104,8 @@ export async function quantizeOn(
       return build(work, input);
     };
   }
+  const expected = estimate(model.decoder, model.dtype, recipe, steps.map(({ stage }) => stage as Stage), run);
+  using _keptMemory = keepMemory(run.budget, expected.memory);
   await runSteps(store, steps, () => false, (step, error) => mendFullDevice(run, step, error));
 }
 

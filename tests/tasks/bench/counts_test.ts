@@ -87,6 +87,18 @@ Deno.test("a block of experts reads its routing back once in a pass, however man
   }
 });
 
+Deno.test("four times as many experts take no more read-backs, and few more launches to run the model", async () => {
+  const count = async (experts) => {
+    const model = await modelOf({ ...SHAPE, layers: 1, intermediate: 32, experts: { count: experts, active: 2 } });
+    const options = { model, preset: "q4_k_m", weights: "gptq", samples: 2, seqLen: 32, store: tempFolder() };
+    return (await countRun({ options, ...ROOM, ...SETTINGS })).stages;
+  };
+  const [few, many] = [await count(16), await count(64)];
+  assert.equal(totalCosts(many).readBacks, totalCosts(few).readBacks);
+  // Only loading the experts takes launches for each of them.
+  assert.ok(many.capture.dispatches < 1.5 * few.capture.dispatches);
+});
+
 Deno.test("the counts of a block and of a one-block model give those of a deeper model", async () => {
   await using runner = new Runner(silent);
   await using folders = new AsyncDisposableStack();
