@@ -13,7 +13,7 @@ const WORKER_BYTES = 15 * 2 ** 20;
 const MEMORY_FRACTION = 1 / 16;
 /** Fewer array elements than this are processed in less time than a worker needs to wake up. */
 const MIN_ELEMENTS_PER_THREAD = 24_000;
-/** Each thread gets a multiple of this many items, because `roundColumns` works on strips of 32 outputs. */
+/** Each thread gets a multiple of this many items, so that the strips of `roundColumns` stay whole. */
 const ITEM_MULTIPLE = 32;
 
 /** Splits Wasm kernels between this thread and workers, which start on first need. */

@@ -308,9 +308,28 @@ function roundFour(
   v128.store(weights, f32x4.sub(v128.load(weights), f32x4.mul(f32x4.sub(code, zero), scale)));
 }
 
+// Does what `roundFour` does, for 16 outputs.
+function roundStrip(
+  value0: v128,
+  value1: v128,
+  value2: v128,
+  value3: v128,
+  values: usize,
+  weights: usize,
+  scales: usize,
+  zeros: usize,
+  half: f32,
+  levels: usize,
+): void {
+  inline.always(roundFour(value0, values, weights, scales, zeros, half, levels));
+  inline.always(roundFour(value1, values + 16, weights + 16, scales + 16, zeros + 16, half, levels));
+  inline.always(roundFour(value2, values + 32, weights + 32, scales + 32, zeros + 32, half, levels));
+  inline.always(roundFour(value3, values + 48, weights + 48, scales + 48, zeros + 48, half, levels));
+}
+
 // `Backend.roundColumns` on arrays [columns, stride]. `scaleStride` is 0 if all columns share one row of scales and
-// zeros. If the address `levels` is not 0, the zeros are offsets. A strip of 32 outputs stays in eight registers while
-// the errors of the earlier columns are added to it.
+// zeros. If the address `levels` is not 0, the zeros are offsets. A strip of 16 outputs of two columns stays in eight
+// registers while the errors of the earlier columns are added to it, so each error is loaded once for both.
 export function roundColumns(
   values: usize,
   weights: usize,
@@ -325,35 +344,47 @@ export function roundColumns(
   levels: usize,
 ): void {
   const half = f32(1 << (bits - 1));
-  for (let strip: usize = 0; strip < 4 * outputs; strip += 128) {
-    for (let j: usize = 0; j < columns; j++) {
-      const v = values + 4 * j * stride + strip;
-      let a0 = v128.load(v), a1 = v128.load(v, 16), a2 = v128.load(v, 32), a3 = v128.load(v, 48);
-      let a4 = v128.load(v, 64), a5 = v128.load(v, 80), a6 = v128.load(v, 96), a7 = v128.load(v, 112);
+  for (let strip: usize = 0; strip < 4 * outputs; strip += 64) {
+    for (let j: usize = 0; j < columns; j += 2) {
+      // The last of an odd number of columns is paired with itself, and rounded once.
+      const partner = min(j + 1, columns - 1);
+      const a = values + 4 * j * stride + strip;
+      const b = values + 4 * partner * stride + strip;
+      let a0 = v128.load(a), a1 = v128.load(a, 16), a2 = v128.load(a, 32), a3 = v128.load(a, 48);
+      let b0 = v128.load(b), b1 = v128.load(b, 16), b2 = v128.load(b, 32), b3 = v128.load(b, 48);
       let w = weights + strip;
+      let factorOfB = feedback + 4 * partner * columns;
       const end = feedback + 4 * (j * columns + j);
-      for (let f = feedback + 4 * j * columns; f < end; f += 4) {
-        const factor = v128.load32_splat(f);
-        a0 = v128.relaxed_madd<f32>(factor, v128.load(w), a0);
-        a1 = v128.relaxed_madd<f32>(factor, v128.load(w, 16), a1);
-        a2 = v128.relaxed_madd<f32>(factor, v128.load(w, 32), a2);
-        a3 = v128.relaxed_madd<f32>(factor, v128.load(w, 48), a3);
-        a4 = v128.relaxed_madd<f32>(factor, v128.load(w, 64), a4);
-        a5 = v128.relaxed_madd<f32>(factor, v128.load(w, 80), a5);
-        a6 = v128.relaxed_madd<f32>(factor, v128.load(w, 96), a6);
-        a7 = v128.relaxed_madd<f32>(factor, v128.load(w, 112), a7);
+      for (let factorOfA = feedback + 4 * j * columns; factorOfA < end; factorOfA += 4) {
+        const fa = v128.load32_splat(factorOfA);
+        const fb = v128.load32_splat(factorOfB);
+        let error = v128.load(w);
+        a0 = v128.relaxed_madd<f32>(fa, error, a0);
+        b0 = v128.relaxed_madd<f32>(fb, error, b0);
+        error = v128.load(w, 16);
+        a1 = v128.relaxed_madd<f32>(fa, error, a1);
+        b1 = v128.relaxed_madd<f32>(fb, error, b1);
+        error = v128.load(w, 32);
+        a2 = v128.relaxed_madd<f32>(fa, error, a2);
+        b2 = v128.relaxed_madd<f32>(fb, error, b2);
+        error = v128.load(w, 48);
+        a3 = v128.relaxed_madd<f32>(fa, error, a3);
+        b3 = v128.relaxed_madd<f32>(fb, error, b3);
         w += 4 * stride;
+        factorOfB += 4;
       }
-      const s = scales + 4 * j * scaleStride + strip;
-      const z = zeros + 4 * j * scaleStride + strip;
-      roundFour(a0, v, w, s, z, half, levels);
-      roundFour(a1, v + 16, w + 16, s + 16, z + 16, half, levels);
-      roundFour(a2, v + 32, w + 32, s + 32, z + 32, half, levels);
-      roundFour(a3, v + 48, w + 48, s + 48, z + 48, half, levels);
-      roundFour(a4, v + 64, w + 64, s + 64, z + 64, half, levels);
-      roundFour(a5, v + 80, w + 80, s + 80, z + 80, half, levels);
-      roundFour(a6, v + 96, w + 96, s + 96, z + 96, half, levels);
-      roundFour(a7, v + 112, w + 112, s + 112, z + 112, half, levels);
+      const grid = 4 * j * scaleStride + strip;
+      inline.always(roundStrip(a0, a1, a2, a3, a, w, scales + grid, zeros + grid, half, levels));
+      if (partner == j) break;
+
+      // The second column still lacks the error of the first.
+      const fb = v128.load32_splat(factorOfB);
+      b0 = v128.relaxed_madd<f32>(fb, v128.load(w), b0);
+      b1 = v128.relaxed_madd<f32>(fb, v128.load(w, 16), b1);
+      b2 = v128.relaxed_madd<f32>(fb, v128.load(w, 32), b2);
+      b3 = v128.relaxed_madd<f32>(fb, v128.load(w, 48), b3);
+      const next = grid + 4 * scaleStride;
+      inline.always(roundStrip(b0, b1, b2, b3, b, w + 4 * stride, scales + next, zeros + next, half, levels));
     }
   }
 }
