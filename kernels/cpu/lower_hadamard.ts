@@ -3,32 +3,50 @@ import type { OnnxBuilder } from "./onnx_builder.ts";
 
 /** Up to this width, one product with the whole matrix is faster than two with its Kronecker factors. */
 const DENSE_WIDTH = 128;
+/** From this width on, a third factor saves more arithmetic than its pass over memory costs. */
+const THREE_FACTOR_WIDTH = 4096;
+/** The order of the middle one of three factors. Smaller products are too short to run at full speed. */
+const MIDDLE_ORDER = 16;
 
 /**
- * Lowers x ↦ (core ⊗ H) x to two products, with Kronecker factors of order about √width. That is more arithmetic than
- * the fast Walsh-Hadamard transform, but it runs at the speed of a matrix product, in two passes over memory. The
- * result has the shape that `hadamardLayout` gives.
+ * Lowers x ↦ (core ⊗ H) x to a product with each of two or three Kronecker factors. That is more arithmetic than the
+ * fast Walsh-Hadamard transform, but it runs at the speed of a matrix product, in few passes over memory. The result
+ * has the shape that `hadamardLayout` gives.
  */
 export function lowerHadamard(onnx: OnnxBuilder, x: string, width: number, core?: string, coreSize = 1): string {
-  const order = width / coreSize;
-  const [, inner] = factorSizes(width, coreSize);
-  if (!inner) {
-    return onnx.op("Gemm", [onnx.reshape(x, [-1, width]), kronecker(onnx, core, coreSize, order)], { transB: 1 });
+  const [outerSize, ...innerSizes] = factorSizes(width, coreSize);
+  if (innerSizes.length === 0) {
+    const whole = kronecker(onnx, core, coreSize, width / coreSize);
+    return onnx.op("Gemm", [onnx.reshape(x, [-1, width]), whole], { transB: 1 });
   }
-  const innerTransformed = onnx.op("MatMul", [onnx.reshape(x, [-1, inner]), kronecker(onnx, undefined, 1, inner)]);
-  const outer = kronecker(onnx, core, coreSize, order / inner);
-  return onnx.op("MatMul", [outer, onnx.reshape(innerTransformed, [-1, width / inner, inner])]);
+  const sylvester = (order: number): string => kronecker(onnx, undefined, 1, order);
+  // `result` is transformed within each run of `length` channels. The next factor mixes neighbouring runs.
+  let length = innerSizes.pop()!;
+  let result = onnx.op("MatMul", [onnx.reshape(x, [-1, length]), sylvester(length)]);
+  for (const size of innerSizes) {
+    result = onnx.op("MatMul", [sylvester(size), onnx.reshape(result, [-1, size, length])]);
+    length *= size;
+  }
+  const outer = kronecker(onnx, core, coreSize, outerSize / coreSize);
+  return onnx.op("MatMul", [outer, onnx.reshape(result, [-1, outerSize, length])]);
 }
 
 /** The shape in which `lowerHadamard` leaves an array of `shape`. */
 export function hadamardLayout(shape: readonly number[], coreSize = 1): number[] {
-  return [sizeOf(shape.slice(0, -1)), ...factorSizes(shape.at(-1)!, coreSize)];
+  const rows = sizeOf(shape.slice(0, -1));
+  const [outerSize, ...innerSizes] = factorSizes(shape.at(-1)!, coreSize);
+  return innerSizes.length === 0 ? [rows, outerSize] : [rows, outerSize, sizeOf(innerSizes)];
 }
 
-/** The orders of the outer and the inner Kronecker factor, or just `[width]` if one dense matrix is used. */
+/** The orders of the Kronecker factors, from the outer one, which holds the core, to the inner one. */
 function factorSizes(width: number, coreSize: number): number[] {
-  if (width <= DENSE_WIDTH || width === coreSize) return [width];
-  const inner = Math.min(width / coreSize, Math.max(32, 2 ** Math.round(Math.log2(width) / 2)));
+  const order = width / coreSize;
+  if (width <= DENSE_WIDTH || order === 1) return [width];
+  if (width >= THREE_FACTOR_WIDTH && order >= MIDDLE_ORDER ** 2) {
+    const inner = Math.min(order / MIDDLE_ORDER, 32);
+    return [width / MIDDLE_ORDER / inner, MIDDLE_ORDER, inner];
+  }
+  const inner = Math.min(order, Math.max(32, 2 ** Math.round(Math.log2(width) / 2)));
   return [width / inner, inner];
 }
 

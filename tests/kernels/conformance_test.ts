@@ -239,10 +239,10 @@ conforms("attention with sinks, and with values of another size than the keys", 
 });
 
 conforms("Hadamard transforms, with and without a core", async (backend) => {
-  for (const shape of [[3, 1], [5, 2], [67, 3, 64], [6, 2048]]) {
+  for (const shape of [[3, 1], [5, 2], [67, 3, 64], [6, 2048], [2, 4096]]) {
     await checkGraph(backend, [normals(shape)], (g, [x]) => ({ y: g.hadamard(x) }));
   }
-  for (const [rows, m, p] of [[7, 5, 1], [59, 12, 16], [3, 3, 512], [31, 43, 8]]) {
+  for (const [rows, m, p] of [[7, 5, 1], [59, 12, 16], [3, 3, 512], [31, 43, 8], [2, 20, 256]]) {
     await checkGraph(
       backend,
       [normals([rows, m * p]), normals([m, m])],
