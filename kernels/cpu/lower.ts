@@ -134,6 +134,8 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
       return onnx.reshape(lowerHadamard(onnx, x, shape.at(-1)!, operands[1], coreSize), shape);
     }
     case "quantize": {
+      // A matrix is left as it is, because a Reshape into an output is a copy.
+      if (shape.length === 2) return quantizers.round(x, operation);
       const rows = onnx.reshape(x, [-1, shape.at(-1)!]);
       return onnx.reshape(quantizers.round(rows, operation), shape);
     }

@@ -182,5 +182,5 @@ async function factorOnHost(backend: Backend, corner: Tensor, minPivot: number):
 }
 
 function reversed({ data, shape }: Matrix): Matrix {
-  return { data: data.toReversed(), shape };
+  return { data: data.slice().reverse(), shape };
 }
