@@ -80,8 +80,8 @@ export class BlockCalibration {
       // The dense model does not wait for the site to be rounded, so it goes past the site at once.
       const dense = this.#streams.carries(DENSE, window) ? await this.#borrow(DENSE, window, site, loans) : undefined;
       const denseChanges = dense && await this.#stepPast(DENSE, site, dense);
-      await earlierWindows;
-      await sums.add(window, { ...state, dense: dense && { ...dense, after: denseChanges!.stream ?? dense.stream } });
+      const teacher = dense && { ...dense, after: denseChanges!.stream ?? dense.stream };
+      await sums.add(window, { ...state, dense: teacher }, earlierWindows);
       loans.dispose();
       if (moved) await this.#save(QUANTIZED, window, moved.changes, site);
       if (denseChanges) await this.#save(DENSE, window, denseChanges, sites[index + 1]);

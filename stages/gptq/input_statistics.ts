@@ -99,19 +99,28 @@ export class InputSums implements Disposable {
     this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, precision);
   }
 
-  /** Adds the window with this number. */
-  async add(window: number, activations: WindowAtSite): Promise<void> {
+  /** Adds the window with this number. In lanes it may start at once, and changes the sums only after `earlier`. */
+  async add(window: number, activations: WindowAtSite, earlier?: Promise<void>): Promise<void> {
+    if (this.#hessian) await this.#addProducts(this.#hessian, window, activations, earlier);
+    await earlier;
     this.#windows++;
     await this.#bound?.add(activations.input);
+  }
+
+  async #addProducts(
+    hessian: GramSum,
+    window: number,
+    activations: WindowAtSite,
+    earlier?: Promise<void>,
+  ): Promise<void> {
     const { method, weighsTokens, marksOf } = this.#settings;
-    if (!this.#hessian) return;
-    if (method === "gptq" && !weighsTokens) return this.#hessian.add(activations.input);
+    if (method === "gptq" && !weighsTokens) return await hessian.add(activations.input, activations.input, earlier);
     using marks = this.#backend.upload(marksOf(window));
     using terms = await this.#backend.run((graph) => {
       if (method === "gptq") return this.#gptqTerms(graph, activations, marks);
       return method === "gptaq" ? this.#gptaqTerms(graph, activations) : this.#refitTerms(graph, activations, marks);
     });
-    await this.#hessian.add(terms.rows);
+    await hessian.add(terms.rows, terms.rows, earlier);
     if (terms.input) await this.#means.add({ input: terms.input });
     if (!terms.errors) return;
     this.#teacherWindows++;
