@@ -14,8 +14,8 @@ import { type Timing, timingTable } from "../timing.ts";
 
 /** The target speed-ups over the peers, by processor, for a model as narrow as SmolLM2-135M and for a wide one. */
 const TARGETS = {
-  "AVX2": { narrow: { quarot: 3, thinquant: 2 }, wide: { quarot: 3, thinquant: 2.3 }, scoring: 1.5 },
-  "AVX-512 with VNNI": { narrow: { quarot: 5, thinquant: 3 }, wide: { quarot: 5.5, thinquant: 3.5 }, scoring: 3 },
+  "AVX2": { narrow: { quarot: 3, thinquant: 2.5 }, wide: { quarot: 3, thinquant: 2.3 }, scoring: 1.5 },
+  "AVX-512 with VNNI": { narrow: { quarot: 5, thinquant: 4 }, wide: { quarot: 5.5, thinquant: 3.5 }, scoring: 3 },
 };
 
 /** A model counts as wide if its hidden size is at least that of SmolLM2-1.7B. */

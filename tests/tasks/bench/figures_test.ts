@@ -62,9 +62,9 @@ Deno.test("ratios against the peers point the right way", () => {
   assert.deepEqual(checks.map(({ met }) => met), [true, false, true, false, true, true, false, false, true]);
   const targetsOf = (changes) =>
     comparePeers({ ...runs, ...changes }).filter(({ relation }) => relation === "≥").map(({ target }) => target);
-  assert.deepEqual(targetsOf({}), [3, 2, 1.5]);
+  assert.deepEqual(targetsOf({}), [3, 2.5, 1.5]);
   assert.deepEqual(targetsOf({ hidden: 2048 }), [3, 2.3, 1.5]);
-  assert.deepEqual(targetsOf({ processor: "AVX-512 with VNNI" }), [5, 3, 3]);
+  assert.deepEqual(targetsOf({ processor: "AVX-512 with VNNI" }), [5, 4, 3]);
   assert.deepEqual(targetsOf({ processor: "AVX-512 with VNNI", hidden: 2048 }), [5.5, 3.5, 3]);
   assert.match(showPeers(summarizePeers([runs])).join("\n"), /thinquant, W4A4KV4 +5.0 s +2.00× +30.0000/);
 
