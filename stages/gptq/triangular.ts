@@ -59,6 +59,9 @@ export function runsOf(width: number): [number, number][] {
   return spans(width, width > 2048 ? 256 : 128);
 }
 
+/** A GPU subtracts this many finished panels from each earlier panel in one product, which saves launches. */
+const PANELS_PER_UPDATE = 8;
+
 /**
  * H = Gᵀ G with G lower triangular: a Cholesky factorization from the last column back. All but the factoring of the
  * diagonal tiles is matrix products.
@@ -78,6 +81,7 @@ export class Factor implements Disposable {
   static async of(backend: Backend, hessian: LowerPanels, minPivot: number): Promise<Factor | undefined> {
     using resources = new DisposableStack();
     const factor = resources.use(new Factor(backend, hessian));
+    const groupSize = backend.capabilities.separateMemory ? PANELS_PER_UPDATE : hessian.panels.length;
     for (const [k, { start }] of [...hessian.panels.entries()].reverse()) {
       const corner = hessian.corner(k);
       const tile = await factorOnDevice(backend, corner, minPivot) ?? await factorOnHost(backend, corner, minPivot);
@@ -86,7 +90,10 @@ export class Factor implements Disposable {
       factor.diagonal[k] = tile.diagonal;
       factor.#inverses[k] = tile.inverse;
       await backend.copy(corner, upper);
-      if (start > 0) await factor.#eliminate(hessian, k, start);
+      if (start === 0) continue;
+      const firstInGroup = k - k % groupSize;
+      await factor.#eliminate(hessian, k, start, firstInGroup);
+      if (k === firstInGroup) await factor.#subtractGroup(k, k + groupSize);
     }
     // The device marks a bad pivot by a zero and goes on, so that one read-back serves all tiles.
     const { diagonal } = await compute(backend, (graph) => ({ diagonal: graph.concat(factor.diagonal, 0) }));
@@ -135,14 +142,27 @@ export class Factor implements Disposable {
   }
 
   /**
-   * One step of back substitution with Gᵀ. It solves the first `columns` of panel k, and updates the earlier panels.
+   * One step of back substitution with Gᵀ. It solves the first `columns` of panel k, and updates the earlier panels
+   * from `firstUpdated` on.
    */
-  async #eliminate(matrix: LowerPanels, k: number, columns: number): Promise<void> {
+  async #eliminate(matrix: LowerPanels, k: number, columns: number, firstUpdated = 0): Promise<void> {
     const { backend, lower } = this;
     using solved = await this.#product(matrix.part(k, 0, columns), this.#inverses[k]);
     await backend.copy(matrix.part(k, 0, columns), solved);
-    for (const { start, end, tensor } of matrix.panels.slice(0, k)) {
+    for (const { start, end, tensor } of matrix.panels.slice(firstUpdated, k)) {
       await backend.gemm(tensor, matrix.part(k, 0, end), lower.part(k, start, end), { ...SUBTRACT, transposeB: true });
+    }
+  }
+
+  /** Updates all panels before `first` for the finished panels from `first` up to `after`. */
+  async #subtractGroup(first: number, after: number): Promise<void> {
+    const { backend, lower } = this;
+    const columns = lower.panels[first].start;
+    const parts = lower.panels.slice(first, after).map(({ tensor }) => backend.rows(tensor, 0, columns));
+    using joined = await evaluate(backend, (graph) => graph.concat(parts, 1));
+    const options = { ...SUBTRACT, transposeB: true };
+    for (const { start, end, tensor } of lower.panels.slice(0, first)) {
+      await backend.gemm(tensor, backend.rows(joined, 0, end), backend.rows(joined, start, end), options);
     }
   }
 
