@@ -1,5 +1,5 @@
 /** Checks each WebGPU kernel against the CPU back end, which shares no arithmetic with it. */
-import { type NdArray, sizeOf, sumOf, toF32 } from "../../../base/array.ts";
+import { type NdArray, rowsOf, sizeOf, sumOf, toF32 } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { narrow, widen } from "../../../formats/floats.ts";
 import type { Backend } from "../../../kernels/backend.ts";
@@ -81,7 +81,46 @@ export async function checkKernels(): Promise<{ checks: Check[] }> {
 
 /** The case for each kernel, by its name in the report. */
 export function kernelCases(): Record<string, Case> {
-  return { ...graphCases(), ...backendCases(), ...helperCases(), ...codewordCases() };
+  return {
+    ...graphCases(),
+    ...backendCases(),
+    ...helperCases(),
+    ...codewordCases(),
+    "products with stacks": stackCase(),
+  };
+}
+
+/** Runs of rows that each take another member of a stack. The CPU has no stacks, and multiplies run by run. */
+function stackCase(): Case {
+  const [members, runLength, chosen] = [3, 70, [2, 0, 2, 1]];
+  return {
+    rounds: true,
+    run(backend, { normals, upload }) {
+      const x = normals([chosen.length * runLength, WIDTH]);
+      const weights = normals([members * HEAD_SIZE, WIDTH]);
+      const scales = normals([members * HEAD_SIZE]);
+      const allCodes = smallCodes([members * WIDTH, HEAD_SIZE]);
+      return backend.run((graph) => {
+        const products = (rows: Operand, weight: Operand, codes: Operand, scales: Operand): Operand => {
+          const inFloats = graph.matmul(rows, weight, { transposeB: true });
+          return graph.concat([inFloats, graph.integerMatmul(rows, codes, scales, QUANTIZER)], 1);
+        };
+        if (backend.emptyStack) {
+          const choices = upload({ data: Float32Array.from(chosen), shape: [chosen.length] });
+          const choose = (stack: Tensor): Operand => graph.choice(stack, members, choices);
+          return { products: products(x, choose(weights), choose(upload(allCodes)), choose(scales)) };
+        }
+        const part = (whole: Tensor, index: number, rows: number): Tensor =>
+          backend.rows(whole, index * rows, (index + 1) * rows);
+        const runs = chosen.map((member, run) => {
+          const ownCodes = upload(rowsOf(allCodes, member * WIDTH, (member + 1) * WIDTH));
+          const ownScales = part(scales, member, HEAD_SIZE);
+          return products(part(x, run, runLength), part(weights, member, HEAD_SIZE), ownCodes, ownScales);
+        });
+        return { products: graph.concat(runs, 0) };
+      });
+    },
+  };
 }
 
 /** Runs a case and downloads its results. */

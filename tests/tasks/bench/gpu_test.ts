@@ -28,6 +28,7 @@ testOnWebGpu("the checks pass every kernel, but for the one whose shader is brok
     "integer product",
     "Hessian",
     "Cholesky factorization",
+    "products with stacks",
   ]);
 }, { avoidRecompiles: true });
 
