@@ -5,6 +5,7 @@ import type { Graph, Operand } from "./graph.ts";
 import type { Lanes } from "./lanes.ts";
 import type { Levels } from "./levels.ts";
 import type { Tensor, Tensors } from "./tensor.ts";
+import type { Turns } from "./turns.ts";
 
 /** `out = alpha · op(a) · op(b) + beta · out`. The defaults are 1 and 0. */
 export interface GemmOptions {
@@ -153,6 +154,8 @@ export interface Backend extends AsyncDisposable {
   readonly capabilities: Capabilities;
   /** Schedules concurrent calls. It is present if the device is faster with several independent calls at once. */
   readonly lanes?: Lanes;
+  /** Lets independent tasks share their read-backs. It is present if the device has `slowReadBacks`. */
+  readonly turns?: Turns;
   /** The transfers so far, for reports. A back end without separate memory has none. */
   readonly traffic?: Traffic;
 
@@ -177,12 +180,6 @@ export interface Backend extends AsyncDisposable {
 
   /** A copy of an f32 tensor that the caller owns. */
   download(tensor: Tensor): Promise<NdArray>;
-
-  /**
-   * Runs tasks by turns, so that they share their read-backs, and ends when all have ended. No other call may be made
-   * meanwhile. Only a back end with `slowReadBacks` has this method. turns.ts has a version for every back end.
-   */
-  inTurns?(tasks: readonly (() => Promise<void>)[]): Promise<void>;
 
   /** Like `download`, but the array may be the tensor's own memory: read it only, and only while the tensor lives. */
   view(tensor: Tensor): Promise<NdArray>;

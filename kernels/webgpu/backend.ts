@@ -105,10 +105,10 @@ const SAFE_MEMORY_FRACTION = 0.9;
 export class WebGpuBackend implements Backend {
   readonly name = "webgpu";
   readonly capabilities: Capabilities = { separateMemory: true, slowReadBacks: true, fastInt8: false };
+  readonly turns: Turns = new Turns();
   readonly #tuning?: Tuning;
   readonly #limits: Limits;
   readonly #openDevice?: () => Promise<GPUDevice>;
-  readonly #turns = new Turns<Storage, ArrayBuffer>((storages) => this.#gpu.memory.downloadAll(storages));
   #setup: LauncherSetup;
   #device: GPUDevice;
   #gpu: Launcher;
@@ -184,12 +184,8 @@ export class WebGpuBackend implements Backend {
   }
 
   async download(tensor: Tensor): Promise<NdArray> {
-    const bytes = await this.#turns.read(this.#storageOf(tensor));
+    const bytes = await this.#read(this.#storageOf(tensor));
     return { data: new Float32Array(bytes), shape: tensor.shape };
-  }
-
-  inTurns(tasks: readonly (() => Promise<void>)[]): Promise<void> {
-    return this.#turns.run(tasks);
   }
 
   view(tensor: Tensor): Promise<NdArray> {
@@ -432,6 +428,10 @@ export class WebGpuBackend implements Backend {
     return this.#gpu.memory.upload(new Uint8Array(buffer, byteOffset, byteLength));
   }
 
+  #read(storage: Storage): Promise<ArrayBuffer> {
+    return this.turns.read(storage, (storages) => this.#gpu.memory.downloadAll(storages));
+  }
+
   #narrowed(type: NarrowType, tensor: Tensor): Promise<Storage> {
     return this.#record(() => narrow(this.#gpu, type, this.#storageOf(tensor), sizeOf(tensor.shape)));
   }
@@ -439,7 +439,7 @@ export class WebGpuBackend implements Backend {
   /** The bytes of a tensor in a narrower type, padded to whole words. */
   async #downloadAs(type: NarrowType, tensor: Tensor): Promise<ArrayBuffer> {
     using packed = await this.#narrowed(type, tensor);
-    return await this.#turns.read(packed);
+    return await this.#read(packed);
   }
 
   #uninitialized(shape: readonly number[]): Tensor {

@@ -11,6 +11,7 @@ import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { compute, evaluate } from "../../kernels/transfer.ts";
 import type { Grid, QuantizedWeight } from "../../models/grids/grid.ts";
 import { type Factored, feedErrorsForward } from "./gptq.ts";
+import { fitBlockJointly } from "./joint_search.ts";
 
 /** Rounds `weight` `[out, in]` to a grid that has `fitBlock`. The Hessian must be factored `byBlocks`. */
 export async function blockGptq(
@@ -33,7 +34,8 @@ export async function blockGptq(
       backend,
       (graph) => graph.transpose(graph.gather(graph.add(columns.weights, shift), positions)),
     );
-    const rounder = rounders.use(await grid.fitBlock!(backend, ideal, { importance: importance.subarray(start, end) }));
+    const request = { block: ideal, importance: importance.subarray(start, end) };
+    const rounder = rounders.use(await fitBlockJointly(backend, grid, request));
     scalesByBlock.push(rounder.scales);
     return await rounder.round(columns, inputsInBlock);
   });

@@ -2,10 +2,11 @@ import assert from "node:assert/strict";
 import { range, toF32, toF64 } from "../../../base/array.ts";
 import { createCpuBackend } from "../../../kernels/cpu/backend.ts";
 import { choleskyWithInverse } from "../../../kernels/linalg/factorizations.ts";
+import { forEachInTurns } from "../../../kernels/turns.ts";
 import { ggmlGrid, ggmlType } from "../../../models/grids/ggml.ts";
 import { blockGptq } from "../../../stages/gptq/block_gptq.ts";
 import { factorHessian, gptq } from "../../../stages/gptq/gptq.ts";
-import { testOnBackends } from "../../support/backends.ts";
+import { testOnBackends, testOnWebGpu } from "../../support/backends.ts";
 import { assertNear, entry, flip, gaussian, plus, product, tabulate } from "../../support/matrices.ts";
 
 const OUTPUTS = 24;
@@ -58,6 +59,24 @@ testOnBackends("a block's scales are fitted to the values that best cancel the e
     const moved = plus(fitted[block], part(given.weight, rows, [start, start + width]), -1);
     assertNear(moved, part(best, rows, [0, width]), 1e-3);
   }
+}, { avoidRecompiles: true });
+
+testOnWebGpu("weights that take turns share their searches, and are rounded as they are alone", async (backend) => {
+  // The last block of the third weight is too narrow to be joined, and the last two weights have another grid.
+  const cases = [[512, "Q5_1"], [256, "Q5_1"], [288, "Q5_1"], [256, "Q4_K"], [256, "Q4_K"]];
+  const grids = { Q5_1: ggmlGrid("Q5_1"), Q4_K: ggmlGrid("Q4_K") };
+  const layers = cases.map(([inputs], i) => layer(inputs, 2 + i, 1 / (2 + i)));
+  const roundAll = async (atOnce) => {
+    const errors = [];
+    const before = backend.counters.dispatches;
+    await forEachInTurns(backend, range(cases.length), atOnce, async (i) => {
+      errors[i] = await errorsOf(backend, layers[i], grids[cases[i][1]], blockGptq, { byBlocks: true });
+    });
+    return { errors, launches: backend.counters.dispatches - before };
+  };
+  const [alone, together] = [await roundAll(1), await roundAll(cases.length)];
+  assert.deepEqual(together.errors, alone.errors);
+  assert.ok(together.launches < alone.launches);
 }, { avoidRecompiles: true });
 
 Deno.test("choosing the scales block by block loses less than choosing them all first", async () => {
