@@ -14,6 +14,8 @@ export class SafetensorsFile implements Disposable {
   readonly metadata: Readonly<Record<string, string>>;
   readonly #offsets: Header["offsets"];
   readonly #file: InputFile;
+  /** How many of each tensor's first rows `readHalves` has found finite. Checking takes as long as reading. */
+  readonly #finiteRows = new Map<string, number>();
 
   private constructor(file: InputFile, header: Header) {
     this.path = file.path;
@@ -53,7 +55,11 @@ export class SafetensorsFile implements Disposable {
       const { dtype, shape, offset } = this.#locate(name, rows);
       if (dtype !== "F16" && dtype !== "BF16") return undefined;
       const data = this.#file.readInto(offset, new Uint16Array(sizeOf(shape)));
-      return knownFinite || halvesAreFinite(dtype, data) ? { dtype, data, shape } : undefined;
+      const [start, end] = rows;
+      const finiteRows = this.#finiteRows.get(name) ?? 0;
+      if (!knownFinite && end > finiteRows && !halvesAreFinite(dtype, data)) return undefined;
+      if (start <= finiteRows) this.#finiteRows.set(name, Math.max(finiteRows, end));
+      return { dtype, data, shape };
     });
   }
 

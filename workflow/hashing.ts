@@ -72,14 +72,20 @@ async function faultOf(path: string, expected: FileDigest): Promise<string | und
 /** Reads every file of `files` in `folder`, and gives for each damaged one a phrase such as "a.npy is missing". */
 export async function findDamage(folder: string, files: Digests): Promise<Map<string, string>> {
   const damage = new Map<string, string>();
-  // All workers take their files from this one iterator.
-  const queue = Object.entries(files).values();
-  const checkQueuedFiles = async (): Promise<void> => {
-    for (const [name, expected] of queue) {
-      const fault = await faultOf(join(folder, name), expected);
-      if (fault !== undefined) damage.set(name, `${name} ${fault}`);
-    }
-  };
-  await Promise.all(Array.from({ length: PARALLEL_FILES }, checkQueuedFiles));
+  await forEachFile(Object.entries(files), async ([name, expected]) => {
+    const fault = await faultOf(join(folder, name), expected);
+    if (fault !== undefined) damage.set(name, `${name} ${fault}`);
+  });
   return damage;
+}
+
+/** Runs a task for each of some files, a few at a time. After a failure it starts no more, and lets the others end. */
+export async function forEachFile<File>(files: readonly File[], task: (file: File) => Promise<void>): Promise<void> {
+  const queue = [...files];
+  const errors: unknown[] = [];
+  const takeQueuedFiles = async (): Promise<void> => {
+    while (queue.length > 0 && errors.length === 0) await task(queue.shift()!).catch((error) => errors.push(error));
+  };
+  await Promise.all(Array.from({ length: PARALLEL_FILES }, takeQueuedFiles));
+  if (errors.length > 0) throw errors[0];
 }

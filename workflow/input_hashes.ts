@@ -1,9 +1,10 @@
 /** Content hashes of files outside the store, remembered so that a large model is read for its hash only once. */
 import { basename, join } from "node:path";
+import { sumOf } from "../base/array.ts";
 import { InputError, messageOf } from "../base/errors.ts";
 import type { Reporter } from "../base/reporter.ts";
 import { childrenOf, remove } from "./disk.ts";
-import { digestOf, sha256, THREAD_BYTES } from "./hashing.ts";
+import { digestOf, forEachFile, sha256, THREAD_BYTES } from "./hashing.ts";
 import { readRecord, writeRecord } from "./records.ts";
 
 const FOLDER = "hashes";
@@ -28,36 +29,77 @@ function hasSettled(info: Deno.FileInfo): boolean {
   return Date.now() - changed > tickMs;
 }
 
-/** Gives the SHA-256 of a file. It is read only if the store at `root` has no hash of the file in its present state. */
-export async function hashInput(root: string, path: string, reporter: Reporter): Promise<string> {
-  try {
-    const realPath = await Deno.realPath(path);
-    const info = await Deno.stat(realPath);
-    if (!info.isFile) throw new Error("it is not a regular file");
-    const stamp = stampOf(info);
-    const recordPath = join(root, FOLDER, `${sha256(realPath)}.json`);
-    const stored = await readRecord<StoredHash>(recordPath);
-    if (typeof stored === "object" && stored.stamp === stamp) return stored.sha256;
+/** A file to hash, as it was found before any was read. */
+interface Input {
+  readonly path: string;
+  readonly realPath: string;
+  readonly info: Deno.FileInfo;
+  readonly isSettled: boolean;
+  sha256?: string;
+}
 
-    const settled = hasSettled(info);
-    using progress = info.size < THREAD_BYTES
-      ? undefined
-      : reporter.progress(`hash ${basename(path)}`, info.size, { unit: "bytes" });
-    const digest = await digestOf(realPath, (bytes) => progress?.advance(bytes));
-    if (stampOf(await Deno.stat(realPath)) !== stamp) throw new Error("it is still being written");
-    if (settled) {
-      try {
-        await Deno.mkdir(join(root, FOLDER), { recursive: true });
-        await writeRecord(recordPath, { path: realPath, stamp, sha256: digest.sha256 } satisfies StoredHash);
-      } catch {
-        // A full or read-only store only means hashing again next time.
-      }
+/**
+ * Gives the SHA-256 of each file. A file is read only if the store at `root` has no hash of it in its present state.
+ * `onLongWait` is called if any of those is so large that another thread hashes it.
+ */
+export async function hashInputs(
+  root: string,
+  paths: readonly string[],
+  reporter: Reporter,
+  onLongWait?: () => void,
+): Promise<string[]> {
+  const inputs = await Array.fromAsync(paths, (path) => explainingErrors(path, findInput(root, path)));
+  const unhashed = inputs.filter(({ sha256 }) => sha256 === undefined);
+  const isLong = unhashed.some(({ info }) => info.size >= THREAD_BYTES);
+  const label = unhashed.length === 1 ? basename(unhashed[0].path) : `${unhashed.length} files`;
+  const bytes = sumOf(unhashed, ({ info }) => info.size);
+  using progress = isLong ? reporter.progress(`hash ${label}`, bytes, { unit: "bytes" }) : undefined;
+  if (isLong) onLongWait?.();
+  await forEachFile(unhashed, async (input) => {
+    input.sha256 = await explainingErrors(
+      input.path,
+      hashAndRemember(root, input, (bytes) => progress?.advance(bytes)),
+    );
+  });
+  return inputs.map(({ sha256 }) => sha256!);
+}
+
+function recordPathOf(root: string, realPath: string): string {
+  return join(root, FOLDER, `${sha256(realPath)}.json`);
+}
+
+/** Describes a file, with its hash if that is stored. */
+async function findInput(root: string, path: string): Promise<Input> {
+  const realPath = await Deno.realPath(path);
+  const info = await Deno.stat(realPath);
+  if (!info.isFile) throw new Error("it is not a regular file");
+  const stored = await readRecord<StoredHash>(recordPathOf(root, realPath));
+  const isKnown = typeof stored === "object" && stored.stamp === stampOf(info);
+  return { path, realPath, info, isSettled: hasSettled(info), sha256: isKnown ? stored.sha256 : undefined };
+}
+
+async function hashAndRemember(root: string, input: Input, advance: (bytes: number) => void): Promise<string> {
+  const { realPath, info, isSettled } = input;
+  const stamp = stampOf(info);
+  const { sha256 } = await digestOf(realPath, advance);
+  if (stampOf(await Deno.stat(realPath)) !== stamp) throw new Error("it is still being written");
+  if (isSettled) {
+    try {
+      await Deno.mkdir(join(root, FOLDER), { recursive: true });
+      await writeRecord(recordPathOf(root, realPath), { path: realPath, stamp, sha256 } satisfies StoredHash);
+    } catch {
+      // A full or read-only store only means hashing again next time.
     }
-    return digest.sha256;
-  } catch (error) {
+  }
+  return sha256;
+}
+
+/** Turns a failure of some work on a file into an error that names the file. */
+function explainingErrors<Result>(path: string, work: Promise<Result>): Promise<Result> {
+  return work.catch((error) => {
     if (error instanceof Deno.errors.NotFound) throw new InputError(`${path} does not exist.`);
     throw new InputError(`Cannot read ${path}: ${messageOf(error)}.`, { cause: error });
-  }
+  });
 }
 
 /** Forgets the hashes of files that have changed or gone, or all hashes. */

@@ -6,7 +6,7 @@ import { ifPresent, isDiskFull } from "./disk.ts";
 import { Entry, type Manifest } from "./entry.ts";
 import { collectGarbage, type GcOptions, type GcResult } from "./garbage.ts";
 import { type Digests, findDamage, sha256 } from "./hashing.ts";
-import { hashInput } from "./input_hashes.ts";
+import { hashInputs } from "./input_hashes.ts";
 import { waitForLock } from "./locks.ts";
 import { differences, type KeyMaterial } from "./key.ts";
 import { claimFolder } from "./store_folder.ts";
@@ -78,8 +78,14 @@ export class Store implements AsyncDisposable {
   }
 
   /** Gives the SHA-256 of a file, which is remembered across runs by its real path, size and times. */
-  hashFile(path: string): Promise<string> {
-    return hashInput(this.path, path, this.#reporter);
+  async hashFile(path: string): Promise<string> {
+    const [hash] = await this.hashFiles([path]);
+    return hash;
+  }
+
+  /** Does `hashFile` for several files at once. It calls `onLongWait` if other threads will be hashing for a while. */
+  hashFiles(paths: readonly string[], onLongWait?: () => void): Promise<string[]> {
+    return hashInputs(this.path, paths, this.#reporter, onLongWait);
   }
 
   /** Gives the stored result of `recipe`. The first hit verifies all its files, and damage is a miss with a warning. */

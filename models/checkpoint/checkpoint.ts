@@ -136,10 +136,20 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
   };
 }
 
-/** Reads every weight once, in bounded memory, so that a NaN in the last block stops a run before its long work. */
-export async function checkWeights(model: Model): Promise<void> {
-  for (const [name, shape] of model.shapes) {
-    if (name === "head.weight" && model.decoder.tied) continue;
-    for (const rows of rowRanges(shape)) discard(await model.readHalves?.(name, rows) ?? await model.read(name, rows));
+/** The number of pieces of each model's weights that `checkWeights` has found finite. */
+const checkedPieces = new WeakMap<Model, number>();
+
+/**
+ * Reads every weight once, in bounded memory, so that a NaN in the last block stops a run before its long work. It
+ * stops early if `mayGoOn` says so, and the next call continues from there.
+ */
+export async function checkWeights(model: Model, mayGoOn?: () => Promise<boolean>): Promise<void> {
+  const tensors = [...model.shapes].filter(([name]) => !(name === "head.weight" && model.decoder.tied));
+  const pieces = tensors.flatMap(([name, shape]) => rowRanges(shape).map((rows) => ({ name, rows })));
+  for (let piece = checkedPieces.get(model) ?? 0; piece < pieces.length; piece++) {
+    if (mayGoOn && !await mayGoOn()) return;
+    const { name, rows } = pieces[piece];
+    discard(await model.readHalves?.(name, rows) ?? await model.read(name, rows));
+    checkedPieces.set(model, piece + 1);
   }
 }

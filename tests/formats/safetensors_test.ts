@@ -148,3 +148,15 @@ Deno.test("safetensors: a mutated header gives an InputError or whole tensors", 
   const bytes = fileWith({ __metadata__: { format: "pt" }, weight: f32([2, 3], 0, 24), bias: f32([2], 24, 32) }, 32);
   return assertSurvivesMutation(bytes, bytes.length - 32, async (path) => Object.values(await readSafetensors(path)));
 });
+
+Deno.test("safetensors: halves that hold a NaN are refused, however the rows before and after them were read", async () => {
+  using scratch = scratchFile("halves.safetensors");
+  const { path } = scratch;
+  await using writer = await SafetensorsWriter.create(path, { x: { dtype: "BF16", shape: [4, 1] } });
+  await writer.append("x", { data: Float32Array.of(1, 2, NaN, 4), shape: [4, 1] });
+  await writer.finish();
+  using file = await SafetensorsFile.open(path);
+  const ranges = [[0, 2], [3, 4], [0, 1], [2, 3], [0, 4]];
+  const accepted = await Array.fromAsync(ranges, async (rows) => await file.readHalves("x", rows) !== undefined);
+  assert.deepEqual(accepted, [true, true, true, false, false]);
+});

@@ -132,3 +132,20 @@ Deno.test("a checkpoint of mixed types has the type of most of its weights", asy
   using model = await openFolder(folder);
   assert.equal(model.dtype, "f16");
 });
+
+Deno.test("a check of the weights that was stopped goes on where it was, and still finds a NaN", async () => {
+  const names = ["a", "b", "c"];
+  const reads = [];
+  const model = {
+    decoder: {},
+    shapes: new Map(names.map((name) => [name, [1]])),
+    read(name) {
+      reads.push(name);
+      return name === "c" ? Promise.reject(new Error("NaN")) : Promise.resolve({ data: new Float32Array(1) });
+    },
+  };
+  await checkWeights(model, () => Promise.resolve(reads.length < 1));
+  assert.deepEqual(reads, ["a"]);
+  for (let call = 0; call < 2; call++) await assert.rejects(checkWeights(model), /NaN/);
+  assert.deepEqual(reads, ["a", "b", "c", "c"]);
+});

@@ -182,6 +182,20 @@ Deno.test("store: a large input is hashed once, whichever link leads to it", asy
   assert.equal(hashed, THREAD_BYTES + 5);
 });
 
+Deno.test("store: several inputs are hashed in their order, and only a large new one means a long wait", async () => {
+  using box = new Sandbox();
+  await using store = await box.open();
+  const texts = ["a", "b", "c", "d", "e"];
+  const paths = texts.map((text) => join(box.folder, text));
+  for (const [i, path] of paths.entries()) Deno.writeTextFileSync(path, texts[i]);
+  let longWaits = 0;
+  assert.deepEqual(await store.hashFiles(paths, () => longWaits++), texts.map((text) => hex(text)));
+  assert.equal(longWaits, 0);
+  Deno.truncateSync(paths[0], THREAD_BYTES);
+  assert.deepEqual((await store.hashFiles(paths, () => longWaits++)).slice(1), texts.slice(1).map((text) => hex(text)));
+  assert.equal(longWaits, 1);
+});
+
 Deno.test("store: an input that changes gets a new hash, even with its size and time kept", async () => {
   using box = new Sandbox();
   await using store = await box.open();

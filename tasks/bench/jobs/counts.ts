@@ -17,6 +17,7 @@ import { fitToModel, recipeOf } from "../../options/recipe.ts";
 import { estimate } from "../../pipeline/estimate.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";
 import { planSteps, type Stage } from "../../pipeline/plan.ts";
+import { hashWeightFiles } from "../../pipeline/weight_hashes.ts";
 import { addCosts, type Costs, ZERO_COSTS } from "../costs.ts";
 import { zipfText } from "../zipf_text.ts";
 
@@ -82,7 +83,7 @@ export async function quantizeOn(
     : zipfText(vocabulary, options.samples, options.seqLen);
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);
-  const fileHashes = await Array.fromAsync(model.files, (path) => store.hashFile(path));
+  const fileHashes = await hashWeightFiles(store, model);
   const modelHash = fileHashes.join();
   await checkWeights(model);
   const run = {

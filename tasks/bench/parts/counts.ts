@@ -156,7 +156,7 @@ export async function countCase(
     : await count("two blocks, one with a delta net", checkpoints.withDeltaNet, REDUCED_SIZES.budget);
   const runs = [fullVocabulary, oneBlock, twoBlocks, withDeltaNet].filter((run) => run !== undefined);
   const addedBlockOf = ({ stages }: CountedRun): CostsByStage =>
-    mapValues(stages, (costs, stage) => addCosts(costs, oneBlock.stages[stage], -1));
+    mapValues(stages, (costs, stage) => withCoresShared(addCosts(costs, oneBlock.stages[stage], -1)));
   const block = addedBlockOf(twoBlocks);
   return {
     block,
@@ -166,6 +166,14 @@ export async function countCase(
     peakDeviceBytes: Math.max(...runs.map((run) => run.peakDeviceBytes)),
     peakMemoryBytes: Math.max(...runs.map((run) => run.peakMemoryBytes)),
   };
+}
+
+/**
+ * A second block may find a core that was idle, as when its file is hashed beside the first block's. Further blocks
+ * would not, so a block's host time is at least its CPU time divided among the cores.
+ */
+function withCoresShared(costs: Costs): Costs {
+  return { ...costs, hostSeconds: Math.max(costs.hostSeconds, costs.processorSeconds / navigator.hardwareConcurrency) };
 }
 
 /** Extrapolates the cases to the full depth of their models, and compares them with their targets. */
