@@ -27,6 +27,11 @@ export class Random {
     return (bits + 0.5) / 2 ** 32;
   }
 
+  /** Fills an array with `uniform` numbers. */
+  fillUniform(values: Float32Array): void {
+    for (let i = 0; i < values.length; i++) values[i] = this.uniform();
+  }
+
   /** Draws an integer from 0 up to, but not including, `limit`. */
   below(limit: number): number {
     return Math.floor(this.uniform() * limit);

@@ -19,18 +19,21 @@ export class TensorAverages implements Disposable {
     this.#backend = backend;
   }
 
-  /** Adds one window's tensors. Every window has the same names. */
-  async add(tensors: Readonly<Record<string, Tensor>>): Promise<void> {
+  /** Adds the tensors of one or more windows, in their order. Every window has the same names. */
+  async add(...windows: Readonly<Record<string, Tensor>>[]): Promise<void> {
     const backend = this.#backend;
     if (!backend.capabilities.slowReadBacks) {
-      for (const [name, tensor] of Object.entries(tensors)) this.#averages.add(name, await backend.view(tensor));
+      for (const [name, tensor] of windows.flatMap(Object.entries)) {
+        this.#averages.add(name, await backend.view(tensor));
+      }
       return;
     }
     using previousSums = this.#sums;
+    const terms = previousSums ? [previousSums, ...windows] : windows;
     this.#sums = await backend.run((graph) =>
-      mapValues(tensors, (x, name): Operand => (previousSums ? graph.add(previousSums[name], x) : x))
+      mapValues(windows[0], (_, name) => terms.map((term): Operand => term[name]).reduce((a, b) => graph.add(a, b)))
     );
-    this.#count++;
+    this.#count += windows.length;
   }
 
   /** Brings any sums from the device to the host, and returns the averages of all windows added so far. */

@@ -4,6 +4,7 @@ import type { CodewordColumns, CodewordTrials } from "./codebook.ts";
 import type { Graph, Operand } from "./graph.ts";
 import type { Lanes } from "./lanes.ts";
 import type { Levels } from "./levels.ts";
+import type { Contest, SignedHadamard, Slots } from "./slots.ts";
 import type { Tensor, Tensors } from "./tensor.ts";
 import type { Turns } from "./turns.ts";
 
@@ -270,6 +271,16 @@ export interface Backend extends AsyncDisposable {
     records: Tensor,
     bounds?: ProbeBounds,
   ): Promise<Tensors<"scores" | "winners">>;
+
+  /** Lets a batch of rows compete for `slots`, which change in place. A back end with `slowReadBacks` has this method. */
+  updateSlots?(slots: Slots, contest: Contest): Promise<void>;
+
+  /**
+   * Gives three measures `[3, n]` of `rows` `[n, width]` in one pass over them: each row's L2 norm, its largest absolute
+   * entry, and its largest absolute entry after any `rotation`. The result is undefined if the rows are too wide for the
+   * device. A back end without this method is as well served by a graph.
+   */
+  measureRows?(rows: Tensor, rotation?: SignedHadamard): Promise<Tensor | undefined>;
 
   /**
    * Finds a scale and a zero point `[n, 1]` for each row of `weight` `[n, width]`. Of the `SHRINK` factors f, it takes

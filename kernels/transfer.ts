@@ -75,6 +75,19 @@ export async function adoptRows(
   return whole!;
 }
 
+/** Cuts a tensor into `count` views of equally many rows, and takes ownership of it. The last view to go frees it. */
+export function splitRows(backend: Backend, whole: Tensor, count: number): Tensor[] {
+  const views = spans(whole.shape[0], whole.shape[0] / count).map((rows) => backend.rows(whole, ...rows));
+  const liveViews = new Set(views);
+  for (const view of views) {
+    view[Symbol.dispose] = (): void => {
+      liveViews.delete(view);
+      if (liveViews.size === 0) whole[Symbol.dispose]();
+    };
+  }
+  return views;
+}
+
 /** The table for `uploadCodes` in which each code stands for itself. */
 const PLAIN_CODES = new Float32Array(new Int8Array(256).map((_, byte) => byte));
 

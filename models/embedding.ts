@@ -4,7 +4,7 @@ import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { uploadVector } from "../kernels/matrices.ts";
 import type { Tensor, Tensors } from "../kernels/tensor.ts";
-import { adopt, adoptAll, evaluate } from "../kernels/transfer.ts";
+import { adopt, adoptAll, adoptRows, evaluate } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { bareNorm } from "./norm.ts";
 import { readGroup, readRows } from "./read_tensors.ts";
@@ -83,7 +83,10 @@ export async function* embedWindows(
   let start = 0;
   while (start < windows) {
     const { end, rowOfToken } = planTable(tokens, start, model.decoder.hidden);
-    using table = adopt(backend, await readRows(model, "embedding", [...rowOfToken.keys()]));
+    const tableTokens = [...rowOfToken.keys()];
+    const readPart = (rows: [number, number]): Promise<NdArray> =>
+      readRows(model, "embedding", tableTokens.slice(...rows));
+    using table = await adoptRows(backend, [tableTokens.length, model.decoder.hidden], readPart);
     for (let window = start; window < end; window++) {
       using rows = uploadVector(backend, tokensIn(tokens, window).map((token) => rowOfToken.get(token)!));
       const stream = await evaluate(backend, (graph) => {
@@ -103,13 +106,15 @@ function planTable(
   hidden: number,
 ): { end: number; rowOfToken: Map<number, number> } {
   const [windows, length] = tokens.shape;
-  const rowOfToken = new Map<number, number>();
+  const distinctTokens = new Set<number>();
   let end = start;
   do {
-    for (const token of tokensIn(tokens, end)) rowOfToken.getOrInsert(token, rowOfToken.size);
+    for (const token of tokensIn(tokens, end)) distinctTokens.add(token);
     end++;
-  } while (end < windows && (rowOfToken.size + length) * hidden <= MAX_TABLE_FLOATS);
-  return { end, rowOfToken };
+  } while (end < windows && (distinctTokens.size + length) * hidden <= MAX_TABLE_FLOATS);
+  // In the order of the checkpoint's table, neighbours are fetched in one read.
+  const sortedTokens = Array.from(Int32Array.from(distinctTokens).sort());
+  return { end, rowOfToken: new Map(sortedTokens.map((token, row) => [token, row])) };
 }
 
 function tokensIn(tokens: NdArray<Int32Array>, window: number): Int32Array {

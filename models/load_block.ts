@@ -9,6 +9,7 @@ import { convertToInt8 } from "./int8.ts";
 import type { Network, QuantizedBlock } from "./network.ts";
 import { groupSizeAt, quantizesSite, type Scheme } from "./scheme.ts";
 import { expertPrefix, expertsIn, expertSites, linearsOf, type Site } from "./sites.ts";
+import type { ComingTensor } from "./weights_ahead.ts";
 
 /** How experts are loaded. */
 export interface ExpertOptions {
@@ -50,14 +51,27 @@ export async function loadBlock(
   const sites = sitesOf(model.decoder, layer);
   const quantized = await network.quantized?.(layer);
   const prefix = `blocks.${layer}.`;
-  const names = [...model.shapes.keys()]
+  const names = namesOutsideExperts(model, prefix);
+  const weights = await loadTensors(backend, network, { prefix, names, sites }, quantized);
+  if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertBytes, expertOptions);
+  if (!network.quantized) {
+    prefetchNextBlock(model, layer);
+    network.weightsAhead?.expect(comingTensors(backend, model, `blocks.${layer + 1}.`));
+  }
+  return weights;
+}
+
+/** The names of a block's tensors without its `prefix`, leaving out those of its experts. */
+function namesOutsideExperts(model: Model, prefix: string): string[] {
+  return [...model.shapes.keys()]
     .filter((name) => name.startsWith(prefix))
     .map((name) => name.slice(prefix.length))
     .filter((name) => !name.startsWith(expertPrefix()));
-  const weights = await loadTensors(backend, network, { prefix, names, sites }, quantized);
-  if (expertsIn(sites)) weights[EXPERT_POOL] = expertPool(backend, network, layer, expertBytes, expertOptions);
-  if (!network.quantized) prefetchNextBlock(model, layer);
-  return weights;
+}
+
+function comingTensors(backend: Backend, model: Model, prefix: string): ComingTensor[] {
+  const names = namesOutsideExperts(model, prefix).map((name) => prefix + name);
+  return names.map((name) => ({ name, shape: model.shapes.get(name)!, load: () => loadTensor(backend, model, name) }));
 }
 
 /** Makes the pool that loads a block's experts on demand, and keeps up to `maxBytes` of them on the device. */
@@ -92,7 +106,7 @@ export async function loadExpert(backend: Backend, network: Network, layer: numb
 /** Loads the tensors with these `names` under `prefix`. If `quantized` is given, it replaces the layers of `sites`. */
 async function loadTensors(
   backend: Backend,
-  { model, scheme }: Network,
+  { model, scheme, weightsAhead }: Network,
   { prefix, names, sites }: { prefix: string; names: readonly string[]; sites: readonly Site[] },
   quantized?: QuantizedBlock,
 ): Promise<Tensors> {
@@ -104,7 +118,7 @@ async function loadTensors(
   const weights = bundle<string>({});
   for (const name of names) {
     if (replaced.has(name)) continue;
-    weights[name] = await loadTensor(backend, model, prefix + name);
+    weights[name] = weightsAhead?.take(prefix + name) ?? await loadTensor(backend, model, prefix + name);
   }
   if (!quantized) return weights;
   for (const site of sites) Object.assign(weights, await loadQuantized(backend, site, quantized, scheme));

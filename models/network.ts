@@ -3,6 +3,7 @@ import type { Model } from "./decoder.ts";
 import type { QuantizedWeight } from "./grids/grid.ts";
 import type { TypesByTensor } from "./grids/allocation.ts";
 import type { Scheme } from "./scheme.ts";
+import type { WeightsAhead } from "./weights_ahead.ts";
 
 /** The quantized weights of one block or one expert, by the name of the linear layer. */
 export type QuantizedBlock = Record<string, QuantizedWeight>;
@@ -12,6 +13,8 @@ export interface Network {
   readonly model: Model;
   /** The quantizers that are applied to activations and to the KV cache at inference. */
   readonly scheme: Scheme;
+  /** Where `loadBlock` finds unquantized weights that were loaded ahead of time, and announces the next block's. */
+  readonly weightsAhead?: WeightsAhead;
   /**
    * Reads the quantized weights that replace the model's, and is absent if no weight is quantized. It returns the
    * layers of one `expert` if that is given, and otherwise the block's layers without those of its experts.

@@ -7,6 +7,7 @@ import { int8Weights } from "../models/int8.ts";
 import { sampleExpertRows } from "../models/expert_rows.ts";
 import { loadBlock } from "../models/load_block.ts";
 import { expertsIn } from "../models/sites.ts";
+import type { WeightsAhead } from "../models/weights_ahead.ts";
 import { roomFor } from "./footprint.ts";
 import type { Recipe } from "./recipe.ts";
 import type { Run } from "./run.ts";
@@ -22,11 +23,12 @@ export function roundsWithInt8Experts(run: Run): boolean {
 }
 
 /** Loads a block of the user's model for capture, with int8 copies of its weights if capture multiplies by those. */
-export async function loadDenseBlock(run: Run, layer: number): Promise<Tensors> {
+export async function loadDenseBlock(run: Run, layer: number, weightsAhead?: WeightsAhead): Promise<Tensors> {
   const { backend, model } = run;
   const sites = sitesOf(model.decoder, layer);
   const int8 = usesInt8(run, "capture") && usesInt8(run, "experts");
-  const weights = await loadBlock(backend, { model, scheme: {} }, layer, roomFor("capture", run).experts, { int8 });
+  const network = { model, scheme: {}, weightsAhead };
+  const weights = await loadBlock(backend, network, layer, roomFor("capture", run).experts, { int8 });
   const expertsSite = expertsIn(sites);
   if (expertsSite) weights[EXPERT_ROWS] = adopt(backend, await sampleExpertRows(model, layer, expertsSite));
   const int8Sites = usesInt8(run, "capture") ? sites : [];

@@ -2,13 +2,14 @@ import { type NdArray, range, sizeOf, sumOf } from "../base/array.ts";
 import { SafetensorsFile, SafetensorsWriter } from "../formats/safetensors.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { forEachInLanes, type LaneTask } from "../kernels/lanes.ts";
-import type { Tensor } from "../kernels/tensor.ts";
-import { adopt, evaluate } from "../kernels/transfer.ts";
+import type { BorrowedTensor, Tensor } from "../kernels/tensor.ts";
+import { adopt, evaluate, splitRows } from "../kernels/transfer.ts";
 import type { Block } from "../models/block.ts";
 import type { Decoder, Model } from "../models/decoder.ts";
 import { embedWindows } from "../models/embedding.ts";
 import { type LendWindow, routeAhead, type RoutedWindows } from "../models/route_windows.ts";
-import { concurrentPassBytes, passBytes } from "../models/sizes.ts";
+import { blockWeights, concurrentPassBytes, passBytes } from "../models/sizes.ts";
+import { WeightsAhead } from "../models/weights_ahead.ts";
 import { Spool, type SpoolCapacity } from "../workflow/spool.ts";
 import type { Workspace } from "../workflow/store.ts";
 import type { FileWriter } from "../workflow/workspace.ts";
@@ -20,10 +21,15 @@ export const QUANTIZED = "stream";
 /** The name of the dense model's stream, in a stage that runs it beside the quantized model. */
 export const DENSE = "dense";
 
+/** A GPU gains little from a pass over more tokens than this. */
+const MAX_JOINED_TOKENS = 8192;
+
 /** The work at one block, with the block's weights. Disposing it frees those. */
 export interface BlockVisit extends Disposable {
-  /** Takes a window through the block. */
+  /** Takes a window through the block, together with those after it if there are several `windowsPerPass`. */
   readonly pass: LaneTask<number>;
+  /** Only a back end without lanes may take more than one. The last pass gets those that are left. */
+  readonly windowsPerPass?: number;
   /** Runs after the last window's pass. The `earlier` of the next block's passes waits for it. */
   close?(): Promise<void>;
 }
@@ -32,7 +38,13 @@ export interface BlockVisit extends Disposable {
 export class Streams extends Spool {
   /** The windows' indices. */
   readonly windows: readonly number[];
+  /** The next block's weights, in the room that the streams leave on a GPU. `through` loads them between its passes. */
+  readonly weightsAhead: WeightsAhead;
   readonly #backend: Backend;
+  /** The tensors that `putJoined` has split, by their first views. */
+  readonly #joined = new WeakMap<Tensor, { whole: Tensor; views: Tensor[] }>();
+  /** The bytes that a pass takes beyond those of a pass over one window. */
+  #joiningBytes = 0;
   readonly #names: readonly string[];
   readonly #hasAllStreams: (window: number) => boolean;
   readonly #decoder: Decoder;
@@ -55,6 +67,9 @@ export class Streams extends Spool {
     this.#shape = [windows, length, decoder.hidden];
     this.#decoder = decoder;
     this.windows = range(windows);
+    const spareBytes = (): number =>
+      backend.capabilities.separateMemory ? this.spareDeviceBytes - this.#joiningBytes : 0;
+    this.weightsAhead = new WeightsAhead(spareBytes);
   }
 
   /**
@@ -116,6 +131,41 @@ export class Streams extends Spool {
     return super.put(name, window, tensor);
   }
 
+  /**
+   * Chooses how many windows a pass should take at once, and sets aside the memory for that. It is 1 except on a GPU,
+   * where it depends on the room that the streams and the next block's weights leave.
+   */
+  reserveJoinedPasses(): number {
+    if (!this.#backend.capabilities.separateMemory) return 1;
+    const [windows, length] = this.#shape;
+    const bytesPerWindow = passBytes(this.#decoder, length);
+    const spareBytes = this.spareDeviceBytes - Float32Array.BYTES_PER_ELEMENT * blockWeights(this.#decoder);
+    const limit = Math.min(windows, MAX_JOINED_TOKENS / length, 1 + spareBytes / bytesPerWindow);
+    const count = Math.max(1, Math.floor(limit));
+    this.#joiningBytes = (count - 1) * bytesPerWindow;
+    return count;
+  }
+
+  /** Like `get`, for several windows as one tensor. They are copied unless `putJoined` has put just these windows. */
+  async getJoined(name: string, windows: readonly number[]): Promise<BorrowedTensor> {
+    if (windows.length === 1) return await this.get(name, windows[0]);
+    using loans = new DisposableStack();
+    const parts = await Array.fromAsync(windows, async (window) => loans.use(await this.get(name, window)).tensor);
+    const joined = this.#joined.get(parts[0]);
+    const isJoined = joined?.views.length === parts.length && joined.views.every((view, i) => view === parts[i]);
+    if (isJoined) return { tensor: joined.whole, [Symbol.dispose](): void {} };
+    const tensor = await evaluate(this.#backend, (graph) => graph.concat(parts, 0));
+    return { tensor, [Symbol.dispose]: () => tensor[Symbol.dispose]() };
+  }
+
+  /** Like `put`, for a tensor that holds several windows one after the other. */
+  async putJoined(name: string, windows: readonly number[], whole: Tensor): Promise<void> {
+    if (windows.length === 1) return await this.put(name, windows[0], whole);
+    const views = splitRows(this.#backend, whole, windows.length);
+    this.#joined.set(views[0], { whole, views });
+    for (const [i, view] of views.entries()) await this.put(name, windows[i], view);
+  }
+
   /** Routes the windows of the first stream, which stand before `block`, where that saves read-backs. */
   routeAhead(block: Block): Promise<RoutedWindows> {
     const lend: LendWindow = async (window, loans) => loans.use(await this.get(this.#names[0], window)).tensor;
@@ -134,7 +184,10 @@ export class Streams extends Spool {
     const pass = async (layer: number, window: number, earlier: Promise<void>): Promise<void> => {
       if (window === 0) visits.set(layer, open(layer));
       const [visit] = await Promise.all([visits.get(layer)!, lastPassByWindow[window]]);
+      const { windowsPerPass = 1 } = visit;
+      if (window % windowsPerPass !== 0) return;
       await visit.pass(window, earlier);
+      await this.weightsAhead.loadShare((window + windowsPerPass) / this.windows.length);
     };
     const close = async (layer: number, earlier: Promise<void>): Promise<void> => {
       await earlier;
@@ -180,5 +233,10 @@ export class Streams extends Spool {
     };
     const bytes = Float32Array.BYTES_PER_ELEMENT * sumOf(this.#names.map(shapeOf), sizeOf);
     return { [SNAPSHOT_FILE]: Object.assign(write, { bytes }) };
+  }
+
+  override [Symbol.dispose](): void {
+    this.weightsAhead[Symbol.dispose]();
+    super[Symbol.dispose]();
   }
 }

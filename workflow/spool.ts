@@ -51,6 +51,11 @@ export class Spool implements Disposable {
     return this.#used[place] + byteSizeOf(shape) <= this.#room[place];
   }
 
+  /** The bytes of the room on the device that no hidden states take. */
+  get spareDeviceBytes(): number {
+    return this.#room.device - this.#used.device;
+  }
+
   has(name: string, index: number): boolean {
     return this.#entries.has(keyOf(name, index));
   }

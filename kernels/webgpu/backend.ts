@@ -15,6 +15,7 @@ import {
 import { hasCalls, runAroundCalls } from "../calls.ts";
 import type { CodewordColumns, CodewordTrials } from "../codebook.ts";
 import type { Graph, Operand } from "../graph.ts";
+import type { Contest, SignedHadamard, Slots } from "../slots.ts";
 import { bundle, ELEMENT_BYTES, type Tensor, type Tensors } from "../tensor.ts";
 import { type Trace, trace } from "../trace.ts";
 import { Turns } from "../turns.ts";
@@ -27,11 +28,13 @@ import { gemm, matricesOf, sizesOf } from "./gemm.ts";
 import { withGrantedBufferSize } from "./largest_buffer.ts";
 import { Launcher, type LauncherSetup, type Limits } from "./launcher.ts";
 import { fitLevels } from "./levels.ts";
-import type { Storage } from "./memory.ts";
+import { partOf, type Storage } from "./memory.ts";
 import { type Clock, DEFAULT_SUBMISSION_WORK, Pacer, submissionWorkFor } from "./pace.ts";
 import { type Plan, planOf } from "./plan.ts";
 import { probe } from "./probe.ts";
 import { type Counters, newCounters } from "./queue.ts";
+import { measureRows, rowMeasuresFit } from "./row_measures.ts";
+import { updateSlots } from "./slots.ts";
 import { tilingsOf, tune, type Tuning } from "./tuning.ts";
 import { cacheFolder } from "./tuning_cache.ts";
 import { fitScales, roundColumns } from "./weights.ts";
@@ -227,15 +230,9 @@ export class WebGpuBackend implements Backend {
   }
 
   rows(tensor: Tensor, start: number, end: number): Tensor {
-    const whole = this.#storageOf(tensor);
     const rowShape = tensor.shape.slice(1);
     const rowBytes = ELEMENT_BYTES[tensor.dtype] * sizeOf(rowShape);
-    const part: Storage = {
-      buffers: whole.buffers,
-      start: whole.start + start * rowBytes,
-      bytes: (end - start) * rowBytes,
-      [Symbol.dispose](): void {},
-    };
+    const part = partOf(this.#storageOf(tensor), start * rowBytes, (end - start) * rowBytes);
     return this.#tensor(part, [end - start, ...rowShape], tensor.dtype);
   }
 
@@ -320,6 +317,30 @@ export class WebGpuBackend implements Backend {
       const boundArrays = bounds ? this.#storagesOf({ lengths: bounds.lengths, reaches: bounds.reaches }) : undefined;
       probe(this.#gpu, { ...arrays, bounds: boundArrays }, [m, count, width]);
       return bundle(results);
+    });
+  }
+
+  updateSlots({ scores, origins, vectors }: Slots, { batch, rows, probed, rankings }: Contest): Promise<void> {
+    const [count, width] = rows.shape;
+    return this.#record(() => {
+      const arrays = {
+        ...this.#storagesOf({ scores, origins, vectors, rows, probed: probed.scores, winners: probed.winners }),
+        rankings: rankings.map((ranking) => ({ storage: this.#storageOf(ranking), lists: ranking.shape[0] })),
+      };
+      const sizes = { batch, count, width, slots: scores.shape[0], directions: probed.scores.shape[0] };
+      updateSlots(this.#gpu, arrays, sizes);
+    });
+  }
+
+  measureRows(rows: Tensor, rotation?: SignedHadamard): Promise<Tensor | undefined> {
+    const [count, width] = rows.shape;
+    return this.#record(() => {
+      const arrays = rotation && { ...this.#storagesOf({ ...rotation }), coreOrder: rotation.core.shape[0] };
+      const workgroupBytes = this.#device.limits.maxComputeWorkgroupStorageSize!;
+      if (!rowMeasuresFit(this.#gpu, workgroupBytes, width, arrays?.coreOrder)) return undefined;
+      const measures = this.#uninitialized([3, count]);
+      measureRows(this.#gpu, this.#storageOf(measures), this.#storageOf(rows), rows.shape, arrays);
+      return measures;
     });
   }
 

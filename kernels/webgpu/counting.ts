@@ -12,12 +12,13 @@ import {
 } from "../backend.ts";
 import { CODEWORD_TRIALS, type CodewordColumns, type CodewordTrials } from "../codebook.ts";
 import type { Graph, Node, Operand } from "../graph.ts";
+import type { Contest, SignedHadamard, Slots } from "../slots.ts";
 import type { Tensor, Tensors } from "../tensor.ts";
 import type { Trace } from "../trace.ts";
 import { WebGpuBackend, type WebGpuSettings } from "./backend.ts";
 import { type DeviceUsage, mockDevice } from "./counting_device.ts";
 import { MockNumbers, type Segment } from "./counting_numbers.ts";
-import { bytesIn, upperGramWork, type Work, workOf } from "./counting_work.ts";
+import { bytesIn, probeWork, upperGramWork, type Work, workOf } from "./counting_work.ts";
 import type { Limits } from "./launcher.ts";
 import type { Plan } from "./plan.ts";
 
@@ -153,10 +154,28 @@ export class CountingBackend extends WebGpuBackend {
     bounds?: ProbeBounds,
   ): Promise<Tensors<"scores" | "winners">> {
     const [m, width] = directions.shape;
-    this.#add({ multiplyAdds: count * m * width, bytes: 4 * (count + m) * width + 3 * bytesIn(records) });
+    this.#add(probeWork(m, count, width));
     const results = await super.probe(rows, count, directions, records, bounds);
     this.#segments.set(results.winners, [{ shape: [m], indexLimit: count }]);
     return results;
+  }
+
+  /** Counts a new vector for every slot, because which slots change depends on the data. */
+  override updateSlots(slots: Slots, contest: Contest): Promise<void> {
+    const { scores, origins, vectors } = slots;
+    const rowBytesRead = Math.min(bytesIn(contest.rows), bytesIn(vectors));
+    const bytes = rowBytesRead + bytesIn(vectors, ...contest.rankings) + 2 * bytesIn(scores, origins);
+    this.#add({ multiplyAdds: 0, bytes });
+    this.#segments.set(origins, [{ shape: origins.shape, originRows: contest.rows.shape[0] }]);
+    return super.updateSlots(slots, contest);
+  }
+
+  override async measureRows(rows: Tensor, rotation?: SignedHadamard): Promise<Tensor | undefined> {
+    const measures = await super.measureRows(rows, rotation);
+    const coreOrder = rotation?.core.shape[0] ?? 1;
+    const multiplyAdds = coreOrder > 1 ? sizeOf(rows.shape) * coreOrder : 0;
+    if (measures) this.#add({ multiplyAdds, bytes: bytesIn(rows, measures) });
+    return measures;
   }
 
   override async fitScales(weight: Tensor, grid: IntegerLevels): Promise<Tensors<"scales" | "zeros">> {

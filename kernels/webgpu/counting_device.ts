@@ -48,6 +48,7 @@ export function mockDevice(usage: DeviceUsage): GPUDevice {
   });
   return mock<GPUDevice>({
     lost: new Promise(doNothing),
+    limits: mock<GPUSupportedLimits>({ maxComputeWorkgroupStorageSize: 2 ** 15 }),
     queue,
     createBuffer(descriptor): GPUBuffer {
       const { size } = descriptor;

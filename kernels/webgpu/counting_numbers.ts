@@ -10,6 +10,8 @@ export interface Segment {
   readonly shape: readonly number[];
   /** If present, the array holds indices that are less than this. */
   readonly indexLimit?: number;
+  /** If present, the array holds the origins of `Slots`, and every batch has at least this many rows. */
+  readonly originRows?: number;
 }
 
 /**
@@ -25,12 +27,13 @@ export class MockNumbers {
   /** Fills `data`, which consists of `segments`. */
   fill(data: Float32Array, segments: readonly Segment[]): void {
     let start = 0;
-    for (const { shape, indexLimit } of segments) {
+    for (const { shape, indexLimit, originRows } of segments) {
       const end = start + sizeOf(shape);
       const values = data.subarray(start, end);
       const width = shape.at(-1) ?? 1;
       const isSquare = width > 1 && width === shape.at(-2);
       if (indexLimit !== undefined) this.#fillIndices(values, indexLimit);
+      else if (originRows !== undefined) this.#fillOrigins(values, originRows);
       else if (isSquare) this.#fillPositiveDefinite(values, width);
       else this.#fillUniform(values);
       start = end;
@@ -58,6 +61,11 @@ export class MockNumbers {
   #fillIndices(data: Float32Array, limit: number): void {
     const first = this.#random.below(limit);
     for (let i = 0; i < data.length; i++) data[i] = (first + i) % limit;
+  }
+
+  /** Gives the slots as many different rows of the first batch as it has. */
+  #fillOrigins(data: Float32Array, rows: number): void {
+    for (let slot = 0; 2 * slot < data.length; slot++) data.set([1, slot % rows], 2 * slot);
   }
 
   /**

@@ -5,7 +5,7 @@ import type { Tensor } from "../tensor.ts";
 import { CHUNK } from "./attention_code.ts";
 import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_ORDER } from "./hadamard.ts";
-import { isView, type Step } from "./plan.ts";
+import { isProduct, isView, sharesMemory, type Step } from "./plan.ts";
 
 /** The cost of some kernels. Element-wise arithmetic is not in `multiplyAdds`, because memory is what limits it. */
 export interface Work {
@@ -26,8 +26,10 @@ function bytesRead(operand: Node): number {
 }
 
 /** The work of a step's kernels. */
-export function workOf({ node, fused }: Step): Work {
-  const { operation, operands, shape } = node;
+export function workOf({ node, fused, partsInPlace = [] }: Step): Work {
+  if (sharesMemory(node)) return { multiplyAdds: 0, bytes: 0 };
+  // A step that computes a product on its way has the arithmetic of that product.
+  const { operation, operands, shape } = fused.find(isProduct) ?? node;
   const [x, y] = operands;
   const size = sizeOf(shape);
   // Of an array that is only sliced, a kernel reads only the slices.
@@ -37,9 +39,9 @@ export function workOf({ node, fused }: Step): Work {
   switch (operation.kind) {
     case "input":
     case "scalar":
-    case "reshape":
-    case "choice":
       return { multiplyAdds: 0, bytes: 0 };
+    case "concat":
+      return { multiplyAdds: 0, bytes: bytes - 2 * bytesIn(...partsInPlace) };
     case "slice":
     case "gather":
       return { multiplyAdds: 0, bytes: 2 * bytesIn(node) };
@@ -72,6 +74,16 @@ export function upperGramWork({ sum, top, left }: Tile, tokens: number): Work {
     return Math.min(height, rows) * (end - start);
   });
   return { multiplyAdds: computed * tokens, bytes: 4 * (2 * computed + (height + width) * tokens) };
+}
+
+/** The work of `Backend.probe` if it skips nothing. Each band of rows leaves a score and a row for each direction. */
+export function probeWork(m: number, count: number, width: number): Work {
+  const bandResults = 2 * m * Math.ceil(count / TILE_MULTIPLE);
+  const keysAndOrders = 3 * (count + m);
+  return {
+    multiplyAdds: count * m * width,
+    bytes: 4 * ((count + m) * width + 2 * bandResults + keysAndOrders + 3 * m),
+  };
 }
 
 /**

@@ -1,18 +1,19 @@
-import { sizeOf } from "../../base/array.ts";
+import { sizeOf, sumOf } from "../../base/array.ts";
 import type { Node } from "../graph.ts";
 import { type Binary, magnitudeBits, type Operation, type Unary } from "../operations.ts";
+import { ELEMENT_BYTES } from "../tensor.ts";
 import { attention } from "./attention.ts";
 import type { Choices } from "./choices.ts";
-import { copyOf, type Expression, FORMULAS } from "./expression.ts";
+import { copyOf, type Expression, FORMULAS, OWN_VALUE } from "./expression.ts";
 import { map, rope, stridesOf } from "./elementwise.ts";
-import { gemm, matricesOf, sizesOf } from "./gemm.ts";
+import { gemm, matricesOf, type Product, sizesOf } from "./gemm.ts";
 import { hadamard } from "./hadamard.ts";
 import { gather, largest } from "./indexing.ts";
 import { integerProduct } from "./integer_product.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
-import type { Storage } from "./memory.ts";
-import { isElementwise, type Plan, type Step } from "./plan.ts";
+import { partOf, type Storage } from "./memory.ts";
+import { isElementwise, isProduct, type Plan, sharesMemory, type Step } from "./plan.ts";
 import { reduce } from "./reduce.ts";
 import { norm, packActivations, quantize } from "./vectors.ts";
 
@@ -27,41 +28,58 @@ export function execute<Name extends string>(
 ): Map<Name, Storage> {
   const stepOf = new Map(steps.map((step) => [step.node, step]));
   const lastReader = new Map<Node, Node>();
-  for (const { node, operands } of steps) {
-    for (const operand of operands) lastReader.set(withoutReshapes(operand), node);
+  /** The concatenation in whose array a node is computed, if there is one. */
+  const concatOf = new Map<Node, Node>();
+  for (const { node, operands, partsInPlace = [] } of steps) {
+    for (const operand of operands) lastReader.set(ownerOf(operand), node);
+    for (const part of partsInPlace) concatOf.set(part, node);
   }
   // An output is read by the caller, after all nodes.
-  for (const node of outputs.values()) lastReader.delete(withoutReshapes(node));
+  for (const node of outputs.values()) lastReader.delete(ownerOf(node));
 
-  const values = new Map(inputs);
+  const storages = new Map(inputs);
+  const computed = new Set(inputs.keys());
   /** The storages that this call allocated, and has neither freed nor returned. */
   const temporaries = new Set<Storage>();
+  const storageOf = (node: Node): Storage =>
+    storages.getOrInsertComputed(node, () => {
+      const concat = concatOf.get(node);
+      if (concat) {
+        const earlierParts = concat.operands.slice(0, concat.operands.indexOf(node));
+        return partOf(storageOf(concat), sumOf(earlierParts, bytesOf), bytesOf(node));
+      }
+      const storage = gpu.memory.allocate(bytesOf(node));
+      temporaries.add(storage);
+      return storage;
+    });
   /** Returns a node's storage, and records its kernels the first time. */
-  const valueOf = (operand: Node): Storage => {
-    const node = withoutReshapes(operand);
-    if (!values.has(node)) {
-      const out = gpu.memory.allocate(sizeOf(node.shape) * (node.dtype === "i8" ? 1 : 4));
-      temporaries.add(out);
-      values.set(node, out);
-      recordKernels(gpu, stepOf.get(node)!, out, valueOf);
+  const valueOf = (node: Node): Storage => {
+    const { operation, operands: [operand], shape } = node;
+    if (sharesMemory(node)) {
+      if (operation.kind !== "slice") return valueOf(operand);
+      return partOf(valueOf(operand), operation.start * bytesOf(node) / shape[0], bytesOf(node));
     }
-    return values.get(node)!;
+    if (!computed.has(node)) {
+      computed.add(node);
+      recordKernels(gpu, stepOf.get(node)!, storageOf(node), valueOf);
+    }
+    return storageOf(node);
   };
   try {
     for (const { node, operands } of steps) {
       // A scalar gets storage only if something other than an element-wise function asks for it.
       if (node.operation.kind !== "scalar") valueOf(node);
-      for (const operand of operands.map(withoutReshapes)) {
-        const value = values.get(operand);
-        if (!value || lastReader.get(operand) !== node || !temporaries.has(value)) continue;
-        temporaries.delete(value);
-        value[Symbol.dispose]();
+      for (const operand of operands.map(ownerOf)) {
+        const storage = storages.get(operand);
+        if (!storage || lastReader.get(operand) !== node || !temporaries.has(storage)) continue;
+        temporaries.delete(storage);
+        storage[Symbol.dispose]();
       }
     }
     const results = new Map<Name, Storage>();
     for (const [name, node] of outputs) {
       const value = valueOf(node);
-      // An output that is an input, or that is returned under another name too, needs a copy.
+      // An output needs a copy if it is an input, a part of another array, or returned under another name too.
       results.set(name, temporaries.has(value) ? value : gpu.memory.clone(value));
       temporaries.delete(value);
     }
@@ -71,10 +89,13 @@ export function execute<Name extends string>(
   }
 }
 
-/** A reshape or a choice shares its operand's memory. This follows those back to the node that owns the memory. */
-function withoutReshapes(node: Node): Node {
-  const { kind } = node.operation;
-  return kind === "reshape" || kind === "choice" ? withoutReshapes(node.operands[0]) : node;
+/** Follows the nodes that share their operands' memory back to the node that owns it. */
+function ownerOf(node: Node): Node {
+  return sharesMemory(node) ? ownerOf(node.operands[0]) : node;
+}
+
+function bytesOf({ shape, dtype }: Node): number {
+  return sizeOf(shape) * ELEMENT_BYTES[dtype];
 }
 
 /** If the right `factor` of a product is a `Graph.choice`, gives its choices. */
@@ -100,7 +121,8 @@ function expressionOf<Array>(fused: readonly Node[], result: Node, arrayOf: (nod
 }
 
 /** Records the kernels of one step, which write to `out`. */
-function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, valueOf: (node: Node) => Storage): void {
+function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: Node) => Storage): void {
+  const { node, fused, partsInPlace = [] } = step;
   const { operation, operands, shape } = node;
   const [x, y] = operands;
   const outView: View = { storage: out, strides: stridesOf(shape) };
@@ -118,6 +140,16 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     const view = ownView(shown);
     return { ...view, strides: [...Array<number>(shape.length - shown.shape.length).fill(0), ...view.strides] };
   };
+  const productOf = ({ operation, operands: [a, b] }: Node): Product => {
+    const { transposeA, transposeB } = operation as Extract<Operation, { kind: "matmul" }>;
+    return {
+      sizes: sizesOf(shape, a.shape, transposeA),
+      out: matricesOf(out, shape),
+      a: matricesOf(valueOf(a), a.shape, transposeA),
+      b: matricesOf(valueOf(b), b.shape, transposeB),
+      choices: choicesOf(b, valueOf),
+    };
+  };
   switch (operation.kind) {
     case "input":
     case "call":
@@ -127,15 +159,19 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     case "scalar":
       return map(gpu, copyOf<View>(operation.value), shape, outView);
     case "unary":
-    case "binary":
+    case "binary": {
+      const product = fused.find(isProduct);
+      const viewOf = (shown: Node): View | typeof OWN_VALUE => (shown === product ? OWN_VALUE : broadcastView(shown));
+      if (product) return gemm(gpu, { ...productOf(product), epilogue: expressionOf([...fused, node], node, viewOf) });
       return map(gpu, expressionOf([...fused, node], node, broadcastView), shape, outView);
+    }
     case "transpose":
     case "slice":
       return map(gpu, copyOf(ownView(node)), shape, outView);
     case "concat": {
       let offset = 0;
       for (const part of operands) {
-        map(gpu, copyOf(ownView(part)), part.shape, { ...outView, offset });
+        if (!partsInPlace.includes(part)) map(gpu, copyOf(ownView(part)), part.shape, { ...outView, offset });
         offset += part.shape[operation.axis] * outView.strides[operation.axis];
       }
       return;
@@ -147,13 +183,7 @@ function recordKernels(gpu: Launcher, { node, fused }: Step, out: Storage, value
     case "reduce":
       return reduce(gpu, out, expressionOf(fused, x, valueOf), x.shape, operation);
     case "matmul":
-      return gemm(gpu, {
-        sizes: sizesOf(shape, x.shape, operation.transposeA),
-        out: matricesOf(out, shape),
-        a: matricesOf(valueOf(x), x.shape, operation.transposeA),
-        b: matricesOf(valueOf(y), y.shape, operation.transposeB),
-        choices: choicesOf(y, valueOf),
-      });
+      return gemm(gpu, productOf(node));
     case "norm":
       return norm(gpu, out, valueOf(x), shape, operation);
     case "rope":

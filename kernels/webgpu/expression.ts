@@ -40,6 +40,9 @@ const FUNCTIONS = `
     return t * series * exp(-x * x);
   }`;
 
+/** In the place of an array, this stands for a value that the kernel has computed itself, such as a product's. */
+export const OWN_VALUE = Symbol("own value");
+
 /** A function of some arrays and numbers. Its variables are the inputs and then the formulas. The last is its value. */
 export interface Expression<Array> {
   readonly inputs: readonly (Array | number)[];
@@ -53,19 +56,24 @@ export function copyOf<Array>(input: Array | number): Expression<Array> {
 }
 
 /**
- * The parts of a kernel that evaluates an expression, whose arrays `viewOf` shows. The code declares `evaluate(index)`.
+ * The parts of a kernel that evaluates an expression, whose arrays `viewOf` shows. The code declares `evaluate(index)`,
+ * or `evaluate(index, own_value)` if one of the inputs is `OWN_VALUE`.
  *
  * Each intermediate value is ORed with a parameter that is 0. A compiler then cannot contract two formulas into a fused
  * multiply-add, so a result has the same bytes whether or not its operands were computed in the same kernel.
  */
 export function expressionKernel<Array>(
-  { inputs, formulas }: Expression<Array>,
+  { inputs, formulas }: Expression<Array | typeof OWN_VALUE>,
   viewOf: (array: Array) => View,
 ): Required<Pick<Kernel, "code" | "reads" | "floats" | "integers">> {
   const reads: Record<string, View> = {};
   const floats: Record<string, number> = {};
   let statements = "";
   for (const [i, input] of inputs.entries()) {
+    if (input === OWN_VALUE) {
+      statements += `let v${i} = own_value;\n`;
+      continue;
+    }
     const isScalar = typeof input === "number";
     if (isScalar) floats[`scalar${i}`] = input;
     else reads[`array${i}`] = viewOf(input);
@@ -76,7 +84,7 @@ export function expressionKernel<Array>(
     statements += `x = v${x}; y = v${y}; let ${name} = bitcast<f32>(bitcast<i32>(${code}) | p.zero);\n`;
   }
   const code = `${FUNCTIONS}
-    fn evaluate(index: vec4i) -> f32 {
+    fn evaluate(index: vec4i${inputs.includes(OWN_VALUE) ? ", own_value: f32" : ""}) -> f32 {
       var x = 0f;
       var y = 0f;
       ${statements}

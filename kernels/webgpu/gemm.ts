@@ -1,5 +1,6 @@
 import { DEFAULT_TILINGS, type ProductTiling, productTilingFor, TILE_MULTIPLE } from "./candidates.ts";
 import { type Choices, FIND_MEMBER, launchWithChoices, toMember } from "./choices.ts";
+import { type Expression, expressionKernel, type OWN_VALUE } from "./expression.ts";
 import type { Kernel, View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
@@ -28,6 +29,8 @@ export interface Product {
   readonly diagonal?: number;
   /** If present, the batch is 1, `b` and `scales` are stacks, and each run of rows takes the member chosen for it. */
   readonly choices?: Choices;
+  /** A function of each finished element, whose value is stored in its place. It does not go with `choices`. */
+  readonly epilogue?: Expression<View | typeof OWN_VALUE>;
 }
 
 /** Dense row-major matrices of `shape`, `[rows, columns]` or `[batch, rows, columns]`, or their transposes. */
@@ -72,6 +75,8 @@ function gemmKernel(gpu: Launcher, product: Product, forcedTiling?: ProductTilin
     b: { layout: "blocks", ...b, strides: [b.strides[0], 0, b.strides[2], b.strides[1]] },
   };
   if (scales) reads.scales = { storage: scales, strides: [0, 0, 1] };
+  const withBatchAxis = (view: View): View => ({ ...view, strides: [0, ...view.strides].slice(-3) });
+  const epilogue = product.epilogue && expressionKernel<View>(product.epilogue, withBatchAxis);
   return {
     axes: [
       { length: batch },
@@ -83,24 +88,26 @@ function gemmKernel(gpu: Launcher, product: Product, forcedTiling?: ProductTilin
     // A thin matrix takes as long as a whole tile.
     cost: Math.max(1, tiling.rows / m) * Math.max(1, tiling.columns / n),
     costIsExact: diagonal === undefined,
-    reads,
+    reads: { ...reads, ...epilogue?.reads },
     writes: { out },
-    integers: { diagonal: diagonal ?? m },
-    floats: { alpha, beta },
-    code: gemmCode(tiling, scales !== undefined, choices !== undefined),
+    integers: { diagonal: diagonal ?? m, inner_length: k, ...epilogue?.integers },
+    floats: { alpha, beta, ...epilogue?.floats },
+    code: gemmCode(tiling, scales !== undefined, choices !== undefined, epilogue?.code),
   };
 }
 
 /**
  * The shader of a product. If it is `scaled`, it multiplies each column of the result by its entry of `scales`. If it
- * `chooses`, it is for `launchWithChoices`.
+ * `chooses`, it is for `launchWithChoices`. `epilogue` is the code of an `expressionKernel`.
  */
-export const gemmCode: (tiling: ProductTiling, scaled: boolean, chooses?: boolean) => string = memoized((
-  tiling,
-  scaled,
-  chooses,
-) =>
-  `${productCode(tiling)}
+export const gemmCode: (tiling: ProductTiling, scaled: boolean, chooses?: boolean, epilogue?: string) => string =
+  memoized((
+    tiling,
+    scaled,
+    chooses,
+    epilogue = "",
+  ) =>
+    `${productCode(tiling)} ${epilogue}
   ${entryPoint(productThreads(tiling))} {
     let sides = vec2i(${tiling.rows}, ${tiling.columns});
     let tiles = vec4i(p.size.x, (p.size.yz + sides - 1) / sides, 1);
@@ -121,9 +128,10 @@ export const gemmCode: (tiling: ProductTiling, scaled: boolean, chooses?: boolea
           let index = first + vec4i(0, i, j, 0);
           var value = row[j]${scaled ? ` * scales[scales_at(index)${toMember("scales", chooses)}]` : ""};
           if (beta != 0) { value += beta * out[out_at(index)]; }
+          ${epilogue && "if (p.start.w + p.size.w == p.inner_length) { value = evaluate(index, value); }"}
           out[out_at(index)] = value;
         }
       }
     }
   }`
-);
+  );

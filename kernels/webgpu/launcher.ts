@@ -19,6 +19,9 @@ const VEC4_BYTES = 16;
 /** No binding is larger than this, which is half of the largest buffer that `Memory` makes. */
 const MAX_BINDING_BYTES = 2 ** 29;
 
+/** With at most this many workgroups in a dispatch, a shader can number all of their elements in an i32. */
+const MAX_WORKGROUPS = 2 ** 20;
+
 /** The state that a back end keeps when it replaces its device and launcher. */
 export interface LauncherSetup {
   readonly pacer: Pacer;
@@ -40,11 +43,14 @@ export class Launcher {
   readonly memory: Memory;
   readonly budget: Budget;
   readonly tilings: Tilings;
+  /** A dispatch's workgroups form a grid with at most this many rows and columns. */
+  readonly #gridSide: number;
   /** Caches complete shaders, by the kernel's code and then by the names that it declares. */
   readonly #sources = new Map<string, Map<string, string>>();
 
   constructor(device: GPUDevice, limits: Limits, { pacer, counters, memoryLimits, tilings }: LauncherSetup) {
     this.tilings = tilings;
+    this.#gridSide = limits.maxComputeWorkgroupsPerDimension;
     this.queue = new Queue(device, pacer, counters);
     this.memory = new Memory(this.queue, limits.maxBufferSize, memoryLimits);
     // A binding is at most half a buffer, so that most tiles lie within one buffer.
@@ -52,7 +58,7 @@ export class Launcher {
     this.budget = {
       // Aligning a binding's start and end adds to its size.
       elements: Math.floor((bindingBytes - ALIGNMENT - VEC4_BYTES) / 4),
-      workgroups: limits.maxComputeWorkgroupsPerDimension,
+      workgroups: Math.min(MAX_WORKGROUPS, this.#gridSide ** 2),
       get work(): number {
         return pacer.maxWork;
       },
@@ -76,11 +82,13 @@ export class Launcher {
         const isWritten = i >= reads.length;
         return this.#bind(view, tile, isWritten, afterDispatch);
       });
+      const workgroups = kernel.workgroups(tile.size);
+      const gridRows = Math.ceil(workgroups / this.#gridSide);
       this.queue.dispatch({
         source,
-        uniforms: uniformsOf(kernel, views, tile, boundViews),
+        uniforms: uniformsOf(kernel, views, tile, boundViews, workgroups),
         buffers: boundViews.map(({ binding }) => binding),
-        workgroups: kernel.workgroups(tile.size),
+        grid: [Math.ceil(workgroups / gridRows), gridRows],
         work: sizeOf(tile.size) * kernel.cost,
         workIsExact: kernel.costIsExact ?? false,
       });
@@ -130,7 +138,13 @@ const UNIFORM_INTEGERS = new Int32Array(UNIFORMS.buffer);
 const UNIFORM_FLOATS = new Float32Array(UNIFORMS.buffer);
 
 /** Encodes the struct `Parameters` that `declare` writes. The result is valid until the next call. */
-function uniformsOf(kernel: Kernel, views: readonly View[], tile: Tile, boundViews: readonly BoundView[]): Uint8Array {
+function uniformsOf(
+  kernel: Kernel,
+  views: readonly View[],
+  tile: Tile,
+  boundViews: readonly BoundView[],
+  workgroups: number,
+): Uint8Array {
   let words = 0;
   const append = (array: Int32Array | Float32Array, value: number): void => {
     array[words] = value;
@@ -144,6 +158,7 @@ function uniformsOf(kernel: Kernel, views: readonly View[], tile: Tile, boundVie
   appendLastFourAxes(tile.start, 0);
   for (const { strides } of views) appendLastFourAxes(strides, 0);
   for (const { offset } of boundViews) append(UNIFORM_INTEGERS, offset);
+  append(UNIFORM_INTEGERS, workgroups);
   for (const name in kernel.integers) append(UNIFORM_INTEGERS, kernel.integers[name]);
   for (const name in kernel.floats) append(UNIFORM_FLOATS, kernel.floats[name]);
   if (words > UNIFORM_INTEGERS.length) throw new RangeError(`A kernel's ${words} parameters do not fit its uniforms`);

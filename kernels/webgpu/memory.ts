@@ -13,8 +13,16 @@ export interface Storage extends Disposable {
   readonly buffers: readonly GPUBuffer[];
 }
 
-/** How much the pool keeps for reuse. Beyond that, the buffers that have been idle longest are freed. */
-export const POOL = { bytes: 2 ** 30, buffers: 512 };
+/** A view of `bytes` of a storage, from `offset` on. It needs no disposing. */
+export function partOf({ buffers, start }: Storage, offset: number, bytes: number): Storage {
+  return { buffers, start: start + offset, bytes, [Symbol.dispose](): void {} };
+}
+
+/**
+ * How much the pool keeps for reuse. Idle buffers take at most `maxBytes`, and raise the peak of all buffers by at most
+ * `bytes`. Beyond those limits, the buffers that have been idle longest are freed.
+ */
+export const POOL = { bytes: 2 ** 30, maxBytes: 3 * 2 ** 30, buffers: 512 };
 
 /** Drivers find room for a few large buffers more easily than for a huge one. */
 export const MAX_PAGE_BYTES = 2 ** 30;
@@ -51,6 +59,8 @@ export class Memory {
   /** The buffers that no storage uses, the oldest first. */
   readonly #idle: PooledBuffer[] = [];
   #idleBytes = 0;
+  /** The most bytes that were in use just after a buffer was created. */
+  #peakBytesInUse = 0;
   #hitHardLimit = false;
 
   constructor(queue: Queue, maxBufferSize: number, limits: MemoryLimits) {
@@ -212,6 +222,8 @@ export class Memory {
 
   #create(size: number, usage: number): GPUBuffer {
     const { hard, soft } = this.#limits;
+    this.#peakBytesInUse = Math.max(this.#peakBytesInUse, this.#queue.allocatedBytes - this.#idleBytes + size);
+    while (this.#wouldExceed(this.#peakBytesInUse + POOL.bytes, size) && this.#idle.length > 0) this.#freeOldest();
     // A buffer that the open batch uses cannot be freed before that batch is submitted.
     if (this.#wouldExceed(soft, size)) this.#queue.flush();
     while (this.#wouldExceed(soft, size) && this.#idle.length > 0) this.#freeOldest();
@@ -229,7 +241,7 @@ export class Memory {
   #release(pooled: PooledBuffer): void {
     this.#idle.push(pooled);
     this.#idleBytes += pooled.size;
-    while (this.#idleBytes > POOL.bytes || this.#idle.length > POOL.buffers) this.#freeOldest();
+    while (this.#idleBytes > POOL.maxBytes || this.#idle.length > POOL.buffers) this.#freeOldest();
   }
 
   #freeOldest(): void {

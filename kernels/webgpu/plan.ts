@@ -1,5 +1,6 @@
 /**
- * Decides which kernels compute a trace. A chain of element-wise functions becomes one kernel, with no arrays between.
+ * Decides which kernels compute a trace. A chain of element-wise functions becomes one kernel, with no arrays between,
+ * and so does a large product with the chain that follows it. Nodes that only rearrange whole rows need no kernel.
  */
 import { sizeOf } from "../../base/array.ts";
 import { Node } from "../graph.ts";
@@ -13,6 +14,10 @@ const MAX_ARRAYS = 5;
 const MAX_SCALARS = 12;
 /** A longer chain would save little more, and take longer to compile. */
 const MAX_FUSED_NODES = 24;
+/** A product with a chain of functions is a shader of its own, which only a large result repays. */
+export const MIN_FUSED_PRODUCT_SIZE = 2 ** 20;
+/** Rows share memory with a larger array only if they start at a multiple of this many floats, as vector loads need. */
+const SHARED_ROWS_ALIGNMENT = 4;
 
 /** The kernels that compute one node into an array. */
 export interface Step {
@@ -21,6 +26,8 @@ export interface Step {
   readonly fused: readonly Node[];
   /** The nodes that `node` and the fused nodes read. Each is a scalar, or has an array of its own. */
   readonly operands: readonly Node[];
+  /** For a concatenation, the parts that their own steps write straight into its array. */
+  readonly partsInPlace?: readonly Node[];
 }
 
 /** The steps of a trace in order of execution, and its outputs among their nodes. */
@@ -54,7 +61,31 @@ export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
     }
     for (const operand of node.operands) readersOf.get(operand)!.push(node);
   }
-  return { steps: steps.reverse(), outputs };
+  const isOnlyForConcat = (part: Node): boolean => readersOf.get(part)!.length === 1 && !outputNodes.has(part);
+  return { steps: steps.reverse().map((step) => withPartsInPlace(step, isOnlyForConcat)), outputs };
+}
+
+/** Whether a node lies in the memory of its operand. That holds for a reshape, a choice, and a slice of whole rows. */
+export function sharesMemory({ operation, operands, shape }: Node): boolean {
+  if (operation.kind !== "slice") return operation.kind === "reshape" || operation.kind === "choice";
+  return operation.axis === 0 && operands[0].dtype === "f32" && hasAlignedRows(shape);
+}
+
+function hasAlignedRows(shape: readonly number[]): boolean {
+  return sizeOf(shape.slice(1)) % SHARED_ROWS_ALIGNMENT === 0;
+}
+
+/** If a step joins whole rows, it need not copy a part that a kernel computes for it alone. */
+function withPartsInPlace(step: Step, isOnlyForConcat: (part: Node) => boolean): Step {
+  const { operation, operands, shape } = step.node;
+  if (operation.kind !== "concat" || operation.axis !== 0 || !hasAlignedRows(shape)) return step;
+  const hasKernel = (part: Node): boolean => part.operands.length > 0 && !sharesMemory(part);
+  return { ...step, partsInPlace: operands.filter((part) => hasKernel(part) && isOnlyForConcat(part)) };
+}
+
+/** Whether a node is a product of f32 matrices. */
+export function isProduct({ operation }: Node): boolean {
+  return operation.kind === "matmul";
 }
 
 /** Whether a node is a function of one or two numbers at each index. */
@@ -75,21 +106,28 @@ function isScalar({ operation }: Node): boolean {
   return operation.kind === "scalar";
 }
 
+/** Whether a node is a product whose kernel can go on to compute an element-wise step. */
+function canEndIn(step: Step, node: Node): boolean {
+  if (!isProduct(node) || node.operands[1].operation.kind === "choice" || step.fused.some(isProduct)) return false;
+  return sizeOf(node.shape) >= MIN_FUSED_PRODUCT_SIZE && `${node.shape}` === `${step.node.shape}`;
+}
+
 /** Moves one of a step's operands into the step, if its kernel can compute that too. */
 function tryToFuse(step: GrowingStep, node: Node): boolean {
   // A reduction reads all of its arrays at the same position, so they can be neither views nor broadcast.
   const keepsSize = node.operands.every((operand) => isScalar(operand) || sizeOf(operand.shape) === sizeOf(node.shape));
-  const suitsKernel = isElementwise(step.node) ? isElementwise(node) || isView(node) : isElementwise(node) && keepsSize;
+  const suitsMap = isElementwise(node) || isView(node) || canEndIn(step, node);
+  const suitsKernel = isElementwise(step.node) ? suitsMap : isElementwise(node) && keepsSize;
   if (!suitsKernel || step.fused.length === MAX_FUSED_NODES) return false;
 
   const fused = [node, ...step.fused];
-  const functions = [...fused, step.node].filter((reader) => !isView(reader));
-  // Each view takes a binding of its own, even if another shows the same array.
-  const bound = new Set(
-    functions.flatMap(({ operands }) => operands).filter((operand) => !functions.includes(operand)),
-  );
-  const scalarCount = [...bound].filter(isScalar).length;
-  if (scalarCount > MAX_SCALARS || bound.size - scalarCount > MAX_ARRAYS) return false;
+  const computed = [...fused, step.node].filter((reader) => !isView(reader));
+  // Each view takes a binding of its own, even if another shows the same array. So does each factor of a product.
+  const functionOperands = computed.filter((reader) => !isProduct(reader)).flatMap(({ operands }) => operands);
+  const factors = computed.find(isProduct)?.operands ?? [];
+  const bound = [...new Set(functionOperands.filter((operand) => !computed.includes(operand))), ...factors];
+  const scalarCount = bound.filter(isScalar).length;
+  if (scalarCount > MAX_SCALARS || bound.length - scalarCount > MAX_ARRAYS) return false;
 
   step.fused = fused;
   step.operands = [...new Set([...step.operands.filter((operand) => operand !== node), ...node.operands])];

@@ -25,16 +25,19 @@ export function productBytes({ rows, columns, depth }: ProductTiling): number {
  * - `corner(thread, q)` is the first row and column of block q in the tile. Its element `[j][i]` lies at that + (i, j).
  * - `thread_position(thread)` is the thread's row and column in the workgroup.
  * - `staged` is the workgroup memory. It is free for other uses before and after `multiply`.
+ *
+ * If the factors are `gathered`, their inner axes must be contiguous, and a `Factor` has the further field `order`. Its
+ * row i is then the row `a_row(order + i)` or `b_row(order + i)` from `position` on. The kernel declares those functions.
  */
-export function productCode(tiling: ProductTiling): string {
+export function productCode(tiling: ProductTiling, gathered = false): string {
   const { rows, columns, depth, perThread, prefetch, unrolled } = tiling;
   const blocksPerSide = perThread / 4;
   const blocks = blocksPerSide ** 2;
   const threadRows = rows / perThread;
   const threadColumns = columns / perThread;
   const startOfB = depth * rows / 4;
-  const a = loaderOf(tiling, "a", rows, 0);
-  const b = loaderOf(tiling, "b", columns, startOfB);
+  const a = loaderOf(tiling, "a", rows, 0, gathered);
+  const b = loaderOf(tiling, "b", columns, startOfB, gathered);
   const fetchBoth = (k: string): string => a.fetch(k) + b.fetch(k);
   const readA = (line: string, i: number): string =>
     `let a${i} = staged[${line} * ${rows / 4} + y + ${i * threadRows}];`;
@@ -51,7 +54,7 @@ export function productCode(tiling: ProductTiling): string {
     : `for (var line = 0; line < ${depth}; line++) ${multiplyLine("line")}`;
   return `${OUTER}
     const BLOCKS = ${blocks};
-    struct Factor { position: i32, outer_stride: i32, inner_stride: i32, count: i32 }
+    struct Factor { position: i32, outer_stride: i32, inner_stride: i32, count: i32, ${gathered ? "order: i32" : ""} }
     var<workgroup> staged: array<vec4f, ${productBytes(tiling) / 16}>;
     fn long_stride(factor: Factor) -> i32 {
       return select(factor.inner_stride, factor.outer_stride, factor.inner_stride == 1);
@@ -105,7 +108,7 @@ interface Loader {
  * The loader of one factor, which has `extent` rows (a) or columns (b) in the tile. It fills `staged` from `start` on,
  * with one "line" of `extent` numbers for each position on the inner axis.
  */
-function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start: number): Loader {
+function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start: number, gathered: boolean): Loader {
   const threads = productThreads(tiling);
   const vectorsPerLine = extent / 4;
   const blocks = vectorsPerLine * tiling.depth / 4;
@@ -113,9 +116,9 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
   // If there are more threads than blocks, the first threads load a and the last ones load b.
   const firstBlock = name === "b" ? Math.min(0, blocks - threads) : 0;
   const blockNumber = (load: number): string => `thread + ${firstBlock + load * threads}`;
-  const eachLoad = (statement: (register: string, corner: string) => string): string =>
+  const eachLoad = (statement: (register: string, corner: string, rows: string) => string): string =>
     repeat(loadsPerThread, (load) => {
-      const code = statement(`${name}_register${load}`, `${name}_corner${load}`);
+      const code = statement(`${name}_register${load}`, `${name}_corner${load}`, `${name}_rows${load}`);
       return blocks < threads ? `if (u32(${blockNumber(load)}) < ${blocks}) { ${code} }` : code;
     });
   const fetchWithChecks = (k: string): string =>
@@ -125,16 +128,20 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
   // The test is the same for all threads, and within a large product it fails only at the edges.
   const fetchEither = (k: string): string => `
     if (${name}_is_aligned && ${k} + ${tiling.depth} <= depth) { ${fetchAligned(k)} } else { ${fetchWithChecks(k)} }`;
+  const fetchGathered = (k: string): string =>
+    eachLoad((register, corner, rows) => `${register} = ${name}_gather(${rows}, ${k} + ${corner}.y, depth);`);
+  const fetchInPlace = tiling.unrolled ? fetchEither : fetchWithChecks;
   const mask = vectorsPerLine - 1;
   const shift = Math.log2(vectorsPerLine);
   return {
     variables: `let ${name}_is_aligned = is_aligned(${name}_factor, ${extent});` +
       repeat(loadsPerThread, (load) => `
         let ${name}_corner${load} = ${name}_corner(${blockNumber(load)}, ${name}_factor);
+        ${gathered ? `let ${name}_rows${load} = ${name}_rows(${name}_corner${load}.x, ${name}_factor);` : ""}
         var ${name}_register${load} = mat4x4f();`),
-    fetch: tiling.unrolled ? fetchEither : fetchWithChecks,
+    fetch: gathered ? fetchGathered : fetchInPlace,
     stage: eachLoad((register, corner) => `${name}_stage(${corner}, ${name}_factor, ${register});`),
-    functions: `
+    functions: `${gathered ? gatherFunctions(name) : ""}
       // Returns where block n starts on the outer and the inner axis. If the inner axis is contiguous, two adjacent
       // threads read 32 adjacent bytes. With more than two, their writes would conflict in one bank of shared memory.
       fn ${name}_corner(n: i32, factor: Factor) -> vec2i {
@@ -159,4 +166,27 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
         ${repeat(4, (i) => `staged[${start} + (at.y + ${i}) * ${vectorsPerLine} + (at.x >> 2)] = block[${i}];`)}
       }`,
   };
+}
+
+/** Declares the functions that load a block of a gathered factor. */
+function gatherFunctions(name: "a" | "b"): string {
+  return `
+    // The positions of four rows from the given one on. Beyond the factor's last row, that row is repeated.
+    fn ${name}_rows(first: i32, factor: Factor) -> vec4i {
+      let at = factor.order + min(first + LANES, vec4i(factor.count - 1));
+      return factor.position + factor.outer_stride * vec4i(${repeat(4, (row) => `${name}_row(at[${row}]),`)});
+    }
+    fn ${name}_gather(rows: vec4i, k: i32, depth: i32) -> mat4x4f {
+      let at = rows + k;
+      if (k + 4 <= depth && ((at.x | at.y | at.z | at.w) & 3) == 0) {
+        return mat4x4f(${repeat(4, (row) => `${name}_load4(at[${row}] >> 2),`)});
+      }
+      var block = mat4x4f();
+      for (var column = 0; column < min(4, depth - k); column++) {
+        let vector = (at + column) >> vec4u(2);
+        let lane = (at + column) & vec4i(3);
+        block[column] = vec4f(${repeat(4, (row) => `${name}_load4(vector[${row}])[lane[${row}]],`)});
+      }
+      return transpose(block);
+    }`;
 }

@@ -34,7 +34,8 @@ export interface Dispatch {
   readonly source: string;
   readonly uniforms: Uint8Array;
   readonly buffers: readonly GPUBufferBinding[];
-  readonly workgroups: number;
+  /** The columns and rows of its workgroups. */
+  readonly grid: readonly [number, number];
   /** Its estimated cost, in multiply-adds. */
   readonly work: number;
   /** Whether all of `work` is really done, so that its time tells the device's speed. */
@@ -208,7 +209,7 @@ export class Queue {
     this.#encoderForTransfer(buffer.size, buffer).clearBuffer(buffer);
   }
 
-  dispatch({ source, uniforms, buffers, workgroups, work, workIsExact }: Dispatch): void {
+  dispatch({ source, uniforms, buffers, grid, work, workIsExact }: Dispatch): void {
     const batch = this.#batchFor(work);
     const { pipeline, layout } = this.#compile(source);
     const offset = ALIGNMENT * batch.dispatches;
@@ -226,7 +227,7 @@ export class Queue {
     const { pass } = batch;
     pass.setPipeline(pipeline);
     pass.setBindGroup(0, this.#device.createBindGroup({ layout, entries }));
-    pass.dispatchWorkgroups(workgroups);
+    pass.dispatchWorkgroups(...grid);
     if (workIsExact) batch.certainWork += work;
     this.counters.dispatches++;
   }

@@ -21,6 +21,7 @@ export function declare({ reads, writes, integers = {}, floats = {} }: Declared)
   const fields = [
     ...views.map(([name]) => `${name}_strides: vec4i`),
     ...views.map(([name]) => `${name}_offset: i32`),
+    "workgroups: i32",
     ...Object.keys(integers).map((name) => `${name}: i32`),
     ...Object.keys(floats).map((name) => `${name}: f32`),
   ];
@@ -55,8 +56,14 @@ export function declare({ reads, writes, integers = {}, floats = {} }: Declared)
 export function entryPoint(threads: number): string {
   return `
     @compute @workgroup_size(${threads})
-    fn main(@builtin(workgroup_id) group_id: vec3u, @builtin(local_invocation_index) thread_id: u32) {
-      run(i32(group_id.x), i32(thread_id));
+    fn main(
+      @builtin(workgroup_id) group_id: vec3u,
+      @builtin(num_workgroups) grid: vec3u,
+      @builtin(local_invocation_index) thread_id: u32,
+    ) {
+      // The last row of the grid may have a few workgroups too many.
+      let group = i32(group_id.y * grid.x + group_id.x);
+      if (group < p.workgroups) { run(group, i32(thread_id)); }
     }
     fn run(group: i32, thread: i32)`;
 }

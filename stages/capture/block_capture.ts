@@ -1,14 +1,16 @@
 import type { NdArray } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
-import { underPrefix, withPrefix } from "../../base/records.ts";
+import { mapValues, underPrefix, withPrefix } from "../../base/records.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { compute, downloadAll } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { BlockPass } from "../../models/forward.ts";
+import { withJoinedWindows } from "../../models/joined_windows.ts";
 import { r2, r2Site } from "../../models/rotations/names.ts";
 import { type Attention, type Site, valuesPerScale } from "../../models/sites.ts";
+import type { WeightsAhead } from "../../models/weights_ahead.ts";
 import { loadDenseBlock } from "../arithmetic.ts";
 import type { Arrays } from "../arrays.ts";
 import { Overflows } from "../overflows.ts";
@@ -17,7 +19,7 @@ import { MOMENTS_PREFIX, R2_PREFIX, SAMPLE_PREFIX, SUMS_PREFIX } from "./artifac
 import { normMeans, readerNorms } from "./norm_means.ts";
 import { type FirstR1Id, r1ActivationNames, r1Activations } from "./r1_activations.ts";
 import { sampleActivations } from "./sample.ts";
-import { measureRows, type Search, type SearchState, withoutCandidateIds } from "./search.ts";
+import { measureRows, measureTensor, type Search, type SearchState, withoutCandidateIds } from "./search.ts";
 import type { SearchFactory } from "./search_factory.ts";
 
 /** What all blocks of one capture share. */
@@ -25,7 +27,10 @@ export interface CaptureContext {
   readonly run: Run;
   /** Whether this capture is a shard, which must also store what merging needs. */
   readonly isShard: boolean;
-  readonly positions: Block["positions"];
+  readonly weightsAhead: WeightsAhead;
+  readonly windowLength: number;
+  /** The positions of the tokens in the longest pass, which may have several windows. */
+  readonly positions: Readonly<Record<string, Tensor>>;
   /** The `samplePositions`, if the recipe needs a sample of ordinary activations. */
   readonly sampleAt?: Tensor;
   readonly searchFactory: SearchFactory;
@@ -34,31 +39,47 @@ export interface CaptureContext {
   readonly firstR1Id: FirstR1Id;
 }
 
+/** Activations that go to a search, under their name among a pass's outputs. */
+interface Searched {
+  readonly name: string;
+  readonly search: Search;
+  readonly initialRotation: Readonly<Record<string, Tensor>>;
+  firstIdIn(window: number): number;
+}
+
 /** The search for a block's R2, in the input of o. */
 interface R2Capture {
   readonly site: Site<Attention>;
-  readonly initialRotation: Tensors;
   readonly search: Search;
 }
 
-/** Captures one block. Call `forward` and then `record` for each window, and `finish` after the last. */
+/** Captures one block. Call `forward` and then `record` for each pass, and `finish` after the last. */
 export class BlockCapture implements Disposable {
   readonly block: Block;
   readonly #context: CaptureContext;
   readonly #resources: DisposableStack;
   readonly #r2: R2Capture | undefined;
+  readonly #searched: Searched[] = [];
   readonly #normMeans: TensorAverages;
   readonly #overflows: Overflows;
   readonly #sample: Record<string, NdArray> = {};
 
   private constructor(context: CaptureContext, block: Block, resources: DisposableStack) {
-    const { run, searchFactory } = context;
+    const { run, searchFactory, windowLength, r1Search, initialR1, firstR1Id } = context;
+    const { decoder, layer } = block;
     this.#context = context;
     this.block = block;
-    const site = r2Site(block.decoder, block.layer);
+    const site = r2Site(decoder, layer);
     if (site) {
-      const initialRotation = resources.use(searchFactory.uploadInitialRotation(r2(block.layer)));
-      this.#r2 = { site, initialRotation, search: resources.use(searchFactory.forR2(site.producer)) };
+      const initialRotation = resources.use(searchFactory.uploadInitialRotation(r2(layer)));
+      const search = resources.use(searchFactory.forR2(site.producer));
+      const firstIdIn = (window: number): number => window * windowLength * site.width / valuesPerScale(site);
+      this.#r2 = { site, search };
+      this.#searched.push({ name: `${site.name}.input`, search, initialRotation, firstIdIn });
+    }
+    for (const name of r1ActivationNames(decoder, layer)) {
+      const firstIdIn = (window: number): number => firstR1Id(layer, window, name);
+      this.#searched.push({ name, search: r1Search, initialRotation: initialR1, firstIdIn });
     }
     this.#normMeans = resources.use(new TensorAverages(run.backend));
     this.#overflows = resources.use(new Overflows(run.backend));
@@ -67,44 +88,42 @@ export class BlockCapture implements Disposable {
 
   /** Loads the block's weights, which stay on the device until this is disposed. */
   static async open(context: CaptureContext, layer: number): Promise<BlockCapture> {
-    const { run, positions } = context;
+    const { run, weightsAhead } = context;
     using resources = new DisposableStack();
-    const weights = resources.use(await loadDenseBlock(run, layer));
+    const weights = resources.use(await loadDenseBlock(run, layer, weightsAhead));
+    const positions = positionsOf(context, 1);
     return new BlockCapture(context, { decoder: run.model.decoder, layer, weights, scheme: {}, positions }, resources);
   }
 
   /**
-   * Runs one window's residual stream through the block. Returns the stream after the block as `next`, beside the
-   * tensors that `record` takes. `window` is the window's number in the whole text, and `block` may be the same block
-   * with that window's routing. Several calls may run at once.
+   * Runs the residual stream of one or more windows through the block. Returns the stream after the block as `next`,
+   * beside the tensors that `record` takes. `windows` are their numbers in the whole text, and `block` may be the same
+   * block with a window's routing. Several calls may run at once.
    */
-  forward(stream: Tensor, window: number, block: Block = this.block): Promise<Tensors> {
-    return this.#context.run.backend.run((graph) => this.#buildGraph(graph, block, stream, window));
+  async forward(stream: Tensor, windows: readonly number[], block: Block = this.block): Promise<Tensors> {
+    const { backend } = this.#context.run;
+    const outputs = await backend.run((graph) => this.#buildGraph(graph, block, stream, windows));
+    for (const { name, initialRotation } of this.#searched) {
+      outputs[`${name}.measures`] ??= await measureTensor(backend, outputs[name], initialRotation);
+    }
+    return outputs;
   }
 
-  /** Gives one window's activations to the searches and the averages. Windows must be recorded in their order. */
-  async record(outputs: Record<string, Tensor>, window: number): Promise<void> {
-    const { run, r1Search, firstR1Id } = this.#context;
-    const { decoder, layer } = this.block;
-    const batches: { name: string; search: Search; firstId: number }[] = [];
-    if (this.#r2) {
-      const { site, search } = this.#r2;
-      const name = `${site.name}.input`;
-      const rowsPerWindow = outputs[name].shape[0];
-      batches.push({ name, search, firstId: window * rowsPerWindow });
+  /** Gives the activations of a pass to the searches and the averages. Windows must be recorded in their order. */
+  async record(outputs: Record<string, Tensor>, windows: readonly number[]): Promise<void> {
+    const { backend, recipe } = this.#context.run;
+    const { decoder: { hidden }, layer } = this.block;
+    await this.#watchMeasures(outputs);
+    const randoms = windows.map((window) => new Random(recipe.seed, `sample ${layer} ${window}`));
+    for (const { name, search, firstIdIn } of this.#searched) {
+      const rowsByWindow = windows.map((window, i) => ({ firstId: firstIdIn(window), random: randoms[i] }));
+      await search.observe(outputs[name], outputs[`${name}.measures`], rowsByWindow);
     }
-    for (const name of r1ActivationNames(decoder, layer)) {
-      batches.push({ name, search: r1Search, firstId: firstR1Id(layer, window, name) });
-    }
-
-    const watched = batches.map(({ name }) => [`blocks.${layer}.${name}`, outputs[`${name}.measures`]]);
-    await this.#overflows.watch(Object.fromEntries(watched));
-    const random = new Random(run.recipe.seed, `sample ${layer} ${window}`);
-    for (const { name, search, firstId } of batches) {
-      await search.observe(outputs[name], outputs[`${name}.measures`], random, firstId);
-    }
-    Object.assign(this.#sample, await downloadAll(run.backend, underPrefix(SAMPLE_PREFIX, outputs)));
-    await this.#normMeans.add(underPrefix(MOMENTS_PREFIX, outputs));
+    Object.assign(this.#sample, await downloadAll(backend, underPrefix(SAMPLE_PREFIX, outputs)));
+    const means = underPrefix(MOMENTS_PREFIX, outputs);
+    const meansOf = (i: number): Record<string, Tensor> =>
+      mapValues(means, (mean) => backend.rows(mean, i * hidden, (i + 1) * hidden));
+    await this.#normMeans.add(...windows.map((_, i) => meansOf(i)));
   }
 
   /** Returns the arrays of the block's file, and the state of its R2 search if it has one. Throws on an overflow. */
@@ -129,26 +148,41 @@ export class BlockCapture implements Disposable {
     this.#resources.dispose();
   }
 
-  #buildGraph(graph: Graph, block: Block, stream: Operand, window: number): Record<string, Operand> {
-    const { initialR1, sampleAt } = this.#context;
-    const pass = new BlockPass(graph, block);
+  /** A GPU adds up what it watches. Its passes differ in their numbers of rows, so it sums over the rows first. */
+  async #watchMeasures(outputs: Record<string, Tensor>): Promise<void> {
+    const { backend } = this.#context.run;
+    const labelled = this.#searched.map((
+      { name },
+    ) => [`blocks.${this.block.layer}.${name}`, outputs[`${name}.measures`]]);
+    const measures: Record<string, Tensor> = Object.fromEntries(labelled);
+    if (!backend.capabilities.slowReadBacks) return await this.#overflows.watch(measures);
+    using sums = await backend.run((graph) => mapValues(measures, (measure) => graph.reduce("sum", measure)));
+    await this.#overflows.watch(sums);
+  }
+
+  #buildGraph(graph: Graph, block: Block, stream: Operand, windows: readonly number[]): Record<string, Operand> {
+    const { run, sampleAt } = this.#context;
+    const positions = positionsOf(this.#context, windows.length);
+    const pass = new BlockPass(graph, withJoinedWindows(graph, { ...block, positions }, windows.length));
     const outputs: Record<string, Operand> = { next: pass.run(stream) };
-    const addForSearch = (name: string, rows: Operand, initialRotation: Record<string, Operand>): void => {
-      outputs[name] = rows;
-      outputs[`${name}.measures`] = measureRows(graph, rows, initialRotation);
-    };
     if (this.#r2) {
       // R2 rotates one head, so each head of each token is a row.
-      const { site, initialRotation } = this.#r2;
-      const heads = graph.reshape(pass.seen.sites[site.name].input, [-1, valuesPerScale(site)]);
-      addForSearch(`${site.name}.input`, heads, initialRotation);
+      const { site } = this.#r2;
+      outputs[`${site.name}.input`] = graph.reshape(pass.seen.sites[site.name].input, [-1, valuesPerScale(site)]);
     }
-    for (const [name, rows] of Object.entries(r1Activations(graph, this.block.decoder, pass))) {
-      addForSearch(name, rows, initialR1);
+    Object.assign(outputs, r1Activations(graph, block.decoder, pass));
+    // A back end without a kernel for the measures computes them in the same graph, while the rows are in its cache.
+    for (const { name, initialRotation } of run.backend.measureRows ? [] : this.#searched) {
+      outputs[`${name}.measures`] = measureRows(graph, outputs[name], initialRotation);
     }
-    if (sampleAt && window === 0) {
+    if (sampleAt && windows[0] === 0) {
       Object.assign(outputs, withPrefix(SAMPLE_PREFIX, sampleActivations(graph, pass, sampleAt, this.#r2?.site)));
     }
-    return { ...outputs, ...withPrefix(MOMENTS_PREFIX, normMeans(graph, pass)) };
+    return { ...outputs, ...withPrefix(MOMENTS_PREFIX, normMeans(graph, pass, windows.length)) };
   }
+}
+
+/** The positions of the tokens in a pass over so many windows. */
+function positionsOf({ run, positions, windowLength }: CaptureContext, windows: number): Block["positions"] {
+  return mapValues(positions, (table) => run.backend.rows(table, 0, windows * windowLength));
 }

@@ -5,7 +5,7 @@ import type { Backend } from "../../kernels/backend.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import type { ProbeRecords } from "./activations.ts";
 import { Probe } from "./probe.ts";
-import { arraysOfRule, RULES, type Search, type SearchState, type SearchSummary } from "./search.ts";
+import { arraysOfRule, RULES, type Search, type SearchState, type SearchSummary, type WindowRows } from "./search.ts";
 import { type Candidates, Shortlist } from "./shortlist.ts";
 
 /** The search in host memory, where the probe can sort the rows and score only those that may set a record. */
@@ -31,7 +31,7 @@ export class HostSearch implements Search {
     this.#pairsScoredBeforeResuming = saved?.summary.scoredPairs ?? 0;
   }
 
-  async observe(rows: Tensor, measures: Tensor, random: Random, firstId: number): Promise<void> {
+  async observe(rows: Tensor, measures: Tensor, [{ random, firstId }]: readonly WindowRows[]): Promise<void> {
     await this.offer(await this.#backend.view(rows), await this.#backend.view(measures), random, firstId);
   }
 

@@ -5,12 +5,17 @@ import { canRotateStream, sitesOf } from "../../models/decoder.ts";
 import type { BlockPass } from "../../models/forward.ts";
 import { sitesProducedBy } from "../../models/sites.ts";
 
-/** Gives `SITE.mean` `[hidden]` for each site after a norm: one window's mean of the activations that R1 rotates. */
-export function normMeans(graph: Graph, pass: BlockPass): Record<string, Operand> {
+/**
+ * Gives `SITE.mean` `[windows · hidden]` for each site after a norm: each window's mean of the activations that R1
+ * rotates, for a pass over so many `windows`.
+ */
+export function normMeans(graph: Graph, pass: BlockPass, windows: number): Record<string, Operand> {
   const means: Record<string, Operand> = {};
   for (const site of sitesProducedBy("norm", pass.sites)) {
     const rows = pass.rotatedInput(site);
-    means[`${site.name}.mean`] = graph.reshape(graph.div(graph.reduce("sum", rows, 0), rows.shape[0]), [-1]);
+    const byWindow = windows > 1 ? graph.reshape(rows, [windows, -1, site.width]) : rows;
+    const sums = graph.reduce("sum", byWindow, -2);
+    means[`${site.name}.mean`] = graph.reshape(graph.div(sums, rows.shape[0] / windows), [-1]);
   }
   return means;
 }

@@ -5,8 +5,10 @@
 import type { NdArray, TypedArray } from "../../base/array.ts";
 import type { Random } from "../../base/random.ts";
 import { underPrefix } from "../../base/records.ts";
+import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import { applyTransform, type Transform } from "../../models/transforms/transform.ts";
 
 /** The selection rules other than the probe. Each gives every activation a score, and keeps a shortlist of the best. */
@@ -15,13 +17,21 @@ export const RULES = ["linf", "hadamard-linf", "random"] as const;
 /** One of `RULES`. */
 export type Rule = typeof RULES[number];
 
+/** Describes the rows that one window gives to a search. */
+export interface WindowRows {
+  /** The window's row i has the id `firstId` + i. */
+  readonly firstId: number;
+  /** Gives the rows their scores under the rule `random`. The rows with the highest draws are a uniform sample. */
+  readonly random: Random;
+}
+
 /** `HostSearch` implements this for a CPU, and `DeviceSearch` for a GPU. */
 export interface Search extends Disposable {
   /**
-   * Takes a batch of activations `[n, width]` with their `measureRows`. Row i has the id `firstId` + i. `random` gives
-   * the rows their scores under the rule `random`: the rows with the highest draws are a uniform sample.
+   * Takes a batch of activations `[n, width]` with their `measureRows`. It has equally many rows from each of the
+   * `windows`. Only a GPU takes several windows at once.
    */
-  observe(rows: Tensor, measures: Tensor, random: Random, firstId: number): Promise<void>;
+  observe(rows: Tensor, measures: Tensor, windows: readonly WindowRows[]): Promise<void>;
   /** Returns the summary of `state`, at a small part of its cost. */
   summary(): Promise<SearchSummary>;
   /** Returns the result so far. The search can go on afterwards. */
@@ -65,4 +75,15 @@ export function measureRows(graph: Graph, rows: Operand, initialRotation: Transf
   const norms = graph.unary("sqrt", graph.reduce("sum", graph.mul(rows, rows)));
   const measures = [norms, absMax(rows), absMax(applyTransform(graph, rows, initialRotation))];
   return graph.concat(measures.map((measure) => graph.reshape(measure, [1, -1])), 0);
+}
+
+/** Computes the `measureRows` of a tensor, in one kernel if the back end has one for rows of this width. */
+export async function measureTensor(
+  backend: Backend,
+  rows: Tensor,
+  initialRotation: Transform<Tensor>,
+): Promise<Tensor> {
+  const { scale: signs, core } = initialRotation;
+  const measures = await backend.measureRows?.(rows, signs && core && { signs, core });
+  return measures ?? await evaluate(backend, (graph) => measureRows(graph, rows, initialRotation));
 }

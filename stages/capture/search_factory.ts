@@ -1,4 +1,4 @@
-import type { NdArray } from "../../base/array.ts";
+import { discard, type NdArray } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import type { Tensors } from "../../kernels/tensor.ts";
 import { uploadAll } from "../../kernels/transfer.ts";
@@ -7,7 +7,7 @@ import type { Attention } from "../../models/sites.ts";
 import { rotationTransform } from "../../models/transforms/rotation_transform.ts";
 import type { Run } from "../run.ts";
 import { shortlistSize } from "./artifact.ts";
-import { DeviceSearch } from "./device_search.ts";
+import { type DeviceDirections, DeviceSearch, uploadDirections } from "./device_search.ts";
 import { HostSearch } from "./host_search.ts";
 import { discardDirections } from "./probe.ts";
 import type { Search, SearchState } from "./search.ts";
@@ -16,7 +16,8 @@ import type { Search, SearchState } from "./search.ts";
 export class SearchFactory implements Disposable {
   readonly #run: Run;
   /** The probe's directions, by their label and width. All R2 searches with the same head size share theirs. */
-  readonly #directions = new Map<string, NdArray>();
+  readonly #onHost = new Map<string, NdArray>();
+  readonly #onDevice = new Map<string, DeviceDirections>();
 
   constructor(run: Run) {
     this.#run = run;
@@ -25,12 +26,12 @@ export class SearchFactory implements Disposable {
   /** Starts the search for R1, which sees the activations of all blocks, or continues it from a saved state. */
   forR1(saved?: SearchState): Search {
     const { decoder } = this.#run.model;
-    return this.#start(this.#directionsFor("r1 directions", decoder.hidden), shortlistSize(decoder), saved);
+    return this.#start("r1 directions", decoder.hidden, shortlistSize(decoder), saved);
   }
 
   /** Starts the search for one block's R2, whose budget is the number of heads. */
   forR2({ headSize, heads }: Attention): Search {
-    return this.#start(this.#directionsFor("r2 directions", headSize), heads);
+    return this.#start("r2 directions", headSize, heads);
   }
 
   /**
@@ -44,22 +45,32 @@ export class SearchFactory implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    for (const directions of this.#directions.values()) discardDirections(directions);
+    for (const directions of this.#onHost.values()) discardDirections(directions);
+    for (const directions of this.#onDevice.values()) directions[Symbol.dispose]();
   }
 
-  #start(directions: NdArray, shortlistSize: number, saved?: SearchState): Search {
+  #start(label: string, width: number, shortlistSize: number, saved?: SearchState): Search {
     const { backend } = this.#run;
-    return backend.capabilities.slowReadBacks
-      ? new DeviceSearch(backend, directions, shortlistSize, saved)
-      : new HostSearch(backend, directions, shortlistSize, saved);
+    const key = `${label} ${width}`;
+    if (!backend.capabilities.slowReadBacks) {
+      const directions = this.#onHost.getOrInsertComputed(key, () => this.#drawDirections(label, width));
+      return new HostSearch(backend, directions, shortlistSize, saved);
+    }
+    const directions = this.#onDevice.getOrInsertComputed(key, () => {
+      const drawn = this.#drawDirections(label, width);
+      const uploaded = uploadDirections(backend, drawn);
+      discard(drawn);
+      return uploaded;
+    });
+    return new DeviceSearch(backend, directions, shortlistSize, saved);
   }
 
-  /** Gives Gaussian directions `[count, width]`, drawn from the random stream with that label. */
-  #directionsFor(label: string, width: number): NdArray {
+  /** Draws Gaussian directions `[count, width]` from the random stream with that label. */
+  #drawDirections(label: string, width: number): NdArray {
     const { seed, thinquant } = this.#run.recipe;
-    return this.#directions.getOrInsertComputed(`${label} ${width}`, () => ({
+    return {
       data: new Random(seed, label).normals(thinquant.directions * width),
       shape: [thinquant.directions, width],
-    }));
+    };
   }
 }

@@ -2,6 +2,7 @@ import { discard, range, rowsOf } from "../../base/array.ts";
 import { withPrefix } from "../../base/records.ts";
 import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
 import { bundle } from "../../kernels/tensor.ts";
+import { canJoinWindows } from "../../models/joined_windows.ts";
 import { loadPositions } from "../../models/positions.ts";
 import { r2 } from "../../models/rotations/names.ts";
 import type { Step } from "../../workflow/graph.ts";
@@ -66,27 +67,46 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
   }
 
   using streams = await Streams.open(backend, model, tokens, work, roomFor("capture", run));
-  using positions = loadPositions(backend, decoder, windowLength);
+  const { weightsAhead } = streams;
+  const canJoinSome = range(decoder.layers).some((layer) => canJoinWindows(decoder, layer));
+  const maxWindowsPerPass = canJoinSome ? streams.reserveJoinedPasses() : 1;
+  const positionsInPass = range(maxWindowsPerPass * windowLength).map((token) => token % windowLength);
+  using positions = loadPositions(backend, decoder, windowLength, positionsInPass);
   using sampleAt = recipe.thinquant.checksIterates ? backend.upload(samplePositions(windowLength)) : undefined;
   using initialR1 = searchFactory.uploadInitialRotation("r1");
   const isShard = shard !== undefined;
-  const context: CaptureContext = { run, isShard, positions, sampleAt, searchFactory, r1Search, initialR1, firstR1Id };
+  const context: CaptureContext = {
+    run,
+    isShard,
+    weightsAhead,
+    windowLength,
+    positions,
+    sampleAt,
+    searchFactory,
+    r1Search,
+    initialR1,
+    firstR1Id,
+  };
 
   await streams.through(range(decoder.layers).slice(firstLayer), async (layer) => {
     using loading = new DisposableStack();
     const block = loading.use(await BlockCapture.open(context, layer));
     const routed = loading.use(await streams.routeAhead(block.block));
     const resources = loading.move();
+    const windowsPerPass = canJoinWindows(decoder, layer) ? maxWindowsPerPass : 1;
     return {
+      windowsPerPass,
       async pass(window, earlier): Promise<void> {
-        using stream = await streams.get("stream", window);
-        const { next, ...outputs } = await block.forward(stream.tensor, firstWindow + window, routed(window));
+        const windows = streams.windows.slice(window, window + windowsPerPass);
+        const windowsInText = windows.map((window) => firstWindow + window);
+        using stream = await streams.getJoined("stream", windows);
+        const { next, ...outputs } = await block.forward(stream.tensor, windowsInText, routed(window));
         using activations = bundle(outputs);
         // The previous block's checkpoint may still be reading the streams, and searches need their rows in order.
         await earlier;
-        await streams.put("stream", window, next);
-        await block.record(activations, firstWindow + window);
-        progress.advance();
+        await streams.putJoined("stream", windows, next);
+        await block.record(activations, windowsInText);
+        progress.advance(windows.length);
       },
       async close(): Promise<void> {
         const { arrays, r2State } = await block.finish();

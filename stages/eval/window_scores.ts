@@ -123,10 +123,11 @@ async function runBlocks(
 ): Promise<BlockNoise[]> {
   const { decoder } = network.model;
   using positions = loadPositions(backend, decoder, windowLength);
+  const { weightsAhead } = streams;
   const noise: BlockNoise[] = [];
   await streams.through(range(decoder.layers), async (layer) => {
     const resources = new DisposableStack();
-    const weights = resources.use(await loadBlock(backend, network, layer, room.experts));
+    const weights = resources.use(await loadBlock(backend, { ...network, weightsAhead }, layer, room.experts));
     const overflows = resources.use(new Overflows(backend));
     const block = { decoder, layer, weights, scheme: network.scheme, positions };
     const routed = resources.use(await streams.routeAhead(block));

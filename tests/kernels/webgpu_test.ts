@@ -5,6 +5,7 @@ import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { createWebGpuBackend, type WebGpuBackend } from "../../kernels/webgpu/backend.ts";
 import { POOL } from "../../kernels/webgpu/memory.ts";
+import { MIN_FUSED_PRODUCT_SIZE } from "../../kernels/webgpu/plan.ts";
 import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
 import { assertClose, type Call, checkGraph, type Input, normals, resultsOf } from "./conformance_support.ts";
 import { double, failsWith, spy } from "./webgpu_support.ts";
@@ -52,8 +53,8 @@ testOnWebGpu("case: under low limits every kernel is tiled, and no call exceeds 
     using _bindings = spy(tight.device, "createBindGroup", ({ entries }) => {
       for (const { resource } of entries) note("maxStorageBufferBindingSize", resource.size);
     });
-    using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (count) => {
-      note("maxComputeWorkgroupsPerDimension", count);
+    using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (...grid) => {
+      note("maxComputeWorkgroupsPerDimension", Math.max(...grid));
     });
     const tiled = await dispatchesOf(tight, inputs, call);
     assert(tiled.dispatches >= whole.dispatches + 3, `${name}: ${tiled.dispatches} against ${whole.dispatches}`);
@@ -75,11 +76,11 @@ testOnWebGpu("case: a Hessian beyond 128 MiB, and more than 65,535 workgroups", 
 
   // A batched product takes one workgroup for each matrix, however small.
   await using capped = (await createWebGpuBackend({ limits: { maxComputeWorkgroupsPerDimension: 65535 } }))!;
-  const counts: number[] = [];
-  using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (count) => counts.push(count));
-  await checkGraph(capped, [normals([66000, 1, 1])], (g, [a]) => ({ y: g.matmul(a, a) }));
+  const grids: number[][] = [];
+  using _groups = spy(GPUComputePassEncoder.prototype, "dispatchWorkgroups", (...grid) => grids.push(grid));
+  await checkGraph(capped, [normals([66001, 1, 1])], (g, [a]) => ({ y: g.matmul(a, a) }));
   // The last dispatch raises the count of submissions.
-  assert.deepEqual(counts, [33000, 33000, 1]);
+  assert.deepEqual(grids, [[33001, 2], [1]]);
 });
 
 testOnWebGpu("long sums and long vectors are complete", async (backend) => {
@@ -124,28 +125,32 @@ testOnWebGpu("case: a lost device is an error that says how to go on", async (ba
   await assert.rejects(backend.synchronize(), failsWith(/^The GPU was lost/));
 });
 
-testOnWebGpu("the probe skips a workgroup only if the bounds rule out all of its pairs", async (backend) => {
-  // The bounds are false, so that what was skipped shows.
-  const rows = normals([200, 1], 0, (_, row) => row + 1);
-  const directions = normals([100, 1], 0, () => 1);
-  const records = normals([100], 0, () => 1);
-  const lengths = normals([200], 0, (_, row) => row === 70 ? 1 : 0.25);
-  const inputs = [rows, directions, records, lengths, normals([100], 0, (_, i) => i === 99 ? 1 : 0.5)];
-  const { winners } = await resultsOf(
-    backend,
-    inputs,
-    (gpu, [r, d, best, lengths, reaches]) => gpu.probe(r, 200, d, best, { lengths, reaches }),
-  );
-  assert.deepEqual([...winners.data], [...Array(64).fill(-1), ...Array(36).fill(127)]);
-  await assert.rejects(
-    resultsOf(
+testOnWebGpu(
+  "the probe brings the long rows and the beatable directions together, and skips the rest",
+  async (backend) => {
+    // The bounds are false, so that what was skipped shows. They let every fourth row beat every second direction.
+    const rows = normals([200, 1], 0, (_, row) => row + 1);
+    const directions = normals([100, 1], 0, () => 1);
+    const records = normals([100], 0, () => 1);
+    const lengths = normals([200], 0, (_, row) => row % 4 === 0 ? 1 : 0.25);
+    const inputs = [rows, directions, records, lengths, normals([100], 0, (_, i) => i % 2 === 0 ? 1 : 0.5)];
+    const { winners } = await resultsOf(
       backend,
       inputs,
-      (gpu, [r, d, best]) => gpu.probe(r, 200, d, best, { lengths: best, reaches: best }),
-    ),
-    /Cannot bound 200 rows/,
-  );
-});
+      (gpu, [r, d, best, lengths, reaches]) => gpu.probe(r, 200, d, best, { lengths, reaches }),
+    );
+    // Only one tile of 64 × 64 is scored. It has the 50 long rows, and the 50 beatable directions with the first 14 others.
+    assert.deepEqual(winners.data, winners.data.map((_, i) => i % 2 === 0 || i < 28 ? 196 : -1));
+    await assert.rejects(
+      resultsOf(
+        backend,
+        inputs,
+        (gpu, [r, d, best]) => gpu.probe(r, 200, d, best, { lengths: best, reaches: best }),
+      ),
+      /Cannot bound 200 rows/,
+    );
+  },
+);
 
 testOnWebGpu("an intermediate is freed at its last use, and a reshape costs nothing", async (backend) => {
   using x = backend.upload(normals([24, 10]));
@@ -189,3 +194,31 @@ testOnWebGpu("a chain of functions is one dispatch, and gives the bytes of its s
   assert.deepEqual([separate.dispatches, fused.dispatches], [4, 1]);
   assert.deepEqual(fused.results.y, separate.results.total);
 });
+
+testOnWebGpu("a large product computes the chain that follows it, with the same bytes", async (backend) => {
+  const chain = (g: Graph, [a, b, bias, gate]: Tensor[]) => {
+    const product = g.matmul(a, b, { transposeB: true });
+    return { product, y: g.mul(g.unary("silu", gate), g.add(product, bias)) };
+  };
+  const side = Math.sqrt(MIN_FUSED_PRODUCT_SIZE);
+  const inputs = [normals([side, 5]), normals([side + 1, 5]), normals([side + 1]), normals([side, 1])];
+  const separate = await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => chain(g, tensors)));
+  const fused = await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => ({ y: chain(g, tensors).y })));
+  assert.deepEqual([separate.dispatches, fused.dispatches], [2, 1]);
+  assert.deepEqual(fused.results.y, separate.results.y);
+});
+
+testOnWebGpu("whole rows are sliced and joined without copies", async (backend) => {
+  const build = (g: Graph, [x]: Tensor[]) => {
+    const doubled = g.add(x, x);
+    const parts = [g.norm(g.slice(doubled, 0, 61, 120), 1e-5), g.hadamard(g.slice(doubled, 0, 0, 61))];
+    return { joined: g.concat(parts, 0) };
+  };
+  const inputs = [normals([120, 128])];
+  assert.equal(
+    (await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => build(g, tensors)))).dispatches,
+    3,
+  );
+  await using tight = (await createWebGpuBackend({ limits: LOW_LIMITS }))!;
+  for (const device of [backend, tight]) await checkGraph(device, inputs, build);
+}, { avoidRecompiles: true });

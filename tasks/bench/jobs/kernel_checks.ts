@@ -1,5 +1,5 @@
 /** Checks each WebGPU kernel against the CPU back end, which shares no arithmetic with it. */
-import { type NdArray, rowsOf, sizeOf, sumOf, toF32 } from "../../../base/array.ts";
+import { gatherRows, type NdArray, rowsOf, sizeOf, sumOf, toF32 } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
 import { narrow, widen } from "../../../formats/floats.ts";
 import type { Backend } from "../../../kernels/backend.ts";
@@ -10,9 +10,16 @@ import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { E2M1, type Levels } from "../../../kernels/levels.ts";
 import type { Binary, Reduction, Unary } from "../../../kernels/operations.ts";
 import { bundle, type Tensor, type Tensors } from "../../../kernels/tensor.ts";
-import { downloadAll, downloadCodes, evaluate, uploadCodes } from "../../../kernels/transfer.ts";
+import { downloadAll, downloadCodes, evaluate, uploadAll, uploadCodes } from "../../../kernels/transfer.ts";
 import { IQ4_LEVELS } from "../../../models/grids/ggml/types/iq4_nl.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
+import { randomHadamard } from "../../../models/rotations/rotation.ts";
+import { rotationTransform } from "../../../models/transforms/rotation_transform.ts";
+import type { ProbeRecords } from "../../../stages/capture/activations.ts";
+import { DeviceSearch, uploadDirections } from "../../../stages/capture/device_search.ts";
+import { HostSearch } from "../../../stages/capture/host_search.ts";
+import { arraysOfRule, measureTensor, RULES } from "../../../stages/capture/search.ts";
+import type { Candidates } from "../../../stages/capture/shortlist.ts";
 import { Factor, LowerPanels } from "../../../stages/gptq/triangular.ts";
 import { type Check, check } from "../checks.ts";
 
@@ -176,6 +183,10 @@ function graphCases(): Record<string, Case> {
       linear: graph.matmul(x, normals([ROWS, WIDTH]), { transposeB: true }),
       batched: graph.matmul(normals([3, 70, 33]), normals([3, 33, 130])),
     })),
+    "product with fused functions": ofGraph((graph, x, { normals }) => {
+      const product = graph.matmul(x, normals([ROWS, WIDTH]), { transposeB: true });
+      return { gated: graph.mul(graph.unary("silu", normals([ROWS, ROWS])), product) };
+    }),
     "norms": ofGraph((graph, x) => ({ rms: graph.norm(x, 1e-5), layer: graph.norm(x, 1e-5, true) })),
     "Hadamard transform": ofGraph((graph, x, { upload }) => ({
       withCore: graph.hadamard(x, upload(toF32(hadamardCore(WIDTH).core!))),
@@ -254,6 +265,7 @@ function helperCases(): Record<string, Case> {
     "Hessian": {
       run: async (backend, { normals }) => bundle({ hessian: await hessianOf(backend, normals([ROWS, WIDTH])) }),
     },
+    "search for extreme activations": { rounds: true, run: searchForExtremes },
     "Cholesky factorization": {
       async run(backend, { normals }): Promise<Tensors<never>> {
         using hessian = await hessianOf(backend, normals([ROWS, WIDTH]));
@@ -278,6 +290,25 @@ function helperCases(): Record<string, Case> {
         }),
     },
   };
+}
+
+/** Searches two batches of rows. Their lengths vary widely, so that the probe skips much of the second. */
+async function searchForExtremes(backend: Backend, { normals }: Inputs): Promise<Tensors<never>> {
+  const directions = await backend.download(normals([TOKENS, WIDTH]));
+  using uploaded = uploadDirections(backend, directions);
+  using search = backend.capabilities.slowReadBacks
+    ? new DeviceSearch(backend, uploaded, PANEL_WIDTH)
+    : new HostSearch(backend, directions, PANEL_WIDTH);
+  using rotation = uploadAll<string>(backend, { ...rotationTransform(randomHadamard(WIDTH, new Random(0))) });
+  for (const firstId of [0, ROWS]) {
+    const rows = normals([ROWS, WIDTH], (value, i) => value / (1 + Math.floor(i / WIDTH) % 7));
+    using measures = await measureTensor(backend, rows, { scale: rotation.scale, core: rotation.core });
+    await search.observe(rows, measures, [{ firstId, random: new Random(firstId) }]);
+  }
+  const state = await search.state();
+  const shortlists = RULES.map((rule) => [rule, arraysOfRule<Candidates>(state, rule).vectors]);
+  const { scores, vectors, holders } = arraysOfRule<ProbeRecords>(state, "probe");
+  return uploadAll(backend, { scores, winners: gatherRows(vectors, holders.data), ...Object.fromEntries(shortlists) });
 }
 
 /** Rounds a tensor to 16-bit floats and widens those again, on the device if it can. */

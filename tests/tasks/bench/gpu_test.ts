@@ -24,6 +24,7 @@ testOnWebGpu("the checks pass every kernel, but for the one whose shader is brok
   const failed = checks.filter(({ met }) => !met).map(({ name }) => name.split(":")[0]);
   assert.deepEqual(failed, [
     "matrix products",
+    "product with fused functions",
     "Hadamard transform",
     "integer product",
     "Hessian",
