@@ -1,4 +1,4 @@
-import { discard, type HalfArray, type NdArray, sizeOf, spans, sumOf, type TypedArray } from "../base/array.ts";
+import { discard, type HalfArray, type NdArray, sizeOf, spans, type TypedArray } from "../base/array.ts";
 import { InputError } from "../base/errors.ts";
 import { createFile, writeAt, writeInBackground } from "./file_io.ts";
 import { firstOverflow, type FloatDtype, narrow } from "./floats.ts";
@@ -9,9 +9,8 @@ const PIECE_LENGTH = 2 ** 18;
 /** All pieces are converted in this one buffer. New ones would pile up until the garbage collector runs. */
 const halfBuffer = new Uint16Array(PIECE_LENGTH);
 
-/** `appendAndFree` lets this much wait for the disk. Each write holds the file open once more. */
-const MAX_PENDING_BYTES = 2 ** 27;
-const MAX_PENDING_WRITES = 32;
+/** `appendAndFree` goes on while this many writes are under way. More would only compete for the file's lock. */
+const MAX_PENDING_WRITES = 2;
 
 /** An array to write. `dtype` stores floats in that format; without it the array's own type is kept. */
 export type StoredArray = NdArray<TypedArray> & { readonly dtype?: FloatDtype };
@@ -30,7 +29,7 @@ export class SafetensorsWriter implements AsyncDisposable {
   readonly #header: Uint8Array;
   readonly #slots: ReadonlyMap<string, Slot>;
   /** The writes of `appendAndFree` that have not been awaited, the oldest first. */
-  readonly #pending: { readonly bytes: number; readonly done: Promise<void> }[] = [];
+  readonly #pending: Promise<void>[] = [];
   #closed = false;
 
   private constructor(path: string, file: Deno.FsFile, header: Uint8Array, slots: ReadonlyMap<string, Slot>) {
@@ -76,10 +75,8 @@ export class SafetensorsWriter implements AsyncDisposable {
     const done = writeInBackground(this.#path, offset, data).then(() => discard(halves));
     // The failure is awaited later, and must not count as unhandled until then.
     done.catch(() => {});
-    this.#pending.push({ bytes: data.byteLength, done });
-    const isFull = (): boolean =>
-      this.#pending.length > MAX_PENDING_WRITES || sumOf(this.#pending, ({ bytes }) => bytes) > MAX_PENDING_BYTES;
-    while (isFull()) await this.#pending.shift()!.done;
+    this.#pending.push(done);
+    if (this.#pending.length > MAX_PENDING_WRITES) await this.#pending.shift();
   }
 
   /** The place of a tensor that has room for these rows. */
@@ -125,7 +122,7 @@ export class SafetensorsWriter implements AsyncDisposable {
         throw new RangeError(`Cannot finish ${this.#path}: "${name}" has ${filled} of ${sizeOf(shape)} numbers.`);
       }
     }
-    for (const { done } of this.#pending) await done;
+    await Promise.all(this.#pending);
     writeAt(this.#file, 0, this.#header);
     this.#file.close();
     this.#closed = true;
@@ -134,7 +131,7 @@ export class SafetensorsWriter implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
-    await Promise.allSettled(this.#pending.map(({ done }) => done));
+    await Promise.allSettled(this.#pending);
     this.#file.close();
     // A failure here would only hide the error that left the file unfinished.
     await Deno.remove(this.#path).catch(() => {});
