@@ -166,6 +166,11 @@ export class Streams extends Spool {
     for (const [i, view] of views.entries()) await this.put(name, windows[i], view);
   }
 
+  /** Loads as large a share of `weightsAhead` as that of the windows up to this one, which has just left a block. */
+  loadAheadAfter(window: number): Promise<void> {
+    return this.weightsAhead.loadShare((window + 1) / this.windows.length);
+  }
+
   /** Routes the windows of the first stream, which stand before `block`, where that saves read-backs. */
   routeAhead(block: Block): Promise<RoutedWindows> {
     const lend: LendWindow = async (window, loans) => loans.use(await this.get(this.#names[0], window)).tensor;
@@ -187,7 +192,7 @@ export class Streams extends Spool {
       const { windowsPerPass = 1 } = visit;
       if (window % windowsPerPass !== 0) return;
       await visit.pass(window, earlier);
-      await this.weightsAhead.loadShare((window + windowsPerPass) / this.windows.length);
+      await this.loadAheadAfter(window + windowsPerPass - 1);
     };
     const close = async (layer: number, earlier: Promise<void>): Promise<void> => {
       await earlier;

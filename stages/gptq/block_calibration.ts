@@ -140,6 +140,8 @@ export class BlockCalibration {
       await earlierWindows;
       await this.#save(QUANTIZED, window, changes, this.#block.sites[index]);
       onWindow?.();
+      // At the end of the block the sites' inputs are freed, which leaves room for the next block's weights.
+      if (index === this.#block.sites.length) await this.#streams.loadAheadAfter(window);
     });
   }
 

@@ -132,6 +132,7 @@ async function startCalibration(job: RoundingJob, calibration: Calibration, { to
     positions,
     hasTeacher,
     expertRoom: room.experts,
+    weightsAhead: streams.weightsAhead,
     textShape: tokens.shape,
     streams,
     statistics,

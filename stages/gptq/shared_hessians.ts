@@ -73,9 +73,8 @@ async function sumBlock(pass: Pass, layer: number): Promise<void> {
   const { run, model, work, tokens, streams, positions, expertRoom } = pass;
   const { backend } = run;
   const sites = sitesOf(model.decoder, layer);
-  using originals = await loadBlock(backend, { model, scheme: {} }, layer, expertRoom, {
-    int8: roundsWithInt8Experts(run),
-  });
+  const network = { model, scheme: {}, weightsAhead: streams.weightsAhead };
+  using originals = await loadBlock(backend, network, layer, expertRoom, { int8: roundsWithInt8Experts(run) });
   const hadamard = usesInt8(run, "hadamardRounding");
   const isInt8 = hadamard || usesInt8(run, "rounding");
   using int8Copies = isInt8 ? await int8Weights(backend, sites, originals, { hadamard }) : bundle({});

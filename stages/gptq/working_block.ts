@@ -14,6 +14,7 @@ import type { QuantizedBlock } from "../../models/network.ts";
 import { measureNoise } from "../../models/noise.ts";
 import { readGroup } from "../../models/read_tensors.ts";
 import { expertPrefix, expertSites, linearsOf, type Site } from "../../models/sites.ts";
+import type { WeightsAhead } from "../../models/weights_ahead.ts";
 import type { Workspace } from "../../workflow/store.ts";
 import { roundsWithInt8Experts, usesInt8 } from "../arithmetic.ts";
 import { schemeWhileRounding } from "../recipe.ts";
@@ -31,6 +32,7 @@ export interface BlockSetting {
   readonly hasTeacher: boolean;
   /** The bytes that a block's experts may keep on the device. */
   readonly expertRoom: number;
+  readonly weightsAhead: WeightsAhead;
 }
 
 /** One block of the quantized model and, if there is a teacher, the same block of the dense model. */
@@ -60,10 +62,11 @@ export class WorkingBlock implements Disposable {
 
   /** Loads a block with all of its weights still unrounded. */
   static async load(setting: BlockSetting, layer: number): Promise<WorkingBlock> {
-    const { run, model, hasTeacher, expertRoom } = setting;
+    const { run, model, hasTeacher, expertRoom, weightsAhead } = setting;
     using loading = new DisposableStack();
     const int8 = roundsWithInt8Experts(run);
-    const originals = loading.use(await loadBlock(run.backend, { model, scheme: {} }, layer, expertRoom, { int8 }));
+    const network = { model, scheme: {}, weightsAhead };
+    const originals = loading.use(await loadBlock(run.backend, network, layer, expertRoom, { int8 }));
     // Only the teacher multiplies by unrounded weights often enough for an int8 copy to pay.
     const hadamard = usesInt8(run, "hadamardRounding");
     const int8Sites = hasTeacher && (hadamard || usesInt8(run, "rounding")) ? sitesOf(model.decoder, layer) : [];

@@ -91,7 +91,7 @@ async function gatherStatistics(
   const marksOfWindow = tokenMarks(text.tokens, tuning);
 
   for (const layer of range(decoder.layers).slice(firstLayer)) {
-    using weights = await loadDenseBlock(run, layer);
+    using weights = await loadDenseBlock(run, layer, streams.weightsAhead);
     const block = { decoder, layer, weights, scheme: {}, positions };
     if (isOnline && decoder.rope && attentionIn(sitesOf(decoder, layer))) {
       weights[KEY_CENTRE] = backend.upload(await meanKeyBeforeRope(backend, block, streams));
@@ -105,6 +105,7 @@ async function gatherStatistics(
       const next = await statistics.addWindow(stream.tensor, marksOfWindow(span[0] + window), routed(window));
       await overflows.watchActivations(`blocks.${layer}.output`, next);
       await streams.put("stream", window, next);
+      await streams.loadAheadAfter(window);
       progress.advance();
     }
     await overflows.check();
