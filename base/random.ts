@@ -5,25 +5,28 @@ import { createHash } from "node:crypto";
  * place never changes those of another. Changing a label changes the results that were drawn from it.
  */
 export class Random {
-  readonly #state: Uint32Array;
+  /** The four words of the state. As fields they are nearly twice as fast as in a typed array. */
+  #s0 = 0;
+  #s1 = 0;
+  #s2 = 0;
+  #s3 = 0;
 
   constructor(seed: number, label = "") {
     const digest = createHash("sha256").update(`${seed}/${label}`).digest();
-    this.#state = Uint32Array.from([0, 4, 8, 12], (offset) => digest.readUInt32LE(offset));
+    [this.#s0, this.#s1, this.#s2, this.#s3] = [0, 4, 8, 12].map((offset) => digest.readInt32LE(offset));
   }
 
   /** Draws a uniform number between 0 and 1, which is never either of them. */
   uniform(): number {
-    const s = this.#state;
-    const product = Math.imul(s[1], 5);
+    const product = Math.imul(this.#s1, 5);
     const bits = Math.imul((product << 7) | (product >>> 25), 9) >>> 0;
-    const shifted = s[1] << 9;
-    s[2] ^= s[0];
-    s[3] ^= s[1];
-    s[1] ^= s[2];
-    s[0] ^= s[3];
-    s[2] ^= shifted;
-    s[3] = (s[3] << 11) | (s[3] >>> 21);
+    const shifted = this.#s1 << 9;
+    this.#s2 ^= this.#s0;
+    this.#s3 ^= this.#s1;
+    this.#s1 ^= this.#s2;
+    this.#s0 ^= this.#s3;
+    this.#s2 ^= shifted;
+    this.#s3 = (this.#s3 << 11) | (this.#s3 >>> 21);
     return (bits + 0.5) / 2 ** 32;
   }
 
