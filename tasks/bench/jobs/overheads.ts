@@ -1,7 +1,6 @@
 /** Measures the host time that Deno and the GPU driver add, which the counting back end's mock device leaves out. */
 import { range } from "../../../base/array.ts";
 import type { Operand } from "../../../kernels/graph.ts";
-import { evaluate } from "../../../kernels/transfer.ts";
 import { findAdapter } from "../../../kernels/webgpu/adapter.ts";
 import { createWebGpuBackend, type WebGpuBackend } from "../../../kernels/webgpu/backend.ts";
 import { CountingBackend, type Tally } from "../../../kernels/webgpu/counting.ts";
@@ -67,7 +66,13 @@ function workloads(): Record<Overhead, Workload> {
   };
   const hundredAdditions: Workload["run"] = async (backend) => {
     using x = backend.zeros([1]);
-    using _sum = await evaluate(backend, (graph) => range(100).reduce<Operand>((sum) => graph.add(sum, x), x));
+    // Every partial sum is a result, because the additions would otherwise be fused into a few dispatches.
+    using _sums = await backend.run((graph) => {
+      const sums: Record<string, Operand> = {};
+      let sum: Operand = x;
+      for (const i of range(100)) sum = sums[i] = graph.add(sum, x);
+      return sums;
+    });
   };
   return {
     dispatches: { repeats: 10, run: hundredAdditions },
