@@ -20,9 +20,10 @@ export function partOf({ buffers, start }: Storage, offset: number, bytes: numbe
 
 /**
  * How much the pool keeps for reuse. Idle buffers take at most `maxBytes`, and raise the peak of all buffers by at most
- * `bytes`. Beyond those limits, the buffers that have been idle longest are freed.
+ * `bytes`. Beyond those limits, the buffers that have been idle longest are freed. Experts that take turns all free
+ * their tensors at about the same time, so some two thousand `buffers` may be idle at once.
  */
-export const POOL = { bytes: 2 ** 30, maxBytes: 3 * 2 ** 30, buffers: 512 };
+export const POOL = { bytes: 2 ** 30, maxBytes: 3 * 2 ** 30, buffers: 4096 };
 
 /** Drivers find room for a few large buffers more easily than for a huge one. */
 export const MAX_PAGE_BYTES = 2 ** 30;
