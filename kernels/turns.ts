@@ -42,7 +42,10 @@ interface Waiting {
 /** The key of a read-back. */
 const READ: readonly unknown[] = ["read"];
 
-/** Gives tasks their turns. While it does, nothing but those tasks may call the back end. */
+/**
+ * Gives tasks their turns. While it does, nothing but those tasks may call the back end. A task would hang if it waited
+ * for two requests at once, or for another task. It must also keep a tensor until its read-back has returned.
+ */
 export class Turns {
   #waiting: Waiting[] = [];
   /** Ends the turn of the task that is running, if there is one. */

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { range } from "../../base/array.ts";
-import { forEachInTurns } from "../../kernels/turns.ts";
+import { forEachInTurns, Turns } from "../../kernels/turns.ts";
 import { testOnBackends, testOnWebGpu } from "../support/backends.ts";
 
 const numbered = (item, length) => ({ data: Float32Array.from(range(length), (i) => item + i / 8), shape: [length] });
@@ -41,4 +41,17 @@ testOnBackends("of tasks that take turns, the earliest item's error is thrown wh
   await assert.rejects(forEachInTurns(backend, range(3), 3, task), /item 1/);
   assert.equal(running, 0);
   assert.deepEqual(await backend.download(tensor), numbered(0, 4));
+});
+
+Deno.test("if shared work fails, each task gets the error and cleans up, and turns can be taken again", async () => {
+  const turns = new Turns();
+  const cleaned = [];
+  const readAll = (serve) =>
+    forEachInTurns({ turns }, range(3), 3, async (item) => {
+      using _cleaning = { [Symbol.dispose]: () => cleaned.push(item) };
+      assert.equal(await turns.read(item, serve), item);
+    });
+  await assert.rejects(readAll(() => Promise.reject(new Error("full"))), /full/);
+  await readAll((items) => Promise.resolve(items));
+  assert.deepEqual(cleaned, [0, 1, 2, 0, 1, 2]);
 });
