@@ -10,6 +10,7 @@ import {
   PRODUCT_TILINGS,
   productTilingFor,
 } from "../../kernels/webgpu/candidates.ts";
+import { FORMULAS, OWN_VALUE } from "../../kernels/webgpu/expression.ts";
 import { gemm, matricesOf } from "../../kernels/webgpu/gemm.ts";
 import { integerProduct, ROW_TRAILER_BYTES } from "../../kernels/webgpu/integer_product.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
@@ -31,18 +32,32 @@ function tilingsToTest(trial, device) {
   return trial === INTEGER_TRIAL || Deno.args.includes("--all-tilings") ? tilings : tilings.slice(0, 2);
 }
 
+/** Opens a launcher on a device of its own. `put` uploads an array. */
+async function openLauncher(limits) {
+  const device = await openDevice(limits, "");
+  const gpu = new Launcher(device, limits, {
+    pacer: new Pacer(2 ** 32),
+    counters: newCounters(),
+    memoryLimits: { hard: Infinity, soft: Infinity },
+    tilings: DEFAULT_TILINGS,
+  });
+  return {
+    device,
+    gpu,
+    put: ({ data }) => gpu.memory.upload(new Uint8Array(data.buffer)),
+    async [Symbol.asyncDispose]() {
+      await gpu.queue.close();
+      device.destroy();
+    },
+  };
+}
+
 /** `record` gets a launcher, a tiling and a way to upload, and returns the storages to compare. */
 function testTilings(name, trial, record) {
   testOnWebGpu(`the tilings of ${name} give the same bytes, also under low limits`, async (backend) => {
     for (const limits of [limitsOf(backend.device), LOW_LIMITS]) {
-      const device = await openDevice(limits, "");
-      const gpu = new Launcher(device, limits, {
-        pacer: new Pacer(2 ** 32),
-        counters: newCounters(),
-        memoryLimits: { hard: Infinity, soft: Infinity },
-        tilings: DEFAULT_TILINGS,
-      });
-      const put = ({ data }) => gpu.memory.upload(new Uint8Array(data.buffer));
+      await using opened = await openLauncher(limits);
+      const { device, gpu, put } = opened;
       let expected;
       for (const tiling of tilingsToTest(trial, device)) {
         const results = await Promise.all(record(gpu, tiling, put).map((storage) => gpu.memory.download(storage)));
@@ -50,8 +65,6 @@ function testTilings(name, trial, record) {
         const differing = results.findIndex((bytes, i) => !Buffer.from(bytes).equals(Buffer.from(expected[i])));
         assert.equal(differing, -1, trial.name(tiling));
       }
-      await gpu.queue.close();
-      device.destroy();
     }
   }, { avoidRecompiles: true });
 }
@@ -77,6 +90,25 @@ testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
   gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b, scales: put(normals([n])) }, tiling);
   return [...results, out];
 });
+
+testOnWebGpu("a product whose sums take several dispatches applies its epilogue once, to the whole sums", async () => {
+  await using opened = await openLauncher(LOW_LIMITS);
+  const { gpu, put } = opened;
+  const [m, n, k] = [3, 2, 8200];
+  const bias = normals([n], 3);
+  const plusBias = {
+    inputs: [OWN_VALUE, { storage: put(bias), strides: [0, 1] }],
+    formulas: [{ code: FORMULAS.add, operands: [0, 1] }],
+  };
+  const a = matricesOf(put(normals([m, k], 1)), [m, k]);
+  const b = matricesOf(put(normals([k, n], 2)), [k, n]);
+  const [plain, fused] = await Array.fromAsync([undefined, plusBias], async (epilogue) => {
+    const out = gpu.floats(m * n);
+    gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b, epilogue });
+    return new Float32Array(await gpu.memory.download(out));
+  });
+  assert.deepEqual(fused, plain.map((sum, i) => sum + bias.data[i % n]));
+}, { avoidRecompiles: true });
 
 testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
   const m = 150;
