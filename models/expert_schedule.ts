@@ -10,7 +10,7 @@ import { expertSites, type Site } from "./sites.ts";
 /** The slot of a row that computes no token. */
 export const PADDING = -1;
 
-/** A GPU multiplies this many rows at a time, so longer runs would only add padding. */
+/** The default tiling multiplies this many rows at a time, so longer runs would only add padding. */
 const MAX_RUN_LENGTH = 64;
 /** A run that is this much longer than the experts' mean number of slots holds all slots of most experts. */
 const RUN_LENGTH_OVER_MEAN = 1.5;

@@ -1,7 +1,7 @@
 import { sizeOf, spans, sumOf } from "../../base/array.ts";
 import type { Tile } from "../backend.ts";
 import type { Node } from "../graph.ts";
-import type { Tensor } from "../tensor.ts";
+import { ELEMENT_BYTES, type Tensor } from "../tensor.ts";
 import { CHUNK } from "./attention_code.ts";
 import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_ORDER } from "./hadamard.ts";
@@ -16,7 +16,7 @@ export interface Work {
 
 /** The bytes of some arrays together. */
 export function bytesIn(...arrays: Pick<Tensor, "shape" | "dtype">[]): number {
-  return sumOf(arrays, ({ shape, dtype }) => sizeOf(shape) * (dtype === "i8" ? 1 : 4));
+  return sumOf(arrays, ({ shape, dtype }) => sizeOf(shape) * ELEMENT_BYTES[dtype]);
 }
 
 /** The bytes that a kernel reads of an operand. Of a stack, it reads one member for each run of rows. */

@@ -100,14 +100,10 @@ function gemmKernel(gpu: Launcher, product: Product, forcedTiling?: ProductTilin
  * The shader of a product. If it is `scaled`, it multiplies each column of the result by its entry of `scales`. If it
  * `chooses`, it is for `launchWithChoices`. `epilogue` is the code of an `expressionKernel`.
  */
-export const gemmCode: (tiling: ProductTiling, scaled: boolean, chooses?: boolean, epilogue?: string) => string =
-  memoized((
-    tiling,
-    scaled,
-    chooses,
-    epilogue = "",
-  ) =>
-    `${productCode(tiling)} ${epilogue}
+export const gemmCode: typeof writeGemmCode = memoized(writeGemmCode);
+
+function writeGemmCode(tiling: ProductTiling, scaled: boolean, chooses = false, epilogue = ""): string {
+  return `${productCode(tiling)} ${epilogue}
   ${entryPoint(productThreads(tiling))} {
     let sides = vec2i(${tiling.rows}, ${tiling.columns});
     let tiles = vec4i(p.size.x, (p.size.yz + sides - 1) / sides, 1);
@@ -133,5 +129,5 @@ export const gemmCode: (tiling: ProductTiling, scaled: boolean, chooses?: boolea
         }
       }
     }
-  }`
-  );
+  }`;
+}

@@ -151,10 +151,8 @@ export class BlockCapture implements Disposable {
   /** A GPU adds up what it watches. Its passes differ in their numbers of rows, so it sums over the rows first. */
   async #watchMeasures(outputs: Record<string, Tensor>): Promise<void> {
     const { backend } = this.#context.run;
-    const labelled = this.#searched.map((
-      { name },
-    ) => [`blocks.${this.block.layer}.${name}`, outputs[`${name}.measures`]]);
-    const measures: Record<string, Tensor> = Object.fromEntries(labelled);
+    const measures: Record<string, Tensor> = {};
+    for (const { name } of this.#searched) measures[`blocks.${this.block.layer}.${name}`] = outputs[`${name}.measures`];
     if (!backend.capabilities.slowReadBacks) return await this.#overflows.watch(measures);
     using sums = await backend.run((graph) => mapValues(measures, (measure) => graph.reduce("sum", measure)));
     await this.#overflows.watch(sums);

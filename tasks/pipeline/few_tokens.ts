@@ -19,10 +19,9 @@ export function warnOfFewTokens({ recipe, model, reporter }: Pick<Run, "recipe" 
   const tokens = calibrationWindows * windowLength;
   const needed = MIN_TOKENS_PER_HEAD_CHANNEL * headSize;
   if (tokens >= needed) return;
+  const neededWindows = Math.ceil(needed / windowLength);
   reporter.warn(
     `${tokens} calibration tokens are too few to balance attention heads of ${headSize} channels, so the model may ` +
-      `be worse than with plain rounding. Give --samples ${
-        Math.ceil(needed / windowLength)
-      } or more, or --balance off.`,
+      `be worse than with plain rounding. Give --samples ${neededWindows} or more, or --balance off.`,
   );
 }
