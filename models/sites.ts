@@ -129,6 +129,11 @@ export function endsBranch({ feeds }: Site): boolean {
   return feeds === "stream" || feeds === "experts";
 }
 
+/** Whether the output of a site's layer goes straight into the residual stream, at most times a constant. */
+export function addsOutputAsItIs({ feeds, ending }: Site): boolean {
+  return feeds === "stream" && Object.keys(ending ?? {}).every((step) => step === "scale");
+}
+
 /** Whether a site is the output of a norm, on the stream or on a latent. */
 export function isNormOutput(site: Site): site is Site<Norm | Latent> {
   return site.producer.kind === "norm" || site.producer.kind === "latent";

@@ -34,8 +34,7 @@ export function tokenWeights(
   let weights = rarity;
   if (feeds === "stream") {
     // What is added to the stream is next read through a norm, so its error counts less where the stream is long.
-    const squaredLength = graph.reduce("sum", graph.mul(stream, stream));
-    weights = graph.div(rarity, graph.add(squaredLength, 1e-20));
+    weights = graph.div(rarity, graph.add(squaredLengths(graph, stream), 1e-20));
   } else if (feeds === "attention") {
     weights = graph.add(firstTokenBoost, rarity);
   }
@@ -44,8 +43,33 @@ export function tokenWeights(
 
 /** For each token, the length `[tokens, 1]` of the stream before a branch or after it, whichever is less. */
 export function shorterStream(graph: Graph, before: Operand, after: Operand): Operand {
-  const squaredLength = (stream: Operand): Operand => graph.reduce("sum", graph.mul(stream, stream));
-  return graph.unary("sqrt", graph.binary("min", squaredLength(before), squaredLength(after)));
+  return graph.unary("sqrt", graph.binary("min", squaredLengths(graph, before), squaredLengths(graph, after)));
+}
+
+/** The harmonic mean `[1, 1]` of the tokens' squared lengths, which a few massive activations hardly move. */
+export function usualSquaredLength(graph: Graph, stream: Operand): Operand {
+  const inverses = graph.div(1, graph.add(squaredLengths(graph, stream), 1e-20));
+  return graph.div(stream.shape[0], graph.reduce("sum", inverses, 0));
+}
+
+/**
+ * Does what `tokenWeights` does for a window of first tokens, given the stream `before` and `after` the site, and the
+ * `usualSquaredLength` of the text's. The shares sum to less than 1 where the stream is longer than that. So an error
+ * that is added to the stream hardly counts from the branch that writes the massive activation to the one that removes it.
+ */
+export function firstTokenWeights(
+  graph: Graph,
+  feeds: Site["feeds"],
+  { before, after, usual }: Record<"before" | "after" | "usual", Operand>,
+): Operand {
+  const longer = graph.binary("max", squaredLengths(graph, before), squaredLengths(graph, after));
+  const relative = graph.div(usual, graph.binary("max", longer, usual));
+  const weights = feeds === "stream" ? relative : graph.binary("max", relative, 1);
+  return graph.div(weights, before.shape[0]);
+}
+
+function squaredLengths(graph: Graph, stream: Operand): Operand {
+  return graph.reduce("sum", graph.mul(stream, stream));
 }
 
 /**

@@ -46,7 +46,6 @@ export function captureKey({ recipe, modelHash }: KeyedRun, calibration: Calibra
       arithmetic: arithmeticOption(recipe.int8.capture),
       int8Experts: trueOrAbsent(recipe.int8.capture && recipe.int8.experts),
       turned: thinquant.ranksAfterHadamard ? undefined : false,
-      windows: thinquant.windows ?? undefined,
     },
     needs: { model: modelHash, ...calibrationInputs(calibration) },
   };
@@ -66,6 +65,7 @@ export function balanceKey(
     options: {
       balance: mode,
       norms: trueOrAbsent(scalesNorms),
+      weighsStream: trueOrAbsent(recipe.balance.weighsStream),
       ranks: blocksMayDiffer ? ranksByBlock : ranksByBlock?.[0],
       arithmetic: arithmeticOption(recipe.int8.capture),
       int8Experts: trueOrAbsent(recipe.int8.capture && recipe.int8.experts),
@@ -259,6 +259,7 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       int8Experts: trueOrAbsent(isCalibrated && recipe.int8.experts),
       dampsEachExpert: trueOrAbsent(weighsTokens && recipe.rounding.dampsEachExpert),
       tuning: weighsTokens ? refitTuningOption(recipe) : undefined,
+      firstTokens: trueOrAbsent(recipe.rounding.addsFirstTokens),
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
       scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),

@@ -71,6 +71,8 @@ export interface BalanceRecipe {
   readonly roundsGains: boolean;
   /** The same for the gain of a norm that ends a mixer, which takes the diagonal of the next layer's input. */
   readonly roundsMixerGains: boolean;
+  /** Whether the online balance weighs the rows of o, and of its like, by how the next branch reads their channels. */
+  readonly weighsStream: boolean;
   /** The rank of the online balance's dense part, or `largest` for the largest that its budget allows at each site. */
   readonly rank: number | "largest";
   /** Whether that budget also pays for the squares that are summed to clip the tails of activations. */
@@ -121,6 +123,8 @@ export interface RoundingRecipe {
   readonly refit: RefitTuning;
   /** Whether the tokens count in the Hessians by refit's weights, and the damping rises as they get fewer. */
   readonly weighsTokens: boolean;
+  /** Whether refit also calibrates on windows in which every token is the first of a sequence of its own. */
+  readonly addsFirstTokens: boolean;
   /** Whether the damping of an expert's Hessian follows from that expert's tokens, and not from all of the text's. */
   readonly dampsEachExpert: boolean;
   /** Whether a backward pass gives each weight an importance matrix. The next two fields need that. */
@@ -139,8 +143,6 @@ export interface ThinQuantRecipe {
   readonly selection: "probe" | "linf" | "hadamard-linf" | "random" | "anchors";
   /** The number of the probe's random directions. */
   readonly directions: number;
-  /** The number of calibration windows that capture runs, or null if it runs them all. */
-  readonly windows: number | null;
   /** The number of activations that are selected for R1. */
   readonly budget: number;
   /** Whether R1 also learns from the mean output of each norm, beside the selected activations. */

@@ -285,9 +285,10 @@ function dotProductAttention(
   // The mask of packed sequences includes the sliding window.
   const packingMask = context.positions.mask;
   const { key, value, mask } = context.cache?.(kv.key, kv.value) ?? { ...kv, mask: packingMask };
+  const slidingWindow = packingMask ? null : window;
   return graph.attention(query, key, value, {
     scale,
-    window: packingMask ? null : window,
+    window: context.separateSequences ? 1 : slidingWindow,
     mask,
     sinks: context.weights[SINKS],
   });

@@ -186,7 +186,12 @@ function singleStep(graph: Graph, { x, b, c, logDecay }: ScanInputs, previous?: 
   const [rows, groups, stateSize] = b.shape;
   const outerProducts = graph.mul(graph.reshape(x, [rows * groups, -1, 1]), graph.reshape(b, [-1, 1, stateSize]));
   let state = graph.reshape(outerProducts, [rows * x.shape[1], -1]);
-  if (previous) state = graph.add(state, graph.mul(previous, graph.reshape(graph.unary("exp", logDecay), [-1, 1])));
+  if (!previous) {
+    // The output of first tokens does without their states, which for a whole window would take gigabytes.
+    const overlaps = graph.reshape(graph.reduce("sum", graph.mul(b, c)), [-1, 1]);
+    return { output: graph.reshape(graph.mul(graph.reshape(x, [rows * groups, -1]), overlaps), x.shape), state };
+  }
+  state = graph.add(state, graph.mul(previous, graph.reshape(graph.unary("exp", logDecay), [-1, 1])));
   const output = graph.matmul(graph.reshape(state, outerProducts.shape), graph.reshape(c, [-1, stateSize, 1]));
   return { output: graph.reshape(output, x.shape), state };
 }

@@ -71,7 +71,10 @@ export interface EarlierTokens {
   readonly attend?: (query: Operand, current: { key: Operand; value: Operand }) => Operand;
   /** The state that earlier tokens left in the block's recurrent mixer. */
   readonly recurrentState?: RecurrentState;
-  /** Whether a recurrent mixer treats each row as the newest token of another sequence, as in batched decoding. */
+  /**
+   * Whether each row is the newest token of another sequence, as in batched decoding. Without `attend` or a
+   * `recurrentState`, each is the first token of its sequence.
+   */
   readonly separateSequences?: boolean;
 }
 

@@ -33,3 +33,9 @@ export function undoOutputTransform(graph: Graph, weights: BlockWeights, linear:
   const inverse = underPrefix(`online.${outputPlace(linear)}.`, weights);
   return applyTransform(graph, inverse.scale ? blockHadamard(graph, output) : output, inverse);
 }
+
+/** The inverse of `undoOutputTransform`. It takes a change of a layer's output to the rows of its stored weight. */
+export function inStoredRows(graph: Graph, weights: BlockWeights, linear: string, change: Operand): Operand {
+  const inverse = weights[`online.${outputPlace(linear)}.scale`];
+  return inverse ? blockHadamard(graph, graph.div(change, inverse)) : change;
+}

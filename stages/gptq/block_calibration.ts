@@ -1,6 +1,6 @@
 import { nonFiniteError } from "../../base/errors.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import type { Operand } from "../../kernels/graph.ts";
+import type { Graph, Operand } from "../../kernels/graph.ts";
 import { isFiniteOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
@@ -9,7 +9,7 @@ import { BlockPass } from "../../models/forward.ts";
 import { routeAhead, type RoutedWindows } from "../../models/route_windows.ts";
 import type { Site } from "../../models/sites.ts";
 import { DENSE, QUANTIZED, type Streams } from "../streams.ts";
-import { type InputStatistics, InputSums, type StatisticsSettings } from "./input_statistics.ts";
+import { holdsFirstTokens, type InputStatistics, InputSums, type StatisticsSettings } from "./input_statistics.ts";
 
 /** Summing a window takes up to a third of the work on it, so one core can sum for this many. */
 const MAX_CORES_FOR_ONE_SUM = 3;
@@ -79,7 +79,7 @@ export class BlockCalibration {
         : await this.#borrow(QUANTIZED, window, site, loans);
       // The dense model does not wait for the site to be rounded, so it goes past the site at once.
       const dense = this.#streams.carries(DENSE, window) ? await this.#borrow(DENSE, window, site, loans) : undefined;
-      const denseChanges = dense && await this.#stepPast(DENSE, site, dense);
+      const denseChanges = dense && await this.#stepPast(DENSE, window, site, dense);
       const teacher = dense && { ...dense, after: denseChanges!.stream ?? dense.stream };
       await sums.add(window, { ...state, dense: teacher }, earlierWindows);
       loans.dispose();
@@ -115,6 +115,7 @@ export class BlockCalibration {
       using loans = new DisposableStack();
       const changes = await this.#stepPast(
         DENSE,
+        window,
         site,
         await this.#borrow(DENSE, window, site, loans),
         routed?.(window),
@@ -175,11 +176,13 @@ export class BlockCalibration {
     const { sites } = this.#block;
     if (index === 0) {
       const stream = loans.use(await this.#streams.get(QUANTIZED, window)).tensor;
-      return { streamBefore: stream, changes: { input: await this.#computeInput(QUANTIZED, sites[0], stream) } };
+      const input = await this.#computeInput(QUANTIZED, window, sites[0], stream);
+      return { streamBefore: stream, changes: { input } };
     }
     const previous = sites[index - 1];
     const state = await this.#borrow(QUANTIZED, window, previous, loans);
-    return { streamBefore: state.stream, changes: await this.#stepPast(QUANTIZED, previous, state, routed?.(window)) };
+    const changes = await this.#stepPast(QUANTIZED, window, previous, state, routed?.(window));
+    return { streamBefore: state.stream, changes };
   }
 
   /** Lends a window of one `model`, `QUANTIZED` or `DENSE`, that stands at `site`. */
@@ -188,18 +191,25 @@ export class BlockCalibration {
     const stream = loans.use(await streams.get(model, window)).tensor;
     const input = streams.has(`${model}.input`, window)
       ? loans.use(await streams.get(`${model}.input`, window)).tensor
-      : loans.use(await this.#computeInput(model, site, stream));
+      : loans.use(await this.#computeInput(model, window, site, stream));
     return { stream, input };
   }
 
-  #computeInput(model: string, site: Site, stream: Tensor): Promise<Tensor> {
-    return evaluate(this.#backend, (graph) => new BlockPass(graph, this.#blockOf(model)).stateAt(site, stream).input);
+  #computeInput(model: string, window: number, site: Site, stream: Tensor): Promise<Tensor> {
+    const block = this.#blockOf(model);
+    return evaluate(this.#backend, (graph) => this.#passOver(graph, block, window).stateAt(site, stream).input);
   }
 
   /** Computes the layers that read `site`, and the input of the next site if there is one. */
-  async #stepPast(model: string, site: Site, state: WindowState, block = this.#blockOf(model)): Promise<Changes> {
+  async #stepPast(
+    model: string,
+    window: number,
+    site: Site,
+    state: WindowState,
+    block = this.#blockOf(model),
+  ): Promise<Changes> {
     const { stream, input } = await this.#backend.run((graph) => {
-      const next = new BlockPass(graph, block).advance(site, state);
+      const next = this.#passOver(graph, block, window).advance(site, state);
       const changes: Record<string, Operand> = {};
       if (next.stream !== state.stream) changes.stream = next.stream;
       if (site !== this.#block.sites.at(-1)) changes.input = next.input;
@@ -216,6 +226,10 @@ export class BlockCalibration {
     if (!input) return;
     if (this.#alwaysKeepsInput(site!) || streams.fits(input)) await streams.put(`${model}.input`, window, input);
     else input[Symbol.dispose]();
+  }
+
+  #passOver(graph: Graph, block: Block, window: number): BlockPass {
+    return new BlockPass(graph, { ...block, separateSequences: holdsFirstTokens(this.#settings, window) });
   }
 
   #blockOf(model: string): Block {

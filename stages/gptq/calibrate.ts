@@ -21,6 +21,7 @@ import type { Calibration, Run, Tokens } from "../run.ts";
 import { DENSE, QUANTIZED, Streams } from "../streams.ts";
 import { BlockCalibration } from "./block_calibration.ts";
 import { type ExpertArithmetic, type RoundedExperts, roundExperts } from "./experts.ts";
+import { embedFirstTokens, withFirstTokens } from "./first_tokens.ts";
 import { headHessian } from "./head_hessian.ts";
 import type { StatisticsSettings } from "./input_statistics.ts";
 import { roundSite } from "./layers.ts";
@@ -29,7 +30,7 @@ import { type BlockSetting, WorkingBlock } from "./working_block.ts";
 
 /** A calibration that is under way. */
 interface Calibrating extends RoundingJob, BlockSetting, Disposable {
-  /** `[windows, length]` of the calibration text. */
+  /** `[windows, length]` of the calibration text. Experts see only these, and no windows of first tokens. */
   readonly textShape: readonly number[];
   /** The hidden states of the windows before the next block. */
   readonly streams: Streams;
@@ -102,17 +103,19 @@ function quantizeExperts(
       round: (...args) => roundSite(state, ...args),
       onExpert(): void {
         releaseFreedMemory(run.budget);
-        progress.advance(textShape[0] / site.experts!.count);
+        progress.advance(state.streams.windows.length / site.experts!.count);
       },
     }, visit));
 }
 
 /** Embeds the calibration windows, or restores their hidden states if the job resumes. */
-async function startCalibration(job: RoundingJob, calibration: Calibration, { tokens }: Tokens): Promise<Calibrating> {
+async function startCalibration(job: RoundingJob, calibration: Calibration, text: Tokens): Promise<Calibrating> {
   const { run, model, work, finishedBlocks } = job;
   const { backend, reporter } = run;
+  const statistics = statisticsSettings(run, text.tokens);
+  const { firstTokens } = statistics;
+  const tokens = firstTokens ? withFirstTokens(text.tokens) : text.tokens;
   const [windows, length] = tokens.shape;
-  const statistics = statisticsSettings(run, tokens);
   const hasTeacher = statistics.method !== "gptq";
 
   using resources = new DisposableStack();
@@ -125,6 +128,7 @@ async function startCalibration(job: RoundingJob, calibration: Calibration, { to
   const streams = resources.use(
     await Streams.open(backend, model, tokens, work, room, names, teacherWindows(run, calibration)),
   );
+  if (firstTokens && !work.resumed) await embedFirstTokens(backend, model, tokens, firstTokens.start, streams);
   const positions = resources.use(loadPositions(backend, model.decoder, length));
   const owned = resources.move();
   return {
@@ -133,7 +137,7 @@ async function startCalibration(job: RoundingJob, calibration: Calibration, { to
     hasTeacher,
     expertRoom: room.experts,
     weightsAhead: streams.weightsAhead,
-    textShape: tokens.shape,
+    textShape: text.tokens.shape,
     streams,
     statistics,
     progress,
@@ -154,6 +158,9 @@ export function statisticsSettings(run: Run, tokens: Tokens["tokens"]): Statisti
     byShorterStream: recipe.rounding.refit.byShorterStream ?? false,
     hasHessian: hasHessians(recipe),
     needsBound: needsInputBounds(recipe.scheme),
+    firstTokens: recipe.rounding.addsFirstTokens
+      ? { start: tokens.shape[0], stepSize: recipe.rounding.refit.stepSize }
+      : undefined,
     marksOf: tokenMarks(tokens, recipe.rounding.refit),
   };
 }
@@ -175,7 +182,8 @@ function teacherWindows({ recipe, model }: Run, { windows, texts }: Calibration)
   // Each expert sees only a small share of the tokens, so it can spare none.
   const hasExperts = sitesByBlock(model.decoder).some(expertsIn);
   if (method !== "refit" || hasFewWindows || hasExperts) return () => true;
-  return (window) => Math.floor(window / texts) % 2 === 0;
+  // Any windows of first tokens follow those of the texts.
+  return (window) => (window < windows ? Math.floor(window / texts) : window - windows) % 2 === 0;
 }
 
 /** The quantized model's first window before a block. The block's error is measured on it once the block is rounded. */

@@ -5,11 +5,13 @@ import { CrossSum, GramSum, type SumPrecision } from "../../kernels/gram.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import { centreOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import type { Block } from "../../models/block.ts";
 import { residualOf } from "../../models/carried.ts";
 import { BlockPass } from "../../models/forward.ts";
-import { linearsOf, type Site } from "../../models/sites.ts";
-import { shorterStream, tokenWeights } from "../../models/token_weights.ts";
+import { addsOutputAsItIs, linearsOf, type Site } from "../../models/sites.ts";
+import { firstTokenWeights, shorterStream, tokenWeights, usualSquaredLength } from "../../models/token_weights.ts";
+import { inStoredRows } from "../../models/transforms/output_balance.ts";
 import { InputBound } from "./input_bound.ts";
 
 /** The methods that round weights by the statistics of their inputs. */
@@ -32,8 +34,15 @@ export interface StatisticsSettings {
   readonly hasHessian: boolean;
   /** Whether the activations have a static scale, which needs a bound on their magnitude. */
   readonly needsBound: boolean;
+  /** Present if windows of first tokens follow the text's, from the window `start` on. `stepSize` is refit's. */
+  readonly firstTokens?: { readonly start: number; readonly stepSize: number };
   /** Gives a window's `tokenMarks`, by which refit weighs the tokens. */
   marksOf(window: number): NdArray;
+}
+
+/** Whether every token of this window is the first of a sequence of its own. */
+export function holdsFirstTokens({ firstTokens }: StatisticsSettings, window: number): boolean {
+  return firstTokens !== undefined && window >= firstTokens.start;
 }
 
 /** What calibration tells of a site's inputs x in the quantized model, and of the dense model's inputs x̃. */
@@ -79,6 +88,8 @@ export class InputSums implements Disposable {
   readonly #means: TensorAverages;
   /** The means of the input and of the error over the windows that the dense model goes through. */
   readonly #teacherMeans: TensorAverages;
+  /** The `usualSquaredLength` of the first window's stream, if first tokens are to be weighed against it. */
+  #usualLength: Tensor | undefined;
   #windows = 0;
   #teacherWindows = 0;
 
@@ -113,10 +124,19 @@ export class InputSums implements Disposable {
     activations: WindowAtSite,
     earlier?: Promise<void>,
   ): Promise<void> {
-    const { method, weighsTokens, marksOf } = this.#settings;
+    const { method, weighsTokens, firstTokens, marksOf } = this.#settings;
     if (method === "gptq" && !weighsTokens) return await hessian.add(activations.input, activations.input, earlier);
-    using marks = this.#backend.upload(marksOf(window));
+    if (window === 0 && firstTokens) {
+      this.#usualLength = await evaluate(
+        this.#backend,
+        (graph) => usualSquaredLength(graph, residualOf(graph, this.#block.decoder, activations.stream)),
+      );
+    }
+    const isText = !holdsFirstTokens(this.#settings, window);
+    if (!isText) await earlier;
+    using marks = isText ? this.#backend.upload(marksOf(window)) : undefined;
     using terms = await this.#backend.run((graph) => {
+      if (!marks) return this.#refitTerms(graph, activations);
       if (method === "gptq") return this.#gptqTerms(graph, activations, marks);
       return method === "gptaq" ? this.#gptaqTerms(graph, activations) : this.#refitTerms(graph, activations, marks);
     });
@@ -151,17 +171,19 @@ export class InputSums implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    for (const sum of [this.#hessian, this.#drift, this.#means, this.#teacherMeans, this.#bound]) {
+    for (const sum of [this.#hessian, this.#drift, this.#means, this.#teacherMeans, this.#bound, this.#usualLength]) {
       sum?.[Symbol.dispose]();
     }
   }
 
   /**
    * Refit can read what a layer's output lacks from the two streams, but only if that output is added to them
-   * unchanged.
+   * unchanged. Where first tokens need their drift taken back, it also allows for a constant factor.
    */
   get #inOutputs(): boolean {
-    return this.#settings.method === "refit" && this.#site.feeds === "stream" && !this.#site.ending;
+    const { method, firstTokens } = this.#settings;
+    if (method !== "refit" || this.#site.feeds !== "stream") return false;
+    return firstTokens ? addsOutputAsItIs(this.#site) : !this.#site.ending;
   }
 
   /** Refit centres its sums if the layers have biases, which can absorb the means. */
@@ -186,29 +208,38 @@ export class InputSums implements Disposable {
    * Refit's `rows` and `errors`, each token scaled by the square root of its weight. If the layers have biases, it also
    * gives their weighted means, as `input` and `error`. The site's own quantizer is left out, since its noise would
    * only blur the regression.
+   *
+   * A window without `marks` holds first tokens. Small errors that they all share would add up from block to block and
+   * cost some their massive activation. They are therefore asked to take back all of their drift, by a whole step.
    */
-  #refitTerms(graph: Graph, { stream, input, dense }: WindowAtSite, marks: Operand): Record<string, Operand> {
+  #refitTerms(graph: Graph, { stream, input, dense }: WindowAtSite, marks?: Operand): Record<string, Operand> {
     const site = this.#site;
     const block = this.#block;
     const residual = (x: Operand): Operand => residualOf(graph, block.decoder, x);
-    let errors = dense && graph.sub(dense.input, input);
+    let errors: Operand | undefined = dense && graph.sub(dense.input, input);
     const before = residual(stream);
     const output = this.#inOutputs
       ? new BlockPass(graph, { ...block, scheme: {} }).project(site, site.linears[0].name, input)
       : undefined;
 
+    const scale = site.ending?.scale;
     let after = before;
     if (dense) after = residual(dense.after);
-    else if (output) after = graph.add(before, output);
+    else if (output) after = graph.add(before, scale ? graph.mul(output, scale) : output);
     if (dense && output) {
       const denseBefore = residual(dense.stream);
       const denseOutput = graph.sub(after, denseBefore);
-      const target = graph.add(denseOutput, graph.mul(graph.sub(denseBefore, before), DRIFT_SHARE));
-      errors = graph.sub(target, output);
+      const toWrite = graph.add(denseOutput, graph.mul(graph.sub(denseBefore, before), marks ? DRIFT_SHARE : 1));
+      const target = scale ? graph.div(toWrite, scale) : toWrite;
+      errors = inStoredRows(graph, block.weights, site.linears[0].name, graph.sub(target, output));
     }
 
+    if (errors && !marks) errors = graph.div(errors, this.#settings.firstTokens!.stepSize);
+
     const reference = this.#settings.byShorterStream ? shorterStream(graph, before, after) : after;
-    const weights = tokenWeights(graph, site.feeds, marks, reference);
+    const weights = marks
+      ? tokenWeights(graph, site.feeds, marks, reference)
+      : firstTokenWeights(graph, site.feeds, { before, after, usual: this.#usualLength! });
     const rootWeights = graph.unary("sqrt", weights);
     const terms: Record<string, Operand> = { rows: graph.mul(input, rootWeights) };
     if (errors) terms.errors = graph.mul(errors, rootWeights);

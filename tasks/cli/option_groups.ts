@@ -72,7 +72,6 @@ export const OPTION_GROUPS: Readonly<Record<keyof Options, Group>> = {
   balanceRank: "transforms",
   select: "learning",
   normMeans: "transforms",
-  captureShare: "transforms",
   iterate: "learning",
   learn: "learning",
   directions: "learning",

@@ -21,7 +21,7 @@ import {
   tokensFor,
   windowLengthFor,
 } from "./effort.ts";
-import { roundsGains, roundsMixerGains } from "./releases.ts";
+import { protectsAttentionSink, roundsGains, roundsMixerGains } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
 import { groupSizeOf, weightFormatOf } from "./weight_format.ts";
@@ -34,9 +34,6 @@ const USUAL_CALIBRATION = { samples: 128, seqLen: 2048 };
 
 /** Narrower products are no faster in int8, and have too few channels to spread an outlier over. */
 const MIN_INT8_WIDTH = 256;
-
-/** No `--capture-share` leaves fewer tokens than these. With half as many, SmolLM2-135M lost accuracy in one trial. */
-const MIN_CAPTURE_TOKENS = 4096;
 
 /** By bits, the outermost of the evenly spaced levels that round a standard normal variable with the least error. */
 const OPTIMAL_NORMAL_RANGE: Record<number, number> = { 2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92, 6: 3.28, 7: 3.61, 8: 3.92 };
@@ -121,6 +118,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const scalesNorms = options.balanceNorms && options.balance === "folded" && rotation === "none";
   // No consumer quantizes the KV cache as we do, so such a run is never exported.
   const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
+  const protectsSink = options.balance === "online" && protectsAttentionSink(options.optionsVersion);
   const isBalancedForVllm = options.balance === "folded" && isForVllm;
 
   return {
@@ -138,6 +136,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       scalesNorms,
       roundsGains: isBalancedForVllm && roundsGains(options.optionsVersion),
       roundsMixerGains: isBalancedForVllm && roundsMixerGains(options.optionsVersion),
+      weighsStream: protectsSink && tuning.balance.weighsRows,
       rank: options.balanceRank ?? "largest",
       paysForTailClipping: options.clipTails,
       maxWindows: balanceWindowsFor(options, decoder),
@@ -153,6 +152,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
       feedsRowsBack: isGuided && gainsFromGradients && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
+      addsFirstTokens: protectsSink && options.weights === "refit",
       dampsEachExpert: hasTunedExperts(options, decoder),
       sharesHessians: options.sharedHessians && options.weights === "gptq",
     },
@@ -168,7 +168,6 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
     thinquant: {
       selection: options.select,
       directions: options.directions,
-      windows: captureWindowsOf(options),
       budget: options.budget,
       // The anchors hold the norms' means already.
       addsNormMeans: options.normMeans && learned.r1 && options.select !== "anchors",
@@ -195,11 +194,6 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       clipLearningRate: options.omniClipLearningRate,
     },
   };
-}
-
-function captureWindowsOf({ captureShare, samples, seqLen }: RunOptions): number | null {
-  const windows = Math.ceil(Math.max(captureShare * samples, MIN_CAPTURE_TOKENS / seqLen));
-  return windows < samples ? windows : null;
 }
 
 function onlineHadamardsOf({ online, groupSize }: CompleteOptions, decoder: Decoder): OnlineHadamards {

@@ -42,7 +42,7 @@ const RELEASES: readonly Release[] = [
   { version: 4, addedOptions: { effort: null }, measuresEveryFamily: true },
   { version: 5, addedOptions: { sharedHessians: false }, measuresEveryFamily: true },
   { version: 6, addedOptions: {}, measuresEveryFamily: true },
-  { version: 7, addedOptions: { captureShare: 1 }, measuresEveryFamily: true },
+  { version: 7, addedOptions: {}, measuresEveryFamily: true },
 ];
 
 /** The first version that was measured on a real mixture of experts. */
@@ -53,6 +53,9 @@ const FIRST_VERSION_THAT_ROUNDS_GAINS = 6;
 
 /** From this version on, they also round the gain of a norm inside a mixer. */
 const FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS = 7;
+
+/** From this version on, a run with the online balance takes care of the attention sink. */
+const FIRST_VERSION_THAT_PROTECTS_SINK = 7;
 
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
@@ -115,6 +118,11 @@ export function roundsGains(version: number): boolean {
 /** Whether options of this version do so also for the norm that ends a mixer, as in Mamba-2. */
 export function roundsMixerGains(version: number): boolean {
   return version >= FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS;
+}
+
+/** Whether, with the online balance, options of this version weigh the rows of o and refit on first tokens too. */
+export function protectsAttentionSink(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_PROTECTS_SINK;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -8,6 +8,7 @@ import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights, normCount, tableWeights } from "../../models/sizes.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
+import { windowsWhileRounding } from "../../stages/gptq/first_tokens.ts";
 import { gradientTokens, gradientWindowLength } from "../../stages/gptq/losses.ts";
 import { isBalanceStep, isHessiansStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
 import { passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
@@ -129,9 +130,7 @@ function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
 
 function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Parts {
   const { capture: int8 } = recipe.int8;
-  const rotationWindows = recipe.rotation === "dartquant" ? null : recipe.thinquant.windows;
-  const maxWindows = isBalance ? recipe.balance.maxWindows : rotationWindows;
-  const windows = Math.min(recipe.calibrationWindows, maxWindows ?? Infinity);
+  const windows = Math.min(recipe.calibrationWindows, (isBalance ? recipe.balance.maxWindows : null) ?? Infinity);
   const tokens = windows * recipe.windowLength;
   const parts = [
     loadingWork(decoder, int8),
@@ -199,8 +198,9 @@ function factoringWork(sites: readonly Site[]): Parts {
 }
 
 /** One pass over the calibration text that sums all Hessians. */
-function calibrationWork(decoder: Decoder, { int8, calibrationWindows, windowLength: context }: Recipe): Parts {
-  const tokens = calibrationWindows * context;
+function calibrationWork(decoder: Decoder, recipe: Recipe): Parts {
+  const { int8, windowLength: context } = recipe;
+  const tokens = windowsWhileRounding(recipe) * context;
   return [
     passWork(decoder, tokens, { int8: int8.rounding || int8.hadamardRounding, context }),
     ...summingWork(sitesByBlock(decoder).flat(), tokens, int8.rounding || int8.channelwiseSums),
@@ -216,7 +216,7 @@ function searchFactor({ weightFormat }: Recipe): number {
 function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
   const { method } = recipe.rounding;
   const { windowLength: context } = recipe;
-  const tokens = recipe.calibrationWindows * context;
+  const tokens = windowsWhileRounding(recipe) * context;
   const weights = linearWeights(decoder) + (tensorTypesOf(recipe) ? tableWeights(decoder) : 0);
   const rounding = {
     search: searchFactor(recipe) * weights,

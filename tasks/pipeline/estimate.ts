@@ -7,6 +7,7 @@ import type { Decoder, FloatType } from "../../models/decoder.ts";
 import { linearWeights, normCount, tableWeights, widestSite } from "../../models/sizes.ts";
 import { generationBytes } from "../../stages/capture/own_text/generate.ts";
 import { footprintOf, roomFor } from "../../stages/footprint.ts";
+import { windowsWhileRounding } from "../../stages/gptq/first_tokens.ts";
 import { storedHessianBytes } from "../../stages/gptq/hessian_files.ts";
 import { gradientTokens } from "../../stages/gptq/losses.ts";
 import { type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
@@ -72,8 +73,9 @@ export function estimate(
 
 function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Recipe, onGpu: boolean): StageBytes {
   const { layers, hidden, headSize, vocabulary, layerInputs } = decoder;
-  const { calibrationWindows, windowLength } = recipe;
-  const stream = f32Bytes(calibrationWindows, windowLength, streamWidth(decoder));
+  const { windowLength } = recipe;
+  const windows = stage === "gptq" ? windowsWhileRounding(recipe) : recipe.calibrationWindows;
+  const stream = f32Bytes(windows, windowLength, streamWidth(decoder));
   switch (stage) {
     case "capture": {
       const result = recipe.rotation === "dartquant"
@@ -91,7 +93,7 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
       // The store keeps scales in f32, which is twice the 16 bits that `scaleBits` counts.
       const bitsPerWeight = grid ? grid.bits + 2 * grid.scaleBits([1, hidden]) / hidden : 0;
       // The CPU keeps each window's input of a site, which a GPU computes again if it has no room.
-      const siteInputs = onGpu ? 0 : f32Bytes(calibrationWindows, windowLength, widestSite(decoder));
+      const siteInputs = onGpu ? 0 : f32Bytes(windows, windowLength, widestSite(decoder));
       const streams = STREAMS_BY_METHOD[recipe.rounding.method];
       // The backward pass keeps the input of every block.
       const blockInputs = recipe.rounding.isGuided

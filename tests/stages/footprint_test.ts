@@ -42,9 +42,11 @@ for (const preset of ["paper", "best"]) {
     assert(mixed.spooledBytes > 10 * WINDOW);
     if (device === "cpu") return;
     // With room for the streams alone, inputs are computed again and nothing more is moved.
-    const tight = await runWith(options, { device: 12, memory: 0 });
+    // In best, both the quantized and the dense model have the text's six windows and one of first tokens.
+    const streams = preset === "best" ? 14 : 12;
+    const tight = await runWith(options, { device: streams, memory: 0 });
     assert.deepEqual({ ...tight, memory: 0, deviceMemory: 0 }, { ...ample, memory: 0, deviceMemory: 0 });
-    const hosted = await runWith(options, { device: 0, memory: 12 });
+    const hosted = await runWith(options, { device: 0, memory: streams });
     assert.deepEqual([hosted.spooledBytes, hosted.hashes], [0, ample.hashes]);
     assert(hosted.downloadedBytes > ample.downloadedBytes + 10 * WINDOW);
   }, { avoidRecompiles: true });

@@ -11,8 +11,9 @@ import { cachedKeys, KEY_CENTRE } from "../../../models/mixers/attention.ts";
 import { type Attention, attentionIn, perTokenSites, type Site } from "../../../models/sites.ts";
 import { fitHeads, sumByKvHead } from "./heads.ts";
 import { lowRankBalance } from "./low_rank.ts";
-import { fitOutputs } from "./outputs.ts";
+import { fitOutputs, fitStreamOutputs } from "./outputs.ts";
 import type { BlockStatistics } from "./statistics.ts";
+import { streamSensitivities } from "./stream_sensitivities.ts";
 import { headGrams, scaleRowsBySensitivity } from "./weight_grams.ts";
 
 /**
@@ -28,18 +29,31 @@ const SHRINKAGE = 0.5;
  * - `PLACE.mean` is the mean to subtract, at those places and at every other site.
  * - `key.centre` is the keys' mean before RoPE, if the model has RoPE.
  * - The arrays of a `SiteBalance` are under the name of each site but the input of o.
- * - `outputs.LINEAR` is the scale of a layer's outputs, where `fitOutputs` finds that it pays.
+ * - `outputs.LINEAR` is the scale of a layer's outputs, where that pays.
+ *
+ * With `weighsStream`, the rows of o and its like count by their `streamSensitivities`.
  */
 export async function fitOnline(
   backend: Backend,
   block: Block,
   statistics: BlockStatistics,
   ranks: Record<string, number>,
+  weighsStream: boolean,
 ): Promise<Record<string, NdArray>> {
   const sites = sitesOf(block.decoder, block.layer);
   const lowRankSites = perTokenSites(sites);
   const oSite = attentionIn(sites);
-  const arrays = oSite ? await fitAttention(backend, block, oSite, statistics) : {};
+  const arrays: Record<string, NdArray> = {};
+
+  const sensitivitiesBySite: Record<string, NdArray | undefined> = {};
+  for (const site of sites) {
+    const onStream = weighsStream ? await streamSensitivities(backend, block, site) : undefined;
+    if (onStream) Object.assign(arrays, await fitStreamOutputs(backend, block, site, onStream));
+    sensitivitiesBySite[site.name] = onStream ?? statistics.rowSensitivities(site.name);
+  }
+  if (oSite) {
+    Object.assign(arrays, await fitAttention(backend, block, oSite, statistics, sensitivitiesBySite[oSite.name]));
+  }
 
   const places = lowRankSites.map(({ name }) => name);
   if (oSite) places.push("key", "value", oSite.name);
@@ -51,7 +65,8 @@ export async function fitOnline(
   if (keyCentre) arrays["key.centre"] = await backend.download(keyCentre);
 
   for (const site of lowRankSites) {
-    Object.assign(arrays, await fitSite(backend, block, site, statistics, ranks[site.name]));
+    const sensitivities = sensitivitiesBySite[site.name];
+    Object.assign(arrays, await fitSite(backend, block, site, statistics, ranks[site.name], sensitivities));
   }
   return arrays;
 }
@@ -71,8 +86,9 @@ async function fitSite(
   site: Site,
   statistics: BlockStatistics,
   rank: number,
+  rowSensitivities?: NdArray,
 ): Promise<Record<string, NdArray>> {
-  using sensitivities = statistics.uploadRowSensitivities(site.name);
+  using sensitivities = rowSensitivities && backend.upload(rowSensitivities);
   using weight = await evaluate(
     backend,
     (graph) => scaleRowsBySensitivity(graph, stackedWeightWithGain(graph, block, site), sensitivities),
@@ -93,8 +109,9 @@ async function fitAttention(
   block: Block,
   oSite: Site<Attention>,
   statistics: BlockStatistics,
+  rowSensitivities?: NdArray,
 ): Promise<Record<string, NdArray>> {
-  const oGrams = await headGrams(backend, block, oSite);
+  const oGrams = await headGrams(backend, block, oSite, rowSensitivities);
   const gramsByPlace = {
     key: sumByKvHead(statistics.headMoments("query"), cachedKeys(oSite.producer)),
     value: sumByKvHead(oGrams, oSite.producer),

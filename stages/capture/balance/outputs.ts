@@ -37,24 +37,43 @@ export async function fitOutputs(
   const ofAttention = feedsAttention ? await queryAndKeySensitivities(backend, block, statistics) : {};
   const ofMlp = statistics.rowSensitivities(site.name)?.data;
   if (!ofMlp && !feedsAttention) return {};
-  const { rowEnergies } = await compute(backend, (graph, put) => {
-    const weight = graph.div(stackedWeightWithGain(graph, block, site), put(inputScale));
-    return { rowEnergies: graph.reduce("sum", graph.mul(weight, weight)) };
-  });
+  const energies = await rowEnergies(backend, block, site, inputScale);
 
   const arrays: Record<string, NdArray> = {};
-  // The rows of the site's layers are stacked in `rowEnergies` and in `ofMlp`.
+  // The rows of the site's layers are stacked in `energies` and in `ofMlp`.
   let start = 0;
   for (const { name, outputs } of site.linears) {
     const end = start + outputs;
     const sensitivities = ofMlp ? [...ofMlp.subarray(start, end)] : ofAttention[name];
     if (sensitivities) {
-      const rowScales = outputBalance([...rowEnergies.data.subarray(start, end)], sensitivities);
+      const rowScales = outputBalance(energies.slice(start, end), sensitivities);
       if (rowScales) arrays[`outputs.${name}`] = { data: rowScales, shape: [outputs] };
     }
     start = end;
   }
   return arrays;
+}
+
+/** Does what `fitOutputs` does for the layer that ends a branch, given its `streamSensitivities`. */
+export async function fitStreamOutputs(
+  backend: Backend,
+  block: Block,
+  site: Site,
+  sensitivities: NdArray,
+): Promise<Record<string, NdArray>> {
+  const [{ name, outputs }] = site.linears;
+  const rowScales = outputBalance(await rowEnergies(backend, block, site), [...sensitivities.data]);
+  return rowScales ? { [`outputs.${name}`]: { data: rowScales, shape: [outputs] } } : {};
+}
+
+/** The sum of squares of each row of the layers that read a site, with their columns divided by any `inputScale`. */
+async function rowEnergies(backend: Backend, block: Block, site: Site, inputScale?: NdArray): Promise<number[]> {
+  const { sums } = await compute(backend, (graph, put) => {
+    const stacked = stackedWeightWithGain(graph, block, site);
+    const weight = inputScale ? graph.div(stacked, put(inputScale)) : stacked;
+    return { sums: graph.reduce("sum", graph.mul(weight, weight)) };
+  });
+  return [...sums.data];
 }
 
 /** Gives the best scale for each row, or undefined if scaling the rows would save too little. */

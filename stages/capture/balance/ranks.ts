@@ -6,6 +6,7 @@ import { mixerKind } from "../../../models/mixers/registry.ts";
 import { hadamardCore } from "../../../models/rotations/hadamard.ts";
 import { perTokenSites, type Site, sitesProducedBy, weightsIn } from "../../../models/sites.ts";
 import type { BalanceRecipe } from "../../recipe.ts";
+import { nextReaderOf } from "./stream_sensitivities.ts";
 
 /**
  * All online transforms together may add this share to a block's multiplications. In a model with a hidden size under
@@ -85,5 +86,7 @@ function fixedCost(decoder: Decoder, sites: readonly Site[], balance: BalanceRec
   // A layer that reads a norm may have its outputs balanced, which costs one multiplication for each output.
   const normReaders = sitesProducedBy("norm", lowRankSites).flatMap(({ linears }) => linears);
   const ofOutputs = balance.tuning.weighsRows ? sumOf(normReaders, ({ outputs }) => outputs) : 0;
-  return ofHeads + ofOutputs + ofInputs;
+  // So may a layer whose output the next branch of the block reads.
+  const writers = balance.weighsStream ? sites.filter((site) => nextReaderOf(site, sites)) : [];
+  return ofHeads + ofOutputs + writers.length * decoder.hidden + ofInputs;
 }

@@ -45,7 +45,7 @@ export function balanceStep(run: Run, calibration: Calibration): Step<null> {
   const onlineRanks = isOnline ? range(decoder.layers).map((layer) => ranksOf(decoder, layer, balance)) : undefined;
   const fitBalance: ArraysToStore = async (block, statistics) => {
     const arrays = onlineRanks
-      ? await fitOnline(backend, block, statistics, onlineRanks[block.layer])
+      ? await fitOnline(backend, block, statistics, onlineRanks[block.layer], balance.weighsStream)
       : await fitFolded(backend, block, statistics, balance.scalesNorms);
     checkFinite(block.layer, arrays);
     return arrays;

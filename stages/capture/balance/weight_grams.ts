@@ -1,5 +1,5 @@
 /** The weights' side of the balance: parts of G = WᵀW, which says how much an error in x changes the output Wx. */
-import { type Matrix, range, rowsOf, toF64 } from "../../../base/array.ts";
+import { type Matrix, type NdArray, range, rowsOf, toF64 } from "../../../base/array.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import type { Tensor } from "../../../kernels/tensor.ts";
@@ -19,11 +19,17 @@ export async function columnEnergies(backend: Backend, weight: Tensor): Promise<
   return sums.data;
 }
 
-/** Gives WᵀW `[headSize, headSize]` of the columns of o that read each query head. */
-export async function headGrams(backend: Backend, block: Block, oSite: Site<Attention>): Promise<Matrix[]> {
+/** Gives WᵀW `[headSize, headSize]` of the columns of o that read each query head, with any weights on its rows. */
+export async function headGrams(
+  backend: Backend,
+  block: Block,
+  oSite: Site<Attention>,
+  sensitivities?: NdArray,
+): Promise<Matrix[]> {
   const { heads, headSize } = oSite.producer;
-  const { grams } = await compute(backend, (graph) => {
-    const weight = stackedWeightWithGain(graph, block, oSite);
+  const { grams } = await compute(backend, (graph, put) => {
+    const unweighted = stackedWeightWithGain(graph, block, oSite);
+    const weight = scaleRowsBySensitivity(graph, unweighted, sensitivities && put(sensitivities));
     const byHead = graph.transpose(graph.reshape(weight, [-1, heads, headSize]), [1, 0, 2]);
     return { grams: graph.matmul(byHead, byHead, { transposeA: true }) };
   });

@@ -14,6 +14,7 @@ import { outputBalance } from "../../../stages/capture/balance/outputs.ts";
 import { rowSensitivities } from "../../../stages/capture/balance/row_sensitivities.ts";
 import { assertNear, gaussian } from "../../support/numbers.ts";
 import { quickOptions, singlePrecisionModel, withNetwork } from "../../support/runs.ts";
+import { seededModel } from "../../support/seeded_models.ts";
 import { withTensors } from "../../models/support.ts";
 
 Deno.test("balanced outputs halve the cost of rounding where a few rows matter, and are left out where all do alike", async () => {
@@ -96,4 +97,23 @@ Deno.test("the best preset balances the outputs of layers with uneven rows, and 
   assert.equal(first.cost.transforms["outputs.up"], undefined);
   assert(broad.cost.extraMultiplications > first.cost.extraMultiplications);
   assert(broad.perplexity.held.kl < 1e-3, `${broad.perplexity.held.kl}`);
+});
+
+Deno.test("the best preset spares the rows of o that the next norm amplifies, before an MLP and before experts", async () => {
+  const isLoud = (channel) => channel % 16 === 0;
+  const withLoudChannels = ({ tensors }) => {
+    for (const [name, { data, shape }] of Object.entries(tensors)) {
+      if (name.includes("post_attention_layernorm")) data.forEach((gain, i) => data[i] = gain * (isLoud(i) ? 4 : 0.2));
+      if (name.includes("o_proj")) data.forEach((x, i) => data[i] = x * (isLoud(Math.floor(i / shape[1])) ? 8 : 2));
+    }
+  };
+  for (const family of ["smollm3", "granitemoe"]) {
+    const options = await quickOptions(await seededModel(family, withLoudChannels), { preset: "best", bits: "w4" });
+    const now = await runPipeline(options);
+    const earlier = await runPipeline({ ...options, optionsVersion: 6 });
+    assert.deepEqual(now.cost.transforms["outputs.o"], ["Hadamard", "diagonal"]);
+    assert.equal(earlier.cost.transforms["outputs.o"], undefined);
+    const share = now.perplexity.held.kl / earlier.perplexity.held.kl;
+    assert(share < 0.65, `${family}: ${share}`);
+  }
 });

@@ -98,7 +98,9 @@ Deno.test("the default ranks fill the tenth of SmolLM2's multiplications that is
   const [first, middle] = [0, 9].map((layer) => ranksUnder(best, layer));
   assert(middle.mlp < first.mlp && middle.down > first.down);
   for (const { qkv, mlp, down } of [first, middle]) {
-    const added = 21 * 64 * 64 + 3 * 64 * 66 + 576 * (2 * 38 + 2 * qkv + 2 * mlp) + 1536 * (14 + 2 * down) + 960 + 3072;
+    const added = 21 * 64 * 64 + 3 * 64 * 66 + 576 * (2 * 38 + 2 * qkv + 2 * mlp) + 1536 * (14 + 2 * down) + 960 +
+      3072 +
+      576;
     assert(added <= 353_894 && added > 348_000, `${added}`);
   }
 });
@@ -141,7 +143,8 @@ Deno.test("refit follows every second window of each text, and resumes there to 
       return put.call(this, name, window, tensor);
     });
   const whole = await runStage("gptq", options);
-  assert.deepEqual([...followed], [0, 1, 4, 5, 8, 9, 12, 13]);
+  // Windows 16 and 17 hold first tokens.
+  assert.deepEqual([...followed], [0, 1, 4, 5, 8, 9, 12, 13, 16]);
 
   const again = { ...options, store: `${options.store}2` };
   let steps = 0;
