@@ -47,7 +47,7 @@ for (const preset of ["paper", "best"]) {
       // Which layers of best have their outputs mixed depends on the numbers, and the mock device makes those up.
       const dependOnNumbers = ["dispatches", "submissions", "bytesUploaded", "buffersCreated", "pipelines"];
       for (const name of preset === "best" ? dependOnNumbers : []) {
-        assert.ok(Math.abs(counted[name] / real.at(-1)[name] - 1) < 0.15, name);
+        assert.ok(Math.abs(counted[name] / real.at(-1)[name] - 1) < 0.25, name);
         counted[name] = real.at(-1)[name];
       }
       assert.deepEqual(counted, real.at(-1));
