@@ -30,13 +30,14 @@ Deno.test("a text gets a window of first tokens for every eight of its own, with
   assert.deepEqual([...data.subarray(16)], [7, 7, 0, 4, 2, 6]);
 });
 
-Deno.test("separate sequences give what each token gives alone, with every kind of mixer", async () => {
+Deno.test("separate sequences give what each token gives at the start of a sequence, with every kind of mixer", async () => {
   const ids = [5, 90, 17];
   for (const family of ["gpt_oss", "granitemoehybrid", "qwen3_5_text", "lfm2"]) {
     const options = await quickOptions(await seededModel(family), { rotation: "none", online: "none", bits: "w16" });
     await withNetwork(options, "model", async (network, { run: { backend } }) => {
-      const alone = await Array.fromAsync(ids, (id) => lastStream(backend, network, [id], false));
-      assertNear(await lastStream(backend, network, ids), alone.flat(), 1e-4, family);
+      const pairs = await Array.fromAsync(ids, (id) => lastStream(backend, network, [id, 33], false));
+      const firstRows = pairs.flatMap((stream) => stream.slice(0, stream.length / 2));
+      assertNear(await lastStream(backend, network, ids), firstRows, 1e-4, family);
     });
   }
 });
