@@ -46,6 +46,7 @@ export function captureKey({ recipe, modelHash }: KeyedRun, calibration: Calibra
       arithmetic: arithmeticOption(recipe.int8.capture),
       int8Experts: trueOrAbsent(recipe.int8.capture && recipe.int8.experts),
       turned: thinquant.ranksAfterHadamard ? undefined : false,
+      windows: thinquant.windows ?? undefined,
     },
     needs: { model: modelHash, ...calibrationInputs(calibration) },
   };

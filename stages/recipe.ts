@@ -143,6 +143,8 @@ export interface ThinQuantRecipe {
   readonly selection: "probe" | "linf" | "hadamard-linf" | "random" | "anchors";
   /** The number of the probe's random directions. */
   readonly directions: number;
+  /** The number of calibration windows that capture runs, or null if it runs them all. */
+  readonly windows: number | null;
   /** The number of activations that are selected for R1. */
   readonly budget: number;
   /** Whether R1 also learns from the mean output of each norm, beside the selected activations. */

@@ -72,6 +72,7 @@ export const OPTION_GROUPS: Readonly<Record<keyof Options, Group>> = {
   balanceRank: "transforms",
   select: "learning",
   normMeans: "transforms",
+  captureShare: "transforms",
   iterate: "learning",
   learn: "learning",
   directions: "learning",

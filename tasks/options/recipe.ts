@@ -35,6 +35,9 @@ const USUAL_CALIBRATION = { samples: 128, seqLen: 2048 };
 /** Narrower products are no faster in int8, and have too few channels to spread an outlier over. */
 const MIN_INT8_WIDTH = 256;
 
+/** No `--capture-share` leaves fewer tokens than these. With half as many, SmolLM2-135M lost accuracy in one trial. */
+const MIN_CAPTURE_TOKENS = 4096;
+
 /** By bits, the outermost of the evenly spaced levels that round a standard normal variable with the least error. */
 const OPTIMAL_NORMAL_RANGE: Record<number, number> = { 2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92, 6: 3.28, 7: 3.61, 8: 3.92 };
 /** The clip ratio narrows a range too, so tails are clipped this much further out than that level. */
@@ -168,6 +171,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
     thinquant: {
       selection: options.select,
       directions: options.directions,
+      windows: captureWindowsOf(options),
       budget: options.budget,
       // The anchors hold the norms' means already.
       addsNormMeans: options.normMeans && learned.r1 && options.select !== "anchors",
@@ -194,6 +198,11 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       clipLearningRate: options.omniClipLearningRate,
     },
   };
+}
+
+function captureWindowsOf({ captureShare, samples, seqLen }: RunOptions): number | null {
+  const windows = Math.ceil(Math.max(captureShare * samples, MIN_CAPTURE_TOKENS / seqLen));
+  return windows < samples ? windows : null;
 }
 
 function onlineHadamardsOf({ online, groupSize }: CompleteOptions, decoder: Decoder): OnlineHadamards {

@@ -87,6 +87,9 @@ export const optionsSchema = z.strictObject({
     .describe("the precision of a CPU's matrix products during calibration; int8 is used only where it is safe"),
   directions: count.max(2 ** 20, "must be at most 1048576")
     .describe("the number of random directions along which extreme activations are sought"),
+  captureShare: ratio.describe(
+    "the share of the calibration windows that ThinQuant learns from; it takes 4096 tokens at least",
+  ),
   budget: count.nullable().describe("the number of activations that R1 is learned from (default: 2 × layers + 1)"),
   seed: wholeNumber.describe("the seed of every random choice"),
   samples: count.nullable().describe(
@@ -134,6 +137,7 @@ type Optional =
   | "arithmetic"
   | "balanceNorms"
   | "bitsPerWeight"
+  | "captureShare"
   | "clipTails"
   | "effort"
   | "grid"
@@ -209,6 +213,7 @@ export const DEFAULTS: CompleteOptions = {
   arithmetic: "f32",
   windows: "first",
   normMeans: false,
+  captureShare: 1,
   clipTails: false,
   tuning: "first",
   optionsVersion: OPTIONS_VERSION,

@@ -130,7 +130,9 @@ function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
 
 function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Parts {
   const { capture: int8 } = recipe.int8;
-  const windows = Math.min(recipe.calibrationWindows, (isBalance ? recipe.balance.maxWindows : null) ?? Infinity);
+  const rotationWindows = recipe.rotation === "dartquant" ? null : recipe.thinquant.windows;
+  const maxWindows = isBalance ? recipe.balance.maxWindows : rotationWindows;
+  const windows = Math.min(recipe.calibrationWindows, maxWindows ?? Infinity);
   const tokens = windows * recipe.windowLength;
   const parts = [
     loadingWork(decoder, int8),

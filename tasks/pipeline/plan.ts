@@ -6,6 +6,7 @@ import { dartquantSteps } from "../../stages/baselines/dartquant/step.ts";
 import { omniquantSteps } from "../../stages/baselines/omniquant/step.ts";
 import { spinquantSteps } from "../../stages/baselines/spinquant/step.ts";
 import { balanceStep } from "../../stages/capture/balance/step.ts";
+import { withFewerWindows } from "../../stages/capture/fewer_windows.ts";
 import { captureStep } from "../../stages/capture/step.ts";
 import { completeStep } from "../../stages/complete/step.ts";
 import type { QuantizedScore, Score } from "../../stages/eval/artifact.ts";
@@ -142,7 +143,8 @@ function rotationSteps(run: Run, calibration?: DataMixture, imported?: Step): Pl
   const stages: Plan["stages"] = {};
   let learned: Parameters<typeof completeStep>[1];
   if (calibration) {
-    const capture = captureStep(run, calibration);
+    const { windows } = run.recipe.thinquant;
+    const capture = captureStep(run, windows ? withFewerWindows(calibration, windows) : calibration);
     const select = selectStep(run, capture);
     const reduce = reduceStep(select);
     const solve = solveStep(run, reduce, capture);

@@ -105,11 +105,11 @@ export async function timeScoring({ options, scratch }: Request): Promise<Scorin
   return { seconds, perplexity, peakMemoryBytes: peakMemory() };
 }
 
-/** Times the dense model on the calibration windows, with or without its head. Like `capture`, it has no warm-up. */
+/** Times the dense model on as many windows as `capture` runs, with or without its head. Neither has a warm-up. */
 export async function timeForward({ options, scratch, head }: Request & { head: boolean }): Promise<PassTiming> {
   await using prepared = await prepare(options, "capture", silent);
-  const { backend, model } = prepared.run;
-  const tokens = await calibrationTokens(prepared);
+  const { backend, model, recipe } = prepared.run;
+  const tokens = rowsOf(await calibrationTokens(prepared), 0, recipe.thinquant.windows ?? recipe.calibrationWindows);
   const forward = head ? scoreWindows : runBlocks;
   const startTime = performance.now();
   await forward(backend, { model, scheme: {} }, tokens, { scratch, room: roomFor("capture", prepared.run) });

@@ -35,7 +35,7 @@ export interface PeerRuns {
     readonly transformers: Scoring;
     readonly stage: Record<"dense" | "quantized", Scoring>;
   };
-  /** A forward pass of the dense model over the calibration windows, with the head (`whole`) and without it. */
+  /** A forward pass of the dense model over capture's windows, with the head (`whole`) and without it. */
   readonly forward: Record<"whole" | "blocks", PassTiming>;
 }
 
@@ -183,7 +183,7 @@ export function showPeers({ processor, protocol, quantizing, scoring, forward, r
       [`scoring ${evalWindows} × ${seqLen} tokens`, "time", "speed", "perplexity", "peak memory"],
       ...scoringRows,
     ]),
-    `A dense forward pass over the calibration windows takes ${formatSeconds(forward.whole.seconds)} with the head, ` +
+    `A dense forward pass over capture's windows takes ${formatSeconds(forward.whole.seconds)} with the head, ` +
     `and ${formatSeconds(forward.blocks.seconds)} without it.`,
   ];
   if (rounds.length > 1) paragraphs.push("The times above are medians. The single rounds gave:", roundsTable(rounds));

@@ -21,6 +21,7 @@ Deno.test("flags win over the preset, and the preset over the defaults", async (
     iterate: "checked",
     arithmetic: "int8",
     directions: 2048,
+    captureShare: 0.125,
     scales: "bf16",
   });
   assert.deepEqual(await resolveOptions({ preset: "paper" }), { ...DEFAULTS, preset: "paper" });
