@@ -138,6 +138,7 @@ async function planJob(
     preset: undefined,
     optionsVersion,
     ...Object.fromEntries(LATER_OPTIONS.map((name) => [name, resolved[name] || undefined])),
+    captureShare: resolved.captureShare < 1 ? resolved.captureShare : undefined,
   });
   const id = `${target}-${sha256(identity).slice(0, 12)}`;
   const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;
