@@ -45,7 +45,10 @@ for (const preset of ["paper", "best"]) {
     // In best, both the quantized and the dense model have the text's six windows and one of first tokens.
     const streams = preset === "best" ? 14 : 12;
     const tight = await runWith(options, { device: streams, memory: 0 });
-    assert.deepEqual({ ...tight, memory: 0, deviceMemory: 0 }, { ...ample, memory: 0, deviceMemory: 0 });
+    assert.deepEqual([tight.hashes, tight.spooledBytes], [ample.hashes, 0]);
+    assert.equal(tight.downloadedBytes, ample.downloadedBytes);
+    // With ample room, a pass takes several windows, and RoPE's tables are uploaded for each of those.
+    assert(tight.uploadedBytes <= ample.uploadedBytes);
     const hosted = await runWith(options, { device: 0, memory: streams });
     assert.deepEqual([hosted.spooledBytes, hosted.hashes], [0, ample.hashes]);
     assert(hosted.downloadedBytes > ample.downloadedBytes + 10 * WINDOW);
