@@ -3,13 +3,13 @@ import { InputError } from "../../base/errors.ts";
 import { canonicalJson } from "../../formats/json.ts";
 import { sha256 } from "../../workflow/hashing.ts";
 import { resolveOptions } from "../options/resolve.ts";
-import { type Options, OPTIONS_VERSION, withoutLimits } from "../options/schema.ts";
+import { DEFAULTS, type Options, OPTIONS_VERSION, withoutLimits } from "../options/schema.ts";
 import { type Column, type Suite, type SuiteTable, textNamesOf, type Variation } from "./definitions.ts";
 import type { Job } from "./job.ts";
 import { MEASURES } from "./measures.ts";
 
-/** The options that were added after the first jobs got their ids. Each is null or false unless it is used. */
-const LATER_OPTIONS = ["effort", "size", "bitsPerWeight", "tensorType", "sharedHessians"] as const;
+/** The options that were added after the first jobs got their ids. Each has its default unless it is used. */
+const LATER_OPTIONS = ["effort", "size", "bitsPerWeight", "tensorType", "sharedHessians", "captureShare"] as const;
 
 /** A cell to measure, with a job for each of its seeds. It has no jobs if the suite leaves it out. */
 export interface PlannedCell {
@@ -133,12 +133,12 @@ async function planJob(
   // The current version is left out, so that ids stay the same between releases. An older one can change the result.
   const optionsVersion = resolved.optionsVersion === OPTIONS_VERSION ? undefined : resolved.optionsVersion;
   // For the same reason, an option that earlier releases lacked is left out while it is not used.
+  const unused = LATER_OPTIONS.filter((name) => resolved[name] === DEFAULTS[name]);
   const identity = canonicalJson({
     ...resolved,
     preset: undefined,
     optionsVersion,
-    ...Object.fromEntries(LATER_OPTIONS.map((name) => [name, resolved[name] || undefined])),
-    captureShare: resolved.captureShare < 1 ? resolved.captureShare : undefined,
+    ...Object.fromEntries(unused.map((name) => [name, undefined])),
   });
   const id = `${target}-${sha256(identity).slice(0, 12)}`;
   const label = `${cell.model}, ${row.label}, seed ${finalOptions.seed}, ${purposeOf(column, target)}`;
