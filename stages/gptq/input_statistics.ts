@@ -136,7 +136,7 @@ export class InputSums implements Disposable {
     if (!isText) await earlier;
     using marks = isText ? this.#backend.upload(marksOf(window)) : undefined;
     using terms = await this.#backend.run((graph) => {
-      if (!marks) return this.#refitTerms(graph, activations);
+      if (!marks) return this.#firstTokenTerms(graph, activations);
       if (method === "gptq") return this.#gptqTerms(graph, activations, marks);
       return method === "gptaq" ? this.#gptaqTerms(graph, activations) : this.#refitTerms(graph, activations, marks);
     });
@@ -204,42 +204,59 @@ export class InputSums implements Disposable {
     return { rows, errors: graph.sub(dense!.input, rows) };
   }
 
+  /** Refit's terms for a window of text. The site's own quantizer is left out, since it would only blur the regression. */
+  #refitTerms(graph: Graph, window: WindowAtSite, marks: Operand): Record<string, Operand> {
+    const { errors, before, after } = this.#compareWithDense(graph, window, DRIFT_SHARE);
+    const reference = this.#settings.byShorterStream ? shorterStream(graph, before, after) : after;
+    return this.#weightedTerms(graph, window.input, errors, tokenWeights(graph, this.#site.feeds, marks, reference));
+  }
+
   /**
-   * Refit's `rows` and `errors`, each token scaled by the square root of its weight. If the layers have biases, it also
-   * gives their weighted means, as `input` and `error`. The site's own quantizer is left out, since its noise would
-   * only blur the regression.
-   *
-   * A window without `marks` holds first tokens. Small errors that they all share would add up from block to block and
+   * Refit's terms for a window of first tokens. Small errors that they all share would add up from block to block and
    * cost some their massive activation. They are therefore asked to take back all of their drift, by a whole step.
    */
-  #refitTerms(graph: Graph, { stream, input, dense }: WindowAtSite, marks?: Operand): Record<string, Operand> {
+  #firstTokenTerms(graph: Graph, window: WindowAtSite): Record<string, Operand> {
+    const { errors, before, after } = this.#compareWithDense(graph, window, 1);
+    const forWholeStep = errors && graph.div(errors, this.#settings.firstTokens!.stepSize);
+    const weights = firstTokenWeights(graph, this.#site.feeds, { before, after, usual: this.#usualLength! });
+    return this.#weightedTerms(graph, window.input, forWholeStep, weights);
+  }
+
+  /**
+   * Gives the residual stream `before` and `after` the site and, if the dense model goes through the window, the `errors`
+   * that refit should correct. At a layer that writes to the stream, those include a `driftShare` of the stream's drift.
+   */
+  #compareWithDense(
+    graph: Graph,
+    { stream, input, dense }: WindowAtSite,
+    driftShare: number,
+  ): { errors?: Operand; before: Operand; after: Operand } {
     const site = this.#site;
     const block = this.#block;
     const residual = (x: Operand): Operand => residualOf(graph, block.decoder, x);
-    let errors: Operand | undefined = dense && graph.sub(dense.input, input);
     const before = residual(stream);
-    const output = this.#inOutputs
-      ? new BlockPass(graph, { ...block, scheme: {} }).project(site, site.linears[0].name, input)
-      : undefined;
-
-    const scale = site.ending?.scale;
-    let after = before;
-    if (dense) after = residual(dense.after);
-    else if (output) after = graph.add(before, scale ? graph.mul(output, scale) : output);
-    if (dense && output) {
-      const denseBefore = residual(dense.stream);
-      const denseOutput = graph.sub(after, denseBefore);
-      const toWrite = graph.add(denseOutput, graph.mul(graph.sub(denseBefore, before), marks ? DRIFT_SHARE : 1));
-      const target = scale ? graph.div(toWrite, scale) : toWrite;
-      errors = inStoredRows(graph, block.weights, site.linears[0].name, graph.sub(target, output));
+    if (!this.#inOutputs) {
+      return { errors: dense && graph.sub(dense.input, input), before, after: dense ? residual(dense.after) : before };
     }
 
-    if (errors && !marks) errors = graph.div(errors, this.#settings.firstTokens!.stepSize);
+    const layer = site.linears[0].name;
+    const output = new BlockPass(graph, { ...block, scheme: {} }).project(site, layer, input);
+    const scale = site.ending?.scale;
+    if (!dense) return { before, after: graph.add(before, scale ? graph.mul(output, scale) : output) };
 
-    const reference = this.#settings.byShorterStream ? shorterStream(graph, before, after) : after;
-    const weights = marks
-      ? tokenWeights(graph, site.feeds, marks, reference)
-      : firstTokenWeights(graph, site.feeds, { before, after, usual: this.#usualLength! });
+    const after = residual(dense.after);
+    const denseBefore = residual(dense.stream);
+    const denseOutput = graph.sub(after, denseBefore);
+    const toWrite = graph.add(denseOutput, graph.mul(graph.sub(denseBefore, before), driftShare));
+    const target = scale ? graph.div(toWrite, scale) : toWrite;
+    return { errors: inStoredRows(graph, block.weights, layer, graph.sub(target, output)), before, after };
+  }
+
+  /**
+   * The input as `rows`, and any `errors`, each token scaled by the square root of its weight. If the layers have biases,
+   * it also gives their weighted means, as `input` and `error`.
+   */
+  #weightedTerms(graph: Graph, input: Operand, errors: Operand | undefined, weights: Operand): Record<string, Operand> {
     const rootWeights = graph.unary("sqrt", weights);
     const terms: Record<string, Operand> = { rows: graph.mul(input, rootWeights) };
     if (errors) terms.errors = graph.mul(errors, rootWeights);
