@@ -114,3 +114,9 @@ export function firstNonFinite(data: Float32Array): number {
   for (; i < count; i++) if (!Number.isFinite(data[i])) return i;
   return -1;
 }
+
+/** At most `count` indices below `length`, evenly spaced. */
+export function evenlySpaced(length: number, count: number): number[] {
+  const taken = Math.min(length, count);
+  return range(taken).map((i) => Math.floor((i + 0.5) * length / taken));
+}

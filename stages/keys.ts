@@ -72,6 +72,7 @@ export function balanceKey(
       int8Experts: trueOrAbsent(recipe.int8.capture && recipe.int8.experts),
       tuning: balanceTuningOption(recipe),
       maxWindows: recipe.balance.maxWindows ?? undefined,
+      keepsStreams: trueOrAbsent(recipe.balance.keepsStreams),
     },
     needs: { model: modelHash, ...calibrationInputs(calibration) },
   };
@@ -161,11 +162,11 @@ export function foldKey({ recipe, model, modelHash }: KeyedRun, complete?: Step,
 /** The ggml types that the first releases tried. Their keys name no types. */
 export const RELEASED_GGML_TYPES = ["IQ4_NL", "IQ4_XS", "Q2_K", "Q3_K", "Q4_K", "Q5_0", "Q5_1", "Q5_K", "Q6_K", "Q8_0"];
 
-/** The loss of each of `triedTypes` in each tensor of `fold`, or of the user's model. */
+/** The loss of each of `triedTypes` in each tensor of `fold`, or of the user's model. The balance may keep `streams`. */
 export function lossesKey(
   { recipe, model, modelHash }: KeyedRun,
   calibration: Calibration,
-  fold: Step | undefined,
+  { fold, streams }: { fold?: Step; streams?: Step },
   triedTypes: readonly string[],
 ): StepKey {
   const types = [...new Set(triedTypes)].sort();
@@ -179,7 +180,7 @@ export function lossesKey(
       guided: guidanceOption(recipe),
       arithmetic: arithmeticOption(recipe.int8.gradients),
     },
-    needs: { model: fold ?? modelHash, ...calibrationInputs(calibration) },
+    needs: { model: fold ?? modelHash, ...calibrationInputs(calibration), "streams": streams },
   };
 }
 

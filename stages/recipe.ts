@@ -79,6 +79,8 @@ export interface BalanceRecipe {
   readonly paysForTailClipping: boolean;
   /** The balance reads only the first windows of the calibration text, up to this many. Null stands for all. */
   readonly maxWindows: number | null;
+  /** Whether it stores the residual stream after each block, which spares the backward pass its way forward. */
+  readonly keepsStreams: boolean;
   readonly tuning: BalanceTuning;
 }
 

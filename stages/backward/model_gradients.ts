@@ -2,7 +2,7 @@
 import { range } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
-import type { Tensors } from "../../kernels/tensor.ts";
+import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { uploadAll } from "../../kernels/transfer.ts";
 import { residualOf } from "../../models/carried.ts";
 import { type Model, sitesOf } from "../../models/decoder.ts";
@@ -50,10 +50,12 @@ export interface GradientJob {
   readonly expertRoom: number;
   /** Whether the blocks' linear layers multiply in int8, which needs a back end with `fastInt8`. Experts never do. */
   readonly int8?: boolean;
+  /** Gives a window's stream after a block, if an earlier pass has kept those. */
+  streamAfter?(layer: number, window: number): Promise<Tensor>;
   observeBlock(layer: number): Observer<BlockGradients> & { readonly experts?: ExpertObserver };
   /** Makes an observer of the head's input. */
   observeHead?(): Observer<Operand>;
-  /** Is called twice for each block and twice for the last norm, to show progress. */
+  /** Is called whenever all windows have passed a block or the last norm, in either direction. */
   onSegment?(): void;
 }
 
@@ -108,6 +110,7 @@ export async function modelGradients(backend: Backend, spool: Spool, job: Gradie
   return await backwardPass(backend, spool, {
     windows: windows.length,
     input: (window) => embed(backend, model, windows[window].subarray(0, -1)),
+    knownOutput: job.streamAfter,
     segments: [...range(decoder.layers).map((layer) => () => loadBlockSegment(layer)), loadNormSegment],
     loss: job.loss,
     onSegment: job.onSegment,

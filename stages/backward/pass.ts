@@ -56,9 +56,9 @@ export interface BackwardJob {
   readonly windows: number;
   /** Gives a window's input to the first segment, such as its embeddings. */
   input(window: number): Promise<Tensor>;
-  /**
-   * The functions that load the segments, in order. Each is called once on the way forward and once on the way back.
-   */
+  /** Gives a window's output of any segment but the last, if those are known. The way forward then skips them. */
+  knownOutput?(segment: number, window: number): Promise<Tensor>;
+  /** The functions that load the segments, in order. Each is called on the way forward and again on the way back. */
   readonly segments: readonly (() => Promise<Segment>)[];
   readonly loss: Loss;
   /** Is called whenever all windows have passed a segment, in either direction. */
@@ -70,9 +70,16 @@ export async function backwardPass(backend: Backend, spool: Spool, job: Backward
   const windows = range(job.windows);
   const inputsOf = (segment: number): WindowTensors => windowTensors(spool, `input${segment}`);
   const gradients = windowTensors(spool, "gradient");
+  const fetchInputs = async (segment: number): Promise<void> => {
+    for (const window of windows) {
+      const input = await (segment === 0 ? job.input(window) : job.knownOutput!(segment - 1, window));
+      await inputsOf(segment).put(window, input);
+    }
+  };
 
-  for (const window of windows) await inputsOf(0).put(window, await job.input(window));
-  for (const [index, load] of job.segments.entries()) {
+  const firstComputed = job.knownOutput ? job.segments.length - 1 : 0;
+  await fetchInputs(firstComputed);
+  for (const [index, load] of [...job.segments.entries()].slice(firstComputed)) {
     using segment = await load();
     await segment.prepare?.(inputsOf(index));
     for (const window of windows) {
@@ -88,6 +95,7 @@ export async function backwardPass(backend: Backend, spool: Spool, job: Backward
   for (const window of windows) outputs.drop(window);
 
   for (const [index, load] of [...job.segments.entries()].reverse()) {
+    if (index < firstComputed) await fetchInputs(index);
     using segment = await load();
     await segment.prepare?.(inputsOf(index));
     for (const window of windows) {

@@ -1,9 +1,11 @@
 /** The files that the capture stage stores, and the functions with which later stages read them. */
+import { join } from "node:path";
 import { type Matrix, type NdArray, range, sumOf } from "../../base/array.ts";
+import { SafetensorsFile, writeSafetensors } from "../../formats/safetensors.ts";
 import type { Decoder } from "../../models/decoder.ts";
 import { layerOf } from "../../models/rotations/names.ts";
 import { normCount } from "../../models/sizes.ts";
-import type { Artifact } from "../../workflow/store.ts";
+import type { Artifact, Workspace } from "../../workflow/store.ts";
 import { blockFile, readArrays } from "../arrays.ts";
 import type { ProbeRecords } from "./activations.ts";
 import type { Rule, SearchSummary } from "./search.ts";
@@ -90,4 +92,24 @@ export interface SiteBalance {
 /** Reads a block's balance. `fitFolded` and `fitOnline` list the names of its arrays. */
 export function readBalance(balance: Artifact, layer: number): Promise<Record<string, NdArray>> {
   return readArrays(balance, blockFile(layer));
+}
+
+/**
+ * Stores the residual `streams` `[windows, tokens, width]` after a block, for the backward pass. They are in bf16, in
+ * which models are trained and served.
+ */
+export function writeKeptStreams(work: Workspace, layer: number, streams: NdArray): Promise<void> {
+  const write = (path: string): Promise<void> => writeSafetensors(path, { streams: { ...streams, dtype: "BF16" } });
+  return work.write(streamsFile(layer), write, { aside: true });
+}
+
+/** Reads the stream `[tokens, width]` after a block. `window` counts only the windows of the backward pass. */
+export async function readKeptStream(balance: Artifact, layer: number, window: number): Promise<NdArray> {
+  using file = await SafetensorsFile.open(join(balance.path, streamsFile(layer)));
+  const { data, shape } = await file.readF32("streams", [window, window + 1]);
+  return { data, shape: shape.slice(1) };
+}
+
+function streamsFile(layer: number): string {
+  return blockFile(layer).replace("block", "streams");
 }

@@ -7,50 +7,45 @@ import { nonFiniteError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import { bundle } from "../../kernels/tensor.ts";
-import { downloadAll, evaluate } from "../../kernels/transfer.ts";
+import { adopt, downloadAll, evaluate } from "../../kernels/transfer.ts";
 import type { Losses } from "../../models/grids/allocation.ts";
 import type { BlockType } from "../../models/grids/block_type.ts";
 import { triedTypes } from "../../models/grids/served/tensor_types.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { Spool } from "../../workflow/spool.ts";
 import { usesInt8 } from "../arithmetic.ts";
+import { gradientWindowLength, gradientWindows } from "../backward/windows.ts";
+import { readKeptStream } from "../capture/artifact.ts";
 import { openFolded } from "../fold/artifact.ts";
 import { roomFor } from "../footprint.ts";
 import { lossesKey } from "../keys.ts";
 import { hasHessians, passagesIn, type Recipe } from "../recipe.ts";
 import type { Calibration, Run } from "../run.ts";
 import { type RoundingGuide, writeGuides } from "./guides.ts";
-import {
-  evenlySpaced,
-  type Guidance,
-  measureSensitivities,
-  type Sensitivity,
-  type SensitivityJob,
-} from "./sensitivity.ts";
+import { type Guidance, measureSensitivities, type Sensitivity, type SensitivityJob } from "./sensitivity.ts";
 
-// The losses only have to rank the tensors, so the backward pass reads a small part of the calibration text.
-const ONE_WINDOW_IN = 8;
-const MIN_WINDOWS = 4;
-const MIN_GUIDED_WINDOWS = 6;
-const MAX_WINDOW_TOKENS = 512;
 /** The share of a short passage in which the model has not settled on a topic, which is 24 of its 64 tokens. */
 const UNSETTLED_SHARE = 3 / 8;
 
-/** Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them. */
-export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Step<Losses> {
+/**
+ * Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them.
+ * `balance` is the step that `fold` has folded, if there is one.
+ */
+export function lossesStep(run: Run, calibration: Calibration, fold?: Step, balance?: Step): Step<Losses> {
+  const streams = run.recipe.balance.keepsStreams ? balance : undefined;
   const typesFor = (width: number): BlockType[] => triedTypesOf(run.recipe, width);
   // These two widths cover every type that can be tried: those with the largest blocks, and their stand-ins.
   const typeNames = [...typesFor(256), ...typesFor(32)].map(({ name }) => name);
   return {
-    ...lossesKey(run, calibration, fold, typeNames),
+    ...lossesKey(run, calibration, { fold, streams }, typeNames),
     async build(work, input): Promise<Losses> {
       using folded = fold && await openFolded(input(fold));
       const model = folded ?? run.model;
       const room = roomFor("gptq", run);
       using spool = new Spool(run.backend, work.scratch, room);
       const { tokens } = await calibration.read(input);
-      const windows = windowIndices(run.recipe, calibration.windows)
-        .map((window) => rowsOf(tokens, window, window + 1).data.subarray(0, MAX_WINDOW_TOKENS));
+      const windows = gradientWindows(run.recipe, calibration.windows)
+        .map((window) => rowsOf(tokens, window, window + 1).data.subarray(0, gradientWindowLength(run.recipe)));
       const guides = new Map<string, RoundingGuide>();
       const { isGuided, feedsRowsBack } = run.recipe.rounding;
       const guidance: Guidance = {
@@ -59,7 +54,10 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
         feedsRowsBack,
         onGuide: (tensor, guide) => guides.set(tensor, guide),
       };
-      using progress = run.reporter.progress("gptq, each tensor's loss", 2 * (model.decoder.layers + 1));
+      const streamAfter: SensitivityJob["streamAfter"] = streams &&
+        (async (layer, window) => adopt(run.backend, await readKeptStream(input(streams), layer, window)));
+      const blockPasses = (streams ? 1 : 2) * model.decoder.layers;
+      using progress = run.reporter.progress("gptq, each tensor's loss", blockPasses + 2);
       const losses = await measureLosses(
         {
           backend: run.backend,
@@ -68,6 +66,7 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
           expertRoom: room.experts,
           int8: usesInt8(run, "gradients"),
           guidance: isGuided ? guidance : undefined,
+          streamAfter,
           onSegment: () => progress.advance(),
         },
         spool,
@@ -83,25 +82,6 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step): Ste
 function triedTypesOf({ weightFormat }: Recipe, width: number): BlockType[] {
   if (weightFormat?.kind !== "served" || !weightFormat.format.tensorTypes) return [];
   return triedTypes(weightFormat.format.tensorTypes, weightFormat, width);
-}
-
-/** The number of tokens that the backward pass reads of a recipe's calibration text. */
-export function gradientTokens(recipe: Recipe): number {
-  return windowIndices(recipe, recipe.calibrationWindows).length * gradientWindowLength(recipe);
-}
-
-/** The number of tokens that the backward pass reads of each of its windows. */
-export function gradientWindowLength(recipe: Recipe): number {
-  return Math.min(recipe.windowLength, MAX_WINDOW_TOKENS);
-}
-
-/** Chooses the windows of the backward pass from those of the calibration text. */
-function windowIndices({ rounding }: Recipe, windows: number): number[] {
-  const share = Math.ceil(windows / ONE_WINDOW_IN);
-  if (!rounding.isGuided) return evenlySpaced(windows, Math.max(MIN_WINDOWS, share));
-  // Two kinds of text take turns in the windows, so they are taken in pairs.
-  const pairs = evenlySpaced(Math.ceil(windows / 2), Math.ceil(Math.max(MIN_GUIDED_WINDOWS, share) / 2));
-  return pairs.flatMap((pair) => [2 * pair, 2 * pair + 1]).filter((window) => window < windows);
 }
 
 /**

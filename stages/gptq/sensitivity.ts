@@ -5,7 +5,7 @@
  * errors ΔW in its weight add ½ Σᵢⱼ mean(gᵢ² xⱼ²) ΔWᵢⱼ² to the KL divergence. This is the diagonal of the Fisher
  * information. One backward pass gives its row sums and column sums for all layers.
  */
-import { l2Norm, type NdArray, range } from "../../base/array.ts";
+import { evenlySpaced, l2Norm, type NdArray, range } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
 import { underPrefix } from "../../base/records.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
@@ -20,7 +20,7 @@ import { readRows } from "../../models/read_tensors.ts";
 import { attentionIn, expertPrefix, expertsIn, expertSites, linearsOf } from "../../models/sites.ts";
 import type { Spool } from "../../workflow/spool.ts";
 import { crossEntropy } from "../backward/cross_entropy.ts";
-import { type BlockGradients, modelGradients, type Observer } from "../backward/model_gradients.ts";
+import { type BlockGradients, type GradientJob, modelGradients, type Observer } from "../backward/model_gradients.ts";
 import type { Loss } from "../backward/pass.ts";
 import {
   centredSquares,
@@ -80,9 +80,9 @@ export interface SensitivityJob {
   /** Whether the blocks' products are in int8, forward and backward. */
   readonly int8?: boolean;
   readonly guidance?: Guidance;
+  readonly streamAfter?: GradientJob["streamAfter"];
   onTensor(sensitivity: Sensitivity): Promise<void>;
-  /** Is called twice for each block and twice for the last norm, to show progress. */
-  onSegment?(): void;
+  readonly onSegment?: GradientJob["onSegment"];
 }
 
 /** Measures every quantized tensor: the head, then the blocks from the last to the first, and then the embeddings. */
@@ -298,10 +298,4 @@ async function reportTable(
   const total = factor * columns.reduce((sum, value) => sum + value) * l2Norm(rows.data) ** 2 / rows.shape[0];
   using sample = adopt(backend, rows);
   await onTensor({ name, sample, columns, total });
-}
-
-/** At most `count` indices below `length`, evenly spaced. */
-export function evenlySpaced(length: number, count: number): number[] {
-  const taken = Math.min(length, count);
-  return range(taken).map((i) => Math.floor((i + 0.5) * length / taken));
 }

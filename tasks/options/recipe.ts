@@ -2,9 +2,10 @@
 import { InputError } from "../../base/errors.ts";
 import { parseBits } from "../../formats/bits.ts";
 import { SELF } from "../../formats/text/references.ts";
-import type { Decoder } from "../../models/decoder.ts";
+import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { servedFormat } from "../../models/grids/served.ts";
 import { needsInputBounds, type Scheme } from "../../models/scheme.ts";
+import { attentionIn } from "../../models/sites.ts";
 import { normCount } from "../../models/sizes.ts";
 import { blockSizeFor } from "../../models/transforms/block_hadamards.ts";
 import { type OnlineHadamards, r1Place } from "../../models/transforms/places.ts";
@@ -21,7 +22,7 @@ import {
   tokensFor,
   windowLengthFor,
 } from "./effort.ts";
-import { protectsAttentionSink, roundsGains, roundsMixerGains } from "./releases.ts";
+import { protectsAttentionSink, roundsGains, roundsMixerGains, savesPasses } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
 import { groupSizeOf, weightFormatOf } from "./weight_format.ts";
@@ -123,6 +124,12 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
   const protectsSink = options.balance === "online" && protectsAttentionSink(options.optionsVersion);
   const isBalancedForVllm = options.balance === "folded" && isForVllm;
+  const takesShortcuts = hasEffort && savesPasses(options.optionsVersion);
+  // All files of a ladder share one balance, so it is the same for those that need no backward pass.
+  const mayNeedGradients = isGuided || format?.tensorTypes !== undefined;
+  // Folding leaves the stream as it is, unless the stream is rotated or carries keys and values.
+  const sharesKv = sitesByBlock(decoder).some((sites) => attentionIn(sites)?.producer.exportsKv);
+  const foldKeepsStream = options.balance === "folded" && rotation === "none" && !sharesKv;
 
   return {
     seed: options.seed,
@@ -143,6 +150,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       rank: options.balanceRank ?? "largest",
       paysForTailClipping: options.clipTails,
       maxWindows: balanceWindowsFor(options, decoder),
+      keepsStreams: takesShortcuts && mayNeedGradients && foldKeepsStream && options.shards === 1,
       tuning: tuning.balance,
     },
     weightFormat,

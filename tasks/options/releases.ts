@@ -58,6 +58,9 @@ const FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS = 7;
 /** From this version on, a run with the online balance takes care of the attention sink. */
 const FIRST_VERSION_THAT_PROTECTS_SINK = 7;
 
+/** From this version on, the served formats take the shortcuts that `savesPasses` lists. */
+const FIRST_VERSION_THAT_SAVES_PASSES = 8;
+
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
   lastVersion: 4,
@@ -124,6 +127,11 @@ export function roundsMixerGains(version: number): boolean {
 /** Whether, with the online balance, options of this version weigh the rows of o and refit on first tokens too. */
 export function protectsAttentionSink(version: number): boolean {
   return version >= FIRST_VERSION_THAT_PROTECTS_SINK;
+}
+
+/** Whether, under an effort, the backward pass of these options starts from the streams of the balance's pass. */
+export function savesPasses(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_SAVES_PASSES;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -7,9 +7,9 @@ import { cachedFloats } from "../../models/batch_cache.ts";
 import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { type Site, sitesProducedBy, weightsIn, withExpertSites } from "../../models/sites.ts";
 import { activeWeights, linearWeights, normCount, tableWeights } from "../../models/sizes.ts";
+import { balanceWindows, gradientTokens, gradientWindowLength } from "../../stages/backward/windows.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { windowsWhileRounding } from "../../stages/gptq/first_tokens.ts";
-import { gradientTokens, gradientWindowLength } from "../../stages/gptq/losses.ts";
 import { isBalanceStep, isHessiansStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
 import { passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
@@ -131,8 +131,9 @@ function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
 function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Parts {
   const { capture: int8 } = recipe.int8;
   const rotationWindows = recipe.rotation === "dartquant" ? null : recipe.thinquant.windows;
-  const maxWindows = isBalance ? recipe.balance.maxWindows : rotationWindows;
-  const windows = Math.min(recipe.calibrationWindows, maxWindows ?? Infinity);
+  const windows = isBalance
+    ? balanceWindows(recipe, recipe.calibrationWindows)
+    : Math.min(recipe.calibrationWindows, rotationWindows ?? Infinity);
   const tokens = windows * recipe.windowLength;
   const parts = [
     loadingWork(decoder, int8),
@@ -150,11 +151,13 @@ function lossesWork(decoder: Decoder, recipe: Recipe): Parts {
   const { gradients: int8 } = recipe.int8;
   const tokens = gradientTokens(recipe);
   const loading = loadingWork(decoder, int8);
-  // The blocks are loaded on the way forward, and again on the way back, where their forward pass is repeated too.
+  const settings = { int8, f32Experts: true, context: gradientWindowLength(recipe), elementwise: 2 };
+  const wayForward = recipe.balance.keepsStreams ? [] : [loading, passWork(decoder, tokens, settings)];
   return [
+    ...wayForward,
+    // The way back repeats each block's forward pass.
     loading,
-    loading,
-    passWork(decoder, 3 * tokens, { int8, f32Experts: true, context: gradientWindowLength(recipe), elementwise: 2 }),
+    passWork(decoder, 2 * tokens, settings),
     headWork(decoder, 2 * tokens),
     { search: linearWeights(decoder) / 10 },
   ];

@@ -5,11 +5,11 @@ import { formatBytes } from "../../base/units.ts";
 import { streamWidth } from "../../models/carried.ts";
 import type { Decoder, FloatType } from "../../models/decoder.ts";
 import { linearWeights, normCount, tableWeights, widestSite } from "../../models/sizes.ts";
+import { gradientTokens } from "../../stages/backward/windows.ts";
 import { generationBytes } from "../../stages/capture/own_text/generate.ts";
 import { footprintOf, roomFor } from "../../stages/footprint.ts";
 import { windowsWhileRounding } from "../../stages/gptq/first_tokens.ts";
 import { storedHessianBytes } from "../../stages/gptq/hessian_files.ts";
-import { gradientTokens } from "../../stages/gptq/losses.ts";
 import { type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import type { Step } from "../../workflow/graph.ts";
@@ -81,7 +81,8 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
       const result = recipe.rotation === "dartquant"
         ? 1.5 * normCount(decoder) * recipe.dartquant.sampleShare * stream
         : f32Bytes(recipe.thinquant.directions, hidden / 4 + layers * headSize);
-      return { result, hiddenStates: stream, checkpoints: 2 * stream };
+      const keptInBf16 = recipe.balance.keepsStreams ? 2 * layers * gradientTokens(recipe) * streamWidth(decoder) : 0;
+      return { result: result + keptInBf16, hiddenStates: stream, checkpoints: 2 * stream };
     }
     case "fold": {
       const perLayerTable = layerInputs ? layers * layerInputs.vocabulary * layerInputs.width : 0;
@@ -95,9 +96,10 @@ function stageBytes(stage: Stage, decoder: Decoder, dtype: FloatType, recipe: Re
       // The CPU keeps each window's input of a site, which a GPU computes again if it has no room.
       const siteInputs = onGpu ? 0 : f32Bytes(windows, windowLength, widestSite(decoder));
       const streams = STREAMS_BY_METHOD[recipe.rounding.method];
-      // The backward pass keeps the input of every block.
+      // The backward pass keeps the input of every block, unless the balance has stored those.
+      const keptBlocks = recipe.balance.keepsStreams ? 1 : layers;
       const blockInputs = recipe.rounding.isGuided
-        ? f32Bytes(layers + 2, gradientTokens(recipe), streamWidth(decoder))
+        ? f32Bytes(keptBlocks + 2, gradientTokens(recipe), streamWidth(decoder))
         : 0;
       const tables = tensorTypesOf(recipe) ? tableWeights(decoder) : 0;
       const hessians = recipe.rounding.sharesHessians ? storedHessianBytes(decoder) : 0;

@@ -171,7 +171,8 @@ function weightSteps(
 
   const text = roundsByText(recipe) ? calibration : undefined;
   const measuresTypes = hasMeasuredTypes(weightFormat);
-  const losses = text && (measuresTypes || recipe.rounding.isGuided) ? lossesStep(run, text, fold) : undefined;
+  const needsGradients = measuresTypes || recipe.rounding.isGuided;
+  const losses = text && needsGradients ? lossesStep(run, text, fold, balance) : undefined;
   const hessians = text && recipe.rounding.sharesHessians ? hessiansStep(run, text, fold) : undefined;
   // The search takes all that it knows of the text from the backward pass, except for the bounds on the inputs.
   const readsText = !hessians && (recipe.rounding.method !== "search" || needsInputBounds(recipe.scheme));

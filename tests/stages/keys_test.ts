@@ -12,7 +12,7 @@ Deno.test("the losses' key names any list of types but the released one, and has
     const { version, options } = lossesKey(
       { recipe, model: { decoder }, modelHash: "m" },
       { hash: "c" },
-      undefined,
+      {},
       types,
     );
     return { version, options: JSON.parse(canonicalJson(options)) };

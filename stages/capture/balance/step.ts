@@ -1,9 +1,10 @@
-import { firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array.ts";
+import { discard, firstNonFinite, type NdArray, range, rowsOf } from "../../../base/array.ts";
 import type { Sums } from "../../../base/averages.ts";
 import { nonFiniteError } from "../../../base/errors.ts";
 import { TensorAverages } from "../../../kernels/averages.ts";
 import type { Backend } from "../../../kernels/backend.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
+import { compute } from "../../../kernels/transfer.ts";
 import type { Block } from "../../../models/block.ts";
 import { sitesOf } from "../../../models/decoder.ts";
 import { BlockPass } from "../../../models/forward.ts";
@@ -16,6 +17,7 @@ import type { Step } from "../../../workflow/graph.ts";
 import type { Artifact, Workspace } from "../../../workflow/store.ts";
 import { loadDenseBlock, usesInt8 } from "../../arithmetic.ts";
 import { type Arrays, blockFile, readArrays, writeArrays } from "../../arrays.ts";
+import { balanceWindows, gradientWindowLength, gradientWindows } from "../../backward/windows.ts";
 import { roomFor } from "../../footprint.ts";
 import { balanceKey } from "../../keys.ts";
 import { Overflows } from "../../overflows.ts";
@@ -24,6 +26,7 @@ import type { Calibration, Run, Tokens } from "../../run.ts";
 import { labelFor, sharded, type Span } from "../../shards.ts";
 import { Streams } from "../../streams.ts";
 import type { BalanceTuning } from "../../tuning.ts";
+import { writeKeptStreams } from "../artifact.ts";
 import { fitFolded } from "./fit_folded.ts";
 import { fitOnline } from "./fit_online.ts";
 import { ranksOf } from "./ranks.ts";
@@ -50,7 +53,7 @@ export function balanceStep(run: Run, calibration: Calibration): Step<null> {
     checkFinite(block.layer, arrays);
     return arrays;
   };
-  const windows = Math.min(calibration.windows, balance.maxWindows ?? Infinity);
+  const windows = balanceWindows(run.recipe, calibration.windows);
   const unsharded: Step<null> = {
     ...balanceKey(run, calibration, onlineRanks),
     build: async (work, input) =>
@@ -111,9 +114,30 @@ async function gatherStatistics(
     await overflows.check();
     await statistics.finish();
     await writeArrays(work, blockFile(layer), await arraysToStore(block, statistics));
+    if (recipe.balance.keepsStreams) await keepStreams(run, work, layer, streams, text);
     await work.checkpoint(layer + 1, streams.snapshot());
   }
   return null;
+}
+
+/** Stores the streams after a block that the backward pass will need. It takes one read-back. */
+async function keepStreams(
+  { backend, recipe }: Run,
+  work: Workspace<number>,
+  layer: number,
+  streams: Streams,
+  text: Tokens,
+): Promise<void> {
+  // A window's last token is only a target of the backward pass.
+  const length = gradientWindowLength(recipe) - 1;
+  using loans = new DisposableStack();
+  const kept = await Array.fromAsync(gradientWindows(recipe, text.tokens.shape[0]), async (window) => {
+    const { tensor } = loans.use(await streams.get("stream", window));
+    return backend.rows(tensor, 0, length);
+  });
+  const { joined } = await compute(backend, (graph) => ({ joined: graph.concat(kept, 0) }));
+  await writeKeptStreams(work, layer, { data: joined.data, shape: [kept.length, ...kept[0].shape] });
+  discard(joined);
 }
 
 /** Adds up the shards' sums for each block that has no file yet, and writes that file. */

@@ -3,7 +3,7 @@
  * unit triangular factors U, between columns, and V, between rows, adds E[‖Ux‖² ‖Vg‖²] to the KL divergence. Here x is a
  * layer's input and g its output's gradient. The factors come from the calibration text, and the mean from other texts.
  */
-import { type NdArray, range, rowsOf, sumOf } from "../../../base/array.ts";
+import { evenlySpaced, type NdArray, range, rowsOf, sumOf } from "../../../base/array.ts";
 import { underPrefix } from "../../../base/records.ts";
 import { silent } from "../../../base/reporter.ts";
 import type { Backend } from "../../../kernels/backend.ts";
@@ -25,7 +25,6 @@ import { type Factored, factorHessian } from "../../../stages/gptq/gptq.ts";
 import { type Guides, readGuides } from "../../../stages/gptq/guides.ts";
 import { InputSums } from "../../../stages/gptq/input_statistics.ts";
 import type { RowFeedback } from "../../../stages/gptq/row_feedback.ts";
-import { evenlySpaced } from "../../../stages/gptq/sensitivity.ts";
 import { isLossesStep } from "../../../stages/keys.ts";
 import { dampingOf } from "../../../stages/recipe.ts";
 import type { Run } from "../../../stages/run.ts";

@@ -7,6 +7,7 @@ import { dampingOf } from "../../../stages/recipe.ts";
 import { decoderOf, SHAPES } from "../../../tasks/bench/shapes.ts";
 import { fitToModel, recipeOf } from "../../../tasks/options/recipe.ts";
 import { resolveOptions } from "../../../tasks/options/resolve.ts";
+import { execute } from "../../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { intercept, quickOptions, recorder, stageOf } from "../../support/runs.ts";
 import { resizedModel, seededFixture, seededModel } from "../../support/seeded_models.ts";
@@ -135,3 +136,22 @@ Deno.test("experts are rounded without refit, each damped by its own tokens, unl
   assert.deepEqual(await chosen({}), ["gptq", true, 4 * 64 / 128 + 0.4, 4.4]);
   assert.deepEqual(await chosen({ optionsVersion: 5 }), ["refit", false, 4 * 64 / 512, 4 * 64 / 512]);
 });
+
+for (const family of ["gpt2", "mixtral", "qwen3_5_text"]) {
+  Deno.test(`${family}: the streams that the balance keeps give the losses of a whole backward pass`, async () => {
+    const options = await quickOptions(await FAMILIES[family](), { preset: "q4_k_m", effort: "quick", samples: 8 });
+    const measure = async (changes) => {
+      const reporter = recorder();
+      await using prepared = await prepare({ ...options, ...changes }, "gptq", reporter);
+      const step = prepared.stages.gptq.needs.losses;
+      const { summary } = (await execute(prepared)).get(step);
+      return { losses: summary, segments: reporter.started.find(({ label }) => label.includes("loss")).total };
+    };
+    const [whole, kept] = [await measure({ optionsVersion: 7 }), await measure({})];
+    assert.equal(kept.segments - 2, (whole.segments - 2) / 2);
+    for (const [tensor, { IQ4_NL, IQ4_XS }] of Object.entries(whole.losses)) {
+      const ratio = (kept.losses[tensor].IQ4_NL ?? kept.losses[tensor].IQ4_XS) / (IQ4_NL ?? IQ4_XS);
+      assert(Math.abs(ratio - 1) < 0.1, `The loss of ${tensor} changed by a factor of ${ratio}.`);
+    }
+  });
+}
