@@ -1,4 +1,5 @@
 import { type HalfArray, type NdArray, sizeOf, type TypedArray } from "../base/array.ts";
+import { allocateBuffer } from "../base/buffers.ts";
 import { InputError } from "../base/errors.ts";
 import { InputFile } from "./file_io.ts";
 import { halvesAreFinite, widen } from "./floats.ts";
@@ -116,7 +117,7 @@ export class SafetensorsFile implements Disposable {
     const { dtype, shape, offset } = this.#locate(name, rows, stacked);
     const count = sizeOf(shape);
     if (dtype === "F16" || dtype === "BF16") {
-      const data = new Float32Array(count);
+      const data = new Float32Array(allocateBuffer(4 * count));
       // The 16-bit values are read into the second half of the result and widened in place, which saves a buffer.
       const halves = this.#file.readInto(offset, new Uint16Array(data.buffer, 2 * count, count));
       return { data: widen(dtype, halves, data), shape };

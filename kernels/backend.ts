@@ -187,8 +187,8 @@ export interface Backend extends AsyncDisposable {
 
   /**
    * Overwrites an f32 tensor with 16-bit floats. This and the next four methods save a device with `separateMemory`
-   * from moving four bytes for each number, and only such a device has them. transfer.ts has versions for every back
-   * end.
+   * from moving four bytes for each number. The CPU has those that it does faster than JavaScript. transfer.ts has
+   * versions for every back end.
    */
   writeHalves?(target: Tensor, source: HalfArray): Promise<void>;
 

@@ -1,5 +1,6 @@
 /** Moves arrays between the host and a back end's device. */
 import { discard, type HalfArray, type NdArray, sizeOf, spans, sumOf } from "../base/array.ts";
+import { allocateBuffer } from "../base/buffers.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "./backend.ts";
 import type { Graph, Operand } from "./graph.ts";
@@ -99,7 +100,7 @@ export async function uploadCodes(
 ): Promise<Tensor> {
   if (backend.uploadCodes) return await backend.uploadCodes(codes, valueOfCode);
   const { data, shape } = codes;
-  const values = new Float32Array(data.length);
+  const values = new Float32Array(allocateBuffer(4 * data.length));
   for (let i = 0; i < data.length; i++) values[i] = valueOfCode[data[i] & 255];
   return adopt(backend, { data: values, shape });
 }

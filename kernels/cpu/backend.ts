@@ -1,4 +1,5 @@
-import { type NdArray, rowsOf, sizeOf, spans, sumOf } from "../../base/array.ts";
+import { type HalfArray, type NdArray, rowsOf, sizeOf, spans, sumOf } from "../../base/array.ts";
+import { allocateBuffer } from "../../base/buffers.ts";
 import { libc } from "../../base/libc.ts";
 import type {
   Backend,
@@ -21,7 +22,7 @@ import { channelwiseProductModel, int8ProductModel, type ProductForm, tileSumMod
 import { int8WeightModel } from "./int8_weight.ts";
 import { lower, outputShapes } from "./lower.ts";
 import { NativeCalls } from "./native_calls.ts";
-import { OnnxBuilder } from "./onnx_builder.ts";
+import { ELEMENT, type Element, HALF_ELEMENTS, OnnxBuilder } from "./onnx_builder.ts";
 import type { Cores } from "./onnx_runtime.ts";
 import { type Arrays, Session } from "./session.ts";
 import { BufferPool, CpuTensor, floatsOf } from "./tensor.ts";
@@ -108,6 +109,19 @@ class CpuBackend implements Backend {
     return Promise.resolve(floatsOf(tensor));
   }
 
+  async downloadHalves(tensor: Tensor, dtype: HalfArray["dtype"]): Promise<HalfArray> {
+    const { shape } = tensor;
+    const halves = { dtype, data: new Uint16Array(allocateBuffer(2 * sizeOf(shape))), shape };
+    await this.#convert(tensor, HALF_ELEMENTS[dtype], halves);
+    return halves;
+  }
+
+  async downloadCodes(tensor: Tensor): Promise<NdArray<Int8Array>> {
+    const codes = { data: new Int8Array(allocateBuffer(sizeOf(tensor.shape))), shape: tensor.shape };
+    await this.#convert(tensor, "i8", codes);
+    return codes;
+  }
+
   rows(tensor: Tensor, start: number, end: number): Tensor {
     return new CpuTensor(rowsOf(floatsOf(tensor), start, end));
   }
@@ -172,7 +186,7 @@ class CpuBackend implements Backend {
 
   async int8Weight(weight: Tensor, maxCode: number, hadamardBlock: number): Promise<Int8Weight> {
     const [rows, width] = weight.shape;
-    const codes = { data: new Int8Array(rows * width), shape: [width, rows] };
+    const codes = { data: new Int8Array(allocateBuffer(rows * width)), shape: [width, rows] };
     const scales = this.#buffers.take([rows]);
     const model = {
       key: `int8 weight ${[rows, width, maxCode, hadamardBlock]}`,
@@ -304,6 +318,16 @@ class CpuBackend implements Backend {
     await earlier;
     const addition = { key: `tile sum ${tiles.length}`, build: () => tileSumModel(tiles.length) };
     await this.#execute(addition, { ...numbered("sum", sums), ...numbered("block", blocks) }, numbered("out", sums));
+  }
+
+  /** Converts an f32 tensor into `out`. ONNX Runtime does that several times as fast as JavaScript. */
+  #convert(tensor: Tensor, element: Element, out: Arrays[string]): void | Promise<void> {
+    const build = (): OnnxBuilder => {
+      const onnx = new OnnxBuilder();
+      onnx.output("out", onnx.op("Cast", [onnx.input("tensor", "f32")], { to: ELEMENT[element] }), element);
+      return onnx;
+    };
+    return this.#execute({ key: `convert to ${element}`, build }, arraysOf({ tensor }), { out });
   }
 
   /** ONNX Runtime shrinks its arena only at the end of a run, so this runs a trivial model. */

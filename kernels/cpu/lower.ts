@@ -1,4 +1,5 @@
 /** Lowers (translates) the operations of a `Graph` to ONNX operators. */
+import { sizeOf } from "../../base/array.ts";
 import type { Node } from "../graph.ts";
 import type { Binary, Reduction, Unary } from "../operations.ts";
 import type { Trace } from "../trace.ts";
@@ -31,6 +32,9 @@ const BINARY: Record<Binary, string> = {
   less: "Less",
 };
 
+/** In a shorter column, flattening it would take as long as it saves. */
+const MIN_FLATTENED_COLUMN = 1024;
+
 /**
  * The ONNX model of a trace. Its inputs are `in0`, `in1`, … and its outputs `out0`, `out1`, …, in the trace's order.
  */
@@ -45,7 +49,8 @@ export function lower({ nodes, outputs }: Trace): OnnxBuilder {
       inputCount++;
     } else {
       const operands = node.operands.map((operand) => names.get(operand)!);
-      names.set(node, lowerNode(onnx, quantizers, node, operands));
+      const lowerOne = isColumnWithScalar(node) ? lowerFlattened : lowerNode;
+      names.set(node, lowerOne(onnx, quantizers, node, operands));
     }
   }
   for (const [i, node] of [...outputs.values()].entries()) {
@@ -70,6 +75,18 @@ export function outputShapes({ nodes, outputs }: Trace): (readonly number[])[] {
  */
 function skipsFinalReshape(nodes: readonly Node[], output: Node): boolean {
   return output.operation.kind === "hadamard" && !nodes.some(({ operands }) => operands.includes(output));
+}
+
+/** Whether a node combines a long column `[n, 1]` with a scalar, which ONNX Runtime does one element at a time. */
+function isColumnWithScalar({ operation, shape, operands }: Node): boolean {
+  const isLongColumn = shape.at(-1) === 1 && sizeOf(shape) >= MIN_FLATTENED_COLUMN;
+  return operation.kind === "binary" && isLongColumn && operands.some((operand) => operand.shape.length === 0);
+}
+
+/** Does what `lowerNode` does for an element-wise operation, on vectors. */
+function lowerFlattened(onnx: OnnxBuilder, quantizers: QuantizerLowering, node: Node, operands: string[]): string {
+  const vectors = operands.map((operand) => onnx.reshape(operand, [-1]));
+  return onnx.reshape(lowerNode(onnx, quantizers, node, vectors), node.shape);
 }
 
 /** Adds the ONNX nodes of one operation on the values named `operands`, and gives the name of its result. */

@@ -9,6 +9,9 @@ export const ELEMENT = { f32: 1, u8: 2, i8: 3, i32: 6, i64: 7, f16: 10, f64: 11,
 /** An element type of an ONNX tensor. */
 export type Element = keyof typeof ELEMENT;
 
+/** The element type of each kind of `HalfArray`. */
+export const HALF_ELEMENTS = { F16: "f16", BF16: "bf16" } as const;
+
 /** A node's attribute: a number is an integer, and a float is marked as one. */
 export type Attribute = number | string | readonly number[] | { readonly float: number };
 

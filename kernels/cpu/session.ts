@@ -1,10 +1,10 @@
-import type { NdArray, TypedArray } from "../../base/array.ts";
+import type { HalfArray, NdArray, TypedArray } from "../../base/array.ts";
 import type { NativeCalls } from "./native_calls.ts";
-import { ELEMENT, elementOf, type OnnxBuilder } from "./onnx_builder.ts";
+import { ELEMENT, elementOf, HALF_ELEMENTS, type OnnxBuilder } from "./onnx_builder.ts";
 import { type Cores, cString, OnnxRuntime } from "./onnx_runtime.ts";
 
 /** Arrays by the names that a model gives its inputs or outputs. */
-export type Arrays = Record<string, NdArray<TypedArray>>;
+export type Arrays = Record<string, NdArray<TypedArray> | HalfArray>;
 
 /** A compiled ONNX model that reads and writes the caller's arrays in place. */
 export class Session implements Disposable {
@@ -53,7 +53,8 @@ export class Session implements Disposable {
   }
 
   /** Makes an OrtValue that uses the array's memory, and returns its address. */
-  #wrap({ data, shape }: NdArray<TypedArray>, resources: DisposableStack): bigint {
+  #wrap(array: Arrays[string], resources: DisposableStack): bigint {
+    const { data, shape } = array;
     const value = this.#runtime.create(
       "CreateTensorWithDataAsOrtValue",
       this.#runtime.memoryInfo,
@@ -61,11 +62,15 @@ export class Session implements Disposable {
       data.byteLength,
       BigInt64Array.from(shape, BigInt),
       shape.length,
-      ELEMENT[elementOf(data)],
+      ELEMENT[isHalfArray(array) ? HALF_ELEMENTS[array.dtype] : elementOf(array.data)],
     );
     resources.adopt(data, () => this.#runtime.release("ReleaseValue", value));
     return Deno.UnsafePointer.value(value);
   }
+}
+
+function isHalfArray(array: Arrays[string]): array is HalfArray {
+  return array.data instanceof Uint16Array;
 }
 
 /** Gives an array a fixed address. V8 keeps a very small array inside its moving heap until its `buffer` is read. */

@@ -17,7 +17,7 @@ import { checkFolded } from "./artifact.ts";
 /** The name that safetensors has for each type of a model's weights. */
 export const SAFETENSORS_DTYPES = { f32: "F32", f16: "F16", bf16: "BF16" } as const;
 
-/** A GPU rounds weights to 16 bits itself, so an array that is read back holds twice as many. */
+/** The back end rounds weights to 16 bits itself, so an array that is read back holds twice as many. */
 const HALVES_PER_ARRAY = 2 * READ_BACK_CHUNK_FLOATS;
 /** This many such arrays fit into one read-back. */
 const ARRAYS_PER_READ_BACK = 2;

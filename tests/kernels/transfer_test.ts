@@ -2,26 +2,28 @@
 import assert from "node:assert/strict";
 import { narrow, widen } from "../../formats/floats.ts";
 import { adoptRows, downloadCodes, uploadCodes } from "../../kernels/transfer.ts";
-import { testOnBackends, testOnWebGpu } from "../support/backends.ts";
+import { testOnBackends } from "../support/backends.ts";
 
 const bitsOf = ({ buffer }) => new Uint32Array(buffer);
 
-testOnWebGpu("every 16-bit float is widened exactly, and its neighbours are rounded as on the host", async (gpu) => {
+testOnBackends("every 16-bit float is widened exactly, and its neighbours are rounded as in JS", async (backend) => {
   for (const dtype of ["F16", "BF16"]) {
     // The odd length leaves half of the last word empty.
     const halves = new Uint16Array(2 ** 16 + 1).map((_, i) => i);
     const expected = widen(dtype, halves);
-    using widened = await adoptRows(gpu, [halves.length], () => Promise.resolve({ dtype, data: halves.slice() }));
-    const { data } = await gpu.download(widened);
-    assert.equal(data.findIndex((value, i) => !Object.is(value, expected[i])), -1, dtype);
+    if (backend.writeHalves) {
+      using widened = await adoptRows(backend, [halves.length], () => Promise.resolve({ dtype, data: halves.slice() }));
+      const { data } = await backend.download(widened);
+      assert.equal(data.findIndex((value, i) => !Object.is(value, expected[i])), -1, dtype);
+    }
 
     // The midpoint above each 16-bit float is a tie, and the f32 numbers beside it are not.
     const ties = expected.map((value, i) => (value + expected[i + 1]) / 2);
     const beside = (step) => new Float32Array(bitsOf(ties).map((bits) => bits + step).buffer);
     const extremes = Float32Array.of(65519.99, 65520, 1e30, -3.4e38, 1e-40, -1e-10, 2 ** -25);
     for (const values of [expected, ties, beside(1), beside(-1), extremes]) {
-      using tensor = gpu.upload({ data: values, shape: [values.length] });
-      const actual = widen(dtype, (await gpu.downloadHalves(tensor, dtype)).data);
+      using tensor = backend.upload({ data: values, shape: [values.length] });
+      const actual = widen(dtype, (await backend.downloadHalves(tensor, dtype)).data);
       const onHost = widen(dtype, narrow(dtype, values));
       assert.equal(actual.length, values.length);
       assert.equal(actual.findIndex((value, i) => !Object.is(value, onHost[i])), -1, dtype);

@@ -313,12 +313,12 @@ async function searchForExtremes(backend: Backend, { normals }: Inputs): Promise
 
 /** Rounds a tensor to 16-bit floats and widens those again, on the device if it can. */
 async function throughHalves(backend: Backend, x: Tensor, dtype: "F16" | "BF16"): Promise<Tensor> {
-  if (!backend.downloadHalves) {
+  if (!backend.downloadHalves || !backend.writeHalves) {
     const { data, shape } = await backend.view(x);
     return backend.upload({ data: widen(dtype, narrow(dtype, data)), shape });
   }
   const result = backend.zeros(x.shape);
-  await backend.writeHalves!(result, await backend.downloadHalves(x, dtype));
+  await backend.writeHalves(result, await backend.downloadHalves(x, dtype));
   return result;
 }
 
