@@ -7,6 +7,7 @@ import { adoptAll, compute, evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { embed } from "./embedding.ts";
+import { blockHadamard, INT8_INPUT } from "./int8.ts";
 import { loadBlock } from "./load_block.ts";
 import type { Network } from "./network.ts";
 import { loadPositions } from "./positions.ts";
@@ -22,7 +23,10 @@ const PIECE_ROWS = 2048;
  */
 const CHUNK_TOKENS = { host: 256, device: 2048 };
 
-/** The head's `weight`, and `bias` if it has one, for the token ids from `start` up to `end`. */
+/**
+ * The head's `weight`, and `bias` if it has one, for the token ids from `start` up to `end`. The `codes` and `scales` of
+ * `hadamardInt8Of` may stand for the weight.
+ */
 export interface HeadPiece {
   readonly start: number;
   readonly end: number;
@@ -59,8 +63,11 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
 }
 
 /** The logits `[tokens, end − start]` of a piece of the vocabulary. */
-export function pieceLogits(graph: Graph, hidden: Operand, { weights: { weight, bias }, cap }: HeadPiece): Operand {
-  const product = graph.matmul(hidden, weight, { transposeB: true });
+export function pieceLogits(graph: Graph, hidden: Operand, { weights, cap }: HeadPiece): Operand {
+  const { weight, codes, scales, bias } = weights;
+  const product = codes
+    ? graph.integerMatmul(blockHadamard(graph, hidden), codes, scales, INT8_INPUT)
+    : graph.matmul(hidden, weight, { transposeB: true });
   return capped(graph, bias ? graph.add(product, bias) : product, cap);
 }
 

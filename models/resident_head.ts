@@ -1,9 +1,10 @@
 import type { NdArray } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
-import type { Tensor } from "../kernels/tensor.ts";
+import { bundle, type Tensor } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
-import type { Model } from "./decoder.ts";
+import type { Decoder, Model } from "./decoder.ts";
 import { finalNorm, type HeadPiece, headPieces, pieceLogits } from "./head.ts";
+import { hadamardInt8Of } from "./int8.ts";
 
 /**
  * The LM head for decoding. Its weight stays on the device if it fits into `maxBytes`, and else is read at every step.
@@ -13,10 +14,13 @@ export class ResidentHead implements Disposable {
   readonly bytes: number;
   readonly #backend: Backend;
   readonly #model: Model;
+  readonly #int8: boolean;
   readonly #pieces: HeadPiece[] = [];
 
-  constructor(backend: Backend, model: Model, maxBytes: number) {
-    const bytes = 4 * model.decoder.vocabulary * model.decoder.hidden;
+  /** With `int8`, the logits are approximate, and a quarter of the bytes stay on the device. */
+  constructor(backend: Backend, model: Model, maxBytes: number, { int8 = false } = {}) {
+    const bytes = residentHeadBytes(model.decoder, int8);
+    this.#int8 = int8;
     this.bytes = bytes <= maxBytes ? bytes : 0;
     this.#backend = backend;
     this.#model = model;
@@ -33,17 +37,16 @@ export class ResidentHead implements Disposable {
     const backend = this.#backend;
     const model = this.#model;
     if (this.bytes > 0 && this.#pieces.length === 0) {
-      for await (const piece of headPieces(backend, model)) {
-        // `headPieces` frees each piece when it yields the next, so the head needs separate handles to these tensors.
-        const weights = await backend.run(() => ({ ...piece.weights }));
-        this.#pieces.push({ ...piece, weights });
-      }
+      for await (const piece of headPieces(backend, model)) this.#pieces.push(await this.#copyOf(piece));
     }
     using hidden = await finalNorm(backend, model, stream);
     using temporaries = new DisposableStack();
     const parts: Tensor[] = [];
     for await (const piece of this.bytes > 0 ? this.#pieces : headPieces(backend, model)) {
-      parts.push(temporaries.use(await evaluate(backend, (graph) => pieceLogits(graph, hidden, piece))));
+      // The logits must not depend on whether the head fits.
+      const rounded = this.#int8 && this.bytes === 0 ? await this.#copyOf(piece) : undefined;
+      using _ = rounded?.weights;
+      parts.push(temporaries.use(await evaluate(backend, (graph) => pieceLogits(graph, hidden, rounded ?? piece))));
     }
     return await evaluate(backend, (graph) => graph.concat(parts, 1));
   }
@@ -51,4 +54,20 @@ export class ResidentHead implements Disposable {
   [Symbol.dispose](): void {
     for (const { weights } of this.#pieces.splice(0)) weights[Symbol.dispose]();
   }
+
+  /** Copies a piece, which `headPieces` frees when it yields the next, and rounds its weight if the head is in int8. */
+  async #copyOf(piece: HeadPiece): Promise<HeadPiece> {
+    const backend = this.#backend;
+    const { weight, bias } = piece.weights;
+    const weights = bundle<string>(
+      this.#int8 ? await hadamardInt8Of(backend, weight) : { weight: await evaluate(backend, () => weight) },
+    );
+    if (bias) weights.bias = await evaluate(backend, () => bias);
+    return { ...piece, weights };
+  }
+}
+
+/** The bytes of a head that stays on the device. In int8, each row also has a scale. */
+export function residentHeadBytes({ vocabulary, hidden }: Decoder, int8: boolean): number {
+  return vocabulary * (int8 ? hidden + 4 : 4 * hidden);
 }

@@ -28,6 +28,7 @@ export function ownTextKey({ recipe, modelHash }: KeyedRun, windows: number, ope
       seed: recipe.seed,
       passages: recipe.ownText === "short passages" ? "short" : undefined,
       int8Experts: trueOrAbsent(recipe.int8.experts),
+      int8Head: trueOrAbsent(recipe.int8.textHead),
     },
     needs: { model: modelHash, tokenizer: openingsHash },
   };
@@ -178,6 +179,7 @@ export function lossesKey(
       losses: true,
       "types": unlessEqual(types, RELEASED_GGML_TYPES),
       guided: guidanceOption(recipe),
+      codebooksOnFewerRows: trueOrAbsent(recipe.rounding.triesCodebooksOnFewerRows),
       arithmetic: arithmeticOption(recipe.int8.gradients),
     },
     needs: { model: fold ?? modelHash, ...calibrationInputs(calibration), "streams": streams },

@@ -59,6 +59,8 @@ export interface Int8Recipe {
   readonly hadamardRounding: boolean;
   /** Whether experts are in int8 too, in those passes and sums and in the model's own text. Their gradients never are. */
   readonly experts: boolean;
+  /** Whether the head is in int8 while the model writes its own text, as its blocks are. This holds on every back end. */
+  readonly textHead: boolean;
 }
 
 /** How the inputs of linear layers are scaled against their weights, as in SmoothQuant. */
@@ -135,6 +137,8 @@ export interface RoundingRecipe {
   readonly fitsScalesByBlock: boolean;
   /** Whether the rows of q and k pass their rounding errors on to other rows of their head. */
   readonly feedsRowsBack: boolean;
+  /** Whether the backward pass tries the types with a codebook, whose search is slow, on fewer rows than the others. */
+  readonly triesCodebooksOnFewerRows: boolean;
   /** Whether GPTQ takes the stored Hessians of the unquantized model, and so makes no pass of its own. */
   readonly sharesHessians: boolean;
 }

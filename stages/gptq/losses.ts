@@ -2,10 +2,11 @@
  * The step of the backward pass. It predicts, for every tensor and each type of its format, the KL divergence that rounding
  * the tensor to that type would add. If the recipe asks for them, it also stores the guides to the rounding.
  */
-import { type NdArray, range, rowsOf } from "../../base/array.ts";
+import { evenlySpaced, type NdArray, range, rowsOf } from "../../base/array.ts";
 import { nonFiniteError } from "../../base/errors.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
+import { uploadVector } from "../../kernels/matrices.ts";
 import { bundle } from "../../kernels/tensor.ts";
 import { adopt, downloadAll, evaluate } from "../../kernels/transfer.ts";
 import type { Losses } from "../../models/grids/allocation.ts";
@@ -26,6 +27,8 @@ import { type Guidance, measureSensitivities, type Sensitivity, type Sensitivity
 
 /** The share of a short passage in which the model has not settled on a topic, which is 24 of its 64 tokens. */
 const UNSETTLED_SHARE = 3 / 8;
+/** A codebook takes ten times as long to try as another type, so it may be tried on only this share of a sample. */
+const CODEBOOK_ROW_SHARE = 1 / 4;
 
 /**
  * Measures the `Losses` of `fold`, or of the user's model. They depend on no file's name, so all files share them.
@@ -71,6 +74,7 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step, bala
         },
         spool,
         typesFor,
+        run.recipe.rounding.triesCodebooksOnFewerRows ? CODEBOOK_ROW_SHARE : 1,
       );
       if (isGuided) await writeGuides(work, guides);
       return losses;
@@ -98,15 +102,20 @@ function tokenFactors(recipe: Recipe, { writer }: Calibration, tokens: number): 
   return { data, shape: [tokens, 1] };
 }
 
-/** Runs the backward pass over the job's windows, and tries on each tensor the types for its width. */
+/**
+ * Runs the backward pass over the job's windows, and tries on each tensor the types for its width. Those with a codebook
+ * get `codebookRowShare` of the tensor's sample.
+ */
 export async function measureLosses(
   job: Omit<SensitivityJob, "onTensor">,
   spool: Spool,
   typesFor: (width: number) => readonly BlockType[],
+  codebookRowShare = 1,
 ): Promise<Losses> {
   const losses: Record<string, Losses[string]> = {};
   const onTensor = async (sensitivity: Sensitivity): Promise<void> => {
-    losses[sensitivity.name] = await tryTypes(job.backend, sensitivity, typesFor(sensitivity.sample.shape[1]));
+    const types = typesFor(sensitivity.sample.shape[1]);
+    losses[sensitivity.name] = await tryTypes(job.backend, sensitivity, types, codebookRowShare);
   };
   await measureSensitivities({ ...job, onTensor }, spool);
   return losses;
@@ -120,17 +129,24 @@ async function tryTypes(
   backend: Backend,
   sensitivity: Sensitivity,
   types: readonly BlockType[],
+  codebookRowShare: number,
 ): Promise<Losses[string]> {
-  const { name, sample, columns, total } = sensitivity;
-  const [rows, width] = sample.shape;
+  const { name, columns, total } = sensitivity;
+  const [sampleRows, width] = sensitivity.sample.shape;
   const meanColumn = columns.reduce((sum, value) => sum + value) / width;
   if (!Number.isFinite(meanColumn + total)) throw nonFiniteError(name);
   const importance = columns.map((value) => meanColumn > 0 ? value / meanColumn : 1);
   using factors = backend.upload({ data: importance, shape: [width, 1] });
   using relativeErrors = bundle<string>({});
-  using sampleColumns = await evaluate(backend, (graph) => graph.transpose(sample));
   const search = { importance: sensitivity.importance ?? importance };
   for (const type of types) {
+    const rows = Math.ceil(sampleRows * (type.grid().runLength ? codebookRowShare : 1));
+    using indices = uploadVector(backend, evenlySpaced(sampleRows, rows));
+    using tried = await backend.run((graph) => {
+      const sample = graph.gather(sensitivity.sample, indices);
+      return { sample, sampleColumns: graph.transpose(sample) };
+    });
+    const { sample, sampleColumns } = tried;
     using rounder = await type.grid().fitBlock!(backend, sample, search);
     using rounded = await rounder.nearest(sampleColumns, 0, search);
     relativeErrors[type.name] = await evaluate(backend, (graph) => {
@@ -142,6 +158,6 @@ async function tryTypes(
   }
   return mapValues(
     await downloadAll(backend, relativeErrors),
-    ({ data }) => total * data.reduce((sum, error) => sum + error) / rows / width / 2,
+    ({ data }) => total * data.reduce((sum, error) => sum + error) / data.length / width / 2,
   );
 }

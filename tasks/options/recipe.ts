@@ -22,7 +22,7 @@ import {
   tokensFor,
   windowLengthFor,
 } from "./effort.ts";
-import { protectsAttentionSink, roundsGains, roundsMixerGains, savesPasses } from "./releases.ts";
+import { protectsAttentionSink, roundsGains, roundsMixerGains, takesShortcuts } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
 import { groupSizeOf, weightFormatOf } from "./weight_format.ts";
@@ -124,7 +124,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
   const protectsSink = options.balance === "online" && protectsAttentionSink(options.optionsVersion);
   const isBalancedForVllm = options.balance === "folded" && isForVllm;
-  const takesShortcuts = hasEffort && savesPasses(options.optionsVersion);
+  const hasShortcuts = hasEffort && takesShortcuts(options.optionsVersion);
   // All files of a ladder share one balance, so it is the same for those that need no backward pass.
   const mayNeedGradients = isGuided || format?.tensorTypes !== undefined;
   // Folding leaves the stream as it is, unless the stream is rotated or carries keys and values.
@@ -150,7 +150,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       rank: options.balanceRank ?? "largest",
       paysForTailClipping: options.clipTails,
       maxWindows: balanceWindowsFor(options, decoder),
-      keepsStreams: takesShortcuts && mayNeedGradients && foldKeepsStream && options.shards === 1,
+      keepsStreams: hasShortcuts && mayNeedGradients && foldKeepsStream && options.shards === 1,
       tuning: tuning.balance,
     },
     weightFormat,
@@ -165,6 +165,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
       addsFirstTokens: protectsSink && options.weights === "refit",
       dampsEachExpert: hasTunedExperts(options, decoder),
+      triesCodebooksOnFewerRows: hasShortcuts && hasTypes,
       sharesHessians: options.sharedHessians && options.weights === "gptq",
     },
     scheme,
@@ -175,6 +176,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       channelwiseSums,
       hadamardRounding,
       experts: hasTunedExperts(options, decoder),
+      textHead: int8Capture && hasShortcuts,
     },
     thinquant: {
       selection: options.select,

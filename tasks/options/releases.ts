@@ -58,8 +58,8 @@ const FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS = 7;
 /** From this version on, a run with the online balance takes care of the attention sink. */
 const FIRST_VERSION_THAT_PROTECTS_SINK = 7;
 
-/** From this version on, the served formats take the shortcuts that `savesPasses` lists. */
-const FIRST_VERSION_THAT_SAVES_PASSES = 8;
+/** From this version on, the served formats take the shortcuts that `takesShortcuts` lists. */
+const FIRST_VERSION_WITH_SHORTCUTS = 8;
 
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
@@ -129,9 +129,12 @@ export function protectsAttentionSink(version: number): boolean {
   return version >= FIRST_VERSION_THAT_PROTECTS_SINK;
 }
 
-/** Whether, under an effort, the backward pass of these options starts from the streams of the balance's pass. */
-export function savesPasses(version: number): boolean {
-  return version >= FIRST_VERSION_THAT_SAVES_PASSES;
+/**
+ * Whether, under an effort, options of this version start the backward pass from the streams of the balance's pass, try
+ * the codebooks on fewer rows, and write their text with a head in int8.
+ */
+export function takesShortcuts(version: number): boolean {
+  return version >= FIRST_VERSION_WITH_SHORTCUTS;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -109,8 +109,8 @@ function loadingWork(decoder: Decoder, int8: boolean): Partial<Work> {
   return { serial: (SERIAL.read + (int8 ? SERIAL.toInt8 : 0)) * linearWeights(decoder) };
 }
 
-function headWork({ vocabulary, hidden }: Decoder, tokens: number): Partial<Work> {
-  return { f32: tokens * 2 * vocabulary * hidden, serial: tokens * vocabulary };
+function headWork({ vocabulary, hidden }: Decoder, tokens: number, int8 = false): Partial<Work> {
+  return { [int8 ? "int8" : "f32"]: tokens * 2 * vocabulary * hidden, serial: tokens * vocabulary };
 }
 
 function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
@@ -122,7 +122,7 @@ function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
   return [
     loadingWork(decoder, true),
     passWork(decoder, chargedTokens, { int8: true }),
-    headWork(decoder, chargedTokens),
+    headWork(decoder, chargedTokens, recipe.int8.textHead),
     // Each token reads its passage's KV cache.
     { serial: tokens * cachedPerToken * (length + 64) / 16 },
   ];

@@ -1,6 +1,7 @@
 import { range, rowsOf } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { BatchDecoding } from "../../models/batch_decoding.ts";
+import { embed } from "../../models/embedding.ts";
 import { logitsOf } from "../../models/head.ts";
 import { loadBlock } from "../../models/load_block.ts";
 import { ResidentHead } from "../../models/resident_head.ts";
@@ -12,6 +13,18 @@ import { openFolder } from "./support.ts";
 
 /** Long enough to pass two merges of the cache's recent rows, every sliding window, and LongRoPE's switch. */
 const LENGTH = 35;
+
+testOnBackends("a head in int8 gives nearly the exact logits, and the same whether it fits or not", async (backend) => {
+  using model = await openFolder(await tinyModel("mistral"));
+  using stream = await embed(backend, model, range(5));
+  const logitsWith = async (maxBytes, int8) => {
+    using head = new ResidentHead(backend, model, maxBytes, { int8 });
+    return (await head.logits(stream)).data;
+  };
+  const approximate = await logitsWith(Infinity, true);
+  assertNear(approximate, await logitsWith(Infinity, false), 0.03, "int8");
+  assertNear(await logitsWith(0, true), approximate, 0, "read at every step");
+});
 
 testOnBackends("each sequence of a batch gets the logits of its own full pass, in every family", async (backend) => {
   for (const name of backend.name === "cpu" ? [...FAMILY_MODELS, ...SEEDED_MODELS] : ["mistral"]) {

@@ -5,6 +5,7 @@ import { readNpy, writeNpy } from "../../../formats/npy.ts";
 import { cacheBytes } from "../../../models/batch_cache.ts";
 import { BatchDecoding } from "../../../models/batch_decoding.ts";
 import { type Decoder, sitesByBlock } from "../../../models/decoder.ts";
+import { residentHeadBytes } from "../../../models/resident_head.ts";
 import { weightsIn } from "../../../models/sites.ts";
 import { linearWeights, tokensPerExpertToken } from "../../../models/sizes.ts";
 import type { Workspace } from "../../../workflow/store.ts";
@@ -64,6 +65,7 @@ export async function generateWindows(
   const memoryBudget = roomFor("capture", run).device;
   using weights = await loadGenerationWeights(backend, model, WEIGHTS_SHARE * memoryBudget, work.scratch, {
     int8Experts: run.recipe.int8.experts,
+    int8Head: run.recipe.int8.textHead,
   });
   const batchLimit = largestBatch(run, passageLength, memoryBudget - weights.bytes);
   using likeliest = backend.capabilities.separateMemory
@@ -139,6 +141,7 @@ export function generationBytes(decoder: Decoder, recipe: Recipe): number {
   const { count, length } = passagesIn(recipe.windowLength, recipe.ownText);
   const batchSize = Math.min(maxBatchSize("cpu", decoder), recipe.calibrationWindows * count);
   const int8Weights = weightsIn(sitesByBlock(decoder).flat(), recipe.int8.experts ? "count" : 0);
-  const f32Weights = linearWeights(decoder) - int8Weights + decoder.vocabulary * decoder.hidden;
-  return int8Weights + 4 * f32Weights + batchSize * passageBytes(decoder, length);
+  const f32Weights = linearWeights(decoder) - int8Weights;
+  const headBytes = residentHeadBytes(decoder, recipe.int8.textHead);
+  return int8Weights + 4 * f32Weights + headBytes + batchSize * passageBytes(decoder, length);
 }

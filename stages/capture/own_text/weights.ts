@@ -31,11 +31,11 @@ export async function loadGenerationWeights(
   model: Model,
   maxBytes: number,
   scratch: string,
-  { int8Experts = false } = {},
+  { int8Experts = false, int8Head = false } = {},
 ): Promise<DecodingWeights & Disposable & { readonly bytes: number }> {
   const { decoder } = model;
   using loading = new DisposableStack();
-  const head = loading.use(new ResidentHead(backend, model, maxBytes));
+  const head = loading.use(new ResidentHead(backend, model, maxBytes, { int8: int8Head }));
   const residentBlocks = new Map<number, Tensors>();
   let bytes = head.bytes;
   for (const layer of range(decoder.layers)) {
