@@ -1,4 +1,5 @@
 import type { HalfArray } from "../base/array.ts";
+import { anyHasBits } from "../kernels/cpu/wasm_halves.ts";
 
 /** The 16-bit float formats, by their safetensors names. */
 export type HalfDtype = HalfArray["dtype"];
@@ -64,16 +65,33 @@ export function roundTo(dtype: FloatDtype, data: Float32Array): Float32Array {
 
 /** Whether 16-bit floats are free of NaN and infinity, in which all bits of the exponent are set. */
 export function halvesAreFinite(dtype: HalfDtype, halves: Uint16Array): boolean {
-  const infinity = INFINITY_BITS[dtype];
-  // Two values are tested at a time. Adding 1 to an exponent carries into the sign bit only if all of its bits are set.
-  const pairCount = halves.byteOffset % 4 === 0 ? halves.length >> 1 : 0;
-  const pairs = new Int32Array(halves.buffer, pairCount > 0 ? halves.byteOffset : 0, pairCount);
-  const exponentMask = infinity * 0x10001;
-  const lowestExponentBits = (infinity & -infinity) * 0x10001;
-  let carries = 0;
-  for (let i = 0; i < pairCount; i++) carries |= (pairs[i] & exponentMask) + lowestExponentBits;
-  for (let i = 2 * pairCount; i < halves.length; i++) carries |= (halves[i] & infinity) + (infinity & -infinity);
-  return (carries & 0x80008000) === 0;
+  return !anyHasBits(halves, INFINITY_BITS[dtype]);
+}
+
+/**
+ * Goes through the bytes of a file, without knowing what they mean, and finds the offset from which they are finite as
+ * 16-bit floats of either type. The exponent of f16 is the top of that of bf16, so one test serves both. It also rejects
+ * a bf16 number from 2¹²¹ on, which no model has.
+ */
+export class HalvesScan {
+  /** From this offset on, every two bytes at an even offset are finite. */
+  finiteFrom = 0;
+  #position = 0;
+
+  /** Takes the next bytes of the file. */
+  add(bytes: Uint8Array): void {
+    const start = this.#position;
+    this.#position += bytes.length;
+    const isAligned = [start, bytes.byteOffset, bytes.length].every((count) => count % 2 === 0);
+    if (!isAligned) {
+      this.finiteFrom = this.#position;
+      return;
+    }
+    const halves = new Uint16Array(bytes.buffer, bytes.byteOffset, bytes.length / 2);
+    if (halvesAreFinite("F16", halves)) return;
+    const last = halves.findLastIndex((bits) => (bits & INFINITY_BITS.F16) === INFINITY_BITS.F16);
+    this.finiteFrom = start + 2 * (last + 1);
+  }
 }
 
 /** The index of the first finite value of `data` that {@link narrow} made infinite in `halves`, or −1. */

@@ -15,8 +15,10 @@ export class SafetensorsFile implements Disposable {
   readonly metadata: Readonly<Record<string, string>>;
   readonly #offsets: Header["offsets"];
   readonly #file: InputFile;
-  /** How many of each tensor's first rows `readHalves` has found finite. Checking takes as long as reading. */
+  /** How many of each tensor's first rows `readHalves` has found finite. */
   readonly #finiteRows = new Map<string, number>();
+  /** The offset from which a `HalvesScan` has found the file finite. */
+  #finiteFrom = Infinity;
 
   private constructor(file: InputFile, header: Header) {
     this.path = file.path;
@@ -57,11 +59,23 @@ export class SafetensorsFile implements Disposable {
       if (dtype !== "F16" && dtype !== "BF16") return undefined;
       const data = this.#file.readInto(offset, new Uint16Array(sizeOf(shape)));
       const [start, end] = rows;
-      const finiteRows = this.#finiteRows.get(name) ?? 0;
+      const finiteRows = this.isKnownFinite(name) ? Infinity : this.#finiteRows.get(name) ?? 0;
       if (!knownFinite && end > finiteRows && !halvesAreFinite(dtype, data)) return undefined;
       if (start <= finiteRows) this.#finiteRows.set(name, Math.max(finiteRows, end));
       return { dtype, data, shape };
     });
+  }
+
+  /** Takes the result of a `HalvesScan` of this file. */
+  noteScan(finiteFrom: number): void {
+    this.#finiteFrom = finiteFrom;
+  }
+
+  /** Whether a tensor has 16-bit floats, and a scan has shown that all of them are finite. */
+  isKnownFinite(name: string): boolean {
+    const dtype = this.tensors.get(name)?.dtype;
+    const offset = this.#offsets.get(name)!;
+    return (dtype === "F16" || dtype === "BF16") && offset % 2 === 0 && offset >= this.#finiteFrom;
   }
 
   /** Like {@link readF32}, but first flattens all axes except the last, as for the stacked matrices of experts. */

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import { join } from "node:path";
 import { RunError } from "../base/errors.ts";
+import { HalvesScan } from "../formats/floats.ts";
 import { ifPresent } from "./disk.ts";
 
 /** What identifies a file's contents. */
@@ -12,8 +13,20 @@ export interface FileDigest {
 /** The digests of a folder's files, by name. */
 export type Digests = Readonly<Record<string, FileDigest>>;
 
+/** A file to hash. If it is `scanned`, the same pass also does a `HalvesScan`, so that weights need only one reading. */
+export interface HashRequest {
+  readonly path: string;
+  readonly scanned?: boolean;
+}
+
+/** A file's digest and, if it was scanned, the result of that. */
+export interface HashResult {
+  readonly digest: FileDigest;
+  readonly finiteFrom?: number;
+}
+
 /** What the hashing thread sends back. */
-export type HashMessage = { advance: number } | { digest: FileDigest } | { failure: string };
+export type HashMessage = { advance: number } | { result: HashResult } | { failure: string };
 
 /** From this size on a file is hashed on a thread of its own. Below it, starting one costs more than it saves. */
 export const THREAD_BYTES = 128 * 2 ** 20;
@@ -27,9 +40,10 @@ export function sha256(text: string): string {
 }
 
 /** Hashes a file on this thread, in constant memory. The next chunk is read while the last is hashed. */
-export async function streamDigest(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
+export async function hashHere({ path, scanned }: HashRequest, advance?: (bytes: number) => void): Promise<HashResult> {
   using file = await Deno.open(path);
   const hash = createHash("sha256");
+  const scan = scanned ? new HalvesScan() : undefined;
   // Most files in a store are far smaller than a chunk. One that tells no size may still have contents.
   const chunkBytes = Math.min(file.statSync().size || CHUNK_BYTES, CHUNK_BYTES);
   let chunk = new Uint8Array(chunkBytes);
@@ -39,26 +53,44 @@ export async function streamDigest(path: string, advance?: (bytes: number) => vo
   while (count !== null) {
     const nextRead = file.read(nextChunk);
     hash.update(chunk.subarray(0, count));
+    scan?.add(chunk.subarray(0, count));
     bytes += count;
     advance?.(count);
     count = await nextRead;
     [chunk, nextChunk] = [nextChunk, chunk];
   }
-  return { sha256: hash.digest("hex"), bytes };
+  return { digest: { sha256: hash.digest("hex"), bytes }, finiteFrom: scan?.finiteFrom };
 }
 
-/** Hashes a file of any size. `advance` is called with the size of each chunk that has been hashed. */
-export async function digestOf(path: string, advance?: (bytes: number) => void): Promise<FileDigest> {
-  if ((await Deno.stat(path)).size < THREAD_BYTES) return streamDigest(path, advance);
-  const worker = new Worker(new URL("./hashing_worker.ts", import.meta.url), { type: "module" });
-  const { promise, resolve, reject } = Promise.withResolvers<FileDigest>();
-  worker.onmessage = ({ data }: MessageEvent<HashMessage>): void => {
-    if ("advance" in data) advance?.(data.advance);
-    else if ("digest" in data) resolve(data.digest);
-    else reject(new RunError(`Cannot hash ${path}: ${data.failure}`));
-  };
-  worker.postMessage(path);
-  return promise.finally(() => worker.terminate());
+/** Hashes files of any size. It keeps its threads until it is disposed, since starting one costs as much as 100 MB. */
+export class Hasher implements Disposable {
+  readonly #idleWorkers: Worker[] = [];
+
+  /** Several calls may run at once. `advance` is called with the number of bytes that have just been hashed. */
+  async hash(request: HashRequest, advance?: (bytes: number) => void): Promise<HashResult> {
+    if ((await Deno.stat(request.path)).size < THREAD_BYTES) return hashHere(request, advance);
+    const worker = this.#idleWorkers.pop() ??
+      new Worker(new URL("./hashing_worker.ts", import.meta.url), { type: "module" });
+    const { promise, resolve, reject } = Promise.withResolvers<HashResult>();
+    worker.onmessage = ({ data }: MessageEvent<HashMessage>): void => {
+      if ("advance" in data) advance?.(data.advance);
+      else if ("result" in data) resolve(data.result);
+      else reject(new RunError(`Cannot hash ${request.path}: ${data.failure}`));
+    };
+    worker.postMessage(request);
+    return promise.finally(() => this.#idleWorkers.push(worker));
+  }
+
+  /** Every call of `hash` must have ended. */
+  [Symbol.dispose](): void {
+    for (const worker of this.#idleWorkers.splice(0)) worker.terminate();
+  }
+}
+
+/** Hashes one file of any size. */
+export async function digestOf(path: string): Promise<FileDigest> {
+  using hasher = new Hasher();
+  return (await hasher.hash({ path })).digest;
 }
 
 /** Says how a file differs from its digest, or gives undefined if it is intact. */

@@ -1,16 +1,28 @@
-/** The thread that hashes one large file for `digestOf`. */
+/** The thread that hashes large files for a `Hasher`. */
 import { messageOf } from "../base/errors.ts";
-import { type HashMessage, streamDigest } from "./hashing.ts";
+import { hashHere, type HashMessage, type HashRequest } from "./hashing.ts";
 
 declare const self: {
-  onmessage(event: MessageEvent<string>): void;
+  onmessage(event: MessageEvent<HashRequest>): void;
   postMessage(message: HashMessage): void;
 };
 
-self.onmessage = async ({ data: path }): Promise<void> => {
+/** Progress is reported in steps of at least this many bytes, because each message wakes the main thread. */
+const PROGRESS_BYTES = 2 ** 25;
+
+self.onmessage = async ({ data: request }): Promise<void> => {
+  let unreportedBytes = 0;
+  const report = (): void => {
+    self.postMessage({ advance: unreportedBytes });
+    unreportedBytes = 0;
+  };
   try {
-    const digest = await streamDigest(path, (bytes) => self.postMessage({ advance: bytes }));
-    self.postMessage({ digest });
+    const result = await hashHere(request, (bytes) => {
+      unreportedBytes += bytes;
+      if (unreportedBytes >= PROGRESS_BYTES) report();
+    });
+    report();
+    self.postMessage({ result });
   } catch (error) {
     self.postMessage({ failure: messageOf(error) });
   }

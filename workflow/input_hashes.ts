@@ -4,7 +4,7 @@ import { sumOf } from "../base/array.ts";
 import { InputError, messageOf } from "../base/errors.ts";
 import type { Reporter } from "../base/reporter.ts";
 import { childrenOf, remove } from "./disk.ts";
-import { digestOf, forEachFile, sha256, THREAD_BYTES } from "./hashing.ts";
+import { forEachFile, Hasher, sha256, THREAD_BYTES } from "./hashing.ts";
 import { readRecord, writeRecord } from "./records.ts";
 
 const FOLDER = "hashes";
@@ -40,13 +40,13 @@ interface Input {
 
 /**
  * Gives the SHA-256 of each file. A file is read only if the store at `root` has no hash of it in its present state.
- * `onLongWait` is called if any of those is so large that another thread hashes it.
+ * If there is an `onScanned`, it gets the result of a `HalvesScan` of each file that is read.
  */
 export async function hashInputs(
   root: string,
   paths: readonly string[],
   reporter: Reporter,
-  onLongWait?: () => void,
+  onScanned?: (path: string, finiteFrom: number) => void,
 ): Promise<string[]> {
   const inputs = await Array.fromAsync(paths, (path) => explainingErrors(path, findInput(root, path)));
   const unhashed = inputs.filter(({ sha256 }) => sha256 === undefined);
@@ -54,13 +54,15 @@ export async function hashInputs(
   const label = unhashed.length === 1 ? basename(unhashed[0].path) : `${unhashed.length} files`;
   const bytes = sumOf(unhashed, ({ info }) => info.size);
   using progress = isLong ? reporter.progress(`hash ${label}`, bytes, { unit: "bytes" }) : undefined;
-  if (isLong) onLongWait?.();
-  await forEachFile(unhashed, async (input) => {
-    input.sha256 = await explainingErrors(
-      input.path,
-      hashAndRemember(root, input, (bytes) => progress?.advance(bytes)),
-    );
-  });
+  using hasher = new Hasher();
+  const hash = async (input: Input): Promise<void> => {
+    const request = { path: input.realPath, scanned: onScanned !== undefined };
+    const { digest, finiteFrom } = await hasher.hash(request, (bytes) => progress?.advance(bytes));
+    await remember(root, input, digest.sha256);
+    input.sha256 = digest.sha256;
+    onScanned?.(input.path, finiteFrom!);
+  };
+  await forEachFile(unhashed, (input) => explainingErrors(input.path, hash(input)));
   return inputs.map(({ sha256 }) => sha256!);
 }
 
@@ -78,20 +80,17 @@ async function findInput(root: string, path: string): Promise<Input> {
   return { path, realPath, info, isSettled: hasSettled(info), sha256: isKnown ? stored.sha256 : undefined };
 }
 
-async function hashAndRemember(root: string, input: Input, advance: (bytes: number) => void): Promise<string> {
-  const { realPath, info, isSettled } = input;
+/** Stores the hash of a file that has just been read. Throws if the file has changed meanwhile. */
+async function remember(root: string, { realPath, info, isSettled }: Input, sha256: string): Promise<void> {
   const stamp = stampOf(info);
-  const { sha256 } = await digestOf(realPath, advance);
   if (stampOf(await Deno.stat(realPath)) !== stamp) throw new Error("it is still being written");
-  if (isSettled) {
-    try {
-      await Deno.mkdir(join(root, FOLDER), { recursive: true });
-      await writeRecord(recordPathOf(root, realPath), { path: realPath, stamp, sha256 } satisfies StoredHash);
-    } catch {
-      // A full or read-only store only means hashing again next time.
-    }
+  if (!isSettled) return;
+  try {
+    await Deno.mkdir(join(root, FOLDER), { recursive: true });
+    await writeRecord(recordPathOf(root, realPath), { path: realPath, stamp, sha256 } satisfies StoredHash);
+  } catch {
+    // A full or read-only store only means hashing again next time.
   }
-  return sha256;
 }
 
 /** Turns a failure of some work on a file into an error that names the file. */

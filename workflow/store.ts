@@ -83,9 +83,9 @@ export class Store implements AsyncDisposable {
     return hash;
   }
 
-  /** Does `hashFile` for several files at once. It calls `onLongWait` if other threads will be hashing for a while. */
-  hashFiles(paths: readonly string[], onLongWait?: () => void): Promise<string[]> {
-    return hashInputs(this.path, paths, this.#reporter, onLongWait);
+  /** Does `hashFile` for several files at once. `onScanned` gets a `HalvesScan`'s result for each that is read. */
+  hashFiles(paths: readonly string[], onScanned?: (path: string, finiteFrom: number) => void): Promise<string[]> {
+    return hashInputs(this.path, paths, this.#reporter, onScanned);
   }
 
   /** Gives the stored result of `recipe`. The first hit verifies all its files, and damage is a miss with a warning. */

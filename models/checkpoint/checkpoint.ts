@@ -39,6 +39,10 @@ export interface Checkpoint extends Model, Disposable {
    * The changes that the adapter makes, if there is one. Together with the decoder and the files they fix every weight.
    */
   readonly changes?: MergePlan["changes"];
+  /** Takes the result of a `HalvesScan` of one of the `files`. */
+  noteScan(path: string, finiteFrom: number): void;
+  /** Whether such a scan has shown that a tensor is finite. It shows nothing about a decoded or merged weight. */
+  isKnownFinite(name: string): boolean;
 }
 
 function withVocabulary(base: DescribedConfig, vocabulary: number): DescribedConfig {
@@ -132,24 +136,29 @@ export async function openCheckpoint(files: ModelFiles): Promise<Checkpoint> {
       }];
     })),
     changes: plan?.changes,
+    noteScan: (path, finiteFrom) => shards.fileOf.values().find((file) => file.path === path)?.noteScan(finiteFrom),
+    isKnownFinite(name): boolean {
+      if (adapter) return false;
+      const storedName = sources.get(name)!.name;
+      return fileOf.get(storedName)!.isKnownFinite?.(storedName) ?? false;
+    },
     [Symbol.dispose]: () => resources.dispose(),
   };
 }
 
-/** The number of pieces of each model's weights that `checkWeights` has found finite. */
-const checkedPieces = new WeakMap<Model, number>();
+/** The checkpoints that have passed `checkWeights`. Several runs may share one. */
+const checkedModels = new WeakSet<Checkpoint>();
 
 /**
- * Reads every weight once, in bounded memory, so that a NaN in the last block stops a run before its long work. It
- * stops early if `mayGoOn` says so, and the next call continues from there.
+ * Reads every weight that is not known to be finite, in bounded memory, so that a NaN in the last block stops a run
+ * before its long work.
  */
-export async function checkWeights(model: Model, mayGoOn?: () => Promise<boolean>): Promise<void> {
-  const tensors = [...model.shapes].filter(([name]) => !(name === "head.weight" && model.decoder.tied));
-  const pieces = tensors.flatMap(([name, shape]) => rowRanges(shape).map((rows) => ({ name, rows })));
-  for (let piece = checkedPieces.get(model) ?? 0; piece < pieces.length; piece++) {
-    if (mayGoOn && !await mayGoOn()) return;
-    const { name, rows } = pieces[piece];
-    discard(await model.readHalves?.(name, rows) ?? await model.read(name, rows));
-    checkedPieces.set(model, piece + 1);
+export async function checkWeights(model: Checkpoint): Promise<void> {
+  if (checkedModels.has(model)) return;
+  for (const [name, shape] of model.shapes) {
+    const isTiedHead = name === "head.weight" && model.decoder.tied;
+    if (isTiedHead || model.isKnownFinite(name)) continue;
+    for (const rows of rowRanges(shape)) discard(await model.readHalves?.(name, rows) ?? await model.read(name, rows));
   }
+  checkedModels.add(model);
 }

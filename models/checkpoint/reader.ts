@@ -16,7 +16,7 @@ import { storedRow, type TensorSource } from "../families/layout.ts";
 /** A safetensors file, or something that reads like one, such as a quantized weight that is decoded as it is read. */
 export type TensorFile =
   & Pick<SafetensorsFile, "path" | "tensors" | "read" | "readF32" | "readStacked" | "readAhead">
-  & Partial<Pick<SafetensorsFile, "readHalves">>
+  & Partial<Pick<SafetensorsFile, "readHalves" | "isKnownFinite">>
   & {
     /** Whether its matrices are `[out, in]` even if the family stores unquantized ones transposed. */
     readonly isNeverTransposed?: boolean;

@@ -23,7 +23,6 @@ import { tokenizerBytesOf } from "./file_size.ts";
 import { budgetOn } from "./budget.ts";
 import { needsCalibration, type Plan, planSteps, type Target } from "./plan.ts";
 import { SharedInputs } from "./shared_inputs.ts";
-import { hashWeightFiles } from "./weight_hashes.ts";
 import { loadTasks } from "./zero_shot.ts";
 
 /** The threads and the memory that a run may use, and the processor that it computes on. */
@@ -130,7 +129,7 @@ export async function prepare(
   await planRun(unhashedRun, () => Promise.resolve(""));
 
   const store = await inputs.open(["store", options.store], () => Store.open(options.store, reporter));
-  const fileHashes = await hashWeightFiles(store, model);
+  const fileHashes = await store.hashFiles(model.files, model.noteScan);
   const run = { ...unhashedRun, modelHash: hashOfModel(model, fileHashes) };
   const plan = await planRun(run, (path) => store.hashFile(path));
   const resources = opened.move();

@@ -1,10 +1,13 @@
 import assert from "node:assert/strict";
 import { basename, join } from "node:path";
 import { rowsOf } from "../../base/array.ts";
+import { silent } from "../../base/reporter.ts";
 import { SafetensorsFile, writeSafetensors } from "../../formats/safetensors.ts";
 import { checkWeights } from "../../models/checkpoint/checkpoint.ts";
 import { readSource } from "../../models/checkpoint/reader.ts";
 import type { Model } from "../../models/decoder.ts";
+import { Store } from "../../workflow/store.ts";
+import { tempFolder } from "../support/runs.ts";
 import { copyOfTinyModel, recordedArrays, tinyModel } from "../support/tiny_models.ts";
 import { assertClose, assertSameTensors, openFolder, withTensors } from "./support.ts";
 
@@ -133,19 +136,20 @@ Deno.test("a checkpoint of mixed types has the type of most of its weights", asy
   assert.equal(model.dtype, "f16");
 });
 
-Deno.test("a check of the weights that was stopped goes on where it was, and still finds a NaN", async () => {
-  const names = ["a", "b", "c"];
-  const reads = [];
-  const model = {
-    decoder: {},
-    shapes: new Map(names.map((name) => [name, [1]])),
-    read(name) {
-      reads.push(name);
-      return name === "c" ? Promise.reject(new Error("NaN")) : Promise.resolve({ data: new Float32Array(1) });
-    },
+Deno.test("weights that were scanned while they were hashed are not read again, unless one is not finite", async () => {
+  const scanned = async (folder) => {
+    const model = await openFolder(folder);
+    await using store = await Store.open(tempFolder(), silent);
+    await store.hashFiles(model.files, model.noteScan);
+    return model;
   };
-  await checkWeights(model, () => Promise.resolve(reads.length < 1));
-  assert.deepEqual(reads, ["a"]);
-  for (let call = 0; call < 2; call++) await assert.rejects(checkWeights(model), /NaN/);
-  assert.deepEqual(reads, ["a", "b", "c", "c"]);
+  for (const name of ["llama3", "qwen3"]) {
+    using intact = await scanned(await tinyModel(name));
+    await checkWeights({ ...intact, read: assert.fail, readHalves: assert.fail });
+    for (const [value, index] of [[NaN, 0], [-Infinity, 35]]) {
+      const damage = (tensors) => tensors["model.layers.0.mlp.up_proj.weight"].data[index] = value;
+      using damaged = await scanned(await withTensors(name, damage));
+      await assert.rejects(checkWeights(damaged), new RegExp(`up_proj.weight.*holds ${value}`));
+    }
+  }
 });

@@ -182,18 +182,22 @@ Deno.test("store: a large input is hashed once, whichever link leads to it", asy
   assert.equal(hashed, THREAD_BYTES + 5);
 });
 
-Deno.test("store: several inputs are hashed in their order, and only a large new one means a long wait", async () => {
+Deno.test("store: several inputs are hashed in their order, and those that are read are scanned too", async () => {
   using box = new Sandbox();
   await using store = await box.open();
-  const texts = ["a", "b", "c", "d", "e"];
-  const paths = texts.map((text) => join(box.folder, text));
+  // As a 16-bit float, "~~" is a NaN.
+  const texts = ["aa", "~~bb", "cc~~cc", "ddd", "~~"];
+  const paths = texts.map((_, i) => join(box.folder, `${i}`));
   for (const [i, path] of paths.entries()) Deno.writeTextFileSync(path, texts[i]);
-  let longWaits = 0;
-  assert.deepEqual(await store.hashFiles(paths, () => longWaits++), texts.map((text) => hex(text)));
-  assert.equal(longWaits, 0);
+  const scans: number[] = [];
+  const noteScan = (path: string, finiteFrom: number) => scans[paths.indexOf(path)] = finiteFrom;
+  assert.deepEqual(await store.hashFiles(paths, noteScan), texts.map((text) => hex(text)));
+  assert.deepEqual(scans, [0, 2, 4, 3, 2]);
+  // Another thread takes this file.
   Deno.truncateSync(paths[0], THREAD_BYTES);
-  assert.deepEqual((await store.hashFiles(paths, () => longWaits++)).slice(1), texts.slice(1).map((text) => hex(text)));
-  assert.equal(longWaits, 1);
+  Deno.writeTextFileSync(paths[0], "ee~~ee", { append: true });
+  assert.deepEqual((await store.hashFiles(paths, noteScan)).slice(1), texts.slice(1).map((text) => hex(text)));
+  assert.equal(scans[0], THREAD_BYTES + 4);
 });
 
 Deno.test("store: an input that changes gets a new hash, even with its size and time kept", async () => {

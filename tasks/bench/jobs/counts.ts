@@ -17,7 +17,6 @@ import { fitToModel, recipeOf } from "../../options/recipe.ts";
 import { estimate } from "../../pipeline/estimate.ts";
 import { mendFullDevice } from "../../pipeline/memory.ts";
 import { planSteps, type Stage } from "../../pipeline/plan.ts";
-import { hashWeightFiles } from "../../pipeline/weight_hashes.ts";
 import { addCosts, type Costs, ZERO_COSTS } from "../costs.ts";
 import { zipfText } from "../zipf_text.ts";
 
@@ -83,7 +82,7 @@ export async function quantizeOn(
     : zipfText(vocabulary, options.samples, options.seqLen);
   await using store = await Store.open(options.store, silent);
   onStage(OPENING);
-  const fileHashes = await hashWeightFiles(store, model);
+  const fileHashes = await store.hashFiles(model.files, model.noteScan);
   const modelHash = fileHashes.join();
   await checkWeights(model);
   const run = {
