@@ -1,6 +1,6 @@
 import { spans, sumOf } from "../../base/array.ts";
 import { allocateBuffer } from "../../base/buffers.ts";
-import { ALIGNMENT, type Queue, READ_TRAILER_BYTES } from "./queue.ts";
+import { ALIGNMENT, MAX_WRITE_BYTES, type Queue, READ_TRAILER_BYTES } from "./queue.ts";
 
 /**
  * An allocation on the device. It may be larger than a buffer can be, so it is a list of buffers ("pages"). All but
@@ -23,13 +23,13 @@ export function partOf({ buffers, start }: Storage, offset: number, bytes: numbe
  * `bytes`. Beyond those limits, the buffers that have been idle longest are freed. Experts that take turns all free
  * their tensors at about the same time, so some two thousand `buffers` may be idle at once.
  */
-export const POOL = { bytes: 2 ** 30, maxBytes: 3 * 2 ** 30, buffers: 4096 };
+export const POOL = { bytes: 2 ** 30, maxBytes: 4 * 2 ** 30, buffers: 4096 };
 
 /** Drivers find room for a few large buffers more easily than for a huge one. */
 export const MAX_PAGE_BYTES = 2 ** 30;
 
-/** Writes and read-backs are cut to this size, because each needs as many bytes again in host-visible memory. */
-const MAX_TRANSFER_BYTES = 2 ** 26;
+/** Read-backs are cut to this size, because each needs as many bytes again in host-visible memory. */
+const MAX_READ_BACK_BYTES = 2 ** 26;
 
 /** Writing to a buffer that the open batch uses forces a submission. Up to this size, a new buffer is cheaper. */
 const SMALL_UPLOAD_BYTES = 2 ** 22;
@@ -151,7 +151,7 @@ export class Memory {
       const content = bytes.subarray(page * this.#pageBytes, (page + 1) * this.#pageBytes);
       // WebGPU writes only whole words of four bytes, so the end of an int8 array may need padding.
       const alignedLength = content.length - content.length % 4;
-      for (const [start, end] of spans(alignedLength, MAX_TRANSFER_BYTES)) {
+      for (const [start, end] of spans(alignedLength, MAX_WRITE_BYTES)) {
         this.#queue.write(buffer, start, content.subarray(start, end));
       }
       if (alignedLength < content.length) {
@@ -174,7 +174,7 @@ export class Memory {
     const results = storages.map(({ bytes }) => allocateBuffer(bytes));
     const totalBytes = sumOf(storages, ({ bytes }) => bytes);
     // The storages count as one run of bytes, of which each read-back takes a span.
-    for (const [start, end] of spans(totalBytes, Math.min(MAX_TRANSFER_BYTES, this.#pageBytes - ALIGNMENT))) {
+    for (const [start, end] of spans(totalBytes, Math.min(MAX_READ_BACK_BYTES, this.#pageBytes - ALIGNMENT))) {
       this.#queue.faults.throwIfFailed();
       const ranges: BufferRange[] = [];
       const targets: Uint8Array[] = [];

@@ -57,6 +57,15 @@ export const READ_TRAILER_BYTES = MAP_ALIGNMENT;
 /** Up to this many commands share a submission, because a submission costs more than most small calls. */
 const MAX_SUBMISSION_COMMANDS = 128;
 
+/**
+ * A submission carries at most this many uploaded bytes. The driver copies them to staging memory, which it can reuse
+ * once they have reached the device. A larger upload gets fresh pages, which cost four times as much as the copy.
+ *
+ * Mapped buffers are no way around that. Deno reads a mapped range before it lets a program write to it, and a discrete
+ * GPU's staging memory is not cached for reading.
+ */
+export const MAX_WRITE_BYTES = 2 ** 22;
+
 /** What the host has handed to the device since it last waited for it. */
 interface Backlog {
   submissions: number;
@@ -98,8 +107,8 @@ export class Queue {
   /** What `#requestedPeak` was at the last wait that succeeded. The device is known to have that much memory. */
   #confirmedPeak = 0;
   #batch?: Batch;
-  /** Whether there are writes, which reach the device only with a submission. */
-  #hasPendingWrites = false;
+  /** The bytes of the writes that wait for a submission to take them to the device. */
+  #pendingWriteBytes = 0;
   /** Freed buffers that the open batch still uses. They are destroyed after its submission. */
   #toDestroy: GPUBuffer[] = [];
   #backlog: Backlog = { submissions: 0, uploadedBytes: 0, freedBytes: 0 };
@@ -137,7 +146,7 @@ export class Queue {
   /** Drops the open batch and frees every buffer. Destroying the device would leave that to the garbage collector. */
   async close(): Promise<void> {
     this.#batch = undefined;
-    this.#hasPendingWrites = false;
+    this.#pendingWriteBytes = 0;
     this.faults.closeScopes();
     await this.faults.settle();
     // A destroyed buffer keeps its memory for as long as the device works on it, so wait for the device first.
@@ -170,10 +179,10 @@ export class Queue {
   /** Writes whole 4-byte words, after the commands recorded so far. */
   write(buffer: GPUBuffer, offset: number, bytes: Uint8Array): void {
     // WebGPU does a write before any command that is submitted later, so those that use the buffer must go first.
-    if (this.openBatchUses(buffer)) this.flush();
+    if (this.openBatchUses(buffer) || this.#pendingWriteBytes + bytes.length > MAX_WRITE_BYTES) this.flush();
     this.faults.openScopes();
     this.#device.queue.writeBuffer(buffer, offset, bytes as Uint8Array<ArrayBuffer>);
-    this.#hasPendingWrites = true;
+    this.#pendingWriteBytes += bytes.length;
     this.counters.bytesUploaded += bytes.length;
     this.#backlog.uploadedBytes += bytes.length;
     this.#notePeak();
@@ -234,11 +243,11 @@ export class Queue {
 
   /** Submits what has been recorded. If the device rejects it, the next `check` throws. */
   flush(): void {
-    if (this.#batch || this.#hasPendingWrites) {
+    if (this.#batch || this.#pendingWriteBytes > 0) {
       const batch = this.#batch ?? this.#openBatch();
       const { encoder, pass = encoder.beginComputePass(), dispatches, work, certainWork, countTarget } = batch;
       this.#batch = undefined;
-      this.#hasPendingWrites = false;
+      this.#pendingWriteBytes = 0;
       this.#submissionCount.raise(pass);
       pass.end();
       if (countTarget) this.#submissionCount.copyTo(encoder, countTarget.buffer, countTarget.offset);
