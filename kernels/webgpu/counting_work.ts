@@ -26,16 +26,18 @@ function bytesRead(operand: Node): number {
 }
 
 /** The work of a step's kernels. */
-export function workOf({ node, fused, partsInPlace = [] }: Step): Work {
+export function workOf({ node, fused, partsInPlace = [], keptProduct }: Step): Work {
   if (sharesMemory(node)) return { multiplyAdds: 0, bytes: 0 };
-  // A step that computes a product on its way has the arithmetic of that product.
-  const { operation, operands, shape } = fused.find(isProduct) ?? node;
+  // A step that computes products on its way has the arithmetic of those. They all have the same shapes.
+  const products = [...fused, node].filter(isProduct);
+  const { operation, operands, shape } = products[0] ?? node;
   const [x, y] = operands;
   const size = sizeOf(shape);
   // Of an array that is only sliced, a kernel reads only the slices.
   const functions = [...fused.filter((part) => !isView(part)), node];
   const arraysRead = new Set(functions.flatMap((part) => part.operands).filter((part) => !functions.includes(part)));
-  const bytes = bytesIn(node) + sumOf(fused.length > 0 ? [...arraysRead] : operands, bytesRead);
+  const bytesWritten = keptProduct ? bytesIn(node, keptProduct) : bytesIn(node);
+  const bytes = bytesWritten + sumOf(fused.length > 0 ? [...arraysRead] : operands, bytesRead);
   switch (operation.kind) {
     case "input":
     case "scalar":
@@ -46,7 +48,7 @@ export function workOf({ node, fused, partsInPlace = [] }: Step): Work {
     case "gather":
       return { multiplyAdds: 0, bytes: 2 * bytesIn(node) };
     case "matmul":
-      return { multiplyAdds: size * x.shape.at(operation.transposeA ? -2 : -1)!, bytes };
+      return { multiplyAdds: products.length * size * x.shape.at(operation.transposeA ? -2 : -1)!, bytes };
     case "integerMatmul":
       return { multiplyAdds: size * y.shape[0], bytes };
     case "attention": {

@@ -4,7 +4,7 @@ import { type Binary, magnitudeBits, type Operation, type Unary } from "../opera
 import { ELEMENT_BYTES } from "../tensor.ts";
 import { attention } from "./attention.ts";
 import type { Choices } from "./choices.ts";
-import { copyOf, type Expression, FORMULAS, OWN_VALUE } from "./expression.ts";
+import { copyOf, type Expression, FORMULAS, OWN_VALUES, type OwnValue } from "./expression.ts";
 import { map, rope, stridesOf } from "./elementwise.ts";
 import { gemm, matricesOf, type Product, sizesOf } from "./gemm.ts";
 import { hadamard } from "./hadamard.ts";
@@ -14,6 +14,7 @@ import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import { partOf, type Storage } from "./memory.ts";
 import { isElementwise, isProduct, type Plan, sharesMemory, type Step } from "./plan.ts";
+import { productPair } from "./product_pair.ts";
 import { reduce } from "./reduce.ts";
 import { norm, packActivations, quantize } from "./vectors.ts";
 
@@ -60,8 +61,10 @@ export function execute<Name extends string>(
       return partOf(valueOf(operand), operation.start * bytesOf(node) / shape[0], bytesOf(node));
     }
     if (!computed.has(node)) {
+      const step = stepOf.get(node)!;
       computed.add(node);
-      recordKernels(gpu, stepOf.get(node)!, storageOf(node), valueOf);
+      if (step.keptProduct) computed.add(step.keptProduct);
+      recordKernels(gpu, step, storageOf(node), valueOf);
     }
     return storageOf(node);
   };
@@ -122,7 +125,7 @@ function expressionOf<Array>(fused: readonly Node[], result: Node, arrayOf: (nod
 
 /** Records the kernels of one step, which write to `out`. */
 function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: Node) => Storage): void {
-  const { node, fused, partsInPlace = [] } = step;
+  const { node, fused, partsInPlace = [], keptProduct } = step;
   const { operation, operands, shape } = node;
   const [x, y] = operands;
   const outView: View = { storage: out, strides: stridesOf(shape) };
@@ -160,10 +163,17 @@ function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: 
       return map(gpu, copyOf<View>(operation.value), shape, outView);
     case "unary":
     case "binary": {
-      const product = fused.find(isProduct);
-      const viewOf = (shown: Node): View | typeof OWN_VALUE => (shown === product ? OWN_VALUE : broadcastView(shown));
-      if (product) return gemm(gpu, { ...productOf(product), epilogue: expressionOf([...fused, node], node, viewOf) });
-      return map(gpu, expressionOf([...fused, node], node, broadcastView), shape, outView);
+      const products = fused.filter(isProduct);
+      if (products.length === 0) return map(gpu, expressionOf([...fused, node], node, broadcastView), shape, outView);
+      const viewOf = (shown: Node): View | OwnValue => OWN_VALUES[products.indexOf(shown)] ?? broadcastView(shown);
+      const epilogue = expressionOf([...fused, node], node, viewOf);
+      if (products.length === 1) {
+        const plainOut = keptProduct && matricesOf(valueOf(keptProduct), shape);
+        return gemm(gpu, { ...productOf(products[0]), epilogue, plainOut });
+      }
+      const [[a, b], [, twin]] = products.map(({ operands }) => operands);
+      const arrays = { out, a: valueOf(a), b: valueOf(b), twin: valueOf(twin) };
+      return productPair(gpu, arrays, [...shape, a.shape[1]], epilogue);
     }
     case "transpose":
     case "slice":

@@ -40,8 +40,11 @@ const FUNCTIONS = `
     return t * series * exp(-x * x);
   }`;
 
-/** In the place of an array, this stands for a value that the kernel has computed itself, such as a product's. */
-export const OWN_VALUE = Symbol("own value");
+/** In the place of an array, these stand for values that the kernel has computed itself, such as two products'. */
+export const OWN_VALUES = ["own_values.x", "own_values.y"] as const;
+
+/** One of `OWN_VALUES`. */
+export type OwnValue = typeof OWN_VALUES[number];
 
 /** A function of some arrays and numbers. Its variables are the inputs and then the formulas. The last is its value. */
 export interface Expression<Array> {
@@ -57,21 +60,21 @@ export function copyOf<Array>(input: Array | number): Expression<Array> {
 
 /**
  * The parts of a kernel that evaluates an expression, whose arrays `viewOf` shows. The code declares `evaluate(index)`,
- * or `evaluate(index, own_value)` if one of the inputs is `OWN_VALUE`.
+ * or `evaluate(index, own_values)` with a `vec2f` if some of the inputs are `OWN_VALUES`.
  *
  * Each intermediate value is ORed with a parameter that is 0. A compiler then cannot contract two formulas into a fused
  * multiply-add, so a result has the same bytes whether or not its operands were computed in the same kernel.
  */
 export function expressionKernel<Array>(
-  { inputs, formulas }: Expression<Array | typeof OWN_VALUE>,
+  { inputs, formulas }: Expression<Array | OwnValue>,
   viewOf: (array: Array) => View,
 ): Required<Pick<Kernel, "code" | "reads" | "floats" | "integers">> {
   const reads: Record<string, View> = {};
   const floats: Record<string, number> = {};
   let statements = "";
   for (const [i, input] of inputs.entries()) {
-    if (input === OWN_VALUE) {
-      statements += `let v${i} = own_value;\n`;
+    if (isOwnValue(input)) {
+      statements += `let v${i} = ${input};\n`;
       continue;
     }
     const isScalar = typeof input === "number";
@@ -84,11 +87,15 @@ export function expressionKernel<Array>(
     statements += `x = v${x}; y = v${y}; let ${name} = bitcast<f32>(bitcast<i32>(${code}) | p.zero);\n`;
   }
   const code = `${FUNCTIONS}
-    fn evaluate(index: vec4i${inputs.includes(OWN_VALUE) ? ", own_value: f32" : ""}) -> f32 {
+    fn evaluate(index: vec4i${inputs.some(isOwnValue) ? ", own_values: vec2f" : ""}) -> f32 {
       var x = 0f;
       var y = 0f;
       ${statements}
       return v${inputs.length + formulas.length - 1};
     }`;
   return { code, reads, floats, integers: { zero: 0 } };
+}
+
+function isOwnValue(input: unknown): input is OwnValue {
+  return typeof input === "string";
 }

@@ -1,6 +1,6 @@
 import { DEFAULT_TILINGS, type ProductTiling, productTilingFor, TILE_MULTIPLE } from "./candidates.ts";
 import { type Choices, FIND_MEMBER, launchWithChoices, toMember } from "./choices.ts";
-import { type Expression, expressionKernel, type OWN_VALUE } from "./expression.ts";
+import { type Expression, expressionKernel, type OwnValue } from "./expression.ts";
 import type { Kernel, View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
@@ -11,7 +11,7 @@ import { entryPoint, memoized } from "./wgsl.ts";
  * A longer inner axis takes several dispatches. That limits the rounding error of a sum, and llvmpipe silently ends a
  * thread's loops after 65,535 iterations.
  */
-const MAX_SUM_LENGTH = 8192;
+export const MAX_SUM_LENGTH = 8192;
 
 /** A batch of matrices. `strides` are for the batch, the row and the column; one of the last two is 1. */
 export type Matrices = Omit<View, "vectorLength">;
@@ -30,7 +30,9 @@ export interface Product {
   /** If present, the batch is 1, `b` and `scales` are stacks, and each run of rows takes the member chosen for it. */
   readonly choices?: Choices;
   /** A function of each finished element, whose value is stored in its place. It does not go with `choices`. */
-  readonly epilogue?: Expression<View | typeof OWN_VALUE>;
+  readonly epilogue?: Expression<View | OwnValue>;
+  /** If present, it receives the elements as they are before the `epilogue`. */
+  readonly plainOut?: Matrices;
 }
 
 /** Dense row-major matrices of `shape`, `[rows, columns]` or `[batch, rows, columns]`, or their transposes. */
@@ -66,7 +68,7 @@ export function gemm(gpu: Launcher, product: Product, forcedTiling?: ProductTili
 }
 
 function gemmKernel(gpu: Launcher, product: Product, forcedTiling?: ProductTiling): Kernel {
-  const { out, a, b, scales, alpha = 1, beta = 0, diagonal, choices } = product;
+  const { out, a, b, scales, alpha = 1, beta = 0, diagonal, choices, plainOut } = product;
   const [batch, m, n, k] = product.sizes;
   const tiling = forcedTiling ?? productTilingFor(gpu.tilings, batch, m, n);
   // The index space is (batch, m, n, k). A factor has the stride 0 on the axis that it lacks.
@@ -89,20 +91,32 @@ function gemmKernel(gpu: Launcher, product: Product, forcedTiling?: ProductTilin
     cost: Math.max(1, tiling.rows / m) * Math.max(1, tiling.columns / n),
     costIsExact: diagonal === undefined,
     reads: { ...reads, ...epilogue?.reads },
-    writes: { out },
+    writes: plainOut ? { out, plain_out: plainOut } : { out },
     integers: { diagonal: diagonal ?? m, inner_length: k, ...epilogue?.integers },
     floats: { alpha, beta, ...epilogue?.floats },
-    code: gemmCode(tiling, scales !== undefined, choices !== undefined, epilogue?.code),
+    code: gemmCode(tiling, scales !== undefined, choices !== undefined, epilogue?.code, plainOut !== undefined),
   };
 }
 
 /**
  * The shader of a product. If it is `scaled`, it multiplies each column of the result by its entry of `scales`. If it
- * `chooses`, it is for `launchWithChoices`. `epilogue` is the code of an `expressionKernel`.
+ * `chooses`, it is for `launchWithChoices`. `epilogue` is the code of an `expressionKernel`. If it `keepsPlain`, it
+ * also writes the view `plain_out`.
  */
 export const gemmCode: typeof writeGemmCode = memoized(writeGemmCode);
 
-function writeGemmCode(tiling: ProductTiling, scaled: boolean, chooses = false, epilogue = ""): string {
+function writeGemmCode(
+  tiling: ProductTiling,
+  scaled: boolean,
+  chooses = false,
+  epilogue = "",
+  keepsPlain = false,
+): string {
+  const finish = `
+    if (p.start.w + p.size.w == p.inner_length) {
+      ${keepsPlain ? "plain_out[plain_out_at(index)] = value;" : ""}
+      value = evaluate(index, vec2f(value));
+    }`;
   return `${productCode(tiling)} ${epilogue}
   ${entryPoint(productThreads(tiling))} {
     let sides = vec2i(${tiling.rows}, ${tiling.columns});
@@ -124,7 +138,7 @@ function writeGemmCode(tiling: ProductTiling, scaled: boolean, chooses = false, 
           let index = first + vec4i(0, i, j, 0);
           var value = row[j]${scaled ? ` * scales[scales_at(index)${toMember("scales", chooses)}]` : ""};
           if (beta != 0) { value += beta * out[out_at(index)]; }
-          ${epilogue && "if (p.start.w + p.size.w == p.inner_length) { value = evaluate(index, value); }"}
+          ${epilogue && finish}
           out[out_at(index)] = value;
         }
       }

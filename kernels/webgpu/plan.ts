@@ -1,11 +1,13 @@
 /**
  * Decides which kernels compute a trace. A chain of element-wise functions becomes one kernel, with no arrays between,
- * and so does a large product with the chain that follows it. Nodes that only rearrange whole rows need no kernel.
+ * and so does a large product, or a pair of them, with the chain that follows. Nodes that only rearrange whole rows
+ * need no kernel.
  */
 import { sizeOf } from "../../base/array.ts";
 import { Node } from "../graph.ts";
 import { magnitudeBits, quantizerId } from "../operations.ts";
 import type { Trace } from "../trace.ts";
+import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { fitsPackedProduct, ROW_TRAILER_BYTES } from "./integer_product.ts";
 
 /** Every adapter gives a shader eight storage buffers. A reduction writes two, and one is left to spare. */
@@ -28,6 +30,8 @@ export interface Step {
   readonly operands: readonly Node[];
   /** For a concatenation, the parts that their own steps write straight into its array. */
   readonly partsInPlace?: readonly Node[];
+  /** A fused product that gets an array after all, because it is an output. */
+  readonly keptProduct?: Node;
 }
 
 /** The steps of a trace in order of execution, and its outputs among their nodes. */
@@ -40,6 +44,7 @@ export interface Plan<Name extends string = string> {
 interface GrowingStep extends Step {
   fused: Node[];
   operands: Node[];
+  keptProduct?: Node;
 }
 
 /** Plans a trace that has no calls. A node is fused into a step if nothing outside that step reads it. */
@@ -51,10 +56,12 @@ export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
   const steps: GrowingStep[] = [];
   for (const node of nodes.toReversed()) {
     const readers = readersOf.get(node)!;
-    const step = outputNodes.has(node) ? undefined : stepOf.get(readers[0]);
+    const isOutput = outputNodes.has(node);
+    const step = stepOf.get(readers[0]);
     const isPrivate = readers.every((reader) => stepOf.get(reader) === step && takesFusedOperands(reader));
-    if (step && isPrivate && tryToFuse(step, node)) {
+    if (step && isPrivate && (!isOutput || canKeep(step, node)) && tryToFuse(step, node)) {
       stepOf.set(node, step);
+      if (isOutput) step.keptProduct = node;
     } else {
       steps.push({ node, fused: [], operands: [...new Set(node.operands)] });
       stepOf.set(node, steps.at(-1)!);
@@ -108,8 +115,23 @@ function isScalar({ operation }: Node): boolean {
 
 /** Whether a node is a product whose kernel can go on to compute an element-wise step. */
 function canEndIn(step: Step, node: Node): boolean {
-  if (!isProduct(node) || node.operands[1].operation.kind === "choice" || step.fused.some(isProduct)) return false;
-  return sizeOf(node.shape) >= MIN_FUSED_PRODUCT_SIZE && `${node.shape}` === `${step.node.shape}`;
+  if (!isProduct(node) || node.operands[1].operation.kind === "choice") return false;
+  const others = step.fused.filter(isProduct);
+  const hasRoom = others.length === 0 || (others.length === 1 && !step.keptProduct && canPair(node, others[0]));
+  return hasRoom && sizeOf(node.shape) >= MIN_FUSED_PRODUCT_SIZE && `${node.shape}` === `${step.node.shape}`;
+}
+
+/** Whether `productPair` can compute two products of the same shape. They must be linear layers on the same input. */
+function canPair(first: Node, second: Node): boolean {
+  const [input] = first.operands;
+  const isLinear = ({ operation, operands }: Node): boolean =>
+    operation.kind === "matmul" && !operation.transposeA && operation.transposeB && operands[0] === input;
+  return isLinear(first) && isLinear(second) && input.shape.length === 2 && input.shape[1] <= MAX_SUM_LENGTH;
+}
+
+/** Whether a step's kernel could store a node beside its own result. Only that of a single product can. */
+function canKeep(step: Step, node: Node): boolean {
+  return isProduct(node) && !step.fused.some(isProduct);
 }
 
 /** Moves one of a step's operands into the step, if its kernel can compute that too. */
@@ -124,7 +146,7 @@ function tryToFuse(step: GrowingStep, node: Node): boolean {
   const computed = [...fused, step.node].filter((reader) => !isView(reader));
   // Each view takes a binding of its own, even if another shows the same array. So does each factor of a product.
   const functionOperands = computed.filter((reader) => !isProduct(reader)).flatMap(({ operands }) => operands);
-  const factors = computed.find(isProduct)?.operands ?? [];
+  const factors = computed.filter(isProduct).flatMap(({ operands }) => operands);
   const bound = [...new Set(functionOperands.filter((operand) => !computed.includes(operand))), ...factors];
   const scalarCount = bound.filter(isScalar).length;
   if (scalarCount > MAX_SCALARS || bound.length - scalarCount > MAX_ARRAYS) return false;

@@ -110,7 +110,7 @@ const SHARED_FUNCTIONS = `${ENTRY_FUNCTIONS}
 const bestInBandCode = memoized((tiling: ProductTiling): string => {
   const blocksPerSide = tiling.perThread / 4;
   const threadColumns = tiling.columns / tiling.perThread;
-  return `${productCode(tiling, true)} ${SHARED_FUNCTIONS}
+  return `${productCode(tiling, "gathered")} ${SHARED_FUNCTIONS}
     fn a_row(at: i32) -> i32 { return index_of(a_order[at]); }
     fn b_row(at: i32) -> i32 { return index_of(b_order[at]); }
     // A tile's first row is its longest, and its first direction has the largest reach for its record.

@@ -16,6 +16,9 @@ export function productBytes({ rows, columns, depth }: ProductTiling): number {
   return 4 * depth * (rows + columns);
 }
 
+/** How the factors lie in memory. `productCode` explains the kinds other than `strided`. */
+type Arrangement = "strided" | "gathered" | "paired";
+
 /**
  * Declares these names, for a kernel that has the views `a` and `b` with a layout in blocks:
  *
@@ -28,16 +31,21 @@ export function productBytes({ rows, columns, depth }: ProductTiling): number {
  *
  * If the factors are `gathered`, their inner axes must be contiguous, and a `Factor` has the further field `order`. Its
  * row i is then the row `a_row(order + i)` or `b_row(order + i)` from `position` on. The kernel declares those functions.
+ *
+ * If they are `paired`, their inner axes must be contiguous too. The tile's even columns then come from `b`, and its odd
+ * ones from a third view `twin` with the same strides. A `Factor` has the further field `twin_position`, and the `count`
+ * of the right one is that of its pairs.
  */
-export function productCode(tiling: ProductTiling, gathered = false): string {
+export function productCode(tiling: ProductTiling, arrangement: Arrangement = "strided"): string {
   const { rows, columns, depth, perThread, prefetch, unrolled } = tiling;
   const blocksPerSide = perThread / 4;
   const blocks = blocksPerSide ** 2;
   const threadRows = rows / perThread;
   const threadColumns = columns / perThread;
   const startOfB = depth * rows / 4;
-  const a = loaderOf(tiling, "a", rows, 0, gathered);
-  const b = loaderOf(tiling, "b", columns, startOfB, gathered);
+  const a = loaderOf(tiling, "a", rows, 0, arrangement === "paired" ? "strided" : arrangement);
+  const b = loaderOf(tiling, "b", columns, startOfB, arrangement);
+  const furtherField = { strided: "", gathered: "order: i32", paired: "twin_position: i32" }[arrangement];
   const fetchBoth = (k: string): string => a.fetch(k) + b.fetch(k);
   const readA = (line: string, i: number): string =>
     `let a${i} = staged[${line} * ${rows / 4} + y + ${i * threadRows}];`;
@@ -54,7 +62,7 @@ export function productCode(tiling: ProductTiling, gathered = false): string {
     : `for (var line = 0; line < ${depth}; line++) ${multiplyLine("line")}`;
   return `${OUTER}
     const BLOCKS = ${blocks};
-    struct Factor { position: i32, outer_stride: i32, inner_stride: i32, count: i32, ${gathered ? "order: i32" : ""} }
+    struct Factor { position: i32, outer_stride: i32, inner_stride: i32, count: i32, ${furtherField} }
     var<workgroup> staged: array<vec4f, ${productBytes(tiling) / 16}>;
     fn long_stride(factor: Factor) -> i32 {
       return select(factor.inner_stride, factor.outer_stride, factor.inner_stride == 1);
@@ -108,7 +116,14 @@ interface Loader {
  * The loader of one factor, which has `extent` rows (a) or columns (b) in the tile. It fills `staged` from `start` on,
  * with one "line" of `extent` numbers for each position on the inner axis.
  */
-function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start: number, gathered: boolean): Loader {
+function loaderOf(
+  tiling: ProductTiling,
+  name: "a" | "b",
+  extent: number,
+  start: number,
+  arrangement: Arrangement,
+): Loader {
+  const gathered = arrangement === "gathered";
   const threads = productThreads(tiling);
   const vectorsPerLine = extent / 4;
   const blocks = vectorsPerLine * tiling.depth / 4;
@@ -130,6 +145,8 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
     if (${name}_is_aligned && ${k} + ${tiling.depth} <= depth) { ${fetchAligned(k)} } else { ${fetchWithChecks(k)} }`;
   const fetchGathered = (k: string): string =>
     eachLoad((register, corner, rows) => `${register} = ${name}_gather(${rows}, ${k} + ${corner}.y, depth);`);
+  const fetchPaired = (k: string): string =>
+    eachLoad((register, corner) => `${register} = fetch_pairs(${corner}, ${name}_factor, ${k}, depth);`);
   const fetchInPlace = tiling.unrolled ? fetchEither : fetchWithChecks;
   const mask = vectorsPerLine - 1;
   const shift = Math.log2(vectorsPerLine);
@@ -139,9 +156,9 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
         let ${name}_corner${load} = ${name}_corner(${blockNumber(load)}, ${name}_factor);
         ${gathered ? `let ${name}_rows${load} = ${name}_rows(${name}_corner${load}.x, ${name}_factor);` : ""}
         var ${name}_register${load} = mat4x4f();`),
-    fetch: gathered ? fetchGathered : fetchInPlace,
+    fetch: { strided: fetchInPlace, gathered: fetchGathered, paired: fetchPaired }[arrangement],
     stage: eachLoad((register, corner) => `${name}_stage(${corner}, ${name}_factor, ${register});`),
-    functions: `${gathered ? gatherFunctions(name) : ""}
+    functions: `${gathered ? gatherFunctions(name) : ""} ${arrangement === "paired" ? FETCH_PAIRS : ""}
       // Returns where block n starts on the outer and the inner axis. If the inner axis is contiguous, two adjacent
       // threads read 32 adjacent bytes. With more than two, their writes would conflict in one bank of shared memory.
       fn ${name}_corner(n: i32, factor: Factor) -> vec2i {
@@ -167,6 +184,22 @@ function loaderOf(tiling: ProductTiling, name: "a" | "b", extent: number, start:
       }`,
   };
 }
+
+/** Declares the function that loads a block of a paired factor, which has two rows each of `b` and `twin`. */
+const FETCH_PAIRS = `
+  fn fetch_pairs(at: vec2i, factor: Factor, k: i32, depth: i32) -> mat4x4f {
+    let stride = factor.outer_stride;
+    let first = vec2i(factor.position, factor.twin_position) + (at.x >> 1) * stride + k + at.y;
+    let rows = min(2, factor.count - (at.x >> 1));
+    let columns = depth - k - at.y;
+    if (rows == 2 && columns >= 4 && ((first.x | first.y | stride) & 3) == 0) {
+      let vectors = vec4i(first, first + stride) >> vec4u(2);
+      return mat4x4f(b_load4(vectors.x), twin_load4(vectors.y), b_load4(vectors.z), twin_load4(vectors.w));
+    }
+    let even = b_block(first.x, stride, rows, columns);
+    let odd = twin_block(first.y, stride, rows, columns);
+    return mat4x4f(even[0], odd[0], even[1], odd[1]);
+  }`;
 
 /** Declares the functions that load a block of a gathered factor. */
 function gatherFunctions(name: "a" | "b"): string {

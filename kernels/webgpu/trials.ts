@@ -11,13 +11,14 @@ import {
   type ProductTiling,
 } from "./candidates.ts";
 import { map } from "./elementwise.ts";
-import { FORMULAS } from "./expression.ts";
+import { FORMULAS, OWN_VALUES } from "./expression.ts";
 import { gemm, gemmCode, type Matrices, matricesOf } from "./gemm.ts";
 import { integerProduct, integerProductBytes, integerProductCode, ROW_TRAILER_BYTES } from "./integer_product.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { probe } from "./probe.ts";
 import { productBytes, productThreads } from "./product.ts";
+import { productPair } from "./product_pair.ts";
 import { packActivations } from "./vectors.ts";
 
 /** One tunable kernel: its candidate tilings, and how to try one. */
@@ -80,6 +81,11 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
     const b: Matrices = { ...matricesOf(right, [k, n]), layout: "i8 blocks" };
     gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b, scales: noise(gpu, n) }, tiling);
 
+    // The difference of a pair of products.
+    const difference = gpu.floats(m * n);
+    const subtraction = { inputs: OWN_VALUES, formulas: [{ code: FORMULAS.sub, operands: [0, 1] }] };
+    productPair(gpu, { out: difference, a: left, b: right, twin: left }, [m, n, k], subtraction, tiling);
+
     // The probe without bounds, and with bounds so loose that nothing is skipped.
     const inputs = { rows: right, directions: left, records: noise(gpu, m) };
     const looseBound = gpu.memory.upload(new Uint8Array(new Float32Array(m).fill(k).buffer));
@@ -89,7 +95,7 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
       probe(gpu, { ...inputs, scores, winners, bounds }, [m, n, k], tiling);
       return [scores, winners];
     });
-    return [...probeResults, out];
+    return [...probeResults, difference, out];
   },
   benchmark(gpu, tiling, out, x, size) {
     const shape = [size, size];

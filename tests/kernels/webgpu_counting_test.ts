@@ -40,6 +40,10 @@ Deno.test("work is that of the kernels that run", async () => {
     }),
     product,
   );
+  // A pair of large products reads its input once, and stores neither product.
+  const [input, gate, up] = [1, 2, 3].map(() => backend.zeros([1024, 7]));
+  const gated = (graph) => graph.mul(...[gate, up].map((weight) => graph.matmul(input, weight, { transposeB: true })));
+  assert.deepEqual(await traced(gated), [2 * 1024 * 1024 * 7, 4 * (3 * 1024 * 7 + 1024 * 1024)]);
   assert.deepEqual(await traced((graph) => graph.add(x, 1)), [0, 4 * 2 * 35 + 4]);
   assert.deepEqual(await workOf(backend, () => backend.copy(out, backend.rows(other, 0, 5))), [0, 2 * 4 * 15]);
   // A new buffer is zeroed by WebGPU, and then by the call.

@@ -195,17 +195,28 @@ testOnWebGpu("a chain of functions is one dispatch, and gives the bytes of its s
   assert.deepEqual(fused.results.y, separate.results.total);
 });
 
-testOnWebGpu("a large product computes the chain that follows it, with the same bytes", async (backend) => {
-  const chain = (g: Graph, [a, b, bias, gate]: Tensor[]) => {
-    const product = g.matmul(a, b, { transposeB: true });
-    return { product, y: g.mul(g.unary("silu", gate), g.add(product, bias)) };
-  };
+testOnWebGpu("a large product, or a pair, computes the chain that follows it, with the same bytes", async (backend) => {
   const side = Math.sqrt(MIN_FUSED_PRODUCT_SIZE);
-  const inputs = [normals([side, 5]), normals([side + 1, 5]), normals([side + 1]), normals([side, 1])];
-  const separate = await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => chain(g, tensors)));
-  const fused = await dispatchesOf(backend, inputs, (gpu, tensors) => gpu.run((g) => ({ y: chain(g, tensors).y })));
-  assert.deepEqual([separate.dispatches, fused.dispatches], [2, 1]);
-  assert.deepEqual(fused.results.y, separate.results.y);
+  const run = async (depth: number, ...wanted: string[]) => {
+    const factors = [side, side + 1, side + 1].map((rows, seed) => normals([rows, depth], seed));
+    return await dispatchesOf(backend, [...factors, normals([side + 1])], (gpu, [a, b, twin, bias]) =>
+      gpu.run((g) => {
+        const [gate, up] = [b, twin].map((weight) => g.matmul(a, weight, { transposeB: true }));
+        const nodes = { gate, up, y: g.mul(g.unary("silu", gate), g.add(up, bias)), biased: g.add(up, bias) };
+        return Object.fromEntries(wanted.map((name) => [name, nodes[name]]));
+      }));
+  };
+  // Only the first depth allows aligned loads.
+  for (const [depth, cases] of [[20, [["y"], ["biased", "up"]]], [5, [["y"]]]] as const) {
+    // A product is not fused if two kernels read it, and an output is not part of a pair.
+    const separate = await run(depth, "y", "biased", "up", "gate");
+    assert.equal(separate.dispatches, 3);
+    for (const wanted of cases) {
+      const { dispatches, results } = await run(depth, ...wanted);
+      assert.equal(dispatches, 1);
+      for (const name of wanted) assert.deepEqual(results[name], separate.results[name]);
+    }
+  }
 });
 
 testOnWebGpu("whole rows are sliced and joined without copies", async (backend) => {

@@ -184,8 +184,14 @@ function graphCases(): Record<string, Case> {
       batched: graph.matmul(normals([3, 70, 33]), normals([3, 33, 130])),
     })),
     "product with fused functions": ofGraph((graph, x, { normals }) => {
-      const product = graph.matmul(x, normals([ROWS, WIDTH]), { transposeB: true });
-      return { gated: graph.mul(graph.unary("silu", normals([ROWS, ROWS])), product) };
+      const linear = (): Operand => graph.matmul(x, normals([ROWS, WIDTH]), { transposeB: true });
+      const kept = linear();
+      return {
+        gated: graph.mul(graph.unary("silu", normals([ROWS, ROWS])), linear()),
+        pair: graph.mul(graph.unary("silu", linear()), linear()),
+        kept,
+        sum: graph.add(normals([ROWS, ROWS]), kept),
+      };
     }),
     "norms": ofGraph((graph, x) => ({ rms: graph.norm(x, 1e-5), layer: graph.norm(x, 1e-5, true) })),
     "Hadamard transform": ofGraph((graph, x, { upload }) => ({
