@@ -28,6 +28,18 @@ export async function forEachInTurns<Item>(
   }
 }
 
+/** Runs some tasks as `forEachInTurns` does, and gives their results in their order, as `Promise.all` does. */
+export async function allInTurns<const Results extends readonly unknown[]>(
+  backend: { readonly turns?: Turns },
+  tasks: { readonly [Index in keyof Results]: () => Promise<Results[Index]> },
+): Promise<Results> {
+  const results: unknown[] = [];
+  await forEachInTurns(backend, [...tasks.entries()], tasks.length, async ([i, task]) => {
+    results[i] = await task();
+  });
+  return results as readonly unknown[] as Results;
+}
+
 /** Does the work of several tasks at once, and gives a result for each of their requests. */
 type Serve<Request, Result> = (requests: readonly Request[]) => Promise<Result[]>;
 

@@ -5,6 +5,7 @@ import { TensorAverages } from "../../kernels/averages.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { compute, downloadAll } from "../../kernels/transfer.ts";
+import { allInTurns } from "../../kernels/turns.ts";
 import type { Block } from "../../models/block.ts";
 import { BlockPass } from "../../models/forward.ts";
 import { withJoinedWindows } from "../../models/joined_windows.ts";
@@ -16,10 +17,18 @@ import type { Arrays } from "../arrays.ts";
 import { Overflows } from "../overflows.ts";
 import type { Run } from "../run.ts";
 import { MOMENTS_PREFIX, R2_PREFIX, SAMPLE_PREFIX, SUMS_PREFIX } from "./artifact.ts";
+import { foldGains } from "./folded_gains.ts";
 import { normMeans, readerNorms } from "./norm_means.ts";
 import { type FirstR1Id, r1ActivationNames, r1Activations } from "./r1_activations.ts";
 import { sampleActivations } from "./sample.ts";
-import { measureRows, measureTensor, type Search, type SearchState, withoutCandidateIds } from "./search.ts";
+import {
+  measureRows,
+  measureTensor,
+  type Search,
+  type SearchState,
+  type SearchSummary,
+  withoutCandidateIds,
+} from "./search.ts";
 import type { SearchFactory } from "./search_factory.ts";
 
 /** What all blocks of one capture share. */
@@ -91,6 +100,7 @@ export class BlockCapture implements Disposable {
     const { run, weightsAhead } = context;
     using resources = new DisposableStack();
     const weights = resources.use(await loadDenseBlock(run, layer, weightsAhead));
+    if (run.backend.capabilities.separateMemory) await foldGains(run.backend, run.model.decoder, layer, weights);
     const positions = positionsOf(context, 1);
     return new BlockCapture(context, { decoder: run.model.decoder, layer, weights, scheme: {}, positions }, resources);
   }
@@ -126,13 +136,19 @@ export class BlockCapture implements Disposable {
     await this.#normMeans.add(...windows.map((_, i) => meansOf(i)));
   }
 
-  /** Returns the arrays of the block's file, and the state of its R2 search if it has one. Throws on an overflow. */
-  async finish(): Promise<{ arrays: Arrays; r2State?: SearchState }> {
-    const { run, isShard } = this.#context;
-    await this.#overflows.check();
-    const averages = await this.#normMeans.settle();
-    const weightNorms = await compute(run.backend, (graph) => readerNorms(graph, this.block));
-    const r2State = await this.#r2?.search.state();
+  /**
+   * Returns the arrays of the block's file, the summary of R1's search so far, and the state of the block's R2 search if
+   * it has one. Throws on an overflow.
+   */
+  async finish(): Promise<{ arrays: Arrays; r1Summary: SearchSummary; r2State?: SearchState }> {
+    const { run, isShard, r1Search } = this.#context;
+    const [, averages, weightNorms, r2State, r1Summary] = await allInTurns(run.backend, [
+      () => this.#overflows.check(),
+      () => this.#normMeans.settle(),
+      () => compute(run.backend, (graph) => readerNorms(graph, this.block)),
+      async () => await this.#r2?.search.state(),
+      () => r1Search.summary(),
+    ]);
 
     const arrays: Arrays = {};
     const store = (prefix: string, group: Arrays): Arrays => Object.assign(arrays, withPrefix(prefix, group));
@@ -141,7 +157,7 @@ export class BlockCapture implements Disposable {
     if (isShard) store(SUMS_PREFIX, averages.sums());
     else store(MOMENTS_PREFIX, averages.means());
     store(MOMENTS_PREFIX, weightNorms);
-    return { arrays, r2State };
+    return { arrays, r1Summary, r2State };
   }
 
   [Symbol.dispose](): void {

@@ -4,7 +4,7 @@ import type { Backend } from "../../kernels/backend.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Slots } from "../../kernels/slots.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
-import { adopt, downloadAll } from "../../kernels/transfer.ts";
+import { adopt, downloadAll, evaluate } from "../../kernels/transfer.ts";
 import { type Activation, recordsOf } from "./activations.ts";
 import { unitScoreBounds } from "./pruning.ts";
 import { RULES, type Search, type SearchState, type SearchSummary, type WindowRows } from "./search.ts";
@@ -62,6 +62,18 @@ export class DeviceSearch implements Search {
   }
 
   async observe(rows: Tensor, measures: Tensor, windows: readonly WindowRows[]): Promise<void> {
+    if (this.#batches.length > 0 || windows.length === 1) return await this.#observeBatch(rows, measures, windows);
+    // The probe skips nothing until it has records, so the very first window is a batch of its own.
+    const backend = this.#backend;
+    const rowsPerWindow = rows.shape[0] / windows.length;
+    for (const [first, end] of [[0, 1], [1, windows.length]]) {
+      const span = [first * rowsPerWindow, end * rowsPerWindow] as const;
+      using ownMeasures = await evaluate(backend, (graph) => graph.slice(measures, 1, ...span));
+      await this.#observeBatch(backend.rows(rows, ...span), ownMeasures, windows.slice(first, end));
+    }
+  }
+
+  async #observeBatch(rows: Tensor, measures: Tensor, windows: readonly WindowRows[]): Promise<void> {
     const backend = this.#backend;
     const [count] = rows.shape;
     const rowsPerWindow = count / windows.length;

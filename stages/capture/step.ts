@@ -109,10 +109,10 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
         progress.advance(windows.length);
       },
       async close(): Promise<void> {
-        const { arrays, r2State } = await block.finish();
-        summaries.r1 = await r1Search.summary();
+        const { arrays, r1Summary, r2State } = await block.finish();
+        summaries.r1 = r1Summary;
         if (r2State) summaries[r2(layer)] = r2State.summary;
-        await writeArrays(work, blockFile(layer), arrays);
+        await writeArrays(work, blockFile(layer), arrays, true);
         await work.checkpoint({ layer: layer + 1, searches: summaries }, {
           ...streams.snapshot(),
           [R1_FILE]: (path) => writeSearch(path, r1Search),
