@@ -12,6 +12,6 @@ export {
   transpose,
   zeros,
 } from "./matrix.ts";
-export { multiply, multiplyInto, multiplySync, type Transposes } from "./multiply.ts";
+export { multiply, multiplyInto, multiplySync, SMALL_PRODUCT, type Transposes } from "./multiply.ts";
 export { type FactoredFrame, Procrustes } from "./procrustes.ts";
 export type { Kernels } from "./workspace.ts";

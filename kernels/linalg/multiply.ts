@@ -11,7 +11,7 @@ export interface Transposes {
 }
 
 /** Below this many multiplications, Wasm is done before a call to ONNX Runtime would be. */
-const SMALL_PRODUCT = 1_000_000;
+export const SMALL_PRODUCT = 1_000_000;
 
 /** The compiled product for each combination of transposes. */
 const sessions = new Map<string, Session>();

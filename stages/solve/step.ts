@@ -1,21 +1,25 @@
-import { sumOf } from "../../base/array.ts";
+import { type Matrix, sumOf } from "../../base/array.ts";
+import { poolThreads } from "../../kernels/cpu/threads.ts";
 import { multiply } from "../../kernels/linalg/mod.ts";
 import { initialRotation } from "../../models/rotations/names.ts";
-import { rotateColumns } from "../../models/rotations/rotation.ts";
+import { rotateColumns, type Rotation } from "../../models/rotations/rotation.ts";
 import type { Step } from "../../workflow/graph.ts";
 import { writeForPlots } from "../arrays.ts";
 import { readSample } from "../capture/artifact.ts";
 import { solveKey } from "../keys.ts";
 import { type Factors, type ReduceSummary, REDUCTION } from "../reduce/artifact.ts";
 import type { Run } from "../run.ts";
-import { initialPenalty, R1_SCHEDULE, R2_SCHEDULE, type Schedule, solveAdmm } from "./admm.ts";
+import { initialPenalty, R1_SCHEDULE, R2_SCHEDULE, solveAdmm } from "./admm.ts";
 import { SOLUTION, type SolutionArrays, type SolveSummary } from "./artifact.ts";
 import { rangeCheck } from "./range_check.ts";
+import { type AdmmProblem, SolverThreads } from "./solver_threads.ts";
 
 /** The problem of one rotation. */
-interface Problem extends Factors {
+interface Problem extends AdmmProblem {
   readonly name: string;
-  readonly schedule: Schedule;
+  /** R0 and Q_U, whose product is `start`. */
+  readonly initial: Rotation;
+  readonly basis: Matrix;
 }
 
 /**
@@ -24,39 +28,42 @@ interface Problem extends Factors {
  */
 export function solveStep(run: Run, reduce: Step<ReduceSummary>, capture: Step): Step<SolveSummary> {
   const { decoder } = run.model;
-  const { seed, thinquant, scheme } = run.recipe;
+  const { thinquant, scheme } = run.recipe;
   return {
     ...solveKey(run, reduce, capture),
     async build(work, input): Promise<SolveSummary> {
       const problems: Problem[] = [];
       for (const name of Object.keys(input(reduce).summary.ranks)) {
-        const schedule = { ...name === "r1" ? R1_SCHEDULE : R2_SCHEDULE, centred: thinquant.centresLoss };
-        problems.push({ name, schedule, ...await REDUCTION.read(input(reduce), name) });
+        problems.push(await problemOf(run, name, await REDUCTION.read(input(reduce), name)));
       }
       // In the progress display, an iteration counts by the size of its V.
       const totalWork = sumOf(problems, ({ basis, schedule }) => basis.data.length * schedule.maxIterations);
       using progress = run.reporter.progress("solve", totalWork);
+      // A check needs large products, which already use all threads.
+      using threads = new SolverThreads(thinquant.checksIterates ? [] : problems, poolThreads());
 
       const solutions: Record<string, SolutionArrays> = {};
       const summaries: SolveSummary["rotations"] = {};
-      for (const { name, schedule, basis, coordinates } of problems) {
-        const initial = initialRotation(name, decoder, seed);
-        const start = await rotateColumns(initial, basis);
+      for (const problem of problems) {
+        const { name, schedule, initial, basis, start, coordinates } = problem;
         const check = thinquant.checksIterates
           ? rangeCheck(initial, basis, await readSample(input(capture), decoder, name), {
             symmetric: !thinquant.centresLoss,
             groupSize: scheme.groupSize,
           })
           : undefined;
-        // The paper takes the first penalty from U itself, and not from U rotated by R0.
-        const penalty = schedule.penalty ?? await initialPenalty(await multiply(basis, coordinates));
-        const onIteration = (): void => progress.advance(basis.data.length);
-        const { best, ...arrays } = await solveAdmm(start, coordinates, { ...schedule, penalty }, onIteration, check);
+        let iterationsShown = 0;
+        const onIteration = (): void => {
+          iterationsShown++;
+          progress.advance(basis.data.length);
+        };
+        const solving = threads.claim(problem) ?? solveAdmm(start, coordinates, schedule, onIteration, check);
+        const { best, ...arrays } = await solving;
+        progress.advance(basis.data.length * (schedule.maxIterations - iterationsShown));
 
         const { trace } = arrays;
         const iterations = trace.shape[0] - 1;
         const objectiveAt = (iteration: number): number => trace.data[iteration * trace.shape[1]];
-        progress.advance(basis.data.length * (schedule.maxIterations - iterations));
         solutions[name] = arrays;
         summaries[name] = { iterations, best, initial: objectiveAt(0), objective: objectiveAt(best) };
         await writeForPlots(work, `${name}.trace`, trace);
@@ -65,4 +72,13 @@ export function solveStep(run: Run, reduce: Step<ReduceSummary>, capture: Step):
       return { rotations: summaries };
     },
   };
+}
+
+async function problemOf({ model, recipe }: Run, name: string, { basis, coordinates }: Factors): Promise<Problem> {
+  const initial = initialRotation(name, model.decoder, recipe.seed);
+  const paperSchedule = name === "r1" ? R1_SCHEDULE : R2_SCHEDULE;
+  // The paper takes the first penalty from U itself, and not from U rotated by R0.
+  const penalty = paperSchedule.penalty ?? await initialPenalty(await multiply(basis, coordinates));
+  const schedule = { ...paperSchedule, penalty, centred: recipe.thinquant.centresLoss };
+  return { name, initial, basis, start: await rotateColumns(initial, basis), coordinates, schedule };
 }
