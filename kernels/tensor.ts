@@ -34,3 +34,11 @@ export function bundle<Name extends string>(tensors: Record<Name, Tensor>): Tens
   };
   return Object.defineProperty(tensors, Symbol.dispose, { value: disposeAll }) as Tensors<Name>;
 }
+
+/** Gives the function by which each of some `users` lets go of a resource. The last to do so disposes it. */
+export function sharedBy<User>(users: readonly User[], resource: Disposable): (user: User) => void {
+  const remaining = new Set(users);
+  return (user) => {
+    if (remaining.delete(user) && remaining.size === 0) resource[Symbol.dispose]();
+  };
+}

@@ -4,7 +4,7 @@ import { allocateBuffer } from "../base/buffers.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "./backend.ts";
 import type { Graph, Operand } from "./graph.ts";
-import { bundle, type Tensor, type Tensors } from "./tensor.ts";
+import { bundle, sharedBy, type Tensor, type Tensors } from "./tensor.ts";
 
 type HostArray = NdArray<Float32Array | Int8Array>;
 
@@ -79,13 +79,8 @@ export async function adoptRows(
 /** Cuts a tensor into `count` views of equally many rows, and takes ownership of it. The last view to go frees it. */
 export function splitRows(backend: Backend, whole: Tensor, count: number): Tensor[] {
   const views = spans(whole.shape[0], whole.shape[0] / count).map((rows) => backend.rows(whole, ...rows));
-  const liveViews = new Set(views);
-  for (const view of views) {
-    view[Symbol.dispose] = (): void => {
-      liveViews.delete(view);
-      if (liveViews.size === 0) whole[Symbol.dispose]();
-    };
-  }
+  const release = sharedBy(views, whole);
+  for (const view of views) view[Symbol.dispose] = (): void => release(view);
   return views;
 }
 

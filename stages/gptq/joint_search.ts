@@ -5,7 +5,7 @@
 import { spans } from "../../base/array.ts";
 import { mapValues } from "../../base/records.ts";
 import type { Backend } from "../../kernels/backend.ts";
-import { bundle, type Tensor } from "../../kernels/tensor.ts";
+import { bundle, sharedBy, type Tensor } from "../../kernels/tensor.ts";
 import { evaluate } from "../../kernels/transfer.ts";
 import { type BlockRounder, type Grid, INDEPENDENT_BLOCK } from "../../models/grids/grid.ts";
 
@@ -33,7 +33,7 @@ async function fitSideBySide(backend: Backend, grid: Grid, requests: readonly Bl
   for (const [i, request] of requests.entries()) importance.set(request.importance, i * INDEPENDENT_BLOCK);
   const whole = await grid.fitBlock!(backend, blocks, { importance });
 
-  const users = new Set(requests);
+  const release = sharedBy(requests, whole);
   return requests.map((request, i) => {
     const ownRows = (array: Tensor): Tensor => {
       const [rows] = array.shape;
@@ -42,10 +42,7 @@ async function fitSideBySide(backend: Backend, grid: Grid, requests: readonly Bl
     return {
       scales: bundle(mapValues<string, Tensor, Tensor>(whole.scales, ownRows)),
       round: (columns, inputs) => whole.round(columns, inputs.map((input) => i * INDEPENDENT_BLOCK + input)),
-      [Symbol.dispose](): void {
-        users.delete(request);
-        if (users.size === 0) whole[Symbol.dispose]();
-      },
+      [Symbol.dispose]: () => release(request),
     };
   });
 }
