@@ -1,9 +1,11 @@
 /** The part `counts`, which counts the work that large models give to a GPU and its host, without needing a GPU. */
+import { join } from "node:path";
 import { RunError } from "../../../base/errors.ts";
 import { mapValues } from "../../../base/records.ts";
 import { formatBytes, formatSeconds } from "../../../base/units.ts";
 import { servedFormat } from "../../../models/grids/served.ts";
 import { normCount } from "../../../models/sizes.ts";
+import { childrenOf, syncFile } from "../../../workflow/disk.ts";
 import { table } from "../../cli/table.ts";
 import { type Check, check, checkTable } from "../checks.ts";
 import { type CaseName, CASES } from "../count_cases.ts";
@@ -11,7 +13,7 @@ import { type CountedRun, type CountRequest, OPENING } from "../jobs/counts.ts";
 import type { Overheads } from "../jobs/overheads.ts";
 import type { Runner } from "../runner.ts";
 import { decoderOf, type Shape, SHAPES } from "../shapes.ts";
-import { addCosts, type Costs, totalCosts } from "../costs.ts";
+import { addCosts, type Costs, totalCosts, ZERO_COSTS } from "../costs.ts";
 import { type GpuProjection, projectOnGpus, showGpuProjection, SUBMISSION_WORK } from "./gpu_projection.ts";
 
 const GIB = 2 ** 30;
@@ -23,6 +25,12 @@ const PROTOCOL = { samples: 128, seqLen: 2048, memory: 12 * GIB };
  * the noise in the time for the embedding and for R1 would hide the time of a block.
  */
 const REDUCED_SIZES = { vocabulary: 1024, budget: 3 };
+
+/**
+ * How many more blocks the second of those runs has, where that is not 1. The error in the difference of their times is
+ * divided by this number, and so is the time for starting threads and compiling code. A larger model would take too long.
+ */
+const ADDED_BLOCKS: Partial<Record<keyof typeof SHAPES, number>> = { "Llama-3-8B": 8 };
 
 /**
  * The targets for one block of Llama-3-8B with the preset `paper`. The preset `best` is allowed twice as much. The host
@@ -71,8 +79,10 @@ interface Checkpoints {
   readonly fullVocabulary: string;
   /** Two models with a reduced vocabulary, which differ only in their number of blocks. */
   readonly oneBlock: string;
-  readonly twoBlocks: string;
-  /** Like `twoBlocks`, with a delta net in the first block. In the other models, all blocks have attention. */
+  readonly deeper: string;
+  /** How many more blocks `deeper` has. */
+  readonly addedBlocks: number;
+  /** Like `deeper`, with a delta net in each added block. In the other models, all blocks have attention. */
   readonly withDeltaNet?: string;
 }
 
@@ -86,7 +96,7 @@ export async function measureCounts(runner: Runner, names: readonly CaseName[]):
   const namesByModel = Map.groupBy(new Set(names), (name) => CASES[name].model);
   for (const [model, modelCases] of namesByModel) {
     await using folders = new AsyncDisposableStack();
-    const checkpoints = await writeCheckpoints(runner, model, SHAPES[model], folders);
+    const checkpoints = await writeCheckpoints(runner, model, SHAPES[model], folders, ADDED_BLOCKS[model]);
     for (const name of modelCases) {
       const { preset, deviceGiB } = CASES[name];
       try {
@@ -110,26 +120,30 @@ export async function writeCheckpoints(
   label: string,
   shape: Shape,
   folders: AsyncDisposableStack,
+  addedBlocks = 1,
 ): Promise<Checkpoints> {
   const write = async (layers: number, vocabulary: number, deltaLayers = 0): Promise<string> => {
     const deltaNets = shape.deltaNets && { ...shape.deltaNets, layers: deltaLayers };
     const folder = folders.use(runner.tempFolder());
     const request = { folder: folder.path, shape: { ...shape, layers, vocabulary, deltaNets }, tokens: 1 };
     const { model } = await runner.runJob(`counts: writing a random model like ${label}`, "writeRandomModel", request);
+    // Otherwise the first run's own writes would wait until the disk has taken these.
+    for (const { name } of await childrenOf(model)) await syncFile(join(model, name));
     return model;
   };
   const reducedVocabulary = Math.min(shape.vocabulary, REDUCED_SIZES.vocabulary);
   return {
     fullVocabulary: await write(1, shape.vocabulary),
     oneBlock: await write(1, reducedVocabulary),
-    twoBlocks: await write(2, reducedVocabulary),
-    withDeltaNet: shape.deltaNets && await write(2, reducedVocabulary, 1),
+    deeper: await write(1 + addedBlocks, reducedVocabulary),
+    addedBlocks,
+    withDeltaNet: shape.deltaNets && await write(1 + addedBlocks, reducedVocabulary, addedBlocks),
   };
 }
 
 /**
- * Counts one case in three runs, or four with delta nets. The costs of a block are the difference between a model with
- * two blocks and a model with one. Subtracting them from a one-block model with the real vocabulary leaves the costs
+ * Counts one case in three runs, or four with delta nets. The costs of a block come from the difference between a deeper
+ * model and a model with one block. Subtracting them from a one-block model with the real vocabulary leaves the costs
  * that occur once.
  */
 export async function countCase(
@@ -150,14 +164,18 @@ export async function countCase(
   const fullBudget = normCount(decoderOf(shape)) + 1;
   const fullVocabulary = await count("one block with the real vocabulary", checkpoints.fullVocabulary, fullBudget);
   const oneBlock = await count("one block", checkpoints.oneBlock, REDUCED_SIZES.budget);
-  const twoBlocks = await count("two blocks", checkpoints.twoBlocks, REDUCED_SIZES.budget);
+  const depth = `${1 + checkpoints.addedBlocks} blocks`;
+  const deeper = await count(depth, checkpoints.deeper, REDUCED_SIZES.budget);
   const withDeltaNet = checkpoints.withDeltaNet === undefined
     ? undefined
-    : await count("two blocks, one with a delta net", checkpoints.withDeltaNet, REDUCED_SIZES.budget);
-  const runs = [fullVocabulary, oneBlock, twoBlocks, withDeltaNet].filter((run) => run !== undefined);
+    : await count(`${depth} with delta nets`, checkpoints.withDeltaNet, REDUCED_SIZES.budget);
+  const runs = [fullVocabulary, oneBlock, deeper, withDeltaNet].filter((run) => run !== undefined);
   const addedBlockOf = ({ stages }: CountedRun): CostsByStage =>
-    mapValues(stages, (costs, stage) => withCoresShared(addCosts(costs, oneBlock.stages[stage], -1)));
-  const block = addedBlockOf(twoBlocks);
+    mapValues(stages, (costs, stage) => {
+      const difference = addCosts(costs, oneBlock.stages[stage], -1);
+      return withCoresShared(addCosts(ZERO_COSTS, difference, 1 / checkpoints.addedBlocks));
+    });
+  const block = addedBlockOf(deeper);
   return {
     block,
     deltaNetBlock: withDeltaNet && addedBlockOf(withDeltaNet),
@@ -227,10 +245,10 @@ function checksOf({ block, oneBlockModel, peakDeviceBytes }: CaseCounts, name: C
 const COLUMNS: Record<string, (costs: Costs) => string> = {
   "multiply-adds": ({ multiplyAdds }) => multiplyAdds === 0 ? "0" : multiplyAdds.toExponential(2),
   "memory traffic": ({ deviceBytes }) => formatBytes(deviceBytes),
-  "dispatches": ({ dispatches }) => `${dispatches}`,
-  "submissions": ({ submissions }) => `${submissions}`,
-  "buffers": ({ buffersCreated }) => `${buffersCreated}`,
-  "read-backs": ({ readBacks }) => `${readBacks}`,
+  "dispatches": ({ dispatches }) => dispatches.toFixed(0),
+  "submissions": ({ submissions }) => submissions.toFixed(0),
+  "buffers": ({ buffersCreated }) => buffersCreated.toFixed(0),
+  "read-backs": ({ readBacks }) => readBacks.toFixed(0),
   "uploaded": ({ uploadedBytes }) => formatBytes(uploadedBytes),
   "downloaded": ({ downloadedBytes }) => formatBytes(downloadedBytes),
   "spooled": ({ spooledBytes }) => formatBytes(spooledBytes),

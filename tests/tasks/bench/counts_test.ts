@@ -104,7 +104,7 @@ Deno.test("the counts of a block and of a one-block model give those of a deeper
   await using folders = new AsyncDisposableStack();
   const shape = { ...SHAPE, layers: 4, vocabulary: 2000 };
   const protocol = { samples: 2, seqLen: 16, preset: "best" };
-  const checkpoints = await writeCheckpoints(runner, "tiny", shape, folders);
+  const checkpoints = await writeCheckpoints(runner, "tiny", shape, folders, 2);
   const { oneBlockModel, block } = await countCase(runner, "tiny", shape, checkpoints, { ...protocol, ...ROOM });
   const options = { ...protocol, model: await modelOf(shape), store: tempFolder(), budget: 9 };
   const deep = totalCosts((await countRun({ options, ...ROOM, ...SETTINGS })).stages);
