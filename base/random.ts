@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { allocateBuffer } from "./buffers.ts";
 
 /**
  * A seeded random generator (xoshiro128**). Each label gives an independent stream, so drawing more numbers in one
@@ -42,7 +43,7 @@ export class Random {
 
   /** Draws `count` standard normal numbers, by Marsaglia's polar method. */
   normals(count: number): Float32Array {
-    const values = new Float32Array(count);
+    const values = new Float32Array(allocateBuffer(Float32Array.BYTES_PER_ELEMENT * count));
     for (let i = 0; i < count;) {
       const u = 2 * this.uniform() - 1;
       const v = 2 * this.uniform() - 1;

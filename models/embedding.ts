@@ -1,5 +1,5 @@
 /** Turns token ids into the hidden states that enter the first block. */
-import { discard, type NdArray, range, rowsOf } from "../base/array.ts";
+import { discard, type HalfArray, type NdArray, range, rowsOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
 import { uploadVector } from "../kernels/matrices.ts";
@@ -7,7 +7,7 @@ import type { Tensor, Tensors } from "../kernels/tensor.ts";
 import { adopt, adoptAll, adoptRows, evaluate } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { bareNorm } from "./norm.ts";
-import { readGroup, readRows } from "./read_tensors.ts";
+import { readGroup, readHalfRows, readRows } from "./read_tensors.ts";
 
 /** `embedWindows` keeps at most this many floats (512 MiB) of the embedding table on the device at a time. */
 const MAX_TABLE_FLOATS = 2 ** 27;
@@ -84,8 +84,11 @@ export async function* embedWindows(
   while (start < windows) {
     const { end, rowOfToken } = planTable(tokens, start, model.decoder.hidden);
     const tableTokens = [...rowOfToken.keys()];
-    const readPart = (rows: [number, number]): Promise<NdArray> =>
-      readRows(model, "embedding", tableTokens.slice(...rows));
+    const readPart = async (span: [number, number]): Promise<NdArray | HalfArray> => {
+      const partTokens = tableTokens.slice(...span);
+      const halves = backend.writeHalves ? await readHalfRows(model, "embedding", partTokens) : undefined;
+      return halves ?? await readRows(model, "embedding", partTokens);
+    };
     using table = await adoptRows(backend, [tableTokens.length, model.decoder.hidden], readPart);
     for (let window = start; window < end; window++) {
       using rows = uploadVector(backend, tokensIn(tokens, window).map((token) => rowOfToken.get(token)!));

@@ -1,5 +1,5 @@
 /** Reads a group of a model's tensors, or scattered rows of one, into host memory. */
-import { discard, type NdArray, range, sizeOf } from "../base/array.ts";
+import { discard, type HalfArray, type NdArray, range, sizeOf } from "../base/array.ts";
 import type { Model } from "./decoder.ts";
 
 /** Two rows at most this many floats apart are fetched in one read, since the gap costs less than a second read. */
@@ -24,24 +24,55 @@ export async function readGroup(
 
 /** Returns `tensor[rows]` without reading the whole tensor. The rows may come in any order, and may repeat. */
 export async function readRows(model: Model, name: string, rows: ArrayLike<number>): Promise<NdArray> {
-  const rowShape = model.shapes.get(name)!.slice(1);
-  const width = sizeOf(rowShape);
-  const data = new Float32Array(rows.length * width);
-  for (const indices of groupIntoReads(rows, width)) {
-    const firstRow = rows[indices[0]];
-    const lastRow = rows[indices.at(-1)!];
-    const span = await model.read(name, [firstRow, lastRow + 1]);
-    for (const index of indices) {
-      const start = (rows[index] - firstRow) * width;
-      data.set(span.data.subarray(start, start + width), index * width);
-    }
-    discard(span);
+  const shape = model.shapes.get(name)!.with(0, rows.length);
+  const data = new Float32Array(sizeOf(shape));
+  for (const group of groupIntoReads(rows, shape)) copyRows(data, await model.read(name, group.span), rows, group);
+  return { data, shape };
+}
+
+/** Like `readRows`, but leaves 16-bit floats as they are. It gives undefined where `Model.readHalves` does. */
+export async function readHalfRows(
+  model: Model,
+  name: string,
+  rows: ArrayLike<number>,
+): Promise<HalfArray | undefined> {
+  const shape = model.shapes.get(name)!.with(0, rows.length);
+  let result: HalfArray | undefined;
+  for (const group of groupIntoReads(rows, shape)) {
+    const halves = await model.readHalves?.(name, group.span);
+    if (!halves) return undefined;
+    result ??= { dtype: halves.dtype, data: new Uint16Array(sizeOf(shape)), shape };
+    copyRows(result.data, halves, rows, group);
   }
-  return { data, shape: [rows.length, ...rowShape] };
+  return result;
+}
+
+/** Some of the wanted rows, which one read fetches. */
+interface ReadGroup {
+  /** Their indices among the wanted rows. */
+  readonly indices: readonly number[];
+  /** The rows `[start, end)` of the tensor that the read covers. */
+  readonly span: readonly [number, number];
+}
+
+/** Copies a group's rows from what its read has fetched to their places in `target`, and frees the former. */
+function copyRows(
+  target: Float32Array | Uint16Array,
+  fetched: NdArray | HalfArray,
+  rows: ArrayLike<number>,
+  { indices, span: [firstRow] }: ReadGroup,
+): void {
+  const width = sizeOf(fetched.shape.slice(1));
+  for (const index of indices) {
+    const start = (rows[index] - firstRow) * width;
+    target.set(fetched.data.subarray(start, start + width), index * width);
+  }
+  discard(fetched);
 }
 
 /** Sorts the indices of `rows` by row, and cuts them into groups that one read can fetch each. */
-function groupIntoReads(rows: ArrayLike<number>, width: number): number[][] {
+function groupIntoReads(rows: ArrayLike<number>, shape: readonly number[]): ReadGroup[] {
+  const width = sizeOf(shape.slice(1));
   const canJoin = (group: number[], index: number): boolean => {
     const gap = (rows[index] - rows[group.at(-1)!]) * width;
     const extent = (rows[index] - rows[group[0]]) * width;
@@ -53,5 +84,5 @@ function groupIntoReads(rows: ArrayLike<number>, width: number): number[][] {
     if (group && canJoin(group, index)) group.push(index);
     else groups.push([index]);
   }
-  return groups;
+  return groups.map((indices) => ({ indices, span: [rows[indices[0]], rows[indices.at(-1)!] + 1] }));
 }

@@ -37,7 +37,7 @@ export async function readArrays<Shape = Arrays>(artifact: Artifact, file: strin
 
 /** Writes a copy of an array as `NAME.npy`, for the user's own plots. thinquant never reads it. */
 export function writeForPlots(work: Workspace, name: string, array: NdArray<TypedArray>): Promise<void> {
-  return work.write(`${name}.npy`, (path) => writeNpy(path, array));
+  return work.write(`${name}.npy`, (path) => writeNpy(path, array), { aside: true });
 }
 
 /** A file with the same group of arrays for each of some rotations, named `ROTATION.ARRAY` as in `r2.0.basis`. */

@@ -3,14 +3,14 @@ import type { ProbeRecords } from "../capture/artifact.ts";
 
 /** The probe's winners, with the one that won the most directions first. */
 export interface Ranking {
-  /** `[winners, width]` */
+  /** `[count, width]`: the first winners, as many as were asked for. */
   readonly vectors: NdArray;
   /** `[winners]`. Entry B − 1 is q̂, the share of directions whose winner is not among the first B. */
   readonly missProbability: Matrix;
 }
 
 /** Ranks the winners as the paper's Algorithm 1 does. A tie goes to the winner with the higher sum of scores. */
-export function rankWinners({ scores, holders, vectors }: ProbeRecords): Ranking {
+export function rankWinners({ scores, holders, vectors }: ProbeRecords, count = Infinity): Ranking {
   const winnerCount = vectors.shape[0];
   const directionCount = holders.data.length;
   const wins = new Float64Array(winnerCount);
@@ -27,7 +27,8 @@ export function rankWinners({ scores, holders, vectors }: ProbeRecords): Ranking
     missedDirections -= wins[winner];
     missProbability[rank] = missedDirections / directionCount;
   }
-  return { vectors: gatherRows(vectors, order), missProbability: { data: missProbability, shape: [winnerCount] } };
+  const firstWinners = gatherRows(vectors, order.slice(0, count));
+  return { vectors: firstWinners, missProbability: { data: missProbability, shape: [winnerCount] } };
 }
 
 /**

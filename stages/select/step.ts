@@ -56,7 +56,7 @@ async function selectFor(
   const budget = attentionOf(rotation, decoder)?.heads ?? thinquant.budget;
   // The anchors are means of norms, which say nothing about the values that R2 rotates.
   const rule = thinquant.selection === "anchors" && !isR1 ? "probe" : thinquant.selection;
-  const { vectors: winners, missProbability } = rankWinners(await readSearch(capture, rotation, "probe"));
+  const { vectors: winners, missProbability } = rankWinners(await readSearch(capture, rotation, "probe"), budget);
 
   let ranked: NdArray;
   if (rule === "probe") ranked = winners;
@@ -68,7 +68,7 @@ async function selectFor(
   if (isR1 && thinquant.addsNormMeans) rows = await withNormMeans(capture, decoder, rows);
 
   const selection = { selected: transpose(toF64(rows)), missProbability };
-  const counts = { selected: count, winners: winners.shape[0] };
+  const counts = { selected: count, winners: missProbability.shape[0] };
   if (rule !== "probe") return { selection, summary: counts };
   const missed = missProbability.data[count - 1];
   const bound = selectionBound(capture.summary.searches[rotation].largestNorm, missed);
