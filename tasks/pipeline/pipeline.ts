@@ -74,5 +74,5 @@ export async function checkBeforeWork(prepared: Prepared, pending: readonly Step
   await checkRoom(prepared, pending);
   // A NaN in the last block should not take hours to be found. A cached fold or gptq has read every weight already.
   const weightsWereRead = steps.some((step) => ["fold", "gptq"].includes(step.stage) && !pending.includes(step));
-  if (!weightsWereRead) await checkWeights(run.model);
+  if (!weightsWereRead) await checkWeights(prepared.checkpoint);
 }
