@@ -10,12 +10,13 @@ import {
   PRODUCT_TILINGS,
   productTilingFor,
 } from "../../kernels/webgpu/candidates.ts";
-import { FORMULAS, OWN_VALUE } from "../../kernels/webgpu/expression.ts";
+import { FORMULAS, OWN_VALUES } from "../../kernels/webgpu/expression.ts";
 import { gemm, matricesOf } from "../../kernels/webgpu/gemm.ts";
 import { integerProduct, ROW_TRAILER_BYTES } from "../../kernels/webgpu/integer_product.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
 import { Pacer } from "../../kernels/webgpu/pace.ts";
 import { probe } from "../../kernels/webgpu/probe.ts";
+import { productPair } from "../../kernels/webgpu/product_pair.ts";
 import { newCounters } from "../../kernels/webgpu/queue.ts";
 import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
 import { supportedTilings } from "../../kernels/webgpu/tuner.ts";
@@ -69,6 +70,29 @@ function testTilings(name, trial, record) {
   }, { avoidRecompiles: true });
 }
 
+testOnWebGpu("every tiling of a pair gives the bytes of two products, also under low limits", async (backend) => {
+  const difference = { inputs: OWN_VALUES, formulas: [{ code: FORMULAS.sub, operands: [0, 1] }] };
+  for (const limits of [limitsOf(backend.device), LOW_LIMITS]) {
+    await using opened = await openLauncher(limits);
+    const { device, gpu, put } = opened;
+    const download = async (storage) => new Float32Array(await gpu.memory.download(storage));
+    for (const [m, n, k] of [[1, 1, 1], [70, 261, 95], [132, 136, 40]]) {
+      const [a, b, twin] = [m, n, n].map((rows, seed) => put(normals([rows, k], seed)));
+      const [first, second] = await Array.fromAsync([b, twin], (weight) => {
+        const out = gpu.floats(m * n);
+        const factors = { a: matricesOf(a, [m, k]), b: matricesOf(weight, [n, k], true) };
+        gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), ...factors });
+        return download(out);
+      });
+      for (const tiling of tilingsToTest(PRODUCT_TRIAL, device)) {
+        const out = gpu.floats(m * n);
+        productPair(gpu, { out, a, b, twin }, [m, n, k], difference, tiling);
+        assert.deepEqual(await download(out), first.map((value, i) => value - second[i]), PRODUCT_TRIAL.name(tiling));
+      }
+    }
+  }
+}, { avoidRecompiles: true });
+
 testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
   const shapes = [[1, 1, 1, 1], [2, 129, 67, 33], [1, 70, 261, 95], [1, 3, 2, 8200], [1, 132, 136, 40]];
   const results = shapes.flatMap(([batch, m, n, k]) =>
@@ -97,17 +121,26 @@ testOnWebGpu("a product whose sums take several dispatches applies its epilogue 
   const [m, n, k] = [3, 2, 8200];
   const bias = normals([n], 3);
   const plusBias = {
-    inputs: [OWN_VALUE, { storage: put(bias), strides: [0, 1] }],
+    inputs: [OWN_VALUES[0], { storage: put(bias), strides: [0, 1] }],
     formulas: [{ code: FORMULAS.add, operands: [0, 1] }],
   };
   const a = matricesOf(put(normals([m, k], 1)), [m, k]);
   const b = matricesOf(put(normals([k, n], 2)), [k, n]);
+  const kept = gpu.floats(m * n);
   const [plain, fused] = await Array.fromAsync([undefined, plusBias], async (epilogue) => {
     const out = gpu.floats(m * n);
-    gemm(gpu, { sizes: [1, m, n, k], out: matricesOf(out, [m, n]), a, b, epilogue });
+    gemm(gpu, {
+      sizes: [1, m, n, k],
+      out: matricesOf(out, [m, n]),
+      a,
+      b,
+      epilogue,
+      plainOut: epilogue && matricesOf(kept, [m, n]),
+    });
     return new Float32Array(await gpu.memory.download(out));
   });
   assert.deepEqual(fused, plain.map((sum, i) => sum + bias.data[i % n]));
+  assert.deepEqual(new Float32Array(await gpu.memory.download(kept)), plain);
 }, { avoidRecompiles: true });
 
 testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
