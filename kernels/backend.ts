@@ -233,22 +233,15 @@ export interface Backend extends AsyncDisposable {
   /**
    * Computes aᵀb in int8, for `a` `[n, i]` and `b` `[n, j]` with one scale each, and adds its blocks to `tiles`.
    * The `outliers` largest rows would set those scales, so they are left out, and returned for the caller to add in
-   * f32. The tiles are not touched before `earlier` resolves, but the product may be computed sooner. Only a back end
-   * with `fastInt8` has this method.
+   * f32. Only a back end with `fastInt8` has this method.
    */
-  addInt8Product?(
-    tiles: readonly Tile[],
-    a: Tensor,
-    b: Tensor,
-    outliers: number,
-    earlier?: Promise<void>,
-  ): Promise<Tensors<"a" | "b">>;
+  addInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, outliers: number): Promise<Tensors<"a" | "b">>;
 
   /**
    * Like `addInt8Product`, with a scale for each column of `a` and of `b`. That takes longer, but it suits activations
    * whose outliers no Hadamard transform has spread over the channels.
    */
-  addChannelwiseInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, earlier?: Promise<void>): Promise<void>;
+  addChannelwiseInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void>;
 
   /**
    * Quantizes `weight` `[out, in]` to `codes` `[in, out]` within ±`maxCode`, with `scales` `[out]`. First, each run of

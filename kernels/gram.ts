@@ -39,16 +39,12 @@ abstract class TiledSum implements Disposable {
     this.#precision = backend.capabilities.fastInt8 ? precision : "f32";
   }
 
-  /** Adds the product of one batch. A task in lanes passes its `earlier`, and the sum changes only after that. */
-  async add(a: Tensor, b: Tensor = a, earlier?: Promise<void>): Promise<void> {
-    const { backend, tiles } = this;
-    if (this.#precision === "f32") {
-      await earlier;
-      return await this.addInF32(a, b);
-    }
-    if (this.#precision === "int8Channelwise") return await backend.addChannelwiseInt8Product!(tiles, a, b, earlier);
+  /** Adds the product of one batch. */
+  async add(a: Tensor, b: Tensor = a): Promise<void> {
+    if (this.#precision === "f32") return await this.addInF32(a, b);
+    if (this.#precision === "int8Channelwise") return await this.backend.addChannelwiseInt8Product!(this.tiles, a, b);
     const outlierRows = Math.ceil(a.shape[0] / ROWS_PER_OUTLIER);
-    this.#outliers.push(await backend.addInt8Product!(tiles, a, b, outlierRows, earlier));
+    this.#outliers.push(await this.backend.addInt8Product!(this.tiles, a, b, outlierRows));
     if (this.#outliers.length === OUTLIER_BATCHES) await this.addOutliers();
   }
 

@@ -1,4 +1,4 @@
-import { type HalfArray, type NdArray, rowsOf, sizeOf, spans, sumOf } from "../../base/array.ts";
+import { type HalfArray, type NdArray, rowsOf, sizeOf, spans } from "../../base/array.ts";
 import { allocateBuffer } from "../../base/buffers.ts";
 import { libc } from "../../base/libc.ts";
 import type {
@@ -18,7 +18,7 @@ import type { Graph, Operand } from "../graph.ts";
 import { forEachInLanes, Lanes } from "../lanes.ts";
 import { bundle, type Tensor, type Tensors } from "../tensor.ts";
 import { trace } from "../trace.ts";
-import { channelwiseProductModel, int8ProductModel, type ProductForm, tileSumModel } from "./int8_product.ts";
+import { channelwiseProductModel, int8ProductModel } from "./int8_product.ts";
 import { int8WeightModel } from "./int8_weight.ts";
 import { lower, outputShapes } from "./lower.ts";
 import { NativeCalls } from "./native_calls.ts";
@@ -40,9 +40,6 @@ const PROBE_SCORES = 2 ** 19;
  * one is allocated, so the arena is shrunk first.
  */
 const LARGE_ACCUMULATOR = 2 ** 22;
-
-/** A lane holds a product of up to this many elements until its turn comes to add it. */
-const MAX_PRODUCT_AHEAD = 2 ** 22;
 
 /** With less than this left of the memory budget, spare memory is freed whenever the work turns to a new model. */
 const MIN_HEADROOM = 300 * 2 ** 20;
@@ -159,29 +156,23 @@ class CpuBackend implements Backend {
     await this.#execute(model, inputs, arraysOf({ out }));
   }
 
-  async addInt8Product(
-    tiles: readonly Tile[],
-    a: Tensor,
-    b: Tensor,
-    outliers: number,
-    earlier?: Promise<void>,
-  ): Promise<Tensors<"a" | "b">> {
+  async addInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, outliers: number): Promise<Tensors<"a" | "b">> {
     const outliersA = this.#buffers.take([outliers, a.shape[1]]);
     const outliersB = this.#buffers.take([outliers, b.shape[1]]);
-    const modelOf = (form: ProductForm): Model => ({
-      key: `int8 ${[a.shape[0], outliers, keyOfForm(form)]}`,
-      build: () => int8ProductModel(form, a.shape[0], outliers),
-    });
-    await this.#addToTiles(modelOf, tiles, a, b, earlier, arraysOf({ outliersA, outliersB }));
+    const model = {
+      key: `int8 ${[a.shape[0], outliers, a === b, layoutOf(tiles)]}`,
+      build: () => int8ProductModel(tiles, a.shape[0], outliers, a === b),
+    };
+    await this.#addToTiles(model, tiles, a, b, arraysOf({ outliersA, outliersB }));
     return bundle({ a: outliersA, b: outliersB });
   }
 
-  addChannelwiseInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, earlier?: Promise<void>): Promise<void> {
-    const modelOf = (form: ProductForm): Model => ({
-      key: `channelwise ${keyOfForm(form)}`,
-      build: () => channelwiseProductModel(form),
-    });
-    return this.#addToTiles(modelOf, tiles, a, b, earlier);
+  async addChannelwiseInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void> {
+    const model = {
+      key: `channelwise ${[a === b, layoutOf(tiles)]}`,
+      build: () => channelwiseProductModel(tiles, a === b),
+    };
+    await this.#addToTiles(model, tiles, a, b);
   }
 
   async int8Weight(weight: Tensor, maxCode: number, hadamardBlock: number): Promise<Int8Weight> {
@@ -288,36 +279,15 @@ class CpuBackend implements Backend {
     return Promise.resolve();
   }
 
-  /**
-   * Adds a product of `a` and `b` to `tiles` in place, after `earlier`. In lanes, a small product is computed ahead into
-   * spare memory, so that the tasks take turns only for the addition. Both ways give the same bits.
-   */
-  async #addToTiles(
-    modelOf: (form: ProductForm) => Model,
-    tiles: readonly Tile[],
-    a: Tensor,
-    b: Tensor,
-    earlier?: Promise<void>,
-    otherOutputs: Arrays = {},
-  ): Promise<void> {
-    const bIsA = a === b;
-    const factors = arraysOf(bIsA ? { a } : { a, b });
-    const sums = tiles.map(({ sum }) => sum);
-    const isSmall = sumOf(sums, ({ shape }) => sizeOf(shape)) <= MAX_PRODUCT_AHEAD;
-    if (!earlier || !this.lanes.open || !isSmall) {
-      await earlier;
-      const inputs = { ...factors, ...numbered("sum", sums) };
-      const outputs = { ...otherOutputs, ...numbered("out", sums) };
-      return await this.#execute(modelOf({ tiles, bIsA, adds: true }), inputs, outputs);
+  /** Runs a model that adds a product of `a` and `b` to each of `tiles` in place. */
+  #addToTiles(model: Model, tiles: readonly Tile[], a: Tensor, b: Tensor, others: Arrays = {}): void | Promise<void> {
+    const inputs = arraysOf(a === b ? { a } : { a, b });
+    const outputs = { ...others };
+    for (const [i, { sum }] of tiles.entries()) {
+      inputs[`sum${i}`] = floatsOf(sum);
+      outputs[`out${i}`] = floatsOf(sum);
     }
-
-    using spare = new DisposableStack();
-    const blocks = sums.map(({ shape }) => spare.use(this.#buffers.take(shape)));
-    const outputs = { ...otherOutputs, ...numbered("out", blocks) };
-    await this.lanes.whenCoreIsFree(() => this.#execute(modelOf({ tiles, bIsA, adds: false }), factors, outputs));
-    await earlier;
-    const addition = { key: `tile sum ${tiles.length}`, build: () => tileSumModel(tiles.length) };
-    await this.#execute(addition, { ...numbered("sum", sums), ...numbered("block", blocks) }, numbered("out", sums));
+    return this.#execute(model, inputs, outputs);
   }
 
   /** Converts an f32 tensor into `out`. ONNX Runtime does that several times as fast as JavaScript. */
@@ -384,13 +354,8 @@ function arraysOf(tensors: Record<string, Tensor>): Record<string, NdArray> {
   return Object.fromEntries(Object.entries(tensors).map(([name, tensor]) => [name, floatsOf(tensor)]));
 }
 
-/** The arrays of `tensors`, named by `prefix` and their index. */
-function numbered(prefix: string, tensors: readonly Tensor[]): Record<string, NdArray> {
-  return Object.fromEntries(tensors.map((tensor, i) => [`${prefix}${i}`, floatsOf(tensor)]));
-}
-
-function keyOfForm({ tiles, bIsA, adds }: ProductForm): string {
-  return `${[bIsA, adds, tiles.map(({ sum, top, left }) => [top, left, sum.shape])]}`;
+function layoutOf(tiles: readonly Tile[]): string {
+  return `${tiles.map(({ sum, top, left }) => [top, left, sum.shape])}`;
 }
 
 /** The position of the first value with this magnitude, counted from `start`. */

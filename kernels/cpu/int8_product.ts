@@ -17,20 +17,11 @@ interface Factor {
   readonly rowScales: string;
 }
 
-/** What a model of an int8 product reads and writes. */
-export interface ProductForm {
-  readonly tiles: readonly Tile[];
-  /** Whether the input `a` is both factors. Otherwise there is an input `b` too. */
-  readonly bIsA: boolean;
-  /** Whether the outputs `out0`, `out1`, … are the product's blocks plus the inputs `sum0`, `sum1`, …, or the blocks alone. */
-  readonly adds: boolean;
-}
-
 /**
- * Builds the model of `Backend.addInt8Product`. Its further outputs are the rows that were left out, `outliersA` and
- * `outliersB`.
+ * Builds the model of `Backend.addInt8Product`. Its inputs are `a`, `b` (unless `bIsA`) and the tiles `sum0`, `sum1`,
+ * …. Its outputs are the new tiles `out0`, `out1`, …, and the rows that were left out, `outliersA` and `outliersB`.
  */
-export function int8ProductModel({ tiles, bIsA, adds }: ProductForm, rows: number, outliers: number): OnnxBuilder {
+export function int8ProductModel(tiles: readonly Tile[], rows: number, outliers: number, bIsA: boolean): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const reduce = (type: string, x: string, axis: number): string =>
     onnx.op(`Reduce${type}`, [x, onnx.integers([axis])], { keepdims: 0 });
@@ -65,15 +56,15 @@ export function int8ProductModel({ tiles, bIsA, adds }: ProductForm, rows: numbe
     const codesA = onnx.slice(unsignedA, 0, top, top + height);
     const codesB = onnx.slice(signedB, 1, left, left + width);
     const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codesA, codesB, a.scale, b.scale, zeroPointA]);
-    onnx.output(`out${i}`, adds ? plusTile(onnx, i, product) : product, "f32");
+    onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");
   }
   onnx.output("outliersA", onnx.op("Gather", [a.matrix, outlierRows]), "f32");
   onnx.output("outliersB", onnx.op("Gather", [b.matrix, outlierRows]), "f32");
   return onnx;
 }
 
-/** Builds the model of `Backend.addChannelwiseInt8Product`. */
-export function channelwiseProductModel({ tiles, bIsA, adds }: ProductForm): OnnxBuilder {
+/** Builds the model of `Backend.addChannelwiseInt8Product`. Its inputs and tiles are named as in `int8ProductModel`. */
+export function channelwiseProductModel(tiles: readonly Tile[], bIsA: boolean): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const factors = (bIsA ? ["a"] : ["a", "b"]).map((name) => {
     const matrix = onnx.input(name, "f32");
@@ -99,18 +90,7 @@ export function channelwiseProductModel({ tiles, bIsA, adds }: ProductForm): Onn
       onnx.slice(b.scales, 0, left, left + width),
       zeroPointA,
     ]);
-    onnx.output(`out${i}`, adds ? plusTile(onnx, i, product) : product, "f32");
+    onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");
   }
   return onnx;
-}
-
-/** Builds a model that adds the inputs `block0`, `block1`, … to `count` tiles, which are named as in `ProductForm`. */
-export function tileSumModel(count: number): OnnxBuilder {
-  const onnx = new OnnxBuilder();
-  for (let i = 0; i < count; i++) onnx.output(`out${i}`, plusTile(onnx, i, onnx.input(`block${i}`, "f32")), "f32");
-  return onnx;
-}
-
-function plusTile(onnx: OnnxBuilder, index: number, block: string): string {
-  return onnx.op("Add", [onnx.input(`sum${index}`, "f32"), block]);
 }

@@ -81,7 +81,8 @@ export class BlockCalibration {
       const dense = this.#streams.carries(DENSE, window) ? await this.#borrow(DENSE, window, site, loans) : undefined;
       const denseChanges = dense && await this.#stepPast(DENSE, window, site, dense);
       const teacher = dense && { ...dense, after: denseChanges!.stream ?? dense.stream };
-      await sums.add(window, { ...state, dense: teacher }, earlierWindows);
+      await earlierWindows;
+      await sums.add(window, { ...state, dense: teacher });
       loans.dispose();
       if (moved) await this.#save(QUANTIZED, window, moved.changes, site);
       if (denseChanges) await this.#save(DENSE, window, denseChanges, sites[index + 1]);

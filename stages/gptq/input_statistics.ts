@@ -110,22 +110,13 @@ export class InputSums implements Disposable {
     this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, precision);
   }
 
-  /** Adds the window with this number. In lanes it may start at once, and changes the sums only after `earlier`. */
-  async add(window: number, activations: WindowAtSite, earlier?: Promise<void>): Promise<void> {
-    if (this.#hessian) await this.#addProducts(this.#hessian, window, activations, earlier);
-    await earlier;
+  /** Adds the window with this number. */
+  async add(window: number, activations: WindowAtSite): Promise<void> {
     this.#windows++;
     await this.#bound?.add(activations.input);
-  }
-
-  async #addProducts(
-    hessian: GramSum,
-    window: number,
-    activations: WindowAtSite,
-    earlier?: Promise<void>,
-  ): Promise<void> {
     const { method, weighsTokens, firstTokens, marksOf } = this.#settings;
-    if (method === "gptq" && !weighsTokens) return await hessian.add(activations.input, activations.input, earlier);
+    if (!this.#hessian) return;
+    if (method === "gptq" && !weighsTokens) return await this.#hessian.add(activations.input);
     if (window === 0 && firstTokens) {
       this.#usualLength = await evaluate(
         this.#backend,
@@ -133,14 +124,13 @@ export class InputSums implements Disposable {
       );
     }
     const isText = !holdsFirstTokens(this.#settings, window);
-    if (!isText) await earlier;
     using marks = isText ? this.#backend.upload(marksOf(window)) : undefined;
     using terms = await this.#backend.run((graph) => {
       if (!marks) return this.#firstTokenTerms(graph, activations);
       if (method === "gptq") return this.#gptqTerms(graph, activations, marks);
       return method === "gptaq" ? this.#gptaqTerms(graph, activations) : this.#refitTerms(graph, activations, marks);
     });
-    await hessian.add(terms.rows, terms.rows, earlier);
+    await this.#hessian.add(terms.rows);
     if (terms.input) await this.#means.add({ input: terms.input });
     if (!terms.errors) return;
     this.#teacherWindows++;

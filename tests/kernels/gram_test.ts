@@ -1,8 +1,6 @@
 import assert from "node:assert/strict";
 import { rowsOf, spans, toF64 } from "../../base/array.ts";
-import { createCpuBackend } from "../../kernels/cpu/backend.ts";
 import { CrossSum, GramSum } from "../../kernels/gram.ts";
-import { forEachInLanes } from "../../kernels/lanes.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { flip, product } from "../support/matrices.ts";
 import { assertNear, gaussian, relativeError } from "../support/numbers.ts";
@@ -80,22 +78,3 @@ testOnBackends("a sum that is wider than the widest panel is whole and symmetric
   const { data } = await backend.download(whole);
   assert(data.every((value, i) => value === Math.fround(x.data[Math.floor(i / width)] * x.data[i % width])));
 }, { avoidRecompiles: true });
-
-Deno.test("batches that lanes multiply at once sum to the same bits as in a loop", async () => {
-  const x = gaussian("x", 1400, 200);
-  // The long first batch ends after the next ones, and the seventeenth follows an addition of outliers.
-  const batches = [[0, 1040], ...spans(360, 20).map(([start, end]) => [1040 + start, 1040 + end])];
-  for (const precision of ["f32", "int8", "int8Channelwise"]) {
-    const [inLoop, inLanes] = await Array.fromAsync([1, 2], async (threads) => {
-      await using backend = createCpuBackend({ threads, memory: Infinity });
-      using gram = new GramSum(backend, 200, precision);
-      await forEachInLanes(backend, batches, 0, async (rows, earlier) => {
-        using batch = backend.upload(rowsOf(x, ...rows));
-        await gram.add(batch, batch, earlier);
-      });
-      using whole = await gram.take();
-      return await backend.download(whole);
-    });
-    assert.deepEqual(inLanes, inLoop, precision);
-  }
-});
