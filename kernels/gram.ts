@@ -23,6 +23,11 @@ const ROWS_PER_OUTLIER = 64;
 /** The outlier rows of this many batches are joined and added in one f32 product. */
 const OUTLIER_BATCHES = 16;
 
+/** A Gram matrix from this width on exceeds the caches, so adding to it takes a fifth of the time for 512 tokens. */
+const MIN_JOINING_WIDTH = 6144;
+/** Such a matrix may therefore join small batches, up to this many tokens. */
+const JOINED_TOKENS = 2048;
+
 /**
  * How a sum multiplies, on a back end where int8 is faster. `int8` has one scale for a batch, so it needs activations
  * whose outliers are spread over the channels. `int8Channelwise` has a scale for each channel, and suits any.
@@ -75,8 +80,12 @@ abstract class TiledSum implements Disposable {
  */
 export class GramSum extends TiledSum {
   readonly #width: number;
+  /** If batches are joined, the first `#waitingTokens` rows of this are not added yet. */
+  readonly #waiting: Tensor | undefined;
+  #waitingTokens = 0;
 
-  constructor(backend: Backend, width: number, precision: SumPrecision = "f32") {
+  /** With `joinsBatches`, a wide sum multiplies several batches at once. In int8, they then share their scales. */
+  constructor(backend: Backend, width: number, precision: SumPrecision = "f32", { joinsBatches = false } = {}) {
     const preferredWidth = PANEL_WIDTH_MULTIPLE * Math.round(width / PANELS / PANEL_WIDTH_MULTIPLE);
     const panelWidth = Math.min(Math.max(preferredWidth, MIN_PANEL_WIDTH), MAX_PANEL_WIDTH);
     const panels = spans(width, backend.addUpperGram ? UPPER_GRAM_PANEL_WIDTH : panelWidth).map(([left, end]) => ({
@@ -86,10 +95,21 @@ export class GramSum extends TiledSum {
     }));
     super(backend, panels, precision);
     this.#width = width;
+    this.#waiting = joinsBatches && width >= MIN_JOINING_WIDTH ? backend.zeros([JOINED_TOKENS, width]) : undefined;
+  }
+
+  override async add(x: Tensor): Promise<void> {
+    const [tokens] = x.shape;
+    if (!this.#waiting || 2 * tokens > JOINED_TOKENS) return await super.add(x);
+    if (this.#waitingTokens + tokens > JOINED_TOKENS) await this.#addWaiting();
+    await this.backend.copy(this.backend.rows(this.#waiting, this.#waitingTokens, this.#waitingTokens + tokens), x);
+    this.#waitingTokens += tokens;
   }
 
   /** Returns the whole sum `[width, width]`. It frees the panels, so nothing can be added afterwards. */
   async take(): Promise<Tensor> {
+    await this.#addWaiting();
+    this.#waiting?.[Symbol.dispose]();
     await this.addOutliers();
     const { backend, tiles } = this;
     const whole = backend.zeros([this.#width, this.#width]);
@@ -112,6 +132,12 @@ export class GramSum extends TiledSum {
   override [Symbol.dispose](): void {
     super[Symbol.dispose]();
     for (const { sum } of this.tiles) sum[Symbol.dispose]();
+    this.#waiting?.[Symbol.dispose]();
+  }
+
+  async #addWaiting(): Promise<void> {
+    if (this.#waitingTokens > 0) await super.add(this.backend.rows(this.#waiting!, 0, this.#waitingTokens));
+    this.#waitingTokens = 0;
   }
 
   protected async addInF32(x: Tensor): Promise<void> {

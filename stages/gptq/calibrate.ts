@@ -154,6 +154,7 @@ export function statisticsSettings(run: Run, tokens: Tokens["tokens"]): Statisti
     // The methods rtn and search come here only for the bound on their inputs, and take GPTQ's statistics.
     method: hasTeacher ? method : "gptq",
     precision: sumPrecisionOf(run),
+    joinsBatches: usesInt8(run, "joinedSums"),
     weighsTokens: recipe.rounding.weighsTokens,
     byShorterStream: recipe.rounding.refit.byShorterStream ?? false,
     hasHessian: hasHessians(recipe),

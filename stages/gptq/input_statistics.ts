@@ -27,6 +27,8 @@ const DRIFT_SHARE = 0.5;
 export interface StatisticsSettings {
   readonly method: CalibratedMethod;
   readonly precision: SumPrecision;
+  /** Whether a wide Hessian multiplies several windows at once. */
+  readonly joinsBatches: boolean;
   /** Whether plain GPTQ weighs the tokens too, as refit always does. */
   readonly weighsTokens: boolean;
   /** As in `TokenWeighting`. */
@@ -105,7 +107,7 @@ export class InputSums implements Disposable {
     this.#teacherMeans = new TensorAverages(backend);
     // Centring a sum would leave little but the int8 error of a channel that is nearly constant.
     const precision = this.#isCentred && settings.precision === "int8Channelwise" ? "f32" : settings.precision;
-    this.#hessian = settings.hasHessian ? new GramSum(backend, site.width, precision) : undefined;
+    this.#hessian = settings.hasHessian ? new GramSum(backend, site.width, precision, settings) : undefined;
     const errorWidth = this.#inOutputs ? site.linears[0].outputs : site.width;
     this.#drift = method === "gptq" ? undefined : new CrossSum(backend, site.width, errorWidth, precision);
   }

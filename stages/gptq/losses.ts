@@ -74,12 +74,17 @@ export function lossesStep(run: Run, calibration: Calibration, fold?: Step, bala
         },
         spool,
         typesFor,
-        run.recipe.rounding.triesCodebooksOnFewerRows ? CODEBOOK_ROW_SHARE : 1,
+        codebookRowShareOf(run.recipe),
       );
       if (isGuided) await writeGuides(work, guides);
       return losses;
     },
   };
+}
+
+/** The share of each tensor's sample on which the types with a codebook are tried. */
+export function codebookRowShareOf({ rounding }: Recipe): number {
+  return rounding.triesCodebooksOnFewerRows ? CODEBOOK_ROW_SHARE : 1;
 }
 
 /** The types that are tried on rows of this width. A format without tensor types needs the pass only for its guides. */

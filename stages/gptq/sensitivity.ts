@@ -35,7 +35,7 @@ import { blendImportance, type RoundingGuide } from "./guides.ts";
 import { rowFeedbackOf } from "./row_feedback.ts";
 
 /** This many rows stand for a layer when a type is tried on it. */
-const SAMPLE_ROWS = 64;
+export const SAMPLE_ROWS = 64;
 /** The rows of the embeddings and of the head differ more from each other, so their samples are larger. */
 const TABLE_SAMPLE_ROWS = 4 * SAMPLE_ROWS;
 /** In ordinary text, the squared gradients of a token's logits sum to about this. It is the mean of 1 − Σ p². */

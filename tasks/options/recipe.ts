@@ -174,6 +174,8 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       gradients: int8Capture && isGuided,
       rounding: int8Rounding,
       channelwiseSums,
+      // Refit solves for small differences with its sums, and so keeps the finer scales.
+      joinedSums: channelwiseSums && hasShortcuts && options.weights === "gptq",
       hadamardRounding,
       experts: hasTunedExperts(options, decoder),
       textHead: int8Capture && hasShortcuts,

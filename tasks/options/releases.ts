@@ -131,7 +131,7 @@ export function protectsAttentionSink(version: number): boolean {
 
 /**
  * Whether, under an effort, options of this version start the backward pass from the streams of the balance's pass, try
- * the codebooks on fewer rows, and write their text with a head in int8.
+ * the codebooks on fewer rows, write their text with a head in int8, and join windows in the sums of wide Hessians.
  */
 export function takesShortcuts(version: number): boolean {
   return version >= FIRST_VERSION_WITH_SHORTCUTS;

@@ -10,6 +10,8 @@ import { activeWeights, linearWeights, normCount, tableWeights } from "../../mod
 import { balanceWindows, gradientTokens, gradientWindowLength } from "../../stages/backward/windows.ts";
 import type { ZeroShotTask } from "../../stages/eval/zero_shot.ts";
 import { windowsWhileRounding } from "../../stages/gptq/first_tokens.ts";
+import { codebookRowShareOf } from "../../stages/gptq/losses.ts";
+import { SAMPLE_ROWS } from "../../stages/gptq/sensitivity.ts";
 import { isBalanceStep, isHessiansStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
 import { passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
@@ -31,6 +33,8 @@ const HOST_STAGES = ["solve", "fold"];
 const SERIAL = { read: 1.5, toInt8: 1.5, fold: 8.5, round: 10, dequantize: 5, write: 5 };
 /** The serial work for each activation at a site's input, in a plain pass. It stands for all element-wise operations. */
 const SERIAL_PER_ACTIVATION = 1.5;
+/** What it costs to try all types with a codebook on a weight, and all other types, in the unit of `Work.search`. */
+const TRIALS = { codebooks: 30, others: 5 };
 /** A step of decoding reads all weights, which takes as long as multiplying them by this many tokens. */
 const TOKENS_PER_DECODING_STEP = 12;
 /** The number of passages that are usually decoded at once. */
@@ -159,8 +163,15 @@ function lossesWork(decoder: Decoder, recipe: Recipe): Parts {
     loading,
     passWork(decoder, 2 * tokens, settings),
     headWork(decoder, 2 * tokens),
-    { search: linearWeights(decoder) / 10 },
+    tensorTypesOf(recipe) ? trialWork(decoder, recipe) : {},
   ];
+}
+
+/** Trying every type on a sample of each tensor's rows. */
+function trialWork(decoder: Decoder, recipe: Recipe): Partial<Work> {
+  const sites = withExpertSites(sitesByBlock(decoder).flat());
+  const sampleWeights = SAMPLE_ROWS * sumOf(sites, ({ width, linears }) => width * linears.length);
+  return { search: sampleWeights * (TRIALS.others + TRIALS.codebooks * codebookRowShareOf(recipe)) };
 }
 
 function solveWork(decoder: Decoder, recipe: Recipe): Parts {

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { rowsOf, spans, toF64 } from "../../base/array.ts";
+import { createCpuBackend } from "../../kernels/cpu/backend.ts";
 import { CrossSum, GramSum } from "../../kernels/gram.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { flip, product } from "../support/matrices.ts";
@@ -78,3 +79,23 @@ testOnBackends("a sum that is wider than the widest panel is whole and symmetric
   const { data } = await backend.download(whole);
   assert(data.every((value, i) => value === Math.fround(x.data[Math.floor(i / width)] * x.data[i % width])));
 }, { avoidRecompiles: true });
+
+Deno.test("a sum that joins batches counts each token once, in fewer products", async () => {
+  await using backend = createCpuBackend();
+  const [tokens, width] = [3 * 700, 6144];
+  const x = { data: new Float32Array(tokens * width), shape: [tokens, width] };
+  // The first channel is always 1, and each token has one other channel of its own.
+  for (let token = 0; token < tokens; token++) x.data[token * width] = x.data[token * width + token + 1] = 1;
+  const productTokens = [];
+  const multiply = backend.addChannelwiseInt8Product.bind(backend);
+  backend.addChannelwiseInt8Product = (tiles, a, b) => {
+    productTokens.push(a.shape[0]);
+    return multiply(tiles, a, b);
+  };
+  using gram = new GramSum(backend, width, "int8Channelwise", { joinsBatches: true });
+  for (const rows of spans(tokens, 700)) await gram.add(backend.upload(rowsOf(x, ...rows)));
+  using whole = await gram.take();
+  const expected = new Float32Array(width).fill(1, 1, tokens + 1).with(0, tokens);
+  assertNear(rowsOf(await backend.view(whole), 0, 1).data, expected, 1e-5, "the first row");
+  assert.deepEqual(productTokens, [1400, 700]);
+});
