@@ -6,6 +6,7 @@ import { CHUNK } from "./attention_code.ts";
 import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_ORDER } from "./hadamard.ts";
 import { isProduct, isView, sharesMemory, type Step } from "./plan.ts";
+import { tilesPerBand } from "./probe.ts";
 
 /** The cost of some kernels. Element-wise arithmetic is not in `multiplyAdds`, because memory is what limits it. */
 export interface Work {
@@ -80,7 +81,7 @@ export function upperGramWork({ sum, top, left }: Tile, tokens: number): Work {
 
 /** The work of `Backend.probe` if it skips nothing. Each band of rows leaves a score and a row for each direction. */
 export function probeWork(m: number, count: number, width: number): Work {
-  const bandResults = 2 * m * Math.ceil(count / TILE_MULTIPLE);
+  const bandResults = 2 * m * Math.ceil(count / (tilesPerBand(width) * TILE_MULTIPLE));
   const keysAndOrders = 3 * (count + m);
   return {
     multiplyAdds: count * m * width,

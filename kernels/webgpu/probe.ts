@@ -12,6 +12,15 @@ const THREADS = 64;
 /** The bands that a thread compares in one dispatch. llvmpipe silently ends its loops after 65,535 iterations. */
 const MAX_BANDS = 4096;
 
+/** A band has up to this many tiles of rows, as long as their widths add up to at most `BAND_WIDTH`. */
+const MAX_BAND_TILES = 16;
+const BAND_WIDTH = 2048;
+
+/** How many tiles of rows a workgroup scores. With narrow rows, storing each tile's result would cost more than them. */
+export function tilesPerBand(width: number): number {
+  return Math.max(1, Math.min(MAX_BAND_TILES, Math.floor(BAND_WIDTH / width)));
+}
+
 /** The arrays of `Backend.probe`. `scores` and `winners` receive the results. */
 export interface ProbeArrays extends Record<"rows" | "directions" | "records" | "scores" | "winners", Storage> {
   readonly bounds?: Record<"lengths" | "reaches", Storage>;
@@ -36,7 +45,7 @@ export function probe(
 ): void {
   const tiling = forcedTiling ?? productTilingFor(gpu.tilings, 1, m, count);
   const longestRun = Math.max(1, Math.min(MAX_RUN_LENGTH, Math.floor(gpu.budget.elements / width)));
-  const bandRows = Math.min(tiling.columns, longestRun);
+  const bandRows = Math.min(tilesPerBand(width) * tiling.columns, longestRun, count);
   const bands = Math.ceil(count / bandRows);
   const bandsPerRun = Math.min(bands, Math.floor(longestRun / bandRows));
   const rowRuns = Math.ceil(bands / bandsPerRun);
@@ -65,8 +74,8 @@ export function probe(
       { length: bandsPerRun },
     ],
     workgroups: ([directionRuns, m, rowRuns, bands]) => directionRuns * Math.ceil(m / tiling.rows) * rowRuns * bands,
-    cost: tiling.columns * width,
-    costIsExact: !pruned && m % runDirections === 0 && bands % bandsPerRun === 0,
+    cost: Math.max(bandRows, tiling.columns) * width,
+    costIsExact: !pruned && m % runDirections === 0 && count % runRows === 0,
     reads: {
       a: {
         storage: directions,
@@ -114,30 +123,13 @@ const bestInBandCode = memoized((tiling: ProductTiling): string => {
     fn a_row(at: i32) -> i32 { return index_of(a_order[at]); }
     fn b_row(at: i32) -> i32 { return index_of(b_order[at]); }
     // A tile's first row is its longest, and its first direction has the largest reach for its record.
-    fn may_beat_record(origin: vec4i) -> bool {
-      let length = key_of(b_order[b_order_at(origin)]);
-      let relative_reach = key_of(a_order[a_order_at(origin)]);
+    fn may_beat_record(left: Factor, right: Factor) -> bool {
+      let length = key_of(b_order[right.order]);
+      let relative_reach = key_of(a_order[left.order]);
       return max(length, relative_reach) >= ${LARGEST_KEY} || length * relative_reach * ${KEY_ERROR ** 3} >= 1;
     }
-    fn store_best(index: vec4i, best: vec2f) {
-      let at = band_best_at(index);
-      band_best[at] = best.x;
-      band_best[at + 1] = best.y;
-    }
-    ${entryPoint(productThreads(tiling))} {
-      let tiles = vec4i(p.size.x, (p.size.y + ${tiling.rows - 1}) / ${tiling.rows}, p.size.zw);
-      let origin = unravel(group, tiles) * vec4i(1, ${tiling.rows}, 1, 1);
-      let own_direction = origin + vec4i(0, thread, 0, 0);
-      let run_start = (p.start.z + origin.z) * p.run_rows;
-      let rows = min(p.band_rows, p.count - run_start - (p.start.w + origin.w) * p.band_rows);
-      let directions = min(${tiling.rows}, directions_from(origin));
-      if (rows <= 0 || directions <= 0) { return; }
-      if ((p.pruned == 1) & !may_beat_record(origin)) {
-        if (thread < directions) { store_best(own_direction, vec2f(-1, 0)); }
-        return;
-      }
-      let left = Factor(a_at(origin), p.width, 1, directions, a_order_at(origin));
-      let right = Factor(b_at(origin), p.width, 1, rows, b_order_at(origin));
+    // Gives thread i the best of a tile's rows for the tile's direction i.
+    fn best_in_tile(thread: i32, left: Factor, right: Factor, run_start: i32) -> vec2f {
       var c = multiply(thread, left, right, p.width);
       // Each thread finds the best of its own rows, for four directions at a time, and puts it in workgroup memory.
       for (var q = 0; q < BLOCKS; q += ${blocksPerSide}) {
@@ -145,7 +137,7 @@ const bestInBandCode = memoized((tiling: ProductTiling): string => {
         var best_rows = vec4f();
         for (var j = 0; j < ${tiling.perThread}; j++) {
           // Beyond the last row, the product has repeated that row.
-          let place = min(corner(thread, j >> 2).y + (j & 3), rows - 1);
+          let place = min(corner(thread, j >> 2).y + (j & 3), right.count - 1);
           let row = vec4f(f32(run_start + b_row(right.order + place)));
           let score = abs(c[q + (j >> 2)][j & 3]);
           let is_better = (score > best_scores) | ((score == best_scores) & (row < best_rows));
@@ -158,13 +150,33 @@ const bestInBandCode = memoized((tiling: ProductTiling): string => {
       }
       workgroupBarrier();
       // One thread for each direction picks the best of those.
-      if (thread >= directions) { return; }
       var best = vec2f(-1, 0);
-      for (var i = 0; i < ${threadColumns}; i++) {
+      for (var i = 0; i < ${threadColumns} && thread < left.count; i++) {
         let slot = 2 * ((thread >> 2) * ${threadColumns} + i);
         best = better_of(best, vec2f(staged[slot][thread & 3], staged[slot + 1][thread & 3]));
       }
-      store_best(own_direction, best);
+      workgroupBarrier();
+      return best;
+    }
+    ${entryPoint(productThreads(tiling))} {
+      let tiles = vec4i(p.size.x, (p.size.y + ${tiling.rows - 1}) / ${tiling.rows}, p.size.zw);
+      let origin = unravel(group, tiles) * vec4i(1, ${tiling.rows}, 1, 1);
+      let run_start = (p.start.z + origin.z) * p.run_rows;
+      let rows = min(p.band_rows, p.count - run_start - (p.start.w + origin.w) * p.band_rows);
+      let directions = min(${tiling.rows}, directions_from(origin));
+      if (rows <= 0 || directions <= 0) { return; }
+      let left = Factor(a_at(origin), p.width, 1, directions, a_order_at(origin));
+      var best = vec2f(-1, 0);
+      for (var first = 0; first < rows; first += ${tiling.columns}) {
+        let right = Factor(b_at(origin), p.width, 1, min(${tiling.columns}, rows - first), b_order_at(origin) + first);
+        // The rows of later tiles are shorter still.
+        if ((p.pruned == 1) & !may_beat_record(left, right)) { break; }
+        best = better_of(best, best_in_tile(thread, left, right, run_start));
+      }
+      if (thread >= directions) { return; }
+      let at = band_best_at(origin + vec4i(0, thread, 0, 0));
+      band_best[at] = best.x;
+      band_best[at + 1] = best.y;
     }`;
 });
 
