@@ -73,17 +73,20 @@ export interface Counts {
   readonly checks: Check[];
 }
 
-/** The folders of the random models that a case runs on. */
+/** Gives the folder of a random model. The first call writes it, so that a run finds it as if just downloaded. */
+type LazyModel = () => Promise<string>;
+
+/** The random models that a case runs on. */
 interface Checkpoints {
   /** A model with one block and the real vocabulary. */
-  readonly fullVocabulary: string;
+  readonly fullVocabulary: LazyModel;
   /** Two models with a reduced vocabulary, which differ only in their number of blocks. */
-  readonly oneBlock: string;
-  readonly deeper: string;
+  readonly oneBlock: LazyModel;
+  readonly deeper: LazyModel;
   /** How many more blocks `deeper` has. */
   readonly addedBlocks: number;
   /** Like `deeper`, with a delta net in each added block. In the other models, all blocks have attention. */
-  readonly withDeltaNet?: string;
+  readonly withDeltaNet?: LazyModel;
 }
 
 /** Counts the named cases. Cases of one model share its checkpoints, and a failed case does not stop the others. */
@@ -96,7 +99,7 @@ export async function measureCounts(runner: Runner, names: readonly CaseName[]):
   const namesByModel = Map.groupBy(new Set(names), (name) => CASES[name].model);
   for (const [model, modelCases] of namesByModel) {
     await using folders = new AsyncDisposableStack();
-    const checkpoints = await writeCheckpoints(runner, model, SHAPES[model], folders, ADDED_BLOCKS[model]);
+    const checkpoints = randomCheckpoints(runner, model, SHAPES[model], folders, ADDED_BLOCKS[model]);
     for (const name of modelCases) {
       const { preset, deviceGiB } = CASES[name];
       try {
@@ -114,30 +117,34 @@ export async function measureCounts(runner: Runner, names: readonly CaseName[]):
   return summarizeCounts(cases, failures, overheads);
 }
 
-/** Writes the random checkpoints that `countCase` needs, into temporary folders that are added to `folders`. */
-export async function writeCheckpoints(
+/** The random checkpoints that `countCase` needs. Their temporary folders are added to `folders`. */
+export function randomCheckpoints(
   runner: Runner,
   label: string,
   shape: Shape,
   folders: AsyncDisposableStack,
   addedBlocks = 1,
-): Promise<Checkpoints> {
-  const write = async (layers: number, vocabulary: number, deltaLayers = 0): Promise<string> => {
+): Checkpoints {
+  const write = async (layers: number, vocabulary: number, deltaLayers: number): Promise<string> => {
     const deltaNets = shape.deltaNets && { ...shape.deltaNets, layers: deltaLayers };
     const folder = folders.use(runner.tempFolder());
     const request = { folder: folder.path, shape: { ...shape, layers, vocabulary, deltaNets }, tokens: 1 };
     const { model } = await runner.runJob(`counts: writing a random model like ${label}`, "writeRandomModel", request);
-    // Otherwise the first run's own writes would wait until the disk has taken these.
+    // Otherwise the run's own writes would wait until the disk has taken these.
     for (const { name } of await childrenOf(model)) await syncFile(join(model, name));
     return model;
   };
+  const lazily = (layers: number, vocabulary: number, deltaLayers = 0): LazyModel => {
+    let writing: Promise<string> | undefined;
+    return () => writing ??= write(layers, vocabulary, deltaLayers);
+  };
   const reducedVocabulary = Math.min(shape.vocabulary, REDUCED_SIZES.vocabulary);
   return {
-    fullVocabulary: await write(1, shape.vocabulary),
-    oneBlock: await write(1, reducedVocabulary),
-    deeper: await write(1 + addedBlocks, reducedVocabulary),
+    fullVocabulary: lazily(1, shape.vocabulary),
+    oneBlock: lazily(1, reducedVocabulary),
+    deeper: lazily(1 + addedBlocks, reducedVocabulary),
     addedBlocks,
-    withDeltaNet: shape.deltaNets && await write(1 + addedBlocks, reducedVocabulary, addedBlocks),
+    withDeltaNet: shape.deltaNets && lazily(1 + addedBlocks, reducedVocabulary, addedBlocks),
   };
 }
 
@@ -155,7 +162,8 @@ export async function countCase(
     preset: string;
   },
 ): Promise<CaseCounts> {
-  const count = async (description: string, model: string, budget: number): Promise<CountedRun> => {
+  const count = async (description: string, lazyModel: LazyModel, budget: number): Promise<CountedRun> => {
+    const model = await lazyModel();
     await using store = runner.tempFolder();
     const options = { ...protocol, model, budget, store: store.path };
     const request = { options, memory, deviceMemory, submissionWork: SUBMISSION_WORK };

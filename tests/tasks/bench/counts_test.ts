@@ -7,7 +7,7 @@ import { describeAdapter, showAdapter } from "../../../tasks/bench/adapter.ts";
 import { countRun, quantizeOn } from "../../../tasks/bench/jobs/counts.ts";
 import { timeOverheads } from "../../../tasks/bench/jobs/overheads.ts";
 import { Runner } from "../../../tasks/bench/runner.ts";
-import { countCase, showCounts, summarizeCounts, writeCheckpoints } from "../../../tasks/bench/parts/counts.ts";
+import { countCase, randomCheckpoints, showCounts, summarizeCounts } from "../../../tasks/bench/parts/counts.ts";
 import { GPUS, SUBMISSION_WORK, timeOn } from "../../../tasks/bench/parts/gpu_projection.ts";
 import { writeRandomModel } from "../../../tasks/bench/random_model.ts";
 import { addCosts, totalCosts, ZERO_COSTS } from "../../../tasks/bench/costs.ts";
@@ -104,7 +104,7 @@ Deno.test("the counts of a block and of a one-block model give those of a deeper
   await using folders = new AsyncDisposableStack();
   const shape = { ...SHAPE, layers: 4, vocabulary: 2000 };
   const protocol = { samples: 2, seqLen: 16, preset: "best" };
-  const checkpoints = await writeCheckpoints(runner, "tiny", shape, folders, 2);
+  const checkpoints = randomCheckpoints(runner, "tiny", shape, folders, 2);
   const { oneBlockModel, block } = await countCase(runner, "tiny", shape, checkpoints, { ...protocol, ...ROOM });
   const options = { ...protocol, model: await modelOf(shape), store: tempFolder(), budget: 9 };
   const deep = totalCosts((await countRun({ options, ...ROOM, ...SETTINGS })).stages);
