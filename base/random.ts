@@ -1,6 +1,9 @@
 import { createHash } from "node:crypto";
 import { allocateBuffer } from "./buffers.ts";
 
+/** Scratch space for the points from which `normals` makes its numbers. */
+const POINTS = new Float64Array(1024);
+
 /**
  * A seeded random generator (xoshiro128**). Each label gives an independent stream, so drawing more numbers in one
  * place never changes those of another. Changing a label changes the results that were drawn from it.
@@ -44,16 +47,25 @@ export class Random {
   /** Draws `count` standard normal numbers, by Marsaglia's polar method. */
   normals(count: number): Float32Array {
     const values = new Float32Array(allocateBuffer(Float32Array.BYTES_PER_ELEMENT * count));
-    for (let i = 0; i < count;) {
-      const u = 2 * this.uniform() - 1;
-      const v = 2 * this.uniform() - 1;
-      const squaredRadius = u * u + v * v;
-      if (squaredRadius >= 1) continue;
-      const factor = Math.sqrt(-2 * Math.log(squaredRadius) / squaredRadius);
-      values[i++] = u * factor;
-      if (i < count) values[i++] = v * factor;
+    for (let start = 0; start < count; start += POINTS.length) {
+      const part = values.subarray(start, start + POINTS.length);
+      this.#drawPointsInDisc(part.length);
+      normalsFromPoints(part);
     }
     return values;
+  }
+
+  /** Fills at least `length` entries of `POINTS`, with the coordinates of uniform points in the unit disc. */
+  #drawPointsInDisc(length: number): void {
+    let filled = 0;
+    while (filled < length) {
+      const u = 2 * this.uniform() - 1;
+      const v = 2 * this.uniform() - 1;
+      POINTS[filled] = u;
+      POINTS[filled + 1] = v;
+      // A point outside is overwritten by the next. A branch here could not be predicted, and would double the time.
+      filled += 2 * Number(u * u + v * v < 1);
+    }
   }
 
   /** Draws `count` numbers, each −1 or +1. */
@@ -71,5 +83,17 @@ export class Random {
       moved.set(pick, moved.get(i) ?? i);
       return value;
     });
+  }
+}
+
+/** Turns each of the first `POINTS` into two normal numbers, until `values` is full. */
+function normalsFromPoints(values: Float32Array): void {
+  for (let i = 0; i < values.length; i += 2) {
+    const u = POINTS[i];
+    const v = POINTS[i + 1];
+    const squaredRadius = u * u + v * v;
+    const factor = Math.sqrt(-2 * Math.log(squaredRadius) / squaredRadius);
+    values[i] = u * factor;
+    if (i + 1 < values.length) values[i + 1] = v * factor;
   }
 }
