@@ -39,30 +39,47 @@ export function sha256(text: string): string {
   return createHash("sha256").update(text).digest("hex");
 }
 
+/** The work of a `HashRequest`, which takes the file chunk by chunk. */
+export class RunningHash {
+  readonly #hash = createHash("sha256");
+  readonly #scan: HalvesScan | undefined;
+  #bytes = 0;
+
+  constructor({ scanned }: HashRequest) {
+    this.#scan = scanned ? new HalvesScan() : undefined;
+  }
+
+  add(chunk: Uint8Array): void {
+    this.#hash.update(chunk);
+    this.#scan?.add(chunk);
+    this.#bytes += chunk.length;
+  }
+
+  finish(): HashResult {
+    return { digest: { sha256: this.#hash.digest("hex"), bytes: this.#bytes }, finiteFrom: this.#scan?.finiteFrom };
+  }
+}
+
 /** Hashes a file on this thread, in constant memory. The next chunk is read while the last is hashed. */
-export async function hashHere({ path, scanned }: HashRequest, advance?: (bytes: number) => void): Promise<HashResult> {
-  using file = await Deno.open(path);
-  const hash = createHash("sha256");
-  const scan = scanned ? new HalvesScan() : undefined;
+async function hashHere(request: HashRequest, advance?: (bytes: number) => void): Promise<HashResult> {
+  using file = await Deno.open(request.path);
+  const hash = new RunningHash(request);
   // Most files in a store are far smaller than a chunk. One that tells no size may still have contents.
   const chunkBytes = Math.min(file.statSync().size || CHUNK_BYTES, CHUNK_BYTES);
   let chunk = new Uint8Array(chunkBytes);
   let nextChunk = new Uint8Array(chunkBytes);
-  let bytes = 0;
   let count = await file.read(chunk);
   while (count !== null) {
     const nextRead = file.read(nextChunk);
-    hash.update(chunk.subarray(0, count));
-    scan?.add(chunk.subarray(0, count));
-    bytes += count;
+    hash.add(chunk.subarray(0, count));
     advance?.(count);
     count = await nextRead;
     [chunk, nextChunk] = [nextChunk, chunk];
   }
-  return { digest: { sha256: hash.digest("hex"), bytes }, finiteFrom: scan?.finiteFrom };
+  return hash.finish();
 }
 
-/** Hashes files of any size. It keeps its threads until it is disposed, since starting one costs as much as 100 MB. */
+/** Hashes files of any size. It keeps its threads until it is disposed, since starting one takes as long as hashing 70 MB. */
 export class Hasher implements Disposable {
   readonly #idleWorkers: Worker[] = [];
 

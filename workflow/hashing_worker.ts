@@ -1,29 +1,38 @@
 /** The thread that hashes large files for a `Hasher`. */
 import { messageOf } from "../base/errors.ts";
-import { hashHere, type HashMessage, type HashRequest } from "./hashing.ts";
+import { type HashMessage, type HashRequest, type HashResult, RunningHash } from "./hashing.ts";
 
 declare const self: {
   onmessage(event: MessageEvent<HashRequest>): void;
   postMessage(message: HashMessage): void;
 };
 
+/** The thread reads for itself, in chunks that stay in its core's cache until they are hashed and scanned. */
+const CHUNK_BYTES = 2 ** 18;
+
 /** Progress is reported in steps of at least this many bytes, because each message wakes the main thread. */
 const PROGRESS_BYTES = 2 ** 25;
 
-self.onmessage = async ({ data: request }): Promise<void> => {
-  let unreportedBytes = 0;
-  const report = (): void => {
-    self.postMessage({ advance: unreportedBytes });
-    unreportedBytes = 0;
-  };
+self.onmessage = ({ data: request }): void => {
   try {
-    const result = await hashHere(request, (bytes) => {
-      unreportedBytes += bytes;
-      if (unreportedBytes >= PROGRESS_BYTES) report();
-    });
-    report();
-    self.postMessage({ result });
+    self.postMessage({ result: hashFile(request) });
   } catch (error) {
     self.postMessage({ failure: messageOf(error) });
   }
 };
+
+function hashFile(request: HashRequest): HashResult {
+  using file = Deno.openSync(request.path);
+  const hash = new RunningHash(request);
+  const chunk = new Uint8Array(CHUNK_BYTES);
+  let unreportedBytes = 0;
+  for (let count = file.readSync(chunk); count !== null; count = file.readSync(chunk)) {
+    hash.add(chunk.subarray(0, count));
+    unreportedBytes += count;
+    if (unreportedBytes < PROGRESS_BYTES) continue;
+    self.postMessage({ advance: unreportedBytes });
+    unreportedBytes = 0;
+  }
+  self.postMessage({ advance: unreportedBytes });
+  return hash.finish();
+}
