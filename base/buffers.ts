@@ -18,3 +18,18 @@ export function allocateBuffer(bytes: number): ArrayBuffer {
   system.madvise(start, end - start, MADV_HUGEPAGE);
   return buffer;
 }
+
+/** The buffer that was recycled last, until it is taken. */
+let spare: ArrayBuffer | undefined;
+
+/** Empties every view of an array's buffer, as `discard` does, but keeps the memory for `uninitializedBuffer`. */
+export function recycle({ buffer }: ArrayBufferView): void {
+  spare = (buffer as ArrayBuffer).transfer();
+}
+
+/** Gives a buffer with any contents. A recycled one is not zeroed, which takes half as long as reading a file into it. */
+export function uninitializedBuffer(bytes: number): ArrayBuffer {
+  const recycled = spare;
+  spare = undefined;
+  return recycled?.byteLength === bytes ? recycled : new ArrayBuffer(bytes);
+}

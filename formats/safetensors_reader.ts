@@ -1,5 +1,6 @@
 import { type HalfArray, type NdArray, sizeOf, type TypedArray } from "../base/array.ts";
 import { allocateBuffer } from "../base/buffers.ts";
+import { uninitializedBuffer } from "../base/buffers.ts";
 import { InputError } from "../base/errors.ts";
 import { InputFile } from "./file_io.ts";
 import { halvesAreFinite, widen } from "./floats.ts";
@@ -57,7 +58,7 @@ export class SafetensorsFile implements Disposable {
     return Promise.try(() => {
       const { dtype, shape, offset } = this.#locate(name, rows);
       if (dtype !== "F16" && dtype !== "BF16") return undefined;
-      const data = this.#file.readInto(offset, new Uint16Array(sizeOf(shape)));
+      const data = this.#file.readInto(offset, new Uint16Array(uninitializedBuffer(2 * sizeOf(shape))));
       const [start, end] = rows;
       const finiteRows = this.isKnownFinite(name) ? Infinity : this.#finiteRows.get(name) ?? 0;
       if (!knownFinite && end > finiteRows && !halvesAreFinite(dtype, data)) return undefined;

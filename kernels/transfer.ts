@@ -1,6 +1,7 @@
 /** Moves arrays between the host and a back end's device. */
 import { discard, type HalfArray, type NdArray, sizeOf, spans, sumOf } from "../base/array.ts";
 import { allocateBuffer } from "../base/buffers.ts";
+import { recycle } from "../base/buffers.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "./backend.ts";
 import type { Graph, Operand } from "./graph.ts";
@@ -67,7 +68,7 @@ export async function adoptRows(
     const target = backend.rows(whole, ...rows);
     if (hasHalves) {
       await backend.writeHalves!(target, array);
-      discard(array);
+      recycle(array.data);
     } else {
       using chunk = adopt(backend, array);
       await backend.copy(target, chunk);
