@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import * as fc from "fast-check";
 import { firstNonFinite } from "../../base/array.ts";
-import { narrow, roundTo, widen } from "../../formats/floats.ts";
+import { halvesAreFinite, narrow, roundTo, widen } from "../../formats/floats.ts";
 import { SafetensorsFile } from "../../formats/safetensors.ts";
 import { recorded } from "./arrays.ts";
 
@@ -38,4 +38,16 @@ Deno.test("firstNonFinite finds the first NaN or infinity, and no huge finite va
     assert.equal(firstNonFinite(view), values.findIndex((x) => !Number.isFinite(x)));
   });
   fc.assert(property, { seed: 1, numRuns: 500 });
+});
+
+Deno.test("a NaN or an infinity is found at any place among 16-bit floats, and the largest finite one passes", () => {
+  for (const [dtype, infinity] of [["F16", 0x7c00], ["BF16", 0x7f80]] as const) {
+    for (const [length, place] of [[1, 0], [33, 32], [20_001, 8191], [20_001, 8192], [20_001, 20_000]]) {
+      const halves = new Uint16Array(length).fill(0x8000 | (infinity - 1));
+      assert.ok(halvesAreFinite(dtype, halves));
+      halves[place] = infinity + place % 2;
+      assert.ok(!halvesAreFinite(dtype, halves));
+      assert.ok(halvesAreFinite(dtype, halves.subarray(0, place)));
+    }
+  }
 });

@@ -183,8 +183,9 @@ function graphCases(): Record<string, Case> {
       linear: graph.matmul(x, normals([ROWS, WIDTH]), { transposeB: true }),
       batched: graph.matmul(normals([3, 70, 33]), normals([3, 33, 130])),
     })),
-    "product with fused functions": ofGraph((graph, x, { normals }) => {
-      const linear = (): Operand => graph.matmul(x, normals([ROWS, WIDTH]), { transposeB: true });
+    "product with fused functions": ofGraph((graph, _, { normals }) => {
+      const input = normals([ROWS, HEAD_SIZE]);
+      const linear = (): Operand => graph.matmul(input, normals([ROWS, HEAD_SIZE]), { transposeB: true });
       const kept = linear();
       return {
         gated: graph.mul(graph.unary("silu", normals([ROWS, ROWS])), linear()),
