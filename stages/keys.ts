@@ -269,6 +269,7 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
       scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),
+      wideSearch: trueOrAbsent(weightFormat?.kind === "served" && weightFormat.scaleSearch === "wide"),
       mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },
     needs: {

@@ -2,6 +2,7 @@
  * A recipe says all that a run does to a model. It is complete: every default is filled in, and every choice that
  * depends on the model is made. Stages read it, and know nothing of flags, presets or earlier releases.
  */
+import type { ScaleSearch } from "../models/grids/block_type.ts";
 import type { Grid } from "../models/grids/grid.ts";
 import type { IntegerGrid } from "../models/grids/integer.ts";
 import type { ServedFormat, TensorTypes } from "../models/grids/served/format.ts";
@@ -114,6 +115,7 @@ export interface ServedWeights extends TypeRequest {
    * Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types.
    */
   readonly typeAllocation: "measured" | "standard" | null;
+  readonly scaleSearch: ScaleSearch;
   /** The limit on the file's size, or null if it has the size that the format's name promises. */
   readonly sizeLimit: { readonly bytes: number } | { readonly bitsPerWeight: number } | null;
   /** A sentence for the user if the types are llama.cpp's because of the model's family, and otherwise null. */

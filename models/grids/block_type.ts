@@ -2,6 +2,12 @@ import type { BlockCodec } from "../../formats/ggml.ts";
 import type { NamedGrid } from "./grid.ts";
 
 /**
+ * How scales are searched in ggml's types with sub-scales or offsets. `wide` loses less in the same time, and `narrow`
+ * gives the files of earlier options. Other types have only one search.
+ */
+export type ScaleSearch = "narrow" | "wide";
+
+/**
  * A type that a file can give to a tensor. It stores each row as blocks of a fixed size, and has a grid to round to.
  */
 export interface BlockType {
@@ -12,10 +18,11 @@ export interface BlockType {
   readonly blockBytes: number;
   readonly codec: BlockCodec;
   /**
-   * The type's grid, which has the type's name. Without an argument this is always the same object, and has `fitBlock`.
-   * `inputOrder` is for a weight whose inputs a file holds in another order, as head_order.ts describes.
+   * The type's grid, which has the type's name. Without an `inputOrder`, each `search` always gives the same object,
+   * which has `fitBlock`. `inputOrder` is for a weight whose inputs a file holds in another order, as head_order.ts
+   * describes.
    */
-  grid(inputOrder?: readonly number[]): NamedGrid;
+  grid(inputOrder?: readonly number[], search?: ScaleSearch): NamedGrid;
 }
 
 /** The bytes that so many weights take in a type. */

@@ -88,14 +88,15 @@ function chooseTypes({ recipe }: Run, allocation: AllocationPlan, model: Model, 
 /** Makes a job round each tensor to its own type, the embeddings and the head included. */
 function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan, types: TypesByTensor): RoundingJob {
   const { run, model, work, guides } = job;
+  const { scaleSearch } = run.recipe.weightFormat as ServedWeights;
+  const tables = { model, types, tensorTypes, tied, guides, scaleSearch };
   return {
     ...job,
     gridFor(tensor): Grid {
       const type = tensorTypes.named(typeOf(types, tensor)!);
       if (largestTile(model.decoder, tensor)) return tiledGrid(type.grid(), type.blockSize);
-      return type.grid(arrangementOf(model.decoder, tensor).columnOrder);
+      return type.grid(arrangementOf(model.decoder, tensor).columnOrder, scaleSearch);
     },
-    roundTables: (hessian) =>
-      work.write(TABLES_FILE, (path) => writeTables(run, path, { model, types, tensorTypes, tied, guides }, hessian)),
+    roundTables: (hessian) => work.write(TABLES_FILE, (path) => writeTables(run, path, tables, hessian)),
   };
 }

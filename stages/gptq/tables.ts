@@ -3,7 +3,7 @@ import { spans, sumOf } from "../../base/array.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { linearTensor } from "../../models/decoder.ts";
-import { bytesIn } from "../../models/grids/block_type.ts";
+import { bytesIn, type ScaleSearch } from "../../models/grids/block_type.ts";
 import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { loadTensor } from "../../models/load_block.ts";
@@ -28,6 +28,7 @@ interface Tables extends Pick<RoundingJob, "model" | "guides"> {
   readonly tensorTypes: TensorTypes;
   /** Whether the file has one table for the embeddings and the head. */
   readonly tied: boolean;
+  readonly scaleSearch: ScaleSearch;
 }
 
 /**
@@ -37,7 +38,7 @@ interface Tables extends Pick<RoundingJob, "model" | "guides"> {
 export async function writeTables(
   run: Run,
   path: string,
-  { model, types, tensorTypes, tied, guides }: Tables,
+  { model, types, tensorTypes, tied, guides, scaleSearch }: Tables,
   headHessian?: Tensor,
 ): Promise<void> {
   const { backend, reporter } = run;
@@ -52,7 +53,7 @@ export async function writeTables(
     });
   using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
   const head = tables.find(({ name }) => name === "head.weight");
-  const headGrid = head?.type.grid();
+  const headGrid = head?.type.grid(undefined, scaleSearch);
   const byBlocks = headGrid !== undefined && roundsByBlocks(run.recipe, headGrid);
   const minDamping = dampingOf(run.recipe, model.decoder.hidden);
   using hessian = headHessian;
@@ -67,7 +68,7 @@ export async function writeTables(
     ),
   );
   for (const { name, type, pieces } of tables) {
-    const grid = type.grid();
+    const grid = type.grid(undefined, scaleSearch);
     const search = { importance: guides(name)?.importance };
     for (const [start, end] of pieces) {
       using rows = await loadTensor(backend, model, name, [start, end]);

@@ -5,6 +5,7 @@
  * To add an option that changes results, raise `OPTIONS_VERSION` and add a row to `RELEASES`, which says what value all
  * earlier releases behaved by.
  */
+import type { ScaleSearch } from "../../models/grids/block_type.ts";
 import { RELEASED_GGML_TYPES } from "../../stages/keys.ts";
 import { type CompleteOptions, DEFAULTS, type Options } from "./schema.ts";
 
@@ -60,6 +61,9 @@ const FIRST_VERSION_THAT_PROTECTS_SINK = 7;
 
 /** From this version on, the served formats take the shortcuts that `takesShortcuts` lists. */
 const FIRST_VERSION_WITH_SHORTCUTS = 8;
+
+/** From this version on, the scales of a GGUF file come from the `wide` search. */
+const FIRST_VERSION_WITH_WIDE_SEARCH = 8;
 
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
@@ -135,6 +139,11 @@ export function protectsAttentionSink(version: number): boolean {
  */
 export function takesShortcuts(version: number): boolean {
   return version >= FIRST_VERSION_WITH_SHORTCUTS;
+}
+
+/** How options of this version search for the scales of a GGUF file. */
+export function ggufScaleSearch(version: number): ScaleSearch {
+  return version >= FIRST_VERSION_WITH_WIDE_SEARCH ? "wide" : "narrow";
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -9,7 +9,7 @@ import { unusualParts } from "../../models/parts.ts";
 import { withExpertSites } from "../../models/sites.ts";
 import type { IntegerWeights, ServedWeights, WeightFormat } from "../../stages/recipe.ts";
 import { GridRefusal } from "./grid_refusal.ts";
-import { measuresEveryFamily, onlyTriedTypes } from "./releases.ts";
+import { ggufScaleSearch, measuresEveryFamily, onlyTriedTypes } from "./releases.ts";
 import { type CompleteOptions, DEFAULTS, flagOf, type Options, OPTIONS_VERSION } from "./schema.ts";
 import { pinsOf, sizeLimitOf } from "./tensor_types.ts";
 
@@ -48,6 +48,7 @@ function servedWeights(format: ServedFormat, bits: number, options: CompleteOpti
     bits,
     whyUnmeasured: null,
     mixesFourBitTypes: options.effort !== null,
+    scaleSearch: format.writer.name === "gguf" ? ggufScaleSearch(options.optionsVersion) : "narrow",
     onlyTypes: onlyTriedTypes(options),
     sizeLimit: sizeLimitOf(options),
     pins: format.tensorTypes ? pinsOf(options, format.tensorTypes, decoder) : [],

@@ -5,7 +5,9 @@ import { clamped, toFloat } from "../../../kernels/floats.ts";
 import type { Graph, Operand } from "../../../kernels/graph.ts";
 import { F16, listLevels } from "../../../kernels/levels.ts";
 import { uploadVector } from "../../../kernels/matrices.ts";
-import type { Tensor, Tensors } from "../../../kernels/tensor.ts";
+import { bundle, type Tensor, type Tensors } from "../../../kernels/tensor.ts";
+import { evaluate } from "../../../kernels/transfer.ts";
+import type { ScaleSearch } from "../block_type.ts";
 import type { FitOptions, Grid, Scales } from "../grid.ts";
 import { LevelGrid, linspace } from "../level_grid.ts";
 
@@ -13,6 +15,10 @@ import { LevelGrid, linspace } from "../level_grid.ts";
  * What is cut from either end of a group's range in a type with offsets, in steps between levels. All pairs are tried.
  */
 const TRIMS = [0, -0.5, -0.25, 0.25, 0.5, 0.8];
+/** With 16 levels or more, a wider range costs so little that it often wins by a lucky fit. */
+const WIDE_TRIMS = [0, -0.8, -0.4, 0.3, 0.6, 0.95];
+/** A block's factor is tried at these multiples of the least one that reaches its largest scale. */
+const FACTOR_TRIALS = linspace(1, 1.3, 32);
 /** The sub-scales that are tried, counted from the one at or below the best unconstrained scale or offset. */
 const NEIGHBOURS = [0, 1, -1, 2];
 
@@ -23,9 +29,16 @@ type Upload = (values: number[]) => Tensor;
  * The grid of a `BlockLayout`. Each group first gets its best scale and offset as if any number could be stored: the
  * best of some trials, each refined by least squares. In a type with sub-scales, these then fix each block's f16
  * factors, `blockScales` and `blockOffsets`, and a second search measures the nearby multiples of those factors.
+ *
+ * The `wide` search also chooses each factor so that the block's best scales happen to lie near its multiples.
  */
 export class GgmlGrid extends LevelGrid {
-  constructor(name: string, private readonly layout: BlockLayout, private readonly blockBytes: number) {
+  constructor(
+    name: string,
+    private readonly layout: BlockLayout,
+    private readonly blockBytes: number,
+    private readonly search: ScaleSearch = "narrow",
+  ) {
     super(name, layout.levels);
   }
 
@@ -63,7 +76,9 @@ export class GgmlGrid extends LevelGrid {
       });
     }
 
-    using storable = await backend.run((graph) => this.#storableTrials(graph, upload, ideal, subScales));
+    using factors = bundle<string>({ scales: await this.#blockFactors(backend, upload, ideal.scales, subScales) });
+    if (hasOffsets) factors.offsets = await this.#blockFactors(backend, upload, ideal.offsets, subScales);
+    using storable = await backend.run((graph) => this.#storableTrials(graph, upload, ideal, factors, subScales));
     using best = await bestOf(storable, false);
     return await backend.run((): Record<string, Operand> => {
       const scales = { scales: best.scales, blockScales: storable.blockScales };
@@ -95,25 +110,48 @@ export class GgmlGrid extends LevelGrid {
     const belowZero = graph.binary("max", graph.unary("neg", graph.reduce("min", groups)), 0);
     const aboveZero = graph.binary("max", graph.reduce("max", groups), 0);
     const step = graph.div(graph.add(aboveZero, belowZero), highest);
-    const trims = TRIMS.flatMap((low) => TRIMS.map((high) => ({ low, high })));
+    const cuts = this.search === "wide" && this.bits >= 4 ? WIDE_TRIMS : TRIMS;
+    const trims = cuts.flatMap((low) => cuts.map((high) => ({ low, high })));
     const scales = graph.mul(step, upload(trims.map(({ low, high }) => 1 - (low + high) / highest)));
     const offsets = graph.sub(belowZero, graph.mul(step, upload(trims.map(({ low }) => low))));
     return { scales, offsets: graph.binary("max", offsets, 0) };
   }
 
-  /** Each block's f16 factors, and trials that are multiples of them near the `ideal` scales and offsets. */
+  /**
+   * Each block's factor `[blocks, 1]` for the groups' `ideal` scales or offsets, before it is rounded to f16. Choosing
+   * it is the same problem as choosing a group's scale, with the sub-scales in the place of the levels.
+   */
+  async #blockFactors(backend: Backend, upload: Upload, ideal: Tensor, subScales: IntegerRange): Promise<Tensor> {
+    const groups = this.layout.blockSize / this.layout.groupSize;
+    const leastFactors = (graph: Graph): Operand => {
+      const byBlock = graph.reshape(ideal, [-1, groups]);
+      return subScales.low < 0
+        ? graph.div(extremesOf(graph, byBlock), subScales.low)
+        : graph.div(graph.reduce("max", byBlock), subScales.high);
+    };
+    if (this.search === "narrow") return await evaluate(backend, leastFactors);
+    using problem = await backend.run((graph) => ({
+      weight: graph.reshape(ideal, [-1, groups]),
+      scales: graph.mul(leastFactors(graph), upload(FACTOR_TRIALS)),
+    }));
+    const importance = upload(new Array(groups).fill(1));
+    const best = await backend.fitLevels({ ...problem, importance, levels: subScales, refine: true });
+    using _offsets = best.offsets;
+    return best.scales;
+  }
+
+  /** Each block's factors in f16, and trials that are multiples of them near the `ideal` scales and offsets. */
   #storableTrials(
     graph: Graph,
     upload: Upload,
     ideal: Record<"scales" | "offsets", Operand>,
+    exactFactors: Tensors,
     { low, high }: IntegerRange,
   ): Record<string, Operand> {
     const { groupSize, blockSize, hasOffsets } = this.layout;
-    const trialsNear = (values: Operand, steps: number[]): Record<"factors" | "trials", Operand> => {
-      const byBlock = graph.reshape(values, [-1, blockSize / groupSize]);
-      const exact = low < 0
-        ? graph.div(extremesOf(graph, byBlock), low)
-        : graph.div(graph.reduce("max", byBlock), high);
+    const trialsNear = (name: "scales" | "offsets", steps: number[]): Record<"factors" | "trials", Operand> => {
+      const byBlock = graph.reshape(ideal[name], [-1, blockSize / groupSize]);
+      const exact = graph.reshape(exactFactors[name], [-1, 1]);
       // Rounded away from zero, a factor reaches the largest scale even where f16 has few bits left, and is never 0.
       const sign = graph.sub(1, graph.mul(graph.binary("less", exact, 0), 2));
       const factors = toFloat(graph, graph.add(exact, graph.mul(sign, 0.51 * F16.least)), F16);
@@ -123,12 +161,12 @@ export class GgmlGrid extends LevelGrid {
       return { factors, trials: graph.reshape(trials, [-1, steps.length]) };
     };
     if (!hasOffsets) {
-      const scales = trialsNear(ideal.scales, NEIGHBOURS);
+      const scales = trialsNear("scales", NEIGHBOURS);
       return { blockScales: scales.factors, scales: scales.trials };
     }
     const pairs = NEIGHBOURS.flatMap((offset) => NEIGHBOURS.map((scale) => ({ scale, offset })));
-    const scales = trialsNear(ideal.scales, pairs.map(({ scale }) => scale));
-    const offsets = trialsNear(ideal.offsets, pairs.map(({ offset }) => offset));
+    const scales = trialsNear("scales", pairs.map(({ scale }) => scale));
+    const offsets = trialsNear("offsets", pairs.map(({ offset }) => offset));
     return {
       blockScales: scales.factors,
       scales: scales.trials,

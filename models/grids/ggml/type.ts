@@ -33,7 +33,10 @@ export function scalarType(
   const { name, number, standIn, tried, ...layout } = description;
   const codec = new BitFieldCodec(layout);
   const { blockBytes } = codec;
-  const grid = new GgmlGrid(name, layout, blockBytes);
+  const grids = {
+    narrow: new GgmlGrid(name, layout, blockBytes, "narrow"),
+    wide: new GgmlGrid(name, layout, blockBytes, "wide"),
+  };
   return {
     name,
     number,
@@ -42,7 +45,7 @@ export function scalarType(
     blockSize: layout.blockSize,
     blockBytes,
     codec,
-    grid: (inputOrder) => inputOrder ? reorderedGrid(grid, inputOrder) : grid,
+    grid: (inputOrder, search = "narrow") => inputOrder ? reorderedGrid(grids[search], inputOrder) : grids[search],
   };
 }
 

@@ -91,6 +91,21 @@ testOnBackends(
   },
 );
 
+testOnBackends("the wide search loses less than the narrow one, and stores extreme rows exactly", async (backend) => {
+  const [hard, ordinary] = [hardWeight(), rowsOf(hardWeight(), 0, ORDINARY)];
+  for (const name of ["IQ4_XS", "Q4_K", "Q5_K", "Q5_1", "Q6_K"]) {
+    const { codec, grid } = ggmlType(name);
+    const narrow = await rounded(backend, grid(undefined, "narrow"), hard);
+    const { codes, scales, values } = await rounded(backend, grid(undefined, "wide"), hard);
+    assertNear(codec.decode(codec.encode(codes, scales)).data, values.data, 0, name);
+    assert(errorOf(values, ordinary) < errorOf(narrow.values, ordinary), name);
+    for (const row of range(hard.shape[0])) {
+      const errorIn = (found) => errorOf(rowsOf(found, row, row + 1), rowsOf(hard, row, row + 1));
+      assert(errorIn(values) <= 1.2 * errorIn(narrow.values) + 1e-12, `${name}, row ${row}`);
+    }
+  }
+});
+
 testOnBackends("the search for scales spares the columns that count", async (backend) => {
   const [weight, counts] = [rowsOf(hardWeight(), 0, ORDINARY), (column) => column % 16 === 0 ? 15 : 0.07];
   for (const grid of [ggmlGrid("Q4_K"), ggmlGrid("IQ4_NL"), servedFormat("nvfp4").grid, servedFormat("w4a4").grid]) {
