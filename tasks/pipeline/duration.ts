@@ -30,7 +30,7 @@ type Parts = readonly Partial<Work>[];
 const HOST_STAGES = ["solve", "fold"];
 
 /** The serial work for each weight of the model, in the unit of `Work.serial`. */
-const SERIAL = { read: 1.5, toInt8: 1.5, fold: 8.5, round: 10, dequantize: 5, write: 5 };
+const SERIAL = { read: 1, toInt8: 1.5, fold: 5, round: 10, dequantize: 5, write: 5 };
 /** The serial work for each activation at a site's input, in a plain pass. It stands for all element-wise operations. */
 const SERIAL_PER_ACTIVATION = 1.5;
 /** What it costs to try all types with a codebook on a weight, and all other types, in the unit of `Work.search`. */
