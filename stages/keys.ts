@@ -449,7 +449,7 @@ function weightFormatOptions(format: WeightFormat | null): object {
   if (format === null) return {};
   if (format.kind === "served") {
     const groupSize = format.format.integers ? format.grid.uniform!.groupSize : undefined;
-    return { grid: format.format.name, groupSize };
+    return { grid: format.format.name, groupSize, signedScales: trueOrAbsent(format.hasSignedScales) };
   }
   return {
     bits: format.bits,

@@ -65,6 +65,9 @@ const FIRST_VERSION_WITH_SHORTCUTS = 8;
 /** From this version on, the scales of a GGUF file come from the `wide` search. */
 const FIRST_VERSION_WITH_WIDE_SEARCH = 8;
 
+/** From this version on, the integer formats for vLLM have negative scales too, where their kernels take those. */
+const FIRST_VERSION_THAT_SIGNS_SCALES = 8;
+
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
   lastVersion: 4,
@@ -144,6 +147,11 @@ export function takesShortcuts(version: number): boolean {
 /** How options of this version search for the scales of a GGUF file. */
 export function ggufScaleSearch(version: number): ScaleSearch {
   return version >= FIRST_VERSION_WITH_WIDE_SEARCH ? "wide" : "narrow";
+}
+
+/** Whether options of this version give negative scales to the integer formats that allow them. */
+export function signsScales(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_SIGNS_SCALES;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -9,7 +9,7 @@ import { unusualParts } from "../../models/parts.ts";
 import { withExpertSites } from "../../models/sites.ts";
 import type { IntegerWeights, ServedWeights, WeightFormat } from "../../stages/recipe.ts";
 import { GridRefusal } from "./grid_refusal.ts";
-import { ggufScaleSearch, measuresEveryFamily, onlyTriedTypes } from "./releases.ts";
+import { ggufScaleSearch, measuresEveryFamily, onlyTriedTypes, signsScales } from "./releases.ts";
 import { type CompleteOptions, DEFAULTS, flagOf, type Options, OPTIONS_VERSION } from "./schema.ts";
 import { pinsOf, sizeLimitOf } from "./tensor_types.ts";
 
@@ -41,11 +41,13 @@ function integerWeights(bits: number, { groupSize, asymmetricWeights, scales }: 
 }
 
 function servedWeights(format: ServedFormat, bits: number, options: CompleteOptions, decoder: Decoder): ServedWeights {
+  const hasSignedScales = format.integers?.signsScales === true && signsScales(options.optionsVersion);
   const weights = {
     kind: "served",
     format,
-    grid: format.integers ? new SymmetricGrid(bits, options.groupSize) : format.grid!,
+    grid: format.integers ? new SymmetricGrid(bits, options.groupSize, hasSignedScales) : format.grid!,
     bits,
+    hasSignedScales,
     whyUnmeasured: null,
     mixesFourBitTypes: options.effort !== null,
     scaleSearch: format.writer.name === "gguf" ? ggufScaleSearch(options.optionsVersion) : "narrow",

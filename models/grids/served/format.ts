@@ -104,6 +104,8 @@ export interface ServedIntegers {
   readonly groupsActivations?: true;
   /** Whether the inputs of routed experts stay unquantized. */
   readonly skipsRoutedExperts?: true;
+  /** Whether the weights' scales may be negative, as Humming's kernels allow. */
+  readonly signsScales?: true;
 }
 
 /** Names the writer that exports a format. Each writer extends this by what it must know of a format. */

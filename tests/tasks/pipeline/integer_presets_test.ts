@@ -18,6 +18,7 @@ import { prepare } from "../../../tasks/pipeline/prepare.ts";
 import { describeResult } from "../../../tasks/pipeline/result.ts";
 import { assertClose } from "../../models/support.ts";
 import { testOnWebGpu } from "../../support/backends.ts";
+import { gaussian, relativeError } from "../../support/numbers.ts";
 import { quickOptions } from "../../support/runs.ts";
 import { recordedLogits, SEEDED_TOKENS, seededLogits, seededModel } from "../../support/seeded_models.ts";
 import { wideModel } from "../export/support.ts";
@@ -74,6 +75,22 @@ Deno.test("a model gets the first size of group that vLLM serves and that divide
   await refused({ preset: "w4a16", groupSize: 128 }, /only with groups of 64 or 32, not groups of 128/);
   await refused({ preset: "w4a16", bits: "w4a8" }, /goes with --bits w4a16, not w4a8/);
   await refused({ preset: "w4a4", clip: 0.9 }, /takes no --clip/);
+});
+
+Deno.test("negative scales take a tenth off the error of w4a4 and w4a8, unless an earlier release printed the options", async () => {
+  await using backend = await openBackend("cpu");
+  const normals = gaussian("weight", 64, 256);
+  using weight = backend.upload(normals);
+  const errorOf = async (given) => {
+    const { grid } = (await recipeFor({ groupSize: 64, ...given }, llama(256, 256))).weightFormat;
+    using values = await grid.values(backend, await grid.round(backend, weight, await grid.fit(backend, weight)));
+    return relativeError((await backend.download(values)).data, normals.data) ** 2;
+  };
+  const positive = await errorOf({ preset: "w4a16" });
+  for (const preset of ["w4a4", "w4a8"]) {
+    assert.equal(await errorOf({ preset, optionsVersion: 7 }), positive);
+    assert(await errorOf({ preset }) < 0.93 * positive);
+  }
 });
 
 Deno.test("activations are rounded as vLLM's kernels round them, and o's input knows no heads", async () => {
@@ -145,7 +162,7 @@ Deno.test("Hadamard transforms run only where vLLM can run them, and where no fo
   assert.deepEqual(await placesIn(await seededModel("mixtral")), ["qkv"]);
 });
 
-Deno.test("scales are positive and exact in bf16, and each preset loses less than the one before", async () => {
+Deno.test("scales are exact in bf16 and negative only under w4a4, and each preset loses less than the one before", async () => {
   await using backend = await openBackend("cpu");
   const options = await quickOptions(await wideModel("llama2", { intermediate_size: 128 }));
   const divergences = [];
@@ -153,7 +170,7 @@ Deno.test("scales are positive and exact in bf16, and each preset loses less tha
     await withRun(backend, { ...options, preset }, "eval", async ({ quantized }, { perplexity }) => {
       divergences.push(perplexity.held.kl);
       for (const { scales: { scales } } of Object.values(await quantized(0))) {
-        assert(scales.data.every((scale) => scale > 0));
+        assert.equal(scales.data.every((scale) => scale > 0), preset !== "w4a4");
         assert.deepEqual(roundTo("BF16", scales.data), scales.data);
       }
     });

@@ -6,5 +6,6 @@ export const w4a4 = integerFormat({
   groupSizes: [128, 64],
   groupsActivations: true,
   skipsRoutedExperts: true,
+  signsScales: true,
   preset: { online: "blocks", damping: 0.4 },
 });

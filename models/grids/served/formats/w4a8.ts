@@ -5,5 +5,6 @@ export const w4a8 = integerFormat({
   name: "w4a8",
   groupSizes: [128, 64, 32],
   skipsRoutedExperts: true,
+  signsScales: true,
   preset: { online: "blocks" },
 });
