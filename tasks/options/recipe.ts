@@ -22,7 +22,13 @@ import {
   tokensFor,
   windowLengthFor,
 } from "./effort.ts";
-import { protectsAttentionSink, roundsGains, roundsMixerGains, takesShortcuts } from "./releases.ts";
+import {
+  protectsAttentionSink,
+  protectsSinkOfMixtures,
+  roundsGains,
+  roundsMixerGains,
+  takesShortcuts,
+} from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 import { checkTypeOptions, withNearestFormat } from "./tensor_types.ts";
 import { groupSizeOf, weightFormatOf } from "./weight_format.ts";
@@ -123,6 +129,9 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   // No consumer quantizes the KV cache as we do, so such a run is never exported.
   const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
   const protectsSink = options.balance === "online" && protectsAttentionSink(options.optionsVersion);
+  // A first token that is routed past one expert may miss its massive activation altogether.
+  const mayLoseSink = hasTunedExperts(options, decoder) && hasFewBits(options.bits, "activations");
+  const needsFirstTokens = protectsSink || (mayLoseSink && protectsSinkOfMixtures(options.optionsVersion));
   const isBalancedForVllm = options.balance === "folded" && isForVllm;
   const hasShortcuts = hasEffort && takesShortcuts(options.optionsVersion);
   // All files of a ladder share one balance, so it is the same for those that need no backward pass.
@@ -163,7 +172,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
       feedsRowsBack: isGuided && gainsFromGradients && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),
-      addsFirstTokens: protectsSink && options.weights === "refit",
+      addsFirstTokens: needsFirstTokens && options.weights === "refit",
       dampsEachExpert: hasTunedExperts(options, decoder),
       triesCodebooksOnFewerRows: hasShortcuts && hasTypes,
       sharesHessians: options.sharedHessians && options.weights === "gptq",

@@ -59,6 +59,9 @@ const FIRST_VERSION_THAT_ROUNDS_MIXER_GAINS = 7;
 /** From this version on, a run with the online balance takes care of the attention sink. */
 const FIRST_VERSION_THAT_PROTECTS_SINK = 7;
 
+/** From this version on, so does any refit of a mixture of experts with 4-bit activations. */
+const FIRST_VERSION_THAT_PROTECTS_SINK_OF_MIXTURES = 8;
+
 /** From this version on, the served formats take the shortcuts that `takesShortcuts` lists. */
 const FIRST_VERSION_WITH_SHORTCUTS = 8;
 
@@ -134,6 +137,11 @@ export function roundsMixerGains(version: number): boolean {
 /** Whether, with the online balance, options of this version weigh the rows of o and refit on first tokens too. */
 export function protectsAttentionSink(version: number): boolean {
   return version >= FIRST_VERSION_THAT_PROTECTS_SINK;
+}
+
+/** Whether options of this version refit a mixture of experts with 4-bit activations on first tokens, under any balance. */
+export function protectsSinkOfMixtures(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_PROTECTS_SINK_OF_MIXTURES;
 }
 
 /**

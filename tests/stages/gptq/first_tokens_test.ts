@@ -2,10 +2,13 @@ import assert from "node:assert/strict";
 import { range } from "../../../base/array.ts";
 import { evaluate } from "../../../kernels/transfer.ts";
 import { embed } from "../../../models/embedding.ts";
+import { describeConfig } from "../../../models/families/registry.ts";
 import { BlockPass } from "../../../models/forward.ts";
 import { loadBlock } from "../../../models/load_block.ts";
 import { loadPositions } from "../../../models/positions.ts";
 import { withFirstTokens } from "../../../stages/gptq/first_tokens.ts";
+import { fitToModel, recipeOf } from "../../../tasks/options/recipe.ts";
+import { resolveOptions } from "../../../tasks/options/resolve.ts";
 import { assertNear, relativeError } from "../../support/numbers.ts";
 import { quickOptions, withNetwork } from "../../support/runs.ts";
 import { seededModel } from "../../support/seeded_models.ts";
@@ -56,4 +59,16 @@ Deno.test("refit keeps first tokens closer to the dense model's than version 6 d
       }),
   );
   assert(now < 0.85 * earlier, `${now} against ${earlier}`);
+});
+
+Deno.test("under the folded balance, only a mixture of experts with 4-bit activations gets windows of first tokens", async () => {
+  const addsThem = async (given, family = "mixtral") => {
+    const { decoder } = describeConfig({ model_type: family });
+    return recipeOf(fitToModel(await resolveOptions(given), decoder), decoder).rounding.addsFirstTokens;
+  };
+  for (const preset of ["w4a4", "nvfp4", "mxfp4", "folded"]) {
+    const elsewhere = [await addsThem({ preset, optionsVersion: 7 }), await addsThem({ preset }, "llama")];
+    assert.deepEqual([await addsThem({ preset }), ...elsewhere], [true, false, false], preset);
+  }
+  assert.equal(await addsThem({ preset: "w4a8", weights: "refit" }), false);
 });
