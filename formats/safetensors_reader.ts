@@ -1,6 +1,5 @@
 import { type HalfArray, type NdArray, sizeOf, type TypedArray } from "../base/array.ts";
-import { allocateBuffer } from "../base/buffers.ts";
-import { uninitializedBuffer } from "../base/buffers.ts";
+import { allocateBuffer, uninitializedBuffer } from "../base/buffers.ts";
 import { InputError } from "../base/errors.ts";
 import { InputFile } from "./file_io.ts";
 import { halvesAreFinite, widen } from "./floats.ts";
