@@ -7,7 +7,7 @@ import { adoptAll, compute, evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { embed } from "./embedding.ts";
-import { blockHadamard, INT8_INPUT } from "./int8.ts";
+import { INT8_INPUT } from "./int8.ts";
 import { loadBlock } from "./load_block.ts";
 import type { Network } from "./network.ts";
 import { loadPositions } from "./positions.ts";
@@ -62,11 +62,11 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
   }
 }
 
-/** The logits `[tokens, end − start]` of a piece of the vocabulary. */
+/** The logits `[tokens, end − start]` of a piece of the vocabulary. For `codes`, `hidden` needs `blockHadamard` first. */
 export function pieceLogits(graph: Graph, hidden: Operand, { weights, cap }: HeadPiece): Operand {
   const { weight, codes, scales, bias } = weights;
   const product = codes
-    ? graph.integerMatmul(blockHadamard(graph, hidden), codes, scales, INT8_INPUT)
+    ? graph.integerMatmul(hidden, codes, scales, INT8_INPUT)
     : graph.matmul(hidden, weight, { transposeB: true });
   return capped(graph, bias ? graph.add(product, bias) : product, cap);
 }

@@ -4,7 +4,7 @@ import { bundle, type Tensor } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { finalNorm, type HeadPiece, headPieces, pieceLogits } from "./head.ts";
-import { hadamardInt8Of } from "./int8.ts";
+import { blockHadamard, hadamardInt8Of } from "./int8.ts";
 
 /**
  * The LM head for decoding. Its weight stays on the device if it fits into `maxBytes`, and else is read at every step.
@@ -36,15 +36,15 @@ export class ResidentHead implements Disposable {
   async logitsOnDevice(stream: Tensor): Promise<Tensor> {
     const backend = this.#backend;
     const model = this.#model;
-    if (this.bytes > 0 && this.#pieces.length === 0) {
-      for await (const piece of headPieces(backend, model)) this.#pieces.push(await this.#copyOf(piece));
-    }
-    using hidden = await finalNorm(backend, model, stream);
     using temporaries = new DisposableStack();
+    let hidden = temporaries.use(await finalNorm(backend, model, stream));
+    if (this.#int8) hidden = temporaries.use(await evaluate(backend, (graph) => blockHadamard(graph, hidden)));
+    if (this.bytes > 0) return await this.#residentLogits(hidden);
+
     const parts: Tensor[] = [];
-    for await (const piece of this.bytes > 0 ? this.#pieces : headPieces(backend, model)) {
+    for await (const piece of headPieces(backend, model)) {
       // The logits must not depend on whether the head fits.
-      const rounded = this.#int8 && this.bytes === 0 ? await this.#copyOf(piece) : undefined;
+      const rounded = this.#int8 ? await this.#copyOf(piece) : undefined;
       using _ = rounded?.weights;
       parts.push(temporaries.use(await evaluate(backend, (graph) => pieceLogits(graph, hidden, rounded ?? piece))));
     }
@@ -53,6 +53,19 @@ export class ResidentHead implements Disposable {
 
   [Symbol.dispose](): void {
     for (const { weights } of this.#pieces.splice(0)) weights[Symbol.dispose]();
+  }
+
+  /** Multiplies by all pieces in one graph, so that a GPU quantizes `hidden` only once. The first call loads them. */
+  async #residentLogits(hidden: Tensor): Promise<Tensor> {
+    const backend = this.#backend;
+    const pieces = this.#pieces;
+    if (pieces.length === 0) {
+      for await (const piece of headPieces(backend, this.#model)) pieces.push(await this.#copyOf(piece));
+    }
+    return await evaluate(
+      backend,
+      (graph) => graph.concat(pieces.map((piece) => pieceLogits(graph, hidden, piece)), 1),
+    );
   }
 
   /** Copies a piece, which `headPieces` frees when it yields the next, and rounds its weight if the head is in int8. */
