@@ -1,7 +1,7 @@
 /** Moves arrays between the host and a back end's device. */
+import { setImmediate } from "node:timers/promises";
 import { discard, type HalfArray, type NdArray, sizeOf, spans, sumOf } from "../base/array.ts";
-import { allocateBuffer } from "../base/buffers.ts";
-import { recycle } from "../base/buffers.ts";
+import { allocateBuffer, recycle } from "../base/buffers.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "./backend.ts";
 import type { Graph, Operand } from "./graph.ts";
@@ -73,6 +73,8 @@ export async function adoptRows(
       using chunk = adopt(backend, array);
       await backend.copy(target, chunk);
     }
+    // Reading and uploading never reach the event loop, without which a file that is saved in the background stalls.
+    await setImmediate();
   }
   return whole!;
 }
