@@ -44,6 +44,10 @@ export function map(gpu: Launcher, expression: Expression<View>, shape: readonly
   });
 }
 
+/** Declares RoPE's formula for one channel. It says which product is fused, so that all kernels round alike. */
+export const ROTATED = `
+  fn rotated(value: f32, partner: f32, cosine: f32, sine: f32) -> f32 { return fma(value, cosine, partner * sine); }`;
+
 /** Records `Graph.rope` on `x` `[tokens, heads, size]`, with `cos` and `sin` `[tokens, pairs]`. */
 export function rope(
   gpu: Launcher,
@@ -61,7 +65,7 @@ export function rope(
     reads: { x: { storage: x, ...vectors }, cosines: { storage: cos, ...angles }, sines: { storage: sin, ...angles } },
     writes: { out: { storage: out, ...vectors } },
     integers: { channels: size, pairs },
-    code: `${entryPoint(THREADS)} {
+    code: `${ROTATED} ${entryPoint(THREADS)} {
       let index = unravel(group * ${THREADS} + thread, vec4i(p.size.xy, p.channels, 1));
       if (index.x >= p.size.x) { return; }
       let channel = index.z;
@@ -70,8 +74,8 @@ export function rope(
         let in_second_half = channel >= p.pairs;
         let pair = channel - select(0, p.pairs, in_second_half);
         let partner = x[x_at(index) + pair + select(p.pairs, 0, in_second_half)];
-        value = value * cosines[cosines_at(index) + pair] +
-          select(-partner, partner, in_second_half) * sines[sines_at(index) + pair];
+        let signed_partner = select(-partner, partner, in_second_half);
+        value = rotated(value, signed_partner, cosines[cosines_at(index) + pair], sines[sines_at(index) + pair]);
       }
       out[out_at(index) + channel] = value;
     }`,

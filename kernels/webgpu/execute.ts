@@ -14,7 +14,7 @@ import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import { partOf, type Storage } from "./memory.ts";
 import { isElementwise, isProduct, type Plan, sharesMemory, type Step } from "./plan.ts";
-import { productPair } from "./product_pair.ts";
+import { productPair, ropeProduct } from "./product_pair.ts";
 import { reduce } from "./reduce.ts";
 import { norm, packActivations, quantize } from "./vectors.ts";
 
@@ -196,8 +196,12 @@ function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: 
       return gemm(gpu, productOf(node));
     case "norm":
       return norm(gpu, out, valueOf(x), shape, operation);
-    case "rope":
-      return rope(gpu, out, operands.map(valueOf), shape, y.shape[1]);
+    case "rope": {
+      if (fused.length === 0) return rope(gpu, out, operands.map(valueOf), shape, y.shape[1]);
+      const [product] = fused;
+      const [a, b, cos, sin] = [...product.operands, ...operands.slice(1)].map(valueOf);
+      return ropeProduct(gpu, { out, a, b, cos, sin }, [...shape, product.operands[0].shape[1]]);
+    }
     case "attention":
       return attention(gpu, out, operands.map(valueOf), { ...operation, q: x.shape, v: operands[2].shape });
     case "hadamard":

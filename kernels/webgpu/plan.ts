@@ -1,12 +1,13 @@
 /**
  * Decides which kernels compute a trace. A chain of element-wise functions becomes one kernel, with no arrays between,
- * and so does a large product, or a pair of them, with the chain that follows. Nodes that only rearrange whole rows
- * need no kernel.
+ * and so does a large product, or a pair of them, with the chain that follows. A product also takes in a RoPE that
+ * follows it. Nodes that only rearrange whole rows need no kernel.
  */
 import { sizeOf } from "../../base/array.ts";
 import { Node } from "../graph.ts";
 import { magnitudeBits, quantizerId } from "../operations.ts";
 import type { Trace } from "../trace.ts";
+import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { fitsPackedProduct, ROW_TRAILER_BYTES } from "./integer_product.ts";
 
@@ -68,8 +69,23 @@ export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
     }
     for (const operand of node.operands) readersOf.get(operand)!.push(node);
   }
-  const isOnlyForConcat = (part: Node): boolean => readersOf.get(part)!.length === 1 && !outputNodes.has(part);
-  return { steps: steps.reverse().map((step) => withPartsInPlace(step, isOnlyForConcat)), outputs };
+  const hasOneUse = (node: Node): boolean => readersOf.get(node)!.length === 1 && !outputNodes.has(node);
+  const finalSteps = steps.reverse().map((step) => withProductBeforeRope(withPartsInPlace(step, hasOneUse), hasOneUse));
+  const fusedNodes = new Set(finalSteps.flatMap(({ fused }) => fused));
+  return { steps: finalSteps.filter(({ node }) => !fusedNodes.has(node)), outputs };
+}
+
+/** A step of RoPE takes in a large linear layer whose heads it alone reads, if it rotates all of their channels. */
+function withProductBeforeRope(step: Step, hasOneUse: (node: Node) => boolean): Step {
+  const { operation, operands: [heads, cos, sin], shape } = step.node;
+  if (operation.kind !== "rope" || heads.operation.kind !== "reshape") return step;
+  const [product] = heads.operands;
+  if (!isPairable(product) || !hasOneUse(heads) || !hasOneUse(product)) return step;
+  const [tokens, , size] = shape;
+  // A smaller head would leave a part of each tile empty.
+  const suitsKernel = product.shape[0] === tokens && size === 2 * cos.shape[1] && size % TILE_MULTIPLE === 0;
+  if (!suitsKernel || sizeOf(shape) < MIN_FUSED_PRODUCT_SIZE) return step;
+  return { ...step, fused: [product, heads], operands: [...product.operands, cos, sin] };
 }
 
 /** Whether a node lies in the memory of its operand. That holds for a reshape, a choice, and a slice of whole rows. */
@@ -83,11 +99,11 @@ function hasAlignedRows(shape: readonly number[]): boolean {
 }
 
 /** If a step joins whole rows, it need not copy a part that a kernel computes for it alone. */
-function withPartsInPlace(step: Step, isOnlyForConcat: (part: Node) => boolean): Step {
+function withPartsInPlace(step: Step, hasOneUse: (node: Node) => boolean): Step {
   const { operation, operands, shape } = step.node;
   if (operation.kind !== "concat" || operation.axis !== 0 || !hasAlignedRows(shape)) return step;
   const hasKernel = (part: Node): boolean => part.operands.length > 0 && !sharesMemory(part);
-  return { ...step, partsInPlace: operands.filter((part) => hasKernel(part) && isOnlyForConcat(part)) };
+  return { ...step, partsInPlace: operands.filter((part) => hasKernel(part) && hasOneUse(part)) };
 }
 
 /** Whether a node is a product of f32 matrices. */
@@ -121,12 +137,15 @@ function canEndIn(step: Step, node: Node): boolean {
   return hasRoom && sizeOf(node.shape) >= MIN_FUSED_PRODUCT_SIZE && `${node.shape}` === `${step.node.shape}`;
 }
 
-/** Whether `productPair` can compute two products of the same shape. They must be linear layers on the same input. */
+/** Whether `productPair` can compute two products of the same shape. They must have the same input. */
 function canPair(first: Node, second: Node): boolean {
-  const [input] = first.operands;
-  const isLinear = ({ operation, operands }: Node): boolean =>
-    operation.kind === "matmul" && !operation.transposeA && operation.transposeB && operands[0] === input;
-  return isLinear(first) && isLinear(second) && input.shape.length === 2 && input.shape[1] <= MAX_SUM_LENGTH;
+  return isPairable(first) && isPairable(second) && first.operands[0] === second.operands[0];
+}
+
+/** Whether a node is a linear layer that the kernels of product_pair.ts can compute. */
+function isPairable({ operation, operands: [input, weight] }: Node): boolean {
+  const isLinear = operation.kind === "matmul" && !operation.transposeA && operation.transposeB;
+  return isLinear && weight.operation.kind !== "choice" && input.shape.length === 2 && input.shape[1] <= MAX_SUM_LENGTH;
 }
 
 /** Whether a step's kernel could store a node beside its own result. Only that of a single product can. */

@@ -1,14 +1,16 @@
 /**
- * The kernel for a function of two products with the same left factor, such as the gate and the up projection of an
- * MLP. It interleaves the columns of the two right factors as it loads them. Each thread therefore ends up with both
- * products' elements at an index, and neither product is ever stored.
+ * The kernels for functions of two products with the same left factor: the gate and the up projection of an MLP, or the
+ * two halves of a head that RoPE mixes. They interleave the columns of the two right factors as they load them. Each
+ * thread therefore ends up with both products' elements at an index, and neither product is ever stored.
  */
 import { type ProductTiling, productTilingFor, TILE_MULTIPLE } from "./candidates.ts";
+import { ROTATED } from "./elementwise.ts";
 import { type Expression, expressionKernel, type OwnValue } from "./expression.ts";
-import type { View } from "./kernel.ts";
+import type { Kernel, View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
 import { productCode, productThreads } from "./product.ts";
+import type { Space } from "./tiling.ts";
 import { entryPoint, memoized } from "./wgsl.ts";
 
 /** Dense matrices: `out` is `[m, n]`, `a` is `[m, k]`, and `b` and `twin` are `[n, k]`. */
@@ -26,30 +28,75 @@ export function productPair(
   forcedTiling?: ProductTiling,
 ): void {
   const tiling = forcedTiling ?? productTilingFor(gpu.tilings, 1, m, 2 * n);
-  const tileColumns = tiling.columns / 2;
-  const rowsOf = (storage: Storage, strides: number[]): View => (
-    { storage, layout: "blocks", strides, vectorLength: k }
-  );
   const { code, reads, integers, floats } = expressionKernel<View>(epilogue, (view) => view);
   gpu.launch({
-    axes: [{ length: m, step: TILE_MULTIPLE }, { length: n, step: TILE_MULTIPLE }],
-    workgroups: ([m, n]) => Math.ceil(m / tiling.rows) * Math.ceil(n / tileColumns),
-    // A thin matrix takes as long as a whole tile.
-    cost: 2 * k * Math.max(1, tiling.rows / m) * Math.max(1, tileColumns / n),
-    costIsExact: true,
-    reads: { a: rowsOf(a, [k]), b: rowsOf(b, [0, k]), twin: rowsOf(twin, [0, k]), ...reads },
+    ...pairSpace(tiling, [m, n, 1, k]),
+    reads: { a: rowsOf(a, k, [k]), b: rowsOf(b, k, [0, k]), twin: rowsOf(twin, k, [0, k]), ...reads },
     writes: { out: { storage: out, strides: [n, 1] } },
     integers: { depth: k, ...integers },
     floats,
-    code: productPairCode(tiling, code),
+    code: pairCode(tiling, code, "out[out_at(index)] = evaluate(index, pair);"),
   });
 }
 
-const productPairCode = memoized((tiling: ProductTiling, epilogue: string): string => `
-  ${productCode(tiling, "paired")} ${epilogue}
+/** `out` is `[tokens, heads, size]`, `a` `[tokens, k]` and `b` `[heads · size, k]`. The tables are `[tokens, size / 2]`. */
+export type RopeProduct = Record<"out" | "a" | "b" | "cos" | "sin", Storage>;
+
+/**
+ * Records `Graph.rope` on all channels of a · bᵀ. As for `productPair`, k must be at most `MAX_SUM_LENGTH`, and only
+ * tests pass a `tiling`.
+ */
+export function ropeProduct(
+  gpu: Launcher,
+  { out, a, b, cos, sin }: RopeProduct,
+  [tokens, heads, size, k]: readonly number[],
+  tiling: ProductTiling = productTilingFor(gpu.tilings, 1, tokens, heads * size),
+): void {
+  const pairs = size / 2;
+  const firstHalves = rowsOf(b, k, [0, k, size * k]);
+  gpu.launch({
+    ...pairSpace(tiling, [tokens, pairs, heads, k]),
+    reads: {
+      a: rowsOf(a, k, [k]),
+      b: firstHalves,
+      twin: { ...firstHalves, offset: pairs * k },
+      cosines: { storage: cos, strides: [pairs, 1] },
+      sines: { storage: sin, strides: [pairs, 1] },
+    },
+    writes: { out: { storage: out, strides: [heads * size, 1, size], vectorLength: pairs + 1 } },
+    integers: { depth: k, pairs },
+    code: pairCode(tiling, ROTATED, STORE_ROTATED),
+  });
+}
+
+const STORE_ROTATED = `
+  let cosine = cosines[cosines_at(index)];
+  let sine = sines[sines_at(index)];
+  out[out_at(index)] = rotated(pair.x, -pair.y, cosine, sine);
+  out[out_at(index) + p.pairs] = rotated(pair.y, pair.x, cosine, sine);`;
+
+function rowsOf(storage: Storage, length: number, strides: number[]): View {
+  return { storage, layout: "blocks", strides, vectorLength: length };
+}
+
+/** The index space (m, n, head) of a pair of products for each head, with sums of length k. */
+function pairSpace(tiling: ProductTiling, [m, n, heads, k]: readonly number[]): Space & Pick<Kernel, "costIsExact"> {
+  const tileColumns = tiling.columns / 2;
+  return {
+    axes: [{ length: m, step: TILE_MULTIPLE }, { length: n, step: TILE_MULTIPLE }, { length: heads }],
+    workgroups: ([m, n, heads]) => Math.ceil(m / tiling.rows) * Math.ceil(n / tileColumns) * heads,
+    // A thin matrix takes as long as a whole tile.
+    cost: 2 * k * Math.max(1, tiling.rows / m) * Math.max(1, tileColumns / n),
+    costIsExact: true,
+  };
+}
+
+/** The shader for a `pairSpace`. The statements in `store` get both products' elements at an `index` as `pair`. */
+const pairCode = memoized((tiling: ProductTiling, declarations: string, store: string): string => `
+  ${productCode(tiling, "paired")} ${declarations}
   ${entryPoint(productThreads(tiling))} {
     let sides = vec2i(${tiling.rows}, ${tiling.columns / 2});
-    let origin = unravel(group, vec4i((p.size.xy + sides - 1) / sides, 1, 1)) * vec4i(sides, 0, 0);
+    let origin = unravel(group, vec4i((p.size.xy + sides - 1) / sides, p.size.z, 1)) * vec4i(sides, 1, 0);
     let left = Factor(a_at(origin), p.depth, 1, p.size.x - origin.x, 0);
     let right = Factor(b_at(origin), p.depth, 1, p.size.y - origin.y, twin_at(origin));
     var c = multiply(thread, left, right, p.depth);
@@ -59,7 +106,8 @@ const productPairCode = memoized((tiling: ProductTiling, epilogue: string): stri
       for (var i = 0; i < min(4, p.size.x - first.x); i++) {
         for (var j = 0; j < min(2, p.size.y - first.y); j++) {
           let index = first + vec4i(i, j, 0, 0);
-          out[out_at(index)] = evaluate(index, select(block[i].xy, block[i].zw, j == 1));
+          let pair = select(block[i].xy, block[i].zw, j == 1);
+          ${store}
         }
       }
     }

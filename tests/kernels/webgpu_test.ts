@@ -219,6 +219,25 @@ testOnWebGpu("a large product, or a pair, computes the chain that follows it, wi
   }
 });
 
+testOnWebGpu("a large product computes the RoPE that follows it, with the same bytes", async (backend) => {
+  const [heads, size] = [3, 128];
+  const tokens = Math.ceil(MIN_FUSED_PRODUCT_SIZE / heads / size);
+  const inputs = [[tokens, 5], [heads * size, 5], [tokens, size / 2], [tokens, size / 2]].map((shape, seed) =>
+    normals(shape, seed)
+  );
+  const run = (returnsProduct: boolean) =>
+    dispatchesOf(backend, inputs, (gpu, [x, weight, cos, sin]) =>
+      gpu.run((g) => {
+        const product = g.matmul(x, weight, { transposeB: true });
+        const rotated = g.rope(g.reshape(product, [tokens, heads, size]), cos, sin);
+        return { rotated, ...returnsProduct && { product } };
+      }));
+  const separate = await run(true);
+  const fused = await run(false);
+  assert.deepEqual([separate.dispatches, fused.dispatches], [2, 1]);
+  assert.deepEqual(fused.results.rotated, separate.results.rotated);
+});
+
 testOnWebGpu("whole rows are sliced and joined without copies", async (backend) => {
   const build = (g: Graph, [x]: Tensor[]) => {
     const doubled = g.add(x, x);

@@ -10,13 +10,14 @@ import {
   PRODUCT_TILINGS,
   productTilingFor,
 } from "../../kernels/webgpu/candidates.ts";
+import { rope } from "../../kernels/webgpu/elementwise.ts";
 import { FORMULAS, OWN_VALUES } from "../../kernels/webgpu/expression.ts";
 import { gemm, matricesOf } from "../../kernels/webgpu/gemm.ts";
 import { integerProduct, ROW_TRAILER_BYTES } from "../../kernels/webgpu/integer_product.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
 import { Pacer } from "../../kernels/webgpu/pace.ts";
 import { probe } from "../../kernels/webgpu/probe.ts";
-import { productPair } from "../../kernels/webgpu/product_pair.ts";
+import { productPair, ropeProduct } from "../../kernels/webgpu/product_pair.ts";
 import { newCounters } from "../../kernels/webgpu/queue.ts";
 import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
 import { supportedTilings } from "../../kernels/webgpu/tuner.ts";
@@ -90,6 +91,24 @@ testOnWebGpu("every tiling of a pair gives the bytes of two products, also under
         assert.deepEqual(await download(out), first.map((value, i) => value - second[i]), PRODUCT_TRIAL.name(tiling));
       }
     }
+  }
+}, { avoidRecompiles: true });
+
+testOnWebGpu("every tiling of a product with RoPE gives the bytes of two kernels, under low limits", async () => {
+  await using opened = await openLauncher(LOW_LIMITS);
+  const { device, gpu, put } = opened;
+  const [tokens, heads, size, k] = [131, 3, 128, 40];
+  const n = heads * size;
+  const shapes = [[tokens, k], [n, k], [tokens, size / 2], [tokens, size / 2]];
+  const [a, b, cos, sin] = shapes.map((shape, seed) => put(normals(shape, seed)));
+  const [product, expected] = [gpu.floats(tokens * n), gpu.floats(tokens * n)];
+  const factors = { a: matricesOf(a, [tokens, k]), b: matricesOf(b, [n, k], true) };
+  gemm(gpu, { sizes: [1, tokens, n, k], out: matricesOf(product, [tokens, n]), ...factors });
+  rope(gpu, expected, [product, cos, sin], [tokens, heads, size], size / 2);
+  for (const tiling of tilingsToTest(PRODUCT_TRIAL, device)) {
+    const out = gpu.floats(tokens * n);
+    ropeProduct(gpu, { out, a, b, cos, sin }, [tokens, heads, size, k], tiling);
+    assert.deepEqual(...await gpu.memory.downloadAll([out, expected]), PRODUCT_TRIAL.name(tiling));
   }
 }, { avoidRecompiles: true });
 

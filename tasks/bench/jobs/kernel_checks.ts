@@ -195,6 +195,14 @@ function graphCases(): Record<string, Case> {
       };
     }),
     "norms": ofGraph((graph, x) => ({ rms: graph.norm(x, 1e-5), layer: graph.norm(x, 1e-5, true) })),
+    "product with RoPE": ofGraph((graph, _, { normals }) => {
+      const [heads, size] = [8, 128];
+      const table = (): Tensor => normals([ROWS, size / 2]);
+      const product = graph.matmul(normals([ROWS, HEAD_SIZE]), normals([heads * size, HEAD_SIZE]), {
+        transposeB: true,
+      });
+      return { rotated: graph.rope(graph.reshape(product, [ROWS, heads, size]), table(), table()) };
+    }),
     "Hadamard transform": ofGraph((graph, x, { upload }) => ({
       withCore: graph.hadamard(x, upload(toF32(hadamardCore(WIDTH).core!))),
       powerOfTwo: graph.hadamard(graph.reshape(x, [-1, HEAD_SIZE])),
