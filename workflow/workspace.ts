@@ -19,7 +19,8 @@ export type FileWriter = ((path: string) => Promise<void>) & { readonly bytes?: 
 export interface Workspace<State = unknown> {
   /**
    * Writes an output. Once this resolves, the file survives an interruption. With `aside`, it resolves as soon as the
-   * writer has, and the file is hashed and synced in the background. The next output or checkpoint waits for that.
+   * writer has, and the file is hashed and synced in the background. A checkpoint waits for that, and so does the
+   * next output, unless it is small and written aside too.
    */
   write(name: string, writer: FileWriter, options?: { aside?: boolean }): Promise<void>;
   /** Whether an output was written by this run, or was kept from an interrupted one and has been verified. */
@@ -58,6 +59,9 @@ const SYNC_AFTER_SECONDS = 60;
  * one, the time of a write is estimated from `bytesPerSecond`.
  */
 export const LARGE_CHECKPOINT = { bytes: 16 * 2 ** 20, seconds: 10, workPerWrite: 20, bytesPerSecond: 5e8 };
+
+/** Up to `count` files of at most `bytes` are committed at once, because their time goes into waiting for the disk. */
+const SMALL_OUTPUTS = { count: 16, bytes: 16 * 2 ** 20 };
 
 /** Hashes a file and, with `sync`, flushes it to disk at the same time. */
 async function hashAndSync(path: string, sync = true): Promise<FileDigest> {
@@ -107,8 +111,11 @@ export class Build implements Workspace<never> {
   #checkpoint: Checkpoint | undefined;
   /** The earliest `performance.now()` for the next checkpoint. It is undefined until one has been written. */
   #nextCheckpointTime: number | undefined;
-  #backgroundWrite: Promise<void> = Promise.resolve();
+  /** The commits of outputs that are under way, and those that have failed. */
+  readonly #commits = new Set<Promise<void>>();
   #lastJournalUpdate: Promise<unknown> = Promise.resolve();
+  /** The update of the journal that has not begun yet, if there is one. */
+  #nextJournalUpdate: Promise<void> | undefined;
 
   private constructor(entry: Entry, start: Journal) {
     this.#entry = entry;
@@ -160,28 +167,29 @@ export class Build implements Workspace<never> {
   async write(name: string, writer: FileWriter, { aside = false } = {}): Promise<void> {
     const temporary = fileIn(join(this.#entry.workPath, INCOMING), name);
     await writer(temporary);
-    await this.#backgroundWrite;
+    const isSmall = aside && (await Deno.stat(temporary)).size <= SMALL_OUTPUTS.bytes;
+    if (!isSmall || this.#commits.size >= SMALL_OUTPUTS.count) await Promise.all(this.#commits);
     const committed = this.#commitOutput(name, temporary);
     if (!aside) return await committed;
-    this.#backgroundWrite = committed;
-    // A failure is thrown where `#backgroundWrite` is next awaited, and must not count as unhandled until then.
-    committed.catch(() => {});
+    this.#commits.add(committed);
+    // A failure is thrown where the commits are next awaited, and must not count as unhandled until then.
+    committed.then(() => this.#commits.delete(committed), () => {});
   }
 
   /** Moves a written file into the generation, and records it in the journal. */
-
   async #commitOutput(name: string, temporary: string): Promise<void> {
     const digest = await hashAndSync(temporary);
     await Deno.rename(temporary, this.path(name));
     await syncFolder(this.#folder);
-    await this.#updateJournal(() => this.#files.set(name, digest));
+    this.#files.set(name, digest);
+    await this.#updateJournal();
   }
 
   async checkpoint(state: unknown, writers: Readonly<Record<string, FileWriter>> = {}): Promise<void> {
     canonicalJson(state); // Refuses a state that would come back changed.
     const began = performance.now();
     if (began < (this.#nextCheckpointTime ?? this.#firstCheckpointTime(writers))) return;
-    await this.#backgroundWrite;
+    await Promise.all(this.#commits);
     const snapshot: Json = JSON.parse(JSON.stringify(state));
     const outputs = Object.fromEntries(this.#files);
     const folder = `checkpoint-${newGeneration()}`;
@@ -199,11 +207,9 @@ export class Build implements Workspace<never> {
       throw error;
     }
     await syncFolder(path);
-    const previous = await this.#updateJournal(() => {
-      const replaced = this.#checkpoint;
-      this.#checkpoint = { state: snapshot, folder, files, outputs };
-      return replaced;
-    });
+    const previous = this.#checkpoint;
+    this.#checkpoint = { state: snapshot, folder, files, outputs };
+    await this.#updateJournal();
     if (previous !== undefined) await remove(join(this.#entry.workPath, previous.folder));
     const ended = performance.now();
     const isLarge = sumOf(Object.values(files), ({ bytes }) => bytes) >= LARGE_CHECKPOINT.bytes;
@@ -219,15 +225,14 @@ export class Build implements Workspace<never> {
     return this.#startTime + 1000 * workPerWrite * expectedBytes / bytesPerSecond;
   }
 
-  /** Applies a change and writes the journal, after any update that is under way. */
-  #updateJournal<T>(change: () => T): Promise<T> {
-    const update = this.#lastJournalUpdate.then(async () => {
-      const result = change();
-      await writeRecord(this.#entry.journalPath, { ...this.#outputs(), checkpoint: this.#checkpoint });
-      return result;
+  /** Writes the journal, after any update that is under way. All callers that wait for that update share the next. */
+  #updateJournal(): Promise<void> {
+    this.#nextJournalUpdate ??= this.#lastJournalUpdate.then(() => {
+      this.#nextJournalUpdate = undefined;
+      return writeRecord(this.#entry.journalPath, { ...this.#outputs(), checkpoint: this.#checkpoint });
     });
-    this.#lastJournalUpdate = update.catch(() => {});
-    return update;
+    this.#lastJournalUpdate = this.#nextJournalUpdate.catch(() => {});
+    return this.#nextJournalUpdate;
   }
 
   #outputs(): Omit<Manifest, "summary"> {
@@ -243,7 +248,7 @@ export class Build implements Workspace<never> {
   /** Makes the outputs the entry's result. Returns the manifest as a later run will read it. */
   async finish(summary: unknown): Promise<Manifest> {
     canonicalJson({ summary }); // Refuses a summary that would come back changed.
-    await this.#backgroundWrite;
+    await Promise.all(this.#commits);
     await this.#lastJournalUpdate;
     await remove(this.scratch);
     const manifest = { ...this.#outputs(), summary };
@@ -254,7 +259,7 @@ export class Build implements Workspace<never> {
 
   /** After a failure, frees the space of everything that the next run cannot use. */
   async abandon(): Promise<void> {
-    await this.#backgroundWrite.catch(() => {});
+    await Promise.allSettled(this.#commits);
     await this.#lastJournalUpdate;
     const manifest = await this.#entry.manifest();
     const journal = await this.#entry.journal();

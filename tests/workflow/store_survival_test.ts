@@ -228,6 +228,18 @@ Deno.test("survival: a checkpoint of known size waits until the work at risk is 
   assert.deepEqual(saved, [2, 7]);
 });
 
+Deno.test("survival: many small outputs that are committed at once are all kept", async () => {
+  using box = new Sandbox();
+  const names = Array.from({ length: 40 }, (_, i) => `file-${i}`);
+  const interrupted = async (work) => {
+    for (const name of names) await work.write(name, (path) => Deno.writeTextFile(path, name), { aside: true });
+    assert.fail("interrupted");
+  };
+  await assert.rejects(box.run((store) => store.produce(recipe, interrupted)), /interrupted/);
+  const listKept = (work) => Promise.resolve(names.filter((name) => work.has(name)));
+  assert.deepEqual((await box.run((store) => store.produce(recipe, listKept))).summary, names);
+});
+
 Deno.test("survival: outputs written aside are in the result, and are kept if the stage then fails", async () => {
   using box = new Sandbox();
   const written = [];
