@@ -1,15 +1,21 @@
 import { createHash } from "node:crypto";
 import { allocateBuffer } from "./buffers.ts";
 
+/** The distance between two neighbouring `uniform` numbers. */
+const UNIFORM_STEP = 2 ** -32;
+
 /** Scratch space for the points from which `normals` makes its numbers. */
 const POINTS = new Float64Array(1024);
+
+/** Scratch space for the one number that `uniform` draws. */
+const SINGLE_DRAW = new Float64Array(1);
 
 /**
  * A seeded random generator (xoshiro128**). Each label gives an independent stream, so drawing more numbers in one
  * place never changes those of another. Changing a label changes the results that were drawn from it.
  */
 export class Random {
-  /** The four words of the state. As fields they are nearly twice as fast as in a typed array. */
+  /** The four words of the state. */
   #s0 = 0;
   #s1 = 0;
   #s2 = 0;
@@ -22,21 +28,33 @@ export class Random {
 
   /** Draws a uniform number between 0 and 1, which is never either of them. */
   uniform(): number {
-    const product = Math.imul(this.#s1, 5);
-    const bits = Math.imul((product << 7) | (product >>> 25), 9) >>> 0;
-    const shifted = this.#s1 << 9;
-    this.#s2 ^= this.#s0;
-    this.#s3 ^= this.#s1;
-    this.#s1 ^= this.#s2;
-    this.#s0 ^= this.#s3;
-    this.#s2 ^= shifted;
-    this.#s3 = (this.#s3 << 11) | (this.#s3 >>> 21);
-    return (bits + 0.5) / 2 ** 32;
+    this.fillUniform(SINGLE_DRAW);
+    return SINGLE_DRAW[0];
   }
 
-  /** Fills an array with `uniform` numbers. */
-  fillUniform(values: Float32Array): void {
-    for (let i = 0; i < values.length; i++) values[i] = this.uniform();
+  /** Fills an array with `uniform` numbers, from `start` up to `end`. */
+  fillUniform(values: Float32Array | Float64Array, start = 0, end: number = values.length): void {
+    // In local variables, the state stays in registers.
+    let s0 = this.#s0 | 0;
+    let s1 = this.#s1 | 0;
+    let s2 = this.#s2 | 0;
+    let s3 = this.#s3 | 0;
+    for (let i = start; i < end; i++) {
+      const product = Math.imul(s1, 5);
+      const bits = Math.imul((product << 7) | (product >>> 25), 9) >>> 0;
+      const shifted = s1 << 9;
+      s2 ^= s0;
+      s3 ^= s1;
+      s1 ^= s2;
+      s0 ^= s3;
+      s2 ^= shifted;
+      s3 = (s3 << 11) | (s3 >>> 21);
+      values[i] = (bits + 0.5) * UNIFORM_STEP;
+    }
+    this.#s0 = s0;
+    this.#s1 = s1;
+    this.#s2 = s2;
+    this.#s3 = s3;
   }
 
   /** Draws an integer from 0 up to, but not including, `limit`. */
@@ -57,14 +75,18 @@ export class Random {
 
   /** Fills at least `length` entries of `POINTS`, with the coordinates of uniform points in the unit disc. */
   #drawPointsInDisc(length: number): void {
+    const end = length + length % 2;
     let filled = 0;
-    while (filled < length) {
-      const u = 2 * this.uniform() - 1;
-      const v = 2 * this.uniform() - 1;
-      POINTS[filled] = u;
-      POINTS[filled + 1] = v;
-      // A point outside is overwritten by the next. A branch here could not be predicted, and would double the time.
-      filled += 2 * Number(u * u + v * v < 1);
+    while (filled < end) {
+      this.fillUniform(POINTS, filled, end);
+      for (let i = filled; i < end; i += 2) {
+        const u = 2 * POINTS[i] - 1;
+        const v = 2 * POINTS[i + 1] - 1;
+        POINTS[filled] = u;
+        POINTS[filled + 1] = v;
+        // A point outside is overwritten by the next. A branch here could not be predicted, and would double the time.
+        filled += 2 * Number(u * u + v * v < 1);
+      }
     }
   }
 
