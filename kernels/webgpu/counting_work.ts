@@ -7,6 +7,7 @@ import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_ORDER } from "./hadamard.ts";
 import { isProduct, isView, sharesMemory, type Step } from "./plan.ts";
 import { tilesPerBand } from "./probe.ts";
+import { BAND_ROWS } from "./summed_norm.ts";
 
 /** The cost of some kernels. Element-wise arithmetic is not in `multiplyAdds`, because memory is what limits it. */
 export interface Work {
@@ -27,7 +28,7 @@ function bytesRead(operand: Node): number {
 }
 
 /** The work of a step's kernels. */
-export function workOf({ node, fused, partsInPlace = [], keptProduct }: Step): Work {
+export function workOf({ node, fused, partsInPlace = [], keptProduct, rowSums }: Step): Work {
   if (sharesMemory(node)) return { multiplyAdds: 0, bytes: 0 };
   // A step that computes products on its way has the arithmetic of those. They all have the same shapes.
   const products = [...fused, node].filter(isProduct);
@@ -48,6 +49,9 @@ export function workOf({ node, fused, partsInPlace = [], keptProduct }: Step): W
     case "slice":
     case "gather":
       return { multiplyAdds: 0, bytes: 2 * bytesIn(node) };
+    case "norm":
+      // The sum of each band of rows is written and read again.
+      return { multiplyAdds: 0, bytes: rowSums ? bytes + 2 * bytesIn(node) / BAND_ROWS + bytesIn(rowSums) : bytes };
     case "matmul":
       return { multiplyAdds: products.length * size * x.shape.at(operation.transposeA ? -2 : -1)!, bytes };
     case "integerMatmul":

@@ -16,6 +16,7 @@ import { partOf, type Storage } from "./memory.ts";
 import { isElementwise, isProduct, type Plan, sharesMemory, type Step } from "./plan.ts";
 import { productPair, ropeProduct } from "./product_pair.ts";
 import { reduce } from "./reduce.ts";
+import { summedNorm } from "./summed_norm.ts";
 import { norm, packActivations, quantize } from "./vectors.ts";
 
 /**
@@ -64,6 +65,7 @@ export function execute<Name extends string>(
       const step = stepOf.get(node)!;
       computed.add(node);
       if (step.keptProduct) computed.add(step.keptProduct);
+      if (step.rowSums) computed.add(step.rowSums);
       recordKernels(gpu, step, storageOf(node), valueOf);
     }
     return storageOf(node);
@@ -125,7 +127,7 @@ function expressionOf<Array>(fused: readonly Node[], result: Node, arrayOf: (nod
 
 /** Records the kernels of one step, which write to `out`. */
 function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: Node) => Storage): void {
-  const { node, fused, partsInPlace = [], keptProduct } = step;
+  const { node, fused, partsInPlace = [], keptProduct, rowSums } = step;
   const { operation, operands, shape } = node;
   const [x, y] = operands;
   const outView: View = { storage: out, strides: stridesOf(shape) };
@@ -195,7 +197,13 @@ function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: 
     case "matmul":
       return gemm(gpu, productOf(node));
     case "norm":
-      return norm(gpu, out, valueOf(x), shape, operation);
+      if (!rowSums) return norm(gpu, out, valueOf(x), shape, operation);
+      return summedNorm(
+        gpu,
+        { out, sums: valueOf(rowSums), x: valueOf(x) },
+        rowSums.operands[0].shape,
+        operation.epsilon,
+      );
     case "rope": {
       if (fused.length === 0) return rope(gpu, out, operands.map(valueOf), shape, y.shape[1]);
       const [product] = fused;

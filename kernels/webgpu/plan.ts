@@ -1,7 +1,7 @@
 /**
  * Decides which kernels compute a trace. A chain of element-wise functions becomes one kernel, with no arrays between,
  * and so does a large product, or a pair of them, with the chain that follows. A product also takes in a RoPE that
- * follows it. Nodes that only rearrange whole rows need no kernel.
+ * follows it, and a norm the sum of its rows. Nodes that only rearrange whole rows need no kernel.
  */
 import { sizeOf } from "../../base/array.ts";
 import { Node } from "../graph.ts";
@@ -10,6 +10,7 @@ import type { Trace } from "../trace.ts";
 import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { fitsPackedProduct, ROW_TRAILER_BYTES } from "./integer_product.ts";
+import { summedNormFits } from "./summed_norm.ts";
 
 /** Every adapter gives a shader eight storage buffers. A reduction writes two, and one is left to spare. */
 const MAX_ARRAYS = 5;
@@ -33,6 +34,8 @@ export interface Step {
   readonly partsInPlace?: readonly Node[];
   /** A fused product that gets an array after all, because it is an output. */
   readonly keptProduct?: Node;
+  /** For a norm, a sum of its rows that the step computes too. */
+  readonly rowSums?: Node;
 }
 
 /** The steps of a trace in order of execution, and its outputs among their nodes. */
@@ -70,9 +73,26 @@ export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
     for (const operand of node.operands) readersOf.get(operand)!.push(node);
   }
   const hasOneUse = (node: Node): boolean => readersOf.get(node)!.length === 1 && !outputNodes.has(node);
-  const finalSteps = steps.reverse().map((step) => withProductBeforeRope(withPartsInPlace(step, hasOneUse), hasOneUse));
-  const fusedNodes = new Set(finalSteps.flatMap(({ fused }) => fused));
-  return { steps: finalSteps.filter(({ node }) => !fusedNodes.has(node)), outputs };
+  const finalSteps = steps.toReversed()
+    .map((step) => withPartsInPlace(step, hasOneUse))
+    .map((step) => withProductBeforeRope(step, hasOneUse))
+    .map((step) => withRowSums(step, steps));
+  const takenIn = new Set(finalSteps.flatMap(({ fused, rowSums }) => [...fused, rowSums]));
+  return { steps: finalSteps.filter(({ node }) => !takenIn.has(node)), outputs };
+}
+
+/** A step of an RMS norm takes in another of the `steps` that sums its rows, or each of some long runs of them. */
+function withRowSums(step: Step, steps: readonly Step[]): Step {
+  const norm = step.node;
+  if (norm.operation.kind !== "norm" || norm.operation.centred) return step;
+  const sumsRows = ({ operation, operands: [runs] }: Node): boolean => {
+    if (operation.kind !== "reduce" || operation.fn !== "sum" || operation.axis !== runs.shape.length - 2) return false;
+    const source = runs.operation.kind === "reshape" ? runs.operands[0] : runs;
+    const [rows, width] = runs.shape.slice(-2);
+    const isLarge = rows * width >= MIN_FUSED_PRODUCT_SIZE;
+    return source === norm && width === norm.shape.at(-1) && isLarge && summedNormFits(rows, width);
+  };
+  return { ...step, rowSums: steps.find(({ node }) => sumsRows(node))?.node };
 }
 
 /** A step of RoPE takes in a large linear layer whose heads it alone reads, if it rotates all of their channels. */

@@ -3,9 +3,10 @@ import assert from "node:assert/strict";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
+import { trace } from "../../kernels/trace.ts";
 import { createWebGpuBackend, type WebGpuBackend } from "../../kernels/webgpu/backend.ts";
 import { POOL } from "../../kernels/webgpu/memory.ts";
-import { MIN_FUSED_PRODUCT_SIZE } from "../../kernels/webgpu/plan.ts";
+import { MIN_FUSED_PRODUCT_SIZE, planOf } from "../../kernels/webgpu/plan.ts";
 import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
 import { assertClose, type Call, checkGraph, type Input, normals, resultsOf } from "./conformance_support.ts";
 import { double, failsWith, spy } from "./webgpu_support.ts";
@@ -236,6 +237,19 @@ testOnWebGpu("a large product computes the RoPE that follows it, with the same b
   const fused = await run(false);
   assert.deepEqual([separate.dispatches, fused.dispatches], [2, 1]);
   assert.deepEqual(fused.results.rotated, separate.results.rotated);
+});
+
+testOnWebGpu("a large norm sums each run of its rows on the way", async (backend) => {
+  const [rows, width] = [912, 1152];
+  const build = (g: Graph, [x]: Tensor[]) => {
+    const normed = g.norm(x, 1e-5);
+    return { normed, sums: g.reduce("sum", g.reshape(normed, [2, rows, width]), 1) };
+  };
+  const inputs = [normals([2 * rows, width])];
+  using x = backend.upload(inputs[0]);
+  const { steps } = planOf(trace((g) => build(g, [x])));
+  assert.ok(steps.some(({ rowSums }) => rowSums));
+  await checkGraph(backend, inputs, build);
 });
 
 testOnWebGpu("whole rows are sliced and joined without copies", async (backend) => {

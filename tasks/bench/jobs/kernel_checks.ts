@@ -203,6 +203,10 @@ function graphCases(): Record<string, Case> {
       });
       return { rotated: graph.rope(graph.reshape(product, [ROWS, heads, size]), table(), table()) };
     }),
+    "norm with the sum of its rows": ofGraph((graph, _, { normals }) => {
+      const normed = graph.norm(normals([1024, 1152]), 1e-5);
+      return { normed, sums: graph.reduce("sum", normed, 0) };
+    }),
     "Hadamard transform": ofGraph((graph, x, { upload }) => ({
       withCore: graph.hadamard(x, upload(toF32(hadamardCore(WIDTH).core!))),
       powerOfTwo: graph.hadamard(graph.reshape(x, [-1, HEAD_SIZE])),
