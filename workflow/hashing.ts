@@ -32,9 +32,7 @@ export type HashMessage = { advance: number } | { result: HashResult } | { failu
 export const THREAD_BYTES = 128 * 2 ** 20;
 
 const CHUNK_BYTES = 2 ** 20;
-
-/** With one file more than there are cores, no core is idle while a thread waits for the disk, or as soon as one ends. */
-const PARALLEL_FILES = Math.min(4, navigator.hardwareConcurrency + 1);
+const PARALLEL_FILES = Math.min(4, navigator.hardwareConcurrency);
 
 /** The SHA-256 of a text, in hex. */
 export function sha256(text: string): string {
