@@ -20,7 +20,7 @@ export interface Workspace<State = unknown> {
   /**
    * Writes an output. Once this resolves, the file survives an interruption. With `aside`, it resolves as soon as the
    * writer has, and the file is hashed and synced in the background. A checkpoint waits for that, and so does the
-   * next output, unless it is small and written aside too.
+   * next output, unless it is small and written aside too. Such outputs may be recorded in any order.
    */
   write(name: string, writer: FileWriter, options?: { aside?: boolean }): Promise<void>;
   /** Whether an output was written by this run, or was kept from an interrupted one and has been verified. */
