@@ -45,6 +45,7 @@ const RELEASES: readonly Release[] = [
   { version: 6, addedOptions: {}, measuresEveryFamily: true },
   { version: 7, addedOptions: { captureShare: 1 }, measuresEveryFamily: true },
   { version: 8, addedOptions: {}, measuresEveryFamily: true },
+  { version: 9, addedOptions: {}, measuresEveryFamily: true },
 ];
 
 /** The first version that was measured on a real mixture of experts. */

@@ -8,7 +8,7 @@ import { size } from "../../workflow/sizes.ts";
 export { parseBits };
 
 /** The version of the options that this release prints. releases.ts says what each version means. */
-export const OPTIONS_VERSION = 8;
+export const OPTIONS_VERSION = 9;
 
 /** The values of `--effort`. */
 export const EFFORTS = ["quick", "normal", "thorough"] as const;
