@@ -7,7 +7,7 @@ import { adoptAll, compute, evaluate, uploadAll } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
 import { BlockPass } from "./forward.ts";
 import { embed } from "./embedding.ts";
-import { INT8_INPUT } from "./int8.ts";
+import { blockHadamard, INT8_INPUT } from "./int8.ts";
 import { loadBlock } from "./load_block.ts";
 import type { Network } from "./network.ts";
 import { loadPositions } from "./positions.ts";
@@ -62,13 +62,20 @@ export async function* headPieces(backend: Backend, model: Model): AsyncGenerato
   }
 }
 
-/** The logits `[tokens, end − start]` of a piece of the vocabulary. For `codes`, `hidden` needs `blockHadamard` first. */
-export function pieceLogits(graph: Graph, hidden: Operand, { weights, cap }: HeadPiece): Operand {
-  const { weight, codes, scales, bias } = weights;
-  const product = codes
-    ? graph.integerMatmul(hidden, codes, scales, INT8_INPUT)
-    : graph.matmul(hidden, weight, { transposeB: true });
-  return capped(graph, bias ? graph.add(product, bias) : product, cap);
+/** The logits `[tokens, end − start]` of a piece of the vocabulary. */
+export function pieceLogits(graph: Graph, hidden: Operand, piece: HeadPiece): Operand {
+  return logitsByPiece(graph, hidden, [piece])[0];
+}
+
+/** The logits of each of several pieces. Those in int8 share one Hadamard transform of `hidden`. */
+export function logitsByPiece(graph: Graph, hidden: Operand, pieces: readonly HeadPiece[]): Operand[] {
+  let transformed: Operand | undefined;
+  return pieces.map(({ weights: { weight, codes, scales, bias }, cap }) => {
+    const product = codes
+      ? graph.integerMatmul(transformed ??= blockHadamard(graph, hidden), codes, scales, INT8_INPUT)
+      : graph.matmul(hidden, weight, { transposeB: true });
+    return capped(graph, bias ? graph.add(product, bias) : product, cap);
+  });
 }
 
 /**

@@ -3,8 +3,8 @@ import type { Backend } from "../kernels/backend.ts";
 import { bundle, type Tensor } from "../kernels/tensor.ts";
 import { evaluate } from "../kernels/transfer.ts";
 import type { Decoder, Model } from "./decoder.ts";
-import { finalNorm, type HeadPiece, headPieces, pieceLogits } from "./head.ts";
-import { blockHadamard, hadamardInt8Of } from "./int8.ts";
+import { finalNorm, type HeadPiece, headPieces, logitsByPiece, pieceLogits } from "./head.ts";
+import { hadamardInt8Of } from "./int8.ts";
 
 /**
  * The LM head for decoding. Its weight stays on the device if it fits into `maxBytes`, and else is read at every step.
@@ -37,8 +37,7 @@ export class ResidentHead implements Disposable {
     const backend = this.#backend;
     const model = this.#model;
     using temporaries = new DisposableStack();
-    let hidden = temporaries.use(await finalNorm(backend, model, stream));
-    if (this.#int8) hidden = temporaries.use(await evaluate(backend, (graph) => blockHadamard(graph, hidden)));
+    const hidden = temporaries.use(await finalNorm(backend, model, stream));
     if (this.bytes > 0) return await this.#residentLogits(hidden);
 
     const parts: Tensor[] = [];
@@ -62,10 +61,7 @@ export class ResidentHead implements Disposable {
     if (pieces.length === 0) {
       for await (const piece of headPieces(backend, this.#model)) pieces.push(await this.#copyOf(piece));
     }
-    return await evaluate(
-      backend,
-      (graph) => graph.concat(pieces.map((piece) => pieceLogits(graph, hidden, piece)), 1),
-    );
+    return await evaluate(backend, (graph) => graph.concat(logitsByPiece(graph, hidden, pieces), 1));
   }
 
   /** Copies a piece, which `headPieces` frees when it yields the next, and rounds its weight if the head is in int8. */

@@ -6,6 +6,7 @@
  */
 import { canonicalJson } from "../formats/json.ts";
 import type { Decoder } from "../models/decoder.ts";
+import { SymmetricGrid } from "../models/grids/symmetric_grid.ts";
 import { unusualParts } from "../models/parts.ts";
 import { rotationNames, rotationWidth } from "../models/rotations/names.ts";
 import type { Scheme } from "../models/scheme.ts";
@@ -448,8 +449,12 @@ function calibrationInputs(calibration: Calibration | undefined): StepKey["needs
 function weightFormatOptions(format: WeightFormat | null): object {
   if (format === null) return {};
   if (format.kind === "served") {
-    const groupSize = format.format.integers ? format.grid.uniform!.groupSize : undefined;
-    return { grid: format.format.name, groupSize, signedScales: trueOrAbsent(format.hasSignedScales) };
+    const integers = format.grid instanceof SymmetricGrid ? format.grid : undefined;
+    return {
+      grid: format.format.name,
+      groupSize: integers?.groupSize,
+      signedScales: trueOrAbsent(integers?.signsScales ?? false),
+    };
   }
   return {
     bits: format.bits,

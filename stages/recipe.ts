@@ -111,8 +111,6 @@ export interface ServedWeights extends TypeRequest {
   /** The format's main grid, and the bits that `--bits` gives for it. */
   readonly grid: Grid;
   readonly bits: number;
-  /** Whether the grid of an integer format for vLLM has negative scales too. */
-  readonly hasSignedScales: boolean;
   /**
    * Whether the tensors' types follow from measured losses, or are the format's standard ones. Null if it has no types.
    */

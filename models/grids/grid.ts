@@ -64,7 +64,7 @@ export interface BlockRounder extends Rounder {
 
 /** The numbers that a weight may take: how their scales are chosen, how a weight is rounded, and how it is stored. */
 export interface Grid {
-  /** Plain JSON that tells it from other grids. It is part of the key of every result that it rounds. */
+  /** Plain JSON that tells its levels and scales from those of other grids. */
   readonly options: object;
   /** The bits of one code. With a codebook, these are the whole bits that each weight has in a file. */
   readonly bits: number;

@@ -89,14 +89,15 @@ function chooseTypes({ recipe }: Run, allocation: AllocationPlan, model: Model, 
 function withTensorTypes(job: RoundingJob, { tensorTypes, tied }: AllocationPlan, types: TypesByTensor): RoundingJob {
   const { run, model, work, guides } = job;
   const { scaleSearch } = run.recipe.weightFormat as ServedWeights;
-  const tables = { model, types, tensorTypes, tied, guides, scaleSearch };
+  const gridFor = (tensor: string): Grid => {
+    const type = tensorTypes.named(typeOf(types, tensor)!);
+    if (largestTile(model.decoder, tensor)) return tiledGrid(type.grid(), type.blockSize);
+    return type.grid(arrangementOf(model.decoder, tensor).columnOrder, scaleSearch);
+  };
+  const tables = { model, types, tensorTypes, tied, guides, gridFor };
   return {
     ...job,
-    gridFor(tensor): Grid {
-      const type = tensorTypes.named(typeOf(types, tensor)!);
-      if (largestTile(model.decoder, tensor)) return tiledGrid(type.grid(), type.blockSize);
-      return type.grid(arrangementOf(model.decoder, tensor).columnOrder, scaleSearch);
-    },
+    gridFor,
     roundTables: (hessian) => work.write(TABLES_FILE, (path) => writeTables(run, path, tables, hessian)),
   };
 }

@@ -3,7 +3,7 @@ import { spans, sumOf } from "../../base/array.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { linearTensor } from "../../models/decoder.ts";
-import { bytesIn, type ScaleSearch } from "../../models/grids/block_type.ts";
+import { bytesIn } from "../../models/grids/block_type.ts";
 import type { TypesByTensor } from "../../models/grids/allocation.ts";
 import type { TensorTypes } from "../../models/grids/served/format.ts";
 import { loadTensor } from "../../models/load_block.ts";
@@ -23,12 +23,11 @@ const MIN_PIECE_WEIGHTS = 2 ** 19;
 const MAX_PIECE_WEIGHTS = 2 ** 23;
 
 /** A model's tables, with what decides how they are rounded. */
-interface Tables extends Pick<RoundingJob, "model" | "guides"> {
+interface Tables extends Pick<RoundingJob, "model" | "guides" | "gridFor"> {
   readonly types: TypesByTensor;
   readonly tensorTypes: TensorTypes;
   /** Whether the file has one table for the embeddings and the head. */
   readonly tied: boolean;
-  readonly scaleSearch: ScaleSearch;
 }
 
 /**
@@ -38,7 +37,7 @@ interface Tables extends Pick<RoundingJob, "model" | "guides"> {
 export async function writeTables(
   run: Run,
   path: string,
-  { model, types, tensorTypes, tied, guides, scaleSearch }: Tables,
+  { model, types, tensorTypes, tied, guides, gridFor }: Tables,
   headHessian?: Tensor,
 ): Promise<void> {
   const { backend, reporter } = run;
@@ -53,7 +52,7 @@ export async function writeTables(
     });
   using progress = reporter.progress("gptq, embeddings and head", sumOf(tables, ({ pieces }) => pieces.length));
   const head = tables.find(({ name }) => name === "head.weight");
-  const headGrid = head?.type.grid(undefined, scaleSearch);
+  const headGrid = head && gridFor(head.name);
   const byBlocks = headGrid !== undefined && roundsByBlocks(run.recipe, headGrid);
   const minDamping = dampingOf(run.recipe, model.decoder.hidden);
   using hessian = headHessian;
@@ -68,7 +67,7 @@ export async function writeTables(
     ),
   );
   for (const { name, type, pieces } of tables) {
-    const grid = type.grid(undefined, scaleSearch);
+    const grid = gridFor(name);
     const search = { importance: guides(name)?.importance };
     for (const [start, end] of pieces) {
       using rows = await loadTensor(backend, model, name, [start, end]);

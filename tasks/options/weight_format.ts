@@ -47,7 +47,6 @@ function servedWeights(format: ServedFormat, bits: number, options: CompleteOpti
     format,
     grid: format.integers ? new SymmetricGrid(bits, options.groupSize, hasSignedScales) : format.grid!,
     bits,
-    hasSignedScales,
     whyUnmeasured: null,
     mixesFourBitTypes: options.effort !== null,
     scaleSearch: format.writer.name === "gguf" ? ggufScaleSearch(options.optionsVersion) : "narrow",

@@ -152,7 +152,7 @@ export class GgmlGrid extends LevelGrid {
     const trialsNear = (name: "scales" | "offsets", steps: number[]): Record<"factors" | "trials", Operand> => {
       const byBlock = graph.reshape(ideal[name], [-1, blockSize / groupSize]);
       const exact = graph.reshape(exactFactors[name], [-1, 1]);
-      // Rounded away from zero, a factor reaches the largest scale even where f16 has few bits left, and is never 0.
+      // A factor is rounded away from zero, so that it is never 0, and does not fall short where f16 has few bits left.
       const sign = graph.sub(1, graph.mul(graph.binary("less", exact, 0), 2));
       const factors = toFloat(graph, graph.add(exact, graph.mul(sign, 0.51 * F16.least)), F16);
       const floors = graph.reshape(graph.unary("round", graph.sub(graph.div(byBlock, factors), 0.5)), [-1, 1]);
