@@ -270,7 +270,7 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
       scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),
-      wideSearch: trueOrAbsent(weightFormat?.kind === "served" && weightFormat.scaleSearch === "wide"),
+      wideSearch: wideSearchOption(weightFormat),
       mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },
     needs: {
@@ -462,6 +462,11 @@ function weightFormatOptions(format: WeightFormat | null): object {
     symmetric: format.symmetric,
     scales: format.scaleType === "f16" ? undefined : format.scaleType,
   };
+}
+
+function wideSearchOption(format: WeightFormat | null): true | string | undefined {
+  if (format?.kind !== "served") return undefined;
+  return ({ narrow: undefined, wide: true, centred: "centred", fine: "fine" } as const)[format.scaleSearch];
 }
 
 function pinsOption(format: WeightFormat | null): string[][] | undefined {

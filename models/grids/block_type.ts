@@ -2,10 +2,10 @@ import type { BlockCodec } from "../../formats/ggml.ts";
 import type { NamedGrid } from "./grid.ts";
 
 /**
- * How scales are searched in ggml's types with sub-scales or offsets. `wide` loses less in the same time, and `narrow`
- * gives the files of earlier options. Other types have only one search.
+ * How scales are searched in ggml's types with sub-scales or offsets. Each search loses less than the one before it. Only
+ * `fine` takes more time, and the first two give the files of earlier options. Other types have only one search.
  */
-export type ScaleSearch = "narrow" | "wide";
+export type ScaleSearch = "narrow" | "wide" | "centred" | "fine";
 
 /**
  * A type that a file can give to a tensor. It stores each row as blocks of a fixed size, and has a grid to round to.

@@ -69,6 +69,9 @@ const FIRST_VERSION_WITH_SHORTCUTS = 8;
 /** From this version on, the scales of a GGUF file come from the `wide` search. */
 const FIRST_VERSION_WITH_WIDE_SEARCH = 8;
 
+/** From this version on, they come from the `centred` search under `quick`, and otherwise from the `fine` one. */
+const FIRST_VERSION_WITH_CENTRED_SEARCH = 9;
+
 /** From this version on, the integer formats for vLLM have negative scales too, where their kernels take those. */
 const FIRST_VERSION_THAT_SIGNS_SCALES = 8;
 
@@ -153,9 +156,10 @@ export function takesShortcuts(version: number): boolean {
   return version >= FIRST_VERSION_WITH_SHORTCUTS;
 }
 
-/** How options of this version search for the scales of a GGUF file. */
-export function ggufScaleSearch(version: number): ScaleSearch {
-  return version >= FIRST_VERSION_WITH_WIDE_SEARCH ? "wide" : "narrow";
+/** How these options search for the scales of a GGUF file. */
+export function ggufScaleSearch({ optionsVersion, effort }: CompleteOptions): ScaleSearch {
+  if (optionsVersion >= FIRST_VERSION_WITH_CENTRED_SEARCH) return effort === "quick" ? "centred" : "fine";
+  return optionsVersion >= FIRST_VERSION_WITH_WIDE_SEARCH ? "wide" : "narrow";
 }
 
 /** Whether options of this version give negative scales to the integer formats that allow them. */

@@ -49,7 +49,7 @@ function servedWeights(format: ServedFormat, bits: number, options: CompleteOpti
     bits,
     whyUnmeasured: null,
     mixesFourBitTypes: options.effort !== null,
-    scaleSearch: format.writer.name === "gguf" ? ggufScaleSearch(options.optionsVersion) : "narrow",
+    scaleSearch: format.writer.name === "gguf" ? ggufScaleSearch(options) : "narrow",
     onlyTypes: onlyTriedTypes(options),
     sizeLimit: sizeLimitOf(options),
     pins: format.tensorTypes ? pinsOf(options, format.tensorTypes, decoder) : [],

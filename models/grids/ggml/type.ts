@@ -1,7 +1,8 @@
 import codebooks from "../../../data/ggml/codebooks.json" with { type: "json" };
 import { BitFieldCodec, type BlockLayout } from "../../../formats/ggml.ts";
 import { CodebookCodec, type CodebookLayout } from "../../../formats/ggml_codebook.ts";
-import type { BlockType } from "../block_type.ts";
+import type { BlockType, ScaleSearch } from "../block_type.ts";
+import type { NamedGrid } from "../grid.ts";
 import { CodebookGrid } from "./codebook_grid.ts";
 import { GgmlGrid } from "./grid.ts";
 import { reorderedGrid } from "./reordered_grid.ts";
@@ -33,10 +34,7 @@ export function scalarType(
   const { name, number, standIn, tried, ...layout } = description;
   const codec = new BitFieldCodec(layout);
   const { blockBytes } = codec;
-  const grids = {
-    narrow: new GgmlGrid(name, layout, blockBytes, "narrow"),
-    wide: new GgmlGrid(name, layout, blockBytes, "wide"),
-  };
+  const grids = new Map<ScaleSearch, GgmlGrid>();
   return {
     name,
     number,
@@ -45,7 +43,10 @@ export function scalarType(
     blockSize: layout.blockSize,
     blockBytes,
     codec,
-    grid: (inputOrder, search = "narrow") => inputOrder ? reorderedGrid(grids[search], inputOrder) : grids[search],
+    grid(inputOrder, search = "narrow"): NamedGrid {
+      const grid = grids.getOrInsertComputed(search, () => new GgmlGrid(name, layout, blockBytes, search));
+      return inputOrder ? reorderedGrid(grid, inputOrder) : grid;
+    },
   };
 }
 

@@ -106,6 +106,36 @@ testOnBackends("the wide search loses less than the narrow one, and stores extre
   }
 });
 
+testOnBackends("the centred and the fine search lose less again, and store extreme rows exactly", async (backend) => {
+  const [hard, ordinary] = [hardWeight(), rowsOf(hardWeight(), 0, ORDINARY)];
+  const options = { importance: range(512).map((column) => column < 64 ? 3 : 0.7) };
+  const counts = (column) => options.importance[column];
+  for (const name of ["Q4_K", "Q5_K", "Q6_K"]) {
+    const { codec, grid } = ggmlType(name);
+    const wide = await rounded(backend, grid(undefined, "wide"), hard, options);
+    for (const search of ["centred", "fine"]) {
+      const label = `${name}, ${search}`;
+      const { codes, scales, values } = await rounded(backend, grid(undefined, search), hard, options);
+      assertNear(codec.decode(codec.encode(codes, scales)).data, values.data, 0, label);
+      assert(errorOf(values, ordinary, counts) < errorOf(wide.values, ordinary, counts), label);
+      for (const row of range(hard.shape[0])) {
+        const errorIn = (found) => errorOf(rowsOf(found, row, row + 1), rowsOf(hard, row, row + 1), counts);
+        assert(errorIn(values) <= 1.2 * errorIn(wide.values) + 1e-12, `${label}, row ${row}`);
+      }
+    }
+  }
+});
+
+testOnBackends("a block of Q5_K with a negative outlier is mirrored", async (backend) => {
+  // The outlier would make the steps of all other groups' offsets coarse, unless the offsets count from the top.
+  const weight = rowsOf(hardWeight(), 0, ORDINARY);
+  for (const row of range(ORDINARY)) weight.data[512 * row] = -3 * Math.max(...rowsOf(weight, row, row + 1).data);
+  const { scales } = await rounded(backend, ggmlType("Q5_K").grid(undefined, "centred"), weight);
+  for (const factors of [scales.blockScales, scales.blockOffsets]) {
+    assert(rowsOf(factors, 0, 1).data.filter((factor) => factor < 0).length > 0.75 * ORDINARY);
+  }
+});
+
 testOnBackends("the search for scales spares the columns that count", async (backend) => {
   const [weight, counts] = [rowsOf(hardWeight(), 0, ORDINARY), (column) => column % 16 === 0 ? 15 : 0.07];
   for (const grid of [ggmlGrid("Q4_K"), ggmlGrid("IQ4_NL"), servedFormat("nvfp4").grid, servedFormat("w4a4").grid]) {
