@@ -44,6 +44,9 @@ const LARGE_ACCUMULATOR = 2 ** 22;
 /** With less than this left of the memory budget, spare memory is freed whenever the work turns to a new model. */
 const MIN_HEADROOM = 300 * 2 ** 20;
 
+/** A product transposes `a` again for every 128 columns of its result. From this many on, once beforehand is faster. */
+const MIN_COLUMNS_TO_TRANSPOSE_FIRST = 1024;
+
 /** An ONNX model. `build` is called only if no session is cached under `key`. */
 interface Model {
   readonly key: string;
@@ -149,9 +152,10 @@ class CpuBackend implements Backend {
   async gemm(out: Tensor, a: Tensor, b: Tensor, options: GemmOptions = {}): Promise<void> {
     const { transposeA = false, transposeB = false, alpha = 1, beta = 0 } = options;
     const inputs = arraysOf(beta === 0 ? { a, b } : { a, b, c: out });
+    const transposesFirst = transposeA && out.shape[1] >= MIN_COLUMNS_TO_TRANSPOSE_FIRST;
     const model = {
-      key: `gemm ${[transposeA, transposeB, alpha, beta]}`,
-      build: () => gemmModel(Object.keys(inputs), { transposeA, transposeB, alpha, beta }),
+      key: `gemm ${[transposeA, transposeB, alpha, beta, transposesFirst]}`,
+      build: () => gemmModel(Object.keys(inputs), { transposeA, transposeB, alpha, beta }, transposesFirst),
     };
     await this.#execute(model, inputs, arraysOf({ out }));
   }
@@ -169,8 +173,8 @@ class CpuBackend implements Backend {
 
   async addChannelwiseInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void> {
     const model = {
-      key: `channelwise ${[a === b, layoutOf(tiles)]}`,
-      build: () => channelwiseProductModel(tiles, a === b),
+      key: `channelwise ${[a.shape[0], a === b, layoutOf(tiles)]}`,
+      build: () => channelwiseProductModel(tiles, a.shape[0], a === b),
     };
     await this.#addToTiles(model, tiles, a, b);
   }
@@ -366,11 +370,16 @@ function indexOfMagnitude(values: Float32Array, start: number, magnitude: number
 }
 
 /** A model of one Gemm node, with the output `out`. */
-function gemmModel(inputNames: readonly string[], options: Required<GemmOptions>): OnnxBuilder {
+function gemmModel(
+  inputNames: readonly string[],
+  options: Required<GemmOptions>,
+  transposesFirst: boolean,
+): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const inputs = inputNames.map((name) => onnx.input(name, "f32"));
+  if (transposesFirst) inputs[0] = onnx.op("Transpose", [inputs[0]], { perm: [1, 0] });
   const product = onnx.op("Gemm", inputs, {
-    transA: Number(options.transposeA),
+    transA: Number(options.transposeA && !transposesFirst),
     transB: Number(options.transposeB),
     alpha: { float: options.alpha },
     beta: { float: options.beta },

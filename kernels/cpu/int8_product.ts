@@ -1,5 +1,6 @@
 import type { Tile } from "../backend.ts";
 import { SMALLEST_SCALE } from "../operations.ts";
+import { avx2Product, suitsAvx2 } from "./avx2/product.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 
 /**
@@ -49,22 +50,14 @@ export function int8ProductModel(tiles: readonly Tile[], rows: number, outliers:
     onnx.op("QuantizeLinear", [matrix, rowScales, onnx.constant({ data: zeroPoints, shape: [rows] })], { axis: 0 });
   const unsignedA = onnx.op("Transpose", [quantize(a, new Uint8Array(rows).fill(MAX_CODE))], { perm: [1, 0] });
   const signedB = quantize(b, new Int8Array(rows));
-  const zeroPointA = onnx.constant({ data: Uint8Array.of(MAX_CODE), shape: [] });
-
-  for (const [i, { sum, top, left }] of tiles.entries()) {
-    const [height, width] = sum.shape;
-    const codesA = onnx.slice(unsignedA, 0, top, top + height);
-    const codesB = onnx.slice(signedB, 1, left, left + width);
-    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codesA, codesB, a.scale, b.scale, zeroPointA]);
-    onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");
-  }
+  addToTiles(onnx, tiles, rows, { codes: unsignedA, scale: a.scale }, { codes: signedB, scale: b.scale });
   onnx.output("outliersA", onnx.op("Gather", [a.matrix, outlierRows]), "f32");
   onnx.output("outliersB", onnx.op("Gather", [b.matrix, outlierRows]), "f32");
   return onnx;
 }
 
 /** Builds the model of `Backend.addChannelwiseInt8Product`. Its inputs and tiles are named as in `int8ProductModel`. */
-export function channelwiseProductModel(tiles: readonly Tile[], bIsA: boolean): OnnxBuilder {
+export function channelwiseProductModel(tiles: readonly Tile[], rows: number, bIsA: boolean): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const factors = (bIsA ? ["a"] : ["a", "b"]).map((name) => {
     const matrix = onnx.input(name, "f32");
@@ -80,17 +73,36 @@ export function channelwiseProductModel(tiles: readonly Tile[], bIsA: boolean): 
   const unsignedA = onnx.op("QuantizeLinear", [a.scaled, onnx.scalar(1), zeroPointA]);
   const transposedA = onnx.op("Transpose", [unsignedA], { perm: [1, 0] });
   const signedB = onnx.op("QuantizeLinear", [b.scaled, onnx.scalar(1), zeroPointB]);
+  addToTiles(onnx, tiles, rows, { codes: transposedA, scales: a.scales }, { codes: signedB, scales: b.scales });
+  return onnx;
+}
 
+/** A quantized matrix, with one `scale` or with `scales` for its channels. */
+type Quantized = { readonly codes: string } & ({ readonly scale: string } | { readonly scales: string });
+
+/** Adds the product of `a` `[channels, rows]`, whose zero point is `MAX_CODE`, and `b` `[rows, channels]` to the tiles. */
+function addToTiles(onnx: OnnxBuilder, tiles: readonly Tile[], rows: number, a: Quantized, b: Quantized): void {
+  const scalesOf = (matrix: Quantized, start: number, count: number): string =>
+    "scale" in matrix
+      ? onnx.op("Expand", [matrix.scale, onnx.integers([count])])
+      : onnx.slice(matrix.scales, 0, start, start + count);
   for (const [i, { sum, top, left }] of tiles.entries()) {
     const [height, width] = sum.shape;
-    const product = onnx.op("com.microsoft.MatMulIntegerToFloat", [
-      onnx.slice(transposedA, 0, top, top + height),
-      onnx.slice(signedB, 1, left, left + width),
-      onnx.reshape(onnx.slice(a.scales, 0, top, top + height), [-1, 1]),
-      onnx.slice(b.scales, 0, left, left + width),
-      zeroPointA,
-    ]);
+    const codesB = onnx.slice(b.codes, 1, left, left + width);
+    const columnScales = scalesOf(b, left, width);
+    // The AVX2 kernel reads only the rows that it needs, so a tile at the top needs no copy of them.
+    const shape = [height, rows, width] as const;
+    const codesA = top === 0 && suitsAvx2(shape) ? a.codes : onnx.slice(a.codes, 0, top, top + height);
+    let product: string;
+    if (suitsAvx2(shape)) {
+      const zeros = onnx.constant({ data: new Int32Array(height).fill(MAX_CODE), shape: [height] });
+      const operands = { a: codesA, zeros, rowScales: scalesOf(a, top, height), b: codesB, columnScales };
+      product = avx2Product(onnx, operands, shape, 2 * MAX_CODE);
+    } else {
+      const rowScales = "scale" in a ? a.scale : onnx.reshape(scalesOf(a, top, height), [-1, 1]);
+      const zeroPoint = onnx.constant({ data: Uint8Array.of(MAX_CODE), shape: [] });
+      product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codesA, codesB, rowScales, columnScales, zeroPoint]);
+    }
     onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");
   }
-  return onnx;
 }

@@ -157,7 +157,11 @@ export function lowerNode(onnx: OnnxBuilder, quantizers: QuantizerLowering, node
       return onnx.reshape(quantizers.round(rows, operation), shape);
     }
     case "integerMatmul":
-      return quantizers.multiply(x, operands[1], operands[2], operation);
+      return quantizers.multiply(x, operands[1], operands[2], operation, [
+        shape[0],
+        node.operands[0].shape[1],
+        shape[1],
+      ]);
   }
 }
 

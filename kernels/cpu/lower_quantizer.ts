@@ -1,4 +1,5 @@
 import { magnitudeBits, type Quantizer, quantizerId, SMALLEST_SCALE, topCode } from "../operations.ts";
+import { avx2Product, type ProductShape, suitsAvx2 } from "./avx2/product.ts";
 import { ELEMENT, type OnnxBuilder } from "./onnx_builder.ts";
 
 /** The ONNX values of a quantized matrix: u8 codes `[rows, width]`, and each row's scale (f32) and zero point (u8). */
@@ -15,8 +16,9 @@ interface Codes {
 export class QuantizerLowering {
   readonly #onnx: OnnxBuilder;
   readonly #portable: boolean;
-  /** Caches `#shiftedCodes`, because the projections q, k and v share one input, and so do gate and up. */
-  readonly #shiftedCache = new Map<string, Omit<Codes, "zero">>();
+  // The projections q, k and v share one input, and so do gate and up.
+  readonly #encoded = new Map<string, Codes>();
+  readonly #shifted = new Map<Codes, Omit<Codes, "zero">>();
 
   /** A `portable` model uses only what the operators' specifications promise, so any ONNX Runtime can run it. */
   constructor(onnx: OnnxBuilder, { portable = false }: { portable?: boolean } = {}) {
@@ -31,11 +33,17 @@ export class QuantizerLowering {
   }
 
   /** Computes round(x) · weights · scales. The product is in integers, unless the codes are too wide to be shifted. */
-  multiply(x: string, weights: string, scales: string, quantizer: Quantizer): string {
+  multiply(x: string, weights: string, scales: string, quantizer: Quantizer, shape: ProductShape): string {
     const onnx = this.#onnx;
     if (magnitudeBits(quantizer) > 7) {
       const product = onnx.op("MatMul", [this.round(x, quantizer), onnx.op("Cast", [weights], { to: ELEMENT.f32 })]);
       return onnx.op("Mul", [product, scales]);
+    }
+    if (!this.#portable && suitsAvx2(shape)) {
+      const { codes, scale, zero } = this.#encodeOnce(x, quantizer);
+      const zeros = onnx.op("Cast", [zero], { to: ELEMENT.i32 });
+      const operands = { a: codes, zeros, rowScales: scale, b: weights, columnScales: scales };
+      return avx2Product(onnx, operands, shape, topCode(quantizer));
     }
     const maxCode = this.#byte(2 ** magnitudeBits(quantizer) - 1);
     const { codes, scale } = this.#shiftedCodes(x, quantizer, maxCode);
@@ -49,13 +57,14 @@ export class QuantizerLowering {
   /** The integer product takes one zero point for all rows, so this shifts each row's zero point to `maxCode`. */
   #shiftedCodes(x: string, quantizer: Quantizer, maxCode: string): Omit<Codes, "zero"> {
     const onnx = this.#onnx;
-    const key = `${x}/${quantizerId(quantizer)}`;
-    if (!this.#shiftedCache.has(key)) {
-      const { codes, scale, zero } = this.#encode(x, quantizer);
+    return this.#shifted.getOrInsertComputed(this.#encodeOnce(x, quantizer), ({ codes, scale, zero }) => {
       const shift = onnx.reshape(onnx.op("Sub", [maxCode, zero]), [-1, 1]);
-      this.#shiftedCache.set(key, { codes: onnx.op("Add", [codes, shift]), scale: onnx.reshape(scale, [-1, 1]) });
-    }
-    return this.#shiftedCache.get(key)!;
+      return { codes: onnx.op("Add", [codes, shift]), scale: onnx.reshape(scale, [-1, 1]) };
+    });
+  }
+
+  #encodeOnce(x: string, quantizer: Quantizer): Codes {
+    return this.#encoded.getOrInsertComputed(`${x}/${quantizerId(quantizer)}`, () => this.#encode(x, quantizer));
   }
 
   /** Quantizes each row of `x` by the formulas that `Quantizer` states. */

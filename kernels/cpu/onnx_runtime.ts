@@ -5,6 +5,8 @@
  */
 import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
+import { mapValues } from "../../base/records.ts";
+import { type CustomOperator, installOperator, type KernelApi } from "./avx2/custom_operator.ts";
 import type { NativeCalls } from "./native_calls.ts";
 import { openLibrary } from "./onnx_library.ts";
 import { poolThreads } from "./threads.ts";
@@ -25,6 +27,9 @@ const FUNCTIONS = {
   DisableMemPattern: [17, POINTER],
   SetSessionGraphOptimizationLevel: [23, POINTER, INT],
   SetIntraOpNumThreads: [24, POINTER, INT],
+  CreateCustomOpDomain: [26, BUFFER, BUFFER],
+  CustomOpDomain_Add: [27, POINTER, SIZE],
+  AddCustomOpDomain: [28, POINTER, POINTER],
   CreateRunOptions: [39, BUFFER],
   CreateTensorWithDataAsOrtValue: [49, POINTER, BUFFER, SIZE, BUFFER, SIZE, INT, BUFFER],
   CreateCpuMemoryInfo: [69, INT, INT, BUFFER],
@@ -44,10 +49,19 @@ const FUNCTIONS = {
   AddRunConfigEntry: [165, POINTER, BUFFER, BUFFER],
 } as const;
 
+/** The indices of the functions that only a custom operator calls. */
+const KERNEL_FUNCTIONS: Record<keyof KernelApi, number> = {
+  GetTensorMutableData: 51,
+  KernelContext_GetInput: 90,
+  KernelContext_GetOutput: 91,
+  KernelContext_ParallelFor: 274,
+};
+
 const API_VERSION = 17;
 const LOG_ONLY_FATAL = 4;
 const BASIC_OPTIMIZATIONS = 1;
 const ARENA_ALLOCATOR = 1;
+const CUSTOM_DOMAIN = "thinquant";
 
 /** Whether a session splits each operation among all cores, or stays on the thread that runs it. */
 export type Cores = "all" | "one";
@@ -63,7 +77,9 @@ export class OnnxRuntime {
   /** Run options that make the arena free all its unused memory at the end of the run. */
   readonly shrinkArenaOptions: Deno.PointerValue;
   readonly #functions: Record<Name, NativeFunction>;
-  readonly #runAddress: bigint;
+  readonly #table: Deno.UnsafePointerView;
+  /** The full name of each operator that was added, or undefined if it could not be. */
+  readonly #operators = new Map<CustomOperator, string | undefined>();
   /** The compiled models, by their owners. */
   readonly #sessions = new Map<object, Deno.PointerValue>();
   #environment: { readonly pointer: Deno.PointerValue; readonly threads: number } | undefined;
@@ -81,7 +97,7 @@ export class OnnxRuntime {
     const table = getApi(API_VERSION);
     const entries = Object.entries(FUNCTIONS).map(([name, signature]) => [name, bindFunction(table, signature)]);
     this.#functions = Object.fromEntries(entries);
-    this.#runAddress = new Deno.UnsafePointerView(table!).getBigUint64(8 * FUNCTIONS.Run[0]);
+    this.#table = new Deno.UnsafePointerView(table!);
     this.memoryInfo = this.create("CreateCpuMemoryInfo", ARENA_ALLOCATOR, 0);
     this.shrinkArenaOptions = this.create("CreateRunOptions");
     const shrinkageKey = cString("memory.enable_memory_arena_shrinkage");
@@ -119,6 +135,21 @@ export class OnnxRuntime {
     return this.#sessions.get(owner)!;
   }
 
+  /**
+   * Makes an operator known to later sessions, unless it is already. Gives its name for `OnnxBuilder.op`, or undefined
+   * if the system allows no machine code.
+   */
+  addOperator(operator: CustomOperator): string | undefined {
+    return this.#operators.getOrInsertComputed(operator, () => {
+      const struct = installOperator(operator, mapValues(KERNEL_FUNCTIONS, (index: number) => this.#addressOf(index)));
+      if (struct === undefined) return undefined;
+      const domain = this.create("CreateCustomOpDomain", cString(CUSTOM_DOMAIN));
+      this.call("CustomOpDomain_Add", domain, struct);
+      for (const options of Object.values(this.#sessionOptions)) this.call("AddCustomOpDomain", options, domain);
+      return `${CUSTOM_DOMAIN}.${operator.name}`;
+    });
+  }
+
   /** Releases the session of `owner`, if it has one. */
   releaseSession(owner: object): void {
     if (this.#sessions.has(owner)) this.release("ReleaseSession", this.#sessions.get(owner)!);
@@ -132,7 +163,7 @@ export class OnnxRuntime {
 
   /** Calls `Run` on another thread, with addresses for its pointers. */
   async runAsync(calls: NativeCalls, args: readonly bigint[]): Promise<void> {
-    const status = await calls.call({ address: this.#runAddress, args });
+    const status = await calls.call({ address: this.#addressOf(FUNCTIONS.Run[0]), args });
     this.#check(Deno.UnsafePointer.create(status));
   }
 
@@ -164,6 +195,10 @@ export class OnnxRuntime {
     this.#environment = { pointer, threads };
     this.call("DisableTelemetryEvents", pointer);
     this.call("CreateAndRegisterAllocator", pointer, this.memoryInfo, null);
+  }
+
+  #addressOf(index: number): bigint {
+    return this.#table.getBigUint64(8 * index);
   }
 
   #check(status: Deno.PointerValue): void {

@@ -41,7 +41,11 @@ export function typicalRates(threads: number): Rates {
 
 /** Times each kind of work on a back end. On a CPU, that takes about two seconds. */
 export async function measureRates(backend: Backend): Promise<Rates> {
-  const numbers = Float32Array.from(range(WIDTH * WIDTH), (i) => (i * 7919 % 2003) / 2003 - 0.5);
+  // As in a real weight, most numbers are far below the largest, which makes the int8 product faster with AVX2.
+  const numbers = Float32Array.from(range(WIDTH * WIDTH), (i) => {
+    const uniform = (i * 7919 % 2003) / 2003 - 0.5;
+    return uniform * uniform * uniform * uniform * uniform;
+  });
   using weight = backend.upload({ data: numbers, shape: [WIDTH, WIDTH] });
   const input = backend.rows(weight, 0, TOKENS);
   const operations = 2 * TOKENS * WIDTH * WIDTH;
