@@ -1,7 +1,8 @@
-import { sumOf } from "../base/array.ts";
+import { type NdArray, range, sumOf } from "../base/array.ts";
 import type { Backend } from "../kernels/backend.ts";
 import { repeated } from "../kernels/gradients_shapes.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
+import { uploadVector } from "../kernels/matrices.ts";
 import { bundle, type Tensor, type Tensors } from "../kernels/tensor.ts";
 import type { Block } from "./block.ts";
 import { type Decoder, sitesByBlock, sitesOf } from "./decoder.ts";
@@ -22,6 +23,7 @@ const MASKED = -1e30;
 
 /** Keys and values `[sequences · kvHeads, tokens, size]`. A batched product reads them without a transpose. */
 type KeysAndValues = Record<"key" | "value", Operand>;
+const KEY_AND_VALUE = ["key", "value"] as const;
 
 /** The floats that the KV caches of all blocks hold for one token. */
 export function cachedFloats(decoder: Decoder): number {
@@ -43,12 +45,15 @@ export class BatchCache implements Disposable {
   readonly #recurrence: Recurrence;
   /** The earlier tokens. Their number is a multiple of `RECENT_TOKENS`. */
   #older: Tensors<keyof KeysAndValues> | undefined;
-  /** The last `RECENT_TOKENS` tokens, with the newest last. Rows that are empty, or also in `#older`, are masked. */
+  /** In host memory, each token is written into its row of `#recent`. A GPU shifts all rows, and appends the token. */
+  readonly #writesInPlace: boolean;
+  /** The last `RECENT_TOKENS` tokens. Rows that are empty, or also in `#older`, are masked. */
   #recent: Tensors<keyof KeysAndValues> | undefined;
   #tokenCount = 0;
 
   constructor(backend: Backend) {
     this.#backend = backend;
+    this.#writesInPlace = !backend.capabilities.separateMemory;
     this.#recurrence = new Recurrence(backend);
   }
 
@@ -60,24 +65,39 @@ export class BatchCache implements Disposable {
 
     const emptyRows = (size: number): Tensor =>
       backend.zeros([stream.shape[0] * attention.kvHeads, RECENT_TOKENS, size]);
-    using previous = this.#recent ??
-      bundle({ key: emptyRows(keySize(attention)), value: emptyRows(attention.headSize) });
+    const recent = this.#recent ??= bundle({
+      key: emptyRows(keySize(attention)),
+      value: emptyRows(attention.headSize),
+    });
     using mask = this.#mask(attention.window ?? Infinity);
-    const { next, key, value } = await backend.run((graph) => {
-      const recent = {} as KeysAndValues;
+    const { next, ...changes } = await backend.run((graph) => {
+      const changes = {} as KeysAndValues;
       const attend: Block["attend"] = (query, current) => {
-        for (const name of ["key", "value"] as const) {
-          const withoutOldest = graph.slice(previous[name], 1, 1, RECENT_TOKENS);
-          const newest = graph.reshape(current[name], previous[name].shape.with(1, 1));
-          recent[name] = graph.concat([withoutOldest, newest], 1);
+        for (const name of KEY_AND_VALUE) {
+          const newest = graph.reshape(current[name], recent[name].shape.with(1, 1));
+          changes[name] = this.#writesInPlace
+            ? newest
+            : graph.concat([graph.slice(recent[name], 1, 1, RECENT_TOKENS), newest], 1);
         }
-        const segments = this.#older ? [this.#older, recent] : [recent];
+        const segments = [this.#older ?? [], this.#writesInPlace ? recent : [], changes].flat();
         return attendToCache(graph, attention, query, segments, mask, block.weights[SINKS]);
       };
       const next = new BlockPass(graph, { ...block, attend }).run(stream);
-      return { next, ...recent };
+      return { next, ...changes };
     });
-    this.#recent = bundle({ key, value });
+    if (this.#writesInPlace) {
+      using newest = bundle(changes);
+      for (const name of KEY_AND_VALUE) {
+        writeToken(
+          await backend.view(recent[name]),
+          this.#tokenCount % RECENT_TOKENS,
+          await backend.view(newest[name]),
+        );
+      }
+    } else {
+      recent[Symbol.dispose]();
+      this.#recent = bundle(changes);
+    }
     this.#tokenCount++;
     if (this.#tokenCount % RECENT_TOKENS === 0) await this.#appendToOlder(this.#recent);
     return next;
@@ -97,17 +117,25 @@ export class BatchCache implements Disposable {
     }));
   }
 
-  /**
-   * The next token's mask over the older and then the recent rows. It shows each token in the sliding `window` once.
-   */
+  /** The next token's mask over the rows of all segments. It shows each token in the sliding `window` once. */
   #mask(window: number): Tensor {
-    const tokens = this.#tokenCount + 1;
-    const recentTokens = this.#tokenCount % RECENT_TOKENS + 1;
-    const olderTokens = tokens - recentTokens;
-    const data = new Float32Array(olderTokens + RECENT_TOKENS).fill(MASKED);
-    data.fill(0, Math.max(0, tokens - window), olderTokens);
-    data.fill(0, data.length - Math.min(recentTokens, window));
-    return this.#backend.upload({ data, shape: [data.length] });
+    const newest = this.#tokenCount;
+    const olderTokens = newest - newest % RECENT_TOKENS;
+    const recentTokens = range(newest).slice(olderTokens);
+    const unused = (rows: number): number[] => Array(rows - recentTokens.length).fill(-Infinity);
+    const recentRows = this.#writesInPlace
+      ? [...recentTokens, ...unused(RECENT_TOKENS)]
+      : [...unused(RECENT_TOKENS - 1), ...recentTokens];
+    const tokenOfRow = [...range(olderTokens), ...recentRows, newest];
+    return uploadVector(this.#backend, tokenOfRow.map((token) => newest - token < window ? 0 : MASKED));
+  }
+}
+
+/** Writes `token` `[heads, 1, size]` into one `row` of every head of `cache` `[heads, rows, size]`. */
+function writeToken(cache: NdArray, row: number, token: NdArray): void {
+  const [heads, rows, size] = cache.shape;
+  for (let head = 0; head < heads; head++) {
+    cache.data.set(token.data.subarray(head * size, (head + 1) * size), (head * rows + row) * size);
   }
 }
 
