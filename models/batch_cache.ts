@@ -96,7 +96,7 @@ export class BatchCache implements Disposable {
       }
     } else {
       recent[Symbol.dispose]();
-      this.#recent = bundle(changes);
+      this.#recent = bundle<keyof KeysAndValues>(changes);
     }
     this.#tokenCount++;
     if (this.#tokenCount % RECENT_TOKENS === 0) await this.#appendToOlder(this.#recent);

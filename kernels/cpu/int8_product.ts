@@ -1,6 +1,6 @@
 import type { Tile } from "../backend.ts";
 import { SMALLEST_SCALE } from "../operations.ts";
-import { avx2Product, suitsAvx2 } from "./avx2/product.ts";
+import { avx2Product, suitsAvx2 } from "./avx2_product.ts";
 import { OnnxBuilder } from "./onnx_builder.ts";
 
 /**

@@ -1,5 +1,5 @@
 import { magnitudeBits, type Quantizer, quantizerId, SMALLEST_SCALE, topCode } from "../operations.ts";
-import { avx2Product, type ProductShape, suitsAvx2 } from "./avx2/product.ts";
+import { avx2Product, type ProductShape, suitsAvx2 } from "./avx2_product.ts";
 import { ELEMENT, type OnnxBuilder } from "./onnx_builder.ts";
 
 /** The ONNX values of a quantized matrix: u8 codes `[rows, width]`, and each row's scale (f32) and zero point (u8). */

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { range } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
 import { HAS_AVX2 } from "../../kernels/cpu/avx2/processor.ts";
-import { avx2Product, type ProductShape } from "../../kernels/cpu/avx2/product.ts";
+import { avx2Product, type ProductShape } from "../../kernels/cpu/avx2_product.ts";
 import { OnnxBuilder } from "../../kernels/cpu/onnx_builder.ts";
 import { Session } from "../../kernels/cpu/session.ts";
 import { claimThreads } from "../../kernels/cpu/threads.ts";

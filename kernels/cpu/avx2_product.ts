@@ -1,11 +1,19 @@
 /** The AVX2 kernel's integer product, as a node of an ONNX model. */
-import { spans } from "../../../base/array.ts";
-import { ELEMENT, type OnnxBuilder } from "../onnx_builder.ts";
-import { OnnxRuntime } from "../onnx_runtime.ts";
-import { poolThreads } from "../threads.ts";
-import { type CustomOperator, planOf } from "./custom_operator.ts";
-import { PREFERS_AVX2 } from "./processor.ts";
-import { assembleProduct, MAX_PANELS, overflowLimit, PANEL, RUN, TASK_FIELDS, TILE_ROWS } from "./product_kernel.ts";
+import { spans } from "../../base/array.ts";
+import { ELEMENT, type OnnxBuilder } from "./onnx_builder.ts";
+import { OnnxRuntime } from "./onnx_runtime.ts";
+import { poolThreads } from "./threads.ts";
+import { type CustomOperator, planOf } from "./avx2/custom_operator.ts";
+import { PREFERS_AVX2 } from "./avx2/processor.ts";
+import {
+  assembleProduct,
+  MAX_PANELS,
+  overflowLimit,
+  PANEL,
+  RUN,
+  TASK_FIELDS,
+  TILE_ROWS,
+} from "./avx2/product_kernel.ts";
 
 /** With fewer rows than this, packing the other matrix takes much of the time. */
 const MIN_ROWS = 8 * TILE_ROWS;
