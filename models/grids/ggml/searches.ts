@@ -19,7 +19,7 @@ export interface SearchSettings {
 const TRIMS = [0, -0.5, -0.25, 0.25, 0.5, 0.8];
 /** With 16 levels or more, a wider range costs so little that it often wins by a lucky fit. */
 const WIDE_TRIMS = [0, -0.8, -0.4, 0.3, 0.6, 0.95];
-const FINE_TRIMS = [0, -1.2, -0.95, -0.7, -0.45, -0.2, 0.2, 0.45, 0.7, 0.95];
+const FINE_TRIMS = [0, -1.1, -0.82, -0.55, -0.28, 0.3, 0.6, 0.9];
 
 /** Gives the settings of a search for the type that has this layout. */
 export function searchSettings(search: ScaleSearch, { levels, subScales }: BlockLayout): SearchSettings {
