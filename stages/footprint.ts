@@ -5,7 +5,7 @@ import { type Decoder, sitesByBlock } from "../models/decoder.ts";
 import { perTokenSites, sitesProducedBy, weightsIn, withExpertSites } from "../models/sites.ts";
 import { blockWeights, concurrentPassBytes, expertWeights, passBytes } from "../models/sizes.ts";
 import type { SpoolCapacity } from "../workflow/spool.ts";
-import type { Recipe } from "./recipe.ts";
+import { type Recipe, refinementAt } from "./recipe.ts";
 import type { Run } from "./run.ts";
 
 /** The memory of Deno, ONNX Runtime, the tokenizer, and buffers that wait for reuse or for the garbage collector. */
@@ -130,7 +130,9 @@ function roundingBytes(decoder: Decoder, recipe: Recipe): number {
     const weights = weightsIn([site]);
     // The factor is held first beside its Hessian, and then beside three copies of the weights.
     const factor = FACTOR_SHARE * hessian;
-    const forGptq = factor + Math.max(hessian, 3 * weights);
+    // Coordinate descent needs the Hessian all along.
+    const hasSweeps = refinementAt(recipe, site).sweeps > 0;
+    const forGptq = factor + (hasSweeps ? hessian + 3 * weights : Math.max(hessian, 3 * weights));
     // GPTAQ and refit also hold the statistics of the inputs' error.
     const floatsByMethod = {
       rtn: 3 * weights,

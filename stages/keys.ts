@@ -270,6 +270,7 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
       scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),
+      refinement: recipe.rounding.refinement ?? undefined,
       wideSearch: wideSearchOption(weightFormat),
       mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },

@@ -8,6 +8,7 @@ import type { IntegerGrid } from "../models/grids/integer.ts";
 import type { ServedFormat, TensorTypes } from "../models/grids/served/format.ts";
 import type { TypeRequest } from "../models/grids/served/tensor_types.ts";
 import type { Scheme } from "../models/scheme.ts";
+import type { Site } from "../models/sites.ts";
 import type { OnlineHadamards } from "../models/transforms/places.ts";
 import type { BalanceTuning, RefitTuning } from "./tuning.ts";
 
@@ -139,12 +140,25 @@ export interface RoundingRecipe {
   readonly isGuided: boolean;
   /** Whether GPTQ chooses the scales of each block of inputs when it comes to that block, in a grid that allows it. */
   readonly fitsScalesByBlock: boolean;
+  /** What guided GPTQ without refit does beyond that, or null if it does nothing more. */
+  readonly refinement: Refinement | null;
   /** Whether the rows of q and k pass their rounding errors on to other rows of their head. */
   readonly feedsRowsBack: boolean;
   /** Whether the backward pass tries the types with a codebook, whose search is slow, on fewer rows than the others. */
   readonly triesCodebooksOnFewerRows: boolean;
   /** Whether GPTQ takes the stored Hessians of the unquantized model, and so makes no pass of its own. */
   readonly sharesHessians: boolean;
+}
+
+/**
+ * The refinements of GPTQ. Besides what these numbers say, the head's Hessian is damped by its median channel, and the
+ * types are chosen by `lossesUnderGptq`.
+ */
+export interface Refinement {
+  /** The weights that read a norm's output add this share of its Hessian's trace, as a prior. */
+  readonly weightPrior: number;
+  /** The sweeps of coordinate descent that follow GPTQ. */
+  readonly sweeps: number;
 }
 
 /** How ThinQuant learns its rotations. */
@@ -225,6 +239,15 @@ export function hasHessians({ rounding }: Recipe): boolean {
 /** Whether weights on this grid are rounded by `blockGptq`. */
 export function roundsByBlocks({ rounding }: Recipe, grid: Grid): boolean {
   return rounding.fitsScalesByBlock && grid.fitBlock !== undefined;
+}
+
+/**
+ * The `Refinement` at one site. Routed experts get none: the prior has not been measured in them, and the sweeps would
+ * add to their many small calls.
+ */
+export function refinementAt({ rounding: { refinement } }: Recipe, site: Site): Refinement {
+  if (!refinement || site.isRouted) return { weightPrior: 0, sweeps: 0 };
+  return site.producer.kind === "norm" ? refinement : { ...refinement, weightPrior: 0 };
 }
 
 /** The Hessian of another kind of text differs from calibration's, however many tokens that has. This allows for it. */

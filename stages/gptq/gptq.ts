@@ -47,6 +47,9 @@ export interface Factored extends Disposable {
   readonly indices: Tensor;
   /** The damping that the Hessian needed, as a share of its mean diagonal. */
   readonly damping: number;
+  /** What the damping has added to each input's entry of the diagonal, and the diagonal with that. */
+  readonly shifts: readonly number[];
+  readonly dampedDiagonal: readonly number[];
   /** The damped diagonal divided by the undamped mean. It weighs each input in the search for scales. */
   readonly importance: ArrayLike<number>;
   /** The number of inputs that were zero on every calibration token. */
@@ -87,16 +90,27 @@ export async function factorHessian(
   const indices = resources.use(uploadVector(backend, order));
   for (let damping = minDamping; damping <= 1000; damping = Math.max(10 * damping, 1e-4)) {
     const damped = await LowerPanels.gather(backend, hessian, indices, panels);
+    const shifts = dampingFactors.map((factor) => damping * mean * factor);
     for (const [k, panel] of panels.entries()) {
-      const shifts = order.slice(...panel).map((input) => damping * mean * dampingFactors[input]);
-      await addToDiagonal(backend, damped.corner(k), shifts);
+      await addToDiagonal(backend, damped.corner(k), order.slice(...panel).map((input) => shifts[input]));
     }
     const factor = resources.use(await Factor.of(backend, damped, 1e-5 * mean));
     if (!factor) continue;
     const owned = resources.move();
     const deadChannels = diagonal.filter((value) => value === 0).length;
     const importance = diagonal.map((value) => Math.abs(value) / mean + damping);
-    return { factor, order, indices, damping, importance, deadChannels, [Symbol.dispose]: () => owned.dispose() };
+    const dampedDiagonal = diagonal.map((value, input) => value + shifts[input]);
+    return {
+      factor,
+      order,
+      indices,
+      damping,
+      shifts,
+      dampedDiagonal,
+      importance,
+      deadChannels,
+      [Symbol.dispose]: () => owned.dispose(),
+    };
   }
   throw new RunError("A Hessian cannot be factored at any damping.");
 }

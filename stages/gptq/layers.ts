@@ -10,14 +10,16 @@ import { activationQuantizerOf } from "../../models/grids/activations.ts";
 import { type Grid, type QuantizedWeight, sliceOutputs } from "../../models/grids/grid.ts";
 import type { QuantizedBlock } from "../../models/network.ts";
 import type { Linear, Site } from "../../models/sites.ts";
-import { dampingOf, roundsByBlocks } from "../recipe.ts";
+import { dampingOf, refinementAt, roundsByBlocks } from "../recipe.ts";
 import { blockGptq } from "./block_gptq.ts";
+import { descend, type Descent } from "./descent.ts";
 import { type Factored, factorHessian, gptq } from "./gptq.ts";
 import { blendImportance } from "./guides.ts";
 import type { InputStatistics } from "./input_statistics.ts";
 import type { RoundingJob } from "./job.ts";
 import { refit } from "./refit.ts";
 import { roundWithRowFeedback, type RowFeedback } from "./row_feedback.ts";
+import { addWeightPrior } from "./weight_prior.ts";
 
 /** Layers of one site that are rounded as one weight, with any guide that the backward pass has for them. */
 interface LayerGroup {
@@ -39,17 +41,30 @@ export async function roundSite(
   const groups = groupLayers(job, site, prefix);
   const byBlocks = roundsByBlocks(recipe, groups[0].grid);
   const minDamping = dampingOf(recipe, site.width, statistics.expertTokens);
+  const { hessian } = statistics;
+  const { weightPrior, sweeps } = refinementAt(recipe, site);
+  if (hessian && weightPrior > 0) {
+    const weights = site.linears.map(({ name }) => originals[`${name}.weight`]);
+    await addWeightPrior(
+      backend,
+      hessian,
+      weights,
+      weightPrior,
+      recipe.int8.channelwiseSums ? "int8Channelwise" : "f32",
+    );
+  }
   const factor = async (): Promise<Factored | undefined> => {
     const importance = byBlocks ? jointImportance(groups) : undefined;
     const runLength = Math.max(...groups.map(({ grid }) => grid.runLength ?? 1));
     const options = { byBlocks, runLength, importance };
-    return statistics.hessian && await factorHessian(backend, statistics.hessian, minDamping, options);
+    return hessian && await factorHessian(backend, hessian, minDamping, options);
   };
   // GPTAQ overwrites the factor, so it needs a new one for each group. Only the narrow sites have several groups.
   const refactors = recipe.rounding.method === "gptaq" && groups.length > 1;
   using firstFactor = await factor();
   if (firstFactor) warnIfSingular(job, prefix + site.name, firstFactor, minDamping);
-  if (!refactors) statistics.hessian?.[Symbol.dispose]();
+  const descent = hessian && sweeps > 0 ? { ...firstFactor!, hessian, sweeps } : undefined;
+  if (!refactors && !descent) hessian?.[Symbol.dispose]();
 
   const quantized: QuantizedBlock = {};
   for (const [i, group] of groups.entries()) {
@@ -60,7 +75,7 @@ export async function roundSite(
     const weight = await stack(backend, copies, originals, linears, "weight");
     const bias = statistics.means && await stack(backend, copies, originals, linears, "bias");
     const rounded = factored
-      ? await roundByMethod(job, { weight, bias }, group, factored, statistics)
+      ? await roundByMethod(job, { weight, bias }, group, factored, statistics, descent)
       : await searchAndRound(backend, weight, group);
     Object.assign(quantized, unstack(withInputScale(job, rounded, statistics.bound), linears));
   }
@@ -73,6 +88,7 @@ async function roundByMethod(
   group: LayerGroup,
   factoredHessian: Factored,
   statistics: InputStatistics,
+  descent: Descent | undefined,
 ): Promise<QuantizedWeight> {
   const { grid, rowFeedback } = group;
   // The Hessian's diagonal has seen more tokens than the backward pass, but none of the gradients.
@@ -87,15 +103,12 @@ async function roundByMethod(
     case "search":
       return await searchAndRound(backend, layer.weight, { ...group, importance });
     default:
-      return await roundWithRowFeedback(
-        backend,
-        layer.weight,
-        rowFeedback,
-        (rows) =>
-          roundsByBlocks(recipe, grid)
-            ? blockGptq(backend, rows, grid, factored)
-            : gptq(backend, rows, grid, factored, statistics.drift),
-      );
+      return await roundWithRowFeedback(backend, layer.weight, rowFeedback, async (rows) => {
+        const rounded = roundsByBlocks(recipe, grid)
+          ? await blockGptq(backend, rows, grid, factored)
+          : await gptq(backend, rows, grid, factored, statistics.drift);
+        return await descend(backend, rows, rounded, descent);
+      });
   }
 }
 

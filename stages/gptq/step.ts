@@ -17,6 +17,7 @@ import { readGuides } from "./guides.ts";
 import { readHessian } from "./hessian_files.ts";
 import { HEADROOM } from "./input_bound.ts";
 import type { RoundingJob } from "./job.ts";
+import { lossesUnderGptq } from "./loss_corrections.ts";
 import { writeTables } from "./tables.ts";
 import { roundBlocksWithoutPass } from "./without_pass.ts";
 
@@ -82,7 +83,8 @@ function chooseTypes({ recipe }: Run, allocation: AllocationPlan, model: Model, 
   const { tensorTypes, tied, isMeasured, budget } = allocation;
   const chooser = new TypeChooser(tensorTypes, modelInFile(model, tied), recipe.weightFormat as ServedWeights);
   if (!isMeasured) return chooser.standard();
-  return budget === undefined ? chooser.atStandardSize(losses!) : chooser.within(budget, losses!);
+  const expected = recipe.rounding.refinement ? lossesUnderGptq(losses!, model.decoder) : losses!;
+  return budget === undefined ? chooser.atStandardSize(expected) : chooser.within(budget, expected);
 }
 
 /** Makes a job round each tensor to its own type, the embeddings and the head included. */

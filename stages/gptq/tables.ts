@@ -1,6 +1,7 @@
 /** Rounds the tensors outside the sites, in a format that quantizes them: embeddings, per-layer inputs and the head. */
 import { spans, sumOf } from "../../base/array.ts";
 import { SafetensorsWriter } from "../../formats/safetensors.ts";
+import { diagonalOn } from "../../kernels/matrices.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { linearTensor } from "../../models/decoder.ts";
 import { bytesIn } from "../../models/grids/block_type.ts";
@@ -54,10 +55,12 @@ export async function writeTables(
   const head = tables.find(({ name }) => name === "head.weight");
   const headGrid = head && gridFor(head.name);
   const byBlocks = headGrid !== undefined && roundsByBlocks(run.recipe, headGrid);
-  const minDamping = dampingOf(run.recipe, model.decoder.hidden);
   using hessian = headHessian;
   using factored = hessian &&
-    await factorHessian(backend, hessian, minDamping, { byBlocks, runLength: headGrid?.runLength });
+    await factorHessian(backend, hessian, await headDamping(run, hessian), {
+      byBlocks,
+      runLength: headGrid?.runLength,
+    });
   hessian?.[Symbol.dispose]();
   const roundHead = byBlocks ? blockGptq : gptq;
   await using writer = await SafetensorsWriter.create(
@@ -79,4 +82,17 @@ export async function writeTables(
     }
   }
   await writer.finish();
+}
+
+/**
+ * The damping of the head's Hessian, as a share of its mean diagonal. No balance has shrunk the outlier channels of the
+ * head's input, and they can make that mean several times as large as an ordinary channel's entry.
+ */
+async function headDamping({ backend, recipe }: Run, hessian: Tensor): Promise<number> {
+  const [width] = hessian.shape;
+  const damping = dampingOf(recipe, width);
+  if (!recipe.rounding.refinement) return damping;
+  const diagonal = Float64Array.from(await diagonalOn(backend, hessian)).sort();
+  const mean = diagonal.reduce((sum, value) => sum + value) / width;
+  return mean > 0 ? damping * Math.min(1, diagonal[width >> 1] / mean) : damping;
 }

@@ -4,8 +4,9 @@ import { type Decoder, sitesByBlock } from "../../models/decoder.ts";
 import { isRecurrent } from "../../models/mixers/registry.ts";
 import { expertsIn, mixersIn } from "../../models/sites.ts";
 import { tokensPerExpertToken } from "../../models/sizes.ts";
+import type { Refinement } from "../../stages/recipe.ts";
 import { GridRefusal } from "./grid_refusal.ts";
-import { isTunedForExperts } from "./releases.ts";
+import { isTunedForExperts, refinesGptq } from "./releases.ts";
 import type { CompleteOptions, RunOptions } from "./schema.ts";
 
 /** A value of `--effort`. */
@@ -28,6 +29,12 @@ const MAX_EXPERT_FACTOR = 4;
 const MIN_WIDE_HIDDEN = 1536;
 /** A wide model whose weights have this many bits gains nothing by refit, unless its activations are quantized too. */
 const MIN_BITS_WITHOUT_REFIT = 4;
+
+/** A second sweep gains only about a quarter of what the first does. */
+const REFINEMENTS: Record<"normal" | "thorough", Refinement> = {
+  normal: { weightPrior: 0.6, sweeps: 1 },
+  thorough: { weightPrior: 0.6, sweeps: 3 },
+};
 
 /** Throws a `GridRefusal` if the options ask for an effort, or for one of its methods, where there is none. */
 export function checkEffort({ effort, grid, weights, sharedHessians, optionsVersion }: CompleteOptions): void {
@@ -68,6 +75,11 @@ export function methodFor(options: CompleteOptions, decoder: Decoder): RunOption
   // large, where there are few tokens for each input, as in a wide model or in an expert.
   const hasLargeErrors = parseBits(bits).weights! < MIN_BITS_WITHOUT_REFIT || hasFewBits(bits, "activations");
   return hasLargeErrors ? "refit" : "gptq";
+}
+
+/** How guided GPTQ is refined. `quick` has it only by `--weights gptq`, and then goes without. */
+export function refinementFor({ effort, optionsVersion }: RunOptions): Refinement | null {
+  return effort !== null && effort !== "quick" && refinesGptq(optionsVersion) ? REFINEMENTS[effort] : null;
 }
 
 /** Whether the weights or the activations have so few bits that their error hides that of int8 products. */

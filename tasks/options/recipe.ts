@@ -18,6 +18,7 @@ import {
   hasFewBits,
   hasTunedExperts,
   methodFor,
+  refinementFor,
   savesTime,
   tokensFor,
   windowLengthFor,
@@ -125,6 +126,7 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
   const hasFourBitIntegers = format?.integers !== undefined && hasFewBits(options.bits, "weights");
   const gainsFromGradients = hasTypes || (hasFourBitIntegers && options.weights !== "rtn");
   const isGuided = hasEffort && (gainsFromGradients || options.weights === "search");
+  const isGuidedGptq = isGuided && options.weights === "gptq";
   const scalesNorms = options.balanceNorms && options.balance === "folded" && rotation === "none";
   // No consumer quantizes the KV cache as we do, so such a run is never exported.
   const isForVllm = format?.writer.name === "compressed-tensors" && scheme.kv === undefined;
@@ -168,7 +170,8 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       damping: options.damping,
       refit: tuning.refit,
       isGuided,
-      fitsScalesByBlock: isGuided && options.weights === "gptq",
+      fitsScalesByBlock: isGuidedGptq,
+      refinement: isGuidedGptq ? refinementFor(options) : null,
       // A row must have scales of its own, and GPTAQ can use its factor of the Hessian only once.
       feedsRowsBack: isGuided && gainsFromGradients && options.weights !== "gptaq",
       weighsTokens: options.weights === "refit" || (hasEffort && options.weights === "gptq"),

@@ -75,6 +75,9 @@ const FIRST_VERSION_WITH_CENTRED_SEARCH = 9;
 /** From this version on, the integer formats for vLLM have negative scales too, where their kernels take those. */
 const FIRST_VERSION_THAT_SIGNS_SCALES = 8;
 
+/** From this version on, GPTQ without refit has a `Refinement`. */
+const FIRST_VERSION_THAT_REFINES_GPTQ = 9;
+
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
   lastVersion: 4,
@@ -165,6 +168,11 @@ export function ggufScaleSearch({ optionsVersion, effort }: CompleteOptions): Sc
 /** Whether options of this version give negative scales to the integer formats that allow them. */
 export function signsScales(version: number): boolean {
   return version >= FIRST_VERSION_THAT_SIGNS_SCALES;
+}
+
+/** Whether options of this version refine GPTQ, where a backward pass guides it and there is no refit. */
+export function refinesGptq(version: number): boolean {
+  return version >= FIRST_VERSION_THAT_REFINES_GPTQ;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

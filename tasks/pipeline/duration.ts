@@ -13,7 +13,7 @@ import { windowsWhileRounding } from "../../stages/gptq/first_tokens.ts";
 import { codebookRowShareOf } from "../../stages/gptq/losses.ts";
 import { SAMPLE_ROWS } from "../../stages/gptq/sensitivity.ts";
 import { isBalanceStep, isHessiansStep, isLossesStep, isOwnTextStep } from "../../stages/keys.ts";
-import { passagesIn, type Recipe, tensorTypesOf } from "../../stages/recipe.ts";
+import { passagesIn, type Recipe, refinementAt, tensorTypesOf } from "../../stages/recipe.ts";
 import type { Run } from "../../stages/run.ts";
 import { shardsOf, type Step } from "../../workflow/graph.ts";
 import type { ExpectedStep } from "../../workflow/pace.ts";
@@ -145,7 +145,9 @@ function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Part
   ];
   const sites = sitesByBlock(decoder).flat();
   if (isBalance && recipe.balance.mode !== "online") return parts;
-  if (isBalance) return [...parts, ...summingWork(sites, tokens, int8), ...factoringWork(sites)];
+  if (isBalance) {
+    return [...parts, ...summingWork(sites, tokens, int8), ...factoringWork(sites), ...refiningWork(sites, recipe)];
+  }
   if (recipe.rotation === "dartquant") return parts;
   // The probe multiplies each norm's output by its directions, but skips most of those products.
   return [...parts, { f32: tokens * normCount(decoder) * decoder.hidden * recipe.thinquant.directions / 4 }];
@@ -210,6 +212,19 @@ function factoringWork(sites: readonly Site[]): Parts {
       f32: copies * width ** 3 / 2,
       serial: copies * 20 * width ** 2,
     }));
+  });
+}
+
+/** The weights' prior, which is summed like a Hessian, and the sweeps, which each multiply the errors by the Hessian. */
+function refiningWork(sites: readonly Site[], recipe: Recipe): Parts {
+  return sites.map((site) => {
+    const { weightPrior, sweeps } = refinementAt(recipe, site);
+    const weights = sumOf(site.linears, ({ outputs }) => outputs * site.width);
+    return {
+      int8: weightPrior > 0 ? 1.3 * site.width * weights : 0,
+      f32: sweeps * 2 * site.width * weights,
+      serial: sweeps > 0 ? (SERIAL.dequantize + sweeps * SERIAL.round) * weights : 0,
+    };
   });
 }
 

@@ -21,6 +21,20 @@ async function chosenFor(decoder, given) {
   return [options.samples * options.seqLen, options.weights, rounding.fitsScalesByBlock, balance.maxWindows];
 }
 
+Deno.test("only GPTQ without refit is refined, by its effort, and not under options that were printed earlier", async () => {
+  const sweepsFor = async (shape, given) => {
+    const decoder = withRope(shape);
+    const options = fitToModel(await resolveOptions({ preset: "q4_k_m", ...given }), decoder);
+    return recipeOf(options, decoder).rounding.refinement?.sweeps;
+  };
+  assert.equal(await sweepsFor("Llama-3-8B", {}), 1);
+  assert.equal(await sweepsFor("Llama-3-8B", { effort: "thorough" }), 3);
+  for (const given of [{ effort: "quick" }, { preset: "q3_k_m" }, { optionsVersion: 8 }]) {
+    assert.equal(await sweepsFor("Llama-3-8B", given), undefined);
+  }
+  assert.equal(await sweepsFor("SmolLM2-135M", {}), undefined);
+});
+
 Deno.test("an effort chooses the tokens and the method by the model's widths, and flags override it", async () => {
   const [small, large] = [withRope("SmolLM2-135M"), withRope("Llama-3-8B")];
   assert.deepEqual(await chosenFor(large, { effort: "quick" }), [4096, "search", false, null]);
