@@ -5,13 +5,19 @@
 import asc from "assemblyscript/asc";
 import { Buffer } from "node:buffer";
 import { fileURLToPath } from "node:url";
+import { MAX_PAGES } from "./wasm_module.ts";
 
 const root = fileURLToPath(new URL("./", import.meta.url));
 const FLAGS = ["-O3", "--noAssert", "--runtime", "stub", "--enable", "simd,relaxed-simd", "--use", "abort="];
 
+/** The modules whose instances on several threads work in one memory, and the further flags for those. */
+const SHARING_MODULES = ["linalg_admm"];
+const SHARING_FLAGS = ["--enable", "threads", "--importMemory", "--sharedMemory", "--maximumMemory", `${MAX_PAGES}`];
+
 async function compile(name: string): Promise<Uint8Array> {
   let binary: Uint8Array | undefined;
-  const { error, stderr } = await asc.main([`assembly/${name}.ts`, "--baseDir", root, "-o", "out.wasm", ...FLAGS], {
+  const flags = SHARING_MODULES.includes(name) ? [...FLAGS, ...SHARING_FLAGS] : FLAGS;
+  const { error, stderr } = await asc.main([`assembly/${name}.ts`, "--baseDir", root, "-o", "out.wasm", ...flags], {
     writeFile(_path: string, contents: Uint8Array | string): void {
       binary = contents as Uint8Array;
     },

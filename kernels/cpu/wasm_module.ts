@@ -1,17 +1,25 @@
 const PAGE = 65536;
 const ALIGNMENT = 64;
 
+/** The most pages that a memory can have. */
+export const MAX_PAGES = 65536;
+
+/** Makes a memory for a module that is built to share one among threads. */
+export function sharedMemory(): WebAssembly.Memory {
+  return new WebAssembly.Memory({ initial: 1, maximum: MAX_PAGES, shared: true });
+}
+
 /** An instance of one of our Wasm modules. Its whole memory is scratch space that the caller lays out. */
 export class WasmModule<Functions> {
   readonly call: Functions;
-  readonly #memory: WebAssembly.Memory;
+  readonly memory: WebAssembly.Memory;
 
-  /** Loads kernels/cpu/wasm/`name`.wasm. */
-  constructor(name: string) {
+  /** Loads kernels/cpu/wasm/`name`.wasm. A module that shares its memory needs a `sharedMemory`. */
+  constructor(name: string, memory?: WebAssembly.Memory) {
     const bytes = Deno.readFileSync(new URL(`./wasm/${name}.wasm`, import.meta.url));
-    const { exports } = new WebAssembly.Instance(new WebAssembly.Module(bytes));
+    const { exports } = new WebAssembly.Instance(new WebAssembly.Module(bytes), memory && { env: { memory } });
     this.call = exports as Functions;
-    this.#memory = exports.memory as WebAssembly.Memory;
+    this.memory = exports.memory as WebAssembly.Memory;
   }
 
   /**
@@ -29,8 +37,8 @@ export class WasmModule<Functions> {
       end += Math.ceil(length * type.BYTES_PER_ELEMENT / ALIGNMENT) * ALIGNMENT;
       return offset;
     });
-    const missingBytes = end - this.#memory.buffer.byteLength;
-    if (missingBytes > 0) this.#memory.grow(Math.ceil(missingBytes / PAGE));
-    return lengths.map((length, i) => new type(this.#memory.buffer as ArrayBuffer, offsets[i], length));
+    const missingBytes = end - this.memory.buffer.byteLength;
+    if (missingBytes > 0) this.memory.grow(Math.ceil(missingBytes / PAGE));
+    return lengths.map((length, i) => new type(this.memory.buffer as ArrayBuffer, offsets[i], length));
   }
 }

@@ -18,7 +18,8 @@ const sessions = new Map<string, Session>();
 
 /** The product a · b. */
 export async function multiply(a: Matrix, b: Matrix, transposes: Transposes = {}): Promise<Matrix> {
-  const { m, n } = sizesOf(a, b, transposes);
+  const { m, n, k } = sizesOf(a, b, transposes);
+  if (m * n * k < SMALL_PRODUCT) return multiplySync(a, b, transposes);
   const product = zeros(m, n);
   await multiplyInto(product, a, b, transposes);
   return product;

@@ -61,20 +61,18 @@ export async function solveAdmm(
 ): Promise<Solution> {
   const rank = start.shape[1];
   const maxIterations = rank > 0 ? schedule.maxIterations : 0;
-  const state = await AdmmState.at(start, coordinates, schedule.centred);
+  using state = await AdmmState.at(start, coordinates, schedule.centred);
   const firstPenalty = schedule.penalty ?? await initialPenalty(await multiply(start, coordinates));
   let penalty = firstPenalty;
-  const initialObjective = state.objective();
+  const initialObjective = state.updateDuals().objective;
   const trace = [[initialObjective, 0, 0, penalty]];
   const best = await BestIterate.startingAt(start, initialObjective, check);
 
   for (let iteration = 1; iteration <= maxIterations; iteration++) {
-    const centredChange = state.updateCentred(penalty);
-    const rotatedChange = state.updateRotated();
+    const { centredChange, rotatedChange } = state.updateCopies(penalty);
     const frame = await state.updateFrame();
-    const primalResidual = state.updateDuals();
+    const { primalResidual, objective } = state.updateDuals();
     const dualResidual = penalty * Math.max(rotatedChange, centredChange);
-    const objective = state.objective();
     trace.push([objective, primalResidual, dualResidual, penalty]);
     await best.consider(iteration, frame, objective);
     onIteration?.();

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import type { Matrix } from "../../../base/array.ts";
 import { Random } from "../../../base/random.ts";
+import { claimThreads } from "../../../kernels/cpu/threads.ts";
 import { polar, qr, zeros } from "../../../kernels/linalg/mod.ts";
 import { denseRotation, randomHadamard, rotateColumns } from "../../../models/rotations/rotation.ts";
 import { complete } from "../../../models/rotations/completion.ts";
@@ -53,37 +54,52 @@ async function problem(selected: Matrix) {
 Deno.test("each ADMM step matches its definition", async () => {
   for (const [d, r, count] of [[16, 4, 4], [13, 3, 5], [6, 6, 9]]) {
     const [v, s] = [qr(gaussian(d, r)).q, gaussian(r, count)];
-    const state = await AdmmState.at(v, s);
+    using state = await AdmmState.at(v, s);
     const [w, z, lambda, gamma] = [state.rotated, state.centred, state.rotatedDual, state.centredDual].map((x, i) => {
       x.data.set(gaussian(count, d, i).data);
       return flip(x);
     });
     const { next, primal, changes } = await sweep({ v, w, z, lambda, gamma }, s, 0.7);
-    assertNear(state.updateCentred(0.7), changes[0]);
+    const { centredChange, rotatedChange } = state.updateCopies(0.7);
+    assertNear(centredChange, changes[0]);
     assertNear(flip(state.centred), next.z);
-    assertNear(state.updateRotated(), changes[1]);
+    assertNear(rotatedChange, changes[1]);
     assertNear(flip(state.rotated), next.w);
     const { coefficients, rows } = await state.updateFrame();
     assertNear(flip(product(coefficients, rows)), next.v);
-    assertNear(state.updateDuals(), primal);
+    const { primalResidual, objective } = state.updateDuals();
+    assertNear(primalResidual, primal);
     assertNear(flip(state.rotatedDual), next.lambda);
     assertNear(flip(state.centredDual), next.gamma);
-    assertNear(state.objective(), loss(product(next.v, s)));
+    assertNear(objective, loss(product(next.v, s)));
   }
 });
 
 Deno.test("the prox equals the closed form to rounding over 60 orders of magnitude", async () => {
   const inputs = tabulate(1, 6001, (_, i) => (i === 0 ? 0 : (-1) ** i * 10 ** (i / 100 - 30)));
-  const state = await AdmmState.at(zeros(6001, 1), zeros(1, 1));
+  using state = await AdmmState.at(zeros(6001, 1), zeros(1, 1));
   state.centredDual.data.set(inputs.data);
   for (const penalty of [1e-8, 10, 1e9]) {
-    state.updateCentred(penalty);
+    state.rotated.data.fill(0);
+    state.updateCopies(penalty);
     inputs.data.forEach((a, i) => {
       const z = state.centred.data[i];
       assert(Math.abs(z - prox(a, penalty)) <= 2e-14 * Math.abs(z), `prox(${a}) = ${z}`);
       assert(Math.abs(4 * z ** 3 + penalty * (z - a)) <= 2e-15 * Math.abs(penalty * a), `prox(${a}) = ${z}`);
     });
   }
+});
+
+Deno.test("the rows of a large problem get the same bytes on any number of threads", async () => {
+  const [start, coordinates] = [qr(gaussian(2 ** 15, 1)).q, gaussian(1, 6)];
+  const [alone, shared] = await Array.fromAsync([1, 3], async (threads) => {
+    using _ = claimThreads(threads);
+    using state = await AdmmState.at(start, coordinates);
+    // A worker takes some time to start, and this many updates last longer.
+    const norms = Array.from({ length: 100 }, () => [state.updateCopies(0.01), state.updateDuals()]);
+    return { norms, rotated: state.rotated.data.slice() };
+  });
+  assert.deepEqual(shared, alone);
 });
 
 Deno.test("the solver follows the paper's iteration through changes of the penalty", async () => {
