@@ -6,6 +6,9 @@ const LFS_SIGNATURE = "version https://git-lfs.github.com/spec/";
 /** The most bytes in one read or write call. Linux stops just short of 2 GiB and macOS refuses more. */
 const MAX_TRANSFER_BYTES = 2 ** 30;
 
+/** From this size on, two threads read faster than one. */
+const SHARED_READ_BYTES = 2 ** 21;
+
 /** Linux's flags for `open` and `posix_fadvise`. */
 const O_RDONLY = 0;
 const POSIX_FADV_WILLNEED = 3;
@@ -18,9 +21,12 @@ export function bytesOf(data: ArrayBufferView): Uint8Array {
 /** A regular file that is read by offset. Every failure is an InputError that names it. */
 export class InputFile implements Disposable {
   readonly #file: Deno.FsFile;
+  /** A large file has a second handle with a cursor of its own, which is absent while another thread reads with it. */
+  #spareHandle: Deno.FsFile | undefined;
+  readonly #handles = new DisposableStack();
 
   private constructor(readonly path: string, readonly size: number, file: Deno.FsFile) {
-    this.#file = file;
+    this.#file = this.#handles.use(file);
   }
 
   /** Opens `path`. Refuses a missing file, a folder and a Git LFS pointer. */
@@ -36,6 +42,7 @@ export class InputFile implements Disposable {
           `${path} is a Git LFS pointer, not the file itself. Run "git lfs pull" in its repository, or download it.`,
         );
       }
+      if (file.size >= SHARED_READ_BYTES) file.#spareHandle = file.#handles.use(await Deno.open(path));
       cleanup.move();
       return file;
     } catch (error) {
@@ -68,6 +75,27 @@ export class InputFile implements Disposable {
     return target;
   }
 
+  /** Like `readInto`, but another thread reads half of a large `target`. */
+  async readOnTwoThreads<View extends ArrayBufferView>(offset: number, target: View): Promise<View> {
+    const bytes = bytesOf(target);
+    const handle = this.#spareHandle;
+    if (!handle || bytes.length < SHARED_READ_BYTES) return this.readInto(offset, target);
+    this.#spareHandle = undefined;
+    const middle = Math.floor(bytes.length / 2);
+    handle.seekSync(offset + middle, Deno.SeekMode.Start);
+    // Whatever the other thread leaves unread is read here afterwards, which also reports any failure.
+    const reading = handle.read(bytes.subarray(middle, middle + MAX_TRANSFER_BYTES)).catch(() => 0);
+    try {
+      this.readInto(offset, bytes.subarray(0, middle));
+    } finally {
+      await reading;
+      this.#spareHandle = handle;
+    }
+    const done = middle + (await reading ?? 0);
+    if (done < bytes.length) this.readInto(offset + done, bytes.subarray(done));
+    return target;
+  }
+
   /** Asks the operating system to load spans of the file into its page cache in the background. It never fails. */
   async readAhead(spans: readonly (readonly [offset: number, length: number])[]): Promise<void> {
     const system = libc();
@@ -89,7 +117,7 @@ export class InputFile implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    this.#file[Symbol.dispose]();
+    this.#handles.dispose();
   }
 }
 

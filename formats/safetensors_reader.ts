@@ -53,17 +53,15 @@ export class SafetensorsFile implements Disposable {
    * Reads rows of an F16 or BF16 tensor as they are. It gives undefined for another type. Unless they are `knownFinite`,
    * it also does so for a NaN or an infinity.
    */
-  readHalves(name: string, rows: RowRange, { knownFinite = false } = {}): Promise<HalfArray | undefined> {
-    return Promise.try(() => {
-      const { dtype, shape, offset } = this.#locate(name, rows);
-      if (dtype !== "F16" && dtype !== "BF16") return undefined;
-      const data = this.#file.readInto(offset, new Uint16Array(uninitializedBuffer(2 * sizeOf(shape))));
-      const [start, end] = rows;
-      const finiteRows = this.isKnownFinite(name) ? Infinity : this.#finiteRows.get(name) ?? 0;
-      if (!knownFinite && end > finiteRows && !halvesAreFinite(dtype, data)) return undefined;
-      if (start <= finiteRows) this.#finiteRows.set(name, Math.max(finiteRows, end));
-      return { dtype, data, shape };
-    });
+  async readHalves(name: string, rows: RowRange, { knownFinite = false } = {}): Promise<HalfArray | undefined> {
+    const { dtype, shape, offset } = this.#locate(name, rows);
+    if (dtype !== "F16" && dtype !== "BF16") return undefined;
+    const data = await this.#file.readOnTwoThreads(offset, new Uint16Array(uninitializedBuffer(2 * sizeOf(shape))));
+    const [start, end] = rows;
+    const finiteRows = this.isKnownFinite(name) ? Infinity : this.#finiteRows.get(name) ?? 0;
+    if (!knownFinite && end > finiteRows && !halvesAreFinite(dtype, data)) return undefined;
+    if (start <= finiteRows) this.#finiteRows.set(name, Math.max(finiteRows, end));
+    return { dtype, data, shape };
   }
 
   /** Takes the result of a `HalvesScan` of this file. */

@@ -101,6 +101,22 @@ Deno.test("safetensors: rows that are written in the background are all there wh
   assert.deepEqual((await written.readHalves("w", [0, 100]))!.data, bits);
 });
 
+Deno.test("safetensors: large reads are right when they overlap, and report a file that has been cut short", async () => {
+  using file = scratchFile("a.safetensors");
+  const width = 2 ** 20 + 1;
+  const bits = new Uint16Array(3 * width).map((_, i) => i % 9973);
+  await using writer = await SafetensorsWriter.create(file.path, { w: { dtype: "BF16", shape: [3, width] } });
+  await writer.appendAndFree("w", { dtype: "BF16", data: bits.slice(), shape: [3, width] });
+  await writer.finish();
+  using written = await SafetensorsFile.open(file.path);
+  const rows = await Promise.all([0, 1, 2].map((row) => written.readHalves("w", [row, row + 1])));
+  for (const [row, halves] of rows.entries()) {
+    assert.deepEqual(halves!.data, bits.slice(row * width, (row + 1) * width));
+  }
+  Deno.truncateSync(file.path, Deno.statSync(file.path).size - 2);
+  await assert.rejects(written.readHalves("w", [2, 3]), /InputError.*is truncated/);
+});
+
 Deno.test("safetensors: rows past 4 GiB are found", async () => {
   using file = scratchFile("sparse.safetensors");
   const header = fileWith({ big: f32([2 ** 30, 2], 0, 2 ** 33) }, 0);

@@ -198,6 +198,10 @@ Deno.test("store: several inputs are hashed in their order, and those that are r
   Deno.writeTextFileSync(paths[0], "ee~~ee", { append: true });
   assert.deepEqual((await store.hashFiles(paths, noteScan)).slice(1), texts.slice(1).map((text) => hex(text)));
   assert.equal(scans[0], THREAD_BYTES + 4);
+  // It scans a whole chunk without a copy.
+  Deno.truncateSync(paths[0], THREAD_BYTES + 2 ** 20);
+  await store.hashFiles(paths, noteScan);
+  assert.equal(scans[0], THREAD_BYTES + 4);
 });
 
 Deno.test("store: an input that changes gets a new hash, even with its size and time kept", async () => {
