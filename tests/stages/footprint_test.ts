@@ -6,6 +6,7 @@ import { execute } from "../../tasks/pipeline/pipeline.ts";
 import { prepare } from "../../tasks/pipeline/prepare.ts";
 import { describeResult } from "../../tasks/pipeline/result.ts";
 import { runSteps } from "../../workflow/graph.ts";
+import { spy } from "../kernels/webgpu_support.ts";
 import { testOnBackends } from "../support/backends.ts";
 import { hashesOf, quickOptions } from "../support/runs.ts";
 
@@ -30,8 +31,12 @@ async function runWith(options, room) {
       return build(...args);
     };
   }
+  // For each batch of activations, a GPU is told which rows the random shortlist keeps. More passes have more batches.
+  let originBytes = 0;
+  using _ = backend.updateSlots && spy(backend, "updateSlots", (_, { listSize }) => originBytes += 8 * listSize);
   const artifacts = room ? await runSteps(store, steps, () => false) : await execute(prepared);
-  return { hashes: hashesOf(await describeResult(prepared, artifacts)), ...backend.traffic, ...budget };
+  const traffic = { ...backend.traffic, uploadedBytes: backend.traffic.uploadedBytes - originBytes };
+  return { hashes: hashesOf(await describeResult(prepared, artifacts)), ...traffic, ...budget };
 }
 
 for (const preset of ["paper", "best"]) {
@@ -47,8 +52,7 @@ for (const preset of ["paper", "best"]) {
     const tight = await runWith(options, { device: streams, memory: 0 });
     assert.deepEqual([tight.hashes, tight.spooledBytes], [ample.hashes, 0]);
     assert.equal(tight.downloadedBytes, ample.downloadedBytes);
-    // With ample room, a pass takes several windows, and RoPE's tables are uploaded for each of those.
-    assert(tight.uploadedBytes <= ample.uploadedBytes);
+    assert.equal(tight.uploadedBytes, ample.uploadedBytes);
     const hosted = await runWith(options, { device: 0, memory: streams });
     assert.deepEqual([hosted.spooledBytes, hosted.hashes], [0, ample.hashes]);
     assert(hosted.downloadedBytes > ample.downloadedBytes + 10 * WINDOW);
