@@ -5,6 +5,12 @@ import { Random } from "../../base/random.ts";
 const RUN_LENGTH = 2 ** 16 + 1;
 const POOL_LENGTH = 4 * RUN_LENGTH;
 
+/**
+ * Extreme activations lie between minus this and this. The solver of R1 has an absolute tolerance, so with small numbers
+ * it would stop early. With these, as on real models, it runs all of its iterations.
+ */
+const EXTREME_SIZE = 1000;
+
 /** One of the arrays that a tensor holds back to back. */
 export interface Segment {
   readonly shape: readonly number[];
@@ -12,28 +18,32 @@ export interface Segment {
   readonly indexLimit?: number;
   /** If present, the array holds the origins of `Slots`, and every batch has at least this many rows. */
   readonly originRows?: number;
+  /** Whether the array holds a model's most extreme activations. */
+  readonly isExtreme?: boolean;
 }
 
 /**
  * Makes up the result of a read-back, at about the cost of a copy, such that the host's code takes its usual path.
- * Numbers lie between 0 and 2, for which every grid has codes. Matrices have full rank, and square ones are positive
+ * Most numbers lie between 0 and 2, for which every grid has codes. Matrices have full rank, and square ones are positive
  * definite.
  */
 export class MockNumbers {
   readonly #random = new Random(0, "stand-in numbers");
   readonly #pool = new Float32Array(POOL_LENGTH).map(() => this.#random.uniform());
+  readonly #extremePool = this.#pool.map((value) => EXTREME_SIZE * (2 * value - 1));
   readonly #halfPool = new Uint16Array(this.#pool.map((value) => 0x3c00 + 0x400 * value - 1));
 
   /** Fills `data`, which consists of `segments`. */
   fill(data: Float32Array, segments: readonly Segment[]): void {
     let start = 0;
-    for (const { shape, indexLimit, originRows } of segments) {
+    for (const { shape, indexLimit, originRows, isExtreme } of segments) {
       const end = start + sizeOf(shape);
       const values = data.subarray(start, end);
       const width = shape.at(-1) ?? 1;
       const isSquare = width > 1 && width === shape.at(-2);
       if (indexLimit !== undefined) this.#fillIndices(values, indexLimit);
       else if (originRows !== undefined) this.#fillOrigins(values, originRows);
+      else if (isExtreme) this.#fillFromPool(values, this.#extremePool);
       else if (isSquare) this.#fillPositiveDefinite(values, width);
       else this.#fillUniform(values);
       start = end;
