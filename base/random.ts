@@ -7,8 +7,8 @@ const UNIFORM_STEP = 2 ** -32;
 /** Scratch space for the points from which `normals` makes its numbers. */
 const POINTS = new Float64Array(1024);
 
-/** Scratch space for the one number that `uniform` draws. */
-const SINGLE_DRAW = new Float64Array(1);
+/** The generator's next outputs. It makes many at a time, because its state then stays in registers. */
+const WORDS = new Uint32Array(1024);
 
 /**
  * A seeded random generator (xoshiro128**). Each label gives an independent stream, so drawing more numbers in one
@@ -28,20 +28,42 @@ export class Random {
 
   /** Draws a uniform number between 0 and 1, which is never either of them. */
   uniform(): number {
-    this.fillUniform(SINGLE_DRAW);
-    return SINGLE_DRAW[0];
+    this.#drawWords(1);
+    return uniformOf(WORDS[0]);
   }
 
   /** Fills an array with `uniform` numbers, from `start` up to `end`. */
   fillUniform(values: Float32Array | Float64Array, start = 0, end: number = values.length): void {
-    // In local variables, the state stays in registers.
+    for (; start < end; start += WORDS.length) {
+      const length = Math.min(WORDS.length, end - start);
+      this.#drawWords(length);
+      for (let i = 0; i < length; i++) values[start + i] = uniformOf(WORDS[i]);
+    }
+  }
+
+  /**
+   * Draws `count` numbers as `uniform` does, and shows those above a limit to `take`, which returns the next limit and
+   * must not draw. That is much faster than storing them all if few are taken.
+   */
+  findAbove(count: number, limit: number, take: (index: number, value: number) => number): void {
+    for (let start = 0; start < count; start += WORDS.length) {
+      const length = Math.min(WORDS.length, count - start);
+      this.#drawWords(length);
+      for (let i = nextAbove(limit, 0, length); i < length; i = nextAbove(limit, i + 1, length)) {
+        limit = take(start + i, uniformOf(WORDS[i]));
+      }
+    }
+  }
+
+  /** Fills the first `length` of `WORDS`. */
+  #drawWords(length: number): void {
     let s0 = this.#s0 | 0;
     let s1 = this.#s1 | 0;
     let s2 = this.#s2 | 0;
     let s3 = this.#s3 | 0;
-    for (let i = start; i < end; i++) {
+    for (let i = 0; i < length; i++) {
       const product = Math.imul(s1, 5);
-      const bits = Math.imul((product << 7) | (product >>> 25), 9) >>> 0;
+      WORDS[i] = Math.imul((product << 7) | (product >>> 25), 9);
       const shifted = s1 << 9;
       s2 ^= s0;
       s3 ^= s1;
@@ -49,7 +71,6 @@ export class Random {
       s0 ^= s3;
       s2 ^= shifted;
       s3 = (s3 << 11) | (s3 >>> 21);
-      values[i] = (bits + 0.5) * UNIFORM_STEP;
     }
     this.#s0 = s0;
     this.#s1 = s1;
@@ -106,6 +127,21 @@ export class Random {
       return value;
     });
   }
+}
+
+function uniformOf(word: number): number {
+  return (word + 0.5) * UNIFORM_STEP;
+}
+
+/** The index of the first of `WORDS` from `start` on whose uniform number is above `limit`, or else `end`. */
+function nextAbove(limit: number, start: number, end: number): number {
+  const lowestWord = Math.max(0, Math.floor(limit / UNIFORM_STEP + 0.5));
+  if (lowestWord >= 2 ** 32) return end;
+  // The shift tells the compiler that it can compare integers.
+  const threshold = lowestWord >>> 0;
+  let index = start;
+  while (index < end && WORDS[index] < threshold) index++;
+  return index;
 }
 
 /** Turns each of the first `POINTS` into two normal numbers, until `values` is full. */

@@ -1,5 +1,14 @@
 import { sizeOf } from "../base/array.ts";
-import type { Binary, Operation, Quantizer, Reduction, Routine, RoutineGradient, Unary } from "./operations.ts";
+import type {
+  Binary,
+  Operation,
+  Quantizer,
+  Reduction,
+  Routine,
+  RoutineGradient,
+  RowMixing,
+  Unary,
+} from "./operations.ts";
 import type { Tensor } from "./tensor.ts";
 
 /** One value of a traced computation. Its operands were made before it, so `id` order is an order of execution. */
@@ -15,6 +24,13 @@ export class Node {
 
 /** A traced value, or a tensor, which becomes an input of the graph when first used. */
 export type Operand = Node | Tensor;
+
+/** Which factors of `Graph.matmul` are transposed, and whether it may mix rows. */
+interface MatmulOptions {
+  readonly transposeA?: boolean;
+  readonly transposeB?: boolean;
+  readonly mixing?: RowMixing;
+}
 
 /** Records tensor operations without running them, for a back end to compile. A negative axis counts from the end. */
 export class Graph {
@@ -125,12 +141,13 @@ export class Graph {
   }
 
   /** `[m, k] · [k, n]`, or `[batch, m, k] · [batch, k, n]`. The transposes swap the last two axes first. */
-  matmul(a: Operand, b: Operand, { transposeA = false, transposeB = false } = {}): Node {
+  matmul(a: Operand, b: Operand, { transposeA = false, transposeB = false, mixing }: MatmulOptions = {}): Node {
     const [m, k] = transposeA ? a.shape.slice(-2).reverse() : a.shape.slice(-2);
     const [inner, n] = transposeB ? b.shape.slice(-2).reverse() : b.shape.slice(-2);
     const batch = a.shape.slice(0, -2);
     expect(k === inner && batch.length <= 1 && `${batch}` === `${b.shape.slice(0, -2)}`, "multiply", a, b);
-    return this.#add({ kind: "matmul", transposeA, transposeB }, [a, b], [...batch, m, n]);
+    if (mixing) expect(mixing.windowLength % 2 === 0 && m % mixing.windowLength === 0, "mix the rows of", a);
+    return this.#add({ kind: "matmul", transposeA, transposeB, mixing }, [a, b], [...batch, m, n]);
   }
 
   /** x / √(mean x² + ε) over the last axis, with no gain. `centred` subtracts the mean first, as LayerNorm does. */

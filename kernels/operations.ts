@@ -62,6 +62,17 @@ export function quantizerId({ bits, clip, clipStdDevs, symmetric }: Quantizer): 
 export const SMALLEST_SCALE = 1e-30;
 
 /**
+ * Allows a back end to multiply by Strassen's method, in which the rounding errors of one row depend on its neighbour.
+ * The rows of the left factor should therefore have similar norms. They form windows, which are never mixed.
+ */
+export interface RowMixing {
+  /** The rows in each window. It must be even. */
+  readonly windowLength: number;
+  /** The results of this many rows at the start of each window must depend on no other row. */
+  readonly isolatedRows: number;
+}
+
+/**
  * Host code that makes a new tensor from others. Unlike a graph, it may read their values to decide what to compute.
  */
 export type Routine = (operands: readonly Tensor[]) => Promise<Tensor>;
@@ -104,7 +115,7 @@ export type Operation =
   | { readonly kind: "largest" }
   | { readonly kind: "choice" }
   | { readonly kind: "call"; readonly routine: Routine; readonly gradient?: RoutineGradient }
-  | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean }
+  | { readonly kind: "matmul"; readonly transposeA: boolean; readonly transposeB: boolean; readonly mixing?: RowMixing }
   | { readonly kind: "norm"; readonly centred: boolean; readonly epsilon: number }
   | { readonly kind: "rope" }
   | ({ readonly kind: "attention" } & AttentionSettings)

@@ -12,8 +12,9 @@ export interface Slots {
 }
 
 /**
- * A batch of rows that compete for slots. The first slots belong to the directions of a probe, one to each. The others
- * form equally long shortlists, one for each row of the `rankings` in turn.
+ * A batch of rows that compete for slots. The first slots belong to the directions of a probe, one to each. Next come
+ * shortlists, one for each of the `rankings` in turn. The caller may write the origins of any further slots itself, and
+ * those that name this batch then get their rows too.
  */
 export interface Contest {
   /** The batches are numbered from 1 up. */
@@ -26,7 +27,9 @@ export interface Contest {
    * Scores `[lists, n]`, which are not negative. A shortlist keeps the rows with the highest scores so far, in no
    * particular order. Of rows with equal scores it keeps the earlier.
    */
-  readonly rankings: readonly Tensor[];
+  readonly rankings: Tensor;
+  /** The number of slots in each shortlist. */
+  readonly listSize: number;
 }
 
 /** A random Hadamard rotation. It multiplies by `signs` `[width]`, and then does `Graph.hadamard` with the `core`. */

@@ -1,6 +1,7 @@
 /** The types of a decoder block whose weights are on the device, ready for its forward pass. */
 import type { NdArray } from "../base/array.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
+import type { RowMixing } from "../kernels/operations.ts";
 import type { Decoder } from "./decoder.ts";
 import type { EarlierTokens } from "./mixers/mixer.ts";
 import type { Scheme } from "./scheme.ts";
@@ -37,6 +38,8 @@ export interface Block extends EarlierTokens {
   readonly positions: Positions;
   /** `[tokens, active]`: the experts that the router chooses for these tokens, if they have been read back already. */
   readonly chosenExperts?: { readonly onDevice: Operand; readonly onHost: NdArray };
+  /** If present, the layers that read a norm's output may mix its rows, which all have about the same size. */
+  readonly mixing?: RowMixing;
 }
 
 /** The name, among a block's weights, of the matrix that `sampleExpertRows` returns. */

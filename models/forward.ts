@@ -194,7 +194,8 @@ export class BlockPass {
     }
     const int8 = underPrefix(`${linear}.int8.`, weights);
     if (int8.codes) return graph.integerMatmul(x, int8.codes, int8.scales, INT8_INPUT);
-    return graph.matmul(x, weight, { transposeB: true });
+    const isNormed = site.producer.kind === "norm" && !site.producer.skipped;
+    return graph.matmul(x, weight, { transposeB: true, mixing: isNormed ? this.#block.mixing : undefined });
   }
 
   /** The stream after the branch whose last site is `site`. */

@@ -3,11 +3,15 @@
  * launches, and gets larger products. Each window's result is the same as in a pass of its own.
  */
 import { range } from "../base/array.ts";
+import { mapValues } from "../base/records.ts";
+import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
+import type { Tensors } from "../kernels/tensor.ts";
 import type { Block } from "./block.ts";
 import { type Decoder, sitesOf } from "./decoder.ts";
 import { SINKS } from "./mixers/attention.ts";
 import { mixerKind } from "./mixers/registry.ts";
+import { loadPositions } from "./positions.ts";
 import { attentionIn, expertsIn, type Mixer, mixersIn } from "./sites.ts";
 
 /** Whether a block can take joined windows. Experts are routed for each window, and a recurrent mixer takes only one. */
@@ -15,6 +19,18 @@ export function canJoinWindows(decoder: Decoder, layer: number): boolean {
   const sites = sitesOf(decoder, layer);
   const keepsWindowsApart = ({ kind }: Mixer): boolean => kind === "attention" || !mixerKind(kind).mixesTokens;
   return !expertsIn(sites) && mixersIn(sites).every(keepsWindowsApart);
+}
+
+/** Like `loadPositions`, for so many `windows` of that `length` one after the other. */
+export async function joinedPositions(
+  backend: Backend,
+  decoder: Decoder,
+  length: number,
+  windows: number,
+): Promise<Tensors> {
+  if (windows === 1) return loadPositions(backend, decoder, length);
+  using tables = loadPositions(backend, decoder, length);
+  return await backend.run((graph) => mapValues(tables, (table) => graph.concat(Array(windows).fill(table), 0)));
 }
 
 /** Makes a block attend within each of so many `windows`. Its positions must be those of all their tokens. */

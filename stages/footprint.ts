@@ -47,7 +47,8 @@ export function footprintOf(
   if (!backend?.capabilities.separateMemory) return { memory: BASE_MEMORY + packedExperts + tensors, deviceMemory: 0 };
   // Weights pass through the host's memory on their way to and from the GPU.
   const weightsInTransit = tensors > 0 ? 2 * blockBytes(decoder) : 0;
-  return { memory: BASE_MEMORY + packedExperts + weightsInTransit, deviceMemory: BASE_DEVICE_MEMORY + tensors };
+  const deviceMemory = BASE_DEVICE_MEMORY + tensors + (stage === "capture" ? strassenBytes(decoder) : 0);
+  return { memory: BASE_MEMORY + packedExperts + weightsInTransit, deviceMemory };
 }
 
 /** The bytes that the run's current budget leaves a stage for hidden states, and for the `experts` of one block. */
@@ -112,6 +113,12 @@ function captureBytes(decoder: Decoder, { balance, thinquant }: Recipe): number 
     sumOf(perTokenSites(sites), ({ width }) => width ** 2)
   );
   return F32_BYTES * 1.5 * Math.max(...covariancesByBlock);
+}
+
+/** With Strassen's method, a GPU holds seven sums of the quarters of the gate and of the up projection. */
+function strassenBytes(decoder: Decoder): number {
+  const mlpInputs = sitesByBlock(decoder).flat().filter(({ feeds }) => feeds === "product");
+  return F32_BYTES * 7 / 4 * Math.max(0, ...mlpInputs.map((site) => weightsIn([site])));
 }
 
 /** The bytes that training needs to take a whole window backward through attention. */

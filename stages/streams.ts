@@ -22,7 +22,7 @@ export const QUANTIZED = "stream";
 export const DENSE = "dense";
 
 /** A GPU gains little from a pass over more tokens than this. */
-const MAX_JOINED_TOKENS = 16_384;
+const MAX_JOINED_TOKENS = 32_768;
 
 /** The work at one block, with the block's weights. Disposing it frees those. */
 export interface BlockVisit extends Disposable {

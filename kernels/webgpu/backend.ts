@@ -320,14 +320,14 @@ export class WebGpuBackend implements Backend {
     });
   }
 
-  updateSlots({ scores, origins, vectors }: Slots, { batch, rows, probed, rankings }: Contest): Promise<void> {
+  updateSlots(slots: Slots, { batch, rows, probed, rankings, listSize }: Contest): Promise<void> {
+    const { scores, origins, vectors } = slots;
     const [count, width] = rows.shape;
     return this.#record(() => {
-      const arrays = {
-        ...this.#storagesOf({ scores, origins, vectors, rows, probed: probed.scores, winners: probed.winners }),
-        rankings: rankings.map((ranking) => ({ storage: this.#storageOf(ranking), lists: ranking.shape[0] })),
-      };
-      const sizes = { batch, count, width, slots: scores.shape[0], directions: probed.scores.shape[0] };
+      const winners = { probed: probed.scores, winners: probed.winners };
+      const arrays = this.#storagesOf({ scores, origins, vectors, rows, rankings, ...winners });
+      const slotSizes = { slots: scores.shape[0], directions: probed.scores.shape[0], lists: rankings.shape[0] };
+      const sizes = { batch, count, width, listSize, ...slotSizes };
       updateSlots(this.#gpu, arrays, sizes);
     });
   }

@@ -164,9 +164,10 @@ export class CountingBackend extends WebGpuBackend {
   override updateSlots(slots: Slots, contest: Contest): Promise<void> {
     const { scores, origins, vectors } = slots;
     const rowBytesRead = Math.min(bytesIn(contest.rows), bytesIn(vectors));
-    const bytes = rowBytesRead + bytesIn(vectors, ...contest.rankings) + 2 * bytesIn(scores, origins);
+    const bytes = rowBytesRead + bytesIn(vectors, contest.rankings) + 2 * bytesIn(scores, origins);
     this.#add({ multiplyAdds: 0, bytes });
     this.#segments.set(origins, [{ shape: origins.shape, originRows: contest.rows.shape[0] }]);
+    this.#segments.set(vectors, [{ shape: vectors.shape, isExtreme: true }]);
     return super.updateSlots(slots, contest);
   }
 

@@ -1,12 +1,15 @@
 import { sizeOf, spans, sumOf } from "../../base/array.ts";
 import type { Tile } from "../backend.ts";
 import type { Node } from "../graph.ts";
+import type { RowMixing } from "../operations.ts";
 import { ELEMENT_BYTES, type Tensor } from "../tensor.ts";
 import { CHUNK } from "./attention_code.ts";
-import { TILE_MULTIPLE } from "./candidates.ts";
+import { DEFAULT_TILINGS, TILE_MULTIPLE } from "./candidates.ts";
+import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { MAX_ORDER } from "./hadamard.ts";
-import { isProduct, isView, sharesMemory, type Step } from "./plan.ts";
+import { isProduct, isView, sharesMemory, type Step, strassenMixing } from "./plan.ts";
 import { tilesPerBand } from "./probe.ts";
+import { STRASSEN_PRODUCTS } from "./strassen.ts";
 import { BAND_ROWS } from "./summed_norm.ts";
 
 /** The cost of some kernels. Element-wise arithmetic is not in `multiplyAdds`, because memory is what limits it. */
@@ -28,7 +31,8 @@ function bytesRead(operand: Node): number {
 }
 
 /** The work of a step's kernels. */
-export function workOf({ node, fused, partsInPlace = [], keptProduct, rowSums }: Step): Work {
+export function workOf(step: Step): Work {
+  const { node, fused, partsInPlace = [], keptProduct, rowSums } = step;
   if (sharesMemory(node)) return { multiplyAdds: 0, bytes: 0 };
   // A step that computes products on its way has the arithmetic of those. They all have the same shapes.
   const products = [...fused, node].filter(isProduct);
@@ -52,8 +56,14 @@ export function workOf({ node, fused, partsInPlace = [], keptProduct, rowSums }:
     case "norm":
       // The sum of each band of rows is written and read again.
       return { multiplyAdds: 0, bytes: rowSums ? bytes + 2 * bytesIn(node) / BAND_ROWS + bytesIn(rowSums) : bytes };
-    case "matmul":
-      return { multiplyAdds: products.length * size * x.shape.at(operation.transposeA ? -2 : -1)!, bytes };
+    case "matmul": {
+      const k = x.shape.at(operation.transposeA ? -2 : -1)!;
+      const mixing = strassenMixing(step);
+      if (mixing) return strassenWork([...shape, k], mixing);
+      // Each further part of a long sum reads the result so far, and writes it again.
+      const furtherParts = 2 ** Math.max(0, Math.ceil(Math.log2(k / MAX_SUM_LENGTH))) - 1;
+      return { multiplyAdds: products.length * size * k, bytes: bytes + 2 * furtherParts * bytesIn(node) };
+    }
     case "integerMatmul":
       return { multiplyAdds: size * y.shape[0], bytes };
     case "attention": {
@@ -71,6 +81,18 @@ export function workOf({ node, fused, partsInPlace = [], keptProduct, rowSums }:
     default:
       return { multiplyAdds: 0, bytes };
   }
+}
+
+/** The work of `strassenPair`. The isolated rows count as whole tiles, because they are few. */
+function strassenWork([m, n, k]: readonly number[], { windowLength, isolatedRows }: RowMixing): Work {
+  // The factors are read, and their sums are written and read again.
+  const floats = (m + 2 * n) * k * (1 + 2 * STRASSEN_PRODUCTS / 4) + m * n;
+  const rows = m / windowLength * isolatedRows;
+  // Those rows are gathered, multiplied with both weights, and scattered.
+  const isolatedFloats = rows > 0 ? 3 * rows * (k + n) + 2 * n * k : 0;
+  const tileRows = DEFAULT_TILINGS.product.rows;
+  const paddedRows = Math.ceil(rows / tileRows) * tileRows;
+  return { multiplyAdds: 2 * (m * STRASSEN_PRODUCTS / 8 + paddedRows) * n * k, bytes: 4 * (floats + isolatedFloats) };
 }
 
 /** The work of `Backend.addUpperGram` on one tile, under the largest tiling, which skips the least. */

@@ -13,9 +13,10 @@ import { integerProduct } from "./integer_product.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import { partOf, type Storage } from "./memory.ts";
-import { isElementwise, isProduct, type Plan, sharesMemory, type Step } from "./plan.ts";
+import { isElementwise, isProduct, type Plan, sharesMemory, type Step, strassenMixing } from "./plan.ts";
 import { productPair, ropeProduct } from "./product_pair.ts";
 import { reduce } from "./reduce.ts";
+import { strassenPair } from "./strassen.ts";
 import { summedNorm } from "./summed_norm.ts";
 import { norm, packActivations, quantize } from "./vectors.ts";
 
@@ -175,7 +176,10 @@ function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: 
       }
       const [[a, b], [, twin]] = products.map(({ operands }) => operands);
       const arrays = { out, a: valueOf(a), b: valueOf(b), twin: valueOf(twin) };
-      return productPair(gpu, arrays, [...shape, a.shape[1]], epilogue);
+      const sizes = [...shape, a.shape[1]];
+      const mixing = strassenMixing(step);
+      if (mixing) return strassenPair(gpu, arrays, sizes, epilogue as Expression<OwnValue>, mixing);
+      return productPair(gpu, arrays, sizes, epilogue);
     }
     case "transpose":
     case "slice":

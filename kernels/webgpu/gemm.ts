@@ -11,7 +11,7 @@ import { entryPoint, memoized } from "./wgsl.ts";
  * A longer inner axis takes several dispatches. That limits the rounding error of a sum, and llvmpipe silently ends a
  * thread's loops after 65,535 iterations.
  */
-export const MAX_SUM_LENGTH = 8192;
+export const MAX_SUM_LENGTH = 16_384;
 
 /** A batch of matrices. `strides` are for the batch, the row and the column; one of the last two is 1. */
 export type Matrices = Omit<View, "vectorLength">;

@@ -4,18 +4,19 @@ import { ALIGNMENT, MAX_WRITE_BYTES, type Queue, READ_TRAILER_BYTES } from "./qu
 
 /**
  * An allocation on the device. It may be larger than a buffer can be, so it is a list of buffers ("pages"). All but
- * the last have the full page size.
+ * the last hold `pageBytes`.
  */
 export interface Storage extends Disposable {
   /** The offset of its first byte, counted from the first buffer. It is 0 except in a view of another storage. */
   readonly start: number;
   readonly bytes: number;
   readonly buffers: readonly GPUBuffer[];
+  readonly pageBytes: number;
 }
 
 /** A view of `bytes` of a storage, from `offset` on. It needs no disposing. */
-export function partOf({ buffers, start }: Storage, offset: number, bytes: number): Storage {
-  return { buffers, start: start + offset, bytes, [Symbol.dispose](): void {} };
+export function partOf({ buffers, pageBytes, start }: Storage, offset: number, bytes: number): Storage {
+  return { buffers, pageBytes, start: start + offset, bytes, [Symbol.dispose](): void {} };
 }
 
 /**
@@ -23,7 +24,7 @@ export function partOf({ buffers, start }: Storage, offset: number, bytes: numbe
  * `bytes`. Beyond those limits, the buffers that have been idle longest are freed. Experts that take turns all free
  * their tensors at about the same time, so some two thousand `buffers` may be idle at once.
  */
-export const POOL = { bytes: 2 ** 30, maxBytes: 4 * 2 ** 30, buffers: 4096 };
+export const POOL = { bytes: 2 ** 30, maxBytes: 8 * 2 ** 30, buffers: 4096 };
 
 /** Drivers find room for a few large buffers more easily than for a huge one. */
 export const MAX_PAGE_BYTES = 2 ** 30;
@@ -78,13 +79,16 @@ export class Memory {
   /** Allocates uninitialized storage. Disposing it returns its buffers to the pool. */
   allocate(bytes: number, forUpload = false): Storage {
     const usage = GPUBufferUsage.STORAGE | GPUBufferUsage.COPY_SRC | GPUBufferUsage.COPY_DST;
-    const pages = spans(bytes, this.#pageBytes).map(([start, end]) => this.#acquire(end - start, usage, forUpload));
+    // Kernels halve their work until it fits a binding. With pages of equal size, those cuts often fall between pages.
+    const pageCount = 2 ** Math.max(0, Math.ceil(Math.log2(bytes / this.#pageBytes)));
+    const pageBytes = pageCount > 1 ? Math.ceil(bytes / pageCount / ALIGNMENT) * ALIGNMENT : this.#pageBytes;
+    const pages = spans(bytes, pageBytes).map(([start, end]) => this.#acquire(end - start, usage, forUpload));
     const buffers = pages.map(({ buffer }) => buffer);
     const dispose = (): void => {
       buffers.length = 0;
       for (const page of pages.splice(0)) this.#release(page);
     };
-    return { start: 0, bytes, buffers, [Symbol.dispose]: dispose };
+    return { start: 0, bytes, buffers, pageBytes, [Symbol.dispose]: dispose };
   }
 
   /** Frees the idle buffers. */
@@ -97,9 +101,9 @@ export class Memory {
     const ranges: BufferRange[] = [];
     let position = start;
     while (position < end) {
-      const page = Math.floor(position / this.#pageBytes);
-      const offset = position % this.#pageBytes;
-      const size = Math.min(end - position, this.#pageBytes - offset);
+      const page = Math.floor(position / storage.pageBytes);
+      const offset = position % storage.pageBytes;
+      const size = Math.min(end - position, storage.pageBytes - offset);
       ranges.push({ buffer: storage.buffers[page], offset, size });
       position += size;
     }
@@ -148,7 +152,7 @@ export class Memory {
   upload(bytes: Uint8Array): Storage {
     const storage = this.allocate(bytes.length, true);
     for (const [page, buffer] of storage.buffers.entries()) {
-      const content = bytes.subarray(page * this.#pageBytes, (page + 1) * this.#pageBytes);
+      const content = bytes.subarray(page * storage.pageBytes, (page + 1) * storage.pageBytes);
       // WebGPU writes only whole words of four bytes, so the end of an int8 array may need padding.
       const alignedLength = content.length - content.length % 4;
       for (const [start, end] of spans(alignedLength, MAX_WRITE_BYTES)) {

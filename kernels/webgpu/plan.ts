@@ -5,11 +5,12 @@
  */
 import { sizeOf } from "../../base/array.ts";
 import { Node } from "../graph.ts";
-import { magnitudeBits, quantizerId } from "../operations.ts";
+import { magnitudeBits, quantizerId, type RowMixing } from "../operations.ts";
 import type { Trace } from "../trace.ts";
 import { TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { fitsPackedProduct, ROW_TRAILER_BYTES } from "./integer_product.ts";
+import { strassenSuits } from "./strassen.ts";
 import { summedNormFits } from "./summed_norm.ts";
 
 /** Every adapter gives a shader eight storage buffers. A reduction writes two, and one is left to spare. */
@@ -79,6 +80,16 @@ export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
     .map((step) => withRowSums(step, steps));
   const takenIn = new Set(finalSteps.flatMap(({ fused, rowSums }) => [...fused, rowSums]));
   return { steps: finalSteps.filter(({ node }) => !takenIn.has(node)), outputs };
+}
+
+/** If a step computes a pair of products by Strassen's method, gives the `RowMixing` that allows it. */
+export function strassenMixing({ node, fused }: Step): RowMixing | undefined {
+  const products = fused.filter(isProduct);
+  const [mixing, twinMixing] = products.map(({ operation }) => "mixing" in operation ? operation.mixing : undefined);
+  if (!mixing || mixing !== twinMixing || !strassenSuits(products[0].operands[1].shape)) return undefined;
+  const functionOperands = [...fused, node].filter((part) => !isProduct(part)).flatMap(({ operands }) => operands);
+  const readsArrays = functionOperands.some((operand) => !isScalar(operand) && !fused.includes(operand));
+  return readsArrays ? undefined : mixing;
 }
 
 /** A step of an RMS norm takes in another of the `steps` that sums its rows, or each of some long runs of them. */

@@ -35,9 +35,12 @@ export function productPair(
     writes: { out: { storage: out, strides: [n, 1] } },
     integers: { depth: k, ...integers },
     floats,
-    code: pairCode(tiling, code, "out[out_at(index)] = evaluate(index, pair);"),
+    code: pairCode(tiling, code, STORE_EVALUATED),
   });
 }
+
+/** Stores the value of an epilogue, for `pairFunctions`. */
+export const STORE_EVALUATED = "out[at] = evaluate(index, pair);";
 
 /** `out` is `[tokens, heads, size]`, `a` `[tokens, k]` and `b` `[heads · size, k]`. The tables are `[tokens, size / 2]`. */
 export type RopeProduct = Record<"out" | "a" | "b" | "cos" | "sin", Storage>;
@@ -72,15 +75,19 @@ export function ropeProduct(
 const STORE_ROTATED = `
   let cosine = cosines[cosines_at(index)];
   let sine = sines[sines_at(index)];
-  out[out_at(index)] = rotated(pair.x, -pair.y, cosine, sine);
-  out[out_at(index) + p.pairs] = rotated(pair.y, pair.x, cosine, sine);`;
+  out[at] = rotated(pair.x, -pair.y, cosine, sine);
+  out[at + p.pairs] = rotated(pair.y, pair.x, cosine, sine);`;
 
-function rowsOf(storage: Storage, length: number, strides: number[]): View {
+/** The view of a factor whose rows have this `length`. */
+export function rowsOf(storage: Storage, length: number, strides: number[]): View {
   return { storage, layout: "blocks", strides, vectorLength: length };
 }
 
 /** The index space (m, n, head) of a pair of products for each head, with sums of length k. */
-function pairSpace(tiling: ProductTiling, [m, n, heads, k]: readonly number[]): Space & Pick<Kernel, "costIsExact"> {
+export function pairSpace(
+  tiling: ProductTiling,
+  [m, n, heads, k]: readonly number[],
+): Space & Pick<Kernel, "costIsExact"> {
   const tileColumns = tiling.columns / 2;
   return {
     axes: [{ length: m, step: TILE_MULTIPLE }, { length: n, step: TILE_MULTIPLE }, { length: heads }],
@@ -91,24 +98,40 @@ function pairSpace(tiling: ProductTiling, [m, n, heads, k]: readonly number[]): 
   };
 }
 
-/** The shader for a `pairSpace`. The statements in `store` get both products' elements at an `index` as `pair`. */
+/** The shader for a `pairSpace`, with the `declarations` that `store` needs. */
 const pairCode = memoized((tiling: ProductTiling, declarations: string, store: string): string => `
-  ${productCode(tiling, "paired")} ${declarations}
+  ${declarations} ${pairFunctions(tiling, store)}
   ${entryPoint(productThreads(tiling))} {
-    let sides = vec2i(${tiling.rows}, ${tiling.columns / 2});
-    let origin = unravel(group, vec4i((p.size.xy + sides - 1) / sides, p.size.z, 1)) * vec4i(sides, 1, 0);
+    let origin = origin_of(group);
     let left = Factor(a_at(origin), p.depth, 1, p.size.x - origin.x, 0);
     let right = Factor(b_at(origin), p.depth, 1, p.size.y - origin.y, twin_at(origin));
-    var c = multiply(thread, left, right, p.depth);
-    for (var q = 0; q < BLOCKS; q++) {
-      let first = origin + vec4i(corner(thread, q) >> vec2u(0, 1), 0, 0);
-      var block = transpose(c[q]);
-      for (var i = 0; i < min(4, p.size.x - first.x); i++) {
-        for (var j = 0; j < min(2, p.size.y - first.y); j++) {
-          let index = first + vec4i(i, j, 0, 0);
-          let pair = select(block[i].xy, block[i].zw, j == 1);
-          ${store}
+    store_tile(thread, origin, multiply(thread, left, right, p.depth), 0);
+  }`);
+
+/**
+ * Declares the paired `productCode`, and two functions for a `pairSpace`. `origin_of` gives the first index of a
+ * workgroup's tile, and `store_tile` runs the statements in `store` at each `index` of a thread's blocks. They get both
+ * products' elements as `pair`, and the position in `out`, moved by an offset, as `at`.
+ */
+export function pairFunctions(tiling: ProductTiling, store: string): string {
+  return `${productCode(tiling, "paired")}
+    fn origin_of(group: i32) -> vec4i {
+      let sides = vec2i(${tiling.rows}, ${tiling.columns / 2});
+      return unravel(group, vec4i((p.size.xy + sides - 1) / sides, p.size.z, 1)) * vec4i(sides, 1, 0);
+    }
+    fn store_tile(thread: i32, origin: vec4i, blocks: array<mat4x4f, BLOCKS>, offset: i32) {
+      var c = blocks;
+      for (var q = 0; q < BLOCKS; q++) {
+        let first = origin + vec4i(corner(thread, q) >> vec2u(0, 1), 0, 0);
+        var block = transpose(c[q]);
+        for (var i = 0; i < min(4, p.size.x - first.x); i++) {
+          for (var j = 0; j < min(2, p.size.y - first.y); j++) {
+            let index = first + vec4i(i, j, 0, 0);
+            let at = out_at(index) + offset;
+            let pair = select(block[i].xy, block[i].zw, j == 1);
+            ${store}
+          }
         }
       }
-    }
-  }`);
+    }`;
+}

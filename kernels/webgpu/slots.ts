@@ -1,5 +1,4 @@
 /** The kernels of `Backend.updateSlots`. They work in place, and move only the vectors of slots that change. */
-import { sumOf } from "../../base/array.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import type { Storage } from "./memory.ts";
@@ -12,17 +11,15 @@ const THREADS = 256;
 const MAX_READS = 2 ** 15;
 
 /** The arrays of `Slots` and of a `Contest`. */
-export interface SlotArrays extends Record<"scores" | "origins" | "vectors" | "rows" | "probed" | "winners", Storage> {
-  readonly rankings: readonly { readonly storage: Storage; readonly lists: number }[];
-}
+export type SlotArrays = Record<"scores" | "origins" | "vectors" | "rows" | "probed" | "winners" | "rankings", Storage>;
 
-/** The batch's number, and the sizes of its rows `[count, width]` and of the slots. */
-export type SlotSizes = Record<"batch" | "count" | "width" | "slots" | "directions", number>;
+/** The batch's number, and the sizes of its rows `[count, width]`, of the slots and of the shortlists among them. */
+export type SlotSizes = Record<"batch" | "count" | "width" | "slots" | "directions" | "lists" | "listSize", number>;
 
 /** Records `Backend.updateSlots`. */
 export function updateSlots(gpu: Launcher, arrays: SlotArrays, sizes: SlotSizes): void {
   const { scores, origins, vectors, rows, probed, winners, rankings } = arrays;
-  const { batch, count, width, slots, directions } = sizes;
+  const { batch, count, width, slots, directions, lists, listSize } = sizes;
   const perSlot = (storage: Storage, vectorLength = 1): View => ({ storage, strides: [vectorLength], vectorLength });
   gpu.launch({
     axes: [{ length: directions, step: THREADS }],
@@ -34,24 +31,20 @@ export function updateSlots(gpu: Launcher, arrays: SlotArrays, sizes: SlotSizes)
     code: TAKE_WINNERS,
   });
 
-  const size = (slots - directions) / sumOf(rankings, ({ lists }) => lists);
-  let firstSlot = directions;
-  for (const { storage, lists } of rankings) {
-    const perList = (storage: Storage, floats: number): View => (
-      { ...perSlot(storage, size * floats), offset: firstSlot * floats }
-    );
-    gpu.launch({
-      axes: [{ length: lists }, { length: count, maxLength: THREADS * Math.ceil(MAX_READS / size), sequential: true }],
-      workgroups: ([lists]) => lists,
-      cost: size * ELEMENT_COST,
-      reads: { ranking: { storage, strides: [count, 1] } },
-      writes: { scores: perList(scores, 1), origins: perList(origins, 2) },
-      integers: { slots: size },
-      floats: { batch },
-      code: UPDATE_SHORTLISTS,
-    });
-    firstSlot += lists * size;
-  }
+  const perList = (storage: Storage, floats: number): View => (
+    { ...perSlot(storage, listSize * floats), offset: directions * floats }
+  );
+  const maxLength = THREADS * Math.ceil(MAX_READS / listSize);
+  gpu.launch({
+    axes: [{ length: lists }, { length: count, maxLength, sequential: true }],
+    workgroups: ([lists]) => lists,
+    cost: listSize * ELEMENT_COST,
+    reads: { ranking: { storage: rankings, strides: [count, 1] } },
+    writes: { scores: perList(scores, 1), origins: perList(origins, 2) },
+    integers: { slots: listSize },
+    floats: { batch },
+    code: UPDATE_SHORTLISTS,
+  });
 
   // If the rows are larger than a binding, each dispatch copies those that lie in its part of them.
   gpu.launch({

@@ -19,6 +19,7 @@ import type { Storage } from "./memory.ts";
 import { probe } from "./probe.ts";
 import { productBytes, productThreads } from "./product.ts";
 import { productPair } from "./product_pair.ts";
+import { strassenPair } from "./strassen.ts";
 import { packActivations } from "./vectors.ts";
 
 /** One tunable kernel: its candidate tilings, and how to try one. */
@@ -86,6 +87,12 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
     const subtraction = { inputs: OWN_VALUES, formulas: [{ code: FORMULAS.sub, operands: [0, 1] }] };
     productPair(gpu, { out: difference, a: left, b: right, twin: left }, [m, n, k], subtraction, tiling);
 
+    // The same by Strassen's method. Its parts are half as large, so the factors are twice as long.
+    const strassen = gpu.floats(4 * m * n);
+    const [rows, weight] = [m, n].map((count) => noise(gpu, 4 * count * k));
+    const arrays = { out: strassen, a: rows, b: weight, twin: rows };
+    strassenPair(gpu, arrays, [2 * m, 2 * n, 2 * k], subtraction, { windowLength: 2 * m, isolatedRows: 0 }, tiling);
+
     // The probe without bounds, and with bounds so loose that nothing is skipped.
     const inputs = { rows: right, directions: left, records: noise(gpu, m) };
     const looseBound = gpu.memory.upload(new Uint8Array(new Float32Array(m).fill(k).buffer));
@@ -95,7 +102,7 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
       probe(gpu, { ...inputs, scores, winners, bounds }, [m, n, k], tiling);
       return [scores, winners];
     });
-    return [...probeResults, difference, out];
+    return [...probeResults, difference, strassen, out];
   },
   benchmark(gpu, tiling, out, x, size) {
     const shape = [size, size];

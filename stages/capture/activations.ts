@@ -1,6 +1,9 @@
 /** The activations that a search keeps, as objects and as the arrays in which they are stored. */
 import { gatherRows, type NdArray, stackRows } from "../../base/array.ts";
 
+/** Different activations nearly always differ in this many entries at their start. */
+const HASHED_ENTRIES = 16;
+
 /** One token's vector. Its id is its index among all the activations that its rotation is searched in. */
 export interface Activation {
   readonly id: number;
@@ -49,18 +52,14 @@ export interface ProbeRecords extends StackedActivations {
 export function recordsOf(scores: Float32Array, winners: readonly Activation[], width: number): ProbeRecords {
   const distinct: Activation[] = [];
   const rowOfWinner = new Map<Activation, number>();
-  // A vector's sum serves as its hash. String keys made from whole vectors would grow the heap permanently.
-  const rowsBySum = new Map<number, number[]>();
+  const rowsByHash = new Map<number, number[]>();
   for (const winner of [...new Set(winners)].sort((a, b) => a.id - b.id)) {
-    const { vector } = winner;
-    let sum = 0;
-    for (let i = 0; i < vector.length; i++) sum += vector[i];
-    const rowsWithSameSum = rowsBySum.get(sum) ?? [];
-    let row = rowsWithSameSum.find((other) => distinct[other].vector.every((value, i) => value === vector[i]));
+    const rowsWithSameHash = rowsByHash.getOrInsert(hashOf(winner.vector), []);
+    let row = rowsWithSameHash.find((other) => areEqual(distinct[other].vector, winner.vector));
     if (row === undefined) {
       row = distinct.length;
       distinct.push(winner);
-      rowsBySum.set(sum, [...rowsWithSameSum, row]);
+      rowsWithSameHash.push(row);
     }
     rowOfWinner.set(winner, row);
   }
@@ -70,4 +69,15 @@ export function recordsOf(scores: Float32Array, winners: readonly Activation[], 
     holders: { data: Int32Array.from(winners, (winner) => rowOfWinner.get(winner)!), shape },
     ...stack(distinct, width),
   };
+}
+
+/** The sum of a vector's first entries. String keys made from vectors would grow the heap permanently. */
+function hashOf(vector: Float32Array): number {
+  let sum = 0;
+  for (let i = 0; i < Math.min(vector.length, HASHED_ENTRIES); i++) sum += vector[i];
+  return sum;
+}
+
+function areEqual(left: Float32Array, right: Float32Array): boolean {
+  return left.every((value, i) => value === right[i]);
 }

@@ -3,12 +3,13 @@ import { Random } from "../../base/random.ts";
 import { mapValues, underPrefix, withPrefix } from "../../base/records.ts";
 import { TensorAverages } from "../../kernels/averages.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
+import type { RowMixing } from "../../kernels/operations.ts";
 import type { Tensor, Tensors } from "../../kernels/tensor.ts";
 import { compute, downloadAll } from "../../kernels/transfer.ts";
 import { allInTurns } from "../../kernels/turns.ts";
 import type { Block } from "../../models/block.ts";
 import { BlockPass } from "../../models/forward.ts";
-import { withJoinedWindows } from "../../models/joined_windows.ts";
+import { canJoinWindows, withJoinedWindows } from "../../models/joined_windows.ts";
 import { r2, r2Site } from "../../models/rotations/names.ts";
 import { type Attention, type Site, valuesPerScale } from "../../models/sites.ts";
 import type { WeightsAhead } from "../../models/weights_ahead.ts";
@@ -38,6 +39,8 @@ export interface CaptureContext {
   readonly isShard: boolean;
   readonly weightsAhead: WeightsAhead;
   readonly windowLength: number;
+  /** The text's `rowMixingOf`, on a GPU. */
+  readonly mixing?: RowMixing;
   /** The positions of the tokens in the longest pass, which may have several windows. */
   readonly positions: Readonly<Record<string, Tensor>>;
   /** The `samplePositions`, if the recipe needs a sample of ordinary activations. */
@@ -100,9 +103,12 @@ export class BlockCapture implements Disposable {
     const { run, weightsAhead } = context;
     using resources = new DisposableStack();
     const weights = resources.use(await loadDenseBlock(run, layer, weightsAhead));
-    if (run.backend.capabilities.separateMemory) await foldGains(run.backend, run.model.decoder, layer, weights);
+    const { decoder } = run.model;
+    if (run.backend.capabilities.separateMemory) await foldGains(run.backend, decoder, layer, weights);
     const positions = positionsOf(context, 1);
-    return new BlockCapture(context, { decoder: run.model.decoder, layer, weights, scheme: {}, positions }, resources);
+    // An expert's rows form no windows, and Strassen's method gains little on a single window.
+    const mixing = canJoinWindows(decoder, layer) ? context.mixing : undefined;
+    return new BlockCapture(context, { decoder, layer, weights, scheme: {}, positions, mixing }, resources);
   }
 
   /**

@@ -4,9 +4,10 @@ import type { Backend } from "../../kernels/backend.ts";
 import { uploadVector } from "../../kernels/matrices.ts";
 import type { Slots } from "../../kernels/slots.ts";
 import { bundle, type Tensor, type Tensors } from "../../kernels/tensor.ts";
-import { adopt, downloadAll, evaluate } from "../../kernels/transfer.ts";
+import { downloadAll, evaluate } from "../../kernels/transfer.ts";
 import { type Activation, recordsOf } from "./activations.ts";
 import { unitScoreBounds } from "./pruning.ts";
+import { RandomShortlist } from "./random_shortlist.ts";
 import { RULES, type Search, type SearchState, type SearchSummary, type WindowRows } from "./search.ts";
 import { mergeSearches, mergeSummaries } from "./search_merge.ts";
 import { stackCandidates } from "./shortlist.ts";
@@ -42,6 +43,7 @@ export class DeviceSearch implements Search {
   /** A saved state stays on the host, and is merged with the slots when the state is read. */
   readonly #saved: SearchState | undefined;
   readonly #slots: Tensors<keyof Slots>;
+  readonly #random: RandomShortlist;
   readonly #batches: Batch[] = [];
   #activationCount = 0;
 
@@ -54,6 +56,7 @@ export class DeviceSearch implements Search {
     this.#directionCount = directionCount;
     this.#shortlistSize = shortlistSize;
     this.#saved = saved;
+    this.#random = new RandomShortlist(shortlistSize);
     this.#slots = bundle({
       scores: uploadVector(backend, new Float32Array(slotCount).fill(-1)),
       origins: backend.zeros([slotCount, 2]),
@@ -80,15 +83,19 @@ export class DeviceSearch implements Search {
     this.#batches.push({ rowsPerWindow, firstIds: windows.map(({ firstId }) => firstId) });
     this.#activationCount += count;
 
-    const data = new Float32Array(count);
+    const batch = this.#batches.length;
+    const listSize = this.#shortlistSize;
     for (const [i, { random }] of windows.entries()) {
-      random.fillUniform(data.subarray(i * rowsPerWindow, (i + 1) * rowsPerWindow));
+      this.#random.offer(batch, i * rowsPerWindow, rowsPerWindow, random);
     }
-    using draws = adopt(backend, { data, shape: [1, count] });
+    using randomOrigins = backend.upload({ data: this.#random.origins, shape: [listSize, 2] });
+    const [firstRandomSlot] = this.#slotsOf("random");
+    await backend.copy(backend.rows(this.#slots.origins, firstRandomSlot, firstRandomSlot + listSize), randomOrigins);
+
     const records = backend.rows(this.#slots.scores, 0, this.#directionCount);
     const bounds = { lengths: backend.rows(measures, 0, 1), reaches: this.#directions.reaches };
     using probed = await backend.probe(rows, count, this.#directions.vectors, records, bounds);
-    await backend.updateSlots!(this.#slots, { batch: this.#batches.length, rows, probed, rankings: [measures, draws] });
+    await backend.updateSlots!(this.#slots, { batch, rows, probed, rankings: measures, listSize });
   }
 
   async summary(): Promise<SearchSummary> {
@@ -99,6 +106,7 @@ export class DeviceSearch implements Search {
   async state(): Promise<SearchState> {
     if (this.#saved && this.#activationCount === 0) return this.#saved;
     const { scores, origins, vectors } = await downloadAll<keyof Slots>(this.#backend, this.#slots);
+    scores.data.set(this.#random.scores, this.#slotsOf("random")[0]);
     const directionCount = this.#directionCount;
     const width = vectors.shape[1];
     const activationsById = new Map<number, Activation>();

@@ -2,8 +2,7 @@ import { discard, range, rowsOf } from "../../base/array.ts";
 import { withPrefix } from "../../base/records.ts";
 import { readSafetensors, writeSafetensors } from "../../formats/safetensors.ts";
 import { bundle } from "../../kernels/tensor.ts";
-import { canJoinWindows } from "../../models/joined_windows.ts";
-import { loadPositions } from "../../models/positions.ts";
+import { canJoinWindows, joinedPositions } from "../../models/joined_windows.ts";
 import { r2 } from "../../models/rotations/names.ts";
 import type { Step } from "../../workflow/graph.ts";
 import type { Workspace } from "../../workflow/store.ts";
@@ -18,6 +17,7 @@ import { BlockCapture, type CaptureContext } from "./block_capture.ts";
 import { HostSearch } from "./host_search.ts";
 import { mergeCaptures } from "./merge.ts";
 import { r1ActivationIds, r1ActivationsOfFirstTokens } from "./r1_activations.ts";
+import { rowMixingOf } from "./row_mixing.ts";
 import { samplePositions } from "./sample.ts";
 import { type Search, type SearchState, type SearchSummary, withoutCandidateIds } from "./search.ts";
 import { SearchFactory } from "./search_factory.ts";
@@ -70,8 +70,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
   const { weightsAhead } = streams;
   const canJoinSome = range(decoder.layers).some((layer) => canJoinWindows(decoder, layer));
   const maxWindowsPerPass = canJoinSome ? streams.reserveJoinedPasses() : 1;
-  const positionsInPass = range(maxWindowsPerPass * windowLength).map((token) => token % windowLength);
-  using positions = loadPositions(backend, decoder, windowLength, positionsInPass);
+  using positions = await joinedPositions(backend, decoder, windowLength, maxWindowsPerPass);
   using sampleAt = recipe.thinquant.checksIterates ? backend.upload(samplePositions(windowLength)) : undefined;
   using initialR1 = searchFactory.uploadInitialRotation("r1");
   const isShard = shard !== undefined;
@@ -80,6 +79,7 @@ async function capture(run: Run, text: Tokens, work: Workspace<Checkpoint>, shar
     isShard,
     weightsAhead,
     windowLength,
+    mixing: backend.capabilities.separateMemory ? rowMixingOf(text.tokens) : undefined,
     positions,
     sampleAt,
     searchFactory,

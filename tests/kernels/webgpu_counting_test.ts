@@ -44,6 +44,11 @@ Deno.test("work is that of the kernels that run", async () => {
   const [input, gate, up] = [1, 2, 3].map(() => backend.zeros([1024, 7]));
   const gated = (graph) => graph.mul(...[gate, up].map((weight) => graph.matmul(input, weight, { transposeB: true })));
   assert.deepEqual(await traced(gated), [2 * 1024 * 1024 * 7, 4 * (3 * 1024 * 7 + 1024 * 1024)]);
+  // Strassen's method has seven products of an eighth of the size, and the isolated rows take a tile of 64 rows.
+  const [rows, ...weights] = [512, 4096, 4096].map((count) => backend.zeros([count, 8]));
+  const options = { transposeB: true, mixing: { windowLength: 256, isolatedRows: 1 } };
+  const [mixing] = await traced((graph) => graph.mul(...weights.map((weight) => graph.matmul(rows, weight, options))));
+  assert.equal(mixing, 2 * (7 * 256 * 2048 * 4 + 64 * 4096 * 8));
   assert.deepEqual(await traced((graph) => graph.add(x, 1)), [0, 4 * 2 * 35 + 4]);
   assert.deepEqual(await workOf(backend, () => backend.copy(out, backend.rows(other, 0, 5))), [0, 2 * 4 * 15]);
   // A new buffer is zeroed by WebGPU, and then by the call.

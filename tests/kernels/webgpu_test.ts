@@ -1,10 +1,13 @@
 // What the WebGPU back end promises beyond its numbers: limits, errors, short submissions and reuse of memory.
 import assert from "node:assert/strict";
+import { isDeepStrictEqual } from "node:util";
+import { range, rowsOf } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
 import type { Tensor } from "../../kernels/tensor.ts";
 import { trace } from "../../kernels/trace.ts";
 import { createWebGpuBackend, type WebGpuBackend } from "../../kernels/webgpu/backend.ts";
+import { MAX_SUM_LENGTH } from "../../kernels/webgpu/gemm.ts";
 import { POOL } from "../../kernels/webgpu/memory.ts";
 import { MIN_FUSED_PRODUCT_SIZE, planOf } from "../../kernels/webgpu/plan.ts";
 import { LOW_LIMITS, testOnWebGpu } from "../support/backends.ts";
@@ -88,6 +91,10 @@ testOnWebGpu("long sums and long vectors are complete", async (backend) => {
   await checkGraph(backend, [normals([2, 70001])], (g, [x]) => ({
     product: g.matmul(x, x, { transposeB: true }),
     norm: g.norm(x, 1e-5, true),
+  }), 1e-4);
+  // This is the longest sum in one dispatch whose rows are not aligned.
+  await checkGraph(backend, [normals([5, MAX_SUM_LENGTH - 1])], (g, [x]) => ({
+    product: g.matmul(x, x, { transposeB: true }),
   }), 1e-4);
   await checkGraph(backend, [normals([1, 1, 8]), normals([40000, 1, 8])], (g, [q, k]) => ({
     attended: g.attention(q, k, k, { scale: 1 }),
@@ -218,6 +225,27 @@ testOnWebGpu("a large product, or a pair, computes the chain that follows it, wi
       for (const name of wanted) assert.deepEqual(results[name], separate.results[name]);
     }
   }
+});
+
+testOnWebGpu("a pair that may mix rows is right, and leaves the isolated rows exact", async (backend) => {
+  const [windowLength, isolatedRows, outputs, depth] = [86, 3, 4098, 22];
+  const mixing = { windowLength, isolatedRows };
+  const weights = [1, 2].map((seed) => normals([outputs, depth], seed, (x) => x / Math.sqrt(depth)));
+  const [mixed, plain] = await Array.fromAsync([mixing, undefined], async (mixing) => {
+    const { y } = await resultsOf(
+      backend,
+      [normals([3 * windowLength, depth]), ...weights],
+      (gpu, [x, ...weights]) =>
+        gpu.run((g) => {
+          const [gate, up] = weights.map((weight) => g.matmul(x, weight, { transposeB: true, mixing }));
+          return { y: g.mul(g.unary("silu", gate), up) };
+        }),
+    );
+    return y;
+  });
+  assertClose(mixed, plain, "y", 1e-4);
+  const isExact = (row: number) => isDeepStrictEqual(rowsOf(mixed, row, row + 1), rowsOf(plain, row, row + 1));
+  assert.deepEqual(range(3 * windowLength).filter(isExact), [0, 1, 2, 86, 87, 88, 172, 173, 174]);
 });
 
 testOnWebGpu("a large product computes the RoPE that follows it, with the same bytes", async (backend) => {

@@ -12,13 +12,14 @@ import {
 } from "../../kernels/webgpu/candidates.ts";
 import { rope } from "../../kernels/webgpu/elementwise.ts";
 import { FORMULAS, OWN_VALUES } from "../../kernels/webgpu/expression.ts";
-import { gemm, matricesOf } from "../../kernels/webgpu/gemm.ts";
+import { gemm, matricesOf, MAX_SUM_LENGTH } from "../../kernels/webgpu/gemm.ts";
 import { integerProduct, ROW_TRAILER_BYTES } from "../../kernels/webgpu/integer_product.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
 import { Pacer } from "../../kernels/webgpu/pace.ts";
 import { probe } from "../../kernels/webgpu/probe.ts";
 import { productPair, ropeProduct } from "../../kernels/webgpu/product_pair.ts";
 import { newCounters } from "../../kernels/webgpu/queue.ts";
+import { strassenPair } from "../../kernels/webgpu/strassen.ts";
 import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL } from "../../kernels/webgpu/trials.ts";
 import { supportedTilings } from "../../kernels/webgpu/tuner.ts";
 import { packActivations } from "../../kernels/webgpu/vectors.ts";
@@ -113,7 +114,7 @@ testOnWebGpu("every tiling of a product with RoPE gives the bytes of two kernels
 }, { avoidRecompiles: true });
 
 testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
-  const shapes = [[1, 1, 1, 1], [2, 129, 67, 33], [1, 70, 261, 95], [1, 3, 2, 8200], [1, 132, 136, 40]];
+  const shapes = [[1, 1, 1, 1], [2, 129, 67, 33], [1, 70, 261, 95], [1, 3, 2, MAX_SUM_LENGTH + 8], [1, 132, 136, 40]];
   const results = shapes.flatMap(([batch, m, n, k]) =>
     [[false, false], [false, true], [true, false]].map(([transposeA, transposeB]) => {
       const out = put(normals([batch, m, n]));
@@ -137,7 +138,7 @@ testTilings("the product", PRODUCT_TRIAL, (gpu, tiling, put) => {
 testOnWebGpu("a product whose sums take several dispatches applies its epilogue once, to the whole sums", async () => {
   await using opened = await openLauncher(LOW_LIMITS);
   const { gpu, put } = opened;
-  const [m, n, k] = [3, 2, 8200];
+  const [m, n, k] = [3, 2, MAX_SUM_LENGTH + 8];
   const bias = normals([n], 3);
   const plusBias = {
     inputs: [OWN_VALUES[0], { storage: put(bias), strides: [0, 1] }],
@@ -161,6 +162,16 @@ testOnWebGpu("a product whose sums take several dispatches applies its epilogue 
   assert.deepEqual(fused, plain.map((sum, i) => sum + bias.data[i % n]));
   assert.deepEqual(new Float32Array(await gpu.memory.download(kept)), plain);
 }, { avoidRecompiles: true });
+
+testTilings("Strassen's method", PRODUCT_TRIAL, (gpu, tiling, put) => {
+  const difference = { inputs: OWN_VALUES, formulas: [{ code: FORMULAS.sub, operands: [0, 1] }] };
+  return [[2, 2, 2], [140, 262, 38], [264, 136, 40]].map(([m, n, k]) => {
+    const [a, b, twin] = [m, n, n].map((rows, seed) => put(normals([rows, k], seed)));
+    const out = gpu.floats(m * n);
+    strassenPair(gpu, { out, a, b, twin }, [m, n, k], difference, { windowLength: m, isolatedRows: 0 }, tiling);
+    return out;
+  });
+});
 
 testTilings("the probe", PRODUCT_TRIAL, (gpu, tiling, put) => {
   const m = 150;

@@ -194,6 +194,12 @@ function graphCases(): Record<string, Case> {
         sum: graph.add(normals([ROWS, ROWS]), kept),
       };
     }),
+    "products by Strassen's method": ofGraph((graph, _, { normals }) => {
+      const input = normals([TOKENS, HEAD_SIZE]);
+      const options = { transposeB: true, mixing: { windowLength: TOKENS / 3, isolatedRows: 3 } };
+      const linear = (): Operand => graph.matmul(input, normals([4 * ROWS, HEAD_SIZE]), options);
+      return { pair: graph.mul(graph.unary("silu", linear()), linear()) };
+    }),
     "norms": ofGraph((graph, x) => ({ rms: graph.norm(x, 1e-5), layer: graph.norm(x, 1e-5, true) })),
     "product with RoPE": ofGraph((graph, _, { normals }) => {
       const [heads, size] = [8, 128];
