@@ -64,6 +64,7 @@ export const SMALLEST_SCALE = 1e-30;
 /**
  * Allows a back end to multiply by Strassen's method, in which the rounding errors of one row depend on its neighbour.
  * The rows of the left factor should therefore have similar norms. They form windows, which are never mixed.
+ * The right factor must not change afterwards, because the back end may keep sums of its parts until it is disposed.
  */
 export interface RowMixing {
   /** The rows in each window. It must be even. */

@@ -436,6 +436,11 @@ export class WebGpuBackend implements Backend {
     return planOf(traced);
   }
 
+  /** Whether the device holds arrays that an earlier call has computed from a tensor, for reuse. */
+  protected keepsDerivedArrays(tensor: Tensor): boolean {
+    return Boolean(this.#storageOf(tensor).derived?.size);
+  }
+
   /** Records the commands of one call. Throws any error that the device has reported before or meanwhile. */
   async #record<Result>(addCommands: () => Result): Promise<Result> {
     this.#gpu.queue.faults.throwIfFailed();

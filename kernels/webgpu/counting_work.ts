@@ -9,7 +9,7 @@ import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { MAX_ORDER } from "./hadamard.ts";
 import { isProduct, isView, sharesMemory, type Step, strassenMixing } from "./plan.ts";
 import { tilesPerBand } from "./probe.ts";
-import { STRASSEN_PRODUCTS } from "./strassen.ts";
+import { STRASSEN_GROWTH, STRASSEN_PRODUCTS } from "./strassen.ts";
 import { BAND_ROWS } from "./summed_norm.ts";
 
 /** The cost of some kernels. Element-wise arithmetic is not in `multiplyAdds`, because memory is what limits it. */
@@ -83,16 +83,20 @@ export function workOf(step: Step): Work {
   }
 }
 
-/** The work of `strassenPair`. The isolated rows count as whole tiles, because they are few. */
+/** The work of `strassenPair` without summing the weights. The isolated rows count as whole tiles, because they are few. */
 function strassenWork([m, n, k]: readonly number[], { windowLength, isolatedRows }: RowMixing): Work {
-  // The factors are read, and their sums are written and read again.
-  const floats = (m + 2 * n) * k * (1 + 2 * STRASSEN_PRODUCTS / 4) + m * n;
+  const floats = m * k * (1 + 2 * STRASSEN_GROWTH) + 2 * n * k * STRASSEN_GROWTH + m * n;
   const rows = m / windowLength * isolatedRows;
   // Those rows are gathered, multiplied with both weights, and scattered.
   const isolatedFloats = rows > 0 ? 3 * rows * (k + n) + 2 * n * k : 0;
   const tileRows = DEFAULT_TILINGS.product.rows;
   const paddedRows = Math.ceil(rows / tileRows) * tileRows;
   return { multiplyAdds: 2 * (m * STRASSEN_PRODUCTS / 8 + paddedRows) * n * k, bytes: 4 * (floats + isolatedFloats) };
+}
+
+/** The work of summing the parts of one weight for `strassenPair`. */
+export function weightSumsWork(weight: Node): Work {
+  return { multiplyAdds: 0, bytes: (1 + STRASSEN_GROWTH) * bytesIn(weight) };
 }
 
 /** The work of `Backend.addUpperGram` on one tile, under the largest tiling, which skips the least. */

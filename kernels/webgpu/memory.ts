@@ -12,6 +12,8 @@ export interface Storage extends Disposable {
   readonly bytes: number;
   readonly buffers: readonly GPUBuffer[];
   readonly pageBytes: number;
+  /** Arrays that were computed from this one, by name. They are disposed with it. A view cannot have any. */
+  readonly derived?: Map<string, Storage>;
 }
 
 /** A view of `bytes` of a storage, from `offset` on. It needs no disposing. */
@@ -84,11 +86,13 @@ export class Memory {
     const pageBytes = pageCount > 1 ? Math.ceil(bytes / pageCount / ALIGNMENT) * ALIGNMENT : this.#pageBytes;
     const pages = spans(bytes, pageBytes).map(([start, end]) => this.#acquire(end - start, usage, forUpload));
     const buffers = pages.map(({ buffer }) => buffer);
+    const derived = new Map<string, Storage>();
     const dispose = (): void => {
+      for (const storage of derived.values()) storage[Symbol.dispose]();
       buffers.length = 0;
       for (const page of pages.splice(0)) this.#release(page);
     };
-    return { start: 0, bytes, buffers, pageBytes, [Symbol.dispose]: dispose };
+    return { start: 0, bytes, buffers, pageBytes, derived, [Symbol.dispose]: dispose };
   }
 
   /** Frees the idle buffers. */

@@ -20,6 +20,9 @@ import { entryPoint, memoized, repeat } from "./wgsl.ts";
 /** The number of products, each of which has half the size along all three axes. */
 export const STRASSEN_PRODUCTS = 7;
 
+/** The sums of a matrix's parts are this many times as large as the matrix. */
+export const STRASSEN_GROWTH = STRASSEN_PRODUCTS / 4;
+
 /** With fewer outputs than this, summing the parts of the input would take most of the time that is saved. */
 const MIN_OUTPUTS = 4096;
 
@@ -36,6 +39,7 @@ export function strassenSuits([n, k]: readonly number[]): boolean {
 /**
  * Does the work of `productPair`, for an `epilogue` that reads no arrays. The inner axis is cut into halves, and so are
  * the columns of the result. Its rows are cut into the even and the odd ones, so each is mixed only with its neighbour.
+ * The sums of a weight are kept for later calls, unless the weight is a view.
  */
 export function strassenPair(
   gpu: Launcher,
@@ -46,10 +50,11 @@ export function strassenPair(
   tiling: ProductTiling = productTilingFor(gpu.tilings, 1, m / 2, n),
 ): void {
   using a = sumParts(gpu, INPUT_SUMS, { storage: arrays.a, strides: [2 * k, 1] }, k, [m / 2, k / 2]);
-  const sumWeight = (storage: Storage): Storage =>
-    sumParts(gpu, WEIGHT_SUMS, { storage, strides: [k, 1] }, n / 2 * k, [n / 2, k / 2]);
-  using b = sumWeight(arrays.b);
-  using twin = sumWeight(arrays.twin);
+  using temporaries = new DisposableStack();
+  const [b, twin] = [arrays.b, arrays.twin].map((storage) => {
+    const sum = (): Storage => sumParts(gpu, WEIGHT_SUMS, { storage, strides: [k, 1] }, n / 2 * k, [n / 2, k / 2]);
+    return storage.derived?.getOrInsertComputed(`sums of [${n}, ${k}]`, sum) ?? temporaries.use(sum());
+  });
 
   const length = STRASSEN_PRODUCTS * k / 2;
   const { code, integers, floats } = expressionKernel<View>(epilogue, (view) => view);

@@ -106,7 +106,7 @@ export class BlockCapture implements Disposable {
     const { decoder } = run.model;
     if (run.backend.capabilities.separateMemory) await foldGains(run.backend, decoder, layer, weights);
     const positions = positionsOf(context, 1);
-    // An expert's rows form no windows, and Strassen's method gains little on a single window.
+    // An expert's rows form no windows, and a recurrent mixer may round a window's start by what comes after it.
     const mixing = canJoinWindows(decoder, layer) ? context.mixing : undefined;
     return new BlockCapture(context, { decoder, layer, weights, scheme: {}, positions, mixing }, resources);
   }

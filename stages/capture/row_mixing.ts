@@ -2,7 +2,7 @@
 import { type NdArray, range, rowsOf } from "../../base/array.ts";
 import type { RowMixing } from "../../kernels/operations.ts";
 
-/** Strassen's method sums the weights' parts again in every pass, which a shorter text would not repay. */
+/** Strassen's method first sums the parts of each weight, which a shorter text would hardly repay. */
 const MIN_TOKENS = 8192;
 /** Isolated rows are computed twice. With more than this share of them, too little would be saved. */
 const MAX_ISOLATED_SHARE = 1 / 32;

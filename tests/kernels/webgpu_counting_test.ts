@@ -47,8 +47,12 @@ Deno.test("work is that of the kernels that run", async () => {
   // Strassen's method has seven products of an eighth of the size, and the isolated rows take a tile of 64 rows.
   const [rows, ...weights] = [512, 4096, 4096].map((count) => backend.zeros([count, 8]));
   const options = { transposeB: true, mixing: { windowLength: 256, isolatedRows: 1 } };
-  const [mixing] = await traced((graph) => graph.mul(...weights.map((weight) => graph.matmul(rows, weight, options))));
-  assert.equal(mixing, 2 * (7 * 256 * 2048 * 4 + 64 * 4096 * 8));
+  const mixed = (graph) => graph.mul(...weights.map((weight) => graph.matmul(rows, weight, options)));
+  const [multiplyAdds, bytes] = await traced(mixed);
+  assert.equal(multiplyAdds, 2 * (7 * 256 * 2048 * 4 + 64 * 4096 * 8));
+  // A weight's four parts are read and their seven sums written only once, unless the weight is a view.
+  weights[0] = backend.rows(weights[0], 0, 4096);
+  assert.equal((await traced(mixed))[1] - bytes, 4 * (4 + 7) * 2048 * 4);
   assert.deepEqual(await traced((graph) => graph.add(x, 1)), [0, 4 * 2 * 35 + 4]);
   assert.deepEqual(await workOf(backend, () => backend.copy(out, backend.rows(other, 0, 5))), [0, 2 * 4 * 15]);
   // A new buffer is zeroed by WebGPU, and then by the call.

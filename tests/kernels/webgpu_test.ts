@@ -4,7 +4,9 @@ import { isDeepStrictEqual } from "node:util";
 import { range, rowsOf } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";
 import type { Graph, Operand } from "../../kernels/graph.ts";
-import type { Tensor } from "../../kernels/tensor.ts";
+import type { RowMixing } from "../../kernels/operations.ts";
+import { bundle, type Tensor } from "../../kernels/tensor.ts";
+import { evaluate } from "../../kernels/transfer.ts";
 import { trace } from "../../kernels/trace.ts";
 import { createWebGpuBackend, type WebGpuBackend } from "../../kernels/webgpu/backend.ts";
 import { MAX_SUM_LENGTH } from "../../kernels/webgpu/gemm.ts";
@@ -231,18 +233,17 @@ testOnWebGpu("a pair that may mix rows is right, and leaves the isolated rows ex
   const [windowLength, isolatedRows, outputs, depth] = [86, 3, 4098, 22];
   const mixing = { windowLength, isolatedRows };
   const weights = [1, 2].map((seed) => normals([outputs, depth], seed, (x) => x / Math.sqrt(depth)));
-  const [mixed, plain] = await Array.fromAsync([mixing, undefined], async (mixing) => {
-    const { y } = await resultsOf(
-      backend,
-      [normals([3 * windowLength, depth]), ...weights],
-      (gpu, [x, ...weights]) =>
-        gpu.run((g) => {
-          const [gate, up] = weights.map((weight) => g.matmul(x, weight, { transposeB: true, mixing }));
-          return { y: g.mul(g.unary("silu", gate), up) };
-        }),
-    );
-    return y;
+  const inputs = [normals([3 * windowLength, depth]), ...weights];
+  const { mixed, again, plain } = await resultsOf(backend, inputs, async (gpu, [x, ...weights]) => {
+    const gated = (mixing?: RowMixing) =>
+      evaluate(gpu, (g) => {
+        const [gate, up] = weights.map((weight) => g.matmul(x, weight, { transposeB: true, mixing }));
+        return g.mul(g.unary("silu", gate), up);
+      });
+    return bundle({ mixed: await gated(mixing), plain: await gated(), again: await gated(mixing) });
   });
+  // The last call finds the sums of the weights' parts ready.
+  assert.deepEqual(again, mixed);
   assertClose(mixed, plain, "y", 1e-4);
   const isExact = (row: number) => isDeepStrictEqual(rowsOf(mixed, row, row + 1), rowsOf(plain, row, row + 1));
   assert.deepEqual(range(3 * windowLength).filter(isExact), [0, 1, 2, 86, 87, 88, 172, 173, 174]);
