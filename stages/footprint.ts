@@ -47,7 +47,8 @@ export function footprintOf(
   if (!backend?.capabilities.separateMemory) return { memory: BASE_MEMORY + packedExperts + tensors, deviceMemory: 0 };
   // Weights pass through the host's memory on their way to and from the GPU.
   const weightsInTransit = tensors > 0 ? 2 * blockBytes(decoder) : 0;
-  const deviceMemory = BASE_DEVICE_MEMORY + tensors + (stage === "capture" ? strassenBytes(decoder) : 0);
+  const usesStrassen = stage === "capture" && recipe.rotation === "thinquant";
+  const deviceMemory = BASE_DEVICE_MEMORY + tensors + (usesStrassen ? strassenBytes(decoder) : 0);
   return { memory: BASE_MEMORY + packedExperts + weightsInTransit, deviceMemory };
 }
 
