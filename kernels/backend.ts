@@ -239,9 +239,10 @@ export interface Backend extends AsyncDisposable {
 
   /**
    * Like `addInt8Product`, with a scale for each column of `a` and of `b`. That takes longer, but it suits activations
-   * whose outliers no Hadamard transform has spread over the channels.
+   * whose outliers no Hadamard transform has spread over the channels. With `coarse`, the codes have half a bit
+   * less, which doubles the error's variance and is faster with AVX2.
    */
-  addChannelwiseInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void>;
+  addChannelwiseInt8Product?(tiles: readonly Tile[], a: Tensor, b: Tensor, coarse?: boolean): Promise<void>;
 
   /**
    * Quantizes `weight` `[out, in]` to `codes` `[in, out]` within ±`maxCode`, with `scales` `[out]`. First, each run of

@@ -31,8 +31,9 @@ const JOINED_TOKENS = 2048;
 /**
  * How a sum multiplies, on a back end where int8 is faster. `int8` has one scale for a batch, so it needs activations
  * whose outliers are spread over the channels. `int8Channelwise` has a scale for each channel, and suits any.
+ * `int7Channelwise` has coarser codes than that, for a Hessian whose damping dwarfs their error.
  */
-export type SumPrecision = "f32" | "int8" | "int8Channelwise";
+export type SumPrecision = "f32" | "int8" | "int8Channelwise" | "int7Channelwise";
 
 /** Accumulates some blocks (`tiles`) of aᵀb. */
 abstract class TiledSum implements Disposable {
@@ -47,7 +48,9 @@ abstract class TiledSum implements Disposable {
   /** Adds the product of one batch. */
   async add(a: Tensor, b: Tensor = a): Promise<void> {
     if (this.#precision === "f32") return await this.addInF32(a, b);
-    if (this.#precision === "int8Channelwise") return await this.backend.addChannelwiseInt8Product!(this.tiles, a, b);
+    if (this.#precision !== "int8") {
+      return await this.backend.addChannelwiseInt8Product!(this.tiles, a, b, this.#precision === "int7Channelwise");
+    }
     const outlierRows = Math.ceil(a.shape[0] / ROWS_PER_OUTLIER);
     this.#outliers.push(await this.backend.addInt8Product!(this.tiles, a, b, outlierRows));
     if (this.#outliers.length === OUTLIER_BATCHES) await this.addOutliers();

@@ -59,6 +59,8 @@ export interface Int8Recipe {
   readonly channelwiseSums: boolean;
   /** Whether several windows share those scales in a wide Hessian, and are multiplied at once. */
   readonly joinedSums: boolean;
+  /** Whether those sums have coarser codes, which only a strongly damped Hessian can afford. */
+  readonly coarseSums: boolean;
   /** The same passes in any other model, with a Hadamard transform that is applied for each product alone. */
   readonly hadamardRounding: boolean;
   /** Whether experts are in int8 too, in those passes and sums and in the model's own text. Their gradients never are. */

@@ -171,10 +171,10 @@ class CpuBackend implements Backend {
     return bundle({ a: outliersA, b: outliersB });
   }
 
-  async addChannelwiseInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor): Promise<void> {
+  async addChannelwiseInt8Product(tiles: readonly Tile[], a: Tensor, b: Tensor, coarse = false): Promise<void> {
     const model = {
-      key: `channelwise ${[a.shape[0], a === b, layoutOf(tiles)]}`,
-      build: () => channelwiseProductModel(tiles, a.shape[0], a === b),
+      key: `channelwise ${[a.shape[0], a === b, coarse, layoutOf(tiles)]}`,
+      build: () => channelwiseProductModel(tiles, a.shape[0], a === b, coarse),
     };
     await this.#addToTiles(model, tiles, a, b);
   }

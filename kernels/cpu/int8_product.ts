@@ -8,6 +8,8 @@ import { OnnxBuilder } from "./onnx_builder.ts";
  * 16 bits, and 2 · 180 · 90 just fits.
  */
 const MAX_CODE = 90;
+/** With codes within ±63, the AVX2 kernel can nearly always add up several more products in 16 bits. */
+const COARSE_MAX_CODE = 63;
 
 /** The ONNX values that describe one factor of the product. */
 interface Factor {
@@ -50,38 +52,56 @@ export function int8ProductModel(tiles: readonly Tile[], rows: number, outliers:
     onnx.op("QuantizeLinear", [matrix, rowScales, onnx.constant({ data: zeroPoints, shape: [rows] })], { axis: 0 });
   const unsignedA = onnx.op("Transpose", [quantize(a, new Uint8Array(rows).fill(MAX_CODE))], { perm: [1, 0] });
   const signedB = quantize(b, new Int8Array(rows));
-  addToTiles(onnx, tiles, rows, { codes: unsignedA, scale: a.scale }, { codes: signedB, scale: b.scale });
+  addToTiles(onnx, tiles, { rows, maxCode: MAX_CODE }, { codes: unsignedA, scale: a.scale }, {
+    codes: signedB,
+    scale: b.scale,
+  });
   onnx.output("outliersA", onnx.op("Gather", [a.matrix, outlierRows]), "f32");
   onnx.output("outliersB", onnx.op("Gather", [b.matrix, outlierRows]), "f32");
   return onnx;
 }
 
 /** Builds the model of `Backend.addChannelwiseInt8Product`. Its inputs and tiles are named as in `int8ProductModel`. */
-export function channelwiseProductModel(tiles: readonly Tile[], rows: number, bIsA: boolean): OnnxBuilder {
+export function channelwiseProductModel(
+  tiles: readonly Tile[],
+  rows: number,
+  bIsA: boolean,
+  coarse: boolean,
+): OnnxBuilder {
   const onnx = new OnnxBuilder();
+  const maxCode = coarse ? COARSE_MAX_CODE : MAX_CODE;
   const factors = (bIsA ? ["a"] : ["a", "b"]).map((name) => {
     const matrix = onnx.input(name, "f32");
     const peaks = onnx.op("ReduceMax", [onnx.op("Abs", [matrix]), onnx.integers([0])], { keepdims: 0 });
-    const scales = onnx.op("Max", [onnx.op("Div", [peaks, onnx.scalar(MAX_CODE)]), onnx.scalar(SMALLEST_SCALE)]);
+    const scales = onnx.op("Max", [onnx.op("Div", [peaks, onnx.scalar(maxCode)]), onnx.scalar(SMALLEST_SCALE)]);
     // QuantizeLinear is slow with a scale for each column, so the columns are divided first.
     return { scales, scaled: onnx.op("Div", [matrix, scales]) };
   });
   const a = factors[0];
   const b = factors.at(-1)!;
-  const zeroPointA = onnx.constant({ data: Uint8Array.of(MAX_CODE), shape: [] });
+  const zeroPointA = onnx.constant({ data: Uint8Array.of(maxCode), shape: [] });
   const zeroPointB = onnx.constant({ data: Int8Array.of(0), shape: [] });
   const unsignedA = onnx.op("QuantizeLinear", [a.scaled, onnx.scalar(1), zeroPointA]);
   const transposedA = onnx.op("Transpose", [unsignedA], { perm: [1, 0] });
   const signedB = onnx.op("QuantizeLinear", [b.scaled, onnx.scalar(1), zeroPointB]);
-  addToTiles(onnx, tiles, rows, { codes: transposedA, scales: a.scales }, { codes: signedB, scales: b.scales });
+  addToTiles(onnx, tiles, { rows, maxCode }, { codes: transposedA, scales: a.scales }, {
+    codes: signedB,
+    scales: b.scales,
+  });
   return onnx;
 }
 
 /** A quantized matrix, with one `scale` or with `scales` for its channels. */
 type Quantized = { readonly codes: string } & ({ readonly scale: string } | { readonly scales: string });
 
-/** Adds the product of `a` `[channels, rows]`, whose zero point is `MAX_CODE`, and `b` `[rows, channels]` to the tiles. */
-function addToTiles(onnx: OnnxBuilder, tiles: readonly Tile[], rows: number, a: Quantized, b: Quantized): void {
+/** Adds the product of `a` `[channels, rows]`, whose zero point is `maxCode`, and `b` `[rows, channels]` to the tiles. */
+function addToTiles(
+  onnx: OnnxBuilder,
+  tiles: readonly Tile[],
+  { rows, maxCode }: Record<"rows" | "maxCode", number>,
+  a: Quantized,
+  b: Quantized,
+): void {
   const scalesOf = (matrix: Quantized, start: number, count: number): string =>
     "scale" in matrix
       ? onnx.op("Expand", [matrix.scale, onnx.integers([count])])
@@ -95,12 +115,12 @@ function addToTiles(onnx: OnnxBuilder, tiles: readonly Tile[], rows: number, a: 
     const codesA = top === 0 && suitsAvx2(shape) ? a.codes : onnx.slice(a.codes, 0, top, top + height);
     let product: string;
     if (suitsAvx2(shape)) {
-      const zeros = onnx.constant({ data: new Int32Array(height).fill(MAX_CODE), shape: [height] });
+      const zeros = onnx.constant({ data: new Int32Array(height).fill(maxCode), shape: [height] });
       const operands = { a: codesA, zeros, rowScales: scalesOf(a, top, height), b: codesB, columnScales };
-      product = avx2Product(onnx, operands, shape, 2 * MAX_CODE);
+      product = avx2Product(onnx, operands, shape, 2 * maxCode);
     } else {
       const rowScales = "scale" in a ? a.scale : onnx.reshape(scalesOf(a, top, height), [-1, 1]);
-      const zeroPoint = onnx.constant({ data: Uint8Array.of(MAX_CODE), shape: [] });
+      const zeroPoint = onnx.constant({ data: Uint8Array.of(maxCode), shape: [] });
       product = onnx.op("com.microsoft.MatMulIntegerToFloat", [codesA, codesB, rowScales, columnScales, zeroPoint]);
     }
     onnx.output(`out${i}`, onnx.op("Add", [onnx.input(`sum${i}`, "f32"), product]), "f32");

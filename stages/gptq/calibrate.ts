@@ -173,6 +173,7 @@ export function expertArithmetic(run: Run): ExpertArithmetic {
 
 function sumPrecisionOf(run: Run): SumPrecision {
   if (usesInt8(run, "rounding")) return "int8";
+  if (usesInt8(run, "coarseSums")) return "int7Channelwise";
   return usesInt8(run, "channelwiseSums") ? "int8Channelwise" : "f32";
 }
 

@@ -24,6 +24,7 @@ import {
   windowLengthFor,
 } from "./effort.ts";
 import {
+  allowsCoarseSums,
   protectsAttentionSink,
   protectsSinkOfMixtures,
   roundsGains,
@@ -188,6 +189,8 @@ export function recipeOf(options: RunOptions, decoder: Decoder): Recipe {
       channelwiseSums,
       // Refit solves for small differences with its sums, and so keeps the finer scales.
       joinedSums: channelwiseSums && hasShortcuts && options.weights === "gptq",
+      // These runs have the strongest damping.
+      coarseSums: channelwiseSums && isGuidedGptq && allowsCoarseSums(options.optionsVersion),
       hadamardRounding,
       experts: hasTunedExperts(options, decoder),
       textHead: int8Capture && hasShortcuts,

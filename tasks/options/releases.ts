@@ -78,6 +78,9 @@ const FIRST_VERSION_THAT_SIGNS_SCALES = 8;
 /** From this version on, GPTQ without refit has a `Refinement`. */
 const FIRST_VERSION_THAT_REFINES_GPTQ = 9;
 
+/** From this version on, a strongly damped Hessian is summed from coarser int8 codes. */
+const FIRST_VERSION_WITH_COARSE_SUMS = 9;
+
 /** Up to this version there were only these GGUF formats, and they chose among fewer types. */
 const FIRST_GGUF_FORMATS = {
   lastVersion: 4,
@@ -173,6 +176,11 @@ export function signsScales(version: number): boolean {
 /** Whether options of this version refine GPTQ, where a backward pass guides it and there is no refit. */
 export function refinesGptq(version: number): boolean {
   return version >= FIRST_VERSION_THAT_REFINES_GPTQ;
+}
+
+/** Whether options of this version sum a strongly damped Hessian from coarser int8 codes. */
+export function allowsCoarseSums(version: number): boolean {
+  return version >= FIRST_VERSION_WITH_COARSE_SUMS;
 }
 
 /** The only types that these options try in a file's tensors, or null if they try all. */

@@ -48,12 +48,18 @@ testOnBackends(
 );
 
 testOnBackends("channelwise int8 sums are as exact in a faint channel as in a strong one", async (backend) => {
+  await checkChannelwiseSums(backend, "int8Channelwise", 0.02);
+  await checkChannelwiseSums(backend, "int7Channelwise", 0.02 * 90 / 63);
+});
+
+async function checkChannelwiseSums(backend, precision, maxError) {
   const magnitude = (channel) => channel === 7 ? 0 : 10 ** (channel % 7 - 3);
-  const [x, e] = [gaussian("x", 140, 200), gaussian("e", 140, 30)];
+  const [x, e] = [gaussian("x", 134, 200), gaussian("e", 134, 30)];
   const scaled = ({ data, shape }) => ({ data: data.map((value, i) => value * magnitude(i % shape[1])), shape });
-  using gram = new GramSum(backend, 200, "int8Channelwise");
-  using cross = new CrossSum(backend, 200, 30, "int8Channelwise");
-  for (const rows of spans(140, 70)) {
+  using gram = new GramSum(backend, 200, precision);
+  using cross = new CrossSum(backend, 200, 30, precision);
+  // The second batch is whole runs of the AVX2 kernel.
+  for (const rows of spans(134, 70)) {
     using a = backend.upload(rowsOf(scaled(x), ...rows));
     using b = backend.upload(rowsOf(scaled(e), ...rows));
     await gram.add(a);
@@ -65,9 +71,9 @@ testOnBackends("channelwise int8 sums are as exact in a faint channel as in a st
     const factor = (i) => magnitude(Math.floor(i / width)) * magnitude(i % width);
     const exact = product(flip(toF64(x)), toF64(other)).data.map((value, i) => factor(i) && value);
     const error = relativeError(data.map((value, i) => value / (factor(i) || 1)), exact);
-    assert(error < 0.02 && error > 1e-4 === (backend.name === "cpu"), `off by ${error}`);
+    assert(error < maxError && error > 1e-4 === (backend.name === "cpu"), `off by ${error}`);
   }
-});
+}
 
 testOnBackends("a sum that is wider than the widest panel is whole and symmetric", async (backend) => {
   const width = 2100;
