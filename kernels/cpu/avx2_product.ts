@@ -17,8 +17,8 @@ import {
 
 /** With fewer rows than this, packing the other matrix takes much of the time. */
 const MIN_ROWS = 8 * TILE_ROWS;
-/** A task takes at least a cache line of each row of `b`. */
-const MIN_PANELS = 4;
+/** With fewer panels than this in a task, fetching the rows of `a` takes much of the time. */
+const MIN_PANELS = 8;
 
 const OPERATOR: CustomOperator = {
   name: "Avx2Product",
