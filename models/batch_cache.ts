@@ -14,7 +14,7 @@ import { type Attention, attentionIn, mixersIn, sitesProducedBy } from "./sites.
 
 /**
  * Appending a token to a tensor copies the tensor. The cache therefore keeps this many of the newest tokens in a small
- * tensor, and appends them to the large one only when the small one is full.
+ * tensor, which joins the earlier ones only when it is full.
  */
 const RECENT_TOKENS = 16;
 
@@ -43,8 +43,8 @@ export function cacheBytes(decoder: Decoder, tokens: number): number {
 export class BatchCache implements Disposable {
   readonly #backend: Backend;
   readonly #recurrence: Recurrence;
-  /** The earlier tokens. Their number is a multiple of `RECENT_TOKENS`. */
-  #older: Tensors<keyof KeysAndValues> | undefined;
+  /** The earlier tokens, in segments of a multiple of `RECENT_TOKENS`. */
+  readonly #older: Tensors<keyof KeysAndValues>[] = [];
   /** In host memory, each token is written into its row of `#recent`. A GPU shifts all rows, and appends the token. */
   readonly #writesInPlace: boolean;
   /** The last `RECENT_TOKENS` tokens. Rows that are empty, or also in `#older`, are masked. */
@@ -79,7 +79,7 @@ export class BatchCache implements Disposable {
             ? newest
             : graph.concat([graph.slice(recent[name], 1, 1, RECENT_TOKENS), newest], 1);
         }
-        const segments = [this.#older ?? [], this.#writesInPlace ? recent : [], changes].flat();
+        const segments = [...this.#older, ...this.#writesInPlace ? [recent] : [], changes];
         return attendToCache(graph, attention, query, segments, mask, block.weights[SINKS]);
       };
       const next = new BlockPass(graph, { ...block, attend }).run(stream);
@@ -99,22 +99,29 @@ export class BatchCache implements Disposable {
       this.#recent = bundle<keyof KeysAndValues>(changes);
     }
     this.#tokenCount++;
-    if (this.#tokenCount % RECENT_TOKENS === 0) await this.#appendToOlder(this.#recent);
+    if (this.#tokenCount % RECENT_TOKENS === 0) await this.#appendToOlder(this.#recent!);
     return next;
   }
 
   [Symbol.dispose](): void {
     this.#recurrence[Symbol.dispose]();
-    this.#older?.[Symbol.dispose]();
+    for (const segment of this.#older) segment[Symbol.dispose]();
     this.#recent?.[Symbol.dispose]();
   }
 
-  async #appendToOlder(recent: KeysAndValues): Promise<void> {
-    using older = this.#older;
-    this.#older = await this.#backend.run((graph) => ({
+  async #appendToOlder(recent: Tensors<keyof KeysAndValues>): Promise<void> {
+    if (this.#writesInPlace) {
+      this.#older.push(recent);
+      this.#recent = undefined;
+      return;
+    }
+    // Each segment costs a GPU several launches at every step, so it keeps only one.
+    using older = this.#older.pop();
+    const joined = await this.#backend.run((graph) => ({
       key: older ? graph.concat([older.key, recent.key], 1) : recent.key,
       value: older ? graph.concat([older.value, recent.value], 1) : recent.value,
     }));
+    this.#older.push(joined);
   }
 
   /** The next token's mask over the rows of all segments. It shows each token in the sliding `window` once. */

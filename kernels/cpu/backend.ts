@@ -377,7 +377,11 @@ function gemmModel(
 ): OnnxBuilder {
   const onnx = new OnnxBuilder();
   const inputs = inputNames.map((name) => onnx.input(name, "f32"));
-  if (transposesFirst) inputs[0] = onnx.op("Transpose", [inputs[0]], { perm: [1, 0] });
+  if (transposesFirst) {
+    // ONNX Runtime would merge the plain transpose of a matrix into the product again.
+    const transposed = onnx.op("Transpose", [onnx.reshape(inputs[0], [0, 0, 1])], { perm: [1, 0, 2] });
+    inputs[0] = onnx.op("Flatten", [transposed]);
+  }
   const product = onnx.op("Gemm", inputs, {
     transA: Number(options.transposeA && !transposesFirst),
     transB: Number(options.transposeB),
