@@ -128,7 +128,7 @@ function ownTextWork(decoder: Decoder, recipe: Recipe, windows: number): Parts {
     passWork(decoder, chargedTokens, { int8: true }),
     headWork(decoder, chargedTokens, recipe.int8.textHead),
     // Each token reads its passage's KV cache.
-    { serial: tokens * cachedPerToken * (length + 64) / 16 },
+    { serial: tokens * cachedPerToken * length / 16 },
   ];
 }
 
