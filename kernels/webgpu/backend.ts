@@ -61,6 +61,8 @@ export interface WebGpuSetup extends WebGpuSettings {
   readonly openDevice?: () => Promise<GPUDevice>;
   /** The tilings to use, and the rate that sizes the first submissions. */
   readonly tuning?: Tuning;
+  /** Whether products that may mix rows use Strassen's method. By default they do. */
+  readonly usesStrassen?: boolean;
 }
 
 /** Which adapter to accept, and how much of it to use. */
@@ -95,8 +97,10 @@ export async function createWebGpuBackend(options: WebGpuOptions = {}): Promise<
       options.cacheFolder ?? cacheFolder(),
     )
     : undefined;
+  // If tuning has failed, Strassen's method has not won.
+  const usesStrassen = !shouldTune || tuning?.strassen?.used === true;
   opened.move();
-  return new WebGpuBackend(device, limits, description, { ...options, clock, tuning, openDevice: open });
+  return new WebGpuBackend(device, limits, description, { ...options, clock, tuning, usesStrassen, openDevice: open });
 }
 
 /**
@@ -110,6 +114,7 @@ export class WebGpuBackend implements Backend {
   readonly capabilities: Capabilities = { separateMemory: true, slowReadBacks: true, fastInt8: false };
   readonly turns: Turns = new Turns();
   readonly #tuning?: Tuning;
+  readonly #usesStrassen: boolean;
   readonly #limits: Limits;
   readonly #openDevice?: () => Promise<GPUDevice>;
   #setup: LauncherSetup;
@@ -126,6 +131,7 @@ export class WebGpuBackend implements Backend {
       if (!(value > 0)) throw new RangeError(`${name} must be positive, not ${value}`);
     }
     this.#tuning = tuning;
+    this.#usesStrassen = setup.usesStrassen ?? true;
     this.#limits = limits;
     this.#openDevice = setup.openDevice;
     const clock = setup.submissionWork === undefined ? setup.clock : undefined;
@@ -433,7 +439,7 @@ export class WebGpuBackend implements Backend {
 
   /** Chooses the kernels of a graph that is about to run. */
   protected plan<Name extends string>(traced: Trace<Name>): Plan<Name> {
-    return planOf(traced);
+    return planOf(traced, this.#usesStrassen);
   }
 
   /** Whether the device holds arrays that an earlier call has computed from a tensor, for reuse. */

@@ -20,7 +20,7 @@ import { type DeviceUsage, mockDevice } from "./counting_device.ts";
 import { MockNumbers, type Segment } from "./counting_numbers.ts";
 import { bytesIn, probeWork, upperGramWork, weightSumsWork, type Work, workOf } from "./counting_work.ts";
 import type { Limits } from "./launcher.ts";
-import { isProduct, type Plan, strassenMixing } from "./plan.ts";
+import { isProduct, type Plan } from "./plan.ts";
 
 /** The limits of a typical large GPU. Higher ones would change nothing, because the launcher has bounds of its own. */
 const LARGE_GPU: Limits = {
@@ -205,11 +205,8 @@ export class CountingBackend extends WebGpuBackend {
   protected override plan<Name extends string>(traced: Trace<Name>): Plan<Name> {
     const plan = super.plan(traced);
     for (const step of plan.steps) this.#add(workOf(step));
-    for (
-      const { operands: [, weight] } of plan.steps.filter(strassenMixing).flatMap(({ fused }) =>
-        fused.filter(isProduct)
-      )
-    ) {
+    const mixingProducts = plan.steps.flatMap(({ mixing, fused }) => mixing ? fused.filter(isProduct) : []);
+    for (const { operands: [, weight] } of mixingProducts) {
       const tensor = traced.inputs.get(weight);
       if (!tensor || !this.keepsDerivedArrays(tensor)) this.#add(weightSumsWork(weight));
     }

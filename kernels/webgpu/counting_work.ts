@@ -7,7 +7,7 @@ import { CHUNK } from "./attention_code.ts";
 import { DEFAULT_TILINGS, TILE_MULTIPLE } from "./candidates.ts";
 import { MAX_SUM_LENGTH } from "./gemm.ts";
 import { MAX_ORDER } from "./hadamard.ts";
-import { isProduct, isView, sharesMemory, type Step, strassenMixing } from "./plan.ts";
+import { isProduct, isView, sharesMemory, type Step } from "./plan.ts";
 import { tilesPerBand } from "./probe.ts";
 import { STRASSEN_GROWTH, STRASSEN_PRODUCTS } from "./strassen.ts";
 import { BAND_ROWS } from "./summed_norm.ts";
@@ -58,8 +58,7 @@ export function workOf(step: Step): Work {
       return { multiplyAdds: 0, bytes: rowSums ? bytes + 2 * bytesIn(node) / BAND_ROWS + bytesIn(rowSums) : bytes };
     case "matmul": {
       const k = x.shape.at(operation.transposeA ? -2 : -1)!;
-      const mixing = strassenMixing(step);
-      if (mixing) return strassenWork([...shape, k], mixing);
+      if (step.mixing) return strassenWork([...shape, k], step.mixing);
       // Each further part of a long sum reads the result so far, and writes it again.
       const furtherParts = 2 ** Math.max(0, Math.ceil(Math.log2(k / MAX_SUM_LENGTH))) - 1;
       return { multiplyAdds: products.length * size * k, bytes: bytes + 2 * furtherParts * bytesIn(node) };

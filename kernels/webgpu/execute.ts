@@ -13,7 +13,7 @@ import { integerProduct } from "./integer_product.ts";
 import type { View } from "./kernel.ts";
 import type { Launcher } from "./launcher.ts";
 import { partOf, type Storage } from "./memory.ts";
-import { isElementwise, isProduct, type Plan, sharesMemory, type Step, strassenMixing } from "./plan.ts";
+import { isElementwise, isProduct, type Plan, sharesMemory, type Step } from "./plan.ts";
 import { productPair, ropeProduct } from "./product_pair.ts";
 import { reduce } from "./reduce.ts";
 import { strassenPair } from "./strassen.ts";
@@ -177,8 +177,7 @@ function recordKernels(gpu: Launcher, step: Step, out: Storage, valueOf: (node: 
       const [[a, b], [, twin]] = products.map(({ operands }) => operands);
       const arrays = { out, a: valueOf(a), b: valueOf(b), twin: valueOf(twin) };
       const sizes = [...shape, a.shape[1]];
-      const mixing = strassenMixing(step);
-      if (mixing) return strassenPair(gpu, arrays, sizes, epilogue as Expression<OwnValue>, mixing);
+      if (step.mixing) return strassenPair(gpu, arrays, sizes, epilogue as Expression<OwnValue>, step.mixing);
       return productPair(gpu, arrays, sizes, epilogue);
     }
     case "transpose":

@@ -37,6 +37,8 @@ export interface Step {
   readonly keptProduct?: Node;
   /** For a norm, a sum of its rows that the step computes too. */
   readonly rowSums?: Node;
+  /** For a pair of products by Strassen's method, the `RowMixing` that allows it. */
+  readonly mixing?: RowMixing;
 }
 
 /** The steps of a trace in order of execution, and its outputs among their nodes. */
@@ -53,7 +55,7 @@ interface GrowingStep extends Step {
 }
 
 /** Plans a trace that has no calls. A node is fused into a step if nothing outside that step reads it. */
-export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
+export function planOf<Name extends string>(traced: Trace<Name>, usesStrassen = true): Plan<Name> {
   const { nodes, outputs } = withSharedQuantization(traced);
   const outputNodes = new Set(outputs.values());
   const readersOf = new Map<Node, Node[]>(nodes.map((node) => [node, []]));
@@ -77,19 +79,25 @@ export function planOf<Name extends string>(traced: Trace<Name>): Plan<Name> {
   const finalSteps = steps.toReversed()
     .map((step) => withPartsInPlace(step, hasOneUse))
     .map((step) => withProductBeforeRope(step, hasOneUse))
-    .map((step) => withRowSums(step, steps));
+    .map((step) => withRowSums(step, steps))
+    .map((step) => usesStrassen ? withStrassen(step) : step);
   const takenIn = new Set(finalSteps.flatMap(({ fused, rowSums }) => [...fused, rowSums]));
   return { steps: finalSteps.filter(({ node }) => !takenIn.has(node)), outputs };
 }
 
-/** If a step computes a pair of products by Strassen's method, gives the `RowMixing` that allows it. */
-export function strassenMixing({ node, fused }: Step): RowMixing | undefined {
-  const products = fused.filter(isProduct);
-  const [mixing, twinMixing] = products.map(({ operation }) => "mixing" in operation ? operation.mixing : undefined);
-  if (!mixing || mixing !== twinMixing || !strassenSuits(products[0].operands[1].shape)) return undefined;
+/** A step computes its pair of products by Strassen's method if both may mix rows, and its chain reads no arrays. */
+function withStrassen(step: Step): Step {
+  const { node, fused } = step;
+  const [mixing, twinMixing] = fused.filter(isProduct).map(mixingOf);
+  if (!mixing || mixing !== twinMixing) return step;
   const functionOperands = [...fused, node].filter((part) => !isProduct(part)).flatMap(({ operands }) => operands);
   const readsArrays = functionOperands.some((operand) => !isScalar(operand) && !fused.includes(operand));
-  return readsArrays ? undefined : mixing;
+  return readsArrays ? step : { ...step, mixing };
+}
+
+/** The `RowMixing` of a product, if it has one and its weight suits Strassen's method. */
+function mixingOf({ operation, operands: [, weight] }: Node): RowMixing | undefined {
+  return operation.kind === "matmul" && strassenSuits(weight.shape) ? operation.mixing : undefined;
 }
 
 /** A step of an RMS norm takes in another of the `steps` that sums its rows, or each of some long runs of them. */
@@ -165,7 +173,9 @@ function canEndIn(step: Step, node: Node): boolean {
   if (!isProduct(node) || node.operands[1].operation.kind === "choice") return false;
   const others = step.fused.filter(isProduct);
   const hasRoom = others.length === 0 || (others.length === 1 && !step.keptProduct && canPair(node, others[0]));
-  return hasRoom && sizeOf(node.shape) >= MIN_FUSED_PRODUCT_SIZE && `${node.shape}` === `${step.node.shape}`;
+  // Only a fused pair mixes rows. That changes its result, and so must not depend on how many windows are joined.
+  const isWorthFusing = sizeOf(node.shape) >= MIN_FUSED_PRODUCT_SIZE || mixingOf(node) !== undefined;
+  return hasRoom && isWorthFusing && `${node.shape}` === `${step.node.shape}`;
 }
 
 /** Whether `productPair` can compute two products of the same shape. They must have the same input. */

@@ -24,7 +24,7 @@ export const STRASSEN_PRODUCTS = 7;
 export const STRASSEN_GROWTH = STRASSEN_PRODUCTS / 4;
 
 /** With fewer outputs than this, summing the parts of the input would take most of the time that is saved. */
-const MIN_OUTPUTS = 4096;
+export const MIN_OUTPUTS = 4096;
 
 /** A thread runs through all seven products, and llvmpipe silently ends its loops after 65,535 iterations. */
 const MAX_INPUTS = 8192;
@@ -71,6 +71,11 @@ export function strassenPair(
     code: strassenCode(tiling, code),
   });
   if (mixing.isolatedRows > 0) redoIsolatedRows(gpu, arrays, [m, n, k], epilogue, mixing);
+}
+
+/** The code of the shaders that `strassenPair` runs with a tiling, without an epilogue. */
+export function strassenShaders(tiling: ProductTiling): string[] {
+  return [INPUT_SUMS, WEIGHT_SUMS, strassenCode(tiling, "")];
 }
 
 /** Overwrites the first rows of each window with the result of the usual method. */

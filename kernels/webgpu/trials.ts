@@ -11,7 +11,7 @@ import {
   type ProductTiling,
 } from "./candidates.ts";
 import { map } from "./elementwise.ts";
-import { FORMULAS, OWN_VALUES } from "./expression.ts";
+import { type Expression, FORMULAS, OWN_VALUES, type OwnValue } from "./expression.ts";
 import { gemm, gemmCode, type Matrices, matricesOf } from "./gemm.ts";
 import { integerProduct, integerProductBytes, integerProductCode, ROW_TRAILER_BYTES } from "./integer_product.ts";
 import type { Launcher } from "./launcher.ts";
@@ -19,7 +19,6 @@ import type { Storage } from "./memory.ts";
 import { probe } from "./probe.ts";
 import { productBytes, productThreads } from "./product.ts";
 import { productPair } from "./product_pair.ts";
-import { strassenPair } from "./strassen.ts";
 import { packActivations } from "./vectors.ts";
 
 /** One tunable kernel: its candidate tilings, and how to try one. */
@@ -44,9 +43,15 @@ export interface Trial<Tiling> {
 }
 
 /** The m, n and k of the products that are compared. None is a multiple of a tile's side, or even of 4. */
-const RAGGED_SIZES = [141, 135, 75];
+export const RAGGED_SIZES = [141, 135, 75];
 /** Sizes whose inner tiles take the path for aligned tiles, and whose edges take the other. */
-const ALIGNED_SIZES = [140, 136, 76];
+export const ALIGNED_SIZES = [140, 136, 76];
+
+/** The epilogue of the pairs of products that are compared. */
+export const DIFFERENCE: Expression<OwnValue> = {
+  inputs: OWN_VALUES,
+  formulas: [{ code: FORMULAS.sub, operands: [0, 1] }],
+};
 
 /** The quantizer of the integer products that are compared. It has the most bits that the kernel takes. */
 const QUANTIZER = { bits: 7, clip: 1 };
@@ -84,14 +89,7 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
 
     // The difference of a pair of products.
     const difference = gpu.floats(m * n);
-    const subtraction = { inputs: OWN_VALUES, formulas: [{ code: FORMULAS.sub, operands: [0, 1] }] };
-    productPair(gpu, { out: difference, a: left, b: right, twin: left }, [m, n, k], subtraction, tiling);
-
-    // The same by Strassen's method. Its parts are half as large, so the factors are twice as long.
-    const strassen = gpu.floats(4 * m * n);
-    const [rows, weight] = [m, n].map((count) => noise(gpu, 4 * count * k));
-    const arrays = { out: strassen, a: rows, b: weight, twin: rows };
-    strassenPair(gpu, arrays, [2 * m, 2 * n, 2 * k], subtraction, { windowLength: 2 * m, isolatedRows: 0 }, tiling);
+    productPair(gpu, { out: difference, a: left, b: right, twin: left }, [m, n, k], DIFFERENCE, tiling);
 
     // The probe without bounds, and with bounds so loose that nothing is skipped.
     const inputs = { rows: right, directions: left, records: noise(gpu, m) };
@@ -102,7 +100,7 @@ export const PRODUCT_TRIAL: Trial<ProductTiling> = {
       probe(gpu, { ...inputs, scores, winners, bounds }, [m, n, k], tiling);
       return [scores, winners];
     });
-    return [...probeResults, difference, strassen, out];
+    return [...probeResults, difference, out];
   },
   benchmark(gpu, tiling, out, x, size) {
     const shape = [size, size];
@@ -162,16 +160,15 @@ function namesOf(switches: Record<string, boolean>): string {
 }
 
 /**
- * Makes a random matrix `[size, size]` on the device, as the outer product of a vector. Zeros would not do: they draw
- * less power, and so run faster than real data.
+ * Makes a random matrix on the device, as the outer product of two vectors. Zeros would not do: they draw less
+ * power, and so run faster than real data.
  */
-export function randomSquare(gpu: Launcher, size: number): Storage {
-  const vector = noise(gpu, size);
-  const out = gpu.floats(size * size);
-  const column = { storage: vector, strides: [1, 0] };
-  const row = { storage: vector, strides: [0, 1] };
+export function randomMatrix(gpu: Launcher, rows: number, columns: number): Storage {
+  const out = gpu.floats(rows * columns);
+  const column = { storage: noise(gpu, rows), strides: [1, 0] };
+  const row = { storage: noise(gpu, columns), strides: [0, 1] };
   const product = { inputs: [column, row], formulas: [{ code: FORMULAS.mul, operands: [0, 1] }] };
-  map(gpu, product, [size, size], { storage: out, strides: [size, 1] });
+  map(gpu, product, [rows, columns], { storage: out, strides: [columns, 1] });
   return out;
 }
 
@@ -193,7 +190,7 @@ function raggedAttention(
 }
 
 /** Uploads `count` standard normal numbers, which are the same for the same count. */
-function noise(gpu: Launcher, count: number): Storage {
+export function noise(gpu: Launcher, count: number): Storage {
   const numbers = new Random(0, `tuning ${count}`).normals(count);
   return gpu.memory.upload(new Uint8Array(numbers.buffer));
 }

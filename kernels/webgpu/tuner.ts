@@ -1,12 +1,9 @@
 /** Finds the fastest tilings of the products and of attention, by timing the candidates on a device. */
 import { Buffer } from "node:buffer";
 import { RunError } from "../../base/errors.ts";
-import { DeviceFull } from "../backend.ts";
-import { DEFAULT_TILINGS } from "./candidates.ts";
-import { Launcher, type Limits } from "./launcher.ts";
-import { type Clock, Pacer } from "./pace.ts";
-import { newCounters } from "./queue.ts";
-import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL, randomSquare, type Trial } from "./trials.ts";
+import { measureStrassen, type StrassenChoice } from "./strassen_trial.ts";
+import { faultOf, TimedLauncher, type TunerSetup } from "./timing.ts";
+import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL, randomMatrix, type Trial } from "./trials.ts";
 
 /** A kernel's fastest tiling. */
 export interface Choice {
@@ -21,16 +18,9 @@ export interface Choices {
   readonly product: Choice;
   readonly attention: Choice;
   readonly integerProduct?: Choice;
+  readonly strassen?: StrassenChoice;
   /** For each variant that was dropped, a clause that names it and its fault. */
   readonly dropped?: readonly string[];
-}
-
-/** The device to time on, with its limits and a clock. */
-export interface TunerSetup {
-  readonly device: GPUDevice;
-  readonly limits: Limits;
-  readonly clock: Clock;
-  readonly memoryBytes: number;
 }
 
 /** The workload grows through these sizes until it can be timed, so that a slow device never gets a long submission. */
@@ -60,7 +50,9 @@ export async function measure(setup: TunerSetup): Promise<Choices | undefined> {
     const product = await findFastest(setup, PRODUCT_TRIAL, onDrop);
     const attention = await findFastest(setup, ATTENTION_TRIAL, onDrop);
     const integerProduct = await findFastest(setup, INTEGER_TRIAL, onDrop);
-    return { product, attention, integerProduct, dropped };
+    const tiling = PRODUCT_TRIAL.candidates.find((tiling) => PRODUCT_TRIAL.name(tiling) === product.tiling)!;
+    const strassen = await measureStrassen(setup, tiling, product.rate, onDrop);
+    return { product, attention, integerProduct, strassen, dropped };
   } catch (error) {
     if (error instanceof RunError) return undefined;
     throw error;
@@ -89,7 +81,7 @@ async function findFastest<Tiling>(
   onDrop: (fault: string) => void,
 ): Promise<Choice> {
   const passes = async (candidate: Candidate<Tiling>, check: Check, expected: Buffer): Promise<boolean> => {
-    const fault = await candidate.faultIn(check, expected);
+    const fault = await faultOf(async () => expected.equals(await candidate.resultsOf(check)));
     if (fault) onDrop(`The variant "${trial.name(candidate.tiling)}" of the ${trial.kernel} kernel ${fault}`);
     return fault === undefined;
   };
@@ -137,27 +129,12 @@ async function sizeMeasurement<Tiling>(baseline: Candidate<Tiling>): Promise<{ s
   return { size, repeats: Math.min(MAX_REPEATS, Math.ceil(MEASUREMENT_MS / callMs)) };
 }
 
-/** Runs one tiling. It has a launcher of its own, because a launcher is unusable after its first error. */
+/** Runs one tiling. */
 class Candidate<Tiling> implements AsyncDisposable {
-  readonly #gpu: Launcher;
+  readonly #gpu: TimedLauncher;
 
-  constructor(readonly setup: TunerSetup, readonly trial: Trial<Tiling>, readonly tiling: Tiling) {
-    this.#gpu = new Launcher(setup.device, setup.limits, {
-      pacer: new Pacer(Infinity),
-      counters: newCounters(),
-      memoryLimits: { hard: setup.memoryBytes, soft: 0 },
-      tilings: DEFAULT_TILINGS,
-    });
-  }
-
-  /** Says what is wrong, unless the check's shaders run and give the `expected` bytes. */
-  async faultIn(check: Check, expected: Buffer): Promise<string | undefined> {
-    try {
-      return expected.equals(await this.resultsOf(check)) ? undefined : "gives other results than the default";
-    } catch (error) {
-      if (error instanceof DeviceFull || !(error instanceof RunError)) throw error;
-      return "fails to compile or to run";
-    }
+  constructor(setup: TunerSetup, readonly trial: Trial<Tiling>, readonly tiling: Tiling) {
+    this.#gpu = new TimedLauncher(setup);
   }
 
   /**
@@ -169,32 +146,23 @@ class Candidate<Tiling> implements AsyncDisposable {
     return Buffer.concat(parts.map((part) => new Uint8Array(part)));
   }
 
-  /** The milliseconds for `repeats` calls. It is the better of two tries, unless the first exceeds `giveUpMs`. */
+  /** The milliseconds for `repeats` calls, as `TimedLauncher.time` gives them. */
   async time(size: number, repeats: number, giveUpMs = Infinity): Promise<number> {
     const gpu = this.#gpu;
     using arrays = new DisposableStack();
     arrays.defer(() => gpu.memory.trim());
-    const x = arrays.use(randomSquare(gpu, size));
+    const x = arrays.use(randomMatrix(gpu, size, size));
     const out = arrays.use(gpu.floats(size * size));
     gpu.memory.clear(out);
-    await gpu.queue.drain();
-    const timeCalls = async (calls: number): Promise<number> => {
-      const start = this.setup.clock();
-      for (let i = 0; i < calls; i++) {
+    return await gpu.time(() => {
+      for (let i = 0; i < repeats; i++) {
         this.trial.benchmark(gpu, this.tiling, out, x, size);
         gpu.queue.flush();
       }
-      await gpu.queue.drain();
-      return this.setup.clock() - start;
-    };
-    const overheadMs = Math.min(await timeCalls(0), await timeCalls(0));
-    const firstMs = await timeCalls(repeats);
-    const bestMs = firstMs - overheadMs > giveUpMs ? firstMs : Math.min(firstMs, await timeCalls(repeats));
-    // If the empty waits were delayed, subtracting them must not make the work look instantaneous.
-    return Math.max(bestMs - overheadMs, bestMs / 8, Number.EPSILON);
+    }, giveUpMs);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
-    return this.#gpu.queue.close();
+    return this.#gpu[Symbol.asyncDispose]();
   }
 }

@@ -1,7 +1,10 @@
 /** Finds an adapter's fastest tilings, in the cache if that is still valid and otherwise by measuring. */
 import { DEFAULT_TILINGS, type Tilings } from "./candidates.ts";
+import { strassenShaders } from "./strassen.ts";
+import { type StrassenChoice, strassenChoice } from "./strassen_trial.ts";
+import type { TunerSetup } from "./timing.ts";
 import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL, type Trial } from "./trials.ts";
-import { type Choice, type Choices, hasFeatureFor, measure, supportedTilings, type TunerSetup } from "./tuner.ts";
+import { type Choice, type Choices, hasFeatureFor, measure, supportedTilings } from "./tuner.ts";
 import { driverStamps, readCache, writeCache } from "./tuning_cache.ts";
 import { declare } from "./wgsl.ts";
 
@@ -27,15 +30,17 @@ export async function tune(
     PRODUCT_TRIAL.candidates.map(PRODUCT_TRIAL.code),
     ATTENTION_TRIAL.candidates.map(ATTENTION_TRIAL.code),
     INTEGER_TRIAL.candidates.map((tiling) => INTEGER_TRIAL.code(tiling)),
+    PRODUCT_TRIAL.candidates.map(strassenShaders),
   ]);
   const cached = readCache(folder, key) as Partial<Choices> | null | undefined;
   const abilities = { limits: adapter.limits, features: setup.features };
   const product = validChoice(PRODUCT_TRIAL, abilities, cached?.product);
   const attention = validChoice(ATTENTION_TRIAL, abilities, cached?.attention);
   const integerProduct = validChoice(INTEGER_TRIAL, abilities, cached?.integerProduct);
+  const strassen = validStrassenChoice(cached?.strassen);
   const dropped = cached?.dropped;
-  if (product && attention && integerProduct && Array.isArray(dropped)) {
-    return { product, attention, integerProduct, dropped, cached: true };
+  if (product && attention && integerProduct && strassen && Array.isArray(dropped)) {
+    return { product, attention, integerProduct, strassen, dropped, cached: true };
   }
 
   // A faulty candidate may cause the loss of the device, so tuning has a device of its own.
@@ -64,6 +69,16 @@ function validChoice<Tiling>(
   cached?: Partial<Choice>,
 ): Choice | undefined {
   const tiling = supportedTilings(trial, device).map(trial.name).find((name) => name === cached?.tiling);
-  const rate = cached?.rate ?? NaN;
-  return tiling && Number.isFinite(rate) && rate > 0 ? { tiling, rate } : undefined;
+  const rate = cached?.rate;
+  return tiling && isRate(rate) ? { tiling, rate } : undefined;
+}
+
+/** Returns the choice that cached rates lead to, if they are sensible. */
+function validStrassenChoice(cached?: Partial<StrassenChoice>): StrassenChoice | undefined {
+  const { plainRate, rate } = cached ?? {};
+  return isRate(plainRate) && (rate === undefined || isRate(rate)) ? strassenChoice(plainRate, rate) : undefined;
+}
+
+function isRate(value?: number): value is number {
+  return Number.isFinite(value) && value! > 0;
 }

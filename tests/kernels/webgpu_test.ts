@@ -229,25 +229,29 @@ testOnWebGpu("a large product, or a pair, computes the chain that follows it, wi
   }
 });
 
-testOnWebGpu("a pair that may mix rows is right, and leaves the isolated rows exact", async (backend) => {
-  const [windowLength, isolatedRows, outputs, depth] = [86, 3, 4098, 22];
-  const mixing = { windowLength, isolatedRows };
-  const weights = [1, 2].map((seed) => normals([outputs, depth], seed, (x) => x / Math.sqrt(depth)));
-  const inputs = [normals([3 * windowLength, depth]), ...weights];
-  const { mixed, again, plain } = await resultsOf(backend, inputs, async (gpu, [x, ...weights]) => {
-    const gated = (mixing?: RowMixing) =>
-      evaluate(gpu, (g) => {
-        const [gate, up] = weights.map((weight) => g.matmul(x, weight, { transposeB: true, mixing }));
-        return g.mul(g.unary("silu", gate), up);
-      });
-    return bundle({ mixed: await gated(mixing), plain: await gated(), again: await gated(mixing) });
-  });
-  // The last call finds the sums of the weights' parts ready.
-  assert.deepEqual(again, mixed);
-  assertClose(mixed, plain, "y", 1e-4);
-  const isExact = (row: number) => isDeepStrictEqual(rowsOf(mixed, row, row + 1), rowsOf(plain, row, row + 1));
-  assert.deepEqual(range(3 * windowLength).filter(isExact), [0, 1, 2, 86, 87, 88, 172, 173, 174]);
-});
+testOnWebGpu(
+  "a pair that may mix rows is right, and leaves the isolated rows exact, whatever is joined",
+  async (backend) => {
+    const [windowLength, isolatedRows, outputs, depth] = [86, 3, 4098, 22];
+    const mixing = { windowLength, isolatedRows };
+    const weights = [1, 2].map((seed) => normals([outputs, depth], seed, (x) => x / Math.sqrt(depth)));
+    const inputs = [normals([3 * windowLength, depth]), ...weights];
+    const { mixed, alone, plain } = await resultsOf(backend, inputs, async (gpu, [x, ...weights]) => {
+      const gated = (x: Tensor, mixing?: RowMixing) =>
+        evaluate(gpu, (g) => {
+          const [gate, up] = weights.map((weight) => g.matmul(x, weight, { transposeB: true, mixing }));
+          return g.mul(g.unary("silu", gate), up);
+        });
+      const lastWindow = gpu.rows(x, 2 * windowLength, 3 * windowLength);
+      return bundle({ mixed: await gated(x, mixing), plain: await gated(x), alone: await gated(lastWindow, mixing) });
+    });
+    // The last call finds the sums of the weights' parts ready, and is smaller than other products that are fused.
+    assert(isDeepStrictEqual(alone, rowsOf(mixed, 2 * windowLength, 3 * windowLength)));
+    assertClose(mixed, plain, "y", 1e-4);
+    const isExact = (row: number) => isDeepStrictEqual(rowsOf(mixed, row, row + 1), rowsOf(plain, row, row + 1));
+    assert.deepEqual(range(3 * windowLength).filter(isExact), [0, 1, 2, 86, 87, 88, 172, 173, 174]);
+  },
+);
 
 testOnWebGpu("a large product computes the RoPE that follows it, with the same bytes", async (backend) => {
   const [heads, size] = [3, 128];

@@ -13,8 +13,16 @@ const [PRODUCTS, ATTENTIONS, INTEGERS] = [PRODUCT_TRIAL, ATTENTION_TRIAL, INTEGE
   trial.candidates.map((tiling) => ({ name: trial.name(tiling), code: trial.code(tiling) }))
 );
 
-/** A dispatch of a candidate takes the milliseconds that `times` has for it, or 100. `alter` may change any shader. */
-function simulate(times = new Map(), alter = (code) => code) {
+/** The shaders of Strassen's method and of the plain pair, by a part of their code. */
+const PAIR_SHADERS = [{ part: "let factors" }, { part: "step * p.depth" }, { part: "twin_at(origin)" }];
+const [SUMS, STRASSEN, PLAIN_PAIR] = PAIR_SHADERS;
+
+/**
+ * A dispatch of a candidate takes the milliseconds that `times` has for it, or 100. `alter` may change any shader.
+ * Dispatches that are too large to be checks are left out, which keeps the tests quick. Unless the
+ * device `computes`, so are all of the timed shaders.
+ */
+function simulate(times = new Map(), alter = (code) => code, computes = true) {
   const stack = new DisposableStack();
   const candidates = new WeakMap();
   const ran = [];
@@ -30,7 +38,9 @@ function simulate(times = new Map(), alter = (code) => code) {
   };
   pass(
     "createShaderModule",
-    ({ code }) => [...PRODUCTS, ...ATTENTIONS, ...INTEGERS].find((known) => code.endsWith(known.code)),
+    ({ code }) =>
+      [...PRODUCTS, ...ATTENTIONS, ...INTEGERS].find((known) => code.endsWith(known.code)) ??
+        PAIR_SHADERS.find(({ part }) => code.includes(part)),
   );
   pass("createComputePipeline", ({ compute }) => candidates.get(compute.module));
   stack.use(spy(GPUComputePassEncoder.prototype, "setPipeline", (pipeline) => {
@@ -38,6 +48,13 @@ function simulate(times = new Map(), alter = (code) => code) {
     if (candidate) now += times.get(candidate) ?? 100;
     ran.push(candidate);
   }));
+  const { dispatchWorkgroups } = GPUComputePassEncoder.prototype;
+  GPUComputePassEncoder.prototype.dispatchWorkgroups = function (columns, rows = 1) {
+    const shader = ran.at(-1);
+    const isSmall = columns * rows < (PAIR_SHADERS.includes(shader) ? 100 : 1000);
+    if (isSmall && (computes || !shader)) dispatchWorkgroups.call(this, columns, rows);
+  };
+  stack.defer(() => GPUComputePassEncoder.prototype.dispatchWorkgroups = dispatchWorkgroups);
   return Object.assign(stack, { clock: () => now, ran });
 }
 
@@ -48,6 +65,18 @@ function temporaryFolder() {
 
 /** The first candidates use up all the time, which keeps a test short. */
 const SLOW = new Map([[PRODUCTS[0], 3000], [ATTENTIONS[0], 3000], [INTEGERS[0], 3000]]);
+
+/** The operations of the one pass with which a slow device times a pair of products. */
+const PAIR_OPERATIONS = 4 * 256 * 4096 * 2048;
+
+/** Runs a pair of products that may mix rows, and gives the last shader that it took. */
+async function pairShaderOf(backend, world) {
+  using x = backend.zeros([256, 2]);
+  using weight = backend.zeros([4096, 2]);
+  const options = { transposeB: true, mixing: { windowLength: 256, isolatedRows: 0 } };
+  using _y = await backend.run((g) => ({ y: g.mul(g.matmul(x, weight, options), g.matmul(x, weight, options)) }));
+  return world.ran.findLast(Boolean);
+}
 
 testOnWebGpu("the fastest sound tilings win and are used, and a second opening times nothing", async () => {
   using folder = temporaryFolder();
@@ -68,6 +97,7 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
     product: { tiling: winner.name, rate: 2 * 256 ** 3 / 0.025 },
     attention: { tiling: ATTENTIONS[1].name, rate: 2 * 256 ** 3 / 0.05 },
     integerProduct: { tiling: INTEGERS[1].name, rate: 2 * 256 ** 3 / 0.02 },
+    strassen: { used: false, rate: PAIR_OPERATIONS / 0.4, plainRate: PAIR_OPERATIONS / 0.1 },
     dropped: [
       `The variant "${invalid.name}" of the matrix product kernel fails to compile or to run`,
       `The variant "${wrong.name}" of the matrix product kernel gives other results than the default`,
@@ -95,7 +125,7 @@ testOnWebGpu("the fastest sound tilings win and are used, and a second opening t
 
 testOnWebGpu("tuning stops when its time is up, and a cache that is damaged or unwritable is no error", async () => {
   using folder = temporaryFolder();
-  using world = simulate(SLOW);
+  using world = simulate(SLOW, undefined, false);
   const tuningWith = async (options) => {
     await using backend = await createWebGpuBackend({
       tune: true,
@@ -106,17 +136,51 @@ testOnWebGpu("tuning stops when its time is up, and a cache that is damaged or u
     return backend.tuning;
   };
   const measured = await tuningWith();
-  assert.deepEqual(new Set(world.ran), new Set([undefined, ...SLOW.keys()]));
+  assert.deepEqual(new Set(world.ran), new Set([undefined, ...SLOW.keys(), ...PAIR_SHADERS]));
   const [file, ...others] = Array.from(Deno.readDirSync(folder.path), ({ name }) => join(folder.path, name));
   assert.deepEqual(others, []);
   const text = Deno.readTextFileSync(file);
-  for (const damaged of [text.slice(0, 40), "null", text.replace("64×64", "7×7"), text.replace(/"rate": /, "$&-")]) {
+  // Earlier releases did not time Strassen's method.
+  const earlier = JSON.stringify({ ...JSON.parse(text), strassen: undefined });
+  const damages = [text.slice(0, 40), "null", text.replace("64×64", "7×7"), text.replace(/"rate": /, "$&-")];
+  for (const damaged of [...damages, earlier]) {
     Deno.writeTextFileSync(file, damaged);
     assert.deepEqual(await tuningWith(), measured);
     assert.equal(Deno.readTextFileSync(file), text);
   }
   assert.deepEqual(await tuningWith({ cacheFolder: join(file, "below") }), measured);
-  assert.equal((await tuningWith({ limits: { maxBufferSize: 2 ** 24 } })).cached, false);
+  assert.equal((await tuningWith({ limits: { maxBufferSize: 2 ** 27 } })).cached, false);
+}, { avoidRecompiles: true });
+
+testOnWebGpu("Strassen's method is used only if it is right, and faster together with its sums", async () => {
+  const plainRate = PAIR_OPERATIONS / 0.1;
+  const cases = [
+    { computes: true, choice: { used: true, rate: PAIR_OPERATIONS / 0.08, plainRate } },
+    { sumMs: 25, choice: { used: false, rate: PAIR_OPERATIONS / 0.125, plainRate } },
+    { computes: true, typo: "s1 + x11", fault: "gives other results than the default" },
+    { typo: "nonsense", fault: "fails to compile or to run" },
+  ];
+  for (const { sumMs = 10, choice = { used: false, plainRate }, typo = "s1 - x11", fault, computes = false } of cases) {
+    using folder = temporaryFolder();
+    const times = new Map([...SLOW, [STRASSEN, 50], [SUMS, sumMs]]);
+    using world = simulate(times, (code) => code.replace("s1 - x11", typo), computes);
+    for (const cached of [false, true]) {
+      await using backend = await createWebGpuBackend({ tune: true, clock: world.clock, cacheFolder: folder.path });
+      const dropped = fault ? [`Strassen's method ${fault}`] : [];
+      assert.deepEqual(backend.tuning, { ...backend.tuning, strassen: choice, dropped, cached });
+      assert.equal(await pairShaderOf(backend, world), choice.used ? STRASSEN : PLAIN_PAIR);
+    }
+  }
+}, { avoidRecompiles: true });
+
+testOnWebGpu("Strassen's method is used without tuning, but not if tuning fails", async () => {
+  using folder = temporaryFolder();
+  using world = simulate(SLOW, undefined, false);
+  for (const [tune, expected] of [[false, STRASSEN], [true, PLAIN_PAIR]]) {
+    const options = { tune, clock: world.clock, cacheFolder: folder.path, memoryBytes: 2 ** 23 };
+    await using backend = await createWebGpuBackend(options);
+    assert.deepEqual([backend.tuning, await pairShaderOf(backend, world)], [undefined, expected]);
+  }
 }, { avoidRecompiles: true });
 
 testOnWebGpu("nothing is tuned or remembered on a software adapter, or without the memory for it", async () => {

@@ -5,12 +5,14 @@
  *
  *     deno run -A --no-lock tests/oracle/dawn.ts
  */
-import { DEFAULT_TILINGS } from "../../kernels/webgpu/candidates.ts";
+import { DEFAULT_TILINGS, type ProductTiling } from "../../kernels/webgpu/candidates.ts";
 import { CountingBackend } from "../../kernels/webgpu/counting.ts";
 import { mockDevice } from "../../kernels/webgpu/counting_device.ts";
 import { Launcher } from "../../kernels/webgpu/launcher.ts";
 import { Pacer } from "../../kernels/webgpu/pace.ts";
 import { newCounters } from "../../kernels/webgpu/queue.ts";
+import { strassenPair } from "../../kernels/webgpu/strassen.ts";
+import { checkPair } from "../../kernels/webgpu/strassen_trial.ts";
 import { ATTENTION_TRIAL, INTEGER_TRIAL, PRODUCT_TRIAL, type Trial } from "../../kernels/webgpu/trials.ts";
 import { kernelCases, resultsOf } from "../../tasks/bench/jobs/kernel_checks.ts";
 
@@ -48,6 +50,7 @@ for (const trial of [PRODUCT_TRIAL, ATTENTION_TRIAL, INTEGER_TRIAL] as Trial<unk
     const gpu = new Launcher(device, LIMITS, setup);
     trial.checkMain(gpu, tiling);
     trial.checkVariants(gpu, tiling);
+    if (trial === PRODUCT_TRIAL) checkPair(gpu, strassenPair, tiling as ProductTiling);
   }
 }
 
