@@ -35,7 +35,7 @@ export type ProductOperands = Record<"a" | "zeros" | "rowScales" | "b" | "column
 
 /** Whether a product of this shape should be an `avx2Product` on this machine. */
 export function suitsAvx2([m, k, n]: ProductShape): boolean {
-  const fits = m >= MIN_ROWS && k % RUN === 0 && n % PANEL === 0;
+  const fits = m >= MIN_ROWS && k * n > 0 && k % RUN === 0 && n % PANEL === 0;
   return PREFERS_AVX2 && fits && OnnxRuntime.get().addOperator(OPERATOR) !== undefined;
 }
 

@@ -116,8 +116,14 @@ function addToTiles(
     let product: string;
     if (suitsAvx2(shape)) {
       const zeros = onnx.constant({ data: new Int32Array(height).fill(maxCode), shape: [height] });
-      const operands = { a: codesA, zeros, rowScales: scalesOf(a, top, height), b: codesB, columnScales };
-      product = avx2Product(onnx, operands, shape, 2 * maxCode);
+      // ONNX Runtime multiplies a single scale into the columns' scales first. Doing the same gives the same bits.
+      const scales = "scale" in a
+        ? {
+          rowScales: scalesOf({ ...a, scale: onnx.scalar(1) }, top, height),
+          columnScales: onnx.op("Mul", [columnScales, a.scale]),
+        }
+        : { rowScales: scalesOf(a, top, height), columnScales };
+      product = avx2Product(onnx, { a: codesA, zeros, b: codesB, ...scales }, shape, 2 * maxCode);
     } else {
       const rowScales = "scale" in a ? a.scale : onnx.reshape(scalesOf(a, top, height), [-1, 1]);
       const zeroPoint = onnx.constant({ data: Uint8Array.of(maxCode), shape: [] });

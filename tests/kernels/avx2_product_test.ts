@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
-import { range } from "../../base/array.ts";
+import { range, spans, toF32 } from "../../base/array.ts";
 import { Random } from "../../base/random.ts";
-import { HAS_AVX2 } from "../../kernels/cpu/avx2/processor.ts";
+import { HAS_AVX2, PREFERS_AVX2 } from "../../kernels/cpu/avx2/processor.ts";
 import { avx2Product, type ProductShape } from "../../kernels/cpu/avx2_product.ts";
+import { createCpuBackend } from "../../kernels/cpu/backend.ts";
 import { OnnxBuilder } from "../../kernels/cpu/onnx_builder.ts";
 import { Session } from "../../kernels/cpu/session.ts";
 import { claimThreads } from "../../kernels/cpu/threads.ts";
+import { gaussian } from "../support/matrices.ts";
 
 /** Compares the kernel with plain loops, bit for bit. `codeOfA` and `codeOfB` give the codes, by their flat index. */
 function checkProduct(
@@ -73,5 +75,27 @@ Deno.test("the AVX2 product is exact on both sides of where 16 bits overflow", {
     // Codes of opposite signs cancel in their own sum, but not if `a` is zero at all of one sign.
     const alternating = (index: number): number => codeOfPanel(index) * (-1) ** Math.floor(index / n);
     checkProduct([1, 32, n], topCode, (index) => index % 2 * topCode, alternating);
+  }
+});
+
+Deno.test("a Hessian's int8 sums have the same bits from the AVX2 product as from ONNX Runtime's", {
+  ignore: !PREFERS_AVX2,
+}, async () => {
+  await using backend = createCpuBackend();
+  const width = 96;
+  using x = backend.upload(toF32(gaussian(128, width, 1)));
+  const methods = [
+    async (tiles) => (await backend.addInt8Product(tiles, x, x, 2))[Symbol.dispose](),
+    (tiles) => backend.addChannelwiseInt8Product(tiles, x, x),
+  ];
+  for (const add of methods) {
+    // Tiles with few rows are left to ONNX Runtime.
+    const [ours, theirs] = await Array.fromAsync([width, 16], async (height) => {
+      using sum = backend.zeros([width, width]);
+      await add(spans(width, height).map(([top, end]) => ({ top, left: 0, sum: backend.rows(sum, top, end) })));
+      return (await backend.download(sum)).data;
+    });
+    assert.ok(ours.every((value) => value !== 0));
+    assert.deepEqual(ours, theirs);
   }
 });

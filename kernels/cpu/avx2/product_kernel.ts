@@ -66,7 +66,7 @@ const PANEL_BYTES = MAX_RUNS * RUN_BYTES + STEP_BYTES;
 /** Packing fetches the rows of `b` this far ahead. */
 const PREFETCHED_ROWS = 16;
 
-/** The offsets of the kernel's local arrays, which follow its variables on the stack. */
+/** The offsets of the kernel's local arrays, which follow its variables on the stack. Its frame takes about 280 KiB. */
 const WORD_ONES = 256;
 const TILE_SUMS = WORD_ONES + STEP_BYTES;
 const COLUMN_SUMS = TILE_SUMS + TILE_ROWS * STEP_BYTES;
