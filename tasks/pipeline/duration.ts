@@ -145,9 +145,7 @@ function captureWork(decoder: Decoder, recipe: Recipe, isBalance: boolean): Part
   ];
   const sites = sitesByBlock(decoder).flat();
   if (isBalance && recipe.balance.mode !== "online") return parts;
-  if (isBalance) {
-    return [...parts, ...summingWork(sites, tokens, int8), ...factoringWork(sites), ...refiningWork(sites, recipe)];
-  }
+  if (isBalance) return [...parts, ...summingWork(sites, tokens, int8), ...factoringWork(sites)];
   if (recipe.rotation === "dartquant") return parts;
   // The probe multiplies each norm's output by its directions, but skips most of those products.
   return [...parts, { f32: tokens * normCount(decoder) * decoder.hidden * recipe.thinquant.directions / 4 }];
@@ -264,7 +262,7 @@ function roundingWork(decoder: Decoder, recipe: Recipe): Parts {
   const int8Sums = recipe.int8.rounding || recipe.int8.channelwiseSums;
   const sites = sitesByBlock(decoder).flat();
   const feedback = { f32: sumOf(sites, (site) => site.width * weightsIn([site])) };
-  const parts: Partial<Work>[] = [rounding, feedback, ...factoringWork(sites)];
+  const parts: Partial<Work>[] = [rounding, feedback, ...factoringWork(sites), ...refiningWork(sites, recipe)];
   if (recipe.rounding.sharesHessians) return parts;
   parts.push(...calibrationWork(decoder, recipe));
   if (method === "gptq") return parts;
