@@ -245,7 +245,7 @@ export interface RoundingInputs {
 
 /** The rounding of the weights by any method but OmniQuant. */
 export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs): StepKey {
-  const { method, damping, weighsTokens } = recipe.rounding;
+  const { method, damping, weighsTokens, refinement } = recipe.rounding;
   const { weightFormat } = recipe;
   const isCalibrated = inputs.calibration !== undefined;
   return {
@@ -272,7 +272,8 @@ export function gptqKey({ recipe, modelHash }: KeyedRun, inputs: RoundingInputs)
       weighsTokens: trueOrAbsent(weighsTokens && method !== "refit"),
       guided: guidanceOption(recipe),
       scalesByBlock: trueOrAbsent(recipe.rounding.fitsScalesByBlock),
-      refinement: recipe.rounding.refinement ?? undefined,
+      weightPrior: refinement?.weightPrior,
+      sweeps: refinement ? [refinement.sweepsAtNorms, refinement.sweepsElsewhere] : undefined,
       wideSearch: wideSearchOption(weightFormat),
       mixesFourBitTypes: trueOrAbsent(hasMeasuredTypes(weightFormat) && weightFormat.mixesFourBitTypes),
     },

@@ -159,8 +159,9 @@ export interface RoundingRecipe {
 export interface Refinement {
   /** The weights that read a norm's output add this share of its Hessian's trace, as a prior. */
   readonly weightPrior: number;
-  /** The sweeps of coordinate descent that follow GPTQ. */
-  readonly sweeps: number;
+  /** The sweeps of coordinate descent that follow GPTQ, at a norm's output and at any other site. */
+  readonly sweepsAtNorms: number;
+  readonly sweepsElsewhere: number;
 }
 
 /** How ThinQuant learns its rotations. */
@@ -247,9 +248,15 @@ export function roundsByBlocks({ rounding }: Recipe, grid: Grid): boolean {
  * The `Refinement` at one site. Routed experts get none: the prior has not been measured in them, and the sweeps would
  * add to their many small calls.
  */
-export function refinementAt({ rounding: { refinement } }: Recipe, site: Site): Refinement {
+export function refinementAt(
+  { rounding: { refinement } }: Recipe,
+  site: Site,
+): { weightPrior: number; sweeps: number } {
   if (!refinement || site.isRouted) return { weightPrior: 0, sweeps: 0 };
-  return site.producer.kind === "norm" ? refinement : { ...refinement, weightPrior: 0 };
+  const { producer } = site;
+  if (producer.kind !== "norm") return { weightPrior: 0, sweeps: refinement.sweepsElsewhere };
+  // Without its norm, the stream has outliers that the prior was not measured with.
+  return { weightPrior: producer.skipped ? 0 : refinement.weightPrior, sweeps: refinement.sweepsAtNorms };
 }
 
 /** The Hessian of another kind of text differs from calibration's, however many tokens that has. This allows for it. */

@@ -1,8 +1,7 @@
 /**
  * Coordinate descent on GPTQ's objective, tr(E H Eᵀ), where E is the weight less its rounded values. GPTQ rounds a column
  * when it knows only the errors of the columns before it. A sweep rounds each column again under the same scales, toward
- * the value that best cancels the errors of all the others, and so can only lower the objective. The method is
- * that of QuantEase (arXiv:2309.01885).
+ * the value that best cancels the errors of all the others. The method is that of QuantEase (arXiv:2309.01885).
  */
 import { discard, range } from "../../base/array.ts";
 import type { Backend } from "../../kernels/backend.ts";

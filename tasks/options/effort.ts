@@ -30,10 +30,10 @@ const MIN_WIDE_HIDDEN = 1536;
 /** A wide model whose weights have this many bits gains nothing by refit, unless its activations are quantized too. */
 const MIN_BITS_WITHOUT_REFIT = 4;
 
-/** A second sweep gains only about a quarter of what the first does. */
+/** A second sweep gains a quarter of what the first does. A sweep of down costs more than those of all other layers. */
 const REFINEMENTS: Record<"normal" | "thorough", Refinement> = {
-  normal: { weightPrior: 0.6, sweeps: 1 },
-  thorough: { weightPrior: 0.6, sweeps: 3 },
+  normal: { weightPrior: 0.6, sweepsAtNorms: 1, sweepsElsewhere: 0 },
+  thorough: { weightPrior: 0.6, sweepsAtNorms: 3, sweepsElsewhere: 2 },
 };
 
 /** Throws a `GridRefusal` if the options ask for an effort, or for one of its methods, where there is none. */

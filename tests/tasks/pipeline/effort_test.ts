@@ -25,7 +25,7 @@ Deno.test("only GPTQ without refit is refined, by its effort, and not under opti
   const sweepsFor = async (shape, given) => {
     const decoder = withRope(shape);
     const options = fitToModel(await resolveOptions({ preset: "q4_k_m", ...given }), decoder);
-    return recipeOf(options, decoder).rounding.refinement?.sweeps;
+    return recipeOf(options, decoder).rounding.refinement?.sweepsAtNorms;
   };
   assert.equal(await sweepsFor("Llama-3-8B", {}), 1);
   assert.equal(await sweepsFor("Llama-3-8B", { effort: "thorough" }), 3);
