@@ -35,7 +35,7 @@ async function runWith(options, room) {
   let originBytes = 0;
   using _ = backend.updateSlots && spy(backend, "updateSlots", (_, { listSize }) => originBytes += 8 * listSize);
   const artifacts = room ? await runSteps(store, steps, () => false) : await execute(prepared);
-  const traffic = { ...backend.traffic, uploadedBytes: backend.traffic.uploadedBytes - originBytes };
+  const traffic = backend.traffic && { ...backend.traffic, uploadedBytes: backend.traffic.uploadedBytes - originBytes };
   return { hashes: hashesOf(await describeResult(prepared, artifacts)), ...traffic, ...budget };
 }
 
