@@ -6,7 +6,7 @@ import { range } from "../base/array.ts";
 import { mapValues } from "../base/records.ts";
 import type { Backend } from "../kernels/backend.ts";
 import type { Graph, Operand } from "../kernels/graph.ts";
-import type { Tensors } from "../kernels/tensor.ts";
+import type { Tensor, Tensors } from "../kernels/tensor.ts";
 import type { Block } from "./block.ts";
 import { type Decoder, sitesOf } from "./decoder.ts";
 import { SINKS } from "./mixers/attention.ts";
@@ -30,7 +30,9 @@ export async function joinedPositions(
 ): Promise<Tensors> {
   if (windows === 1) return loadPositions(backend, decoder, length);
   using tables = loadPositions(backend, decoder, length);
-  return await backend.run((graph) => mapValues(tables, (table) => graph.concat(Array(windows).fill(table), 0)));
+  return await backend.run((graph) =>
+    mapValues<string, Tensor, Operand>(tables, (table) => graph.concat(Array(windows).fill(table), 0))
+  );
 }
 
 /** Makes a block attend within each of so many `windows`. Its positions must be those of all their tokens. */
