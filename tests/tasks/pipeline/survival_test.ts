@@ -48,8 +48,7 @@ Deno.test("a run killed at five random moments ends with the same bytes, and rep
 
 Deno.test("Ctrl-C ends a run at once and quietly, and the next goes on from its last block", async () => {
   const options = await newOptions();
-  const moment = 2 * unbroken.renamed.findIndex((line) => /gptq.*block-002/.test(line));
-  const { signal, stdout, stderr } = await child(options, moment, "SIGINT");
+  const { signal, stdout, stderr } = await child(options, "gptq.*block-002", "SIGINT");
   assert.deepEqual([signal, stdout], ["SIGINT", ""]);
   assert.doesNotMatch(stderr, /error/i);
   assert.equal((await status(options)).stages.find(({ cached }) => !cached).reason, "interrupted; will resume");
